@@ -1,0 +1,1 @@
+"""Hydra configuration of ``sartorch train``."""

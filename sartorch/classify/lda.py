@@ -1,0 +1,47 @@
+"""Linear discriminant analysis."""
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import number
+from sartorch.core.products import require_gram_fits, scatter
+from sartorch.core.step import Classifier
+
+
+class LDA(Classifier):
+    """Gaussian classes with one covariance ``Γ``. Scores are log posteriors, from ``mᵀΓ⁻¹(x - m/2) + ln P``.
+
+    Args:
+        shrinkage: Blend ``Γ`` with this share of a sphere of equal trace. It helps with few samples a feature.
+
+    >>> LDA().fit([[0.0], [1.0], [4.0], [5.0]], [0, 0, 1, 1])(torch.tensor([[2.5]])).exp()
+    tensor([[0.5000, 0.5000]])
+    """
+
+    mean: Tensor
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(self, shrinkage: float = 0.0) -> None:
+        super().__init__()
+        self.shrinkage = number("shrinkage", shrinkage, 0, 1, "[]")
+        self._declare("mean", "weight", "bias")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        x = x.flatten(1)
+        require_gram_fits(x.shape[1], "LDA", "Put PCA before it.")
+        self.mean = x.mean(0)
+        centred = (x - self.mean).double()
+        counts = y.bincount()
+        means = centred.new_zeros(len(counts), x.shape[1]).index_add_(0, y, centred) / counts[:, None]
+        variance = centred.square().mean(0)
+        pooled = scatter(centred.sub_(means[y])) / len(x)
+        sphere = self.shrinkage * pooled.diagonal().mean()
+        # The last term keeps a singular covariance solvable (duplicates, one chip a class) and moves no other.
+        pooled.mul_(1 - self.shrinkage).diagonal().add_(sphere + 1e-9 * torch.where(variance > 0, variance, 1e9))
+        weight = torch.cholesky_solve(means.T, torch.linalg.cholesky(pooled))
+        self.weight = weight.to(x.dtype)
+        self.bias = ((counts.double() / len(x)).log() - (means.T * weight).sum(0) / 2).to(x.dtype)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return torch.addmm(self.bias, x.flatten(1) - self.mean, self.weight).log_softmax(1)

@@ -1,0 +1,92 @@
+"""Checks of settings and data, each with a message that names what was expected and what came."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sartorch.errors import InputError
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """``value`` as an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def odd(name: str, value: Any) -> int:
+    """``value`` as the side of a window that has a centre pixel."""
+    if whole(name, value) % 2 == 0:
+        raise InputError(f"{name} must be odd, so that the window has a centre, got {value}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
+    """``value`` as a float between ``low`` and ``high``; a square bracket in ``ends`` admits that end."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        x = float(value)
+        if low < x < high or (x == low and ends[0] == "[") or (x == high and ends[1] == "]"):
+            return x
+    raise InputError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}.")
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    """``value``, which must be among ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}; got {value!r}.")
+    return value
+
+
+def pair(name: str, value: Any) -> tuple[int, int]:
+    """A side, or a height and a width, as ``(height, width)``."""
+    sides = list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value, value]
+    if len(sides) != 2:
+        raise InputError(f"{name} must be one number or [height, width], got {value!r}.")
+    return whole(name, sides[0]), whole(name, sides[1])
+
+
+def as_tensor(values: Any) -> Tensor:
+    """A tensor as it is; anything that NumPy reads, as a tensor on the CPU."""
+    if isinstance(values, Tensor):
+        return values
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"Expected numbers, got values of type {array.dtype}. Read files with sartorch.io.read_image.")
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def as_real(x: Tensor) -> Tensor:
+    """float32 or float64 values; complex samples become their amplitude."""
+    if x.is_complex():
+        x = x.abs()
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def require_finite(x: Tensor, what: str) -> None:
+    """Refuse a batch that holds NaN or infinity, naming the first such sample."""
+    if x.is_floating_point() and not bool(x.sum().isfinite()):  # the sum is one pass and needs no copy
+        bad = (~x.isfinite()).reshape(len(x), -1).any(1).nonzero()
+        if len(bad):
+            raise InputError(
+                f"{what} holds NaN or infinite values in {len(bad)} of {len(x)} samples, first at index {int(bad[0])}. "
+                "Leave those samples out, or fill the values."
+            )
+
+
+def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, list[Any]]:
+    """Each label's position among the sorted distinct labels, and those labels."""
+    values = y.tolist() if hasattr(y, "tolist") else list(y)
+    if len(values) != count:
+        raise InputError(f"Got {count} samples and {len(values)} labels. Give one label for each sample.")
+    if all(isinstance(v, Real) and float(v).is_integer() for v in values):
+        values = [int(v) for v in values]
+    elif not all(isinstance(v, str) for v in values):
+        raise InputError(f"Labels must be all names or all whole numbers, got values such as {values[0]!r}.")
+    classes = sorted(set(values))
+    position = {label: index for index, label in enumerate(classes)}
+    return torch.tensor([position[v] for v in values], device=device), classes

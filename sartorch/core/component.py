@@ -1,0 +1,65 @@
+"""Modules that their constructor keywords and buffers describe completely."""
+
+import inspect
+import json
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+
+class Component(nn.Module):
+    """Base of everything that a model file can hold: steps, kernels and detectors.
+
+    A subclass keeps each constructor argument in the attribute of the same name, and declares its fitted state with
+    ``_declare``. Cloning, printing, saving and loading follow from those two rules.
+    """
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor arguments, by name."""
+        named = list(inspect.signature(type(self).__init__).parameters.values())[1:]
+        return {p.name: getattr(self, p.name) for p in named if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """The inverse of ``settings``."""
+        return cls(**settings)
+
+    def clone(self) -> Self:
+        """An unfitted copy with the same settings."""
+        return self.from_settings({name: _cloned(value) for name, value in self.settings().items()})
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if name not in self._modules)
+
+    def _declare(self, *names: str) -> None:
+        """Register buffers that stay empty until ``fit``."""
+        for name in names:
+            self.register_buffer(name, torch.empty(0, device="cpu"))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # A fitted buffer's shape and type come from the data, so a new instance takes them from the state.
+        for name, buffer in self._buffers.items():
+            if buffer is not None and prefix + name in state_dict:
+                self._buffers[name] = torch.empty_like(state_dict[prefix + name], device=buffer.device)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        self._restore()
+
+    def _restore(self) -> None:
+        """Rebuild plain attributes from this module's own buffers, after they were loaded."""
+
+
+def _cloned(value: Any) -> Any:
+    if isinstance(value, Component):
+        return value.clone()
+    return type(value)(map(_cloned, value)) if isinstance(value, list | tuple) else value
+
+
+def pack(value: Any, device: torch.device) -> Tensor:
+    """A JSON value as bytes in a tensor, so that names can travel in a ``state_dict``."""
+    return torch.tensor(list(json.dumps(value).encode()), dtype=torch.uint8, device=device)
+
+
+def unpack(packed: Tensor, default: Any) -> Any:
+    """The value that ``pack`` stored, or ``default`` for an empty buffer."""
+    return json.loads(bytes(packed.tolist())) if packed.numel() else default

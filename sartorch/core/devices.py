@@ -1,0 +1,49 @@
+"""Choosing a device, feeding it, and drawing random numbers that do not depend on it."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from sartorch.errors import InputError
+
+
+def resolve_device(name: str, worker: int = 0) -> torch.device:
+    """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``. Without a number, workers take the GPUs in turn."""
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(name)):
+        raise InputError(f"The device must be auto, cpu, cuda or cuda:N, got {name!r}.")
+    count = 0 if name == "cpu" else torch.cuda.device_count()
+    if name == "cpu" or (name == "auto" and count == 0):
+        return torch.device("cpu")
+    index = int(name[5:]) if ":" in name else worker % max(count, 1)
+    if index >= count:
+        raise InputError(
+            f"The device {name} was asked for, and torch sees {count} GPUs. Check the driver and CUDA_VISIBLE_DEVICES, "
+            "or use the device cpu."
+        )
+    return torch.device("cuda", index)
+
+
+def feed(batches: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
+    """Yield each batch on ``device``. Copies to a GPU run from pinned memory on their own stream, beside the work."""
+    copies = torch.cuda.Stream(device) if device.type == "cuda" else None
+    for batch in batches:
+        if copies is None or not batch.is_cpu:
+            yield batch.to(device)
+            continue
+        with torch.cuda.stream(copies):
+            moved = batch.pin_memory().to(device, non_blocking=True)
+        torch.cuda.current_stream(device).wait_stream(copies)
+        moved.record_stream(torch.cuda.current_stream(device))
+        yield moved
+
+
+def generator(seed: int) -> torch.Generator:
+    """A local generator. It lives on the CPU, so that a seed means the same on every device."""
+    return torch.Generator(device="cpu").manual_seed(seed)
+
+
+def permutation(count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
+    """A seeded order of ``range(count)``."""
+    return torch.randperm(count, generator=generator(seed), device="cpu").to(device)

@@ -1,0 +1,42 @@
+"""Matrix products that use symmetry, and sums of outer products over long batches."""
+
+import torch
+from torch import Tensor
+
+from sartorch.errors import InputError
+
+MAX_GRAM_ROWS = 20_000  #: 1.6 GB in float32, and about four times that to decompose
+
+
+def require_gram_fits(rows: int, who: str, remedy: str) -> None:
+    """Refuse a square matrix too large to decompose."""
+    if rows > MAX_GRAM_ROWS:
+        raise InputError(
+            f"{who} would need a {rows:,} × {rows:,} matrix, and the limit is {MAX_GRAM_ROWS:,} rows. {remedy}"
+        )
+
+
+def gram(x: Tensor, block: int = 384) -> Tensor:
+    """``x @ x.T`` for rows ``[n, d]``, computing one triangle of blocks and mirroring it."""
+    if x.is_cuda or len(x) <= block:
+        return x @ x.T
+    out = x.new_empty(len(x), len(x))
+    for start in range(0, len(x), block):
+        stop = start + block
+        strip = x[start:stop] @ x[start:].T
+        out[start:stop, start:] = strip
+        out[stop:, start:stop] = strip[:, block:].T
+    return out
+
+
+def scatter(x: Tensor, centre: Tensor | None = None, rows: int = 4096) -> Tensor:
+    """The sum of ``(v - centre)(v - centre)ᵀ`` over the rows of ``x``, added up in float64 chunk by chunk."""
+    total = x.new_zeros(x.shape[1], x.shape[1], dtype=torch.float64)
+    for chunk in x.split(rows):
+        total += gram((chunk if centre is None else chunk - centre).T)
+    return total
+
+
+def squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    """``|x_i - y_j|²`` for rows ``[n, d]`` and ``[m, d]``, by one matrix product."""
+    return torch.addmm(x.square().sum(1, keepdim=True) + y.square().sum(1), x, y.T, alpha=-2).clamp_min(0)

@@ -1,0 +1,45 @@
+"""Progress bars on standard error: silent in library use, switched on by the command."""
+
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_display: ContextVar[Any] = ContextVar("display", default=None)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Draw a bar for each ``track`` in this block, if standard error is a terminal."""
+    import sys
+
+    if not sys.stderr.isatty() or _display.get() is not None:
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+        token = _display.set(display)
+        try:
+            yield
+        finally:
+            _display.reset(token)
+
+
+def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
+    """Yield ``items`` while advancing a bar."""
+    display = _display.get()
+    if display is None:
+        yield from items
+        return
+    from rich.markup import escape
+
+    task = display.add_task(escape(description), total=len(items) if isinstance(items, Sized) else total)
+    try:
+        for item in items:
+            yield item
+            display.advance(task)
+    finally:
+        display.remove_task(task)

@@ -1,0 +1,171 @@
+"""The contract that every transform and classifier keeps."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import as_real, as_tensor, encode_labels, require_finite
+from sartorch.core.component import Component
+from sartorch.errors import InputError, NotFittedError
+
+
+class Step(Component):
+    """A torch module with ``fit(x, y=None)`` and a batched ``forward``.
+
+    This class checks the input, cuts long batches into chunks and records what ``fit`` saw. A subclass writes
+    ``_forward`` for one chunk and, if it learns, ``_fit``. The class attributes below describe it.
+
+    Attributes:
+        chunk_size: Samples that go through at once. The default, 0, derives it from ``chunk_values``.
+    """
+
+    __constants__ = ["needs_fit", "fixed_shape", "takes_images", "chunk_values"]
+
+    needs_fit = False  #: ``forward`` needs fitted state.
+    fixed_shape = True  #: Once fitted, it takes samples of the fitted shape only.
+    takes_images = False  #: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
+    supervised = False  #: ``fit`` needs labels of two classes or more.
+    classifies = False  #: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
+    differentiable = True  #: Gradients reach the input.
+    uses_azimuth = False  #: ``forward`` needs each chip's aspect angle.
+    chunk_values = 1 << 22  #: Input values in a chunk. Elementwise work wants fewer, to stay in the cache.
+
+    fitted_input: Tensor  # an empty batch with the shape, type and device of the training data
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.title = type(self).__name__
+        self.chunk_size = 0
+        self._declare("fitted_input")
+
+    def fit(self, x: Any, y: Any = None, azimuth: Any = None) -> Self:
+        """Learn from samples ``[N, ...]``, with their labels and azimuths in degrees where the step uses them."""
+        x, labels, azimuth = self._training_data(x, y, azimuth)
+        self.fitted_input = x.new_empty(0)
+        with torch.no_grad():
+            self._fit(x, labels, azimuth)
+        self._mark_fitted(x)
+        return self
+
+    def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
+        """``fit``, then the output for the training samples."""
+        x, _, azimuth = self._training_data(x, y, azimuth)
+        with torch.no_grad():
+            return self.fit(x, y, azimuth)(x, azimuth)
+
+    def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
+        """Transform or score a batch ``[N, ...]``."""
+        x = self._checked(x)
+        if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+            if torch.compiler.is_exporting():  # a loop over chunks would fix the batch size
+                return self._forward_posed(x, azimuth)
+        if azimuth is not None and list(azimuth.shape) != [x.shape[0]]:
+            raise InputError(f"{self.title} expects one azimuth a chip, [{x.shape[0]}], got {list(azimuth.shape)}.")
+        if x.shape[0] == 0:
+            blank = x.new_zeros([1] + list(x.shape[1:]))
+            return self._forward_posed(blank, x.new_zeros(1))[:0]
+        rows = self._chunk_rows(x)
+        first = self._forward_posed(x[:rows], None if azimuth is None else azimuth[:rows])
+        if x.shape[0] <= rows:
+            return first
+        out = first.new_empty([x.shape[0]] + list(first.shape[1:]))
+        out[:rows] = first
+        for start in range(rows, x.shape[0], rows):
+            stop = start + rows
+            out[start:stop] = self._forward_posed(x[start:stop], None if azimuth is None else azimuth[start:stop])
+        return out
+
+    def is_fitted(self) -> bool:
+        """Whether ``forward`` may be called."""
+        return not self.needs_fit or self.fitted_input.dim() > 1
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        """Set the buffers. ``y`` holds class positions from 0, and is empty when there are no labels."""
+
+    def _forward(self, x: Tensor) -> Tensor:
+        """Transform one chunk."""
+        raise NotImplementedError
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        """Transform one chunk with its azimuths. Steps that use them, or hand them on, write this one instead."""
+        return self._forward(x)
+
+    def _chunk_rows(self, x: Tensor) -> int:
+        if self.chunk_size > 0:
+            return self.chunk_size
+        scale = 8 if x.is_cuda else 1  # a GPU gains more from few launches than from its cache
+        return scale * max(1, min(512, self.chunk_values * x.shape[0] // max(1, x.numel())))
+
+    def _check_dims(self, x: Tensor) -> None:
+        if self.takes_images and (x.dim() != 3 or x.shape[1] == 0 or x.shape[2] == 0):
+            raise InputError(
+                f"{self.title} expects images [N, H, W], got shape {list(x.shape)}. For one image, pass image[None]."
+            )
+        if x.dim() < 2:
+            raise InputError(f"{self.title} expects a batch [N, ...], got shape {list(x.shape)}.")
+
+    def _checked(self, x: Tensor) -> Tensor:
+        if not self.is_fitted():
+            raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
+        self._check_dims(x)
+        x = as_real(x)
+        if self.needs_fit:
+            expected = list(self.fitted_input.shape[1:])
+            if self.fixed_shape and list(x.shape[1:]) != expected:
+                raise InputError(
+                    f"{self.title} was fitted on samples of shape {expected}, got shape {list(x.shape[1:])}. "
+                    "Prepare them like the training data."
+                )
+            if x.device != self.fitted_input.device:
+                raise InputError(
+                    f"{self.title} is on {self.fitted_input.device} and its input on {x.device}. Move one with .to()."
+                )
+            x = x.to(self.fitted_input.dtype)
+        return x
+
+    def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        x = as_tensor(x).detach()
+        self._check_dims(x)
+        if x.numel() == 0:
+            raise InputError(f"{self.title} cannot fit on an empty batch of shape {list(x.shape)}.")
+        if x.is_cpu:  # follow an earlier `.to(device)`
+            x = x.to(self.fitted_input.device)
+        x = as_real(x)
+        require_finite(x, f"The input of {self.title}")
+        labels, classes = (x.new_empty(0).long(), []) if y is None else encode_labels(y, len(x), x.device)
+        if self.supervised and len(classes) < 2:
+            got = "no labels" if y is None else f"only the class {classes[0]!r}"
+            raise InputError(f"{self.title} needs labels of at least two classes, got {got}.")
+        return x, labels, self._angles(azimuth, len(x), x.device)
+
+    def _angles(self, azimuth: Any, count: int, device: torch.device) -> Tensor | None:
+        """Azimuths as a tensor. NaN stands for unknown, which only steps that do not need them accept."""
+        angles = None if azimuth is None else as_real(as_tensor(azimuth)).to(device)
+        if angles is not None and angles.shape != (count,):
+            raise InputError(f"{self.title} expects one azimuth a chip, [{count}], got {list(angles.shape)}.")
+        if self.uses_azimuth and (angles is None or not bool(angles.isfinite().all())):
+            missing = count if angles is None else int((~angles.isfinite()).sum())
+            raise InputError(
+                f"{self.title} needs the azimuth of every chip, and {missing} of {count} have none. Give it in degrees "
+                "(the azimuth argument, or an azimuth column in chips.csv), or use a model that needs no azimuth."
+            )
+        return angles
+
+    def _mark_fitted(self, x: Tensor) -> None:
+        self.fitted_input = x.new_empty((0, *x.shape[1:]))
+
+
+class PixelStep(Step):
+    """A step that maps images ``[N, H, W]`` with little arithmetic a pixel, and so wants small chunks."""
+
+    takes_images = True
+    chunk_values = 1 << 19
+
+
+class Classifier(Step):
+    """A step that learns from labels and returns scores ``[N, classes]``."""
+
+    needs_fit = True
+    supervised = True
+    classifies = True

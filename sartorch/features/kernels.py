@@ -1,0 +1,89 @@
+"""Kernels: functions of the dot products of two sets of rows."""
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import number, whole
+from sartorch.core.component import Component
+from sartorch.core.products import gram
+from sartorch.errors import InputError
+
+
+class Kernel(Component):
+    """Base of the kernels. ``forward`` maps rows ``[n, d]`` and ``[m, d]`` to ``[n, m]``."""
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._of_products(x @ y.T, self._lengths(x), self._lengths(y))
+
+    def gram(self, x: Tensor) -> Tensor:
+        """``forward(x, x)`` at half the cost."""
+        products = gram(x)
+        lengths = products.diagonal().clone()
+        for strip, rows in zip(products.split(64), lengths.split(64), strict=True):  # a strip stays in the cache
+            strip.copy_(self._of_products(strip, rows, lengths))
+        return products
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        """Squared lengths of the rows, for the kernels that need them."""
+        return x.new_empty(0)
+
+    def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+def check_kernel(kernel: object) -> Kernel:
+    """``kernel``, which must be one."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"kernel must be Linear(), Volterra(), Tanh() or RBF() from sartorch.features, got {kernel!r}.")
+    return kernel
+
+
+class Linear(Kernel):
+    """The dot product ``s`` itself."""
+
+    def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
+        return products
+
+
+class Volterra(Kernel):
+    """``s + s² + … + s^degree`` of the dot product ``s``. It is meant for rows of unit length.
+
+    >>> Volterra(degree=3)(torch.tensor([[2.0]]), torch.tensor([[1.0]]))
+    tensor([[14.]])
+    """
+
+    def __init__(self, degree: int = 5) -> None:
+        super().__init__()
+        self.degree = whole("degree", degree)
+
+    def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
+        total = products
+        for _ in range(self.degree - 1):
+            total = torch.addcmul(products, products, total)
+        return total
+
+
+class Tanh(Kernel):
+    """``tanh(kappa s)`` of the dot product ``s``. It is meant for rows of unit length, and is indefinite."""
+
+    def __init__(self, kappa: float = 2.2) -> None:
+        super().__init__()
+        self.kappa = number("kappa", kappa)
+
+    def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
+        return torch.tanh(self.kappa * products)
+
+
+class RBF(Kernel):
+    """``exp(-gamma |x - y|²)``."""
+
+    def __init__(self, gamma: float = 1.0) -> None:
+        super().__init__()
+        self.gamma = number("gamma", gamma)
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(x, dim=1).square()
+
+    def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
+        exponent = torch.add(-self.gamma * y_lengths, products, alpha=2 * self.gamma) - self.gamma * x_lengths[:, None]
+        return exponent.clamp(-60, 0).exp()  # lower values would make denormal numbers, which are slow

@@ -1,0 +1,58 @@
+"""Bringing chips to one size."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import as_real, pair
+from sartorch.core.step import PixelStep
+
+
+def continued(index: Tensor, length: int) -> Tensor:
+    """Map positions outside ``range(length)`` back and forth across its outer eighth.
+
+    This continues a chip's clutter beyond its edge. A plain mirror would bring in copies of the target.
+    """
+    band = max(1, length // 8)
+    beyond = torch.where(index < 0, -1 - index, index - length) % (2 * band)
+    depth = torch.minimum(beyond, 2 * band - 1 - beyond)
+    return torch.where(index < 0, depth, torch.where(index >= length, length - 1 - depth, index))
+
+
+def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
+    """The middle ``height × width`` pixels of ``[N, H, W]``."""
+    for dim, size in [(1, height), (2, width)]:
+        length = x.shape[dim]
+        start = (length - size) // 2
+        if start >= 0:
+            x = x.narrow(dim, start, size)
+        else:
+            x = x.index_select(dim, continued(torch.arange(start, start + size, device=x.device), length))
+    return x
+
+
+class CenterCrop(PixelStep):
+    """Cut the middle out of each chip: ``[N, H, W]`` to ``[N, height, width]``.
+
+    A chip smaller than the crop is extended with its own border clutter.
+
+    Args:
+        size: A side, or ``(height, width)``.
+
+    >>> CenterCrop((36, 24))(torch.ones(5, 128, 128)).shape
+    torch.Size([5, 36, 24])
+    """
+
+    chunk_values = 1 << 24
+
+    def __init__(self, size: int | Sequence[int]) -> None:
+        super().__init__()
+        self.size = pair("size", size)
+
+    def _checked(self, x: Tensor) -> Tensor:
+        self._check_dims(x)  # convert only the pixels that are kept
+        return x
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return as_real(centre_crop(x, self.size[0], self.size[1]))

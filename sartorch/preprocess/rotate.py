@@ -1,0 +1,42 @@
+"""Turning vehicles upright."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from sartorch.core.step import PixelStep
+from sartorch.errors import InputError
+
+
+def rotate(x: Tensor, degrees: Tensor) -> Tensor:
+    """Turn each image anticlockwise about its centre, bilinearly, with zeros where nothing turns in."""
+    height, width = x.shape[1], x.shape[2]
+    angle = torch.deg2rad(degrees.to(x.dtype))[:, None, None]
+    down = (torch.arange(height, device=x.device, dtype=x.dtype) - (height - 1) / 2)[:, None]
+    right = torch.arange(width, device=x.device, dtype=x.dtype) - (width - 1) / 2
+    columns = (angle.cos() * right - angle.sin() * down) * (2 / width)
+    rows = (angle.sin() * right + angle.cos() * down) * (2 / height)
+    return grid_sample(x[:, None], torch.stack([columns, rows], -1), align_corners=False)[:, 0]
+
+
+class Upright(PixelStep):
+    """Turn each chip anticlockwise by its azimuth, so that a pixel always shows the same part of the vehicle.
+
+    Args:
+        fold: Turn by the azimuth modulo 180°, for when front and back cannot be told apart.
+
+    >>> Upright()(torch.tensor([[[0.0, 1.0], [0.0, 0.0]]]), torch.tensor([90.0])).round()
+    tensor([[[1., 0.],
+             [0., 0.]]])
+    """
+
+    uses_azimuth = True
+
+    def __init__(self, fold: bool = False) -> None:
+        super().__init__()
+        self.fold = bool(fold)
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        if azimuth is None:
+            raise InputError("Upright needs the azimuth of every chip, in degrees, as the second argument.")
+        return rotate(x, (azimuth % 180 if self.fold else azimuth).to(x.device))

@@ -1,0 +1,62 @@
+"""Steps that change each sample's values and keep its shape."""
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import number
+from sartorch.core.step import PixelStep, Step
+
+
+def per_sample(values: Tensor, x: Tensor) -> Tensor:
+    """Shape one value a sample, ``[N]``, to broadcast against ``x``."""
+    return values.reshape([-1] + [1] * (x.dim() - 1))
+
+
+def unit_norm(x: Tensor) -> Tensor:
+    """Each sample over its Euclidean length; a blank sample stays blank."""
+    peak = x.detach().flatten(1).abs().amax(1).clamp_min(1e-30)
+    x = x / per_sample(peak, x)  # so that the squares neither overflow nor vanish
+    return x / per_sample(torch.linalg.vector_norm(x.flatten(1), dim=1).clamp_min(1e-6), x)
+
+
+class UnitNorm(Step):
+    """``x / |x|`` for each sample, which removes the radar's gain.
+
+    >>> UnitNorm()(torch.tensor([[3.0, 4.0]]))
+    tensor([[0.6000, 0.8000]])
+    """
+
+    chunk_values = PixelStep.chunk_values
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return unit_norm(x)
+
+
+class RemoveMean(Step):
+    """Subtract each sample's own mean.
+
+    >>> RemoveMean()(torch.tensor([[1.0, 3.0]]))
+    tensor([[-1.,  1.]])
+    """
+
+    chunk_values = PixelStep.chunk_values
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x - per_sample(x.flatten(1).mean(1), x)
+
+
+class Power(Step):
+    """``sign(x) |x| ** exponent``. Below 1 it keeps a few bright scatterers from deciding every comparison.
+
+    >>> Power(0.5)(torch.tensor([[0.0, 9.0]]))
+    tensor([[0., 3.]])
+    """
+
+    chunk_values = PixelStep.chunk_values
+
+    def __init__(self, exponent: float = 0.5) -> None:
+        super().__init__()
+        self.exponent = number("exponent", exponent)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x.sign() * x.abs().clamp_min(1e-30).pow(self.exponent)  # the floor keeps the gradient finite at 0
