@@ -29,6 +29,10 @@ class Component(nn.Module):
         """An unfitted copy with the same settings."""
         return self.from_settings({name: _cloned(value) for name, value in self.settings().items()})
 
+    def is_fitted(self) -> bool:
+        """Whether ``forward`` may be called."""
+        return True
+
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if name not in self._modules)
 

@@ -72,13 +72,17 @@ def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: floa
     spectrum = values[values > noise]
     count = len(spectrum)
     if count == 0:
-        raise InputError("The training samples do not vary, so they have no components. Check for blank or equal chips.")
+        raise InputError(
+            "The training samples do not vary, so they have no components. Check for blank or equal chips."
+        )
     if energy is not None:
         share = spectrum.double().cumsum(0) / spectrum.double().sum()
         count = min(count, int((share < energy).sum()) + 1)
     elif n_components is not None:
         if n_components > count:
-            log.warning("%d components were asked for and the data has rank %d: keeping %d.", n_components, count, count)
+            log.warning(
+                "%d components were asked for and the data has rank %d: keeping %d.", n_components, count, count
+            )
         count = min(count, n_components)
     return Leading(values[:count].clone(), vectors[:, :count].contiguous(), spectrum)
 

@@ -16,7 +16,6 @@ from sartorch.core.step import Step
 from sartorch.errors import InputError
 
 
-
 class Pipeline(Step):
     """Steps in a row, and a step itself. It knows the class names, and hands azimuth to the steps that want it.
 

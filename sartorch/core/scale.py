@@ -1,6 +1,7 @@
 """Noticing that a model is given data unlike its training data."""
 
 import logging
+import math
 from collections.abc import Sequence
 
 import torch
@@ -38,8 +39,8 @@ def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:
         return
     (level, spread), (trained_level, trained_spread) = seen.tolist(), trained.tolist()
     # Squaring amplitude doubles the logarithm of the spread, and decibels shrink it several times.
-    stretch = (torch.tensor(spread, device="cpu").log() / torch.tensor(trained_spread, device="cpu").log()).item()
-    if not 1 / 20 < level / trained_level < 20 or stretch > 1.7 or stretch < 0.4:
+    stretch = math.log(spread + 0.01) / math.log(trained_spread + 0.01)
+    if not 1 / 20 < level / trained_level < 20 or not 0.55 < stretch < 1.7:
         log.warning(
             "The data is on a very different scale from the training data: mean level %.3g against %.3g, upper over "
             "lower quartile %.2f against %.2f. If it is power or dB and not amplitude, say so with --scale.",

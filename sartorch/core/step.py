@@ -77,7 +77,6 @@ class Step(Component):
         return out
 
     def is_fitted(self) -> bool:
-        """Whether ``forward`` may be called."""
         return not self.needs_fit or self.fitted_input.dim() > 1
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

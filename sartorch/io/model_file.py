@@ -1,0 +1,102 @@
+"""Model files: safetensors, with the structure as JSON in the header. docs/export.md describes the format."""
+
+import importlib
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+
+import sartorch
+from sartorch.core.component import Component
+from sartorch.errors import InputError, NotFittedError
+from sartorch.io.atomic import PathLike, write_file
+
+FORMAT = 1
+_PACKAGES = ("core", "preprocess", "features", "classify")
+
+
+def catalogue() -> dict[str, type[Component]]:
+    """Every public component of sartorch by name: all that a model file can ask for."""
+    packages = [importlib.import_module(f"sartorch.{name}") for name in _PACKAGES]
+    public = {name: getattr(package, name) for package in packages for name in package.__all__}
+    return {name: kind for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, Component)}
+
+
+def serialise(model: Component) -> bytes:
+    """The content of ``model``'s file."""
+    if not isinstance(model, Component):
+        raise InputError(f"Only sartorch's steps, pipelines and detectors can be saved, got {type(model).__name__}.")
+    if not model.is_fitted():
+        raise NotFittedError(f"{type(model).__name__} is not fitted. Call fit before saving it.")
+    header = {
+        "format": FORMAT,
+        "written_by": sartorch.__version__,
+        "model": _describe(model),
+        "notes": getattr(model, "notes", {}),
+    }
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in model.state_dict().items()}
+    return safetensors.torch.save(tensors, {"sartorch": json.dumps(header)})
+
+
+def save(model: Component, path: PathLike) -> None:
+    """Write a fitted model. A file already at ``path`` is replaced only once the new one is whole."""
+    write_file(path, serialise(model))
+
+
+def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
+    """Read a model onto the CPU. The file can name only sartorch's components, and your own ``steps``."""
+    path = Path(path)
+    if not path.is_file():
+        what = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"The model {path} {what}. Give the model.safetensors of a training run.")
+    try:
+        with safetensors.safe_open(path, "pt", device="cpu") as file:
+            header = _header(path, file.metadata())
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 - not a dict
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(
+            f"{path} is truncated or not a model file ({error}). Give a whole model.safetensors of a training run."
+        ) from error
+    try:
+        model = _build(header["model"], catalogue() | {kind.__name__: kind for kind in steps})
+        model.load_state_dict(tensors)
+        if not model.is_fitted():
+            raise InputError("it holds no fitted state")
+        if hasattr(model, "notes"):
+            model.notes = dict(header["notes"])
+    except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+        raise InputError(f"The model {path} is damaged or foreign: {' '.join(str(error).split())}") from error
+    return model.eval()
+
+
+def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
+    try:
+        header = dict(json.loads((metadata or {})["sartorch"]))
+        version = int(header["format"])
+    except (KeyError, TypeError, ValueError, RecursionError, OverflowError) as error:
+        raise InputError(f"{path} is a safetensors file, but not a sartorch model. Give one that it saved.") from error
+    if version != FORMAT:
+        raise InputError(f"{path} has format version {version}, and this sartorch reads {FORMAT}. Upgrade sartorch.")
+    return header
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Component):
+        return {"type": type(value).__name__, "settings": {k: _describe(v) for k, v in value.settings().items()}}
+    return [_describe(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _build(value: Any, known: dict[str, type[Component]]) -> Any:
+    if isinstance(value, list):
+        return [_build(item, known) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value["type"] not in known:
+        raise InputError(
+            f"it names the step {value['type']!r}, which this sartorch does not have. Upgrade sartorch or, if the step "
+            "is your own, pass its class in load(path, steps=[...])."
+        )
+    return known[value["type"]].from_settings({k: _build(v, known) for k, v in value["settings"].items()})
