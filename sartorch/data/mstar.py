@@ -1,0 +1,95 @@
+"""The named MSTAR protocols."""
+
+from collections.abc import Sequence
+
+from sartorch.core.checks import number
+from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.names import VEHICLES
+from sartorch.data.sampling import Split, require
+from sartorch.errors import InputError
+
+# A vehicle is a class, or a class and a serial.
+_STANDARD = [{"BMP2": "BMP2 9563", "T72": "T72 132"}.get(name, name) for name in VEHICLES]
+_FOUR = ["BMP2 9563", "BRDM2", "BTR70", "T72 132"]
+
+
+def at(chip: Chip, *depressions: float) -> bool:
+    """Whether the chip was taken at one of these depression angles, to the nearest degree."""
+    return chip.depression is not None and any(abs(chip.depression - angle) <= 0.5 for angle in depressions)
+
+
+def is_mstar(chips: ChipSet) -> bool:
+    """Whether the classes are MSTAR's."""
+    return set(chips.labels) <= {*VEHICLES, "SLICY"}
+
+
+def vehicles(chips: ChipSet) -> ChipSet:
+    """All but SLICY, the calibration target."""
+    return chips.where(lambda chip: chip.label != "SLICY")
+
+
+def absent_classes(chips: ChipSet) -> list[str]:
+    """A note on the vehicles that an MSTAR set lacks."""
+    absent = sorted(set(VEHICLES) - set(chips.labels)) if is_mstar(chips) else []
+    return [f"The data has no chips of {', '.join(absent)}."] if absent else []
+
+
+def soc(chips: ChipSet) -> list[Split]:
+    """Standard operating conditions: train at 17°, test at 15°. Of BMP2 and T72, one serial each."""
+    if is_mstar(chips):
+        return _split(chips, "soc", _STANDARD, _STANDARD, [15])
+    require(chips, "soc", "depression")
+    return [Split(chips.where(lambda c: at(c, 17)), chips.where(lambda c: at(c, 15)))]
+
+
+def serials(chips: ChipSet) -> list[Split]:
+    """Train as ``soc``; test on the other BMP2 and T72 vehicles."""
+    return _split(chips, "serials", _STANDARD, ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"], [15])
+
+
+def eoc_depression(chips: ChipSet, depression: float = 30) -> list[Split]:
+    """Four classes, tested at a much steeper angle."""
+    four = ["2S1", "BRDM2", "ZSU234", "T72 a64"]
+    return _split(chips, "eoc_depression", four, four, [number("protocol.depression", depression, 0, 90)])
+
+
+def eoc_configuration(chips: ChipSet) -> list[Split]:
+    """Four classes, tested on T72s that are fitted out differently."""
+    return _split(chips, "eoc_configuration", _FOUR, [f"T72 {s}" for s in ("s7", "a32", "a62", "a63", "a64")], [15, 17])
+
+
+def eoc_version(chips: ChipSet) -> list[Split]:
+    """Four classes, tested on other versions of the BMP2 and the T72."""
+    versions = ["BMP2 9566", "BMP2 c21", *(f"T72 {s}" for s in ("812", "a04", "a05", "a07", "a10"))]
+    return _split(chips, "eoc_version", _FOUR, versions, [15, 17])
+
+
+def confusers(chips: ChipSet) -> list[Split]:
+    """Three classes, with two more at test time that should be rejected."""
+    three = ["BMP2 9563", "BTR70", "T72 132"]
+    [result] = _split(chips, "confusers", three, three, [15])
+    result.confusers = _select(chips, ["2S1", "ZSU234"], [15], result.notes)
+    return [result]
+
+
+def _split(chips: ChipSet, name: str, train: Sequence[str], test: Sequence[str], angles: list[float]) -> list[Split]:
+    if not set(chips.labels) & set(VEHICLES):
+        raise InputError(f"The protocol {name} needs MSTAR's classes, and the data has none. Use protocol=auto.")
+    require(chips, name, "depression")
+    notes: list[str] = []
+    return [Split(_select(chips, train, [17], notes), _select(chips, test, angles, notes), notes)]
+
+
+def _select(chips: ChipSet, wanted: Sequence[str], angles: list[float], notes: list[str]) -> ChipSet:
+    def vehicle(chip: Chip) -> str:
+        if chip.label in wanted:
+            return chip.label
+        standard = {"BMP2": "9563", "T72": "132"}.get(chip.label)  # copies without serials hold these two
+        return f"{chip.label} {chip.serial or standard}"
+
+    selected = chips.where(lambda chip: vehicle(chip) in wanted and at(chip, *angles))
+    for angle in angles:
+        present = {vehicle(chip) for chip in selected if at(chip, angle)}
+        if absent := [name.upper() for name in wanted if name not in present]:
+            notes.append(f"The data has no chips of {', '.join(absent)} at {angle:g}°.")
+    return selected
