@@ -9,12 +9,13 @@ from sartorch.core.step import Classifier
 
 
 class LDA(Classifier):
-    """Gaussian classes with one covariance ``Γ``. Scores are log posteriors, from ``mᵀΓ⁻¹(x - m/2) + ln P``.
+    """Gaussian classes with one covariance ``Γ``. Scores are ``mᵀΓ⁻¹(x - m/2) + ln P``, so softmax gives posteriors.
 
     Args:
         shrinkage: Blend ``Γ`` with this share of a sphere of equal trace. It helps with few samples a feature.
 
-    >>> LDA().fit([[0.0], [1.0], [4.0], [5.0]], [0, 0, 1, 1])(torch.tensor([[2.5]])).exp()
+    >>> lda = LDA().fit(torch.tensor([[0.0], [1.0], [4.0], [5.0]]), [0, 0, 1, 1])
+    >>> lda(torch.tensor([[2.5]])).softmax(1)
     tensor([[0.5000, 0.5000]])
     """
 
@@ -44,4 +45,4 @@ class LDA(Classifier):
         self.bias = ((counts.double() / len(x)).log() - (means.T * weight).sum(0) / 2).to(x.dtype)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return torch.addmm(self.bias, x.flatten(1) - self.mean, self.weight).log_softmax(1)
+        return torch.addmm(self.bias, x.flatten(1) - self.mean, self.weight)

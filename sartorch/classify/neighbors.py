@@ -16,7 +16,7 @@ class NearestNeighbors(Classifier):
     With one neighbour, a class's score is minus the distance to its nearest sample. With more, it is the class's share
     of their votes, and a tie goes to the first class, as in scikit-learn.
 
-    >>> NearestNeighbors().fit([[0.0], [4.0]], [0, 1])(torch.tensor([[1.0]]))
+    >>> NearestNeighbors().fit(torch.tensor([[0.0], [4.0]]), [0, 1])(torch.tensor([[1.0]]))
     tensor([[-1., -3.]])
     """
 

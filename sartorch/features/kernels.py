@@ -34,7 +34,9 @@ class Kernel(Component):
 def check_kernel(kernel: object) -> Kernel:
     """``kernel``, which must be one."""
     if not isinstance(kernel, Kernel):
-        raise InputError(f"kernel must be Linear(), Volterra(), Tanh() or RBF() from sartorch.features, got {kernel!r}.")
+        raise InputError(
+            f"kernel must be Linear(), Volterra(), Tanh() or RBF() from sartorch.features, got {kernel!r}."
+        )
     return kernel
 
 

@@ -1,0 +1,3 @@
+# Four classes, tested at a steeper depression angle.
+name: eoc_depression
+depression: 30

@@ -1,0 +1,2 @@
+# The split that the data carries.
+name: given

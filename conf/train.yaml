@@ -1,0 +1,35 @@
+defaults:
+  - _self_
+  - data: default
+  - protocol: auto
+  - experiment: recognizer
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: ${hydra:runtime.choices.experiment}
+device: auto  # auto, cpu, cuda or cuda:N
+seed: 0
+
+hydra:
+  output_subdir: null  # the run writes config.yaml with its other files, once it has succeeded
+  job:
+    name: sartorch
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_${hydra:runtime.choices.experiment}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d_%H-%M-%S}
+  help:
+    template: |
+      usage: sartorch train [experiment=NAME] [data.root=DIR] [protocol=NAME] [KEY=VALUE ...]
+             sartorch train -m KEY=VALUE,VALUE ...      a sweep
+
+      Trains and tests one experiment, and writes the model, metrics and report into hydra.run.dir.
+      Without data.root the data is simulated.
+
+      Choices:
+
+      $APP_CONFIG_GROUPS
+      Keys and their values (add experiment=NAME to see that experiment's):
+
+      $CONFIG

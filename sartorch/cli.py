@@ -1,0 +1,71 @@
+"""The ``sartorch`` command. It imports torch only once it knows that there is work to do."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from sartorch import __version__
+from sartorch.errors import InputError
+
+USER_FAULT = 2
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="sartorch", description="Automatic target recognition in SAR images.")
+    parser.add_argument("--version", action="version", version=f"sartorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
+
+    model = argparse.ArgumentParser(add_help=False)
+    model.add_argument("model", metavar="MODEL", help="a run's model.safetensors")
+    paths = argparse.ArgumentParser(add_help=False)
+    paths.add_argument("paths", metavar="PATH", nargs="+", help="an image, or a folder to search")
+    reading = argparse.ArgumentParser(add_help=False)
+    reading.add_argument("--band", type=int, metavar="N", help="the band to read, from 1")
+    reading.add_argument(
+        "--scale", choices=["auto", "amplitude", "power", "db"], default="auto", help="what the pixel values are"
+    )
+    device = argparse.ArgumentParser(add_help=False)
+    device.add_argument("--device", default="auto", help="auto (the default), cpu, cuda or cuda:N")
+
+    command("train", "Train and test an experiment (Hydra; see sartorch train --help).")
+
+    evaluate = command("evaluate", "Test a model on a labelled folder.", model, reading, device)
+    evaluate.add_argument("root", metavar="DIR", help="labelled data, as for data.root")
+    evaluate.add_argument("--protocol", metavar="NAME", help="which chips to test on, or all")
+    evaluate.add_argument("-o", "--output", metavar="DIR", help="write the metrics, predictions and report here")
+
+    predict = command("predict", "Name the target in each chip.", model, paths, reading, device)
+    predict.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+
+    export = command("export", "Write a model that runs where only torch is installed.", model)
+    export.add_argument("-o", "--output", metavar="FILE.pt", required=True, help="TorchScript")
+
+    info = command("info", "Show what a model, an image or a data folder holds, as sartorch reads it.", reading)
+    info.add_argument("path", metavar="PATH")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. The status is 0, or 2 for a fault in the user's input."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = {"command": "train", "words": words[1:]} if words[:1] == ["train"] else vars(_parser().parse_args(words))
+    command = importlib.import_module(f"sartorch.experiment.commands.{options.pop('command')}")
+    from sartorch.experiment.console import talking
+
+    with talking():
+        try:
+            return 0 if command.run(**options) else USER_FAULT
+        except InputError as error:
+            logging.getLogger("sartorch").error("%s", error)
+            return USER_FAULT
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:  # the reader, such as head, has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0

@@ -1,0 +1,41 @@
+"""From a composed configuration to the objects that it describes."""
+
+from typing import Any, cast
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from sartorch.core import Pipeline
+from sartorch.data import ChipSet, read_chips, simulate_chips
+from sartorch.errors import InputError
+
+
+def plain(node: DictConfig) -> dict[str, Any]:
+    """A configuration node as resolved, plain Python values."""
+    return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
+
+
+def build(node: Any, key: str) -> Any:
+    """Instantiate the node at ``key``, and put a bad setting down to it."""
+    try:
+        return instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"{key}: {' '.join(str(error.__cause__ or error).split())}") from error
+
+
+def build_pipeline(config: DictConfig) -> Pipeline:
+    """The steps in the order that the experiment lists them. One that is set to null is left out."""
+    steps = {name: build(node, f"steps.{name}") for name, node in plain(config.steps).items() if node}
+    model = Pipeline(*steps.values())
+    if not model.classifies:
+        raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
+    return model
+
+
+def load_chips(config: DictConfig) -> ChipSet:
+    """The chips under ``data.root`` or, without it, simulated ones."""
+    data = config.data
+    if data.root is None:
+        return simulate_chips(data.simulate.per_class, seed=config.seed)
+    return read_chips(str(data.root), band=data.band, scale=data.scale)

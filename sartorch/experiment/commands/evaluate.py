@@ -1,0 +1,51 @@
+"""``sartorch evaluate``: test a saved model on labelled data."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from sartorch.data import ChipSet, read_chips
+from sartorch.data.protocols import split, usual_protocol
+from sartorch.data.sampling import Split
+from sartorch.errors import InputError
+from sartorch.experiment.chips import chip_outcome
+from sartorch.experiment.models import open_model, require_chip_classifier
+from sartorch.experiment.trial import try_model
+from sartorch.io.atomic import require_writable
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    model: str, root: str, protocol: str | None, output: str | None, band: int | None, scale: str, device: str
+) -> bool:
+    """Print the figures and, with ``output``, write a run folder without a model."""
+    folder = None if output is None else Path(output)
+    if folder:
+        require_writable(folder / "metrics.json")
+    pipeline = require_chip_classifier(open_model(model, device), model)
+    notes = pipeline.notes
+    protocol, chosen = _test_set(read_chips(root, band=band, scale=scale), protocol, notes)
+    log.info("Testing on %d chips (protocol %s).", len(chosen.test), protocol)
+    if notes.get("simulated"):
+        chosen.notes.append("The model was trained on simulated data.")
+    about = {"experiment": notes.get("experiment", Path(model).stem), "protocol": protocol, "simulated": False}
+    about |= {"n_train": notes.get("n_train"), "fit_seconds": None}
+    chip_outcome([try_model(pipeline, chosen)], about)[0].publish(folder)
+    return True
+
+
+def _test_set(chips: ChipSet, asked: str | None, notes: dict[str, Any]) -> tuple[str, Split]:
+    """The protocol asked for; else the model's own on its own data; else the data's usual test set; else all."""
+    own_data = notes.get("data") == chips.fingerprint()
+    protocol = asked or (notes["protocol"] if own_data else usual_protocol(chips))
+    if protocol == "all" or (protocol == "random" and not asked and not own_data):
+        warning = ["The test set holds the model's own training chips."] if own_data else []
+        return "all", Split(chips.of([]), chips, warning)
+    name, _, value = protocol.partition(":")
+    options = notes.get("options", {}) if name == notes.get("protocol") else {}
+    if value:
+        if name != "eoc_depression" or not value.isdigit():
+            raise InputError(f"Only eoc_depression takes a value, as in eoc_depression:45; got {protocol!r}.")
+        options = {"depression": int(value)}
+    return protocol, split(chips, name, seed=notes.get("seed", 0), **options)[0]

@@ -1,0 +1,15 @@
+"""``sartorch export``: write a model that runs where only torch is installed."""
+
+import logging
+
+from sartorch.experiment.models import open_model
+from sartorch.io import export
+
+log = logging.getLogger(__name__)
+
+
+def run(model: str, output: str) -> bool:
+    """Export ``model`` in the form that the ending of ``output`` asks for."""
+    export(open_model(model), output)
+    log.info("Wrote %s.", output)
+    return True

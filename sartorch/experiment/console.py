@@ -1,0 +1,66 @@
+"""What the command says: messages and progress on standard error, results on standard output."""
+
+import logging
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from sartorch.core.progress import showing_progress
+from sartorch.errors import InputError
+from sartorch.io.atomic import write_file
+
+
+class _Messages(logging.Handler):
+    """Prints each distinct message once, to whatever standard error is now: a progress bar replaces it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        message = prefix + record.getMessage()
+        if message not in self.said:
+            self.said.add(message)
+            print(message, file=sys.stderr)
+
+
+@contextmanager
+def talking() -> Iterator[None]:
+    """Show the library's messages and progress in this block."""
+    logger, handler = logging.getLogger("sartorch"), _Messages()
+    before = logger.level, logger.propagate, logger.handlers
+    logger.setLevel(logging.INFO)
+    logger.propagate, logger.handlers = False, [handler]
+    try:
+        with showing_progress():
+            yield
+    finally:
+        logger.setLevel(before[0])
+        logger.propagate, logger.handlers = before[1:]
+
+
+def deliver(data: bytes, output: str | None) -> None:
+    """Write a result to its file or, without one, to standard output."""
+    if output is not None:
+        return write_file(output, data)
+    try:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write to standard output: {error.strerror}. Free some space, or use -o.") from error
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print aligned columns, never cut short."""
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(*header, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(str, row))
+    Console(markup=False, highlight=False, emoji=False, width=500).print(table)

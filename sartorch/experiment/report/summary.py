@@ -1,0 +1,31 @@
+"""The top of every report."""
+
+from typing import Any
+
+from sartorch.experiment.report.page import Page
+
+SIMULATED = "The data is simulated. Give data.root=DIR to train on real data."
+_FIGURES = {
+    "n_train": ("training samples", "{:,}"),
+    "n_test": ("test samples", "{:,}"),
+    "accuracy": ("accuracy", "{:.2%}"),
+    "fit_seconds": ("fitting", "{:.2f} s"),
+    "test_seconds": ("testing", "{:.2f} s"),
+}
+
+
+def start_page(metrics: dict[str, Any], headline: str) -> Page:
+    """A page with the title, the caveats and a table of the main figures."""
+    page = Page(f"{metrics['experiment']}, protocol {metrics['protocol']}", headline)
+    for note in [SIMULATED] * metrics["simulated"] + metrics["notes"]:
+        page.note(note)
+    header, row = [], []
+    for key, (name, form) in _FIGURES.items():
+        if metrics.get(key) is not None:
+            spread = f" ± {form.format(metrics[f'{key}_std'])}" if f"{key}_std" in metrics else ""
+            header.append(name)
+            row.append(form.format(metrics[key]) + spread)
+    page.table(header, [row])
+    if "repeats" in metrics:
+        page.note("Figures are the mean and standard deviation over the repeats. The rest of the page shows the first.")
+    return page
