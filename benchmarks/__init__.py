@@ -1,0 +1,1 @@
+"""Speed against peers, and the accuracy tables of docs/. Run them from a checkout: ``python -m benchmarks.speed``."""

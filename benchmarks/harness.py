@@ -1,0 +1,98 @@
+"""Timing a core beside its peers: same process, same data, same threads, alternating."""
+
+import ctypes
+import gc
+import os
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from sartorch.experiment.trial import clock
+
+
+@dataclass
+class Case:
+    """One job, done by sartorch and by its peers."""
+
+    name: str
+    ours: Callable[[], Any]
+    peers: dict[str, Callable[[], Any]]
+    check: Callable[[Any, Any], None]  #: raises unless our result agrees with a peer's
+    flops: float = 0  #: what our algorithm needs
+    rate: str = "matmul"  #: the machine's rate to compare with: matmul or fft
+
+
+def data_folder() -> Path:
+    """The real data that the benchmarks run on."""
+    if not os.environ.get("SARTORCH_DATA"):
+        sys.exit("Set SARTORCH_DATA to the folder that holds mstar/, scenes/ and ssdd/; docs/results.md describes it.")
+    return Path(os.environ["SARTORCH_DATA"]).resolve()
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    """One timed call, after the threads of the library that ran before have stopped spinning."""
+    gc.collect()
+    time.sleep(0.15)
+    start = clock()
+    work()
+    return clock() - start
+
+
+def peak_memory(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
+    """The result, and the most megabytes held during the call above those before it. On the CPU it needs Linux."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        return work(), (torch.cuda.max_memory_allocated() - before) / 1e6
+    if sys.platform != "linux":
+        return work(), float("nan")
+
+    def high_water() -> float:
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1.024e-3
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+    before = high_water()
+    return work(), high_water() - before
+
+
+def machine_rates(device: torch.device) -> dict[str, float]:
+    """Operations a second that torch reaches here on a large matrix product, and on real FFTs in the cache."""
+    matrix, chips = torch.rand(2048, 2048, device=device), torch.rand(32, 128, 128, device=device)
+    return {
+        "matmul": 2 * 2048**3 / min(seconds(lambda: matrix @ matrix) for _ in range(4)),
+        "fft": 1600
+        * 2.5
+        * 128**2
+        * 14
+        / min(seconds(lambda: [torch.fft.rfft2(chips)[0, 0, 0].item() for _ in range(50)]) for _ in range(4)),
+    }
+
+
+def compare(case: Case, device: torch.device, rates: dict[str, float], repeats: int) -> Iterable[list[str]]:
+    """One table row for each peer."""
+    ours, our_memory = peak_memory(case.ours, device)
+    for name, peer in case.peers.items():
+        start = time.perf_counter()
+        theirs, their_memory = peak_memory(peer, torch.device("cpu"))
+        rounds = repeats if time.perf_counter() - start < 8 else 1  # a very slow peer needs no fine comparison
+        case.check(ours, theirs)
+        pairs = [(seconds(case.ours), seconds(peer)) for _ in range(rounds)]
+        ratio, time_taken = statistics.median(b / a for a, b in pairs), statistics.median(a for a, _ in pairs)
+        share = f"{case.flops / time_taken / rates[case.rate]:.0%} of {case.rate}" if case.flops else ""
+        yield [case.name, name, f"{ratio:.2f}×", f"{time_taken:.3f}", f"{our_memory:.0f} / {their_memory:.0f}", share]
+
+
+def print_markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table as docs/ holds it, row by row."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

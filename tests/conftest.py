@@ -1,0 +1,80 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from sartorch.cli import main
+from sartorch.data import simulate_chips
+from tests.helpers import write_png
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("SARTORCH_DATA"):
+        pytest.skip("needs real data: set SARTORCH_DATA")
+    return Path(os.environ["SARTORCH_DATA"]).resolve()
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        capsys.readouterr()
+        try:
+            got = main([str(word) for word in words])
+        except SystemExit as stop:
+            got = stop.code
+        out, err = capsys.readouterr()
+        assert got == status, err
+        assert "Traceback" not in err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def train(cli, tmp_path):
+    """Train into ``run/`` and return the metrics."""
+
+    def run(*words):
+        cli("train", f"hydra.run.dir={tmp_path / 'run'}", *words)
+        return json.loads((tmp_path / "run/metrics.json").read_text())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def chip_folder(tmp_path_factory):
+    """Three simulated classes as PNGs of two sizes under train/ and test/, with a chips.csv, at an awkward path."""
+    root = tmp_path_factory.mktemp("data") / "my chips, [é]"
+    lines = ["path,label,depression,azimuth"]
+    for chip in simulate_chips(40, size=96).where(lambda c: c.label in ("tank", "truck", "dozer")):
+        name = chip.name.removeprefix("simulated/") + ".png"
+        margin = 4 * (len(lines) % 2)
+        write_png(root / name, (chip.image * 80).clamp(0, 255)[margin : 96 - margin, margin : 96 - margin])
+        lines.append(f"{name},{chip.label},{chip.depression},{chip.azimuth}")
+    (root / "chips.csv").write_text("\n".join(lines))
+    return root
+
+
+@pytest.fixture(scope="session")
+def posed_run(chip_folder, tmp_path_factory):
+    """A finished run of a model that needs azimuth."""
+    folder = tmp_path_factory.mktemp("run")
+    words = ["experiment=kpca_nn", "protocol=given", f"data.root={chip_folder}", f"hydra.run.dir={folder}"]
+    assert main(["train", *words]) == 0
+    return folder

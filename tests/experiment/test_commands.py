@@ -1,0 +1,126 @@
+import json
+import shutil
+import subprocess
+import sys
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from tests.helpers import table, write_png
+
+EXPERIMENTS = sorted(entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / "experiment").iterdir())
+
+
+@pytest.mark.parametrize("experiment", EXPERIMENTS)
+def test_every_experiment_runs_on_simulated_data_and_says_so(experiment, train, cli, tmp_path):
+    metrics = train(f"experiment={experiment}", "data.simulate.per_class=36")
+    assert metrics["simulated"]
+    assert metrics["accuracy"] > 1.5 / len(metrics["classes"])
+    assert (
+        np.sum(metrics["confusion"]) == metrics["n_test"] == len(table((tmp_path / "run/predictions.csv").read_text()))
+    )
+    assert "simulated" in (tmp_path / "run/report.html").read_text()
+    assert "simulated" in cli("info", "run/model.safetensors").out
+    cli("export", "run/model.safetensors", "-o", "model.pt")
+
+
+def test_evaluate_and_predict_agree_with_training(posed_run, chip_folder, cli, tmp_path):
+    trained = table((posed_run / "predictions.csv").read_text())
+    cli("evaluate", posed_run / "model.safetensors", chip_folder, "-o", "again")
+    assert table((tmp_path / "again/predictions.csv").read_text()) == trained
+    predicted = table(cli("predict", posed_run / "model.safetensors", chip_folder / "test").out)
+    assert {row["path"]: row["label"] for row in predicted} == {
+        str(chip_folder / r["path"]): r["label"] for r in trained
+    }
+    metrics = json.loads((posed_run / "metrics.json").read_text())
+    assert metrics["accuracy"] == np.mean([row["label"] == row["truth"] for row in trained]) > 0.8
+
+
+def test_the_export_runs_with_torch_alone(posed_run, chip_folder, cli, tmp_path):
+    import torch
+
+    from sartorch.data import read_chips
+
+    cli("export", posed_run / "model.safetensors", "-o", "model.pt")
+    chips = read_chips(chip_folder).where(lambda chip: chip.split == "test")
+    torch.save(([image.float() for image in chips.images], chips.azimuth), tmp_path / "chips.pt")
+    script = """
+import sys; sys.modules["sartorch"] = None
+import torch
+model = torch.jit.load("model.pt")
+for chip, azimuth in zip(*torch.load("chips.pt")):
+    print(model.classes[model(chip[None], azimuth[None]).argmax()])
+"""
+    labels = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert labels == [row["label"] for row in table((posed_run / "predictions.csv").read_text())]
+
+
+@pytest.mark.parametrize(
+    ("word", "named"),
+    [
+        ("data.root=/no such, place", "/no such, place"),
+        ("experiment=kpca_ldb", "kpca_ldb"),
+        ("protocol=nope", "nope"),
+        ("sede=1", "sede"),
+        ("seed=x", "seed"),
+        ("device=cuda:99", "cuda:99"),
+        ("steps.crop.size=-1", "steps.crop: size"),
+    ],
+)
+def test_a_fault_gets_one_message_and_leaves_nothing(word, named, cli, tmp_path):
+    result = cli("train", word, status=2)
+    assert named in result.err
+    assert len(result.err.splitlines()) == 1
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_a_truncated_chip_stops_training_but_not_prediction(posed_run, chip_folder, cli, tmp_path):
+    root = shutil.copytree(chip_folder, tmp_path / "data")
+    broken = root / "test/tank/0003.png"
+    broken.write_bytes(broken.read_bytes()[:200])
+    assert str(broken) in cli("train", f"data.root={root}", "hydra.run.dir=run", status=2).err
+    assert not (tmp_path / "run").exists()
+    result = cli("predict", posed_run / "model.safetensors", root / "test", status=2)
+    assert str(broken) in result.err
+    assert len(table(result.out)) == 119
+
+
+def test_a_chip_without_the_needed_azimuth_is_named(posed_run, cli, tmp_path):
+    assert (
+        "lone.png has no azimuth"
+        in cli("predict", posed_run / "model.safetensors", write_png(tmp_path / "lone.png"), status=2).err
+    )
+
+
+def test_names_stay_text_and_leaks_are_reported(chip_folder, train, tmp_path):
+    for source, name in (
+        ("train/tank", "train/=1+1"),
+        ("train/truck", "train/<img src=x>"),
+        ("train/tank", "test/=1+1"),
+        ("test/dozer", "test/new"),
+    ):
+        shutil.copytree(chip_folder / source, tmp_path / "data" / name)
+    notes = " ".join(train("data.root=data")["notes"])
+    assert "40 test chips are identical" in notes
+    assert "not trained on new" in notes
+    assert "<img src=x>" not in (tmp_path / "run/report.html").read_text()
+    assert table((tmp_path / "run/predictions.csv").read_text())[0]["truth"] == "'=1+1"
+
+
+def test_a_repeated_protocol_reports_mean_and_spread(chip_folder, train):
+    metrics = train(f"data.root={chip_folder}", "protocol=few_shot", "protocol.repeats=3")
+    each = [repeat["accuracy"] for repeat in metrics["repeats"]]
+    assert (metrics["accuracy"], metrics["accuracy_std"]) == pytest.approx((np.mean(each), np.std(each)))
+
+
+def test_info(chip_folder, cli):
+    assert "240 in 3 classes" in cli("info", chip_folder).out
+    assert "88 × 88" in cli("info", chip_folder / "train/tank/0000.png").out
+
+
+def test_help_imports_no_torch():
+    script = "import sys; sys.modules['torch'] = None; from sartorch.cli import main; main(['--help'])"
+    assert (
+        "predict" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    )

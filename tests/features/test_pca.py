@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from sklearn import decomposition
+from sklearn.metrics import pairwise
+
+from sartorch.features import PCA, RBF, KernelPCA, Linear, Tanh, Volterra
+from sartorch.preprocess import UnitNorm
+from tests.helpers import assert_same_up_to_sign, rand
+
+
+@pytest.mark.parametrize("shape", [(40, 9), (12, 30)])
+@pytest.mark.parametrize("keep", [{"n_components": 5}, {"energy": 0.8}])
+def test_pca_matches_scikit_learn(shape, keep):
+    x, new = rand(*shape), rand(7, shape[1], seed=1)
+    ours, theirs = PCA(**keep).fit(x), decomposition.PCA(*keep.values(), svd_solver="full").fit(x.numpy())
+    assert_same_up_to_sign(ours(new), theirs.transform(new.numpy()))
+    np.testing.assert_allclose(
+        ours.inverse_transform(ours(new)), theirs.inverse_transform(theirs.transform(new.numpy()))
+    )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "formula"),
+    [
+        (Linear(), pairwise.linear_kernel),
+        (Volterra(4), lambda a, b: sum((a @ b.T) ** power for power in (1, 2, 3, 4))),
+        (Tanh(2.2), lambda a, b: pairwise.sigmoid_kernel(a, b, gamma=2.2, coef0=0)),
+        (RBF(1.5), lambda a, b: pairwise.rbf_kernel(a, b, gamma=1.5)),
+    ],
+)
+def test_kernel_pca_matches_scikit_learn(kernel, formula):
+    x, new = UnitNorm()(rand(150, 12) - 0.3), UnitNorm()(rand(9, 12, seed=1) - 0.3)
+    theirs = decomposition.KernelPCA(6, kernel="precomputed", eigen_solver="dense").fit(formula(x.numpy(), x.numpy()))
+    ours = KernelPCA(kernel, n_components=6).fit(x)
+    assert_same_up_to_sign(ours(new), theirs.transform(formula(new.numpy(), x.numpy())))
+    np.testing.assert_allclose(150 * ours.spectrum[:6], theirs.eigenvalues_)
