@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -62,7 +63,8 @@ def leading(matrix: Tensor, n_components: int | None = None, energy: float | Non
     ``scale`` is the size of the entries that ``matrix`` was computed from, where that sets its rounding error.
     """
     few = n_components is not None and len(matrix) >= _LARGE and 8 * n_components <= len(matrix)
-    values, vectors = (_lanczos(matrix, n_components) if few and n_components else None) or eigh(matrix)
+    found = lanczos(lambda rows: rows @ matrix, matrix[0], n_components) if few and n_components else None
+    values, vectors = found or eigh(matrix)
     return keep(values, vectors, n_components, energy, scale)
 
 
@@ -87,25 +89,28 @@ def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: floa
     return Leading(values[:count].clone(), vectors[:, :count].contiguous(), spectrum)
 
 
-def _lanczos(matrix: Tensor, count: int) -> tuple[Tensor, Tensor] | None:
-    """Block Lanczos with full reorthogonalisation; None if it has not converged when a full solution is cheaper."""
-    size = len(matrix)
-    limit = size // 2 // _BLOCK * _BLOCK
-    basis, images = matrix.new_empty(limit, size), matrix.new_empty(limit, size)  # rows q, and rows q A
-    block = torch.randn(_BLOCK, size, generator=generator(0), device="cpu").to(matrix)
-    eps, check_at = torch.finfo(matrix.dtype).eps, 3 * count + 4 * _BLOCK
+def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tuple[Tensor, Tensor] | None:
+    """The ``count`` leading eigenpairs of the matrix that ``times`` multiplies rows ``like`` this one by.
+
+    Block Lanczos with full reorthogonalisation. None if it has not converged when a full solution would be cheaper.
+    """
+    size = len(like)
+    limit = min(size // 2, 12 * count + 1024) // _BLOCK * _BLOCK
+    basis, images = like.new_empty(limit, size), like.new_empty(limit, size)  # rows q, and rows q A
+    block = torch.randn(_BLOCK, size, generator=generator(0), device="cpu").to(like)
+    eps, check_at = torch.finfo(like.dtype).eps, 3 * count + 4 * _BLOCK
     for end in range(_BLOCK, limit + 1, _BLOCK):
         done = basis[: end - _BLOCK]
         for _ in range(2):  # the second pass restores what cancellation cost the first
             block = torch.linalg.qr(torch.addmm(block, block @ done.T, done, alpha=-1).T).Q.T
         basis[end - _BLOCK : end] = block
-        block = images[end - _BLOCK : end] = block @ matrix
+        block = images[end - _BLOCK : end] = times(block)
         if end >= check_at or end == limit:
             projected = images[:end] @ basis[:end].T
             if not bool(projected.sum().isfinite()):
                 return None
-            values, mix = torch.linalg.eigh(projected.double() if matrix.is_cuda else projected)
-            values, mix = values.flip(0)[:count].to(matrix.dtype), mix.flip(1)[:, :count].T.to(matrix.dtype)
+            values, mix = torch.linalg.eigh(projected.double() if like.is_cuda else projected)
+            values, mix = values.flip(0)[:count].to(like.dtype), mix.flip(1)[:, :count].T.to(like.dtype)
             vectors = mix @ basis[:end]
             residual = (mix @ images[:end] - values[:, None] * vectors).norm(dim=1)
             # An eigenvalue's error goes with the square of its residual.

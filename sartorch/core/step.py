@@ -168,3 +168,18 @@ class Classifier(Step):
     needs_fit = True
     supervised = True
     classifies = True
+
+
+class Wrapper(Classifier):
+    """A classifier that is built around another."""
+
+    fixed_shape = False  # the one inside checks
+
+    def __init__(self, classifier: Step) -> None:
+        super().__init__()
+        if not (isinstance(classifier, Step) and classifier.classifies):
+            raise InputError(f"{self.title} wraps a classifier, got {type(classifier).__name__}.")
+        self.classifier = classifier
+        self.takes_images = classifier.takes_images
+        self.differentiable = classifier.differentiable
+        self.uses_azimuth = classifier.uses_azimuth

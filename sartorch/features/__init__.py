@@ -1,7 +1,27 @@
 """Steps that turn images into feature vectors, and the kernels that they use."""
 
+from sartorch.features.best import BEST
+from sartorch.features.cepstrum import Cepstrum
+from sartorch.features.grid_cepstrum import GridCepstrum
+from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
 from sartorch.features.kernel_pca import KernelPCA
 from sartorch.features.kernels import RBF, Kernel, Linear, Tanh, Volterra
 from sartorch.features.pca import PCA
+from sartorch.features.standardize import Standardize
 
-__all__ = ["PCA", "RBF", "Kernel", "KernelPCA", "Linear", "Tanh", "Volterra"]
+__all__ = [
+    "BEST",
+    "PCA",
+    "RBF",
+    "AlternativeTwoDPCA",
+    "Cepstrum",
+    "GridCepstrum",
+    "Kernel",
+    "KernelPCA",
+    "Linear",
+    "Standardize",
+    "Tanh",
+    "TwoDPCA",
+    "TwoStagePCA",
+    "Volterra",
+]

@@ -1,14 +1,17 @@
 """Principal component analysis."""
 
+import torch
 from torch import Tensor
 
-from sartorch.core import eigen
+from sartorch.core import distributed, eigen
 from sartorch.core.products import gram, require_gram_fits, scatter
 from sartorch.core.step import Step
 
 
 class PCA(Step):
     """``Tᵀ(x - mean)`` for the covariance's leading eigenvectors ``T``: ``[N, ...]`` to ``[N, components]``.
+
+    Under ``torch.distributed``, the covariance is summed over the processes.
 
     Args:
         n_components: How many components to keep.
@@ -17,7 +20,6 @@ class PCA(Step):
     Attributes:
         spectrum: The variance along each component that was computed, kept or not.
 
-    >>> import torch
     >>> PCA(n_components=2).fit_transform(torch.rand(10, 4, 4)).shape
     torch.Size([10, 2])
     """
@@ -37,15 +39,29 @@ class PCA(Step):
         return (features @ self.components.T + self.mean).reshape(-1, *self.fitted_input.shape[1:])
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        x = x.flatten(1)
-        require_gram_fits(min(x.shape), "PCA", "Crop the chips, or use TwoStagePCA.")
-        self.mean = x.mean(0)
-        if len(x) < x.shape[1]:  # the Gram matrix is smaller, and has the same eigenvalues
+        side = x[0].numel() if distributed.place()[1] > 1 else min(len(x), x[0].numel())
+        x = distributed.own_share(x.flatten(1))
+        mean, count = distributed.mean_of(x)
+        self.mean = mean.to(x.dtype)
+
+        def times_covariance(rows: Tensor) -> Tensor:
+            out = torch.zeros_like(rows, memory_format=torch.contiguous_format)
+            for chunk in x.split(max(16, (1 << 21) // x.shape[1])):
+                centred = chunk - self.mean
+                out.addmm_(rows @ centred.T, centred)
+            return distributed.total(out) / count
+
+        wanted = self.n_components or side
+        if side > 40 * wanted + 2000 and (found := eigen.lanczos(times_covariance, self.mean, wanted)):
+            _, self.components, self.spectrum = eigen.keep(*found, wanted, None)  # no square matrix was formed
+            return
+        require_gram_fits(side, "PCA", "Ask for a few n_components, crop the chips, or use TwoStagePCA.")
+        if side < x.shape[1]:  # the Gram matrix is smaller than the covariance, and has its eigenvalues
             centred = x - self.mean
-            values, mix, self.spectrum = eigen.leading(gram(centred) / len(x), self.n_components, self.energy)
-            self.components = eigen.fix_signs(centred.T @ mix / (len(x) * values).sqrt())
+            values, mix, self.spectrum = eigen.leading(gram(centred) / count, self.n_components, self.energy)
+            self.components = eigen.fix_signs(centred.T @ mix / (count * values).sqrt())
         else:
-            covariance = (scatter(x, self.mean) / len(x)).to(x.dtype)
+            covariance = (distributed.total(scatter(x, self.mean)) / count).to(x.dtype)
             _, self.components, self.spectrum = eigen.leading(covariance, self.n_components, self.energy)
 
     def _forward(self, x: Tensor) -> Tensor:

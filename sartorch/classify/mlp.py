@@ -1,0 +1,60 @@
+"""The multilayer perceptron."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from sartorch.classify.layers import Dense
+from sartorch.classify.training import Trainer, check_trainer
+from sartorch.core.checks import one_of, whole
+from sartorch.core.devices import generator
+from sartorch.core.step import Classifier
+from sartorch.errors import InputError
+from sartorch.features import Standardize
+
+_ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "relu": nn.ReLU}
+
+
+class MLP(Classifier):
+    """A multilayer perceptron on standardised features. Scores are logits. Only ``fit`` needs Lightning.
+
+    Args:
+        hidden_layer_sizes: Units in each hidden layer.
+        activation: ``tanh``, ``relu`` or ``sigmoid``. Eight narrow sigmoid layers do not train.
+        trainer: How to train it.
+        seed: For the first weights, the validation samples and the batches.
+
+    Attributes:
+        history: Each epoch's training loss, validation loss and validation accuracy.
+    """
+
+    history: Tensor
+
+    def __init__(
+        self,
+        hidden_layer_sizes: Sequence[int] = (10,) * 8,
+        activation: str = "tanh",
+        trainer: Trainer | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(hidden_layer_sizes, Sequence):
+            raise InputError(f"hidden_layer_sizes must be a list, such as [10, 10]; got {hidden_layer_sizes!r}.")
+        self.hidden_layer_sizes = [whole("hidden_layer_sizes", size) for size in hidden_layer_sizes]
+        self.activation = one_of("activation", activation, _ACTIVATIONS)
+        self.trainer = check_trainer(trainer, Trainer())
+        self.seed = whole("seed", seed, 0)
+        self.standardize = Standardize()
+        hidden = [module for _ in hidden_layer_sizes for module in (Dense(), _ACTIVATIONS[activation]())]
+        self.network = nn.Sequential(*hidden, Dense())
+        self._declare("history")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        x = self.standardize.fit_transform(x.flatten(1))
+        sizes, rng = [x.shape[1], *self.hidden_layer_sizes, int(y.max()) + 1], generator(self.seed)
+        for index, layer in enumerate(module for module in self.network if isinstance(module, Dense)):
+            layer.start((sizes[index + 1], sizes[index]), 2 if self.activation == "relu" else 1, rng, x)
+        self.history = self.trainer.fit(self.network, x, y, self.seed)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.network(self.standardize(x.flatten(1)))

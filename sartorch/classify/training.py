@@ -1,0 +1,66 @@
+"""How a network is trained. The work is in ``lightning_loop``, which is imported only then."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from sartorch.core.checks import number, whole
+from sartorch.core.component import Component
+from sartorch.errors import InputError
+
+Augment = Callable[[Tensor, torch.Generator | None], Tensor]
+
+
+class Trainer(Component):
+    """Trains any network that maps samples to class logits, through Lightning, with AdamW and a cosine schedule.
+
+    Args:
+        max_epochs: Passes over the data, at most.
+        batch_size: Samples in a step, over all processes together.
+        learning_rate: At the start; it falls to zero by ``max_epochs``.
+        weight_decay: AdamW's.
+        validation_fraction: The share of each class that is held out. The weights of the epoch with the lowest loss
+            on it are kept. With 0, the last epoch's are.
+        patience: Stop after this many epochs without a lower validation loss.
+        devices: Processes to train in, with DDP: one a GPU, or on the CPU. Under torchrun, its processes are used.
+        checkpoints: A folder for a checkpoint after each epoch. The same training, started again, resumes from it.
+    """
+
+    def __init__(
+        self,
+        max_epochs: int = 100,
+        batch_size: int = 128,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.01,
+        validation_fraction: float = 0.1,
+        patience: int = 30,
+        devices: int = 1,
+        checkpoints: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.max_epochs = whole("max_epochs", max_epochs)
+        self.batch_size = whole("batch_size", batch_size)
+        self.learning_rate = number("learning_rate", learning_rate)
+        self.weight_decay = number("weight_decay", weight_decay, ends="[)")
+        self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1, "[)")
+        self.patience = whole("patience", patience)
+        self.devices = whole("devices", devices)
+        self.checkpoints = None if checkpoints is None else str(checkpoints)
+
+    def fit(self, network: nn.Module, x: Tensor, y: Tensor, seed: int = 0, augment: Augment | None = None) -> Tensor:
+        """Train ``network`` in place, and return each epoch's training loss, validation loss and accuracy.
+
+        ``augment(batch, generator)`` prepares each batch. It gets no generator for validation, and should then
+        change nothing at random.
+        """
+        from sartorch.classify.lightning_loop import train
+
+        return train(self, network, x, y, seed, augment)
+
+
+def check_trainer(trainer: object, default: Trainer) -> Trainer:
+    """``trainer``, or ``default`` for None."""
+    if trainer is not None and not isinstance(trainer, Trainer):
+        raise InputError(f"trainer must be a sartorch.classify.Trainer, got {trainer!r}.")
+    return trainer or default

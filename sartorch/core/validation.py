@@ -1,0 +1,40 @@
+"""Scores for training samples from models that did not see them."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from sartorch.core.step import Step
+from sartorch.errors import InputError
+
+
+def rank_in_class(y: Tensor) -> Tensor:
+    """Each sample's position among those of its class."""
+    labels, order = y.sort(stable=True)
+    counts = y.bincount()
+    rank = torch.empty_like(y)
+    rank[order] = torch.arange(len(y), device=y.device) - (counts.cumsum(0) - counts)[labels]
+    return rank
+
+
+def folds(y: Tensor, count: int) -> Iterator[Tensor]:
+    """Masks that each hold out one unbroken run of every class.
+
+    Runs, not random draws: neighbours in a data set tend to be near copies (one scene, the next azimuth), and
+    splitting them up would flatter the model.
+    """
+    count = min(count, int(y.bincount().min()))
+    fold = rank_in_class(y) * count // y.bincount()[y]
+    return (fold == index for index in range(count))
+
+
+def held_out_scores(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, count: int) -> Tensor:
+    """Each sample's scores from a clone of ``step`` that was fitted on the other folds."""
+    if int(y.bincount().min()) < 2:
+        raise InputError("Validation needs at least two samples of every class. Add samples.")
+    scores = x.new_empty(len(x), int(y.max()) + 1)
+    for held in folds(y, count):
+        seen, unseen = (None, None) if azimuth is None else (azimuth[~held], azimuth[held])
+        scores[held] = step.clone().fit(x[~held], y[~held], seen)(x[held], unseen)
+    return scores

@@ -1,0 +1,52 @@
+"""The median filter."""
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import as_real, odd
+from sartorch.core.step import PixelStep
+
+
+def pad_edges(x: Tensor, margin: int) -> Tensor:
+    """Repeat the outermost pixels of ``[N, H, W]``, of any type, ``margin`` times."""
+    x = torch.cat([x[:, :, :1]] * margin + [x] + [x[:, :, -1:]] * margin, 2)
+    return torch.cat([x[:, :1]] * margin + [x] + [x[:, -1:]] * margin, 1)
+
+
+def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
+
+
+def _median3(x: Tensor) -> Tensor:
+    """With each column of three sorted, the median is the middle of: highest low, middle mid, lowest high."""
+    above, centre, below = x[:, :-2], x[:, 1:-1], x[:, 2:]
+    least, most = torch.minimum(above, centre), torch.maximum(above, centre)
+    low, high = torch.minimum(least, below), torch.maximum(most, below)
+    mid = torch.maximum(least, torch.minimum(most, below))
+    low = torch.maximum(torch.maximum(low[:, :, :-2], low[:, :, 1:-1]), low[:, :, 2:])
+    high = torch.minimum(torch.minimum(high[:, :, :-2], high[:, :, 1:-1]), high[:, :, 2:])
+    return _middle(low, _middle(mid[:, :, :-2], mid[:, :, 1:-1], mid[:, :, 2:]), high)
+
+
+class MedianFilter(PixelStep):
+    """The median of each ``size × size`` window, with the edge pixels repeated outward.
+
+    >>> spike = torch.zeros(1, 5, 5)
+    >>> spike[0, 2, 2] = 9
+    >>> MedianFilter()(spike).max()
+    tensor(0.)
+    """
+
+    def __init__(self, size: int = 3) -> None:
+        super().__init__()
+        self.size = odd("size", size)
+
+    def _checked(self, x: Tensor) -> Tensor:
+        self._check_dims(x)
+        return x if x.dtype == torch.uint8 else as_real(x)  # bytes compare four times as fast as floats
+
+    def _forward(self, x: Tensor) -> Tensor:
+        padded = pad_edges(x, self.size // 2)
+        if self.size == 3:
+            return as_real(_median3(padded))
+        return as_real(padded.unfold(1, self.size, 1).unfold(2, self.size, 1).flatten(3).median(3).values)
