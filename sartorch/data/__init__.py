@@ -1,8 +1,20 @@
 """Data sets, the protocols that split them, and the simulator."""
 
 from sartorch.data.chipset import ChipSet
+from sartorch.data.clutter import read_clutter
 from sartorch.data.discover import read_chips
 from sartorch.data.protocols import split
-from sartorch.data.simulate import simulate_chips
+from sartorch.data.scenes import read_scenes
+from sartorch.data.sceneset import SceneSet
+from sartorch.data.simulate import simulate_chips, simulate_scenes
 
-__all__ = ["ChipSet", "read_chips", "simulate_chips", "split"]
+__all__ = [
+    "ChipSet",
+    "SceneSet",
+    "read_chips",
+    "read_clutter",
+    "read_scenes",
+    "simulate_chips",
+    "simulate_scenes",
+    "split",
+]

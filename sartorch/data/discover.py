@@ -37,11 +37,9 @@ def read_chips(root: PathLike, *, band: int | None = None, scale: str = "auto") 
     if not chips:
         raise InputError(f"The folder {root} holds no chips. Give a folder with a {TABLE}, or with a folder a class.")
     spelling = names.one_spelling(chip.label for chip in chips)
-    has_test = any(chip.split == "test" for chip in chips)
+    names.settle_validation(chips)
     for chip in chips:
         chip.label, chip.serial = spelling[chip.label], names.serial_name(chip.serial)
-        if chip.split == "val":
-            chip.split = "train" if has_test else "test"
     return ChipSet(chips, band=band, scale=scale)
 
 

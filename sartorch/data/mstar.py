@@ -23,6 +23,11 @@ def is_mstar(chips: ChipSet) -> bool:
     return set(chips.labels) <= {*VEHICLES, "SLICY"}
 
 
+def has_both_angles(chips: ChipSet) -> bool:
+    """Whether there are chips at 17° and at 15°."""
+    return all(any(at(chip, angle) for chip in chips) for angle in (15, 17))
+
+
 def vehicles(chips: ChipSet) -> ChipSet:
     """All but SLICY, the calibration target."""
     return chips.where(lambda chip: chip.label != "SLICY")

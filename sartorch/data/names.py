@@ -46,6 +46,14 @@ def split_name(name: str) -> str:
     return _SPLITS.get(re.sub(r"(\d{4}|set|data)$", "", _key(name)), "")
 
 
+def settle_validation(items: Iterable[Any]) -> None:
+    """A validation set is the test set where there is no other, and else joins the training set."""
+    items = list(items)
+    side = "train" if any(item.split == "test" for item in items) else "test"
+    for item in items:
+        item.split = side if item.split == "val" else item.split
+
+
 def from_sample_name(file_name: str) -> dict[str, Any]:
     """The metadata in one of SAMPLE's file names; empty for any other name."""
     match = _SAMPLE_NAME.match(file_name)

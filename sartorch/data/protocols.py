@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from sartorch.core.checks import number, one_of, whole
-from sartorch.data import mstar
+from sartorch.data import mstar, rejection
 from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.clutter import Clutter
 from sartorch.data.sampling import Split, draw, require
 from sartorch.errors import InputError
 
@@ -55,6 +56,34 @@ def sample(chips: ChipSet) -> list[Split]:
     return [Split(chips.where(lambda c: c.synthetic), chips.where(lambda c: not c.synthetic and mstar.at(c, 17)))]
 
 
+def target_clutter(
+    chips: ChipSet,
+    seed: int,
+    clutter: Clutter | None = None,
+    size: int = 128,
+    train_random: int = 8000,
+    train_brightest: int = 2000,
+    test_random: int = 11000,
+    test_brightest: int = 1200,
+) -> list[Split]:
+    """Eryildirim's: BMP2, BTR70 and T72 at 17° and at 15°, each against clutter from scenes of its own."""
+    if clutter is None:
+        if "clutter" not in chips.labels:
+            raise InputError(
+                "The protocol target_clutter needs clutter. Give data.clutter=DIR, a folder of scenes or chips."
+            )
+        return split(rejection.as_two_classes(chips), seed=seed)
+    targets = chips if "clutter" in chips.labels else rejection.papers_targets(chips)
+    if mstar.is_mstar(targets) and mstar.has_both_angles(targets):
+        usual = Split(targets.where(lambda c: mstar.at(c, 17)), targets.where(lambda c: mstar.at(c, 15)))
+    else:
+        [usual] = split(targets, seed=seed)
+    counts = [
+        whole("A count of clutter chips", n, 0) for n in (train_random, train_brightest, test_random, test_brightest)
+    ]
+    return [rejection.against_clutter(chips, usual, clutter, seed, whole("protocol.size", size), counts)]
+
+
 PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
     protocol.__name__: protocol
     for protocol in (
@@ -69,6 +98,8 @@ PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
         few_shot,
         sectors,
         sample,
+        rejection.random_fraction,
+        target_clutter,
     )
 }
 
@@ -80,7 +111,7 @@ def usual_protocol(chips: ChipSet) -> str:
         return "given"
     if {chip.synthetic for chip in chips} == {True, False}:
         return "sample"
-    if mstar.is_mstar(chips) and all(any(mstar.at(chip, angle) for chip in chips) for angle in (15, 17)):
+    if mstar.is_mstar(chips) and mstar.has_both_angles(chips):
         return "soc"
     return "given" if sides >= {"train", "test"} else "random"
 

@@ -17,6 +17,7 @@ class Split:
     test: ChipSet
     notes: list[str] = field(default_factory=list)  #: what the protocol wanted and the data lacks
     confusers: ChipSet | None = None  #: chips of other classes, which a model should reject
+    probes: dict[str, ChipSet] = field(default_factory=dict)  #: further kinds of clutter, each with a rate of its own
 
 
 def draw(chips: ChipSet, count: Callable[[int], int], seed: int) -> tuple[ChipSet, ChipSet]:

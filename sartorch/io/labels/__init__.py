@@ -1,0 +1,1 @@
+"""Readers of box labels, one for each format."""
