@@ -2,6 +2,8 @@ defaults:
   - _self_
   - data: default
   - protocol: auto
+  - reduce: two_stage
+  - trainer: default
   - experiment: recognizer
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -9,6 +11,7 @@ defaults:
 name: ${hydra:runtime.choices.experiment}
 device: auto  # auto, cpu, cuda or cuda:N
 seed: 0
+pfa: null  # for two classes: the false-alarm rate that sets the threshold, by cross-validation
 
 hydra:
   output_subdir: null  # the run writes config.yaml with its other files, once it has succeeded

@@ -24,6 +24,19 @@ EXAMPLES = [
     f.KernelPCA(f.RBF(0.02), n_components=5),
     f.KernelPCA(f.Tanh(0.005), n_components=3),
     f.KernelPCA(f.Linear(), n_components=3),
+    f.TwoDPCA(4),
+    f.AlternativeTwoDPCA(energy=0.6),
+    f.TwoStagePCA((4, 3)),
+    f.BEST(2),
+    f.GridCepstrum(),
+    f.GridCepstrum(8, 4, average="power", origin=False),
+    f.GridCepstrum(average="complex"),
+    p.MedianFilter(),
+    p.MedianFilter(5),
+    c.SVM(),
+    c.SVM(1.0, kernel=f.Linear()),
+    c.MLP([6, 6], trainer=c.Trainer(max_epochs=2, validation_fraction=0.2)),
+    c.FalseAlarmRate(c.LDA(0.5), pfa=0.1),
     c.LDA(shrinkage=0.1),
     c.NearestNeighbors(),
     c.NearestNeighbors(3),
@@ -76,7 +89,7 @@ def test_wrong_shape(step):
     if step.takes_images:
         with pytest.raises(InputError, match=r"\[N, H, W\]"):
             step(x[0])
-    if step.needs_fit and step.fixed_shape:
+    if step.needs_fit and (step.fixed_shape or not step.takes_images):
         with pytest.raises(InputError, match=r"\[20, 18\].*\[20, 17\]"):
             step(x[:, :, 1:], azimuth)
 

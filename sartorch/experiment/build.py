@@ -1,14 +1,19 @@
 """From a composed configuration to the objects that it describes."""
 
+import logging
 from typing import Any, cast
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from sartorch.classify import FalseAlarmRate
 from sartorch.core import Pipeline
-from sartorch.data import ChipSet, read_chips, simulate_chips
+from sartorch.data import ChipSet, read_chips, simulate_chips, simulate_scenes
+from sartorch.data.clutter import Clutter, read_clutter
 from sartorch.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 def plain(node: DictConfig) -> dict[str, Any]:
@@ -30,7 +35,9 @@ def build_pipeline(config: DictConfig) -> Pipeline:
     model = Pipeline(*steps.values())
     if not model.classifies:
         raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
-    return model
+    if config.pfa is None:
+        return model
+    return Pipeline(*list(model)[:-1], FalseAlarmRate(model[-1], config.pfa))
 
 
 def load_chips(config: DictConfig) -> ChipSet:
@@ -39,3 +46,17 @@ def load_chips(config: DictConfig) -> ChipSet:
     if data.root is None:
         return simulate_chips(data.simulate.per_class, seed=config.seed)
     return read_chips(str(data.root), band=data.band, scale=data.scale)
+
+
+def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:
+    """What the protocols of clutter rejection take besides their own keys."""
+    data = config.data
+    options = {"reject_clutter": data.reject_clutter} if protocol == "random_fraction" else {}
+    if protocol not in ("random_fraction", "target_clutter"):
+        if data.clutter is not None:
+            log.warning("data.clutter is not used: only target_clutter and random_fraction take it, not %s.", protocol)
+    elif data.clutter is not None:
+        options["clutter"] = read_clutter(str(data.clutter), band=data.band, scale=data.scale)
+    elif data.root is None and options.get("reject_clutter", True):
+        options["clutter"] = Clutter(simulate_scenes(data.simulate.scenes, seed=config.seed))
+    return options

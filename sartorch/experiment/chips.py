@@ -36,4 +36,6 @@ def _headline(metrics: dict[str, Any]) -> str:
     text = f"accuracy {metrics['accuracy']:.2%}"
     if "repeats" in metrics:
         text += f" ± {metrics['accuracy_std']:.2%} over {len(metrics['repeats'])} repeats"
+    rates = [f"{name} {metrics[key]:.2%}" for key, name in (("pd", "Pd"), ("pf", "Pf")) if metrics.get(key) is not None]
+    text = ", ".join([text, *rates])
     return f"{text} on {metrics['n_test']} test chips"

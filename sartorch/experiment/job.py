@@ -10,7 +10,7 @@ from sartorch.core.checks import whole
 from sartorch.core.devices import resolve_device
 from sartorch.core.progress import track
 from sartorch.data.protocols import split, usual_protocol
-from sartorch.experiment.build import build_pipeline, load_chips, plain
+from sartorch.experiment.build import build_pipeline, clutter_options, load_chips, plain
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.report.summary import SIMULATED
 from sartorch.experiment.trial import fit_and_test
@@ -30,7 +30,7 @@ def run_job(config: DictConfig, folder: Path) -> dict[str, Any]:
     options = plain(config.protocol)
     protocol = options.pop("name")
     protocol = usual_protocol(chips) if protocol == "auto" else protocol
-    splits = split(chips, protocol, seed=config.seed, **options)
+    splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
     about = {"experiment": config.name, "protocol": protocol, "seed": config.seed, "simulated": chips.simulated}
     trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
     outcome, first = chip_outcome(trials, about)

@@ -5,6 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
 
 def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequence[str]) -> dict[str, Any]:
     """Accuracy and the confusion matrix, whose rows are true classes and columns predicted ones."""
@@ -26,3 +29,28 @@ def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
             merged[name], merged[f"{name}_std"] = statistics.fmean(values), statistics.pstdev(values)
         merged["repeats"] = [{k: v for k, v in each.items() if isinstance(v, int | float)} for each in repeats]
     return merged
+
+
+def rejection_metrics(confusion: Sequence[Sequence[int]]) -> dict[str, Any]:
+    """Pd (found over targets) and Pf (false alarms over clutter chips) with their counts, for clutter then target."""
+    (rejected, false_alarms), (missed, found) = (row[:2] for row in confusion[:2])
+    targets, clutter = found + missed, rejected + false_alarms
+    counts = {"found": found, "n_targets": targets, "false_alarms": false_alarms, "n_clutter": clutter}
+    return {"pd": found / targets if targets else None, "pf": false_alarms / clutter if clutter else None, **counts}
+
+
+def roc(positive: Tensor, negative: Tensor) -> tuple[Tensor, Tensor]:
+    """The false-alarm and the detection rate at every threshold, from the highest down."""
+    thresholds = torch.cat([positive, negative]).unique().flip(0)
+
+    def passing(scores: Tensor) -> Tensor:
+        below = torch.searchsorted(scores.sort().values, thresholds)
+        return torch.cat([below.new_zeros(1), len(scores) - below]).double() / len(scores)
+
+    return passing(negative), passing(positive)
+
+
+def auroc(positive: Tensor, negative: Tensor) -> float:
+    """The chance that a positive outscores a negative, ties counting half."""
+    false_alarms, detections = roc(positive, negative)
+    return float(torch.trapezoid(detections, false_alarms))

@@ -11,9 +11,10 @@ from torch import Tensor
 from sartorch.core import Pipeline
 from sartorch.data.chipset import ChipSet
 from sartorch.data.names import one_spelling
+from sartorch.data.rejection import CLASSES
 from sartorch.data.sampling import Split
 from sartorch.errors import InputError
-from sartorch.experiment.metrics import chip_metrics
+from sartorch.experiment.metrics import auroc, chip_metrics, rejection_metrics
 
 
 @dataclass
@@ -74,6 +75,15 @@ def try_model(model: Pipeline, split: Split) -> Trial:
     notes = list(split.notes)
     if unseen := sorted(set(truth) - set(model.classes)):
         notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
+    if model.classes == CLASSES:
+        metrics |= rejection_metrics(metrics["confusion"])
+        for name, probe in split.probes.items():
+            if len(probe):
+                alarms = names_of(model, model.scores(probe.images, probe.azimuth.nan_to_num(0))).count("target")
+                metrics |= {f"pf_{name}": alarms / len(probe), f"false_alarms_{name}": alarms, f"n_{name}": len(probe)}
+    if split.confusers:
+        strangers = model.scores(split.confusers.images, split.confusers.azimuth)
+        metrics |= {"n_confusers": len(strangers), "auroc": auroc(scores.amax(1), strangers.amax(1))}
     return Trial(model, chips, truth, predicted, scores.cpu(), metrics, notes)
 
 

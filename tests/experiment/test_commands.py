@@ -10,11 +10,20 @@ import pytest
 from tests.helpers import table, write_png
 
 EXPERIMENTS = sorted(entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / "experiment").iterdir())
+FEW = [
+    "protocol.train_random=300",
+    "protocol.train_brightest=60",
+    "protocol.test_random=300",
+    "protocol.test_brightest=30",
+]
+QUICK = {"best_mlp": ["protocol.repeats=2", "protocol.fraction=0.4"], "cepstrum_svm": FEW, "pca_svm": FEW}
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
 def test_every_experiment_runs_on_simulated_data_and_says_so(experiment, train, cli, tmp_path):
-    metrics = train(f"experiment={experiment}", "data.simulate.per_class=36")
+    metrics = train(
+        f"experiment={experiment}", "data.simulate.per_class=36", "data.simulate.scenes=3", *QUICK.get(experiment, [])
+    )
     assert metrics["simulated"]
     assert metrics["accuracy"] > 1.5 / len(metrics["classes"])
     assert (
@@ -124,3 +133,16 @@ def test_help_imports_no_torch():
     assert (
         "predict" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     )
+
+
+@pytest.mark.parametrize("reduce", ["none", "pca", "2dpca", "a2dpca"])
+def test_best_mlp_with_every_reduction_and_more_than_two_classes(reduce, chip_folder, train):
+    words = ["experiment=best_mlp", f"reduce={reduce}", "protocol=given", "steps.best.n_components=4"]
+    assert train(*words, f"data.root={chip_folder}")["accuracy"] > 0.6
+
+
+def test_a_false_alarm_rate_can_be_asked_for(train, cli, chip_folder, tmp_path):
+    metrics = train("experiment=cepstrum_svm", "pfa=0.2", "data.simulate.per_class=12", "data.simulate.scenes=3", *FEW)
+    assert 0.05 < metrics["pf"] == metrics["false_alarms"] / metrics["n_clutter"] < 0.45
+    assert "ROC" in (tmp_path / "run/report.html").read_text()
+    assert "Pd" in cli("evaluate", "run/model.safetensors", chip_folder).out

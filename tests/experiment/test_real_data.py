@@ -6,3 +6,18 @@ import pytest
 @pytest.mark.parametrize(("experiment", "least"), [("kpca_lda", 0.975), ("kpca_nn", 0.98), ("recognizer", 0.975)])
 def test_on_linear_mstar(experiment, least, real_data, train):
     assert train(f"experiment={experiment}", f"data.root={real_data}/mstar/linear")["accuracy"] >= least
+
+
+def against_clutter(real_data):
+    return f"data.root={real_data}/mstar/stretched", f"data.clutter={real_data}/scenes"
+
+
+def test_best_mlp(real_data, train):
+    assert train("experiment=best_mlp", "protocol.repeats=2", *against_clutter(real_data))["accuracy"] >= 0.99
+
+
+def test_cepstrum_svm_finds_vehicles_and_not_their_grass(real_data, train):
+    metrics = train("experiment=cepstrum_svm", "steps.crop.size=64", *against_clutter(real_data))
+    assert metrics["pd"] >= 0.994
+    assert metrics["pf"] <= 0.001
+    assert metrics["pf_grass"] <= 0.01

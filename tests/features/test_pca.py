@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from sklearn import decomposition
 from sklearn.metrics import pairwise
 
@@ -34,3 +35,10 @@ def test_kernel_pca_matches_scikit_learn(kernel, formula):
     ours = KernelPCA(kernel, n_components=6).fit(x)
     assert_same_up_to_sign(ours(new), theirs.transform(formula(new.numpy(), x.numpy())))
     np.testing.assert_allclose(150 * ours.spectrum[:6], theirs.eigenvalues_)
+
+
+def test_few_components_of_large_data_need_no_square_matrix(monkeypatch):
+    x = (rand(2200, 8) * torch.arange(1, 9)) @ rand(8, 2150, seed=1) + 0.01 * rand(2200, 2150, seed=2)
+    monkeypatch.setattr("sartorch.features.pca.require_gram_fits", None)
+    theirs = decomposition.PCA(3, svd_solver="arpack", random_state=0).fit_transform(x.numpy())
+    assert_same_up_to_sign(PCA(3).fit_transform(x), theirs, atol=1e-5)

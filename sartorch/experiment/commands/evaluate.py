@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.data import ChipSet, read_chips
+from sartorch.data.clutter import Clutter, read_clutter
 from sartorch.data.protocols import split, usual_protocol
+from sartorch.data.rejection import CLASSES, as_two_classes
 from sartorch.data.sampling import Split
 from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome
@@ -17,15 +19,23 @@ log = logging.getLogger(__name__)
 
 
 def run(
-    model: str, root: str, protocol: str | None, output: str | None, band: int | None, scale: str, device: str
+    model: str,
+    root: str,
+    protocol: str | None,
+    clutter: str | None,
+    output: str | None,
+    band: int | None,
+    scale: str,
+    device: str,
 ) -> bool:
     """Print the figures and, with ``output``, write a run folder without a model."""
     folder = None if output is None else Path(output)
     if folder:
         require_writable(folder / "metrics.json")
     pipeline = require_chip_classifier(open_model(model, device), model)
-    notes = pipeline.notes
-    protocol, chosen = _test_set(read_chips(root, band=band, scale=scale), protocol, notes)
+    notes, chips = pipeline.notes, read_chips(root, band=band, scale=scale)
+    source = None if clutter is None else read_clutter(clutter, band=band, scale=scale)
+    protocol, chosen = _test_set(chips, protocol, notes, source, pipeline.classes == CLASSES)
     log.info("Testing on %d chips (protocol %s).", len(chosen.test), protocol)
     if notes.get("simulated"):
         chosen.notes.append("The model was trained on simulated data.")
@@ -35,17 +45,26 @@ def run(
     return True
 
 
-def _test_set(chips: ChipSet, asked: str | None, notes: dict[str, Any]) -> tuple[str, Split]:
+def _test_set(
+    chips: ChipSet, asked: str | None, notes: dict[str, Any], clutter: Clutter | None, rejects: bool
+) -> tuple[str, Split]:
     """The protocol asked for; else the model's own on its own data; else the data's usual test set; else all."""
     own_data = notes.get("data") == chips.fingerprint()
-    protocol = asked or (notes["protocol"] if own_data else usual_protocol(chips))
+    protocol = asked or (notes["protocol"] if own_data else "target_clutter" if clutter else usual_protocol(chips))
+    if protocol == "target_clutter" and not (asked or clutter or "clutter" in chips.labels):
+        log.warning("There is no clutter to measure false alarms on. Give it with --clutter DIR.")
+        protocol = usual_protocol(chips)
     if protocol == "all" or (protocol == "random" and not asked and not own_data):
-        warning = ["The test set holds the model's own training chips."] if own_data else []
-        return "all", Split(chips.of([]), chips, warning)
-    name, _, value = protocol.partition(":")
-    options = notes.get("options", {}) if name == notes.get("protocol") else {}
-    if value:
-        if name != "eoc_depression" or not value.isdigit():
+        protocol, chosen = "all", Split(chips.of([]), chips, ["The test set holds the training chips."] * own_data)
+    else:
+        name, _, value = protocol.partition(":")
+        options = dict(notes.get("options", {})) if name == notes.get("protocol") else {}
+        if value and (name != "eoc_depression" or not value.isdigit()):
             raise InputError(f"Only eoc_depression takes a value, as in eoc_depression:45; got {protocol!r}.")
-        options = {"depression": int(value)}
-    return protocol, split(chips, name, seed=notes.get("seed", 0), **options)[0]
+        options |= {"depression": int(value)} if value else {}
+        options |= {"clutter": clutter} if clutter else {}
+        options |= {"reject_clutter": rejects} if name == "random_fraction" else {}
+        chosen = split(chips, name, seed=notes.get("seed", 0), **options)[0]
+    if rejects:
+        chosen.test = as_two_classes(chosen.test)
+    return protocol, chosen

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import torch
+
+from sartorch.experiment.metrics import roc
 from sartorch.experiment.report.page import Page, grey_picture
 from sartorch.experiment.report.steps import draw_steps
 from sartorch.experiment.report.summary import start_page
@@ -14,6 +17,8 @@ def chip_page(trial: Trial, metrics: dict[str, Any], headline: str) -> Page:
     """The figures, the confusion matrix, the worst mistakes, and what the steps learnt."""
     page = start_page(metrics, headline)
     _confusion(page, metrics["classes"], metrics["confusion"])
+    if "pd" in metrics:
+        _rejection(page, trial)
     _mistakes(page, trial)
     draw_steps(page, trial)
     page.section("Model")
@@ -34,6 +39,29 @@ def _confusion(page: Page, classes: list[str], confusion: list[list[int]]) -> No
             ]
             rows.append([name, *cells, f"{counts[index] / total:.1%}"])
     page.table(["", *classes, "right"], rows)
+
+
+def _rejection(page: Page, trial: Trial) -> None:
+    figures = trial.metrics
+    page.section("Detection and false alarms")
+    rows = [("Pd, targets found", "found", "n_targets"), ("Pf, clutter called target", "false_alarms", "n_clutter")]
+    rows += [
+        ("Pf on the scenes' brightest spots", "false_alarms_brightest", "n_brightest"),
+        ("Pf on grass from the corners of target chips", "false_alarms_grass", "n_grass"),
+    ]
+    page.table(
+        ["", "chips", "of", "rate"],
+        [(name, figures[k], figures[n], f"{figures[k] / figures[n]:.3%}") for name, k, n in rows if figures.get(n)],
+    )
+    if figures["n_targets"] and figures["n_clutter"]:
+        margin, target = trial.scores[:, 1] - trial.scores[:, 0], torch.tensor([t == "target" for t in trial.truth])
+        false_alarms, detections = roc(margin[target], margin[~target])
+        least = 0.5 / figures["n_clutter"]  # where a rate of zero is drawn
+        with page.plot("ROC curve") as axes:
+            axes.semilogx(false_alarms.clamp_min(least), detections, label="ROC")
+            axes.plot(max(figures["pf"], least), figures["pd"], "o", label="the model's threshold")
+            axes.set(xlabel="Pf", ylabel="Pd", ylim=(max(0, 1 - 6 * max(1 - figures["pd"], 0.01)), 1.002))
+            axes.legend(frameon=False, loc="lower right")
 
 
 def _mistakes(page: Page, trial: Trial) -> None:

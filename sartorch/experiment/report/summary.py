@@ -9,6 +9,7 @@ _FIGURES = {
     "n_train": ("training samples", "{:,}"),
     "n_test": ("test samples", "{:,}"),
     "accuracy": ("accuracy", "{:.2%}"),
+    "auroc": ("AUROC against confusers", "{:.3f}"),
     "fit_seconds": ("fitting", "{:.2f} s"),
     "test_seconds": ("testing", "{:.2f} s"),
 }

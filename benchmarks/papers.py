@@ -1,0 +1,66 @@
+"""Our versions of the papers' tables: ``python -m benchmarks.papers [NAME ...]``."""
+
+import sys
+
+from benchmarks.harness import print_markdown
+from benchmarks.runs import percent, train
+
+WITH_CLUTTER = ("data.root={data}/mstar/stretched", "data.clutter={data}/scenes")
+
+
+def enderli() -> None:
+    """Errors under ``sectors``."""
+    tanh = [
+        "experiment=kpca_nn",
+        "steps.kpca.kernel.kappa=2.0",
+        "steps.kpca.energy=0.9",
+        "~steps.classifier.n_neighbors",
+    ]
+    variants = {
+        "degree 1, LDA": ["experiment=kpca_lda", "steps.kpca.kernel.degree=1"],
+        "degree 5, LDA (`kpca_lda`)": ["experiment=kpca_lda"],
+        "tanh, nearest neighbour (`kpca_nn`)": ["experiment=kpca_nn"],
+        "tanh, LDA": [*tanh, "steps.classifier._target_=sartorch.classify.LDA"],
+    }
+
+    def error(words: list[str], copy: str) -> str:
+        return f"{1 - train(*words, f'data.root={{data}}/mstar/{copy}')['accuracy']:.1%}"
+
+    rows = ([name, error(words, "linear"), error(words, "stretched")] for name, words in variants.items())
+    print_markdown(["Error", "`linear`", "`stretched`"], rows)
+
+
+def murthy() -> None:
+    """The five reductions at three training shares."""
+
+    def cell(reduce: str, fraction: float) -> str:
+        metrics = train("experiment=best_mlp", f"reduce={reduce}", f"protocol.fraction={fraction}", *WITH_CLUTTER)
+        return f"{percent(metrics, digits=2)}, {metrics['fit_seconds']:.1f} s"
+
+    reductions = ("none", "pca", "2dpca", "a2dpca", "two_stage")
+    rows = ([f"`{name}`", *(cell(name, fraction) for fraction in (0.05, 0.1, 0.15))] for name in reductions)
+    print_markdown(["`reduce=`", "5%", "10%", "15%"], rows)
+
+
+def eryildirim() -> None:
+    """Pd and Pf at two chip sizes."""
+
+    def row(experiment: str, size: int, *words: str) -> list[str]:
+        m = train(f"experiment={experiment}", f"steps.crop.size={size}", *words, *WITH_CLUTTER)
+        counts = [("found", "n_targets"), ("false_alarms", "n_clutter")]
+        counts += [(f"false_alarms_{probe}", f"n_{probe}") for probe in ("brightest", "grass")]
+        cells = [f"{m[k] / m[n]:.2%} ({m[k]} / {m[n]})" for k, n in counts]
+        return [f"`{' '.join([experiment, *words])}`", str(size), *cells, f"{m['fit_seconds']:.0f} s"]
+
+    runs = [("cepstrum_svm",), ("cepstrum_svm", "steps.taper=null"), ("pca_svm",)]
+    header = ["", "Pixels", "Pd", "Pf, random", "Pf, brightest", "Pf, grass", "Fit"]
+    print_markdown(header, (row(name, size, *words) for size in (128, 64) for name, *words in runs))
+
+
+TABLES = {table.__name__: table for table in (enderli, murthy, eryildirim)}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(TABLES):
+        sys.exit(f"Choose from {', '.join(TABLES)}.")
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()

@@ -1,0 +1,28 @@
+"""Running experiments as the command does, for the tables."""
+
+import contextlib
+import io
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import sartorch
+from benchmarks.harness import data_folder
+from sartorch.cli import main
+
+
+def train(*words: str) -> dict[str, Any]:
+    """The metrics of ``sartorch train``, and its ``model``. ``{data}`` in a word is the data folder."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        words = tuple(word.replace("{data}", str(data_folder())) if "{data}" in word else word for word in words)
+        if main(["train", *words, f"hydra.run.dir={folder}"]):
+            raise SystemExit(f"failed: {words}")
+        metrics = json.loads((Path(folder) / "metrics.json").read_text())
+        return metrics | {"model": sartorch.load(Path(folder) / "model.safetensors")}
+
+
+def percent(metrics: dict[str, Any], name: str = "accuracy", digits: int = 1) -> str:
+    """A figure, with its spread if it has one."""
+    spread = f" ± {100 * metrics[f'{name}_std']:.{digits}f}" if f"{name}_std" in metrics else ""
+    return f"{100 * metrics[name]:.{digits}f}{spread}"

@@ -1,0 +1,3 @@
+_target_: sartorch.features.TwoStagePCA
+n_components: null
+energy: 0.95

@@ -1,0 +1,9 @@
+_target_: sartorch.classify.Trainer
+max_epochs: 100
+batch_size: 128
+learning_rate: 0.01
+weight_decay: 0.01
+validation_fraction: 0.1  # held out to pick the best epoch; 0 keeps the last
+patience: 30  # epochs without a lower validation loss before stopping
+devices: 1  # DDP processes
+checkpoints: null  # a folder to checkpoint into and resume from
