@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Case, compare, data_folder, machine_rates, print_markdown
 from sartorch.core.devices import resolve_device
 from sartorch.data import read_chips, split
-from sartorch.features import RBF, KernelPCA
-from sartorch.preprocess import CenterCrop, UnitNorm
+from sartorch.features import RBF, SOM, KernelPCA
+from sartorch.preprocess import CenterCrop, Otsu, UnitNorm
 
 
 @cache
@@ -45,7 +45,56 @@ def kernel_pca(device: torch.device) -> Case:
     )
 
 
-CASES = {case.__name__: case for case in (kernel_pca,)}
+def _som(device: torch.device, count: int, epochs: int) -> Case:
+    import fastersom
+
+    chips = mstar(64)[0]
+    x = Otsu(1.5)(chips[:: len(chips) // count][:count]).flatten(1)
+    on_device, array = x.to(device), x.numpy()
+
+    def faster() -> torch.Tensor:
+        som = fastersom.SOM(61, 61, epochs, 15.25, 1.0, init="sample", random_state=0, device="cpu")
+        return torch.as_tensor(som.fit(array).weights_)
+
+    def check(ours: SOM, theirs: torch.Tensor) -> None:
+        # Maps from different starts cannot be equal. Ours must describe the samples about as well, or better.
+        error = [
+            torch.cdist(x, nodes.reshape(61 * 61, -1).float().cpu()).amin(1).mean()
+            for nodes in (ours.prototypes(), theirs)
+        ]
+        assert error[0] <= 1.1 * error[1] + 0.01 * x.norm(dim=1).mean(), error
+
+    def torch_som() -> torch.Tensor:
+        import torchsom
+
+        som = torchsom.SOM(61, 61, 4096, epochs, batch_size=count, sigma=15.25, device="cpu")
+        som.initialize_weights(x, "random")
+        som.fit(x, verbose=False)
+        return som.weights.detach()
+
+    def mini_som() -> torch.Tensor:
+        import minisom
+
+        som = minisom.MiniSom(61, 61, 4096, sigma=15.25, random_seed=0)
+        som.random_weights_init(array)
+        som.train(array, epochs, use_epochs=True)
+        return torch.from_numpy(som.get_weights())
+
+    # The last two update sample by sample, and would need hours for all the chips.
+    peers = {"fastersom": faster} | ({"torchsom": torch_som, "MiniSom": mini_som} if count < 100 else {})
+    name = f"SOM, 61 × 61, {count} chips of 64², {epochs} epochs"
+    return Case(name, lambda: SOM(61, epochs, (15.25, 1.0), (1, 1), torus=False).fit(on_device), peers, check)
+
+
+def som_few(device: torch.device) -> Case:
+    return _som(device, 15, 50)
+
+
+def som_many(device: torch.device) -> Case:
+    return _som(device, 2747, 10)
+
+
+CASES = {case.__name__: case for case in (kernel_pca, som_few, som_many)}
 
 
 def main() -> None:

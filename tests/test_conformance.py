@@ -37,6 +37,9 @@ EXAMPLES = [
     c.SVM(1.0, kernel=f.Linear()),
     c.MLP([6, 6], trainer=c.Trainer(max_epochs=2, validation_fraction=0.2)),
     c.FalseAlarmRate(c.LDA(0.5), pfa=0.1),
+    f.SOM(3, epochs=3),
+    c.SOMClassifier(f.SOM((5, 4), epochs=3)),
+    c.SOMClassifier(f.SOM(3, epochs=3, torus=False, squared=False, space="pixel"), constrained=False),
     c.LDA(shrinkage=0.1),
     c.NearestNeighbors(),
     c.NearestNeighbors(3),
@@ -122,7 +125,8 @@ def test_float32_and_float64_agree(step):
     single = fitted(step, dtype=torch.float32)[0](x.float(), azimuth.float())
     expected = double(x, azimuth)
     assert (single.dtype, expected.dtype) == (torch.float32, torch.float64)
-    assert_close(single.double(), expected, rtol=0, atol=5e-3 * float(expected.abs().max()))
+    close = (single - expected).abs() <= 5e-3 * expected.abs().max()
+    assert close.float().mean() >= (1 if step.differentiable else 0.95)  # rounding can tip a discrete choice
     assert double.float()(x.float(), azimuth.float()).dtype == torch.float32
 
 

@@ -6,3 +6,4 @@ scale: auto  # what pixel values are: auto, amplitude, power or db
 simulate:
   per_class: 120  # training chips a class, and as many test chips
   scenes: 8  # training scenes, and half as many test scenes
+  shapes: auto  # vehicles or aircraft; auto takes aircraft under few_aspects

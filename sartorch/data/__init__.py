@@ -6,7 +6,7 @@ from sartorch.data.discover import read_chips
 from sartorch.data.protocols import split
 from sartorch.data.scenes import read_scenes
 from sartorch.data.sceneset import SceneSet
-from sartorch.data.simulate import simulate_chips, simulate_scenes
+from sartorch.data.simulate import simulate_aircraft, simulate_chips, simulate_scenes
 
 __all__ = [
     "ChipSet",
@@ -14,6 +14,7 @@ __all__ = [
     "read_chips",
     "read_clutter",
     "read_scenes",
+    "simulate_aircraft",
     "simulate_chips",
     "simulate_scenes",
     "split",

@@ -16,7 +16,7 @@ from sartorch.data.scenes import read_scenes, split_scenes
 from sartorch.data.sceneset import Scene, SceneSet
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.preprocess.crop import continued
+from sartorch.preprocess.crop import windows
 
 CLEARANCE = 30  #: pixels between a clutter chip and any labelled box
 _LARGEST_CHIP = 256  # unlabelled images up to this side are clutter chips already
@@ -113,8 +113,8 @@ def _bright_corners(image: Tensor, free: Tensor, size: int, count: int) -> list[
 
 def looking_aside(chip: Chip, image: Tensor, down: int, right: int, what: str) -> Chip:
     """The same chip, centred on another point, as clutter."""
-    rows, columns = (continued(torch.arange(n) + by, n) for n, by in zip(image.shape, (down, right), strict=True))
-    return replace(chip, name=f"{chip.name}@{what}", label="clutter", file=None, image=image[rows][:, columns])
+    moved = windows(image[None], torch.tensor([down]), torch.tensor([right]), *image.shape)[0]
+    return replace(chip, name=f"{chip.name}@{what}", label="clutter", file=None, image=moved)
 
 
 def shadows_and_parts(targets: ChipSet, count: int, size: tuple[int, int], seed: int) -> list[Chip]:

@@ -9,7 +9,8 @@ from sartorch.data.sampling import Split, require
 from sartorch.errors import InputError
 
 # A vehicle is a class, or a class and a serial.
-_STANDARD = [{"BMP2": "BMP2 9563", "T72": "T72 132"}.get(name, name) for name in VEHICLES]
+STANDARD = {name: name for name in VEHICLES} | {"BMP2": "BMP2 9563", "T72": "T72 132"}
+_TEN = list(STANDARD.values())
 _FOUR = ["BMP2 9563", "BRDM2", "BTR70", "T72 132"]
 
 
@@ -42,14 +43,14 @@ def absent_classes(chips: ChipSet) -> list[str]:
 def soc(chips: ChipSet) -> list[Split]:
     """Standard operating conditions: train at 17°, test at 15°. Of BMP2 and T72, one serial each."""
     if is_mstar(chips):
-        return _split(chips, "soc", _STANDARD, _STANDARD, [15])
+        return _split(chips, "soc", _TEN, _TEN, [15])
     require(chips, "soc", "depression")
     return [Split(chips.where(lambda c: at(c, 17)), chips.where(lambda c: at(c, 15)))]
 
 
 def serials(chips: ChipSet) -> list[Split]:
     """Train as ``soc``; test on the other BMP2 and T72 vehicles."""
-    return _split(chips, "serials", _STANDARD, ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"], [15])
+    return _split(chips, "serials", _TEN, ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"], [15])
 
 
 def eoc_depression(chips: ChipSet, depression: float = 30) -> list[Split]:
@@ -73,7 +74,7 @@ def confusers(chips: ChipSet) -> list[Split]:
     """Three classes, with two more at test time that should be rejected."""
     three = ["BMP2 9563", "BTR70", "T72 132"]
     [result] = _split(chips, "confusers", three, three, [15])
-    result.confusers = _select(chips, ["2S1", "ZSU234"], [15], result.notes)
+    result.confusers = select(chips, ["2S1", "ZSU234"], [15], result.notes)
     return [result]
 
 
@@ -82,15 +83,17 @@ def _split(chips: ChipSet, name: str, train: Sequence[str], test: Sequence[str],
         raise InputError(f"The protocol {name} needs MSTAR's classes, and the data has none. Use protocol=auto.")
     require(chips, name, "depression")
     notes: list[str] = []
-    return [Split(_select(chips, train, [17], notes), _select(chips, test, angles, notes), notes)]
+    return [Split(select(chips, train, [17], notes), select(chips, test, angles, notes), notes)]
 
 
-def _select(chips: ChipSet, wanted: Sequence[str], angles: list[float], notes: list[str]) -> ChipSet:
+def select(chips: ChipSet, wanted: Sequence[str], angles: list[float], notes: list[str]) -> ChipSet:
+    """The ``wanted`` vehicles at these depression angles. What is missing is added to ``notes``."""
+
     def vehicle(chip: Chip) -> str:
         if chip.label in wanted:
             return chip.label
-        standard = {"BMP2": "9563", "T72": "132"}.get(chip.label)  # copies without serials hold these two
-        return f"{chip.label} {chip.serial or standard}"
+        # Copies of MSTAR that give no serials hold the standard vehicles.
+        return f"{chip.label} {chip.serial}" if chip.serial else STANDARD.get(chip.label, "")
 
     selected = chips.where(lambda chip: vehicle(chip) in wanted and at(chip, *angles))
     for angle in angles:

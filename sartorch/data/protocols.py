@@ -6,6 +6,7 @@ from typing import Any
 
 from sartorch.core.checks import number, one_of, whole
 from sartorch.data import mstar, rejection
+from sartorch.data.aspects import few_aspects
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.clutter import Clutter
 from sartorch.data.sampling import Split, draw, require
@@ -98,6 +99,7 @@ PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
         few_shot,
         sectors,
         sample,
+        few_aspects,
         rejection.random_fraction,
         target_clutter,
     )

@@ -9,7 +9,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from sartorch.classify import FalseAlarmRate
 from sartorch.core import Pipeline
-from sartorch.data import ChipSet, read_chips, simulate_chips, simulate_scenes
+from sartorch.core.checks import one_of
+from sartorch.data import ChipSet, read_chips, simulate_aircraft, simulate_chips, simulate_scenes
 from sartorch.data.clutter import Clutter, read_clutter
 from sartorch.errors import InputError
 
@@ -44,6 +45,9 @@ def load_chips(config: DictConfig) -> ChipSet:
     """The chips under ``data.root`` or, without it, simulated ones."""
     data = config.data
     if data.root is None:
+        shapes = one_of("data.simulate.shapes", data.simulate.shapes, ("auto", "vehicles", "aircraft"))
+        if shapes == "aircraft" or (shapes == "auto" and config.protocol.name == "few_aspects"):
+            return simulate_aircraft(seed=config.seed)
         return simulate_chips(data.simulate.per_class, seed=config.seed)
     return read_chips(str(data.root), band=data.band, scale=data.scale)
 

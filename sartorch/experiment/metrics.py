@@ -15,6 +15,7 @@ def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequen
     pairs = Counter(zip(truth, predicted, strict=True))
     return {
         "accuracy": sum(pairs[name, name] for name in names) / len(truth),
+        "class_accuracy": {name: pairs[name, name] / count for name, count in sorted(Counter(truth).items())},
         "classes": names,
         "confusion": [[pairs[row, column] for column in names] for row in names],
     }
@@ -27,6 +28,8 @@ def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
         for name in (name for name, value in repeats[0].items() if isinstance(value, float)):
             values = [repeat[name] for repeat in repeats if name in repeat]
             merged[name], merged[f"{name}_std"] = statistics.fmean(values), statistics.pstdev(values)
+        shares = [repeat["class_accuracy"] for repeat in repeats]
+        merged["class_accuracy"] = {name: statistics.fmean(s[name] for s in shares if name in s) for name in shares[0]}
         merged["repeats"] = [{k: v for k, v in each.items() if isinstance(v, int | float)} for each in repeats]
     return merged
 

@@ -7,12 +7,14 @@ from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
 from sartorch.features.kernel_pca import KernelPCA
 from sartorch.features.kernels import RBF, Kernel, Linear, Tanh, Volterra
 from sartorch.features.pca import PCA
+from sartorch.features.som import SOM
 from sartorch.features.standardize import Standardize
 
 __all__ = [
     "BEST",
     "PCA",
     "RBF",
+    "SOM",
     "AlternativeTwoDPCA",
     "Cepstrum",
     "GridCepstrum",

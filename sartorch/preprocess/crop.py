@@ -20,6 +20,13 @@ def continued(index: Tensor, length: int) -> Tensor:
     return torch.where(index < 0, depth, torch.where(index >= length, length - 1 - depth, index))
 
 
+def windows(x: Tensor, top: Tensor, left: Tensor, height: int, width: int) -> Tensor:
+    """A window from each image, with its own top left corner, continued where it passes the edge."""
+    rows = continued(top[:, None] + torch.arange(height, device=x.device), x.shape[1])
+    columns = continued(left[:, None] + torch.arange(width, device=x.device), x.shape[2])
+    return x.gather(1, rows[:, :, None].expand(-1, -1, x.shape[2])).gather(2, columns[:, None].expand(-1, height, -1))
+
+
 def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
     """The middle ``height × width`` pixels of ``[N, H, W]``."""
     for dim, size in [(1, height), (2, width)]:

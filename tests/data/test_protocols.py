@@ -59,3 +59,15 @@ def test_counts_on_mstar(real_data):
     [steep] = split(chips, "eoc_depression", depression=45)
     assert len(steep.test) == 1148
     assert "T72 A64" in steep.notes[0]
+
+
+def test_few_aspects_on_the_aircraft_with_noise():
+    from sartorch.data import simulate_aircraft
+
+    chips = simulate_aircraft()
+    [clean], [noisy] = split(chips, "few_aspects"), split(chips, "few_aspects", snr=18)
+    assert {chip.azimuth for chip in clean.train} == {340, 0, 20}
+    assert (len(clean.train), len(clean.test)) == (15, 290)
+    assert noisy.train.chips == clean.train.chips
+    corner = [sum(image[:8, :8].square().mean() for image in each.test.images) for each in (clean, noisy)]
+    assert 10 * (corner[1] / corner[0]).log10() == pytest.approx(40 - 18, abs=1)

@@ -21,3 +21,7 @@ def test_cepstrum_svm_finds_vehicles_and_not_their_grass(real_data, train):
     assert metrics["pd"] >= 0.994
     assert metrics["pf"] <= 0.001
     assert metrics["pf_grass"] <= 0.01
+
+
+def test_som_from_three_views(real_data, train):
+    assert train("experiment=som", f"data.root={real_data}/mstar/stretched")["accuracy"] >= 0.7

@@ -13,8 +13,6 @@ from torch import Tensor
 from sartorch.core.devices import generator
 from sartorch.data.simulate.shapes import Box
 
-WAVELENGTH = 0.031  # metres, X band
-
 
 class Target:
     """Scatterers over the sides and tops of ``boxes``, placed once and for all from the target's ``name``.
@@ -23,8 +21,8 @@ class Target:
     when the radar faces their side squarely, and none answers while another box is in the way.
     """
 
-    def __init__(self, name: str, boxes: Sequence[Box], spacing: float) -> None:
-        self.boxes, self.spacing = boxes, spacing
+    def __init__(self, name: str, boxes: Sequence[Box], spacing: float, wavelength: float = 0.031) -> None:
+        self.boxes, self.spacing, self.wavelength = boxes, spacing, wavelength
         rng = generator(zlib.crc32(name.encode()))
         faces = [_surface(box, spacing, rng) for box in boxes]
         self.points, self.facing = (torch.cat(part) for part in zip(*faces, strict=True))
@@ -46,7 +44,7 @@ class Target:
         glint = self.glint * torch.exp(-((_wrap(bearing - self.lobe) / self.lobe_width) ** 2).clamp(max=30))
         strength = (diffuse + glint) * ~self._hidden(x, y, z, bearing, tilt)
         strength = strength * (0.3 * torch.randn(strength.shape, generator=rng)).exp()  # hatches, load, mud
-        values = torch.polar(strength, 4 * math.pi / WAVELENGTH * nearer)
+        values = torch.polar(strength, 4 * math.pi / self.wavelength * nearer)
         centre = (size - 1) / 2
         return _splat(
             values, nearer / self.spacing + centre + offset[:, :1], across / self.spacing + centre + offset[:, 1:], size

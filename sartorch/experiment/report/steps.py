@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from sartorch.classify import SVM
+from sartorch.classify import SVM, SOMClassifier
 from sartorch.experiment.report.page import Page
+from sartorch.experiment.report.som import draw_map
 from sartorch.experiment.trial import Trial
 from sartorch.features import BEST, PCA, KernelPCA
 from sartorch.features.image_pca import ImagePCA
@@ -25,6 +26,8 @@ def draw_steps(page: Page, trial: Trial) -> None:
             draw_spectrum(page, step.title, {k: (s, v.shape[1]) for k, (s, v) in sides.items() if s.numel()})
         elif isinstance(step, BEST):
             _best(page, step)
+        elif isinstance(step, SOMClassifier) and step is trial.model[-1]:
+            draw_map(page, trial, step)
         elif isinstance(step, SVM):
             penalty, gamma = step.chosen.tolist()
             page.section("SVM", f"C = {penalty:.3g}, gamma = {gamma:.3g}, {len(step.vectors)} support vectors.")

@@ -1,0 +1,18 @@
+"""Receiver noise at a chosen signal-to-noise ratio."""
+
+import torch
+from torch import Tensor
+
+from sartorch.data.simulate.radar import speckle
+from sartorch.preprocess import Otsu
+
+
+def add_noise(image: Tensor, snr: float, rng: torch.Generator) -> Tensor:
+    """Amplitude after adding complex Gaussian noise that is ``snr`` dB under the mean power of the target's area.
+
+    That area is what Otsu's threshold keeps of the smoothed image.
+    """
+    power = image.float().square()
+    area = Otsu(sigma=1.5)(power.sqrt()[None])[0]
+    signal = (power * area).sum() / area.sum().clamp_min(1)
+    return (image.float() + (signal / 10 ** (snr / 10)).sqrt() * speckle(tuple(image.shape), rng)).abs()
