@@ -44,6 +44,28 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", "Name the target in each chip.", model, paths, reading, device)
     predict.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
 
+    search = argparse.ArgumentParser(add_help=False)
+    search.add_argument("-o", "--output", metavar="FILE", help=".csv or .geojson; default: CSV on standard output")
+    search.add_argument("--mask", metavar="FILE", help="an image of the same size; its non-zero pixels are left out")
+    search.add_argument("--picture", metavar="PATH", help="draw the boxes into this .png, or into this folder")
+    search.add_argument("--tile", type=int, default=2048, metavar="N", help="side of the pieces worked on (2048)")
+
+    detect = command("detect", "Find targets in scenes with a trained detector.", model, paths, search, reading, device)
+    detect.add_argument("--classify", metavar="MODEL", help="a chip model that names each detection")
+
+    cfar = command(
+        "cfar", "Find bright objects in scenes, with no model and no labels.", paths, search, reading, device
+    )
+    cfar.add_argument("--pfa", type=float, default=1e-6, metavar="P", help="false-alarm rate a pixel (1e-6)")
+    cfar.add_argument("--method", choices=["ca", "two-parameter", "os", "fixed"], default="ca", help="default: ca")
+    cfar.add_argument(
+        "--guard", type=int, default=41, metavar="N", help="odd side of a square that covers a target (41)"
+    )
+    cfar.add_argument(
+        "--window", type=int, metavar="N", help="odd side of the square of clutter around it (guard + 20)"
+    )
+    cfar.add_argument("--min-pixels", type=int, default=3, metavar="N", help="fewest pixels in a detection (3)")
+
     export = command("export", "Write a model that runs where only torch is installed.", model)
     export.add_argument("-o", "--output", metavar="FILE.pt", required=True, help="TorchScript")
 

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError, NotFittedError, Pipeline, Step
 from sartorch import classify as c
+from sartorch import detect as d
 from sartorch import features as f
 from sartorch import preprocess as p
 from sartorch.io.model_file import catalogue
@@ -40,6 +41,12 @@ EXAMPLES = [
     f.SOM(3, epochs=3),
     c.SOMClassifier(f.SOM((5, 4), epochs=3)),
     c.SOMClassifier(f.SOM(3, epochs=3, torus=False, squared=False, space="pixel"), constrained=False),
+    c.ConvNet([4, 4], trainer=c.Trainer(max_epochs=2)),
+    d.CellAveragingCFAR(0.05, 3, 9),
+    d.TwoParameterCFAR(0.05, 3, 9),
+    d.OrderedStatisticCFAR(0.05, 3, 7),
+    p.LeeFilter(),
+    p.LeeFilter(5),
     c.LDA(shrinkage=0.1),
     c.NearestNeighbors(),
     c.NearestNeighbors(3),
@@ -182,6 +189,8 @@ def on_fake_gpu(module, mode):
 
 
 def test_forward_on_a_fake_gpu(step):
+    if step.reads_values:
+        pytest.skip("fake tensors have no values to branch on; the next test covers this step's forward")
     step, x, azimuth = fitted(step, dtype=torch.float32)
     expected, mode = step(x, azimuth), FakeTensorMode()
     twin = on_fake_gpu(step, mode)

@@ -1,5 +1,6 @@
 _target_: sartorch.classify.Trainer
 max_epochs: 100
+min_steps: 0  # with few samples, add epochs until this many steps are done
 batch_size: 128
 learning_rate: 0.01
 weight_decay: 0.01

@@ -31,3 +31,15 @@ class Dense(Layer):
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.nn.functional.linear(x, self.weight, self.bias)
+
+
+class Convolution(Layer):
+    """A 2-D convolution, computed with the channels last, which is the faster order on the CPU."""
+
+    def __init__(self, stride: int = 1, padding: int = 0) -> None:
+        super().__init__()
+        self.stride, self.padding = stride, padding
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = self.weight.to(memory_format=torch.channels_last)
+        return torch.nn.functional.conv2d(x, weight, self.bias, self.stride, self.padding)

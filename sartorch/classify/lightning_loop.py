@@ -50,8 +50,9 @@ class _Task(lightning.LightningModule):
         held = rank_in_class(y[order]) < (plan.validation_fraction * y.bincount()).long()[y[order]]
         self.data = {"x": x, "y": y, "train": order[~held], "validation": order[held]}
         self.steps = {part: math.ceil(len(self.data[part]) / plan.batch_size) for part in ("train", "validation")}
+        self.epochs = max(plan.max_epochs, math.ceil(plan.min_steps / self.steps["train"]))
         self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in range(3))
-        self.register_buffer("history", x.new_full((plan.max_epochs, 3), torch.nan))
+        self.register_buffer("history", x.new_full((self.epochs, 3), torch.nan))
         self.register_buffer("best", nn.utils.parameters_to_vector(network.parameters()).detach())
 
     def on_fit_start(self) -> None:
@@ -91,9 +92,12 @@ class _Task(lightning.LightningModule):
             self.best.copy_(nn.utils.parameters_to_vector(self.network.parameters()).detach())
 
     def configure_optimizers(self) -> Any:
-        rate, decay, epochs = (self.plan[name] for name in ("learning_rate", "weight_decay", "max_epochs"))
+        rate, decay = self.plan["learning_rate"], self.plan["weight_decay"]
         optimizer = torch.optim.AdamW(self.network.parameters(), rate, weight_decay=decay, fused=True)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * self.steps["train"])
+        last = self.epochs * self.steps["train"]
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1, (step + 1) / (0.03 * last)) * (1 + math.cos(math.pi * step / last)) / 2
+        )
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def _batch(self, members: Tensor, rng: torch.Generator | None) -> tuple[Tensor, Tensor]:
@@ -132,7 +136,7 @@ def train(plan: Trainer, network: nn.Module, x: Tensor, y: Tensor, seed: int, au
         trainer = lightning.Trainer(
             **_placement(plan, x.device),
             precision="64-true" if x.dtype == torch.float64 else "32-true",
-            max_epochs=plan.max_epochs,
+            max_epochs=task.epochs,
             callbacks=callbacks,
             enable_checkpointing=plan.checkpoints is not None,
             logger=False,

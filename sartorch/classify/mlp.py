@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from sartorch.classify.layers import Dense
-from sartorch.classify.training import Trainer, check_trainer
+from sartorch.classify.training import Trainer
 from sartorch.core.checks import one_of, whole
 from sartorch.core.devices import generator
-from sartorch.core.step import Classifier
+from sartorch.core.step import Classifier, check_step
 from sartorch.errors import InputError
 from sartorch.features import Standardize
 
@@ -42,7 +42,7 @@ class MLP(Classifier):
             raise InputError(f"hidden_layer_sizes must be a list, such as [10, 10]; got {hidden_layer_sizes!r}.")
         self.hidden_layer_sizes = [whole("hidden_layer_sizes", size) for size in hidden_layer_sizes]
         self.activation = one_of("activation", activation, _ACTIVATIONS)
-        self.trainer = check_trainer(trainer, Trainer())
+        self.trainer = check_step("trainer", trainer or Trainer(), Trainer)
         self.seed = whole("seed", seed, 0)
         self.standardize = Standardize()
         hidden = [module for _ in hidden_layer_sizes for module in (Dense(), _ACTIVATIONS[activation]())]

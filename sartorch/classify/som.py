@@ -1,17 +1,16 @@
 """Ohno's classifier: path costs over a self-organising map."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from sartorch.classify.paths import Node, a_star, cost_fields
-from sartorch.core.checks import as_tensor
-from sartorch.core.step import Classifier
+from sartorch.core.checks import as_tensor, two_numbers
+from sartorch.core.step import Classifier, check_step
 from sartorch.errors import InputError
 from sartorch.features.lattice import Lattice
-from sartorch.features.som import SOM, Constraint, first_and_last
+from sartorch.features.som import SOM, Constraint
 
 
 class SOMClassifier(Classifier):
@@ -33,11 +32,9 @@ class SOMClassifier(Classifier):
 
     def __init__(self, som: SOM | None = None, constrained: bool = True, radius: Sequence[float] = (0.1, 0.5)) -> None:
         super().__init__()
-        if som is not None and not isinstance(som, SOM):
-            raise InputError(f"som must be a sartorch.features.SOM, got {som!r}.")
-        self.som = som or SOM(61)
+        self.som = check_step("som", som or SOM(61), SOM)
         self.constrained = bool(constrained)
-        self.radius = first_and_last("radius", radius, math.inf)
+        self.radius = two_numbers("radius", radius)
         self._declare("costs", "labels")
 
     def path(self, sample: Tensor, label: int) -> tuple[list[Node], float]:

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from sartorch.core.checks import number, whole
 from sartorch.core.component import Component
-from sartorch.errors import InputError
 
 Augment = Callable[[Tensor, torch.Generator | None], Tensor]
 
@@ -18,12 +17,13 @@ class Trainer(Component):
     Args:
         max_epochs: Passes over the data, at most.
         batch_size: Samples in a step, over all processes together.
-        learning_rate: At the start; it falls to zero by ``max_epochs``.
+        learning_rate: The highest; it rises for the first 3% of the steps, and falls to zero by ``max_epochs``.
         weight_decay: AdamW's.
         validation_fraction: The share of each class that is held out. The weights of the epoch with the lowest loss
             on it are kept. With 0, the last epoch's are.
         patience: Stop after this many epochs without a lower validation loss.
         devices: Processes to train in, with DDP: one a GPU, or on the CPU. Under torchrun, its processes are used.
+        min_steps: With few samples, train for more epochs than ``max_epochs``, until this many steps are done.
         checkpoints: A folder for a checkpoint after each epoch. The same training, started again, resumes from it.
     """
 
@@ -36,6 +36,7 @@ class Trainer(Component):
         validation_fraction: float = 0.1,
         patience: int = 30,
         devices: int = 1,
+        min_steps: int = 0,
         checkpoints: str | None = None,
     ) -> None:
         super().__init__()
@@ -46,6 +47,7 @@ class Trainer(Component):
         self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1, "[)")
         self.patience = whole("patience", patience)
         self.devices = whole("devices", devices)
+        self.min_steps = whole("min_steps", min_steps, 0)
         self.checkpoints = None if checkpoints is None else str(checkpoints)
 
     def fit(self, network: nn.Module, x: Tensor, y: Tensor, seed: int = 0, augment: Augment | None = None) -> Tensor:
@@ -57,10 +59,3 @@ class Trainer(Component):
         from sartorch.classify.lightning_loop import train
 
         return train(self, network, x, y, seed, augment)
-
-
-def check_trainer(trainer: object, default: Trainer) -> Trainer:
-    """``trainer``, or ``default`` for None."""
-    if trainer is not None and not isinstance(trainer, Trainer):
-        raise InputError(f"trainer must be a sartorch.classify.Trainer, got {trainer!r}.")
-    return trainer or default

@@ -1,7 +1,7 @@
 """Checks of settings and data, each with a message that names what was expected and what came."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -48,6 +48,13 @@ def pair(name: str, value: Any) -> tuple[int, int]:
     if len(sides) != 2:
         raise InputError(f"{name} must be one number or [height, width], got {value!r}.")
     return whole(name, sides[0]), whole(name, sides[1])
+
+
+def two_numbers(name: str, values: Any, most: float = math.inf) -> tuple[float, float]:
+    """Two positive numbers of at most ``most``."""
+    if not isinstance(values, Sequence) or len(values) != 2:
+        raise InputError(f"{name} must be a list of two numbers, got {values!r}.")
+    return number(name, values[0], 0, most, "(]"), number(name, values[1], 0, most, "(]")
 
 
 def as_tensor(values: Any) -> Tensor:

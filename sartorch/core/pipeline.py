@@ -47,6 +47,7 @@ class Pipeline(Step):
         self.supervised = any(step.supervised for step in steps)
         self.classifies = steps[-1].classifies
         self.differentiable = all(step.differentiable for step in steps)
+        self.reads_values = any(step.reads_values for step in steps)
         self.uses_azimuth = any(step.uses_azimuth for step in steps)
         self.notes: dict[str, Any] = {}
         self._declare("class_table", "training_scale")

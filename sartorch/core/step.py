@@ -1,6 +1,6 @@
 """The contract that every transform and classifier keeps."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,6 +8,8 @@ from torch import Tensor
 from sartorch.core.checks import as_real, as_tensor, encode_labels, require_finite
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
+
+C = TypeVar("C", bound=Component)
 
 
 class Step(Component):
@@ -28,6 +30,7 @@ class Step(Component):
     supervised = False  #: ``fit`` needs labels of two classes or more.
     classifies = False  #: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
     differentiable = True  #: Gradients reach the input.
+    reads_values = False  #: ``forward`` branches on the data, so it waits for a GPU and cannot be traced.
     uses_azimuth = False  #: ``forward`` needs each chip's aspect angle.
     chunk_values = 1 << 22  #: Input values in a chunk. Elementwise work wants fewer, to stay in the cache.
 
@@ -183,3 +186,10 @@ class Wrapper(Classifier):
         self.takes_images = classifier.takes_images
         self.differentiable = classifier.differentiable
         self.uses_azimuth = classifier.uses_azimuth
+
+
+def check_step(name: str, value: object, kind: type[C]) -> C:
+    """``value``, which must be a component of this ``kind``."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__} of sartorch, got {value!r}.")
+    return value

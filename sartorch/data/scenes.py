@@ -9,7 +9,9 @@ from pathlib import Path
 from sartorch.core.devices import permutation
 from sartorch.core.progress import track
 from sartorch.data import names
+from sartorch.data.chipset import ChipSet
 from sartorch.data.decode import log_notes
+from sartorch.data.discover import TABLE, read_chips
 from sartorch.data.sceneset import Scene, SceneSet
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
@@ -95,8 +97,33 @@ def read_scenes(root: PathLike, *, band: int | None = None, scale: str = "auto")
     return SceneSet(list(scenes.values()), band=band, scale=scale)
 
 
+def read_for_detection(root: PathLike, *, band: int | None = None, scale: str = "auto") -> SceneSet:
+    """Labelled scenes, or folders of ``target`` and ``clutter`` chips, each target boxed by its chip's middle half."""
+    if holds_scenes(require_folder(root)):
+        return read_scenes(root, band=band, scale=scale)
+    try:
+        chips = read_chips(root, band=band, scale=scale)
+    except InputError:
+        if any(file.name.lower() == TABLE for file in walk(Path(root))):
+            raise
+        chips = ChipSet([])
+    if "clutter" not in chips.labels:
+        raise InputError(
+            f"The folder {root} has no box labels (VOC XML, COCO JSON, YOLO text or boxes.csv), and no target/ and "
+            "clutter/ folders of chips. Add labels, or use `sartorch cfar`, which needs none."
+        )
+    scenes = []
+    for chip, image in zip(chips, chips.images, strict=True):
+        height, width = image.shape
+        middle = [Box(width / 4, height / 4, 3 * width / 4, 3 * height / 4, chip.label)]
+        scenes.append(Scene(chip.name, middle * (chip.label != "clutter"), split=chip.split, image=image))
+    return SceneSet(scenes)
+
+
 def holds_scenes(root: Path) -> bool:
     """Whether a folder has box labels. It reads no more than it must to tell."""
+    if (root / TABLE).is_file():
+        return False
     files = [file for file in walk(root) if not file.name.startswith(".")]
     stems = {file.stem for file in files if file.suffix.lower() != ".txt"}
     tests = {
@@ -105,14 +132,21 @@ def holds_scenes(root: Path) -> bool:
         ".json": lambda file: read_coco(file) is not None,
         ".txt": lambda file: file.stem in stems and re.match(r"\s*\d+(\s+[\d.,e-]+){4}", read_text(file)),
     }
-    if any(file.name.lower() == "chips.csv" for file in files):
+    if any(file.name.lower() == TABLE for file in files):
         return False
     return any(tests[file.suffix.lower()](file) for file in files if file.suffix.lower() in tests)
 
 
-def split_scenes(scenes: SceneSet, seed: int, test_fraction: float = 0.3) -> tuple[SceneSet, SceneSet]:
-    """The split that the scenes carry or, without one, a seeded one. No scene is on both sides."""
-    if {scene.split for scene in scenes} >= {"train", "test"}:
+def carries_split(scenes: SceneSet) -> bool:
+    """Whether the scenes come divided into training and test."""
+    return {scene.split for scene in scenes} >= {"train", "test"}
+
+
+def split_scenes(
+    scenes: SceneSet, seed: int, test_fraction: float = 0.3, anew: bool = False
+) -> tuple[SceneSet, SceneSet]:
+    """The split that the scenes carry or, without one or ``anew``, a seeded one. No scene is on both sides."""
+    if carries_split(scenes) and not anew:
         return scenes.where(lambda s: s.split == "train"), scenes.where(lambda s: s.split == "test")
     if len(scenes) < 2:
         raise InputError("Training and testing need different scenes, and there is only one. Add a scene.")

@@ -1,5 +1,6 @@
 """Scenes with labelled boxes."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -48,6 +49,10 @@ class SceneSet:
     def where(self, wanted: Callable[[Scene], bool]) -> Self:
         """The scenes that ``wanted`` accepts."""
         return replace(self, scenes=list(filter(wanted, self.scenes)))
+
+    def fingerprint(self) -> str:
+        """A digest of the names, by which a model knows the data set that it was trained on."""
+        return hashlib.sha256(ascii([scene.name for scene in self.scenes]).encode()).hexdigest()[:16]
 
     @contextmanager
     def open(self, scene: Scene) -> Iterator[Any]:

@@ -10,9 +10,11 @@ from omegaconf import DictConfig, OmegaConf
 from sartorch.classify import FalseAlarmRate
 from sartorch.core import Pipeline
 from sartorch.core.checks import one_of
-from sartorch.data import ChipSet, read_chips, simulate_aircraft, simulate_chips, simulate_scenes
+from sartorch.data import ChipSet, SceneSet, read_chips, simulate_aircraft, simulate_chips, simulate_scenes
 from sartorch.data.clutter import Clutter, read_clutter
+from sartorch.data.scenes import holds_scenes, read_for_detection
 from sartorch.errors import InputError
+from sartorch.io.files import require_folder
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +51,10 @@ def load_chips(config: DictConfig) -> ChipSet:
         if shapes == "aircraft" or (shapes == "auto" and config.protocol.name == "few_aspects"):
             return simulate_aircraft(seed=config.seed)
         return simulate_chips(data.simulate.per_class, seed=config.seed)
+    if holds_scenes(require_folder(str(data.root))):
+        raise InputError(
+            f"{data.root} holds scenes with boxes, and {config.name} takes chips. Use experiment=detector."
+        )
     return read_chips(str(data.root), band=data.band, scale=data.scale)
 
 
@@ -64,3 +70,11 @@ def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:
     elif data.root is None and options.get("reject_clutter", True):
         options["clutter"] = Clutter(simulate_scenes(data.simulate.scenes, seed=config.seed))
     return options
+
+
+def load_scenes(config: DictConfig) -> SceneSet:
+    """The labelled scenes under ``data.root`` or, without it, simulated ones."""
+    data = config.data
+    if data.root is None:
+        return simulate_scenes(data.simulate.scenes, seed=config.seed)
+    return read_for_detection(str(data.root), band=data.band, scale=data.scale)

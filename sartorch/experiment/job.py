@@ -1,41 +1,59 @@
 """One training run."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig, OmegaConf
 
-from sartorch.core.checks import whole
+from sartorch.core.checks import number, one_of, whole
 from sartorch.core.devices import resolve_device
 from sartorch.core.progress import track
+from sartorch.core.step import check_step
 from sartorch.data.protocols import split, usual_protocol
-from sartorch.experiment.build import build_pipeline, clutter_options, load_chips, plain
+from sartorch.data.scenes import carries_split, split_scenes
+from sartorch.detect import Detector
+from sartorch.experiment.build import build, build_pipeline, clutter_options, load_chips, load_scenes, plain
 from sartorch.experiment.chips import chip_outcome
-from sartorch.experiment.report.summary import SIMULATED
+from sartorch.experiment.outcome import Outcome
+from sartorch.experiment.scenes import fit_detector, scene_outcome, twin_scenes
 from sartorch.experiment.trial import fit_and_test
 from sartorch.io.model_file import serialise
-
-log = logging.getLogger(__name__)
 
 
 def run_job(config: DictConfig, folder: Path) -> dict[str, Any]:
     """Train and test as ``config`` says, fill ``folder``, and return the metrics."""
     whole("seed", config.seed, 0)
     device = resolve_device(config.device)
-    model = build_pipeline(config)
-    if config.data.root is None:
-        log.info(SIMULATED)
-    chips = load_chips(config)
-    options = plain(config.protocol)
-    protocol = options.pop("name")
-    protocol = usual_protocol(chips) if protocol == "auto" else protocol
-    splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
-    about = {"experiment": config.name, "protocol": protocol, "seed": config.seed, "simulated": chips.simulated}
-    trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
-    outcome, first = chip_outcome(trials, about)
-    first.model.notes = about | {"options": options, "data": chips.fingerprint(), "n_train": first.metrics["n_train"]}
-    outcome.files["model.safetensors"] = serialise(first.model)
+    about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
+    outcome, model = (_on_scenes if "detector" in config else _on_chips)(config, device, about)
+    model.notes |= {name: outcome.metrics[name] for name in (*about, "protocol", "n_train")}
+    outcome.files["model.safetensors"] = serialise(model)
     outcome.files["config.yaml"] = OmegaConf.to_yaml(config, resolve=True).encode("utf-8", "replace")
     outcome.publish(folder)
     return outcome.metrics
+
+
+def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -> tuple[Outcome, Any]:
+    model, chips, options = build_pipeline(config), load_chips(config), plain(config.protocol)
+    protocol = options.pop("name")
+    protocol = usual_protocol(chips) if protocol == "auto" else protocol
+    splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
+    trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
+    outcome, first = chip_outcome(trials, about | {"protocol": protocol})
+    first.model.notes = {"options": options, "data": chips.fingerprint()}
+    return outcome, first.model
+
+
+def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> tuple[Outcome, Any]:
+    one_of("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
+    detector = check_step("detector", build(plain(config.detector), "detector"), Detector).to(device)
+    scenes, share = (
+        load_scenes(config),
+        number("protocol.test_fraction", config.protocol.get("test_fraction", 0.3), 0, 1),
+    )
+    anew = config.protocol.name == "random" or not carries_split(scenes)
+    train, test = split_scenes(scenes, config.seed, share, anew)
+    about = about | {"protocol": "random" if anew else "given"} | fit_detector(detector, train)
+    detector.notes |= {"options": {"test_fraction": share}, "data": scenes.fingerprint()}
+    return scene_outcome(detector, test, about, twin_scenes(train, test)), detector

@@ -23,5 +23,5 @@ def open_model(path: str, device: str = "cpu") -> Any:
 def require_chip_classifier(model: Any, path: str) -> Pipeline:
     """``model``, which must name classes of chips."""
     if not (isinstance(model, Pipeline) and model.classifies and model.classes):
-        raise InputError(f"{path} holds a {type(model).__name__}, which names no chips. Give a chip classifier.")
+        raise InputError(f"{path} is not a chip classifier. Give one or, for a detector, use `sartorch detect`.")
     return model

@@ -24,6 +24,8 @@ class Outcome:
             metrics = json.dumps(self.metrics, indent=2, allow_nan=False) + "\n"
             files = self.files | {"metrics.json": metrics.encode(), "report.html": self.page.html()}
             write_files({folder / name: data for name, data in files.items()})
-        print(self.headline + (" (simulated data)" if self.metrics["simulated"] else ""))
+        print(
+            self.headline + (" (simulated data; give data.root=DIR for your own)" if self.metrics["simulated"] else "")
+        )
         if folder is not None:
             print(f"report: {folder / 'report.html'}")

@@ -7,6 +7,7 @@ from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
 from sartorch.features.kernel_pca import KernelPCA
 from sartorch.features.kernels import RBF, Kernel, Linear, Tanh, Volterra
 from sartorch.features.pca import PCA
+from sartorch.features.selection import OverlapSelection
 from sartorch.features.som import SOM
 from sartorch.features.standardize import Standardize
 
@@ -21,6 +22,7 @@ __all__ = [
     "Kernel",
     "KernelPCA",
     "Linear",
+    "OverlapSelection",
     "Standardize",
     "Tanh",
     "TwoDPCA",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number, one_of, pair, whole
+from sartorch.core.checks import one_of, pair, two_numbers, whole
 from sartorch.core.devices import generator
 from sartorch.core.products import gram
 from sartorch.core.progress import track
@@ -79,8 +79,8 @@ class SOM(Step):
         self.grid, self.epochs = pair("grid", grid), whole("epochs", epochs)
         if not 2 <= min(self.grid) <= max(self.grid) <= 512:
             raise InputError(f"grid must have 2 to 512 nodes a side, got {grid!r}.")
-        self.sigma = None if sigma is None else first_and_last("sigma", sigma, math.inf)
-        self.learning_rate = first_and_last("learning_rate", learning_rate, 1)
+        self.sigma = None if sigma is None else two_numbers("sigma", sigma)
+        self.learning_rate = two_numbers("learning_rate", learning_rate, 1)
         self.torus, self.squared = bool(torus), bool(squared)
         self.space = one_of("space", space, ("auto", "gram", "pixel"))
         self.seed = whole("seed", seed, 0)
@@ -165,10 +165,3 @@ class SOM(Step):
     def _forward(self, x: Tensor) -> Tensor:
         node = self.winner(x)
         return torch.stack([torch.div(node, self.grid[1], rounding_mode="floor"), node % self.grid[1]], 1).to(x.dtype)
-
-
-def first_and_last(name: str, values: Sequence[float], most: float) -> tuple[float, float]:
-    """The two ends of a schedule."""
-    if not isinstance(values, Sequence) or len(values) != 2:
-        raise InputError(f"{name} must be two numbers, the first and the last; got {values!r}.")
-    return number(name, values[0], 0, most, "(]"), number(name, values[1], 0, most, "(]")

@@ -15,7 +15,7 @@ from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
 
 FORMAT = 1
-_PACKAGES = ("core", "preprocess", "features", "classify")
+_PACKAGES = ("core", "preprocess", "features", "classify", "detect")
 
 
 def catalogue() -> dict[str, type[Component]]:

@@ -3,6 +3,7 @@
 from sartorch.preprocess.align import Align
 from sartorch.preprocess.clutter import SuppressClutter
 from sartorch.preprocess.crop import CenterCrop
+from sartorch.preprocess.lee import LeeFilter
 from sartorch.preprocess.median import MedianFilter
 from sartorch.preprocess.otsu import Otsu
 from sartorch.preprocess.rotate import Upright
@@ -14,6 +15,7 @@ __all__ = [
     "Align",
     "CenterCrop",
     "GaussianSmooth",
+    "LeeFilter",
     "MedianFilter",
     "Otsu",
     "Power",

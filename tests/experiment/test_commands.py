@@ -16,7 +16,12 @@ FEW = [
     "protocol.test_random=300",
     "protocol.test_brightest=30",
 ]
-QUICK = {"best_mlp": ["protocol.repeats=2", "protocol.fraction=0.4"], "cepstrum_svm": FEW, "pca_svm": FEW}
+QUICK = {
+    "best_mlp": ["protocol.repeats=2", "protocol.fraction=0.4"],
+    "cepstrum_svm": FEW,
+    "pca_svm": FEW,
+    "detector": ["trainer.min_steps=100", "detector.max_clutter=1500", "trainer.max_epochs=1"],
+}
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
@@ -25,10 +30,16 @@ def test_every_experiment_runs_on_simulated_data_and_says_so(experiment, train, 
         f"experiment={experiment}", "data.simulate.per_class=36", "data.simulate.scenes=3", *QUICK.get(experiment, [])
     )
     assert metrics["simulated"]
-    assert metrics["accuracy"] > 1.5 / len(metrics["classes"])
-    assert (
-        np.sum(metrics["confusion"]) == metrics["n_test"] == len(table((tmp_path / "run/predictions.csv").read_text()))
-    )
+    if "f1" in metrics:
+        assert metrics["f1"] > 0.4
+        assert metrics["found"] + metrics["false_alarms"] == len(table((tmp_path / "run/detections.csv").read_text()))
+    else:
+        assert metrics["accuracy"] > 1.5 / len(metrics["classes"])
+        assert (
+            np.sum(metrics["confusion"])
+            == metrics["n_test"]
+            == len(table((tmp_path / "run/predictions.csv").read_text()))
+        )
     assert "simulated" in (tmp_path / "run/report.html").read_text()
     assert "simulated" in cli("info", "run/model.safetensors").out
     cli("export", "run/model.safetensors", "-o", "model.pt")

@@ -4,14 +4,18 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from sartorch.data import ChipSet, read_chips
+from sartorch.core.checks import one_of
+from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.clutter import Clutter, read_clutter
 from sartorch.data.protocols import split, usual_protocol
 from sartorch.data.rejection import CLASSES, as_two_classes
 from sartorch.data.sampling import Split
+from sartorch.data.scenes import carries_split, read_for_detection, split_scenes
+from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.models import open_model, require_chip_classifier
+from sartorch.experiment.scenes import scene_outcome
 from sartorch.experiment.trial import try_model
 from sartorch.io.atomic import require_writable
 
@@ -32,17 +36,36 @@ def run(
     folder = None if output is None else Path(output)
     if folder:
         require_writable(folder / "metrics.json")
-    pipeline = require_chip_classifier(open_model(model, device), model)
-    notes, chips = pipeline.notes, read_chips(root, band=band, scale=scale)
-    source = None if clutter is None else read_clutter(clutter, band=band, scale=scale)
-    protocol, chosen = _test_set(chips, protocol, notes, source, pipeline.classes == CLASSES)
-    log.info("Testing on %d chips (protocol %s).", len(chosen.test), protocol)
-    if notes.get("simulated"):
-        chosen.notes.append("The model was trained on simulated data.")
-    about = {"experiment": notes.get("experiment", Path(model).stem), "protocol": protocol, "simulated": False}
+    fitted = open_model(model, device)
+    notes = getattr(fitted, "notes", {})
+    caveats = ["The model was trained on simulated data."] if notes.get("simulated") else []
+    about = {"experiment": notes.get("experiment", Path(model).stem), "simulated": False}
     about |= {"n_train": notes.get("n_train"), "fit_seconds": None}
-    chip_outcome([try_model(pipeline, chosen)], about)[0].publish(folder)
+    if isinstance(fitted, Detector):
+        protocol, scenes = _test_scenes(read_for_detection(root, band=band, scale=scale), protocol, notes)
+        outcome = scene_outcome(fitted, scenes, about | {"protocol": protocol}, caveats)
+    else:
+        pipeline, chips = require_chip_classifier(fitted, model), read_chips(root, band=band, scale=scale)
+        source = None if clutter is None else read_clutter(clutter, band=band, scale=scale)
+        protocol, chosen = _test_set(chips, protocol, notes, source, pipeline.classes == CLASSES)
+        log.info("Testing on %d chips (protocol %s).", len(chosen.test), protocol)
+        chosen.notes += caveats
+        outcome = chip_outcome([try_model(pipeline, chosen)], about | {"protocol": protocol})[0]
+    outcome.publish(folder)
     return True
+
+
+def _test_scenes(scenes: SceneSet, asked: str | None, notes: dict[str, Any]) -> tuple[str, SceneSet]:
+    """As for chips: the model's own split of its own data, else the data's test set, else all."""
+    own = (
+        notes["protocol"] if notes.get("data") == scenes.fingerprint() else "given" if carries_split(scenes) else "all"
+    )
+    protocol = one_of("The protocol of a detector", asked or own, ("given", "random", "all"))
+    if protocol == "all":
+        return protocol, scenes
+    return protocol, split_scenes(scenes, notes.get("seed", 0), **notes.get("options", {}), anew=protocol == "random")[
+        1
+    ]
 
 
 def _test_set(

@@ -1,13 +1,14 @@
 """``sartorch info``: what a model, an image or a data folder holds."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sartorch.data import ChipSet, read_chips
+from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols import usual_protocol
+from sartorch.data.scenes import holds_scenes, read_scenes
 from sartorch.experiment.console import print_table
 from sartorch.io import load, open_image
 from sartorch.io.files import is_image
@@ -18,7 +19,10 @@ def run(path: str, band: int | None, scale: str) -> bool:
     """Describe ``path``."""
     target = Path(path)
     if target.is_dir():
-        _chips(read_chips(target, band=band, scale=scale))
+        if holds_scenes(target):
+            _scenes(read_scenes(target, band=band, scale=scale))
+        else:
+            _chips(read_chips(target, band=band, scale=scale))
         return True
     with reading(target):
         pictorial = format_of(target) or is_image(target)
@@ -85,3 +89,21 @@ def _chips(chips: ChipSet) -> None:
         for chip in chips
     )
     print_table(["class", "serial", "depression", "split", "chips"], [(*k, n) for k, n in sorted(groups.items())])
+
+
+def _scenes(scenes: SceneSet) -> None:
+    boxes = [box for scene in scenes for box in scene.targets]
+    longest = sorted(max(box.xmax - box.xmin, box.ymax - box.ymin) for box in boxes)
+    _facts(
+        {
+            "scenes": f"{len(scenes)}, {sum(not scene.targets for scene in scenes)} of them with no boxes",
+            "boxes": ", ".join(f"{count} {label}" for label, count in sorted(Counter(b.label for b in boxes).items())),
+            "longer side": f"{longest[0]:g} to {longest[-1]:g} pixels, median {longest[len(boxes) // 2]:g}"
+            if boxes
+            else None,
+        }
+    )
+    groups = defaultdict(list)
+    for scene in scenes:
+        groups[" ".join([scene.split or "none", *sorted(scene.subsets)])].append(len(scene.targets))
+    print_table(["split", "scenes", "boxes"], [(name, len(each), sum(each)) for name, each in sorted(groups.items())])

@@ -29,7 +29,7 @@ def job(config: DictConfig) -> Any:
     """What Hydra runs for each configuration."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:
-        return run_job(config, folder)["accuracy"]
+        return run_job(config, folder)
     except InputError as error:
         log.error("%s", error)  # raised through Hydra, it would gain a second message
         raise SystemExit(2) from error

@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 
+from sartorch.classify import SOMClassifier
 from sartorch.experiment.metrics import roc
 from sartorch.experiment.report.page import Page, grey_picture
+from sartorch.experiment.report.som import draw_map
 from sartorch.experiment.report.steps import draw_steps
 from sartorch.experiment.report.summary import start_page
 from sartorch.experiment.trial import Trial
@@ -20,9 +22,9 @@ def chip_page(trial: Trial, metrics: dict[str, Any], headline: str) -> Page:
     if "pd" in metrics:
         _rejection(page, trial)
     _mistakes(page, trial)
-    draw_steps(page, trial)
-    page.section("Model")
-    page.code(repr(trial.model))
+    if isinstance(last := trial.model[-1], SOMClassifier):
+        draw_map(page, trial, last)
+    draw_steps(page, trial.model)
     return page
 
 

@@ -1,19 +1,17 @@
 """Figures of what a model's steps learnt."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sartorch.classify import SVM, SOMClassifier
+from sartorch.classify import SVM
 from sartorch.experiment.report.page import Page
-from sartorch.experiment.report.som import draw_map
-from sartorch.experiment.trial import Trial
 from sartorch.features import BEST, PCA, KernelPCA
 from sartorch.features.image_pca import ImagePCA
 
 
-def draw_steps(page: Page, trial: Trial) -> None:
-    """Add a section for each step that has something to show."""
-    for step in trial.model.modules():
+def draw_steps(page: Page, model: nn.Module) -> None:
+    """Add a section for each step that has something to show, and the model's structure."""
+    for step in model.modules():
         if isinstance(step, KernelPCA):
             draw_spectrum(page, step.title, {"": (step.spectrum, step.projection.shape[1])})
         elif isinstance(step, PCA):
@@ -26,13 +24,13 @@ def draw_steps(page: Page, trial: Trial) -> None:
             draw_spectrum(page, step.title, {k: (s, v.shape[1]) for k, (s, v) in sides.items() if s.numel()})
         elif isinstance(step, BEST):
             _best(page, step)
-        elif isinstance(step, SOMClassifier) and step is trial.model[-1]:
-            draw_map(page, trial, step)
         elif isinstance(step, SVM):
             penalty, gamma = step.chosen.tolist()
             page.section("SVM", f"C = {penalty:.3g}, gamma = {gamma:.3g}, {len(step.vectors)} support vectors.")
         elif isinstance(history := getattr(step, "history", None), Tensor):
             _training(page, history.cpu())
+    page.section("Model")
+    page.code(repr(model))
 
 
 def _best(page: Page, step: BEST) -> None:

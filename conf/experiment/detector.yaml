@@ -1,0 +1,26 @@
+# @package _global_
+# The recommended scene detector.
+defaults:
+  - override /protocol: given
+
+trainer:
+  max_epochs: 12
+  min_steps: 300
+  learning_rate: 0.004
+  weight_decay: 0.1
+  validation_fraction: 0.0  # whole scenes are held out instead
+
+detector:
+  _target_: sartorch.detect.MultiscaleDetector
+  chip_size: 32
+  heights: [0.25, 0.6]
+  contrast: 1.3
+  coarse_recall: 0.99
+  max_clutter: 30000
+  validation_fraction: 0.1
+  seed: ${seed}
+  classifier:
+    _target_: sartorch.Pipeline
+    _args_:
+      - {_target_: sartorch.preprocess.Power, exponent: 0.5}
+      - {_target_: sartorch.classify.ConvNet, trainer: "${trainer}", seed: "${seed}"}

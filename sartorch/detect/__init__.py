@@ -1,0 +1,20 @@
+"""Finding targets in whole scenes."""
+
+from sartorch.detect.cfar import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
+from sartorch.detect.dbscan import DBSCAN
+from sartorch.detect.detector import Detections, Detector
+from sartorch.detect.multiscale import MultiscaleDetector
+from sartorch.detect.two_stage import Prescreener, TwoStageDetector
+
+__all__ = [
+    "DBSCAN",
+    "CellAveragingCFAR",
+    "Detections",
+    "Detector",
+    "FixedCFAR",
+    "MultiscaleDetector",
+    "OrderedStatisticCFAR",
+    "Prescreener",
+    "TwoParameterCFAR",
+    "TwoStageDetector",
+]

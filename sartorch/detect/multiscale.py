@@ -1,0 +1,181 @@
+"""The recommended detector."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from sartorch.classify import LDA, ConvNet
+from sartorch.core import Pipeline, Step
+from sartorch.core.checks import number, whole
+from sartorch.core.devices import permutation
+from sartorch.core.step import check_step
+from sartorch.detect import clusters, examples
+from sartorch.detect.blobs import REACH, blob_chips, covers, find_blobs
+from sartorch.detect.detector import Detector, place_in_scene
+from sartorch.detect.matching import hits
+from sartorch.detect.tiling import MaskedScene
+from sartorch.errors import InputError
+from sartorch.preprocess import Power
+
+_MOST_SCALES = 5
+
+
+class MultiscaleDetector(Detector):
+    """Blobs at several scales and heights, a quadratic coarse step on their shape and contrast, then a chip classifier.
+
+    Every threshold is relative to a blob's surroundings and every chip is scaled to its blob, so neither the image's
+    gain nor a target's size matters much. Of blobs that cover one another, the best is kept.
+
+    Args:
+        classifier: Any chip classifier; by default a small ``ConvNet``.
+        chip_size: The side of the chips that it gets.
+        heights: Each outlines blobs at this share of the way from the surroundings up to the nearest peak.
+        contrast: The least ratio of that peak to the surroundings.
+        coarse_recall: The share of the training targets that the coarse step must pass.
+        max_clutter: The most clutter chips to train on.
+        validation_fraction: The share of the scenes that is held out, to set the threshold with the best F1.
+        seed: For those two draws.
+    """
+
+    scales: Tensor
+    coarse_threshold: Tensor
+    threshold: Tensor
+
+    def __init__(
+        self,
+        classifier: Step | None = None,
+        chip_size: int = 32,
+        heights: Sequence[float] = (0.25, 0.6),
+        contrast: float = 1.3,
+        coarse_recall: float = 0.99,
+        max_clutter: int = 30_000,
+        validation_fraction: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.classifier = check_step("classifier", classifier or Pipeline(Power(0.5), ConvNet(seed=seed)), Step)
+        self.chip_size, self.max_clutter = whole("chip_size", chip_size, 8), whole("max_clutter", max_clutter)
+        self.heights = [number("heights", height, 0, 1) for height in heights]
+        self.contrast = number("contrast", contrast, 1, ends="[)")
+        self.coarse_recall = number("coarse_recall", coarse_recall, 0, 1, "(]")
+        self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1, "[)")
+        self.seed = whole("seed", seed, 0)
+        self.coarse = LDA(shrinkage=1e-5)
+        self._declare("scales", "coarse_threshold", "threshold")
+
+    def _scales(self) -> int:
+        return int(self.scales)
+
+    def _blobs(self, image: Tensor, level: Tensor, scale: int) -> Tensor:
+        return find_blobs(image, 0.1 * level.float().clamp_min(1e-20), self.heights, self.contrast, scale)
+
+    def _promise(self, blobs: Tensor) -> Tensor:
+        scores = self.coarse(_quadratic(blobs))
+        return scores[:, 1] - scores[:, 0]
+
+    def _margin(self, chips: Tensor) -> Tensor:
+        """A blob has no front or top, so one that looks like a target is judged again in its three mirror images."""
+        margin = self._one_view(chips)
+        likely = (margin > 0).nonzero()[:, 0]
+        again = chips[likely]
+        views = self._one_view(torch.cat([again.flip(1), again.flip(2), again.flip(1, 2)]))
+        return margin.index_copy(0, likely, (margin[likely] + views.view(3, len(likely)).sum(0)) / 4)
+
+    def _one_view(self, chips: Tensor) -> Tensor:
+        scores = self.classifier(chips, chips.new_zeros(len(chips)))  # the chips are turned to azimuth 0 already
+        return (scores[:, 1] - scores[:, 0]).float()
+
+    def _examine(self, image: Tensor, scale: int, level: Tensor, pixel_area: float) -> Tensor:
+        blobs = self._blobs(image, level, scale)
+        blobs[:, 4] = -1e6  # below any score of the fine step
+        passed = (self._promise(blobs) >= self.coarse_threshold).nonzero()[:, 0]
+        precise = image.double()
+        for start in range(0, len(passed), 1024):
+            part = passed[start : start + 1024]
+            margin = self._margin(blob_chips(precise, blobs[part], scale, self.chip_size)) - self.threshold
+            blobs[part, 4:6] = torch.stack([margin, 1 + (margin > 0).float()], 1)
+        return blobs[:, :9]
+
+    def _settle(self, rows: Tensor) -> Tensor:
+        if len(rows) == 0:
+            return rows
+        device, rows = rows.device, rows.cpu()
+        height = clusters.centres(rows)[:, 1].contiguous()
+        ordered, order = height.sort()
+        reach = 2 * float(rows[:, 7].max()) + 4  # so that each is compared with its neighbours only
+        firsts: list[int] = torch.searchsorted(ordered, height - reach).tolist()
+        lasts: list[int] = torch.searchsorted(ordered, height + reach).tolist()
+        covered, kept = torch.zeros_like(height, dtype=torch.bool), torch.zeros_like(height, dtype=torch.bool)
+        for index in range(len(rows)):
+            if not bool(covered[index]):
+                near = order[firsts[index] : lasts[index]]
+                covered[near] = covered[near] | covers(rows[index : index + 1], rows[near])
+                kept[index] = True
+        return rows[kept].to(device)
+
+    def _halo(self) -> int:
+        return REACH
+
+    def _fit(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Tensor]) -> None:
+        longest = float(clusters.sides(torch.cat(truth)).max())
+        scales = min(_MOST_SCALES, max(3, math.ceil(math.log2(max(1, longest / 40))) + 2))  # one to spare
+        self.scales, self.max_extent = truth[0].new_tensor(scales).long(), truth[0].new_tensor(20.0 * 2**scales)
+        seen = [self._gather(scene, boxes) for scene, boxes in scenes]
+        roles = examples.assign_roles(seen)
+        order = permutation(len(seen), self.seed).tolist()
+        held = order[: int(self.validation_fraction * len(seen))]
+        held = held if sum(len(truth[index]) for index in held) >= 50 else []  # fewer would set it by chance
+        used = sorted(set(order) - set(held))
+        blobs, target = torch.cat([seen[i].blobs for i in used]), torch.cat([roles[i] for i in used])
+        if not bool((target >= 0).any() and (target == examples.CLUTTER).any()):
+            raise InputError(
+                "The training scenes must show bright blobs both inside and outside their boxes. Check the boxes in "
+                "`sartorch info`, or lower detector.contrast."
+            )
+        judged = target != examples.UNSURE
+        self.coarse.fit(_quadratic(blobs[judged]), (target[judged] >= 0).long())
+        promise = self._promise(blobs)
+        self.coarse_threshold = examples.passing_threshold(promise, target, self.coarse_recall)
+        chosen = examples.choose(promise, target, self.coarse_threshold, self.max_clutter, self.seed)
+        parts = chosen.split([len(seen[index].blobs) for index in used])
+        chips = torch.cat([self._chips(seen[index], part) for index, part in zip(used, parts, strict=True)])
+        self.classifier.fit(chips, (target[chosen] >= 0).long(), chips.new_zeros(len(chips)))
+        self.threshold = self._best_threshold([seen[index] for index in held])
+
+    def _gather(self, scene: MaskedScene, boxes: Tensor) -> examples.Seen:
+        seen = examples.Seen(boxes)
+        for tile, level, _ in self._walk(scene):
+            blobs = self._blobs(tile.pixels, level, tile.scale)
+            seen.add(tile, level, blobs[place_in_scene(blobs, tile)])
+        return seen
+
+    def _chips(self, seen: examples.Seen, wanted: Tensor) -> Tensor:
+        """The chips of a training scene's ``wanted`` blobs, in their order."""
+        chips = [seen.boxes.new_empty(0, self.chip_size, self.chip_size)]
+        chips += [blob_chips(pixels, blobs, scale, self.chip_size) for pixels, blobs, scale in seen.by_tile(wanted)]
+        return torch.cat(chips)
+
+    def _best_threshold(self, held: list[examples.Seen]) -> Tensor:
+        margins, correct = [], []
+        for seen in held:
+            passed = self._promise(seen.blobs) >= self.coarse_threshold
+            rows = seen.blobs[passed]
+            rows[:, 4] = self._margin(self._chips(seen, passed))
+            rows = self._settle(rows[rows[:, 4].argsort(descending=True)][: 20 + 10 * len(seen.boxes)])
+            margins.append(rows[:, 4])
+            correct.append(hits(rows, seen.boxes).to(rows.device))
+        if not sum(map(len, margins)):
+            return self.coarse_threshold.new_zeros(())
+        margin, order = torch.cat(margins).sort(descending=True)
+        detections = torch.arange(1, len(margin) + 1, device=margin.device)
+        f1 = 2 * torch.cat(correct)[order].cumsum(0) / (detections + sum(len(seen.boxes) for seen in held))
+        good = margin[f1 >= f1.max() - 0.01]  # the middle of the plateau, rather than its noisy top
+        return (good[0] + good[-1]) / 2 - 1e-6
+
+
+def _quadratic(blobs: Tensor) -> Tensor:
+    """The coarse step's features and their products."""
+    features = blobs[:, 10:]
+    return torch.cat([features] + [features[:, i:] * features[:, i : i + 1] for i in range(features.shape[1])], 1)

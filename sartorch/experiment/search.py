@@ -1,0 +1,96 @@
+"""Running a detector over the user's files: what ``detect`` and ``cfar`` share."""
+
+import io
+import logging
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from sartorch.core import Pipeline
+from sartorch.core.progress import track
+from sartorch.data.decode import log_notes
+from sartorch.detect import Detector
+from sartorch.errors import InputError
+from sartorch.experiment import findings
+from sartorch.experiment.console import deliver
+from sartorch.experiment.overview import overview
+from sartorch.io.atomic import require_writable, write_file
+from sartorch.io.files import find_images
+from sartorch.io.image import Image
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Search:
+    """The options of both commands."""
+
+    paths: list[str]
+    output: str | None
+    mask: str | None
+    picture: str | None
+    tile: int
+    band: int | None
+    scale: str
+
+    def run(self, detector: Detector, namer: Pipeline | None = None) -> bool:
+        """Write the detections of every file that can be read, and name the others."""
+        files = find_images(self.paths)
+        files = [file for file in files if not (self.mask and file.resolve() == Path(self.mask).resolve())]
+        pictures = self._pictures(files)
+        for path in filter(None, [self.output, *pictures.values()]):
+            require_writable(path)
+        rows, located, notes = [], False, []
+        with ExitStack() as stack:
+            mask = stack.enter_context(Image(self.mask, scale="amplitude")) if self.mask else None
+            for file in track(files, "Scenes"):
+                try:
+                    with Image(file, self.band, self.scale) as image:
+                        rows += self._one(detector, namer, image, mask, pictures.get(file))
+                except InputError as error:
+                    log.error("%s", error)
+                else:
+                    located |= findings.locator(image) is not None
+                    notes.append((file, image.source.notes))
+        log_notes(notes)
+        if notes:
+            deliver(findings.as_geojson(rows) if self._on_earth() else findings.as_csv(rows, located), self.output)
+            log.info("%d detections in %d of %d images.", len(rows), len(notes), len(files))
+        return len(notes) == len(files)
+
+    def _on_earth(self) -> bool:
+        return Path(self.output or "").suffix.lower() in (".geojson", ".json")
+
+    def _one(
+        self, detector: Detector, namer: Pipeline | None, image: Image, mask: Image | None, picture: Path | None
+    ) -> list[findings.Finding]:
+        if self._on_earth() and findings.locator(image) is None:
+            raise InputError(f"{image.path} has no transform or control points, which GeoJSON needs. Write a .csv.")
+        if mask is not None and mask.shape != image.shape:
+            raise InputError(
+                f"The mask {mask.path} has {mask.shape[0]} × {mask.shape[1]} pixels, and {image.path} "
+                f"{image.shape[0]} × {image.shape[1]}. Resample the mask to the image's grid."
+            )
+        found = detector.detect(image, mask, tile=self.tile)
+        label = detector.notes.get("label", "target")
+        labels = findings.name_each(namer, image, found.boxes) if namer else [label] * len(found.boxes)
+        if picture:
+            buffer = io.BytesIO()
+            overview(image, [(found.boxes, "lime")]).save(buffer, "png")
+            write_file(picture, buffer.getvalue())
+        return findings.findings(str(image.path), image, found, labels)
+
+    def _pictures(self, files: list[Path]) -> dict[Path, Path]:
+        if self.picture is None:
+            return {}
+        target = Path(self.picture)
+        if target.suffix.lower() == ".png" and len(files) > 1:
+            raise InputError(f"There are {len(files)} images and one picture, {target}. Give --picture a folder.")
+        if target.suffix.lower() == ".png":
+            return dict.fromkeys(files, target)
+        uses = Counter(file.name for file in files)
+        return {
+            file: target / f"{file.name}{f'.{index}' if uses[file.name] > 1 else ''}.boxes.png"
+            for index, file in enumerate(files)
+        }

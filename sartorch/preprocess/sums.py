@@ -1,0 +1,37 @@
+"""Sums over square windows of ``[N, H, W]``. Pixels beyond the edge count as zero."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def box_sum(x: Tensor, size: int) -> Tensor:
+    """The sum over an odd window, at a cost that does not grow with it."""
+    reach = size // 2
+    if size == 3:
+        x = pad(x, [1, 1, 1, 1])
+        x = (x[:, :-2] + x[:, 1:-1]).add_(x[:, 2:])
+        return (x[:, :, :-2] + x[:, :, 1:-1]).add_(x[:, :, 2:])
+    # A running sum in float32 would lose a dark window behind a bright target.
+    running = pad(x, [reach + 1, reach]).cumsum(2, dtype=torch.float64)
+    across = (running[:, :, size:] - running[:, :, :-size]).transpose(1, 2)
+    running = pad(across, [reach + 1, reach]).cumsum(2)
+    return (running[:, :, size:] - running[:, :, :-size]).transpose(1, 2).to(x.dtype).contiguous()
+
+
+def axis_counts(length: int, size: int, like: Tensor) -> Tensor:
+    """How many of an odd window's positions lie inside an axis, at each place along it."""
+    index = torch.arange(length, device=like.device, dtype=like.dtype)
+    return index.clamp_max(size // 2) + (length - 1 - index).clamp_max(size // 2) + 1
+
+
+def known_complete(x: Tensor) -> bool:
+    """Whether ``x`` is known to have no NaN. On a GPU it is not asked, since the answer would stall the queue."""
+    return x.is_cpu and not bool(x.sum().isnan())
+
+
+def box_count(x: Tensor, size: int) -> Tensor:
+    """How many pixels of each window have data."""
+    if known_complete(x):
+        return (axis_counts(x.shape[1], size, x)[:, None] * axis_counts(x.shape[2], size, x))[None]
+    return box_sum((~x.isnan()).to(x.dtype), size)

@@ -1,0 +1,95 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+from sartorch import InputError
+from sartorch.data import read_scenes
+from tests.helpers import write_png
+
+UPRIGHT = "<bndbox><xmin>10</xmin><ymin>20</ymin><xmax>40</xmax><ymax>30</ymax></bndbox>"
+TURNED = f"<robndbox><cx>25</cx><cy>25</cy><w>10</w><h>30</h><angle>{math.pi / 2}</angle></robndbox>"
+CORNERS = "".join(
+    f"<x{i}>{x}</x{i}><y{i}>{y}</y{i}>" for i, (x, y) in enumerate([(10, 25), (20, 20), (40, 25), (30, 30)], 1)
+)
+COCO = {
+    "images": [{"id": 7, "file_name": "a.png"}],
+    "categories": [{"id": 3, "name": "pétrolier"}],
+    "annotations": [{"image_id": 7, "category_id": 3, "bbox": [10, 20, 30, 10]}],
+}
+
+
+def voc(*shapes, filename="a.png"):
+    objects = "".join(f"<object><name> pétrolier </name>{shape}</object>" for shape in shapes)
+    return f"<annotation><filename>{filename}</filename>{objects}</annotation>"
+
+
+LABELS = {
+    "voc": {"Annotations/a.xml": voc(UPRIGHT)},
+    "stale filename": {"a.xml": voc(UPRIGHT, filename="old.jpg")},
+    "renamed label file": {"other.xml": voc(UPRIGHT)},
+    "rotated": {"a.xml": voc(TURNED)},
+    "corners": {"a.xml": voc(f"<rotated_bndbox>{CORNERS}</rotated_bndbox>")},
+    "coco": {"labels.json": json.dumps(COCO, ensure_ascii=False)},
+    "yolo": {"labels/a.txt": "1 0.25 0,5 0.3 0.2\r\n\r\n", "data.yaml": "names: [tug, pétrolier]"},
+    "csv": {"boxes.csv": "Ships\nImage;X Min;Y Min;X Max;Y Max;Label\nimages\\a.png;10,0;20;40;30;pétrolier\n"},
+}
+
+
+def make(root, files, encoding="utf-8"):
+    write_png(root / "images/a.png", np.ones((50, 100)))
+    for name, text in files.items():
+        (root / name).parent.mkdir(exist_ok=True, parents=True)
+        (root / name).write_bytes(text.encode(encoding))
+    return read_scenes(root)
+
+
+@pytest.mark.parametrize("form", LABELS)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_every_format_gives_the_same_box(form, encoding, tmp_path):
+    [[box]] = [scene.targets for scene in make(tmp_path, LABELS[form], encoding)]
+    assert box[:4] == pytest.approx((10, 20, 40, 30))
+    assert box.label == "pétrolier"
+
+
+def test_boxes_are_clipped_and_empty_ones_reported(tmp_path, caplog):
+    write_png(tmp_path / "images/b.png")
+    files = {"a.xml": voc(UPRIGHT.replace("40", "400"), UPRIGHT.replace("40", "10")), "b.xml": voc()}
+    assert [scene.boxes.tolist() for scene in make(tmp_path, files)] == [[[10, 20, 100, 30]], []]
+    assert "a.png: boxes with no area" in caplog.text
+
+
+def test_equal_names_on_both_sides_keep_their_own_labels(tmp_path):
+    for side in ("train", "val"):
+        write_png(tmp_path / f"images/{side}/s.png", np.ones((10, 10)))
+    scenes = make(tmp_path, {"labels/train/s.txt": "0 .5 .5 .2 .2", "labels/val/s.txt": "0 .5 .5 .4 .4"})
+    assert {scene.split: scene.boxes.tolist() for scene in scenes} == {
+        "": [],
+        "train": [[4, 4, 6, 6]],
+        "test": [[3, 3, 7, 7]],
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.xml", voc(UPRIGHT)[:-5], "not a valid VOC"),
+        ("a.xml", voc(UPRIGHT.replace("40", "nan")), "finite"),
+        ("a.xml", '<!DOCTYPE a [<!ENTITY b "c">]>' + voc(), "entities"),
+        ("a.txt", "0 25 25 30 10", "line 1.*shares"),
+        ("c.json", json.dumps(COCO)[:-1], "not a valid COCO"),
+        ("boxes.csv", "image,xmin,ymin,xmax,ymax\nb.png,1,1,2,2", "b.png"),
+        ("boxes.csv", "image;xmin;ymin;xmax;ymax\na.png;1;1;1.234;2", "thousands"),
+        ("boxes.csv", "image,xmin,ymin,xmax,ymax\na.png,30,30,5,5", "width"),
+    ],
+)
+def test_faulty_labels_are_named(name, text, message, tmp_path):
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        make(tmp_path, {name: text})
+
+
+def test_ssdd(real_data):
+    scenes = read_scenes(real_data / "ssdd")
+    assert sum(len(scene.targets) for scene in scenes) == 2587
+    assert [len(scenes.where(lambda s, side=side: s.split == side)) for side in ("train", "test")] == [928, 232]

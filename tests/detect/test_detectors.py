@@ -1,0 +1,114 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import sartorch
+from sartorch import InputError, NotFittedError, Pipeline
+from sartorch.classify import SVM
+from sartorch.detect import FixedCFAR, MultiscaleDetector, Prescreener, TwoStageDetector, tiling
+from sartorch.detect.matching import hits
+from sartorch.features import PCA
+from tests.helpers import rayleigh
+
+# Some of these lie across the seams of 128-pixel tiles.
+SHIPS = torch.tensor([[116.0, 60, 140, 68], [252, 116, 260, 140], [40, 252, 64, 260], [300, 300, 308, 324]])
+
+
+def sea(seed, ships=SHIPS):
+    """Long bright ships, and square rocks that are dimmer."""
+    image = rayleigh(384, 400, seed=seed)
+    for left, top, right, bottom in ships.long().tolist():
+        image[top:bottom, left:right] += 12
+    for place in (20, 180, 340):
+        image[place : place + 9, 200:209] += 5
+    return image
+
+
+DETECTORS = {
+    "two_stage": lambda: TwoStageDetector(),
+    "multiscale": lambda: MultiscaleDetector(Pipeline(PCA(20), SVM(10)), max_clutter=600),
+    "prescreener": lambda: Prescreener(min_mass=120, max_size=60),
+}
+
+
+@pytest.fixture(scope="module", params=DETECTORS)
+def detector(request):
+    return DETECTORS[request.param]().fit([sea(seed) for seed in range(6)], [SHIPS] * 6)
+
+
+def test_each_ship_is_found_once_whatever_the_tile(detector, monkeypatch):
+    image = sea(10)
+    whole = detector(image)
+    assert hits(whole[0], SHIPS).tolist() == [True] * 4
+    monkeypatch.setattr(tiling, "_STRIP", 2000)  # so that strips, bands and halved views come into play
+    monkeypatch.setattr(tiling, "_BAND", 256)
+    for tile in (128, 200, 2048):
+        assert_close(tuple(detector.detect(image, tile=tile)), whole, atol=1e-3, rtol=1e-3)
+
+
+def test_masks_and_gaps(detector):
+    image, mask = sea(10), torch.zeros(384, 400)
+    mask[:100] = 1
+    image[:, 280:] = torch.nan
+    assert hits(detector.detect(image, mask).boxes, SHIPS[1:3]).tolist() == [True] * 2
+
+
+@pytest.mark.parametrize(
+    "image", [torch.zeros(50, 50), torch.full((50, 50), torch.nan), torch.ones(1, 1), torch.ones(70, 3)]
+)
+def test_empty_scenes(detector, image):
+    assert detector(image)[0].shape == detector.detect(image).boxes.shape == (0, 4)
+
+
+def test_save_load_and_export(detector, tmp_path):
+    sartorch.save(detector, tmp_path / "m")
+    sartorch.export(detector, tmp_path / "m.pt")
+    for twin in (sartorch.load(tmp_path / "m"), torch.jit.load(tmp_path / "m.pt")):
+        assert_close(twin(sea(10)), detector(sea(10)), atol=1e-4, rtol=1e-4)
+        assert len(twin(torch.zeros(40, 40))[0]) == 0
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_no_tensor_is_made_on_the_default_device(name, device):
+    images, boxes = [sea(seed).to(device) for seed in range(6)], [SHIPS] * 6
+    with torch.device("meta"):
+        found = DETECTORS[name]().to(device).fit(images, boxes).detect(images[0], tile=256)
+    assert found.boxes.device.type == device.type
+    assert len(found.boxes) == 4
+
+
+def test_the_multiscale_detector_takes_another_gain_and_size():
+    detector = DETECTORS["multiscale"]().fit([sea(seed) for seed in range(6)], [SHIPS] * 6)
+    assert_close(detector(1e-4 * sea(10)), detector(sea(10)), atol=1e-3, rtol=1e-3)
+    doubled = sea(10).repeat_interleave(2, 0).repeat_interleave(2, 1)
+    assert hits(detector(doubled)[0], 2 * SHIPS).tolist() == [True] * 4
+
+
+def test_touching_targets_are_split():
+    def harbour(seed, left):
+        ships = torch.cat([SHIPS, torch.tensor([[left, 150.0, left + 24, 158], [left, 160, left + 24, 168]])])
+        image = sea(seed, ships)
+        image[158:160, left : left + 24] += 3
+        return image, ships
+
+    detector = DETECTORS["multiscale"]().fit(*zip(*(harbour(seed, 30 + 7 * seed) for seed in range(8)), strict=True))
+    image, ships = harbour(20, 61)
+    assert hits(detector(image)[0], ships).tolist() == [True] * 6
+    assert len(Prescreener(FixedCFAR(1e-4), min_mass=120)(image)[0]) == 5  # plain clustering joins them
+
+
+def test_the_mass_threshold_follows_equation_2():
+    detector = TwoStageDetector(target_size=(20, 50), resolution=(2, 3)).fit([sea(s) for s in range(6)], [SHIPS] * 6)
+    assert len(detector.stages(sea(10))["coarse"].boxes) == 7  # 0.3 × 20 × 50 / (2 × 3) is 50 pixels
+    finer = TwoStageDetector(target_size=(20, 50), resolution=(1, 2))
+    finer.load_state_dict(detector.state_dict())
+    assert len(finer.stages(sea(10))["coarse"].boxes) == 4  # 150 pixels: the rocks are gone
+
+
+def test_bad_use():
+    with pytest.raises(NotFittedError):
+        TwoStageDetector()(sea(0))
+    with pytest.raises(InputError, match="no boxes"):
+        MultiscaleDetector().fit([sea(0)], [[]])
+    with pytest.raises(InputError, match="mask"):
+        Prescreener().detect(sea(0), torch.ones(3, 3))

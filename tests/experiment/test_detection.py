@@ -1,0 +1,97 @@
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from rasterio.control import GroundControlPoint
+from rasterio.transform import Affine
+
+from sartorch.data import simulate_chips, simulate_scenes
+from tests.helpers import rayleigh, table, write_png, write_tiff
+
+
+def one_ship():
+    image = (30 * rayleigh(200, 300) + 1).numpy()
+    image[100:110, 140:160] = 900
+    image[:, :40] = 0
+    return image
+
+
+CORNERS = [GroundControlPoint(r, c, 10 + c / 1000, 50 - r / 1000) for r in (0, 200) for c in (0, 300)]
+ACROSS = [GroundControlPoint(p.row, p.col, (p.x + 169.9 + 180) % 360 - 180, p.y) for p in CORNERS]
+
+
+@pytest.mark.parametrize(
+    ("profile", "place"),
+    [
+        ({"crs": "EPSG:4326", "transform": Affine(0.001, 0, 10, 0, -0.001, 50)}, (10.15, 49.895)),
+        ({"crs": "EPSG:32631", "transform": Affine(0, 2, 500_000 - 210, 2, 0, -300)}, (3, 0)),  # UTM's own origin
+        ({"crs": "EPSG:4326", "gcps": CORNERS}, (10.15, 49.895)),
+        ({"crs": "EPSG:4326", "gcps": ACROSS}, (-179.95, 49.895)),
+    ],
+)
+def test_from_geotiff_to_geojson(profile, place, cli, tmp_path):
+    write_tiff(tmp_path / "s.tif", one_ship().astype(np.uint16), **profile)
+    cli("cfar", "s.tif", "-o", "out.geojson", "--picture", "s.png")
+    [feature] = json.loads((tmp_path / "out.geojson").read_text())["features"]
+    assert (feature["properties"]["lon"], feature["properties"]["lat"]) == pytest.approx(place, abs=1e-6)
+    assert np.mean(feature["geometry"]["coordinates"][0][:4], 0) == pytest.approx(place, abs=1e-6)
+    assert Image.open(tmp_path / "s.png").getpixel((150, 97)) == (0, 255, 0)
+
+
+@pytest.mark.parametrize("method", ["ca", "two-parameter", "os", "fixed"])
+def test_every_method_on_decibels(method, cli, tmp_path):
+    with np.errstate(divide="ignore"):
+        write_tiff(tmp_path / "s.tif", 20 * np.log10(one_ship() / 100))
+    [row] = table(cli("cfar", "s.tif", "--method", method).out)
+    assert [float(row[name]) for name in ("x", "y", "xmin", "ymax")] == [150, 105, 140, 110]
+
+
+def test_masks_and_files_that_cannot_be_used(cli, tmp_path):
+    write_tiff(tmp_path / "s.tif", one_ship())
+    (tmp_path / "broken.tif").write_bytes(b"II*\0")
+    assert table(cli("cfar", "s.tif", "--mask", write_png(tmp_path / "land.png", one_ship() > 50)).out) == []
+    assert "small.png" in cli("cfar", "s.tif", "--mask", write_png(tmp_path / "small.png"), status=2).err
+    assert "GeoJSON" in cli("cfar", "s.tif", "-o", "out.geojson", status=2).err
+    result = cli("cfar", "broken.tif", "s.tif", status=2)
+    assert "broken.tif" in result.err
+    assert len(table(result.out)) == 1
+
+
+def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
+    lines = ["image,xmin,ymin,xmax,ymax,label"]
+    for index, scene in enumerate(simulate_scenes(4, size=640)):
+        write_png(tmp_path / f"data/{index}.png", (80 * scene.image).clamp(0, 255))
+        lines += [",".join(map(str, [f"{index}.png", *box])) for box in scene.targets]
+    (tmp_path / "data/boxes.csv").write_text("\n".join(lines))
+    assert "experiment=detector" in cli("train", "data.root=data", status=2).err
+    metrics = train("experiment=two_stage", "data.root=data")
+    cli("evaluate", "run/model.safetensors", "data", "-o", "again")
+    assert json.loads((tmp_path / "again/metrics.json").read_text())["stages"] == metrics["stages"]
+    trained = table((tmp_path / "run/detections.csv").read_text())
+    cli("train", f"data.root={chip_folder}", "hydra.run.dir=chips")
+    scene = trained[0]["image"]
+    found = table(cli("detect", "run/model.safetensors", f"data/{scene}", "--classify", "chips/model.safetensors").out)
+    assert [row["x"] for row in found] == [row["x"] for row in trained if row["image"] == scene]
+    assert {row["label"] for row in found} <= {"tank", "truck", "dozer", "unknown"}
+    assert "sartorch detect" in cli("predict", "run/model.safetensors", "data", status=2).err
+
+
+def test_training_from_folders_of_chips(train, tmp_path):
+    for index, chip in enumerate(simulate_chips(4, size=96)):
+        write_png(tmp_path / f"data/target/{index}.png", (80 * chip.image).clamp(0, 255))
+        clutter = 10 * rayleigh(96, 96, seed=index)
+        clutter[40:50, 40 : 45 + index % 9] *= 3
+        write_png(tmp_path / f"data/clutter/{index}.png", clutter)
+    assert train("experiment=two_stage", "data.root=data")["f1"] > 0.9
+
+
+def test_cfar_on_the_format_samples(real_data, cli):
+    ships = table(cli("cfar", real_data / "formats/ships_float32_wgs84.tif").out)
+    places = sorted((float(row["lon"]), float(row["lat"])) for row in ships)
+    np.testing.assert_allclose(places, [(72.1944, 19.3041), (72.1968, 19.2842), (72.2228, 19.2790)], atol=5e-4)
+    assert all(float(row["ymin"]) >= 75 for row in table(cli("cfar", real_data / "formats/decibel_4band_nan.tif").out))
+    assert all(
+        float(row["xmax"]) < 1250
+        for row in table(cli("cfar", real_data / "formats/sentinel1_gcps_zero_border.tif").out)
+    )
