@@ -12,6 +12,9 @@ name: ${hydra:runtime.choices.experiment}
 device: auto  # auto, cpu, cuda or cuda:N
 seed: 0
 pfa: null  # for two classes: the false-alarm rate that sets the threshold, by cross-validation
+reject_rate: null  # answer unknown for chips as doubtful as this share of the validation chips
+estimate_azimuth: true  # for steps that need an azimuth, estimate it where a chip has none
+stress: 0  # how many test chips go through the stress tests, or all
 
 hydra:
   output_subdir: null  # the run writes config.yaml with its other files, once it has succeeded

@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("root", metavar="DIR", help="labelled data, as for data.root")
     evaluate.add_argument("--protocol", metavar="NAME", help="which chips to test on, or all")
     evaluate.add_argument("--clutter", metavar="DIR", help="clutter scenes or chips, as for data.clutter")
+    evaluate.add_argument("--stress", action="store_true", help="also test on shifted, noisy and re-grounded chips")
     evaluate.add_argument("-o", "--output", metavar="DIR", help="write the metrics, predictions and report here")
 
     predict = command("predict", "Name the target in each chip.", model, paths, reading, device)

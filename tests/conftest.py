@@ -75,6 +75,12 @@ def chip_folder(tmp_path_factory):
 def posed_run(chip_folder, tmp_path_factory):
     """A finished run of a model that needs azimuth."""
     folder = tmp_path_factory.mktemp("run")
-    words = ["experiment=kpca_nn", "protocol=given", f"data.root={chip_folder}", f"hydra.run.dir={folder}"]
+    words = [
+        "experiment=kpca_nn",
+        "protocol=given",
+        "estimate_azimuth=false",
+        f"data.root={chip_folder}",
+        f"hydra.run.dir={folder}",
+    ]
     assert main(["train", *words]) == 0
     return folder

@@ -4,8 +4,8 @@ defaults:
   - override /protocol: given
 
 trainer:
-  max_epochs: 12
-  min_steps: 300
+  max_epochs: 24
+  min_steps: 1200
   learning_rate: 0.004
   weight_decay: 0.1
   validation_fraction: 0.0  # whole scenes are held out instead

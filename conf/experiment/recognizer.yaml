@@ -1,13 +1,33 @@
 # @package _global_
-# The recommended chip classifier. It needs no azimuth.
+# The recommended chip classifier. It needs no azimuth, and does not see the background.
+stress: 200
+
 steps:
-  crop: {_target_: sartorch.preprocess.CenterCrop, size: 64}
-  power: {_target_: sartorch.preprocess.Power, exponent: 0.5}
-  smooth: {_target_: sartorch.preprocess.GaussianSmooth, sigma: 1.0}
-  centre: {_target_: sartorch.preprocess.RemoveMean}
-  norm: {_target_: sartorch.preprocess.UnitNorm}
-  kpca:
-    _target_: sartorch.features.KernelPCA
-    kernel: {_target_: sartorch.features.Volterra, degree: 5}
-    energy: 0.95
-  classifier: {_target_: sartorch.classify.LDA}
+  crop: {_target_: sartorch.preprocess.CenterCrop, size: 128}
+  center: {_target_: sartorch.preprocess.CenterOnTarget, size: 72, reach: 24, toward_shadow: 14}
+  isolate: {_target_: sartorch.preprocess.RemoveBackground, threshold: 0.18, shadow: 0.5, area: 150}
+  classifier:
+    _target_: sartorch.classify.Calibrated
+    seed: ${seed}
+    classifier:
+      _target_: sartorch.classify.ShiftSearch
+      shift: ${recognizer.shift}
+      classifier:
+        _target_: sartorch.classify.SteeperViews
+        depression: ${recognizer.depression}
+        angles: ${recognizer.angles}
+        classifier:
+          _target_: sartorch.Pipeline
+          _args_:
+            - {_target_: sartorch.features.GradientHistograms, directions: 12, sigma: 1.2, cell: "${recognizer.cell}"}
+            - {_target_: sartorch.preprocess.UnitNorm}
+            - {_target_: sartorch.classify.KernelRidge, alpha: "${recognizer.alpha}", gamma: "${recognizer.gamma}", seed: "${seed}"}
+
+# Short names for the settings of the nested steps.
+recognizer:
+  shift: 2  # pixels searched around the centre
+  depression: 17  # of the training chips
+  angles: [30, 45]  # steeper angles to imitate; [] for none
+  cell: 5
+  alpha: 0.001
+  gamma: 1.0

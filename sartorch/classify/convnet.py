@@ -40,7 +40,7 @@ class ConvNet(Classifier):
         super().__init__()
         self.channels, self.flips = [whole("channels", count) for count in channels], bool(flips)
         self.trainer = check_step(
-            "trainer", trainer or Trainer(12, 128, 0.004, 0.1, validation_fraction=0, min_steps=300), Trainer
+            "trainer", trainer or Trainer(24, 128, 0.004, 0.1, validation_fraction=0, min_steps=1200), Trainer
         )
         self.seed = whole("seed", seed, 0)
         stages = [m for index in range(len(channels)) for m in (Convolution(2 - index % 2, 1), nn.ReLU(inplace=True))]

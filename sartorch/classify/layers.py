@@ -43,3 +43,19 @@ class Convolution(Layer):
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight.to(memory_format=torch.channels_last)
         return torch.nn.functional.conv2d(x, weight, self.bias, self.stride, self.padding)
+
+
+class Dropout(Component):
+    """Dropout that acts only while the trainer has lent it a generator, so that it never draws on the global one."""
+
+    def __init__(self, share: float) -> None:
+        super().__init__()
+        self.share = share
+        self.rng: torch.Generator | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+            if self.training and self.rng is not None:
+                kept = torch.rand(x.shape, generator=self.rng, dtype=torch.float32) >= self.share
+                return x * kept.to(x.device) / (1 - self.share)
+        return x

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torchmetrics.aggregation import MeanMetric
 
-from sartorch.classify.layers import Layer
+from sartorch.classify.layers import Dropout, Layer
 from sartorch.classify.training import Augment, Trainer
 from sartorch.core import distributed
 from sartorch.core.devices import generator, permutation
@@ -50,6 +50,7 @@ class _Task(lightning.LightningModule):
         held = rank_in_class(y[order]) < (plan.validation_fraction * y.bincount()).long()[y[order]]
         self.data = {"x": x, "y": y, "train": order[~held], "validation": order[held]}
         self.steps = {part: math.ceil(len(self.data[part]) / plan.batch_size) for part in ("train", "validation")}
+        self.dropouts = [layer for layer in network.modules() if isinstance(layer, Dropout)]
         self.epochs = max(plan.max_epochs, math.ceil(plan.min_steps / self.steps["train"]))
         self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in range(3))
         self.register_buffer("history", x.new_full((self.epochs, 3), torch.nan))
@@ -70,6 +71,8 @@ class _Task(lightning.LightningModule):
     def training_step(self, step: int) -> Tensor:
         rng = generator(hash((self.seed, self.current_epoch, step)) % 2**63)
         x, y = self._batch(self.order.tensor_split(self.steps["train"])[step], rng)
+        for dropout in self.dropouts:
+            dropout.rng = rng
         mine = slice(self.global_rank, None, self.trainer.world_size)
         loss = cross_entropy(self.network(x[mine]), y[mine], reduction="sum") * (self.trainer.world_size / len(x))
         self.means[0].update(loss.detach())

@@ -91,7 +91,10 @@ class Pipeline(Step):
         return self._through(self, chips, self._angles(azimuth, len(chips), self.fitted_input.device))
 
     def predict(self, x: Any, azimuth: Any = None) -> Any:
-        """The likeliest class of each chip: a list of names, or a tensor if the labels were numbers."""
+        """The likeliest class of each chip: a list of names, or a tensor if the labels were numbers.
+
+        With a rejection rate (see ``Calibrated``), a doubtful chip is ``unknown``, or -1.
+        """
         return self.decide(self.scores(x, azimuth))
 
     def decide(self, scores: Tensor) -> Any:
@@ -99,9 +102,15 @@ class Pipeline(Step):
         if not self.classifies or not self.classes:
             raise InputError("This pipeline has no classes. End it with a classifier, and fit it with labels.")
         labels, best = unpack(self.class_table, []), scores.argmax(1)
+        if (least := self.unknown_below()) is not None:
+            best = best.masked_fill(scores.amax(1) < least, len(labels))
         if isinstance(labels[0], int):
-            return torch.tensor(labels, device=best.device)[best]
+            return torch.tensor([*labels, -1], device=best.device)[best]
+        labels.append("unknown")
         return [labels[index] for index in best.tolist()]
+
+    def unknown_below(self) -> float | None:
+        return self[-1].unknown_below()
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         for step in self.steps:

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -30,6 +31,16 @@ def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
     """The median level and speckle spread of ``images``; empty if all are blank."""
     levels = _levels(images)
     return levels.median(0).values if len(levels) else levels.flatten()
+
+
+@contextmanager
+def unchecked_scale() -> Iterator[None]:
+    """No warnings in this block, whose data is unusual on purpose."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:

@@ -82,6 +82,10 @@ class Step(Component):
     def is_fitted(self) -> bool:
         return not self.needs_fit or self.fitted_input.dim() > 1
 
+    def unknown_below(self) -> float | None:
+        """The best score under which a classifier would rather not answer, if it has one."""
+        return None
+
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         """Set the buffers. ``y`` holds class positions from 0, and is empty when there are no labels."""
 
@@ -150,7 +154,7 @@ class Step(Component):
             missing = count if angles is None else int((~angles.isfinite()).sum())
             raise InputError(
                 f"{self.title} needs the azimuth of every chip, and {missing} of {count} have none. Give it in degrees "
-                "(the azimuth argument, or an azimuth column in chips.csv), or use a model that needs no azimuth."
+                "(the azimuth argument, or an azimuth column in chips.csv), or have it estimated (WithAzimuth)."
             )
         return angles
 
@@ -186,6 +190,9 @@ class Wrapper(Classifier):
         self.takes_images = classifier.takes_images
         self.differentiable = classifier.differentiable
         self.uses_azimuth = classifier.uses_azimuth
+
+    def unknown_below(self) -> float | None:
+        return self.classifier.unknown_below()
 
 
 def check_step(name: str, value: object, kind: type[C]) -> C:

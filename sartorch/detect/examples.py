@@ -73,7 +73,7 @@ def passing_threshold(promise: Tensor, role: Tensor, recall: float) -> Tensor:
     shown = role >= 0
     best = promise.new_full((int(role.max()) + 1,), -torch.inf).scatter_reduce(0, role[shown], promise[shown], "amax")
     clutter = promise[role == CLUTTER].sort(descending=True).values
-    enough = clutter[min(len(clutter) - 1, 4 * int(shown.sum()))]
+    enough = clutter[min(len(clutter) - 1, 20 * int(shown.sum()))]
     return torch.minimum(best[best.isfinite()].quantile(1 - recall), enough)
 
 

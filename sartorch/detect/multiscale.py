@@ -125,8 +125,9 @@ class MultiscaleDetector(Detector):
         seen = [self._gather(scene, boxes) for scene, boxes in scenes]
         roles = examples.assign_roles(seen)
         order = permutation(len(seen), self.seed).tolist()
-        held = order[: int(self.validation_fraction * len(seen))]
-        held = held if sum(len(truth[index]) for index in held) >= 50 else []  # fewer would set it by chance
+        # A threshold from fewer than 20 targets is chance, so a small set gives up to three times the share.
+        sizes = range(int(self.validation_fraction * len(seen)), round(3 * self.validation_fraction * len(seen)) + 1)
+        held = next((order[:n] for n in sizes if n < len(seen) and sum(len(truth[i]) for i in order[:n]) >= 20), [])
         used = sorted(set(order) - set(held))
         blobs, target = torch.cat([seen[i].blobs for i in used]), torch.cat([roles[i] for i in used])
         if not bool((target >= 0).any() and (target == examples.CLUTTER).any()):
@@ -171,8 +172,8 @@ class MultiscaleDetector(Detector):
         margin, order = torch.cat(margins).sort(descending=True)
         detections = torch.arange(1, len(margin) + 1, device=margin.device)
         f1 = 2 * torch.cat(correct)[order].cumsum(0) / (detections + sum(len(seen.boxes) for seen in held))
-        good = margin[f1 >= f1.max() - 0.01]  # the middle of the plateau, rather than its noisy top
-        return (good[0] + good[-1]) / 2 - 1e-6
+        good = (f1 >= f1.max() - 0.01).nonzero()[:, 0]  # take the middle of the plateau, rather than its noisy top
+        return (margin[good[0]] + margin[min(int(good[-1]) + 1, len(margin) - 1)]) / 2 - 1e-6
 
 
 def _quadratic(blobs: Tensor) -> Tensor:

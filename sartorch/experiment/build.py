@@ -7,7 +7,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from sartorch.classify import FalseAlarmRate
+from sartorch.classify import Calibrated, FalseAlarmRate, WithAzimuth
 from sartorch.core import Pipeline
 from sartorch.core.checks import one_of
 from sartorch.data import ChipSet, SceneSet, read_chips, simulate_aircraft, simulate_chips, simulate_scenes
@@ -15,6 +15,7 @@ from sartorch.data.clutter import Clutter, read_clutter
 from sartorch.data.scenes import holds_scenes, read_for_detection
 from sartorch.errors import InputError
 from sartorch.io.files import require_folder
+from sartorch.preprocess import CenterCrop
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +39,16 @@ def build_pipeline(config: DictConfig) -> Pipeline:
     model = Pipeline(*steps.values())
     if not model.classifies:
         raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
-    if config.pfa is None:
-        return model
-    return Pipeline(*list(model)[:-1], FalseAlarmRate(model[-1], config.pfa))
+    *before, last = model
+    if config.pfa is not None:
+        last = FalseAlarmRate(last, config.pfa)
+    if config.reject_rate is not None:
+        inner = last.settings() if isinstance(last, Calibrated) else {"classifier": last, "seed": config.seed}
+        last = Calibrated(**inner | {"reject_rate": config.reject_rate})
+    if model.uses_azimuth and config.estimate_azimuth:
+        lead = before[:1] if before and isinstance(before[0], CenterCrop) else []  # it brings the chips to one size
+        return Pipeline(*lead, WithAzimuth(Pipeline(*before[len(lead) :], last)))
+    return Pipeline(*before, last)
 
 
 def load_chips(config: DictConfig) -> ChipSet:

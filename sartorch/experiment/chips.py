@@ -4,19 +4,23 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
+from sartorch.core.checks import whole
 from sartorch.experiment.metrics import over_repeats
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.report.chips import chip_page
-from sartorch.experiment.trial import Trial
+from sartorch.experiment.trial import Trial, stress_test
 from sartorch.io.tables import format_table, rounded
 
 log = logging.getLogger(__name__)
 
 
-def chip_outcome(trials: Iterable[Trial], about: dict[str, Any]) -> tuple[Outcome, Trial]:
+def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | str = 0) -> tuple[Outcome, Trial]:
     """Sum up the repeats of a protocol. Only the first is kept whole: the tables and the report show it."""
     trials = iter(trials)
     first = next(trials)
+    if stress:
+        count = len(first.chips) if stress is True or stress == "all" else whole("stress", stress)
+        stress_test(first, count, about.get("seed", 0))
     notes, repeats = list(first.notes), [first.metrics]
     for trial in trials:
         notes += trial.notes

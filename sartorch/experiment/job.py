@@ -40,7 +40,7 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -
     protocol = usual_protocol(chips) if protocol == "auto" else protocol
     splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
     trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
-    outcome, first = chip_outcome(trials, about | {"protocol": protocol})
+    outcome, first = chip_outcome(trials, about | {"protocol": protocol}, config.stress)
     first.model.notes = {"options": options, "data": chips.fingerprint()}
     return outcome, first.model
 

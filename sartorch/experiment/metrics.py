@@ -36,8 +36,7 @@ def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 def rejection_metrics(confusion: Sequence[Sequence[int]]) -> dict[str, Any]:
     """Pd (found over targets) and Pf (false alarms over clutter chips) with their counts, for clutter then target."""
-    (rejected, false_alarms), (missed, found) = (row[:2] for row in confusion[:2])
-    targets, clutter = found + missed, rejected + false_alarms
+    (false_alarms, clutter), (found, targets) = ((row[1], sum(row)) for row in confusion[:2])
     counts = {"found": found, "n_targets": targets, "false_alarms": false_alarms, "n_clutter": clutter}
     return {"pd": found / targets if targets else None, "pf": false_alarms / clutter if clutter else None, **counts}
 
@@ -57,3 +56,9 @@ def auroc(positive: Tensor, negative: Tensor) -> float:
     """The chance that a positive outscores a negative, ties counting half."""
     false_alarms, detections = roc(positive, negative)
     return float(torch.trapezoid(detections, false_alarms))
+
+
+def calibration_error(confidence: Tensor, right: Tensor, bins: int = 10) -> float:
+    """The expected calibration error: the gap between confidence and accuracy, averaged over bins of confidence."""
+    index = (confidence * bins).long().clamp(0, bins - 1)
+    return float(confidence.new_zeros(bins).index_add_(0, index, confidence - right.float()).abs().sum() / len(right))

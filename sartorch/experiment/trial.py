@@ -8,13 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
+from sartorch.core.devices import permutation
+from sartorch.core.progress import track
+from sartorch.core.scale import unchecked_scale
 from sartorch.data.chipset import ChipSet
 from sartorch.data.names import one_spelling
 from sartorch.data.rejection import CLASSES
 from sartorch.data.sampling import Split
+from sartorch.data.stress import DESCRIPTIONS, stressed
 from sartorch.errors import InputError
-from sartorch.experiment.metrics import auroc, chip_metrics, rejection_metrics
+from sartorch.experiment.metrics import auroc, calibration_error, chip_metrics, rejection_metrics
 
 
 @dataclass
@@ -28,6 +33,7 @@ class Trial:
     scores: Tensor
     metrics: dict[str, Any]
     notes: list[str] = field(default_factory=list)
+    examples: dict[str, Tensor] = field(default_factory=dict)  #: one chip under each stress
 
 
 def clock() -> float:
@@ -44,7 +50,7 @@ def require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> N
     if model.uses_azimuth and (blank := [chip.name for chip in chips if chip.azimuth is None]):
         raise InputError(
             f"This model needs each chip's azimuth, and {len(blank)} have none, such as {blank[0]}. Add an azimuth "
-            "column to a chips.csv, or use the default experiment, which needs none."
+            "column to a chips.csv, or train with estimate_azimuth=true."
         )
 
 
@@ -75,6 +81,15 @@ def try_model(model: Pipeline, split: Split) -> Trial:
     notes = list(split.notes)
     if unseen := sorted(set(truth) - set(model.classes)):
         notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
+    if wants_azimuth(model) and (blank := int(chips.azimuth.isnan().sum())):
+        notes.append(f"The azimuth of {blank} test chips is not given, and was estimated.")
+    if model.unknown_below() is not None:
+        metrics["rejected"] = predicted.count("unknown") / len(predicted)
+    if isinstance(model[-1], Calibrated):
+        right = torch.tensor(
+            [model.classes[best] == label for best, label in zip(scores.argmax(1).tolist(), truth, strict=True)]
+        )
+        metrics["calibration_error"] = calibration_error(scores.amax(1).cpu(), right)
     if model.classes == CLASSES:
         metrics |= rejection_metrics(metrics["confusion"])
         for name, probe in split.probes.items():
@@ -84,7 +99,29 @@ def try_model(model: Pipeline, split: Split) -> Trial:
     if split.confusers:
         strangers = model.scores(split.confusers.images, split.confusers.azimuth)
         metrics |= {"n_confusers": len(strangers), "auroc": auroc(scores.amax(1), strangers.amax(1))}
+        if model.unknown_below() is not None:
+            metrics["confusers_rejected"] = names_of(model, strangers).count("unknown") / len(strangers)
     return Trial(model, chips, truth, predicted, scores.cpu(), metrics, notes)
+
+
+def stress_test(trial: Trial, count: int, seed: int) -> None:
+    """Add the accuracy under each stress, on a seeded ``count`` of the test chips, to the trial's metrics."""
+    members = permutation(len(trial.chips), seed)[:count].tolist()
+    chips, truth = trial.chips.of(trial.chips.chips[index] for index in members), [trial.truth[i] for i in members]
+    answers = {"unchanged": [trial.predicted[index] for index in members]} | {name: [] for name in DESCRIPTIONS}
+    azimuths = chips.azimuth.split(512)
+    for azimuth, batch in zip(track(azimuths, "Stress tests"), stressed(chips, seed), strict=True):
+        trial.examples = trial.examples or {name: images[0] for name, images in batch.items()}
+        for name, images in batch.items():
+            with unchecked_scale():
+                answers[name] += names_of(trial.model, trial.model.scores(images, azimuth))
+    accuracy = {name: chip_metrics(truth, given, [])["accuracy"] for name, given in answers.items()}
+    trial.metrics |= {"n_stress": len(members), "stress": accuracy}
+
+
+def wants_azimuth(model: torch.nn.Module) -> bool:
+    """Whether any step uses azimuth, even one that can do with an estimate."""
+    return any(getattr(step, "uses_azimuth", False) for step in model.modules())
 
 
 def names_of(model: Pipeline, scores: Tensor) -> list[str]:

@@ -1,7 +1,9 @@
 """Steps that turn images into feature vectors, and the kernels that they use."""
 
+from sartorch.features.azimuth import AzimuthEstimator
 from sartorch.features.best import BEST
 from sartorch.features.cepstrum import Cepstrum
+from sartorch.features.gradients import GradientHistograms
 from sartorch.features.grid_cepstrum import GridCepstrum
 from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
 from sartorch.features.kernel_pca import KernelPCA
@@ -17,7 +19,9 @@ __all__ = [
     "RBF",
     "SOM",
     "AlternativeTwoDPCA",
+    "AzimuthEstimator",
     "Cepstrum",
+    "GradientHistograms",
     "GridCepstrum",
     "Kernel",
     "KernelPCA",

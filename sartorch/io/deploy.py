@@ -2,6 +2,7 @@
 
 import copy
 import io
+import math
 import warnings
 from pathlib import Path
 
@@ -24,6 +25,7 @@ class ChipModel(nn.Module):
         self.model = model
         self.classes = list(getattr(model, "classes", []))
         self.uses_azimuth = model.uses_azimuth
+        self.unknown_below = -math.inf if (least := model.unknown_below()) is None else least
 
     def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
         if not bool(torch.isfinite(x).all()):

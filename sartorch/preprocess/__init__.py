@@ -10,15 +10,18 @@ from sartorch.preprocess.rotate import Upright
 from sartorch.preprocess.scale import Power, RemoveMean, UnitNorm
 from sartorch.preprocess.smooth import GaussianSmooth
 from sartorch.preprocess.taper import Taper
+from sartorch.preprocess.target import CenterOnTarget, RemoveBackground
 
 __all__ = [
     "Align",
     "CenterCrop",
+    "CenterOnTarget",
     "GaussianSmooth",
     "LeeFilter",
     "MedianFilter",
     "Otsu",
     "Power",
+    "RemoveBackground",
     "RemoveMean",
     "SuppressClutter",
     "Taper",

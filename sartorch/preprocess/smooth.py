@@ -7,7 +7,7 @@ from sartorch.core.checks import number
 from sartorch.core.step import PixelStep
 
 
-def _blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
+def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     """Rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1."""
     position = torch.arange(length, device=like.device, dtype=like.dtype)
     offset = position[:, None] - position
@@ -19,7 +19,7 @@ def gaussian_blur(x: Tensor, sigma: float) -> Tensor:
     """Smooth the last two dimensions. At chip sizes two matrix products beat a convolution, and avoid TF32."""
     if sigma == 0:
         return x
-    return _blur_matrix(x.shape[-2], sigma, x) @ (x @ _blur_matrix(x.shape[-1], sigma, x).T)
+    return blur_matrix(x.shape[-2], sigma, x) @ (x @ blur_matrix(x.shape[-1], sigma, x).T)
 
 
 class GaussianSmooth(PixelStep):

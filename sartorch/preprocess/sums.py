@@ -27,6 +27,9 @@ def axis_counts(length: int, size: int, like: Tensor) -> Tensor:
 
 def known_complete(x: Tensor) -> bool:
     """Whether ``x`` is known to have no NaN. On a GPU it is not asked, since the answer would stall the queue."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+        if torch.compiler.is_exporting():
+            return False
     return x.is_cpu and not bool(x.sum().isnan())
 
 

@@ -20,6 +20,8 @@ QUICK = {
     "best_mlp": ["protocol.repeats=2", "protocol.fraction=0.4"],
     "cepstrum_svm": FEW,
     "pca_svm": FEW,
+    "recognizer": ["stress=0"],
+    "aconvnet": ["trainer.min_steps=0", "trainer.max_epochs=12", "steps.crop.size=88"],
     "detector": ["trainer.min_steps=100", "detector.max_clutter=1500", "trainer.max_epochs=1"],
 }
 
@@ -157,3 +159,14 @@ def test_a_false_alarm_rate_can_be_asked_for(train, cli, chip_folder, tmp_path):
     assert 0.05 < metrics["pf"] == metrics["false_alarms"] / metrics["n_clutter"] < 0.45
     assert "ROC" in (tmp_path / "run/report.html").read_text()
     assert "Pd" in cli("evaluate", "run/model.safetensors", chip_folder).out
+
+
+def test_stress_tests_unknown_answers_and_estimated_azimuth(train, cli, chip_folder, tmp_path):
+    metrics = train("experiment=kpca_nn", "protocol=given", "reject_rate=0.3", f"data.root={chip_folder}")
+    assert 0.1 < metrics["rejected"] < 0.6
+    assert "background_only" in cli("evaluate", "run/model.safetensors", chip_folder, "--stress", "-o", "s").out
+    stress = json.loads((tmp_path / "s/metrics.json").read_text())["stress"]
+    assert stress["unchanged"] == metrics["accuracy"] > stress["background_only"]
+    result = cli("predict", "run/model.safetensors", shutil.copytree(chip_folder / "test/tank", tmp_path / "lone"))
+    assert "estimated" in result.err
+    assert {row["label"] for row in table(result.out)} >= {"tank", "unknown"}

@@ -14,6 +14,7 @@ from sartorch.data.scenes import carries_split, read_for_detection, split_scenes
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome
+from sartorch.experiment.console import print_table
 from sartorch.experiment.models import open_model, require_chip_classifier
 from sartorch.experiment.scenes import scene_outcome
 from sartorch.experiment.trial import try_model
@@ -27,6 +28,7 @@ def run(
     root: str,
     protocol: str | None,
     clutter: str | None,
+    stress: bool,
     output: str | None,
     band: int | None,
     scale: str,
@@ -50,8 +52,12 @@ def run(
         protocol, chosen = _test_set(chips, protocol, notes, source, pipeline.classes == CLASSES)
         log.info("Testing on %d chips (protocol %s).", len(chosen.test), protocol)
         chosen.notes += caveats
-        outcome = chip_outcome([try_model(pipeline, chosen)], about | {"protocol": protocol})[0]
+        outcome = chip_outcome([try_model(pipeline, chosen)], about | {"protocol": protocol}, stress)[0]
     outcome.publish(folder)
+    if "stress" in outcome.metrics:
+        print_table(
+            ["stress test", "accuracy"], [(name, f"{value:.2%}") for name, value in outcome.metrics["stress"].items()]
+        )
     return True
 
 

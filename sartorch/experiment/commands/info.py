@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols import usual_protocol
 from sartorch.data.scenes import holds_scenes, read_scenes
 from sartorch.experiment.console import print_table
+from sartorch.experiment.trial import wants_azimuth
 from sartorch.io import load, open_image
 from sartorch.io.files import is_image
 from sartorch.io.image import format_of, reading
@@ -48,10 +50,16 @@ def _model(path: Path) -> None:
             "protocol": notes.get("protocol"),
             "trained on": "simulated data" if notes.get("simulated") else None,
             "classes": ", ".join(getattr(model, "classes", [])) or None,
-            "azimuth": "needed" if getattr(model, "uses_azimuth", False) else "not needed",
+            "azimuth": _azimuth(model) if isinstance(model, Step) else None,
         }
     )
     print(model)
+
+
+def _azimuth(model: Step) -> str:
+    return (
+        "needed" if model.uses_azimuth else "used where given, else estimated" if wants_azimuth(model) else "not needed"
+    )
 
 
 def _image(path: Path, band: int | None, scale: str) -> None:

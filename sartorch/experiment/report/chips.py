@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from sartorch.classify import SOMClassifier
+from sartorch.data.stress import DESCRIPTIONS
 from sartorch.experiment.metrics import roc
 from sartorch.experiment.report.page import Page, grey_picture
 from sartorch.experiment.report.som import draw_map
@@ -21,6 +22,11 @@ def chip_page(trial: Trial, metrics: dict[str, Any], headline: str) -> Page:
     _confusion(page, metrics["classes"], metrics["confusion"])
     if "pd" in metrics:
         _rejection(page, trial)
+    if "stress" in metrics:
+        page.section("Stress tests", f"Accuracy on {metrics['n_stress']} of the test chips after each change.")
+        rows = metrics["stress"].items()
+        page.table(["", "", "accuracy"], [(n.replace("_", " "), DESCRIPTIONS.get(n, ""), f"{v:.1%}") for n, v in rows])
+        page.gallery((grey_picture(image), name.replace("_", " ")) for name, image in trial.examples.items())
     _mistakes(page, trial)
     if isinstance(last := trial.model[-1], SOMClassifier):
         draw_map(page, trial, last)

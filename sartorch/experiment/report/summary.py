@@ -13,6 +13,9 @@ _FIGURES = {
     "recall": ("recall", "{:.3f}"),
     "f1": ("F1", "{:.3f}"),
     "auroc": ("AUROC against confusers", "{:.3f}"),
+    "rejected": ("called unknown", "{:.1%}"),
+    "confusers_rejected": ("confusers called unknown", "{:.1%}"),
+    "calibration_error": ("calibration error", "{:.3f}"),
     "fit_seconds": ("fitting", "{:.2f} s"),
     "test_seconds": ("testing", "{:.2f} s"),
 }

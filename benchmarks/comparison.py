@@ -1,0 +1,70 @@
+"""Every chip experiment against the CNN: ``python -m benchmarks.comparison [EXPERIMENT ...] [--copy linear]``."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import data_folder, print_markdown
+from benchmarks.runs import percent, train
+from sartorch.data import read_chips, split
+from sartorch.data.stress import DESCRIPTIONS
+from sartorch.experiment.trial import try_model
+
+EXPERIMENTS = (
+    "recognizer",
+    "aconvnet",
+    "kpca_lda",
+    "kpca_nn",
+    "best_mlp",
+    "cepstrum_svm",
+    "pca_svm",
+    "som",
+    "som_plain",
+    "binary_svm",
+)
+PROTOCOLS = {
+    "soc": ["protocol=soc", "stress=1000"],
+    "45°": ["protocol=eoc_depression", "protocol.depression=45"],
+    "5 chips": ["protocol=few_shot", "protocol.k=5", "protocol.repeats=1"],
+    "20 chips": ["protocol=few_shot", "protocol.k=20", "protocol.repeats=1"],
+    "confusers": ["protocol=confusers"],
+}
+
+
+def measure(experiment: str, copy: str, protocol: str, keep: Path | None) -> dict[str, Any]:
+    """One run's metrics. ``serials`` trains as ``soc`` does, so that model is tested on both."""
+    kept = keep and keep / f"{experiment} {copy} {protocol}.json"
+    if kept and kept.exists():
+        return json.loads(kept.read_text())
+    root = data_folder() / "mstar" / copy
+    metrics = train(f"experiment={experiment}", f"data.root={root}", "stress=0", *PROTOCOLS[protocol])
+    model = metrics.pop("model")
+    if protocol == "soc":
+        metrics["serials"] = try_model(model, split(read_chips(root), "serials")[0]).metrics["accuracy"]
+    if kept:
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps(metrics))
+    return metrics
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("experiments", nargs="*", default=EXPERIMENTS, metavar="EXPERIMENT")
+    parser.add_argument("--copy", default="stretched", help="the folder under mstar/")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep each run's metrics here, and reuse them")
+    options = parser.parse_args()
+    accuracy, stress = [], []
+    for experiment in options.experiments:
+        soc, *others, confusers = (measure(experiment, options.copy, name, options.keep) for name in PROTOCOLS)
+        figures = [percent(soc), percent(soc, "serials"), *map(percent, others), f"{confusers['auroc']:.3f}"]
+        accuracy.append([f"`{experiment}`", *figures, f"{soc['fit_seconds']:.1f}", f"{soc['test_seconds']:.1f}"])
+        stress.append([f"`{experiment}`", *(percent(soc["stress"], name) for name in DESCRIPTIONS)])
+    print_markdown(
+        ["", "`soc`", "`serials`", "45°", "5 chips", "20 chips", "`confusers`", "Fit, s", "Test, s"], accuracy
+    )
+    print_markdown(["", *(name.replace("_", " ") for name in DESCRIPTIONS)], stress)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""Running a pose-dependent classifier on chips that carry no angle."""
+
+import torch
+from torch import Tensor
+
+from sartorch.core.step import Step, Wrapper
+from sartorch.features import AzimuthEstimator
+from sartorch.preprocess.sums import known_complete
+
+
+class WithAzimuth(Wrapper):
+    """Hand ``classifier`` each chip's azimuth where it is given, and an estimate where it is missing or NaN."""
+
+    def __init__(self, classifier: Step) -> None:
+        super().__init__(classifier)
+        self.takes_images, self.uses_azimuth = True, False
+        self.estimator = AzimuthEstimator()
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self.estimator.fit(x, azimuth=azimuth)
+        self.classifier.fit(x, y, self._completed(x, azimuth))
+
+    def _completed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        if azimuth is None:
+            return self.estimator(x)
+        if known_complete(azimuth):
+            return azimuth
+        return torch.where(azimuth.isnan(), self.estimator(x), azimuth)
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return self.classifier(x, self._completed(x, azimuth))
