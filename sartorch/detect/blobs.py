@@ -1,7 +1,7 @@
 """Bright blobs at one scale, and the chips that show them to a classifier.
 
 A blob is a row: its box (4), two columns that the detector fills, its heading, half length and half width, the
-amplitude that its chip is divided by, and the coarse step's seven features.
+amplitude that its chip is divided by, and nine features of its shape and contrast.
 """
 
 import torch
@@ -58,7 +58,19 @@ def find_blobs(image: Tensor, floor: Tensor, heights: list[float], contrast: flo
     offset = xy + 0.5 - clusters.centres(boxes)[labels]
     u, v = offset[:, 0], offset[:, 1]
     rough = coarse[1][0, torch.div(y, 4, rounding_mode="floor"), torch.div(x, 4, rounding_mode="floor")]
-    parts = [torch.ones_like(u), u, v, u * u, v * v, u * v, filled[y, x], ground[y, x], rough, peak[y, x]]
+    parts = [
+        torch.ones_like(u),
+        u,
+        v,
+        u * u,
+        v * v,
+        u * v,
+        filled[y, x],
+        ground[y, x],
+        rough,
+        peak[y, x],
+        filled[y, x].square(),
+    ]
     totals = clusters.sums(torch.stack(parts, 1), labels, count)
     area, m = totals[:, 0], totals / totals[:, :1]
     across, down, mixed = m[:, 3] - m[:, 1] ** 2, m[:, 4] - m[:, 2] ** 2, m[:, 5] - m[:, 1] * m[:, 2]
@@ -80,6 +92,7 @@ def find_blobs(image: Tensor, floor: Tensor, heights: list[float], contrast: flo
         level / m[:, 9],
         level / brightest,
     ]
+    ratios += [level / floor, (m[:, 10] / level.square() - 1).clamp_min(0).sqrt() + 0.05]
     size = float(2**scale)
     own = [
         torch.zeros_like(area),

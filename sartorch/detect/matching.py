@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
@@ -24,6 +25,14 @@ def hits(boxes: Tensor, truth: Tensor) -> Tensor:
             gaps = (clusters.centres(truth[free]) - clusters.centres(boxes[index : index + 1])).norm(dim=1)
             result[index] = claimed[free[gaps.argmin()]] = True
     return result
+
+
+def best_threshold(scores: Tensor, correct: Tensor, targets: int) -> tuple[float, Tensor]:
+    """The best F1 that a threshold gives, and the middle of the range of thresholds that come within 0.01 of it."""
+    scores, order = scores.sort(descending=True)
+    f1 = 2 * correct[order].cumsum(0) / (torch.arange(1, len(scores) + 1, device=scores.device) + targets)
+    good = (f1 >= f1.max() - 0.01).nonzero()[:, 0]
+    return float(f1.max()), (scores[good[0]] + scores[min(int(good[-1]) + 1, len(scores) - 1)]) / 2 - 1e-6
 
 
 def detection_figures(found: int, detections: int, targets: int) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from sartorch.classify import LDA, ConvNet
+from sartorch.classify import LDA, ConvNet, KernelRidge
 from sartorch.core import Pipeline, Step
 from sartorch.core.checks import number, whole
 from sartorch.core.devices import permutation
@@ -14,9 +14,10 @@ from sartorch.core.step import check_step
 from sartorch.detect import clusters, examples
 from sartorch.detect.blobs import REACH, blob_chips, covers, find_blobs
 from sartorch.detect.detector import Detector, place_in_scene
-from sartorch.detect.matching import hits
+from sartorch.detect.matching import best_threshold, hits
 from sartorch.detect.tiling import MaskedScene
 from sartorch.errors import InputError
+from sartorch.features import Standardize
 from sartorch.preprocess import Power
 
 _MOST_SCALES = 5
@@ -26,7 +27,9 @@ class MultiscaleDetector(Detector):
     """Blobs at several scales and heights, a quadratic coarse step on their shape and contrast, then a chip classifier.
 
     Every threshold is relative to a blob's surroundings and every chip is scaled to its blob, so neither the image's
-    gain nor a target's size matters much. Of blobs that cover one another, the best is kept.
+    gain nor a target's size matters much. A kernel classifier of the blob's features gives a second
+    opinion, which counts most where there are few targets to learn from. Of blobs that cover one another, the best is
+    kept.
 
     Args:
         classifier: Any chip classifier; by default a small ``ConvNet``.
@@ -40,6 +43,8 @@ class MultiscaleDetector(Detector):
     """
 
     scales: Tensor
+    feature_range: Tensor
+    weights: Tensor
     coarse_threshold: Tensor
     threshold: Tensor
 
@@ -63,7 +68,8 @@ class MultiscaleDetector(Detector):
         self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1, "[)")
         self.seed = whole("seed", seed, 0)
         self.coarse = LDA(shrinkage=1e-5)
-        self._declare("scales", "coarse_threshold", "threshold")
+        self.second = Pipeline(Standardize(), KernelRidge(0.3, 2.0, max_exact=0, landmarks=600, seed=seed))
+        self._declare("feature_range", "weights", "scales", "coarse_threshold", "threshold")
 
     def _scales(self) -> int:
         return int(self.scales)
@@ -71,9 +77,22 @@ class MultiscaleDetector(Detector):
     def _blobs(self, image: Tensor, level: Tensor, scale: int) -> Tensor:
         return find_blobs(image, 0.1 * level.float().clamp_min(1e-20), self.heights, self.contrast, scale)
 
+    def _features(self, blobs: Tensor) -> Tensor:
+        """Held within the training range, so that a target brighter or larger than any seen counts as the most."""
+        return blobs[:, 10:].clamp(self.feature_range[0], self.feature_range[1])
+
+    def _products(self, blobs: Tensor) -> Tensor:
+        features = self._features(blobs)[:, :7]  # those that do not depend on the rest of the scene, or on texture
+        return torch.cat([features] + [features[:, i:] * features[:, i : i + 1] for i in range(7)], 1)
+
     def _promise(self, blobs: Tensor) -> Tensor:
-        scores = self.coarse(_quadratic(blobs))
+        scores = self.coarse(self._products(blobs))
         return scores[:, 1] - scores[:, 0]
+
+    def _opinions(self, blobs: Tensor, chips: Tensor) -> Tensor:
+        """``[K, 2]``: the margins of the chip classifier, and of a kernel classifier of the features."""
+        scores = self.second(self._features(blobs))
+        return torch.stack([self._margin(chips), scores[:, 1] - scores[:, 0]], 1)
 
     def _margin(self, chips: Tensor) -> Tensor:
         """A blob has no front or top, so one that looks like a target is judged again in its three mirror images."""
@@ -94,7 +113,8 @@ class MultiscaleDetector(Detector):
         precise = image.double()
         for start in range(0, len(passed), 1024):
             part = passed[start : start + 1024]
-            margin = self._margin(blob_chips(precise, blobs[part], scale, self.chip_size)) - self.threshold
+            chips = blob_chips(precise, blobs[part], scale, self.chip_size)
+            margin = self._opinions(blobs[part], chips) @ self.weights - self.threshold
             blobs[part, 4:6] = torch.stack([margin, 1 + (margin > 0).float()], 1)
         return blobs[:, :9]
 
@@ -136,14 +156,21 @@ class MultiscaleDetector(Detector):
                 "`sartorch info`, or lower detector.contrast."
             )
         judged = target != examples.UNSURE
-        self.coarse.fit(_quadratic(blobs[judged]), (target[judged] >= 0).long())
+        self.feature_range = torch.stack([blobs[:, 10:].amin(0), blobs[target >= 0, 10:].quantile(0.98, dim=0)])
+        self.feature_range[1] = torch.maximum(
+            self.feature_range[1], blobs[:, 10:].kthvalue(len(blobs) * 9 // 10 + 1, 0).values
+        )
+        self.coarse.fit(self._products(blobs[judged]), (target[judged] >= 0).long())
         promise = self._promise(blobs)
         self.coarse_threshold = examples.passing_threshold(promise, target, self.coarse_recall)
         chosen = examples.choose(promise, target, self.coarse_threshold, self.max_clutter, self.seed)
         parts = chosen.split([len(seen[index].blobs) for index in used])
         chips = torch.cat([self._chips(seen[index], part) for index, part in zip(used, parts, strict=True)])
-        self.classifier.fit(chips, (target[chosen] >= 0).long(), chips.new_zeros(len(chips)))
-        self.threshold = self._best_threshold([seen[index] for index in held])
+        blobs, y = blobs[chosen], (target[chosen] >= 0).long()
+        self.classifier.fit(chips, y, chips.new_zeros(len(chips)))
+        self.second.fit(self._features(blobs), y)
+        typical = self._opinions(blobs[y == 1][:1000], chips[y == 1][:1000]).abs().mean(0).clamp_min(1e-6)
+        self._weigh([seen[index] for index in held], 1 / typical)
 
     def _gather(self, scene: MaskedScene, boxes: Tensor) -> examples.Seen:
         seen = examples.Seen(boxes)
@@ -158,25 +185,24 @@ class MultiscaleDetector(Detector):
         chips += [blob_chips(pixels, blobs, scale, self.chip_size) for pixels, blobs, scale in seen.by_tile(wanted)]
         return torch.cat(chips)
 
-    def _best_threshold(self, held: list[examples.Seen]) -> Tensor:
-        margins, correct = [], []
+    def _weigh(self, held: list[examples.Seen], units: Tensor) -> None:
+        """Set the two opinions' weights and the threshold that give the best F1 on the held-out scenes."""
+        self.weights, self.threshold, best = units / 2, units.new_tensor(0.3), 0.0
+        judged = []
         for seen in held:
             passed = self._promise(seen.blobs) >= self.coarse_threshold
-            rows = seen.blobs[passed]
-            rows[:, 4] = self._margin(self._chips(seen, passed))
-            rows = self._settle(rows[rows[:, 4].argsort(descending=True)][: 20 + 10 * len(seen.boxes)])
-            margins.append(rows[:, 4])
-            correct.append(hits(rows, seen.boxes).to(rows.device))
-        if not sum(map(len, margins)):
-            return self.coarse_threshold.new_zeros(())
-        margin, order = torch.cat(margins).sort(descending=True)
-        detections = torch.arange(1, len(margin) + 1, device=margin.device)
-        f1 = 2 * torch.cat(correct)[order].cumsum(0) / (detections + sum(len(seen.boxes) for seen in held))
-        good = (f1 >= f1.max() - 0.01).nonzero()[:, 0]  # take the middle of the plateau, rather than its noisy top
-        return (margin[good[0]] + margin[min(int(good[-1]) + 1, len(margin) - 1)]) / 2 - 1e-6
-
-
-def _quadratic(blobs: Tensor) -> Tensor:
-    """The coarse step's features and their products."""
-    features = blobs[:, 10:]
-    return torch.cat([features] + [features[:, i:] * features[:, i : i + 1] for i in range(features.shape[1])], 1)
+            judged.append(
+                (seen.blobs[passed], self._opinions(seen.blobs[passed], self._chips(seen, passed)), seen.boxes)
+            )
+        for share in (0.75, 0.5, 0.25, 0.0) if any(len(rows) for rows, _, _ in judged) else ():
+            weights, margins, correct = units * units.new_tensor([1 - share, share]), [], []
+            for rows, opinions, boxes in judged:
+                rows[:, 4] = opinions @ weights
+                kept = self._settle(rows[rows[:, 4].argsort(descending=True)][: 20 + 10 * len(boxes)])
+                margins.append(kept[:, 4])
+                correct.append(hits(kept, boxes).to(kept.device))
+            f1, threshold = best_threshold(
+                torch.cat(margins), torch.cat(correct), sum(len(seen.boxes) for seen in held)
+            )
+            if f1 > best:
+                self.weights, self.threshold, best = weights, threshold, f1
