@@ -81,11 +81,13 @@ def compare(case: Case, device: torch.device, rates: dict[str, float], repeats: 
     """One table row for each peer."""
     ours, our_memory = peak_memory(case.ours, device)
     for name, peer in case.peers.items():
-        start = time.perf_counter()
+        start = clock()
         theirs, their_memory = peak_memory(peer, torch.device("cpu"))
-        rounds = repeats if time.perf_counter() - start < 8 else 1  # a very slow peer needs no fine comparison
+        first = clock() - start
         case.check(ours, theirs)
-        pairs = [(seconds(case.ours), seconds(peer)) for _ in range(rounds)]
+        pairs = [
+            (seconds(case.ours), first if first > 10 else seconds(peer)) for _ in range(repeats)
+        ]  # a slow peer runs once
         ratio, time_taken = statistics.median(b / a for a, b in pairs), statistics.median(a for a, _ in pairs)
         share = f"{case.flops / time_taken / rates[case.rate]:.0%} of {case.rate}" if case.flops else ""
         yield [case.name, name, f"{ratio:.2f}×", f"{time_taken:.3f}", f"{our_memory:.0f} / {their_memory:.0f}", share]

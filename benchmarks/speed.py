@@ -3,16 +3,21 @@
 import argparse
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Case, compare, data_folder, machine_rates, print_markdown
+from sartorch import Pipeline, Step
+from sartorch.classify import SVM, NearestNeighbors
 from sartorch.core.devices import resolve_device
 from sartorch.data import read_chips, split
-from sartorch.features import RBF, SOM, KernelPCA
-from sartorch.preprocess import CenterCrop, Otsu, UnitNorm
+from sartorch.detect import DBSCAN, FixedCFAR
+from sartorch.features import PCA, RBF, SOM, Cepstrum, KernelPCA, TwoStagePCA
+from sartorch.io import read_image
+from sartorch.preprocess import CenterCrop, LeeFilter, MedianFilter, Otsu, Power, UnitNorm
 
 
 @cache
@@ -94,7 +99,126 @@ def som_many(device: torch.device) -> Case:
     return _som(device, 2747, 10)
 
 
-CASES = {case.__name__: case for case in (kernel_pca, som_few, som_many)}
+def two_stage_pca(device: torch.device) -> Case:
+    x = mstar(128)[0]
+    on_device, array = x.to(device), x.numpy()
+
+    def with_numpy() -> np.ndarray:
+        centred, bases = array - array.mean(0), []
+        for axes in ((0, 2), (0, 1)):
+            values, vectors = np.linalg.eigh(np.tensordot(centred, centred, (axes, axes)))
+            count = np.searchsorted(np.cumsum(values[::-1]) / values.sum(), 0.95) + 1
+            bases.append(np.ascontiguousarray(vectors[:, : -count - 1 : -1]))
+        return np.tensordot(np.tensordot(array, bases[1], (2, 0)), bases[0], (1, 0)).transpose(0, 2, 1)
+
+    def check(ours: torch.Tensor, theirs: np.ndarray) -> None:
+        # Vectors of nearly equal eigenvalues may mix, which leaves each chip's length as it is.
+        assert ours.shape == theirs.shape
+        np.testing.assert_allclose(ours[:, :3, :3].abs().cpu(), np.abs(theirs[:, :3, :3]), atol=1, rtol=1e-2)
+        np.testing.assert_allclose(ours.norm(dim=(1, 2)).cpu(), np.linalg.norm(theirs, axis=(1, 2)), rtol=1e-3)
+
+    name = "two-stage 2DPCA, fit and transform, 2747 × 128²"
+    return Case(
+        name, lambda: TwoStagePCA(energy=0.95).fit_transform(on_device), {"NumPy": with_numpy}, check, 7 * 2747 * 128**3
+    )
+
+
+def cepstrum(device: torch.device) -> Case:
+    import cv2
+    from scipy import fft, ndimage
+
+    x = mstar(128)[0].byte()  # as the files hold them
+    on_device, array, threads = x.to(device), x.numpy(), torch.get_num_threads()
+
+    def of(chips: np.ndarray) -> np.ndarray:
+        magnitude = np.abs(fft.rfft2(chips.astype(np.float32), workers=threads))
+        return fft.irfft2(np.log(np.maximum(magnitude, 1e-7 * magnitude[:, :1, :1])), workers=threads)
+
+    def with_opencv() -> np.ndarray:
+        out = np.empty(array.shape, np.float32)
+        for start in range(0, len(array), 32):
+            out[start : start + 32] = of(np.stack([cv2.medianBlur(chip, 3) for chip in array[start : start + 32]]))
+        return out
+
+    peers = {
+        "scipy.ndimage, scipy.fft": lambda: of(ndimage.median_filter(array, (1, 3, 3))),
+        "OpenCV, scipy.fft": with_opencv,
+    }
+    ours = Pipeline(MedianFilter(), Cepstrum())
+    return Case(
+        "median and cepstrum, 2747 × 128²", lambda: ours(on_device), peers, _close(5e-3), 2747 * 5 * 128**2 * 14, "fft"
+    )
+
+
+def _close(tolerance: float) -> Callable[[torch.Tensor, np.ndarray], None]:
+    return lambda ours, theirs: np.testing.assert_allclose(ours.cpu(), theirs, atol=tolerance)
+
+
+def _prediction(device: torch.device, name: str, ours: Step, theirs: Any, flops: Callable[[], float]) -> Case:
+    reduce = Pipeline(Power(), UnitNorm(), PCA(200))
+    (train, labels), test = mstar(64), mstar(64, "test")[0]
+    x, y, new = reduce.fit_transform(train), np.unique(labels, return_inverse=True)[1], reduce(test)
+    ours.fit(x.to(device), y)
+    theirs.fit(x.numpy(), y)
+    on_device, array = new.to(device), new.numpy()
+
+    def check(first: torch.Tensor, second: np.ndarray) -> None:
+        assert (first.cpu().numpy() == second).mean() > 0.995  # the two break a tie of votes differently
+
+    peer = {"scikit-learn": lambda: theirs.predict(array)}
+    return Case(f"{name} prediction, 2425 chips, 200 features", lambda: ours(on_device).argmax(1), peer, check, flops())
+
+
+def svm(device: torch.device) -> Case:
+    from sklearn.svm import SVC
+
+    ours = SVM(10, 10)
+    return _prediction(device, "SVM", ours, SVC(C=10, gamma=10), lambda: 2 * 2425 * len(ours.vectors) * 245)
+
+
+def neighbors(device: torch.device) -> Case:
+    from sklearn.neighbors import KNeighborsClassifier
+
+    return _prediction(
+        device, "nearest-neighbour", NearestNeighbors(), KNeighborsClassifier(1), lambda: 2 * 2425 * 2747 * 200
+    )
+
+
+def prescreening(device: torch.device) -> Case:
+    import cv2
+    from sklearn.cluster import DBSCAN as Theirs
+
+    x = read_image(data_folder() / "scenes/train/scene001.png")
+    on_device, array = x.to(device)[None], x.numpy()
+    ours = Pipeline(LeeFilter(3), FixedCFAR(0.01), DBSCAN(10, 3))
+
+    def peer() -> np.ndarray:
+        mean = cv2.blur(array, (3, 3))
+        variance = cv2.blur(array * array, (3, 3)) - mean * mean
+        gain = np.maximum(0, 1 - np.float32(4 / np.pi - 1) * mean * mean / np.maximum(variance, 1e-12))
+        filtered = mean + gain * (array - mean)
+        points = np.argwhere(filtered > np.sqrt(-4 * np.log(0.01) / np.pi) * filtered.mean())
+        labels = np.full(array.shape, -1)
+        labels[tuple(points.T)] = Theirs(10, min_samples=3, n_jobs=torch.get_num_threads()).fit_predict(points)
+        return labels
+
+    def check(first: torch.Tensor, second: np.ndarray) -> None:
+        # OpenCV mirrors the image's edge, and so differs in the outermost pixels.
+        assert ((first[0].cpu().numpy() >= 0) != (second >= 0)).sum() < 0.01 * (second >= 0).sum()
+        assert abs(int(first.max()) - second.max()) <= 0.02 * second.max()
+
+    return Case(
+        f"Lee, CFAR and DBSCAN, {x.shape[0]} × {x.shape[1]}",
+        lambda: ours(on_device),
+        {"OpenCV, scikit-learn": peer},
+        check,
+    )
+
+
+CASES = {
+    case.__name__: case
+    for case in (two_stage_pca, cepstrum, kernel_pca, svm, neighbors, prescreening, som_few, som_many)
+}
 
 
 def main() -> None:

@@ -63,9 +63,7 @@ class SVM(Classifier):
         if self.kernel is None and x.shape[1] <= _FEW_FEATURES:
             solver = _solve(x, y, C=penalty, gamma=gamma)
         else:
-            require_gram_fits(
-                len(x), "SVM", f"Reduce the features to {_FEW_FEATURES} with PCA, and use the RBF kernel."
-            )
+            require_gram_fits(len(x), "SVM", f"Reduce the features to {_FEW_FEATURES} with PCA or KernelPCA.")
             solver = _solve((self.kernel or RBF(gamma)).gram(x), y, C=penalty, kernel="precomputed")
         support = torch.from_numpy(solver.support_).to(x.device).long()
         coefficients, labels = torch.from_numpy(solver.dual_coef_).to(x), y[support]

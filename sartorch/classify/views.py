@@ -10,6 +10,8 @@ from sartorch.core.checks import number, whole
 from sartorch.core.step import Step, Wrapper
 from sartorch.preprocess.smooth import gaussian_blur
 
+_MOST_VIEWS = 6000
+
 
 class ShiftSearch(Wrapper):
     """Each class's best score over the chip as it is, and moved ``shift`` pixels up, down, left and right."""
@@ -35,7 +37,7 @@ class SteeperViews(Wrapper):
     """Train also on each chip as a radar at a steeper depression angle would see it.
 
     It takes the output of ``RemoveBackground``. Along range, the target shrinks with the angle's cosine, and the
-    shadow with ``cos² / sin``. Each chip gives one more view, at the next of ``angles``.
+    shadow with ``cos² / sin``. Each chip, up to 6000, gives one more view, at the next of ``angles``.
 
     Args:
         classifier: What is trained.
@@ -54,7 +56,8 @@ class SteeperViews(Wrapper):
         centre, shadow = (_centroid(part.clamp_min(0).mean(0)) for part in (sample, -sample))
         across = bool((shadow - centre).abs().argmax() == 1)  # range runs along the rows, not down the columns
         sources = [torch.arange(len(x), device=x.device)]
-        sources += [sources[0][first :: len(self.angles)] for first in range(len(self.angles))]
+        some = sources[0][:: 1 + len(x) // _MOST_VIEWS]
+        sources += [some[first :: len(self.angles)] for first in range(len(self.angles))]
         views, filled = x.new_empty(sum(map(len, sources)), *x.shape[1:]), len(x)
         views[:filled] = x
         for angle, members in zip(self.angles, sources[1:], strict=True):

@@ -12,16 +12,18 @@ from torch import Tensor
 from sartorch.errors import InputError
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """``value`` as an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most}, got {value!r}.")
     return int(value)
 
 
 def odd(name: str, value: Any) -> int:
     """``value`` as the side of a window that has a centre pixel."""
-    if whole(name, value) % 2 == 0:
+    if whole(name, value, most=1023) % 2 == 0:
         raise InputError(f"{name} must be odd, so that the window has a centre, got {value}.")
     return int(value)
 
@@ -47,7 +49,7 @@ def pair(name: str, value: Any) -> tuple[int, int]:
     sides = list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value, value]
     if len(sides) != 2:
         raise InputError(f"{name} must be one number or [height, width], got {value!r}.")
-    return whole(name, sides[0]), whole(name, sides[1])
+    return whole(name, sides[0], most=4096), whole(name, sides[1], most=4096)
 
 
 def two_numbers(name: str, values: Any, most: float = math.inf) -> tuple[float, float]:
@@ -65,6 +67,13 @@ def as_tensor(values: Any) -> Tensor:
     if array.dtype.kind not in "biufc":
         raise InputError(f"Expected numbers, got values of type {array.dtype}. Read files with sartorch.io.read_image.")
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def exporting() -> bool:
+    """Whether ``torch.export`` is tracing this call, so that no branch may depend on a size or a value."""
+    if not torch.jit.is_scripting():
+        return torch.compiler.is_exporting()
+    return False
 
 
 def as_real(x: Tensor) -> Tensor:

@@ -1,8 +1,10 @@
 """Choosing a device, feeding it, and drawing random numbers that do not depend on it."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +39,17 @@ def feed(batches: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
         torch.cuda.current_stream(device).wait_stream(copies)
         moved.record_stream(torch.cuda.current_stream(device))
         yield moved
+
+
+def allocate(like: Tensor, shape: list[int]) -> Tensor:
+    """``like.new_empty(shape)``. NumPy's allocator asks for huge pages, which fill several times as fast as torch's."""
+    if not torch.jit.is_scripting():
+        size = math.prod(shape) * like.element_size()
+        if like.is_cpu and size > 1 << 24:
+            np.empty(30 << 20, np.uint8)  # once glibc has freed a block this large, it keeps the chunks' temporaries
+            block = torch.from_numpy(np.empty(size + 64, np.uint8))
+            return like.new_empty(0).set_(block.untyped_storage(), -block.data_ptr() % 64 // like.element_size(), shape)
+    return like.new_empty(shape)
 
 
 def generator(seed: int) -> torch.Generator:

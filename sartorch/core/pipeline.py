@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from sartorch.core.checks import as_real, as_tensor, encode_labels, require_finite
 from sartorch.core.component import pack, unpack
-from sartorch.core.devices import feed
+from sartorch.core.devices import allocate, feed
 from sartorch.core.progress import track
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
@@ -32,7 +32,6 @@ class Pipeline(Step):
     ['dark', 'dark', 'bright', 'bright']
     """
 
-    chunk_values = 1 << 24  # each step cuts finer where it gains
     classes: list[str]
     class_table: Tensor
     training_scale: Tensor
@@ -43,6 +42,7 @@ class Pipeline(Step):
         if strangers or not steps:
             raise InputError(f"Pipeline takes one step or more as its arguments, got {strangers or 'none'}.")
         self.steps = nn.ModuleList(steps)
+        self.chunk_values = max(step.chunk_values for step in steps)  # each step cuts finer where it gains
         self.takes_images = steps[0].takes_images
         self.supervised = any(step.supervised for step in steps)
         self.classifies = steps[-1].classifies
@@ -133,8 +133,14 @@ class Pipeline(Step):
         device = self.fitted_input.device
         classes = [] if y is None else encode_labels(y, len(chips), device)[1]
         angles = self._angles(azimuth, len(chips), device)
-        # The steps that learn nothing run chunk by chunk, so that full-size chips are never all held as floats.
-        lead = next((i for i, step in enumerate(steps) if step.needs_fit or isinstance(step, Pipeline)), len(steps))
+        # The steps that learn nothing, or only from a sample, run chunk by chunk: full-size chips are never all floats.
+        streamed = [step.fit_samples > 0 or not (step.needs_fit or isinstance(step, Pipeline)) for step in steps]
+        lead = [*streamed, False].index(False)
+        for index, step in enumerate(steps[:lead]):
+            if step.needs_fit:
+                some = slice(None, None, 1 + len(chips) // step.fit_samples)
+                before = Pipeline(*steps[:index]).to(device) if index else None
+                step.fit(self._through(before, chips[some], None if angles is None else angles[some]))
         out = self._through(Pipeline(*steps[:lead]) if lead else None, chips, angles)
         for step in track(steps[lead:], "Fitting"):
             if step is steps[-1] and not want_output:
@@ -169,7 +175,7 @@ class Pipeline(Step):
         for members, batch in zip(track(batches, "Transforming"), stacks, strict=True):
             with torch.no_grad():
                 result = as_real(batch) if step is None else step(batch, None if angles is None else angles[members])
-            out = result.new_empty((len(chips), *result.shape[1:])) if out is None else out
+            out = allocate(result, [len(chips), *result.shape[1:]]) if out is None else out
             if result.shape[1:] != out.shape[1:]:
                 raise InputError(
                     f"The chips differ in size ({list(out.shape[1:])} and {list(result.shape[1:])}). "

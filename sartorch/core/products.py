@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.devices import allocate
 from sartorch.errors import InputError
 
 MAX_GRAM_ROWS = 20_000  #: 1.6 GB in float32, and about four times that to decompose
@@ -20,7 +21,7 @@ def gram(x: Tensor, block: int = 384) -> Tensor:
     """``x @ x.T`` for rows ``[n, d]``, computing one triangle of blocks and mirroring it."""
     if x.is_cuda or len(x) <= block:
         return x @ x.T
-    out = x.new_empty(len(x), len(x))
+    out = allocate(x, [len(x), len(x)])
     for start in range(0, len(x), block):
         stop = start + block
         strip = x[start:stop] @ x[start:].T
@@ -35,8 +36,3 @@ def scatter(x: Tensor, centre: Tensor | None = None, rows: int = 4096) -> Tensor
     for chunk in x.split(rows):
         total += gram((chunk if centre is None else chunk - centre).T)
     return total
-
-
-def squared_distances(x: Tensor, y: Tensor) -> Tensor:
-    """``|x_i - y_j|²`` for rows ``[n, d]`` and ``[m, d]``, by one matrix product."""
-    return torch.addmm(x.square().sum(1, keepdim=True) + y.square().sum(1), x, y.T, alpha=-2).clamp_min(0)

@@ -5,8 +5,9 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, as_tensor, encode_labels, require_finite
+from sartorch.core.checks import as_real, as_tensor, encode_labels, exporting, require_finite
 from sartorch.core.component import Component
+from sartorch.core.devices import allocate
 from sartorch.errors import InputError, NotFittedError
 
 C = TypeVar("C", bound=Component)
@@ -28,6 +29,7 @@ class Step(Component):
     fixed_shape = True  #: Once fitted, it takes samples of the fitted shape only.
     takes_images = False  #: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
     supervised = False  #: ``fit`` needs labels of two classes or more.
+    fit_samples = 0  #: If positive, ``fit`` needs no labels and no more than this many samples.
     classifies = False  #: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
     differentiable = True  #: Gradients reach the input.
     reads_values = False  #: ``forward`` branches on the data, so it waits for a GPU and cannot be traced.
@@ -44,25 +46,22 @@ class Step(Component):
 
     def fit(self, x: Any, y: Any = None, azimuth: Any = None) -> Self:
         """Learn from samples ``[N, ...]``, with their labels and azimuths in degrees where the step uses them."""
-        x, labels, azimuth = self._training_data(x, y, azimuth)
-        self.fitted_input = x.new_empty(0)
         with torch.no_grad():
-            self._fit(x, labels, azimuth)
-        self._mark_fitted(x)
+            self._learn(*self._training_data(x, y, azimuth))
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
         """``fit``, then the output for the training samples."""
-        x, _, azimuth = self._training_data(x, y, azimuth)
+        x, labels, azimuth = self._training_data(x, y, azimuth)
         with torch.no_grad():
-            return self.fit(x, y, azimuth)(x, azimuth)
+            self._learn(x, labels, azimuth)
+            return self(x, azimuth)
 
     def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
         """Transform or score a batch ``[N, ...]``."""
         x = self._checked(x)
-        if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
-            if torch.compiler.is_exporting():  # a loop over chunks would fix the batch size
-                return self._forward_posed(x, azimuth)
+        if exporting():  # a loop over chunks would fix the batch size
+            return self._forward_posed(x, azimuth)
         if azimuth is not None and list(azimuth.shape) != [x.shape[0]]:
             raise InputError(f"{self.title} expects one azimuth a chip, [{x.shape[0]}], got {list(azimuth.shape)}.")
         if x.shape[0] == 0:
@@ -72,7 +71,7 @@ class Step(Component):
         first = self._forward_posed(x[:rows], None if azimuth is None else azimuth[:rows])
         if x.shape[0] <= rows:
             return first
-        out = first.new_empty([x.shape[0]] + list(first.shape[1:]))
+        out = allocate(first, [x.shape[0]] + list(first.shape[1:]))
         out[:rows] = first
         for start in range(rows, x.shape[0], rows):
             stop = start + rows
@@ -157,6 +156,11 @@ class Step(Component):
                 "(the azimuth argument, or an azimuth column in chips.csv), or have it estimated (WithAzimuth)."
             )
         return angles
+
+    def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self.fitted_input = x.new_empty(0)  # a fit that fails leaves the step unfitted, not half fitted
+        self._fit(x, y, azimuth)
+        self._mark_fitted(x)
 
     def _mark_fitted(self, x: Tensor) -> None:
         self.fitted_input = x.new_empty((0, *x.shape[1:]))

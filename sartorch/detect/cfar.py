@@ -69,8 +69,8 @@ class WindowCFAR(CFAR):
     def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61) -> None:
         super().__init__(pfa)
         self.guard, self.window = odd("guard", guard), odd("window", window)
-        if not self.guard < self.window <= 1023:
-            raise InputError(f"window must be larger than guard, and at most 1023; got {window} and {guard}.")
+        if self.window <= self.guard:
+            raise InputError(f"window must be larger than guard, got {window} and {guard}.")
         self.reach = self.window // 2
         self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)  # with fewer, no alarm is raised
 

@@ -12,13 +12,13 @@ from sartorch.core.step import PixelStep
 def _join(parent: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Merge the sets of each ``a`` and ``b``. Before and after, every element points at its set's lowest."""
     while a.numel() > 0:
-        a, b = parent[a], parent[b]
+        a, b = parent.index_select(0, a), parent.index_select(0, b)
         apart = (a != b).nonzero()[:, 0]
-        a, b = a[apart], b[apart]
+        a, b = a.index_select(0, apart), b.index_select(0, apart)
         parent = parent.scatter_reduce(0, torch.maximum(a, b), torch.minimum(a, b), "amin")
-        grandparent = parent[parent]
+        grandparent = parent.index_select(0, parent)
         while not torch.equal(grandparent, parent):
-            parent, grandparent = grandparent, grandparent[grandparent]
+            parent, grandparent = grandparent, grandparent.index_select(0, grandparent)
     return parent
 
 
@@ -62,21 +62,24 @@ def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor
         torch.cat([breaks, breaks.new_full([1], len(cores) - 1)]),
     )
     left, right, own = cores[starts], cores[ends], chain[starts]
-    for row in range(1, reach + 1):
-        first = cores_before[before[left + (row * width - spans[row] - 1)]]
-        last = cores_before[before[right + (row * width + spans[row])]]
+    below, half = torch.arange(reach + 1, device=at.device) * width, torch.tensor(spans, device=at.device)
+    group = max(1, (1 << 20) // len(left))  # rows taken at once
+    for row in range(1, reach + 1, group):
+        down, span = below[row : row + group, None], half[row : row + group, None]
+        first = cores_before.take(before.take(left + (down - span - 1)).long()).flatten()
+        last = cores_before.take(before.take(right + (down + span)).long()).flatten()
         meets = (last > first).nonzero()[:, 0]
-        first, last = chain[first[meets]], chain[last[meets] - 1]
+        first, last = chain.take(first.take(meets)), chain.take(last.take(meets) - 1)
         several = (last > first).nonzero()[:, 0]
         covered = torch.zeros_like(parent).index_add_(0, first[several], torch.ones_like(several))
         between = (covered.index_add_(0, last[several], -torch.ones_like(several)).cumsum(0) > 0).nonzero()[:, 0]
-        parent = _join(parent, torch.cat([own[meets], between]), torch.cat([first, between + 1]))
+        parent = _join(parent, torch.cat([own.take(meets % len(own)), between]), torch.cat([first, between + 1]))
     numbers = ((parent == torch.arange(len(parent), device=at.device)).cumsum(0) - 1)[parent][chain]
 
     labels = numbers[(cores_before[1:] - 1).clamp_min(0)]
     if unsure.numel() > 0:  # a border point joins a core in reach; the other points are noise
         rows = torch.arange(-reach, reach + 1, device=at.device)
-        middle, half = at[unsure][:, None] + rows * width, torch.tensor(spans, device=at.device)[rows.abs()]
+        middle, half = at[unsure][:, None] + rows * width, half[rows.abs()]
         first, last = cores_before[before[middle - half - 1]], cores_before[before[middle + half]]
         nearby = torch.where(last > first, first, len(cores)).amin(1)
         labels[unsure] = torch.cat([numbers, numbers.new_full([1], -1)])[nearby]

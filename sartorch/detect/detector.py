@@ -1,5 +1,6 @@
 """What every detector shares: one image in and boxes out, whole or in tiles."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,8 @@ from sartorch.detect import clusters
 from sartorch.detect.cfar import level_sums, mean_level
 from sartorch.detect.tiling import MaskedScene, Tile, halve
 from sartorch.errors import InputError, NotFittedError
+
+log = logging.getLogger(__name__)
 
 STAGES = ("prescreening", "coarse", "fine")
 
@@ -35,13 +38,14 @@ class Detector(Component):
         notes: Free JSON values that a model file keeps.
     """
 
+    training_levels: Tensor  # the lowest and the highest mean amplitude of a training scene
     max_extent: Tensor  # the longest side that a detection may have; empty until it is known
 
     def __init__(self) -> None:
         super().__init__()
         self.title = type(self).__name__
         self.notes: dict[str, Any] = {}
-        self._declare("max_extent")
+        self._declare("max_extent", "training_levels")
 
     def is_fitted(self) -> bool:
         return self.max_extent.numel() > 0
@@ -52,12 +56,15 @@ class Detector(Component):
         truth = [as_tensor(each).float().reshape(-1, 4).to(device) for each in boxes]
         if not any(len(each) for each in truth):
             raise InputError("The training scenes have no boxes. Label some targets, or use `sartorch cfar`.")
+        levels: list[Tensor] = []
         try:
             with torch.no_grad():
-                self._fit(_paired(images, truth), truth)
+                self._fit(_paired(images, truth, levels), truth)
         except BaseException:
             self.max_extent = self.max_extent.new_empty(0)
             raise
+        if lit := [level for level in levels if level > 0]:
+            self.training_levels = torch.stack([min(lit), max(lit)]).to(device)
         return self
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,7 +123,7 @@ class Detector(Component):
     def _walk(self, scene: MaskedScene, size: int = 2048) -> Iterator[tuple[Tile, Tensor, float]]:
         """Each tile on this detector's device, with the other arguments of ``_examine``."""
         device = self.max_extent.device
-        level = scene.level().to(device)
+        level = scene.level.to(device)
         area = math.prod(getattr(scene.image, "metadata", {}).get("resolution", [0.0]))
         for scale in range(self._scales()):
             scene = scene.halved() if scale else scene
@@ -127,9 +134,19 @@ class Detector(Component):
     def _stages(self, image: Any, mask: Any, size: int, first: int) -> dict[str, Detections]:
         self._require_fitted()
         found, scene = [], _scene(image, mask)
+        if self.training_levels.numel():
+            (low, high), level = self.training_levels.tolist(), float(scene.level)
+            if level > 0 and not low / 10 < level < high * 10:
+                log.warning(
+                    "The scene is on a very different scale from the training scenes: mean level %.3g against %.3g to "
+                    "%.3g. If it is power or dB and not amplitude, say so with --scale.",
+                    level,
+                    low,
+                    high,
+                )
         with torch.no_grad():
-            for tile, level, area in self._walk(scene, size):
-                rows = self._examine(tile.pixels, tile.scale, level, area)
+            for tile, mean, area in self._walk(scene, size):
+                rows = self._examine(tile.pixels, tile.scale, mean, area)
                 found.append(rows[place_in_scene(rows, tile) & (rows[:, 5] >= first)])
             rows = _ranked(torch.cat(found))
             left = [rows, rows[rows[:, 5] >= 1], self._settle(rows[rows[:, 5] == 2])]
@@ -163,12 +180,14 @@ def _scene(image: Any, mask: Any = None) -> MaskedScene:
     return MaskedScene(image, mask)
 
 
-def _paired(images: Iterable[Any], truth: list[Tensor]) -> Iterator[tuple[MaskedScene, Tensor]]:
+def _paired(images: Iterable[Any], truth: list[Tensor], levels: list[Tensor]) -> Iterator[tuple[MaskedScene, Tensor]]:
     count = 0
     for count, image in enumerate(images, 1):
         if count > len(truth):
             break
-        yield _scene(image), truth[count - 1]
+        scene = _scene(image)
+        levels.append(scene.level)
+        yield scene, truth[count - 1]
     if count != len(truth):
         raise InputError(
             f"The scenes and the {len(truth)} sets of boxes differ in number. Give one set for each scene."

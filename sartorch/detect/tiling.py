@@ -1,6 +1,7 @@
 """Walking over a scene of any size in overlapping tiles, with little of it in memory."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -67,6 +68,7 @@ class MaskedScene:
             view[slice(0, view.shape[0]), slice(0, view.shape[1])] if small else view, None, self.scale + 1
         )
 
+    @cached_property
     def level(self) -> Tensor:
         """The mean amplitude of the pixels that are neither NaN nor zero."""
         strips = self.strips(range(self.shape[0]), range(self.shape[1]))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sartorch.core import distributed, eigen
 from sartorch.core.checks import pair
+from sartorch.core.products import gram
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 
@@ -78,9 +79,9 @@ class ImagePCA(PixelStep):
             # Laid out as [H, n, W], the chunk is both a row of images and a column of image rows, with no copy.
             centred = torch.sub(chunk.transpose(0, 1), centre[:, None], out=x.new_empty(height, len(chunk), width))
             if self.sides[0]:
-                left += centred.flatten(1) @ centred.flatten(1).T
+                left += gram(centred.flatten(1), (height + 1) // 2)
             if self.sides[1]:
-                right += centred.flatten(0, 1).T @ centred.flatten(0, 1)
+                right += gram(centred.flatten(0, 1).T, (width + 1) // 2)
         return mean, count, [distributed.total(left), distributed.total(right)]
 
     def _solve(self, mean: Tensor, count: int, scatters: list[Tensor], dtype: torch.dtype) -> None:

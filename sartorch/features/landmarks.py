@@ -17,7 +17,7 @@ class Landmarks:
         require_gram_fits(count, "The landmarks", "Use fewer.")
         self.kernel, self.samples = kernel, x[permutation(len(x), seed, x.device)[:count]]
         values, vectors, _ = eigen.leading(kernel.gram(self.samples))
-        self.whitening = vectors / values.sqrt()
+        self.whitening, self.colouring = vectors / values.sqrt(), vectors * values.sqrt()
 
     def features(self, x: Tensor) -> Iterator[Tensor]:
         """The features of ``x``, a chunk at a time."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, pair
+from sartorch.core.checks import as_real, exporting, pair
 from sartorch.core.step import PixelStep
 
 
@@ -32,10 +32,10 @@ def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
     for dim, size in [(1, height), (2, width)]:
         length = x.shape[dim]
         start = (length - size) // 2
-        if start >= 0:
+        if not exporting() and start >= 0:
             x = x.narrow(dim, start, size)
         else:
-            x = x.index_select(dim, continued(torch.arange(start, start + size, device=x.device), length))
+            x = x.index_select(dim, continued(torch.arange(size, device=x.device) + start, length))
     return x
 
 
@@ -50,8 +50,6 @@ class CenterCrop(PixelStep):
     >>> CenterCrop((36, 24))(torch.ones(5, 128, 128)).shape
     torch.Size([5, 36, 24])
     """
-
-    chunk_values = 1 << 24
 
     def __init__(self, size: int | Sequence[int]) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sartorch.core.checks import number, odd
 from sartorch.core.step import PixelStep
-from sartorch.preprocess.sums import box_count, box_sum
+from sartorch.preprocess.sums import box_count, box_sum, known_complete
 
 
 class LeeFilter(PixelStep):
@@ -38,7 +38,9 @@ class LeeFilter(PixelStep):
         return out
 
     def _filter(self, x: Tensor) -> Tensor:
-        count, filled = box_count(x, self.size).clamp_min(1), x.nan_to_num(0.0)
+        count, filled = box_count(x, self.size), x
+        if not known_complete(x):
+            count, filled = count.clamp_min(1), x.nan_to_num(0.0)
         mean = box_sum(filled, self.size) / count
         squared = mean * mean
         variance = (box_sum(filled * filled, self.size) / count).sub_(squared)

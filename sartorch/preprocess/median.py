@@ -3,14 +3,18 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, odd
+from sartorch.core.checks import as_real, exporting, odd
 from sartorch.core.step import PixelStep
 
 
 def pad_edges(x: Tensor, margin: int) -> Tensor:
     """Repeat the outermost pixels of ``[N, H, W]``, of any type, ``margin`` times."""
-    x = torch.cat([x[:, :, :1]] * margin + [x] + [x[:, :, -1:]] * margin, 2)
-    return torch.cat([x[:, :1]] * margin + [x] + [x[:, -1:]] * margin, 1)
+    out = x.new_empty([x.shape[0], x.shape[1] + 2 * margin, x.shape[2] + 2 * margin])
+    middle = out.narrow(1, margin, x.shape[1])
+    middle.narrow(2, margin, x.shape[2]).copy_(x)
+    middle[:, :, :margin], middle[:, :, margin + x.shape[2] :] = x[:, :, :1], x[:, :, -1:]
+    out[:, :margin], out[:, margin + x.shape[1] :] = middle[:, :1].clone(), middle[:, -1:].clone()
+    return out
 
 
 def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
@@ -19,13 +23,16 @@ def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 def _median3(x: Tensor) -> Tensor:
     """With each column of three sorted, the median is the middle of: highest low, middle mid, lowest high."""
-    above, centre, below = x[:, :-2], x[:, 1:-1], x[:, 2:]
+    # As one long row, every operation is a single vectorised loop. What wraps around lands in the padding.
+    line, width = x.flatten(), x.shape[2]
+    above, centre, below = line[: -2 * width], line[width:-width], line[2 * width :]
     least, most = torch.minimum(above, centre), torch.maximum(above, centre)
     low, high = torch.minimum(least, below), torch.maximum(most, below)
     mid = torch.maximum(least, torch.minimum(most, below))
-    low = torch.maximum(torch.maximum(low[:, :, :-2], low[:, :, 1:-1]), low[:, :, 2:])
-    high = torch.minimum(torch.minimum(high[:, :, :-2], high[:, :, 1:-1]), high[:, :, 2:])
-    return _middle(low, _middle(mid[:, :, :-2], mid[:, :, 1:-1], mid[:, :, 2:]), high)
+    low = torch.maximum(torch.maximum(low[:-2], low[1:-1]), low[2:])
+    high = torch.minimum(torch.minimum(high[:-2], high[1:-1]), high[2:])
+    median = _middle(low, _middle(mid[:-2], mid[1:-1], mid[2:]), high)
+    return median.as_strided([x.shape[0], x.shape[1] - 2, width - 2], [x.shape[1] * width, width, 1])
 
 
 class MedianFilter(PixelStep):
@@ -47,6 +54,6 @@ class MedianFilter(PixelStep):
 
     def _forward(self, x: Tensor) -> Tensor:
         padded = pad_edges(x, self.size // 2)
-        if self.size == 3:
+        if self.size == 3 and not exporting():
             return as_real(_median3(padded))
         return as_real(padded.unfold(1, self.size, 1).unfold(2, self.size, 1).flatten(3).median(3).values)

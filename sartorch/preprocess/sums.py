@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sartorch.core.checks import exporting
+
 
 def box_sum(x: Tensor, size: int) -> Tensor:
     """The sum over an odd window, at a cost that does not grow with it."""
@@ -27,10 +29,7 @@ def axis_counts(length: int, size: int, like: Tensor) -> Tensor:
 
 def known_complete(x: Tensor) -> bool:
     """Whether ``x`` is known to have no NaN. On a GPU it is not asked, since the answer would stall the queue."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
-        if torch.compiler.is_exporting():
-            return False
-    return x.is_cpu and not bool(x.sum().isnan())
+    return x.is_cpu and not exporting() and not bool(x.sum().isnan())
 
 
 def box_count(x: Tensor, size: int) -> Tensor:

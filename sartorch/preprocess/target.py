@@ -56,6 +56,7 @@ class CenterOnTarget(PixelStep):
 
     needs_fit = True
     fixed_shape = False
+    fit_samples = 200
     offset: Tensor
 
     def __init__(self, size: int | tuple[int, int] = 72, reach: int = 24, toward_shadow: int = 14) -> None:
@@ -66,7 +67,7 @@ class CenterOnTarget(PixelStep):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.offset = x.new_zeros(2)
-        chips = root(self._forward(x[:: 1 + len(x) // 200]))
+        chips = root(self._forward(x[:: max(1, len(x) // self.fit_samples)]))
         mean = (chips / chips.mean((1, 2), keepdim=True)).mean(0)
         rows, columns = (max(1, side // 4) for side in self.size)
         sides = [
