@@ -5,6 +5,7 @@ defaults:
   - reduce: two_stage
   - trainer: default
   - experiment: recognizer
+  - sweep: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -14,10 +15,13 @@ seed: 0
 pfa: null  # for two classes: the false-alarm rate that sets the threshold, by cross-validation
 reject_rate: null  # answer unknown for chips as doubtful as this share of the validation chips
 estimate_azimuth: true  # for steps that need an azimuth, estimate it where a chip has none
+validate: false  # also fit on three quarters of the training set and measure on the rest; Optuna turns it on
 stress: 0  # how many test chips go through the stress tests, or all
 
 hydra:
   output_subdir: null  # the run writes config.yaml with its other files, once it has succeeded
+  callbacks:
+    sweep: {_target_: sartorch.experiment.sweep.Watcher}
   job:
     name: sartorch
     chdir: false

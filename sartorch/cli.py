@@ -68,7 +68,9 @@ def _parser() -> argparse.ArgumentParser:
     cfar.add_argument("--min-pixels", type=int, default=3, metavar="N", help="fewest pixels in a detection (3)")
 
     export = command("export", "Write a model that runs where only torch is installed.", model)
-    export.add_argument("-o", "--output", metavar="FILE.pt", required=True, help="TorchScript")
+    export.add_argument(
+        "-o", "--output", metavar="FILE", required=True, help=".pt for TorchScript, .pt2 for torch.export"
+    )
 
     info = command("info", "Show what a model, an image or a data folder holds, as sartorch reads it.", reading)
     info.add_argument("path", metavar="PATH")

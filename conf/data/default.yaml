@@ -3,6 +3,7 @@ clutter: null  # a folder of scenes to cut clutter from, or of clutter chips
 reject_clutter: false  # under random_fraction: tell targets from clutter even without data.clutter
 band: null  # which band of a multi-band file, from 1
 scale: auto  # what pixel values are: auto, amplitude, power or db
+cache: null  # a folder that keeps decoded chips; a sweep has its own
 simulate:
   per_class: 120  # training chips a class, and as many test chips
   scenes: 8  # training scenes, and half as many test scenes

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.progress import track
+from sartorch.data.cache import Entry, cached
 from sartorch.errors import InputError
 from sartorch.io.image import Image
 
@@ -67,13 +68,18 @@ def log_notes(notes: Iterable[tuple[Path, list[str]]]) -> None:
 
 def decode_all(files: Sequence[Path], band: int | None, scale: str) -> list[Tensor]:
     """The pixels of every file, or one error that names the first that cannot be used."""
-    results = list(decode_each(files, band, scale))
-    if errors := [result for result in results if isinstance(result, InputError)]:
-        others = f" {len(errors) - 1} more files cannot be read either." if len(errors) > 1 else ""
-        raise InputError(f"{errors[0]}{others}")
-    chips = [result for result in results if isinstance(result, Decoded)]
-    if len(scales := {chip.scale: chip.file for chip in chips}) > 1:
-        found = " and ".join(f"{file} looks like {name}" for name, file in scales.items())
-        raise InputError(f"{found}. Bring them to one scale, or say which it is with --scale (data.scale in training).")
-    log_notes((chip.file, chip.notes) for chip in chips)
-    return [chip.image for chip in chips]
+
+    def entries(wanted: Sequence[Path]) -> list[Entry]:
+        results = list(decode_each(wanted, band, scale))
+        if errors := [result for result in results if isinstance(result, InputError)]:
+            others = f" {len(errors) - 1} more files cannot be read either." if len(errors) > 1 else ""
+            raise InputError(f"{errors[0]}{others}")
+        return [(chip.image, [chip.scale, chip.notes]) for chip in results if isinstance(chip, Decoded)]
+
+    found = cached(files, (band, scale), entries)
+    facts = {file: known for file, (_, known) in zip(files, found, strict=True)}
+    if len(scales := {known[0]: file for file, known in facts.items()}) > 1:
+        mixed = " and ".join(f"{file} looks like {name}" for name, file in scales.items())
+        raise InputError(f"{mixed}. Bring them to one scale, or say which it is with --scale (data.scale in training).")
+    log_notes((file, known[1]) for file, known in facts.items())
+    return [image for image, _ in found]

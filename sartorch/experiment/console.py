@@ -8,6 +8,7 @@ from typing import Any
 
 from sartorch.core.progress import showing_progress
 from sartorch.errors import InputError
+from sartorch.experiment.processes import keep_freed_memory
 from sartorch.io.atomic import write_file
 
 
@@ -29,6 +30,7 @@ class _Messages(logging.Handler):
 @contextmanager
 def talking() -> Iterator[None]:
     """Show the library's messages and progress in this block."""
+    keep_freed_memory()
     logger, handler = logging.getLogger("sartorch"), _Messages()
     before = logger.level, logger.propagate, logger.handlers
     logger.setLevel(logging.INFO)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from sartorch.core import Pipeline
+from sartorch.core import Pipeline, distributed
 from sartorch.core.progress import track
 from sartorch.data.decode import log_notes
 from sartorch.detect import Detector
@@ -15,6 +15,7 @@ from sartorch.errors import InputError
 from sartorch.experiment import findings
 from sartorch.experiment.console import deliver
 from sartorch.experiment.overview import overview
+from sartorch.experiment.processes import from_all, worker
 from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.files import find_images
 from sartorch.io.image import Image
@@ -33,31 +34,34 @@ class Search:
     tile: int
     band: int | None
     scale: str
+    device: str
 
     def run(self, detector: Detector, namer: Pipeline | None = None) -> bool:
-        """Write the detections of every file that can be read, and name the others."""
+        """Write the detections of every file that can be read, and name the others. Under torchrun, share them."""
         files = find_images(self.paths)
         files = [file for file in files if not (self.mask and file.resolve() == Path(self.mask).resolve())]
         pictures = self._pictures(files)
         for path in filter(None, [self.output, *pictures.values()]):
             require_writable(path)
-        rows, located, notes = [], False, []
-        with ExitStack() as stack:
+        done = {}
+        with worker(self.device) as device, ExitStack() as stack:
+            rank, processes = distributed.place()
+            detector, namer = detector.to(device), namer and namer.to(device)
             mask = stack.enter_context(Image(self.mask, scale="amplitude")) if self.mask else None
-            for file in track(files, "Scenes"):
+            for index in track(range(rank, len(files), processes), "Scenes"):
                 try:
-                    with Image(file, self.band, self.scale) as image:
-                        rows += self._one(detector, namer, image, mask, pictures.get(file))
+                    with Image(files[index], self.band, self.scale) as image:
+                        found = self._one(detector, namer, image, mask, pictures.get(files[index]))
+                    done[index] = found, findings.locator(image) is not None, image.source.notes
                 except InputError as error:
                     log.error("%s", error)
-                else:
-                    located |= findings.locator(image) is not None
-                    notes.append((file, image.source.notes))
-        log_notes(notes)
-        if notes:
+        done = dict(sorted(item for share in from_all(done) for item in share.items()))
+        if done and rank == 0:
+            log_notes((files[index], notes) for index, (_, _, notes) in done.items())
+            rows, located = [row for found, _, _ in done.values() for row in found], any(r[1] for r in done.values())
             deliver(findings.as_geojson(rows) if self._on_earth() else findings.as_csv(rows, located), self.output)
-            log.info("%d detections in %d of %d images.", len(rows), len(notes), len(files))
-        return len(notes) == len(files)
+            log.info("%d detections in %d of %d images.", len(rows), len(done), len(files))
+        return len(done) == len(files) or rank > 0  # torchrun ends the writer as soon as any other process fails
 
     def _on_earth(self) -> bool:
         return Path(self.output or "").suffix.lower() in (".geojson", ".json")

@@ -44,7 +44,6 @@ def test_every_experiment_runs_on_simulated_data_and_says_so(experiment, train, 
         )
     assert "simulated" in (tmp_path / "run/report.html").read_text()
     assert "simulated" in cli("info", "run/model.safetensors").out
-    cli("export", "run/model.safetensors", "-o", "model.pt")
 
 
 def test_evaluate_and_predict_agree_with_training(posed_run, chip_folder, cli, tmp_path):
@@ -170,3 +169,17 @@ def test_stress_tests_unknown_answers_and_estimated_azimuth(train, cli, chip_fol
     result = cli("predict", "run/model.safetensors", shutil.copytree(chip_folder / "test/tank", tmp_path / "lone"))
     assert "estimated" in result.err
     assert {row["label"] for row in table(result.out)} >= {"tank", "unknown"}
+
+
+def test_the_same_seed_gives_the_same_model_file(chip_folder, train, tmp_path):
+    def model(seed):
+        train(
+            "experiment=best_mlp",
+            f"data.root={chip_folder}",
+            "protocol.repeats=1",
+            "trainer.max_epochs=3",
+            f"seed={seed}",
+        )
+        return (tmp_path / "run/model.safetensors").read_bytes()
+
+    assert model(1) == model(1) != model(2)

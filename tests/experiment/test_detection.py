@@ -2,11 +2,13 @@ import json
 
 import numpy as np
 import pytest
+import rasterio
 from PIL import Image
 from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine
 
 from sartorch.data import simulate_chips, simulate_scenes
+from sartorch.io import read_image
 from tests.helpers import rayleigh, table, write_png, write_tiff
 
 
@@ -95,3 +97,16 @@ def test_cfar_on_the_format_samples(real_data, cli):
         float(row["xmax"]) < 1250
         for row in table(cli("cfar", real_data / "formats/sentinel1_gcps_zero_border.tif").out)
     )
+
+
+def test_every_format_sample_opens(real_data, cli):
+    files = [path for path in (real_data / "formats").rglob("*") if path.is_file()]
+    scales = {path.name: cli("info", path).out.split("stored as:")[1].split()[0] for path in files}
+    assert len(scales) == 18
+    assert {name for name, scale in scales.items() if scale != "amplitude"} == {"decibel_4band_nan.tif"}
+    parts = np.load(real_data / "formats/slc_real_imag_last.npy")
+    np.testing.assert_allclose(
+        read_image(real_data / "formats/slc_real_imag_last.npy"), np.hypot(*parts.T).T, rtol=1e-5
+    )
+    with rasterio.open(real_data / "formats/sicd_float32.nitf") as file:
+        np.testing.assert_allclose(read_image(file.name), np.hypot(*file.read()), rtol=1e-5)

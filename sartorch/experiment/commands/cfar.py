@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from sartorch.core.devices import resolve_device
 from sartorch.detect import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, Prescreener, TwoParameterCFAR
 from sartorch.experiment.search import Search
 
 _WINDOWED = {"ca": CellAveragingCFAR, "two-parameter": TwoParameterCFAR, "os": OrderedStatisticCFAR}
 
 
-def run(method: str, pfa: float, guard: int, window: int | None, min_pixels: int, device: str, **options: Any) -> bool:
+def run(method: str, pfa: float, guard: int, window: int | None, min_pixels: int, **options: Any) -> bool:
     """Search every image with the prescreener alone."""
     cfar = FixedCFAR(pfa) if method == "fixed" else _WINDOWED[method](pfa, guard, window or guard + 20)
-    return Search(**options).run(Prescreener(cfar, min_mass=min_pixels).to(resolve_device(device)))
+    return Search(**options).run(Prescreener(cfar, min_mass=min_pixels))

@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import sys
+import traceback
 from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
@@ -14,36 +15,73 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sartorch.errors import InputError
+from sartorch.experiment import sweep
+from sartorch.experiment.console import talking
 from sartorch.experiment.job import run_job
+from sartorch.experiment.processes import is_first, threads_at_most
 
 log = logging.getLogger(__name__)
 
-_PATH_KEYS = ("data.root", "data.clutter", "hydra.run.dir", "hydra.sweep.dir")
+_PATH_KEYS = ("data.root", "data.clutter", "data.cache", "trainer.checkpoints", "hydra.run.dir", "hydra.sweep.dir")
 
 
-def job(config: DictConfig) -> Any:
-    """What Hydra runs for each configuration."""
-    folder = Path(HydraConfig.get().runtime.output_dir)
+def job(config: DictConfig) -> float | None:
+    """What Hydra runs for each configuration, perhaps in another process. It returns what a sweeper optimises."""
+    settings = HydraConfig.get()
+    folder = Path(settings.runtime.output_dir)
+    with talking():
+        try:
+            if settings.mode == RunMode.MULTIRUN:
+                return _sweep_job(config, settings, folder)
+            run_job(config, folder)
+            return None
+        except InputError as error:
+            log.error("%s", error)  # raised through Hydra, it would gain a second message
+            raise SystemExit(2) from error
+        finally:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Hydra made it in advance; a run that failed leaves nothing
+
+
+def _sweep_job(config: DictConfig, settings: Any, folder: Path) -> float:
+    optimising, number = "direction" in settings.sweeper, int(settings.job.num)
+    config.validate = config.validate or optimising
+    config.data.cache = config.data.cache or str(Path(settings.sweep.dir).absolute() / sweep.CACHE)
+    metrics, problem = {}, ""
+    log.info("Job %d: %s", number, " ".join(settings.overrides.task))
     try:
-        return run_job(config, folder)
-    except InputError as error:
-        log.error("%s", error)  # raised through Hydra, it would gain a second message
-        raise SystemExit(2) from error
-    finally:
-        with contextlib.suppress(OSError):
-            folder.rmdir()  # Hydra made it in advance; a run that failed leaves nothing
+        with threads_at_most(sweep.thread_share(settings.launcher)):
+            metrics = run_job(config, folder, number)
+    except Exception as error:  # whatever it is, the other jobs keep their results
+        problem = str(error) if isinstance(error, InputError) else traceback.format_exception_only(error)[-1].strip()
+        log.error("Job %d: %s", number, problem if isinstance(error, InputError) else traceback.format_exc())
+    if is_first():
+        sweep.record(folder, number, list(settings.overrides.task), metrics, problem)
+    score = float(metrics.get("validation", 0.0))  # never the test figure
+    return score if optimising and "maximize" in str(settings.sweeper.direction) else 1 - score
 
 
 def run(words: list[str]) -> bool:
-    """Hand the command line to Hydra."""
-    sweep = bool({"-m", "--multirun"} & set(words))
+    """Hand the command line to Hydra and, after a sweep, sum it up."""
+    sweep.Watcher.folder, succeeded = None, True
+    try:
+        _hydra(words)
+    finally:
+        if sweep.Watcher.folder is not None and is_first():
+            succeeded = sweep.summarise(sweep.Watcher.folder)
+    return succeeded
+
+
+def _hydra(words: list[str]) -> None:
+    several = bool({"-m", "--multirun"} & set(words))
     application = hydra.main("pkg://sartorch.conf", "train", version_base="1.3")(job)
     try:
-        with _command_line([_quote_path(word, sweep) for word in words]):
+        with _command_line([_quote_path(word, several) for word in words]):
             application()
     except MissingConfigException as error:
         raise InputError(_unknown_choice(error)) from error
@@ -54,7 +92,6 @@ def run(words: list[str]) -> bool:
         if error.filename is None:
             raise
         raise InputError(f"Cannot use {error.filename}: {error.strerror}. Choose another place.") from error
-    return True
 
 
 @contextlib.contextmanager
@@ -70,12 +107,12 @@ def _command_line(words: list[str]) -> Iterator[None]:
         os.environ.update(environment)
 
 
-def _quote_path(word: str, sweep: bool) -> str:
+def _quote_path(word: str, multirun: bool) -> str:
     """Quote a path for Hydra's grammar, which takes spaces, commas, brackets and accents only in quotes."""
     key, _, value = word.partition("=")
     if key.lstrip("+") not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
         return word
-    several = sweep and key.startswith("data.") and not Path(value).exists()
+    several = multirun and key.startswith("data.") and not Path(value).exists()
     paths = [os.path.expanduser(path) for path in (value.split(",") if several else [value])]  # noqa: PTH111
     return f"{key}=" + ",".join("'" + re.sub(r"(\\*)('|$)", _escape, path) + "'" for path in paths)
 
@@ -87,6 +124,8 @@ def _escape(match: re.Match[str]) -> str:
 def _unknown_choice(error: MissingConfigException) -> str:
     group, _, name = (error.missing_cfg_file or "").rpartition("/")
     folder = files("sartorch.conf") / group
+    if group in ("hydra/launcher", "hydra/sweeper"):
+        return f"There is no {group} {name!r}. Install the extra that brings it: joblib, submitit or optuna."
     if not group or not folder.is_dir():
         return str(error).split("\n\n")[0]
     choices = sorted(entry.name.removesuffix(".yaml") for entry in folder.iterdir() if entry.name.endswith(".yaml"))

@@ -8,6 +8,7 @@ SIMULATED = "The data is simulated. Give data.root=DIR to train on real data."
 _FIGURES = {
     "n_train": ("training samples", "{:,}"),
     "n_test": ("test samples", "{:,}"),
+    "validation": ("on validation data", "{:.3f}"),
     "accuracy": ("accuracy", "{:.2%}"),
     "precision": ("precision", "{:.3f}"),
     "recall": ("recall", "{:.3f}"),

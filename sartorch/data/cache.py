@@ -1,0 +1,87 @@
+"""A folder of decoded chips that the jobs of a sweep share."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+import sartorch
+from sartorch.errors import InputError
+from sartorch.io.atomic import write_file
+
+log = logging.getLogger(__name__)
+
+Entry = tuple[Tensor, Any]  # pixels, and JSON values about them
+_folder: ContextVar[Path | None] = ContextVar("cache", default=None)
+
+
+@contextmanager
+def caching(folder: Path | None) -> Iterator[None]:
+    """Keep the chips that are decoded in this block in ``folder``, and take them from there."""
+    token = _folder.set(folder)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+def cached(files: Sequence[Path], options: Any, decode: Callable[[Sequence[Path]], list[Entry]]) -> list[Entry]:
+    """``decode(files)``, run only on those that the cache lacks. A file that has changed counts as another."""
+    folder = _folder.get()
+    if folder is None or not files:
+        return decode(files)
+    from filelock import FileLock
+
+    try:
+        keys = [_key(file, options) for file in files]
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
+            found = _read(folder, set(keys))
+            if missing := {key: file for key, file in zip(keys, files, strict=True) if key not in found}:
+                fresh = dict(zip(missing, decode(list(missing.values())), strict=True))
+                _write(folder, fresh)
+                found |= fresh
+    except OSError as error:
+        log.warning("The cache in %s is not used: %s.", folder, error)
+        return decode(files)
+    return [found[key] for key in keys]
+
+
+def _key(file: Path, options: Any) -> str:
+    status = file.stat()  # the change time moves even when a copy keeps the old modification time
+    identity = (
+        str(file.absolute()),
+        status.st_size,
+        status.st_mtime_ns,
+        status.st_ctime_ns,
+        options,
+        sartorch.__version__,
+    )
+    return hashlib.sha256(ascii(identity).encode()).hexdigest()[:24]
+
+
+def _read(folder: Path, wanted: set[str]) -> dict[str, Entry]:
+    found = {}
+    for shard in folder.glob("*.chips"):
+        with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
+            facts = file.metadata()
+            found |= {key: (file.get_tensor(key), json.loads(facts[key])) for key in wanted.intersection(facts)}
+    return found
+
+
+def _write(folder: Path, entries: dict[str, Entry]) -> None:
+    data = safetensors.torch.save(
+        {k: v[0] for k, v in entries.items()}, {k: json.dumps(v[1]) for k, v in entries.items()}
+    )
+    try:
+        write_file(folder / f"{next(iter(entries))}.chips", data)
+    except InputError as error:
+        log.warning("%s", error)

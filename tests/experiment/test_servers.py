@@ -1,0 +1,86 @@
+"""Two CPU processes against one, and the wheel."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+import sartorch
+from sartorch.classify import MLP, Trainer
+from tests.helpers import blobs, rayleigh, table, write_tiff
+
+CHECKOUT = Path(__file__).parents[2]
+
+
+def run(*words, **options):
+    result = subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True, timeout=300, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def torchrun(*words):
+    return run("-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2", *words)
+
+
+SHARDS = """
+import torch, torch.distributed as dist
+from sartorch.features import BEST, PCA, TwoStagePCA
+x, y = torch.rand(30, 8, 6, generator=torch.Generator().manual_seed(0)).double(), torch.arange(30) % 2
+steps = [PCA(4), TwoStagePCA(3), BEST(2)]
+alone = [step.clone().fit(x, y)(x) for step in steps]
+dist.init_process_group("gloo")
+mine = slice(0, 11) if dist.get_rank() else slice(11, 30)
+torch.testing.assert_close([step.fit(x[mine], y[mine])(x) for step in steps], alone)
+dist.destroy_process_group()
+"""
+
+
+def test_statistics_are_summed_over_unequal_shards(tmp_path):
+    (tmp_path / "shards.py").write_text(SHARDS)
+    torchrun(tmp_path / "shards.py")
+
+
+def test_training_under_torchrun_gives_the_single_process_model(chip_folder, train, tmp_path):
+    words = ["experiment=best_mlp", "protocol=given", f"data.root={chip_folder}", "trainer.max_epochs=4"]
+    words += ["steps.best.n_components=2", "trainer.batch_size=32", "device=cpu"]
+    train(*words)
+    assert torchrun("-m", "sartorch", "train", *words, "hydra.run.dir=two").count("accuracy") == 1
+    one, two = (sartorch.load(tmp_path / name / "model.safetensors") for name in ("run", "two"))
+    torch.testing.assert_close(two(rayleigh(5, 64, 64)), one(rayleigh(5, 64, 64)), atol=5e-3, rtol=5e-3)
+
+
+def test_lightning_ddp_gives_the_single_process_weights():
+    x, y = blobs()
+    one, two = (MLP([6], trainer=Trainer(4, 16, devices=devices)).fit(x, y) for devices in (1, 2))
+    torch.testing.assert_close(two.state_dict(), one.state_dict())
+
+
+def test_scenes_are_shared_out(cli, tmp_path):
+    for index in range(3):
+        image = rayleigh(100, 100, seed=index)
+        image[50:54, 20 * index + 10 : 20 * index + 15] = 40
+        write_tiff(tmp_path / f"{index}.tif", image.numpy())
+    alone = cli("cfar", ".").out
+    assert len(table(alone)) == 3
+    assert torchrun("-m", "sartorch", "cfar", ".", "--device", "cpu") == alone
+
+
+def test_the_wheel_trains_and_sweeps_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(CHECKOUT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "outputs", "multirun"))
+    run("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source)
+    run("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
+    for name, installed in (("sartorch", "sartorch"), ("conf", "sartorch/conf")):
+        wanted = [
+            file.relative_to(source / name) for file in (source / name).rglob("*") if file.suffix in (".py", ".yaml")
+        ]
+        assert [file for file in wanted if not (tmp_path / "site" / installed / file).exists()] == []
+    script = "import sartorch.conf, sartorch.cli; assert 'site' in sartorch.conf.__file__.split('/')[-4]\n"
+    script += "words = ['train', 'experiment=som_plain']\n"
+    script += "assert sartorch.cli.main(words) == sartorch.cli.main([*words, '-m', 'seed=0,1']) == 0"
+    assert (
+        run("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}).count("report:") == 4
+    )

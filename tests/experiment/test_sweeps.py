@@ -1,0 +1,97 @@
+import json
+import os
+import shutil
+
+import optuna
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+from sartorch.data import decode, read_chips
+from sartorch.data.cache import caching
+from sartorch.experiment import sweep
+from tests.helpers import table, write_png
+
+
+@pytest.fixture
+def quick(chip_folder):
+    return [f"data.root={chip_folder}", "protocol=given", "estimate_azimuth=false", "hydra.sweep.dir=s"]
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    files, original = [], decode.decode
+    monkeypatch.setattr(decode, "decode", lambda file, *options: files.append(file) or original(file, *options))
+    return files
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+def test_a_failed_job_costs_no_other_its_result(launcher, quick, cli, tmp_path):
+    words = ["experiment=kpca_nn", f"hydra/launcher={launcher}", "steps.kpca.kernel.kappa=-1,2"]
+    assert "1 of 2 jobs failed" in cli("train", "-m", *words, *quick, status=2).err
+    failed, good = table((tmp_path / "s/sweep.csv").read_text())
+    assert "kappa must be" in failed["error"]
+    assert float(good["accuracy"]) == pytest.approx(json.loads((tmp_path / "s/1/metrics.json").read_text())["accuracy"])
+    assert "data:image/png" in (tmp_path / "s/report.html").read_text()
+
+
+@pytest.mark.parametrize("direction", ["minimize", "maximize"])
+def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path):
+    optuna.logging.disable_default_handler()  # it would keep this test's captured stream
+    sweeper = [
+        "hydra/sweeper=optuna",
+        "hydra.sweeper.n_trials=3",
+        "hydra.sweeper.n_jobs=1",
+        "hydra.sweeper.sampler.seed=0",
+    ]
+    cli(
+        "train",
+        "-m",
+        "experiment=kpca_nn",
+        "steps.kpca.energy=interval(0.05,0.9)",
+        f"hydra.sweeper.direction={direction}",
+        *sweeper,
+        *quick,
+    )
+    best = max(float(row["validation"]) for row in table((tmp_path / "s/sweep.csv").read_text()))
+    found = OmegaConf.load(tmp_path / "s/optimization_results.yaml").best_value
+    assert found == pytest.approx(best if direction == "maximize" else 1 - best, abs=1e-5)
+
+
+@pytest.mark.parametrize(("name", "jobs"), [("degree", 15), ("kappa", 12), ("training_size", 25)])
+def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
+    from sartorch.experiment.build import build_pipeline
+    from sartorch.experiment.commands import train
+
+    seen = set()
+    monkeypatch.setattr(
+        train, "run_job", lambda c, *_: seen.add(f"{build_pipeline(c)}{c.protocol}") or {"accuracy": 1.0}
+    )
+    cli("train", f"sweep={name}")
+    assert len(seen) == jobs
+
+
+def test_a_sweep_decodes_each_file_once(quick, cli, decoded, tmp_path):
+    cli("train", "-m", "experiment=kpca_nn,kpca_lda", *quick)
+    assert len(decoded) == len(set(decoded)) == 240
+    assert not (tmp_path / "s" / sweep.CACHE).exists()
+
+
+def test_the_cache_notices_a_changed_file(chip_folder, decoded, tmp_path):
+    root = shutil.copytree(chip_folder / "test", tmp_path / "data")
+    changed = root / "dozer/0000.png"
+    with caching(tmp_path / "cache"):
+        first, times = read_chips(root).images, changed.stat()
+        write_png(changed)
+        os.utime(changed, ns=(times.st_atime_ns, times.st_mtime_ns))
+        second = read_chips(root).images
+    assert decoded[120:] == [changed]
+    assert [torch.equal(a, b) for a, b in zip(first, second, strict=True)] == [False] + [True] * 119
+
+
+@pytest.mark.parametrize(
+    ("launcher", "threads"), [({}, 16), ({"n_jobs": 4}, 4), ({"n_jobs": -1}, 1), ({"cpus_per_task": None}, 1)]
+)
+def test_jobs_share_the_cores(launcher, threads, monkeypatch):
+    monkeypatch.setattr(sweep, "cores", lambda: 16)
+    assert sweep.thread_share(OmegaConf.create(launcher)) == threads
