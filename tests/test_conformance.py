@@ -55,6 +55,7 @@ EXAMPLES = [
     c.Calibrated(c.KernelRidge(), reject_rate=0.2),
     c.WithAzimuth(Pipeline(p.Upright(), c.KernelRidge())),
     c.AConvNet(c.Trainer(max_epochs=1, learning_rate=1e-5)),
+    f.KernelPCA(f.RBF(0.02), n_components=3, max_exact=0, landmarks=10),
     c.LDA(shrinkage=0.1),
     c.NearestNeighbors(),
     c.NearestNeighbors(3),

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import safetensors
 import safetensors.torch
 
 import sartorch
+from sartorch.core import Step
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
@@ -65,6 +67,8 @@ def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
         model.load_state_dict(tensors)
         if not model.is_fitted():
             raise InputError("it holds no fitted state")
+        if isinstance(model, Step) and 0 < math.prod(shape := model.fitted_input.shape[1:]) <= 1 << 22 and shape:
+            model(model.fitted_input.new_ones(1, *shape), model.fitted_input.new_zeros(1))  # the tensors fit together
         if hasattr(model, "notes"):
             model.notes = dict(header["notes"])
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:

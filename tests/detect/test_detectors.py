@@ -105,6 +105,13 @@ def test_the_mass_threshold_follows_equation_2():
     assert len(finer.stages(sea(10))["coarse"].boxes) == 4  # 150 pixels: the rocks are gone
 
 
+def test_a_very_different_scale_is_reported(detector, caplog):
+    detector.detect(2 * sea(10))
+    assert "different scale" not in caplog.text
+    detector.detect(100 * sea(10))
+    assert ("different scale" in caplog.text) != isinstance(detector, Prescreener)
+
+
 def test_bad_use():
     with pytest.raises(NotFittedError):
         TwoStageDetector()(sea(0))

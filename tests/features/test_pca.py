@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn import decomposition
+from sklearn.kernel_approximation import Nystroem
 from sklearn.metrics import pairwise
 
 from sartorch.features import PCA, RBF, KernelPCA, Linear, Tanh, Volterra
@@ -42,3 +43,10 @@ def test_few_components_of_large_data_need_no_square_matrix(monkeypatch):
     monkeypatch.setattr("sartorch.features.pca.require_gram_fits", None)
     theirs = decomposition.PCA(3, svd_solver="arpack", random_state=0).fit_transform(x.numpy())
     assert_same_up_to_sign(PCA(3).fit_transform(x), theirs, atol=1e-5)
+
+
+def test_landmarks_equal_pca_of_scikit_learns_nystroem_features():
+    x = rand(300, 5)
+    ours = KernelPCA(RBF(1.5), n_components=4, max_exact=0, landmarks=40).fit(x)
+    features = Nystroem(gamma=1.5, n_components=40).fit(ours.samples.numpy()).transform(x.numpy())
+    assert_same_up_to_sign(ours(x), decomposition.PCA(4, svd_solver="full").fit_transform(features))

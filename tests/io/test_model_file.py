@@ -37,6 +37,7 @@ def with_header(path, **changes):
         (lambda p: with_header(p, model={"type": "os.system", "settings": {"command": "true"}}), "does not have"),
         (lambda p: with_header(p, model={"type": "LDA", "settings": {}}), "damaged"),
         (lambda p: with_header(p, model=7), "damaged"),
+        (lambda p: p.write_bytes(p.read_bytes().replace(b"[6,3]", b"[3,6]")), "damaged"),
         (lambda p: p.unlink(), "does not exist"),
     ],
 )

@@ -1,0 +1,33 @@
+import json
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from torch.testing import assert_close
+
+import sartorch
+from tests.experiment.test_commands import EXPERIMENTS
+from tests.format1.make import HERE, outputs
+
+INPUTS = load_file(HERE / "inputs.safetensors")
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_format_1_loads_and_gives_its_stored_outputs_also_as_torchscript(name, tmp_path):
+    model, expected = sartorch.load(HERE / f"{name}.safetensors"), load_file(HERE / f"{name}.expected")
+    assert expected["scores"].numel() > 0
+    assert_close(outputs(model, INPUTS), expected, atol=2e-3, rtol=2e-3)
+    sartorch.export(model, tmp_path / "m.pt")
+    arguments = [INPUTS["scene"].float()] if "boxes" in expected else [INPUTS["chips"].float(), INPUTS["azimuth"]]
+    assert_close(torch.jit.load(tmp_path / "m.pt")(*arguments), model(*arguments), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"detector", "two_stage"}))
+def test_torch_export_takes_any_batch_and_chip_size(name, tmp_path):
+    model, extra = sartorch.load(HERE / f"{name}.safetensors"), {"classes": ""}
+    sartorch.export(model, tmp_path / "m.pt2")
+    program = torch.export.load(tmp_path / "m.pt2", extra_files=extra).module()
+    assert json.loads(extra["classes"]) == model.classes
+    for count, margin in ((1, 0), (6, 0), (3, 21)):
+        arguments = [INPUTS["chips"][:count, margin:, 1:].float(), INPUTS["azimuth"][:count]][: 1 + ("kpca" in name)]
+        assert_close(program(*arguments), model(*arguments), atol=1e-3, rtol=1e-3)
