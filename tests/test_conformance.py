@@ -51,7 +51,7 @@ EXAMPLES = [
     c.KernelRidge(),
     c.KernelRidge(max_exact=0, landmarks=10),
     c.ShiftSearch(c.KernelRidge()),
-    c.SteeperViews(c.KernelRidge()),
+    c.ExtraViews(c.KernelRidge()),
     c.Calibrated(c.KernelRidge(), reject_rate=0.2),
     c.WithAzimuth(Pipeline(p.Upright(), c.KernelRidge())),
     c.AConvNet(c.Trainer(max_epochs=1, learning_rate=1e-5)),

@@ -12,7 +12,7 @@ from sartorch.classify.posed import WithAzimuth
 from sartorch.classify.som import SOMClassifier
 from sartorch.classify.svm import SVM
 from sartorch.classify.training import Trainer
-from sartorch.classify.views import ShiftSearch, SteeperViews
+from sartorch.classify.views import ExtraViews, ShiftSearch
 
 __all__ = [
     "LDA",
@@ -21,12 +21,12 @@ __all__ = [
     "AConvNet",
     "Calibrated",
     "ConvNet",
+    "ExtraViews",
     "FalseAlarmRate",
     "KernelRidge",
     "NearestNeighbors",
     "SOMClassifier",
     "ShiftSearch",
-    "SteeperViews",
     "Trainer",
     "WithAzimuth",
 ]

@@ -33,8 +33,8 @@ class ShiftSearch(Wrapper):
         return best
 
 
-class SteeperViews(Wrapper):
-    """Train also on each chip as a radar at a steeper depression angle would see it.
+class ExtraViews(Wrapper):
+    """Train also on each chip as a steeper radar would see it and, if chips are few, on its mirror image.
 
     It takes the output of ``RemoveBackground``. Along range, the target shrinks with the angle's cosine, and the
     shadow with ``cos² / sin``. Each chip, up to 6000, gives one more view, at the next of ``angles``.
@@ -43,18 +43,30 @@ class SteeperViews(Wrapper):
         classifier: What is trained.
         depression: The training chips' angle, in degrees.
         angles: The angles to imitate.
+        mirror_below: With fewer chips a class than this, add each mirrored across the line of sight. A vehicle is
+            nearly symmetric, so that fills in the aspect on its other side.
     """
 
-    def __init__(self, classifier: Step, depression: float = 17.0, angles: Sequence[float] = (30.0, 45.0)) -> None:
+    def __init__(
+        self,
+        classifier: Step,
+        depression: float = 17.0,
+        angles: Sequence[float] = (30.0, 45.0),
+        mirror_below: int = 150,
+    ) -> None:
         super().__init__(classifier)
         self.takes_images = True
         self.depression = number("depression", depression, 0, 90)
         self.angles = [number("angles", angle, 0, 90) for angle in angles]
+        self.mirror_below = whole("mirror_below", mirror_below, 0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         sample = x[:: 1 + len(x) // 300]
         centre, shadow = (_centroid(part.clamp_min(0).mean(0)) for part in (sample, -sample))
         across = bool((shadow - centre).abs().argmax() == 1)  # range runs along the rows, not down the columns
+        if len(x) < self.mirror_below * (int(y.max()) + 1):
+            x, y = torch.cat([x, x.flip(1 if across else 2)]), y.repeat(2)
+            azimuth = None if azimuth is None else torch.cat([azimuth, ((180 if across else 0) - azimuth) % 360])
         sources = [torch.arange(len(x), device=x.device)]
         some = sources[0][:: 1 + len(x) // _MOST_VIEWS]
         sources += [some[first :: len(self.angles)] for first in range(len(self.angles))]

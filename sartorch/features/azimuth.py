@@ -26,7 +26,12 @@ class AzimuthEstimator(Step):
 
     def __init__(self) -> None:
         super().__init__()
-        self.center, self.isolate, self.describe = CenterOnTarget(), RemoveBackground(), GradientHistograms(8, 1.2, 6)
+        # A model file does not hold these settings, so they are spelt out and must stay.
+        self.center, self.isolate, self.describe = (
+            CenterOnTarget(72, 24, 14),
+            RemoveBackground(0.18, 0.5, 150),
+            GradientHistograms(8, 1.2, 6),
+        )
         self.ridge = Ridge(alpha=0.01, gamma=1.0, max_exact=8000, landmarks=3000, seed=0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

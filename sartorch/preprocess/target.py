@@ -99,7 +99,7 @@ class RemoveBackground(PixelStep):
         area: Pixels that every target fills; the level that so many reach is the target's.
     """
 
-    def __init__(self, threshold: float = 0.18, shadow: float = 0.5, area: int = 150) -> None:
+    def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
         super().__init__()
         self.threshold = number("threshold", threshold, 0, 1)
         self.shadow, self.area = number("shadow", shadow, ends="[)"), whole("area", area, 4)

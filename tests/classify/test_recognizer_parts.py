@@ -5,7 +5,7 @@ from scipy import ndimage
 from sklearn.kernel_ridge import KernelRidge as Theirs
 
 from sartorch import Pipeline
-from sartorch.classify import LDA, AConvNet, Calibrated, KernelRidge, ShiftSearch, SteeperViews, Trainer, WithAzimuth
+from sartorch.classify import LDA, AConvNet, Calibrated, ExtraViews, KernelRidge, ShiftSearch, Trainer, WithAzimuth
 from sartorch.core.devices import generator
 from sartorch.data import simulate_chips, split
 from sartorch.data.simulate.chips import render_vehicles
@@ -68,7 +68,7 @@ def test_steeper_views_help_at_a_steeper_angle(data):
     truth = np.repeat(list(VEHICLES), len(azimuth))
 
     def accuracy(angles):
-        inner = SteeperViews(Pipeline(GradientHistograms(), UnitNorm(), KernelRidge()), angles=angles)
+        inner = ExtraViews(Pipeline(GradientHistograms(), UnitNorm(), KernelRidge()), angles=angles)
         model = Pipeline(CenterOnTarget(), RemoveBackground(), inner).fit(data[1], data[0].train.labels)
         return np.mean(model.predict(steep) == truth)
 
@@ -127,3 +127,11 @@ def test_stress_tests_change_what_they_say(data):
     assert float(out["background_only"][middle].mean()) == pytest.approx(float(x[corner].mean()), rel=0.2)
     assert torch.equal(out["occluded"][corner], x[corner])
     assert 0.05 < 1 - (out["occluded"] > 1).sum() / (x > 1).sum() < 0.4
+
+
+def test_mirror_images_are_learnt_when_chips_are_few(data):
+    x = Pipeline(CenterOnTarget(), RemoveBackground()).fit_transform(data[1][5::40])
+    scores = [
+        ExtraViews(KernelRidge(), angles=[], mirror_below=n).fit(x, range(6))(x.flip(2)).diagonal() for n in (0, 2)
+    ]
+    assert scores[0].max() < 0.8 < 0.99 < scores[1].min()

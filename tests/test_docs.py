@@ -1,0 +1,33 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLES = [
+    pytest.param(language, code, id=f"{page.name} {language}")
+    for page in PAGES
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.S)
+    if not code.startswith("make ")
+]
+
+
+@pytest.mark.parametrize(("language", "code"), EXAMPLES)
+def test_the_examples_run(language, code, cli):
+    if language == "python":
+        exec(code, {"__name__": "example"})
+    else:
+        for line in code.splitlines():
+            cli(*shlex.split(line, comments=True)[1:])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
