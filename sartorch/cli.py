@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -79,6 +80,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, or 2 for a fault in the user's input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost a finished run
     words = list(sys.argv[1:] if argv is None else argv)
     options = {"command": "train", "words": words[1:]} if words[:1] == ["train"] else vars(_parser().parse_args(words))
     command = importlib.import_module(f"sartorch.experiment.commands.{options.pop('command')}")

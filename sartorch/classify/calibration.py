@@ -12,7 +12,7 @@ from sartorch.core.validation import rank_in_class
 
 log = logging.getLogger(__name__)
 
-_MOST_HELD = 2000
+_MOST_HELD, _MOST_KEPT = 2000, 10_000  # one number needs no more, and a large set is not copied
 
 
 class Calibrated(Wrapper):
@@ -46,8 +46,11 @@ class Calibrated(Wrapper):
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         order, counts = permutation(len(x), self.seed, x.device), y.bincount()
         share = min(self.validation_fraction, _MOST_HELD / len(x))
-        hold = rank_in_class(y[order]) < torch.minimum((share * counts).ceil(), counts - 1)[y[order]]
-        held, kept = order[hold], order[~hold].sort().values
+        place = rank_in_class(y[order]) - torch.minimum((share * counts).ceil(), counts - 1)[y[order]]
+        held, kept = (
+            order[place < 0],
+            order[(place >= 0) & (place < (counts * (_MOST_KEPT / len(x)))[y[order]])].sort().values,
+        )
         if len(held):
             self.classifier.fit(x[kept], y[kept], None if azimuth is None else azimuth[kept])
             scores = self.classifier(x[held], None if azimuth is None else azimuth[held])

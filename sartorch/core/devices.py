@@ -48,7 +48,8 @@ def allocate(like: Tensor, shape: list[int]) -> Tensor:
         if like.is_cpu and size > 1 << 24:
             np.empty(30 << 20, np.uint8)  # once glibc has freed a block this large, it keeps the chunks' temporaries
             block = torch.from_numpy(np.empty(size + 64, np.uint8))
-            return like.new_empty(0).set_(block.untyped_storage(), -block.data_ptr() % 64 // like.element_size(), shape)
+            offset, strides = -block.data_ptr() % 64 // like.element_size(), torch.empty(shape, device="meta").stride()
+            return like.new_empty(0).set_(block.untyped_storage(), offset, shape, strides)
     return like.new_empty(shape)
 
 

@@ -69,7 +69,7 @@ def _key(file: Path, options: Any) -> str:
 
 
 def _read(folder: Path, wanted: set[str]) -> dict[str, Entry]:
-    found = {}
+    found: dict[str, Entry] = {}
     for shard in folder.glob("*.chips"):
         with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
             facts = file.metadata()

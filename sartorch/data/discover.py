@@ -7,7 +7,7 @@ from typing import Any
 
 from sartorch.data import names
 from sartorch.data.chipset import Chip, ChipSet
-from sartorch.errors import InputError
+from sartorch.errors import InputError, NoLabelsError
 from sartorch.io import arrays, phoenix
 from sartorch.io.atomic import PathLike
 from sartorch.io.files import images_among, named_file, require_folder, walk
@@ -109,7 +109,7 @@ def _chips_in_folders(root: Path, images: list[Path]) -> list[Chip]:
         else:
             unlabelled.append(file)
     if unlabelled and not chips:
-        raise InputError(
+        raise NoLabelsError(
             f"The images in {root}, such as {unlabelled[0].name}, have no class. Put them in folders named after "
             f"their classes, or list them in a {TABLE} with the columns path and label."
         )

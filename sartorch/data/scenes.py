@@ -13,7 +13,7 @@ from sartorch.data.chipset import ChipSet
 from sartorch.data.decode import log_notes
 from sartorch.data.discover import TABLE, read_chips
 from sartorch.data.sceneset import Scene, SceneSet
-from sartorch.errors import InputError
+from sartorch.errors import InputError, NoLabelsError
 from sartorch.io.atomic import PathLike
 from sartorch.io.files import images_among, require_folder, walk
 from sartorch.io.image import Image
@@ -103,9 +103,7 @@ def read_for_detection(root: PathLike, *, band: int | None = None, scale: str = 
         return read_scenes(root, band=band, scale=scale)
     try:
         chips = read_chips(root, band=band, scale=scale)
-    except InputError:
-        if any(file.name.lower() == TABLE for file in walk(Path(root))):
-            raise
+    except NoLabelsError:
         chips = ChipSet([])
     if "clutter" not in chips.labels:
         raise InputError(

@@ -1,5 +1,6 @@
 """This process's place on the machine: among a sweep's jobs, or among torchrun's workers."""
 
+import atexit
 import ctypes
 import os
 import sys
@@ -50,10 +51,8 @@ def worker(device: str, job: int = 0) -> Iterator[torch.device]:
     if chosen.type == "cuda":
         torch.cuda.set_device(chosen)
     if grouped and not dist.is_initialized():  # it stays up for the next job of a sweep
-        import atexit
-
         dist.init_process_group("cpu:gloo,cuda:nccl" if chosen.type == "cuda" else "gloo")
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     with distributed.replicated():
         yield chosen
 

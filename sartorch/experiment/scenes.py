@@ -60,7 +60,7 @@ def scene_outcome(detector: Detector, scenes: SceneSet, about: dict[str, Any], n
         figures["pc"] = 1 - figures["false_alarms"] / clutter if clutter else None
     for note in notes:
         log.warning("%s", note)
-    metrics = about | {
+    metrics: dict[str, Any] = about | {
         "n_test": len(scenes),
         "test_seconds": seconds,
         **parts["stages"]["fine"],

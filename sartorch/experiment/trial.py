@@ -108,7 +108,9 @@ def stress_test(trial: Trial, count: int, seed: int) -> None:
     """Add the accuracy under each stress, on a seeded ``count`` of the test chips, to the trial's metrics."""
     members = permutation(len(trial.chips), seed)[:count].tolist()
     chips, truth = trial.chips.of(trial.chips.chips[index] for index in members), [trial.truth[i] for i in members]
-    answers = {"unchanged": [trial.predicted[index] for index in members]} | {name: [] for name in DESCRIPTIONS}
+    answers: dict[str, list[str]] = {"unchanged": [trial.predicted[index] for index in members]} | {
+        name: [] for name in DESCRIPTIONS
+    }
     azimuths = chips.azimuth.split(512)
     for azimuth, batch in zip(track(azimuths, "Stress tests"), stressed(chips, seed), strict=True):
         trial.examples = trial.examples or {name: images[0] for name, images in batch.items()}

@@ -39,4 +39,4 @@ def read_text(path: Path, declared: str | None = None) -> str:
 
 def tidy(text: str) -> str:
     """A name without the spaces and invisible marks around it, its accents in one form."""
-    return unicodedata.normalize("NFC", text).strip().strip("\u200b\u200e\u200f\u2060").strip()
+    return unicodedata.normalize("NFC", text).strip().strip("\0\u200b\u200e\u200f\u2060").strip()

@@ -136,6 +136,7 @@ def test_a_repeated_protocol_reports_mean_and_spread(chip_folder, train):
 
 
 def test_info(chip_folder, cli):
+    assert "labels:       none" in cli("info", chip_folder / "train/tank").out
     assert "240 in 3 classes" in cli("info", chip_folder).out
     assert "88 × 88" in cli("info", chip_folder / "train/tank/0000.png").out
 

@@ -10,10 +10,11 @@ from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols import usual_protocol
 from sartorch.data.scenes import holds_scenes, read_scenes
+from sartorch.errors import NoLabelsError
 from sartorch.experiment.console import print_table
 from sartorch.experiment.trial import wants_azimuth
 from sartorch.io import load, open_image
-from sartorch.io.files import is_image
+from sartorch.io.files import find_images, is_image
 from sartorch.io.image import format_of, reading
 
 
@@ -24,7 +25,10 @@ def run(path: str, band: int | None, scale: str) -> bool:
         if holds_scenes(target):
             _scenes(read_scenes(target, band=band, scale=scale))
         else:
-            _chips(read_chips(target, band=band, scale=scale))
+            try:
+                _chips(read_chips(target, band=band, scale=scale))
+            except NoLabelsError:
+                _facts({"images": len(find_images([target])), "labels": "none; fit for predict, detect and cfar"})
         return True
     with reading(target):
         pictorial = format_of(target) or is_image(target)
