@@ -22,7 +22,7 @@ class WithAzimuth(Wrapper):
 
     def _completed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         if azimuth is None:
-            return self.estimator(x)
+            azimuth = torch.full_like(x[:, 0, 0], torch.nan)
         if known_complete(azimuth):
             return azimuth
         return torch.where(azimuth.isnan(), self.estimator(x), azimuth)

@@ -25,12 +25,10 @@ class ShiftSearch(Wrapper):
         self.classifier.fit(x, y, azimuth)
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        best = self.classifier(x, azimuth)
-        if self.shift > 0:
-            for dim in [1, 2]:
-                for shift in [-self.shift, self.shift]:
-                    best = torch.maximum(best, self.classifier(x.roll(shift, dim), azimuth))
-        return best
+        moves = [[0, 0], [-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]][
+            : 5 if self.shift > 0 else 1
+        ]
+        return torch.stack([self.classifier(x.roll(move, [1, 2]), azimuth) for move in moves]).amax(0)
 
 
 class ExtraViews(Wrapper):

@@ -60,22 +60,25 @@ class Step(Component):
     def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
         """Transform or score a batch ``[N, ...]``."""
         x = self._checked(x)
-        if exporting():  # a loop over chunks would fix the batch size
-            return self._forward_posed(x, azimuth)
-        if azimuth is not None and list(azimuth.shape) != [x.shape[0]]:
-            raise InputError(f"{self.title} expects one azimuth a chip, [{x.shape[0]}], got {list(azimuth.shape)}.")
-        if x.shape[0] == 0:
-            blank = x.new_zeros([1] + list(x.shape[1:]))
-            return self._forward_posed(blank, x.new_zeros(1))[:0]
-        rows = self._chunk_rows(x)
-        first = self._forward_posed(x[:rows], None if azimuth is None else azimuth[:rows])
-        if x.shape[0] <= rows:
-            return first
-        out = allocate(first, [x.shape[0]] + list(first.shape[1:]))
-        out[:rows] = first
-        for start in range(rows, x.shape[0], rows):
-            stop = start + rows
-            out[start:stop] = self._forward_posed(x[start:stop], None if azimuth is None else azimuth[start:stop])
+        if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+            if exporting():  # a loop over chunks would fix the batch size
+                return self._forward_posed(x, azimuth)
+        count = x.shape[0]
+        if azimuth is not None and list(azimuth.shape) != [count]:
+            raise InputError(f"{self.title} expects one azimuth a chip, [{count}], got {list(azimuth.shape)}.")
+        if count == 0:  # one blank sample shows the output's shape
+            x, azimuth = x.new_zeros([1] + list(x.shape[1:])), x.new_zeros(1)
+        # One call only: TorchScript inlines each, so in nested steps their number would multiply.
+        rows, out = self._chunk_rows(x), x
+        for start in range(0, x.shape[0], rows):
+            part = self._forward_posed(
+                x[start : start + rows], None if azimuth is None else azimuth[start : start + rows]
+            )
+            if count <= rows:
+                out = part[:count]
+            else:
+                out = allocate(part, [count] + list(part.shape[1:])) if start == 0 else out
+                out[start : start + rows] = part
         return out
 
     def is_fitted(self) -> bool:

@@ -78,8 +78,14 @@ def _locator(dataset: Any) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarra
     if crs is None or not (crs.is_geographic or crs.is_projected):
         return None
     if not by_transform:
-        if np.linalg.matrix_rank(np.array([[p.row, p.col, 1] for p in points])) < 3:
-            return None
+        if (
+            min(
+                np.linalg.matrix_rank([[p.row, p.col, 1] for p in points]),
+                np.linalg.matrix_rank([[p.x, p.y, 1] for p in points]),
+            )
+            < 3
+        ):
+            return None  # placeholders, or points in a line
         if crs.is_geographic and np.ptp([p.x for p in points]) > 180:  # the scene crosses the antimeridian
             mapping = [type(p)(p.row, p.col, p.x % 360, p.y, p.z) for p in points]
 

@@ -79,6 +79,7 @@ def run(words: list[str]) -> bool:
 
 def _hydra(words: list[str]) -> None:
     several = bool({"-m", "--multirun"} & set(words))
+    words = sorted(words, key=lambda word: word not in ("-m", "--multirun"))  # Hydra takes no flag among the overrides
     application = hydra.main("pkg://sartorch.conf", "train", version_base="1.3")(job)
     try:
         with _command_line([_quote_path(word, several) for word in words]):

@@ -21,7 +21,9 @@ def draw_map(page: Page, trial: Trial, step: SOMClassifier) -> None:
     )
     path, winners = torch.tensor(nodes, dtype=torch.float32), step.som.winners.cpu()
     with page.plot("U-matrix with the winners and one path", (7.5, 5.5)) as axes:
-        axes.figure.colorbar(axes.imshow(step.som.umatrix.cpu(), cmap="Greys"), label="distance to the neighbours")
+        axes.figure.colorbar(
+            axes.imshow(step.som.umatrix.cpu().numpy(), cmap="Greys"), label="distance to the neighbours"
+        )
         for label, name in enumerate(trial.model.classes):
             own = winners[step.labels.cpu() == label]
             size = 50 if len(winners) < 200 else 8
