@@ -148,7 +148,8 @@ def train(plan: Trainer, network: nn.Module, x: Tensor, y: Tensor, seed: int, au
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
         )
-        trainer.fit(task, range(task.steps["train"]), range(task.steps["validation"]) or None, ckpt_path=resume)
+        steps = [list(range(task.steps[part])) or None for part in ("train", "validation")]
+        trainer.fit(task, steps[0], steps[1], ckpt_path=resume)
     history = task.history[task.history[:, 0].isfinite()].to(x.device)
     if len(history) == 0 or not bool(task.best.isfinite().all()):
         raise InputError("Training diverged. Lower trainer.learning_rate, or scale the network's input.")
