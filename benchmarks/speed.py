@@ -50,7 +50,7 @@ def kernel_pca(device: torch.device) -> Case:
     )
 
 
-def _som(device: torch.device, count: int, epochs: int) -> Case:
+def _som(device: torch.device, count: int, epochs: int, online: bool = False) -> Case:
     import fastersom
 
     chips = mstar(64)[0]
@@ -85,14 +85,17 @@ def _som(device: torch.device, count: int, epochs: int) -> Case:
         som.train(array, epochs, use_epochs=True)
         return torch.from_numpy(som.get_weights())
 
-    # The last two update sample by sample, and would need hours for all the chips.
-    peers = {"fastersom": faster} | ({"torchsom": torch_som, "MiniSom": mini_som} if count < 100 else {})
+    peers = {"torchsom": torch_som, "MiniSom": mini_som} if online else {"fastersom": faster}
     name = f"SOM, 61 × 61, {count} chips of 64², {epochs} epochs"
     return Case(name, lambda: SOM(61, epochs, (15.25, 1.0), (1, 1), torus=False).fit(on_device), peers, check)
 
 
 def som_few(device: torch.device) -> Case:
     return _som(device, 15, 50)
+
+
+def som_online(device: torch.device) -> Case:
+    return _som(device, 15, 2, online=True)  # these peers need many minutes for 50 epochs
 
 
 def som_many(device: torch.device) -> Case:
@@ -217,7 +220,7 @@ def prescreening(device: torch.device) -> Case:
 
 CASES = {
     case.__name__: case
-    for case in (two_stage_pca, cepstrum, kernel_pca, svm, neighbors, prescreening, som_few, som_many)
+    for case in (two_stage_pca, cepstrum, kernel_pca, svm, neighbors, prescreening, som_few, som_many, som_online)
 }
 
 

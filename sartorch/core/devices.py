@@ -45,7 +45,7 @@ def allocate(like: Tensor, shape: list[int]) -> Tensor:
     """``like.new_empty(shape)``. NumPy's allocator asks for huge pages, which fill several times as fast as torch's."""
     if not torch.jit.is_scripting():
         size = math.prod(shape) * like.element_size()
-        if like.is_cpu and size > 1 << 24:
+        if like.is_cpu and size > 1 << 23:
             np.empty(30 << 20, np.uint8)  # once glibc has freed a block this large, it keeps the chunks' temporaries
             block = torch.from_numpy(np.empty(size + 64, np.uint8))
             offset, strides = -block.data_ptr() % 64 // like.element_size(), torch.empty(shape, device="meta").stride()

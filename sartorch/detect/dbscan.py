@@ -6,19 +6,25 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import number, whole
+from sartorch.core.devices import allocate
 from sartorch.core.step import PixelStep
+
+
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    """``values[index]``, at a third of the cost."""
+    return values.index_select(0, index)
 
 
 def _join(parent: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Merge the sets of each ``a`` and ``b``. Before and after, every element points at its set's lowest."""
     while a.numel() > 0:
-        a, b = parent.index_select(0, a), parent.index_select(0, b)
+        a, b = _at(parent, a), _at(parent, b)
         apart = (a != b).nonzero()[:, 0]
-        a, b = a.index_select(0, apart), b.index_select(0, apart)
+        a, b = _at(a, apart), _at(b, apart)
         parent = parent.scatter_reduce(0, torch.maximum(a, b), torch.minimum(a, b), "amin")
-        grandparent = parent.index_select(0, parent)
+        grandparent = _at(parent, parent)
         while not torch.equal(grandparent, parent):
-            parent, grandparent = grandparent, grandparent.index_select(0, grandparent)
+            parent, grandparent = grandparent, _at(grandparent, grandparent)
     return parent
 
 
@@ -33,16 +39,18 @@ def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor
     padded = torch.nn.functional.pad(marked, [reach + 1, reach, reach + 1, reach + 1])
     height, width = padded.shape[1], padded.shape[2]
     at = padded.flatten().nonzero()[:, 0]
-    before = padded.flatten().to(torch.int32).cumsum_(0)  # points up to and including each pixel
+    before = (
+        allocate(at.new_empty(0, dtype=torch.int32), [padded.numel()]).copy_(padded.flatten()).cumsum_(0)
+    )  # points up to and including each pixel
 
     core, unsure, found = torch.ones_like(at), torch.arange(len(at), device=at.device), torch.zeros_like(at)
     for step in range(2 * reach + 1):  # nearest rows first: most points are settled after a few
         if min_samples > 1 and unsure.numel() > 0:
             row = (step + 1) // 2 * (1 - 2 * (step % 2))
-            middle = at[unsure] + row * width
-            found = found + before[middle + spans[abs(row)]] - before[middle - spans[abs(row)] - 1]
+            middle = _at(at, unsure) + row * width
+            found = found + _at(before, middle + spans[abs(row)]) - _at(before, middle - spans[abs(row)] - 1)
             short = (found < min_samples).nonzero()[:, 0]
-            unsure, found = unsure[short], found[short]
+            unsure, found = _at(unsure, short), _at(found, short)
     if min_samples > 1:
         core[unsure] = 0
     else:
@@ -66,14 +74,14 @@ def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor
     group = max(1, (1 << 20) // len(left))  # rows taken at once
     for row in range(1, reach + 1, group):
         down, span = below[row : row + group, None], half[row : row + group, None]
-        first = cores_before.take(before.take(left + (down - span - 1)).long()).flatten()
-        last = cores_before.take(before.take(right + (down + span)).long()).flatten()
+        first = _at(cores_before, _at(before, (left + (down - span - 1)).flatten()))
+        last = _at(cores_before, _at(before, (right + (down + span)).flatten()))
         meets = (last > first).nonzero()[:, 0]
-        first, last = chain.take(first.take(meets)), chain.take(last.take(meets) - 1)
+        first, last = _at(chain, _at(first, meets)), _at(chain, _at(last, meets) - 1)
         several = (last > first).nonzero()[:, 0]
         covered = torch.zeros_like(parent).index_add_(0, first[several], torch.ones_like(several))
         between = (covered.index_add_(0, last[several], -torch.ones_like(several)).cumsum(0) > 0).nonzero()[:, 0]
-        parent = _join(parent, torch.cat([own.take(meets % len(own)), between]), torch.cat([first, between + 1]))
+        parent = _join(parent, torch.cat([_at(own, meets % len(own)), between]), torch.cat([first, between + 1]))
     numbers = ((parent == torch.arange(len(parent), device=at.device)).cumsum(0) - 1)[parent][chain]
 
     labels = numbers[(cores_before[1:] - 1).clamp_min(0)]
@@ -114,6 +122,6 @@ class DBSCAN(PixelStep):
     def _forward(self, x: Tensor) -> Tensor:
         pixels, labels = cluster_pixels(x > 0, self.eps, self.min_samples)
         lowest = labels.new_zeros(x.shape[0]).scatter_reduce(0, pixels[:, 0], labels, "amin", include_self=False)
-        out = torch.full_like(x, -1)
+        out = allocate(x, list(x.shape)).fill_(-1)
         out[pixels[:, 0], pixels[:, 1], pixels[:, 2]] = (labels - lowest[pixels[:, 0]]).to(x.dtype)
         return out

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import number, odd
+from sartorch.core.devices import allocate
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.sums import box_count, box_sum, known_complete
 
@@ -26,10 +27,10 @@ class LeeFilter(PixelStep):
 
     def _forward(self, x: Tensor) -> Tensor:
         height, reach = x.shape[1], self.size // 2
-        rows = max(16 * self.size, (1 << 17) // x.shape[2])  # a scene goes through in strips that fit the cache
+        rows = max(16 * self.size, (1 << 18) // x.shape[2])  # a scene goes through in strips that fit the cache
         if x.is_cuda or height <= 2 * rows:
             return self._filter(x)
-        out = torch.empty_like(x)
+        out = allocate(x, list(x.shape))
         for top in range(0, height, rows):
             first = max(0, top - reach)
             out[:, top : top + rows] = self._filter(x[:, first : top + rows + reach])[
