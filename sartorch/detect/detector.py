@@ -11,7 +11,6 @@ from torch import Tensor
 from sartorch.core.checks import as_real, as_tensor, whole
 from sartorch.core.component import Component
 from sartorch.core.devices import feed
-from sartorch.detect import clusters
 from sartorch.detect.cfar import level_sums, mean_level
 from sartorch.detect.tiling import MaskedScene, Tile, halve
 from sartorch.errors import InputError, NotFittedError
@@ -159,8 +158,7 @@ class Detector(Component):
 def place_in_scene(rows: Tensor, tile: Tile) -> Tensor:
     """Move the rows' boxes from the tile's coordinates to the scene's, and tell which are centred in its core."""
     rows[:, :4] += rows.new_tensor([tile.left, tile.top] * 2)
-    centre, core = clusters.centres(rows), rows.new_tensor(tile.core)
-    return ((centre >= core[:2]) & (centre < core[2:])).all(1)
+    return tile.owns(rows)
 
 
 def _within(rows: Tensor, height: int, width: int) -> Tensor:

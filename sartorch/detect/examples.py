@@ -30,9 +30,8 @@ class Seen:
         """Keep a tile and its blobs."""
         level = level.float().clamp_min(1e-20)
         self._tiles.append((tile._replace(pixels=(tile.pixels / level).clamp_max(6e4).half().cpu()), level, blobs))
-        corner, centre = self.boxes.new_tensor([tile.left, tile.top] * 2), clusters.centres(self.boxes)
-        own = ((centre >= centre.new_tensor(tile.core[:2])) & (centre < centre.new_tensor(tile.core[2:]))).all(1)
-        for index in own.nonzero()[:, 0].tolist() if tile.scale == 0 else []:
+        corner = self.boxes.new_tensor([tile.left, tile.top] * 2)
+        for index in tile.owns(self.boxes).nonzero()[:, 0].tolist() if tile.scale == 0 else []:
             self.bright_parts[index] = _bright_part(tile.pixels, self.boxes[index] - corner) + corner
 
     def by_tile(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, int]]:

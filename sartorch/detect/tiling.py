@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d
 
 from sartorch.core.checks import as_real
 from sartorch.core.progress import track
+from sartorch.detect import clusters
 from sartorch.detect.cfar import level_sums, mean_level
 from sartorch.errors import InputError
 from sartorch.preprocess.sums import known_complete
@@ -38,6 +39,11 @@ class Tile(NamedTuple):
     top: int
     core: list[int]  #: xmin, ymin, xmax, ymax
     scale: int
+
+    def owns(self, boxes: Tensor) -> Tensor:
+        """Which of these boxes, in the scene's coordinates, are centred in the core."""
+        centre, core = clusters.centres(boxes), boxes.new_tensor(self.core)
+        return ((centre >= core[:2]) & (centre < core[2:])).all(1)
 
 
 class MaskedScene:
