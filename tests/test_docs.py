@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from docs import reference
+from tests.released.surface import python_api
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [
@@ -31,3 +34,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_is_current():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "run python -m docs.reference"
+
+
+def test_the_reference_has_every_public_name():
+    public = {name.rpartition(".")[2] for name in python_api() if name.startswith("sartorch.")}
+    assert public == set(re.findall(r"^### (.*)", reference.page(), re.M))
