@@ -10,15 +10,22 @@ from torch import Tensor
 
 from sartorch.errors import InputError
 
+#: Bytes above which a block is worth taking from NumPy, which asks the kernel for huge pages from 4 MB on.
+_LARGE_BLOCK = 8 << 20
+#: Bytes to which torch aligns its own blocks, for its vector instructions. NumPy promises less.
+_ALIGNMENT = 64
+
 
 def resolve_device(name: str, worker: int = 0) -> torch.device:
     """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``. Without a number, workers take the GPUs in turn."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(name)):
         raise InputError(f"The device must be auto, cpu, cuda or cuda:N, got {name!r}.")
-    count = 0 if name == "cpu" else torch.cuda.device_count()
-    if name == "cpu" or (name == "auto" and count == 0):
+    if name == "cpu":
         return torch.device("cpu")
-    index = int(name[5:]) if ":" in name else worker % max(count, 1)
+    count = torch.cuda.device_count()
+    if name == "auto" and count == 0:
+        return torch.device("cpu")
+    index = int(name.removeprefix("cuda:")) if ":" in name else worker % max(count, 1)
     if index >= count:
         raise InputError(
             f"The device {name} was asked for, and torch sees {count} GPUs. Check the driver and CUDA_VISIBLE_DEVICES, "
@@ -45,11 +52,11 @@ def allocate(like: Tensor, shape: list[int]) -> Tensor:
     """``like.new_empty(shape)``. NumPy's allocator asks for huge pages, which fill several times as fast as torch's."""
     if not torch.jit.is_scripting():
         size = math.prod(shape) * like.element_size()
-        if like.is_cpu and size > 1 << 23:
-            np.empty(30 << 20, np.uint8)  # once glibc has freed a block this large, it keeps the chunks' temporaries
-            block = torch.from_numpy(np.empty(size + 64, np.uint8))
-            offset, strides = -block.data_ptr() % 64 // like.element_size(), torch.empty(shape, device="meta").stride()
-            return like.new_empty(0).set_(block.untyped_storage(), offset, shape, strides)
+        if like.is_cpu and size > _LARGE_BLOCK:
+            block = torch.from_numpy(np.empty(size + _ALIGNMENT, np.uint8))
+            spare_bytes = -block.data_ptr() % _ALIGNMENT
+            strides = torch.empty(shape, device="meta").stride()
+            return like.new_empty(0).set_(block.untyped_storage(), spare_bytes // like.element_size(), shape, strides)
     return like.new_empty(shape)
 
 
