@@ -1,6 +1,8 @@
 """Steps that crop, scale, align and clean images."""
 
 from sartorch.preprocess.align import Align
+from sartorch.preprocess.background import RemoveBackground
+from sartorch.preprocess.center import CenterOnTarget
 from sartorch.preprocess.clutter import SuppressClutter
 from sartorch.preprocess.crop import CenterCrop
 from sartorch.preprocess.lee import LeeFilter
@@ -10,7 +12,6 @@ from sartorch.preprocess.rotate import Upright
 from sartorch.preprocess.scale import Power, RemoveMean, UnitNorm
 from sartorch.preprocess.smooth import GaussianSmooth
 from sartorch.preprocess.taper import Taper
-from sartorch.preprocess.target import CenterOnTarget, RemoveBackground
 
 __all__ = [
     "Align",

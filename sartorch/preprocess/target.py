@@ -1,124 +1,147 @@
-"""Finding the target in a chip, and parting it from the ground."""
+"""Telling where the target, its shadow and the ground are in a chip.
+
+Lengths are in pixels. The numbers here follow from no formula: unless a comment says otherwise, they were chosen on
+MSTAR's training chips, which show vehicles at about 0.2 m a pixel. A model file does not hold them, so a change to one
+changes the answers of stored models.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from sartorch.core.checks import number, pair, whole
-from sartorch.core.step import PixelStep
-from sartorch.preprocess.crop import windows
+from sartorch.core import numerics
 from sartorch.preprocess.smooth import gaussian_blur
+
+
+class Levels(NamedTuple):
+    """How bright the parts of each chip are, each ``[N, 1, 1]``."""
+
+    ground: Tensor
+    target: Tensor  #: always above ``ground``
 
 
 def root(x: Tensor) -> Tensor:
     """The square root of amplitude, in which speckle is nearly symmetric."""
-    return x.clamp_min(1e-30).sqrt()
+    return x.clamp_min(numerics.TINY).sqrt()
 
 
-def levels(smooth: Tensor, bright: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The ground's level, which is the median, and the ``count``-th highest of ``bright``, each ``[N, 1, 1]``."""
-    ground = smooth[:, ::2, ::2].flatten(1).median(1).values[:, None, None]
-    top = bright.flatten(1).topk(min(count, max(1, bright.shape[1] * bright.shape[2] // 16)), sorted=False).values
-    return ground, torch.maximum(top.amin(1)[:, None, None], 1.02 * ground)
+def despeckled(roots: Tensor) -> Tensor:
+    """The output of ``root`` with its speckle averaged away, as the levels and the masks expect it."""
+    speckle_sigma = 2.0
+    return gaussian_blur(roots, speckle_sigma)
+
+
+def chip_levels(smooth: Tensor, area: int) -> Levels:
+    """The ground's level in smoothed chips ``[N, H, W]``, and the level that their brightest ``area`` pixels reach."""
+    sample = _quarter(smooth)
+    return _levels(smooth, sample, area // 4)
+
+
+def target_mask(height: Tensor, threshold: float) -> Tensor:
+    """``[N, H, W]``: 1 on the target and 0 off it, with a soft edge.
+
+    Args:
+        height: The smoothed chips, scaled from 0 at the ground's level to 1 at the target's.
+        threshold: The height at which the target begins.
+    """
+    steepness = 10.0  # a pixel counts fully at a tenth above the threshold
+    raised = ((height - threshold) * steepness).clamp(0, 1)
+    # Faint parts count only near strong ones, which leaves out the ground's own bright patches.
+    strong = _above(height, start=0.6)
+    parts = raised * _near(strong, sigma=6.0, gain=30.0)
+    return _near(parts, sigma=3.0, gain=2.5)  # joins the parts, and adds a margin
+
+
+def shadow_mask(smooth: Tensor, ground: Tensor) -> Tensor:
+    """``[N, H, W]``: 1 in the shadow and 0 outside it, with a soft edge.
+
+    Args:
+        smooth: The smoothed chips.
+        ground: Their ground's level, ``[N, 1, 1]``.
+    """
+    dark_below = 0.8  # of the ground's level
+    steepness = 5.0  # fully dark a fifth lower, at 0.6
+    dark = (steepness * dark_below - smooth * (steepness / ground)).clamp(0, 1)
+    # Dark spots count only near a large dark area, which leaves out speckle.
+    dark_share = gaussian_blur(dark, sigma=3.0)
+    mostly_dark = _above(dark_share, start=0.5)
+    return dark * _near(mostly_dark, sigma=4.0, gain=15.0)
 
 
 def target_centre(x: Tensor, reach: int) -> Tensor:
     """``[N, 2]``: the row and column of the middle of the bright object within ``reach`` pixels of the centre."""
-    smooth = gaussian_blur(root(avg_pool2d(x.detach(), 2, ceil_mode=True)), 1.0)  # half size is fine enough
-    rows = 2 * torch.arange(smooth.shape[1], device=x.device, dtype=x.dtype) + 0.5
-    columns = 2 * torch.arange(smooth.shape[2], device=x.device, dtype=x.dtype) + 0.5
-    central = ((rows - (x.shape[1] - 1) / 2).abs() <= reach + 1)[:, None] & (
-        (columns - (x.shape[2] - 1) / 2).abs() <= reach + 1
-    )
-    peak = (gaussian_blur(smooth, 2.3) * central).flatten(1).argmax(1)
-    row, column = rows[torch.div(peak, columns.shape[0], rounding_mode="floor")], columns[peak % columns.shape[0]]
-    ground, top = levels(smooth, smooth * central, 38)
-    # The weight saturates, so the centre is the outline's and not that of the strongest scatterer.
-    outline = ((smooth - ground) / (top - ground) - 0.4).clamp(1e-6, 0.3)
+    halved = avg_pool2d(x.detach(), 2, ceil_mode=True)  # half size is fine enough
+    smooth = gaussian_blur(root(halved), sigma=1.0)
+    rows = _full_size_positions(smooth.shape[1], x)
+    columns = _full_size_positions(smooth.shape[2], x)
+    central = _within_reach(rows, x.shape[1], reach)[:, None] & _within_reach(columns, x.shape[2], reach)
+
+    # Start at the brightest area, which a wide blur tells from the brightest scatterer.
+    brightness = gaussian_blur(smooth, sigma=2.3) * central
+    peak = brightness.flatten(1).argmax(1)
+    row = rows[torch.div(peak, columns.shape[0], rounding_mode="floor")]
+    column = columns[peak % columns.shape[0]]
+
+    # Move to the centroid of the silhouette around that point, and once more from there.
+    silhouette = _silhouette(smooth, central)
+    radius = 28  # holds a vehicle
     for _ in range(2):
-        near = (rows - row[:, None]).square()[:, :, None] + (columns - column[:, None]).square()[:, None] < 28**2
-        weight = outline * near
+        down = (rows - row[:, None]).square()
+        across = (columns - column[:, None]).square()
+        near = down[:, :, None] + across[:, None] < radius**2
+        weight = silhouette * near
         weight = weight / weight.sum((1, 2), keepdim=True)
-        row, column = weight.sum(2) @ rows, weight.sum(1) @ columns
+        row = weight.sum(2) @ rows
+        column = weight.sum(1) @ columns
     return torch.stack([row, column], 1)
 
 
-class CenterOnTarget(PixelStep):
-    """Cut a window around each chip's bright object, wherever it lies: ``[N, H, W]`` to ``[N, height, width]``.
-
-    ``fit`` finds on which side the shadows fall, and moves the window that way to take them in.
-
-    Args:
-        size: A side, or ``(height, width)``.
-        reach: How far from the chip's centre the target is sought.
-        toward_shadow: How far the window is moved.
-    """
-
-    needs_fit = True
-    fixed_shape = False
-    fit_samples = 200
-    offset: Tensor
-
-    def __init__(self, size: int | tuple[int, int] = 72, reach: int = 24, toward_shadow: int = 14) -> None:
-        super().__init__()
-        self.size, self.reach = pair("size", size), whole("reach", reach)
-        self.toward_shadow = whole("toward_shadow", toward_shadow, 0)
-        self._declare("offset")
-
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.offset = x.new_zeros(2)
-        chips = root(self._forward(x[:: max(1, len(x) // self.fit_samples)]))
-        mean = (chips / chips.mean((1, 2), keepdim=True)).mean(0)
-        rows, columns = (max(1, side // 4) for side in self.size)
-        sides = [
-            mean[:rows, columns:-columns],
-            mean[-rows:, columns:-columns],
-            mean[rows:-rows, :columns],
-            mean[rows:-rows, -columns:],
-        ]
-        brightness = torch.stack([side.mean() for side in sides])
-        if brightness.min() < 0.95 * brightness.median():
-            self.offset = self.toward_shadow * x.new_tensor([[-1, 0], [1, 0], [0, -1], [0, 1]])[brightness.argmin()]
-
-    def _forward(self, x: Tensor) -> Tensor:
-        centre = (target_centre(x, self.reach) + self.offset + 0.501).floor().long()
-        return windows(
-            x, centre[:, 0] - self.size[0] // 2, centre[:, 1] - self.size[1] // 2, self.size[0], self.size[1]
-        )
+def _quarter(smooth: Tensor) -> Tensor:
+    """One pixel in four, which is sample enough of a smoothed image."""
+    return smooth[:, ::2, ::2]
 
 
-class RemoveBackground(PixelStep):
-    """Leave the target as positive values, its shadow as a flat negative one, and the ground as zero.
+def _levels(smooth: Tensor, candidates: Tensor, count: int) -> Levels:
+    """The median of ``smooth`` for the ground, and the ``count``-th highest of ``candidates`` for the target."""
+    ground = _quarter(smooth).flatten(1).median(1).values[:, None, None]
+    pixels = candidates.flatten(1)
+    most = max(1, pixels.shape[1] // 16)  # in a small chip, more would reach down to the ground
+    brightest = pixels.topk(min(count, most), sorted=False).values
+    target = brightest.amin(1)[:, None, None]
+    least_contrast = 1.02  # a guard: callers divide by the levels' difference, and a chip may be flat
+    return Levels(ground, torch.maximum(target, least_contrast * ground))
 
-    Values are scaled between the ground's level and the target's, so neither the gain nor the contrast shows. A
-    classifier after this step cannot tell classes apart by the field that they were parked in.
 
-    Args:
-        threshold: Where the target begins, from 0 at the ground's level to 1 at its own.
-        shadow: The depth of the shadow, against about 2 for the target. 0 leaves it out.
-        area: Pixels that every target fills; the level that so many reach is the target's.
-    """
-
-    def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
-        super().__init__()
-        self.threshold = number("threshold", threshold, 0, 1)
-        self.shadow, self.area = number("shadow", shadow, ends="[)"), whole("area", area, 4)
-
-    def _forward(self, x: Tensor) -> Tensor:
-        x = root(x)
-        smooth = gaussian_blur(x, 2.0)
-        coarse = smooth[:, ::2, ::2]
-        ground, top = levels(smooth, coarse, self.area // 4)
-        gain = 1 / (top - ground)
-        height = (smooth - ground) * gain
-        # Faint parts count only near strong ones, and dark spots only near a large dark area.
-        seeds = ((height - self.threshold) * 10).clamp(0, 1) * _near((height * 10 - 6).clamp(0, 1), 6.0, 30.0)
-        target = (2.5 * gaussian_blur(seeds, 3.0)).clamp(0, 1)
-        values = (x - ground) * gain * target
-        dark = (4 - smooth * (5 / ground)).clamp(0, 1)  # 0 at 80% of the ground's level, 1 at 60%
-        dark = dark * _near((gaussian_blur(dark, 3.0) * 10 - 5).clamp(0, 1), 4.0, 15.0)
-        return values * (1 + values.clamp(0, 3)) - self.shadow * dark * (1 - target)
+def _above(x: Tensor, start: float) -> Tensor:
+    """A soft ``x > start``: 0 up to ``start``, and 1 from a tenth above it."""
+    steepness = 10.0
+    return (x * steepness - start * steepness).clamp(0, 1)
 
 
 def _near(marks: Tensor, sigma: float, gain: float) -> Tensor:
+    """A soft dilation: 1 where the marks fill ``1 / gain`` of a Gaussian window, fading to 0 farther off."""
     return (gain * gaussian_blur(marks, sigma)).clamp(0, 1)
+
+
+def _full_size_positions(count: int, like: Tensor) -> Tensor:
+    """Where each pixel along a halved axis lies on the full one: between the two that it averages."""
+    return 2 * torch.arange(count, device=like.device, dtype=like.dtype) + 0.5
+
+
+def _within_reach(positions: Tensor, length: int, reach: int) -> Tensor:
+    """Which halved pixels cover a place within ``reach`` of the middle of an axis of ``length``."""
+    middle = (length - 1) / 2
+    return (positions - middle).abs() <= reach + 1
+
+
+def _silhouette(smooth: Tensor, central: Tensor) -> Tensor:
+    """Weights for a centroid. They saturate, so that it is the shape's and not that of the strongest scatterer."""
+    area = 38  # in halved pixels; about 150 at full size
+    levels = _levels(smooth, smooth * central, area)
+    height = (smooth - levels.ground) / (levels.target - levels.ground)
+    start = 0.4
+    rise = 0.3
+    least_weight = 1e-6  # a guard against division by zero where nothing stands out
+    return (height - start).clamp(least_weight, rise)

@@ -1,0 +1,42 @@
+"""Parting the target and its shadow from the ground."""
+
+from torch import Tensor
+
+from sartorch.core.checks import number, whole
+from sartorch.core.step import PixelStep
+from sartorch.preprocess.target import chip_levels, despeckled, root, shadow_mask, target_mask
+
+
+class RemoveBackground(PixelStep):
+    """Leave the target as positive values, its shadow as a flat negative one, and the ground as zero.
+
+    Values are scaled between the ground's level and the target's, so neither the gain nor the contrast shows. A
+    classifier after this step cannot tell classes apart by the field that they were parked in.
+
+    Args:
+        threshold: Where the target begins, from 0 at the ground's level to 1 at its own.
+        shadow: The depth of the shadow, against about 2 for the target. 0 leaves it out.
+        area: Pixels that every target fills; the level that so many reach is the target's.
+    """
+
+    def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
+        super().__init__()
+        self.threshold = number("threshold", threshold, 0, 1)
+        self.shadow = number("shadow", shadow, ends="[)")
+        self.area = whole("area", area, least=4)  # the levels look at one pixel in four
+
+    def _forward(self, x: Tensor) -> Tensor:
+        x = root(x)
+        smooth = despeckled(x)
+        levels = chip_levels(smooth, self.area)
+        gain = 1 / (levels.target - levels.ground)
+        on_target = target_mask((smooth - levels.ground) * gain, self.threshold)
+        heights = (x - levels.ground) * gain * on_target
+        in_shadow = shadow_mask(smooth, levels.ground)
+        return _stress_scatterers(heights) - self.shadow * in_shadow * (1 - on_target)
+
+
+def _stress_scatterers(heights: Tensor) -> Tensor:
+    """``h (1 + h)``, which gives bright points back some of the lead that the root took from them."""
+    linear_above = 3.0  # times the target's height; chosen on MSTAR's training chips
+    return heights * (1 + heights.clamp(0, linear_above))
