@@ -1,13 +1,14 @@
 """Steps in a row."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from itertools import takewhile
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from sartorch.core.checks import as_real, as_tensor, encode_labels, require_finite
+from sartorch.core.batches import Samples, as_samples, plan_batches, take_batch
+from sartorch.core.checks import as_real, encode_labels
 from sartorch.core.component import pack, unpack
 from sartorch.core.devices import allocate, feed
 from sartorch.core.progress import track
@@ -15,11 +16,18 @@ from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
+# What `predict` answers for a rejected chip, where the labels are names and where they are numbers.
+_UNKNOWN_NAME = "unknown"
+_UNKNOWN_NUMBER = -1
+
 
 class Pipeline(Step):
     """Steps in a row, and a step itself. It knows the class names, and hands azimuth to the steps that want it.
 
     ``fit``, ``scores`` and ``predict`` also take a list of chips of mixed sizes, if the pipeline starts with a crop.
+
+    Args:
+        *steps: One step or more, in the order in which they run. Index or iterate over the pipeline to get them.
 
     Attributes:
         classes: The name of each score column, in sorted order.
@@ -33,8 +41,8 @@ class Pipeline(Step):
     """
 
     classes: list[str]
-    class_table: Tensor
-    training_scale: Tensor
+    class_table: Tensor  # the labels as they were given, packed
+    training_scale: Tensor  # `scale_of` the training chips
 
     def __init__(self, *steps: Step) -> None:
         super().__init__()
@@ -63,53 +71,74 @@ class Pipeline(Step):
         return cast(Step, self.steps[index])
 
     def settings(self) -> dict[str, Any]:
+        """The steps, as a list under ``steps``."""
         return {"steps": list(self)}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """A pipeline of the steps that ``settings`` lists."""
         return cls(*settings["steps"])
 
     def is_fitted(self) -> bool:
+        """Whether every step is fitted."""
         fitted = True
-        for step in self.steps:
+        for step in self.steps:  # TorchScript unrolls a loop over modules, and allows no early return from it
             fitted = fitted and step.is_fitted()  # type: ignore[operator]
         return fitted
 
     def fit(self, x: Any, y: Any = None, azimuth: Any = None) -> Self:
-        """Fit each step on the output of those before it. Labels are names or whole numbers."""
+        """Fit each step on the output of those before it, and return the pipeline.
+
+        Args:
+            x: Samples ``[N, ...]`` as a tensor or an array, or a list of ``N`` of them.
+            y: A label for each: all names, or all whole numbers.
+            azimuth: An aspect angle for each, in degrees, for the steps that use it.
+        """
         self._fit_steps(x, y, azimuth, want_output=False)
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
+        """``fit`` with the same arguments, and return the last step's output for the training samples."""
         return self._fit_steps(x, y, azimuth, want_output=True)
 
     def scores(self, x: Any, azimuth: Any = None) -> Tensor:
-        """``forward`` for data as users hold it: arrays or lists, of any size, on any device. It keeps no gradients."""
-        chips = _samples(x)
+        """``forward`` for data as users hold it: arrays or lists, of any size, on any device. It keeps no gradients.
+
+        Args:
+            x: Samples ``[N, ...]`` as a tensor or an array, or a list of ``N`` of them.
+            azimuth: An aspect angle for each, in degrees, for the steps that use it.
+        """
+        chips = as_samples(x)
         if self.takes_images and len(chips):
             warn_if_unlike(self.training_scale, chips)
-        return self._through(self, chips, self._angles(azimuth, len(chips), self.fitted_input.device))
+        angles = self._angles(azimuth, len(chips), self.fitted_input.device)
+        return self._run_in_batches(self, chips, angles)
 
     def predict(self, x: Any, azimuth: Any = None) -> Any:
         """The likeliest class of each chip: a list of names, or a tensor if the labels were numbers.
 
-        With a rejection rate (see ``Calibrated``), a doubtful chip is ``unknown``, or -1.
+        With a rejection rate (see ``Calibrated``), a doubtful chip is ``unknown``, or -1. ``x`` and ``azimuth`` are as
+        for ``scores``.
         """
         return self.decide(self.scores(x, azimuth))
 
     def decide(self, scores: Tensor) -> Any:
-        """The labels that ``predict`` gives for these scores."""
+        """The labels that ``predict`` gives for these ``scores``, ``[N, classes]``."""
         if not self.classifies or not self.classes:
             raise InputError("This pipeline has no classes. End it with a classifier, and fit it with labels.")
-        labels, best = unpack(self.class_table, []), scores.argmax(1)
-        if (least := self.unknown_below()) is not None:
-            best = best.masked_fill(scores.amax(1) < least, len(labels))
+        labels = unpack(self.class_table, [])
+        best = scores.argmax(1)
+        least_score = self.unknown_below()
+        if least_score is not None:
+            doubtful = scores.amax(1) < least_score
+            best = best.masked_fill(doubtful, len(labels))  # the answer that follows the classes
         if isinstance(labels[0], int):
-            return torch.tensor([*labels, -1], device=best.device)[best]
-        labels.append("unknown")
-        return [labels[index] for index in best.tolist()]
+            return torch.tensor([*labels, _UNKNOWN_NUMBER], device=best.device)[best]
+        names = [*labels, _UNKNOWN_NAME]
+        return [names[index] for index in best.tolist()]
 
     def unknown_below(self) -> float | None:
+        """The best score under which the last step would rather not answer, if it has one."""
         return self[-1].unknown_below()
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
@@ -125,57 +154,73 @@ class Pipeline(Step):
         self.classes = [str(label) for label in unpack(self.class_table, [])]
 
     def _fit_steps(self, x: Any, y: Any, azimuth: Any, want_output: bool) -> Tensor:
-        chips, steps = _samples(x), list(self)
+        """Fit every step. Without ``want_output`` the last is spared its ``forward``, and the result is of no use."""
+        chips = as_samples(x)
         if len(chips) == 0:
             raise InputError("Pipeline cannot fit on an empty batch.")
         if not chips[0].is_cpu:
             self.to(chips[0].device)
         device = self.fitted_input.device
-        classes = [] if y is None else encode_labels(y, len(chips), device)[1]
+        classes: list[Any] = []
+        if y is not None:
+            _, classes = encode_labels(y, len(chips), device)
         angles = self._angles(azimuth, len(chips), device)
-        # The steps that learn nothing, or only from a sample, run chunk by chunk: full-size chips are never all floats.
-        streamed = [step.fit_samples > 0 or not (step.needs_fit or isinstance(step, Pipeline)) for step in steps]
-        lead = [*streamed, False].index(False)
-        for index, step in enumerate(steps[:lead]):
-            if step.needs_fit:
-                some = slice(None, None, 1 + len(chips) // step.fit_samples)
-                before = Pipeline(*steps[:index]).to(device) if index else None
-                step.fit(self._through(before, chips[some], None if angles is None else angles[some]))
-        out = self._through(Pipeline(*steps[:lead]) if lead else None, chips, angles)
-        for step in track(steps[lead:], "Fitting"):
+
+        # The first steps run batch by batch where they can, so that the full-size chips are never all floats at once.
+        steps = list(self)
+        streamed = list(takewhile(_can_stream, steps))
+        self._fit_on_samples(streamed, chips, angles)
+        out = self._run_in_batches(Pipeline(*streamed) if streamed else None, chips, angles)
+        for step in track(steps[len(streamed) :], "Fitting"):
             if step is steps[-1] and not want_output:
                 step.fit(out, y, angles)
             else:
                 out = step.fit_transform(out, y, angles)
+
+        self._record_training(chips, classes)
+        return out
+
+    def _fit_on_samples(self, steps: list[Step], chips: Samples, angles: Tensor | None) -> None:
+        """Fit each of these first steps that learns, on as many evenly spread chips as it asks for."""
+        for index, step in enumerate(steps):
+            if not step.needs_fit:
+                continue
+            stride = 1 + len(chips) // step.fit_samples
+            their_angles = None if angles is None else angles[::stride]
+            before = Pipeline(*steps[:index]).to(self.fitted_input.device) if index else None
+            step.fit(self._run_in_batches(before, chips[::stride], their_angles))
+
+    def _record_training(self, chips: Samples, classes: list[Any]) -> None:
+        """Keep what the pipeline itself knows of its training data: the classes, the scale and the shape."""
+        device = self.fitted_input.device
         self.class_table = pack(classes, device)
         if self.takes_images:
             self.training_scale = scale_of(chips).to(device)
         self._restore()
-        self._mark_fitted(as_real(chips[0][None]).to(device))
-        return out
+        batch_of_one = as_real(chips[0][None])
+        self._mark_fitted(batch_of_one.to(device))
 
-    def _through(self, step: Step | None, chips: Tensor | Sequence[Tensor], angles: Tensor | None) -> Tensor:
-        """Run ``step`` on batches of one shape each, and return the outputs in the order of ``chips``."""
+    def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:
+        """The outputs of ``step`` in the order of ``chips``. Without a step, the chips themselves as one tensor."""
         device = self.fitted_input.device
         if isinstance(chips, Tensor):
             self._check_dims(chips)
-            if step is None or len(chips) == 0:
-                return chips.to(device) if step is None else step(chips.to(device), angles)
-        groups = defaultdict(list)
-        for index, chip in enumerate(chips):
-            groups[chip.shape].append(index)
-        batches = []
-        for members in groups.values():
-            rows = self._chunk_rows(chips[members[0]][None])
-            batches += [members[start : start + rows] for start in range(0, len(members), rows)]
-        if not batches:
+            if step is None:
+                return chips.to(device)
+            if len(chips) == 0:
+                return step(chips.to(device), angles)
+        elif len(chips) == 0:
             raise InputError("Got an empty list of chips.")
+
+        plan = plan_batches(chips, self._chunk_rows)
+        batches = feed((take_batch(chips, members) for members in plan), device)
         out = None
-        stacks = feed((_stack(chips, members) for members in batches), device)
-        for members, batch in zip(track(batches, "Transforming"), stacks, strict=True):
+        for members, batch in zip(track(plan, "Transforming"), batches, strict=True):
+            their_angles = None if angles is None else angles[members]
             with torch.no_grad():
-                result = as_real(batch) if step is None else step(batch, None if angles is None else angles[members])
-            out = allocate(result, [len(chips), *result.shape[1:]]) if out is None else out
+                result = as_real(batch) if step is None else step(batch, their_angles)
+            if out is None:
+                out = allocate(result, [len(chips), *result.shape[1:]])
             if result.shape[1:] != out.shape[1:]:
                 raise InputError(
                     f"The chips differ in size ({list(out.shape[1:])} and {list(result.shape[1:])}). "
@@ -185,23 +230,8 @@ class Pipeline(Step):
         return cast(Tensor, out)
 
 
-def _stack(chips: Tensor | Sequence[Tensor], members: list[int]) -> Tensor:
-    if isinstance(chips, Tensor):
-        return chips[members[0] : members[-1] + 1]
-    batch = [chips[index] for index in members]
-    return torch.stack(batch if len({chip.dtype for chip in batch}) == 1 else [as_real(chip) for chip in batch])
-
-
-def _samples(x: Any) -> Tensor | list[Tensor]:
-    """A batch as one tensor, or as a list of tensors where it came as a list."""
-    if not isinstance(x, list | tuple):
-        batch = as_tensor(x).detach()
-        if batch.dim() == 0:
-            raise InputError("Pipeline expects a batch [N, ...], got a single number.")
-        require_finite(batch, "The input")
-        return batch
-    chips = [as_tensor(chip).detach() for chip in x]
-    for index, chip in enumerate(chips):
-        if chip.is_floating_point() and not bool(chip.isfinite().all()):
-            raise InputError(f"The chip at index {index} holds NaN or infinite values. Leave it out, or fill them.")
-    return chips
+def _can_stream(step: Step) -> bool:
+    """Whether ``step`` can be fitted without all its input at once: it learns from a sample, or learns nothing."""
+    if step.fit_samples > 0:
+        return True
+    return not step.needs_fit and not isinstance(step, Pipeline)  # a pipeline's flag does not speak for its steps

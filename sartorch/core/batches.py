@@ -1,0 +1,52 @@
+"""Turning samples as users hold them into batches of one shape each."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import as_real, as_tensor, require_finite
+from sartorch.errors import InputError
+
+#: One batch ``[N, ...]``, or ``N`` samples whose shapes may differ.
+Samples = Tensor | Sequence[Tensor]
+
+
+def as_samples(x: Any) -> Samples:
+    """A batch as one tensor, or as a list of tensors where it came as a list. NaN and infinity are refused."""
+    if not isinstance(x, list | tuple):
+        batch = as_tensor(x).detach()
+        if batch.dim() == 0:
+            raise InputError("Pipeline expects a batch [N, ...], got a single number.")
+        require_finite(batch, "The input")
+        return batch
+    chips = [as_tensor(chip).detach() for chip in x]
+    for index, chip in enumerate(chips):
+        if chip.is_floating_point() and not bool(chip.isfinite().all()):
+            raise InputError(f"The chip at index {index} holds NaN or infinite values. Leave it out, or fill them.")
+    return chips
+
+
+def plan_batches(chips: Samples, batch_size: Callable[[Tensor], int]) -> list[list[int]]:
+    """The indices of each batch. ``batch_size`` says, for a batch of one, how many such samples go together."""
+    by_shape = defaultdict(list)
+    for index, chip in enumerate(chips):
+        by_shape[chip.shape].append(index)
+    batches = []
+    for alike in by_shape.values():
+        example = chips[alike[0]]
+        size = batch_size(example[None])
+        batches += [alike[start : start + size] for start in range(0, len(alike), size)]
+    return batches
+
+
+def take_batch(chips: Samples, members: list[int]) -> Tensor:
+    """One of the batches of ``plan_batches``, as a tensor."""
+    if isinstance(chips, Tensor):  # all have one shape, so the members are a run and need no copy
+        return chips[members[0] : members[-1] + 1]
+    batch = [chips[index] for index in members]
+    if len({chip.dtype for chip in batch}) > 1:
+        batch = [as_real(chip) for chip in batch]
+    return torch.stack(batch)
