@@ -11,9 +11,13 @@ from torch import Tensor
 
 from sartorch.errors import InputError
 
+# Far above any size in use: they turn a slip of the keyboard into a message, where it would exhaust the memory.
+MAX_WINDOW = 1023  #: the side of a filter's window
+MAX_SIDE = 4096  #: the side of a chip or a grid
+
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """``value`` as an integer of at least ``least``."""
+    """``value`` as an integer from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     if int(value) > most:
@@ -23,18 +27,21 @@ def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
 
 def odd(name: str, value: Any) -> int:
     """``value`` as the side of a window that has a centre pixel."""
-    if whole(name, value, most=1023) % 2 == 0:
+    if whole(name, value, most=MAX_WINDOW) % 2 == 0:
         raise InputError(f"{name} must be odd, so that the window has a centre, got {value}.")
     return int(value)
 
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
     """``value`` as a float between ``low`` and ``high``; a square bracket in ``ends`` admits that end."""
+    opening, closing = ends[0], ends[1]
     if isinstance(value, Real) and not isinstance(value, bool):
         x = float(value)
-        if low < x < high or (x == low and ends[0] == "[") or (x == high and ends[1] == "]"):
+        above_low = x >= low if opening == "[" else x > low
+        below_high = x <= high if closing == "]" else x < high
+        if above_low and below_high:
             return x
-    raise InputError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}.")
+    raise InputError(f"{name} must be a number in {opening}{low:g}, {high:g}{closing}, got {value!r}.")
 
 
 def one_of(name: str, value: Any, options: Collection[str]) -> str:
@@ -46,17 +53,20 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
 
 def pair(name: str, value: Any) -> tuple[int, int]:
     """A side, or a height and a width, as ``(height, width)``."""
-    sides = list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value, value]
+    several = isinstance(value, Collection) and not isinstance(value, str)
+    sides = list(value) if several else [value, value]
     if len(sides) != 2:
         raise InputError(f"{name} must be one number or [height, width], got {value!r}.")
-    return whole(name, sides[0], most=4096), whole(name, sides[1], most=4096)
+    height, width = (whole(name, side, most=MAX_SIDE) for side in sides)
+    return height, width
 
 
 def two_numbers(name: str, values: Any, most: float = math.inf) -> tuple[float, float]:
     """Two positive numbers of at most ``most``."""
     if not isinstance(values, Sequence) or len(values) != 2:
         raise InputError(f"{name} must be a list of two numbers, got {values!r}.")
-    return number(name, values[0], 0, most, "(]"), number(name, values[1], 0, most, "(]")
+    first, second = (number(name, value, 0, most, "(]") for value in values)
+    return first, second
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -64,9 +74,11 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values
     array = np.asarray(values)
-    if array.dtype.kind not in "biufc":
+    if array.dtype.kind not in "biufc":  # boolean, integer, unsigned, float, complex
         raise InputError(f"Expected numbers, got values of type {array.dtype}. Read files with sartorch.io.read_image.")
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    native_order = array.dtype.newbyteorder("=")
+    shareable = np.require(array, native_order, ["C_CONTIGUOUS", "WRITEABLE"])  # a copy only if torch needs one
+    return torch.from_numpy(shareable)
 
 
 def exporting() -> bool:
@@ -83,15 +95,28 @@ def as_real(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
+def sum_is_finite(x: Tensor) -> bool:
+    """False if ``x`` holds NaN or infinity, or nearly overflows. Unlike ``isfinite``, the sum needs no copy."""
+    return bool(x.sum().isfinite())
+
+
 def require_finite(x: Tensor, what: str) -> None:
     """Refuse a batch that holds NaN or infinity, naming the first such sample."""
-    if x.is_floating_point() and not bool(x.sum().isfinite()):  # the sum is one pass and needs no copy
-        bad = (~x.isfinite()).reshape(len(x), -1).any(1).nonzero()
-        if len(bad):
-            raise InputError(
-                f"{what} holds NaN or infinite values in {len(bad)} of {len(x)} samples, first at index {int(bad[0])}. "
-                "Leave those samples out, or fill the values."
-            )
+    if not x.is_floating_point() or sum_is_finite(x):
+        return
+    spoilt = (~x.isfinite()).reshape(len(x), -1).any(1)
+    bad = spoilt.nonzero()
+    if len(bad):  # or else only the sum overflowed
+        raise InputError(
+            f"{what} holds NaN or infinite values in {len(bad)} of {len(x)} samples, first at index {int(bad[0])}. "
+            "Leave those samples out, or fill the values."
+        )
+
+
+def require_no_overflow(products: Tensor) -> None:
+    """Refuse a matrix of the data's products that went past the range of its type."""
+    if not sum_is_finite(products):
+        raise InputError("The data's products overflow. Scale the samples first, for instance with UnitNorm.")
 
 
 def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, list[Any]]:

@@ -17,12 +17,13 @@ class Component(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor arguments, by name."""
-        named = list(inspect.signature(type(self).__init__).parameters.values())[1:]
-        return {p.name: getattr(self, p.name) for p in named if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        _self, *parameters = inspect.signature(type(self).__init__).parameters.values()
+        names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        return {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
-        """The inverse of ``settings``."""
+        """A new, unfitted component from the ``settings`` that the method of that name returned."""
         return cls(**settings)
 
     def clone(self) -> Self:
@@ -34,6 +35,7 @@ class Component(nn.Module):
         return True
 
     def extra_repr(self) -> str:
+        """The settings, as ``repr`` shows them. Torch lists those that are modules by itself."""
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if name not in self._modules)
 
     def _declare(self, *names: str) -> None:
@@ -56,12 +58,15 @@ class Component(nn.Module):
 def _cloned(value: Any) -> Any:
     if isinstance(value, Component):
         return value.clone()
-    return type(value)(map(_cloned, value)) if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return type(value)(_cloned(item) for item in value)
+    return value
 
 
 def pack(value: Any, device: torch.device) -> Tensor:
     """A JSON value as bytes in a tensor, so that names can travel in a ``state_dict``."""
-    return torch.tensor(list(json.dumps(value).encode()), dtype=torch.uint8, device=device)
+    encoded = json.dumps(value).encode()
+    return torch.tensor(list(encoded), dtype=torch.uint8, device=device)
 
 
 def unpack(packed: Tensor, default: Any) -> Any:

@@ -3,21 +3,34 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import torch.distributed as dist
 from torch import Tensor
 
 _replicated = ContextVar("replicated", default=False)
 
+#: Rows that are summed in their own type before the sum joins the float64 total: few enough to lose little.
+_ROWS_A_SUM = 256
 
-def place() -> tuple[int, int]:
+
+class Place(NamedTuple):
+    """Where a process stands in its group."""
+
+    rank: int
+    processes: int
+
+
+def place() -> Place:
     """This process's rank and the number of processes; ``(0, 1)`` without a group."""
-    return (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
+    if dist.is_available() and dist.is_initialized():
+        return Place(dist.get_rank(), dist.get_world_size())
+    return Place(rank=0, processes=1)
 
 
 def total(values: Tensor) -> Tensor:
     """``values`` summed over the processes, in place."""
-    if place()[1] > 1:
+    if place().processes > 1:
         dist.all_reduce(values)
     return values
 
@@ -38,8 +51,15 @@ def own_share(x: Tensor) -> Tensor:
     return x.tensor_split(processes)[rank] if _replicated.get() else x
 
 
+def total_rows(x: Tensor) -> Tensor:
+    """How many rows the processes hold together, as a float64 scalar."""
+    return total(x.new_full((), len(x)).double())
+
+
 def mean_of(x: Tensor) -> tuple[Tensor, int]:
     """The mean of all processes' rows, in float64, and their number."""
-    count = int(total(x.new_full((), len(x)).double()))
-    sums = sum((chunk.sum(0).double() for chunk in x.split(256)), x.new_zeros(x.shape[1:]).double())
+    count = int(total_rows(x))
+    sums = x.new_zeros(x.shape[1:]).double()
+    for chunk in x.split(_ROWS_A_SUM):
+        sums = sums + chunk.sum(0).double()
     return total(sums) / count, count

@@ -8,14 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import number, require_no_overflow, sum_is_finite, whole
 from sartorch.core.devices import generator
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _LARGE = 1200  # rows from which float64 or a full solution costs noticeable time
+_ROWS_A_VECTOR = 8  # the partial solver is tried on a large matrix with so many rows for each wanted vector
 _BLOCK = 32  # vectors that the partial solver adds at once
+_NOISE_IN_EPS = 4  # a margin: eigenvalues within so many roundings of zero count as zero
 
 
 class Leading(NamedTuple):
@@ -30,10 +32,11 @@ def check_count(n_components: int | None, energy: float | None) -> tuple[int | N
     """Check the two ways to say how many components to keep."""
     if n_components is not None and energy is not None:
         raise InputError("Give n_components or energy, not both; set the other to None (null on the command line).")
-    return (
-        None if n_components is None else whole("n_components", n_components),
-        None if energy is None else number("energy", energy, 0, 1, "(]"),
-    )
+    if n_components is not None:
+        n_components = whole("n_components", n_components)
+    if energy is not None:
+        energy = number("energy", energy, 0, 1, "(]")
+    return n_components, energy
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,16 +48,19 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0]
     tensor([3., 1.])
     """
-    if not bool(matrix.sum().isfinite()):
-        raise InputError("The data's products overflow. Scale the samples first, for instance with UnitNorm.")
+    require_no_overflow(matrix)
     precise = matrix.is_cuda or matrix.shape[-1] < _LARGE
     values, vectors = torch.linalg.eigh(matrix.double() if precise else matrix)
-    return values.flip(-1).to(matrix.dtype), fix_signs(vectors.flip(-1)).to(matrix.dtype)
+    values = values.flip(-1)
+    vectors = fix_signs(vectors.flip(-1))
+    return values.to(matrix.dtype), vectors.to(matrix.dtype)
 
 
 def fix_signs(vectors: Tensor) -> Tensor:
     """Turn each column so that its entry of largest magnitude is positive."""
-    return vectors * torch.where(vectors.amax(-2, keepdim=True) >= -vectors.amin(-2, keepdim=True), 1, -1)
+    highest = vectors.amax(-2, keepdim=True)
+    lowest = vectors.amin(-2, keepdim=True)
+    return vectors * torch.where(highest >= -lowest, 1, -1)
 
 
 def leading(matrix: Tensor, n_components: int | None = None, energy: float | None = None, scale: float = 0) -> Leading:
@@ -62,15 +68,17 @@ def leading(matrix: Tensor, n_components: int | None = None, energy: float | Non
 
     ``scale`` is the size of the entries that ``matrix`` was computed from, where that sets its rounding error.
     """
-    few = n_components is not None and len(matrix) >= _LARGE and 8 * n_components <= len(matrix)
-    found = lanczos(lambda rows: rows @ matrix, matrix[0], n_components) if few and n_components else None
+    found = None
+    if n_components and len(matrix) >= max(_LARGE, _ROWS_A_VECTOR * n_components):
+        found = lanczos(lambda rows: rows @ matrix, matrix[0], n_components)
     values, vectors = found or eigh(matrix)
     return keep(values, vectors, n_components, energy, scale)
 
 
 def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: float | None, scale: float = 0) -> Leading:
     """Apply the count or the energy rule to descending eigenpairs. Zero and negative eigenvalues never count."""
-    noise = torch.finfo(values.dtype).eps * 4 * max(float(values[0]), scale * math.sqrt(len(vectors)))
+    magnitude = max(float(values[0]), scale * math.sqrt(len(vectors)))
+    noise = torch.finfo(values.dtype).eps * _NOISE_IN_EPS * magnitude
     spectrum = values[values > noise]
     count = len(spectrum)
     if count == 0:
@@ -79,7 +87,8 @@ def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: floa
         )
     if energy is not None:
         share = spectrum.double().cumsum(0) / spectrum.double().sum()
-        count = min(count, int((share < energy).sum()) + 1)
+        too_few = int((share < energy).sum())
+        count = min(count, too_few + 1)
     elif n_components is not None:
         if n_components > count:
             log.warning(
@@ -95,26 +104,59 @@ def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tupl
     Block Lanczos with full reorthogonalisation. None if it has not converged when a full solution would be cheaper.
     """
     size = len(like)
-    limit = min(size // 2, 12 * count + 1024) // _BLOCK * _BLOCK
-    basis, images = like.new_empty(limit, size), like.new_empty(limit, size)  # rows q, and rows q A
+    limit = _largest_basis(size, count)
+    basis = like.new_empty(limit, size)  # orthonormal rows q
+    images = like.new_empty(limit, size)  # rows q A
     block = torch.randn(_BLOCK, size, generator=generator(0), device="cpu").to(like)
-    eps, check_at = torch.finfo(like.dtype).eps, 3 * count + 4 * _BLOCK
-    for end in range(_BLOCK, limit + 1, _BLOCK):
-        done = basis[: end - _BLOCK]
-        for _ in range(2):  # the second pass restores what cancellation cost the first
-            block = torch.linalg.qr(torch.addmm(block, block @ done.T, done, alpha=-1).T).Q.T
-        basis[end - _BLOCK : end] = block
-        block = images[end - _BLOCK : end] = times(block)
-        if end >= check_at or end == limit:
-            projected = images[:end] @ basis[:end].T
-            if not bool(projected.sum().isfinite()):
-                return None
-            values, mix = torch.linalg.eigh(projected.double() if like.is_cuda else projected)
-            values, mix = values.flip(0)[:count].to(like.dtype), mix.flip(1)[:, :count].T.to(like.dtype)
-            vectors = mix @ basis[:end]
-            residual = (mix @ images[:end] - values[:, None] * vectors).norm(dim=1)
-            # An eigenvalue's error goes with the square of its residual.
-            if bool((residual <= 3 * math.sqrt(eps) * values.abs() + 30 * eps * values[0]).all()):
-                return values, fix_signs(vectors.T)
-            check_at = end + max(2 * _BLOCK, end // 5)
+    # A check costs an eigenproblem of its own. For speed, the first waits until success is likely, and each later one
+    # until the basis has grown by a fifth.
+    check_at = 3 * count + 4 * _BLOCK
+    for start in range(0, limit, _BLOCK):
+        end = start + _BLOCK
+        block = _orthonormalised(block, basis[:start])
+        basis[start:end] = block
+        block = times(block)
+        images[start:end] = block
+        if end < check_at and end < limit:
+            continue
+        projected = images[:end] @ basis[:end].T
+        if not sum_is_finite(projected):
+            return None
+        values, mix = _leading_mixtures(projected, count)
+        vectors = mix @ basis[:end]
+        residuals = (mix @ images[:end] - values[:, None] * vectors).norm(dim=1)
+        if _converged(values, residuals):
+            return values, fix_signs(vectors.T)
+        check_at = end + max(2 * _BLOCK, end // 5)
     return None
+
+
+def _largest_basis(size: int, count: int) -> int:
+    """How many vectors, in whole blocks, Lanczos may gather for ``count`` eigenpairs before it gives up."""
+    cheaper_than_full = size // 2
+    ample = 12 * count + 1024  # a rule of thumb, which bounds the memory
+    return min(cheaper_than_full, ample) // _BLOCK * _BLOCK
+
+
+def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
+    """Orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
+    for _ in range(2):  # the second pass restores what cancellation cost the first
+        remainder = torch.addmm(block, block @ basis.T, basis, alpha=-1)
+        block = torch.linalg.qr(remainder.T).Q.T
+    return block
+
+
+def _leading_mixtures(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The ``count`` largest eigenvalues of the matrix in the basis, and the rows that mix the basis into vectors."""
+    values, columns = torch.linalg.eigh(projected.double() if projected.is_cuda else projected)
+    values = values.flip(0)[:count]
+    rows = columns.flip(1)[:, :count].T
+    return values.to(projected.dtype), rows.to(projected.dtype)
+
+
+def _converged(values: Tensor, residuals: Tensor) -> bool:
+    """Whether each eigenvalue is as exact as its type allows. The factors 3 and 30 are margins."""
+    eps = torch.finfo(values.dtype).eps
+    relative = 3 * math.sqrt(eps) * values.abs()  # an eigenvalue's error goes with the square of its residual
+    rounding = 30 * eps * values[0]  # what products with the matrix leave in every residual
+    return bool((residuals <= relative + rounding).all())

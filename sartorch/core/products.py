@@ -18,7 +18,7 @@ def require_gram_fits(rows: int, who: str, remedy: str) -> None:
 
 
 def gram(x: Tensor, block: int = 384) -> Tensor:
-    """``x @ x.T`` for rows ``[n, d]``, computing one triangle of blocks and mirroring it."""
+    """``x @ x.T`` for rows ``[n, d]``, computing one triangle in strips of ``block`` rows and mirroring it."""
     if x.is_cuda or len(x) <= block:
         return x @ x.T
     out = allocate(x, [len(x), len(x)])
@@ -31,8 +31,10 @@ def gram(x: Tensor, block: int = 384) -> Tensor:
 
 
 def scatter(x: Tensor, centre: Tensor | None = None, rows: int = 4096) -> Tensor:
-    """The sum of ``(v - centre)(v - centre)ᵀ`` over the rows of ``x``, added up in float64 chunk by chunk."""
+    """The sum of ``(v - centre)(v - centre)ᵀ`` over the rows of ``x``, added up in float64 ``rows`` at a time."""
     total = x.new_zeros(x.shape[1], x.shape[1], dtype=torch.float64)
     for chunk in x.split(rows):
-        total += gram((chunk if centre is None else chunk - centre).T)
+        if centre is not None:
+            chunk = chunk - centre
+        total += gram(chunk.T)
     return total

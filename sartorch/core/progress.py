@@ -1,5 +1,6 @@
 """Progress bars on standard error: silent in library use, switched on by the command."""
 
+import sys
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,8 +13,6 @@ _display: ContextVar[Any] = ContextVar("display", default=None)
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Draw a bar for each ``track`` in this block, if standard error is a terminal."""
-    import sys
-
     if not sys.stderr.isatty() or _display.get() is not None:
         yield
         return
@@ -29,14 +28,16 @@ def showing_progress() -> Iterator[None]:
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
-    """Yield ``items`` while advancing a bar."""
+    """Yield ``items`` while advancing a bar. ``total`` is their number, for items that have no length."""
     display = _display.get()
     if display is None:
         yield from items
         return
     from rich.markup import escape
 
-    task = display.add_task(escape(description), total=len(items) if isinstance(items, Sized) else total)
+    if isinstance(items, Sized):
+        total = len(items)
+    task = display.add_task(escape(description), total=total)
     try:
         for item in items:
             yield item

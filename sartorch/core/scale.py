@@ -12,25 +12,41 @@ from sartorch.core.checks import as_real
 
 log = logging.getLogger(__name__)
 
-_SAMPLE = 64  # images looked at
+_IMAGES = 64  # about so many are looked at
+_PIXELS = 4096  # and at most so many in each
 
-
-def _levels(images: Tensor | Sequence[Tensor]) -> Tensor:
-    """For a spread of the images: mean magnitude, and the upper over the lower quartile, which measures speckle."""
-    rows = []
-    for image in images[:: max(1, len(images) // _SAMPLE)]:
-        pixels = image.flatten()
-        pixels = as_real(pixels[:: 1 + len(pixels) // 4096]).cpu().nan_to_num(0, 0, 0).abs().float()
-        pixels = pixels[pixels > 0].sort().values
-        if len(pixels):
-            rows.append(torch.stack([pixels.mean(), pixels[3 * len(pixels) // 4] / pixels[len(pixels) // 4]]))
-    return torch.stack(rows) if rows else torch.empty(0, 2, device="cpu")
+# Rules of thumb for data that is still like the training data. Squaring amplitude doubles the logarithm of the spread,
+# and decibels shrink it several times, so the bounds on that logarithm's ratio lie just inside a half and two.
+_MOST_GAIN = 20
+_LEAST_STRETCH = 0.55
+_MOST_STRETCH = 1.7
+_SPREAD_GUARD = 0.01  # against division by zero: a flat image has a spread of 1, whose logarithm is 0
 
 
 def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
-    """The median level and speckle spread of ``images``; empty if all are blank."""
-    levels = _levels(images)
-    return levels.median(0).values if len(levels) else levels.flatten()
+    """The median level and speckle spread of ``images``; empty if all are blank.
+
+    An image's level is its mean magnitude, and its spread is the upper quartile over the lower.
+    """
+    stride = max(1, len(images) // _IMAGES)
+    scales = []
+    for image in images[::stride]:
+        pixels = _sorted_magnitudes(image)
+        if len(pixels):
+            lower_quartile = pixels[len(pixels) // 4]
+            upper_quartile = pixels[3 * len(pixels) // 4]
+            scales.append(torch.stack([pixels.mean(), upper_quartile / lower_quartile]))
+    if not scales:
+        return torch.empty(0, device="cpu")
+    return torch.stack(scales).median(0).values
+
+
+def _sorted_magnitudes(image: Tensor) -> Tensor:
+    """A sample of the pixels that have data, which are the finite ones other than zero, in ascending order."""
+    stride = 1 + image.numel() // _PIXELS
+    sample = as_real(image.flatten()[::stride]).cpu()
+    magnitudes = sample.nan_to_num(nan=0, posinf=0, neginf=0).abs().float()
+    return magnitudes[magnitudes > 0].sort().values
 
 
 @contextmanager
@@ -48,12 +64,17 @@ def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:
     seen = scale_of(images)
     if trained.numel() == 0 or seen.numel() == 0:
         return
-    (level, spread), (trained_level, trained_spread) = seen.tolist(), trained.tolist()
-    # Squaring amplitude doubles the logarithm of the spread, and decibels shrink it several times.
-    stretch = math.log(spread + 0.01) / math.log(trained_spread + 0.01)
-    if not 1 / 20 < level / trained_level < 20 or not 0.55 < stretch < 1.7:
+    level, spread = seen.tolist()
+    trained_level, trained_spread = trained.tolist()
+    gain = level / trained_level
+    stretch = math.log(spread + _SPREAD_GUARD) / math.log(trained_spread + _SPREAD_GUARD)
+    alike = 1 / _MOST_GAIN < gain < _MOST_GAIN and _LEAST_STRETCH < stretch < _MOST_STRETCH
+    if not alike:
         log.warning(
             "The data is on a very different scale from the training data: mean level %.3g against %.3g, upper over "
             "lower quartile %.2f against %.2f. If it is power or dB and not amplitude, say so with --scale.",
-            *(level, trained_level, spread, trained_spread),
+            level,
+            trained_level,
+            spread,
+            trained_spread,
         )

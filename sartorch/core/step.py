@@ -17,24 +17,35 @@ class Step(Component):
     """A torch module with ``fit(x, y=None)`` and a batched ``forward``.
 
     This class checks the input, cuts long batches into chunks and records what ``fit`` saw. A subclass writes
-    ``_forward`` for one chunk and, if it learns, ``_fit``. The class attributes below describe it.
+    ``_forward`` for one chunk and, if it learns, ``_fit``. It describes itself by overriding the attributes from
+    ``needs_fit`` on.
 
     Attributes:
         chunk_size: Samples that go through at once. The default, 0, derives it from ``chunk_values``.
+        needs_fit: ``forward`` needs fitted state.
+        fixed_shape: Once fitted, it takes samples of the fitted shape only.
+        takes_images: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
+        supervised: ``fit`` needs labels of two classes or more.
+        fit_samples: If positive, ``fit`` needs no labels and no more than this many samples.
+        classifies: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
+        differentiable: Gradients reach the input.
+        reads_values: ``forward`` branches on the data, so it waits for a GPU and cannot be traced.
+        uses_azimuth: ``forward`` needs each chip's aspect angle.
+        chunk_values: Input values in a chunk. Elementwise work wants fewer, to stay in the cache.
     """
 
     __constants__ = ["needs_fit", "fixed_shape", "takes_images", "chunk_values"]
 
-    needs_fit = False  #: ``forward`` needs fitted state.
-    fixed_shape = True  #: Once fitted, it takes samples of the fitted shape only.
-    takes_images = False  #: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
-    supervised = False  #: ``fit`` needs labels of two classes or more.
-    fit_samples = 0  #: If positive, ``fit`` needs no labels and no more than this many samples.
-    classifies = False  #: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
-    differentiable = True  #: Gradients reach the input.
-    reads_values = False  #: ``forward`` branches on the data, so it waits for a GPU and cannot be traced.
-    uses_azimuth = False  #: ``forward`` needs each chip's aspect angle.
-    chunk_values = 1 << 22  #: Input values in a chunk. Elementwise work wants fewer, to stay in the cache.
+    needs_fit = False
+    fixed_shape = True
+    takes_images = False
+    supervised = False
+    fit_samples = 0
+    classifies = False
+    differentiable = True
+    reads_values = False
+    uses_azimuth = False
+    chunk_values = 1 << 22  # 16 MB in float32
 
     fitted_input: Tensor  # an empty batch with the shape, type and device of the training data
 
@@ -45,20 +56,31 @@ class Step(Component):
         self._declare("fitted_input")
 
     def fit(self, x: Any, y: Any = None, azimuth: Any = None) -> Self:
-        """Learn from samples ``[N, ...]``, with their labels and azimuths in degrees where the step uses them."""
+        """Learn from samples, and return the step.
+
+        Args:
+            x: Samples ``[N, ...]``, as a tensor or anything that NumPy reads.
+            y: A label for each, for the steps that use them: all names, or all whole numbers.
+            azimuth: An aspect angle for each, in degrees, for the steps that use it.
+        """
         with torch.no_grad():
             self._learn(*self._training_data(x, y, azimuth))
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
-        """``fit``, then the output for the training samples."""
+        """``fit`` with the same arguments, and return the output for the training samples."""
         x, labels, azimuth = self._training_data(x, y, azimuth)
         with torch.no_grad():
             self._learn(x, labels, azimuth)
             return self(x, azimuth)
 
     def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
-        """Transform or score a batch ``[N, ...]``."""
+        """Transform or score a batch.
+
+        Args:
+            x: Samples ``[N, ...]``. Complex values count as their amplitude.
+            azimuth: ``[N]`` aspect angles in degrees, for the steps that use them.
+        """
         x = self._checked(x)
         if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if exporting():  # a loop over chunks would fix the batch size
@@ -67,21 +89,24 @@ class Step(Component):
         if azimuth is not None and list(azimuth.shape) != [count]:
             raise InputError(f"{self.title} expects one azimuth a chip, [{count}], got {list(azimuth.shape)}.")
         if count == 0:  # one blank sample shows the output's shape
-            x, azimuth = x.new_zeros([1] + list(x.shape[1:])), x.new_zeros(1)
-        # One call only: TorchScript inlines each, so in nested steps their number would multiply.
-        rows, out = self._chunk_rows(x), x
+            x = x.new_zeros([1] + list(x.shape[1:]))
+            azimuth = x.new_zeros(1)
+        rows = self._chunk_rows(x)
+        out = x  # never returned; TorchScript wants a tensor here before the loop
         for start in range(0, x.shape[0], rows):
-            part = self._forward_posed(
-                x[start : start + rows], None if azimuth is None else azimuth[start : start + rows]
-            )
-            if count <= rows:
+            stop = start + rows
+            # One call only: TorchScript inlines each, so in nested steps their number would multiply.
+            part = self._forward_posed(x[start:stop], None if azimuth is None else azimuth[start:stop])
+            if count <= rows:  # the only chunk needs no copy
                 out = part[:count]
             else:
-                out = allocate(part, [count] + list(part.shape[1:])) if start == 0 else out
-                out[start : start + rows] = part
+                if start == 0:
+                    out = allocate(part, [count] + list(part.shape[1:]))
+                out[start:stop] = part
         return out
 
     def is_fitted(self) -> bool:
+        """Whether ``forward`` may be called: the step has been fitted, or has nothing to learn."""
         return not self.needs_fit or self.fitted_input.dim() > 1
 
     def unknown_below(self) -> float | None:
@@ -100,10 +125,14 @@ class Step(Component):
         return self._forward(x)
 
     def _chunk_rows(self, x: Tensor) -> int:
+        """How many samples like those of ``x`` go through at once."""
         if self.chunk_size > 0:
             return self.chunk_size
-        scale = 8 if x.is_cuda else 1  # a GPU gains more from few launches than from its cache
-        return scale * max(1, min(512, self.chunk_values * x.shape[0] // max(1, x.numel())))
+        within_budget = self.chunk_values * x.shape[0] // max(1, x.numel())
+        most = 512  # small samples can have large outputs, such as a kernel's values
+        rows = max(1, min(most, within_budget))
+        gpu_factor = 8  # a GPU gains more from few launches than from its cache
+        return gpu_factor * rows if x.is_cuda else rows
 
     def _check_dims(self, x: Tensor) -> None:
         if self.takes_images and (x.dim() != 3 or x.shape[1] == 0 or x.shape[2] == 0):
@@ -114,6 +143,7 @@ class Step(Component):
             raise InputError(f"{self.title} expects a batch [N, ...], got shape {list(x.shape)}.")
 
     def _checked(self, x: Tensor) -> Tensor:
+        """The input of ``forward``, checked against what ``fit`` saw and converted to its type."""
         if not self.is_fitted():
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
         self._check_dims(x)
@@ -133,6 +163,7 @@ class Step(Component):
         return x
 
     def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The arguments of ``fit``, checked and converted to those of ``_fit``."""
         x = as_tensor(x).detach()
         self._check_dims(x)
         if x.numel() == 0:
@@ -141,7 +172,10 @@ class Step(Component):
             x = x.to(self.fitted_input.device)
         x = as_real(x)
         require_finite(x, f"The input of {self.title}")
-        labels, classes = (x.new_empty(0).long(), []) if y is None else encode_labels(y, len(x), x.device)
+        labels = x.new_empty(0).long()
+        classes: list[Any] = []
+        if y is not None:
+            labels, classes = encode_labels(y, len(x), x.device)
         if self.supervised and len(classes) < 2:
             got = "no labels" if y is None else f"only the class {classes[0]!r}"
             raise InputError(f"{self.title} needs labels of at least two classes, got {got}.")
@@ -173,7 +207,7 @@ class PixelStep(Step):
     """A step that maps images ``[N, H, W]`` with little arithmetic a pixel, and so wants small chunks."""
 
     takes_images = True
-    chunk_values = 1 << 19
+    chunk_values = 1 << 19  # 2 MB in float32
 
 
 class Classifier(Step):
@@ -185,7 +219,11 @@ class Classifier(Step):
 
 
 class Wrapper(Classifier):
-    """A classifier that is built around another."""
+    """A classifier that is built around another.
+
+    Args:
+        classifier: The one inside.
+    """
 
     fixed_shape = False  # the one inside checks
 
@@ -199,6 +237,7 @@ class Wrapper(Classifier):
         self.uses_azimuth = classifier.uses_azimuth
 
     def unknown_below(self) -> float | None:
+        """The best score under which the classifier inside would rather not answer, if it has one."""
         return self.classifier.unknown_below()
 
 
