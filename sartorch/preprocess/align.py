@@ -7,12 +7,18 @@ from sartorch.core.checks import whole
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
 
+#: How often the template is made anew from the chips as the one before aligns them. The first is their plain mean.
+_REFINEMENTS = 2
+
 
 class Align(PixelStep):
     """Shift each chip by whole pixels to where it correlates best with the mean of the aligned training chips.
 
     Args:
-        max_shift: The largest shift along each axis.
+        max_shift: The largest shift along each axis, in pixels.
+
+    Attributes:
+        template: The mean of the aligned training chips.
 
     >>> dots = torch.zeros(3, 9, 9)
     >>> dots[:2, 4, 4] = dots[2, 5, 3] = 1
@@ -30,19 +36,40 @@ class Align(PixelStep):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.template = x.mean(0)
-        for _ in range(2):
-            self.template = torch.stack([self._forward(c).sum(0) for c in x.split(self._chunk_rows(x))]).sum(0) / len(x)
+        for _ in range(_REFINEMENTS):
+            sums = [self._forward(chunk).sum(0) for chunk in x.split(self._chunk_rows(x))]
+            self.template = torch.stack(sums).sum(0) / len(x)
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[1], x.shape[2]
-        reach = min(self.max_shift, (min(height, width) - 1) // 2)
+        unambiguous = (min(height, width) - 1) // 2  # the correlation is circular
+        reach = min(self.max_shift, unambiguous)
         lags = torch.arange(-reach, reach + 1, device=x.device)
-        pattern = torch.fft.rfft2((self.template - self.template.mean()).flip(0, 1).roll([1, 1], [0, 1]))
-        match = torch.fft.irfft2(torch.fft.rfft2(x.detach()) * pattern, s=[height, width])
-        match = match.index_select(1, lags % height).index_select(2, lags % width).flatten(1)
-        # Of lags that tie within rounding, as they can for binary chips, the shortest wins.
-        tied = match >= match.amax(1, keepdim=True) - 1e-5 * match.abs().amax(1, keepdim=True)
-        best = torch.where(tied, (lags[:, None] ** 2 + lags**2).flatten(), 1 << 30).argmin(1)
-        return windows(
-            x, lags[torch.div(best, len(lags), rounding_mode="floor")], lags[best % len(lags)], height, width
-        )
+        match = _correlation(x.detach(), self.template - self.template.mean())
+        match = match.index_select(1, lags % height).index_select(2, lags % width)
+        down, right = _best_lag(match, lags)
+        return windows(x, down, right, height, width)
+
+
+def _correlation(x: Tensor, pattern: Tensor) -> Tensor:
+    """The circular cross-correlation of ``[N, H, W]`` with ``[H, W]``, with no lag at ``[0, 0]``."""
+    reflected = pattern.flip(0, 1).roll([1, 1], [0, 1])  # through the origin, which makes a convolution of it
+    spectrum = torch.fft.rfft2(x) * torch.fft.rfft2(reflected)
+    return torch.fft.irfft2(spectrum, s=[x.shape[1], x.shape[2]])
+
+
+def _best_lag(match: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows and the columns of lag at which each of ``[N, lags, lags]`` is highest.
+
+    Of lags that tie within rounding, as they can for binary chips, the shortest wins.
+    """
+    match = match.flatten(1)
+    rounding = 1e-5  # of the largest value: about a hundred times float32's precision
+    tolerance = rounding * match.abs().amax(1, keepdim=True)
+    tied = match >= match.amax(1, keepdim=True) - tolerance
+    squared_lengths = (lags[:, None] ** 2 + lags**2).flatten()
+    longer_than_any = 1 << 30
+    best = torch.where(tied, squared_lengths, longer_than_any).argmin(1)
+    row = torch.div(best, len(lags), rounding_mode="floor")
+    column = best % len(lags)
+    return lags[row], lags[column]

@@ -16,10 +16,12 @@ def rayleigh_factor(pfa: float) -> float:
 
 def frame_mean(x: Tensor, border: float) -> Tensor:
     """The mean of each chip's outer frame, ``border`` of its side wide, as ``[N, 1, 1]``."""
-    rows, columns = max(1, int(x.shape[1] * border)), max(1, int(x.shape[2] * border))
+    rows = max(1, int(x.shape[1] * border))
+    columns = max(1, int(x.shape[2] * border))
     sides = x[:, rows:-rows]
     parts = [x[:, :rows], x[:, -rows:], sides[:, :, :columns], sides[:, :, -columns:]]
-    return torch.cat([part.flatten(1) for part in parts], 1).mean(1)[:, None, None]
+    frame = torch.cat([part.flatten(1) for part in parts], 1)
+    return frame.mean(1)[:, None, None]
 
 
 class SuppressClutter(PixelStep):
@@ -41,4 +43,5 @@ class SuppressClutter(PixelStep):
         self.border = number("border", border, 0, 0.5)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return x * (x > rayleigh_factor(self.pfa) * frame_mean(x, self.border))
+        threshold = rayleigh_factor(self.pfa) * frame_mean(x, self.border)
+        return x * (x > threshold)

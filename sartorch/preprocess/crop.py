@@ -15,16 +15,19 @@ def continued(index: Tensor, length: int) -> Tensor:
     This continues a chip's clutter beyond its edge. A plain mirror would bring in copies of the target.
     """
     band = max(1, length // 8)
-    beyond = torch.where(index < 0, -1 - index, index - length) % (2 * band)
-    depth = torch.minimum(beyond, 2 * band - 1 - beyond)
-    return torch.where(index < 0, depth, torch.where(index >= length, length - 1 - depth, index))
+    before, after = index < 0, index >= length
+    beyond = torch.where(before, -1 - index, index - length)  # 0 for the first position past either edge
+    phase = beyond % (2 * band)
+    depth = torch.minimum(phase, 2 * band - 1 - phase)  # into the band, and out again
+    return torch.where(before, depth, torch.where(after, length - 1 - depth, index))
 
 
 def windows(x: Tensor, top: Tensor, left: Tensor, height: int, width: int) -> Tensor:
     """A window from each image, with its own top left corner, continued where it passes the edge."""
     rows = continued(top[:, None] + torch.arange(height, device=x.device), x.shape[1])
     columns = continued(left[:, None] + torch.arange(width, device=x.device), x.shape[2])
-    return x.gather(1, rows[:, :, None].expand(-1, -1, x.shape[2])).gather(2, columns[:, None].expand(-1, height, -1))
+    strips = x.gather(1, rows[:, :, None].expand(-1, -1, x.shape[2]))
+    return strips.gather(2, columns[:, None].expand(-1, height, -1))
 
 
 def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
@@ -35,7 +38,8 @@ def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
         if not exporting() and start >= 0:
             x = x.narrow(dim, start, size)
         else:
-            x = x.index_select(dim, continued(torch.arange(size, device=x.device) + start, length))
+            positions = torch.arange(size, device=x.device) + start
+            x = x.index_select(dim, continued(positions, length))
     return x
 
 
@@ -60,4 +64,5 @@ class CenterCrop(PixelStep):
         return x
 
     def _forward(self, x: Tensor) -> Tensor:
-        return as_real(centre_crop(x, self.size[0], self.size[1]))
+        height, width = self.size
+        return as_real(centre_crop(x, height, width))

@@ -17,33 +17,49 @@ class LeeFilter(PixelStep):
     ``m`` and ``v`` are the window's mean and variance, and ``c² = (4/π - 1) / looks``. NaN marks pixels without data:
     they stay NaN and count in no window.
 
+    Args:
+        size: The window's side; odd.
+        looks: The image's number of looks. More looks mean less speckle, and so less smoothing.
+
     >>> LeeFilter()(torch.tensor([[[1.0, 2.0]]]))
     tensor([[[1.5000, 1.5000]]])
     """
 
     def __init__(self, size: int = 3, looks: float = 1.0) -> None:
         super().__init__()
-        self.size, self.looks = odd("size", size), number("looks", looks)
+        self.size = odd("size", size)
+        self.looks = number("looks", looks)
 
     def _forward(self, x: Tensor) -> Tensor:
-        height, reach = x.shape[1], self.size // 2
-        rows = max(16 * self.size, (1 << 18) // x.shape[2])  # a scene goes through in strips that fit the cache
+        height = x.shape[1]
+        rows = self._strip_rows(x.shape[2])
         if x.is_cuda or height <= 2 * rows:
             return self._filter(x)
+        reach = self.size // 2
         out = allocate(x, list(x.shape))
         for top in range(0, height, rows):
-            first = max(0, top - reach)
-            out[:, top : top + rows] = self._filter(x[:, first : top + rows + reach])[
-                :, top - first : top - first + rows
-            ]
+            above = min(top, reach)  # the rows before the strip that its windows cover
+            with_margins = x[:, top - above : top + rows + reach]
+            out[:, top : top + rows] = self._filter(with_margins)[:, above : above + rows]
         return out
 
+    def _strip_rows(self, width: int) -> int:
+        """The height of the strips in which a scene goes through. It sets the speed alone."""
+        cached_values = 1 << 18  # 1 MB in float32
+        least = 16 * self.size  # so that the margins, which are filtered twice, are a small part
+        return max(least, cached_values // width)
+
     def _filter(self, x: Tensor) -> Tensor:
-        count, filled = box_count(x, self.size), x
+        count = box_count(x, self.size)
+        filled = x
         if not known_complete(x):
-            count, filled = count.clamp_min(1), x.nan_to_num(0.0)
+            count = count.clamp_min(1)
+            filled = x.nan_to_num(0.0)
         mean = box_sum(filled, self.size) / count
-        squared = mean * mean
-        variance = (box_sum(filled * filled, self.size) / count).sub_(squared)
-        noise = (squared * ((4 / math.pi - 1) / self.looks)).add_(1e-37)
-        return torch.lerp(x, mean, noise / torch.maximum(variance, noise))
+        squared_mean = mean * mean
+        variance = (box_sum(filled * filled, self.size) / count).sub_(squared_mean)
+        rayleigh_variance = 4 / math.pi - 1  # of one look's amplitude, over its squared mean
+        guard = 1e-37  # against division by zero in a blank window; just above float32's denormal numbers
+        speckle_variance = (squared_mean * (rayleigh_variance / self.looks)).add_(guard)
+        speckle_share = speckle_variance / torch.maximum(variance, speckle_variance)
+        return torch.lerp(x, mean, speckle_share)

@@ -14,9 +14,11 @@ def rotate(x: Tensor, degrees: Tensor) -> Tensor:
     angle = torch.deg2rad(degrees.to(x.dtype))[:, None, None]
     down = (torch.arange(height, device=x.device, dtype=x.dtype) - (height - 1) / 2)[:, None]
     right = torch.arange(width, device=x.device, dtype=x.dtype) - (width - 1) / 2
+    # Where each pixel comes from, in grid_sample's units: -1 to 1 from edge to edge.
     columns = (angle.cos() * right - angle.sin() * down) * (2 / width)
     rows = (angle.sin() * right + angle.cos() * down) * (2 / height)
-    return grid_sample(x[:, None], torch.stack([columns, rows], -1), align_corners=False)[:, 0]
+    sources = torch.stack([columns, rows], -1)
+    return grid_sample(x[:, None], sources, align_corners=False).squeeze(1)
 
 
 class Upright(PixelStep):
@@ -39,4 +41,5 @@ class Upright(PixelStep):
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         if azimuth is None:
             raise InputError("Upright needs the azimuth of every chip, in degrees, as the second argument.")
-        return rotate(x, (azimuth % 180 if self.fold else azimuth).to(x.device))
+        degrees = azimuth % 180 if self.fold else azimuth
+        return rotate(x, degrees.to(x.device))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import number
 from sartorch.core.step import PixelStep, Step
 
@@ -14,9 +15,11 @@ def per_sample(values: Tensor, x: Tensor) -> Tensor:
 
 def unit_norm(x: Tensor) -> Tensor:
     """Each sample over its Euclidean length; a blank sample stays blank."""
-    peak = x.detach().flatten(1).abs().amax(1).clamp_min(1e-30)
+    peak = x.detach().flatten(1).abs().amax(1).clamp_min(numerics.TINY)
     x = x / per_sample(peak, x)  # so that the squares neither overflow nor vanish
-    return x / per_sample(torch.linalg.vector_norm(x.flatten(1), dim=1).clamp_min(1e-6), x)
+    guard = 1e-6  # against division by zero for a blank sample; others now have a length of 1 or more
+    length = torch.linalg.vector_norm(x.flatten(1), dim=1).clamp_min(guard)
+    return x / per_sample(length, x)
 
 
 class UnitNorm(Step):
@@ -48,6 +51,9 @@ class RemoveMean(Step):
 class Power(Step):
     """``sign(x) |x| ** exponent``. Below 1 it keeps a few bright scatterers from deciding every comparison.
 
+    Args:
+        exponent: Positive. The default takes the square root.
+
     >>> Power(0.5)(torch.tensor([[0.0, 9.0]]))
     tensor([[0., 3.]])
     """
@@ -59,4 +65,5 @@ class Power(Step):
         self.exponent = number("exponent", exponent)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return x.sign() * x.abs().clamp_min(1e-30).pow(self.exponent)  # the floor keeps the gradient finite at 0
+        # The floor keeps the gradient finite at 0.
+        return x.sign() * x.abs().clamp_min(numerics.TINY).pow(self.exponent)

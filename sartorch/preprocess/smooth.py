@@ -11,7 +11,10 @@ def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     """Rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1."""
     position = torch.arange(length, device=like.device, dtype=like.dtype)
     offset = position[:, None] - position
-    weights = torch.exp(-0.5 * (offset / sigma).clamp(-4, 4) ** 2) * (offset.abs() <= int(3 * sigma + 0.5))
+    radius = int(3 * sigma + 0.5)  # to the nearest pixel
+    far = 4  # sigmas; weights beyond it are cut or negligible, and would become denormal numbers, which are slow
+    sigmas = (offset / sigma).clamp(-far, far)
+    weights = torch.exp(-0.5 * sigmas**2) * (offset.abs() <= radius)
     return weights / weights.sum(1, keepdim=True)
 
 
@@ -19,11 +22,16 @@ def gaussian_blur(x: Tensor, sigma: float) -> Tensor:
     """Smooth the last two dimensions. At chip sizes two matrix products beat a convolution, and avoid TF32."""
     if sigma == 0:
         return x
-    return blur_matrix(x.shape[-2], sigma, x) @ (x @ blur_matrix(x.shape[-1], sigma, x).T)
+    down = blur_matrix(x.shape[-2], sigma, x)
+    across = blur_matrix(x.shape[-1], sigma, x)
+    return down @ (x @ across.T)
 
 
 class GaussianSmooth(PixelStep):
-    """Average speckle away with a Gaussian of ``sigma`` pixels. At the edge, only pixels inside the image count.
+    """Average speckle away with a Gaussian. At the edge, only pixels inside the image count.
+
+    Args:
+        sigma: The Gaussian's standard deviation, in pixels. 0 changes nothing.
 
     >>> GaussianSmooth(1.0)(torch.ones(1, 2, 2))
     tensor([[[1., 1.],

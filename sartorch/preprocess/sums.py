@@ -9,22 +9,28 @@ from sartorch.core.checks import exporting
 
 def box_sum(x: Tensor, size: int) -> Tensor:
     """The sum over an odd window, at a cost that does not grow with it."""
-    reach = size // 2
-    if size == 3:
+    if size == 3:  # four additions beat the running sums
         x = pad(x, [1, 1, 1, 1])
         x = (x[:, :-2] + x[:, 1:-1]).add_(x[:, 2:])
         return (x[:, :, :-2] + x[:, :, 1:-1]).add_(x[:, :, 2:])
+    across = _row_sums(x, size).transpose(1, 2)
+    return _row_sums(across, size).transpose(1, 2).to(x.dtype).contiguous()
+
+
+def _row_sums(x: Tensor, size: int) -> Tensor:
+    """The sum over an odd window along each row, as the difference of a running sum at its two ends."""
+    reach = size // 2
     # A running sum in float32 would lose a dark window behind a bright target.
     running = pad(x, [reach + 1, reach]).cumsum(2, dtype=torch.float64)
-    across = (running[:, :, size:] - running[:, :, :-size]).transpose(1, 2)
-    running = pad(across, [reach + 1, reach]).cumsum(2)
-    return (running[:, :, size:] - running[:, :, :-size]).transpose(1, 2).to(x.dtype).contiguous()
+    return running[:, :, size:] - running[:, :, :-size]
 
 
 def axis_counts(length: int, size: int, like: Tensor) -> Tensor:
     """How many of an odd window's positions lie inside an axis, at each place along it."""
     index = torch.arange(length, device=like.device, dtype=like.dtype)
-    return index.clamp_max(size // 2) + (length - 1 - index).clamp_max(size // 2) + 1
+    before = index.clamp_max(size // 2)
+    after = (length - 1 - index).clamp_max(size // 2)
+    return before + after + 1
 
 
 def known_complete(x: Tensor) -> bool:
@@ -35,5 +41,7 @@ def known_complete(x: Tensor) -> bool:
 def box_count(x: Tensor, size: int) -> Tensor:
     """How many pixels of each window have data."""
     if known_complete(x):
-        return (axis_counts(x.shape[1], size, x)[:, None] * axis_counts(x.shape[2], size, x))[None]
+        rows = axis_counts(x.shape[1], size, x)
+        columns = axis_counts(x.shape[2], size, x)
+        return (rows[:, None] * columns)[None]
     return box_sum((~x.isnan()).to(x.dtype), size)

@@ -19,4 +19,5 @@ class Taper(PixelStep):
     def _forward(self, x: Tensor) -> Tensor:
         rows = torch.hann_window(x.shape[1], dtype=x.dtype, device=x.device)
         columns = torch.hann_window(x.shape[2], dtype=x.dtype, device=x.device)
-        return torch.lerp(x.mean((1, 2), keepdim=True), x, rows[:, None] * columns)
+        window = rows[:, None] * columns
+        return torch.lerp(x.mean((1, 2), keepdim=True), x, window)
