@@ -1,16 +1,16 @@
 """Estimating a vehicle's azimuth from its chip."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from sartorch.core.step import Step
 from sartorch.features.gradients import GradientHistograms
+from sartorch.features.long_axis import long_axis
 from sartorch.features.ridge import Ridge
 from sartorch.preprocess import CenterOnTarget, RemoveBackground
 from sartorch.preprocess.scale import unit_norm
-from sartorch.preprocess.smooth import gaussian_blur
+
+_CHIPS_AT_ONCE = 512  # in `fit`, so that only the features of all chips are held, and not their windows too
 
 
 class AzimuthEstimator(Step):
@@ -27,50 +27,46 @@ class AzimuthEstimator(Step):
     def __init__(self) -> None:
         super().__init__()
         # A model file does not hold these settings, so they are spelt out and must stay.
-        self.center, self.isolate, self.describe = (
-            CenterOnTarget(72, 24, 14),
-            RemoveBackground(0.18, 0.5, 150),
-            GradientHistograms(8, 1.2, 6),
-        )
+        self.center = CenterOnTarget(size=72, reach=24, toward_shadow=14)
+        self.isolate = RemoveBackground(threshold=0.18, shadow=0.5, area=150)
+        self.describe = GradientHistograms(directions=8, sigma=1.2, cell=6)
         self.ridge = Ridge(alpha=0.01, gamma=1.0, max_exact=8000, landmarks=3000, seed=0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.center.fit(x)
         self.ridge = self.ridge.clone().to(x.device)
-        if azimuth is not None and int((known := azimuth.isfinite()).sum()) > 1:
-            features = torch.cat([self._features(self.isolate(self.center(part))) for part in x.split(512)])
-            angle = azimuth[known].deg2rad().to(x.dtype)
-            self.ridge.solve(
-                features[known], torch.stack([angle.cos(), angle.sin(), (2 * angle).cos(), (2 * angle).sin()], 1)
-            )
+        if azimuth is None:
+            return
+        known = azimuth.isfinite()
+        if int(known.sum()) < 2:
+            return
+        features = torch.cat([self._features(self._targets(part)) for part in x.split(_CHIPS_AT_ONCE)])
+        angles = azimuth[known].deg2rad().to(x.dtype)
+        self.ridge.solve(features[known], _harmonics(angles))
+
+    def _targets(self, x: Tensor) -> Tensor:
+        return self.isolate(self.center(x))
 
     def _features(self, targets: Tensor) -> Tensor:
         return unit_norm(self.describe(targets)).flatten(1)
 
     def _forward(self, x: Tensor) -> Tensor:
-        targets = self.isolate(self.center(x))
-        if self.ridge.weights.numel() == 0:
-            return torch.rad2deg(_long_axis(targets)) % 180
-        # Twice the angle gives the axis, even where front and back look alike. The angle itself picks the end.
-        harmonics = self.ridge(self._features(targets))
-        axis = torch.atan2(harmonics[:, 3], harmonics[:, 2]) / 2
-        backward = harmonics[:, 0] * axis.cos() + harmonics[:, 1] * axis.sin() < 0
-        return (torch.rad2deg(axis) + 180 * backward) % 360
+        targets = self._targets(x)
+        if self.ridge.weights.numel() == 0:  # fitted without azimuths
+            return torch.rad2deg(long_axis(targets)) % 180
+        return _degrees(self.ridge(self._features(targets)))
 
 
-def _long_axis(targets: Tensor) -> Tensor:
-    """The direction of the sides that the radar lights, of the two at right angles the one nearer the area's axis."""
-    body = gaussian_blur(targets.clamp(0, 1), 2.0)
-    weight = body.clamp(0.25, 0.5) - 0.25 + 1e-9
-    weight = weight / weight.sum((1, 2), keepdim=True)
-    up = -torch.arange(targets.shape[1], device=targets.device, dtype=targets.dtype)[:, None]
-    right = torch.arange(targets.shape[2], device=targets.device, dtype=targets.dtype)
-    up, right = up - (weight * up).sum((1, 2), keepdim=True), right - (weight * right).sum((1, 2), keepdim=True)
-    axis = (
-        torch.atan2(2 * (weight * up * right).sum((1, 2)), (weight * (up * up - right * right)).sum((1, 2)) + 1e-6) / 2
-    )
-    # An L of two lit sides pulls that axis toward its diagonal. Four times the edges' angle is the same on both sides.
-    rise, run = body[:, :-2, 1:-1] - body[:, 2:, 1:-1], body[:, 1:-1, 2:] - body[:, 1:-1, :-2]
-    cos, sin = rise * rise - run * run, 2 * rise * run
-    sides = torch.atan2((2 * sin * cos).sum((1, 2)), (cos * cos - sin * sin).sum((1, 2)) + 1e-12) / 4
-    return sides + ((axis - sides) / (math.pi / 2)).round() * (math.pi / 2)
+def _harmonics(angles: Tensor) -> Tensor:
+    """``[N, 4]``: what the regression learns for angles in radians. Unlike an angle, it has no jump at a full turn."""
+    doubled = 2 * angles
+    return torch.stack([angles.cos(), angles.sin(), doubled.cos(), doubled.sin()], 1)
+
+
+def _degrees(harmonics: Tensor) -> Tensor:
+    """The angles, from 0 to 360, that estimates of ``_harmonics`` stand for."""
+    cos, sin, cos_doubled, sin_doubled = harmonics.unbind(1)
+    # Twice the angle gives the axis, even where front and back look alike. The angle itself picks the end.
+    axis = torch.atan2(sin_doubled, cos_doubled) / 2
+    backward = cos * axis.cos() + sin * axis.sin() < 0
+    return (torch.rad2deg(axis) + 180 * backward) % 360

@@ -13,6 +13,8 @@ from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_NOISE_IN_EPS = 100  # a margin: an eigenvalue under so many times the largest one's rounding error counts as zero
+
 
 class BEST(Step):
     """Project on the directions in which two classes differ most in energy: ``[N, ...]`` to ``[N, components]``.
@@ -24,6 +26,7 @@ class BEST(Step):
     Args:
         n_components: Keep this many vectors from each end.
         threshold: Or: keep those whose eigenvalue lies beyond ``±threshold``. It presumes samples of unit length.
+            The default is the paper's.
         one_sided: Keep only the end whose eigenvalues have the larger sum: the plain EST.
 
     Attributes:
@@ -48,15 +51,19 @@ class BEST(Step):
         self._declare("components", "eigenvalues", "spectrum")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        x, classes, basis = x.flatten(1), int(y.max()) + 1, None
-        in_span = len(x) < x.shape[1] and distributed.place()[1] == 1
+        x = x.flatten(1)
+        classes = int(y.max()) + 1
+        # No eigenvector that matters lies outside the samples' span, so with few samples the work is done in it.
+        in_span = len(x) < x.shape[1] and distributed.place().processes == 1
         require_gram_fits(len(x) if in_span else x.shape[1], "BEST", "Put TwoStagePCA before it.")
-        if in_span:  # no eigenvector that matters lies outside the samples' span
+        basis = None
+        if in_span:
             basis, coordinates = torch.linalg.qr(x.T)
             x = coordinates.T
         x, y = distributed.own_share(x), distributed.own_share(y)
+        labels = range(classes) if classes > 2 else [1]  # of two classes, the other gives the same vectors
         vectors, values = [], []
-        for label in range(classes) if classes > 2 else [1]:
+        for label in labels:
             inside = y == label
             difference = (_correlation(x[inside]) - _correlation(x[~inside])).to(x.dtype)
             self.spectrum, directions = eigen.eigh(difference)
@@ -68,25 +75,36 @@ class BEST(Step):
         self.eigenvalues = torch.cat(values)
 
     def _ends(self, values: Tensor) -> Tensor:
-        noise = 100 * torch.finfo(values.dtype).eps * float(values.abs().max())
-        positive, negative = values > noise, values < -noise
-        if not bool((positive | negative).any()):
-            raise InputError("BEST found no difference between the classes. Check for blank or equal chips.")
-        if self.one_sided:
-            upper = bool(values.sum() >= 0)
-            positive, negative = positive & upper, negative & (not upper)
-        count, position = self.n_components, torch.arange(len(values), device=values.device)
+        """A mask of the descending eigenvalues that are kept."""
+        positive, negative = self._candidates(values)
+        count = self.n_components
         if count is None:
             kept = (positive | negative) & (values.abs() > self.threshold)
             if bool(kept.any()):
                 return kept
             log.warning("No eigenvalue of BEST lies beyond ±%g, so the outermost are kept. Lower it.", self.threshold)
             count = 1
-        return (positive & (position < count)) | (negative & (position >= len(values) - count))
+        position = torch.arange(len(values), device=values.device)
+        highest = positive & (position < count)
+        lowest = negative & (position >= len(values) - count)
+        return highest | lowest
+
+    def _candidates(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Masks of the positive and of the negative eigenvalues that may be kept."""
+        noise = _NOISE_IN_EPS * torch.finfo(values.dtype).eps * float(values.abs().max())
+        positive = values > noise
+        negative = values < -noise
+        if not bool((positive | negative).any()):
+            raise InputError("BEST found no difference between the classes. Check for blank or equal chips.")
+        if not self.one_sided:
+            return positive, negative
+        none = torch.zeros_like(positive)
+        return (positive, none) if values.sum() >= 0 else (none, negative)
 
     def _forward(self, x: Tensor) -> Tensor:
         return x.flatten(1) @ self.components
 
 
 def _correlation(x: Tensor) -> Tensor:
-    return distributed.total(scatter(x)) / distributed.total(x.new_full((), len(x)).double())
+    """The mean outer product of all processes' rows."""
+    return distributed.total(scatter(x)) / distributed.total_rows(x)

@@ -3,18 +3,20 @@
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.step import PixelStep
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
     """``|z|²``, which costs a fraction of ``abs``."""
-    squares = torch.view_as_real(spectrum).square()
-    return squares[..., 0] + squares[..., 1]
+    real_squared, imaginary_squared = torch.view_as_real(spectrum).square().unbind(-1)
+    return real_squared + imaginary_squared
 
 
 def floored_log(power: Tensor) -> Tensor:
     """The logarithm of ``[N, H, W]`` with a floor 140 dB under each sample's peak, so that a gain only adds to it."""
-    floor = (1e-14 * power.amax((1, 2), keepdim=True)).clamp_min(1e-30)
+    resolved = 1e-14  # the square of float32's precision: a power that is lower against the peak is rounding error
+    floor = (resolved * power.amax((1, 2), keepdim=True)).clamp_min(numerics.TINY)
     return torch.maximum(power, floor).log_()
 
 
@@ -31,7 +33,12 @@ class Cepstrum(PixelStep):
     """
 
     def _forward(self, x: Tensor) -> Tensor:
-        logarithm = floored_log(squared_magnitude(torch.fft.rfft2(x))).mul_(0.5 / (x.shape[1] * x.shape[2]))
+        height, width = x.shape[1], x.shape[2]
+        logarithm = floored_log(squared_magnitude(torch.fft.rfft2(x)))
+        # One pass halves the power's logarithm to the magnitude's, and normalises the inverse transforms below.
+        logarithm.mul_(0.5 / (height * width))
         # The cepstrum is real and point-symmetric, so only its upper half is transformed.
-        upper = torch.fft.irfft(torch.fft.ihfft(logarithm, dim=1, norm="forward"), x.shape[2], norm="forward")
-        return torch.cat([upper, upper[:, 1 : (x.shape[1] + 1) // 2].flip(1, 2).roll(1, 2)], 1)
+        upper = torch.fft.ihfft(logarithm, dim=1, norm="forward")
+        upper = torch.fft.irfft(upper, width, norm="forward")
+        lower = upper[:, 1 : (height + 1) // 2].flip(1, 2).roll(1, 2)
+        return torch.cat([upper, lower], 1)

@@ -20,35 +20,61 @@ class GradientHistograms(PixelStep):
 
     Args:
         directions: Around the full circle; even.
-        sigma: Of the smoothing before the gradient.
-        cell: The grid's spacing, and twice the Gaussian's sigma.
+        sigma: Of the smoothing before the gradient, in pixels.
+        cell: The grid's spacing in pixels, and twice the Gaussian's sigma.
 
     >>> GradientHistograms()(torch.rand(2, 72, 72)).shape
     torch.Size([2, 12, 14, 14])
     """
 
-    chunk_values = 1 << 17
+    chunk_values = 1 << 17  # a quarter of the usual, since each pixel becomes several directions
 
     def __init__(self, directions: int = 12, sigma: float = 1.2, cell: int = 5) -> None:
         super().__init__()
         self.directions = whole("directions", directions, 2)
         if directions % 2:
             raise InputError(f"directions must be even, got {directions}.")
-        self.sigma, self.cell = number("sigma", sigma, ends="[)"), whole("cell", cell)
+        self.sigma = number("sigma", sigma, ends="[)")
+        self.cell = whole("cell", cell)
 
     def _forward(self, x: Tensor) -> Tensor:
         x = gaussian_blur(x, self.sigma)
-        right, down = pad(x[:, :, 2:] - x[:, :, :-2], [1, 1]), pad(x[:, 2:] - x[:, :-2], [0, 0, 1, 1])
-        shrink = (right * right).addcmul_(down, down).add_(1e-8).log().mul_(-1 / 3).exp()
-        gradient = torch.stack([right * shrink, down * shrink]).flatten(1)
-        angles = torch.arange(self.directions // 2, device=x.device, dtype=x.dtype) * (2 * math.pi / self.directions)
-        facing = (torch.stack([angles.cos(), angles.sin()], 1) @ gradient).pow(3).unflatten(1, x.shape)
+        along = self._unit_vectors(x) @ _shrunk_gradient(x).flatten(1)
+        cubes = along.pow(3).unflatten(1, x.shape)  # |g| cos³, as [directions / 2, N, H, W]
         # Opposite directions share one cube: its positive part is (|c| + c) / 2, and its negative part (|c| - c) / 2.
-        signed, whole_size = self._pooled(facing), self._pooled(facing.abs())
-        histograms = torch.cat([whole_size + signed, whole_size - signed]).transpose(0, 1)
-        return (histograms.clamp_min(0) / 2 + 1e-6).sqrt() - 1e-3
+        signed = self._pooled(cubes)
+        unsigned = self._pooled(cubes.abs())
+        doubled = torch.cat([unsigned + signed, unsigned - signed]).transpose(0, 1)
+        return _soft_root(doubled.clamp_min(0) / 2)
+
+    def _unit_vectors(self, like: Tensor) -> Tensor:
+        """``[directions / 2, 2]``: the first half of the directions, as parts to the right and down."""
+        spacing = 2 * math.pi / self.directions
+        angles = torch.arange(self.directions // 2, device=like.device, dtype=like.dtype) * spacing
+        return torch.stack([angles.cos(), angles.sin()], 1)
 
     def _pooled(self, x: Tensor) -> Tensor:
-        rows = blur_matrix(x.shape[2], self.cell / 2, x)[self.cell // 2 :: self.cell]
-        columns = blur_matrix(x.shape[3], self.cell / 2, x)[self.cell // 2 :: self.cell]
+        """The Gaussian means over the last two dimensions, at the middle of each cell."""
+        first = self.cell // 2
+        rows = blur_matrix(x.shape[2], self.cell / 2, x)[first :: self.cell]
+        columns = blur_matrix(x.shape[3], self.cell / 2, x)[first :: self.cell]
         return rows @ (x @ columns.T)
+
+
+def _shrunk_gradient(x: Tensor) -> Tensor:
+    """``[2, N, H, W]``: the gradient to the right and down, shrunk to the cube root of its length.
+
+    The cube of its part along a direction is then ``|g| cos³``, with no angle computed.
+    """
+    right = pad(x[:, :, 2:] - x[:, :, :-2], [1, 1])
+    down = pad(x[:, 2:] - x[:, :-2], [0, 0, 1, 1])
+    guard = 1e-8  # against the logarithm of zero where the image is flat
+    squared_length = (right * right).addcmul_(down, down).add_(guard)
+    shrink = squared_length.log().mul_(-1 / 3).exp()  # to the power of -1/3
+    return torch.stack([right * shrink, down * shrink])
+
+
+def _soft_root(x: Tensor) -> Tensor:
+    """The square root, moved so that it is still 0 at 0 and has a finite slope there."""
+    guard = 1e-3
+    return (x + guard * guard).sqrt() - guard

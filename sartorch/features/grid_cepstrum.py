@@ -10,42 +10,53 @@ from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 from sartorch.features.cepstrum import floored_log, squared_magnitude
 
+_MAX_CELLS = 256  # sixteen times the paper's; it keeps a slip from building a huge scan
+
 
 def cell_weights(length: int, cells: int, growth: float, decay: float, like: Tensor) -> Tensor:
     """``[cells, length]``: rows that average one axis's frequencies into cells, both in the FFT's order.
 
     Cell 0 holds frequency 0, and the last cell joins the highest of both signs.
     """
-    half, top = cells // 2, length // 2
+    highest = length // 2
     index = torch.arange(length, device=like.device)
-    frequency = torch.where(index > top, index - length, index)
-    ring = torch.zeros_like(index)
-    for step in range(half):  # each cell is one frequency wide, plus its share of the rest
-        ring = ring + (frequency.abs() > step + math.floor((top - half) * (step / half) ** growth))
+    frequency = torch.where(index > highest, index - length, index)
+    distance = frequency.abs()
+    # Each cell on one side of zero is one frequency wide, plus its share of the spare ones.
+    one_side = cells // 2
+    spare = highest - one_side
+    ring = torch.zeros_like(index)  # how many cells lie between a frequency's and zero's
+    for step in range(one_side):
+        last_in_cell = step + math.floor(spare * (step / one_side) ** growth)
+        ring = ring + (distance > last_in_cell)
     cell = (ring * frequency.sign()) % cells
-    weights = (cell == torch.arange(cells, device=like.device)[:, None]) * (1 + frequency.abs()).to(
-        like.dtype
-    ) ** -decay
+    member = cell == torch.arange(cells, device=like.device)[:, None]
+    weights = member * (1 + distance).to(like.dtype) ** -decay
     return weights / weights.sum(1, keepdim=True)
 
 
 def rings(window: int) -> list[tuple[int, int]]:
     """The offsets of a square window around the origin, ring by ring outward, each ring in turning order."""
     span = range(-(window // 2), window - window // 2)
-    return sorted(((r, c) for r in span for c in span), key=lambda p: (max(map(abs, p)), math.atan2(*p) % math.tau))
+    return sorted(((row, column) for row in span for column in span), key=_ring_and_angle)
+
+
+def _ring_and_angle(offset: tuple[int, int]) -> tuple[int, float]:
+    row, column = offset
+    return max(abs(row), abs(column)), math.atan2(row, column) % math.tau
 
 
 class GridCepstrum(PixelStep):
     """``[N, H, W]`` to ``[N, window²]``: the middle of the cepstrum of a ``cells × cells`` spectrum, scanned in rings.
 
     Args:
-        cells: Cells along each axis of the grid; even.
+        cells: Cells along each axis of the grid; even. The default is the paper's.
         window: Side of the window around the cepstrum's origin.
         growth: How fast cells widen with frequency; 1 is a uniform grid.
         decay: Inside a cell, frequency ``f`` has the weight ``(1 + |f|) ** -decay``.
         average: What a cell averages: ``magnitude``, ``power``, or the ``complex`` values with the chip's centre as
             the origin, which makes the coarse cells look at the middle of the chip alone.
-        origin: Keep the first value, the only one that depends on the image's gain.
+        origin: Keep the first value, the only one that depends on the image's gain. Without it there is one fewer.
 
     >>> GridCepstrum()(torch.rand(3, 64, 64)).shape
     torch.Size([3, 36])
@@ -61,14 +72,17 @@ class GridCepstrum(PixelStep):
         origin: bool = True,
     ) -> None:
         super().__init__()
-        self.cells, self.window = whole("cells", cells, 2), whole("window", window, 2)
-        if self.cells % 2 or not self.window <= self.cells <= 256:
-            raise InputError(f"cells must be even, from window ({window}) to 256; got {cells}.")
+        self.cells = whole("cells", cells, least=2)
+        self.window = whole("window", window, least=2)
+        if self.cells % 2 or not self.window <= self.cells <= _MAX_CELLS:
+            raise InputError(f"cells must be even, from window ({window}) to {_MAX_CELLS}; got {cells}.")
         self.growth = number("growth", growth, 1, ends="[)")
         self.decay = number("decay", decay, 0, 8, "[]")
         self.average = one_of("average", average, ("magnitude", "power", "complex"))
         self.origin = bool(origin)
-        self.scan = [r % self.cells * self.cells + c % self.cells for r, c in rings(self.window)][0 if origin else 1 :]
+        offsets = rings(self.window) if origin else rings(self.window)[1:]
+        # Positions in the flattened cepstrum, in which negative offsets wrap around.
+        self.scan = [(row % self.cells) * self.cells + column % self.cells for row, column in offsets]
 
     def _forward(self, x: Tensor) -> Tensor:
         if min(x.shape[1], x.shape[2]) < self.cells:
@@ -78,31 +92,48 @@ class GridCepstrum(PixelStep):
         rows = cell_weights(x.shape[1], self.cells, self.growth, self.decay, x)
         columns = cell_weights(x.shape[2], self.cells, self.growth, self.decay, x)
         if self.average == "complex":
-            logarithm = 0.5 * floored_log(_averaged_values(x, rows, columns))
-        elif self.average == "power":
-            logarithm = floored_log(_averaged(squared_magnitude(torch.fft.rfft2(x)), rows, columns))
+            logarithm = 0.5 * floored_log(_averaged_values(x, rows, columns))  # half, for the magnitude's
         else:
-            magnitude = squared_magnitude(torch.fft.rfft2(x)).clamp_min(1e-36).sqrt()
-            logarithm = floored_log(_averaged(magnitude, rows, columns))
-        cepstrum = torch.view_as_real(torch.fft.ifft2(logarithm))[..., 0]
+            spectrum = squared_magnitude(torch.fft.rfft2(x))
+            if self.average == "magnitude":
+                guard = 1e-36  # keeps the root's gradient finite at 0
+                spectrum = spectrum.clamp_min(guard).sqrt()
+            logarithm = floored_log(_averaged(spectrum, rows, columns))
+        cepstrum, _ = _parts(torch.fft.ifft2(logarithm))
         return cepstrum.flatten(1).index_select(1, torch.tensor(self.scan, device=x.device))
+
+
+def _parts(z: Tensor) -> tuple[Tensor, Tensor]:
+    """The real and the imaginary part."""
+    both = torch.view_as_real(z)
+    return both[..., 0], both[..., 1]
 
 
 def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Cell means of a point-symmetric spectrum, from the half that a real FFT returns."""
     width = columns.shape[1]
     index = torch.arange(half.shape[2], device=half.device)
-    own_mirror = (index == 0) | (2 * index == width)
-    grid = rows @ (half @ (columns[:, : half.shape[2]] * torch.where(own_mirror, 0.5, 1.0)).T)
-    return grid + grid.flip(1, 2).roll([1, 1], [1, 2])
+    own_mirror = (index == 0) | (2 * index == width)  # these columns would count twice
+    half_columns = columns[:, : half.shape[2]] * torch.where(own_mirror, 0.5, 1.0)
+    grid = rows @ (half @ half_columns.T)
+    mirrored = grid.flip(1, 2).roll([1, 1], [1, 2])
+    return grid + mirrored
 
 
 def _averaged_values(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Squared magnitudes of the cells' complex means. All is linear up to there, so two small products do it."""
-    down = torch.view_as_real(torch.fft.fft(rows)).roll(x.shape[1] // 2, 1)
-    across = torch.view_as_real(torch.fft.fft(columns)).roll(x.shape[2] // 2, 1)
+    products = _pixel_weights(rows) @ (x @ _pixel_weights(columns).T)
+    # Its four blocks are the four real products that make up a complex one.
     cells = rows.shape[0]
-    parts = torch.cat([down[..., 0], down[..., 1]]) @ (x @ torch.cat([across[..., 0], across[..., 1]]).T)
-    real = parts[:, :cells, :cells] - parts[:, cells:, cells:]
-    imaginary = parts[:, :cells, cells:] + parts[:, cells:, :cells]
+    real = products[:, :cells, :cells] - products[:, cells:, cells:]
+    imaginary = products[:, :cells, cells:] + products[:, cells:, :cells]
     return real.square() + imaginary.square()
+
+
+def _pixel_weights(weights: Tensor) -> Tensor:
+    """``[2 cells, length]``: ``cell_weights`` as they act on pixels, with the middle one as the origin.
+
+    The real parts stand above the imaginary ones.
+    """
+    real, imaginary = _parts(torch.fft.fft(weights))
+    return torch.cat([real, imaginary]).roll(weights.shape[1] // 2, 1)

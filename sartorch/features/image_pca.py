@@ -1,16 +1,35 @@
 """The 2DPCA family: PCA of an image's rows, of its columns, or of both, without flattening it."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from sartorch.core import distributed, eigen
-from sartorch.core.checks import pair
+from sartorch.core.checks import MAX_SIDE, pair
 from sartorch.core.products import gram
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
+
+
+class _Moments(NamedTuple):
+    """All that a fit needs to know of its images ``A``. The tensors are float64."""
+
+    n_images: int
+    mean: Tensor
+    left_scatter: Tensor  # the sum of (A - Ā)(A - Ā)ᵀ
+    right_scatter: Tensor  # the sum of (A - Ā)ᵀ(A - Ā)
+
+    def joined(self, more: "_Moments") -> "_Moments":
+        """The moments of both sets of images together, by Chan's rule for joining two centred sums."""
+        count = self.n_images + more.n_images
+        shift = more.mean - self.mean
+        weight = self.n_images * more.n_images / count
+        left = self.left_scatter + weight * shift @ shift.T
+        right = self.right_scatter + weight * shift.T @ shift
+        mean = self.mean + shift * (more.n_images / count)
+        return _Moments(count, mean, more.left_scatter + left, more.right_scatter + right)
 
 
 class ImagePCA(PixelStep):
@@ -40,75 +59,105 @@ class ImagePCA(PixelStep):
     def __init__(self, n_components: int | Sequence[int] | None = None, energy: float | None = None) -> None:
         super().__init__()
         self.n_components = None if n_components is None else pair("n_components", n_components)
-        self.energy = eigen.check_count(None if n_components is None else 1, energy)[1]
-        self._declare(
-            "count", "mean", *(f"{s}{part}" for s in ("left", "right") for part in ("", "_scatter", "_spectrum"))
-        )
+        any_count = None if n_components is None else 1  # the pair is checked; it only must not come with `energy`
+        _, self.energy = eigen.check_count(any_count, energy)
+        self._declare("count", "mean")
+        self._declare("left", "left_scatter", "left_spectrum")
+        self._declare("right", "right_scatter", "right_spectrum")
 
     def partial_fit(self, x: Any, y: Any = None) -> Self:
-        """Add a batch to those seen so far. The result is that of one ``fit`` on them all."""
+        """Add the images ``x`` to those seen so far, and return the step. ``y`` is ignored.
+
+        The result is that of one ``fit`` on them all.
+        """
         if not self.is_fitted():
             return self.fit(x)
-        x = self._checked(self._training_data(x, None, None)[0])
-        mean, count, scatters = self._moments(x)
-        seen, shift = int(self.count), mean - self.mean
-        weight = seen * count / (seen + count)  # Chan's rule for joining two centred sums
-        scatters[0] += self.left_scatter + weight * shift @ shift.T
-        scatters[1] += self.right_scatter + weight * shift.T @ shift
-        self._solve(self.mean + shift * (count / (seen + count)), seen + count, scatters, x.dtype)
+        x, _, _ = self._training_data(x, None, None)
+        x = self._checked(x)
+        so_far = _Moments(int(self.count), self.mean, self.left_scatter, self.right_scatter)
+        self._solve(so_far.joined(self._moments(x)), x.dtype)
         return self
 
     def inverse_transform(self, features: Tensor) -> Tensor:
-        """The images that these features stand for; what was dropped is filled in from the mean image."""
+        """The images that these ``features`` stand for; what was dropped is filled in from the mean image."""
+        reduces_height, reduces_width = self.sides
         mean = self.mean.to(features.dtype)
         images = features - self._forward(mean[None])
-        images = self.left @ images if self.sides[0] else images
-        return mean + (images @ self.right.T if self.sides[1] else images)
+        if reduces_height:
+            images = self.left @ images
+        if reduces_width:
+            images = images @ self.right.T
+        return mean + images
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        if max(x.shape[1:]) > 4096:
-            raise InputError(f"{self.title} takes chips of at most 4096 pixels a side, got {list(x.shape[1:])}.")
-        self._solve(*self._moments(x), x.dtype)
+        if max(x.shape[1:]) > MAX_SIDE:
+            raise InputError(f"{self.title} takes chips of at most {MAX_SIDE} pixels a side, got {list(x.shape[1:])}.")
+        self._solve(self._moments(x), x.dtype)
 
-    def _moments(self, x: Tensor) -> tuple[Tensor, int, list[Tensor]]:
+    def _moments(self, x: Tensor) -> _Moments:
+        """Those of all processes' images. The scatter of a side that is not reduced stays zero."""
+        reduces_height, reduces_width = self.sides
         x = distributed.own_share(x)
         mean, count = distributed.mean_of(x)
+        centre = mean.to(x.dtype)
         _, height, width = x.shape
-        left, right, centre = mean.new_zeros(height, height), mean.new_zeros(width, width), mean.to(x.dtype)
+        left = mean.new_zeros(height, height)
+        right = mean.new_zeros(width, width)
         for chunk in x.split(self._chunk_rows(x)):
             # Laid out as [H, n, W], the chunk is both a row of images and a column of image rows, with no copy.
             centred = torch.sub(chunk.transpose(0, 1), centre[:, None], out=x.new_empty(height, len(chunk), width))
-            if self.sides[0]:
-                left += gram(centred.flatten(1), (height + 1) // 2)
-            if self.sides[1]:
-                right += gram(centred.flatten(0, 1).T, (width + 1) // 2)
-        return mean, count, [distributed.total(left), distributed.total(right)]
+            # Two strips spare a quarter of each product.
+            if reduces_height:
+                left += gram(centred.flatten(1), block=(height + 1) // 2)
+            if reduces_width:
+                right += gram(centred.flatten(0, 1).T, block=(width + 1) // 2)
+        return _Moments(count, mean, distributed.total(left), distributed.total(right))
 
-    def _solve(self, mean: Tensor, count: int, scatters: list[Tensor], dtype: torch.dtype) -> None:
-        used = [side for side in (0, 1) if self.sides[side]]
-        matrices = [(scatters[side] / count).to(dtype) for side in used]
-        if len(used) == 2 and matrices[0].shape == matrices[1].shape:
-            solutions = list(zip(*eigen.eigh(torch.stack(matrices)), strict=True))
-        else:
-            solutions = [eigen.eigh(matrix) for matrix in matrices]
-        for side, (values, vectors) in zip(used, solutions, strict=True):
-            kept = eigen.keep(values, vectors, self.n_components[side] if self.n_components else None, self.energy)
-            name = ("left", "right")[side]
-            setattr(self, name, kept.vectors)
-            setattr(self, f"{name}_spectrum", kept.spectrum)
-        self.mean, self.count = mean, torch.tensor(count, device=mean.device)
-        self.left_scatter, self.right_scatter = scatters
+    def _solve(self, moments: _Moments, dtype: torch.dtype) -> None:
+        """Set every buffer from ``moments``, with eigenvectors of this ``dtype``."""
+        reduces_height, reduces_width = self.sides
+        covariances = {}
+        if reduces_height:
+            covariances["left"] = (moments.left_scatter / moments.n_images).to(dtype)
+        if reduces_width:
+            covariances["right"] = (moments.right_scatter / moments.n_images).to(dtype)
+        height, width = self.n_components or (None, None)
+        wanted = {"left": height, "right": width}
+        solutions = _eigh_of_each(list(covariances.values()))
+        for side, (values, vectors) in zip(covariances, solutions, strict=True):
+            kept = eigen.keep(values, vectors, wanted[side], self.energy)
+            setattr(self, side, kept.vectors)
+            setattr(self, f"{side}_spectrum", kept.spectrum)
+        self.count = torch.tensor(moments.n_images, device=moments.mean.device)
+        self.mean = moments.mean
+        self.left_scatter = moments.left_scatter
+        self.right_scatter = moments.right_scatter
 
     def _forward(self, x: Tensor) -> Tensor:
-        if self.sides[1]:
+        reduces_height, reduces_width = self.sides
+        if reduces_width:
             x = x @ self.right
-        if self.sides[0]:
+        if reduces_height:
             x = torch.bmm(self.left.T.expand(x.shape[0], -1, -1), x)
         return x
 
 
+def _eigh_of_each(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """Each matrix's eigenvalues and vectors. Two of one size are solved in one call."""
+    if len(matrices) == 2 and matrices[0].shape == matrices[1].shape:
+        values, vectors = eigen.eigh(torch.stack(matrices))
+        return list(zip(values, vectors, strict=True))
+    return [eigen.eigh(matrix) for matrix in matrices]
+
+
 class TwoDPCA(ImagePCA):
-    """2DPCA, ``A X``: ``[N, H, W]`` to ``[N, H, d]``. The arguments are those of ``TwoStagePCA``.
+    """2DPCA, ``A X``: ``[N, H, W]`` to ``[N, H, d]``.
+
+    ``X`` holds the leading eigenvectors of the mean of ``(A - Ā)ᵀ(A - Ā)`` over the training images ``A``.
+
+    Args:
+        n_components: ``d``. Of a pair, as ``TwoStagePCA`` takes it, the second counts.
+        energy: Or: keep the fewest vectors that hold this share of the eigenvalues. With neither, keep all.
 
     >>> TwoDPCA(3).fit_transform(torch.rand(10, 8, 6)).shape
     torch.Size([10, 8, 3])
@@ -118,7 +167,13 @@ class TwoDPCA(ImagePCA):
 
 
 class AlternativeTwoDPCA(ImagePCA):
-    """Alternative 2DPCA, ``Zᵀ A``: ``[N, H, W]`` to ``[N, q, W]``. The arguments are those of ``TwoStagePCA``.
+    """Alternative 2DPCA, ``Zᵀ A``: ``[N, H, W]`` to ``[N, q, W]``.
+
+    ``Z`` holds the leading eigenvectors of the mean of ``(A - Ā)(A - Ā)ᵀ`` over the training images ``A``.
+
+    Args:
+        n_components: ``q``. Of a pair, as ``TwoStagePCA`` takes it, the first counts.
+        energy: Or: keep the fewest vectors that hold this share of the eigenvalues. With neither, keep all.
 
     >>> AlternativeTwoDPCA(3).fit_transform(torch.rand(10, 8, 6)).shape
     torch.Size([10, 3, 6])
@@ -130,9 +185,11 @@ class AlternativeTwoDPCA(ImagePCA):
 class TwoStagePCA(ImagePCA):
     """Two-stage 2DPCA, ``Zᵀ A X``: ``[N, H, W]`` to ``[N, q, d]``.
 
+    ``X`` is that of ``TwoDPCA``, and ``Z`` that of ``AlternativeTwoDPCA``.
+
     Args:
         n_components: ``(q, d)``, or one number for both.
-        energy: Or: keep the fewest vectors that hold this share of each side's eigenvalues.
+        energy: Or: keep the fewest vectors that hold this share of each side's eigenvalues. With neither, keep all.
 
     >>> TwoStagePCA((3, 2)).fit_transform(torch.rand(10, 8, 6)).shape
     torch.Size([10, 3, 2])

@@ -53,41 +53,63 @@ class KernelPCA(Step):
         super().__init__()
         self.kernel = check_kernel(kernel)
         self.n_components, self.energy = eigen.check_count(n_components, energy)
-        self.max_exact, self.landmarks = whole("max_exact", max_exact, 0), whole("landmarks", landmarks)
+        self.max_exact = whole("max_exact", max_exact, least=0)
+        self.landmarks = whole("landmarks", landmarks)
         self.seed = whole("seed", seed, 0)
         self._declare("samples", "kernel_mean", "projection", "spectrum")
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
-        if len(x) > max(self.max_exact, self.landmarks):
+        """``fit`` with the same arguments, and return the features of the training samples."""
+        if self._needs_landmarks(len(x)):
             return super().fit_transform(x, y, azimuth)
         # The training features are Θ Λ^½, so the Gram matrix is not needed a second time.
         self.fit(x, y, azimuth)
-        return self.projection * (len(self.samples) * self.spectrum[: self.projection.shape[1]])
+        kept = self.projection.shape[1]
+        eigenvalues = len(self.samples) * self.spectrum[:kept]
+        return self.projection * eigenvalues
+
+    def _needs_landmarks(self, count: int) -> bool:
+        return count > max(self.max_exact, self.landmarks)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        if len(x) > max(self.max_exact, self.landmarks):
-            return self._fit_landmarks(x.flatten(1))
+        if self._needs_landmarks(len(x)):
+            self._fit_landmarks(x.flatten(1))
+        else:
+            self._fit_exact(x.flatten(1))
+
+    def _fit_exact(self, x: Tensor) -> None:
         require_gram_fits(len(x), "KernelPCA", "Lower max_exact, so that landmarks are used.")
-        self.samples = x.flatten(1).clone()
+        self.samples = x.clone()
         matrix = self.kernel.gram(self.samples)
-        scale = float(matrix.diagonal().abs().max())
+        scale = float(matrix.diagonal().abs().max())  # before centring, which leaves errors of this size's rounding
         self.kernel_mean = matrix.mean(0)
-        matrix.sub_(self.kernel_mean).sub_((self.kernel_mean - self.kernel_mean.mean())[:, None])
+        # Centring in feature space takes away the columns' means, and then the means that are left in the rows.
+        row_means = self.kernel_mean - self.kernel_mean.mean()
+        matrix.sub_(self.kernel_mean).sub_(row_means[:, None])
         values, vectors, spectrum = eigen.leading(matrix, self.n_components, self.energy, scale)
         # Columns that sum to zero centre a new sample's kernel values as they project them.
         self.projection = (vectors - vectors.mean(0)) / values.sqrt()
         self.spectrum = spectrum / len(x)
 
     def _fit_landmarks(self, x: Tensor) -> None:
+        """Plain PCA of the landmarks' features, whose covariance is summed chunk by chunk."""
         basis = Landmarks(self.kernel, x, self.landmarks, self.seed)
-        centre = self.kernel.gram(basis.samples).mean(0)  # near the true mean, so that the sums lose no digits
-        near, moments, sums = centre @ basis.whitening, x.new_zeros(()).double(), x.new_zeros(()).double()
+        # The sums are taken about the landmarks' own mean, which is near the true one, so that they lose no digits.
+        rough_kernel_mean = self.kernel.gram(basis.samples).mean(0)
+        origin = rough_kernel_mean @ basis.whitening
+        moments = x.new_zeros(()).double()
+        sums = x.new_zeros(()).double()
         for features in basis.features(x):
-            moments, sums = scatter(features, near).add_(moments), sums + (features - near).sum(0).double()
-        covariance = (moments / len(x) - torch.outer(sums, sums) / len(x) ** 2).to(x.dtype)
+            moments = scatter(features, origin).add_(moments)
+            sums = sums + (features - origin).sum(0).double()
+        count = len(x)
+        covariance = (moments / count - torch.outer(sums, sums) / count**2).to(x.dtype)
         _, vectors, self.spectrum = eigen.leading(covariance, self.n_components, self.energy)
-        self.samples, self.projection = basis.samples, basis.whitening @ vectors
-        self.kernel_mean = centre + basis.colouring @ (sums / len(x)).to(x.dtype)
+        self.samples = basis.samples
+        self.projection = basis.whitening @ vectors
+        mean_from_origin = (sums / count).to(x.dtype)
+        self.kernel_mean = rough_kernel_mean + basis.colouring @ mean_from_origin
 
     def _forward(self, x: Tensor) -> Tensor:
-        return (self.kernel(x.flatten(1), self.samples) - self.kernel_mean) @ self.projection
+        centred = self.kernel(x.flatten(1), self.samples) - self.kernel_mean
+        return centred @ self.projection

@@ -3,24 +3,28 @@
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import number, whole
 from sartorch.core.component import Component
 from sartorch.core.products import gram
 from sartorch.errors import InputError
+
+_STRIP_ROWS = 64  # of a Gram matrix, that go through the kernel at once: few enough to stay in the cache
 
 
 class Kernel(Component):
     """Base of the kernels. ``forward`` maps rows ``[n, d]`` and ``[m, d]`` to ``[n, m]``."""
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """``[n, m]``: the kernel of each row of ``x``, ``[n, d]``, with each row of ``y``, ``[m, d]``."""
         return self._of_products(x @ y.T, self._lengths(x), self._lengths(y))
 
     def gram(self, x: Tensor) -> Tensor:
-        """``forward(x, x)`` at half the cost."""
+        """``forward(x, x)`` for rows ``x``, ``[n, d]``, at half the cost."""
         products = gram(x)
         lengths = products.diagonal().clone()
-        for strip, rows in zip(products.split(64), lengths.split(64), strict=True):  # a strip stays in the cache
-            strip.copy_(self._of_products(strip, rows, lengths))
+        for strip, strip_lengths in zip(products.split(_STRIP_ROWS), lengths.split(_STRIP_ROWS), strict=True):
+            strip.copy_(self._of_products(strip, strip_lengths, lengths))
         return products
 
     def _lengths(self, x: Tensor) -> Tensor:
@@ -28,6 +32,7 @@ class Kernel(Component):
         return x.new_empty(0)
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
+        """The kernel's values from the dot products ``[n, m]`` and the rows' squared lengths."""
         raise NotImplementedError
 
 
@@ -50,6 +55,9 @@ class Linear(Kernel):
 class Volterra(Kernel):
     """``s + s² + … + s^degree`` of the dot product ``s``. It is meant for rows of unit length.
 
+    Args:
+        degree: The highest power.
+
     >>> Volterra(degree=3)(torch.tensor([[2.0]]), torch.tensor([[1.0]]))
     tensor([[14.]])
     """
@@ -60,13 +68,17 @@ class Volterra(Kernel):
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
         total = products
-        for _ in range(self.degree - 1):
+        for _ in range(self.degree - 1):  # Horner's rule
             total = torch.addcmul(products, products, total)
         return total
 
 
 class Tanh(Kernel):
-    """``tanh(kappa s)`` of the dot product ``s``. It is meant for rows of unit length, and is indefinite."""
+    """``tanh(kappa s)`` of the dot product ``s``. It is meant for rows of unit length, and is indefinite.
+
+    Args:
+        kappa: The slope at 0. The default is the one of Enderli's paper.
+    """
 
     def __init__(self, kappa: float = 2.2) -> None:
         super().__init__()
@@ -77,7 +89,11 @@ class Tanh(Kernel):
 
 
 class RBF(Kernel):
-    """``exp(-gamma |x - y|²)``."""
+    """``exp(-gamma |x - y|²)``.
+
+    Args:
+        gamma: How fast it falls with the squared distance.
+    """
 
     def __init__(self, gamma: float = 1.0) -> None:
         super().__init__()
@@ -87,5 +103,7 @@ class RBF(Kernel):
         return torch.linalg.vector_norm(x, dim=1).square()
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
-        exponent = torch.add(-self.gamma * y_lengths, products, alpha=2 * self.gamma) - self.gamma * x_lengths[:, None]
-        return exponent.clamp(-60, 0).exp()  # lower values would make denormal numbers, which are slow
+        # |x - y|² = |y|² - 2 x·y + |x|²
+        exponent = torch.add(-self.gamma * y_lengths, products, alpha=2 * self.gamma)
+        exponent = exponent - self.gamma * x_lengths[:, None]
+        return exponent.clamp(numerics.LEAST_EXPONENT, 0).exp()

@@ -9,16 +9,27 @@ from sartorch.core.devices import permutation
 from sartorch.core.products import require_gram_fits
 from sartorch.features.kernels import Kernel
 
+CHUNK_ROWS = 2048  #: samples whose features are in memory at once
+
 
 class Landmarks:
-    """``count`` seeded samples, and features whose dot products approximate the kernel."""
+    """``count`` seeded samples, and features whose dot products approximate the kernel.
+
+    Attributes:
+        samples: The landmarks, as rows.
+        whitening: Turns a sample's kernel values with the landmarks into its features.
+        colouring: Turns features back into those kernel values.
+    """
 
     def __init__(self, kernel: Kernel, x: Tensor, count: int, seed: int) -> None:
         require_gram_fits(count, "The landmarks", "Use fewer.")
-        self.kernel, self.samples = kernel, x[permutation(len(x), seed, x.device)[:count]]
+        self.kernel = kernel
+        drawn = permutation(len(x), seed, x.device)[:count]
+        self.samples = x[drawn]
         values, vectors, _ = eigen.leading(kernel.gram(self.samples))
-        self.whitening, self.colouring = vectors / values.sqrt(), vectors * values.sqrt()
+        self.whitening = vectors / values.sqrt()
+        self.colouring = vectors * values.sqrt()
 
     def features(self, x: Tensor) -> Iterator[Tensor]:
-        """The features of ``x``, a chunk at a time."""
-        return (self.kernel(chunk, self.samples) @ self.whitening for chunk in x.split(2048))
+        """The features of ``x``, ``CHUNK_ROWS`` at a time."""
+        return (self.kernel(chunk, self.samples) @ self.whitening for chunk in x.split(CHUNK_ROWS))

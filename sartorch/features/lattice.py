@@ -1,7 +1,12 @@
 """Geometry of a map's nodes, on a torus or a plane. Nodes are numbered row by row."""
 
+import math
+
 import torch
 from torch import Tensor
+
+_LOG_OF_NONE = -1e30  # stands for the logarithm of 0: infinity would make NaN in a row of nodes that won nothing
+_LEAST_LOGIT = -40  # a weight of 4e-18, too small to matter; less would lead to denormal numbers, which are slow
 
 
 def axis_gaps(length: int, torus: bool, like: Tensor) -> Tensor:
@@ -20,44 +25,64 @@ class Lattice:
         self._down, self._across = (axis_gaps(length, torus, like).square() for length in grid)
 
     def squared_distances(self, nodes: Tensor) -> Tensor:
-        """``[all nodes, len(nodes)]``."""
-        return (self._down[:, None, nodes // self.columns] + self._across[:, nodes % self.columns]).flatten(0, 1)
+        """``[all nodes, len(nodes)]``: from every node to each of these."""
+        down = self._down[:, None, nodes // self.columns]
+        across = self._across[:, nodes % self.columns]
+        return (down + across).flatten(0, 1)
 
     def shares(self, winners: Tensor, sigma: float, squared: bool) -> Tensor:
         """``[nodes, samples]``: each sample's neighbourhood weight over the sum of all, found in the log domain."""
         distances = self.squared_distances(winners)
-        return _softmax((distances if squared else distances.sqrt_()).mul_(-0.5 / sigma**2), 1)
+        if not squared:
+            distances.sqrt_()
+        return _softmax_(distances.mul_(-0.5 / sigma**2), 1)
 
     def separable(self, samples: int, squared: bool) -> bool:
         """Whether ``gaussian_mean`` applies, and costs less than a product with ``shares``."""
         return squared and samples > self.rows + self.columns
 
     def gaussian_mean(self, values: Tensor, winners: Tensor, sigma: float) -> Tensor:
-        """``shares @ values`` for the Gaussian, as one pass along the rows and one along the columns."""
+        """``shares @ values`` for the Gaussian, as ``[rows, columns, ...]``.
+
+        It takes one pass along the rows and one along the columns. Each averages means, weighted by how much stands
+        behind them, and keeps those weights as logarithms, since they underflow far from every winner.
+        """
         nodes = self.rows * self.columns
         counts = winners.bincount(minlength=nodes).to(values.dtype)
-        means = (
-            values.new_zeros(nodes, values.shape[1]).index_add_(0, winners, values).div_(counts.clamp_min(1)[:, None])
-        )
-        mass = counts.log().clamp_min(-1e30).view(self.rows, 1, self.columns) - self._across / (2 * sigma**2)
-        means = _softmax(mass.clone(), 2) @ means.view(self.rows, self.columns, -1)
-        mass = mass.logsumexp(2).T[:, None] - self._down / (2 * sigma**2)
-        return (_softmax(mass, 2) @ means.transpose(0, 1)).transpose(0, 1)
+        means = values.new_zeros(nodes, values.shape[1]).index_add_(0, winners, values)
+        means.div_(counts.clamp_min(1)[:, None])
+        log_counts = counts.log().clamp_min(_LOG_OF_NONE).view(self.rows, 1, self.columns)
+
+        along_rows = log_counts - self._across / (2 * sigma**2)  # [row, to column, from column]
+        row_weights = along_rows.logsumexp(2)
+        means = _softmax_(along_rows, 2) @ means.view(self.rows, self.columns, -1)
+
+        along_columns = row_weights.T[:, None] - self._down / (2 * sigma**2)  # [column, to row, from row]
+        means = _softmax_(along_columns, 2) @ means.transpose(0, 1)
+        return means.transpose(0, 1)
 
     def spread(self, count: int) -> tuple[Tensor, float]:
         """``count`` evenly spread nodes, and the least distance between two: the best of the rank-1 lattices."""
         index = torch.arange(count, device=self._down.device)
-        best, least = index, -1.0
+        rows = (index + 0.5) / count * self.rows
+        best = index
+        widest_gap = -math.inf
         for stride in range(1, max(2, count)):
-            rows, columns = (index + 0.5) / count * self.rows, (index * stride % count + 0.5) / count * self.columns
+            columns = (index * stride % count + 0.5) / count * self.columns
             nodes = rows.long() * self.columns + columns.long()
-            gap = float(self.squared_distances(nodes)[nodes].fill_diagonal_(torch.inf).min().sqrt())
-            if gap > least:
-                best, least = nodes, gap
-        return best, least
+            gap = self._least_gap(nodes)
+            if gap > widest_gap:
+                best = nodes
+                widest_gap = gap
+        return best, widest_gap
+
+    def _least_gap(self, nodes: Tensor) -> float:
+        between = self.squared_distances(nodes)[nodes]
+        return float(between.fill_diagonal_(torch.inf).min().sqrt())
 
 
-def _softmax(logits: Tensor, dim: int) -> Tensor:
-    """In place, and with weights too small to matter held above the denormal numbers, which are slow."""
-    weights = logits.sub_(logits.amax(dim, keepdim=True)).clamp_min_(-40).exp_()
+def _softmax_(logits: Tensor, dim: int) -> Tensor:
+    """``softmax`` in place."""
+    logits.sub_(logits.amax(dim, keepdim=True))
+    weights = logits.clamp_min_(_LEAST_LOGIT).exp_()
     return weights.div_(weights.sum(dim, keepdim=True))

@@ -7,6 +7,10 @@ from sartorch.core import distributed, eigen
 from sartorch.core.products import gram, require_gram_fits, scatter
 from sartorch.core.step import Step
 
+# A product with the covariance centres the samples in chunks, which stay in the cache.
+_CHUNK_VALUES = 1 << 21
+_LEAST_CHUNK_ROWS = 16
+
 
 class PCA(Step):
     """``Tᵀ(x - mean)`` for the covariance's leading eigenvectors ``T``: ``[N, ...]`` to ``[N, components]``.
@@ -35,34 +39,57 @@ class PCA(Step):
         self._declare("mean", "components", "spectrum")
 
     def inverse_transform(self, features: Tensor) -> Tensor:
-        """The samples that these features stand for."""
-        return (features @ self.components.T + self.mean).reshape(-1, *self.fitted_input.shape[1:])
+        """The samples that these ``features``, ``[N, components]``, stand for, in the training samples' shape."""
+        flat = features @ self.components.T + self.mean
+        return flat.reshape(-1, *self.fitted_input.shape[1:])
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        side = x[0].numel() if distributed.place()[1] > 1 else min(len(x), x[0].numel())
-        x = distributed.own_share(x.flatten(1))
+        x = x.flatten(1)
+        # With fewer samples than values, the Gram matrix is smaller than the covariance, and has its eigenvalues.
+        use_gram = len(x) < x.shape[1] and distributed.place().processes == 1
+        side = len(x) if use_gram else x.shape[1]
+        x = distributed.own_share(x)
         mean, count = distributed.mean_of(x)
         self.mean = mean.to(x.dtype)
 
+        found = self._by_products(x, count, side)
+        if found is None:
+            require_gram_fits(side, "PCA", "Ask for a few n_components, crop the chips, or use TwoStagePCA.")
+            found = self._by_gram(x, count) if use_gram else self._by_covariance(x, count)
+        self.components = found.vectors
+        self.spectrum = found.spectrum
+
+    def _by_products(self, x: Tensor, count: int, side: int) -> eigen.Leading | None:
+        """By Lanczos, with no square matrix formed. None where forming one of this ``side`` is the better way."""
+        wanted = self.n_components
+        if wanted is None:
+            return None
+        break_even = 40 * wanted + 2000  # a rule of thumb for the side up to which the square matrix is as fast
+        if side <= break_even:
+            return None
+        chunk_rows = max(_LEAST_CHUNK_ROWS, _CHUNK_VALUES // x.shape[1])
+
         def times_covariance(rows: Tensor) -> Tensor:
             out = torch.zeros_like(rows, memory_format=torch.contiguous_format)
-            for chunk in x.split(max(16, (1 << 21) // x.shape[1])):
+            for chunk in x.split(chunk_rows):
                 centred = chunk - self.mean
                 out.addmm_(rows @ centred.T, centred)
             return distributed.total(out) / count
 
-        wanted = self.n_components or side
-        if side > 40 * wanted + 2000 and (found := eigen.lanczos(times_covariance, self.mean, wanted)):
-            _, self.components, self.spectrum = eigen.keep(*found, wanted, None)  # no square matrix was formed
-            return
-        require_gram_fits(side, "PCA", "Ask for a few n_components, crop the chips, or use TwoStagePCA.")
-        if side < x.shape[1]:  # the Gram matrix is smaller than the covariance, and has its eigenvalues
-            centred = x - self.mean
-            values, mix, self.spectrum = eigen.leading(gram(centred) / count, self.n_components, self.energy)
-            self.components = eigen.fix_signs(centred.T @ mix / (count * values).sqrt())
-        else:
-            covariance = (distributed.total(scatter(x, self.mean)) / count).to(x.dtype)
-            _, self.components, self.spectrum = eigen.leading(covariance, self.n_components, self.energy)
+        found = eigen.lanczos(times_covariance, self.mean, wanted)
+        return None if found is None else eigen.keep(*found, n_components=wanted, energy=None)
+
+    def _by_gram(self, x: Tensor, count: int) -> eigen.Leading:
+        """From the Gram matrix, whose eigenvectors say how to mix the samples into components."""
+        centred = x - self.mean
+        values, mix, spectrum = eigen.leading(gram(centred) / count, self.n_components, self.energy)
+        lengths = (count * values).sqrt()
+        components = eigen.fix_signs(centred.T @ mix / lengths)
+        return eigen.Leading(values, components, spectrum)
+
+    def _by_covariance(self, x: Tensor, count: int) -> eigen.Leading:
+        covariance = (distributed.total(scatter(x, self.mean)) / count).to(x.dtype)
+        return eigen.leading(covariance, self.n_components, self.energy)
 
     def _forward(self, x: Tensor) -> Tensor:
         return (x.flatten(1) - self.mean) @ self.components

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import number, whole
 from sartorch.core.step import Step
 from sartorch.errors import InputError
@@ -23,6 +24,7 @@ class OverlapSelection(Step):
 
     Attributes:
         overlap: Of each feature.
+        kept: The positions of the features that are kept.
 
     >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
     >>> OverlapSelection().fit(x, [0, 0, 1, 1]).overlap
@@ -36,25 +38,41 @@ class OverlapSelection(Step):
 
     def __init__(self, max_overlap: float = 0.6, bins: int = 32, columns: Sequence[int] | None = None) -> None:
         super().__init__()
-        self.max_overlap, self.bins = number("max_overlap", max_overlap), whole("bins", bins, 2)
+        self.max_overlap = number("max_overlap", max_overlap)
+        self.bins = whole("bins", bins, least=2)
         self.columns = None if columns is None else [whole("columns", column, 0) for column in columns]
         self._declare("overlap", "kept")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         x = x.flatten(1)
-        if int(y.max()) != 1 or max(self.columns or [0]) >= x.shape[1]:
+        two_classes = int(y.max()) == 1
+        columns_exist = all(column < x.shape[1] for column in self.columns or [])
+        if not (two_classes and columns_exist):
             raise InputError(f"OverlapSelection needs two classes, and columns below {x.shape[1]}.")
-        low, high = x.sort(0).values[[len(x) // 100, -1 - len(x) // 100]]
-        index = ((x - low) / (high - low).clamp_min(1e-30) * self.bins).clamp(0, self.bins - 1).long()
-        shares = [
-            x.new_zeros(self.bins, x.shape[1]).scatter_add(0, own, torch.ones_like(own).to(x)) / len(own)
-            for own in (index[y == 0], index[y == 1])
-        ]
-        self.overlap = torch.minimum(shares[0], shares[1]).sum(0)
-        self.kept = y.new_tensor(self.columns) if self.columns else (self.overlap < self.max_overlap).nonzero()[:, 0]
-        if len(self.kept) == 0:
-            log.warning("No feature overlaps less than %g, so the best is kept. Raise max_overlap.", self.max_overlap)
-            self.kept = self.overlap.argmin()[None]
+        index = self._bin_of(x)
+        first = self._histograms(index[y == 0], like=x)
+        second = self._histograms(index[y == 1], like=x)
+        self.overlap = torch.minimum(first, second).sum(0)
+        self.kept = y.new_tensor(self.columns) if self.columns else self._least_overlapping()
+
+    def _bin_of(self, x: Tensor) -> Tensor:
+        """The bin of each value of ``[N, features]``. The outliers at both ends join the outermost bins."""
+        outliers = len(x) // 100  # 1% at each end
+        low, high = x.sort(0).values[[outliers, -1 - outliers]]
+        position = (x - low) / (high - low).clamp_min(numerics.TINY)
+        return (position * self.bins).clamp(0, self.bins - 1).long()
+
+    def _histograms(self, index: Tensor, like: Tensor) -> Tensor:
+        """``[bins, features]``: the share of the samples in each bin."""
+        counts = like.new_zeros(self.bins, index.shape[1]).scatter_add(0, index, like.new_ones(index.shape))
+        return counts / len(index)
+
+    def _least_overlapping(self) -> Tensor:
+        kept = (self.overlap < self.max_overlap).nonzero().squeeze(1)
+        if len(kept) > 0:
+            return kept
+        log.warning("No feature overlaps less than %g, so the best is kept. Raise max_overlap.", self.max_overlap)
+        return self.overlap.argmin()[None]
 
     def _forward(self, x: Tensor) -> Tensor:
         return x.flatten(1).index_select(1, self.kept)

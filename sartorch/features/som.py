@@ -15,6 +15,18 @@ from sartorch.errors import InputError
 from sartorch.features.lattice import Lattice
 
 MAX_MAP_VALUES = 1 << 29  #: nodes times the smaller of samples and pixels; 2 GB in float32
+_MAX_GRID_SIDE = 512  # far above any map in use
+
+# The paper gives no σ, so these are this library's defaults: wide enough at first to order the whole map, and in the
+# end narrow enough to part neighbouring samples.
+_FIRST_SIGMA = 0.25  # of the map's longer side
+_LAST_SIGMA = 0.4  # of the samples' spacing
+
+_TIE_IN_EPS = 16  # a margin: squared distances tie within so many roundings of a sample's squared length
+
+# Winners are sought for a run of samples at a time, whose distances stay in the cache.
+_RUN_VALUES = 1 << 20
+_LEAST_RUN = 16
 
 #: Takes the share of training that is done, a run of samples, and their distances ``[nodes, run]``, in which it sets
 #: to infinity the nodes that may not win.
@@ -24,9 +36,17 @@ Constraint = Callable[[float, slice, Tensor], None]
 def first_nearest(distances: Tensor, tolerance: Tensor, dim: int) -> Tensor:
     """``argmin`` of a matrix, but the first of those that tie within rounding, so that no summation order decides."""
     count = distances.shape[dim]
-    countdown = torch.arange(count, 0, -1, device=distances.device, dtype=distances.dtype).unsqueeze(1 - dim)
     excess = distances - (distances.amin(dim, keepdim=True) + tolerance)
-    return count - excess.le_(0).mul_(countdown).amax(dim).long()
+    tied = excess.le_(0)  # 1 or 0, in place
+    # Weighted by a countdown, the first of the ties is the largest.
+    countdown = torch.arange(count, 0, -1, device=distances.device, dtype=distances.dtype).unsqueeze(1 - dim)
+    return count - tied.mul_(countdown).amax(dim).long()
+
+
+def _falling(schedule: tuple[float, float], done: float) -> float:
+    """The value that goes geometrically from the first of ``schedule`` to the last, as ``done`` goes from 0 to 1."""
+    first, last = schedule
+    return first * (last / first) ** done
 
 
 class SOM(Step):
@@ -49,6 +69,7 @@ class SOM(Step):
 
     Attributes:
         umatrix: ``[rows, columns]``: each node's mean distance to its four neighbours.
+        winners: The number of each training sample's winner, counting row by row.
 
     >>> SOM(grid=5, epochs=3).fit(torch.rand(8, 4, 4)).umatrix.shape
     torch.Size([5, 5])
@@ -59,10 +80,10 @@ class SOM(Step):
     mean: Tensor
     basis: Tensor  # the centred samples in Gram space; empty in pixel space
     nodes: Tensor  # mixing weights, or centred images
-    lengths: Tensor
-    tolerance: Tensor
+    lengths: Tensor  # each node's squared length as a centred image
+    tolerance: Tensor  # within which squared distances tie
     umatrix: Tensor
-    winners: Tensor  # of the training samples
+    winners: Tensor
 
     def __init__(
         self,
@@ -76,52 +97,66 @@ class SOM(Step):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.grid, self.epochs = pair("grid", grid), whole("epochs", epochs)
-        if not 2 <= min(self.grid) <= max(self.grid) <= 512:
-            raise InputError(f"grid must have 2 to 512 nodes a side, got {grid!r}.")
+        self.grid = pair("grid", grid)
+        self.epochs = whole("epochs", epochs)
+        if min(self.grid) < 2 or max(self.grid) > _MAX_GRID_SIDE:
+            raise InputError(f"grid must have 2 to {_MAX_GRID_SIDE} nodes a side, got {grid!r}.")
         self.sigma = None if sigma is None else two_numbers("sigma", sigma)
-        self.learning_rate = two_numbers("learning_rate", learning_rate, 1)
-        self.torus, self.squared = bool(torus), bool(squared)
+        self.learning_rate = two_numbers("learning_rate", learning_rate, most=1)
+        self.torus = bool(torus)
+        self.squared = bool(squared)
         self.space = one_of("space", space, ("auto", "gram", "pixel"))
         self.seed = whole("seed", seed, 0)
         self._declare("mean", "basis", "nodes", "lengths", "tolerance", "umatrix", "winners")
 
     def prototypes(self) -> Tensor:
         """Each node's image: ``[rows, columns, ...]``."""
-        centred = self.nodes @ self.basis if self.basis.numel() else self.nodes
+        centred = self.nodes @ self.basis if self._in_gram() else self.nodes
         return (centred + self.mean).view(*self.grid, *self.fitted_input.shape[1:])
 
     def winner(self, x: Tensor) -> Tensor:
-        """The number of each sample's nearest node, counting row by row."""
+        """``[N]``: the number of the nearest node to each sample of ``x``, ``[N, ...]``, counting row by row."""
         x = x.detach().flatten(1) - self.mean
-        x = x @ self.basis.T if self.basis.numel() > 0 else x
-        return first_nearest(torch.addmm(self.lengths, x, self.nodes.T, alpha=-2), self.tolerance, 1)
+        if self._in_gram():
+            x = x @ self.basis.T
+        # Squared distances, less the sample's own squared length, which is the same for every node.
+        distances = torch.addmm(self.lengths, x, self.nodes.T, alpha=-2)
+        return first_nearest(distances, self.tolerance, dim=1)
 
     def organise(self, x: Tensor, constraint: Constraint | None = None) -> None:
-        """``fit`` for checked samples, with winners that a constraint may restrict."""
-        lattice, samples = Lattice(self.grid, self.torus, x), x.flatten(1)
-        count, nodes = len(x), math.prod(self.grid)
-        in_gram = count < samples.shape[1] if self.space == "auto" else self.space == "gram"
-        if nodes * (count if in_gram else samples.shape[1]) > MAX_MAP_VALUES:
-            raise InputError(f"A map of {nodes:,} nodes is too large for this data. Use a smaller grid, or PCA first.")
+        """``fit`` for checked samples, with winners that a constraint may restrict.
+
+        Args:
+            x: Finite floating-point samples ``[N, ...]``.
+            constraint: Called with the share of training that is done, a slice of the samples, and their distances
+                ``[nodes, samples]``, in which it sets to infinity the nodes that may not win.
+        """
+        lattice = Lattice(self.grid, self.torus, x)
+        samples = x.flatten(1)
+        in_gram = self._choose_gram(samples)
         self.mean = samples.mean(0)
         samples = samples - self.mean
-        self.tolerance = 16 * torch.finfo(x.dtype).eps * samples.square().sum(1).mean()
-        # `images` holds each node's dot products with the samples in Gram space, and its pixels otherwise.
-        values = gram(samples) if in_gram else samples
         self.basis = samples if in_gram else x.new_empty(0)
-        self.nodes, images = self._mixtures(values, in_gram)
-        widths = self.sigma or (max(self.grid) / 4, min(max(self.grid) / 4, 0.4 * max(1, math.sqrt(nodes / count))))
+        self.tolerance = _TIE_IN_EPS * torch.finfo(x.dtype).eps * samples.square().sum(1).mean()
+
+        # `values` describes each sample, and `images` each node: by its dot products with the samples in Gram space,
+        # and by its pixels otherwise. In pixel space `images` is `self.nodes` itself.
+        values = gram(samples) if in_gram else samples
+        self.nodes, images = self._mixtures(values)
+        sigmas = self.sigma or self._default_sigmas(len(samples))
         for epoch in track(range(self.epochs), "Organising"):
             done = epoch / max(1, self.epochs - 1)
             winners = self._winners(samples, images, done, constraint)
-            sigma, rate = (first * (last / first) ** done for first, last in (widths, self.learning_rate))
-            separable = lattice.separable(count, self.squared)
-            shares = lattice.shares(winners, sigma, self.squared) if in_gram or not separable else values
+            sigma = _falling(sigmas, done)
+            rate = _falling(self.learning_rate, done)
+            separable = lattice.separable(len(samples), self.squared)
+            if in_gram or not separable:
+                shares = lattice.shares(winners, sigma, self.squared)
             target = lattice.gaussian_mean(values, winners, sigma) if separable else shares @ values
             images.view(*self.grid, -1).lerp_(target.reshape(*self.grid, -1), rate)
             if in_gram:
                 self.nodes.lerp_(shares, rate)
+
         self.winners = self._winners(samples, images, 1.0, constraint)
         self.umatrix = self._umatrix(images)
         self._mark_fitted(x)
@@ -129,39 +164,72 @@ class SOM(Step):
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.organise(x)
 
-    def _mixtures(self, values: Tensor, in_gram: bool) -> tuple[Tensor, Tensor]:
-        rng, weights, images = generator(self.seed), [], []
-        for _ in range(self.grid[0]):
-            mix = torch.rand(self.grid[1], len(values), generator=rng, device="cpu").to(values)
+    def _in_gram(self) -> bool:
+        return self.basis.numel() > 0
+
+    def _choose_gram(self, samples: Tensor) -> bool:
+        """Whether to train in Gram space. A map that would be too large in the chosen space is refused."""
+        count, pixels = samples.shape
+        in_gram = count < pixels if self.space == "auto" else self.space == "gram"
+        nodes = math.prod(self.grid)
+        values_a_node = count if in_gram else pixels
+        if nodes * values_a_node > MAX_MAP_VALUES:
+            raise InputError(f"A map of {nodes:,} nodes is too large for this data. Use a smaller grid, or PCA first.")
+        return in_gram
+
+    def _default_sigmas(self, count: int) -> tuple[float, float]:
+        """The neighbourhood's first and last width for ``count`` samples."""
+        first = _FIRST_SIGMA * max(self.grid)
+        spacing = max(1, math.sqrt(math.prod(self.grid) / count))
+        return first, min(first, _LAST_SIGMA * spacing)
+
+    def _mixtures(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The first ``nodes`` and their images. A row of the map at a time: pixel space never holds all the weights."""
+        rows, columns = self.grid
+        rng = generator(self.seed)
+        weights, images = [], []
+        for _ in range(rows):
+            mix = torch.rand(columns, len(values), generator=rng, device="cpu").to(values)
             mix /= mix.sum(1, keepdim=True)
-            weights += [mix] * in_gram
             images.append(mix @ values)
+            if self._in_gram():
+                weights.append(mix)
         joined = torch.cat(images)
-        return torch.cat(weights) if in_gram else joined, joined
+        nodes = torch.cat(weights) if self._in_gram() else joined
+        return nodes, joined
 
     def _winners(self, samples: Tensor, images: Tensor, done: float, constraint: Constraint | None) -> Tensor:
+        """Each training sample's nearest node among those that the constraint allows. It also renews ``lengths``."""
         self.lengths = torch.linalg.vecdot(self.nodes, images)
-        winners, step = [], max(16, (1 << 20) // len(images))
-        for start in range(0, len(samples), step):
-            part = slice(start, start + step)
-            products = images[:, part] if self.basis.numel() else images @ samples[part].T
+        run = max(_LEAST_RUN, _RUN_VALUES // len(images))
+        winners = []
+        for start in range(0, len(samples), run):
+            part = slice(start, start + run)
+            products = images[:, part] if self._in_gram() else images @ samples[part].T
             distances = torch.add(self.lengths[:, None], products, alpha=-2)
             if constraint is not None:
                 constraint(done, part, distances)
-            winners.append(first_nearest(distances, self.tolerance, 0))
+            winners.append(first_nearest(distances, self.tolerance, dim=0))
         return torch.cat(winners)
 
     def _umatrix(self, images: Tensor) -> Tensor:
-        nodes, images = self.nodes.view(*self.grid, -1), images.view(*self.grid, -1)
-        total, neighbours = nodes.new_zeros(self.grid), nodes.new_zeros(self.grid)
+        nodes = self.nodes.view(*self.grid, -1)
+        images = images.view(*self.grid, -1)
+        total = nodes.new_zeros(self.grid)
+        neighbours = nodes.new_zeros(self.grid)
         for dim in (0, 1):
-            gaps = torch.linalg.vecdot(nodes - nodes.roll(1, dim), images - images.roll(1, dim)).clamp_min(0).sqrt()
-            linked = torch.ones_like(gaps)
+            # From each node to the one before it. The first has such a link only on a torus.
+            squared_gaps = torch.linalg.vecdot(nodes - nodes.roll(1, dim), images - images.roll(1, dim))
+            linked = torch.ones_like(squared_gaps)
             linked.select(dim, 0).fill_(self.torus)
-            total += gaps * linked + (gaps * linked).roll(-1, dim)
+            gaps = squared_gaps.clamp_min(0).sqrt() * linked
+            # A link counts for the nodes at both its ends.
+            total += gaps + gaps.roll(-1, dim)
             neighbours += linked + linked.roll(-1, dim)
         return total / neighbours
 
     def _forward(self, x: Tensor) -> Tensor:
+        _, columns = self.grid
         node = self.winner(x)
-        return torch.stack([torch.div(node, self.grid[1], rounding_mode="floor"), node % self.grid[1]], 1).to(x.dtype)
+        row = torch.div(node, columns, rounding_mode="floor")
+        return torch.stack([row, node % columns], 1).to(x.dtype)
