@@ -1,111 +1,123 @@
-"""The Lightning side of ``Trainer``."""
+"""Minimising an ``Objective`` with Lightning: the optimiser, early stopping, the best epoch and checkpoints."""
 
 import copy
 import hashlib
 import logging
 import math
-import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 from torchmetrics.aggregation import MeanMetric
 
 from sartorch.classify.layers import Dropout, Layer
-from sartorch.classify.training import Augment, Trainer
-from sartorch.core import distributed
-from sartorch.core.devices import generator, permutation
+from sartorch.classify.lightning_setup import placement, surroundings
+from sartorch.classify.objective import Objective, Share, bytes_of, seed_from
+from sartorch.core.devices import generator
 from sartorch.core.progress import track
-from sartorch.core.validation import rank_in_class
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_COLUMNS = _TRAINING_LOSS, _VALIDATION_LOSS, _VALIDATION_FIGURE = range(3)  # of the history
+_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+_MONITORED = "validation_loss"
+_NAME_DIGITS = 16  # of the digest, in a checkpoint's name
+
+
+def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
+    """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
+    device = objective.device
+    with surroundings():
+        task = _Task(settings, _trainable(network), objective, seed)
+        _run(task)
+    epochs_run = task.history[:, _TRAINING_LOSS].isfinite()
+    history = task.history[epochs_run].to(device)
+    if len(history) == 0 or not bool(task.best.isfinite().all()):
+        raise InputError("Training diverged. Lower trainer.learning_rate, or scale the network's input.")
+    nn.utils.vector_to_parameters(task.best, task.network.parameters())
+    network.load_state_dict(task.network.state_dict())
+    return history
+
 
 class _Task(lightning.LightningModule):
-    """Holds the data on the device and cuts batches itself.
+    """What Lightning runs. Its batches are mere step numbers, which the objective turns into losses."""
 
-    A batch and its augmentation depend on the seed, the epoch and the step alone. So a run that was resumed, or shared
-    among processes, gives the weights of one that was not.
-    """
+    history: Tensor  # a row for each epoch, NaN until it has run
+    best: Tensor  # the weights of the epoch to keep, as one vector
 
-    history: Tensor
-    best: Tensor
-
-    def __init__(
-        self, plan: Trainer, network: nn.Module, x: Tensor, y: Tensor, seed: int, augment: Augment | None
-    ) -> None:
+    def __init__(self, settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> None:
         super().__init__()
-        self.plan, self.network, self.seed, self.augment = plan.settings(), network, seed, augment
-        order = permutation(len(x), seed, x.device)
-        held = rank_in_class(y[order]) < (plan.validation_fraction * y.bincount()).long()[y[order]]
-        self.data = {"x": x, "y": y, "train": order[~held], "validation": order[held]}
-        self.steps = {part: math.ceil(len(self.data[part]) / plan.batch_size) for part in ("train", "validation")}
+        self.settings = settings
+        self.network = network
+        self.objective = objective
+        self.seed = seed
+        self.validates = objective.validation_steps > 0
         self.dropouts = [layer for layer in network.modules() if isinstance(layer, Dropout)]
-        self.epochs = max(plan.max_epochs, math.ceil(plan.min_steps / self.steps["train"]))
-        self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in range(3))
-        self.register_buffer("history", x.new_full((self.epochs, 3), torch.nan))
-        self.register_buffer("best", nn.utils.parameters_to_vector(network.parameters()).detach())
+        self.epochs = max(settings["max_epochs"], math.ceil(settings["min_steps"] / objective.training_steps))
+        self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in _COLUMNS)
+        history = torch.full((self.epochs, len(_COLUMNS)), torch.nan, dtype=objective.dtype, device=objective.device)
+        self.register_buffer("history", history)
+        self.register_buffer("best", self._weights())
 
     def on_fit_start(self) -> None:
-        self.data = {name: values.to(self.device) for name, values in self.data.items()}
+        self.objective.move_to(self.device)
 
     def on_train_start(self) -> None:
-        losses = self.history[: self.current_epoch, 1]
-        if self.steps["validation"] and len(losses) and len(losses) - 1 - int(losses.argmin()) >= self.plan["patience"]:
+        if not self.validates or self.current_epoch == 0:
+            return
+        losses = self.history[: self.current_epoch, _VALIDATION_LOSS]
+        epochs_since_best = len(losses) - 1 - int(losses.argmin())
+        if epochs_since_best >= self.settings["patience"]:
             self.trainer.should_stop = True  # the checkpoint is of a run that had stopped early
 
-    def on_train_epoch_start(self) -> None:
-        members = self.data["train"]
-        self.order = members[permutation(len(members), hash((self.seed, self.current_epoch)) % 2**63, self.device)]
-
     def training_step(self, step: int) -> Tensor:
-        rng = generator(hash((self.seed, self.current_epoch, step)) % 2**63)
-        x, y = self._batch(self.order.tensor_split(self.steps["train"])[step], rng)
+        rng = generator(seed_from(self.seed, self.current_epoch, step))
         for dropout in self.dropouts:
             dropout.rng = rng
-        mine = slice(self.global_rank, None, self.trainer.world_size)
-        loss = cross_entropy(self.network(x[mine]), y[mine], reduction="sum") * (self.trainer.world_size / len(x))
-        self.means[0].update(loss.detach())
+        share = Share(self.global_rank, self.trainer.world_size)
+        loss = self.objective.training_loss(self.network, self.current_epoch, step, rng, share)
+        self.means[_TRAINING_LOSS].update(loss.detach())
         return loss
 
     def validation_step(self, step: int) -> None:
-        x, y = self._batch(self.data["validation"].tensor_split(self.steps["validation"])[step], None)
-        logits = self.network(x)
-        self.means[1].update(cross_entropy(logits, y), len(x))
-        self.means[2].update((logits.argmax(1) == y).float().mean(), len(x))
+        result = self.objective.validate(self.network, step)
+        self.means[_VALIDATION_LOSS].update(result.loss, result.samples)
+        self.means[_VALIDATION_FIGURE].update(result.figure, result.samples)
 
     def on_train_epoch_end(self) -> None:
-        row = self.history[self.current_epoch]
-        for column, mean in enumerate(self.means[: 3 if self.steps["validation"] else 1]):
-            row[column] = mean.compute()
-            mean.reset()
-        if self.steps["validation"]:
-            self.log("validation_loss", row[1].clone())
-        if not self.steps["validation"] or row[1] <= self.history[: self.current_epoch + 1, 1].min():
-            self.best.copy_(nn.utils.parameters_to_vector(self.network.parameters()).detach())
+        for column in _COLUMNS if self.validates else [_TRAINING_LOSS]:
+            self.history[self.current_epoch, column] = self.means[column].compute()
+            self.means[column].reset()
+        losses = self.history[: self.current_epoch + 1, _VALIDATION_LOSS]
+        if self.validates:
+            self.log(_MONITORED, losses[-1].clone())
+        if not self.validates or losses[-1] <= losses.min():
+            self.best.copy_(self._weights())
 
     def configure_optimizers(self) -> Any:
-        rate, decay = self.plan["learning_rate"], self.plan["weight_decay"]
-        optimizer = torch.optim.AdamW(self.network.parameters(), rate, weight_decay=decay, fused=True)
-        last = self.epochs * self.steps["train"]
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(1, (step + 1) / (0.03 * last)) * (1 + math.cos(math.pi * step / last)) / 2
+        optimizer = torch.optim.AdamW(
+            self.network.parameters(),
+            self.settings["learning_rate"],
+            weight_decay=self.settings["weight_decay"],
+            fused=True,
         )
+        steps = self.epochs * self.objective.training_steps
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate_factor(step, steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
-    def _batch(self, members: Tensor, rng: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        x = self.data["x"][members]
-        return (x if self.augment is None else self.augment(x, rng)), self.data["y"][members]
+    def _weights(self) -> Tensor:
+        return nn.utils.parameters_to_vector(self.network.parameters()).detach()
+
+
+def _rate_factor(step: int, steps: int) -> float:
+    """The share of the highest learning rate at ``step`` of ``steps``: a linear rise, times a falling cosine."""
+    rise = min(1, (step + 1) / (_WARM_UP * steps))
+    fall = (1 + math.cos(math.pi * step / steps)) / 2
+    return rise * fall
 
 
 class _Epochs(Callback):
@@ -121,41 +133,38 @@ class _Epochs(Callback):
         del self.bar
 
 
-def train(plan: Trainer, network: nn.Module, x: Tensor, y: Tensor, seed: int, augment: Augment | None) -> Tensor:
-    """See ``Trainer.fit``."""
-    with _surroundings():
-        task = _Task(plan, _trainable(network), x, y, seed, augment)
-        callbacks: list[Callback] = [_Epochs()]
-        if task.steps["validation"]:
-            callbacks.append(EarlyStopping("validation_loss", patience=plan.patience, check_on_train_epoch_end=True))
-        resume = None
-        if plan.checkpoints is not None:
-            last = Path(plan.checkpoints) / f"{_identity(task)}.ckpt"
-            callbacks.append(
-                ModelCheckpoint(last.parent, last.stem, save_on_train_epoch_end=True, enable_version_counter=False)
-            )
-            if last.exists():
-                log.info("Resuming from %s.", resume := last)
-        trainer = lightning.Trainer(
-            **_placement(plan, x.device),
-            precision="64-true" if x.dtype == torch.float64 else "32-true",
-            max_epochs=task.epochs,
-            callbacks=callbacks,
-            enable_checkpointing=plan.checkpoints is not None,
-            logger=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            use_distributed_sampler=False,
+def _run(task: _Task) -> None:
+    """Have Lightning run the task, from its checkpoint if there is one."""
+    settings = task.settings
+    objective = task.objective
+    callbacks: list[Callback] = [_Epochs()]
+    if task.validates:
+        callbacks.append(EarlyStopping(_MONITORED, patience=settings["patience"], check_on_train_epoch_end=True))
+    resume_from = None
+    if settings["checkpoints"] is not None:
+        path = Path(settings["checkpoints"]) / f"{_checkpoint_name(task)}.ckpt"
+        callbacks.append(
+            ModelCheckpoint(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
         )
-        steps = [list(range(task.steps[part])) or None for part in ("train", "validation")]
-        trainer.fit(task, steps[0], steps[1], ckpt_path=resume)
-    history = task.history[task.history[:, 0].isfinite()].to(x.device)
-    if len(history) == 0 or not bool(task.best.isfinite().all()):
-        raise InputError("Training diverged. Lower trainer.learning_rate, or scale the network's input.")
-    nn.utils.vector_to_parameters(task.best, task.network.parameters())
-    network.load_state_dict(task.network.state_dict())
-    return history
+        if path.exists():
+            log.info("Resuming from %s.", path)
+            resume_from = path
+    trainer = lightning.Trainer(
+        **placement(settings["devices"], objective.device),
+        precision="64-true" if objective.dtype == torch.float64 else "32-true",
+        max_epochs=task.epochs,
+        callbacks=callbacks,
+        enable_checkpointing=settings["checkpoints"] is not None,
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        use_distributed_sampler=False,
+    )
+    # Lists, because Lightning's spawn launcher cannot rebuild a range.
+    training_steps = list(range(objective.training_steps))
+    validation_steps = list(range(objective.validation_steps)) if task.validates else None
+    trainer.fit(task, training_steps, validation_steps, ckpt_path=resume_from)
 
 
 def _trainable(network: nn.Module) -> nn.Module:
@@ -163,50 +172,16 @@ def _trainable(network: nn.Module) -> nn.Module:
     network = copy.deepcopy(network).train()
     for layer in network.modules():
         if isinstance(layer, Layer):
-            layer.weight, layer.bias = nn.Parameter(layer.weight), nn.Parameter(layer.bias)
+            layer.weight = nn.Parameter(layer.weight)
+            layer.bias = nn.Parameter(layer.bias)
     return network
 
 
-def _placement(plan: Trainer, device: torch.device) -> dict[str, Any]:
-    accelerator: dict[str, Any] = {"accelerator": device.type}
-    if (processes := distributed.place()[1]) > 1:
-        local = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
-        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment(), broadcast_buffers=False)
-        return accelerator | {"strategy": strategy, "devices": local, "num_nodes": processes // local}
-    # Naming the environment keeps Lightning from taking over a SLURM job that a sweep started.
-    accelerator["plugins"] = [LightningEnvironment()]
-    if plan.devices == 1:
-        return accelerator | {"devices": [device.index or 0] if device.type == "cuda" else 1}
-    if device.type == "cuda" and plan.devices > torch.cuda.device_count():
-        raise InputError(f"trainer.devices is {plan.devices}, and torch sees {torch.cuda.device_count()} GPUs.")
-    # Spawned, because Lightning's default would run sys.argv again: the subcommand, and a whole sweep with it.
-    return accelerator | {
-        "strategy": DDPStrategy(start_method="spawn", broadcast_buffers=False),
-        "devices": plan.devices,
-    }
-
-
-def _identity(task: _Task) -> str:
+def _checkpoint_name(task: _Task) -> str:
     """A name for this training alone, so that repeats and sweeps can share a checkpoint folder."""
-    settings = {name: value for name, value in task.plan.items() if name not in ("devices", "checkpoints")}
+    settings = {name: value for name, value in task.settings.items() if name not in ("devices", "checkpoints")}
     digest = hashlib.sha256(repr((settings, task.seed, task.network)).encode())
-    for values in (task.data["x"], task.data["y"], task.best):
-        digest.update(values.cpu().contiguous().numpy().data)
-    return digest.hexdigest()[:16]
-
-
-@contextmanager
-def _surroundings() -> Iterator[None]:
-    """Gradients on, the CPU as the default device, and none of Lightning's advice."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with on_cpu, torch.enable_grad(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning|torchmetrics")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+    for part in task.objective.fingerprint():
+        digest.update(part)
+    digest.update(bytes_of(task.best))  # still the first weights
+    return digest.hexdigest()[:_NAME_DIGITS]

@@ -1,18 +1,15 @@
 """How a network is trained. The work is in ``lightning_loop``, which is imported only then."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor, nn
 
+from sartorch.classify.cross_entropy import Augment, CrossEntropy
+from sartorch.classify.objective import Objective
 from sartorch.core.checks import number, whole
 from sartorch.core.component import Component
 
-Augment = Callable[[Tensor, torch.Generator | None], Tensor]
-
 
 class Trainer(Component):
-    """Trains any network that maps samples to class logits, through Lightning, with AdamW and a cosine schedule.
+    """Trains any network through Lightning, with AdamW and a cosine schedule.
 
     Args:
         max_epochs: Passes over the data, at most.
@@ -51,11 +48,29 @@ class Trainer(Component):
         self.checkpoints = None if checkpoints is None else str(checkpoints)
 
     def fit(self, network: nn.Module, x: Tensor, y: Tensor, seed: int = 0, augment: Augment | None = None) -> Tensor:
-        """Train ``network`` in place, and return each epoch's training loss, validation loss and accuracy.
+        """Train a classifier in place, and return each epoch's training loss, validation loss and accuracy.
 
-        ``augment(batch, generator)`` prepares each batch. It gets no generator for validation, and should then
-        change nothing at random.
+        Args:
+            network: Maps a batch of samples to class logits.
+            x: The samples ``[N, ...]``. Training runs on their device and in their precision.
+            y: Their classes, numbered from 0.
+            seed: For the validation samples, the batches, the augmentation and the dropout.
+            augment: ``augment(batch, generator)`` prepares each batch. It gets no generator for validation, and
+                should then change nothing at random.
+        """
+        objective = CrossEntropy(x, y, self.batch_size, self.validation_fraction, seed, augment)
+        return self.minimise(network, objective, seed)
+
+    def minimise(self, network: nn.Module, objective: Objective, seed: int = 0) -> Tensor:
+        """Train any network in place, and return each epoch's training loss, validation loss and validation figure.
+
+        Args:
+            network: What ``objective`` calls.
+            objective: A ``sartorch.classify.objective.Objective``, which makes the batches and the loss. It is for
+                the objective to follow ``batch_size`` and ``validation_fraction``.
+            seed: For the generator that each step hands to the objective and to the dropout.
         """
         from sartorch.classify.lightning_loop import train
 
-        return train(self, network, x, y, seed, augment)
+        whole("An objective's training_steps", objective.training_steps)
+        return train(self.settings(), network, objective, seed)
