@@ -3,14 +3,18 @@
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.layers import Convolution, Dropout
+from sartorch.classify.layers import LECUN_GAIN, Convolution, Dropout
 from sartorch.classify.training import Trainer
 from sartorch.core.checks import whole
 from sartorch.core.devices import generator
 from sartorch.core.step import Classifier, check_step
 from sartorch.preprocess.crop import centre_crop
 
-_SIDE = 88
+# The sizes are the paper's.
+_SIDE = 88  # of the input, which the layers bring down to one pixel
+_STAGES = ((16, 5), (32, 5), (64, 6), (128, 5))  # each hidden convolution's channels and kernel side
+_LAST_KERNEL = 3
+_DROPOUT = 0.5
 
 
 class AConvNet(Classifier):
@@ -20,8 +24,11 @@ class AConvNet(Classifier):
     on random 88 × 88 crops of its input and is tested on the middle one, so a larger input teaches it larger shifts.
 
     Args:
-        trainer: How to train it.
+        trainer: How to train it. By default 60 epochs, and at least 600 steps, with nothing held out.
         seed: For the first weights, the batches, the crops and the dropout.
+
+    Attributes:
+        history: Each epoch's training loss, validation loss and validation accuracy.
     """
 
     takes_images = True
@@ -31,33 +38,53 @@ class AConvNet(Classifier):
 
     def __init__(self, trainer: Trainer | None = None, seed: int = 0) -> None:
         super().__init__()
-        default = Trainer(60, 32, 0.001, 0.05, validation_fraction=0, min_steps=600)
-        self.trainer, self.seed = check_step("trainer", trainer or default, Trainer), whole("seed", seed, 0)
-        pooled = [m for _ in range(3) for m in (Convolution(), nn.MaxPool2d(2), nn.ReLU())]  # the two commute
-        self.network = nn.Sequential(*pooled, Convolution(), nn.ReLU(), Dropout(0.5), Convolution(), nn.Flatten())
+        default = Trainer(
+            max_epochs=60, batch_size=32, learning_rate=0.001, weight_decay=0.05, validation_fraction=0, min_steps=600
+        )
+        self.trainer = check_step("trainer", trainer or default, Trainer)
+        self.seed = whole("seed", seed, 0)
+        pooled: list[nn.Module] = []
+        for _ in _STAGES[:-1]:
+            pooled += [Convolution(), nn.MaxPool2d(2), nn.ReLU()]  # the last two commute, and this order is cheaper
+        self.network = nn.Sequential(*pooled, Convolution(), nn.ReLU(), Dropout(_DROPOUT), Convolution(), nn.Flatten())
         self._declare("history")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        shapes = [(16, 1, 5, 5), (32, 16, 5, 5), (64, 32, 6, 6), (128, 64, 5, 5), (int(y.max()) + 1, 128, 3, 3)]
+        classes = int(y.max()) + 1
         rng = generator(self.seed)
-        for layer, shape in zip((m for m in self.network if isinstance(m, Convolution)), shapes, strict=True):
-            layer.start(shape, 1, rng, x)
-        x = centre_crop(x, max(_SIDE, x.shape[1]), max(_SIDE, x.shape[2]))
+        layers = [module for module in self.network if isinstance(module, Convolution)]
+        inputs = 1
+        for layer, (outputs, kernel) in zip(layers, [*_STAGES, (classes, _LAST_KERNEL)], strict=True):
+            layer.start((outputs, inputs, kernel, kernel), LECUN_GAIN, rng, x)
+            inputs = outputs
+        x = centre_crop(x, max(_SIDE, x.shape[1]), max(_SIDE, x.shape[2]))  # pads chips that are too small
         self.history = self.trainer.fit(self.network, x, y, self.seed, _crops)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.network(_standardised(centre_crop(x, 88, 88)))
+        return self.network(_middle(x))
 
 
 def _standardised(x: Tensor) -> Tensor:
+    """``[N, 1, H, W]``: each chip with mean 0 and variance 1."""
+    tiny = 1e-30  # a guard against division by zero, for a blank chip
     x = x - x.mean((1, 2), keepdim=True)
-    return (x * (x.square().mean((1, 2), keepdim=True) + 1e-30).rsqrt())[:, None]
+    variance = x.square().mean((1, 2), keepdim=True)
+    return (x * (variance + tiny).rsqrt())[:, None]
+
+
+def _middle(x: Tensor, side: int = _SIDE) -> Tensor:
+    """The network's input when it is tested."""
+    return _standardised(centre_crop(x, side, side))
 
 
 def _crops(x: Tensor, rng: torch.Generator | None) -> Tensor:
+    """The network's input when it is trained: a random crop of each chip, or without ``rng`` the middle one."""
     from torchvision.transforms.v2.functional import center_crop, crop
 
     if rng is None:
         return _standardised(center_crop(x, [_SIDE]))
-    tops, lefts = (torch.randint(side - _SIDE + 1, (len(x),), generator=rng).tolist() for side in x.shape[1:])
-    return _standardised(torch.stack([crop(*where, _SIDE, _SIDE) for where in zip(x, tops, lefts, strict=True)]))
+    count, height, width = x.shape
+    tops = torch.randint(height - _SIDE + 1, (count,), generator=rng).tolist()
+    lefts = torch.randint(width - _SIDE + 1, (count,), generator=rng).tolist()
+    crops = [crop(chip, top, left, _SIDE, _SIDE) for chip, top, left in zip(x, tops, lefts, strict=True)]
+    return _standardised(torch.stack(crops))

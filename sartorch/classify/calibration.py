@@ -12,7 +12,11 @@ from sartorch.core.validation import rank_in_class
 
 log = logging.getLogger(__name__)
 
-_MOST_HELD, _MOST_KEPT = 2000, 10_000  # one number needs no more, and a large set is not copied
+_MOST_HELD = 2000  # samples to find the temperature on: one number needs no more
+_MOST_KEPT = 10_000  # samples for the fit without them, so that a large set is not copied
+_SEARCH_RANGE = (1e-3, 1e3)  # of the sharpness, in units of one over the scores' spread
+_BISECTIONS = 40  # they narrow that range to well below float32's precision
+_LEAST_SPREAD = 1e-30  # a guard against division by zero, for scores that are all equal
 
 
 class Calibrated(Wrapper):
@@ -28,8 +32,8 @@ class Calibrated(Wrapper):
         seed: For drawing them.
     """
 
-    sharpness: Tensor
-    threshold: Tensor
+    sharpness: Tensor  # 1 / T
+    threshold: Tensor  # the probability that goes with reject_rate
 
     def __init__(
         self, classifier: Step, reject_rate: float = 0.0, validation_fraction: float = 0.2, seed: int = 0
@@ -41,38 +45,54 @@ class Calibrated(Wrapper):
         self._declare("sharpness", "threshold")
 
     def unknown_below(self) -> float | None:
+        """The best probability under which the answer is ``unknown``; None if ``reject_rate`` is 0."""
         return float(self.threshold) if self.reject_rate > 0 else None
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        order, counts = permutation(len(x), self.seed, x.device), y.bincount()
-        share = min(self.validation_fraction, _MOST_HELD / len(x))
-        place = rank_in_class(y[order]) - torch.minimum((share * counts).ceil(), counts - 1)[y[order]]
-        held, kept = (
-            order[place < 0],
-            order[(place >= 0) & (place < (counts * (_MOST_KEPT / len(x)))[y[order]])].sort().values,
-        )
+        def azimuths(members: Tensor) -> Tensor | None:
+            return None if azimuth is None else azimuth[members]
+
+        order = permutation(len(x), self.seed, x.device)
+        held, kept = self._split(order, y)
         if len(held):
-            self.classifier.fit(x[kept], y[kept], None if azimuth is None else azimuth[kept])
-            scores = self.classifier(x[held], None if azimuth is None else azimuth[held])
+            self.classifier.fit(x[kept], y[kept], azimuths(kept))
+            scores = self.classifier(x[held], azimuths(held))
         self.classifier.fit(x, y, azimuth)
         if not len(held):
             log.warning("With one sample a class none can be held out, so the probabilities are too confident.")
-            held, scores = order, self.classifier(x[order], None if azimuth is None else azimuth[order])
+            held = order
+            scores = self.classifier(x[held], azimuths(held))
         self.sharpness = _likeliest_sharpness(scores.double(), y[held]).to(x.dtype)
-        self.threshold = (self.sharpness * scores).softmax(1).amax(1).quantile(self.reject_rate)
+        best_probabilities = (self.sharpness * scores).softmax(1).amax(1)
+        self.threshold = best_probabilities.quantile(self.reject_rate)
+
+    def _split(self, order: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The samples to hold out, which are each class's first in ``order``, and those to fit on meanwhile."""
+        counts = y.bincount()
+        held_share = min(self.validation_fraction, _MOST_HELD / len(y))
+        held_of_class = torch.minimum((held_share * counts).ceil(), counts - 1)  # one is always left to fit on
+        kept_of_class = counts * (_MOST_KEPT / len(y))
+        labels = y[order]
+        place = rank_in_class(labels) - held_of_class[labels]  # counted from the class's first that is not held
+        held = order[place < 0]
+        kept = order[(place >= 0) & (place < kept_of_class[labels])]
+        return held, kept.sort().values
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         return (self.sharpness * self.classifier(x, azimuth)).softmax(1)
 
 
 def _likeliest_sharpness(scores: Tensor, y: Tensor) -> Tensor:
-    """Bisect on the likelihood's slope. As Platt does, allow one error in n + 2, to keep the optimum finite."""
-    doubt = 1 / (len(y) + 2)
-    wanted = ((1 - doubt) * scores.gather(1, y[:, None])[:, 0] + doubt * scores.mean(1)).mean()
-    unit = 1 / scores.std(1).mean().clamp_min(1e-30)
-    low, high = 1e-3 * unit, 1e3 * unit
-    for _ in range(40):
+    """Bisect on the likelihood's slope, which is zero where the expected score is that of the true classes."""
+    doubt = 1 / (len(y) + 2)  # as Platt does, allow one error in n + 2, to keep the optimum finite
+    true_scores = scores.gather(1, y[:, None])[:, 0]
+    wanted = ((1 - doubt) * true_scores + doubt * scores.mean(1)).mean()
+    unit = 1 / scores.std(1).mean().clamp_min(_LEAST_SPREAD)
+    low, high = (end * unit for end in _SEARCH_RANGE)
+    for _ in range(_BISECTIONS):
         middle = (low * high).sqrt()
-        too_sharp = ((middle * scores).softmax(1) * scores).sum(1).mean() > wanted
-        low, high = torch.where(too_sharp, low, middle), torch.where(too_sharp, middle, high)
+        expected = ((middle * scores).softmax(1) * scores).sum(1).mean()
+        too_sharp = expected > wanted
+        low = torch.where(too_sharp, low, middle)
+        high = torch.where(too_sharp, middle, high)
     return low

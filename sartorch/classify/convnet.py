@@ -5,11 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.layers import Convolution, Dense
+from sartorch.classify.layers import HE_GAIN, Convolution, Dense
 from sartorch.classify.training import Trainer
 from sartorch.core.checks import whole
 from sartorch.core.devices import generator
 from sartorch.core.step import Classifier, check_step
+
+_KERNEL = 3
+_HIDDEN_UNITS = 64  # between the two dense layers
+_LEAST_DEVIATION = 1e-20  # a guard against division by zero, for blank chips
 
 
 class ConvNet(Classifier):
@@ -21,8 +25,11 @@ class ConvNet(Classifier):
     Args:
         channels: Of each stage.
         flips: Train on chips that are mirrored at random along either axis.
-        trainer: How to train it.
+        trainer: How to train it. By default 24 epochs, and at least 1200 steps, with nothing held out.
         seed: For the first weights, the batches and the flips.
+
+    Attributes:
+        history: Each epoch's training loss, validation loss and validation accuracy.
     """
 
     takes_images = True
@@ -38,36 +45,51 @@ class ConvNet(Classifier):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.channels, self.flips = [whole("channels", count) for count in channels], bool(flips)
-        self.trainer = check_step(
-            "trainer", trainer or Trainer(24, 128, 0.004, 0.1, validation_fraction=0, min_steps=1200), Trainer
+        self.channels = [whole("channels", count) for count in channels]
+        self.flips = bool(flips)
+        default = Trainer(
+            max_epochs=24, batch_size=128, learning_rate=0.004, weight_decay=0.1, validation_fraction=0, min_steps=1200
         )
+        self.trainer = check_step("trainer", trainer or default, Trainer)
         self.seed = whole("seed", seed, 0)
-        stages = [m for index in range(len(channels)) for m in (Convolution(2 - index % 2, 1), nn.ReLU(inplace=True))]
+        stages: list[nn.Module] = []
+        for index in range(len(channels)):
+            stride = 2 if index % 2 == 0 else 1
+            stages += [Convolution(stride, padding=_KERNEL // 2), nn.ReLU(inplace=True)]
         self.network = nn.Sequential(*stages, nn.Flatten(), Dense(), nn.ReLU(), Dense())
         self._declare("history", "levels")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        rng, self.levels = generator(self.seed), torch.stack([x.mean(), x.std().clamp_min(1e-20)])
+        self.levels = torch.stack([x.mean(), x.std().clamp_min(_LEAST_DEVIATION)])
         x = self._scaled(x)
-        widths, probe = iter([*self.channels, 64, int(y.max()) + 1]), x[:1]
-        for layer in self.network:
-            if isinstance(layer, Convolution | Dense):
-                layer.start((next(widths), probe.shape[1], *[3] * (probe.dim() - 2)), 2, rng, x)
-            probe = layer(probe)
+        self._start_layers(x[:1], classes=int(y.max()) + 1)
         self.history = self.trainer.fit(self.network, x, y, self.seed, _mirror if self.flips else None)
 
+    def _start_layers(self, probe: Tensor, classes: int) -> None:
+        """Draw the first weights. One sample, ``probe``, is passed along to show each layer the size of its input."""
+        rng = generator(self.seed)
+        outputs = iter([*self.channels, _HIDDEN_UNITS, classes])
+        for layer in self.network:
+            if isinstance(layer, Convolution):
+                layer.start((next(outputs), probe.shape[1], _KERNEL, _KERNEL), HE_GAIN, rng, probe)
+            elif isinstance(layer, Dense):
+                layer.start((next(outputs), probe.shape[1]), HE_GAIN, rng, probe)
+            probe = layer(probe)
+
     def _scaled(self, x: Tensor) -> Tensor:
-        return ((x - self.levels[0]) / self.levels[1])[:, None]
+        mean = self.levels[0]
+        deviation = self.levels[1]
+        return ((x - mean) / deviation)[:, None]
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.network(self._scaled(x))
 
 
 def _mirror(x: Tensor, rng: torch.Generator | None) -> Tensor:
-    if rng is not None:
-        for dim in (2, 3):
-            x = torch.where(
-                torch.rand(len(x), 1, 1, 1, generator=rng, dtype=torch.float32).to(x.device) < 0.5, x.flip(dim), x
-            )
+    """Flip half of ``[N, 1, H, W]`` upside down and, drawn anew, half of it left to right."""
+    if rng is None:
+        return x
+    for dim in (2, 3):
+        draws = torch.rand(len(x), 1, 1, 1, generator=rng, dtype=torch.float32).to(x.device)
+        x = torch.where(draws < 0.5, x.flip(dim), x)
     return x

@@ -5,6 +5,7 @@ import logging
 import torch
 from torch import Tensor
 
+from sartorch.classify.margins import margins
 from sartorch.core.checks import number, whole
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import held_out_scores
@@ -29,16 +30,16 @@ class FalseAlarmRate(Wrapper):
 
     def __init__(self, classifier: Step, pfa: float = 0.001, folds: int = 5) -> None:
         super().__init__(classifier)
-        self.pfa, self.folds = number("pfa", pfa, 0, 1), whole("folds", folds, 2)
+        self.pfa = number("pfa", pfa, 0, 1)
+        self.folds = whole("folds", folds, 2)
         self._declare("threshold")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        if int(y.max()) != 1:
-            raise InputError(
-                f"A false-alarm rate needs two classes, and there are {int(y.max()) + 1}. Leave pfa unset."
-            )
+        classes = int(y.max()) + 1
+        if classes != 2:
+            raise InputError(f"A false-alarm rate needs two classes, and there are {classes}. Leave pfa unset.")
         scores = held_out_scores(self.classifier, x, y, azimuth, self.folds)
-        clutter = (scores[:, 1] - scores[:, 0])[y == 0].sort(descending=True).values
+        clutter = margins(scores)[y == 0].sort(descending=True).values
         # A new sample exceeds the k-th highest of n with probability k / (n + 1).
         rank = int(self.pfa * (len(clutter) + 1))
         if rank < 1:
@@ -47,6 +48,5 @@ class FalseAlarmRate(Wrapper):
         self.classifier.fit(x, y, azimuth)
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        scores = self.classifier(x, azimuth)
-        margin = (scores[:, 1] - scores[:, 0] - self.threshold) / 2
-        return torch.stack([-margin, margin], 1)
+        half = (margins(self.classifier(x, azimuth)) - self.threshold) / 2
+        return torch.stack([-half, half], 1)

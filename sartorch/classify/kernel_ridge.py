@@ -26,14 +26,15 @@ class KernelRidge(Classifier):
     ) -> None:
         super().__init__()
         self.ridge = Ridge(alpha, gamma, max_exact, landmarks, seed)
-        vars(self).update(self.ridge.settings())
+        vars(self).update(self.ridge.settings())  # a component keeps each argument under its own name
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         counts = y.bincount().to(x.dtype)
+        indicators = y[:, None] == torch.arange(len(counts), device=x.device)
         # Fisher's coding, one over the root of the class's size, keeps a small class from losing every close call.
-        targets = (y[:, None] == torch.arange(len(counts), device=x.device)) * (counts.mean() / counts).sqrt()
+        targets = indicators * (counts.mean() / counts).sqrt()
         self.ridge.solve(x.flatten(1), targets - targets.mean(0))
 
     def _forward(self, x: Tensor) -> Tensor:
         scores = self.ridge(x.flatten(1))
-        return scores + 1 / scores.shape[1]
+        return scores + 1 / scores.shape[1]  # the targets' mean that fit took off, were the classes of one size

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from sartorch.core.component import Component
 
+LECUN_GAIN = 1  #: of the first weights: it keeps a signal's variance through a linear layer
+HE_GAIN = 2  #: and this through a layer with a ReLU, which zeroes half of it
+
 
 class Layer(Component):
     """A weight and a bias, shaped when training starts."""
@@ -19,10 +22,13 @@ class Layer(Component):
         self._declare("weight", "bias")
 
     def start(self, shape: tuple[int, ...], gain: float, rng: torch.Generator, like: Tensor) -> None:
-        """Draw weights ``[outputs, inputs, ...]`` of variance ``gain`` over the inputs to a unit."""
-        self.weight = (torch.randn(shape, generator=rng, device="cpu") * math.sqrt(gain / math.prod(shape[1:]))).to(
-            like
-        )
+        """Draw weights ``[outputs, inputs, ...]`` of variance ``gain`` over the inputs to a unit.
+
+        They take the type and device of ``like``. The bias starts at zero.
+        """
+        inputs = math.prod(shape[1:])
+        weight = torch.randn(shape, generator=rng, device="cpu") * math.sqrt(gain / inputs)
+        self.weight = weight.to(like)
         self.bias = like.new_zeros(shape[0])
 
 
@@ -38,7 +44,8 @@ class Convolution(Layer):
 
     def __init__(self, stride: int = 1, padding: int = 0) -> None:
         super().__init__()
-        self.stride, self.padding = stride, padding
+        self.stride = stride
+        self.padding = padding
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight.to(memory_format=torch.channels_last)

@@ -7,6 +7,11 @@ from sartorch.core.checks import number
 from sartorch.core.products import require_gram_fits, scatter
 from sartorch.core.step import Classifier
 
+# This share of each feature's variance keeps a singular covariance solvable (duplicates, one chip a class), and is too
+# small to move any other.
+_RIDGE = 1e-9
+_CONSTANT_VARIANCE = 1e9  # stands in for that of a feature that never varies, whose ridge is then 1
+
 
 class LDA(Classifier):
     """Gaussian classes with one covariance ``Γ``. Scores are ``mᵀΓ⁻¹(x - m/2) + ln P``, so softmax gives posteriors.
@@ -38,11 +43,13 @@ class LDA(Classifier):
         variance = centred.square().mean(0)
         pooled = scatter(centred.sub_(means[y])) / len(x)
         sphere = self.shrinkage * pooled.diagonal().mean()
-        # The last term keeps a singular covariance solvable (duplicates, one chip a class) and moves no other.
-        pooled.mul_(1 - self.shrinkage).diagonal().add_(sphere + 1e-9 * torch.where(variance > 0, variance, 1e9))
+        ridge = _RIDGE * torch.where(variance > 0, variance, _CONSTANT_VARIANCE)
+        pooled.mul_(1 - self.shrinkage)
+        pooled.diagonal().add_(sphere + ridge)
         weight = torch.cholesky_solve(means.T, torch.linalg.cholesky(pooled))
+        log_priors = (counts.double() / len(x)).log()
         self.weight = weight.to(x.dtype)
-        self.bias = ((counts.double() / len(x)).log() - (means.T * weight).sum(0) / 2).to(x.dtype)
+        self.bias = (log_priors - (means.T * weight).sum(0) / 2).to(x.dtype)
 
     def _forward(self, x: Tensor) -> Tensor:
         return torch.addmm(self.bias, x.flatten(1) - self.mean, self.weight)

@@ -1,10 +1,11 @@
 """The multilayer perceptron."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from torch import Tensor, nn
 
-from sartorch.classify.layers import Dense
+from sartorch.classify.layers import HE_GAIN, LECUN_GAIN, Dense
 from sartorch.classify.training import Trainer
 from sartorch.core.checks import one_of, whole
 from sartorch.core.devices import generator
@@ -45,15 +46,21 @@ class MLP(Classifier):
         self.trainer = check_step("trainer", trainer or Trainer(), Trainer)
         self.seed = whole("seed", seed, 0)
         self.standardize = Standardize()
-        hidden = [module for _ in hidden_layer_sizes for module in (Dense(), _ACTIVATIONS[activation]())]
-        self.network = nn.Sequential(*hidden, Dense())
+        layers: list[nn.Module] = []
+        for _ in hidden_layer_sizes:
+            layers += [Dense(), _ACTIVATIONS[activation]()]
+        self.network = nn.Sequential(*layers, Dense())
         self._declare("history")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         x = self.standardize.fit_transform(x.flatten(1))
-        sizes, rng = [x.shape[1], *self.hidden_layer_sizes, int(y.max()) + 1], generator(self.seed)
-        for index, layer in enumerate(module for module in self.network if isinstance(module, Dense)):
-            layer.start((sizes[index + 1], sizes[index]), 2 if self.activation == "relu" else 1, rng, x)
+        classes = int(y.max()) + 1
+        sizes = [x.shape[1], *self.hidden_layer_sizes, classes]
+        gain = HE_GAIN if self.activation == "relu" else LECUN_GAIN
+        rng = generator(self.seed)
+        layers = [module for module in self.network if isinstance(module, Dense)]
+        for layer, (inputs, outputs) in zip(layers, pairwise(sizes), strict=True):
+            layer.start((outputs, inputs), gain, rng, x)
         self.history = self.trainer.fit(self.network, x, y, self.seed)
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -16,6 +16,9 @@ class NearestNeighbors(Classifier):
     With one neighbour, a class's score is minus the distance to its nearest sample. With more, it is the class's share
     of their votes, and a tie goes to the first class, as in scikit-learn.
 
+    Args:
+        n_neighbors: How many of the nearest training samples vote.
+
     >>> NearestNeighbors().fit(torch.tensor([[0.0], [4.0]]), [0, 1])(torch.tensor([[1.0]]))
     tensor([[-1., -3.]])
     """
@@ -23,8 +26,8 @@ class NearestNeighbors(Classifier):
     mean: Tensor
     samples: Tensor  # [runs, _RUN, d], centred
     lengths: Tensor  # their squared lengths; infinite for padding
-    run_labels: Tensor
-    counts: Tensor
+    run_labels: Tensor  # the class of each run
+    counts: Tensor  # the samples of each class
 
     def __init__(self, n_neighbors: int = 1) -> None:
         super().__init__()
@@ -36,11 +39,13 @@ class NearestNeighbors(Classifier):
         if len(x) < self.n_neighbors:
             raise InputError(f"n_neighbors is {self.n_neighbors} and there are {len(x)} samples. Lower it.")
         x = x.flatten(1)
-        self.mean, self.counts = x.mean(0), y.bincount()
+        self.mean = x.mean(0)
+        self.counts = y.bincount()
         runs = (self.counts + _RUN - 1) // _RUN
         labels, order = y.sort(stable=True)
         padding = runs * _RUN - self.counts
-        slots = torch.arange(len(x), device=x.device) + (padding.cumsum(0) - padding)[labels]
+        padding_before = padding.cumsum(0) - padding
+        slots = torch.arange(len(x), device=x.device) + padding_before[labels]
         samples = x.new_zeros(int(runs.sum()) * _RUN, x.shape[1])
         samples[slots] = x[order] - self.mean
         self.lengths = x.new_full((len(samples),), torch.inf)
@@ -59,4 +64,6 @@ class NearestNeighbors(Classifier):
             return scores.scatter_add(1, votes, torch.ones_like(votes, dtype=x.dtype)) / self.n_neighbors
         least = partial.unflatten(1, [-1, run]).amin(2)
         scores = scores.scatter_reduce(1, self.run_labels.expand_as(least), least, "amin", include_self=False)
-        return -(scores + x.square().sum(1, keepdim=True)).clamp_min(1e-30).sqrt()
+        squared_distances = scores + x.square().sum(1, keepdim=True)
+        tiny = 1e-30  # rounding can take a square below zero, and at zero the root has no gradient
+        return -squared_distances.clamp_min(tiny).sqrt()

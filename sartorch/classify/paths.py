@@ -2,25 +2,28 @@
 
 import heapq
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-Node = tuple[int, int]
+Node = tuple[int, int]  #: a row and a column
+
+_ROUNDS = 8  # of relaxation between looks at the result, each of which waits for a GPU
 
 
 def cost_fields(field: Tensor, sources: Tensor, torus: bool) -> Tensor:
     """For each mask in ``sources`` ``[K, rows, columns]``, the least cost from every node to any node in it."""
     moves = []
     for dim in (-2, -1):
-        step = (field + field.roll(1, dim)) / 2
+        step = (field + field.roll(1, dim)) / 2  # the cost between each node and the one before it
         if not torus:
             step.select(dim, 0).fill_(torch.inf)
         moves += [(1, dim, step), (-1, dim, step.roll(-1, dim))]
     cost = torch.where(sources, 0, torch.inf).to(field)
     while True:
         before = cost
-        for shift, dim, step in moves * 8:  # several rounds between looks at the result, each of which waits for a GPU
+        for shift, dim, step in moves * _ROUNDS:
             cost = torch.minimum(cost, cost.roll(shift, dim) + step)
         if torch.equal(cost, before):
             return cost
@@ -28,27 +31,46 @@ def cost_fields(field: Tensor, sources: Tensor, torus: bool) -> Tensor:
 
 def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> tuple[list[Node], float]:
     """The cheapest path to any goal, and its cost. The heuristic is the least value times the Manhattan distance."""
-    values, (rows, columns), least = field.tolist(), field.shape, float(field.min())
+    values = field.tolist()
+    rows, columns = field.shape
+    least = float(field.min())
 
     def guess(node: Node) -> float:
-        gaps = ((abs(node[0] - row), abs(node[1] - column)) for row, column in goals)
-        return least * min(min(a, rows - a) + min(b, columns - b) if torus else a + b for a, b in gaps)
+        return least * min(_steps_between(node, goal, rows, columns, torus) for goal in goals)
 
-    costs, came_from, frontier, ends = {start: 0.0}, {start: start}, [(guess(start), 0.0, start)], set(goals)
+    ends = set(goals)
+    costs = {start: 0.0}
+    came_from: dict[Node, Node] = {}
+    frontier = [(guess(start), 0.0, start)]
     while True:
         _, cost, node = heapq.heappop(frontier)
         if node in ends:
             break
-        if cost > costs[node]:
+        if cost > costs[node]:  # a cheaper way here was found after this entry was made
             continue
-        for row, column in ((node[0] + down, node[1] + right) for down, right in ((1, 0), (-1, 0), (0, 1), (0, -1))):
-            if torus or (0 <= row < rows and 0 <= column < columns):
-                other = row % rows, column % columns
-                reached = cost + (values[node[0]][node[1]] + values[other[0]][other[1]]) / 2
-                if reached < costs.get(other, math.inf):
-                    costs[other], came_from[other] = reached, node
-                    heapq.heappush(frontier, (reached + guess(other), reached, other))
+        for other in _neighbours(node, rows, columns, torus):
+            reached = cost + (values[node[0]][node[1]] + values[other[0]][other[1]]) / 2
+            if reached < costs.get(other, math.inf):
+                costs[other] = reached
+                came_from[other] = node
+                heapq.heappush(frontier, (reached + guess(other), reached, other))
     path = [node]
     while path[-1] != start:
         path.append(came_from[path[-1]])
     return path[::-1], cost
+
+
+def _steps_between(node: Node, other: Node, rows: int, columns: int, torus: bool) -> int:
+    down = abs(node[0] - other[0])
+    across = abs(node[1] - other[1])
+    if torus:
+        return min(down, rows - down) + min(across, columns - across)
+    return down + across
+
+
+def _neighbours(node: Node, rows: int, columns: int, torus: bool) -> Iterator[Node]:
+    for down, right in ((1, 0), (-1, 0), (0, 1), (0, -1)):
+        row = node[0] + down
+        column = node[1] + right
+        if torus or (0 <= row < rows and 0 <= column < columns):
+            yield row % rows, column % columns

@@ -9,11 +9,19 @@ from sartorch.preprocess.sums import known_complete
 
 
 class WithAzimuth(Wrapper):
-    """Hand ``classifier`` each chip's azimuth where it is given, and an estimate where it is missing or NaN."""
+    """Hand ``classifier`` each chip's azimuth where it is given, and an estimate where it is missing or NaN.
+
+    Args:
+        classifier: A chip classifier that needs azimuths.
+
+    Attributes:
+        estimator: The ``AzimuthEstimator``, which is fitted on the same chips.
+    """
 
     def __init__(self, classifier: Step) -> None:
         super().__init__(classifier)
-        self.takes_images, self.uses_azimuth = True, False
+        self.takes_images = True
+        self.uses_azimuth = False
         self.estimator = AzimuthEstimator()
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

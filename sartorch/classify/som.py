@@ -12,6 +12,10 @@ from sartorch.errors import InputError
 from sartorch.features.lattice import Lattice
 from sartorch.features.som import SOM, Constraint
 
+# Azimuths count as a sector when the mean of their unit vectors is longer than this. It is 1 for a single direction,
+# 0.64 for half a circle and 0 for a whole one.
+_SECTOR_CONCENTRATION = 0.5
+
 
 class SOMClassifier(Classifier):
     """A class's score is minus the least U-matrix path cost from the sample's winner to one of the class's.
@@ -28,7 +32,7 @@ class SOMClassifier(Classifier):
 
     differentiable = False
     costs: Tensor  # [nodes, classes]
-    labels: Tensor
+    labels: Tensor  # of the training samples
 
     def __init__(self, som: SOM | None = None, constrained: bool = True, radius: Sequence[float] = (0.1, 0.5)) -> None:
         super().__init__()
@@ -38,36 +42,48 @@ class SOMClassifier(Classifier):
         self._declare("costs", "labels")
 
     def path(self, sample: Tensor, label: int) -> tuple[list[Node], float]:
-        """The nodes from one sample's winner to the nearest winner of class number ``label``, by A*, and the cost."""
+        """The nodes from one sample's winner to the nearest winner of class number ``label``, by A*, and the cost.
+
+        Args:
+            sample: One sample, without a batch dimension.
+            label: The class's position among the sorted classes, from 0.
+        """
         columns = self.som.grid[1]
-        start = divmod(int(self.som.winner(self._checked(as_tensor(sample)[None]))), columns)
-        goals = [divmod(node, columns) for node in self.som.winners[self.labels == label].unique().tolist()]
+        batch = self._checked(as_tensor(sample)[None])
+        start = divmod(int(self.som.winner(batch)), columns)
+        winners_of_class = self.som.winners[self.labels == label].unique()
+        goals = [divmod(node, columns) for node in winners_of_class.tolist()]
         if not goals:
             raise InputError(f"label must be a class's position, 0 to {self.costs.shape[1] - 1}; got {label!r}.")
         return a_star(self.som.umatrix, start, goals, self.som.torus)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         classes = int(y.max()) + 1
-        self.som.organise(x, self._constraint(x.flatten(1), y, azimuth, classes) if self.constrained else None)
+        constraint = self._constraint(x.flatten(1), y, azimuth, classes) if self.constrained else None
+        self.som.organise(x, constraint)
         sources = torch.zeros(classes, self.som.umatrix.numel(), dtype=torch.bool, device=x.device)
         sources[y, self.som.winners] = True
         costs = cost_fields(self.som.umatrix, sources.view(classes, *self.som.grid), self.som.torus)
-        self.costs, self.labels = costs.flatten(1).T.contiguous(), y
+        self.costs = costs.flatten(1).T.contiguous()
+        self.labels = y
 
     def _constraint(self, x: Tensor, y: Tensor, azimuth: Tensor | None, classes: int) -> Constraint:
+        """What keeps each sample from winning a node outside the circle around its class's anchor."""
         lattice = Lattice(self.som.grid, self.som.torus, x)
         anchors, spacing = lattice.spread(classes)
         if spacing == 0:
             raise InputError(f"A grid of {list(self.som.grid)} has no room for {classes} class anchors. Enlarge it.")
-        reach = lattice.squared_distances(anchors).sqrt()
-        free = x.new_ones(len(x))
+        to_anchor = lattice.squared_distances(anchors).sqrt()  # [nodes, classes]
+        free = x.new_ones(len(x))  # 0 for a pinned sample, whose circle is the anchor alone
         for label in range(classes):
             members = (y == label).nonzero()[:, 0]
-            free[members[_central(x[members], None if azimuth is None else azimuth[members])]] = 0
+            pinned = _central(x[members], None if azimuth is None else azimuth[members])
+            free[members[pinned]] = 0
+        first, last = self.radius
 
         def constrain(done: float, part: slice, distances: Tensor) -> None:
-            radius = spacing * (self.radius[0] + (self.radius[1] - self.radius[0]) * done)
-            distances.masked_fill_(reach[:, y[part]] > radius * free[part], torch.inf)
+            radius = spacing * (first + (last - first) * done)
+            distances.masked_fill_(to_anchor[:, y[part]] > radius * free[part], torch.inf)
 
         return constrain
 
@@ -76,8 +92,11 @@ class SOMClassifier(Classifier):
 
 
 def _central(x: Tensor, azimuth: Tensor | None) -> int:
+    """The sample at the middle of a sector of azimuths, or else the one nearest the mean."""
     if azimuth is not None:
-        directions = torch.stack([azimuth.deg2rad().cos(), azimuth.deg2rad().sin()], 1)
-        if directions.mean(0).norm() > 0.5:  # false for NaN, and for views from all around
-            return int((directions @ directions.mean(0)).argmax())
+        radians = azimuth.deg2rad()
+        directions = torch.stack([radians.cos(), radians.sin()], 1)
+        middle = directions.mean(0)
+        if middle.norm() > _SECTOR_CONCENTRATION:  # false for NaN as well
+            return int((directions @ middle).argmax())
     return int((x - x.mean(0)).square().sum(1).argmin())

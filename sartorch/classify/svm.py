@@ -15,7 +15,9 @@ from sartorch.features.kernels import RBF, Kernel, check_kernel
 
 _PENALTIES = (10.0, 1.0, 100.0)  # in both lists a tie goes to the earlier value
 _WIDTHS = (1.0, 0.25, 4.0, 0.0625)  # gamma times the samples' total variance
-_SEARCH_SAMPLES = 3000
+_SEARCH_SAMPLES = 3000  # a bound on the time that the search takes
+_SEARCH_FOLDS = 3
+_CACHE_MEGABYTES = 500  # for LIBSVM's kernel values
 _FEW_FEATURES = 100  # up to here LIBSVM's own kernel beats a Gram matrix
 
 
@@ -39,8 +41,8 @@ class SVM(Classifier):
 
     chunk_values = 1 << 21
     mean: Tensor
-    vectors: Tensor
-    offsets: Tensor
+    vectors: Tensor  # the support vectors, centred
+    offsets: Tensor  # their own term in the RBF kernel's exponent, -gamma |v|²
     dual: Tensor  # [vectors, pairs of classes]
     intercept: Tensor
     signs: Tensor  # [pairs, classes]: 1 for the class that a positive decision favours, -1 for the other
@@ -65,55 +67,93 @@ class SVM(Classifier):
         else:
             require_gram_fits(len(x), "SVM", f"Reduce the features to {_FEW_FEATURES} with PCA or KernelPCA.")
             solver = _solve((self.kernel or RBF(gamma)).gram(x), y, C=penalty, kernel="precomputed")
-        support = torch.from_numpy(solver.support_).to(x.device).long()
-        coefficients, labels = torch.from_numpy(solver.dual_coef_).to(x), y[support]
-        classes = len(solver.classes_)
-        pairs = list(itertools.combinations(range(classes), 2))
-        self.dual, self.signs = x.new_zeros(len(support), len(pairs)), x.new_zeros(len(pairs), classes)
-        for pair, (first, second) in enumerate(pairs):  # LIBSVM packs a vector's coefficients against the other classes
-            self.dual[:, pair] = coefficients[second - 1] * (labels == first) + coefficients[first] * (labels == second)
-            self.signs[pair, first], self.signs[pair, second] = (1, -1) if classes > 2 else (-1, 1)
-        self.vectors, self.intercept = x[support], torch.from_numpy(solver.intercept_).to(x)
+        self._adopt(solver, x, y)
         self.offsets = -gamma * self.vectors.square().sum(1)
         self.chosen = x.new_tensor([penalty, gamma])
 
+    def _adopt(self, solver: Any, x: Tensor, y: Tensor) -> None:
+        """Take over LIBSVM's solution, with a column of coefficients for each pair of classes."""
+        support = torch.from_numpy(solver.support_).to(x.device).long()
+        labels = y[support]
+        packed = torch.from_numpy(solver.dual_coef_).to(x)  # a vector has a row for each class but its own
+        classes = len(solver.classes_)
+        pairs = list(itertools.combinations(range(classes), 2))
+        sign = 1 if classes > 2 else -1  # scikit-learn turns LIBSVM's sign round for two classes
+        self.dual = x.new_zeros(len(support), len(pairs))
+        self.signs = x.new_zeros(len(pairs), classes)
+        for pair, (first, second) in enumerate(pairs):
+            self.dual[:, pair] = packed[second - 1] * (labels == first) + packed[first] * (labels == second)
+            self.signs[pair, first] = sign
+            self.signs[pair, second] = -sign
+        self.vectors = x[support]
+        self.intercept = torch.from_numpy(solver.intercept_).to(x)
+
     def _search(self, x: Tensor, y: Tensor) -> tuple[float, float]:
         """The given settings, or those with the fewest cross-validation errors."""
-        variance = float(x.square().sum(1).mean()) or 1.0
-        gammas = [self.gamma or 1.0] if self.gamma or self.kernel else [width / variance for width in _WIDTHS]
+        gammas = self._gammas(x)
         penalties = [self.C] if self.C else _PENALTIES
         if len(gammas) * len(penalties) == 1 or int(y.bincount().min()) < 2:
             return penalties[0], gammas[0]
-        strides = (y.bincount() * len(y.bincount()) / _SEARCH_SAMPLES).ceil().long()
-        thinned = rank_in_class(y) % (strides[y] if len(x) > _SEARCH_SAMPLES else 1) == 0
-        x, y, errors = x[thinned], y[thinned], {}
+        x, y = _thinned(x, y)
+        errors = {}
         for gamma in gammas:
-            matrix = (self.kernel or RBF(gamma)).gram(x)
+            gram = (self.kernel or RBF(gamma)).gram(x)
             for penalty in penalties:
-                errors[penalty, gamma] = 0
-                for held in folds(y, 3):
-                    solver = _solve(matrix[~held][:, ~held], y[~held], C=penalty, kernel="precomputed")
-                    answers = solver.predict(matrix[held][:, ~held].cpu().numpy())
-                    errors[penalty, gamma] += int((answers != y[held].cpu().numpy()).sum())
+                errors[penalty, gamma] = _held_out_errors(gram, y, penalty)
         return min(errors, key=lambda setting: errors[setting])
+
+    def _gammas(self, x: Tensor) -> list[float]:
+        """The values of gamma to try on centred samples."""
+        if self.kernel is not None:
+            return [1.0]  # recorded in ``chosen``, and not used
+        if self.gamma is not None:
+            return [self.gamma]
+        variance = float(x.square().sum(1).mean()) or 1.0
+        return [width / variance for width in _WIDTHS]
 
     def _forward(self, x: Tensor) -> Tensor:
         x = x.flatten(1) - self.mean
-        if self.kernel is not None:
-            values = self.kernel(x, self.vectors)
-        else:
-            scaled = self.chosen[1] * x
-            exponent = torch.addmm(self.offsets, scaled, self.vectors.T, alpha=2)
-            values = exponent.sub_((scaled * x).sum(1, keepdim=True)).clamp_(-60, 0).exp_()
+        values = self._rbf(x) if self.kernel is None else self.kernel(x, self.vectors)
         decisions = torch.addmm(self.intercept, values, self.dual)
         confidence = decisions @ self.signs
-        if self.signs.shape[1] == 2:
+        classes = self.signs.shape[1]
+        if classes == 2:
             return confidence / 2
-        votes = (torch.where(decisions >= 0, 1.0, -1.0).to(x.dtype) @ self.signs + (self.signs.shape[1] - 1)) / 2
-        return votes + confidence / (3 * (confidence.abs() + 1))
+        wins_less_losses = torch.where(decisions >= 0, 1.0, -1.0).to(x.dtype) @ self.signs
+        votes = (wins_less_losses + (classes - 1)) / 2
+        tie_break = confidence / (3 * (confidence.abs() + 1))  # scikit-learn's: within ±1/3, it outweighs no vote
+        return votes + tie_break
+
+    def _rbf(self, x: Tensor) -> Tensor:
+        """``exp(-gamma |x - v|²)`` for every support vector ``v``, from one matrix product."""
+        least_exponent = -60  # its exponential is as good as zero, and not yet one of the slow subnormal numbers
+        gamma = self.chosen[1]
+        scaled = gamma * x
+        exponent = torch.addmm(self.offsets, scaled, self.vectors.T, alpha=2)
+        exponent.sub_((scaled * x).sum(1, keepdim=True))
+        return exponent.clamp_(least_exponent, 0).exp_()
+
+
+def _thinned(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Of more than ``_SEARCH_SAMPLES``, every so many of each class, so that none has more than an equal share."""
+    counts = y.bincount()
+    strides = (counts * len(counts) / _SEARCH_SAMPLES).ceil().long()
+    stride = strides[y] if len(x) > _SEARCH_SAMPLES else 1
+    kept = rank_in_class(y) % stride == 0
+    return x[kept], y[kept]
+
+
+def _held_out_errors(gram: Tensor, y: Tensor, penalty: float) -> int:
+    """How many samples cross-validation gets wrong, given the kernel of every pair."""
+    errors = 0
+    for held in folds(y, _SEARCH_FOLDS):
+        solver = _solve(gram[~held][:, ~held], y[~held], C=penalty, kernel="precomputed")
+        answers = solver.predict(gram[held][:, ~held].cpu().numpy())
+        errors += int((answers != y[held].cpu().numpy()).sum())
+    return errors
 
 
 def _solve(x: Tensor, y: Tensor, **settings: Any) -> Any:
     from sklearn.svm import SVC
 
-    return SVC(cache_size=500, random_state=0, **settings).fit(x.cpu().double().numpy(), y.cpu().numpy())
+    return SVC(cache_size=_CACHE_MEGABYTES, random_state=0, **settings).fit(x.cpu().double().numpy(), y.cpu().numpy())

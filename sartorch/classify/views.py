@@ -1,20 +1,25 @@
 """Classifiers that see more than one view of a chip."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from sartorch.classify.depression import Layout, find_layout, seen_from
 from sartorch.core.checks import number, whole
 from sartorch.core.step import Step, Wrapper
-from sartorch.preprocess.smooth import gaussian_blur
 
-_MOST_VIEWS = 6000
+_MOST_VIEWS = 6000  # at other angles; a bound on the time and memory that they add
+_CHIPS_AT_ONCE = 64
 
 
 class ShiftSearch(Wrapper):
-    """Each class's best score over the chip as it is, and moved ``shift`` pixels up, down, left and right."""
+    """Each class's best score over the chip as it is, and moved ``shift`` pixels up, down, left and right.
+
+    Args:
+        classifier: Any chip classifier. It is trained on the chips as they are.
+        shift: In pixels. What leaves the chip at one edge comes back at the other. With 0, nothing is moved.
+    """
 
     def __init__(self, classifier: Step, shift: int = 2) -> None:
         super().__init__(classifier)
@@ -25,10 +30,11 @@ class ShiftSearch(Wrapper):
         self.classifier.fit(x, y, azimuth)
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        moves = [[0, 0], [-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]][
-            : 5 if self.shift > 0 else 1
-        ]
-        return torch.stack([self.classifier(x.roll(move, [1, 2]), azimuth) for move in moves]).amax(0)
+        moves = [[0, 0]]
+        if self.shift > 0:
+            moves += [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
+        scores = [self.classifier(x.roll(move, [1, 2]), azimuth) for move in moves]
+        return torch.stack(scores).amax(0)
 
 
 class ExtraViews(Wrapper):
@@ -59,47 +65,38 @@ class ExtraViews(Wrapper):
         self.mirror_below = whole("mirror_below", mirror_below, 0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        sample = x[:: 1 + len(x) // 300]
-        centre, shadow = (_centroid(part.clamp_min(0).mean(0)) for part in (sample, -sample))
-        across = bool((shadow - centre).abs().argmax() == 1)  # range runs along the rows, not down the columns
-        if len(x) < self.mirror_below * (int(y.max()) + 1):
-            x, y = torch.cat([x, x.flip(1 if across else 2)]), y.repeat(2)
-            azimuth = None if azimuth is None else torch.cat([azimuth, ((180 if across else 0) - azimuth) % 360])
-        sources = [torch.arange(len(x), device=x.device)]
-        some = sources[0][:: 1 + len(x) // _MOST_VIEWS]
-        sources += [some[first :: len(self.angles)] for first in range(len(self.angles))]
-        views, filled = x.new_empty(sum(map(len, sources)), *x.shape[1:]), len(x)
-        views[:filled] = x
-        for angle, members in zip(self.angles, sources[1:], strict=True):
-            for part in members.split(64):
-                chips = x[part].mT if across else x[part]
-                chips = self._steeper(chips, angle, centre[int(across)])
-                views[filled : filled + len(part)] = chips.mT if across else chips
+        layout = find_layout(x)
+        classes = int(y.max()) + 1
+        if len(x) < self.mirror_below * classes:
+            x, y, azimuth = _with_mirror_images(x, y, azimuth, layout)
+        views, sources = self._with_steeper_views(x, layout)
+        self.classifier.fit(views, y[sources], None if azimuth is None else azimuth[sources])
+
+    def _with_steeper_views(self, x: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+        """The chips followed by their views at each angle, and for each of those the chip that it shows."""
+        everything = torch.arange(len(x), device=x.device)
+        chosen = everything[:: 1 + len(x) // _MOST_VIEWS]
+        groups = [chosen[first :: len(self.angles)] for first in range(len(self.angles))]
+        sources = torch.cat([everything, *groups])
+        views = x.new_empty(len(sources), *x.shape[1:])
+        views[: len(x)] = x
+        filled = len(x)
+        for angle, group in zip(self.angles, groups, strict=True):
+            for part in group.split(_CHIPS_AT_ONCE):
+                views[filled : filled + len(part)] = seen_from(x[part], layout, self.depression, angle)
                 filled += len(part)
-        order = torch.cat(sources)
-        self.classifier.fit(views, y[order], None if azimuth is None else azimuth[order])
-
-    def _steeper(self, x: Tensor, angle: float, centre: Tensor) -> Tensor:
-        def reach(degrees: float) -> tuple[float, float]:
-            """From the centre to the far edge of a target 2.5 times as deep as high, and to its shadow's."""
-            tilt = math.radians(degrees)
-            return math.cos(tilt), math.cos(tilt) * (1.25 + 1 / math.tan(tilt))
-
-        rows = torch.arange(x.shape[1], device=x.device, dtype=x.dtype) - centre
-        target, shadow = (
-            (1 - (rows[:, None] * (old / new) - rows).abs()).clamp_min(0)
-            for old, new in zip(reach(self.depression), reach(angle), strict=True)
-        )
-        # The target's own dark pixels are negative too, and move with it.
-        body = x * (4 * gaussian_blur(x.clamp_min(0), 2.0)).clamp(0, 1)
-        moved = target @ body
-        return moved + (shadow @ (x - body)) * (1 - (4 * gaussian_blur(moved.clamp_min(0), 2.0)).clamp(0, 1))
+        return views, sources
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         return self.classifier(x, azimuth)
 
 
-def _centroid(weight: Tensor) -> Tensor:
-    weight = weight + 1e-12
-    places = [weight.sum(1 - dim) @ torch.arange(weight.shape[dim], device=weight.device).to(weight) for dim in (0, 1)]
-    return torch.stack(places) / weight.sum()
+def _with_mirror_images(
+    x: Tensor, y: Tensor, azimuth: Tensor | None, layout: Layout
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The chips, labels and azimuths, followed by those of the chips mirrored across the line of sight."""
+    mirrored = x.flip(1 if layout.range_is_horizontal else 2)
+    if azimuth is not None:
+        line_of_sight = 90 if layout.range_is_horizontal else 0  # its azimuth
+        azimuth = torch.cat([azimuth, (2 * line_of_sight - azimuth) % 360])
+    return torch.cat([x, mirrored]), y.repeat(2), azimuth

@@ -1,0 +1,82 @@
+"""Imitating a radar that looks down at another angle.
+
+Chips are the output of ``RemoveBackground``: positive on the target, and negative in its shadow.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sartorch.preprocess.smooth import gaussian_blur
+
+_HALF_DEPTH = 1.25  # of a target along range, in its heights: it is taken to be 2.5 times as deep as high
+# A pixel is wholly the target's where the bright part, blurred by so many pixels, reaches this value. Neither number
+# follows from the geometry.
+_BODY_BLUR = 2.0
+_BODY_LEVEL = 0.25
+_LAYOUT_CHIPS = 300  # enough for a mean image
+_LEAST_WEIGHT = 1e-12  # a guard against division by zero, for chips without a shadow
+
+
+class Layout(NamedTuple):
+    """How a set of chips lies."""
+
+    range_is_horizontal: bool
+    centre: Tensor  #: of the targets along range, in pixels
+
+
+def find_layout(x: Tensor) -> Layout:
+    """Range runs along the axis on which the mean shadow lies further from the mean target."""
+    sample = x[:: 1 + len(x) // _LAYOUT_CHIPS]
+    target = _centroid(sample.clamp_min(0).mean(0))
+    shadow = _centroid((-sample).clamp_min(0).mean(0))
+    axis = int((shadow - target).abs().argmax())
+    return Layout(range_is_horizontal=axis == 1, centre=target[axis])
+
+
+def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
+    """Chips that were taken at a depression of ``old`` degrees, as they would look at ``new``."""
+    if layout.range_is_horizontal:
+        return _rescaled(x.mT, layout.centre, old, new).mT
+    return _rescaled(x, layout.centre, old, new)
+
+
+def _rescaled(x: Tensor, centre: Tensor, old: float, new: float) -> Tensor:
+    """Scale the target and the shadow, each by its own factor, about the row ``centre``. Range runs downward."""
+    rows = torch.arange(x.shape[1], device=x.device, dtype=x.dtype) - centre
+    body = x * _body_share(x)  # the target's own dark pixels are negative too, and move with it
+    target = _shrinking(rows, _target_reach(old) / _target_reach(new)) @ body
+    shadow = _shrinking(rows, _shadow_reach(old) / _shadow_reach(new)) @ (x - body)
+    return target + shadow * (1 - _body_share(target))
+
+
+def _target_reach(depression: float) -> float:
+    """The slant range that a unit of ground range takes up."""
+    return math.cos(math.radians(depression))
+
+
+def _shadow_reach(depression: float) -> float:
+    """The slant range from a target's centre to the far edge of its shadow, in the target's heights."""
+    tilt = math.radians(depression)
+    return math.cos(tilt) * (_HALF_DEPTH + 1 / math.tan(tilt))
+
+
+def _shrinking(rows: Tensor, factor: float) -> Tensor:
+    """The matrix that gives each of ``rows`` the value at ``factor`` times its place, by linear interpolation."""
+    sources = rows[:, None] * factor
+    return (1 - (sources - rows).abs()).clamp_min(0)
+
+
+def _body_share(x: Tensor) -> Tensor:
+    """A soft mask of the target, from 0 to 1."""
+    return (gaussian_blur(x.clamp_min(0), _BODY_BLUR) / _BODY_LEVEL).clamp(0, 1)
+
+
+def _centroid(weight: Tensor) -> Tensor:
+    """The row and the column of an image's centre of mass."""
+    weight = weight + _LEAST_WEIGHT
+    rows, columns = (torch.arange(side, device=weight.device).to(weight) for side in weight.shape)
+    moments = torch.stack([weight.sum(1) @ rows, weight.sum(0) @ columns])
+    return moments / weight.sum()
