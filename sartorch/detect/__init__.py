@@ -4,7 +4,8 @@ from sartorch.detect.cfar import CellAveragingCFAR, FixedCFAR, OrderedStatisticC
 from sartorch.detect.dbscan import DBSCAN
 from sartorch.detect.detector import Detections, Detector
 from sartorch.detect.multiscale import MultiscaleDetector
-from sartorch.detect.two_stage import Prescreener, TwoStageDetector
+from sartorch.detect.prescreener import Prescreener
+from sartorch.detect.two_stage import TwoStageDetector
 
 __all__ = [
     "DBSCAN",

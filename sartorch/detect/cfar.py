@@ -20,15 +20,20 @@ from sartorch.preprocess.sums import box_count, box_sum, known_complete
 def level_sums(x: Tensor) -> Tensor:
     """``[N, 2]`` in float64: the sum and the number of each image's pixels that are neither NaN nor zero."""
     sums = x.new_zeros([x.shape[0], 2], dtype=torch.float64)
-    for strip in x.split(max(1, (1 << 18) // x.shape[2]), 1):
-        strip = strip if known_complete(strip) else strip.nan_to_num(0.0)
-        sums += torch.stack([strip.sum(2), strip.sign().sum(2)], 1).double().sum(2)
+    strip_pixels = 1 << 18  # few enough to stay in the cache
+    for strip in x.split(max(1, strip_pixels // x.shape[2]), 1):
+        if not known_complete(strip):
+            strip = strip.nan_to_num(0.0)
+        row_sums = strip.sum(2)
+        row_counts = strip.sign().sum(2)
+        sums += torch.stack([row_sums, row_counts], 1).double().sum(2)
     return sums
 
 
 def mean_level(sums: Tensor) -> Tensor:
     """The mean amplitude, from ``level_sums``."""
-    return sums[..., 0] / sums[..., 1].clamp_min(1)
+    total, count = sums.unbind(-1)
+    return total / count.clamp_min(1)
 
 
 class CFAR(PixelStep):
@@ -42,7 +47,12 @@ class CFAR(PixelStep):
         self.reach = 0  # how far from a pixel its threshold looks
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
-        """The alarms as booleans. ``level`` is the scene's mean amplitude, where ``x`` is only a part of it."""
+        """The alarms as booleans ``[N, H, W]``.
+
+        Args:
+            x: Amplitude ``[N, H, W]``, NaN where there is no data.
+            level: The scene's mean amplitude, where ``x`` is only a part of it. Only ``FixedCFAR`` uses it.
+        """
         raise NotImplementedError
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -53,6 +63,9 @@ class FixedCFAR(CFAR):
     """One threshold for the image: ``sqrt(-4 ln(pfa) / π)`` times its mean, exact zeros left out.
 
     On a bright 8-bit image that can lie above 255, and find nothing.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
     """
 
     def __init__(self, pfa: float = 0.01) -> None:
@@ -60,7 +73,8 @@ class FixedCFAR(CFAR):
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
         mean = mean_level(level_sums(x)) if level is None else level
-        return x > (rayleigh_factor(self.pfa) * mean).to(x.dtype).view(-1, 1, 1)
+        threshold = (rayleigh_factor(self.pfa) * mean).to(x.dtype)
+        return x > threshold.view(-1, 1, 1)
 
 
 class WindowCFAR(CFAR):
@@ -68,13 +82,16 @@ class WindowCFAR(CFAR):
 
     def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61) -> None:
         super().__init__(pfa)
-        self.guard, self.window = odd("guard", guard), odd("window", window)
+        self.guard = odd("guard", guard)
+        self.window = odd("window", window)
         if self.window <= self.guard:
             raise InputError(f"window must be larger than guard, got {window} and {guard}.")
         self.reach = self.window // 2
-        self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)  # with fewer, no alarm is raised
+        # With data in less than an eighth of the ring, no alarm is raised. In an image's corner it is about a quarter.
+        self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)
 
     def _cells(self, x: Tensor) -> Tensor:
+        """How many pixels have data in the ring between the two squares."""
         return box_count(x, self.window) - box_count(x, self.guard)
 
     def _ring_sum(self, values: Tensor) -> Tensor:
@@ -82,34 +99,70 @@ class WindowCFAR(CFAR):
 
 
 class CellAveragingCFAR(WindowCFAR):
-    """Power against ``pfa ** (-1/n) - 1`` times the summed power of the window's ``n`` cells."""
+    """Power against ``pfa ** (-1/n) - 1`` times the summed power of the window's ``n`` cells.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square around a pixel that is left out of its clutter. It should cover a target.
+        window: The odd side of the larger square in which the clutter is measured.
+    """
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
-        power, cells = x.nan_to_num(0.0).double().square(), self._cells(x)
+        blank = 1e-12  # a ring with less than this share of the pixel's power is black, but for the sums' rounding
+        power = x.nan_to_num(0.0).double().square()
+        cells = self._cells(x)
         clutter = self._ring_sum(power)
         factor = torch.expm1(-math.log(self.pfa) / cells.clamp_min(1))
-        return (power > factor * clutter) & (cells >= self.least_cells) & (clutter > 1e-12 * power)
+        return (power > factor * clutter) & (cells >= self.least_cells) & (clutter > blank * power)
 
 
 class TwoParameterCFAR(WindowCFAR):
-    """``(x - μ) / σ`` of amplitude against the value that Rayleigh clutter exceeds at the rate ``pfa``."""
+    """``(x - μ) / σ`` of amplitude against the value that Rayleigh clutter exceeds at the rate ``pfa``.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square around a pixel that is left out of its clutter. It should cover a target.
+        window: The odd side of the larger square in which the clutter is measured.
+    """
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
-        amplitude, cells = x.nan_to_num(0.0).double(), self._cells(x).clamp_min(1)
+        blank = 1e-6  # a ring whose mean is less than this share of the pixel is black, but for the sums' rounding
+        least_excess = 1e-4  # of the mean, so that rounding raises no alarm in an even image
+        amplitude = x.nan_to_num(0.0).double()
+        cells = self._cells(x).clamp_min(1)
         mean = self._ring_sum(amplitude) / cells
-        spread = (self._ring_sum(amplitude.square()) / cells - mean.square()).clamp_min(0).sqrt()
-        tail, deviation = math.sqrt(-2 * math.log(self.pfa)), math.sqrt(2 - math.pi / 2)
-        k = (tail - math.sqrt(math.pi / 2)) / deviation
-        # μ and σ are estimates, which raises the rate by a term in 1/n; 0.631 and 0.561 are from Rayleigh's moments.
-        correction = (tail - 1 / tail) * deviation * (1 + 0.631 * k + 0.561 * k**2) / 2 + 0.78 * k
-        raised = amplitude - mean > (k + correction / cells) * spread + 1e-4 * mean
-        return raised & (cells >= self.least_cells) & (mean > 1e-6 * amplitude)
+        variance = self._ring_sum(amplitude.square()) / cells - mean.square()
+        spread = variance.clamp_min(0).sqrt()
+        raised = amplitude - mean > self._deviations(cells) * spread + least_excess * mean
+        return raised & (cells >= self.least_cells) & (mean > blank * amplitude)
+
+    def _deviations(self, cells: Tensor) -> Tensor:
+        """How many ``σ`` above ``μ`` the threshold lies, when both are estimated from so many cells."""
+        # Of the Rayleigh distribution with a scale of 1:
+        mean = math.sqrt(math.pi / 2)
+        deviation = math.sqrt(2 - math.pi / 2)
+        tail = math.sqrt(-2 * math.log(self.pfa))  # the value that is exceeded at the rate pfa
+        skewness = 0.631
+        variance_of_sigma = 0.561  # (kurtosis - 1) / 4; this and the next are relative to σ, and times the cells
+        bias_of_sigma = 0.78  # 1/2 + (kurtosis - 1) / 8
+        k = (tail - mean) / deviation
+        # The estimate of μ + kσ scatters and falls short. Each raises the rate by a term in 1 / cells.
+        scatter = 1 + skewness * k + variance_of_sigma * k**2
+        steepness = (tail - 1 / tail) * deviation  # how fast the density falls at the threshold
+        correction = steepness * scatter / 2 + bias_of_sigma * k
+        return k + correction / cells
 
 
 class OrderedStatisticCFAR(WindowCFAR):
     """Power against a multiple of the window's ``rank`` quantile, which other targets in the window hardly move.
 
     Its cost grows with the window's area, and its memory does not.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square around a pixel that is left out of its clutter. It should cover a target.
+        window: The odd side of the larger square in which the clutter is measured.
+        rank: The quantile of the window's cells that stands for the clutter.
     """
 
     def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61, rank: float = 0.75) -> None:
@@ -120,11 +173,13 @@ class OrderedStatisticCFAR(WindowCFAR):
         cells = self._cells(x).round().long()
         ranks, factors = self._thresholds(x)
         # x exceeds a multiple of the k-th smallest cell exactly when k cells lie below x over that multiple.
-        limit, below = x / factors[cells], torch.zeros_like(x)
+        limit = x / factors[cells]
+        below = torch.zeros_like(x)
         padded = pad(x, [self.reach] * 4, value=math.inf)
         for row in range(self.window):
             for column in range(self.window):
-                if max(abs(row - self.reach), abs(column - self.reach)) > self.guard // 2:
+                distance = max(abs(row - self.reach), abs(column - self.reach))
+                if distance > self.guard // 2:
                     below += padded[:, row : row + x.shape[1], column : column + x.shape[2]] < limit
         return (below >= ranks[cells]) & (cells >= self.least_cells)
 
@@ -132,11 +187,15 @@ class OrderedStatisticCFAR(WindowCFAR):
         """For each number of cells ``n``: ``k``, and the root of the ``α`` at which ``Π (n-i)/(n-i+α)`` is ``pfa``."""
         n = torch.arange(self.window * self.window + 1, device=x.device).double().clamp_min(1)
         k = (self.rank * n).ceil()
-        low, high = torch.full_like(n, -20.0), torch.full_like(n, 20.0)
-        for _ in range(40):
+        log_alpha_limit = 20.0  # the search for ln α starts this far on either side of 0
+        bisections = 40  # they narrow that to well below float32's precision
+        low = torch.full_like(n, -log_alpha_limit)
+        high = torch.full_like(n, log_alpha_limit)
+        for _ in range(bisections):
             middle = (low + high) / 2
             alpha = middle.exp()
             log_rate = (n + 1).lgamma() - (n - k + 1).lgamma() + (n - k + 1 + alpha).lgamma() - (n + 1 + alpha).lgamma()
             too_often = log_rate > math.log(self.pfa)
-            low, high = torch.where(too_often, middle, low), torch.where(too_often, high, middle)
+            low = torch.where(too_often, middle, low)
+            high = torch.where(too_often, high, middle)
         return k.to(x.dtype), (high / 2).exp().to(x.dtype)

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from sartorch.detect import clusters
 
+_NEARLY_BEST = 0.01  # an F1 this close to the best is taken to be as good
+_JUST_BELOW = 1e-6  # a detection must exceed the threshold, which may otherwise equal the lowest score to keep
+
 
 def inside(boxes: Tensor, truth: Tensor) -> Tensor:
     """``[detections, labels]``: whether the detection's centre lies in the labelled box."""
@@ -16,23 +19,30 @@ def inside(boxes: Tensor, truth: Tensor) -> Tensor:
 
 def hits(boxes: Tensor, truth: Tensor) -> Tensor:
     """Which detections are hits, given in order of falling score. Of several free boxes, each takes the nearest."""
-    boxes, truth = boxes.cpu(), truth.cpu()
+    boxes = boxes.cpu()
+    truth = truth.cpu()
     options = inside(boxes, truth)
-    result, claimed = options.new_zeros(len(boxes)), options.new_zeros(len(truth))
-    for index in options.any(1).nonzero()[:, 0].tolist():
-        free = (options[index] & ~claimed).nonzero()[:, 0]
+    is_hit = options.new_zeros(len(boxes))
+    claimed = options.new_zeros(len(truth))
+    for index in clusters.positions(options.any(1)).tolist():
+        free = clusters.positions(options[index] & ~claimed)
         if len(free):
             gaps = (clusters.centres(truth[free]) - clusters.centres(boxes[index : index + 1])).norm(dim=1)
-            result[index] = claimed[free[gaps.argmin()]] = True
-    return result
+            claimed[free[gaps.argmin()]] = True
+            is_hit[index] = True
+    return is_hit
 
 
 def best_threshold(scores: Tensor, correct: Tensor, targets: int) -> tuple[float, Tensor]:
-    """The best F1 that a threshold gives, and the middle of the range of thresholds that come within 0.01 of it."""
+    """The best F1 that a threshold gives, and the middle of the range of thresholds that are nearly as good."""
     scores, order = scores.sort(descending=True)
-    f1 = 2 * correct[order].cumsum(0) / (torch.arange(1, len(scores) + 1, device=scores.device) + targets)
-    good = (f1 >= f1.max() - 0.01).nonzero()[:, 0]
-    return float(f1.max()), (scores[good[0]] + scores[min(int(good[-1]) + 1, len(scores) - 1)]) / 2 - 1e-6
+    found = correct[order].cumsum(0)
+    detections = torch.arange(1, len(scores) + 1, device=scores.device)
+    f1 = 2 * found / (detections + targets)
+    good = clusters.positions(f1 >= f1.max() - _NEARLY_BEST)
+    highest = scores[good[0]]
+    lowest = scores[min(int(good[-1]) + 1, len(scores) - 1)]  # the first score that no good threshold keeps
+    return float(f1.max()), (highest + lowest) / 2 - _JUST_BELOW
 
 
 def detection_figures(found: int, detections: int, targets: int) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def test_the_features_against_their_definitions():
     alarms = image > 8
     xy = alarms.nonzero().flip(1)
     measured = descriptors.measure(image, alarms, xy, (xy[:, 1] > 60).long(), 24)
-    reference = descriptors.projected_lengths(measured)[1]
+    reference = measured.lengths[1]
     ours = dict(zip(descriptors.NAMES, descriptors.describe(measured, reference)[0].tolist(), strict=True))
 
     a = image.numpy()
