@@ -37,15 +37,15 @@ def _sample_points(blobs: Blobs, scale: int, side: int) -> tuple[Tensor, Tensor]
     shortest = 3  # half length that a chip is scaled to, in pixels of this scale
     longest = 24
     pixel = float(2**scale)  # in the scene's pixels
-    half_length = (blobs.half_lengths / pixel).clamp(shortest, longest)[:, None, None]
-    half_width = (blobs.half_widths / pixel).clamp_max(longest)[:, None, None]
+    half_length = (blobs.outlines.half_lengths / pixel).clamp(shortest, longest)[:, None, None]
+    half_width = (blobs.outlines.half_widths / pixel).clamp_max(longest)[:, None, None]
     # A third of the way to the length, so that a thin blob still looks thin in its chip.
     half_width = (half_length + 2 * half_width) / 3
     steps = _fisheye(side, blobs.boxes.device)
     along = half_length * steps
     athwart = half_width * steps[:, None]
-    cos = blobs.headings.cos()[:, None, None]
-    sin = blobs.headings.sin()[:, None, None]
+    cos = blobs.outlines.headings.cos()[:, None, None]
+    sin = blobs.outlines.headings.sin()[:, None, None]
     right = along * cos - athwart * sin
     down = along * sin + athwart * cos
     # Positions in float64: in float32 their rounding would depend on where the tile starts.

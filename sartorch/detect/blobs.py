@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
-from sartorch.detect.bars import Bars, fit_bars
-from sartorch.detect.candidates import Candidates
 from sartorch.detect.dbscan import cluster_pixels
+from sartorch.detect.outlines import Outlines, fit_outlines, join_outlines, select_outlines
 from sartorch.detect.relief import Relief, brightest_near, measure_relief, rise, roughness_at
 
 REACH = 160  #: pixels of its own scale from a blob's centre, beyond which nothing affects it or its chip
@@ -22,10 +21,8 @@ class Blobs(NamedTuple):
     """``K`` blobs. Lengths are in the scene's pixels, whatever the scale at which a blob was found."""
 
     boxes: Tensor  #: ``[K, 4]``: xmin, ymin, xmax, ymax
-    headings: Tensor  #: ``[K]``: of the long side, in radians from the x axis toward the y axis
-    half_lengths: Tensor
-    half_widths: Tensor
-    chip_levels: Tensor  #: the amplitude that is 1 in the blob's chip
+    outlines: Outlines
+    chip_levels: Tensor  #: ``[K]``: the amplitude that is 1 in the blob's chip
     features: Tensor  #: ``[K, 9]``: logarithms of the ratios that ``_features`` lists
 
 
@@ -59,16 +56,14 @@ def find_blobs(image: Tensor, floor: Tensor, heights: list[float], contrast: flo
     areas = clusters.total(torch.ones_like(corners[:, 0]), labels, count)
     boxes = clusters.bounds(corners, labels, count)
     centres = clusters.centres(boxes)
-    bars = fit_bars(corners + 0.5 - centres[labels], labels, areas)
+    outlines = fit_outlines(corners + 0.5 - centres[labels], labels, areas)
     brightness = _brightness(relief, xy, labels, areas, centres)
     pixel = float(2**scale)  # in the scene's pixels
     blobs = Blobs(
         boxes=pixel * boxes,
-        headings=bars.headings,
-        half_lengths=pixel * bars.half_lengths,
-        half_widths=pixel * bars.half_widths,
+        outlines=Outlines(outlines.headings, pixel * outlines.half_lengths, pixel * outlines.half_widths),
         chip_levels=(brightness.level * brightness.brightest).sqrt(),
-        features=_features(areas, bars, brightness, floor),
+        features=_features(areas, outlines, brightness, floor),
     )
     return select_blobs(blobs, _suit_scale(boxes, scale))
 
@@ -78,29 +73,19 @@ def select_blobs(blobs: Blobs, which: Tensor) -> Blobs:
     which = clusters.positions(which)
     return Blobs(
         boxes=blobs.boxes.index_select(0, which),
-        headings=blobs.headings.index_select(0, which),
-        half_lengths=blobs.half_lengths.index_select(0, which),
-        half_widths=blobs.half_widths.index_select(0, which),
+        outlines=select_outlines(blobs.outlines, which),
         chip_levels=blobs.chip_levels.index_select(0, which),
         features=blobs.features.index_select(0, which),
     )
 
 
 def join_blobs(parts: list[Blobs]) -> Blobs:
-    """The blobs of one or more ``parts``, one part after the other. TorchScript cannot call this."""
-    return Blobs(*(torch.cat(field) for field in zip(*parts, strict=True)))
-
-
-def as_candidates(blobs: Blobs, scores: Tensor, passed_coarse: Tensor, passed_fine: Tensor) -> Candidates:
-    """The blobs with the verdicts on them."""
-    return Candidates(
-        boxes=blobs.boxes,
-        scores=scores,
-        passed_coarse=passed_coarse,
-        passed_fine=passed_fine,
-        headings=blobs.headings,
-        half_lengths=blobs.half_lengths,
-        half_widths=blobs.half_widths,
+    """The blobs of one or more ``parts``, one part after the other."""
+    return Blobs(
+        boxes=torch.cat([part.boxes for part in parts]),
+        outlines=join_outlines([part.outlines for part in parts]),
+        chip_levels=torch.cat([part.chip_levels for part in parts]),
+        features=torch.cat([part.features for part in parts]),
     )
 
 
@@ -136,12 +121,12 @@ def _brightness(relief: Relief, xy: Tensor, labels: Tensor, areas: Tensor, centr
     )
 
 
-def _features(areas: Tensor, bars: Bars, brightness: _Brightness, floor: Tensor) -> Tensor:
+def _features(areas: Tensor, outlines: Outlines, brightness: _Brightness, floor: Tensor) -> Tensor:
     """Logarithms of ratios, so that the image's gain does not matter. Stored models depend on their order."""
     least_variation = 0.05  # keeps the logarithm finite for a blob of even brightness
     level = brightness.level
-    elongation = bars.half_lengths / bars.half_widths
-    fill = areas / (4 * bars.half_lengths * bars.half_widths)  # of the bar's area
+    elongation = outlines.half_lengths / outlines.half_widths
+    fill = areas / (4 * outlines.half_lengths * outlines.half_widths)  # of the outline's area
     variation = (brightness.power / level.square() - 1).clamp_min(0).sqrt()  # the deviation over the mean
     ratios = [
         areas,

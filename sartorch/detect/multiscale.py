@@ -16,16 +16,7 @@ from sartorch.core.checks import number, whole
 from sartorch.core.step import check_step
 from sartorch.detect import candidates, clusters, examples
 from sartorch.detect.blob_chips import blob_chips
-from sartorch.detect.blobs import (
-    LONGEST_SIDE,
-    REACH,
-    Blobs,
-    as_candidates,
-    find_blobs,
-    join_blobs,
-    local_features,
-    select_blobs,
-)
+from sartorch.detect.blobs import LONGEST_SIDE, REACH, Blobs, find_blobs, join_blobs, local_features, select_blobs
 from sartorch.detect.candidates import Candidates
 from sartorch.detect.detector import Detector
 from sartorch.detect.suppression import drop_covered
@@ -104,7 +95,7 @@ class MultiscaleDetector(Detector):
         blobs = self._blobs(image, level, scale)
         passed_coarse = self._promise(blobs) >= self.coarse_threshold
         passed_fine = torch.zeros_like(passed_coarse)
-        scores = torch.full_like(blobs.headings, candidates.UNJUDGED_SCORE)
+        scores = blobs.boxes.new_full([len(blobs.boxes)], candidates.UNJUDGED_SCORE)
         to_judge = clusters.positions(passed_coarse)
         precise = image.double()  # once, and not for each batch of chips
         for start in range(0, len(to_judge), chips_at_once):
@@ -114,7 +105,7 @@ class MultiscaleDetector(Detector):
             margin = self._opinions(batch, chips) @ self.weights - self.threshold
             scores[part] = margin
             passed_fine[part] = margin > 0
-        return as_candidates(blobs, scores, passed_coarse, passed_fine)
+        return Candidates(blobs.boxes, scores, passed_coarse, passed_fine, blobs.outlines)
 
     def _blobs(self, image: Tensor, level: Tensor, scale: int) -> Blobs:
         floor_share = 0.1  # of the scene's mean amplitude

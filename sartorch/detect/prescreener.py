@@ -9,11 +9,12 @@ from torch import Tensor
 
 from sartorch.core.checks import number, whole
 from sartorch.core.step import check_step
-from sartorch.detect import candidates, clusters
+from sartorch.detect import clusters
 from sartorch.detect.candidates import Candidates
 from sartorch.detect.cfar import CFAR, CellAveragingCFAR
 from sartorch.detect.dbscan import DBSCAN, cluster_pixels
 from sartorch.detect.detector import Detector
+from sartorch.detect.outlines import box_outlines
 from sartorch.detect.tiling import MaskedScene
 
 
@@ -82,4 +83,10 @@ class Prescreener(ClusterDetector):
         amplitudes = image[found.xy[:, 1], found.xy[:, 0]]
         peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
         decibels = 20 * (peaks / level).log10().float()
-        return candidates.from_boxes(found.boxes, decibels, passed_coarse=found.passed, passed_fine=found.passed)
+        return Candidates(
+            found.boxes,
+            decibels,
+            passed_coarse=found.passed,
+            passed_fine=found.passed,
+            outlines=box_outlines(found.boxes),
+        )

@@ -48,14 +48,14 @@ def _zones(found: Candidates) -> _Zones:
     growth = 1.3  # this and the next were chosen on training scenes
     margin = 2  # pixels
     centres = clusters.centres(found.boxes.cpu())
-    headings = found.headings.cpu()
+    headings = found.outlines.headings.cpu()
     return _Zones(
         x=centres[:, 0].contiguous(),
         y=centres[:, 1].contiguous(),
         cos=headings.cos(),
         sin=headings.sin(),
-        half_lengths=growth * found.half_lengths.cpu() + margin,
-        half_widths=growth * found.half_widths.cpu() + margin,
+        half_lengths=growth * found.outlines.half_lengths.cpu() + margin,
+        half_widths=growth * found.outlines.half_widths.cpu() + margin,
     )
 
 

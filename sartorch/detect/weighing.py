@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import candidates
-from sartorch.detect.blobs import Blobs, as_candidates
+from sartorch.detect.blobs import Blobs
 from sartorch.detect.candidates import Candidates
 from sartorch.detect.matching import best_threshold, hits
 from sartorch.detect.suppression import drop_covered
@@ -58,6 +58,8 @@ def _detections(scene: HeldOut, weights: Tensor) -> Candidates:
     """What the detector would find with these weights and no threshold."""
     scores = scene.opinions @ weights
     passed = torch.ones_like(scores, dtype=torch.bool)
-    found = as_candidates(scene.blobs, scores, passed_coarse=passed, passed_fine=passed)
+    found = Candidates(
+        scene.blobs.boxes, scores, passed_coarse=passed, passed_fine=passed, outlines=scene.blobs.outlines
+    )
     most = _BLOBS_PER_SCENE + _BLOBS_PER_TARGET * len(scene.truth)
     return drop_covered(candidates.select(found, scores.argsort(descending=True)[:most]))

@@ -5,23 +5,28 @@ import torch
 from torch.testing import assert_close
 
 from sartorch.detect import Detector, candidates
-from sartorch.detect.bars import fit_bars
 from sartorch.detect.candidates import Candidates
+from sartorch.detect.outlines import Outlines, box_outlines, fit_outlines
 from sartorch.detect.suppression import drop_covered
 from tests.helpers import rand
 
 
 def passed(boxes, scores):
     yes = torch.ones(len(boxes), dtype=torch.bool)
-    return candidates.from_boxes(torch.tensor(boxes).float(), torch.tensor(scores).float(), yes, yes)
+    boxes = torch.tensor(boxes).float()
+    return Candidates(boxes, torch.tensor(scores).float(), yes, yes, box_outlines(boxes))
 
 
 @pytest.mark.parametrize("compiled", [lambda function: function, torch.jit.script], ids=["eager", "scripted"])
 def test_every_field_is_selected_and_joined(compiled):
-    found = Candidates(*(rand(5, seed=seed) for seed in range(len(Candidates._fields))))
+    def of(columns):
+        return Candidates(*columns[:-3], Outlines(*columns[-3:]))
+
+    columns = rand(len(Candidates._fields) + 2, 5)
+    found = of(columns)
     select, join = compiled(candidates.select), compiled(candidates.join)
     parts = [select(found, torch.tensor([4, 0])), select(found, torch.arange(5) == 2)]
-    assert_close(tuple(join(parts)), tuple(field[[4, 0, 2]] for field in found))
+    assert_close(join(parts), of(columns[:, [4, 0, 2]]))
 
 
 def test_ties_are_ranked_from_the_top_left():
@@ -30,21 +35,22 @@ def test_ties_are_ranked_from_the_top_left():
 
 
 def test_a_box_stands_for_its_outline():
-    found = passed([[0, 0, 10, 4], [0, 0, 4, 10]], [0, 0])
+    found = passed([[0, 0, 10, 4], [0, 0, 4, 10]], [0, 0]).outlines
     assert found.headings.tolist() == pytest.approx([0, math.pi / 2])
     assert (found.half_lengths.tolist(), found.half_widths.tolist()) == ([5, 5], [2, 2])
 
 
 def test_a_turned_outline_covers_what_lies_along_it_and_not_beside_it():
     found = passed([[30, 30, 70, 70], [63, 63, 67, 67], [63, 33, 67, 37]], [3, 2, 1])
-    found.headings[0], found.half_lengths[0], found.half_widths[0] = math.pi / 4, 28, 3
+    for field, value in zip(found.outlines, (math.pi / 4, 28, 3), strict=True):
+        field[0] = value
     assert drop_covered(found).scores.tolist() == [3, 1]
 
 
-def test_the_bar_of_a_rectangle_is_that_rectangle():
+def test_the_outline_of_a_rectangle_is_that_rectangle():
     xy = torch.ones(12, 4).nonzero().flip(1).float()
-    bars = fit_bars(xy, torch.zeros(48, dtype=torch.long), torch.tensor([48.0]))
-    assert torch.cat(bars).tolist() == pytest.approx([math.pi / 2, 6, 2], abs=1e-4)
+    outlines = fit_outlines(xy, torch.zeros(48, dtype=torch.long), torch.tensor([48.0]))
+    assert torch.cat(outlines).tolist() == pytest.approx([math.pi / 2, 6, 2], abs=1e-4)
 
 
 class Fixed(Detector):
@@ -60,7 +66,7 @@ class Fixed(Detector):
     def _examine(self, image, scale, level, pixel_area):
         boxes = torch.tensor([[0.0, 0, 2, 2], [4, 4, 6, 6], [8, 8, 10, 10]])
         scores = torch.tensor([5, 1, candidates.UNJUDGED_SCORE])
-        return candidates.from_boxes(boxes, scores, torch.arange(3) > 0, torch.arange(3) > 1)
+        return Candidates(boxes, scores, torch.arange(3) > 0, torch.arange(3) > 1, box_outlines(boxes))
 
 
 def test_rejection_is_not_read_off_the_score():
