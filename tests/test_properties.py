@@ -62,7 +62,8 @@ def test_components_are_uncorrelated_and_descending(count, features, seed):
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 2)), min_size=1, max_size=8))
 def test_degenerate_training_sets_give_finite_scores_or_a_clear_error(members):
     stock = torch.cat([torch.zeros(1, 4, 4), torch.ones(1, 4, 4), rand(2, 4, 4).float()])
-    x, y = stock[[chip for chip, _ in members]], [label for _, label in members]
+    x = stock[[chip for chip, _ in members]]
+    y = [label for _, label in members]
     for steps in (
         [LDA()],
         [KernelPCA(Volterra(), 9), LDA()],

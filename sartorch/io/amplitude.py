@@ -7,21 +7,30 @@ from sartorch.errors import InputError
 SCALES = ("auto", "amplitude", "power", "db")
 _REMEDY = "--scale amplitude|power|db (data.scale in training)"
 
+# The limits below are rules of thumb.
+_UNDERSHOOT_PEAK = 5  # amplitude has a long upper tail: its peak is over this many times its median
+_DB_PERCENTILES = (1, 50, 99)  # the range is judged without the outliers at either end
+_DB_LIMIT = 150  # decibels lie this close to zero
+_DB_LEAST_SPREAD = 8  # and speckle alone spreads them further than this
+
 
 def infer_scale(sample: np.ndarray, notes: list[str]) -> str:
     """The scale that a sample of an image's stored values points to. A guess adds a note."""
-    if sample.dtype.kind in "buc":
+    if sample.dtype.kind in "buc":  # Boolean, unsigned or complex
         return "amplitude"
-    values = sample[np.isfinite(sample) & (sample != 0)].astype(np.float64)
+    has_data = np.isfinite(sample) & (sample != 0)
+    values = sample[has_data].astype(np.float64)
     if values.size == 0 or values.min() > 0:
-        if (values != values.round()).any():
+        has_fractions = (values != values.round()).any()
+        if has_fractions:
             notes.append(f"floating-point pixels are read as amplitude. To confirm or change that, give {_REMEDY}.")
         return "amplitude"
-    low, middle, high = np.percentile(values, [1, 50, 99])
-    if middle > 0 and -values.min() < middle and values.max() > 5 * middle:  # undershoot of resampling or denoising
+    low, median, high = np.percentile(values, _DB_PERCENTILES)
+    barely_negative = median > 0 and -values.min() < median  # as resampling or denoising leaves amplitude
+    if barely_negative and values.max() > _UNDERSHOOT_PEAK * median:
         notes.append(f"a few negative pixels are read as amplitude 0. To confirm or change that, give {_REMEDY}.")
         return "amplitude"
-    if low > -150 and high < 150 and high - low > 8:
+    if low > -_DB_LIMIT and high < _DB_LIMIT and high - low > _DB_LEAST_SPREAD:
         notes.append(f"pixels are read as dB, because some are negative. To confirm or change that, give {_REMEDY}.")
         return "db"
     raise InputError(
@@ -36,13 +45,17 @@ def to_amplitude(values: np.ndarray, scale: str) -> np.ndarray:
         return np.array(values, order="C")
     with np.errstate(over="ignore", invalid="ignore"):
         if values.dtype.kind == "c":
-            out = np.abs(values).astype(np.float32, order="C")
-        elif scale == "db":
-            out = np.power(np.float32(10), values.astype(np.float32, order="C") / 20)
-        else:
-            out = np.array(values, np.float32, order="C")
-            out[np.isinf(out)] = np.nan
-            np.maximum(out, 0, out=out)
-            return np.sqrt(out) if scale == "power" else out
-    out[np.isinf(out)] = np.nan
-    return out
+            modulus = np.abs(values).astype(np.float32, order="C")
+            return _without_infinities(modulus)
+        if scale == "db":
+            exponent = values.astype(np.float32, order="C") / 20  # dB = 20 log10(amplitude)
+            return _without_infinities(np.power(np.float32(10), exponent))
+        linear = _without_infinities(np.array(values, np.float32, order="C"))
+        np.maximum(linear, 0, out=linear)
+        return np.sqrt(linear) if scale == "power" else linear
+
+
+def _without_infinities(values: np.ndarray) -> np.ndarray:
+    """``values``, changed in place so that what is infinite counts as no data."""
+    values[np.isinf(values)] = np.nan
+    return values

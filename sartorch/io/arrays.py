@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.source import Source, band_index, require_room, to_grey
+from sartorch.io.source import Source, band_index, require_room, to_complex, to_grey
 
+_SAMPLE_IMAGE = "complex_img"
 _SAMPLE_FIELDS = {"target_name": "label", "azimuth": "azimuth", "elevation": "depression"}
+_NOT_PIXELS = ("char", "cell", "struct", "object", "sparse")  # MATLAB's classes of variable
+_MOST_CHANNELS = 4  # as in RGBA; a longer axis is a side of the image
+_GLIMPSE_SIDE = 256  # what the channels hold is judged from at most this many rows and columns
+_EVEN_SHARE = (0.35, 0.65)  # a share of negative values that passes for a half; a rule of thumb
 
 
 def open_npy(path: Path, band: int | None) -> Source:
@@ -25,17 +30,11 @@ def open_mat(path: Path, band: int | None) -> Source:
         variables = whosmat(path)
     except NotImplementedError as error:
         raise InputError("it is a MATLAB 7.3 file. Save it again with save(..., '-v7').") from error
-    images = {
-        name: shape
-        for name, shape, kind in variables
-        if sum(side > 1 for side in shape) >= 2 and kind not in ("char", "cell", "struct", "object", "sparse")
-    }
-    names = ["complex_img"] if "complex_img" in images else list(images)
-    if len(names) != 1:
-        found = f"several images ({', '.join(names)})" if names else "no image"
-        raise InputError(f"it holds {found}. Save one image in it, or name the right one complex_img.")
-    require_room(math.prod(images[names[0]]))
-    source = _from_array("MATLAB", loadmat(path, variable_names=names)[names[0]], band)
+    shapes = {name: shape for name, shape, kind in variables if _is_image(shape, kind)}
+    name = _image_name(list(shapes))
+    require_room(math.prod(shapes[name]))
+    array = loadmat(path, variable_names=[name])[name]
+    source = _from_array("MATLAB", array, band)
     source.metadata = describe_mat(path)
     return source
 
@@ -45,40 +44,85 @@ def describe_mat(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
     values = loadmat(path, variable_names=list(_SAMPLE_FIELDS), squeeze_me=True)
-    return {
-        field: str(values[name]).strip() if field == "label" else float(values[name])
-        for name, field in _SAMPLE_FIELDS.items()
-        if name in values and np.size(values[name]) == 1
-    }
+    found: dict[str, Any] = {}
+    for name, field in _SAMPLE_FIELDS.items():
+        if name in values and np.size(values[name]) == 1:
+            found[field] = str(values[name]).strip() if field == "label" else float(values[name])
+    return found
 
 
-def _from_array(kind: str, array: np.ndarray, band: int | None) -> Source:
+def _is_image(shape: tuple[int, ...], kind: str) -> bool:
+    """Whether a MATLAB variable is numbers in rows and columns. MATLAB gives scalars and vectors two axes too."""
+    long_sides = sum(side > 1 for side in shape)
+    return long_sides >= 2 and kind not in _NOT_PIXELS
+
+
+def _image_name(names: list[str]) -> str:
+    """Which of a file's images to read."""
+    if _SAMPLE_IMAGE in names:
+        return _SAMPLE_IMAGE
+    if len(names) != 1:
+        found = f"several images ({', '.join(names)})" if names else "no image"
+        raise InputError(f"it holds {found}. Save one image in it, or name the right one {_SAMPLE_IMAGE}.")
+    return names[0]
+
+
+def _from_array(format_name: str, array: np.ndarray, band: int | None) -> Source:
     if array.dtype.kind not in "biufc":
         raise InputError(f"it holds values of type {array.dtype}. Save the image as numbers.")
-    array = array.squeeze() if array.ndim > 2 else array
-    notes: list[str] = []
+    if array.ndim > 2:
+        array = array.squeeze()
     if array.ndim == 2:
-        band_index(band, 1, notes)
-        return Source(kind, array.shape, lambda r, c: array[r, c])
-    if array.ndim != 3 or min(array.shape[0], array.shape[2]) > 4:
-        raise InputError(f"it holds an array of shape {list(array.shape)}. Save one image [H, W] in each file.")
-    layers = array if array.shape[2] <= 4 else np.moveaxis(array, 0, 2)
-    shape, count = layers.shape[:2], layers.shape[2]
-    glimpse = layers[:: 1 + shape[0] // 256, :: 1 + shape[1] // 256]
-    if (
-        band is None
-        and count == 2
-        and array.dtype.kind in "if"
-        and _centred(glimpse[..., 0])
-        and _centred(glimpse[..., 1])
-    ):
-        return Source(kind, shape, lambda r, c: layers[r, c, 0] + 1j * layers[r, c, 1].astype(np.float32))
-    if band is None and count >= 3 and (array.dtype == np.uint8 or (glimpse[..., :3] == glimpse[..., :1]).all()):
-        return Source(kind, shape, lambda r, c: to_grey(layers[r, c, :3], notes), notes=notes)
-    index = band_index(band, count, notes)
-    return Source(kind, shape, lambda r, c: layers[r, c, index], count, notes=notes)
+        band_index(band, 1, [])  # refuses any other band
+        return Source(format_name, array.shape, lambda rows, columns: array[rows, columns])
+    return _from_channels(format_name, _channels_last(array), band)
+
+
+def _channels_last(array: np.ndarray) -> np.ndarray:
+    """``[H, W, C]`` from that or from ``[C, H, W]``."""
+    if array.ndim == 3 and array.shape[-1] <= _MOST_CHANNELS:
+        return array
+    if array.ndim == 3 and array.shape[0] <= _MOST_CHANNELS:
+        return np.moveaxis(array, 0, -1)
+    raise InputError(f"it holds an array of shape {list(array.shape)}. Save one image [H, W] in each file.")
+
+
+def _from_channels(format_name: str, array: np.ndarray, band: int | None) -> Source:
+    """``[H, W, C]`` as real and imaginary parts, as colours, or else as bands to choose from."""
+    height, width, channels = array.shape
+    shape = (height, width)
+    glimpse = array[:: 1 + height // _GLIMPSE_SIDE, :: 1 + width // _GLIMPSE_SIDE]
+    notes: list[str] = []
+
+    def as_complex(rows: slice, columns: slice) -> np.ndarray:
+        return to_complex(array[rows, columns, 0], array[rows, columns, 1])
+
+    def as_grey(rows: slice, columns: slice) -> np.ndarray:
+        return to_grey(array[rows, columns, :3], notes)
+
+    if band is None and _holds_complex_parts(glimpse):
+        return Source(format_name, shape, as_complex)
+    if band is None and _holds_colours(glimpse):
+        return Source(format_name, shape, as_grey, notes=notes)
+    index = band_index(band, channels, notes)
+    return Source(format_name, shape, lambda rows, columns: array[rows, columns, index], bands=channels, notes=notes)
+
+
+def _holds_complex_parts(array: np.ndarray) -> bool:
+    is_signed = array.dtype.kind in "if"
+    return array.shape[-1] == 2 and is_signed and _centred(array[..., 0]) and _centred(array[..., 1])
+
+
+def _holds_colours(array: np.ndarray) -> bool:
+    """Whether the first three channels are 8-bit, or one image three times over."""
+    if array.shape[-1] < 3:
+        return False
+    return array.dtype == np.uint8 or bool((array[..., :3] == array[..., :1]).all())
 
 
 def _centred(values: np.ndarray) -> bool:
     """Whether values fall evenly on both sides of zero, as real and imaginary parts do and decibels do not."""
-    return 0.35 < (values < 0).sum() / max(1, (values < 0).sum() + (values > 0).sum()) < 0.65
+    negative = (values < 0).sum()
+    positive = (values > 0).sum()
+    least, most = _EVEN_SHARE
+    return least < negative / max(1, negative + positive) < most

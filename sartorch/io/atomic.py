@@ -10,6 +10,8 @@ from sartorch.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_NAME_KEPT = 100  # characters of a name that its temporary file repeats; file systems allow about 255 bytes
+
 
 def require_writable(path: PathLike) -> None:
     """Refuse an output path before the work that would fill it is done."""
@@ -17,14 +19,15 @@ def require_writable(path: PathLike) -> None:
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
     folder = next(parent for parent in target.absolute().parents if parent.exists())
-    if not folder.is_dir() or not (target.exists() or os.access(folder, os.W_OK)):
+    may_write = target.exists() or os.access(folder, os.W_OK)
+    if not folder.is_dir() or not may_write:
         raise InputError(f"Cannot write {target}: {folder} is not a folder that you may write in. Choose another.")
 
 
 def write_files(contents: Mapping[Path, bytes]) -> None:
     """Write each file beside its place, and move them in only when all are on the disk."""
     staged: dict[Path, Path] = {}
-    path = None
+    path = None  # the file in hand, which an error names
     try:
         for path, data in contents.items():
             require_writable(path)
@@ -33,13 +36,11 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
                 continue
             target = path.resolve()
             target.parent.mkdir(parents=True, exist_ok=True)
-            staged[target] = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
-            with staged[target].open("xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
+            part = target.with_name(f".{target.name[:_NAME_KEPT]}.{secrets.token_hex(4)}.part")
+            staged[target] = part
+            _write_to_disk(part, data)
             if target.exists():
-                staged[target].chmod(stat.S_IMODE(target.stat().st_mode))
+                part.chmod(stat.S_IMODE(target.stat().st_mode))
         for path, part in staged.items():
             part.replace(path)
     except OSError as error:
@@ -55,3 +56,11 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
 def write_file(path: PathLike, data: bytes) -> None:
     """``write_files`` for one file."""
     write_files({Path(path): data})
+
+
+def _write_to_disk(path: Path, data: bytes) -> None:
+    """Create a file, and return only when the disk has it."""
+    with path.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())

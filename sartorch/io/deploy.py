@@ -16,6 +16,11 @@ from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
 from sartorch.preprocess import CenterCrop
 
+# torch.export traces an example. These sizes are arbitrary, as the program leaves them free, but they differ from one
+# another and from 1, so that the trace draws no conclusion from them.
+_EXAMPLE_BATCH = 7
+_EXAMPLE_CHIP = (200, 216)
+
 
 class ChipModel(nn.Module):
     """What a TorchScript file of a chip model holds: amplitude ``[N, H, W]`` in, scores ``[N, classes]`` out."""
@@ -27,7 +32,8 @@ class ChipModel(nn.Module):
         self.model = model
         self.classes = list(getattr(model, "classes", []))
         self.uses_azimuth = model.uses_azimuth
-        self.unknown_below = -math.inf if (least := model.unknown_below()) is None else least
+        least = model.unknown_below()
+        self.unknown_below = -math.inf if least is None else least
 
     def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
         if not bool(torch.isfinite(x).all()):
@@ -38,8 +44,19 @@ class ChipModel(nn.Module):
 
 
 def export(model: Component, path: PathLike) -> None:
-    """Write a fitted model with all its preprocessing: TorchScript for ``.pt``, ``torch.export`` for ``.pt2``."""
-    writer = {".pt": _script, ".pt2": _program}.get(Path(path).suffix.lower())
+    """Write a fitted model with all its preprocessing, as a file that runs where only torch is installed.
+
+    Args:
+        model: A fitted step, pipeline or detector. A copy of it on the CPU is exported.
+        path: Where to write: TorchScript if it ends in ``.pt``, and ``torch.export`` if in ``.pt2``, which takes chip
+            models only.
+
+    Raises:
+        InputError: The ending is another, the format cannot hold the model, or the file cannot be written.
+        NotFittedError: The model is not fitted.
+    """
+    writers = {".pt": _script, ".pt2": _program}
+    writer = writers.get(Path(path).suffix.lower())
     if writer is None:
         raise InputError(f"Cannot export to {path}: end the name in .pt for TorchScript, or .pt2 for torch.export.")
     if not model.is_fitted():
@@ -53,20 +70,26 @@ def export(model: Component, path: PathLike) -> None:
 
 
 def _script(model: Component, file: io.BytesIO) -> None:
-    torch.jit.save(torch.jit.script(ChipModel(model) if isinstance(model, Step) else model), file)
+    module = ChipModel(model) if isinstance(model, Step) else model
+    torch.jit.save(torch.jit.script(module), file)
 
 
 def _program(model: Component, file: io.BytesIO) -> None:
     if not isinstance(model, Step) or model.reads_values or model.fitted_input.dim() < 2:
         raise InputError("torch.export takes fitted chip models only. End the name in .pt for TorchScript.")
-    shape, free = model.fitted_input.shape[1:], torch.export.Dim
-    sizes = {0: free("batch")}
-    if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop):
-        shape, sizes = torch.Size([200, 216]), sizes | {1: free.DYNAMIC, 2: free.DYNAMIC}
-    example: tuple[Tensor, ...] = (model.fitted_input.new_ones(7, *shape),)
+    batch = torch.export.Dim("batch")
+    chip_shape = tuple(model.fitted_input.shape[1:])
+    free_axes = {0: batch}
+    if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop):  # it takes chips of any height and width
+        chip_shape = _EXAMPLE_CHIP
+        free_axes |= {1: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC}
+    chips = model.fitted_input.new_ones(_EXAMPLE_BATCH, *chip_shape)
+    inputs = [chips]
+    dynamic_shapes = [free_axes]
     if any(getattr(step, "uses_azimuth", False) for step in model.modules()):
-        example += (example[0].new_zeros(7),)
-    program = torch.export.export(model, example, dynamic_shapes=[sizes, {0: sizes[0]}][: len(example)], strict=False)
+        inputs.append(chips.new_zeros(_EXAMPLE_BATCH))
+        dynamic_shapes.append({0: batch})
+    program = torch.export.export(model, tuple(inputs), dynamic_shapes=dynamic_shapes, strict=False)
     program.example_inputs = None  # they would be stored as a pickle
     about = {"classes": getattr(model, "classes", []), "unknown_below": model.unknown_below()}
     torch.export.save(program, file, extra_files={name: json.dumps(value) for name, value in about.items()})

@@ -16,18 +16,23 @@ log = logging.getLogger(__name__)
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".nitf", ".ntf", ".npy", ".mat"}
 LABEL_SUFFIXES = {".csv", ".xml", ".json", ".txt", ".yaml", ".yml", ".names"}
+_RAW_MSTAR_NAME = re.compile(r".*hb\d+\.\d+", re.IGNORECASE)  # such as HB03787.000
 
 
 def require_folder(path: PathLike) -> Path:
     """``path``, which must be a folder."""
     folder = Path(path).expanduser()
     if not folder.is_dir():
-        raise InputError(f"The folder {folder} {'is a file' if folder.exists() else 'does not exist'}. Check the path.")
+        fault = "is a file" if folder.exists() else "does not exist"
+        raise InputError(f"The folder {folder} {fault}. Check the path.")
     return folder
 
 
 def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
-    """Every file under ``root`` in sorted order, through links, but not into hidden folders."""
+    """Every file under ``root`` in sorted order, through links, but not into hidden folders.
+
+    ``seen`` holds the folders on the way down to ``root``, so that a link back to one of them is not followed.
+    """
     seen = set() if seen is None else seen
     if root.resolve() in seen:
         return
@@ -46,20 +51,23 @@ def is_image(path: Path) -> bool:
     """Whether a file found in a folder is meant as an image. Raw MSTAR files have any ending, or none."""
     if path.name.startswith("."):
         return False
-    if path.suffix.lower() in IMAGE_SUFFIXES or re.fullmatch(r"(?i).*hb\d+\.\d+", path.name):
+    if path.suffix.lower() in IMAGE_SUFFIXES or _RAW_MSTAR_NAME.fullmatch(path.name):
         return True
     return path.is_file() and os.access(path, os.R_OK) and format_of(path) == "phoenix"
 
 
 def images_among(files: Iterable[Path], root: Path) -> list[Path]:
     """The images among the files of ``root``. Stray files are counted in a message."""
-    found: dict[bool, list[Path]] = {True: [], False: []}
+    images = []
+    strays = []
     for file in files:
-        found[is_image(file)].append(file)
-    strays = [f for f in found[False] if f.suffix.lower() not in LABEL_SUFFIXES or f.name.startswith(".")]
+        if is_image(file):
+            images.append(file)
+        elif file.suffix.lower() not in LABEL_SUFFIXES or file.name.startswith("."):
+            strays.append(file)
     if strays:
         log.warning("%s: skipped %d files that are not images, such as %s.", root, len(strays), strays[0].name)
-    return found[True]
+    return images
 
 
 def find_images(paths: Iterable[PathLike]) -> list[Path]:
@@ -79,13 +87,15 @@ def named_file(folder: Path, name: str) -> Path:
     if os.path.lexists(path):
         return path
     found = Path(path.anchor)
-    for part in path.parts[bool(path.anchor) :]:
+    for part in path.relative_to(path.anchor).parts:
         if not os.path.lexists(found / part) and found.is_dir():
-            part = _spellings(found.absolute(), found.stat().st_mtime_ns).get(tidy(part).casefold(), part)
+            spellings = _spellings(found.absolute(), found.stat().st_mtime_ns)
+            part = spellings.get(tidy(part).casefold(), part)
         found /= part
     return found
 
 
 @lru_cache(maxsize=64)
 def _spellings(folder: Path, changed: int) -> dict[str, str]:
+    """The names in a folder, by their form without case. ``changed`` only keeps the cache from going stale."""
     return {tidy(entry.name).casefold(): entry.name for entry in folder.iterdir()}

@@ -29,13 +29,23 @@ _SIGNATURES = {
     "mat": (b"MATLAB",),
     "phoenix": (phoenix.MAGIC,),
 }
+_SIGNATURE_BYTES = 32  # room for the longest signature, and for the line ends that precede MSTAR's
+
+# How much of an image is read to guess its scale. The sizes are rules of thumb, which keep opening a scene quick.
+_SAMPLED_WHOLE = 1 << 22  # pixels; a larger image is sampled in strips
+_STRIPS = 16
+_STRIP_HEIGHT = 4
+_STRIP_WIDTH = 1 << 16  # at most, around the middle column
 
 
 def format_of(path: Path) -> str | None:
     """The format that the file's first bytes show."""
     with path.open("rb") as file:
-        start = file.read(32).lstrip(b"\r\n")
-    return next((name for name, signatures in _SIGNATURES.items() if start.startswith(signatures)), None)
+        start = file.read(_SIGNATURE_BYTES).lstrip(b"\r\n")
+    for name, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return name
+    return None
 
 
 @contextmanager
@@ -55,7 +65,11 @@ def reading(path: Path) -> Iterator[None]:
 class Image:
     """An open image. Index it with two slices to read that window as float32 amplitude, NaN where it has no data.
 
+    The arguments are those of ``open_image``, which also logs the choices made in reading.
+
     Attributes:
+        path: The file.
+        source: The format's own reader, with the values as they are stored.
         shape: Height and width.
         scale: What the stored values were taken to be: amplitude, power or db.
         metadata: What the file tells of label, serial, depression, azimuth and resolution (metres a row, a column).
@@ -66,7 +80,8 @@ class Image:
         self.path = Path(path)
         with reading(self.path):
             self.source = _open(self.path, band)
-            self.shape, self.metadata = self.source.shape, self.source.metadata
+            self.shape = self.source.shape
+            self.metadata = self.source.metadata
             if 0 in self.shape:
                 raise InputError("it has no pixels. Leave it out.")
             self.scale = scale
@@ -83,19 +98,28 @@ class Image:
         return self.compact(window).float()
 
     def compact(self, window: tuple[slice, slice] = (slice(None), slice(None))) -> Tensor:
-        """Like indexing, but 8-bit amplitude stays 8-bit."""
-        rows, columns = (slice(*side.indices(length)[:2]) for side, length in zip(window, self.shape, strict=True))
+        """Like indexing, but 8-bit amplitude stays 8-bit.
+
+        Args:
+            window: A slice of rows and a slice of columns, whose steps are ignored. By default, the whole image.
+        """
+        rows, columns = (_bounded(side, length) for side, length in zip(window, self.shape, strict=True))
         with reading(self.path):
             require_room((rows.stop - rows.start) * (columns.stop - columns.start))
-            return torch.from_numpy(to_amplitude(self.source.pixels(rows, columns), self.scale))
+            stored = self.source.pixels(rows, columns)
+            return torch.from_numpy(to_amplitude(stored, self.scale))
 
     def _sample(self) -> np.ndarray:
         """Stored values from strips spread over the image."""
         height, width = self.shape
-        rows, step = (height, height) if height * width <= 1 << 22 else (4, max(4, height // 16))
-        columns = slice(max(0, width // 2 - (1 << 15)), min(width, width // 2 + (1 << 15)))
-        strips = [self.source.pixels(slice(top, min(height, top + rows)), columns) for top in range(0, height, step)]
-        return np.concatenate(strips)
+        if height * width <= _SAMPLED_WHOLE:
+            strips = [slice(0, height)]
+        else:
+            step = max(_STRIP_HEIGHT, height // _STRIPS)
+            strips = [slice(top, min(height, top + _STRIP_HEIGHT)) for top in range(0, height, step)]
+        left = max(0, width // 2 - _STRIP_WIDTH // 2)
+        right = min(width, width // 2 + _STRIP_WIDTH // 2)
+        return np.concatenate([self.source.pixels(rows, slice(left, right)) for rows in strips])
 
 
 def open_image(path: PathLike, *, band: int | None = None, scale: str = "auto") -> Image:
@@ -103,8 +127,16 @@ def open_image(path: PathLike, *, band: int | None = None, scale: str = "auto") 
 
     Args:
         path: Raw MSTAR, PNG, JPEG, BMP, TIFF, GeoTIFF, SICD, ``.npy`` or ``.mat``.
-        band: Which band to read, from 1.
+        band: Which band to read, from 1. Without it, colours and complex parts are joined, and of other bands the first
+            is read.
         scale: What the stored values are: ``amplitude``, ``power`` or ``db``. ``auto`` logs any guess that it makes.
+
+    Returns:
+        An image with a ``shape``. ``image[top:bottom, left:right]`` reads that window as float32 amplitude, NaN where
+        it has no data.
+
+    Raises:
+        InputError: The file is missing, damaged or of another format, it lacks the band, or its scale cannot be told.
     """
     image = Image(path, band, scale)
     for note in image.source.notes:
@@ -113,7 +145,16 @@ def open_image(path: PathLike, *, band: int | None = None, scale: str = "auto") 
 
 
 def read_image(path: PathLike, *, band: int | None = None, scale: str = "auto") -> Tensor:
-    """A whole image as float32 amplitude ``[H, W]``, NaN where it has no data. See ``open_image``."""
+    """A whole image as float32 amplitude ``[H, W]``, NaN where it has no data.
+
+    Args:
+        path: A file of any format that ``open_image`` takes.
+        band: Which band to read, from 1, as for ``open_image``.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+
+    Raises:
+        InputError: The file cannot be read, or is too large to hold at once.
+    """
     with open_image(path, band=band, scale=scale) as image:
         return image[:, :]
 
@@ -127,4 +168,11 @@ def _open(path: Path, band: int | None) -> Source:
         return picture.open_picture(path, band) or raster.open_raster(path, band, kind)
     if kind in ("GTiff", "NITF"):
         return raster.open_raster(path, band, kind)
-    return {"npy": arrays.open_npy, "mat": arrays.open_mat, "phoenix": phoenix.open_phoenix}[kind](path, band)
+    readers = {"npy": arrays.open_npy, "mat": arrays.open_mat, "phoenix": phoenix.open_phoenix}
+    return readers[kind](path, band)
+
+
+def _bounded(side: slice, length: int) -> slice:
+    """The slice with both its ends stated, and within ``length``."""
+    start, stop, _ = side.indices(length)
+    return slice(start, stop)

@@ -18,6 +18,7 @@ from sartorch.io.atomic import PathLike, write_file
 
 FORMAT = 1
 _PACKAGES = ("core", "preprocess", "features", "classify", "detect")
+_LARGEST_TRIAL = 1 << 22  # values in a trial input; a damaged file could otherwise ask for any amount of memory
 
 
 def catalogue() -> dict[str, type[Component]]:
@@ -44,12 +45,32 @@ def serialise(model: Component) -> bytes:
 
 
 def save(model: Component, path: PathLike) -> None:
-    """Write a fitted model. A file already at ``path`` is replaced only once the new one is whole."""
+    """Write a fitted model as a safetensors file, which ``load`` reads.
+
+    Args:
+        model: A fitted step, pipeline or detector.
+        path: Where to write. A file already there is replaced only once the new one is whole.
+
+    Raises:
+        InputError: The model is not one of those, or the file cannot be written.
+        NotFittedError: The model is not fitted.
+    """
     write_file(path, serialise(model))
 
 
 def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
-    """Read a model onto the CPU. The file can name only sartorch's components, and your own ``steps``."""
+    """Read a model that ``save`` or a training run wrote. No code in the file is run.
+
+    Args:
+        path: The model file.
+        steps: The classes of your own steps in the model. Beside them, the file can name only sartorch's components.
+
+    Returns:
+        The fitted step, pipeline or detector, on the CPU and in evaluation mode.
+
+    Raises:
+        InputError: The file is missing, damaged, of another format version, or names a step that is not known.
+    """
     path = Path(path)
     if not path.is_file():
         what = "is a folder" if path.is_dir() else "does not exist"
@@ -63,12 +84,13 @@ def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
             f"{path} is truncated or not a model file ({error}). Give a whole model.safetensors of a training run."
         ) from error
     try:
-        model = _build(header["model"], catalogue() | {kind.__name__: kind for kind in steps})
+        known = catalogue() | {kind.__name__: kind for kind in steps}
+        model = _build(header["model"], known)
         model.load_state_dict(tensors)
         if not model.is_fitted():
             raise InputError("it holds no fitted state")
-        if isinstance(model, Step) and 0 < math.prod(shape := model.fitted_input.shape[1:]) <= 1 << 22 and shape:
-            model(model.fitted_input.new_ones(1, *shape), model.fitted_input.new_zeros(1))  # the tensors fit together
+        if isinstance(model, Step):
+            _try_out(model)
         if hasattr(model, "notes"):
             model.notes = dict(header["notes"])
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
@@ -76,7 +98,17 @@ def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
     return model.eval()
 
 
+def _try_out(model: Step) -> None:
+    """Run one input like those that it was fitted on, which raises unless its tensors fit together."""
+    shape = model.fitted_input.shape[1:]
+    if shape and 0 < math.prod(shape) <= _LARGEST_TRIAL:
+        x = model.fitted_input.new_ones(1, *shape)
+        azimuth = model.fitted_input.new_zeros(1)
+        model(x, azimuth)
+
+
 def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
+    """sartorch's entry in a safetensors file's metadata, which must be of this format."""
     try:
         header = dict(json.loads((metadata or {})["sartorch"]))
         version = int(header["format"])
@@ -88,12 +120,17 @@ def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
 
 
 def _describe(value: Any) -> Any:
+    """A component, or one of its settings, as JSON values."""
     if isinstance(value, Component):
-        return {"type": type(value).__name__, "settings": {k: _describe(v) for k, v in value.settings().items()}}
-    return [_describe(item) for item in value] if isinstance(value, list | tuple) else value
+        settings = {name: _describe(setting) for name, setting in value.settings().items()}
+        return {"type": type(value).__name__, "settings": settings}
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    return value
 
 
 def _build(value: Any, known: dict[str, type[Component]]) -> Any:
+    """The reverse of ``_describe``. Components come out unfitted."""
     if isinstance(value, list):
         return [_build(item, known) for item in value]
     if not isinstance(value, dict):
@@ -103,4 +140,5 @@ def _build(value: Any, known: dict[str, type[Component]]) -> Any:
             f"it names the step {value['type']!r}, which this sartorch does not have. Upgrade sartorch or, if the step "
             "is your own, pass its class in load(path, steps=[...])."
         )
-    return known[value["type"]].from_settings({k: _build(v, known) for k, v in value["settings"].items()})
+    settings = {name: _build(setting, known) for name, setting in value["settings"].items()}
+    return known[value["type"]].from_settings(settings)

@@ -12,12 +12,19 @@ from sartorch.errors import InputError
 from sartorch.io.source import Source, band_index
 
 MAGIC = b"[PhoenixHeaderVer"
+_END = b"[EndofPhoenixHeader]"
+_LONGEST_HEADER = 1 << 14  # bytes searched for the end; a chip's header has about 2000
+_CHIP_TYPE = np.dtype(">f4")
+_SCENE_TYPE = np.dtype(">u2")
+_BLOCKS = 2  # all the magnitudes, then all the phases
+_MD5_DIGITS = 32
+_LEADING_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def read_header(path: Path) -> dict[str, str]:
     """The header's fields, as text."""
     with path.open("rb") as file:
-        text, end, _ = file.read(1 << 14).partition(b"[EndofPhoenixHeader]")
+        text, end, _ = file.read(_LONGEST_HEADER).partition(_END)
     if not end:
         raise InputError("its Phoenix header has no end, so the file is truncated. Copy it again.")
     fields = (line.partition("=") for line in text.decode("latin-1").splitlines())
@@ -38,35 +45,60 @@ def describe(header: dict[str, str]) -> dict[str, Any]:
 def open_phoenix(path: Path, band: int | None) -> Source:
     """Open a chip (float32) or a full scene (uint16 after a second, native header)."""
     header = read_header(path)
-    band_index(band, 1, [])
-    length, rows, columns = (_size(header, name) for name in ("PhoenixHeaderLength", "NumberOfRows", "NumberOfColumns"))
-    native = max(0, int(_number(header, "native_header_length") or 0))
-    dtype = np.dtype(">u2" if native else ">f4")
-    needed, size = length + native + 2 * rows * columns * dtype.itemsize, path.stat().st_size
+    band_index(band, 1, [])  # refuses any other band
+    header_length = _size(header, "PhoenixHeaderLength")
+    rows = _size(header, "NumberOfRows")
+    columns = _size(header, "NumberOfColumns")
+    native_length = max(0, int(_number(header, "native_header_length") or 0))
+    is_scene = native_length > 0
+    dtype = _SCENE_TYPE if is_scene else _CHIP_TYPE
+
+    start = header_length + native_length
+    needed = start + _BLOCKS * rows * columns * dtype.itemsize
+    size = path.stat().st_size
     if size < needed:
         raise InputError(
             f"it is truncated: {rows} × {columns} pixels need {needed:,} bytes, and it has {size:,}. Copy it again."
         )
-    blocks = np.memmap(path, dtype, "r", length + native, (2, rows, columns))
-    checksum = header.get("Chip_MD5_CheckSum", "").lower()
+    blocks = np.memmap(path, dtype, mode="r", offset=start, shape=(_BLOCKS, rows, columns))
+    magnitude, _ = blocks
+
     notes = []
-    if not native and len(checksum) == 32 and hashlib.md5(blocks.data, usedforsecurity=False).hexdigest() != checksum:
+    if not is_scene and _fails_checksum(header, blocks):
         notes.append("its pixels do not match Chip_MD5_CheckSum. Unless you edited them, copy the file again.")
     metadata = describe(header)
-    spacing = _number(header, "RangePixelSpacing"), _number(header, "CrossRangePixelSpacing")
+    spacing = (_number(header, "RangePixelSpacing"), _number(header, "CrossRangePixelSpacing"))
     if all(spacing):
         metadata["resolution"] = spacing
-    kind = "MSTAR scene" if native else "MSTAR chip"
-    return Source(kind, (rows, columns), lambda r, c: blocks[0, r, c], 1, "amplitude", metadata, notes)
+    return Source(
+        format="MSTAR scene" if is_scene else "MSTAR chip",
+        shape=(rows, columns),
+        pixels=lambda rows, columns: magnitude[rows, columns],
+        scale="amplitude",
+        metadata=metadata,
+        notes=notes,
+    )
+
+
+def _fails_checksum(header: dict[str, str], blocks: np.ndarray) -> bool:
+    """Whether the header has a checksum, and the blocks have another."""
+    stated = header.get("Chip_MD5_CheckSum", "").lower()
+    if len(stated) != _MD5_DIGITS:
+        return False
+    return hashlib.md5(blocks.data, usedforsecurity=False).hexdigest() != stated
 
 
 def _number(header: dict[str, str], name: str) -> float | None:
     """The number that a value starts with; values may be empty or carry a unit."""
-    match = re.match(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", header.get(name, ""))
-    return float(match[0]) if match and math.isfinite(float(match[0])) else None
+    match = _LEADING_NUMBER.match(header.get(name, ""))
+    if match is None:
+        return None
+    value = float(match.group())
+    return value if math.isfinite(value) else None
 
 
 def _size(header: dict[str, str], name: str) -> int:
+    """A field that must be a positive whole number."""
     value = _number(header, name)
     if value is None or value < 1 or not value.is_integer():
         raise InputError(f"its Phoenix header gives {name} as {header.get(name)!r}. Copy the file again.")

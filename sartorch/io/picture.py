@@ -4,11 +4,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageFile
 
 from sartorch.io.source import Source, band_index, to_grey
 
 _WHOLE = 80_000_000  # pixels; larger pictures are read in windows
+_GREY_MODES = ("L", "I", "I;16", "I;16B")  # Pillow's names for one channel of 8, 32 and 16 bits
 
 # Pillow warns from about this size, and such pictures are never decoded by it here.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning, module="PIL.Image")
@@ -21,17 +22,37 @@ def open_picture(path: Path, band: int | None) -> Source | None:
     except Image.DecompressionBombError:
         return None
     with picture:
-        deep_colour = picture.format == "PNG" and picture.mode in ("RGB", "RGBA") and "16" in str(picture.tile[0][3])
-        if deep_colour or picture.width * picture.height > _WHOLE:
+        if _has_deep_colour(picture) or picture.width * picture.height > _WHOLE:
             return None
         notes: list[str] = []
-        if picture.mode in ("L", "I", "I;16", "I;16B"):
-            band_index(band, 1, notes)
+        if picture.mode in _GREY_MODES:
+            band_index(band, 1, notes)  # refuses any other band
             pixels = np.asarray(picture)
         else:
-            colour = np.asarray(picture.convert("RGBA"))
-            pixels = colour[..., band_index(band, 3, notes)] if band else to_grey(colour[..., :3], notes)
-            if "A" in picture.mode and not colour[..., 3].all():
-                pixels = np.where(colour[..., 3] > 0, pixels, np.float32("nan"))
-        shape = picture.height, picture.width
-        return Source(str(picture.format), shape, lambda r, c: pixels[r, c], scale="amplitude", notes=notes)
+            pixels = _from_colour(picture, band, notes)
+        return Source(
+            format=str(picture.format),
+            shape=(picture.height, picture.width),
+            pixels=lambda rows, columns: pixels[rows, columns],
+            scale="amplitude",
+            notes=notes,
+        )
+
+
+def _has_deep_colour(picture: ImageFile.ImageFile) -> bool:
+    """Whether it is a colour PNG of 16 bits a channel, which only the decoder's raw mode shows, as in ``RGB;16B``."""
+    if picture.format != "PNG" or picture.mode not in ("RGB", "RGBA"):
+        return False
+    *_, raw_mode = picture.tile[0]
+    return "16" in str(raw_mode)
+
+
+def _from_colour(picture: Image.Image, band: int | None, notes: list[str]) -> np.ndarray:
+    """The channel asked for, or else grey; NaN where the picture is wholly transparent."""
+    rgba = np.asarray(picture.convert("RGBA"))
+    colour = rgba[..., :3]
+    alpha = rgba[..., 3]
+    pixels = colour[..., band_index(band, 3, notes)] if band else to_grey(colour, notes)
+    if "A" in picture.mode and not alpha.all():
+        return np.where(alpha > 0, pixels, np.float32("nan"))
+    return pixels

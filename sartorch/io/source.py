@@ -10,6 +10,12 @@ from sartorch.errors import InputError
 
 MAX_PIXELS = 1 << 28  #: held at once: 1 GB as float32
 
+Locator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  #: pixels' x and y to east and north
+
+# Rules of thumb that tell a colour map from grey with a tint or with JPEG's colour noise.
+_TINT_SHARE = 0.3  # of the mean brightness
+_TINT_LEVELS = 2  # grey levels on top of that, for dark images
+
 
 @dataclass
 class Source:
@@ -22,7 +28,7 @@ class Source:
     scale: str | None = None  #: amplitude, power or db, where the format says
     metadata: dict[str, Any] = field(default_factory=dict)  #: label, serial, depression, azimuth, resolution
     notes: list[str] = field(default_factory=list)  #: choices made in reading, which the user should hear of
-    locate: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None  #: x, y to lon, lat
+    locate: Locator | None = None  #: x, y to lon, lat
     close: Callable[[], None] = lambda: None
 
 
@@ -44,12 +50,19 @@ def band_index(band: int | None, bands: int, notes: list[str]) -> int:
     return 0 if band is None else band - 1
 
 
+def to_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """One complex image from its two parts. The cast keeps 16-bit parts from becoming double precision."""
+    return real + 1j * imaginary.astype(np.float32)
+
+
 def to_grey(colour: np.ndarray, notes: list[str]) -> np.ndarray:
     """The mean of the channels of ``[H, W, 3]``; exactly the grey value where they are equal."""
-    if np.array_equal(colour[..., 0], colour[..., 1]) and np.array_equal(colour[..., 0], colour[..., 2]):
-        return colour[..., 0]
+    red, green, blue = np.moveaxis(colour, -1, 0)
+    if np.array_equal(red, green) and np.array_equal(red, blue):
+        return red
     grey = colour.mean(-1, dtype=np.float32)
+    tint = np.abs(red - grey).mean() + np.abs(blue - grey).mean()
     note = "it is in colour, and the mean of its channels is read. If that is a colour map, save the grey values."
-    if np.abs(colour[..., 0] - grey).mean() + np.abs(colour[..., 2] - grey).mean() > 0.3 * grey.mean() + 2:
-        notes[:] = dict.fromkeys([*notes, note])
+    if tint > _TINT_SHARE * grey.mean() + _TINT_LEVELS and note not in notes:
+        notes.append(note)
     return grey

@@ -56,7 +56,9 @@ def test_every_form_reads_as_the_same_amplitude(name, tmp_path):
 def test_a_truncated_file_is_named(name, share, tmp_path):
     path = tmp_path / name
     FORMS[name](path)
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size * (0.5 if name == "sample.mat" else 1))])
+    data = path.read_bytes()
+    image_bytes = len(data) / 2 if name == "sample.mat" else len(data)  # its second variable is never read
+    path.write_bytes(data[: int(share * image_bytes)])
     with pytest.raises(InputError, match=name):
         read_image(path)
 

@@ -4,9 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+CORNERS = ("xmin", "ymin", "xmax", "ymax")
+DEFAULT_LABEL = "target"  #: of a box whose file gives it no class
+
 
 class Box(NamedTuple):
-    """An upright box in pixels, from the image's top left corner."""
+    """An upright box in pixels, from the image's top left corner.
+
+    Attributes:
+        xmin: The left edge.
+        ymin: The top edge.
+        xmax: The right edge.
+        ymax: The bottom edge.
+        label: The class of what it holds.
+    """
 
     xmin: float
     ymin: float
@@ -22,10 +33,17 @@ def around(xs: Sequence[float], ys: Sequence[float], label: str) -> Box:
     return Box(min(xs), min(ys), max(xs), max(ys), label)
 
 
+def around_outline(outline: Sequence[float], label: str) -> Box:
+    """The upright box around points that are listed as ``x, y, x, y, ...``."""
+    return around(outline[0::2], outline[1::2], label)
+
+
 def around_rotated(x: float, y: float, width: float, height: float, radians: float, label: str) -> Box:
     """The upright box around a rotated one that is centred on ``x, y``."""
-    cos, sin = abs(math.cos(radians)), abs(math.sin(radians))
-    across, down = (width * cos + height * sin) / 2, (width * sin + height * cos) / 2
+    cos = abs(math.cos(radians))
+    sin = abs(math.sin(radians))
+    across = (width * cos + height * sin) / 2
+    down = (width * sin + height * cos) / 2
     return around([x - across, x + across], [y - down, y + down], label)
 
 

@@ -2,23 +2,31 @@
 
 from pathlib import Path
 
-from sartorch.io.labels.box import Box, around
-from sartorch.io.tables import read_table
+from sartorch.io.labels.box import CORNERS, DEFAULT_LABEL, Box, around
+from sartorch.io.tables import Row, read_table
 
-_ALIASES = dict.fromkeys(["file", "filename", "path"], "image") | {"class": "label"}
-_CORNERS = Box._fields[:4]
+_ALIASES = {"file": "image", "filename": "image", "path": "image", "class": "label"}
 
 
 def read_boxes_csv(path: Path) -> dict[str, list[Box]]:
     """Each listed image's boxes. A row without coordinates lists an image that has none."""
     boxes: dict[str, list[Box]] = {}
-    for row in read_table(path, ["image", *_CORNERS], _ALIASES):
-        own = boxes.setdefault(row.text("image", required=True), [])
-        corners = [value for name in _CORNERS if (value := row.number(name)) is not None]
-        if 0 < len(corners) < 4:
-            raise row.error(f"a box needs all of {', '.join(_CORNERS)}. Fill them in.")
-        if corners and (corners[0] > corners[2] or corners[1] > corners[3]):
-            raise row.error("xmax or ymax is less than xmin or ymin. Give corners, not a width and a height.")
-        if corners:
-            own.append(around(corners[::2], corners[1::2], row.text("label") or "target"))
+    for row in read_table(path, ["image", *CORNERS], _ALIASES):
+        image = row.text("image", required=True)
+        boxes.setdefault(image, [])
+        if box := _box(row):
+            boxes[image].append(box)
     return boxes
+
+
+def _box(row: Row) -> Box | None:
+    cells = [row.number(name) for name in CORNERS]
+    corners = [value for value in cells if value is not None]
+    if not corners:
+        return None
+    if len(corners) < len(CORNERS):
+        raise row.error(f"a box needs all of {', '.join(CORNERS)}. Fill them in.")
+    xmin, ymin, xmax, ymax = corners
+    if xmin > xmax or ymin > ymax:
+        raise row.error("xmax or ymax is less than xmin or ymin. Give corners, not a width and a height.")
+    return around([xmin, xmax], [ymin, ymax], row.text("label") or DEFAULT_LABEL)

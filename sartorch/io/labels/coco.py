@@ -2,9 +2,10 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from sartorch.errors import InputError
-from sartorch.io.labels.box import Box, around, coordinate
+from sartorch.io.labels.box import DEFAULT_LABEL, Box, around, around_outline, coordinate
 from sartorch.io.text import read_text, tidy
 
 
@@ -18,16 +19,21 @@ def read_coco(path: Path) -> dict[str, list[Box]] | None:
         files = {str(image["id"]): tidy(image["file_name"]) for image in content["images"]}
         classes = {str(kind["id"]): tidy(kind["name"]) for kind in content.get("categories") or []}
         boxes: dict[str, list[Box]] = {name: [] for name in files.values()}
-        for item in content["annotations"]:
-            label = classes.get(str(item.get("category_id")), "target")
-            if item.get("bbox"):
-                x, y, width, height = (coordinate(str(value)) for value in item["bbox"])
-                box = around([x, x + width], [y, y + height], label)
-            else:
-                outline = [float(value) for part in item["segmentation"] for value in part]
-                box = around(outline[::2], outline[1::2], label)
-            boxes[files[str(item["image_id"])]].append(box)
+        for annotation in content["annotations"]:
+            label = classes.get(str(annotation.get("category_id")), DEFAULT_LABEL)
+            box = _box(annotation, label)
+            file = files[str(annotation["image_id"])]
+            boxes[file].append(box)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a valid COCO label file ({cause}). Correct it.") from error
     return boxes
+
+
+def _box(annotation: dict[str, Any], label: str) -> Box:
+    """The annotation's ``bbox``, or else the box around all the polygons of its outline."""
+    if annotation.get("bbox"):
+        left, top, width, height = (coordinate(str(value)) for value in annotation["bbox"])
+        return around([left, left + width], [top, top + height], label)
+    outline = [float(value) for polygon in annotation["segmentation"] for value in polygon]
+    return around_outline(outline, label)
