@@ -1,6 +1,7 @@
 """Five airliners as Ohno's scale models were measured: no ground, 54.7° off nadir, -30° to 30° in steps of 1°."""
 
 import math
+from typing import NamedTuple
 
 import torch
 
@@ -11,42 +12,117 @@ from sartorch.data.simulate.radar import focus
 from sartorch.data.simulate.shapes import Box
 from sartorch.data.simulate.target import Target
 
-SPACING, SIZE, DEPRESSION = 1.25, 80, 35.3  # metres a pixel, pixels, degrees
+# From the paper.
+_DEPRESSION = 35.3  # degrees: 90° less the angle off nadir
+_HALF_SECTOR = 30.0  # degrees
+_WAVELENGTH = 0.94  # metres: 32 GHz, the middle of its band, at its scale of 1 to 100
 
-# Length, span, fuselage diameter and wing sweep, about as built, and where engines hang along the half span.
+_SPACING = 1.25  # metres a pixel
+_SIZE = 80  # pixels, which hold the largest aircraft at any heading
+
+
+class _Airliner(NamedTuple):
+    """An airliner's measures in metres, about as built."""
+
+    length: float
+    span: float
+    girth: float  #: the fuselage's diameter
+    sweep: float  #: of the wings, in degrees
+    engines: list[float]  #: where they hang, in shares of the half span
+
+
 _TYPES = {
-    "A320": (37.6, 34.1, 4.0, 25, [0.34]),
-    "B747": (70.6, 64.4, 6.5, 37, [0.38, 0.66]),
-    "B777": (63.7, 60.9, 6.2, 32, [0.32]),
-    "B787": (56.7, 60.1, 5.8, 32, [0.33]),
-    "DC10": (55.5, 50.4, 6.0, 35, [0.33]),
+    "A320": _Airliner(length=37.6, span=34.1, girth=4.0, sweep=25, engines=[0.34]),
+    "B747": _Airliner(length=70.6, span=64.4, girth=6.5, sweep=37, engines=[0.38, 0.66]),
+    "B777": _Airliner(length=63.7, span=60.9, girth=6.2, sweep=32, engines=[0.32]),
+    "B787": _Airliner(length=56.7, span=60.1, girth=5.8, sweep=32, engines=[0.33]),
+    "DC10": _Airliner(length=55.5, span=50.4, girth=6.0, sweep=35, engines=[0.33]),
 }
 
-
-def _airliner(length: float, span: float, girth: float, sweep: float, engines: list[float]) -> list[Box]:
-    back = math.tan(math.radians(sweep))
-    boxes = [Box(0, 0, 0, length, girth, girth), Box(-0.43 * length, 0, girth, 0.11 * length, 0.6, 0.14 * length)]
-    for side in (1, -1):
-        for root, half, chord in ((0.1 * length, span / 2, 0.11 * span), (-0.39 * length, 0.17 * span, 0.06 * span)):
-            reach = half / math.cos(math.radians(sweep))
-            boxes.append(Box(root - back * half / 2, side * half / 2, 0.4 * girth, chord, reach, 0.6, side * sweep))
-        for share in engines:
-            out = share * span / 2
-            boxes.append(
-                Box(0.1 * length - back * out + 0.09 * span, side * out, 0, 0.09 * span, 0.45 * girth, 0.45 * girth)
-            )
-    return boxes
+# The proportions that all five share are plausible for an airliner, and come from no drawing.
+_THICKNESS = 0.6  # metres, of wings, tailplanes and the fin
+# Shares of the length. Positions are forward of the middle.
+_WING_ROOT = 0.1
+_TAILPLANE_ROOT = -0.39
+_FIN_POSITION = -0.43
+_FIN_CHORD = 0.11
+_FIN_HEIGHT = 0.14
+# Shares of the span.
+_WING_CHORD = 0.11
+_TAILPLANE_CHORD = 0.06
+_TAILPLANE_REACH = 0.17
+_ENGINE_LENGTH = 0.09
+# Shares of the girth.
+_WING_HEIGHT = 0.4
+_ENGINE_DIAMETER = 0.45
 
 
 def simulate_aircraft(*, snr: float = 40.0, seed: int = 0) -> ChipSet:
-    """61 chips of each of five airliners, with receiver noise ``snr`` dB under the aircraft's mean power."""
-    rng, azimuth, chips = generator(seed), torch.arange(-30.0, 31.0), []
-    for label, build in _TYPES.items():
-        target = Target(label, _airliner(*build), SPACING, wavelength=0.94)  # 32 GHz at a scale of 1 to 100
-        images = focus(target.echoes(azimuth, DEPRESSION, torch.zeros(len(azimuth), 2), SIZE, rng)).abs()
+    """Five airliners without ground, each at every degree of azimuth from -30° to 30°.
+
+    Args:
+        snr: How many dB the receiver's noise lies under the aircraft's mean power.
+        seed: Draws the noise, and how each scatterer's strength varies from chip to chip.
+
+    Returns:
+        61 chips of each type, 80 pixels a side, in memory. They carry no split: the protocol ``few_aspects`` makes one.
+    """
+    rng = generator(seed)
+    azimuth = torch.arange(-_HALF_SECTOR, _HALF_SECTOR + 1)
+    centred = torch.zeros(len(azimuth), 2)
+    chips = []
+    for label, airliner in _TYPES.items():
+        target = Target(label, _boxes(airliner), _SPACING, _WAVELENGTH)
+        images = focus(target.echoes(azimuth, _DEPRESSION, centred, _SIZE, rng)).abs()
         for angle, image in zip(azimuth.tolist(), images, strict=True):
             name = f"simulated/{label}/{angle:+03.0f}"
-            chips.append(
-                Chip(name, label, depression=DEPRESSION, azimuth=angle % 360, image=add_noise(image, snr, rng))
-            )
+            noisy = add_noise(image, snr, rng)
+            chips.append(Chip(name, label, depression=_DEPRESSION, azimuth=angle % 360, image=noisy))
     return ChipSet(chips, simulated=True)
+
+
+def _boxes(plane: _Airliner) -> list[Box]:
+    fuselage = Box(x=0, y=0, z=0, length=plane.length, width=plane.girth, height=plane.girth)
+    fin = Box(
+        x=_FIN_POSITION * plane.length,
+        y=0,
+        z=plane.girth,
+        length=_FIN_CHORD * plane.length,
+        width=_THICKNESS,
+        height=_FIN_HEIGHT * plane.length,
+    )
+    boxes = [fuselage, fin]
+    for side in (1, -1):  # left, then right
+        wing = _wing(plane, side, root=_WING_ROOT, reach=0.5, chord=_WING_CHORD)
+        tailplane = _wing(plane, side, root=_TAILPLANE_ROOT, reach=_TAILPLANE_REACH, chord=_TAILPLANE_CHORD)
+        engines = [_engine(plane, side, share) for share in plane.engines]
+        boxes += [wing, tailplane, *engines]
+    return boxes
+
+
+def _wing(plane: _Airliner, side: int, root: float, reach: float, chord: float) -> Box:
+    """One swept wing or tailplane. ``root`` is a share of the length; ``reach`` and ``chord`` are of the span."""
+    tip = reach * plane.span
+    return Box(
+        x=root * plane.length - _swept_back(plane, tip) / 2,
+        y=side * tip / 2,
+        z=_WING_HEIGHT * plane.girth,
+        length=chord * plane.span,
+        width=tip / math.cos(math.radians(plane.sweep)),
+        height=_THICKNESS,
+        yaw=side * plane.sweep,
+    )
+
+
+def _engine(plane: _Airliner, side: int, share: float) -> Box:
+    """An engine that hangs its own length ahead of the wing, at a ``share`` of the half span."""
+    out = share * plane.span / 2
+    length = _ENGINE_LENGTH * plane.span
+    diameter = _ENGINE_DIAMETER * plane.girth
+    wing = _WING_ROOT * plane.length - _swept_back(plane, out)
+    return Box(x=wing + length, y=side * out, z=0, length=length, width=diameter, height=diameter)
+
+
+def _swept_back(plane: _Airliner, out: float) -> float:
+    """How far behind its root a wing is, ``out`` metres from the centre line."""
+    return math.tan(math.radians(plane.sweep)) * out

@@ -7,35 +7,55 @@ from sartorch.core.checks import whole
 from sartorch.core.devices import generator
 from sartorch.core.progress import track
 from sartorch.data.chipset import Chip, ChipSet
-from sartorch.data.simulate.radar import focus, speckle, texture
+from sartorch.data.simulate.ground import grass, ground_echoes
+from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import VEHICLES
 from sartorch.data.simulate.target import Target
 
-SPACING = 0.2  #: metres a pixel, as in MSTAR
-GRASS, NOISE = 0.16, 0.04  #: amplitudes, against a plain scatterer's 0.8
+_DEPRESSIONS = {"train": 17.0, "test": 15.0}  # degrees, as in MSTAR's standard conditions
+_OFF_CENTRE = 0.8  # pixels: the standard deviation of a vehicle's position; a plausible value
+_LEAST_SIZE = 16
+_BATCH = 32  # chips rendered at once; the order of the random draws depends on it
 
 
 def render_vehicles(target: Target, azimuth: Tensor, depression: float, size: int, rng: torch.Generator) -> Tensor:
     """Amplitude ``[N, size, size]`` of a vehicle on grass, a little off centre, with its shadow."""
-    shape = (len(azimuth), size, size)
-    offset = 0.8 * torch.randn(len(azimuth), 2, generator=rng)
-    ground = GRASS * (0.2 * texture(shape, 8, rng) + 0.2 * torch.randn(len(azimuth), 1, 1, generator=rng)).exp()
+    offset = _OFF_CENTRE * torch.randn(len(azimuth), 2, generator=rng)
+    ground = grass(len(azimuth), size, rng)
     lit = ground * (1 - target.shadow(azimuth, depression, offset, size))
-    clutter = (lit.square() + NOISE**2).sqrt() * speckle(shape, rng)
-    return focus(target.echoes(azimuth, depression, offset, size, rng) + clutter).abs()
+    clutter = ground_echoes(lit, rng)
+    vehicle = target.echoes(azimuth, depression, offset, size, rng)
+    return focus(vehicle + clutter).abs()
 
 
 def simulate_chips(per_class: int = 120, *, size: int = 128, seed: int = 0) -> ChipSet:
-    """Six kinds of vehicle from all around: ``per_class`` chips each at 17° for training, and as many at 15°."""
+    """Six kinds of vehicle on grass, from all around: at 17° depression for training, and at 15° for testing.
+
+    Args:
+        per_class: How many chips each kind has for training. It has as many for testing.
+        size: A chip's side in pixels of 0.2 m; at least 16.
+        seed: Draws the azimuths, the ground and the speckle. The vehicles are the same for every seed.
+
+    Returns:
+        The chips, in memory, each with its label, depression, azimuth and split.
+    """
     whole("per_class", per_class)
-    whole("size", size, 16)
-    rng, chips = generator(seed), []
+    whole("size", size, _LEAST_SIZE)
+    rng = generator(seed)
+    chips = []
     for label, boxes in track(VEHICLES.items(), "Simulating"):
         target = Target(label, boxes, SPACING)
-        for split, depression in (("train", 17.0), ("test", 15.0)):
-            azimuth = (torch.arange(per_class) + torch.rand(per_class, generator=rng)) * (360 / per_class)
-            images = torch.cat([render_vehicles(target, part, depression, size, rng) for part in azimuth.split(32)])
+        for split, depression in _DEPRESSIONS.items():
+            azimuth = _all_around(per_class, rng)
+            batches = [render_vehicles(target, part, depression, size, rng) for part in azimuth.split(_BATCH)]
+            images = torch.cat(batches)
             for index, (angle, image) in enumerate(zip(azimuth.tolist(), images, strict=True)):
                 name = f"simulated/{split}/{label}/{index:04d}"
                 chips.append(Chip(name, label, depression=depression, azimuth=angle, split=split, image=image))
     return ChipSet(chips, simulated=True)
+
+
+def _all_around(count: int, rng: torch.Generator) -> Tensor:
+    """A random azimuth from each of ``count`` equal sectors."""
+    sectors = torch.arange(count) + torch.rand(count, generator=rng)
+    return sectors * (360 / count)

@@ -2,59 +2,85 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 
 from sartorch.core.checks import whole
 from sartorch.core.devices import generator
 from sartorch.core.progress import track
 from sartorch.data.sceneset import Scene, SceneSet
-from sartorch.data.simulate.chips import GRASS, NOISE, SPACING
-from sartorch.data.simulate.radar import focus, speckle, texture
+from sartorch.data.simulate.ground import ground_echoes, landscape
+from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import CLUTTER, VEHICLES
 from sartorch.data.simulate.target import Target
 from sartorch.io.labels.box import Box
 
+# The layout is this simulator's own, and follows no real scene.
 _SITE = 128  # pixels; each object stands on a site of its own
+_LEAST_OBJECTS = 2
+_DEPRESSION = 16.0  # degrees; between the simulated chips' 15° and 17°
+_OFFSET_RANGE = 40  # pixels, along each axis, over which an object's place in its site varies
+_OFFSET_BEFORE = 0.3  # the share of that range above and left of the centre, which leaves room for the shadow
+_BOX_MARGIN = 2  # pixels around a vehicle's scatterers, which focusing spreads
 
 
 def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0) -> SceneSet:
-    """``count`` training scenes and half as many test scenes, with a box on each vehicle."""
+    """Scenes of fields and woods, with vehicles and with bright things that are not vehicles.
+
+    Args:
+        count: How many scenes are for training. Half as many more, and at least one, are for testing.
+        size: A scene's side in pixels of 0.2 m; at least 256.
+        seed: Draws the ground, the objects, their places and the speckle.
+
+    Returns:
+        The scenes, in memory, with a box labelled ``vehicle`` on each vehicle.
+    """
     whole("count", count)
     whole("size", size, 2 * _SITE)
     rng = generator(seed)
     objects = {name: Target(name, boxes, SPACING) for name, boxes in (VEHICLES | CLUTTER).items()}
-    splits = ["train"] * count + ["test"] * max(1, count // 2)
+    test_count = max(1, count // 2)
     scenes = []
-    for index, split in enumerate(track(splits, "Simulating")):
+    for index in track(range(count + test_count), "Simulating"):
+        split = "train" if index < count else "test"
         image, boxes = _scene(objects, size, rng)
         scenes.append(Scene(f"simulated/{split}/scene{index:03d}", boxes, split=split, image=image))
     return SceneSet(scenes, simulated=True)
 
 
 def _scene(objects: dict[str, Target], size: int, rng: torch.Generator) -> tuple[Tensor, list[Box]]:
-    shape = (1, size, size)
-    woods = texture(shape, 160, rng) + 0.5 * texture(shape, 20, rng) > 1.1
-    behind = max_pool2d(torch.nn.functional.pad(woods.float(), (0, 0, 0, 30)), (31, 1), 1) > 0
-    fields = GRASS * (0.25 * texture(shape, 200, rng) + 0.2 * texture(shape, 8, rng)).exp()
-    ground = torch.where(woods, 1.6 * GRASS * (0.6 * texture(shape, 7, rng)).exp(), fields * ~behind)[0]
-    echoes, boxes = torch.zeros(size, size, dtype=torch.complex64), []
-    across = size // _SITE
-    for site in torch.randperm(across**2, generator=rng)[: max(2, across**2 // 2)].tolist():
-        name = list(objects)[int(torch.randint(len(objects), (), generator=rng))]
-        top, left = site // across * _SITE, site % across * _SITE
-        window = slice(top, top + _SITE), slice(left, left + _SITE)
-        pose = 360 * torch.rand(1, generator=rng), 16.0, 40 * (torch.rand(1, 2, generator=rng) - 0.3), _SITE
-        echoes[window] = objects[name].echoes(*pose, rng)[0]
-        ground[window] *= 1 - objects[name].shadow(*pose)[0]
+    """One scene's amplitude, and its vehicles' boxes."""
+    names = list(objects)
+    ground = landscape(size, rng)
+    echoes = torch.zeros(size, size, dtype=torch.complex64)
+    boxes = []
+    for top, left in _occupied_sites(size, rng):
+        name = names[int(torch.randint(len(names), (), generator=rng))]
+        azimuth = 360 * torch.rand(1, generator=rng)
+        offset = _OFFSET_RANGE * (torch.rand(1, 2, generator=rng) - _OFFSET_BEFORE)
+        site = (slice(top, top + _SITE), slice(left, left + _SITE))
+        echoes[site] = objects[name].echoes(azimuth, _DEPRESSION, offset, _SITE, rng)[0]
+        ground[site] *= 1 - objects[name].shadow(azimuth, _DEPRESSION, offset, _SITE)[0]
         if name in VEHICLES:
-            rows, columns = echoes[window].nonzero().T.tolist()
-            boxes.append(
-                Box(
-                    left + min(columns) - 2,
-                    top + min(rows) - 2,
-                    left + max(columns) + 3,
-                    top + max(rows) + 3,
-                    "vehicle",
-                )
-            )
-    return focus(echoes + (ground.square() + NOISE**2).sqrt() * speckle((size, size), rng)).abs(), boxes
+            boxes.append(_vehicle_box(echoes[site], top, left))
+    image = focus(echoes + ground_echoes(ground, rng)).abs()
+    return image, boxes
+
+
+def _occupied_sites(size: int, rng: torch.Generator) -> list[tuple[int, int]]:
+    """The top and left edges of a random half of the sites."""
+    across = size // _SITE
+    sites = [(row * _SITE, column * _SITE) for row in range(across) for column in range(across)]
+    count = max(_LEAST_OBJECTS, len(sites) // 2)
+    drawn = torch.randperm(len(sites), generator=rng)[:count]
+    return [sites[index] for index in drawn.tolist()]
+
+
+def _vehicle_box(echoes: Tensor, top: int, left: int) -> Box:
+    """The box, in the scene, around the echoes of the site at ``top`` and ``left``."""
+    rows, columns = echoes.nonzero().T.tolist()
+    return Box(
+        xmin=left + min(columns) - _BOX_MARGIN,
+        ymin=top + min(rows) - _BOX_MARGIN,
+        xmax=left + max(columns) + 1 + _BOX_MARGIN,
+        ymax=top + max(rows) + 1 + _BOX_MARGIN,
+        label="vehicle",
+    )

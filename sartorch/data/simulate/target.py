@@ -11,7 +11,27 @@ import torch
 from torch import Tensor
 
 from sartorch.core.devices import generator
+from sartorch.data.simulate.geometry import hidden, surface
+from sartorch.data.simulate.radar import WAVELENGTH
 from sartorch.data.simulate.shapes import Box
+
+# The scattering model. Its values are plausible, and come from no measurement. Angles are in radians.
+_PITCH = 1.3  # pixels between scatterers, on average
+_SIDE_AMPLITUDE = 0.8  # of a plain scatterer on a side
+_TOP_AMPLITUDE = 0.9  # of one on a top, seen from straight above
+_FLASH_AMPLITUDE = 2.5  # added when the radar faces its side squarely
+_FLASH_WIDTH = 0.06
+_STRONG_SHARE = 0.03  # of the scatterers
+_LEAST_GLINT = 3  # the amplitude that a strong one adds in the middle of its lobe
+_GLINT_RANGE = 9
+_LEAST_LOBE_WIDTH = 0.15
+_LOBE_WIDTH_RANGE = 0.5
+_SIDE_LOBE_SPREAD = 0.7  # the standard deviation of a lobe's direction about its side's
+_TOP_LOBE_SPREAD = 3.7  # on a top, so wide that any direction is about as likely
+_CHIP_SPREAD = 0.3  # of the logarithm of a scatterer's amplitude from chip to chip: hatches, load, mud
+
+_LOBE_FLOOR = 30  # a lobe falls no lower than exp(-30), which is as good as zero and does not underflow
+_GROUND_HEIGHT = 1e-3  # metres; just above a box's bottom, so that the ground under it is inside it
 
 
 class Target:
@@ -19,63 +39,69 @@ class Target:
 
     Most are weak and answer from any direction. A few are strong and answer within a lobe, as corners do. All flash
     when the radar faces their side squarely, and none answers while another box is in the way.
+
+    ``spacing`` is the metres a pixel, and ``wavelength`` is the radar's, in metres.
     """
 
-    def __init__(self, name: str, boxes: Sequence[Box], spacing: float, wavelength: float = 0.031) -> None:
-        self.boxes, self.spacing, self.wavelength = boxes, spacing, wavelength
+    def __init__(self, name: str, boxes: Sequence[Box], spacing: float, wavelength: float = WAVELENGTH) -> None:
+        self.boxes = boxes
+        self.spacing = spacing
+        self.wavelength = wavelength
         rng = generator(zlib.crc32(name.encode()))
-        faces = [_surface(box, spacing, rng) for box in boxes]
-        self.points, self.facing = (torch.cat(part) for part in zip(*faces, strict=True))
+        surfaces = [surface(box, _PITCH * spacing, rng) for box in boxes]
+        self.points = torch.cat([each.points for each in surfaces])
+        self.facing = torch.cat([each.facing for each in surfaces])
+        self.on_top = self.facing.isnan()
+
         count = len(self.points)
-        strong = torch.rand(count, generator=rng) < 0.03
-        self.glint = strong * (3 + 9 * torch.rand(count, generator=rng) ** 2)
-        self.lobe = self.facing.nan_to_num(0) + torch.randn(count, generator=rng) * (0.7 + 3 * self.facing.isnan())
-        self.lobe_width = 0.15 + 0.5 * torch.rand(count, generator=rng)
+        is_strong = torch.rand(count, generator=rng) < _STRONG_SHARE
+        glint = _LEAST_GLINT + _GLINT_RANGE * torch.rand(count, generator=rng) ** 2  # squared, so few are very strong
+        self.glint = torch.where(is_strong, glint, 0)
+        spread = torch.where(self.on_top, _TOP_LOBE_SPREAD, _SIDE_LOBE_SPREAD)
+        self.lobe = self.facing.nan_to_num(0) + torch.randn(count, generator=rng) * spread
+        self.lobe_width = _LEAST_LOBE_WIDTH + _LOBE_WIDTH_RANGE * torch.rand(count, generator=rng)
 
     def echoes(self, azimuth: Tensor, depression: float, offset: Tensor, size: int, rng: torch.Generator) -> Tensor:
-        """Complex reflectivity ``[N, size, size]`` for azimuths in degrees, displaced by ``offset`` pixels."""
-        tilt, bearing = math.radians(depression), _bearing(azimuth)
+        """Complex reflectivity ``[N, size, size]``. Angles are in degrees; ``offset`` is pixels down and right."""
+        tilt = math.radians(depression)
+        bearing = _bearing(azimuth)
         x, y, z = self.points.T
         toward = x * bearing.cos() + y * bearing.sin()
         across = y * bearing.cos() - x * bearing.sin()
         nearer = toward * math.cos(tilt) + z * math.sin(tilt)  # heights lay over toward the radar
-        flash = 2.5 * torch.exp(-((_wrap(bearing - self.facing) / 0.06) ** 2).clamp(max=30))
-        diffuse = torch.where(self.facing.isnan(), 0.9 * math.sin(tilt) ** 0.5, 0.8 + flash)
-        glint = self.glint * torch.exp(-((_wrap(bearing - self.lobe) / self.lobe_width) ** 2).clamp(max=30))
-        strength = (diffuse + glint) * ~self._hidden(x, y, z, bearing, tilt)
-        strength = strength * (0.3 * torch.randn(strength.shape, generator=rng)).exp()  # hatches, load, mud
-        values = torch.polar(strength, 4 * math.pi / self.wavelength * nearer)
+
+        visible = ~hidden(self.boxes, x, y, z, bearing, tilt)
+        amplitude = self._amplitude(bearing, tilt) * visible
+        variation = (_CHIP_SPREAD * torch.randn(amplitude.shape, generator=rng)).exp()
+        phase = 4 * math.pi / self.wavelength * nearer  # a turn for each wavelength, there and back
+        values = torch.polar(amplitude * variation, phase)
+
         centre = (size - 1) / 2
-        return _splat(
-            values, nearer / self.spacing + centre + offset[:, :1], across / self.spacing + centre + offset[:, 1:], size
-        )
+        down, right = offset.split(1, dim=1)
+        rows = nearer / self.spacing + centre + down
+        columns = across / self.spacing + centre + right
+        return _splat(values, rows, columns, size)
 
     def shadow(self, azimuth: Tensor, depression: float, offset: Tensor, size: int) -> Tensor:
-        """``[N, size, size]``: 1 where the target keeps the radar from the ground."""
-        tilt, bearing = math.radians(depression), _bearing(azimuth)[:, :, None]
+        """``[N, size, size]``: 1 where the target keeps the radar from the ground. Arguments are as for ``echoes``."""
+        tilt = math.radians(depression)
+        bearing = _bearing(azimuth)[:, :, None]
         grid = torch.arange(0.5, size, 2) - (size - 1) / 2  # every other pixel: the radar blurs the edge anyway
-        toward = (grid - offset[:, :1])[:, :, None] * self.spacing / math.cos(tilt)
-        across = (grid - offset[:, 1:])[:, None, :] * self.spacing
-        x, y = toward * bearing.cos() - across * bearing.sin(), toward * bearing.sin() + across * bearing.cos()
-        coarse = self._hidden(x, y, torch.tensor(1e-3), bearing, tilt).float()
+        down, right = offset.split(1, dim=1)
+        toward = (grid - down)[:, :, None] * self.spacing / math.cos(tilt)
+        across = (grid - right)[:, None, :] * self.spacing
+        x = toward * bearing.cos() - across * bearing.sin()
+        y = toward * bearing.sin() + across * bearing.cos()
+        coarse = hidden(self.boxes, x, y, torch.tensor(_GROUND_HEIGHT), bearing, tilt).float()
         return torch.nn.functional.interpolate(coarse[:, None], size=(size, size), mode="bilinear")[:, 0]
 
-    def _hidden(self, x: Tensor, y: Tensor, z: Tensor, bearing: Tensor, tilt: float) -> Tensor:
-        """Whether the ray from each point to the radar meets a box: it is inside all three slabs at once."""
-        hidden = torch.tensor(False)
-        for box in self.boxes:
-            yaw = math.radians(box.yaw)
-            dx, dy = x - box.x, y - box.y
-            enter, leave = ((box.z - z) / math.sin(tilt)).clamp_min(0), (box.z + box.height - z) / math.sin(tilt)
-            for position, half, heading in (
-                (dx * math.cos(yaw) + dy * math.sin(yaw), box.length / 2, (bearing - yaw).cos()),
-                (dy * math.cos(yaw) - dx * math.sin(yaw), box.width / 2, (bearing - yaw).sin()),
-            ):
-                pace = 1 / (heading * math.cos(tilt) + 1e-9)
-                middle, reach = -position * pace, half * pace.abs()
-                enter, leave = torch.maximum(enter, middle - reach), torch.minimum(leave, middle + reach)
-            hidden = hidden | (enter < leave)
-        return hidden
+    def _amplitude(self, bearing: Tensor, tilt: float) -> Tensor:
+        """``[N, scatterers]``: what each would send back to a radar in this direction, if nothing hid it."""
+        top = _TOP_AMPLITUDE * math.sin(tilt) ** 0.5  # power follows the area that the radar sees
+        flash = _FLASH_AMPLITUDE * _lobe(bearing - self.facing, _FLASH_WIDTH)
+        diffuse = torch.where(self.on_top, top, _SIDE_AMPLITUDE + flash)
+        glint = self.glint * _lobe(bearing - self.lobe, self.lobe_width)
+        return diffuse + glint
 
 
 def _bearing(azimuth: Tensor) -> Tensor:
@@ -83,23 +109,11 @@ def _bearing(azimuth: Tensor) -> Tensor:
     return torch.deg2rad(azimuth + 180)[:, None]
 
 
-def _wrap(angle: Tensor) -> Tensor:
-    return (angle + math.pi) % (2 * math.pi) - math.pi
-
-
-def _surface(box: Box, spacing: float, rng: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Points just outside the box's sides and top, and the direction that each side faces (NaN for the top)."""
-    sides = torch.tensor([box.length, box.width, box.height])
-    points, facing = [], []
-    for axis, sign, direction in ((0, 1, 0.0), (1, 1, 90.0), (0, -1, 180.0), (1, -1, 270.0), (2, 1, math.nan)):
-        count = math.ceil(float(sides.prod() / sides[axis]) / (1.3 * spacing) ** 2)
-        face = (torch.rand(count, 3, generator=rng) - 0.5) * sides
-        face[:, axis] = sign * (sides[axis] / 2 + 0.01)
-        points.append(face)
-        facing.append(torch.full((count,), math.radians(direction + box.yaw)))
-    cos, sin = math.cos(math.radians(box.yaw)), math.sin(math.radians(box.yaw))
-    turn = torch.tensor([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
-    return torch.cat(points) @ turn + torch.tensor([box.x, box.y, box.z + box.height / 2]), torch.cat(facing)
+def _lobe(angle: Tensor, width: Tensor | float) -> Tensor:
+    """A Gaussian of the angle, which is 1 at any whole turn and falls to 1/e at ``width`` from it."""
+    wrapped = (angle + math.pi) % (2 * math.pi) - math.pi
+    exponent = (wrapped / width) ** 2
+    return torch.exp(-exponent.clamp(max=_LOBE_FLOOR))
 
 
 def _splat(values: Tensor, rows: Tensor, columns: Tensor, size: int) -> Tensor:
@@ -109,5 +123,6 @@ def _splat(values: Tensor, rows: Tensor, columns: Tensor, size: int) -> Tensor:
         for column in (columns.floor(), columns.floor() + 1):
             inside = (row >= 0) & (row < size) & (column >= 0) & (column < size)
             weight = (1 - (rows - row).abs()) * (1 - (columns - column).abs()) * inside
-            image.scatter_add_(1, (row * size + column).long() * inside, values * weight)
+            pixel = (row * size + column).long() * inside  # what falls outside adds nothing, to pixel 0
+            image.scatter_add_(1, pixel, values * weight)
     return image.view(-1, size, size)
