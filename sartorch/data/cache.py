@@ -1,26 +1,33 @@
 """A folder of decoded chips that the jobs of a sweep share."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
 from torch import Tensor
 
 import sartorch
+from sartorch.data.fingerprint import digest
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
 
 log = logging.getLogger(__name__)
 
-Entry = tuple[Tensor, Any]  # pixels, and JSON values about them
+_KEY_DIGITS = 24  # hexadecimal: 96 bits, too many for two files to share by chance
 _folder: ContextVar[Path | None] = ContextVar("cache", default=None)
+
+
+class Entry(NamedTuple):
+    """What is kept of one file."""
+
+    pixels: Tensor
+    facts: Any  #: JSON values about them
 
 
 @contextmanager
@@ -45,8 +52,10 @@ def cached(files: Sequence[Path], options: Any, decode: Callable[[Sequence[Path]
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
             found = _read(folder, set(keys))
-            if missing := {key: file for key, file in zip(keys, files, strict=True) if key not in found}:
-                fresh = dict(zip(missing, decode(list(missing.values())), strict=True))
+            missing = {key: file for key, file in zip(keys, files, strict=True) if key not in found}
+            if missing:
+                decoded = decode(list(missing.values()))
+                fresh = dict(zip(missing, decoded, strict=True))
                 _write(folder, fresh)
                 found |= fresh
     except OSError as error:
@@ -65,23 +74,26 @@ def _key(file: Path, options: Any) -> str:
         options,
         sartorch.__version__,
     )
-    return hashlib.sha256(ascii(identity).encode()).hexdigest()[:24]
+    return digest(identity, _KEY_DIGITS)
 
 
 def _read(folder: Path, wanted: set[str]) -> dict[str, Entry]:
+    """The wanted entries that the folder has. A damaged shard is passed over."""
     found: dict[str, Entry] = {}
     for shard in folder.glob("*.chips"):
         with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
             facts = file.metadata()
-            found |= {key: (file.get_tensor(key), json.loads(facts[key])) for key in wanted.intersection(facts)}
+            for key in wanted.intersection(facts):
+                found[key] = Entry(file.get_tensor(key), json.loads(facts[key]))
     return found
 
 
 def _write(folder: Path, entries: dict[str, Entry]) -> None:
-    data = safetensors.torch.save(
-        {k: v[0] for k, v in entries.items()}, {k: json.dumps(v[1]) for k, v in entries.items()}
-    )
+    """Add one shard, named after its first key. A failure only costs the next job time, so it is a warning."""
+    tensors = {key: entry.pixels for key, entry in entries.items()}
+    facts = {key: json.dumps(entry.facts) for key, entry in entries.items()}
+    first_key = next(iter(entries))
     try:
-        write_file(folder / f"{next(iter(entries))}.chips", data)
+        write_file(folder / f"{first_key}.chips", safetensors.torch.save(tensors, facts))
     except InputError as error:
         log.warning("%s", error)

@@ -1,6 +1,5 @@
 """Labelled chips, read from disk only when their pixels are wanted."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -11,26 +10,48 @@ import torch
 from torch import Tensor
 
 from sartorch.data.decode import decode_all
+from sartorch.data.fingerprint import FINGERPRINT_DIGITS, digest
 
 
 @dataclass(eq=False)
 class Chip:
-    """One chip and what is known of it. Angles are in degrees."""
+    """One chip and what is known of it. Two chips are equal only if they are the same object.
 
-    name: str  #: its path within the data set
+    Attributes:
+        name: Its path within the data set.
+        label: Its class.
+        file: Where its pixels are; None for a chip that was made in memory.
+        serial: Which vehicle of the class it shows; empty if that is unknown.
+        depression: The radar's angle below the horizontal, in degrees.
+        azimuth: Where the target points, in degrees clockwise from up.
+        split: ``train`` or ``test`` where the data says, else empty.
+        synthetic: Whether it is one of SAMPLE's computed chips.
+        image: Its amplitude ``[H, W]``; None until ``ChipSet.images`` has read the file.
+    """
+
+    name: str
     label: str
     file: Path | None = None
     serial: str = ""
     depression: float | None = None
     azimuth: float | None = None
-    split: str = ""  #: train or test, where the data says
-    synthetic: bool = False  #: one of SAMPLE's computed chips
+    split: str = ""
+    synthetic: bool = False
     image: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass
 class ChipSet:
-    """Chips with their labels and angles. Subsets share pixels, so each file is decoded once."""
+    """Chips with their labels and angles. Subsets share pixels, so each file is decoded once.
+
+    It has a length, and iterating gives each ``Chip``.
+
+    Attributes:
+        chips: The chips, in order.
+        simulated: Whether they come from sartorch's simulator.
+        band: Which band of each file to read, from 1, as for ``sartorch.io.open_image``.
+        scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+    """
 
     chips: list[Chip]
     simulated: bool = False
@@ -45,7 +66,10 @@ class ChipSet:
 
     @property
     def images(self) -> list[Tensor]:
-        """Each chip's amplitude ``[H, W]``: 8-bit where the file is, else float32. Sizes may differ."""
+        """Each chip's amplitude ``[H, W]``: 8-bit where the file is, else float32. Sizes may differ.
+
+        The first use reads the files, and raises ``InputError`` if one cannot be used.
+        """
         unread = [chip for chip in self.chips if chip.image is None and chip.file]
         files = [chip.file for chip in unread if chip.file]
         for chip, image in zip(unread, decode_all(files, self.band, self.scale), strict=True):
@@ -67,13 +91,21 @@ class ChipSet:
         return dict(sorted(Counter(self.labels).items()))
 
     def of(self, chips: Iterable[Chip]) -> Self:
-        """These chips, as a set that is read like this one."""
+        """These chips, as a set that is read like this one.
+
+        Args:
+            chips: Any chips, whether of this set or not.
+        """
         return replace(self, chips=list(chips))
 
     def where(self, wanted: Callable[[Chip], bool]) -> Self:
-        """The chips that ``wanted`` accepts."""
+        """The chips that ``wanted`` accepts, as a set that is read like this one.
+
+        Args:
+            wanted: Takes a ``Chip``, and says whether to keep it.
+        """
         return self.of(filter(wanted, self.chips))
 
     def fingerprint(self) -> str:
         """A digest of the names and labels, by which a model knows the data set that it was trained on."""
-        return hashlib.sha256(ascii([(chip.name, chip.label) for chip in self.chips]).encode()).hexdigest()[:16]
+        return digest([(chip.name, chip.label) for chip in self.chips], FINGERPRINT_DIGITS)

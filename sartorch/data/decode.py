@@ -17,7 +17,8 @@ from sartorch.io.image import Image
 
 log = logging.getLogger(__name__)
 
-MAX_CHIP_SIDE = 2048
+MAX_CHIP_SIDE = 2048  #: pixels; a larger image is taken for a scene given by mistake
+_MOST_THREADS = 8
 _BATCH = 64  # files that a thread takes at once
 
 
@@ -35,10 +36,11 @@ def decode(file: Path, band: int | None, scale: str) -> Decoded | InputError:
     """One chip, or the reason that it cannot be used."""
     try:
         with Image(file, band, scale) as image:
-            if max(image.shape) > MAX_CHIP_SIDE:
+            height, width = image.shape
+            if max(height, width) > MAX_CHIP_SIDE:
                 return InputError(
-                    f"{file} has {image.shape[0]} × {image.shape[1]} pixels, and a chip has at most {MAX_CHIP_SIDE} a "
-                    "side. For whole scenes use `sartorch detect`."
+                    f"{file} has {height} × {width} pixels, and a chip has at most {MAX_CHIP_SIDE} a side. "
+                    "For whole scenes use `sartorch detect`."
                 )
             pixels = image.compact()
     except InputError as error:
@@ -50,9 +52,13 @@ def decode(file: Path, band: int | None, scale: str) -> Decoded | InputError:
 
 def decode_each(files: Sequence[Path], band: int | None, scale: str) -> Iterator[Decoded | InputError]:
     """``decode`` for each file in order, on as many threads as torch uses."""
+
+    def decode_batch(batch: Sequence[Path]) -> list[Decoded | InputError]:
+        return [decode(file, band, scale) for file in batch]
+
     batches = [files[start : start + _BATCH] for start in range(0, len(files), _BATCH)]
-    with ThreadPoolExecutor(min(8, torch.get_num_threads())) as pool:
-        for batch in track(pool.map(lambda b: [decode(f, band, scale) for f in b], batches), "Reading", len(batches)):
+    with ThreadPoolExecutor(min(_MOST_THREADS, torch.get_num_threads())) as pool:
+        for batch in track(pool.map(decode_batch, batches), "Reading", len(batches)):
             yield from batch
 
 
@@ -62,24 +68,32 @@ def log_notes(notes: Iterable[tuple[Path, list[str]]]) -> None:
     for file, said in notes:
         for note in said:
             concerned[note].append(file)
-    for note, files in concerned.items():
-        log.warning("%s%s: %s", files[0], f" and {len(files) - 1} more" if len(files) > 1 else "", note)
+    for note, (first, *others) in concerned.items():
+        more = f" and {len(others)} more" if others else ""
+        log.warning("%s%s: %s", first, more, note)
 
 
 def decode_all(files: Sequence[Path], band: int | None, scale: str) -> list[Tensor]:
     """The pixels of every file, or one error that names the first that cannot be used."""
-
-    def entries(wanted: Sequence[Path]) -> list[Entry]:
-        results = list(decode_each(wanted, band, scale))
-        if errors := [result for result in results if isinstance(result, InputError)]:
-            others = f" {len(errors) - 1} more files cannot be read either." if len(errors) > 1 else ""
-            raise InputError(f"{errors[0]}{others}")
-        return [(chip.image, [chip.scale, chip.notes]) for chip in results if isinstance(chip, Decoded)]
-
-    found = cached(files, (band, scale), entries)
-    facts = {file: known for file, (_, known) in zip(files, found, strict=True)}
-    if len(scales := {known[0]: file for file, known in facts.items()}) > 1:
-        mixed = " and ".join(f"{file} looks like {name}" for name, file in scales.items())
+    entries = cached(files, (band, scale), lambda wanted: _entries(wanted, band, scale))
+    example_of_scale = {}
+    notes = {}
+    for file, entry in dict(zip(files, entries, strict=True)).items():  # a file that is listed twice counts once
+        found_scale, notes[file] = entry.facts
+        example_of_scale[found_scale] = file
+    if len(example_of_scale) > 1:
+        mixed = " and ".join(f"{file} looks like {name}" for name, file in example_of_scale.items())
         raise InputError(f"{mixed}. Bring them to one scale, or say which it is with --scale (data.scale in training).")
-    log_notes((file, known[1]) for file, known in facts.items())
-    return [image for image, _ in found]
+    log_notes(notes.items())
+    return [entry.pixels for entry in entries]
+
+
+def _entries(files: Sequence[Path], band: int | None, scale: str) -> list[Entry]:
+    """The files decoded for the cache, with their scale and their notes as the facts."""
+    results = list(decode_each(files, band, scale))
+    errors = [result for result in results if isinstance(result, InputError)]
+    if errors:
+        first, *others = errors
+        more = f" {len(others)} more files cannot be read either." if others else ""
+        raise InputError(f"{first}{more}")
+    return [Entry(chip.image, facts=[chip.scale, chip.notes]) for chip in results if isinstance(chip, Decoded)]

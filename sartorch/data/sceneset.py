@@ -1,6 +1,5 @@
 """Scenes with labelled boxes."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,30 +9,48 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from sartorch.data.fingerprint import FINGERPRINT_DIGITS, digest
 from sartorch.io.image import Image
 from sartorch.io.labels.box import Box
 
 
 @dataclass(eq=False)
 class Scene:
-    """One image, on disk or in memory, and the targets in it."""
+    """One image, on disk or in memory, and the targets in it.
+
+    Attributes:
+        name: Its path within the data set.
+        targets: A labelled ``Box`` for each target.
+        file: Where its pixels are; None for a scene in memory.
+        split: ``train`` or ``test`` where the data says, else empty.
+        subsets: The named parts of the test set that it is in, such as ``inshore``.
+        image: The amplitude ``[H, W]`` of a scene in memory. ``SceneSet.open`` serves both kinds.
+    """
 
     name: str
     targets: list[Box]
     file: Path | None = None
     split: str = ""
-    subsets: set[str] = field(default_factory=set)  #: named parts of the test set that it is in, such as inshore
+    subsets: set[str] = field(default_factory=set)
     image: Tensor | None = field(default=None, repr=False)
 
     @property
     def boxes(self) -> Tensor:
-        """``[K, 4]``: xmin, ymin, xmax, ymax."""
-        return torch.tensor([box[:4] for box in self.targets], dtype=torch.float32).view(-1, 4)
+        """The targets' boxes as float32 ``[K, 4]``: xmin, ymin, xmax, ymax."""
+        corners = [(box.xmin, box.ymin, box.xmax, box.ymax) for box in self.targets]
+        return torch.tensor(corners, dtype=torch.float32).view(-1, 4)
 
 
 @dataclass
 class SceneSet:
-    """Scenes, and how to read them."""
+    """Scenes, and how to read them. It has a length, and iterating gives each ``Scene``.
+
+    Attributes:
+        scenes: The scenes, in order.
+        simulated: Whether they come from sartorch's simulator.
+        band: Which band of each file to read, from 1, as for ``sartorch.io.open_image``.
+        scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+    """
 
     scenes: list[Scene]
     simulated: bool = False
@@ -47,16 +64,24 @@ class SceneSet:
         return iter(self.scenes)
 
     def where(self, wanted: Callable[[Scene], bool]) -> Self:
-        """The scenes that ``wanted`` accepts."""
+        """The scenes that ``wanted`` accepts, as a set that is read like this one.
+
+        Args:
+            wanted: Takes a ``Scene``, and says whether to keep it.
+        """
         return replace(self, scenes=list(filter(wanted, self.scenes)))
 
     def fingerprint(self) -> str:
         """A digest of the names, by which a model knows the data set that it was trained on."""
-        return hashlib.sha256(ascii([scene.name for scene in self.scenes]).encode()).hexdigest()[:16]
+        return digest([scene.name for scene in self.scenes], FINGERPRINT_DIGITS)
 
     @contextmanager
     def open(self, scene: Scene) -> Iterator[Any]:
-        """The scene's amplitude: something with a ``shape`` that two slices index."""
+        """The scene's amplitude, for a ``with`` block: something with a ``shape`` that two slices index.
+
+        Args:
+            scene: One of the set's scenes. If it is on disk, only the windows that are indexed become amplitude.
+        """
         if scene.file is None:
             yield scene.image
         else:
