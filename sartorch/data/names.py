@@ -7,23 +7,44 @@ from typing import Any
 from sartorch.io.text import tidy
 
 VEHICLES = ("2S1", "BMP2", "BRDM2", "BTR60", "BTR70", "D7", "T62", "T72", "ZIL131", "ZSU234")
+
+# These match names as ``_key`` gives them.
 _SPELLINGS = {name.lower(): name for name in (*VEHICLES, "SLICY")} | {"slicey": "SLICY", "zsu23": "ZSU234"}
-_KINDS = "(?:tank|transport|truck|gun|bulldozer|apc)?"
+_KINDS = "tank|transport|truck|gun|bulldozer|apc"  # raw files add one to the class, as in t72_tank
 _SERIALS = "9563|9566|c21|c71|132|812|s7|a04|a05|a07|a10|a32|a62|a63|a64"
-_MSTAR_NAME = re.compile(f"({'|'.join(_SPELLINGS)}){_KINDS}(?:(?:sn)?({_SERIALS}))?")
-_SAMPLE_NAME = re.compile(r"(.+?)_(real|synth)_\w+?_elevDeg_(\d+)_azCenter_(\d+)_(\d+)(?:_serial_([^.]+))?", re.I)
-_SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
-_SPLITS |= dict.fromkeys(["val", "valid", "validation"], "val")
+_MSTAR_NAME = re.compile(f"(?P<spelling>{'|'.join(_SPELLINGS)})(?:{_KINDS})?(?:(?:sn)?(?P<serial>{_SERIALS}))?")
+_SERIAL_FOLDER = re.compile(f"(sn)?({_SERIALS})")
+_DEPRESSION_FOLDER = re.compile(r"(?P<degrees>\d\d)deg(rees?)?")
+_SPLIT_ENDING = re.compile(r"(\d{4}|set|data)$")  # as in train2017 and test_set
+_SPLITS = {
+    "train": "train",
+    "training": "train",
+    "test": "test",
+    "testing": "test",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+}
+
+# Such as m1_synth_A_elevDeg_016_azCenter_031_49_serial_0ap00n.png.
+_SAMPLE_NAME = re.compile(
+    r"(?P<label>.+?)_(?P<origin>real|synth)_\w+?"
+    r"_elevDeg_(?P<depression>\d+)"
+    r"_azCenter_(?P<degrees>\d+)_(?P<hundredths>\d+)"
+    r"(?:_serial_(?P<serial>[^.]+))?",
+    re.IGNORECASE,
+)
 
 
 def _key(name: str) -> str:
+    """What is left of a name without its case and its separators."""
     return re.sub(r"[\s_-]", "", tidy(name)).casefold()
 
 
 def mstar_class(name: str) -> str | None:
     """The MSTAR class that ``BTR_60``, ``btr60`` or ``btr60_transport`` spells, if any."""
     match = _MSTAR_NAME.fullmatch(_key(name))
-    return _SPELLINGS[match[1]] if match else None
+    return _SPELLINGS[match["spelling"]] if match else None
 
 
 def one_spelling(labels: Iterable[str], known: Sequence[str] = ()) -> dict[str, str]:
@@ -31,8 +52,11 @@ def one_spelling(labels: Iterable[str], known: Sequence[str] = ()) -> dict[str, 
     chosen = {_key(mstar_class(name) or name): name for name in known}
     spelling = {}
     for label in sorted(set(labels)):
-        name = label if label in known else mstar_class(label) or tidy(label)
-        spelling[label] = label if label in known else chosen.setdefault(_key(name), name)
+        if label in known:
+            spelling[label] = label
+        else:
+            name = mstar_class(label) or tidy(label)
+            spelling[label] = chosen.setdefault(_key(name), name)
     return spelling
 
 
@@ -43,7 +67,23 @@ def serial_name(serial: str) -> str:
 
 def split_name(name: str) -> str:
     """``train``, ``val`` or ``test`` for the usual names of those, else empty."""
-    return _SPLITS.get(re.sub(r"(\d{4}|set|data)$", "", _key(name)), "")
+    return _SPLITS.get(_SPLIT_ENDING.sub("", _key(name)), "")
+
+
+def first_split(names: Iterable[str]) -> str:
+    """``split_name`` of the first name that has one."""
+    for name in names:
+        if split := split_name(name):
+            return split
+    return ""
+
+
+def split_in_words(names: Iterable[str]) -> str:
+    """Like ``first_split``, but a word within a name counts too, as in ``instances_train2017``."""
+    for name in names:
+        if split := first_split([name, *re.split(r"[\W_]", name)]):
+            return split
+    return ""
 
 
 def settle_validation(items: Iterable[Any]) -> None:
@@ -51,7 +91,8 @@ def settle_validation(items: Iterable[Any]) -> None:
     items = list(items)
     side = "train" if any(item.split == "test" for item in items) else "test"
     for item in items:
-        item.split = side if item.split == "val" else item.split
+        if item.split == "val":
+            item.split = side
 
 
 def from_sample_name(file_name: str) -> dict[str, Any]:
@@ -59,13 +100,12 @@ def from_sample_name(file_name: str) -> dict[str, Any]:
     match = _SAMPLE_NAME.match(file_name)
     if not match:
         return {}
-    label, origin, depression, degrees, hundredths, serial = match.groups()
     return {
-        "label": label.upper(),
-        "serial": serial or "",
-        "depression": float(depression),
-        "azimuth": float(f"{degrees}.{hundredths}"),
-        "synthetic": origin.lower() == "synth",
+        "label": match["label"].upper(),
+        "serial": match["serial"] or "",
+        "depression": float(match["depression"]),
+        "azimuth": float(f"{match['degrees']}.{match['hundredths']}"),
+        "synthetic": match["origin"].lower() == "synth",
     }
 
 
@@ -74,10 +114,11 @@ def from_mstar_folders(folders: Sequence[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key in map(_key, folders):
         if match := _MSTAR_NAME.fullmatch(key):
-            found |= {"label": _SPELLINGS[match[1]], "serial": match[2] or ""}
-        elif match := re.fullmatch(r"(\d\d)deg(rees?)?", key):
-            found["depression"] = float(match[1])
-        elif re.fullmatch(f"(sn)?({_SERIALS})", key) and ("label" in found or "depression" in found):
+            found["label"] = _SPELLINGS[match["spelling"]]
+            found["serial"] = match["serial"] or ""
+        elif match := _DEPRESSION_FOLDER.fullmatch(key):
+            found["depression"] = float(match["degrees"])
+        elif _SERIAL_FOLDER.fullmatch(key) and ("label" in found or "depression" in found):
             found["serial"] = key
             if key.startswith("a"):  # the disc of T72 variants has no class folder
                 found.setdefault("label", "T72")

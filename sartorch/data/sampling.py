@@ -11,21 +11,42 @@ from sartorch.errors import InputError
 
 @dataclass
 class Split:
-    """One training set and its test set."""
+    """One training set and its test set, as ``split`` returns them.
+
+    Attributes:
+        train: The chips to fit on.
+        test: The chips to score on.
+        notes: What the protocol wanted and the data lacks.
+        confusers: Chips of other classes, which a model should reject, where the protocol has them.
+        probes: Further kinds of clutter by name, each with a false-alarm rate of its own.
+    """
 
     train: ChipSet
     test: ChipSet
-    notes: list[str] = field(default_factory=list)  #: what the protocol wanted and the data lacks
-    confusers: ChipSet | None = None  #: chips of other classes, which a model should reject
-    probes: dict[str, ChipSet] = field(default_factory=dict)  #: further kinds of clutter, each with a rate of its own
+    notes: list[str] = field(default_factory=list)
+    confusers: ChipSet | None = None
+    probes: dict[str, ChipSet] = field(default_factory=dict)
+
+
+def given_sides(chips: ChipSet) -> tuple[ChipSet, ChipSet]:
+    """The chips that the data marks for training, and those that it marks for testing."""
+    return chips.where(lambda chip: chip.split == "train"), chips.where(lambda chip: chip.split == "test")
+
+
+def leaving_one_each(share: float, count: int) -> int:
+    """How many of ``count`` things a ``share`` is: at least one, and not all if there are several."""
+    return max(1, min(count - 1, round(share * count)))
 
 
 def draw(chips: ChipSet, count: Callable[[int], int], seed: int) -> tuple[ChipSet, ChipSet]:
     """A seeded ``count(n)`` of each class's ``n`` chips, and the rest."""
     members = defaultdict(list)
     for index in permutation(len(chips), seed).tolist():
-        members[chips.chips[index].label].append(chips.chips[index])
-    drawn = {chip for group in members.values() for chip in group[: count(len(group))]}
+        chip = chips.chips[index]
+        members[chip.label].append(chip)
+    drawn = set()
+    for shuffled in members.values():
+        drawn.update(shuffled[: count(len(shuffled))])
     return chips.where(lambda chip: chip in drawn), chips.where(lambda chip: chip not in drawn)
 
 
