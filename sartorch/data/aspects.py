@@ -4,6 +4,9 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+
+import torch
 
 from sartorch.core.checks import number
 from sartorch.core.devices import generator
@@ -12,7 +15,14 @@ from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.sampling import Split, require
 from sartorch.data.simulate.noise import add_noise
 
-_FIVE = ("2S1", "BMP2", "D7", "T72", "ZIL131")
+# From the paper, in degrees from the aspect.
+_TRAINING_VIEWS = (0, -20, 20)
+_HALF_SECTOR = 30
+
+_MSTAR_CLASSES = ("2S1", "BMP2", "D7", "T72", "ZIL131")  # in place of the paper's five aircraft
+_ALL_ROUND_ASPECTS = (45, 135, 225, 315)
+_ONE_SECTOR = 0.5  # azimuths whose unit vectors have a longer mean lie in one sector; a rule of thumb
+_SNR_LIMITS = (-100, 200)  # dB
 
 
 def few_aspects(
@@ -21,30 +31,55 @@ def few_aspects(
     """Train on the chips nearest 0° and ±20° from an aspect, and test on the others within ±30°; once an aspect."""
     require(chips, "few_aspects", "azimuth")
     notes: list[str] = []
-    if mstar.is_mstar(chips) and len(set(_FIVE) & set(chips.labels)) > 1 and any(mstar.at(c, 17) for c in chips):
-        chips = mstar.select(chips, [mstar.STANDARD[name] for name in _FIVE], [17], notes)
-    chips, rng = chips.where(lambda chip: chip.azimuth is not None), generator(seed)
+    if _has_mstar_classes(chips):
+        vehicles = [mstar.STANDARD[name] for name in _MSTAR_CLASSES]
+        chips = mstar.select(chips, vehicles, [mstar.TRAIN_DEPRESSION], notes)
+    chips = chips.where(lambda chip: chip.azimuth is not None)
+    rng = generator(seed)
     if aspects is None:
-        middle = sum(cmath.rect(1, math.radians(chip.azimuth or 0)) for chip in chips) / len(chips)
-        aspects = [round(math.degrees(cmath.phase(middle)))] if abs(middle) > 0.5 else [45, 135, 225, 315]
+        aspects = _usual_aspects(chips)
+    elif not isinstance(aspects, Sequence):
+        aspects = [aspects]
     splits = []
-    for aspect in aspects if isinstance(aspects, Sequence) else [aspects]:
+    for aspect in aspects:
         train, test = _around(chips, number("protocol.aspects", aspect, -360, 360, "[]"))
         if snr is not None:
-            level = number("protocol.snr", snr, -100, 200)
-            test = test.of(replace(c, image=add_noise(x, level, rng)) for c, x in zip(test, test.images, strict=True))
+            test = _noisy(test, number("protocol.snr", snr, *_SNR_LIMITS), rng)
         splits.append(Split(train, test, notes))
     return splits
 
 
-def _around(chips: ChipSet, aspect: float) -> tuple[ChipSet, ChipSet]:
-    def gap(chip: Chip, offset: float = 0) -> float:
-        return abs(((chip.azimuth or 0) - aspect - offset + 180) % 360 - 180)
+def _has_mstar_classes(chips: ChipSet) -> bool:
+    """Whether the data is MSTAR, with enough of ``_MSTAR_CLASSES`` to tell apart."""
+    present = set(_MSTAR_CLASSES) & set(chips.labels)
+    return mstar.is_mstar(chips) and len(present) > 1 and any(mstar.at(chip, mstar.TRAIN_DEPRESSION) for chip in chips)
 
-    sector = chips.where(lambda chip: gap(chip) <= 30)
-    views = {
-        min((chip for chip in sector if chip.label == label), key=lambda chip: gap(chip, offset))
-        for label in sector.counts()
-        for offset in (0, -20, 20)
-    }
+
+def _usual_aspects(chips: ChipSet) -> Sequence[float]:
+    """The middle of the data's own sector or, for chips from all around, the four diagonals."""
+    directions = [cmath.rect(1, math.radians(chip.azimuth or 0)) for chip in chips]
+    mean = sum(directions) / len(directions)
+    if abs(mean) > _ONE_SECTOR:
+        return [round(math.degrees(cmath.phase(mean)))]
+    return _ALL_ROUND_ASPECTS
+
+
+def _around(chips: ChipSet, aspect: float) -> tuple[ChipSet, ChipSet]:
+    """Each class's training views of the sector around ``aspect``, and the sector's other chips."""
+
+    def degrees_from(view: float, chip: Chip) -> float:
+        turn = (chip.azimuth or 0) - aspect - view
+        return abs((turn + 180) % 360 - 180)
+
+    sector = chips.where(lambda chip: degrees_from(0, chip) <= _HALF_SECTOR)
+    views = set()
+    for label in sector.counts():
+        members = [chip for chip in sector if chip.label == label]
+        for view in _TRAINING_VIEWS:
+            views.add(min(members, key=partial(degrees_from, view)))
     return sector.where(lambda chip: chip in views), sector.where(lambda chip: chip not in views)
+
+
+def _noisy(chips: ChipSet, snr: float, rng: torch.Generator) -> ChipSet:
+    pairs = zip(chips, chips.images, strict=True)
+    return chips.of(replace(chip, image=add_noise(image, snr, rng)) for chip, image in pairs)

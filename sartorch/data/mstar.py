@@ -8,10 +8,15 @@ from sartorch.data.names import VEHICLES
 from sartorch.data.sampling import Split, require
 from sartorch.errors import InputError
 
+# Degrees of depression in MSTAR's standard operating conditions.
+TRAIN_DEPRESSION = 17
+TEST_DEPRESSION = 15
+_BOTH_DEPRESSIONS = [TEST_DEPRESSION, TRAIN_DEPRESSION]
+
 # A vehicle is a class, or a class and a serial.
 STANDARD = {name: name for name in VEHICLES} | {"BMP2": "BMP2 9563", "T72": "T72 132"}
 _TEN = list(STANDARD.values())
-_FOUR = ["BMP2 9563", "BRDM2", "BTR70", "T72 132"]
+_FOUR = ["BMP2 9563", "BRDM2", "BTR70", "T72 132"]  # trained on where the test is on variants
 
 
 def at(chip: Chip, *depressions: float) -> bool:
@@ -26,7 +31,14 @@ def is_mstar(chips: ChipSet) -> bool:
 
 def has_both_angles(chips: ChipSet) -> bool:
     """Whether there are chips at 17° and at 15°."""
-    return all(any(at(chip, angle) for chip in chips) for angle in (15, 17))
+    return all(any(at(chip, angle) for chip in chips) for angle in _BOTH_DEPRESSIONS)
+
+
+def by_depression(chips: ChipSet) -> Split:
+    """Every chip at 17° for training, and every chip at 15° for testing."""
+    train = chips.where(lambda chip: at(chip, TRAIN_DEPRESSION))
+    test = chips.where(lambda chip: at(chip, TEST_DEPRESSION))
+    return Split(train, test)
 
 
 def vehicles(chips: ChipSet) -> ChipSet:
@@ -43,50 +55,58 @@ def absent_classes(chips: ChipSet) -> list[str]:
 def soc(chips: ChipSet) -> list[Split]:
     """Standard operating conditions: train at 17°, test at 15°. Of BMP2 and T72, one serial each."""
     if is_mstar(chips):
-        return _split(chips, "soc", _TEN, _TEN, [15])
+        return _split(chips, "soc", _TEN, _TEN, [TEST_DEPRESSION])
     require(chips, "soc", "depression")
-    return [Split(chips.where(lambda c: at(c, 17)), chips.where(lambda c: at(c, 15)))]
+    return [by_depression(chips)]
 
 
 def serials(chips: ChipSet) -> list[Split]:
     """Train as ``soc``; test on the other BMP2 and T72 vehicles."""
-    return _split(chips, "serials", _TEN, ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"], [15])
+    others = ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"]
+    return _split(chips, "serials", _TEN, others, [TEST_DEPRESSION])
 
 
 def eoc_depression(chips: ChipSet, depression: float = 30) -> list[Split]:
     """Four classes, tested at a much steeper angle."""
     four = ["2S1", "BRDM2", "ZSU234", "T72 a64"]
-    return _split(chips, "eoc_depression", four, four, [number("protocol.depression", depression, 0, 90)])
+    steep = number("protocol.depression", depression, 0, 90)
+    return _split(chips, "eoc_depression", four, four, [steep])
 
 
 def eoc_configuration(chips: ChipSet) -> list[Split]:
     """Four classes, tested on T72s that are fitted out differently."""
-    return _split(chips, "eoc_configuration", _FOUR, [f"T72 {s}" for s in ("s7", "a32", "a62", "a63", "a64")], [15, 17])
+    configurations = ["T72 s7", "T72 a32", "T72 a62", "T72 a63", "T72 a64"]
+    return _split(chips, "eoc_configuration", _FOUR, configurations, _BOTH_DEPRESSIONS)
 
 
 def eoc_version(chips: ChipSet) -> list[Split]:
     """Four classes, tested on other versions of the BMP2 and the T72."""
-    versions = ["BMP2 9566", "BMP2 c21", *(f"T72 {s}" for s in ("812", "a04", "a05", "a07", "a10"))]
-    return _split(chips, "eoc_version", _FOUR, versions, [15, 17])
+    versions = ["BMP2 9566", "BMP2 c21", "T72 812", "T72 a04", "T72 a05", "T72 a07", "T72 a10"]
+    return _split(chips, "eoc_version", _FOUR, versions, _BOTH_DEPRESSIONS)
 
 
 def confusers(chips: ChipSet) -> list[Split]:
     """Three classes, with two more at test time that should be rejected."""
     three = ["BMP2 9563", "BTR70", "T72 132"]
-    [result] = _split(chips, "confusers", three, three, [15])
-    result.confusers = select(chips, ["2S1", "ZSU234"], [15], result.notes)
+    [result] = _split(chips, "confusers", three, three, [TEST_DEPRESSION])
+    result.confusers = select(chips, ["2S1", "ZSU234"], [TEST_DEPRESSION], result.notes)
     return [result]
 
 
-def _split(chips: ChipSet, name: str, train: Sequence[str], test: Sequence[str], angles: list[float]) -> list[Split]:
+def _split(
+    chips: ChipSet, name: str, train: Sequence[str], test: Sequence[str], angles: Sequence[float]
+) -> list[Split]:
+    """The protocol ``name``: the ``train`` vehicles at 17°, and the ``test`` vehicles at these depression angles."""
     if not set(chips.labels) & set(VEHICLES):
         raise InputError(f"The protocol {name} needs MSTAR's classes, and the data has none. Use protocol=auto.")
     require(chips, name, "depression")
     notes: list[str] = []
-    return [Split(select(chips, train, [17], notes), select(chips, test, angles, notes), notes)]
+    train_chips = select(chips, train, [TRAIN_DEPRESSION], notes)
+    test_chips = select(chips, test, angles, notes)
+    return [Split(train_chips, test_chips, notes)]
 
 
-def select(chips: ChipSet, wanted: Sequence[str], angles: list[float], notes: list[str]) -> ChipSet:
+def select(chips: ChipSet, wanted: Sequence[str], angles: Sequence[float], notes: list[str]) -> ChipSet:
     """The ``wanted`` vehicles at these depression angles. What is missing is added to ``notes``."""
 
     def vehicle(chip: Chip) -> str:

@@ -9,8 +9,10 @@ from sartorch.data import mstar, rejection
 from sartorch.data.aspects import few_aspects
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.clutter import Clutter
-from sartorch.data.sampling import Split, draw, require
+from sartorch.data.sampling import Split, draw, given_sides, leaving_one_each, require
 from sartorch.errors import InputError
+
+_SAMPLE_TEST_DEPRESSION = 17
 
 
 def given(chips: ChipSet) -> list[Split]:
@@ -22,13 +24,15 @@ def given(chips: ChipSet) -> list[Split]:
         )
     left = sum(not chip.split for chip in chips)
     notes = [f"{left} chips are in neither the training nor the test set, and are left out."] if left else []
-    return [Split(chips.where(lambda c: c.split == "train"), chips.where(lambda c: c.split == "test"), notes)]
+    train, test = given_sides(chips)
+    return [Split(train, test, notes)]
 
 
 def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]:
     """A seeded share of each class for testing."""
-    share = 1 - number("protocol.test_fraction", test_fraction, 0, 1)
-    return [Split(*draw(chips, lambda count: max(1, min(count - 1, round(share * count))), seed))]
+    train_share = 1 - number("protocol.test_fraction", test_fraction, 0, 1)
+    train, test = draw(chips, lambda count: leaving_one_each(train_share, count), seed)
+    return [Split(train, test)]
 
 
 def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
@@ -36,25 +40,32 @@ def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[S
     whole("protocol.k", k)
     [full] = split(chips, "auto", seed=seed)
     short = [f"{label} has only {count} training chips." for label, count in full.train.counts().items() if count < k]
-    seeds = range(seed, seed + whole("protocol.repeats", repeats))
-    return [Split(draw(full.train, lambda _: k, each)[0], full.test, full.notes + short) for each in seeds]
+    splits = []
+    for repeat in range(whole("protocol.repeats", repeats)):
+        train, _ = draw(full.train, lambda _count: k, seed + repeat)
+        splits.append(Split(train, full.test, full.notes + short))
+    return splits
 
 
 def sectors(chips: ChipSet) -> list[Split]:
     """Enderli's: train at 15° on azimuth modulo 180° in [0, 60], test at 17° on [0, 45]."""
     require(chips, "sectors", "depression", "azimuth")
 
-    def within(depression: int, limit: int) -> Callable[[Chip], bool]:
-        return lambda c: mstar.at(c, depression) and c.azimuth is not None and c.azimuth % 180 <= limit
+    def within(chip: Chip, depression: int, last_azimuth: int) -> bool:
+        return mstar.at(chip, depression) and chip.azimuth is not None and chip.azimuth % 180 <= last_azimuth
 
     vehicles = mstar.vehicles(chips)
-    return [Split(vehicles.where(within(15, 60)), vehicles.where(within(17, 45)), mstar.absent_classes(chips))]
+    train = vehicles.where(lambda chip: within(chip, depression=15, last_azimuth=60))
+    test = vehicles.where(lambda chip: within(chip, depression=17, last_azimuth=45))
+    return [Split(train, test, mstar.absent_classes(chips))]
 
 
 def sample(chips: ChipSet) -> list[Split]:
     """SAMPLE's: train on the synthetic chips, test on the measured ones at 17°."""
     require(chips, "sample", "depression")
-    return [Split(chips.where(lambda c: c.synthetic), chips.where(lambda c: not c.synthetic and mstar.at(c, 17)))]
+    train = chips.where(lambda chip: chip.synthetic)
+    test = chips.where(lambda chip: not chip.synthetic and mstar.at(chip, _SAMPLE_TEST_DEPRESSION))
+    return [Split(train, test)]
 
 
 def target_clutter(
@@ -76,15 +87,24 @@ def target_clutter(
         return split(rejection.as_two_classes(chips), seed=seed)
     targets = chips if "clutter" in chips.labels else rejection.papers_targets(chips)
     if mstar.is_mstar(targets) and mstar.has_both_angles(targets):
-        usual = Split(targets.where(lambda c: mstar.at(c, 17)), targets.where(lambda c: mstar.at(c, 15)))
+        usual = mstar.by_depression(targets)
     else:
         [usual] = split(targets, seed=seed)
-    counts = [
-        whole("A count of clutter chips", n, 0) for n in (train_random, train_brightest, test_random, test_brightest)
-    ]
-    return [rejection.against_clutter(chips, usual, clutter, seed, whole("protocol.size", size), counts)]
+    counts = rejection.ClutterCounts(
+        train_random=_count(train_random),
+        train_brightest=_count(train_brightest),
+        test_random=_count(test_random),
+        test_brightest=_count(test_brightest),
+    )
+    size = whole("protocol.size", size)
+    return [rejection.against_clutter(chips, usual, clutter, seed, size, counts)]
 
 
+def _count(value: int) -> int:
+    return whole("A count of clutter chips", value, least=0)
+
+
+#: Each takes the chips, then its options by name, and ``seed`` if it draws.
 PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
     protocol.__name__: protocol
     for protocol in (
@@ -119,10 +139,28 @@ def usual_protocol(chips: ChipSet) -> str:
 
 
 def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: Any) -> list[Split]:
-    """Split ``chips`` by a named protocol: one ``Split`` with ``train`` and ``test`` for each repeat."""
+    """Split chips into training and test by a named protocol.
+
+    Args:
+        chips: The whole data set.
+        protocol: ``given``, ``random``, ``soc``, ``serials``, ``eoc_depression``, ``eoc_configuration``,
+            ``eoc_version``, ``confusers``, ``few_shot``, ``sectors``, ``sample``, ``few_aspects``, ``random_fraction``
+            or ``target_clutter``. ``auto`` is ``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for
+            MSTAR, and else ``random``.
+        seed: For the protocols that draw at random.
+        **options: The protocol's own, such as ``test_fraction`` for ``random`` or ``k`` for ``few_shot``.
+
+    Returns:
+        One ``Split``, with ``train`` and ``test``, for each repeat of the protocol. Most have one.
+
+    Raises:
+        InputError: The protocol or an option is unknown or out of range, or the data lacks what the protocol needs.
+    """
     one_of("The protocol", protocol, ["auto", *PROTOCOLS])
     function = PROTOCOLS[usual_protocol(chips) if protocol == "auto" else protocol]
-    accepted = list(inspect.signature(function).parameters)[1:]
+    _chips, *accepted = inspect.signature(function).parameters
     if unknown := set(options) - set(accepted):
         raise InputError(f"The protocol {function.__name__} has no option {min(unknown)}; it takes {accepted}.")
-    return function(chips, **options, **({"seed": seed} if "seed" in accepted else {}))
+    if "seed" in accepted:
+        options["seed"] = seed
+    return function(chips, **options)

@@ -1,7 +1,7 @@
 import pytest
 
 from sartorch import InputError
-from sartorch.data import ChipSet, read_chips, split
+from sartorch.data import ChipSet, read_chips, simulate_aircraft, split
 from sartorch.data.chipset import Chip
 
 
@@ -62,12 +62,15 @@ def test_counts_on_mstar(real_data):
 
 
 def test_few_aspects_on_the_aircraft_with_noise():
-    from sartorch.data import simulate_aircraft
-
     chips = simulate_aircraft()
-    [clean], [noisy] = split(chips, "few_aspects"), split(chips, "few_aspects", snr=18)
+    [clean] = split(chips, "few_aspects")
+    [noisy] = split(chips, "few_aspects", snr=18)
     assert {chip.azimuth for chip in clean.train} == {340, 0, 20}
     assert (len(clean.train), len(clean.test)) == (15, 290)
     assert noisy.train.chips == clean.train.chips
-    corner = [sum(image[:8, :8].square().mean() for image in each.test.images) for each in (clean, noisy)]
-    assert 10 * (corner[1] / corner[0]).log10() == pytest.approx(40 - 18, abs=1)
+
+    def corner_power(chips):
+        return sum(image[:8, :8].square().mean() for image in chips.images)
+
+    added = 10 * (corner_power(noisy.test) / corner_power(clean.test)).log10()
+    assert added == pytest.approx(40 - 18, abs=1)  # the simulator's own noise is 40 dB down
