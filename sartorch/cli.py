@@ -84,8 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost a finished run
     words = list(sys.argv[1:] if argv is None else argv)
     options = {"command": "train", "words": words[1:]} if words[:1] == ["train"] else vars(_parser().parse_args(words))
-    command = importlib.import_module(f"sartorch.experiment.commands.{options.pop('command')}")
-    from sartorch.experiment.console import talking
+    command = importlib.import_module(f"sartorch.commands.{options.pop('command')}")
+    from sartorch.commands.console import talking
 
     with talking():
         try:

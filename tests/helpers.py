@@ -3,10 +3,13 @@
 import csv
 import hashlib
 import io
+from importlib.resources import files
 
 import numpy as np
 import torch
 from PIL import Image
+
+EXPERIMENTS = sorted(entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / "experiment").iterdir())
 
 
 def rand(*shape, seed=0, dtype=torch.float64):

@@ -7,9 +7,9 @@ from typing import Any
 from sartorch.core.checks import whole
 from sartorch.experiment.metrics import over_repeats
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.report.chips import chip_page
 from sartorch.experiment.trial import Trial, stress_test
 from sartorch.io.tables import format_table, rounded
+from sartorch.report.chips import chip_page
 
 log = logging.getLogger(__name__)
 

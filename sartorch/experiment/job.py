@@ -17,10 +17,10 @@ from sartorch.detect import Detector
 from sartorch.experiment.build import build, build_pipeline, clutter_options, load_chips, load_scenes, plain
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.processes import from_all, is_first, worker
 from sartorch.experiment.scenes import fit_detector, scene_outcome, twin_scenes
 from sartorch.experiment.trial import fit_and_test
 from sartorch.io.model_file import serialise
+from sartorch.survey.processes import from_all, is_first, worker
 
 _VALIDATION = 0.25  # the share of the training set that a validation figure is measured on
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sartorch.experiment.report.page import Page
 from sartorch.io.atomic import write_files
+from sartorch.report.page import Page
 
 
 @dataclass

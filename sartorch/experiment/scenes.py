@@ -10,10 +10,10 @@ from sartorch.core.progress import track
 from sartorch.data import SceneSet
 from sartorch.detect import Detector
 from sartorch.detect.matching import detection_figures, hits
-from sartorch.experiment import findings
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.report.scenes import Result, scene_page
 from sartorch.experiment.trial import clock
+from sartorch.report.scenes import Result, scene_page
+from sartorch.survey import findings
 
 log = logging.getLogger(__name__)
 

@@ -11,11 +11,11 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from sartorch.experiment.console import print_table
-from sartorch.experiment.processes import cores
-from sartorch.experiment.report.page import Page, plain_label
+from sartorch.commands.console import print_table
 from sartorch.io.atomic import write_files
 from sartorch.io.tables import format_table, rounded
+from sartorch.report.page import Page, plain_label
+from sartorch.survey.processes import cores
 
 log = logging.getLogger(__name__)
 

@@ -60,8 +60,8 @@ def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path)
 
 @pytest.mark.parametrize(("name", "jobs"), [("degree", 15), ("kappa", 12), ("training_size", 25)])
 def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
+    from sartorch.commands import train
     from sartorch.experiment.build import build_pipeline
-    from sartorch.experiment.commands import train
 
     seen = set()
     monkeypatch.setattr(

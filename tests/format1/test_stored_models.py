@@ -6,8 +6,8 @@ from safetensors.torch import load_file
 from torch.testing import assert_close
 
 import sartorch
-from tests.experiment.test_commands import EXPERIMENTS
 from tests.format1.make import HERE, outputs
+from tests.helpers import EXPERIMENTS
 
 INPUTS = load_file(HERE / "inputs.safetensors")
 

@@ -4,8 +4,8 @@ import torch
 
 from sartorch.classify import SOMClassifier
 from sartorch.core import Pipeline
-from sartorch.experiment.report.page import Page, plain_label
 from sartorch.experiment.trial import Trial
+from sartorch.report.page import Page, plain_label
 
 
 def draw_map(page: Page, trial: Trial, step: SOMClassifier) -> None:

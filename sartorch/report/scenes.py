@@ -7,11 +7,11 @@ from torch import Tensor
 from sartorch.data import SceneSet
 from sartorch.data.sceneset import Scene
 from sartorch.detect import Detector, descriptors
-from sartorch.experiment.overview import overview
-from sartorch.experiment.report.page import Page
-from sartorch.experiment.report.steps import draw_steps
-from sartorch.experiment.report.summary import start_page
 from sartorch.features import OverlapSelection
+from sartorch.report.page import Page
+from sartorch.report.pictures import overview
+from sartorch.report.steps import draw_steps
+from sartorch.report.summary import start_page
 
 _SHOWN = 6
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.classify import SVM
-from sartorch.experiment.report.page import Page
 from sartorch.features import BEST, PCA, KernelPCA
 from sartorch.features.image_pca import ImagePCA
+from sartorch.report.page import Page
 
 
 def draw_steps(page: Page, model: nn.Module) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sartorch.experiment.report.page import Page
+from sartorch.report.page import Page
 
 SIMULATED = "The data is simulated. Give data.root=DIR to train on real data."
 _FIGURES = {

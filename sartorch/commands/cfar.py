@@ -3,7 +3,7 @@
 from typing import Any
 
 from sartorch.detect import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, Prescreener, TwoParameterCFAR
-from sartorch.experiment.search import Search
+from sartorch.survey.search import Search
 
 _WINDOWED = {"ca": CellAveragingCFAR, "two-parameter": TwoParameterCFAR, "os": OrderedStatisticCFAR}
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from sartorch.detect.tiling import MaskedScene
-from sartorch.experiment.report.page import grey_picture
+from sartorch.report.page import grey_picture
 
 
 def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 2048) -> Any:

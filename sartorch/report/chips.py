@@ -7,11 +7,11 @@ import torch
 from sartorch.classify import SOMClassifier
 from sartorch.data.stress import DESCRIPTIONS
 from sartorch.experiment.metrics import roc
-from sartorch.experiment.report.page import Page, grey_picture
-from sartorch.experiment.report.som import draw_map
-from sartorch.experiment.report.steps import draw_steps
-from sartorch.experiment.report.summary import start_page
 from sartorch.experiment.trial import Trial
+from sartorch.report.page import Page, grey_picture
+from sartorch.report.som import draw_map
+from sartorch.report.steps import draw_steps
+from sartorch.report.summary import start_page
 
 _MISTAKES = 12
 

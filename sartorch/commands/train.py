@@ -19,11 +19,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from sartorch.commands.console import talking
 from sartorch.errors import InputError
 from sartorch.experiment import sweep
-from sartorch.experiment.console import talking
 from sartorch.experiment.job import run_job
-from sartorch.experiment.processes import is_first, threads_at_most
+from sartorch.survey.processes import is_first, threads_at_most
 
 log = logging.getLogger(__name__)
 

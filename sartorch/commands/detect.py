@@ -4,8 +4,8 @@ from typing import Any
 
 from sartorch.detect import Detector
 from sartorch.errors import InputError
-from sartorch.experiment.models import open_model, require_chip_classifier
-from sartorch.experiment.search import Search
+from sartorch.survey.models import open_model, require_chip_classifier
+from sartorch.survey.search import Search
 
 
 def run(model: str, classify: str | None, **options: Any) -> bool:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sartorch.commands.console import print_table
 from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols import usual_protocol
 from sartorch.data.scenes import holds_scenes, read_scenes
 from sartorch.errors import NoLabelsError
-from sartorch.experiment.console import print_table
 from sartorch.experiment.trial import wants_azimuth
 from sartorch.io import load, open_image
 from sartorch.io.files import find_images, is_image

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from sartorch.commands.console import print_table
 from sartorch.core.checks import one_of
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.clutter import Clutter, read_clutter
@@ -14,11 +15,10 @@ from sartorch.data.scenes import carries_split, read_for_detection, split_scenes
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome
-from sartorch.experiment.console import print_table
-from sartorch.experiment.models import open_model, require_chip_classifier
 from sartorch.experiment.scenes import scene_outcome
 from sartorch.experiment.trial import try_model
 from sartorch.io.atomic import require_writable
+from sartorch.survey.models import open_model, require_chip_classifier
 
 log = logging.getLogger(__name__)
 

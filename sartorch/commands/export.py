@@ -2,8 +2,8 @@
 
 import logging
 
-from sartorch.experiment.models import open_model
 from sartorch.io import export
+from sartorch.survey.models import open_model
 
 log = logging.getLogger(__name__)
 

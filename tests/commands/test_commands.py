@@ -2,14 +2,12 @@ import json
 import shutil
 import subprocess
 import sys
-from importlib.resources import files
 
 import numpy as np
 import pytest
 
-from tests.helpers import table, write_png
+from tests.helpers import EXPERIMENTS, table, write_png
 
-EXPERIMENTS = sorted(entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / "experiment").iterdir())
 FEW = [
     "protocol.train_random=300",
     "protocol.train_brightest=60",

@@ -5,18 +5,18 @@ import math
 from functools import cache
 from pathlib import Path
 
+from sartorch.commands.console import deliver
 from sartorch.core import Pipeline
 from sartorch.core.progress import track
 from sartorch.data.decode import Decoded, decode_each, log_notes
 from sartorch.data.discover import TABLE, chips_in_table
 from sartorch.data.names import from_sample_name
 from sartorch.errors import InputError
-from sartorch.experiment.console import deliver
-from sartorch.experiment.models import open_model, require_chip_classifier
 from sartorch.experiment.trial import names_of, wants_azimuth
 from sartorch.io.atomic import require_writable
 from sartorch.io.files import find_images, named_file
 from sartorch.io.tables import format_table, rounded
+from sartorch.survey.models import open_model, require_chip_classifier
 
 log = logging.getLogger(__name__)
 

@@ -7,18 +7,18 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from sartorch.commands.console import deliver
 from sartorch.core import Pipeline, distributed
 from sartorch.core.progress import track
 from sartorch.data.decode import log_notes
 from sartorch.detect import Detector
 from sartorch.errors import InputError
-from sartorch.experiment import findings
-from sartorch.experiment.console import deliver
-from sartorch.experiment.overview import overview
-from sartorch.experiment.processes import from_all, worker
 from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.files import find_images
 from sartorch.io.image import Image
+from sartorch.report.pictures import overview
+from sartorch.survey import findings
+from sartorch.survey.processes import from_all, worker
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from sartorch.core.progress import showing_progress
 from sartorch.errors import InputError
-from sartorch.experiment.processes import keep_freed_memory
 from sartorch.io.atomic import write_file
+from sartorch.survey.processes import keep_freed_memory
 
 
 class _Messages(logging.Handler):
