@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from sartorch.experiment.trial import clock
+from sartorch.experiment.clock import clock
 
 
 @dataclass

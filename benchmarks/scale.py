@@ -15,13 +15,13 @@ from benchmarks.harness import peak_memory, print_markdown
 from benchmarks.runs import train
 from sartorch import Pipeline
 from sartorch.classify import LDA
+from sartorch.commands.allocator import keep_freed_memory
 from sartorch.data import simulate_chips, simulate_scenes
 from sartorch.detect import Prescreener
-from sartorch.experiment.trial import clock
+from sartorch.experiment.clock import clock
 from sartorch.features import Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.io import open_image
 from sartorch.preprocess import CenterCrop, MedianFilter, UnitNorm
-from sartorch.survey.processes import keep_freed_memory
 
 Job = tuple[str, Callable[[], Any]]
 SENTINEL = (16_685, 25_788)

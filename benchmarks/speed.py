@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Case, compare, data_folder, machine_rates, print_markdown
 from sartorch import Pipeline, Step
 from sartorch.classify import SVM, NearestNeighbors
+from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.devices import resolve_device
 from sartorch.data import read_chips, split
 from sartorch.detect import DBSCAN, FixedCFAR
@@ -232,7 +233,9 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"there is no case {min(unknown)}")
-    device, threads = resolve_device(options.device), torch.get_num_threads()
+    keep_freed_memory()  # as the command does; the peers run in this process, so it holds for them too
+    device = resolve_device(options.device)
+    threads = torch.get_num_threads()
     rates = machine_rates(device)
     print(f"{device}, {threads} threads: {rates['matmul'] / 1e9:.0f} GFLOP/s matmul, {rates['fft'] / 1e9:.0f} FFT")
 

@@ -6,8 +6,7 @@ from PIL import Image
 
 from sartorch.data import simulate_chips, simulate_scenes
 from sartorch.detect import TwoStageDetector
-from sartorch.report.page import grey_picture
-from sartorch.report.pictures import overview
+from sartorch.report.pictures import grey_picture, overview
 
 *training, scene = simulate_scenes(12).scenes
 detector = TwoStageDetector().fit([each.image for each in training], [each.boxes for each in training])

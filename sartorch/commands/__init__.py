@@ -1,1 +1,9 @@
-"""One module a command. Each has ``run``, which returns whether all of its input could be used."""
+"""One module a command, and the console. Nothing here is public: use the ``sartorch`` command.
+
+Each command has ``run``, which returns whether all of its input could be used.
+"""
+
+# Exit statuses.
+SUCCESS = 0
+USER_FAULT = 2  # as argparse has it
+INTERRUPTED = 130  # as shells have it: 128 + SIGINT

@@ -4,12 +4,14 @@ import logging
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from sartorch.core.progress import showing_progress
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
-from sartorch.survey.processes import keep_freed_memory
+
+_TABLE_WIDTH = 500  # characters; rich would otherwise squeeze a table into the terminal
 
 
 class _Messages(logging.Handler):
@@ -30,23 +32,27 @@ class _Messages(logging.Handler):
 @contextmanager
 def talking() -> Iterator[None]:
     """Show the library's messages and progress in this block."""
-    keep_freed_memory()
-    logger, handler = logging.getLogger("sartorch"), _Messages()
-    before = logger.level, logger.propagate, logger.handlers
+    logger = logging.getLogger("sartorch")
+    old_level = logger.level
+    old_propagate = logger.propagate
+    old_handlers = logger.handlers
     logger.setLevel(logging.INFO)
-    logger.propagate, logger.handlers = False, [handler]
+    logger.propagate = False
+    logger.handlers = [_Messages()]
     try:
         with showing_progress():
             yield
     finally:
-        logger.setLevel(before[0])
-        logger.propagate, logger.handlers = before[1:]
+        logger.setLevel(old_level)
+        logger.propagate = old_propagate
+        logger.handlers = old_handlers
 
 
 def deliver(data: bytes, output: str | None) -> None:
     """Write a result to its file or, without one, to standard output."""
     if output is not None:
-        return write_file(output, data)
+        write_file(output, data)
+        return
     try:
         sys.stdout.flush()
         sys.stdout.buffer.write(data)
@@ -65,4 +71,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     table = Table(*header, box=None, pad_edge=False)
     for row in rows:
         table.add_row(*map(str, row))
-    Console(markup=False, highlight=False, emoji=False, width=500).print(table)
+    Console(markup=False, highlight=False, emoji=False, width=_TABLE_WIDTH).print(table)
+
+
+def print_headline(headline: str, simulated: bool) -> None:
+    """Print a run's result, which must not pass for one on real data if it is not."""
+    if simulated:
+        headline += " (simulated data; give data.root=DIR for your own)"
+    print(headline)
+
+
+def print_report_path(report: Path) -> None:
+    """Print where to read more."""
+    print(f"report: {report}")

@@ -1,1 +1,1 @@
-"""Running experiments and the other commands. Nothing here is public: use the ``sartorch`` command."""
+"""Training and testing as a configuration says, and sweeps. Nothing here is public: use the ``sartorch`` command."""

@@ -1,6 +1,5 @@
-"""From a composed configuration to the objects that it describes."""
+"""From a composed configuration to the model that it describes."""
 
-import logging
 from typing import Any, cast
 
 from hydra.errors import InstantiationException
@@ -8,16 +7,11 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from sartorch.classify import Calibrated, FalseAlarmRate, WithAzimuth
-from sartorch.core import Pipeline
-from sartorch.core.checks import one_of
-from sartorch.data import ChipSet, SceneSet, read_chips, simulate_aircraft, simulate_chips, simulate_scenes
-from sartorch.data.clutter import Clutter, read_clutter
-from sartorch.data.scenes import holds_scenes, read_for_detection
+from sartorch.core import Pipeline, Step
+from sartorch.core.step import check_step
+from sartorch.detect import Detector
 from sartorch.errors import InputError
-from sartorch.io.files import require_folder
 from sartorch.preprocess import CenterCrop
-
-log = logging.getLogger(__name__)
 
 
 def plain(node: DictConfig) -> dict[str, Any]:
@@ -25,64 +19,49 @@ def plain(node: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
 
 
-def build(node: Any, key: str) -> Any:
-    """Instantiate the node at ``key``, and put a bad setting down to it."""
-    try:
-        return instantiate(node, _convert_="all")
-    except InstantiationException as error:
-        raise InputError(f"{key}: {' '.join(str(error.__cause__ or error).split())}") from error
+def build_detector(config: DictConfig) -> Detector:
+    """The experiment's ``detector``."""
+    return check_step("detector", _build(plain(config.detector), "detector"), Detector)
 
 
 def build_pipeline(config: DictConfig) -> Pipeline:
     """The steps in the order that the experiment lists them. One that is set to null is left out."""
-    steps = {name: build(node, f"steps.{name}") for name, node in plain(config.steps).items() if node}
-    model = Pipeline(*steps.values())
-    if not model.classifies:
+    steps = {name: _build(node, f"steps.{name}") for name, node in plain(config.steps).items() if node}
+    listed = Pipeline(*steps.values())
+    if not listed.classifies:
         raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
-    *before, last = model
+    *transforms, classifier = listed
     if config.pfa is not None:
-        last = FalseAlarmRate(last, config.pfa)
+        classifier = FalseAlarmRate(classifier, config.pfa)
     if config.reject_rate is not None:
-        inner = last.settings() if isinstance(last, Calibrated) else {"classifier": last, "seed": config.seed}
-        last = Calibrated(**inner | {"reject_rate": config.reject_rate})
-    if model.uses_azimuth and config.estimate_azimuth:
-        lead = before[:1] if before and isinstance(before[0], CenterCrop) else []  # it brings the chips to one size
-        return Pipeline(*lead, WithAzimuth(Pipeline(*before[len(lead) :], last)))
-    return Pipeline(*before, last)
+        classifier = _rejecting(classifier, config.reject_rate, config.seed)
+    if listed.uses_azimuth and config.estimate_azimuth:
+        return _estimating_azimuth([*transforms, classifier])
+    return Pipeline(*transforms, classifier)
 
 
-def load_chips(config: DictConfig) -> ChipSet:
-    """The chips under ``data.root`` or, without it, simulated ones."""
-    data = config.data
-    if data.root is None:
-        shapes = one_of("data.simulate.shapes", data.simulate.shapes, ("auto", "vehicles", "aircraft"))
-        if shapes == "aircraft" or (shapes == "auto" and config.protocol.name == "few_aspects"):
-            return simulate_aircraft(seed=config.seed)
-        return simulate_chips(data.simulate.per_class, seed=config.seed)
-    if holds_scenes(require_folder(str(data.root))):
-        raise InputError(
-            f"{data.root} holds scenes with boxes, and {config.name} takes chips. Use experiment=detector."
-        )
-    return read_chips(str(data.root), band=data.band, scale=data.scale)
+def _build(node: Any, key: str) -> Any:
+    """Instantiate the node at ``key``, and put a bad setting down to it."""
+    try:
+        return instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        cause = str(error.__cause__ or error)
+        on_one_line = " ".join(cause.split())
+        raise InputError(f"{key}: {on_one_line}") from error
 
 
-def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:
-    """What the protocols of clutter rejection take besides their own keys."""
-    data = config.data
-    options = {"reject_clutter": data.reject_clutter} if protocol == "random_fraction" else {}
-    if protocol not in ("random_fraction", "target_clutter"):
-        if data.clutter is not None:
-            log.warning("data.clutter is not used: only target_clutter and random_fraction take it, not %s.", protocol)
-    elif data.clutter is not None:
-        options["clutter"] = read_clutter(str(data.clutter), band=data.band, scale=data.scale)
-    elif data.root is None and options.get("reject_clutter", True):
-        options["clutter"] = Clutter(simulate_scenes(data.simulate.scenes, seed=config.seed))
-    return options
+def _rejecting(classifier: Step, reject_rate: float, seed: int) -> Calibrated:
+    """The classifier, able to answer ``unknown``. One that is calibrated already is not wrapped again."""
+    if isinstance(classifier, Calibrated):
+        settings = classifier.settings()
+        settings["reject_rate"] = reject_rate
+        return Calibrated(**settings)
+    return Calibrated(classifier, reject_rate=reject_rate, seed=seed)
 
 
-def load_scenes(config: DictConfig) -> SceneSet:
-    """The labelled scenes under ``data.root`` or, without it, simulated ones."""
-    data = config.data
-    if data.root is None:
-        return simulate_scenes(data.simulate.scenes, seed=config.seed)
-    return read_for_detection(str(data.root), band=data.band, scale=data.scale)
+def _estimating_azimuth(steps: list[Step]) -> Pipeline:
+    """The steps behind an estimate of azimuth. A crop at their start stays outside: it brings the chips to one size."""
+    first, *rest = steps
+    if isinstance(first, CenterCrop):
+        return Pipeline(first, WithAzimuth(Pipeline(*rest)))
+    return Pipeline(WithAzimuth(Pipeline(*steps)))

@@ -4,42 +4,73 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
+import torch
+
 from sartorch.core.checks import whole
-from sartorch.experiment.metrics import over_repeats
+from sartorch.experiment.metrics import over_repeats, roc
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.trial import Trial, stress_test
+from sartorch.experiment.stress import stress_test
+from sartorch.experiment.trial import Trial
 from sartorch.io.tables import format_table, rounded
+from sartorch.report.answers import Answers, Rejection
 from sartorch.report.chips import chip_page
 
 log = logging.getLogger(__name__)
 
 
-def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | str = 0) -> tuple[Outcome, Trial]:
-    """Sum up the repeats of a protocol. Only the first is kept whole: the tables and the report show it."""
+def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | str = 0) -> Outcome:
+    """Sum up the repeats of a protocol. Only the first is kept whole: the model, the tables and the report are its.
+
+    Args:
+        trials: One for each repeat.
+        about: What the metrics begin with.
+        stress: How many test chips go through the stress tests; ``all`` or True for all of them.
+    """
     trials = iter(trials)
     first = next(trials)
     if stress:
-        count = len(first.chips) if stress is True or stress == "all" else whole("stress", stress)
+        on_all = stress is True or stress == "all"
+        count = len(first.answers.chips) if on_all else whole("stress", stress)
         stress_test(first, count, about.get("seed", 0))
-    notes, repeats = list(first.notes), [first.metrics]
+    notes = list(first.notes)
+    repeats = [first.metrics]
     for trial in trials:
         notes += trial.notes
         repeats.append(trial.metrics)
-    notes = list(dict.fromkeys(notes))
-    for note in notes:
+    distinct_notes = list(dict.fromkeys(notes))
+    for note in distinct_notes:
         log.warning("%s", note)
-    metrics = about | over_repeats(repeats) | {"notes": notes}
-    best = map(rounded, first.scores.amax(1).tolist())
-    rows = zip((chip.name for chip in first.chips), first.predicted, best, first.truth, strict=True)
-    table = format_table(["path", "label", "score", "truth"], rows)
+    metrics = about | over_repeats(repeats) | {"notes": distinct_notes}
     headline = _headline(metrics)
-    return Outcome(headline, metrics, chip_page(first, metrics, headline), {"predictions.csv": table}), first
+    page = chip_page(metrics, headline, first.model, first.answers, _rejection(first), first.stressed)
+    return Outcome(first.model, headline, metrics, page, {"predictions.csv": _predictions(first.answers)})
 
 
 def _headline(metrics: dict[str, Any]) -> str:
     text = f"accuracy {metrics['accuracy']:.2%}"
     if "repeats" in metrics:
         text += f" ± {metrics['accuracy_std']:.2%} over {len(metrics['repeats'])} repeats"
-    rates = [f"{name} {metrics[key]:.2%}" for key, name in (("pd", "Pd"), ("pf", "Pf")) if metrics.get(key) is not None]
-    text = ", ".join([text, *rates])
+    for key, title in {"pd": "Pd", "pf": "Pf"}.items():
+        if metrics.get(key) is not None:
+            text += f", {title} {metrics[key]:.2%}"
     return f"{text} on {metrics['n_test']} test chips"
+
+
+def _predictions(answers: Answers) -> bytes:
+    paths = [chip.name for chip in answers.chips]
+    best_scores = [rounded(score) for score in answers.scores.amax(1).tolist()]
+    rows = zip(paths, answers.predicted, best_scores, answers.truth, strict=True)
+    return format_table(["path", "label", "score", "truth"], rows)
+
+
+def _rejection(trial: Trial) -> Rejection | None:
+    """What the report shows of a model that tells targets from clutter; None for any other."""
+    figures = trial.metrics
+    if "pd" not in figures:
+        return None
+    if not (figures["n_targets"] and figures["n_clutter"]):
+        return Rejection(figures, roc=None)
+    clutter_scores, target_scores = trial.answers.scores.unbind(1)
+    margins = target_scores - clutter_scores
+    is_target = torch.tensor([truth == "target" for truth in trial.answers.truth])
+    return Rejection(figures, roc(margins[is_target], margins[~is_target]))

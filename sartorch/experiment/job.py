@@ -7,66 +7,89 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from sartorch.core import Pipeline
 from sartorch.core.checks import number, one_of, whole
 from sartorch.core.progress import track
-from sartorch.core.step import check_step
+from sartorch.data import ChipSet, SceneSet
 from sartorch.data.cache import caching
 from sartorch.data.protocols import random, split, usual_protocol
 from sartorch.data.scenes import carries_split, split_scenes
 from sartorch.detect import Detector
-from sartorch.experiment.build import build, build_pipeline, clutter_options, load_chips, load_scenes, plain
+from sartorch.experiment.build import build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome
+from sartorch.experiment.leaks import twin_scenes
+from sartorch.experiment.load import clutter_options, load_chips, load_scenes
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.scenes import fit_detector, scene_outcome, twin_scenes
+from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
 from sartorch.experiment.trial import fit_and_test
 from sartorch.io.model_file import serialise
-from sartorch.survey.processes import from_all, is_first, worker
+from sartorch.survey.processes import is_first, wait_for_all, worker
 
-_VALIDATION = 0.25  # the share of the training set that a validation figure is measured on
+_VALIDATION_SHARE = 0.25  # of the training set, which a validation figure is measured on
+_TEST_SHARE = 0.3  # of scenes that carry no split, under a protocol without test_fraction; as protocol=random has it
+_NOTED = ("experiment", "seed", "simulated", "validation", "protocol", "n_train")  # the metrics that a model file keeps
 
 
-def run_job(config: DictConfig, folder: Path, job: int = 0) -> dict[str, Any]:
-    """Train and test as ``config`` says, fill ``folder``, and return the metrics. ``job`` counts a sweep's jobs."""
+def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
+    """Train and test as ``config`` says, and fill ``folder``. ``job`` counts a sweep's jobs."""
     whole("seed", config.seed, 0)
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
-    with worker(config.device, job) as device, caching(config.data.cache and Path(config.data.cache)):
-        outcome, model = (_on_scenes if "detector" in config else _on_chips)(config, device, about)
-    model.notes |= {name: outcome.metrics[name] for name in (*about, "protocol", "n_train")}
-    outcome.files["model.safetensors"] = serialise(model)
+    train_and_test = _on_scenes if "detector" in config else _on_chips
+    cache = config.data.cache and Path(config.data.cache)
+    with worker(config.device, job) as device, caching(cache):
+        outcome = train_and_test(config, device, about)
+    outcome.model.notes |= {name: outcome.metrics[name] for name in _NOTED if name in outcome.metrics}
+    outcome.files["model.safetensors"] = serialise(outcome.model)
     outcome.files["config.yaml"] = OmegaConf.to_yaml(config, resolve=True).encode("utf-8", "replace")
     if is_first():
-        outcome.publish(folder)
-    from_all(None)  # no process goes on, or tidies up, before the files are there
-    return outcome.metrics
+        outcome.write(folder)
+    wait_for_all()  # no process goes on, or tidies up, before the files are there
+    return outcome
 
 
-def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -> tuple[Outcome, Any]:
-    model, chips, options = build_pipeline(config), load_chips(config), plain(config.protocol)
+def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
+    model = build_pipeline(config)
+    chips = load_chips(config)
+    options = plain(config.protocol)
     protocol = options.pop("name")
-    protocol = usual_protocol(chips) if protocol == "auto" else protocol
+    if protocol == "auto":
+        protocol = usual_protocol(chips)
     splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
+
+    about = dict(about)
     if config.validate:
-        parts = [random(each.train, config.seed, _VALIDATION)[0] for each in splits]
-        about["validation"] = fmean(fit_and_test(model.clone().to(device), part).metrics["accuracy"] for part in parts)
+        accuracies = [_validation_accuracy(model.clone().to(device), each.train, config.seed) for each in splits]
+        about["validation"] = fmean(accuracies)
+    about["protocol"] = protocol
     trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
-    outcome, first = chip_outcome(trials, about | {"protocol": protocol}, config.stress)
-    first.model.notes = {"options": options, "data": chips.fingerprint()}
-    return outcome, first.model
+    outcome = chip_outcome(trials, about, config.stress)
+    outcome.model.notes = {"options": options, "data": chips.fingerprint()}
+    return outcome
 
 
-def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> tuple[Outcome, Any]:
+def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
+    [rehearsal] = random(train, seed, _VALIDATION_SHARE)
+    return fit_and_test(model, rehearsal).metrics["accuracy"]
+
+
+def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
     one_of("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
-    detector = check_step("detector", build(plain(config.detector), "detector"), Detector).to(device)
-    scenes, share = (
-        load_scenes(config),
-        number("protocol.test_fraction", config.protocol.get("test_fraction", 0.3), 0, 1),
-    )
+    detector = build_detector(config).to(device)
+    scenes = load_scenes(config)
+    test_share = number("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
     anew = config.protocol.name == "random" or not carries_split(scenes)
-    train, test = split_scenes(scenes, config.seed, share, anew)
+    train, test = split_scenes(scenes, config.seed, test_share, anew)
+
+    about = dict(about)
     if config.validate:
-        rehearsal, (part, held) = detector.clone().to(device), split_scenes(train, config.seed, _VALIDATION)
-        known = about | {"protocol": "validation"} | fit_detector(rehearsal, part)
-        about["validation"] = scene_outcome(rehearsal, held, known, []).metrics["f1"]
-    about = about | {"protocol": "random" if anew else "given"} | fit_detector(detector, train)
-    detector.notes |= {"options": {"test_fraction": share}, "data": scenes.fingerprint()}
-    return scene_outcome(detector, test, about, twin_scenes(train, test)), detector
+        about["validation"] = _validation_f1(detector.clone().to(device), train, config.seed)
+    about["protocol"] = "random" if anew else "given"
+    about |= fit_detector(detector, train)
+    detector.notes |= {"options": {"test_fraction": test_share}, "data": scenes.fingerprint()}
+    return scene_outcome(detector, test, about, twin_scenes(train, test))
+
+
+def _validation_f1(detector: Detector, train: SceneSet, seed: int) -> float:
+    kept, held_out = split_scenes(train, seed, _VALIDATION_SHARE)
+    fit_detector(detector, kept)
+    return try_detector(detector, held_out).metrics["f1"]

@@ -8,14 +8,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sartorch.report.answers import Roc
+
+
+def accuracy(truth: Sequence[str], predicted: Sequence[str]) -> float:
+    """The share of the answers that are right."""
+    right = sum(label == answer for label, answer in zip(truth, predicted, strict=True))
+    return right / len(truth)
+
 
 def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequence[str]) -> dict[str, Any]:
-    """Accuracy and the confusion matrix, whose rows are true classes and columns predicted ones."""
-    names = [*classes, *sorted({*truth, *predicted} - set(classes))]
+    """Accuracy and the confusion matrix, whose rows are true classes and columns predicted ones.
+
+    Names that are not among the model's ``classes``, such as ``unknown``, follow them.
+    """
+    others = {*truth, *predicted} - set(classes)
+    names = [*classes, *sorted(others)]
     pairs = Counter(zip(truth, predicted, strict=True))
+    class_sizes = sorted(Counter(truth).items())
     return {
-        "accuracy": sum(pairs[name, name] for name in names) / len(truth),
-        "class_accuracy": {name: pairs[name, name] / count for name, count in sorted(Counter(truth).items())},
+        "accuracy": accuracy(truth, predicted),
+        "class_accuracy": {name: pairs[name, name] / size for name, size in class_sizes},
         "classes": names,
         "confusion": [[pairs[row, column] for column in names] for row in names],
     }
@@ -23,42 +36,71 @@ def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequen
 
 def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The first repeat's counts and tables, with each figure's mean, its ``_std``, and every repeat's figures."""
-    merged = dict(repeats[0])
-    if len(repeats) > 1:
-        for name in (name for name, value in repeats[0].items() if isinstance(value, float)):
-            values = [repeat[name] for repeat in repeats if name in repeat]
-            merged[name], merged[f"{name}_std"] = statistics.fmean(values), statistics.pstdev(values)
-        shares = [repeat["class_accuracy"] for repeat in repeats]
-        merged["class_accuracy"] = {name: statistics.fmean(s[name] for s in shares if name in s) for name in shares[0]}
-        merged["repeats"] = [{k: v for k, v in each.items() if isinstance(v, int | float)} for each in repeats]
+    first = repeats[0]
+    merged = dict(first)
+    if len(repeats) == 1:
+        return merged
+    for name, value in first.items():
+        if isinstance(value, float):
+            values = _values_of(name, repeats)
+            merged[name] = statistics.fmean(values)
+            merged[f"{name}_std"] = statistics.pstdev(values)
+    by_class = [repeat["class_accuracy"] for repeat in repeats]
+    merged["class_accuracy"] = {name: statistics.fmean(_values_of(name, by_class)) for name in first["class_accuracy"]}
+    merged["repeats"] = [_numbers_in(repeat) for repeat in repeats]
     return merged
 
 
+def _values_of(name: str, repeats: Sequence[dict[str, Any]]) -> list[float]:
+    return [repeat[name] for repeat in repeats if name in repeat]
+
+
+def _numbers_in(metrics: dict[str, Any]) -> dict[str, float]:
+    return {name: value for name, value in metrics.items() if isinstance(value, int | float)}
+
+
 def rejection_metrics(confusion: Sequence[Sequence[int]]) -> dict[str, Any]:
-    """Pd (found over targets) and Pf (false alarms over clutter chips) with their counts, for clutter then target."""
-    (false_alarms, clutter), (found, targets) = ((row[1], sum(row)) for row in confusion[:2])
-    counts = {"found": found, "n_targets": targets, "false_alarms": false_alarms, "n_clutter": clutter}
-    return {"pd": found / targets if targets else None, "pf": false_alarms / clutter if clutter else None, **counts}
+    """Pd (found over targets) and Pf (false alarms over clutter chips) with their counts.
+
+    The first two classes of ``confusion`` are clutter and target.
+    """
+    clutter_row, target_row, *_ = confusion
+    target_column = 1
+    found = target_row[target_column]
+    targets = sum(target_row)
+    false_alarms = clutter_row[target_column]
+    clutter = sum(clutter_row)
+    return {
+        "pd": found / targets if targets else None,
+        "pf": false_alarms / clutter if clutter else None,
+        "found": found,
+        "n_targets": targets,
+        "false_alarms": false_alarms,
+        "n_clutter": clutter,
+    }
 
 
-def roc(positive: Tensor, negative: Tensor) -> tuple[Tensor, Tensor]:
-    """The false-alarm and the detection rate at every threshold, from the highest down."""
+def roc(positive: Tensor, negative: Tensor) -> Roc:
+    """The curve of these scores, from the point where none passes."""
     thresholds = torch.cat([positive, negative]).unique().flip(0)
 
-    def passing(scores: Tensor) -> Tensor:
+    def share_passing(scores: Tensor) -> Tensor:
         below = torch.searchsorted(scores.sort().values, thresholds)
-        return torch.cat([below.new_zeros(1), len(scores) - below]).double() / len(scores)
+        passing = len(scores) - below
+        return torch.cat([passing.new_zeros(1), passing]).double() / len(scores)
 
-    return passing(negative), passing(positive)
+    return Roc(false_alarms=share_passing(negative), detections=share_passing(positive))
 
 
 def auroc(positive: Tensor, negative: Tensor) -> float:
     """The chance that a positive outscores a negative, ties counting half."""
-    false_alarms, detections = roc(positive, negative)
-    return float(torch.trapezoid(detections, false_alarms))
+    curve = roc(positive, negative)
+    return float(torch.trapezoid(curve.detections, curve.false_alarms))
 
 
 def calibration_error(confidence: Tensor, right: Tensor, bins: int = 10) -> float:
     """The expected calibration error: the gap between confidence and accuracy, averaged over bins of confidence."""
-    index = (confidence * bins).long().clamp(0, bins - 1)
-    return float(confidence.new_zeros(bins).index_add_(0, index, confidence - right.float()).abs().sum() / len(right))
+    bin_of = (confidence * bins).long().clamp(0, bins - 1)
+    excess = confidence - right.float()
+    excess_in_bin = confidence.new_zeros(bins).index_add_(0, bin_of, excess)
+    return float(excess_in_bin.abs().sum() / len(right))

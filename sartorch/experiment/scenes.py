@@ -1,21 +1,36 @@
 """Training and testing a detector."""
 
-import hashlib
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from sartorch.core.progress import track
 from sartorch.data import SceneSet
-from sartorch.detect import Detector
+from sartorch.data.sceneset import Scene
+from sartorch.detect import Detections, Detector
 from sartorch.detect.matching import detection_figures, hits
+from sartorch.experiment.clock import clock
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.trial import clock
-from sartorch.report.scenes import Result, scene_page
-from sartorch.survey import findings
+from sartorch.report.scenes import MarkedScene, scene_page
+from sartorch.survey.findings import SceneFindings, as_csv, findings_in
+from sartorch.survey.naming import detector_labels
 
 log = logging.getLogger(__name__)
+
+# Of the stages that ``Detector.stages`` names.
+_FIRST = "prescreening"
+_LAST = "fine"
+
+
+@dataclass
+class SceneTrial:
+    """A fitted detector's answers on a test set."""
+
+    metrics: dict[str, Any]
+    marked: list[MarkedScene]
+    findings: list[SceneFindings]
 
 
 def fit_detector(detector: Detector, scenes: SceneSet) -> dict[str, Any]:
@@ -33,57 +48,62 @@ def fit_detector(detector: Detector, scenes: SceneSet) -> dict[str, Any]:
     return {"n_train": len(scenes), "fit_seconds": clock() - start}
 
 
-def scene_outcome(detector: Detector, scenes: SceneSet, about: dict[str, Any], notes: list[str]) -> Outcome:
+def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
     """Test on ``scenes``: the figures overall, after each stage, and on each named part of the test set."""
-    counts: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    rows, results, located, seconds = [], [], False, 0.0
+    stage_counts: dict[str, Counter[str]] = defaultdict(Counter)
+    subset_counts: dict[str, Counter[str]] = defaultdict(Counter)
+    marked = []
+    findings = []
+    seconds = 0.0
     for scene in track(scenes.scenes, "Test scenes"):
         with scenes.open(scene) as image:
             start = clock()
             stages = detector.stages(image)
             seconds += clock() - start
-            final = stages["fine"]
-            rows += findings.findings(
-                scene.name, image, final, [detector.notes.get("label", "target")] * len(final.boxes)
-            )
-            located |= findings.locator(image) is not None
-        for stage, found in stages.items():
-            correct = hits(found.boxes, scene.boxes)
-            for key in [("stages", stage), *(("subsets", name) for name in scene.subsets if stage == "fine")]:
-                counts[key].update(found=int(correct.sum()), detections=len(correct), targets=len(scene.targets))
-        results.append(Result(scene, final.boxes.cpu(), correct))
-    parts: dict[str, dict[str, Any]] = {"stages": {}, "subsets": {}}
-    for (kind, name), count in counts.items():
-        parts[kind][name] = detection_figures(**count)
-    clutter = parts["stages"]["prescreening"]["false_alarms"]
-    for figures in parts["stages"].values():
-        figures["pc"] = 1 - figures["false_alarms"] / clutter if clutter else None
-    for note in notes:
-        log.warning("%s", note)
-    metrics: dict[str, Any] = about | {
+            final = stages[_LAST]
+            findings.append(findings_in(scene.name, image, final, detector_labels(detector, final.boxes)))
+        after = {stage: _mark(scene, found) for stage, found in stages.items()}
+        for stage in stages:
+            stage_counts[stage].update(_counts(after[stage]))
+        for subset in scene.subsets:
+            subset_counts[subset].update(_counts(after[_LAST]))
+        marked.append(after[_LAST])
+
+    by_stage = _stage_figures(stage_counts)
+    metrics = {
         "n_test": len(scenes),
         "test_seconds": seconds,
-        **parts["stages"]["fine"],
-        **parts,
-        "notes": notes,
+        **by_stage[_LAST],
+        "stages": by_stage,
+        "subsets": {subset: detection_figures(**counts) for subset, counts in subset_counts.items()},
     }
+    return SceneTrial(metrics, marked, findings)
+
+
+def scene_outcome(detector: Detector, scenes: SceneSet, about: dict[str, Any], notes: list[str]) -> Outcome:
+    """Test on ``scenes``, for a run folder whose metrics begin with ``about``."""
+    trial = try_detector(detector, scenes)
+    for note in notes:
+        log.warning("%s", note)
+    metrics: dict[str, Any] = about | trial.metrics | {"notes": notes}
     headline = "F1 {f1:.3f}, precision {precision:.3f}, recall {recall:.3f} on {n_test} test scenes".format(**metrics)
-    page = scene_page(detector, scenes, results, metrics, headline)
-    return Outcome(headline, metrics, page, {"detections.csv": findings.as_csv(rows, located)})
+    page = scene_page(metrics, headline, detector, scenes, trial.marked)
+    return Outcome(detector, headline, metrics, page, {"detections.csv": as_csv(trial.findings)})
 
 
-def twin_scenes(train: SceneSet, test: SceneSet) -> list[str]:
-    """A note on test files that are copies of training files."""
+def _mark(scene: Scene, found: Detections) -> MarkedScene:
+    return MarkedScene(scene, found.boxes.cpu(), correct=hits(found.boxes, scene.boxes))
 
-    def digests(scenes: SceneSet, sizes: set[int]) -> dict[bytes, str]:
-        found = {}
-        for scene in scenes:
-            if scene.file and scene.file.stat().st_size in sizes:
-                with scene.file.open("rb") as file:
-                    found[hashlib.file_digest(file, "sha256").digest()] = scene.name
-        return found
 
-    first, second = ({scene.file.stat().st_size for scene in side if scene.file} for side in (train, test))
-    trained = digests(train, second)
-    twins = [name for digest, name in digests(test, first).items() if digest in trained]
-    return [f"{len(twins)} test scenes are identical to training scenes, such as {twins[0]}."] if twins else []
+def _counts(marked: MarkedScene) -> dict[str, int]:
+    """The arguments of ``detection_figures``."""
+    return {"found": int(marked.correct.sum()), "detections": len(marked.boxes), "targets": len(marked.scene.targets)}
+
+
+def _stage_figures(stage_counts: dict[str, Counter[str]]) -> dict[str, dict[str, Any]]:
+    """Each stage's figures, with ``pc``: the share of the first stage's false alarms that are gone."""
+    by_stage = {stage: detection_figures(**counts) for stage, counts in stage_counts.items()}
+    at_first = by_stage[_FIRST]["false_alarms"]
+    for figures in by_stage.values():
+        figures["pc"] = 1 - figures["false_alarms"] / at_first if at_first else None
+    return by_stage

@@ -1,7 +1,5 @@
 """One chip model on one split."""
 
-import hashlib
-import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,16 +8,17 @@ from torch import Tensor
 
 from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
-from sartorch.core.devices import permutation
-from sartorch.core.progress import track
-from sartorch.core.scale import unchecked_scale
 from sartorch.data.chipset import ChipSet
 from sartorch.data.names import one_spelling
 from sartorch.data.rejection import CLASSES
 from sartorch.data.sampling import Split
-from sartorch.data.stress import DESCRIPTIONS, stressed
 from sartorch.errors import InputError
+from sartorch.experiment.clock import clock
+from sartorch.experiment.leaks import twin_chips
 from sartorch.experiment.metrics import auroc, calibration_error, chip_metrics, rejection_metrics
+from sartorch.report.answers import Answers
+from sartorch.survey.models import wants_azimuth
+from sartorch.survey.naming import names_of
 
 
 @dataclass
@@ -27,38 +26,18 @@ class Trial:
     """A fitted model's answers on a test set."""
 
     model: Pipeline
-    chips: ChipSet
-    truth: list[str]
-    predicted: list[str]
-    scores: Tensor
+    answers: Answers
     metrics: dict[str, Any]
     notes: list[str] = field(default_factory=list)
-    examples: dict[str, Tensor] = field(default_factory=dict)  #: one chip under each stress
-
-
-def clock() -> float:
-    """Seconds, once any GPU has finished its work."""
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    return time.perf_counter()
-
-
-def require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> None:
-    """Refuse a side of a split that is empty, or lacks angles that the model needs."""
-    if not len(chips):
-        raise InputError(" ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."]))
-    if model.uses_azimuth and (blank := [chip.name for chip in chips if chip.azimuth is None]):
-        raise InputError(
-            f"This model needs each chip's azimuth, and {len(blank)} have none, such as {blank[0]}. Add an azimuth "
-            "column to a chips.csv, or train with estimate_azimuth=true."
-        )
+    stressed: dict[str, Tensor] = field(default_factory=dict)  #: one chip under each stress, after a stress test
 
 
 def fit_and_test(model: Pipeline, split: Split) -> Trial:
     """Fit ``model`` on the training side and test it on the other."""
-    require_chips(split.train, "training", split, model)
-    require_chips(split.test, "test", split, model)
-    images, twins = split.train.images, _twins(split.train, split.test)
+    _require_chips(split.train, "training", split, model)
+    _require_chips(split.test, "test", split, model)
+    images = split.train.images  # read before the clock starts
+    twins = twin_chips(split.train, split.test)
     start = clock()
     model.fit(images, split.train.labels, split.train.azimuth)
     seconds = clock() - start
@@ -71,78 +50,81 @@ def fit_and_test(model: Pipeline, split: Split) -> Trial:
 def try_model(model: Pipeline, split: Split) -> Trial:
     """Test a fitted model on the split's test side."""
     chips = split.test
-    require_chips(chips, "test", split, model)
-    images, start = chips.images, clock()
+    _require_chips(chips, "test", split, model)
+    images = chips.images  # read before the clock starts
+    start = clock()
     scores = model.scores(images, chips.azimuth)
     seconds = clock() - start
     spelling = one_spelling(chips.labels, model.classes)
-    truth, predicted = [spelling[label] for label in chips.labels], names_of(model, scores)
+    truth = [spelling[label] for label in chips.labels]
+    predicted = names_of(model, scores)
+    answers = Answers(chips, truth, predicted, scores.cpu())
+
     metrics = {"n_test": len(chips), "test_seconds": seconds, **chip_metrics(truth, predicted, model.classes)}
-    notes = list(split.notes)
-    if unseen := sorted(set(truth) - set(model.classes)):
-        notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
-    if wants_azimuth(model) and (blank := int(chips.azimuth.isnan().sum())):
-        notes.append(f"The azimuth of {blank} test chips is not given, and was estimated.")
     if model.unknown_below() is not None:
-        metrics["rejected"] = predicted.count("unknown") / len(predicted)
+        metrics["rejected"] = _share_unknown(predicted)
     if isinstance(model[-1], Calibrated):
-        right = torch.tensor(
-            [model.classes[best] == label for best, label in zip(scores.argmax(1).tolist(), truth, strict=True)]
-        )
-        metrics["calibration_error"] = calibration_error(scores.amax(1).cpu(), right)
+        metrics["calibration_error"] = _calibration_error(model.classes, answers)
     if model.classes == CLASSES:
         metrics |= rejection_metrics(metrics["confusion"])
-        for name, probe in split.probes.items():
-            if len(probe):
-                alarms = names_of(model, model.scores(probe.images, probe.azimuth.nan_to_num(0))).count("target")
-                metrics |= {f"pf_{name}": alarms / len(probe), f"false_alarms_{name}": alarms, f"n_{name}": len(probe)}
+        metrics |= _probe_metrics(model, split.probes)
     if split.confusers:
-        strangers = model.scores(split.confusers.images, split.confusers.azimuth)
-        metrics |= {"n_confusers": len(strangers), "auroc": auroc(scores.amax(1), strangers.amax(1))}
-        if model.unknown_below() is not None:
-            metrics["confusers_rejected"] = names_of(model, strangers).count("unknown") / len(strangers)
-    return Trial(model, chips, truth, predicted, scores.cpu(), metrics, notes)
+        metrics |= _confuser_metrics(model, split.confusers, scores)
+    return Trial(model, answers, metrics, split.notes + _caveats(model, answers))
 
 
-def stress_test(trial: Trial, count: int, seed: int) -> None:
-    """Add the accuracy under each stress, on a seeded ``count`` of the test chips, to the trial's metrics."""
-    members = permutation(len(trial.chips), seed)[:count].tolist()
-    chips, truth = trial.chips.of(trial.chips.chips[index] for index in members), [trial.truth[i] for i in members]
-    answers: dict[str, list[str]] = {"unchanged": [trial.predicted[index] for index in members]} | {
-        name: [] for name in DESCRIPTIONS
-    }
-    azimuths = chips.azimuth.split(512)
-    for azimuth, batch in zip(track(azimuths, "Stress tests"), stressed(chips, seed), strict=True):
-        trial.examples = trial.examples or {name: images[0] for name, images in batch.items()}
-        for name, images in batch.items():
-            with unchecked_scale():
-                answers[name] += names_of(trial.model, trial.model.scores(images, azimuth))
-    accuracy = {name: chip_metrics(truth, given, [])["accuracy"] for name, given in answers.items()}
-    trial.metrics |= {"n_stress": len(members), "stress": accuracy}
+def _require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> None:
+    """Refuse a side of a split that is empty, or lacks angles that the model needs."""
+    if not len(chips):
+        raise InputError(" ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."]))
+    blank = [chip.name for chip in chips if chip.azimuth is None]
+    if model.uses_azimuth and blank:
+        raise InputError(
+            f"This model needs each chip's azimuth, and {len(blank)} have none, such as {blank[0]}. Add an azimuth "
+            "column to a chips.csv, or train with estimate_azimuth=true."
+        )
 
 
-def wants_azimuth(model: torch.nn.Module) -> bool:
-    """Whether any step uses azimuth, even one that can do with an estimate."""
-    return any(getattr(step, "uses_azimuth", False) for step in model.modules())
+def _caveats(model: Pipeline, answers: Answers) -> list[str]:
+    notes = []
+    unseen = sorted(set(answers.truth) - set(model.classes))
+    if unseen:
+        notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
+    blank = int(answers.chips.azimuth.isnan().sum())
+    if blank and wants_azimuth(model):
+        notes.append(f"The azimuth of {blank} test chips is not given, and was estimated.")
+    return notes
 
 
-def names_of(model: Pipeline, scores: Tensor) -> list[str]:
-    """The model's decisions as text, also where its labels are numbers."""
-    decisions = model.decide(scores)
-    return [str(label) for label in (decisions.tolist() if isinstance(decisions, Tensor) else decisions)]
+def _share_unknown(names: list[str]) -> float:
+    return names.count("unknown") / len(names)
 
 
-def _twins(train: ChipSet, test: ChipSet) -> list[str]:
-    """A note on test chips whose pixels are also a training chip's."""
+def _calibration_error(classes: list[str], answers: Answers) -> float:
+    """Of the likeliest class, also where the model answered ``unknown``."""
+    likeliest = [classes[index] for index in answers.scores.argmax(1).tolist()]
+    right = [name == truth for name, truth in zip(likeliest, answers.truth, strict=True)]
+    return calibration_error(answers.scores.amax(1), torch.tensor(right))
 
-    def digests(chips: ChipSet) -> list[bytes]:
-        return [hashlib.sha1(image.contiguous().numpy().data, usedforsecurity=False).digest() for image in chips.images]
 
-    trained = dict(zip(digests(train), train, strict=True))
-    pairs = [(chip, trained[digest]) for digest, chip in zip(digests(test), test, strict=True) if digest in trained]
-    if not pairs:
-        return []
-    return [
-        f"{len(pairs)} test chips are identical to training chips, such as {pairs[0][0].name} to {pairs[0][1].name}. "
-        "The figures are too good until those duplicates are removed."
-    ]
+def _probe_metrics(model: Pipeline, probes: dict[str, ChipSet]) -> dict[str, Any]:
+    """The false alarms on each further kind of clutter."""
+    metrics: dict[str, Any] = {}
+    for name, probe in probes.items():
+        if not len(probe):
+            continue
+        scores = model.scores(probe.images, probe.azimuth.nan_to_num(0))
+        false_alarms = names_of(model, scores).count("target")
+        metrics[f"pf_{name}"] = false_alarms / len(probe)
+        metrics[f"false_alarms_{name}"] = false_alarms
+        metrics[f"n_{name}"] = len(probe)
+    return metrics
+
+
+def _confuser_metrics(model: Pipeline, confusers: ChipSet, known_scores: Tensor) -> dict[str, Any]:
+    """How well the best score tells chips of the model's own classes from those of others."""
+    scores = model.scores(confusers.images, confusers.azimuth)
+    metrics = {"n_confusers": len(scores), "auroc": auroc(known_scores.amax(1), scores.amax(1))}
+    if model.unknown_below() is not None:
+        metrics["confusers_rejected"] = _share_unknown(names_of(model, scores))
+    return metrics

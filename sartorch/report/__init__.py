@@ -1,1 +1,1 @@
-"""report.html: one self-contained page of tables and figures."""
+"""Pages and pictures, drawn from the values that they are given. Nothing here is public yet."""

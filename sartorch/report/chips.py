@@ -2,85 +2,134 @@
 
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from sartorch.classify import SOMClassifier
+from sartorch.core import Pipeline
 from sartorch.data.stress import DESCRIPTIONS
-from sartorch.experiment.metrics import roc
-from sartorch.experiment.trial import Trial
-from sartorch.report.page import Page, grey_picture
+from sartorch.report.answers import Answers, Rejection, Roc
+from sartorch.report.page import Page, Shaded
+from sartorch.report.pictures import grey_picture
 from sartorch.report.som import draw_map
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
 
-_MISTAKES = 12
+_MISTAKES = 12  # shown at most
+
+# The cells of the confusion matrix: hues in degrees, and an opacity that grows with the share of the row.
+_GREEN = 140
+_RED = 5
+_LEAST_OPACITY = 0.12
+_OPACITY_RANGE = 0.5
+
+# The title of each rate, and the keys of its count and its total.
+_RATES = [
+    ("Pd, targets found", "found", "n_targets"),
+    ("Pf, clutter called target", "false_alarms", "n_clutter"),
+    ("Pf on the scenes' brightest spots", "false_alarms_brightest", "n_brightest"),
+    ("Pf on grass from the corners of target chips", "false_alarms_grass", "n_grass"),
+]
+
+# The ROC's axis of Pd spans this many times the model's rate of misses, taken to be at least the second.
+_SPAN_IN_MISSES = 6
+_FEWEST_MISSES = 0.01
 
 
-def chip_page(trial: Trial, metrics: dict[str, Any], headline: str) -> Page:
-    """The figures, the confusion matrix, the worst mistakes, and what the steps learnt."""
+def chip_page(
+    metrics: dict[str, Any],
+    headline: str,
+    model: Pipeline,
+    answers: Answers,
+    rejection: Rejection | None,
+    stressed: dict[str, Tensor],
+) -> Page:
+    """The figures, the confusion matrix, the worst mistakes, and what the steps learnt.
+
+    ``stressed`` is one chip under each stress test, if there were any.
+    """
     page = start_page(metrics, headline)
     _confusion(page, metrics["classes"], metrics["confusion"])
-    if "pd" in metrics:
-        _rejection(page, trial)
+    if rejection is not None:
+        _rejection(page, rejection)
     if "stress" in metrics:
-        page.section("Stress tests", f"Accuracy on {metrics['n_stress']} of the test chips after each change.")
-        rows = metrics["stress"].items()
-        page.table(["", "", "accuracy"], [(n.replace("_", " "), DESCRIPTIONS.get(n, ""), f"{v:.1%}") for n, v in rows])
-        page.gallery((grey_picture(image), name.replace("_", " ")) for name, image in trial.examples.items())
-    _mistakes(page, trial)
-    if isinstance(last := trial.model[-1], SOMClassifier):
-        draw_map(page, trial, last)
-    draw_steps(page, trial.model)
+        _stress(page, metrics["stress"], metrics["n_stress"], stressed)
+    _mistakes(page, model.classes, answers)
+    classifier = model[-1]
+    if isinstance(classifier, SOMClassifier):
+        draw_map(page, model, classifier, answers)
+    draw_steps(page, model)
     return page
 
 
 def _confusion(page: Page, classes: list[str], confusion: list[list[int]]) -> None:
     page.section("Confusion matrix", "Rows are true classes and columns the model's answers.")
     rows = []
-    for index, (name, counts) in enumerate(zip(classes, confusion, strict=True)):
-        if total := sum(counts):
-            cells = [
-                (count, f"hsl({140 if column == index else 5} 60% 50% / {0.12 + 0.5 * count / total:.2f})")
-                if count
-                else "·"
-                for column, count in enumerate(counts)
-            ]
-            rows.append([name, *cells, f"{counts[index] / total:.1%}"])
+    for truth, (name, counts) in enumerate(zip(classes, confusion, strict=True)):
+        total = sum(counts)
+        if total:
+            cells = [_confusion_cell(count, total, right=answer == truth) for answer, count in enumerate(counts)]
+            rows.append([name, *cells, f"{counts[truth] / total:.1%}"])
     page.table(["", *classes, "right"], rows)
 
 
-def _rejection(page: Page, trial: Trial) -> None:
-    figures = trial.metrics
+def _confusion_cell(count: int, total: int, right: bool) -> Shaded | str:
+    if not count:
+        return "·"
+    hue = _GREEN if right else _RED
+    opacity = _LEAST_OPACITY + _OPACITY_RANGE * count / total
+    return Shaded(count, f"hsl({hue} 60% 50% / {opacity:.2f})")
+
+
+def _rejection(page: Page, rejection: Rejection) -> None:
     page.section("Detection and false alarms")
-    rows = [("Pd, targets found", "found", "n_targets"), ("Pf, clutter called target", "false_alarms", "n_clutter")]
-    rows += [
-        ("Pf on the scenes' brightest spots", "false_alarms_brightest", "n_brightest"),
-        ("Pf on grass from the corners of target chips", "false_alarms_grass", "n_grass"),
+    figures = rejection.figures
+    rows = []
+    for title, count_key, total_key in _RATES:
+        if total := figures.get(total_key):
+            count = figures[count_key]
+            rows.append([title, count, total, f"{count / total:.3%}"])
+    page.table(["", "chips", "of", "rate"], rows)
+    if rejection.roc is not None:
+        _roc(page, rejection.roc, figures["pd"], figures["pf"], figures["n_clutter"])
+
+
+def _roc(page: Page, roc: Roc, pd: float, pf: float, n_clutter: int) -> None:
+    least_pf = 0.5 / n_clutter  # a logarithmic axis has no zero, so that is drawn as half a false alarm
+    misses = max(1 - pd, _FEWEST_MISSES)
+    least_pd = max(0, 1 - _SPAN_IN_MISSES * misses)
+    with page.plot("ROC curve") as axes:
+        axes.semilogx(roc.false_alarms.clamp_min(least_pf), roc.detections, label="ROC")
+        axes.plot(max(pf, least_pf), pd, "o", label="the model's threshold")
+        axes.set(xlabel="Pf", ylabel="Pd", ylim=(least_pd, 1.002))  # a line at 1 stays clear of the edge
+        axes.legend(frameon=False, loc="lower right")
+
+
+def _stress(page: Page, accuracies: dict[str, float], count: int, examples: dict[str, Tensor]) -> None:
+    page.section("Stress tests", f"Accuracy on {count} of the test chips after each change.")
+    rows = [
+        [name.replace("_", " "), DESCRIPTIONS.get(name, ""), f"{accuracy:.1%}"] for name, accuracy in accuracies.items()
     ]
-    page.table(
-        ["", "chips", "of", "rate"],
-        [(name, figures[k], figures[n], f"{figures[k] / figures[n]:.3%}") for name, k, n in rows if figures.get(n)],
-    )
-    if figures["n_targets"] and figures["n_clutter"]:
-        margin, target = trial.scores[:, 1] - trial.scores[:, 0], torch.tensor([t == "target" for t in trial.truth])
-        false_alarms, detections = roc(margin[target], margin[~target])
-        least = 0.5 / figures["n_clutter"]  # where a rate of zero is drawn
-        with page.plot("ROC curve") as axes:
-            axes.semilogx(false_alarms.clamp_min(least), detections, label="ROC")
-            axes.plot(max(figures["pf"], least), figures["pd"], "o", label="the model's threshold")
-            axes.set(xlabel="Pf", ylabel="Pd", ylim=(max(0, 1 - 6 * max(1 - figures["pd"], 0.01)), 1.002))
-            axes.legend(frameon=False, loc="lower right")
+    page.table(["", "", "accuracy"], rows)
+    page.gallery((grey_picture(image), name.replace("_", " ")) for name, image in examples.items())
 
 
-def _mistakes(page: Page, trial: Trial) -> None:
-    classes, margins = trial.model.classes, {}
-    for index, (truth, answer) in enumerate(zip(trial.truth, trial.predicted, strict=True)):
-        if truth != answer and truth in classes:
-            margins[index] = float(trial.scores[index].max() - trial.scores[index, classes.index(truth)])
-    worst = sorted(margins, key=lambda index: -margins[index])[:_MISTAKES]
+def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
+    worst = _worst_first(classes, answers)[:_MISTAKES]
     page.section("Worst mistakes", "The chips whose true class scored furthest below the best." if worst else "None.")
-    chips = trial.chips.of(trial.chips.chips[index] for index in worst)
-    page.gallery(
-        (grey_picture(image), f"{trial.truth[index]} taken for {trial.predicted[index]}\n{chip.name.split('/')[-1]}")
-        for index, chip, image in zip(worst, chips, chips.images, strict=True)
-    )
+    chips = answers.chips.of(answers.chips.chips[index] for index in worst)
+    pictures = []
+    for index, chip, image in zip(worst, chips, chips.images, strict=True):
+        file_name = chip.name.split("/")[-1]
+        caption = f"{answers.truth[index]} taken for {answers.predicted[index]}\n{file_name}"
+        pictures.append((grey_picture(image), caption))
+    page.gallery(pictures)
+
+
+def _worst_first(classes: list[str], answers: Answers) -> list[int]:
+    """The chips of known classes that were misnamed, by how far their true class scored below the best."""
+    shortfalls = {}
+    for index, (truth, answer) in enumerate(zip(answers.truth, answers.predicted, strict=True)):
+        if truth != answer and truth in classes:
+            scores = answers.scores[index]
+            shortfalls[index] = float(scores.max() - scores[classes.index(truth)])
+    return sorted(shortfalls, key=lambda index: -shortfalls[index])

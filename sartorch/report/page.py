@@ -5,9 +5,7 @@ import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
-from typing import Any
-
-from torch import Tensor
+from typing import Any, NamedTuple
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -22,15 +20,15 @@ img { max-width: 100% } .gallery { display: flex; flex-wrap: wrap; gap: .8rem }
 figure { margin: 0; font-size: 12px; overflow-wrap: anywhere; white-space: pre-line } figure img { width: 100% }
 """
 
+_WIDEST_PNG = 256  # pixels; a wider picture is embedded as JPEG, which keeps the page small
+_JPEG_QUALITY = 85
 
-def _embedded(picture: Any, alt: str) -> str:
-    """An ``img`` for a Pillow image or PNG bytes."""
-    kind = "png"
-    if not isinstance(picture, bytes):
-        buffer, kind = io.BytesIO(), "jpeg" if picture.width > 256 else "png"
-        picture.save(buffer, kind, quality=85)
-        picture = buffer.getvalue()
-    return f'<img alt="{escape(alt)}" src="data:image/{kind};base64,{base64.b64encode(picture).decode()}">'
+
+class Shaded(NamedTuple):
+    """A table's cell with a background."""
+
+    value: Any
+    colour: str  #: in CSS
 
 
 class Page:
@@ -42,7 +40,9 @@ class Page:
 
     def section(self, title: str, text: str = "") -> None:
         """A heading, and a line that says how to read what follows."""
-        self.parts.append(f"<h2>{escape(title)}</h2>" + (f"<p>{escape(text)}</p>" if text else ""))
+        heading = f"<h2>{escape(title)}</h2>"
+        paragraph = f"<p>{escape(text)}</p>" if text else ""
+        self.parts.append(heading + paragraph)
 
     def note(self, text: str) -> None:
         """Something that the reader must know before trusting the figures."""
@@ -53,20 +53,15 @@ class Page:
         self.parts.append(f"<pre>{escape(text)}</pre>")
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """A table. A cell is a value, or a pair of a value and a background colour."""
-
-        def cell(value: Any) -> str:
-            text, colour = value if isinstance(value, tuple) else (value, None)
-            return f"""<td{f' style="background:{colour}"' if colour else ""}>{escape(str(text))}</td>"""
-
+        """A table, whose cells are any values or ``Shaded`` ones."""
         head = "".join(f"<th>{escape(name)}</th>" for name in header)
-        body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+        body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
         self.parts.append(f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>')
 
     def gallery(self, pictures: Iterable[tuple[Any, str]], width: int = 150) -> None:
         """Pillow images, each with a caption."""
         figures = "".join(
-            f'<figure style="width:{width}px">{_embedded(picture, "")}'
+            f'<figure style="width:{width}px">{_embedded_picture(picture)}'
             f"<figcaption>{escape(caption)}</figcaption></figure>"
             for picture, caption in pictures
         )
@@ -83,13 +78,14 @@ class Page:
             yield figure.subplots()
             buffer = io.BytesIO()
             figure.savefig(buffer, format="png", dpi=100)
-        self.parts.append(_embedded(buffer.getvalue(), alt))
+        self.parts.append(_embedded(buffer.getvalue(), "png", alt))
 
     def html(self) -> bytes:
         """The finished page."""
         head = f'<meta charset="utf-8"><title>{escape(self.title)}</title><style>{_STYLE}</style>'
-        page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(self.parts)
-        return f"{page}\n</body></html>\n".encode("utf-8", "replace")
+        body = "\n".join(self.parts)
+        page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+        return page.encode("utf-8", "replace")
 
 
 def plain_label(text: str) -> str:
@@ -97,11 +93,19 @@ def plain_label(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def grey_picture(amplitude: Tensor) -> Any:
-    """An image as people like to see it: white at six times the median, or at the peak if that is lower."""
-    from PIL import Image
+def _cell(cell: Any) -> str:
+    if isinstance(cell, Shaded):
+        return f'<td style="background:{cell.colour}">{escape(str(cell.value))}</td>'
+    return f"<td>{escape(str(cell))}</td>"
 
-    pixels = amplitude.float().nan_to_num(0).cpu()
-    lit = pixels[pixels > 0]
-    white = min(6 * float(lit.median()), float(lit.max())) if len(lit) else 1.0
-    return Image.fromarray((255 * (pixels / white).clamp(0, 1)).byte().numpy())
+
+def _embedded_picture(picture: Any) -> str:
+    kind = "jpeg" if picture.width > _WIDEST_PNG else "png"
+    buffer = io.BytesIO()
+    picture.save(buffer, kind, quality=_JPEG_QUALITY)
+    return _embedded(buffer.getvalue(), kind)
+
+
+def _embedded(content: bytes, kind: str, alt: str = "") -> str:
+    encoded = base64.b64encode(content).decode()
+    return f'<img alt="{escape(alt)}" src="data:image/{kind};base64,{encoded}">'

@@ -1,5 +1,6 @@
-"""A picture of a scene with boxes drawn on it."""
+"""Amplitude as pictures, with boxes drawn on them."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,20 +9,41 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from sartorch.detect.tiling import MaskedScene
-from sartorch.report.page import grey_picture
+
+_WHITE_AT = 6  # times the median amplitude
+_LINE = 2  # pixels: the width of a box's outline
+_GAP = 1  # pixels between a box and its outline, which so hides nothing of the target
+
+
+def grey_picture(amplitude: Tensor) -> Any:
+    """An image as people like to see it: white at six times the median, or at the peak if that is lower."""
+    from PIL import Image
+
+    pixels = amplitude.float().nan_to_num(0).cpu()
+    lit = pixels[pixels > 0]
+    white = min(_WHITE_AT * float(lit.median()), float(lit.max())) if len(lit) else 1.0
+    brightness = (pixels / white).clamp(0, 1)
+    return Image.fromarray((255 * brightness).byte().numpy())
 
 
 def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 2048) -> Any:
-    """A Pillow image of at most ``longest`` pixels a side, with each layer's boxes in its colour."""
+    """A Pillow image of at most ``longest`` pixels a side. Each layer is boxes, and the colour to draw them in."""
     from PIL import ImageDraw
 
-    height, width = image.shape
-    step = -(-max(height, width) // longest)
-    strips = MaskedScene(image).strips(range(height), range(width), step)
-    small = torch.cat([avg_pool2d(strip.nan_to_num(0)[None], step, ceil_mode=True)[0] for strip in strips])
-    picture = grey_picture(small).convert("RGB")
+    factor = math.ceil(max(image.shape) / longest)
+    picture = grey_picture(_shrunk(image, factor)).convert("RGB")
     pen = ImageDraw.Draw(picture)
+    margin = _GAP + _LINE
     for boxes, colour in layers:
-        for left, top, right, bottom in (boxes / step).tolist():
-            pen.rectangle([left - 3, top - 3, right + 2, bottom + 2], outline=colour, width=2)
+        for left, top, right, bottom in (boxes / factor).tolist():
+            # A box ends before its right and bottom, and Pillow's rectangle on them.
+            corners = [left - margin, top - margin, right - 1 + margin, bottom - 1 + margin]
+            pen.rectangle(corners, outline=colour, width=_LINE)
     return picture
+
+
+def _shrunk(image: Any, factor: int) -> Tensor:
+    """The mean of each square of side ``factor``, read in strips so that a whole scene is never in memory."""
+    height, width = image.shape
+    strips = MaskedScene(image).strips(range(height), range(width), factor)
+    return torch.cat([avg_pool2d(strip.nan_to_num(0)[None], factor, ceil_mode=True)[0] for strip in strips])

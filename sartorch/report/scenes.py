@@ -1,6 +1,7 @@
 """The report of a detector."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -13,23 +14,33 @@ from sartorch.report.pictures import overview
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
 
-_SHOWN = 6
+_SHOWN = 6  # scenes
+_LONGEST_SIDE = 900  # pixels of a scene's picture
+_SHOWN_WIDTH = 480  # so that two stand side by side
+_TITLES = {"found": "hits", "false_alarms": "false alarms", "precision": "precision", "recall": "recall", "f1": "F1"}
 
 
-class Result(NamedTuple):
+@dataclass
+class MarkedScene:
     """One test scene's detections, and which of them are hits."""
 
     scene: Scene
     boxes: Tensor
     correct: Tensor
 
-    def errors(self) -> tuple[int, int]:
-        """Targets missed, and false alarms."""
-        return len(self.scene.targets) - int(self.correct.sum()), int((~self.correct).sum())
+    @property
+    def missed(self) -> int:
+        """How many targets were not found."""
+        return len(self.scene.targets) - int(self.correct.sum())
+
+    @property
+    def false_alarms(self) -> int:
+        """How many detections are not hits."""
+        return int((~self.correct).sum())
 
 
 def scene_page(
-    detector: Detector, scenes: SceneSet, results: list[Result], metrics: dict[str, Any], headline: str
+    metrics: dict[str, Any], headline: str, detector: Detector, scenes: SceneSet, marked: list[MarkedScene]
 ) -> Page:
     """The figures after each stage, the scenes with the most errors, and what the fine step learnt."""
     page = start_page(metrics, headline)
@@ -38,30 +49,49 @@ def scene_page(
     if metrics["subsets"]:
         page.section("Parts of the test set")
         _figures(page, metrics["subsets"])
-    page.section("Scenes with the most errors", "Labelled boxes are blue, hits green and false alarms red.")
-    pictures = []
-    for result in sorted(results, key=lambda each: -sum(each.errors()))[:_SHOWN]:
-        scene, boxes, correct = result
-        with scenes.open(scene) as image:
-            picture = overview(
-                image, [(scene.boxes, "dodgerblue"), (boxes[correct], "lime"), (boxes[~correct], "red")], 900
-            )
-        pictures.append((picture, "{}: {} missed, {} false".format(scene.name, *result.errors())))
-    page.gallery(pictures, 480)
+    _worst_scenes(page, scenes, marked)
     for step in detector.modules():
         if isinstance(step, OverlapSelection) and len(step.overlap) == len(descriptors.NAMES):
-            page.section("Overlap of target and clutter in each feature")
-            rows = enumerate(zip(descriptors.NAMES, step.overlap.tolist(), strict=True))
-            page.table(["feature", "overlap", ""], [(n, f"{v:.2f}", "kept" * (i in step.kept)) for i, (n, v) in rows])
+            _overlaps(page, step)
     draw_steps(page, detector)
     return page
 
 
 def _figures(page: Page, parts: dict[str, dict[str, Any]]) -> None:
-    keys = {"found": "hits", "false_alarms": "false alarms", "precision": "precision", "recall": "recall", "f1": "F1"}
-    keys |= {"pc": "Pc"} if all(part.get("pc") is not None for part in parts.values()) else {}
-    rows = (
-        [name, *(f"{part[k]:.3f}" if isinstance(part[k], float) else part[k] for k in keys)]
-        for name, part in parts.items()
-    )
-    page.table(["", *keys.values()], rows)
+    titles = dict(_TITLES)
+    if all(figures.get("pc") is not None for figures in parts.values()):
+        titles["pc"] = "Pc"
+    rows = []
+    for name, figures in parts.items():
+        cells = [_cell(figures[key]) for key in titles]
+        rows.append([name, *cells])
+    page.table(["", *titles.values()], rows)
+
+
+def _cell(figure: float | int) -> str:
+    return f"{figure:.3f}" if isinstance(figure, float) else str(figure)
+
+
+def _worst_scenes(page: Page, scenes: SceneSet, marked: list[MarkedScene]) -> None:
+    page.section("Scenes with the most errors", "Labelled boxes are blue, hits green and false alarms red.")
+    worst_first = sorted(marked, key=lambda each: each.missed + each.false_alarms, reverse=True)
+    pictures = []
+    for each in worst_first[:_SHOWN]:
+        layers = [
+            (each.scene.boxes, "dodgerblue"),
+            (each.boxes[each.correct], "lime"),
+            (each.boxes[~each.correct], "red"),
+        ]
+        with scenes.open(each.scene) as image:
+            picture = overview(image, layers, _LONGEST_SIDE)
+        caption = f"{each.scene.name}: {each.missed} missed, {each.false_alarms} false"
+        pictures.append((picture, caption))
+    page.gallery(pictures, _SHOWN_WIDTH)
+
+
+def _overlaps(page: Page, step: OverlapSelection) -> None:
+    page.section("Overlap of target and clutter in each feature")
+    rows = []
+    for index, (name, overlap) in enumerate(zip(descriptors.NAMES, step.overlap.tolist(), strict=True)):
+        rows.append([name, f"{overlap:.2f}", "kept" if index in step.kept else ""])
+    page.table(["feature", "overlap", ""], rows)

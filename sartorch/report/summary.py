@@ -5,6 +5,7 @@ from typing import Any
 from sartorch.report.page import Page
 
 SIMULATED = "The data is simulated. Give data.root=DIR to train on real data."
+# The title and the format of each of the metrics that are shown.
 _FIGURES = {
     "n_train": ("training samples", "{:,}"),
     "n_test": ("test samples", "{:,}"),
@@ -25,15 +26,18 @@ _FIGURES = {
 def start_page(metrics: dict[str, Any], headline: str) -> Page:
     """A page with the title, the caveats and a table of the main figures."""
     page = Page(f"{metrics['experiment']}, protocol {metrics['protocol']}", headline)
-    for note in [SIMULATED] * metrics["simulated"] + metrics["notes"]:
+    if metrics["simulated"]:
+        page.note(SIMULATED)
+    for note in metrics["notes"]:
         page.note(note)
-    header, row = [], []
-    for key, (name, form) in _FIGURES.items():
-        if metrics.get(key) is not None:
-            spread = f" ± {form.format(metrics[f'{key}_std'])}" if f"{key}_std" in metrics else ""
-            header.append(name)
-            row.append(form.format(metrics[key]) + spread)
-    page.table(header, [row])
+    cells = {}
+    for key, (title, form) in _FIGURES.items():
+        if metrics.get(key) is None:
+            continue
+        cells[title] = form.format(metrics[key])
+        if f"{key}_std" in metrics:
+            cells[title] += " ± " + form.format(metrics[f"{key}_std"])
+    page.table(list(cells), [list(cells.values())])
     if "repeats" in metrics:
         page.note("Figures are the mean and standard deviation over the repeats. The rest of the page shows the first.")
     return page

@@ -1,66 +1,104 @@
-"""Detections as users get them: rows of a table, with places on the earth and names."""
+"""Detections as users get them: named, placed on the earth, and written as CSV or GeoJSON."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.core import Pipeline
 from sartorch.detect import Detections, clusters
-from sartorch.experiment.trial import names_of
 from sartorch.io.geojson import format_geojson
 from sartorch.io.tables import format_table, rounded
-from sartorch.preprocess.crop import windows
 
 COLUMNS = ["image", "x", "y", "xmin", "ymin", "xmax", "ymax", "score", "label"]
-Finding = dict[str, Any]
+EARTH_COLUMNS = ["lon", "lat"]
+_DEGREE_DIGITS = 7  # about a centimetre on the ground
+
+Locator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  #: from x and y to longitude and latitude
 
 
-def findings(name: str, image: Any, found: Detections, labels: Sequence[str]) -> list[Finding]:
-    """A row for each detection, with ``lon``, ``lat`` and ``outline`` where the image is georeferenced."""
+@dataclass
+class Finding:
+    """One detection. ``x, y`` is its box's centre, in pixels; its place on the earth is in degrees of WGS 84."""
+
+    image: str
+    x: float
+    y: float
+    xmin: float
+    ymin: float
+    xmax: float
+    ymax: float
+    score: float
+    label: str
+    lon: float | None = None
+    lat: float | None = None
+    outline: list[list[float]] = field(default_factory=list)  #: the longitude and latitude of each corner
+
+    def cells(self, columns: Sequence[str]) -> dict[str, Any]:
+        """The values of these columns."""
+        return {name: getattr(self, name) for name in columns}
+
+
+@dataclass
+class SceneFindings:
+    """All that was found in one image."""
+
+    name: str
+    findings: list[Finding]
+    georeferenced: bool
+
+
+def findings_in(name: str, image: Any, found: Detections, labels: Sequence[str]) -> SceneFindings:
+    """A finding for each detection, placed on the earth if the image is georeferenced."""
     boxes = found.boxes.cpu().double()
-    places = torch.cat([clusters.centres(boxes), boxes], 1)
-    rows = [
-        dict(zip(COLUMNS, [name, *place, rounded(score), label], strict=True))
-        for place, score, label in zip(places.tolist(), found.scores.tolist(), labels, strict=True)
-    ]
-    if locate := locator(image):
-        lon, lat = locate(places[:, [0, 2, 4, 4, 2]].flatten().numpy(), places[:, [1, 3, 3, 5, 5]].flatten().numpy())
-        for row, points in zip(rows, np.stack([lon, lat], 1).round(7).reshape(-1, 5, 2).tolist(), strict=True):
-            row |= {"lon": points[0][0], "lat": points[0][1], "outline": points[1:]}
-    return rows
+    centres = clusters.centres(boxes)
+    findings = []
+    for centre, box, score, label in zip(centres.tolist(), boxes.tolist(), found.scores.tolist(), labels, strict=True):
+        x, y = centre
+        xmin, ymin, xmax, ymax = box
+        findings.append(Finding(name, x, y, xmin, ymin, xmax, ymax, rounded(score), label))
+    locate = locator(image)
+    if locate is not None:
+        for finding, (place, *corners) in zip(findings, _on_earth(centres, boxes, locate), strict=True):
+            finding.lon, finding.lat = place
+            finding.outline = corners
+    return SceneFindings(name, findings, georeferenced=locate is not None)
 
 
-def locator(image: Any) -> Any:
-    """The image's map from pixels to longitude and latitude, or None."""
+def locator(image: Any) -> Locator | None:
+    """The image's map from pixels to the earth. A tensor has none, nor has a file without a georeference."""
     return image.source.locate if hasattr(image, "source") else None
 
 
-def as_csv(rows: Sequence[Finding], located: bool) -> bytes:
-    """``detections.csv``."""
-    columns = COLUMNS + ["lon", "lat"] * located
-    return format_table(columns, ([row.get(name, "") for name in columns] for row in rows))
+def _on_earth(centres: Tensor, boxes: Tensor, locate: Locator) -> list[list[list[float]]]:
+    """For each box, the longitude and latitude of its centre and then of its four corners."""
+    x, y = centres.unbind(1)
+    xmin, ymin, xmax, ymax = boxes.unbind(1)
+    xs = torch.stack([x, xmin, xmax, xmax, xmin], 1)
+    ys = torch.stack([y, ymin, ymin, ymax, ymax], 1)
+    lon, lat = locate(xs.flatten().numpy(), ys.flatten().numpy())
+    points = np.stack([lon, lat], 1).round(_DEGREE_DIGITS)
+    return points.reshape(*xs.shape, 2).tolist()
 
 
-def as_geojson(rows: Sequence[Finding]) -> bytes:
-    """Each box as a polygon, with the table's columns as its properties."""
-    return format_geojson((row["outline"], {k: v for k, v in row.items() if k != "outline"}) for row in rows)
+def names_geojson(path: str) -> bool:
+    """Whether a file name's ending asks for GeoJSON."""
+    return Path(path).suffix.lower() in (".geojson", ".json")
 
 
-def name_each(model: Pipeline, image: Any, boxes: Tensor) -> list[str]:
-    """What a chip model calls the chip around each detection, cut at the size of its training chips."""
-    height, width = (max(side, 16) for side in model.fitted_input.shape[1:])
-    names = []
-    for centres in clusters.centres(boxes).long().cpu().split(256) if len(boxes) else []:
-        chips = []
-        for x, y in centres.tolist():
-            top, left = y - height // 2, x - width // 2
-            part = image[max(0, top) : top + height, max(0, left) : left + width]
-            part = part.nan_to_num(float(part.nanmedian().nan_to_num(0)))
-            chips.append(
-                windows(part[None], torch.tensor([min(0, top)]), torch.tensor([min(0, left)]), height, width)[0]
-            )
-        names += names_of(model, model.scores(chips))
-    return names
+def as_csv(scenes: Sequence[SceneFindings]) -> bytes:
+    """``detections.csv``. It has ``lon`` and ``lat`` if any scene is georeferenced, left empty for the others."""
+    columns = COLUMNS
+    if any(scene.georeferenced for scene in scenes):
+        columns = COLUMNS + EARTH_COLUMNS
+    rows = (list(finding.cells(columns).values()) for scene in scenes for finding in scene.findings)
+    return format_table(columns, rows)
+
+
+def as_geojson(scenes: Sequence[SceneFindings]) -> bytes:
+    """Each box of georeferenced scenes as a polygon, with the table's columns as its properties."""
+    findings = (finding for scene in scenes for finding in scene.findings)
+    return format_geojson((finding.outline, finding.cells(COLUMNS + EARTH_COLUMNS)) for finding in findings)

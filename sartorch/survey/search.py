@@ -1,100 +1,109 @@
-"""Running a detector over the user's files: what ``detect`` and ``cfar`` share."""
+"""Running a detector over the user's files."""
 
-import io
 import logging
-from collections import Counter
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from sartorch.commands.console import deliver
 from sartorch.core import Pipeline, distributed
 from sartorch.core.progress import track
 from sartorch.data.decode import log_notes
-from sartorch.detect import Detector
+from sartorch.detect import Detections, Detector
 from sartorch.errors import InputError
-from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.files import find_images
 from sartorch.io.image import Image
-from sartorch.report.pictures import overview
-from sartorch.survey import findings
-from sartorch.survey.processes import from_all, worker
+from sartorch.survey.findings import SceneFindings, findings_in, locator
+from sartorch.survey.naming import detector_labels, name_each
+from sartorch.survey.processes import from_all, is_first, worker
 
 log = logging.getLogger(__name__)
+
+AfterEach = Callable[[Image, Detections], None]
+
+
+class _Searched(NamedTuple):
+    position: int  #: among the files
+    scene: SceneFindings
+    notes: list[str]  #: choices made in reading it
+
+
+def scene_files(paths: Sequence[str], mask: str | None = None) -> list[Path]:
+    """The images that ``paths`` name or hold, but for the mask, which may lie among them."""
+    files = find_images(paths)
+    if not mask:
+        return files
+    mask_file = Path(mask).resolve()
+    return [file for file in files if file.resolve() != mask_file]
 
 
 @dataclass
 class Search:
-    """The options of both commands."""
+    """A detector, and how to run it."""
 
-    paths: list[str]
-    output: str | None
-    mask: str | None
-    picture: str | None
-    tile: int
-    band: int | None
-    scale: str
-    device: str
+    detector: Detector
+    namer: Pipeline | None = None  #: a chip model that names each detection
+    mask: str | None = None  #: an image of the scenes' size, whose non-zero pixels are left out
+    tile: int = 2048
+    band: int | None = None
+    scale: str = "auto"
+    device: str = "auto"
+    needs_georeference: bool = False  #: refuse a scene that cannot be placed on the earth
 
-    def run(self, detector: Detector, namer: Pipeline | None = None) -> bool:
-        """Write the detections of every file that can be read, and name the others. Under torchrun, share them."""
-        files = find_images(self.paths)
-        files = [file for file in files if not (self.mask and file.resolve() == Path(self.mask).resolve())]
-        pictures = self._pictures(files)
-        for path in filter(None, [self.output, *pictures.values()]):
-            require_writable(path)
-        done = {}
-        with worker(self.device) as device, ExitStack() as stack:
+    def run(self, files: Sequence[Path], after_each: AfterEach | None = None) -> list[SceneFindings]:
+        """What is in each file, in their order. One that cannot be used is logged as an error, and left out.
+
+        Under torchrun the processes share the files, and each gets the whole result.
+
+        Args:
+            files: The scenes.
+            after_each: Called with each scene's detections, while its image is still open.
+        """
+        own = self._search_own_share(files, after_each)
+        searched = [each for share in from_all(own) for each in share]
+        searched.sort(key=lambda each: each.position)
+        if is_first():
+            log_notes((files[each.position], each.notes) for each in searched)
+        return [each.scene for each in searched]
+
+    def _search_own_share(self, files: Sequence[Path], after_each: AfterEach | None) -> list[_Searched]:
+        searched = []
+        with worker(self.device) as device, self._open_mask() as mask:
+            self.detector.to(device)
+            if self.namer is not None:
+                self.namer.to(device)
             rank, processes = distributed.place()
-            detector, namer = detector.to(device), namer and namer.to(device)
-            mask = stack.enter_context(Image(self.mask, scale="amplitude")) if self.mask else None
-            for index in track(range(rank, len(files), processes), "Scenes"):
+            for position in track(range(rank, len(files), processes), "Scenes"):
                 try:
-                    with Image(files[index], self.band, self.scale) as image:
-                        found = self._one(detector, namer, image, mask, pictures.get(files[index]))
-                    done[index] = found, findings.locator(image) is not None, image.source.notes
+                    with Image(files[position], self.band, self.scale) as image:
+                        scene = self._search(image, mask, after_each)
+                    searched.append(_Searched(position, scene, image.source.notes))
                 except InputError as error:
                     log.error("%s", error)
-        done = dict(sorted(item for share in from_all(done) for item in share.items()))
-        if done and rank == 0:
-            log_notes((files[index], notes) for index, (_, _, notes) in done.items())
-            rows, located = [row for found, _, _ in done.values() for row in found], any(r[1] for r in done.values())
-            deliver(findings.as_geojson(rows) if self._on_earth() else findings.as_csv(rows, located), self.output)
-            log.info("%d detections in %d of %d images.", len(rows), len(done), len(files))
-        return len(done) == len(files) or rank > 0  # torchrun ends the writer as soon as any other process fails
+        return searched
 
-    def _on_earth(self) -> bool:
-        return Path(self.output or "").suffix.lower() in (".geojson", ".json")
+    def _open_mask(self) -> AbstractContextManager[Image | None]:
+        return Image(self.mask, scale="amplitude") if self.mask else nullcontext()
 
-    def _one(
-        self, detector: Detector, namer: Pipeline | None, image: Image, mask: Image | None, picture: Path | None
-    ) -> list[findings.Finding]:
-        if self._on_earth() and findings.locator(image) is None:
+    def _search(self, image: Image, mask: Image | None, after_each: AfterEach | None) -> SceneFindings:
+        if self.needs_georeference and locator(image) is None:
             raise InputError(f"{image.path} has no transform or control points, which GeoJSON needs. Write a .csv.")
         if mask is not None and mask.shape != image.shape:
             raise InputError(
-                f"The mask {mask.path} has {mask.shape[0]} × {mask.shape[1]} pixels, and {image.path} "
-                f"{image.shape[0]} × {image.shape[1]}. Resample the mask to the image's grid."
+                f"The mask {mask.path} has {_size(mask)} pixels, and {image.path} {_size(image)}. "
+                "Resample the mask to the image's grid."
             )
-        found = detector.detect(image, mask, tile=self.tile)
-        label = detector.notes.get("label", "target")
-        labels = findings.name_each(namer, image, found.boxes) if namer else [label] * len(found.boxes)
-        if picture:
-            buffer = io.BytesIO()
-            overview(image, [(found.boxes, "lime")]).save(buffer, "png")
-            write_file(picture, buffer.getvalue())
-        return findings.findings(str(image.path), image, found, labels)
+        found = self.detector.detect(image, mask, tile=self.tile)
+        if self.namer is None:
+            labels = detector_labels(self.detector, found.boxes)
+        else:
+            labels = name_each(self.namer, image, found.boxes)
+        if after_each is not None:
+            after_each(image, found)
+        return findings_in(str(image.path), image, found, labels)
 
-    def _pictures(self, files: list[Path]) -> dict[Path, Path]:
-        if self.picture is None:
-            return {}
-        target = Path(self.picture)
-        if target.suffix.lower() == ".png" and len(files) > 1:
-            raise InputError(f"There are {len(files)} images and one picture, {target}. Give --picture a folder.")
-        if target.suffix.lower() == ".png":
-            return dict.fromkeys(files, target)
-        uses = Counter(file.name for file in files)
-        return {
-            file: target / f"{file.name}{f'.{index}' if uses[file.name] > 1 else ''}.boxes.png"
-            for index, file in enumerate(files)
-        }
+
+def _size(image: Image) -> str:
+    height, width = image.shape
+    return f"{height} × {width}"

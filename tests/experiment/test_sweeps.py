@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from types import SimpleNamespace
 
 import optuna
 import pytest
@@ -9,7 +10,8 @@ from omegaconf import OmegaConf
 
 from sartorch.data import decode, read_chips
 from sartorch.data.cache import caching
-from sartorch.experiment import sweep
+from sartorch.experiment import sweep, task, threads
+from sartorch.experiment.build import build_pipeline
 from tests.helpers import table, write_png
 
 
@@ -60,13 +62,14 @@ def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path)
 
 @pytest.mark.parametrize(("name", "jobs"), [("degree", 15), ("kappa", 12), ("training_size", 25)])
 def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
-    from sartorch.commands import train
-    from sartorch.experiment.build import build_pipeline
 
     seen = set()
-    monkeypatch.setattr(
-        train, "run_job", lambda c, *_: seen.add(f"{build_pipeline(c)}{c.protocol}") or {"accuracy": 1.0}
-    )
+
+    def only_build(config, *_):
+        seen.add(f"{build_pipeline(config)}{config.protocol}")
+        return SimpleNamespace(headline="", metrics={"accuracy": 1.0, "simulated": True})
+
+    monkeypatch.setattr(task, "run_job", only_build)
     cli("train", f"sweep={name}")
     assert len(seen) == jobs
 
@@ -90,8 +93,8 @@ def test_the_cache_notices_a_changed_file(chip_folder, decoded, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("launcher", "threads"), [({}, 16), ({"n_jobs": 4}, 4), ({"n_jobs": -1}, 1), ({"cpus_per_task": None}, 1)]
+    ("launcher", "share"), [({}, 16), ({"n_jobs": 4}, 4), ({"n_jobs": -1}, 1), ({"cpus_per_task": None}, 1)]
 )
-def test_jobs_share_the_cores(launcher, threads, monkeypatch):
-    monkeypatch.setattr(sweep, "cores", lambda: 16)
-    assert sweep.thread_share(OmegaConf.create(launcher)) == threads
+def test_jobs_share_the_cores(launcher, share, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 16)
+    assert threads.thread_share(OmegaConf.create(launcher)) == share

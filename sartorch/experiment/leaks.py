@@ -1,0 +1,47 @@
+"""Notes on test data that is also training data."""
+
+import hashlib
+
+from sartorch.data import ChipSet, SceneSet
+
+
+def twin_chips(train: ChipSet, test: ChipSet) -> list[str]:
+    """A note on test chips whose pixels are also a training chip's, if there are any."""
+    trained = dict(zip(_pixel_digests(train), train, strict=True))
+    tested = zip(_pixel_digests(test), test, strict=True)
+    twins = [(chip, trained[digest]) for digest, chip in tested if digest in trained]
+    if not twins:
+        return []
+    copy, original = twins[0]
+    return [
+        f"{len(twins)} test chips are identical to training chips, such as {copy.name} to {original.name}. "
+        "The figures are too good until those duplicates are removed."
+    ]
+
+
+def twin_scenes(train: SceneSet, test: SceneSet) -> list[str]:
+    """A note on test files that are copies of training files, if there are any."""
+    sizes = _file_sizes(train) & _file_sizes(test)  # no other file need be read
+    trained = _names_by_digest(train, sizes)
+    twins = [name for digest, name in _names_by_digest(test, sizes).items() if digest in trained]
+    if not twins:
+        return []
+    return [f"{len(twins)} test scenes are identical to training scenes, such as {twins[0]}."]
+
+
+def _pixel_digests(chips: ChipSet) -> list[bytes]:
+    return [hashlib.sha1(image.contiguous().numpy().data, usedforsecurity=False).digest() for image in chips.images]
+
+
+def _file_sizes(scenes: SceneSet) -> set[int]:
+    return {scene.file.stat().st_size for scene in scenes if scene.file}
+
+
+def _names_by_digest(scenes: SceneSet, sizes: set[int]) -> dict[bytes, str]:
+    names = {}
+    for scene in scenes:
+        if scene.file and scene.file.stat().st_size in sizes:
+            with scene.file.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").digest()
+            names[digest] = scene.name
+    return names

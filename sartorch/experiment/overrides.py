@@ -1,0 +1,35 @@
+"""From a command line as users type it to one that Hydra's grammar takes."""
+
+import os
+import re
+from pathlib import Path
+
+_MULTIRUN_FLAGS = ("-m", "--multirun")
+_PATH_KEYS = ("data.root", "data.clutter", "data.cache", "trainer.checkpoints", "hydra.run.dir", "hydra.sweep.dir")
+
+
+def for_hydra(words: list[str]) -> list[str]:
+    """The words with their paths quoted, and ``-m`` first: Hydra takes no flag among the overrides."""
+    flags = [word for word in words if word in _MULTIRUN_FLAGS]
+    others = [_quote_paths(word, multirun=bool(flags)) for word in words if word not in _MULTIRUN_FLAGS]
+    return flags + others
+
+
+def _quote_paths(word: str, multirun: bool) -> str:
+    """Hydra takes spaces, commas, brackets and accents only in quotes."""
+    key, _, value = word.partition("=")
+    gives_path = key.lstrip("+") in _PATH_KEYS and value not in ("", "null")
+    if not gives_path or value.startswith(("'", '"')):
+        return word
+    # In a sweep, commas part the folders to sweep over, unless the whole is a folder's name.
+    several = multirun and key.startswith("data.") and not Path(value).exists()
+    paths = value.split(",") if several else [value]
+    quoted = [_quoted(os.path.expanduser(path)) for path in paths]  # noqa: PTH111
+    return f"{key}={','.join(quoted)}"
+
+
+def _quoted(text: str) -> str:
+    """In Hydra's quotes a backslash escapes only before a quote, so only there, and at the end, is it doubled."""
+    text = re.sub(r"(\\+)(?='|$)", r"\1\1", text)
+    text = text.replace("'", r"\'")
+    return f"'{text}'"

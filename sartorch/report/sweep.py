@@ -1,0 +1,100 @@
+"""The report of a sweep: one table and one plot."""
+
+import statistics
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from sartorch.report.page import Page, plain_label
+
+#: The metrics that a sweep's table may have, in the order of its columns.
+FIGURES = ("validation", "accuracy", "accuracy_std", "pd", "pf", "auroc", "precision", "recall", "f1", "fit_seconds")
+_PLOTTED = ("validation", "accuracy", "f1")  # the first that any job has
+_KIND_OF_DATA = {True: "simulated", False: "real", None: ""}
+_LONGEST_LEGEND = 12  # lines
+
+
+@dataclass
+class JobRecord:
+    """One job's line of the table."""
+
+    job: int
+    settings: dict[str, str]  #: its overrides, as they were typed
+    figures: dict[str, float]
+    simulated: bool | None  #: None if it failed
+    error: str
+
+
+class SweepTable:
+    """A line for each job, with the settings that differ among them and the figures that any has."""
+
+    def __init__(self, jobs: list[JobRecord]) -> None:
+        self.jobs = jobs
+        keys = dict.fromkeys(key for job in jobs for key in job.settings)
+        self.varied = [key for key in keys if _count_values(key, jobs) > 1]
+        self.figures = [name for name in FIGURES if any(name in job.figures for job in jobs)]
+        self.failures = sum(bool(job.error) for job in jobs)
+
+    def header(self) -> list[str]:
+        """The columns' titles."""
+        return ["job", *self.varied, *self.figures, "data", "error"]
+
+    def rows(self) -> list[list[Any]]:
+        """The cells, empty where a job lacks the setting or the figure."""
+        rows = []
+        for job in self.jobs:
+            settings = [job.settings.get(key, "") for key in self.varied]
+            figures = [job.figures.get(name, "") for name in self.figures]
+            rows.append([job.job, *settings, *figures, _KIND_OF_DATA[job.simulated], job.error])
+        return rows
+
+
+def sweep_page(table: SweepTable) -> Page:
+    """The plot of the main figure, if any job has one, and the table."""
+    page = Page("Sweep", f"{len(table.jobs) - table.failures} of {len(table.jobs)} jobs succeeded")
+    plottable = [name for name in _PLOTTED if name in table.figures]
+    if plottable:
+        _plot(page, table, plottable[0])
+    page.table(table.header(), table.rows())
+    return page
+
+
+def _count_values(key: str, jobs: list[JobRecord]) -> int:
+    return len({job.settings.get(key) for job in jobs})
+
+
+def _plot(page: Page, table: SweepTable, figure: str) -> None:
+    """``figure`` against the setting with the most values; a line for each mix of the others, seeds pooled."""
+    jobs = [job for job in table.jobs if figure in job.figures]
+    factors = [key for key in table.varied if key != "seed"] or table.varied
+    across = max(factors, key=lambda key: _count_values(key, jobs), default="job")
+    places = _places(jobs, across)
+    lines: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for job, place in zip(jobs, places, strict=True):
+        name = ", ".join(f"{key}={job.settings.get(key)}" for key in factors if key != across)
+        lines[name][place].append(job.figures[figure])
+    with page.plot(f"{figure} across the sweep", size=(8, 4)) as axes:
+        for name, figures_at in lines.items():
+            _draw_line(axes, name, figures_at)
+        axes.set(xlabel=plain_label(across), ylabel=figure)
+        axes.margins(x=0.1)
+        if 1 < len(lines) <= _LONGEST_LEGEND:
+            axes.legend(frameon=False)
+
+
+def _places(jobs: list[JobRecord], across: str) -> list[float] | list[str]:
+    """Each job's place along the plot: numbers if all the settings are, else names."""
+    settings = [job.settings.get(across, str(job.job)) for job in jobs]
+    try:
+        return [float(setting) for setting in settings]
+    except ValueError:
+        return [plain_label(setting) for setting in settings]
+
+
+def _draw_line(axes: Any, name: str, figures_at: dict[Any, list[float]]) -> None:
+    """The mean and the standard deviation at each place. Names have no order, so no line joins them."""
+    places = sorted(figures_at)
+    means = [statistics.fmean(figures_at[place]) for place in places]
+    spreads = [statistics.pstdev(figures_at[place]) for place in places]
+    style = "none" if isinstance(places[0], str) else "-"
+    axes.errorbar(places, means, spreads, marker="o", linestyle=style, capsize=3, label=plain_label(name))

@@ -1,0 +1,148 @@
+"""What a model, an image or a data folder holds, in words for a person."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sartorch.core import Step
+from sartorch.data import ChipSet, SceneSet, read_chips
+from sartorch.data.chipset import Chip
+from sartorch.data.protocols import usual_protocol
+from sartorch.data.scenes import holds_scenes, read_scenes
+from sartorch.errors import NoLabelsError
+from sartorch.io import load, open_image
+from sartorch.io.files import find_images, is_image
+from sartorch.io.image import Image, format_of, reading
+from sartorch.survey.models import notes_of, wants_azimuth
+
+_SAMPLED_SIDE = 2048  # of the square in the middle of a large image whose pixels stand for it, so that few are read
+
+
+@dataclass
+class Description:
+    """Named facts, of which those that do not apply are None; then a table or a model's structure, if there is one."""
+
+    facts: dict[str, Any]
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    structure: str = ""
+
+
+def describe(path: Path, band: int | None = None, scale: str = "auto") -> Description:
+    """Describe ``path`` as sartorch reads it. A file that is no image is taken for a model."""
+    if path.is_dir():
+        return _folder(path, band, scale)
+    with reading(path):
+        pictorial = format_of(path) or is_image(path)
+    if not pictorial:
+        return _model(path)
+    with open_image(path, band=band, scale=scale) as image:
+        return _image(image)
+
+
+def _folder(folder: Path, band: int | None, scale: str) -> Description:
+    if holds_scenes(folder):
+        return _scenes(read_scenes(folder, band=band, scale=scale))
+    try:
+        return _chips(read_chips(folder, band=band, scale=scale))
+    except NoLabelsError:
+        return Description({"images": len(find_images([folder])), "labels": "none; fit for predict, detect and cfar"})
+
+
+def _model(path: Path) -> Description:
+    model = load(path)
+    notes = notes_of(model)
+    facts = {
+        "experiment": notes.get("experiment"),
+        "protocol": notes.get("protocol"),
+        "trained on": "simulated data" if notes.get("simulated") else None,
+        "classes": ", ".join(getattr(model, "classes", [])) or None,
+        "azimuth": _need_of_azimuth(model) if isinstance(model, Step) else None,
+    }
+    return Description(facts, structure=str(model))
+
+
+def _need_of_azimuth(model: Step) -> str:
+    if model.uses_azimuth:
+        return "needed"
+    if wants_azimuth(model):
+        return "used where given, else estimated"
+    return "not needed"
+
+
+def _image(image: Image) -> Description:
+    height, width = image.shape
+    facts = {
+        "format": image.source.format,
+        "size": f"{height} × {width} (rows × columns)",
+        "bands": image.source.bands,
+        "stored as": image.scale,
+        **_pixel_facts(image),
+    }
+    if image.source.locate:
+        [lon], [lat] = image.source.locate(np.array([width / 2]), np.array([height / 2]))
+        facts["centre"] = f"longitude {lon:.6f}, latitude {lat:.6f}"
+    if "resolution" in image.metadata:
+        per_row, per_column = image.metadata["resolution"]
+        facts["resolution"] = f"{per_row:.3g} m a row, {per_column:.3g} m a column"
+    return Description(image.metadata | facts)
+
+
+def _pixel_facts(image: Image) -> dict[str, str]:
+    height, width = image.shape
+    pixels = image[_middle(height), _middle(width)]
+    valid = pixels[pixels.isfinite()]
+    where = "" if pixels.shape == image.shape else f" in the middle {_SAMPLED_SIDE} × {_SAMPLED_SIDE}"
+    facts = {"no data": f"{1 - len(valid) / pixels.numel():.1%}{where}"}
+    if len(valid):
+        facts["amplitude"] = f"{valid.min():.4g} to {valid.max():.4g}, median {valid.median():.4g}{where}"
+    return facts
+
+
+def _middle(length: int) -> slice:
+    start = length // 2 - _SAMPLED_SIDE // 2
+    return slice(max(0, start), start + _SAMPLED_SIDE)
+
+
+def _chips(chips: ChipSet) -> Description:
+    sides = [side for image in chips.images for side in image.shape]
+    angles = [chip.azimuth for chip in chips if chip.azimuth is not None]
+    facts = {
+        "chips": f"{len(chips)} in {len(chips.counts())} classes",
+        "sides": f"{min(sides)} to {max(sides)} pixels",
+        "azimuth": f"known for {len(angles)}",
+        "protocol": usual_protocol(chips),
+    }
+    if angles:
+        facts["azimuth"] += f", {min(angles):g}° to {max(angles):g}°"
+    groups = Counter((chip.label, chip.serial, _depression(chip), chip.split) for chip in chips)
+    rows = [(*group, count) for group, count in sorted(groups.items())]
+    return Description(facts, ["class", "serial", "depression", "split", "chips"], rows)
+
+
+def _depression(chip: Chip) -> str:
+    return "" if chip.depression is None else f"{chip.depression:.0f}°"
+
+
+def _scenes(scenes: SceneSet) -> Description:
+    boxes = [box for scene in scenes for box in scene.targets]
+    empty = sum(not scene.targets for scene in scenes)
+    labels = Counter(box.label for box in boxes)
+    facts = {
+        "scenes": f"{len(scenes)}, {empty} of them with no boxes",
+        "boxes": ", ".join(f"{count} {label}" for label, count in sorted(labels.items())),
+    }
+    if boxes:
+        sides = sorted(max(box.xmax - box.xmin, box.ymax - box.ymin) for box in boxes)
+        median = sides[len(sides) // 2]
+        facts["longer side"] = f"{min(sides):g} to {max(sides):g} pixels, median {median:g}"
+    box_counts = defaultdict(list)
+    for scene in scenes:
+        part = " ".join([scene.split or "none", *sorted(scene.subsets)])
+        box_counts[part].append(len(scene.targets))
+    rows = [(part, len(counts), sum(counts)) for part, counts in sorted(box_counts.items())]
+    return Description(facts, ["split", "scenes", "boxes"], rows)
