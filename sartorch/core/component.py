@@ -15,6 +15,8 @@ class Component(nn.Module):
     ``_declare``. Cloning, printing, saving and loading follow from those two rules.
     """
 
+    _optional: tuple[str, ...] = ()
+
     def settings(self) -> dict[str, Any]:
         """The constructor arguments, by name."""
         _self, *parameters = inspect.signature(type(self).__init__).parameters.values()
@@ -38,12 +40,16 @@ class Component(nn.Module):
         """The settings, as ``repr`` shows them. Torch lists those that are modules by itself."""
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if name not in self._modules)
 
-    def _declare(self, *names: str) -> None:
-        """Register buffers that stay empty until ``fit``."""
+    def _declare(self, *names: str, optional: bool = False) -> None:
+        """Register buffers that stay empty until ``fit``. An ``optional`` one may be missing from an older file."""
+        if optional:
+            self._optional = (*self._optional, *names)
         for name in names:
             self.register_buffer(name, torch.empty(0, device="cpu"))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name in self._optional:
+            state_dict.setdefault(prefix + name, torch.empty(0, device="cpu"))
         # A fitted buffer's shape and type come from the data, so a new instance takes them from the state.
         for name, buffer in self._buffers.items():
             if buffer is not None and prefix + name in state_dict:

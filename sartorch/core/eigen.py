@@ -160,3 +160,15 @@ def _converged(values: Tensor, residuals: Tensor) -> bool:
     relative = 3 * math.sqrt(eps) * values.abs()  # an eigenvalue's error goes with the square of its residual
     rounding = 30 * eps * values[0]  # what products with the matrix leave in every residual
     return bool((residuals <= relative + rounding).all())
+
+
+def main_directions(x: Tensor, count: int, seed: int) -> Tensor:
+    """``[d, count]`` orthonormal columns that hold most of the energy of rows ``x``, by randomised subspace iteration.
+
+    They are no eigenvectors, and cost a fraction of those. It is for compressing, where only the span matters.
+    """
+    rounds = 2
+    basis = torch.randn(x.shape[1], count, generator=generator(seed), device="cpu").to(x)
+    for _ in range(rounds):
+        basis = torch.linalg.qr(x.T @ (x @ basis)).Q
+    return basis.contiguous()

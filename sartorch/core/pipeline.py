@@ -1,6 +1,6 @@
 """Steps in a row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import takewhile
 from typing import Any, Self, cast
 
@@ -14,17 +14,20 @@ from sartorch.core.devices import allocate, feed
 from sartorch.core.progress import track
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
+from sartorch.core.validation import fit_and_validate
 from sartorch.errors import InputError
 
 # What `predict` answers for a rejected chip, where the labels are names and where they are numbers.
 _UNKNOWN_NAME = "unknown"
 _UNKNOWN_NUMBER = -1
+_RESIZED_AT_ONCE = 2048  # chips; a bound on memory
 
 
 class Pipeline(Step):
     """Steps in a row, and a step itself. It knows the class names, and hands azimuth to the steps that want it.
 
-    ``fit``, ``scores`` and ``predict`` also take a list of chips of mixed sizes, if the pipeline starts with a crop.
+    ``fit``, ``scores`` and ``predict`` also take a list of chips of mixed sizes, if the pipeline starts with
+    ``CenterCrop``, ``Resize`` or ``WorkingSize``.
 
     Args:
         *steps: One step or more, in the order in which they run. Index or iterate over the pipeline to get them.
@@ -54,6 +57,7 @@ class Pipeline(Step):
         self.takes_images = steps[0].takes_images
         self.supervised = any(step.supervised for step in steps)
         self.classifies = steps[-1].classifies
+        self.tells_closeness = steps[-1].tells_closeness
         self.differentiable = all(step.differentiable for step in steps)
         self.reads_values = any(step.reads_values for step in steps)
         self.uses_azimuth = any(step.uses_azimuth for step in steps)
@@ -94,12 +98,12 @@ class Pipeline(Step):
             y: A label for each: all names, or all whole numbers.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
         """
-        self._fit_steps(x, y, azimuth, want_output=False)
+        self._fit_steps(x, y, azimuth, lambda step, out, angles: step.fit(out, y, angles))
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
         """``fit`` with the same arguments, and return the last step's output for the training samples."""
-        return self._fit_steps(x, y, azimuth, want_output=True)
+        return self._fit_steps(x, y, azimuth, lambda step, out, angles: step.fit_transform(out, y, angles))
 
     def scores(self, x: Any, azimuth: Any = None) -> Tensor:
         """``forward`` for data as users hold it: arrays or lists, of any size, on any device. It keeps no gradients.
@@ -112,6 +116,8 @@ class Pipeline(Step):
         if self.takes_images and len(chips):
             warn_if_unlike(self.training_scale, chips)
         angles = self._angles(azimuth, len(chips), self.fitted_input.device)
+        if self[0].fits_mixed_sizes and len(self) > 1 and len(chips):
+            return self._run_at_one_size(chips, angles)
         return self._run_in_batches(self, chips, angles)
 
     def predict(self, x: Any, azimuth: Any = None) -> Any:
@@ -153,8 +159,13 @@ class Pipeline(Step):
     def _restore(self) -> None:
         self.classes = [str(label) for label in unpack(self.class_table, [])]
 
-    def _fit_steps(self, x: Any, y: Any, azimuth: Any, want_output: bool) -> Tensor:
-        """Fit every step. Without ``want_output`` the last is spared its ``forward``, and the result is of no use."""
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor | None:
+        if any(step.supervised for step in list(self)[:-1]):  # it would learn the labels of the held-out samples
+            return None
+        return self._fit_steps(x, y, azimuth, lambda step, out, angles: fit_and_validate(step, out, y, angles, groups))
+
+    def _fit_steps(self, x: Any, y: Any, azimuth: Any, fit_last: Callable[[Step, Tensor, Tensor | None], Any]) -> Any:
+        """Fit every step, and return the output. The last, unless it streams, goes to ``fit_last`` with its input."""
         chips = as_samples(x)
         if len(chips) == 0:
             raise InputError("Pipeline cannot fit on an empty batch.")
@@ -172,10 +183,7 @@ class Pipeline(Step):
         self._fit_on_samples(streamed, chips, angles)
         out = self._run_in_batches(Pipeline(*streamed) if streamed else None, chips, angles)
         for step in track(steps[len(streamed) :], "Fitting"):
-            if step is steps[-1] and not want_output:
-                step.fit(out, y, angles)
-            else:
-                out = step.fit_transform(out, y, angles)
+            out = fit_last(step, out, angles) if step is steps[-1] else step.fit_transform(out, y, angles)
 
         self._record_training(chips, classes)
         return out
@@ -186,6 +194,9 @@ class Pipeline(Step):
             if not step.needs_fit:
                 continue
             stride = 1 + len(chips) // step.fit_samples
+            if index == 0 and step.fits_mixed_sizes:
+                step.fit(chips[::stride])
+                continue
             their_angles = None if angles is None else angles[::stride]
             before = Pipeline(*steps[:index]).to(self.fitted_input.device) if index else None
             step.fit(self._run_in_batches(before, chips[::stride], their_angles))
@@ -199,6 +210,17 @@ class Pipeline(Step):
         self._restore()
         batch_of_one = as_real(chips[0][None])
         self._mark_fitted(batch_of_one.to(device))
+
+    def _run_at_one_size(self, chips: Samples, angles: Tensor | None) -> Tensor:
+        """The first step brings chips to one size, so that the others get full batches even if no two are alike."""
+        first, *others = self
+        rest = Pipeline(*others)
+        outputs = []
+        for start in range(0, len(chips), _RESIZED_AT_ONCE):
+            part = slice(start, start + _RESIZED_AT_ONCE)
+            resized = self._run_in_batches(first, chips[part], None)
+            outputs.append(self._run_in_batches(rest, resized, None if angles is None else angles[part]))
+        return torch.cat(outputs)
 
     def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:
         """The outputs of ``step`` in the order of ``chips``. Without a step, the chips themselves as one tensor."""

@@ -27,7 +27,9 @@ class Step(Component):
         takes_images: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
         supervised: ``fit`` needs labels of two classes or more.
         fit_samples: If positive, ``fit`` needs no labels and no more than this many samples.
+        fits_mixed_sizes: As a pipeline's first step, ``fit`` takes those samples as a list of mixed sizes.
         classifies: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
+        tells_closeness: The mean of a sample's scores says how near it is to the training samples, up to 1.
         differentiable: Gradients reach the input.
         reads_values: ``forward`` branches on the data, so it waits for a GPU and cannot be traced.
         uses_azimuth: ``forward`` needs each chip's aspect angle.
@@ -41,7 +43,9 @@ class Step(Component):
     takes_images = False
     supervised = False
     fit_samples = 0
+    fits_mixed_sizes = False
     classifies = False
+    tells_closeness = False
     differentiable = True
     reads_values = False
     uses_azimuth = False
@@ -115,6 +119,10 @@ class Step(Component):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         """Set the buffers. ``y`` holds class positions from 0, and is empty when there are no labels."""
+
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor | None:
+        """A classifier's own way to do ``validation.fit_and_validate``. Without one it does nothing, and gives None."""
+        return None
 
     def _forward(self, x: Tensor) -> Tensor:
         """Transform one chunk."""
@@ -235,6 +243,7 @@ class Wrapper(Classifier):
         self.takes_images = classifier.takes_images
         self.differentiable = classifier.differentiable
         self.uses_azimuth = classifier.uses_azimuth
+        self.tells_closeness = classifier.tells_closeness
 
     def unknown_below(self) -> float | None:
         """The best score under which the classifier inside would rather not answer, if it has one."""

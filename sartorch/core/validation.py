@@ -8,6 +8,8 @@ from torch import Tensor
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
+_FOLDS = 5  # for a classifier that has no closed form
+
 
 def rank_in_class(y: Tensor) -> Tensor:
     """Each sample's position among those of its class."""
@@ -17,6 +19,20 @@ def rank_in_class(y: Tensor) -> Tensor:
     rank = torch.empty_like(y)
     rank[order] = torch.arange(len(y), device=y.device) - class_starts[labels]
     return rank
+
+
+def first_of_each(groups: Tensor) -> Tensor:
+    """A mask of each group's first sample."""
+    return rank_in_class(groups) == 0
+
+
+def thinned(y: Tensor, count: int) -> Tensor:
+    """A mask of about ``count`` samples: an evenly spread share of each class, and more of the small ones."""
+    class_sizes = y.bincount()
+    least = max(2, count // (4 * len(class_sizes)))  # a quarter of an equal share
+    wanted = (class_sizes * count // len(y)).clamp_min(least)[y]
+    sizes = class_sizes[y]
+    return rank_in_class(y) * wanted % sizes < wanted
 
 
 def folds(y: Tensor, count: int) -> Iterator[Tensor]:
@@ -35,8 +51,40 @@ def held_out_scores(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, co
     """Each sample's scores from a clone of ``step`` that was fitted on the others of ``count`` folds."""
     if int(y.bincount().min()) < 2:
         raise InputError("Validation needs at least two samples of every class. Add samples.")
-    scores = x.new_empty(len(x), int(y.max()) + 1)
-    for held in folds(y, count):
+    return _cross_validated(step, x, y, azimuth, folds(y, count))
+
+
+def fit_and_validate(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor:
+    """Fit a classifier on all samples, and return each one's scores from a fit that saw none of its group.
+
+    ``groups`` numbers from 0 the sets of samples that are copies of one another. A row is NaN where a classifier
+    spared itself the work.
+    """
+    x, y, azimuth = step._training_data(x, y, azimuth)
+    scores = step._fit_and_validate(x, y, azimuth, groups)
+    if scores is None:
+        scores = _cross_validated(step, x, y, azimuth, _group_folds(y, groups))
+        step.fit(x, y, azimuth)
+    else:
+        step._mark_fitted(x)
+    return scores
+
+
+def _group_folds(y: Tensor, groups: Tensor) -> Iterator[Tensor]:
+    """As ``folds``, with each group in one. A class of a single group cannot be spared, and is in none."""
+    firsts = first_of_each(groups)
+    labels = y[firsts]
+    class_sizes = labels.bincount()[labels]
+    fold_of_group = torch.empty(int(groups.max()) + 1, dtype=torch.long, device=y.device)
+    fold_of_group[groups[firsts]] = torch.where(class_sizes > 1, rank_in_class(labels) * _FOLDS // class_sizes, -1)
+    fold = fold_of_group[groups]
+    return (fold == index for index in fold[fold >= 0].unique().tolist())
+
+
+def _cross_validated(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, masks: Iterator[Tensor]) -> Tensor:
+    """The scores under each mask from a clone that was fitted on the rest, and zeros for a sample under none."""
+    scores = x.new_zeros(len(x), int(y.max()) + 1)
+    for held in masks:
         seen_azimuth = None if azimuth is None else azimuth[~held]
         held_azimuth = None if azimuth is None else azimuth[held]
         model = step.clone().fit(x[~held], y[~held], seen_azimuth)
