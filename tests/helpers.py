@@ -1,9 +1,14 @@
 """Data and files that several test modules make."""
 
+import atexit
 import csv
 import hashlib
 import io
+import shutil
+import tempfile
+from functools import cache
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -64,6 +69,41 @@ def write_tiff(path, pixels, **profile):
     with rasterio.open(path, "w", driver="GTiff", **{"dtype": bands.dtype, **shape, **profile}) as file:
         file.write(bands)
     return path
+
+
+def hulls(lengths, side, width=None, degrees=0.0, offset=(0, 0), seed=0, gain=8):
+    """Speckled chips, each with one bright bar that is turned clockwise from level."""
+    lengths = torch.as_tensor(lengths).float()[:, None, None]
+    angle = torch.as_tensor(degrees).float().deg2rad().reshape(-1, 1, 1)
+    down = (torch.arange(side) - (side - 1) / 2 - offset[0])[:, None]
+    right = torch.arange(side) - (side - 1) / 2 - offset[1]
+    along = right * angle.cos() + down * angle.sin()
+    athwart = down * angle.cos() - right * angle.sin()
+    inside = (along.abs() <= lengths / 2) & (athwart.abs() <= (width or lengths / 4) / 2)
+    return rayleigh(len(lengths), side, side, seed=seed) * (1 + gain * inside)
+
+
+@cache
+def tiny_weights(name="test_resnet"):
+    """A file of seeded random weights for one of timm's smallest networks, so that no test downloads any."""
+    import timm
+    from safetensors.torch import save_file
+
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        network = timm.create_model(name)
+        for values in network.parameters():
+            values.add_(0.05 * torch.randn_like(values))  # some start at zero, and would hide whole branches
+    path = Path(folder) / f"{name}.safetensors"
+    save_file({key: values.contiguous() for key, values in network.state_dict().items()}, path)
+    return path
+
+
+def tiny_pretrained():
+    """The overrides that give ``experiment=pretrained`` those weights."""
+    return ["pretrained.network=test_resnet", f"pretrained.file={tiny_weights()}", "pretrained.size=32"]
 
 
 def table(text):

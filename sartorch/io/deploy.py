@@ -14,7 +14,7 @@ from sartorch.core import Pipeline, Step
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
-from sartorch.preprocess import CenterCrop
+from sartorch.preprocess import CenterCrop, Resize, WorkingSize
 
 # torch.export traces an example. These sizes are arbitrary, as the program leaves them free, but they differ from one
 # another and from 1, so that the trace draws no conclusion from them.
@@ -80,7 +80,7 @@ def _program(model: Component, file: io.BytesIO) -> None:
     batch = torch.export.Dim("batch")
     chip_shape = tuple(model.fitted_input.shape[1:])
     free_axes = {0: batch}
-    if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop):  # it takes chips of any height and width
+    if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop | Resize | WorkingSize):  # any chip size will do
         chip_shape = _EXAMPLE_CHIP
         free_axes |= {1: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC}
     chips = model.fitted_input.new_ones(_EXAMPLE_BATCH, *chip_shape)

@@ -5,18 +5,23 @@ from sartorch.preprocess.background import RemoveBackground
 from sartorch.preprocess.center import CenterOnTarget
 from sartorch.preprocess.clutter import SuppressClutter
 from sartorch.preprocess.crop import CenterCrop
+from sartorch.preprocess.frame import FrameTarget
 from sartorch.preprocess.lee import LeeFilter
+from sartorch.preprocess.level import TurnLevel
 from sartorch.preprocess.median import MedianFilter
 from sartorch.preprocess.otsu import Otsu
+from sartorch.preprocess.resize import Resize
 from sartorch.preprocess.rotate import Upright
 from sartorch.preprocess.scale import Power, RemoveMean, UnitNorm
 from sartorch.preprocess.smooth import GaussianSmooth
 from sartorch.preprocess.taper import Taper
+from sartorch.preprocess.working_size import WorkingSize
 
 __all__ = [
     "Align",
     "CenterCrop",
     "CenterOnTarget",
+    "FrameTarget",
     "GaussianSmooth",
     "LeeFilter",
     "MedianFilter",
@@ -24,8 +29,11 @@ __all__ = [
     "Power",
     "RemoveBackground",
     "RemoveMean",
+    "Resize",
     "SuppressClutter",
     "Taper",
+    "TurnLevel",
     "UnitNorm",
     "Upright",
+    "WorkingSize",
 ]

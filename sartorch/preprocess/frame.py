@@ -1,0 +1,123 @@
+"""Showing a chip's target alone, in a frame of its own size."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from sartorch.core.checks import number, whole
+from sartorch.core.step import PixelStep
+from sartorch.preprocess.center import shadow_direction
+from sartorch.preprocess.outline import Outline, find_outline, is_distinct, offsets_from_middle
+from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.preprocess.target import root
+
+_LONG = 0.9  # the quantile of the training targets' lengths that the frame is made for
+_FILLS_FROM = 0.6  # of the chip's side: a longer target leaves little ground around it
+_SHADOW_SPAN = 2.0  # the side of the square in which a shadow is sought, in those lengths
+#: The quarter turns anticlockwise that bring a shadow to the top, by the row and the column of its direction.
+_TURNS = {(0, 1): 1, (1, 0): 2, (0, -1): 3}
+
+
+class FrameTarget(PixelStep):
+    """Each chip's target, centred and without its ground or shadow: ``[N, H, W]`` to ``[N, size, size]``.
+
+    Values are roots of amplitude, from 0 at the ground's level to about 1 on the target, under a round window. No
+    outline is cut, so a faint or broken target loses nothing. ``fit`` scales the frame to the training targets, and
+    turns it in quarter turns so that any shadows would fall upward. A target under half the usual length is enlarged,
+    though never so much that it looks as long as a longer one.
+
+    Args:
+        size: The frame's side in pixels.
+        span: What that side covers, in lengths of a long training target.
+        even_ground: Bring the ground's speckle to one height. Otherwise it shows how far the target outshines its
+            ground, which tells something of a ship, but also tells one field or one pass from another.
+
+    Attributes:
+        length: The length in pixels that nine in ten training targets stay under.
+        has_ground: Whether most training chips showed a target with ground around it. Land cover does not, and nor do
+            chips that are cut close.
+
+    >>> chip = torch.ones(1, 40, 40)
+    >>> chip[0, 10:14, 12:28] = 9
+    >>> FrameTarget(8).fit_transform(chip)[0, :, 4].argmax() in (3, 4)
+    True
+    """
+
+    needs_fit = True
+    fixed_shape = False
+    fit_samples = 200  # enough for a quantile and a mean image
+    length: Tensor
+    has_ground: Tensor
+    quarter_turns: Tensor
+
+    def __init__(self, size: int = 48, span: float = 1.25, even_ground: bool = True) -> None:
+        super().__init__()
+        self.size = whole("size", size, 4)
+        self.span = number("span", span)
+        self.even_ground = bool(even_ground)
+        self._declare("length", "has_ground", "quarter_turns")
+        self._restore()
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        x = x[:: 1 + len(x) // self.fit_samples]
+        outline = find_outline(x)
+        self.length = outline.length.quantile(_LONG)
+        leaves_room = bool(outline.length.median() < _FILLS_FROM * max(x.shape[1:]))
+        self.has_ground = torch.tensor(is_distinct(outline) and leaves_room, device=x.device)
+        surroundings = root(_cut_around(x, outline, _SHADOW_SPAN * self.length, self.size, "border"))
+        relative = surroundings / surroundings.mean((1, 2), keepdim=True)
+        down, right = shadow_direction(relative.mean(0)).long().tolist()
+        self.quarter_turns = torch.tensor(_TURNS.get((down, right), 0), device=x.device)
+        self._restore()
+
+    def _restore(self) -> None:
+        self._turns = 0
+        self._blur = 0.0
+        if self.length.numel():
+            self._turns = int(self.quarter_turns)
+            # A pixel is taken as a Gaussian of half its side: this much more makes it that of the frame's pixels.
+            step = self.span * float(self.length) / self.size
+            self._blur = math.sqrt(max(0.0, step**2 - 1)) / 2
+
+    def _forward(self, x: Tensor) -> Tensor:
+        outline = find_outline(x)
+        own_scale = torch.minimum(2 * outline.length, self.length)
+        side = self.span * (own_scale * self.length).sqrt()
+        amplitude = _cut_around(gaussian_blur(x, self._blur), outline, side, self.size, "zeros")
+        rise = (root(amplitude) - outline.ground).clamp_min(0)
+        heights = _evened(rise, outline) if self.even_ground else rise / outline.height
+        return torch.rot90(heights * _round_window(self.size, x), self._turns, [1, 2])
+
+
+def _cut_around(x: Tensor, outline: Outline, side: Tensor, size: int, padding: str) -> Tensor:
+    """The square of ``side`` pixels around each target, sampled at ``size × size`` points."""
+    steps = offsets_from_middle(size, x) / size
+    # grid_sample's units run from -1 to 1 between the edges.
+    columns = (outline.right + side * steps) * (2 / x.shape[2])
+    rows = (outline.down + side * steps[:, None]) * (2 / x.shape[1])
+    sources = torch.stack([columns.expand(-1, size, -1), rows.expand(-1, -1, size)], -1)
+    return grid_sample(x[:, None], sources, padding_mode=padding, align_corners=False)[:, 0]
+
+
+def _evened(rise: Tensor, outline: Outline) -> Tensor:
+    """0 at the ground's level and 1 at the target's, in two straight pieces that meet at the top of the speckle.
+
+    The numbers were chosen on MSTAR's training chips.
+    """
+    speckle_share = 0.5  # of the ground's level: about two standard deviations of single-look speckle
+    most_share = 0.6  # of the target's height, for a faint one
+    knee = torch.minimum(speckle_share * outline.ground, most_share * outline.height)
+    most_gain = 1.5  # over one piece; more would raise a bright ship's sidelobes to its hull
+    at_knee = (most_gain * knee / outline.height).clamp_max(0.35)
+    faint = (rise / knee).clamp_max(1)
+    bright = (rise - knee).clamp_min(0) / (outline.height - knee)
+    return at_knee * faint + (1 - at_knee) * bright
+
+
+def _round_window(size: int, like: Tensor) -> Tensor:
+    """1 inside the circle that touches the frame's sides, fading to 0 over its outer fifth."""
+    steps = offsets_from_middle(size, like) / (size / 2)
+    fade = 0.2
+    return ((1 - torch.hypot(steps[:, None], steps)) / fade).clamp(0, 1)

@@ -1,0 +1,34 @@
+"""Resampling chips."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from sartorch.core.checks import pair
+from sartorch.core.step import PixelStep
+
+
+def resize(x: Tensor, height: int, width: int) -> Tensor:
+    """``[N, H, W]`` at another size: bilinear, and averaging over all the pixels that shrink into one."""
+    return interpolate(x[:, None], [height, width], mode="bilinear", antialias=True)[:, 0]
+
+
+class Resize(PixelStep):
+    """Stretch or shrink each whole chip: ``[N, H, W]`` to ``[N, height, width]``.
+
+    Args:
+        size: A side, or ``(height, width)``.
+
+    >>> import torch
+    >>> Resize(1)(torch.tensor([[[1.0, 2.0], [3.0, 4.0]]]))
+    tensor([[[2.5000]]])
+    """
+
+    def __init__(self, size: int | Sequence[int] = 64) -> None:
+        super().__init__()
+        self.size = pair("size", size)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        height, width = self.size
+        return resize(x, height, width)

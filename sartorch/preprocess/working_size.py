@@ -1,0 +1,105 @@
+"""Choosing the size at which a set of chips is worked on."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sartorch.core.batches import as_samples
+from sartorch.core.checks import as_real, number, pair, whole
+from sartorch.core.step import PixelStep
+from sartorch.preprocess.crop import centre_crop
+from sartorch.preprocess.outline import find_outline, is_distinct
+from sartorch.preprocess.resize import resize
+
+_MOST = 0.9  # the share of the chips, and of the targets, that must fit whole
+_MEASURED_AT = 128  # pixels a side, at most: what find_outline is made for
+_MARGIN = 1.15  # room around a target, as a multiple of its extent
+#: MSTAR's vehicles are about a quarter of a 128-pixel chip long, and the vehicle steps are made for that.
+_USUAL_SHARE = 0.27
+_LONG_SHARE = 0.375  # targets longer than this share of the side are shrunk to the usual one
+#: Resampling blurs, so a chip without a distinct target is cut down instead while it is under this many sides wide.
+_CUT_WITHIN = 1.6
+
+
+class WorkingSize(PixelStep):
+    """Bring chips of any size to one square that suits their targets: ``[N, H, W]`` to ``[N, S, S]``.
+
+    ``fit`` measures the chips and their targets. Small chips stay as they are. Large ones are cut down to their middle
+    where the targets fit in it, and are otherwise shrunk, all by one factor, so that a longer target stays longer.
+
+    Args:
+        side: The most that ``S`` may be.
+        room_for: The size of a crop that follows. If that is larger than ``side``, it takes its place.
+        zoom: The factor, up to 1, in place of the one that ``fit`` would choose.
+
+    Attributes:
+        sides: That of the square that is cut from a chip, and ``S``.
+
+    >>> WorkingSize().fit(torch.ones(2, 512, 512)).sides
+    tensor([512, 128])
+    """
+
+    needs_fit = True
+    fixed_shape = False
+    fits_mixed_sizes = True
+    fit_samples = 128  # enough for a few quantiles
+    sides: Tensor
+
+    def __init__(self, side: int = 128, room_for: int | Sequence[int] = 1, zoom: float | None = None) -> None:
+        super().__init__()
+        self.side = whole("side", side)
+        self.room_for = pair("room_for", room_for)
+        self.zoom = None if zoom is None else number("zoom", zoom, 0, 1, "(]")
+        self._declare("sides")
+        self._restore()
+
+    def fit(self, x: Any, y: Any = None, azimuth: Any = None) -> Self:
+        """Measure chips ``x``, which may be a list of mixed sizes, and return the step."""
+        chips = as_samples(x)
+        if isinstance(chips, Tensor) or not chips:
+            return super().fit(chips)
+        for chip in chips:
+            self._check_dims(chip[None])
+        longer_sides = sorted(max(chip.shape) for chip in chips)
+        side = longer_sides[int(_MOST * len(chips))]
+        return super().fit(torch.cat([as_real(centre_crop(chip[None], side, side)) for chip in chips]))
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        chip_side = max(x.shape[1:])
+        limit = max(self.side, *self.room_for)
+        if self.zoom is not None:
+            cut = min(chip_side, round(limit / self.zoom))
+            working = max(1, round(cut * self.zoom))
+        elif chip_side > limit:
+            cut = _side_to_cut(centre_crop(x, chip_side, chip_side), limit)
+            working = limit
+        else:
+            cut = working = chip_side
+        self.sides = torch.tensor([cut, working], device=x.device)
+        self._restore()
+
+    def _restore(self) -> None:
+        self._cut, self._working = self.sides.tolist() or [0, 0]
+
+    def _forward(self, x: Tensor) -> Tensor:
+        x = centre_crop(x, self._cut, self._cut)
+        return x if self._cut == self._working else resize(x, self._working, self._working)
+
+
+def _side_to_cut(x: Tensor, limit: int) -> int:
+    """The side of the part of square chips that is to fill ``limit`` pixels."""
+    chip_side = x.shape[1]
+    measured_side = min(chip_side, _MEASURED_AT)
+    outline = find_outline(resize(x, measured_side, measured_side))
+    if not is_distinct(outline):
+        return limit if chip_side <= _CUT_WITHIN * limit else chip_side
+    pixel = chip_side / measured_side
+    off_centre = torch.maximum(outline.right.abs(), outline.down.abs())
+    extent = pixel * float((outline.length + 2 * off_centre).quantile(_MOST))
+    length = pixel * float(outline.length.median())
+    if extent <= limit and length <= _LONG_SHARE * limit:
+        return limit
+    wanted = max(_MARGIN * extent, length / _USUAL_SHARE)
+    return min(chip_side, round(wanted))
