@@ -9,9 +9,11 @@ from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
 from sartorch.features.kernel_pca import KernelPCA
 from sartorch.features.kernels import RBF, Kernel, Linear, Tanh, Volterra
 from sartorch.features.pca import PCA
+from sartorch.features.pretrained import Pretrained
 from sartorch.features.selection import OverlapSelection
 from sartorch.features.som import SOM
 from sartorch.features.standardize import Standardize
+from sartorch.features.texture import TextureStatistics
 
 __all__ = [
     "BEST",
@@ -27,8 +29,10 @@ __all__ = [
     "KernelPCA",
     "Linear",
     "OverlapSelection",
+    "Pretrained",
     "Standardize",
     "Tanh",
+    "TextureStatistics",
     "TwoDPCA",
     "TwoStagePCA",
     "Volterra",

@@ -30,7 +30,7 @@ class AzimuthEstimator(Step):
         self.center = CenterOnTarget(size=72, reach=24, toward_shadow=14)
         self.isolate = RemoveBackground(threshold=0.18, shadow=0.5, area=150)
         self.describe = GradientHistograms(directions=8, sigma=1.2, cell=6)
-        self.ridge = Ridge(alpha=0.01, gamma=1.0, max_exact=8000, landmarks=3000, seed=0)
+        self.ridge = Ridge(max_exact=8000, landmarks=3000, seed=0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.center.fit(x)
@@ -42,7 +42,7 @@ class AzimuthEstimator(Step):
             return
         features = torch.cat([self._features(self._targets(part)) for part in x.split(_CHIPS_AT_ONCE)])
         angles = azimuth[known].deg2rad().to(x.dtype)
-        self.ridge.solve(features[known], _harmonics(angles))
+        self.ridge.solve(features[known], _harmonics(angles), alpha=0.01, gamma=1.0)
 
     def _targets(self, x: Tensor) -> Tensor:
         return self.isolate(self.center(x))

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from sartorch.core import numerics
-from sartorch.core.checks import number, require_no_overflow, whole
+from sartorch.core import eigen, numerics
+from sartorch.core.checks import require_no_overflow, whole
 from sartorch.core.component import Component
-from sartorch.core.products import require_gram_fits, scatter
+from sartorch.core.products import gram, require_gram_fits, scatter
 from sartorch.features.kernels import RBF
 from sartorch.features.landmarks import CHUNK_ROWS, Landmarks
+from sartorch.features.leave_out import left_out_residuals, nearest_outside_group
 
 #: A guard against division by zero: samples count as equal if their spread is under this share of their squared mean.
 _LEAST_SPREAD = 1e-10
@@ -19,36 +20,69 @@ class Ridge(Component):
 
     mean: Tensor
     scale: Tensor  # of the centred samples, so that the kernel's own gamma is 1
-    samples: Tensor  # centred and scaled
-    offsets: Tensor  # minus their squared lengths
+    basis: Tensor  # the directions in which products are taken; empty for all
+    samples: Tensor  # centred, scaled, and in that basis
+    offsets: Tensor  # minus their whole squared lengths
     weights: Tensor
 
-    def __init__(self, alpha: float, gamma: float, max_exact: int, landmarks: int, seed: int) -> None:
+    def __init__(self, max_exact: int, landmarks: int, seed: int, rank: int | None = None) -> None:
         super().__init__()
-        self.alpha = number("alpha", alpha)
-        self.gamma = number("gamma", gamma)
         self.max_exact = whole("max_exact", max_exact, least=0)
         self.landmarks = whole("landmarks", landmarks)
         self.seed = whole("seed", seed, 0)
+        self.rank = None if rank is None else whole("rank", rank)
         self._declare("mean", "scale", "samples", "offsets", "weights")
+        self._declare("basis", optional=True)
 
-    def solve(self, x: Tensor, targets: Tensor) -> None:
+    def is_exact_for(self, count: int) -> bool:
+        """Whether so many samples are all kept, and not only landmarks."""
+        return count <= max(self.max_exact, self.landmarks)
+
+    def solve(self, x: Tensor, targets: Tensor, alpha: float, gamma: float) -> None:
         """Fit rows ``x`` to rows of ``targets``."""
+        x = self._fit_scale(x, gamma)
+        if self.is_exact_for(len(x)):
+            self.weights = _regularised(self._keep_all(x), targets, alpha)
+        else:
+            self._solve_on_landmarks(x, targets, alpha)
+
+    def solve_and_validate(
+        self, x: Tensor, targets: Tensor, alpha: float, gamma: float, groups: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``solve`` in the exact form. Return each row's estimate, and its highest kernel value, without its group."""
+        kernel = self._keep_all(self._fit_scale(x, gamma))
+        nearest = nearest_outside_group(kernel, groups)
+        factor = cholesky_factor(kernel, alpha)
+        del kernel
+        self.weights = solved(factor, targets)
+        residuals = left_out_residuals(factor, self.weights, groups)
+        return targets - residuals, nearest
+
+    def _fit_scale(self, x: Tensor, gamma: float) -> Tensor:
+        """Set the mean and the scale, and return a copy of ``x`` under them."""
         self.mean = x.mean(0)
         x = x - self.mean
-        spread = 2 * _squared_lengths(x).mean()  # the mean squared distance between samples
-        varied = spread > _LEAST_SPREAD * self.mean.square().sum()
-        self.scale = (self.gamma / torch.where(varied, spread, 1)).sqrt()
-        x.mul_(self.scale)
-        if len(x) > max(self.max_exact, self.landmarks):
-            self._solve_on_landmarks(x, targets)
-        else:
-            require_gram_fits(len(x), "KernelRidge", "Lower max_exact.")
-            self.samples = x
-            self.weights = _regularised(RBF(gamma=1.0).gram(x), targets, self.alpha)
-        self.offsets = -_squared_lengths(self.samples)
+        self.scale = spread_scale(x, self.mean, gamma)
+        return x.mul_(self.scale)
 
-    def _solve_on_landmarks(self, x: Tensor, targets: Tensor) -> None:
+    def _keep(self, samples: Tensor) -> None:
+        self.basis = samples.new_empty(0)
+        self.samples = samples
+        self.offsets = -_squared_lengths(samples)
+
+    def _keep_all(self, x: Tensor) -> Tensor:
+        """Keep scaled rows ``x``, compressed where that halves them, and return their kernel matrix."""
+        require_gram_fits(len(x), "KernelRidge", "Lower max_exact.")
+        self._keep(x)
+        if self.rank is None or min(x.shape) <= 2 * self.rank:
+            return RBF(gamma=1.0).gram(x)
+        self.basis = eigen.main_directions(x, self.rank, self.seed)
+        self.samples = x @ self.basis
+        # The lengths stay whole, as if what the basis misses of any two samples were at right angles.
+        exponent = gram(self.samples).mul_(2).add_(self.offsets).add_(self.offsets[:, None])
+        return exponent.fill_diagonal_(0).clamp_(numerics.LEAST_EXPONENT, 0).exp_()
+
+    def _solve_on_landmarks(self, x: Tensor, targets: Tensor, alpha: float) -> None:
         """Linear ridge regression on the landmarks' features, whose normal equations are summed chunk by chunk."""
         basis = Landmarks(RBF(gamma=1.0), x, self.landmarks, self.seed)
         normal = x.new_zeros(()).double()
@@ -56,18 +90,29 @@ class Ridge(Component):
         for features, wanted in zip(basis.features(x), targets.split(CHUNK_ROWS), strict=True):
             normal = scatter(features).add_(normal)
             moment = moment + (features.T @ wanted).double()
-        feature_weights = _regularised(normal, moment, self.alpha).to(x.dtype)
-        self.samples = basis.samples
+        feature_weights = _regularised(normal, moment, alpha).to(x.dtype)
+        self._keep(basis.samples)
         self.weights = basis.whitening @ feature_weights
 
     def forward(self, x: Tensor) -> Tensor:
         """The estimated targets of rows ``x``."""
+        return self.kernel_values(x) @ self.weights
+
+    def kernel_values(self, x: Tensor) -> Tensor:
+        """``[N, samples]``: the kernel between rows ``x`` and the samples that were kept."""
         x = (x - self.mean) * self.scale
         # -|x - s|² = -|s|² + 2 x·s - |x|²
-        exponent = torch.addmm(self.offsets, x, self.samples.T, alpha=2)
+        coordinates = x @ self.basis if self.basis.numel() > 0 else x
+        exponent = torch.addmm(self.offsets, coordinates, self.samples.T, alpha=2)
         exponent.sub_(x.square().sum(1, keepdim=True))
-        kernel_values = exponent.clamp_(numerics.LEAST_EXPONENT, 0).exp_()
-        return kernel_values @ self.weights
+        return exponent.clamp_(numerics.LEAST_EXPONENT, 0).exp_()
+
+
+def spread_scale(centred: Tensor, mean: Tensor, gamma: float) -> Tensor:
+    """The factor that makes the mean squared distance between ``centred`` rows ``gamma``."""
+    spread = 2 * _squared_lengths(centred).mean()
+    varied = spread > _LEAST_SPREAD * mean.square().sum()
+    return (gamma / torch.where(varied, spread, 1)).sqrt()
 
 
 def _squared_lengths(rows: Tensor) -> Tensor:
@@ -75,7 +120,18 @@ def _squared_lengths(rows: Tensor) -> Tensor:
 
 
 def _regularised(matrix: Tensor, targets: Tensor, alpha: float) -> Tensor:
-    """``(matrix + alpha I)⁻¹ targets``, with more than ``alpha`` if rounding leaves the sum indefinite.
+    """``(matrix + alpha I)⁻¹ targets``."""
+    return solved(cholesky_factor(matrix, alpha), targets)
+
+
+def solved(factor: Tensor, targets: Tensor) -> Tensor:
+    """``(factor factorᵀ)⁻¹ targets``."""
+    halfway = torch.linalg.solve_triangular(factor, targets, upper=False)
+    return torch.linalg.solve_triangular(factor.T, halfway, upper=True)
+
+
+def cholesky_factor(matrix: Tensor, alpha: float) -> Tensor:
+    """The lower factor of ``matrix + alpha I``, with more than ``alpha`` if rounding leaves the sum indefinite.
 
     It overwrites the diagonal of ``matrix``.
     """
@@ -83,7 +139,6 @@ def _regularised(matrix: Tensor, targets: Tensor, alpha: float) -> Tensor:
         matrix.diagonal().add_(alpha)
         factor, failed = torch.linalg.cholesky_ex(matrix.T)  # the same matrix, in LAPACK's column order
         if not failed:
-            halfway = torch.linalg.solve_triangular(factor, targets, upper=False)
-            return torch.linalg.solve_triangular(factor.T, halfway, upper=True)
+            return factor
         require_no_overflow(matrix)  # no alpha would mend that
         alpha *= 10

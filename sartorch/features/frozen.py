@@ -1,0 +1,156 @@
+"""A trained network as data, so that a model file can hold one without its code.
+
+A *program* is a JSON list of operations, each ``[name, arguments, keywords]``. Result 0 is the input, and operation
+``i`` gives result ``i + 1``; the last is the output. An argument is a plain value, a list, or one of
+
+- ``{"result": i}``,
+- ``{"weights": start, "shape": [...], "dtype": ...}``: a part of one flat tensor that holds all the weights,
+- ``{"dtype": name}``, where ``input`` stands for the input's type, and ``{"device": "input"}``.
+
+The operations are those of torch's core ATen set, which torch keeps stable, and a few more. None touches anything
+but tensors.
+"""
+
+import math
+import operator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx, nn
+
+from sartorch.errors import InputError
+
+#: Operations that are kept whole, since their parts would be slower.
+_WHOLE = ("conv2d", "linear", "max_pool2d", "scaled_dot_product_attention")
+_ALSO = ("_upsample_bicubic2d_aa",)  # transformers resize their position embeddings with it
+_ON_NUMBERS = {name: getattr(operator, name) for name in ("getitem", "add", "sub", "mul", "floordiv")}
+_ON_NUMBERS_PREFIX = "python."
+_DTYPES = {str(dtype).removeprefix("torch."): dtype for dtype in (torch.bool, torch.int32, torch.int64)}
+_IGNORED_KEYWORDS = ("memory_format", "layout", "pin_memory")  # they change no value
+_EXAMPLE_BATCH = 3  # any number but 1, from which the trace would draw conclusions
+
+
+class Frozen(NamedTuple):
+    """A network without its code."""
+
+    program: list[Any]
+    weights: Tensor  #: flat, in float32
+
+
+def freeze(network: nn.Module, sample_shape: tuple[int, ...]) -> Frozen:
+    """Record a network from one tensor ``[N, *sample_shape]`` to another."""
+    example = torch.zeros(_EXAMPLE_BATCH, *sample_shape)
+    traced = torch.export.export(network.eval(), (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    decompositions = torch.export.default_decompositions()
+    for name in _WHOLE:
+        decompositions.pop(getattr(torch.ops.aten, name).default, None)
+    graph_module = traced.run_decompositions(decompositions).module(check_guards=False)
+    recorder = _Recorder(graph_module)
+    for node in graph_module.graph.nodes:
+        recorder.add(node)
+    return Frozen(recorder.program, torch.cat([torch.zeros(0), *recorder.weights]))
+
+
+class _Recorder:
+    def __init__(self, graph_module: fx.GraphModule) -> None:
+        self.graph_module = graph_module
+        self.program: list[Any] = []
+        self.weights: list[Tensor] = []
+        self.references: dict[fx.Node, Any] = {}
+
+    def add(self, node: fx.Node) -> None:
+        if node.op == "placeholder":
+            self.references[node] = {"result": 0}
+        elif node.op == "output":
+            [output] = node.all_input_nodes
+            self.program.append(["alias", [self.references[output]], {}])
+        elif not node.users:  # an assertion, or a weight that only training needs
+            return
+        elif node.op == "get_attr":
+            self.references[node] = self._stored(operator.attrgetter(str(node.target))(self.graph_module))
+        else:
+            keywords = {key: self._encoded(v) for key, v in node.kwargs.items() if key not in _IGNORED_KEYWORDS}
+            self.program.append([_name_of(node.target), self._encoded(node.args), keywords])
+            self.references[node] = {"result": len(self.program)}
+
+    def _stored(self, values: Tensor) -> dict[str, Any]:
+        start = sum(len(earlier) for earlier in self.weights)
+        # A convolution's weights lie with their channels last, which is the faster order on the CPU.
+        in_order = values.movedim(1, -1) if values.dim() == 4 else values
+        self.weights.append(in_order.detach().flatten().float())
+        return {"weights": start, "shape": list(values.shape)} | self._encoded(values.dtype)
+
+    def _encoded(self, value: Any) -> Any:
+        if isinstance(value, fx.Node):
+            return self.references[value]
+        if isinstance(value, list | tuple):
+            return [self._encoded(item) for item in value]
+        if isinstance(value, torch.dtype):
+            return {"dtype": "input" if value.is_floating_point else str(value).removeprefix("torch.")}
+        return {"device": "input"} if isinstance(value, torch.device) else value
+
+
+def _name_of(target: Any) -> str:
+    if target in _ON_NUMBERS.values():
+        return _ON_NUMBERS_PREFIX + target.__name__
+    name, _, _overload = target.__name__.partition(".")
+    return name
+
+
+def thaw(program: list[Any]) -> nn.Module:
+    """A module that TorchScript can compile, from the input and the flat weights to the output."""
+    graph = fx.Graph()
+    x = graph.placeholder("x")
+    weights = graph.placeholder("weights")
+    results = [x]
+
+    def decoded(value: Any) -> Any:
+        if isinstance(value, list):
+            return [decoded(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "result" in value:
+            return results[value["result"]]
+        if "weights" in value:
+            return _part_of(graph, weights, value)
+        if "device" in value:
+            return graph.call_function(getattr, (x, "device"))
+        return graph.call_function(getattr, (x, "dtype")) if value["dtype"] == "input" else _DTYPES[value["dtype"]]
+
+    for name, arguments, keywords in program:
+        if not all(key.isidentifier() for key in keywords):
+            raise InputError(f"the network's operation {name!r} has the keywords {list(keywords)}.")
+        options = {key: decoded(value) for key, value in keywords.items()}
+        results.append(graph.call_function(_operation(name), tuple(decoded(arguments)), options))
+    graph.output(results[-1])
+    return fx.GraphModule(nn.Module(), graph, class_name="FrozenNetwork")
+
+
+def _part_of(graph: fx.Graph, weights: fx.Node, reference: dict[str, Any]) -> fx.Node:
+    shape = [int(side) for side in reference["shape"]]
+    part = graph.call_method("narrow", (weights, 0, int(reference["weights"]), math.prod(shape)))
+    if len(shape) == 4:
+        outputs, channels, height, width = shape
+        part = graph.call_method("reshape", (part, [outputs, height, width, channels]))
+        part = graph.call_method("movedim", (part, -1, 1))
+    else:
+        part = graph.call_method("reshape", (part, shape))
+    return part if reference["dtype"] == "input" else graph.call_method("to", (part, _DTYPES[reference["dtype"]]))
+
+
+def _operation(name: str) -> Any:
+    """The function that a program means by ``name``. A file gets no other."""
+    if name.startswith(_ON_NUMBERS_PREFIX):
+        return _ON_NUMBERS[name.removeprefix(_ON_NUMBERS_PREFIX)]
+    # The recorded strides need not hold, and TorchScript knows sizes by their plain name.
+    stand_ins = {"view": torch.ops.aten.reshape, "sym_size": torch.ops.aten.size}
+    if name in stand_ins:
+        return stand_ins[name]
+    function = getattr(torch.ops.aten, name, None)
+    overloads = [getattr(function, overload) for overload in getattr(function, "overloads", list)()]
+    is_core = any(torch.Tag.core in overload.tags for overload in overloads)
+    if name in _WHOLE + _ALSO or (is_core and "strided" not in name):
+        return function
+    raise InputError(
+        f"the network uses the operation {name!r}, which a model file cannot hold. Choose another network."
+    )

@@ -1,0 +1,60 @@
+"""Features from a network that was trained on other images."""
+
+import os
+
+from torch import Tensor
+
+from sartorch.core import numerics
+from sartorch.core.checks import whole
+from sartorch.core.component import pack, unpack
+from sartorch.core.step import PixelStep
+from sartorch.features.frozen import thaw
+from sartorch.features.timm_network import frozen_network
+from sartorch.preprocess.resize import resize
+from sartorch.preprocess.target import root
+
+
+class Pretrained(PixelStep):
+    """The channel means of a frozen timm network's last four stages: ``[N, H, W]`` to ``[N, features]``.
+
+    The network sees the root of amplitude over the chip's mean, so the gain changes nothing. ``fit`` fetches it
+    and learns nothing. From then on the step holds its operations and weights as data: a saved or exported model
+    needs neither timm nor a connection.
+
+    Args:
+        network: Its name in timm, with or without the hub's ``timm/``.
+        file: Its weights as a local ``.safetensors`` or ``.pth``. Without it they come from the Hugging Face hub.
+        size: The side to which each chip is resized.
+    """
+
+    needs_fit = True
+    fixed_shape = False
+    fit_samples = 1
+    chunk_values = 1 << 17  # each pixel becomes dozens of channels
+    program: Tensor  # packed; see features/frozen.py
+    weights: Tensor
+
+    def __init__(
+        self, network: str = "resnet18.a1_in1k", file: str | os.PathLike[str] | None = None, size: int = 128
+    ) -> None:
+        super().__init__()
+        self.network = str(network)
+        self.file = None if file is None else str(file)
+        self.size = whole("size", size, 16, most=1024)
+        self._declare("program", "weights")
+        self._restore()
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        frozen = frozen_network(self.network, self.file, self.size)
+        self.program = pack(frozen.program, x.device)
+        self.weights = frozen.weights.to(x, copy=True)
+        self._restore()
+
+    def _restore(self) -> None:
+        self.run = thaw(unpack(self.program, []))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        relative = x / x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
+        contrast = 2.5  # gives about the unit variance that these networks were trained on
+        image = contrast * (root(relative) - 1)
+        return self.run(resize(image, self.size, self.size)[:, None], self.weights)

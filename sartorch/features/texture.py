@@ -1,0 +1,106 @@
+"""Statistics of a chip's texture and amplitude, wherever in the chip they occur."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, conv2d
+
+from sartorch.core import numerics
+from sartorch.core.checks import whole
+from sartorch.core.step import PixelStep
+from sartorch.preprocess.median import pad_edges
+from sartorch.preprocess.outline import offsets_from_middle
+from sartorch.preprocess.scale import unit_norm
+
+
+class TextureStatistics(PixelStep):
+    """What a chip is made of, at several scales: ``[N, H, W]`` to ``[N, features]``. Follow it with ``Standardize``.
+
+    At each scale it takes the logarithm of amplitude over the chip's mean, and gives twelve of its quantiles. Then it
+    runs 5 × 5 filters for edges and lines in each direction, and for spots. For each it gives how strong the response
+    is and how sparse, and whether bright or dark marks prevail. The directions are also compared with one another, in
+    their own order and sorted, which is the same for a street plan however it is turned.
+
+    Args:
+        scales: How many; each has half the side of the one before.
+        directions: Of the edges and lines, over half a circle.
+        keep_gain: Add the logarithm of the chip's mean at each scale. It tells much where all chips are calibrated
+            alike, and misleads where they are not. Without it, the gain changes nothing.
+
+    >>> TextureStatistics()(torch.rand(2, 64, 64)).shape
+    torch.Size([2, 216])
+    """
+
+    chunk_values = 1 << 17  # each pixel becomes ten responses
+
+    def __init__(self, scales: int = 4, directions: int = 4, keep_gain: bool = False) -> None:
+        super().__init__()
+        self.scales = whole("scales", scales)
+        self.directions = whole("directions", directions)
+        self.keep_gain = bool(keep_gain)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        mean = x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
+        relative = (x / mean).clamp_min(0)
+        filters = _filters(self.directions, x)
+        floor = 0.1  # of the mean; without it, the darkest speckle would rule the logarithm
+        ample = 96 * 96  # pixels; of more, one response in four gives the same statistics
+        features = []
+        for _ in range(self.scales):
+            image = (relative + floor).log()
+            stride = 2 if image.shape[1] * image.shape[2] > ample else 1
+            responses = conv2d(pad_edges(image, filters.shape[2] // 2)[:, None], filters, stride=stride)
+            features += [_quantiles(image), self._summary(responses)]
+            if self.keep_gain:
+                features.append(mean.flatten(1).log())
+            relative = avg_pool2d(relative, 2, ceil_mode=True)
+        return torch.cat(features, 1)
+
+    def _summary(self, responses: Tensor) -> Tensor:
+        """Statistics of ``[N, filters, H, W]``, in the order of ``_filters``."""
+        floor = 1e-3  # far under any real texture; it keeps a flat chip's logarithms finite
+        size = responses.abs()
+        strength = (size.mean((2, 3)) + floor).log()
+        power = size.square().mean((2, 3)) + floor**2
+        sparsity = power.log() / 2 - strength
+        brightness = (responses * size).mean((2, 3)) / power
+        oriented = strength[:, : 2 * self.directions].unflatten(1, [2, self.directions])
+        preference = oriented - oriented.mean(2, keepdim=True)
+        symmetric = brightness[:, self.directions :]  # an edge's sign tells only which way it faces
+        ranked = preference.sort(2).values
+        return torch.cat([strength, sparsity, symmetric, preference.flatten(1), ranked.flatten(1)], 1)
+
+
+def _filters(directions: int, like: Tensor) -> Tensor:
+    """``[2 directions + 2, 1, 5, 5]``: Gabor filters for edges, then for lines, then a point and a spot.
+
+    Each has a mean of zero and unit length. The numbers make one wave fit in the five pixels.
+    """
+    across = offsets_from_middle(5, like)
+    down = across[:, None]
+    squared_radius = across.square() + down.square()
+    sigma = 1.3
+    envelope = torch.exp(-squared_radius / (2 * sigma**2))
+    angles = torch.arange(directions, device=like.device, dtype=like.dtype)[:, None, None] * (math.pi / directions)
+    along = across * angles.cos() + down * angles.sin()
+    edge_frequency = 1.2  # radians a pixel
+    line_frequency = 1.8
+    edges = envelope * torch.sin(edge_frequency * along)
+    lines = envelope * torch.cos(line_frequency * along)
+    point = (squared_radius == 0).to(like.dtype)
+    spot = torch.exp(-squared_radius / 2)
+    filters = torch.cat([edges, lines, point[None], spot[None]])
+    balanced = filters - envelope * (filters.sum((1, 2), keepdim=True) / envelope.sum())
+    return unit_norm(balanced)[:, None]
+
+
+def _quantiles(image: Tensor) -> Tensor:
+    """``[N, 12]``. They crowd toward the top, where the few strong scatterers are."""
+    shares = [0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 0.99, 0.997, 1.0]
+    pixels = image.flatten(1)
+    most = 4096  # pixels that are sorted; an odd stride draws on every row and column
+    stride = 2 * (pixels.shape[1] // (2 * most)) + 1
+    ordered = pixels[:, ::stride].sort(1).values
+    last = ordered.shape[1] - 1
+    return torch.stack([ordered[:, int(share * last)] for share in shares], 1)
