@@ -15,7 +15,7 @@ from sartorch import detect as d
 from sartorch import features as f
 from sartorch import preprocess as p
 from sartorch.io.model_file import catalogue
-from tests.helpers import rand
+from tests.helpers import rand, tiny_weights
 
 EXAMPLES = [
     p.CenterCrop(8),
@@ -50,6 +50,15 @@ EXAMPLES = [
     p.CenterOnTarget(12, toward_shadow=2),
     c.KernelRidge(),
     c.KernelRidge(max_exact=0, landmarks=10),
+    c.KernelRidge(None, None, closeness=True),
+    c.View(c.KernelRidge(), "plain"),
+    c.Committee([c.LDA(0.5), c.View(Pipeline(p.UnitNorm(), c.KernelRidge()), whole_chip=True)], evidence=None),
+    c.Calibrated(c.Committee([c.ExtraViews(c.KernelRidge(closeness=True), turns=[10])]), reject_rate=0.2),
+    p.WorkingSize(),
+    p.WorkingSize(8),
+    p.FrameTarget(8),
+    f.TextureStatistics(2, keep_gain=True),
+    f.Pretrained("test_resnet", tiny_weights(), 32),
     c.ShiftSearch(c.KernelRidge()),
     c.ExtraViews(c.KernelRidge()),
     c.Calibrated(c.KernelRidge(), reject_rate=0.2),

@@ -2,6 +2,7 @@
 
 from sartorch.classify.aconvnet import AConvNet
 from sartorch.classify.calibration import Calibrated
+from sartorch.classify.committee import Committee
 from sartorch.classify.convnet import ConvNet
 from sartorch.classify.false_alarms import FalseAlarmRate
 from sartorch.classify.kernel_ridge import KernelRidge
@@ -12,6 +13,7 @@ from sartorch.classify.posed import WithAzimuth
 from sartorch.classify.som import SOMClassifier
 from sartorch.classify.svm import SVM
 from sartorch.classify.training import Trainer
+from sartorch.classify.view import View
 from sartorch.classify.views import ExtraViews, ShiftSearch
 
 __all__ = [
@@ -20,6 +22,7 @@ __all__ = [
     "SVM",
     "AConvNet",
     "Calibrated",
+    "Committee",
     "ConvNet",
     "ExtraViews",
     "FalseAlarmRate",
@@ -28,5 +31,6 @@ __all__ = [
     "SOMClassifier",
     "ShiftSearch",
     "Trainer",
+    "View",
     "WithAzimuth",
 ]

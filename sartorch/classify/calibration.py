@@ -8,7 +8,7 @@ from torch import Tensor
 from sartorch.core.checks import number, whole
 from sartorch.core.devices import permutation
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import rank_in_class
+from sartorch.core.validation import fit_and_validate, rank_in_class
 
 log = logging.getLogger(__name__)
 
@@ -16,6 +16,8 @@ _MOST_HELD = 2000  # samples to find the temperature on: one number needs no mor
 _MOST_KEPT = 10_000  # samples for the fit without them, so that a large set is not copied
 _SEARCH_RANGE = (1e-3, 1e3)  # of the sharpness, in units of one over the scores' spread
 _BISECTIONS = 40  # they narrow that range to well below float32's precision
+_LEAST_WIDTH = 0.01  # of the fade, for samples that are all equally close, such as copies
+_UNMEASURED_FADING = (0.25, 0.05)  # with none held out: under exp(-1), the closeness of two samples taken at random
 _LEAST_SPREAD = 1e-30  # a guard against division by zero, for scores that are all equal
 
 
@@ -23,6 +25,10 @@ class Calibrated(Wrapper):
     """Probabilities ``softmax(score / T)``, with the ``T`` under which held-out samples are likeliest.
 
     The classifier is fitted without those samples to find ``T``, and then on all.
+
+    If the classifier tells closeness (see ``KernelRidge``), it gives its own held-out scores, and a sample's
+    probabilities fade toward ``1 / classes`` as it lies further from the training samples than the held-out ones did.
+    The best probability is then low both for a doubtful sample and for a stranger.
 
     Args:
         classifier: Any classifier.
@@ -34,6 +40,7 @@ class Calibrated(Wrapper):
 
     sharpness: Tensor  # 1 / T
     threshold: Tensor  # the probability that goes with reject_rate
+    fading: Tensor  # the closeness at which half of the confidence is left, and how gradually it goes
 
     def __init__(
         self, classifier: Step, reject_rate: float = 0.0, validation_fraction: float = 0.2, seed: int = 0
@@ -43,12 +50,30 @@ class Calibrated(Wrapper):
         self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1)
         self.seed = whole("seed", seed, 0)
         self._declare("sharpness", "threshold")
+        self._declare("fading", optional=True)
+        self.tells_closeness = False  # probabilities have one mean
+        self._fades = classifier.tells_closeness
 
     def unknown_below(self) -> float | None:
         """The best probability under which the answer is ``unknown``; None if ``reject_rate`` is 0."""
         return float(self.threshold) if self.reject_rate > 0 else None
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        can_spare = int(y.bincount().max()) > 1
+        if self._fades and can_spare:
+            scores = fit_and_validate(self.classifier, x, y, azimuth, torch.arange(len(x), device=x.device))
+            held = scores.isfinite().all(1)
+            scores = scores[held]
+        else:
+            held, scores = self._fit_twice(x, y, azimuth)
+        self.sharpness = _likeliest_sharpness(scores.double(), y[held]).to(x.dtype)
+        if self._fades:
+            self.fading = _fading(scores.mean(1)) if can_spare else x.new_tensor(_UNMEASURED_FADING)
+        self.threshold = self._probabilities(scores).amax(1).quantile(self.reject_rate)
+
+    def _fit_twice(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Fit without some samples and then on all. Return those samples, and their scores from the first fit."""
+
         def azimuths(members: Tensor) -> Tensor | None:
             return None if azimuth is None else azimuth[members]
 
@@ -62,9 +87,7 @@ class Calibrated(Wrapper):
             log.warning("With one sample a class none can be held out, so the probabilities are too confident.")
             held = order
             scores = self.classifier(x[held], azimuths(held))
-        self.sharpness = _likeliest_sharpness(scores.double(), y[held]).to(x.dtype)
-        best_probabilities = (self.sharpness * scores).softmax(1).amax(1)
-        self.threshold = best_probabilities.quantile(self.reject_rate)
+        return held, scores
 
     def _split(self, order: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The samples to hold out, which are each class's first in ``order``, and those to fit on meanwhile."""
@@ -79,7 +102,26 @@ class Calibrated(Wrapper):
         return held, kept.sort().values
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        return (self.sharpness * self.classifier(x, azimuth)).softmax(1)
+        return self._probabilities(self.classifier(x, azimuth))
+
+    def _probabilities(self, scores: Tensor) -> Tensor:
+        probabilities = (self.sharpness * scores).softmax(1)
+        if not self._fades:
+            return probabilities
+        halfway, width = self.fading.unbind()
+        familiarity = torch.sigmoid((scores.mean(1, keepdim=True) - halfway) / width)
+        return familiarity * probabilities + (1 - familiarity) / scores.shape[1]
+
+
+def _fading(closeness: Tensor) -> Tensor:
+    """From the held-out samples' closeness: where half of the confidence is left, and the width of the fade.
+
+    A sample as far off as the furthest twentieth keeps 98%, the logistic function of 4. That was chosen on MSTAR's
+    training chips, where a sharper fade costs other serials their confidence, and a softer one hides strangers.
+    """
+    low, median = closeness.quantile(closeness.new_tensor([0.05, 0.5]))
+    width = ((median - low) / 2).clamp_min(_LEAST_WIDTH)
+    return torch.stack([low - 4 * width, width])
 
 
 def _likeliest_sharpness(scores: Tensor, y: Tensor) -> Tensor:

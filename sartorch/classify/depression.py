@@ -28,11 +28,14 @@ class Layout(NamedTuple):
 
 
 def find_layout(x: Tensor) -> Layout:
-    """Range runs along the axis on which the mean shadow lies further from the mean target."""
+    """Range runs along the axis on which the mean shadow lies further from the mean target.
+
+    Chips without any shadow are taken to have range down their columns, as ``FrameTarget`` leaves them.
+    """
     sample = x[:: 1 + len(x) // _LAYOUT_CHIPS]
     target = _centroid(sample.clamp_min(0).mean(0))
     shadow = _centroid((-sample).clamp_min(0).mean(0))
-    axis = int((shadow - target).abs().argmax())
+    axis = int((shadow - target).abs().argmax()) if bool((sample < 0).any()) else 0
     return Layout(range_is_horizontal=axis == 1, centre=target[axis])
 
 

@@ -32,6 +32,7 @@ class FalseAlarmRate(Wrapper):
         super().__init__(classifier)
         self.pfa = number("pfa", pfa, 0, 1)
         self.folds = whole("folds", folds, 2)
+        self.tells_closeness = False  # its two scores sum to zero
         self._declare("threshold")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

@@ -1,40 +1,103 @@
 """Kernel least squares as a classifier."""
 
-import torch
 from torch import Tensor
 
+from sartorch.classify.coding import class_targets, margins_only
+from sartorch.classify.ridge_search import ALPHAS, GAMMAS, best_settings
+from sartorch.core.checks import number
 from sartorch.core.step import Classifier
+from sartorch.core.validation import first_of_each, thinned
 from sartorch.features.ridge import Ridge
+
+_SEARCH_SAMPLES = 1000  # the settings are chosen on about this many, since each try costs their number cubed
 
 
 class KernelRidge(Classifier):
-    """Regress each class's indicator on an RBF kernel, in closed form. A score is near 1 for a clear member.
+    """Regress each class's indicator on an RBF kernel, in closed form.
+
+    A score is near 1 for a clear member, and all fall to ``1 / classes`` far from the training samples. Where classes
+    differ in size, an indicator is divided by the root of its class's.
 
     Args:
-        alpha: The ridge.
+        alpha: The ridge. None chooses it by the closed form of leaving one sample out.
         gamma: The kernel is ``exp(-gamma d² / m)``, where ``m`` is the mean squared distance between training samples.
+            None chooses it likewise.
         max_exact: With more samples than this, the landmark (Nyström) form is used, whose memory does not grow.
         landmarks: How many samples that form keeps.
         seed: For drawing them.
+        closeness: Move each sample's scores alike, so that their mean is ``exp(-d² / m)`` for the nearest training
+            sample. ``Calibrated`` then knows a stranger.
+        rank: Compare samples in only so many main directions, where there are over twice as many samples and features.
+            That makes the exact form smaller and faster. What lies outside them still counts as distance.
 
+    Attributes:
+        chosen: The ``alpha`` and ``gamma`` that were used.
+
+    >>> import torch
     >>> KernelRidge().fit(torch.eye(2), [0, 1])(torch.eye(2)).argmax(1)
     tensor([0, 1])
     """
 
+    chosen: Tensor
+
     def __init__(
-        self, alpha: float = 0.001, gamma: float = 1.0, max_exact: int = 12_000, landmarks: int = 4000, seed: int = 0
+        self,
+        alpha: float | None = 0.001,
+        gamma: float | None = 1.0,
+        max_exact: int = 12_000,
+        landmarks: int = 4000,
+        seed: int = 0,
+        closeness: bool = False,
+        rank: int | None = None,
     ) -> None:
         super().__init__()
-        self.ridge = Ridge(alpha, gamma, max_exact, landmarks, seed)
+        self.alpha = None if alpha is None else number("alpha", alpha)
+        self.gamma = None if gamma is None else number("gamma", gamma)
+        self.ridge = Ridge(max_exact, landmarks, seed, rank)
         vars(self).update(self.ridge.settings())  # a component keeps each argument under its own name
+        self.closeness = self.tells_closeness = bool(closeness)
+        self._declare("chosen", optional=True)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        counts = y.bincount().to(x.dtype)
-        indicators = y[:, None] == torch.arange(len(counts), device=x.device)
-        # Fisher's coding, one over the root of the class's size, keeps a small class from losing every close call.
-        targets = indicators * (counts.mean() / counts).sqrt()
-        self.ridge.solve(x.flatten(1), targets - targets.mean(0))
+        x = x.flatten(1)
+        alpha, gamma = self._choose(x, y)
+        self.ridge.solve(x, _targets(y, x), alpha, gamma)
+
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor | None:
+        if not self.ridge.is_exact_for(len(x)):
+            return None
+        x = x.flatten(1)
+        originals = first_of_each(groups)  # a copy in the search would vouch for its original
+        alpha, gamma = self._choose(x[originals], y[originals], copies=len(x) / int(originals.sum()))
+        estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, groups)
+        return self._scores(estimates, nearest)
+
+    def _choose(self, x: Tensor, y: Tensor, copies: float = 1.0) -> tuple[float, float]:
+        """The given settings, with the best for those that are None. Each sample stands for so many ``copies``."""
+        alpha, gamma = self.alpha, self.gamma
+        if alpha is None or gamma is None:
+            some = thinned(y, _SEARCH_SAMPLES)
+            alphas = ALPHAS if alpha is None else [alpha]
+            gammas = GAMMAS if gamma is None else [gamma]
+            alpha, gamma = best_settings(x[some], _targets(y[some], x), alphas, gammas)
+        if self.alpha is None:
+            alpha *= copies  # they add to a sample's weight, and not to the evidence
+        self.chosen = x.new_tensor([alpha, gamma])
+        return alpha, gamma
 
     def _forward(self, x: Tensor) -> Tensor:
-        scores = self.ridge(x.flatten(1))
-        return scores + 1 / scores.shape[1]  # the targets' mean that fit took off, were the classes of one size
+        kernel_values = self.ridge.kernel_values(x.flatten(1))
+        return self._scores(kernel_values @ self.ridge.weights, kernel_values.amax(1))
+
+    def _scores(self, estimates: Tensor, nearest: Tensor) -> Tensor:
+        """From the ridge's estimates, and each sample's kernel value with its nearest training sample."""
+        if not self.closeness:
+            return estimates + 1 / estimates.shape[1]
+        gamma = self.chosen[1]
+        return margins_only(estimates) + nearest.pow(1 / gamma)[:, None]
+
+
+def _targets(y: Tensor, like: Tensor) -> Tensor:
+    """The same share comes off every class. Taking each one's own mean off would count its size against it."""
+    targets = class_targets(y, like)
+    return targets - 1 / targets.shape[1]

@@ -1,16 +1,29 @@
 """Classifiers that see more than one view of a chip."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from sartorch.classify.coding import margins_only
 from sartorch.classify.depression import Layout, find_layout, seen_from
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import exporting, number, whole
 from sartorch.core.step import Step, Wrapper
+from sartorch.core.validation import fit_and_validate
+from sartorch.preprocess.rotate import rotate
 
 _MOST_VIEWS = 6000  # at other angles; a bound on the time and memory that they add
+_MOST_TURNED = 2000  # chips with their turned copies, before the steeper views double them
 _CHIPS_AT_ONCE = 64
+
+
+class _Views(NamedTuple):
+    images: Tensor
+    sources: Tensor  #: the training chip that each shows
+    azimuth: Tensor | None
 
 
 class ShiftSearch(Wrapper):
@@ -19,29 +32,47 @@ class ShiftSearch(Wrapper):
     Args:
         classifier: Any chip classifier. It is trained on the chips as they are.
         shift: In pixels. What leaves the chip at one edge comes back at the other. With 0, nothing is moved.
+        sure_lead: A chip whose best score leads the second by this much is not moved, which saves time.
     """
 
-    def __init__(self, classifier: Step, shift: int = 2) -> None:
+    def __init__(self, classifier: Step, shift: int = 2, sure_lead: float | None = None) -> None:
         super().__init__(classifier)
         self.takes_images = True
         self.shift = whole("shift", shift, 0)
+        self.sure_lead = None if sure_lead is None else number("sure_lead", sure_lead)
+        self._sure_lead = self.sure_lead or math.inf
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.classifier.fit(x, y, azimuth)
 
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor:
+        return fit_and_validate(self.classifier, x, y, azimuth, groups)  # of the chips as they are
+
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        moves = [[0, 0]]
-        if self.shift > 0:
-            moves += [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
-        scores = [self.classifier(x.roll(move, [1, 2]), azimuth) for move in moves]
-        return torch.stack(scores).amax(0)
+        scores = self.classifier(x, azimuth)
+        if self.shift == 0:
+            return scores
+        best_two = scores.topk(2).values
+        doubtful = best_two[:, 0] - best_two[:, 1] < self._sure_lead
+        if x.is_cpu and not exporting():  # elsewhere, picking chips would stall the queue or fix the batch size
+            searched = doubtful.nonzero()[:, 0]
+        else:
+            searched = torch.arange(x.shape[0], device=x.device)
+        chips = x.index_select(0, searched)
+        angles = None if azimuth is None else azimuth.index_select(0, searched)
+        moves = [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
+        moved = torch.stack([self.classifier(chips.roll(move, [1, 2]), angles) for move in moves]).amax(0)
+        best = torch.maximum(scores, scores.index_copy(0, searched, moved))
+        if self.tells_closeness:  # the best of several is higher for every class, which must not pass for closeness
+            best = margins_only(best) + scores.mean(1, keepdim=True)
+        return torch.where(doubtful[:, None], best, scores)
 
 
 class ExtraViews(Wrapper):
     """Train also on each chip as a steeper radar would see it and, if chips are few, on its mirror image.
 
-    It takes the output of ``RemoveBackground``. Along range, the target shrinks with the angle's cosine, and the
-    shadow with ``cos² / sin``. Each chip, up to 6000, gives one more view, at the next of ``angles``.
+    It takes the output of ``RemoveBackground`` or ``FrameTarget``. Along range, the target shrinks with the angle's
+    cosine, and the shadow with ``cos² / sin``. Each chip, up to 6000, gives one more view, at the next of ``angles``.
 
     Args:
         classifier: What is trained.
@@ -49,6 +80,8 @@ class ExtraViews(Wrapper):
         angles: The angles to imitate.
         mirror_below: With fewer chips a class than this, add each mirrored across the line of sight. A vehicle is
             nearly symmetric, so that fills in the aspect on its other side.
+        turns: Where mirror images are added, also add each chip turned either way by these degrees, for the aspects
+            next to its own. As many of them are taken, from the first, as keep the chips under 2000.
     """
 
     def __init__(
@@ -57,20 +90,36 @@ class ExtraViews(Wrapper):
         depression: float = 17.0,
         angles: Sequence[float] = (30.0, 45.0),
         mirror_below: int = 150,
+        turns: Sequence[float] = (),
     ) -> None:
         super().__init__(classifier)
         self.takes_images = True
         self.depression = number("depression", depression, 0, 90)
         self.angles = [number("angles", angle, 0, 90) for angle in angles]
         self.mirror_below = whole("mirror_below", mirror_below, 0)
+        self.turns = [number("turns", turn, 0, 180) for turn in turns]
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        views = self._views(x, y, azimuth)
+        self.classifier.fit(views.images, y[views.sources], views.azimuth)
+
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor:
+        views = self._views(x, y, azimuth)
+        scores = fit_and_validate(self.classifier, views.images, y[views.sources], views.azimuth, groups[views.sources])
+        return scores[: len(x)]
+
+    def _views(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> _Views:
+        """All that is trained on, the chips themselves first."""
         layout = find_layout(x)
+        views = _Views(x, torch.arange(len(x), device=x.device), azimuth)
         classes = int(y.max()) + 1
         if len(x) < self.mirror_below * classes:
-            x, y, azimuth = _with_mirror_images(x, y, azimuth, layout)
-        views, sources = self._with_steeper_views(x, layout)
-        self.classifier.fit(views, y[sources], None if azimuth is None else azimuth[sources])
+            views = _joined([views, _mirrored(views, layout)])
+            pairs = max(0, (_MOST_TURNED // len(views.images) - 1) // 2)
+            turned = [_turned(views, layout, sign * turn) for turn in self.turns[:pairs] for sign in (1, -1)]
+            views = _joined([views, *turned])
+        images, shown = self._with_steeper_views(views.images, layout)
+        return _Views(images, views.sources[shown], None if views.azimuth is None else views.azimuth[shown])
 
     def _with_steeper_views(self, x: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
         """The chips followed by their views at each angle, and for each of those the chip that it shows."""
@@ -91,12 +140,28 @@ class ExtraViews(Wrapper):
         return self.classifier(x, azimuth)
 
 
-def _with_mirror_images(
-    x: Tensor, y: Tensor, azimuth: Tensor | None, layout: Layout
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The chips, labels and azimuths, followed by those of the chips mirrored across the line of sight."""
-    mirrored = x.flip(1 if layout.range_is_horizontal else 2)
-    if azimuth is not None:
-        line_of_sight = 90 if layout.range_is_horizontal else 0  # its azimuth
-        azimuth = torch.cat([azimuth, (2 * line_of_sight - azimuth) % 360])
-    return torch.cat([x, mirrored]), y.repeat(2), azimuth
+def _joined(parts: list[_Views]) -> _Views:
+    azimuths = [part.azimuth for part in parts if part.azimuth is not None]
+    images = torch.cat([part.images for part in parts])
+    sources = torch.cat([part.sources for part in parts])
+    return _Views(images, sources, torch.cat(azimuths) if azimuths else None)
+
+
+def _mirrored(views: _Views, layout: Layout) -> _Views:
+    """Mirrored across the line of sight."""
+    images = views.images.flip(1 if layout.range_is_horizontal else 2)
+    line_of_sight = 90 if layout.range_is_horizontal else 0  # its azimuth
+    azimuth = None if views.azimuth is None else (2 * line_of_sight - views.azimuth) % 360
+    return _Views(images, views.sources, azimuth)
+
+
+def _turned(views: _Views, layout: Layout, degrees: float) -> _Views:
+    """Turned anticlockwise about the targets, which lie off the middle where room is left for a shadow."""
+    along_range = 2 if layout.range_is_horizontal else 1
+    off_middle = round(float(layout.centre) - (views.images.shape[along_range] - 1) / 2)
+    side = abs(off_middle)
+    padded = pad(views.images, [side] * 4)  # so that nothing is rolled over the edge
+    turned = rotate(padded.roll(-off_middle, along_range), padded.new_full((len(padded),), degrees))
+    images = pad(turned.roll(off_middle, along_range), [-side] * 4)
+    azimuth = None if views.azimuth is None else (views.azimuth - degrees) % 360
+    return _Views(images, views.sources, azimuth)

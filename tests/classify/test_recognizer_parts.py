@@ -28,7 +28,7 @@ def test_kernel_ridge_matches_scikit_learn(settings, tolerance):
     x, y = blobs(300, features=3)
     targets = np.eye(3)[y] * np.sqrt(100 / y.bincount().numpy())
     theirs = Theirs(alpha=0.1, kernel="rbf", gamma=1 / float(2 * x.var(0, correction=0).sum()))
-    expected = theirs.fit(x.numpy(), targets - targets.mean(0)).predict(x.numpy()) + 1 / 3
+    expected = theirs.fit(x.numpy(), targets - 1 / 3).predict(x.numpy()) + 1 / 3
     np.testing.assert_allclose(KernelRidge(0.1, **settings).fit(x, y)(x), expected, atol=tolerance)
 
 

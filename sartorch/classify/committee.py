@@ -1,0 +1,137 @@
+"""Several classifiers as one, each with the weight that it earns on held-out training samples."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from sartorch.classify.coding import margins_only
+from sartorch.classify.stacking import Weighing, lead, weigh
+from sartorch.classify.view import View
+from sartorch.core.checks import number, whole
+from sartorch.core.progress import track
+from sartorch.core.step import Classifier, Step
+from sartorch.core.validation import fit_and_validate, thinned
+from sartorch.errors import InputError
+from sartorch.preprocess import FrameTarget
+
+
+class Committee(Classifier):
+    """A weighted sum of several classifiers' scores. Iterate over it to get its views.
+
+    Each view scores every training sample without having learnt from it: in closed form if it ends in ``KernelRidge``,
+    and otherwise by five-fold cross-validation. The weights are the non-negative mixture of those scores that is
+    nearest to the true classes. A view without weight is neither kept nor run.
+
+    Args:
+        views: Classifiers of the same input. Wrap one in ``View`` to name it, or to say that it sees the background.
+        evidence: Views of the whole chip are used only if the committee then makes fewer held-out errors, by this many
+            standard errors. None treats them like the others, and so does a ``FrameTarget`` that finds no ground.
+        max_validated: With more samples, the views are weighed on about this many, and then fitted on all.
+
+    Attributes:
+        shares: Each view's share of the weight.
+        accuracies: Each view's accuracy on the held-out samples.
+        accuracy: The committee's.
+        target_accuracy: The committee's without the views of the whole chip; NaN if there are no others.
+
+    >>> from sartorch.classify import LDA, KernelRidge
+    >>> corners = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]).repeat(5, 1)
+    >>> Committee([LDA(), KernelRidge()]).fit(corners, [0, 0, 1, 1] * 5).shares
+    tensor([0., 1.])
+    """
+
+    fixed_shape = False  # the views check
+    shares: Tensor
+    factors: Tensor  # of each view's margins
+    closeness_shares: Tensor  # of each view's mean score
+    accuracies: Tensor
+    accuracy: Tensor
+    target_accuracy: Tensor
+    _in_use: list[bool]
+
+    def __init__(self, views: Sequence[Step], evidence: float | None = 2.5, max_validated: int = 3000) -> None:
+        super().__init__()
+        if not isinstance(views, Sequence) or not views:
+            raise InputError(f"views must be a list of one classifier or more, got {views!r}.")
+        self.views = nn.ModuleList(view if isinstance(view, View) else View(view) for view in views)
+        self.evidence = None if evidence is None else number("evidence", evidence, ends="[)")
+        self.max_validated = whole("max_validated", max_validated)
+        self.takes_images = any(view.takes_images for view in self)
+        self.differentiable = all(view.differentiable for view in self)
+        self.reads_values = any(view.classifier.reads_values for view in self)
+        self.uses_azimuth = any(view.uses_azimuth for view in self)
+        self.tells_closeness = any(view.tells_closeness for view in self)
+        self._declare("shares", "factors", "closeness_shares", "accuracies", "accuracy", "target_accuracy")
+        self._restore()
+
+    def __iter__(self) -> Iterator[View]:
+        return cast(Iterator[View], iter(self.views))
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"views": list(self)}
+
+    def _restore(self) -> None:
+        self._in_use = [share > 0 for share in self.shares.tolist()]
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self._fit_and_validate(x, y, azimuth, torch.arange(len(x), device=x.device))
+
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor) -> Tensor:
+        validated = thinned(y, self.max_validated)
+        on_all = bool(validated.all())
+        some = slice(None) if on_all else validated  # a slice makes no copy
+        sample = x[some], y[some], None if azimuth is None else azimuth[some], groups[some]
+        scores = torch.stack([fit_and_validate(view, *sample) for view in track(list(self), "Views")])
+        self._weigh(scores, y[some])
+        for view, in_use in zip(self, self._in_use, strict=True):
+            if not in_use:
+                view._forget()
+            elif not on_all:
+                view.fit(x, y, azimuth)
+        held_out = x.new_full((len(x), scores.shape[2]), torch.nan)
+        held_out[some] = torch.stack([self._part(index, own) for index, own in enumerate(scores)]).sum(0)
+        return held_out
+
+    def _weigh(self, scores: Tensor, y: Tensor) -> None:
+        """Set the weights and the accuracies from each view's held-out scores, ``[views, N, classes]``."""
+        margins = torch.stack([margins_only(own) for own in scores])
+
+        def right_under(weighing: Weighing) -> Tensor:
+            return torch.tensordot(weighing.factors, margins, 1).argmax(1) == y
+
+        of_target = torch.tensor([not view.whole_chip for view in self], device=y.device)
+        weighing = weigh(margins, y, allowed=torch.ones_like(of_target))
+        self.target_accuracy = scores.new_tensor(torch.nan)
+        if bool(of_target.any()):
+            modest = weigh(margins, y, allowed=of_target)
+            self.target_accuracy = right_under(modest).to(scores.dtype).mean()
+            if lead(right_under(weighing), right_under(modest)) <= self._lead_needed():
+                weighing = modest
+        self.shares, self.factors = weighing
+        telling = self.shares * scores.new_tensor([view.tells_closeness for view in self])
+        self.closeness_shares = telling / telling.sum() if bool(telling.any()) else telling
+        self.accuracies = (margins.argmax(2) == y).to(scores.dtype).mean(1)
+        self.accuracy = right_under(weighing).to(scores.dtype).mean()
+        self._restore()
+
+    def _lead_needed(self) -> float:
+        """By how much the whole chip must beat the target alone. Where there is no ground, there is none to avoid."""
+        frames = [step for step in self.modules() if isinstance(step, FrameTarget)]
+        if self.evidence is None or not all(frame.has_ground for frame in frames):
+            return -math.inf
+        return self.evidence
+
+    def _part(self, index: int, scores: Tensor) -> Tensor:
+        """What the ``scores`` of the view at ``index`` add to the committee's."""
+        closeness = scores.mean(1, keepdim=True)
+        return self.factors[index] * (scores - closeness) + self.closeness_shares[index] * closeness
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        parts: list[Tensor] = []
+        for index, view in enumerate(self.views):
+            if self._in_use[index]:
+                parts.append(self._part(index, view(x, azimuth)))
+        return torch.stack(parts).sum(0)
