@@ -16,6 +16,7 @@ _BOTH_DEPRESSIONS = [TEST_DEPRESSION, TRAIN_DEPRESSION]
 # A vehicle is a class, or a class and a serial.
 STANDARD = {name: name for name in VEHICLES} | {"BMP2": "BMP2 9563", "T72": "T72 132"}
 _TEN = list(STANDARD.values())
+_OTHER_SERIALS = ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"]
 _FOUR = ["BMP2 9563", "BRDM2", "BTR70", "T72 132"]  # trained on where the test is on variants
 
 
@@ -62,8 +63,7 @@ def soc(chips: ChipSet) -> list[Split]:
 
 def serials(chips: ChipSet) -> list[Split]:
     """Train as ``soc``; test on the other BMP2 and T72 vehicles."""
-    others = ["BMP2 9566", "BMP2 c21", "T72 812", "T72 s7"]
-    return _split(chips, "serials", _TEN, others, [TEST_DEPRESSION])
+    return _split(chips, "serials", _TEN, _OTHER_SERIALS, [TEST_DEPRESSION])
 
 
 def eoc_depression(chips: ChipSet, depression: float = 30) -> list[Split]:
@@ -86,10 +86,11 @@ def eoc_version(chips: ChipSet) -> list[Split]:
 
 
 def confusers(chips: ChipSet) -> list[Split]:
-    """Three classes, with two more at test time that should be rejected."""
+    """Three classes, with two more at test time that should be rejected, and other serials that should not."""
     three = ["BMP2 9563", "BTR70", "T72 132"]
     [result] = _split(chips, "confusers", three, three, [TEST_DEPRESSION])
     result.confusers = select(chips, ["2S1", "ZSU234"], [TEST_DEPRESSION], result.notes)
+    result.other_serials = select(chips, _OTHER_SERIALS, [TEST_DEPRESSION], result.notes)
     return [result]
 
 

@@ -19,6 +19,7 @@ class Split:
         notes: What the protocol wanted and the data lacks.
         confusers: Chips of other classes, which a model should reject, where the protocol has them.
         probes: Further kinds of clutter by name, each with a false-alarm rate of its own.
+        other_serials: Beside confusers: other vehicles of the known classes, which a model should not reject.
     """
 
     train: ChipSet
@@ -26,6 +27,7 @@ class Split:
     notes: list[str] = field(default_factory=list)
     confusers: ChipSet | None = None
     probes: dict[str, ChipSet] = field(default_factory=dict)
+    other_serials: ChipSet | None = None
 
 
 def given_sides(chips: ChipSet) -> tuple[ChipSet, ChipSet]:

@@ -6,12 +6,12 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from sartorch.classify import Calibrated, FalseAlarmRate, WithAzimuth
+from sartorch.classify import Calibrated, FalseAlarmRate, View, WithAzimuth
 from sartorch.core import Pipeline, Step
 from sartorch.core.step import check_step
 from sartorch.detect import Detector
 from sartorch.errors import InputError
-from sartorch.preprocess import CenterCrop
+from sartorch.preprocess import CenterCrop, WorkingSize
 
 
 def plain(node: DictConfig) -> dict[str, Any]:
@@ -25,11 +25,8 @@ def build_detector(config: DictConfig) -> Detector:
 
 
 def build_pipeline(config: DictConfig) -> Pipeline:
-    """The steps in the order that the experiment lists them. One that is set to null is left out."""
-    steps = {name: _build(node, f"steps.{name}") for name, node in plain(config.steps).items() if node}
-    listed = Pipeline(*steps.values())
-    if not listed.classifies:
-        raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
+    """The experiment's ``steps`` or, if it has ``views``, a committee of those."""
+    listed = _committee(config) if config.get("views") else _chain(plain(config.steps), "steps")
     *transforms, classifier = listed
     if config.pfa is not None:
         classifier = FalseAlarmRate(classifier, config.pfa)
@@ -40,10 +37,39 @@ def build_pipeline(config: DictConfig) -> Pipeline:
     return Pipeline(*transforms, classifier)
 
 
-def _build(node: Any, key: str) -> Any:
+def _chain(nodes: dict[str, Any], key: str) -> Pipeline:
+    """The steps at ``key``, in the order in which they are listed. One that is set to null is left out."""
+    steps = {name: _build(node, f"{key}.{name}") for name, node in nodes.items() if node}
+    chain = Pipeline(*steps.values())
+    if not chain.classifies:
+        raise InputError(f"The last step, {key}.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
+    return chain
+
+
+def _committee(config: DictConfig) -> Pipeline:
+    """The working size, then the views under one calibration. The experiment's own ``steps`` are one of the views."""
+    *transforms, classifier = _chain(plain(config.steps), "steps")
+    calibration = {"seed": config.seed}
+    if isinstance(classifier, Calibrated):  # it is the committee's answer that has to be a probability
+        calibration = classifier.settings()
+        classifier = calibration.pop("classifier")
+    views = []
+    for name, node in plain(config.views).items():
+        if node is None:
+            continue
+        if not isinstance(node, dict):
+            raise InputError(f"views.{name} must be null, to leave the view out, or have steps; got {node!r}.")
+        chain = _chain(node["steps"], f"views.{name}.steps") if "steps" in node else Pipeline(*transforms, classifier)
+        views.append(View(chain, name, node.get("whole_chip", False)))
+    committee = _build(plain(config.committee), "committee", views=views)
+    sizing = [_build(plain(config.size), "size")] if config.size else []
+    return Pipeline(*sizing, Calibrated(committee, **calibration))
+
+
+def _build(node: Any, key: str, **more: Any) -> Any:
     """Instantiate the node at ``key``, and put a bad setting down to it."""
     try:
-        return instantiate(node, _convert_="all")
+        return instantiate(node, _convert_="all", **more)
     except InstantiationException as error:
         cause = str(error.__cause__ or error)
         on_one_line = " ".join(cause.split())
@@ -62,6 +88,6 @@ def _rejecting(classifier: Step, reject_rate: float, seed: int) -> Calibrated:
 def _estimating_azimuth(steps: list[Step]) -> Pipeline:
     """The steps behind an estimate of azimuth. A crop at their start stays outside: it brings the chips to one size."""
     first, *rest = steps
-    if isinstance(first, CenterCrop):
+    if isinstance(first, CenterCrop | WorkingSize):
         return Pipeline(first, WithAzimuth(Pipeline(*rest)))
     return Pipeline(WithAzimuth(Pipeline(*steps)))

@@ -37,19 +37,33 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     for trial in trials:
         notes += trial.notes
         repeats.append(trial.metrics)
-    distinct_notes = list(dict.fromkeys(notes))
+    figures = over_repeats(repeats)
+    distinct_notes = list(dict.fromkeys(_no_better_than_guessing(figures) + notes))
     for note in distinct_notes:
         log.warning("%s", note)
-    metrics = about | over_repeats(repeats) | {"notes": distinct_notes}
+    metrics = about | figures | {"notes": distinct_notes}
     headline = _headline(metrics)
     page = chip_page(metrics, headline, first.model, first.answers, _rejection(first), first.stressed)
     return Outcome(first.model, headline, metrics, page, {"predictions.csv": _predictions(first.answers)})
+
+
+def _no_better_than_guessing(figures: dict[str, Any]) -> list[str]:
+    """A note if always answering the largest class does as well. On a test set of one class, nothing does better."""
+    if figures["majority"] == 1 or figures["accuracy"] > figures["majority"]:
+        return []
+    return [
+        f"The model is no better than always answering the largest class: accuracy {figures['accuracy']:.1%} against "
+        f"{figures['majority']:.1%}, and balanced accuracy {figures['balanced_accuracy']:.1%}. Check the labels with "
+        "`sartorch info`, add training chips, or try another experiment."
+    ]
 
 
 def _headline(metrics: dict[str, Any]) -> str:
     text = f"accuracy {metrics['accuracy']:.2%}"
     if "repeats" in metrics:
         text += f" ± {metrics['accuracy_std']:.2%} over {len(metrics['repeats'])} repeats"
+    if "pd" not in metrics and metrics["majority"] < 1:
+        text += f" (balanced {metrics['balanced_accuracy']:.2%}, largest class {metrics['majority']:.2%})"
     for key, title in {"pd": "Pd", "pf": "Pf"}.items():
         if metrics.get(key) is not None:
             text += f", {title} {metrics[key]:.2%}"

@@ -20,15 +20,19 @@ def accuracy(truth: Sequence[str], predicted: Sequence[str]) -> float:
 def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequence[str]) -> dict[str, Any]:
     """Accuracy and the confusion matrix, whose rows are true classes and columns predicted ones.
 
-    Names that are not among the model's ``classes``, such as ``unknown``, follow them.
+    Names that are not among the model's ``classes``, such as ``unknown``, follow them. ``balanced_accuracy`` is the
+    mean over the true classes, and ``majority`` the accuracy of always answering the largest.
     """
     others = {*truth, *predicted} - set(classes)
     names = [*classes, *sorted(others)]
     pairs = Counter(zip(truth, predicted, strict=True))
     class_sizes = sorted(Counter(truth).items())
+    class_accuracy = {name: pairs[name, name] / size for name, size in class_sizes}
     return {
         "accuracy": accuracy(truth, predicted),
-        "class_accuracy": {name: pairs[name, name] / size for name, size in class_sizes},
+        "balanced_accuracy": statistics.fmean(class_accuracy.values()),
+        "majority": max(size for _, size in class_sizes) / len(truth),
+        "class_accuracy": class_accuracy,
         "classes": names,
         "confusion": [[pairs[row, column] for column in names] for row in names],
     }

@@ -5,7 +5,15 @@ import re
 from pathlib import Path
 
 _MULTIRUN_FLAGS = ("-m", "--multirun")
-_PATH_KEYS = ("data.root", "data.clutter", "data.cache", "trainer.checkpoints", "hydra.run.dir", "hydra.sweep.dir")
+_PATH_KEYS = (
+    "data.root",
+    "data.clutter",
+    "data.cache",
+    "trainer.checkpoints",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+    "pretrained.file",
+)
 
 
 def for_hydra(words: list[str]) -> list[str]:

@@ -3,10 +3,12 @@
 from sartorch.core.devices import permutation
 from sartorch.core.progress import track
 from sartorch.core.scale import unchecked_scale
-from sartorch.data.stress import BATCH, DESCRIPTIONS, stressed
+from sartorch.data.stress import DESCRIPTIONS, stressed
 from sartorch.experiment.metrics import accuracy
 from sartorch.experiment.trial import Trial
 from sartorch.survey.naming import names_of
+
+_BATCH = 512  # as many chips as ``stressed`` yields at a time
 
 
 def stress_test(trial: Trial, count: int, seed: int) -> None:
@@ -17,7 +19,7 @@ def stress_test(trial: Trial, count: int, seed: int) -> None:
     truth = [answers.truth[index] for index in drawn]
     predicted = {"unchanged": [answers.predicted[index] for index in drawn]}
     predicted |= {name: [] for name in DESCRIPTIONS}
-    azimuths = track(chips.azimuth.split(BATCH), "Stress tests")
+    azimuths = track(chips.azimuth.split(_BATCH), "Stress tests")
     for azimuth, batch in zip(azimuths, stressed(chips, seed), strict=True):
         for name, images in batch.items():
             trial.stressed.setdefault(name, images[0])

@@ -17,6 +17,7 @@ from sartorch.experiment.clock import clock
 from sartorch.experiment.leaks import twin_chips
 from sartorch.experiment.metrics import auroc, calibration_error, chip_metrics, rejection_metrics
 from sartorch.report.answers import Answers
+from sartorch.report.views import background_notes
 from sartorch.survey.models import wants_azimuth
 from sartorch.survey.naming import names_of
 
@@ -69,7 +70,7 @@ def try_model(model: Pipeline, split: Split) -> Trial:
         metrics |= rejection_metrics(metrics["confusion"])
         metrics |= _probe_metrics(model, split.probes)
     if split.confusers:
-        metrics |= _confuser_metrics(model, split.confusers, scores)
+        metrics |= _confuser_metrics(model, split.confusers, scores, split.other_serials)
     return Trial(model, answers, metrics, split.notes + _caveats(model, answers))
 
 
@@ -86,7 +87,7 @@ def _require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> 
 
 
 def _caveats(model: Pipeline, answers: Answers) -> list[str]:
-    notes = []
+    notes = background_notes(model)
     unseen = sorted(set(answers.truth) - set(model.classes))
     if unseen:
         notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
@@ -121,10 +122,15 @@ def _probe_metrics(model: Pipeline, probes: dict[str, ChipSet]) -> dict[str, Any
     return metrics
 
 
-def _confuser_metrics(model: Pipeline, confusers: ChipSet, known_scores: Tensor) -> dict[str, Any]:
+def _confuser_metrics(
+    model: Pipeline, confusers: ChipSet, known_scores: Tensor, other_serials: ChipSet | None
+) -> dict[str, Any]:
     """How well the best score tells chips of the model's own classes from those of others."""
     scores = model.scores(confusers.images, confusers.azimuth)
     metrics = {"n_confusers": len(scores), "auroc": auroc(known_scores.amax(1), scores.amax(1))}
+    if other_serials:
+        relatives = model.scores(other_serials.images, other_serials.azimuth)
+        metrics |= {"n_serials": len(relatives), "auroc_serials": auroc(relatives.amax(1), scores.amax(1))}
     if model.unknown_below() is not None:
         metrics["confusers_rejected"] = _share_unknown(names_of(model, scores))
     return metrics

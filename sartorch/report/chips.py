@@ -13,6 +13,7 @@ from sartorch.report.pictures import grey_picture
 from sartorch.report.som import draw_map
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
+from sartorch.report.views import committee_of, draw_views
 
 _MISTAKES = 12  # shown at most
 
@@ -54,6 +55,8 @@ def chip_page(
     if "stress" in metrics:
         _stress(page, metrics["stress"], metrics["n_stress"], stressed)
     _mistakes(page, model.classes, answers)
+    if committee := committee_of(model):
+        draw_views(page, committee)
     classifier = model[-1]
     if isinstance(classifier, SOMClassifier):
         draw_map(page, model, classifier, answers)

@@ -16,7 +16,7 @@ h1 { margin-bottom: 0 } h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d5d
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .65rem; text-align: right; border-bottom: 1px solid #e6e9ee }
 th:first-child, td:first-child { text-align: left }
-img { max-width: 100% } .gallery { display: flex; flex-wrap: wrap; gap: .8rem }
+img { max-width: 100% } .gallery { display: flex; flex-wrap: wrap; gap: .8rem; margin-top: .8rem }
 figure { margin: 0; font-size: 12px; overflow-wrap: anywhere; white-space: pre-line } figure img { width: 100% }
 """
 

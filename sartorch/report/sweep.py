@@ -8,7 +8,19 @@ from typing import Any
 from sartorch.report.page import Page, plain_label
 
 #: The metrics that a sweep's table may have, in the order of its columns.
-FIGURES = ("validation", "accuracy", "accuracy_std", "pd", "pf", "auroc", "precision", "recall", "f1", "fit_seconds")
+FIGURES = (
+    "validation",
+    "accuracy",
+    "accuracy_std",
+    "pd",
+    "pf",
+    "auroc",
+    "precision",
+    "recall",
+    "f1",
+    "fit_seconds",
+    "balanced_accuracy",
+)
 _PLOTTED = ("validation", "accuracy", "f1")  # the first that any job has
 _KIND_OF_DATA = {True: "simulated", False: "real", None: ""}
 _LONGEST_LEGEND = 12  # lines

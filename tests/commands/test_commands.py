@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.helpers import EXPERIMENTS, table, write_png
+from tests.helpers import EXPERIMENTS, table, tiny_pretrained, write_png
 
 FEW = [
     "protocol.train_random=300",
@@ -19,6 +19,7 @@ QUICK = {
     "cepstrum_svm": FEW,
     "pca_svm": FEW,
     "recognizer": ["stress=0"],
+    "pretrained": ["stress=0", *tiny_pretrained()],
     "aconvnet": ["trainer.min_steps=0", "trainer.max_epochs=12", "steps.crop.size=88"],
     "detector": ["trainer.min_steps=100", "detector.max_clutter=1500", "trainer.max_epochs=1"],
 }

@@ -8,6 +8,18 @@ def test_on_linear_mstar(experiment, least, real_data, train):
     assert train(f"experiment={experiment}", f"data.root={real_data}/mstar/linear")["accuracy"] >= least
 
 
+@pytest.mark.parametrize(("name", "least"), [("sentinel1_ships", 0.47), ("terrasar_objects", 0.88), ("aircraft", 0.97)])
+def test_the_recognizer_on_other_sensors(name, least, real_data, train):
+    assert train(f"data.root={real_data}/chips/{name}", "stress=0")["accuracy"] >= least
+
+
+def test_the_recognizer_knows_strangers_and_keeps_off_the_grass(real_data, train):
+    metrics = train("protocol=confusers", f"data.root={real_data}/mstar/stretched", "stress=0")
+    assert metrics["auroc"] >= 0.98
+    assert metrics["auroc_serials"] >= 0.88
+    assert (metrics["n_serials"], metrics["notes"]) == (778, [])
+
+
 def against_clutter(real_data):
     return f"data.root={real_data}/mstar/stretched", f"data.clutter={real_data}/scenes"
 

@@ -3,6 +3,7 @@
 The files here were fitted on simulated data. They stand for the files that users hold, so they are never made again.
 """
 
+import contextlib
 import shutil
 import tempfile
 from pathlib import Path
@@ -13,13 +14,18 @@ from safetensors.torch import load_file, save_file
 import sartorch
 from sartorch.cli import main
 from sartorch.data import simulate_chips, simulate_scenes
+from tests.helpers import tiny_weights
 
 HERE = Path(__file__).parent
 CHIPS = ["protocol=few_shot", "protocol.k=2", "protocol.repeats=1", "data.simulate.per_class=2", "stress=0"]
 CLUTTER = ["data.simulate.per_class=4", "data.simulate.scenes=2", "steps.crop.size=32"]
 CLUTTER += [f"protocol.{side}_{kind}=20" for side in ("train", "test") for kind in ("random", "brightest")]
+# Few enough chips for a small file, and enough for the views to earn weights.
+VIEWS = ["protocol.k=30", "data.simulate.per_class=30", "committee.evidence=null", "reject_rate=0.1", "ridge.rank=16"]
+NETWORK = ["pretrained.network=test_resnet", "pretrained.file=test_resnet.safetensors", "pretrained.size=32"]
 SMALL = {
     "recognizer": [*CHIPS, "recognizer.cell=9", "reject_rate=0.1"],
+    "pretrained": [*CHIPS, *VIEWS, *NETWORK],
     "aconvnet": [*CHIPS, "trainer.min_steps=0", "trainer.max_epochs=3"],
     "kpca_lda": CHIPS,
     "kpca_nn": [*CHIPS, "estimate_azimuth=false"],
@@ -53,7 +59,8 @@ if __name__ == "__main__":
         save_file(pixels | {"azimuth": chips.azimuth[::2].clone()}, HERE / "inputs.safetensors")
     for name, words in SMALL.items():
         if not (path := HERE / f"{name}.safetensors").exists():
-            with tempfile.TemporaryDirectory() as folder:
+            # Beside the weights, so that the stored settings name no folder.
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(tiny_weights().parent):
                 assert main(["train", f"experiment={name}", *words, f"hydra.run.dir={folder}"]) == 0
                 shutil.copy(Path(folder) / "model.safetensors", path)
             expected = outputs(sartorch.load(path), load_file(HERE / "inputs.safetensors"))

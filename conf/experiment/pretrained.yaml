@@ -1,0 +1,21 @@
+# @package _global_
+# The recogniser, with a frozen network's features as one more view. Training it needs the extra `pretrained`.
+defaults:
+  - recognizer
+
+pretrained:
+  network: resnet18.a1_in1k  # a name in timm
+  file: null  # its weights on disk; null takes them from the Hugging Face hub
+  size: 128
+
+views:
+  network:
+    whole_chip: true
+    steps:
+      features:
+        _target_: sartorch.features.Pretrained
+        network: ${pretrained.network}
+        file: ${pretrained.file}
+        size: ${pretrained.size}
+      standardize: {_target_: sartorch.features.Standardize}
+      classifier: ${ridge}
