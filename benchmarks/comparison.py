@@ -1,12 +1,12 @@
 """Every chip experiment against the CNN: ``python -m benchmarks.comparison [EXPERIMENT ...] [--copy linear]``."""
 
 import argparse
-import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import data_folder, print_markdown
-from benchmarks.runs import percent, train
+from benchmarks.runs import kept_or_measured, percent, train
 from sartorch.data import read_chips, split
 from sartorch.data.stress import DESCRIPTIONS
 from sartorch.experiment.trial import try_model
@@ -32,19 +32,12 @@ PROTOCOLS = {
 }
 
 
-def measure(experiment: str, copy: str, protocol: str, keep: Path | None) -> dict[str, Any]:
+def measure(experiment: str, copy: str, protocol: str) -> dict[str, Any]:
     """One run's metrics. ``serials`` trains as ``soc`` does, so that model is tested on both."""
-    kept = keep and keep / f"{experiment} {copy} {protocol}.json"
-    if kept and kept.exists():
-        return json.loads(kept.read_text())
     root = data_folder() / "mstar" / copy
     metrics = train(f"experiment={experiment}", f"data.root={root}", "stress=0", *PROTOCOLS[protocol])
-    model = metrics.pop("model")
     if protocol == "soc":
-        metrics["serials"] = try_model(model, split(read_chips(root), "serials")[0]).metrics["accuracy"]
-    if kept:
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        kept.write_text(json.dumps(metrics))
+        metrics["serials"] = try_model(metrics["model"], split(read_chips(root), "serials")[0]).metrics["accuracy"]
     return metrics
 
 
@@ -56,7 +49,11 @@ def main() -> None:
     options = parser.parse_args()
     accuracy, stress = [], []
     for experiment in options.experiments:
-        soc, *others, confusers = (measure(experiment, options.copy, name, options.keep) for name in PROTOCOLS)
+        runs = {
+            f"{experiment} {options.copy} {name}": partial(measure, experiment, options.copy, name)
+            for name in PROTOCOLS
+        }
+        soc, *others, confusers = (kept_or_measured(options.keep, name, run) for name, run in runs.items())
         figures = [percent(soc), percent(soc, "serials"), *map(percent, others), f"{confusers['auroc']:.3f}"]
         accuracy.append([f"`{experiment}`", *figures, f"{soc['fit_seconds']:.1f}", f"{soc['test_seconds']:.1f}"])
         stress.append([f"`{experiment}`", *(percent(soc["stress"], name) for name in DESCRIPTIONS)])

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,18 @@ def train(*words: str) -> dict[str, Any]:
             raise SystemExit(f"failed: {words}")
         metrics = json.loads((Path(folder) / "metrics.json").read_text())
         return metrics | {"model": sartorch.load(Path(folder) / "model.safetensors")}
+
+
+def kept_or_measured(folder: Path | None, name: str, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """The metrics that ``measure`` gives, without the model. With a ``folder`` they are kept there, and reused."""
+    file = folder and folder / f"{name}.json"
+    if file and file.exists():
+        return json.loads(file.read_text())
+    metrics = {key: value for key, value in measure().items() if key != "model"}
+    if file:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(metrics))
+    return metrics
 
 
 def percent(metrics: dict[str, Any], name: str = "accuracy", digits: int = 1) -> str:

@@ -55,7 +55,8 @@ def function_entry(function: Callable[..., Any]) -> list[str]:
 def class_entry(kind: type, public: list[Any]) -> Iterator[str]:
     """How to make one, its docstring, and the methods that no public base has."""
     bases = [base for base in kind.__mro__[1:] if base in public]
-    call = "" if issubclass(kind, Exception) else arguments(kind)
+    takes_ours = kind.__init__.__qualname__.partition(".")[0] not in ("Module", "ValueError")
+    call = arguments(kind) if takes_ours else ""
     yield f"`{kind.__name__}{call}`" + (f". Base: {link(bases[0].__name__)}." if bases else "")
     yield markdown(kind)
     ours = [base for base in kind.__mro__ if base.__module__.startswith("sartorch")]

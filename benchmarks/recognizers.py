@@ -1,0 +1,124 @@
+"""The recogniser beside the CNN and a frozen network, on every set: ``python -m benchmarks.recognizers``."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from benchmarks.harness import data_folder, print_markdown
+from benchmarks.runs import kept_or_measured, percent, train
+from sartorch import Pipeline
+from sartorch.core.devices import permutation
+from sartorch.data import ChipSet, read_chips, split
+from sartorch.data.sampling import Split
+from sartorch.experiment.trial import fit_and_test, try_model
+
+Metrics = dict[str, Any]
+
+_OTHER_VIEWS = ("vehicle", "target", "level", "edges", "texture")
+MODELS = {
+    "recognizer": ["experiment=recognizer"],
+    "pretrained": ["experiment=pretrained"],
+    "aconvnet": ["experiment=aconvnet"],
+    "network": ["experiment=pretrained", *(f"views.{name}=null" for name in _OTHER_VIEWS)],
+}
+UNEQUAL = {"2S1": 150, "T62": 12, "ZIL131": 6}  # training chips
+DRAWS = 5
+
+
+def on(folder: str, *options: str) -> Callable[[list[str]], Metrics]:
+    """One run of ``sartorch train`` on a folder of the data."""
+    return lambda words: train(*words, f"data.root={{data}}/{folder}", "stress=0", *options)
+
+
+def soc(copy: str, words: list[str]) -> Metrics:
+    """The ``soc`` model, also tested on other serials, a steeper angle and other variants."""
+    metrics = train(*words, f"data.root={{data}}/mstar/{copy}", "protocol=soc", "stress=1000")
+    tests = {"serials": split(read_chips(data_folder() / "mstar" / copy), "serials")[0]}
+    for name in ("depression30", "variants"):
+        chips = read_chips(data_folder() / "mstar_conditions" / copy / name)
+        tests[name] = Split(chips.of([]), chips)
+    further = {name: try_model(metrics["model"], test).metrics["accuracy"] for name, test in tests.items()}
+    return metrics | metrics["stress"] | further
+
+
+def unequal(words: list[str]) -> Metrics:
+    """Three of ``soc``'s classes with very different numbers of training chips, over several draws."""
+    [usual] = split(read_chips(data_folder() / "mstar/stretched"), "soc")
+    test = usual.test.where(lambda chip: chip.label in UNEQUAL)
+    model: Pipeline = train(*words, "data.simulate.per_class=2", "stress=0")["model"]
+    draws = [fit_and_test(model.clone(), Split(_drawn(usual.train, seed), test)).metrics for seed in range(DRAWS)]
+    return {
+        "largest": fmean(draw["class_accuracy"]["2S1"] for draw in draws),
+        "balanced_accuracy": fmean(draw["balanced_accuracy"] for draw in draws),
+    }
+
+
+def _drawn(chips: ChipSet, seed: int) -> ChipSet:
+    shuffled = [chips.chips[index] for index in permutation(len(chips), seed).tolist()]
+    by_class = ([chip for chip in shuffled if chip.label == label][:count] for label, count in UNEQUAL.items())
+    return chips.of(chip for own in by_class for chip in own)
+
+
+SETS = ("sentinel1_ships", "terrasar_objects", "aircraft")
+RUNS: dict[str, Callable[[list[str]], Metrics]] = {
+    **{name: on(f"chips/{name}") for name in SETS},
+    "stretched": partial(soc, "stretched"),
+    "confusers": on("mstar/stretched", "protocol=confusers"),
+    "unequal": unequal,
+    "5 chips": on("mstar/stretched", "protocol=few_shot", "protocol.k=5"),
+    "20 chips": on("mstar/stretched", "protocol=few_shot", "protocol.k=20"),
+    "linear": partial(soc, "linear"),
+}
+_CONDITIONS = {"`soc`": "accuracy", "`serials`": "serials", "30°": "depression30", "variants": "variants"}
+# Each row's title, its run and its figure.
+ROWS = [
+    *(
+        (f"`{name}`{kind}", name, key)
+        for name in SETS
+        for kind, key in (("", "accuracy"), (", balanced", "balanced_accuracy"))
+    ),
+    *((title, "stretched", key) for title, key in _CONDITIONS.items()),
+    ("shifted", "stretched", "shifted"),
+    ("background swapped", "stretched", "background_swapped"),
+    ("5 chips a class", "5 chips", "accuracy"),
+    ("20 chips a class", "20 chips", "accuracy"),
+    ("150, 12 and 6 chips: the largest class", "unequal", "largest"),
+    ("150, 12 and 6 chips: balanced", "unequal", "balanced_accuracy"),
+    ("AUROC against confusers", "confusers", "auroc"),
+    ("the same for other serials", "confusers", "auroc_serials"),
+    *((f"{title} on `linear`", "linear", key) for title, key in _CONDITIONS.items()),
+    ("fitting `soc`, seconds", "stretched", "fit_seconds"),
+    ("testing `soc`, seconds", "stretched", "test_seconds"),
+]
+
+
+def cell(metrics: Metrics, key: str) -> str:
+    if key.startswith("auroc"):
+        return f"{metrics[key]:.3f}"
+    return f"{metrics[key]:.1f}" if key.endswith("seconds") else percent(metrics, key)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(MODELS), metavar="MODEL", help=", ".join(MODELS))
+    parser.add_argument("--runs", nargs="+", default=list(RUNS), choices=RUNS, help="only these")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep each run's metrics here, and reuse them")
+    options = parser.parse_args()
+    results = {
+        (model, run): kept_or_measured(options.keep, f"{model} {run}", partial(RUNS[run], MODELS[model]))
+        for model in options.models
+        for run in options.runs
+    }
+    rows = (
+        [title, *(cell(results[model, run], key) for model in options.models)]
+        for title, run, key in ROWS
+        if run in options.runs
+    )
+    print_markdown(["", *options.models], rows)
+
+
+if __name__ == "__main__":
+    main()
