@@ -8,7 +8,9 @@ def test_on_linear_mstar(experiment, least, real_data, train):
     assert train(f"experiment={experiment}", f"data.root={real_data}/mstar/linear")["accuracy"] >= least
 
 
-@pytest.mark.parametrize(("name", "least"), [("sentinel1_ships", 0.47), ("terrasar_objects", 0.88), ("aircraft", 0.97)])
+@pytest.mark.parametrize(
+    ("name", "least"), [("sentinel1_ships", 0.47), ("terrasar_objects", 0.88), ("aircraft", 0.975)]
+)
 def test_the_recognizer_on_other_sensors(name, least, real_data, train):
     assert train(f"data.root={real_data}/chips/{name}", "stress=0")["accuracy"] >= least
 
