@@ -91,7 +91,7 @@ hydra:
   runtime:
     version: 1.3.8
     version_base: '1.3'
-    cwd: /tmp/runs
+    cwd: /runs
     config_sources:
     - path: hydra.conf
       schema: pkg
