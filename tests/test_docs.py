@@ -41,5 +41,5 @@ def test_the_reference_is_current():
 
 
 def test_the_reference_has_every_public_name():
-    public = {name.rpartition(".")[2] for name in python_api() if name.startswith("sartorch.")}
+    public = {name.rpartition(".")[2] for name in python_api() if re.fullmatch(r"sartorch[\w.]+", name)}
     assert public == set(re.findall(r"^### (.*)", reference.page(), re.M))

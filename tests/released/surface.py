@@ -23,11 +23,19 @@ from rasterio.transform import Affine
 
 import sartorch
 from sartorch import cli
-from sartorch.data import read_clutter, simulate_chips, simulate_scenes, split
+from sartorch.data import read_clutter, simulate_chips, simulate_scenes, simulate_ships, split
+from sartorch.detect import Prescreener
 from sartorch.io import open_image
 from tests.helpers import rayleigh, write_png, write_tiff
 
 PROTOCOL_METHODS = ("__init__", "__len__", "__iter__", "__getitem__", "__enter__", "__exit__")
+# What public functions take, and no package's ``__all__`` offers.
+BY_MODULE = {
+    "sartorch.classify.objective": ["Objective", "Share", "Validation"],
+    "sartorch.data.chipset": ["Chip"],
+    "sartorch.data.sceneset": ["Scene"],
+    "sartorch.io.labels.box": ["Box"],
+}
 
 
 def python_api():
@@ -38,6 +46,8 @@ def python_api():
         for name in getattr(package, "__all__", []):
             value = getattr(package, name)
             api[f"{package.__name__}.{name}"] = describe_class(value) if inspect.isclass(value) else signature(value)
+    for module, members in BY_MODULE.items():
+        api |= {f"{module}:{name}": describe_class(getattr(importlib.import_module(module), name)) for name in members}
     return api | {name: describe_class(type(value)) for name, value in returned_objects().items()}
 
 
@@ -51,6 +61,8 @@ def returned_objects():
             "ChipSet.chips[0]": chips.chips[0],
             "SceneSet.scenes[0]": scenes.scenes[0],
             "Scene.targets[0]": next(box for scene in scenes for box in scene.targets),
+            "simulate_ships() box": next(box for scene in simulate_ships(2, size=256) for box in scene.targets),
+            "Detector.trace()": Prescreener().trace(scenes.scenes[0].image),
         }
 
 
@@ -138,6 +150,7 @@ RUNS = {
     "confusers": ["train", "experiment=binary_svm", "protocol=confusers", "data.root=mstar", "reject_rate=0.1"],
     "clutter": ["train", "experiment=cepstrum_svm", "steps.crop.size=32", "data.simulate.scenes=2", *CHIPS, *CLUTTER],
     "scenes": ["train", "experiment=two_stage", "data.simulate.scenes=3"],
+    "dense": ["train", "experiment=dense", "data.simulate.scenes=2", "trainer.max_epochs=1", "trainer.batch_size=2"],
     "sweep": ["train", "-m", "experiment=binary_svm", "protocol=given", "seed=0,1", *CHIPS, "hydra.sweep.dir=sweep"],
     "evaluate": ["evaluate", "confusers/model.safetensors", "mstar", "-o", "evaluate"],
     "predict": ["predict", "chips/model.safetensors", "mstar/15_DEG/T72", "-o", "predict/labels.csv"],

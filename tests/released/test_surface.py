@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.released.surface import PARTS, breaks
+from sartorch import detect
+from tests.released.surface import PARTS, breaks, python_api
 
 RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*.json"))}
 FIRST = RELEASES["5962c9f"]
@@ -22,6 +23,13 @@ def current(part):
 @pytest.mark.parametrize("part", PARTS)
 def test_everything_released_is_still_offered(part, release):
     assert breaks(RELEASES[release][part], current(part)) == []
+
+
+def test_a_name_that_only_the_second_release_has_is_guarded(monkeypatch):
+    monkeypatch.setattr(detect, "__all__", [name for name in detect.__all__ if name != "DenseDetector"])
+    without = python_api()
+    assert breaks(FIRST["python_api"], without) == []
+    assert breaks(RELEASES["4769b90"]["python_api"], without) == ["sartorch.detect.DenseDetector is gone"]
 
 
 def changed(path, change):
