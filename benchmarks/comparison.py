@@ -8,7 +8,7 @@ from typing import Any
 from benchmarks.harness import data_folder, print_markdown
 from benchmarks.runs import kept_or_measured, percent, train
 from sartorch.data import read_chips, split
-from sartorch.data.stress import DESCRIPTIONS
+from sartorch.data.protocols.stress import DESCRIPTIONS
 from sartorch.experiment.trial import try_model
 
 EXPERIMENTS = (

@@ -18,10 +18,10 @@ import sartorch
 from benchmarks.harness import data_folder, print_markdown, seconds
 from sartorch.cli import main
 from sartorch.commands.allocator import keep_freed_memory
-from sartorch.core.devices import permutation
+from sartorch.core.runtime.devices import permutation
 from sartorch.data import SceneSet, read_scenes, simulate_ships
 from sartorch.detect import Detector, Prescreener
-from sartorch.detect.overlap import overlaps
+from sartorch.detect.boxes.iou import overlaps
 from sartorch.detect.truth import least_rectangle
 from sartorch.experiment.scenes import try_detector
 from sartorch.io import read_image

@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 
-from sartorch.core.heap import return_freed_memory
-from sartorch.core.products import through_onednn
+from sartorch.core.linalg.products import through_onednn
+from sartorch.core.runtime.heap import return_freed_memory
 from sartorch.experiment.clock import clock
 
 

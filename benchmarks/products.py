@@ -19,8 +19,8 @@ import rasterio
 
 from benchmarks.harness import data_folder, print_markdown
 from benchmarks.orbit import Orbit, on_ellipsoid
+from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
-from sartorch.survey.scene import Scene
 
 SHIPS = 100
 BUILDINGS = 300

@@ -10,19 +10,19 @@ from typing import Any
 from benchmarks.harness import data_folder, print_markdown
 from benchmarks.runs import kept_or_measured, percent, train
 from sartorch import Pipeline
-from sartorch.core.devices import permutation
+from sartorch.core.runtime.devices import permutation
 from sartorch.data import ChipSet, read_chips, split
-from sartorch.data.sampling import Split
+from sartorch.data.protocols.sampling import Split
 from sartorch.experiment.trial import fit_and_test, try_model
 
 Metrics = dict[str, Any]
 
-_OTHER_VIEWS = ("vehicle", "target", "level", "edges", "texture")
+_OTHER_MEMBERS = ("vehicle", "target", "level", "edges", "texture")
 MODELS = {
     "recognizer": ["experiment=recognizer"],
     "pretrained": ["experiment=pretrained"],
     "aconvnet": ["experiment=aconvnet"],
-    "network": ["experiment=pretrained", *(f"views.{name}=null" for name in _OTHER_VIEWS)],
+    "network": ["experiment=pretrained", *(f"views.{name}=null" for name in _OTHER_MEMBERS)],
 }
 UNEQUAL = {"2S1": 150, "T62": 12, "ZIL131": 6}  # training chips
 DRAWS = 5

@@ -15,7 +15,7 @@ from benchmarks.speed_of_scenes import cell_averaging, ordered_statistic, prescr
 from sartorch import Pipeline, Step
 from sartorch.classify import SVM, NearestNeighbors
 from sartorch.commands.allocator import keep_freed_memory
-from sartorch.core.devices import resolve_device
+from sartorch.core.runtime.devices import resolve_device
 from sartorch.data import read_chips, split
 from sartorch.features import PCA, RBF, SOM, Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.features.kernels import Kernel

@@ -1,8 +1,8 @@
 """Automatic target recognition in synthetic aperture radar images."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from sartorch import lazy
 from sartorch.errors import InputError, NotFittedError
 
 if TYPE_CHECKING:
@@ -28,18 +28,11 @@ __all__ = [
 
 # Resolved on first use, so that `sartorch --help` does not wait for torch.
 _HOMES = {
-    "Pipeline": "core",
-    "Step": "core",
-    "export": "io",
-    "load": "io",
-    "save": "io",
-    "find_targets": "finding",
-    "Finding": "survey.findings",
-    "Targets": "survey.targets",
+    **dict.fromkeys(["Pipeline", "Step"], "sartorch.core"),
+    **dict.fromkeys(["export", "load", "save"], "sartorch.io"),
+    "find_targets": "sartorch.finding",
+    "Finding": "sartorch.survey.findings",
+    "Targets": "sartorch.survey.targets",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'sartorch' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"sartorch.{_HOMES[name]}"), name)
+__getattr__ = lazy.imported_on_use(__name__, _HOMES)
+lazy.serve_moved_modules()

@@ -28,8 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     start_watching()
     command = importlib.import_module(f"sartorch.commands.{name}")
     from sartorch.commands.console import talking
-    from sartorch.core.signals import handling
-    from sartorch.io.text import code_page
+    from sartorch.core.runtime.signals import handling
+    from sartorch.io.text.decoding import code_page
 
     keep_freed_memory()
     with talking(), handling([signal.SIGTERM], _terminate):

@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.core import Pipeline
-from sartorch.core.checks import number, one_of, whole
+from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.runtime.processes import is_first
 from sartorch.detect import Detector
+from sartorch.detect.cfar.scene_cfar import SceneCFAR
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES
 from sartorch.io.atomic import PathLike, require_writable, write_file
+from sartorch.io.scene import Scene
 from sartorch.report.scene_pictures import picture_paths, write_picture
 from sartorch.report.search import illustrate, search_page
 from sartorch.survey.findings import SceneFindings
 from sartorch.survey.journal import Journal, journal_folder
 from sartorch.survey.masks.bits import BitMask
-from sartorch.survey.models import open_detector, open_namer
-from sartorch.survey.processes import is_first
-from sartorch.survey.scene import Scene
-from sartorch.survey.scene_cfar import SceneCFAR
+from sartorch.survey.models import open_classifier, open_detector
 from sartorch.survey.scene_files import scene_files
 from sartorch.survey.search import Search
 from sartorch.survey.targets import Targets, needs_map
@@ -80,16 +80,16 @@ def find_targets(
     search = Search(
         needs_georeference=output_path is not None and needs_map(output_path),
         detector=_detector(model),
-        namer=None if classify is None else open_namer(classify),
+        classifier=None if classify is None else open_classifier(classify),
         mask=_path(mask),
-        buffer=number("buffer", buffer, ends="[)"),
+        buffer=check_float("buffer", buffer, ends="[)"),
         sea_level=sea_level,
         band=band,
-        scale=one_of("scale", scale, SCALES),
-        resolution=None if resolution is None else number("resolution", resolution),
-        threshold=None if threshold is None else number("threshold", threshold, -math.inf, math.inf, "[]"),
+        scale=check_choice("scale", scale, SCALES),
+        resolution=None if resolution is None else check_float("resolution", resolution),
+        threshold=None if threshold is None else check_float("threshold", threshold, -math.inf, math.inf, "[]"),
         ghost_offset=None if ghost_offset is None else _ghost_offset(ghost_offset),
-        tile=whole("tile", tile),
+        tile=check_int("tile", tile),
         device=device,
     )
     if search.buffer > 0 and mask is None:
@@ -141,7 +141,7 @@ def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:
     metres, degrees, *more = (*given, 0) if isinstance(given, tuple | list) and given else (given, 0)
     if len(more) > 1:
         raise InputError(f"ghost_offset must be metres, or metres and degrees, got {given!r}.")
-    return number("ghost_offset", metres), number("the direction of ghost_offset", degrees, -360, 360, "[]")
+    return check_float("ghost_offset", metres), check_float("the direction of ghost_offset", degrees, -360, 360, "[]")
 
 
 def _require_own_places(outputs: list[Path], inputs: list[Path]) -> None:

@@ -14,7 +14,8 @@ from sartorch import classify as c
 from sartorch import detect as d
 from sartorch import features as f
 from sartorch import preprocess as p
-from sartorch.io.model_file import catalogue
+from sartorch.io.models.model_file import catalogue
+from sartorch.nn import Trainer
 from tests.helpers import rand, tiny_weights
 
 EXAMPLES = [
@@ -36,12 +37,12 @@ EXAMPLES = [
     p.MedianFilter(5),
     c.SVM(),
     c.SVM(1.0, kernel=f.Linear()),
-    c.MLP([6, 6], trainer=c.Trainer(max_epochs=2, validation_fraction=0.2)),
+    c.MLP([6, 6], trainer=Trainer(max_epochs=2, validation_fraction=0.2)),
     c.FalseAlarmRate(c.LDA(0.5), pfa=0.1),
     f.SOM(3, epochs=3),
     c.SOMClassifier(f.SOM((5, 4), epochs=3)),
     c.SOMClassifier(f.SOM(3, epochs=3, torus=False, squared=False, space="pixel"), constrained=False),
-    c.ConvNet([4, 4], trainer=c.Trainer(max_epochs=2)),
+    c.ConvNet([4, 4], trainer=Trainer(max_epochs=2)),
     d.CellAveragingCFAR(0.05, 3, 9),
     d.TwoParameterCFAR(0.05, 3, 9),
     d.OrderedStatisticCFAR(0.05, 3, 7),
@@ -51,19 +52,19 @@ EXAMPLES = [
     c.KernelRidge(),
     c.KernelRidge(max_exact=0, landmarks=10),
     c.KernelRidge(None, None, closeness=True),
-    c.View(c.KernelRidge(), "plain"),
-    c.Committee([c.LDA(0.5), c.View(Pipeline(p.UnitNorm(), c.KernelRidge()), whole_chip=True)], evidence=None),
-    c.Calibrated(c.Committee([c.ExtraViews(c.KernelRidge(closeness=True), turns=[10])]), reject_rate=0.2),
+    c.Member(c.KernelRidge(), "plain"),
+    c.StackingEnsemble([c.LDA(0.5), c.Member(Pipeline(p.UnitNorm(), c.KernelRidge()), whole_chip=True)], evidence=None),
+    c.Calibrated(c.StackingEnsemble([c.Augmentation(c.KernelRidge(closeness=True), turns=[10])]), reject_rate=0.2),
     p.WorkingSize(),
     p.WorkingSize(8),
     p.FrameTarget(8),
     f.TextureStatistics(2, keep_gain=True),
     f.Pretrained("test_resnet", tiny_weights(), 32),
-    c.ShiftSearch(c.KernelRidge()),
-    c.ExtraViews(c.KernelRidge()),
+    c.TestTimeAugmentation(c.KernelRidge()),
+    c.Augmentation(c.KernelRidge()),
     c.Calibrated(c.KernelRidge(), reject_rate=0.2),
     c.WithAzimuth(Pipeline(p.Upright(), c.KernelRidge())),
-    c.AConvNet(c.Trainer(max_epochs=1, learning_rate=1e-5)),
+    c.AConvNet(Trainer(max_epochs=1, learning_rate=1e-5)),
     f.KernelPCA(f.RBF(0.02), n_components=3, max_exact=0, landmarks=10),
     c.LDA(shrinkage=0.1),
     c.NearestNeighbors(),

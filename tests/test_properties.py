@@ -18,8 +18,8 @@ from sartorch.data import read_chips
 from sartorch.detect import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.features import PCA, RBF, KernelPCA, Volterra
 from sartorch.io import read_image
-from sartorch.io.chip_xml import describe_xml
 from sartorch.io.labels.boxes_csv import read_boxes_csv
+from sartorch.io.labels.chip_xml import describe_xml
 from sartorch.io.labels.coco import read_coco
 from sartorch.io.labels.cvat import read_cvat
 from sartorch.io.labels.dota import read_dota
@@ -27,10 +27,10 @@ from sartorch.io.labels.labelme import read_labelme
 from sartorch.io.labels.points import read_points
 from sartorch.io.labels.voc import read_voc
 from sartorch.io.labels.yolo import angle_unit, read_yolo
-from sartorch.io.tables import format_table, read_table
-from sartorch.io.text import tidy
+from sartorch.io.text.decoding import tidy
+from sartorch.io.text.tables import format_table, read_table
 from sartorch.preprocess import CenterCrop, GaussianSmooth, LeeFilter, MedianFilter, Otsu, UnitNorm
-from tests.data.test_scenes import COCO, TURNED, UPRIGHT, voc
+from tests.data.scenes.test_scenes import COCO, TURNED, UPRIGHT, voc
 from tests.helpers import phoenix_bytes, rand
 
 images = st.builds(

@@ -1,5 +1,5 @@
 # @package _global_
-# The recogniser, with a frozen network's features as one more view. Training it needs the extra `pretrained`.
+# The recogniser, with a frozen network's features as one more member. Training it needs the extra `pretrained`.
 defaults:
   - recognizer
 

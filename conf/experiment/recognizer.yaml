@@ -1,24 +1,25 @@
 # @package _global_
-# The recommended chip classifier, for any kind of target. It looks at each chip in several ways, and weighs them.
+# The recommended chip classifier, for any kind of target. A stacking ensemble weighs its members.
 stress: 200
 
 size: {_target_: sartorch.preprocess.WorkingSize, side: 128, room_for: "${oc.select:steps.crop.size,1}", zoom: null}
 
+# The ensemble. Its scout is the member that may exit early.
 committee: {_target_: sartorch.classify.Committee, evidence: 2.5, max_validated: 3000, scout: target}
 
-# views.NAME=null leaves one out, and views=null runs the steps alone.
+# Its members. views.NAME=null leaves one out, and views=null runs the steps alone.
 views:
-  vehicle: {whole_chip: false}  # a view without steps of its own takes the experiment's, below
+  vehicle: {whole_chip: false}  # a member without steps of its own takes the experiment's, below
   target:
     whole_chip: false
     steps:
       frame: {_target_: sartorch.preprocess.FrameTarget, size: 48, span: 1.25, even_ground: true}
       classifier:
-        _target_: sartorch.classify.ShiftSearch
+        _target_: sartorch.classify.TestTimeAugmentation
         shift: 2
         sure_lead: ${recognizer.sure_lead}
         classifier:
-          _target_: sartorch.classify.ExtraViews
+          _target_: sartorch.classify.Augmentation
           depression: ${recognizer.depression}
           angles: [30]
           mirror_below: ${recognizer.mirror_below}
@@ -26,7 +27,7 @@ views:
           classifier:
             _target_: sartorch.Pipeline
             _args_:
-              - {_target_: sartorch.features.GradientHistograms, directions: 12, sigma: 1.4, cell: 4}
+              - {_target_: sartorch.features.HOG, directions: 12, sigma: 1.4, cell: 4}
               - {_target_: sartorch.preprocess.UnitNorm}
               - ${ridge}
   level:
@@ -34,7 +35,7 @@ views:
     steps:
       frame: {_target_: sartorch.preprocess.FrameTarget, size: 64, span: 1.25, even_ground: false}
       classifier:
-        _target_: sartorch.classify.ExtraViews
+        _target_: sartorch.classify.Augmentation
         depression: ${recognizer.depression}
         angles: [30]
         mirror_below: ${recognizer.mirror_below}
@@ -42,7 +43,7 @@ views:
           _target_: sartorch.Pipeline
           _args_:
             - {_target_: sartorch.preprocess.TurnLevel}
-            - {_target_: sartorch.features.GradientHistograms, directions: 12, sigma: 1.4, cell: 7}
+            - {_target_: sartorch.features.HOG, directions: 12, sigma: 1.4, cell: 7}
             - {_target_: sartorch.preprocess.UnitNorm}
             - ${ridge}
   edges:
@@ -51,7 +52,7 @@ views:
       resize: {_target_: sartorch.preprocess.Resize, size: 64}
       gain: {_target_: sartorch.preprocess.UnitNorm}
       power: {_target_: sartorch.preprocess.Power, exponent: 0.5}
-      gradients: {_target_: sartorch.features.GradientHistograms, directions: 12, sigma: 1.2, cell: 8}
+      gradients: {_target_: sartorch.features.HOG, directions: 12, sigma: 1.2, cell: 8}
       norm: {_target_: sartorch.preprocess.UnitNorm}
       classifier: ${ridge}
   texture:
@@ -61,7 +62,7 @@ views:
       standardize: {_target_: sartorch.features.Standardize}
       classifier: ${ridge}
 
-# The classifier of every view but the vehicle's. A null is chosen on the training chips.
+# The classifier of every member but the vehicle's. A null is chosen on the training chips.
 ridge: {_target_: sartorch.classify.KernelRidge, alpha: null, gamma: null, seed: "${seed}", closeness: true, rank: 400}
 
 # The vehicle with its shadow, cut out of the ground.
@@ -70,14 +71,14 @@ steps:
   center: {_target_: sartorch.preprocess.CenterOnTarget, size: 72, reach: 24, toward_shadow: 14}
   isolate: {_target_: sartorch.preprocess.RemoveBackground, threshold: 0.25, shadow: 0.5, area: 150}
   classifier:
-    _target_: sartorch.classify.Calibrated  # among views, this calibrates their weighted sum
+    _target_: sartorch.classify.Calibrated  # among members, this calibrates their weighted sum
     seed: ${seed}
     classifier:
-      _target_: sartorch.classify.ShiftSearch
+      _target_: sartorch.classify.TestTimeAugmentation
       shift: ${recognizer.shift}
       sure_lead: ${recognizer.sure_lead}
       classifier:
-        _target_: sartorch.classify.ExtraViews
+        _target_: sartorch.classify.Augmentation
         depression: ${recognizer.depression}
         angles: ${recognizer.angles}
         mirror_below: ${recognizer.mirror_below}
@@ -85,7 +86,7 @@ steps:
         classifier:
           _target_: sartorch.Pipeline
           _args_:
-            - {_target_: sartorch.features.GradientHistograms, directions: 12, sigma: 1.2, cell: "${recognizer.cell}"}
+            - {_target_: sartorch.features.HOG, directions: 12, sigma: 1.2, cell: "${recognizer.cell}"}
             - {_target_: sartorch.preprocess.UnitNorm}
             - _target_: sartorch.classify.KernelRidge
               alpha: ${recognizer.alpha}

@@ -1,4 +1,4 @@
-_target_: sartorch.classify.Trainer
+_target_: sartorch.nn.Trainer
 max_epochs: 100
 min_steps: 0  # with few samples, add epochs until this many steps are done
 batch_size: 128

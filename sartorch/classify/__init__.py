@@ -1,36 +1,49 @@
 """Steps that score classes: ``[N, ...]`` to ``[N, classes]``, higher is likelier."""
 
+from typing import TYPE_CHECKING
+
+from sartorch import lazy
 from sartorch.classify.aconvnet import AConvNet
 from sartorch.classify.calibration import Calibrated
-from sartorch.classify.committee import Committee
 from sartorch.classify.convnet import ConvNet
+from sartorch.classify.ensemble.augmentation import Augmentation
+from sartorch.classify.ensemble.member import Member
+from sartorch.classify.ensemble.stacking import StackingEnsemble
+from sartorch.classify.ensemble.tta import TestTimeAugmentation
 from sartorch.classify.false_alarms import FalseAlarmRate
 from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.lda import LDA
 from sartorch.classify.mlp import MLP
 from sartorch.classify.neighbors import NearestNeighbors
-from sartorch.classify.posed import WithAzimuth
 from sartorch.classify.som import SOMClassifier
 from sartorch.classify.svm import SVM
-from sartorch.classify.training import Trainer
-from sartorch.classify.view import View
-from sartorch.classify.views import ExtraViews, ShiftSearch
+from sartorch.classify.with_azimuth import WithAzimuth
+
+if TYPE_CHECKING:
+    from sartorch.aliases import Committee, ExtraViews, ShiftSearch, Trainer, View
 
 __all__ = [
     "LDA",
     "MLP",
     "SVM",
     "AConvNet",
+    "Augmentation",
     "Calibrated",
     "Committee",
     "ConvNet",
     "ExtraViews",
     "FalseAlarmRate",
     "KernelRidge",
+    "Member",
     "NearestNeighbors",
     "SOMClassifier",
     "ShiftSearch",
+    "StackingEnsemble",
+    "TestTimeAugmentation",
     "Trainer",
     "View",
     "WithAzimuth",
 ]
+__getattr__ = lazy.imported_on_use(
+    __name__, dict.fromkeys(["Committee", "ExtraViews", "ShiftSearch", "Trainer", "View"], lazy.ALIASES)
+)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.layers import LECUN_GAIN, Convolution, Dropout
-from sartorch.classify.training import Trainer
-from sartorch.core.checks import whole
-from sartorch.core.devices import generator
-from sartorch.core.step import Classifier, check_step
+from sartorch.core.checks import check_int
+from sartorch.core.runtime.devices import generator
+from sartorch.core.step import Classifier, check_component
+from sartorch.nn.layers import LECUN_GAIN, Convolution, Dropout
+from sartorch.nn.trainer import Trainer
 from sartorch.preprocess.crop import centre_crop
 
 # The sizes are the paper's.
@@ -41,8 +41,8 @@ class AConvNet(Classifier):
         default = Trainer(
             max_epochs=60, batch_size=32, learning_rate=0.001, weight_decay=0.05, validation_fraction=0, min_steps=600
         )
-        self.trainer = check_step("trainer", trainer or default, Trainer)
-        self.seed = whole("seed", seed, 0)
+        self.trainer = check_component("trainer", trainer or default, Trainer)
+        self.seed = check_int("seed", seed, 0)
         pooled: list[nn.Module] = []
         for _ in _STAGES[:-1]:
             pooled += [Convolution(), nn.MaxPool2d(2), nn.ReLU()]  # the last two commute, and this order is cheaper

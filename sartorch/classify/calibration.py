@@ -5,9 +5,9 @@ import logging
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number, whole
-from sartorch.core.devices import permutation
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import groups_of, spare_groups, unrelated
+from sartorch.core.runtime.devices import permutation
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import fit_and_validate, rank_in_class
 
@@ -47,9 +47,9 @@ class Calibrated(Wrapper):
         self, classifier: Step, reject_rate: float = 0.0, validation_fraction: float = 0.2, seed: int = 0
     ) -> None:
         super().__init__(classifier)
-        self.reject_rate = number("reject_rate", reject_rate, 0, 1, "[)")
-        self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1)
-        self.seed = whole("seed", seed, 0)
+        self.reject_rate = check_float("reject_rate", reject_rate, 0, 1, "[)")
+        self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1)
+        self.seed = check_int("seed", seed, 0)
         self._declare("sharpness", "threshold")
         self._declare("fading", optional=True)
         self.tells_closeness = False  # probabilities have one mean

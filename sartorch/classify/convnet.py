@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.layers import HE_GAIN, Convolution, Dense
-from sartorch.classify.training import Trainer
-from sartorch.core.checks import whole
-from sartorch.core.devices import generator
-from sartorch.core.step import Classifier, check_step
+from sartorch.core.checks import check_int
+from sartorch.core.runtime.devices import generator
+from sartorch.core.step import Classifier, check_component
+from sartorch.nn.layers import HE_GAIN, Convolution, Dense
+from sartorch.nn.trainer import Trainer
 
 _KERNEL = 3
 _HIDDEN_UNITS = 64  # between the two dense layers
@@ -45,13 +45,13 @@ class ConvNet(Classifier):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.channels = [whole("channels", count) for count in channels]
+        self.channels = [check_int("channels", count) for count in channels]
         self.flips = bool(flips)
         default = Trainer(
             max_epochs=24, batch_size=128, learning_rate=0.004, weight_decay=0.1, validation_fraction=0, min_steps=1200
         )
-        self.trainer = check_step("trainer", trainer or default, Trainer)
-        self.seed = whole("seed", seed, 0)
+        self.trainer = check_component("trainer", trainer or default, Trainer)
+        self.seed = check_int("seed", seed, 0)
         stages: list[nn.Module] = []
         for index in range(len(channels)):
             stride = 2 if index % 2 == 0 else 1

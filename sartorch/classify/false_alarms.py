@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sartorch.classify.margins import margins
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import held_out_scores
 from sartorch.errors import InputError
@@ -30,8 +30,8 @@ class FalseAlarmRate(Wrapper):
 
     def __init__(self, classifier: Step, pfa: float = 0.001, folds: int = 5) -> None:
         super().__init__(classifier)
-        self.pfa = number("pfa", pfa, 0, 1)
-        self.folds = whole("folds", folds, 2)
+        self.pfa = check_float("pfa", pfa, 0, 1)
+        self.folds = check_int("folds", folds, 2)
         self.tells_closeness = False  # its two scores sum to zero
         self._declare("threshold")
 

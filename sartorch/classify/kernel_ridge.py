@@ -4,8 +4,8 @@ from torch import Tensor
 
 from sartorch.classify.coding import class_targets, margins_only
 from sartorch.classify.ridge_search import ALPHAS, GAMMAS, best_settings
-from sartorch.core.checks import number
-from sartorch.core.groups import Kin, groups_of
+from sartorch.core.checks import check_float
+from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Classifier
 from sartorch.core.validation import first_of_each, thinned
 from sartorch.features.ridge import Ridge
@@ -52,8 +52,8 @@ class KernelRidge(Classifier):
         rank: int | None = None,
     ) -> None:
         super().__init__()
-        self.alpha = None if alpha is None else number("alpha", alpha)
-        self.gamma = None if gamma is None else number("gamma", gamma)
+        self.alpha = None if alpha is None else check_float("alpha", alpha)
+        self.gamma = None if gamma is None else check_float("gamma", gamma)
         self.ridge = Ridge(max_exact, landmarks, seed, rank)
         vars(self).update(self.ridge.settings())  # a component keeps each argument under its own name
         self.closeness = self.tells_closeness = bool(closeness)
@@ -64,13 +64,15 @@ class KernelRidge(Classifier):
         alpha, gamma = self._choose(x, y, self._groups())
         self.ridge.solve(x, _targets(y, x), alpha, gamma)
 
-    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, kin: Kin) -> Tensor | None:
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if not self.ridge.is_exact_for(len(x)):
             return None
         x = x.flatten(1)
-        originals = first_of_each(kin.sources)  # a copy in the search would vouch for its original
-        alpha, gamma = self._choose(x[originals], y[originals], kin.of(originals).groups, len(x) / int(originals.sum()))
-        estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, kin.together())
+        originals = first_of_each(grouping.sources)  # a copy in the search would vouch for its original
+        alpha, gamma = self._choose(
+            x[originals], y[originals], grouping.of(originals).groups, len(x) / int(originals.sum())
+        )
+        estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together())
         return self._scores(estimates, nearest)
 
     def _choose(self, x: Tensor, y: Tensor, groups: Tensor | None, copies: float = 1.0) -> tuple[float, float]:

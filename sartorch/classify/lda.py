@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number
-from sartorch.core.products import require_gram_fits, scatter
+from sartorch.core.checks import check_float
+from sartorch.core.linalg.products import require_gram_fits, scatter
 from sartorch.core.step import Classifier
 
 # This share of each feature's variance keeps a singular covariance solvable (duplicates, one chip a class), and is too
@@ -30,7 +30,7 @@ class LDA(Classifier):
 
     def __init__(self, shrinkage: float = 0.0) -> None:
         super().__init__()
-        self.shrinkage = number("shrinkage", shrinkage, 0, 1, "[]")
+        self.shrinkage = check_float("shrinkage", shrinkage, 0, 1, "[]")
         self._declare("mean", "weight", "bias")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

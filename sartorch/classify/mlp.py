@@ -5,13 +5,13 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from sartorch.classify.layers import HE_GAIN, LECUN_GAIN, Dense
-from sartorch.classify.training import Trainer
-from sartorch.core.checks import one_of, whole
-from sartorch.core.devices import generator
-from sartorch.core.step import Classifier, check_step
+from sartorch.core.checks import check_choice, check_int
+from sartorch.core.runtime.devices import generator
+from sartorch.core.step import Classifier, check_component
 from sartorch.errors import InputError
 from sartorch.features import Standardize
+from sartorch.nn.layers import HE_GAIN, LECUN_GAIN, Dense
+from sartorch.nn.trainer import Trainer
 
 _ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
@@ -41,10 +41,10 @@ class MLP(Classifier):
         super().__init__()
         if not isinstance(hidden_layer_sizes, Sequence):
             raise InputError(f"hidden_layer_sizes must be a list, such as [10, 10]; got {hidden_layer_sizes!r}.")
-        self.hidden_layer_sizes = [whole("hidden_layer_sizes", size) for size in hidden_layer_sizes]
-        self.activation = one_of("activation", activation, _ACTIVATIONS)
-        self.trainer = check_step("trainer", trainer or Trainer(), Trainer)
-        self.seed = whole("seed", seed, 0)
+        self.hidden_layer_sizes = [check_int("hidden_layer_sizes", size) for size in hidden_layer_sizes]
+        self.activation = check_choice("activation", activation, _ACTIVATIONS)
+        self.trainer = check_component("trainer", trainer or Trainer(), Trainer)
+        self.seed = check_int("seed", seed, 0)
         self.standardize = Standardize()
         layers: list[nn.Module] = []
         for _ in hidden_layer_sizes:

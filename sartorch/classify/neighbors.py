@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import whole
-from sartorch.core.products import product
+from sartorch.core.checks import check_int
+from sartorch.core.linalg.products import product
 from sartorch.core.step import Classifier
 from sartorch.errors import InputError
 
@@ -32,7 +32,7 @@ class NearestNeighbors(Classifier):
 
     def __init__(self, n_neighbors: int = 1) -> None:
         super().__init__()
-        self.n_neighbors = whole("n_neighbors", n_neighbors)
+        self.n_neighbors = check_int("n_neighbors", n_neighbors)
         self.differentiable = self.n_neighbors == 1
         self._declare("mean", "samples", "lengths", "run_labels", "counts")
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sartorch.classify.coding import margins_only
-from sartorch.classify.stacking import lead
+from sartorch.classify.mcnemar import lead
 from sartorch.features.kernels import RBF
 from sartorch.features.leave_out import left_out_residuals
 from sartorch.features.ridge import cholesky_factor, solved, spread_scale

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from sartorch.classify.paths import Node, a_star, cost_fields
-from sartorch.core.checks import as_tensor, two_numbers
-from sartorch.core.step import Classifier, check_step
+from sartorch.core.checks import as_tensor, check_pair
+from sartorch.core.step import Classifier, check_component
 from sartorch.errors import InputError
 from sartorch.features.lattice import Lattice
 from sartorch.features.som import SOM, Constraint
@@ -36,9 +36,9 @@ class SOMClassifier(Classifier):
 
     def __init__(self, som: SOM | None = None, constrained: bool = True, radius: Sequence[float] = (0.1, 0.5)) -> None:
         super().__init__()
-        self.som = check_step("som", som or SOM(61), SOM)
+        self.som = check_component("som", som or SOM(61), SOM)
         self.constrained = bool(constrained)
-        self.radius = two_numbers("radius", radius)
+        self.radius = check_pair("radius", radius)
         self._declare("costs", "labels")
 
     def path(self, sample: Tensor, label: int) -> tuple[list[Node], float]:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number
+from sartorch.core.checks import check_float
 from sartorch.core.groups import groups_of
-from sartorch.core.products import product, require_gram_fits
+from sartorch.core.linalg.products import product, require_gram_fits
 from sartorch.core.step import Classifier
 from sartorch.core.validation import folds, rank_in_class
 from sartorch.errors import InputError
@@ -53,8 +53,8 @@ class SVM(Classifier):
         super().__init__()
         if gamma is not None and kernel is not None:
             raise InputError("gamma belongs to the default RBF kernel. Give gamma or kernel, not both.")
-        self.C = None if C is None else number("C", C)
-        self.gamma = None if gamma is None else number("gamma", gamma)
+        self.C = None if C is None else check_float("C", C)
+        self.gamma = None if gamma is None else check_float("gamma", gamma)
         self.kernel = None if kernel is None else check_kernel(kernel)
         self._declare("mean", "vectors", "offsets", "dual", "intercept", "signs", "chosen")
 

@@ -6,7 +6,7 @@ import traceback
 import torch
 
 from sartorch.commands.console import print_table
-from sartorch.core.devices import resolve_device
+from sartorch.core.runtime.devices import resolve_device
 from sartorch.errors import InputError
 from sartorch.experiment import device_check
 from sartorch.experiment.device_check import Comparison

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sartorch.core.progress import showing_progress
+from sartorch.core.runtime.progress import showing_progress
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
 

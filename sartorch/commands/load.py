@@ -43,7 +43,7 @@ def on_free_cores() -> AbstractContextManager[None]:
     _last[:] = [now]
     import torch
 
-    from sartorch.core.threads import cores, threads_at_most
+    from sartorch.core.runtime.threads import cores, threads_at_most
 
     taken = round((now.others - before.others) / (now.wall - before.wall))
     free = max(1, cores() - taken)

@@ -5,7 +5,7 @@ import logging
 from sartorch.commands.console import deliver
 from sartorch.io.atomic import require_writable
 from sartorch.io.files import find_images
-from sartorch.io.tables import format_table
+from sartorch.io.text.tables import format_table
 from sartorch.survey.models import open_model, require_chip_classifier
 from sartorch.survey.predict import Prediction, predict_files
 

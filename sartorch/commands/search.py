@@ -4,8 +4,8 @@ import logging
 from typing import Any
 
 from sartorch.commands.console import deliver
+from sartorch.core.runtime.processes import is_first
 from sartorch.finding import find_targets
-from sartorch.survey.processes import is_first
 from sartorch.survey.targets import as_csv
 
 log = logging.getLogger(__name__)

@@ -9,12 +9,12 @@ from sartorch.commands import USER_FAULT
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.commands.console import print_headline, print_report_path, print_table, talking
 from sartorch.commands.load import on_free_cores
+from sartorch.core.runtime.processes import is_first
 from sartorch.errors import InputError
 from sartorch.experiment import sweep
 from sartorch.experiment.application import launch
 from sartorch.experiment.outcome import REPORT, Outcome
 from sartorch.experiment.task import run_task
-from sartorch.survey.processes import is_first
 
 log = logging.getLogger(__name__)
 

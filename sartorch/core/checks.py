@@ -16,7 +16,7 @@ MAX_WINDOW = 1023  #: the side of a filter's window
 MAX_SIDE = 4096  #: the side of a chip or a grid
 
 
-def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def check_int(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """``value`` as an integer from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
@@ -25,14 +25,14 @@ def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     return int(value)
 
 
-def odd(name: str, value: Any) -> int:
+def check_odd(name: str, value: Any) -> int:
     """``value`` as the side of a window that has a centre pixel."""
-    if whole(name, value, most=MAX_WINDOW) % 2 == 0:
+    if check_int(name, value, most=MAX_WINDOW) % 2 == 0:
         raise InputError(f"{name} must be odd, so that the window has a centre, got {value}.")
     return int(value)
 
 
-def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
+def check_float(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
     """``value`` as a float between ``low`` and ``high``; a square bracket in ``ends`` admits that end."""
     opening, closing = ends[0], ends[1]
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -44,28 +44,28 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends
     raise InputError(f"{name} must be a number in {opening}{low:g}, {high:g}{closing}, got {value!r}.")
 
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def check_choice(name: str, value: Any, options: Collection[str]) -> str:
     """``value``, which must be among ``options``."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}; got {value!r}.")
     return value
 
 
-def pair(name: str, value: Any) -> tuple[int, int]:
+def check_size(name: str, value: Any) -> tuple[int, int]:
     """A side, or a height and a width, as ``(height, width)``."""
     several = isinstance(value, Collection) and not isinstance(value, str)
     sides = list(value) if several else [value, value]
     if len(sides) != 2:
         raise InputError(f"{name} must be one number or [height, width], got {value!r}.")
-    height, width = (whole(name, side, most=MAX_SIDE) for side in sides)
+    height, width = (check_int(name, side, most=MAX_SIDE) for side in sides)
     return height, width
 
 
-def two_numbers(name: str, values: Any, most: float = math.inf) -> tuple[float, float]:
+def check_pair(name: str, values: Any, most: float = math.inf) -> tuple[float, float]:
     """Two positive numbers of at most ``most``."""
     if not isinstance(values, Sequence) or len(values) != 2:
         raise InputError(f"{name} must be a list of two numbers, got {values!r}.")
-    first, second = (number(name, value, 0, most, "(]") for value in values)
+    first, second = (check_float(name, value, 0, most, "(]") for value in values)
     return first, second
 
 

@@ -16,13 +16,15 @@ class Component(nn.Module):
     """
 
     _optional: tuple[str, ...] = ()
+    _former_names: dict[str, str] = {}  # of buffers and parts, as older files have them, with their present ones
     _incidental: tuple[str, ...] = ()  # settings that say where or how the work is done, and not what it is
 
     def settings(self) -> dict[str, Any]:
         """The constructor arguments, by name."""
         _self, *parameters = inspect.signature(type(self).__init__).parameters.values()
         names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        return {name: getattr(self, name) for name in names}
+        values = {name: getattr(self, name) for name in names}
+        return {name: list(value) if isinstance(value, nn.ModuleList) else value for name, value in values.items()}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
@@ -39,7 +41,8 @@ class Component(nn.Module):
 
     def extra_repr(self) -> str:
         """The settings, as ``repr`` shows them. Torch lists those that are modules by itself."""
-        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items() if name not in self._modules)
+        plain = {name: value for name, value in self.settings().items() if not _holds_modules(value)}
+        return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
     def _declare(self, *names: str, optional: bool = False) -> None:
         """Register buffers that stay empty until ``fit``. An ``optional`` one may be missing from an older file."""
@@ -49,6 +52,9 @@ class Component(nn.Module):
             self.register_buffer(name, torch.empty(0, device="cpu"))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for former, present in self._former_names.items():
+            for key in [key for key in state_dict if f"{key}.".startswith(f"{prefix}{former}.")]:
+                state_dict[prefix + present + key.removeprefix(prefix + former)] = state_dict.pop(key)
         for name in self._optional:
             state_dict.setdefault(prefix + name, torch.empty(0, device="cpu"))
         # A fitted buffer's shape and type come from the data, so a new instance takes them from the state.
@@ -60,6 +66,10 @@ class Component(nn.Module):
 
     def _restore(self) -> None:
         """Rebuild plain attributes from this module's own buffers, after they were loaded."""
+
+
+def _holds_modules(value: Any) -> bool:
+    return isinstance(value, nn.Module) or (isinstance(value, list) and any(map(_holds_modules, value)))
 
 
 def _cloned(value: Any) -> Any:

@@ -12,7 +12,7 @@ from sartorch.errors import InputError
 log = logging.getLogger(__name__)
 
 
-class Kin(NamedTuple):
+class Grouping(NamedTuple):
     """How ``N`` training samples are related."""
 
     sources: Tensor  #: ``[N]``: samples with one number are copies of the first of them
@@ -22,14 +22,14 @@ class Kin(NamedTuple):
         """``[N]``: samples with one number are left out together."""
         return self.sources if self.groups is None else self.groups
 
-    def of(self, members: Tensor | slice) -> "Kin":
+    def of(self, members: Tensor | slice) -> "Grouping":
         """Of these samples."""
-        return Kin(self.sources[members], groups_of(self.groups, members))
+        return Grouping(self.sources[members], groups_of(self.groups, members))
 
 
-def unrelated(x: Tensor, groups: Tensor | None = None) -> Kin:
+def unrelated(x: Tensor, groups: Tensor | None = None) -> Grouping:
     """Of samples among which there are no copies."""
-    return Kin(torch.arange(len(x), device=x.device), groups)
+    return Grouping(torch.arange(len(x), device=x.device), groups)
 
 
 def groups_of(groups: Tensor | None, members: Tensor | slice) -> Tensor | None:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from sartorch.core.batches import Samples, as_samples, batch_indices, plan_batches, take_batch
 from sartorch.core.checks import as_real, encode_labels
 from sartorch.core.component import pack, unpack
-from sartorch.core.devices import allocate, feed
-from sartorch.core.groups import Kin
+from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
-from sartorch.core.progress import track
+from sartorch.core.runtime.devices import allocate, feed
+from sartorch.core.runtime.progress import track
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
 from sartorch.core.validation import fit_and_validate
@@ -164,10 +164,12 @@ class Pipeline(Step):
     def _restore(self) -> None:
         self.classes = [str(label) for label in unpack(self.class_table, [])]
 
-    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, kin: Kin) -> Tensor | None:
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if any(step.supervised for step in list(self)[:-1]):  # it would learn the labels of the held-out samples
             return None
-        return self._fit_steps(x, y, azimuth, lambda step, out, angles: fit_and_validate(step, out, y, angles, kin))
+        return self._fit_steps(
+            x, y, azimuth, lambda step, out, angles: fit_and_validate(step, out, y, angles, grouping)
+        )
 
     def _fit_steps(self, x: Any, y: Any, azimuth: Any, fit_last: Callable[[Step, Tensor, Tensor | None], Any]) -> Any:
         """Fit every step, and return the output. The last, unless it streams, goes to ``fit_last`` with its input."""

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from sartorch.core.checks import as_real, as_tensor, encode_labels, exporting, require_finite
 from sartorch.core.component import Component
-from sartorch.core.devices import allocate
-from sartorch.core.groups import Kin, encode_groups
-from sartorch.core.workers import suits_workers, through_workers
+from sartorch.core.groups import Grouping, encode_groups
+from sartorch.core.runtime.devices import allocate
+from sartorch.core.runtime.workers import suits_workers, through_workers
 from sartorch.errors import InputError, NotFittedError
 
 C = TypeVar("C", bound=Component)
@@ -140,7 +140,7 @@ class Step(Component):
         """``fit``, as part of another step's. A user's own ``fit`` need not take groups unless there are some."""
         return self.fit(x, y, azimuth) if groups is None else self.fit(x, y, azimuth, groups=groups)
 
-    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, kin: Kin) -> Tensor | None:
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         """A classifier's own way to do ``validation.fit_and_validate``. Without one it does nothing, and gives None."""
         return None
 
@@ -283,7 +283,7 @@ class Wrapper(Classifier):
         return self.classifier.unknown_below()
 
 
-def check_step(name: str, value: object, kind: type[C]) -> C:
+def check_component(name: str, value: object, kind: type[C]) -> C:
     """``value``, which must be a component of this ``kind``."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__} of sartorch, got {value!r}.")

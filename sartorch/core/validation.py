@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from sartorch.core.groups import Kin, groups_of
+from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
@@ -59,16 +59,16 @@ def held_out_scores(
     return _cross_validated(step, x, y, azimuth, folds(y, count, groups), groups)
 
 
-def fit_and_validate(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, kin: Kin) -> Tensor:
-    """Fit a classifier on all samples, and return each one's scores from a fit that saw none of its ``kin``.
+def fit_and_validate(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
+    """Fit a classifier on all samples, and return each one's scores from a fit that saw none of its ``grouping``.
 
     A row is NaN where a classifier spared itself the work.
     """
     x, y, azimuth = step._training_data(x, y, azimuth)
-    scores = step._fit_and_validate(x, y, azimuth, kin)
+    scores = step._fit_and_validate(x, y, azimuth, grouping)
     if scores is None:
-        scores = _cross_validated(step, x, y, azimuth, _group_folds(y, kin.together(), _FOLDS), kin.groups)
-        step._fit_within(x, y, azimuth, kin.groups)
+        scores = _cross_validated(step, x, y, azimuth, _group_folds(y, grouping.together(), _FOLDS), grouping.groups)
+        step._fit_within(x, y, azimuth, grouping.groups)
     else:
         step._mark_fitted(x)
     return scores

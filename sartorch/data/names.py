@@ -4,28 +4,18 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sartorch.io.arrays import from_sample_azimuth
-from sartorch.io.text import tidy
+from sartorch.io.formats.arrays import from_sample_azimuth
+from sartorch.io.text.decoding import name_key, tidy
 
 VEHICLES = ("2S1", "BMP2", "BRDM2", "BTR60", "BTR70", "D7", "T62", "T72", "ZIL131", "ZSU234")
 
-# These match names as ``_key`` gives them.
+# These match names as ``name_key`` gives them.
 _SPELLINGS = {name.lower(): name for name in (*VEHICLES, "SLICY")} | {"slicey": "SLICY", "zsu23": "ZSU234"}
 _KINDS = "tank|transport|truck|gun|bulldozer|apc"  # raw files add one to the class, as in t72_tank
 _SERIALS = "9563|9566|c21|c71|132|812|s7|a04|a05|a07|a10|a32|a62|a63|a64"
 _MSTAR_NAME = re.compile(f"(?P<spelling>{'|'.join(_SPELLINGS)})(?:{_KINDS})?(?:(?:sn)?(?P<serial>{_SERIALS}))?")
 _SERIAL_FOLDER = re.compile(f"(sn)?({_SERIALS})")
 _DEPRESSION_FOLDER = re.compile(r"(?P<degrees>\d\d)deg(rees?)?")
-_SPLIT_ENDING = re.compile(r"(\d{4}|set|data)$")  # as in train2017 and test_set
-_SPLITS = {
-    "train": "train",
-    "training": "train",
-    "test": "test",
-    "testing": "test",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-}
 
 # Such as m1_synth_A_elevDeg_016_azCenter_031_49_serial_0ap00n.png.
 _SAMPLE_NAME = re.compile(
@@ -49,54 +39,28 @@ def is_form_folder(name: str) -> bool:
     return bool(_FORM_FOLDER.fullmatch(name) or PATCH_FOLDER.fullmatch(name))
 
 
-def _key(name: str) -> str:
-    """What is left of a name without its case and its separators."""
-    return re.sub(r"[\s_-]", "", tidy(name)).casefold()
-
-
 def mstar_class(name: str) -> str | None:
     """The MSTAR class that ``BTR_60``, ``btr60`` or ``btr60_transport`` spells, if any."""
-    match = _MSTAR_NAME.fullmatch(_key(name))
+    match = _MSTAR_NAME.fullmatch(name_key(name))
     return _SPELLINGS[match["spelling"]] if match else None
 
 
 def one_spelling(labels: Iterable[str], known: Sequence[str] = ()) -> dict[str, str]:
     """Map labels that differ only in case or separators to one spelling: a ``known`` one, MSTAR's, or the first."""
-    chosen = {_key(mstar_class(name) or name): name for name in known}
+    chosen = {name_key(mstar_class(name) or name): name for name in known}
     spelling = {}
     for label in sorted(set(labels)):
         if label in known:
             spelling[label] = label
         else:
             name = mstar_class(label) or tidy(label)
-            spelling[label] = chosen.setdefault(_key(name), name)
+            spelling[label] = chosen.setdefault(name_key(name), name)
     return spelling
 
 
 def serial_name(serial: str) -> str:
     """``SN_C21`` and ``c21`` as one serial; a spreadsheet's ``9563.0`` as ``9563``."""
-    return re.sub(r"^sn|[.,]0+$", "", _key(serial))
-
-
-def split_name(name: str) -> str:
-    """``train``, ``val`` or ``test`` for the usual names of those, else empty."""
-    return _SPLITS.get(_SPLIT_ENDING.sub("", _key(name)), "")
-
-
-def first_split(names: Iterable[str]) -> str:
-    """``split_name`` of the first name that has one."""
-    for name in names:
-        if split := split_name(name):
-            return split
-    return ""
-
-
-def split_in_words(names: Iterable[str]) -> str:
-    """Like ``first_split``, but a word within a name counts too, as in ``instances_train2017``."""
-    for name in names:
-        if split := first_split([name, *re.split(r"[\W_]", name)]):
-            return split
-    return ""
+    return re.sub(r"^sn|[.,]0+$", "", name_key(serial))
 
 
 def settle_validation(items: Iterable[Any]) -> None:
@@ -125,7 +89,7 @@ def from_sample_name(file_name: str) -> dict[str, Any]:
 def from_mstar_folders(folders: Sequence[str]) -> dict[str, Any]:
     """The class, serial and depression that folders such as ``17_DEG/BMP2/SN_9563`` give."""
     found: dict[str, Any] = {}
-    for key in map(_key, folders):
+    for key in map(name_key, folders):
         if match := _MSTAR_NAME.fullmatch(key):
             found["label"] = _SPELLINGS[match["spelling"]]
             found["serial"] = match["serial"] or ""

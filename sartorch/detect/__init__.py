@@ -1,12 +1,12 @@
 """Finding targets in whole scenes."""
 
-from sartorch.detect.cfar import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
-from sartorch.detect.dbscan import DBSCAN
+from sartorch.detect.blob.detector import MultiscaleDetector
+from sartorch.detect.cfar.dbscan import DBSCAN
+from sartorch.detect.cfar.prescreener import Prescreener
+from sartorch.detect.cfar.thresholds import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.detect.dense.detector import DenseDetector
 from sartorch.detect.detector import Detections, Detector, Found
-from sartorch.detect.multiscale import MultiscaleDetector
-from sartorch.detect.prescreener import Prescreener
-from sartorch.detect.two_stage import TwoStageDetector
+from sartorch.detect.two_stage.detector import TwoStageDetector
 
 __all__ = [
     "DBSCAN",

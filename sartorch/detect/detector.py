@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, as_tensor, number, whole
+from sartorch.core.checks import as_real, as_tensor, check_float, check_int
 from sartorch.core.component import Component
-from sartorch.core.devices import feed
 from sartorch.core.origin import fitting
-from sartorch.detect import candidates
-from sartorch.detect.candidates import Candidates
-from sartorch.detect.cfar import level_sums, mean_level
+from sartorch.core.runtime.devices import feed
+from sartorch.detect.boxes import instances as candidates
+from sartorch.detect.boxes.instances import Candidates
 from sartorch.detect.ignored import IgnoredAreas
+from sartorch.detect.levels import level_sums, mean_level
 from sartorch.detect.tiling import MaskedScene, Tile, halve, infinite_as_nan
 from sartorch.detect.truth import Truth, gather_truth
 from sartorch.errors import InputError, NotFittedError
@@ -173,7 +173,7 @@ class Detector(Component):
         """
         self._require_fitted()
         if threshold is not None:
-            threshold = number("threshold", threshold, -math.inf, math.inf, "[]")
+            threshold = check_float("threshold", threshold, -math.inf, math.inf, "[]")
         scene = _scene(image, mask)
         with torch.no_grad():
             return _found(self._kept(self._search(scene, tile), threshold), *scene.shape)
@@ -270,7 +270,7 @@ class Detector(Component):
                 scene = scene.halved()
             if not self._examines(scale):
                 continue
-            tiles = scene.tiles(whole("tile", size), self._halo())
+            tiles = scene.tiles(check_int("tile", size), self._halo())
             if skip_gaps:
                 tiles = filter(None, (tile.cut_to_data(self._halo(), self._centre_reach()) for tile in tiles))
             for tile in tiles:

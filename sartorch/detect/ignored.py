@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.detect.matching import inside
+from sartorch.detect.metrics.matching import inside
 
 
 class IgnoredAreas:

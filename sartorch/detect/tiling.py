@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from sartorch.core.checks import as_real
-from sartorch.core.heap import without_growing
-from sartorch.core.progress import track
+from sartorch.core.runtime.heap import without_growing
+from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
-from sartorch.detect.cfar import level_sums, mean_level
+from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
 from sartorch.preprocess.sums import known_complete
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import as_tensor
-from sartorch.detect.outlines import Outlines
+from sartorch.detect.boxes.oriented import Outlines
 from sartorch.errors import InputError
 
 _LEAST_HALF_WIDTH = 0.5  # pixels; of an outline whose points lie in a line

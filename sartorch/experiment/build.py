@@ -6,12 +6,12 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from sartorch.classify import Calibrated, FalseAlarmRate, View, WithAzimuth
+from sartorch.classify import Calibrated, FalseAlarmRate, Member, WithAzimuth
 from sartorch.core import Pipeline, Step
-from sartorch.core.step import check_step
+from sartorch.core.step import check_component
 from sartorch.detect import Detector
 from sartorch.errors import InputError
-from sartorch.io.model_file import load
+from sartorch.io.models.model_file import load
 from sartorch.preprocess import CenterCrop, WorkingSize
 
 
@@ -25,14 +25,14 @@ def build_detector(config: DictConfig) -> Detector:
     node = plain(config.detector)
     start = node.pop("start", None)
     if start is None:
-        return check_step("detector", _build(node, "detector"), Detector)
+        return check_component("detector", _build(node, "detector"), Detector)
     make = _build(node, "detector", _partial_=True)  # Hydra would copy a model that was passed through it
-    return check_step("detector", make(start=load(str(start))), Detector)
+    return check_component("detector", make(start=load(str(start))), Detector)
 
 
 def build_pipeline(config: DictConfig) -> Pipeline:
-    """The experiment's ``steps`` or, if it has ``views``, a committee of those."""
-    listed = _committee(config) if config.get("views") else _chain(plain(config.steps), "steps")
+    """The experiment's ``steps`` or, if it has ``views``, a stacking ensemble with those as its members."""
+    listed = _ensemble(config) if config.get("views") else _chain(plain(config.steps), "steps")
     *transforms, classifier = listed
     if config.pfa is not None:
         classifier = FalseAlarmRate(classifier, config.pfa)
@@ -52,24 +52,24 @@ def _chain(nodes: dict[str, Any], key: str) -> Pipeline:
     return chain
 
 
-def _committee(config: DictConfig) -> Pipeline:
-    """The working size, then the views under one calibration. The experiment's own ``steps`` are one of the views."""
+def _ensemble(config: DictConfig) -> Pipeline:
+    """The working size, then the members under one calibration. The experiment's own ``steps`` are one member."""
     *transforms, classifier = _chain(plain(config.steps), "steps")
     calibration = {"seed": config.seed}
-    if isinstance(classifier, Calibrated):  # it is the committee's answer that has to be a probability
+    if isinstance(classifier, Calibrated):  # it is the ensemble's answer that has to be a probability
         calibration = classifier.settings()
         classifier = calibration.pop("classifier")
-    views = []
+    members = []
     for name, node in plain(config.views).items():
         if node is None:
             continue
         if not isinstance(node, dict):
-            raise InputError(f"views.{name} must be null, to leave the view out, or have steps; got {node!r}.")
+            raise InputError(f"views.{name} must be null, to leave the member out, or have steps; got {node!r}.")
         chain = _chain(node["steps"], f"views.{name}.steps") if "steps" in node else Pipeline(*transforms, classifier)
-        views.append(View(chain, name, node.get("whole_chip", False)))
-    committee = _build(plain(config.committee), "committee", views=views)
+        members.append(Member(chain, name, node.get("whole_chip", False)))
+    ensemble = _build(plain(config.committee), "committee", views=members)
     sizing = [_build(plain(config.size), "size")] if config.size else []
-    return Pipeline(*sizing, Calibrated(committee, **calibration))
+    return Pipeline(*sizing, Calibrated(ensemble, **calibration))
 
 
 def _build(node: Any, key: str, **more: Any) -> Any:

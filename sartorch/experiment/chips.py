@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from sartorch.core.checks import whole
+from sartorch.core.checks import check_int
 from sartorch.experiment.file_list import FILE_LIST, file_list
 from sartorch.experiment.metrics import over_repeats, roc
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.stress import stress_test
 from sartorch.experiment.trial import Trial
-from sartorch.io.tables import format_table, rounded
+from sartorch.io.text.tables import format_table, rounded
 from sartorch.report.answers import Answers, Rejection
 from sartorch.report.chips import chip_page
 
@@ -33,7 +33,7 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     first = next(trials)
     if stress:
         on_all = stress is True or stress == "all"
-        count = len(first.answers.chips) if on_all else whole("stress", stress)
+        count = len(first.answers.chips) if on_all else check_int("stress", stress)
         stress_test(first, count, about.get("seed", 0))
     notes = list(first.notes)
     repeats = [first.metrics]

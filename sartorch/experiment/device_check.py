@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from sartorch.core import Pipeline
 from sartorch.detect import Detector
-from sartorch.detect.overlap import overlaps
+from sartorch.detect.boxes.iou import overlaps
 from sartorch.experiment.application import CONF
 from sartorch.experiment.job import train_and_test
 from sartorch.experiment.load import load_chips, load_scenes

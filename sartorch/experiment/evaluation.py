@@ -4,9 +4,9 @@ import logging
 from pathlib import Path
 
 from sartorch.data import read_chips
-from sartorch.data.clutter import read_clutter
-from sartorch.data.rejection import CLASSES
-from sartorch.data.scenes import read_for_detection
+from sartorch.data.protocols.clutter import read_clutter
+from sartorch.data.protocols.rejection import CLASSES
+from sartorch.data.scenes.discover import read_for_detection
 from sartorch.detect import Detector
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.held_out import chip_protocol, held_out_chips, held_out_scenes, scene_protocol

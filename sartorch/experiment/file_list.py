@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable
 
-from sartorch.data.chipset import Chip
-from sartorch.data.sceneset import Scene
+from sartorch.data.chips.chipset import Chip
+from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.data.unreadable import Unreadable
-from sartorch.io.tables import format_table
+from sartorch.io.text.tables import format_table
 
 FILE_LIST = "files.csv"
 
 
-def file_list(train: Iterable[Chip | Scene], test: Iterable[Chip | Scene], unreadable: Unreadable) -> bytes:
+def file_list(
+    train: Iterable[Chip | LabelledScene], test: Iterable[Chip | LabelledScene], unreadable: Unreadable
+) -> bytes:
     """``path,split,label,group``. The split of a file that was left out is ``unreadable``."""
     rows = [
         [item.name, side, *((item.label, item.group) if isinstance(item, Chip) else ("", ""))]

@@ -4,13 +4,13 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from sartorch.core.checks import one_of
+from sartorch.core.checks import check_choice
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.clutter import Clutter
-from sartorch.data.protocols import split, usual_protocol
-from sartorch.data.rejection import as_two_classes
-from sartorch.data.sampling import Split
-from sartorch.data.scenes import carries_split, split_scenes
+from sartorch.data.protocols.clutter import Clutter
+from sartorch.data.protocols.rejection import as_two_classes
+from sartorch.data.protocols.sampling import Split
+from sartorch.data.protocols.scenes import carries_split, split_scenes
+from sartorch.data.protocols.table import split, usual_protocol
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ def scene_protocol(scenes: SceneSet, notes: dict[str, Any]) -> str:
 
 def held_out_scenes(scenes: SceneSet, protocol: str, notes: dict[str, Any]) -> SceneSet:
     """The protocol's test scenes."""
-    one_of("The protocol of a detector", protocol, ("given", "random", "all"))
+    check_choice("The protocol of a detector", protocol, ("given", "random", "all"))
     if protocol == "all":
         return scenes
     _, test = split_scenes(scenes, notes.get("seed", 0), **notes.get("options", {}), anew=protocol == "random")

@@ -8,12 +8,13 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from sartorch.core import Pipeline
-from sartorch.core.checks import number, one_of, whole
-from sartorch.core.progress import track
+from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.runtime.processes import is_first, wait_for_all, worker
+from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.cache import caching
-from sartorch.data.protocols import random, split, usual_protocol
-from sartorch.data.scenes import carries_split, split_scenes
+from sartorch.data.chips.cache import caching
+from sartorch.data.protocols.scenes import carries_split, split_scenes
+from sartorch.data.protocols.table import random, split, usual_protocol
 from sartorch.detect import Detector
 from sartorch.experiment.build import build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome
@@ -23,9 +24,8 @@ from sartorch.experiment.load import clutter_options, load_chips, load_scenes
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
 from sartorch.experiment.trial import fit_and_test
-from sartorch.io.model_file import serialise
-from sartorch.io.text import code_page
-from sartorch.survey.processes import is_first, wait_for_all, worker
+from sartorch.io.models.model_file import serialise
+from sartorch.io.text.decoding import code_page
 
 _VALIDATION_SHARE = 0.25  # of the training set, which a validation figure is measured on
 _TEST_SHARE = 0.3  # of scenes that carry no split, under a protocol without test_fraction; as protocol=random has it
@@ -46,11 +46,11 @@ def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
 
 def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
     """The same, with nothing written."""
-    whole("seed", config.seed, 0)
+    check_int("seed", config.seed, 0)
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
     work = _on_scenes if "detector" in config else _on_chips
     cache = config.data.cache and Path(config.data.cache)
-    gpus_each = whole("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1))
+    gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1))
     with (
         deterministic(config.get("deterministic", False)),
         worker(config.device, job, gpus_each, sharing=False) as device,
@@ -88,10 +88,10 @@ def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
 
 
 def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
-    one_of("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
+    check_choice("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
     detector = build_detector(config).to(device)
     scenes = load_scenes(config)
-    test_share = number("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
+    test_share = check_float("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
     anew = config.protocol.name == "random" or not carries_split(scenes)
     train, test = split_scenes(scenes, config.seed, test_share, anew)
 

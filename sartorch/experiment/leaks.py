@@ -3,7 +3,7 @@
 import hashlib
 
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.chipset import Chip
+from sartorch.data.chips.chipset import Chip
 
 
 def twin_chips(train: ChipSet, test: ChipSet) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from sartorch.core.checks import one_of
+from sartorch.core.checks import check_choice
 from sartorch.data import (
     ChipSet,
     SceneSet,
@@ -15,8 +15,8 @@ from sartorch.data import (
     simulate_scenes,
     simulate_ships,
 )
-from sartorch.data.clutter import Clutter, read_clutter
-from sartorch.data.scenes import holds_scenes, read_for_detection
+from sartorch.data.protocols.clutter import Clutter, read_clutter
+from sartorch.data.scenes.discover import holds_scenes, read_for_detection
 from sartorch.errors import InputError
 from sartorch.io.files import require_folder
 
@@ -41,7 +41,7 @@ def _reading(data: DictConfig) -> dict[str, Any]:
 
 
 def _simulated_chips(config: DictConfig) -> ChipSet:
-    shapes = one_of("data.simulate.shapes", config.data.simulate.shapes, ("auto", "vehicles", "aircraft"))
+    shapes = check_choice("data.simulate.shapes", config.data.simulate.shapes, ("auto", "vehicles", "aircraft"))
     if shapes == "auto":
         shapes = "aircraft" if config.protocol.name == "few_aspects" else "vehicles"
     if shapes == "aircraft":

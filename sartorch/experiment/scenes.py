@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 
-from sartorch.core.progress import track
+from sartorch.core.runtime.progress import track
 from sartorch.data import SceneSet
-from sartorch.data.sceneset import Scene, corners_of
+from sartorch.data.scenes.sceneset import LabelledScene, corners_of
 from sartorch.detect import Detections, Detector, Found
 from sartorch.detect.ignored import is_excused
-from sartorch.detect.matching import detection_figures, hits
-from sartorch.detect.precision import AveragePrecision, Ranked, average_precision
+from sartorch.detect.metrics.average_precision import AveragePrecision, Ranked, average_precision
+from sartorch.detect.metrics.matching import detection_figures, hits
 from sartorch.experiment.clock import clock
 from sartorch.experiment.file_list import FILE_LIST, file_list
 from sartorch.experiment.outcome import Outcome
@@ -105,7 +105,7 @@ def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
 
 
 def scene_outcome(
-    detector: Detector, scenes: SceneSet, about: dict[str, Any], notes: list[str], train: Iterable[Scene] = ()
+    detector: Detector, scenes: SceneSet, about: dict[str, Any], notes: list[str], train: Iterable[LabelledScene] = ()
 ) -> Outcome:
     """Test on ``scenes``, for a run folder whose metrics begin with ``about``. ``train`` are only listed."""
     notes = scenes.unreadable.notes() + notes
@@ -138,7 +138,7 @@ def _class_numbers(detector: Detector, scenes: SceneSet) -> dict[str, int] | Non
     return {label: number for number, label in enumerate([*known, *sorted(labels - set(known))])}
 
 
-def _ranked(scene: Scene, found: Found, class_numbers: dict[str, int] | None) -> Ranked:
+def _ranked(scene: LabelledScene, found: Found, class_numbers: dict[str, int] | None) -> Ranked:
     labels = scene.targets + scene.ignored
     true_classes = [class_numbers[box.label] if class_numbers else 0 for box in labels]
     crowds = torch.arange(len(labels)) >= len(scene.targets)
@@ -152,7 +152,7 @@ def _overlap_figures(precision: AveragePrecision | None) -> dict[str, float | No
     return {"ap50": None, "ap": None} if precision is None else {"ap50": precision.ap50, "ap": precision.ap}
 
 
-def _mark(scene: Scene, found: Detections) -> MarkedScene:
+def _mark(scene: LabelledScene, found: Detections) -> MarkedScene:
     correct = hits(found.boxes, scene.boxes)
     counted = ~is_excused(found.boxes, correct, corners_of(scene.ignored))
     return MarkedScene(scene, found.boxes.cpu()[counted], correct[counted])

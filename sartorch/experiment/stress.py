@@ -1,9 +1,9 @@
 """A trial's model under the stress tests."""
 
-from sartorch.core.devices import permutation
-from sartorch.core.progress import track
+from sartorch.core.runtime.devices import permutation
+from sartorch.core.runtime.progress import track
 from sartorch.core.scale import unchecked_scale
-from sartorch.data.stress import DESCRIPTIONS, stressed
+from sartorch.data.protocols.stress import DESCRIPTIONS, stressed
 from sartorch.experiment.metrics import accuracy
 from sartorch.experiment.trial import Trial
 from sartorch.survey.naming import names_of

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from sartorch.experiment.outcome import REPORT
 from sartorch.io.atomic import write_file, write_files
-from sartorch.io.tables import format_table, rounded
+from sartorch.io.text.tables import format_table, rounded
 from sartorch.report.sweep import FIGURES, JobRecord, SweepTable, sweep_page
 
 CACHE = ".cache"  #: the folder of decoded chips that the jobs share

@@ -11,12 +11,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from sartorch.core.threads import thread_share, threads_at_most
+from sartorch.core.runtime.processes import is_first
+from sartorch.core.runtime.threads import thread_share, threads_at_most
 from sartorch.errors import InputError
 from sartorch.experiment import sweep
 from sartorch.experiment.job import run_job
 from sartorch.experiment.outcome import Outcome
-from sartorch.survey.processes import is_first
 
 log = logging.getLogger(__name__)
 

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
-from sartorch.data.chipset import Chip, ChipSet
-from sartorch.data.groups import shared_groups
+from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.names import one_spelling
-from sartorch.data.rejection import CLASSES
-from sartorch.data.sampling import Split
+from sartorch.data.protocols.groups import shared_groups
+from sartorch.data.protocols.rejection import CLASSES
+from sartorch.data.protocols.sampling import Split
 from sartorch.errors import InputError
 from sartorch.experiment.clock import clock
 from sartorch.experiment.leaks import twin_chips
 from sartorch.experiment.metrics import auroc, calibration_error, chip_metrics, rejection_metrics
 from sartorch.report.answers import Answers
-from sartorch.report.views import background_notes
+from sartorch.report.ensemble import background_notes
 from sartorch.survey.models import wants_azimuth
 from sartorch.survey.naming import names_of
 

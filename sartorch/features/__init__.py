@@ -1,10 +1,13 @@
 """Steps that turn images into feature vectors, and the kernels that they use."""
 
+from typing import TYPE_CHECKING
+
+from sartorch import lazy
 from sartorch.features.azimuth import AzimuthEstimator
 from sartorch.features.best import BEST
 from sartorch.features.cepstrum import Cepstrum
-from sartorch.features.gradients import GradientHistograms
 from sartorch.features.grid_cepstrum import GridCepstrum
+from sartorch.features.hog import HOG
 from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
 from sartorch.features.kernel_pca import KernelPCA
 from sartorch.features.kernels import RBF, Kernel, Linear, Tanh, Volterra
@@ -15,8 +18,12 @@ from sartorch.features.som import SOM
 from sartorch.features.standardize import Standardize
 from sartorch.features.texture import TextureStatistics
 
+if TYPE_CHECKING:
+    from sartorch.aliases import GradientHistograms
+
 __all__ = [
     "BEST",
+    "HOG",
     "PCA",
     "RBF",
     "SOM",
@@ -37,3 +44,4 @@ __all__ = [
     "TwoStagePCA",
     "Volterra",
 ]
+__getattr__ = lazy.imported_on_use(__name__, dict.fromkeys(["GradientHistograms"], lazy.ALIASES))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.step import Step
-from sartorch.features.gradients import GradientHistograms
+from sartorch.features.hog import HOG
 from sartorch.features.long_axis import long_axis
 from sartorch.features.ridge import Ridge
 from sartorch.preprocess import CenterOnTarget, RemoveBackground
@@ -29,7 +29,7 @@ class AzimuthEstimator(Step):
         # A model file does not hold these settings, so they are spelt out and must stay.
         self.center = CenterOnTarget(size=72, reach=24, toward_shadow=14)
         self.isolate = RemoveBackground(threshold=0.18, shadow=0.5, area=150)
-        self.describe = GradientHistograms(directions=8, sigma=1.2, cell=6)
+        self.describe = HOG(directions=8, sigma=1.2, cell=6)
         self.ridge = Ridge(max_exact=8000, landmarks=3000, seed=0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

@@ -5,9 +5,10 @@ import logging
 import torch
 from torch import Tensor
 
-from sartorch.core import distributed, eigen
-from sartorch.core.checks import number, whole
-from sartorch.core.products import require_gram_fits, scatter
+from sartorch.core.checks import check_float, check_int
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import require_gram_fits, scatter
+from sartorch.core.runtime import distributed
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
@@ -45,8 +46,8 @@ class BEST(Step):
 
     def __init__(self, n_components: int | None = None, threshold: float = 0.01, one_sided: bool = False) -> None:
         super().__init__()
-        self.n_components = None if n_components is None else whole("n_components", n_components)
-        self.threshold = number("threshold", threshold)
+        self.n_components = None if n_components is None else check_int("n_components", n_components)
+        self.threshold = check_float("threshold", threshold)
         self.one_sided = bool(one_sided)
         self._declare("components", "eigenvalues", "spectrum")
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number, one_of, whole
+from sartorch.core.checks import check_choice, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 from sartorch.features.cepstrum import floored_log, squared_magnitude
@@ -72,13 +72,13 @@ class GridCepstrum(PixelStep):
         origin: bool = True,
     ) -> None:
         super().__init__()
-        self.cells = whole("cells", cells, least=2)
-        self.window = whole("window", window, least=2)
+        self.cells = check_int("cells", cells, least=2)
+        self.window = check_int("window", window, least=2)
         if self.cells % 2 or not self.window <= self.cells <= _MAX_CELLS:
             raise InputError(f"cells must be even, from window ({window}) to {_MAX_CELLS}; got {cells}.")
-        self.growth = number("growth", growth, 1, ends="[)")
-        self.decay = number("decay", decay, 0, 8, "[]")
-        self.average = one_of("average", average, ("magnitude", "power", "complex"))
+        self.growth = check_float("growth", growth, 1, ends="[)")
+        self.decay = check_float("decay", decay, 0, 8, "[]")
+        self.average = check_choice("average", average, ("magnitude", "power", "complex"))
         self.origin = bool(origin)
         offsets = rings(self.window) if origin else rings(self.window)[1:]
         # Positions in the flattened cepstrum, in which negative offsets wrap around.

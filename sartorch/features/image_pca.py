@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sartorch.core import distributed, eigen
-from sartorch.core.checks import MAX_SIDE, pair
-from sartorch.core.products import gram, product
+from sartorch.core.checks import MAX_SIDE, check_size
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import gram, product
+from sartorch.core.runtime import distributed
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 
@@ -58,7 +59,7 @@ class ImagePCA(PixelStep):
 
     def __init__(self, n_components: int | Sequence[int] | None = None, energy: float | None = None) -> None:
         super().__init__()
-        self.n_components = None if n_components is None else pair("n_components", n_components)
+        self.n_components = None if n_components is None else check_size("n_components", n_components)
         any_count = None if n_components is None else 1  # the pair is checked; it only must not come with `energy`
         _, self.energy = eigen.check_count(any_count, energy)
         self._declare("count", "mean")

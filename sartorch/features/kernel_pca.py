@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.core import eigen
-from sartorch.core.checks import whole
-from sartorch.core.devices import allocate
-from sartorch.core.products import product, require_gram_fits, scatter
+from sartorch.core.checks import check_int
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import product, require_gram_fits, scatter
+from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import Step
 from sartorch.features.kernels import Kernel, check_kernel
 from sartorch.features.landmarks import Landmarks
@@ -54,9 +54,9 @@ class KernelPCA(Step):
         super().__init__()
         self.kernel = check_kernel(kernel)
         self.n_components, self.energy = eigen.check_count(n_components, energy)
-        self.max_exact = whole("max_exact", max_exact, least=0)
-        self.landmarks = whole("landmarks", landmarks)
-        self.seed = whole("seed", seed, 0)
+        self.max_exact = check_int("max_exact", max_exact, least=0)
+        self.landmarks = check_int("landmarks", landmarks)
+        self.seed = check_int("seed", seed, 0)
         self._declare("samples", "kernel_mean", "projection", "spectrum")
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:

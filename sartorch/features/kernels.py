@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.component import Component
-from sartorch.core.products import gram, product
+from sartorch.core.linalg.products import gram, product
 from sartorch.errors import InputError
 
 _STRIP_ROWS = 64  # of a Gram matrix, that go through the kernel at once: few enough to stay in the cache
@@ -64,7 +64,7 @@ class Volterra(Kernel):
 
     def __init__(self, degree: int = 5) -> None:
         super().__init__()
-        self.degree = whole("degree", degree)
+        self.degree = check_int("degree", degree)
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
         total = products
@@ -82,7 +82,7 @@ class Tanh(Kernel):
 
     def __init__(self, kappa: float = 2.2) -> None:
         super().__init__()
-        self.kappa = number("kappa", kappa)
+        self.kappa = check_float("kappa", kappa)
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
         return torch.tanh(self.kappa * products)
@@ -97,7 +97,7 @@ class RBF(Kernel):
 
     def __init__(self, gamma: float = 1.0) -> None:
         super().__init__()
-        self.gamma = number("gamma", gamma)
+        self.gamma = check_float("gamma", gamma)
 
     def _lengths(self, x: Tensor) -> Tensor:
         return torch.linalg.vector_norm(x, dim=1).square()

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from sartorch.core import eigen
-from sartorch.core.devices import permutation
-from sartorch.core.products import product, require_gram_fits
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import product, require_gram_fits
+from sartorch.core.runtime.devices import permutation
 from sartorch.features.kernels import Kernel
 
 CHUNK_ROWS = 2048  #: samples whose features are in memory at once

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.core.devices import allocate
+from sartorch.core.runtime.devices import allocate
 
 _LOG_OF_NONE = -1e30  # stands for the logarithm of 0: infinity would make NaN in a row of nodes that won nothing
 _LEAST_LOGIT = -40  # a weight of 4e-18, too small to matter; less would lead to denormal numbers, which are slow

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from sartorch.core import distributed, eigen
-from sartorch.core.products import gram, product, require_gram_fits, scatter
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
+from sartorch.core.runtime import distributed
 from sartorch.core.step import Step
 
 # A product with the covariance centres the samples in chunks, which stay in the cache.

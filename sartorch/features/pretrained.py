@@ -5,11 +5,11 @@ import os
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import whole
+from sartorch.core.checks import check_int
 from sartorch.core.component import pack, unpack
 from sartorch.core.step import PixelStep
-from sartorch.features.frozen import thaw
-from sartorch.features.timm_network import frozen_network
+from sartorch.nn.frozen import thaw
+from sartorch.nn.timm_network import frozen_network
 from sartorch.preprocess.resize import resize
 from sartorch.preprocess.target import root
 
@@ -41,7 +41,7 @@ class Pretrained(PixelStep):
         super().__init__()
         self.network = str(network)
         self.file = None if file is None else str(file)
-        self.size = whole("size", size, 16, most=1024)
+        self.size = check_int("size", size, 16, most=1024)
         self._declare("program", "weights")
         self._restore()
 

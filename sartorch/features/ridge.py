@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.core import eigen, numerics
-from sartorch.core.checks import exporting, require_no_overflow, whole
+from sartorch.core import numerics
+from sartorch.core.checks import check_int, exporting, require_no_overflow
 from sartorch.core.component import Component
-from sartorch.core.products import gram, product, require_gram_fits, scatter
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
 from sartorch.features.kernels import RBF
 from sartorch.features.landmarks import CHUNK_ROWS, Landmarks
 from sartorch.features.leave_out import left_out_residuals, nearest_outside_group
@@ -29,10 +30,10 @@ class Ridge(Component):
 
     def __init__(self, max_exact: int, landmarks: int, seed: int, rank: int | None = None) -> None:
         super().__init__()
-        self.max_exact = whole("max_exact", max_exact, least=0)
-        self.landmarks = whole("landmarks", landmarks)
-        self.seed = whole("seed", seed, 0)
-        self.rank = None if rank is None else whole("rank", rank)
+        self.max_exact = check_int("max_exact", max_exact, least=0)
+        self.landmarks = check_int("landmarks", landmarks)
+        self.seed = check_int("seed", seed, 0)
+        self.rank = None if rank is None else check_int("rank", rank)
         self._declare("mean", "scale", "samples", "offsets", "weights")
         self._declare("basis", optional=True)
 

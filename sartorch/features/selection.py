@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
@@ -38,9 +38,9 @@ class OverlapSelection(Step):
 
     def __init__(self, max_overlap: float = 0.6, bins: int = 32, columns: Sequence[int] | None = None) -> None:
         super().__init__()
-        self.max_overlap = number("max_overlap", max_overlap)
-        self.bins = whole("bins", bins, least=2)
-        self.columns = None if columns is None else [whole("columns", column, 0) for column in columns]
+        self.max_overlap = check_float("max_overlap", max_overlap)
+        self.bins = check_int("bins", bins, least=2)
+        self.columns = None if columns is None else [check_int("columns", column, 0) for column in columns]
         self._declare("overlap", "kept")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

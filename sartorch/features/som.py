@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import one_of, pair, two_numbers, whole
-from sartorch.core.devices import allocate, generator
-from sartorch.core.products import gram, product
-from sartorch.core.progress import track
+from sartorch.core.checks import check_choice, check_int, check_pair, check_size
+from sartorch.core.linalg.products import gram, product
+from sartorch.core.runtime.devices import allocate, generator
+from sartorch.core.runtime.progress import track
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 from sartorch.features.lattice import Lattice
@@ -107,16 +107,16 @@ class SOM(Step):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.grid = pair("grid", grid)
-        self.epochs = whole("epochs", epochs)
+        self.grid = check_size("grid", grid)
+        self.epochs = check_int("epochs", epochs)
         if min(self.grid) < 2 or max(self.grid) > _MAX_GRID_SIDE:
             raise InputError(f"grid must have 2 to {_MAX_GRID_SIDE} nodes a side, got {grid!r}.")
-        self.sigma = None if sigma is None else two_numbers("sigma", sigma)
-        self.learning_rate = two_numbers("learning_rate", learning_rate, most=1)
+        self.sigma = None if sigma is None else check_pair("sigma", sigma)
+        self.learning_rate = check_pair("learning_rate", learning_rate, most=1)
         self.torus = bool(torus)
         self.squared = bool(squared)
-        self.space = one_of("space", space, ("auto", "gram", "pixel"))
-        self.seed = whole("seed", seed, 0)
+        self.space = check_choice("space", space, ("auto", "gram", "pixel"))
+        self.seed = check_int("seed", seed, 0)
         self._declare("mean", "basis", "nodes", "lengths", "tolerance", "umatrix", "winners")
 
     def prototypes(self) -> Tensor:

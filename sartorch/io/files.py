@@ -9,9 +9,9 @@ from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.dimap import header_beside
-from sartorch.io.formats import SAFE_MANIFEST, envi_header, format_of, is_product_zip
-from sartorch.io.text import tidy
+from sartorch.io.formats.dimap import header_beside
+from sartorch.io.formats.recognition import SAFE_MANIFEST, envi_header, format_of, is_product_zip
+from sartorch.io.text.decoding import tidy
 
 log = logging.getLogger(__name__)
 

@@ -1,8 +1,7 @@
 """Opening an image of any supported format, recognised from its content, as amplitude."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import one_of
+from sartorch.core.checks import check_choice
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES, infer_scale, to_amplitude
 from sartorch.io.atomic import PathLike
+from sartorch.io.faults import reading
 from sartorch.io.fill import zero_fill
-from sartorch.io.readers import open_source
+from sartorch.io.formats.table import open_source
 from sartorch.io.source import BandChoice, Source, require_room
 
 log = logging.getLogger(__name__)
@@ -25,20 +25,6 @@ _SAMPLED_WHOLE = 1 << 22  # pixels; a larger image is sampled in strips
 _STRIPS = 16
 _STRIP_HEIGHT = 4
 _STRIP_WIDTH = 1 << 16  # at most, around the middle column
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a decoder raises into one message that names the file."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Cannot read {path}: {error}") from error
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except Exception as error:  # decoders fail on damaged bytes in more ways than they document
-        cause = " ".join(str(error.__cause__ or error).split())
-        raise InputError(f"Cannot read {path}: it is truncated or damaged ({cause}). Copy it again.") from error
 
 
 class Image:
@@ -58,7 +44,7 @@ class Image:
     _is_windowed = True  # a detector reads it piece by piece
 
     def __init__(self, path: PathLike, band: BandChoice = None, scale: str = "auto") -> None:
-        one_of("scale", scale, SCALES)
+        check_choice("scale", scale, SCALES)
         self.path = Path(path)
         with reading(self.path), ExitStack() as opened:
             self.source = open_source(self.path, band, opened)

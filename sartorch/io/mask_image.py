@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sartorch.io import gdal, raster
-from sartorch.io.formats import PICTURES, format_of
-from sartorch.io.georeference import locator, map_crs
-from sartorch.io.image import Image, reading
+from sartorch.io.faults import reading
+from sartorch.io.formats import gdal, raster
+from sartorch.io.formats.recognition import PICTURES, format_of
+from sartorch.io.geo.georeference import locator, map_crs
+from sartorch.io.image import Image
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import whole
+from sartorch.core.checks import check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
 
@@ -31,7 +31,7 @@ class Align(PixelStep):
 
     def __init__(self, max_shift: int = 8) -> None:
         super().__init__()
-        self.max_shift = whole("max_shift", max_shift, 0)
+        self.max_shift = check_int("max_shift", max_shift, 0)
         self._declare("template")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

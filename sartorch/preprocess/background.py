@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.target import chip_levels, despeckled, root, shadow_mask, target_mask
 
@@ -21,9 +21,9 @@ class RemoveBackground(PixelStep):
 
     def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
         super().__init__()
-        self.threshold = number("threshold", threshold, 0, 1)
-        self.shadow = number("shadow", shadow, ends="[)")
-        self.area = whole("area", area, least=4)  # the levels look at one pixel in four
+        self.threshold = check_float("threshold", threshold, 0, 1)
+        self.shadow = check_float("shadow", shadow, ends="[)")
+        self.area = check_int("area", area, least=4)  # the levels look at one pixel in four
 
     def _forward(self, x: Tensor) -> Tensor:
         x = root(x)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import pair, whole
+from sartorch.core.checks import check_int, check_size
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
 from sartorch.preprocess.target import root, target_centre
@@ -33,9 +33,9 @@ class CenterOnTarget(PixelStep):
 
     def __init__(self, size: int | tuple[int, int] = 72, reach: int = 24, toward_shadow: int = 14) -> None:
         super().__init__()
-        self.size = pair("size", size)
-        self.reach = whole("reach", reach)
-        self.toward_shadow = whole("toward_shadow", toward_shadow, least=0)
+        self.size = check_size("size", size)
+        self.reach = check_int("reach", reach)
+        self.toward_shadow = check_int("toward_shadow", toward_shadow, least=0)
         self._declare("offset")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number
+from sartorch.core.checks import check_float
 from sartorch.core.step import PixelStep
 
 
@@ -39,8 +39,8 @@ class SuppressClutter(PixelStep):
 
     def __init__(self, pfa: float = 0.01, border: float = 0.125) -> None:
         super().__init__()
-        self.pfa = number("pfa", pfa, 0, 1)
-        self.border = number("border", border, 0, 0.5)
+        self.pfa = check_float("pfa", pfa, 0, 1)
+        self.border = check_float("border", border, 0, 0.5)
 
     def _forward(self, x: Tensor) -> Tensor:
         threshold = rayleigh_factor(self.pfa) * frame_mean(x, self.border)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, exporting, pair
+from sartorch.core.checks import as_real, check_size, exporting
 from sartorch.core.step import PixelStep
 
 
@@ -57,7 +57,7 @@ class CenterCrop(PixelStep):
 
     def __init__(self, size: int | Sequence[int]) -> None:
         super().__init__()
-        self.size = pair("size", size)
+        self.size = check_size("size", size)
 
     def _checked(self, x: Tensor) -> Tensor:
         self._check_dims(x)  # convert only the pixels that are kept

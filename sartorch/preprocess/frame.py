@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.center import shadow_direction
-from sartorch.preprocess.outline import Outline, find_outline, is_distinct, offsets_from_middle
+from sartorch.preprocess.extent import TargetExtent, find_extent, is_distinct, offsets_from_middle
 from sartorch.preprocess.smooth import gaussian_blur
 from sartorch.preprocess.target import root
 
@@ -55,15 +55,15 @@ class FrameTarget(PixelStep):
 
     def __init__(self, size: int = 48, span: float = 1.25, even_ground: bool = True) -> None:
         super().__init__()
-        self.size = whole("size", size, 4)
-        self.span = number("span", span)
+        self.size = check_int("size", size, 4)
+        self.span = check_float("span", span)
         self.even_ground = bool(even_ground)
         self._declare("length", "has_ground", "quarter_turns")
         self._restore()
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         x = x[:: 1 + len(x) // self.fit_samples]
-        outline = find_outline(x)
+        outline = find_extent(x)
         self.length = outline.length.quantile(_LONG)
         leaves_room = bool(outline.length.median() < _FILLS_FROM * max(x.shape[1:]))
         self.has_ground = torch.tensor(is_distinct(outline) and leaves_room, device=x.device)
@@ -83,7 +83,7 @@ class FrameTarget(PixelStep):
             self._blur = math.sqrt(max(0.0, step**2 - 1)) / 2
 
     def _forward(self, x: Tensor) -> Tensor:
-        outline = find_outline(x)
+        outline = find_extent(x)
         own_scale = torch.minimum(2 * outline.length, self.length)
         side = self.span * (own_scale * self.length).sqrt()
         amplitude = _cut_around(gaussian_blur(x, self._blur), outline, side, self.size, "zeros")
@@ -92,7 +92,7 @@ class FrameTarget(PixelStep):
         return torch.rot90(heights * _round_window(self.size, x), self._turns, [1, 2])
 
 
-def _cut_around(x: Tensor, outline: Outline, side: Tensor, size: int, padding: str) -> Tensor:
+def _cut_around(x: Tensor, outline: TargetExtent, side: Tensor, size: int, padding: str) -> Tensor:
     """The square of ``side`` pixels around each target, sampled at ``size × size`` points."""
     steps = offsets_from_middle(size, x) / size
     # grid_sample's units run from -1 to 1 between the edges.
@@ -102,7 +102,7 @@ def _cut_around(x: Tensor, outline: Outline, side: Tensor, size: int, padding: s
     return grid_sample(x[:, None], sources, padding_mode=padding, align_corners=False)[:, 0]
 
 
-def _evened(rise: Tensor, outline: Outline) -> Tensor:
+def _evened(rise: Tensor, outline: TargetExtent) -> Tensor:
     """0 at the ground's level and 1 at the target's, in two straight pieces that meet at the top of the speckle.
 
     The numbers were chosen on MSTAR's training chips.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import number, odd
-from sartorch.core.devices import allocate
+from sartorch.core.checks import check_float, check_odd
+from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.sums import box_count, box_sum, known_complete
 
@@ -27,8 +27,8 @@ class LeeFilter(PixelStep):
 
     def __init__(self, size: int = 3, looks: float = 1.0) -> None:
         super().__init__()
-        self.size = odd("size", size)
-        self.looks = number("looks", looks)
+        self.size = check_odd("size", size)
+        self.looks = check_float("looks", looks)
 
     def _forward(self, x: Tensor) -> Tensor:
         height = x.shape[1]

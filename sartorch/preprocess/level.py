@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.step import PixelStep
-from sartorch.preprocess.outline import bar_tilt, moments_of
+from sartorch.preprocess.extent import bar_tilt, moments_of
 from sartorch.preprocess.rotate import rotate
 from sartorch.preprocess.smooth import gaussian_blur
 

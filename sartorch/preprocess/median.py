@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, exporting, odd
+from sartorch.core.checks import as_real, check_odd, exporting
 from sartorch.core.step import PixelStep
 
 
@@ -57,7 +57,7 @@ class MedianFilter(PixelStep):
 
     def __init__(self, size: int = 3) -> None:
         super().__init__()
-        self.size = odd("size", size)
+        self.size = check_odd("size", size)
 
     def _checked(self, x: Tensor) -> Tensor:
         self._check_dims(x)

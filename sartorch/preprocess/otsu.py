@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import number
+from sartorch.core.checks import check_float
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.smooth import gaussian_blur
 
@@ -48,8 +48,8 @@ class Otsu(PixelStep):
 
     def __init__(self, sigma: float = 0.0, factor: float = 1.0) -> None:
         super().__init__()
-        self.sigma = number("sigma", sigma, ends="[)")
-        self.factor = number("factor", factor)
+        self.sigma = check_float("sigma", sigma, ends="[)")
+        self.factor = check_float("factor", factor)
 
     def _forward(self, x: Tensor) -> Tensor:
         x = gaussian_blur(x, self.sigma)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from sartorch.core.checks import pair
+from sartorch.core.checks import check_size
 from sartorch.core.step import PixelStep
 
 
@@ -27,7 +27,7 @@ class Resize(PixelStep):
 
     def __init__(self, size: int | Sequence[int] = 64) -> None:
         super().__init__()
-        self.size = pair("size", size)
+        self.size = check_size("size", size)
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.size

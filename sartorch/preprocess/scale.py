@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import number
+from sartorch.core.checks import check_float
 from sartorch.core.step import PixelStep, Step
 
 
@@ -62,7 +62,7 @@ class Power(Step):
 
     def __init__(self, exponent: float = 0.5) -> None:
         super().__init__()
-        self.exponent = number("exponent", exponent)
+        self.exponent = check_float("exponent", exponent)
 
     def _forward(self, x: Tensor) -> Tensor:
         # The floor keeps the gradient finite at 0.

@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import is_plain, number
+from sartorch.core.checks import check_float, is_plain
 from sartorch.core.step import PixelStep
 
 _LONGEST_KEPT = 256  # pixels; a bound on the memory of the matrices that are kept
@@ -62,7 +62,7 @@ class GaussianSmooth(PixelStep):
 
     def __init__(self, sigma: float = 1.0) -> None:
         super().__init__()
-        self.sigma = number("sigma", sigma, ends="[)")
+        self.sigma = check_float("sigma", sigma, ends="[)")
 
     def _forward(self, x: Tensor) -> Tensor:
         return gaussian_blur(x, self.sigma)

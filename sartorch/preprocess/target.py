@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool2d
 
 from sartorch.core import numerics
 from sartorch.core.checks import exporting
-from sartorch.core.ranks import kth_highest, row_medians
+from sartorch.core.linalg.ranks import kth_highest, row_medians
 from sartorch.preprocess.smooth import gaussian_blur
 
 

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from sartorch.core.batches import as_samples
-from sartorch.core.checks import as_real, number, pair, whole
+from sartorch.core.checks import as_real, check_float, check_int, check_size
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import centre_crop
-from sartorch.preprocess.outline import find_outline, is_distinct
+from sartorch.preprocess.extent import find_extent, is_distinct
 from sartorch.preprocess.resize import resize
 
 _MOST = 0.9  # the share of the chips, and of the targets, that must fit whole
-_MEASURED_AT = 128  # pixels a side, at most: what find_outline is made for
+_MEASURED_AT = 128  # pixels a side, at most: what find_extent is made for
 _MARGIN = 1.15  # room around a target, as a multiple of its extent
 #: MSTAR's vehicles are about a quarter of a 128-pixel chip long, and the vehicle steps are made for that.
 _USUAL_SHARE = 0.27
@@ -49,9 +49,9 @@ class WorkingSize(PixelStep):
 
     def __init__(self, side: int = 128, room_for: int | Sequence[int] = 1, zoom: float | None = None) -> None:
         super().__init__()
-        self.side = whole("side", side)
-        self.room_for = pair("room_for", room_for)
-        self.zoom = None if zoom is None else number("zoom", zoom, 0, 1, "(]")
+        self.side = check_int("side", side)
+        self.room_for = check_size("room_for", room_for)
+        self.zoom = None if zoom is None else check_float("zoom", zoom, 0, 1, "(]")
         self._declare("sides")
         self._restore()
 
@@ -92,7 +92,7 @@ def _side_to_cut(x: Tensor, limit: int) -> int:
     """The side of the part of square chips that is to fill ``limit`` pixels."""
     chip_side = x.shape[1]
     measured_side = min(chip_side, _MEASURED_AT)
-    outline = find_outline(resize(x, measured_side, measured_side))
+    outline = find_extent(resize(x, measured_side, measured_side))
     if not is_distinct(outline):
         return limit if chip_side <= _CUT_WITHIN * limit else chip_side
     pixel = chip_side / measured_side

@@ -6,14 +6,14 @@ from torch import Tensor
 
 from sartorch.classify import SOMClassifier
 from sartorch.core import Pipeline
-from sartorch.data.stress import DESCRIPTIONS
+from sartorch.data.protocols.stress import DESCRIPTIONS
 from sartorch.report.answers import Answers, Rejection, Roc
+from sartorch.report.ensemble import draw_members, ensemble_of
 from sartorch.report.page import Page, Shaded
 from sartorch.report.pictures import grey_picture
 from sartorch.report.som import draw_map
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
-from sartorch.report.views import committee_of, draw_views
 
 _MISTAKES = 12  # shown at most
 
@@ -55,8 +55,8 @@ def chip_page(
     if "stress" in metrics:
         _stress(page, metrics["stress"], metrics["n_stress"], stressed)
     _mistakes(page, model.classes, answers)
-    if committee := committee_of(model):
-        draw_views(page, committee)
+    if ensemble := ensemble_of(model):
+        draw_members(page, ensemble)
     classifier = model[-1]
     if isinstance(classifier, SOMClassifier):
         draw_map(page, model, classifier, answers)

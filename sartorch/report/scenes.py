@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from sartorch.data import SceneSet
-from sartorch.data.sceneset import Scene
-from sartorch.detect import Detector, descriptors
-from sartorch.detect.precision import AveragePrecision
+from sartorch.data.scenes.sceneset import LabelledScene
+from sartorch.detect import Detector
+from sartorch.detect.metrics.average_precision import AveragePrecision
+from sartorch.detect.two_stage import descriptors
 from sartorch.features import OverlapSelection
 from sartorch.report.page import Page
 from sartorch.report.pictures import overview
@@ -27,7 +28,7 @@ _TITLES_WHERE_KNOWN = {"pc": "Pc", "ap50": "AP50", "ap": "AP"}
 class MarkedScene:
     """One test scene's detections, and which of them are hits."""
 
-    scene: Scene
+    scene: LabelledScene
     boxes: Tensor
     correct: Tensor
 

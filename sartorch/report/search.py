@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from sartorch.core.progress import track
+from sartorch.core.runtime.progress import track
+from sartorch.io.scene import Scene
 from sartorch.report.page import Mark, Page, Thumbnail, picture_address
 from sartorch.report.pictures import MASK_COLOUR, grey_picture, overview
 from sartorch.survey.findings import Finding, SceneFindings
 from sartorch.survey.masks.bits import BitMask
-from sartorch.survey.scene import Scene
 
 _OVERVIEW_SIDE = 1400  # pixels, at most
 _THUMBNAIL_SIDE = 96

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.chipset import Chip
-from sartorch.data.sceneset import Scene
+from sartorch.data.chips.chipset import Chip
+from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.labels.box import Box, outline_of
@@ -114,7 +114,7 @@ def _scene_sheet(scenes: SceneSet) -> Any:
     return sheet.image
 
 
-def _scene_picture(scenes: SceneSet, scene: Scene) -> Any:
+def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
     """Targets are green, their outlines yellow, and ignored boxes orange."""
     from PIL import ImageDraw
 

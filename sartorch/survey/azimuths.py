@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from sartorch.data.decode import Decoded
-from sartorch.data.discover import TABLE, chips_in_table
+from sartorch.data.chips.decode import Decoded
+from sartorch.data.chips.discover import TABLE, chips_in_table
 from sartorch.data.names import from_sample_name
-from sartorch.io.chip_xml import describe_xml, describes_chip
 from sartorch.io.files import named_file
+from sartorch.io.labels.chip_xml import describe_xml, describes_chip
 
 
 class Azimuths:

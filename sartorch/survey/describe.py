@@ -10,18 +10,19 @@ import numpy as np
 
 from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
-from sartorch.data.chipset import Chip
-from sartorch.data.protocols import usual_protocol
-from sartorch.data.scenes import holds_scenes, read_scenes
-from sartorch.data.sceneset import Scene
+from sartorch.data.chips.chipset import Chip
+from sartorch.data.protocols.table import usual_protocol
+from sartorch.data.scenes.discover import holds_scenes, read_scenes
+from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import NoLabelsError
 from sartorch.io import load, open_image
-from sartorch.io.built_in import model_path
+from sartorch.io.faults import reading
 from sartorch.io.files import find_images, is_image, is_product_folder
-from sartorch.io.formats import format_of
-from sartorch.io.image import Image, reading
+from sartorch.io.formats.recognition import format_of
+from sartorch.io.formats.unsupported import stranger
+from sartorch.io.image import Image
 from sartorch.io.labels.box import outline_of
-from sartorch.io.strangers import stranger
+from sartorch.io.models.built_in import model_path
 from sartorch.survey.models import notes_of, wants_azimuth
 
 _SAMPLED_SIDE = 2048  # of the square in the middle of a large image whose pixels stand for it, so that few are read
@@ -49,7 +50,7 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto") -> 
     if not pictorial:
         return _model(path)
     with open_image(path, band=band, scale=scale) as image:
-        return replace(_image(image), data=SceneSet([Scene(path.name, [], path)], band=band, scale=scale))
+        return replace(_image(image), data=SceneSet([LabelledScene(path.name, [], path)], band=band, scale=scale))
 
 
 def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
@@ -58,7 +59,9 @@ def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
     try:
         return _chips(read_chips(folder, band=band, scale=scale).readable())
     except NoLabelsError:
-        images = SceneSet([Scene(file.name, [], file) for file in find_images([folder])], band=band, scale=scale)
+        images = SceneSet(
+            [LabelledScene(file.name, [], file) for file in find_images([folder])], band=band, scale=scale
+        )
         return Description({"images": len(images), "labels": "none; fit for predict, detect and cfar"}, data=images)
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import Found, clusters
-from sartorch.io.georeference import ground_steps
+from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.source import Locator
-from sartorch.io.tables import rounded
+from sartorch.io.text.tables import rounded
 
 _BOX_DIGITS = 2
 _OUTLINE_DIGITS = 1

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.core.progress import track
+from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
 from sartorch.errors import InputError
+from sartorch.io.scene import Scene
 from sartorch.io.source import GhostOffset
 from sartorch.survey.polarisations import Joined
-from sartorch.survey.scene import Scene
 
 _LEAST_DROP = 10 ** (15 / 20)  # from a source's peak amplitude to its ghost's: 15 dB, where 20 to 30 are usual
 _ALONG_DOUBT = 0.03  # of the offset

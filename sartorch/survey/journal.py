@@ -15,7 +15,7 @@ import torch
 from sartorch import __version__
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
-from sartorch.io.dimap import header_beside
+from sartorch.io.formats.dimap import header_beside
 from sartorch.survey.findings import Finding, SceneFindings
 
 log = logging.getLogger(__name__)

@@ -7,11 +7,11 @@ from typing import Any, cast
 import torch
 
 from sartorch.core import Pipeline
-from sartorch.core.devices import resolve_device
+from sartorch.core.runtime.devices import resolve_device
 from sartorch.detect import Detector
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike
-from sartorch.io.model_file import load
+from sartorch.io.models.model_file import load
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def open_detector(given: PathLike | Detector) -> Detector:
     return model
 
 
-def open_namer(given: PathLike | Pipeline) -> Pipeline:
+def open_classifier(given: PathLike | Pipeline) -> Pipeline:
     """The model, or the one at this path, which must be able to name detections."""
     model, name = _model_and_name(given)
     require_chip_classifier(model, name)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import Found
-from sartorch.detect.overlap import areas, pairs_in_common_rows, shared_areas, unsuppressed
+from sartorch.detect.boxes.iou import areas, pairs_in_common_rows, shared_areas, unsuppressed
 
 _SLACK = 1  # pixels around each box, as a small boat's brightest pixels differ between polarisations
 _SAME_TARGET = 0.3  # of the smaller box, that lies within the other; empirical

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sartorch.core import Pipeline
-from sartorch.core.progress import track
-from sartorch.data.decode import Decoded, decode_each, log_notes
-from sartorch.data.discover import TABLE
+from sartorch.core.runtime.progress import track
+from sartorch.data.chips.decode import Decoded, decode_each
+from sartorch.data.chips.discover import TABLE
 from sartorch.errors import InputError
-from sartorch.io.tables import rounded
+from sartorch.io.faults import log_notes
+from sartorch.io.text.tables import rounded
 from sartorch.survey.azimuths import Azimuths
 from sartorch.survey.models import wants_azimuth
 from sartorch.survey.naming import names_of

@@ -12,9 +12,9 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.band_names import is_auxiliary, polarisation_in, without_polarisation
 from sartorch.io.files import find_images
+from sartorch.io.formats.vrt import vrt_sources
 from sartorch.io.image import Image
 from sartorch.io.source import BandChoice
-from sartorch.io.vrt import vrt_sources
 
 log = logging.getLogger(__name__)
 

@@ -11,11 +11,15 @@ from typing import Any
 
 import torch
 
-from sartorch.core import Pipeline, distributed
-from sartorch.core.progress import track
-from sartorch.data.decode import log_notes
+from sartorch.core import Pipeline
+from sartorch.core.runtime import distributed
+from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
+from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector
+from sartorch.detect.cfar.scene_cfar import SceneCFAR
 from sartorch.errors import InputError
+from sartorch.io.faults import log_notes
+from sartorch.io.scene import Scene
 from sartorch.io.source import BandChoice
 from sartorch.survey import polarisations
 from sartorch.survey.findings import SceneFindings, findings_in
@@ -24,9 +28,6 @@ from sartorch.survey.journal import Journal, model_digest, state_of
 from sartorch.survey.masks import Mask, names_land
 from sartorch.survey.masks.bits import BitMask
 from sartorch.survey.naming import detector_labels, name_each
-from sartorch.survey.processes import from_all_in_time, is_first, worker
-from sartorch.survey.scene import Scene
-from sartorch.survey.scene_cfar import SceneCFAR
 from sartorch.survey.scene_files import SceneFiles
 from sartorch.survey.targets import unlocated
 
@@ -41,7 +42,7 @@ class Search:
     """A detector, and how to run it. ``find_targets`` describes the fields."""
 
     detector: Detector | SceneCFAR
-    namer: Pipeline | None = None
+    classifier: Pipeline | None = None
     mask: Path | None = None
     buffer: float = 0.0
     sea_level: bool = False
@@ -58,7 +59,7 @@ class Search:
         """All that a scene's result depends on, apart from the scene."""
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del settings["tile"], settings["device"]
-        models = {name: model_digest(settings[name]) for name in ("detector", "namer")}
+        models = {name: model_digest(settings[name]) for name in ("detector", "classifier")}
         return settings | models | {"mask": self.mask and state_of(self.mask)}
 
     def run(
@@ -136,9 +137,9 @@ class Search:
     def _labels(
         self, scene: Scene, detector: Detector, joined: polarisations.Joined, device: torch.device
     ) -> list[str]:
-        if self.namer is None:
+        if self.classifier is None:
             return detector_labels(detector, joined.found)
-        return name_each(self.namer.to(device), scene.images[0], joined.found.boxes)
+        return name_each(self.classifier.to(device), scene.images[0], joined.found.boxes)
 
 
 def _add_origins(result: SceneFindings, scene: Scene, joined: polarisations.Joined) -> None:

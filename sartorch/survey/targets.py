@@ -6,8 +6,8 @@ from typing import Any
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, require_writable, write_files
-from sartorch.io.features import GEOJSON_ENDINGS, OGR_DRIVERS, Feature, collection, feature, format_features
-from sartorch.io.tables import format_table
+from sartorch.io.geo.features import GEOJSON_ENDINGS, OGR_DRIVERS, Feature, collection, feature, format_features
+from sartorch.io.text.tables import format_table
 from sartorch.survey.findings import Finding, SceneFindings
 
 _COLUMNS: dict[str, type] = {

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import sartorch
-from sartorch.classify import MLP, Trainer
+from sartorch.classify import MLP
+from sartorch.nn import Trainer
 from tests.helpers import blobs, rand
 
 
@@ -44,7 +45,7 @@ def test_any_network_can_use_the_trainer():
 
 
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch, caplog):
-    from sartorch.classify import lightning_loop
+    from sartorch.nn import lightning_loop
 
     x, y = blobs()
     expected = MLP([5], trainer=Trainer(6, 16)).fit(x, y)

@@ -11,7 +11,7 @@ import torch
 from sartorch import cli as entry
 from sartorch.commands import allocator, load, train
 from sartorch.commands.console import talking
-from sartorch.core import threads
+from sartorch.core.runtime import threads
 from tests.helpers import write_png
 
 SMALL = [

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import sartorch
-from sartorch.classify import MLP, Trainer
+from sartorch.classify import MLP
 from sartorch.data import simulate_ships
 from sartorch.detect import DenseDetector
+from sartorch.nn import Trainer
 from tests.helpers import blobs, rayleigh, run_python, table, torchrun, write_tiff
 
 CHECKOUT = Path(__file__).parents[2]

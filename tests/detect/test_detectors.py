@@ -6,7 +6,7 @@ import sartorch
 from sartorch import InputError, NotFittedError, Pipeline
 from sartorch.classify import SVM
 from sartorch.detect import FixedCFAR, MultiscaleDetector, Prescreener, TwoStageDetector, tiling
-from sartorch.detect.matching import hits
+from sartorch.detect.metrics.matching import hits
 from sartorch.features import PCA
 from tests.helpers import rayleigh
 

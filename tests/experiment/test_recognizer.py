@@ -9,9 +9,9 @@ from scipy import ndimage
 from sklearn.metrics import balanced_accuracy_score
 
 import sartorch
-from sartorch.classify import SVM, ExtraViews, KernelRidge, ShiftSearch
+from sartorch.classify import SVM, Augmentation, KernelRidge, TestTimeAugmentation
 from sartorch.experiment.build import build_pipeline
-from sartorch.features import GradientHistograms
+from sartorch.features import HOG
 from sartorch.preprocess import CenterCrop, CenterOnTarget, RemoveBackground
 from tests.helpers import hulls, rand, rayleigh, table, write_png
 
@@ -64,8 +64,8 @@ def test_relying_on_the_whole_chip_is_reported(train, tmp_path):
     assert "relies on the whole chip" in metrics["notes"][0]
     report = (tmp_path / "run/report.html").read_text()
     assert "relies on the whole chip" in report
-    for view in ("vehicle", "target", "level", "edges", "texture"):
-        assert f"{view}: what it sees" in report
+    for member in ("vehicle", "target", "level", "edges", "texture"):
+        assert f"{member}: what it sees" in report
 
 
 def test_a_model_no_better_than_the_largest_class_says_so(cli, tmp_path):
@@ -79,14 +79,14 @@ def test_a_model_no_better_than_the_largest_class_says_so(cli, tmp_path):
     assert metrics["balanced_accuracy"] == pytest.approx(expected)
 
 
-def test_the_released_keys_reach_the_vehicle_view():
+def test_the_released_keys_reach_the_vehicle_member():
     keys = {"steps.crop.size": 200, "steps.center.size": 90, "steps.isolate.area": 300, "recognizer.shift": 3}
     keys |= {"recognizer.angles": [35], "recognizer.cell": 7, "recognizer.alpha": 0.2, "recognizer.gamma": 3}
     size, calibrated = built(*(f"{key}={value}" for key, value in keys.items()), "reject_rate=0.1")
     vehicle = {type(step): step for step in calibrated.classifier.views[0].modules()}
     assert size.room_for == vehicle[CenterCrop].size == (200, 200)
     assert (vehicle[CenterOnTarget].size, vehicle[RemoveBackground].area) == ((90, 90), 300)
-    assert (vehicle[ShiftSearch].shift, vehicle[ExtraViews].angles, vehicle[GradientHistograms].cell) == (3, [35], 7)
+    assert (vehicle[TestTimeAugmentation].shift, vehicle[Augmentation].angles, vehicle[HOG].cell) == (3, [35], 7)
     assert (vehicle[KernelRidge].alpha, vehicle[KernelRidge].gamma, calibrated.reject_rate) == (0.2, 3, 0.1)
 
 
@@ -99,7 +99,7 @@ def test_the_released_keys_reach_the_vehicle_view():
         ["~steps.classifier", f"+steps.classifier._target_=sartorch.classify.{SVM.__name__}"],
     ],
 )
-def test_steps_and_views_can_be_dropped_or_replaced(overrides):
+def test_steps_and_members_can_be_dropped_or_replaced(overrides):
     x, y = hulls([14, 30] * 8, 64), [0, 1] * 8
     model = built(*overrides, "recognizer.turns=[]").fit(x, y)
     assert model.predict(hulls([14, 30], 64, seed=1)).tolist() == [0, 1]
@@ -108,5 +108,5 @@ def test_steps_and_views_can_be_dropped_or_replaced(overrides):
 @pytest.mark.parametrize(
     ("word", "named"), [("views.edges=3", "views.edges"), ("views.level.steps.frame.size=0", "views.level.steps.frame")]
 )
-def test_a_bad_view_is_named(word, named, cli):
+def test_a_bad_member_is_named(word, named, cli):
     assert named in cli("train", word, status=2).err

@@ -8,9 +8,10 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
-from sartorch.core import threads
-from sartorch.data import decode, read_chips
-from sartorch.data.cache import caching
+from sartorch.core.runtime import threads
+from sartorch.data import read_chips
+from sartorch.data.chips import decode
+from sartorch.data.chips.cache import caching
 from sartorch.experiment import sweep, task
 from sartorch.experiment.build import build_pipeline
 from tests.helpers import table, write_png

@@ -10,7 +10,7 @@ import sartorch
 from sartorch import InputError, Pipeline
 from sartorch.classify import KernelRidge
 from sartorch.features import Pretrained
-from sartorch.features.frozen import thaw
+from sartorch.nn.frozen import thaw
 from tests.helpers import rand, tiny_weights
 
 CHIPS = rand(5, 64, 64).float()

@@ -9,7 +9,7 @@ from skimage.filters import threshold_otsu
 
 from sartorch.classify import SOMClassifier
 from sartorch.classify.paths import a_star, cost_fields
-from sartorch.core.devices import generator
+from sartorch.core.runtime.devices import generator
 from sartorch.features import SOM
 from sartorch.features.lattice import Lattice
 from sartorch.preprocess import Align, Otsu

@@ -7,7 +7,7 @@ from skimage.measure import regionprops
 from sartorch import InputError, Pipeline
 from sartorch.data import simulate_chips
 from sartorch.preprocess import CenterCrop, FrameTarget, Resize, TurnLevel, WorkingSize
-from sartorch.preprocess.outline import bar_length, bar_tilt, find_outline, moments_of
+from sartorch.preprocess.extent import bar_length, bar_tilt, find_extent, moments_of
 from tests.helpers import hulls, rand, rayleigh
 
 
@@ -27,7 +27,7 @@ def test_moments_match_scikit_image():
 
 @pytest.mark.parametrize(("length", "side"), [(12, 32), (20, 65), (30, 128), (100, 128)])
 def test_the_outline_has_the_place_and_length_of_a_bar(length, side):
-    outline = find_outline(hulls([length] * 12, side, degrees=15 * torch.arange(12), offset=(3, -2)))
+    outline = find_extent(hulls([length] * 12, side, degrees=15 * torch.arange(12), offset=(3, -2)))
     assert float(outline.down.median()) == pytest.approx(3, abs=0.5)
     assert float(outline.right.median()) == pytest.approx(-2, abs=0.5)
     assert float(outline.length.median()) == pytest.approx(length, rel=0.1, abs=4)  # smoothing adds a few pixels
@@ -35,7 +35,7 @@ def test_the_outline_has_the_place_and_length_of_a_bar(length, side):
 
 def test_a_neighbour_does_not_draw_the_outline():
     chips = hulls([30] * 8, 128) + hulls([16] * 8, 128, offset=(-36, 30), seed=1)
-    outline = find_outline(chips)
+    outline = find_extent(chips)
     assert outline.down.abs().max() < 2
     assert outline.length.max() < 40
 
@@ -43,7 +43,7 @@ def test_a_neighbour_does_not_draw_the_outline():
 def test_a_coast_does_not_draw_the_outline():
     chips = hulls([24] * 8, 128, degrees=20 * torch.arange(8))
     chips[:, :, :36] *= 9
-    outline = find_outline(chips)
+    outline = find_extent(chips)
     assert outline.right.abs().max() < 2
     assert outline.length.max() < 34
 

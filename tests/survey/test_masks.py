@@ -18,9 +18,9 @@ from scipy.ndimage import distance_transform_edt
 
 from sartorch import InputError, find_targets
 from sartorch.detect import Prescreener
+from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
 from sartorch.survey.masks.bits import lay
-from sartorch.survey.scene import Scene
 from tests.helpers import write_png, write_tiff
 from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, UTM, centres, coast, counts, sea
 

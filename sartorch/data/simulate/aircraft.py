@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from sartorch.core.devices import generator
-from sartorch.data.chipset import Chip, ChipSet
+from sartorch.core.runtime.devices import generator
+from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.simulate.noise import add_noise
 from sartorch.data.simulate.radar import focus
 from sartorch.data.simulate.shapes import Box

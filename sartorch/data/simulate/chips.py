@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import whole
-from sartorch.core.devices import generator
-from sartorch.core.progress import track
-from sartorch.data.chipset import Chip, ChipSet
+from sartorch.core.checks import check_int
+from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.progress import track
+from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.simulate.ground import grass, ground_echoes
 from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import VEHICLES
@@ -39,8 +39,8 @@ def simulate_chips(per_class: int = 120, *, size: int = 128, seed: int = 0) -> C
     Returns:
         The chips, in memory, each with its label, depression, azimuth and split.
     """
-    whole("per_class", per_class)
-    whole("size", size, _LEAST_SIZE)
+    check_int("per_class", per_class)
+    check_int("size", size, _LEAST_SIZE)
     rng = generator(seed)
     chips = []
     for label, boxes in track(VEHICLES.items(), "Simulating"):

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import whole
-from sartorch.core.devices import generator
-from sartorch.core.progress import track
-from sartorch.data.sceneset import Scene, SceneSet
+from sartorch.core.checks import check_int
+from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.progress import track
+from sartorch.data.scenes.sceneset import LabelledScene, SceneSet
 from sartorch.data.simulate.ground import ground_echoes, landscape
 from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import CLUTTER, VEHICLES
@@ -33,8 +33,8 @@ def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0) -> SceneS
     Returns:
         The scenes, in memory, with a box labelled ``vehicle`` on each vehicle.
     """
-    whole("count", count)
-    whole("size", size, 2 * _SITE)
+    check_int("count", count)
+    check_int("size", size, 2 * _SITE)
     rng = generator(seed)
     objects = {name: Target(name, boxes, SPACING) for name, boxes in (VEHICLES | CLUTTER).items()}
     test_count = max(1, count // 2)
@@ -42,7 +42,7 @@ def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0) -> SceneS
     for index in track(range(count + test_count), "Simulating"):
         split = "train" if index < count else "test"
         image, boxes = _scene(objects, size, rng)
-        scenes.append(Scene(f"simulated/{split}/scene{index:03d}", boxes, split=split, image=image))
+        scenes.append(LabelledScene(f"simulated/{split}/scene{index:03d}", boxes, split=split, image=image))
     return SceneSet(scenes, simulated=True)
 
 

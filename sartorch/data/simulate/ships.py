@@ -1,8 +1,8 @@
 """A set of simulated maritime scenes."""
 
-from sartorch.core.checks import whole
-from sartorch.core.progress import track
-from sartorch.data.sceneset import Scene, SceneSet
+from sartorch.core.checks import check_int
+from sartorch.core.runtime.progress import track
+from sartorch.data.scenes.sceneset import LabelledScene, SceneSet
 
 _TESTED = 200  # scenes at most, which measure well enough
 _SEED_STEP = 1 << 32  # between the scenes of one seed and the next's
@@ -25,13 +25,13 @@ def simulate_ships(
     """
     from sartorch.data.simulate.maritime.scene import maritime_scene
 
-    whole("count", count)
-    whole("size", size, 128)
-    first_seed = whole("seed", seed, 0) * _SEED_STEP
+    check_int("count", count)
+    check_int("size", size, 128)
+    first_seed = check_int("seed", seed, 0) * _SEED_STEP
     test_count = min(max(1, count // 2), _TESTED)
     scenes = []
     for index in track(range(count + test_count), "Simulating"):
         split = "train" if index < count else "test"
         image, boxes = maritime_scene(first_seed + index, size, ships=ships, land=land)
-        scenes.append(Scene(f"simulated/{split}/sea{index:04d}", boxes, split=split, image=image))
+        scenes.append(LabelledScene(f"simulated/{split}/sea{index:04d}", boxes, split=split, image=image))
     return SceneSet(scenes, simulated=True)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.devices import generator
+from sartorch.core.runtime.devices import generator
 from sartorch.data.simulate.geometry import hidden, surface
 from sartorch.data.simulate.radar import WAVELENGTH
 from sartorch.data.simulate.shapes import Box

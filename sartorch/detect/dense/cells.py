@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
-from sartorch.detect.outlines import Outlines
-from sartorch.detect.overlap import overlaps
+from sartorch.detect.boxes.iou import overlaps
+from sartorch.detect.boxes.oriented import Outlines
 
 STRIDE = 4  #: pixels a cell
 

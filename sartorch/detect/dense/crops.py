@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from sartorch.detect.boxes.oriented import Outlines
 from sartorch.detect.dense.contrast import USUAL_WHITE, as_shown, network_input
 from sartorch.detect.dense.scenes import Targets, TrainingScene
 from sartorch.detect.dense.store import StoredImage
-from sartorch.detect.outlines import Outlines
 
 CROP = 128  #: pixels a side
 LONGEST = (

@@ -12,32 +12,33 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sartorch.classify import Trainer
-from sartorch.core.checks import number, whole
+from sartorch.core.checks import check_float, check_int
 from sartorch.core.component import pack, unpack
-from sartorch.core.devices import generator
-from sartorch.core.step import check_step
-from sartorch.detect import candidates, clusters
-from sartorch.detect.candidates import Candidates
+from sartorch.core.runtime.devices import generator
+from sartorch.core.step import check_component
+from sartorch.detect import clusters
+from sartorch.detect.boxes import instances as candidates
+from sartorch.detect.boxes.instances import Candidates
+from sartorch.detect.boxes.iou import areas
+from sartorch.detect.boxes.oriented import Outlines
 from sartorch.detect.dense.cells import find_peaks, outlines_of
 from sartorch.detect.dense.contrast import CONTRAST_REACH, network_input, planes
 from sartorch.detect.dense.crops import LONGEST
 from sartorch.detect.dense.loss import SURELY_SEEN
 from sartorch.detect.dense.measure import measure_outlines
 from sartorch.detect.dense.merge import merge
-from sartorch.detect.dense.network import NETWORK_REACH, DenseNetwork
+from sartorch.detect.dense.mining import proposals, review
 from sartorch.detect.dense.objective import CropObjective
 from sartorch.detect.dense.pictures import scene_white, white_of
-from sartorch.detect.dense.review import proposals, review
 from sartorch.detect.dense.scenes import Targets, TrainingScene, prepare
 from sartorch.detect.dense.store import Store
 from sartorch.detect.detector import Detector
-from sartorch.detect.matching import best_threshold, hits, hold_out
-from sartorch.detect.outlines import Outlines
-from sartorch.detect.overlap import areas
+from sartorch.detect.metrics.matching import best_threshold, hits, hold_out
 from sartorch.detect.tiling import MaskedScene
 from sartorch.detect.truth import Truth, labelled_outlines
 from sartorch.errors import InputError
+from sartorch.nn import Trainer
+from sartorch.nn.dense_network import NETWORK_REACH, DenseNetwork
 
 log = logging.getLogger(__name__)
 
@@ -93,18 +94,18 @@ class DenseDetector(Detector):
     ) -> None:
         super().__init__()
         usual = Trainer(110, 16, 0.01, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
-        self.trainer = check_step("trainer", trainer or usual, Trainer)
+        self.trainer = check_component("trainer", trainer or usual, Trainer)
         if start is not None:
             if not (isinstance(start, DenseDetector) and start.is_fitted()):
                 raise InputError("start must be a fitted DenseDetector. Give `ships`, or a model of experiment=dense.")
             widths = start.widths
         if len(widths) != 4:
             raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
-        self.widths = [whole("widths", width) for width in widths]
+        self.widths = [check_int("widths", width) for width in widths]
         self.__dict__["start"] = start  # past torch, which would make it a part of this model and of its file
-        self.validation_fraction = number("validation_fraction", validation_fraction, 0, 1, "[)")
-        self.min_threshold = number("min_threshold", min_threshold, 0, 1, "[)")
-        self.seed = whole("seed", seed, 0)
+        self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1, "[)")
+        self.min_threshold = check_float("min_threshold", min_threshold, 0, 1, "[)")
+        self.seed = check_int("seed", seed, 0)
         self.classes = []
         self.network = DenseNetwork()
         self._declare("class_names", "scales", "learnt_outlines", "label_shift", "threshold", "history")

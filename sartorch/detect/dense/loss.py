@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from sartorch.detect import clusters
+from sartorch.detect.boxes.iou import areas, overlaps
+from sartorch.detect.boxes.oriented import join_outlines
 from sartorch.detect.dense.cells import STRIDE, boxes_of, cell_centres, cells_of, shape_codes
 from sartorch.detect.dense.crops import CROP, LONGEST
 from sartorch.detect.dense.scenes import Targets
-from sartorch.detect.outlines import join_outlines
-from sartorch.detect.overlap import areas, overlaps
 
 SURELY_SEEN = 1.2 * LONGEST  #: pixels of the longest side that a target is learnt at
 _SURELY_UNSEEN = 1.6 * LONGEST  # a longer one counts as clutter at this scale; in between, it is not scored

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
-from sartorch.detect.outlines import Outlines, from_moments
+from sartorch.detect.boxes.oriented import Outlines, from_moments
 
 
 def measure_outlines(image: Tensor, boxes: Tensor, samples: int = 24) -> Outlines:

@@ -2,9 +2,10 @@
 
 import torch
 
-from sartorch.detect import candidates, clusters
-from sartorch.detect.candidates import Candidates
-from sartorch.detect.overlap import areas, pairs_in_common_rows, shared_areas, unsuppressed
+from sartorch.detect import clusters
+from sartorch.detect.boxes import instances as candidates
+from sartorch.detect.boxes.instances import Candidates
+from sartorch.detect.boxes.iou import areas, pairs_in_common_rows, shared_areas, unsuppressed
 
 
 def merge(found: Candidates) -> Candidates:

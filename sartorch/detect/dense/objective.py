@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.objective import Objective, Share
 from sartorch.core.origin import bytes_of
 from sartorch.detect.dense.crops import Cutter, read_crop
 from sartorch.detect.dense.loss import dense_loss
 from sartorch.detect.dense.scenes import TrainingScene
+from sartorch.nn.objective import Objective, Share
 
 _LEAST_STEPS = 20  # of an epoch, so that a small set does not spend its time between epochs
 _SEEDS = 2**62

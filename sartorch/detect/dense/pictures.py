@@ -7,8 +7,8 @@ much blacker the sea may be. Counts and calibrated values have no white to judge
 import torch
 from torch import Tensor
 
-from sartorch.detect.cfar import level_sums, mean_level
 from sartorch.detect.dense.contrast import USUAL_WHITE
+from sartorch.detect.levels import level_sums, mean_level
 from sartorch.detect.tiling import MaskedScene
 
 

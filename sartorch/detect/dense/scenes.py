@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sartorch.detect.boxes.oriented import Outlines
 from sartorch.detect.dense.contrast import CONTRAST_REACH, planes
 from sartorch.detect.dense.pictures import scene_white
 from sartorch.detect.dense.store import Store, StoredImage
-from sartorch.detect.outlines import Outlines
 from sartorch.detect.tiling import ALIGNMENT, MaskedScene
 
 _STRIP = 1 << 23  # pixels worked on at once

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sartorch.io.labels.box import CORNERS, DEFAULT_LABEL, Box, around
-from sartorch.io.tables import Row, read_table
+from sartorch.io.text.tables import Row, read_table
 
 _ALIASES = {"file": "image", "filename": "image", "path": "image", "class": "label"}
 

@@ -23,7 +23,7 @@ from sartorch.io.labels.box import (
     turned,
     with_outline,
 )
-from sartorch.io.text import read_text, tidy
+from sartorch.io.text.decoding import read_text, tidy
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 from sartorch.errors import InputError
 from sartorch.io.labels.box import DEFAULT_LABEL, Box, around, around_outline, coordinate, turned
 from sartorch.io.labels.xml_text import read_label_xml, xml_text
-from sartorch.io.text import tidy
+from sartorch.io.text.decoding import tidy
 
 _ROOT_TAG = re.compile(r"<annotations[\s>].*<image\s", re.DOTALL)
 

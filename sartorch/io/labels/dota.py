@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.labels.box import Box, around_outline, coordinate, ignored
-from sartorch.io.text import read_text, tidy
+from sartorch.io.text.decoding import read_text, tidy
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
 _HEADER = re.compile(r"\W?(imagesource|gsd|acquisition dates?)\W?\s*:", re.IGNORECASE)

@@ -18,7 +18,7 @@ from sartorch.io.labels.box import (
     square,
     stated_size,
 )
-from sartorch.io.text import read_text, tidy
+from sartorch.io.text.decoding import read_text, tidy
 
 _IGNORED_LABEL = "__ignore__"  # LabelMe's own convention
 

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from sartorch.io.labels.box import DEFAULT_LABEL, POINT_SIDE, Box, around, ignored, is_set, square
-from sartorch.io.tables import Row, read_table
-from sartorch.io.text import read_text
+from sartorch.io.text.decoding import read_text
+from sartorch.io.text.tables import Row, read_table
 
 TABLE = "points.csv"
 _ALIASES = {

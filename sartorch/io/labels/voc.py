@@ -25,7 +25,7 @@ from sartorch.io.labels.box import (
     with_outline,
 )
 from sartorch.io.labels.xml_text import read_label_xml, xml_text
-from sartorch.io.text import tidy
+from sartorch.io.text.decoding import tidy
 
 _ANNOTATION_TAG = re.compile(r"<(\w+:)?annotation[\s>/]", re.IGNORECASE)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from sartorch.errors import InputError
-from sartorch.io.text import read_text
+from sartorch.io.text.decoding import read_text
 
 _DECLARATION_BYTES = 200  # ample for <?xml version="1.0" encoding="..."?>
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=['\"](?P<name>[\w-]+)")

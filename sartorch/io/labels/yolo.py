@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.labels.box import DEFAULT_LABEL, Box, are_degrees, around_outline, coordinate, turned
-from sartorch.io.text import read_text, tidy
+from sartorch.io.text.decoding import read_text, tidy
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from sartorch.errors import InputError
-from sartorch.io.coastline import world_coastline
-from sartorch.io.polygons import holds_polygons, read_polygons
+from sartorch.io.geo.coastline import world_coastline
+from sartorch.io.geo.polygons import holds_polygons, read_polygons
+from sartorch.io.scene import Scene
 from sartorch.survey.masks.bits import BitMask, lay
 from sartorch.survey.masks.polygons import PolygonMask
 from sartorch.survey.masks.rasters import RasterMask
-from sartorch.survey.scene import Scene
 
 log = logging.getLogger(__name__)
 

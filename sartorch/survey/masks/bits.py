@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.core.progress import track
+from sartorch.core.runtime.progress import track
 
 #: Which pixels of these rows and columns are masked, or one answer for them all. They may lie beyond the scene.
 Painter = Callable[[range, range], np.ndarray | bool]

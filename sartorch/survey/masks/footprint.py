@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.earth import WGS84
-from sartorch.io.georeference import reprojected
-from sartorch.io.grids import Grid
+from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.georeference import reprojected
+from sartorch.io.geo.grids import Grid
+from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
-from sartorch.survey.scene import Scene
 
 _NODE_SPACING = 64  # pixels between those that are located exactly; the others are interpolated
 

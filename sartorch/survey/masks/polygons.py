@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sartorch.io.polygons import Polygons
+from sartorch.io.geo.polygons import Polygons
+from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
 from sartorch.survey.masks.bits import Painter
 from sartorch.survey.masks.footprint import Footprint, into_crs, turns_of, union
-from sartorch.survey.scene import Scene
 
 _FINENESS = 3  # cells of the drawing to a pixel of the scene, along each side
 _LARGEST_DRAWING = 6000  # cells a side

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.earth import metres_between
-from sartorch.io.georeference import apply_affine, ground_steps
+from sartorch.io.geo.earth import metres_between
+from sartorch.io.geo.georeference import apply_affine, ground_steps
 from sartorch.io.mask_image import MaskImage
+from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
 from sartorch.survey.masks.bits import Painter
 from sartorch.survey.masks.footprint import Footprint, into_crs, turns_of, union
-from sartorch.survey.scene import Scene
 
 _SAME_PLACE = 0.1  # pixels
 _NEWTON_STEPS = 5

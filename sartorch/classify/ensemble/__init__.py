@@ -1,0 +1,1 @@
+"""The default recogniser's parts: a stacking ensemble, its members, and augmentation."""

@@ -1,0 +1,54 @@
+"""Test-time augmentation (TTA)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sartorch.classify.coding import margins_only
+from sartorch.classify.ensemble.doubt import is_empty, leads, to_work_on
+from sartorch.core.checks import check_float, check_int
+from sartorch.core.groups import Grouping
+from sartorch.core.step import Step, Wrapper
+from sartorch.core.validation import fit_and_validate
+
+
+class TestTimeAugmentation(Wrapper):
+    """Test-time augmentation: each class's best score over the chip, and over its shifts up, down, left and right.
+
+    Args:
+        classifier: Any chip classifier. It is trained on the chips as they are.
+        shift: In pixels. What leaves the chip at one edge comes back at the other. With 0, nothing is moved.
+        sure_lead: A chip whose best score leads the second by this much is not moved, which saves time.
+    """
+
+    def __init__(self, classifier: Step, shift: int = 2, sure_lead: float | None = None) -> None:
+        super().__init__(classifier)
+        self.takes_images = True
+        self.shift = check_int("shift", shift, 0)
+        self.sure_lead = None if sure_lead is None else check_float("sure_lead", sure_lead)
+        self._sure_lead = self.sure_lead or math.inf
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self.classifier._fit_within(x, y, azimuth, self._groups())
+
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
+        return fit_and_validate(self.classifier, x, y, azimuth, grouping)  # of the chips as they are
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        scores = self.classifier(x, azimuth)
+        if self.shift == 0:
+            return scores
+        doubtful = leads(scores) < self._sure_lead
+        searched = to_work_on(doubtful)
+        if is_empty(searched):
+            return scores
+        chips = x.index_select(0, searched)
+        moves = [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
+        angles = None if azimuth is None else azimuth.index_select(0, searched).repeat(len(moves))
+        moved = self.classifier(torch.cat([chips.roll(move, [1, 2]) for move in moves]), angles)
+        moved = moved.unflatten(0, [len(moves), -1]).amax(0)
+        best = torch.maximum(scores, scores.index_copy(0, searched, moved))
+        if self.tells_closeness:  # the best of several is higher for every class, which must not pass for closeness
+            best = margins_only(best) + scores.mean(1, keepdim=True)
+        return torch.where(doubtful[:, None], best, scores)

@@ -1,0 +1,1 @@
+"""Linear algebra: eigenproblems, large matrix products and order statistics."""

@@ -1,0 +1,195 @@
+"""Symmetric eigenproblems: descending order, fixed signs, the energy rule, and a partial solver."""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import check_float, check_int, require_no_overflow, sum_is_finite
+from sartorch.core.linalg.products import product
+from sartorch.core.runtime.devices import allocate, generator
+from sartorch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_LARGE = 1200  # rows from which float64 or a full solution costs noticeable time
+_ROWS_A_VECTOR = 8  # the partial solver is tried on a large matrix with so many rows for each wanted vector
+_BLOCK = 32  # vectors that the partial solver adds at once
+_NOISE_IN_EPS = 4  # a margin: eigenvalues within so many roundings of zero count as zero
+
+
+class Leading(NamedTuple):
+    """The leading eigenpairs of a matrix."""
+
+    values: Tensor  #: ``[k]``, descending
+    vectors: Tensor  #: ``[n, k]``
+    spectrum: Tensor  #: every positive eigenvalue that was computed, kept or not
+
+
+def check_count(n_components: int | None, energy: float | None) -> tuple[int | None, float | None]:
+    """Check the two ways to say how many components to keep."""
+    if n_components is not None and energy is not None:
+        raise InputError("Give n_components or energy, not both; set the other to None (null on the command line).")
+    if n_components is not None:
+        n_components = check_int("n_components", n_components)
+    if energy is not None:
+        energy = check_float("energy", energy, 0, 1, "(]")
+    return n_components, energy
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """All eigenvalues of symmetric matrices ``[..., n, n]``, descending, and their vectors as columns.
+
+    Small matrices on the CPU are solved in float64, and others in their own type if that succeeds.
+
+    >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0]
+    tensor([3., 1.])
+    """
+    require_no_overflow(matrix)
+    cheap_in_float64 = matrix.is_cpu and matrix.shape[-1] < _LARGE
+    values, vectors = _solve(matrix.double() if cheap_in_float64 else matrix)
+    values = values.flip(-1)
+    vectors = fix_signs(vectors.flip(-1))
+    return values.to(matrix.dtype), vectors.to(matrix.dtype)
+
+
+def _solve(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh``, and again in float64 if it fails, as CUDA's can on low-rank input.
+
+    Most cards are many times slower in float64, so that is not tried first.
+    """
+    if matrix.dtype != torch.float64:
+        with suppress(torch.linalg.LinAlgError):
+            values, vectors = torch.linalg.eigh(matrix)
+            if sum_is_finite(values) and sum_is_finite(vectors):
+                return values, vectors
+    return torch.linalg.eigh(matrix.double())
+
+
+def fix_signs(vectors: Tensor) -> Tensor:
+    """Turn each column so that its entry of largest magnitude is positive."""
+    highest = vectors.amax(-2, keepdim=True)
+    lowest = vectors.amin(-2, keepdim=True)
+    return vectors * torch.where(highest >= -lowest, 1, -1)
+
+
+def leading(matrix: Tensor, n_components: int | None = None, energy: float | None = None, scale: float = 0) -> Leading:
+    """The eigenpairs that ``n_components`` or ``energy`` asks for, or with neither, all that are positive.
+
+    ``scale`` is the size of the entries that ``matrix`` was computed from, where that sets its rounding error.
+    """
+    found = None
+    if n_components and len(matrix) >= max(_LARGE, _ROWS_A_VECTOR * n_components):
+        found = lanczos(lambda rows: product(matrix, rows.T).T, matrix[0], n_components)
+    values, vectors = found or eigh(matrix)
+    return keep(values, vectors, n_components, energy, scale)
+
+
+def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: float | None, scale: float = 0) -> Leading:
+    """Apply the count or the energy rule to descending eigenpairs. Zero and negative eigenvalues never count."""
+    magnitude = max(float(values[0]), scale * math.sqrt(len(vectors)))
+    noise = torch.finfo(values.dtype).eps * _NOISE_IN_EPS * magnitude
+    spectrum = values[values > noise]
+    count = len(spectrum)
+    if count == 0:
+        raise InputError(
+            "The training samples do not vary, so they have no components. Check for blank or equal chips."
+        )
+    if energy is not None:
+        share = spectrum.double().cumsum(0) / spectrum.double().sum()
+        too_few = int((share < energy).sum())
+        count = min(count, too_few + 1)
+    elif n_components is not None:
+        if n_components > count:
+            log.warning(
+                "%d components were asked for and the data has rank %d: keeping %d.", n_components, count, count
+            )
+        count = min(count, n_components)
+    return Leading(values[:count].clone(), vectors[:, :count].contiguous(), spectrum)
+
+
+def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tuple[Tensor, Tensor] | None:
+    """The ``count`` leading eigenpairs of the matrix that ``times`` multiplies rows ``like`` this one by.
+
+    Block Lanczos with full reorthogonalisation. None if it has not converged when a full solution would be cheaper.
+    """
+    size = len(like)
+    limit = _largest_basis(size, count)
+    basis = allocate(like, [limit, size])  # orthonormal rows
+    projected = like.new_zeros(limit, limit)  # the lower triangle of the matrix in that basis
+    remainder = torch.randn(_BLOCK, size, generator=generator(0), device="cpu").to(like)
+    # A check costs an eigenproblem of its own. For speed, the first waits until success is likely, and each later one
+    # until the basis has grown by a fifth.
+    check_at = 3 * count + 4 * _BLOCK
+    for start in range(0, limit, _BLOCK):
+        end = start + _BLOCK
+        basis[start:end] = _orthonormalised(remainder, basis[:start])
+        images = times(basis[start:end])
+        # But for rounding, a block's images lie in the block before it, in itself, and in the next.
+        recent = slice(max(0, start - _BLOCK), end)
+        overlaps = images @ basis[recent].T
+        projected[start:end, recent] = overlaps
+        remainder = torch.addmm(images, overlaps, basis[recent], alpha=-1)
+        if end < check_at and end < limit:
+            continue
+        if not sum_is_finite(projected):
+            return None
+        values, mix = _leading_mixtures(projected[:end, :end], count)
+        residuals = (mix[:, start:] @ remainder).norm(dim=1)
+        if _converged(values, residuals):
+            return values, fix_signs(product(mix, basis[:end]).T)
+        check_at = end + max(2 * _BLOCK, end // 5)
+    return None
+
+
+def _largest_basis(size: int, count: int) -> int:
+    """How many vectors, in whole blocks, Lanczos may gather for ``count`` eigenpairs before it gives up."""
+    cheaper_than_full = size // 2
+    ample = 12 * count + 1024  # a rule of thumb, which bounds the memory
+    return min(cheaper_than_full, ample) // _BLOCK * _BLOCK
+
+
+def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
+    """Orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
+    most_passes = 3
+    harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
+    for _ in range(most_passes):
+        longest = block.norm(dim=1).max()
+        remainder = torch.addmm(block, (basis @ block.T).T, basis, alpha=-1)
+        columns, triangle = torch.linalg.qr(remainder.T)
+        block = columns.T
+        if triangle.diagonal().abs().min() > harmless_loss * longest:
+            break
+    return block
+
+
+def _leading_mixtures(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The ``count`` largest eigenvalues of the matrix in the basis, and the rows that mix the basis into vectors."""
+    values, columns = _solve(projected)
+    values = values.flip(0)[:count]
+    rows = columns.flip(1)[:, :count].T
+    return values.to(projected.dtype), rows.to(projected.dtype)
+
+
+def _converged(values: Tensor, residuals: Tensor) -> bool:
+    """Whether each eigenvalue is as exact as its type allows. The factors 3 and 30 are margins."""
+    eps = torch.finfo(values.dtype).eps
+    relative = 3 * math.sqrt(eps) * values.abs()  # an eigenvalue's error goes with the square of its residual
+    rounding = 30 * eps * values[0]  # what products with the matrix leave in every residual
+    return bool((residuals <= relative + rounding).all())
+
+
+def main_directions(x: Tensor, count: int, seed: int) -> Tensor:
+    """``[d, count]`` orthonormal columns that hold most of the energy of rows ``x``, by randomised subspace iteration.
+
+    They are no eigenvectors, and cost a fraction of those. It is for compressing, where only the span matters.
+    """
+    rounds = 2
+    basis = torch.randn(x.shape[1], count, generator=generator(seed), device="cpu").to(x)
+    for _ in range(rounds):
+        basis = torch.linalg.qr(x.T @ product(x, basis)).Q
+    return basis.contiguous()

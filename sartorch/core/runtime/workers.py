@@ -1,0 +1,79 @@
+"""Giving each core chunks of its own.
+
+Torch shares each operation among its threads, which then wait for one another. On a chunk that fits the cache an
+operation takes some tens of microseconds, and the waiting can cost as much.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+from sartorch.core.checks import is_plain
+from sartorch.core.runtime.devices import allocate
+
+_MOST_WORKERS = 8  # they take turns at Python's lock between operations, so more would mostly wait for it
+
+
+def suits_workers(module: nn.Module, x: Tensor, rows: int) -> bool:
+    """Whether every thread would have a chunk of ``rows`` samples, and nothing depends on their order."""
+    if not is_plain(x) or threading.current_thread() is not threading.main_thread():
+        return False
+    threads = torch.get_num_threads()
+    if not 1 < threads <= _MOST_WORKERS or len(x) < threads * rows:
+        return False
+    if rows == 1:  # a sample that fills a chunk has long operations, and several at once would take more memory
+        return False
+    learning = any(tensor.requires_grad for tensor in (*module.parameters(), *module.buffers()))
+    return not learning and not any(map(_runs_users_code, module.modules()))
+
+
+def through_workers(
+    transform: Callable[[Tensor, Tensor | None], Tensor], x: Tensor, azimuth: Tensor | None, rows: int
+) -> Tensor:
+    """``transform`` of all samples and their azimuths, ``rows`` at a time, each chunk on one thread."""
+    inference = torch.is_inference_mode_enabled()  # each thread has modes of its own
+    allocating = threading.Lock()
+    out: Tensor | None = None
+
+    def work(start: int) -> None:
+        nonlocal out
+        chunk = slice(start, start + rows)
+        with torch.inference_mode(inference), torch.no_grad():
+            part = transform(x[chunk], None if azimuth is None else azimuth[chunk])
+            with allocating:
+                if out is None:
+                    out = allocate(part, [len(x), *part.shape[1:]])
+            out[chunk] = part
+
+    list(_workers(os.getpid(), torch.get_num_threads()).map(work, range(0, len(x), rows)))
+    assert out is not None
+    return out
+
+
+def _runs_users_code(module: nn.Module) -> bool:
+    package = type(module).__module__.partition(".")[0]
+    return package not in ("sartorch", "torch") or bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+@cache
+def _workers(process: int, count: int) -> ThreadPoolExecutor:
+    """Threads in which torch uses no others. A forked ``process`` has none of its parent's, and so gets new ones."""
+    all_started = threading.Barrier(count)
+
+    def keep_to_one_thread(_: int) -> None:
+        torch.get_num_threads()  # a thread's first call takes the process's number, and would undo the next line
+        torch.set_num_threads(1)
+        all_started.wait()
+
+    pool = ThreadPoolExecutor(count, "sartorch")
+    try:
+        list(pool.map(keep_to_one_thread, range(count)))
+    finally:
+        all_started.abort()  # after an interruption, none is left waiting
+        torch.set_num_threads(count)  # the workers also set the number that new threads start with
+    return pool

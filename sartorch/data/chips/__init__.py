@@ -1,0 +1,1 @@
+"""Labelled chips, and the folders that hold them."""

@@ -1,0 +1,1 @@
+"""Protocols: named ways to split data into training and test."""

@@ -1,0 +1,173 @@
+"""Protocols: named ways to split chips into training and test. docs/data.md lists them."""
+
+import inspect
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.data.names import VEHICLES
+from sartorch.data.protocols import mstar, rejection
+from sartorch.data.protocols.aspects import few_aspects
+from sartorch.data.protocols.clutter import Clutter
+from sartorch.data.protocols.groups import divide
+from sartorch.data.protocols.sampling import Split, draw, given_sides, leaving_one_each, require
+from sartorch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_SAMPLE_TEST_DEPRESSION = 17
+
+
+def given(chips: ChipSet) -> list[Split]:
+    """The split that the data carries."""
+    if not any(chip.split for chip in chips):
+        raise InputError(
+            "The protocol given needs train/ and test/ folders, or a split column in chips.csv. "
+            "Add them, or use protocol=random."
+        )
+    left = sum(not chip.split for chip in chips)
+    notes = [f"{left} chips are in neither the training nor the test set, and are left out."] if left else []
+    train, test = given_sides(chips)
+    return [Split(train, test, notes)]
+
+
+def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]:
+    """A seeded share of each class for testing."""
+    train_share = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
+    return [divide(chips, lambda count: leaving_one_each(train_share, count), seed)]
+
+
+def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
+    """``k`` seeded training chips a class, from the data's usual split."""
+    check_int("protocol.k", k)
+    [full] = split(chips, "auto", seed=seed)
+    short = [f"{label} has only {count} training chips." for label, count in full.train.counts().items() if count < k]
+    splits = []
+    for repeat in range(check_int("protocol.repeats", repeats)):
+        train, _ = draw(full.train, lambda _count: k, seed + repeat)
+        splits.append(Split(train, full.test, full.notes + short))
+    return splits
+
+
+def sectors(chips: ChipSet) -> list[Split]:
+    """Enderli's: train at 15° on azimuth modulo 180° in [0, 60], test at 17° on [0, 45]."""
+    require(chips, "sectors", "depression", "azimuth")
+
+    def within(chip: Chip, depression: int, last_azimuth: int) -> bool:
+        return mstar.at(chip, depression) and chip.azimuth is not None and chip.azimuth % 180 <= last_azimuth
+
+    vehicles = mstar.vehicles(chips)
+    train = vehicles.where(lambda chip: within(chip, depression=15, last_azimuth=60))
+    test = vehicles.where(lambda chip: within(chip, depression=17, last_azimuth=45))
+    return [Split(train, test, mstar.absent_classes(chips))]
+
+
+def sample(chips: ChipSet) -> list[Split]:
+    """SAMPLE's: train on the synthetic chips, test on the measured ones at 17°."""
+    require(chips, "sample", "depression")
+    train = chips.where(lambda chip: chip.synthetic)
+    test = chips.where(lambda chip: not chip.synthetic and mstar.at(chip, _SAMPLE_TEST_DEPRESSION))
+    return [Split(train, test)]
+
+
+def target_clutter(
+    chips: ChipSet,
+    seed: int,
+    clutter: Clutter | None = None,
+    size: int = 128,
+    train_random: int = 8000,
+    train_brightest: int = 2000,
+    test_random: int = 11000,
+    test_brightest: int = 1200,
+) -> list[Split]:
+    """Eryildirim's: BMP2, BTR70 and T72 at 17° and at 15°, each against clutter from scenes of its own."""
+    if clutter is None:
+        if "clutter" not in chips.labels:
+            raise InputError(
+                "The protocol target_clutter needs clutter. Give data.clutter=DIR, a folder of scenes or chips."
+            )
+        return split(rejection.as_two_classes(chips), seed=seed)
+    targets = chips if "clutter" in chips.labels else rejection.papers_targets(chips)
+    if mstar.is_mstar(targets) and mstar.has_both_angles(targets):
+        usual = mstar.by_depression(targets)
+    else:
+        [usual] = split(targets, seed=seed)
+    counts = rejection.ClutterCounts(
+        train_random=_count(train_random),
+        train_brightest=_count(train_brightest),
+        test_random=_count(test_random),
+        test_brightest=_count(test_brightest),
+    )
+    size = check_int("protocol.size", size)
+    return [rejection.against_clutter(chips, usual, clutter, seed, size, counts)]
+
+
+def _count(value: int) -> int:
+    return check_int("A count of clutter chips", value, least=0)
+
+
+#: Each takes the chips, then its options by name, and ``seed`` if it draws.
+PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
+    protocol.__name__: protocol
+    for protocol in (
+        given,
+        random,
+        mstar.soc,
+        mstar.serials,
+        mstar.eoc_depression,
+        mstar.eoc_configuration,
+        mstar.eoc_version,
+        mstar.confusers,
+        few_shot,
+        sectors,
+        sample,
+        few_aspects,
+        rejection.random_fraction,
+        target_clutter,
+    )
+}
+
+
+def usual_protocol(chips: ChipSet) -> str:
+    """``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for MSTAR, else ``random``."""
+    sides = {chip.split for chip in chips}
+    if sides == {"train", "test"}:
+        return "given"
+    if {chip.synthetic for chip in chips} == {True, False}:
+        return "sample"
+    if mstar.is_mstar(chips) and mstar.has_both_angles(chips):
+        return "soc"
+    if mstar.has_both_angles(known := chips.where(lambda chip: chip.label in VEHICLES)) and 2 * len(known) > len(chips):
+        others = ", ".join(sorted(set(chips.labels) - {*VEHICLES, "SLICY"}))
+        log.warning("The data is mostly MSTAR, but also has %s, so its usual protocol is not soc.", others)
+    return "given" if sides >= {"train", "test"} else "random"
+
+
+def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: Any) -> list[Split]:
+    """Split chips into training and test by a named protocol.
+
+    Args:
+        chips: The whole data set.
+        protocol: ``given``, ``random``, ``soc``, ``serials``, ``eoc_depression``, ``eoc_configuration``,
+            ``eoc_version``, ``confusers``, ``few_shot``, ``sectors``, ``sample``, ``few_aspects``, ``random_fraction``
+            or ``target_clutter``. ``auto`` is ``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for
+            MSTAR, and else ``random``.
+        seed: For the protocols that draw at random.
+        **options: The protocol's own, such as ``test_fraction`` for ``random`` or ``k`` for ``few_shot``.
+
+    Returns:
+        One ``Split``, with ``train`` and ``test``, for each repeat of the protocol. Most have one.
+
+    Raises:
+        InputError: The protocol or an option is unknown or out of range, or the data lacks what the protocol needs.
+    """
+    check_choice("The protocol", protocol, ["auto", *PROTOCOLS])
+    function = PROTOCOLS[usual_protocol(chips) if protocol == "auto" else protocol]
+    _chips, *accepted = inspect.signature(function).parameters
+    if unknown := set(options) - set(accepted):
+        raise InputError(f"The protocol {function.__name__} has no option {min(unknown)}; it takes {accepted}.")
+    if "seed" in accepted:
+        options["seed"] = seed
+    return function(chips, **options)

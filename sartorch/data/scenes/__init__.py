@@ -1,0 +1,1 @@
+"""Labelled scenes, and the folders that hold them."""

@@ -1,0 +1,148 @@
+"""Reading a folder as scenes with boxes."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from sartorch.core.runtime.progress import track
+from sartorch.data import names
+from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.data.chips.discover import TABLE, read_chips
+from sartorch.data.scenes.placing import placed
+from sartorch.data.scenes.sceneset import LabelledScene, SceneSet
+from sartorch.data.scenes.splits import apply_lists, split_from_names, without_whole_scenes
+from sartorch.data.unreadable import Unreadable
+from sartorch.errors import InputError, NoLabelsError
+from sartorch.io.atomic import PathLike
+from sartorch.io.faults import log_notes
+from sartorch.io.files import IMAGE_SUFFIXES, images_among, require_folder, walk
+from sartorch.io.image import Image
+from sartorch.io.labels.box import Box, is_ignored
+from sartorch.io.labels.chip_xml import describes_chip
+from sartorch.io.labels.image_index import ImageIndex
+from sartorch.io.labels.table import Labelled, has_labels, read_labels
+from sartorch.io.text.decoding import code_page
+
+log = logging.getLogger(__name__)
+
+_FEW_BOXES = 10  # so few may all be difficult
+
+
+def read_scenes(
+    root: PathLike,
+    *,
+    band: int | str | None = None,
+    scale: str = "auto",
+    encoding: str | None = None,
+    strict: bool = False,
+) -> SceneSet:
+    """The scenes under a folder, with their boxes cut to the image and the split that the folder states.
+
+    Args:
+        root: A folder of images with, in any subfolders, ``boxes.csv``, VOC or CVAT XML, COCO or LabelMe JSON, DOTA or
+            YOLO text, or a table of points. The first kind found, in this order, is used. Without label files, no
+            scene has a box.
+        band: Which band of each image to read, as for ``sartorch.io.open_image``.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        encoding: Of label files that are not Unicode, such as ``gbk``. Without it, the likeliest is taken.
+        strict: Refuse an image that cannot be opened. Otherwise up to one in ten is left out, and named in
+            ``unreadable``.
+
+    Returns:
+        The scenes in the order of their paths. Their pixels stay on the disk until ``SceneSet.open``.
+
+    Raises:
+        InputError: The folder is missing or has no images, or a label file or too many images cannot be read.
+    """
+    root = require_folder(root)
+    files = list(walk(root))
+    images = ImageIndex(images_among(files, root))
+    if not images.files:
+        raise InputError(f"The folder {root} holds no images. Check the path.")
+    visible = [file for file in files if not file.name.startswith(".")]
+    with code_page(encoding):
+        labelled = without_whole_scenes(read_labels(visible, images))
+        scenes, faults = _opened(labelled, root, band, scale)
+        apply_lists(visible, images, scenes)
+    unreadable = Unreadable.among(len(labelled), strict)
+    unreadable.add(faults)
+    names.settle_validation(scenes.values())
+    _set_ignored_aside(list(scenes.values()))
+    return SceneSet(list(scenes.values()), band=band, scale=scale, unreadable=unreadable)
+
+
+def _opened(
+    labelled: list[Labelled], root: Path, band: int | str | None, scale: str
+) -> tuple[dict[Path, LabelledScene], dict[str, str]]:
+    """A scene for each image that opens, and the fault of each that does not."""
+    scenes = {}
+    faults = {}
+    notes = {}
+    for file, boxes, label_file, size in track(labelled, "Reading labels"):
+        name = file.relative_to(root)
+        try:
+            with Image(file, band, scale) as image:
+                notes[file] = list(image.source.notes)
+                kept = placed(boxes, size, image, notes[file])
+            scenes[file] = LabelledScene(name.as_posix(), kept, file, split_from_names(name, label_file))
+        except InputError as error:
+            faults[name.as_posix()] = str(error)
+    log_notes(notes.items())
+    return scenes, faults
+
+
+def _set_ignored_aside(scenes: list[LabelledScene]) -> None:
+    """Some converters flag every box, and then mean nothing by it."""
+    boxes = [box for scene in scenes for box in scene.targets]
+    if len(boxes) > _FEW_BOXES and all(map(is_ignored, boxes)):
+        log.warning("All %d boxes are marked as crowds or as difficult. They are read as plain targets.", len(boxes))
+        return
+    for scene in scenes:
+        scene.ignored = [box for box in scene.targets if is_ignored(box)]
+        scene.targets = [box for box in scene.targets if not is_ignored(box)]
+
+
+def read_for_detection(root: PathLike, **options: Any) -> SceneSet:
+    """Labelled scenes, or folders of ``target`` and ``clutter`` chips, each target boxed by its chip's middle half.
+
+    The ``options`` are those of ``read_scenes``.
+    """
+    if has_labels(_files_without_table(require_folder(root))):
+        return read_scenes(root, **options)
+    try:
+        chips = read_chips(root, **options)
+    except NoLabelsError:
+        chips = ChipSet([])
+    if "clutter" not in chips.labels:
+        raise InputError(
+            f"The folder {root} has no box labels (such as VOC, COCO, YOLO, DOTA or boxes.csv), and no target/ and "
+            "clutter/ folders of chips. Add labels, or use `sartorch cfar`, which needs none."
+        )
+    chips = chips.readable()
+    scenes = [_as_scene(chip, image) for chip, image in zip(chips, chips.images, strict=True)]
+    return SceneSet(scenes, unreadable=chips.unreadable)
+
+
+def holds_scenes(root: Path) -> bool:
+    """Whether a folder has box labels, and nothing that describes chips. It reads no more than it must to tell."""
+    files = _files_without_table(root)
+    images = {file.with_suffix("") for file in files if file.suffix.lower() in IMAGE_SUFFIXES}
+    beside_images = [file for file in files if file.suffix.lower() == ".xml" and file.with_suffix("") in images]
+    return not any(map(describes_chip, beside_images[:1])) and has_labels(files)
+
+
+def _files_without_table(root: Path) -> list[Path]:
+    """The folder's visible files, or none if a table of chips is among them."""
+    if (root / TABLE).is_file():  # spares the walk
+        return []
+    files = [file for file in walk(root) if not file.name.startswith(".")]
+    return [] if any(file.name.lower() == TABLE for file in files) else files
+
+
+def _as_scene(chip: Chip, image: Tensor) -> LabelledScene:
+    height, width = image.shape
+    middle_half = Box(width / 4, height / 4, 3 * width / 4, 3 * height / 4, chip.label)
+    targets = [] if chip.label == "clutter" else [middle_half]
+    return LabelledScene(chip.name, targets, split=chip.split, image=image)

@@ -1,0 +1,1 @@
+"""The multiscale detector, which finds blobs and classifies their chips."""

@@ -1,0 +1,1 @@
+"""Boxes: their one record, IoU, NMS, box voting and oriented boxes."""

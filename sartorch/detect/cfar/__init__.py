@@ -1,0 +1,1 @@
+"""CFAR detection: thresholds, clustering, sidelobes, and the detectors that need no training."""

@@ -1,0 +1,144 @@
+"""Clusters of CFAR alarms: the first stage of Jeong's detector, and a detector by itself."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import check_float, check_int
+from sartorch.core.step import check_component
+from sartorch.detect import clusters
+from sartorch.detect.boxes.instances import Candidates, one_class
+from sartorch.detect.boxes.oriented import Outlines, fit_outlines
+from sartorch.detect.cfar.dbscan import DBSCAN, cluster_pixels
+from sartorch.detect.cfar.sidelobes import MEASURING_REACH, SIDELOBE_REACH, find_sidelobes
+from sartorch.detect.cfar.thresholds import CFAR, CellAveragingCFAR
+from sartorch.detect.detector import Detector
+from sartorch.detect.tiling import ALIGNMENT, MaskedScene
+
+
+class AlarmClusters(NamedTuple):
+    """The ``K`` clusters of one image's alarms, which have ``P`` pixels in all."""
+
+    alarms: Tensor  #: ``[H, W]`` booleans, clustered or not
+    xy: Tensor  #: ``[P, 2]``
+    labels: Tensor  #: ``[P]``: each pixel's cluster
+    boxes: Tensor  #: ``[K, 4]``
+    masses: Tensor  #: ``[K]``: how many pixels each has
+    passed: Tensor  #: ``[K]``: whether it is heavy enough, and not too long
+
+
+def cluster_outlines(found: AlarmClusters) -> Outlines:
+    """The rectangle that has each cluster's second moments."""
+    offsets = found.xy.float() - found.boxes[found.labels, :2]
+    return fit_outlines(offsets, found.labels, found.masses)
+
+
+class ClusterDetector(Detector):
+    """CFAR alarms, clustered with DBSCAN, less the clusters of too few pixels."""
+
+    def __init__(self, cfar: CFAR, cluster: DBSCAN, min_mass: float) -> None:
+        super().__init__()
+        self.cfar = check_component("cfar", cfar, CFAR)
+        self.cluster = check_component("cluster", cluster, DBSCAN)
+        self.min_mass = check_float("min_mass", min_mass, ends="[)")
+
+    def _clusters(self, image: Tensor, level: Tensor, min_mass: float) -> AlarmClusters:
+        alarms = self._alarms(image, level)
+        xy, labels = self._clustered(alarms)
+        return self._measured(alarms, xy, labels, min_mass)
+
+    def _alarms(self, image: Tensor, level: Tensor, alignment: int = ALIGNMENT) -> Tensor:
+        """``[H, W]``, worked out strip by strip, since the CFARs' sums take many times the image's memory."""
+        reach = self.cfar.reach
+        rows = alignment * max(8, reach // 4)
+        strips = []
+        for top in range(0, image.shape[0], rows):
+            start = max(0, top - reach)
+            alarms = self.cfar.alarms(image[None, start : top + rows + reach], level)
+            strips.append(alarms[0, top - start :][:rows])
+        return torch.cat(strips)
+
+    def _clustered(self, alarms: Tensor) -> tuple[Tensor, Tensor]:
+        """The x and y of each alarm that is in a cluster, and that cluster."""
+        pixels, labels = cluster_pixels(alarms[None], self.cluster.eps, self.cluster.min_samples)
+        return pixels[:, 1:].flip(1), labels
+
+    def _measured(self, alarms: Tensor, xy: Tensor, labels: Tensor, min_mass: float) -> AlarmClusters:
+        count = clusters.cluster_count(labels)
+        boxes = clusters.bounds(xy.float(), labels, count)
+        masses = labels.bincount(minlength=count).float()
+        # A bound on size is what lets a tile know that it sees a cluster whole.
+        short_enough = clusters.sides(boxes).amax(1) <= self.max_extent
+        return AlarmClusters(alarms, xy, labels, boxes, masses, (masses >= min_mass) & short_enough)
+
+    def _centre_reach(self) -> int:
+        return int(self.max_extent / 2) + 1
+
+    def _halo(self) -> int:
+        # Beyond a cluster's edge lie the points that could join it, and the points that decide whether those are cores.
+        neighbourhoods = 3 * self.cluster.eps
+        rounding = 2  # pixels to spare
+        return int(self.max_extent / 2 + neighbourhoods) + self.cfar.reach + rounding
+
+
+class Prescreener(ClusterDetector):
+    """Detection without training: every cluster of CFAR alarms. Pixels of exactly zero count as having no data.
+
+    The score is the cluster's peak over the scene's mean amplitude, in dB.
+
+    Args:
+        cfar: By default, cell averaging at a rate of 1e-6.
+        cluster: By default, alarms up to 5 pixels apart are joined.
+        min_mass: The fewest pixels in a detection.
+        max_size: The longest side of one.
+        drop_sidelobes: Leave out the alarms that lie on the cross around a much brighter scatterer, and are no
+            brighter than that cross.
+    """
+
+    def __init__(
+        self,
+        cfar: CFAR | None = None,
+        cluster: DBSCAN | None = None,
+        min_mass: float = 3,
+        max_size: int = 400,
+        drop_sidelobes: bool = False,
+    ) -> None:
+        super().__init__(cfar or CellAveragingCFAR(), cluster or DBSCAN(eps=5, min_samples=1), min_mass)
+        self.max_size = check_int("max_size", max_size)
+        self.drop_sidelobes = bool(drop_sidelobes)
+        self.max_extent = torch.tensor(float(max_size), device="cpu")
+
+    def _fit(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Tensor]) -> None:
+        """There is nothing to learn."""
+
+    def _halo(self) -> int:
+        return super()._halo() + (SIDELOBE_REACH + MEASURING_REACH if self.drop_sidelobes else 0)
+
+    def _clusters_without_sidelobes(self, image: Tensor, level: Tensor) -> AlarmClusters:
+        alarms = self._alarms(image, level)
+        sidelobes = find_sidelobes(image, alarms)
+        xy, labels = self._clustered(alarms & ~sidelobes.far)
+        own = ~sidelobes.near[xy[:, 1], xy[:, 0]]
+        _, renumbered = torch.unique(labels[own], return_inverse=True)
+        return self._measured(alarms, xy[own], renumbered, self.min_mass)
+
+    def _examine(self, image: Tensor, scale: int, level: Tensor, pixel_area: float) -> Candidates:
+        image = image.masked_fill(image == 0, math.nan)
+        if self.drop_sidelobes:
+            found = self._clusters_without_sidelobes(image, level)
+        else:
+            found = self._clusters(image, level, self.min_mass)
+        amplitudes = image[found.xy[:, 1], found.xy[:, 0]]
+        peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
+        decibels = 20 * (peaks / level).log10().float()
+        return Candidates(
+            found.boxes,
+            decibels,
+            passed_coarse=found.passed,
+            passed_fine=found.passed,
+            outlines=cluster_outlines(found),
+            classes=one_class(decibels),
+        )

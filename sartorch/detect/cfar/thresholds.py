@@ -1,0 +1,287 @@
+"""Constant false-alarm rate detectors. Each maps amplitude ``[N, H, W]`` to 1 where it raises an alarm, else 0.
+
+NaN marks pixels without data, or masked ones: they raise no alarm and count in no window. Thresholds follow the
+number of cells that a window really has, so the rate also holds beside borders and gaps.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, threshold
+
+from sartorch.core.checks import check_float, check_int, check_odd, exporting
+from sartorch.core.runtime.devices import allocate
+from sartorch.core.step import PixelStep
+from sartorch.detect.cfar.ring import (
+    cells_below,
+    complete_ring_cells,
+    padded_ring_sum,
+    padded_rows,
+    ring_cells,
+    ring_sum,
+)
+from sartorch.detect.levels import level_sums, mean_level
+from sartorch.errors import InputError
+from sartorch.preprocess.clutter import rayleigh_factor
+
+LARGEST_STEP = 32  #: between the pixels at which clutter is measured; tiles start at multiples of it
+
+
+class CFAR(PixelStep):
+    """Base of the detectors: ``pfa`` is the share of Rayleigh clutter pixels that raise an alarm."""
+
+    differentiable = False
+
+    def __init__(self, pfa: float) -> None:
+        super().__init__()
+        self.pfa = check_float("pfa", pfa, 0, 1)
+        self.reach = 0  # how far from a pixel its threshold looks
+
+    def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
+        """The alarms as booleans ``[N, H, W]``.
+
+        Args:
+            x: Amplitude ``[N, H, W]``, NaN where there is no data.
+            level: The scene's mean amplitude, where ``x`` is only a part of it. Only ``FixedCFAR`` uses it.
+        """
+        raise NotImplementedError
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.alarms(x.detach()).to(x.dtype)
+
+
+class FixedCFAR(CFAR):
+    """One threshold for the image: ``sqrt(-4 ln(pfa) / π)`` times its mean, exact zeros left out.
+
+    On a bright 8-bit image that can lie above 255, and find nothing.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+    """
+
+    def __init__(self, pfa: float = 0.01) -> None:
+        super().__init__(pfa)
+
+    def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
+        mean = mean_level(level_sums(x)) if level is None else level
+        threshold = (rayleigh_factor(self.pfa) * mean).to(x.dtype)
+        return x > threshold.view(-1, 1, 1)
+
+
+class WindowCFAR(CFAR):
+    """A detector that measures clutter between a ``guard`` square, which should cover a target, and a ``window``."""
+
+    def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61, step: int = 1) -> None:
+        super().__init__(pfa)
+        self.guard = check_odd("guard", guard)
+        self.window = check_odd("window", window)
+        if self.window <= self.guard:
+            raise InputError(f"window must be larger than guard, got {window} and {guard}.")
+        self.step = check_int("step", step)
+        if LARGEST_STEP % self.step:
+            raise InputError(f"step must be a power of two up to {LARGEST_STEP}, got {step}.")
+        self.reach = self.window // 2 if self.step == 1 else self.step * (self.window // 2 + 1)
+        # With data in less than an eighth of the ring, no alarm is raised. In an image's corner it is about a quarter.
+        self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)
+
+    def _sampled(self, x: Tensor) -> Tensor:
+        """The pixels at which clutter is measured."""
+        return x if self.step == 1 else x[:, :: self.step, :: self.step]
+
+    def _spread(self, values: Tensor, x: Tensor) -> Tensor:
+        """What is known at those, for every pixel of ``x``."""
+        return values if self.step == 1 else self._enlarged(values)[:, : x.shape[1], : x.shape[2]]
+
+    def _enlarged(self, values: Tensor) -> Tensor:
+        return values.repeat_interleave(self.step, 2).repeat_interleave(self.step, 1)
+
+    def _within(self, x: Tensor, lowest: Tensor, highest: Tensor, cells: Tensor) -> Tensor:
+        """Where amplitude lies between limits that were worked out from enough ``cells``."""
+        lowest = torch.where(cells >= self.least_cells, lowest.to(x.dtype), math.inf)
+        return (x > self._spread(lowest, x)) & (x < self._spread(highest.to(x.dtype), x))
+
+    def _cells(self, x: Tensor) -> Tensor:
+        """How many pixels have data in the ring between the two squares."""
+        return ring_cells(x, self.guard, self.window)
+
+    def _ring_sum(self, values: Tensor) -> Tensor:
+        return ring_sum(values, self.guard, self.window)
+
+
+class CellAveragingCFAR(WindowCFAR):
+    """Power against ``pfa ** (-1/n) - 1`` times the summed power of the window's ``n`` cells.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square around a pixel that is left out of its clutter. It should cover a target.
+        window: The odd side of the larger square in which the clutter is measured.
+        step: Clutter is measured at every so many pixels, which ``guard`` and ``window`` then count: 1, 2, 4, 8, 16 or
+            32. It makes large windows cheap.
+    """
+
+    def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
+        return self._alarms_as(x, torch.bool)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._alarms_as(x, x.dtype)
+
+    def _alarms_as(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        x = x.detach()
+        if not x.is_cpu or exporting():  # no branch on values, and no gain from strips
+            return self._strip_alarms(x, 0, x.shape[1], torch.float64, complete=False).to(dtype)
+        peak = float(x.amax())
+        complete = not math.isnan(peak)
+        if not complete:
+            peak = float(x.nan_to_num(0.0).amax())
+        squares_fit = 1e-6 < peak < 1e15  # in float32, with room for their sum and for much darker pixels
+        precision = x.dtype if squares_fit else torch.float64
+        strip_pixels = 1 << 20  # few enough to stay in the cache
+        rows = self.step * max(2 * self.window, strip_pixels // x.shape[2])
+        out = allocate(x.new_empty([0], dtype=dtype), list(x.shape))
+        for top in range(0, x.shape[1], rows):
+            bottom = min(top + rows, x.shape[1])
+            out[:, top:bottom] = self._strip_alarms(x, top, bottom, precision, complete)
+        return out
+
+    def _strip_alarms(self, x: Tensor, top: int, bottom: int, precision: torch.dtype, complete: bool) -> Tensor:
+        """1 or 0 for these rows of ``x``. ``top`` is a multiple of the step."""
+        blank = 1e-12  # a ring with less than this share of the pixel's power is black
+        samples = self._sampled(x)
+        first = top // self.step
+        last = (bottom + self.step - 1) // self.step
+        margin = self.window // 2
+        power = padded_rows(samples, first, last, margin, 0.0).to(precision)
+        if complete:
+            cells = complete_ring_cells(samples, first, last, self.guard, self.window)
+        else:
+            missing = padded_rows(samples, first, last, margin, math.nan).isnan()
+            cells = padded_ring_sum((~missing).to(x.dtype), self.guard, self.window)
+            power = power.nan_to_num_(0.0)
+        clutter = padded_ring_sum(power.square_(), self.guard, self.window)
+        factor = torch.expm1(-math.log(self.pfa) / cells.clamp_min(1)).masked_fill_(cells < self.least_cells, math.inf)
+        pixels = x[:, top:bottom].to(precision)
+        ratio = self._spread(clutter, pixels) / pixels.square()
+        ratio = threshold(ratio, blank, math.inf, inplace=True)
+        # A comparison in place gives floats, which is several times as fast as booleans.
+        return ratio.lt_(self._spread(1 / factor, pixels))
+
+
+class TwoParameterCFAR(WindowCFAR):
+    """``(x - μ) / σ`` of amplitude against the value that Rayleigh clutter exceeds at the rate ``pfa``.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square around a pixel that is left out of its clutter. It should cover a target.
+        window: The odd side of the larger square in which the clutter is measured.
+        step: Clutter is measured at every so many pixels, which ``guard`` and ``window`` then count: 1, 2, 4, 8, 16 or
+            32. It makes large windows cheap.
+    """
+
+    def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
+        blank = 1e-6  # a ring whose mean is less than this share of the pixel is black, but for the sums' rounding
+        least_excess = 1e-4  # of the mean, so that rounding raises no alarm in an even image
+        samples = self._sampled(x)
+        amplitude = samples.nan_to_num(0.0).double()
+        cells = self._cells(samples).clamp_min(1)
+        mean = self._ring_sum(amplitude) / cells
+        variance = self._ring_sum(amplitude.square()) / cells - mean.square()
+        spread = variance.clamp_min(0).sqrt()
+        lowest = (1 + least_excess) * mean + self._deviations(cells) * spread
+        return self._within(x, lowest, mean / blank, cells)
+
+    def _deviations(self, cells: Tensor) -> Tensor:
+        """How many ``σ`` above ``μ`` the threshold lies, when both are estimated from so many cells."""
+        # Of the Rayleigh distribution with a scale of 1:
+        mean = math.sqrt(math.pi / 2)
+        deviation = math.sqrt(2 - math.pi / 2)
+        tail = math.sqrt(-2 * math.log(self.pfa))  # the value that is exceeded at the rate pfa
+        skewness = 0.631
+        variance_of_sigma = 0.561  # (kurtosis - 1) / 4; this and the next are relative to σ, and times the cells
+        bias_of_sigma = 0.78  # 1/2 + (kurtosis - 1) / 8
+        k = (tail - mean) / deviation
+        # The estimate of μ + kσ scatters and falls short. Each raises the rate by a term in 1 / cells.
+        scatter = 1 + skewness * k + variance_of_sigma * k**2
+        steepness = (tail - 1 / tail) * deviation  # how fast the density falls at the threshold
+        correction = steepness * scatter / 2 + bias_of_sigma * k
+        return k + correction / cells
+
+
+class OrderedStatisticCFAR(WindowCFAR):
+    """Power against a multiple of the window's ``rank`` quantile, which other targets in the window hardly move.
+
+    On the CPU, most pixels are ruled out at a cost that hardly grows with the window. On a GPU every cell is compared.
+
+    Args:
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square around a pixel that is left out of its clutter. It should cover a target.
+        window: The odd side of the larger square in which the clutter is measured.
+        rank: The quantile of the window's cells that stands for the clutter.
+        step: Clutter is measured at every so many pixels, which ``guard`` and ``window`` then count: 1, 2, 4, 8, 16 or
+            32. It makes large windows cheap.
+    """
+
+    def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61, rank: float = 0.75, step: int = 1) -> None:
+        super().__init__(pfa, guard, window, step)
+        self.rank = check_float("rank", rank, 0, 1)
+
+    def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
+        samples = self._sampled(x)
+        cells = self._spread(self._cells(samples).round().long(), x)
+        ranks, factors = self._thresholds(x)
+        # x exceeds a multiple of the k-th smallest cell exactly when k cells lie below x over that multiple.
+        limit = x / factors[cells]
+        if x.is_cpu and not exporting():
+            return self._screened(samples, limit, ranks, cells)
+        return (self._count_all(samples, limit) >= ranks[cells]) & (cells >= self.least_cells)
+
+    def _count_all(self, samples: Tensor, limit: Tensor) -> Tensor:
+        """How many cells of each pixel's ring lie below its ``limit``."""
+        below = torch.zeros_like(limit)
+        middle = self.window // 2
+        padded = self._enlarged(pad(samples, [middle] * 4, value=math.inf))
+        for row in range(self.window):
+            for column in range(self.window):
+                if max(abs(row - middle), abs(column - middle)) > self.guard // 2:
+                    top = row * self.step
+                    left = column * self.step
+                    below += padded[:, top : top + limit.shape[1], left : left + limit.shape[2]] < limit
+        return below
+
+    def _screened(self, samples: Tensor, limit: Tensor, ranks: Tensor, cells: Tensor) -> Tensor:
+        """The same alarms, with cells counted only where ``limit`` is above a lower bound of the ring's quantile."""
+        bound = self._spread(self._lower_bound(samples, ranks[self._cells(samples).round().long()]), limit)
+        alarms = (limit > bound) & (cells >= self.least_cells)
+        places = alarms.nonzero()
+        on_samples = torch.cat([places[:, :1], torch.div(places[:, 1:], self.step, rounding_mode="floor")], 1)
+        below = cells_below(samples, on_samples, limit[alarms], self.guard, self.window)
+        return alarms.masked_scatter(alarms, below >= ranks[cells.expand_as(alarms)[alarms]])
+
+    def _lower_bound(self, samples: Tensor, ranks: Tensor) -> Tensor:
+        """For each ring, the highest of a few of the images' quantiles that fewer than ``ranks`` cells lie below."""
+        some = samples.flatten()[:: 1 + samples.numel() // 4096].nan_to_num(math.inf).sort().values
+        some = some[: max(1, int(some.isfinite().sum()))]
+        rungs = 8
+        bound = torch.full_like(samples, -math.inf)
+        for rung in range(1, rungs):
+            level = some[rung * some.shape[0] // rungs]
+            too_few = self._ring_sum(samples.clone().lt_(level)) < ranks
+            bound = torch.where(too_few, level, bound)
+        return bound
+
+    def _thresholds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For each number of cells ``n``: ``k``, and the root of the ``α`` at which ``Π (n-i)/(n-i+α)`` is ``pfa``."""
+        n = torch.arange(self.window * self.window + 1, device=x.device).double().clamp_min(1)
+        k = (self.rank * n).ceil()
+        log_alpha_limit = 20.0  # the search for ln α starts this far on either side of 0
+        bisections = 40  # they narrow that to well below float32's precision
+        low = torch.full_like(n, -log_alpha_limit)
+        high = torch.full_like(n, log_alpha_limit)
+        for _ in range(bisections):
+            middle = (low + high) / 2
+            alpha = middle.exp()
+            log_rate = (n + 1).lgamma() - (n - k + 1).lgamma() + (n - k + 1 + alpha).lgamma() - (n + 1 + alpha).lgamma()
+            too_often = log_rate > math.log(self.pfa)
+            low = torch.where(too_often, middle, low)
+            high = torch.where(too_often, high, middle)
+        return k.to(x.dtype), (high / 2).exp().to(x.dtype)

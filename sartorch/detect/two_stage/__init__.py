@@ -1,0 +1,1 @@
+"""Jeong's two-stage detector, and its features."""

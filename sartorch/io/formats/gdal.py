@@ -1,0 +1,111 @@
+"""Opening files with GDAL, through rasterio, so that none can send it to another host."""
+
+import warnings
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sartorch.errors import InputError
+from sartorch.io.bands import Band
+from sartorch.io.formats.recognition import format_of
+
+_OPTIONS = {
+    "GDAL_CACHEMAX": 128 << 20,  # bytes; GDAL would otherwise keep blocks up to 5% of the machine's memory
+    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",  # its network file systems open no other name
+}
+_RASTER_SIDECARS = (".msk", ".ovr", ".MSK", ".OVR")  # GDAL opens these with any driver
+
+
+def environment(**options: Any) -> Any:
+    """The context in which GDAL opens and reads."""
+    import rasterio
+
+    return rasterio.Env(**_OPTIONS, **options)
+
+
+def open_dataset(name: Path | str, driver: str, **options: Any) -> Any:
+    """Open a file, or what one of GDAL's own names stands for, with that driver alone."""
+    import rasterio
+    from rasterio._err import CPLE_BaseError
+
+    if isinstance(name, Path):
+        require_plain_sidecars(name)
+        name = name.absolute()
+    with warnings.catch_warnings(), environment(**options):
+        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+        dataset = rasterio.open(name, driver=driver)
+        with suppress(CPLE_BaseError):  # GDAL tries an XML of the same name as a vendor's metadata, and fails only once
+            _ = dataset.colorinterp
+        return dataset
+
+
+def require_plain_sidecars(path: Path) -> None:
+    """Refuse a mask or an overview beside the file that is no TIFF, and so could name a web service."""
+    for ending in _RASTER_SIDECARS:
+        sidecar = path.with_name(path.name + ending)
+        if sidecar.is_file() and format_of(sidecar) != "GTiff":
+            raise InputError(f"{sidecar.name} beside it is not a TIFF. Delete that file.")
+
+
+def read_stored(dataset: Any, indexes: int | list[int], rows: slice, columns: slice, **options: Any) -> np.ndarray:
+    """A window of one band or of several, exactly as it is stored."""
+    with environment():
+        return dataset.read(indexes, window=_window(dataset, rows, columns), **options)
+
+
+def read_valid(dataset: Any, indexes: list[int], rows: slice, columns: slice) -> np.ndarray | None:
+    """Where any of these bands has data, or None if all pixels have."""
+    from rasterio.enums import MaskFlags
+
+    if MaskFlags.all_valid in dataset.mask_flag_enums[indexes[0] - 1]:
+        return None
+    with environment():
+        return dataset.read_masks(indexes, window=_window(dataset, rows, columns)).any(0)
+
+
+def with_gaps(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """NaN where there is no data. Values without gaps keep their type."""
+    return values if valid is None or valid.all() else np.where(valid, values, np.float32("nan"))
+
+
+def bands_of(dataset: Any) -> list[Band]:
+    """All but an alpha band."""
+    indexes = [index for index, role in zip(dataset.indexes, dataset.colorinterp, strict=True) if role.name != "alpha"]
+    return [
+        Band(_name(dataset, index), dataset.shape, partial(_read, dataset, index), dataset.units[index - 1] or "")
+        for index in indexes
+    ]
+
+
+def _read(dataset: Any, index: int, rows: slice, columns: slice) -> np.ndarray:
+    from rasterio.enums import MaskFlags
+
+    values = read_stored(dataset, index, rows, columns)
+    by_value = dataset.mask_flag_enums[index - 1] == [MaskFlags.nodata]
+    if by_value and values.dtype.kind in "iu":  # spares GDAL a second reading
+        valid = values != dataset.nodatavals[index - 1]
+    else:
+        valid = read_valid(dataset, [index], rows, columns)
+    if by_value and values.dtype.kind == "c":  # GDAL looks at the real part alone
+        valid |= (values.imag != 0) & (values.imag != values.real)
+    gain = dataset.scales[index - 1]
+    offset = dataset.offsets[index - 1]
+    if gain != 1 or offset != 0:
+        values = values * np.float32(gain) + np.float32(offset)
+    return with_gaps(values, valid)
+
+
+def _name(dataset: Any, index: int) -> str:
+    """What NITF's subcategory, the description or a polarisation tag calls a band."""
+    tags = dataset.tags(index)
+    names = (tags.get("NITF_ISUBCAT"), dataset.descriptions[index - 1], tags.get("POLARIMETRIC_INTERP"))
+    return next((name.strip() for name in names if name), "")
+
+
+def _window(dataset: Any, rows: slice, columns: slice) -> Any:
+    from rasterio.windows import Window
+
+    return Window.from_slices(rows, columns, dataset.height, dataset.width)

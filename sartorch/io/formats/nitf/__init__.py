@@ -1,0 +1,1 @@
+"""NITF, and SICD within it."""

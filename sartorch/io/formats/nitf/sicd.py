@@ -1,0 +1,121 @@
+"""What a SICD's XML adds to its pixels, through sarkit: the amplitude table, the projection and the ghosts."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sartorch.io.bands import Band
+from sartorch.io.geo.georeference import place
+from sartorch.io.source import GhostOffset, Locator, Source
+
+_SPEED_OF_LIGHT = 299_792_458.0
+_TABLE_SIZE = 256
+_HEIGHT_TOLERANCE = 0.01  # metres
+_MOST_ITERATIONS = 8
+
+
+def read_description(path: Path) -> Any:
+    """The XML as an lxml tree, or None if the NITF is no SICD."""
+    import sarkit.sicd
+
+    with path.open("rb") as file, _without_field_complaints():
+        try:
+            tree = sarkit.sicd.NitfReader(file).metadata.xmltree
+        except Exception:  # sarkit refuses other NITFs in more ways than it documents
+            return None
+    _bring_to_known_version(tree, sorted(sarkit.sicd.VERSION_INFO))
+    return tree
+
+
+def through_amplitude_table(magnitudes: Band, tree: Any) -> Band:
+    """The amplitudes that 8-bit magnitudes stand for. Without a table, they are the amplitudes themselves."""
+    table = np.arange(_TABLE_SIZE, dtype=np.float32)
+    entries = [] if tree is None else tree.findall("{*}ImageData/{*}AmpTable/{*}Amplitude")
+    for entry in entries:
+        table[int(entry.get("index"))] = float(entry.text)
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        stored = magnitudes.read(rows, columns)
+        return table[stored] if entries else stored
+
+    return Band("", magnitudes.shape, read, "amplitude")
+
+
+def polarisation_of(tree: Any) -> str:
+    """Such as ``VH``."""
+    return str(tree.findtext("{*}ImageFormation/{*}TxRcvPolarizationProc", "")).replace(":", "")
+
+
+def describe(source: Source, tree: Any) -> None:
+    """Add the time, the projection and where the ghosts lie, as far as the XML has them."""
+    source.format = "SICD"
+    if time := tree.findtext("{*}Timeline/{*}CollectStart"):
+        source.metadata["time"] = f"{time.strip()[: len('2000-01-01T00:00:00')]}Z"
+    with suppress(AttributeError, TypeError, ValueError, LookupError, ZeroDivisionError):  # a field is missing
+        place(source, _projection(tree))
+        source.ghost_offset = _ghost_offset(tree)
+    if source.locate is None:
+        source.notes.append("its SICD metadata gives no projection, so positions come from its rounded corners.")
+
+
+def _projection(tree: Any) -> Locator:
+    """Onto the surface at the height of the scene's centre point."""
+    import sarkit.sicd
+    import sarkit.wgs84
+
+    height = _number(tree, "GeoData/SCP/LLH/HAE")
+
+    def locate(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(x) == 0:
+            return x, y
+        indices = np.stack([y, x], 1) - 0.5  # SICD counts pixels' centres
+        in_grid = sarkit.sicd.rowcol_to_xrowycol(tree, indices)
+        with np.errstate(all="ignore"):
+            points, _, _ = sarkit.sicd.image_to_constant_hae_surface(
+                tree, in_grid, height, delta_hae_max=_HEIGHT_TOLERANCE, nlim=_MOST_ITERATIONS
+            )
+        lat, lon, _ = sarkit.wgs84.cartesian_to_geodetic(points).T
+        return lon, lat
+
+    return locate
+
+
+def _ghost_offset(tree: Any) -> GhostOffset:
+    """``λ R PRF / (2 v sin(cone angle))`` metres along the columns, at the scene's centre point."""
+    pulse_rate = _number(tree, "Timeline/IPP/Set/IPPPoly/Coef[@exponent1='1']")
+    frequency = sum(_number(tree, f"RadarCollection/TxFrequency/{end}") for end in ("Min", "Max")) / 2
+    speed = math.hypot(*(_number(tree, f"SCPCOA/ARPVel/{axis}") for axis in "XYZ"))
+    across_beam = speed * math.sin(math.radians(_number(tree, "SCPCOA/DopplerConeAng")))
+    metres = _SPEED_OF_LIGHT / frequency * _number(tree, "SCPCOA/SlantRange") * pulse_rate / (2 * across_beam)
+    columns = metres / _number(tree, "Grid/Col/SS")
+    return lambda x, y: (np.full(len(x), columns), np.zeros(len(x)))
+
+
+def _number(tree: Any, path: str) -> float:
+    return float(tree.findtext("/".join(f"{{*}}{step}" for step in path.split("/"))))
+
+
+def _bring_to_known_version(tree: Any, known: list[str]) -> None:
+    """sarkit knows only some versions. The fields that are used here are the same in the others."""
+    namespace = tree.getroot().tag.partition("}")[0].lstrip("{")
+    if namespace not in known:
+        nearest = next((name for name in known if name > namespace), known[-1])
+        for element in tree.iter("{*}*"):
+            element.tag = f"{{{nearest}}}{element.tag.rpartition('}')[2]}"
+
+
+@contextmanager
+def _without_field_complaints() -> Iterator[None]:
+    """sarkit's NITF parser logs each blank field, of which real files have several."""
+    logger = logging.getLogger("jbpy")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

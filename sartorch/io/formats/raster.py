@@ -1,0 +1,87 @@
+"""One GDAL dataset as an image: TIFF and GeoTIFF, ENVI, VRT, and pictures that are too much for Pillow."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sartorch.errors import InputError
+from sartorch.io import band_names
+from sartorch.io.bands import Band, source_of
+from sartorch.io.formats import dimap, gdal
+from sartorch.io.formats.recognition import envi_pixels
+from sartorch.io.formats.vrt import local_vrt
+from sartorch.io.geo.georeference import locator, place
+from sartorch.io.source import BandChoice, Source, to_grey
+
+DRIVERS = ("GTiff", "ENVI", "VRT", "JPEG", "PNG", "BMP")  #: the formats that are one dataset
+
+
+def open_file(path: Path, driver: str) -> Any:
+    """The rasterio dataset of a file of one of the ``DRIVERS``."""
+    if driver == "VRT":
+        return gdal.open_dataset(local_vrt(path), driver)
+    if driver == "ENVI":
+        return dimap.open_envi_dataset(envi_pixels(path))
+    return gdal.open_dataset(path, driver)
+
+
+def open_raster(path: Path, band: BandChoice, driver: str, opened: ExitStack) -> Source:
+    """A file of one of the ``DRIVERS``. What must be closed goes into ``opened``."""
+    dataset = opened.enter_context(open_file(path, driver))
+    bands = gdal.bands_of(dataset)
+    if not bands:
+        raise InputError("it has no bands. Copy it again.")
+    if driver == "GTiff" and not any(each.name for each in bands):
+        bands = dimap.with_embedded_names(path, bands)
+    return source_of_dataset(dataset, bands, band)
+
+
+def source_of_dataset(dataset: Any, bands: list[Band], band: BandChoice) -> Source:
+    """The band asked for. Without one, colours are joined."""
+    roles = [role.name for role in dataset.colorinterp]
+    colour_notes: list[str] = []
+    if roles[0] == "palette":
+        bands = [bands[0]._replace(read=_through_palette(dataset, colour_notes)), *bands[1:]]
+    polarised = any(band_names.polarisation_in(each.name) for each in bands)
+    if band is None and roles[:3] == ["red", "green", "blue"] and not polarised:
+        grey = bands[0]._replace(name="", read=_joined_colours(dataset, colour_notes))
+        source = source_of(dataset.driver, [grey], None)
+        source.bands = len(bands)
+    else:
+        source = source_of(dataset.driver, bands, band)
+    colour_notes += source.notes
+    source.notes = colour_notes  # the same list, as reading may add to it
+    return place(source, locator(dataset, source.notes))
+
+
+def palette_of(dataset: Any) -> np.ndarray:
+    """``[values, 3]``: the red, green and blue of each value in the first band."""
+    entries = sorted(dataset.colormap(1).items())
+    return np.array([rgba[:3] for _, rgba in entries], np.uint8)
+
+
+def _through_palette(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
+    palette = palette_of(dataset)
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        grey = to_grey(palette[gdal.read_stored(dataset, 1, rows, columns)], notes)
+        return gdal.with_gaps(grey, gdal.read_valid(dataset, [1], rows, columns))
+
+    return read
+
+
+def _joined_colours(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
+    indexes = [1, 2, 3]
+    gain = dataset.scales[0]
+    offset = dataset.offsets[0]
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        grey = to_grey(np.moveaxis(gdal.read_stored(dataset, indexes, rows, columns), 0, -1), notes)
+        if gain != 1 or offset != 0:
+            grey = grey * np.float32(gain) + np.float32(offset)
+        return gdal.with_gaps(grey, gdal.read_valid(dataset, indexes, rows, columns))
+
+    return read

@@ -1,0 +1,61 @@
+"""The files of a product, wherever they lie. A zip is never unpacked."""
+
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path, PurePosixPath
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from sartorch.errors import InputError
+from sartorch.io.formats import gdal
+from sartorch.io.formats.recognition import SAFE_MANIFEST, manifests_in
+from sartorch.io.text.xml_files import MAX_XML_BYTES, parse_xml
+
+_IMAGE_ENDINGS = (".tiff", ".tif")
+
+
+class Archive:
+    """A product's files, by their paths within it."""
+
+    def __init__(self, path: Path, opened: ExitStack) -> None:
+        if path.name == SAFE_MANIFEST:
+            path = path.parent
+        self.path = path
+        self.root: Path | zipfile.Path = path
+        self.inner = PurePosixPath()  # the product's folder within a zip
+        if not path.is_dir():
+            archive = opened.enter_context(zipfile.ZipFile(path))
+            self.inner = _product_in(archive)
+            self.root = zipfile.Path(archive).joinpath(*self.inner.parts)
+
+    def images(self) -> list[str]:
+        """The names of the files in ``measurement``, sorted."""
+        folder = self.root / "measurement"
+        names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
+        return sorted(name for name in names if name.lower().endswith(_IMAGE_ENDINGS) and not name.startswith("."))
+
+    def xml(self, name: str) -> Element | None:
+        """The root of this file, or None if it is not there."""
+        file = self.root / name
+        if not file.is_file():
+            return None
+        with file.open("rb") as stream:
+            return parse_xml(stream.read(MAX_XML_BYTES + 1), name)
+
+    def open_image(self, name: str) -> Any:
+        """One of the ``images`` as a rasterio dataset."""
+        if self.path.is_dir():
+            return gdal.open_dataset(self.path / "measurement" / name, "GTiff")
+        within = self.inner / "measurement" / name
+        # An empty listing keeps GDAL from opening what lies beside the image.
+        return gdal.open_dataset(
+            f"/vsizip/{{{self.path.absolute()}}}/{within}", "GTiff", GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"
+        )
+
+
+def _product_in(archive: zipfile.ZipFile) -> PurePosixPath:
+    manifests = manifests_in(archive)
+    if len(manifests) != 1:
+        content = f"{len(manifests)} products" if manifests else f"no Sentinel-1 product, as it has no {SAFE_MANIFEST}"
+        raise InputError(f"it is a zip that holds {content}. Unpack it, and give the folder.")
+    return manifests[0].parent

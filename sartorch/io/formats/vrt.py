@@ -1,0 +1,81 @@
+"""GDAL's virtual rasters, which can name web services and run code. Only those over local image files are opened."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from sartorch.errors import InputError
+from sartorch.io.formats import gdal
+from sartorch.io.formats.recognition import PICTURES, format_of
+from sartorch.io.text.xml_files import parse_xml
+
+_SOURCE_DRIVERS = ("GTiff", "NITF", "ENVI", *PICTURES)
+_RAW_BAND = "vrtrawrasterband"
+_PLAIN_CLASSES = ("", "vrtsourcedrasterband", "vrtderivedrasterband", _RAW_BAND)
+_NEEDLESS = ("overview", "overviewlist", "openoptions")  # they can name more files, and full resolution needs none
+_FORBIDDEN = ("pixelfunctioncode", "pixelfunctionlanguage", "sourcedataset", "arraysource", "gdalwarpoptions")
+_REMOTE = re.compile(r"[a-z]{2,}://|^[/\\]vsi|^[/\\]{2}", re.IGNORECASE)
+_DEEPEST = 8  # VRTs within VRTs
+_CONVERT = "Convert it to GeoTIFF with gdal_translate."
+
+
+def local_vrt(path: Path, depth: int = 0) -> str:
+    """The VRT as text for GDAL, with each source checked, made absolute and bound to the driver of its format."""
+    if depth > _DEEPEST:
+        raise InputError(f"it names itself, or more than {_DEEPEST} VRTs within each other. {_CONVERT}")
+    root = parse_xml(path.read_bytes(), path.name)
+    for parent in list(root.iter()):
+        parent[:] = [child for child in parent if child.tag.lower() not in _NEEDLESS]
+    for parent in list(root.iter()):
+        _require_plain(parent)
+        for child in parent:
+            if child.tag.lower() == "sourcefilename":
+                file = _source_file(child, path)
+                is_raw = _attribute(parent, "subclass") == _RAW_BAND
+                child.clear()
+                child.text = str(file) if is_raw else _bound_to_driver(file, depth)
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def vrt_sources(path: Path) -> list[Path]:
+    """The files that a VRT is made of."""
+    root = parse_xml(path.read_bytes(), path.name)
+    return [_source_file(element, path) for element in root.iter("SourceFilename")]
+
+
+def _require_plain(element: Element) -> None:
+    """GDAL takes an attribute for a child of the same name, and ignores case."""
+    attributes = [name.lower() for name in element.attrib]
+    strange = [name for name in (element.tag.lower(), *attributes) if name in _FORBIDDEN]
+    strange += [name for name in attributes if name == "sourcefilename"]
+    if element.tag.lower() == "subclass" or _attribute(element, "subclass") not in _PLAIN_CLASSES:
+        strange.append(_attribute(element, "subclass") or element.tag)
+    if strange:
+        raise InputError(f"it uses {strange[0]}, and only VRTs that join local files are read. {_CONVERT}")
+
+
+def _source_file(element: Element, vrt: Path) -> Path:
+    name = (element.text or "").strip()
+    if _REMOTE.search(name):
+        raise InputError(f"it names {name}, and sartorch opens only plain local files. Download or unpack that first.")
+    candidates = [vrt.parent / name.replace("\\", "/")]
+    if _attribute(element, "relativetovrt") == "0":
+        candidates.insert(0, Path(name))
+    for file in filter(Path.is_file, candidates):
+        return file.resolve()
+    raise InputError(f"it names {name}, which is not a file here. Put that file back, or make the VRT again.")
+
+
+def _bound_to_driver(file: Path, depth: int) -> str:
+    driver = format_of(file)
+    if driver == "VRT":
+        return local_vrt(file, depth + 1)
+    if driver not in _SOURCE_DRIVERS or "?" in str(file):
+        raise InputError(f"its source {file} is not a TIFF, NITF, ENVI or picture with a plain name. {_CONVERT}")
+    gdal.require_plain_sidecars(file)
+    return f"vrt://{file}?if={driver}"
+
+
+def _attribute(element: Element, name: str) -> str:
+    return next((value.lower() for key, value in element.attrib.items() if key.lower() == name), "")

@@ -1,0 +1,1 @@
+"""Places on the Earth: georeference, polygons and map layers."""

@@ -1,0 +1,145 @@
+"""Where on the Earth a raster's pixels lie, and how far apart. Pixels count from the image's top left corner."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sartorch.io.geo.earth import WGS84, from_directions, metres_between, to_directions, wrapped
+from sartorch.io.geo.grids import Grid, as_grid
+from sartorch.io.source import Locator, Source
+from sartorch.io.text.decoding import read_text
+
+_MOST_SPLINE_POINTS = 400  # one spline through more takes too long: its cost grows with their cube
+_NEIGHBOURS = 24  # so, where more lie in no grid, each place gets a spline through the nearest
+_RPC_TOLERANCE = 1e-3  # pixels
+_LARGEST_DEGREE_PIXEL = 0.01  # a kilometre; a world file with larger pixels is not taken to be in degrees
+
+
+def place(source: Source, locate: Locator | None) -> Source:
+    """The source, with this georeference and the resolution that follows from it."""
+    if locate is not None:
+        spacing = pixel_spacing(locate, source.shape)
+        if np.isfinite(spacing).all() and min(spacing) > 0:
+            source.locate = locate
+            source.metadata.setdefault("resolution", spacing)
+    return source
+
+
+def locator(dataset: Any, notes: list[str]) -> Locator | None:
+    """From pixels to WGS 84, by a rasterio dataset's transform, control points or RPCs. None if it has none."""
+    crs = map_crs(dataset, notes)
+    if crs is not None:
+        return through_transform(dataset.transform, crs)
+    points, crs = dataset.gcps
+    if points and _is_on_earth(crs):
+        x, y, east, north = np.array([(point.col, point.row, point.x, point.y) for point in points]).T
+        if locate := through_points(x, y, east, north, crs):
+            return locate
+    return through_rpcs(dataset.rpcs) if dataset.rpcs else None
+
+
+def map_crs(dataset: Any, notes: list[str]) -> Any:
+    """The CRS of a dataset's transform, or None if it has no use. A world file has none, but may lie beside a .prj."""
+    from rasterio.crs import CRS
+
+    transform = dataset.transform
+    if transform.is_identity or transform.is_degenerate:
+        return None
+    if dataset.crs:
+        return dataset.crs if _is_on_earth(dataset.crs) else None
+    beside = [Path(file).with_suffix(ending) for file in dataset.files[:1] for ending in (".prj", ".PRJ")]
+    for file in filter(Path.is_file, beside):
+        crs = CRS.from_wkt(read_text(file))
+        return crs if _is_on_earth(crs) else None
+    left, bottom, right, top = np.abs(dataset.bounds)
+    if max(dataset.res) < _LARGEST_DEGREE_PIXEL and max(left, right) <= 360 and max(bottom, top) <= 90:
+        notes.append("its transform has no CRS, and is read as degrees of WGS 84. If it is not, add a .prj file.")
+        return CRS.from_string(WGS84)
+    notes.append("its transform has no CRS, so it is not located. Add a .prj file of the same name.")
+    return None
+
+
+def through_transform(transform: Any, crs: Any) -> Locator:
+    """By an affine transform into ``crs``."""
+    return lambda x, y: _to_wgs84(crs, *apply_affine(transform, x, y))
+
+
+def through_grid(grid: Grid) -> Locator:
+    """By a grid of ``earth.to_directions``."""
+    return lambda x, y: from_directions(grid.at(x, y))
+
+
+def through_points(x: np.ndarray, y: np.ndarray, east: np.ndarray, north: np.ndarray, crs: Any) -> Locator | None:
+    """By control points. None if they are placeholders, or in a line."""
+    if not (_span_a_plane(x, y) and _span_a_plane(east, north)):
+        return None
+    many = len(x) > _MOST_SPLINE_POINTS
+    if many and (grid := as_grid(x, y, to_directions(*_to_wgs84(crs, east, north)))):
+        return through_grid(grid)
+    from scipy.interpolate import RBFInterpolator
+
+    crosses_antimeridian = crs.is_geographic and np.ptp(east) > 180
+    on_map = np.stack([east % 360 if crosses_antimeridian else east, north], 1)
+    in_image, distinct = np.unique(np.stack([x, y], 1), axis=0, return_index=True)
+    # A thin-plate spline passes through the points; GDAL's polynomial misses them by many pixels.
+    spline = RBFInterpolator(in_image, on_map[distinct], neighbors=_NEIGHBOURS if many else None)
+    return lambda x, y: _to_wgs84(crs, *spline(np.stack([x, y], 1)).T) if len(x) else (x, y)
+
+
+def through_rpcs(rpcs: Any) -> Locator:
+    """By rational polynomials, at sea level or as near to it as they hold."""
+    from rasterio.transform import RPCTransformer
+
+    height = float(np.clip(0, rpcs.height_off - rpcs.height_scale, rpcs.height_off + rpcs.height_scale))
+
+    def locate(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(x) == 0:
+            return x, y
+        with RPCTransformer(rpcs, RPC_PIXEL_ERROR_THRESHOLD=_RPC_TOLERANCE) as model:
+            lon, lat = model.xy(y, x, zs=np.full(len(x), height), offset="ul")
+        return wrapped(np.asarray(lon)), np.asarray(lat)
+
+    return locate
+
+
+def apply_affine(transform: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points that an affine transform takes these to."""
+    return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f
+
+
+def reprojected(source: Any, target: Any, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points ``[P]`` of one CRS in another."""
+    import rasterio.warp
+
+    if len(east) == 0 or source == target:
+        return east, north
+    new_east, new_north = rasterio.warp.transform(source, target, east, north)
+    return np.array(new_east), np.array(new_north)
+
+
+def pixel_spacing(locate: Locator, shape: tuple[int, int]) -> tuple[float, float]:
+    """Metres from one row to the next, and from one column to the next, at the image's centre."""
+    height, width = shape
+    across, down = ground_steps(locate, np.array([width / 2]), np.array([height / 2]))
+    return float(np.hypot(*down)[0]), float(np.hypot(*across)[0])
+
+
+def ground_steps(locate: Locator, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each ``[2, P]``: the metres east and north of a step of one pixel along x, and along y."""
+    here = locate(x, y)
+    return metres_between(here, locate(x + 1, y)), metres_between(here, locate(x, y + 1))
+
+
+def _to_wgs84(crs: Any, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lon, lat = reprojected(crs, WGS84, east, north)
+    return wrapped(lon), lat
+
+
+def _is_on_earth(crs: Any) -> bool:
+    return crs is not None and (crs.is_geographic or crs.is_projected)
+
+
+def _span_a_plane(x: np.ndarray, y: np.ndarray) -> bool:
+    points = np.stack([x, y], 1)
+    return bool(np.isfinite(points).all()) and np.linalg.matrix_rank(points - points.mean(0)) == 2

@@ -1,0 +1,1 @@
+"""Text as people save it: encodings, tables and XML."""

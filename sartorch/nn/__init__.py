@@ -1,0 +1,6 @@
+"""Networks, their objectives and optimisers, and the Lightning trainer."""
+
+from sartorch.nn.objective import Objective
+from sartorch.nn.trainer import Trainer
+
+__all__ = ["Objective", "Trainer"]

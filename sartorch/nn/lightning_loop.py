@@ -1,0 +1,184 @@
+"""Minimising an ``Objective`` with Lightning: the optimiser, early stopping, the best epoch and checkpoints."""
+
+import copy
+import math
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
+from torch import Tensor, nn
+from torchmetrics.aggregation import MeanMetric
+
+from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.progress import track
+from sartorch.errors import InputError
+from sartorch.nn.checkpoints import SKETCH, find_checkpoint
+from sartorch.nn.interruption import StopBetweenSteps, stopping_cleanly
+from sartorch.nn.layers import Dropout, Layer
+from sartorch.nn.lightning_setup import placement, precision, surroundings
+from sartorch.nn.muon import Muon
+from sartorch.nn.objective import Objective, Share, seed_from
+
+_COLUMNS = _TRAINING_LOSS, _VALIDATION_LOSS, _VALIDATION_FIGURE = range(3)  # of the history
+_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+_MONITORED = "validation_loss"
+_LOSS_SO_FAR = "loss_so_far"  # a checkpoint's key for the mean over an epoch that was cut short
+
+
+def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
+    """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
+    device = objective.device
+    with surroundings():
+        task = _Task(settings, _trainable(network), objective, seed)
+        _run(task)
+    epochs_run = task.history[:, _TRAINING_LOSS].isfinite()
+    history = task.history[epochs_run].to(device)
+    if len(history) == 0 or not bool(task.best.isfinite().all()):
+        raise InputError("Training diverged. Lower trainer.learning_rate, or scale the network's input.")
+    nn.utils.vector_to_parameters(task.best, task.network.parameters())
+    network.load_state_dict(task.network.state_dict())
+    return history
+
+
+class _Task(lightning.LightningModule):
+    """What Lightning runs. Its batches are mere step numbers, which the objective turns into losses."""
+
+    history: Tensor  # a row for each epoch, NaN until it has run
+    best: Tensor  # the weights of the epoch to keep, as one vector
+
+    def __init__(self, settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> None:
+        super().__init__()
+        self.settings = settings
+        self.network = network
+        self.objective = objective
+        self.seed = seed
+        self.validates = objective.validation_steps > 0
+        self.dropouts = [layer for layer in network.modules() if isinstance(layer, Dropout)]
+        self.epochs = max(settings["max_epochs"], math.ceil(settings["min_steps"] / objective.training_steps))
+        self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in _COLUMNS)
+        history = torch.full((self.epochs, len(_COLUMNS)), torch.nan, dtype=objective.dtype, device=objective.device)
+        self.register_buffer("history", history)
+        self.register_buffer("best", self._weights())
+
+    def on_fit_start(self) -> None:
+        self.objective.move_to(self.device)
+
+    def on_train_start(self) -> None:
+        if not self.validates or self.current_epoch == 0:
+            return
+        losses = self.history[: self.current_epoch, _VALIDATION_LOSS]
+        epochs_since_best = len(losses) - 1 - int(losses.argmin())
+        if epochs_since_best >= self.settings["patience"]:
+            self.trainer.should_stop = True  # the checkpoint is of a run that had stopped early
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[SKETCH] = self.objective.sketch()
+        checkpoint[_LOSS_SO_FAR] = self.means[_TRAINING_LOSS].metric_state
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for name, value in checkpoint.get(_LOSS_SO_FAR, {}).items():
+            setattr(self.means[_TRAINING_LOSS], name, value)
+
+    def training_step(self, batch: int, step: int) -> Tensor:
+        """``step`` is Lightning's own count. In a resumed epoch that goes on, where the batches begin again."""
+        rng = generator(seed_from(self.seed, self.current_epoch, step))
+        for dropout in self.dropouts:
+            dropout.rng = rng
+        share = Share(self.global_rank, self.trainer.world_size)
+        loss = self.objective.training_loss(self.network, self.current_epoch, step, rng, share)
+        self.means[_TRAINING_LOSS].update(loss.detach())
+        return loss
+
+    def validation_step(self, step: int) -> None:
+        result = self.objective.validate(self.network, step)
+        self.means[_VALIDATION_LOSS].update(result.loss, result.samples)
+        self.means[_VALIDATION_FIGURE].update(result.figure, result.samples)
+
+    def on_train_epoch_end(self) -> None:
+        for column in _COLUMNS if self.validates else [_TRAINING_LOSS]:
+            self.history[self.current_epoch, column] = self.means[column].compute()
+            self.means[column].reset()
+        losses = self.history[: self.current_epoch + 1, _VALIDATION_LOSS]
+        if self.validates:
+            self.log(_MONITORED, losses[-1].clone())
+        if not self.validates or losses[-1] <= losses.min():
+            self.best.copy_(self._weights())
+
+    def configure_optimizers(self) -> Any:
+        parameters = list(self.network.parameters())
+        rate = self.settings["learning_rate"]
+        decay = self.settings["weight_decay"]
+        if self.settings["optimizer"] == "muon":
+            optimizer: torch.optim.Optimizer = Muon(parameters, rate, decay)
+        else:
+            optimizer = torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
+        steps = self.epochs * self.objective.training_steps
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate_factor(step, steps))
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def _weights(self) -> Tensor:
+        return nn.utils.parameters_to_vector(self.network.parameters()).detach()
+
+
+def _rate_factor(step: int, steps: int) -> float:
+    """The share of the highest learning rate at ``step`` of ``steps``: a linear rise, times a falling cosine."""
+    rise = min(1, (step + 1) / (_WARM_UP * steps))
+    fall = (1 + math.cos(math.pi * step / steps)) / 2
+    return rise * fall
+
+
+class _Epochs(Callback):
+    """Advances the command's progress bar."""
+
+    def on_train_start(self, trainer: lightning.Trainer, task: lightning.LightningModule) -> None:
+        self.bar = track(range(trainer.current_epoch, trainer.max_epochs or 0), "Epochs")
+
+    def on_train_epoch_start(self, trainer: lightning.Trainer, task: lightning.LightningModule) -> None:
+        next(self.bar, None)
+
+    def on_train_end(self, trainer: lightning.Trainer, task: lightning.LightningModule) -> None:
+        del self.bar
+
+
+def _run(task: _Task) -> None:
+    """Have Lightning run the task, from its checkpoint if there is one."""
+    settings = task.settings
+    objective = task.objective
+    callbacks: list[Callback] = [_Epochs()]
+    if task.validates:
+        callbacks.append(EarlyStopping(_MONITORED, patience=settings["patience"], check_on_train_epoch_end=True))
+    path = resume_from = None
+    if settings["checkpoints"] is not None:
+        path, resume_from = find_checkpoint(settings, task.network, objective, task.seed)
+        callbacks.append(
+            ModelCheckpoint(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+        )
+    callbacks.append(StopBetweenSteps(path))
+    trainer = lightning.Trainer(
+        **placement(settings["devices"], objective.device),
+        precision=precision(settings["precision"], objective.dtype, objective.device),
+        max_epochs=task.epochs,
+        callbacks=callbacks,
+        enable_checkpointing=settings["checkpoints"] is not None,
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        use_distributed_sampler=False,
+    )
+    # Lists, because Lightning's spawn launcher cannot rebuild a range.
+    training_steps = list(range(objective.training_steps))
+    validation_steps = list(range(objective.validation_steps)) if task.validates else None
+    with stopping_cleanly(trainer, path):
+        trainer.fit(task, training_steps, validation_steps, ckpt_path=resume_from)
+
+
+def _trainable(network: nn.Module) -> nn.Module:
+    """A copy in which the layers' buffers are parameters."""
+    network = copy.deepcopy(network).train()
+    for layer in network.modules():
+        if isinstance(layer, Layer):
+            layer.weight = nn.Parameter(layer.weight.contiguous())
+            layer.bias = nn.Parameter(layer.bias)
+    return network

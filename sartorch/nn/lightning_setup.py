@@ -1,0 +1,113 @@
+"""Where Lightning runs, and what it may say."""
+
+import atexit
+import logging
+import multiprocessing
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from sartorch.core.runtime import distributed
+from sartorch.core.runtime.group_exit import leave_group_at_exit
+from sartorch.errors import InputError
+
+
+class _SpawnedDDP(DDPStrategy):
+    """DDP whose workers leave their group. Lightning sees to that on GPUs alone."""
+
+    def setup_distributed(self) -> None:
+        leave_group_at_exit()
+        atexit.register(self._drop_wrapper)  # runs first, being registered last
+        super().setup_distributed()
+
+    def _drop_wrapper(self) -> None:
+        """DDP's wrapper refers to the group, and Lightning leaves it on in a worker that is stopped."""
+        self.model = self.lightning_module
+
+
+def placement(devices: int, device: torch.device) -> dict[str, Any]:
+    """The arguments of Lightning's trainer for ``devices`` processes from ``device`` on, or for torchrun's."""
+    arguments: dict[str, Any] = {"accelerator": device.type}
+    _, processes = distributed.place()
+    if processes > 1:
+        local = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
+        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment(), broadcast_buffers=False)
+        taken = _devices_from(device, local, before=int(os.environ.get("LOCAL_RANK", 0)))
+        return arguments | {"strategy": strategy, "devices": taken, "num_nodes": processes // local}
+    # Naming the environment keeps Lightning from taking over a SLURM job that a sweep started.
+    arguments["plugins"] = [LightningEnvironment()]
+    arguments["devices"] = _devices_from(device, devices)
+    if devices == 1:
+        return arguments
+    # Spawned, because Lightning's default would run sys.argv again: the subcommand, and a whole sweep with it.
+    strategy = _SpawnedDDP(start_method="spawn", broadcast_buffers=False)
+    return arguments | {"strategy": strategy}
+
+
+def _devices_from(device: torch.device, count: int, before: int = 0) -> int | list[int]:
+    """Lightning's ``devices``: ``count`` GPUs in a row, with so many ``before`` this one. On the CPU, their number."""
+    if device.type != "cuda":
+        return count
+    present = torch.cuda.device_count()
+    first = 0 if count == present else max(0, (device.index or 0) - before)
+    if first + count > present:
+        raise InputError(
+            f"Training needs {count} GPUs from cuda:{first} on, and torch sees {present}. Lower trainer.devices, or "
+            "start from a lower device."
+        )
+    return list(range(first, first + count))
+
+
+def precision(wanted: str, dtype: torch.dtype, device: torch.device) -> Any:
+    """Lightning's name for a trainer's ``precision``."""
+    if dtype == torch.float64:
+        return "64-true"
+    mixed = wanted == "mixed" or (wanted == "auto" and _gains_from_bfloat16(device))
+    return "bf16-mixed" if mixed else "32-true"
+
+
+def _gains_from_bfloat16(device: torch.device) -> bool:
+    """Whether it has instructions for bfloat16. Emulated, that is slower than float32."""
+    if device.type == "cuda":
+        ampere = 8
+        major, _ = torch.cuda.get_device_capability(device)
+        return major >= ampere
+    has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", None)  # torch has no public way to ask
+    return has_instructions is not None and bool(has_instructions())
+
+
+@contextmanager
+def surroundings() -> Iterator[None]:
+    """Gradients on, the CPU as the default device, processes that can start, and none of Lightning's advice."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with on_cpu, torch.enable_grad(), _standard_start_method(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning|torchmetrics")
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def _standard_start_method() -> Iterator[None]:
+    """A spawned process first takes on its parent's start method, and dies of one that only joblib knows."""
+    method = multiprocessing.get_start_method(allow_none=True)
+    if method is None or method in multiprocessing.get_all_start_methods():
+        yield
+        return
+    multiprocessing.set_start_method("spawn", force=True)
+    try:
+        yield
+    finally:
+        multiprocessing.set_start_method(method, force=True)

@@ -1,0 +1,99 @@
+"""How a network is trained. The work is in ``lightning_loop``, which is imported only then."""
+
+from torch import Tensor, nn
+
+from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.component import Component
+from sartorch.core.origin import next_mark
+from sartorch.nn.checkpoints import INCIDENTAL
+from sartorch.nn.cross_entropy import Augment, CrossEntropy
+from sartorch.nn.objective import Objective
+
+
+class Trainer(Component):
+    """Trains any network through Lightning, with a cosine schedule.
+
+    Args:
+        max_epochs: Passes over the data, at most.
+        batch_size: Samples in a step, over all processes together.
+        learning_rate: The highest; it rises for the first 3% of the steps, and falls to zero by ``max_epochs``.
+        weight_decay: AdamW's.
+        validation_fraction: The share of each class that is held out. The weights of the epoch with the lowest loss
+            on it are kept. With 0, the last epoch's are.
+        patience: Stop after this many epochs without a lower validation loss.
+        devices: Processes to train in, with DDP: one a GPU, or on the CPU. Under torchrun, its processes are used.
+        min_steps: With few samples, train for more epochs than ``max_epochs``, until this many steps are done.
+        checkpoints: A folder for a checkpoint after each epoch, and on SIGTERM or Ctrl-C. The same training, started
+            again, resumes from it.
+        optimizer: ``adamw``, or ``muon``, which takes a deep network further in the same number of steps.
+        precision: ``full``; ``mixed``, which computes in bfloat16 where that is safe; or ``auto``, which is mixed on
+            a GPU or a processor that has instructions for it.
+    """
+
+    _incidental = INCIDENTAL
+
+    def __init__(
+        self,
+        max_epochs: int = 100,
+        batch_size: int = 128,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.01,
+        validation_fraction: float = 0.1,
+        patience: int = 30,
+        devices: int = 1,
+        min_steps: int = 0,
+        checkpoints: str | None = None,
+        optimizer: str = "adamw",
+        precision: str = "full",
+    ) -> None:
+        super().__init__()
+        self.max_epochs = check_int("max_epochs", max_epochs)
+        self.batch_size = check_int("batch_size", batch_size)
+        self.learning_rate = check_float("learning_rate", learning_rate)
+        self.weight_decay = check_float("weight_decay", weight_decay, ends="[)")
+        self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1, "[)")
+        self.patience = check_int("patience", patience)
+        self.devices = check_int("devices", devices)
+        self.min_steps = check_int("min_steps", min_steps, 0)
+        self.checkpoints = None if checkpoints is None else str(checkpoints)
+        self.optimizer = check_choice("optimizer", optimizer, ("adamw", "muon"))
+        self.precision = check_choice("precision", precision, ("full", "mixed", "auto"))
+
+    def fit(
+        self,
+        network: nn.Module,
+        x: Tensor,
+        y: Tensor,
+        seed: int = 0,
+        augment: Augment | None = None,
+        *,
+        groups: Tensor | None = None,
+    ) -> Tensor:
+        """Train a classifier in place, and return each epoch's training loss, validation loss and accuracy.
+
+        Args:
+            network: Maps a batch of samples to class logits.
+            x: The samples ``[N, ...]``. Training runs on their device and in their precision.
+            y: Their classes, numbered from 0.
+            seed: For the validation samples, the batches, the augmentation and the dropout.
+            augment: ``augment(batch, generator)`` prepares each batch. It gets no generator for validation, and
+                should then change nothing at random.
+            groups: Numbers from 0. Samples with one number are all validated on, or none of them.
+        """
+        origin = None if self.checkpoints is None else next_mark()
+        objective = CrossEntropy(x, y, self.batch_size, self.validation_fraction, seed, augment, groups, origin)
+        return self.minimise(network, objective, seed)
+
+    def minimise(self, network: nn.Module, objective: Objective, seed: int = 0) -> Tensor:
+        """Train any network in place, and return each epoch's training loss, validation loss and validation figure.
+
+        Args:
+            network: What ``objective`` calls.
+            objective: An ``Objective``, which makes the batches and the loss. It is for
+                the objective to follow ``batch_size`` and ``validation_fraction``.
+            seed: For the generator that each step hands to the objective and to the dropout.
+        """
+        from sartorch.nn.lightning_loop import train
+
+        check_int("An objective's training_steps", objective.training_steps)
+        return train(self.settings(), network, objective, seed)

@@ -1,0 +1,176 @@
+"""Where a chip's bright object lies, and how long it is, whatever its size and shape.
+
+The numbers here were chosen on training chips of ships and vehicles, at up to 128 pixels a side. A model file does not
+hold them, so a change to one changes the answers of stored models.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sartorch.core import numerics
+from sartorch.core.linalg.ranks import kth_highest, row_medians
+from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.preprocess.target import half_size, root
+
+#: Chips show a distinct target if its median contrast exceeds this. It is under 3 for land cover, and over 10 for
+#: ships and vehicles.
+_DISTINCT_ABOVE = 5.0
+
+
+class Moments(NamedTuple):
+    """The centroid and the covariance of weights on an image, in pixels from its centre. Each is ``[N, 1, 1]``."""
+
+    right: Tensor
+    down: Tensor
+    across_variance: Tensor
+    down_variance: Tensor
+    covariance: Tensor
+
+
+class TargetExtent(NamedTuple):
+    """Each chip's target. Each field is ``[N, 1, 1]``, and levels are roots of amplitude."""
+
+    right: Tensor  #: of its centre, in pixels from the chip's
+    down: Tensor
+    length: Tensor
+    ground: Tensor  #: the level around it
+    height: Tensor  #: how far its bright parts rise above the ground
+    contrast: Tensor  #: that height in standard deviations of the smoothed ground
+
+
+def find_extent(x: Tensor) -> TargetExtent:
+    """The bright object nearest the middle of each chip ``[N, H, W]``."""
+    halved = half_size(x)  # half size is fine enough
+    smooth = gaussian_blur(root(halved), sigma=0.9)
+    ground = _median(smooth)
+    raised = smooth - ground
+    deviations_in_a_median = 1.48  # for a Gaussian
+    noise = deviations_in_a_median * _median(raised.abs())
+    centrality = _centrality(smooth)
+    height = _height(raised, centrality, ground)
+    moments = _main_object(_silhouette(raised, height, noise), centrality)
+    # Halving an odd side moves the middle by half a pixel.
+    right = 2 * moments.right + (x.shape[2] % 2) / 2
+    down = 2 * moments.down + (x.shape[1] % 2) / 2
+    contrast = height / noise.clamp_min(numerics.TINY)
+    return TargetExtent(right, down, 2 * bar_length(moments), ground, height, contrast)
+
+
+def is_distinct(outline: TargetExtent) -> bool:
+    """Whether most of these chips show a target on a ground at all, as land cover does not."""
+    return bool(outline.contrast.median() > _DISTINCT_ABOVE)
+
+
+def offsets_from_middle(count: int, like: Tensor) -> Tensor:
+    """Where the centre of each of ``count`` pixels in a row lies from the row's middle."""
+    return torch.arange(count, device=like.device, dtype=like.dtype) - (count - 1) / 2
+
+
+def moments_of(weight: Tensor) -> Moments:
+    """The moments of ``[N, H, W]`` weights, whose sums must be positive."""
+    weight = weight / weight.sum((1, 2), keepdim=True)
+    in_columns = weight.sum(1, keepdim=True)
+    in_rows = weight.sum(2, keepdim=True)
+    columns = offsets_from_middle(weight.shape[2], weight)
+    rows = offsets_from_middle(weight.shape[1], weight)[:, None]
+    right = (in_columns * columns).sum(2, keepdim=True)
+    down = (in_rows * rows).sum(1, keepdim=True)
+    across = columns - right
+    along = rows - down
+    least_variance = 0.25  # so that a single pixel has a size too
+    return Moments(
+        right,
+        down,
+        across_variance=(in_columns * across.square()).sum(2, keepdim=True) + least_variance,
+        down_variance=(in_rows * along.square()).sum(1, keepdim=True) + least_variance,
+        covariance=(weight * across * along).sum((1, 2), keepdim=True),
+    )
+
+
+def bar_length(moments: Moments) -> Tensor:
+    """The length of the filled rectangle with these moments. Its variance along that side is length² / 12."""
+    mean = (moments.across_variance + moments.down_variance) / 2
+    half_difference = (moments.across_variance - moments.down_variance) / 2
+    skew = (half_difference.square() + moments.covariance.square()).clamp_min(numerics.TINY).sqrt()
+    return (12 * (mean + skew)).sqrt()
+
+
+def bar_tilt(moments: Moments) -> Tensor:
+    """The angle of the long axis in degrees, clockwise from level, between -90 and 90."""
+    guard = 1e-3  # a round shape has no axis, and counts as level
+    elongation = moments.across_variance - moments.down_variance + guard
+    return torch.rad2deg(torch.atan2(2 * moments.covariance, elongation)) / 2
+
+
+def _median(smooth: Tensor) -> Tensor:
+    """Of one pixel in four, which is sample enough of a smoothed image."""
+    return row_medians(smooth[:, ::2, ::2].flatten(1))[:, None, None]
+
+
+def _centrality(like: Tensor) -> Tensor:
+    """``[H, W]``: a Gaussian that is 1 in the middle, with a sigma of a quarter of the side."""
+    down = offsets_from_middle(like.shape[1], like) * (4 / like.shape[1])
+    across = offsets_from_middle(like.shape[2], like) * (4 / like.shape[2])
+    return torch.exp(-0.5 * (down[:, None].square() + across.square()))
+
+
+def _height(raised: Tensor, centrality: Tensor, ground: Tensor) -> Tensor:
+    """The level that the brightest few pixels away from the rim reach, so that no single scatterer sets it."""
+    rim_below = 0.2
+    few = 10  # halved pixels
+    inner = (raised * (centrality > rim_below)).flatten(1)
+    height = kth_highest(inner, min(few, inner.shape[1]))[:, None, None]
+    least_share = 0.02  # a guard: callers divide by the height, and a chip may be flat
+    return torch.maximum(height, least_share * ground)
+
+
+def _silhouette(raised: Tensor, height: Tensor, noise: Tensor) -> Tensor:
+    """1 where a pixel is bright enough to be the target's and 0 elsewhere, with a soft edge."""
+    usual_share = 0.35  # of the height
+    most_share = 0.6
+    clear_of_noise = torch.minimum(3 * noise, most_share * height)  # three sigma, where the target allows it
+    threshold = torch.maximum(usual_share * height, clear_of_noise)
+    steepness = 2.0  # the edge runs from a quarter under the threshold to a quarter over it
+    return (steepness * (raised / threshold - 1) + 0.5).clamp(0, 1)
+
+
+def _main_object(silhouette: Tensor, centrality: Tensor) -> Moments:
+    """Grow an ellipse from the bright patch nearest the middle, so that a larger neighbour or a coast stays outside."""
+    patches = gaussian_blur(silhouette, sigma=1.5)
+    near_middle = centrality**4  # half as wide
+    seed = (patches * near_middle).flatten(1).argmax(1, keepdim=True)
+
+    least_weight = 1e-9  # a guard against division by zero where nothing stands out
+    density = gaussian_blur(silhouette, sigma=3.0) * centrality + least_weight
+    at_seed = density.flatten(1).gather(1, seed)[:, :, None]
+    speck_below = 0.2  # of the density at the seed
+    silhouette = silhouette * (density / (speck_below * at_seed)).clamp_max(1) + least_weight
+
+    moments = _circle_at(seed[:, :, None], silhouette)
+    for _ in range(4):  # each round can nearly double the length
+        moments = moments_of(silhouette * _ellipse(moments, silhouette))
+    return moments
+
+
+def _circle_at(pixel: Tensor, like: Tensor) -> Moments:
+    """The moments of a small disc around the pixels with these numbers, counted row by row."""
+    height, width = like.shape[1], like.shape[2]
+    right = (pixel % width).to(like.dtype) - (width - 1) / 2
+    down = torch.div(pixel, width, rounding_mode="floor").to(like.dtype) - (height - 1) / 2
+    sigma = 3.0
+    variance = torch.full_like(right, sigma**2)
+    return Moments(right, down, variance, variance, torch.zeros_like(right))
+
+
+def _ellipse(moments: Moments, like: Tensor) -> Tensor:
+    """1 out to a squared Mahalanobis distance of 8, which holds a rectangle's corners, and fading to 0 at 12."""
+    across = offsets_from_middle(like.shape[2], like) - moments.right
+    down = offsets_from_middle(like.shape[1], like)[:, None] - moments.down
+    determinant = moments.across_variance * moments.down_variance - moments.covariance.square()
+    squares = moments.down_variance * across.square() + moments.across_variance * down.square()
+    distance = (squares - 2 * moments.covariance * across * down) / determinant
+    inner = 8.0
+    outer = 12.0
+    return ((outer - distance) / (outer - inner)).clamp(0, 1)

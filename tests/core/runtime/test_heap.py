@@ -1,0 +1,51 @@
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from sartorch.core.runtime import heap
+from sartorch.detect.tiling import MaskedScene
+
+MEGABYTE = 1 << 20
+
+
+class Process:
+    """Stands in for one that needs 1000 MB, and holds more until that is handed back."""
+
+    def __init__(self):
+        self.gaps = 500 * MEGABYTE
+
+    def resident_bytes(self):
+        return 1000 * MEGABYTE + self.gaps
+
+    def return_freed_memory(self):
+        self.gaps = 0
+
+
+@pytest.fixture
+def process(monkeypatch):
+    process = Process()
+    monkeypatch.setattr(heap, "_resident_bytes", process.resident_bytes)
+    monkeypatch.setattr(heap, "return_freed_memory", process.return_freed_memory)
+    return process
+
+
+def test_gaps_go_back_within_a_row_of_tiles_but_not_after_each_tile(process):
+    held = []
+    for _ in MaskedScene(torch.ones(32, 6 * 32)).tiles(32, 0):
+        held.append(process.gaps // MEGABYTE)
+        process.gaps += 200 * MEGABYTE
+    assert held == [0, 200, 0, 200, 0, 200]
+
+
+def test_a_scene_of_one_tile_leaves_the_heap_alone(process):
+    assert len(list(MaskedScene(torch.ones(32, 32)).tiles(32, 0))) == 1
+    assert process.gaps == 500 * MEGABYTE
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_resident_memory_is_what_the_kernel_reports_by_name():
+    status = Path("/proc/self/status").read_text().splitlines()
+    [kilobytes] = (int(line.split()[1]) for line in status if line.startswith("VmRSS:"))
+    assert heap._resident_bytes() == pytest.approx(1024 * kilobytes, rel=0.05)
