@@ -8,13 +8,13 @@ import pytest
 import torch
 from matplotlib.path import Path
 
-from sartorch.data.simulate.maritime.dice import Dice
 from sartorch.data.simulate.maritime.fleet import Fleet
 from sartorch.data.simulate.maritime.grids import Frame
 from sartorch.data.simulate.maritime.hulls import Hull, draw_hull
 from sartorch.data.simulate.maritime.imaging import speckle
 from sartorch.data.simulate.maritime.labels import is_visible, ship_box
 from sartorch.data.simulate.maritime.product import Product
+from sartorch.data.simulate.maritime.rng import Rng
 from sartorch.data.simulate.maritime.scene import maritime_scene
 from sartorch.data.simulate.maritime.setting import Setting
 from sartorch.io.labels.box import MarkedBox
@@ -31,7 +31,7 @@ def scenes():
 
 def drawn(hull, seed=0):
     power = np.zeros((SIZE, SIZE), np.float32)
-    draw_hull(Dice(seed), power, hull)
+    draw_hull(Rng(seed), power, hull)
     return power
 
 
@@ -67,7 +67,7 @@ def test_no_ships_means_no_boxes(land):
 
 @pytest.mark.parametrize("looks", [1, 4.4, 10])
 def test_speckle_has_its_number_of_looks(looks):
-    amplitude = speckle(Dice(0), 512, looks).astype(float)
+    amplitude = speckle(Rng(0), 512, looks).astype(float)
     power = amplitude**2
     assert power.mean() ** 2 / power.var() == pytest.approx(looks, rel=0.03)
     assert amplitude.mean() == pytest.approx(math.gamma(looks + 0.5) / math.gamma(looks) / looks**0.5, rel=0.01)
@@ -87,7 +87,7 @@ def test_boxes_are_inside_the_image_and_bright(scenes):
     assert 8 <= len(brighter) / len(scenes) * (512 / SIZE) ** 2 <= 15
 
 
-def test_there_are_pictures_counts_and_floats(scenes):
+def test_there_are_8bit_images_counts_and_floats(scenes):
     images = [image.nan_to_num() for image, _ in scenes]
     peaks = [image.max() for image in images if torch.equal(image, image.round())]
     assert len(peaks) < len(images)
@@ -96,7 +96,7 @@ def test_there_are_pictures_counts_and_floats(scenes):
 
 
 @pytest.mark.parametrize("angle", [0, 0.5, 1.3, 2.4])
-def test_an_outline_has_the_second_moments_of_the_drawn_hull(angle):
+def test_an_oriented_box_has_the_second_moments_of_the_drawn_hull(angle):
     hull = Hull(Frame(120, 135, angle), length=120, beam=22, bow=0.15, level_db=20)
     rows, columns = np.nonzero(drawn(hull))
     variances, axes = np.linalg.eigh(np.cov(columns, rows))
@@ -131,7 +131,7 @@ def test_moored_ships_keep_off_the_quay_and_each_other():
     points = np.argwhere(EVERYWHERE)[:, ::-1] + 0.5
     moored = 0
     for seed in range(8):
-        fleet = Fleet(Dice(seed), SETTING, is_land)
+        fleet = Fleet(Rng(seed), SETTING, is_land)
         fleet.moor([(Frame(0, 100, 0), SIZE)] * 3, land_db=10)
         moored += len(fleet.hulls)
         fleet.scatter()

@@ -15,30 +15,30 @@ class Ground:
         glints: The ``x, y`` and decibels of point scatterers that are strong enough to have sidelobes.
     """
 
-    def __init__(self, is_land: Mask, cover_db: Array, level_db: float) -> None:
+    def __init__(self, is_land: Mask, backscatter_db: Array, level_db: float) -> None:
         self.size = len(is_land)
         self.level_db = level_db
         self.berths: list[tuple[Frame, float]] = []
         self.glints: list[tuple[float, float, float]] = []
         # Copied, because Pillow would share the arrays' memory and refuse to draw on it.
         self._land = Image.fromarray(is_land.astype(np.uint8)).copy()
-        self._cover = Image.fromarray(cover_db.astype(np.float32)).copy()
+        self._backscatter = Image.fromarray(backscatter_db.astype(np.float32)).copy()
         self._land_pen = ImageDraw.Draw(self._land)
-        self._cover_pen = ImageDraw.Draw(self._cover)
+        self._backscatter_pen = ImageDraw.Draw(self._backscatter)
 
     def is_land(self) -> Mask:
         return np.asarray(self._land) > 0
 
-    def cover_db(self) -> Array:
-        return np.asarray(self._cover)
+    def backscatter_db(self) -> Array:
+        return np.asarray(self._backscatter)
 
     def paint(self, frame: Frame, along: Range, across: Range, decibels: float) -> None:
         """Set a rectangle's brightness, which shows only where there is land."""
-        self._cover_pen.polygon(frame.rectangle(along, across), fill=decibels)
+        self._backscatter_pen.polygon(frame.rectangle(along, across), fill=decibels)
 
     def ring(self, x: float, y: float, radius: float, inner_db: float, rim_db: float) -> None:
         """Paint a disc with a rim."""
-        self._cover_pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill=inner_db, outline=rim_db)
+        self._backscatter_pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill=inner_db, outline=rim_db)
 
     def reclaim(self, frame: Frame, along: Range, across: Range) -> None:
         """Make a rectangle land."""

@@ -14,46 +14,32 @@ from sartorch.data.simulate.maritime.hulls import Hull
 from sartorch.data.simulate.maritime.setting import Setting
 from sartorch.io.labels.box import Box, rotated_corners, with_outline
 
-LABEL = "ship"
-
-_ROOM_LENGTHS = (25, 60, 120)  # final pixels
-_ROOM = (1.15, 0.8, 0.4)  # final pixels left around a ship of each length
-_HALF_AMPLITUDE = 0.25  # in power
-
-_PROBES = (5, 24)  # across and along a ship
-_LEAST_SHOWN = 0.25  # of a ship that an edge cuts
-_SURROUND = 6  # pixels beyond a ship's beam in which its background is sought
-_SURROUND_PROBES = (14, 20)
-_BRIGHT_QUANTILE = 0.75  # of a ship's pixels, since its deck may be dark
-_WATER_QUANTILE = 0.3  # of the pixels around it, since some may be land or other ships
-_LEAST_CONTRAST = 1.25  # between the two, as a ratio
-_LEAST_GREY_STEP = 24  # and in a picture's grey levels
-
 
 def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Box:
-    """The box around the part of a ship that is in the ``swath``, with its whole rectangle as the outline."""
+    """The box around the part of a ship that is in the ``swath``, with the whole ship's oriented box as ``outline``."""
     zoom = setting.zoom
-    margin = zoom * _bloom(hull, setting) + float(np.interp(hull.length * zoom, _ROOM_LENGTHS, _ROOM))
+    padding = float(np.interp(hull.length * zoom, (25, 60, 120), (1.15, 0.8, 0.4)))  # both in final pixels
+    margin = zoom * _bloom(hull, setting) + padding
     x, y = _shown_points(hull, swath, zoom)
     edges = np.array([x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin])
     xmin, ymin, xmax, ymax = edges.clip(0, len(swath)).tolist()
     length = zoom * hull.length + 2 * margin
     beam = zoom * hull.beam + 2 * margin
-    outline = rotated_corners(zoom * hull.frame.x, zoom * hull.frame.y, length, beam, hull.frame.angle)
-    return with_outline(Box(xmin, ymin, xmax, ymax, LABEL), outline)
+    oriented_box = rotated_corners(zoom * hull.frame.x, zoom * hull.frame.y, length, beam, hull.frame.angle)
+    return with_outline(Box(xmin, ymin, xmax, ymax, label="ship"), oriented_box)
 
 
 def is_visible(hull: Hull, image: Array, swath: Mask, setting: Setting) -> bool:
     """Whether enough of the ship is in the final ``image``, and stands out there from the water around it."""
-    x, y = (setting.zoom * each for each in hull.lattice(*_PROBES))
+    x, y = (setting.zoom * each for each in hull.lattice(rows=5, columns=24))
     ship = _data_at(image, swath, x, y)
-    if ship.size < _LEAST_SHOWN * x.size:
+    if ship.size < 0.25 * x.size:  # an edge cuts off the rest
         return False
-    x, y = (setting.zoom * each for each in hull.lattice(*_SURROUND_PROBES, margin=hull.beam + _SURROUND))
-    bright = _quantile(ship, _BRIGHT_QUANTILE)
-    water = _quantile(np.r_[_data_at(image, swath, x, y), bright], _WATER_QUANTILE)
-    least_step = _LEAST_GREY_STEP if setting.product.is_picture else 0
-    return bright > max(_LEAST_CONTRAST * water, water + least_step)
+    x, y = (setting.zoom * each for each in hull.lattice(rows=14, columns=20, margin=hull.beam + 6))
+    bright = _quantile(ship, 0.75)  # high, since the deck may be dark
+    water = _quantile(np.r_[_data_at(image, swath, x, y), bright], 0.3)  # low, since some may be land or ships
+    min_step = 24 if setting.product.is_8bit else 0  # grey levels
+    return bright > max(1.25 * water, water + min_step)
 
 
 def _shown_points(hull: Hull, swath: Mask, zoom: float) -> tuple[Array, Array]:
@@ -72,7 +58,7 @@ def _shown_points(hull: Hull, swath: Mask, zoom: float) -> tuple[Array, Array]:
 def _bloom(hull: Hull, setting: Setting) -> float:
     """How far outside the hull its blurred edge falls to half of the brightness that is displayed."""
     saturation = from_db(max(hull.level_db - setting.product.white_db, 0.0))
-    return -setting.blur * float(ndtri(_HALF_AMPLITUDE / saturation))
+    return -setting.psf_sigma * float(ndtri(0.25 / saturation))  # half the amplitude is a quarter of the power
 
 
 def _has_data(swath: Mask, x: Array, y: Array) -> Mask:
@@ -85,6 +71,6 @@ def _data_at(image: Array, swath: Mask, x: Array, y: Array) -> Array:
     return values_at(image, x, y)[values_at(swath, x, y)]
 
 
-def _quantile(values: Array, share: float) -> float:
+def _quantile(values: Array, q: float) -> float:
     """Like ``np.quantile`` without interpolation, and many times quicker on a few values."""
-    return float(np.sort(values)[int(share * values.size)])
+    return float(np.sort(values)[int(q * values.size)])

@@ -5,44 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sartorch.data.simulate.maritime.dice import Dice
 from sartorch.data.simulate.maritime.product import Product, random_product
+from sartorch.data.simulate.maritime.rng import Rng
 
-# A scene's typical ship, in final pixels. Scenes of small ships hold more of them.
+# A scene's typical ship in final pixels: ranges, and the probability of each. Scenes of small ships hold more of them.
 _OFFSHORE_LENGTH = {(4, 11): 0.13, (11, 24): 0.22, (24, 60): 0.4, (60, 130): 0.19, (130, 280): 0.06}
 _INSHORE_LENGTH = {(5, 12): 0.08, (12, 28): 0.2, (28, 70): 0.33, (70, 140): 0.29, (140, 260): 0.1}
-_COARSE_LENGTH = (4, 26)  # in counts and floats, which are mostly whole scenes at 10 m
-_COARSE_CHANCE = 0.6
-
-_ZOOM_CHANCE = 0.62  # that a picture is an enlargement
-_ZOOM = (1.15, 4.5)
-_SHORTEST_ZOOMED = 4.5  # a typical ship before the enlargement
-_LOOKS = {1: 0.52, 1.5: 0.06, 2: 0.07, 3: 0.07, 4.4: 0.14, 7: 0.05, 10: 0.05, 20: 0.04}
-_BLUR = (0.3, 0.95)
-_GRAIN = (1, 2.2)  # times the blur
-_STRETCH_CHANCE = 0.35
-_STRETCH = (1.2, 2.6)  # of speckle along one axis
-_UPRIGHT_CHANCE = 0.4  # that azimuth runs along an axis of the image
-_ORBIT_TILT = 0.22  # radians; the spread of its angle to the axis in a geocoded image
-
-_SHIP_OVER_WHITE_DB = {(-5, -1): 0.1, (-1, 6): 0.5, (6, 16): 0.4}
-_UNCLIPPED_SHIP_DB = (16, 42)
-_RESOLVED_LENGTHS = (15, 80)
-_RESOLVED_EXCESS = (1, 0.25)  # the share of its excess over white that a hull keeps: a long one shows its dark deck
-_WEAK_CHANCE = 0.02
-_WEAK_SHIP_DB = (9, 15)
-_DIMMEST_UNDER_WHITE_DB = 8  # or a dark picture would not show the ship
 
 
 class Setting(NamedTuple):
     """What holds for a whole scene.
 
     Attributes:
-        size: The side of the scene before it is enlarged.
-        zoom: By how much it is enlarged.
-        looks: The speckle's number of looks.
-        grain: The height and width of a grain of speckle.
-        blur: The standard deviation of the radar's main lobe.
+        size: The side of the scene before it is upsampled.
+        zoom: The upsampling factor.
+        looks: The equivalent number of looks (ENL).
+        speckle_size: The height and width over which speckle is correlated.
+        psf_sigma: The standard deviation of the main lobe of the point spread function.
         azimuth: The direction of flight, in radians from the x axis.
         product: How the scene is stored.
         ship_length: A typical ship's length, by which ports and towns are sized too.
@@ -52,61 +31,63 @@ class Setting(NamedTuple):
     size: int
     zoom: float
     looks: float
-    grain: tuple[float, float]
-    blur: float
+    speckle_size: tuple[float, float]
+    psf_sigma: float
     azimuth: float
     product: Product
     ship_length: float
     ship_db: float
 
 
-def random_setting(dice: Dice, final_size: int, inshore: bool) -> Setting:
-    looks = dice.pick(_LOOKS)
-    product = random_product(dice, looks)
-    length = _ship_length(dice, product, inshore)
-    size = round(final_size / _zoom(dice, product, length))
+def random_setting(rng: Rng, final_size: int, inshore: bool) -> Setting:
+    looks = rng.choice({1: 0.52, 1.5: 0.06, 2: 0.07, 3: 0.07, 4.4: 0.14, 7: 0.05, 10: 0.05, 20: 0.04})
+    product = random_product(rng, looks)
+    length = _ship_length(rng, product, inshore)
+    size = round(final_size / _zoom(rng, product, length))
     zoom = final_size / size
-    blur = dice.uniform(_BLUR)
+    psf_sigma = rng.uniform(0.3, 0.95)
     return Setting(
         size=size,
         zoom=zoom,
         looks=looks,
-        grain=_grain(dice, blur),
-        blur=blur,
-        azimuth=_azimuth(dice),
+        speckle_size=_speckle_size(rng, psf_sigma),
+        psf_sigma=psf_sigma,
+        azimuth=_azimuth(rng),
         product=product,
         ship_length=length / zoom,
-        ship_db=_ship_db(dice, product, length / zoom),
+        ship_db=_ship_db(rng, product, length / zoom),
     )
 
 
-def _ship_length(dice: Dice, product: Product, inshore: bool) -> float:
-    if not product.is_picture and dice.chance(_COARSE_CHANCE):
-        return dice.log_uniform(_COARSE_LENGTH)
-    return dice.log_uniform(dice.pick(_INSHORE_LENGTH if inshore else _OFFSHORE_LENGTH))
+def _ship_length(rng: Rng, product: Product, inshore: bool) -> float:
+    if not product.is_8bit and rng.chance(0.6):
+        return rng.log_uniform(4, 26)  # counts and floats are mostly whole scenes at 10 m
+    return rng.log_uniform(*rng.choice(_INSHORE_LENGTH if inshore else _OFFSHORE_LENGTH))
 
 
-def _zoom(dice: Dice, product: Product, ship_length: float) -> float:
-    if not (product.is_picture and dice.chance(_ZOOM_CHANCE)):
+def _zoom(rng: Rng, product: Product, ship_length: float) -> float:
+    if not (product.is_8bit and rng.chance(0.62)):
         return 1
-    return max(1, min(dice.log_uniform(_ZOOM), ship_length / _SHORTEST_ZOOMED))
+    max_zoom = ship_length / 4.5  # leaves a typical ship 4.5 pixels before upsampling
+    return max(1, min(rng.log_uniform(1.15, 4.5), max_zoom))
 
 
-def _grain(dice: Dice, blur: float) -> tuple[float, float]:
-    grain = max(1, blur * dice.uniform(_GRAIN))
-    stretched = grain * dice.log_uniform(_STRETCH) if dice.chance(_STRETCH_CHANCE) else grain
-    return (grain, stretched) if dice.sign() > 0 else (stretched, grain)
+def _speckle_size(rng: Rng, psf_sigma: float) -> tuple[float, float]:
+    side = max(1, psf_sigma * rng.uniform(1, 2.2))
+    stretched = side * rng.log_uniform(1.2, 2.6) if rng.chance(0.35) else side
+    return (side, stretched) if rng.sign() > 0 else (stretched, side)
 
 
-def _azimuth(dice: Dice) -> float:
-    axis = dice.integer((0, 3)) * math.pi / 2
-    return axis if dice.chance(_UPRIGHT_CHANCE) else axis + dice.normal(_ORBIT_TILT)
+def _azimuth(rng: Rng) -> float:
+    axis = rng.integer(0, 3) * math.pi / 2
+    return axis if rng.chance(0.4) else axis + rng.normal(0.22)  # a geocoded image is at an angle to the orbit
 
 
-def _ship_db(dice: Dice, product: Product, length: float) -> float:
-    if dice.chance(_WEAK_CHANCE):
-        return max(dice.uniform(_WEAK_SHIP_DB), product.white_db - _DIMMEST_UNDER_WHITE_DB)
-    if product.is_picture:
-        excess = dice.uniform(dice.pick(_SHIP_OVER_WHITE_DB))
-        return product.white_db + min(excess, excess * float(np.interp(length, _RESOLVED_LENGTHS, _RESOLVED_EXCESS)))
-    return dice.uniform(_UNCLIPPED_SHIP_DB)
+def _ship_db(rng: Rng, product: Product, length: float) -> float:
+    if rng.chance(0.02):  # weak ships
+        return max(rng.uniform(9, 15), product.white_db - 8)  # or a dark image would not show them
+    if product.is_8bit:
+        excess = rng.uniform(*rng.choice({(-5, -1): 0.1, (-1, 6): 0.5, (6, 16): 0.4}))
+        kept = float(np.interp(length, (15, 80), (1, 0.25)))  # less of it on a long hull, which shows its dark deck
+        return product.white_db + min(excess, excess * kept)
+    return rng.uniform(16, 42)

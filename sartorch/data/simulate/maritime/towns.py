@@ -2,92 +2,69 @@
 
 import numpy as np
 
-from sartorch.data.simulate.maritime.dice import Dice
 from sartorch.data.simulate.maritime.grids import Frame, Range
 from sartorch.data.simulate.maritime.ground import Ground
+from sartorch.data.simulate.maritime.rng import Rng
 
-_DISTRICTS = (2, 14)
-_DISTRICT_SIDE = (30, 190)
-_USES = {"blocks": 0.55, "rows": 0.33, "tanks": 0.12}
-_PITCH = (0.08, 0.45)  # ship lengths between streets
-_LEAST_PITCH = 4
-_MOST_LOTS = 11  # along a district's side, which bounds the time that it takes
-_STREET_DB = (-7, 3)
-_BUILT_SHARE = (0.5, 0.95)  # of the lots
-_BUILDING_SIDE = (0.3, 0.85)  # of its lot
-_BUILDING_DB = (1, 10)
-_BUILDING_SPREAD_DB = 4
-_WALL_CHANCE = 0.4  # that only two walls of a district's buildings are bright
-_ROOF_DB = -3
-_ROW_WIDTH = (0.15, 0.5)  # of the pitch
-_ROW_START = (0, 0.3)  # of the district's length, from either end
-_TANK_RADIUS = 0.36  # of the pitch
-
-_ROADS = 5
-_ROAD_LENGTH = (80, 500)
-_ROAD_WIDTH = (0.3, 4)
-_ROAD_DB = (-12, 8)
-_GLINTS = (8, 700)
-_GLINT_DB = 10
-_GLINT_TAIL_DB = 4.5  # the mean of what each adds to that
+_BUILDING_SIGMA_DB = 4
 
 
-def add_towns(dice: Dice, ground: Ground, ship_length: float) -> None:
-    for _ in range(dice.count(dice.uniform(_DISTRICTS), ground.size)):
-        extent = (dice.uniform(_DISTRICT_SIDE), dice.uniform(_DISTRICT_SIDE))
-        add_district(dice, ground, dice.frame(ground.size), extent, ship_length)
-    for _ in range(dice.count(_ROADS, ground.size)):
-        length = dice.uniform(_ROAD_LENGTH)
-        ground.paint(dice.frame(ground.size), (0, length), (0, dice.log_uniform(_ROAD_WIDTH)), dice.uniform(_ROAD_DB))
-    _add_glints(dice, ground)
+def add_towns(rng: Rng, ground: Ground, ship_length: float) -> None:
+    for _ in range(rng.count(rng.uniform(2, 14), ground.size)):
+        extent = (rng.uniform(30, 190), rng.uniform(30, 190))
+        add_district(rng, ground, rng.frame(ground.size), extent, ship_length)
+    for _ in range(rng.count(5, ground.size)):  # roads
+        length = rng.uniform(80, 500)
+        ground.paint(rng.frame(ground.size), (0, length), (0, rng.log_uniform(0.3, 4)), decibels=rng.uniform(-12, 8))
+    _add_glints(rng, ground)
 
 
-def add_district(dice: Dice, ground: Ground, corner: Frame, extent: Range, ship_length: float) -> None:
+def add_district(rng: Rng, ground: Ground, corner: Frame, extent: Range, ship_length: float) -> None:
     """Build over a rectangle that reaches ``extent`` along and across from its ``corner``."""
     length, depth = extent
-    pitch = max(dice.log_uniform(_PITCH) * ship_length, _LEAST_PITCH)
-    decibels = dice.uniform(_BUILDING_DB)
-    ground.paint(corner, (0, length), (0, depth), dice.uniform(_STREET_DB))
-    use = dice.pick(_USES)
+    pitch = max(rng.log_uniform(0.08, 0.45) * ship_length, 4)  # between streets
+    decibels = rng.uniform(1, 10)
+    ground.paint(corner, (0, length), (0, depth), decibels=rng.uniform(-7, 3))  # the streets
+    use = rng.choice({"blocks": 0.55, "rows": 0.33, "tanks": 0.12})
     if use == "rows":
-        _add_rows(dice, ground, corner, extent, pitch, decibels)
+        _add_rows(rng, ground, corner, extent, pitch, decibels)
         return
-    pitch = max(pitch, (length * depth) ** 0.5 / _MOST_LOTS)
-    lots = _lots(dice, corner, extent, pitch)
+    pitch = max(pitch, (length * depth) ** 0.5 / 11)  # about 11 lots a side at most, which bounds the time
+    lots = _lots(rng, corner, extent, pitch)
     if use == "blocks":
-        _add_blocks(dice, ground, lots, pitch, decibels)
+        _add_blocks(rng, ground, lots, pitch, decibels)
         return
     for lot in lots:
-        ground.ring(lot.x, lot.y, _TANK_RADIUS * pitch, dice.normal(_BUILDING_SPREAD_DB), decibels)
+        ground.ring(lot.x, lot.y, radius=0.36 * pitch, inner_db=rng.normal(_BUILDING_SIGMA_DB), rim_db=decibels)
 
 
-def _lots(dice: Dice, corner: Frame, extent: Range, pitch: float) -> list[Frame]:
+def _lots(rng: Rng, corner: Frame, extent: Range, pitch: float) -> list[Frame]:
     """The corners of those lots that are built on."""
-    is_built = dice.rng.random([int(side / pitch) for side in extent]) < dice.uniform(_BUILT_SHARE)
+    is_built = rng.numpy.random([int(side / pitch) for side in extent]) < rng.uniform(0.5, 0.95)
     return [corner.moved(along * pitch, across * pitch) for along, across in np.argwhere(is_built).tolist()]
 
 
-def _add_blocks(dice: Dice, ground: Ground, lots: list[Frame], pitch: float, decibels: float) -> None:
-    has_walls = dice.chance(_WALL_CHANCE)
+def _add_blocks(rng: Rng, ground: Ground, lots: list[Frame], pitch: float, decibels: float) -> None:
+    has_walls = rng.chance(0.4)  # only two walls of each building are bright
     for lot in lots:
-        length = pitch * dice.uniform(_BUILDING_SIDE)
-        width = pitch * dice.uniform(_BUILDING_SIDE)
-        ground.paint(lot, (0, length), (0, width), decibels + dice.normal(_BUILDING_SPREAD_DB))
+        length = pitch * rng.uniform(0.3, 0.85)
+        width = pitch * rng.uniform(0.3, 0.85)
+        ground.paint(lot, (0, length), (0, width), decibels + rng.normal(_BUILDING_SIGMA_DB))
         if has_walls:
-            ground.paint(lot.moved(1.5, 1.5), (0, length), (0, width), _ROOF_DB)
+            ground.paint(lot.moved(1.5, 1.5), (0, length), (0, width), decibels=-3)  # the roof
 
 
-def _add_rows(dice: Dice, ground: Ground, corner: Frame, extent: Range, pitch: float, decibels: float) -> None:
+def _add_rows(rng: Rng, ground: Ground, corner: Frame, extent: Range, pitch: float, decibels: float) -> None:
     length, depth = extent
-    width = pitch * dice.uniform(_ROW_WIDTH)
+    width = pitch * rng.uniform(0.15, 0.5)
     for row in range(int(depth / pitch)):
-        along = (length * dice.uniform(_ROW_START), length * (1 - dice.uniform(_ROW_START)))
-        ground.paint(corner.moved(0, row * pitch), along, (0, width), decibels + dice.normal(_BUILDING_SPREAD_DB))
+        along = (length * rng.uniform(0, 0.3), length * (1 - rng.uniform(0, 0.3)))
+        ground.paint(corner.moved(0, row * pitch), along, (0, width), decibels + rng.normal(_BUILDING_SIGMA_DB))
 
 
-def _add_glints(dice: Dice, ground: Ground) -> None:
-    count = dice.count(dice.log_uniform(_GLINTS), ground.size)
-    rows, columns = dice.rng.integers(ground.size, size=(2, count))
-    decibels = _GLINT_DB + dice.rng.exponential(_GLINT_TAIL_DB, count)
+def _add_glints(rng: Rng, ground: Ground) -> None:
+    count = rng.count(rng.log_uniform(8, 700), ground.size)
+    rows, columns = rng.numpy.integers(ground.size, size=(2, count))
+    decibels = 10 + rng.numpy.exponential(4.5, count)
     on_land = ground.is_land()[rows, columns]
     ground.glints += zip(columns[on_land], rows[on_land], decibels[on_land], strict=True)
