@@ -14,11 +14,7 @@ from sartorch.data.simulate.target import Target
 
 # From the paper.
 _DEPRESSION = 35.3  # degrees: 90° less the angle off nadir
-_HALF_SECTOR = 30.0  # degrees
 _WAVELENGTH = 0.94  # metres: 32 GHz, the middle of its band, at its scale of 1 to 100
-
-_SPACING = 1.25  # metres a pixel
-_SIZE = 80  # pixels, which hold the largest aircraft at any heading
 
 
 class _Airliner(NamedTuple):
@@ -26,35 +22,22 @@ class _Airliner(NamedTuple):
 
     length: float
     span: float
-    girth: float  #: the fuselage's diameter
+    diameter: float  #: of the fuselage
     sweep: float  #: of the wings, in degrees
     engines: list[float]  #: where they hang, in shares of the half span
 
 
 _TYPES = {
-    "A320": _Airliner(length=37.6, span=34.1, girth=4.0, sweep=25, engines=[0.34]),
-    "B747": _Airliner(length=70.6, span=64.4, girth=6.5, sweep=37, engines=[0.38, 0.66]),
-    "B777": _Airliner(length=63.7, span=60.9, girth=6.2, sweep=32, engines=[0.32]),
-    "B787": _Airliner(length=56.7, span=60.1, girth=5.8, sweep=32, engines=[0.33]),
-    "DC10": _Airliner(length=55.5, span=50.4, girth=6.0, sweep=35, engines=[0.33]),
+    "A320": _Airliner(length=37.6, span=34.1, diameter=4.0, sweep=25, engines=[0.34]),
+    "B747": _Airliner(length=70.6, span=64.4, diameter=6.5, sweep=37, engines=[0.38, 0.66]),
+    "B777": _Airliner(length=63.7, span=60.9, diameter=6.2, sweep=32, engines=[0.32]),
+    "B787": _Airliner(length=56.7, span=60.1, diameter=5.8, sweep=32, engines=[0.33]),
+    "DC10": _Airliner(length=55.5, span=50.4, diameter=6.0, sweep=35, engines=[0.33]),
 }
 
-# The proportions that all five share are plausible for an airliner, and come from no drawing.
+# The proportions that all five share, here and below, are plausible for an airliner, and come from no drawing.
 _THICKNESS = 0.6  # metres, of wings, tailplanes and the fin
-# Shares of the length. Positions are forward of the middle.
-_WING_ROOT = 0.1
-_TAILPLANE_ROOT = -0.39
-_FIN_POSITION = -0.43
-_FIN_CHORD = 0.11
-_FIN_HEIGHT = 0.14
-# Shares of the span.
-_WING_CHORD = 0.11
-_TAILPLANE_CHORD = 0.06
-_TAILPLANE_REACH = 0.17
-_ENGINE_LENGTH = 0.09
-# Shares of the girth.
-_WING_HEIGHT = 0.4
-_ENGINE_DIAMETER = 0.45
+_WING_ROOT = 0.1  # of the length, forward of the middle
 
 
 def simulate_aircraft(*, snr: float = 40.0, seed: int = 0) -> ChipSet:
@@ -68,12 +51,13 @@ def simulate_aircraft(*, snr: float = 40.0, seed: int = 0) -> ChipSet:
         61 chips of each type, 80 pixels a side, in memory. They carry no split: the protocol ``few_aspects`` makes one.
     """
     rng = generator(seed)
-    azimuth = torch.arange(-_HALF_SECTOR, _HALF_SECTOR + 1)
+    azimuth = torch.arange(-30.0, 31.0)
     centred = torch.zeros(len(azimuth), 2)
     chips = []
     for label, airliner in _TYPES.items():
-        target = Target(label, _boxes(airliner), _SPACING, _WAVELENGTH)
-        images = focus(target.echoes(azimuth, _DEPRESSION, centred, _SIZE, rng)).abs()
+        target = Target(label, _boxes(airliner), spacing=1.25, wavelength=_WAVELENGTH)
+        # 80 pixels hold the largest aircraft at any heading.
+        images = focus(target.echoes(azimuth, _DEPRESSION, centred, size=80, rng=rng)).abs()
         for angle, image in zip(azimuth.tolist(), images, strict=True):
             name = f"simulated/{label}/{angle:+03.0f}"
             noisy = add_noise(image, snr, rng)
@@ -82,19 +66,19 @@ def simulate_aircraft(*, snr: float = 40.0, seed: int = 0) -> ChipSet:
 
 
 def _boxes(plane: _Airliner) -> list[Box]:
-    fuselage = Box(x=0, y=0, z=0, length=plane.length, width=plane.girth, height=plane.girth)
+    fuselage = Box(x=0, y=0, z=0, length=plane.length, width=plane.diameter, height=plane.diameter)
     fin = Box(
-        x=_FIN_POSITION * plane.length,
+        x=-0.43 * plane.length,
         y=0,
-        z=plane.girth,
-        length=_FIN_CHORD * plane.length,
+        z=plane.diameter,
+        length=0.11 * plane.length,
         width=_THICKNESS,
-        height=_FIN_HEIGHT * plane.length,
+        height=0.14 * plane.length,
     )
     boxes = [fuselage, fin]
     for side in (1, -1):  # left, then right
-        wing = _wing(plane, side, root=_WING_ROOT, reach=0.5, chord=_WING_CHORD)
-        tailplane = _wing(plane, side, root=_TAILPLANE_ROOT, reach=_TAILPLANE_REACH, chord=_TAILPLANE_CHORD)
+        wing = _wing(plane, side, root=_WING_ROOT, reach=0.5, chord=0.11)
+        tailplane = _wing(plane, side, root=-0.39, reach=0.17, chord=0.06)
         engines = [_engine(plane, side, share) for share in plane.engines]
         boxes += [wing, tailplane, *engines]
     return boxes
@@ -106,7 +90,7 @@ def _wing(plane: _Airliner, side: int, root: float, reach: float, chord: float) 
     return Box(
         x=root * plane.length - _swept_back(plane, tip) / 2,
         y=side * tip / 2,
-        z=_WING_HEIGHT * plane.girth,
+        z=0.4 * plane.diameter,
         length=chord * plane.span,
         width=tip / math.cos(math.radians(plane.sweep)),
         height=_THICKNESS,
@@ -117,8 +101,8 @@ def _wing(plane: _Airliner, side: int, root: float, reach: float, chord: float) 
 def _engine(plane: _Airliner, side: int, share: float) -> Box:
     """An engine that hangs its own length ahead of the wing, at a ``share`` of the half span."""
     out = share * plane.span / 2
-    length = _ENGINE_LENGTH * plane.span
-    diameter = _ENGINE_DIAMETER * plane.girth
+    length = 0.09 * plane.span
+    diameter = 0.45 * plane.diameter
     wing = _WING_ROOT * plane.length - _swept_back(plane, out)
     return Box(x=wing + length, y=side * out, z=0, length=length, width=diameter, height=diameter)
 

@@ -12,15 +12,12 @@ from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import VEHICLES
 from sartorch.data.simulate.target import Target
 
-_DEPRESSIONS = {"train": 17.0, "test": 15.0}  # degrees, as in MSTAR's standard conditions
-_OFF_CENTRE = 0.8  # pixels: the standard deviation of a vehicle's position; a plausible value
-_LEAST_SIZE = 16
-_BATCH = 32  # chips rendered at once; the order of the random draws depends on it
+_DEPRESSIONS = {"train": 17.0, "test": 15.0}  # degrees, as in MSTAR's standard operating conditions
 
 
 def render_vehicles(target: Target, azimuth: Tensor, depression: float, size: int, rng: torch.Generator) -> Tensor:
     """Amplitude ``[N, size, size]`` of a vehicle on grass, a little off centre, with its shadow."""
-    offset = _OFF_CENTRE * torch.randn(len(azimuth), 2, generator=rng)
+    offset = 0.8 * torch.randn(len(azimuth), 2, generator=rng)  # pixels
     ground = grass(len(azimuth), size, rng)
     lit = ground * (1 - target.shadow(azimuth, depression, offset, size))
     clutter = ground_echoes(lit, rng)
@@ -40,14 +37,15 @@ def simulate_chips(per_class: int = 120, *, size: int = 128, seed: int = 0) -> C
         The chips, in memory, each with its label, depression, azimuth and split.
     """
     check_int("per_class", per_class)
-    check_int("size", size, _LEAST_SIZE)
+    check_int("size", size, least=16)
     rng = generator(seed)
     chips = []
     for label, boxes in track(VEHICLES.items(), "Simulating"):
         target = Target(label, boxes, SPACING)
         for split, depression in _DEPRESSIONS.items():
-            azimuth = _all_around(per_class, rng)
-            batches = [render_vehicles(target, part, depression, size, rng) for part in azimuth.split(_BATCH)]
+            azimuth = _stratified_azimuths(per_class, rng)
+            # The order of the random draws depends on the batch size.
+            batches = [render_vehicles(target, part, depression, size, rng) for part in azimuth.split(32)]
             images = torch.cat(batches)
             for index, (angle, image) in enumerate(zip(azimuth.tolist(), images, strict=True)):
                 name = f"simulated/{split}/{label}/{index:04d}"
@@ -55,7 +53,7 @@ def simulate_chips(per_class: int = 120, *, size: int = 128, seed: int = 0) -> C
     return ChipSet(chips, simulated=True)
 
 
-def _all_around(count: int, rng: torch.Generator) -> Tensor:
+def _stratified_azimuths(count: int, rng: torch.Generator) -> Tensor:
     """A random azimuth from each of ``count`` equal sectors."""
     sectors = torch.arange(count) + torch.rand(count, generator=rng)
     return sectors * (360 / count)

@@ -10,7 +10,6 @@ from torch import Tensor
 from sartorch.data.simulate.shapes import Box
 
 _STANDOFF = 0.01  # metres between a face and its points, so that the box does not hide them itself
-_NEARLY_ZERO = 1e-9  # keeps a ray that runs along a face from dividing by zero
 
 
 class _Face(NamedTuple):
@@ -49,21 +48,21 @@ def surface(box: Box, pitch: float, rng: torch.Generator) -> Surface:
         facing.append(torch.full((count,), math.radians(face.direction + box.yaw)))
     cos = math.cos(math.radians(box.yaw))
     sin = math.sin(math.radians(box.yaw))
-    turn = torch.tensor([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    rotation = torch.tensor([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
     centre = torch.tensor([box.x, box.y, box.z + box.height / 2])
-    return Surface(torch.cat(points) @ turn + centre, torch.cat(facing))
+    return Surface(torch.cat(points) @ rotation + centre, torch.cat(facing))
 
 
-def hidden(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Tensor, tilt: float) -> Tensor:
-    """Whether the ray from each point to the radar meets a box. The radar's bearing and tilt are in radians.
+def occluded(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Tensor, depression: float) -> Tensor:
+    """Whether the ray from each point to the radar meets a box. Its bearing and depression are in radians.
 
-    A box is where three slabs overlap, so a ray meets it if it has entered them all before it leaves any.
+    The slab method: a box is where three slabs intersect, so a ray meets it if it enters them all before it leaves any.
     """
     blocked = torch.tensor(False)
     for box in boxes:
         # The slab between the box's bottom and top. The ray starts at the point, so nothing before that counts.
-        enter = ((box.z - z) / math.sin(tilt)).clamp_min(0)
-        leave = (box.z + box.height - z) / math.sin(tilt)
+        enter = ((box.z - z) / math.sin(depression)).clamp_min(0)
+        leave = (box.z + box.height - z) / math.sin(depression)
 
         yaw = math.radians(box.yaw)
         dx = x - box.x
@@ -71,8 +70,8 @@ def hidden(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Tenso
         forward = dx * math.cos(yaw) + dy * math.sin(yaw)
         leftward = dy * math.cos(yaw) - dx * math.sin(yaw)
         heading = bearing - yaw
-        between_ends = _crossing(forward, heading.cos() * math.cos(tilt), box.length)
-        between_sides = _crossing(leftward, heading.sin() * math.cos(tilt), box.width)
+        between_ends = _slab_interval(forward, heading.cos() * math.cos(depression), box.length)
+        between_sides = _slab_interval(leftward, heading.sin() * math.cos(depression), box.width)
         for slab_enter, slab_leave in (between_ends, between_sides):
             enter = torch.maximum(enter, slab_enter)
             leave = torch.minimum(leave, slab_leave)
@@ -80,9 +79,9 @@ def hidden(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Tenso
     return blocked
 
 
-def _crossing(position: Tensor, slope: Tensor, thickness: float) -> tuple[Tensor, Tensor]:
+def _slab_interval(position: Tensor, slope: Tensor, thickness: float) -> tuple[Tensor, Tensor]:
     """How far along a ray it enters a slab around 0, and leaves it. ``position`` changes by ``slope`` a metre."""
-    pace = 1 / (slope + _NEARLY_ZERO)
-    middle = -position * pace
-    reach = thickness / 2 * pace.abs()
+    inverse_slope = 1 / (slope + 1e-9)  # a ray may run along a face
+    middle = -position * inverse_slope
+    reach = thickness / 2 * inverse_slope.abs()
     return middle - reach, middle + reach

@@ -6,8 +6,6 @@ from torch import Tensor
 from sartorch.data.simulate.radar import speckle
 from sartorch.preprocess import Otsu
 
-_SMOOTHING = 1.5  # the Gaussian's sigma in pixels, against speckle; a rule of thumb
-
 
 def add_noise(image: Tensor, snr: float, rng: torch.Generator) -> Tensor:
     """Amplitude after adding complex Gaussian noise that is ``snr`` dB under the mean power of the target's area.
@@ -15,7 +13,7 @@ def add_noise(image: Tensor, snr: float, rng: torch.Generator) -> Tensor:
     That area is what Otsu's threshold keeps of the smoothed image.
     """
     power = image.float().square()
-    area = Otsu(sigma=_SMOOTHING)(power.sqrt()[None])[0]
+    area = Otsu(sigma=1.5)(power.sqrt()[None])[0]  # smoothed against speckle
     signal_power = (power * area).sum() / area.sum().clamp_min(1)
     noise_power = signal_power / 10 ** (snr / 10)
     noise = noise_power.sqrt() * speckle(tuple(image.shape), rng)

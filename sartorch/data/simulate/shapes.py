@@ -16,7 +16,7 @@ class Box(NamedTuple):
 
 
 # Generic vehicles, not particular models.
-# Pairs are alike on purpose, so that the outline alone does not tell the classes apart.
+# Pairs are alike on purpose, so that the silhouette alone does not tell the classes apart.
 VEHICLES = {
     "tank": [
         Box(x=0, y=0, z=0, length=6.7, width=3.4, height=1.5),  # hull

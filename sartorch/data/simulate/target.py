@@ -1,6 +1,7 @@
 """A target as scatterers on boxes: what it sends back, and what it hides.
 
 The radar looks from the bottom of the image. A target at azimuth 0 points up, and turns clockwise as azimuth grows.
+The scattering model's values are plausible, and come from no measurement. Its angles are in radians.
 """
 
 import math
@@ -11,27 +12,9 @@ import torch
 from torch import Tensor
 
 from sartorch.core.runtime.devices import generator
-from sartorch.data.simulate.geometry import hidden, surface
+from sartorch.data.simulate.geometry import occluded, surface
 from sartorch.data.simulate.radar import WAVELENGTH
 from sartorch.data.simulate.shapes import Box
-
-# The scattering model. Its values are plausible, and come from no measurement. Angles are in radians.
-_PITCH = 1.3  # pixels between scatterers, on average
-_SIDE_AMPLITUDE = 0.8  # of a plain scatterer on a side
-_TOP_AMPLITUDE = 0.9  # of one on a top, seen from straight above
-_FLASH_AMPLITUDE = 2.5  # added when the radar faces its side squarely
-_FLASH_WIDTH = 0.06
-_STRONG_SHARE = 0.03  # of the scatterers
-_LEAST_GLINT = 3  # the amplitude that a strong one adds in the middle of its lobe
-_GLINT_RANGE = 9
-_LEAST_LOBE_WIDTH = 0.15
-_LOBE_WIDTH_RANGE = 0.5
-_SIDE_LOBE_SPREAD = 0.7  # the standard deviation of a lobe's direction about its side's
-_TOP_LOBE_SPREAD = 3.7  # on a top, so wide that any direction is about as likely
-_CHIP_SPREAD = 0.3  # of the logarithm of a scatterer's amplitude from chip to chip: hatches, load, mud
-
-_LOBE_FLOOR = 30  # a lobe falls no lower than exp(-30), which is as good as zero and does not underflow
-_GROUND_HEIGHT = 1e-3  # metres; just above a box's bottom, so that the ground under it is inside it
 
 
 class Target:
@@ -48,18 +31,18 @@ class Target:
         self.spacing = spacing
         self.wavelength = wavelength
         rng = generator(zlib.crc32(name.encode()))
-        surfaces = [surface(box, _PITCH * spacing, rng) for box in boxes]
+        surfaces = [surface(box, pitch=1.3 * spacing, rng=rng) for box in boxes]
         self.points = torch.cat([each.points for each in surfaces])
         self.facing = torch.cat([each.facing for each in surfaces])
         self.on_top = self.facing.isnan()
 
         count = len(self.points)
-        is_strong = torch.rand(count, generator=rng) < _STRONG_SHARE
-        glint = _LEAST_GLINT + _GLINT_RANGE * torch.rand(count, generator=rng) ** 2  # squared, so few are very strong
+        is_strong = torch.rand(count, generator=rng) < 0.03
+        glint = 3 + 9 * torch.rand(count, generator=rng) ** 2  # squared, so few are very strong
         self.glint = torch.where(is_strong, glint, 0)
-        spread = torch.where(self.on_top, _TOP_LOBE_SPREAD, _SIDE_LOBE_SPREAD)
-        self.lobe = self.facing.nan_to_num(0) + torch.randn(count, generator=rng) * spread
-        self.lobe_width = _LEAST_LOBE_WIDTH + _LOBE_WIDTH_RANGE * torch.rand(count, generator=rng)
+        lobe_sigma = torch.where(self.on_top, 3.7, 0.7)  # on a top, so wide that any direction is about as likely
+        self.lobe = self.facing.nan_to_num(0) + torch.randn(count, generator=rng) * lobe_sigma
+        self.lobe_width = 0.15 + 0.5 * torch.rand(count, generator=rng)
 
     def echoes(self, azimuth: Tensor, depression: float, offset: Tensor, size: int, rng: torch.Generator) -> Tensor:
         """Complex reflectivity ``[N, size, size]``. Angles are in degrees; ``offset`` is pixels down and right."""
@@ -70,9 +53,9 @@ class Target:
         across = y * bearing.cos() - x * bearing.sin()
         nearer = toward * math.cos(tilt) + z * math.sin(tilt)  # heights lay over toward the radar
 
-        visible = ~hidden(self.boxes, x, y, z, bearing, tilt)
+        visible = ~occluded(self.boxes, x, y, z, bearing, tilt)
         amplitude = self._amplitude(bearing, tilt) * visible
-        variation = (_CHIP_SPREAD * torch.randn(amplitude.shape, generator=rng)).exp()
+        variation = (0.3 * torch.randn(amplitude.shape, generator=rng)).exp()  # from chip to chip: hatches, load, mud
         phase = 4 * math.pi / self.wavelength * nearer  # a turn for each wavelength, there and back
         values = torch.polar(amplitude * variation, phase)
 
@@ -80,7 +63,7 @@ class Target:
         down, right = offset.split(1, dim=1)
         rows = nearer / self.spacing + centre + down
         columns = across / self.spacing + centre + right
-        return _splat(values, rows, columns, size)
+        return _bilinear_splat(values, rows, columns, size)
 
     def shadow(self, azimuth: Tensor, depression: float, offset: Tensor, size: int) -> Tensor:
         """``[N, size, size]``: 1 where the target keeps the radar from the ground. Arguments are as for ``echoes``."""
@@ -92,14 +75,15 @@ class Target:
         across = (grid - right)[:, None, :] * self.spacing
         x = toward * bearing.cos() - across * bearing.sin()
         y = toward * bearing.sin() + across * bearing.cos()
-        coarse = hidden(self.boxes, x, y, torch.tensor(_GROUND_HEIGHT), bearing, tilt).float()
+        z = torch.tensor(1e-3)  # just above a box's bottom, so that the ground under it is inside it
+        coarse = occluded(self.boxes, x, y, z, bearing, tilt).float()
         return torch.nn.functional.interpolate(coarse[:, None], size=(size, size), mode="bilinear")[:, 0]
 
     def _amplitude(self, bearing: Tensor, tilt: float) -> Tensor:
         """``[N, scatterers]``: what each would send back to a radar in this direction, if nothing hid it."""
-        top = _TOP_AMPLITUDE * math.sin(tilt) ** 0.5  # power follows the area that the radar sees
-        flash = _FLASH_AMPLITUDE * _lobe(bearing - self.facing, _FLASH_WIDTH)
-        diffuse = torch.where(self.on_top, top, _SIDE_AMPLITUDE + flash)
+        top = 0.9 * math.sin(tilt) ** 0.5  # power follows the area that the radar sees
+        flash = 2.5 * _lobe(bearing - self.facing, width=0.06)  # specular, at broadside
+        diffuse = torch.where(self.on_top, top, 0.8 + flash)
         glint = self.glint * _lobe(bearing - self.lobe, self.lobe_width)
         return diffuse + glint
 
@@ -113,10 +97,10 @@ def _lobe(angle: Tensor, width: Tensor | float) -> Tensor:
     """A Gaussian of the angle, which is 1 at any whole turn and falls to 1/e at ``width`` from it."""
     wrapped = (angle + math.pi) % (2 * math.pi) - math.pi
     exponent = (wrapped / width) ** 2
-    return torch.exp(-exponent.clamp(max=_LOBE_FLOOR))
+    return torch.exp(-exponent.clamp(max=30))  # exp(-30) is as good as zero, and does not underflow
 
 
-def _splat(values: Tensor, rows: Tensor, columns: Tensor, size: int) -> Tensor:
+def _bilinear_splat(values: Tensor, rows: Tensor, columns: Tensor, size: int) -> Tensor:
     """Share each value among the four pixels around its position."""
     image = torch.zeros(len(values), size * size, dtype=values.dtype)
     for row in (rows.floor(), rows.floor() + 1):
