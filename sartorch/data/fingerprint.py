@@ -1,4 +1,4 @@
-"""Short digests, by which data is known again."""
+"""Short hashes that identify data sets and cache entries."""
 
 import hashlib
 from typing import Any

@@ -31,12 +31,12 @@ PATCH_FOLDER = re.compile(r"patch(_\w+)?", re.IGNORECASE)
 PATCH_NAME = re.compile(
     r"(?:(?:visual|\w*rgb|pauli\w*?|cal)_)?(?P<chip>(?P<label>.+?)_x\d+_y\d+)(?:_[hv]{2})?", re.IGNORECASE
 )
-_FORM_FOLDER = re.compile(r"(npy|mat|tiff?|png|bmp|jpe?g|preview|quicklook|thumbnail)s?", re.IGNORECASE)
+_FORMAT_FOLDER = re.compile(r"(npy|mat|tiff?|png|bmp|jpe?g|preview|quicklook|thumbnail)s?", re.IGNORECASE)
 
 
-def is_form_folder(name: str) -> bool:
-    """Whether a folder is named for the form of its files, and not for what they show."""
-    return bool(_FORM_FOLDER.fullmatch(name) or PATCH_FOLDER.fullmatch(name))
+def is_format_folder(name: str) -> bool:
+    """Whether a folder is named for the format of its files, and not for what they show."""
+    return bool(_FORMAT_FOLDER.fullmatch(name) or PATCH_FOLDER.fullmatch(name))
 
 
 def mstar_class(name: str) -> str | None:

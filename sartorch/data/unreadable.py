@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from sartorch.errors import InputError
 
-_FILES_TO_ONE_FAULT = 10  # with more faults than one in so many files, the cause is hardly in the single files
 _NAMED = 5  # in a note
 
 
@@ -22,8 +21,8 @@ class Unreadable:
 
     @classmethod
     def among(cls, files: int, strict: bool) -> "Unreadable":
-        """For a data set of so many files."""
-        return cls(0 if strict else files // _FILES_TO_ONE_FAULT)
+        """For a data set of so many files. With faults in over a tenth, the cause is hardly in the single files."""
+        return cls(0 if strict else files // 10)
 
     def add(self, faults: dict[str, str]) -> None:
         """Leave these out too. If that makes too many, the first of them is raised."""

@@ -19,7 +19,6 @@ from sartorch.io.atomic import write_file
 
 log = logging.getLogger(__name__)
 
-_KEY_DIGITS = 24  # hexadecimal: 96 bits, too many for two files to share by chance
 _folder: ContextVar[Path | None] = ContextVar("cache", default=None)
 
 
@@ -27,7 +26,7 @@ class Entry(NamedTuple):
     """What is kept of one file."""
 
     pixels: Tensor
-    facts: Any  #: JSON values about them
+    metadata: Any  #: JSON values about them
 
 
 @contextmanager
@@ -78,7 +77,7 @@ def _key(file: Path, options: Any) -> str:
         options,
         sartorch.__version__,
     )
-    return digest(identity, _KEY_DIGITS)
+    return digest(identity, digits=24)  # 96 bits, too many for a collision
 
 
 def _read(folder: Path, wanted: set[str]) -> dict[str, Entry]:
@@ -86,18 +85,18 @@ def _read(folder: Path, wanted: set[str]) -> dict[str, Entry]:
     found: dict[str, Entry] = {}
     for shard in folder.glob("*.chips"):
         with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
-            facts = file.metadata()
-            for key in wanted.intersection(facts):
-                found[key] = Entry(file.get_tensor(key), json.loads(facts[key]))
+            metadata = file.metadata()
+            for key in wanted.intersection(metadata):
+                found[key] = Entry(file.get_tensor(key), json.loads(metadata[key]))
     return found
 
 
 def _write(folder: Path, entries: dict[str, Entry]) -> None:
     """Add one shard, named after its first key. A failure only costs the next job time, so it is a warning."""
     tensors = {key: entry.pixels for key, entry in entries.items()}
-    facts = {key: json.dumps(entry.facts) for key, entry in entries.items()}
+    metadata = {key: json.dumps(entry.metadata) for key, entry in entries.items()}
     first_key = next(iter(entries))
     try:
-        write_file(folder / f"{first_key}.chips", safetensors.torch.save(tensors, facts))
+        write_file(folder / f"{first_key}.chips", safetensors.torch.save(tensors, metadata))
     except InputError as error:
         log.warning("%s", error)

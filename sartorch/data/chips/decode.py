@@ -15,7 +15,6 @@ from sartorch.io.faults import log_notes
 from sartorch.io.image import Image
 
 MAX_CHIP_SIDE = 2048  #: pixels; a larger image is taken for a scene given by mistake
-_MOST_THREADS = 8
 _BATCH = 64  # files that a thread takes at once
 
 
@@ -54,7 +53,7 @@ def decode_each(files: Sequence[Path], band: int | str | None, scale: str) -> It
         return [decode(file, band, scale) for file in batch]
 
     batches = [files[start : start + _BATCH] for start in range(0, len(files), _BATCH)]
-    with ThreadPoolExecutor(min(_MOST_THREADS, torch.get_num_threads())) as pool:
+    with ThreadPoolExecutor(max_workers=min(8, torch.get_num_threads())) as pool:
         for batch in track(pool.map(decode_batch, batches), "Reading", len(batches)):
             yield from batch
 
@@ -66,17 +65,17 @@ def decode_all(files: Sequence[Path], band: int | str | None, scale: str) -> lis
     notes = {}
     for file, entry in dict(zip(files, entries, strict=True)).items():  # a file that is listed twice counts once
         if entry.pixels.numel():
-            found_scale, notes[file] = entry.facts
+            found_scale, notes[file] = entry.metadata
             example_of_scale[found_scale] = file
     if len(example_of_scale) > 1:
         mixed = " and ".join(f"{file} looks like {name}" for name, file in example_of_scale.items())
         raise InputError(f"{mixed}. Bring them to one scale, or say which it is with --scale (data.scale in training).")
     log_notes(notes.items())
-    return [entry.pixels if entry.pixels.numel() else entry.facts for entry in entries]
+    return [entry.pixels if entry.pixels.numel() else entry.metadata for entry in entries]
 
 
 def _entry(result: Decoded | InputError) -> Entry:
-    """For the cache: pixels with their scale and their notes as the facts, or no pixels and the reason."""
+    """For the cache: pixels with their scale and their notes as the metadata, or no pixels and the reason."""
     if isinstance(result, InputError):
-        return Entry(torch.empty(0, device="cpu"), facts=str(result))
-    return Entry(result.image, facts=[result.scale, result.notes])
+        return Entry(torch.empty(0, device="cpu"), metadata=str(result))
+    return Entry(result.image, metadata=[result.scale, result.notes])

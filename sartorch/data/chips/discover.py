@@ -6,9 +6,9 @@ from pathlib import Path
 
 from sartorch.data import names
 from sartorch.data.chips.chipset import Chip, ChipSet
-from sartorch.data.chips.copies import best_forms, one_copy_each
-from sartorch.data.chips.facts import describe_chip, wrapper_depth
+from sartorch.data.chips.copies import best_formats, deduplicate
 from sartorch.data.chips.layouts import join_polarisations, named_in_scenes, without_photographs
+from sartorch.data.chips.metadata import describe_chip, wrapper_depth
 from sartorch.data.chips.stacks import read_stacks
 from sartorch.data.unreadable import Unreadable
 from sartorch.errors import InputError, NoLabelsError
@@ -33,9 +33,6 @@ _ALIASES = {
     "depressiondeg": "depression",
     "depressionangle": "depression",
 }
-# Angles must be nearer to zero than these, which admit a right angle and two full turns.
-_DEPRESSION_BOUND = 91
-_AZIMUTH_BOUND = 721
 
 
 def read_chips(
@@ -107,7 +104,7 @@ def chips_in_table(table: Path, root: Path, faults: dict[str, str]) -> list[Chip
 
 def _without_copies(chips: list[Chip]) -> list[Chip]:
     """A table may list a chip's preview too, as when it was made from a folder's listing."""
-    kept = set(best_forms([chip.file for chip in chips if chip.file]))
+    kept = set(best_formats([chip.file for chip in chips if chip.file]))
     return [chip for chip in chips if chip.file in kept]
 
 
@@ -123,8 +120,8 @@ def _chip_in_row(row: Row, folder: Path, above: Path) -> Chip:
         label=row.text("label", required=True),
         file=file,
         serial=row.text("serial"),
-        depression=row.number("depression", below=_DEPRESSION_BOUND),
-        azimuth=row.number("azimuth", below=_AZIMUTH_BOUND),
+        depression=row.number("depression", below=91),  # up to a right angle either way
+        azimuth=row.number("azimuth", below=721),  # up to two full turns
         split=split or first_split(name.parts[:-1]),
         group=row.text("group"),
     )
@@ -140,7 +137,7 @@ def _beyond_tables(files: list[Path], tables: list[Path]) -> list[Path]:
 
 def _chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may_be_none: bool) -> list[Chip]:
     """The images whose folders, name, header or XML give them a class. Those plainly unreadable go into ``faults``."""
-    images = one_copy_each(images_among(files, root))
+    images = deduplicate(images_among(files, root))
     xml_beside = {file.with_suffix(""): file for file in files if file.suffix.lower() == ".xml"}
     in_scenes = named_in_scenes(images, root)
     wrappers = wrapper_depth(images)
@@ -149,17 +146,17 @@ def _chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may
     for file in images:
         name = file.relative_to(root).as_posix()
         try:
-            facts = describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")))
+            metadata = describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")))
         except InputError as error:
             faults[name] = str(error)
             continue
-        facts |= in_scenes.get(file, {})
-        if "label" not in facts or (in_scenes and file not in in_scenes):
+        metadata |= in_scenes.get(file, {})
+        if "label" not in metadata or (in_scenes and file not in in_scenes):
             unlabelled.append(file)
         elif file.is_file() and file.stat().st_size == 0:
             faults[name] = f"Cannot read {file}: it is empty. Copy it again."
         else:
-            chips.append(Chip(name, file=file, **facts))
+            chips.append(Chip(name, file=file, **metadata))
     if unlabelled and not chips and not may_be_none:
         raise NoLabelsError(
             f"The images in {root}, such as {unlabelled[0].name}, have no class. Put them in folders named after "

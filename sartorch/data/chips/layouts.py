@@ -21,22 +21,22 @@ _DOCUMENT_FOLDER = re.compile(r"html?\w*|docs?|\w*pics|photo\w*", re.IGNORECASE)
 
 def named_in_scenes(images: list[Path], root: Path) -> dict[Path, dict[str, str]]:
     """The label and group of each image, if the folders are scenes and not classes. Else nothing."""
-    facts = {}
+    metadata = {}
     above_scenes = set()
     for file in images:
         folders = file.relative_to(root).parent.parts
         if "label" in names.from_mstar_folders(folders) or names.from_sample_name(file.name):
             return {}
-        own = [folder for folder in folders if not names.is_form_folder(folder) and not split_name(folder)]
+        own = [folder for folder in folders if not names.is_format_folder(folder) and not split_name(folder)]
         if found := _label_and_scene(file, own):
             label, scene = found
-            facts[file] = {"label": label, "group": scene}
+            metadata[file] = {"label": label, "group": scene}
             above_scenes.add(tuple(own[: own.index(scene)] if scene else own))
-    has_classes = len({each["label"] for each in facts.values()}) > 1
+    has_classes = len({each["label"] for each in metadata.values()}) > 1
     lies_in_classes = len(above_scenes) > 1 and not any(
-        names.PATCH_FOLDER.fullmatch(file.parent.name) for file in facts
+        names.PATCH_FOLDER.fullmatch(file.parent.name) for file in metadata
     )
-    return facts if has_classes and not lies_in_classes and 2 * len(facts) > len(images) else {}
+    return metadata if has_classes and not lies_in_classes and 2 * len(metadata) > len(images) else {}
 
 
 def _label_and_scene(file: Path, folders: list[str]) -> tuple[str, str] | None:

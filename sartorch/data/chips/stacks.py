@@ -20,11 +20,9 @@ from sartorch.io.formats.variables import Variable, variables_in
 from sartorch.io.labels.split_names import first_split, split_in_words
 from sartorch.io.source import BandChoice
 
-_ENDINGS = (".npz", ".npy", ".mat")
-_MOST_FILES = 48  # of a folder; more are taken for a file a chip, and are not opened to make sure
-_LEAST_FLAT_SIDE = 8  # of a chip that is stored as one row
-_MOST_POLARIMETRIC = 9  # without labels, so few images may be the channels of one chip
-_SAMPLED = 64  # chips whose values tell the scale
+_SUFFIXES = (".npz", ".npy", ".mat")
+_MAX_FILES = 48  # of a folder; more are taken for a file a chip, and are not opened to make sure
+_MAX_POLARIMETRIC = 9  # without labels, so few images may be the channels of one chip
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _FIELDS = {
     "label": {"label", "labels", "y", "class", "classes", "target", "targets", "gt", "lbl", "lab", "category"},
@@ -55,13 +53,13 @@ def read_stacks(files: list[Path], root: Path, band: BandChoice, scale: str) -> 
     """The chips of all the stacks among ``files``, in memory, and the files that they and their labels came from."""
     by_folder = defaultdict(list)
     for file in files:
-        if file.suffix.lower() in _ENDINGS and not file.name.startswith("."):
+        if file.suffix.lower() in _SUFFIXES and not file.name.startswith("."):
             by_folder[file.parent].append(file)
     chips = []
     used = set()
     for candidates in by_folder.values():
-        if len(candidates) > _MOST_FILES:
-            candidates = [file for file in candidates if file.suffix.lower() == ".npz"][:_MOST_FILES]
+        if len(candidates) > _MAX_FILES:
+            candidates = [file for file in candidates if file.suffix.lower() == ".npz"][:_MAX_FILES]
         arrays = [array for file in candidates for array in _arrays_in(file, root)]
         stacks = [array for array in arrays if _is_stack(array, arrays)]
         others = [array for array in arrays if array not in stacks]
@@ -119,9 +117,9 @@ def _is_stack(array: _Array, arrays: list[_Array]) -> bool:
 
 
 def _flat_side(pixels: int) -> int:
-    """The side of a square of so many pixels, or 0."""
+    """The side of a square of so many pixels, or 0 if there is none that is large enough for a chip."""
     side = math.isqrt(pixels)
-    return side if side * side == pixels and side >= _LEAST_FLAT_SIDE else 0
+    return side if side * side == pixels and side >= 8 else 0
 
 
 def _chips_of(
@@ -193,10 +191,12 @@ def _chips_first(stack: _Array, label_sides: list[int] | None) -> np.ndarray:
 def _labels(stack: _Array, labels: _Array | None, others: list[_Array], count: int, root: Path) -> list[str]:
     """From their array or, without one, the name of the stack's folder or file, as when each class has its own."""
     if labels is None:
-        strays = [array for array in others if array.words & _FIELDS["label"] and len(array.long_sides()) == 1]
+        unmatched_labels = [
+            array for array in others if array.words & _FIELDS["label"] and len(array.long_sides()) == 1
+        ]
         parts = [*stack.file.relative_to(root).parent.parts, stack.file.stem]
         own_names = [part for part in parts if not split_in_words([part])]
-        if strays or not own_names or min(stack.long_sides()) <= _MOST_POLARIMETRIC:
+        if unmatched_labels or not own_names or min(stack.long_sides()) <= _MAX_POLARIMETRIC:
             raise InputError(
                 f"{stack.file} has the shape {list(stack.variable.shape)}, and no array beside it labels each chip. "
                 "Save one named labels, or one image in each file."
@@ -246,7 +246,7 @@ def _amplitudes(file: Path, pixels: np.ndarray, band: BandChoice, scale: str) ->
         sources = [from_array("NumPy", chip, band) for chip in pixels]
         notes = list(sources[0].notes)
         if scale == "auto":
-            sample = [source.pixels(*everything) for source in sources[:: 1 + len(sources) // _SAMPLED]]
+            sample = [source.pixels(*everything) for source in sources[:: 1 + len(sources) // 64]]  # up to 64 chips
             scale = infer_scale(np.concatenate(sample), notes)
         images = [torch.from_numpy(to_amplitude(source.pixels(*everything), scale)) for source in sources]
         for index, image in enumerate(images):

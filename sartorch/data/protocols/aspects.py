@@ -20,9 +20,6 @@ _TRAINING_VIEWS = (0, -20, 20)
 _HALF_SECTOR = 30
 
 _MSTAR_CLASSES = ("2S1", "BMP2", "D7", "T72", "ZIL131")  # in place of the paper's five aircraft
-_ALL_ROUND_ASPECTS = (45, 135, 225, 315)
-_ONE_SECTOR = 0.5  # azimuths whose unit vectors have a longer mean lie in one sector; a rule of thumb
-_SNR_LIMITS = (-100, 200)  # dB
 
 
 def few_aspects(
@@ -44,7 +41,7 @@ def few_aspects(
     for aspect in aspects:
         train, test = _around(chips, check_float("protocol.aspects", aspect, -360, 360, "[]"))
         if snr is not None:
-            test = _noisy(test, check_float("protocol.snr", snr, *_SNR_LIMITS), rng)
+            test = _noisy(test, check_float("protocol.snr", snr, -100, 200), rng)  # dB
         splits.append(Split(train, test, notes))
     return splits
 
@@ -59,17 +56,17 @@ def _usual_aspects(chips: ChipSet) -> Sequence[float]:
     """The middle of the data's own sector or, for chips from all around, the four diagonals."""
     directions = [cmath.rect(1, math.radians(chip.azimuth or 0)) for chip in chips]
     mean = sum(directions) / len(directions)
-    if abs(mean) > _ONE_SECTOR:
+    if abs(mean) > 0.5:  # the mean resultant length of azimuths in one sector; a rule of thumb
         return [round(math.degrees(cmath.phase(mean)))]
-    return _ALL_ROUND_ASPECTS
+    return (45, 135, 225, 315)
 
 
 def _around(chips: ChipSet, aspect: float) -> tuple[ChipSet, ChipSet]:
     """Each class's training views of the sector around ``aspect``, and the sector's other chips."""
 
     def degrees_from(view: float, chip: Chip) -> float:
-        turn = (chip.azimuth or 0) - aspect - view
-        return abs((turn + 180) % 360 - 180)
+        difference = (chip.azimuth or 0) - aspect - view
+        return abs((difference + 180) % 360 - 180)
 
     sector = chips.where(lambda chip: degrees_from(0, chip) <= _HALF_SECTOR)
     views = set()

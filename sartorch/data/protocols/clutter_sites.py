@@ -11,10 +11,7 @@ from sartorch.io.labels.box import Box
 
 # These sizes are rules of thumb.
 CLEARANCE = 30  #: pixels between a clutter chip and any labelled box
-_TRIES = 50  # random sites drawn for each one wanted, as some are not free
 _CELL = 4  # pixels; bright spots are sought on this grid
-_SPOT_CELLS = 3  # a spot's brightness is the mean over a square of this side
-_APART_CELLS = 4  # and it is the brightest within this distance
 
 
 def free_sites(image: Tensor, boxes: Sequence[Box], size: int) -> Tensor:
@@ -43,8 +40,9 @@ def random_sites(free: Tensor, count: int, rng: torch.Generator) -> list[list[in
     if not count or not free.numel():
         return []
     height, width = free.shape
-    rows = torch.randint(height, (_TRIES * count,), generator=rng)
-    columns = torch.randint(width, (_TRIES * count,), generator=rng)
+    draws = 50 * count  # rejection sampling, as some sites are not free
+    rows = torch.randint(height, (draws,), generator=rng)
+    columns = torch.randint(width, (draws,), generator=rng)
     return _first_free(torch.stack([rows, columns], dim=1), free, count)
 
 
@@ -61,9 +59,9 @@ def bright_sites(image: Tensor, free: Tensor, size: int, count: int) -> list[lis
 def _bright_cells(image: Tensor) -> Tensor:
     """``[K, 2]``: the row and column of each cell that is a local maximum of brightness, the brightest first."""
     cells = avg_pool2d(image.float().nan_to_num(0)[None], _CELL)
-    level = avg_pool2d(cells, _SPOT_CELLS, stride=1, padding=_SPOT_CELLS // 2)
-    highest_near = max_pool2d(level, 2 * _APART_CELLS + 1, stride=1, padding=_APART_CELLS)
-    is_peak = level == highest_near
+    level = avg_pool2d(cells, kernel_size=3, stride=1, padding=1)
+    local_max = max_pool2d(level, kernel_size=9, stride=1, padding=4)
+    is_peak = level == local_max  # non-maximum suppression
     order = level[is_peak].argsort(descending=True, stable=True)
     return is_peak[0].nonzero()[order]
 

@@ -1,4 +1,4 @@
-"""Keeping the chips of one scene, pass or vessel on one side of a split."""
+"""Group splits: the chips of one scene, pass or vessel stay on one side, against data leakage."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from sartorch.data.protocols.sampling import Split, draw
 from sartorch.errors import InputError
 
 
-def divide(chips: ChipSet, count: Callable[[int], int], seed: int) -> Split:
+def stratified_group_split(chips: ChipSet, count: Callable[[int], int], seed: int) -> Split:
     """A seeded ``count(n)`` of each class's ``n`` chips to train on, or as near to that as whole groups allow."""
     if chips.groups is None:
         return Split(*draw(chips, count, seed))
@@ -34,11 +34,11 @@ def divide(chips: ChipSet, count: Callable[[int], int], seed: int) -> Split:
 
 
 def shared_groups(train: ChipSet, test: ChipSet) -> list[str]:
-    """A note on groups that a given split has on both sides, if there are any."""
+    """A note on data leakage: the groups that a given split has on both sides, if there are any."""
     shared = sorted({chip.group for chip in train if chip.group} & {chip.group for chip in test})
     if not shared:
         return []
     return [
-        f"{len(shared)} groups, such as {shared[0]}, have chips on both sides, which flatters the figures. "
-        "protocol=random keeps groups whole."
+        f"{len(shared)} groups, such as {shared[0]}, have chips on both sides. This data leakage flatters "
+        "the figures. protocol=random keeps groups whole."
     ]

@@ -1,4 +1,7 @@
-"""Clutter made from target chips, by looking beside the vehicle."""
+"""Hard negatives: clutter made from target chips, by looking beside the vehicle.
+
+Murthy cut such chips by hand and gives no distances, so those here are rules of thumb.
+"""
 
 import math
 from dataclasses import replace
@@ -9,16 +12,6 @@ from torch import Tensor
 from sartorch.core.runtime.devices import generator
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.preprocess.crop import windows
-
-# Where to look, in shares of the window's height or width. Murthy cut such chips by hand and gives no distances, so
-# these are rules of thumb.
-_SHADOW_UP = 0.6  # the least distance up from the vehicle
-_SHADOW_UP_RANGE = 0.15
-_SHADOW_SIDEWAYS_RANGE = 0.3
-_PART_AWAY = 0.5  # the least distance in any direction, which puts the vehicle's centre on the window's edge
-_PART_AWAY_RANGE = 0.1
-
-_NEARLY_LARGEST = 0.9  # of the largest chip's side; a smaller chip's corners are too near its vehicle
 
 
 def shadows_and_parts(targets: ChipSet, count: int, size: tuple[int, int], seed: int) -> list[Chip]:
@@ -49,15 +42,15 @@ def grass(chips: ChipSet) -> list[Chip]:
     return [
         _as_clutter(chip, _joined_corners(image), "grass")
         for chip, image in zip(chips, chips.images, strict=True)
-        if min(image.shape) >= _NEARLY_LARGEST * largest
+        if min(image.shape) >= 0.9 * largest  # a smaller chip's corners are too near its vehicle
     ]
 
 
 def _toward_shadow(size: tuple[int, int], turn: float, reach: float) -> tuple[float, float]:
     """Pixels down and right from a vehicle to its shadow. ``turn`` and ``reach`` are from 0 to 1."""
     height, width = size
-    up = height * (_SHADOW_UP + _SHADOW_UP_RANGE * reach)
-    right = width * _SHADOW_SIDEWAYS_RANGE * (turn - 0.5)
+    up = height * (0.6 + 0.15 * reach)
+    right = width * 0.3 * (turn - 0.5)
     return -up, right
 
 
@@ -67,7 +60,7 @@ def _toward_edge(size: tuple[int, int], turn: float, reach: float) -> tuple[floa
     sin = math.sin(math.tau * turn)
     cos = math.cos(math.tau * turn)
     # The divisor carries a point on a circle out to the square around it.
-    distance = (_PART_AWAY + _PART_AWAY_RANGE * reach) / max(abs(sin), abs(cos))
+    distance = (0.5 + 0.1 * reach) / max(abs(sin), abs(cos))  # 0.5 puts the vehicle's centre on the edge
     return height * distance * sin, width * distance * cos
 
 

@@ -8,15 +8,13 @@ from sartorch.core.checks import check_float, check_int, check_size
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.protocols import mstar
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.protocols.groups import divide
+from sartorch.data.protocols.groups import stratified_group_split
 from sartorch.data.protocols.hard_clutter import grass, shadows_and_parts
 from sartorch.data.protocols.sampling import Split
 
 CLASSES = ["clutter", "target"]
 _PAPERS_TARGETS = ("BMP2", "BTR70", "T72")
 _CLUTTER_LABELS = ("SLICY", "clutter")
-_CLUTTER_A_TARGET = 1.5  # Murthy has 5945 clutter chips to 4000 targets
-_BRIGHT_CHIP_SIDE = 128  # pixels, as MSTAR's chips of those targets have
 
 
 class ClutterCounts(NamedTuple):
@@ -52,12 +50,12 @@ def with_hard_clutter(chips: ChipSet, clutter: Clutter | None, size: Sequence[in
     if "clutter" in chips.labels:
         each_kind = len(targets) // 2
     else:
-        lacking = int(_CLUTTER_A_TARGET * len(targets)) - len(ready)
+        lacking = int(1.5 * len(targets)) - len(ready)  # Murthy has 5945 clutter chips to 4000 targets
         kinds = 3 if clutter else 2  # shadows, parts and, given scenes, bright objects
         each_kind = max(1, lacking // kinds)
         made += shadows_and_parts(targets, each_kind, check_size("protocol.size", size), seed)
     if clutter:
-        made += clutter.cut(_BRIGHT_CHIP_SIDE, seed, brightest=each_kind)
+        made += clutter.cut(size=128, seed=seed, brightest=each_kind)  # the size of MSTAR's chips of those targets
     posed = [replace(chip, azimuth=chip.azimuth or 0.0) for chip in ready]  # SLICY may have no azimuth
     return as_two_classes(chips.of([*targets, *posed, *made]))
 
@@ -71,12 +69,12 @@ def random_fraction(
     reject_clutter: bool = False,
     size: Sequence[int] = (51, 41),
 ) -> list[Split]:
-    """Murthy's: train on a seeded share of each class and test on the rest, several times."""
+    """Murthy's: repeated holdout. Train on a stratified sample and test on the rest, several times."""
     share = check_float("protocol.fraction", fraction, 0, 1)
     if reject_clutter or clutter:
         chips = with_hard_clutter(chips.readable(), clutter, size, seed)
     seeds = range(seed, seed + check_int("protocol.repeats", repeats))
-    return [divide(chips, lambda count: max(1, round(share * count)), each) for each in seeds]
+    return [stratified_group_split(chips, lambda count: max(1, round(share * count)), each) for each in seeds]
 
 
 def against_clutter(

@@ -1,4 +1,4 @@
-"""What protocols are made of."""
+"""Train/test splits and stratified sampling, of which protocols are made."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -41,7 +41,7 @@ def leaving_one_each(share: float, count: int) -> int:
 
 
 def draw(chips: ChipSet, count: Callable[[int], int], seed: int) -> tuple[ChipSet, ChipSet]:
-    """A seeded ``count(n)`` of each class's ``n`` chips, and the rest."""
+    """A stratified sample: a seeded ``count(n)`` of each class's ``n`` chips, and the rest."""
     members = defaultdict(list)
     for index in permutation(len(chips), seed).tolist():
         chip = chips.chips[index]

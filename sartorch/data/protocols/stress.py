@@ -15,12 +15,11 @@ from sartorch.preprocess.smooth import gaussian_blur
 BATCH = 512  #: chips that ``stressed`` yields at a time
 
 # How hard the tests are. The values are this library's own choice, and follow no standard.
-_MOST_SHIFT = 8  # pixels
+_MAX_SHIFT = 8  # pixels
 _SNR = 15  # dB
-_UNCOVERED_SHARE = 0.8  # of an occluded target
 
 DESCRIPTIONS = {
-    "shifted": f"moved up to {_MOST_SHIFT} pixels along each axis",
+    "shifted": f"moved up to {_MAX_SHIFT} pixels along each axis",
     "noise": f"receiver noise {_SNR} dB under the target",
     "occluded": "a fifth of the target, from a random side, replaced by ground",
     "background_removed": "the ground made flat",
@@ -28,25 +27,16 @@ DESCRIPTIONS = {
     "background_only": "target and shadow replaced by ground; the lower the better",
 }
 
-# Rules of thumb that find a vehicle and its shadow in a chip of MSTAR's scale. Lengths are in pixels.
-_SMOOTHING = 2.5  # the Gaussian's sigma
-_LEVEL_STRIDE = 3  # between the pixels whose median is the ground's level
-_LEAST_LEVEL = 1e-20  # levels are divided by
-_TARGET_RADIUS = 36  # from the chip's centre
-_SHADOW_RADIUS = 56
-_TARGET_RISE = 0.25  # the target is above this share of the way from the ground's level to the peak
-_BRIGHT = 1.6  # times the ground's level; the target's fringe is above it
-_DARK = 0.6  # and the shadow is below this
-_GROWTH = 6  # a blurred mask is multiplied by this before it is cut at a half, which widens it
+_SMOOTHING = 2.5  # the Gaussian's sigma, in pixels
 
 
-class _Parts:
-    """One chip's target, its shadow and the ground. It finds them its own way, not as any model does.
+class _Segmentation:
+    """One chip's target, its shadow and the ground, by rules of thumb for MSTAR's scale that no model uses.
 
     Attributes:
         level: The ground's amplitude.
         target: A mask of the target.
-        front: A mask of all that is not ground: the target and its shadow, with a margin.
+        foreground: A mask of all that is not ground: the target and its shadow, with a margin.
     """
 
     def __init__(self, image: Tensor) -> None:
@@ -55,24 +45,24 @@ class _Parts:
         self.down = (torch.arange(height) - (height - 1) / 2)[:, None]
         self.right = torch.arange(width) - (width - 1) / 2
         distance = torch.hypot(self.down, self.right)
-        central = distance < _TARGET_RADIUS
+        central = distance < 36  # pixels
 
         smooth = gaussian_blur(self.image, _SMOOTHING)
-        self.level = smooth[::_LEVEL_STRIDE, ::_LEVEL_STRIDE].median().clamp_min(_LEAST_LEVEL)
+        self.level = smooth[::3, ::3].median().clamp_min(1e-20)  # levels are divided by
         peak = smooth[central].max()
-        self.target = central & (smooth > self.level + _TARGET_RISE * (peak - self.level))
-        fringe = central & (smooth > _BRIGHT * self.level)
-        shadow = (distance < _SHADOW_RADIUS) & (smooth < _DARK * self.level)
+        self.target = central & (smooth > self.level + 0.25 * (peak - self.level))
+        fringe = central & (smooth > 1.6 * self.level)
+        shadow = (distance < 56) & (smooth < 0.6 * self.level)
         marked = self.target | fringe | shadow
-        self.front = _GROWTH * gaussian_blur(marked.float(), _SMOOTHING) > 0.5
+        self.foreground = 6 * gaussian_blur(marked.float(), _SMOOTHING) > 0.5  # a dilation
 
     def ground(self) -> Tensor:
         """The chip with its target and shadow covered by ground from half a chip away, or else by the level."""
         height, width = self.image.shape
         covered = self.image
-        gaps = self.front
+        gaps = self.foreground
         for shift in ((0, width // 2), (height // 2, 0), (height // 2, width // 2)):
-            fillable = gaps & ~self.front.roll(shift, dims=(0, 1))
+            fillable = gaps & ~self.foreground.roll(shift, dims=(0, 1))
             covered = torch.where(fillable, self.image.roll(shift, dims=(0, 1)), covered)
             gaps = gaps & ~fillable
         return torch.where(gaps, self.level, covered)
@@ -82,7 +72,7 @@ class _Parts:
         if not self.target.any():
             return self.image
         along = self.down * math.sin(direction) + self.right * math.cos(direction)
-        edge = along[self.target].quantile(_UNCOVERED_SHARE)
+        edge = along[self.target].quantile(0.8)  # a fifth lies beyond it
         return torch.where(self.target & (along > edge), self.ground(), self.image)
 
 
@@ -98,7 +88,7 @@ def stressed(chips: ChipSet, seed: int = 0) -> Iterator[dict[str, list[Tensor]]]
         for image, label in zip(images[members], labels[members], strict=False):
             choice = int(torch.randint(len(donors[label]), (), generator=rng))
             donor = images[donors[label][choice]]
-            for name, variant in _variants(_Parts(image), _Parts(donor), rng).items():
+            for name, variant in _variants(_Segmentation(image), _Segmentation(donor), rng).items():
                 batch[name].append(variant)
         yield batch
 
@@ -108,10 +98,10 @@ def _of_other_classes(label: str, labels: list[str]) -> list[int]:
     return [index for index, other in enumerate(labels) if other != label] or [0]
 
 
-def _variants(own: _Parts, donor: _Parts, rng: torch.Generator) -> dict[str, Tensor]:
+def _variants(own: _Segmentation, donor: _Segmentation, rng: torch.Generator) -> dict[str, Tensor]:
     """One chip under each of ``DESCRIPTIONS``. ``donor`` gives the ground of another class."""
     height, width = own.image.shape
-    down, right = torch.randint(-_MOST_SHIFT, _MOST_SHIFT + 1, (2, 1), generator=rng)
+    down, right = torch.randint(-_MAX_SHIFT, _MAX_SHIFT + 1, (2, 1), generator=rng)
     noisy = add_noise(own.image, _SNR, rng)
     direction = math.tau * float(torch.rand((), generator=rng))
     foreign_ground = centre_crop(donor.ground()[None], height, width)[0]
@@ -120,7 +110,7 @@ def _variants(own: _Parts, donor: _Parts, rng: torch.Generator) -> dict[str, Ten
         "shifted": windows(own.image[None], down, right, height, width)[0],
         "noise": noisy,
         "occluded": own.occluded(direction),
-        "background_removed": torch.where(own.front, own.image, own.level),
-        "background_swapped": torch.where(own.front, own.image, foreign_ground * gain),
+        "background_removed": torch.where(own.foreground, own.image, own.level),
+        "background_swapped": torch.where(own.foreground, own.image, foreign_ground * gain),
         "background_only": own.ground(),
     }

@@ -11,13 +11,11 @@ from sartorch.data.names import VEHICLES
 from sartorch.data.protocols import mstar, rejection
 from sartorch.data.protocols.aspects import few_aspects
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.protocols.groups import divide
+from sartorch.data.protocols.groups import stratified_group_split
 from sartorch.data.protocols.sampling import Split, draw, given_sides, leaving_one_each, require
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
-
-_SAMPLE_TEST_DEPRESSION = 17
 
 
 def given(chips: ChipSet) -> list[Split]:
@@ -34,9 +32,9 @@ def given(chips: ChipSet) -> list[Split]:
 
 
 def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]:
-    """A seeded share of each class for testing."""
-    train_share = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
-    return [divide(chips, lambda count: leaving_one_each(train_share, count), seed)]
+    """A stratified random split: a seeded fraction of each class for testing."""
+    train_fraction = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
+    return [stratified_group_split(chips, lambda count: leaving_one_each(train_fraction, count), seed)]
 
 
 def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
@@ -68,7 +66,7 @@ def sample(chips: ChipSet) -> list[Split]:
     """SAMPLE's: train on the synthetic chips, test on the measured ones at 17°."""
     require(chips, "sample", "depression")
     train = chips.where(lambda chip: chip.synthetic)
-    test = chips.where(lambda chip: not chip.synthetic and mstar.at(chip, _SAMPLE_TEST_DEPRESSION))
+    test = chips.where(lambda chip: not chip.synthetic and mstar.at(chip, 17))
     return [Split(train, test)]
 
 

@@ -1,4 +1,4 @@
-"""What is known of a chip that no table lists: from its folders, its name and its header."""
+"""The metadata of a chip that no table lists: from its folders, its name and its header."""
 
 import os
 from pathlib import Path
@@ -11,7 +11,6 @@ from sartorch.io.formats.recognition import format_of
 from sartorch.io.labels.chip_xml import describe_xml, describes_chip
 from sartorch.io.labels.split_names import first_split, split_name
 
-_DISC_DEPTH = 6  # MSTAR's folder names are also sought in this many at the end of the root's path; a rule of thumb
 _TWO_CLASSES = {"target": "target", "targets": "target", "clutter": "clutter"}
 
 
@@ -32,18 +31,18 @@ def describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None = None
     """
     folders = file.relative_to(root).parent.parts
     classes = _class_folders(file, wrappers) if folders else []
-    facts: dict[str, Any] = {"split": first_split(folders)}
+    metadata: dict[str, Any] = {"split": first_split(folders)}
     if classes:
-        facts["label"] = classes[0]
+        metadata["label"] = classes[0]
     if _is_from_mstar(file, folders):
-        above = root.resolve().parts[-_DISC_DEPTH:]
-        facts |= names.from_mstar_folders([*above, *folders])
-    facts |= describe_file(file)
+        above = root.resolve().parts[-6:]  # the root may lie some folders deep in one of MSTAR's discs
+        metadata |= names.from_mstar_folders([*above, *folders])
+    metadata |= describe_file(file)
     if xml is not None and describes_chip(xml):
-        facts = describe_xml(xml) | facts
+        metadata = describe_xml(xml) | metadata
     if len(classes) == 1 and classes[0].lower() in _TWO_CLASSES:
-        facts["label"] = _TWO_CLASSES[classes[0].lower()]
-    return facts
+        metadata["label"] = _TWO_CLASSES[classes[0].lower()]
+    return metadata
 
 
 def describe_file(file: Path) -> dict[str, Any]:
@@ -72,7 +71,7 @@ def _class_folders(file: Path, wrappers: int) -> list[str]:
             inner = inner[index + 1 :]
             break
     classes = [folder for folder in inner if not split_name(folder)]
-    return [folder for folder in classes if not names.is_form_folder(folder)] or classes
+    return [folder for folder in classes if not names.is_format_folder(folder)] or classes
 
 
 def _is_from_mstar(file: Path, folders: tuple[str, ...]) -> bool:
