@@ -1,10 +1,11 @@
-"""Turning scores into probabilities, and refusing to answer."""
+"""Calibration by temperature scaling, and rejection of uncertain and out-of-distribution samples."""
 
 import logging
 
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import groups_of, spare_groups, unrelated
 from sartorch.core.runtime.devices import permutation
@@ -15,21 +16,17 @@ log = logging.getLogger(__name__)
 
 _MOST_HELD = 2000  # samples to find the temperature on: one number needs no more
 _MOST_KEPT = 10_000  # samples for the fit without them, so that a large set is not copied
-_SEARCH_RANGE = (1e-3, 1e3)  # of the sharpness, in units of one over the scores' spread
-_BISECTIONS = 40  # they narrow that range to well below float32's precision
-_LEAST_WIDTH = 0.01  # of the fade, for samples that are all equally close, such as copies
 _UNMEASURED_FADING = (0.25, 0.05)  # with none held out: under exp(-1), the closeness of two samples taken at random
-_LEAST_SPREAD = 1e-30  # a guard against division by zero, for scores that are all equal
 
 
 class Calibrated(Wrapper):
-    """Probabilities ``softmax(score / T)``, with the ``T`` under which held-out samples are likeliest.
+    """Temperature scaling: probabilities ``softmax(score / T)``, with the ``T`` of highest held-out likelihood.
 
     The classifier is fitted without those samples to find ``T``, and then on all.
 
     If the classifier tells closeness (see ``KernelRidge``), it gives its own held-out scores, and a sample's
     probabilities fade toward ``1 / classes`` as it lies further from the training samples than the held-out ones did.
-    The best probability is then low both for a doubtful sample and for a stranger.
+    The best probability is then low both for an uncertain sample and for an out-of-distribution one (a confuser).
 
     Args:
         classifier: Any classifier.
@@ -39,7 +36,7 @@ class Calibrated(Wrapper):
         seed: For drawing them.
     """
 
-    sharpness: Tensor  # 1 / T
+    sharpness: Tensor  # the inverse temperature, 1 / T
     threshold: Tensor  # the probability that goes with reject_rate
     fading: Tensor  # the closeness at which half of the confidence is left, and how gradually it goes
 
@@ -67,7 +64,7 @@ class Calibrated(Wrapper):
             scores = scores[held]
         else:
             held, scores = self._fit_twice(x, y, azimuth)
-        self.sharpness = _likeliest_sharpness(scores.double(), y[held]).to(x.dtype)
+        self.sharpness = _fit_inverse_temperature(scores.double(), y[held]).to(x.dtype)
         if self._fades:
             self.fading = _fading(scores.mean(1)) if can_spare else x.new_tensor(_UNMEASURED_FADING)
         self.threshold = self._probabilities(scores).amax(1).quantile(self.reject_rate)
@@ -75,8 +72,8 @@ class Calibrated(Wrapper):
     def _fit_twice(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> tuple[Tensor, Tensor]:
         """Fit without some samples and then on all. Return those samples, and their scores from the first fit."""
 
-        def azimuths(members: Tensor) -> Tensor | None:
-            return None if azimuth is None else azimuth[members]
+        def azimuths(indices: Tensor) -> Tensor | None:
+            return None if azimuth is None else azimuth[indices]
 
         order = permutation(len(x), self.seed, x.device)
         held, kept = self._split(order, y)
@@ -114,32 +111,32 @@ class Calibrated(Wrapper):
         if not self._fades:
             return probabilities
         halfway, width = self.fading.unbind()
-        familiarity = torch.sigmoid((scores.mean(1, keepdim=True) - halfway) / width)
-        return familiarity * probabilities + (1 - familiarity) / scores.shape[1]
+        in_distribution = torch.sigmoid((scores.mean(1, keepdim=True) - halfway) / width)
+        return in_distribution * probabilities + (1 - in_distribution) / scores.shape[1]
 
 
 def _fading(closeness: Tensor) -> Tensor:
     """From the held-out samples' closeness: where half of the confidence is left, and the width of the fade.
 
     A sample as far off as the furthest twentieth keeps 98%, the logistic function of 4. That was chosen on MSTAR's
-    training chips, where a sharper fade costs other serials their confidence, and a softer one hides strangers.
+    training chips, where a sharper fade costs other serials their confidence, and a softer one hides confusers.
     """
     low, median = closeness.quantile(closeness.new_tensor([0.05, 0.5]))
-    width = ((median - low) / 2).clamp_min(_LEAST_WIDTH)
+    width = ((median - low) / 2).clamp_min(0.01)  # for samples that are all equally close, such as copies
     return torch.stack([low - 4 * width, width])
 
 
-def _likeliest_sharpness(scores: Tensor, y: Tensor) -> Tensor:
+def _fit_inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
     """Bisect on the likelihood's slope, which is zero where the expected score is that of the true classes."""
-    doubt = 1 / (len(y) + 2)  # as Platt does, allow one error in n + 2, to keep the optimum finite
+    smoothing = 1 / (len(y) + 2)  # Platt's label smoothing: one error in n + 2 keeps the optimum finite
     true_scores = scores.gather(1, y[:, None])[:, 0]
-    wanted = ((1 - doubt) * true_scores + doubt * scores.mean(1)).mean()
-    unit = 1 / scores.std(1).mean().clamp_min(_LEAST_SPREAD)
-    low, high = (end * unit for end in _SEARCH_RANGE)
-    for _ in range(_BISECTIONS):
+    wanted = ((1 - smoothing) * true_scores + smoothing * scores.mean(1)).mean()
+    unit = 1 / scores.std(1).mean().clamp_min(numerics.TINY)
+    low, high = 1e-3 * unit, 1e3 * unit
+    for _ in range(40):  # narrows that range to well below float32's precision
         middle = (low * high).sqrt()
         expected = ((middle * scores).softmax(1) * scores).sum(1).mean()
-        too_sharp = expected > wanted
-        low = torch.where(too_sharp, low, middle)
-        high = torch.where(too_sharp, middle, high)
+        overconfident = expected > wanted
+        low = torch.where(overconfident, low, middle)
+        high = torch.where(overconfident, middle, high)
     return low

@@ -8,14 +8,14 @@ from torch import Tensor
 from sartorch.classify.margins import margins
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import held_out_scores
+from sartorch.core.validation import out_of_fold_scores
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
 class FalseAlarmRate(Wrapper):
-    """Move a two-class threshold to where the share ``pfa`` of held-out clutter passes it.
+    """Neyman-Pearson thresholding: move a two-class threshold to where the share ``pfa`` of held-out clutter passes.
 
     The first class in sorted order is the clutter, as it is for ``clutter`` and ``target``. Scores are ``∓m/2``, where
     ``m`` is the classifier's margin less the threshold.
@@ -39,7 +39,7 @@ class FalseAlarmRate(Wrapper):
         classes = int(y.max()) + 1
         if classes != 2:
             raise InputError(f"A false-alarm rate needs two classes, and there are {classes}. Leave pfa unset.")
-        scores = held_out_scores(self.classifier, x, y, azimuth, self.folds, self._groups())
+        scores = out_of_fold_scores(self.classifier, x, y, azimuth, self.folds, self._groups())
         clutter = margins(scores)[y == 0].sort(descending=True).values
         # A new sample exceeds the k-th highest of n with probability k / (n + 1).
         rank = int(self.pfa * (len(clutter) + 1))

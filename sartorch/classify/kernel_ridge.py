@@ -1,35 +1,34 @@
-"""Kernel least squares as a classifier."""
+"""Kernel ridge regression (KRR) as a classifier."""
 
 from torch import Tensor
 
-from sartorch.classify.coding import class_targets, margins_only
+from sartorch.classify.margins import centred_scores
+from sartorch.classify.one_hot import one_hot_targets
 from sartorch.classify.ridge_search import ALPHAS, GAMMAS, best_settings
 from sartorch.core.checks import check_float
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Classifier
-from sartorch.core.validation import first_of_each, thinned
+from sartorch.core.validation import first_of_each, stratified_subsample
 from sartorch.features.ridge import Ridge
-
-_SEARCH_SAMPLES = 1000  # the settings are chosen on about this many, since each try costs their number cubed
 
 
 class KernelRidge(Classifier):
-    """Regress each class's indicator on an RBF kernel, in closed form.
+    """Kernel ridge regression (KRR) of one-hot targets on an RBF kernel, in closed form.
 
-    A score is near 1 for a clear member, and all fall to ``1 / classes`` far from the training samples. Where classes
-    differ in size, an indicator is divided by the root of its class's.
+    A score is near 1 for a clear case, and all fall to ``1 / classes`` far from the training samples. Where classes
+    differ in size, a target is divided by the root of its class's.
 
     Args:
-        alpha: The ridge. None chooses it by the closed form of leaving one sample out.
+        alpha: The ridge penalty. None chooses it by closed-form leave-one-out (LOO) cross-validation.
         gamma: The kernel is ``exp(-gamma d² / m)``, where ``m`` is the mean squared distance between training samples.
             None chooses it likewise.
-        max_exact: With more samples than this, the landmark (Nyström) form is used, whose memory does not grow.
-        landmarks: How many samples that form keeps.
+        max_exact: With more samples than this, the Nyström approximation is used, whose memory does not grow.
+        landmarks: How many samples that approximation keeps.
         seed: For drawing them.
         closeness: Move each sample's scores alike, so that their mean is ``exp(-d² / m)`` for the nearest training
-            sample. ``Calibrated`` then knows a stranger.
-        rank: Compare samples in only so many main directions, where there are over twice as many samples and features.
-            That makes the exact form smaller and faster. What lies outside them still counts as distance.
+            sample. ``Calibrated`` then detects out-of-distribution samples.
+        rank: Compare samples in a subspace of this rank, where there are over twice as many samples and features.
+            That makes the exact form smaller and faster. What lies outside it still counts as distance.
 
     Attributes:
         chosen: The ``alpha`` and ``gamma`` that were used.
@@ -68,7 +67,7 @@ class KernelRidge(Classifier):
         if not self.ridge.is_exact_for(len(x)):
             return None
         x = x.flatten(1)
-        originals = first_of_each(grouping.sources)  # a copy in the search would vouch for its original
+        originals = first_of_each(grouping.sources)  # a copy in the search would leak its original's label
         alpha, gamma = self._choose(
             x[originals], y[originals], grouping.of(originals).groups, len(x) / int(originals.sum())
         )
@@ -79,7 +78,7 @@ class KernelRidge(Classifier):
         """The given settings, with the best for those that are None. Each sample stands for so many ``copies``."""
         alpha, gamma = self.alpha, self.gamma
         if alpha is None or gamma is None:
-            some = thinned(y, _SEARCH_SAMPLES)
+            some = stratified_subsample(y, 1000)  # each candidate costs their number cubed
             alphas = ALPHAS if alpha is None else [alpha]
             gammas = GAMMAS if gamma is None else [gamma]
             alpha, gamma = best_settings(x[some], _targets(y[some], x), alphas, gammas, groups_of(groups, some))
@@ -97,10 +96,10 @@ class KernelRidge(Classifier):
         if not self.closeness:
             return estimates + 1 / estimates.shape[1]
         gamma = self.chosen[1]
-        return margins_only(estimates) + nearest.pow(1 / gamma)[:, None]
+        return centred_scores(estimates) + nearest.pow(1 / gamma)[:, None]
 
 
 def _targets(y: Tensor, like: Tensor) -> Tensor:
     """The same share comes off every class. Taking each one's own mean off would count its size against it."""
-    targets = class_targets(y, like)
+    targets = one_hot_targets(y, like)
     return targets - 1 / targets.shape[1]

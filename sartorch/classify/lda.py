@@ -14,7 +14,9 @@ _CONSTANT_VARIANCE = 1e9  # stands in for that of a feature that never varies, w
 
 
 class LDA(Classifier):
-    """Gaussian classes with one covariance ``Γ``. Scores are ``mᵀΓ⁻¹(x - m/2) + ln P``, so softmax gives posteriors.
+    """Linear discriminant analysis (LDA): Gaussian classes with one covariance ``Γ``.
+
+    Scores are ``mᵀΓ⁻¹(x - m/2) + ln P``, so softmax gives posteriors.
 
     Args:
         shrinkage: Blend ``Γ`` with this share of a sphere of equal trace. It helps with few samples a feature.

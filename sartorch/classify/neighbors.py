@@ -1,8 +1,9 @@
-"""k nearest neighbours."""
+"""k-nearest neighbours (k-NN)."""
 
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import check_int
 from sartorch.core.linalg.products import product
 from sartorch.core.step import Classifier
@@ -12,7 +13,7 @@ _RUN = 16  # samples of one class that lie together, so that a class's minimum i
 
 
 class NearestNeighbors(Classifier):
-    """Euclidean nearest neighbours.
+    """k-nearest neighbours (k-NN), by Euclidean distance.
 
     With one neighbour, a class's score is minus the distance to its nearest sample. With more, it is the class's share
     of their votes, and a tie goes to the first class, as in scikit-learn.
@@ -68,5 +69,5 @@ class NearestNeighbors(Classifier):
         labels = self.run_labels[:, None].expand_as(least)
         scores = scores.T.contiguous().scatter_reduce(0, labels, least, "amin", include_self=False).T.contiguous()
         squared_distances = scores + x.square().sum(1, keepdim=True)
-        tiny = 1e-30  # rounding can take a square below zero, and at zero the root has no gradient
-        return -squared_distances.clamp_min(tiny).sqrt()
+        # Rounding can take a square below zero, and at zero the root has no gradient.
+        return -squared_distances.clamp_min(numerics.TINY).sqrt()

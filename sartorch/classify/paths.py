@@ -9,11 +9,9 @@ from torch import Tensor
 
 Node = tuple[int, int]  #: a row and a column
 
-_ROUNDS = 8  # of relaxation between looks at the result, each of which waits for a GPU
-
 
 def cost_fields(field: Tensor, sources: Tensor, torus: bool) -> Tensor:
-    """For each mask in ``sources`` ``[K, rows, columns]``, the least cost from every node to any node in it."""
+    """Bellman-Ford: for each mask in ``sources`` ``[K, rows, columns]``, every node's least cost to a node in it."""
     moves = []
     for dim in (-2, -1):
         step = (field + field.roll(1, dim)) / 2  # the cost between each node and the one before it
@@ -23,25 +21,25 @@ def cost_fields(field: Tensor, sources: Tensor, torus: bool) -> Tensor:
     cost = torch.where(sources, 0, torch.inf).to(field)
     while True:
         before = cost
-        for shift, dim, step in moves * _ROUNDS:
+        for shift, dim, step in moves * 8:  # several rounds between checks, each of which waits for a GPU
             cost = torch.minimum(cost, cost.roll(shift, dim) + step)
         if torch.equal(cost, before):
             return cost
 
 
 def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> tuple[list[Node], float]:
-    """The cheapest path to any goal, and its cost. The heuristic is the least value times the Manhattan distance."""
+    """A*: the cheapest path to any goal, and its cost. Its heuristic is the least value × the Manhattan distance."""
     values = field.tolist()
     rows, columns = field.shape
     least = float(field.min())
 
-    def guess(node: Node) -> float:
-        return least * min(_steps_between(node, goal, rows, columns, torus) for goal in goals)
+    def heuristic(node: Node) -> float:
+        return least * min(_manhattan_distance(node, goal, rows, columns, torus) for goal in goals)
 
     ends = set(goals)
     costs = {start: 0.0}
     came_from: dict[Node, Node] = {}
-    frontier = [(guess(start), 0.0, start)]
+    frontier = [(heuristic(start), 0.0, start)]
     while True:
         _, cost, node = heapq.heappop(frontier)
         if node in ends:
@@ -53,14 +51,14 @@ def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> tuple[
             if reached < costs.get(other, math.inf):
                 costs[other] = reached
                 came_from[other] = node
-                heapq.heappush(frontier, (reached + guess(other), reached, other))
+                heapq.heappush(frontier, (reached + heuristic(other), reached, other))
     path = [node]
     while path[-1] != start:
         path.append(came_from[path[-1]])
     return path[::-1], cost
 
 
-def _steps_between(node: Node, other: Node, rows: int, columns: int, torus: bool) -> int:
+def _manhattan_distance(node: Node, other: Node, rows: int, columns: int, torus: bool) -> int:
     down = abs(node[0] - other[0])
     across = abs(node[1] - other[1])
     if torus:

@@ -12,14 +12,15 @@ from sartorch.errors import InputError
 from sartorch.features.lattice import Lattice
 from sartorch.features.som import SOM, Constraint
 
-# Azimuths count as a sector when the mean of their unit vectors is longer than this. It is 1 for a single direction,
+# Azimuths count as a sector when their mean resultant length exceeds this. It is 1 for a single direction,
 # 0.64 for half a circle and 0 for a whole one.
 _SECTOR_CONCENTRATION = 0.5
 
 
 class SOMClassifier(Classifier):
-    """A class's score is minus the least U-matrix path cost from the sample's winner to one of the class's.
+    """Self-organising map (SOM) classifier, by path costs over the U-matrix.
 
+    A class's score is minus the least cost from the sample's winner (its best-matching unit) to one of the class's.
     The costs depend on the winner alone, so ``fit`` works them out for every node and ``forward`` looks them up.
 
     Args:
@@ -76,9 +77,9 @@ class SOMClassifier(Classifier):
         to_anchor = lattice.squared_distances(anchors).sqrt()  # [nodes, classes]
         free = x.new_ones(len(x))  # 0 for a pinned sample, whose circle is the anchor alone
         for label in range(classes):
-            members = (y == label).nonzero()[:, 0]
-            pinned = _central(x[members], None if azimuth is None else azimuth[members])
-            free[members[pinned]] = 0
+            indices = (y == label).nonzero()[:, 0]
+            pinned = _central(x[indices], None if azimuth is None else azimuth[indices])
+            free[indices[pinned]] = 0
         first, last = self.radius
 
         def constrain(done: float, part: slice, distances: Tensor) -> None:

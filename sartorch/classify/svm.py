@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import check_float
 from sartorch.core.groups import groups_of
 from sartorch.core.linalg.products import product, require_gram_fits
@@ -17,13 +18,11 @@ from sartorch.features.kernels import RBF, Kernel, check_kernel
 _PENALTIES = (10.0, 1.0, 100.0)  # in both lists a tie goes to the earlier value
 _WIDTHS = (1.0, 0.25, 4.0, 0.0625)  # gamma times the samples' total variance
 _SEARCH_SAMPLES = 3000  # a bound on the time that the search takes
-_SEARCH_FOLDS = 3
-_CACHE_MEGABYTES = 500  # for LIBSVM's kernel values
 _FEW_FEATURES = 100  # up to here LIBSVM's own kernel beats a Gram matrix
 
 
 class SVM(Classifier):
-    """A soft-margin SVM, one against one for more than two classes.
+    """Support vector machine (SVM) with a soft margin, one-vs-one for more than two classes.
 
     With two classes the scores are ``∓d/2`` for the decision value ``d``. With more, they are each class's votes plus a
     tie-break of less than a third from the decision values, as scikit-learn's ``decision_function`` gives them.
@@ -95,13 +94,13 @@ class SVM(Classifier):
         penalties = [self.C] if self.C else _PENALTIES
         if len(gammas) * len(penalties) == 1 or int(y.bincount().min()) < 2:
             return penalties[0], gammas[0]
-        kept = _thinned(y)
+        kept = _balanced_subsample(y)
         x, y, groups = x[kept], y[kept], groups_of(self._groups(), kept)
         errors = {}
         for gamma in gammas:
             gram = (self.kernel or RBF(gamma)).gram(x)
             for penalty in penalties:
-                errors[penalty, gamma] = _held_out_errors(gram, y, groups, penalty)
+                errors[penalty, gamma] = _cross_validation_errors(gram, y, groups, penalty)
         return min(errors, key=lambda setting: errors[setting])
 
     def _gammas(self, x: Tensor) -> list[float]:
@@ -128,15 +127,14 @@ class SVM(Classifier):
 
     def _rbf(self, x: Tensor) -> Tensor:
         """``exp(-gamma |x - v|²)`` for every support vector ``v``, from one matrix product."""
-        least_exponent = -60  # its exponential is as good as zero, and not yet one of the slow subnormal numbers
         gamma = self.chosen[1]
         scaled = gamma * x
         exponent = product(2 * scaled, self.vectors.T, self.offsets)
         exponent.sub_((scaled * x).sum(1, keepdim=True))
-        return exponent.clamp_(least_exponent, 0).exp_()
+        return exponent.clamp_(numerics.LEAST_EXPONENT, 0).exp_()
 
 
-def _thinned(y: Tensor) -> Tensor:
+def _balanced_subsample(y: Tensor) -> Tensor:
     """Of more than ``_SEARCH_SAMPLES``, every so many of each class, so that none has more than an equal share."""
     counts = y.bincount()
     strides = (counts * len(counts) / _SEARCH_SAMPLES).ceil().long()
@@ -144,10 +142,10 @@ def _thinned(y: Tensor) -> Tensor:
     return rank_in_class(y) % stride == 0
 
 
-def _held_out_errors(gram: Tensor, y: Tensor, groups: Tensor | None, penalty: float) -> int:
+def _cross_validation_errors(gram: Tensor, y: Tensor, groups: Tensor | None, penalty: float) -> int:
     """How many samples cross-validation gets wrong, given the kernel of every pair."""
     errors = 0
-    for held in folds(y, _SEARCH_FOLDS, groups):
+    for held in folds(y, count=3, groups=groups):
         solver = _solve(gram[~held][:, ~held], y[~held], C=penalty, kernel="precomputed")
         answers = solver.predict(gram[held][:, ~held].cpu().numpy())
         errors += int((answers != y[held].cpu().numpy()).sum())
@@ -157,4 +155,5 @@ def _held_out_errors(gram: Tensor, y: Tensor, groups: Tensor | None, penalty: fl
 def _solve(x: Tensor, y: Tensor, **settings: Any) -> Any:
     from sklearn.svm import SVC
 
-    return SVC(cache_size=_CACHE_MEGABYTES, random_state=0, **settings).fit(x.cpu().double().numpy(), y.cpu().numpy())
+    solver = SVC(cache_size=500, random_state=0, **settings)  # the cache is in MB
+    return solver.fit(x.cpu().double().numpy(), y.cpu().numpy())

@@ -9,7 +9,7 @@ from sartorch.preprocess.sums import known_complete
 
 
 class WithAzimuth(Wrapper):
-    """Hand ``classifier`` each chip's azimuth where it is given, and an estimate where it is missing or NaN.
+    """Pose estimation for ``classifier``: it gets each chip's azimuth, or an estimate where that is missing or NaN.
 
     Args:
         classifier: A chip classifier that needs azimuths.

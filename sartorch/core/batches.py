@@ -47,17 +47,17 @@ def plan_batches(chips: Samples, batch_size: Callable[[Tensor], int]) -> list[li
 
 def batch_indices(plan: list[list[int]], device: torch.device) -> list[slice | Tensor]:
     """What picks each batch from a tensor on ``device``. Indexing with a list would make the host wait each time."""
-    flat = torch.tensor([index for members in plan for index in members], device=device)
-    indices = flat.split([len(members) for members in plan])
-    runs = [slice(members[0], members[-1] + 1) for members in plan]
-    return [run if run.stop - run.start == len(each) else each for run, each in zip(runs, indices, strict=True)]
+    flat = torch.tensor([index for indices in plan for index in indices], device=device)
+    pieces = flat.split([len(indices) for indices in plan])
+    runs = [slice(indices[0], indices[-1] + 1) for indices in plan]
+    return [run if run.stop - run.start == len(each) else each for run, each in zip(runs, pieces, strict=True)]
 
 
-def take_batch(chips: Samples, members: list[int]) -> Tensor:
+def take_batch(chips: Samples, indices: list[int]) -> Tensor:
     """One of the batches of ``plan_batches``, as a tensor."""
-    if isinstance(chips, Tensor):  # all have one shape, so the members are a run and need no copy
-        return chips[members[0] : members[-1] + 1]
-    batch = [chips[index] for index in members]
+    if isinstance(chips, Tensor):  # all have one shape, so the indices are a run and need no copy
+        return chips[indices[0] : indices[-1] + 1]
+    batch = [chips[index] for index in indices]
     if len({chip.dtype for chip in batch}) > 1:
         batch = [as_real(chip) for chip in batch]
     return torch.stack(batch)

@@ -112,8 +112,8 @@ def require_finite(x: Tensor, what: str) -> None:
     """Refuse a batch that holds NaN or infinity, naming the first such sample."""
     if not x.is_floating_point() or sum_is_finite(x):
         return
-    spoilt = (~x.isfinite()).reshape(len(x), -1).any(1)
-    bad = spoilt.nonzero()
+    non_finite = (~x.isfinite()).reshape(len(x), -1).any(1)
+    bad = non_finite.nonzero()
     if len(bad):  # or else only the sum overflowed
         raise InputError(
             f"{what} holds NaN or infinite values in {len(bad)} of {len(x)} samples, first at index {int(bad[0])}. "

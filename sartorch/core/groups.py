@@ -1,4 +1,4 @@
-"""Samples that belong together, such as those of one scene, pass or vessel, and that no split may part."""
+"""Groups for grouped cross-validation: samples of one scene, pass or vessel, which no split may part."""
 
 import logging
 from typing import Any, NamedTuple
@@ -22,9 +22,9 @@ class Grouping(NamedTuple):
         """``[N]``: samples with one number are left out together."""
         return self.sources if self.groups is None else self.groups
 
-    def of(self, members: Tensor | slice) -> "Grouping":
+    def of(self, indices: Tensor | slice) -> "Grouping":
         """Of these samples."""
-        return Grouping(self.sources[members], groups_of(self.groups, members))
+        return Grouping(self.sources[indices], groups_of(self.groups, indices))
 
 
 def unrelated(x: Tensor, groups: Tensor | None = None) -> Grouping:
@@ -32,9 +32,9 @@ def unrelated(x: Tensor, groups: Tensor | None = None) -> Grouping:
     return Grouping(torch.arange(len(x), device=x.device), groups)
 
 
-def groups_of(groups: Tensor | None, members: Tensor | slice) -> Tensor | None:
+def groups_of(groups: Tensor | None, indices: Tensor | slice) -> Tensor | None:
     """The groups of these samples, if there are any."""
-    return None if groups is None else groups[members]
+    return None if groups is None else groups[indices]
 
 
 def encode_groups(groups: Any, y: Tensor) -> Tensor | None:
@@ -54,7 +54,7 @@ def encode_groups(groups: Any, y: Tensor) -> Tensor | None:
 
 
 def spare_groups(y: Tensor, groups: Tensor, wanted: Tensor, order: Tensor) -> Tensor:
-    """A mask of whole groups with about ``wanted`` samples of each class, which leaves some of every class.
+    """A grouped hold-out split: a mask of whole groups with about ``wanted`` samples of each class, and never all.
 
     Groups are tried as their samples come in ``order``. If none brings the counts nearer, the least bad one is taken.
     """

@@ -19,11 +19,6 @@ from sartorch.core.step import Step
 from sartorch.core.validation import fit_and_validate
 from sartorch.errors import InputError
 
-# What `predict` answers for a rejected chip, where the labels are names and where they are numbers.
-_UNKNOWN_NAME = "unknown"
-_UNKNOWN_NUMBER = -1
-_RESIZED_AT_ONCE = {"cpu": 256, "cuda": 2048}  # chips; a bound on memory, and on the CPU few enough for its cache
-
 
 class Pipeline(Step):
     """Steps in a row, and a step itself. It knows the class names, and hands azimuth to the steps that want it.
@@ -51,9 +46,9 @@ class Pipeline(Step):
 
     def __init__(self, *steps: Step) -> None:
         super().__init__()
-        strangers = [type(step).__name__ for step in steps if not isinstance(step, Step)]
-        if strangers or not steps:
-            raise InputError(f"Pipeline takes one step or more as its arguments, got {strangers or 'none'}.")
+        not_steps = [type(step).__name__ for step in steps if not isinstance(step, Step)]
+        if not_steps or not steps:
+            raise InputError(f"Pipeline takes one step or more as its arguments, got {not_steps or 'none'}.")
         self.steps = nn.ModuleList(steps)
         self.chunk_values = max(step.chunk_values for step in steps)  # each step cuts finer where it gains
         self._brief_operations = all(step._brief_operations for step in steps)
@@ -127,8 +122,8 @@ class Pipeline(Step):
     def predict(self, x: Any, azimuth: Any = None) -> Any:
         """The likeliest class of each chip: a list of names, or a tensor if the labels were numbers.
 
-        With a rejection rate (see ``Calibrated``), a doubtful chip is ``unknown``, or -1. ``x`` and ``azimuth`` are as
-        for ``scores``.
+        With a rejection rate (see ``Calibrated``), an uncertain chip is ``unknown``, or -1. ``x`` and ``azimuth`` are
+        as for ``scores``.
         """
         return self.decide(self.scores(x, azimuth))
 
@@ -140,15 +135,15 @@ class Pipeline(Step):
         best = scores.argmax(1)
         least_score = self.unknown_below()
         if least_score is not None:
-            doubtful = scores.amax(1) < least_score
-            best = best.masked_fill(doubtful, len(labels))  # the answer that follows the classes
+            uncertain = scores.amax(1) < least_score
+            best = best.masked_fill(uncertain, len(labels))  # the answer for a rejected chip follows the classes
         if isinstance(labels[0], int):
-            return torch.tensor([*labels, _UNKNOWN_NUMBER], device=best.device)[best]
-        names = [*labels, _UNKNOWN_NAME]
+            return torch.tensor([*labels, -1], device=best.device)[best]
+        names = [*labels, "unknown"]
         return [names[index] for index in best.tolist()]
 
     def unknown_below(self) -> float | None:
-        """The best score under which the last step would rather not answer, if it has one."""
+        """The last step's rejection threshold, if it has one: under this best score, the answer is ``unknown``."""
         return self[-1].unknown_below()
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
@@ -224,7 +219,7 @@ class Pipeline(Step):
         first, *others = self
         rest = Pipeline(*others)
         outputs = []
-        at_once = _RESIZED_AT_ONCE["cpu" if self.fitted_input.is_cpu else "cuda"]
+        at_once = 256 if self.fitted_input.is_cpu else 2048  # a bound on memory; on the CPU, few enough for its cache
         for start in track(range(0, len(chips), at_once), "Chips"):
             part = slice(start, start + at_once)
             resized = self._run_in_batches(first, chips[part], None)
@@ -244,10 +239,10 @@ class Pipeline(Step):
             raise InputError("Got an empty list of chips.")
 
         plan = plan_batches(chips, lambda example: self._rows_at_once(example, device.type == "cuda"))
-        batches = feed((take_batch(chips, members) for members in plan), device)
+        batches = feed((take_batch(chips, indices) for indices in plan), device)
         out = None
-        for members, batch in zip(track(batch_indices(plan, device), "Transforming"), batches, strict=True):
-            their_angles = None if angles is None else angles[members]
+        for indices, batch in zip(track(batch_indices(plan, device), "Transforming"), batches, strict=True):
+            their_angles = None if angles is None else angles[indices]
             with torch.no_grad():
                 result = as_real(batch) if step is None else step(batch, their_angles)
             if out is None:
@@ -257,7 +252,7 @@ class Pipeline(Step):
                     f"The chips differ in size ({list(out.shape[1:])} and {list(result.shape[1:])}). "
                     "Start the pipeline with CenterCrop."
                 )
-            out[members] = result.to(out.dtype)
+            out[indices] = result.to(out.dtype)
         return cast(Tensor, out)
 
 

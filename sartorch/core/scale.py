@@ -1,4 +1,4 @@
-"""Noticing that a model is given data unlike its training data."""
+"""Noticing distribution shift: data on another radiometric scale than the training data."""
 
 import logging
 import math
@@ -12,8 +12,6 @@ from sartorch.core.checks import as_real
 
 log = logging.getLogger(__name__)
 
-_IMAGES = 64  # about so many are looked at
-_PIXELS = 4096  # and at most so many in each
 
 # Rules of thumb for data that is still like the training data. Squaring amplitude doubles the logarithm of the spread,
 # and decibels shrink it several times, so the bounds on that logarithm's ratio lie just inside a half and two.
@@ -28,7 +26,7 @@ def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
 
     An image's level is its mean magnitude, and its spread is the upper quartile over the lower.
     """
-    stride = max(1, len(images) // _IMAGES)
+    stride = max(1, len(images) // 64)  # a sample of about so many images
     scales = []
     for image in images[::stride]:
         pixels = _sorted_magnitudes(image)
@@ -43,7 +41,7 @@ def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
 
 def _sorted_magnitudes(image: Tensor) -> Tensor:
     """A sample of the pixels that have data, which are the finite ones other than zero, in ascending order."""
-    stride = 1 + image.numel() // _PIXELS
+    stride = 1 + image.numel() // 4096  # at most so many pixels
     sample = as_real(image.flatten()[::stride]).cpu()
     magnitudes = sample.nan_to_num(nan=0, posinf=0, neginf=0).abs().float()
     return magnitudes[magnitudes > 0].sort().values

@@ -126,7 +126,7 @@ class Step(Component):
         return not self.needs_fit or self.fitted_input.dim() > 1
 
     def unknown_below(self) -> float | None:
-        """The best score under which a classifier would rather not answer, if it has one."""
+        """A classifier's rejection threshold, if it has one: under this best score, the answer is ``unknown``."""
         return None
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
@@ -161,10 +161,8 @@ class Step(Component):
         if self.chunk_size > 0:
             return self.chunk_size
         within_budget = self.chunk_values * x.shape[0] // max(1, x.numel())
-        most = 512  # small samples can have large outputs, such as a kernel's values
-        rows = max(1, min(most, within_budget))
-        gpu_factor = 8  # a GPU gains more from few launches than from its cache
-        return gpu_factor * rows if on_gpu else rows
+        rows = max(1, min(512, within_budget))  # small samples can have large outputs, such as a kernel's values
+        return 8 * rows if on_gpu else rows  # a GPU gains more from few launches than from its cache
 
     def _without_channel(self, x: Tensor) -> Tensor:
         """Chips ``[N, 1, H, W]``, as torchvision's loaders give them, as ``[N, H, W]``."""
@@ -279,7 +277,7 @@ class Wrapper(Classifier):
         self.tells_closeness = classifier.tells_closeness
 
     def unknown_below(self) -> float | None:
-        """The best score under which the classifier inside would rather not answer, if it has one."""
+        """The rejection threshold of the classifier inside, if it has one."""
         return self.classifier.unknown_below()
 
 

@@ -1,4 +1,4 @@
-"""Scores for training samples from models that did not see them."""
+"""Cross-validation: stratified and grouped folds, and out-of-fold scores."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,6 @@ from torch import Tensor
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Step
 from sartorch.errors import InputError
-
-_FOLDS = 5  # for a classifier that has no closed form
 
 
 def rank_in_class(y: Tensor) -> Tensor:
@@ -27,7 +25,7 @@ def first_of_each(groups: Tensor) -> Tensor:
     return rank_in_class(groups) == 0
 
 
-def thinned(y: Tensor, count: int) -> Tensor:
+def stratified_subsample(y: Tensor, count: int) -> Tensor:
     """A mask of about ``count`` samples: an evenly spread share of each class, and more of the small ones."""
     class_sizes = y.bincount()
     least = max(2, count // (4 * len(class_sizes)))  # a quarter of an equal share
@@ -37,9 +35,9 @@ def thinned(y: Tensor, count: int) -> Tensor:
 
 
 def folds(y: Tensor, count: int, groups: Tensor | None = None) -> Iterator[Tensor]:
-    """Masks that each hold out one unbroken run of every class, or whole ``groups``.
+    """Stratified k-fold: masks that each hold out one unbroken run of every class, or whole ``groups``.
 
-    Runs, not random draws: neighbours in a data set tend to be near copies (one scene, the next azimuth), and
+    Runs, not random draws: neighbours in a data set tend to be near duplicates (one scene, the next azimuth), and
     splitting them up would flatter the model.
     """
     if groups is not None:
@@ -50,7 +48,7 @@ def folds(y: Tensor, count: int, groups: Tensor | None = None) -> Iterator[Tenso
     return (fold == index for index in range(count))
 
 
-def held_out_scores(
+def out_of_fold_scores(
     step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, count: int, groups: Tensor | None = None
 ) -> Tensor:
     """Each sample's scores from a clone of ``step`` that was fitted on the others of ``count`` folds."""
@@ -60,14 +58,14 @@ def held_out_scores(
 
 
 def fit_and_validate(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-    """Fit a classifier on all samples, and return each one's scores from a fit that saw none of its ``grouping``.
+    """Fit a classifier on all samples, and return each one's scores from a fit that saw none of its group.
 
     A row is NaN where a classifier spared itself the work.
     """
     x, y, azimuth = step._training_data(x, y, azimuth)
     scores = step._fit_and_validate(x, y, azimuth, grouping)
-    if scores is None:
-        scores = _cross_validated(step, x, y, azimuth, _group_folds(y, grouping.together(), _FOLDS), grouping.groups)
+    if scores is None:  # it has no closed form
+        scores = _cross_validated(step, x, y, azimuth, _group_folds(y, grouping.together(), count=5), grouping.groups)
         step._fit_within(x, y, azimuth, grouping.groups)
     else:
         step._mark_fitted(x)

@@ -10,11 +10,9 @@ from sartorch.features.ridge import Ridge
 from sartorch.preprocess import CenterOnTarget, RemoveBackground
 from sartorch.preprocess.scale import unit_norm
 
-_CHIPS_AT_ONCE = 512  # in `fit`, so that only the features of all chips are held, and not their windows too
-
 
 class AzimuthEstimator(Step):
-    """Chips ``[N, H, W]`` to degrees ``[N]``, clockwise from pointing up.
+    """Azimuth (pose) estimation: chips ``[N, H, W]`` to degrees ``[N]``, clockwise from pointing up.
 
     Fitted with azimuths, it learns them all around, front and back included. Fitted without, it gives the long axis
     of the bright area, from 0 to 180.
@@ -40,7 +38,8 @@ class AzimuthEstimator(Step):
         known = azimuth.isfinite()
         if int(known.sum()) < 2:
             return
-        features = torch.cat([self._features(self._targets(part)) for part in x.split(_CHIPS_AT_ONCE)])
+        # In chunks, so that only the features of all chips are held, and not their windows too.
+        features = torch.cat([self._features(self._targets(part)) for part in x.split(512)])
         angles = azimuth[known].deg2rad().to(x.dtype)
         self.ridge.solve(features[known], _harmonics(angles), alpha=0.01, gamma=1.0)
 

@@ -1,4 +1,4 @@
-"""The bipolar eigenspace separation transform."""
+"""The bipolar eigenspace separation transform (BEST)."""
 
 import logging
 
@@ -14,15 +14,13 @@ from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NOISE_IN_EPS = 100  # a margin: an eigenvalue under so many times the largest one's rounding error counts as zero
-
 
 class BEST(Step):
-    """Project on the directions in which two classes differ most in energy: ``[N, ...]`` to ``[N, components]``.
+    """Bipolar eigenspace separation transform (BEST): ``[N, ...]`` to ``[N, components]``.
 
-    They are the eigenvectors at both ends of the spectrum of ``R₁ - R₀``, the difference of the classes' uncentred
-    correlation matrices. With more classes, each is set against the rest. Under ``torch.distributed``, the matrices
-    are summed over the processes, each of which must hold every class.
+    It projects on the directions in which two classes differ most in energy: the eigenvectors at both ends of the
+    spectrum of ``R₁ - R₀``, the difference of their uncentred correlation matrices. More classes go one-vs-rest. Under
+    ``torch.distributed``, the matrices are summed over the processes, each of which must hold every class.
 
     Args:
         n_components: Keep this many vectors from each end.
@@ -92,7 +90,7 @@ class BEST(Step):
 
     def _candidates(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Masks of the positive and of the negative eigenvalues that may be kept."""
-        noise = _NOISE_IN_EPS * torch.finfo(values.dtype).eps * float(values.abs().max())
+        noise = 100 * torch.finfo(values.dtype).eps * float(values.abs().max())  # under it, an eigenvalue is zero
         positive = values > noise
         negative = values < -noise
         if not bool((positive | negative).any()):

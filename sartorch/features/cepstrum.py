@@ -21,9 +21,9 @@ def floored_log(power: Tensor) -> Tensor:
 
 
 class Cepstrum(PixelStep):
-    """The inverse Fourier transform of ``ln |X(u, v)|``: ``[N, H, W]`` to the same shape, the origin at ``[0, 0]``.
+    """Real 2-D cepstrum, the inverse Fourier transform of ``ln |X(u, v)|``: ``[N, H, W]`` to the same shape.
 
-    An image's gain changes the value at the origin and no other.
+    The origin is at ``[0, 0]``. An image's gain changes the value there and no other.
 
     >>> impulse = torch.zeros(1, 2, 2)
     >>> impulse[0, 0, 0] = torch.e

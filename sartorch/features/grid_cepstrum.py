@@ -36,7 +36,7 @@ def cell_weights(length: int, cells: int, growth: float, decay: float, like: Ten
 
 
 def rings(window: int) -> list[tuple[int, int]]:
-    """The offsets of a square window around the origin, ring by ring outward, each ring in turning order."""
+    """The offsets of a square window around the origin, ring by ring outward, each ring in order of angle."""
     span = range(-(window // 2), window - window // 2)
     return sorted(((row, column) for row in span for column in span), key=_ring_and_angle)
 
@@ -47,7 +47,9 @@ def _ring_and_angle(offset: tuple[int, int]) -> tuple[int, float]:
 
 
 class GridCepstrum(PixelStep):
-    """``[N, H, W]`` to ``[N, window²]``: the middle of the cepstrum of a ``cells × cells`` spectrum, scanned in rings.
+    """2-D cepstrum on a non-uniform grid: ``[N, H, W]`` to ``[N, window²]``.
+
+    It is the middle of the cepstrum of a ``cells × cells`` spectrum, scanned in rings.
 
     Args:
         cells: Cells along each axis of the grid; even. The default is the paper's.
@@ -96,8 +98,7 @@ class GridCepstrum(PixelStep):
         else:
             spectrum = squared_magnitude(torch.fft.rfft2(x))
             if self.average == "magnitude":
-                guard = 1e-36  # keeps the root's gradient finite at 0
-                spectrum = spectrum.clamp_min(guard).sqrt()
+                spectrum = spectrum.clamp_min(1e-36).sqrt()  # keeps the root's gradient finite at 0
             logarithm = floored_log(_averaged(spectrum, rows, columns))
         cepstrum, _ = _parts(torch.fft.ifft2(logarithm))
         return cepstrum.flatten(1).index_select(1, torch.tensor(self.scan, device=x.device))

@@ -1,4 +1,4 @@
-"""Pooled histograms of gradient directions."""
+"""Histograms of oriented gradients (HOG)."""
 
 import math
 
@@ -13,13 +13,13 @@ from sartorch.preprocess.smooth import blur_matrix, gaussian_blur
 
 
 class HOG(PixelStep):
-    """How much edge faces each way around each point of a grid: ``[N, H, W]`` to ``[N, directions, rows, columns]``.
+    """Histogram of oriented gradients (HOG): ``[N, H, W]`` to ``[N, directions, rows, columns]``.
 
     A gradient ``g`` gives ``|g| cos³`` of its angle to each direction that it faces. Those are averaged under a
     Gaussian at each grid point, and the root is taken. A scatterer that moves by a pixel or two then changes little.
 
     Args:
-        directions: Around the full circle; even.
+        directions: The orientation bins, around the full circle; even.
         sigma: Of the smoothing before the gradient, in pixels.
         cell: The grid's spacing in pixels, and twice the Gaussian's sigma.
 
@@ -68,8 +68,7 @@ def _shrunk_gradient(x: Tensor) -> Tensor:
     """
     right = pad(x[:, :, 2:] - x[:, :, :-2], [1, 1])
     down = pad(x[:, 2:] - x[:, :-2], [0, 0, 1, 1])
-    guard = 1e-8  # against the logarithm of zero where the image is flat
-    squared_length = (right * right).addcmul_(down, down).add_(guard)
+    squared_length = (right * right).addcmul_(down, down).add_(1e-8)  # no logarithm of zero where it is flat
     shrink = squared_length.log().mul_(-1 / 3).exp()  # to the power of -1/3
     return torch.stack([right * shrink, down * shrink])
 

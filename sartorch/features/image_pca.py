@@ -34,7 +34,7 @@ class _Moments(NamedTuple):
 
 
 class ImagePCA(PixelStep):
-    """``Zᵀ A X`` for each image ``A``, where a subclass may leave out ``Z`` or ``X``.
+    """Base of the 2DPCA family: ``Zᵀ A X`` for each image ``A``, where a subclass may leave out ``Z`` or ``X``.
 
     ``X`` holds the leading eigenvectors of the mean of ``(A - Ā)ᵀ(A - Ā)``, and ``Z`` those of ``(A - Ā)(A - Ā)ᵀ``.
     Under ``torch.distributed``, both are summed over the processes.
@@ -152,7 +152,7 @@ def _eigh_of_each(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
 
 
 class TwoDPCA(ImagePCA):
-    """2DPCA, ``A X``: ``[N, H, W]`` to ``[N, H, d]``.
+    """Two-dimensional PCA (2DPCA), ``A X``: ``[N, H, W]`` to ``[N, H, d]``.
 
     ``X`` holds the leading eigenvectors of the mean of ``(A - Ā)ᵀ(A - Ā)`` over the training images ``A``.
 

@@ -11,11 +11,11 @@ from sartorch.core.linalg.products import product, require_gram_fits, scatter
 from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import Step
 from sartorch.features.kernels import Kernel, check_kernel
-from sartorch.features.landmarks import Landmarks
+from sartorch.features.nystroem import Nystroem
 
 
 class KernelPCA(Step):
-    """PCA in a kernel's feature space: ``[N, ...]`` to ``[N, components]``.
+    """Kernel PCA (KPCA), which is PCA in a kernel's feature space: ``[N, ...]`` to ``[N, components]``.
 
     With the centred Gram matrix ``Θ Λ Θᵀ``, a sample's features are its centred kernel values times ``Θ Λ^-½``.
     Of an indefinite kernel, the positive part is kept.
@@ -24,8 +24,8 @@ class KernelPCA(Step):
         kernel: ``Volterra``, ``Tanh``, ``RBF`` or ``Linear``.
         n_components: How many components to keep. Few of them are found without a full decomposition.
         energy: Or: keep the fewest that hold this share of the eigenvalues' sum. With neither, keep all.
-        max_exact: With more samples than this, the landmark (Nyström) form is used, whose memory does not grow.
-        landmarks: How many samples that form keeps.
+        max_exact: With more samples than this, the Nyström approximation is used, whose memory does not grow.
+        landmarks: How many samples that approximation keeps.
         seed: For drawing them.
 
     Attributes:
@@ -61,7 +61,7 @@ class KernelPCA(Step):
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
         """``fit`` with the same arguments, and return the features of the training samples."""
-        if self._needs_landmarks(len(x)):
+        if self._needs_nystroem(len(x)):
             return super().fit_transform(x, y, azimuth)
         # The training features are Θ Λ^½, so the Gram matrix is not needed a second time.
         self.fit(x, y, azimuth)
@@ -69,17 +69,17 @@ class KernelPCA(Step):
         eigenvalues = len(self.samples) * self.spectrum[:kept]
         return self.projection * eigenvalues
 
-    def _needs_landmarks(self, count: int) -> bool:
+    def _needs_nystroem(self, count: int) -> bool:
         return count > max(self.max_exact, self.landmarks)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        if self._needs_landmarks(len(x)):
-            self._fit_landmarks(x.flatten(1))
+        if self._needs_nystroem(len(x)):
+            self._fit_nystroem(x.flatten(1))
         else:
             self._fit_exact(x.flatten(1))
 
     def _fit_exact(self, x: Tensor) -> None:
-        require_gram_fits(len(x), "KernelPCA", "Lower max_exact, so that landmarks are used.")
+        require_gram_fits(len(x), "KernelPCA", "Lower max_exact, so that the Nyström approximation is used.")
         self.samples = allocate(x, list(x.shape)).copy_(x)
         matrix = self.kernel.gram(self.samples)
         scale = float(matrix.diagonal().abs().max())  # before centring, which leaves errors of this size's rounding
@@ -92,9 +92,9 @@ class KernelPCA(Step):
         self.projection = (vectors - vectors.mean(0)) / values.sqrt()
         self.spectrum = spectrum / len(x)
 
-    def _fit_landmarks(self, x: Tensor) -> None:
-        """Plain PCA of the landmarks' features, whose covariance is summed chunk by chunk."""
-        basis = Landmarks(self.kernel, x, self.landmarks, self.seed)
+    def _fit_nystroem(self, x: Tensor) -> None:
+        """Plain PCA of the Nyström features, whose covariance is summed chunk by chunk."""
+        basis = Nystroem(self.kernel, x, self.landmarks, self.seed)
         # The sums are taken about the landmarks' own mean, which is near the true one, so that they lose no digits.
         rough_kernel_mean = self.kernel.gram(basis.samples).mean(0)
         origin = rough_kernel_mean @ basis.whitening

@@ -9,8 +9,6 @@ from sartorch.core.component import Component
 from sartorch.core.linalg.products import gram, product
 from sartorch.errors import InputError
 
-_STRIP_ROWS = 64  # of a Gram matrix, that go through the kernel at once: few enough to stay in the cache
-
 
 class Kernel(Component):
     """Base of the kernels. ``forward`` maps rows ``[n, d]`` and ``[m, d]`` to ``[n, m]``."""
@@ -23,7 +21,8 @@ class Kernel(Component):
         """``forward(x, x)`` for rows ``x``, ``[n, d]``, at half the cost."""
         products = gram(x)
         lengths = products.diagonal().clone()
-        for strip, strip_lengths in zip(products.split(_STRIP_ROWS), lengths.split(_STRIP_ROWS), strict=True):
+        rows = 64  # go through the kernel at once: few enough to stay in the cache
+        for strip, strip_lengths in zip(products.split(rows), lengths.split(rows), strict=True):
             strip.copy_(self._of_products(strip, strip_lengths, lengths))
         return products
 
@@ -46,14 +45,14 @@ def check_kernel(kernel: object) -> Kernel:
 
 
 class Linear(Kernel):
-    """The dot product ``s`` itself."""
+    """Linear kernel: the dot product ``s`` itself."""
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
         return products
 
 
 class Volterra(Kernel):
-    """``s + s² + … + s^degree`` of the dot product ``s``. It is meant for rows of unit length.
+    """Volterra (polynomial) kernel: ``s + s² + … + s^degree`` of the dot product ``s``, for rows of unit length.
 
     Args:
         degree: The highest power.
@@ -74,7 +73,7 @@ class Volterra(Kernel):
 
 
 class Tanh(Kernel):
-    """``tanh(kappa s)`` of the dot product ``s``. It is meant for rows of unit length, and is indefinite.
+    """Sigmoid kernel: ``tanh(kappa s)`` of the dot product ``s``. It is for rows of unit length, and is indefinite.
 
     Args:
         kappa: The slope at 0. The default is the one of Enderli's paper.
@@ -89,7 +88,7 @@ class Tanh(Kernel):
 
 
 class RBF(Kernel):
-    """``exp(-gamma |x - y|²)``.
+    """Radial basis function (RBF), or Gaussian, kernel: ``exp(-gamma |x - y|²)``.
 
     Args:
         gamma: How fast it falls with the squared distance.

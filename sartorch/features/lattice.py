@@ -7,9 +7,6 @@ from torch import Tensor
 
 from sartorch.core.runtime.devices import allocate
 
-_LOG_OF_NONE = -1e30  # stands for the logarithm of 0: infinity would make NaN in a row of nodes that won nothing
-_LEAST_LOGIT = -40  # a weight of 4e-18, too small to matter; less would lead to denormal numbers, which are slow
-
 
 def axis_gaps(length: int, torus: bool, like: Tensor) -> Tensor:
     """``[length, length]``: the distance between positions along one axis."""
@@ -63,7 +60,8 @@ class Lattice:
         counts = winners.bincount(minlength=nodes).to(values.dtype)
         means = self._scratch("means", nodes, values.shape[1]).zero_().index_add_(0, winners, values)
         means.div_(counts.clamp_min(1)[:, None])
-        log_counts = counts.log().clamp_min(_LOG_OF_NONE).view(self.rows, 1, self.columns)
+        # A finite logarithm of 0: infinity would make NaN in a row of nodes that won nothing.
+        log_counts = counts.log().clamp_min(-1e30).view(self.rows, 1, self.columns)
 
         along_rows = log_counts - self._across / (2 * sigma**2)  # [row, to column, from column]
         row_weights = along_rows.logsumexp(2)
@@ -97,5 +95,5 @@ class Lattice:
 def _softmax_(logits: Tensor, dim: int) -> Tensor:
     """``softmax`` in place."""
     logits.sub_(logits.amax(dim, keepdim=True))
-    weights = logits.clamp_min_(_LEAST_LOGIT).exp_()
+    weights = logits.clamp_min_(-40).exp_()  # 4e-18 is too small to matter, and less leads to slow denormal numbers
     return weights.div_(weights.sum(dim, keepdim=True))

@@ -1,4 +1,4 @@
-"""The direction in which a vehicle lies, from its shape alone. Angles are in radians, clockwise from up."""
+"""A vehicle's orientation, from its shape alone. Angles are in radians, clockwise from up."""
 
 import math
 
@@ -18,16 +18,15 @@ def long_axis(targets: Tensor) -> Tensor:
     axis = _area_axis(body)
     sides = _side_direction(body)
     right_angle = math.pi / 2
-    turns = ((axis - sides) / right_angle).round()
-    return sides + turns * right_angle
+    quarter_turns = ((axis - sides) / right_angle).round()
+    return sides + quarter_turns * right_angle
 
 
 def _area_axis(body: Tensor) -> Tensor:
     """The principal axis of the bright area's second moments."""
     # A pixel begins to count at one brightness and counts fully at another. Both are empirical.
     begins, full = 0.25, 0.5
-    least_weight = 1e-9  # a guard against division by zero in a blank chip
-    weight = body.clamp(begins, full) - begins + least_weight
+    weight = body.clamp(begins, full) - begins + 1e-9  # never 0: the sum is a divisor, even in a blank chip
     weight = weight / weight.sum((1, 2), keepdim=True)
     up = -torch.arange(body.shape[1], device=body.device, dtype=body.dtype)[:, None]
     right = torch.arange(body.shape[2], device=body.device, dtype=body.dtype)
@@ -35,8 +34,7 @@ def _area_axis(body: Tensor) -> Tensor:
     right = right - (weight * right).sum((1, 2), keepdim=True)
     covariance = (weight * up * right).sum((1, 2))
     elongation = (weight * (up * up - right * right)).sum((1, 2))
-    guard = 1e-6  # against atan2(0, 0), whose gradient is not finite
-    return torch.atan2(2 * covariance, elongation + guard) / 2
+    return torch.atan2(2 * covariance, elongation + 1e-6) / 2  # atan2(0, 0) has no finite gradient
 
 
 def _side_direction(body: Tensor) -> Tensor:
@@ -48,5 +46,4 @@ def _side_direction(body: Tensor) -> Tensor:
     sin_twice = 2 * rise * run
     sin_fourfold = (2 * sin_twice * cos_twice).sum((1, 2))
     cos_fourfold = (cos_twice * cos_twice - sin_twice * sin_twice).sum((1, 2))
-    guard = 1e-12  # against atan2(0, 0), whose gradient is not finite
-    return torch.atan2(sin_fourfold, cos_fourfold + guard) / 4
+    return torch.atan2(sin_fourfold, cos_fourfold + 1e-12) / 4  # atan2(0, 0) has no finite gradient

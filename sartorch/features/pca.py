@@ -8,15 +8,12 @@ from sartorch.core.linalg.products import gram, product, require_gram_fits, scat
 from sartorch.core.runtime import distributed
 from sartorch.core.step import Step
 
-# A product with the covariance centres the samples in chunks, which stay in the cache.
-_CHUNK_VALUES = 1 << 21
-_LEAST_CHUNK_ROWS = 16
-
 
 class PCA(Step):
-    """``Tᵀ(x - mean)`` for the covariance's leading eigenvectors ``T``: ``[N, ...]`` to ``[N, components]``.
+    """Principal component analysis (PCA): ``[N, ...]`` to ``[N, components]``.
 
-    Under ``torch.distributed``, the covariance is summed over the processes.
+    It gives ``Tᵀ(x - mean)`` for the covariance's leading eigenvectors ``T``. Under ``torch.distributed``, the
+    covariance is summed over the processes.
 
     Args:
         n_components: How many components to keep.
@@ -68,7 +65,7 @@ class PCA(Step):
         break_even = 40 * wanted + 2000  # a rule of thumb for the side up to which the square matrix is as fast
         if side <= break_even:
             return None
-        chunk_rows = max(_LEAST_CHUNK_ROWS, _CHUNK_VALUES // x.shape[1])
+        chunk_rows = max(16, (1 << 21) // x.shape[1])  # the samples are centred in chunks that stay in the cache
 
         def times_covariance(rows: Tensor) -> Tensor:
             out = torch.zeros_like(rows, memory_format=torch.contiguous_format)

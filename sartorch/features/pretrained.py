@@ -1,4 +1,4 @@
-"""Features from a network that was trained on other images."""
+"""Transfer learning: features from a pretrained backbone."""
 
 import os
 
@@ -15,7 +15,7 @@ from sartorch.preprocess.target import root
 
 
 class Pretrained(PixelStep):
-    """The channel means of a frozen timm network's last four stages: ``[N, H, W]`` to ``[N, features]``.
+    """Frozen timm backbone, its last four stages under global average pooling: ``[N, H, W]`` to ``[N, features]``.
 
     The network sees the root of amplitude over the chip's mean, so the gain changes nothing. ``fit`` fetches it
     and learns nothing. From then on the step holds its operations and weights as data: a saved or exported model
@@ -32,7 +32,7 @@ class Pretrained(PixelStep):
     fit_samples = 1
     chunk_values = 1 << 17  # each pixel becomes dozens of channels
     _brief_operations = False
-    program: Tensor  # packed; see features/frozen.py
+    program: Tensor  # packed; see nn/frozen.py
     weights: Tensor
 
     def __init__(
@@ -56,6 +56,5 @@ class Pretrained(PixelStep):
 
     def _forward(self, x: Tensor) -> Tensor:
         relative = x / x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
-        contrast = 2.5  # gives about the unit variance that these networks were trained on
-        image = contrast * (root(relative) - 1)
+        image = 2.5 * (root(relative) - 1)  # about the unit variance that these networks were trained on
         return self.run(resize(image, self.size, self.size)[:, None], self.weights)

@@ -11,15 +11,12 @@ from sartorch.core.component import Component
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
 from sartorch.features.kernels import RBF
-from sartorch.features.landmarks import CHUNK_ROWS, Landmarks
-from sartorch.features.leave_out import left_out_residuals, nearest_outside_group
-
-#: A guard against division by zero: samples count as equal if their spread is under this share of their squared mean.
-_LEAST_SPREAD = 1e-10
+from sartorch.features.leave_one_out import loo_residuals, nearest_outside_group
+from sartorch.features.nystroem import CHUNK_ROWS, Nystroem
 
 
 class Ridge(Component):
-    """Least squares with an RBF kernel whose width follows the data. ``KernelRidge`` describes the arguments."""
+    """Kernel ridge regression with an RBF kernel whose width follows the data. ``KernelRidge`` has the arguments."""
 
     mean: Tensor
     scale: Tensor  # of the centred samples, so that the kernel's own gamma is 1
@@ -59,9 +56,9 @@ class Ridge(Component):
         """Fit rows ``x`` to rows of ``targets``."""
         x = self._fit_scale(x, gamma)
         if self.is_exact_for(len(x)):
-            self.weights = _regularised(self._keep_all(x), targets, alpha)
+            self.weights = _ridge_solve(self._keep_all(x), targets, alpha)
         else:
-            self._solve_on_landmarks(x, targets, alpha)
+            self._solve_nystroem(x, targets, alpha)
 
     def solve_and_validate(
         self, x: Tensor, targets: Tensor, alpha: float, gamma: float, groups: Tensor
@@ -71,8 +68,8 @@ class Ridge(Component):
         nearest = nearest_outside_group(kernel, groups)
         factor = cholesky_factor(kernel, alpha)
         del kernel
-        self.weights = solved(factor, targets)
-        residuals = left_out_residuals(factor, self.weights, groups)
+        self.weights = cholesky_solve(factor, targets)
+        residuals = loo_residuals(factor, self.weights, groups)
         return targets - residuals, nearest
 
     def _fit_scale(self, x: Tensor, gamma: float) -> Tensor:
@@ -93,7 +90,7 @@ class Ridge(Component):
         self._keep(x)
         if self.rank is None or min(x.shape) <= 2 * self.rank:
             return RBF(gamma=1.0).gram(x)
-        self.basis = _rounded(eigen.main_directions(x, self.rank, self.seed))
+        self.basis = _rounded(eigen.randomised_range_finder(x, self.rank, self.seed))
         coordinates = product(x, self.basis)
         missed = (_squared_lengths(x) - _squared_lengths(coordinates)).clamp_min(0)
         self.samples = _rounded(coordinates)
@@ -102,15 +99,15 @@ class Ridge(Component):
         exponent = gram(self.samples).mul_(2).add_(self.offsets).add_(self.offsets[:, None])
         return exponent.fill_diagonal_(0).clamp_(numerics.LEAST_EXPONENT, 0).exp_()
 
-    def _solve_on_landmarks(self, x: Tensor, targets: Tensor, alpha: float) -> None:
-        """Linear ridge regression on the landmarks' features, whose normal equations are summed chunk by chunk."""
-        basis = Landmarks(RBF(gamma=1.0), x, self.landmarks, self.seed)
+    def _solve_nystroem(self, x: Tensor, targets: Tensor, alpha: float) -> None:
+        """Linear ridge regression on the Nyström features, whose normal equations are summed chunk by chunk."""
+        basis = Nystroem(RBF(gamma=1.0), x, self.landmarks, self.seed)
         normal = x.new_zeros(()).double()
         moment = x.new_zeros(()).double()
         for features, wanted in zip(basis.features(x), targets.split(CHUNK_ROWS), strict=True):
             normal = scatter(features).add_(normal)
             moment = moment + (features.T @ wanted).double()
-        feature_weights = _regularised(normal, moment, alpha).to(x.dtype)
+        feature_weights = _ridge_solve(normal, moment, alpha).to(x.dtype)
         self._keep(basis.samples)
         self.weights = basis.whitening @ feature_weights
 
@@ -131,7 +128,7 @@ class Ridge(Component):
 def spread_scale(centred: Tensor, mean: Tensor, gamma: float) -> Tensor:
     """The factor that makes the mean squared distance between ``centred`` rows ``gamma``."""
     spread = 2 * _squared_lengths(centred).mean()
-    varied = spread > _LEAST_SPREAD * mean.square().sum()
+    varied = spread > 1e-10 * mean.square().sum()  # or else the samples count as equal
     return (gamma / torch.where(varied, spread, 1)).sqrt()
 
 
@@ -144,19 +141,19 @@ def _squared_lengths(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=1).square()
 
 
-def _regularised(matrix: Tensor, targets: Tensor, alpha: float) -> Tensor:
+def _ridge_solve(matrix: Tensor, targets: Tensor, alpha: float) -> Tensor:
     """``(matrix + alpha I)⁻¹ targets``."""
-    return solved(cholesky_factor(matrix, alpha), targets)
+    return cholesky_solve(cholesky_factor(matrix, alpha), targets)
 
 
-def solved(factor: Tensor, targets: Tensor) -> Tensor:
+def cholesky_solve(factor: Tensor, targets: Tensor) -> Tensor:
     """``(factor factorᵀ)⁻¹ targets``."""
     halfway = torch.linalg.solve_triangular(factor, targets, upper=False)
     return torch.linalg.solve_triangular(factor.T, halfway, upper=True).contiguous()
 
 
 def cholesky_factor(matrix: Tensor, alpha: float) -> Tensor:
-    """The lower factor of ``matrix + alpha I``, with more than ``alpha`` if rounding leaves the sum indefinite.
+    """The lower factor of ``matrix + alpha I``, with more jitter if rounding leaves the sum indefinite.
 
     It overwrites the diagonal of ``matrix``.
     """

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 class OverlapSelection(Step):
-    """Keep the features whose two classes' normalised histograms overlap least: ``[N, ...]`` to ``[N, kept]``.
+    """Feature selection by least overlap of two classes' normalised histograms: ``[N, ...]`` to ``[N, kept]``.
 
     Args:
         max_overlap: Keep those whose overlapping area, 0 to 1, is less than this.

@@ -1,4 +1,4 @@
-"""The batch self-organising map."""
+"""The batch self-organising map (SOM). A sample's winner is its nearest node, the best-matching unit (BMU)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,16 +17,9 @@ from sartorch.features.lattice import Lattice
 MAX_MAP_VALUES = 1 << 29  #: nodes times the smaller of samples and pixels; 2 GB in float32
 _MAX_GRID_SIDE = 512  # far above any map in use
 
-# The paper gives no σ, so these are this library's defaults: wide enough at first to order the whole map, and in the
-# end narrow enough to part neighbouring samples.
-_FIRST_SIGMA = 0.25  # of the map's longer side
-_LAST_SIGMA = 0.4  # of the samples' spacing
-
-_TIE_IN_EPS = 16  # a margin: squared distances tie within so many roundings of a sample's squared length
 
 # Winners are sought for a run of samples at a time, whose distances stay in the cache.
 _RUN_VALUES = 1 << 20
-_LEAST_RUN = 16
 
 #: Takes the share of training that is done, a run of samples, and their distances ``[nodes, run]``, in which it sets
 #: to infinity the nodes that may not win.
@@ -43,7 +36,7 @@ def first_nearest(distances: Tensor, tolerance: Tensor, dim: int) -> Tensor:
     return count - tied.mul_(countdown).amax(dim).long()
 
 
-def _falling(schedule: tuple[float, float], done: float) -> float:
+def _geometric_decay(schedule: tuple[float, float], done: float) -> float:
     """The value that goes geometrically from the first of ``schedule`` to the last, as ``done`` goes from 0 to 1."""
     first, last = schedule
     return first * (last / first) ** done
@@ -60,10 +53,10 @@ def _row_products(first: Tensor, second: Tensor) -> Tensor:
 
 
 class SOM(Step):
-    """A batch SOM. ``forward`` gives the row and column of each sample's winner: ``[N, ...]`` to ``[N, 2]``.
+    """Self-organising map (SOM): ``[N, ...]`` to ``[N, 2]``, the row and column of the winner (best-matching unit).
 
-    Each node starts as a random mixture of the samples. Each epoch it moves by ``β`` toward their mean, weighted by
-    the neighbourhood of their winners. ``σ`` and ``β`` fall geometrically.
+    Each node starts as a random mixture of the samples. In each batch update it moves by ``β`` toward their mean,
+    weighted by the neighbourhood of their winners. ``σ`` and ``β`` fall geometrically.
 
     Args:
         grid: Nodes along a side, or ``(rows, columns)``.
@@ -147,7 +140,8 @@ class SOM(Step):
         self.mean = samples.mean(0)
         samples = torch.sub(samples, self.mean, out=allocate(samples, list(samples.shape)))
         self.basis = samples if in_gram else x.new_empty(0)
-        self.tolerance = _TIE_IN_EPS * torch.finfo(x.dtype).eps * _row_products(samples, samples).mean()
+        # Squared distances tie within 16 roundings of a sample's squared length.
+        self.tolerance = 16 * torch.finfo(x.dtype).eps * _row_products(samples, samples).mean()
 
         # `values` describes each sample, and `images` each node: by its dot products with the samples in Gram space,
         # and by its pixels otherwise. In pixel space `images` is `self.nodes` itself.
@@ -157,8 +151,8 @@ class SOM(Step):
         for epoch in track(range(self.epochs), "Organising"):
             done = epoch / max(1, self.epochs - 1)
             winners = self._winners(samples, images, done, constraint)
-            sigma = _falling(sigmas, done)
-            rate = _falling(self.learning_rate, done)
+            sigma = _geometric_decay(sigmas, done)
+            rate = _geometric_decay(self.learning_rate, done)
             separable = lattice.separable(len(samples), self.squared)
             if in_gram or not separable:
                 shares = lattice.shares(winners, sigma, self.squared)
@@ -188,10 +182,10 @@ class SOM(Step):
         return in_gram
 
     def _default_sigmas(self, count: int) -> tuple[float, float]:
-        """The neighbourhood's first and last width for ``count`` samples."""
-        first = _FIRST_SIGMA * max(self.grid)
+        """The neighbourhood's first and last width for ``count`` samples. The paper gives no σ."""
+        first = 0.25 * max(self.grid)  # wide enough to order the whole map
         spacing = max(1, math.sqrt(math.prod(self.grid) / count))
-        return first, min(first, _LAST_SIGMA * spacing)
+        return first, min(first, 0.4 * spacing)  # narrow enough to part neighbouring samples
 
     def _mixtures(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The first ``nodes`` and their images. Some nodes at a time: pixel space never holds all the weights."""
@@ -212,7 +206,7 @@ class SOM(Step):
     def _winners(self, samples: Tensor, images: Tensor, done: float, constraint: Constraint | None) -> Tensor:
         """Each training sample's nearest node among those that the constraint allows. It also renews ``lengths``."""
         self.lengths = _row_products(self.nodes, images)
-        run = max(_LEAST_RUN, _RUN_VALUES // len(images))
+        run = max(16, _RUN_VALUES // len(images))
         winners = []
         for start in range(0, len(samples), run):
             part = slice(start, start + run)

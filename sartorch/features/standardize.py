@@ -5,12 +5,9 @@ from torch import Tensor
 
 from sartorch.core.step import Step
 
-#: A feature is constant if its deviation is under this share of its mean: about ten roundings in float32.
-_ROUNDING = 1e-6
-
 
 class Standardize(Step):
-    """``(x - mean) / std`` of each feature, from the training samples. A constant feature is only centred.
+    """Standardisation (z-scores): ``(x - mean) / std`` by the training samples. A constant feature is only centred.
 
     >>> Standardize().fit_transform(torch.tensor([[1.0, 7.0], [5.0, 7.0]]))
     tensor([[-1.,  0.],
@@ -27,7 +24,7 @@ class Standardize(Step):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         std, self.mean = torch.std_mean(x, 0, correction=0)
-        varies = std > _ROUNDING * self.mean.abs()
+        varies = std > 1e-6 * self.mean.abs()  # by more than about ten roundings in float32
         self.std = torch.where(varies, std, 1)
 
     def _forward(self, x: Tensor) -> Tensor:

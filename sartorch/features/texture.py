@@ -15,12 +15,12 @@ from sartorch.preprocess.scale import unit_norm
 
 
 class TextureStatistics(PixelStep):
-    """What a chip is made of, at several scales: ``[N, H, W]`` to ``[N, features]``. Follow it with ``Standardize``.
+    """Multi-scale Gabor texture features: ``[N, H, W]`` to ``[N, features]``. Follow it with ``Standardize``.
 
     At each scale it takes the logarithm of amplitude over the chip's mean, and gives twelve of its quantiles. Then it
     runs 5 × 5 filters for edges and lines in each direction, and for spots. For each it gives how strong the response
     is and how sparse, and whether bright or dark marks prevail. The directions are also compared with one another, in
-    their own order and sorted, which is the same for a street plan however it is turned.
+    their own order and sorted, which is the same for a street plan however it is rotated.
 
     Args:
         scales: How many; each has half the side of the one before.
@@ -44,12 +44,10 @@ class TextureStatistics(PixelStep):
         mean = x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
         relative = (x / mean).clamp_min(0)
         filters = _filters(self.directions, x)
-        floor = 0.1  # of the mean; without it, the darkest speckle would rule the logarithm
-        ample = 96 * 96  # pixels; of more, one response in four gives the same statistics
         features = []
         for _ in range(self.scales):
-            image = (relative + floor).log()
-            stride = 2 if image.shape[1] * image.shape[2] > ample else 1
+            image = (relative + 0.1).log()  # without a floor, the darkest speckle would rule the logarithm
+            stride = 2 if image.shape[1] * image.shape[2] > 96 * 96 else 1  # one response in four is then enough
             responses = conv2d(pad_edges(image, filters.shape[2] // 2)[:, None], filters, stride=stride)
             features += [_quantiles(image), self._summary(responses)]
             if self.keep_gain:
@@ -80,14 +78,11 @@ def _filters(directions: int, like: Tensor) -> Tensor:
     across = offsets_from_middle(5, like)
     down = across[:, None]
     squared_radius = across.square() + down.square()
-    sigma = 1.3
-    envelope = torch.exp(-squared_radius / (2 * sigma**2))
+    envelope = torch.exp(-squared_radius / (2 * 1.3**2))  # a Gaussian
     angles = torch.arange(directions, device=like.device, dtype=like.dtype)[:, None, None] * (math.pi / directions)
     along = across * angles.cos() + down * angles.sin()
-    edge_frequency = 1.2  # radians a pixel
-    line_frequency = 1.8
-    edges = envelope * torch.sin(edge_frequency * along)
-    lines = envelope * torch.cos(line_frequency * along)
+    edges = envelope * torch.sin(1.2 * along)  # radians a pixel
+    lines = envelope * torch.cos(1.8 * along)
     point = (squared_radius == 0).to(like.dtype)
     spot = torch.exp(-squared_radius / 2)
     filters = torch.cat([edges, lines, point[None], spot[None]])

@@ -7,12 +7,9 @@ from sartorch.core.checks import check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
 
-#: How often the template is made anew from the chips as the one before aligns them. The first is their plain mean.
-_REFINEMENTS = 2
-
 
 class Align(PixelStep):
-    """Shift each chip by whole pixels to where it correlates best with the mean of the aligned training chips.
+    """Registration by cross-correlation: shift each chip by whole pixels to where it best matches the template.
 
     Args:
         max_shift: The largest shift along each axis, in pixels.
@@ -36,7 +33,7 @@ class Align(PixelStep):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.template = x.mean(0)
-        for _ in range(_REFINEMENTS):
+        for _ in range(2):  # each round makes the template anew, from the chips as the one before aligns them
             sums = [self._forward(chunk).sum(0) for chunk in x.split(self._chunk_rows(x))]
             self.template = torch.stack(sums).sum(0) / len(x)
 
@@ -64,8 +61,7 @@ def _best_lag(match: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
     Of lags that tie within rounding, as they can for binary chips, the shortest wins.
     """
     match = match.flatten(1)
-    rounding = 1e-5  # of the largest value: about a hundred times float32's precision
-    tolerance = rounding * match.abs().amax(1, keepdim=True)
+    tolerance = 1e-5 * match.abs().amax(1, keepdim=True)  # about a hundred times float32's precision
     tied = match >= match.amax(1, keepdim=True) - tolerance
     squared_lengths = (lags[:, None] ** 2 + lags**2).flatten()
     longer_than_any = 1 << 30

@@ -1,4 +1,4 @@
-"""Parting the target and its shadow from the ground."""
+"""Segmenting a chip into target, shadow and background clutter (the ground)."""
 
 from torch import Tensor
 
@@ -8,7 +8,7 @@ from sartorch.preprocess.target import chip_levels, despeckled, root, shadow_mas
 
 
 class RemoveBackground(PixelStep):
-    """Leave the target as positive values, its shadow as a flat negative one, and the ground as zero.
+    """Target and shadow segmentation: the target is positive, its shadow a flat negative, and the ground zero.
 
     Values are scaled between the ground's level and the target's, so neither the gain nor the contrast shows. A
     classifier after this step cannot tell classes apart by the field that they were parked in.
@@ -33,10 +33,9 @@ class RemoveBackground(PixelStep):
         on_target = target_mask((smooth - levels.ground) * gain, self.threshold)
         heights = (x - levels.ground) * gain * on_target
         in_shadow = shadow_mask(smooth, levels.ground)
-        return _stress_scatterers(heights) - self.shadow * in_shadow * (1 - on_target)
+        return _boost_scatterers(heights) - self.shadow * in_shadow * (1 - on_target)
 
 
-def _stress_scatterers(heights: Tensor) -> Tensor:
-    """``h (1 + h)``, which gives bright points back some of the lead that the root took from them."""
-    linear_above = 3.0  # times the target's height; chosen on MSTAR's training chips
-    return heights * (1 + heights.clamp(0, linear_above))
+def _boost_scatterers(heights: Tensor) -> Tensor:
+    """``h (1 + h)``, which gives bright points back some of the contrast that the root took from them."""
+    return heights * (1 + heights.clamp(0, 3.0))  # linear above 3; chosen on MSTAR's training chips

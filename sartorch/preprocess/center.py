@@ -8,14 +8,12 @@ from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
 from sartorch.preprocess.target import root, target_centre
 
-#: A side is the shadow's if it is darker than this share of the sides' median. Chosen on MSTAR's training chips.
-_SHADED_BELOW = 0.95
-
 
 class CenterOnTarget(PixelStep):
-    """Cut a window around each chip's bright object, wherever it lies: ``[N, H, W]`` to ``[N, height, width]``.
+    """Target centring: a window around each chip's bright object, ``[N, H, W]`` to ``[N, height, width]``.
 
-    ``fit`` finds on which side the shadows fall, and moves the window that way to take them in.
+    The object may lie anywhere within ``reach``. ``fit`` finds on which side the shadows fall, and moves the window
+    that way to take them in.
 
     Args:
         size: A side, or ``(height, width)``.
@@ -63,6 +61,6 @@ def shadow_direction(image: Tensor) -> Tensor:
         (0, 1): image[rows:-rows, -columns:],
     }
     brightness = torch.stack([side.mean() for side in sides.values()])
-    if brightness.min() < _SHADED_BELOW * brightness.median():
+    if brightness.min() < 0.95 * brightness.median():  # chosen on MSTAR's training chips
         return image.new_tensor(list(sides))[brightness.argmin()]
     return image.new_zeros(2)

@@ -44,7 +44,7 @@ def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
 
 
 class CenterCrop(PixelStep):
-    """Cut the middle out of each chip: ``[N, H, W]`` to ``[N, height, width]``.
+    """Centre crop: ``[N, H, W]`` to ``[N, height, width]``.
 
     A chip smaller than the crop is extended with its own border clutter.
 

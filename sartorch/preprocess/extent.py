@@ -10,13 +10,9 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.linalg.ranks import kth_highest, row_medians
+from sartorch.core.linalg.ranks import kth_highest
 from sartorch.preprocess.smooth import gaussian_blur
-from sartorch.preprocess.target import half_size, root
-
-#: Chips show a distinct target if its median contrast exceeds this. It is under 3 for land cover, and over 10 for
-#: ships and vehicles.
-_DISTINCT_ABOVE = 5.0
+from sartorch.preprocess.target import half_size, median_level, root
 
 
 class Moments(NamedTuple):
@@ -44,10 +40,9 @@ def find_extent(x: Tensor) -> TargetExtent:
     """The bright object nearest the middle of each chip ``[N, H, W]``."""
     halved = half_size(x)  # half size is fine enough
     smooth = gaussian_blur(root(halved), sigma=0.9)
-    ground = _median(smooth)
+    ground = median_level(smooth)
     raised = smooth - ground
-    deviations_in_a_median = 1.48  # for a Gaussian
-    noise = deviations_in_a_median * _median(raised.abs())
+    noise = 1.48 * median_level(raised.abs())  # the median absolute deviation (MAD), as a Gaussian's sigma
     centrality = _centrality(smooth)
     height = _height(raised, centrality, ground)
     moments = _main_object(_silhouette(raised, height, noise), centrality)
@@ -55,12 +50,12 @@ def find_extent(x: Tensor) -> TargetExtent:
     right = 2 * moments.right + (x.shape[2] % 2) / 2
     down = 2 * moments.down + (x.shape[1] % 2) / 2
     contrast = height / noise.clamp_min(numerics.TINY)
-    return TargetExtent(right, down, 2 * bar_length(moments), ground, height, contrast)
+    return TargetExtent(right, down, 2 * rectangle_length(moments), ground, height, contrast)
 
 
-def is_distinct(outline: TargetExtent) -> bool:
+def is_distinct(extent: TargetExtent) -> bool:
     """Whether most of these chips show a target on a ground at all, as land cover does not."""
-    return bool(outline.contrast.median() > _DISTINCT_ABOVE)
+    return bool(extent.contrast.median() > 5.0)  # under 3 for land cover, and over 10 for ships and vehicles
 
 
 def offsets_from_middle(count: int, like: Tensor) -> Tensor:
@@ -89,24 +84,18 @@ def moments_of(weight: Tensor) -> Moments:
     )
 
 
-def bar_length(moments: Moments) -> Tensor:
+def rectangle_length(moments: Moments) -> Tensor:
     """The length of the filled rectangle with these moments. Its variance along that side is length² / 12."""
     mean = (moments.across_variance + moments.down_variance) / 2
     half_difference = (moments.across_variance - moments.down_variance) / 2
-    skew = (half_difference.square() + moments.covariance.square()).clamp_min(numerics.TINY).sqrt()
-    return (12 * (mean + skew)).sqrt()
+    anisotropy = (half_difference.square() + moments.covariance.square()).clamp_min(numerics.TINY).sqrt()
+    return (12 * (mean + anisotropy)).sqrt()
 
 
-def bar_tilt(moments: Moments) -> Tensor:
-    """The angle of the long axis in degrees, clockwise from level, between -90 and 90."""
-    guard = 1e-3  # a round shape has no axis, and counts as level
-    elongation = moments.across_variance - moments.down_variance + guard
+def orientation(moments: Moments) -> Tensor:
+    """The angle of the long axis in degrees, clockwise from horizontal, between -90 and 90."""
+    elongation = moments.across_variance - moments.down_variance + 1e-3  # a round shape has no axis: horizontal
     return torch.rad2deg(torch.atan2(2 * moments.covariance, elongation)) / 2
-
-
-def _median(smooth: Tensor) -> Tensor:
-    """Of one pixel in four, which is sample enough of a smoothed image."""
-    return row_medians(smooth[:, ::2, ::2].flatten(1))[:, None, None]
 
 
 def _centrality(like: Tensor) -> Tensor:
@@ -117,23 +106,17 @@ def _centrality(like: Tensor) -> Tensor:
 
 
 def _height(raised: Tensor, centrality: Tensor, ground: Tensor) -> Tensor:
-    """The level that the brightest few pixels away from the rim reach, so that no single scatterer sets it."""
-    rim_below = 0.2
-    few = 10  # halved pixels
-    inner = (raised * (centrality > rim_below)).flatten(1)
-    height = kth_highest(inner, min(few, inner.shape[1]))[:, None, None]
-    least_share = 0.02  # a guard: callers divide by the height, and a chip may be flat
-    return torch.maximum(height, least_share * ground)
+    """The level that the brightest ten pixels away from the rim reach, so that no single scatterer sets it."""
+    inner = (raised * (centrality > 0.2)).flatten(1)  # without the rim
+    height = kth_highest(inner, min(10, inner.shape[1]))[:, None, None]  # halved pixels
+    return torch.maximum(height, 0.02 * ground)  # callers divide by the height, and a chip may be flat
 
 
 def _silhouette(raised: Tensor, height: Tensor, noise: Tensor) -> Tensor:
     """1 where a pixel is bright enough to be the target's and 0 elsewhere, with a soft edge."""
-    usual_share = 0.35  # of the height
-    most_share = 0.6
-    clear_of_noise = torch.minimum(3 * noise, most_share * height)  # three sigma, where the target allows it
-    threshold = torch.maximum(usual_share * height, clear_of_noise)
-    steepness = 2.0  # the edge runs from a quarter under the threshold to a quarter over it
-    return (steepness * (raised / threshold - 1) + 0.5).clamp(0, 1)
+    clear_of_noise = torch.minimum(3 * noise, 0.6 * height)  # three sigma, where the target allows it
+    threshold = torch.maximum(0.35 * height, clear_of_noise)
+    return (2.0 * (raised / threshold - 1) + 0.5).clamp(0, 1)  # the edge spans the threshold ± a quarter
 
 
 def _main_object(silhouette: Tensor, centrality: Tensor) -> Moments:
@@ -159,8 +142,7 @@ def _circle_at(pixel: Tensor, like: Tensor) -> Moments:
     height, width = like.shape[1], like.shape[2]
     right = (pixel % width).to(like.dtype) - (width - 1) / 2
     down = torch.div(pixel, width, rounding_mode="floor").to(like.dtype) - (height - 1) / 2
-    sigma = 3.0
-    variance = torch.full_like(right, sigma**2)
+    variance = torch.full_like(right, 3.0**2)  # a sigma of 3 pixels
     return Moments(right, down, variance, variance, torch.zeros_like(right))
 
 
@@ -171,6 +153,4 @@ def _ellipse(moments: Moments, like: Tensor) -> Tensor:
     determinant = moments.across_variance * moments.down_variance - moments.covariance.square()
     squares = moments.down_variance * across.square() + moments.across_variance * down.square()
     distance = (squares - 2 * moments.covariance * across * down) / determinant
-    inner = 8.0
-    outer = 12.0
-    return ((outer - distance) / (outer - inner)).clamp(0, 1)
+    return ((12.0 - distance) / (12.0 - 8.0)).clamp(0, 1)

@@ -13,20 +13,17 @@ from sartorch.preprocess.extent import TargetExtent, find_extent, is_distinct, o
 from sartorch.preprocess.smooth import gaussian_blur
 from sartorch.preprocess.target import root
 
-_LONG = 0.9  # the quantile of the training targets' lengths that the frame is made for
-_FILLS_FROM = 0.6  # of the chip's side: a longer target leaves little ground around it
-_SHADOW_SPAN = 2.0  # the side of the square in which a shadow is sought, in those lengths
 #: The quarter turns anticlockwise that bring a shadow to the top, by the row and the column of its direction.
-_TURNS = {(0, 1): 1, (1, 0): 2, (0, -1): 3}
+_QUARTER_TURNS = {(0, 1): 1, (1, 0): 2, (0, -1): 3}
 
 
 class FrameTarget(PixelStep):
-    """Each chip's target, centred and without its ground or shadow: ``[N, H, W]`` to ``[N, size, size]``.
+    """Target centring and scale normalisation, without ground or shadow: ``[N, H, W]`` to ``[N, size, size]``.
 
     Values are roots of amplitude, from 0 at the ground's level to about 1 on the target, under a round window. No
-    outline is cut, so a faint or broken target loses nothing. ``fit`` scales the frame to the training targets, and
-    turns it in quarter turns so that any shadows would fall upward. A target under half the usual length is enlarged,
-    though never so much that it looks as long as a longer one.
+    mask is applied, so a faint or broken target loses nothing. ``fit`` scales the frame to the training targets, and
+    rotates it by multiples of 90° so that any shadows would fall upward. A target under half the usual length is
+    enlarged, though never so much that it looks as long as a longer one.
 
     Args:
         size: The frame's side in pixels.
@@ -63,62 +60,61 @@ class FrameTarget(PixelStep):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         x = x[:: 1 + len(x) // self.fit_samples]
-        outline = find_extent(x)
-        self.length = outline.length.quantile(_LONG)
-        leaves_room = bool(outline.length.median() < _FILLS_FROM * max(x.shape[1:]))
-        self.has_ground = torch.tensor(is_distinct(outline) and leaves_room, device=x.device)
-        surroundings = root(_cut_around(x, outline, _SHADOW_SPAN * self.length, self.size, "border"))
+        extent = find_extent(x)
+        self.length = extent.length.quantile(0.9)
+        leaves_room = bool(extent.length.median() < 0.6 * max(x.shape[1:]))  # a longer target leaves little ground
+        self.has_ground = torch.tensor(is_distinct(extent) and leaves_room, device=x.device)
+        surroundings = root(_cut_around(x, extent, 2.0 * self.length, self.size, "border"))  # where a shadow is sought
         relative = surroundings / surroundings.mean((1, 2), keepdim=True)
         down, right = shadow_direction(relative.mean(0)).long().tolist()
-        self.quarter_turns = torch.tensor(_TURNS.get((down, right), 0), device=x.device)
+        self.quarter_turns = torch.tensor(_QUARTER_TURNS.get((down, right), 0), device=x.device)
         self._restore()
 
     def _restore(self) -> None:
-        self._turns = 0
+        self._quarter_turns = 0
         self._blur = 0.0
         if self.length.numel():
-            self._turns = int(self.quarter_turns)
+            self._quarter_turns = int(self.quarter_turns)
             # A pixel is taken as a Gaussian of half its side: this much more makes it that of the frame's pixels.
             step = self.span * float(self.length) / self.size
             self._blur = math.sqrt(max(0.0, step**2 - 1)) / 2
 
     def _forward(self, x: Tensor) -> Tensor:
-        outline = find_extent(x)
-        own_scale = torch.minimum(2 * outline.length, self.length)
+        extent = find_extent(x)
+        own_scale = torch.minimum(2 * extent.length, self.length)
         side = self.span * (own_scale * self.length).sqrt()
-        amplitude = _cut_around(gaussian_blur(x, self._blur), outline, side, self.size, "zeros")
-        rise = (root(amplitude) - outline.ground).clamp_min(0)
-        heights = _evened(rise, outline) if self.even_ground else rise / outline.height
-        return torch.rot90(heights * _round_window(self.size, x), self._turns, [1, 2])
+        amplitude = _cut_around(gaussian_blur(x, self._blur), extent, side, self.size, "zeros")
+        rise = (root(amplitude) - extent.ground).clamp_min(0)
+        heights = _evened(rise, extent) if self.even_ground else rise / extent.height
+        return torch.rot90(heights * _round_window(self.size, x), self._quarter_turns, [1, 2])
 
 
-def _cut_around(x: Tensor, outline: TargetExtent, side: Tensor, size: int, padding: str) -> Tensor:
+def _cut_around(x: Tensor, extent: TargetExtent, side: Tensor, size: int, padding: str) -> Tensor:
     """The square of ``side`` pixels around each target, sampled at ``size × size`` points."""
     steps = offsets_from_middle(size, x) / size
     # grid_sample's units run from -1 to 1 between the edges.
-    columns = (outline.right + side * steps) * (2 / x.shape[2])
-    rows = (outline.down + side * steps[:, None]) * (2 / x.shape[1])
+    columns = (extent.right + side * steps) * (2 / x.shape[2])
+    rows = (extent.down + side * steps[:, None]) * (2 / x.shape[1])
     sources = torch.stack([columns.expand(-1, size, -1), rows.expand(-1, -1, size)], -1)
     return grid_sample(x[:, None], sources, padding_mode=padding, align_corners=False)[:, 0]
 
 
-def _evened(rise: Tensor, outline: TargetExtent) -> Tensor:
+def _evened(rise: Tensor, extent: TargetExtent) -> Tensor:
     """0 at the ground's level and 1 at the target's, in two straight pieces that meet at the top of the speckle.
 
     The numbers were chosen on MSTAR's training chips.
     """
     speckle_share = 0.5  # of the ground's level: about two standard deviations of single-look speckle
     most_share = 0.6  # of the target's height, for a faint one
-    knee = torch.minimum(speckle_share * outline.ground, most_share * outline.height)
+    knee = torch.minimum(speckle_share * extent.ground, most_share * extent.height)
     most_gain = 1.5  # over one piece; more would raise a bright ship's sidelobes to its hull
-    at_knee = (most_gain * knee / outline.height).clamp_max(0.35)
+    at_knee = (most_gain * knee / extent.height).clamp_max(0.35)
     faint = (rise / knee).clamp_max(1)
-    bright = (rise - knee).clamp_min(0) / (outline.height - knee)
+    bright = (rise - knee).clamp_min(0) / (extent.height - knee)
     return at_knee * faint + (1 - at_knee) * bright
 
 
 def _round_window(size: int, like: Tensor) -> Tensor:
     """1 inside the circle that touches the frame's sides, fading to 0 over its outer fifth."""
     steps = offsets_from_middle(size, like) / (size / 2)
-    fade = 0.2
-    return ((1 - torch.hypot(steps[:, None], steps)) / fade).clamp(0, 1)
+    return ((1 - torch.hypot(steps[:, None], steps)) / 0.2).clamp(0, 1)

@@ -12,14 +12,14 @@ from sartorch.preprocess.sums import box_count, box_sum, known_complete
 
 
 class LeeFilter(PixelStep):
-    """``m + k (x - m)`` with ``k = max(0, 1 - c² m² / v)``: the local mean where the variance is speckle's alone.
+    """Lee filter: ``m + k (x - m)`` with ``k = max(0, 1 - c² m² / v)``, the local mean where speckle explains ``v``.
 
     ``m`` and ``v`` are the window's mean and variance, and ``c² = (4/π - 1) / looks``. NaN marks pixels without data:
     they stay NaN and count in no window.
 
     Args:
         size: The window's side; odd.
-        looks: The image's number of looks. More looks mean less speckle, and so less smoothing.
+        looks: The image's equivalent number of looks (ENL). More looks mean less speckle, and so less smoothing.
 
     >>> LeeFilter()(torch.tensor([[[1.0, 2.0]]]))
     tensor([[[1.5000, 1.5000]]])
@@ -45,9 +45,8 @@ class LeeFilter(PixelStep):
 
     def _strip_rows(self, width: int) -> int:
         """The height of the strips in which a scene goes through. It sets the speed alone."""
-        cached_values = 1 << 18  # 1 MB in float32
         least = 16 * self.size  # so that the margins, which are filtered twice, are a small part
-        return max(least, cached_values // width)
+        return max(least, (1 << 18) // width)  # 1 MB in float32, which stays in the cache
 
     def _filter(self, x: Tensor) -> Tensor:
         count = box_count(x, self.size)

@@ -1,16 +1,16 @@
-"""Turning targets level without knowing their azimuth."""
+"""Pose normalisation without an azimuth: rotating targets until they lie horizontal."""
 
 import torch
 from torch import Tensor
 
 from sartorch.core.step import PixelStep
-from sartorch.preprocess.extent import bar_tilt, moments_of
+from sartorch.preprocess.extent import moments_of, orientation
 from sartorch.preprocess.rotate import rotate
 from sartorch.preprocess.smooth import gaussian_blur
 
 
 class TurnLevel(PixelStep):
-    """Turn each image about its centre, by at most 90°, until its target's long axis lies along the rows.
+    """Principal-axis alignment: rotate each image, by at most 90°, until its target's long axis is horizontal.
 
     It takes the output of ``FrameTarget``. A pixel then shows the same part of a hull whatever the heading.
 
@@ -22,8 +22,5 @@ class TurnLevel(PixelStep):
     def _forward(self, x: Tensor) -> Tensor:
         # The weight saturates, so that the axis is the shape's and not that of its strongest scatterers. The numbers
         # were chosen on training chips of ships and vehicles.
-        begins = 0.2
-        rise = 0.3
-        least_weight = 1e-9  # a guard against division by zero in a blank image
-        weight = (gaussian_blur(x, sigma=1.5) - begins).clamp(least_weight, rise)
-        return rotate(x, torch.flatten(bar_tilt(moments_of(weight))))
+        weight = (gaussian_blur(x, sigma=1.5) - 0.2).clamp(1e-9, 0.3)  # never 0, or a blank image would divide by zero
+        return rotate(x, torch.flatten(orientation(moments_of(weight))))

@@ -44,7 +44,7 @@ def _median3(x: Tensor) -> Tensor:
 
 
 class MedianFilter(PixelStep):
-    """The median of each ``size × size`` window, with the edge pixels repeated outward.
+    """Median filter: the median of each ``size × size`` window, with the edge pixels repeated outward.
 
     Args:
         size: The window's side; odd.

@@ -10,19 +10,19 @@ from sartorch.preprocess.smooth import gaussian_blur
 
 
 def otsu_threshold(x: Tensor, bins: int = 256) -> Tensor:
-    """For each image, the bin centre that maximises the variance between the two sides, as ``[N, 1, 1]``."""
+    """For each image, the bin centre that maximises the between-class variance, as ``[N, 1, 1]``."""
     pixels = x.detach().flatten(1)
     low = pixels.amin(1, keepdim=True)
     width = (pixels.amax(1, keepdim=True) - low) / bins
     index = ((pixels - low) / width.clamp_min(numerics.TINY)).long().clamp(0, bins - 1)
     counts = pixels.new_zeros(x.shape[0], bins).scatter_add(1, index, torch.ones_like(pixels))
     centres = torch.arange(bins, device=x.device) + 0.5
-    best = _variance_between(counts.double(), centres).argmax(1, keepdim=True)
+    best = _between_class_variance(counts.double(), centres).argmax(1, keepdim=True)
     threshold = low + width * centres[best]
     return threshold[:, :, None]
 
 
-def _variance_between(counts: Tensor, centres: Tensor) -> Tensor:
+def _between_class_variance(counts: Tensor, centres: Tensor) -> Tensor:
     """Otsu's criterion, up to a factor, for a cut after each bin of the histograms ``[N, bins]``."""
     count_below = counts.cumsum(1)
     sum_below = (counts * centres).cumsum(1)
@@ -34,7 +34,7 @@ def _variance_between(counts: Tensor, centres: Tensor) -> Tensor:
 
 
 class Otsu(PixelStep):
-    """1 where a pixel exceeds ``factor`` times its image's Otsu threshold, else 0.
+    """Otsu's threshold: 1 where a pixel exceeds ``factor`` times that of its image, else 0.
 
     Args:
         sigma: Smooth with a Gaussian of so many pixels first, so that speckle does not break the shape up.

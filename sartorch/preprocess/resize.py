@@ -15,7 +15,7 @@ def resize(x: Tensor, height: int, width: int) -> Tensor:
 
 
 class Resize(PixelStep):
-    """Stretch or shrink each whole chip: ``[N, H, W]`` to ``[N, height, width]``.
+    """Bilinear resize of each whole chip, with antialiasing: ``[N, H, W]`` to ``[N, height, width]``.
 
     Args:
         size: A side, or ``(height, width)``.

@@ -1,4 +1,4 @@
-"""Turning vehicles upright."""
+"""Rotating chips, and pose normalisation by azimuth."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from sartorch.errors import InputError
 
 
 def rotate(x: Tensor, degrees: Tensor) -> Tensor:
-    """Turn each image anticlockwise about its centre, bilinearly, with zeros where nothing turns in."""
+    """Rotate each image anticlockwise about its centre, bilinearly, with zero padding."""
     height, width = x.shape[1], x.shape[2]
     angle = torch.deg2rad(degrees.to(x.dtype))[:, None, None]
     down = (torch.arange(height, device=x.device, dtype=x.dtype) - (height - 1) / 2)[:, None]
@@ -22,10 +22,10 @@ def rotate(x: Tensor, degrees: Tensor) -> Tensor:
 
 
 class Upright(PixelStep):
-    """Turn each chip anticlockwise by its azimuth, so that a pixel always shows the same part of the vehicle.
+    """Pose normalisation: rotate each chip anticlockwise by its azimuth, so that a pixel shows one part of a vehicle.
 
     Args:
-        fold: Turn by the azimuth modulo 180°, for when front and back cannot be told apart.
+        fold: Rotate by the azimuth modulo 180°, for when front and back cannot be told apart.
 
     >>> Upright()(torch.tensor([[[0.0, 1.0], [0.0, 0.0]]]), torch.tensor([90.0])).round()
     tensor([[[1., 0.],

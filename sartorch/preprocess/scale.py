@@ -17,13 +17,12 @@ def unit_norm(x: Tensor) -> Tensor:
     """Each sample over its Euclidean length; a blank sample stays blank."""
     peak = x.detach().flatten(1).abs().amax(1).clamp_min(numerics.TINY)
     x = x / per_sample(peak, x)  # so that the squares neither overflow nor vanish
-    guard = 1e-6  # against division by zero for a blank sample; others now have a length of 1 or more
-    length = torch.linalg.vector_norm(x.flatten(1), dim=1).clamp_min(guard)
+    length = torch.linalg.vector_norm(x.flatten(1), dim=1).clamp_min(1e-6)  # 1 or more, but for a blank sample
     return x / per_sample(length, x)
 
 
 class UnitNorm(Step):
-    """``x / |x|`` for each sample, which removes the radar's gain.
+    """L2 normalisation: ``x / |x|`` for each sample, which removes the radar's gain.
 
     >>> UnitNorm()(torch.tensor([[3.0, 4.0]]))
     tensor([[0.6000, 0.8000]])
@@ -36,7 +35,7 @@ class UnitNorm(Step):
 
 
 class RemoveMean(Step):
-    """Subtract each sample's own mean.
+    """Mean removal: subtract each sample's own mean.
 
     >>> RemoveMean()(torch.tensor([[1.0, 3.0]]))
     tensor([[-1.,  1.]])
@@ -49,7 +48,7 @@ class RemoveMean(Step):
 
 
 class Power(Step):
-    """``sign(x) |x| ** exponent``. Below 1 it keeps a few bright scatterers from deciding every comparison.
+    """Power transform: ``sign(x) |x| ** exponent``. Below 1 it keeps a few bright scatterers from dominating.
 
     Args:
         exponent: Positive. The default takes the square root.

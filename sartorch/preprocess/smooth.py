@@ -8,19 +8,17 @@ from torch import Tensor
 from sartorch.core.checks import check_float, is_plain
 from sartorch.core.step import PixelStep
 
-_LONGEST_KEPT = 256  # pixels; a bound on the memory of the matrices that are kept
-
 
 def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     """Rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1. Do not change them."""
     if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
-        if is_plain(like) and length <= _LONGEST_KEPT:
-            return _kept_blur_matrix(length, sigma, like.dtype)
+        if is_plain(like) and length <= 256:  # pixels; a bound on the memory of the cache
+            return _cached_blur_matrix(length, sigma, like.dtype)
     return _blur_matrix(length, sigma, like.dtype, like.device)
 
 
 @lru_cache(maxsize=64)
-def _kept_blur_matrix(length: int, sigma: float, dtype: torch.dtype) -> Tensor:
+def _cached_blur_matrix(length: int, sigma: float, dtype: torch.dtype) -> Tensor:
     """Making it anew for each chunk of chips takes as long as using it."""
     with torch.inference_mode(False):
         return _blur_matrix(length, sigma, dtype, torch.device("cpu"))
@@ -29,8 +27,7 @@ def _kept_blur_matrix(length: int, sigma: float, dtype: torch.dtype) -> Tensor:
 def _blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     position = torch.arange(length, device=device, dtype=dtype)
     offset = position[:, None] - position
-    far = 4  # sigmas; weights beyond it are cut or negligible, and would become denormal numbers, which are slow
-    sigmas = (offset / sigma).clamp(-far, far)
+    sigmas = (offset / sigma).clamp(-4, 4)  # weights beyond are cut or negligible, and would be slow denormal numbers
     weights = torch.exp(-0.5 * sigmas**2) * (offset.abs() <= _radius(sigma))
     return weights / weights.sum(1, keepdim=True)
 
@@ -50,7 +47,7 @@ def gaussian_blur(x: Tensor, sigma: float) -> Tensor:
 
 
 class GaussianSmooth(PixelStep):
-    """Average speckle away with a Gaussian. At the edge, only pixels inside the image count.
+    """Gaussian filter, which averages speckle away. At the edge, only pixels inside the image count.
 
     Args:
         sigma: The Gaussian's standard deviation, in pixels. 0 changes nothing.

@@ -1,4 +1,4 @@
-"""Sums over square windows of ``[N, H, W]``. Pixels beyond the edge count as zero."""
+"""Box filters: sums over square windows of ``[N, H, W]``. Pixels beyond the edge count as zero."""
 
 import torch
 from torch import Tensor

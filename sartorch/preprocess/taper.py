@@ -7,7 +7,7 @@ from sartorch.core.step import PixelStep
 
 
 class Taper(PixelStep):
-    """Fade each chip to its own mean with a Hann window.
+    """Hann window (apodisation): fade each chip to its own mean.
 
     The spectrum then describes the middle of the chip, and not the jumps between its opposite edges.
 

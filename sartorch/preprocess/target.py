@@ -1,4 +1,4 @@
-"""Telling where the target, its shadow and the ground are in a chip.
+"""Segmentation masks: where the target, its shadow and the ground (the background clutter) are in a chip.
 
 Lengths are in pixels. The numbers here follow from no formula: unless a comment says otherwise, they were chosen on
 MSTAR's training chips, which show vehicles at about 0.2 m a pixel. A model file does not hold them, so a change to one
@@ -39,8 +39,12 @@ def half_size(x: Tensor) -> Tensor:
 
 def despeckled(roots: Tensor) -> Tensor:
     """The output of ``root`` with its speckle averaged away, as the levels and the masks expect it."""
-    speckle_sigma = 2.0
-    return gaussian_blur(roots, speckle_sigma)
+    return gaussian_blur(roots, sigma=2.0)
+
+
+def median_level(smooth: Tensor) -> Tensor:
+    """``[N, 1, 1]``: the median of each smoothed chip."""
+    return row_medians(_quarter(smooth).flatten(1))[:, None, None]
 
 
 def chip_levels(smooth: Tensor, area: int) -> Levels:
@@ -56,12 +60,11 @@ def target_mask(height: Tensor, threshold: float) -> Tensor:
         height: The smoothed chips, scaled from 0 at the ground's level to 1 at the target's.
         threshold: The height at which the target begins.
     """
-    steepness = 10.0  # a pixel counts fully at a tenth above the threshold
-    raised = ((height - threshold) * steepness).clamp(0, 1)
+    raised = ((height - threshold) * 10.0).clamp(0, 1)  # fully at a tenth above the threshold
     # Faint parts count only near strong ones, which leaves out the ground's own bright patches.
-    strong = _above(height, start=0.6)
-    parts = raised * _near(strong, sigma=6.0, gain=30.0)
-    return _near(parts, sigma=3.0, gain=2.5)  # joins the parts, and adds a margin
+    strong = _soft_step(height, start=0.6)
+    parts = raised * _soft_dilation(strong, sigma=6.0, gain=30.0)
+    return _soft_dilation(parts, sigma=3.0, gain=2.5)  # joins the parts, and adds a margin
 
 
 def shadow_mask(smooth: Tensor, ground: Tensor) -> Tensor:
@@ -76,8 +79,8 @@ def shadow_mask(smooth: Tensor, ground: Tensor) -> Tensor:
     dark = (steepness * dark_below - smooth * (steepness / ground)).clamp(0, 1)
     # Dark spots count only near a large dark area, which leaves out speckle.
     dark_share = gaussian_blur(dark, sigma=3.0)
-    mostly_dark = _above(dark_share, start=0.5)
-    return dark * _near(mostly_dark, sigma=4.0, gain=15.0)
+    mostly_dark = _soft_step(dark_share, start=0.5)
+    return dark * _soft_dilation(mostly_dark, sigma=4.0, gain=15.0)
 
 
 def target_centre(x: Tensor, reach: int) -> Tensor:
@@ -96,11 +99,10 @@ def target_centre(x: Tensor, reach: int) -> Tensor:
 
     # Move to the centroid of the silhouette around that point, and once more from there.
     silhouette = _silhouette(smooth, central)
-    radius = 28  # holds a vehicle
     for _ in range(2):
         down = (rows - row[:, None]).square()
         across = (columns - column[:, None]).square()
-        near = down[:, :, None] + across[:, None] < radius**2
+        near = down[:, :, None] + across[:, None] < 28**2  # a radius that holds a vehicle
         weight = silhouette * near
         weight = weight / weight.sum((1, 2), keepdim=True)
         row = weight.sum(2) @ rows
@@ -115,22 +117,20 @@ def _quarter(smooth: Tensor) -> Tensor:
 
 def _levels(smooth: Tensor, candidates: Tensor, count: int) -> Levels:
     """The median of ``smooth`` for the ground, and the ``count``-th highest of ``candidates`` for the target."""
-    ground = row_medians(_quarter(smooth).flatten(1))[:, None, None]
+    ground = median_level(smooth)
     pixels = candidates.flatten(1)
     most = max(1, pixels.shape[1] // 16)  # in a small chip, more would reach down to the ground
     target = kth_highest(pixels, min(count, most))[:, None, None]
-    least_contrast = 1.02  # a guard: callers divide by the levels' difference, and a chip may be flat
-    return Levels(ground, torch.maximum(target, least_contrast * ground))
+    return Levels(ground, torch.maximum(target, 1.02 * ground))  # callers divide by the difference, even if it is flat
 
 
-def _above(x: Tensor, start: float) -> Tensor:
+def _soft_step(x: Tensor, start: float) -> Tensor:
     """A soft ``x > start``: 0 up to ``start``, and 1 from a tenth above it."""
-    steepness = 10.0
-    return (x * steepness - start * steepness).clamp(0, 1)
+    return (x * 10.0 - start * 10.0).clamp(0, 1)
 
 
-def _near(marks: Tensor, sigma: float, gain: float) -> Tensor:
-    """A soft dilation: 1 where the marks fill ``1 / gain`` of a Gaussian window, fading to 0 farther off."""
+def _soft_dilation(marks: Tensor, sigma: float, gain: float) -> Tensor:
+    """1 where the marks fill ``1 / gain`` of a Gaussian window, fading to 0 farther off."""
     return (gain * gaussian_blur(marks, sigma)).clamp(0, 1)
 
 
@@ -147,10 +147,6 @@ def _within_reach(positions: Tensor, length: int, reach: int) -> Tensor:
 
 def _silhouette(smooth: Tensor, central: Tensor) -> Tensor:
     """Weights for a centroid. They saturate, so that it is the shape's and not that of the strongest scatterer."""
-    area = 38  # in halved pixels; about 150 at full size
-    levels = _levels(smooth, smooth * central, area)
+    levels = _levels(smooth, smooth * central, count=38)  # halved pixels; about 150 at full size
     height = (smooth - levels.ground) / (levels.target - levels.ground)
-    start = 0.4
-    rise = 0.3
-    least_weight = 1e-6  # a guard against division by zero where nothing stands out
-    return (height - start).clamp(least_weight, rise)
+    return (height - 0.4).clamp(1e-6, 0.3)  # never 0: the sum is a divisor, even where nothing stands out

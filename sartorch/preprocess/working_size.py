@@ -14,8 +14,6 @@ from sartorch.preprocess.extent import find_extent, is_distinct
 from sartorch.preprocess.resize import resize
 
 _MOST = 0.9  # the share of the chips, and of the targets, that must fit whole
-_MEASURED_AT = 128  # pixels a side, at most: what find_extent is made for
-_MARGIN = 1.15  # room around a target, as a multiple of its extent
 #: MSTAR's vehicles are about a quarter of a 128-pixel chip long, and the vehicle steps are made for that.
 _USUAL_SHARE = 0.27
 _LONG_SHARE = 0.375  # targets longer than this share of the side are shrunk to the usual one
@@ -91,15 +89,15 @@ class WorkingSize(PixelStep):
 def _side_to_cut(x: Tensor, limit: int) -> int:
     """The side of the part of square chips that is to fill ``limit`` pixels."""
     chip_side = x.shape[1]
-    measured_side = min(chip_side, _MEASURED_AT)
-    outline = find_extent(resize(x, measured_side, measured_side))
-    if not is_distinct(outline):
+    measured_side = min(chip_side, 128)  # what find_extent is made for
+    extent = find_extent(resize(x, measured_side, measured_side))
+    if not is_distinct(extent):
         return limit if chip_side <= _CUT_WITHIN * limit else chip_side
     pixel = chip_side / measured_side
-    off_centre = torch.maximum(outline.right.abs(), outline.down.abs())
-    extent = pixel * float((outline.length + 2 * off_centre).quantile(_MOST))
-    length = pixel * float(outline.length.median())
-    if extent <= limit and length <= _LONG_SHARE * limit:
+    off_centre = torch.maximum(extent.right.abs(), extent.down.abs())
+    span = pixel * float((extent.length + 2 * off_centre).quantile(_MOST))
+    length = pixel * float(extent.length.median())
+    if span <= limit and length <= _LONG_SHARE * limit:
         return limit
-    wanted = max(_MARGIN * extent, length / _USUAL_SHARE)
+    wanted = max(1.15 * span, length / _USUAL_SHARE)  # with some room around the target
     return min(chip_side, round(wanted))

@@ -7,7 +7,7 @@ from skimage.measure import regionprops
 from sartorch import InputError, Pipeline
 from sartorch.data import simulate_chips
 from sartorch.preprocess import CenterCrop, FrameTarget, Resize, TurnLevel, WorkingSize
-from sartorch.preprocess.extent import bar_length, bar_tilt, find_extent, moments_of
+from sartorch.preprocess.extent import find_extent, moments_of, orientation, rectangle_length
 from tests.helpers import hulls, rand, rayleigh
 
 
@@ -21,31 +21,31 @@ def test_moments_match_scikit_image():
     [theirs] = regionprops(bar.numpy().astype(int))
     ours = moments_of(bar[None].double())
     assert (float(ours.down) + 31.5, float(ours.right) + 31.5) == pytest.approx(theirs.centroid)
-    assert float(bar_length(ours)) == pytest.approx(theirs.axis_major_length * np.sqrt(12) / 4, rel=0.01)
-    assert float(bar_tilt(ours)) == pytest.approx(90 - np.degrees(theirs.orientation), abs=0.01)
+    assert float(rectangle_length(ours)) == pytest.approx(theirs.axis_major_length * np.sqrt(12) / 4, rel=0.01)
+    assert float(orientation(ours)) == pytest.approx(90 - np.degrees(theirs.orientation), abs=0.01)
 
 
 @pytest.mark.parametrize(("length", "side"), [(12, 32), (20, 65), (30, 128), (100, 128)])
-def test_the_outline_has_the_place_and_length_of_a_bar(length, side):
-    outline = find_extent(hulls([length] * 12, side, degrees=15 * torch.arange(12), offset=(3, -2)))
-    assert float(outline.down.median()) == pytest.approx(3, abs=0.5)
-    assert float(outline.right.median()) == pytest.approx(-2, abs=0.5)
-    assert float(outline.length.median()) == pytest.approx(length, rel=0.1, abs=4)  # smoothing adds a few pixels
+def test_the_extent_has_the_place_and_length_of_a_bar(length, side):
+    extent = find_extent(hulls([length] * 12, side, degrees=15 * torch.arange(12), offset=(3, -2)))
+    assert float(extent.down.median()) == pytest.approx(3, abs=0.5)
+    assert float(extent.right.median()) == pytest.approx(-2, abs=0.5)
+    assert float(extent.length.median()) == pytest.approx(length, rel=0.1, abs=4)  # smoothing adds a few pixels
 
 
-def test_a_neighbour_does_not_draw_the_outline():
+def test_a_neighbour_does_not_draw_the_extent():
     chips = hulls([30] * 8, 128) + hulls([16] * 8, 128, offset=(-36, 30), seed=1)
-    outline = find_extent(chips)
-    assert outline.down.abs().max() < 2
-    assert outline.length.max() < 40
+    extent = find_extent(chips)
+    assert extent.down.abs().max() < 2
+    assert extent.length.max() < 40
 
 
-def test_a_coast_does_not_draw_the_outline():
+def test_a_coast_does_not_draw_the_extent():
     chips = hulls([24] * 8, 128, degrees=20 * torch.arange(8))
     chips[:, :, :36] *= 9
-    outline = find_extent(chips)
-    assert outline.right.abs().max() < 2
-    assert outline.length.max() < 34
+    extent = find_extent(chips)
+    assert extent.right.abs().max() < 2
+    assert extent.length.max() < 34
 
 
 def test_resize_matches_pillow():
@@ -98,7 +98,7 @@ def test_the_frame_ignores_place_gain_and_ground():
 
 def test_longer_targets_stay_longer_in_the_frame():
     chips = hulls([12, 24, 48, 96], 128)
-    lengths = bar_length(moments_of((FrameTarget(64).fit_transform(chips) > 0.5).float())).flatten()
+    lengths = rectangle_length(moments_of((FrameTarget(64).fit_transform(chips) > 0.5).float())).flatten()
     assert (lengths.diff() > 3).all()
     assert lengths[0] > 1.5 * lengths[-1] / 8  # the smallest is enlarged
 
@@ -106,11 +106,11 @@ def test_longer_targets_stay_longer_in_the_frame():
 @pytest.mark.parametrize("turns", [1, 2, 3])
 def test_the_frame_is_the_same_wherever_the_radar_stands(vehicles, turns):
     upright = FrameTarget().fit_transform(vehicles)
-    turned = FrameTarget().fit_transform(vehicles.rot90(turns, (1, 2)))
-    assert (turned - upright).abs().mean() < 0.1 * upright.mean()
+    rotated = FrameTarget().fit_transform(vehicles.rot90(turns, (1, 2)))
+    assert (rotated - upright).abs().mean() < 0.1 * upright.mean()
 
 
 def test_every_heading_comes_out_level():
     chips = hulls([40] * 9, 96, degrees=20 * torch.arange(9) - 80)
     level = Pipeline(FrameTarget(), TurnLevel()).fit_transform(chips)
-    assert bar_tilt(moments_of((level > 0.4).float())).abs().max() < 4
+    assert orientation(moments_of((level > 0.4).float())).abs().max() < 4

@@ -14,9 +14,8 @@ from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import fit_and_validate
 from sartorch.preprocess.rotate import rotate
 
-_MOST_STEEPER = 6000  # at other angles; a bound on the time and memory that they add
+_MOST_STEEPER = 6000  # copies at other angles; a bound on the time and memory that they add
 _MOST_ROTATED = 2000  # chips with their rotated copies, before the steeper copies double them
-_CHIPS_AT_ONCE = 64
 
 
 class _Augmented(NamedTuple):
@@ -33,8 +32,8 @@ class Augmentation(Wrapper):
 
     Args:
         classifier: What is trained.
-        depression: The training chips' angle, in degrees.
-        angles: The angles to imitate.
+        depression: The training chips' depression angle, in degrees.
+        angles: The depression angles to imitate.
         mirror_below: With fewer chips a class than this, add each mirrored across the line of sight. A vehicle is
             nearly symmetric, so that fills in the aspect on its other side.
         turns: Where mirror images are added, also add each chip rotated either way by these degrees, for the aspects
@@ -54,7 +53,7 @@ class Augmentation(Wrapper):
         self.depression = check_float("depression", depression, 0, 90)
         self.angles = [check_float("angles", angle, 0, 90) for angle in angles]
         self.mirror_below = check_int("mirror_below", mirror_below, 0)
-        self.turns = [check_float("turns", turn, 0, 180) for turn in turns]
+        self.turns = [check_float("turns", angle, 0, 180) for angle in turns]
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         copies = self._augmented(x, y, azimuth)
@@ -76,7 +75,7 @@ class Augmentation(Wrapper):
         if len(x) < self.mirror_below * classes:
             copies = _joined([copies, _mirrored(copies, layout)])
             pairs = max(0, (_MOST_ROTATED // len(copies.images) - 1) // 2)
-            rotated = [_rotated(copies, layout, sign * turn) for turn in self.turns[:pairs] for sign in (1, -1)]
+            rotated = [_rotated(copies, layout, sign * angle) for angle in self.turns[:pairs] for sign in (1, -1)]
             copies = _joined([copies, *rotated])
         images, shown = self._with_steeper_copies(copies.images, layout)
         return _Augmented(images, copies.sources[shown], None if copies.azimuth is None else copies.azimuth[shown])
@@ -85,13 +84,13 @@ class Augmentation(Wrapper):
         """The chips followed by their copies at each angle, and for each of those the chip that it shows."""
         everything = torch.arange(len(x), device=x.device)
         chosen = everything[:: 1 + len(x) // _MOST_STEEPER]
-        groups = [chosen[first :: len(self.angles)] for first in range(len(self.angles))]
-        sources = torch.cat([everything, *groups])
+        per_angle = [chosen[first :: len(self.angles)] for first in range(len(self.angles))]
+        sources = torch.cat([everything, *per_angle])
         copies = x.new_empty(len(sources), *x.shape[1:])
         copies[: len(x)] = x
         filled = len(x)
-        for angle, group in zip(self.angles, groups, strict=True):
-            for part in group.split(_CHIPS_AT_ONCE):
+        for angle, indices in zip(self.angles, per_angle, strict=True):
+            for part in indices.split(64):
                 copies[filled : filled + len(part)] = seen_from(x[part], layout, self.depression, angle)
                 filled += len(part)
         return copies, sources

@@ -1,4 +1,4 @@
-"""Imitating a radar that looks down at another angle.
+"""Imitating another depression angle, by rescaling the target and its shadow along range.
 
 Chips are the output of ``RemoveBackground``: positive on the target, and negative in its shadow.
 """
@@ -12,16 +12,10 @@ from torch import Tensor
 from sartorch.preprocess.smooth import gaussian_blur
 
 _HALF_DEPTH = 1.25  # of a target along range, in its heights: it is taken to be 2.5 times as deep as high
-# A pixel is wholly the target's where the bright part, blurred by so many pixels, reaches this value. Neither number
-# follows from the geometry.
-_BODY_BLUR = 2.0
-_BODY_LEVEL = 0.25
-_LAYOUT_CHIPS = 300  # enough for a mean image
-_LEAST_WEIGHT = 1e-12  # a guard against division by zero, for chips without a shadow
 
 
 class Layout(NamedTuple):
-    """How a set of chips lies."""
+    """The range axis of a set of chips, and where their targets lie on it."""
 
     range_is_horizontal: bool
     centre: Tensor  #: of the targets along range, in pixels
@@ -32,7 +26,7 @@ def find_layout(x: Tensor) -> Layout:
 
     Chips without any shadow are taken to have range down their columns, as ``FrameTarget`` leaves them.
     """
-    sample = x[:: 1 + len(x) // _LAYOUT_CHIPS]
+    sample = x[:: 1 + len(x) // 300]  # enough chips for a mean image
     target = _centroid(sample.clamp_min(0).mean(0))
     shadow = _centroid((-sample).clamp_min(0).mean(0))
     axis = int((shadow - target).abs().argmax()) if bool((sample < 0).any()) else 0
@@ -49,37 +43,37 @@ def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
 def _rescaled(x: Tensor, centre: Tensor, old: float, new: float) -> Tensor:
     """Scale the target and the shadow, each by its own factor, about the row ``centre``. Range runs downward."""
     rows = torch.arange(x.shape[1], device=x.device, dtype=x.dtype) - centre
-    body = x * _body_share(x)  # the target's own dark pixels are negative too, and move with it
-    target = _shrinking(rows, _target_reach(old) / _target_reach(new)) @ body
-    shadow = _shrinking(rows, _shadow_reach(old) / _shadow_reach(new)) @ (x - body)
-    return target + shadow * (1 - _body_share(target))
+    body = x * _target_mask(x)  # the target's own dark pixels are negative too, and move with it
+    target = _resampling_matrix(rows, _target_slant_range(old) / _target_slant_range(new)) @ body
+    shadow = _resampling_matrix(rows, _shadow_slant_range(old) / _shadow_slant_range(new)) @ (x - body)
+    return target + shadow * (1 - _target_mask(target))
 
 
-def _target_reach(depression: float) -> float:
+def _target_slant_range(depression: float) -> float:
     """The slant range that a unit of ground range takes up."""
     return math.cos(math.radians(depression))
 
 
-def _shadow_reach(depression: float) -> float:
+def _shadow_slant_range(depression: float) -> float:
     """The slant range from a target's centre to the far edge of its shadow, in the target's heights."""
     tilt = math.radians(depression)
     return math.cos(tilt) * (_HALF_DEPTH + 1 / math.tan(tilt))
 
 
-def _shrinking(rows: Tensor, factor: float) -> Tensor:
+def _resampling_matrix(rows: Tensor, factor: float) -> Tensor:
     """The matrix that gives each of ``rows`` the value at ``factor`` times its place, by linear interpolation."""
     sources = rows[:, None] * factor
     return (1 - (sources - rows).abs()).clamp_min(0)
 
 
-def _body_share(x: Tensor) -> Tensor:
-    """A soft mask of the target, from 0 to 1."""
-    return (gaussian_blur(x.clamp_min(0), _BODY_BLUR) / _BODY_LEVEL).clamp(0, 1)
+def _target_mask(x: Tensor) -> Tensor:
+    """A soft mask of the target, from 0 to 1, which it reaches where the blurred bright part is 0.25."""
+    return (gaussian_blur(x.clamp_min(0), sigma=2.0) / 0.25).clamp(0, 1)  # both numbers are empirical
 
 
 def _centroid(weight: Tensor) -> Tensor:
     """The row and the column of an image's centre of mass."""
-    weight = weight + _LEAST_WEIGHT
+    weight = weight + 1e-12  # chips without a shadow have no weight
     rows, columns = (torch.arange(side, device=weight.device).to(weight) for side in weight.shape)
     moments = torch.stack([weight.sum(1) @ rows, weight.sum(0) @ columns])
     return moments / weight.sum()

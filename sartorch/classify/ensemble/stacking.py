@@ -7,17 +7,17 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.coding import margins_only
-from sartorch.classify.ensemble.doubt import is_empty, to_work_on
-from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_sure
+from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_confident
+from sartorch.classify.ensemble.gating import is_empty, to_work_on
 from sartorch.classify.ensemble.member import Member
-from sartorch.classify.ensemble.weights import Weighing, weigh
-from sartorch.classify.mcnemar import lead
+from sartorch.classify.ensemble.weights import StackingWeights, fit_weights
+from sartorch.classify.margins import centred_scores
+from sartorch.classify.mcnemar import mcnemar_z
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import Grouping, unrelated
 from sartorch.core.runtime.progress import track
 from sartorch.core.step import Classifier, Step
-from sartorch.core.validation import fit_and_validate, thinned
+from sartorch.core.validation import fit_and_validate, stratified_subsample
 from sartorch.errors import InputError
 from sartorch.preprocess import FrameTarget
 
@@ -25,23 +25,23 @@ from sartorch.preprocess import FrameTarget
 class StackingEnsemble(Classifier):
     """Stacking ensemble: a weighted sum of several classifiers' scores. Iterate over it to get its members.
 
-    Each member scores every training sample without having learnt from it: in closed form if it ends in
-    ``KernelRidge``, and otherwise by five-fold cross-validation. The weights are the non-negative mixture of those
-    scores that is nearest to the true classes. A member without weight is neither kept nor run.
+    Each member gives every training sample a held-out score: by closed-form leave-one-out (LOO) cross-validation if it
+    ends in ``KernelRidge``, and otherwise by five-fold. The weights are the non-negative least-squares fit of those
+    scores to the true classes. A member without weight is neither kept nor run.
 
     Args:
         members: Classifiers of one input. Wrap one in ``Member`` to name it, or to say that it sees the background.
         evidence: Members that see the whole chip are used only if the ensemble then makes fewer held-out errors, by
             this many standard errors. None treats them like the others, as does a ``FrameTarget`` that finds no ground.
-        max_validated: With more samples, the members are weighed on about this many, and then fitted on all.
-        early_exit: The name of a member that answers alone where it is sure, to save time. It does so only if it has
-            weight, and agreed with the ensemble on at least 500 held-out samples that it was as sure of.
+        max_validated: With more samples, the members are weighted on about this many, and then fitted on all.
+        early_exit: The name of a member that answers alone where it is confident, to save time. It does so only if it
+            has weight, and agreed with the ensemble on at least 500 held-out samples at that confidence.
 
     Attributes:
         shares: Each member's share of the weight.
         accuracies: Each member's accuracy on the held-out samples.
         accuracy: The ensemble's.
-        target_accuracy: The ensemble's without the members of the whole chip; NaN if there are no others.
+        target_accuracy: The ensemble's without the members that see the whole chip; NaN if there are no others.
 
     >>> from sartorch.classify import LDA, KernelRidge
     >>> corners = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]).repeat(5, 1)
@@ -93,78 +93,78 @@ class StackingEnsemble(Classifier):
         self._fit_and_validate(x, y, azimuth, unrelated(x, self._groups()))
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        validated = thinned(y, self.max_validated)
+        validated = stratified_subsample(y, self.max_validated)
         on_all = bool(validated.all())
         some = slice(None) if on_all else validated  # a slice makes no copy
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)
         scores = torch.stack([fit_and_validate(member, *sample) for member in track(list(self), "Members")])
-        self._weigh(scores, y[some])
+        self._set_weights(scores, y[some])
         for member, in_use in zip(self, self._in_use, strict=True):
             if not in_use:
                 member._forget()
             elif not on_all:
                 member._fit_within(x, y, azimuth, grouping.groups)
         held_out = x.new_full((len(x), scores.shape[2]), torch.nan)
-        held_out[some] = torch.stack([self._part(index, own) for index, own in enumerate(scores)]).sum(0)
+        held_out[some] = torch.stack([self._contribution(index, own) for index, own in enumerate(scores)]).sum(0)
         exits_early = self._exit_index >= 0 and self._in_use[self._exit_index] and sum(self._in_use) > 1
         self.exit_terms = fit_exit_terms(scores[self._exit_index], held_out[some]) if exits_early else x.new_empty(0)
         return held_out
 
-    def _weigh(self, scores: Tensor, y: Tensor) -> None:
+    def _set_weights(self, scores: Tensor, y: Tensor) -> None:
         """Set the weights and the accuracies from each member's held-out scores, ``[members, N, classes]``."""
-        margins = torch.stack([margins_only(own) for own in scores])
+        margins = torch.stack([centred_scores(own) for own in scores])
 
-        def right_under(weighing: Weighing) -> Tensor:
-            return torch.tensordot(weighing.factors, margins, 1).argmax(1) == y
+        def correct_with(weights: StackingWeights) -> Tensor:
+            return torch.tensordot(weights.factors, margins, 1).argmax(1) == y
 
         of_target = torch.tensor([not member.whole_chip for member in self], device=y.device)
-        weighing = weigh(margins, y, allowed=torch.ones_like(of_target))
+        weights = fit_weights(margins, y, allowed=torch.ones_like(of_target))
         self.target_accuracy = scores.new_tensor(torch.nan)
         if bool(of_target.any()):
-            target_only = weigh(margins, y, allowed=of_target)
-            self.target_accuracy = right_under(target_only).to(scores.dtype).mean()
-            if lead(right_under(weighing), right_under(target_only)) <= self._lead_needed():
-                weighing = target_only
-        self.shares, self.factors = weighing
+            target_only = fit_weights(margins, y, allowed=of_target)
+            self.target_accuracy = correct_with(target_only).to(scores.dtype).mean()
+            if mcnemar_z(correct_with(weights), correct_with(target_only)) <= self._z_needed():
+                weights = target_only
+        self.shares, self.factors = weights
         telling = self.shares * scores.new_tensor([member.tells_closeness for member in self])
         self.closeness_shares = telling / telling.sum() if bool(telling.any()) else telling
         self.accuracies = (margins.argmax(2) == y).to(scores.dtype).mean(1)
-        self.accuracy = right_under(weighing).to(scores.dtype).mean()
+        self.accuracy = correct_with(weights).to(scores.dtype).mean()
         self._restore()
 
-    def _lead_needed(self) -> float:
-        """By how much the whole chip must beat the target alone. Where there is no ground, there is none to avoid."""
+    def _z_needed(self) -> float:
+        """McNemar's z by which the whole chip must beat the target alone. Without ground, there is none to avoid."""
         frames = [step for step in self.modules() if isinstance(step, FrameTarget)]
         if self.evidence is None or not all(frame.has_ground for frame in frames):
             return -math.inf
         return self.evidence
 
-    def _part(self, index: int, scores: Tensor) -> Tensor:
+    def _contribution(self, index: int, scores: Tensor) -> Tensor:
         """What the ``scores`` of the member at ``index`` add to the ensemble's."""
         closeness = scores.mean(1, keepdim=True)
         return self.factors[index] * (scores - closeness) + self.closeness_shares[index] * closeness
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         if self.exit_terms.numel() == 0:
-            return torch.stack(self._parts(x, azimuth, without=-1)).sum(0)
+            return torch.stack(self._contributions(x, azimuth, without=-1)).sum(0)
         first = x  # never used; TorchScript wants a tensor here before the loop
         for index, member in enumerate(self.members):
             if index == self._exit_index:
                 first = member(x, azimuth)
-        sure = is_sure(first, self.exit_terms)
+        confident = is_confident(first, self.exit_terms)
         alone = estimate(first, self.exit_terms)
-        asked = to_work_on(~sure)
-        if is_empty(asked):
+        uncertain = to_work_on(~confident)
+        if is_empty(uncertain):
             return alone
-        angles = None if azimuth is None else azimuth.index_select(0, asked)
-        others = self._parts(x.index_select(0, asked), angles, without=self._exit_index)
-        together = self._part(self._exit_index, first).index_add(0, asked, torch.stack(others).sum(0))
-        return torch.where(sure[:, None], alone, together)
+        angles = None if azimuth is None else azimuth.index_select(0, uncertain)
+        others = self._contributions(x.index_select(0, uncertain), angles, without=self._exit_index)
+        together = self._contribution(self._exit_index, first).index_add(0, uncertain, torch.stack(others).sum(0))
+        return torch.where(confident[:, None], alone, together)
 
-    def _parts(self, x: Tensor, azimuth: Tensor | None, without: int) -> list[Tensor]:
+    def _contributions(self, x: Tensor, azimuth: Tensor | None, without: int) -> list[Tensor]:
         """What each member with weight adds to the scores, but for the one at the index ``without``."""
         parts: list[Tensor] = []
         for index, member in enumerate(self.members):
             if self._in_use[index] and index != without:
-                parts.append(self._part(index, member(x, azimuth)))
+                parts.append(self._contribution(index, member(x, azimuth)))
         return parts

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.classify.coding import margins_only
-from sartorch.classify.ensemble.doubt import is_empty, leads, to_work_on
+from sartorch.classify.ensemble.gating import is_empty, to_work_on
+from sartorch.classify.margins import centred_scores, top2_margin
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import Grouping
 from sartorch.core.step import Step, Wrapper
@@ -14,12 +14,12 @@ from sartorch.core.validation import fit_and_validate
 
 
 class TestTimeAugmentation(Wrapper):
-    """Test-time augmentation: each class's best score over the chip, and over its shifts up, down, left and right.
+    """Test-time augmentation (TTA): each class's best score over the chip and its shifts up, down, left and right.
 
     Args:
         classifier: Any chip classifier. It is trained on the chips as they are.
-        shift: In pixels. What leaves the chip at one edge comes back at the other. With 0, nothing is moved.
-        sure_lead: A chip whose best score leads the second by this much is not moved, which saves time.
+        shift: In pixels. What leaves the chip at one edge comes back at the other. With 0, nothing is shifted.
+        sure_lead: A chip with this top-2 margin (best score less the second) is not shifted, which saves time.
     """
 
     def __init__(self, classifier: Step, shift: int = 2, sure_lead: float | None = None) -> None:
@@ -39,16 +39,16 @@ class TestTimeAugmentation(Wrapper):
         scores = self.classifier(x, azimuth)
         if self.shift == 0:
             return scores
-        doubtful = leads(scores) < self._sure_lead
-        searched = to_work_on(doubtful)
-        if is_empty(searched):
+        uncertain = top2_margin(scores) < self._sure_lead
+        indices = to_work_on(uncertain)
+        if is_empty(indices):
             return scores
-        chips = x.index_select(0, searched)
-        moves = [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
-        angles = None if azimuth is None else azimuth.index_select(0, searched).repeat(len(moves))
-        moved = self.classifier(torch.cat([chips.roll(move, [1, 2]) for move in moves]), angles)
-        moved = moved.unflatten(0, [len(moves), -1]).amax(0)
-        best = torch.maximum(scores, scores.index_copy(0, searched, moved))
+        chips = x.index_select(0, indices)
+        shifts = [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
+        angles = None if azimuth is None else azimuth.index_select(0, indices).repeat(len(shifts))
+        shifted = self.classifier(torch.cat([chips.roll(shift, [1, 2]) for shift in shifts]), angles)
+        shifted = shifted.unflatten(0, [len(shifts), -1]).amax(0)
+        best = torch.maximum(scores, scores.index_copy(0, indices, shifted))
         if self.tells_closeness:  # the best of several is higher for every class, which must not pass for closeness
-            best = margins_only(best) + scores.mean(1, keepdim=True)
-        return torch.where(doubtful[:, None], best, scores)
+            best = centred_scores(best) + scores.mean(1, keepdim=True)
+        return torch.where(uncertain[:, None], best, scores)

@@ -1,28 +1,24 @@
-"""Stacking weights: weighing several classifiers by their held-out scores."""
+"""Stacking weights: non-negative least squares (NNLS) on the members' held-out scores."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sartorch.classify.coding import class_targets
+from sartorch.classify.one_hot import one_hot_targets
 from sartorch.core import numerics
 
-#: The ridge on the weights is ``_EVENNESS + _FEW / samples`` times what the best member explains. Those that validate
-#: alike then get weights alike, and not ones that follow chance. Chosen on the training chips of four sensors.
-_EVENNESS = 0.05
-_FEW = 25
 _LEAST_SHARE = 0.05  # a member with less of the weight is not worth its time
 
 
-class Weighing(NamedTuple):
+class StackingWeights(NamedTuple):
     """One weight for each member."""
 
     shares: Tensor  #: they sum to 1
     factors: Tensor  #: of the members' margins: the shares, times what brings each member's scores to one scale
 
 
-def weigh(margins: Tensor, y: Tensor, allowed: Tensor) -> Weighing:
+def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
     """The non-negative mixture of members that is nearest to the true classes.
 
     Args:
@@ -31,24 +27,26 @@ def weigh(margins: Tensor, y: Tensor, allowed: Tensor) -> Weighing:
         allowed: ``[members]``: whether each may have a weight.
     """
     columns = margins.flatten(1).double().cpu()
-    targets = class_targets(y, margins).flatten().double().cpu()
+    targets = one_hot_targets(y, margins).flatten().double().cpu()
     allowed = allowed.cpu()
     scales = (columns @ targets / columns.square().sum(1).clamp_min(numerics.TINY)).clamp_min(0)
     if not bool((scales * allowed).any()):  # no member did better than chance, so none is preferred
         shares = (allowed / allowed.sum()).to(margins)
-        return Weighing(shares, shares)
-    shares = _mixture(columns * (scales * allowed)[:, None], targets, _EVENNESS + _FEW / len(y))
+        return StackingWeights(shares, shares)
+    # Under a ridge, members that validate alike get weights alike, and not ones that follow chance.
+    ridge = 0.05 + 25 / len(y)  # times what the best member explains; chosen on the training chips of four sensors
+    shares = _nonnegative_ridge(columns * (scales * allowed)[:, None], targets, ridge)
     shares = shares * (shares >= min(_LEAST_SHARE, float(shares.max())))
     shares = shares / shares.sum()
-    return Weighing(shares.to(margins), (shares * scales).to(margins))
+    return StackingWeights(shares.to(margins), (shares * scales).to(margins))
 
 
-def _mixture(columns: Tensor, targets: Tensor, evenness: float) -> Tensor:
+def _nonnegative_ridge(columns: Tensor, targets: Tensor, ridge: float) -> Tensor:
     """Non-negative ridge regression of ``targets`` on the rows of ``columns``, scaled to sum to 1."""
     from scipy.optimize import nnls
 
     explained = columns.square().sum(1).max()
-    penalty = (evenness * explained).sqrt() * torch.eye(len(columns), dtype=columns.dtype, device="cpu")
+    penalty = (ridge * explained).sqrt() * torch.eye(len(columns), dtype=columns.dtype, device="cpu")
     design = torch.cat([columns.T, penalty])
     wanted = torch.cat([targets, targets.new_zeros(len(columns))])
     weights = torch.from_numpy(nnls(design.numpy(), wanted.numpy())[0])

@@ -1,4 +1,4 @@
-"""Symmetric eigenproblems: descending order, fixed signs, the energy rule, and a partial solver."""
+"""Symmetric eigenproblems: descending order, fixed signs, the energy (explained variance) rule, and Lanczos."""
 
 import logging
 import math
@@ -17,9 +17,7 @@ from sartorch.errors import InputError
 log = logging.getLogger(__name__)
 
 _LARGE = 1200  # rows from which float64 or a full solution costs noticeable time
-_ROWS_A_VECTOR = 8  # the partial solver is tried on a large matrix with so many rows for each wanted vector
-_BLOCK = 32  # vectors that the partial solver adds at once
-_NOISE_IN_EPS = 4  # a margin: eigenvalues within so many roundings of zero count as zero
+_BLOCK = 32  # vectors that Lanczos adds at once
 
 
 class Leading(NamedTuple):
@@ -71,7 +69,7 @@ def _solve(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fix_signs(vectors: Tensor) -> Tensor:
-    """Turn each column so that its entry of largest magnitude is positive."""
+    """Flip each column's sign so that its entry of largest magnitude is positive."""
     highest = vectors.amax(-2, keepdim=True)
     lowest = vectors.amin(-2, keepdim=True)
     return vectors * torch.where(highest >= -lowest, 1, -1)
@@ -83,7 +81,7 @@ def leading(matrix: Tensor, n_components: int | None = None, energy: float | Non
     ``scale`` is the size of the entries that ``matrix`` was computed from, where that sets its rounding error.
     """
     found = None
-    if n_components and len(matrix) >= max(_LARGE, _ROWS_A_VECTOR * n_components):
+    if n_components and len(matrix) >= max(_LARGE, 8 * n_components):  # large, and few vectors are wanted
         found = lanczos(lambda rows: product(matrix, rows.T).T, matrix[0], n_components)
     values, vectors = found or eigh(matrix)
     return keep(values, vectors, n_components, energy, scale)
@@ -92,7 +90,7 @@ def leading(matrix: Tensor, n_components: int | None = None, energy: float | Non
 def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: float | None, scale: float = 0) -> Leading:
     """Apply the count or the energy rule to descending eigenpairs. Zero and negative eigenvalues never count."""
     magnitude = max(float(values[0]), scale * math.sqrt(len(vectors)))
-    noise = torch.finfo(values.dtype).eps * _NOISE_IN_EPS * magnitude
+    noise = torch.finfo(values.dtype).eps * 4 * magnitude  # within four roundings of zero counts as zero
     spectrum = values[values > noise]
     count = len(spectrum)
     if count == 0:
@@ -138,7 +136,7 @@ def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tupl
             continue
         if not sum_is_finite(projected):
             return None
-        values, mix = _leading_mixtures(projected[:end, :end], count)
+        values, mix = _ritz_pairs(projected[:end, :end], count)
         residuals = (mix[:, start:] @ remainder).norm(dim=1)
         if _converged(values, residuals):
             return values, fix_signs(product(mix, basis[:end]).T)
@@ -155,9 +153,8 @@ def _largest_basis(size: int, count: int) -> int:
 
 def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
     """Orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
-    most_passes = 3
     harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
-    for _ in range(most_passes):
+    for _ in range(3):  # passes, at most
         longest = block.norm(dim=1).max()
         remainder = torch.addmm(block, (basis @ block.T).T, basis, alpha=-1)
         columns, triangle = torch.linalg.qr(remainder.T)
@@ -167,7 +164,7 @@ def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
     return block
 
 
-def _leading_mixtures(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _ritz_pairs(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` largest eigenvalues of the matrix in the basis, and the rows that mix the basis into vectors."""
     values, columns = _solve(projected)
     values = values.flip(0)[:count]
@@ -183,13 +180,12 @@ def _converged(values: Tensor, residuals: Tensor) -> bool:
     return bool((residuals <= relative + rounding).all())
 
 
-def main_directions(x: Tensor, count: int, seed: int) -> Tensor:
-    """``[d, count]`` orthonormal columns that hold most of the energy of rows ``x``, by randomised subspace iteration.
+def randomised_range_finder(x: Tensor, count: int, seed: int) -> Tensor:
+    """Randomised range finder: ``[d, count]`` orthonormal columns that hold most of the energy of rows ``x``.
 
     They are no eigenvectors, and cost a fraction of those. It is for compressing, where only the span matters.
     """
-    rounds = 2
     basis = torch.randn(x.shape[1], count, generator=generator(seed), device="cpu").to(x)
-    for _ in range(rounds):
+    for _ in range(2):  # power iterations
         basis = torch.linalg.qr(x.T @ product(x, basis)).Q
     return basis.contiguous()

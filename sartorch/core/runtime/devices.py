@@ -13,8 +13,6 @@ from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
-#: Bytes above which a block is worth taking from NumPy, which asks the kernel for huge pages from 4 MB on.
-_LARGE_BLOCK = 8 << 20
 #: Bytes to which torch aligns its own blocks, for its vector instructions. NumPy promises less.
 _ALIGNMENT = 64
 
@@ -78,7 +76,7 @@ def allocate(like: Tensor, shape: list[int]) -> Tensor:
     """``like.new_empty(shape)``. NumPy's allocator asks for huge pages, which fill several times as fast as torch's."""
     if not torch.jit.is_scripting():
         size = math.prod(shape) * like.element_size()
-        if like.is_cpu and size > _LARGE_BLOCK:
+        if like.is_cpu and size > 8 << 20:  # bytes; NumPy asks the kernel for huge pages from 4 MB on
             block = torch.from_numpy(np.empty(size + _ALIGNMENT, np.uint8))
             spare_bytes = -block.data_ptr() % _ALIGNMENT
             strides = torch.empty(shape, device="meta").stride()

@@ -10,9 +10,6 @@ from torch import Tensor
 
 _replicated = ContextVar("replicated", default=False)
 
-#: Rows that are summed in their own type before the sum joins the float64 total: few enough to lose little.
-_ROWS_A_SUM = 256
-
 
 class Place(NamedTuple):
     """Where a process stands in its group."""
@@ -29,7 +26,7 @@ def place() -> Place:
 
 
 def total(values: Tensor) -> Tensor:
-    """``values`` summed over the processes, in place."""
+    """All-reduce: ``values`` summed over the processes, in place."""
     if place().processes > 1:
         dist.all_reduce(values)
     return values
@@ -46,7 +43,7 @@ def replicated() -> Iterator[None]:
 
 
 def own_share(x: Tensor) -> Tensor:
-    """The rows that this process adds to a ``total``."""
+    """This process's shard: the rows that it adds to a ``total``."""
     rank, processes = place()
     return x.tensor_split(processes)[rank] if _replicated.get() else x
 
@@ -60,6 +57,6 @@ def mean_of(x: Tensor) -> tuple[Tensor, int]:
     """The mean of all processes' rows, in float64, and their number."""
     count = int(total_rows(x))
     sums = x.new_zeros(x.shape[1:]).double()
-    for chunk in x.split(_ROWS_A_SUM):
+    for chunk in x.split(256):  # few enough rows to lose little when summed in their own type
         sums = sums + chunk.sum(0).double()
     return total(sums) / count, count

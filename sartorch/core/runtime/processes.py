@@ -16,8 +16,6 @@ from sartorch.errors import InputError
 
 T = TypeVar("T")
 
-_PATIENCE = timedelta(days=365)  # torchrun ends all workers if one dies, so no wait is in vain
-
 
 @contextmanager
 def worker(device: str, job: int = 0, gpus_each: int = 1, sharing: bool = True) -> Iterator[torch.device]:
@@ -66,7 +64,7 @@ def is_first() -> bool:
 
 
 def from_all(value: T) -> list[T]:
-    """Every process's ``value``, in the order of their ranks."""
+    """All-gather: every process's ``value``, in the order of their ranks."""
     _, processes = distributed.place()
     values = [value] * processes
     if processes > 1:
@@ -79,7 +77,8 @@ def from_all_in_time() -> Callable[[T], list[T]]:
     _, processes = distributed.place()
     if processes == 1:
         return from_all
-    group: Any = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    # torchrun ends all workers if one dies, so no wait is in vain.
+    group: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))
 
     def gather(value: T) -> list[T]:
         values = [value] * processes
@@ -91,7 +90,7 @@ def from_all_in_time() -> Callable[[T], list[T]]:
 
 
 def wait_for_all() -> None:
-    """Return once every process has come this far."""
+    """A barrier: return once every process has come this far."""
     from_all(None)
 
 

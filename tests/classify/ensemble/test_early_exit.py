@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import Pipeline
 from sartorch.classify import KernelRidge, Member, StackingEnsemble, TestTimeAugmentation
-from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_sure
+from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_confident
 from sartorch.core.linalg.ranks import kth_highest, row_medians
 from sartorch.features import PCA
 from sartorch.preprocess import CenterCrop
@@ -40,10 +40,10 @@ def test_the_other_members_see_only_the_samples_that_the_first_doubts(fitted):
     seen = []
     with wide.register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0]))):
         scores = fitted(x)
-    doubtful = ~is_sure(near(x), fitted[0].exit_terms)
-    assert 0 < sum(seen) == doubtful.sum() < 200
+    uncertain = ~is_confident(near(x), fitted[0].exit_terms)
+    assert 0 < sum(seen) == uncertain.sum() < 200
     whole = ensemble(None).fit(*chips(1500))(x)
-    assert_close(scores[doubtful], whole[doubtful])
+    assert_close(scores[uncertain], whole[uncertain])
     assert torch.equal(scores.argmax(1), whole.argmax(1))
     assert_close(torch.cat([fitted(chip[None]) for chip in x[:20]]), scores[:20])
 
@@ -83,7 +83,7 @@ def test_samples_that_were_not_rounded_are_stored_whole():
     assert torch.equal(ridge.state_dict()["ridge.samples"], ridge.ridge.samples)
 
 
-def test_a_sure_chip_costs_the_shift_search_one_call():
+def test_a_confident_chip_costs_tta_one_call():
     x, y = chips(90, gain=9)
     search, calls = TestTimeAugmentation(Pipeline(PCA(4), KernelRidge()), sure_lead=0.1).fit(x, y), []
     search.classifier.register_forward_pre_hook(lambda *_: calls.append(1))

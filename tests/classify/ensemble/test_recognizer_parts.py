@@ -33,7 +33,7 @@ def test_kernel_ridge_matches_scikit_learn(settings, tolerance):
     np.testing.assert_allclose(KernelRidge(0.1, **settings).fit(x, y)(x), expected, atol=tolerance)
 
 
-def test_gradient_histograms_against_their_formula():
+def test_hog_against_its_formula():
     x = rand(1, 20, 16)
     down, right = np.zeros((2, 20, 16))
     down[1:-1], right[:, 1:-1] = x[0, 2:] - x[0, :-2], x[0, :, 2:] - x[0, :, :-2]
@@ -63,7 +63,7 @@ def test_background_removal_leaves_target_and_shadow_whatever_the_gain(data):
     torch.testing.assert_close(RemoveBackground()(300 * x), out, atol=1e-3, rtol=1e-3)
 
 
-def test_steeper_views_help_at_a_steeper_angle(data):
+def test_steeper_copies_help_at_a_steeper_angle(data):
     rng, azimuth = generator(1), torch.arange(5.0, 360, 18)
     steep = torch.cat([render_vehicles(Target(n, b, 0.2), azimuth, 30, 128, rng) for n, b in VEHICLES.items()])
     truth = np.repeat(list(VEHICLES), len(azimuth))
@@ -76,7 +76,7 @@ def test_steeper_views_help_at_a_steeper_angle(data):
     assert accuracy([30]) > accuracy([]) + 0.1
 
 
-def test_shift_search_undoes_its_own_shift():
+def test_tta_undoes_its_own_shift():
     x, y = rand(6, 9, 9), torch.arange(6)
     search = TestTimeAugmentation(KernelRidge()).fit(x, y)
     assert search(x.roll(2, 2)).diagonal().tolist() == pytest.approx([1] * 6, abs=0.01)

@@ -10,10 +10,10 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, Augmentation, Calibrated, KernelRidge, Member, NearestNeighbors, StackingEnsemble
-from sartorch.classify.ensemble.weights import weigh
-from sartorch.classify.mcnemar import lead
+from sartorch.classify.ensemble.weights import fit_weights
+from sartorch.classify.mcnemar import mcnemar_z
 from sartorch.core.groups import Grouping, unrelated
-from sartorch.core.validation import fit_and_validate, thinned
+from sartorch.core.validation import fit_and_validate, stratified_subsample
 from sartorch.features import BEST, OverlapSelection
 from sartorch.preprocess import CenterCrop
 from tests.helpers import blobs, hulls, rand
@@ -69,7 +69,7 @@ def test_more_samples_of_a_class_never_make_it_worse(gamma):
 
 
 @pytest.mark.parametrize("inner", [KernelRidge(), NearestNeighbors()], ids=["closed form", "folds"])
-def test_a_chips_copies_do_not_vouch_for_it(inner):
+def test_a_chips_copies_do_not_leak_its_label(inner):
     halves = rand(60, 8, 4)
     x, y = torch.cat([halves, halves.flip(2)], 2), torch.arange(60) % 2  # noise that is its own mirror image
     scores = fit_and_validate(Augmentation(inner.clone(), angles=[18], turns=[1]), x, y, None, unrelated(x))
@@ -82,12 +82,12 @@ def test_a_supervised_step_before_the_ridge_is_validated_too():
     assert (scores.argmax(1) == y).float().mean() < 0.75
 
 
-def test_turned_copies_are_learnt_with_their_azimuth():
+def test_rotated_copies_are_learnt_with_their_azimuth():
     x, y = hulls([12, 30], 40, width=4, gain=50), [0, 1]
-    turned = hulls([12, 30], 40, width=4, gain=50, degrees=16)
-    plain, turning = (Augmentation(NearestNeighbors(), angles=[], turns=turns).fit(x, y) for turns in ([], [16]))
-    assert turning(turned)[1, 1] > 0.7 * plain(turned)[1, 1]  # minus the distance
-    copies = turning._augmented(x[:1], torch.tensor([0]), torch.tensor([80.0]))
+    rotated = hulls([12, 30], 40, width=4, gain=50, degrees=16)
+    plain, rotating = (Augmentation(NearestNeighbors(), angles=[], turns=turns).fit(x, y) for turns in ([], [16]))
+    assert rotating(rotated)[1, 1] > 0.7 * plain(rotated)[1, 1]  # minus the distance
+    copies = rotating._augmented(x[:1], torch.tensor([0]), torch.tensor([80.0]))
     assert copies.azimuth.tolist() == [80, 280, 64, 264, 96, 296]
 
 
@@ -102,14 +102,14 @@ def test_the_weights_are_a_non_negative_ridge_regression():
     scaled = (columns * scales[:, None]).T
     penalty = (0.05 + 25 / 300) * (scaled**2).sum(0).max()
     expected = TheirRidge(penalty, fit_intercept=False, positive=True, tol=1e-10).fit(scaled, truth.ravel()).coef_
-    ours = weigh(torch.from_numpy(margins), y, torch.ones(3, dtype=torch.bool))
+    ours = fit_weights(torch.from_numpy(margins), y, torch.ones(3, dtype=torch.bool))
     np.testing.assert_allclose(ours.shares, [*expected / expected.sum(), 0], atol=1e-4)
     np.testing.assert_allclose(ours.factors[:2], ours.shares[:2] * torch.from_numpy(scales))
 
 
-def test_the_lead_is_mcnemars_statistic():
+def test_mcnemars_statistic():
     right, rival = torch.tensor([[1] * 20 + [0] * 5 + [1] * 9, [0] * 20 + [1] * 5 + [1] * 9]).bool()
-    assert lead(right, rival) == pytest.approx(14 / 5)
+    assert mcnemar_z(right, rival) == pytest.approx(14 / 5)
 
 
 def column(index, whole_chip=False):
@@ -155,20 +155,20 @@ def test_a_large_set_is_weighed_on_a_part_and_learnt_whole():
     assert model(x).sum(1).tolist() == pytest.approx([1] * 400)
 
 
-def test_thinning_keeps_the_shares_and_spares_small_classes():
+def test_the_subsample_keeps_the_shares_and_spares_small_classes():
     y = torch.arange(3).repeat_interleave(torch.tensor([9000, 990, 10]))
-    assert y[thinned(y, 1000)].bincount().tolist() == [900, 99, 10]
-    assert thinned(y, 10_000).all()
+    assert y[stratified_subsample(y, 1000)].bincount().tolist() == [900, 99, 10]
+    assert stratified_subsample(y, 10_000).all()
 
 
-def test_a_stranger_gets_a_low_probability_however_clear_its_side():
+def test_a_confuser_gets_a_low_probability_however_clear_its_side():
     x, y = two_columns(8.0, 0.0)
-    strangers = x + torch.tensor([0, 6.0])
+    confusers = x + torch.tensor([0, 6.0])
     model = Pipeline(Calibrated(KernelRidge(0.1, 0.5, closeness=True), reject_rate=0.05)).fit(x[:200], y[:200])
     known = model(x[200:]).amax(1)
-    assert roc_auc_score([1] * 100 + [0] * 300, torch.cat([known, model(strangers).amax(1)])) > 0.99
+    assert roc_auc_score([1] * 100 + [0] * 300, torch.cat([known, model(confusers).amax(1)])) > 0.99
     assert known.mean() > 0.9
-    assert (model.predict(strangers) == -1).float().mean() > 0.95
+    assert (model.predict(confusers) == -1).float().mean() > 0.95
     assert (model.predict(x[200:]) == -1).float().mean() < 0.15
 
 

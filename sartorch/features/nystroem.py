@@ -1,4 +1,4 @@
-"""The Nyström form of a kernel: the features of a few landmarks stand in for those of all samples."""
+"""The Nyström approximation of a kernel: a few samples, the landmarks, stand in for all."""
 
 from collections.abc import Iterator
 
@@ -12,8 +12,8 @@ from sartorch.features.kernels import Kernel
 CHUNK_ROWS = 2048  #: samples whose features are in memory at once
 
 
-class Landmarks:
-    """``count`` seeded samples, and features whose dot products approximate the kernel.
+class Nystroem:
+    """``count`` landmarks drawn at random, and features whose dot products approximate the kernel.
 
     Attributes:
         samples: The landmarks, as rows.

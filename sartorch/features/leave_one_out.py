@@ -1,4 +1,4 @@
-"""What kernel ridge regression would answer for samples that it was not given, in closed form."""
+"""Leave-one-out (LOO) and leave-one-group-out cross-validation of kernel ridge regression, in closed form."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 _ROWS_AT_ONCE = 256  # so that no further matrix of the kernel's size is made
 
 
-def left_out_residuals(factor: Tensor, weights: Tensor, groups: Tensor) -> Tensor:
+def loo_residuals(factor: Tensor, weights: Tensor, groups: Tensor) -> Tensor:
     """Each sample's target less what a fit without its whole group would estimate.
 
     With ``A = (K + alpha I)⁻¹`` and the weights ``w = A targets``, those of a group ``g`` are ``A[g, g]⁻¹ w[g]``.
@@ -23,9 +23,9 @@ def left_out_residuals(factor: Tensor, weights: Tensor, groups: Tensor) -> Tenso
     sizes = groups.bincount()[groups[by_group]]
     for size in sizes.unique().tolist():  # groups of one size are solved as a batch
         alike = by_group[sizes == size].view(-1, size)
-        for members in alike.split(max(1, _ROWS_AT_ONCE // size)):
-            rows = root[members]
-            residuals[members] = torch.linalg.solve(rows @ rows.mT, weights[members])
+        for indices in alike.split(max(1, _ROWS_AT_ONCE // size)):
+            rows = root[indices]
+            residuals[indices] = torch.linalg.solve(rows @ rows.mT, weights[indices])
     return residuals
 
 
