@@ -7,9 +7,6 @@ import sys
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
-_LARGEST_REUSED = 32 << 20  # bytes: the highest M_MMAP_THRESHOLD that mallopt(3) documents for 64-bit systems
-_MOST_KEPT = 256 << 20  # free bytes at the top of the heap, before any go back to the system
-
 
 def keep_freed_memory() -> None:
     """Have glibc reuse blocks of up to 32 MB. It would hand each back, and the next chunk would fault it in again."""
@@ -17,5 +14,5 @@ def keep_freed_memory() -> None:
         return
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt is not None:
-        mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
-        mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # bytes: the most that mallopt(3) documents for 64-bit systems
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)  # free bytes at the top of the heap, before any go back to the system

@@ -11,8 +11,6 @@ from sartorch.core.runtime.progress import showing_progress
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
 
-_TABLE_WIDTH = 500  # characters; rich would otherwise squeeze a table into the terminal
-
 
 class _Messages(logging.Handler):
     """Prints each distinct message once, to whatever standard error is now: a progress bar replaces it."""
@@ -64,14 +62,14 @@ def deliver(data: bytes, output: str | None) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print aligned columns, never cut short."""
+    """Print aligned columns, never cut short: rich would squeeze them into the width of the terminal."""
     from rich.console import Console
     from rich.table import Table
 
     table = Table(*header, box=None, pad_edge=False)
     for row in rows:
         table.add_row(*map(str, row))
-    Console(markup=False, highlight=False, emoji=False, width=_TABLE_WIDTH).print(table)
+    Console(markup=False, highlight=False, emoji=False, width=500).print(table)
 
 
 def print_headline(headline: str, simulated: bool) -> None:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 log = logging.getLogger(__name__)
 
 _STATISTICS = Path("/proc/stat")
-_LEAST_SECONDS = 0.25  # the kernel counts in hundredths, so a shorter look tells little
 _USERS_CHOICE = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -38,7 +37,7 @@ def on_free_cores() -> AbstractContextManager[None]:
         return nullcontext()
     [before] = _last
     now = _read()
-    if now.wall - before.wall < _LEAST_SECONDS:
+    if now.wall - before.wall < 0.25:  # seconds; the kernel counts in hundredths, so a shorter look tells little
         return nullcontext()
     _last[:] = [now]
     import torch

@@ -1,4 +1,4 @@
-"""The objective of a classifier."""
+"""The cross-entropy objective of a classifier."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ Augment = Callable[[Tensor, torch.Generator | None], Tensor]
 
 
 class CrossEntropy(Objective):
-    """Classification of samples that are held on the device. Its validation figure is the accuracy.
+    """Classification of samples that are held on the device. Its validation metric is the accuracy.
 
     Args:
         x: The samples ``[N, ...]``.
@@ -78,8 +78,8 @@ class CrossEntropy(Objective):
         return total * (share.processes / len(x))
 
     def validate(self, network: nn.Module, step: int) -> Validation:
-        members = self.validation_samples.tensor_split(self.validation_steps)[step]
-        x, y = self._prepared(members, None)
+        indices = self.validation_samples.tensor_split(self.validation_steps)[step]
+        x, y = self._prepared(indices, None)
         logits = network(x)
         accuracy = (logits.argmax(1) == y).float().mean()
         return Validation(cross_entropy(logits, y), accuracy, len(x))
@@ -104,8 +104,8 @@ class CrossEntropy(Objective):
             self._batches_of_epoch = {epoch: self.training_samples[order].tensor_split(self.training_steps)}
         return self._batches_of_epoch[epoch]
 
-    def _prepared(self, members: Tensor, rng: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        x = self.x[members]
+    def _prepared(self, indices: Tensor, rng: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        x = self.x[indices]
         if self.augment is not None:
             x = self.augment(x, rng)
-        return x, self.y[members]
+        return x, self.y[indices]

@@ -27,7 +27,6 @@ _ON_NUMBERS = {name: getattr(operator, name) for name in ("getitem", "add", "sub
 _ON_NUMBERS_PREFIX = "python."
 _DTYPES = {str(dtype).removeprefix("torch."): dtype for dtype in (torch.bool, torch.int32, torch.int64)}
 _IGNORED_KEYWORDS = ("memory_format", "layout", "pin_memory")  # they change no value
-_EXAMPLE_BATCH = 3  # any number but 1, from which the trace would draw conclusions
 
 
 class Frozen(NamedTuple):
@@ -39,7 +38,7 @@ class Frozen(NamedTuple):
 
 def freeze(network: nn.Module, sample_shape: tuple[int, ...]) -> Frozen:
     """Record a network from one tensor ``[N, *sample_shape]`` to another."""
-    example = torch.zeros(_EXAMPLE_BATCH, *sample_shape)
+    example = torch.zeros(3, *sample_shape)  # any batch size but 1, on which the trace would specialise
     traced = torch.export.export(network.eval(), (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
     decompositions = torch.export.default_decompositions()
     for name in _WHOLE:

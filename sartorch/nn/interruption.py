@@ -20,7 +20,6 @@ from sartorch.core.runtime.signals import STOPS, exit_status, handling
 
 log = logging.getLogger(__name__)
 
-_GRACE_SECONDS = 60  # for a worker to finish its step and save
 _SIGNAL_OF_STATUS = {exit_status(number): number for number in STOPS}
 
 
@@ -77,7 +76,7 @@ def stopping_cleanly(trainer: lightning.Trainer, checkpoint: Path | None) -> Ite
         for worker in workers:
             worker.terminate()
         for worker in workers:
-            worker.join(_GRACE_SECONDS)
+            worker.join(timeout=60)  # seconds to finish its step and save
             worker.kill()
         raise SystemExit(exit_status(number))
 

@@ -75,9 +75,8 @@ def precision(wanted: str, dtype: torch.dtype, device: torch.device) -> Any:
 def _gains_from_bfloat16(device: torch.device) -> bool:
     """Whether it has instructions for bfloat16. Emulated, that is slower than float32."""
     if device.type == "cuda":
-        ampere = 8
         major, _ = torch.cuda.get_device_capability(device)
-        return major >= ampere
+        return major >= 8  # Ampere
     has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", None)  # torch has no public way to ask
     return has_instructions is not None and bool(has_instructions())
 

@@ -10,11 +10,6 @@ import torch
 from torch import Tensor, nn
 
 _MOMENTUM = 0.9
-_ITERATIONS = 4  # of Newton and Schulz's, each of which triples the smallest singular values
-_QUINTIC = (3.4445, -4.7750, 2.0315)  # Muon's coefficients, which bring singular values to between 0.7 and 1.2
-_LEAST_NORM = 1e-12  # a guard against division by zero
-_ADAM_RATE = 0.3  # of the learning rate, for the parameters that Adam steps; empirical
-_ADAM_BETAS = (0.9, 0.99)
 
 
 class Muon(torch.optim.AdamW):
@@ -30,10 +25,10 @@ class Muon(torch.optim.AdamW):
         inner = [parameter for parameter in parameters if parameter.dim() > 1][1:-1]
         others = [parameter for parameter in parameters if all(parameter is not weight for weight in inner)]
         groups = [
-            {"params": others, "lr": _ADAM_RATE * learning_rate, "weight_decay": 0.0},
+            {"params": others, "lr": 0.3 * learning_rate, "weight_decay": 0.0},  # the factor is empirical
             {"params": inner, "lr": learning_rate, "weight_decay": weight_decay},
         ]
-        super().__init__(groups, betas=_ADAM_BETAS, fused=True)
+        super().__init__(groups, betas=(0.9, 0.99), fused=True)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of both kinds. The inner layers' gradients are used up, which is how Adam knows to pass them by."""
@@ -60,12 +55,12 @@ class Muon(torch.optim.AdamW):
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
-    """Nearly ``U Vᵀ``, where ``U S Vᵀ`` is the matrix's singular value decomposition."""
+    """Newton-Schulz iteration: nearly ``U Vᵀ``, where ``U S Vᵀ`` is the matrix's singular value decomposition."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalised(matrix.T).T.contiguous()
-    linear, cubic, quintic = _QUINTIC
-    matrix = matrix / matrix.norm().clamp_min(_LEAST_NORM)
-    for _ in range(_ITERATIONS):
+    linear, cubic, quintic = 3.4445, -4.7750, 2.0315  # Muon's, which bring singular values to between 0.7 and 1.2
+    matrix = matrix / matrix.norm().clamp_min(1e-12)
+    for _ in range(4):  # each iteration triples the smallest singular values
         gram = matrix @ matrix.T
         higher_terms = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
         matrix = torch.addmm(matrix, higher_terms, matrix, beta=linear)

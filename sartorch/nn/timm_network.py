@@ -1,4 +1,4 @@
-"""Fetching a network from timm. Nothing else in sartorch imports timm or uses the network connection."""
+"""Fetching a pretrained backbone from timm. Nothing else in sartorch imports timm or uses the network connection."""
 
 import warnings
 from functools import lru_cache
@@ -11,20 +11,18 @@ from torch import Tensor, nn
 from sartorch.errors import InputError
 from sartorch.nn.frozen import Frozen, freeze
 
-_STAGES = 4  # the last ones, whose maps are pooled
-
 
 class _Pooled(nn.Module):
-    """The mean of every channel of a network's last stages, side by side."""
+    """Global average pooling of a backbone's last four stages, concatenated."""
 
     def __init__(self, stages: Any) -> None:
         super().__init__()
         self.stages = stages
         channels_last = str(getattr(stages, "output_fmt", "")).endswith("NHWC")
-        self.places = (1, 2) if channels_last else (2, 3)
+        self.spatial_dims = (1, 2) if channels_last else (2, 3)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([maps.mean(self.places) for maps in self.stages(x)[-_STAGES:]], 1)
+        return torch.cat([maps.mean(self.spatial_dims) for maps in self.stages(x)[-4:]], 1)
 
 
 def frozen_network(name: str, file: str | None, size: int) -> Frozen:

@@ -15,14 +15,6 @@ from sartorch.report.som import draw_map
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
 
-_MISTAKES = 12  # shown at most
-
-# The cells of the confusion matrix: hues in degrees, and an opacity that grows with the share of the row.
-_GREEN = 140
-_RED = 5
-_LEAST_OPACITY = 0.12
-_OPACITY_RANGE = 0.5
-
 # The title of each rate, and the keys of its count and its total.
 _RATES = [
     ("Pd, targets found", "found", "n_targets"),
@@ -30,10 +22,6 @@ _RATES = [
     ("Pf on the scenes' brightest spots", "false_alarms_brightest", "n_brightest"),
     ("Pf on grass from the corners of target chips", "false_alarms_grass", "n_grass"),
 ]
-
-# The ROC's axis of Pd spans this many times the model's rate of misses, taken to be at least the second.
-_SPAN_IN_MISSES = 6
-_FEWEST_MISSES = 0.01
 
 
 def chip_page(
@@ -70,16 +58,16 @@ def _confusion(page: Page, classes: list[str], confusion: list[list[int]]) -> No
     for truth, (name, counts) in enumerate(zip(classes, confusion, strict=True)):
         total = sum(counts)
         if total:
-            cells = [_confusion_cell(count, total, right=answer == truth) for answer, count in enumerate(counts)]
+            cells = [_confusion_cell(count, total, correct=answer == truth) for answer, count in enumerate(counts)]
             rows.append([name, *cells, f"{counts[truth] / total:.1%}"])
-    page.table(["", *classes, "right"], rows)
+    page.table(["", *classes, "recall"], rows)
 
 
-def _confusion_cell(count: int, total: int, right: bool) -> Shaded | str:
+def _confusion_cell(count: int, total: int, correct: bool) -> Shaded | str:
     if not count:
         return "·"
-    hue = _GREEN if right else _RED
-    opacity = _LEAST_OPACITY + _OPACITY_RANGE * count / total
+    hue = 140 if correct else 5  # green or red
+    opacity = 0.12 + 0.5 * count / total
     return Shaded(count, f"hsl({hue} 60% 50% / {opacity:.2f})")
 
 
@@ -98,8 +86,8 @@ def _rejection(page: Page, rejection: Rejection) -> None:
 
 def _roc(page: Page, roc: Roc, pd: float, pf: float, n_clutter: int) -> None:
     least_pf = 0.5 / n_clutter  # a logarithmic axis has no zero, so that is drawn as half a false alarm
-    misses = max(1 - pd, _FEWEST_MISSES)
-    least_pd = max(0, 1 - _SPAN_IN_MISSES * misses)
+    miss_rate = max(1 - pd, 0.01)
+    least_pd = max(0, 1 - 6 * miss_rate)  # the axis spans six times the model's miss rate
     with page.plot("ROC curve") as axes:
         axes.semilogx(roc.false_alarms.clamp_min(least_pf), roc.detections, label="ROC")
         axes.plot(max(pf, least_pf), pd, "o", label="the model's threshold")
@@ -117,7 +105,7 @@ def _stress(page: Page, accuracies: dict[str, float], count: int, examples: dict
 
 
 def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
-    worst = _worst_first(classes, answers)[:_MISTAKES]
+    worst = _worst_first(classes, answers)[:12]
     page.section("Worst mistakes", "The chips whose true class scored furthest below the best." if worst else "None.")
     chips = answers.chips.of(answers.chips.chips[index] for index in worst)
     pictures = []
@@ -129,7 +117,7 @@ def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
 
 
 def _worst_first(classes: list[str], answers: Answers) -> list[int]:
-    """The chips of known classes that were misnamed, by how far their true class scored below the best."""
+    """The chips of known classes that were misclassified, by how far their true class scored below the best."""
     shortfalls = {}
     for index, (truth, answer) in enumerate(zip(answers.truth, answers.predicted, strict=True)):
         if truth != answer and truth in classes:

@@ -10,9 +10,6 @@ from torch.nn.functional import pad
 from sartorch.classify import KernelRidge, Member, StackingEnsemble
 from sartorch.report.page import Page
 
-_PICTURE_SIDE = 150  # pixels
-_CLIPPED = 0.005  # the share of a picture's values that are too bright to show, so that the others can be seen
-
 
 def ensemble_of(model: nn.Module) -> StackingEnsemble | None:
     """The model's ensemble, if it has one."""
@@ -49,7 +46,7 @@ def draw_members(page: Page, ensemble: StackingEnsemble) -> None:
 
 def _verdict(ensemble: StackingEnsemble) -> str:
     text = (
-        "Validation accuracy is on training chips that were held out, and is high where they have near copies. "
+        "Validation accuracy is on training chips that were held out, and is high where they have near duplicates. "
         f"The members together reach {ensemble.accuracy:.1%}"
     )
     if ensemble.target_accuracy.isnan():
@@ -69,12 +66,12 @@ def _picture(values: Tensor) -> Any:
     from PIL import Image
 
     values = values.float().cpu()
-    low, high = values.flatten().quantile(torch.tensor([0, 1 - _CLIPPED]))
+    low, high = values.flatten().quantile(torch.tensor([0, 0.995]))  # clipping the brightest shows the others
     grey = ((values - low) / (high - low)).nan_to_num(0).clamp(0, 1)
     if grey.dim() != 2:
         grey = _mosaic(grey if grey.dim() == 3 else grey.reshape(-1, 1, 1))
     picture = Image.fromarray((255 * grey).byte().numpy())
-    zoom = max(1, _PICTURE_SIDE // picture.width)
+    zoom = max(1, 150 // picture.width)  # pixels
     return picture.resize((zoom * picture.width, zoom * picture.height), Image.Resampling.NEAREST)
 
 

@@ -38,9 +38,6 @@ document.addEventListener("click", ({ target }) => {
 });
 """
 
-_WIDEST_PNG = 256  # pixels; a wider picture is embedded as JPEG, which keeps the page small
-_JPEG_QUALITY = 85
-
 
 class Shaded(NamedTuple):
     """A table's cell with a background."""
@@ -125,7 +122,7 @@ class Page:
             yield figure.subplots()
             buffer = io.BytesIO()
             figure.savefig(buffer, format="png", dpi=100)
-        self.parts.append(_image(_address(buffer.getvalue(), "png"), alt))
+        self.parts.append(_image(_data_uri(buffer.getvalue(), "png"), alt))
 
     def html(self) -> bytes:
         """The finished page."""
@@ -149,14 +146,14 @@ def _cell(cell: Any) -> str:
 
 
 def picture_address(picture: Any, kind: str | None = None) -> str:
-    """A Pillow image as a ``data:`` address, in this format or in one that suits its size."""
-    kind = kind or ("jpeg" if picture.width > _WIDEST_PNG else "png")
+    """A Pillow image as a ``data:`` URI, in this format or in one that suits its size."""
+    kind = kind or ("jpeg" if picture.width > 256 else "png")  # JPEG keeps the page small
     buffer = io.BytesIO()
-    picture.save(buffer, kind, quality=_JPEG_QUALITY)
-    return _address(buffer.getvalue(), kind)
+    picture.save(buffer, kind, quality=85)
+    return _data_uri(buffer.getvalue(), kind)
 
 
-def _address(content: bytes, kind: str) -> str:
+def _data_uri(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 

@@ -20,10 +20,8 @@ T = TypeVar("T")
 
 _CHIP_SIDE = 112  # pixels, as all sizes here
 _CHIPS_A_CLASS = 10
-_MOST_CLASSES = 100
 _SCENE_SIDE = 400
 _SCENE_COLUMNS = 3
-_MOST_SCENES = 12
 _LONGEST_SHOWN = 1600  # of a larger scene, only so much around its first box is shown
 _CAPTION = 20
 _GAP = 4
@@ -82,7 +80,7 @@ def _font() -> Any:
 
 
 def _chip_sheet(chips: ChipSet) -> Any:
-    counts = dict(list(chips.counts().items())[:_MOST_CLASSES])
+    counts = dict(list(chips.counts().items())[:100])
     sheet = _Sheet(len(counts), _CHIPS_A_CLASS, _CHIP_SIDE)
     for row, (label, count) in enumerate(counts.items()):
         shown = chips.of(_spread([chip for chip in chips if chip.label == label], _CHIPS_A_CLASS)).readable()
@@ -104,7 +102,7 @@ def _with_azimuth(picture: Any, chip: Chip) -> Any:
 
 
 def _scene_sheet(scenes: SceneSet) -> Any:
-    shown = _spread([scene for scene in scenes if scene.targets or scene.ignored] or scenes.scenes, _MOST_SCENES)
+    shown = _spread([scene for scene in scenes if scene.targets or scene.ignored] or scenes.scenes, count=12)
     rows = math.ceil(len(shown) / _SCENE_COLUMNS)
     sheet = _Sheet(rows, min(len(shown), _SCENE_COLUMNS), _SCENE_SIDE)
     for scene, place in zip(shown, product(range(rows), range(_SCENE_COLUMNS)), strict=False):
@@ -115,7 +113,7 @@ def _scene_sheet(scenes: SceneSet) -> Any:
 
 
 def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
-    """Targets are green, their outlines yellow, and ignored boxes orange."""
+    """Targets are green, their polygons yellow, and ignored boxes orange."""
     from PIL import ImageDraw
 
     with scenes.open(scene) as image:
@@ -133,8 +131,8 @@ def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
 
     def draw(box: Box, colour: str) -> None:
         pen.rectangle(shown([(box.xmin, box.ymin), (box.xmax, box.ymax)]), outline=colour)
-        if outline := outline_of(box):
-            pen.polygon(shown(outline), outline="yellow")
+        if polygon := outline_of(box):
+            pen.polygon(shown(polygon), outline="yellow")
 
     pen = ImageDraw.Draw(picture)
     for boxes, colour in ((scene.ignored, "orange"), (scene.targets, "lime")):

@@ -12,8 +12,6 @@ from sartorch.data import ChipSet
 from sartorch.report.answers import Answers
 from sartorch.report.page import Page, plain_label
 
-_CROWD = 200  # from this many winners on, they are drawn small
-
 
 def draw_map(page: Page, model: Pipeline, step: SOMClassifier, answers: Answers) -> None:
     """The U-matrix of the model's last ``step``, its winners, and the longest path by which a chip found its class."""
@@ -46,7 +44,7 @@ def _draw_winners(axes: Any, step: SOMClassifier, classes: list[str]) -> None:
     winners = step.som.winners.cpu()
     labels = step.labels.cpu()
     _, columns = step.som.grid
-    area = 50 if len(winners) < _CROWD else 8
+    area = 50 if len(winners) < 200 else 8  # a crowd is drawn small
     for label, name in enumerate(classes):
         own = winners[labels == label]
         axes.scatter(own % columns, own // columns, s=area, label=plain_label(name))

@@ -12,7 +12,6 @@ from sartorch.io.geo.polygons import Polygons
 
 _HEADER = struct.Struct("<BII")  # in WKB: the byte order, the kind of shape, and how many parts it has
 _COUNT = struct.Struct("<I")
-_POINT_BYTES = 16
 
 
 def world_coastline() -> Polygons:
@@ -38,5 +37,5 @@ def _parts(multipolygon: bytes) -> Iterator[bytes]:
         end += _HEADER.size
         for _ in range(rings):
             [points] = _COUNT.unpack_from(multipolygon, end)
-            end += _COUNT.size + points * _POINT_BYTES
+            end += _COUNT.size + points * 16  # two doubles a point
         yield multipolygon[start:end]

@@ -17,7 +17,6 @@ Feature = dict[str, Any]  #: as GeoJSON has it
 
 GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
-_ANTIMERIDIAN = 180
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
 
 
@@ -84,13 +83,13 @@ def _ring(corners: Sequence[Sequence[float]]) -> list[list[float]]:
 
 
 def _is_clockwise(ring: list[list[float]]) -> bool:
-    """Whether a convex outline turns right, by the sign of the cross product at its first corner."""
+    """Whether a convex polygon turns right, by the sign of the cross product at its first corner."""
     (ax, ay), (bx, by), (cx, cy) = ring[:3]
     return (bx - ax) * (cy - ay) < (by - ay) * (cx - ax)
 
 
 def _geometry(ring: list[list[float]]) -> dict[str, Any]:
-    if max(abs(lon) for lon, _ in ring) <= _ANTIMERIDIAN:
+    if max(abs(lon) for lon, _ in ring) <= 180:
         return {"type": "Polygon", "coordinates": [ring]}
     import shapely
 
@@ -98,7 +97,7 @@ def _geometry(ring: list[list[float]]) -> dict[str, Any]:
     rings = []
     for shift in (0, beyond):
         moved = shapely.Polygon([(lon - shift, lat) for lon, lat in ring])
-        piece = shapely.clip_by_rect(moved, -_ANTIMERIDIAN, -90, _ANTIMERIDIAN, 90)
+        piece = shapely.clip_by_rect(moved, -180, -90, 180, 90)
         if piece.area > 0:
             rings.append([list(point) for point in shapely.geometry.polygon.orient(piece).exterior.coords])
     if len(rings) == 1:

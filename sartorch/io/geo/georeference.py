@@ -10,9 +10,6 @@ from sartorch.io.geo.grids import Grid, as_grid
 from sartorch.io.source import Locator, Source
 from sartorch.io.text.decoding import read_text
 
-_MOST_SPLINE_POINTS = 400  # one spline through more takes too long: its cost grows with their cube
-_NEIGHBOURS = 24  # so, where more lie in no grid, each place gets a spline through the nearest
-_RPC_TOLERANCE = 1e-3  # pixels
 _LARGEST_DEGREE_PIXEL = 0.01  # a kilometre; a world file with larger pixels is not taken to be in degrees
 
 
@@ -27,7 +24,7 @@ def place(source: Source, locate: Locator | None) -> Source:
 
 
 def locator(dataset: Any, notes: list[str]) -> Locator | None:
-    """From pixels to WGS 84, by a rasterio dataset's transform, control points or RPCs. None if it has none."""
+    """From pixels to WGS 84, by a rasterio dataset's transform, GCPs or RPCs. None if it has none."""
     crs = map_crs(dataset, notes)
     if crs is not None:
         return through_transform(dataset.transform, crs)
@@ -71,10 +68,10 @@ def through_grid(grid: Grid) -> Locator:
 
 
 def through_points(x: np.ndarray, y: np.ndarray, east: np.ndarray, north: np.ndarray, crs: Any) -> Locator | None:
-    """By control points. None if they are placeholders, or in a line."""
+    """By ground control points (GCPs). None if they are placeholders, or in a line."""
     if not (_span_a_plane(x, y) and _span_a_plane(east, north)):
         return None
-    many = len(x) > _MOST_SPLINE_POINTS
+    many = len(x) > 400  # one spline through more takes too long: its cost grows with their cube
     if many and (grid := as_grid(x, y, to_directions(*_to_wgs84(crs, east, north)))):
         return through_grid(grid)
     from scipy.interpolate import RBFInterpolator
@@ -83,12 +80,13 @@ def through_points(x: np.ndarray, y: np.ndarray, east: np.ndarray, north: np.nda
     on_map = np.stack([east % 360 if crosses_antimeridian else east, north], 1)
     in_image, distinct = np.unique(np.stack([x, y], 1), axis=0, return_index=True)
     # A thin-plate spline passes through the points; GDAL's polynomial misses them by many pixels.
-    spline = RBFInterpolator(in_image, on_map[distinct], neighbors=_NEIGHBOURS if many else None)
+    # Where many lie in no grid, each place gets a spline through its nearest.
+    spline = RBFInterpolator(in_image, on_map[distinct], neighbors=24 if many else None)
     return lambda x, y: _to_wgs84(crs, *spline(np.stack([x, y], 1)).T) if len(x) else (x, y)
 
 
 def through_rpcs(rpcs: Any) -> Locator:
-    """By rational polynomials, at sea level or as near to it as they hold."""
+    """By rational polynomial coefficients (RPCs), at sea level or as near to it as they hold."""
     from rasterio.transform import RPCTransformer
 
     height = float(np.clip(0, rpcs.height_off - rpcs.height_scale, rpcs.height_off + rpcs.height_scale))
@@ -96,7 +94,7 @@ def through_rpcs(rpcs: Any) -> Locator:
     def locate(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(x) == 0:
             return x, y
-        with RPCTransformer(rpcs, RPC_PIXEL_ERROR_THRESHOLD=_RPC_TOLERANCE) as model:
+        with RPCTransformer(rpcs, RPC_PIXEL_ERROR_THRESHOLD=1e-3) as model:
             lon, lat = model.xy(y, x, zs=np.full(len(x), height), offset="ul")
         return wrapped(np.asarray(lon)), np.asarray(lat)
 

@@ -22,7 +22,7 @@ _SHAPEFILE = b"\x00\x00\x27\x0a"
 _GEOPACKAGE = b"SQLite format 3"
 _ENDINGS = (".geojson", ".json", ".shp", ".gpkg", ".zip")
 _BATCH = 4096  # shapes that are held at once while they are measured
-_NEARBY = 8  # times a box's size: how far around it shapes are kept at hand for the next
+_NEARBY = 8  # times a box's size: how far around it shapes are cached for the next
 _EPSG_CODE = re.compile(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", re.IGNORECASE)
 
 
@@ -36,11 +36,11 @@ class Polygons:
         self.crs = crs
         batches = (self.encoded[start : start + _BATCH] for start in range(0, len(encoded), _BATCH))
         self.bounds = np.concatenate([shapely.bounds(shapely.from_wkb(batch)) for batch in batches])
-        self.at_hand: dict[bytes, np.ndarray] = {}  # by the bounds that they were cut to
+        self.cache: dict[bytes, np.ndarray] = {}  # by the bounds that they were cut to
 
     def within(self, bounds: np.ndarray) -> list[Any]:
         """The shapely polygons, cut to ``bounds``: west, south, east and north."""
-        if not _meet(self.bounds, bounds).any():
+        if not _intersect(self.bounds, bounds).any():
             return []
         return list(_clipped(self._near(bounds), bounds))
 
@@ -48,14 +48,14 @@ class Polygons:
         """Those cut to a larger box. A continent has a million corners, which are too many to go through each time."""
         import shapely
 
-        for key, shapes in self.at_hand.items():
+        for key, shapes in self.cache.items():
             held = np.frombuffer(key)
             if (held[:2] <= bounds[:2]).all() and (bounds[2:] <= held[2:]).all():
                 return shapes
         room = _NEARBY * (bounds[2:] - bounds[:2])
         larger = np.concatenate([bounds[:2] - room, bounds[2:] + room])
-        shapes = _clipped(shapely.from_wkb(self.encoded[_meet(self.bounds, larger)]), larger)
-        self.at_hand = dict(list(self.at_hand.items())[-_NEARBY:]) | {larger.tobytes(): shapes}
+        shapes = _clipped(shapely.from_wkb(self.encoded[_intersect(self.bounds, larger)]), larger)
+        self.cache = dict(list(self.cache.items())[-_NEARBY:]) | {larger.tobytes(): shapes}
         return shapes
 
 
@@ -180,7 +180,7 @@ def _polygons_among(shapes: np.ndarray) -> np.ndarray:
     return parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)]
 
 
-def _meet(boxes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def _intersect(boxes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     west, south, east, north = bounds
     return (boxes[:, 0] <= east) & (boxes[:, 1] <= north) & (boxes[:, 2] >= west) & (boxes[:, 3] >= south)
 
@@ -188,5 +188,5 @@ def _meet(boxes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 def _clipped(shapes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     import shapely
 
-    shapes = shapes[_meet(shapely.bounds(shapes), bounds)]
+    shapes = shapes[_intersect(shapely.bounds(shapes), bounds)]
     return _polygons_among(shapely.clip_by_rect(shapes, *bounds))

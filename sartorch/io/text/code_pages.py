@@ -12,8 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 _WORD = re.compile(rb"[A-Za-z]?(?:[\x80-\xff][\x40-\x7e]?)+[A-Za-z]?")  # with the letters on either side
-_MOST_WORDS = 200
-_RARE = 0.005 / 15_000  # the chance of any one character outside a page's common blocks
+_RARE = 0.005 / 15_000  # the probability of any one character outside a page's common blocks
 _PLAIN_FINALS = ("", "\u11a8", "\u11ab", "\u11af", "\u11b7", "\u11b8", "\u11ba", "\u11bc")  # of Korean syllables
 _RARE_JAMO = set("\u1101\u1104\u1108\u110a\u110d\u1164\u116b\u1170")  # tense consonants, and three diphthongs
 
@@ -22,39 +21,39 @@ class Reading(NamedTuple):
     """One way to decode a file."""
 
     encoding: str
-    log_chance: float
+    log_posterior: float
 
 
 def readings(data: bytes) -> list[Reading]:
     """The code pages in which all of ``data`` is valid, the likeliest first. Windows-1252 is always among them."""
-    words = list(dict.fromkeys(_WORD.findall(data)))[:_MOST_WORDS]
+    words = list(dict.fromkeys(_WORD.findall(data)))[:200]
     found = []
-    for encoding, (prior, chance) in _CODE_PAGES.items():
+    for encoding, (prior, probability) in _CODE_PAGES.items():
         try:
             data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
         except UnicodeError:
             continue
         texts = [f" {word.decode(encoding, 'replace')} " for word in words]
-        chances = [
-            chance(*around)
+        probabilities = [
+            probability(*around)
             for text in texts
             for around in zip(text, text[1:], text[2:], strict=False)
             if not around[1].isascii()
         ]
-        found.append(Reading(encoding, math.log(prior) + sum(map(math.log, chances))))
-    return sorted(found, key=lambda reading: -reading.log_chance)
+        found.append(Reading(encoding, math.log(prior) + sum(map(math.log, probabilities))))
+    return sorted(found, key=lambda reading: -reading.log_posterior)
 
 
 def _in_blocks(encoding: str, *blocks: tuple[int, int, float]) -> Callable[[str, str, str], float]:
-    """Each block is its first and last leading byte, and the chance of each of its characters."""
+    """Each block is its first and last leading byte, and the probability of each of its characters."""
 
-    def chance(_before: str, character: str, _after: str) -> float:
+    def probability(_before: str, character: str, _after: str) -> float:
         code = character.encode(encoding, "replace")
         is_extension = encoding == "gb18030" and code[-1] < 0xA1
-        chances = [each for first, last, each in blocks if first <= code[0] <= last]
-        return chances[0] if chances and len(code) == 2 and not is_extension else _RARE
+        probabilities = [each for first, last, each in blocks if first <= code[0] <= last]
+        return probabilities[0] if probabilities and len(code) == 2 and not is_extension else _RARE
 
-    return chance
+    return probability
 
 
 def _korean(_before: str, character: str, _after: str) -> float:
@@ -76,17 +75,16 @@ def _cyrillic(before: str, character: str, after: str) -> float:
 
 
 def _western(before: str, character: str, _after: str) -> float:
-    chance = (
-        0.8 / 60
-        if character.isalpha() and character >= "À"
-        else 0.15 / 10
-        if character in "°–—’“”€×µ\xa0"
-        else 0.05 / 55
-    )
-    return chance if before.isascii() else 0.05 * chance
+    if character.isalpha() and character >= "À":
+        probability = 0.8 / 60
+    elif character in "°–—’“”€×µ\xa0":
+        probability = 0.15 / 10
+    else:
+        probability = 0.05 / 55
+    return probability if before.isascii() else 0.05 * probability
 
 
-#: With each one's prior chance, and the chance of a character between two others.
+#: With each one's prior probability, and the probability of a character between two others.
 _CODE_PAGES = {
     "gb18030": (
         0.35,

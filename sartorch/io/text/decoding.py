@@ -27,7 +27,7 @@ _END_PADDING = "\x1a\0"  # DOS's end-of-file mark, and null
 _INVISIBLE = "\0\u200b\u200e\u200f\u2060"  # null, zero-width space, the two direction marks, word joiner
 _FOREIGN_WORD = re.compile(r"[A-Za-z]{0,20}[^\0-\x7f][^\0-\x40\[-`{-\x7f]{0,20}")
 _LETTERS_TO_A_STRAY = 4  # other code pages make valid UTF-8 by chance, but far less often
-_CLEAR_LEAD = math.log(100)  # of one code page's chance over another's
+_DECISIVE_LOG_ODDS = math.log(100)  # of one code page over another
 
 _stated: ContextVar[str | None] = ContextVar("encoding", default=None)
 
@@ -78,7 +78,7 @@ def _from_code_page(data: bytes, path: Path) -> str:
         return text
     best, *others = readings(data)
     text = data.decode(best.encoding, "replace")
-    rivals = [each.encoding for each in others if best.log_chance - each.log_chance < _CLEAR_LEAD]
+    rivals = [each.encoding for each in others if best.log_posterior - each.log_posterior < _DECISIVE_LOG_ODDS]
     doubt = f" It could also be {' or '.join(rivals)}." if rivals else ""
     example = _FOREIGN_WORD.findall(text)[:1]
     log.warning(

@@ -16,7 +16,6 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _TITLE_LINES = 20  # lines that may stand above the header
 _DELIMITERS = ",;\t|"
-_QUOTED_LENGTH = 80  # characters of a line that a message repeats
 
 _HEADER_EXTRAS = re.compile(r"[(\[].*|[\W_]")  # a unit in brackets, spaces and punctuation
 _NUMBER_EXTRAS = re.compile(r"[\s'’]|°$")  # spaces and apostrophes between thousands, and a degree sign
@@ -97,7 +96,7 @@ def read_table(path: Path, required: Sequence[str], aliases: dict[str, str] | No
                     return _rows(path, header, records, delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Check its quotation marks.") from error
-    first_line = lines[0][:_QUOTED_LENGTH]
+    first_line = lines[0][:80]
     raise InputError(f"{path} needs a header with the columns {', '.join(required)}; its first line is {first_line!r}.")
 
 
@@ -146,7 +145,7 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _guarded(value: Any) -> Any:
-    """``value``, behind an apostrophe if a spreadsheet would run it as a formula."""
+    """``value``, behind an apostrophe if a spreadsheet would run it as a formula (CSV injection)."""
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
     return value

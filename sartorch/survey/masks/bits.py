@@ -14,7 +14,6 @@ from sartorch.core.runtime.progress import track
 Painter = Callable[[range, range], np.ndarray | bool]
 
 _BLOCK = 1024  # pixels a side that are painted at once
-_WIDENED_BLOCK = 256  # bits a side that are widened at once
 _LONGEST_RADIUS = 64  # bits; for a wider buffer a bit stands for several pixels, which widens it by 4% more at most
 _COARSEST = _BLOCK // 8  # pixels a bit
 _WIDEST_MARGIN = 8 * _BLOCK  # pixels beyond the scene's edge, from which a buffer can reach into it
@@ -59,7 +58,7 @@ class BitMask:
 
 
 def lay(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]) -> BitMask:
-    """What ``paint`` marks, widened by ``radii``: so many rows, and so many columns."""
+    """What ``paint`` marks, dilated by ``radii``: so many rows, and so many columns."""
     radius = max(radii)
     cell = min(_COARSEST, 2 ** math.ceil(math.log2(max(1, radius / _LONGEST_RADIUS))))
     margin = min(_WIDEST_MARGIN, _rounded_up(radius, 8 * cell))
@@ -69,7 +68,7 @@ def lay(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]) -> B
         strips.append(np.hstack([_packed(paint(rows, columns), rows, columns, cell) for columns in column_blocks]))
     bits = np.vstack(strips)
     if radius > 0:
-        bits = _widened(bits, radii[0] / cell, radii[1] / cell)
+        bits = _dilated(bits, radii[0] / cell, radii[1] / cell)
     return BitMask(bits, shape, margin, cell)
 
 
@@ -82,10 +81,10 @@ def _packed(painted: np.ndarray | bool, rows: range, columns: range, cell: int) 
     return np.packbits(painted if cell == 1 else painted.reshape(height, cell, width, cell).any((1, 3)), axis=1)
 
 
-def _widened(bits: np.ndarray, row_radius: float, column_radius: float) -> np.ndarray:
+def _dilated(bits: np.ndarray, row_radius: float, column_radius: float) -> np.ndarray:
     from scipy.ndimage import distance_transform_edt
 
-    widened = bits.copy()
+    dilated = bits.copy()
     for inner, outer in _blocks_with_margins((len(bits), 8 * bits.shape[1]), (row_radius, column_radius)):
         around = _unpacked(bits, *outer)
         within = tuple(
@@ -94,15 +93,15 @@ def _widened(bits: np.ndarray, row_radius: float, column_radius: float) -> np.nd
         if around.any() and not around[within].all():
             near = distance_transform_edt(~around, sampling=(1 / row_radius, 1 / column_radius))[within] <= 1
             rows, columns = inner
-            widened[rows, columns.start // 8 : columns.stop // 8] = np.packbits(near, axis=1)
-    return widened
+            dilated[rows, columns.start // 8 : columns.stop // 8] = np.packbits(near, axis=1)
+    return dilated
 
 
 def _blocks_with_margins(
     shape: tuple[int, int], radii: tuple[float, float]
 ) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
     """The window of each block, and the window of all that can reach it."""
-    for block in product(*(_blocks(0, length, _WIDENED_BLOCK) for length in shape)):
+    for block in product(*(_blocks(0, length, side=256) for length in shape)):  # bits
         inner = tuple(slice(side.start, side.stop) for side in block)
         reaches = zip(block, map(math.ceil, radii), strict=True)
         yield inner, tuple(slice(max(0, side.start - reach), side.stop + reach) for side, reach in reaches)
