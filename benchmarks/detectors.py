@@ -21,11 +21,11 @@ from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import SceneSet, read_scenes, simulate_ships
 from sartorch.detect import Detector, Prescreener
-from sartorch.detect.boxes.iou import overlaps
-from sartorch.detect.truth import least_rectangle
+from sartorch.detect.boxes.iou import iou
+from sartorch.detect.boxes.oriented import min_area_rectangle
 from sartorch.experiment.scenes import try_detector
 from sartorch.io import read_image
-from sartorch.io.labels.box import outline_of
+from sartorch.io.labels.box import polygon_of
 from sartorch.io.labels.coco import read_coco
 
 TRAINED = ("two_stage", "detector", "dense")
@@ -94,7 +94,7 @@ def vehicles(folder: Path) -> None:
 
 def outlines(folder: Path) -> None:
     """Against the least rectangles around SSDD's polygons, for the longer ships that are found."""
-    polygons = read_coco(data_folder() / "ssdd_outlines/test.json").boxes
+    polygons = read_coco(data_folder() / "ssdd_outlines/test.json")
     scenes = test_part("ssdd")
 
     def row(name: str, detector: Detector) -> list[str]:
@@ -102,12 +102,12 @@ def outlines(folder: Path) -> None:
         for scene in scenes:
             with scenes.open(scene) as image:
                 found = detector.find(image)
-            for box in polygons[scene.file.name] if len(found.boxes) else []:
-                radians, half_length, half_width = least_rectangle(outline_of(box))
-                overlap, best = overlaps(found.boxes, torch.tensor(box[:4])).max(0)
-                if 2 * half_length > LONG_ENOUGH and overlap >= 0.5:
+            for box in polygons[scene.file.name].boxes if len(found.boxes) else []:
+                length, width, radians = min_area_rectangle(polygon_of(box))
+                best_iou, best = iou(found.boxes, torch.tensor(box[:4])).max(0)
+                if length > LONG_ENOUGH and best_iou >= 0.5:
                     turn = (found.headings[best] - 90 - torch.tensor(radians).rad2deg() + 90) % 180 - 90
-                    sizes = found.lengths[best] / (2 * half_length) - 1, found.widths[best] / (2 * half_width) - 1
+                    sizes = found.lengths[best] / length - 1, found.widths[best] / width - 1
                     errors.append([turn, *sizes])
         heading, length, width = torch.tensor(errors).abs().median(0).values.tolist()
         return [name, str(len(errors)), f"{heading:.1f}°", f"{length:.1%}", f"{width:.1%}"]

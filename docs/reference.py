@@ -11,7 +11,7 @@ from typing import Any
 PAGE = Path(__file__).with_suffix(".md")
 PACKAGES = [
     "sartorch",
-    *(f"sartorch.{name}" for name in ("preprocess", "features", "classify", "detect", "io", "data")),
+    *(f"sartorch.{name}" for name in ("preprocess", "features", "nn", "classify", "detect", "io", "data")),
 ]
 INTRODUCTION = """# Reference
 
@@ -40,7 +40,10 @@ def page() -> str:
         blocks += [f"## {name}", markdown(importlib.import_module(name))]
         for member, value in members.items():
             blocks.append(f"### {member}")
-            blocks += class_entry(value, public) if inspect.isclass(value) else function_entry(value)
+            if member != value.__name__:
+                blocks.append(f"A released name of {link(value.__name__)}.")
+            else:
+                blocks += class_entry(value, public) if inspect.isclass(value) else function_entry(value)
     return "\n\n".join(blocks) + "\n"
 
 

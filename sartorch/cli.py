@@ -27,12 +27,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = options.pop("command")
     start_watching()
     command = importlib.import_module(f"sartorch.commands.{name}")
-    from sartorch.commands.console import talking
+    from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
     from sartorch.io.text.decoding import code_page
 
     keep_freed_memory()
-    with talking(), handling([signal.SIGTERM], _terminate):
+    with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
             threads = nullcontext() if name == "train" else on_free_cores()  # a training looks for each of its jobs
             with threads, code_page(options.pop("encoding", None)):

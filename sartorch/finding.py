@@ -4,13 +4,11 @@ import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from sartorch.core import Pipeline
 from sartorch.core.checks import check_choice, check_float, check_int
 from sartorch.core.runtime.processes import is_first
-from sartorch.detect import Detector
-from sartorch.detect.cfar.scene_cfar import SceneCFAR
+from sartorch.detect import Detector, SceneCFAR
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES
 from sartorch.io.atomic import PathLike, require_writable, write_file
@@ -79,7 +77,7 @@ def find_targets(
     output_path = _path(output)
     search = Search(
         needs_georeference=output_path is not None and needs_map(output_path),
-        detector=_detector(model),
+        detector=SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model),
         classifier=None if classify is None else open_classifier(classify),
         mask=_path(mask),
         buffer=check_float("buffer", buffer, ends="[)"),
@@ -106,7 +104,7 @@ def _run(search: Search, paths: list[Path], output: Path | None, report: Path | 
 
     def draw(scene: Scene, mask: BitMask | None, result: SceneFindings) -> None:
         if pictures:
-            write_picture(pictures[scene.images[0].path], scene.images[0], result.findings)
+            write_picture(pictures[scene.polarisations[0].path], scene.polarisations[0], result.findings)
         if report is not None:
             result.extras = illustrate(scene, mask, result.findings)
 
@@ -128,12 +126,6 @@ def _run(search: Search, paths: list[Path], output: Path | None, report: Path | 
         write_file(report, search_page(searched, failed).html())
     journal.clear()
     return targets
-
-
-def _detector(model: Any) -> Detector | SceneCFAR:
-    if isinstance(model, SceneCFAR):
-        return model
-    return SceneCFAR() if model == "cfar" and not Path(model).is_file() else open_detector(model)
 
 
 def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:

@@ -123,3 +123,8 @@ def torchrun(*words, **options):
     """The same for two workers."""
     launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
     return run_python(*launcher, *words, **options)
+
+
+def some_boxes(count, seed):
+    corners = 200 * rand(count, 2, seed=seed)
+    return torch.cat([corners, corners + 5 + 40 * rand(count, 2, seed=seed + 1)], 1).float()

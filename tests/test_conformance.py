@@ -53,6 +53,7 @@ EXAMPLES = [
     c.KernelRidge(max_exact=0, landmarks=10),
     c.KernelRidge(None, None, closeness=True),
     c.Member(c.KernelRidge(), "plain"),
+    c.Committee([c.LDA(0.5), c.Member(c.KernelRidge(), "ridge")], scout="ridge"),
     c.StackingEnsemble([c.LDA(0.5), c.Member(Pipeline(p.UnitNorm(), c.KernelRidge()), whole_chip=True)], evidence=None),
     c.Calibrated(c.StackingEnsemble([c.Augmentation(c.KernelRidge(closeness=True), turns=[10])]), reject_rate=0.2),
     p.WorkingSize(),

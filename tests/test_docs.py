@@ -1,10 +1,12 @@
 import re
+import runpy
 import shlex
 from pathlib import Path
 
 import pytest
 
 from docs import reference
+from sartorch.io.formats.table import FORMATS
 from tests.released.surface import python_api
 
 ROOT = Path(__file__).parents[1]
@@ -17,10 +19,18 @@ EXAMPLES = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def formats_restored():
+    built_in = list(FORMATS)
+    yield
+    FORMATS[:] = built_in
+
+
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
 def test_the_examples_run(language, code, cli):
     if language == "python":
-        exec(code, {"__name__": "example"})
+        Path("example.py").write_text(code)  # TorchScript reads the source
+        runpy.run_path("example.py", run_name="example")
     else:
         for line in code.splitlines():
             cli(*shlex.split(line, comments=True)[1:])

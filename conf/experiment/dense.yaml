@@ -1,5 +1,5 @@
 # @package _global_
-# A small fully convolutional detector. It gives each target a box, an outline and a class.
+# A small fully convolutional detector. It gives each target a box, an oriented box and a class.
 defaults:
   - override /protocol: given
 
@@ -23,4 +23,8 @@ detector:
   start: null  # a dense model to fine-tune: ships, or a run's model.safetensors
   validation_fraction: 0.06  # of the scenes, held out to set the threshold
   min_threshold: 0.0  # raise it for scenes that are emptier than the training scenes
+  score_thresh: 0.03  # the lowest score of a candidate
+  voting_thresh: 0.5  # the IoU from which a cell near a peak votes on its box
+  nms_thresh: 0.45  # the IoU from which NMS takes two boxes for one target
+  containment_thresh: 0.85  # or the share of one that lies within the other
   seed: ${seed}

@@ -1,5 +1,5 @@
 # @package _global_
-# Outlines blobs at several scales, and classifies each.
+# Finds blobs at several scales, and classifies each.
 defaults:
   - override /protocol: given
 

@@ -1,24 +1,21 @@
 """The usual CNN for MSTAR, as a baseline."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from sartorch.core import numerics
 from sartorch.core.checks import check_int
-from sartorch.core.runtime.devices import generator
 from sartorch.core.step import Classifier, check_component
-from sartorch.nn.layers import LECUN_GAIN, Convolution, Dropout
+from sartorch.nn.chip_networks import a_convnet, initialize
+from sartorch.nn.layers import LECUN_GAIN
 from sartorch.nn.trainer import Trainer
 from sartorch.preprocess.crop import centre_crop
 
-# The sizes are the paper's.
 _SIDE = 88  # of the input, which the layers bring down to one pixel
-_STAGES = ((16, 5), (32, 5), (64, 6), (128, 5))  # each hidden convolution's channels and kernel side
-_LAST_KERNEL = 3
-_DROPOUT = 0.5
 
 
 class AConvNet(Classifier):
-    """Chen, Wang, Xu and Jin's all-convolutional network (2016). Scores are logits.
+    """A-ConvNet: Chen, Wang, Xu and Jin's all-convolutional network (2016). Scores are logits.
 
     Convolutions 16@5, 32@5 and 64@6, each with a ReLU and 2 × 2 pooling, then 128@5, dropout, and classes@3. It trains
     on random 88 × 88 crops of its input and is tested on the middle one, so a larger input teaches it larger shifts.
@@ -43,20 +40,12 @@ class AConvNet(Classifier):
         )
         self.trainer = check_component("trainer", trainer or default, Trainer)
         self.seed = check_int("seed", seed, 0)
-        pooled: list[nn.Module] = []
-        for _ in _STAGES[:-1]:
-            pooled += [Convolution(), nn.MaxPool2d(2), nn.ReLU()]  # the last two commute, and this order is cheaper
-        self.network = nn.Sequential(*pooled, Convolution(), nn.ReLU(), Dropout(_DROPOUT), Convolution(), nn.Flatten())
+        self.network = a_convnet()
         self._declare("history")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        classes = int(y.max()) + 1
-        rng = generator(self.seed)
-        layers = [module for module in self.network if isinstance(module, Convolution)]
-        inputs = 1
-        for layer, (outputs, kernel) in zip(layers, [*_STAGES, (classes, _LAST_KERNEL)], strict=True):
-            layer.start((outputs, inputs, kernel, kernel), LECUN_GAIN, rng, x)
-            inputs = outputs
+        sizes = [(16, 5, 5), (32, 5, 5), (64, 6, 6), (128, 5, 5), (int(y.max()) + 1, 3, 3)]
+        initialize(self.network, _middle(x[:1]), sizes, LECUN_GAIN, self.seed)
         x = centre_crop(x, max(_SIDE, x.shape[1]), max(_SIDE, x.shape[2]))  # pads chips that are too small
         self.history = self.trainer.fit(self.network, x, y, self.seed, _crops, groups=self._groups())
 
@@ -66,10 +55,9 @@ class AConvNet(Classifier):
 
 def _standardised(x: Tensor) -> Tensor:
     """``[N, 1, H, W]``: each chip with mean 0 and variance 1."""
-    tiny = 1e-30  # a guard against division by zero, for a blank chip
     x = x - x.mean((1, 2), keepdim=True)
     variance = x.square().mean((1, 2), keepdim=True)
-    return (x * (variance + tiny).rsqrt())[:, None]
+    return (x * (variance + numerics.TINY).rsqrt())[:, None]
 
 
 def _middle(x: Tensor, side: int = _SIDE) -> Tensor:

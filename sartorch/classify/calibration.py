@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
-from sartorch.core.groups import groups_of, spare_groups, unrelated
+from sartorch.core.groups import group_holdout, groups_of, unrelated
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import fit_and_validate, rank_in_class
@@ -94,7 +94,7 @@ class Calibrated(Wrapper):
         held_of_class = torch.minimum((held_share * counts).ceil(), counts - 1)  # one is always left to fit on
         kept_of_class = counts * (_MOST_KEPT / len(y))
         if (groups := self._groups()) is not None:
-            is_held = spare_groups(y, groups, held_of_class, order)[order]
+            is_held = group_holdout(y, groups, held_of_class, order)[order]
             order = torch.cat([order[is_held], order[~is_held]])
             held_of_class = y[order[: int(is_held.sum())]].bincount(minlength=len(counts))
         labels = y[order]

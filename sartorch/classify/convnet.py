@@ -3,24 +3,20 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sartorch.core.checks import check_int
-from sartorch.core.runtime.devices import generator
 from sartorch.core.step import Classifier, check_component
-from sartorch.nn.layers import HE_GAIN, Convolution, Dense
+from sartorch.nn.chip_networks import initialize, small_cnn
+from sartorch.nn.layers import HE_GAIN
 from sartorch.nn.trainer import Trainer
-
-_KERNEL = 3
-_HIDDEN_UNITS = 64  # between the two dense layers
-_LEAST_DEVIATION = 1e-20  # a guard against division by zero, for blank chips
 
 
 class ConvNet(Classifier):
-    """A small, quick network for chips of about 32 pixels a side. Scores are logits.
+    """Convolutional neural network (CNN), small and quick, for chips of about 32 pixels a side. Scores are logits.
 
     Each stage is a 3 × 3 convolution with a ReLU; every other one, from the first, halves the size. Two dense layers
-    follow.
+    follow, with 64 units between them.
 
     Args:
         channels: Of each stage.
@@ -52,31 +48,17 @@ class ConvNet(Classifier):
         )
         self.trainer = check_component("trainer", trainer or default, Trainer)
         self.seed = check_int("seed", seed, 0)
-        stages: list[nn.Module] = []
-        for index in range(len(channels)):
-            stride = 2 if index % 2 == 0 else 1
-            stages += [Convolution(stride, padding=_KERNEL // 2), nn.ReLU(inplace=True)]
-        self.network = nn.Sequential(*stages, nn.Flatten(), Dense(), nn.ReLU(), Dense())
+        self.network = small_cnn(len(channels))
         self._declare("history", "levels")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.levels = torch.stack([x.mean(), x.std().clamp_min(_LEAST_DEVIATION)])
+        self.levels = torch.stack([x.mean(), x.std().clamp_min(1e-20)])  # the chips may be blank
         x = self._scaled(x)
-        self._start_layers(x[:1], classes=int(y.max()) + 1)
+        sizes = [*((count, 3, 3) for count in self.channels), (64,), (int(y.max()) + 1,)]
+        initialize(self.network, x[:1], sizes, HE_GAIN, self.seed)
         self.history = self.trainer.fit(
             self.network, x, y, self.seed, _mirror if self.flips else None, groups=self._groups()
         )
-
-    def _start_layers(self, probe: Tensor, classes: int) -> None:
-        """Draw the first weights. One sample, ``probe``, is passed along to show each layer the size of its input."""
-        rng = generator(self.seed)
-        outputs = iter([*self.channels, _HIDDEN_UNITS, classes])
-        for layer in self.network:
-            if isinstance(layer, Convolution):
-                layer.start((next(outputs), probe.shape[1], _KERNEL, _KERNEL), HE_GAIN, rng, probe)
-            elif isinstance(layer, Dense):
-                layer.start((next(outputs), probe.shape[1]), HE_GAIN, rng, probe)
-            probe = layer(probe)
 
     def _scaled(self, x: Tensor) -> Tensor:
         mean = self.levels[0]

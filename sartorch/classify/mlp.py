@@ -1,23 +1,20 @@
 """The multilayer perceptron."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from sartorch.core.checks import check_choice, check_int
-from sartorch.core.runtime.devices import generator
 from sartorch.core.step import Classifier, check_component
 from sartorch.errors import InputError
 from sartorch.features import Standardize
-from sartorch.nn.layers import HE_GAIN, LECUN_GAIN, Dense
+from sartorch.nn.chip_networks import ACTIVATIONS, initialize, perceptron
+from sartorch.nn.layers import HE_GAIN, LECUN_GAIN
 from sartorch.nn.trainer import Trainer
-
-_ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
 
 class MLP(Classifier):
-    """A multilayer perceptron on standardised features. Scores are logits. Only ``fit`` needs Lightning.
+    """Multilayer perceptron (MLP) on standardised features. Scores are logits. Only ``fit`` needs Lightning.
 
     Args:
         hidden_layer_sizes: Units in each hidden layer.
@@ -42,25 +39,17 @@ class MLP(Classifier):
         if not isinstance(hidden_layer_sizes, Sequence):
             raise InputError(f"hidden_layer_sizes must be a list, such as [10, 10]; got {hidden_layer_sizes!r}.")
         self.hidden_layer_sizes = [check_int("hidden_layer_sizes", size) for size in hidden_layer_sizes]
-        self.activation = check_choice("activation", activation, _ACTIVATIONS)
+        self.activation = check_choice("activation", activation, ACTIVATIONS)
         self.trainer = check_component("trainer", trainer or Trainer(), Trainer)
         self.seed = check_int("seed", seed, 0)
         self.standardize = Standardize()
-        layers: list[nn.Module] = []
-        for _ in hidden_layer_sizes:
-            layers += [Dense(), _ACTIVATIONS[activation]()]
-        self.network = nn.Sequential(*layers, Dense())
+        self.network = perceptron(len(hidden_layer_sizes), activation)
         self._declare("history")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         x = self.standardize.fit_transform(x.flatten(1))
-        classes = int(y.max()) + 1
-        sizes = [x.shape[1], *self.hidden_layer_sizes, classes]
-        gain = HE_GAIN if self.activation == "relu" else LECUN_GAIN
-        rng = generator(self.seed)
-        layers = [module for module in self.network if isinstance(module, Dense)]
-        for layer, (inputs, outputs) in zip(layers, pairwise(sizes), strict=True):
-            layer.start((outputs, inputs), gain, rng, x)
+        sizes = [(units,) for units in [*self.hidden_layer_sizes, int(y.max()) + 1]]
+        initialize(self.network, x[:1], sizes, HE_GAIN if self.activation == "relu" else LECUN_GAIN, self.seed)
         self.history = self.trainer.fit(self.network, x, y, self.seed, groups=self._groups())
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sartorch.commands import search
-from sartorch.detect.cfar.scene_cfar import SceneCFAR
+from sartorch.detect import SceneCFAR
 
 
 def run(method: str, pfa: float, guard: int | None, window: int | None, min_pixels: int, **options: Any) -> bool:

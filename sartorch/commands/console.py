@@ -28,7 +28,7 @@ class _Messages(logging.Handler):
 
 
 @contextmanager
-def talking() -> Iterator[None]:
+def showing_messages() -> Iterator[None]:
     """Show the library's messages and progress in this block."""
     logger = logging.getLogger("sartorch")
     old_level = logger.level

@@ -7,7 +7,7 @@ from typing import Any
 
 from sartorch.commands import USER_FAULT
 from sartorch.commands.allocator import keep_freed_memory
-from sartorch.commands.console import print_headline, print_report_path, print_table, talking
+from sartorch.commands.console import print_headline, print_report_path, print_table, showing_messages
 from sartorch.commands.load import on_free_cores
 from sartorch.core.runtime.processes import is_first
 from sartorch.errors import InputError
@@ -33,7 +33,7 @@ def run(words: list[str]) -> bool:
 def job(config: Any) -> float | None:
     """What Hydra calls for each configuration. A launcher may do so in a new process, which ``main`` has not set up."""
     keep_freed_memory()
-    with talking():
+    with showing_messages():
         try:
             # The number of threads changes the rounding, so a deterministic run does not let the load set it.
             with nullcontext() if config.get("deterministic") else on_free_cores():

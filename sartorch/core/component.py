@@ -1,11 +1,14 @@
 """Modules that their constructor keywords and buffers describe completely."""
 
+import copy
 import inspect
 import json
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+
+from sartorch.errors import InputError
 
 
 class Component(nn.Module):
@@ -21,10 +24,7 @@ class Component(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor arguments, by name."""
-        _self, *parameters = inspect.signature(type(self).__init__).parameters.values()
-        names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        values = {name: getattr(self, name) for name in names}
-        return {name: list(value) if isinstance(value, nn.ModuleList) else value for name, value in values.items()}
+        return arguments_of(self)
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
@@ -68,6 +68,16 @@ class Component(nn.Module):
         """Rebuild plain attributes from this module's own buffers, after they were loaded."""
 
 
+def arguments_of(module: nn.Module) -> dict[str, Any]:
+    """The constructor arguments of a module that keeps each in the attribute of the same name."""
+    _self, *parameters = inspect.signature(type(module).__init__).parameters.values()
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    if missing := [name for name in names if not hasattr(module, name)]:
+        raise InputError(f"{type(module).__name__} does not keep its argument {missing[0]}. Set self.{missing[0]}.")
+    values = {name: getattr(module, name) for name in names}
+    return {name: list(value) if isinstance(value, nn.ModuleList) else value for name, value in values.items()}
+
+
 def _holds_modules(value: Any) -> bool:
     return isinstance(value, nn.Module) or (isinstance(value, list) and any(map(_holds_modules, value)))
 
@@ -75,6 +85,8 @@ def _holds_modules(value: Any) -> bool:
 def _cloned(value: Any) -> Any:
     if isinstance(value, Component):
         return value.clone()
+    if isinstance(value, nn.Module):
+        return copy.deepcopy(value)
     if isinstance(value, list | tuple):
         return type(value)(_cloned(item) for item in value)
     return value

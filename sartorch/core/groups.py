@@ -53,7 +53,7 @@ def encode_groups(groups: Any, y: Tensor) -> Tensor | None:
     return numbers
 
 
-def spare_groups(y: Tensor, groups: Tensor, wanted: Tensor, order: Tensor) -> Tensor:
+def group_holdout(y: Tensor, groups: Tensor, wanted: Tensor, order: Tensor) -> Tensor:
     """A grouped hold-out split: a mask of whole groups with about ``wanted`` samples of each class, and never all.
 
     Groups are tried as their samples come in ``order``. If none brings the counts nearer, the least bad one is taken.

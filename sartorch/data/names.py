@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sartorch.io.formats.arrays import from_sample_azimuth
+from sartorch.io.formats.matlab import from_sample_azimuth
 from sartorch.io.text.decoding import name_key, tidy
 
 VEHICLES = ("2S1", "BMP2", "BRDM2", "BTR60", "BTR70", "D7", "T62", "T72", "ZIL131", "ZSU234")
@@ -45,7 +45,7 @@ def mstar_class(name: str) -> str | None:
     return _SPELLINGS[match["spelling"]] if match else None
 
 
-def one_spelling(labels: Iterable[str], known: Sequence[str] = ()) -> dict[str, str]:
+def canonical_labels(labels: Iterable[str], known: Sequence[str] = ()) -> dict[str, str]:
     """Map labels that differ only in case or separators to one spelling: a ``known`` one, MSTAR's, or the first."""
     chosen = {name_key(mstar_class(name) or name): name for name in known}
     spelling = {}
@@ -63,7 +63,7 @@ def serial_name(serial: str) -> str:
     return re.sub(r"^sn|[.,]0+$", "", name_key(serial))
 
 
-def settle_validation(items: Iterable[Any]) -> None:
+def merge_validation(items: Iterable[Any]) -> None:
     """A validation set is the test set where there is no other, and else joins the training set."""
     items = list(items)
     side = "train" if any(item.split == "test" for item in items) else "test"

@@ -1,11 +1,17 @@
 """Finding targets in whole scenes."""
 
 from sartorch.detect.blob.detector import MultiscaleDetector
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.nms import nms
 from sartorch.detect.cfar.dbscan import DBSCAN
 from sartorch.detect.cfar.prescreener import Prescreener
+from sartorch.detect.cfar.scene_cfar import SceneCFAR
 from sartorch.detect.cfar.thresholds import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.detect.dense.detector import DenseDetector
-from sartorch.detect.detector import Detections, Detector, Found
+from sartorch.detect.detector import Detector
+from sartorch.detect.results import Detections, Found
+from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.training_set import TrainingSet
 from sartorch.detect.two_stage.detector import TwoStageDetector
 
 __all__ = [
@@ -16,9 +22,15 @@ __all__ = [
     "Detector",
     "FixedCFAR",
     "Found",
+    "Instances",
     "MultiscaleDetector",
     "OrderedStatisticCFAR",
     "Prescreener",
+    "SceneCFAR",
+    "Tile",
+    "Tiling",
+    "TrainingSet",
     "TwoParameterCFAR",
     "TwoStageDetector",
+    "nms",
 ]

@@ -46,13 +46,3 @@ def only(wanted: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     members = positions(wanted[labels])
     new_labels = wanted.cumsum(0) - 1
     return members, new_labels[labels[members]]
-
-
-def centres(boxes: Tensor) -> Tensor:
-    """``[K, 2]``: x and y."""
-    return (boxes[:, :2] + boxes[:, 2:4]) / 2
-
-
-def sides(boxes: Tensor) -> Tensor:
-    """``[K, 2]``: width and height."""
-    return boxes[:, 2:4] - boxes[:, :2]

@@ -1,82 +1,55 @@
-"""What every detector shares: one image in and boxes out, whole or in tiles."""
+"""The contract that every detector keeps: one scene in and boxes out, whole or in tiles."""
 
 import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, as_tensor, check_float, check_int
-from sartorch.core.component import Component
+from sartorch.core.checks import as_real, check_choice, check_float, check_int
+from sartorch.core.component import Component, pack, unpack
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.devices import feed
-from sartorch.detect.boxes import instances as candidates
-from sartorch.detect.boxes.instances import Candidates
-from sartorch.detect.ignored import IgnoredAreas
+from sartorch.detect.boxes.geometry import clipped, sides
+from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.nms import polarisation_nms
+from sartorch.detect.boxes.oriented import or_upright
 from sartorch.detect.levels import level_sums, mean_level
-from sartorch.detect.tiling import MaskedScene, Tile, halve, infinite_as_nan
-from sartorch.detect.truth import Truth, gather_truth
+from sartorch.detect.results import Detections, Found, Trace, as_found
+from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.tiling import MaskedImage, cut_to_data, halve, infinite_as_nan, polarisations
+from sartorch.detect.training_set import TrainingSet, as_boxes, labelled_instances
+from sartorch.detect.white import scene_white, white_of
 from sartorch.errors import InputError, NotFittedError
 
 log = logging.getLogger(__name__)
 
-_TILE = 2048
-_LEVEL_TOLERANCE = 10  # a scene that is so many times darker or brighter than any in training draws a warning
-
-
-class Detections(NamedTuple):
-    """Targets in order of falling score.
-
-    Attributes:
-        boxes: ``[K, 4]``: xmin, ymin, xmax, ymax in pixels from the top left corner.
-        scores: ``[K]``: higher is likelier.
-    """
-
-    boxes: Tensor
-    scores: Tensor
-
-
-class Found(NamedTuple):
-    """Targets in order of falling score, with all that the detector says of them.
-
-    Attributes:
-        boxes: ``[K, 4]``: xmin, ymin, xmax, ymax in pixels from the top left corner.
-        scores: ``[K]``: higher is likelier.
-        classes: ``[K]``: positions among the detector's ``classes``; zeros if it has none.
-        lengths: ``[K]``: in pixels, of the turned rectangle that outlines each.
-        widths: ``[K]``: likewise.
-        headings: ``[K]``: of that rectangle's long side, in degrees clockwise from up, modulo 180.
-    """
-
-    boxes: Tensor
-    scores: Tensor
-    classes: Tensor
-    lengths: Tensor
-    widths: Tensor
-    headings: Tensor
-
-
-class Trace(NamedTuple):
-    """What one search of a scene tells of a detector."""
-
-    stages: dict[str, Detections]  #: as ``Detector.stages`` gives them
-    found: Found  #: at the detector's own threshold
-    ranked: Found  #: with no threshold, for a precision-recall curve
+TILE = 2048  #: pixels a side, unless the user says
 
 
 class Detector(Component):
-    """Base of the detectors. ``forward`` takes one image whole; ``detect`` takes one of any size, in tiles.
+    """Base of the detectors. ``forward`` takes one image whole; ``search`` takes a scene of any size, in tiles.
 
-    A subclass writes ``_fit``, ``_halo`` and ``_examine``, which returns the ``Candidates`` of one tile. It may also
-    look at several ``_scales``, and ``_settle`` which of the whole scene's detections to keep. One that learns more
-    than boxes writes ``_learn`` in place of ``_fit``.
+    A subclass writes ``tiling`` and ``propose``. One that learns writes ``learn`` too, and one that has a threshold or
+    needs NMS writes ``postprocess``. Tiles, masks, polarisations, saving and export follow from those.
 
     Attributes:
+        needs_fit: A subclass with nothing to learn sets this to False.
+        tells_classes: A subclass that gives each box a class sets this to True.
+        stage_names: One for each list that ``propose_in_stages`` returns, and one for the detections.
+        classes: The names of the classes, sorted; none if it tells none apart, or ``fit`` was given no labels.
         notes: Free JSON values that a model file keeps.
     """
 
+    __constants__ = ["needs_fit"]
+    needs_fit = True
+    tells_classes = False
+    stage_names = ["candidates", "detections"]
+
+    classes: list[str]
+    class_names: Tensor  # the same, packed
     training_levels: Tensor  # the lowest and the highest mean amplitude of a training scene
     max_extent: Tensor  # the longest side that a detection may have; empty until it is known
 
@@ -85,10 +58,31 @@ class Detector(Component):
         self.title = type(self).__name__
         self.notes: dict[str, Any] = {}
         self._declare("max_extent", "training_levels")
+        self._declare("class_names", optional=True)
+        self.classes = []
+
+    def tiling(self) -> Tiling:
+        """How a scene is to be cut into tiles."""
+        raise NotImplementedError
+
+    def propose(self, tile: Tile) -> Instances:
+        """The candidates in one tile, in its own pixels. Those that are centred in its halo are dropped afterwards."""
+        raise NotImplementedError
+
+    def propose_in_stages(self, tile: Tile) -> list[Instances]:
+        """In place of ``propose``, for a detector with stages of its own: what is left after each of them."""
+        return [self.propose(tile)]
+
+    def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
+        """The detections among a whole scene's candidates, both by falling score. None asks for the own threshold."""
+        return candidates if threshold is None else candidates.at_least(threshold)
+
+    def learn(self, scenes: TrainingSet) -> None:
+        """Set the fitted state: parameters, and buffers that were declared with ``_declare``."""
 
     def is_fitted(self) -> bool:
         """Whether the detector is ready to detect."""
-        return self.max_extent.numel() > 0
+        return not self.needs_fit or self.max_extent.numel() > 0
 
     def fit(
         self,
@@ -99,27 +93,19 @@ class Detector(Component):
         outlines: Iterable[Sequence[Any]] | None = None,
         ignored: Iterable[Any] | None = None,
     ) -> Self:
-        """Learn from labelled scenes. Only a ``DenseDetector`` makes use of ``labels`` and ``outlines``.
+        """Learn from labelled scenes.
 
         Args:
-            images: The scenes, each amplitude ``[H, W]`` as a tensor or an array, or an open image.
-            boxes: For each scene, its targets ``[K, 4]``: xmin, ymin, xmax, ymax in pixels.
+            images: The scenes, each of any kind that ``search`` takes.
+            boxes: For each scene, its targets ``[K, 4]``: xmin, ymin, xmax, ymax in pixels. Or its ``Instances``.
             labels: For each scene, the name of each target's class.
             outlines: For each scene and target, the x and y ``[P, 2]`` of a polygon around it, or None.
             ignored: For each scene, boxes ``[I, 4]`` whose content is neither a target nor clutter, such as crowds.
         """
-        device = self.max_extent.device
-        truth = gather_truth(boxes, labels, outlines, ignored, device)
-        levels: list[Tensor] = []
-        try:
-            with torch.no_grad(), fitting(self, [each.boxes for each in truth]):
-                self._learn(_paired(images, truth, levels), truth)
-        except BaseException:
-            self.max_extent = self.max_extent.new_empty(0)  # a fit that fails leaves it unfitted, not half fitted
-            raise
-        if lit := [level for level in levels if level > 0]:
-            self.training_levels = torch.stack([min(lit), max(lit)]).to(device)
-        return self
+        targets, classes = labelled_instances(boxes, labels, outlines)
+        return self._fit_on(
+            TrainingSet(images, targets, classes, None if ignored is None else list(map(as_boxes, ignored)))
+        )
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Boxes ``[K, 4]`` and scores ``[K]`` for amplitude ``[H, W]``, which is NaN where it has no data."""
@@ -128,7 +114,7 @@ class Detector(Component):
 
     @torch.jit.export
     def measure(self, image: Tensor, threshold: float | None = None) -> Found:
-        """As ``forward``, with classes and outlines. An exported model has this method too.
+        """As ``forward``, with classes and oriented boxes. An exported model has this method too.
 
         Args:
             image: Amplitude ``[H, W]``, which is NaN where it has no data.
@@ -139,171 +125,139 @@ class Detector(Component):
             image = image[0]
         if image.dim() != 2 or image.numel() == 0:
             raise InputError(f"{self.title} expects one image [H, W], got shape {list(image.shape)}.")
-        image = infinite_as_nan(as_real(image).float())
-        height, width = image.shape
-        level = self._level_of(image)
-        parts: list[Candidates] = []
-        for scale in range(self._scales()):
-            if scale > 0:
-                image = halve(image)
-            if self._examines(scale):
-                parts.append(self._examine(image, scale, level, 0.0))
-        return _found(self._kept(candidates.ranked(candidates.join(parts)), threshold), height, width)
+        return as_found(self._search_whole(infinite_as_nan(as_real(image).float()), threshold))
 
-    def detect(self, image: Any, mask: Any = None, *, tile: int = _TILE, threshold: float | None = None) -> Detections:
-        """Find the targets in a scene of any size. The result does not depend on ``tile``.
+    def search(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Instances:
+        """The targets in a scene of any size, by falling score. The result does not depend on ``tile``.
 
         Args:
-            image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` returns.
-            mask: Likewise, of the same shape; its non-zero pixels (land, say) are left out.
-            tile: The side of the pieces that are worked on.
-            threshold: The lowest score that is kept, in place of the detector's own.
-        """
-        found = self.find(image, mask, tile=tile, threshold=threshold)
-        return Detections(found.boxes, found.scores)
-
-    def find(self, image: Any, mask: Any = None, *, tile: int = _TILE, threshold: float | None = None) -> Found:
-        """As ``detect``, with each target's class, length, width and heading.
-
-        Args:
-            image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` returns.
-            mask: Likewise, of the same shape; its non-zero pixels are left out.
+            image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` or ``open_scene`` returns. A scene's
+                polarisations are all searched, and give one list.
+            mask: An image of the same shape; its non-zero pixels (land, say) are left out.
             tile: The side of the pieces that are worked on.
             threshold: The lowest score that is kept, in place of the detector's own.
         """
         self._require_fitted()
         if threshold is not None:
             threshold = check_float("threshold", threshold, -math.inf, math.inf, "[]")
-        scene = _scene(image, mask)
         with torch.no_grad():
-            return _found(self._kept(self._search(scene, tile), threshold), *scene.shape)
+            lists = [self._search(MaskedImage(each, mask), tile, threshold) for each in polarisations(image)]
+        return polarisation_nms(lists).found
 
-    def stages(self, image: Any, mask: Any = None, *, tile: int = _TILE) -> dict[str, Detections]:
-        """As ``detect``, with what was left after each stage: ``prescreening``, ``coarse`` and ``fine``.
+    def detect(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Detections:
+        """As ``search``, with the boxes and scores alone."""
+        found = self.search(image, mask, tile=tile, threshold=threshold)
+        return Detections(found.boxes, found.scores)
 
-        Where the fine step gives the scores, a candidate that never reached it has one of about -1e6, and comes last.
+    def find(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Found:
+        """As ``search``, with each target's class, length, width and heading in a named tuple."""
+        return as_found(self.search(image, mask, tile=tile, threshold=threshold))
 
-        Args:
-            image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` returns.
-            mask: Likewise, of the same shape; its non-zero pixels are left out.
-            tile: The side of the pieces that are worked on.
+    def stages(self, image: Any, mask: Any = None, *, tile: int = TILE) -> dict[str, Detections]:
+        """As ``detect``, with what was left after each of ``stage_names``.
+
+        A candidate that was dropped before the stage that gives the scores has one of about -1e6, and comes last.
         """
         return self.trace(image, mask, tile=tile).stages
 
-    def trace(self, image: Any, mask: Any = None, *, tile: int = _TILE) -> Trace:
-        """All that testing needs, from one search: the ``stages``, what is ``found``, and it all ``ranked``.
+    def trace(self, image: Any, mask: Any = None, *, tile: int = TILE) -> Trace:
+        """From one search: the ``stages``, what ``find`` gives, and what it gives with no threshold."""
+        *left, ranked = self._trace_scene(image, mask, tile)
+        stages = {name: Detections(each.boxes, each.scores) for name, each in zip(self.stage_names, left, strict=True)}
+        return Trace(stages, as_found(left[-1]), as_found(ranked))
 
-        ``found`` is what ``find`` gives, and ``ranked`` what it gives with no threshold.
+    def tiles(self, image: MaskedImage, size: int = TILE, skip_gaps: bool = False) -> Iterator[Tile]:
+        """The tiles of a training image, as ``tiling`` asks. ``skip_gaps`` leaves out what lies far from any data."""
+        tiling = self.tiling()
+        device = self.max_extent.device
+        level = self.max_extent.new_zeros(())
+        if check_choice("A tiling's level", tiling.level, ("mean", "white", "none")) != "none":
+            level = (image.level if tiling.level == "mean" else scene_white(image)).to(device)
+        pixel_area = math.prod(image.resolution or [0.0])
+        reach = tiling.halo if tiling.centre_reach is None else tiling.centre_reach
+        for scale in range(tiling.last_scale + 1):
+            if scale > 0:
+                image = image.halved()
+            if scale < tiling.first_scale:
+                continue
+            tiles = image.tiles(check_int("tile", size), tiling.halo, level, pixel_area)
+            if skip_gaps:
+                tiles = filter(None, (cut_to_data(tile, tiling.halo, reach) for tile in tiles))
+            for tile in tiles:
+                [pixels] = feed([tile.pixels.float()], device)
+                yield tile._replace(pixels=pixels)
 
-        Args:
-            image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` returns.
-            mask: Likewise, of the same shape; its non-zero pixels are left out.
-            tile: The side of the pieces that are worked on.
-        """
-        self._require_fitted()
-        scene = _scene(image, mask)
-        with torch.no_grad():
-            every = self._search(scene, tile, keep_rejected=True)
-            kept = self._kept(every, None)
-            ranked = self._kept(every, -math.inf)
-        left_after = {"prescreening": every, "coarse": candidates.select(every, every.passed_coarse), "fine": kept}
-        stages = {
-            stage: Detections(_within(left.boxes, *scene.shape), left.scores) for stage, left in left_after.items()
-        }
-        return Trace(stages, _found(kept, *scene.shape), _found(ranked, *scene.shape))
-
-    def _learn(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Truth]) -> None:
-        self._fit(scenes, [each.boxes for each in truth])
-
-    def _fit(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Tensor]) -> None:
-        raise NotImplementedError
-
-    def _examine(self, image: Tensor, scale: int, level: Tensor, pixel_area: float) -> Candidates:
-        """The candidates in one tile, rejected ones too, with boxes in the scene's pixels from the tile's corner.
-
-        Args:
-            image: The tile's amplitude ``[H, W]``, NaN where it has no data.
-            scale: It has been halved this often.
-            level: What ``_level`` gave for the whole scene: by default, its mean amplitude.
-            pixel_area: Of the scene's pixels in square metres, or 0 if that is not known.
-        """
-        raise NotImplementedError
-
-    def _scales(self) -> int:
-        """At how many scales the scene is examined, each half of the one before."""
-        return 1
-
-    def _examines(self, scale: int) -> bool:
-        """Whether this one of the ``_scales`` is looked at, or only halved again."""
-        return True
-
-    def _kept(self, found: Candidates, threshold: float | None) -> Candidates:
-        """The detections among the whole scene's ranked candidates."""
-        return self._settle(candidates.select(found, _passed(found, threshold)))
-
-    def _settle(self, found: Candidates) -> Candidates:
-        """Choose among the whole scene's candidates that passed the fine step, given by falling score."""
-        return found
-
-    def _halo(self) -> int:
-        """How far beyond its core a tile must reach for its answers to be the whole scene's."""
-        raise NotImplementedError
-
-    def _centre_reach(self) -> int:
-        """How far a detection's centre can lie from the nearest pixel that has data, in the pixels of its scale."""
-        return self._halo()
+    def _restore(self) -> None:
+        self.classes = unpack(self.class_names, [])
 
     def _require_fitted(self) -> None:
         if not self.is_fitted():
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
 
-    def _walk(
-        self, scene: MaskedScene, size: int = _TILE, skip_gaps: bool = False
-    ) -> Iterator[tuple[Tile, Tensor, float]]:
-        """Each tile on this detector's device, with the other arguments of ``_examine``."""
+    def _fit_on(self, scenes: TrainingSet) -> Self:
         device = self.max_extent.device
-        level = self._level(scene).to(device)
-        metadata = getattr(scene.image, "metadata", {})
-        pixel_area = math.prod(metadata.get("resolution", [0.0]))
-        for scale in range(self._scales()):
+        if not self.needs_fit:
+            return self
+        scenes.targets = [each.to(device) for each in scenes.targets]
+        self.class_names = pack(scenes.classes if self.tells_classes else [], device)
+        self._restore()
+        self.max_extent = sides(scenes.boxes()).max()  # unless it learns better
+        try:
+            with torch.no_grad(), fitting(self, [each.boxes for each in scenes.targets]):
+                self.learn(scenes)
+        except BaseException:
+            self.max_extent = self.max_extent.new_empty(0)  # a fit that fails leaves it unfitted, not half fitted
+            raise
+        if lit := [level for level in scenes._levels if level > 0]:
+            self.training_levels = torch.stack([min(lit), max(lit)]).to(device)
+        return self
+
+    def _search_whole(self, image: Tensor, threshold: float | None) -> Instances:
+        """What ``_search`` gives, from one tile at each scale. TorchScript compiles this."""
+        height, width = image.shape
+        tiling = self.tiling()
+        level = white_of(image) if tiling.level == "white" else mean_level(level_sums(image[None]))[0]
+        parts: list[Instances] = []
+        for scale in range(tiling.last_scale + 1):
             if scale > 0:
-                scene = scene.halved()
-            if not self._examines(scale):
-                continue
-            tiles = scene.tiles(check_int("tile", size), self._halo())
-            if skip_gaps:
-                tiles = filter(None, (tile.cut_to_data(self._halo(), self._centre_reach()) for tile in tiles))
-            for tile in tiles:
-                [pixels] = feed([tile.pixels.float()], device)
-                yield tile._replace(pixels=pixels), level, pixel_area
+                image = halve(image)
+            if scale >= tiling.first_scale:
+                tile = Tile(image, scale, level, 0.0, 0, 0, [0, 0, width, height])
+                parts.append(self.propose_in_stages(tile)[-1].scaled(float(2**scale)))
+        return _completed(self.postprocess(concatenate(parts).ranked(), threshold), height, width)
 
-    def _search(self, scene: MaskedScene, size: int = _TILE, keep_rejected: bool = False) -> Candidates:
-        """The whole scene's candidates, ranked. Each comes from the one tile that owns it."""
-        self._warn_of_strange_level(scene)
-        parts = []
-        for tile, level, pixel_area in self._walk(scene, size, skip_gaps=True):
-            found = self._examine(tile.pixels, tile.scale, level, pixel_area)
-            found = found._replace(boxes=tile.to_scene(found.boxes))
-            wanted = tile.owns(found.boxes)
-            if not keep_rejected:
-                wanted &= found.passed_coarse
-            parts.append(candidates.select(found, wanted))
-        return candidates.ranked(candidates.join(parts or [candidates.none(self.max_extent.device)]))
+    def _search(self, image: MaskedImage, tile: int, threshold: float | None) -> Instances:
+        [candidates] = self._candidates(image, tile, every_stage=False)
+        return _completed(self.postprocess(candidates, threshold), *image.shape)
 
-    def _level(self, scene: MaskedScene) -> Tensor:
-        """The ``level`` for ``_examine``. It may take a pass over the whole scene."""
-        return scene.level
+    def _trace(self, image: MaskedImage, tile: int) -> list[Instances]:
+        """What is left after each of ``stage_names``, and then what would be with no threshold."""
+        left = self._candidates(image, tile, every_stage=True)
+        left += [self.postprocess(left[-1], threshold) for threshold in (None, -math.inf)]
+        return [_completed(each, *image.shape) for each in left]
 
-    def _level_of(self, image: Tensor) -> Tensor:
-        """The same of an image that is taken whole."""
-        return mean_level(level_sums(image[None]))
+    def _trace_scene(self, scene: Any, mask: Any = None, tile: int = TILE) -> list[Instances]:
+        """The same of all polarisations together."""
+        self._require_fitted()
+        with torch.no_grad():
+            traces = [self._trace(MaskedImage(each, mask), tile) for each in polarisations(scene)]
+        return [polarisation_nms(list(lists)).found for lists in zip(*traces, strict=True)]
 
-    def _warn_of_strange_level(self, scene: MaskedScene) -> None:
-        if self.training_levels.numel() == 0:
+    def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
+        """The whole image's, ranked, after the last stage in a tile or after each. Each comes from one tile alone."""
+        self._warn_of_unusual_level(image)
+        count = len(self.stage_names) - 1 if every_stage else 1
+        by_tile = [[Instances(self.max_extent.new_zeros(0, 4, dtype=torch.float32))] * count]
+        for tile in self.tiles(image, size, skip_gaps=True):
+            by_tile.append([tile.own_share(left) for left in self.propose_in_stages(tile)[-count:]])
+        return [concatenate(list(parts)).ranked() for parts in zip(*by_tile, strict=True)]
+
+    def _warn_of_unusual_level(self, image: MaskedImage) -> None:
+        if self.training_levels.numel() == 0 or self.tiling().level != "mean":
             return
         low, high = self.training_levels.tolist()
-        level = float(scene.level)
-        if level > 0 and not low / _LEVEL_TOLERANCE < level < high * _LEVEL_TOLERANCE:
+        level = float(image.level)
+        if level > 0 and not low / 10 < level < high * 10:
             log.warning(
                 "The scene is on a very different scale from the training scenes: mean level %.3g against %.3g to "
                 "%.3g. If it is power or dB and not amplitude, say so with --scale.",
@@ -313,55 +267,7 @@ class Detector(Component):
             )
 
 
-def _passed(found: Candidates, threshold: float | None) -> Tensor:
-    """Which candidates score high enough: by the detector's own rule, or by ``threshold``."""
-    if threshold is None:
-        return found.passed_fine
-    return found.passed_coarse & (found.scores >= threshold)
-
-
-def _found(kept: Candidates, height: int, width: int) -> Found:
-    from_up = torch.rad2deg(kept.outlines.headings) + 90  # the y axis points down, so that angles run clockwise
-    return Found(
-        boxes=_within(kept.boxes, height, width),
-        scores=kept.scores,
-        classes=kept.classes,
-        lengths=2 * kept.outlines.half_lengths,
-        widths=2 * kept.outlines.half_widths,
-        headings=from_up % 180 % 180,  # twice, as a hair under 0 rounds to 180
-    )
-
-
-def _within(boxes: Tensor, height: int, width: int) -> Tensor:
-    """Boxes cut to the image, which one from a coarse scale may pass by a few pixels."""
-    left, top, right, bottom = boxes.unbind(1)
-    return torch.stack(
-        [left.clamp_max(width), top.clamp_max(height), right.clamp_max(width), bottom.clamp_max(height)], 1
-    )
-
-
-def _scene(image: Any, mask: Any = None) -> MaskedScene:
-    return MaskedScene(_indexable(image), None if mask is None else _indexable(mask))
-
-
-def _indexable(image: Any) -> Any:
-    """An open image or mask as it is, so that it is read piece by piece, and anything else as a tensor."""
-    return image if getattr(image, "_is_windowed", False) else as_tensor(image)
-
-
-def _paired(images: Iterable[Any], truth: list[Truth], levels: list[Tensor]) -> Iterator[tuple[MaskedScene, Tensor]]:
-    """Each scene with its boxes. The images can be gone through only once, so their ``levels`` are noted meanwhile."""
-    count = 0
-    for count, image in enumerate(images, 1):
-        if count > len(truth):
-            break
-        scene = _scene(image)
-        own = truth[count - 1]
-        if len(own.ignored):
-            scene = MaskedScene(scene.image, IgnoredAreas(scene.shape, own.ignored, own.boxes))
-        levels.append(scene.level)
-        yield scene, own.boxes
-    if count != len(truth):
-        raise InputError(
-            f"The scenes and the {len(truth)} sets of boxes differ in number. Give one set for each scene."
-        )
+def _completed(found: Instances, height: int, width: int) -> Instances:
+    """Cut to the image, which a box from a coarse scale may pass, and each with an oriented box."""
+    boxes = clipped(found.boxes, height, width)
+    return found.replace(boxes=boxes, oriented=or_upright(found.oriented, boxes))

@@ -3,24 +3,24 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from sartorch.core.checks import as_real
+from sartorch.core.checks import as_real, as_tensor
 from sartorch.core.runtime.heap import without_growing
 from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
 from sartorch.detect.levels import level_sums, mean_level
+from sartorch.detect.tile import Tile
 from sartorch.errors import InputError
 from sartorch.preprocess.sums import known_complete
 
 ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
 _STRIP = 1 << 22  # pixels read at once
 _BAND = 1 << 15  # columns held at once
-_HELD_STRIPS = 8  # a halved scene of up to so many strips is kept in memory
 
 
 def infinite_as_nan(image: Tensor) -> Tensor:
@@ -36,66 +36,14 @@ def halve(image: Tensor) -> Tensor:
     return (avg_pool2d(image.nan_to_num(0.0)[None], 2, ceil_mode=True) / known)[0]
 
 
-class Tile(NamedTuple):
-    """Pixels, where their corner lies in the scene, and the part of the scene that this tile answers for.
-
-    The pixels have been halved ``scale`` times. Places are in the pixels of the scene itself.
-    """
-
-    pixels: Tensor
-    left: int
-    top: int
-    core: list[int]  #: xmin, ymin, xmax, ymax
-    scale: int
-
-    def to_scene(self, boxes: Tensor) -> Tensor:
-        """Boxes that count from this tile's corner, counted from the scene's."""
-        return boxes + boxes.new_tensor([self.left, self.top, self.left, self.top])
-
-    def from_scene(self, boxes: Tensor) -> Tensor:
-        """The inverse of ``to_scene``."""
-        return boxes - boxes.new_tensor([self.left, self.top, self.left, self.top])
-
-    def owns(self, boxes: Tensor) -> Tensor:
-        """Which of these boxes, in the scene's coordinates, are centred in the core."""
-        centre = clusters.centres(boxes)
-        core = boxes.new_tensor(self.core)
-        return ((centre >= core[:2]) & (centre < core[2:])).all(1)
-
-    def cut_to_data(self, halo: int, reach: int) -> "Tile | None":
-        """With only that part of its core which lies within ``reach`` pixels of data. None if no part does."""
-        if not self.pixels.is_cpu or known_complete(self.pixels):
-            return self
-        pixel = 2**self.scale
-        corner = [self.left, self.top] * 2
-        left, top, right, bottom = ((edge - start) // pixel for edge, start in zip(self.core, corner, strict=True))
-        near_top = max(0, top - reach)
-        near_left = max(0, left - reach)
-        gaps = self.pixels[near_top : bottom + reach, near_left : right + reach].isnan()
-        rows = _span(~_all(gaps, 1))
-        columns = _span(~_all(gaps, 0))
-        if not rows:
-            return None
-        top, bottom = _aligned(near_top + rows.start - reach, near_top + rows.stop + reach, top, bottom)
-        left, right = _aligned(near_left + columns.start - reach, near_left + columns.stop + reach, left, right)
-        halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
-        first_row = max(0, top - halo)
-        first_column = max(0, left - halo)
-        return Tile(
-            pixels=self.pixels[first_row : bottom + halo, first_column : right + halo].contiguous(),
-            left=self.left + pixel * first_column,
-            top=self.top + pixel * first_row,
-            core=[start + pixel * edge for edge, start in zip((left, top, right, bottom), corner, strict=True)],
-            scale=self.scale,
-        )
-
-
-class MaskedScene:
-    """Amplitude with NaN under a mask. Both are tensors, or open images: anything that two slices index."""
+class MaskedImage:
+    """One band's amplitude, read in windows, with NaN under a mask. Both are tensors, arrays or open images."""
 
     def __init__(self, image: Any, mask: Any = None, scale: int = 0) -> None:
-        self.image = image
-        self.mask = mask
+        self.image = image = _indexable(image)
+        mask = None if mask is None else _indexable(mask)
+        self.mask: Any = mask
+        self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
         self.scale = scale
         self.shape = tuple(image.shape)
         if len(self.shape) != 2 or 0 in self.shape:
@@ -124,13 +72,13 @@ class MaskedScene:
         strip = pad(part, [unmasked.start, masked.shape[1] - unmasked.stop])
         return strip.masked_fill_(masked.to(strip.device), torch.nan)
 
-    def halved(self) -> "MaskedScene":
+    def halved(self) -> "MaskedImage":
         """The scene at the next scale: in memory once that is small, and until then read through this one."""
         view = _Halved(self)
         height, width = view.shape
-        if height * width <= _HELD_STRIPS * _STRIP:
-            return MaskedScene(view[slice(0, height), slice(0, width)], scale=self.scale + 1)
-        return MaskedScene(view, scale=self.scale + 1)
+        if height * width <= 8 * _STRIP:
+            return MaskedImage(view[slice(0, height), slice(0, width)], scale=self.scale + 1)
+        return MaskedImage(view, scale=self.scale + 1)
 
     @cached_property
     def level(self) -> Tensor:
@@ -140,16 +88,16 @@ class MaskedScene:
         sums = torch.stack([level_sums(strip[None])[0] for strip in strips])
         return mean_level(sums.sum(0))
 
-    def tiles(self, size: int, halo: int) -> Iterator[Tile]:
+    def tiles(self, size: int, halo: int, level: Tensor, pixel_area: float) -> Iterator[Tile]:
         """Tiles whose cores cover the scene once, each with at least ``halo`` pixels around it."""
         size = _pieces(size, ALIGNMENT) * ALIGNMENT
         halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
         height, width = self.shape
         count = _pieces(height, size) * _pieces(width, size)
-        tiles = self._tiles(size, halo)
+        tiles = self._tiles(size, halo, level, pixel_area)
         return tiles if count == 1 else track(without_growing(tiles), "Tiles", count)
 
-    def _tiles(self, size: int, halo: int) -> Iterator[Tile]:
+    def _tiles(self, size: int, halo: int, level: Tensor, pixel_area: float) -> Iterator[Tile]:
         height, width = self.shape
         pixel = 2**self.scale  # in the scene's pixels
         across = max(1, _BAND // size) * size  # many files are stored in whole rows, so a row of tiles is read once
@@ -162,9 +110,8 @@ class MaskedScene:
                     columns = _with_halo(left, size, halo, width)
                     in_band = slice(columns.start - band_columns.start, columns.stop - band_columns.start)
                     core = [pixel * edge for edge in (left, top, left + size, top + size)]
-                    yield Tile(
-                        band[:, in_band].contiguous(), pixel * columns.start, pixel * rows.start, core, self.scale
-                    )
+                    pixels = band[:, in_band].contiguous()
+                    yield Tile(pixels, self.scale, level, pixel_area, pixel * columns.start, pixel * rows.start, core)
                 del band  # before the next is read, so that two are never in memory
 
     def _band(self, rows: range, columns: range) -> Tensor:
@@ -181,7 +128,9 @@ class MaskedScene:
 class _Halved:
     """A scene at half its size, worked out window by window as it is read."""
 
-    def __init__(self, scene: MaskedScene) -> None:
+    _is_windowed = True
+
+    def __init__(self, scene: MaskedImage) -> None:
         self.scene = scene
         self.shape = tuple(_pieces(side, 2) for side in scene.shape)
 
@@ -190,6 +139,43 @@ class _Halved:
             range(2 * part.start, min(2 * part.stop, side)) for part, side in zip(window, self.scene.shape, strict=True)
         )
         return torch.cat([halve(strip.float()) for strip in self.scene.strips(rows, columns, multiple=2)])
+
+
+def cut_to_data(tile: Tile, halo: int, reach: int) -> Tile | None:
+    """With only that part of its core which lies within ``reach`` pixels of data. None if no part does."""
+    if not tile.pixels.is_cpu or known_complete(tile.pixels):
+        return tile
+    pixel = 2**tile.scale
+    corner = [tile.left, tile.top] * 2
+    left, top, right, bottom = ((edge - start) // pixel for edge, start in zip(tile.core, corner, strict=True))
+    near_top = max(0, top - reach)
+    near_left = max(0, left - reach)
+    gaps = tile.pixels[near_top : bottom + reach, near_left : right + reach].isnan()
+    rows = _span(~_all(gaps, 1))
+    columns = _span(~_all(gaps, 0))
+    if not rows:
+        return None
+    top, bottom = _aligned(near_top + rows.start - reach, near_top + rows.stop + reach, top, bottom)
+    left, right = _aligned(near_left + columns.start - reach, near_left + columns.stop + reach, left, right)
+    halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
+    first_row = max(0, top - halo)
+    first_column = max(0, left - halo)
+    return tile._replace(
+        pixels=tile.pixels[first_row : bottom + halo, first_column : right + halo].contiguous(),
+        left=tile.left + pixel * first_column,
+        top=tile.top + pixel * first_row,
+        core=[start + pixel * edge for edge, start in zip((left, top, right, bottom), corner, strict=True)],
+    )
+
+
+def _indexable(image: Any) -> Any:
+    """An open image or mask as it is, so that it is read piece by piece, and anything else as a tensor."""
+    return image if getattr(image, "_is_windowed", False) else as_tensor(image)
+
+
+def polarisations(scene: Any) -> list[Any]:
+    """The images of what ``sartorch.io.open_scene`` returns. Anything else is one image."""
+    return getattr(scene, "polarisations", [scene])
 
 
 def _all(marks: Tensor, axis: int) -> Tensor:

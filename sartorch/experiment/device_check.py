@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from sartorch.core import Pipeline
 from sartorch.detect import Detector
-from sartorch.detect.boxes.iou import overlaps
+from sartorch.detect.boxes.iou import iou
 from sartorch.experiment.application import CONF
 from sartorch.experiment.job import train_and_test
 from sartorch.experiment.load import load_chips, load_scenes
@@ -24,8 +24,6 @@ _SHORTER = {
     "dense": ["trainer.max_epochs=15"],
     "detector": ["trainer.max_epochs=1", "trainer.min_steps=200"],
 }
-_CHIPS_COMPARED = 200  # at most
-_SAME_BOX = 0.9  # overlap
 
 
 class Run(NamedTuple):
@@ -78,7 +76,7 @@ def _run_of(outcome: Outcome) -> Run:
 
 def _chip_agreement(model: Pipeline, twin: Pipeline, config: DictConfig) -> tuple[float, float]:
     chips = load_chips(config)
-    some = slice(None, None, 1 + len(chips) // _CHIPS_COMPARED)
+    some = slice(None, None, 1 + len(chips) // 200)
     expected, scores = (each.scores(chips.images[some], chips.azimuth[some]).cpu() for each in (model, twin))
     same = expected.argmax(1) == scores.argmax(1)
     return float(same.float().mean()), float((scores - expected).abs().max())
@@ -92,6 +90,6 @@ def _scene_agreement(model: Detector, twin: Detector, config: DictConfig) -> tup
         expected, found = model.detect(scene.image), twin.detect(scene.image)
         count += max(len(expected.boxes), len(found.boxes))
         if len(expected.boxes) and len(found.boxes):
-            overlap, partner = overlaps(expected.boxes[:, None], found.boxes.cpu()).max(1)
-            gaps += (found.scores.cpu()[partner] - expected.scores).abs()[overlap >= _SAME_BOX].tolist()
+            ious, partner = iou(expected.boxes[:, None], found.boxes.cpu()).max(1)
+            gaps += (found.scores.cpu()[partner] - expected.scores).abs()[ious >= 0.9].tolist()
     return len(gaps) / count if count else 1.0, max(gaps, default=0.0)

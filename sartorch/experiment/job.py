@@ -19,7 +19,7 @@ from sartorch.detect import Detector
 from sartorch.experiment.build import build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.determinism import deterministic
-from sartorch.experiment.leaks import twin_scenes
+from sartorch.experiment.leaks import duplicate_scenes
 from sartorch.experiment.load import clutter_options, load_chips, load_scenes
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
@@ -101,7 +101,7 @@ def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) 
     about["protocol"] = "random" if anew else "given"
     about |= fit_detector(detector, train)
     detector.notes |= {"options": {"test_fraction": test_share}, "data": scenes.fingerprint()}
-    return scene_outcome(detector, test, about, twin_scenes(train, test), train)
+    return scene_outcome(detector, test, about, duplicate_scenes(train, test), train)
 
 
 def _validation_f1(detector: Detector, train: SceneSet, seed: int) -> float:

@@ -6,17 +6,17 @@ from sartorch.data import ChipSet, SceneSet
 from sartorch.data.chips.chipset import Chip
 
 
-def twin_chips(train: ChipSet, test: ChipSet) -> list[str]:
+def duplicate_chips(train: ChipSet, test: ChipSet) -> list[str]:
     """Notes on test chips whose pixels are also a training chip's, and on like chips with unlike labels."""
     trained = list(zip(_pixel_digests(train), train, strict=True))
     tested = list(zip(_pixel_digests(test), test, strict=True))
     originals = dict(trained)
-    twins = [(chip, originals[digest]) for digest, chip in tested if digest in originals]
+    duplicates = [(chip, originals[digest]) for digest, chip in tested if digest in originals]
     notes = []
-    if twins:
-        copy, original = twins[0]
+    if duplicates:
+        copy, original = duplicates[0]
         notes.append(
-            f"{len(twins)} test chips are identical to training chips, such as {copy.name} to {original.name}. "
+            f"{len(duplicates)} test chips are identical to training chips, such as {copy.name} to {original.name}. "
             "The figures are too good until those duplicates are removed."
         )
     return notes + _contradictions(trained + tested)
@@ -34,14 +34,14 @@ def _contradictions(chips: list[tuple[bytes, Chip]]) -> list[str]:
     ]
 
 
-def twin_scenes(train: SceneSet, test: SceneSet) -> list[str]:
+def duplicate_scenes(train: SceneSet, test: SceneSet) -> list[str]:
     """A note on test files that are copies of training files, if there are any."""
     sizes = _file_sizes(train) & _file_sizes(test)  # no other file need be read
     trained = _names_by_digest(train, sizes)
-    twins = [name for digest, name in _names_by_digest(test, sizes).items() if digest in trained]
-    if not twins:
+    duplicates = [name for digest, name in _names_by_digest(test, sizes).items() if digest in trained]
+    if not duplicates:
         return []
-    return [f"{len(twins)} test scenes are identical to training scenes, such as {twins[0]}."]
+    return [f"{len(duplicates)} test scenes are identical to training scenes, such as {duplicates[0]}."]
 
 
 def _pixel_digests(chips: ChipSet) -> list[bytes]:

@@ -9,13 +9,13 @@ from torch import Tensor
 from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
 from sartorch.data.chips.chipset import Chip, ChipSet
-from sartorch.data.names import one_spelling
-from sartorch.data.protocols.groups import shared_groups
+from sartorch.data.names import canonical_labels
+from sartorch.data.protocols.groups import group_leakage
 from sartorch.data.protocols.rejection import CLASSES
 from sartorch.data.protocols.sampling import Split
 from sartorch.errors import InputError
 from sartorch.experiment.clock import clock
-from sartorch.experiment.leaks import twin_chips
+from sartorch.experiment.leaks import duplicate_chips
 from sartorch.experiment.metrics import auroc, calibration_error, chip_metrics, rejection_metrics
 from sartorch.report.answers import Answers
 from sartorch.report.ensemble import background_notes
@@ -41,13 +41,13 @@ def fit_and_test(model: Pipeline, split: Split) -> Trial:
     _require_chips(split.train, "training", split, model)
     _require_chips(split.test, "test", split, model)
     images = split.train.images  # read before the clock starts
-    twins = twin_chips(split.train, split.test) + shared_groups(split.train, split.test)
+    duplicates = duplicate_chips(split.train, split.test) + group_leakage(split.train, split.test)
     start = clock()
     model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups)
     seconds = clock() - start
     trial = try_model(model, split)
     trial.metrics = {"n_train": len(images), "fit_seconds": seconds, **trial.metrics}
-    trial.notes += twins
+    trial.notes += duplicates
     trial.trained_on = split.train.chips
     return trial
 
@@ -60,7 +60,7 @@ def try_model(model: Pipeline, split: Split) -> Trial:
     start = clock()
     scores = model.scores(images, chips.azimuth)
     seconds = clock() - start
-    spelling = one_spelling(chips.labels, model.classes)
+    spelling = canonical_labels(chips.labels, model.classes)
     truth = [spelling[label] for label in chips.labels]
     predicted = names_of(model, scores)
     answers = Answers(chips, truth, predicted, scores.cpu())

@@ -1,7 +1,11 @@
-"""Reading images, and saving, loading and exporting models."""
+"""Reading images and scenes, and saving, loading and exporting models."""
 
+from sartorch.io.formats.format import Format
+from sartorch.io.formats.table import register_format
 from sartorch.io.image import open_image, read_image
 from sartorch.io.models.deploy import export
 from sartorch.io.models.model_file import load, save
+from sartorch.io.scene import open_scene
+from sartorch.io.source import Source
 
-__all__ = ["export", "load", "open_image", "read_image", "save"]
+__all__ = ["Format", "Source", "export", "load", "open_image", "open_scene", "read_image", "register_format", "save"]

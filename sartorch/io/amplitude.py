@@ -9,7 +9,6 @@ _REMEDY = "--scale amplitude|power|db (data.scale in training)"
 
 # The limits below are rules of thumb.
 _UNDERSHOOT_PEAK = 5  # amplitude has a long upper tail: its peak is over this many times its median
-_DB_PERCENTILES = (1, 50, 99)  # the range is judged without the outliers at either end
 _DB_LIMIT = 150  # decibels lie this close to zero
 _DB_LEAST_SPREAD = 8  # and speckle alone spreads them further than this
 _POWER_LIMIT = 1  # calibrated power lies mostly this close to zero
@@ -31,7 +30,7 @@ def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False)
         if has_fractions:
             notes.append(f"floating-point pixels are read as amplitude. To confirm or change that, give {_REMEDY}.")
         return "amplitude"
-    low, median, high = np.percentile(values, _DB_PERCENTILES)
+    low, median, high = np.percentile(values, (1, 50, 99))
     if named_power and max(-low, median) < _POWER_LIMIT:  # subtracting noise leaves some negative
         return "power"
     barely_negative = median > 0 and -values.min() < median  # as resampling or denoising leaves amplitude

@@ -2,24 +2,19 @@
 
 import logging
 import os
-import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.formats.dimap import header_beside
-from sartorch.io.formats.recognition import SAFE_MANIFEST, envi_header, format_of, is_product_zip
+from sartorch.io.formats.table import FORMATS, product_of, suffixes
 from sartorch.io.text.decoding import tidy
 
 log = logging.getLogger(__name__)
 
-IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".nitf", ".ntf", ".npy", ".mat"}
-CONTAINER_SUFFIXES = {".nc", ".nc4", ".h5", ".hdf5", ".he5", ".vrt"}  #: these may hold a scene, or anything else
 _SIDECAR_SUFFIXES = {".hdr", ".prj", ".wld", ".tfw", ".pgw", ".jgw", ".bpw", ".ovr", ".msk", ".rpb"}
 LABEL_SUFFIXES = {".csv", ".xml", ".json", ".txt", ".yaml", ".yml", ".names"}
-_RAW_MSTAR_NAME = re.compile(r".*hb\d+\.\d+", re.IGNORECASE)  # such as HB03787.000
 
 
 def require_folder(path: PathLike) -> Path:
@@ -40,11 +35,9 @@ def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
     seen = set() if seen is None else seen
     if root.resolve() in seen:
         return
-    if (root / SAFE_MANIFEST).is_file():
-        yield root
-        return
-    if header := header_beside(root):
-        yield from [] if seen else [header]  # within a walk, it is met beside the folder
+    if product := product_of(root):
+        if product == root or not seen:  # within a walk, a file that stands for a folder is met beside it
+            yield product
         return
     try:
         entries = sorted(os.scandir(root), key=lambda entry: entry.name)
@@ -57,24 +50,13 @@ def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
             yield from walk(root / entry.name, seen | {root.resolve()})
 
 
-def is_product_folder(path: Path) -> bool:
-    """Whether a folder is one scene: a SAFE, or the ``.data`` of SNAP's ``.dim``."""
-    return (path / SAFE_MANIFEST).is_file() or header_beside(path) is not None
-
-
 def is_image(path: Path) -> bool:
-    """Whether a file found in a folder is meant as an image. Raw MSTAR files have any ending, or none."""
+    """Whether what a walk found is meant as an image."""
     if path.name.startswith("."):
         return False
-    if path.suffix.lower() in IMAGE_SUFFIXES or _RAW_MSTAR_NAME.fullmatch(path.name):
+    if path.suffix.lower() in suffixes() or path.is_dir():
         return True
-    if path.is_dir() or path.name == SAFE_MANIFEST or path.suffix.lower() == ".dim":
-        return True
-    if path.suffix.lower() == ".zip":
-        return is_product_zip(path)
-    if path.suffix.lower() in (".img", ".bin", ".dat") and envi_header(path):
-        return True
-    return path.is_file() and os.access(path, os.R_OK) and format_of(path) == "phoenix"
+    return any(each.claims(path) for each in FORMATS if each.claims)
 
 
 def images_among(files: Iterable[Path], root: Path, containers: bool = False) -> list[Path]:
@@ -85,7 +67,8 @@ def images_among(files: Iterable[Path], root: Path, containers: bool = False) ->
     files = list(files)
     images = {file for file in files if is_image(file)}
     if containers or not images:
-        images |= {file for file in files if file.suffix.lower() in CONTAINER_SUFFIXES and file.name[0] != "."}
+        endings = suffixes(containers=True)
+        images |= {file for file in files if file.suffix.lower() in endings and file.name[0] != "."}
     expected = LABEL_SUFFIXES | _SIDECAR_SUFFIXES
     strays = [
         file for file in files if file not in images and (file.suffix.lower() not in expected or file.name[0] == ".")

@@ -41,6 +41,8 @@ def noise_floor(amplitude: np.ndarray) -> tuple[float, float] | None:
 
     ``amplitude`` is a sample of whole rows. None if it shows no such floor.
     """
+    if amplitude.dtype.kind != "f":
+        return None
     positive = amplitude[amplitude > 0]
     if positive.size == 0 or (floor := positive.min()) == positive.max() or float(floor).is_integer():
         return None

@@ -20,12 +20,6 @@ from sartorch.io.source import BandChoice, Source, require_room
 
 log = logging.getLogger(__name__)
 
-# How much of an image is read to guess its scale. The sizes are rules of thumb, which keep opening a scene quick.
-_SAMPLED_WHOLE = 1 << 22  # pixels; a larger image is sampled in strips
-_STRIPS = 16
-_STRIP_HEIGHT = 4
-_STRIP_WIDTH = 1 << 16  # at most, around the middle column
-
 
 class Image:
     """An open image. Index it with two slices to read that window as float32 amplitude, NaN where it has no data.
@@ -52,11 +46,7 @@ class Image:
             self.metadata = self.source.metadata
             if 0 in self.shape:
                 raise InputError("it has no pixels. Leave it out.")
-            self.scale = scale
-            if scale == "auto":
-                self.scale = self.source.scale or infer_scale(
-                    sample_of(self.source), self.source.notes, self.source.named_power
-                )
+            self._take_as(scale)
             self.source.close = opened.pop_all().close
 
     def __enter__(self) -> Self:
@@ -85,6 +75,12 @@ class Image:
             stored = self.source.pixels(rows, columns)
             return torch.from_numpy(to_amplitude(stored, self.scale))
 
+    def _take_as(self, scale: str) -> None:
+        source = self.source
+        self.scale = scale
+        if scale == "auto":
+            self.scale = source.scale or infer_scale(sample_of(source), source.notes, source.named_power)
+
     def _bounded(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
         """The window with all its ends stated, and within the image."""
         rows, columns = (slice(*side.indices(length)[:2]) for side, length in zip(window, self.shape, strict=True))
@@ -92,15 +88,15 @@ class Image:
 
 
 def sample_of(source: Source) -> np.ndarray:
-    """Stored values from strips spread over the image."""
+    """Stored values to guess from: all of a small image, and of a large one, strips that are quick to read."""
     height, width = source.shape
-    if height * width <= _SAMPLED_WHOLE:
+    if height * width <= 1 << 22:
         strips = [slice(0, height)]
     else:
-        step = max(_STRIP_HEIGHT, height // _STRIPS)
-        strips = [slice(top, min(height, top + _STRIP_HEIGHT)) for top in range(0, height, step)]
-    left = max(0, width // 2 - _STRIP_WIDTH // 2)
-    right = min(width, width // 2 + _STRIP_WIDTH // 2)
+        step = max(4, height // 16)
+        strips = [slice(top, min(height, top + 4)) for top in range(0, height, step)]
+    left = max(0, width // 2 - (1 << 15))
+    right = min(width, width // 2 + (1 << 15))
     return np.concatenate([source.pixels(rows, slice(left, right)) for rows in strips])
 
 

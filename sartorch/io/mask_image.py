@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sartorch.io.faults import reading
-from sartorch.io.formats import gdal, raster
-from sartorch.io.formats.recognition import PICTURES, format_of
+from sartorch.io.formats import gdal, picture, raster
+from sartorch.io.formats.table import format_of
 from sartorch.io.geo.georeference import locator, map_crs
 from sartorch.io.image import Image
 
@@ -32,9 +32,9 @@ class MaskImage:
         self.dataset: Any = None
         self.crs = None
         with reading(path):
-            driver = format_of(path)
-            if driver in raster.DRIVERS:
-                self.dataset = opened.enter_context(raster.open_file(path, driver))
+            kind = format_of(path)
+            if kind and kind.dataset:
+                self.dataset = opened.enter_context(kind.dataset(path))
         if self.dataset is None:
             self.image = opened.enter_context(Image(path, scale="amplitude"))
             self.shape = self.image.shape
@@ -66,7 +66,7 @@ class MaskImage:
 
     def _is_drawn_on_black(self) -> bool:
         """A painting program numbers its colours in any order. Black is then what it left unmarked."""
-        if self.dataset.driver not in PICTURES or self.locate is not None:
+        if self.dataset.driver not in picture.DRIVERS or self.locate is not None:
             return False
         in_use = np.trim_zeros(self._lit_colours(), "b")  # a table is often filled up with black
         return not in_use.all() or len(in_use) == 1

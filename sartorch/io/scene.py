@@ -1,5 +1,6 @@
-"""One acquisition as a search sees it: its polarisations, whether they are a file's bands or files side by side."""
+"""The one reader of scenes: a file or a product as its polarisations, with their georeference and time."""
 
+import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,17 +9,19 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from sartorch.core.checks import check_choice, check_float
 from sartorch.errors import InputError
-from sartorch.io.amplitude import to_amplitude
+from sartorch.io.amplitude import SCALES, to_amplitude
+from sartorch.io.atomic import PathLike
 from sartorch.io.band_names import polarisation_in
-from sartorch.io.faults import reading
+from sartorch.io.faults import log_notes, reading
 from sartorch.io.fill import noise_floor
 from sartorch.io.image import Image, sample_of
 from sartorch.io.source import BandChoice
 
 
-class Layer(Image):
-    """One polarisation. Where noise subtraction left a floor near zero, that is read as the level of the noise.
+class Polarisation(Image):
+    """One band of a scene. Where noise subtraction left a floor near zero, that is read as the level of the noise.
 
     The floor would otherwise pull the clutter's mean so low that what is left of the noise stood out from it.
 
@@ -26,14 +29,17 @@ class Layer(Image):
         name: Its polarisation or, failing that, its band's name or number.
     """
 
-    def __init__(self, path: Path, band: BandChoice, scale: str) -> None:
-        super().__init__(path, band, scale)
+    def __init__(self, path: Path, band: BandChoice) -> None:
+        super().__init__(path, band, "amplitude")  # no pixel is read until `prepare`
         own_name = self.source.band_name
         self.name = polarisation_in(own_name) or str(own_name or band or polarisation_in(path.stem))
-        with ExitStack() as on_failure, reading(path):
-            on_failure.enter_context(self)
+        self.floor: tuple[float, float] | None = None
+
+    def prepare(self, scale: str) -> None:
+        """Take the stored values as this scale, and look for the floor."""
+        with reading(self.path):
+            self._take_as(scale)
             self.floor = noise_floor(to_amplitude(sample_of(self.source), self.scale))
-            on_failure.pop_all()
         if self.floor is not None:
             self.source.notes.append("many pixels lie on a floor near zero, and are read as the noise around them.")
 
@@ -46,18 +52,7 @@ class Layer(Image):
 
 
 class Scene:
-    """Open images of one size. Use it in a ``with`` block.
-
-    Args:
-        files: One, or one for each polarisation.
-        band: The only one to read.
-        scale: As for ``open_image``.
-        resolution: Metres a pixel, in place of what the files say.
-        sea_level: Locate it as if all were sea, where a product would follow the terrain.
-
-    Attributes:
-        notes: Choices made in reading, which the user should hear of.
-    """
+    """One acquisition, open. The arguments are those of ``open_scene``, which describes it and logs its ``notes``."""
 
     def __init__(
         self,
@@ -67,16 +62,20 @@ class Scene:
         resolution: float | None = None,
         sea_level: bool = False,
     ) -> None:
+        check_choice("scale", scale, SCALES)
         self.name = str(files[0])
         with ExitStack() as opened:
-            self.images = [image for file in files for image in _layers(file, band, scale, opened)]
-            first = self.images[0]
-            if any(image.shape != first.shape for image in self.images):
-                raise InputError(f"The polarisations of {self.name} differ in size. Search each alone, with --band.")
+            self.polarisations = [image for file in files for image in _polarisations(file, band, opened)]
+            first = self.polarisations[0]
+            for image in self.polarisations:
+                if image.shape != first.shape:
+                    raise InputError(
+                        f"The polarisations of {self.name} differ in size. Search each alone, with --band."
+                    )
+                if resolution is not None:
+                    image.metadata["resolution"] = (check_float("resolution", resolution),) * 2
+                image.prepare(scale)
             self._opened = opened.pop_all()
-        if resolution is not None:
-            for image in self.images:
-                image.metadata["resolution"] = (resolution, resolution)
         self.shape = first.shape
         self.locate = (sea_level and first.source.locate_at_sea) or first.source.locate
         self.resolution: tuple[float, float] | None = first.metadata.get("resolution")
@@ -84,8 +83,8 @@ class Scene:
 
     @property
     def notes(self) -> list[str]:
-        """Of all its images, each once."""
-        return list(dict.fromkeys(note for image in self.images for note in image.source.notes))
+        """Choices made in reading, which the user should hear of."""
+        return list(dict.fromkeys(note for image in self.polarisations for note in image.source.notes))
 
     def __enter__(self) -> Self:
         return self
@@ -94,21 +93,53 @@ class Scene:
         self._opened.close()
 
 
-def _layers(file: Path, band: BandChoice, scale: str, opened: ExitStack) -> list[Layer]:
-    if isinstance(band, str) and band.upper() == polarisation_in(file.stem):
-        with Image(file, scale="amplitude") as whole:
-            band = None if whole.source.bands == 1 else band  # its name says that it is the one
-    if band is not None:
-        return [opened.enter_context(Layer(file, band, scale))]
-    with Image(file, scale="amplitude") as whole, reading(file):  # with a scale given, no pixels are sampled
-        together = whole.source.together()
-        has_names = bool(whole.source.band_names)
+def open_scene(
+    path: PathLike | Sequence[PathLike],
+    *,
+    band: BandChoice = None,
+    scale: str = "auto",
+    resolution: float | None = None,
+    sea_level: bool = False,
+) -> Scene:
+    """Open a file or a product as training and every command read it; use it in a ``with`` block.
+
+    Args:
+        path: A file of any format that ``open_image`` takes, or one for each polarisation.
+        band: The only band to read, as for ``open_image``. Without it, every polarisation is.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        resolution: Metres a pixel, in place of what the files say.
+        sea_level: Locate it as if all were sea, where a product would follow the terrain.
+
+    Returns:
+        A scene, which a detector's ``search`` and ``fit`` take. Its ``polarisations`` are open images of one ``shape``,
+        each with a ``name``. ``locate(x, y)`` gives longitude and latitude, ``resolution`` the metres of a row and a
+        column, and ``time`` the start in UTC. Each of those three is None where the file does not tell.
+
+    Raises:
+        InputError: As for ``open_image``, or the polarisations differ in size.
+    """
+    files = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
+    scene = Scene(files, band, scale, resolution, sea_level)
+    log_notes([(files[0], scene.notes)])
+    return scene
+
+
+def _polarisations(file: Path, band: BandChoice, opened: ExitStack) -> list[Polarisation]:
+    is_named_so = isinstance(band, str) and band.upper() == polarisation_in(file.stem)
+    if band is not None and not is_named_so:
+        return [opened.enter_context(Polarisation(file, band))]
+    usual = opened.enter_context(Polarisation(file, None))
+    if is_named_so:
+        return [usual if usual.source.bands == 1 else opened.enter_context(Polarisation(file, band))]
+    with reading(file):
+        together = usual.source.together()
+    has_names = bool(usual.source.band_names)
     if not together or (has_names and len(together) == 1):
-        return [opened.enter_context(Layer(file, None, scale))]
-    layers = [opened.enter_context(Layer(file, each, scale)) for each in together]
+        return [usual]
+    images = [opened.enter_context(Polarisation(file, each)) for each in together]
     if not has_names:
         listed = ", ".join(map(str, together))
-        layers[0].source.notes.append(
+        images[0].source.notes.append(
             f"bands {listed} have speckle, and are searched as polarisations. --band picks one."
         )
-    return layers
+    return images

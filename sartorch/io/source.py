@@ -18,21 +18,31 @@ GhostOffset = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Rules of thumb that tell a colour map from grey with a tint or with JPEG's colour noise.
 _TINT_SHARE = 0.3  # of the mean brightness
 _TINT_LEVELS = 2  # grey levels on top of that, for dark images
-_EVEN_SHARE = (0.35, 0.65)  # a share of negative values that passes for a half; a rule of thumb
 
 
 @dataclass
 class Source:
-    """One band of an open image file, with its values as they are stored."""
+    """One band of an open image file, with its values as they are stored. A ``Format`` opens it.
+
+    Attributes:
+        format: Its name, for ``sartorch info``.
+        shape: Height and width.
+        pixels: Given a slice of rows and one of columns, returns that window, NaN where the file marks no data.
+        scale: ``amplitude``, ``power`` or ``db``, where the format says. Otherwise it is guessed from the values.
+        metadata: Any of ``resolution`` (metres a row and a column), ``time``, and a chip's ``label``, ``serial``,
+            ``depression`` and ``azimuth``.
+        notes: Choices made in reading, which the user should hear of.
+        locate: From arrays of x and y in pixels to those of longitude and latitude.
+    """
 
     format: str
     shape: tuple[int, int]
-    pixels: Callable[[slice, slice], np.ndarray]  #: a window, NaN where the file marks no data
+    pixels: Callable[[slice, slice], np.ndarray]
     bands: int = 1
-    scale: str | None = None  #: amplitude, power or db, where the format says
-    metadata: dict[str, Any] = field(default_factory=dict)  #: label, serial, depression, azimuth, resolution, time
-    notes: list[str] = field(default_factory=list)  #: choices made in reading, which the user should hear of
-    locate: Locator | None = None  #: x, y to lon, lat
+    scale: str | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    locate: Locator | None = None
     close: Callable[[], None] = lambda: None
     band_names: list[str] = field(default_factory=list)  #: of all the file's bands, if any has one
     band_name: str = ""  #: of this one
@@ -78,7 +88,7 @@ def is_complex_part(values: np.ndarray) -> bool:
         return False
     negative = (values < 0).sum()
     positive = (values > 0).sum()
-    least, most = _EVEN_SHARE
+    least, most = 0.35, 0.65  # a share that passes for a half
     return bool(least < negative / max(1, negative + positive) < most)
 
 

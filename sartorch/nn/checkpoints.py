@@ -19,7 +19,6 @@ log = logging.getLogger(__name__)
 INCIDENTAL = ("devices", "checkpoints", "precision")  #: settings that may change: a run may go on with other hardware
 SKETCH = "sketch"  #: the key under which a checkpoint holds its objective's
 
-_NAME_DIGITS = 16  # of the digest
 _ROUNDING = 0.01  # sketches that differ by less than this share are of the same samples
 
 
@@ -58,7 +57,7 @@ def _name(settings: dict[str, Any], network: nn.Module, seed: int, fingerprint: 
     for part in fingerprint:
         digest.update(part)
     digest.update(bytes_of(nn.utils.parameters_to_vector(network.parameters())))
-    return digest.hexdigest()[:_NAME_DIGITS]
+    return digest.hexdigest()[:16]
 
 
 def _stored_sketch(path: Path) -> Tensor | None:

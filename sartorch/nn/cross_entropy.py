@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from sartorch.core.groups import spare_groups
+from sartorch.core.groups import group_holdout
 from sartorch.core.origin import bytes_of
 from sartorch.core.runtime.devices import generator, permutation
 from sartorch.core.validation import rank_in_class
@@ -46,7 +46,7 @@ class CrossEntropy(Objective):
         if groups is None:
             held = rank_in_class(y[order]) < held_of_class[y[order]]
         else:
-            held = spare_groups(y, groups, held_of_class, order)[order]
+            held = group_holdout(y, groups, held_of_class, order)[order]
         self.training_samples = order[~held]
         self.validation_samples = order[held]
         super().__init__(

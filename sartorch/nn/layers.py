@@ -1,9 +1,9 @@
-"""Network layers whose weights are buffers, so that a fitted network is plain state like any other step's."""
+"""Network layers whose first weights come from a local generator, and never from the global one."""
 
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sartorch.core.component import Component
 
@@ -11,8 +11,30 @@ LECUN_GAIN = 1  #: of the first weights: it keeps a signal's variance through a 
 HE_GAIN = 2  #: and this through a layer with a ReLU, which zeroes half of it
 
 
+def first_weights(shape: tuple[int, ...], gain: float, rng: torch.Generator) -> Tensor:
+    """``[outputs, inputs, ...]``, with the variance ``gain`` over the inputs to a unit."""
+    return torch.randn(shape, generator=rng, device="cpu") * math.sqrt(gain / math.prod(shape[1:]))
+
+
+class SeededConv2d(nn.Conv2d):
+    """Torch's convolution, padded to keep the size but for its stride. It is all zeros until ``initialize``."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int = 1, gain: float = HE_GAIN) -> None:
+        super().__init__(inputs, outputs, kernel, stride, padding=(kernel - 1) // 2, device="cpu")
+        self.gain = gain
+
+    def reset_parameters(self) -> None:
+        for values in self.parameters():
+            nn.init.zeros_(values)
+
+    def initialize(self, rng: torch.Generator) -> None:
+        """Draw the first weights."""
+        self.reset_parameters()
+        self.weight.data.copy_(first_weights(self.weight.shape, self.gain, rng))
+
+
 class Layer(Component):
-    """A weight and a bias, shaped when training starts."""
+    """A weight and a bias that are shaped when training starts. They are buffers, as a step's fitted state is."""
 
     weight: Tensor
     bias: Tensor
@@ -21,14 +43,9 @@ class Layer(Component):
         super().__init__()
         self._declare("weight", "bias")
 
-    def start(self, shape: tuple[int, ...], gain: float, rng: torch.Generator, like: Tensor) -> None:
-        """Draw weights ``[outputs, inputs, ...]`` of variance ``gain`` over the inputs to a unit.
-
-        They take the type and device of ``like``. The bias starts at zero.
-        """
-        inputs = math.prod(shape[1:])
-        weight = torch.randn(shape, generator=rng, device="cpu") * math.sqrt(gain / inputs)
-        self.weight = weight.to(like)
+    def initialize(self, shape: tuple[int, ...], gain: float, rng: torch.Generator, like: Tensor) -> None:
+        """Draw the first weights, with the type and device of ``like``. The bias starts at zero."""
+        self.weight = first_weights(shape, gain, rng).to(like)
         self.bias = like.new_zeros(shape[0])
 
 

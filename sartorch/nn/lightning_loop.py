@@ -16,7 +16,7 @@ from sartorch.errors import InputError
 from sartorch.nn.checkpoints import SKETCH, find_checkpoint
 from sartorch.nn.interruption import StopBetweenSteps, stopping_cleanly
 from sartorch.nn.layers import Dropout, Layer
-from sartorch.nn.lightning_setup import placement, precision, surroundings
+from sartorch.nn.lightning_setup import placement, precision, training_environment
 from sartorch.nn.muon import Muon
 from sartorch.nn.objective import Objective, Share, seed_from
 
@@ -29,7 +29,7 @@ _LOSS_SO_FAR = "loss_so_far"  # a checkpoint's key for the mean over an epoch th
 def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
     """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
     device = objective.device
-    with surroundings():
+    with training_environment():
         task = _Task(settings, _trainable(network), objective, seed)
         _run(task)
     epochs_run = task.history[:, _TRAINING_LOSS].isfinite()
@@ -175,10 +175,10 @@ def _run(task: _Task) -> None:
 
 
 def _trainable(network: nn.Module) -> nn.Module:
-    """A copy in which the layers' buffers are parameters."""
-    network = copy.deepcopy(network).train()
+    """A copy in which the layers' buffers are parameters, and every weight can be viewed as a vector."""
+    network = copy.deepcopy(network).train().to(memory_format=torch.contiguous_format)
     for layer in network.modules():
         if isinstance(layer, Layer):
-            layer.weight = nn.Parameter(layer.weight.contiguous())
+            layer.weight = nn.Parameter(layer.weight)
             layer.bias = nn.Parameter(layer.bias)
     return network

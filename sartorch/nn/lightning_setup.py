@@ -82,7 +82,7 @@ def _gains_from_bfloat16(device: torch.device) -> bool:
 
 
 @contextmanager
-def surroundings() -> Iterator[None]:
+def training_environment() -> Iterator[None]:
     """Gradients on, the CPU as the default device, processes that can start, and none of Lightning's advice."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]

@@ -49,7 +49,7 @@ class Shaded(NamedTuple):
 class Thumbnail(NamedTuple):
     """A table's cell with a picture, which links can point at."""
 
-    address: str  #: from ``picture_address``
+    address: str  #: from ``data_uri``
     anchor: str
 
 
@@ -96,14 +96,14 @@ class Page:
     def gallery(self, pictures: Iterable[tuple[Any, str]], width: int = 150) -> None:
         """Pillow images, each with a caption."""
         figures = "".join(
-            f'<figure style="width:{width}px">{_image(picture_address(picture))}'
+            f'<figure style="width:{width}px">{_image(data_uri(picture))}'
             f"<figcaption>{escape(caption)}</figcaption></figure>"
             for picture, caption in pictures
         )
         self.parts.append(f'<div class="gallery">{figures}</div>')
 
     def marked_picture(self, address: str, marks: Iterable[Mark]) -> None:
-        """A picture from ``picture_address``."""
+        """A picture from ``data_uri``."""
         rings = "".join(
             f'<a href="#{escape(mark.anchor)}" title="{escape(mark.title)}" '
             f'style="left:{mark.across:.3%};top:{mark.down:.3%};color:{mark.colour}"></a>'
@@ -145,7 +145,7 @@ def _cell(cell: Any) -> str:
     return f"<td>{escape(str(cell))}</td>"
 
 
-def picture_address(picture: Any, kind: str | None = None) -> str:
+def data_uri(picture: Any, kind: str | None = None) -> str:
     """A Pillow image as a ``data:`` URI, in this format or in one that suits its size."""
     kind = kind or ("jpeg" if picture.width > 256 else "png")  # JPEG keeps the page small
     buffer = io.BytesIO()

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from sartorch.detect.tiling import MaskedScene
+from sartorch.detect.tiling import MaskedImage
 
 MASK_COLOUR = "brown"
 
 _MASK_OPACITY = 0.4
-_WHITE_AT = 6  # times the median amplitude
 _LINE = 2  # pixels: the width of a box's outline
 _GAP = 1  # pixels between a box and its outline, which so hides nothing of the target
 
@@ -24,7 +23,7 @@ def grey_picture(amplitude: Tensor) -> Any:
 
     pixels = amplitude.float().nan_to_num(0).cpu()
     lit = pixels[pixels > 0]
-    white = min(_WHITE_AT * float(lit.median()), float(lit.max())) if len(lit) else 1.0
+    white = min(6 * float(lit.median()), float(lit.max())) if len(lit) else 1.0
     brightness = (pixels / white).clamp(0, 1)
     return Image.fromarray((255 * brightness).byte().numpy())
 
@@ -54,5 +53,5 @@ def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 20
 def _shrunk(image: Any, factor: int) -> Tensor:
     """The mean of each square of side ``factor``, read in strips so that a whole scene is never in memory."""
     height, width = image.shape
-    strips = MaskedScene(image).strips(range(height), range(width), factor)
+    strips = MaskedImage(image).strips(range(height), range(width), factor)
     return torch.cat([avg_pool2d(strip.nan_to_num(0)[None], factor, ceil_mode=True)[0] for strip in strips])

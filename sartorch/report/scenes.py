@@ -9,6 +9,7 @@ from torch import Tensor
 from sartorch.data import SceneSet
 from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.detect import Detector
+from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.metrics.average_precision import AveragePrecision
 from sartorch.detect.two_stage import descriptors
 from sartorch.features import OverlapSelection
@@ -17,9 +18,6 @@ from sartorch.report.pictures import overview
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
 
-_SHOWN = 6  # scenes
-_LONGEST_SIDE = 900  # pixels of a scene's picture
-_SHOWN_WIDTH = 480  # so that two stand side by side
 _TITLES = {"found": "hits", "false_alarms": "false alarms", "precision": "precision", "recall": "recall", "f1": "F1"}
 _TITLES_WHERE_KNOWN = {"pc": "Pc", "ap50": "AP50", "ap": "AP"}
 
@@ -29,7 +27,7 @@ class MarkedScene:
     """One test scene's detections, and which of them are hits."""
 
     scene: LabelledScene
-    boxes: Tensor
+    found: Instances
     correct: Tensor
 
     @property
@@ -87,13 +85,13 @@ def _cell(figure: float | int) -> str:
 def _curves(page: Page, precision: AveragePrecision) -> None:
     page.section(
         "Precision against recall",
-        "As the threshold falls. Here a hit must overlap its label by the share given (intersection over union). The "
+        "As the threshold falls. Here a hit must have the IoU given with its label. The "
         "area under the first curve is AP50. The tables above count a hit by its centre.",
     )
     with page.plot("precision against recall", size=(6, 3.6)) as axes:
-        for overlap, curve in precision.curves.items():
+        for threshold, curve in precision.curves.items():
             recalls = torch.linspace(0, 1, len(curve))
-            axes.plot(recalls, curve, label=f"overlap {overlap:g}: area {float(curve.mean()):.3f}")
+            axes.plot(recalls, curve, label=f"IoU {threshold:g}: area {float(curve.mean()):.3f}")
         axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1), ylim=(0, 1.02))
         axes.legend(frameon=False)
 
@@ -102,17 +100,17 @@ def _worst_scenes(page: Page, scenes: SceneSet, marked: list[MarkedScene]) -> No
     page.section("Scenes with the most errors", "Labelled boxes are blue, hits green and false alarms red.")
     worst_first = sorted(marked, key=lambda each: each.missed + each.false_alarms, reverse=True)
     pictures = []
-    for each in worst_first[:_SHOWN]:
+    for each in worst_first[:6]:
         layers = [
             (each.scene.boxes, "dodgerblue"),
-            (each.boxes[each.correct], "lime"),
-            (each.boxes[~each.correct], "red"),
+            (each.found.boxes[each.correct], "lime"),
+            (each.found.boxes[~each.correct], "red"),
         ]
         with scenes.open(each.scene) as image:
-            picture = overview(image, layers, _LONGEST_SIDE)
+            picture = overview(image, layers, longest=900)
         caption = f"{each.scene.name}: {each.missed} missed, {each.false_alarms} false"
         pictures.append((picture, caption))
-    page.gallery(pictures, _SHOWN_WIDTH)
+    page.gallery(pictures, width=480)  # so that two stand side by side
 
 
 def _overlaps(page: Page, step: OverlapSelection) -> None:

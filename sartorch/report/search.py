@@ -8,12 +8,11 @@ import torch
 
 from sartorch.core.runtime.progress import track
 from sartorch.io.scene import Scene
-from sartorch.report.page import Mark, Page, Thumbnail, picture_address
+from sartorch.report.page import Mark, Page, Thumbnail, data_uri
 from sartorch.report.pictures import MASK_COLOUR, grey_picture, overview
 from sartorch.survey.findings import Finding, SceneFindings
 from sartorch.survey.masks.bits import BitMask
 
-_OVERVIEW_SIDE = 1400  # pixels, at most
 _THUMBNAIL_SIDE = 96
 _LEAST_VIEW = 32  # of the scene's pixels, that a thumbnail shows across
 _VIEW = 2.0  # times the longer side of the box
@@ -46,9 +45,9 @@ def illustrate(scene: Scene, mask: BitMask | None, findings: list[Finding]) -> d
     thumbnails = [""] * len(shown)
     from_the_top = sorted(range(len(shown)), key=lambda index: (shown[index].bands or "", shown[index].y))
     for index in track(from_the_top, "Thumbnails"):
-        thumbnails[index] = picture_address(_thumbnail(scene, shown[index]), "jpeg")
+        thumbnails[index] = data_uri(_thumbnail(scene, shown[index]), "jpeg")
     return {
-        "overview": picture_address(overview(scene.images[0], [], _OVERVIEW_SIDE, mask)),
+        "overview": data_uri(overview(scene.polarisations[0], [], longest=1400, mask=mask)),
         "thumbnails": thumbnails,
         "shape": list(scene.shape),
         "facts": _facts(scene, mask),
@@ -110,7 +109,7 @@ def _thumbnail(scene: Scene, finding: Finding) -> Any:
     from PIL import Image, ImageDraw
 
     seen_in = (finding.bands or "").split("+")
-    image = next((each for each in scene.images if each.name in seen_in), scene.images[0])
+    image = next((each for each in scene.polarisations if each.name in seen_in), scene.polarisations[0])
     side = max(_LEAST_VIEW, round(_VIEW * max(finding.xmax - finding.xmin, finding.ymax - finding.ymin)))
     top = round(finding.y - side / 2)
     left = round(finding.x - side / 2)
@@ -127,7 +126,7 @@ def _thumbnail(scene: Scene, finding: Finding) -> Any:
 
 def _facts(scene: Scene, mask: BitMask | None) -> str:
     height, width = scene.shape
-    names = [image.name for image in scene.images if image.name]
+    names = [image.name for image in scene.polarisations if image.name]
     facts = [f"{height:,} × {width:,} pixels"]
     if scene.resolution is not None:
         facts[0] += " of {:.3g} × {:.3g} m".format(*scene.resolution)

@@ -13,7 +13,7 @@ from sartorch.data.chips.chipset import Chip
 from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file
-from sartorch.io.labels.box import Box, outline_of
+from sartorch.io.labels.box import Box, polygon_of
 from sartorch.report.pictures import grey_picture, overview
 
 T = TypeVar("T")
@@ -131,7 +131,7 @@ def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
 
     def draw(box: Box, colour: str) -> None:
         pen.rectangle(shown([(box.xmin, box.ymin), (box.xmax, box.ymax)]), outline=colour)
-        if polygon := outline_of(box):
+        if polygon := polygon_of(box):
             pen.polygon(shown(polygon), outline="yellow")
 
     pen = ImageDraw.Draw(picture)

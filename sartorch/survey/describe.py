@@ -15,14 +15,15 @@ from sartorch.data.protocols.table import usual_protocol
 from sartorch.data.scenes.discover import holds_scenes, read_scenes
 from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import NoLabelsError
-from sartorch.io import load, open_image
+from sartorch.io import load, open_scene
 from sartorch.io.faults import reading
-from sartorch.io.files import find_images, is_image, is_product_folder
-from sartorch.io.formats.recognition import format_of
-from sartorch.io.formats.unsupported import stranger
+from sartorch.io.files import find_images, is_image
+from sartorch.io.formats.table import format_of, product_of
+from sartorch.io.formats.unsupported import unsupported
 from sartorch.io.image import Image
-from sartorch.io.labels.box import outline_of
+from sartorch.io.labels.box import polygon_of
 from sartorch.io.models.built_in import model_path
+from sartorch.io.scene import Scene
 from sartorch.survey.models import notes_of, wants_azimuth
 
 _SAMPLED_SIDE = 2048  # of the square in the middle of a large image whose pixels stand for it, so that few are read
@@ -43,14 +44,14 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto") -> 
     """Describe ``path`` as sartorch reads it. A file of no known kind is taken for a model."""
     if model_path(path) != path and not path.exists():
         return _model(path)
-    if path.is_dir() and not is_product_folder(path):
+    if path.is_dir() and not product_of(path):
         return _folder(path, band, scale)
     with reading(path):
-        pictorial = path.is_dir() or format_of(path) or is_image(path) or stranger(path)  # opening it names the last
+        pictorial = path.is_dir() or format_of(path) or is_image(path) or unsupported(path)  # opening it names the last
     if not pictorial:
         return _model(path)
-    with open_image(path, band=band, scale=scale) as image:
-        return replace(_image(image), data=SceneSet([LabelledScene(path.name, [], path)], band=band, scale=scale))
+    with open_scene(path, band=band, scale=scale) as scene:
+        return replace(_scene(scene), data=SceneSet([LabelledScene(path.name, [], path)], band=band, scale=scale))
 
 
 def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
@@ -86,20 +87,22 @@ def _need_of_azimuth(model: Step) -> str:
     return "not needed"
 
 
-def _image(image: Image) -> Description:
-    height, width = image.shape
+def _scene(scene: Scene) -> Description:
+    image, *others = scene.polarisations
+    height, width = scene.shape
     facts = {
         "format": image.source.format,
         "size": f"{height} × {width} (rows × columns)",
         "bands": _bands(image),
+        "searched": " and ".join(each.name for each in scene.polarisations) if others else None,
         "stored as": image.scale,
         **_pixel_facts(image),
     }
-    if image.source.locate:
-        [lon], [lat] = image.source.locate(np.array([width / 2]), np.array([height / 2]))
+    if scene.locate:
+        [lon], [lat] = scene.locate(np.array([width / 2]), np.array([height / 2]))
         facts["centre"] = f"longitude {lon:.6f}, latitude {lat:.6f}"
-    if "resolution" in image.metadata:
-        per_row, per_column = image.metadata["resolution"]
+    if scene.resolution:
+        per_row, per_column = scene.resolution
         facts["resolution"] = f"{per_row:.3g} m a row, {per_column:.3g} m a column"
     return Description(image.metadata | facts)
 
@@ -157,7 +160,7 @@ def _scenes(scenes: SceneSet) -> Description:
     facts = {
         "scenes": f"{len(scenes)}, {empty} of them with no boxes",
         "boxes": ", ".join(f"{count} {label}" for label, count in sorted(labels.items())),
-        "outlines": sum(outline_of(box) is not None for box in boxes) or None,
+        "polygons": sum(polygon_of(box) is not None for box in boxes) or None,
         "ignored": f"{ignored} crowds and difficult objects" if ignored else None,
         "unreadable": " ".join(scenes.unreadable.notes()) or None,
     }

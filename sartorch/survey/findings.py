@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.detect import Found, clusters
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.results import headings
 from sartorch.io.geo.georeference import ground_steps
+from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
 from sartorch.io.text.tables import rounded
-
-_BOX_DIGITS = 2
-_OUTLINE_DIGITS = 1
-_DEGREE_DIGITS = 7  # about a centimetre on the ground
 
 
 @dataclass
@@ -78,61 +77,58 @@ class SceneFindings:
             setattr(finding, name, value)
 
 
-def findings_in(
-    name: str,
-    found: Found,
-    labels: Sequence[str],
-    locate: Locator | None = None,
-    resolution: tuple[float, float] | None = None,
-) -> SceneFindings:
-    """A finding for each detection, in metres and on the earth as far as the scene says."""
-    boxes = found.boxes.cpu().double().round(decimals=_BOX_DIGITS)
-    centres = clusters.centres(boxes).round(decimals=_BOX_DIGITS + 1)
-    outlines = torch.stack([found.lengths, found.widths, found.headings], 1).cpu().double()
-    shown = outlines.round(decimals=_OUTLINE_DIGITS)
-    rows = zip(centres.tolist(), boxes.tolist(), found.scores.tolist(), labels, shown.tolist(), strict=True)
+def findings_in(name: str, found: Instances, labels: Sequence[str], scene: Scene | None = None) -> SceneFindings:
+    """A finding for each detection: in metres, on the earth and in time, as far as the scene says."""
+    boxes = found.boxes.cpu().double().round(decimals=2)
+    middles = centres(boxes).round(decimals=3)
+    oriented = found.oriented.cpu()
+    shown = torch.cat([oriented[:, :2], headings(oriented[:, 2:])], 1).double().round(decimals=1)
+    rows = zip(middles.tolist(), boxes.tolist(), found.scores.tolist(), labels, shown.tolist(), strict=True)
     findings = []
     for (x, y), (xmin, ymin, xmax, ymax), score, label, (length, width, heading) in rows:
         findings.append(
             Finding(name, x, y, xmin, ymin, xmax, ymax, rounded(score), label, length, width, heading % 180)
         )
-    scene = SceneFindings(name, findings, known=[])
-    if locate is not None:
-        places = _on_earth(centres, boxes, locate)
-        scene.fill("lon", places[:, 0, 0].tolist())
-        scene.fill("lat", places[:, 0, 1].tolist())
-        scene.fill("outline", places[:, 1:].tolist())
-        _measure(scene, outlines.numpy(), *ground_steps(locate, *centres.numpy().T), has_north=True)
-    elif resolution is not None:
-        row_metres, column_metres = resolution
-        _measure(scene, outlines.numpy(), np.array([[column_metres], [0]]), np.array([[0], [-row_metres]]))
-    return scene
+    result = SceneFindings(name, findings, known=[])
+    if scene is None:
+        return result
+    if scene.locate is not None:
+        places = _on_earth(middles, boxes, scene.locate)
+        result.fill("lon", places[:, 0, 0].tolist())
+        result.fill("lat", places[:, 0, 1].tolist())
+        result.fill("outline", places[:, 1:].tolist())
+        _measure(result, oriented, *ground_steps(scene.locate, *middles.numpy().T), has_north=True)
+    elif scene.resolution is not None:
+        row_metres, column_metres = scene.resolution
+        _measure(result, oriented, np.array([[column_metres], [0]]), np.array([[0], [-row_metres]]))
+    if scene.time is not None:
+        result.fill("time", [scene.time] * len(findings))
+    return result
 
 
-def _on_earth(centres: Tensor, boxes: Tensor, locate: Locator) -> np.ndarray:
+def _on_earth(middles: Tensor, boxes: Tensor, locate: Locator) -> np.ndarray:
     """``[K, 5, 2]``: the longitude and latitude of each box's centre, and then of its four corners."""
-    x, y = centres.unbind(1)
+    x, y = middles.unbind(1)
     xmin, ymin, xmax, ymax = boxes.unbind(1)
     xs = torch.stack([x, xmin, xmax, xmax, xmin], 1)
     ys = torch.stack([y, ymin, ymin, ymax, ymax], 1)
     lon, lat = locate(xs.flatten().numpy(), ys.flatten().numpy())
-    return np.stack([lon, lat], 1).round(_DEGREE_DIGITS).reshape(*xs.shape, 2)
+    return np.stack([lon, lat], 1).round(7).reshape(*xs.shape, 2)  # to about a centimetre
 
 
 def _measure(
-    scene: SceneFindings, outlines: np.ndarray, right: np.ndarray, down: np.ndarray, has_north: bool = False
+    scene: SceneFindings, oriented: Tensor, right: np.ndarray, down: np.ndarray, has_north: bool = False
 ) -> None:
     """``right`` and ``down`` ``[2, K]`` are the metres east and north of a pixel's two sides, which need not be alike.
 
-    The outline's second moments are carried onto the ground, and its axes found again there.
+    An oriented box's second moments are carried onto the ground, and its axes found again there.
     """
-    lengths, widths, headings = outlines.T
-    sin, cos = np.sin(np.radians(headings)), np.cos(np.radians(headings))
-    along = lengths * (sin * right - cos * down)
-    athwart = widths * (cos * right + sin * down)
-    directions, sides, _ = np.linalg.svd(np.stack([along.T, athwart.T], 2))
-    scene.fill("length_m", sides[:, 0].round(_OUTLINE_DIGITS).tolist())
-    scene.fill("width_m", sides[:, 1].round(_OUTLINE_DIGITS).tolist())
+    lengths, widths, angles = oriented.double().numpy().T
+    along = lengths * (np.cos(angles) * right + np.sin(angles) * down)
+    across = widths * (np.cos(angles) * down - np.sin(angles) * right)
+    directions, sides, _ = np.linalg.svd(np.stack([along.T, across.T], 2))
+    scene.fill("length_m", sides[:, 0].round(1).tolist())
+    scene.fill("width_m", sides[:, 1].round(1).tolist())
     if has_north:
         east, north = directions[:, :, 0].T
-        scene.fill("bearing", ((np.degrees(np.arctan2(east, north)) % 180).round(_OUTLINE_DIGITS) % 180).tolist())
+        scene.fill("bearing", ((np.degrees(np.arctan2(east, north)) % 180).round(1) % 180).tolist())

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.nms import Merged
 from sartorch.errors import InputError
 from sartorch.io.scene import Scene
 from sartorch.io.source import GhostOffset
-from sartorch.survey.polarisations import Joined
 
 _LEAST_DROP = 10 ** (15 / 20)  # from a source's peak amplitude to its ghost's: 15 dB, where 20 to 30 are usual
 _ALONG_DOUBT = 0.03  # of the offset
@@ -20,7 +21,6 @@ _ACROSS_DOUBT = 0.01  # likewise; a ghost lies a little further in range
 _LEAST_DOUBT = 3  # pixels
 
 # Without a known offset, a pair gives itself away.
-_OFFSET_RANGE = (1_000, 25_000)  # metres, as satellites have it
 _MOST_TILT = math.radians(20)  # of the track from the image's vertical, as in polar orbits on a map
 _MOST_IMBALANCE = 2.0  # between the two ghosts' amplitudes
 _MOST_SOURCES = 500  # the brightest detections that are tried
@@ -38,38 +38,38 @@ def stated_offset(scene: Scene, metres: float, degrees: float) -> GhostOffset:
     return lambda x, y: (np.full(len(x), right), np.full(len(x), down))
 
 
-def flag_ghosts(scene: Scene, joined: Joined, offset: GhostOffset | None) -> list[bool] | None:
+def flag_ghosts(scene: Scene, merged: Merged, offset: GhostOffset | None) -> list[bool] | None:
     """Which detections are probably ghosts. None if the scene gives nothing to tell by."""
-    boxes = joined.found.boxes
+    boxes = merged.found.boxes
     if offset is not None:
-        return _below_sources(scene, joined, offset).tolist()
+        return _below_sources(scene, merged, offset).tolist()
     if scene.resolution is None:
         return None
     if len(boxes) < 3:
         return [False] * len(boxes)
-    return _in_pairs(boxes, _peaks(scene, joined.best.tolist(), boxes), scene.resolution).tolist()
+    return _in_pairs(boxes, _peaks(scene, merged.best.tolist(), boxes), scene.resolution).tolist()
 
 
-def _below_sources(scene: Scene, joined: Joined, offset: GhostOffset) -> Tensor:
+def _below_sources(scene: Scene, merged: Merged, offset: GhostOffset) -> Tensor:
     """Whether something much brighter lies at the offset on either side. It may be masked, as a town is."""
-    boxes = joined.found.boxes
-    x, y = clusters.centres(boxes).double().numpy().T
+    boxes = merged.found.boxes
+    x, y = centres(boxes).double().numpy().T
     shifts = torch.from_numpy(np.stack(offset(x, y), 1)).float()
     doubts = _LEAST_DOUBT + _ALONG_DOUBT * shifts.abs() + _ACROSS_DOUBT * shifts.abs().flip(1)
     widened = boxes + torch.cat([-doubts, doubts], 1)
     windows = torch.cat([boxes, widened + shifts.repeat(1, 2), widened - shifts.repeat(1, 2)])
-    own, before, after = _peaks(scene, 3 * joined.best.tolist(), windows).view(3, -1)
+    own, before, after = _peaks(scene, 3 * merged.best.tolist(), windows).view(3, -1)
     return torch.maximum(before, after) > _LEAST_DROP * own
 
 
 def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> Tensor:
     """Whether each is one of two faint and like detections that lie evenly on either side of a bright one."""
-    centres = clusters.centres(boxes)
-    metres_a_pixel = centres.new_tensor(resolution[::-1])
-    nearest, farthest = _OFFSET_RANGE
+    middles = centres(boxes)
+    metres_a_pixel = middles.new_tensor(resolution[::-1])
+    nearest, farthest = 1_000, 25_000  # metres, as satellites have it
     flags = torch.zeros(len(boxes), dtype=torch.bool)
     for source in peaks.argsort(descending=True)[:_MOST_SOURCES].tolist():
-        offsets = centres - centres[source]
+        offsets = middles - middles[source]
         across, along = (offsets * metres_a_pixel).unbind(1)
         on_track = (
             (across.abs() < math.tan(_MOST_TILT) * along.abs()) & (along.abs() > nearest) & (along.abs() < farthest)
@@ -85,15 +85,13 @@ def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> 
     return flags
 
 
-def _peaks(scene: Scene, layers: Sequence[int], boxes: Tensor) -> Tensor:
+def _peaks(scene: Scene, bands: Sequence[int], boxes: Tensor) -> Tensor:
     """The highest amplitude in each box, in its own polarisation. They are read from the top down, as zips want."""
     edges = torch.cat([boxes[:, :2].floor(), boxes[:, 2:].ceil()], 1).clamp_min(0).long().tolist()
     height, width = scene.shape
     peaks = torch.zeros(len(boxes))
-    for index in track(
-        sorted(range(len(edges)), key=lambda each: (layers[each], edges[each][1])), "Looking for ghosts"
-    ):
+    for index in track(sorted(range(len(edges)), key=lambda each: (bands[each], edges[each][1])), "Looking for ghosts"):
         left, top, right, bottom = edges[index]
         if top < min(bottom, height) and left < min(right, width):
-            peaks[index] = scene.images[layers[index]][top:bottom, left:right].nan_to_num(0.0).max()
+            peaks[index] = scene.polarisations[bands[index]][top:bottom, left:right].nan_to_num(0.0).max()
     return peaks

@@ -21,7 +21,6 @@ from sartorch.survey.findings import Finding, SceneFindings
 log = logging.getLogger(__name__)
 
 _NAME_DIGITS = 24
-_NAME_KEPT = 100  # characters of the output's name, in that of its folder
 
 
 class Journal:
@@ -68,7 +67,7 @@ class Journal:
 def journal_folder(output: Path | None, search: Any) -> Path:
     """Hidden beside the output. Where that is no ordinary file, in the user's cache under the ``search``'s digest."""
     if output is not None and (output.is_file() or not output.exists()) and output.parts[:2] != ("/", "dev"):
-        return output.with_name(f".{output.name[:_NAME_KEPT]}.unfinished")
+        return output.with_name(f".{output.name[:100]}.unfinished")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
     return cache / "sartorch" / f"search-{digest(search)}"
 

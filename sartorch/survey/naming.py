@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from sartorch.core import Pipeline
-from sartorch.detect import Detector, Found, clusters
+from sartorch.detect import Detector
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.instances import Instances
 from sartorch.preprocess.crop import windows
 
 _SMALLEST_SIDE = 16  # pixels of the chip that is cut around a detection
@@ -20,20 +22,20 @@ def names_of(model: Pipeline, scores: Tensor) -> list[str]:
     return [str(label) for label in labels]
 
 
-def detector_labels(detector: Detector, found: Found) -> list[str]:
+def detector_labels(detector: Detector, found: Instances) -> list[str]:
     """What the detector itself calls each detection: its class or, if it tells none apart, its one training label."""
-    names = getattr(detector, "classes", None) or [detector.notes.get("label", "target")]
+    names = detector.classes or [detector.notes.get("label", "target")]
     return [names[position] for position in found.classes.tolist()]
 
 
 def name_each(model: Pipeline, image: Any, boxes: Tensor) -> list[str]:
     """What a chip model calls the chip around each detection, cut at the size of its training chips."""
     height, width = (max(side, _SMALLEST_SIDE) for side in model.fitted_input.shape[1:])
-    centres = clusters.centres(boxes).long().tolist()
+    middles = centres(boxes).long().tolist()
     names: dict[int, str] = {}
     from_the_top = boxes[:, 1].argsort()  # a zip is slow to read in any other order
     for some in from_the_top.split(_HELD) if len(boxes) else []:
-        chips = [_chip_around(image, centres[index], height, width) for index in some.tolist()]
+        chips = [_chip_around(image, middles[index], height, width) for index in some.tolist()]
         names |= dict(zip(some.tolist(), names_of(model, model.scores(chips)), strict=True))
     return [names[index] for index in range(len(boxes))]
 

@@ -16,12 +16,12 @@ from sartorch.core.runtime import distributed
 from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
 from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector
-from sartorch.detect.cfar.scene_cfar import SceneCFAR
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
 from sartorch.io.scene import Scene
 from sartorch.io.source import BandChoice
-from sartorch.survey import polarisations
 from sartorch.survey.findings import SceneFindings, findings_in
 from sartorch.survey.ghosts import flag_ghosts, stated_offset
 from sartorch.survey.journal import Journal, model_digest, state_of
@@ -33,6 +33,8 @@ from sartorch.survey.targets import unlocated
 
 log = logging.getLogger(__name__)
 
+_CPU = torch.device("cpu")
+
 AfterEach = Callable[[Scene, BitMask | None, SceneFindings], None]
 Outcome = SceneFindings | str  #: what is in a scene, or why it could not be searched
 
@@ -41,7 +43,7 @@ Outcome = SceneFindings | str  #: what is in a scene, or why it could not be sea
 class Search:
     """A detector, and how to run it. ``find_targets`` describes the fields."""
 
-    detector: Detector | SceneCFAR
+    detector: Detector
     classifier: Pipeline | None = None
     mask: Path | None = None
     buffer: float = 0.0
@@ -111,42 +113,37 @@ class Search:
         with Scene(files, self.band, self.scale, self.resolution, sea_level) as scene:
             if self.needs_georeference and scene.locate is None:
                 raise unlocated(scene.name)
-            own_offset = scene.images[0].source.ghost_offset
+            own_offset = scene.polarisations[0].source.ghost_offset
             offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
             left_out = None if mask is None else mask.over(scene)
-            detector = self._detector_for(scene).to(device)
-            images = track(scene.images, "Polarisations") if len(scene.images) > 1 else scene.images
-            joined = polarisations.join(
-                [detector.find(image, left_out, tile=self.tile, threshold=self.threshold) for image in images]
+            detector = self.detector.to(device)
+            images = (
+                track(scene.polarisations, "Polarisations") if len(scene.polarisations) > 1 else scene.polarisations
             )
-            labels = self._labels(scene, detector, joined, device)
-            result = findings_in(scene.name, joined.found, labels, scene.locate, scene.resolution)
-            if (ghosts := flag_ghosts(scene, joined, offset)) is not None:
+            merged = polarisation_nms(
+                [
+                    detector.search(image, left_out, tile=self.tile, threshold=self.threshold).to(_CPU)
+                    for image in images
+                ]
+            )
+            result = findings_in(scene.name, merged.found, self._labels(scene, merged.found, device), scene)
+            if (ghosts := flag_ghosts(scene, merged, offset)) is not None:
                 result.fill("ghost", ghosts)
-            _add_origins(result, scene, joined)
+            _add_origins(result, scene, merged)
             if after_each is not None:
                 after_each(scene, left_out, result)
             result.notes = scene.notes
             return result
 
-    def _detector_for(self, scene: Scene) -> Detector:
-        if isinstance(self.detector, SceneCFAR):
-            return self.detector.suited_to(scene.shape, scene.resolution)
-        return self.detector
-
-    def _labels(
-        self, scene: Scene, detector: Detector, joined: polarisations.Joined, device: torch.device
-    ) -> list[str]:
+    def _labels(self, scene: Scene, found: Instances, device: torch.device) -> list[str]:
         if self.classifier is None:
-            return detector_labels(detector, joined.found)
-        return name_each(self.classifier.to(device), scene.images[0], joined.found.boxes)
+            return detector_labels(self.detector, found)
+        return name_each(self.classifier.to(device), scene.polarisations[0], found.boxes)
 
 
-def _add_origins(result: SceneFindings, scene: Scene, joined: polarisations.Joined) -> None:
-    """When each target was seen, and in which files and polarisations."""
-    if scene.time is not None:
-        result.fill("time", [scene.time] * len(result.findings))
-    if len(scene.images) > 1:
-        names = [image.name for image in scene.images]
-        result.fill("bands", ["+".join(compress(names, seen)) for seen in joined.seen.tolist()])
-        result.fill("image", [str(scene.images[best].path) for best in joined.best.tolist()])
+def _add_origins(result: SceneFindings, scene: Scene, merged: Merged) -> None:
+    """In which files and polarisations each target was seen."""
+    if len(scene.polarisations) > 1:
+        names = [image.name for image in scene.polarisations]
+        result.fill("bands", ["+".join(compress(names, seen)) for seen in merged.seen.tolist()])
+        result.fill("image", [str(scene.polarisations[best].path) for best in merged.best.tolist()])

@@ -20,7 +20,6 @@ _COLUMNS: dict[str, type] = {
     "time": str,
 }
 _OPTIONAL = {"lon", "lat", "length_m", "width_m", "bearing", "ghost", "bands", "time"}
-_TABLE_ENDINGS = (".csv", ".txt", "")
 _MAP_ENDINGS = (*GEOJSON_ENDINGS, *OGR_DRIVERS)
 
 
@@ -83,7 +82,7 @@ def needs_map(output: Path) -> bool:
     """Whether the format of this output needs a georeference. One that cannot be written is refused."""
     require_writable(output)
     ending = output.suffix.lower()
-    if ending not in (*_TABLE_ENDINGS, *_MAP_ENDINGS):
+    if ending not in (".csv", ".txt", "", *_MAP_ENDINGS):
         raise InputError(f"Cannot write {output}: its ending is unknown. Use .csv, .geojson, .gpkg, .shp or .kml.")
     return ending in _MAP_ENDINGS
 

@@ -10,7 +10,7 @@ import torch
 
 from sartorch import cli as entry
 from sartorch.commands import allocator, load, train
-from sartorch.commands.console import talking
+from sartorch.commands.console import showing_messages
 from sartorch.core.runtime import threads
 from tests.helpers import write_png
 
@@ -25,7 +25,7 @@ SMALL = [
 
 def test_showing_messages_leaves_the_allocator_alone(monkeypatch):
     monkeypatch.setattr(allocator.ctypes, "CDLL", lambda *_: pytest.fail("the C library was opened"))
-    with talking():
+    with showing_messages():
         pass
 
 

@@ -5,7 +5,17 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError, NotFittedError, Pipeline
 from sartorch.classify import SVM
-from sartorch.detect import FixedCFAR, MultiscaleDetector, Prescreener, TwoStageDetector, tiling
+from sartorch.detect import (
+    Detector,
+    FixedCFAR,
+    Instances,
+    MultiscaleDetector,
+    Prescreener,
+    SceneCFAR,
+    Tiling,
+    TwoStageDetector,
+    tiling,
+)
 from sartorch.detect.metrics.matching import hits
 from sartorch.features import PCA
 from tests.helpers import rayleigh
@@ -28,6 +38,7 @@ DETECTORS = {
     "two_stage": lambda: TwoStageDetector(),
     "multiscale": lambda: MultiscaleDetector(Pipeline(PCA(20), SVM(10)), max_clutter=600),
     "prescreener": lambda: Prescreener(min_mass=120, max_size=60),
+    "scene_cfar": lambda: SceneCFAR(min_pixels=120),
 }
 
 
@@ -110,6 +121,30 @@ def test_a_very_different_scale_is_reported(detector, caplog):
     assert "different scale" not in caplog.text
     detector.detect(100 * sea(10))
     assert ("different scale" in caplog.text) != isinstance(detector, Prescreener)
+
+
+class Staged(Detector):
+    """Three candidates, whose scores run against the verdicts on them."""
+
+    needs_fit = False
+    stage_names = ["all", "lower", "last"]
+
+    def tiling(self):
+        return Tiling(0, level="none")
+
+    def propose_in_stages(self, tile):
+        found = Instances(torch.tensor([[0.0, 0, 2, 2], [4, 4, 6, 6], [8, 8, 10, 10]]), torch.tensor([5.0, 1, -9]))
+        return [found, found[found.boxes[:, 1] > 0]]
+
+    def postprocess(self, candidates, threshold):
+        return candidates[candidates.boxes[:, 1] > 4]
+
+
+def test_a_detector_says_what_its_stages_are():
+    image = torch.ones(16, 16)
+    left = {stage: found.boxes[:, 0].tolist() for stage, found in Staged().stages(image).items()}
+    assert left == {"all": [0, 4, 8], "lower": [4, 8], "last": [8]}
+    assert Staged()(image)[0].tolist() == Staged().detect(image).boxes.tolist() == [[8, 8, 10, 10]]
 
 
 def test_bad_use():

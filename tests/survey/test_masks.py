@@ -20,7 +20,7 @@ from sartorch import InputError, find_targets
 from sartorch.detect import Prescreener
 from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
-from sartorch.survey.masks.bits import lay
+from sartorch.survey.masks.bits import rasterise
 from tests.helpers import write_png, write_tiff
 from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, UTM, centres, coast, counts, sea
 
@@ -153,7 +153,7 @@ def test_a_buffer_reaches_in_from_land_beyond_the_scene(scene, tmp_path):
 def test_widening_is_by_distance_whatever_the_blocks(radii):
     marks = np.random.default_rng(0).random((1100, 700)) < 1e-5
     padded = np.pad(marks, 300)
-    mask = lay(
+    mask = rasterise(
         lambda rows, columns: padded[rows.start + 300 : rows.stop + 300, columns.start + 300 : columns.stop + 300],
         marks.shape,
         radii,
@@ -217,10 +217,10 @@ def test_masked_tiles_are_not_examined_and_change_nothing(model, monkeypatch):
     image = torch.from_numpy(counts(sea([(900, 60), (1010, 200)], shape=(300, 1100))).astype(np.float32))
     mask = (torch.arange(1100) < 880).expand(300, -1)
     whole, _ = detector(image.masked_fill(mask, torch.nan))
-    examine = detector._examine
+    examine = detector.propose_in_stages
     has_data = []
     monkeypatch.setattr(
-        detector, "_examine", lambda tile, *rest: has_data.append(tile.isfinite().any()) or examine(tile, *rest)
+        detector, "propose_in_stages", lambda tile: has_data.append(tile.pixels.isfinite().any()) or examine(tile)
     )
     torch.testing.assert_close(detector.detect(image, mask, tile=128).boxes, whole, atol=0.01, rtol=0)
     assert len(whole) == 2

@@ -75,8 +75,8 @@ def read_chips(
     unreadable.add(faults)
     if not chips:
         raise InputError(f"The folder {root} holds no chips. Give a folder with a {TABLE}, or with a folder a class.")
-    spelling = names.one_spelling(chip.label for chip in chips)
-    names.settle_validation(chips)
+    spelling = names.canonical_labels(chip.label for chip in chips)
+    names.merge_validation(chips)
     join_polarisations(chips)
     for chip in chips:
         chip.label = spelling[chip.label]

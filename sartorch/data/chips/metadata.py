@@ -6,8 +6,7 @@ from typing import Any
 
 from sartorch.data import names
 from sartorch.io.faults import reading
-from sartorch.io.formats import arrays, phoenix
-from sartorch.io.formats.recognition import format_of
+from sartorch.io.formats.table import format_of
 from sartorch.io.labels.chip_xml import describe_xml, describes_chip
 from sartorch.io.labels.split_names import first_split, split_name
 
@@ -53,11 +52,7 @@ def describe_file(file: Path) -> dict[str, Any]:
         return {}
     with reading(file):
         kind = format_of(file)
-        if kind == "mat":
-            return arrays.describe_mat(file) | {"synthetic": "synth" in file.parts}
-        if kind == "phoenix":
-            return phoenix.describe(phoenix.read_header(file))
-    return {}
+        return kind.describe(file) if kind and kind.describe else {}
 
 
 def _class_folders(file: Path, wrappers: int) -> list[str]:

@@ -15,7 +15,8 @@ from sartorch.data.chips.chipset import Chip
 from sartorch.errors import InputError
 from sartorch.io.amplitude import infer_scale, to_amplitude
 from sartorch.io.faults import log_notes, reading
-from sartorch.io.formats.arrays import MOST_CHANNELS, SAMPLE_IMAGE, from_array
+from sartorch.io.formats.arrays import MOST_CHANNELS, from_array
+from sartorch.io.formats.matlab import SAMPLE_IMAGE
 from sartorch.io.formats.variables import Variable, variables_in
 from sartorch.io.labels.split_names import first_split, split_in_words
 from sartorch.io.source import BandChoice

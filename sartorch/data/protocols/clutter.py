@@ -11,7 +11,7 @@ from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.progress import track
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.protocols.clutter_sites import CLEARANCE, bright_sites, free_sites, random_sites
-from sartorch.data.protocols.sampling import draw, given_sides
+from sartorch.data.protocols.sampling import given_split, stratified_sample
 from sartorch.data.protocols.scenes import split_scenes
 from sartorch.data.scenes.discover import read_scenes
 from sartorch.data.scenes.sceneset import SceneSet
@@ -41,9 +41,9 @@ class Clutter:
         if isinstance(self.source, SceneSet):
             train_scenes, test_scenes = split_scenes(self.source, seed, _TEST_SHARE)
             return Clutter(train_scenes), Clutter(test_scenes)
-        train, test = given_sides(self.source)
+        train, test = given_split(self.source)
         if not (train and test):
-            train, test = draw(self.source, lambda count: math.ceil(count / 2), seed)
+            train, test = stratified_sample(self.source, lambda count: math.ceil(count / 2), seed)
         return Clutter(train), Clutter(test)
 
     def cut(self, size: int, seed: int, random: int = 0, brightest: int = 0) -> list[Chip]:

@@ -30,17 +30,17 @@ class Split:
     other_serials: ChipSet | None = None
 
 
-def given_sides(chips: ChipSet) -> tuple[ChipSet, ChipSet]:
+def given_split(chips: ChipSet) -> tuple[ChipSet, ChipSet]:
     """The chips that the data marks for training, and those that it marks for testing."""
     return chips.where(lambda chip: chip.split == "train"), chips.where(lambda chip: chip.split == "test")
 
 
-def leaving_one_each(share: float, count: int) -> int:
+def split_size(share: float, count: int) -> int:
     """How many of ``count`` things a ``share`` is: at least one, and not all if there are several."""
     return max(1, min(count - 1, round(share * count)))
 
 
-def draw(chips: ChipSet, count: Callable[[int], int], seed: int) -> tuple[ChipSet, ChipSet]:
+def stratified_sample(chips: ChipSet, count: Callable[[int], int], seed: int) -> tuple[ChipSet, ChipSet]:
     """A stratified sample: a seeded ``count(n)`` of each class's ``n`` chips, and the rest."""
     members = defaultdict(list)
     for index in permutation(len(chips), seed).tolist():

@@ -1,7 +1,7 @@
 """Dividing scenes into training and test."""
 
 from sartorch.core.runtime.devices import permutation
-from sartorch.data.protocols.sampling import leaving_one_each
+from sartorch.data.protocols.sampling import split_size
 from sartorch.data.scenes.sceneset import SceneSet
 from sartorch.errors import InputError
 
@@ -19,7 +19,7 @@ def split_scenes(
         return scenes.where(lambda scene: scene.split == "train"), scenes.where(lambda scene: scene.split == "test")
     if len(scenes) < 2:
         raise InputError("Training and testing need different scenes, and there is only one. Add a scene.")
-    count = leaving_one_each(test_fraction, len(scenes))
+    count = split_size(test_fraction, len(scenes))
     drawn = permutation(len(scenes), seed)[:count].tolist()
     test = {scenes.scenes[index] for index in drawn}
     return scenes.where(lambda scene: scene not in test), scenes.where(lambda scene: scene in test)

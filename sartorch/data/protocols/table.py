@@ -12,7 +12,7 @@ from sartorch.data.protocols import mstar, rejection
 from sartorch.data.protocols.aspects import few_aspects
 from sartorch.data.protocols.clutter import Clutter
 from sartorch.data.protocols.groups import stratified_group_split
-from sartorch.data.protocols.sampling import Split, draw, given_sides, leaving_one_each, require
+from sartorch.data.protocols.sampling import Split, given_split, require, split_size, stratified_sample
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -27,14 +27,14 @@ def given(chips: ChipSet) -> list[Split]:
         )
     left = sum(not chip.split for chip in chips)
     notes = [f"{left} chips are in neither the training nor the test set, and are left out."] if left else []
-    train, test = given_sides(chips)
+    train, test = given_split(chips)
     return [Split(train, test, notes)]
 
 
 def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]:
     """A stratified random split: a seeded fraction of each class for testing."""
     train_fraction = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
-    return [stratified_group_split(chips, lambda count: leaving_one_each(train_fraction, count), seed)]
+    return [stratified_group_split(chips, lambda count: split_size(train_fraction, count), seed)]
 
 
 def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
@@ -44,7 +44,7 @@ def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[S
     short = [f"{label} has only {count} training chips." for label, count in full.train.counts().items() if count < k]
     splits = []
     for repeat in range(check_int("protocol.repeats", repeats)):
-        train, _ = draw(full.train, lambda _count: k, seed + repeat)
+        train, _ = stratified_sample(full.train, lambda _count: k, seed + repeat)
         splits.append(Split(train, full.test, full.notes + short))
     return splits
 

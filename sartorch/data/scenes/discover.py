@@ -17,12 +17,14 @@ from sartorch.data.unreadable import Unreadable
 from sartorch.errors import InputError, NoLabelsError
 from sartorch.io.atomic import PathLike
 from sartorch.io.faults import log_notes
-from sartorch.io.files import IMAGE_SUFFIXES, images_among, require_folder, walk
-from sartorch.io.image import Image
+from sartorch.io.files import images_among, require_folder, walk
+from sartorch.io.formats.table import suffixes
 from sartorch.io.labels.box import Box, is_ignored
 from sartorch.io.labels.chip_xml import describes_chip
+from sartorch.io.labels.format import Labelled
 from sartorch.io.labels.image_index import ImageIndex
-from sartorch.io.labels.table import Labelled, has_labels, read_labels
+from sartorch.io.labels.table import has_labels, read_labels
+from sartorch.io.scene import Scene
 from sartorch.io.text.decoding import code_page
 
 log = logging.getLogger(__name__)
@@ -44,7 +46,7 @@ def read_scenes(
         root: A folder of images with, in any subfolders, ``boxes.csv``, VOC or CVAT XML, COCO or LabelMe JSON, DOTA or
             YOLO text, or a table of points. The first kind found, in this order, is used. Without label files, no
             scene has a box.
-        band: Which band of each image to read, as for ``sartorch.io.open_image``.
+        band: The only band of each image to read, as for ``sartorch.io.open_scene``.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         encoding: Of label files that are not Unicode, such as ``gbk``. Without it, the likeliest is taken.
         strict: Refuse an image that cannot be opened. Otherwise up to one in ten is left out, and named in
@@ -68,7 +70,7 @@ def read_scenes(
         apply_lists(visible, images, scenes)
     unreadable = Unreadable.among(len(labelled), strict)
     unreadable.add(faults)
-    names.settle_validation(scenes.values())
+    names.merge_validation(scenes.values())
     _set_ignored_aside(list(scenes.values()))
     return SceneSet(list(scenes.values()), band=band, scale=scale, unreadable=unreadable)
 
@@ -83,9 +85,9 @@ def _opened(
     for file, boxes, label_file, size in track(labelled, "Reading labels"):
         name = file.relative_to(root)
         try:
-            with Image(file, band, scale) as image:
-                notes[file] = list(image.source.notes)
-                kept = placed(boxes, size, image, notes[file])
+            with Scene([file], band, scale) as scene:
+                notes[file] = scene.notes
+                kept = placed(boxes, size, scene.polarisations[0], notes[file])
             scenes[file] = LabelledScene(name.as_posix(), kept, file, split_from_names(name, label_file))
         except InputError as error:
             faults[name.as_posix()] = str(error)
@@ -128,7 +130,8 @@ def read_for_detection(root: PathLike, **options: Any) -> SceneSet:
 def holds_scenes(root: Path) -> bool:
     """Whether a folder has box labels, and nothing that describes chips. It reads no more than it must to tell."""
     files = _files_without_table(root)
-    images = {file.with_suffix("") for file in files if file.suffix.lower() in IMAGE_SUFFIXES}
+    endings = suffixes()
+    images = {file.with_suffix("") for file in files if file.suffix.lower() in endings}
     beside_images = [file for file in files if file.suffix.lower() == ".xml" and file.with_suffix("") in images]
     return not any(map(describes_chip, beside_images[:1])) and has_labels(files)
 

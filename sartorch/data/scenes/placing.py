@@ -1,7 +1,7 @@
 """Bringing a label file's boxes onto the image as it is read."""
 
 from sartorch.io.image import Image
-from sartorch.io.labels.box import Box, Size, like, outline_of
+from sartorch.io.labels.box import Box, Size, like, polygon_of
 
 # By EXIF's orientation, for those that swap the sides: whether x and y are then mirrored.
 _MIRRORED = {5: (False, False), 6: (True, False), 7: (True, True), 8: (False, True)}
@@ -33,6 +33,6 @@ def _turned(box: Box, shape: Size, mirror_x: bool, mirror_y: bool) -> Box:
 
     xs, ys = zip(moved(box.xmin, box.ymin), moved(box.xmax, box.ymax), strict=True)
     result = like(box, min(xs), min(ys), max(xs), max(ys))
-    if outline := outline_of(box):
-        result.outline = tuple(moved(*point) for point in outline)
+    if polygon := polygon_of(box):
+        result.outline = tuple(moved(*point) for point in polygon)
     return result

@@ -1,6 +1,6 @@
 """Scenes with labelled boxes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,8 +11,11 @@ from torch import Tensor
 
 from sartorch.data.fingerprint import FINGERPRINT_DIGITS, digest
 from sartorch.data.unreadable import Unreadable
-from sartorch.io.image import Image
-from sartorch.io.labels.box import Box
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.oriented import of_polygons
+from sartorch.detect.tiling import polarisations
+from sartorch.io.labels.box import Box, polygon_of
+from sartorch.io.scene import Scene
 
 
 @dataclass(eq=False)
@@ -40,13 +43,14 @@ class LabelledScene:
     @property
     def boxes(self) -> Tensor:
         """The targets' boxes as float32 ``[K, 4]``: xmin, ymin, xmax, ymax."""
-        return corners_of(self.targets)
+        return instances_of(self.targets).boxes
 
 
-def corners_of(boxes: list[Box]) -> Tensor:
-    """float32 ``[K, 4]``: xmin, ymin, xmax, ymax."""
-    corners = [(box.xmin, box.ymin, box.xmax, box.ymax) for box in boxes]
-    return torch.tensor(corners, dtype=torch.float32).view(-1, 4)
+def instances_of(boxes: Sequence[Box], classes: Sequence[str] = (), oriented: bool = False) -> Instances:
+    """Labels as the record that detectors and metrics take. Without ``classes``, all are of one class."""
+    corners = torch.tensor([box[:4] for box in boxes], dtype=torch.float32).view(-1, 4)
+    numbers = torch.tensor([classes.index(box.label) if classes else 0 for box in boxes], dtype=torch.long)
+    return Instances(corners, classes=numbers, oriented=of_polygons(map(polygon_of, boxes)) if oriented else None)
 
 
 @dataclass
@@ -87,13 +91,19 @@ class SceneSet:
 
     @contextmanager
     def open(self, scene: LabelledScene) -> Iterator[Any]:
-        """The scene's amplitude, for a ``with`` block: something with a ``shape`` that two slices index.
+        """Its first polarisation, for a ``with`` block: something with a ``shape`` that two slices index.
 
         Args:
             scene: One of the set's scenes. If it is on disk, only the windows that are indexed become amplitude.
         """
+        with self.open_scene(scene) as opened:
+            yield polarisations(opened)[0]
+
+    @contextmanager
+    def open_scene(self, scene: LabelledScene) -> Iterator[Any]:
+        """As ``open``, with all its polarisations: what ``sartorch.io.open_scene`` returns, or the tensor in memory."""
         if scene.file is None:
             yield scene.image
         else:
-            with Image(scene.file, self.band, self.scale) as image:
-                yield image
+            with Scene([scene.file], self.band, self.scale) as opened:
+                yield opened

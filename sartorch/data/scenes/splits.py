@@ -6,9 +6,9 @@ from collections import Counter
 from pathlib import Path
 
 from sartorch.data.scenes.sceneset import LabelledScene
+from sartorch.io.labels.format import Labelled
 from sartorch.io.labels.image_index import ImageIndex
 from sartorch.io.labels.split_names import split_in_words, split_name
-from sartorch.io.labels.table import Labelled
 from sartorch.io.text.decoding import read_text, tidy
 
 log = logging.getLogger(__name__)

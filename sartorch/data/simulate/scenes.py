@@ -15,7 +15,6 @@ from sartorch.io.labels.box import Box
 
 # The layout is this simulator's own, and follows no real scene.
 _SITE = 128  # pixels; each object stands on a site of its own
-_LEAST_OBJECTS = 2
 _DEPRESSION = 16.0  # degrees; between the simulated chips' 15° and 17°
 _OFFSET_RANGE = 40  # pixels, along each axis, over which an object's place in its site varies
 _OFFSET_BEFORE = 0.3  # the share of that range above and left of the centre, which leaves room for the shadow
@@ -69,7 +68,7 @@ def _occupied_sites(size: int, rng: torch.Generator) -> list[tuple[int, int]]:
     """The top and left edges of a random half of the sites."""
     across = size // _SITE
     sites = [(row * _SITE, column * _SITE) for row in range(across) for column in range(across)]
-    count = max(_LEAST_OBJECTS, len(sites) // 2)
+    count = max(2, len(sites) // 2)
     drawn = torch.randperm(len(sites), generator=rng)[:count]
     return [sites[index] for index in drawn.tolist()]
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
+from sartorch.core import numerics
 from sartorch.preprocess.sums import box_sum
 
 
@@ -26,12 +27,11 @@ class Relief(NamedTuple):
 def measure_relief(image: Tensor, floor: Tensor) -> Relief:
     """The relief of amplitude ``[H, W]`` with NaN for no data. ``floor`` is added to the ground and the roughness."""
     block = 4  # the surroundings change slowly, so they are worked out on blocks of this side
-    least_known = 1e-6  # a guard against division by zero, where there is no data all around
     known = (~image.isnan()).float()
     amplitude = image.nan_to_num(0.0)
     neighbours = box_sum(known[None], 3).clamp_min(1)
     smooth = (box_sum(amplitude[None], 3) / neighbours)[0] * known
-    known_around = _sum_around(known, block).clamp_min(least_known)
+    known_around = _sum_around(known, block).clamp_min(1e-6)  # there may be no data all around
     ground = _sum_around(amplitude, block) / known_around + floor
     roughness = _sum_around((amplitude - smooth).abs(), block) / known_around + floor
     ground = interpolate(ground[None, None], scale_factor=float(block), mode="bilinear")[0, 0]
@@ -47,8 +47,7 @@ def measure_relief(image: Tensor, floor: Tensor) -> Relief:
 
 def rise(relief: Relief, contrast: float) -> Tensor:
     """Each pixel's share of the way from the ground to the peak; 0 unless that is ``contrast`` times the ground."""
-    tiny = 1e-30  # a guard against division by zero
-    peak_height = (relief.peak - relief.ground).clamp_min(tiny)
+    peak_height = (relief.peak - relief.ground).clamp_min(numerics.TINY)
     stands_out = relief.peak > contrast * relief.ground
     return (relief.smooth - relief.ground) / peak_height * stands_out
 
@@ -80,9 +79,8 @@ def _sum_around(values: Tensor, block: int) -> Tensor:
 
 def _local_peak(x: Tensor) -> Tensor:
     """The maximum over 15 × 15 pixels."""
-    reach = 7
     steps = [1, 2, 4, 7]  # each widens the window by so many pixels: to 2, 4, 8 and 15
-    x = pad(x, [reach, reach, reach, reach])
+    x = pad(x, [7, 7, 7, 7])
     for step in steps:
         x = torch.maximum(x[step:], x[:-step])
     for step in steps:

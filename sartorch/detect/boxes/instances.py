@@ -1,74 +1,92 @@
-"""What a detector has found so far, as named columns.
+"""The one record of boxes."""
 
-TorchScript compiles no methods of a named tuple, and cannot build one in a loop. So the operations are functions, and a
-new field takes a line in ``select``, in ``join`` and wherever ``Candidates`` are made.
-"""
-
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
-from sartorch.detect import clusters
-from sartorch.detect.boxes.oriented import Outlines, join_outlines, select_outlines
-
-#: The score of a candidate that the fine step never judged. It is far below any that the fine step gives, so that such
-#: candidates come last in ``Detector.stages``. Whether one was rejected is told by its fields, never by its score.
-UNJUDGED_SCORE = -1e6
+from sartorch.detect.clusters import positions
 
 
-class Candidates(NamedTuple):
-    """``K`` places where a target may be. Lengths are in the scene's pixels."""
+class Instances:
+    """``K`` boxes with their scores, classes and oriented boxes: a detector's answers, or a scene's labels.
 
-    boxes: Tensor  #: ``[K, 4]``: xmin, ymin, xmax, ymax
-    scores: Tensor  #: ``[K]``
-    passed_coarse: Tensor  #: ``[K]`` booleans
-    passed_fine: Tensor  #: likewise; those that passed both steps are the detections
-    outlines: Outlines  #: turned to lie along each
-    classes: Tensor  #: ``[K]``: positions among the detector's classes; zeros if it tells none apart
+    It has a length, and a mask or a tensor of positions indexes it. TorchScript compiles it.
+
+    Args:
+        boxes: ``[K, 4]``: xmin, ymin, xmax, ymax in pixels from the top left corner.
+        scores: ``[K]``: higher is likelier. By default 1, as labels have.
+        classes: ``[K]``: positions among the detector's ``classes``. By default 0.
+        oriented: ``[K, 3]``: the length, the width and the angle of an oriented box that has the same centre. The
+            angle is that of the long side, in radians from the x axis toward the y axis. By default NaN, for unknown.
+
+    >>> found = Instances(torch.tensor([[0.0, 0, 4, 2], [5, 5, 6, 6]]), torch.tensor([0.2, 0.9]))
+    >>> found[found.scores > 0.5].boxes
+    tensor([[5., 5., 6., 6.]])
+    """
+
+    def __init__(
+        self, boxes: Tensor, scores: Tensor | None = None, classes: Tensor | None = None, oriented: Tensor | None = None
+    ) -> None:
+        count = boxes.shape[0]
+        self.boxes = boxes
+        self.scores = boxes.new_ones(count) if scores is None else scores
+        self.classes = boxes.new_zeros(count, dtype=torch.long) if classes is None else classes
+        self.oriented = boxes.new_full([count, 3], math.nan) if oriented is None else oriented
+
+    def __len__(self) -> int:
+        return self.boxes.shape[0]
+
+    def __getitem__(self, which: Tensor) -> "Instances":
+        which = positions(which)
+        return Instances(self.boxes[which], self.scores[which], self.classes[which], self.oriented[which])
+
+    @torch.jit.unused
+    def __repr__(self) -> str:
+        return f"Instances({', '.join(f'{name}={values}' for name, values in vars(self).items())})"
+
+    def replace(
+        self,
+        boxes: Tensor | None = None,
+        scores: Tensor | None = None,
+        classes: Tensor | None = None,
+        oriented: Tensor | None = None,
+    ) -> "Instances":
+        """A copy with those fields that are given."""
+        return Instances(
+            self.boxes if boxes is None else boxes,
+            self.scores if scores is None else scores,
+            self.classes if classes is None else classes,
+            self.oriented if oriented is None else oriented,
+        )
+
+    def to(self, device: torch.device) -> "Instances":
+        """A copy on that device."""
+        return Instances(
+            self.boxes.to(device), self.scores.to(device), self.classes.to(device), self.oriented.to(device)
+        )
+
+    def scaled(self, factor: float) -> "Instances":
+        """As they lie in an image that is enlarged by ``factor``."""
+        oriented = torch.cat([factor * self.oriented[:, :2], self.oriented[:, 2:]], 1)
+        return Instances(factor * self.boxes, self.scores, self.classes, oriented)
+
+    def at_least(self, threshold: float) -> "Instances":
+        """Those with this score or a higher one."""
+        return self[self.scores >= threshold]
+
+    def ranked(self) -> "Instances":
+        """By falling score, and from the top left where scores tie, so that the order does not depend on tiles."""
+        order = self.boxes[:, 0].sort(stable=True).indices
+        order = order[self.boxes[order, 1].sort(stable=True).indices]
+        return self[order[self.scores[order].sort(descending=True, stable=True).indices]]
 
 
-def one_class(scores: Tensor) -> Tensor:
-    """The ``classes`` of a detector that tells none apart."""
-    return torch.zeros_like(scores, dtype=torch.long)
-
-
-def none(device: torch.device) -> Candidates:
-    """No candidates."""
-    empty = torch.zeros(0, device=device)
-    return Candidates(empty.view(0, 4), empty, empty.bool(), empty.bool(), Outlines(empty, empty, empty), empty.long())
-
-
-def select(found: Candidates, which: Tensor) -> Candidates:
-    """The candidates that a mask marks, or those at these positions, in their order."""
-    which = clusters.positions(which)
-    return Candidates(
-        boxes=found.boxes.index_select(0, which),
-        scores=found.scores.index_select(0, which),
-        passed_coarse=found.passed_coarse.index_select(0, which),
-        passed_fine=found.passed_fine.index_select(0, which),
-        outlines=select_outlines(found.outlines, which),
-        classes=found.classes.index_select(0, which),
+def concatenate(parts: list[Instances]) -> Instances:
+    """One or more ``parts``, one after the other."""
+    return Instances(
+        torch.cat([part.boxes for part in parts]),
+        torch.cat([part.scores for part in parts]),
+        torch.cat([part.classes for part in parts]),
+        torch.cat([part.oriented for part in parts]),
     )
-
-
-def join(parts: list[Candidates]) -> Candidates:
-    """The candidates of one or more ``parts``, one part after the other."""
-    return Candidates(
-        boxes=torch.cat([part.boxes for part in parts]),
-        scores=torch.cat([part.scores for part in parts]),
-        passed_coarse=torch.cat([part.passed_coarse for part in parts]),
-        passed_fine=torch.cat([part.passed_fine for part in parts]),
-        outlines=join_outlines([part.outlines for part in parts]),
-        classes=torch.cat([part.classes for part in parts]),
-    )
-
-
-def ranked(found: Candidates) -> Candidates:
-    """By falling score, and by place where scores tie, so that the order does not depend on the tiles."""
-    lefts = found.boxes[:, 0]
-    tops = found.boxes[:, 1]
-    order = lefts.sort(stable=True).indices
-    order = order[tops[order].sort(stable=True).indices]
-    order = order[found.scores[order].sort(descending=True, stable=True).indices]
-    return select(found, order)

@@ -1,50 +1,48 @@
-"""How upright boxes overlap, and keeping the best of those that do."""
+"""Intersection over union (IoU) of upright boxes. The two arguments broadcast."""
 
 import torch
 from torch import Tensor
 
-from sartorch.detect import clusters
+from sartorch.detect.boxes.geometry import areas
 
 
-def areas(boxes: Tensor) -> Tensor:
-    """Of boxes ``[..., 4]``."""
-    return (boxes[..., 2] - boxes[..., 0]) * (boxes[..., 3] - boxes[..., 1])
-
-
-def shared_areas(first: Tensor, second: Tensor) -> Tensor:
-    """The area that each box of ``first`` has in common with its fellow in ``second``. They broadcast."""
+def intersection(first: Tensor, second: Tensor) -> Tensor:
+    """The area that each box of ``first`` has in common with its fellow in ``second``."""
     sides = torch.minimum(first[..., 2:], second[..., 2:]) - torch.maximum(first[..., :2], second[..., :2])
     sides = sides.clamp_min(0)
     return sides[..., 0] * sides[..., 1]
 
 
-def overlaps(first: Tensor, second: Tensor) -> Tensor:
-    """Intersection over union, likewise."""
-    shared = shared_areas(first, second)
+def iou(first: Tensor, second: Tensor) -> Tensor:
+    """Intersection over union."""
+    shared = intersection(first, second)
     return shared / (areas(first) + areas(second) - shared)
 
 
-def pairs_in_common_rows(boxes: Tensor) -> tuple[Tensor, Tensor]:
-    """The positions of every two boxes that could overlap, the earlier first. A large scene has too many to try all."""
+def containment(first: Tensor, second: Tensor) -> Tensor:
+    """Intersection over the smaller box's area: 1 if one lies within the other."""
+    return intersection(first, second) / torch.minimum(areas(first), areas(second))
+
+
+def intersecting_pairs(boxes: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions of every two of ``[K, 4]`` that intersect, the earlier first.
+
+    A large scene has too many to try all, so a box is tried only against those whose top lies within its rows.
+    """
+    if len(boxes) == 0:
+        return boxes.new_zeros(0, dtype=torch.long), boxes.new_zeros(0, dtype=torch.long)
     tops, order = boxes[:, 1].contiguous().sort()
+    lefts = boxes[order, 0]
+    rights = boxes[order, 2]
     places = torch.arange(len(boxes), device=boxes.device)
     partners = (torch.searchsorted(tops, boxes[order, 3]) - places - 1).clamp_min(0)
-    upper = places.repeat_interleave(partners)
-    pairs_before = partners.cumsum(0) - partners
-    lower = upper + 1 + torch.arange(len(upper), device=boxes.device) - pairs_before[upper]
-    return torch.minimum(order[upper], order[lower]), torch.maximum(order[upper], order[lower])
-
-
-def unsuppressed(count: int, better: Tensor, worse: Tensor) -> Tensor:
-    """Which of ``count`` candidates are kept, if each ``better`` one that is kept removes its ``worse`` one.
-
-    This is what going through them in order would give. Each round settles one more link of every chain of rivals.
-    """
-    kept = torch.ones(count, dtype=torch.bool, device=better.device)
-    settled = False
-    while not settled:
-        removed = worse[clusters.positions(kept[better])]
-        next_kept = torch.ones_like(kept).index_fill_(0, removed, False)
-        settled = torch.equal(next_kept, kept)
-        kept = next_kept
-    return kept
+    pairs: list[Tensor] = []
+    for some in places.split(1 + (1 << 21) // max(1, int(partners.max()))):  # a bound on memory
+        counts = partners[some]
+        upper = some.repeat_interleave(counts)
+        pairs_before = (counts.cumsum(0) - counts).repeat_interleave(counts)
+        lower = upper + 1 + torch.arange(len(upper), device=boxes.device) - pairs_before
+        share_columns = (lefts[upper] < rights[lower]) & (lefts[lower] < rights[upper])
+        pairs.append(order[torch.stack([upper, lower], 1)[share_columns]])
+    found = torch.cat(pairs)
+    return found.amin(1), found.amax(1)

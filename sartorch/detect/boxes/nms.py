@@ -1,4 +1,7 @@
-"""Keeping one candidate of several that show the same target."""
+"""Non-maximum suppression (NMS) and box voting: one detection of the several that show a target.
+
+The rules differ in which two boxes are duplicates. Each takes its boxes by falling score, and ends in ``survivors``.
+"""
 
 from typing import NamedTuple
 
@@ -6,74 +9,99 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
-from sartorch.detect.boxes import instances as candidates
-from sartorch.detect.boxes.instances import Candidates
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.iou import containment, intersecting_pairs, iou
+from sartorch.detect.boxes.oriented import contains
 
 
-class _Zones(NamedTuple):
-    """Turned rectangles. A candidate whose centre lies in another's zone shows the same target."""
+def survivors(count: int, better: Tensor, worse: Tensor) -> Tensor:
+    """Greedy NMS: which of ``count`` boxes are kept, if each ``better`` one that is kept removes its ``worse`` one.
 
-    x: Tensor
-    y: Tensor
-    cos: Tensor
-    sin: Tensor
-    half_lengths: Tensor
-    half_widths: Tensor
-
-
-def drop_covered(found: Candidates) -> Candidates:
-    """Go through candidates in order of falling score, and keep each that no kept one covers.
-
-    Two cover one another when either has its centre within the other's outline, or just outside it.
+    This is what going through them in order would give. Each round decides one more link of every chain of duplicates.
     """
-    if len(found.boxes) == 0:
-        return found
-    zones = _zones(found)
-    # Each is compared only with those in a band of rows around it, which holds any zone at any heading.
-    reach = float((zones.half_lengths + zones.half_widths).max())
-    ordered, order = zones.y.sort()
-    firsts: list[int] = torch.searchsorted(ordered, zones.y - reach).tolist()
-    lasts: list[int] = torch.searchsorted(ordered, zones.y + reach).tolist()
-    covered = torch.zeros_like(zones.y, dtype=torch.bool)
-    kept = torch.zeros_like(covered)
-    for index in range(len(kept)):
-        if not bool(covered[index]):
-            near = order[firsts[index] : lasts[index]]
-            covered[near] = covered[near] | _covers(zones, index, near)
-            kept[index] = True
-    return candidates.select(found, kept.to(found.boxes.device))
+    kept = torch.ones(count, dtype=torch.bool, device=better.device)
+    converged = False
+    while not converged:
+        removed = worse[clusters.positions(kept[better])]
+        next_kept = torch.ones_like(kept).index_fill_(0, removed, False)
+        converged = torch.equal(next_kept, kept)
+        kept = next_kept
+    return kept
 
 
-def _zones(found: Candidates) -> _Zones:
-    """The outlines, enlarged. They are on the CPU, since a loop that reads values would wait for a GPU each time."""
-    growth = 1.3  # this and the next were chosen on training scenes
-    margin = 2  # pixels
-    centres = clusters.centres(found.boxes.cpu())
-    headings = found.outlines.headings.cpu()
-    return _Zones(
-        x=centres[:, 0].contiguous(),
-        y=centres[:, 1].contiguous(),
-        cos=headings.cos(),
-        sin=headings.sin(),
-        half_lengths=growth * found.outlines.half_lengths.cpu() + margin,
-        half_widths=growth * found.outlines.half_widths.cpu() + margin,
-    )
+def nms(found: Instances, iou_threshold: float = 0.5) -> Instances:
+    """Non-maximum suppression (NMS), whatever the classes. Unlike torchvision's, it runs where only torch is installed.
+
+    Args:
+        found: The candidates. Those that are kept are returned by falling score.
+        iou_threshold: A box is dropped if its IoU with a better one that is kept is higher.
+    """
+    found = found.ranked()
+    better, worse = intersecting_pairs(found.boxes)
+    duplicates = iou(found.boxes[better], found.boxes[worse]) > iou_threshold
+    return found[survivors(len(found), better[duplicates], worse[duplicates])]
 
 
-def _covers(zones: _Zones, index: int, others: Tensor) -> Tensor:
-    """For each of ``others``: whether it or the candidate ``index`` has its centre in the other's zone."""
-    one = others.new_full([1], index)
-    right = zones.x[others] - zones.x[index]
-    down = zones.y[others] - zones.y[index]
-    return _holds(zones, one, right, down) | _holds(zones, others, right, down)
+def voting_nms(found: Instances, iou_threshold: float, containment_threshold: float) -> Instances:
+    """NMS with box voting, which also drops a box that lies within a better one, or around it.
+
+    Those that agree with a kept box by IoU vote on its place, and the best of them raises its score.
+    """
+    better, worse = intersecting_pairs(found.boxes)
+    agree = iou(found.boxes[better], found.boxes[worse]) > iou_threshold
+    duplicates = agree | (containment(found.boxes[better], found.boxes[worse]) > containment_threshold)
+    kept = survivors(len(found), better[duplicates], worse[duplicates])
+
+    winners = better[agree]
+    voters = worse[agree]
+    votes = found.scores.square()[:, None]
+    pulls = votes[voters] * (found.boxes[voters] - found.boxes[winners])
+    pull = torch.zeros_like(found.boxes).index_add_(0, winners, pulls)
+    boxes = found.boxes + pull / votes.index_add(0, winners, votes[voters])
+    support = clusters.highest(found.scores[voters], winners, len(found))
+    scores = found.scores + 0.5 * (1 - found.scores) * support  # the share is empirical
+    return found.replace(boxes=boxes, scores=scores)[kept].ranked()
 
 
-def _holds(zones: _Zones, which: Tensor, right: Tensor, down: Tensor) -> Tensor:
-    """Whether the zones ``which`` hold the points that lie so far from their centres, either way."""
-    cos = zones.cos.index_select(0, which)
-    sin = zones.sin.index_select(0, which)
-    along = right * cos + down * sin
-    athwart = down * cos - right * sin
-    within_length = along.abs() < zones.half_lengths.index_select(0, which)
-    within_width = athwart.abs() < zones.half_widths.index_select(0, which)
-    return within_length & within_width
+def oriented_nms(found: Instances, growth: float = 1.3, margin: float = 2.0) -> Instances:
+    """NMS in which two are duplicates if either has its centre in the other's oriented box. Ships in a row stay apart.
+
+    For that, the boxes are enlarged by ``growth``, and by ``margin`` pixels. Both were chosen on training scenes.
+    """
+    middles = centres(found.boxes)
+    zones = torch.cat([growth * found.oriented[:, :2] + 2 * margin, found.oriented[:, 2:]], 1)
+    radii = torch.hypot(zones[:, :1], zones[:, 1:2]) / 2
+    better, worse = intersecting_pairs(torch.cat([middles - radii, middles + radii], 1))
+    offsets = middles[worse] - middles[better]
+    duplicates = contains(zones[better], offsets) | contains(zones[worse], offsets)
+    return found[survivors(len(found), better[duplicates], worse[duplicates])]
+
+
+class Merged(NamedTuple):
+    """``K`` targets, each as the polarisation that scored it highest gives it."""
+
+    found: Instances
+    best: Tensor  #: ``[K]``: the position of that polarisation
+    seen: Tensor  #: ``[K, polarisations]``: whether each found it
+
+
+def polarisation_nms(lists: list[Instances]) -> Merged:
+    """NMS across the lists of a scene's polarisations. Two boxes of one list are never duplicates."""
+    found = concatenate(lists)
+    origins = torch.cat([torch.full_like(each.classes, index) for index, each in enumerate(lists)])
+    order = found.scores.argsort(descending=True, stable=True)
+    found = found[order]
+    origins = origins[order]
+    seen = origins[:, None] == torch.arange(len(lists), device=origins.device)
+    if len(lists) == 1:
+        return Merged(found, origins, seen)
+
+    # A pixel wider all round, as a small boat's brightest pixels differ between polarisations.
+    boxes = found.boxes + found.boxes.new_tensor([-1, -1, 1, 1])
+    better, worse = intersecting_pairs(boxes)
+    duplicates = (containment(boxes[better], boxes[worse]) > 0.3) & (origins[better] != origins[worse])  # empirical
+    better, worse = better[duplicates], worse[duplicates]
+    seen[better, origins[worse]] = True
+    kept = survivors(len(found), better, worse)
+    return Merged(found[kept], origins[kept], seen[kept])

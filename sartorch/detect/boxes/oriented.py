@@ -1,65 +1,92 @@
-"""Turned rectangles, which give a candidate its length, width and heading."""
+"""Oriented boxes ``[K, 3]``: length, width and angle. Each has the centre of the upright box that it goes with.
 
-from typing import NamedTuple
+The angle is that of the long side, in radians from the x axis toward the y axis, modulo π. The y axis points down, so
+it runs clockwise in a picture. Only readers and writers know other conventions.
+"""
 
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
+from sartorch.detect.boxes.geometry import sides
+from sartorch.errors import InputError
 
 
-class Outlines(NamedTuple):
-    """``K`` rectangles. Each is centred on the box that it goes with."""
-
-    headings: Tensor  #: ``[K]``: of the long side, in radians from the x axis toward the y axis
-    half_lengths: Tensor
-    half_widths: Tensor
-
-
-def select_outlines(outlines: Outlines, positions: Tensor) -> Outlines:
-    """The outlines at these positions."""
-    return Outlines(
-        headings=outlines.headings.index_select(0, positions),
-        half_lengths=outlines.half_lengths.index_select(0, positions),
-        half_widths=outlines.half_widths.index_select(0, positions),
-    )
+def contains(oriented: Tensor, offsets: Tensor) -> Tensor:
+    """Whether each box holds the point that lies at its one of ``offsets`` ``[K, 2]`` from its centre."""
+    lengths, widths, angles = oriented.unbind(1)
+    right, down = offsets.unbind(1)
+    along = right * angles.cos() + down * angles.sin()
+    across = down * angles.cos() - right * angles.sin()
+    return (along.abs() < lengths / 2) & (across.abs() < widths / 2)
 
 
-def join_outlines(parts: list[Outlines]) -> Outlines:
-    """The outlines of one or more ``parts``, one part after the other."""
-    return Outlines(
-        headings=torch.cat([part.headings for part in parts]),
-        half_lengths=torch.cat([part.half_lengths for part in parts]),
-        half_widths=torch.cat([part.half_widths for part in parts]),
-    )
+def or_upright(oriented: Tensor, boxes: Tensor) -> Tensor:
+    """With the upright box in place of each that is unknown."""
+    extents = sides(boxes)
+    upright = torch.stack([extents.amax(1), extents.amin(1), extents.argmax(1) * (math.pi / 2)], 1)
+    return torch.where(oriented.isnan(), upright, oriented)
 
 
-def fit_outlines(offsets: Tensor, labels: Tensor, areas: Tensor) -> Outlines:
+def of_clusters(offsets: Tensor, labels: Tensor, areas: Tensor) -> Tensor:
     """For each cluster of ``areas`` pixels, the filled rectangle that has the same second moments.
 
     ``offsets`` ``[P, 2]`` are each pixel's x and y, counted from a point near its cluster so that float32 is enough.
     """
-    x = offsets[:, 0]
-    y = offsets[:, 1]
+    x, y = offsets.unbind(1)
     mean_x = clusters.mean(x, labels, areas)
     mean_y = clusters.mean(y, labels, areas)
     variance_x = clusters.mean(x * x, labels, areas) - mean_x**2
     variance_y = clusters.mean(y * y, labels, areas) - mean_y**2
     covariance = clusters.mean(x * y, labels, areas) - mean_x * mean_y
-    return from_moments(variance_x, variance_y, covariance)
+    return of_moments(variance_x, variance_y, covariance)
 
 
-def from_moments(variance_x: Tensor, variance_y: Tensor, covariance: Tensor) -> Outlines:
+def of_moments(variance_x: Tensor, variance_y: Tensor, covariance: Tensor) -> Tensor:
     """The filled rectangles whose pixels' centres have these second moments."""
     # The variances along and across it are the covariance matrix's eigenvalues, middle ± spread.
     middle = (variance_x + variance_y) / 2
     spread = torch.hypot((variance_x - variance_y) / 2, covariance)
-    nudge = 1e-4  # a round cluster has no heading, and gets a fixed one in place of what rounding would give it
-    headings = torch.atan2(2 * covariance + nudge, variance_x - variance_y + 2 * nudge) / 2
-    return Outlines(headings, _half_side(middle + spread), _half_side(middle - spread))
+    nudge = 1e-4  # a round cluster has no angle, and gets a fixed one in place of what rounding would give it
+    angles = torch.atan2(2 * covariance + nudge, variance_x - variance_y + 2 * nudge) / 2
+    return torch.stack([_side(middle + spread), _side(middle - spread), angles], 1)
 
 
-def _half_side(variance: Tensor) -> Tensor:
-    """A bar of half side ``a`` has the variance ``a² / 3``: that of its pixels' centres, and a pixel's own."""
-    pixel_variance = 1 / 12
-    return (3 * variance.clamp_min(0) + 3 * pixel_variance).sqrt()
+def _side(variance: Tensor) -> Tensor:
+    """A bar of side ``a`` has the variance ``a² / 12``: that of its pixels' centres, and a pixel's own 1/12."""
+    return (12 * variance.clamp_min(0) + 1).sqrt()
+
+
+def of_polygons(polygons: Iterable[Any]) -> Tensor:
+    """The ``min_area_rectangle`` of each, on the CPU; NaN for one that is None."""
+    rectangles = [(math.nan,) * 3 if points is None else min_area_rectangle(points) for points in polygons]
+    return torch.tensor(rectangles, dtype=torch.float32, device="cpu").view(-1, 3)
+
+
+def min_area_rectangle(points: Any) -> tuple[float, float, float]:
+    """The oriented box of least area around ``points`` ``[P, 2]``.
+
+    One of its sides lies along an edge of their convex hull.
+    """
+    from scipy.spatial import ConvexHull, QhullError
+
+    corners = np.asarray(points, dtype=np.float64)
+    if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3 or not np.isfinite(corners).all():
+        raise InputError(f"A polygon must be three or more finite points [P, 2], or None; got shape {corners.shape}.")
+    try:
+        corners = corners[ConvexHull(corners).vertices]
+    except QhullError:  # they lie in a line, which is then along any two of them
+        corners = np.unique(corners, axis=0)
+    right, down = (np.roll(corners, -1, axis=0) - corners).T
+    angles = np.arctan2(down, right)
+    along = np.ptp(corners @ np.stack([np.cos(angles), np.sin(angles)]), axis=0)
+    across = np.ptp(corners @ np.stack([-np.sin(angles), np.cos(angles)]), axis=0)
+    best = np.argmin(along * across)
+    angle = angles[best] if along[best] >= across[best] else angles[best] + math.pi / 2
+    width, length = sorted(max(side[best], 1.0) for side in (along, across))  # a line is a pixel wide
+    return float(length), float(width), float(angle)

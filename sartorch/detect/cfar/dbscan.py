@@ -82,7 +82,7 @@ def _sparse_points(grid: _Grid, min_samples: int) -> Tensor:
         return grid.places.new_zeros([0])
     unsure = torch.arange(len(grid.places), device=grid.places.device)
     neighbours = torch.zeros_like(unsure)
-    rows = [0]  # nearest first: most points are settled after a few
+    rows = [0]  # nearest first: most points are decided after a few
     for distance in range(1, grid.reach + 1):
         rows += [-distance, distance]
     for row in rows:
@@ -188,7 +188,7 @@ def _after_zero(values: Tensor) -> Tensor:
 
 
 class DBSCAN(PixelStep):
-    """Cluster each image's non-zero pixels: ``[N, H, W]`` to cluster numbers from 0, and -1 for noise and the rest.
+    """DBSCAN of each image's non-zero pixels: ``[N, H, W]`` to cluster numbers from 0, and -1 for noise and the rest.
 
     The result is scikit-learn's, except for which cluster takes a border point that two can reach. Memory is linear
     in the pixels.

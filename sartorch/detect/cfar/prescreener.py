@@ -1,7 +1,6 @@
 """Clusters of CFAR alarms: the first stage of Jeong's detector, and a detector by itself."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,13 +9,15 @@ from torch import Tensor
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import check_component
 from sartorch.detect import clusters
-from sartorch.detect.boxes.instances import Candidates, one_class
-from sartorch.detect.boxes.oriented import Outlines, fit_outlines
+from sartorch.detect.boxes import oriented
+from sartorch.detect.boxes.geometry import sides
+from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.cfar.dbscan import DBSCAN, cluster_pixels
 from sartorch.detect.cfar.sidelobes import MEASURING_REACH, SIDELOBE_REACH, find_sidelobes
 from sartorch.detect.cfar.thresholds import CFAR, CellAveragingCFAR
 from sartorch.detect.detector import Detector
-from sartorch.detect.tiling import ALIGNMENT, MaskedScene
+from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.tiling import ALIGNMENT
 
 
 class AlarmClusters(NamedTuple):
@@ -30,14 +31,16 @@ class AlarmClusters(NamedTuple):
     passed: Tensor  #: ``[K]``: whether it is heavy enough, and not too long
 
 
-def cluster_outlines(found: AlarmClusters) -> Outlines:
-    """The rectangle that has each cluster's second moments."""
+def as_instances(found: AlarmClusters, scores: Tensor) -> Instances:
+    """Each with the oriented box that has its second moments."""
     offsets = found.xy.float() - found.boxes[found.labels, :2]
-    return fit_outlines(offsets, found.labels, found.masses)
+    return Instances(found.boxes, scores, oriented=oriented.of_clusters(offsets, found.labels, found.masses))
 
 
 class ClusterDetector(Detector):
     """CFAR alarms, clustered with DBSCAN, less the clusters of too few pixels."""
+
+    stage_names = ["prescreening", "coarse", "fine"]
 
     def __init__(self, cfar: CFAR, cluster: DBSCAN, min_mass: float) -> None:
         super().__init__()
@@ -71,21 +74,18 @@ class ClusterDetector(Detector):
         boxes = clusters.bounds(xy.float(), labels, count)
         masses = labels.bincount(minlength=count).float()
         # A bound on size is what lets a tile know that it sees a cluster whole.
-        short_enough = clusters.sides(boxes).amax(1) <= self.max_extent
+        short_enough = sides(boxes).amax(1) <= self.max_extent
         return AlarmClusters(alarms, xy, labels, boxes, masses, (masses >= min_mass) & short_enough)
 
-    def _centre_reach(self) -> int:
-        return int(self.max_extent / 2) + 1
-
-    def _halo(self) -> int:
+    def _tiling(self, added_halo: int) -> Tiling:
         # Beyond a cluster's edge lie the points that could join it, and the points that decide whether those are cores.
         neighbourhoods = 3 * self.cluster.eps
-        rounding = 2  # pixels to spare
-        return int(self.max_extent / 2 + neighbourhoods) + self.cfar.reach + rounding
+        halo = int(self.max_extent / 2 + neighbourhoods) + self.cfar.reach + 2  # two to spare, for rounding
+        return Tiling(halo + added_halo, centre_reach=int(self.max_extent / 2) + 1)
 
 
 class Prescreener(ClusterDetector):
-    """Detection without training: every cluster of CFAR alarms. Pixels of exactly zero count as having no data.
+    """CFAR prescreener, with no training: every cluster of alarms. Pixels of exactly zero count as having no data.
 
     The score is the cluster's peak over the scene's mean amplitude, in dB.
 
@@ -98,6 +98,8 @@ class Prescreener(ClusterDetector):
             brighter than that cross.
     """
 
+    needs_fit = False
+
     def __init__(
         self,
         cfar: CFAR | None = None,
@@ -109,13 +111,11 @@ class Prescreener(ClusterDetector):
         super().__init__(cfar or CellAveragingCFAR(), cluster or DBSCAN(eps=5, min_samples=1), min_mass)
         self.max_size = check_int("max_size", max_size)
         self.drop_sidelobes = bool(drop_sidelobes)
+        self._sidelobe_halo = SIDELOBE_REACH + MEASURING_REACH if drop_sidelobes else 0
         self.max_extent = torch.tensor(float(max_size), device="cpu")
 
-    def _fit(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Tensor]) -> None:
-        """There is nothing to learn."""
-
-    def _halo(self) -> int:
-        return super()._halo() + (SIDELOBE_REACH + MEASURING_REACH if self.drop_sidelobes else 0)
+    def tiling(self) -> Tiling:
+        return self._tiling(self._sidelobe_halo)
 
     def _clusters_without_sidelobes(self, image: Tensor, level: Tensor) -> AlarmClusters:
         alarms = self._alarms(image, level)
@@ -125,20 +125,13 @@ class Prescreener(ClusterDetector):
         _, renumbered = torch.unique(labels[own], return_inverse=True)
         return self._measured(alarms, xy[own], renumbered, self.min_mass)
 
-    def _examine(self, image: Tensor, scale: int, level: Tensor, pixel_area: float) -> Candidates:
-        image = image.masked_fill(image == 0, math.nan)
+    def propose_in_stages(self, tile: Tile) -> list[Instances]:
+        image = tile.pixels.masked_fill(tile.pixels == 0, math.nan)
         if self.drop_sidelobes:
-            found = self._clusters_without_sidelobes(image, level)
+            found = self._clusters_without_sidelobes(image, tile.level)
         else:
-            found = self._clusters(image, level, self.min_mass)
+            found = self._clusters(image, tile.level, self.min_mass)
         amplitudes = image[found.xy[:, 1], found.xy[:, 0]]
         peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
-        decibels = 20 * (peaks / level).log10().float()
-        return Candidates(
-            found.boxes,
-            decibels,
-            passed_coarse=found.passed,
-            passed_fine=found.passed,
-            outlines=cluster_outlines(found),
-            classes=one_class(decibels),
-        )
+        every = as_instances(found, 20 * (peaks / tile.level).log10().float())
+        return [every, every[found.passed]]

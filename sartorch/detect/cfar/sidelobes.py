@@ -41,7 +41,7 @@ def find_sidelobes(image: Tensor, alarms: Tensor, reach: int = SIDELOBE_REACH) -
     amplitude = image.nan_to_num(0.0)
     near = torch.zeros_like(alarms)
     far = torch.zeros_like(alarms)
-    crosses = _crosses(amplitude, _summits(amplitude, alarms))
+    crosses = _crosses(amplitude, _local_maxima(amplitude, alarms))
     for index in range(len(crosses.peaks)):
         x = int(crosses.xy[index, 0])
         y = int(crosses.xy[index, 1])
@@ -76,7 +76,7 @@ def _profile(distances: Tensor, spread: Tensor) -> Tensor:
     return torch.maximum(main_lobe, spread / distances.clamp_min(1)).clamp_max(1)
 
 
-def _summits(amplitude: Tensor, alarms: Tensor) -> Tensor:
+def _local_maxima(amplitude: Tensor, alarms: Tensor) -> Tensor:
     """``[K, 2]``: the x and y of alarms that top their neighbours, and stand far enough above their surroundings."""
     least_rise = 30  # times the amplitude 32 pixels away; a weaker peak's sidelobes are lost in speckle
     xy = alarms.nonzero().flip(1)
@@ -88,7 +88,7 @@ def _summits(amplitude: Tensor, alarms: Tensor) -> Tensor:
 
 
 def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Crosses:
-    """Those of the summits ``xy`` from which four bright arms run at right angles, in some octave of distance."""
+    """Those of the local maxima ``xy`` from which four bright arms run at right angles, in some octave of distance."""
     octaves = 4
     samples = 8  # in each
     angles = 90

@@ -52,7 +52,7 @@ class CFAR(PixelStep):
 
 
 class FixedCFAR(CFAR):
-    """One threshold for the image: ``sqrt(-4 ln(pfa) / π)`` times its mean, exact zeros left out.
+    """Global CFAR, with one threshold: ``sqrt(-4 ln(pfa) / π)`` times its mean, exact zeros left out.
 
     On a bright 8-bit image that can lie above 255, and find nothing.
 
@@ -110,7 +110,7 @@ class WindowCFAR(CFAR):
 
 
 class CellAveragingCFAR(WindowCFAR):
-    """Power against ``pfa ** (-1/n) - 1`` times the summed power of the window's ``n`` cells.
+    """Cell-averaging CFAR (CA-CFAR): power against ``pfa ** (-1/n) - 1`` times the summed power of ``n`` cells.
 
     Args:
         pfa: The share of Rayleigh clutter pixels that raise an alarm.
@@ -168,7 +168,7 @@ class CellAveragingCFAR(WindowCFAR):
 
 
 class TwoParameterCFAR(WindowCFAR):
-    """``(x - μ) / σ`` of amplitude against the value that Rayleigh clutter exceeds at the rate ``pfa``.
+    """Two-parameter CFAR: ``(x - μ) / σ`` of amplitude against what Rayleigh clutter exceeds at the rate ``pfa``.
 
     Args:
         pfa: The share of Rayleigh clutter pixels that raise an alarm.
@@ -208,7 +208,7 @@ class TwoParameterCFAR(WindowCFAR):
 
 
 class OrderedStatisticCFAR(WindowCFAR):
-    """Power against a multiple of the window's ``rank`` quantile, which other targets in the window hardly move.
+    """Ordered-statistic CFAR (OS-CFAR): power against a multiple of a quantile, which other targets hardly move.
 
     On the CPU, most pixels are ruled out at a cost that hardly grows with the window. On a GPU every cell is compared.
 
@@ -274,10 +274,9 @@ class OrderedStatisticCFAR(WindowCFAR):
         n = torch.arange(self.window * self.window + 1, device=x.device).double().clamp_min(1)
         k = (self.rank * n).ceil()
         log_alpha_limit = 20.0  # the search for ln α starts this far on either side of 0
-        bisections = 40  # they narrow that to well below float32's precision
         low = torch.full_like(n, -log_alpha_limit)
         high = torch.full_like(n, log_alpha_limit)
-        for _ in range(bisections):
+        for _ in range(40):  # bisections, to well below float32's precision
             middle = (low + high) / 2
             alpha = middle.exp()
             log_rate = (n + 1).lgamma() - (n - k + 1).lgamma() + (n - k + 1 + alpha).lgamma() - (n + 1 + alpha).lgamma()

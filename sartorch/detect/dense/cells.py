@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.detect import clusters
-from sartorch.detect.boxes.iou import overlaps
-from sartorch.detect.boxes.oriented import Outlines
+from sartorch.detect.boxes.geometry import sides
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.iou import iou
 
 STRIDE = 4  #: pixels a cell
 
@@ -17,8 +17,8 @@ class Cells(NamedTuple):
 
     logits: Tensor  #: of the score
     shifts: Tensor  #: ``[..., 2]``: from the cell to the box's centre, in units that grow with the box
-    log_sides: Tensor  #: ``[..., 2]``: of the box's width and height, over a usual side
-    shapes: Tensor  #: ``[..., 4]``: the outline, as ``shape_codes`` has it
+    log_sides: Tensor  #: ``[..., 2]``: of the box's width and height, over 18 pixels
+    shapes: Tensor  #: ``[..., 4]``: the oriented box, as ``encode_oriented`` has it
     class_logits: Tensor  #: ``[..., classes]``
 
 
@@ -34,46 +34,34 @@ def cell_centres(rows: Tensor, columns: Tensor, stride: int = STRIDE) -> Tensor:
 
 def boxes_of(cells: Cells, places: Tensor) -> Tensor:
     """The boxes ``[..., 4]`` that cells with the centres ``places`` describe."""
-    usual_side = 18.0  # pixels
-    sides = usual_side * cells.log_sides.clamp(-3, 2.5).exp()  # from 1 to 220 pixels
-    most_shift = 16.0  # pixels; it bounds how far a tile must reach
-    centres = places + (cells.shifts * sides.detach().sqrt()).clamp(-most_shift, most_shift)
-    return torch.cat([centres - sides / 2, centres + sides / 2], -1)
+    extents = 18.0 * cells.log_sides.clamp(-3, 2.5).exp()  # from 1 to 220 pixels
+    middles = places + (cells.shifts * extents.detach().sqrt()).clamp(-16, 16)  # which bounds how far a tile must reach
+    return torch.cat([middles - extents / 2, middles + extents / 2], -1)
 
 
-def shape_codes(outlines: Outlines, boxes: Tensor) -> Tensor:
-    """``[K, 4]``: the cosine and sine of twice the heading, and the logarithms of length over diagonal and of aspect.
+def encode_oriented(found: Instances) -> Tensor:
+    """``[K, 4]``: the cosine and sine of twice the angle, and the logarithms of length over diagonal and of aspect.
 
-    A heading doubled is the same from either end. Its vector shrinks as the outline nears a square, which has none.
+    An angle doubled is the same from either end. Its vector shrinks as the box nears a square, which has none.
     """
-    aspects = outlines.half_widths / outlines.half_lengths
-    half_diagonals = clusters.sides(boxes).norm(dim=1) / 2
-    doubled = 2 * outlines.headings
-    axis = [(1 - aspects) * doubled.cos(), (1 - aspects) * doubled.sin()]
-    return torch.stack([*axis, (outlines.half_lengths / half_diagonals).log(), aspects.log()], 1)
+    lengths, widths, angles = found.oriented.unbind(1)
+    aspects = widths / lengths
+    axis = [(1 - aspects) * (2 * angles).cos(), (1 - aspects) * (2 * angles).sin()]
+    return torch.stack([*axis, (lengths / sides(found.boxes).norm(dim=1)).log(), aspects.log()], 1)
 
 
-def outlines_of(codes: Tensor, boxes: Tensor) -> Outlines:
-    """The inverse of ``shape_codes``."""
+def decode_oriented(codes: Tensor, boxes: Tensor) -> Tensor:
+    """The inverse of ``encode_oriented``."""
     cos, sin, log_lengths, log_aspects = codes.unbind(1)
-    half_lengths = log_lengths.exp() * clusters.sides(boxes).square().sum(1).sqrt() / 2
-    return Outlines(torch.atan2(sin, cos) / 2, half_lengths, half_lengths * log_aspects.clamp_max(0).exp())
+    lengths = log_lengths.exp() * sides(boxes).square().sum(1).sqrt()
+    return torch.stack([lengths, lengths * log_aspects.clamp_max(0).exp(), torch.atan2(sin, cos) / 2], 1)
 
 
-class Peaks(NamedTuple):
-    """``K`` cells that score higher than their neighbours."""
-
-    boxes: Tensor  #: ``[K, 4]``
-    scores: Tensor
-    shapes: Tensor  #: ``[K, 4]``
-    classes: Tensor
-
-
-def find_peaks(maps: Tensor, least_score: float) -> Peaks:
-    """The peaks of ``maps`` ``[channels, H, W]``. The cells around each that agree with it vote on what it shows."""
+def decode(maps: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
+    """The peaks of ``maps`` ``[channels, H, W]``, with box voting by the cells around each that agree with it."""
     values = maps.permute(1, 2, 0)
     scores = cells_of(values).logits.contiguous().sigmoid()
-    rows, columns = (scores >= least_score).nonzero().unbind(1)
+    rows, columns = (scores >= score_threshold).nonzero().unbind(1)
     is_peak = scores[rows, columns] >= _around(scores, rows, columns, 1)[2].amax(1)
     rows = rows[is_peak]
     columns = columns[is_peak]
@@ -82,15 +70,11 @@ def find_peaks(maps: Tensor, least_score: float) -> Peaks:
     near = cells_of(values[near_rows, near_columns])
     near_boxes = boxes_of(near, cell_centres(near_rows, near_columns))
     own_boxes = near_boxes[:, near_boxes.shape[1] // 2]
-    agreeing = 0.5  # overlap; empirical
-    votes = near_scores.square() * (overlaps(near_boxes, own_boxes[:, None]) > agreeing)
+    votes = near_scores.square() * (iou(near_boxes, own_boxes[:, None]) > iou_threshold)
     votes = (votes / votes.sum(1, keepdim=True))[:, :, None]
-    return Peaks(
-        boxes=(votes * near_boxes).sum(1),
-        scores=scores[rows, columns],
-        shapes=(votes * near.shapes).sum(1),
-        classes=(votes * near.class_logits).sum(1).argmax(1),
-    )
+    boxes = (votes * near_boxes).sum(1)
+    classes = (votes * near.class_logits).sum(1).argmax(1)
+    return Instances(boxes, scores[rows, columns], classes, decode_oriented((votes * near.shapes).sum(1), boxes))
 
 
 def _around(scores: Tensor, rows: Tensor, columns: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,19 +4,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from sartorch.detect.white import USUAL_WHITE
+
 CONTRAST_REACH = 96  #: pixels beyond a block's edge that count among the surroundings of its pixels
-USUAL_WHITE = 10.0  #: times the surroundings' level: where a viewer would put white, as it is in most of SSDD
 
 
 def planes(amplitude: Tensor, white: Tensor, usual_white: float = USUAL_WHITE) -> Tensor:
     """``[2, H, W]``: each pixel's contrast to its surroundings, and its brightness from 0 to 1 as a picture shows it.
 
-    ``white`` is from ``pictures``. Pixels without data get the values of featureless surroundings.
+    ``white`` is from ``white_of``. Pixels without data get the values of featureless surroundings.
     """
     dark_share = 0.04  # of white, is added to the level, so that a speck on a black sea has no ship's contrast
-    most = 1e4  # 80 dB
     no_data = amplitude.isnan()
-    contrast = (amplitude / _levels(amplitude, dark_share * white)).nan_to_num_(0.0).clamp_(0, most)
+    contrast = (amplitude / _levels(amplitude, dark_share * white)).nan_to_num_(0.0).clamp_(0, 1e4)  # 80 dB
     contrast.masked_fill_(no_data, 1)
     if bool(white > 0):
         return torch.stack([contrast, (amplitude / white).nan_to_num_(1 / usual_white).clamp_min_(0)])
@@ -39,8 +39,7 @@ def _levels(amplitude: Tensor, added: Tensor, block: int = 32, blocks: int = 5) 
     roots = pad(roots, [0, -width % block, 0, -height % block])
     sums = torch.stack([_block_sums(roots, block), _block_sums(roots.sign(), block)])
     around = avg_pool2d(sums, blocks, stride=1, padding=blocks // 2)
-    least_count = 1e-6  # a guard against division by zero, where a whole neighbourhood is black
-    levels = (around[0] / around[1].clamp_min(least_count)).square() + added
+    levels = (around[0] / around[1].clamp_min(1e-6)).square() + added  # a whole neighbourhood may be black
     return interpolate(levels[None, None], scale_factor=float(block), mode="bilinear")[0, 0, :height, :width]
 
 

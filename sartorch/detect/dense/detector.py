@@ -9,79 +9,76 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from sartorch.core.checks import check_float, check_int
-from sartorch.core.component import pack, unpack
 from sartorch.core.runtime.devices import generator
 from sartorch.core.step import check_component
-from sartorch.detect import clusters
-from sartorch.detect.boxes import instances as candidates
-from sartorch.detect.boxes.instances import Candidates
-from sartorch.detect.boxes.iou import areas
-from sartorch.detect.boxes.oriented import Outlines
-from sartorch.detect.dense.cells import find_peaks, outlines_of
+from sartorch.detect.boxes.geometry import areas, clipped, sides
+from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.nms import voting_nms
+from sartorch.detect.dense.cells import STRIDE, decode
 from sartorch.detect.dense.contrast import CONTRAST_REACH, network_input, planes
-from sartorch.detect.dense.crops import LONGEST
+from sartorch.detect.dense.crops import CROP, LONGEST
 from sartorch.detect.dense.loss import SURELY_SEEN
-from sartorch.detect.dense.measure import measure_outlines
-from sartorch.detect.dense.merge import merge
-from sartorch.detect.dense.mining import proposals, review
+from sartorch.detect.dense.measure import measure_oriented
+from sartorch.detect.dense.mining import mine, stored_tiles
 from sartorch.detect.dense.objective import CropObjective
-from sartorch.detect.dense.pictures import scene_white, white_of
-from sartorch.detect.dense.scenes import Targets, TrainingScene, prepare
+from sartorch.detect.dense.scenes import StoredScene, prepare
 from sartorch.detect.dense.store import Store
 from sartorch.detect.detector import Detector
-from sartorch.detect.metrics.matching import best_threshold, hits, hold_out
-from sartorch.detect.tiling import MaskedScene
-from sartorch.detect.truth import Truth, labelled_outlines
+from sartorch.detect.metrics.matching import best_threshold, hits
+from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.tiling import ALIGNMENT
+from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.nn import Trainer
-from sartorch.nn.dense_network import NETWORK_REACH, DenseNetwork
+from sartorch.nn.backbones import ResidualFPN
+from sartorch.nn.dense_network import DenseNetwork
 
 log = logging.getLogger(__name__)
 
-_USUAL_THRESHOLD = 0.4  # where too few targets can be held out to set one
-_FIRST_SHARE = 0.12  # of the steps, before the hard examples are sought
-_FINE_TUNING_RATE = 0.3  # of the learning rate
-_SMALL_QUANTILE = 0.05  # of the training boxes' longer sides
-_ROOM_TO_HALVE = 64  # pixels; scenes are halved until those small boxes are shorter than this
-_VOTING_REACH = 32  # pixels from a box's centre to the farthest cell that had a say in it
+_FIRST_SHARE = 0.12  # of the steps, before the hard examples are mined
 
 
 class DenseDetector(Detector):
-    """A small fully convolutional network, which gives each target a box, an outline, a class and a score from 0 to 1.
+    """One-stage anchor-free detector: each target gets a box, an oriented box, a class and a score from 0 to 1.
 
     It sees each pixel's contrast to its surroundings, so the image's gain does not matter. Targets over about 130
-    pixels long are found in a reduced copy of the scene. Outlines are learnt where the labels have them, and otherwise
-    measured from the pixels. While it is trained, the scenes lie in a temporary file, at about 5 bytes a pixel.
+    pixels long are found in a reduced copy of the scene. Oriented boxes are learnt where the labels have them, and
+    otherwise measured from the pixels. While it is trained, the scenes lie in a temporary file, at 5 bytes a pixel.
 
     Args:
         trainer: An epoch has a crop of 128 × 128 pixels for each target. Its ``validation_fraction`` is not used.
-        widths: The network's channels at strides 4, 8 and 16, and in its head.
-        start: A fitted ``DenseDetector`` to fine-tune, whose ``widths`` then count. It is not changed, nor saved.
+        widths: The built-in backbone's channels at strides 4, 8 and 16, and in the head.
+        start: A fitted ``DenseDetector`` to fine-tune, whose network then counts. It is not changed, nor saved.
         validation_fraction: The share of the scenes that is held out, to set the threshold with the best F1.
         min_threshold: The least that it is set to. The best F1 among many targets allows more false alarms than a
             user wants in scenes that are mostly empty.
         seed: For the first weights, the crops and the held-out scenes.
-
-    Attributes:
-        classes: The names of the labels' classes, sorted; none if ``fit`` was given no labels.
+        backbone: A module of your own, from ``[N, 2, H, W]`` to ``[N, out_channels, H / 4, W / 4]``. It has
+            ``out_channels`` as an attribute, and may have ``reach``: the radius of its receptive field, by default 128
+            pixels. It is trained in place. To be saved, it keeps its arguments as a step does.
+        score_thresh: The lowest score of a candidate.
+        voting_thresh: The IoU from which a cell near a peak votes on its box.
+        nms_thresh: The IoU from which NMS takes two boxes for one target.
+        containment_thresh: It does so too if this share of one lies within the other.
     """
+
+    __jit_ignored_attributes__ = ["start"]
+    __jit_unused_properties__ = ["backbone"]
+    tells_classes = True
+    stage_names = ["prescreening", "coarse", "fine"]  # the peaks; those that lie on data; after NMS and the threshold
 
     if TYPE_CHECKING:  # TorchScript would try to compile it
         start: "DenseDetector | None"
     widths: list[int]
-    classes: list[str]
-    class_names: Tensor
-    scales: Tensor  # how often the scene is halved, each time that it is examined
-    learnt_outlines: Tensor  # whether the network gives them
+    scales: Tensor  # how often the scene is halved, each time that it is searched
+    learnt_outlines: Tensor  # whether the network gives the oriented boxes
     label_shift: Tensor  # [4]: added to each box, as the training labels' way of counting pixels has it
     threshold: Tensor  # the lowest score of a detection
     history: Tensor  # a row for each epoch, as the trainer returns it
-
-    __jit_ignored_attributes__ = ["start"]
 
     def __init__(
         self,
@@ -91,6 +88,11 @@ class DenseDetector(Detector):
         validation_fraction: float = 0.06,
         min_threshold: float = 0.0,
         seed: int = 0,
+        backbone: nn.Module | None = None,
+        score_thresh: float = 0.03,
+        voting_thresh: float = 0.5,
+        nms_thresh: float = 0.45,
+        containment_thresh: float = 0.85,
     ) -> None:
         super().__init__()
         usual = Trainer(110, 16, 0.01, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
@@ -99,6 +101,7 @@ class DenseDetector(Detector):
             if not (isinstance(start, DenseDetector) and start.is_fitted()):
                 raise InputError("start must be a fitted DenseDetector. Give `ships`, or a model of experiment=dense.")
             widths = start.widths
+            backbone = copy.deepcopy(start.backbone)
         if len(widths) != 4:
             raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
         self.widths = [check_int("widths", width) for width in widths]
@@ -106,9 +109,18 @@ class DenseDetector(Detector):
         self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1, "[)")
         self.min_threshold = check_float("min_threshold", min_threshold, 0, 1, "[)")
         self.seed = check_int("seed", seed, 0)
-        self.classes = []
-        self.network = DenseNetwork()
-        self._declare("class_names", "scales", "learnt_outlines", "label_shift", "threshold", "history")
+        self.score_thresh = check_float("score_thresh", score_thresh, 0, 1)
+        self.voting_thresh = check_float("voting_thresh", voting_thresh, 0, 1, "[)")
+        self.nms_thresh = check_float("nms_thresh", nms_thresh, 0, 1, "[]")
+        self.containment_thresh = check_float("containment_thresh", containment_thresh, 0, 1, "[]")
+        self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
+        self._halo = CONTRAST_REACH + self.network.reach + 32  # the last is as far as a cell that votes on a box
+        self._declare("scales", "learnt_outlines", "label_shift", "threshold", "history")
+
+    @property
+    def backbone(self) -> nn.Module | None:
+        """The one that was given; None for the built-in one, which is ``network.backbone``."""
+        return None if isinstance(self.network.backbone, ResidualFPN) else self.network.backbone
 
     def settings(self) -> dict[str, Any]:
         """The constructor arguments, by name. ``start`` is None, as it is no part of a fitted model."""
@@ -118,42 +130,39 @@ class DenseDetector(Detector):
         """An unfitted copy with the same settings, and the same start."""
         return self.from_settings(super().clone().settings() | {"start": self.start})
 
-    def _restore(self) -> None:
-        self.classes = unpack(self.class_names, [])
+    def tiling(self) -> Tiling:
+        return Tiling(self._halo, int(self.scales[0]), int(self.scales[-1]), level="white", centre_reach=1)
 
-    def _scales(self) -> int:
-        return int(self.scales[-1]) + 1
+    def propose_in_stages(self, tile: Tile) -> list[Instances]:
+        peaks = self._peaks(planes(tile.pixels, tile.level), tile.scale)
+        return [peaks, peaks[_lie_on_data(peaks.boxes, tile.pixels)]]
 
-    def _examines(self, scale: int) -> bool:
-        return scale >= int(self.scales[0])
+    def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
+        # The threshold comes last, because a candidate under it still has a say in its neighbour's box and score.
+        found = voting_nms(candidates, self.nms_thresh, self.containment_thresh)
+        found = found.replace(boxes=(found.boxes + self.label_shift).clamp_min(0))
+        return found.at_least(float(self.threshold) if threshold is None else threshold)
 
-    def _halo(self) -> int:
-        return CONTRAST_REACH + NETWORK_REACH + _VOTING_REACH
-
-    def _centre_reach(self) -> int:
-        return 1
-
-    def _examine(self, image: Tensor, scale: int, level: Tensor, pixel_area: float) -> Candidates:
-        found = self._propose(planes(image, level), scale)
-        on_data = _lie_on_data(found.boxes / 2**scale, image)
-        return Candidates(found.boxes, found.scores, on_data, on_data, found.outlines, found.classes)
-
-    def _propose(self, values: Tensor, scale: int) -> Candidates:
+    def _peaks(self, values: Tensor, scale: int) -> Instances:
         """The network's peaks in one image's ``planes``, with their boxes cut to the image."""
-        least_score = 0.03  # lower candidates add nothing to the average precision
-        coarsest_stride = 16
         _, height, width = values.shape
         seen = network_input(values.to(self.threshold.device))
-        padded = pad(seen, [0, -width % coarsest_stride, 0, -height % coarsest_stride])
-        peaks = find_peaks(self.network(padded[None].to(self.threshold))[0].float(), least_score)
-        boxes = torch.minimum(peaks.boxes.clamp_min(0), _corner(seen[0]))
-        learnt = bool(self.learnt_outlines)
-        outlines = outlines_of(peaks.shapes, peaks.boxes) if learnt else measure_outlines(seen[0], boxes)
-        scores = peaks.scores * self._suitability(clusters.sides(peaks.boxes).amax(1), scale)
-        passed = (scores >= least_score) & (areas(boxes) > 0)
-        pixel = 2.0**scale
-        outlines = Outlines(outlines.headings, pixel * outlines.half_lengths, pixel * outlines.half_widths)
-        return candidates.select(Candidates(pixel * boxes, scores, passed, passed, outlines, peaks.classes), passed)
+        stride = self.network.coarsest_stride
+        padded = pad(seen, [0, -width % stride, 0, -height % stride])
+        peaks = decode(self._maps(padded[None].to(self.threshold))[0].float(), self.score_thresh, self.voting_thresh)
+        boxes = clipped(peaks.boxes, height, width)
+        oriented = peaks.oriented if bool(self.learnt_outlines) else measure_oriented(seen[0], boxes)
+        scores = peaks.scores * self._suitability(sides(peaks.boxes).amax(1), scale)
+        return Instances(boxes, scores, peaks.classes, oriented)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
+
+    def _maps(self, images: Tensor) -> Tensor:
+        """Gradients are kept only where the caller wants those of the image."""
+        if images.requires_grad:
+            maps = self.network(images)
+        else:
+            with torch.no_grad():
+                maps = self.network(images)
+        return maps
 
     def _suitability(self, longest_sides: Tensor, scale: int) -> Tensor:
         """From 0 to 1: how far boxes of these sizes, in its own pixels, are for this scale and not for the next."""
@@ -165,76 +174,56 @@ class DenseDetector(Detector):
             suitability *= ((longest - longest_sides) / (longest - long_enough)).clamp(0, 1)
         return suitability
 
-    def _kept(self, found: Candidates, threshold: float | None) -> Candidates:
-        """The threshold comes last, because a candidate under it still has a say in its neighbour's box and score."""
-        merged = merge(candidates.select(found, found.passed_coarse))
-        boxes = (merged.boxes + self.label_shift).clamp_min(0)
-        passed = merged.scores >= (float(self.threshold) if threshold is None else threshold)
-        return candidates.select(
-            Candidates(boxes, merged.scores, passed, passed, merged.outlines, merged.classes), passed
-        )
-
-    def _level(self, scene: MaskedScene) -> Tensor:
-        return scene_white(scene)
-
-    def _level_of(self, image: Tensor) -> Tensor:
-        return white_of(image)
-
-    def _warn_of_strange_level(self, scene: MaskedScene) -> None:
-        """No gain is strange to it."""
-
-    def _learn(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Truth]) -> None:
-        device = self.max_extent.device
-        self.classes = sorted({str(label) for each in truth for label in each.labels or []})
-        self.class_names = pack(self.classes, device)
-        targets = self._targets(truth)
-        if not all(bool((clusters.sides(each.boxes) > 0).all() & each.boxes.isfinite().all()) for each in targets):
+    def learn(self, scenes: TrainingSet) -> None:
+        cpu = torch.device("cpu")
+        targets = concatenate(scenes.targets).to(cpu)
+        if not bool((sides(targets.boxes) > 0).all() & targets.boxes.isfinite().all()):
             raise InputError("A training box has no area. Give xmin, ymin, xmax, ymax, or leave it out.")
-        scales = self._choose_scales(torch.cat([each.boxes for each in targets]))
-        held = set(hold_out([len(each.boxes) for each in truth], self.validation_fraction, self.seed))
+        self._check_backbone()
+        self.learnt_outlines = self.max_extent.new_tensor(_are_oriented(targets), dtype=torch.bool)
+        scales = self._choose_scales(targets.boxes)
+        held = set(scenes.validation_scenes(self.validation_fraction, self.seed))
         with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
             store = Store(Path(folder))
-            stored = [prepare(scene, targets[index], scales, store) for index, (scene, _) in enumerate(scenes)]
-            self._train([scene for index, scene in enumerate(stored) if index not in held])
-            self._set_threshold([stored[index] for index in held])
-        self.threshold = self.threshold.clamp_min(self.min_threshold)
+            stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
+            self._train([each for scene, each in stored if scene not in held])
+            self._set_threshold([each for scene, each in stored if scene in held])
 
-    def _train(self, scenes: list[TrainingScene]) -> None:
+    def _check_backbone(self) -> None:
+        blank = self.network.output.weight.new_zeros(1, 2, CROP, CROP)
+        wanted = [1, self.network.head.in_channels, CROP // STRIDE, CROP // STRIDE]
+        if (shape := list(self.network.eval().backbone(blank).shape)) != wanted:
+            raise InputError(f"The backbone must map {list(blank.shape)} to {wanted}, and gives {shape}.")
+
+    def _train(self, scenes: list[StoredScene]) -> None:
         """A short training, or the start model, shows which examples are hard. The main training dwells on those."""
         device = self.max_extent.device
-        self.threshold = self.max_extent.new_tensor(_USUAL_THRESHOLD)
+        self.threshold = self.max_extent.new_tensor(max(0.4, self.min_threshold))  # unless held-out scenes set it
         classes = max(1, len(self.classes))
         if self.start is None:
-            self.network.start(self.widths, classes, generator(self.seed), self.threshold)
+            self.network.initialize(classes, generator(self.seed))
             objective = CropObjective(scenes, self.trainer.batch_size, device)
             _scaled(self.trainer, steps=_FIRST_SHARE).minimise(self.network, objective, self.seed)
             trainer = _scaled(self.trainer, steps=1 - _FIRST_SHARE)
         else:
-            self.network = copy.deepcopy(self.start.network).to(self.threshold)
+            self.network.load_state_dict(self.start.network.state_dict())
             if self.classes != self.start.classes:
-                self.network.start_classes(classes)
-            trainer = _scaled(self.trainer, rate=_FINE_TUNING_RATE)
-        reviewed, label_shift = review(scenes, self._propose)
+                self.network.reset_classes(classes)
+            trainer = _scaled(self.trainer, rate=0.3)
+        mined, label_shift = mine(scenes, self._proposals)
         self.label_shift = label_shift.to(device)
-        objective = CropObjective(scenes, self.trainer.batch_size, device, reviewed)
+        objective = CropObjective(scenes, self.trainer.batch_size, device, mined)
         self.history = trainer.minimise(self.network, objective, self.seed + 1)
 
-    def _targets(self, truth: list[Truth]) -> list[Targets]:
-        """Each scene's targets on the CPU. It is also settled whether there are outlines to learn from."""
-        targets = []
-        for each in truth:
-            boxes = each.boxes.cpu()
-            numbers = [self.classes.index(str(label)) for label in each.labels] if each.labels else [0] * len(boxes)
-            targets.append(
-                Targets(boxes, torch.tensor(numbers, dtype=torch.long, device="cpu"), labelled_outlines(each))
-            )
-        self.learnt_outlines = self.max_extent.new_tensor(_teach_outlines(targets), dtype=torch.bool)
-        return targets
+    def _proposals(self, scene: StoredScene, scale: int) -> Iterator[Instances]:
+        halo = math.ceil(self.network.reach / ALIGNMENT) * ALIGNMENT
+        for tile in stored_tiles(scene, scale, halo):
+            yield tile.own_share(self._peaks(tile.pixels, scale)).to(torch.device("cpu"))
 
     def _choose_scales(self, boxes: Tensor) -> range:
-        """Settle which scales are examined. Return those to train at, which are two at least."""
-        longer_sides = clusters.sides(boxes).amax(1)
-        first = _halvings(float(longer_sides.quantile(_SMALL_QUANTILE)), _ROOM_TO_HALVE)
+        """Set which scales are searched. Return those to train at, which are two at least."""
+        longer_sides = sides(boxes).amax(1)
+        first = _halvings(float(longer_sides.quantile(0.05)), limit=64)  # where even the small ones have room to spare
         last = max(first, _halvings(float(longer_sides.max()), LONGEST))
         if self.start is not None:  # a few scenes may lack the longest targets that it knows
             last = max(last, int(self.start.scales[-1]))
@@ -242,30 +231,32 @@ class DenseDetector(Detector):
         self.max_extent = self.max_extent.new_tensor(SURELY_SEEN * 2**last)
         return range(first, max(last, first + 1) + 1)
 
-    def _set_threshold(self, held_out: list[TrainingScene]) -> None:
+    def _set_threshold(self, held_out: list[StoredScene]) -> None:
         scores = [self.threshold.new_zeros(0, device="cpu")]
         correct = [scores[0].bool()]
         for scene in held_out:
-            parts = [part for scale in self.scales.tolist() for part in proposals(scene, scale, self._propose)]
-            found = self._kept(candidates.ranked(candidates.join(parts)), 0.0)
+            parts = [part for scale in self.scales.tolist() for part in self._proposals(scene, scale)]
+            found = self.postprocess(concatenate(parts).ranked().to(self.threshold.device), 0.0)
             scores.append(found.scores.cpu())
             correct.append(hits(found.boxes, scene.targets.boxes))
         if not bool(torch.cat(correct).any()):
-            log.info(
-                "No held-out scene could set the threshold, which is %g. --threshold changes it.",
-                max(_USUAL_THRESHOLD, self.min_threshold),
-            )
+            log.info("No held-out scene could set the threshold, which is %g. --threshold changes it.", self.threshold)
             return
-        targets = sum(len(scene.targets.boxes) for scene in held_out)
+        targets = sum(len(scene.targets) for scene in held_out)
         _, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
-        self.threshold = threshold.to(self.threshold)
+        self.threshold = threshold.to(self.threshold).clamp_min(self.min_threshold)
+
+
+def _channels_last(network: DenseNetwork) -> DenseNetwork:
+    """Ready to detect, with its weights in the order that is the faster."""
+    return network.eval().to(memory_format=torch.channels_last)
 
 
 def _lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
     """Whether each box has data at its centre, and in a third of it. A lagoon in a land mask can look like a hull."""
     height, width = image.shape
     shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
-    places = (boxes[:, :2, None] + clusters.sides(boxes)[:, :, None] * shares).long()
+    places = (boxes[:, :2, None] + sides(boxes)[:, :, None] * shares).long()
     rows = places[:, 1, :, None].clamp(0, height - 1)
     columns = places[:, 0, None, :].clamp(0, width - 1)
     has_data = ~image[rows, columns].isnan()
@@ -287,15 +278,8 @@ def _scaled(trainer: Trainer, steps: float = 1.0, rate: float = 1.0) -> Trainer:
     return trainer.from_settings(trainer.settings() | changes)
 
 
-def _corner(image: Tensor) -> Tensor:
-    """The image's far corner, once for each corner of a box."""
-    height, width = image.shape
-    return torch.tensor([width, height, width, height], device=image.device)
-
-
-def _teach_outlines(targets: list[Targets]) -> bool:
-    """Whether most targets have outlines, and not all upright: some tools export each box as a polygon too."""
-    headings = torch.cat([each.outlines.headings for each in targets])
-    given = headings[headings.isfinite()]
-    upright = 1e-3  # radians
-    return 2 * len(given) >= len(headings) and bool(((2 * given).sin().abs() > upright).any())
+def _are_oriented(targets: Instances) -> bool:
+    """Whether most have oriented boxes, and not all upright: some tools export each box as a polygon too."""
+    angles = targets.oriented[:, 2]
+    given = angles[angles.isfinite()]
+    return 2 * len(given) >= len(angles) and bool(((2 * given).sin().abs() > 1e-3).any())

@@ -1,31 +1,31 @@
-"""Outlines measured from the pixels, for a detector whose labels were upright boxes alone."""
+"""Oriented boxes measured from the pixels, for a detector whose labels were upright boxes alone."""
 
 import torch
 from torch import Tensor
 
-from sartorch.detect import clusters
-from sartorch.detect.boxes.oriented import Outlines, from_moments
+from sartorch.detect.boxes.geometry import sides
+from sartorch.detect.boxes.oriented import of_moments
 
 
-def measure_outlines(image: Tensor, boxes: Tensor, samples: int = 24) -> Outlines:
-    """The outline of the bright thing in each box of ``image`` ``[H, W]``, from ``samples`` × ``samples`` pixels.
+def measure_oriented(image: Tensor, boxes: Tensor, samples: int = 24) -> Tensor:
+    """The oriented box of the bright thing in each box of ``image`` ``[H, W]``, from ``samples`` × ``samples`` pixels.
 
-    Second moments give its heading and its aspect. Its size comes from the box, which is surer of a faint bow or
-    stern: the axes of an ellipse, like the sides of the box around it, are the legs of one hypotenuse at any heading.
+    Second moments give its angle and its aspect. Its size comes from the box, which is surer of a faint bow or
+    stern: the axes of an ellipse, like the sides of the box around it, are the legs of one hypotenuse at any angle.
     """
-    sides = clusters.sides(boxes)
+    extents = sides(boxes)
     shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
-    x = (sides[:, :1] * shares)[:, None, :]
-    y = (sides[:, 1:] * shares)[:, :, None]
+    x = (extents[:, :1] * shares)[:, None, :]
+    y = (extents[:, 1:] * shares)[:, :, None]
     columns = (boxes[:, 0, None, None] + x).long().clamp(0, image.shape[1] - 1)
     rows = (boxes[:, 1, None, None] + y).long().clamp(0, image.shape[0] - 1)
     weights = _weights(image[rows, columns])
 
     x = x - _mean(x, weights)[:, None, None]
     y = y - _mean(y, weights)[:, None, None]
-    shape = from_moments(_mean(x * x, weights), _mean(y * y, weights), _mean(x * y, weights))
-    enlargement = sides.square().sum(1).sqrt() / 2 / torch.hypot(shape.half_lengths, shape.half_widths)
-    return Outlines(shape.headings, enlargement * shape.half_lengths, enlargement * shape.half_widths)
+    lengths, widths, angles = of_moments(_mean(x * x, weights), _mean(y * y, weights), _mean(x * y, weights)).unbind(1)
+    enlargement = extents.square().sum(1).sqrt() / torch.hypot(lengths, widths)
+    return torch.stack([enlargement * lengths, enlargement * widths, angles], 1)
 
 
 def _weights(patches: Tensor) -> Tensor:

@@ -8,47 +8,45 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.core.origin import bytes_of
-from sartorch.detect.dense.crops import Cutter, read_crop
+from sartorch.detect.dense.crops import CropSampler, read_crop
 from sartorch.detect.dense.loss import dense_loss
-from sartorch.detect.dense.scenes import TrainingScene
+from sartorch.detect.dense.scenes import StoredScene
 from sartorch.nn.objective import Objective, Share
 
 _LEAST_STEPS = 20  # of an epoch, so that a small set does not spend its time between epochs
-_SEEDS = 2**62
 
 
 class CropObjective(Objective):
     """An epoch has a crop for each target. The crops are made on the CPU, and the network runs on ``device``.
 
-    ``reviewed`` are the same scenes with their hard examples, if those are known.
+    ``mined`` are the same scenes with their hard examples, if those are known.
     """
 
     def __init__(
         self,
-        scenes: list[TrainingScene],
+        scenes: list[StoredScene],
         batch_size: int,
         device: torch.device,
-        reviewed: list[TrainingScene] | None = None,
+        mined: list[StoredScene] | None = None,
     ) -> None:
         targets = sum(len(scene.targets.boxes) for scene in scenes)
         super().__init__(max(_LEAST_STEPS, math.ceil(targets / batch_size)), 0, device, torch.float32)
-        self.cutter = Cutter(reviewed or scenes)
+        self.sampler = CropSampler(mined or scenes)
         self.scenes = scenes
         self.batch_size = batch_size
 
     def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
         """Every process draws the whole batch, and reads only its share."""
-        draws = random.Random(int(torch.randint(_SEEDS, (), generator=rng, device="cpu")))
-        cuts = [self.cutter.draw(draws) for _ in range(max(self.batch_size, share.processes))]
-        crops = [read_crop(cut) for cut in cuts[share.rank :: share.processes]]
+        draws = random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu")))
+        plans = [self.sampler.draw(draws) for _ in range(max(self.batch_size, share.processes))]
+        crops = [read_crop(plan) for plan in plans[share.rank :: share.processes]]
         images = torch.stack([crop.image for crop in crops]).to(self.device, memory_format=torch.channels_last)
         loss = dense_loss(network(images), [crop.targets for crop in crops])
-        return loss * share.processes / len(cuts)
+        return loss * share.processes / len(plans)
 
     def fingerprint(self) -> Iterator[bytes | memoryview]:
         """The pixels' checksums and the labels. The hard examples follow from those and the first weights."""
         for scene in self.scenes:
-            boxes, classes, outlines = scene.targets
             yield repr([image.checksum for image in scene.images.values()]).encode()
-            for values in (boxes, classes, *outlines):
+            for values in (scene.targets.boxes, scene.targets.classes, scene.targets.oriented):
                 yield bytes_of(values)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
+from sartorch.detect.boxes.geometry import sides
 
 NAMES = (
     *("STD", "WRFR", "fractal dimension", "count", "mass", "diameter", "rotational inertia"),
@@ -40,7 +41,6 @@ def measure(image: Tensor, alarms: Tensor, xy: Tensor, labels: Tensor, side: int
         labels: Their clusters.
         side: Of a target-sized box.
     """
-    bright_contrast = 5  # deviations of the clutter above its mean, from which a pixel counts as bright
     count = clusters.cluster_count(labels)
     amplitude = image[xy[:, 1], xy[:, 0]].double()
     place = xy.double()
@@ -49,7 +49,7 @@ def measure(image: Tensor, alarms: Tensor, xy: Tensor, labels: Tensor, side: int
     offset = place - centroid[labels]
     around = _surroundings(image, alarms, centroid, side)
 
-    diameter = torch.linalg.vector_norm(clusters.sides(clusters.bounds(place, labels, count)), dim=1)
+    diameter = torch.linalg.vector_norm(sides(clusters.bounds(place, labels, count)), dim=1)
     # Per pixel of mass: a pixel's own inertia is 1/6, and that of a square is mass / 6.
     inertia = (clusters.mean(offset.square().sum(1), labels, mass) + 1 / 6) / (mass / 6)
     contrast = (amplitude - around.clutter_mean[labels]) / around.clutter_deviation[labels]
@@ -61,7 +61,7 @@ def measure(image: Tensor, alarms: Tensor, xy: Tensor, labels: Tensor, side: int
         inertia,
         clusters.highest(contrast, labels, count),  # max CFAR
         clusters.mean(contrast, labels, mass),  # mean CFAR
-        100 * clusters.mean((contrast > bright_contrast).double(), labels, mass),  # percent bright CFAR
+        100 * clusters.mean((contrast > 5).double(), labels, mass),  # percent bright CFAR: over 5 deviations
         mean_amplitude,  # ADP
         mean_amplitude * mass,  # SDP
         variance.sqrt(),  # STDDP
@@ -106,10 +106,9 @@ def _projected_lengths(offset: Tensor, labels: Tensor, count: int) -> Tensor:
 
 
 def _surroundings(image: Tensor, alarms: Tensor, centroids: Tensor, side: int) -> _Surroundings:
-    clusters_at_once = 256  # a bound on memory
     round_half_up = 0.501  # a little over a half, so that a centroid between two pixels goes the same way in any tile
     centres = (centroids + round_half_up).long()
-    parts = [_around(image, alarms, part, side) for part in centres.split(clusters_at_once)]
+    parts = [_around(image, alarms, part, side) for part in centres.split(256)]  # a bound on memory
     return _Surroundings(
         features=torch.cat([part.features for part in parts]),
         clutter_mean=torch.cat([part.clutter_mean for part in parts]),
@@ -119,12 +118,9 @@ def _surroundings(image: Tensor, alarms: Tensor, centroids: Tensor, side: int) -
 
 def _around(image: Tensor, alarms: Tensor, centres: Tensor, side: int) -> _Surroundings:
     floor_share = 1e-3  # of the box's mean: no pixel counts as darker, so that black ones have a logarithm
-    least_mean = 1e-20  # a guard against division by zero, for a black box
-    least_deviation = 10  # floors; a guard against division by zero, for even clutter
-    clutter_quantile = 0.98  # "count" is the share of the box above this
     offsets = torch.arange(side, device=image.device) - side // 2
     box = _cut(image, centres, offsets, math.nan)
-    floor = floor_share * box.nanmean(1, keepdim=True).nan_to_num(0.0).clamp_min(least_mean)
+    floor = floor_share * box.nanmean(1, keepdim=True).nan_to_num(0.0).clamp_min(1e-20)
     power = (box / floor).nan_to_num(0.0).square()
     falling_power, brightest_first = power.sort(dim=1, descending=True, stable=True)
 
@@ -132,8 +128,8 @@ def _around(image: Tensor, alarms: Tensor, centres: Tensor, side: int) -> _Surro
     clutter = _cut(image, centres, 2 * offsets, math.nan)
     clutter = clutter.masked_fill(_cut(alarms, centres, 2 * offsets, 0.0), math.nan)
     clutter_mean = clutter.nanmean(1).nan_to_num(0.0)
-    clutter_deviation = torch.maximum(_deviation(clutter), least_deviation * floor[:, 0])
-    above_clutter = box > clutter.nanquantile(clutter_quantile, dim=1, keepdim=True)
+    clutter_deviation = torch.maximum(_deviation(clutter), 10 * floor[:, 0])  # not 0, even for even clutter
+    above_clutter = box > clutter.nanquantile(0.98, dim=1, keepdim=True)
 
     features = [
         _deviation(20 * torch.maximum(box, floor).log10()),  # STD, in dB
@@ -162,16 +158,13 @@ def _deviation(values: Tensor) -> Tensor:
 
 def _fill_ratio(power: Tensor, falling_power: Tensor) -> Tensor:
     """The share of each row's power that its brightest 5% of pixels have."""
-    one_in = 20
-    least_power = 1e-20  # a guard against division by zero
-    brightest = falling_power[:, : max(1, power.shape[1] // one_in)]
-    return brightest.sum(1) / power.sum(1).clamp_min(least_power)
+    brightest = falling_power[:, : max(1, power.shape[1] // 20)]
+    return brightest.sum(1) / power.sum(1).clamp_min(1e-20)
 
 
 def _fractal_dimension(brightest_first: Tensor, side: int) -> Tensor:
     """log₂ of the number of a box's brightest pixels over that of the 2 × 2 cells that cover them."""
-    scatterers = 50  # as the feature is commonly defined
-    pixels = brightest_first[:, :scatterers]
+    pixels = brightest_first[:, :50]  # as the feature is commonly defined
     cell_rows = torch.div(pixels, 2 * side, rounding_mode="floor")
     cell_columns = torch.div(pixels % side, 2, rounding_mode="floor")
     cells = (cell_rows * side + cell_columns).sort(1).values

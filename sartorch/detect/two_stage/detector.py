@@ -1,38 +1,34 @@
 """Jeong's detector."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from sartorch.classify import NearestNeighbors
 from sartorch.classify.margins import margins
-from sartorch.core import Pipeline, Step
+from sartorch.core import Pipeline, Step, numerics
 from sartorch.core.checks import check_float, check_pair
 from sartorch.core.step import check_component
-from sartorch.detect import clusters
-from sartorch.detect.boxes import instances as candidates
-from sartorch.detect.boxes.instances import Candidates
+from sartorch.detect import clusters, results
+from sartorch.detect.boxes.geometry import centred_in, sides
+from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.cfar.dbscan import DBSCAN
-from sartorch.detect.cfar.prescreener import AlarmClusters, ClusterDetector, cluster_outlines
+from sartorch.detect.cfar.prescreener import AlarmClusters, ClusterDetector, as_instances
 from sartorch.detect.cfar.thresholds import CFAR, FixedCFAR
-from sartorch.detect.metrics.matching import inside
-from sartorch.detect.tiling import MaskedScene
+from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.tiling import MaskedImage
+from sartorch.detect.training_set import TrainingSet
 from sartorch.detect.two_stage import descriptors
 from sartorch.detect.two_stage.descriptors import Measurements
 from sartorch.errors import InputError
 from sartorch.features import PCA, OverlapSelection, Standardize
 from sartorch.preprocess import LeeFilter
 
-# None of these is in the paper.
-_EXTENT_MARGIN = 1.5  # a cluster may be so many times as long as the longest training box
-_BOX_SIDE_RANGE = (16, 64)  # of the target-sized box, which is otherwise the median training box's longer side
-_DESPECKLE_REACH = 32  # pixels that a tile allows the despeckling to look around
-
 
 class TwoStageDetector(ClusterDetector):
-    """Despeckling, CFAR and DBSCAN; a coarse step on each cluster's mass; a fine step on its 22 features.
+    """Jeong's two-stage detector: CFAR and DBSCAN, a coarse step on each cluster's mass, a fine one on 22 features.
 
     The defaults are the paper's. Clusters over 1.5 times as long as the longest training box are dropped as well.
 
@@ -80,37 +76,41 @@ class TwoStageDetector(ClusterDetector):
             return self.fill * self._target_area / area
         return self.min_mass
 
-    def _prescreen(self, image: Tensor, level: Tensor, pixel_area: float) -> tuple[Tensor, AlarmClusters]:
+    def _prescreen(self, tile: Tile) -> tuple[Tensor, AlarmClusters]:
         """The despeckled image and its clusters."""
-        image = self.despeckle(image[None])[0]
-        return image, self._clusters(image, level, self._least_mass(pixel_area))
+        image = self.despeckle(tile.pixels[None])[0]
+        return image, self._clusters(image, tile.level, self._least_mass(tile.pixel_area))
 
     def _measure(self, despeckled: Tensor, found: AlarmClusters) -> Measurements:
         """The measurements of the clusters that passed the coarse step, of which there must be one at least."""
         members, labels = clusters.only(found.passed, found.labels)
         return descriptors.measure(despeckled, found.alarms, found.xy[members], labels, int(self.box_side))
 
-    def _examine(self, image: Tensor, scale: int, level: Tensor, pixel_area: float) -> Candidates:
-        despeckled, found = self._prescreen(image, level, pixel_area)
-        scores = -1 / found.masses + candidates.UNJUDGED_SCORE  # of the unjudged, the lightest come last
-        passed_fine = torch.zeros_like(found.passed)
-        if bool(found.passed.any()):
-            features = descriptors.describe(self._measure(despeckled, found), self.reference)
-            margin = margins(self.classifier(features)).float()
-            scores[found.passed] = margin
-            passed_fine[found.passed] = margin > 0
-        return Candidates(
-            found.boxes, scores, found.passed, passed_fine, cluster_outlines(found), candidates.one_class(scores)
-        )
+    def tiling(self) -> Tiling:
+        # The clutter is measured up to a box's side from a centroid, which may lie anywhere in its cluster.
+        return self._tiling(int(self.max_extent / 2 + self.box_side) + 32)  # and the despeckling may look 32 further
 
-    def _fit(self, scenes: Iterator[tuple[MaskedScene, Tensor]], truth: list[Tensor]) -> None:
-        longest = clusters.sides(torch.cat(truth)).amax(1)
-        self.max_extent = _EXTENT_MARGIN * longest.max()
-        self.box_side = longest.median().clamp(*_BOX_SIDE_RANGE).long()
+    def propose_in_stages(self, tile: Tile) -> list[Instances]:
+        despeckled, found = self._prescreen(tile)
+        passed_coarse = found.passed
+        scores = -1 / found.masses + results.UNSCORED  # of the unscored, the lightest come last
+        if bool(passed_coarse.any()):
+            features = descriptors.describe(self._measure(despeckled, found), self.reference)
+            scores[passed_coarse] = margins(self.classifier(features)).float()
+        every = as_instances(found, scores)
+        return [every, every[passed_coarse]]
+
+    def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
+        return candidates.at_least(numerics.TINY if threshold is None else threshold)  # the fine step: a margin over 0
+
+    def learn(self, scenes: TrainingSet) -> None:
+        longest = sides(scenes.boxes()).amax(1)
+        self.max_extent = 1.5 * longest.max()  # neither of these is in the paper
+        self.box_side = longest.median().clamp(16, 64).long()
         parts: list[Measurements] = []
         labels = []
-        for scene, boxes in scenes:
-            of_tiles, of_scene = self._examples(scene, boxes)
+        for example in scenes:
+            of_tiles, of_scene = self._examples(example.image, example.targets.boxes)
             parts += of_tiles
             labels.append(of_scene)
         is_target = torch.cat(labels)
@@ -126,30 +126,24 @@ class TwoStageDetector(ClusterDetector):
         self.reference = measured.lengths[is_target].mean(0)
         self.classifier.fit(descriptors.describe(measured, self.reference), is_target.long())
 
-    def _examples(self, scene: MaskedScene, truth: Tensor) -> tuple[list[Measurements], Tensor]:
+    def _examples(self, image: MaskedImage, truth: Tensor) -> tuple[list[Measurements], Tensor]:
         """A scene's clusters that pass the coarse step: their measurements tile by tile, and which are targets."""
         measurements = []
-        boxes = []
-        masses = []
-        for tile, level, pixel_area in self._walk(scene):
-            despeckled, found = self._prescreen(tile.pixels, level, pixel_area)
-            passed_boxes = tile.to_scene(found.boxes[found.passed])
-            own = tile.owns(passed_boxes)
-            boxes.append(passed_boxes[own])
-            masses.append(found.masses[found.passed][own])
+        by_mass = []
+        for tile in self.tiles(image):
+            despeckled, found = self._prescreen(tile)
+            passed = tile.to_scene(Instances(found.boxes, found.masses)[found.passed])
+            own = tile.owns(passed)
+            by_mass.append(passed[own])
             if bool(own.any()):
                 measured = self._measure(despeckled, found)
                 measurements.append(Measurements(measured.features[own], measured.lengths[own]))
-        return measurements, _heaviest_in_a_box(torch.cat(boxes), torch.cat(masses), truth)
-
-    def _halo(self) -> int:
-        # The clutter is measured up to a box's side from a centroid, which may lie anywhere in its cluster.
-        return super()._halo() + int(self.max_extent / 2 + self.box_side) + _DESPECKLE_REACH
+        return measurements, _best_in_a_box(concatenate(by_mass), truth)
 
 
-def _heaviest_in_a_box(boxes: Tensor, masses: Tensor, truth: Tensor) -> Tensor:
-    """Which clusters are targets: of those that are centred in a labelled box, the heaviest."""
-    if len(boxes) == 0:
-        return masses.new_zeros(0, dtype=torch.bool)
-    mass_in_box = inside(boxes, truth) * masses[:, None]
-    return ((mass_in_box > 0) & (mass_in_box == mass_in_box.amax(0))).any(1)
+def _best_in_a_box(found: Instances, truth: Tensor) -> Tensor:
+    """Which clusters are targets: of those that are centred in a labelled box, the one with the highest score."""
+    if len(found) == 0:
+        return truth.new_zeros(0, dtype=torch.bool)
+    score_in_box = centred_in(found.boxes, truth) * found.scores[:, None]
+    return ((score_in_box > 0) & (score_in_box == score_in_box.amax(0))).any(1)

@@ -4,7 +4,6 @@ import re
 from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -12,14 +11,14 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
-from sartorch.io.formats.recognition import envi_pixels
+from sartorch.io.formats.envi import ENVI, envi_pixels, open_envi, open_envi_dataset
+from sartorch.io.formats.format import Format
 from sartorch.io.geo.earth import to_directions
 from sartorch.io.geo.georeference import locator, place, through_grid, through_transform
 from sartorch.io.geo.grids import Grid
 from sartorch.io.source import BandChoice, Locator, Source, require_room
 from sartorch.io.text.xml_files import number_in, numbers_in, parse_xml, text_in
 
-_HEADER_TAG = 65000  # of TIFF, in which SNAP keeps the header
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _TIME = re.compile(r"(?P<day>\d\d)-(?P<month>[A-Z]{3})-(?P<year>\d{4}) (?P<clock>\d\d:\d\d:\d\d)")
 
@@ -51,21 +50,6 @@ def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     return place(source, _map_locator(root) or _tie_point_locator(path, root) or locator(datasets[0], source.notes))
 
 
-def open_envi_dataset(path: Path) -> Any:
-    """Its length is checked, because GDAL reads what is missing from an ENVI file as zeros."""
-    if not path.is_file():
-        raise InputError(f"its pixels, {path}, are missing. Keep them beside their header.")
-    dataset = gdal.open_dataset(path, "ENVI")
-    header = dataset.tags(ns="ENVI")
-    pixel_bytes = dataset.count * np.dtype(dataset.dtypes[0]).itemsize
-    needed = int(header.get("header_offset", 0)) + dataset.height * dataset.width * pixel_bytes
-    size = path.stat().st_size
-    if size < needed and header.get("file_compression", "0") == "0":
-        dataset.close()
-        raise InputError(f"{path.name} is truncated: it has {size:,} of {needed:,} bytes. Copy it again.")
-    return dataset
-
-
 def with_embedded_names(path: Path, bands: list[Band]) -> list[Band]:
     """A TIFF's bands, with the names and units that SNAP keeps where GDAL does not look."""
     root = _embedded_header(path)
@@ -86,7 +70,7 @@ def _embedded_header(path: Path) -> Element | None:
         tags = ImageFileDirectory_v2(start + file.read(8) if big_tiff_mark in start[2:4] else start)
         file.seek(tags.next)
         tags.load(file)
-        header = tags.get(_HEADER_TAG)
+        header = tags.get(65000)  # the tag in which SNAP keeps it
         if isinstance(header, str) and "<Dimap_Document" in header:
             return parse_xml(header.strip().encode("latin-1", "replace"), path.name)
     return None
@@ -153,3 +137,19 @@ def _iso_time(text: str) -> str:
         return ""
     day = datetime(int(match["year"]), _MONTHS.index(match["month"]) + 1, int(match["day"]))
     return f"{day:%Y-%m-%d}T{match['clock']}Z"
+
+
+def _open_band(path: Path, band: BandChoice, opened: ExitStack) -> Source:
+    """One band's file, through its product's header, which has its unit and its georeference."""
+    if band is None and (header := header_beside(path.absolute().parent)):
+        with suppress(InputError):  # the header does not offer it as an image, or its other bands are gone
+            return open_dimap(header, envi_pixels(path).stem, opened)
+    return open_envi(path, band, opened)
+
+
+def _is_band(path: Path, start: bytes) -> bool:
+    return ENVI.recognises(path, start) and bool(header_beside(path.absolute().parent))
+
+
+DIMAP = Format(".dim", lambda _, start: b"<Dimap_Document" in start, open_dimap, (".dim",), of_folder=header_beside)
+SNAP_BAND = ENVI._replace(recognises=_is_band, open=_open_band, claims=None)

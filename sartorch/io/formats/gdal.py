@@ -10,13 +10,12 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.bands import Band
-from sartorch.io.formats.recognition import format_of
 
 _OPTIONS = {
     "GDAL_CACHEMAX": 128 << 20,  # bytes; GDAL would otherwise keep blocks up to 5% of the machine's memory
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",  # its network file systems open no other name
 }
-_RASTER_SIDECARS = (".msk", ".ovr", ".MSK", ".OVR")  # GDAL opens these with any driver
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def environment(**options: Any) -> Any:
@@ -44,10 +43,12 @@ def open_dataset(name: Path | str, driver: str, **options: Any) -> Any:
 
 def require_plain_sidecars(path: Path) -> None:
     """Refuse a mask or an overview beside the file that is no TIFF, and so could name a web service."""
-    for ending in _RASTER_SIDECARS:
+    for ending in (".msk", ".ovr", ".MSK", ".OVR"):  # GDAL opens these with any driver
         sidecar = path.with_name(path.name + ending)
-        if sidecar.is_file() and format_of(sidecar) != "GTiff":
-            raise InputError(f"{sidecar.name} beside it is not a TIFF. Delete that file.")
+        if sidecar.is_file():
+            with sidecar.open("rb") as file:
+                if not file.read(4).startswith(TIFF_SIGNATURES):
+                    raise InputError(f"{sidecar.name} beside it is not a TIFF. Delete that file.")
 
 
 def read_stored(dataset: Any, indexes: int | list[int], rows: slice, columns: slice, **options: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.bands import Band, source_of
+from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.formats.gdal import with_gaps
 from sartorch.io.formats.netcdf import open_netcdf
 from sartorch.io.geo.earth import WGS84
@@ -89,3 +90,6 @@ def _iceye_locator(file: Any) -> Locator | None:
         return None
     column, row, lat, lon = np.array(corners, np.float64).T
     return through_points(column - 0.5, row - 0.5, lon, lat, CRS.from_string(WGS84))
+
+
+HDF5 = Format("HDF5", starts_with(b"\x89HDF"), open_hdf5, (".h5", ".hdf5", ".he5"), is_container=True)

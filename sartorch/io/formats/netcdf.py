@@ -9,6 +9,7 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
+from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.geo.earth import to_directions
 from sartorch.io.geo.georeference import locator, place, through_grid
 from sartorch.io.geo.grids import Grid
@@ -64,3 +65,8 @@ def _through_coordinates(path: Path, dataset: Any, opened: ExitStack) -> Locator
         return np.array(lines, np.float64)
 
     return through_grid(Grid(columns + 0.5, rows + 0.5, to_directions(at_nodes(lon), at_nodes(lat))))
+
+
+NETCDF = Format(
+    "NetCDF", starts_with(b"CDF\x01", b"CDF\x02", b"CDF\x05"), open_netcdf, (".nc", ".nc4"), is_container=True
+)

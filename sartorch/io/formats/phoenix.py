@@ -2,36 +2,34 @@
 
 import hashlib
 import math
+import os
 import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.source import BandChoice, Source, band_index
+from sartorch.io.formats.format import Format, first_recognising, starts_with
+from sartorch.io.source import BandChoice, Source
 
-MAGIC = b"[PhoenixHeaderVer"
-_END = b"[EndofPhoenixHeader]"
-_LONGEST_HEADER = 1 << 14  # bytes searched for the end; a chip's header has about 2000
-_CHIP_TYPE = np.dtype(">f4")
-_SCENE_TYPE = np.dtype(">u2")
 _BLOCKS = 2  # all the magnitudes, then all the phases
-_MD5_DIGITS = 32
+_DISC_NAME = re.compile(r".*hb\d+\.\d+", re.IGNORECASE)  # such as HB03787.000
 _LEADING_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def read_header(path: Path) -> dict[str, str]:
     """The header's fields, as text."""
     with path.open("rb") as file:
-        text, end, _ = file.read(_LONGEST_HEADER).partition(_END)
+        text, end, _ = file.read(1 << 14).partition(b"[EndofPhoenixHeader]")  # a chip's has about 2000 bytes
     if not end:
         raise InputError("its Phoenix header has no end, so the file is truncated. Copy it again.")
     fields = (line.partition("=") for line in text.decode("latin-1").splitlines())
     return {name.strip(): value.strip() for name, equals, value in fields if equals}
 
 
-def describe(header: dict[str, str]) -> dict[str, Any]:
+def _facts(header: dict[str, str]) -> dict[str, Any]:
     """The label, serial and angles that the header gives."""
     found = {
         "label": header.get("TargetType") or None,
@@ -42,16 +40,15 @@ def describe(header: dict[str, str]) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def open_phoenix(path: Path, band: BandChoice) -> Source:
+def open_phoenix(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a chip (float32) or a full scene (uint16 after a second, native header)."""
     header = read_header(path)
-    band_index(band, 1, [])  # refuses any other band
     header_length = _size(header, "PhoenixHeaderLength")
     rows = _size(header, "NumberOfRows")
     columns = _size(header, "NumberOfColumns")
     native_length = max(0, int(_number(header, "native_header_length") or 0))
     is_scene = native_length > 0
-    dtype = _SCENE_TYPE if is_scene else _CHIP_TYPE
+    dtype = np.dtype(">u2" if is_scene else ">f4")
 
     start = header_length + native_length
     needed = start + _BLOCKS * rows * columns * dtype.itemsize
@@ -69,7 +66,7 @@ def open_phoenix(path: Path, band: BandChoice) -> Source:
     gain = _count_amplitude(header) if is_scene else None
     if is_scene and gain is None:
         notes.append("its header has no SensorCalibrationFactor, so it is read as counts, and not on the chips' scale.")
-    metadata = describe(header)
+    metadata = _facts(header)
     spacing = (_number(header, "RangePixelSpacing"), _number(header, "CrossRangePixelSpacing"))
     if all(spacing):
         metadata["resolution"] = spacing
@@ -95,7 +92,7 @@ def _count_amplitude(header: dict[str, str]) -> np.float32 | None:
 def _fails_checksum(header: dict[str, str], blocks: np.ndarray) -> bool:
     """Whether the header has a checksum, and the blocks have another."""
     stated = header.get("Chip_MD5_CheckSum", "").lower()
-    if len(stated) != _MD5_DIGITS:
+    if len(stated) != 32:  # the digits of an MD5
         return False
     return hashlib.md5(blocks.data, usedforsecurity=False).hexdigest() != stated
 
@@ -115,3 +112,20 @@ def _size(header: dict[str, str], name: str) -> int:
     if value is None or value < 1 or not value.is_integer():
         raise InputError(f"its Phoenix header gives {name} as {header.get(name)!r}. Copy the file again.")
     return int(value)
+
+
+def _claims(path: Path) -> bool:
+    """These files have any ending, or none."""
+    if _DISC_NAME.fullmatch(path.name):
+        return True
+    return path.is_file() and os.access(path, os.R_OK) and bool(first_recognising(path, [PHOENIX]))
+
+
+PHOENIX = Format(
+    "raw MSTAR",
+    starts_with(b"[PhoenixHeaderVer"),
+    open_phoenix,
+    one_band=True,
+    claims=_claims,
+    describe=lambda path: _facts(read_header(path)),
+)

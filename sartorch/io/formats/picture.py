@@ -1,25 +1,44 @@
 """PNG, JPEG and BMP, through Pillow."""
 
 import warnings
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps
 
+from sartorch.io.formats import gdal
+from sartorch.io.formats.format import Format, starts_with
+from sartorch.io.formats.raster import source_of_dataset
+from sartorch.io.geo.georeference import locator, place
 from sartorch.io.source import BandChoice, Source, band_index, to_grey
 
+DRIVERS = ("JPEG", "PNG", "BMP")  #: as both Pillow and GDAL call them
 _AS_STORED = 1  # of EXIF's orientations
 _WHOLE = 80_000_000  # pixels; larger pictures are read in windows
-_GREY_MODES = ("L", "I", "I;16", "I;16B")  # Pillow's names for one channel of 8, 32 and 16 bits
 
 # Pillow warns from about this size, and such pictures are never decoded by it here.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning, module="PIL.Image")
 
 
-def open_picture(path: Path, band: BandChoice) -> Source | None:
+def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -> Source:
+    """GDAL reads what lies beside a picture. It is asked only if something does, as chips come by the thousand."""
+    source = _decoded(path, band)
+    if source is None:
+        return source_of_dataset(opened.enter_context(gdal.open_dataset(path, driver)), band)
+    ending = path.suffix or ".x"
+    endings = [f".{ending[1]}{ending[-1]}w", f"{ending}w", ".wld", f"{ending}.aux.xml"]
+    if not any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper)):
+        return source
+    with gdal.open_dataset(path, driver) as dataset:
+        return place(source, locator(dataset, source.notes))
+
+
+def _decoded(path: Path, band: BandChoice) -> Source | None:
     """Decode a picture. None if it is better left to GDAL: very large, or 16-bit colour, which Pillow cuts to 8."""
     try:
-        picture = Image.open(path, formats=["JPEG", "PNG", "BMP"])
+        picture = Image.open(path, formats=DRIVERS)
     except Image.DecompressionBombError:
         return None
     with picture:
@@ -30,7 +49,7 @@ def open_picture(path: Path, band: BandChoice) -> Source | None:
         orientation = picture.getexif().get(ExifTags.Base.Orientation, _AS_STORED)
         if orientation != _AS_STORED:  # as labelling tools and viewers show it
             ImageOps.exif_transpose(picture, in_place=True)
-        if picture.mode in _GREY_MODES:
+        if picture.mode in ("L", "I", "I;16", "I;16B"):  # one channel of 8, 32 or 16 bits
             band_index(band, 1, notes)  # refuses any other band
             pixels = np.asarray(picture)
         else:
@@ -62,3 +81,13 @@ def _from_colour(picture: Image.Image, band: BandChoice, notes: list[str]) -> np
     if "A" in picture.mode and not alpha.all():
         return np.where(alpha > 0, pixels, np.float32("nan"))
     return pixels
+
+
+def _format(driver: str, signature: bytes, *suffixes: str) -> Format:
+    dataset = partial(gdal.open_dataset, driver=driver)
+    return Format(driver, starts_with(signature), partial(open_picture, driver), suffixes, dataset=dataset)
+
+
+JPEG = _format("JPEG", b"\xff\xd8\xff", ".jpg", ".jpeg")
+PNG = _format("PNG", b"\x89PNG", ".png")
+BMP = _format("BMP", b"BM", ".bmp")

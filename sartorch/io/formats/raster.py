@@ -1,8 +1,6 @@
-"""One GDAL dataset as an image: TIFF and GeoTIFF, ENVI, VRT, and pictures that are too much for Pillow."""
+"""One GDAL dataset as an image, for the formats that GDAL reads."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,37 +8,16 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io import band_names
 from sartorch.io.bands import Band, source_of
-from sartorch.io.formats import dimap, gdal
-from sartorch.io.formats.recognition import envi_pixels
-from sartorch.io.formats.vrt import local_vrt
+from sartorch.io.formats import gdal
 from sartorch.io.geo.georeference import locator, place
 from sartorch.io.source import BandChoice, Source, to_grey
 
-DRIVERS = ("GTiff", "ENVI", "VRT", "JPEG", "PNG", "BMP")  #: the formats that are one dataset
 
-
-def open_file(path: Path, driver: str) -> Any:
-    """The rasterio dataset of a file of one of the ``DRIVERS``."""
-    if driver == "VRT":
-        return gdal.open_dataset(local_vrt(path), driver)
-    if driver == "ENVI":
-        return dimap.open_envi_dataset(envi_pixels(path))
-    return gdal.open_dataset(path, driver)
-
-
-def open_raster(path: Path, band: BandChoice, driver: str, opened: ExitStack) -> Source:
-    """A file of one of the ``DRIVERS``. What must be closed goes into ``opened``."""
-    dataset = opened.enter_context(open_file(path, driver))
-    bands = gdal.bands_of(dataset)
+def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None = None) -> Source:
+    """The band asked for. Without one, colours are joined. ``bands`` stand in for the dataset's own."""
+    bands = bands or gdal.bands_of(dataset)
     if not bands:
         raise InputError("it has no bands. Copy it again.")
-    if driver == "GTiff" and not any(each.name for each in bands):
-        bands = dimap.with_embedded_names(path, bands)
-    return source_of_dataset(dataset, bands, band)
-
-
-def source_of_dataset(dataset: Any, bands: list[Band], band: BandChoice) -> Source:
-    """The band asked for. Without one, colours are joined."""
     roles = [role.name for role in dataset.colorinterp]
     colour_notes: list[str] = []
     if roles[0] == "palette":

@@ -1,27 +1,56 @@
-"""Which reader opens which file."""
+"""The table of image formats, and opening a file by the one that its content shows."""
 
 from contextlib import ExitStack
 from pathlib import Path
 
 from sartorch.core.checks import check_int
 from sartorch.errors import InputError
-from sartorch.io.formats import arrays, dimap, gdal, hdf5, netcdf, phoenix, picture, raster
+from sartorch.io.formats import dimap, envi, geotiff, hdf5, matlab, netcdf, npy, phoenix, picture, vrt
+from sartorch.io.formats.format import Format, first_recognising
 from sartorch.io.formats.nitf import reader as nitf
-from sartorch.io.formats.recognition import PICTURES, envi_pixels, format_of
-from sartorch.io.formats.sentinel1.product import open_product
-from sartorch.io.formats.unsupported import stranger
-from sartorch.io.geo.georeference import locator, place
-from sartorch.io.source import BandChoice, Source
+from sartorch.io.formats.sentinel1 import product as sentinel1
+from sartorch.io.formats.unsupported import unsupported
+from sartorch.io.source import BandChoice, Source, band_index
 
-_IN_MEMORY = {"npy": arrays.open_npy, "mat": arrays.open_mat, "phoenix": phoenix.open_phoenix}
-_HELD_OPEN = {
-    "NITF": nitf.open_nitf,
-    "SAFE": open_product,
-    "DIMAP": dimap.open_dimap,
-    "netCDF": netcdf.open_netcdf,
-    "HDF5": hdf5.open_hdf5,
-}
-_KNOWN = "raw MSTAR, PNG, JPEG, BMP, TIFF, NITF, ENVI, .dim, NetCDF, HDF5, VRT, .npy, .mat or a Sentinel-1 product"
+#: The first that recognises a file reads it. Raw pixels can start like anything, so ENVI comes early.
+FORMATS = [
+    sentinel1.SAFE,
+    dimap.SNAP_BAND,
+    envi.ENVI,
+    picture.JPEG,
+    picture.PNG,
+    picture.BMP,
+    geotiff.GEOTIFF,
+    nitf.NITF,
+    npy.NPY,
+    phoenix.PHOENIX,
+    netcdf.NETCDF,
+    hdf5.HDF5,
+    matlab.MATLAB,
+    vrt.VRT,
+    dimap.DIMAP,
+    envi.UNDER_ANY_ENDING,
+]
+
+
+def register_format(image_format: Format) -> None:
+    """Have every reader and command of this process take one more format. It is tried before the built-in ones."""
+    FORMATS.insert(0, image_format)
+
+
+def format_of(path: Path) -> Format | None:
+    """The format that a file's first bytes show, or that a folder's content does."""
+    return first_recognising(path, FORMATS)
+
+
+def product_of(folder: Path) -> Path | None:
+    """What stands for a folder that is one scene: a SAFE itself, or the ``.dim`` of SNAP's ``.data``."""
+    return next(filter(None, (each.of_folder(folder) for each in FORMATS if each.of_folder)), None)
+
+
+def suffixes(containers: bool = False) -> set[str]:
+    """The endings of image files, or those of the formats that may hold anything."""
+    return {suffix for each in FORMATS if each.is_container == containers for suffix in each.suffixes}
 
 
 def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
@@ -30,35 +59,12 @@ def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
         band = int(band) if band.isdecimal() else band
     elif band is not None:
         band = check_int("band", band, 0)  # 0 gets the readers' own message
-    path = dimap.header_beside(path) or path
+    path = product_of(path) or path
     kind = format_of(path)
     if kind is None:
-        unknown = f"is not {_KNOWN}. Copy it again, or convert it to one of those."
-        raise InputError(f"it {stranger(path) or unknown}")
-    if kind in _IN_MEMORY:
-        return _IN_MEMORY[kind](path, band)
-    if kind in _HELD_OPEN:
-        return _HELD_OPEN[kind](path, band, opened)
-    if kind in PICTURES and (source := picture.open_picture(path, band)):
-        return _with_world_file(source, path, kind)
-    if kind == "ENVI" and band is None and (header := dimap.header_beside(path.absolute().parent)):
-        return _snap_band(header, envi_pixels(path), opened)
-    return raster.open_raster(path, band, kind, opened)
-
-
-def _with_world_file(source: Source, path: Path, driver: str) -> Source:
-    """GDAL reads what lies beside a picture. It is asked only if something does, as chips come by the thousand."""
-    ending = path.suffix or ".x"
-    endings = [f".{ending[1]}{ending[-1]}w", f"{ending}w", ".wld", f"{ending}.aux.xml"]
-    if not any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper)):
-        return source
-    with gdal.open_dataset(path, driver) as dataset:
-        return place(source, locator(dataset, source.notes))
-
-
-def _snap_band(header: Path, pixels: Path, opened: ExitStack) -> Source:
-    """One band's file, through its product's header, which has its unit and its georeference."""
-    try:
-        return dimap.open_dimap(header, pixels.stem, opened)
-    except InputError:  # the header does not offer it as an image, or its other bands are gone
-        return raster.open_raster(pixels, None, "ENVI", opened)
+        *names, last = dict.fromkeys(each.name for each in reversed(FORMATS))
+        unknown = f"is not {', '.join(names)} or {last}. Copy it again, or convert it to one of those."
+        raise InputError(f"it {unsupported(path) or unknown}")
+    if kind.one_band:
+        band_index(band, 1, [])  # refuses any other band
+    return kind.open(path, band, opened)

@@ -1,4 +1,4 @@
-"""Saying what a file is that sartorch does not read, and what to do with it."""
+"""Unsupported formats: saying what a file is that sartorch does not read, and what to do."""
 
 import re
 import zipfile
@@ -8,9 +8,6 @@ _UNPACK = "Unpack it, and give the folder."
 _CONVERT = "Convert it to GeoTIFF or PNG, with gdal_translate for instance."
 _GIVE_FOLDER = "Give the folder that holds it and its images."
 _AS_MASK = "Give it to `detect` or `cfar` as --mask."
-_DOWNLOAD = "Download the file itself."
-_START_BYTES = 4096
-_TAR_MARK = slice(257, 262)
 _SIGNATURES = {
     b"\x1f\x8b": ("a gzip archive", _UNPACK),
     b"Rar!": ("a RAR archive", _UNPACK),
@@ -40,7 +37,7 @@ _ZIP_MEMBERS = {
     r"^xl/": ("an Excel workbook", "Save the table as CSV."),
 }
 _TEXTS = {
-    r"\A\s*<(!doctype html|html)": ("a web page", _DOWNLOAD),
+    r"\A\s*<(!doctype html|html)": ("a web page", "Download the file itself."),
     r"<annotations?[\s>]": ("an XML label file", _GIVE_FOLDER),
     r"\A\s*<": ("an XML file", "Give the image or the product that it describes."),
     r'\A\s*\{.*"(FeatureCollection|Feature|Polygon|MultiPolygon)"': ("GeoJSON", _AS_MASK),
@@ -53,10 +50,10 @@ _TEXTS = {
 }
 
 
-def stranger(path: Path) -> str | None:
+def unsupported(path: Path) -> str | None:
     """Such as "is a RAR archive. Unpack it, and give the folder." None if its content is of no known kind."""
     with path.open("rb") as file:
-        start = file.read(_START_BYTES)
+        start = file.read(4096)
     if not start:
         return "is empty. Copy it again."
     known = _known_kind(path, start)
@@ -68,7 +65,7 @@ def _known_kind(path: Path, start: bytes) -> tuple[str, str] | None:
         return None  # a model, or what is left of one
     if start.startswith(b"PK\x03\x04"):
         return _zip_kind(path)
-    if start[_TAR_MARK] == b"ustar":
+    if start[257:262] == b"ustar":
         return "a tar archive", _UNPACK
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):

@@ -1,16 +1,21 @@
 """GDAL's virtual rasters, which can name web services and run code. Only those over local image files are opened."""
 
 import re
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from sartorch.errors import InputError
-from sartorch.io.formats import gdal
-from sartorch.io.formats.recognition import PICTURES, format_of
+from sartorch.io.formats import envi, gdal, geotiff, picture
+from sartorch.io.formats.format import Format, first_recognising
+from sartorch.io.formats.nitf.reader import NITF
+from sartorch.io.formats.raster import source_of_dataset
+from sartorch.io.source import BandChoice, Source
 from sartorch.io.text.xml_files import parse_xml
 
-_SOURCE_DRIVERS = ("GTiff", "NITF", "ENVI", *PICTURES)
+_SOURCES = (envi.ENVI, picture.JPEG, picture.PNG, picture.BMP, geotiff.GEOTIFF, NITF)
 _RAW_BAND = "vrtrawrasterband"
 _PLAIN_CLASSES = ("", "vrtsourcedrasterband", "vrtderivedrasterband", _RAW_BAND)
 _NEEDLESS = ("overview", "overviewlist", "openoptions")  # they can name more files, and full resolution needs none
@@ -18,6 +23,15 @@ _FORBIDDEN = ("pixelfunctioncode", "pixelfunctionlanguage", "sourcedataset", "ar
 _REMOTE = re.compile(r"[a-z]{2,}://|^[/\\]vsi|^[/\\]{2}", re.IGNORECASE)
 _DEEPEST = 8  # VRTs within VRTs
 _CONVERT = "Convert it to GeoTIFF with gdal_translate."
+
+
+def open_vrt(path: Path, band: BandChoice, opened: ExitStack) -> Source:
+    """A VRT over local image files."""
+    return source_of_dataset(opened.enter_context(_open_dataset(path)), band)
+
+
+def _open_dataset(path: Path) -> Any:
+    return gdal.open_dataset(local_vrt(path), "VRT")
 
 
 def local_vrt(path: Path, depth: int = 0) -> str:
@@ -68,14 +82,20 @@ def _source_file(element: Element, vrt: Path) -> Path:
 
 
 def _bound_to_driver(file: Path, depth: int) -> str:
-    driver = format_of(file)
-    if driver == "VRT":
+    kind = first_recognising(file, [*_SOURCES, VRT, envi.UNDER_ANY_ENDING])
+    if kind is VRT:
         return local_vrt(file, depth + 1)
-    if driver not in _SOURCE_DRIVERS or "?" in str(file):
+    if kind is None or "?" in str(file):
         raise InputError(f"its source {file} is not a TIFF, NITF, ENVI or picture with a plain name. {_CONVERT}")
     gdal.require_plain_sidecars(file)
+    driver = "GTiff" if kind is geotiff.GEOTIFF else kind.name
     return f"vrt://{file}?if={driver}"
 
 
 def _attribute(element: Element, name: str) -> str:
     return next((value.lower() for key, value in element.attrib.items() if key.lower() == name), "")
+
+
+VRT = Format(
+    "VRT", lambda _, start: b"<VRTDataset" in start, open_vrt, (".vrt",), is_container=True, dataset=_open_dataset
+)

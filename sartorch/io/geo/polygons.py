@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 
 _SHAPEFILE = b"\x00\x00\x27\x0a"
 _GEOPACKAGE = b"SQLite format 3"
-_ENDINGS = (".geojson", ".json", ".shp", ".gpkg", ".zip")
 _BATCH = 4096  # shapes that are held at once while they are measured
 _NEARBY = 8  # times a box's size: how far around it shapes are cached for the next
 _EPSG_CODE = re.compile(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", re.IGNORECASE)
@@ -61,7 +60,7 @@ class Polygons:
 
 def holds_polygons(path: Path) -> bool:
     """Whether the file is meant as polygons, and not as an image."""
-    return path.suffix.lower() in _ENDINGS
+    return path.suffix.lower() in (".geojson", ".json", ".shp", ".gpkg", ".zip")
 
 
 def read_polygons(path: Path) -> Polygons:

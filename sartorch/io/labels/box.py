@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 CORNERS = ("xmin", "ymin", "xmax", "ymax")
 DEFAULT_LABEL = "target"  #: of a box whose file gives it no class
 POINT_SIDE = 8  #: pixels of the box that stands for a point
-_FEWEST_POINTS = 3
 
-Outline = tuple[tuple[float, float], ...]
+Polygon = tuple[tuple[float, float], ...]
 Size = tuple[int, int]  #: an image's height and width
 
 
@@ -39,12 +38,12 @@ class MarkedBox(Box):
         is_ignored: It is a crowd, or marked as difficult: it is neither a miss nor a false alarm.
     """
 
-    outline: Outline | None = None
+    outline: Polygon | None = None
     is_ignored = False
 
 
-def outline_of(box: Box) -> Outline | None:
-    """The box's outline, if its label gave one."""
+def polygon_of(box: Box) -> Polygon | None:
+    """The box's polygon, if its label gave one."""
     return box.outline if isinstance(box, MarkedBox) else None
 
 
@@ -56,7 +55,7 @@ def is_ignored(box: Box) -> bool:
 def like(box: Box, xmin: float, ymin: float, xmax: float, ymax: float) -> MarkedBox:
     """A box with these edges, and all else of ``box``."""
     changed = MarkedBox(xmin, ymin, xmax, ymax, box.label)
-    changed.outline = outline_of(box)
+    changed.outline = polygon_of(box)
     changed.is_ignored = is_ignored(box)
     return changed
 
@@ -73,12 +72,12 @@ def square(x: float, y: float, side: float, label: str) -> Box:
     return around([x - side / 2, x + side / 2], [y - side / 2, y + side / 2], label)
 
 
-def turned(box: Box, radians: float) -> Box:
-    """The upright box around ``box`` when that is turned clockwise about its centre, which is kept as its outline."""
+def rotated(box: Box, radians: float) -> Box:
+    """The upright box around ``box`` when that is turned clockwise about its centre, which is kept as its polygon."""
     if radians == 0:
         return box
     centre = (box.xmin + box.xmax) / 2, (box.ymin + box.ymax) / 2
-    return around_outline(rotated_corners(*centre, box.xmax - box.xmin, box.ymax - box.ymin, radians), box.label)
+    return around_polygon(rotated_corners(*centre, box.xmax - box.xmin, box.ymax - box.ymin, radians), box.label)
 
 
 def around(xs: Sequence[float], ys: Sequence[float], label: str) -> Box:
@@ -88,19 +87,19 @@ def around(xs: Sequence[float], ys: Sequence[float], label: str) -> Box:
     return Box(min(xs), min(ys), max(xs), max(ys), label)
 
 
-def with_outline(box: Box, outline: Sequence[float]) -> Box:
-    """``box``, keeping the points ``x, y, x, y, ...`` as its outline if they are enough for a polygon."""
-    points = tuple(zip(outline[0::2], outline[1::2], strict=False))
-    if len(points) < _FEWEST_POINTS or not all(map(math.isfinite, outline)):
+def with_polygon(box: Box, polygon: Sequence[float]) -> Box:
+    """``box``, keeping the points ``x, y, x, y, ...`` as its polygon if they are enough for a polygon."""
+    points = tuple(zip(polygon[0::2], polygon[1::2], strict=False))
+    if len(points) < 3 or not all(map(math.isfinite, polygon)):
         return box
-    outlined = like(box, box.xmin, box.ymin, box.xmax, box.ymax)
-    outlined.outline = points
-    return outlined
+    marked = like(box, box.xmin, box.ymin, box.xmax, box.ymax)
+    marked.outline = points
+    return marked
 
 
-def around_outline(outline: Sequence[float], label: str) -> Box:
-    """The upright box around points that are listed as ``x, y, x, y, ...``, with those as its outline."""
-    return with_outline(around(outline[0::2], outline[1::2], label), outline)
+def around_polygon(polygon: Sequence[float], label: str) -> Box:
+    """The upright box around points that are listed as ``x, y, x, y, ...``, with those as its polygon."""
+    return with_polygon(around(polygon[0::2], polygon[1::2], label), polygon)
 
 
 def rotated_corners(x: float, y: float, width: float, height: float, radians: float) -> list[float]:

@@ -1,10 +1,14 @@
 """``boxes.csv``: ``image,xmin,ymin,xmax,ymax`` and, if wanted, ``label``."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from sartorch.io.labels.box import CORNERS, DEFAULT_LABEL, Box, around
+from sartorch.io.labels.format import LabelFormat, Labelled
+from sartorch.io.labels.image_index import ImageIndex
 from sartorch.io.text.tables import Row, read_table
 
+_TABLE = "boxes.csv"
 _ALIASES = {"file": "image", "filename": "image", "path": "image", "class": "label"}
 
 
@@ -30,3 +34,13 @@ def _box(row: Row) -> Box | None:
     if xmin > xmax or ymin > ymax:
         raise row.error("xmax or ymax is less than xmin or ymin. Give corners, not a width and a height.")
     return around([xmin, xmax], [ymin, ymax], row.text("label") or DEFAULT_LABEL)
+
+
+def _from_tables(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+    for file in files:
+        if file.name.lower() == _TABLE:
+            for name, boxes in read_boxes_csv(file).items():
+                yield Labelled(images.require(name, file), boxes, file)
+
+
+BOXES_CSV = LabelFormat(".csv", lambda file: file.name.lower() == _TABLE, _from_tables, lists_empty_images=False)

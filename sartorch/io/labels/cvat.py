@@ -2,11 +2,14 @@
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from sartorch.errors import InputError
-from sartorch.io.labels.box import DEFAULT_LABEL, Box, around, around_outline, coordinate, turned
+from sartorch.io.labels.box import DEFAULT_LABEL, Box, around, around_polygon, coordinate, rotated
+from sartorch.io.labels.format import LabelFormat, Labelled, with_suffix
+from sartorch.io.labels.image_index import ImageIndex
 from sartorch.io.labels.xml_text import read_label_xml, xml_text
 from sartorch.io.text.decoding import tidy
 
@@ -31,6 +34,15 @@ def read_cvat(path: Path) -> dict[str, list[Box]] | None:
 def _box(shape: Element) -> Box:
     label = tidy(shape.get("label", "")) or DEFAULT_LABEL
     if shape.tag == "polygon":
-        return around_outline(list(map(coordinate, re.split("[,;]", shape.get("points", "")))), label)
+        return around_polygon(list(map(coordinate, re.split("[,;]", shape.get("points", "")))), label)
     left, top, right, bottom = (coordinate(shape.get(name)) for name in ("xtl", "ytl", "xbr", "ybr"))
-    return turned(around([left, right], [top, bottom], label), math.radians(coordinate(shape.get("rotation", "0"))))
+    return rotated(around([left, right], [top, bottom], label), math.radians(coordinate(shape.get("rotation", "0"))))
+
+
+def _from_cvat(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+    for file in with_suffix(files, ".xml"):
+        for name, boxes in (read_cvat(file) or {}).items():
+            yield Labelled(images.require(name, file), boxes, file)
+
+
+CVAT = LabelFormat(".xml", lambda file: read_cvat(file) is not None, _from_cvat, lists_empty_images=True)

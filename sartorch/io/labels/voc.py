@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,16 +15,18 @@ from sartorch.io.labels.box import (
     Box,
     Size,
     around,
-    around_outline,
+    around_polygon,
     coordinate,
     ignored,
     is_set,
     like,
+    rotated,
     rotated_corners,
     stated_size,
-    turned,
-    with_outline,
+    with_polygon,
 )
+from sartorch.io.labels.format import LabelFormat, Labelled, matched, with_suffix
+from sartorch.io.labels.image_index import ImageIndex
 from sartorch.io.labels.xml_text import read_label_xml, xml_text
 from sartorch.io.text.decoding import tidy
 
@@ -92,11 +95,11 @@ def _box(item: Element) -> tuple[Box, bool]:
     rotation = _cvat_rotation(item)
     if shapes:  # an upright box gives the edges, even with a rotated one beside it
         xmin, ymin, xmax, ymax = _coordinates(shapes[0], *CORNERS)
-        box = turned(around([xmin, xmax], [ymin, ymax], label), math.radians(rotation))
-        with suppress(ValueError):  # and needs no sound outline
-            box = with_outline(box, _outline(item))
-    elif outline := _outline(item):
-        box = around_outline(outline, label)
+        box = rotated(around([xmin, xmax], [ymin, ymax], label), math.radians(rotation))
+        with suppress(ValueError):  # and needs no sound polygon
+            box = with_polygon(box, _polygon(item))
+    elif polygon := _polygon(item):
+        box = around_polygon(polygon, label)
     else:
         raise ValueError(f"the object {label!r} has no bndbox, robndbox or corners x1 to y4")
     return ignored(box) if is_set(item.findtext("difficult")) else box, bool(shapes) and not rotation
@@ -108,7 +111,7 @@ def _cvat_rotation(item: Element) -> float:
     return coordinate(values[0]) if values else 0.0
 
 
-def _outline(item: Element) -> list[float]:
+def _polygon(item: Element) -> list[float]:
     """The corners ``x, y, x, y, ...`` of the object's rotated box; none if it has no such box."""
     for shape in item:
         if shape.find("x4") is not None:
@@ -120,3 +123,12 @@ def _outline(item: Element) -> list[float]:
                 along, across = across, along
             return rotated_corners(x, y, along, across, angle)
     return []
+
+
+def _from_voc(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+    annotations = {file: each for file in with_suffix(files, ".xml") if (each := read_voc(file))}
+    pairs = zip(annotations.items(), boxes_by_edges(list(annotations.values())), strict=True)
+    yield from matched((Labelled(Path(each.filename), boxes, file, each.size) for (file, each), boxes in pairs), images)
+
+
+VOC = LabelFormat(".xml", lambda file: read_voc(file) is not None, _from_voc, lists_empty_images=True)

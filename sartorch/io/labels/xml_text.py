@@ -7,7 +7,6 @@ from xml.etree import ElementTree
 from sartorch.errors import InputError
 from sartorch.io.text.decoding import read_text
 
-_DECLARATION_BYTES = 200  # ample for <?xml version="1.0" encoding="..."?>
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=['\"](?P<name>[\w-]+)")
 _DECLARATION = re.compile(r"^<\?xml[^>]*>")
 
@@ -15,7 +14,7 @@ _DECLARATION = re.compile(r"^<\?xml[^>]*>")
 def xml_text(path: Path) -> str:
     """Decoded as it declares."""
     with path.open("rb") as file:
-        declared = _DECLARED_ENCODING.match(file.read(_DECLARATION_BYTES))
+        declared = _DECLARED_ENCODING.match(file.read(200))
     return read_text(path, declared["name"].decode() if declared else None).strip()
 
 

@@ -9,7 +9,10 @@ from itertools import cycle
 from pathlib import Path
 
 from sartorch.errors import InputError
-from sartorch.io.labels.box import DEFAULT_LABEL, Box, are_degrees, around_outline, coordinate, turned
+from sartorch.io.image import Image
+from sartorch.io.labels.box import DEFAULT_LABEL, Box, are_degrees, around_polygon, coordinate, rotated
+from sartorch.io.labels.format import LabelFormat, Labelled, texts_of_images
+from sartorch.io.labels.image_index import ImageIndex
 from sartorch.io.text.decoding import read_text, tidy
 
 log = logging.getLogger(__name__)
@@ -17,7 +20,7 @@ log = logging.getLogger(__name__)
 # A box may pass the image's edge. Further than a whole image beyond it, the numbers are taken not to be shares.
 _LEAST_SHARE = -1
 _MOST_SHARE = 2
-_QUOTED_LENGTH = 60  # characters of a line that a message repeats
+_YOLO_LINE = re.compile(r"(\s*#.*\n)*\s*\d+([.,]0*)?(e\+0+)?(\s+[\d.,e+-]+){4}")  # a class and four numbers
 _NAMES_KEY = re.compile(r"^names\s*:", re.MULTILINE)
 
 
@@ -33,12 +36,12 @@ def read_yolo(path: Path, shape: tuple[int, int], classes: Sequence[str], to_rad
             class_number, *values = map(coordinate, words)
             if not class_number.is_integer():
                 raise ValueError("the class is no whole number")
-            in_pixels = [share * side for share, side in zip(_outline(values), cycle((width, height)))]
+            in_pixels = [share * side for share, side in zip(_polygon(values), cycle((width, height)))]
             angle = to_radians * values[4] if len(values) == 5 and to_radians else 0
-            boxes.append(turned(around_outline(in_pixels, _label(int(class_number), classes)), angle))
+            boxes.append(rotated(around_polygon(in_pixels, _label(int(class_number), classes)), angle))
         except ValueError as error:
             raise InputError(
-                f"{path}, line {number}: {line[:_QUOTED_LENGTH]!r} is not `class x y width height` in shares of the "
+                f"{path}, line {number}: {line[:60]!r} is not `class x y width height` in shares of the "
                 "image's size, 0 to 1. Correct it."
             ) from error
     return boxes
@@ -78,7 +81,7 @@ def read_class_names(files: Sequence[Path]) -> list[str]:
     return []
 
 
-def _outline(values: list[float]) -> list[float]:
+def _polygon(values: list[float]) -> list[float]:
     """The numbers after a line's class as points ``x, y, x, y, ...``: a polygon's, or two corners of a box."""
     if len(values) in (4, 5):  # the fifth is a confidence or an angle
         x, y, width, height = values[:4]
@@ -104,3 +107,19 @@ def _names_in_yaml(text: str, file: Path) -> list[str]:
         return [str(names[index]) for index in range(len(names))]
     except (yaml.YAMLError, LookupError, TypeError) as error:
         raise InputError(f"{file} does not list class names from 0 under `names`. Correct it.") from error
+
+
+def _from_yolo(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+    texts = texts_of_images(files, images)
+    classes = read_class_names(files) if texts else []  # a folder without YOLO labels may have any YAML
+    to_radians = angle_unit(list(texts))
+    for file, image in texts.items():
+        try:
+            with Image(image, scale="amplitude") as opened:  # with a scale given, no pixels are sampled to guess it
+                shape = opened.shape
+        except InputError:
+            continue  # it is reported with the others that cannot be read
+        yield Labelled(image, read_yolo(file, shape, classes, to_radians), file)
+
+
+YOLO = LabelFormat(".txt", lambda file: bool(_YOLO_LINE.match(read_text(file))), _from_yolo, lists_empty_images=False)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_FOLDER = Path(__file__).parent.parent / "models"
+_FOLDER = Path(__file__).parents[2] / "models"
 NAMES = ("ships",)
 
 

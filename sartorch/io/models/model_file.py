@@ -3,21 +3,22 @@
 import importlib
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+from torch import nn
 
 import sartorch
 from sartorch.core import Step
-from sartorch.core.component import Component
+from sartorch.core.component import Component, arguments_of
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
-from sartorch.io.formats.recognition import format_of
-from sartorch.io.formats.unsupported import stranger
+from sartorch.io.formats.table import format_of
+from sartorch.io.formats.unsupported import unsupported
 from sartorch.io.models.built_in import model_path
 
 FORMAT = 1
@@ -62,12 +63,12 @@ def save(model: Component, path: PathLike) -> None:
     write_file(path, serialise(model))
 
 
-def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
+def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
     """Read a model that ``save`` or a training run wrote. No code in the file is run.
 
     Args:
         path: The model file, or ``ships`` for the built-in ship detector. A file of that name comes first.
-        steps: The classes of your own steps in the model. Beside them, the file can name only sartorch's components.
+        steps: The classes of your own steps, detectors and backbones in it. Any other must be one of sartorch's.
 
     Returns:
         The fitted step, pipeline or detector, on the CPU and in evaluation mode.
@@ -107,7 +108,7 @@ def load(path: PathLike, *, steps: Iterable[type[Component]] = ()) -> Any:
 def _other_kind(path: Path) -> str | None:
     """What the file is, if it plainly is no model."""
     with suppress(OSError):  # loading will report it
-        return "is an image. Give the model first, and then the images." if format_of(path) else stranger(path)
+        return "is an image. Give the model first, and then the images." if format_of(path) else unsupported(path)
     return None
 
 
@@ -134,15 +135,16 @@ def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
 
 def _describe(value: Any) -> Any:
     """A component, or one of its settings, as JSON values."""
-    if isinstance(value, Component):
-        settings = {name: _describe(setting) for name, setting in value.settings().items()}
+    if isinstance(value, nn.Module):
+        own = value.settings() if isinstance(value, Component) else arguments_of(value)
+        settings = {name: _describe(setting) for name, setting in own.items()}
         return {"type": type(value).__name__, "settings": settings}
     if isinstance(value, list | tuple):
         return [_describe(item) for item in value]
     return value
 
 
-def _build(value: Any, known: dict[str, type[Component]]) -> Any:
+def _build(value: Any, known: Mapping[str, type[nn.Module]]) -> Any:
     """The reverse of ``_describe``. Components come out unfitted."""
     if isinstance(value, list):
         return [_build(item, known) for item in value]
@@ -154,4 +156,5 @@ def _build(value: Any, known: dict[str, type[Component]]) -> Any:
             "is your own, pass its class in load(path, steps=[...])."
         )
     settings = {name: _build(setting, known) for name, setting in value["settings"].items()}
-    return known[value["type"]].from_settings(settings)
+    kind = known[value["type"]]
+    return kind.from_settings(settings) if issubclass(kind, Component) else kind(**settings)

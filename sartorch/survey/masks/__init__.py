@@ -8,7 +8,7 @@ from sartorch.errors import InputError
 from sartorch.io.geo.coastline import world_coastline
 from sartorch.io.geo.polygons import holds_polygons, read_polygons
 from sartorch.io.scene import Scene
-from sartorch.survey.masks.bits import BitMask, lay
+from sartorch.survey.masks.bits import BitMask, rasterise
 from sartorch.survey.masks.polygons import PolygonMask
 from sartorch.survey.masks.rasters import RasterMask
 
@@ -43,7 +43,9 @@ class Mask:
                 f"--buffer is in metres, and {scene.name} does not give its pixels' size. Give --resolution."
             )
         row_metres, column_metres = scene.resolution or (1, 1)
-        bits = lay(self.content.painter(scene), scene.shape, (self.buffer / row_metres, self.buffer / column_metres))
+        bits = rasterise(
+            self.content.painter(scene), scene.shape, (self.buffer / row_metres, self.buffer / column_metres)
+        )
         if bits.share == 1:
             log.warning("The mask %s leaves out all of %s. It should mark what is not searched.", self.path, scene.name)
         elif bits.share == 0 and not names_land(self.path):

@@ -57,7 +57,7 @@ class BitMask:
         return _unpacked(self.bits, slice(top, bottom), slice(left, right))
 
 
-def lay(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]) -> BitMask:
+def rasterise(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]) -> BitMask:
     """What ``paint`` marks, dilated by ``radii``: so many rows, and so many columns."""
     radius = max(radii)
     cell = min(_COARSEST, 2 ** math.ceil(math.log2(max(1, radius / _LONGEST_RADIUS))))

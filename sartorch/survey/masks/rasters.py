@@ -16,7 +16,6 @@ from sartorch.survey.masks.bits import Painter
 from sartorch.survey.masks.footprint import Footprint, into_crs, turns_of, union
 
 _SAME_PLACE = 0.1  # pixels
-_NEWTON_STEPS = 5
 
 
 class RasterMask:
@@ -46,7 +45,7 @@ class RasterMask:
 
     def _shares_grid(self, scene: Scene) -> bool:
         """Whether the mask was made from the scene's own pixels, as its corners and its centre show."""
-        own = scene.images[0].source.locate
+        own = scene.polarisations[0].source.locate
         if own is None or self.image.locate is None or self.image.shape != scene.shape:
             return False
         height, width = scene.shape
@@ -98,7 +97,7 @@ def _through_the_earth(
     wanted = locate(x, y)
     size = np.array(mask_shape[::-1])
     pixels = np.tile(size / 2, (len(x), 1))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(5):
         pixels = pixels.clip(0, size)  # its georeference need not hold beyond it
         slopes = np.stack(ground_steps(locate_mask, *pixels.T)).T
         gaps = metres_between(locate_mask(*pixels.T), wanted).T

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from sartorch.core.runtime import heap
-from sartorch.detect.tiling import MaskedScene
+from sartorch.detect.tiling import MaskedImage
 
 MEGABYTE = 1 << 20
 
@@ -33,14 +33,14 @@ def process(monkeypatch):
 
 def test_gaps_go_back_within_a_row_of_tiles_but_not_after_each_tile(process):
     held = []
-    for _ in MaskedScene(torch.ones(32, 6 * 32)).tiles(32, 0):
+    for _ in MaskedImage(torch.ones(32, 6 * 32)).tiles(32, 0):
         held.append(process.gaps // MEGABYTE)
         process.gaps += 200 * MEGABYTE
     assert held == [0, 200, 0, 200, 0, 200]
 
 
 def test_a_scene_of_one_tile_leaves_the_heap_alone(process):
-    assert len(list(MaskedScene(torch.ones(32, 32)).tiles(32, 0))) == 1
+    assert len(list(MaskedImage(torch.ones(32, 32)).tiles(32, 0))) == 1
     assert process.gaps == 500 * MEGABYTE
 
 

@@ -5,7 +5,7 @@ import torch
 
 from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, MLP, SVM, Calibrated, FalseAlarmRate, KernelRidge, Member, StackingEnsemble
-from sartorch.core.groups import spare_groups
+from sartorch.core.groups import group_holdout
 from sartorch.core.validation import folds
 from sartorch.data import ChipSet, read_chips, split
 from sartorch.data.chips.chipset import Chip
@@ -31,7 +31,7 @@ def test_random_splits_keep_groups_whole_and_near_their_share(protocol):
 def test_a_class_is_never_set_aside_whole():
     labels = torch.tensor([0, 0, 1, 1, 2, 0, 1, 1])
     groups = torch.tensor([0, 0, 1, 1, 1, 2, 2, 3])
-    assert not spare_groups(labels, groups, torch.tensor([1, 2, 1]), torch.arange(8))[4]
+    assert not group_holdout(labels, groups, torch.tensor([1, 2, 1]), torch.arange(8))[4]
     for held in folds(labels, 3, groups):
         assert labels[~held].unique().tolist() == [0, 1, 2]
         assert {*groups[held].tolist()}.isdisjoint(groups[~held].tolist())

@@ -10,9 +10,9 @@ from PIL import Image
 from sartorch import InputError
 from sartorch.data import read_scenes
 from sartorch.detect import Prescreener
-from sartorch.detect.truth import least_rectangle
+from sartorch.detect.boxes.oriented import min_area_rectangle
 from sartorch.experiment.scenes import fit_detector, try_detector
-from sartorch.io.labels.box import outline_of
+from sartorch.io.labels.box import polygon_of
 from tests.helpers import write_png, write_tiff
 from tests.scenes import SHIPS, UTM, counts, sea, tags
 
@@ -80,8 +80,8 @@ def make(root, files, encoding="utf-8"):
 def test_every_turned_box_is_the_same_ship(form, encoding, tmp_path, cli):
     [[box]] = [scene.targets for scene in make(tmp_path, TURNED[form], encoding)]
     assert box[:4] == pytest.approx([*np.min(CORNERS, 0), *np.max(CORNERS, 0)], abs=1e-3)
-    heading, half_length, half_width = least_rectangle(outline_of(box))
-    assert (heading % math.pi, half_length, half_width) == pytest.approx((TURN, 20, 5), abs=1e-3)
+    length, width, angle = min_area_rectangle(polygon_of(box))
+    assert (angle % math.pi, length, width) == pytest.approx((TURN, 40, 10), abs=1e-3)
     assert "1 ship" in cli("info", ".").out
 
 
@@ -119,10 +119,9 @@ def test_ignored_objects_are_neither_misses_nor_false_alarms_nor_learnt(form, tm
     metrics = try_detector(detector, scenes).metrics
     assert [metrics[key] for key in ("n_targets", "found", "false_alarms", "ap")] == [1, 1, 0, 1]
     shown = []
+    monkeypatch.setattr(detector, "needs_fit", True)
     monkeypatch.setattr(
-        detector,
-        "_fit",
-        lambda pairs, _: shown.extend(next(scene.strips(range(240), range(280))) for scene, _ in pairs),
+        detector, "learn", lambda given: shown.extend(next(detector.tiles(each.image)).pixels for each in given)
     )
     fit_detector(detector, scenes)
     assert [bool(shown[0][y, x].isnan()) for x, y in SHIPS] == [False, True, True]

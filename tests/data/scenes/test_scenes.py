@@ -6,7 +6,7 @@ import pytest
 
 from sartorch import InputError
 from sartorch.data import read_scenes
-from sartorch.io.labels.box import outline_of
+from sartorch.io.labels.box import polygon_of
 from tests.helpers import write_png
 
 UPRIGHT = "<bndbox><xmin>11</xmin><ymin>21</ymin><xmax>40</xmax><ymax>30</ymax></bndbox>"
@@ -80,9 +80,9 @@ def test_outlines_are_kept_beside_the_box(files, outline, tmp_path):
     *corners, _ = box
     assert corners == pytest.approx([10, 20, 40, 30])
     if outline is None:
-        assert outline_of(box) is None
+        assert polygon_of(box) is None
     else:
-        np.testing.assert_allclose(np.ravel(outline_of(box)), outline)
+        np.testing.assert_allclose(np.ravel(polygon_of(box)), outline)
 
 
 def test_boxes_are_clipped_and_empty_ones_reported(tmp_path, caplog):

@@ -1,84 +1,94 @@
 import math
 
 import pytest
+import shapely
 import torch
+import torchvision.ops
 from torch.testing import assert_close
 
-from sartorch.detect import Detector
-from sartorch.detect.boxes import instances as candidates
-from sartorch.detect.boxes.instances import Candidates
-from sartorch.detect.boxes.nms import drop_covered
-from sartorch.detect.boxes.oriented import Outlines, fit_outlines
-from tests.helpers import rand
+from sartorch.detect import Instances, nms
+from sartorch.detect.boxes import oriented
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.instances import concatenate
+from sartorch.detect.boxes.iou import intersecting_pairs, intersection, iou
+from sartorch.detect.boxes.nms import oriented_nms, polarisation_nms, voting_nms
+from sartorch.io.labels.box import rotated_corners
+from tests.helpers import rand, some_boxes
 
 
-def box_outlines(boxes):
-    sides = boxes[:, 2:] - boxes[:, :2]
-    return Outlines(sides.argmax(1) * torch.pi / 2, sides.amax(1) / 2, sides.amin(1) / 2)
+def scored(boxes, scores):
+    return Instances(torch.tensor(boxes).float(), torch.tensor(scores).float())
 
 
-def passed(boxes, scores):
-    yes = torch.ones(len(boxes), dtype=torch.bool)
-    boxes = torch.tensor(boxes).float()
-    return Candidates(boxes, torch.tensor(scores).float(), yes, yes, box_outlines(boxes), yes.long())
+def picked(boxes: torch.Tensor, scores: torch.Tensor, classes: torch.Tensor, shapes: torch.Tensor):
+    found = Instances(boxes, scores, classes, shapes)
+    joined = concatenate([found[torch.tensor([4, 0])], found[torch.arange(5) == 2]])
+    return joined.boxes, joined.scores, joined.classes, joined.oriented
 
 
 @pytest.mark.parametrize("compiled", [lambda function: function, torch.jit.script], ids=["eager", "scripted"])
 def test_every_field_is_selected_and_joined(compiled):
-    def of(columns):
-        return Candidates(*columns[:4], Outlines(*columns[4:7]), *columns[7:])
-
-    columns = rand(len(Candidates._fields) + 2, 5)
-    found = of(columns)
-    select, join = compiled(candidates.select), compiled(candidates.join)
-    parts = [select(found, torch.tensor([4, 0])), select(found, torch.arange(5) == 2)]
-    assert_close(join(parts), of(columns[:, [4, 0, 2]]))
+    columns = rand(5, 4), rand(5), torch.arange(5), rand(5, 3)
+    assert_close(compiled(picked)(*columns), [column[[4, 0, 2]] for column in columns])
 
 
 def test_ties_are_ranked_from_the_top_left():
-    found = passed([[9, 5, 10, 6], [1, 5, 2, 6], [20, 0, 21, 1], [30, 30, 31, 31]], [1, 1, 1, 2])
-    assert candidates.ranked(found).boxes[:, 0].tolist() == [30, 20, 1, 9]
+    found = scored([[9, 5, 10, 6], [1, 5, 2, 6], [20, 0, 21, 1], [30, 30, 31, 31]], [1, 1, 1, 2])
+    assert found.ranked().boxes[:, 0].tolist() == [30, 20, 1, 9]
 
 
-def test_a_box_stands_for_its_outline():
-    found = passed([[0, 0, 10, 4], [0, 0, 4, 10]], [0, 0]).outlines
-    assert found.headings.tolist() == pytest.approx([0, math.pi / 2])
-    assert (found.half_lengths.tolist(), found.half_widths.tolist()) == ([5, 5], [2, 2])
+def test_a_box_stands_for_an_unknown_oriented_box():
+    found = scored([[0, 0, 10, 4], [0, 0, 4, 10]], [0, 0])
+    assert_close(oriented.or_upright(found.oriented, found.boxes), torch.tensor([[10, 4, 0], [10, 4, math.pi / 2]]))
 
 
-def test_a_turned_outline_covers_what_lies_along_it_and_not_beside_it():
-    found = passed([[30, 30, 70, 70], [63, 63, 67, 67], [63, 33, 67, 37]], [3, 2, 1])
-    for field, value in zip(found.outlines, (math.pi / 4, 28, 3), strict=True):
-        field[0] = value
-    assert drop_covered(found).scores.tolist() == [3, 1]
-
-
-def test_the_outline_of_a_rectangle_is_that_rectangle():
+def test_the_oriented_box_of_a_rectangle_is_that_rectangle():
     xy = torch.ones(12, 4).nonzero().flip(1).float()
-    outlines = fit_outlines(xy, torch.zeros(48, dtype=torch.long), torch.tensor([48.0]))
-    assert torch.cat(outlines).tolist() == pytest.approx([math.pi / 2, 6, 2], abs=1e-4)
+    [shape] = oriented.of_clusters(xy, torch.zeros(48, dtype=torch.long), torch.tensor([48.0]))
+    assert shape.tolist() == pytest.approx([12, 4, math.pi / 2], abs=1e-4)
 
 
-class Fixed(Detector):
-    """Three candidates, whose scores run against the verdicts on them."""
-
-    def __init__(self):
-        super().__init__()
-        self.max_extent = torch.tensor(8.0)
-
-    def _halo(self):
-        return 0
-
-    def _examine(self, image, scale, level, pixel_area):
-        boxes = torch.tensor([[0.0, 0, 2, 2], [4, 4, 6, 6], [8, 8, 10, 10]])
-        scores = torch.tensor([5, 1, candidates.UNJUDGED_SCORE])
-        return Candidates(
-            boxes, scores, torch.arange(3) > 0, torch.arange(3) > 1, box_outlines(boxes), candidates.one_class(scores)
-        )
+@pytest.mark.parametrize("count", [0, 1, 400])
+def test_iou_and_nms_equal_torchvisions(count):
+    boxes, scores = some_boxes(count, seed=3), rand(count, seed=9).float()
+    assert_close(iou(boxes[:, None], boxes), torchvision.ops.box_iou(boxes, boxes))
+    assert_close(nms(Instances(boxes, scores), 0.2).boxes, boxes[torchvision.ops.nms(boxes, scores, 0.2)])
 
 
-def test_rejection_is_not_read_off_the_score():
-    image = torch.ones(16, 16)
-    left = {stage: found.boxes[:, 0].tolist() for stage, found in Fixed().stages(image).items()}
-    assert left == {"prescreening": [0, 4, 8], "coarse": [4, 8], "fine": [8]}
-    assert Fixed()(image)[0].tolist() == Fixed().detect(image).boxes.tolist() == [[8, 8, 10, 10]]
+def test_every_intersecting_pair_is_found_in_a_crowd_that_takes_several_batches():
+    boxes = some_boxes(3500, seed=1) * torch.tensor([1, 0.1, 1, 0.1])
+    boxes[0, 1::2] = torch.tensor([-1, 99])
+    expected = (intersection(boxes[:, None], boxes) > 0).triu(1)
+    better, worse = intersecting_pairs(boxes)
+    assert len(better) == expected.sum()
+    assert expected[better, worse].all()
+
+
+def test_oriented_nms_equals_a_loop_over_shapelys_polygons():
+    shapes = rand(150, 3, seed=4).float() * torch.tensor([40, 8, math.pi]) + torch.tensor([8, 1, 0])
+    found = Instances(some_boxes(150, seed=2), oriented=shapes)
+    points = shapely.points(centres(found.boxes).numpy())
+    zones = [
+        shapely.Polygon(torch.tensor(rotated_corners(at.x, at.y, 1.3 * length + 4, 1.3 * width + 4, angle)).view(4, 2))
+        for at, (length, width, angle) in zip(points, shapes.tolist(), strict=True)
+    ]
+    kept = []
+    for new in range(150):
+        if not any(zones[old].contains(points[new]) or zones[new].contains(points[old]) for old in kept):
+            kept.append(new)
+    assert 30 < len(kept) < 120
+    assert_close(oriented_nms(found).boxes, found.boxes[kept])
+
+
+def test_voting_moves_a_box_and_drops_its_parts():
+    whole, again, part, other = [0, 0, 100, 20], [10, 0, 110, 20], [30, 2, 50, 18], [0, 22, 100, 42]
+    merged = voting_nms(scored([other, whole, again, part], [0.7, 0.6, 0.6, 0.5]), 0.45, 0.85)
+    assert_close(merged.boxes, torch.tensor([[5.0, 0, 105, 20], other]))
+    assert merged.scores.tolist() == pytest.approx([0.6 + 0.5 * 0.4 * 0.6, 0.7])
+
+
+def test_only_boxes_of_different_polarisations_are_duplicates():
+    like = scored([[0, 0, 9, 9], [1, 1, 9, 9]], [3, 1])
+    found, best, seen = polarisation_nms([like, scored([[50, 50, 59, 59], [0, 0, 3, 3]], [4, 0.5])])
+    assert (found.scores.tolist(), best.tolist()) == ([4, 3, 1], [1, 0, 0])
+    assert seen.tolist() == [[False, True], [True, True], [True, True]]

@@ -52,7 +52,7 @@ def test_the_built_in_model_is_small_and_simulated(ships, tmp_path):
     assert ships.classes == ["ship"]
 
 
-def test_each_ship_is_found_once_with_its_outline(ships):
+def test_each_ship_is_found_once_with_its_oriented_box(ships):
     image, boxes, _ = sea()
     found = ships.find(image)
     assert hits(found.boxes, boxes).tolist() == [True] * len(FLEET)
@@ -122,7 +122,7 @@ def test_a_threshold_only_cuts_the_list(ships):
         )
 
 
-def test_the_export_has_classes_and_outlines(ships, tmp_path):
+def test_the_export_has_classes_and_oriented_boxes(ships, tmp_path):
     sartorch.export(ships, tmp_path / "m.pt")
     deployed, (image, _, _) = torch.jit.load(tmp_path / "m.pt"), sea()
     assert deployed.classes == ["ship"]
@@ -151,13 +151,63 @@ def test_fine_tuning_learns_classes_and_leaves_its_start_alone(ships, tmp_path):
 
 
 @pytest.mark.parametrize(("degrees", "learnt"), [(30, True), (0, False)])
-def test_only_turned_outlines_are_learnt_from_on_any_default_device(degrees, learnt, device):
+def test_only_rotated_polygons_are_learnt_from_on_any_default_device(degrees, learnt, device):
     image, boxes, corners = sea([(60, 60, 40, 8, degrees)], (130, 130))
     detector = DenseDetector(Trainer(1, 1, optimizer="muon"), widths=[4, 4, 4, 4]).to(device)
     with torch.device("meta"):
         found = detector.fit([image.to(device)], [boxes], outlines=[corners]).find(image, threshold=0)
     assert bool(detector.learnt_outlines) == learnt
     assert found.boxes.device.type == device.type
+
+
+class Tiny(torch.nn.Sequential):
+    """A backbone as a user would write it, with batch norm."""
+
+    def __init__(self, out_channels=12, stride=4):
+        first = torch.nn.Conv2d(2, out_channels, 8, stride, 2)
+        second = torch.nn.Conv2d(out_channels, out_channels, 7, padding=3)
+        super().__init__(first, torch.nn.BatchNorm2d(out_channels), torch.nn.ReLU(), second, torch.nn.ReLU())
+        self.out_channels, self.stride, self.reach = out_channels, stride, 16
+
+
+def test_a_backbone_of_the_users_trains_saves_and_exports(tmp_path):
+    def scene(seed):
+        return sea([(60, 60 + seed, 20, 8, 37 * seed), (150, 140 - seed, 22, 10, 53 * seed)], (200, 200), seed=seed)
+
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        backbone = Tiny()
+    first_weights = backbone[0].weight.clone()
+    images, boxes, _ = zip(*map(scene, range(6)), strict=True)
+    detector = DenseDetector(brief(200), backbone=backbone).fit(images, boxes)
+    assert not torch.equal(backbone[0].weight, first_weights)
+    image, truth, _ = scene(9)
+    assert hits(detector(image)[0], truth).tolist() == [True, True]
+
+    sartorch.save(detector, tmp_path / "m")
+    sartorch.export(detector, tmp_path / "m.pt")
+    with pytest.raises(InputError, match="Tiny"):
+        sartorch.load(tmp_path / "m")
+    for twin in (sartorch.load(tmp_path / "m", steps=[Tiny]), torch.jit.load(tmp_path / "m.pt")):
+        assert_close(twin(image), detector(image), atol=1e-3, rtol=1e-3)
+    assert_close(tuple(detector.detect(image, tile=64)), detector(image), atol=1e-2, rtol=1e-3)
+
+
+def test_the_network_is_an_ordinary_module_and_answers_hold_no_graph(ships):
+    assert sum(each.numel() for each in ships.network.parameters() if each.requires_grad) > 200_000
+    assert not list(ships.network.buffers())
+    assert not ships(sea(FLEET[:1], (100, 300))[0])[1].requires_grad
+
+
+@pytest.mark.parametrize(
+    ("changes", "more"), [({"score_thresh": 0.3}, False), ({"nms_thresh": 1, "containment_thresh": 1}, True)]
+)
+def test_the_thresholds_are_arguments(ships, changes, more):
+    changed = DenseDetector(**ships.settings() | changes)
+    changed.load_state_dict(ships.state_dict())
+    image = simulate_ships(1, seed=3).scenes[0].image
+    usual, other = (len(each.search(image, threshold=0)) for each in (ships, changed))
+    assert other > usual if more else other < usual
 
 
 def test_bad_use():
@@ -168,6 +218,10 @@ def test_bad_use():
         DenseDetector(start=DenseDetector())
     with pytest.raises(InputError, match="four numbers"):
         DenseDetector(widths=[8, 8])
+    with pytest.raises(InputError, match="out_channels"):
+        DenseDetector(backbone=torch.nn.Identity())
+    with pytest.raises(InputError, match=r"backbone must map .* to \[1, 12, 32, 32\]"):
+        DenseDetector(backbone=Tiny(stride=2)).fit([image], [boxes])
     with pytest.raises(InputError, match="labels do not match"):
         DenseDetector().fit([image], [boxes], labels=[["a", "b"]])
     with pytest.raises(InputError, match="no area"):

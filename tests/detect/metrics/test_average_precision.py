@@ -5,16 +5,11 @@ import pytest
 import torch
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
-from torchvision.ops import box_iou, nms
 
-from sartorch.detect.boxes.iou import overlaps, pairs_in_common_rows, unsuppressed
-from sartorch.detect.metrics.average_precision import Ranked, average_precision
-from tests.helpers import rand
-
-
-def some_boxes(count, seed):
-    corners = 200 * rand(count, 2, seed=seed)
-    return torch.cat([corners, corners + 5 + 40 * rand(count, 2, seed=seed + 1)], 1).float()
+from sartorch.detect import Instances
+from sartorch.detect.boxes.instances import concatenate
+from sartorch.detect.metrics.average_precision import average_precision
+from tests.helpers import rand, some_boxes
 
 
 def noisy_scene(targets, false_alarms, classes, seed):
@@ -27,21 +22,22 @@ def noisy_scene(targets, false_alarms, classes, seed):
     named = torch.cat([true_classes[copied], torch.zeros(false_alarms, dtype=torch.long)])
     named[::7] = classes - 1
     scores = rand(len(boxes), seed=seed + 7).float() + 0.4 * (torch.arange(len(boxes)) < targets)
-    return Ranked(boxes, scores, named, truth, true_classes, crowds=torch.arange(targets) % 5 == 4)
+    labels, is_crowd = Instances(truth, classes=true_classes), torch.arange(targets) % 5 == 4
+    return Instances(boxes, scores, named), labels[~is_crowd], labels[is_crowd]
 
 
 def by_pycocotools(scenes):
-    def records(image, boxes, classes):
-        for (left, top, right, bottom), kind in zip(boxes.tolist(), classes.tolist(), strict=True):
+    def records(image, given):
+        for (left, top, right, bottom), kind in zip(given.boxes.tolist(), given.classes.tolist(), strict=True):
             size = [right - left, bottom - top]
             yield {"image_id": image, "category_id": kind, "bbox": [left, top, *size], "area": size[0] * size[1]}
 
-    labels = [each for image, scene in enumerate(scenes) for each in records(image, *scene[3:5])]
-    crowds = torch.cat([scene.crowds for scene in scenes]).tolist()
+    labels = [each for image, scene in enumerate(scenes) for each in records(image, concatenate(scene[1:]))]
+    crowds = [flag for _, plain, crowded in scenes for flag in [0] * len(plain) + [1] * len(crowded)]
     found = [
         each | {"score": score}
-        for image, scene in enumerate(scenes)
-        for each, score in zip(records(image, scene.boxes, scene.classes), scene.scores.tolist(), strict=True)
+        for image, (answers, _, _) in enumerate(scenes)
+        for each, score in zip(records(image, answers), answers.scores.tolist(), strict=True)
     ]
     with contextlib.redirect_stdout(io.StringIO()):
         truth = COCO()
@@ -72,22 +68,13 @@ def test_average_precision_equals_pycocotools(classes):
 
 def test_a_scene_of_more_than_100_targets_can_score_in_full():
     corners = 10.0 * torch.arange(150)[:, None].repeat(1, 2)
-    boxes, classes = torch.cat([corners, corners + 8], 1), torch.zeros(150, dtype=torch.long)
-    assert average_precision([Ranked(boxes, rand(150), classes, boxes, classes)]).ap == pytest.approx(1)
+    boxes = torch.cat([corners, corners + 8], 1)
+    assert average_precision(
+        [(Instances(boxes, rand(150)), Instances(boxes), Instances(boxes[:0]))]
+    ).ap == pytest.approx(1)
 
 
 def test_no_detections_score_0_and_no_labels_have_no_score():
-    scene = noisy_scene(3, 2, 1, seed=0)
-    nothing = scene._replace(boxes=scene.boxes[:0], scores=scene.scores[:0], classes=scene.classes[:0])
-    assert average_precision([nothing])[:2] == (0, 0)
+    found, *labels = noisy_scene(3, 2, 1, seed=0)
+    assert average_precision([(found.at_least(9), *labels)])[:2] == (0, 0)
     assert average_precision([noisy_scene(0, 2, 1, seed=0)]) is None
-
-
-@pytest.mark.parametrize("count", [0, 1, 400])
-def test_suppression_equals_torchvisions(count):
-    boxes = some_boxes(count, seed=3)
-    torch.testing.assert_close(overlaps(boxes[:, None], boxes), box_iou(boxes, boxes))
-    better, worse = pairs_in_common_rows(boxes)
-    rivals = overlaps(boxes[better], boxes[worse]) > 0.2
-    kept = unsuppressed(count, better[rivals], worse[rivals])
-    assert kept.nonzero()[:, 0].tolist() == nms(boxes, -torch.arange(count).float(), 0.2).tolist()

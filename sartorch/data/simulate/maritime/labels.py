@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from sartorch.data.simulate.maritime.grids import Array, Mask, from_db, inside, values_at
 from sartorch.data.simulate.maritime.hulls import Hull
 from sartorch.data.simulate.maritime.setting import Setting
-from sartorch.io.labels.box import Box, rotated_corners, with_outline
+from sartorch.io.labels.box import Box, rotated_corners, with_polygon
 
 
 def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Box:
@@ -26,7 +26,7 @@ def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Box:
     length = zoom * hull.length + 2 * margin
     beam = zoom * hull.beam + 2 * margin
     oriented_box = rotated_corners(zoom * hull.frame.x, zoom * hull.frame.y, length, beam, hull.frame.angle)
-    return with_outline(Box(xmin, ymin, xmax, ymax, label="ship"), oriented_box)
+    return with_polygon(Box(xmin, ymin, xmax, ymax, label="ship"), oriented_box)
 
 
 def is_visible(hull: Hull, image: Array, swath: Mask, setting: Setting) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
+from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.formats.nitf import sicd
 from sartorch.io.formats.raster import source_of_dataset
 from sartorch.io.geo.earth import WGS84
@@ -33,7 +34,7 @@ def open_nitf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     if band is None and [each.name for each in bands] == ["M", "P"]:  # magnitude and phase
         bands = [sicd.through_amplitude_table(bands[0], description)]
     if len(segments) == 1 and description is None:
-        source = source_of_dataset(first, bands, band)
+        source = source_of_dataset(first, band, bands)
     else:
         source = source_of("NITF", bands, band)
     if len(segments) < count:
@@ -83,3 +84,6 @@ def _through_corners(segments: list[Any], notes: list[str]) -> Locator | None:
         top += segment.height
     x, y, lon, lat = np.concatenate(points, axis=1)
     return through_points(x, y, lon, lat, CRS.from_string(WGS84))
+
+
+NITF = Format("NITF", starts_with(b"NITF", b"NSIF"), open_nitf, (".nitf", ".ntf"))

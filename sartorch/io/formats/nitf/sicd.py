@@ -14,9 +14,6 @@ from sartorch.io.geo.georeference import place
 from sartorch.io.source import GhostOffset, Locator, Source
 
 _SPEED_OF_LIGHT = 299_792_458.0
-_TABLE_SIZE = 256
-_HEIGHT_TOLERANCE = 0.01  # metres
-_MOST_ITERATIONS = 8
 
 
 def read_description(path: Path) -> Any:
@@ -34,7 +31,7 @@ def read_description(path: Path) -> Any:
 
 def through_amplitude_table(magnitudes: Band, tree: Any) -> Band:
     """The amplitudes that 8-bit magnitudes stand for. Without a table, they are the amplitudes themselves."""
-    table = np.arange(_TABLE_SIZE, dtype=np.float32)
+    table = np.arange(256, dtype=np.float32)
     entries = [] if tree is None else tree.findall("{*}ImageData/{*}AmpTable/{*}Amplitude")
     for entry in entries:
         table[int(entry.get("index"))] = float(entry.text)
@@ -76,9 +73,7 @@ def _projection(tree: Any) -> Locator:
         indices = np.stack([y, x], 1) - 0.5  # SICD counts pixels' centres
         in_grid = sarkit.sicd.rowcol_to_xrowycol(tree, indices)
         with np.errstate(all="ignore"):
-            points, _, _ = sarkit.sicd.image_to_constant_hae_surface(
-                tree, in_grid, height, delta_hae_max=_HEIGHT_TOLERANCE, nlim=_MOST_ITERATIONS
-            )
+            points, _, _ = sarkit.sicd.image_to_constant_hae_surface(tree, in_grid, height, delta_hae_max=0.01, nlim=8)
         lat, lon, _ = sarkit.wgs84.cartesian_to_geodetic(points).T
         return lon, lat
 

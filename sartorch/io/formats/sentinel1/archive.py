@@ -8,10 +8,9 @@ from xml.etree.ElementTree import Element
 
 from sartorch.errors import InputError
 from sartorch.io.formats import gdal
-from sartorch.io.formats.recognition import SAFE_MANIFEST, manifests_in
 from sartorch.io.text.xml_files import MAX_XML_BYTES, parse_xml
 
-_IMAGE_ENDINGS = (".tiff", ".tif")
+SAFE_MANIFEST = "manifest.safe"
 
 
 class Archive:
@@ -32,7 +31,7 @@ class Archive:
         """The names of the files in ``measurement``, sorted."""
         folder = self.root / "measurement"
         names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
-        return sorted(name for name in names if name.lower().endswith(_IMAGE_ENDINGS) and not name.startswith("."))
+        return sorted(name for name in names if name.lower().endswith((".tiff", ".tif")) and not name.startswith("."))
 
     def xml(self, name: str) -> Element | None:
         """The root of this file, or None if it is not there."""
@@ -59,3 +58,19 @@ def _product_in(archive: zipfile.ZipFile) -> PurePosixPath:
         content = f"{len(manifests)} products" if manifests else f"no Sentinel-1 product, as it has no {SAFE_MANIFEST}"
         raise InputError(f"it is a zip that holds {content}. Unpack it, and give the folder.")
     return manifests[0].parent
+
+
+def is_product_zip(path: Path) -> bool:
+    """Whether a zip is meant as a Sentinel-1 product. One that is named so counts even if it is damaged."""
+    if path.name.startswith("S1"):
+        return True
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return bool(manifests_in(archive))
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def manifests_in(archive: zipfile.ZipFile) -> list[PurePosixPath]:
+    """One for each product."""
+    return [name for name in map(PurePosixPath, archive.namelist()) if name.name == SAFE_MANIFEST]

@@ -12,9 +12,9 @@ from sartorch.errors import InputError
 from sartorch.io.band_names import polarisation_in
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
-from sartorch.io.formats.recognition import SAFE_MANIFEST
+from sartorch.io.formats.format import Format
 from sartorch.io.formats.sentinel1 import annotation as annotations
-from sartorch.io.formats.sentinel1.archive import Archive
+from sartorch.io.formats.sentinel1.archive import SAFE_MANIFEST, Archive, is_product_zip
 from sartorch.io.geo.georeference import locator, place, through_grid
 from sartorch.io.geo.grids import Grid
 from sartorch.io.source import BandChoice, Source
@@ -108,3 +108,20 @@ def _describe(source: Source, annotation: Element) -> None:
         place(source, through_grid(terrain))
         source.locate_at_sea = through_grid(annotations.at_sea_level(terrain, annotation))
     source.ghost_offset = annotations.ghost_offset(annotation)
+
+
+def _itself(folder: Path) -> Path | None:
+    return folder if (folder / SAFE_MANIFEST).is_file() else None
+
+
+def _recognises(path: Path, start: bytes) -> bool:
+    return (
+        path.name == SAFE_MANIFEST or bool(_itself(path)) or (start.startswith(b"PK\x03\x04") and is_product_zip(path))
+    )
+
+
+def _claims(path: Path) -> bool:
+    return path.name == SAFE_MANIFEST or (path.suffix.lower() == ".zip" and is_product_zip(path))
+
+
+SAFE = Format("a Sentinel-1 product", _recognises, open_product, claims=_claims, of_folder=_itself)

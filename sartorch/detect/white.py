@@ -7,9 +7,10 @@ much blacker the sea may be. Counts and calibrated values have no white to judge
 import torch
 from torch import Tensor
 
-from sartorch.detect.dense.contrast import USUAL_WHITE
 from sartorch.detect.levels import level_sums, mean_level
-from sartorch.detect.tiling import MaskedScene
+from sartorch.detect.tiling import MaskedImage
+
+USUAL_WHITE = 10.0  #: times the surroundings' level: where a viewer would put white, as it is in most of SSDD
 
 
 def white_of(amplitude: Tensor) -> Tensor:
@@ -17,7 +18,7 @@ def white_of(amplitude: Tensor) -> Tensor:
     return _white(_brightest(amplitude), _step(amplitude), level_sums(amplitude[None])[0])
 
 
-def scene_white(scene: MaskedScene) -> Tensor:
+def scene_white(scene: MaskedImage) -> Tensor:
     """The same for a scene of any size. It is read only until it shows that it is no picture."""
     height, width = scene.shape
     brightest = []
@@ -35,10 +36,8 @@ def scene_white(scene: MaskedScene) -> Tensor:
 
 def _white(brightest: Tensor, step: Tensor, sums: Tensor, usual_white: float = USUAL_WHITE) -> Tensor:
     """The brightest value, unless the picture shows nothing bright: in empty sea, that would be mere speckle."""
-    grey_levels = 255
-    colours = 3  # their mean has thirds of a grey level
-    is_picture = (brightest <= colours * (grey_levels + 1) * step) & step.isfinite()
-    least = torch.minimum(usual_white * mean_level(sums).float(), grey_levels * step)
+    is_picture = (brightest <= 3 * 256 * step) & step.isfinite()  # the mean of three colours has thirds of a grey level
+    least = torch.minimum(usual_white * mean_level(sums).float(), 255 * step)
     return torch.where(is_picture, torch.maximum(brightest, least), 0.0)
 
 

@@ -1,0 +1,135 @@
+"""The labelled scenes that a detector learns from."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sartorch.core.checks import as_tensor
+from sartorch.core.runtime.devices import permutation
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.oriented import of_polygons
+from sartorch.detect.tiling import MaskedImage, polarisations
+from sartorch.errors import InputError
+
+
+class Example(NamedTuple):
+    """One polarisation of one scene."""
+
+    scene: int  #: its position among the scenes
+    image: MaskedImage
+    targets: Instances
+
+
+class TrainingSet:
+    """Labelled scenes, as ``Detector.learn`` gets them. ``Detector.fit`` makes it from its arguments.
+
+    Iterate over it once. Each example has the position of its ``scene``, an ``image`` for ``Detector.tiles`` and its
+    ``targets``. A scene with several polarisations gives an example for each.
+
+    Attributes:
+        targets: Each scene's ``Instances``, which are known before any image is read.
+        classes: The names of their classes, sorted; none if no labels were given.
+    """
+
+    def __init__(
+        self, images: Iterable[Any], targets: list[Instances], classes: list[str], ignored: list[Tensor] | None = None
+    ) -> None:
+        if not any(len(each) for each in targets):
+            raise InputError("The training scenes have no boxes. Label some targets, or use `sartorch cfar`.")
+        if ignored is not None and len(ignored) != len(targets):
+            raise InputError(
+                "The ignored boxes do not match the scenes. Give one set for each scene, even if it is empty."
+            )
+        self.targets = targets
+        self.classes = classes
+        self._images = images
+        self._ignored = ignored or [each.boxes[:0] for each in targets]
+        self._levels: list[Tensor] = []  # of the images so far
+
+    def __iter__(self) -> Iterator[Example]:
+        count = 0
+        for count, scene in enumerate(self._images, 1):
+            if count > len(self.targets):
+                break
+            targets = self.targets[count - 1]
+            ignored = self._ignored[count - 1]
+            for pixels in polarisations(scene):
+                image = MaskedImage(pixels)
+                if len(ignored):
+                    image = MaskedImage(pixels, _IgnoreMask(image.shape, ignored, targets.boxes))
+                self._levels.append(image.level)
+                yield Example(count - 1, image, targets)
+        if count != len(self.targets):
+            raise InputError(
+                f"The scenes and the {len(self.targets)} sets of boxes differ in number. Give one set for each scene."
+            )
+
+    def boxes(self) -> Tensor:
+        """``[K, 4]``: those of all the scenes."""
+        return torch.cat([each.boxes for each in self.targets])
+
+    def validation_scenes(self, fraction: float, seed: int) -> list[int]:
+        """Which scenes to set a threshold on: about ``fraction`` of them, or none if they have too few targets.
+
+        A threshold from under 20 targets is chance. To reach them, a small set gives up to three times that share.
+        """
+        counts = [len(each) for each in self.targets]
+        order = permutation(len(counts), seed).tolist()
+        most = min(round(3 * fraction * len(counts)), len(counts) - 1)
+        for taken in range(int(fraction * len(counts)), most + 1):
+            if 20 <= sum(counts[scene] for scene in order[:taken]) < sum(counts):
+                return order[:taken]
+        return []
+
+
+def as_boxes(values: Any) -> Tensor:
+    """``[K, 4]`` from anything that NumPy reads."""
+    return as_tensor(values).float().reshape(-1, 4)
+
+
+def labelled_instances(
+    boxes: Iterable[Any], labels: Iterable[Sequence[str]] | None, polygons: Iterable[Sequence[Any]] | None
+) -> tuple[list[Instances], list[str]]:
+    """Each scene's targets from the arguments of ``Detector.fit``, and the names of the classes."""
+    targets = [each if isinstance(each, Instances) else Instances(as_boxes(each)) for each in boxes]
+    if polygons is not None:
+        pairs = zip(targets, _one_a_box("outlines", polygons, targets), strict=True)
+        targets = [each.replace(oriented=of_polygons(own)) for each, own in pairs]
+    if labels is None:
+        return targets, []
+    names = [list(map(str, own)) for own in _one_a_box("labels", labels, targets)]
+    classes = sorted({name for own in names for name in own})
+    numbers = [torch.tensor(list(map(classes.index, own)), dtype=torch.long, device="cpu") for own in names]
+    return [each.replace(classes=own) for each, own in zip(targets, numbers, strict=True)], classes
+
+
+def _one_a_box(name: str, values: Iterable[Sequence[Any]], targets: list[Instances]) -> list[list[Any]]:
+    listed = [list(each) for each in values]
+    if [len(each) for each in listed] != [len(each) for each in targets]:
+        raise InputError(f"The {name} do not match the boxes. Give a list for each scene, with an item for each box.")
+    return listed
+
+
+class _IgnoreMask:
+    """A mask for training, read in windows: the ``ignored`` boxes, but for the ``targets`` that lie in them."""
+
+    _is_windowed = True
+
+    def __init__(self, shape: Any, ignored: Tensor, targets: Tensor) -> None:
+        self.shape = tuple(shape)
+        self.layers = [(_whole_pixels(ignored), True), (_whole_pixels(targets), False)]
+
+    def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
+        rows, columns = window
+        masked = torch.zeros(rows.stop - rows.start, columns.stop - columns.start, dtype=torch.bool, device="cpu")
+        for boxes, value in self.layers:
+            corner = boxes.new_tensor([columns.start, rows.start] * 2)
+            for left, top, right, bottom in (boxes - corner).clamp_min(0).tolist():
+                masked[top:bottom, left:right] = value
+        return masked
+
+
+def _whole_pixels(boxes: Tensor) -> Tensor:
+    return torch.cat([boxes[:, :2].floor(), boxes[:, 2:].ceil()], 1).long().cpu()
