@@ -47,13 +47,13 @@ class Image:
             if 0 in self.shape:
                 raise InputError("it has no pixels. Leave it out.")
             self._take_as(scale)
-            self.source.close = opened.pop_all().close
+            self._opened = opened.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        self.source.close()
+        self._opened.close()
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
         amplitude = self.compact(window).float()

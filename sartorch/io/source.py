@@ -43,7 +43,6 @@ class Source:
     metadata: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     locate: Locator | None = None
-    close: Callable[[], None] = lambda: None
     band_names: list[str] = field(default_factory=list)  #: of all the file's bands, if any has one
     band_name: str = ""  #: of this one
     named_power: bool = False  #: its name says power, which counts unless the values are plainly dB

@@ -67,7 +67,8 @@ def test_a_network_and_an_svm_validate_on_whole_groups(monkeypatch):
     )
     MLP(trainer=Trainer(validation_fraction=0.2)).fit(numbered(), LABELS, groups=GROUPS)
     monkeypatch.setattr(
-        "sartorch.classify.svm.folds", lambda *given: [held.append(each) or each for each in folds(*given)]
+        "sartorch.classify.svm.folds",
+        lambda *given, **named: [held.append(each) or each for each in folds(*given, **named)],
     )
     SVM(C=None).fit(numbered(), LABELS, groups=GROUPS)
     assert len(held) > 3
