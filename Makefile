@@ -6,7 +6,7 @@ LOWEST ?= .venv-lowest
 .PHONY: demo test lint lowest
 
 demo: .venv/.installed
-	$(BIN)/sartorch train
+	$(BIN)/sartorch train experiment=atr
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2

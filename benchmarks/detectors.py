@@ -1,11 +1,8 @@
-"""The scene detectors by centre and by overlap: ``python -m benchmarks.detectors FOLDER [TABLE ...]``.
+"""The scene detectors by centre and by IoU: ``python -m benchmarks.detectors FOLDER [TABLE ...]``.
 
 Training takes over an hour in all. Each run is kept in FOLDER, and is not made again.
 """
 
-import contextlib
-import io
-import json
 import statistics
 import sys
 from functools import partial
@@ -16,31 +13,21 @@ import torch
 
 import sartorch
 from benchmarks.harness import data_folder, print_markdown, seconds
-from sartorch.cli import main
+from benchmarks.runs import trained
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import SceneSet, read_scenes, simulate_ships
 from sartorch.detect import Detector, Prescreener
 from sartorch.detect.boxes.iou import iou
 from sartorch.detect.boxes.oriented import min_area_rectangle
-from sartorch.experiment.scenes import try_detector
+from sartorch.experiment.scene_trial import try_detector
 from sartorch.io import read_image
 from sartorch.io.labels.box import polygon_of
 from sartorch.io.labels.coco import read_coco
 
 TRAINED = ("two_stage", "detector", "dense")
 FEW = 20  # images to fine-tune on
-LONG_ENOUGH = 30  # pixels, for a ship's outline to be judged
-
-
-def trained(folder: Path, name: str, *words: str) -> tuple[Detector, dict[str, Any]]:
-    """The model and the metrics of the run ``name``, which ``sartorch train`` makes if it is not there."""
-    run = folder / name
-    if not (run / "metrics.json").exists():
-        with contextlib.redirect_stdout(io.StringIO()):
-            if main(["train", *words, f"hydra.run.dir={run}"]):
-                raise SystemExit(f"failed: {words}")
-    return sartorch.load(run / "model.safetensors"), json.loads((run / "metrics.json").read_text())
+LONG_ENOUGH = 30  # pixels, for a ship's oriented box to be judged
 
 
 def on_set(folder: Path, experiment: str, name: str) -> tuple[Detector, dict[str, Any]]:

@@ -39,3 +39,13 @@ def percent(metrics: dict[str, Any], name: str = "accuracy", digits: int = 1) ->
     """A figure, with its spread if it has one."""
     spread = f" ± {100 * metrics[f'{name}_std']:.{digits}f}" if f"{name}_std" in metrics else ""
     return f"{100 * metrics[name]:.{digits}f}{spread}"
+
+
+def trained(folder: Path, name: str, *words: str) -> tuple[Any, dict[str, Any]]:
+    """The model and the metrics of the run ``name``, which ``sartorch train`` makes if it is not there."""
+    run = folder / name
+    if not (run / "metrics.json").exists():
+        with contextlib.redirect_stdout(io.StringIO()):
+            if main(["train", *words, f"hydra.run.dir={run}"]):
+                raise SystemExit(f"failed: {words}")
+    return sartorch.load(run / "model.safetensors"), json.loads((run / "metrics.json").read_text())

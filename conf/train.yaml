@@ -4,6 +4,9 @@ defaults:
   - protocol: auto
   - reduce: two_stage
   - trainer: default
+  - prescreener: null
+  - discriminator: null
+  - classifier: null
   - experiment: recognizer
   - sweep: null
   - override hydra/job_logging: none

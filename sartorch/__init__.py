@@ -7,6 +7,7 @@ from sartorch.errors import InputError, NotFittedError
 
 if TYPE_CHECKING:
     from sartorch.core import Pipeline, Step
+    from sartorch.detect import Cascade
     from sartorch.finding import find_targets
     from sartorch.io import export, load, save
     from sartorch.survey.findings import Finding
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Cascade",
     "Finding",
     "InputError",
     "NotFittedError",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Pipeline", "Step"], "sartorch.core"),
     **dict.fromkeys(["export", "load", "save"], "sartorch.io"),
+    "Cascade": "sartorch.detect",
     "find_targets": "sartorch.finding",
     "Finding": "sartorch.survey.findings",
     "Targets": "sartorch.survey.targets",

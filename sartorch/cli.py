@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     command("train", "Train and test an experiment (Hydra; see sartorch train --help).")
     _evaluate(command("evaluate", "Test a model on a labelled folder."))
     _predict(command("predict", "Name the target in each chip."))
-    _detect(command("detect", "Find targets in scenes with a trained detector."))
+    _detect(command("detect", "Find targets in scenes with a trained detector, or find and name them with a cascade."))
     _cfar(command("cfar", "Find bright objects in scenes, with no model and no labels."))
     _export(command("export", "Write a model that runs where only torch is installed."))
     _info(command("info", "Show what a model, an image or a data folder holds, as sartorch reads it."))
@@ -89,6 +89,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
     _add_device(parser)
     _add_encoding(parser)
+    _add_resolution(parser)
     parser.add_argument("root", metavar="DIR", help="labelled data, as for data.root")
     parser.add_argument("--protocol", metavar="NAME", help="which chips to test on, or all")
     parser.add_argument("--clutter", metavar="DIR", help="clutter scenes or chips, as for data.clutter")
@@ -161,6 +162,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_resolution(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--resolution", type=float, metavar="METRES", help="a pixel's size, where the file does not give it"
+    )
+
+
 def _add_encoding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--encoding", metavar="NAME", help="of tables and label files that are not Unicode, such as gbk"
@@ -191,9 +198,7 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sea-level", action="store_true", help="locate a product as if all were sea, as --mask land does"
     )
-    parser.add_argument(
-        "--resolution", type=float, metavar="METRES", help="a pixel's size, where the file does not give it"
-    )
+    _add_resolution(parser)
     parser.add_argument(
         "--ghost-offset",
         type=_numbers,

@@ -8,12 +8,12 @@ from pathlib import Path
 from sartorch.core import Pipeline
 from sartorch.core.checks import check_choice, check_float, check_int
 from sartorch.core.runtime.processes import is_first
-from sartorch.detect import Detector, SceneCFAR
+from sartorch.detect import Cascade, Detector, SceneCFAR
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES
 from sartorch.io.atomic import PathLike, require_writable, write_file
 from sartorch.io.scene import Scene
-from sartorch.report.scene_pictures import picture_paths, write_picture
+from sartorch.report.scene_pictures import named_picture, picture_paths
 from sartorch.report.search import illustrate, search_page
 from sartorch.survey.findings import SceneFindings
 from sartorch.survey.journal import Journal, journal_folder
@@ -61,7 +61,7 @@ def find_targets(
         threshold: The lowest score that is kept, in place of the model's own.
         ghost_offset: Metres from a target to its azimuth ambiguities, for scenes that do not give it. They are sought
             above and below it or, with a second number, so many degrees clockwise from that.
-        classify: A chip model, or its file, that names each detection.
+        classify: A chip model, or its file, that names each detection, as the classifier of a ``Cascade`` would.
         output: Write the result here, as ``Targets.write`` does.
         report: Write one self-contained HTML page here.
         picture: Draw the boxes into this ``.png``, or into this folder.
@@ -77,8 +77,7 @@ def find_targets(
     output_path = _path(output)
     search = Search(
         needs_georeference=output_path is not None and needs_map(output_path),
-        detector=SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model),
-        classifier=None if classify is None else open_classifier(classify),
+        detector=_detector(model, classify),
         mask=_path(mask),
         buffer=check_float("buffer", buffer, ends="[)"),
         sea_level=sea_level,
@@ -104,7 +103,8 @@ def _run(search: Search, paths: list[Path], output: Path | None, report: Path | 
 
     def draw(scene: Scene, mask: BitMask | None, result: SceneFindings) -> None:
         if pictures:
-            write_picture(pictures[scene.polarisations[0].path], scene.polarisations[0], result.findings)
+            first = scene.polarisations[0]
+            write_file(pictures[first.path], named_picture(first, result.findings))
         if report is not None:
             result.extras = illustrate(scene, mask, result.findings)
 
@@ -126,6 +126,11 @@ def _run(search: Search, paths: list[Path], output: Path | None, report: Path | 
         write_file(report, search_page(searched, failed).html())
     journal.clear()
     return targets
+
+
+def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None) -> Detector:
+    detector = SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model)
+    return detector if classify is None else Cascade(detector, classifier=open_classifier(classify))
 
 
 def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -28,7 +29,20 @@ def real_data():
 
 
 @pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
+def root_logger_restored():
+    """A saved configuration does not switch off Hydra's logging, which would keep this test's captured stream."""
+    root = logging.getLogger()
+    level = root.level
+    handlers = list(root.handlers)
+    yield
+    for added in set(root.handlers) - set(handlers):
+        added.close()
+    root.handlers = handlers
+    root.setLevel(level)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch, root_logger_restored):
     """Run the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
 

@@ -1,8 +1,10 @@
 root: null  # a folder of labelled data; null simulates it
+chips: null  # for experiment=atr: a folder of labelled chips that the classifier learns from too
 clutter: null  # a folder of scenes to cut clutter from, or of clutter chips
 reject_clutter: false  # under random_fraction: tell targets from clutter even without data.clutter
 band: null  # which band of a multi-band file: its number from 1, or a name such as VH
 scale: auto  # what pixel values are: auto, amplitude, power or db
+resolution: null  # metres a pixel of scenes that do not give it
 encoding: null  # of tables and label files that are not Unicode, such as gbk; null takes the likeliest
 strict: false  # true refuses a file that cannot be read; otherwise up to one in ten is named and left out
 cache: null  # a folder that keeps decoded chips; a sweep has its own

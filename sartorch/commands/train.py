@@ -13,7 +13,7 @@ from sartorch.core.runtime.processes import is_first
 from sartorch.errors import InputError
 from sartorch.experiment import sweep
 from sartorch.experiment.application import launch
-from sartorch.experiment.outcome import REPORT, Outcome
+from sartorch.experiment.outcome import PICTURE, REPORT, Outcome
 from sartorch.experiment.task import run_task
 
 log = logging.getLogger(__name__)
@@ -46,6 +46,8 @@ def job(config: Any) -> float | None:
 def _announce(outcome: Outcome, folder: Path) -> None:
     print_headline(outcome.headline, outcome.metrics["simulated"])
     print_report_path(folder / REPORT)
+    if PICTURE in outcome.files:
+        print(f"picture: {folder / PICTURE}")
 
 
 def _sum_up(folder: Path) -> bool:

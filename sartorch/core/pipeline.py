@@ -265,3 +265,10 @@ def _can_stream(step: Step) -> bool:
     if step.fit_samples > 0:
         return True
     return not step.needs_fit and not isinstance(step, Pipeline)  # a pipeline's flag does not speak for its steps
+
+
+def names_of(model: Pipeline, scores: Tensor) -> list[str]:
+    """The model's decisions as text, also where its labels are numbers."""
+    decisions = model.decide(scores)
+    labels = decisions.tolist() if isinstance(decisions, Tensor) else decisions
+    return [str(label) for label in labels]

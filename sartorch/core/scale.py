@@ -57,6 +57,14 @@ def unchecked_scale() -> Iterator[None]:
         log.disabled = before
 
 
+def is_stretched(known: Tensor, seen: Tensor) -> bool:
+    """Whether the speckle in two results of ``scale_of`` differs as that of power or decibels does from amplitude's."""
+    if known.numel() == 0 or seen.numel() == 0:
+        return False
+    stretch = math.log(float(seen[1]) + _SPREAD_GUARD) / math.log(float(known[1]) + _SPREAD_GUARD)
+    return not _LEAST_STRETCH < stretch < _MOST_STRETCH
+
+
 def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:
     """Warn when ``images`` are far from the scale ``trained``, as power or decibels are from amplitude."""
     seen = scale_of(images)
@@ -65,9 +73,7 @@ def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:
     level, spread = seen.tolist()
     trained_level, trained_spread = trained.tolist()
     gain = level / trained_level
-    stretch = math.log(spread + _SPREAD_GUARD) / math.log(trained_spread + _SPREAD_GUARD)
-    alike = 1 / _MOST_GAIN < gain < _MOST_GAIN and _LEAST_STRETCH < stretch < _MOST_STRETCH
-    if not alike:
+    if is_stretched(trained, seen) or not 1 / _MOST_GAIN < gain < _MOST_GAIN:
         log.warning(
             "The data is on a very different scale from the training data: mean level %.3g against %.3g, upper over "
             "lower quartile %.2f against %.2f. If it is power or dB and not amplitude, say so with --scale.",

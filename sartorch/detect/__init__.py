@@ -3,6 +3,7 @@
 from sartorch.detect.blob.detector import MultiscaleDetector
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.nms import nms
+from sartorch.detect.cascade.detector import Cascade
 from sartorch.detect.cfar.dbscan import DBSCAN
 from sartorch.detect.cfar.prescreener import Prescreener
 from sartorch.detect.cfar.scene_cfar import SceneCFAR
@@ -16,6 +17,7 @@ from sartorch.detect.two_stage.detector import TwoStageDetector
 
 __all__ = [
     "DBSCAN",
+    "Cascade",
     "CellAveragingCFAR",
     "DenseDetector",
     "Detections",

@@ -20,7 +20,7 @@ from sartorch.detect.levels import level_sums, mean_level
 from sartorch.detect.results import Detections, Found, Trace, as_found
 from sartorch.detect.tile import Tile, Tiling
 from sartorch.detect.tiling import MaskedImage, cut_to_data, halve, infinite_as_nan, polarisations
-from sartorch.detect.training_set import TrainingSet, as_boxes, labelled_instances
+from sartorch.detect.training_set import TrainingSet, training_set
 from sartorch.detect.white import scene_white, white_of
 from sartorch.errors import InputError, NotFittedError
 
@@ -102,10 +102,7 @@ class Detector(Component):
             outlines: For each scene and target, the x and y ``[P, 2]`` of a polygon around it, or None.
             ignored: For each scene, boxes ``[I, 4]`` whose content is neither a target nor clutter, such as crowds.
         """
-        targets, classes = labelled_instances(boxes, labels, outlines)
-        return self._fit_on(
-            TrainingSet(images, targets, classes, None if ignored is None else list(map(as_boxes, ignored)))
-        )
+        return self._fit_on(training_set(images, boxes, labels, outlines, ignored))
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Boxes ``[K, 4]`` and scores ``[K]`` for amplitude ``[H, W]``, which is NaN where it has no data."""
@@ -120,12 +117,7 @@ class Detector(Component):
             image: Amplitude ``[H, W]``, which is NaN where it has no data.
             threshold: The lowest score that is kept, in place of the detector's own.
         """
-        self._require_fitted()
-        if image.dim() == 3 and image.shape[0] == 1:
-            image = image[0]
-        if image.dim() != 2 or image.numel() == 0:
-            raise InputError(f"{self.title} expects one image [H, W], got shape {list(image.shape)}.")
-        return as_found(self._search_whole(infinite_as_nan(as_real(image).float()), threshold))
+        return as_found(self._search_whole(self._checked(image), threshold))
 
     def search(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Instances:
         """The targets in a scene of any size, by falling score. The result does not depend on ``tile``.
@@ -151,7 +143,7 @@ class Detector(Component):
 
     def find(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Found:
         """As ``search``, with each target's class, length, width and heading in a named tuple."""
-        return as_found(self.search(image, mask, tile=tile, threshold=threshold))
+        return self._as_tuple(self.search(image, mask, tile=tile, threshold=threshold))
 
     def stages(self, image: Any, mask: Any = None, *, tile: int = TILE) -> dict[str, Detections]:
         """As ``detect``, with what was left after each of ``stage_names``.
@@ -164,7 +156,7 @@ class Detector(Component):
         """From one search: the ``stages``, what ``find`` gives, and what it gives with no threshold."""
         *left, ranked = self._trace_scene(image, mask, tile)
         stages = {name: Detections(each.boxes, each.scores) for name, each in zip(self.stage_names, left, strict=True)}
-        return Trace(stages, as_found(left[-1]), as_found(ranked))
+        return Trace(stages, self._as_tuple(left[-1]), self._as_tuple(ranked))
 
     def tiles(self, image: MaskedImage, size: int = TILE, skip_gaps: bool = False) -> Iterator[Tile]:
         """The tiles of a training image, as ``tiling`` asks. ``skip_gaps`` leaves out what lies far from any data."""
@@ -193,6 +185,18 @@ class Detector(Component):
     def _require_fitted(self) -> None:
         if not self.is_fitted():
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
+
+    def _checked(self, image: Tensor) -> Tensor:
+        """The input of ``forward`` as float32 ``[H, W]``."""
+        self._require_fitted()
+        if image.dim() == 3 and image.shape[0] == 1:
+            image = image[0]
+        if image.dim() != 2 or image.numel() == 0:
+            raise InputError(f"{self.title} expects one image [H, W], got shape {list(image.shape)}.")
+        return infinite_as_nan(as_real(image).float())
+
+    def _as_tuple(self, found: Instances) -> Any:
+        return as_found(found)
 
     def _fit_on(self, scenes: TrainingSet) -> Self:
         device = self.max_extent.device

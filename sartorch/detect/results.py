@@ -43,6 +43,18 @@ class Found(NamedTuple):
     headings: Tensor
 
 
+class Named(NamedTuple):
+    """What a ``Cascade`` finds: the fields of ``Found``, and how sure its classifier is of each class."""
+
+    boxes: Tensor
+    scores: Tensor
+    classes: Tensor
+    lengths: Tensor
+    widths: Tensor
+    headings: Tensor
+    label_scores: Tensor
+
+
 class Trace(NamedTuple):
     """What one search of a scene tells of a detector."""
 
@@ -55,6 +67,12 @@ def as_found(found: Instances) -> Found:
     """The released form."""
     lengths, widths, angles = found.oriented.unbind(1)
     return Found(found.boxes, found.scores, found.classes, lengths, widths, headings(angles))
+
+
+def as_named(found: Instances) -> Named:
+    """The same with the classes' scores."""
+    lengths, widths, angles = found.oriented.unbind(1)
+    return Named(found.boxes, found.scores, found.classes, lengths, widths, headings(angles), found.label_scores)
 
 
 def headings(angles: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The labelled scenes that a detector learns from."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -31,6 +32,7 @@ class TrainingSet:
     Attributes:
         targets: Each scene's ``Instances``, which are known before any image is read.
         classes: The names of their classes, sorted; none if no labels were given.
+        library: The ``chips`` that a ``Cascade`` was given, or None.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class TrainingSet:
             )
         self.targets = targets
         self.classes = classes
+        self.library: Any = None
         self._images = images
         self._ignored = ignored or [each.boxes[:0] for each in targets]
         self._levels: list[Tensor] = []  # of the images so far
@@ -66,6 +69,21 @@ class TrainingSet:
                 f"The scenes and the {len(self.targets)} sets of boxes differ in number. Give one set for each scene."
             )
 
+    def repeatable(self) -> None:
+        """Allow several passes. Images that come from an iterator are read into memory for that."""
+        if isinstance(self._images, Iterator):
+            self._images = [_in_memory(scene) for scene in self._images]
+
+    def of(self, scenes: Sequence[int], with_classes: bool = True) -> "TrainingSet":
+        """The set of the scenes at these positions, which must rise. Without classes, all targets are of one."""
+        wanted = set(scenes)
+        images = (image for index, image in enumerate(self._images) if index in wanted)
+        targets = [self.targets[index] for index in scenes]
+        if not with_classes:
+            targets = [each.replace(classes=torch.zeros_like(each.classes)) for each in targets]
+        classes = self.classes if with_classes else []
+        return TrainingSet(images, targets, classes, [self._ignored[index] for index in scenes])
+
     def boxes(self) -> Tensor:
         """``[K, 4]``: those of all the scenes."""
         return torch.cat([each.boxes for each in self.targets])
@@ -84,25 +102,40 @@ class TrainingSet:
         return []
 
 
-def as_boxes(values: Any) -> Tensor:
-    """``[K, 4]`` from anything that NumPy reads."""
-    return as_tensor(values).float().reshape(-1, 4)
-
-
-def labelled_instances(
-    boxes: Iterable[Any], labels: Iterable[Sequence[str]] | None, polygons: Iterable[Sequence[Any]] | None
-) -> tuple[list[Instances], list[str]]:
-    """Each scene's targets from the arguments of ``Detector.fit``, and the names of the classes."""
-    targets = [each if isinstance(each, Instances) else Instances(as_boxes(each)) for each in boxes]
+def training_set(
+    images: Iterable[Any],
+    boxes: Iterable[Any],
+    labels: Iterable[Sequence[str]] | None,
+    polygons: Iterable[Sequence[Any]] | None,
+    ignored: Iterable[Any] | None,
+) -> TrainingSet:
+    """From the arguments of ``Detector.fit``."""
+    targets = [each if isinstance(each, Instances) else Instances(_as_boxes(each)) for each in boxes]
     if polygons is not None:
         pairs = zip(targets, _one_a_box("outlines", polygons, targets), strict=True)
         targets = [each.replace(oriented=of_polygons(own)) for each, own in pairs]
-    if labels is None:
-        return targets, []
-    names = [list(map(str, own)) for own in _one_a_box("labels", labels, targets)]
-    classes = sorted({name for own in names for name in own})
-    numbers = [torch.tensor(list(map(classes.index, own)), dtype=torch.long, device="cpu") for own in names]
-    return [each.replace(classes=own) for each, own in zip(targets, numbers, strict=True)], classes
+    classes = []
+    if labels is not None:
+        names = [list(map(str, own)) for own in _one_a_box("labels", labels, targets)]
+        classes = sorted({name for own in names for name in own})
+        numbers = [torch.tensor(list(map(classes.index, own)), dtype=torch.long, device="cpu") for own in names]
+        targets = [each.replace(classes=own) for each, own in zip(targets, numbers, strict=True)]
+    return TrainingSet(images, targets, classes, None if ignored is None else list(map(_as_boxes, ignored)))
+
+
+def _as_boxes(values: Any) -> Tensor:
+    return as_tensor(values).float().reshape(-1, 4)
+
+
+def _in_memory(scene: Any) -> Any:
+    """A copy of its pixels that outlives an open file, with the resolution."""
+    if not hasattr(scene, "polarisations") and not hasattr(scene, "metadata"):
+        return scene
+    copies = []
+    for image in polarisations(scene):
+        copies.append(image[:, :])
+        copies[-1].metadata = image.metadata
+    return SimpleNamespace(polarisations=copies)
 
 
 def _one_a_box(name: str, values: Iterable[Sequence[Any]], targets: list[Instances]) -> list[list[Any]]:

@@ -1,5 +1,6 @@
 """From a composed configuration to the model that it describes."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 from hydra.errors import InstantiationException
@@ -9,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from sartorch.classify import Calibrated, FalseAlarmRate, Member, WithAzimuth
 from sartorch.core import Pipeline, Step
 from sartorch.core.step import check_component
-from sartorch.detect import Detector
+from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError
 from sartorch.io.models.model_file import load
 from sartorch.preprocess import CenterCrop, WorkingSize
@@ -18,6 +19,26 @@ from sartorch.preprocess import CenterCrop, WorkingSize
 def plain(node: DictConfig) -> dict[str, Any]:
     """A configuration node as resolved, plain Python values."""
     return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
+
+
+def build_cascade(config: DictConfig) -> Cascade:
+    """The experiment's ``cascade``, of stages that ``expand_stages`` has written out."""
+
+    def stage(name: str, build: Callable[[DictConfig], Any]) -> Any:
+        try:
+            return build(config[name]) if config[name] else None
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+
+    make = _build(plain(config.cascade), "cascade", _partial_=True)
+    return make(
+        stage("prescreener", build_detector), stage("discriminator", build_pipeline), stage("classifier", _calibrated)
+    )
+
+
+def _calibrated(config: DictConfig) -> Pipeline:
+    """Whatever the experiment, a target's ``label_score`` is a probability."""
+    return build_pipeline(cast(DictConfig, OmegaConf.merge(config, {"reject_rate": config.reject_rate or 0.0})))
 
 
 def build_detector(config: DictConfig) -> Detector:

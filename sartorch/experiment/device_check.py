@@ -20,6 +20,7 @@ from sartorch.experiment.outcome import Outcome
 _SHORT = ["stress=0", "data.simulate.per_class=60", "trainer.precision=full"]
 _SHORTER = {
     "aconvnet": ["trainer.max_epochs=15", "trainer.min_steps=0"],
+    "atr": ["trainer.max_epochs=1", "trainer.min_steps=200", "data.simulate.scenes=6", "cascade.folds=2"],
     "best_mlp": ["protocol.repeats=1"],
     "dense": ["trainer.max_epochs=15"],
     "detector": ["trainer.max_epochs=1", "trainer.min_steps=200"],

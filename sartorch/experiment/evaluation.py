@@ -10,6 +10,7 @@ from sartorch.data.scenes.discover import read_for_detection
 from sartorch.detect import Detector
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.held_out import chip_protocol, held_out_chips, held_out_scenes, scene_protocol
+from sartorch.experiment.load import with_resolution
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import scene_outcome
 from sartorch.experiment.trial import try_model
@@ -27,6 +28,7 @@ def evaluate(
     stress: bool = False,
     band: int | str | None = None,
     scale: str = "auto",
+    resolution: float | None = None,
     device: str = "auto",
 ) -> Outcome:
     """Test the model at ``path`` on the folder ``root``. The options are those of ``sartorch evaluate``."""
@@ -40,7 +42,7 @@ def evaluate(
         "fit_seconds": None,
     }
     if isinstance(model, Detector):
-        scenes = read_for_detection(root, band=band, scale=scale)
+        scenes = with_resolution(read_for_detection(root, band=band, scale=scale), resolution)
         protocol = protocol or scene_protocol(scenes, notes)
         test = held_out_scenes(scenes, protocol, notes)
         return scene_outcome(model, test, about | {"protocol": protocol}, caveats)

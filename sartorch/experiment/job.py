@@ -15,14 +15,16 @@ from sartorch.data import ChipSet, SceneSet
 from sartorch.data.chips.cache import caching
 from sartorch.data.protocols.scenes import carries_split, split_scenes
 from sartorch.data.protocols.table import random, split, usual_protocol
-from sartorch.detect import Detector
-from sartorch.experiment.build import build_detector, build_pipeline, plain
+from sartorch.detect import Cascade, Detector
+from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.determinism import deterministic
 from sartorch.experiment.leaks import duplicate_scenes
-from sartorch.experiment.load import clutter_options, load_chips, load_scenes
+from sartorch.experiment.load import clutter_options, load_chips, load_library, load_scenes
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
+from sartorch.experiment.scene_trial import try_detector
+from sartorch.experiment.scenes import fit_detector, scene_outcome
+from sartorch.experiment.stages import expand_stages
 from sartorch.experiment.trial import fit_and_test
 from sartorch.io.models.model_file import serialise
 from sartorch.io.text.decoding import code_page
@@ -48,7 +50,8 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
     """The same, with nothing written."""
     check_int("seed", config.seed, 0)
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
-    work = _on_scenes if "detector" in config else _on_chips
+    expand_stages(config)
+    work = _on_scenes if "detector" in config or "cascade" in config else _on_chips
     cache = config.data.cache and Path(config.data.cache)
     gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1))
     with (
@@ -89,22 +92,25 @@ def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
 
 def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
     check_choice("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
-    detector = build_detector(config).to(device)
+    detector = (build_cascade(config) if "cascade" in config else build_detector(config)).to(device)
     scenes = load_scenes(config)
+    library = load_library(config)
     test_share = check_float("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
     anew = config.protocol.name == "random" or not carries_split(scenes)
     train, test = split_scenes(scenes, config.seed, test_share, anew)
 
     about = dict(about)
     if config.validate:
-        about["validation"] = _validation_f1(detector.clone().to(device), train, config.seed)
+        about["validation"] = _validation_f1(detector.clone().to(device), train, library, config.seed)
     about["protocol"] = "random" if anew else "given"
-    about |= fit_detector(detector, train)
+    about |= fit_detector(detector, train, library)
     detector.notes |= {"options": {"test_fraction": test_share}, "data": scenes.fingerprint()}
     return scene_outcome(detector, test, about, duplicate_scenes(train, test), train)
 
 
-def _validation_f1(detector: Detector, train: SceneSet, seed: int) -> float:
+def _validation_f1(detector: Detector, train: SceneSet, library: ChipSet | None, seed: int) -> float:
+    """Of the named targets, where there are classes."""
     kept, held_out = split_scenes(train, seed, _VALIDATION_SHARE)
-    fit_detector(detector, kept)
-    return try_detector(detector, held_out).metrics["f1"]
+    fit_detector(detector, kept, library)
+    metrics = try_detector(detector, held_out).metrics
+    return metrics["named_f1" if isinstance(detector, Cascade) and "named_f1" in metrics else "f1"]

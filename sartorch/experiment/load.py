@@ -1,11 +1,12 @@
 """From a composed configuration to the data that it names."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from omegaconf import DictConfig
 
-from sartorch.core.checks import check_choice
+from sartorch.core.checks import check_choice, check_float
 from sartorch.data import (
     ChipSet,
     SceneSet,
@@ -53,9 +54,31 @@ def load_scenes(config: DictConfig) -> SceneSet:
     """The labelled scenes under ``data.root`` or, without it, simulated ones."""
     data = config.data
     if data.root is None:
-        simulate = simulate_ships if data.simulate.get("shapes") == "ships" else simulate_scenes
-        return simulate(data.simulate.scenes, seed=config.seed)
-    return read_for_detection(str(data.root), **_reading(data))
+        if data.simulate.get("shapes") == "ships":
+            return simulate_ships(data.simulate.scenes, seed=config.seed)
+        return simulate_scenes(data.simulate.scenes, seed=config.seed, named="cascade" in config)
+    scenes = read_for_detection(str(data.root), **_reading(data))
+    return with_resolution(scenes, data.get("resolution"))
+
+
+def with_resolution(scenes: SceneSet, metres: float | None) -> SceneSet:
+    """With the size of a pixel that the user states, if any."""
+    return scenes if metres is None else replace(scenes, resolution=check_float("resolution", metres))
+
+
+def load_library(config: DictConfig) -> ChipSet | None:
+    """The chips under ``data.chips``. Clutter is no class to name, and a test set is not learnt from."""
+    if config.data.get("chips") is None:
+        return None
+    chips = read_chips(str(config.data.chips), **_reading(config.data))
+    targets = chips.where(lambda chip: chip.label != "clutter")
+    library = targets.where(lambda chip: chip.split != "test") or targets
+    if len(library) < len(chips):
+        log.info("%d chips of the library are clutter or for testing, and are left out.", len(chips) - len(library))
+    library = library.readable()
+    for note in library.unreadable.notes():
+        log.warning("%s", note)
+    return library
 
 
 def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from sartorch.report.page import Page
 
 METRICS = "metrics.json"
 REPORT = "report.html"
+PICTURE = "targets.png"  #: of a cascade: its first test scene, with the names that it gives
 
 
 @dataclass

@@ -4,9 +4,12 @@ import os
 import re
 from pathlib import Path
 
+STAGES = ("prescreener", "discriminator", "classifier")  #: of a cascade, each a Hydra group
+
 _MULTIRUN_FLAGS = ("-m", "--multirun")
 _PATH_KEYS = (
     "data.root",
+    "data.chips",
     "data.clutter",
     "data.cache",
     "trainer.checkpoints",
@@ -14,6 +17,9 @@ _PATH_KEYS = (
     "hydra.sweep.dir",
     "pretrained.file",
     "detector.start",
+    "prescreener.detector.start",
+    "discriminator.pretrained.file",
+    "classifier.pretrained.file",
 )
 
 
@@ -21,7 +27,12 @@ def for_hydra(words: list[str]) -> list[str]:
     """The words with their paths quoted, and ``-m`` first: Hydra takes no flag among the overrides."""
     flags = [word for word in words if word in _MULTIRUN_FLAGS]
     others = [_quote_paths(word, multirun=bool(flags)) for word in words if word not in _MULTIRUN_FLAGS]
-    return flags + others
+    return flags + list(map(_allow_stage_keys, others))
+
+
+def _allow_stage_keys(word: str) -> str:
+    """A stage's keys are those of its experiment, which is composed and checked only when the job starts."""
+    return f"++{word}" if word.startswith(tuple(f"{stage}." for stage in STAGES)) else word
 
 
 def _quote_paths(word: str, multirun: bool) -> str:

@@ -1,12 +1,12 @@
 """A trial's model under the stress tests."""
 
+from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import unchecked_scale
 from sartorch.data.protocols.stress import DESCRIPTIONS, stressed
 from sartorch.experiment.metrics import accuracy
 from sartorch.experiment.trial import Trial
-from sartorch.survey.naming import names_of
 
 _BATCH = 512  # as many chips as ``stressed`` yields at a time
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
+from sartorch.core.pipeline import names_of
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.groups import group_leakage
@@ -20,7 +21,6 @@ from sartorch.experiment.metrics import auroc, calibration_error, chip_metrics, 
 from sartorch.report.answers import Answers
 from sartorch.report.ensemble import background_notes
 from sartorch.survey.models import wants_azimuth
-from sartorch.survey.naming import names_of
 
 
 @dataclass

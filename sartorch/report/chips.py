@@ -8,8 +8,9 @@ from sartorch.classify import SOMClassifier
 from sartorch.core import Pipeline
 from sartorch.data.protocols.stress import DESCRIPTIONS
 from sartorch.report.answers import Answers, Rejection, Roc
+from sartorch.report.confusion import draw_confusion
 from sartorch.report.ensemble import draw_members, ensemble_of
-from sartorch.report.page import Page, Shaded
+from sartorch.report.page import Page
 from sartorch.report.pictures import grey_picture
 from sartorch.report.som import draw_map
 from sartorch.report.steps import draw_steps
@@ -37,7 +38,7 @@ def chip_page(
     ``stressed`` is one chip under each stress test, if there were any.
     """
     page = start_page(metrics, headline)
-    _confusion(page, metrics["classes"], metrics["confusion"])
+    draw_confusion(page, metrics["classes"], metrics["confusion"])
     if rejection is not None:
         _rejection(page, rejection)
     if "stress" in metrics:
@@ -50,25 +51,6 @@ def chip_page(
         draw_map(page, model, classifier, answers)
     draw_steps(page, model)
     return page
-
-
-def _confusion(page: Page, classes: list[str], confusion: list[list[int]]) -> None:
-    page.section("Confusion matrix", "Rows are true classes and columns the model's answers.")
-    rows = []
-    for truth, (name, counts) in enumerate(zip(classes, confusion, strict=True)):
-        total = sum(counts)
-        if total:
-            cells = [_confusion_cell(count, total, correct=answer == truth) for answer, count in enumerate(counts)]
-            rows.append([name, *cells, f"{counts[truth] / total:.1%}"])
-    page.table(["", *classes, "recall"], rows)
-
-
-def _confusion_cell(count: int, total: int, correct: bool) -> Shaded | str:
-    if not count:
-        return "·"
-    hue = 140 if correct else 5  # green or red
-    opacity = 0.12 + 0.5 * count / total
-    return Shaded(count, f"hsl({hue} 60% 50% / {opacity:.2f})")
 
 
 def _rejection(page: Page, rejection: Rejection) -> None:

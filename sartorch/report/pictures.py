@@ -1,7 +1,9 @@
 """Amplitude as pictures, with boxes drawn on them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +13,8 @@ from torch.nn.functional import avg_pool2d
 from sartorch.detect.tiling import MaskedImage
 
 MASK_COLOUR = "brown"
+# Those that have Chinese, Japanese and Korean come first: on Linux, Windows and macOS.
+_FONTS = ("NotoSansCJK-Regular.ttc", "wqy-microhei.ttc", "msyh.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf")
 
 _MASK_OPACITY = 0.4
 _LINE = 2  # pixels: the width of a box's outline
@@ -50,8 +54,37 @@ def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 20
     return picture
 
 
+def thumbnail(image: Any, box: Sequence[float], colour: str, side: int = 96, least_view: int = 32) -> Any:
+    """A picture of ``side`` pixels that shows a square twice as large as the box, and of ``least_view`` or more."""
+    from PIL import Image, ImageDraw
+
+    xmin, ymin, xmax, ymax = box
+    view = max(least_view, round(2 * max(xmax - xmin, ymax - ymin)))
+    top = round((ymin + ymax - view) / 2)
+    left = round((xmin + xmax - view) / 2)
+    part = image[max(0, top) : top + view, max(0, left) : left + view]
+    square = torch.zeros(view, view)
+    square[max(0, -top) :, max(0, -left) :][: part.shape[0], : part.shape[1]] = part
+    resampling = Image.Resampling.NEAREST if view < side else Image.Resampling.BOX
+    picture = grey_picture(square.sqrt()).resize((side, side), resampling).convert("RGB")
+    edges = [xmin - left, ymin - top, xmax - left, ymax - top]
+    ImageDraw.Draw(picture).rectangle([edge * side / view for edge in edges], outline=colour)
+    return picture
+
+
 def _shrunk(image: Any, factor: int) -> Tensor:
     """The mean of each square of side ``factor``, read in strips so that a whole scene is never in memory."""
     height, width = image.shape
     strips = MaskedImage(image).strips(range(height), range(width), factor)
     return torch.cat([avg_pool2d(strip.nan_to_num(0)[None], factor, ceil_mode=True)[0] for strip in strips])
+
+
+def caption_font(size: int = 14) -> Any:
+    """One of the machine's that has the most scripts, or else Matplotlib's own."""
+    import matplotlib
+    from PIL import ImageFont
+
+    for name in _FONTS:
+        with suppress(OSError):
+            return ImageFont.truetype(name, size)
+    return ImageFont.truetype(Path(matplotlib.get_data_path()) / "fonts/ttf/DejaVuSans.ttf", size)

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 
 from sartorch.errors import InputError
-from sartorch.io.atomic import write_file
-from sartorch.report.pictures import overview
+from sartorch.report.pictures import caption_font, overview
 from sartorch.survey.findings import Finding
 
 
@@ -28,9 +27,21 @@ def picture_paths(files: Sequence[Path], target: Path) -> dict[Path, Path]:
     return paths
 
 
-def write_picture(path: Path, image: Any, findings: Sequence[Finding]) -> None:
-    """Write the scene's overview with the boxes on it."""
+def named_picture(image: Any, findings: Sequence[Finding]) -> bytes:
+    """The scene's overview as a PNG, with the boxes on it, and the name of each that a classifier has named."""
+    from PIL import ImageDraw
+
     boxes = torch.tensor([[each.xmin, each.ymin, each.xmax, each.ymax] for each in findings])
+    picture = overview(image, [(boxes, "lime")])
+    zoom = picture.width / image.shape[1]
+    font = caption_font(max(14, picture.width // 80))
+    pen = ImageDraw.Draw(picture)
+    for each in findings:
+        if each.label_score is not None:
+            half = pen.textlength(each.label, font) / 2
+            x = min(max(zoom * each.x, half), picture.width - half)
+            y = min(zoom * each.ymax + 5, picture.height - font.size - 2)
+            pen.text((x, y), each.label, "yellow", font, anchor="mt", stroke_width=2, stroke_fill="black")
     buffer = io.BytesIO()
-    overview(image, [(boxes, "lime")]).save(buffer, "png")
-    write_file(path, buffer.getvalue())
+    picture.save(buffer, "png")
+    return buffer.getvalue()

@@ -1,44 +1,24 @@
 """The report of a detector."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from sartorch.data import SceneSet
-from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.detect import Detector
-from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.metrics.average_precision import AveragePrecision
 from sartorch.detect.two_stage import descriptors
 from sartorch.features import OverlapSelection
+from sartorch.report.answers import MarkedScene
+from sartorch.report.confusion import draw_confusion
 from sartorch.report.page import Page
 from sartorch.report.pictures import overview
+from sartorch.report.scene_errors import draw_errors
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
 
 _TITLES = {"found": "hits", "false_alarms": "false alarms", "precision": "precision", "recall": "recall", "f1": "F1"}
-_TITLES_WHERE_KNOWN = {"pc": "Pc", "ap50": "AP50", "ap": "AP"}
-
-
-@dataclass
-class MarkedScene:
-    """One test scene's detections, and which of them are hits."""
-
-    scene: LabelledScene
-    found: Instances
-    correct: Tensor
-
-    @property
-    def missed(self) -> int:
-        """How many targets were not found."""
-        return len(self.scene.targets) - int(self.correct.sum())
-
-    @property
-    def false_alarms(self) -> int:
-        """How many detections are not hits."""
-        return int((~self.correct).sum())
+_TITLES_WHERE_KNOWN = {"pc": "Pc", "ap50": "AP50", "ap": "AP", "seconds": "seconds"}
 
 
 def scene_page(
@@ -47,17 +27,25 @@ def scene_page(
     detector: Detector,
     scenes: SceneSet,
     marked: list[MarkedScene],
+    ranked: list[MarkedScene],
     precision: AveragePrecision | None,
 ) -> Page:
-    """The figures after each stage, the scenes with the most errors, and what the fine step learnt."""
+    """The figures after each stage, the curves, the errors, and what was learnt. ``ranked`` had no threshold."""
     page = start_page(metrics, headline)
-    page.section("After each stage", "Pc is the share of the first stage's false alarms that are gone.")
+    page.section(
+        "After each stage",
+        f"Of {metrics['n_targets']} targets. Pc is the share of the first stage's false alarms that are gone.",
+    )
     _figures(page, metrics["stages"])
     if metrics["subsets"]:
         page.section("Parts of the test set")
         _figures(page, metrics["subsets"])
+    if "confusion" in metrics:
+        draw_confusion(page, metrics["classes"], metrics["confusion"])
     if precision is not None:
+        _pd_curve(page, metrics, ranked)
         _curves(page, precision)
+    draw_errors(page, scenes, marked, is_named="confusion" in metrics)
     _worst_scenes(page, scenes, marked)
     for step in detector.modules():
         if isinstance(step, OverlapSelection) and len(step.overlap) == len(descriptors.NAMES):
@@ -80,6 +68,19 @@ def _figures(page: Page, parts: dict[str, dict[str, Any]]) -> None:
 
 def _cell(figure: float | int) -> str:
     return f"{figure:.3f}" if isinstance(figure, float) else str(figure)
+
+
+def _pd_curve(page: Page, metrics: dict[str, Any], ranked: list[MarkedScene]) -> None:
+    page.section("Pd against false alarms", "As the threshold falls. The dot is at the model's own.")
+    order = torch.cat([each.found.scores for each in ranked]).argsort(descending=True)
+    correct = torch.cat([each.correct for each in ranked])[order]
+    rates = (~correct).cumsum(0) / metrics["megapixels"]
+    with page.plot("Pd against false alarms", size=(6, 3.6)) as axes:
+        axes.plot(rates, correct.cumsum(0) / max(1, metrics["n_targets"]), clip_on=False)
+        axes.plot(metrics["false_alarms_per_mpx"], metrics["pd"], "o", color="black", clip_on=False)
+        axes.set_xscale("symlog", linthresh=10 / max(metrics["megapixels"], 1e-6))  # linear for the first ten
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set(xlabel="false alarms per Mpx", ylabel="Pd", xlim=(0, None), ylim=(0, 1.02))
 
 
 def _curves(page: Page, precision: AveragePrecision) -> None:

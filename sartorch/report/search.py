@@ -4,24 +4,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from sartorch.core.runtime.progress import track
 from sartorch.io.scene import Scene
 from sartorch.report.page import Mark, Page, Thumbnail, data_uri
-from sartorch.report.pictures import MASK_COLOUR, grey_picture, overview
+from sartorch.report.pictures import MASK_COLOUR, overview, thumbnail
 from sartorch.survey.findings import Finding, SceneFindings
 from sartorch.survey.masks.bits import BitMask
 
-_THUMBNAIL_SIDE = 96
-_LEAST_VIEW = 32  # of the scene's pixels, that a thumbnail shows across
-_VIEW = 2.0  # times the longer side of the box
 _MOST_ROWS = 2000  # of a scene; a browser sorts no more with ease
 _TARGET_COLOUR = "lime"
 _GHOST_COLOUR = "orange"
 _TITLES = {
     "score": "Score",
     "label": "Label",
+    "label_score": "Label's score",
     "lon": "Longitude",
     "lat": "Latitude",
     "x": "x",
@@ -35,7 +31,7 @@ _TITLES = {
     "bands": "Bands",
     "ghost": "Ghost",
 }
-_FORMATS = {"score": ".2f", "lon": ".5f", "lat": ".5f", "x": ".0f", "y": ".0f"}
+_FORMATS = {"score": ".2f", "label_score": ".2f", "lon": ".5f", "lat": ".5f", "x": ".0f", "y": ".0f"}
 _IN_PLACE_OF = {"length_m": "length", "width_m": "width", "bearing": "heading"}
 
 
@@ -91,8 +87,8 @@ def _scene_section(page: Page, scene: SceneFindings, anchor: str) -> None:
     replaced = {_IN_PLACE_OF[name] for name in scene.known if name in _IN_PLACE_OF}
     columns = [name for name in _TITLES if getattr(scene.findings[0], name) is not None and name not in replaced]
     rows = (
-        [rank, Thumbnail(thumbnail, f"{anchor}-{rank}"), *(_cell(each, name) for name in columns)]
-        for (rank, each), thumbnail in zip(shown, scene.extras["thumbnails"], strict=True)
+        [rank, Thumbnail(picture, f"{anchor}-{rank}"), *(_cell(each, name) for name in columns)]
+        for (rank, each), picture in zip(shown, scene.extras["thumbnails"], strict=True)
     )
     page.table(["No.", "", *(_TITLES[name] for name in columns)], rows, sortable=True)
 
@@ -105,23 +101,11 @@ def _cell(finding: Finding, name: str) -> str:
 
 
 def _thumbnail(scene: Scene, finding: Finding) -> Any:
-    """A square around the box, in the first polarisation that saw it."""
-    from PIL import Image, ImageDraw
-
+    """In the first polarisation that saw it."""
     seen_in = (finding.bands or "").split("+")
     image = next((each for each in scene.polarisations if each.name in seen_in), scene.polarisations[0])
-    side = max(_LEAST_VIEW, round(_VIEW * max(finding.xmax - finding.xmin, finding.ymax - finding.ymin)))
-    top = round(finding.y - side / 2)
-    left = round(finding.x - side / 2)
-    part = image[max(0, top) : top + side, max(0, left) : left + side]
-    square = torch.zeros(side, side)
-    square[max(0, -top) :, max(0, -left) :][: part.shape[0], : part.shape[1]] = part
-    resampling = Image.Resampling.NEAREST if side < _THUMBNAIL_SIDE else Image.Resampling.BOX
-    picture = grey_picture(square.sqrt()).resize((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE), resampling).convert("RGB")
-    edges = [finding.xmin - left, finding.ymin - top, finding.xmax - left, finding.ymax - top]
-    colour = _GHOST_COLOUR if finding.ghost else _TARGET_COLOUR
-    ImageDraw.Draw(picture).rectangle([edge * _THUMBNAIL_SIDE / side for edge in edges], outline=colour)
-    return picture
+    box = [finding.xmin, finding.ymin, finding.xmax, finding.ymax]
+    return thumbnail(image, box, _GHOST_COLOUR if finding.ghost else _TARGET_COLOUR)
 
 
 def _facts(scene: Scene, mask: BitMask | None) -> str:

@@ -3,7 +3,6 @@
 import io
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +13,7 @@ from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.labels.box import Box, polygon_of
-from sartorch.report.pictures import grey_picture, overview
+from sartorch.report.pictures import caption_font, grey_picture, overview
 
 T = TypeVar("T")
 
@@ -25,9 +24,6 @@ _SCENE_COLUMNS = 3
 _LONGEST_SHOWN = 1600  # of a larger scene, only so much around its first box is shown
 _CAPTION = 20
 _GAP = 4
-_FONT_SIZE = 14
-# Those that have Chinese, Japanese and Korean come first: on Linux, Windows and macOS.
-_FONTS = ("NotoSansCJK-Regular.ttc", "wqy-microhei.ttc", "msyh.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf")
 
 
 def require_sheet_name(path: Path) -> None:
@@ -53,7 +49,7 @@ class _Sheet:
         self.step = side + _GAP, side + _GAP + _CAPTION
         self.image = Image.new("RGB", (columns * self.step[0] + _GAP, rows * self.step[1]), "white")
         self.pen = ImageDraw.Draw(self.image)
-        self.font = _font()
+        self.font = caption_font()
 
     def put(self, row: int, column: int, picture: Any) -> None:
         self.image.paste(picture, (_GAP + column * self.step[0], row * self.step[1] + _CAPTION))
@@ -67,16 +63,6 @@ class _Sheet:
         while self.pen.textlength(text, self.font) > columns * self.step[0] - _GAP:
             text = "…" + text[2:]
         self.pen.text((_GAP + column * self.step[0], row * self.step[1] + 2), text, "black", self.font)
-
-
-def _font() -> Any:
-    import matplotlib
-    from PIL import ImageFont
-
-    for name in _FONTS:
-        with suppress(OSError):
-            return ImageFont.truetype(name, _FONT_SIZE)
-    return ImageFont.truetype(Path(matplotlib.get_data_path()) / "fonts/ttf/DejaVuSans.ttf", _FONT_SIZE)
 
 
 def _chip_sheet(chips: ChipSet) -> Any:

@@ -22,8 +22,11 @@ FIGURES = (
     "balanced_accuracy",
     "ap50",
     "ap",
+    "named_f1",
+    "pcc",
+    "false_alarms_per_mpx",
 )
-_PLOTTED = ("validation", "accuracy", "f1")  # the first that any job has
+_PLOTTED = ("validation", "accuracy", "named_f1", "f1")  # the first that any job has
 _KIND_OF_DATA = {True: "simulated", False: "real", None: ""}
 _LONGEST_LEGEND = 12  # lines
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sartorch.detect import Cascade, Detector
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.results import headings
@@ -35,6 +36,7 @@ class Finding:
         bands: The polarisations in which it was found, such as ``VV+VH``, where several were searched.
         time: When the scene's acquisition began, in UTC.
         outline: The longitude and latitude of its box's corners.
+        label_score: How sure a chip classifier is of the label, where one gave it.
     """
 
     image: str
@@ -58,6 +60,7 @@ class Finding:
     bands: str | None = None
     time: str | None = None
     outline: list[list[float]] = field(default_factory=list)
+    label_score: float | None = None
 
 
 @dataclass
@@ -77,12 +80,19 @@ class SceneFindings:
             setattr(finding, name, value)
 
 
-def findings_in(name: str, found: Instances, labels: Sequence[str], scene: Scene | None = None) -> SceneFindings:
+def detector_labels(detector: Detector, found: Instances) -> list[str]:
+    """What the detector itself calls each detection: its class or, if it tells none apart, its one training label."""
+    names = detector.classes or [detector.notes.get("label", "target")]
+    return [names[position] for position in found.classes.tolist()]
+
+
+def findings_in(name: str, found: Instances, detector: Detector, scene: Scene | None = None) -> SceneFindings:
     """A finding for each detection: in metres, on the earth and in time, as far as the scene says."""
     boxes = found.boxes.cpu().double().round(decimals=2)
     middles = centres(boxes).round(decimals=3)
     oriented = found.oriented.cpu()
     shown = torch.cat([oriented[:, :2], headings(oriented[:, 2:])], 1).double().round(decimals=1)
+    labels = detector_labels(detector, found)
     rows = zip(middles.tolist(), boxes.tolist(), found.scores.tolist(), labels, shown.tolist(), strict=True)
     findings = []
     for (x, y), (xmin, ymin, xmax, ymax), score, label, (length, width, heading) in rows:
@@ -90,6 +100,8 @@ def findings_in(name: str, found: Instances, labels: Sequence[str], scene: Scene
             Finding(name, x, y, xmin, ymin, xmax, ymax, rounded(score), label, length, width, heading % 180)
         )
     result = SceneFindings(name, findings, known=[])
+    if isinstance(detector, Cascade) and detector.classifier is not None:
+        result.fill("label_score", [rounded(score) for score in found.label_scores.tolist()])
     if scene is None:
         return result
     if scene.locate is not None:

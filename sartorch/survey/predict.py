@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sartorch.core import Pipeline
+from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.progress import track
 from sartorch.data.chips.decode import Decoded, decode_each
 from sartorch.data.chips.discover import TABLE
@@ -15,7 +16,6 @@ from sartorch.io.faults import log_notes
 from sartorch.io.text.tables import rounded
 from sartorch.survey.azimuths import Azimuths
 from sartorch.survey.models import wants_azimuth
-from sartorch.survey.naming import names_of
 
 log = logging.getLogger(__name__)
 

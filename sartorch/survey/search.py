@@ -11,12 +11,10 @@ from typing import Any
 
 import torch
 
-from sartorch.core import Pipeline
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
 from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector
-from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
@@ -27,7 +25,6 @@ from sartorch.survey.ghosts import flag_ghosts, stated_offset
 from sartorch.survey.journal import Journal, model_digest, state_of
 from sartorch.survey.masks import Mask, names_land
 from sartorch.survey.masks.bits import BitMask
-from sartorch.survey.naming import detector_labels, name_each
 from sartorch.survey.scene_files import SceneFiles
 from sartorch.survey.targets import unlocated
 
@@ -44,7 +41,6 @@ class Search:
     """A detector, and how to run it. ``find_targets`` describes the fields."""
 
     detector: Detector
-    classifier: Pipeline | None = None
     mask: Path | None = None
     buffer: float = 0.0
     sea_level: bool = False
@@ -61,8 +57,7 @@ class Search:
         """All that a scene's result depends on, apart from the scene."""
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del settings["tile"], settings["device"]
-        models = {name: model_digest(settings[name]) for name in ("detector", "classifier")}
-        return settings | models | {"mask": self.mask and state_of(self.mask)}
+        return settings | {"detector": model_digest(self.detector), "mask": self.mask and state_of(self.mask)}
 
     def run(
         self, scenes: Sequence[SceneFiles], after_each: AfterEach | None = None, journal: Journal | None = None
@@ -126,7 +121,7 @@ class Search:
                     for image in images
                 ]
             )
-            result = findings_in(scene.name, merged.found, self._labels(scene, merged.found, device), scene)
+            result = findings_in(scene.name, merged.found, detector, scene)
             if (ghosts := flag_ghosts(scene, merged, offset)) is not None:
                 result.fill("ghost", ghosts)
             _add_origins(result, scene, merged)
@@ -134,11 +129,6 @@ class Search:
                 after_each(scene, left_out, result)
             result.notes = scene.notes
             return result
-
-    def _labels(self, scene: Scene, found: Instances, device: torch.device) -> list[str]:
-        if self.classifier is None:
-            return detector_labels(self.detector, found)
-        return name_each(self.classifier.to(device), scene.polarisations[0], found.boxes)
 
 
 def _add_origins(result: SceneFindings, scene: Scene, merged: Merged) -> None:

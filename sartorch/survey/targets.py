@@ -18,8 +18,9 @@ _COLUMNS: dict[str, type] = {
     "ghost": bool,
     "bands": str,
     "time": str,
+    "label_score": float,
 }
-_OPTIONAL = {"lon", "lat", "length_m", "width_m", "bearing", "ghost", "bands", "time"}
+_OPTIONAL = {"lon", "lat", "length_m", "width_m", "bearing", "ghost", "bands", "time", "label_score"}
 _MAP_ENDINGS = (*GEOJSON_ENDINGS, *OGR_DRIVERS)
 
 

@@ -79,10 +79,11 @@ def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
     found = table(cli("detect", "run/model.safetensors", f"data/{scene}", "--classify", "chips/model.safetensors").out)
     assert [row["x"] for row in found] == [row["x"] for row in trained if row["image"] == scene]
     assert {row["label"] for row in found} <= {"tank", "truck", "dozer", "unknown"}
+    assert list(found[0])[-1] == "label_score"
     assert "sartorch detect" in cli("predict", "run/model.safetensors", "data", status=2).err
 
 
-def test_every_detector_gives_outlines_and_takes_a_threshold(cli, tmp_path):
+def test_every_detector_gives_oriented_boxes_and_takes_a_threshold(cli, tmp_path):
     [image] = hulls([60], 200, 10, degrees=-30, gain=20)
     write_tiff(tmp_path / "s.tif", image.numpy())
     (tmp_path / "ships").mkdir()  # a folder does not hide the built-in model

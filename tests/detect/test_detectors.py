@@ -6,6 +6,7 @@ import sartorch
 from sartorch import InputError, NotFittedError, Pipeline
 from sartorch.classify import SVM
 from sartorch.detect import (
+    Cascade,
     Detector,
     FixedCFAR,
     Instances,
@@ -18,6 +19,7 @@ from sartorch.detect import (
 )
 from sartorch.detect.metrics.matching import hits
 from sartorch.features import PCA
+from sartorch.preprocess import CenterCrop
 from tests.helpers import rayleigh
 
 # Some of these lie across the seams of 128-pixel tiles.
@@ -38,6 +40,7 @@ DETECTORS = {
     "two_stage": lambda: TwoStageDetector(),
     "multiscale": lambda: MultiscaleDetector(Pipeline(PCA(20), SVM(10)), max_clutter=600),
     "prescreener": lambda: Prescreener(min_mass=120, max_size=60),
+    "cascade": lambda: Cascade(Prescreener(min_mass=20, max_size=60), Pipeline(CenterCrop(32), PCA(5), SVM(10))),
     "scene_cfar": lambda: SceneCFAR(min_pixels=120),
 }
 
@@ -120,7 +123,7 @@ def test_a_very_different_scale_is_reported(detector, caplog):
     detector.detect(2 * sea(10))
     assert "different scale" not in caplog.text
     detector.detect(100 * sea(10))
-    assert ("different scale" in caplog.text) != isinstance(detector, Prescreener)
+    assert ("different scale" in caplog.text) != isinstance(getattr(detector, "prescreener", detector), Prescreener)
 
 
 class Staged(Detector):

@@ -35,6 +35,13 @@ SMALL = {
     "som": [*CHIPS, "steps.crop.size=32", "steps.classifier.som.grid=15"],
     "som_plain": [*CHIPS, "steps.crop.size=32", "steps.classifier.som.grid=8"],
     "binary_svm": [*CHIPS, "steps.crop.size=32"],
+    "atr": [
+        "prescreener=two_stage",
+        "discriminator=best_mlp",
+        "classifier=kpca_lda",
+        "data.simulate.scenes=4",
+        "reject_rate=0.1",
+    ],
     "two_stage": ["data.simulate.scenes=3"],
     "dense": ["data.simulate.shapes=vehicles", "trainer.max_epochs=60", "detector.widths=[8,16,16,8]"],
     "detector": [
@@ -49,6 +56,8 @@ SMALL = {
 def outputs(model, inputs):
     if isinstance(model, sartorch.Pipeline):
         return {"scores": model(inputs["chips"].float(), inputs["azimuth"])}
+    if isinstance(model, sartorch.Cascade):
+        return model.measure(inputs["scene"].float())._asdict()
     return dict(zip(("boxes", "scores"), model(inputs["scene"].float()), strict=True))
 
 

@@ -22,7 +22,14 @@ def test_format_1_loads_and_gives_its_stored_outputs_also_as_torchscript(name, t
     assert_close(torch.jit.load(tmp_path / "m.pt")(*arguments), model(*arguments), atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"dense", "detector", "two_stage"}))
+def test_a_stored_cascade_gives_its_stored_names():
+    model = sartorch.load(HERE / "atr.safetensors")
+    names = [model.classes[position] for position in model.find(INPUTS["scene"]).classes]
+    assert names == [model.classes[position] for position in load_file(HERE / "atr.expected")["classes"]]
+    assert len(set(names)) > 1
+
+
+@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"}))
 def test_torch_export_takes_any_batch_and_chip_size(name, tmp_path):
     model, extra = sartorch.load(HERE / f"{name}.safetensors"), {"classes": ""}
     sartorch.export(model, tmp_path / "m.pt2")

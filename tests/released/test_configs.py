@@ -5,7 +5,6 @@ so they are never edited or made again.
 """
 
 import json
-import logging
 import shutil
 from pathlib import Path
 
@@ -22,19 +21,6 @@ RUNS = sorted(path.parent for path in CONFIGS.glob("*/*/config.yaml"))
 @pytest.fixture(params=sorted(CONFIGS.iterdir()), ids=lambda folder: folder.name)
 def release(request):
     return request.param
-
-
-@pytest.fixture(autouse=True)
-def root_logger_restored():
-    """A saved file does not switch off Hydra's logging, which would keep this test's captured stream."""
-    root = logging.getLogger()
-    level = root.level
-    handlers = list(root.handlers)
-    yield
-    for added in set(root.handlers) - set(handlers):
-        added.close()
-    root.handlers = handlers
-    root.setLevel(level)
 
 
 def metrics_in(folder):

@@ -63,6 +63,7 @@ class SceneSet:
         band: Which band of each file to read, as for ``sartorch.io.open_image``.
         scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         unreadable: Its ``reasons`` name the files that were left out, and say why.
+        resolution: Metres a pixel, in place of what the files say.
     """
 
     scenes: list[LabelledScene]
@@ -70,6 +71,7 @@ class SceneSet:
     band: int | str | None = None
     scale: str = "auto"
     unreadable: Unreadable = field(default_factory=Unreadable, repr=False, compare=False)
+    resolution: float | None = None
 
     def __len__(self) -> int:
         return len(self.scenes)
@@ -105,5 +107,5 @@ class SceneSet:
         if scene.file is None:
             yield scene.image
         else:
-            with Scene([scene.file], self.band, self.scale) as opened:
+            with Scene([scene.file], self.band, self.scale, self.resolution) as opened:
                 yield opened

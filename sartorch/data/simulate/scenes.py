@@ -21,16 +21,17 @@ _OFFSET_BEFORE = 0.3  # the share of that range above and left of the centre, wh
 _BOX_MARGIN = 2  # pixels around a vehicle's scatterers, which focusing spreads
 
 
-def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0) -> SceneSet:
+def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0, named: bool = False) -> SceneSet:
     """Scenes of fields and woods, with vehicles and with bright things that are not vehicles.
 
     Args:
         count: How many scenes are for training. Half as many more, and at least one, are for testing.
         size: A scene's side in pixels of 0.2 m; at least 256.
         seed: Draws the ground, the objects, their places and the speckle.
+        named: Label each vehicle with its kind, as ``simulate_chips`` does.
 
     Returns:
-        The scenes, in memory, with a box labelled ``vehicle`` on each vehicle.
+        The scenes, in memory, with a box on each vehicle. Unless they are ``named``, all are labelled ``vehicle``.
     """
     check_int("count", count)
     check_int("size", size, 2 * _SITE)
@@ -41,8 +42,9 @@ def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0) -> SceneS
     for index in track(range(count + test_count), "Simulating"):
         split = "train" if index < count else "test"
         image, boxes = _scene(objects, size, rng)
+        boxes = boxes if named else [box._replace(label="vehicle") for box in boxes]
         scenes.append(LabelledScene(f"simulated/{split}/scene{index:03d}", boxes, split=split, image=image))
-    return SceneSet(scenes, simulated=True)
+    return SceneSet(scenes, simulated=True, resolution=SPACING)
 
 
 def _scene(objects: dict[str, Target], size: int, rng: torch.Generator) -> tuple[Tensor, list[Box]]:
@@ -59,7 +61,7 @@ def _scene(objects: dict[str, Target], size: int, rng: torch.Generator) -> tuple
         echoes[site] = objects[name].echoes(azimuth, _DEPRESSION, offset, _SITE, rng)[0]
         ground[site] *= 1 - objects[name].shadow(azimuth, _DEPRESSION, offset, _SITE)[0]
         if name in VEHICLES:
-            boxes.append(_vehicle_box(echoes[site], top, left))
+            boxes.append(_vehicle_box(echoes[site], top, left, name))
     image = focus(echoes + ground_echoes(ground, rng)).abs()
     return image, boxes
 
@@ -73,7 +75,7 @@ def _occupied_sites(size: int, rng: torch.Generator) -> list[tuple[int, int]]:
     return [sites[index] for index in drawn.tolist()]
 
 
-def _vehicle_box(echoes: Tensor, top: int, left: int) -> Box:
+def _vehicle_box(echoes: Tensor, top: int, left: int, label: str) -> Box:
     """The box, in the scene, around the echoes of the site at ``top`` and ``left``."""
     rows, columns = echoes.nonzero().T.tolist()
     return Box(
@@ -81,5 +83,5 @@ def _vehicle_box(echoes: Tensor, top: int, left: int) -> Box:
         ymin=top + min(rows) - _BOX_MARGIN,
         xmax=left + max(columns) + 1 + _BOX_MARGIN,
         ymax=top + max(rows) + 1 + _BOX_MARGIN,
-        label="vehicle",
+        label=label,
     )

@@ -78,6 +78,12 @@ def oriented_nms(found: Instances, growth: float = 1.3, margin: float = 2.0) -> 
     return found[survivors(len(found), better[duplicates], worse[duplicates])]
 
 
+def point_nms(found: Instances, points: Tensor, distance: float) -> Instances:
+    """NMS in which two are duplicates if their ``points`` ``[K, 2]`` lie within ``distance`` along both axes."""
+    better, worse = intersecting_pairs(torch.cat([points - distance / 2, points + distance / 2], 1))
+    return found[survivors(len(found), better, worse)]
+
+
 class Merged(NamedTuple):
     """``K`` targets, each as the polarisation that scored it highest gives it."""
 

@@ -9,20 +9,25 @@ from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centred_in, centres
 
 
-def hits(boxes: Tensor, truth: Tensor) -> Tensor:
-    """Which detections are hits, given in order of falling score. Of several free boxes, each takes the nearest."""
+def match(boxes: Tensor, truth: Tensor) -> Tensor:
+    """Each detection's labelled box, or -1. They come by falling score, and each takes the nearest that is free."""
     boxes = boxes.cpu()
     truth = truth.cpu()
     options = centred_in(boxes, truth)
-    is_hit = options.new_zeros(len(boxes))
+    matches = options.new_full([len(boxes)], -1, dtype=torch.long)
     claimed = options.new_zeros(len(truth))
     for index in clusters.positions(options.any(1)).tolist():
         free = clusters.positions(options[index] & ~claimed)
         if len(free):
-            gaps = (centres(truth[free]) - centres(boxes[index : index + 1])).norm(dim=1)
-            claimed[free[gaps.argmin()]] = True
-            is_hit[index] = True
-    return is_hit
+            gaps = (centres(truth[free]) - centres(boxes[index])).norm(dim=1)
+            matches[index] = free[gaps.argmin()]
+            claimed[matches[index]] = True
+    return matches
+
+
+def hits(boxes: Tensor, truth: Tensor) -> Tensor:
+    """Which detections ``match`` a labelled box."""
+    return match(boxes, truth) >= 0
 
 
 def is_ignored(boxes: Tensor, correct: Tensor, ignored: Tensor) -> Tensor:
@@ -30,8 +35,12 @@ def is_ignored(boxes: Tensor, correct: Tensor, ignored: Tensor) -> Tensor:
     return ~correct & centred_in(boxes.cpu(), ignored.cpu()).any(1)
 
 
-def best_threshold(scores: Tensor, correct: Tensor, targets: int) -> tuple[float, Tensor]:
-    """The best F1 that a threshold gives, and the middle of the range of thresholds within 0.01 of it."""
+def best_threshold(scores: Tensor, correct: Tensor, targets: int, calibrated: bool = False) -> tuple[float, Tensor]:
+    """The best F1 that a threshold gives, and the middle of the range of thresholds within 0.01 of it.
+
+    For ``calibrated`` probabilities the best threshold is half that F1 (Lipton et al., 2014), which a few examples
+    cannot improve on. The nearest to it in that range is then taken.
+    """
     scores, order = scores.sort(descending=True)
     found = correct[order].cumsum(0)
     detections = torch.arange(1, len(scores) + 1, device=scores.device)
@@ -39,7 +48,10 @@ def best_threshold(scores: Tensor, correct: Tensor, targets: int) -> tuple[float
     good = clusters.positions(f1 >= f1.max() - 0.01)
     highest = scores[good[0]]
     lowest = scores[min(int(good[-1]) + 1, len(scores) - 1)]  # the first score that no good threshold keeps
-    return float(f1.max()), (highest + lowest) / 2 - 1e-6  # just below, or it could equal the lowest score to keep
+    threshold = (highest + lowest) / 2
+    if calibrated:
+        threshold = (f1.max() / 2).to(scores).clamp(lowest + 2e-6, highest)
+    return float(f1.max()), threshold - 1e-6  # just below, or it could equal the lowest score to keep
 
 
 def detection_figures(found: int, detections: int, targets: int) -> dict[str, Any]:

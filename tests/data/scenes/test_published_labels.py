@@ -11,7 +11,8 @@ from sartorch import InputError
 from sartorch.data import read_scenes
 from sartorch.detect import Prescreener
 from sartorch.detect.boxes.oriented import min_area_rectangle
-from sartorch.experiment.scenes import fit_detector, try_detector
+from sartorch.experiment.scene_trial import try_detector
+from sartorch.experiment.scenes import fit_detector
 from sartorch.io.labels.box import polygon_of
 from tests.helpers import write_png, write_tiff
 from tests.scenes import SHIPS, UTM, counts, sea, tags

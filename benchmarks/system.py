@@ -1,0 +1,127 @@
+"""The whole system on the pasted vehicles: ``python -m benchmarks.system FOLDER``.
+
+It takes about half an hour on two cores. Each run is kept in FOLDER, and is not made again.
+"""
+
+import statistics
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from benchmarks.harness import data_folder, print_markdown, seconds
+from benchmarks.runs import trained
+from sartorch.commands.allocator import keep_freed_memory
+from sartorch.data import read_chips, read_scenes, split
+from sartorch.detect import Cascade, Detector
+from sartorch.io import read_image
+
+DEFAULT = ("detector", "recognizer", "recognizer")
+PAPERS = ("two_stage", "best_mlp", "kpca_lda")
+# The stages, the library, and how many seeds.
+SYSTEMS = [
+    (DEFAULT, None, 3),
+    (DEFAULT, "resized", 3),
+    (PAPERS, "resized", 3),
+    (("detector", "none", "recognizer"), "as it is", 1),
+    (PAPERS, None, 1),
+    (("two_stage", "none", "kpca_lda"), "resized", 1),
+    (("two_stage", "recognizer", "recognizer"), "resized", 1),
+    (("cfar", "none", "recognizer"), "resized", 1),
+    (("cfar", "cepstrum_svm", "som"), "resized", 1),
+    (("cfar", "recognizer", "recognizer"), "resized", 1),
+    (("dense", "none", "recognizer"), "resized", 1),
+]
+
+
+def library(folder: Path, kind: str) -> Path:
+    """The training chips of ``soc``. ``resized`` shrinks the larger ones to 128 pixels, as the scenes' author did."""
+    root = folder / f"chips {kind}"
+    if not (root / "chips.csv").exists():
+        chips = split(read_chips(data_folder() / "mstar/stretched"), "soc")[0].train
+        root.mkdir(parents=True, exist_ok=True)
+        rows = ["path,label,azimuth"]
+        for index, (chip, pixels) in enumerate(zip(chips, chips.images, strict=True)):
+            picture = Image.fromarray(pixels.numpy())
+            if kind == "resized" and min(picture.size) > 128:
+                picture = picture.resize((128, 128), Image.Resampling.BILINEAR)
+            picture.save(root / f"{index}.png")
+            rows.append(f"{index}.png,{chip.label},{chip.azimuth}")
+        (root / "chips.csv").write_text("\n".join(rows))
+    return root
+
+
+def run(folder: Path, stages: tuple[str, ...], kind: str | None, seed: int) -> tuple[Cascade, dict[str, Any]]:
+    words = [
+        f"{group}={name}" for group, name in zip(("prescreener", "discriminator", "classifier"), stages, strict=True)
+    ]
+    if kind:
+        words.append(f"data.chips={library(folder, kind)}")
+    name = "-".join([*stages, kind or "alone", str(seed)])
+    return trained(folder, name, "experiment=atr", f"data.root={data_folder() / 'scenes'}", f"seed={seed}", *words)
+
+
+def usual(runs: list[dict[str, Any]], key: str, digits: int = 3) -> str:
+    """The median, and the range where the runs differ."""
+    low, middle, high = (f"{pick([each[key] for each in runs]):.{digits}f}" for pick in (min, statistics.median, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
+
+
+def systems(folder: Path) -> None:
+    rows = []
+    for stages, kind, seeds in SYSTEMS:
+        runs = [run(folder, stages, kind, seed)[1] for seed in range(seeds)]
+        figures = [
+            usual(runs, "named_f1"),
+            usual(runs, "pd"),
+            usual(runs, "false_alarms_per_mpx", 2),
+            usual(runs, "pcc"),
+        ]
+        rows.append([*(f"`{name}`" for name in stages), kind or "none", *figures, usual(runs, "fit_seconds", 0)])
+    header = ["Prescreener", "Discriminator", "Classifier", "Library", "Named F1", "Pd", "False alarms per Mpx", "Pcc"]
+    print_markdown([*header, "Training, s"], rows)
+
+
+def stage_by_stage(folder: Path) -> None:
+    rows = []
+    for stages in (DEFAULT, PAPERS):
+        _, metrics = run(folder, stages, "resized", 0)
+        for name, figures in zip(stages, metrics["stages"].values(), strict=True):
+            rows.append(
+                [
+                    f"`{name}`",
+                    figures["found"],
+                    figures["false_alarms"],
+                    f"{1000 * figures['seconds'] / metrics['megapixels']:.0f}",
+                ]
+            )
+    print_markdown(["After", "Targets", "False alarms", "ms per Mpx"], [list(map(str, row)) for row in rows])
+
+
+def speed(folder: Path) -> None:
+    """Of the default, as a share of its prescreener's when that searches alone."""
+    images = [read_image(scene.file) for scene in read_scenes(data_folder() / "scenes/test")]
+
+    def search(detector: Detector) -> None:
+        for image in images:
+            detector.search(image)
+
+    rows = []
+    for kind in (None, "resized"):
+        cascade, _ = run(folder, DEFAULT, kind, 0)
+        runs = [
+            {"share": seconds(partial(search, cascade.prescreener)) / seconds(partial(search, cascade))}
+            for _ in range(5)
+        ]
+        rows.append([kind or "none", usual(runs, "share", 2)])
+    print_markdown(["Library", "Speed over the prescreener's"], rows)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit("Give a folder for the runs.")
+    keep_freed_memory()
+    for table in (systems, stage_by_stage, speed):
+        table(Path(sys.argv[1]))

@@ -1,0 +1,1 @@
+experiment: kpca_nn

@@ -1,0 +1,2 @@
+# The cascade goes without this stage.
+{}

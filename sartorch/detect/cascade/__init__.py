@@ -1,0 +1,1 @@
+"""The whole system: a prescreener, a discriminator and a classifier, trained to fit each other."""

@@ -1,0 +1,259 @@
+"""From a scene to named targets, as one detector."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sartorch.classify.margins import margins
+from sartorch.core import Pipeline, Step
+from sartorch.core.checks import MAX_SIDE, check_int
+from sartorch.core.component import pack
+from sartorch.core.pipeline import names_of
+from sartorch.core.step import check_component
+from sartorch.detect.boxes.geometry import centres, sides
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.nms import point_nms
+from sartorch.detect.cascade.chips import batch_size, centred_chips, cut_chips, over_patches, patches_of, target_offsets
+from sartorch.detect.cascade.discrimination import fit_discriminator, fused
+from sartorch.detect.cascade.naming import fit_classifier, require_classes
+from sartorch.detect.cfar.prescreener import Prescreener
+from sartorch.detect.cfar.thresholds import CFAR
+from sartorch.detect.detector import Detector
+from sartorch.detect.results import Named, as_named
+from sartorch.detect.tiling import MaskedImage
+from sartorch.detect.training_set import TrainingSet, training_set
+from sartorch.errors import InputError
+from sartorch.preprocess.crop import centre_crop
+
+log = logging.getLogger(__name__)
+
+
+class Cascade(Detector):
+    """Automatic target recognition (ATR): a prescreener finds, a discriminator rejects clutter, a classifier names.
+
+    The later stages see a chip around each candidate, centred on its bright object. ``fit`` trains all three anew, to
+    fit each other. A cascade of stages that are fitted already is ready as it is: the prescreener then keeps its own
+    threshold, and the discriminator passes a positive margin.
+
+    With a discriminator, a score is the probability of being a target, from both stages' evidence. Without one it is
+    the prescreener's. ``find`` and ``measure`` also give ``label_scores``: the classifier's score for each one's class.
+
+    Args:
+        prescreener: Any detector, or a CFAR, whose alarms a ``Prescreener`` then clusters.
+        discriminator: Any chip classifier. Of its two classes, the first in sorted order is the clutter.
+        classifier: Any chip classifier. If it may reject (see ``Calibrated``), ``classes`` ends with ``unknown``.
+        chip_size: The side of the chips that ``fit`` cuts. By default it follows from the training boxes.
+        folds: The prescreener is trained so many more times, each without a share of the scenes. What it passes there
+            trains the discriminator. Folds are left out once a quarter of ``max_candidates`` targets have been met.
+        max_candidates: About the most that the discriminator is trained on.
+        seed: For the folds, and for adapting a library.
+    """
+
+    tells_classes = True
+
+    chip_side: Tensor
+    gate: Tensor  # this and the next three are those of `Discrimination`; it is empty for the prescreener's own
+    fusion: Tensor
+    nms_distance: Tensor
+    threshold: Tensor
+    unknown_below: Tensor  # a target whose best class scores less is unknown
+
+    def __init__(
+        self,
+        prescreener: Detector | CFAR,
+        discriminator: Step | None = None,
+        classifier: Step | None = None,
+        chip_size: int | None = None,
+        folds: int = 3,
+        max_candidates: int = 3000,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        prescreener = Prescreener(prescreener) if isinstance(prescreener, CFAR) else prescreener
+        self.prescreener = check_component("prescreener", prescreener, Detector)
+        self.discriminator = _chip_stage("discriminator", discriminator)
+        self.classifier = _chip_stage("classifier", classifier)
+        self.chip_size = None if chip_size is None else check_int("chip_size", chip_size, 16, MAX_SIDE)
+        self.folds = check_int("folds", folds, 2)
+        self.max_candidates = check_int("max_candidates", max_candidates, 100)
+        self.seed = check_int("seed", seed, 0)
+        later = [name for name in ("discriminator", "classifier") if getattr(self, name) is not None]
+        self.stage_names = ["prescreener", *later]
+        self._declare("chip_side", "gate", "fusion", "nms_distance", "threshold", "unknown_below")
+        self.to(self.prescreener.max_extent.device)
+        if self.prescreener.is_fitted() and all(getattr(self, name).fitted_input.dim() > 1 for name in later):
+            self._join_fitted_stages()
+
+    def fit(
+        self,
+        images: Iterable[Any],
+        boxes: Iterable[Any],
+        *,
+        labels: Iterable[Sequence[str]] | None = None,
+        outlines: Iterable[Sequence[Any]] | None = None,
+        ignored: Iterable[Any] | None = None,
+        chips: Any = None,
+    ) -> Self:
+        """As a detector's, with a library for the classifier.
+
+        Args:
+            images: The scenes. They are gone through several times, so those of an iterator are held in memory.
+            chips: A ``ChipSet``. Its gain and pixel size are adapted to the scenes', which then need no ``labels``.
+                What disagreed is logged, and kept in ``notes["library"]``.
+        """
+        scenes = training_set(images, boxes, labels, outlines, ignored)
+        scenes.library = chips
+        return self._fit_on(scenes)
+
+    def learn(self, scenes: TrainingSet) -> None:
+        if self.classifier is not None:
+            require_classes(scenes)
+        elif scenes.library is not None:
+            raise InputError("A library of chips trains the classifier, and this cascade has none. Leave it out.")
+        scenes.repeatable()
+        side = self.chip_size or _chip_side(scenes.boxes())
+        self.prescreener._fit_on(scenes.of(range(len(scenes.targets)), with_classes=self.classifier is None))
+        self.notes.pop("library", None)
+        if self.classifier is not None and (notes := fit_classifier(self.classifier, scenes, side, self.seed)):
+            self.notes["library"] = notes
+            for note in notes:
+                log.warning("%s", note)
+        learnt = None
+        if self.discriminator is not None:
+            learnt = fit_discriminator(
+                self.discriminator, self.prescreener, scenes, side, self.folds, self.max_candidates, self.seed
+            )
+        self._join_fitted_stages()
+        if learnt is not None:
+            self.gate, self.fusion, self.nms_distance, self.threshold = learnt
+
+    @torch.jit.export
+    def measure(self, image: Tensor, threshold: float | None = None) -> Named:  # type: ignore[override]
+        return as_named(self._search_whole(self._checked(image), threshold))
+
+    def _as_tuple(self, found: Instances) -> Named:
+        return as_named(found)
+
+    def _join_fitted_stages(self) -> None:
+        """Take from the stages what the cascade has to know of them."""
+        stages = [stage for stage in (self.discriminator, self.classifier) if stage is not None]
+        if any(stage.fitted_input.dim() != 3 or not stage.classes for stage in stages):
+            raise InputError("A cascade's later stages must be pipelines that were fitted on labelled chips [N, H, W].")
+        if self.discriminator is not None and len(self.discriminator.classes) != 2:
+            names = ", ".join(self.discriminator.classes)
+            raise InputError(f"A discriminator has two classes, clutter and target, and this one has {names}.")
+        like = self.prescreener.max_extent.float()
+        self.max_extent = like.sum()
+        self.chip_side = like.new_tensor(max([16, *(max(stage.fitted_input.shape) for stage in stages)])).long()
+        self.gate = like.new_empty(0)
+        self.fusion = like.new_tensor([0.0, 1.0, 0.0, 0.0])
+        self.nms_distance = like.new_zeros(())
+        self.threshold = like.new_tensor(0.5)
+        classes = (self.prescreener if self.classifier is None else self.classifier).classes
+        self.unknown_below = like.new_tensor(-math.inf)
+        if self.classifier is not None and (least := self.classifier.unknown_below()) is not None:
+            self.unknown_below = like.new_tensor(least)
+            classes = classes + names_of(self.classifier, like.new_full([1, len(classes)], -math.inf))
+        self.class_names = pack(classes, like.device)
+        self._restore()
+
+    def _search_whole(self, image: Tensor, threshold: float | None) -> Instances:
+        side = int(self.chip_side)
+        found = self.prescreener._search_whole(image, self._first_threshold(threshold))
+        if self.discriminator is not None:  # noqa: SIM102 - TorchScript skips only a test that stands alone
+            if len(found) > 0:
+                batches = found.boxes.split(batch_size(side))
+                verdicts = torch.cat([self._verdicts(patches_of(image, some, side), some) for some in batches])
+                found = self._discriminated(found, verdicts).at_least(self._last_threshold(threshold))
+        if self.classifier is not None:  # noqa: SIM102 - as above
+            if len(found) > 0:
+                batches = found.boxes.split(batch_size(side))
+                scores = torch.cat([self._class_scores(patches_of(image, some, side), some) for some in batches])
+                found = self._named(found, scores)
+        return found
+
+    def _search(self, image: MaskedImage, tile: int, threshold: float | None) -> Instances:
+        *_, found = self._stage_by_stage(image, tile, threshold)
+        return found
+
+    def _stage_by_stage(self, image: MaskedImage, tile: int, threshold: float | None) -> Iterator[Instances]:
+        """What is left after each of ``stage_names``, as soon as it is known."""
+        found = self.prescreener._search(image, tile, self._first_threshold(threshold))
+        yield found
+        side = int(self.chip_side)
+        if self.discriminator is not None:
+            if len(found):
+                verdicts = over_patches(image, found.boxes, side, self._verdicts)
+                found = self._discriminated(found, verdicts).at_least(self._last_threshold(threshold))
+            yield found
+        if self.classifier is not None:
+            yield (
+                self._named(found, over_patches(image, found.boxes, side, self._class_scores)) if len(found) else found
+            )
+
+    def _trace(self, image: MaskedImage, tile: int) -> list[Instances]:
+        if self.discriminator is None:
+            return [*self._stage_by_stage(image, tile, None), self._search(image, tile, -math.inf)]
+        candidates, *later = self._stage_by_stage(image, tile, -math.inf)
+        return [candidates, *(left.at_least(float(self.threshold)) for left in later), later[-1]]
+
+    def _first_threshold(self, threshold: float | None) -> float | None:
+        """The prescreener's. A ``threshold`` that is given is for the last stage that scores."""
+        if self.discriminator is not None:
+            threshold = float(self.gate) if self.gate.numel() > 0 else None
+        return threshold
+
+    def _last_threshold(self, threshold: float | None) -> float:
+        return float(self.threshold) if threshold is None else threshold
+
+    def _verdicts(self, patches: Tensor, boxes: Tensor) -> Tensor:
+        """``[K, 3]``: the discriminator's margin, and the x and y of the centre of the chip that it saw."""
+        assert self.discriminator is not None
+        offsets = target_offsets(patches, boxes)
+        chips = cut_chips(patches, offsets, int(self.chip_side))
+        margin = margins(self.discriminator(_as_fitted(chips, self.discriminator.fitted_input), None))
+        return torch.cat([margin[:, None].float(), centres(boxes) + offsets], 1)
+
+    def _discriminated(self, found: Instances, verdicts: Tensor) -> Instances:
+        found = found.replace(scores=fused(found.scores, verdicts[:, 0], self.fusion).float())
+        order = found.ranking()
+        return point_nms(found[order], verdicts[order, 1:], float(self.nms_distance))
+
+    def _class_scores(self, patches: Tensor, boxes: Tensor) -> Tensor:
+        assert self.classifier is not None
+        chips = centred_chips(patches, boxes, int(self.chip_side))
+        return self.classifier(_as_fitted(chips, self.classifier.fitted_input), None).float()
+
+    def _named(self, found: Instances, scores: Tensor) -> Instances:
+        best, classes = scores.max(1)
+        return found.replace(classes=classes.masked_fill(best < self.unknown_below, scores.shape[1]), label_scores=best)
+
+
+def _chip_stage(name: str, step: Step | None) -> Pipeline | None:
+    """As a pipeline, which knows the names of its classes."""
+    if step is None:
+        return None
+    if not (isinstance(step, Step) and step.classifies):
+        raise InputError(f"The {name} must be a chip classifier of sartorch, got {type(step).__name__}.")
+    if step.uses_azimuth:
+        raise InputError(
+            f"The {name} needs azimuth, which detections lack. Wrap it in WithAzimuth, or train it with "
+            "estimate_azimuth=true."
+        )
+    return step if isinstance(step, Pipeline) else Pipeline(step)
+
+
+def _as_fitted(chips: Tensor, fitted_input: Tensor) -> Tensor:
+    """At the size that a stage was trained on."""
+    return centre_crop(chips, fitted_input.shape[1], fitted_input.shape[2])
+
+
+def _chip_side(boxes: Tensor) -> int:
+    """Room for nearly every box and, up to 128 pixels, for the shadow and the ground around a usual one."""
+    longer = sides(boxes).amax(1)
+    side = max(float(longer.quantile(0.9)), min(128, 3 * float(longer.median())))
+    return min(256, 16 * math.ceil(max(32, side) / 16))

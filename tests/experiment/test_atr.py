@@ -1,0 +1,162 @@
+"""``experiment=atr``, from the command line."""
+
+import json
+from importlib.resources import files
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from sartorch.data import simulate_scenes
+from sartorch.io import read_image
+from tests.helpers import EXPERIMENTS, run_python, table, tiny_pretrained, write_png, write_tiff
+
+OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
+PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
+QUICK = {
+    "pretrained": tiny_pretrained(),
+    "aconvnet": ["trainer.min_steps=60", "trainer.max_epochs=1", "steps.crop.size=88"],
+    "som": ["steps.classifier.som.grid=21", "steps.classifier.som.epochs=10"],
+    "dense": ["trainer.max_epochs=8", "trainer.batch_size=8"],
+    "detector": ["trainer.min_steps=60", "trainer.max_epochs=1", "detector.max_clutter=1000"],
+}
+# Every choice of every stage, each in one run.
+SYSTEMS = [
+    (prescreener, discriminator, classifier)
+    for prescreener, discriminator, classifier in zip(
+        ["cfar", "dense", "detector", *["two_stage"] * 9], ["none", *OF_CHIPS][::-1], [*OF_CHIPS, "none"], strict=True
+    )
+] + [("two_stage", "none", "recognizer")]
+
+
+@pytest.fixture(scope="module")
+def scenes(tmp_path_factory):
+    root = tmp_path_factory.mktemp("named scenes")
+    rows = ["image,xmin,ymin,xmax,ymax,label"]
+    for scene in simulate_scenes(4, size=640, seed=2, named=True):
+        name = scene.name.removeprefix("simulated/") + ".png"
+        write_png(root / name, (60 * scene.image).clamp(0, 255))
+        rows += [",".join(map(str, [name, *box])) for box in scene.targets]
+    (root / "boxes.csv").write_text("\n".join(rows))
+    return root
+
+
+def test_every_chip_experiment_is_a_choice_of_both_groups():
+    for group in ("discriminator", "classifier"):
+        choices = [entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / group).iterdir()]
+        assert sorted(choices) == sorted([*OF_CHIPS, "none"])
+
+
+@pytest.mark.parametrize("system", SYSTEMS, ids="-".join)
+def test_every_stage_runs_and_its_export_gives_what_detect_does(system, scenes, train, cli):
+    words = []
+    for stage, choice in zip(("prescreener", "discriminator", "classifier"), system, strict=True):
+        words += [f"{stage}={choice}", *(f"{stage}.{word}" for word in QUICK.get(choice, []))]
+    metrics = train("experiment=atr", f"data.root={scenes}", "cascade.folds=2", *words)
+    assert metrics["f1"] > 0.5
+    assert ("pcc" in metrics) == (system[2] != "none")
+
+    scene = scenes / "test/scene004.png"
+    rows = table(cli("detect", "run/model.safetensors", scene).out)
+    cli("export", "run/model.safetensors", "-o", "m.pt")
+    deployed = torch.jit.load("m.pt")
+    found = deployed.measure(read_image(scene))
+    columns = ("xmin", "ymin", "xmax", "ymax", "score")
+    expected = torch.tensor([[float(row[name]) for name in columns] for row in rows])
+    torch.testing.assert_close(torch.cat([found.boxes, found.scores[:, None]], 1), expected, atol=0.01, rtol=0)
+    if system[2] != "none":
+        assert [deployed.classes[position] for position in found.classes] == [row["label"] for row in rows]
+        assert found.label_scores.tolist() == pytest.approx([float(row["label_score"]) for row in rows], abs=0.01)
+
+
+def test_a_run_is_scored_as_the_field_does_and_can_be_repeated(scenes, chip_folder, train, cli, tmp_path):
+    words = [f"data.root={scenes}", f"data.chips={chip_folder}", "data.resolution=0.2", "reject_rate=0.05"]
+    metrics = train("experiment=atr", *PAPERS, *words, "classifier.steps.kpca.kernel.degree=3")
+    confusion = np.array(metrics["confusion"])
+    detections = table((tmp_path / "run/detections.csv").read_text())
+    assert (confusion[:-1].sum(), confusion[:, :-1].sum()) == (metrics["n_targets"], len(detections))
+    assert metrics["named_f1"] == pytest.approx(2 * confusion.trace() / (metrics["n_targets"] + len(detections)))
+    assert metrics["pd"] == confusion[:-1, :-1].sum() / metrics["n_targets"]
+    assert metrics["megapixels"] == pytest.approx(2 * 0.64**2)
+    assert metrics["false_alarms_per_km2"] == pytest.approx(25 * metrics["false_alarms_per_mpx"])
+    assert metrics["classes"][-1] == "unknown"
+    assert list(metrics["stages"]) == ["prescreener", "discriminator", "classifier"]
+    assert all(stage["seconds"] > 0 for stage in metrics["stages"].values())
+    assert "The library lacks" in " ".join(metrics["notes"])
+    report = (tmp_path / "run/report.html").read_text()
+    assert all(title in report for title in ("Confusion matrix", "Pd against false alarms", "Misnamed", "seconds"))
+    assert read_image(tmp_path / "run/targets.png").shape == (640, 640)
+
+    saved = yaml.safe_load((tmp_path / "run/config.yaml").read_text())
+    assert saved["classifier"]["steps"]["kpca"]["kernel"]["degree"] == 3
+    cli("train", "--config-path", tmp_path / "run", "--config-name", "config", "hydra.run.dir=again")
+    cli("evaluate", "run/model.safetensors", scenes, "--resolution", 0.2, "-o", "evaluated")
+    for folder in ("again", "evaluated"):
+        repeated = json.loads((tmp_path / folder / "metrics.json").read_text())
+        assert (repeated["confusion"], repeated["false_alarms_per_km2"]) == (
+            metrics["confusion"],
+            metrics["false_alarms_per_km2"],
+        )
+
+
+def test_it_maps_its_names_and_its_export_needs_torch_alone(scenes, train, cli, tmp_path):
+    from tests.scenes import UTM
+
+    train("experiment=atr", *PAPERS, f"data.root={scenes}")
+    pixels = read_image(scenes / "test/scene004.png")
+    write_tiff(
+        "located.tif", pixels.byte().numpy(), **UTM | {"transform": UTM["transform"] * UTM["transform"].scale(0.02)}
+    )
+    cli(
+        "detect",
+        "run/model.safetensors",
+        "located.tif",
+        "-o",
+        "map.geojson",
+        "--report",
+        "map.html",
+        "--picture",
+        "p.png",
+    )
+    features = json.loads((tmp_path / "map.geojson").read_text())["features"]
+    assert all(0 < each["properties"]["label_score"] <= 1 for each in features)
+    cli("export", "run/model.safetensors", "-o", "m.pt")
+    torch.save(pixels, "pixels.pt")
+    script = """
+import sys
+sys.modules["sartorch"] = sys.modules["torchvision"] = None
+import torch
+model = torch.jit.load("m.pt")
+print(*(model.classes[position] for position in model.measure(torch.load("pixels.pt")).classes))
+"""
+    assert run_python("-c", script).split() == [each["properties"]["label"] for each in features]
+    assert len(features) > 3
+
+
+@pytest.mark.parametrize(
+    "launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]], ids=["plain", "joblib"]
+)
+def test_classifiers_are_one_sweep(launcher, scenes, cli, tmp_path):
+    words = ["prescreener=two_stage", "discriminator=none", "classifier=kpca_lda,kpca_nn", f"data.root={scenes}"]
+    cli("train", "-m", "experiment=atr", *words, *launcher, "hydra.sweep.dir=sweep")
+    rows = table((tmp_path / "sweep/sweep.csv").read_text())
+    assert [row["classifier"] for row in rows] == ["kpca_lda", "kpca_nn"]
+    assert all(float(row["named_f1"]) > 0 for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (["classifier=som"], "Add experiment=atr"),
+        (["experiment=dense", "data.chips=chips"], "Add experiment=atr"),
+        (["experiment=atr", "classifier=kpca"], "Did you mean kpca_"),
+        (["experiment=atr", "classifier.recognizer.shfit=1"], "no key classifier.recognizer.shfit"),
+        (["experiment=atr", "discriminator.experiment=dense"], "must be a chip experiment"),
+        (["experiment=atr", "classifier.steps.crop.size=0"], "classifier: steps.crop"),
+        (["experiment=atr", "pfa=0.1"], "cross-validation"),
+        (["experiment=atr", "data.simulate.shapes=ships", "data.simulate.scenes=2"], "classifier=none"),
+    ],
+)
+def test_a_mistake_is_named(words, said, cli):
+    assert said in cli("train", *words, status=2).err
