@@ -1,6 +1,6 @@
 """The whole system on the pasted vehicles: ``python -m benchmarks.system FOLDER``.
 
-It takes about half an hour on two cores. Each run is kept in FOLDER, and is not made again.
+It takes about 40 minutes on two cores. Each run is kept in FOLDER, and is not made again.
 """
 
 import statistics
@@ -79,25 +79,20 @@ def systems(folder: Path) -> None:
             usual(runs, "false_alarms_per_mpx", 2),
             usual(runs, "pcc"),
         ]
-        rows.append([*(f"`{name}`" for name in stages), kind or "none", *figures, usual(runs, "fit_seconds", 0)])
+        rows.append([*(f"`{name}`" for name in stages), kind or "none", *figures])
     header = ["Prescreener", "Discriminator", "Classifier", "Library", "Named F1", "Pd", "False alarms per Mpx", "Pcc"]
-    print_markdown([*header, "Training, s"], rows)
+    print_markdown(header, rows)
 
 
 def stage_by_stage(folder: Path) -> None:
     rows = []
     for stages in (DEFAULT, PAPERS):
         _, metrics = run(folder, stages, "resized", 0)
+        total = sum(figures["seconds"] for figures in metrics["stages"].values())
         for name, figures in zip(stages, metrics["stages"].values(), strict=True):
-            rows.append(
-                [
-                    f"`{name}`",
-                    figures["found"],
-                    figures["false_alarms"],
-                    f"{1000 * figures['seconds'] / metrics['megapixels']:.0f}",
-                ]
-            )
-    print_markdown(["After", "Targets", "False alarms", "ms per Mpx"], [list(map(str, row)) for row in rows])
+            counts = [str(figures[key]) for key in ("found", "false_alarms")]
+            rows.append([f"`{name}`", *counts, f"{figures['seconds'] / total:.0%}"])
+    print_markdown(["After", "Targets", "False alarms", "Share of the search's time"], rows)
 
 
 def speed(folder: Path) -> None:

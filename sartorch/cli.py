@@ -208,6 +208,11 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threshold", type=float, metavar="T", help="the lowest score kept, in place of the model's own"
     )
+    for end, word in (("min", "shorter"), ("max", "longer")):
+        parser.add_argument(f"--{end}-length", type=float, metavar="METRES", help=f"leave out what is {word}")
+    parser.add_argument(
+        "--exhaustive", action="store_true", help="let a dense model look at every pixel, and not only past its gate"
+    )
     parser.add_argument("--picture", metavar="PATH", help="draw the boxes into this .png, or into this folder")
     parser.add_argument("--tile", type=int, default=2048, metavar="N", help="side of the pieces worked on (2048)")
     _add_reading(parser)

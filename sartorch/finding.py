@@ -1,5 +1,6 @@
 """From the user's files to located targets, in one call. The commands ``detect`` and ``cfar`` are this call."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable
@@ -8,7 +9,7 @@ from pathlib import Path
 from sartorch.core import Pipeline
 from sartorch.core.checks import check_choice, check_float, check_int
 from sartorch.core.runtime.processes import is_first
-from sartorch.detect import Cascade, Detector, SceneCFAR
+from sartorch.detect import Cascade, DenseDetector, Detector, SceneCFAR
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES
 from sartorch.io.atomic import PathLike, require_writable, write_file
@@ -42,6 +43,9 @@ def find_targets(
     picture: PathLike | None = None,
     tile: int = 2048,
     device: str = "auto",
+    min_length: float | None = None,
+    max_length: float | None = None,
+    exhaustive: bool = False,
 ) -> Targets:
     """Search images and satellite products, and put what is found on the map.
 
@@ -67,6 +71,9 @@ def find_targets(
         picture: Draw the boxes into this ``.png``, or into this folder.
         tile: The side of the pieces that are worked on. The result does not depend on it.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``. A model that is given as an object is moved there.
+        min_length: Leave out the targets whose ``length_m`` is less. A scene must then have a resolution.
+        max_length: And those whose ``length_m`` is more. It takes the place of a model's own limit.
+        exhaustive: A dense model looks at every pixel, and not only at the blocks that its gate passes.
 
     Returns:
         The targets. A scene that cannot be used is logged as an error and named in ``failed``.
@@ -75,9 +82,11 @@ def find_targets(
         InputError: A setting, the model, the mask or an output is at fault, or no scene at all can be used.
     """
     output_path = _path(output)
+    lengths = _lengths(min_length, max_length)
     search = Search(
         needs_georeference=output_path is not None and needs_map(output_path),
-        detector=_detector(model, classify),
+        detector=_adjusted(_detector(model, classify), exhaustive, max_length),
+        lengths=lengths,
         mask=_path(mask),
         buffer=check_float("buffer", buffer, ends="[)"),
         sea_level=sea_level,
@@ -131,6 +140,29 @@ def _run(search: Search, paths: list[Path], output: Path | None, report: Path | 
 def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None) -> Detector:
     detector = SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model)
     return detector if classify is None else Cascade(detector, classifier=open_classifier(classify))
+
+
+def _adjusted(detector: Detector, exhaustive: bool, max_length: float | None) -> Detector:
+    """A copy whose dense detectors have these settings, if any is given."""
+    if not exhaustive and max_length is None:
+        return detector
+    detector = copy.deepcopy(detector)
+    for part in detector.modules():
+        if isinstance(part, DenseDetector):
+            part.exhaustive |= bool(exhaustive)
+            # With room for rounding. The limit itself applies to `length_m`.
+            part.max_length = part.max_length if max_length is None else 1.1 * max_length
+    return detector
+
+
+def _lengths(least: float | None, most: float | None) -> tuple[float, float] | None:
+    if least is None and most is None:
+        return None
+    least = 0.0 if least is None else check_float("min_length", least, ends="[)")
+    most = math.inf if most is None else check_float("max_length", most)
+    if least > most:
+        raise InputError(f"--min-length {least:g} is more than --max-length {most:g}, which leaves nothing. Swap them.")
+    return least, most
 
 
 def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:

@@ -27,4 +27,6 @@ detector:
   voting_thresh: 0.5  # the IoU from which a cell near a peak votes on its box
   nms_thresh: 0.45  # the IoU from which NMS takes two boxes for one target
   containment_thresh: 0.85  # or the share of one that lies within the other
+  exhaustive: false  # look at every pixel, and not only at the blocks that the gate passes
+  max_length: null  # metres; a longer candidate is dropped, in scenes that give their resolution
   seed: ${seed}

@@ -165,19 +165,14 @@ class Detector(Component):
         level = self.max_extent.new_zeros(())
         if check_choice("A tiling's level", tiling.level, ("mean", "white", "none")) != "none":
             level = (image.level if tiling.level == "mean" else scene_white(image)).to(device)
-        pixel_area = math.prod(image.resolution or [0.0])
         reach = tiling.halo if tiling.centre_reach is None else tiling.centre_reach
-        for scale in range(tiling.last_scale + 1):
-            if scale > 0:
-                image = image.halved()
-            if scale < tiling.first_scale:
-                continue
-            tiles = image.tiles(check_int("tile", size), tiling.halo, level, pixel_area)
-            if skip_gaps:
-                tiles = filter(None, (cut_to_data(tile, tiling.halo, reach) for tile in tiles))
-            for tile in tiles:
-                [pixels] = feed([tile.pixels.float()], device)
-                yield tile._replace(pixels=pixels)
+        scales = range(tiling.first_scale, tiling.last_scale + 1)
+        tiles = image.tiles(check_int("tile", size), tiling.halo, level, scales)
+        if skip_gaps:
+            tiles = filter(None, (cut_to_data(tile, tiling.halo, reach) for tile in tiles))
+        for tile in tiles:
+            [pixels] = feed([tile.pixels.float()], device)
+            yield tile._replace(pixels=pixels)
 
     def _restore(self) -> None:
         self.classes = unpack(self.class_names, [])
@@ -226,7 +221,7 @@ class Detector(Component):
             if scale > 0:
                 image = halve(image)
             if scale >= tiling.first_scale:
-                tile = Tile(image, scale, level, 0.0, 0, 0, [0, 0, width, height])
+                tile = Tile(image, scale, level, 0.0, 0, 0, [0, 0, width, height], height * width, 0.0)
                 parts.append(self.propose_in_stages(tile)[-1].scaled(float(2**scale)))
         return _completed(self.postprocess(concatenate(parts).ranked(), threshold), height, width)
 

@@ -32,7 +32,8 @@ class Found(NamedTuple):
         classes: ``[K]``: positions among the detector's ``classes``; zeros if it has none.
         lengths: ``[K]``: in pixels, of the oriented box.
         widths: ``[K]``: likewise.
-        headings: ``[K]``: of its long side, in degrees clockwise from up, modulo 180.
+        headings: ``[K]``: of its long side, in degrees clockwise from up, modulo 180. NaN for a target that is too
+            round to have one.
     """
 
     boxes: Tensor
@@ -65,17 +66,19 @@ class Trace(NamedTuple):
 
 def as_found(found: Instances) -> Found:
     """The released form."""
-    lengths, widths, angles = found.oriented.unbind(1)
-    return Found(found.boxes, found.scores, found.classes, lengths, widths, headings(angles))
+    lengths, widths, _ = found.oriented.unbind(1)
+    return Found(found.boxes, found.scores, found.classes, lengths, widths, headings(found.oriented))
 
 
 def as_named(found: Instances) -> Named:
     """The same with the classes' scores."""
-    lengths, widths, angles = found.oriented.unbind(1)
-    return Named(found.boxes, found.scores, found.classes, lengths, widths, headings(angles), found.label_scores)
+    boxes, scores, classes, lengths, widths, degrees = as_found(found)
+    return Named(boxes, scores, classes, lengths, widths, degrees, found.label_scores)
 
 
-def headings(angles: Tensor) -> Tensor:
-    """The angles of oriented boxes in degrees clockwise from up, modulo 180."""
-    from_up = torch.rad2deg(angles) + 90
+def headings(oriented: Tensor) -> Tensor:
+    """The angles of oriented boxes in degrees clockwise from up, modulo 180. A box that is too round has NaN."""
+    lengths, widths, angles = oriented.unbind(1)
+    is_round = (lengths < 1.25 * widths) | (lengths < widths + 1.5)  # speckle alone makes a blob so much longer
+    from_up = torch.rad2deg(angles).masked_fill(is_round, torch.nan) + 90
     return from_up % 180 % 180  # twice, as a hair under 0 rounds to 180

@@ -37,6 +37,8 @@ class Tile(NamedTuple):
         pixel_area: Of the scene's pixels in square metres, or 0 if that is not known.
         left: Where its top left corner lies, with ``top``.
         core: The part of the scene that it answers for: xmin, ymin, xmax, ymax.
+        scene_pixels: How many the whole scene has.
+        spacing: The shorter side of the scene's pixels in metres, or 0 if that is not known.
     """
 
     pixels: Tensor
@@ -46,6 +48,8 @@ class Tile(NamedTuple):
     left: int
     top: int
     core: list[int]
+    scene_pixels: int = 0
+    spacing: float = 0.0
 
     def to_scene(self, found: Instances) -> Instances:
         """Instances in this tile's pixels, in the scene's."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from sartorch.core.checks import as_real, as_tensor
 from sartorch.core.runtime.heap import without_growing
@@ -30,21 +30,29 @@ def infinite_as_nan(image: Tensor) -> Tensor:
 
 def halve(image: Tensor) -> Tensor:
     """The next scale of a pyramid: the mean of each 2 × 2 block's pixels that have data."""
-    if known_complete(image):
-        return avg_pool2d(image[None], 2, ceil_mode=True)[0]
-    known = avg_pool2d((~image.isnan()).float()[None], 2, ceil_mode=True)
-    return (avg_pool2d(image.nan_to_num(0.0)[None], 2, ceil_mode=True) / known)[0]
+    height, width = image.shape
+    if height % 2 + width % 2 > 0:
+        image = pad(image[None], [0, width % 2, 0, height % 2], mode="replicate")[0]
+    sums = _pair_sums(image)
+    if known_complete(sums):
+        return sums.mul_(0.25)
+    return _pair_sums(image.nan_to_num(0.0)) / _pair_sums((~image.isnan()).to(image.dtype))
+
+
+def _pair_sums(image: Tensor) -> Tensor:
+    """Of each 2 × 2 block. Torch's pooling takes several times as long, and one thread."""
+    rows = image[0::2] + image[1::2]
+    return rows[:, 0::2] + rows[:, 1::2]
 
 
 class MaskedImage:
     """One band's amplitude, read in windows, with NaN under a mask. Both are tensors, arrays or open images."""
 
-    def __init__(self, image: Any, mask: Any = None, scale: int = 0) -> None:
+    def __init__(self, image: Any, mask: Any = None) -> None:
         self.image = image = _indexable(image)
         mask = None if mask is None else _indexable(mask)
         self.mask: Any = mask
         self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
-        self.scale = scale
         self.shape = tuple(image.shape)
         if len(self.shape) != 2 or 0 in self.shape:
             raise InputError(f"A detector expects one image [H, W], got shape {list(self.shape)}.")
@@ -77,8 +85,15 @@ class MaskedImage:
         view = _Halved(self)
         height, width = view.shape
         if height * width <= 8 * _STRIP:
-            return MaskedImage(view[slice(0, height), slice(0, width)], scale=self.scale + 1)
-        return MaskedImage(view, scale=self.scale + 1)
+            return MaskedImage(view[slice(0, height), slice(0, width)])
+        return MaskedImage(view)
+
+    @cached_property
+    def is_8bit(self) -> bool:
+        """Whether its amplitude is stored in bytes, and so cannot pass 255."""
+        corner = slice(0, 1), slice(0, 1)
+        stored = self.image.compact(corner) if hasattr(self.image, "compact") else self.image[corner]
+        return bool(stored.dtype == torch.uint8)
 
     @cached_property
     def level(self) -> Tensor:
@@ -88,41 +103,75 @@ class MaskedImage:
         sums = torch.stack([level_sums(strip[None])[0] for strip in strips])
         return mean_level(sums.sum(0))
 
-    def tiles(self, size: int, halo: int, level: Tensor, pixel_area: float) -> Iterator[Tile]:
-        """Tiles whose cores cover the scene once, each with at least ``halo`` pixels around it."""
+    def tiles(self, size: int, halo: int, level: Tensor, scales: range = range(1)) -> Iterator[Tile]:
+        """Tiles whose cores cover the scene once at each scale, with at least ``halo`` pixels around each.
+
+        The scene is read once, from the top down, and the tiles of all scales come as soon as their rows are there.
+        """
         size = _pieces(size, ALIGNMENT) * ALIGNMENT
         halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
         height, width = self.shape
-        count = _pieces(height, size) * _pieces(width, size)
-        tiles = self._tiles(size, halo, level, pixel_area)
-        return tiles if count == 1 else track(without_growing(tiles), "Tiles", count)
+        tiles = self._tiles(size, halo, level, scales)
+        if max(height, width) <= size:
+            return tiles
+        count = sum(_pieces(height, size << scale) * _pieces(width, size << scale) for scale in scales)
+        return track(without_growing(tiles), "Tiles", count)
 
-    def _tiles(self, size: int, halo: int, level: Tensor, pixel_area: float) -> Iterator[Tile]:
+    def _tiles(self, size: int, halo: int, level: Tensor, scales: range) -> Iterator[Tile]:
         height, width = self.shape
-        pixel = 2**self.scale  # in the scene's pixels
-        across = max(1, _BAND // size) * size  # many files are stored in whole rows, so a row of tiles is read once
-        for top in range(0, height, size):
-            rows = _with_halo(top, size, halo, height)
-            for start in range(0, width, across):
-                band_columns = _with_halo(start, across, halo, width)
-                band = self._band(rows, band_columns)
-                for left in range(start, min(width, start + across), size):
-                    columns = _with_halo(left, size, halo, width)
-                    in_band = slice(columns.start - band_columns.start, columns.stop - band_columns.start)
-                    core = [pixel * edge for edge in (left, top, left + size, top + size)]
-                    pixels = band[:, in_band].contiguous()
-                    yield Tile(pixels, self.scale, level, pixel_area, pixel * columns.start, pixel * rows.start, core)
-                del band  # before the next is read, so that two are never in memory
+        metres = self.resolution or (0.0, 0.0)
+        like = Tile(level, 0, level, math.prod(metres), 0, 0, [], height * width, min(metres))
+        coarsest = 2 ** scales[-1]
+        across = _pieces(_BAND, size * coarsest) * size * coarsest  # many files are stored in whole rows
+        for start in range(0, width, across):
+            columns = _with_halo(start, across, halo * coarsest, width)
+            cores = range(start, min(width, start + across))
+            cutters = [_Cutter(like._replace(scale=scale), height, columns, cores, size, halo) for scale in scales]
+            for strip in self.strips(range(height), columns, multiple=coarsest):
+                for scale in range(scales.stop):
+                    strip = halve(strip.float()) if scale > 0 else strip
+                    if scale in scales:
+                        yield from cutters[scale - scales.start].cut(strip)
 
-    def _band(self, rows: range, columns: range) -> Tensor:
-        band = torch.empty(0)
-        filled = 0
-        for strip in self.strips(rows, columns):
-            if filled == 0:  # the first strip shows the type and the device
-                band = strip.new_empty(len(rows), len(columns))
-            band[filled : filled + len(strip)] = strip
-            filled += len(strip)
-        return band
+
+class _Cutter:
+    """Cuts the tiles of one scale from a band's strips, and keeps those that the next row of tiles needs.
+
+    It is given the scene's ``height``, the band's ``columns`` and those of its ``cores`` in the scene's own pixels.
+    """
+
+    def __init__(self, like: Tile, height: int, columns: range, cores: range, size: int, halo: int) -> None:
+        self.like = like
+        self.pixel = pixel = 2**like.scale
+        self.height = _pieces(height, pixel)
+        self.columns = range(columns.start // pixel, _pieces(columns.stop, pixel))
+        self.lefts = range(cores.start // pixel, _pieces(cores.stop, pixel), size)
+        self.size = size
+        self.halo = halo
+        self.top = 0  # of the next row of cores
+        self.bottom = 0  # of the strips so far
+        self.strips: list[tuple[int, Tensor]] = []  # each with its top
+
+    def cut(self, strip: Tensor) -> Iterator[Tile]:
+        """The tiles that this next strip completes."""
+        self.strips.append((self.bottom, strip))
+        self.bottom += len(strip)
+        while self.top < self.height and self.bottom >= min(self.height, self.top + self.size + self.halo):
+            yield from map(self._tile, self.lefts)
+            self.top += self.size
+            self.strips = [(top, kept) for top, kept in self.strips if top + len(kept) > self.top - self.halo]
+
+    def _tile(self, left: int) -> Tile:
+        rows = _with_halo(self.top, self.size, self.halo, self.height)
+        columns = _with_halo(left, self.size, self.halo, self.columns.stop)
+        in_band = slice(columns.start - self.columns.start, columns.stop - self.columns.start)
+        parts = [strip[max(0, rows.start - top) : max(0, rows.stop - top), in_band] for top, strip in self.strips]
+        return self.like._replace(
+            pixels=torch.cat(parts),
+            left=self.pixel * columns.start,
+            top=self.pixel * rows.start,
+            core=[self.pixel * edge for edge in (left, self.top, left + self.size, self.top + self.size)],
+        )
 
 
 class _Halved:

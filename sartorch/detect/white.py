@@ -19,7 +19,7 @@ def white_of(amplitude: Tensor) -> Tensor:
 
 
 def scene_white(scene: MaskedImage) -> Tensor:
-    """The same for a scene of any size. It is read only until it shows that it is no picture."""
+    """The same for a scene of any size. It is read only until it shows that it is no picture, or its whitest value."""
     height, width = scene.shape
     brightest = []
     steps = []
@@ -29,7 +29,7 @@ def scene_white(scene: MaskedImage) -> Tensor:
         steps.append(_step(strip))
         sums.append(level_sums(strip[None])[0])
         white = _white(max(brightest), min(steps), torch.stack(sums).sum(0))
-        if white == 0 and min(steps).isfinite():
+        if (white == 0 and min(steps).isfinite()) or (max(brightest) == 255 and min(steps) == 1 and scene.is_8bit):
             break
     return white
 

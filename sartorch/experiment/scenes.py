@@ -13,6 +13,7 @@ from sartorch.detect import Cascade, Detector
 from sartorch.detect.training_set import TrainingSet
 from sartorch.experiment.clock import clock
 from sartorch.experiment.file_list import FILE_LIST, file_list
+from sartorch.experiment.fine_tuning import fine_tuning_of
 from sartorch.experiment.outcome import PICTURE, Outcome
 from sartorch.experiment.scene_trial import try_detector
 from sartorch.report.scene_pictures import named_picture
@@ -55,11 +56,14 @@ def scene_outcome(
     """Test on ``scenes``, for a run folder whose metrics begin with ``about``. ``train`` are only listed."""
     notes = scenes.unreadable.notes() + notes
     trial = try_detector(detector, scenes)
+    if tuning := fine_tuning_of(detector, scenes, trial.metrics):
+        about = about | {"start": tuning.before}
+        notes += tuning.warnings()
     for note in notes:
         log.warning("%s", note)
     notes += detector.notes.get("library", [])  # which training has logged
     metrics: dict[str, Any] = about | trial.metrics | {"n_unreadable": len(scenes.unreadable.reasons), "notes": notes}
-    headline = _headline(metrics, isinstance(detector, Cascade))
+    headline = _headline(metrics, isinstance(detector, Cascade)) + (f"; {tuning.summary()}" if tuning else "")
     page = scene_page(metrics, headline, detector, scenes, trial.marked, trial.ranked, trial.precision)
     files = {"detections.csv": as_csv(Targets(trial.findings)), FILE_LIST: file_list(train, scenes, scenes.unreadable)}
     if isinstance(detector, Cascade):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from sartorch.core.checks import check_int
 from sartorch.core.component import Component
-from sartorch.nn.layers import SeededConv2d
+from sartorch.nn.layers import SeededConv2d, initialize_layers
 
 FIXED_CHANNELS = 9  #: of the output, before those of the classes; ``cells.Cells`` names them
 _FIRST_SCORE = 0.01  # of every cell, so that the sea's many cells do not swamp the first steps
@@ -32,9 +32,7 @@ class DenseNetwork(Component):
     def initialize(self, classes: int, rng: torch.Generator) -> None:
         """Draw the first weights. A backbone of the user's keeps its own."""
         self.reset_classes(classes)
-        for layer in self.modules():
-            if isinstance(layer, SeededConv2d):
-                layer.initialize(rng)
+        initialize_layers(self, rng)
         self.output.get_parameter("bias").data[0] = math.log(_FIRST_SCORE / (1 - _FIRST_SCORE))
 
     def reset_classes(self, classes: int) -> None:

@@ -33,6 +33,13 @@ class SeededConv2d(nn.Conv2d):
         self.weight.data.copy_(first_weights(self.weight.shape, self.gain, rng))
 
 
+def initialize_layers(network: nn.Module, rng: torch.Generator) -> None:
+    """Draw the first weights of each ``SeededConv2d``."""
+    for layer in network.modules():
+        if isinstance(layer, SeededConv2d):
+            layer.initialize(rng)
+
+
 class Layer(Component):
     """A weight and a bias that are shaped when training starts. They are buffers, as a step's fitted state is."""
 

@@ -85,7 +85,11 @@ def _scene_section(page: Page, scene: SceneFindings, anchor: str) -> None:
     if len(shown) < len(scene.findings):
         page.note(f"Only the {len(shown)} with the highest scores are shown. The output has them all.")
     replaced = {_IN_PLACE_OF[name] for name in scene.known if name in _IN_PLACE_OF}
-    columns = [name for name in _TITLES if getattr(scene.findings[0], name) is not None and name not in replaced]
+    columns = [
+        name
+        for name in _TITLES
+        if name not in replaced and any(getattr(each, name) is not None for each in scene.findings)
+    ]
     rows = (
         [rank, Thumbnail(picture, f"{anchor}-{rank}"), *(_cell(each, name) for name in columns)]
         for (rank, each), picture in zip(shown, scene.extras["thumbnails"], strict=True)
@@ -97,7 +101,7 @@ def _cell(finding: Finding, name: str) -> str:
     value = getattr(finding, name)
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return format(value, _FORMATS.get(name, ""))
+    return "" if value is None else format(value, _FORMATS.get(name, ""))
 
 
 def _thumbnail(scene: Scene, finding: Finding) -> Any:

@@ -1,5 +1,6 @@
 """Detections as users get them: named, measured and placed on the earth."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +29,7 @@ class Finding:
         score: Higher is likelier.
         label: Its class.
         length: In pixels, as is ``width``.
-        heading: In degrees clockwise from up, modulo 180.
+        heading: In degrees clockwise from up, modulo 180. A target that is too round has none, and no bearing.
         lon: In degrees of WGS 84, as is ``lat``.
         length_m: In metres, as is ``width_m``.
         bearing: In degrees clockwise from true north, modulo 180.
@@ -50,7 +51,7 @@ class Finding:
     label: str
     length: float
     width: float
-    heading: float
+    heading: float | None
     lon: float | None = None
     lat: float | None = None
     length_m: float | None = None
@@ -91,13 +92,13 @@ def findings_in(name: str, found: Instances, detector: Detector, scene: Scene | 
     boxes = found.boxes.cpu().double().round(decimals=2)
     middles = centres(boxes).round(decimals=3)
     oriented = found.oriented.cpu()
-    shown = torch.cat([oriented[:, :2], headings(oriented[:, 2:])], 1).double().round(decimals=1)
+    shown = torch.cat([oriented[:, :2], headings(oriented)[:, None]], 1).double().round(decimals=1)
     labels = detector_labels(detector, found)
     rows = zip(middles.tolist(), boxes.tolist(), found.scores.tolist(), labels, shown.tolist(), strict=True)
     findings = []
     for (x, y), (xmin, ymin, xmax, ymax), score, label, (length, width, heading) in rows:
         findings.append(
-            Finding(name, x, y, xmin, ymin, xmax, ymax, rounded(score), label, length, width, heading % 180)
+            Finding(name, x, y, xmin, ymin, xmax, ymax, rounded(score), label, length, width, _direction(heading))
         )
     result = SceneFindings(name, findings, known=[])
     if isinstance(detector, Cascade) and detector.classifier is not None:
@@ -118,6 +119,11 @@ def findings_in(name: str, found: Instances, detector: Detector, scene: Scene | 
     return result
 
 
+def _direction(degrees: float) -> float | None:
+    """Of an axis, to a tenth of a degree."""
+    return None if math.isnan(degrees) else round(degrees % 180, 1) % 180
+
+
 def _on_earth(middles: Tensor, boxes: Tensor, locate: Locator) -> np.ndarray:
     """``[K, 5, 2]``: the longitude and latitude of each box's centre, and then of its four corners."""
     x, y = middles.unbind(1)
@@ -135,7 +141,7 @@ def _measure(
 
     An oriented box's second moments are carried onto the ground, and its axes found again there.
     """
-    lengths, widths, angles = oriented.double().numpy().T
+    lengths, widths, angles = oriented.double().nan_to_num().numpy().T
     along = lengths * (np.cos(angles) * right + np.sin(angles) * down)
     across = widths * (np.cos(angles) * down - np.sin(angles) * right)
     directions, sides, _ = np.linalg.svd(np.stack([along.T, across.T], 2))
@@ -143,4 +149,5 @@ def _measure(
     scene.fill("width_m", sides[:, 1].round(1).tolist())
     if has_north:
         east, north = directions[:, :, 0].T
-        scene.fill("bearing", ((np.degrees(np.arctan2(east, north)) % 180).round(1) % 180).tolist())
+        bearings = np.where(headings(oriented).isnan().numpy(), np.nan, np.degrees(np.arctan2(east, north)))
+        scene.fill("bearing", [_direction(each) for each in bearings.tolist()])

@@ -49,6 +49,7 @@ class Search:
     resolution: float | None = None
     threshold: float | None = None
     ghost_offset: tuple[float, float] | None = None
+    lengths: tuple[float, float] | None = None  #: the least and the most, in metres
     needs_georeference: bool = False  #: refuse a scene that cannot be placed on the earth
     tile: int = 2048
     device: str = "auto"
@@ -108,6 +109,11 @@ class Search:
         with Scene(files, self.band, self.scale, self.resolution, sea_level) as scene:
             if self.needs_georeference and scene.locate is None:
                 raise unlocated(scene.name)
+            if self.lengths is not None and scene.locate is None and scene.resolution is None:
+                raise InputError(
+                    f"{scene.name} does not give its pixels' size, which --min-length and --max-length need. Give "
+                    "--resolution."
+                )
             own_offset = scene.polarisations[0].source.ghost_offset
             offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
             left_out = None if mask is None else mask.over(scene)
@@ -125,6 +131,9 @@ class Search:
             if (ghosts := flag_ghosts(scene, merged, offset)) is not None:
                 result.fill("ghost", ghosts)
             _add_origins(result, scene, merged)
+            if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
+                least, most = self.lengths
+                result.findings = [each for each in result.findings if least <= (each.length_m or 0) <= most]
             if after_each is not None:
                 after_each(scene, left_out, result)
             result.notes = scene.notes

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import rasterio
+import torch
 from PIL import Image
 from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine
@@ -115,6 +116,22 @@ def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
     assert sartorch.load(tmp_path / "run/model.safetensors").learnt_outlines
     assert "Precision against recall" in (tmp_path / "run/report.html").read_text()
     assert "nothing" in cli("train", "experiment=dense", "detector.start=nothing", status=2).err
+
+
+def test_fine_tuning_that_loses_says_so(cli, tmp_path):
+    for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
+        part = "test" if index % 2 else "train"
+        (tmp_path / part).mkdir(exist_ok=True)
+        write_tiff(tmp_path / f"{part}/{index}.tif", scene.image.numpy())
+        boxes = scene.boxes if part == "test" else torch.tensor([[10.0, 10, 200, 30]])  # wrong, and the ships left out
+        lines = [[0, *((box[:2] + box[2:]) / 512).tolist(), *((box[2:] - box[:2]) / 256).tolist()] for box in boxes]
+        (tmp_path / f"{part}/{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
+    words = "experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=2", "hydra.run.dir=run"
+    said = cli("train", *words)
+    metrics = json.loads((tmp_path / "run/metrics.json").read_text())
+    assert metrics["start"]["f1"] > 0.6 > metrics["f1"]
+    assert f"F1 from {metrics['start']['f1']:.3f} to {metrics['f1']:.3f}" in said.out
+    assert "worse than its start" in said.err
 
 
 def test_ships_on_real_images(real_data, cli, tmp_path):

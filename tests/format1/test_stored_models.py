@@ -16,7 +16,7 @@ INPUTS = load_file(HERE / "inputs.safetensors")
 def test_format_1_loads_and_gives_its_stored_outputs_also_as_torchscript(name, tmp_path):
     model, expected = sartorch.load(HERE / f"{name}.safetensors"), load_file(HERE / f"{name}.expected")
     assert expected["scores"].numel() > 0
-    assert_close(outputs(model, INPUTS), expected, atol=2e-3, rtol=2e-3)
+    assert_close(outputs(model, INPUTS), expected, atol=2e-3, rtol=2e-3, equal_nan=True)
     sartorch.export(model, tmp_path / "m.pt")
     arguments = [INPUTS["scene"].float()] if "boxes" in expected else [INPUTS["chips"].float(), INPUTS["azimuth"]]
     assert_close(torch.jit.load(tmp_path / "m.pt")(*arguments), model(*arguments), atol=1e-3, rtol=1e-3)

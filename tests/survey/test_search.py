@@ -3,11 +3,13 @@ import os
 
 import geopandas
 import numpy as np
+import pandas
 import pytest
 import shapely
 from pyproj import Geod
 from rasterio.transform import Affine
 
+import sartorch
 from sartorch import InputError, find_targets
 from sartorch.detect import Prescreener
 from sartorch.survey.search import Search
@@ -88,6 +90,52 @@ def test_every_map_format_reads_back(name, tmp_path, cli):
         if name.endswith("kml")
         else geopandas.read_file(tmp_path / name).empty
     )
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.geojson", "a.gpkg", "a.shp", "a.kml"])
+def test_a_round_target_has_no_heading_in_any_format(name, tmp_path, cli):
+    power = sea(SHIPS[:1])
+    power[150:156, 200:206] = 1
+    cli("cfar", write_tiff(tmp_path / "a.tif", counts(power), **UTM), "-o", name, "--report", "a.html")
+    written = geopandas.read_file(tmp_path / name).sort_values("x")
+    for column in ("heading", "bearing"):
+        assert pandas.to_numeric(written[column]).isna().tolist() == [False, True]
+    assert ">nan<" not in (tmp_path / "a.html").read_text().lower()
+
+
+@pytest.mark.parametrize("command", [("cfar",), ("detect", "ships")])
+def test_lengths_are_limited_in_metres(command, tmp_path, cli):
+    power = sea(SHIPS[:1])
+    power[150:154, 180:210] = 1
+
+    def found(*words, **profile):
+        scene = write_tiff(tmp_path / "a.tif", counts(power), **profile)
+        return sorted(round(float(row["x"]), -1) for row in table(cli(*command, scene, *words).out))
+
+    assert found(**UTM) in ([130, 190], [130, 200])
+    assert found("--max-length", 200, **UTM) == [130]
+    assert found("--min-length", 200, **UTM) in ([190], [200])
+    assert found("--max-length", 20, "--resolution", 1) == [130]
+    assert "Give --resolution" in cli(*command, "a.tif", "--min-length", 5, status=2).err
+    assert "Swap them" in cli(*command, "a.tif", "--min-length", 9, "--max-length", 5, status=2).err
+
+
+def test_no_ship_is_a_kilometre_long_unless_the_user_says_so(tmp_path):
+    scene = write_tiff(tmp_path / "a.tif", hulls([100], 300, 14, degrees=30)[0].numpy())
+    ships = sartorch.load("ships")
+    assert len(find_targets(scene, ships)) == len(find_targets(scene, ships, resolution=3)) == 1
+    assert len(find_targets(scene, ships, resolution=10, max_length=2000)) == 1
+    assert len(find_targets(scene, ships, resolution=10)) == 0
+
+
+def test_exhaustive_looks_past_the_gate_and_leaves_the_model_as_it_was(tmp_path, cli):
+    scene = write_tiff(tmp_path / "a.tif", counts(sea(shape=(1030, 1030))))
+    shut = sartorch.load("ships")
+    shut.gate.threshold.fill_(1e9)
+    assert len(find_targets(scene, shut, exhaustive=True)) == 3
+    sartorch.save(shut, tmp_path / "shut")
+    assert len(table(cli("detect", "shut", scene).out)) == 0
+    assert len(table(cli("detect", "shut", scene, "--exhaustive").out)) == 3
 
 
 def test_a_scene_with_nothing_in_it_keeps_its_columns(tmp_path, cli):

@@ -27,10 +27,10 @@ def contains(oriented: Tensor, offsets: Tensor) -> Tensor:
 
 
 def or_upright(oriented: Tensor, boxes: Tensor) -> Tensor:
-    """With the upright box in place of each that is unknown."""
+    """With the upright box in place of each whose size is unknown."""
     extents = sides(boxes)
     upright = torch.stack([extents.amax(1), extents.amin(1), extents.argmax(1) * (math.pi / 2)], 1)
-    return torch.where(oriented.isnan(), upright, oriented)
+    return torch.where(oriented[:, :1].isnan(), upright, oriented)
 
 
 def of_clusters(offsets: Tensor, labels: Tensor, areas: Tensor) -> Tensor:

@@ -209,5 +209,5 @@ def _best_threshold(screened: list[_Screened], points: list[Tensor], distance: f
         kept = point_nms(found[order], own[order], distance)
         scores.append(kept.scores.cpu())
         correct.append(hits(kept.boxes, targets.boxes))
-    targets = sum(len(each.targets) for each in screened)
-    return best_threshold(torch.cat(scores), torch.cat(correct), targets, calibrated=True)
+    count = sum(len(each.targets) for each in screened)
+    return best_threshold(torch.cat(scores), torch.cat(correct), count, calibrated=True)

@@ -13,6 +13,7 @@ from sartorch.detect.boxes import oriented
 from sartorch.detect.boxes.geometry import sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.cfar.dbscan import DBSCAN, cluster_pixels
+from sartorch.detect.cfar.glow import GLOW_REACH, hull_boxes
 from sartorch.detect.cfar.sidelobes import MEASURING_REACH, SIDELOBE_REACH, find_sidelobes
 from sartorch.detect.cfar.thresholds import CFAR, CellAveragingCFAR
 from sartorch.detect.detector import Detector
@@ -87,7 +88,8 @@ class ClusterDetector(Detector):
 class Prescreener(ClusterDetector):
     """CFAR prescreener, with no training: every cluster of alarms. Pixels of exactly zero count as having no data.
 
-    The score is the cluster's peak over the scene's mean amplitude, in dB.
+    The score is the cluster's peak over the scene's mean amplitude, in dB. Lengths and widths leave out the glow of a
+    bright target.
 
     Args:
         cfar: By default, cell averaging at a rate of 1e-6.
@@ -111,11 +113,11 @@ class Prescreener(ClusterDetector):
         super().__init__(cfar or CellAveragingCFAR(), cluster or DBSCAN(eps=5, min_samples=1), min_mass)
         self.max_size = check_int("max_size", max_size)
         self.drop_sidelobes = bool(drop_sidelobes)
-        self._sidelobe_halo = SIDELOBE_REACH + MEASURING_REACH if drop_sidelobes else 0
+        self._added_halo = SIDELOBE_REACH + MEASURING_REACH if drop_sidelobes else GLOW_REACH
         self.max_extent = torch.tensor(float(max_size), device="cpu")
 
     def tiling(self) -> Tiling:
-        return self._tiling(self._sidelobe_halo)
+        return self._tiling(self._added_halo)
 
     def _clusters_without_sidelobes(self, image: Tensor, level: Tensor) -> AlarmClusters:
         alarms = self._alarms(image, level)
@@ -134,4 +136,8 @@ class Prescreener(ClusterDetector):
         amplitudes = image[found.xy[:, 1], found.xy[:, 0]]
         peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
         every = as_instances(found, 20 * (peaks / tile.level).log10().float())
-        return [every, every[found.passed]]
+        passed = every[found.passed]
+        if len(passed) > 0:
+            members, labels = clusters.only(found.passed, found.labels)
+            passed = passed.replace(oriented=hull_boxes(image, found.xy[members], labels, passed.boxes))
+        return [every, passed]

@@ -82,8 +82,8 @@ def _local_maxima(amplitude: Tensor, alarms: Tensor) -> Tensor:
     xy = alarms.nonzero().flip(1)
     steps = torch.arange(-2, 3, device=xy.device)
     neighbours = torch.stack([steps.repeat(len(steps)), steps.repeat_interleave(len(steps))], 1)
-    xy = xy[_around(amplitude, xy, neighbours).amax(1) <= amplitude[xy[:, 1], xy[:, 0]]]
-    surroundings = _around(amplitude, xy, _rays(amplitude.new_full([1], 32), 16).flatten(0, 1)).median(1).values
+    xy = xy[around(amplitude, xy, neighbours).amax(1) <= amplitude[xy[:, 1], xy[:, 0]]]
+    surroundings = around(amplitude, xy, rays(amplitude.new_full([1], 32), 16).flatten(0, 1)).median(1).values
     return xy[amplitude[xy[:, 1], xy[:, 0]] > least_rise * surroundings]
 
 
@@ -97,15 +97,15 @@ def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Cro
     margin = 2.2  # from the arms' root mean square to a bound on their peaks
     steps = torch.arange(octaves * samples, device=xy.device, dtype=amplitude.dtype)
     radii = reach * 2 ** (steps / samples - octaves)
-    offsets = _rays(radii, 4 * angles).flatten(0, 1)
+    offsets = rays(radii, 4 * angles).flatten(0, 1)
 
     levels = []
     for some in xy.split(256):  # a bound on memory
-        values = _around(amplitude, some, offsets).view(-1, 4, angles, octaves, samples)
+        values = around(amplitude, some, offsets).view(-1, 4, angles, octaves, samples)
         levels.append(values.square().mean(4).sqrt())
-    rays = torch.cat(levels)
-    backgrounds = rays.flatten(1, 2).median(1).values
-    arms = rays.amin(1)
+    by_direction = torch.cat(levels)
+    backgrounds = by_direction.flatten(1, 2).median(1).values
+    arms = by_direction.amin(1)
     peaks = amplitude[xy[:, 1], xy[:, 0]]
     spreads = margin * arms * radii.view(octaves, samples).mean(1) / peaks[:, None, None]
     contrasts = arms / backgrounds[:, None]
@@ -123,18 +123,21 @@ def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Cro
     )
 
 
-def _rays(radii: Tensor, directions: int) -> Tensor:
+def rays(radii: Tensor, directions: int) -> Tensor:
     """``[directions, radii, 2]``: whole offsets along x and y."""
     angles = torch.arange(directions, device=radii.device, dtype=radii.dtype)[:, None] * (2 * math.pi / directions)
     return torch.stack([radii * angles.cos(), radii * angles.sin()], 2).round().long()
 
 
-def _around(amplitude: Tensor, xy: Tensor, offsets: Tensor) -> Tensor:
-    """``[K, offsets]``. Beyond the image's edge, the pixel opposite stands in, since a cross is symmetric."""
+def around(amplitude: Tensor, xy: Tensor, offsets: Tensor) -> Tensor:
+    """``[K, N]``: the pixels at ``offsets`` ``[N, 2]`` or ``[K, N, 2]`` from each of ``xy``.
+
+    Beyond the image's edge, the pixel opposite stands in, since the response to a point is symmetric.
+    """
     height, width = amplitude.shape
-    x = xy[:, :1] + offsets[:, 0]
-    y = xy[:, 1:] + offsets[:, 1]
+    x = xy[:, :1] + offsets[..., 0]
+    y = xy[:, 1:] + offsets[..., 1]
     inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-    x = torch.where(inside, x, xy[:, :1] - offsets[:, 0]).clamp(0, width - 1)
-    y = torch.where(inside, y, xy[:, 1:] - offsets[:, 1]).clamp(0, height - 1)
+    x = torch.where(inside, x, xy[:, :1] - offsets[..., 0]).clamp(0, width - 1)
+    y = torch.where(inside, y, xy[:, 1:] - offsets[..., 1]).clamp(0, height - 1)
     return amplitude[y, x]

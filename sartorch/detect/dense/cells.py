@@ -51,10 +51,11 @@ def encode_oriented(found: Instances) -> Tensor:
 
 
 def decode_oriented(codes: Tensor, boxes: Tensor) -> Tensor:
-    """The inverse of ``encode_oriented``."""
+    """The inverse of ``encode_oriented``. The angle is NaN where its vector is short: a square's, or a mere guess."""
     cos, sin, log_lengths, log_aspects = codes.unbind(1)
     lengths = log_lengths.exp() * sides(boxes).square().sum(1).sqrt()
-    return torch.stack([lengths, lengths * log_aspects.clamp_max(0).exp(), torch.atan2(sin, cos) / 2], 1)
+    angles = (torch.atan2(sin, cos) / 2).masked_fill(torch.hypot(sin, cos) < 0.2, torch.nan)
+    return torch.stack([lengths, lengths * log_aspects.clamp_max(0).exp(), angles], 1)
 
 
 def decode(maps: Tensor, score_threshold: float, iou_threshold: float) -> Instances:

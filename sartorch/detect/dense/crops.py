@@ -21,15 +21,21 @@ _WITHIN_SCENE = 0.85  # of a crop's half side; the rest may lie beyond the scene
 _ZOOM = 0.4  # the natural logarithm of the greatest factor
 
 
+class Tone(NamedTuple):
+    """How a crop's values are varied."""
+
+    gamma: float
+    gain: float
+    as_if_measured: bool  #: a picture's brightness is replaced by what measured amplitude would get
+
+
 class CropPlan(NamedTuple):
     """All that was drawn for one crop."""
 
     scene: StoredScene
     centre: tuple[float, float]  #: x and y in the scene
     zoom: tuple[float, float]  #: the crop's pixels to one of the scene's, along x and y
-    gamma: float
-    gain: float
-    as_if_measured: bool  #: a picture's brightness is replaced by what measured amplitude would get
+    tone: Tone
     flips: tuple[bool, bool]  #: of x and of y
     transposed: bool
 
@@ -66,9 +72,7 @@ class CropSampler:
             scene,
             centre=(_mostly_within(x, CROP / zoom_x, width), _mostly_within(y, CROP / zoom_y, height)),
             zoom=(zoom_x, zoom_y),
-            gamma=_factor(0.3, rng),
-            gain=_factor(0.2, rng),
-            as_if_measured=rng.random() < 0.15,
+            tone=draw_tone(rng),
             flips=(rng.random() < 0.5, rng.random() < 0.5),
             transposed=rng.random() < 0.5,
         )
@@ -122,6 +126,10 @@ class _WeightedSampler:
         return scene, item - int(self.firsts[scene])
 
 
+def draw_tone(rng: random.Random) -> Tone:
+    return Tone(gamma=_factor(0.3, rng), gain=_factor(0.2, rng), as_if_measured=rng.random() < 0.15)
+
+
 def _factor(log_range: float, rng: random.Random) -> float:
     return math.exp(rng.uniform(-log_range, log_range))
 
@@ -141,8 +149,8 @@ def read_crop(plan: CropPlan) -> Crop:
     x, y = plan.centre
     left = round(x / pixel - width / 2)
     top = round(y / pixel - height / 2)
-    window = _window(images[scale], left, top, width, height, plan)
-    image = network_input(interpolate(window[None], (CROP, CROP), mode="bilinear")[0])
+    window = toned_window(images[scale], left, top, width, height, plan.tone)
+    image = network_input(interpolate(window, (CROP, CROP), mode="bilinear")[0])
 
     # The crop's place is ``matrix @ place + shift``, from the scene's.
     matrix = torch.tensor([[CROP / width / pixel, 0], [0, CROP / height / pixel]], device="cpu")
@@ -157,15 +165,15 @@ def read_crop(plan: CropPlan) -> Crop:
     return Crop(image, _moved(plan.scene.targets, matrix, shift))
 
 
-def _window(image: StoredImage, left: int, top: int, width: int, height: int, plan: CropPlan) -> Tensor:
-    """The varied planes, with those of no data beyond the image's edge."""
+def toned_window(image: StoredImage, left: int, top: int, width: int, height: int, tone: Tone) -> Tensor:
+    """``[pairs, 2, height, width]``: each pair of planes, varied, with those of no data beyond the image's edge."""
     inside = image.read(slice(max(0, top), top + height), slice(max(0, left), left + width))
-    contrast, brightness = inside.pow_(plan.gamma).mul_(plan.gain)
-    brightness = as_shown(contrast) if plan.as_if_measured else brightness.clamp_max_(1)
+    contrast, brightness = inside.pow_(tone.gamma).mul_(tone.gain).unflatten(0, [-1, 2]).unbind(1)
+    brightness = as_shown(contrast) if tone.as_if_measured else brightness.clamp_max_(1)
     before_x = max(0, -left)
     before_y = max(0, -top)
-    margins = [before_x, width - before_x - contrast.shape[1], before_y, height - before_y - contrast.shape[0]]
-    return torch.stack([pad(contrast, margins, value=1), pad(brightness, margins, value=1 / USUAL_WHITE)])
+    margins = [before_x, width - before_x - contrast.shape[2], before_y, height - before_y - contrast.shape[1]]
+    return torch.stack([pad(contrast, margins, value=1), pad(brightness, margins, value=1 / USUAL_WHITE)], 1)
 
 
 def _moved(targets: Instances, matrix: Tensor, shift: Tensor) -> Instances:

@@ -14,19 +14,23 @@ from torch.nn.functional import pad
 
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.progress import track
 from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import areas, clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import voting_nms
 from sartorch.detect.dense.cells import STRIDE, decode
-from sartorch.detect.dense.contrast import CONTRAST_REACH, network_input, planes
+from sartorch.detect.dense.contrast import CONTRAST_REACH, block_levels, input_at, network_input, planes
 from sartorch.detect.dense.crops import CROP, LONGEST
+from sartorch.detect.dense.gate import Gate, cell_statistics
+from sartorch.detect.dense.gate_training import GateExample, fit_gate
 from sartorch.detect.dense.loss import SURELY_SEEN
-from sartorch.detect.dense.measure import measure_oriented
+from sartorch.detect.dense.measure import measure_oriented, sample_points
 from sartorch.detect.dense.mining import mine, stored_tiles
-from sartorch.detect.dense.objective import CropObjective
+from sartorch.detect.dense.objective import CropObjective, epoch_steps
 from sartorch.detect.dense.scenes import StoredScene, prepare
 from sartorch.detect.dense.store import Store
+from sartorch.detect.dense.windows import NODE_REACH, joined_maps, window_input, windows_over
 from sartorch.detect.detector import Detector
 from sartorch.detect.metrics.matching import best_threshold, hits
 from sartorch.detect.tile import Tile, Tiling
@@ -64,6 +68,8 @@ class DenseDetector(Detector):
         voting_thresh: The IoU from which a cell near a peak votes on its box.
         nms_thresh: The IoU from which NMS takes two boxes for one target.
         containment_thresh: It does so too if this share of one lies within the other.
+        exhaustive: Look at every pixel, and not only at the blocks that the gate passes. It may be set at any time.
+        max_length: In metres, for scenes that give their resolution: a longer candidate is dropped before NMS.
     """
 
     __jit_ignored_attributes__ = ["start"]
@@ -93,6 +99,8 @@ class DenseDetector(Detector):
         voting_thresh: float = 0.5,
         nms_thresh: float = 0.45,
         containment_thresh: float = 0.85,
+        exhaustive: bool = False,
+        max_length: float | None = None,
     ) -> None:
         super().__init__()
         usual = Trainer(110, 16, 0.01, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
@@ -113,8 +121,12 @@ class DenseDetector(Detector):
         self.voting_thresh = check_float("voting_thresh", voting_thresh, 0, 1, "[)")
         self.nms_thresh = check_float("nms_thresh", nms_thresh, 0, 1, "[]")
         self.containment_thresh = check_float("containment_thresh", containment_thresh, 0, 1, "[]")
+        self.exhaustive = bool(exhaustive)
+        self.max_length = None if max_length is None else check_float("max_length", max_length)
         self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
         self._halo = CONTRAST_REACH + self.network.reach + 32  # the last is as far as a cell that votes on a box
+        self.gate = Gate()
+        self._gate_halo = CONTRAST_REACH + self.gate.network.reach + NODE_REACH
         self._declare("scales", "learnt_outlines", "label_shift", "threshold", "history")
 
     @property
@@ -131,11 +143,19 @@ class DenseDetector(Detector):
         return self.from_settings(super().clone().settings() | {"start": self.start})
 
     def tiling(self) -> Tiling:
-        return Tiling(self._halo, int(self.scales[0]), int(self.scales[-1]), level="white", centre_reach=1)
+        halo = max(self._halo, self._gate_halo) if self._is_gated() else self._halo
+        return Tiling(halo, int(self.scales[0]), int(self.scales[-1]), level="white", centre_reach=1)
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
-        peaks = self._peaks(planes(tile.pixels, tile.level), tile.scale)
-        return [peaks, peaks[_lie_on_data(peaks.boxes, tile.pixels)]]
+        if self._is_gated() and tile.scene_pixels > 1 << 20:  # in a smaller one the gate would save next to nothing
+            peaks = self._gated_peaks(tile)
+        else:
+            peaks = self._peaks(planes(tile.pixels, tile.level), tile.scale)
+        is_possible = _lie_on_data(peaks.boxes, tile.pixels)
+        max_length = self.max_length
+        if max_length is not None:
+            is_possible &= peaks.oriented[:, 0] * 2**tile.scale * tile.spacing <= max_length
+        return [peaks, peaks[is_possible]]
 
     def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
         # The threshold comes last, because a candidate under it still has a say in its neighbour's box and score.
@@ -143,26 +163,51 @@ class DenseDetector(Detector):
         found = found.replace(boxes=(found.boxes + self.label_shift).clamp_min(0))
         return found.at_least(float(self.threshold) if threshold is None else threshold)
 
+    def _is_gated(self) -> bool:
+        return self.gate.is_set() and not self.exhaustive
+
+    def _gated_peaks(self, tile: Tile) -> Instances:
+        """As ``_peaks``, from the blocks that the gate passes."""
+        height, width = tile.pixels.shape
+        levels = block_levels(tile.pixels, tile.level)
+        batches = windows_over(self.gate(cell_statistics(tile.pixels, levels, tile.level)), tile)
+        if len(batches) == 0:
+            return Instances(tile.pixels.new_zeros(0, 4))
+        maps = [self._maps(window_input(tile.pixels, levels, tile.level, windows)) for windows in batches]
+        peaks = self._decoded(joined_maps(batches, maps, list(levels.shape)), height, width, tile.scale)
+        if bool(self.learnt_outlines):
+            return peaks
+        rows, columns = sample_points(peaks.boxes, height, width)
+        seen = input_at(tile.pixels, levels, tile.level, rows, columns)
+        return peaks.replace(oriented=measure_oriented(seen[:, 0], peaks.boxes))
+
     def _peaks(self, values: Tensor, scale: int) -> Instances:
         """The network's peaks in one image's ``planes``, with their boxes cut to the image."""
         _, height, width = values.shape
         seen = network_input(values.to(self.threshold.device))
         stride = self.network.coarsest_stride
         padded = pad(seen, [0, -width % stride, 0, -height % stride])
-        peaks = decode(self._maps(padded[None].to(self.threshold))[0].float(), self.score_thresh, self.voting_thresh)
+        peaks = self._decoded(self._maps(padded[None])[0], height, width, scale)
+        if bool(self.learnt_outlines):
+            return peaks
+        rows, columns = sample_points(peaks.boxes, height, width)
+        return peaks.replace(oriented=measure_oriented(seen[0][rows, columns], peaks.boxes))
+
+    def _decoded(self, maps: Tensor, height: int, width: int, scale: int) -> Instances:
+        peaks = decode(maps, self.score_thresh, self.voting_thresh)
         boxes = clipped(peaks.boxes, height, width)
-        oriented = peaks.oriented if bool(self.learnt_outlines) else measure_oriented(seen[0], boxes)
         scores = peaks.scores * self._suitability(sides(peaks.boxes).amax(1), scale)
-        return Instances(boxes, scores, peaks.classes, oriented)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
+        return peaks.replace(boxes, scores)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
 
     def _maps(self, images: Tensor) -> Tensor:
         """Gradients are kept only where the caller wants those of the image."""
+        images = images.to(self.threshold)
         if images.requires_grad:
             maps = self.network(images)
         else:
             with torch.no_grad():
                 maps = self.network(images)
-        return maps
+        return maps.float()
 
     def _suitability(self, longest_sides: Tensor, scale: int) -> Tensor:
         """From 0 to 1: how far boxes of these sizes, in its own pixels, are for this scale and not for the next."""
@@ -188,6 +233,7 @@ class DenseDetector(Detector):
             stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
             self._train([each for scene, each in stored if scene not in held])
             self._set_threshold([each for scene, each in stored if scene in held])
+            self._fit_gate([each for _, each in stored])
 
     def _check_backbone(self) -> None:
         blank = self.network.output.weight.new_zeros(1, 2, CROP, CROP)
@@ -245,6 +291,28 @@ class DenseDetector(Detector):
         targets = sum(len(scene.targets) for scene in held_out)
         _, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
         self.threshold = threshold.to(self.threshold).clamp_min(self.min_threshold)
+
+    def _fit_gate(self, scenes: list[StoredScene]) -> None:
+        """On what the network finds in the scenes, or in the first of them that have 20,000 targets."""
+        examples = []
+        for scene in track(scenes, "Searching for the gate"):
+            examples += [self._gate_example(scene, scale) for scale in self.scales.tolist()]
+            if sum(len(each.found) for each in examples) >= 20_000:
+                break
+        steps = min(
+            8000,
+            round(
+                0.4
+                * max(self.trainer.min_steps, self.trainer.max_epochs * epoch_steps(scenes, self.trainer.batch_size))
+            ),
+        )
+        changes = {"max_epochs": 1, "min_steps": steps, "learning_rate": 0.02, "optimizer": "muon", "precision": "full"}
+        fit_gate(self.gate, examples, self.trainer.from_settings(self.trainer.settings() | changes), self.seed)
+
+    def _gate_example(self, scene: StoredScene, scale: int) -> GateExample:
+        found = concatenate(list(self._proposals(scene, scale))).at_least(float(self.threshold)).ranked()
+        boxes = found.boxes[hits(found.boxes, scene.targets.boxes)]
+        return GateExample(scene.statistics[scale], boxes / 2**scale, scene.targets.boxes / 2**scale)
 
 
 def _channels_last(network: DenseNetwork) -> DenseNetwork:

@@ -7,19 +7,29 @@ from sartorch.detect.boxes.geometry import sides
 from sartorch.detect.boxes.oriented import of_moments
 
 
-def measure_oriented(image: Tensor, boxes: Tensor, samples: int = 24) -> Tensor:
-    """The oriented box of the bright thing in each box of ``image`` ``[H, W]``, from ``samples`` × ``samples`` pixels.
+def sample_points(boxes: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The rows ``[K, 24, 1]`` and columns ``[K, 1, 24]`` of the pixels that stand for each box of an image."""
+    x, y = _offsets(boxes)
+    rows = (boxes[:, 1, None, None] + y).long().clamp(0, height - 1)
+    columns = (boxes[:, 0, None, None] + x).long().clamp(0, width - 1)
+    return rows, columns
+
+
+def _offsets(boxes: Tensor, samples: int = 24) -> tuple[Tensor, Tensor]:
+    shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
+    x, y = (sides(boxes)[:, :, None] * shares).unbind(1)
+    return x[:, None, :], y[:, :, None]
+
+
+def measure_oriented(values: Tensor, boxes: Tensor) -> Tensor:
+    """The oriented box of the bright thing in each box, from the image's ``values`` at its ``sample_points``.
 
     Second moments give its angle and its aspect. Its size comes from the box, which is surer of a faint bow or
     stern: the axes of an ellipse, like the sides of the box around it, are the legs of one hypotenuse at any angle.
     """
     extents = sides(boxes)
-    shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
-    x = (extents[:, :1] * shares)[:, None, :]
-    y = (extents[:, 1:] * shares)[:, :, None]
-    columns = (boxes[:, 0, None, None] + x).long().clamp(0, image.shape[1] - 1)
-    rows = (boxes[:, 1, None, None] + y).long().clamp(0, image.shape[0] - 1)
-    weights = _weights(image[rows, columns])
+    x, y = _offsets(boxes)
+    weights = _weights(values)
 
     x = x - _mean(x, weights)[:, None, None]
     y = y - _mean(y, weights)[:, None, None]

@@ -13,7 +13,10 @@ from sartorch.detect.dense.loss import dense_loss
 from sartorch.detect.dense.scenes import StoredScene
 from sartorch.nn.objective import Objective, Share
 
-_LEAST_STEPS = 20  # of an epoch, so that a small set does not spend its time between epochs
+
+def epoch_steps(scenes: list[StoredScene], batch_size: int) -> int:
+    """Enough for a crop for each target, and so many that a small set does not spend its time between epochs."""
+    return max(20, math.ceil(sum(len(scene.targets) for scene in scenes) / batch_size))
 
 
 class CropObjective(Objective):
@@ -29,8 +32,7 @@ class CropObjective(Objective):
         device: torch.device,
         mined: list[StoredScene] | None = None,
     ) -> None:
-        targets = sum(len(scene.targets.boxes) for scene in scenes)
-        super().__init__(max(_LEAST_STEPS, math.ceil(targets / batch_size)), 0, device, torch.float32)
+        super().__init__(epoch_steps(scenes, batch_size), 0, device, torch.float32)
         self.sampler = CropSampler(mined or scenes)
         self.scenes = scenes
         self.batch_size = batch_size

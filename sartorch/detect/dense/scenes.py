@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from sartorch.detect.boxes.instances import Instances
-from sartorch.detect.dense.contrast import CONTRAST_REACH, planes
+from sartorch.detect.dense.contrast import CONTRAST_REACH, block_levels, planes
+from sartorch.detect.dense.gate import CELL, cell_statistics
 from sartorch.detect.dense.store import Store, StoredImage
 from sartorch.detect.tiling import ALIGNMENT, MaskedImage
 from sartorch.detect.white import scene_white
@@ -28,6 +29,7 @@ class StoredScene(NamedTuple):
 
     shape: tuple[int, ...]
     images: dict[int, StoredImage]  #: by how often the scene was halved
+    statistics: dict[int, StoredImage]  #: likewise: what a gate sees
     targets: Instances
     weights: Tensor  #: ``[K]``: how often each target is drawn, in proportion
     negatives: HardNegatives
@@ -38,20 +40,26 @@ def prepare(image: MaskedImage, targets: Instances, scales: range, store: Store)
     shape = image.shape
     white = scene_white(image)
     images = {}
+    statistics = {}
     for scale in range(scales.stop):
         if scale > 0:
             image = image.halved()
         if scale in scales:
-            images[scale] = store.add(_strips(image, white))
+            cells: list[Tensor] = []
+            images[scale] = store.add(_strips(image, white, cells))
+            statistics[scale] = store.add(cells)
     boxes = targets.boxes
     no_negatives = HardNegatives(boxes.new_zeros(0, 2), targets.classes.new_zeros(0), boxes.new_zeros(0))
-    return StoredScene(shape, images, targets, boxes.new_ones(len(boxes)), no_negatives)
+    return StoredScene(shape, images, statistics, targets, boxes.new_ones(len(boxes)), no_negatives)
 
 
-def _strips(scene: MaskedImage, white: Tensor) -> Iterator[Tensor]:
+def _strips(scene: MaskedImage, white: Tensor, cells: list[Tensor]) -> Iterator[Tensor]:
+    """The planes. The statistics of each strip's cells are added to ``cells``."""
     height, width = scene.shape
     step = max(CONTRAST_REACH, _STRIP // width // ALIGNMENT * ALIGNMENT)
     for top in range(0, height, step):
         read = range(max(0, top - CONTRAST_REACH), min(height, top + step + CONTRAST_REACH))
         amplitude = torch.cat(list(scene.strips(read, range(width)))).float()
+        statistics = cell_statistics(amplitude, block_levels(amplitude, white), white).flatten(0, 1)
+        cells.append(statistics[:, (top - read.start) // CELL :][:, : step // CELL].half())
         yield planes(amplitude, white)[:, top - read.start :][:, :step]

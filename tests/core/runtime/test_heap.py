@@ -33,14 +33,14 @@ def process(monkeypatch):
 
 def test_gaps_go_back_within_a_row_of_tiles_but_not_after_each_tile(process):
     held = []
-    for _ in MaskedImage(torch.ones(32, 6 * 32)).tiles(32, 0, level=torch.ones(()), pixel_area=0):
+    for _ in MaskedImage(torch.ones(32, 6 * 32)).tiles(32, 0, level=torch.ones(())):
         held.append(process.gaps // MEGABYTE)
         process.gaps += 200 * MEGABYTE
     assert held == [0, 200, 0, 200, 0, 200]
 
 
 def test_a_scene_of_one_tile_leaves_the_heap_alone(process):
-    assert len(list(MaskedImage(torch.ones(32, 32)).tiles(32, 0, level=torch.ones(()), pixel_area=0))) == 1
+    assert len(list(MaskedImage(torch.ones(32, 32)).tiles(32, 0, level=torch.ones(())))) == 1
     assert process.gaps == 500 * MEGABYTE
 
 

@@ -17,6 +17,8 @@ from sartorch.data.simulate.maritime.product import Product
 from sartorch.data.simulate.maritime.rng import Rng
 from sartorch.data.simulate.maritime.scene import maritime_scene
 from sartorch.data.simulate.maritime.setting import Setting
+from sartorch.data.simulate.maritime.wide_swath.response import correlated_speckle, focus
+from sartorch.data.simulate.maritime.wide_swath.scene import wide_swath_scene
 from sartorch.io.labels.box import MarkedBox
 
 SIZE = 256
@@ -138,3 +140,25 @@ def test_moored_ships_keep_off_the_quay_and_each_other():
         hulls_here = sum(Path(np.transpose(hull.corners())).contains_points(points) for hull in fleet.hulls)
         assert np.max(hulls_here + is_land.ravel()) == 1
     assert moored > 8
+
+
+@pytest.mark.parametrize("sigma", [0.7, 1.1])
+def test_wide_swath_speckle_has_its_looks_and_is_nearly_as_coarse_as_the_main_lobe(sigma):
+    power = correlated_speckle(Rng(0), SETTING._replace(size=512, psf_sigma=sigma)).astype(float) ** 2
+    assert power.mean() ** 2 / power.var() == pytest.approx(SETTING.looks, rel=0.05)
+    correlation = np.corrcoef(power[1:].ravel(), power[:-1].ravel())[0, 1]
+    assert correlation == pytest.approx(math.exp(-1 / (4 * (0.9 * sigma) ** 2)), abs=0.07)
+
+
+def test_a_point_keeps_its_power_and_gets_a_cross_of_sidelobes():
+    power = np.zeros((SIZE, SIZE), np.float32)
+    power[128, 128] = 1e6
+    image = focus(Rng(0), power, SETTING._replace(psf_sigma=1))
+    assert image.sum() == pytest.approx(1e6, rel=0.01)
+    assert min(image[128, 140:170].mean(), image[140:170, 128].mean()) > 100 * image[140:170, 140:170].mean()
+
+
+def test_wide_swath_ships_have_the_sizes_of_real_ones():
+    hulls = [hull for seed in range(12) for hull in wide_swath_scene(Rng(seed), SIZE, True, True)[2]]
+    assert len(hulls) > 12
+    assert all(20 <= 10 * hull.length <= 400 and 2.5 < hull.length / hull.beam < 10 for hull in hulls)

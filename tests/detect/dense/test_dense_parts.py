@@ -15,7 +15,7 @@ from sartorch.detect.dense import scenes
 from sartorch.detect.dense.cells import STRIDE, decode_oriented, encode_oriented
 from sartorch.detect.dense.contrast import CONTRAST_REACH, planes
 from sartorch.detect.dense.crops import CROP, CropSampler, read_crop
-from sartorch.detect.dense.measure import measure_oriented
+from sartorch.detect.dense.measure import measure_oriented, sample_points
 from sartorch.detect.dense.mining import mine
 from sartorch.detect.dense.objective import CropObjective
 from sartorch.detect.dense.scenes import prepare
@@ -107,7 +107,8 @@ def test_oriented_boxes_from_polygons_and_from_pixels(degrees):
     assert sides == pytest.approx([60, 12])
 
     [image] = hulls([60], 128, 12, degrees, gain=30)
-    [[length, _, angle]] = measure_oriented(image.log1p(), box_around(image > 12)).tolist()
+    box = box_around(image > 12)
+    [[length, _, angle]] = measure_oriented(image.log1p()[sample_points(box, 128, 128)], box).tolist()
     assert degrees_apart(angle, math.radians(degrees)) < 3
     assert length == pytest.approx(60, rel=0.15)
 

@@ -32,7 +32,7 @@ def add_glints(rng: Rng, power: Array, glints: list[tuple[float, float, float]],
     # In an 8-bit image, stronger sidelobes would hide the ship.
     ceiling_db = setting.product.white_db + 25 if setting.product.is_8bit else 58
     strength = from_db(np.minimum(decibels, ceiling_db))
-    _deposit(power, x, y, strength)
+    deposit(power, x, y, strength)
     steps = np.arange(-110.0, 111.0)
     for angle in (setting.azimuth, setting.azimuth + math.pi / 2):
         decay = rng.uniform(1.1, 2.1)
@@ -42,7 +42,7 @@ def add_glints(rng: Rng, power: Array, glints: list[tuple[float, float, float]],
         ripple = 1 + ripple_depth * np.cos(math.tau * steps / ripple_period)
         first_sidelobe_db = rng.uniform(-32, -13)
         profile = from_db(first_sidelobe_db) * envelope * ripple
-        _add_rays(power, (x, y, strength), angle, steps, profile)
+        add_rays(power, (x, y, strength), angle, steps, profile)
 
 
 def add_smears(rng: Rng, power: Array, hulls: list[Hull], setting: Setting) -> None:
@@ -58,7 +58,7 @@ def add_smears(rng: Rng, power: Array, hulls: list[Hull], setting: Setting) -> N
         strength = from_db(level_db + 4 * rng.noise(count))
         reach = min(hull.length * rng.log_uniform(0.03, 0.4), 45)
         steps = np.arange(-3 * reach, 3 * reach)
-        _add_rays(power, (x, y, strength), setting.azimuth, steps, np.exp(-np.abs(steps) / reach))
+        add_rays(power, (x, y, strength), setting.azimuth, steps, np.exp(-np.abs(steps) / reach))
 
 
 def add_wakes(rng: Rng, sea: Array, hulls: list[Hull]) -> None:
@@ -87,7 +87,7 @@ def add_point_clutter(rng: Rng, power: Array, setting: Setting) -> None:
         x, y = rng.frame(setting.size).to_image(*rng.log_uniform(2, 20) * rng.noise(2, group_size))
         # The PSF takes several more decibels off.
         decibels = min(setting.ship_db, setting.product.white_db) + rng.numpy.uniform(-14, -1, group_size)
-        _deposit(power, x, y, from_db(decibels))
+        deposit(power, x, y, from_db(decibels))
 
 
 def add_azimuth_ambiguities(rng: Rng, power: Array, setting: Setting) -> None:
@@ -136,12 +136,13 @@ def _add_trail(sea: Array, start: Frame, length: float, width: float, decibels: 
     sea[y[shown].astype(int), x[shown].astype(int)] *= from_db(decibels * (1 - along[shown] / length))
 
 
-def _add_rays(power: Array, points: tuple[Array, Array, Array], angle: float, steps: Array, profile: Array) -> None:
+def add_rays(power: Array, points: tuple[Array, Array, Array], angle: float, steps: Array, profile: Array) -> None:
     """Lay ``profile`` at ``steps`` along a line through each of the points, which are ``x``, ``y`` and strength."""
     x, y, strength = (each[:, None] for each in points)
-    _deposit(power, x + steps * math.cos(angle), y + steps * math.sin(angle), strength * profile)
+    deposit(power, x + steps * math.cos(angle), y + steps * math.sin(angle), strength * profile)
 
 
-def _deposit(power: Array, x: Array, y: Array, amount: Array) -> None:
+def deposit(power: Array, x: Array, y: Array, amount: Array) -> None:
+    """Add each ``amount`` to the pixel under its point."""
     shown = inside(x, y, len(power))
     np.add.at(power, (y[shown].astype(int), x[shown].astype(int)), amount[shown].astype(power.dtype))

@@ -22,6 +22,7 @@ class Hull(NamedTuple):
         bow: The share of its length that tapers to the bow.
         level_db: The power of its mean amplitude, over the sea.
         is_moored: Whether it lies at a quay or beside another.
+        smears: The ``x, y`` of the ends of those smears that look like parts of it.
     """
 
     frame: Frame
@@ -30,6 +31,7 @@ class Hull(NamedTuple):
     bow: float
     level_db: float
     is_moored: bool = False
+    smears: tuple[tuple[float, float], ...] = ()
 
     def profile(self) -> tuple[Array, Array]:
         """Places along the hull from stern to bow, and its half width at each."""

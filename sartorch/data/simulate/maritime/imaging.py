@@ -17,18 +17,21 @@ _QUANTILES = 2**16
 def form_image(rng: Rng, power: Array, setting: Setting) -> Array:
     """The amplitude of an image of ``power``."""
     focused = _gaussian_blur(_gaussian_blur(power, setting.psf_sigma).T, setting.psf_sigma).T
+    noisy = with_thermal_noise(rng, focused, setting)
+    return np.sqrt(noisy) * speckle(rng, setting.size, setting.looks, setting.speckle_size)
+
+
+def with_thermal_noise(rng: Rng, power: Array, setting: Setting) -> Array:
+    """The noise takes the place of part of the sea, so that the two together stay at 0 dB."""
     noise_share = rng.log_uniform(0.03, 0.9)  # of the sea's power; on a calm day nearly all of it is thermal noise
-    # The noise takes the place of part of the sea, so that the two together stay at 0 dB.
-    focused -= noise_share * np.minimum(focused, 1)
-    focused += noise_share * from_db(_noise_floor_db(rng, setting))
-    return np.sqrt(focused) * speckle(rng, setting.size, setting.looks, setting.speckle_size)
+    return power - noise_share * np.minimum(power, 1) + noise_share * from_db(_noise_floor_db(rng, setting))
 
 
 def speckle(rng: Rng, size: int, looks: float, cell: tuple[float, float] = (1, 1)) -> Array:
     """The amplitude of multilook speckle of mean power 1, correlated over a ``cell`` of this height and width."""
     shape = [math.ceil(size / side) for side in cell]
     # Drawing from a table of quantiles is several times quicker than drawing from the gamma distribution.
-    amplitude = _quantiles(looks)[rng.numpy.integers(_QUANTILES, size=shape, dtype=np.uint16)]
+    amplitude = speckle_quantiles(looks)[rng.numpy.integers(_QUANTILES, size=shape, dtype=np.uint16)]
     return np.abs(resized(amplitude, size, Image.Resampling.LANCZOS))  # Lanczos keeps most of the contrast
 
 
@@ -39,7 +42,7 @@ def upsample(rng: Rng, amplitude: Array, size: int) -> Array:
 
 
 @functools.cache
-def _quantiles(looks: float) -> Array:
+def speckle_quantiles(looks: float) -> Array:
     """Equally likely amplitudes of speckle."""
     probabilities = np.arange(0.5, _QUANTILES) / _QUANTILES
     return np.sqrt(gammaincinv(looks, probabilities) / looks).astype(np.float32)

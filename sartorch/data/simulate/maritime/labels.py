@@ -16,15 +16,17 @@ from sartorch.io.labels.box import Box, rotated_corners, with_polygon
 
 
 def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Box:
-    """The box around the part of a ship that is in the ``swath``, with the whole ship's oriented box as ``outline``."""
+    """The box around what shows of a ship in the ``swath``. Its ``outline`` is the whole hull's, without the glow."""
     zoom = setting.zoom
     padding = float(np.interp(hull.length * zoom, (25, 60, 120), (1.15, 0.8, 0.4)))  # both in final pixels
     margin = zoom * _bloom(hull, setting) + padding
     x, y = _shown_points(hull, swath, zoom)
-    edges = np.array([x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin])
+    corners = np.array([[x.min() - margin, y.min() - margin], [x.max() + margin, y.max() + margin]])
+    points = np.r_[corners, zoom * np.reshape(hull.smears, (-1, 2))]
+    edges = np.r_[points.min(0), points.max(0)]
     xmin, ymin, xmax, ymax = edges.clip(0, len(swath)).tolist()
-    length = zoom * hull.length + 2 * margin
-    beam = zoom * hull.beam + 2 * margin
+    length = zoom * hull.length
+    beam = zoom * hull.beam
     oriented_box = rotated_corners(zoom * hull.frame.x, zoom * hull.frame.y, length, beam, hull.frame.angle)
     return with_polygon(Box(xmin, ymin, xmax, ymax, label="ship"), oriented_box)
 

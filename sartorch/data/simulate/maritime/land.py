@@ -10,8 +10,9 @@ from sartorch.data.simulate.maritime.setting import Setting
 _FINEST_RELIEF = 3  # pixels: the smallest scale of coasts and hills
 
 
-def natural_ground(rng: Rng, setting: Setting) -> Ground:
-    is_land = _coast(rng, setting)
+def natural_ground(rng: Rng, setting: Setting, layout: str) -> Ground:
+    """The ``layout`` is ``coast``, ``river``, ``islands`` or ``inland``."""
+    is_land = _coast(rng, setting, layout)
     if rng.chance(0.45):
         for _ in range(rng.count(rng.uniform(1, 9), setting.size * setting.zoom)):
             _add_islet(rng, is_land)
@@ -36,9 +37,8 @@ def _level_db(rng: Rng, setting: Setting) -> float:
     return max(setting.product.white_db - rng.uniform(1.5, 11), 2.5)
 
 
-def _coast(rng: Rng, setting: Setting) -> Mask:
+def _coast(rng: Rng, setting: Setting, layout: str) -> Mask:
     size = setting.size
-    layout = rng.choice({"coast": 0.6, "river": 0.17, "islands": 0.17, "inland": 0.06})
     if layout == "inland":
         return np.ones((size, size), bool)
     final_scale = rng.uniform(40, 160) if layout == "islands" else rng.uniform(180, 500)

@@ -23,25 +23,30 @@ _STRUCTURE_DB = (0, 9)  # of jetties, breakwaters and bridges
 
 def add_ports(rng: Rng, ground: Ground, ship_length: float, zoom: float) -> None:
     is_land = ground.is_land()
-    shore = np.argwhere(is_land[1:, 1:] & ~(is_land[:-1, 1:] & is_land[1:, :-1] & is_land[:-1, :-1]))
+    shore = shoreline(is_land)
     if not len(shore):
         return
     unit = max(ship_length, _MIN_UNIT)
     if rng.chance(0.5):  # a waterfront of sheds and stubs of piers, too short to be hulls
         for _ in range(rng.count(rng.uniform(10, 90), ground.size * zoom)):
-            _add_shed(rng, ground, _waterline(rng, is_land, shore), min(unit, 45))
+            _add_shed(rng, ground, waterline(rng, is_land, shore), min(unit, 45))
     for _ in range(max(1, rng.count(rng.uniform(1, 3.5), ground.size * zoom))):
-        _add_quay(rng, ground, _waterline(rng, is_land, shore), unit)
+        _add_quay(rng, ground, waterline(rng, is_land, shore), unit)
     for _ in range(rng.count(rng.uniform(0, 6), ground.size * zoom)):  # berths on a shore that is left as it is
         length = unit * 1.8
-        ground.berths.append((_waterline(rng, is_land, shore).moved(-length / 2, 0), length))
+        ground.berths.append((waterline(rng, is_land, shore).moved(-length / 2, 0), length))
     if rng.chance(0.35):
-        _add_breakwater(rng, ground, _waterline(rng, is_land, shore), unit)
+        _add_breakwater(rng, ground, waterline(rng, is_land, shore), unit)
     if rng.chance(0.12):
-        _add_bridge(rng, ground, _waterline(rng, is_land, shore), unit)
+        _add_bridge(rng, ground, waterline(rng, is_land, shore), unit)
 
 
-def _waterline(rng: Rng, is_land: Mask, shore: np.ndarray) -> Frame:
+def shoreline(is_land: Mask) -> np.ndarray:
+    """``[P, 2]``: the rows and columns of land beside water."""
+    return np.argwhere(is_land[1:, 1:] & ~(is_land[:-1, 1:] & is_land[1:, :-1] & is_land[:-1, :-1]))
+
+
+def waterline(rng: Rng, is_land: Mask, shore: np.ndarray) -> Frame:
     """A frame along the shore at one of its pixels, with the water across."""
     row, column = shore[rng.numpy.integers(len(shore))].tolist()
     x, y = centres(len(is_land))

@@ -26,6 +26,7 @@ from sartorch.data.simulate.maritime.rng import Rng
 from sartorch.data.simulate.maritime.sea import sea_power
 from sartorch.data.simulate.maritime.setting import Setting, random_setting
 from sartorch.data.simulate.maritime.towns import add_towns
+from sartorch.data.simulate.maritime.wide_swath.scene import wide_swath_scene
 from sartorch.io.labels.box import Box
 
 MIN_SIZE = 128
@@ -35,10 +36,11 @@ def maritime_scene(seed: int, size: int = 512, *, ships: bool = True, land: bool
     """A simulated SAR image of the sea, and the boxes of the ships that can be seen in it.
 
     Args:
-        seed: The same arguments give the same scene. No global random state is used.
+        seed: The same arguments give the same scene. No global random state is used. Every third seed gives a
+            piece of a wide swath.
         size: The side in pixels, from 128 up. A larger scene holds more things, not larger ones.
         ships: Whether there may be ships.
-        land: Whether there may be land, which about two scenes in five then have.
+        land: Whether there may be land, which about half the scenes then have.
 
     Returns:
         Amplitude as float32 ``[size, size]``, and boxes whose ``outline`` is the hull's oriented box. The values are
@@ -47,20 +49,27 @@ def maritime_scene(seed: int, size: int = 512, *, ships: bool = True, land: bool
     if size < MIN_SIZE:
         raise ValueError(f"a maritime scene is at least {MIN_SIZE} pixels a side, not {size}")
     rng = Rng(seed)
-    inshore = rng.chance(0.43) and land
-    setting = random_setting(rng, size, inshore)
-    ground = _ground(rng, setting) if inshore else None
-    hulls = _ships(rng, setting, ground) if ships else []
-    amplitude = form_image(rng, _power(rng, setting, ground, hulls), setting)
-    image = encode(rng, upsample(rng, amplitude, size), setting.product)
+    draw = wide_swath_scene if seed % 3 == 2 else _close_up_scene
+    amplitude, setting, hulls = draw(rng, size, ships, land)
+    image = encode(rng, amplitude, setting.product)
     swath = random_swath(rng, size)
     image[~swath] = no_data(rng, setting.product)
     boxes = [ship_box(hull, swath, setting) for hull in hulls if is_visible(hull, image, swath, setting)]
     return torch.from_numpy(image.astype(np.float32, copy=False)), boxes
 
 
+def _close_up_scene(rng: Rng, size: int, ships: bool, land: bool) -> tuple[Array, Setting, list[Hull]]:
+    """As ``wide_swath_scene``, of any resolution, and often enlarged as the pictures in data sets are."""
+    inshore = rng.chance(0.43) and land
+    setting = random_setting(rng, size, inshore)
+    ground = _ground(rng, setting) if inshore else None
+    hulls = _ships(rng, setting, ground) if ships else []
+    amplitude = form_image(rng, _power(rng, setting, ground, hulls), setting)
+    return upsample(rng, amplitude, size), setting, hulls
+
+
 def _ground(rng: Rng, setting: Setting) -> Ground:
-    ground = natural_ground(rng, setting)
+    ground = natural_ground(rng, setting, rng.choice({"coast": 0.6, "river": 0.17, "islands": 0.17, "inland": 0.06}))
     if rng.chance(0.75):
         add_towns(rng, ground, setting.ship_length)
     if rng.chance(0.72):

@@ -11,15 +11,15 @@ from sartorch.data.simulate.maritime.rng import Rng
 _STRIDE = 4  # weather is drawn this many times smaller than the scene
 
 
-def sea_power(rng: Rng, size: int) -> Array:
-    """``[size, size]``, about 1."""
+def sea_power(rng: Rng, size: int, roughness: float = 1) -> Array:
+    """``[size, size]``, about 1. With less ``roughness`` it has fine texture and spikes less often."""
     decibels = resized(_weather(rng, size // _STRIDE), size)
     if rng.chance(0.22):
         decibels += _swell(rng, size)
     power = from_db(decibels)
-    if rng.chance(0.5):
+    if rng.chance(0.5 * roughness):
         power *= _texture(rng, size)
-    if rng.chance(0.2):
+    if rng.chance(0.2 * roughness):
         _add_spikes(rng, power)
     return power
 

@@ -52,7 +52,7 @@ def random_setting(rng: Rng, final_size: int, inshore: bool) -> Setting:
         looks=looks,
         speckle_size=_speckle_size(rng, psf_sigma),
         psf_sigma=psf_sigma,
-        azimuth=_azimuth(rng),
+        azimuth=random_azimuth(rng, upright_share=0.4),
         product=product,
         ship_length=length / zoom,
         ship_db=_ship_db(rng, product, length / zoom),
@@ -78,9 +78,10 @@ def _speckle_size(rng: Rng, psf_sigma: float) -> tuple[float, float]:
     return (side, stretched) if rng.sign() > 0 else (stretched, side)
 
 
-def _azimuth(rng: Rng) -> float:
+def random_azimuth(rng: Rng, upright_share: float) -> float:
+    """Along an axis of the image or, as in a geocoded one, at an angle to it."""
     axis = rng.integer(0, 3) * math.pi / 2
-    return axis if rng.chance(0.4) else axis + rng.normal(0.22)  # a geocoded image is at an angle to the orbit
+    return axis if rng.chance(upright_share) else axis + rng.normal(0.22)
 
 
 def _ship_db(rng: Rng, product: Product, length: float) -> float:

@@ -1,0 +1,148 @@
+"""Teaching a gate to pass the targets that its detector finds, and little else. The limits were chosen on simulated ships."""
+
+import logging
+import math
+import random
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from sartorch.core.origin import bytes_of
+from sartorch.core.runtime.devices import generator
+from sartorch.detect.boxes.geometry import centres, sides
+from sartorch.detect.dense.contrast import BLOCK
+from sartorch.detect.dense.crops import Tone, draw_tone, toned_window
+from sartorch.detect.dense.gate import CELL, Gate, gate_input
+from sartorch.detect.dense.store import StoredImage
+from sartorch.nn import Trainer
+from sartorch.nn.layers import initialize_layers
+from sartorch.nn.objective import Objective, Share
+
+log = logging.getLogger(__name__)
+
+_CROP = 48  # cells a side
+_CROPS = 8  # in a step
+_LOST = 0.01  # the share of the found training targets that may be ruled out
+
+
+class GateExample(NamedTuple):
+    """A training scene at one scale. The boxes are in the pixels of that scale."""
+
+    statistics: StoredImage
+    found: Tensor  #: the detector's boxes on targets
+    truth: Tensor  #: all the labelled boxes
+
+
+def fit_gate(gate: Gate, examples: list[GateExample], trainer: Trainer, seed: int) -> None:
+    """Train it, and set its threshold. One that would pass too much to save time is left open."""
+    device = gate.threshold.device
+    gate.threshold = gate.threshold.new_empty(0)
+    if not any(len(each.found) for each in examples):
+        return
+    initialize_layers(gate.network, generator(seed))
+    trainer.minimise(gate.network, _GateObjective(examples, device), seed)
+    targets, clutter = map(torch.cat, zip(*(_logits(gate, each) for each in examples), strict=True))
+    # Few targets show less of how low a new one may be, and leave more room below them.
+    threshold = targets.quantile(_LOST, interpolation="lower") - 20 / math.sqrt(len(targets))
+    passed = int((clutter >= threshold).sum()) / max(1, len(clutter))
+    if passed < 0.1:  # each is seen with the eight around it
+        gate.threshold = threshold.to(gate.threshold)
+        lost = int((targets < threshold).sum())
+        log.info("The gate loses %d of %d targets, and passes %.1f%% of the clutter.", lost, len(targets), 100 * passed)
+    else:
+        log.info("A gate would pass %.0f%% of the clutter, so this model looks at every pixel.", 100 * passed)
+
+
+def _logits(gate: Gate, example: GateExample) -> tuple[Tensor, Tensor]:
+    """Those of the blocks with a found target, and those of the blocks that are clear of all targets."""
+    logits = gate.logits(example.statistics.read(slice(None), slice(None)).unflatten(0, [3, 2]))[0].cpu()
+    height, width = logits.shape
+    is_clear = torch.ones_like(logits, dtype=torch.bool)
+    for left, top, right, bottom in (example.truth / BLOCK).long().clamp_min(0).tolist():
+        is_clear[top : bottom + 1, left : right + 1] = False
+    columns, rows = (centres(example.found) / BLOCK).long().unbind(1)
+    return logits[rows.clamp_max(height - 1), columns.clamp_max(width - 1)], logits[is_clear]
+
+
+class _Plan(NamedTuple):
+    """All that was drawn for one crop."""
+
+    example: GateExample
+    corner: tuple[int, int]  #: the column and row of its top left cell
+    tone: Tone
+    turns: int  #: by a right angle
+    flipped: bool
+
+
+class _GateObjective(Objective):
+    """Half the crops lie around a target, and the others anywhere."""
+
+    def __init__(self, examples: list[GateExample], device: torch.device) -> None:
+        super().__init__(20, 0, device, torch.float32)
+        self.examples = examples
+        self.targets = [(each, centre) for each in examples for centre in centres(each.found).tolist()]
+        self.areas = list(accumulate(math.prod(each.statistics.shape) for each in examples))
+
+    def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
+        """Every process draws the whole batch, and reads only its share."""
+        draws = random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu")))
+        plans = [self._draw(draws) for _ in range(max(_CROPS, share.processes))]
+        crops = [_read(plan) for plan in plans[share.rank :: share.processes]]
+        statistics, wanted = (torch.stack(parts).to(self.device) for parts in zip(*crops, strict=True))
+        is_centre, is_large, is_near = wanted.unbind(1)
+        holds_target, seems_large = network(gate_input(statistics)).float().unbind(1)
+        weights = torch.where(is_centre > 0, 5, 1 - is_near)  # a miss costs more than a needless look
+        loss = binary_cross_entropy_with_logits(holds_target, is_centre, weights, reduction="sum")
+        loss = loss + binary_cross_entropy_with_logits(seems_large, is_large, is_centre, reduction="sum")
+        return loss * share.processes / len(plans)
+
+    def _draw(self, rng: random.Random) -> _Plan:
+        if rng.random() < 0.5:
+            example, (x, y) = rng.choice(self.targets)
+            middle = [int(place / CELL + rng.uniform(-0.4, 0.4) * _CROP) for place in (x, y)]
+        else:
+            [example] = rng.choices(self.examples, cum_weights=self.areas)
+            middle = [rng.randrange(side) for side in example.statistics.shape[::-1]]
+        height, width = example.statistics.shape
+        corner = _mostly_within(middle[0], width, rng), _mostly_within(middle[1], height, rng)
+        return _Plan(example, corner, draw_tone(rng), rng.randrange(4), rng.random() < 0.5)
+
+    def fingerprint(self) -> Iterator[bytes | memoryview]:
+        """What is found follows from the pixels, the labels and the detector's training."""
+        for example in self.examples:
+            yield repr(example.statistics.checksum).encode()
+            yield bytes_of(example.truth)
+
+
+def _mostly_within(middle: int, length: int, rng: random.Random) -> int:
+    """A crop's first cell. It may be up to a block off, so that the blocks' edges fall anywhere."""
+    return max(0, min(middle - _CROP // 2, length - _CROP)) - rng.randrange(BLOCK // CELL)
+
+
+def _read(plan: _Plan) -> tuple[Tensor, Tensor]:
+    """The statistics ``[3, 2, H, W]``, and what is wanted of the blocks."""
+    example = plan.example
+    statistics = toned_window(example.statistics, *plan.corner, _CROP, _CROP, plan.tone)
+    shift = CELL * example.found.new_tensor(plan.corner * 2)
+    parts = [statistics, _wanted(example.found - shift, example.truth - shift)]
+    statistics, wanted = ((part.flip(-1) if plan.flipped else part).rot90(plan.turns, [-2, -1]) for part in parts)
+    return statistics, wanted
+
+
+def _wanted(found: Tensor, truth: Tensor) -> Tensor:
+    """``[3, H, W]``: whether a found target is centred in each block, or a large one, and whether any target is near."""
+    is_centre = _gaps(found) < 0
+    is_large = is_centre & (sides(found).amax(1) > 1.5 * BLOCK)[:, None, None]
+    is_near = _gaps(truth) < (4 + sides(truth).amax(1) / 8)[:, None, None]
+    return torch.stack([is_centre.any(0), is_large.any(0), is_near.any(0)]).float()
+
+
+def _gaps(boxes: Tensor) -> Tensor:
+    """``[K, H, W]``: how many pixels each box's centre lies outside each block of a crop."""
+    places = (torch.arange(_CROP * CELL // BLOCK, device=boxes.device) + 0.5) * BLOCK
+    along_x, along_y = ((places - centres(boxes)[..., None]).abs() - BLOCK / 2).unbind(1)
+    return torch.maximum(along_y[:, :, None], along_x[:, None, :])

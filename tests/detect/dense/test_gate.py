@@ -1,0 +1,142 @@
+"""The gate in front of a dense detector, and the windows in which the network sees what it passes."""
+
+import copy
+
+import pytest
+import torch
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
+from torch.testing import assert_close
+
+import sartorch
+from sartorch.core.runtime.devices import generator
+from sartorch.detect import DenseDetector, Tile, tiling
+from sartorch.detect.dense.contrast import BLOCK, block_levels, enlarged, network_input, planes, planes_at
+from sartorch.detect.dense.gate import cell_statistics
+from sartorch.detect.dense.windows import Windows, window_input, windows_over
+from sartorch.detect.metrics.matching import hits
+from sartorch.nn import Trainer
+from sartorch.nn.gate_network import GateNetwork
+from tests.detect.dense.test_dense import FLEET, sea
+from tests.format1.make import HERE
+from tests.helpers import rayleigh
+
+WIDE = (1030, 1100)  # just too large to be searched whole
+NO_WHITE = torch.zeros(())
+
+
+@pytest.fixture(scope="module")
+def ships():
+    return sartorch.load("ships")
+
+
+def pixels_seen(detector, image):
+    """By the network, over the scene's."""
+    seen = []
+    with detector.network.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0][:, 0].numel())):
+        detector.search(image)
+    return sum(seen) / image.numel()
+
+
+def exhaustive(detector):
+    twin = copy.deepcopy(detector)
+    twin.exhaustive = True
+    return twin
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_the_statistics_are_each_cells_peak_floor_and_mean(gap):
+    image = rayleigh(64, 96)
+    halved = avg_pool2d(image[None], 2)
+    expected = torch.cat([max_pool2d(halved, 4), -max_pool2d(-halved, 4), avg_pool2d(halved, 4)])
+    if gap:
+        image[:8, :20] = expected[:, 0, :2] = torch.nan
+        rest = halved[0, :4, 10:12]
+        expected[:, 0, 2] = torch.stack([rest.max(), rest.min(), rest.mean()])
+    levels = block_levels(image, NO_WHITE)
+    assert_close(cell_statistics(image, levels, NO_WHITE), planes_at(expected, enlarged(levels[None], 4), NO_WHITE))
+
+
+def test_the_gates_stated_reach_holds():
+    network = GateNetwork()
+    for weights in network.parameters():
+        weights.data.fill_(0.1)
+    cells = torch.ones(1, 6, 8, 64, requires_grad=True)
+    network(cells)[..., 8].sum().backward()
+    columns = 8 * cells.grad[0, 0].sum(0).nonzero()
+    assert network.reach / 2 < max(8 * BLOCK - columns.min(), columns.max() + 8 - 9 * BLOCK) <= network.reach
+
+
+@pytest.mark.parametrize("share", [0.02, 0.3, 1])
+def test_every_passed_block_lies_in_one_window_with_its_margin(share):
+    rng = generator(0)
+    margins = (torch.rand(21, 18, generator=rng) <= share) * torch.randint(1, 3, (21, 18), generator=rng).float()
+    tile = Tile(NO_WHITE, 0, NO_WHITE, 0.0, 32, 96, [32, 96, 32 + 18 * BLOCK, 96 + 21 * BLOCK])
+    covers = torch.zeros(29, 26)
+    given = torch.zeros(29, 26)
+    area = 0
+    for windows in windows_over(margins, tile):
+        for row, column in (windows.corners + 4).tolist():
+            covers[row : row + windows.side, column : column + windows.side] += 1
+            given[row : row + windows.side, column : column + windows.side] = windows.margin
+            area += (windows.side + 2 * windows.margin) ** 2
+    assert covers.max() == 1
+    assert (given[4:-4, 4:-4] >= margins).all()
+    assert area <= (1 + 2 * margins[margins > 0]).square().sum()
+
+
+def test_a_window_shows_what_the_whole_image_would():
+    image = rayleigh(150, 200) * torch.linspace(1, 9, 200)
+    image[40:50, 60:90] = torch.nan
+    whole = pad(network_input(planes(image, NO_WHITE)), [32, 88, 32, 74])
+    corners = torch.tensor([[0, 0], [1, 2], [4, 5]])
+    seen = window_input(image, block_levels(image, NO_WHITE), NO_WHITE, Windows(corners, 2, 1))
+    for (top, left), window in zip((BLOCK * corners).tolist(), seen, strict=True):
+        assert_close(window, whole[:, top : top + 128, left : left + 128])
+
+
+def test_the_gate_spares_the_network_the_sea_and_keeps_the_ships(ships):
+    image, boxes, _ = sea(shape=WIDE)
+    found = ships.search(image)
+    assert hits(found.boxes, boxes).tolist() == [True] * len(FLEET)
+    everywhere = exhaustive(ships).search(image)
+    assert_close(
+        found.boxes[found.boxes[:, 0].argsort()], everywhere.boxes[everywhere.boxes[:, 0].argsort()], atol=3, rtol=0
+    )
+    assert pixels_seen(ships, image) < 0.3
+    assert pixels_seen(exhaustive(ships), image) > 1.3
+    assert pixels_seen(ships, rayleigh(*WIDE)) < 0.03
+
+
+@pytest.mark.parametrize("learnt_outlines", [True, False])
+def test_behind_a_gate_the_tile_does_not_matter_nor_the_export(ships, learnt_outlines, monkeypatch, tmp_path):
+    ships = copy.deepcopy(ships)
+    ships.learnt_outlines.fill_(learnt_outlines)
+    ships.gate.threshold -= 2  # so that there are windows of every size
+    image = sartorch.data.simulate_ships(1, size=1090, seed=3).scenes[0].image
+    image[:300, 700:] = torch.nan
+    whole = ships.measure(image, 0.0)
+    assert len(whole.boxes) > 20
+    monkeypatch.setattr(tiling, "_BAND", 512)
+    for tile in (352, 2048):
+        assert_close(ships.find(image, tile=tile, threshold=0), whole, atol=1e-2, rtol=1e-3, equal_nan=True)
+    sartorch.export(ships, tmp_path / "m.pt")
+    exported = torch.jit.load(tmp_path / "m.pt").measure(image, 0.0)
+    assert_close(tuple(exported), tuple(whole), atol=1e-2, rtol=1e-3, equal_nan=True)
+
+
+def test_a_model_learns_a_gate_of_its_own_and_keeps_it(tmp_path):
+    def scene(seed, shape=(320, 320)):
+        places = [(60 + 100 * column, 60 + 100 * row + seed) for row in range(3) for column in range(3)]
+        return sea([(x, y, 20, 8, x * seed + y) for x, y in places], shape, seed=seed)
+
+    images, boxes, _ = zip(*map(scene, range(8)), strict=True)
+    detector = DenseDetector(Trainer(1, 8, 0.02, min_steps=250, optimizer="muon"), widths=[8, 8, 8, 8])
+    sartorch.save(detector.fit(images, boxes), tmp_path / "m")
+    detector = sartorch.load(tmp_path / "m")
+    image, truth, _ = scene(9, WIDE)
+    assert hits(detector.search(image).boxes, truth).tolist() == [True] * 9
+    assert pixels_seen(detector, image) < 0.3
+
+
+def test_a_model_from_before_gates_looks_everywhere():
+    assert pixels_seen(sartorch.load(HERE / "dense.safetensors"), rayleigh(*WIDE)) >= 1
