@@ -7,12 +7,16 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sartorch.core import Pipeline
-from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.checks import MAX_METRES, check_choice, check_float, check_int, check_resolution
 from sartorch.core.runtime.processes import is_first
 from sartorch.detect import Cascade, DenseDetector, Detector, SceneCFAR
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES
-from sartorch.io.atomic import PathLike, require_writable, write_file
+from sartorch.io.atomic import PathLike, write_file
+from sartorch.io.data_files import inputs_under
+from sartorch.io.geo.layers import files_of
+from sartorch.io.models.built_in import model_path
+from sartorch.io.outputs import require_own_places
 from sartorch.io.scene import Scene
 from sartorch.report.scene_pictures import named_picture, picture_paths
 from sartorch.report.search import illustrate, search_page
@@ -20,7 +24,7 @@ from sartorch.survey.findings import SceneFindings
 from sartorch.survey.journal import Journal, journal_folder
 from sartorch.survey.masks.bits import BitMask
 from sartorch.survey.models import open_classifier, open_detector
-from sartorch.survey.scene_files import scene_files
+from sartorch.survey.scene_files import SceneFiles, scene_files
 from sartorch.survey.search import Search
 from sartorch.survey.targets import Targets, needs_map
 
@@ -88,11 +92,11 @@ def find_targets(
         detector=_adjusted(_detector(model, classify), exhaustive, max_length),
         lengths=lengths,
         mask=_path(mask),
-        buffer=check_float("buffer", buffer, ends="[)"),
+        buffer=check_float("buffer", buffer, 0, MAX_METRES, "[]"),
         sea_level=sea_level,
         band=band,
         scale=check_choice("scale", scale, SCALES),
-        resolution=None if resolution is None else check_float("resolution", resolution),
+        resolution=None if resolution is None else check_resolution(resolution),
         threshold=None if threshold is None else check_float("threshold", threshold, -math.inf, math.inf, "[]"),
         ghost_offset=None if ghost_offset is None else _ghost_offset(ghost_offset),
         tile=check_int("tile", tile),
@@ -101,19 +105,30 @@ def find_targets(
     if search.buffer > 0 and mask is None:
         raise InputError("--buffer widens a mask, and there is none. Give --mask too.")
     named = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    return _run(search, [Path(path).expanduser() for path in named], output_path, _path(report), _path(picture))
+    models = [model_path(Path(each)) for each in (model, classify) if isinstance(each, str | os.PathLike)]
+    scene_paths = [Path(path).expanduser() for path in named]
+    return _run(search, scene_paths, models, output_path, _path(report), _path(picture))
 
 
-def _run(search: Search, paths: list[Path], output: Path | None, report: Path | None, picture: Path | None) -> Targets:
+def _run(
+    search: Search,
+    paths: list[Path],
+    models: list[Path],
+    output: Path | None,
+    report: Path | None,
+    picture: Path | None,
+) -> Targets:
     scenes = scene_files(paths, search.mask, search.band)
-    pictures = {} if picture is None else picture_paths([files[0] for files in scenes], picture)
-    written = [path for path in (output, report, *pictures.values()) if path is not None]
-    _require_own_places(written, [*(file for files in scenes for file in files), *filter(None, [search.mask])])
+    drawn = [] if picture is None else picture_paths([scene.files[0] for scene in scenes], picture)
+    require_own_places(
+        [*(files_of(output) if output else []), *filter(None, [report]), *drawn],
+        inputs_under([*paths, search.mask, *models]),
+    )
+    pictures = dict(zip(scenes, drawn, strict=False))
 
-    def draw(scene: Scene, mask: BitMask | None, result: SceneFindings) -> None:
+    def draw(where: SceneFiles, scene: Scene, mask: BitMask | None, result: SceneFindings) -> None:
         if pictures:
-            first = scene.polarisations[0]
-            write_file(pictures[first.path], named_picture(first, result.findings))
+            write_file(pictures[where], named_picture(scene.polarisations[0], result.findings))
         if report is not None:
             result.extras = illustrate(scene, mask, result.findings)
 
@@ -123,7 +138,7 @@ def _run(search: Search, paths: list[Path], output: Path | None, report: Path | 
         journal = Journal(journal_folder(output, [settings, [path.absolute() for path in paths]]), settings)
     outcomes = search.run(scenes, draw, journal)
     searched = [each for each in outcomes if isinstance(each, SceneFindings)]
-    failed = {str(files[0]): each for files, each in zip(scenes, outcomes, strict=True) if isinstance(each, str)}
+    failed = {scene.name: each for scene, each in zip(scenes, outcomes, strict=True) if isinstance(each, str)}
     targets = Targets(searched, failed)
     if not is_first():
         return targets
@@ -170,19 +185,8 @@ def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:
     metres, degrees, *more = (*given, 0) if isinstance(given, tuple | list) and given else (given, 0)
     if len(more) > 1:
         raise InputError(f"ghost_offset must be metres, or metres and degrees, got {given!r}.")
-    return check_float("ghost_offset", metres), check_float("the direction of ghost_offset", degrees, -360, 360, "[]")
-
-
-def _require_own_places(outputs: list[Path], inputs: list[Path]) -> None:
-    """Before any work: each output can be written, and replaces neither an input nor another output."""
-    taken = {path.resolve() for path in inputs}
-    for path in outputs:
-        require_writable(path)
-        if path.resolve() in taken and not path.is_char_device():
-            raise InputError(
-                f"Cannot write {path}: this search reads it, or writes something else there. Choose another."
-            )
-        taken.add(path.resolve())
+    direction = check_float("the direction of ghost_offset", degrees, -360, 360, "[]")
+    return check_float("ghost_offset", metres, 0, MAX_METRES), direction
 
 
 def _path(given: PathLike | None) -> Path | None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import check_int
+from sartorch.core.checks import MAX_CHANNELS, check_int
 from sartorch.core.step import Classifier, check_component
 from sartorch.nn.chip_networks import initialize, small_cnn
 from sartorch.nn.layers import HE_GAIN
@@ -41,7 +41,7 @@ class ConvNet(Classifier):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.channels = [check_int("channels", count) for count in channels]
+        self.channels = [check_int("channels", count, most=MAX_CHANNELS) for count in channels]
         self.flips = bool(flips)
         default = Trainer(
             max_epochs=24, batch_size=128, learning_rate=0.004, weight_decay=0.1, validation_fraction=0, min_steps=1200

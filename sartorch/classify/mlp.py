@@ -38,7 +38,7 @@ class MLP(Classifier):
         super().__init__()
         if not isinstance(hidden_layer_sizes, Sequence):
             raise InputError(f"hidden_layer_sizes must be a list, such as [10, 10]; got {hidden_layer_sizes!r}.")
-        self.hidden_layer_sizes = [check_int("hidden_layer_sizes", size) for size in hidden_layer_sizes]
+        self.hidden_layer_sizes = [check_int("hidden_layer_sizes", size, most=16_384) for size in hidden_layer_sizes]
         self.activation = check_choice("activation", activation, ACTIVATIONS)
         self.trainer = check_component("trainer", trainer or Trainer(), Trainer)
         self.seed = check_int("seed", seed, 0)

@@ -1,8 +1,11 @@
 """``sartorch export``: write a model that runs where only torch is installed."""
 
 import logging
+from pathlib import Path
 
 from sartorch.io import export
+from sartorch.io.models.built_in import model_path
+from sartorch.io.outputs import require_own_places
 from sartorch.survey.models import open_model
 
 log = logging.getLogger(__name__)
@@ -10,6 +13,7 @@ log = logging.getLogger(__name__)
 
 def run(model: str, output: str, channel_axis: bool) -> bool:
     """Export ``model`` in the form that the ending of ``output`` asks for."""
+    require_own_places([Path(output)], [model_path(Path(model))])
     export(open_model(model), output, channel_axis=channel_axis)
     log.info("Wrote %s.", output)
     return True

@@ -4,6 +4,8 @@ from pathlib import Path
 
 from sartorch.commands.console import print_table
 from sartorch.errors import InputError
+from sartorch.io.data_files import inputs_under
+from sartorch.io.outputs import require_own_places
 from sartorch.report.sheet import require_sheet_name, write_sheet
 from sartorch.survey.describe import describe
 
@@ -12,9 +14,10 @@ def run(path: str, band: int | str | None, scale: str, output: str | None) -> bo
     """Describe ``path`` and, with ``output``, draw it."""
     if output is not None:
         require_sheet_name(Path(output))
-        if Path(output).resolve() == Path(path).resolve():
-            raise InputError(f"Cannot write {output}: it is the image itself. Choose another name.")
+        require_own_places([Path(output)], inputs_under([path]))
     description = describe(Path(path), band, scale)
+    if output is not None and description.data is not None:  # a table may list files outside its folder
+        require_own_places([Path(output)], (each.file for each in description.data if each.file))
     for name, value in description.facts.items():
         if value is not None:
             print(f"{name + ':':<14}{value}")

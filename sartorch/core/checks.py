@@ -14,6 +14,10 @@ from sartorch.errors import InputError
 # Far above any size in use: they turn a slip of the keyboard into a message, where it would exhaust the memory.
 MAX_WINDOW = 1023  #: the side of a filter's window
 MAX_SIDE = 4096  #: the side of a chip or a grid
+MAX_CHANNELS = 2048  #: of a convolution
+MAX_COUNT = 1000  #: of repeats, folds, bins, directions, scales and processes
+RESOLUTIONS = (1e-3, 1e5)  #: the least and the most metres a pixel
+MAX_METRES = 1e6  #: a distance within a scene
 
 
 def check_int(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -42,6 +46,11 @@ def check_float(name: str, value: Any, low: float = 0.0, high: float = math.inf,
         if above_low and below_high:
             return x
     raise InputError(f"{name} must be a number in {opening}{low:g}, {high:g}{closing}, got {value!r}.")
+
+
+def check_resolution(value: Any) -> float:
+    """``value`` as the side of a pixel in metres."""
+    return check_float("resolution", value, *RESOLUTIONS, "[]")
 
 
 def check_choice(name: str, value: Any, options: Collection[str]) -> str:

@@ -1,14 +1,15 @@
 """One training run."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, cast
 
 import torch
 from omegaconf import DictConfig, OmegaConf
 
 from sartorch.core import Pipeline
-from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
 from sartorch.core.runtime.processes import is_first, wait_for_all, worker
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
@@ -26,7 +27,9 @@ from sartorch.experiment.scene_trial import try_detector
 from sartorch.experiment.scenes import fit_detector, scene_outcome
 from sartorch.experiment.stages import expand_stages
 from sartorch.experiment.trial import fit_and_test
+from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import serialise
+from sartorch.io.outputs import require_own_places
 from sartorch.io.text.decoding import code_page
 
 _VALIDATION_SHARE = 0.25  # of the training set, which a validation figure is measured on
@@ -36,6 +39,8 @@ _NOTED = ("experiment", "seed", "simulated", "validation", "protocol", "n_train"
 
 def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
     """Train and test as ``config`` says, and fill ``folder``. ``job`` counts a sweep's jobs."""
+    named = cast(dict[str, Any], OmegaConf.to_container(config))  # unresolved, as a stage is not written out yet
+    require_own_places([folder / name for name in RUN_FILES], inputs_under(_named_inputs(named)))
     outcome = train_and_test(config, job)
     outcome.model.notes |= {name: outcome.metrics[name] for name in _NOTED if name in outcome.metrics}
     outcome.files["model.safetensors"] = serialise(outcome.model)
@@ -46,6 +51,15 @@ def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
     return outcome
 
 
+def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
+    """The data, starting models and weights that a configuration names, in any of its stages."""
+    for key, value in node.items():
+        if isinstance(value, dict):
+            yield from _named_inputs(value)
+        elif key in ("root", "chips", "clutter", "start", "file") and isinstance(value, str):
+            yield value
+
+
 def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
     """The same, with nothing written."""
     check_int("seed", config.seed, 0)
@@ -53,7 +67,7 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
     expand_stages(config)
     work = _on_scenes if "detector" in config or "cascade" in config else _on_chips
     cache = config.data.cache and Path(config.data.cache)
-    gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1))
+    gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1), most=MAX_COUNT)
     with (
         deterministic(config.get("deterministic", False)),
         worker(config.device, job, gpus_each, sharing=False) as device,

@@ -4,6 +4,7 @@ import hashlib
 
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.chips.chipset import Chip
+from sartorch.experiment.augmented import augmented_copies
 
 
 def duplicate_chips(train: ChipSet, test: ChipSet) -> list[str]:
@@ -19,7 +20,22 @@ def duplicate_chips(train: ChipSet, test: ChipSet) -> list[str]:
             f"{len(duplicates)} test chips are identical to training chips, such as {copy.name} to {original.name}. "
             "The figures are too good until those duplicates are removed."
         )
-    return notes + _contradictions(trained + tested)
+    others = test.of(chip for digest, chip in tested if digest not in originals)
+    return notes + _augmented(train, others) + _contradictions(trained + tested)
+
+
+def _augmented(train: ChipSet, test: ChipSet) -> list[str]:
+    if train.simulated or not test:
+        return []
+    copies, tried = augmented_copies(train.images, test.images)
+    if not copies:
+        return []
+    copy, original = min(copies.items())
+    return [
+        f"At least {len(copies)} of {tried} test chips are augmented copies of training chips, such as "
+        f"{test.chips[copy].name} of {train.chips[original].name}. This leak makes the figures too good. Remove the "
+        "copies, or give those of each chip one group in a chips.csv."
+    ]
 
 
 def _contradictions(chips: list[tuple[bytes, Chip]]) -> list[str]:

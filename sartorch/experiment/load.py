@@ -2,11 +2,12 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
-from sartorch.core.checks import check_choice, check_float
+from sartorch.core.checks import check_choice, check_resolution
 from sartorch.data import (
     ChipSet,
     SceneSet,
@@ -19,7 +20,6 @@ from sartorch.data import (
 from sartorch.data.protocols.clutter import Clutter, read_clutter
 from sartorch.data.scenes.discover import holds_scenes, read_for_detection
 from sartorch.errors import InputError
-from sartorch.io.files import require_folder
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def load_chips(config: DictConfig) -> ChipSet:
     data = config.data
     if data.root is None:
         return _simulated_chips(config)
-    if holds_scenes(require_folder(str(data.root))):
+    if holds_scenes(Path(str(data.root)).expanduser(), other_tables=False):
         raise InputError(
             f"{data.root} holds scenes with boxes, and {config.name} takes chips. Use experiment=detector."
         )
@@ -63,7 +63,7 @@ def load_scenes(config: DictConfig) -> SceneSet:
 
 def with_resolution(scenes: SceneSet, metres: float | None) -> SceneSet:
     """With the size of a pixel that the user states, if any."""
-    return scenes if metres is None else replace(scenes, resolution=check_float("resolution", metres))
+    return scenes if metres is None else replace(scenes, resolution=check_resolution(metres))
 
 
 def load_library(config: DictConfig) -> ChipSet | None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.checks import MAX_SIDE, check_choice, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 from sartorch.features.cepstrum import floored_log, squared_magnitude
@@ -74,8 +74,8 @@ class GridCepstrum(PixelStep):
         origin: bool = True,
     ) -> None:
         super().__init__()
-        self.cells = check_int("cells", cells, least=2)
-        self.window = check_int("window", window, least=2)
+        self.cells = check_int("cells", cells, least=2, most=MAX_SIDE)
+        self.window = check_int("window", window, least=2, most=MAX_SIDE)
         if self.cells % 2 or not self.window <= self.cells <= _MAX_CELLS:
             raise InputError(f"cells must be even, from window ({window}) to {_MAX_CELLS}; got {cells}.")
         self.growth = check_float("growth", growth, 1, ends="[)")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sartorch.core.checks import check_float, check_int
+from sartorch.core.checks import MAX_COUNT, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 from sartorch.preprocess.smooth import blur_matrix, gaussian_blur
@@ -31,7 +31,7 @@ class HOG(PixelStep):
 
     def __init__(self, directions: int = 12, sigma: float = 1.2, cell: int = 5) -> None:
         super().__init__()
-        self.directions = check_int("directions", directions, 2)
+        self.directions = check_int("directions", directions, 2, most=MAX_COUNT)
         if directions % 2:
             raise InputError(f"directions must be even, got {directions}.")
         self.sigma = check_float("sigma", sigma, ends="[)")

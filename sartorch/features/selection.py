@@ -39,7 +39,7 @@ class OverlapSelection(Step):
     def __init__(self, max_overlap: float = 0.6, bins: int = 32, columns: Sequence[int] | None = None) -> None:
         super().__init__()
         self.max_overlap = check_float("max_overlap", max_overlap)
-        self.bins = check_int("bins", bins, least=2)
+        self.bins = check_int("bins", bins, least=2, most=100_000)
         self.columns = None if columns is None else [check_int("columns", column, 0) for column in columns]
         self._declare("overlap", "kept")
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d
 
 from sartorch.core import numerics
-from sartorch.core.checks import check_int
+from sartorch.core.checks import MAX_COUNT, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.extent import offsets_from_middle
 from sartorch.preprocess.median import pad_edges
@@ -36,8 +36,8 @@ class TextureStatistics(PixelStep):
 
     def __init__(self, scales: int = 4, directions: int = 4, keep_gain: bool = False) -> None:
         super().__init__()
-        self.scales = check_int("scales", scales)
-        self.directions = check_int("directions", directions)
+        self.scales = check_int("scales", scales, most=MAX_COUNT)
+        self.directions = check_int("directions", directions, most=MAX_COUNT)
         self.keep_gain = bool(keep_gain)
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -3,14 +3,15 @@
 import numpy as np
 
 from sartorch.errors import InputError
+from sartorch.io.decibels import DB_LIMIT
+from sartorch.io.fill import LEAST_HUGE_FILL
 
 SCALES = ("auto", "amplitude", "power", "db")
 _REMEDY = "--scale amplitude|power|db (data.scale in training)"
 
 # The limits below are rules of thumb.
 _UNDERSHOOT_PEAK = 5  # amplitude has a long upper tail: its peak is over this many times its median
-_DB_LIMIT = 150  # decibels lie this close to zero
-_DB_LEAST_SPREAD = 8  # and speckle alone spreads them further than this
+_DB_LEAST_SPREAD = 8  # speckle alone spreads decibels further than this
 _POWER_LIMIT = 1  # calibrated power lies mostly this close to zero
 
 
@@ -21,7 +22,7 @@ def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False)
     """
     if sample.dtype.kind in "buc":  # Boolean, unsigned or complex
         return "amplitude"
-    has_data = np.isfinite(sample) & (sample != 0)
+    has_data = (np.abs(sample) < LEAST_HUGE_FILL) & (sample != 0)
     values = sample[has_data].astype(np.float64)
     if values.size == 0 or values.min() > 0:
         has_fractions = (values != values.round()).any()
@@ -37,7 +38,7 @@ def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False)
     if barely_negative and values.max() > _UNDERSHOOT_PEAK * median:
         notes.append(f"a few negative pixels are read as amplitude 0. To confirm or change that, give {_REMEDY}.")
         return "amplitude"
-    if low > -_DB_LIMIT and high < _DB_LIMIT and (high - low > _DB_LEAST_SPREAD or high < 0):
+    if low > -DB_LIMIT and high < DB_LIMIT and (high - low > _DB_LEAST_SPREAD or high < 0):
         notes.append(f"pixels are read as dB, because some are negative. To confirm or change that, give {_REMEDY}.")
         return "db"
     raise InputError(
@@ -53,16 +54,16 @@ def to_amplitude(values: np.ndarray, scale: str) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         if values.dtype.kind == "c":
             modulus = np.abs(values).astype(np.float32, order="C")
-            return _without_infinities(modulus)
+            return _without_fill(modulus)
         if scale == "db":
             exponent = values.astype(np.float32, order="C") / 20  # dB = 20 log10(amplitude)
-            return _without_infinities(np.power(np.float32(10), exponent))
-        linear = _without_infinities(np.array(values, np.float32, order="C"))
+            return _without_fill(np.power(np.float32(10), exponent))
+        linear = _without_fill(np.array(values, np.float32, order="C"))
         np.maximum(linear, 0, out=linear)
         return np.sqrt(linear) if scale == "power" else linear
 
 
-def _without_infinities(values: np.ndarray) -> np.ndarray:
-    """``values``, changed in place so that what is infinite counts as no data."""
-    values[np.isinf(values)] = np.nan
+def _without_fill(values: np.ndarray) -> np.ndarray:
+    """``values``, changed in place so that what is infinite or a huge fill value counts as no data."""
+    values[np.abs(values) >= LEAST_HUGE_FILL] = np.nan
     return values

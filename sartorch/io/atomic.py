@@ -1,7 +1,9 @@
 """Writing files so that a kill or a full disk leaves the old ones whole."""
 
+import io
 import os
 import secrets
+import shutil
 import stat
 from collections.abc import Mapping
 from pathlib import Path
@@ -24,15 +26,18 @@ def require_writable(path: PathLike) -> None:
         raise InputError(f"Cannot write {target}: {folder} is not a folder that you may write in. Choose another.")
 
 
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Write each file beside its place, and move them in only when all are on the disk."""
+def write_files(contents: Mapping[Path, bytes | Path]) -> None:
+    """Write each file beside its place, and move them in only when all are on the disk.
+
+    A content that is a path is copied from there.
+    """
     staged: dict[Path, Path] = {}
     path = None  # the file in hand, which an error names
     try:
         for path, data in contents.items():
             require_writable(path)
             if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
-                path.write_bytes(data)
+                path.write_bytes(data.read_bytes() if isinstance(data, Path) else data)
                 continue
             target = path.resolve()
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -58,9 +63,9 @@ def write_file(path: PathLike, data: bytes) -> None:
     write_files({Path(path): data})
 
 
-def _write_to_disk(path: Path, data: bytes) -> None:
+def _write_to_disk(path: Path, data: bytes | Path) -> None:
     """Create a file, and return only when the disk has it."""
-    with path.open("xb") as file:
-        file.write(data)
+    with path.open("xb") as file, data.open("rb") if isinstance(data, Path) else io.BytesIO(data) as content:
+        shutil.copyfileobj(content, file)
         file.flush()
         os.fsync(file.fileno())

@@ -1,13 +1,24 @@
 """What the name of a band, or of a file that holds one, says of its content."""
 
 import re
+from contextlib import suppress
+from datetime import date, time
 
 _POLARISATION = re.compile(r"(?<![a-z])([hv]{2})\1?(?![a-z])", re.IGNORECASE)  # covariance terms repeat it: HVHV
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")  # also within incidenceAngle
 _AUXILIARY_WORDS = {
     *("angle", "incidence", "inc", "theta", "phase", "coherence", "coh", "noise", "lut", "quality"),
     *("lat", "latitude", "lon", "longitude", "elevation", "height", "dem", "bathymetry", "mask", "owi", "layover"),
+    *("ratio", "rvi", "ndpi", "datamask", "shadow", "valid", "flags"),
 }
+_RATIO = re.compile(r"(?<![a-z])([hv]{2})(?:[\W_]*|_?(?:over|div|minus)_?)(?!\1)[hv]{2}(?![a-z])", re.IGNORECASE)
+_DATE = re.compile(
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_./]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
+    r"(?:[T_ ]?(\d\d)[:-]?(\d\d)[:-]?(?P<second>\d\d))?(?!\d)",
+    re.IGNORECASE,
+)
+_SNAP_DATE = re.compile(r"(?<!\d)(\d\d)([A-Z]{3})(\d{4})(?!\d)")
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _POWER = re.compile(r"(sigma|gamma|beta)[\W_]?(0|nought|naught)|intensity", re.IGNORECASE)
 _REAL_PART = re.compile(r"(?<![a-z])(i|re|real)(?![a-z])", re.IGNORECASE)
 _IMAGINARY_WORDS = {"i": ["q"], "re": ["im"], "real": ["imag", "imaginary"]}
@@ -25,18 +36,35 @@ def without_polarisation(name: str) -> str:
 
 
 def is_auxiliary(name: str) -> bool:
-    """Whether it names what goes with a radar image, such as angles, heights or a mask."""
-    return not _AUXILIARY_WORDS.isdisjoint(_words(name))
+    """Whether it names what goes with a radar image, such as angles, heights, a mask or a ratio of polarisations."""
+    return bool(auxiliary_words(name)) or bool(_RATIO.search(name))
+
+
+def auxiliary_words(name: str) -> set[str]:
+    """Those of its words that say so."""
+    return _AUXILIARY_WORDS.intersection(words_in(name))
+
+
+def time_in(name: str) -> str:
+    """Such as ``2024-01-05T05:50:12Z``, or the date alone, or empty. SNAP writes ``05Jan2024``."""
+    for match in _DATE.finditer(name):
+        with suppress(ValueError):
+            day = date(int(match["year"]), int(match["month"]), int(match["day"]))
+            return f"{day}T{time(*map(int, match.groups()[-3:]))}Z" if match["second"] else str(day)
+    for day_of_month, month, year in _SNAP_DATE.findall(name.upper()):
+        with suppress(ValueError):
+            return str(date(int(year), MONTHS.index(month) + 1, int(day_of_month)))
+    return ""
 
 
 def names_power(name: str) -> bool:
     """Whether it names backscatter as power, as ``Sigma0_VV`` does."""
-    return bool(_POWER.search(name)) and {"db", "amplitude"}.isdisjoint(_words(name.lower()))
+    return bool(_POWER.search(name)) and {"db", "amplitude"}.isdisjoint(words_in(name.lower()))
 
 
 def names_decibels(name: str) -> bool:
     """Whether it ends in dB, as ``Sigma0_VV_db`` does."""
-    return _words(name.lower())[-1:] == ["db"]
+    return words_in(name.lower())[-1:] == ["db"]
 
 
 def imaginary_names(name: str) -> list[str]:
@@ -53,5 +81,6 @@ def complex_name(real_name: str) -> str:
     return _REAL_PART.sub("", real_name, count=1).strip("_- ")
 
 
-def _words(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
+    """In lower case."""
     return [word.lower() for word in _WORD.findall(name)]

@@ -1,42 +1,27 @@
 """A file's bands: which of them are radar images, and which one is read."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io import band_names
+from sartorch.io.acquisitions import MOST_POLARISATIONS, acquisitions_of
+from sartorch.io.band import Band, Choice, glimpse
 from sartorch.io.source import BandChoice, Source, band_index, default_band_note, is_complex_part, to_complex
 
 _SCALE_OF_UNIT = {
-    **dict.fromkeys(["db", "decibel", "intensity_db", "amplitude_db"], "db"),
-    **dict.fromkeys(["intensity", "power"], "power"),
+    **dict.fromkeys(["db", "decibel", "decibels", "intensity_db", "amplitude_db"], "db"),
+    **dict.fromkeys(["intensity", "power", "m2/m2", "m^2/m^2", "m2 m-2"], "power"),
     "amplitude": "amplitude",
 }
-_MOST_POLARISATIONS = 4  # more bands without names are something else, such as dates
-_GLIMPSE_SIDE = 256  # what a band holds is judged from a square of this side in its middle
-_LEAST_ROUGHNESS = 0.05  # of neighbours' difference over the spread; speckle has about 0.7, and a ramp under 0.01
-
-
-class Band(NamedTuple):
-    """One image of a file."""
-
-    name: str  #: empty if it has none
-    shape: tuple[int, int]
-    read: Callable[[slice, slice], np.ndarray]  #: a window as it is stored, NaN where the file marks no data
-    unit: str = ""
-
-
-class _Image(NamedTuple):
-    """A band, or two that are the parts of one complex image."""
-
-    choice: int | str  #: what the user would give to get it
-    band: Band
+_MOST_BANDS = 4096
 
 
 def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Source:
     """The band that is asked for. Without one, the first radar image among them."""
+    if len(bands) > _MOST_BANDS:
+        raise InputError(f"it has {len(bands):,} bands, and the limit is {_MOST_BANDS:,}. Save it in several files.")
     notes: list[str] = []
     images = [] if isinstance(band, int) else _images(bands)
     if isinstance(band, int):
@@ -53,24 +38,24 @@ def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Sour
         shape=chosen.shape,
         pixels=chosen.read,
         bands=len(bands),
-        scale=_SCALE_OF_UNIT.get(chosen.unit.lower(), named_scale),
+        scale=_SCALE_OF_UNIT.get(chosen.unit.strip().lower(), named_scale),
         notes=notes,
         band_names=[each.name for each in bands] if any(each.name for each in bands) else [],
         band_name=chosen.name,
         named_power=band_names.names_power(chosen.name),
-        together=lambda: _polarisations(images) if band is None else [],
+        metadata={"time": chosen.acquired()} if chosen.acquired() else {},
+        acquisitions=lambda: acquisitions_of(_of_polarisation(images, band)),
     )
 
 
-def _images(bands: Sequence[Band]) -> list[_Image]:
+def _images(bands: Sequence[Band]) -> list[Choice]:
     """With complex parts joined, and without angles and the like unless there is nothing else."""
     images = _unnamed_pairs(bands) or _with_named_pairs(bands)
     radar = [image for image in images if not band_names.is_auxiliary(image.band.name)]
-    polarised = [image for image in radar if band_names.polarisation_in(image.band.name)]
-    return polarised + [image for image in radar if image not in polarised] or images
+    return sorted(radar, key=lambda image: not band_names.polarisation_in(image.band.name)) or images
 
 
-def _with_named_pairs(bands: Sequence[Band]) -> list[_Image]:
+def _with_named_pairs(bands: Sequence[Band]) -> list[Choice]:
     by_name = {band.name.lower(): band for band in bands}
     images = []
     imaginary_parts = []
@@ -78,23 +63,23 @@ def _with_named_pairs(bands: Sequence[Band]) -> list[_Image]:
         partners = [by_name[name] for name in band_names.imaginary_names(band.name) if name in by_name]
         if partners and partners[0].shape == band.shape:
             name = band_names.complex_name(band.name) or f"{band.name}+{partners[0].name}"
-            images.append(_Image(name, _joined(name, band, partners[0])))
+            images.append(Choice(name, _joined(name, band, partners[0])))
             imaginary_parts.append(partners[0])
         else:
-            images.append(_Image(number, band))
+            images.append(Choice(number, band))
     return [image for image in images if image.band not in imaginary_parts]
 
 
-def _unnamed_pairs(bands: Sequence[Band]) -> list[_Image]:
+def _unnamed_pairs(bands: Sequence[Band]) -> list[Choice]:
     """The bands two by two, if their names tell nothing and their values are those of complex parts."""
-    if len(bands) % 2 or len(bands) > 2 * _MOST_POLARISATIONS or len({band.shape for band in bands}) > 1:
+    if len(bands) % 2 or len(bands) > 2 * MOST_POLARISATIONS or len({band.shape for band in bands}) > 1:
         return []
     if any(band_names.polarisation_in(band.name) or band_names.imaginary_names(band.name) for band in bands):
         return []
-    if not all(is_complex_part(_glimpse(band)) for band in bands):
+    if not all(is_complex_part(glimpse(band)) for band in bands):
         return []
     names = {first: f"{first + 1}+{first + 2}" for first in range(0, len(bands), 2)}
-    return [_Image(name, _joined(name, bands[first], bands[first + 1])) for first, name in names.items()]
+    return [Choice(name, _joined(name, bands[first], bands[first + 1])) for first, name in names.items()]
 
 
 def _joined(name: str, real: Band, imaginary: Band) -> Band:
@@ -107,10 +92,10 @@ def _joined(name: str, real: Band, imaginary: Band) -> Band:
         values[np.logical_and(*missing)] = np.nan
         return values
 
-    return Band(name, real.shape, read, "amplitude")
+    return Band(name, real.shape, read, "amplitude", real.time)
 
 
-def _named(wanted: str, images: list[_Image], bands: Sequence[Band]) -> Band:
+def _named(wanted: str, images: list[Choice], bands: Sequence[Band]) -> Band:
     """The image of this name or, failing that, the first of this polarisation."""
     candidates = [image.band for image in images]
     matches = [band for band in candidates if wanted.lower() in _spellings(band.name)]
@@ -130,34 +115,7 @@ def _spellings(name: str) -> tuple[str, str]:
     return name.lower(), name.lower().rpartition("/")[2]
 
 
-def _polarisations(images: list[_Image]) -> list[int | str]:
-    """One image of each polarisation. Where none is named, a few bands with speckle are taken for such."""
-    images = [image for image in images if image.band.shape == images[0].band.shape]
-    first_of: dict[str, int | str] = {}
-    for image in images:
-        if polarisation := band_names.polarisation_in(image.band.name):
-            first_of.setdefault(polarisation, image.choice)
-    if first_of:
-        return list(first_of.values())
-    if 1 < len(images) <= _MOST_POLARISATIONS:
-        return [image.choice for image in images if _has_speckle(image.band)]
-    return []
-
-
-def _has_speckle(band: Band) -> bool:
-    values = _glimpse(band)
-    values = np.abs(values) if values.dtype.kind == "c" else values.astype(np.float32)
-    steps = np.abs(np.diff(values))
-    steps = steps[np.isfinite(steps) & (values[:, 1:] != 0)]
-    if steps.size == 0:
-        return not np.isfinite(values).any()  # nothing is known of it, or it is blank
-    low, high = np.nanpercentile(values, [25, 75])
-    return bool(np.median(steps) > _LEAST_ROUGHNESS * (high - low))
-
-
-def _glimpse(band: Band) -> np.ndarray:
-    starts = [max(0, (length - _GLIMPSE_SIDE) // 2) for length in band.shape]
-    rows, columns = (
-        slice(start, min(length, start + _GLIMPSE_SIDE)) for start, length in zip(starts, band.shape, strict=True)
-    )
-    return band.read(rows, columns)
+def _of_polarisation(images: list[Choice], band: BandChoice) -> list[Choice]:
+    """All without a ``band``, and none if it names one alone."""
+    wanted = str(band).upper()
+    return [image for image in images if band is None or band_names.polarisation_in(image.band.name) == wanted]

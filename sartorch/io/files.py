@@ -13,8 +13,11 @@ from sartorch.io.text.decoding import tidy
 
 log = logging.getLogger(__name__)
 
-_SIDECAR_SUFFIXES = {".hdr", ".prj", ".wld", ".tfw", ".pgw", ".jgw", ".bpw", ".ovr", ".msk", ".rpb"}
-LABEL_SUFFIXES = {".csv", ".xml", ".json", ".txt", ".yaml", ".yml", ".names"}
+_SIDECAR_SUFFIXES = {".hdr", ".prj", ".wld", ".tfw", ".pgw", ".jgw", ".bpw", ".ovr", ".msk", ".rpb", ".safe"}
+LABEL_SUFFIXES = {
+    *(".csv", ".tsv", ".xml", ".json", ".txt", ".yaml", ".yml", ".names"),
+    *(".jsonl", ".ndjson", ".geojson", ".shp", ".gpkg", ".kml", ".xls", ".xlsx", ".parquet", ".tfrecord"),  # not read
+}
 
 
 def require_folder(path: PathLike) -> Path:

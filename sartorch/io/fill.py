@@ -4,6 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sartorch.io.packing import Packing
+
+LEAST_HUGE_FILL = 1e20  #: no measurement is so large; NetCDF's default fill is 9.97e36
+SENTINELS = (
+    -(2**31),
+    -999_999,
+    -99_999,
+    -32_768,
+    -32_767,
+    -9999,
+    -999,
+    9999,
+    32_767,
+    65_535,
+    99_999,
+    999_999,
+    2**32 - 1,
+)
 _LONGEST_TARGET = 48  # pixels; a longer patch of exactly 0 dB is fill
 _LEAST_AT_EDGE = 8  # and so is one of this many pixels at the image's edge
 
@@ -34,6 +52,37 @@ def zero_fill(
         at_edge = 0 in (top + down.start, left + across.start, height - top - down.stop, width - left - across.stop)
         is_fill[label] = max(sides) > _LONGEST_TARGET or (at_edge and np.prod(sides) >= _LEAST_AT_EDGE)
     return is_fill[patches[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]]
+
+
+def sentinels_for(sample: np.ndarray) -> tuple[float, ...]:
+    """The customary fill values that lie far beyond a sample's other values.
+
+    In whole numbers a bright target may be clipped at one, so there a positive one must fill a long run of pixels.
+    """
+    if sample.dtype.kind not in "iuf" or sample.dtype.itemsize == 1:
+        return ()
+    thinned = sample[:: 1 + sample.size // (1 << 18)].astype(np.float64)
+    others = np.abs(thinned[(np.abs(thinned) < LEAST_HUGE_FILL) & ~np.isin(thinned, SENTINELS)])
+    if others.size == 0:
+        return ()
+    far = [value for value in SENTINELS if abs(value) > (10 if value > 0 else 2) * np.percentile(others, 99)]
+    if sample.dtype.kind == "u":
+        far = [value for value in far if value > 0]
+    has_fractions = bool(np.any(others % 1 > 0))
+    return tuple(value for value in far if value < 0 or has_fractions or _has_long_run(thinned == value))
+
+
+def without_sentinels(sentinels: tuple[float, ...], values: np.ndarray) -> np.ndarray:
+    """With NaN in their place. Only those are looked for that the values' range takes in."""
+    if values.size == 0:
+        return values
+    low, high = (float(extreme.reduce(values, None)) for extreme in (np.fmin, np.fmax))
+    return Packing(fills=tuple(value for value in sentinels if low <= value <= high)).unpack(values)
+
+
+def _has_long_run(marks: np.ndarray) -> bool:
+    edges = np.flatnonzero(np.diff(np.pad(marks, [(0, 0), (1, 1)]).ravel()))
+    return bool(np.any(edges[1::2] - edges[::2] > _LONGEST_TARGET)) or bool(marks[:, [0, -1]].mean() > 0.1)
 
 
 def noise_floor(amplitude: np.ndarray) -> tuple[float, float] | None:

@@ -1,6 +1,7 @@
 """Opening an image of any supported format, recognised from its content, as amplitude."""
 
 import logging
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -13,10 +14,11 @@ from sartorch.core.checks import check_choice
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES, infer_scale, to_amplitude
 from sartorch.io.atomic import PathLike
+from sartorch.io.decibels import decibel_packing
 from sartorch.io.faults import reading
 from sartorch.io.fill import zero_fill
 from sartorch.io.formats.table import open_source
-from sartorch.io.source import BandChoice, Source, require_room
+from sartorch.io.source import Acquisition, BandChoice, Source, require_room, require_searchable
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +48,7 @@ class Image:
             self.metadata = self.source.metadata
             if 0 in self.shape:
                 raise InputError("it has no pixels. Leave it out.")
+            require_searchable(self.shape)
             self._take_as(scale)
             self._opened = opened.pop_all()
 
@@ -75,11 +78,24 @@ class Image:
             stored = self.source.pixels(rows, columns)
             return torch.from_numpy(to_amplitude(stored, self.scale))
 
-    def _take_as(self, scale: str) -> None:
+    def acquisitions(self) -> list[Acquisition]:
+        """The file's dates, each with its polarisations, as far as the band that was asked for leaves a choice."""
+        with reading(self.path):
+            return self.source.acquisitions()
+
+    def _take_as(self, scale: str, is_scene: bool = False) -> None:
+        """A chip's 8-bit dB are left as they are, since one alone does not show its data set's step."""
         source = self.source
         self.scale = scale
         if scale == "auto":
             self.scale = source.scale or infer_scale(sample_of(source), source.notes, source.named_power)
+        if self.scale == "db" and (packing := decibel_packing(sample_of(source), source.notes, bytes_too=is_scene)):
+            self._unpack(packing.unpack)
+
+    def _unpack(self, unpack: Callable[[np.ndarray], np.ndarray]) -> None:
+        """From now on, put the stored values through this too."""
+        read = self.source.pixels
+        self.source.pixels = lambda rows, columns: unpack(read(rows, columns))
 
     def _bounded(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
         """The window with all its ends stated, and within the image."""

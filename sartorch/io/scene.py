@@ -3,21 +3,26 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import check_choice, check_float
+from sartorch.core.checks import check_choice, check_int, check_resolution
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES, to_amplitude
 from sartorch.io.atomic import PathLike
 from sartorch.io.band_names import polarisation_in
+from sartorch.io.decibels import DB_LIMIT, has_logarithmic_speckle
 from sartorch.io.faults import log_notes, reading
-from sartorch.io.fill import noise_floor
+from sartorch.io.fill import noise_floor, sentinels_for, without_sentinels
 from sartorch.io.image import Image, sample_of
-from sartorch.io.source import BandChoice
+from sartorch.io.source import Acquisition, BandChoice
+
+_GIVE_DB = "give --scale db (data.scale=db in training)."
 
 
 class Polarisation(Image):
@@ -27,6 +32,7 @@ class Polarisation(Image):
 
     Attributes:
         name: Its polarisation or, failing that, its band's name or number.
+        is_of_stack: Whether the file has other dates too.
     """
 
     def __init__(self, path: Path, band: BandChoice) -> None:
@@ -34,14 +40,25 @@ class Polarisation(Image):
         own_name = self.source.band_name
         self.name = polarisation_in(own_name) or str(own_name or band or polarisation_in(path.stem))
         self.floor: tuple[float, float] | None = None
+        self.is_of_stack = False
 
     def prepare(self, scale: str) -> None:
-        """Take the stored values as this scale, and look for the floor."""
+        """Take the stored values as this scale, and look for fill values and for the floor."""
+        notes = self.source.notes
         with reading(self.path):
-            self._take_as(scale)
+            sample = sample_of(self.source)
+            if sentinels := sentinels_for(sample):
+                self._unpack(partial(without_sentinels, sentinels))
+            if held := [value for value in sentinels if (sample == value).any()]:
+                notes.append(f"pixels of exactly {held[0]} are read as having no data.")
+            self._take_as(scale, is_scene=True)
             self.floor = noise_floor(to_amplitude(sample_of(self.source), self.scale))
         if self.floor is not None:
-            self.source.notes.append("many pixels lie on a floor near zero, and are read as the noise around them.")
+            notes.append("many pixels lie on a floor near zero, and are read as the noise around them.")
+        if scale == "auto" and self.scale == "amplitude" and has_logarithmic_speckle(sample):
+            notes.append(f"its speckle is that of dB, and it is read as amplitude. If it is dB, {_GIVE_DB}")
+        if self.scale != "db" and sample.dtype.kind in "if" and np.mean((sample < 0) & (sample > -DB_LIMIT)) > 0.75:
+            notes.append(f"most pixels are negative, and are read as {self.scale} 0. If it is dB, {_GIVE_DB}")
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
         amplitude = super().__getitem__(window)
@@ -61,11 +78,12 @@ class Scene:
         scale: str = "auto",
         resolution: float | None = None,
         sea_level: bool = False,
+        date: int | None = None,
     ) -> None:
         check_choice("scale", scale, SCALES)
         self.name = str(files[0])
         with ExitStack() as opened:
-            self.polarisations = [image for file in files for image in _polarisations(file, band, opened)]
+            self.polarisations = [image for file in files for image in _polarisations(file, band, date, opened)]
             first = self.polarisations[0]
             for image in self.polarisations:
                 if image.shape != first.shape:
@@ -73,7 +91,7 @@ class Scene:
                         f"The polarisations of {self.name} differ in size. Search each alone, with --band."
                     )
                 if resolution is not None:
-                    image.metadata["resolution"] = (check_float("resolution", resolution),) * 2
+                    image.metadata["resolution"] = (check_resolution(resolution),) * 2
                 image.prepare(scale)
             self._opened = opened.pop_all()
         self.shape = first.shape
@@ -100,6 +118,7 @@ def open_scene(
     scale: str = "auto",
     resolution: float | None = None,
     sea_level: bool = False,
+    date: int | None = None,
 ) -> Scene:
     """Open a file or a product as training and every command read it; use it in a ``with`` block.
 
@@ -109,6 +128,7 @@ def open_scene(
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         resolution: Metres a pixel, in place of what the files say.
         sea_level: Locate it as if all were sea, where a product would follow the terrain.
+        date: Which date of a stack to read, counted from 0. Without it the first is, and a warning names the others.
 
     Returns:
         A scene, which a detector's ``search`` and ``fit`` take. Its ``polarisations`` are open images of one ``shape``,
@@ -119,27 +139,48 @@ def open_scene(
         InputError: As for ``open_image``, or the polarisations differ in size.
     """
     files = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
-    scene = Scene(files, band, scale, resolution, sea_level)
+    scene = Scene(files, band, scale, resolution, sea_level, date)
     log_notes([(files[0], scene.notes)])
     return scene
 
 
-def _polarisations(file: Path, band: BandChoice, opened: ExitStack) -> list[Polarisation]:
-    is_named_so = isinstance(band, str) and band.upper() == polarisation_in(file.stem)
-    if band is not None and not is_named_so:
-        return [opened.enter_context(Polarisation(file, band))]
-    usual = opened.enter_context(Polarisation(file, None))
-    if is_named_so:
-        return [usual if usual.source.bands == 1 else opened.enter_context(Polarisation(file, band))]
-    with reading(file):
-        together = usual.source.together()
-    has_names = bool(usual.source.band_names)
-    if not together or (has_names and len(together) == 1):
-        return [usual]
-    images = [opened.enter_context(Polarisation(file, each)) for each in together]
-    if not has_names:
-        listed = ", ".join(map(str, together))
-        images[0].source.notes.append(
-            f"bands {listed} have speckle, and are searched as polarisations. --band picks one."
-        )
+def dates_in(file: Path, band: BandChoice) -> list[str]:
+    """What to call each date of a stack: its time, or else its first band. Any other file has one, or none."""
+    with ExitStack() as opened:
+        return list(map(_date_name, _first_image(file, band, opened).acquisitions()))
+
+
+def _date_name(acquisition: Acquisition) -> str:
+    return acquisition.time or f"band {acquisition.bands[0]}"
+
+
+def _first_image(file: Path, band: BandChoice, opened: ExitStack) -> Polarisation:
+    """A file that is named for the polarisation that is asked for need not name its bands so."""
+    if isinstance(band, str) and band.upper() == polarisation_in(file.stem):
+        usual = opened.enter_context(Polarisation(file, None))
+        if not any(map(polarisation_in, usual.source.band_names)):
+            return usual
+    return opened.enter_context(Polarisation(file, band))
+
+
+def _polarisations(file: Path, band: BandChoice, date: int | None, opened: ExitStack) -> list[Polarisation]:
+    first = _first_image(file, band, opened)
+    dates = first.acquisitions()
+    position = check_int(f"The date of {file}, counted from 0,", date or 0, 0, max(1, len(dates)) - 1)
+    has_names = bool(first.source.band_names)
+    if not dates or (len(dates) == len(dates[0].bands) == 1 and (has_names or first.source.bands == 1)):
+        return [first]
+    chosen = dates[position].bands
+    images = [opened.enter_context(Polarisation(file, each)) for each in chosen]
+    notes = images[0].source.notes
+    if len(dates) > 1:
+        images[0].is_of_stack = True
+        if date is None:
+            others = ", ".join(map(_date_name, dates[1:6])) + (" and more" if len(dates) > 6 else "")
+            notes.append(f"only the first of its dates is read here, and not {others}. `detect` searches them all.")
+        elif not dates[position].time:
+            notes.append("its bands give no dates, and are searched one date after the other. --band picks one.")
+    elif not has_names:
+        listed = ", ".join(map(str, chosen))
+        notes.append(f"bands {listed} have speckle of their own, and are searched as polarisations. --band picks one.")
     return images

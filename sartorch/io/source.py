@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sartorch.errors import InputError
 
 MAX_PIXELS = 1 << 28  #: held at once: 1 GB as float32
+_MOST_SCENE_PIXELS = 40_000_000_000  # about a hundred Sentinel-1 scenes
+_LONGEST_SIDE = 10_000_000
 
 BandChoice = int | str | None  #: a band's number from 1 or its name; None leaves it to the reader
 Locator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  #: pixels' x and y to east and north
@@ -18,6 +20,13 @@ GhostOffset = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Rules of thumb that tell a colour map from grey with a tint or with JPEG's colour noise.
 _TINT_SHARE = 0.3  # of the mean brightness
 _TINT_LEVELS = 2  # grey levels on top of that, for dark images
+
+
+class Acquisition(NamedTuple):
+    """The bands of a file that were taken together: the polarisations of one date."""
+
+    time: str  #: empty if it is not known
+    bands: list[int | str]
 
 
 @dataclass
@@ -46,7 +55,7 @@ class Source:
     band_names: list[str] = field(default_factory=list)  #: of all the file's bands, if any has one
     band_name: str = ""  #: of this one
     named_power: bool = False  #: its name says power, which counts unless the values are plainly dB
-    together: Callable[[], list[int | str]] = list  #: the bands that a search should join, if there are several
+    acquisitions: Callable[[], list[Acquisition]] = list  #: what a search should read, if that may be several bands
     locate_at_sea: Locator | None = None  #: as ``locate``, where that follows the terrain
     ghost_offset: GhostOffset | None = None
 
@@ -57,6 +66,16 @@ def require_room(pixels: int) -> None:
         raise InputError(
             f"it has {pixels:,} pixels, and at most {MAX_PIXELS:,} are held at once. Save it as GeoTIFF and use "
             "`sartorch detect` or `sartorch cfar`, which read it in windows."
+        )
+
+
+def require_searchable(shape: tuple[int, int]) -> None:
+    """Refuse an image that would take days even in windows. A tiny file can claim any size."""
+    height, width = shape
+    if height * width > _MOST_SCENE_PIXELS or max(shape) > _LONGEST_SIDE:
+        raise InputError(
+            f"it has {height:,} × {width:,} pixels, and the limit is {_MOST_SCENE_PIXELS:,}, or {_LONGEST_SIDE:,} a "
+            "side. Cut it into scenes, with gdal_retile for instance."
         )
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
 from sartorch.core.component import Component
 from sartorch.core.origin import next_mark
 from sartorch.nn.checkpoints import INCIDENTAL
@@ -53,7 +53,7 @@ class Trainer(Component):
         self.weight_decay = check_float("weight_decay", weight_decay, ends="[)")
         self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1, "[)")
         self.patience = check_int("patience", patience)
-        self.devices = check_int("devices", devices)
+        self.devices = check_int("devices", devices, most=MAX_COUNT)
         self.min_steps = check_int("min_steps", min_steps, 0)
         self.checkpoints = None if checkpoints is None else str(checkpoints)
         self.optimizer = check_choice("optimizer", optimizer, ("adamw", "muon"))

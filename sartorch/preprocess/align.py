@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import check_int
+from sartorch.core.checks import MAX_SIDE, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
 
@@ -28,7 +28,7 @@ class Align(PixelStep):
 
     def __init__(self, max_shift: int = 8) -> None:
         super().__init__()
-        self.max_shift = check_int("max_shift", max_shift, 0)
+        self.max_shift = check_int("max_shift", max_shift, 0, most=MAX_SIDE)
         self._declare("template")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:

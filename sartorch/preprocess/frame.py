@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from sartorch.core.checks import check_float, check_int
+from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.center import shadow_direction
 from sartorch.preprocess.extent import TargetExtent, find_extent, is_distinct, offsets_from_middle
@@ -52,7 +52,7 @@ class FrameTarget(PixelStep):
 
     def __init__(self, size: int = 48, span: float = 1.25, even_ground: bool = True) -> None:
         super().__init__()
-        self.size = check_int("size", size, 4)
+        self.size = check_int("size", size, 4, most=MAX_SIDE)
         self.span = check_float("span", span)
         self.even_ground = bool(even_ground)
         self._declare("length", "has_ground", "quarter_turns")

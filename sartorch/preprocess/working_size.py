@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.batches import as_samples
-from sartorch.core.checks import as_real, check_float, check_int, check_size
+from sartorch.core.checks import MAX_SIDE, as_real, check_float, check_int, check_size
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import centre_crop
 from sartorch.preprocess.extent import find_extent, is_distinct
@@ -47,7 +47,7 @@ class WorkingSize(PixelStep):
 
     def __init__(self, side: int = 128, room_for: int | Sequence[int] = 1, zoom: float | None = None) -> None:
         super().__init__()
-        self.side = check_int("side", side)
+        self.side = check_int("side", side, most=MAX_SIDE)
         self.room_for = check_size("room_for", room_for)
         self.zoom = None if zoom is None else check_float("zoom", zoom, 0, 1, "(]")
         self._declare("sides")

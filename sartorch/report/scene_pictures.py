@@ -13,17 +13,17 @@ from sartorch.report.pictures import caption_font, overview
 from sartorch.survey.findings import Finding
 
 
-def picture_paths(files: Sequence[Path], target: Path) -> dict[Path, Path]:
-    """Where each scene's picture goes. ``target`` is a ``.png`` for one scene, or else a folder."""
+def picture_paths(files: Sequence[Path], target: Path) -> list[Path]:
+    """Where the picture of each scene goes, by its file. ``target`` is a ``.png`` for one scene, or else a folder."""
     if target.suffix.lower() == ".png":
         if len(files) > 1:
             raise InputError(f"There are {len(files)} images and one picture, {target}. Give --picture a folder.")
-        return dict.fromkeys(files, target)
+        return [target]
     namesakes = Counter(file.name for file in files)
-    paths = {}
+    paths = []
     for index, file in enumerate(files):
         name = file.name if namesakes[file.name] == 1 else f"{file.name}.{index}"
-        paths[file] = target / f"{name}.boxes.png"
+        paths.append(target / f"{name}.boxes.png")
     return paths
 
 

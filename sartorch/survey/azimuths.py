@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from sartorch.data.chips.decode import Decoded
-from sartorch.data.chips.discover import TABLE, chips_in_table
+from sartorch.data.chips.tables import TABLE, chips_in_table
 from sartorch.data.names import from_sample_name
 from sartorch.io.files import named_file
 from sartorch.io.labels.chip_xml import describe_xml, describes_chip

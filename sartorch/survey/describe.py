@@ -16,6 +16,7 @@ from sartorch.data.scenes.discover import holds_scenes, read_scenes
 from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import NoLabelsError
 from sartorch.io import load, open_scene
+from sartorch.io.data_files import is_data_yaml
 from sartorch.io.faults import reading
 from sartorch.io.files import find_images, is_image
 from sartorch.io.formats.table import format_of, product_of
@@ -44,7 +45,7 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto") -> 
     """Describe ``path`` as sartorch reads it. A file of no known kind is taken for a model."""
     if model_path(path) != path and not path.exists():
         return _model(path)
-    if path.is_dir() and not product_of(path):
+    if is_data_yaml(path) or (path.is_dir() and not product_of(path)):
         return _folder(path, band, scale)
     with reading(path):
         pictorial = path.is_dir() or format_of(path) or is_image(path) or unsupported(path)  # opening it names the last

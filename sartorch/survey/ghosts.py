@@ -64,6 +64,8 @@ def _below_sources(scene: Scene, merged: Merged, offset: GhostOffset) -> Tensor:
 
 def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> Tensor:
     """Whether each is one of two faint and like detections that lie evenly on either side of a bright one."""
+    from scipy.spatial import KDTree
+
     middles = centres(boxes)
     metres_a_pixel = middles.new_tensor(resolution[::-1])
     nearest, farthest = 1_000, 25_000  # metres, as satellites have it
@@ -77,11 +79,13 @@ def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> 
         faint = on_track & (_LEAST_DROP * peaks < peaks[source])
         before = clusters.positions(faint & (along < 0))
         after = clusters.positions(faint & (along > 0))
-        balanced = (peaks[before, None] / peaks[after]).log().abs() < math.log(_MOST_IMBALANCE)
-        mirrored = (offsets[before, None] + offsets[after]).norm(dim=2) <= _LEAST_DOUBT
-        first, second = (balanced & mirrored).nonzero().unbind(1)
-        flags[before[first]] = True
-        flags[after[second]] = True
+        if len(before) == 0 or len(after) == 0:
+            continue
+        trees = KDTree(-offsets[before].numpy()), KDTree(offsets[after].numpy())
+        mirrored = trees[0].sparse_distance_matrix(trees[1], _LEAST_DOUBT, output_type="ndarray")
+        pairs = torch.stack([before[mirrored["i"].tolist()], after[mirrored["j"].tolist()]])
+        is_balanced = (peaks[pairs[0]] / peaks[pairs[1]]).log().abs() < math.log(_MOST_IMBALANCE)
+        flags[pairs[:, is_balanced]] = True
     return flags
 
 

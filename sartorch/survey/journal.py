@@ -5,7 +5,6 @@ import hashlib
 import json
 import logging
 import os
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,9 @@ import torch
 from sartorch import __version__
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
-from sartorch.io.formats.dimap import header_beside
+from sartorch.io.companions import parts_of
 from sartorch.survey.findings import Finding, SceneFindings
+from sartorch.survey.scene_files import SceneFiles
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +30,12 @@ class Journal:
         self.folder = folder
         self.settings = settings
 
-    def entry(self, files: Iterable[Path]) -> Path | None:
-        """Where the result of these files belongs, as they are now."""
+    def entry(self, scene: SceneFiles) -> Path | None:
+        """Where the result of this scene belongs, as its files are now."""
         if self.folder is None:
             return None
-        return self.folder / f"{digest([__version__, self.settings, [state_of(file) for file in files]])}.json"
+        states = [state_of(file) for file in scene.files]
+        return self.folder / f"{digest([__version__, self.settings, states, scene.date])}.json"
 
     def recall(self, entry: Path | None) -> SceneFindings | None:
         """What was kept there, if it is whole."""
@@ -73,11 +74,8 @@ def journal_folder(output: Path | None, search: Any) -> Path:
 
 
 def state_of(path: Path) -> list[Any]:
-    """Changes when the file does, or any file of a product's folder."""
-    data = path.with_suffix(".data") if path.suffix else path
-    folder = data if header_beside(data) else path
-    files = [path, *sorted(folder.rglob("*"))] if folder.is_dir() else [path]
-    states = [file.stat() for file in files if file.is_file()]
+    """Changes when the file does, or any that it is read from."""
+    states = [file.stat() for file in sorted(parts_of(path)) if file.is_file()]
     return [str(path), str(path.absolute()), [(state.st_size, state.st_mtime_ns) for state in states]]
 
 

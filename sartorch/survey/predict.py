@@ -10,7 +10,7 @@ from sartorch.core import Pipeline
 from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.progress import track
 from sartorch.data.chips.decode import Decoded, decode_each
-from sartorch.data.chips.discover import TABLE
+from sartorch.data.chips.tables import TABLE
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
 from sartorch.io.text.tables import rounded

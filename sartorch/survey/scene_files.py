@@ -1,91 +1,87 @@
-"""Which of the user's files are scenes, and which belong together as the polarisations of one."""
+"""Which of the user's files are scenes: those that belong together as polarisations, and each date of a stack."""
 
-import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.atomic import PathLike
-from sartorch.io.band_names import is_auxiliary, polarisation_in, without_polarisation
+from sartorch.io.band_names import polarisation_in, without_polarisation
+from sartorch.io.companions import scenes_among
 from sartorch.io.files import find_images
-from sartorch.io.formats.vrt import vrt_sources
+from sartorch.io.formats.picture import SUFFIXES as PICTURE_SUFFIXES
 from sartorch.io.image import Image
+from sartorch.io.scene import dates_in
 from sartorch.io.source import BandChoice
-
-log = logging.getLogger(__name__)
-
-SceneFiles = tuple[Path, ...]  #: one file, or one for each polarisation
 
 _SAME_PLACE = 1e-6  # degrees
 
 
-def scene_files(paths: Sequence[PathLike], mask: PathLike | None = None, band: BandChoice = None) -> list[SceneFiles]:
+class SceneFiles(NamedTuple):
+    """Where one scene's pixels are."""
+
+    files: tuple[Path, ...]  #: one, or one for each polarisation
+    date: int  #: its position among the files' dates
+    name: str  #: the first file's path, with the date if there are several
+
+
+def scene_files(paths: Sequence[Path], mask: Path | None = None, band: BandChoice = None) -> list[SceneFiles]:
     """The scenes that ``paths`` name or hold, but for the mask, which may lie among them."""
+    left_out = mask and mask.resolve()
     files = []
-    for path in map(Path, paths):
-        found = find_images([path], containers=True)
-        files += _scenes_among(found) if path.is_dir() else found
-    if mask is not None:
-        files = [file for file in files if file.resolve() != Path(mask).resolve()]
+    for path in paths:
+        found = [file for file in find_images([path], containers=True) if not left_out or file.resolve() != left_out]
+        files += scenes_among(found, path) if path.is_dir() else found
     if not files:
         raise InputError("There is no scene to search. Give an image, a product or a folder, apart from the mask.")
-    return [scene for siblings in _by_name(files) for scene in _scenes_of(siblings, band)]
-
-
-def _scenes_among(files: list[Path]) -> list[Path]:
-    """Of a folder's images: not the angles and heights beside polarisations, nor a VRT of files that are there."""
-    products = {file.parent for file in files if polarisation_in(file.stem)}
-    auxiliary = {file for file in files if file.parent in products and _is_auxiliary_file(file)}
-    present = {file.resolve() for file in files}
-    skipped = sorted(auxiliary | {file for file in files if _repeats(file, present)})
-    if skipped:
-        log.info("Skipped %d files that only go with a scene, such as %s.", len(skipped), skipped[0])
-    return [file for file in files if file not in skipped]
-
-
-def _is_auxiliary_file(file: Path) -> bool:
-    return not polarisation_in(file.stem) and is_auxiliary(file.stem)
-
-
-def _repeats(file: Path, present: set[Path]) -> bool:
-    with suppress(InputError, OSError):  # it is then searched, and its fault reported
-        return file.suffix.lower() == ".vrt" and not present.isdisjoint(vrt_sources(file))
-    return False
+    together = [each for siblings in _by_name(files) for each in _polarisations_among(siblings, band)]
+    return [scene for each in together for scene in _by_date(each, band)]
 
 
 def _by_name(files: list[Path]) -> list[list[Path]]:
     """Files whose paths differ in the polarisation alone, the like one first."""
+    times_named = Counter(files)
     groups = defaultdict(list)
     for position, file in enumerate(files):
-        is_polarised = polarisation_in(file.stem) and files.count(file) == 1
+        is_polarised = polarisation_in(file.stem) and times_named[file] == 1
         groups[(file.parent, without_polarisation(file.name)) if is_polarised else position].append(file)
     return [sorted(group, key=lambda file: len(set(polarisation_in(file.stem)))) for group in groups.values()]
 
 
-def _scenes_of(siblings: list[Path], band: BandChoice) -> list[SceneFiles]:
+def _polarisations_among(siblings: list[Path], band: BandChoice) -> list[tuple[Path, ...]]:
     wanted = [file for file in siblings if isinstance(band, str) and polarisation_in(file.stem) == band.upper()]
     if wanted:
         return [(file,) for file in wanted]
-    if len(siblings) > 1 and _share_grid(siblings):
+    if len(siblings) > 1 and _are_one_scene(siblings):
         return [tuple(siblings)]
     return [(file,) for file in siblings]
 
 
-def _share_grid(files: list[Path]) -> bool:
-    """Whether they have one size, and their corners one place or none."""
-    shapes = set()
+def _are_one_scene(files: list[Path]) -> bool:
+    """Whether they have one size and the same dates, and their corners one place or none."""
+    layouts = set()
     corners = []
     for file in files:
         try:
             with Image(file, scale="amplitude") as image:
-                shapes.add(image.shape)
+                layouts.add((image.shape, *(each.time for each in image.acquisitions()[1:])))
                 height, width = image.shape
                 locate = image.source.locate
                 corners.append(locate(np.array([0.0, width]), np.array([0.0, height])) if locate else np.zeros((2, 2)))
         except InputError:
             return False
-    return len(shapes) == 1 and bool(np.ptp(corners, axis=0).max() < _SAME_PLACE)
+    return len(layouts) == 1 and bool(np.ptp(corners, axis=0).max() < _SAME_PLACE)
+
+
+def _by_date(files: tuple[Path, ...], band: BandChoice) -> list[SceneFiles]:
+    first = files[0]
+    dates = []
+    if first.is_file() and first.suffix.lower() not in (*PICTURE_SUFFIXES, ".zip"):  # slow to open, and never stacks
+        with suppress(InputError):  # the search reports it
+            dates = dates_in(first, band)
+    if len(dates) < 2:
+        return [SceneFiles(files, 0, str(first))]
+    return [SceneFiles(files, position, f"{first} ({date})") for position, date in enumerate(dates)]

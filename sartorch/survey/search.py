@@ -16,6 +16,7 @@ from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
 from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector
 from sartorch.detect.boxes.nms import Merged, polarisation_nms
+from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
 from sartorch.io.scene import Scene
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _CPU = torch.device("cpu")
 
-AfterEach = Callable[[Scene, BitMask | None, SceneFindings], None]
+AfterEach = Callable[[SceneFiles, Scene, BitMask | None, SceneFindings], None]
 Outcome = SceneFindings | str  #: what is in a scene, or why it could not be searched
 
 
@@ -69,7 +70,7 @@ class Search:
 
         Args:
             scenes: The files of each.
-            after_each: Called with each scene, its mask and its findings, while it is still open.
+            after_each: Called with each scene's files, the scene, its mask and its findings, while it is still open.
             journal: Keeps each scene as it is finished, and gives back those that were finished before.
         """
         with worker(self.device) as device:
@@ -103,10 +104,10 @@ class Search:
         return outcomes
 
     def _search(
-        self, files: SceneFiles, mask: Mask | None, device: torch.device, after_each: AfterEach | None
+        self, where: SceneFiles, mask: Mask | None, device: torch.device, after_each: AfterEach | None
     ) -> SceneFindings:
         sea_level = self.sea_level or names_land(self.mask)
-        with Scene(files, self.band, self.scale, self.resolution, sea_level) as scene:
+        with Scene(where.files, self.band, self.scale, self.resolution, sea_level, where.date) as scene:
             if self.needs_georeference and scene.locate is None:
                 raise unlocated(scene.name)
             if self.lengths is not None and scene.locate is None and scene.resolution is None:
@@ -128,6 +129,7 @@ class Search:
                 ]
             )
             result = findings_in(scene.name, merged.found, detector, scene)
+            result.name = where.name
             if (ghosts := flag_ghosts(scene, merged, offset)) is not None:
                 result.fill("ghost", ghosts)
             _add_origins(result, scene, merged)
@@ -135,14 +137,28 @@ class Search:
                 least, most = self.lengths
                 result.findings = [each for each in result.findings if least <= (each.length_m or 0) <= most]
             if after_each is not None:
-                after_each(scene, left_out, result)
-            result.notes = scene.notes
+                after_each(where, scene, left_out, result)
+            result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(scene, left_out))
             return result
+
+
+def _blank_notes(scene: Scene, mask: BitMask | None) -> list[str]:
+    """One if there was nothing to search, which must not pass for an empty sea."""
+    height, width = scene.shape
+    for image in scene.polarisations:
+        if any(bool((strip > 0).any()) for strip in MaskedImage(image, mask).strips(range(height), range(width))):
+            return []
+    if mask is not None and mask.share == 1:  # the mask has warned of it
+        return []
+    outside = "" if mask is None else " outside the mask"
+    return [
+        f"it has no data{outside}, only NaN, nodata or zeros, so nothing was searched. Check it with `sartorch info`."
+    ]
 
 
 def _add_origins(result: SceneFindings, scene: Scene, merged: Merged) -> None:
     """In which files and polarisations each target was seen."""
-    if len(scene.polarisations) > 1:
+    if len(scene.polarisations) > 1 or (scene.polarisations[0].is_of_stack and scene.time is None):
         names = [image.name for image in scene.polarisations]
         result.fill("bands", ["+".join(compress(names, seen)) for seen in merged.seen.tolist()])
         result.fill("image", [str(scene.polarisations[best].path) for best in merged.best.tolist()])

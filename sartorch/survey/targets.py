@@ -6,7 +6,8 @@ from typing import Any
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, require_writable, write_files
-from sartorch.io.geo.features import GEOJSON_ENDINGS, OGR_DRIVERS, Feature, collection, feature, format_features
+from sartorch.io.geo.features import Feature, collection, feature
+from sartorch.io.geo.layers import GEOJSON_ENDINGS, OGR_DRIVERS, require_closed, write_features
 from sartorch.io.text.tables import format_table
 from sartorch.survey.findings import Finding, SceneFindings
 
@@ -60,14 +61,17 @@ class Targets(Sequence[Finding]):
         return collection(self._features())
 
     def write(self, path: PathLike) -> None:
-        """Write it in the format of the ending: ``.csv``, ``.geojson``, ``.gpkg``, ``.shp`` or ``.kml``."""
+        """Write it in the format of the ending: ``.csv``, ``.geojson``, ``.gpkg``, ``.shp`` or ``.kml``.
+
+        A GeoPackage that exists keeps its other layers.
+        """
         path = Path(path)
         if not needs_map(path):
             write_files({path: as_csv(self)})
         elif self._unlocated:
             raise unlocated(self._unlocated[0])
         else:
-            write_files(format_features(path, self._features(), {name: _COLUMNS[name] for name in self.columns}))
+            write_features(path, self._features(), {name: _COLUMNS[name] for name in self.columns})
 
     def _features(self) -> list[Feature]:
         """Each box as a polygon, with the table's columns as its properties."""
@@ -82,6 +86,7 @@ def as_csv(targets: Targets) -> bytes:
 def needs_map(output: Path) -> bool:
     """Whether the format of this output needs a georeference. One that cannot be written is refused."""
     require_writable(output)
+    require_closed(output)
     ending = output.suffix.lower()
     if ending not in (".csv", ".txt", "", *_MAP_ENDINGS):
         raise InputError(f"Cannot write {output}: its ending is unknown. Use .csv, .geojson, .gpkg, .shp or .kml.")

@@ -9,7 +9,7 @@ FILES = [Path("a/s.tif"), Path("b/s.tif"), Path("b/t.tif")]
 
 
 def test_scenes_of_one_name_get_a_picture_each():
-    names = [path.name for path in picture_paths(FILES, Path("out")).values()]
+    names = [path.name for path in picture_paths(FILES, Path("out"))]
     assert names == ["s.tif.0.boxes.png", "s.tif.1.boxes.png", "t.tif.boxes.png"]
 
 

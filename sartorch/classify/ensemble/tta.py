@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sartorch.classify.ensemble.gating import is_empty, to_work_on
 from sartorch.classify.margins import centred_scores, top2_margin
-from sartorch.core.checks import check_float, check_int
+from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.groups import Grouping
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import fit_and_validate
@@ -25,7 +25,7 @@ class TestTimeAugmentation(Wrapper):
     def __init__(self, classifier: Step, shift: int = 2, sure_lead: float | None = None) -> None:
         super().__init__(classifier)
         self.takes_images = True
-        self.shift = check_int("shift", shift, 0)
+        self.shift = check_int("shift", shift, 0, most=MAX_SIDE)
         self.sure_lead = None if sure_lead is None else check_float("sure_lead", sure_lead)
         self._sure_lead = self.sure_lead or math.inf
 

@@ -1,38 +1,31 @@
 """Recognising a folder of labelled chips from its content."""
 
 import logging
-import os
 from pathlib import Path
 
 from sartorch.data import names
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.chips.copies import best_formats, deduplicate
-from sartorch.data.chips.layouts import join_polarisations, named_in_scenes, without_photographs
+from sartorch.data.chips.layouts import join_augmented, join_polarisations, named_in_scenes, without_photographs
+from sartorch.data.chips.listed import overlaid, read_listing
 from sartorch.data.chips.metadata import describe_chip, wrapper_depth
 from sartorch.data.chips.stacks import read_stacks
+from sartorch.data.chips.tables import TABLE, chips_in_table
 from sartorch.data.unreadable import Unreadable
 from sartorch.errors import InputError, NoLabelsError
 from sartorch.io.atomic import PathLike
-from sartorch.io.files import images_among, named_file, require_folder, walk
-from sartorch.io.labels.split_names import first_split, split_name
+from sartorch.io.data_files import data_files, warn_of_unread
+from sartorch.io.files import LABEL_SUFFIXES, images_among, named_file, require_folder
+from sartorch.io.labels.image_index import ImageIndex
+from sartorch.io.labels.split_lists import read_split_lists
 from sartorch.io.text.decoding import code_page
-from sartorch.io.text.tables import Row, read_table
 
 log = logging.getLogger(__name__)
 
-TABLE = "chips.csv"
-_ALIASES = {
-    "file": "path",
-    "filename": "path",
-    "filepath": "path",
-    "image": "path",
-    "class": "label",
-    "aspect": "azimuth",
-    "azimuthdeg": "azimuth",
-    "azimuthangle": "azimuth",
-    "depressiondeg": "depression",
-    "depressionangle": "depression",
-}
+_ADVICE = (
+    f"If they hold labels, convert them: for chips, which must be image files, to a {TABLE} with the columns path and "
+    "label; for scenes, to a boxes.csv with image, xmin, ymin, xmax and ymax, in pixels."
+)
 
 
 def read_chips(
@@ -46,8 +39,8 @@ def read_chips(
     """The labelled chips under a folder, with the serials, angles, groups and split that it states.
 
     Args:
-        root: A folder with a ``chips.csv``, with folders named after classes, with stacks of chips and their labels,
-            or with a public data set as it is published.
+        root: A folder with a ``chips.csv`` or another table of labels, with folders named after classes, with stacks
+            of chips and their labels, or with a public data set as it is published.
         band: Which band of each image to read, as for ``sartorch.io.open_image``.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         encoding: Of tables that are not Unicode, such as ``gbk``. Without it, the likeliest is taken, with a warning.
@@ -62,11 +55,12 @@ def read_chips(
     """
     root = require_folder(root)
     own_table = named_file(root, TABLE)
-    files = [own_table] if own_table.is_file() else list(walk(root))
+    files = sorted(filter(Path.is_file, root.iterdir())) if own_table.is_file() else data_files(root)[1]
     tables = [file for file in files if file.name.lower() == TABLE]
     faults: dict[str, str] = {}
     with code_page(encoding):
         chips = _without_copies([chip for table in tables for chip in chips_in_table(table, root, faults)])
+        _apply_lists([file for file in files if file.suffix.lower() == ".txt"], chips)
         files = _beyond_tables(files, tables)
         stacked, stack_files = read_stacks(files, root, band, scale)
         chips += _chips_in_folders(root, [file for file in files if file not in stack_files], faults, bool(stacked))
@@ -78,53 +72,25 @@ def read_chips(
     spelling = names.canonical_labels(chip.label for chip in chips)
     names.merge_validation(chips)
     join_polarisations(chips)
+    join_augmented(chips)
     for chip in chips:
         chip.label = spelling[chip.label]
         chip.serial = names.serial_name(chip.serial)
     return ChipSet(chips, band=band, scale=scale, unreadable=unreadable)
 
 
-def chips_in_table(table: Path, root: Path, faults: dict[str, str]) -> list[Chip]:
-    """The chips that a ``chips.csv`` lists, named relative to ``root``. Files that are missing go into ``faults``."""
-    chips: dict[Path | None, Chip] = {}
-    above = table.parent.relative_to(root)
-    for row in read_table(table, ["path", "label"], _ALIASES):
-        chip = _chip_in_row(row, table.parent, above)
-        name = row.text("path")
-        if not os.path.isfile(chip.file or ""):  # noqa: PTH113 - unlike Path's, it does not raise on an impossible name
-            faults[chip.name] = str(row.error(f"the file {name} does not exist. Paths count from the table's folder."))
-            continue
-        if earlier := chips.get(chip.file):
-            if earlier.label != chip.label or earlier.split != chip.split:
-                raise row.error(f"{name} is listed again with another label or split. Delete one of the rows.")
-            log.warning("%s", row.error(f"{name} is listed again, and counts once."))
-        chips[chip.file] = chip
-    return list(chips.values())
+def _apply_lists(texts: list[Path], chips: list[Chip]) -> None:
+    """To the chips of a table, unless that has a split itself."""
+    if texts and chips and not any(chip.split for chip in chips):
+        by_file = {chip.file: chip for chip in chips if chip.file}
+        for each in read_split_lists(texts, ImageIndex(list(by_file))):
+            by_file[each.image].split = each.split
 
 
 def _without_copies(chips: list[Chip]) -> list[Chip]:
     """A table may list a chip's preview too, as when it was made from a folder's listing."""
     kept = set(best_formats([chip.file for chip in chips if chip.file]))
     return [chip for chip in chips if chip.file in kept]
-
-
-def _chip_in_row(row: Row, folder: Path, above: Path) -> Chip:
-    """The chip in a row of the table in ``folder``. ``above`` is that folder's path within the data set."""
-    file = named_file(folder, row.text("path", required=True))
-    split = split_name(row.text("split"))
-    if row.text("split") and not split:
-        raise row.error(f"split is {row.text('split')!r}. Write train, val or test.")
-    name = above / file.relative_to(folder) if file.is_relative_to(folder) else file
-    return Chip(
-        name=name.as_posix(),
-        label=row.text("label", required=True),
-        file=file,
-        serial=row.text("serial"),
-        depression=row.number("depression", below=91),  # up to a right angle either way
-        azimuth=row.number("azimuth", below=721),  # up to two full turns
-        split=split or first_split(name.parts[:-1]),
-        group=row.text("group"),
-    )
 
 
 def _beyond_tables(files: list[Path], tables: list[Path]) -> list[Path]:
@@ -136,22 +102,30 @@ def _beyond_tables(files: list[Path], tables: list[Path]) -> list[Path]:
 
 
 def _chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may_be_none: bool) -> list[Chip]:
-    """The images whose folders, name, header or XML give them a class. Those plainly unreadable go into ``faults``."""
+    """The images whose folders, name, header, XML or a table give them a class. Plain faults go into ``faults``."""
     images = deduplicate(images_among(files, root))
     xml_beside = {file.with_suffix(""): file for file in files if file.suffix.lower() == ".xml"}
     in_scenes = named_in_scenes(images, root)
     wrappers = wrapper_depth(images)
+    own = {}
+    for file in images:
+        try:
+            own[file] = describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")))
+        except InputError as error:
+            faults[file.relative_to(root).as_posix()] = str(error)
+            continue
+        if in_scenes:
+            own[file].pop("label", None)
+            own[file] |= in_scenes.get(file, {})
+    others = [file for file in files if file.suffix.lower() in LABEL_SUFFIXES and not file.name.startswith(".")]
+    listing = read_listing(others, images)
+    chip_xml = {xml_beside.get(file.with_suffix("")) for file in images}
+    warn_of_unread(others, listing.files | chip_xml, _ADVICE)
     chips = []
     unlabelled = []
-    for file in images:
+    for file, metadata in overlaid(own, listing).items():
         name = file.relative_to(root).as_posix()
-        try:
-            metadata = describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")))
-        except InputError as error:
-            faults[name] = str(error)
-            continue
-        metadata |= in_scenes.get(file, {})
-        if "label" not in metadata or (in_scenes and file not in in_scenes):
+        if "label" not in metadata:
             unlabelled.append(file)
         elif file.is_file() and file.stat().st_size == 0:
             faults[name] = f"Cannot read {file}: it is empty. Copy it again."
@@ -163,7 +137,7 @@ def _chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may
             f"their classes, or list them in a {TABLE} with the columns path and label."
         )
     if unlabelled:
-        log.warning("Skipped %d images outside any class folder, such as %s.", len(unlabelled), unlabelled[0])
+        log.warning("Skipped %d images outside any class folder or table, such as %s.", len(unlabelled), unlabelled[0])
     if not in_scenes:
         _report_empty_classes(chips, images)
     return without_photographs(chips)

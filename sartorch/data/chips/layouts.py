@@ -1,4 +1,4 @@
-"""What a folder of chips shows only as a whole: folders that are scenes, photographs, polarisations of one chip."""
+"""What a folder of chips shows only as a whole: folders that are scenes, photographs, copies of one chip."""
 
 import logging
 import re
@@ -16,6 +16,11 @@ _SCENE_FOLDER = re.compile(
     r"(s1[a-d]|gf3|tsx1?|tdx1?|rs2|csks?\d?|alos2?|iceye)_.*\d.*|(scene|pass)[\W_]?\d+", re.IGNORECASE
 )
 _LEADING_WORDS = re.compile(r"[^\W\d_]+(?:[ _-][^\W\d_]{2,})*(?=[ _-]?\d|[ _-][xy]\d)")
+_AUGMENTED = re.compile(  # the first as Roboflow writes it
+    r"(_(png|jpe?g|bmp|tiff?))?\.rf\.[0-9a-f]{32}$|([ _-]+(aug(mented)?|[hv]?flip(ped)?(_?(h|v|lr|ud))?|mirror(ed)?"
+    r"|rot(ated?)?_?(90|180|270)|copy)_?\d*)+$|^aug(mented)?_?\d*_",
+    re.IGNORECASE,
+)
 _DOCUMENT_FOLDER = re.compile(r"html?\w*|docs?|\w*pics|photo\w*", re.IGNORECASE)
 
 
@@ -57,7 +62,8 @@ def without_photographs(chips: list[Chip]) -> list[Chip]:
     photographs = [chip for chip in chips if chip.depression is None and _is_photograph(chip)]
     if photographs:
         log.warning("Skipped %d photographs among MSTAR's chips, such as %s.", len(photographs), photographs[0].file)
-    return [chip for chip in chips if chip not in photographs]
+    skipped = set(photographs)
+    return [chip for chip in chips if chip not in skipped]
 
 
 def _is_photograph(chip: Chip) -> bool:
@@ -81,3 +87,14 @@ def join_polarisations(chips: list[Chip]) -> None:
     for chip in polarised:
         if shared_names[without_polarisation(chip.name)] > 1:
             chip.group = without_polarisation(chip.name)
+
+
+def join_augmented(chips: list[Chip]) -> None:
+    """Put chips into one group whose names say that they were made from one: ``1.png`` and ``1_flip.png``."""
+    paths = {chip: PurePosixPath(chip.name) for chip in chips if not chip.group}
+    originals = {chip: (chip.label, _AUGMENTED.sub("", path.stem)) for chip, path in paths.items()}
+    marked = {original for chip, original in originals.items() if original[1] != paths[chip].stem}
+    counts = Counter(originals.values())
+    for chip, original in originals.items():
+        if original in marked and counts[original] > 1:
+            chip.group = "/".join(original)

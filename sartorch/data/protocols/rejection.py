@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sartorch.core.checks import check_float, check_int, check_size
+from sartorch.core.checks import MAX_COUNT, check_float, check_int, check_size
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.protocols import mstar
 from sartorch.data.protocols.clutter import Clutter
@@ -73,7 +73,7 @@ def random_fraction(
     share = check_float("protocol.fraction", fraction, 0, 1)
     if reject_clutter or clutter:
         chips = with_hard_clutter(chips.readable(), clutter, size, seed)
-    seeds = range(seed, seed + check_int("protocol.repeats", repeats))
+    seeds = range(seed, seed + check_int("protocol.repeats", repeats, most=MAX_COUNT))
     return [stratified_group_split(chips, lambda count: max(1, round(share * count)), each) for each in seeds]
 
 

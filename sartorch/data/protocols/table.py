@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from sartorch.core.checks import check_choice, check_float, check_int
+from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_choice, check_float, check_int
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.names import VEHICLES
 from sartorch.data.protocols import mstar, rejection
@@ -43,7 +43,7 @@ def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[S
     [full] = split(chips, "auto", seed=seed)
     short = [f"{label} has only {count} training chips." for label, count in full.train.counts().items() if count < k]
     splits = []
-    for repeat in range(check_int("protocol.repeats", repeats)):
+    for repeat in range(check_int("protocol.repeats", repeats, most=MAX_COUNT)):
         train, _ = stratified_sample(full.train, lambda _count: k, seed + repeat)
         splits.append(Split(train, full.test, full.notes + short))
     return splits
@@ -98,12 +98,12 @@ def target_clutter(
         test_random=_count(test_random),
         test_brightest=_count(test_brightest),
     )
-    size = check_int("protocol.size", size)
+    size = check_int("protocol.size", size, most=MAX_SIDE)
     return [rejection.against_clutter(chips, usual, clutter, seed, size, counts)]
 
 
 def _count(value: int) -> int:
-    return check_int("A count of clutter chips", value, least=0)
+    return check_int("A count of clutter chips", value, least=0, most=1_000_000)
 
 
 #: Each takes the chips, then its options by name, and ``seed`` if it draws.

@@ -9,20 +9,23 @@ from torch import Tensor
 from sartorch.core.runtime.progress import track
 from sartorch.data import names
 from sartorch.data.chips.chipset import Chip, ChipSet
-from sartorch.data.chips.discover import TABLE, read_chips
+from sartorch.data.chips.discover import read_chips
+from sartorch.data.chips.tables import TABLE
 from sartorch.data.scenes.placing import placed
 from sartorch.data.scenes.sceneset import LabelledScene, SceneSet
-from sartorch.data.scenes.splits import apply_lists, split_from_names, without_whole_scenes
+from sartorch.data.scenes.splits import split_from_names, without_whole_scenes
 from sartorch.data.unreadable import Unreadable
 from sartorch.errors import InputError, NoLabelsError
 from sartorch.io.atomic import PathLike
+from sartorch.io.data_files import data_files, warn_of_unread
 from sartorch.io.faults import log_notes
-from sartorch.io.files import images_among, require_folder, walk
+from sartorch.io.files import images_among
 from sartorch.io.formats.table import suffixes
 from sartorch.io.labels.box import Box, is_ignored
 from sartorch.io.labels.chip_xml import describes_chip
 from sartorch.io.labels.format import Labelled
 from sartorch.io.labels.image_index import ImageIndex
+from sartorch.io.labels.split_lists import read_split_lists
 from sartorch.io.labels.table import has_labels, read_labels
 from sartorch.io.scene import Scene
 from sartorch.io.text.decoding import code_page
@@ -30,6 +33,10 @@ from sartorch.io.text.decoding import code_page
 log = logging.getLogger(__name__)
 
 _FEW_BOXES = 10  # so few may all be difficult
+_ADVICE = (
+    "One kind of label file counts for a folder. If these hold other boxes, convert them to that kind, or all to a "
+    "boxes.csv with the columns image, xmin, ymin, xmax and ymax, in pixels."
+)
 
 
 def read_scenes(
@@ -44,8 +51,8 @@ def read_scenes(
 
     Args:
         root: A folder of images with, in any subfolders, ``boxes.csv``, VOC or CVAT XML, COCO or LabelMe JSON, DOTA or
-            YOLO text, or a table of points. The first kind found, in this order, is used. Without label files, no
-            scene has a box.
+            YOLO text, a table of points, or one of boxes under another name. The first kind found, in this order, is
+            used. Without label files, no scene has a box. A YOLO data set's YAML stands for its folder.
         band: The only band of each image to read, as for ``sartorch.io.open_scene``.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         encoding: Of label files that are not Unicode, such as ``gbk``. Without it, the likeliest is taken.
@@ -58,16 +65,21 @@ def read_scenes(
     Raises:
         InputError: The folder is missing or has no images, or a label file or too many images cannot be read.
     """
-    root = require_folder(root)
-    files = list(walk(root))
+    root, files = data_files(root)
     images = ImageIndex(images_among(files, root))
     if not images.files:
         raise InputError(f"The folder {root} holds no images. Check the path.")
     visible = [file for file in files if not file.name.startswith(".")]
     with code_page(encoding):
-        labelled = without_whole_scenes(read_labels(visible, images))
+        labelled, label_files = read_labels(visible, images, root)
+        labelled = without_whole_scenes(labelled)
         scenes, faults = _opened(labelled, root, band, scale)
-        apply_lists(visible, images, scenes)
+        listed = read_split_lists(visible, images)
+    for each in listed:
+        if scene := scenes.get(each.image):
+            scene.split = each.split
+            scene.subsets.update(filter(None, [each.subset]))
+    warn_of_unread(visible, label_files | {each.list_file for each in listed}, _ADVICE)
     unreadable = Unreadable.among(len(labelled), strict)
     unreadable.add(faults)
     names.merge_validation(scenes.values())
@@ -111,7 +123,7 @@ def read_for_detection(root: PathLike, **options: Any) -> SceneSet:
 
     The ``options`` are those of ``read_scenes``.
     """
-    if has_labels(_files_without_table(require_folder(root))):
+    if has_labels(_files_without_table(Path(root).expanduser())):
         return read_scenes(root, **options)
     try:
         chips = read_chips(root, **options)
@@ -127,20 +139,23 @@ def read_for_detection(root: PathLike, **options: Any) -> SceneSet:
     return SceneSet(scenes, unreadable=chips.unreadable)
 
 
-def holds_scenes(root: Path) -> bool:
-    """Whether a folder has box labels, and nothing that describes chips. It reads no more than it must to tell."""
+def holds_scenes(root: Path, other_tables: bool = True) -> bool:
+    """Whether a folder has box labels, and nothing that describes chips. It reads no more than it must to tell.
+
+    Chips too may have a table with boxes, so one of another name than ``boxes.csv`` counts only with ``other_tables``.
+    """
     files = _files_without_table(root)
     endings = suffixes()
     images = {file.with_suffix("") for file in files if file.suffix.lower() in endings}
     beside_images = [file for file in files if file.suffix.lower() == ".xml" and file.with_suffix("") in images]
-    return not any(map(describes_chip, beside_images[:1])) and has_labels(files)
+    return not any(map(describes_chip, beside_images[:1])) and has_labels(files, other_tables)
 
 
 def _files_without_table(root: Path) -> list[Path]:
     """The folder's visible files, or none if a table of chips is among them."""
     if (root / TABLE).is_file():  # spares the walk
         return []
-    files = [file for file in walk(root) if not file.name.startswith(".")]
+    files = [file for file in data_files(root)[1] if not file.name.startswith(".")]
     return [] if any(file.name.lower() == TABLE for file in files) else files
 
 

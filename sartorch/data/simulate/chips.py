@@ -8,6 +8,7 @@ from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.progress import track
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.simulate.ground import grass, ground_echoes
+from sartorch.data.simulate.limit import require_simulable
 from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import VEHICLES
 from sartorch.data.simulate.target import Target
@@ -38,6 +39,7 @@ def simulate_chips(per_class: int = 120, *, size: int = 128, seed: int = 0) -> C
     """
     check_int("per_class", per_class)
     check_int("size", size, least=16)
+    require_simulable(per_class * len(VEHICLES) * len(_DEPRESSIONS), size)
     rng = generator(seed)
     chips = []
     for label, boxes in track(VEHICLES.items(), "Simulating"):

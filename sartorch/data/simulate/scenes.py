@@ -8,6 +8,7 @@ from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.progress import track
 from sartorch.data.scenes.sceneset import LabelledScene, SceneSet
 from sartorch.data.simulate.ground import ground_echoes, landscape
+from sartorch.data.simulate.limit import require_simulable
 from sartorch.data.simulate.radar import SPACING, focus
 from sartorch.data.simulate.shapes import CLUTTER, VEHICLES
 from sartorch.data.simulate.target import Target
@@ -38,6 +39,7 @@ def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0, named: bo
     rng = generator(seed)
     objects = {name: Target(name, boxes, SPACING) for name, boxes in (VEHICLES | CLUTTER).items()}
     test_count = max(1, count // 2)
+    require_simulable(count + test_count, size)
     scenes = []
     for index in track(range(count + test_count), "Simulating"):
         split = "train" if index < count else "test"

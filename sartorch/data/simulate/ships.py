@@ -3,6 +3,7 @@
 from sartorch.core.checks import check_int
 from sartorch.core.runtime.progress import track
 from sartorch.data.scenes.sceneset import LabelledScene, SceneSet
+from sartorch.data.simulate.limit import require_simulable
 
 _SEED_STEP = 1 << 32  # between the scenes of one seed and the next's
 
@@ -28,6 +29,7 @@ def simulate_ships(
     check_int("size", size, 128)
     first_seed = check_int("seed", seed, 0) * _SEED_STEP
     test_count = min(max(1, count // 2), 200)
+    require_simulable(count + test_count, size)
     scenes = []
     for index in track(range(count + test_count), "Simulating"):
         split = "train" if index < count else "test"

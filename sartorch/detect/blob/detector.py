@@ -69,7 +69,7 @@ class MultiscaleDetector(Detector):
     ) -> None:
         super().__init__()
         self.classifier = check_component("classifier", classifier or Pipeline(Power(0.5), ConvNet(seed=seed)), Step)
-        self.chip_size = check_int("chip_size", chip_size, 8)
+        self.chip_size = check_int("chip_size", chip_size, 8, most=512)
         self.max_clutter = check_int("max_clutter", max_clutter)
         self.heights = [check_float("heights", height, 0, 1) for height in heights]
         self.contrast = check_float("contrast", contrast, 1, ends="[)")

@@ -80,13 +80,22 @@ def min_area_rectangle(points: Any) -> tuple[float, float, float]:
         raise InputError(f"A polygon must be three or more finite points [P, 2], or None; got shape {corners.shape}.")
     try:
         corners = corners[ConvexHull(corners).vertices]
-    except QhullError:  # they lie in a line, which is then along any two of them
-        corners = np.unique(corners, axis=0)
+    except QhullError:  # they lie in a line, of which the ends count
+        corners = np.unique(corners, axis=0)[[0, -1]]
     right, down = (np.roll(corners, -1, axis=0) - corners).T
     angles = np.arctan2(down, right)
-    along = np.ptp(corners @ np.stack([np.cos(angles), np.sin(angles)]), axis=0)
-    across = np.ptp(corners @ np.stack([-np.sin(angles), np.cos(angles)]), axis=0)
+    along = _caliper_widths(corners, angles, angles)
+    across = _caliper_widths(corners, angles, angles + math.pi / 2)
     best = np.argmin(along * across)
     angle = angles[best] if along[best] >= across[best] else angles[best] + math.pi / 2
     width, length = sorted(max(side[best], 1.0) for side in (along, across))  # a line is a pixel wide
     return float(length), float(width), float(angle)
+
+
+def _caliper_widths(hull: np.ndarray, edge_angles: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """A convex hull's extent in each direction. Its furthest corner starts the first edge that has turned back."""
+    order = np.argsort(edge_angles % math.tau)
+    turned_back = (directions + math.pi / 2 + np.array([[0], [math.pi]])) % math.tau
+    front, back = hull[order[np.searchsorted(edge_angles[order] % math.tau, turned_back) % len(hull)]]
+    right, down = (front - back).T
+    return np.abs(right * np.cos(directions) + down * np.sin(directions))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sartorch.classify.margins import margins
 from sartorch.core import Pipeline, Step
-from sartorch.core.checks import MAX_SIDE, check_int
+from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_int
 from sartorch.core.component import pack
 from sartorch.core.pipeline import names_of
 from sartorch.core.step import check_component
@@ -78,7 +78,7 @@ class Cascade(Detector):
         self.discriminator = _chip_stage("discriminator", discriminator)
         self.classifier = _chip_stage("classifier", classifier)
         self.chip_size = None if chip_size is None else check_int("chip_size", chip_size, 16, MAX_SIDE)
-        self.folds = check_int("folds", folds, 2)
+        self.folds = check_int("folds", folds, 2, most=MAX_COUNT)
         self.max_candidates = check_int("max_candidates", max_candidates, 100)
         self.seed = check_int("seed", seed, 0)
         later = [name for name in ("discriminator", "classifier") if getattr(self, name) is not None]

@@ -63,7 +63,8 @@ class ClusterDetector(Detector):
             start = max(0, top - reach)
             alarms = self.cfar.alarms(image[None, start : top + rows + reach], level)
             strips.append(alarms[0, top - start :][:rows])
-        return torch.cat(strips)
+        cramped = self.cfar.cramped_alarms(image, level)
+        return torch.cat(strips) if cramped is None else torch.cat(strips) | cramped
 
     def _clustered(self, alarms: Tensor) -> tuple[Tensor, Tensor]:
         """The x and y of each alarm that is in a cluster, and that cluster."""

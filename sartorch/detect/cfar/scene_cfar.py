@@ -75,4 +75,4 @@ class SceneCFAR(Prescreener):
 def _cfar(method: str, pfa: float, guard: int, window: int | None, step: int = 1) -> CFAR:
     if method == "fixed":
         return FixedCFAR(pfa)
-    return _WINDOWED[method](pfa, guard, window or guard + 20, step=step)
+    return _WINDOWED[method](pfa, guard, guard + 20 if window is None else window, step=step)

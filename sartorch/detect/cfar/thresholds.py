@@ -47,6 +47,10 @@ class CFAR(PixelStep):
         """
         raise NotImplementedError
 
+    def cramped_alarms(self, image: Tensor, level: Tensor) -> Tensor | None:
+        """``[H, W]``: the alarms where an image is too small for ``alarms`` to raise any. None if it is not."""
+        return None
+
     def _forward(self, x: Tensor) -> Tensor:
         return self.alarms(x.detach()).to(x.dtype)
 
@@ -84,6 +88,15 @@ class WindowCFAR(CFAR):
         self.reach = self.window // 2 if self.step == 1 else self.step * (self.window // 2 + 1)
         # With data in less than an eighth of the ring, no alarm is raised. In an image's corner it is about a quarter.
         self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)
+
+    def cramped_alarms(self, image: Tensor, level: Tensor) -> Tensor | None:
+        """Where too little of the ring lies in the image, all of the image stands for the clutter."""
+        if min(image.shape) > 2 * self.reach:
+            return None
+        cells = self._cells(torch.zeros_like(self._sampled(image[None])))
+        if max(image.shape) <= 4 * self.reach:  # so that one tile has it all. A target may fill much of it
+            level = image.nanmedian() * math.sqrt(math.pi / math.log(16))  # Rayleigh's mean, from its median
+        return self._spread(cells < self.least_cells, image[None])[0] & (image > rayleigh_factor(self.pfa) * level)
 
     def _sampled(self, x: Tensor) -> Tensor:
         """The pixels at which clutter is measured."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from sartorch.core.checks import check_float, check_int
+from sartorch.core.checks import MAX_CHANNELS, check_float, check_int
 from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.progress import track
 from sartorch.core.step import check_component
@@ -105,6 +105,7 @@ class DenseDetector(Detector):
         super().__init__()
         usual = Trainer(110, 16, 0.01, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
         self.trainer = check_component("trainer", trainer or usual, Trainer)
+        check_int("A dense detector's batch_size", self.trainer.batch_size, most=8192)
         if start is not None:
             if not (isinstance(start, DenseDetector) and start.is_fitted()):
                 raise InputError("start must be a fitted DenseDetector. Give `ships`, or a model of experiment=dense.")
@@ -112,7 +113,7 @@ class DenseDetector(Detector):
             backbone = copy.deepcopy(start.backbone)
         if len(widths) != 4:
             raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
-        self.widths = [check_int("widths", width) for width in widths]
+        self.widths = [check_int("widths", width, most=MAX_CHANNELS) for width in widths]
         self.__dict__["start"] = start  # past torch, which would make it a part of this model and of its file
         self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1, "[)")
         self.min_threshold = check_float("min_threshold", min_threshold, 0, 1, "[)")

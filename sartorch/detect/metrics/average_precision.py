@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.iou import intersecting_pairs
 
 _MOST_DETECTIONS = 100  # of an image and a class, that COCO counts
 # As pycocotools has them. Those of torchmetrics are rounded to float32, which moves the third digit of the result.
@@ -47,8 +48,8 @@ def average_precision(scenes: Sequence[tuple[Instances, Instances, Instances]]) 
         sync_on_compute=False,  # under torchrun, each process has tested on all the scenes
     )
     metric.warn_on_many_detections = False
-    for scene in scenes:
-        found, targets, crowds = (each.to(torch.device("cpu")) for each in scene)
+    on_cpu = ([each.to(torch.device("cpu")) for each in scene] for scene in scenes)
+    for found, targets, crowds in (part for scene in on_cpu for part in _independent_parts(scene)):
         labels = concatenate([targets, crowds])
         is_crowd = torch.cat([torch.zeros_like(targets.classes), torch.ones_like(crowds.classes)])
         metric.update(
@@ -65,3 +66,22 @@ def average_precision(scenes: Sequence[tuple[Instances, Instances, Instances]]) 
     return AveragePrecision(
         float(by_threshold[0].mean()), float(by_threshold.mean()), {0.5: by_threshold[0], 0.75: by_threshold[5]}
     )
+
+
+def _independent_parts(scene: list[Instances], size: int = 500) -> list[list[Instances]]:
+    """A crowded scene as several of about ``size`` boxes, none of which meets a box of another. They have its AP.
+
+    COCO's evaluation holds the IoU of each of a scene's detections with each of its labels.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    _, targets, crowds = scene
+    if len(targets) + len(crowds) <= size:
+        return [scene]
+    boxes = concatenate(scene).boxes
+    first, second = (each.numpy() for each in intersecting_pairs(boxes))
+    _, components = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(boxes),) * 2), False)
+    parts = torch.from_numpy(np.bincount(components).cumsum()[components] // size)
+    own_parts = parts.split([len(each) for each in scene])
+    return [[each[own == part] for each, own in zip(scene, own_parts, strict=True)] for part in parts.unique()]

@@ -6,23 +6,34 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
-from sartorch.detect.boxes.geometry import centred_in, centres
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.iou import intersecting_pairs
 
 
 def match(boxes: Tensor, truth: Tensor) -> Tensor:
     """Each detection's labelled box, or -1. They come by falling score, and each takes the nearest that is free."""
     boxes = boxes.cpu()
     truth = truth.cpu()
-    options = centred_in(boxes, truth)
-    matches = options.new_full([len(boxes)], -1, dtype=torch.long)
-    claimed = options.new_zeros(len(truth))
-    for index in clusters.positions(options.any(1)).tolist():
-        free = clusters.positions(options[index] & ~claimed)
-        if len(free):
-            gaps = (centres(truth[free]) - centres(boxes[index])).norm(dim=1)
-            matches[index] = free[gaps.argmin()]
-            claimed[matches[index]] = True
-    return matches
+    detections, labels = _centred_pairs(boxes, truth)
+    gaps = (centres(truth[labels]) - centres(boxes[detections])).norm(dim=1)
+    matches = [-1] * len(boxes)
+    claimed = set()
+    for detection, _, label in sorted(zip(detections.tolist(), gaps.tolist(), labels.tolist(), strict=True)):
+        if matches[detection] < 0 and label not in claimed:
+            matches[detection] = label
+            claimed.add(label)
+    return labels.new_tensor(matches)
+
+
+def _centred_pairs(boxes: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions of each box and each of the others that holds its centre."""
+    middles = centres(boxes)
+    first, second = intersecting_pairs(torch.cat([torch.cat([middles - 1, middles + 1], 1), others]))
+    is_mixed = (first < len(boxes)) & (second >= len(boxes))
+    first = first[is_mixed]
+    second = second[is_mixed] - len(boxes)
+    holds = ((middles[first] >= others[second, :2]) & (middles[first] <= others[second, 2:])).all(1)
+    return first[holds], second[holds]
 
 
 def hits(boxes: Tensor, truth: Tensor) -> Tensor:
@@ -32,7 +43,8 @@ def hits(boxes: Tensor, truth: Tensor) -> Tensor:
 
 def is_ignored(boxes: Tensor, correct: Tensor, ignored: Tensor) -> Tensor:
     """Which detections count neither way: they are no hits, and their centres lie in an ignored box."""
-    return ~correct & centred_in(boxes.cpu(), ignored.cpu()).any(1)
+    within, _ = _centred_pairs(boxes.cpu(), ignored.cpu())
+    return ~correct & torch.zeros_like(correct).index_fill_(0, within, True)
 
 
 def best_threshold(scores: Tensor, correct: Tensor, targets: int, calibrated: bool = False) -> tuple[float, Tensor]:

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band, source_of
+from sartorch.io.band import Band
+from sartorch.io.bands import source_of
 from sartorch.io.source import BandChoice, Source, band_index, is_complex_part, to_complex, to_grey
 
 MOST_CHANNELS = 4  # as in RGBA; a longer axis is a side of the image

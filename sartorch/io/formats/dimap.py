@@ -4,22 +4,26 @@ import re
 from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band, source_of
+from sartorch.io.band import Band
+from sartorch.io.band_names import MONTHS
+from sartorch.io.bands import source_of
 from sartorch.io.formats import gdal
 from sartorch.io.formats.envi import ENVI, envi_pixels, open_envi, open_envi_dataset
 from sartorch.io.formats.format import Format
 from sartorch.io.geo.earth import to_directions
 from sartorch.io.geo.georeference import locator, place, through_grid, through_transform
 from sartorch.io.geo.grids import Grid
+from sartorch.io.packing import Packing
 from sartorch.io.source import BandChoice, Locator, Source, require_room
+from sartorch.io.text.decoding import read_limited
 from sartorch.io.text.xml_files import number_in, numbers_in, parse_xml, text_in
 
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _TIME = re.compile(r"(?P<day>\d\d)-(?P<month>[A-Z]{3})-(?P<year>\d{4}) (?P<clock>\d\d:\d\d:\d\d)")
 
 
@@ -33,7 +37,7 @@ def header_beside(folder: Path) -> Path | None:
 
 def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """The bands that have a file. Virtual ones, which SNAP works out from those, are left out."""
-    root = parse_xml(path.read_bytes(), path.name)
+    root = parse_xml(read_limited(path), path.name)
     infos = {text_in(info, "BAND_INDEX"): info for info in root.iter("Spectral_Band_Info")}
     datasets = []
     bands = []
@@ -41,24 +45,25 @@ def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
         info = infos.get(text_in(entry, "BAND_INDEX"))
         if info is not None:
             datasets.append(opened.enter_context(open_envi_dataset(_linked(path, entry, "DATA_FILE_PATH"))))
-            bands.append(_described(gdal.bands_of(datasets[-1])[0], info))
+            bands += _described(datasets[-1], [info])
     if not bands:
         raise InputError("it is DIMAP, but not SNAP's BEAM-DIMAP with stored bands. Give its image file.")
     source = source_of("BEAM-DIMAP", bands, band)
-    if time := _iso_time(text_in(root, "Production/PRODUCT_SCENE_RASTER_START_TIME")):
+    time = _iso_time(text_in(root, "Production/PRODUCT_SCENE_RASTER_START_TIME"))
+    if time and time.startswith(source.metadata.get("time", "")):  # in a stack, it is that of the first date
         source.metadata["time"] = time
     return place(source, _map_locator(root) or _tie_point_locator(path, root) or locator(datasets[0], source.notes))
 
 
-def with_embedded_names(path: Path, bands: list[Band]) -> list[Band]:
-    """A TIFF's bands, with the names and units that SNAP keeps where GDAL does not look."""
+def with_embedded_header(path: Path, dataset: Any, bands: list[Band]) -> list[Band]:
+    """A TIFF's bands, with the names, units and scaling that SNAP keeps where GDAL does not look."""
     root = _embedded_header(path)
     if root is None:
         return bands
     infos = list(root.iter("Spectral_Band_Info"))
     if len(infos) != len(bands):
         infos = [info for info in infos if text_in(info, "VIRTUAL_BAND") != "true"]
-    return list(map(_described, bands, infos)) if len(infos) == len(bands) else bands
+    return _described(dataset, infos) if len(infos) == len(bands) else bands
 
 
 def _embedded_header(path: Path) -> Element | None:
@@ -76,15 +81,24 @@ def _embedded_header(path: Path) -> Element | None:
     return None
 
 
-def _described(band: Band, info: Element) -> Band:
-    marks_gaps = text_in(info, "NO_DATA_VALUE_USED") == "true"
-    no_data = np.float32(text_in(info, "NO_DATA_VALUE") or "nan")
+def _described(dataset: Any, infos: list[Element]) -> list[Band]:
+    """A dataset's bands, as these entries of the header name and scale them."""
+    bands = gdal.bands_of(dataset, [_packing(info) for info in infos])
+    return [
+        band._replace(name=text_in(info, "BAND_NAME"), unit=text_in(info, "PHYSICAL_UNIT"))
+        for band, info in zip(bands, infos, strict=True)
+    ]
 
-    def read(rows: slice, columns: slice) -> np.ndarray:
-        values = band.read(rows, columns)
-        return gdal.with_gaps(values, values != no_data) if marks_gaps else values
 
-    return Band(text_in(info, "BAND_NAME"), band.shape, read, text_in(info, "PHYSICAL_UNIT"))
+def _packing(info: Element) -> Packing:
+    """SNAP's nodata is a stored value."""
+    marks_gaps = text_in(info, "NO_DATA_VALUE_USED").lower() == "true"
+    return Packing(
+        gain=float(text_in(info, "SCALING_FACTOR") or 1),
+        offset=float(text_in(info, "SCALING_OFFSET") or 0),
+        fills=(float(text_in(info, "NO_DATA_VALUE") or "nan"),) if marks_gaps else (),
+        is_log10=text_in(info, "LOG10_SCALED").lower() == "true",
+    )
 
 
 def _linked(header: Path, entry: Element, tag: str) -> Path:
@@ -133,9 +147,9 @@ def _tie_point_locator(path: Path, root: Element) -> Locator | None:
 def _iso_time(text: str) -> str:
     """From SNAP's ``23-DEC-2021 05:11:22.594441``, whose month is English in every locale. Empty if it is no time."""
     match = _TIME.match(text.upper())
-    if match is None or match["month"] not in _MONTHS:
+    if match is None or match["month"] not in MONTHS:
         return ""
-    day = datetime(int(match["year"]), _MONTHS.index(match["month"]) + 1, int(match["day"]))
+    day = datetime(int(match["year"]), MONTHS.index(match["month"]) + 1, int(match["day"]))
     return f"{day:%Y-%m-%d}T{match['clock']}Z"
 
 

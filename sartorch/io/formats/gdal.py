@@ -1,6 +1,7 @@
 """Opening files with GDAL, through rasterio, so that none can send it to another host."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band
+from sartorch.io.band import Band
+from sartorch.io.packing import Packing, cf_packing
 
 _OPTIONS = {
     "GDAL_CACHEMAX": 128 << 20,  # bytes; GDAL would otherwise keep blocks up to 5% of the machine's memory
@@ -67,21 +69,28 @@ def read_valid(dataset: Any, indexes: list[int], rows: slice, columns: slice) ->
         return dataset.read_masks(indexes, window=_window(dataset, rows, columns)).any(0)
 
 
-def with_gaps(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
-    """NaN where there is no data. Values without gaps keep their type."""
-    return values if valid is None or valid.all() else np.where(valid, values, np.float32("nan"))
-
-
-def bands_of(dataset: Any) -> list[Band]:
-    """All but an alpha band."""
+def bands_of(dataset: Any, packings: Sequence[Packing] = ()) -> list[Band]:
+    """All but an alpha band. ``packings`` are what another file or header says of each."""
     indexes = [index for index, role in zip(dataset.indexes, dataset.colorinterp, strict=True) if role.name != "alpha"]
-    return [
-        Band(_name(dataset, index), dataset.shape, partial(_read, dataset, index), dataset.units[index - 1] or "")
-        for index in indexes
-    ]
+    units = dataset.units
+    bands = []
+    for index, stated in zip(indexes, packings or [Packing()] * len(indexes), strict=True):
+        tags = dataset.tags(index)
+        read = partial(_read, dataset, index, stated)
+        bands.append(Band(_name(dataset, index), dataset.shape, read, units[index - 1] or tags.get("units", "")))
+    return bands
 
 
-def _read(dataset: Any, index: int, rows: slice, columns: slice) -> np.ndarray:
+def _packing(dataset: Any, index: int, stated: Packing, dtype: np.dtype) -> Packing:
+    """GDAL knows one fill value. Outside NetCDF, CF's attributes may date from before the values were unpacked."""
+    is_netcdf = dataset.driver == "netCDF"
+    tagged = cf_packing(dataset.tags(index), dtype) if is_netcdf or dtype.kind in "iu" else Packing()
+    own = Packing(dataset.scales[index - 1], dataset.offsets[index - 1])
+    gain, offset, *_ = next(filter(Packing.is_scaled, (stated, own, tagged)), own)
+    return Packing(gain, offset, stated.fills + tagged.fills, (tagged if is_netcdf else own).valid, stated.is_log10)
+
+
+def _read(dataset: Any, index: int, stated: Packing, rows: slice, columns: slice) -> np.ndarray:
     from rasterio.enums import MaskFlags
 
     values = read_stored(dataset, index, rows, columns)
@@ -92,11 +101,7 @@ def _read(dataset: Any, index: int, rows: slice, columns: slice) -> np.ndarray:
         valid = read_valid(dataset, [index], rows, columns)
     if by_value and values.dtype.kind == "c":  # GDAL looks at the real part alone
         valid |= (values.imag != 0) & (values.imag != values.real)
-    gain = dataset.scales[index - 1]
-    offset = dataset.offsets[index - 1]
-    if gain != 1 or offset != 0:
-        values = values * np.float32(gain) + np.float32(offset)
-    return with_gaps(values, valid)
+    return _packing(dataset, index, stated, values.dtype).unpack(values, valid)
 
 
 def _name(dataset: Any, index: int) -> str:

@@ -17,7 +17,7 @@ def open_geotiff(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     dataset = opened.enter_context(_open_dataset(path))
     bands = gdal.bands_of(dataset)
     if not any(each.name for each in bands):
-        bands = dimap.with_embedded_names(path, bands)
+        bands = dimap.with_embedded_header(path, dataset, bands)
     return source_of_dataset(dataset, band, bands)
 
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band, source_of
+from sartorch.io.band import Band
+from sartorch.io.bands import source_of
 from sartorch.io.formats.format import Format, starts_with
-from sartorch.io.formats.gdal import with_gaps
 from sartorch.io.formats.netcdf import open_netcdf
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.georeference import place, through_points, through_rpcs
+from sartorch.io.packing import cf_packing
 from sartorch.io.source import BandChoice, Locator, Source, to_complex
 
-_MOST_CHANNELS = 8  # a longer third axis is a side of the image, or counts chips
+_MOST_CHANNELS = 8  # a longer third axis counts chips, or dates if it is much shorter than the others
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST")  # attributes of its variables
 _ICEYE_CORNERS = ("coord_first_near", "coord_first_far", "coord_last_near", "coord_last_far", "coord_center")
 
@@ -29,11 +30,11 @@ def open_hdf5(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     file = opened.enter_context(h5py.File(path, "r", locking=False))
     arrays: list[Any] = []
     file.visititems(lambda _, item: arrays.append(item) if isinstance(item, h5py.Dataset) else None)
+    if any(mark in array.attrs for array in arrays if array.ndim > 1 for mark in _NETCDF_MARKS):
+        return open_netcdf(path, band, opened)
     images = [array for array in arrays if _image_shape(array)]
     if not images:
         raise InputError("it holds no array of numbers with rows and columns. Give a file that has an image.")
-    if any(mark in array.attrs for array in images for mark in _NETCDF_MARKS):
-        return open_netcdf(path, band, opened)
     shape = max(map(_image_shape, images), key=math.prod)
     bands = [each for array in images if _image_shape(array) == shape for each in _bands(array)]
     return place(source_of("HDF5", bands, band), _iceye_locator(file))
@@ -45,20 +46,19 @@ def _image_shape(array: Any) -> tuple[int, ...]:
     if not (is_pair or array.dtype.kind in "iufc") or array.ndim not in (2, 3):
         return ()
     sides = list(array.shape)
-    if array.ndim == 3 and sides.pop(_channel_axis(array)) > _MOST_CHANNELS:
+    if array.ndim == 3 and sides.pop(_channel_axis(array)) > max(_MOST_CHANNELS, min(sides) // 4):
         return ()
     return tuple(sides) if min(sides) > 1 else ()
 
 
 def _channel_axis(array: Any) -> int:
-    return 2 if array.shape[2] <= _MOST_CHANNELS else 0
+    return 2 if array.shape[2] <= _MOST_CHANNELS or array.shape[2] < array.shape[0] // 4 else 0
 
 
 def _bands(array: Any) -> list[Band]:
     name = array.name.lstrip("/")
     height, width = _image_shape(array)
-    unit = array.attrs.get("units", "")
-    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    unit = _text(array, "units") or _text(array, "unit")
     if array.ndim == 2:
         return [Band(name, (height, width), partial(_read, array, None), unit)]
     channels = range(array.shape[_channel_axis(array)])
@@ -72,8 +72,14 @@ def _read(array: Any, channel: int | None, rows: slice, columns: slice) -> np.nd
     values = array[tuple(index)]
     if values.dtype.names:
         return to_complex(*(values[part] for part in values.dtype.names))
-    fill = array.attrs.get("_FillValue")
-    return values if fill is None else with_gaps(values, values != fill)
+    if values.dtype.kind == "i" and _text(array, "_Unsigned").lower() == "true":
+        values = values.view(values.dtype.str.replace("i", "u"))
+    return cf_packing(array.attrs, values.dtype).unpack(values)
+
+
+def _text(array: Any, attribute: str) -> str:
+    value = next(iter(np.ravel(array.attrs.get(attribute, ""))), "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _iceye_locator(file: Any) -> Locator | None:

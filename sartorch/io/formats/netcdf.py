@@ -1,13 +1,16 @@
 """NetCDF through GDAL, which knows the CF conventions. Each variable's images are bands."""
 
-from contextlib import ExitStack
+import re
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band, source_of
+from sartorch.io.band import Band
+from sartorch.io.bands import source_of
 from sartorch.io.formats import gdal
 from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.geo.earth import to_directions
@@ -15,6 +18,14 @@ from sartorch.io.geo.georeference import locator, place, through_grid
 from sartorch.io.geo.grids import Grid
 from sartorch.io.source import BandChoice, Locator, Source
 
+_TIME_UNITS = re.compile(r"(?P<step>\w+)\s+since\s+(?P<epoch>.+)")
+_SECONDS = {
+    **dict.fromkeys(["day", "d"], 86_400.0),
+    **dict.fromkeys(["hour", "hr", "h"], 3600.0),
+    **dict.fromkeys(["minute", "min"], 60.0),
+    **dict.fromkeys(["second", "sec", "s"], 1.0),
+    **{"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9},
+}
 _NODES = 64  # along each side, of the grid that stands for arrays of every pixel's longitude and latitude
 
 
@@ -29,7 +40,7 @@ def open_netcdf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     datasets = {variable: opened.enter_context(_open_variable(path, variable)) for variable in variables}
     largest = max(datasets.values(), key=lambda dataset: dataset.height * dataset.width)
     bands = [
-        each._replace(name=variable if dataset.count == 1 else f"{variable}[{number}]")
+        each._replace(name=variable if dataset.count == 1 else f"{variable}[{number}]", time=_time(dataset, number))
         for variable, dataset in datasets.items()
         if dataset.shape == largest.shape
         for number, each in enumerate(gdal.bands_of(dataset), 1)
@@ -47,6 +58,25 @@ def _open_variable(path: Path, variable: str) -> Any:
         return dataset
     dataset.close()
     return gdal.open_dataset(name, "netCDF", GDAL_NETCDF_BOTTOMUP="NO")
+
+
+def _time(dataset: Any, index: int) -> str:
+    """The band's place on an axis whose units are CF's, as ``days since 2023-12-31``; empty if there is none."""
+    about = dataset.tags()
+    for key, value in dataset.tags(index).items():
+        units = _TIME_UNITS.fullmatch(about.get(f"{key.removeprefix('NETCDF_DIM_')}#units", "").strip())
+        if key.startswith("NETCDF_DIM_") and units:
+            with suppress(KeyError, OverflowError, ValueError):
+                seconds = float(value) * _SECONDS[units["step"].lower().removesuffix("s") or "s"]
+                return f"{_epoch(units['epoch']) + timedelta(seconds=round(seconds, 3)):%Y-%m-%dT%H:%M:%SZ}"
+    return ""
+
+
+def _epoch(text: str) -> datetime:
+    """In UTC. CF allows numbers without their leading zeros."""
+    padded = re.sub(r"(?<![\d.])(\d)(?!\d)", r"0\1", text.removesuffix("UTC").strip())
+    moment = datetime.fromisoformat(re.sub(r" (?=[+-])", "", padded))
+    return moment.astimezone(UTC) if moment.tzinfo else moment
 
 
 def _through_coordinates(path: Path, dataset: Any, opened: ExitStack) -> Locator | None:

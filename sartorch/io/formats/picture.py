@@ -12,6 +12,7 @@ from sartorch.io.formats import gdal
 from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.formats.raster import source_of_dataset
 from sartorch.io.geo.georeference import locator, place
+from sartorch.io.packing import Packing
 from sartorch.io.source import BandChoice, Source, band_index, to_grey
 
 DRIVERS = ("JPEG", "PNG", "BMP")  #: as both Pillow and GDAL call them
@@ -32,7 +33,9 @@ def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -
     if not any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper)):
         return source
     with gdal.open_dataset(path, driver) as dataset:
-        return place(source, locator(dataset, source.notes))
+        if not Packing(dataset.scales[0], dataset.offsets[0]).is_scaled() and not dataset.nodata:
+            return place(source, locator(dataset, source.notes))
+    return source_of_dataset(opened.enter_context(gdal.open_dataset(path, driver)), band)
 
 
 def _decoded(path: Path, band: BandChoice) -> Source | None:
@@ -51,7 +54,8 @@ def _decoded(path: Path, band: BandChoice) -> Source | None:
             ImageOps.exif_transpose(picture, in_place=True)
         if picture.mode in ("L", "I", "I;16", "I;16B"):  # one channel of 8, 32 or 16 bits
             band_index(band, 1, notes)  # refuses any other band
-            pixels = np.asarray(picture)
+            transparent = picture.info.get("transparency")  # GDAL's nodata. Zeros need no mark, and chips have them
+            pixels = Packing(fills=(transparent,) if transparent else ()).unpack(np.asarray(picture))
         else:
             pixels = _from_colour(picture, band, notes)
         return Source(
@@ -91,3 +95,4 @@ def _format(driver: str, signature: bytes, *suffixes: str) -> Format:
 JPEG = _format("JPEG", b"\xff\xd8\xff", ".jpg", ".jpeg")
 PNG = _format("PNG", b"\x89PNG", ".png")
 BMP = _format("BMP", b"BM", ".bmp")
+SUFFIXES = (*JPEG.suffixes, *PNG.suffixes, *BMP.suffixes)

@@ -7,9 +7,11 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io import band_names
-from sartorch.io.bands import Band, source_of
+from sartorch.io.band import Band
+from sartorch.io.bands import source_of
 from sartorch.io.formats import gdal
 from sartorch.io.geo.georeference import locator, place
+from sartorch.io.packing import Packing, with_gaps
 from sartorch.io.source import BandChoice, Source, to_grey
 
 
@@ -45,20 +47,17 @@ def _through_palette(dataset: Any, notes: list[str]) -> Callable[[slice, slice],
 
     def read(rows: slice, columns: slice) -> np.ndarray:
         grey = to_grey(palette[gdal.read_stored(dataset, 1, rows, columns)], notes)
-        return gdal.with_gaps(grey, gdal.read_valid(dataset, [1], rows, columns))
+        return with_gaps(grey, gdal.read_valid(dataset, [1], rows, columns))
 
     return read
 
 
 def _joined_colours(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
     indexes = [1, 2, 3]
-    gain = dataset.scales[0]
-    offset = dataset.offsets[0]
+    packing = Packing(dataset.scales[0], dataset.offsets[0])
 
     def read(rows: slice, columns: slice) -> np.ndarray:
         grey = to_grey(np.moveaxis(gdal.read_stored(dataset, indexes, rows, columns), 0, -1), notes)
-        if gain != 1 or offset != 0:
-            grey = grey * np.float32(gain) + np.float32(offset)
-        return gdal.with_gaps(grey, gdal.read_valid(dataset, indexes, rows, columns))
+        return packing.unpack(grey, gdal.read_valid(dataset, indexes, rows, columns))
 
     return read

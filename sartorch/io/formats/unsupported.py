@@ -39,6 +39,7 @@ _ZIP_MEMBERS = {
 _TEXTS = {
     r"\A\s*<(!doctype html|html)": ("a web page", "Download the file itself."),
     r"<annotations?[\s>]": ("an XML label file", _GIVE_FOLDER),
+    r"<(\w+:)?XFDU": ("the manifest of a product other than Sentinel-1's", "Give the folder that holds it."),
     r"\A\s*<": ("an XML file", "Give the image or the product that it describes."),
     r'\A\s*\{.*"(FeatureCollection|Feature|Polygon|MultiPolygon)"': ("GeoJSON", _AS_MASK),
     r'\A\s*\{.*"(images|annotations|categories|shapes)"': ("a JSON label file", _GIVE_FOLDER),

@@ -1,6 +1,7 @@
 """GDAL's virtual rasters, which can name web services and run code. Only those over local image files are opened."""
 
 import re
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from sartorch.io.formats.format import Format, first_recognising
 from sartorch.io.formats.nitf.reader import NITF
 from sartorch.io.formats.raster import source_of_dataset
 from sartorch.io.source import BandChoice, Source
+from sartorch.io.text.decoding import read_limited
 from sartorch.io.text.xml_files import parse_xml
 
 _SOURCES = (envi.ENVI, picture.JPEG, picture.PNG, picture.BMP, geotiff.GEOTIFF, NITF)
@@ -22,6 +24,7 @@ _NEEDLESS = ("overview", "overviewlist", "openoptions")  # they can name more fi
 _FORBIDDEN = ("pixelfunctioncode", "pixelfunctionlanguage", "sourcedataset", "arraysource", "gdalwarpoptions")
 _REMOTE = re.compile(r"[a-z]{2,}://|^[/\\]vsi|^[/\\]{2}", re.IGNORECASE)
 _DEEPEST = 8  # VRTs within VRTs
+_MOST_SOURCES = 50_000
 _CONVERT = "Convert it to GeoTIFF with gdal_translate."
 
 
@@ -31,31 +34,48 @@ def open_vrt(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 
 
 def _open_dataset(path: Path) -> Any:
+    if _source_count(path, {}) > _MOST_SOURCES:
+        raise InputError(f"it and the VRTs in it have over the limit of {_MOST_SOURCES:,} sources. {_CONVERT}")
     return gdal.open_dataset(local_vrt(path), "VRT")
 
 
-def local_vrt(path: Path, depth: int = 0) -> str:
-    """The VRT as text for GDAL, with each source checked, made absolute and bound to the driver of its format."""
+def _source_count(path: Path, counted: dict[Path, int], depth: int = 0) -> int:
+    """How many GDAL would open. Each VRT is parsed once, however often it is named."""
     if depth > _DEEPEST:
         raise InputError(f"it names itself, or more than {_DEEPEST} VRTs within each other. {_CONVERT}")
-    root = parse_xml(path.read_bytes(), path.name)
+    if path not in counted:
+        sources = Counter(vrt_sources(path))
+        within = {file: _source_count(file, counted, depth + 1) for file in sources if first_recognising(file, [VRT])}
+        counted[path] = sum(times * (1 + within.get(file, 0)) for file, times in sources.items())
+    return counted[path]
+
+
+def local_vrt(path: Path) -> str:
+    """The VRT as text for GDAL, with each source checked, made absolute and bound to the driver of its format."""
+    root = _plain_tree(path)
     for parent in list(root.iter()):
-        parent[:] = [child for child in parent if child.tag.lower() not in _NEEDLESS]
-    for parent in list(root.iter()):
-        _require_plain(parent)
         for child in parent:
             if child.tag.lower() == "sourcefilename":
                 file = _source_file(child, path)
                 is_raw = _attribute(parent, "subclass") == _RAW_BAND
                 child.clear()
-                child.text = str(file) if is_raw else _bound_to_driver(file, depth)
+                child.text = str(file) if is_raw else _bound_to_driver(file)
     return ElementTree.tostring(root, encoding="unicode")
 
 
 def vrt_sources(path: Path) -> list[Path]:
     """The files that a VRT is made of."""
-    root = parse_xml(path.read_bytes(), path.name)
-    return [_source_file(element, path) for element in root.iter("SourceFilename")]
+    elements = [element for element in _plain_tree(path).iter() if element.tag.lower() == "sourcefilename"]
+    return [_source_file(element, path) for element in elements]
+
+
+def _plain_tree(path: Path) -> Element:
+    root = parse_xml(read_limited(path), path.name)
+    for parent in list(root.iter()):
+        parent[:] = [child for child in parent if child.tag.lower() not in _NEEDLESS]
+    for element in root.iter():
+        _require_plain(element)
+    return root
 
 
 def _require_plain(element: Element) -> None:
@@ -81,10 +101,10 @@ def _source_file(element: Element, vrt: Path) -> Path:
     raise InputError(f"it names {name}, which is not a file here. Put that file back, or make the VRT again.")
 
 
-def _bound_to_driver(file: Path, depth: int) -> str:
+def _bound_to_driver(file: Path) -> str:
     kind = first_recognising(file, [*_SOURCES, VRT, envi.UNDER_ANY_ENDING])
     if kind is VRT:
-        return local_vrt(file, depth + 1)
+        return local_vrt(file)
     if kind is None or "?" in str(file):
         raise InputError(f"its source {file} is not a TIFF, NITF, ENVI or picture with a plain name. {_CONVERT}")
     gdal.require_plain_sidecars(file)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sartorch.core.checks import RESOLUTIONS
 from sartorch.io.geo.earth import WGS84, from_directions, metres_between, to_directions, wrapped
 from sartorch.io.geo.grids import Grid, as_grid
 from sartorch.io.source import Locator, Source
@@ -17,7 +18,7 @@ def place(source: Source, locate: Locator | None) -> Source:
     """The source, with this georeference and the resolution that follows from it."""
     if locate is not None:
         spacing = pixel_spacing(locate, source.shape)
-        if np.isfinite(spacing).all() and min(spacing) > 0:
+        if all(RESOLUTIONS[0] <= metres < np.inf for metres in spacing):
             source.locate = locate
             source.metadata.setdefault("resolution", spacing)
     return source

@@ -14,13 +14,14 @@ from sartorch.errors import InputError
 from sartorch.io.faults import reading
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.georeference import reprojected
+from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE
 from sartorch.io.text.decoding import read_text
 
 log = logging.getLogger(__name__)
 
 _SHAPEFILE = b"\x00\x00\x27\x0a"
-_GEOPACKAGE = b"SQLite format 3"
 _BATCH = 4096  # shapes that are held at once while they are measured
+_MOST_CROSSINGS = 5000
 _NEARBY = 8  # times a box's size: how far around it shapes are cached for the next
 _EPSG_CODE = re.compile(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", re.IGNORECASE)
 
@@ -69,17 +70,36 @@ def read_polygons(path: Path) -> Polygons:
 
     with reading(path):
         with path.open("rb") as file:
-            start = file.read(len(_GEOPACKAGE))
-        if start.startswith((_SHAPEFILE, _GEOPACKAGE)):
+            start = file.read(len(GEOPACKAGE_SIGNATURE))
+        if start.startswith((_SHAPEFILE, GEOPACKAGE_SIGNATURE)):
             shapes, crs = _through_ogr(str(path.absolute()))
         elif path.suffix.lower() == ".zip":
             shapes, crs = _through_ogr(_zipped_shapefile(path))
         else:  # never through OGR, which would follow a link in the text
             shapes, crs = _read_geojson(path)
-        polygons = _polygons_among(shapely.make_valid(_polygons_among(shapes)))  # one that crosses itself cannot be cut
+        polygons = _made_valid(_polygons_among(shapes))
         if len(polygons) == 0:
             raise InputError("it holds no polygons. Give the areas to leave out, not their outlines or points.")
         return Polygons(list(shapely.to_wkb(polygons, output_dimension=2)), _checked(crs, polygons, path))
+
+
+def _made_valid(polygons: np.ndarray) -> np.ndarray:
+    """One that crosses itself cannot be cut. Mending it takes long with many crossings, and cannot be stopped."""
+    import shapely
+
+    crossings = 0
+    for polygon in polygons[~shapely.is_valid(polygons)]:
+        rings = map(shapely.get_coordinates, shapely.get_rings(polygon))
+        edges = shapely.linestrings(np.concatenate([np.stack([xy[:-1], xy[1:]], 1) for xy in rings]))
+        tree = shapely.STRtree(edges)
+        for start in range(0, len(edges), 64):
+            crossings += tree.query(edges[start : start + 64], "crosses").shape[1] / 2
+            if crossings > _MOST_CROSSINGS:
+                raise InputError(
+                    f"its polygons cross themselves over {_MOST_CROSSINGS:,} times, which is the limit. Check the "
+                    "order of their points, or fix the geometries in a GIS."
+                )
+    return _polygons_among(shapely.make_valid(polygons))
 
 
 def _through_ogr(name: str) -> tuple[np.ndarray, Any]:
@@ -125,7 +145,7 @@ def _read_geojson(path: Path) -> tuple[np.ndarray, Any]:
         return _from_geojson(json.loads(text))
     except InputError:
         raise
-    except (AttributeError, KeyError, ShapelyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, RecursionError, ShapelyError, TypeError, ValueError) as error:
         cause = f"an object has no {error}" if isinstance(error, KeyError) else error
         raise InputError(f"it is not valid GeoJSON ({cause}). Correct that, or export it again.") from error
 

@@ -93,4 +93,4 @@ def _from_coco(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
             yield entry._replace(image=images.require(name, file))
 
 
-COCO = LabelFormat(".json", lambda file: read_coco(file) is not None, _from_coco, lists_empty_images=True)
+COCO = LabelFormat((".json",), lambda file: read_coco(file) is not None, _from_coco, lists_empty_images=True)

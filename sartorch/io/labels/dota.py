@@ -12,7 +12,7 @@ from sartorch.io.text.decoding import read_text, tidy
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
 _HEADER = re.compile(r"\W?(imagesource|gsd|acquisition dates?)\W?\s*:", re.IGNORECASE)
-_LINE = re.compile(rf"(?P<corners>(?:{_NUMBER}\s+){{8}})(?P<label>.+?)(?:\s+(?P<difficulty>[012]))?")
+_LINE = re.compile(rf"(?P<corners>(?:{_NUMBER}\s+){{8}})(?P<label>.{{1,200}}?)(?:\s+(?P<difficulty>[012]))?")
 _LARGEST_SHARE = 2  # YOLO's polygons are in shares of the image, and have no larger numbers after their class
 
 
@@ -75,4 +75,4 @@ def _is_dota(file: Path) -> bool:
     return is_dota(read_text(file))
 
 
-DOTA = LabelFormat(".txt", _is_dota, _from_dota, lists_empty_images=True)
+DOTA = LabelFormat((".txt",), _is_dota, _from_dota, lists_empty_images=True)

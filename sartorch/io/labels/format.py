@@ -23,8 +23,8 @@ class Labelled(NamedTuple):
 class LabelFormat(NamedTuple):
     """One way to store boxes."""
 
-    suffix: str  #: of its files, in lower case
-    recognises: Callable[[Path], bool]  #: a file with that suffix as one of them
+    suffixes: tuple[str, ...]  #: of its files, in lower case
+    recognises: Callable[[Path], bool]  #: a file with such a suffix as one of them
     read: Callable[[list[Path], ImageIndex], Iterator[Labelled]]  #: from all the folder's files
     lists_empty_images: bool  #: if so, an image that it leaves out is unlabelled; if not, it has no targets
 

@@ -10,6 +10,22 @@ from sartorch.errors import InputError
 from sartorch.io.labels.split_names import split_in_words, split_name
 from sartorch.io.text.decoding import tidy
 
+#: What a table may call the column that names its images, the likeliest first.
+IMAGE_COLUMNS = (
+    "image",
+    "filename",
+    "file",
+    "path",
+    "filepath",
+    "imagepath",
+    "imagename",
+    "imageid",
+    "img",
+    "id",
+    "name",
+)
+_FEW = 8  # images of one name, which are all compared
+
 
 class _Nearness(NamedTuple):
     """How well an image fits a name. The ending counts only between images whose folders fit equally."""
@@ -25,6 +41,7 @@ class ImageIndex:
     def __init__(self, files: list[Path]) -> None:
         self.files = files
         self._by_stem: dict[str, list[Path]] = defaultdict(list)
+        self._by_folder: dict[Path, dict[str, set[Path]]] = {}  # under the first image of each common name
         for file in files:
             self._by_stem[tidy(file.stem).casefold()].append(file)
 
@@ -37,7 +54,13 @@ class ImageIndex:
             return None
         if len(matches) == 1:
             return matches[0]
-        return _nearest(matches, given, label_file)
+        mentioned = {*given.parent.parts, *_folders(label_file), split_in_words([label_file.stem])} - {""}
+        return _nearest(self._shortlist(matches, mentioned), mentioned, given, label_file)
+
+    def is_name(self, name: str) -> bool:
+        """Whether this is all of some image's name, with or without its ending."""
+        given = Path(name.replace("\\", "/").casefold())
+        return given.name in self._by_stem or (given.stem in self._by_stem and given.suffix[1:].isalnum())
 
     def require(self, name: str, label_file: Path) -> Path:
         """``find``, for an image that must be there."""
@@ -46,10 +69,29 @@ class ImageIndex:
             raise InputError(f"{label_file} lists the image {name}, which is not there. Add it, or delete its rows.")
         return file
 
+    def _shortlist(self, namesakes: list[Path], mentioned: set[str]) -> list[Path]:
+        """Of many images of one name, those in the rarest of the folders that are mentioned."""
+        if len(namesakes) <= _FEW:
+            return namesakes
+        if namesakes[0] not in self._by_folder:
+            by_folder = self._by_folder[namesakes[0]] = defaultdict(set)
+            for file in namesakes:
+                folders = _folders(file)
+                for key in (*folders, *map(split_name, folders), *_later_words(folders)):
+                    by_folder[key].add(file)
+        by_folder = self._by_folder[namesakes[0]]
+        holders = sorted((by_folder[key] for key in mentioned | _later_words(mentioned) if key in by_folder), key=len)
+        shortlist = set(namesakes if not holders else holders[0])
+        for files in holders[1:]:
+            if len(shortlist) > _FEW:
+                shortlist = shortlist & files or shortlist
+            elif len(files) <= _FEW:
+                shortlist |= files
+        return sorted(shortlist)
 
-def _nearest(matches: list[Path], given: Path, label_file: Path) -> Path:
+
+def _nearest(matches: list[Path], mentioned: set[str], given: Path, label_file: Path) -> Path:
     """The match whose folders are most like those of the name and of the label file, or like that file's split."""
-    mentioned = {*given.parent.parts, *_folders(label_file), split_in_words([label_file.stem])} - {""}
 
     def nearness(file: Path) -> _Nearness:
         folders = _folders(file)
@@ -61,9 +103,9 @@ def _nearest(matches: list[Path], given: Path, label_file: Path) -> Path:
             words=-len(_later_words(folders) ^ _later_words(mentioned)),
         )
 
-    best, runner_up, *_ = sorted(matches, key=nearness, reverse=True)
-    if nearness(best) == nearness(runner_up):
-        raise InputError(f"{label_file} could mean {best} or {runner_up}. Rename one of them.")
+    best, *others = sorted(matches, key=nearness, reverse=True)
+    if others and nearness(best) == nearness(others[0]):
+        raise InputError(f"{label_file} could mean {best} or {others[0]}. Rename one of them.")
     return best
 
 

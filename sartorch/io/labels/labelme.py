@@ -60,4 +60,4 @@ def _from_labelme(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
     yield from matched(filter(None, map(read_labelme, with_suffix(files, ".json"))), images)
 
 
-LABELME = LabelFormat(".json", lambda file: read_labelme(file) is not None, _from_labelme, lists_empty_images=True)
+LABELME = LabelFormat((".json",), lambda file: read_labelme(file) is not None, _from_labelme, lists_empty_images=True)

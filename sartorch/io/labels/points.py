@@ -10,7 +10,7 @@ from sartorch.io.band_names import is_auxiliary, polarisation_in
 from sartorch.io.labels.box import DEFAULT_LABEL, POINT_SIDE, Box, around, ignored, is_set, square
 from sartorch.io.labels.format import LabelFormat, Labelled, with_suffix
 from sartorch.io.labels.image_index import ImageIndex
-from sartorch.io.text.decoding import read_text
+from sartorch.io.text.decoding import peek
 from sartorch.io.text.tables import Row, read_table
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _XVIEW3_COLUMN = re.compile(r"detect[\W_]?scene[\W_]?row", re.IGNORECASE)
 
 def holds_points(path: Path) -> bool:
     """Whether a ``.csv`` is such a table."""
-    return path.name.lower() == "points.csv" or bool(_XVIEW3_COLUMN.search(read_text(path)))
+    return path.name.lower() == "points.csv" or bool(_XVIEW3_COLUMN.search(peek(path)))
 
 
 def read_points(path: Path) -> dict[str, list[Box]]:
@@ -72,4 +72,4 @@ def _from_points(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
             log.warning("%s: skipped %d scenes that are not there, such as %s.", file, len(absent), absent[0])
 
 
-POINTS = LabelFormat(".csv", holds_points, _from_points, lists_empty_images=True)
+POINTS = LabelFormat((".csv",), holds_points, _from_points, lists_empty_images=True)

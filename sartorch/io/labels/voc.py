@@ -131,4 +131,4 @@ def _from_voc(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
     yield from matched((Labelled(Path(each.filename), boxes, file, each.size) for (file, each), boxes in pairs), images)
 
 
-VOC = LabelFormat(".xml", lambda file: read_voc(file) is not None, _from_voc, lists_empty_images=True)
+VOC = LabelFormat((".xml",), lambda file: read_voc(file) is not None, _from_voc, lists_empty_images=True)

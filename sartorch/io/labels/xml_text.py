@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 from sartorch.errors import InputError
 from sartorch.io.text.decoding import read_text
+from sartorch.io.text.xml_files import require_few_tags
 
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=['\"](?P<name>[\w-]+)")
 _DECLARATION = re.compile(r"^<\?xml[^>]*>")
@@ -23,6 +24,7 @@ def read_label_xml(path: Path, text: str | None = None, kind: str = "XML") -> El
     text = xml_text(path) if text is None else text
     if "<!ENTITY" in text:
         raise InputError(f"{path} defines XML entities, which labels do not need. Remove them.")
+    require_few_tags(text.count("<"), path)
     try:
         root = ElementTree.fromstring(_DECLARATION.sub("", text))
     except (ElementTree.ParseError, ValueError) as error:

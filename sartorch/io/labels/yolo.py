@@ -11,6 +11,7 @@ from pathlib import Path
 from sartorch.errors import InputError
 from sartorch.io.image import Image
 from sartorch.io.labels.box import DEFAULT_LABEL, Box, are_degrees, around_polygon, coordinate, rotated
+from sartorch.io.labels.data_yaml import class_names, read_data_yaml
 from sartorch.io.labels.format import LabelFormat, Labelled, texts_of_images
 from sartorch.io.labels.image_index import ImageIndex
 from sartorch.io.text.decoding import read_text, tidy
@@ -20,14 +21,16 @@ log = logging.getLogger(__name__)
 # A box may pass the image's edge. Further than a whole image beyond it, the numbers are taken not to be shares.
 _LEAST_SHARE = -1
 _MOST_SHARE = 2
-_YOLO_LINE = re.compile(r"(\s*#.*\n)*\s*\d+([.,]0*)?(e\+0+)?(\s+[\d.,e+-]+){4}")  # a class and four numbers
-_NAMES_KEY = re.compile(r"^names\s*:", re.MULTILINE)
+_YOLO_LINE = re.compile(r"(\s*+#.*\n)*+\s*+\d+([.,]0*)?(e\+0+)?(\s+[\d.,e+-]+){4}")  # a class and four numbers
 
 
-def read_yolo(path: Path, shape: tuple[int, int], classes: Sequence[str], to_radians: float = 0.0) -> list[Box]:
+def read_yolo(
+    path: Path, shape: tuple[int, int], classes: Sequence[str], to_radians: float = 0.0, keypoint_values: int = 0
+) -> list[Box]:
     """The boxes of an image of this height and width.
 
-    ``classes`` names the class numbers, from 0. ``to_radians`` is from ``angle_unit``.
+    ``classes`` names the class numbers, from 0. ``to_radians`` is from ``angle_unit``. So many
+    ``keypoint_values`` after a box are passed over.
     """
     height, width = shape
     boxes = []
@@ -36,6 +39,8 @@ def read_yolo(path: Path, shape: tuple[int, int], classes: Sequence[str], to_rad
             class_number, *values = map(coordinate, words)
             if not class_number.is_integer():
                 raise ValueError("the class is no whole number")
+            if _has_keypoints(values, keypoint_values):
+                values = values[:4]
             in_pixels = [share * side for share, side in zip(_polygon(values), cycle((width, height)))]
             angle = to_radians * values[4] if len(values) == 5 and to_radians else 0
             boxes.append(rotated(around_polygon(in_pixels, _label(int(class_number), classes)), angle))
@@ -74,10 +79,8 @@ def read_class_names(files: Sequence[Path]) -> list[str]:
     for file in files:
         if file.name.lower() == "classes.txt" or file.suffix.lower() == ".names":
             return [tidy(line) for line in read_text(file).split("\n") if tidy(line)]
-        if file.suffix.lower() in (".yaml", ".yml"):
-            text = read_text(file)
-            if _NAMES_KEY.search(text):
-                return _names_in_yaml(text, file)
+        if names := class_names(file):
+            return names
     return []
 
 
@@ -99,27 +102,37 @@ def _label(class_number: int, classes: Sequence[str]) -> str:
     return DEFAULT_LABEL if class_number == 0 else str(class_number)
 
 
-def _names_in_yaml(text: str, file: Path) -> list[str]:
-    import yaml
+def _keypoint_values(files: Sequence[Path]) -> int:
+    """How many numbers follow each box, if the data set's YAML declares keypoints."""
+    for file in files:
+        if (shape := read_data_yaml(file).get("kpt_shape")) is not None:
+            if not (isinstance(shape, list) and len(shape) == 2 and all(isinstance(each, int) for each in shape)):
+                raise InputError(f"{file} has a kpt_shape that is not two whole numbers. Correct it.")
+            return math.prod(shape)
+    return 0
 
-    try:
-        names = yaml.safe_load(text)["names"]  # a list, or a mapping from class numbers
-        return [str(names[index]) for index in range(len(names))]
-    except (yaml.YAMLError, LookupError, TypeError) as error:
-        raise InputError(f"{file} does not list class names from 0 under `names`. Correct it.") from error
+
+def _has_keypoints(values: list[float], declared: int) -> bool:
+    """Undeclared ones show by their flags of visibility, of which a 2 is no share."""
+    flags = values[6::3]
+    have_flags = len(values) % 3 == 1 and 2 in flags and set(flags) <= {0, 1, 2}
+    return have_flags or (declared > 0 and len(values) in (4 + declared, 5 + declared))
 
 
 def _from_yolo(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
     texts = texts_of_images(files, images)
     classes = read_class_names(files) if texts else []  # a folder without YOLO labels may have any YAML
-    to_radians = angle_unit(list(texts))
+    keypoint_values = _keypoint_values(files) if texts else 0
+    to_radians = 0.0 if keypoint_values else angle_unit(list(texts))
     for file, image in texts.items():
         try:
             with Image(image, scale="amplitude") as opened:  # with a scale given, no pixels are sampled to guess it
                 shape = opened.shape
         except InputError:
             continue  # it is reported with the others that cannot be read
-        yield Labelled(image, read_yolo(file, shape, classes, to_radians), file)
+        yield Labelled(image, read_yolo(file, shape, classes, to_radians, keypoint_values), file)
 
 
-YOLO = LabelFormat(".txt", lambda file: bool(_YOLO_LINE.match(read_text(file))), _from_yolo, lists_empty_images=False)
+YOLO = LabelFormat(
+    (".txt",), lambda file: bool(_YOLO_LINE.match(read_text(file))), _from_yolo, lists_empty_images=False
+)

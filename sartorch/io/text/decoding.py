@@ -15,6 +15,9 @@ from sartorch.io.text.code_pages import readings
 
 log = logging.getLogger(__name__)
 
+MAX_TEXT_BYTES = 128 << 20
+MAX_JSON_BYTES = 512 << 20  #: COCO's own largest file has 450 MB
+
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,10 +37,7 @@ _stated: ContextVar[str | None] = ContextVar("encoding", default=None)
 
 def read_text(path: Path, declared: str | None = None) -> str:
     """The file's text with ``\\n`` line ends. ``declared`` is an encoding that the file names for itself."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    data = read_limited(path)
     encoding = _evident_encoding(data)
     try:
         text = data.decode(encoding or declared or "utf-8")
@@ -45,8 +45,38 @@ def read_text(path: Path, declared: str | None = None) -> str:
         if encoding is not None:
             raise InputError(f"Cannot read {path}: it is not valid {encoding}. Save it again as UTF-8.") from error
         text = _from_code_page(data, path)
+    return _plain(text)
+
+
+def peek(path: Path) -> str:
+    """The start of a file's text, to tell its kind by. What is not Unicode is replaced."""
+    if not path.is_file():
+        return ""
+    try:
+        with path.open("rb") as file:
+            data = file.read(1 << 16)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    return _plain(data.decode(_evident_encoding(data) or "utf-8", "replace"))
+
+
+def _plain(text: str) -> str:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace(_BYTE_ORDER_MARK, "").rstrip(_END_PADDING)
+
+
+def read_limited(path: Path) -> bytes:
+    """The bytes of a file of text. One that is larger than any table or label file in use is refused."""
+    most = MAX_JSON_BYTES if path.suffix.lower() in (".json", ".geojson") else MAX_TEXT_BYTES
+    try:
+        if (size := path.stat().st_size) <= most:
+            with path.open("rb") as file:
+                data = file.read((size or most) + 1)  # a pipe or a device has no size
+            if len(data) <= most:
+                return data
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    raise InputError(f"{path} is over the limit of {most >> 20} MB. Split it, or move it away if it is not needed.")
 
 
 @contextmanager

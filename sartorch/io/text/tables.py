@@ -4,14 +4,18 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sartorch.errors import InputError
-from sartorch.io.text.decoding import read_text, tidy
+from sartorch.io.text.decoding import peek, read_text, tidy
 
+TABLE_SUFFIXES = (".csv", ".tsv")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _TITLE_LINES = 20  # lines that may stand above the header
@@ -19,7 +23,7 @@ _DELIMITERS = ",;\t|"
 
 _HEADER_EXTRAS = re.compile(r"[(\[].*|[\W_]")  # a unit in brackets, spaces and punctuation
 _NUMBER_EXTRAS = re.compile(r"[\s'’]|°$")  # spaces and apostrophes between thousands, and a degree sign
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,2})?")
+_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d+)([eE][-+]?\d{1,2})?")
 # A mark before exactly three digits may part thousands, as in 1,234. Before any other count it is a decimal mark.
 _PERHAPS_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _PLAINLY_DECIMAL = re.compile(r"\s*-?\d+(?P<mark>[.,])(\d{1,2}|\d{4,})\s*")
@@ -40,6 +44,7 @@ class Row:
     path: Path
     line: int
     decimal: str  #: the decimal mark that the table's other numbers show; empty if they do not
+    titles: dict[str, str]  #: each column's name as the header has it
 
     def error(self, problem: str) -> InputError:
         """An error that points at this row."""
@@ -82,8 +87,7 @@ def read_table(path: Path, required: Sequence[str], aliases: dict[str, str] | No
     lines = read_text(path).split("\n")
 
     def column_names(cells: list[str]) -> list[str]:
-        names = [_HEADER_EXTRAS.sub("", cell).lower() for cell in cells]
-        return [name if name in required else (aliases or {}).get(name, name) for name in names]
+        return [name if name in required else (aliases or {}).get(name, name) for name in map(_column_name, cells)]
 
     try:
         for header_line, line in enumerate(lines[:_TITLE_LINES], start=1):
@@ -93,11 +97,26 @@ def read_table(path: Path, required: Sequence[str], aliases: dict[str, str] | No
                     records = _records_after(header_line, lines, delimiter)
                     # Tables that were joined repeat their header.
                     records = [record for record in records if column_names(record.cells) != header]
-                    return _rows(path, header, records, delimiter)
+                    return _rows(path, header, _cells(line, delimiter), records, delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Check its quotation marks.") from error
     first_line = lines[0][:80]
     raise InputError(f"{path} needs a header with the columns {', '.join(required)}; its first line is {first_line!r}.")
+
+
+def find_columns(path: Path, wanted: Mapping[str, Sequence[str]]) -> dict[str, str] | None:
+    """The ``aliases`` to read it with, if a header has one of the names for each column. The first name counts."""
+    for line, delimiter in product(peek(path).split("\n")[:_TITLE_LINES], _DELIMITERS):
+        with suppress(csv.Error):
+            header = set(map(_column_name, _cells(line, delimiter)))
+            chosen = [next((name for name in names if name in header), None) for names in wanted.values()]
+            if None not in chosen:
+                return dict(zip(map(str, chosen), wanted, strict=True))
+    return None
+
+
+def _column_name(title: str) -> str:
+    return _HEADER_EXTRAS.sub("", title).lower()
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -111,16 +130,17 @@ def _records_after(header_line: int, lines: list[str], delimiter: str) -> list[_
     return [_Record(header_line + reader.line_num, cells) for cells in reader]
 
 
-def _rows(path: Path, header: list[str], records: list[_Record], delimiter: str) -> list[Row]:
+def _rows(path: Path, header: list[str], titles: list[str], records: list[_Record], delimiter: str) -> list[Row]:
     """The records as rows, without those that are blank or a comment."""
-    if twice := {name for name in header if name and header.count(name) > 1}:
+    if twice := {name for name, count in Counter(header).items() if name and count > 1}:
         raise InputError(f"{path} has the column {min(twice)} twice. Rename or delete one.")
     decimal = _decimal_mark(records, delimiter)
     width = max(index for index, name in enumerate(header) if name) + 1
+    by_name = dict(zip(header, map(tidy, titles), strict=True))
     rows = []
     for record in records:
         cells = [_unguarded(tidy(cell)) for cell in record.cells]
-        row = Row(dict(zip(header, cells, strict=False)), path, record.line, decimal)
+        row = Row(dict(zip(header, cells, strict=False)), path, record.line, decimal, by_name)
         if any(cells[width:]):
             raise row.error(f"it has more cells than the header's {width}. Quote values that hold {delimiter!r}.")
         if any(cells) and not _is_comment(cells):

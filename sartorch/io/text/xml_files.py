@@ -6,14 +6,16 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sartorch.errors import InputError
+from sartorch.io.text.decoding import MAX_TEXT_BYTES
 
-MAX_XML_BYTES = 1 << 27  #: a product's largest has a few megabytes
+_MOST_TAGS = 4_000_000  # opening and closing; a product's largest file has a twentieth of that
 
 
 def parse_xml(content: bytes, name: str) -> Element:
     """The root, with namespaces dropped from the tags. ``name`` is for messages."""
-    if len(content) > MAX_XML_BYTES or b"<!ENTITY" in content:
+    if len(content) > MAX_TEXT_BYTES or b"<!ENTITY" in content:
         raise InputError(f"{name} is too large or defines XML entities, as no product's file does. Copy it again.")
+    require_few_tags(content.count(b"<"), name)
     try:
         root = ElementTree.fromstring(content)
     except ElementTree.ParseError as error:
@@ -21,6 +23,12 @@ def parse_xml(content: bytes, name: str) -> Element:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root
+
+
+def require_few_tags(count: int, name: object) -> None:
+    """Refuse XML whose tree would take gigabytes."""
+    if count > _MOST_TAGS:
+        raise InputError(f"{name} has over the limit of {_MOST_TAGS:,} XML tags. Copy it again, or split it.")
 
 
 def text_in(element: Element, path: str) -> str:

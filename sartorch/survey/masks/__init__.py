@@ -50,4 +50,8 @@ class Mask:
             log.warning("The mask %s leaves out all of %s. It should mark what is not searched.", self.path, scene.name)
         elif bits.share == 0 and not names_land(self.path):
             log.warning("The mask %s leaves out nothing of %s. Check that it covers the scene.", self.path, scene.name)
+        elif not names_land(self.path):  # one of water, or of an area of interest, would hide just what is sought
+            level = logging.WARNING if bits.share > 0.5 else logging.INFO
+            message = "The mask %s leaves out %.3g%% of %s: what it marks is not searched."
+            log.log(level, message, self.path, 100 * bits.share, scene.name)
         return bits

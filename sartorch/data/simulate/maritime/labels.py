@@ -7,12 +7,13 @@ beyond where a ship of up to 30 pixels falls to half its displayed brightness, a
 import math
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import ndtri
 
 from sartorch.data.simulate.maritime.grids import Array, Mask, from_db, inside, values_at
 from sartorch.data.simulate.maritime.hulls import Hull
 from sartorch.data.simulate.maritime.setting import Setting
-from sartorch.io.labels.box import Box, rotated_corners, with_polygon
+from sartorch.io.labels.box import Box, like, rotated_corners, with_polygon
 
 
 def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Box:
@@ -29,6 +30,29 @@ def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Box:
     beam = zoom * hull.beam
     oriented_box = rotated_corners(zoom * hull.frame.x, zoom * hull.frame.y, length, beam, hull.frame.angle)
     return with_polygon(Box(xmin, ymin, xmax, ymax, label="ship"), oriented_box)
+
+
+def fitted_box(box: Box, hull: Hull, amplitude: Array, setting: Setting) -> Box:
+    """The box around the bright pixels within and just beyond ``box``, for a ship that lies alone on a sea of about 1.
+
+    Where a ship is a few scatterers under a wide main lobe, its hull tells little of what shows of it.
+    """
+    reach = 3
+    left, top = (max(0, int(edge - reach)) for edge in (box.xmin, box.ymin))
+    window = amplitude[top : math.ceil(box.ymax + reach), left : math.ceil(box.xmax + reach)]
+    white = math.sqrt(from_db(setting.product.white_db if setting.product.is_8bit else 20))
+    zoom = 4  # for edges within a pixel
+    shown = ndimage.zoom(window.clip(max=white), zoom, order=1, mode="nearest", grid_mode=True)
+    patches, _ = ndimage.label(shown > 1 + 0.35 * (shown.max() - 1))
+    x, y = hull.lattice(rows=3, columns=48)
+    rows, columns = (zoom * (y - top)).astype(int), (zoom * (x - left)).astype(int)
+    within = (rows >= 0) & (rows < len(shown)) & (columns >= 0) & (columns < shown.shape[1])
+    rows, columns = np.nonzero(np.isin(patches, patches[rows[within], columns[within]]) & (patches > 0))
+    if len(rows) == 0:
+        return box
+    padding = 1.2
+    edges = np.array([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1]) / zoom + [left, top] * 2
+    return like(box, *(edges + padding * np.array([-1, -1, 1, 1])).clip(0, len(amplitude)).tolist())
 
 
 def is_visible(hull: Hull, image: Array, swath: Mask, setting: Setting) -> bool:

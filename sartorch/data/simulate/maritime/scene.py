@@ -18,7 +18,7 @@ from sartorch.data.simulate.maritime.grids import Array
 from sartorch.data.simulate.maritime.ground import Ground
 from sartorch.data.simulate.maritime.hulls import Hull, draw_hull
 from sartorch.data.simulate.maritime.imaging import form_image, upsample
-from sartorch.data.simulate.maritime.labels import is_visible, ship_box
+from sartorch.data.simulate.maritime.labels import fitted_box, is_visible, ship_box
 from sartorch.data.simulate.maritime.land import land_power, natural_ground
 from sartorch.data.simulate.maritime.ports import add_ports
 from sartorch.data.simulate.maritime.product import encode, no_data, random_swath
@@ -49,12 +49,18 @@ def maritime_scene(seed: int, size: int = 512, *, ships: bool = True, land: bool
     if size < MIN_SIZE:
         raise ValueError(f"a maritime scene is at least {MIN_SIZE} pixels a side, not {size}")
     rng = Rng(seed)
-    draw = wide_swath_scene if seed % 3 == 2 else _close_up_scene
+    is_wide_swath = seed % 3 == 2
+    draw = wide_swath_scene if is_wide_swath else _close_up_scene
     amplitude, setting, hulls = draw(rng, size, ships, land)
     image = encode(rng, amplitude, setting.product)
     swath = random_swath(rng, size)
     image[~swath] = no_data(rng, setting.product)
-    boxes = [ship_box(hull, swath, setting) for hull in hulls if is_visible(hull, image, swath, setting)]
+    boxes = []
+    for hull in hulls:
+        if is_visible(hull, image, swath, setting):
+            box = ship_box(hull, swath, setting)
+            stands_alone = is_wide_swath and not hull.is_moored
+            boxes.append(fitted_box(box, hull, amplitude * swath, setting) if stands_alone else box)
     return torch.from_numpy(image.astype(np.float32, copy=False)), boxes
 
 

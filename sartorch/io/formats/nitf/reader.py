@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sartorch.io.bands import Band, source_of
+from sartorch.io.band import Band
+from sartorch.io.bands import source_of
 from sartorch.io.formats import gdal
 from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.formats.nitf import sicd

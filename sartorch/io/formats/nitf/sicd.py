@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sartorch.io.bands import Band
+from sartorch.io.band import Band
 from sartorch.io.geo.georeference import place
 from sartorch.io.source import GhostOffset, Locator, Source
 

@@ -11,6 +11,7 @@ from sartorch.io.source import GhostOffset
 from sartorch.io.text.xml_files import number_in, numbers_in, text_in
 
 _IMAGE = "imageAnnotation/imageInformation"
+_MOST_NODES = 10_000_000  # of a calibration table; a product's has about 20,000
 
 
 def shape_of(annotation: Element) -> tuple[int, ...] | None:
@@ -89,6 +90,8 @@ def sigma_nought_table(calibration: Element) -> Grid:
     if len(vectors) < 2 or not is_whole or (np.diff(lines) <= 0).any():
         raise InputError("its calibration table is incomplete. Download the product again.")
     columns = np.unique(np.concatenate([pixels for pixels, _ in tables]))
+    if len(lines) * len(columns) > _MOST_NODES:
+        raise InputError(f"its calibration table has over the limit of {_MOST_NODES:,} nodes. Download it again.")
     return Grid(columns, lines, np.array([np.interp(columns, *table) for table in tables], np.float32))
 
 

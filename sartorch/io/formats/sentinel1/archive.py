@@ -3,12 +3,13 @@
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 from xml.etree.ElementTree import Element
 
 from sartorch.errors import InputError
 from sartorch.io.formats import gdal
-from sartorch.io.text.xml_files import MAX_XML_BYTES, parse_xml
+from sartorch.io.text.decoding import MAX_TEXT_BYTES
+from sartorch.io.text.xml_files import parse_xml
 
 SAFE_MANIFEST = "manifest.safe"
 
@@ -39,7 +40,7 @@ class Archive:
         if not file.is_file():
             return None
         with file.open("rb") as stream:
-            return parse_xml(stream.read(MAX_XML_BYTES + 1), name)
+            return parse_xml(stream.read(MAX_TEXT_BYTES + 1), name)
 
     def open_image(self, name: str) -> Any:
         """One of the ``images`` as a rasterio dataset."""
@@ -55,7 +56,7 @@ class Archive:
 def _product_in(archive: zipfile.ZipFile) -> PurePosixPath:
     manifests = manifests_in(archive)
     if len(manifests) != 1:
-        content = f"{len(manifests)} products" if manifests else f"no Sentinel-1 product, as it has no {SAFE_MANIFEST}"
+        content = f"{len(manifests)} products" if manifests else f"no Sentinel-1 product with its {SAFE_MANIFEST}"
         raise InputError(f"it is a zip that holds {content}. Unpack it, and give the folder.")
     return manifests[0].parent
 
@@ -72,5 +73,17 @@ def is_product_zip(path: Path) -> bool:
 
 
 def manifests_in(archive: zipfile.ZipFile) -> list[PurePosixPath]:
-    """One for each product."""
-    return [name for name in map(PurePosixPath, archive.namelist()) if name.name == SAFE_MANIFEST]
+    """One for each Sentinel-1 product."""
+    names = list(map(PurePosixPath, archive.namelist()))
+    with_images = {name.parent.parent for name in names if name.parent.name == "measurement"}
+    manifests = []
+    for name in names:
+        if name.name == SAFE_MANIFEST:
+            with archive.open(str(name)) as file:
+                manifests += [name] if name.parent in with_images or is_sentinel1(file) else []
+    return manifests
+
+
+def is_sentinel1(manifest: IO[bytes]) -> bool:
+    """Whether it names that mission, as its namespaces do."""
+    return b"sentinel-1" in manifest.read(1 << 16).lower()

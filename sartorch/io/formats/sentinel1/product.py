@@ -9,12 +9,13 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sartorch.errors import InputError
+from sartorch.io.band import Band
 from sartorch.io.band_names import polarisation_in
-from sartorch.io.bands import Band, source_of
+from sartorch.io.bands import source_of
 from sartorch.io.formats import gdal
 from sartorch.io.formats.format import Format
 from sartorch.io.formats.sentinel1 import annotation as annotations
-from sartorch.io.formats.sentinel1.archive import SAFE_MANIFEST, Archive, is_product_zip
+from sartorch.io.formats.sentinel1.archive import SAFE_MANIFEST, Archive, is_product_zip, is_sentinel1
 from sartorch.io.geo.georeference import locator, place, through_grid
 from sartorch.io.geo.grids import Grid
 from sartorch.io.source import BandChoice, Source
@@ -111,17 +112,23 @@ def _describe(source: Source, annotation: Element) -> None:
 
 
 def _itself(folder: Path) -> Path | None:
-    return folder if (folder / SAFE_MANIFEST).is_file() else None
+    """Other missions' products have such a manifest too."""
+    manifest = folder / SAFE_MANIFEST
+    if not manifest.is_file():
+        return None
+    with manifest.open("rb") as file:
+        return folder if (folder / "measurement").is_dir() or is_sentinel1(file) else None
 
 
 def _recognises(path: Path, start: bytes) -> bool:
-    return (
-        path.name == SAFE_MANIFEST or bool(_itself(path)) or (start.startswith(b"PK\x03\x04") and is_product_zip(path))
-    )
+    folder = path.parent if path.name == SAFE_MANIFEST else path
+    return bool(_itself(folder)) or (start.startswith(b"PK\x03\x04") and is_product_zip(path))
 
 
 def _claims(path: Path) -> bool:
-    return path.name == SAFE_MANIFEST or (path.suffix.lower() == ".zip" and is_product_zip(path))
+    if path.name == SAFE_MANIFEST:
+        return bool(_itself(path.parent))
+    return path.suffix.lower() == ".zip" and is_product_zip(path)
 
 
 SAFE = Format("a Sentinel-1 product", _recognises, open_product, claims=_claims, of_folder=_itself)

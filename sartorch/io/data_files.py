@@ -1,0 +1,87 @@
+"""The files of a data set: those to read, those that no output may replace, and those that were not read."""
+
+import logging
+import re
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+from sartorch.errors import InputError
+from sartorch.io.atomic import PathLike
+from sartorch.io.files import LABEL_SUFFIXES, is_image, require_folder, walk
+from sartorch.io.formats.table import suffixes
+from sartorch.io.labels.data_yaml import YAML_SUFFIXES, described_folder
+from sartorch.io.text.decoding import peek
+from sartorch.io.text.tables import find_columns
+
+log = logging.getLogger(__name__)
+
+#: What an evaluation writes into its folder, and then what a training or a sweep adds.
+TEST_FILES = ("metrics.json", "report.html", "predictions.csv", "detections.csv", "files.csv", "targets.png")
+RUN_FILES = (*TEST_FILES, "model.safetensors", "config.yaml", "sweep.csv")
+_NO_LABELS = re.compile(
+    r"(.*[\W_])?(read.?me|licen[cs]e|copyright|notes?|requirements|citation|classes(?!\.csv))\b.*"
+    r"|.*(\.aux\.xml|\.(tiff?|png)\.xml|_rpc\.txt|\.names|\.ya?ml)",
+    re.IGNORECASE,
+)
+_NAMED = 5  # in a warning
+
+
+def is_data_yaml(path: Path) -> bool:
+    """Whether it is a file that may stand for a YOLO data set."""
+    return path.suffix.lower() in YAML_SUFFIXES and path.is_file()
+
+
+def data_files(root: PathLike) -> tuple[Path, list[Path]]:
+    """A data set's folder and its files, without the records of runs. ``root`` may be its YAML."""
+    given = Path(root).expanduser()
+    folder = described_folder(given) if is_data_yaml(given) else require_folder(given)
+    files = list(walk(folder))
+    runs = {file.parent for file in files if file.name == "report.html" and _is_own_report(file)}
+    files = [file for file in files if not (file.parent in runs and file.name in RUN_FILES)]
+    if is_data_yaml(given):
+        files = [given, *(file for file in files if file.suffix.lower() not in YAML_SUFFIXES)]
+    return folder, files
+
+
+def _is_own_report(file: Path) -> bool:
+    return file.with_name("metrics.json").is_file() or file.with_name("sweep.csv").is_file()
+
+
+def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
+    """The files that are named, and the images and label files of the data sets that are."""
+    endings = suffixes(containers=True) | {".npz"}
+    for path in (Path(each).expanduser() for each in paths if each):
+        if path.is_dir() or is_data_yaml(path):
+            _, files = data_files(path)
+            yield from (f for f in files if is_image(f) or f.suffix.lower() in endings or _is_own_label_file(f))
+        else:
+            yield path
+
+
+def _is_own_label_file(file: Path) -> bool:
+    """Of the kinds that are read."""
+    return file.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xml", *YAML_SUFFIXES) and not is_result(file)
+
+
+def is_result(file: Path) -> bool:
+    """Whether it holds a model's answers, which have scores, and so no labels."""
+    try:
+        is_map = bool(re.match(r'\{"type": "FeatureCollection".*("score": |\[\]\})', peek(file)))
+        return is_map or find_columns(file, {"score": ("score",)}) is not None
+    except InputError:
+        return False
+
+
+def warn_of_unread(files: Iterable[Path], read: Collection[Path | None], advice: str) -> None:
+    """Name the files that may hold labels or a split, and are not among those that were ``read``."""
+    unread = [
+        file
+        for file in files
+        if file.suffix.lower() in LABEL_SUFFIXES and file not in read and not file.name.startswith(".")
+        if not _NO_LABELS.fullmatch(file.name) and not is_result(file)
+    ]
+    if unread:
+        kinds = list({(file.parent, file.suffix): file for file in reversed(unread)}.values())[::-1]
+        named = unread if len(unread) <= _NAMED else kinds[:_NAMED]
+        more = f" and {len(unread) - len(named)} more" if len(named) < len(unread) else ""
+        log.warning("Not read as labels: %s%s. %s", ", ".join(map(str, named)), more, advice)
