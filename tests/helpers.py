@@ -68,6 +68,7 @@ def write_tiff(path, pixels, **profile):
 
     bands = np.asarray(pixels).reshape(-1, *pixels.shape[-2:])
     shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(path, "w", driver="GTiff", **{"dtype": bands.dtype, **shape, **profile}) as file:
         file.write(bands)
     return path

@@ -167,9 +167,10 @@ class Detector(Component):
             level = (image.level if tiling.level == "mean" else scene_white(image)).to(device)
         reach = tiling.halo if tiling.centre_reach is None else tiling.centre_reach
         scales = range(tiling.first_scale, tiling.last_scale + 1)
-        tiles = image.tiles(check_int("tile", size), tiling.halo, level, scales)
+        size = math.ceil(check_int("tile", size) / tiling.alignment) * tiling.alignment
+        tiles = image.tiles(size, tiling.halo, level, scales)
         if skip_gaps:
-            tiles = filter(None, (cut_to_data(tile, tiling.halo, reach) for tile in tiles))
+            tiles = filter(None, (cut_to_data(tile, tiling.halo, reach, tiling.alignment) for tile in tiles))
         for tile in tiles:
             [pixels] = feed([tile.pixels.float()], device)
             yield tile._replace(pixels=pixels)

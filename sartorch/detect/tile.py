@@ -18,6 +18,7 @@ class Tiling(NamedTuple):
         level: What ``Tile.level`` is: ``mean``, the scene's mean amplitude, which takes one more pass over it;
             ``white``, the value of white if it is an 8-bit picture, and else 0; or ``none``.
         centre_reach: How far a detection's centre can lie from the nearest pixel with data. By default, the halo.
+        alignment: The parts that tiles answer for start at multiples of this, which is one of 32.
     """
 
     halo: int
@@ -25,6 +26,7 @@ class Tiling(NamedTuple):
     last_scale: int = 0
     level: str = "mean"
     centre_reach: int | None = None
+    alignment: int = 32
 
 
 class Tile(NamedTuple):

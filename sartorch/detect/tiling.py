@@ -69,7 +69,8 @@ class MaskedImage:
             yield self._read(*window) if self.mask is None else self._read_unmasked(*window)
 
     def _read(self, rows: slice, columns: slice) -> Tensor:
-        return infinite_as_nan(as_real(self.image[rows, columns]))
+        pixels = as_real(self.image[rows, columns])
+        return pixels if getattr(self.image, "_is_finite", False) else infinite_as_nan(pixels)
 
     def _read_unmasked(self, rows: slice, columns: slice) -> Tensor:
         """The columns at either side that are all masked are not read."""
@@ -190,7 +191,7 @@ class _Halved:
         return torch.cat([halve(strip.float()) for strip in self.scene.strips(rows, columns, multiple=2)])
 
 
-def cut_to_data(tile: Tile, halo: int, reach: int) -> Tile | None:
+def cut_to_data(tile: Tile, halo: int, reach: int, alignment: int = ALIGNMENT) -> Tile | None:
     """With only that part of its core which lies within ``reach`` pixels of data. None if no part does."""
     if not tile.pixels.is_cpu or known_complete(tile.pixels):
         return tile
@@ -204,8 +205,8 @@ def cut_to_data(tile: Tile, halo: int, reach: int) -> Tile | None:
     columns = _span(~_all(gaps, 0))
     if not rows:
         return None
-    top, bottom = _aligned(near_top + rows.start - reach, near_top + rows.stop + reach, top, bottom)
-    left, right = _aligned(near_left + columns.start - reach, near_left + columns.stop + reach, left, right)
+    top, bottom = _aligned(near_top + rows.start - reach, near_top + rows.stop + reach, top, bottom, alignment)
+    left, right = _aligned(near_left + columns.start - reach, near_left + columns.stop + reach, left, right, alignment)
     halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
     first_row = max(0, top - halo)
     first_column = max(0, left - halo)
@@ -238,9 +239,9 @@ def _span(marks: Tensor) -> range:
     return range(int(places[0]), int(places[-1]) + 1) if len(places) else range(0)
 
 
-def _aligned(start: int, stop: int, least: int, most: int) -> tuple[int, int]:
-    """The two moved outward to multiples of ``ALIGNMENT``, and held within limits that are such multiples."""
-    return max(least, start // ALIGNMENT * ALIGNMENT), min(most, _pieces(stop, ALIGNMENT) * ALIGNMENT)
+def _aligned(start: int, stop: int, least: int, most: int, step: int) -> tuple[int, int]:
+    """The two moved outward to whole steps from ``least``, and held within that and ``most``."""
+    return least + max(0, start - least) // step * step, min(most, least + _pieces(stop - least, step) * step)
 
 
 def _pieces(length: int, size: int) -> int:

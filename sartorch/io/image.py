@@ -38,6 +38,7 @@ class Image:
     """
 
     _is_windowed = True  # a detector reads it piece by piece
+    _is_finite = True  # and need not look for infinite pixels
 
     def __init__(self, path: PathLike, band: BandChoice = None, scale: str = "auto") -> None:
         check_choice("scale", scale, SCALES)

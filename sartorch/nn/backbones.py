@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 from sartorch.nn.layers import SeededConv2d
 
 
-class _ResidualBlock(nn.Module):
+class ResidualBlock(nn.Module):
     """Two convolutions, added to their input. Without normalisation, a branch that is added has to start small."""
 
     def __init__(self, channels: int) -> None:
@@ -51,9 +51,9 @@ class ResidualFPN(nn.Module):
         self.to_fine = SeededConv2d(8, fine, 3, stride=2)
         self.fine = SeededConv2d(fine, fine, 3, gain=0.1)
         self.to_middle = SeededConv2d(fine, middle, 3, stride=2)
-        self.middle = _ResidualBlock(middle)
+        self.middle = ResidualBlock(middle)
         self.to_deep = SeededConv2d(middle, deep, 3, stride=2)
-        self.deep = nn.Sequential(_ResidualBlock(deep), _ResidualBlock(deep))
+        self.deep = nn.Sequential(ResidualBlock(deep), ResidualBlock(deep))
         self.merge_middle = _TopDown(deep, middle, middle)
         self.merge_fine = _TopDown(middle, fine, self.out_channels)
 

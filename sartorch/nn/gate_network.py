@@ -1,7 +1,8 @@
-"""The network of the dense detector's gate, which takes about a hundredth of the operations of the one behind it."""
+"""The network of the dense detector's gate, which takes a small share of the operations of the one behind it."""
 
 from torch import Tensor, nn
 
+from sartorch.nn.backbones import ResidualBlock
 from sartorch.nn.layers import SeededConv2d
 
 
@@ -13,13 +14,12 @@ class GateNetwork(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.reach = 96  # pixels from a block's edge, beyond which nothing affects it
-        self.stem = SeededConv2d(6, 16, 4, stride=2)
-        self.fine = SeededConv2d(16, 16, 3)
-        self.to_blocks = SeededConv2d(16, 32, 4, stride=2)
-        self.head = SeededConv2d(32, 32, 3)
-        self.output = SeededConv2d(32, 2, 1, gain=0.01)
+        self.stem = SeededConv2d(6, 32, 4, stride=2)
+        self.fine = SeededConv2d(32, 32, 3)
+        self.to_blocks = SeededConv2d(32, 48, 4, stride=2)
+        self.head = ResidualBlock(48)
+        self.output = SeededConv2d(48, 2, 1, gain=0.01)
 
     def forward(self, statistics: Tensor) -> Tensor:
         fine = self.fine(self.stem(statistics).relu_()).relu_()
-        return self.output(self.head(self.to_blocks(fine).relu_()).relu_())
+        return self.output(self.head(self.to_blocks(fine).relu_()))

@@ -60,15 +60,21 @@ def decode_oriented(codes: Tensor, boxes: Tensor) -> Tensor:
 
 def decode(maps: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
     """The peaks of ``maps`` ``[channels, H, W]``, with box voting by the cells around each that agree with it."""
-    values = maps.permute(1, 2, 0)
-    scores = cells_of(values).logits.contiguous().sigmoid()
+    _, height, width = maps.shape
+    cells = torch.arange(height * width, device=maps.device).view(height, width)
+    return decode_cells(maps.permute(1, 2, 0).flatten(0, 1), cells, score_threshold, iou_threshold)
+
+
+def decode_cells(values: Tensor, cells: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
+    """The same of maps that are given as ``values`` ``[V, channels]``, and each cell's place ``[H, W]`` among those."""
+    scores = cells_of(values).logits.contiguous().sigmoid().take(cells)
     rows, columns = (scores >= score_threshold).nonzero().unbind(1)
     is_peak = scores[rows, columns] >= _around(scores, rows, columns, 1)[2].amax(1)
     rows = rows[is_peak]
     columns = columns[is_peak]
 
     near_rows, near_columns, near_scores = _around(scores, rows, columns, 2)
-    near = cells_of(values[near_rows, near_columns])
+    near = cells_of(values[cells[near_rows, near_columns]])
     near_boxes = boxes_of(near, cell_centres(near_rows, near_columns))
     own_boxes = near_boxes[:, near_boxes.shape[1] // 2]
     votes = near_scores.square() * (iou(near_boxes, own_boxes[:, None]) > iou_threshold)

@@ -54,6 +54,10 @@ def enlarged(levels: Tensor, factor: int) -> Tensor:
 
 def _root_sums(amplitude: Tensor, block: int) -> Tensor:
     """``[2, H / block, W / block]``: the sum of each block's roots, and how many are not zero."""
+    height, width = amplitude.shape
+    if amplitude.is_cpu and height % block + width % block == 0 and bool(amplitude.amin() > 0):
+        sums = _block_sums(amplitude.sqrt(), block)
+        return torch.stack([sums, torch.full_like(sums, block * block)])
     roots = in_whole_blocks(amplitude.sqrt().nan_to_num_(0.0), 0.0)
     return torch.stack([_block_sums(roots, block), _block_sums(roots.sign_(), block)])
 

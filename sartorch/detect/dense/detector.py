@@ -14,23 +14,29 @@ from torch.nn.functional import pad
 
 from sartorch.core.checks import MAX_CHANNELS, check_float, check_int
 from sartorch.core.runtime.devices import generator
-from sartorch.core.runtime.progress import track
 from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import areas, clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import voting_nms
-from sartorch.detect.dense.cells import STRIDE, decode
-from sartorch.detect.dense.contrast import CONTRAST_REACH, block_levels, input_at, network_input, planes
+from sartorch.detect.dense.cells import STRIDE, decode, decode_cells
+from sartorch.detect.dense.contrast import (
+    CONTRAST_REACH,
+    block_levels,
+    in_whole_blocks,
+    input_at,
+    network_input,
+    planes,
+)
 from sartorch.detect.dense.crops import CROP, LONGEST
-from sartorch.detect.dense.gate import Gate, cell_statistics
-from sartorch.detect.dense.gate_training import GateExample, fit_gate
+from sartorch.detect.dense.gate import GATE_REACH, Gate, cell_statistics
+from sartorch.detect.dense.gate_training import fit_gate, gate_examples
 from sartorch.detect.dense.loss import SURELY_SEEN
 from sartorch.detect.dense.measure import measure_oriented, sample_points
 from sartorch.detect.dense.mining import mine, stored_tiles
 from sartorch.detect.dense.objective import CropObjective, epoch_steps
 from sartorch.detect.dense.scenes import StoredScene, prepare
 from sartorch.detect.dense.store import Store
-from sartorch.detect.dense.windows import NODE_REACH, joined_maps, window_input, windows_over
+from sartorch.detect.dense.windows import NODE, joined_maps, window_input, windows_over
 from sartorch.detect.detector import Detector
 from sartorch.detect.metrics.matching import best_threshold, hits
 from sartorch.detect.tile import Tile, Tiling
@@ -40,6 +46,7 @@ from sartorch.errors import InputError
 from sartorch.nn import Trainer
 from sartorch.nn.backbones import ResidualFPN
 from sartorch.nn.dense_network import DenseNetwork
+from sartorch.nn.layers import initialize_layers
 
 log = logging.getLogger(__name__)
 
@@ -127,7 +134,8 @@ class DenseDetector(Detector):
         self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
         self._halo = CONTRAST_REACH + self.network.reach + 32  # the last is as far as a cell that votes on a box
         self.gate = Gate()
-        self._gate_halo = CONTRAST_REACH + self.gate.network.reach + NODE_REACH
+        self._gate_halo = GATE_REACH + NODE // 2
+        self._node = NODE
         self._declare("scales", "learnt_outlines", "label_shift", "threshold", "history")
 
     @property
@@ -144,8 +152,8 @@ class DenseDetector(Detector):
         return self.from_settings(super().clone().settings() | {"start": self.start})
 
     def tiling(self) -> Tiling:
-        halo = max(self._halo, self._gate_halo) if self._is_gated() else self._halo
-        return Tiling(halo, int(self.scales[0]), int(self.scales[-1]), level="white", centre_reach=1)
+        halo, alignment = (max(self._halo, self._gate_halo), self._node) if self._is_gated() else (self._halo, 32)
+        return Tiling(halo, int(self.scales[0]), int(self.scales[-1]), "white", centre_reach=1, alignment=alignment)
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
         if self._is_gated() and tile.scene_pixels > 1 << 20:  # in a smaller one the gate would save next to nothing
@@ -170,12 +178,15 @@ class DenseDetector(Detector):
     def _gated_peaks(self, tile: Tile) -> Instances:
         """As ``_peaks``, from the blocks that the gate passes."""
         height, width = tile.pixels.shape
-        levels = block_levels(tile.pixels, tile.level)
-        batches = windows_over(self.gate(cell_statistics(tile.pixels, levels, tile.level)), tile)
+        pixels = in_whole_blocks(tile.pixels, math.nan)
+        levels = block_levels(pixels, tile.level)
+        batches = windows_over(self.gate(cell_statistics(pixels, levels, tile.level)), tile)
         if len(batches) == 0:
             return Instances(tile.pixels.new_zeros(0, 4))
-        maps = [self._maps(window_input(tile.pixels, levels, tile.level, windows)) for windows in batches]
-        peaks = self._decoded(joined_maps(batches, maps, list(levels.shape)), height, width, tile.scale)
+        maps = [self._maps(window_input(pixels, levels, tile.level, windows)) for windows in batches]
+        values, cells = joined_maps(batches, maps, list(levels.shape))
+        peaks = decode_cells(values, cells, self.score_thresh, self.voting_thresh)
+        peaks = self._finished(peaks, [height, width], tile.scale)
         if bool(self.learnt_outlines):
             return peaks
         rows, columns = sample_points(peaks.boxes, height, width)
@@ -188,14 +199,16 @@ class DenseDetector(Detector):
         seen = network_input(values.to(self.threshold.device))
         stride = self.network.coarsest_stride
         padded = pad(seen, [0, -width % stride, 0, -height % stride])
-        peaks = self._decoded(self._maps(padded[None])[0], height, width, scale)
+        peaks = decode(self._maps(padded[None])[0], self.score_thresh, self.voting_thresh)
+        peaks = self._finished(peaks, [height, width], scale)
         if bool(self.learnt_outlines):
             return peaks
         rows, columns = sample_points(peaks.boxes, height, width)
         return peaks.replace(oriented=measure_oriented(seen[0][rows, columns], peaks.boxes))
 
-    def _decoded(self, maps: Tensor, height: int, width: int, scale: int) -> Instances:
-        peaks = decode(maps, self.score_thresh, self.voting_thresh)
+    def _finished(self, peaks: Instances, shape: list[int], scale: int) -> Instances:
+        """Cut to an image of this shape, and scored by how well they suit its scale."""
+        height, width = shape
         boxes = clipped(peaks.boxes, height, width)
         scores = peaks.scores * self._suitability(sides(peaks.boxes).amax(1), scale)
         return peaks.replace(boxes, scores)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
@@ -294,26 +307,18 @@ class DenseDetector(Detector):
         self.threshold = threshold.to(self.threshold).clamp_min(self.min_threshold)
 
     def _fit_gate(self, scenes: list[StoredScene]) -> None:
-        """On what the network finds in the scenes, or in the first of them that have 20,000 targets."""
-        examples = []
-        for scene in track(scenes, "Searching for the gate"):
-            examples += [self._gate_example(scene, scale) for scale in self.scales.tolist()]
-            if sum(len(each.found) for each in examples) >= 20_000:
-                break
-        steps = min(
-            8000,
-            round(
-                0.4
-                * max(self.trainer.min_steps, self.trainer.max_epochs * epoch_steps(scenes, self.trainer.batch_size))
-            ),
-        )
+        """For four tenths of the detector's steps, which take about a tenth of its time."""
+        own_steps = max(self.trainer.min_steps, self.trainer.max_epochs * epoch_steps(scenes, self.trainer.batch_size))
+        steps = min(12_000, round(0.4 * own_steps))
         changes = {"max_epochs": 1, "min_steps": steps, "learning_rate": 0.02, "optimizer": "muon", "precision": "full"}
-        fit_gate(self.gate, examples, self.trainer.from_settings(self.trainer.settings() | changes), self.seed)
-
-    def _gate_example(self, scene: StoredScene, scale: int) -> GateExample:
-        found = concatenate(list(self._proposals(scene, scale))).at_least(float(self.threshold)).ranked()
-        boxes = found.boxes[hits(found.boxes, scene.targets.boxes)]
-        return GateExample(scene.statistics[scale], boxes / 2**scale, scene.targets.boxes / 2**scale)
+        trainer = self.trainer.from_settings(self.trainer.settings() | changes)
+        if self.start is not None and self.start.gate.is_set():
+            self.gate.network.load_state_dict(self.start.gate.network.state_dict())
+            trainer = _scaled(trainer, rate=0.1)
+        else:
+            initialize_layers(self.gate.network, generator(self.seed))
+        examples = gate_examples(scenes, self.scales.tolist(), self._proposals, float(self.threshold))
+        fit_gate(self.gate, examples, trainer, self.seed)
 
 
 def _channels_last(network: DenseNetwork) -> DenseNetwork:

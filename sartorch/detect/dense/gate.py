@@ -13,6 +13,7 @@ from sartorch.nn.gate_network import GateNetwork
 from sartorch.preprocess.sums import known_complete
 
 CELL = 8  #: pixels a side of the squares that the statistics describe
+GATE_REACH = 192  #: pixels from a block's edge that affect its logits: 104 in the network, and those cells' levels
 
 
 class Gate(Component):
@@ -22,7 +23,7 @@ class Gate(Component):
 
     def __init__(self) -> None:
         super().__init__()
-        self.network = GateNetwork().eval()
+        self.network = GateNetwork().eval().to(memory_format=torch.channels_last)
         self._declare("threshold", optional=True)
 
     def is_set(self) -> bool:

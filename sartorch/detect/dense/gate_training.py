@@ -1,4 +1,4 @@
-"""Teaching a gate to pass the targets that its detector finds, and little else. The limits were chosen on simulated ships."""
+"""Teaching a gate to pass the targets that its detector finds, and little else. The limits are empirical."""
 
 import logging
 import math
@@ -12,21 +12,24 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from sartorch.core.origin import bytes_of
-from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.progress import track
 from sartorch.detect.boxes.geometry import centres, sides
+from sartorch.detect.boxes.instances import concatenate
 from sartorch.detect.dense.contrast import BLOCK
 from sartorch.detect.dense.crops import Tone, draw_tone, toned_window
 from sartorch.detect.dense.gate import CELL, Gate, gate_input
+from sartorch.detect.dense.mining import Proposals
+from sartorch.detect.dense.scenes import StoredScene
 from sartorch.detect.dense.store import StoredImage
+from sartorch.detect.metrics.matching import match
 from sartorch.nn import Trainer
-from sartorch.nn.layers import initialize_layers
 from sartorch.nn.objective import Objective, Share
 
 log = logging.getLogger(__name__)
 
 _CROP = 48  # cells a side
 _CROPS = 8  # in a step
-_LOST = 0.01  # the share of the found training targets that may be ruled out
+_LOST = 0.02  # the share of the found training targets that may be ruled out, less a margin
 
 
 class GateExample(NamedTuple):
@@ -34,25 +37,48 @@ class GateExample(NamedTuple):
 
     statistics: StoredImage
     found: Tensor  #: the detector's boxes on targets
+    targets: Tensor  #: which one each is on, counted through all the scenes
     truth: Tensor  #: all the labelled boxes
 
 
+def gate_examples(
+    scenes: list[StoredScene], scales: list[int], proposals: Proposals, least: float
+) -> list[GateExample]:
+    """What the detector finds with a score of ``least``, in as many of the scenes as have 30,000 targets."""
+    examples = []
+    count = 0
+    for scene in track(scenes, "Searching for the gate"):
+        truth = scene.targets.boxes
+        for scale in scales:
+            boxes = concatenate(list(proposals(scene, scale))).at_least(least).ranked().boxes
+            matches = match(boxes, truth)
+            hit = matches >= 0
+            pixel = 2**scale
+            examples.append(
+                GateExample(scene.statistics[scale], boxes[hit] / pixel, count + matches[hit], truth / pixel)
+            )
+        count += len(truth)
+        if count >= 30_000:
+            break
+    return examples
+
+
 def fit_gate(gate: Gate, examples: list[GateExample], trainer: Trainer, seed: int) -> None:
-    """Train it, and set its threshold. One that would pass too much to save time is left open."""
-    device = gate.threshold.device
+    """Train it from the weights that it has, and set its threshold. One that would save no time is left open."""
     gate.threshold = gate.threshold.new_empty(0)
     if not any(len(each.found) for each in examples):
         return
-    initialize_layers(gate.network, generator(seed))
-    trainer.minimise(gate.network, _GateObjective(examples, device), seed)
-    targets, clutter = map(torch.cat, zip(*(_logits(gate, each) for each in examples), strict=True))
+    trainer.minimise(gate.network, _GateObjective(examples, gate.threshold.device), seed)
+    on_targets, clutter = map(torch.cat, zip(*(_logits(gate, each) for each in examples), strict=True))
+    _, target = torch.cat([each.targets for each in examples]).unique(return_inverse=True)
+    best = on_targets.scatter_reduce(0, target, on_targets, "amax", include_self=False)[: int(target.max()) + 1]
     # Few targets show less of how low a new one may be, and leave more room below them.
-    threshold = targets.quantile(_LOST, interpolation="lower") - 20 / math.sqrt(len(targets))
+    threshold = best.quantile(_LOST, interpolation="lower") - 20 / math.sqrt(len(best))
     passed = int((clutter >= threshold).sum()) / max(1, len(clutter))
     if passed < 0.1:  # each is seen with the eight around it
         gate.threshold = threshold.to(gate.threshold)
-        lost = int((targets < threshold).sum())
-        log.info("The gate loses %d of %d targets, and passes %.1f%% of the clutter.", lost, len(targets), 100 * passed)
+        lost = int((best < threshold).sum())
+        log.info("The gate loses %d of %d targets, and passes %.1f%% of the clutter.", lost, len(best), 100 * passed)
     else:
         log.info("A gate would pass %.0f%% of the clutter, so this model looks at every pixel.", 100 * passed)
 
@@ -134,7 +160,7 @@ def _read(plan: _Plan) -> tuple[Tensor, Tensor]:
 
 
 def _wanted(found: Tensor, truth: Tensor) -> Tensor:
-    """``[3, H, W]``: whether a found target is centred in each block, or a large one, and whether any target is near."""
+    """``[3, H, W]``: whether a found target is centred in each block, or a large one, and whether any is near."""
     is_centre = _gaps(found) < 0
     is_large = is_centre & (sides(found).amax(1) > 1.5 * BLOCK)[:, None, None]
     is_near = _gaps(truth) < (4 + sides(truth).amax(1) / 8)[:, None, None]

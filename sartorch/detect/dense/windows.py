@@ -14,8 +14,8 @@ from sartorch.detect.dense.cells import STRIDE
 from sartorch.detect.dense.contrast import BLOCK, enlarged, network_input, planes_at
 from sartorch.detect.tile import Tile
 
-#: Pixels beyond a tile's core, as far as a square may reach that has a say in it: a block, and three in its node.
-NODE_REACH = 4 * BLOCK
+#: Pixels a side of the largest square. Tiles meet in the middle of such nodes, so that each needs half of one more.
+NODE = 4 * BLOCK
 
 
 class Windows(NamedTuple):
@@ -29,18 +29,18 @@ class Windows(NamedTuple):
 def windows_over(margins: Tensor, tile: Tile, block: int = BLOCK) -> list[Windows]:
     """In batches, the windows of least area that give each block of a tile its margin, where the core needs them."""
     pixels = block << tile.scale  # of the scene, in a block
-    above = tile.top // pixels % 4
-    before = tile.left // pixels % 4
+    above = (tile.top // pixels + 2) % 4
+    before = (tile.left // pixels + 2) % 4
     rows, columns = margins.shape
     aligned = pad(margins, [before, -(before + columns) % 4, above, -(above + rows) % 4])
     core = torch.tensor(tile.core, device=margins.device).view(2, 2).flip(1)
-    core = (core - core.new_tensor([tile.top, tile.left])) / pixels
+    core = (core - torch.tensor([tile.top, tile.left], device=core.device)) / pixels
 
     batches: list[Windows] = []
     for depth, nodes in enumerate(_quadtree(aligned[None])):
         side = 1 << depth
         for margin in [1, 2]:
-            corners = side * (nodes[0] == margin).nonzero() - core.new_tensor([above, before]).long()
+            corners = side * (nodes[0] == margin).nonzero() - torch.tensor([above, before], device=core.device)
             corners = corners[((corners + side >= core[0]) & (corners <= core[1])).all(1)]
             if len(corners) > 0:
                 count = max(1, 256 // ((side + 2 * margin) * (side + 2 * margin)))  # so that a batch stays in the cache
@@ -71,23 +71,20 @@ def _repeated(marks: Tensor, times: int) -> Tensor:
 
 
 def window_input(amplitude: Tensor, levels: Tensor, white: Tensor, windows: Windows, block: int = BLOCK) -> Tensor:
-    """``[N, 2, S, S]``: what the network would see there of the whole image. Beyond its edge there is no data."""
+    """``[N, 2, S, S]``: what the network would see there of an image of whole blocks, with no data beyond it."""
     corners = windows.corners - windows.margin
     side = windows.side + 2 * windows.margin
-    pixels, is_inside = _squares(amplitude, block * corners, block * side)
-    around, _ = _squares(levels, corners - 1, side + 2)
-    own_levels = enlarged(around, block)[:, block:-block, block:-block]
-    return network_input(planes_at(pixels.masked_fill_(~is_inside, torch.nan), own_levels, white))
-
-
-def _squares(image: Tensor, corners: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """``[N, side, side]``: the values from these rows and columns on, or the nearest; and which lie in the image."""
-    places, is_inside = _places(corners, side, image.shape[0], image.shape[1])
-    return image.take(places), is_inside
+    height, width = levels.shape
+    places, is_inside = _places(corners, side, height, width)
+    blocks = amplitude.reshape(height, block, width, block).transpose(1, 2)
+    pixels = blocks[places // width, places % width].masked_fill_(~is_inside[..., None, None], torch.nan)
+    around, _ = _places(corners - 1, side + 2, height, width)
+    own_levels = enlarged(levels.take(around), block)[:, block:-block, block:-block]
+    return network_input(planes_at(pixels.transpose(2, 3).reshape(own_levels.shape), own_levels, white))
 
 
 def _places(corners: Tensor, side: int, height: int, width: int) -> tuple[Tensor, Tensor]:
-    """The same as positions in the flattened image."""
+    """``[N, side, side]``: each square's positions in a flattened image, or the nearest; and which lie in it."""
     wanted_rows, wanted_columns = (corners[:, :, None] + torch.arange(side, device=corners.device)).unbind(1)
     rows = wanted_rows.clamp(0, height - 1)
     columns = wanted_columns.clamp(0, width - 1)
@@ -95,8 +92,10 @@ def _places(corners: Tensor, side: int, height: int, width: int) -> tuple[Tensor
     return (width * rows)[:, :, None] + columns[:, None, :], is_inside
 
 
-def joined_maps(batches: list[Windows], maps: list[Tensor], blocks: list[int], cells: int = BLOCK // STRIDE) -> Tensor:
-    """Those of an image of so many ``blocks``, from each batch's. A cell that no window answers for has a score of 0.
+def joined_maps(
+    batches: list[Windows], maps: list[Tensor], blocks: list[int], cells: int = BLOCK // STRIDE
+) -> tuple[Tensor, Tensor]:
+    """Those of an image of so many ``blocks``, for ``decode_cells``. Where no window answers, the score is 0.
 
     A window also answers for the cells around its square that vote on a box in it. Where two answer, the surer counts.
     """
@@ -110,13 +109,10 @@ def joined_maps(batches: list[Windows], maps: list[Tensor], blocks: list[int], c
         where, is_inside = _places(cells * windows.corners - rim, cells * windows.side + 2 * rim, height, width)
         places.append(where[is_inside])
         values.append(own[:, :, unused:-unused, unused:-unused].permute(0, 2, 3, 1)[is_inside])
-    every_place = torch.cat(places)
-    every_value = torch.cat(values)
-    logits = every_value.new_full([height * width], -torch.inf).scatter_reduce_(
-        0, every_place, every_value[:, 0], "amax"
-    )
-    counts = every_value[:, 0] == logits[every_place]
-    joined = every_value.new_zeros(height * width, every_value.shape[1])
-    joined[every_place[counts]] = every_value[counts]
-    joined[:, 0] = logits
-    return joined.view(height, width, -1).permute(2, 0, 1)
+    nothing = values[0].new_zeros(1, values[0].shape[1])
+    nothing[:, 0] = -torch.inf
+    every_value = torch.cat([nothing] + values)
+    by_logit = every_value[:, 0].argsort(stable=True)
+    ranks = torch.empty_like(by_logit).scatter_(0, by_logit, torch.arange(len(by_logit), device=by_logit.device))
+    surest = ranks.new_zeros(height * width).scatter_reduce_(0, torch.cat(places), ranks[1:], "amax")
+    return every_value[by_logit], surest.view(height, width)

@@ -98,7 +98,8 @@ def _require_whole(draft: Path, layer: str, count: int) -> None:
 
     about, _, shapes, values = pyogrio.raw.read(draft, layer=layer)
     has_all = len(shapes) == count and None not in shapes and about["crs"] == WGS84 and len(values) > 0
-    if not has_all or not all(file.stat().st_size for file in files_of(draft)):
+    has_index = draft.suffix != ".gpkg" or pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]
+    if not has_all or not has_index or not all(file.stat().st_size for file in files_of(draft)):
         raise OSError("its draft was cut short")
 
 

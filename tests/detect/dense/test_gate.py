@@ -10,12 +10,19 @@ from torch.testing import assert_close
 import sartorch
 from sartorch.core.runtime.devices import generator
 from sartorch.detect import DenseDetector, Tile, tiling
-from sartorch.detect.dense.contrast import BLOCK, block_levels, enlarged, network_input, planes, planes_at
-from sartorch.detect.dense.gate import cell_statistics
+from sartorch.detect.dense.contrast import (
+    BLOCK,
+    block_levels,
+    enlarged,
+    in_whole_blocks,
+    network_input,
+    planes,
+    planes_at,
+)
+from sartorch.detect.dense.gate import GATE_REACH, Gate, cell_statistics
 from sartorch.detect.dense.windows import Windows, window_input, windows_over
 from sartorch.detect.metrics.matching import hits
 from sartorch.nn import Trainer
-from sartorch.nn.gate_network import GateNetwork
 from tests.detect.dense.test_dense import FLEET, sea
 from tests.format1.make import HERE
 from tests.helpers import rayleigh
@@ -57,13 +64,20 @@ def test_the_statistics_are_each_cells_peak_floor_and_mean(gap):
 
 
 def test_the_gates_stated_reach_holds():
-    network = GateNetwork()
-    for weights in network.parameters():
+    gate = Gate()
+    for weights in gate.parameters():
         weights.data.fill_(0.1)
-    cells = torch.ones(1, 6, 8, 64, requires_grad=True)
-    network(cells)[..., 8].sum().backward()
-    columns = 8 * cells.grad[0, 0].sum(0).nonzero()
-    assert network.reach / 2 < max(8 * BLOCK - columns.min(), columns.max() + 8 - 9 * BLOCK) <= network.reach
+
+    def logit(image):
+        return gate.logits(cell_statistics(image, block_levels(image, NO_WHITE), NO_WHITE))[0, 0, 8]
+
+    gate.double()
+    image = rayleigh(32, 640).double() + 3
+    for margin, matters in ((0, False), (BLOCK, True)):
+        changed = image.clone()
+        changed[:, : 8 * BLOCK - GATE_REACH + margin] *= 1e-4
+        changed[:, 9 * BLOCK + GATE_REACH - margin :] *= 1e-4
+        assert bool(logit(changed) != logit(image)) == matters
 
 
 @pytest.mark.parametrize("share", [0.02, 0.3, 1])
@@ -89,7 +103,9 @@ def test_a_window_shows_what_the_whole_image_would():
     image[40:50, 60:90] = torch.nan
     whole = pad(network_input(planes(image, NO_WHITE)), [32, 88, 32, 74])
     corners = torch.tensor([[0, 0], [1, 2], [4, 5]])
-    seen = window_input(image, block_levels(image, NO_WHITE), NO_WHITE, Windows(corners, 2, 1))
+    seen = window_input(
+        in_whole_blocks(image, torch.nan), block_levels(image, NO_WHITE), NO_WHITE, Windows(corners, 2, 1)
+    )
     for (top, left), window in zip((BLOCK * corners).tolist(), seen, strict=True):
         assert_close(window, whole[:, top : top + 128, left : left + 128])
 
@@ -102,7 +118,7 @@ def test_the_gate_spares_the_network_the_sea_and_keeps_the_ships(ships):
     assert_close(
         found.boxes[found.boxes[:, 0].argsort()], everywhere.boxes[everywhere.boxes[:, 0].argsort()], atol=3, rtol=0
     )
-    assert pixels_seen(ships, image) < 0.3
+    assert pixels_seen(ships, image) < 0.5
     assert pixels_seen(exhaustive(ships), image) > 1.3
     assert pixels_seen(ships, rayleigh(*WIDE)) < 0.03
 

@@ -1,0 +1,147 @@
+"""No command costs the user a file, and no output is left half written."""
+
+import os
+import resource
+import shutil
+import signal
+import sqlite3
+from contextlib import closing, contextmanager
+
+import geopandas
+import numpy as np
+import pyogrio
+import pytest
+import rasterio
+import shapely
+
+from sartorch import InputError, find_targets
+from tests.format1.make import HERE
+from tests.helpers import write_png, write_tiff
+from tests.scenes import UTM, counts, sea, write_safe
+
+VRT = """<VRTDataset rasterXSize="280" rasterYSize="240"><VRTRasterBand dataType="UInt16" band="1"><SimpleSource>
+<SourceFilename relativeToVRT="1">{}</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"""
+
+
+def layer(shape, **columns):
+    return geopandas.GeoDataFrame(columns, geometry=[shape], crs=4326)
+
+
+@pytest.fixture
+def files(tmp_path):
+    """One input of each kind."""
+    picture = (250 * np.sqrt(sea())).clip(0, 255)
+    write_tiff(tmp_path / "scene.tif", counts(sea()), **UTM)
+    write_png(tmp_path / "scene.png", picture)
+    (tmp_path / "scene.pgw").write_text("10\n0\n0\n-10\n500005\n5699995\n")
+    (tmp_path / "scene.prj").write_text(rasterio.CRS.from_epsg(32631).to_wkt())
+    (tmp_path / "inner.vrt").write_text(VRT.format("scene.png"))
+    (tmp_path / "outer.vrt").write_text(VRT.format("inner.vrt"))
+    write_safe(tmp_path / "S1.SAFE", {"VV": counts(sea())})
+    layer(shapely.box(3, 51.44, 3.001, 51.46)).to_file(tmp_path / "land.shp")
+    for name in ("kpca_lda", "dense"):
+        shutil.copy(HERE / f"{name}.safetensors", tmp_path / f"{name}.pt")
+    for name in ("a/0.png", "b/1.png"):
+        write_png(tmp_path / "chips" / name, picture[:96, :96])
+    (tmp_path / "chips/chips.csv").write_text("path,label\na/0.png,a\nb/1.png,b\n../scene.png,b")
+    write_png(tmp_path / "scenes/0.png", picture)
+    (tmp_path / "scenes/detections.csv").write_text("image,xmin,ymin,xmax,ymax\n0.png,128,35,132,45")
+    (tmp_path / "soft.csv").symlink_to("dense.pt")
+    os.link(tmp_path / "scene.tif", tmp_path / "hard.csv")
+    return tmp_path
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cfar scene.png -o scene.shp",
+        "cfar scene.png --report scene.pgw",
+        "cfar scene.tif -o hard.csv",
+        "cfar scene.tif --mask land.shp --report land.dbf",
+        "cfar outer.vrt --picture chips/../scene.png",
+        "cfar S1.SAFE/manifest.safe --report S1.SAFE/annotation/s1a-iw-grd-vv-001.xml",
+        "cfar scenes -o scenes/detections.csv",
+        "cfar scene.tif -o new.shp --report new.dbf",
+        "cfar scene.tif -o new.csv --report chips/../new.csv",
+        "detect dense.pt scene.tif -o soft.csv",
+        "detect ships scene.tif --classify kpca_lda.pt --report kpca_lda.pt",
+        "predict kpca_lda.pt chips -o kpca_lda.pt",
+        "predict kpca_lda.pt chips -o chips/a/0.png",
+        "predict kpca_lda.pt chips/a -o chips/chips.csv",
+        "export dense.pt -o dense.pt",
+        "evaluate ships scenes -o scenes",
+        "info chips -o chips/b/1.png",
+        "info chips -o scene.png",
+        "info outer.vrt -o scene.png",
+    ],
+)
+def test_an_output_replaces_no_input_and_no_other_output(command, files, cli):
+    before = contents(files)
+    assert "Cannot write" in cli(*command.split(), status=2).err
+    assert contents(files) == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cfar a/scene.tif -o a/scene.shp",
+        "cfar a -o a/found.json",
+        "cfar a -o a/found.csv",
+        "evaluate ships scenes -o scenes/run",
+    ],
+)
+def test_an_earlier_result_beside_the_inputs_is_replaced(command, files, cli):
+    write_tiff(files / "a/scene.tif", counts(sea()), **UTM)
+    assert cli(*command.split()).out == cli(*command.split()).out
+
+
+def test_the_record_of_a_training_is_kept(train, files, cli):
+    train("experiment=kpca_lda", "data.simulate.per_class=3", "stress=0")
+    before = contents(files / "run")
+    assert "run/evaluation" in cli("evaluate", "run/model.safetensors", "chips", "-o", "run", status=2).err
+    assert contents(files / "run") == before
+    shutil.copy(files / "dense.pt", files / "run/model.safetensors")
+    words = "experiment=dense", "detector.start=run/model.safetensors", "hydra.run.dir=run"
+    assert "Cannot write" in cli("train", *words, status=2).err
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("roads", "project"), ("Project", "project_found")])
+def test_a_geopackage_keeps_its_other_layers(theirs, ours, files, cli):
+    roads = layer(shapely.LineString([(3, 51), (3.1, 51.1)]), name=["A1"])
+    roads.to_file("project.gpkg", layer=theirs)
+    for _ in range(2):
+        cli("cfar", "scene.tif", "-o", "project.gpkg")
+    assert pyogrio.list_layers("project.gpkg")[:, 0].tolist() == [theirs, ours]
+    assert geopandas.read_file("project.gpkg", layer=theirs).equals(roads)
+    assert len(geopandas.read_file("project.gpkg", layer=ours)) == 3
+    with closing(sqlite3.connect("project.gpkg")) as database:
+        database.executescript("PRAGMA journal_mode=WAL; CREATE TABLE unsaved (a)")
+        assert "has it open" in cli("cfar", "scene.tif", "-o", "project.gpkg", status=2).err
+
+
+@contextmanager
+def files_of_at_most(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("ending", [".csv", ".geojson", ".gpkg", ".shp", ".kml"])
+def test_an_output_is_whole_or_absent_when_the_disk_fills(ending, files):
+    found = find_targets(files / "scene.tif", "cfar")
+    found.write(files / f"whole/a{ending}")
+    largest = max(map(len, contents(files / "whole").values()))
+    for size in [*np.geomspace(10, largest, 12, endpoint=False, dtype=int).tolist(), largest - 20]:
+        with pytest.raises(InputError, match="Cannot write"), files_of_at_most(size):
+            found.write(files / f"cut/a{ending}")
+        assert not contents(files / "cut")
