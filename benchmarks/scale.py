@@ -1,5 +1,6 @@
 """Time and memory at ten times the usual size, on simulated data: ``python -m benchmarks.scale [NAME ...]``."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -16,11 +17,20 @@ from benchmarks.runs import train
 from sartorch import Pipeline
 from sartorch.classify import LDA
 from sartorch.commands.allocator import keep_freed_memory
-from sartorch.data import simulate_chips, simulate_scenes
+from sartorch.core.runtime.devices import generator
+from sartorch.data import read_scenes, simulate_chips, simulate_scenes
+from sartorch.detect import Instances
+from sartorch.detect.boxes.oriented import min_area_rectangle
+from sartorch.detect.metrics.average_precision import average_precision
+from sartorch.detect.metrics.matching import match
 from sartorch.experiment.clock import clock
 from sartorch.features import Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.io import open_image
+from sartorch.io.labels.image_index import ImageIndex
+from sartorch.io.labels.table import has_labels
 from sartorch.preprocess import CenterCrop, MedianFilter, UnitNorm
+from sartorch.survey.ghosts import _in_pairs
+from sartorch.survey.scene_files import scene_files
 
 Job = tuple[str, Callable[[], Any]]
 SENTINEL = (16_685, 25_788)
@@ -56,6 +66,49 @@ def scenes() -> Iterator[Job]:
             yield f"`detector`, {height:,} × {width:,}", lambda: detector.detect(open_image(path))
 
 
+def files() -> Iterator[Job]:
+    """What would take minutes if its time grew with the square of its size."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        namesakes = [folder / f"site{index}/images/scene.png" for index in range(15_000)]
+
+        def find_each() -> None:
+            index = ImageIndex(namesakes)
+            for image in namesakes:
+                index.require("scene.png", image.parents[1] / "labels/scene.txt")
+
+        yield "finding 15,000 images of one name", find_each
+
+        pairs = [folder / f"{index}_{name}.npy" for index in range(30_000) for name in ("VV", "VH")]
+        for file in pairs:
+            np.save(file, np.ones((2, 2), np.uint8))
+        yield "pairing 60,000 `_VV` and `_VH` files", lambda: scene_files(pairs)
+
+        labels = folder / "labels"
+        labels.mkdir()
+        np.save(labels / "a.npy", np.ones((1000, 1000), np.uint8))
+        boxes = [{"image_id": 0, "bbox": [index % 500, index // 500, 5, 5]} for index in range(100_000)]
+        for name in ("train.json", "all.json"):
+            (labels / name).write_text(json.dumps({"images": [{"id": 0, "file_name": "a.npy"}], "annotations": boxes}))
+        yield "100,000 boxes repeated in two COCO files", lambda: read_scenes(labels)
+
+        (folder / "stray.xml").write_text(1_000_000 * "<annotations>")
+        yield "a stray XML of a million `<annotations>`", lambda: has_labels([folder / "stray.xml"])
+
+    rng = generator(0)
+    corners = torch.rand(270_000, 2, generator=rng) * torch.tensor(SENTINEL[::-1])
+    targets = Instances(torch.cat([corners, corners + 10], 1))
+    found = Instances(targets.boxes + 1, torch.rand(len(targets), generator=rng))
+    peaks = 1000**found.scores
+    yield "ghosts among 270,000 detections", lambda: _in_pairs(found.boxes, peaks, (10, 10))
+    yield "matching them by centre", lambda: match(found.boxes, targets.boxes)
+    yield "their AP", lambda: average_precision([(found, targets, targets[:0])])
+
+    angles = np.linspace(0, 2 * np.pi, 250_000, endpoint=False)
+    ellipse = np.stack([2000 * np.cos(angles), 1000 * np.sin(angles)], 1)
+    yield "the least rectangle around 250,000 points", lambda: min_area_rectangle(ellipse)
+
+
 def start_up() -> Iterator[Job]:
     """Whole processes; their memory is not counted."""
     with tempfile.TemporaryDirectory() as folder:
@@ -77,7 +130,7 @@ def measured(name: str, work: Callable[[], Any]) -> list[str]:
     return [name, f"{clock() - start:.1f}", f"{megabytes / 1000:.2f}"]
 
 
-GROUPS = {group.__name__: group for group in (chips, scenes, start_up)}
+GROUPS = {group.__name__: group for group in (chips, scenes, files, start_up)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(GROUPS):

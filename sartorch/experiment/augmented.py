@@ -28,7 +28,7 @@ def augmented_copies(train: list[Tensor], test: list[Tensor]) -> tuple[dict[int,
     tried = permutation(len(test), 0)[:_AT_RIGHT_ANGLES].tolist()
     parts = (train[start : start + 1024] for start in range(0, len(train), 1024))
     spectra = torch.cat([_spectra(_speckle(_resized(part, side))) for part in parts])
-    copies = {}
+    copies: dict[int, int] = {}
     for some, step, at_once in ((tried, 90, 128), (tried[:_AT_ANY_ANGLE], 3, 4)):
         for positions in (some[start : start + at_once] for start in range(0, len(some), at_once)):
             views = _views(_speckle(_resized([test[each] for each in positions], side)), step)

@@ -91,7 +91,10 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -
         accuracies = [_validation_accuracy(model.clone().to(device), each.train, config.seed) for each in splits]
         about["validation"] = fmean(accuracies)
     about["protocol"] = protocol
-    trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
+    trials = (
+        fit_and_test(model.clone().to(device), each, seek_copies=each is splits[0])
+        for each in track(splits, "Training")
+    )
     outcome = chip_outcome(trials, about, config.stress)
     outcome.model.notes = {"options": options, "data": chips.fingerprint()}
     if chips.groups is not None:
@@ -101,7 +104,7 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -
 
 def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
     [rehearsal] = random(train, seed, _VALIDATION_SHARE)
-    return fit_and_test(model, rehearsal).metrics["accuracy"]
+    return fit_and_test(model, rehearsal, seek_copies=False).metrics["accuracy"]
 
 
 def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:

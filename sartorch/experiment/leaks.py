@@ -7,7 +7,7 @@ from sartorch.data.chips.chipset import Chip
 from sartorch.experiment.augmented import augmented_copies
 
 
-def duplicate_chips(train: ChipSet, test: ChipSet) -> list[str]:
+def duplicate_chips(train: ChipSet, test: ChipSet, augmented_too: bool = True) -> list[str]:
     """Notes on test chips whose pixels are also a training chip's, and on like chips with unlike labels."""
     trained = list(zip(_pixel_digests(train), train, strict=True))
     tested = list(zip(_pixel_digests(test), test, strict=True))
@@ -20,7 +20,7 @@ def duplicate_chips(train: ChipSet, test: ChipSet) -> list[str]:
             f"{len(duplicates)} test chips are identical to training chips, such as {copy.name} to {original.name}. "
             "The figures are too good until those duplicates are removed."
         )
-    others = test.of(chip for digest, chip in tested if digest not in originals)
+    others = test.of(chip for digest, chip in tested if augmented_too and digest not in originals)
     return notes + _augmented(train, others) + _contradictions(trained + tested)
 
 

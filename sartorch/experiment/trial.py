@@ -35,13 +35,13 @@ class Trial:
     trained_on: list[Chip] = field(default_factory=list)
 
 
-def fit_and_test(model: Pipeline, split: Split) -> Trial:
-    """Fit ``model`` on the training side and test it on the other."""
+def fit_and_test(model: Pipeline, split: Split, seek_copies: bool = True) -> Trial:
+    """Fit ``model`` on the training side and test it on the other. ``seek_copies`` includes augmented ones."""
     split = replace(split, train=split.train.readable(), test=split.test.readable())
     _require_chips(split.train, "training", split, model)
     _require_chips(split.test, "test", split, model)
     images = split.train.images  # read before the clock starts
-    duplicates = duplicate_chips(split.train, split.test) + group_leakage(split.train, split.test)
+    duplicates = duplicate_chips(split.train, split.test, seek_copies) + group_leakage(split.train, split.test)
     start = clock()
     model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups)
     seconds = clock() - start

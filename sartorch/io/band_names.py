@@ -50,7 +50,7 @@ def time_in(name: str) -> str:
     for match in _DATE.finditer(name):
         with suppress(ValueError):
             day = date(int(match["year"]), int(match["month"]), int(match["day"]))
-            return f"{day}T{time(*map(int, match.groups()[-3:]))}Z" if match["second"] else str(day)
+            return f"{day}T{time.fromisoformat(':'.join(match.groups()[-3:]))}Z" if match["second"] else str(day)
     for day_of_month, month, year in _SNAP_DATE.findall(name.upper()):
         with suppress(ValueError):
             return str(date(int(year), MONTHS.index(month) + 1, int(day_of_month)))

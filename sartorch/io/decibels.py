@@ -45,12 +45,12 @@ def has_logarithmic_speckle(sample: np.ndarray) -> bool:
     """Whether its long tail is on the dark side. That of amplitude is on the bright side, at any number of looks."""
     if sample.dtype.kind not in "iuf":
         return False
-    rows = sample[:: 1 + sample.size // (1 << 18), : sample.shape[1] // _PATCH * _PATCH]
+    rows = sample[:: 1 + sample.size // (1 << 15), : sample.shape[1] // _PATCH * _PATCH]
     patches = rows.reshape(-1, _PATCH).astype(np.float64)
     patches = patches[np.isfinite(patches).all(1) & (np.abs(patches).max(1) < 1e9)]
     patches = patches[(patches.max(1) < patches.max(initial=0)) & (patches.min(1) > 0) & (patches.std(1) > 1)]
     if len(patches) < 100:  # that are neither clipped nor flat
         return False
     deviations = patches - patches.mean(1, keepdims=True)
-    skewness = (deviations**3).mean(1) / patches.std(1) ** 3
+    skewness = (deviations * np.square(deviations)).mean(1) / patches.std(1) ** 3
     return bool(np.median(skewness) < -0.22)

@@ -184,7 +184,5 @@ def test_copies_are_found_by_their_pixels(augment):
 def test_a_run_tells_of_such_a_leak(train, tmp_path):
     for index in range(48):
         write_png(tmp_path / f"c/{'ab'[index % 2]}/{index}.png", (20 + index) * rayleigh(48, 48, seed=index % 16))
-    [note] = train("experiment=kpca_lda", "data.root=c", "protocol=random", "steps.crop.size=32", "stress=0")["notes"][
-        :1
-    ]
-    assert "augmented copies" in note
+    metrics = train("experiment=kpca_lda", "data.root=c", "protocol=random", "steps.crop.size=32", "stress=0")
+    assert "augmented copies" in metrics["notes"][-1]

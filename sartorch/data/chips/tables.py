@@ -47,7 +47,7 @@ def _chip_in_row(row: Row, folder: Path, above: Path) -> Chip:
     """The chip in a row of the table in ``folder``. ``above`` is that folder's path within the data set."""
     file = named_file(folder, row.text("path", required=True))
     name = above / file.relative_to(folder) if file.is_relative_to(folder) else file
-    fields = {"split": first_split(name.parts[:-1])} | _stated(row)
+    fields: dict[str, Any] = {"split": first_split(name.parts[:-1])} | _stated(row)
     return Chip(name.as_posix(), row.text("label", required=True), file, **fields)
 
 

@@ -74,11 +74,11 @@ class ImageIndex:
         if len(namesakes) <= _FEW:
             return namesakes
         if namesakes[0] not in self._by_folder:
-            by_folder = self._by_folder[namesakes[0]] = defaultdict(set)
+            self._by_folder[namesakes[0]] = defaultdict(set)
             for file in namesakes:
                 folders = _folders(file)
                 for key in (*folders, *map(split_name, folders), *_later_words(folders)):
-                    by_folder[key].add(file)
+                    self._by_folder[namesakes[0]][key].add(file)
         by_folder = self._by_folder[namesakes[0]]
         holders = sorted((by_folder[key] for key in mentioned | _later_words(mentioned) if key in by_folder), key=len)
         shortlist = set(namesakes if not holders else holders[0])

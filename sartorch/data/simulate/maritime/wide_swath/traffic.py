@@ -65,8 +65,8 @@ def _smear(
     faintest = from_db(max(8, setting.product.white_db - 8)) * math.sqrt(math.tau) * setting.psf_sigma
     lengths = (reach * np.log(share * strength / faintest)).clip(0, min(3 * reach, 14))
     ends = [
-        Frame(*point, setting.azimuth).to_image(side * length, 0.0)
-        for *point, length in zip(x, y, lengths, strict=True)
+        Frame(middle_x, middle_y, setting.azimuth).to_image(side * length, 0.0)
+        for middle_x, middle_y, length in zip(x, y, lengths, strict=True)
         for side in (-1, 1)
     ]
     return tuple(ends)
