@@ -18,6 +18,7 @@ from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import areas, clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import voting_nms
+from sartorch.detect.dense.averaging import average_weights, judging_scenes
 from sartorch.detect.dense.cells import STRIDE, decode, decode_cells
 from sartorch.detect.dense.contrast import (
     CONTRAST_REACH,
@@ -245,8 +246,9 @@ class DenseDetector(Detector):
         with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
             store = Store(Path(folder))
             stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
-            self._train([each for scene, each in stored if scene not in held])
-            self._set_threshold([each for scene, each in stored if scene in held])
+            trained = [each for scene, each in stored if scene not in held]
+            self._train(trained)
+            self._calibrate(trained, [each for scene, each in stored if scene in held])
             self._fit_gate([each for _, each in stored])
 
     def _check_backbone(self) -> None:
@@ -291,20 +293,33 @@ class DenseDetector(Detector):
         self.max_extent = self.max_extent.new_tensor(SURELY_SEEN * 2**last)
         return range(first, max(last, first + 1) + 1)
 
-    def _set_threshold(self, held_out: list[StoredScene]) -> None:
-        scores = [self.threshold.new_zeros(0, device="cpu")]
-        correct = [scores[0].bool()]
-        for scene in held_out:
+    def _calibrate(self, trained: list[StoredScene], held_out: list[StoredScene]) -> None:
+        """Set the threshold and, after fine-tuning, how far the weights stay from the start's."""
+        judges = held_out
+        if self.start is not None:
+            judges = held_out or judging_scenes(trained)
+            if judges and len(self.classes) <= 1 and len(self.start.classes) <= 1:
+                average_weights(self.network, self.start.network, lambda: self._best_threshold(judges)[0])
+        f1, threshold = self._best_threshold(judges)
+        if f1 > 0:
+            self.threshold = self.threshold.new_tensor(max(threshold, self.min_threshold))
+        else:
+            log.info("No held-out scene could set the threshold, which is %g. --threshold changes it.", self.threshold)
+
+    def _best_threshold(self, scenes: list[StoredScene]) -> tuple[float, float]:
+        """The best F1 on these scenes, and the threshold that gives it."""
+        scores = []
+        correct = []
+        for scene in scenes:
             parts = [part for scale in self.scales.tolist() for part in self._proposals(scene, scale)]
             found = self.postprocess(concatenate(parts).ranked().to(self.threshold.device), 0.0)
             scores.append(found.scores.cpu())
             correct.append(hits(found.boxes, scene.targets.boxes))
-        if not bool(torch.cat(correct).any()):
-            log.info("No held-out scene could set the threshold, which is %g. --threshold changes it.", self.threshold)
-            return
-        targets = sum(len(scene.targets) for scene in held_out)
-        _, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
-        self.threshold = threshold.to(self.threshold).clamp_min(self.min_threshold)
+        if not any(bool(each.any()) for each in correct):
+            return 0.0, 0.0
+        targets = sum(len(scene.targets) for scene in scenes)
+        f1, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
+        return f1, float(threshold)
 
     def _fit_gate(self, scenes: list[StoredScene]) -> None:
         """For four tenths of the detector's steps, which take about a tenth of its time."""
