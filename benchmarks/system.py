@@ -1,6 +1,6 @@
 """The whole system on the pasted vehicles: ``python -m benchmarks.system FOLDER``.
 
-It takes about 40 minutes on two cores. Each run is kept in FOLDER, and is not made again.
+It takes about 50 minutes on one core. Each run is kept in FOLDER, and is not made again.
 """
 
 import statistics
@@ -32,7 +32,6 @@ SYSTEMS = [
     (("cfar", "none", "recognizer"), "resized", 1),
     (("cfar", "cepstrum_svm", "som"), "resized", 1),
     (("cfar", "recognizer", "recognizer"), "resized", 1),
-    (("dense", "none", "recognizer"), "resized", 1),
 ]
 
 

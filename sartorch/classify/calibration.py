@@ -67,6 +67,10 @@ class Calibrated(Wrapper):
         self.sharpness = _fit_inverse_temperature(scores.double(), y[held]).to(x.dtype)
         if self._fades:
             self.fading = _fading(scores.mean(1)) if can_spare else x.new_tensor(_UNMEASURED_FADING)
+        else:  # a fit on barely enough samples can give far larger scores, and then the final ones would all tie
+            some = held[:64]
+            final = self.classifier(x[some], None if azimuth is None else azimuth[some])
+            self.sharpness = self.sharpness.clamp_min(1e-4 / final.std(1).mean().clamp_min(numerics.TINY))
         self.threshold = self._probabilities(scores).amax(1).quantile(self.reject_rate)
 
     def _fit_twice(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> tuple[Tensor, Tensor]:

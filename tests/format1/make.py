@@ -38,7 +38,7 @@ SMALL = {
     "atr": [
         "prescreener=two_stage",
         "discriminator=best_mlp",
-        "classifier=kpca_lda",
+        "classifier=kpca_nn",
         "data.simulate.scenes=10",
     ],
     "two_stage": ["data.simulate.scenes=3"],

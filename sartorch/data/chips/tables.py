@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from sartorch.data.chips.chipset import Chip
 from sartorch.io.data_files import is_result
 from sartorch.io.files import named_file
 from sartorch.io.labels.image_index import IMAGE_COLUMNS, ImageIndex
-from sartorch.io.labels.split_names import first_split, split_in_words, split_name
+from sartorch.io.labels.split_lists import split_in_row
+from sartorch.io.labels.split_names import first_split, split_in_words
 from sartorch.io.text.tables import TABLE_SUFFIXES, Row, find_columns, read_table
 
 log = logging.getLogger(__name__)
@@ -21,6 +23,7 @@ _ANGLE_ALIASES = {
     **dict.fromkeys(["depressiondeg", "depressionangle"], "depression"),
 }
 _ALIASES = {**dict.fromkeys(["file", "filename", "filepath", "image"], "path"), "class": "label", **_ANGLE_ALIASES}
+_BIT = re.compile(r"(0|(?P<one>1))([.,]0*)?(e\+?0+)?", re.IGNORECASE)
 _PATH_COLUMNS = {"path": ("path", *IMAGE_COLUMNS)}
 _LABEL_COLUMNS = {"label": ("label", "class", "classname", "labelname", "category", "shiptype", "type", "target")}
 
@@ -53,14 +56,11 @@ def _chip_in_row(row: Row, folder: Path, above: Path) -> Chip:
 
 def _stated(row: Row) -> dict[str, Any]:
     """The optional fields of ``Chip`` that a row gives."""
-    split = split_name(row.text("split"))
-    if row.text("split") and not split:
-        raise row.error(f"split is {row.text('split')!r}. Write train, val or test.")
     fields = {
         "serial": row.text("serial"),
         "depression": row.number("depression", below=91),  # up to a right angle either way
         "azimuth": row.number("azimuth", below=721),  # up to two full turns
-        "split": split,
+        "split": split_in_row(row),
         "group": row.text("group"),
     }
     return {name: value for name, value in fields.items() if value not in ("", None)}
@@ -93,10 +93,20 @@ def _labelled_rows(table: Path) -> Iterator[tuple[Row, str]]:
         yield from ((row, row.text("label")) for row in rows if row.text("label"))
     elif aliases := find_columns(table, _PATH_COLUMNS):
         rows = read_table(table, ["path"], aliases)
-        classes = [name for name in rows[0].titles if name not in ("", "path")] if rows else []
-        if len(classes) > 1 and all(row.text(name) in ("0", "1", "0.0", "1.0") for row in rows for name in classes):
-            for row in rows:
-                marked = [row.titles[name] for name in classes if row.number(name)]
-                if len(marked) > 1:
-                    raise row.error(f"it is marked both {marked[0]} and {marked[1]}. Give each chip one class.")
-                yield from ((row, label) for label in marked)
+        classes = _one_hot_columns(rows)
+        for row in rows if classes else []:
+            marked = [name for name in classes if row.number(name)]
+            if len(marked) > 1 or any(row.number(name) != 1 for name in marked):
+                raise row.error(
+                    f"it needs a 1 in one of {', '.join(map(row.titles.__getitem__, classes))}. Correct it."
+                )
+            yield from ((row, row.titles[name]) for name in marked)
+
+
+def _one_hot_columns(rows: list[Row]) -> list[str]:
+    """Two or more that are mostly 0 or 1, with a single 1 in most rows; or none."""
+    columns = [name for row in rows[:1] for name in row.titles if name not in ("", "path")]
+    marks = {name: [_BIT.fullmatch(row.text(name)) for row in rows] for name in columns}
+    classes = [name for name in columns if 2 * sum(map(bool, marks[name])) > len(rows)]
+    ones = [sum(bool(mark and mark["one"]) for mark in row) for row in zip(*(marks[c] for c in classes), strict=True)]
+    return classes if len(classes) > 1 and 2 * ones.count(1) > len(rows) else []

@@ -29,7 +29,7 @@ def class_names(file: Path) -> list[str]:
     """By their numbers."""
     names = read_data_yaml(file).get("names", [])  # a list, or a mapping from class numbers
     try:
-        return [str(names[index]) for index in range(len(names))]
+        return [str(index if names[index] is None else names[index]) for index in range(len(names))]
     except (LookupError, TypeError) as error:
         raise InputError(f"{file} does not list class names from 0 under `names`. Correct it.") from error
 

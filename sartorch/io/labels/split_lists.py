@@ -12,7 +12,7 @@ from sartorch.io.labels.data_yaml import described_splits
 from sartorch.io.labels.image_index import IMAGE_COLUMNS, ImageIndex
 from sartorch.io.labels.split_names import split_in_words, split_name
 from sartorch.io.text.decoding import peek, read_text, tidy
-from sartorch.io.text.tables import TABLE_SUFFIXES, find_columns, read_table
+from sartorch.io.text.tables import TABLE_SUFFIXES, Row, find_columns, read_table
 
 log = logging.getLogger(__name__)
 
@@ -61,20 +61,34 @@ def _in_texts(files: list[Path], images: ImageIndex, first_word: bool) -> list[L
 
 
 def _lines(file: Path, split: str, images: ImageIndex, subset: str = "") -> Iterator[Listed]:
-    """Names that are no image's are passed over."""
-    for line in filter(None, map(tidy, read_text(file).split("\n"))):
+    lines = [line for line in map(tidy, read_text(file).split("\n")) if line and not line.startswith("#")]
+    absent = []
+    for line in lines:
         parts = _AFTER_THE_NAME.fullmatch(line)
         if parts and not images.is_name(line) and (image := images.find(parts["name"].strip('"'), file)):
             yield Listed(image, split, file, subset, parts["more"])
         elif image := images.find(line.strip('"'), file):
             yield Listed(image, split, file, subset)
+        else:
+            absent.append(line)
+    if 0 < len(absent) < len(lines):  # with none there, it is named as not read
+        log.warning("%s: skipped %d lines whose image is not there, such as %s.", file, len(absent), absent[0][:80])
 
 
 def _in_table(file: Path, images: ImageIndex) -> Iterator[Listed]:
     aliases = find_columns(file, {"image": IMAGE_COLUMNS, "split": ("split", "set", "subset", "partition")})
-    for row in read_table(file, ["image", "split"], aliases) if aliases else []:
-        if (split := split_name(row.text("split"))) and (image := images.find(row.text("image"), file)):
+    rows = read_table(file, ["image", "split"], aliases) if aliases else []
+    for row in rows if any(split_name(row.text("split")) for row in rows) else []:
+        if (image := images.find(row.text("image"), file)) and (split := split_in_row(row)):
             yield Listed(image, split, file)
+
+
+def split_in_row(row: Row) -> str:
+    """Empty where its cell is."""
+    split = split_name(row.text("split"))
+    if row.text("split") and not split:
+        raise row.error(f"split is {row.text('split')!r}. Write train, val or test.")
+    return split
 
 
 def _in_json(file: Path, images: ImageIndex) -> Iterator[Listed]:

@@ -136,3 +136,11 @@ def test_mirror_images_are_learnt_when_chips_are_few(data):
         Augmentation(KernelRidge(), angles=[], mirror_below=n).fit(x, range(6))(x.flip(2)).diagonal() for n in (0, 2)
     ]
     assert scores[0].max() < 0.8 < 0.99 < scores[1].min()
+
+
+def test_the_answers_survive_a_held_out_fit_that_was_singular():
+    """Without the held-out samples, LDA has more features than its scatter has rank."""
+    y = torch.arange(60) % 3
+    x = torch.randn(60, 50, generator=torch.Generator().manual_seed(0))
+    model = Calibrated(LDA(shrinkage=0)).fit(x, y)
+    assert torch.equal(model(x).argmax(1), LDA(shrinkage=0).fit(x, y)(x).argmax(1))
