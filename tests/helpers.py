@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -17,6 +17,10 @@ import torch
 from PIL import Image
 
 EXPERIMENTS = sorted(entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / "experiment").iterdir())
+
+assert_close = partial(
+    torch.testing.assert_close, equal_nan=True
+)  #: for detections, of which round ones have no heading
 
 
 def rand(*shape, seed=0, dtype=torch.float64):

@@ -87,7 +87,7 @@ def _previews(images: list[Path], root: Path) -> set[Path]:
     return {
         file
         for file in images
-        if _PREVIEW_WORDS.intersection(words_in(str(file.relative_to(root))))
+        if _PREVIEW_WORDS.intersection(words_in(os.path.relpath(file, root)))
         or (file.suffix.lower() in PICTURE_SUFFIXES and not originals.isdisjoint(_bare_names(file)))
     }
 

@@ -48,7 +48,7 @@ def _is_own_report(file: Path) -> bool:
 
 
 def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
-    """The files that are named, and the images and label files of the data sets that are."""
+    """The files that are named, with their labels or metadata; and the images and label files of data sets."""
     endings = suffixes(containers=True) | {".npz"}
     for path in (Path(each).expanduser() for each in paths if each):
         if path.is_dir() or is_data_yaml(path):
@@ -56,11 +56,14 @@ def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
             yield from (f for f in files if is_image(f) or f.suffix.lower() in endings or _is_own_label_file(f))
         else:
             yield path
+            beside = (path.with_suffix(ending) for ending in (".json", ".txt", ".csv") if path.is_file())
+            yield from (file for file in beside if file.is_file() and _is_own_label_file(file))
 
 
 def _is_own_label_file(file: Path) -> bool:
-    """Of the kinds that are read."""
-    return file.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xml", *YAML_SUFFIXES) and not is_result(file)
+    """Of the kinds that are read, and neither empty nor an earlier result."""
+    is_of_kind = file.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xml", *YAML_SUFFIXES)
+    return is_of_kind and file.is_file() and file.stat().st_size > 0 and not is_result(file)
 
 
 def is_result(file: Path) -> bool:

@@ -41,9 +41,9 @@ def test_every_experiment_is_checked(cli):
 def test_deterministic_holds_during_the_run_alone(wanted, train, monkeypatch):
     seen, fit = [], job.fit_and_test
 
-    def watched(*arguments):
+    def watched(*arguments, **options):
         seen.append(torch.are_deterministic_algorithms_enabled())
-        return fit(*arguments)
+        return fit(*arguments, **options)
 
     monkeypatch.setattr(job, "fit_and_test", watched)
     metrics = train("experiment=kpca_lda", "data.simulate.per_class=20", "protocol=given", f"deterministic={wanted}")

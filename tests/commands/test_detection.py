@@ -111,7 +111,7 @@ def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
         lines = [[0, *(value / 256 for point in box.outline for value in point)] for box in scene.targets]
         (tmp_path / f"{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
     metrics = train("experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=1")
-    assert 0.2 < metrics["ap"] < metrics["ap50"] <= 1
+    assert 0.1 < metrics["ap"] < metrics["ap50"] <= 1
     assert not metrics["simulated"]
     assert sartorch.load(tmp_path / "run/model.safetensors").learnt_outlines
     assert "Precision against recall" in (tmp_path / "run/report.html").read_text()

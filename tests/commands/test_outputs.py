@@ -35,6 +35,7 @@ def files(tmp_path):
     write_png(tmp_path / "scene.png", picture)
     (tmp_path / "scene.pgw").write_text("10\n0\n0\n-10\n500005\n5699995\n")
     (tmp_path / "scene.prj").write_text(rasterio.CRS.from_epsg(32631).to_wkt())
+    (tmp_path / "scene.json").write_text('{"shapes": []}')
     (tmp_path / "inner.vrt").write_text(VRT.format("scene.png"))
     (tmp_path / "outer.vrt").write_text(VRT.format("inner.vrt"))
     write_safe(tmp_path / "S1.SAFE", {"VV": counts(sea())})
@@ -61,6 +62,7 @@ def contents(folder):
         "cfar scene.png -o scene.shp",
         "cfar scene.png --report scene.pgw",
         "cfar scene.tif -o hard.csv",
+        "cfar scene.tif -o scene.json",
         "cfar scene.tif --mask land.shp --report land.dbf",
         "cfar outer.vrt --picture chips/../scene.png",
         "cfar S1.SAFE/manifest.safe --report S1.SAFE/annotation/s1a-iw-grd-vv-001.xml",

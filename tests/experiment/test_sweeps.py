@@ -86,7 +86,7 @@ def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
 
     def only_build(config, *_):
         seen.add(f"{build_pipeline(config)}{config.protocol}")
-        return SimpleNamespace(headline="", metrics={"accuracy": 1.0, "simulated": True})
+        return SimpleNamespace(headline="", files={}, metrics={"accuracy": 1.0, "simulated": True})
 
     monkeypatch.setattr(task, "run_job", only_build)
     cli("train", f"sweep={name}")

@@ -158,8 +158,8 @@ def test_a_box_is_cut_at_the_antimeridian(name, tmp_path):
     ("words", "message"),
     [
         (["-o", "a.xlsx"], "ending is unknown"),
-        (["--report", "a.tif"], "reads it"),
-        (["-o", "a.csv", "--report", "a.csv"], "something else"),
+        (["--report", "a.tif"], "which this command reads"),
+        (["-o", "a.csv", "--report", "a.csv"], "writes a.csv too"),
         (["--buffer", "100"], "Give --mask"),
         (["--mask", "none.shp"], "none.shp"),
         (["--ghost-offset", "far"], "5200"),
@@ -203,11 +203,11 @@ def test_a_stopped_search_goes_on_where_it_was(output, many, cli, tmp_path, monk
     searched = []
     search = Search._search
 
-    def stopping(self, files, *rest):
-        searched.append(files[0].name)
+    def stopping(self, where, *rest):
+        searched.append(where.files[0].name)
         if searched == ["0.tif", "1.tif", "2.tif"]:
             raise KeyboardInterrupt
-        return search(self, files, *rest)
+        return search(self, where, *rest)
 
     monkeypatch.setattr(Search, "_search", stopping)
     cli("cfar", "scenes", *output, status=130)

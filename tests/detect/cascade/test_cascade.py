@@ -2,7 +2,6 @@ import math
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 import sartorch
 from sartorch import Cascade, InputError, NotFittedError, Pipeline
@@ -15,7 +14,7 @@ from sartorch.detect.metrics.matching import match
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene
 from sartorch.preprocess import CenterCrop, GaussianSmooth, UnitNorm, Upright
-from tests.helpers import rayleigh, write_tiff
+from tests.helpers import assert_close, rayleigh, write_tiff
 
 SHAPES = {"level": (18, 6), "upright": (6, 18), "rock": (9, 9), "stranger": (22, 22)}  # width and height
 # Some lie across the seams of 128-pixel tiles, and one at the edge.
@@ -142,8 +141,8 @@ def test_a_classifier_with_few_chips_also_learns_them_at_a_higher_gain():
     model.fit(**training())
     image, boxes, _ = scene(0)
     chips = read_chips(MaskedImage(image), boxes, 32)
-    [stored] = [each for each in model.classifier[-1].buffers() if each.dim() == 2]
-    grounds = stored.median(1).values
+    neighbours = model.classifier[-1]
+    grounds = (neighbours.samples.flatten(0, 1) + neighbours.mean).median(1).values
     for gain in (1, 1.3):
         assert ((gain * chips.flatten(1).median(1).values[:, None] - grounds).abs().amin(1) < 1e-5).all()
 

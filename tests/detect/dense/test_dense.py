@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch.testing import assert_close
 
 import sartorch
 from sartorch import InputError, NotFittedError
@@ -14,7 +13,7 @@ from sartorch.detect import DenseDetector, tiling
 from sartorch.detect.metrics.matching import hits
 from sartorch.io.labels.box import rotated_corners
 from sartorch.nn import Trainer
-from tests.helpers import rayleigh
+from tests.helpers import assert_close, rayleigh
 
 # x, y, length, width and degrees from the x axis. Some lie across the seams of 256-pixel tiles.
 FLEET = [
