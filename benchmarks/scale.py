@@ -102,7 +102,7 @@ def files() -> Iterator[Job]:
     peaks = 1000**found.scores
     yield "ghosts among 270,000 detections", lambda: _in_pairs(found.boxes, peaks, (10, 10))
     yield "matching them by centre", lambda: match(found.boxes, targets.boxes)
-    yield "their AP", lambda: average_precision([(found, targets, targets[:0])])
+    yield "their AP", lambda: average_precision([(found, targets, Instances(torch.zeros(0, 4)))])
 
     angles = np.linspace(0, 2 * np.pi, 250_000, endpoint=False)
     ellipse = np.stack([2000 * np.cos(angles), 1000 * np.sin(angles)], 1)

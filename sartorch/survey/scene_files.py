@@ -18,6 +18,7 @@ from sartorch.io.scene import dates_in
 from sartorch.io.source import BandChoice
 
 _SAME_PLACE = 1e-6  # degrees
+_NEVER_STACKS = (*PICTURE_SUFFIXES, ".zip", ".npy", ".mat")  # and so need not be opened beforehand
 
 
 class SceneFiles(NamedTuple):
@@ -79,7 +80,7 @@ def _are_one_scene(files: list[Path]) -> bool:
 def _by_date(files: tuple[Path, ...], band: BandChoice) -> list[SceneFiles]:
     first = files[0]
     dates = []
-    if first.is_file() and first.suffix.lower() not in (*PICTURE_SUFFIXES, ".zip"):  # slow to open, and never stacks
+    if first.is_file() and first.suffix.lower() not in _NEVER_STACKS:
         with suppress(InputError):  # the search reports it
             dates = dates_in(first, band)
     if len(dates) < 2:

@@ -92,3 +92,11 @@ def test_only_boxes_of_different_polarisations_are_duplicates():
     found, best, seen = polarisation_nms([like, scored([[50, 50, 59, 59], [0, 0, 3, 3]], [4, 0.5])])
     assert (found.scores.tolist(), best.tolist()) == ([4, 3, 1], [1, 0, 0])
     assert seen.tolist() == [[False, True], [True, True], [True, True]]
+
+
+@pytest.mark.parametrize("count", [3, 7, 500])
+def test_the_least_rectangle_has_the_area_of_shapelys(count):
+    angles = math.tau * rand(count, seed=count)
+    points = torch.stack([40 * angles.cos() + 9 * angles.sin(), 25 * angles.sin()], 1).numpy()
+    length, width, _ = oriented.min_area_rectangle(points)
+    assert length * width == pytest.approx(shapely.oriented_envelope(shapely.MultiPoint(points)).area)

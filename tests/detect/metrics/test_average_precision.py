@@ -78,3 +78,10 @@ def test_no_detections_score_0_and_no_labels_have_no_score():
     found, *labels = noisy_scene(3, 2, 1, seed=0)
     assert average_precision([(found.at_least(9), *labels)])[:2] == (0, 0)
     assert average_precision([noisy_scene(0, 2, 1, seed=0)]) is None
+
+
+def test_a_crowded_scene_has_the_ap_of_its_parts_together():
+    parts = [noisy_scene(40, 10, 2, seed=10 * index) for index in range(15)]
+    apart = [[each.replace(each.boxes + 300 * index) for each in part] for index, part in enumerate(parts)]
+    whole = tuple(concatenate(list(each)) for each in zip(*apart, strict=True))
+    assert average_precision([whole])[:2] == pytest.approx(by_pycocotools(parts), abs=1e-3)
