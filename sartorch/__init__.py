@@ -8,6 +8,7 @@ from sartorch.errors import InputError, NotFittedError
 if TYPE_CHECKING:
     from sartorch.core import Pipeline, Step
     from sartorch.detect import Cascade
+    from sartorch.estimator import as_estimator
     from sartorch.finding import find_targets
     from sartorch.io import export, load, save
     from sartorch.survey.findings import Finding
@@ -22,6 +23,7 @@ __all__ = [
     "Pipeline",
     "Step",
     "Targets",
+    "as_estimator",
     "export",
     "find_targets",
     "load",
@@ -33,7 +35,9 @@ _HOMES = {
     **dict.fromkeys(["Pipeline", "Step"], "sartorch.core"),
     **dict.fromkeys(["export", "load", "save"], "sartorch.io"),
     "Cascade": "sartorch.detect",
+    "as_estimator": "sartorch.estimator",
     "find_targets": "sartorch.finding",
+    "testing": "sartorch.testing",
     "Finding": "sartorch.survey.findings",
     "Targets": "sartorch.survey.targets",
 }

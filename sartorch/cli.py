@@ -8,7 +8,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
             threads = nullcontext() if name == "train" else on_free_cores()  # a training looks for each of its jobs
-            with threads, code_page(options.pop("encoding", None)):
+            with threads, code_page(options.pop("encoding", None)), _importing(options.pop("modules", None)):
                 return SUCCESS if command.run(**options) else USER_FAULT
         except InputError as error:
             logging.getLogger("sartorch").error("%s", error)
@@ -45,6 +45,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             _discard_output()
             return SUCCESS
+
+
+def _importing(modules: list[str] | None) -> AbstractContextManager[None]:
+    if not modules:
+        return nullcontext()
+    from sartorch.io.models.own_code import importing
+
+    return importing(modules)
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
@@ -136,6 +144,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
 def _info(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
     _add_encoding(parser)
+    _add_import(parser)
     parser.add_argument("path", metavar="PATH")
     parser.add_argument(
         "-o", "--output", metavar="FILE.png", help="draw samples of each class, or scenes with their boxes"
@@ -148,7 +157,20 @@ def _check(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a run's model.safetensors, or ships for the built-in detector")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a run's folder or model file, or ships for the built-in detector"
+    )
+    _add_import(parser)
+
+
+def _add_import(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--import",
+        dest="modules",
+        action="append",
+        metavar="MODULE",
+        help="a module or a .py file with your own classes that the model names",
+    )
 
 
 def _add_paths(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 import re
 import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,7 +28,8 @@ def formats_restored():
 
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
-def test_the_examples_run(language, code, cli):
+def test_the_examples_run(language, code, cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
     if language == "python":
         Path("example.py").write_text(code)  # TorchScript reads the source
         runpy.run_path("example.py", run_name="example")

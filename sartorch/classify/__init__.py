@@ -15,6 +15,7 @@ from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.lda import LDA
 from sartorch.classify.mlp import MLP
 from sartorch.classify.neighbors import NearestNeighbors
+from sartorch.classify.network import Network
 from sartorch.classify.som import SOMClassifier
 from sartorch.classify.svm import SVM
 from sartorch.classify.with_azimuth import WithAzimuth
@@ -36,6 +37,7 @@ __all__ = [
     "KernelRidge",
     "Member",
     "NearestNeighbors",
+    "Network",
     "SOMClassifier",
     "ShiftSearch",
     "StackingEnsemble",

@@ -15,6 +15,7 @@ from sartorch.experiment import sweep
 from sartorch.experiment.application import launch
 from sartorch.experiment.outcome import PICTURE, REPORT, Outcome
 from sartorch.experiment.task import run_task
+from sartorch.report.sweep import over_seeds
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +57,9 @@ def _sum_up(folder: Path) -> bool:
     if table is None:
         return False
     print_table(table.header(), table.rows())
+    if seeds := over_seeds(table):
+        print()
+        print_table(seeds.header(), seeds.rows())
     print_report_path(folder / REPORT)
     if table.failures:
         log.error("%d of %d jobs failed. The table gives the reasons.", table.failures, len(table.jobs))

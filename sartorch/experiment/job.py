@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from sartorch.core import Pipeline
 from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
+from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.runtime.processes import is_first, wait_for_all, worker
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
@@ -28,6 +29,7 @@ from sartorch.experiment.scenes import fit_detector, scene_outcome
 from sartorch.experiment.stages import expand_stages
 from sartorch.experiment.trial import fit_and_test
 from sartorch.io.data_files import RUN_FILES, inputs_under
+from sartorch.io.models.built_in import model_path
 from sartorch.io.models.model_file import serialise
 from sartorch.io.outputs import require_own_places
 from sartorch.io.text.decoding import code_page
@@ -57,7 +59,7 @@ def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
         if isinstance(value, dict):
             yield from _named_inputs(value)
         elif key in ("root", "chips", "clutter", "start", "file") and isinstance(value, str):
-            yield value
+            yield str(model_path(Path(value))) if key == "start" else value
 
 
 def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
@@ -73,6 +75,7 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
         worker(config.device, job, gpus_each, sharing=False) as device,
         caching(cache),
         code_page(config.data.get("encoding")),
+        seeded_globally(config.seed),  # for the first weights of a user's network
     ):
         return work(config, device, about)
 

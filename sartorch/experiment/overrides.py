@@ -7,6 +7,7 @@ from pathlib import Path
 STAGES = ("prescreener", "discriminator", "classifier")  #: of a cascade, each a Hydra group
 
 _MULTIRUN_FLAGS = ("-m", "--multirun")
+_FOLDER_FLAGS = ("--config-dir", "-cd")
 _PATH_KEYS = (
     "data.root",
     "data.chips",
@@ -25,9 +26,16 @@ _PATH_KEYS = (
 
 def for_hydra(words: list[str]) -> list[str]:
     """The words with their paths quoted, and ``-m`` first: Hydra takes no flag among the overrides."""
+    words = _joined_flags(words)
     flags = [word for word in words if word in _MULTIRUN_FLAGS]
     others = [_quote_paths(word, multirun=bool(flags)) for word in words if word not in _MULTIRUN_FLAGS]
-    return flags + list(map(_allow_stage_keys, others))
+    return flags + sorted(map(_allow_stage_keys, others), key=lambda word: not word.startswith(_FOLDER_FLAGS))
+
+
+def _joined_flags(words: list[str]) -> list[str]:
+    """With ``--config-dir DIR`` as one word, so that it can be moved to the front."""
+    remaining = iter(words)
+    return [f"{word}={next(remaining, '')}" if word in _FOLDER_FLAGS else word for word in remaining]
 
 
 def _allow_stage_keys(word: str) -> str:

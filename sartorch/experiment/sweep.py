@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from sartorch.experiment.outcome import REPORT
 from sartorch.io.atomic import write_file, write_files
 from sartorch.io.text.tables import format_table, rounded
-from sartorch.report.sweep import FIGURES, JobRecord, SweepTable, sweep_page
+from sartorch.report.sweep import FIGURES, JobRecord, SweepTable, over_seeds, sweep_page
 
 CACHE = ".cache"  #: the folder of decoded chips that the jobs share
 RECORD = "job.json"
@@ -48,12 +48,14 @@ def record(folder: Path, number: int, overrides: list[str], metrics: dict[str, A
 
 
 def summarise(folder: Path) -> SweepTable | None:
-    """Drop the cache, write ``sweep.csv`` and ``report.html``, and return the table; None if no job left a record."""
+    """Drop the cache, write the tables and the report, and return the table; None if no job left a record."""
     shutil.rmtree(folder / CACHE, ignore_errors=True)
     jobs = [JobRecord(**json.loads(path.read_text())) for path in folder.rglob(RECORD)]
     if not jobs:
         return None
     table = SweepTable(sorted(jobs, key=lambda line: line.job))
-    csv = format_table(table.header(), table.rows())
-    write_files({folder / "sweep.csv": csv, folder / REPORT: sweep_page(table).html()})
+    files = {"sweep.csv": format_table(table.header(), table.rows()), REPORT: sweep_page(table).html()}
+    if seeds := over_seeds(table):
+        files["seeds.csv"] = format_table(seeds.header(), seeds.rows())
+    write_files({folder / name: content for name, content in files.items()})
     return table

@@ -17,6 +17,7 @@ from sartorch.errors import InputError
 from sartorch.experiment import sweep
 from sartorch.experiment.job import run_job
 from sartorch.experiment.outcome import Outcome
+from sartorch.io.models.own_code import search_in
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,9 @@ def run_task(config: DictConfig, announce: Announce) -> float | None:
     """
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
+    own_folders = [Path(each.path) for each in settings.runtime.config_sources if each.schema == "file"]
+    for place in (Path(settings.runtime.cwd), *own_folders):  # where a user's `_target_` may be
+        search_in(place)
     try:
         if settings.mode == RunMode.MULTIRUN:
             return _sweep_job(config, settings, folder, announce)

@@ -13,11 +13,13 @@ but tensors.
 
 import math
 import operator
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, fx, nn
 
+from sartorch.core.component import Component, pack, unpack
 from sartorch.errors import InputError
 
 #: Operations that are kept whole, since their parts would be slower.
@@ -34,6 +36,40 @@ class Frozen(NamedTuple):
 
     program: list[Any]
     weights: Tensor  #: flat, in float32
+
+
+class FrozenModule(Component):
+    """A trained network as data. A model file or an export holds this in place of a module that it cannot."""
+
+    program: Tensor  # packed
+    weights: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._declare("program", "weights")
+        self._restore()
+
+    @classmethod
+    def of(cls, network: nn.Module, sample_shape: tuple[int, ...]) -> Self:
+        """Record a module that is on the CPU, in float32.
+
+        Args:
+            network: From one tensor to another.
+            sample_shape: That of its input, without the batch.
+        """
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # of torch.export, about its own internals
+            frozen = freeze(network, sample_shape)
+        module = cls()
+        module.load_state_dict({"program": pack(frozen.program, torch.device("cpu")), "weights": frozen.weights})
+        return module
+
+    def _restore(self) -> None:
+        self.run = thaw(unpack(self.program, []))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The recorded network's output for a batch ``x``."""
+        return self.run(x, self.weights)
 
 
 def freeze(network: nn.Module, sample_shape: tuple[int, ...]) -> Frozen:

@@ -10,7 +10,8 @@ from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from torch import Tensor, nn
 from torchmetrics.aggregation import MeanMetric
 
-from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime import distributed
+from sartorch.core.runtime.devices import generator, seed_globally, seeded_globally
 from sartorch.core.runtime.progress import track
 from sartorch.errors import InputError
 from sartorch.nn.checkpoints import SKETCH, find_checkpoint
@@ -29,7 +30,7 @@ _LOSS_SO_FAR = "loss_so_far"  # a checkpoint's key for the mean over an epoch th
 def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
     """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
     device = objective.device
-    with training_environment():
+    with training_environment(), seeded_globally(seed, device):
         task = _Task(settings, _trainable(network), objective, seed)
         _run(task)
     epochs_run = task.history[:, _TRAINING_LOSS].isfinite()
@@ -37,6 +38,8 @@ def train(settings: dict[str, Any], network: nn.Module, objective: Objective, se
     if len(history) == 0 or not bool(task.best.isfinite().all()):
         raise InputError("Training diverged. Lower trainer.learning_rate, or scale the network's input.")
     nn.utils.vector_to_parameters(task.best, task.network.parameters())
+    for buffer, best in zip(task.network.buffers(), task.best_buffers.buffers(), strict=True):
+        buffer.copy_(best)
     network.load_state_dict(task.network.state_dict())
     return history
 
@@ -60,6 +63,9 @@ class _Task(lightning.LightningModule):
         history = torch.full((self.epochs, len(_COLUMNS)), torch.nan, dtype=objective.dtype, device=objective.device)
         self.register_buffer("history", history)
         self.register_buffer("best", self._weights())
+        self.best_buffers = nn.Module()  # of that epoch too, such as batch norm's statistics
+        for position, buffer in enumerate(network.buffers()):
+            self.best_buffers.register_buffer(str(position), buffer.clone())
 
     def on_fit_start(self) -> None:
         self.objective.move_to(self.device)
@@ -77,6 +83,8 @@ class _Task(lightning.LightningModule):
         checkpoint[_LOSS_SO_FAR] = self.means[_TRAINING_LOSS].metric_state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for name, buffer in self.best_buffers.state_dict(prefix="best_buffers.").items():
+            checkpoint["state_dict"].setdefault(name, buffer)  # an older checkpoint has none
         for name, value in checkpoint.get(_LOSS_SO_FAR, {}).items():
             setattr(self.means[_TRAINING_LOSS], name, value)
 
@@ -85,6 +93,7 @@ class _Task(lightning.LightningModule):
         rng = generator(seed_from(self.seed, self.current_epoch, step))
         for dropout in self.dropouts:
             dropout.rng = rng
+        seed_globally(seed_from(self.seed, self.current_epoch, step, self.global_rank), self.device)  # torch's dropout
         share = Share(self.global_rank, self.trainer.world_size)
         loss = self.objective.training_loss(self.network, self.current_epoch, step, rng, share)
         self.means[_TRAINING_LOSS].update(loss.detach())
@@ -104,6 +113,8 @@ class _Task(lightning.LightningModule):
             self.log(_MONITORED, losses[-1].clone())
         if not self.validates or losses[-1] <= losses.min():
             self.best.copy_(self._weights())
+            for best, buffer in zip(self.best_buffers.buffers(), self.network.buffers(), strict=True):
+                best.copy_(buffer)
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.network.parameters())
@@ -159,6 +170,7 @@ def _run(task: _Task) -> None:
         **placement(settings["devices"], objective.device),
         precision=precision(settings["precision"], objective.dtype, objective.device),
         max_epochs=task.epochs,
+        sync_batchnorm=objective.device.type == "cuda" and (settings["devices"] > 1 or distributed.place()[1] > 1),
         callbacks=callbacks,
         enable_checkpointing=settings["checkpoints"] is not None,
         logger=False,

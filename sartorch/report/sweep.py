@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+from sartorch.io.text.tables import rounded
 from sartorch.report.page import Page, plain_label
 
 #: The metrics that a sweep's table may have, in the order of its columns.
@@ -66,12 +67,47 @@ class SweepTable:
         return rows
 
 
+class SeedTable:
+    """A line for each setting of a sweep over seeds: each figure's mean and standard deviation over its jobs."""
+
+    def __init__(self, table: SweepTable) -> None:
+        self.varied = [key for key in table.varied if key != "seed"]
+        self.figures = [name for name in table.figures if not name.endswith("_std")]
+        self.groups: dict[tuple[str, ...], list[JobRecord]] = defaultdict(list)
+        for job in table.jobs:
+            if not job.error:
+                self.groups[tuple(job.settings.get(key, "") for key in self.varied)].append(job)
+
+    def header(self) -> list[str]:
+        """The columns' titles."""
+        return [*self.varied, "seeds", *(name + ending for name in self.figures for ending in ("", "_std"))]
+
+    def rows(self) -> list[list[Any]]:
+        """The deviation is the sample's, and is empty for one seed."""
+        rows = []
+        for settings, jobs in self.groups.items():
+            row: list[Any] = [*settings, len(jobs)]
+            for name in self.figures:
+                values = [job.figures[name] for job in jobs if name in job.figures]
+                row.append(rounded(statistics.fmean(values)) if values else "")
+                row.append(rounded(statistics.stdev(values)) if len(values) > 1 else "")
+            rows.append(row)
+        return rows
+
+
+def over_seeds(table: SweepTable) -> SeedTable | None:
+    """None unless the seed was swept."""
+    return SeedTable(table) if "seed" in table.varied else None
+
+
 def sweep_page(table: SweepTable) -> Page:
     """The plot of the main figure, if any job has one, and the table."""
     page = Page("Sweep", f"{len(table.jobs) - table.failures} of {len(table.jobs)} jobs succeeded")
     plottable = [name for name in _PLOTTED if name in table.figures]
     if plottable:
         _plot(page, table, plottable[0])
+    if seeds := over_seeds(table):
+        page.table(seeds.header(), seeds.rows())
     page.table(table.header(), table.rows())
     return page
 

@@ -43,7 +43,7 @@ class Description:
 
 def describe(path: Path, band: int | str | None = None, scale: str = "auto") -> Description:
     """Describe ``path`` as sartorch reads it. A file of no known kind is taken for a model."""
-    if model_path(path) != path and not path.exists():
+    if model_path(path) != path and (not path.exists() or (path / "metrics.json").is_file()):
         return _model(path)
     if is_data_yaml(path) or (path.is_dir() and not product_of(path)):
         return _folder(path, band, scale)

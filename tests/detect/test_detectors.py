@@ -20,6 +20,7 @@ from sartorch.detect import (
 from sartorch.detect.metrics.matching import hits
 from sartorch.features import PCA
 from sartorch.preprocess import CenterCrop
+from sartorch.testing.detectors import CHECKS
 from tests.helpers import rayleigh
 
 # Some of these lie across the seams of 128-pixel tiles.
@@ -67,19 +68,20 @@ def test_masks_and_gaps(detector):
     assert hits(detector.detect(image, mask).boxes, SHIPS[1:3]).tolist() == [True] * 2
 
 
-@pytest.mark.parametrize(
-    "image", [torch.zeros(50, 50), torch.full((50, 50), torch.nan), torch.ones(1, 1), torch.ones(70, 3)]
-)
-def test_empty_scenes(detector, image):
-    assert detector(image)[0].shape == detector.detect(image).boxes.shape == (0, 4)
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+def test_the_contract(check, detector):
+    check(detector, sea(10))
 
 
-def test_save_load_and_export(detector, tmp_path):
-    sartorch.save(detector, tmp_path / "m")
-    sartorch.export(detector, tmp_path / "m.pt")
-    for twin in (sartorch.load(tmp_path / "m"), torch.jit.load(tmp_path / "m.pt")):
-        assert_close(twin(sea(10)), detector(sea(10)), atol=1e-4, rtol=1e-4)
-        assert len(twin(torch.zeros(40, 40))[0]) == 0
+class ShortSighted(Prescreener):
+    def tiling(self):
+        return Tiling(0)
+
+
+def test_a_users_detector_is_told_its_fault():
+    with pytest.raises(AssertionError, match=r"fails 1 of .*\n- tile_size: .*halo"):
+        sartorch.testing.check_detector(ShortSighted(), skip=["torchscript"])
+    sartorch.testing.check_detector(TwoStageDetector(), skip=["torchscript"])
 
 
 @pytest.mark.parametrize("name", DETECTORS)

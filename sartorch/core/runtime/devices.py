@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -92,3 +93,19 @@ def generator(seed: int) -> torch.Generator:
 def permutation(count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
     """A seeded order of ``range(count)``."""
     return torch.randperm(count, generator=generator(seed), device="cpu").to(device)
+
+
+def seed_globally(seed: int, device: torch.device) -> None:
+    """Seed the generators from which torch's own layers draw: the CPU's, and this device's."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """The same for this block alone. Afterwards they are as they were."""
+    device = device or torch.device("cpu")
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        seed_globally(seed, device)
+        yield

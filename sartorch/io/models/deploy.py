@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,10 @@ from sartorch.core import Pipeline, Step
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
+from sartorch.io.models.own_code import with_frozen_networks
 from sartorch.preprocess import CenterCrop, Resize, WorkingSize
+
+M = TypeVar("M", bound=Component)
 
 # torch.export traces an example. These sizes are arbitrary, as the program leaves them free, but they differ from one
 # another and from 1, so that the trace draws no conclusion from them.
@@ -76,7 +80,21 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
     write_file(path, buffer.getvalue())
 
 
+def scriptable(model: M) -> M:
+    """The model or, if TorchScript cannot compile a user's network in it, a copy that has that as data."""
+
+    def fails(module: nn.Module) -> bool:
+        try:
+            torch.jit.script(module)
+        except Exception:  # it refuses code in more ways than it documents
+            return True
+        return False
+
+    return with_frozen_networks(model, fails)
+
+
 def _script(model: Component, file: io.BytesIO) -> None:
+    model = scriptable(model)
     module = ChipModel(model) if isinstance(model, Step) else model
     torch.jit.save(torch.jit.script(module), file)
 

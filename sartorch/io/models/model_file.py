@@ -3,29 +3,39 @@
 import importlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from contextlib import suppress
+from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
-from torch import nn
+from torch import Tensor, nn
 
 import sartorch
 from sartorch.core import Step
 from sartorch.core.component import Component, arguments_of
+from sartorch.core.runtime.devices import seeded_globally
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.formats.table import format_of
 from sartorch.io.formats.unsupported import unsupported
 from sartorch.io.models.built_in import model_path
+from sartorch.io.models.own_code import imported_classes, with_frozen_networks
+from sartorch.nn.frozen import FrozenModule
 
 FORMAT = 1
 _PACKAGES = ("core", "preprocess", "features", "nn", "classify", "detect")
 _LARGEST_TRIAL = 1 << 22  # values in a trial input; a damaged file could otherwise ask for any amount of memory
 
 
+class _UnknownClassError(InputError):
+    """A file names a class that is neither sartorch's nor given."""
+
+
+@cache
 def catalogue() -> dict[str, type[Component]]:
     """Every public component of sartorch by name: all that a model file can ask for."""
     packages = [importlib.import_module(f"sartorch.{name}") for name in _PACKAGES]
@@ -39,6 +49,7 @@ def serialise(model: Component) -> bytes:
         raise InputError(f"Only sartorch's steps, pipelines and detectors can be saved, got {type(model).__name__}.")
     if not model.is_fitted():
         raise NotFittedError(f"{type(model).__name__} is not fitted. Call fit before saving it.")
+    model = with_frozen_networks(model, lambda module: not _can_be_rebuilt(module))
     header = {
         "format": FORMAT,
         "written_by": sartorch.__version__,
@@ -67,7 +78,7 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
     """Read a model that ``save`` or a training run wrote. No code in the file is run.
 
     Args:
-        path: The model file, or ``ships`` for the built-in ship detector. A file of that name comes first.
+        path: The model file, a run's folder, or ``ships`` for the built-in detector. A file of that name comes first.
         steps: The classes of your own steps, detectors and backbones in it. Any other must be one of sartorch's.
 
     Returns:
@@ -78,7 +89,7 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
     """
     path = model_path(Path(path))
     if not path.is_file():
-        what = "is a folder" if path.is_dir() else "does not exist"
+        what = "is a folder without a model" if path.is_dir() else "does not exist"
         raise InputError(f"The model {path} {what}. Give the model.safetensors of a training run.")
     if kind := _other_kind(path):
         raise InputError(f"{path} is not a model file: it {kind}")
@@ -91,8 +102,9 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
             f"{path} is truncated or not a model file ({error}). Give a whole model.safetensors of a training run."
         ) from error
     try:
-        known = catalogue() | {kind.__name__: kind for kind in steps}
-        model = _build(header["model"], known)
+        with seeded_globally(0):  # a user's layers draw their first weights
+            model = _build(header["model"], list(steps), imported_classes())
+        _take_types(model, tensors)
         model.load_state_dict(tensors)
         if not model.is_fitted():
             raise InputError("it holds no fitted state")
@@ -100,6 +112,8 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
             _try_out(model)
         if hasattr(model, "notes"):
             model.notes = dict(header["notes"])
+    except _UnknownClassError as error:
+        raise InputError(f"The model {path} {error}") from error
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
         raise InputError(f"The model {path} is damaged or foreign: {' '.join(str(error).split())}") from error
     return model.eval()
@@ -133,28 +147,70 @@ def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
     return header
 
 
+def _is_ours(module_name: str) -> bool:
+    return module_name.partition(".")[0] == "sartorch"
+
+
+def _can_be_rebuilt(module: nn.Module) -> bool:
+    """Whether its class is the user's, and its attributes give the arguments that make another of the same shape."""
+    libraries = ("torch", "torchvision", "timm")
+    own = {type(each) for each in module.modules() if type(each).__module__.partition(".")[0] not in libraries}
+    try:
+        with seeded_globally(0):
+            twin = _build(json.loads(json.dumps(_describe(module))), own, ())
+        twin.load_state_dict(module.state_dict())
+    except Exception:  # the user's constructor may raise anything
+        return False
+    return True
+
+
 def _describe(value: Any) -> Any:
     """A component, or one of its settings, as JSON values."""
     if isinstance(value, nn.Module):
         own = value.settings() if isinstance(value, Component) else arguments_of(value)
         settings = {name: _describe(setting) for name, setting in own.items()}
-        return {"type": type(value).__name__, "settings": settings}
+        home = type(value).__module__
+        return {"type": type(value).__name__, "settings": settings} | ({} if _is_ours(home) else {"module": home})
     if isinstance(value, list | tuple):
         return [_describe(item) for item in value]
     return value
 
 
-def _build(value: Any, known: Mapping[str, type[nn.Module]]) -> Any:
+def _take_types(model: nn.Module, tensors: dict[str, Tensor]) -> None:
+    """Torch's own layers would round the weights of a model in float64 to theirs."""
+    for name, part in model.named_modules():
+        for key, values in chain(part.named_parameters(name, recurse=False), part.named_buffers(name, recurse=False)):
+            if key in tensors and not nn.parameter.is_lazy(values):
+                values.data = values.data.to(tensors[key].dtype)
+
+
+def _build(value: Any, given: Collection[type[nn.Module]], imported: Collection[type[nn.Module]]) -> Any:
     """The reverse of ``_describe``. Components come out unfitted."""
     if isinstance(value, list):
-        return [_build(item, known) for item in value]
+        return [_build(item, given, imported) for item in value]
     if not isinstance(value, dict):
         return value
-    if value["type"] not in known:
-        raise InputError(
-            f"it names the step {value['type']!r}, which this sartorch does not have. Upgrade sartorch or, if the step "
-            "is your own, pass its class in load(path, steps=[...])."
-        )
-    settings = {name: _build(setting, known) for name, setting in value["settings"].items()}
-    kind = known[value["type"]]
+    kind = _class_named(value["type"], value.get("module"), given, imported)
+    settings = {name: _build(setting, given, imported) for name, setting in value["settings"].items()}
     return kind.from_settings(settings) if issubclass(kind, Component) else kind(**settings)
+
+
+def _class_named(
+    name: str, home: str | None, given: Iterable[type[nn.Module]], imported: Iterable[type[nn.Module]]
+) -> type[nn.Module]:
+    """A user's class may have the name of one of sartorch's. Its ``home`` tells them apart; older files have none."""
+    ours = (catalogue() | {"FrozenModule": FrozenModule}).get(name) if home is None else None
+    others = (kind for kind in imported if not _is_ours(kind.__module__))
+    own = [[kind for kind in kinds if kind.__name__ == name] for kinds in (given, others)]
+    if candidates := own[0] + ([ours] if ours else []) + own[1]:
+        return min(candidates, key=lambda kind: kind.__module__ != home)
+    if home is None:
+        raise _UnknownClassError(
+            f"names the step {name!r}, which this sartorch does not have. Upgrade sartorch or, if it is your own, "
+            "give its module with --import, or its class in load(path, steps=[...])."
+        )
+    module = "MODULE" if home == "__main__" else home
+    raise _UnknownClassError(
+        f"has a part of the class {name}, which is not sartorch's. If you trust its code, give --import {module}, or "
+        f"in Python load(path, steps=[{name}])."
+    )

@@ -1,0 +1,81 @@
+"""Models with parts of the user's own: importing their classes, or else holding a network as data."""
+
+import copy
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from types import ModuleType
+from typing import TypeVar
+
+from torch import nn
+
+from sartorch.classify.network import Network
+from sartorch.errors import InputError
+from sartorch.nn.frozen import FrozenModule
+
+M = TypeVar("M", bound=nn.Module)
+
+_imported: ContextVar[tuple[type[nn.Module], ...]] = ContextVar("imported", default=())
+
+
+def imported_classes() -> tuple[type[nn.Module], ...]:
+    """Those of the modules that the user has named with ``--import``."""
+    return _imported.get()
+
+
+@contextmanager
+def importing(names: Iterable[str]) -> Iterator[None]:
+    """In this block, model files may name the classes of these modules. Each is a module's name, or a ``.py`` file."""
+    members = [member for name in names for member in vars(_module(name)).values()]
+    classes = [each for each in members if isinstance(each, type) and issubclass(each, nn.Module)]
+    token = _imported.set((*_imported.get(), *classes))
+    try:
+        yield
+    finally:
+        _imported.reset(token)
+
+
+def search_in(folder: Path) -> None:
+    """Let Python find modules there, after all that is installed."""
+    if (place := str(folder.absolute())) not in sys.path:
+        sys.path.append(place)
+    importlib.invalidate_caches()
+
+
+def _module(name: str) -> ModuleType:
+    file = Path(name).expanduser()
+    is_file = file.suffix == ".py"
+    search_in(file.parent if is_file else Path.cwd())
+    try:
+        module = importlib.import_module(file.stem if is_file else name)
+    except (ImportError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot import {name}: {error}. Give its .py file, or run the command in its folder."
+        ) from error
+    if is_file and Path(module.__file__ or "").resolve() != file.resolve():
+        raise InputError(f"Cannot import {name}: another module is called {file.stem} too. Rename the file.")
+    return module
+
+
+def with_frozen_networks(model: M, must_freeze: Callable[[nn.Module], bool]) -> M:
+    """The model or, if a ``Network`` has such a module, a copy in which that is its operations and weights as data."""
+    names = [name for name, part in model.named_modules() if isinstance(part, Network) and must_freeze(part.module)]
+    model = copy.deepcopy(model) if names else model
+    for name in names:
+        network = model.get_submodule(name)
+        assert isinstance(network, Network)
+        try:
+            network.module = FrozenModule.of(network.module.cpu().float(), network.input_shape()).to(
+                network.fitted_input
+            )
+        except Exception as error:  # tracing fails in more ways than torch documents
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(
+                f"The network {type(network.module).__name__} cannot be recorded ({cause}). Write it so that "
+                "TorchScript compiles it, and keep each of its constructor's arguments in the attribute of that name."
+            ) from error
+    return model

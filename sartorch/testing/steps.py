@@ -1,0 +1,214 @@
+"""The contract of a step, as checks. Each takes an unfitted step, and its docstring says what it asks for."""
+
+import copy
+import io
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+from sartorch.core import Step
+from sartorch.core.checks import check_size
+from sartorch.core.runtime.devices import generator
+from sartorch.errors import InputError, NotFittedError
+from sartorch.io.models.deploy import scriptable
+from sartorch.testing.suite import raises, reloaded, require, run_checks
+
+_COUNT = 24  # chips
+
+
+class Chips(NamedTuple):
+    """Where the checks get their chips."""
+
+    shape: tuple[int, int] = (20, 18)
+    device: str = "cpu"
+
+    def draw(self, seed: int = 0, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
+        """Speckled chips of two classes, their labels and their azimuths."""
+        y = torch.arange(_COUNT) % 2
+        x = 0.1 + torch.rand(_COUNT, *self.shape, generator=generator(seed), dtype=torch.float64)
+        row, column = (side // 2 for side in self.shape)
+        x[:, row - 2 : row + 2, column - 2 : column + 2] *= 5
+        x[y == 1, row - 5 : row - 2, column - 2 : column + 2] *= 4
+        azimuth = 360 * torch.rand(_COUNT, generator=generator(seed), dtype=torch.float64)
+        return x.to(self.device, dtype), y.to(self.device), azimuth.to(self.device, dtype)
+
+    def fit(self, step: Step, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        """Fit the step, and return other chips with their azimuths."""
+        step.fit(*self.draw(0, dtype))
+        x, _, azimuth = self.draw(1, dtype)
+        return x, azimuth
+
+
+def use_before_fit(step: Step, chips: Chips) -> None:
+    """A step that learns raises NotFittedError until then, and fitting does not change any other."""
+    x, y, azimuth = chips.draw()
+    if step.is_fitted():
+        assert_close(step(x, azimuth), step.clone().fit(x, y, azimuth)(x, azimuth), rtol=0, atol=0)
+    else:
+        with raises(NotFittedError, "not fitted"):
+            step(x, azimuth)
+
+
+def wrong_shape(step: Step, chips: Chips) -> None:
+    """Input of a wrong shape raises InputError, which names the shapes."""
+    x, azimuth = chips.fit(step)
+    with raises(InputError, rf"shape \[{_COUNT}\]"):
+        step(x[:, 0, 0], azimuth)
+    if step.takes_images:
+        with raises(InputError, r"\[N, H, W\]"):
+            step(x[0])
+    if step.needs_fit and (step.fixed_shape or not step.takes_images):
+        narrower = x[:, :, 1:]
+        with raises(InputError, ".*".join(re.escape(str(list(each.shape[1:]))) for each in (x, narrower))):
+            step(narrower, azimuth)
+
+
+def nan_is_refused(step: Step, chips: Chips) -> None:
+    """fit raises InputError for NaN, and names the sample."""
+    x, y, azimuth = chips.draw()
+    x[3, 2, 2] = torch.nan
+    with raises(InputError, "NaN.*index 3"):
+        step.fit(x, y, azimuth)
+
+
+def batch_size(step: Step, chips: Chips) -> None:
+    """A sample's output does not depend on its batch, or on chunk_size. An empty batch works too."""
+    x, azimuth = chips.fit(step)
+    whole = step(x, azimuth)
+    require(whole.device == x.device, f"The output is on {whole.device}, and the input on {x.device}.")
+    assert_close(torch.cat([step(x[i : i + 1], azimuth[i : i + 1]) for i in range(_COUNT)]), whole)
+    assert_close(step(x[:0], azimuth[:0]), whole[:0])
+    step.chunk_size = 5
+    assert_close(step(x, azimuth), whole)
+
+
+def fit_transform(step: Step, chips: Chips) -> None:
+    """fit_transform gives what fit and then forward do, and none of them changes its input."""
+    x, y, azimuth = chips.draw()
+    assert_close(step.clone().fit_transform(x, y, azimuth), step.fit(x, y, azimuth)(x, azimuth), atol=1e-5, rtol=1e-5)
+    assert_close(x, chips.draw()[0], rtol=0, atol=0)
+
+
+def precision(step: Step, chips: Chips) -> None:
+    """The output has the type of the training data, and float32 agrees with float64."""
+    double = step.clone()
+    x, azimuth = chips.fit(double)
+    expected = double(x, azimuth)
+    single = step(*chips.fit(step, torch.float32))
+    types = [each.dtype for each in (expected, single, double.float()(x.float(), azimuth.float()))]
+    require(types == [torch.float64, torch.float32, torch.float32], f"The outputs are {types}.")
+    share = float(((single - expected).abs() <= 5e-3 * expected.abs().max()).float().mean())
+    require(share >= (1 if step.differentiable else 0.95), f"{share:.0%} of the values agree.")  # rounding tips choices
+
+
+def blank_chips(step: Step, chips: Chips) -> None:
+    """Chips of one value give finite output."""
+    x, azimuth = chips.fit(step, torch.float32)
+    for value in (0, 1):
+        require(step(torch.full_like(x, value), azimuth).isfinite().all(), f"That of {value} is not finite.")
+
+
+def same_result_twice(step: Step, chips: Chips) -> None:
+    """The same data gives the same state, and torch's global generator is left as it was."""
+    before = torch.get_rng_state()
+    twin = step.clone()
+    for each in (step, twin):
+        chips.fit(each)
+    assert_close(twin.state_dict(), step.state_dict(), rtol=0, atol=0)
+    require(torch.equal(torch.get_rng_state(), before), "fit drew from the global generator.")
+
+
+def save_and_load(step: Step, chips: Chips) -> None:
+    """The constructor's arguments and the state_dict hold all that was learnt."""
+    x, azimuth = chips.fit(step)
+    expected = step(x, azimuth)
+    attributes = [each for part in step.modules() for each in vars(part).items()]
+    loose = [name for name, value in attributes if isinstance(value, Tensor | torch.device)]
+    require(not loose, f"{loose} would not follow .to(). Declare tensors with _declare.")
+    fresh = step.clone().to(x)
+    fresh.load_state_dict(step.state_dict())
+    assert_close(fresh(x, azimuth), expected, rtol=1e-12, atol=1e-12)
+    loaded = reloaded(step).to(x.device)
+    is_frozen = repr(loaded) != repr(step) and "FrozenModule" in repr(loaded)  # and so has float32's weights
+    require(is_frozen or repr(loaded) == repr(step), f"It came back as {loaded}.")
+    tolerance = 1e-5 if is_frozen else 1e-12
+    assert_close(loaded(x, azimuth), expected, rtol=tolerance, atol=tolerance)
+
+
+def torchscript(step: Step, chips: Chips) -> None:
+    """It compiles with TorchScript, and gives the same there."""
+    x, azimuth = chips.fit(step)
+    step.chunk_size = 7
+    file = io.BytesIO()
+    torch.jit.save(torch.jit.script(scriptable(step)), file)
+    tolerance = 1e-7 if scriptable(step) is step else 1e-5
+    assert_close(
+        torch.jit.load(io.BytesIO(file.getvalue()))(x, azimuth), step(x, azimuth), rtol=tolerance, atol=tolerance
+    )
+
+
+def gradients(step: Step, chips: Chips) -> None:
+    """They reach the input and are right, unless the step sets differentiable to False."""
+    x, azimuth = (each[:2] for each in chips.fit(step))
+    x.requires_grad_()
+    if step.differentiable:
+        torch.autograd.gradcheck(lambda values: step(values, azimuth), x, fast_mode=True, atol=1e-4, eps=1e-7)
+    else:
+        assert_close(step(x, azimuth), step(x.detach(), azimuth), rtol=0, atol=0)
+
+
+def fake_gpu(step: Step, chips: Chips) -> None:
+    """forward keeps to its input's device, and does not wait for values, unless the step sets reads_values."""
+    if step.reads_values:
+        return
+    x, azimuth = chips.fit(step, torch.float32)
+    expected = step(x, azimuth)
+    twin = copy.deepcopy(step)
+    with FakeTensorMode():
+        for part in twin.modules():
+            for held in (part._buffers, part._parameters):
+                for name, values in held.items():
+                    fake = None if values is None else torch.empty(values.shape, dtype=values.dtype, device="cuda")
+                    held[name] = fake  # type: ignore[assignment]
+        out = twin(torch.empty(x.shape, device="cuda"), torch.empty(_COUNT, device="cuda"))
+    require((out.device.type, out.shape) == ("cuda", expected.shape), f"It gives {out.shape} on {out.device}.")
+
+
+def default_device(step: Step, chips: Chips) -> None:
+    """No tensor is made on torch's default device."""
+    twin = step.clone()
+    x, azimuth = chips.fit(twin)
+    training = chips.draw()
+    with torch.device("meta"):
+        out = step.clone().fit(*training)(x, azimuth)
+    assert_close(out, twin(x, azimuth))
+
+
+CHECKS = (
+    *(use_before_fit, wrong_shape, nan_is_refused, batch_size, fit_transform, precision, blank_chips),
+    *(same_result_twice, save_and_load, torchscript, gradients, fake_gpu, default_device),
+)
+
+
+def check_step(
+    step: Step, *, size: int | tuple[int, int] = (20, 18), device: str = "cpu", skip: Collection[str] = ()
+) -> None:
+    """Check that a step keeps the contract that pipelines, model files, GPUs and exports rely on.
+
+    Clones of it are fitted about twenty times, on 24 chips of two classes. Give a network a short training.
+
+    Args:
+        step: It is not changed.
+        size: Of the chips: one side, or the height and the width.
+        device: Where they are.
+        skip: Names of checks to leave out, as a failure gives them.
+
+    Raises:
+        AssertionError: It lists each check that failed, with what that asks for.
+    """
+    run_checks(CHECKS, step.clone, Chips(check_size("size", size), device), skip)
