@@ -136,9 +136,11 @@ def _cfar(parser: argparse.ArgumentParser) -> None:
 def _export(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
     parser.add_argument(
-        "-o", "--output", metavar="FILE", required=True, help=".pt for TorchScript, .pt2 for torch.export"
+        "-o", "--output", metavar="FILE", required=True, help=".pt for TorchScript, .pt2 for torch.export, or .onnx"
     )
-    parser.add_argument("--channel-axis", action="store_true", help="have a .pt2 take [N, 1, H, W]; a .pt takes both")
+    parser.add_argument(
+        "--channel-axis", action="store_true", help="have a .pt2 or .onnx take [N, 1, H, W], as a .pt does"
+    )
 
 
 def _info(parser: argparse.ArgumentParser) -> None:

@@ -1,8 +1,7 @@
-"""Exporting models to files that run where only torch is installed."""
+"""Exporting models to files that run without sartorch."""
 
 import copy
 import io
-import json
 import math
 import warnings
 from collections.abc import Callable
@@ -13,19 +12,15 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from sartorch.core import Pipeline, Step
+from sartorch.core import Step
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
+from sartorch.io.models.onnx import write_onnx
 from sartorch.io.models.own_code import with_frozen_networks
-from sartorch.preprocess import CenterCrop, Resize, WorkingSize
+from sartorch.io.models.program import metadata, traceable, traced
 
 M = TypeVar("M", bound=Component)
-
-# torch.export traces an example. These sizes are arbitrary, as the program leaves them free, but they differ from one
-# another and from 1, so that the trace draws no conclusion from them.
-_EXAMPLE_BATCH = 7
-_EXAMPLE_CHIP = (200, 216)
 
 
 class ChipModel(nn.Module):
@@ -50,13 +45,13 @@ class ChipModel(nn.Module):
 
 
 def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> None:
-    """Write a fitted model with all its preprocessing, as a file that runs where only torch is installed.
+    """Write a fitted model with all its preprocessing, as a file that runs without sartorch.
 
     Args:
         model: A fitted step, pipeline or detector. A copy of it on the CPU is exported.
-        path: Where to write: TorchScript if it ends in ``.pt``, and ``torch.export`` if in ``.pt2``, which takes chip
-            models only.
-        channel_axis: Have a ``.pt2`` take chips as ``[N, 1, H, W]``, and not as ``[N, H, W]``. Its number of axes is
+        path: Where to write: TorchScript if it ends in ``.pt``, ``torch.export`` if in ``.pt2``, and ONNX if in
+            ``.onnx``. The last two take chip models only.
+        channel_axis: Have those two take chips as ``[N, 1, H, W]``, and not as ``[N, H, W]``. Their number of axes is
             fixed, where TorchScript takes both.
 
     Raises:
@@ -66,10 +61,13 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
     writers: dict[str, Callable[[Component, io.BytesIO], None]] = {
         ".pt": _script,
         ".pt2": partial(_program, channel_axis=channel_axis),
+        ".onnx": partial(write_onnx, channel_axis=channel_axis),
     }
     writer = writers.get(Path(path).suffix.lower())
     if writer is None:
-        raise InputError(f"Cannot export to {path}: end the name in .pt for TorchScript, or .pt2 for torch.export.")
+        raise InputError(
+            f"Cannot export to {path}: end the name in .pt for TorchScript, .pt2 for torch.export, or .onnx."
+        )
     if not model.is_fitted():
         raise NotFittedError(f"{type(model).__name__} is not fitted. Call fit before exporting it.")
     require_writable(path)
@@ -100,24 +98,7 @@ def _script(model: Component, file: io.BytesIO) -> None:
 
 
 def _program(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
-    if not isinstance(model, Step) or model.reads_values or model.fitted_input.dim() < 2:
-        raise InputError("torch.export takes fitted chip models only. End the name in .pt for TorchScript.")
-    batch = torch.export.Dim("batch")
-    chip_shape = tuple(model.fitted_input.shape[1:])
-    free_axes = {0: batch}
-    if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop | Resize | WorkingSize):  # any chip size will do
-        chip_shape = _EXAMPLE_CHIP
-        free_axes |= {1: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC}
-    if channel_axis:
-        chip_shape = (1, *chip_shape)
-        free_axes = {axis + (axis > 0): size for axis, size in free_axes.items()}
-    chips = model.fitted_input.new_ones(_EXAMPLE_BATCH, *chip_shape)
-    inputs = [chips]
-    dynamic_shapes = [free_axes]
-    if any(getattr(step, "uses_azimuth", False) for step in model.modules()):
-        inputs.append(chips.new_zeros(_EXAMPLE_BATCH))
-        dynamic_shapes.append({0: batch})
-    program = torch.export.export(model, tuple(inputs), dynamic_shapes=dynamic_shapes, strict=False)
+    step = traceable(model, "torch.export")
+    program = traced(step, channel_axis)
     program.example_inputs = None  # they would be stored as a pickle
-    about = {"classes": getattr(model, "classes", []), "unknown_below": model.unknown_below()}
-    torch.export.save(program, file, extra_files={name: json.dumps(value) for name, value in about.items()})
+    torch.export.save(program, file, extra_files=metadata(step))

@@ -1,0 +1,104 @@
+"""Exporting a chip model to ONNX."""
+
+import importlib.util
+import io
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.export import ExportedProgram
+
+from sartorch.core import Pipeline, Step
+from sartorch.core.component import Component
+from sartorch.errors import InputError
+from sartorch.io.models.program import metadata, traceable, traced
+
+OPSET = 20
+
+
+def write_onnx(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
+    """Its inputs are ``chips`` and, if a step uses it, ``azimuth``. Its output is ``scores``."""
+    if importlib.util.find_spec("onnxscript") is None:
+        raise InputError("An export to ONNX needs onnxscript. Install sartorch with its extra `onnx`.")
+    step = traceable(model, "ONNX")
+    try:
+        graph = _converted(traced(step, channel_axis))
+    except torch.onnx.OnnxExporterError as error:
+        culprit = _culprit(step, step.fitted_input.new_ones(2, *step.fitted_input.shape[1:]))
+        raise InputError(
+            f"ONNX has no operation for something that {culprit} does. "
+            "End the name in .pt for TorchScript, or in .pt2 for torch.export."
+        ) from error
+    for name, value in metadata(step).items():
+        graph.metadata_props.add(key=name, value=value)
+    file.write(graph.SerializeToString())
+
+
+def _converted(program: ExportedProgram) -> Any:
+    """An ``onnx.ModelProto``."""
+    from onnxscript.optimizer import fold_constants, remove_unused_nodes
+
+    aten = torch.ops.aten
+    rewritten = {
+        aten.clamp.default: _clamp,
+        aten.remainder.Scalar: _remainder,
+        aten.median.dim: _median,
+        aten.hypot.default: _hypot,
+    }
+    converted = torch.onnx.export(
+        program.run_decompositions(rewritten),
+        input_names=["chips", "azimuth"][: len(program.graph_signature.user_inputs)],
+        output_names=["scores"],
+        opset_version=OPSET,
+        custom_translation_table={operator.floordiv: _floor_divided},
+        optimize=False,  # it drops the small numbers that keep a logarithm finite
+        dynamo=True,
+        verbose=False,
+    )
+    assert converted is not None
+    fold_constants(converted.model)
+    remove_unused_nodes(converted.model)
+    return converted.model_proto
+
+
+def _clamp(x: Tensor, least: float | None = None, most: float | None = None) -> Tensor:
+    """The converter fails where one bound is an integer and the other is not."""
+    x = x if least is None else torch.maximum(x, x.new_full((), least))
+    return x if most is None else torch.minimum(x, x.new_full((), most))
+
+
+def _remainder(x: Tensor, divisor: float) -> Tensor:
+    """The converter fails on a divisor that follows from the chips' size."""
+    return torch.remainder(x, x.new_full((), divisor))
+
+
+def _median(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    """ONNX has none. Of two middle values this is the lower, as torch's is."""
+    middle = (x.shape[dim] - 1) // 2
+    values, indices = (part.narrow(dim, middle, 1) for part in x.sort(dim))
+    return (values, indices) if keepdim else (values.squeeze(dim), indices.squeeze(dim))
+
+
+def _hypot(x: Tensor, y: Tensor) -> Tensor:
+    """ONNX has none."""
+    return (x * x + y * y).sqrt()
+
+
+def _floor_divided(size: Any, divisor: Any) -> Any:
+    """The converter rounds sizes towards zero, which would move a chip that is smaller than its crop by a pixel."""
+    from onnxscript import opset20 as op
+
+    return op.Div(op.Sub(size, op.Mod(size, divisor)), divisor)
+
+
+def _culprit(model: Step, x: Tensor) -> str:
+    """The name of the first step that cannot be converted by itself, when the model is given ``x``."""
+    azimuth = x.new_zeros(len(x))
+    for step in model if isinstance(model, Pipeline) else []:
+        try:
+            _converted(torch.export.export(step, (x, azimuth), strict=False))
+        except torch.onnx.OnnxExporterError:
+            return _culprit(step, x)
+        x = step(x, azimuth)
+    return type(model).__name__

@@ -1,0 +1,53 @@
+"""A chip model as a ``torch.export`` program, which is what a ``.pt2`` holds and what ONNX is made from."""
+
+import json
+
+import torch
+from torch.export import Dim, ExportedProgram
+
+from sartorch.core import Pipeline, Step
+from sartorch.core.component import Component
+from sartorch.errors import InputError
+from sartorch.preprocess import CenterCrop, Resize, WorkingSize
+
+# torch.export traces an example. These sizes are arbitrary, as the program leaves them free, but they differ from one
+# another and from 1, so that the trace draws no conclusion from them.
+_EXAMPLE_BATCH = 7
+_EXAMPLE_CHIP = (200, 216)
+
+
+def traceable(model: Component, form: str) -> Step:
+    """The model, if a program can hold it. ``form`` names the format in the error."""
+    parts = [part for part in model.modules() if isinstance(part, Step) and part.reads_values]
+    if isinstance(model, Step) and not parts and model.fitted_input.dim() >= 2:
+        return model
+    culprit = type(parts[-1] if parts and isinstance(model, Step) else model).__name__
+    raise InputError(
+        f"{form} takes fitted chip models only, and cannot hold {culprit}. End the name in .pt for TorchScript."
+    )
+
+
+def traced(model: Step, channel_axis: bool) -> ExportedProgram:
+    """It takes any number of chips, and their azimuths if a step uses them."""
+    batch = Dim("batch")
+    chip_shape = tuple(model.fitted_input.shape[1:])
+    free_axes = {0: batch}
+    if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop | Resize | WorkingSize):  # any chip size will do
+        chip_shape = _EXAMPLE_CHIP
+        free_axes |= {1: Dim.DYNAMIC, 2: Dim.DYNAMIC}
+    if channel_axis:
+        chip_shape = (1, *chip_shape)
+        free_axes = {axis + (axis > 0): size for axis, size in free_axes.items()}
+    chips = model.fitted_input.new_ones(_EXAMPLE_BATCH, *chip_shape)
+    inputs = [chips]
+    dynamic_shapes = [free_axes]
+    if any(getattr(step, "uses_azimuth", False) for step in model.modules()):
+        inputs.append(chips.new_zeros(_EXAMPLE_BATCH))
+        dynamic_shapes.append({0: batch})
+    return torch.export.export(model, tuple(inputs), dynamic_shapes=dynamic_shapes, strict=False)
+
+
+def metadata(model: Step) -> dict[str, str]:
+    """What turns scores into labels, each as JSON."""
+    about = {"classes": getattr(model, "classes", []), "unknown_below": model.unknown_below()}
+    return {name: json.dumps(value) for name, value in about.items()}

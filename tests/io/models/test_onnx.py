@@ -1,0 +1,41 @@
+"""ONNX files, as onnxruntime runs them."""
+
+import json
+
+import onnxruntime
+import pytest
+import torch
+from safetensors.torch import load_file
+from torch.testing import assert_close
+
+import sartorch
+from sartorch import InputError
+from sartorch.preprocess import CenterCrop, UnitNorm
+from tests.format1.make import HERE
+
+INPUTS = load_file(HERE / "inputs.safetensors")
+
+
+@pytest.mark.parametrize("name", ["recognizer", "cepstrum_svm", "best_mlp"])
+def test_it_gives_the_models_scores_for_any_batch_and_chip_size(name, tmp_path):
+    model = sartorch.load(HERE / f"{name}.safetensors")
+    sartorch.export(model, tmp_path / "m.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
+    assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == model.classes
+    for count, margin in ((1, 0), (6, 0), (3, 21)):  # the last are smaller than the crop, by an odd number
+        chips = INPUTS["chips"][:count, margin:, 1:].float()
+        [scores] = session.run(["scores"], {"chips": chips.numpy()})
+        assert_close(torch.from_numpy(scores), model(chips), atol=1e-3, rtol=0)
+
+
+class SingularValues(UnitNorm):
+    def _forward(self, x):
+        return torch.linalg.svdvals(x)
+
+
+def test_what_it_cannot_hold_is_refused_by_name(tmp_path):
+    model = sartorch.Pipeline(CenterCrop(8), SingularValues()).fit(torch.rand(3, 16, 16))
+    for refused, name in ((model, "SingularValues"), (sartorch.load("ships"), "DenseDetector")):
+        with pytest.raises(InputError, match=name):
+            sartorch.export(refused, tmp_path / "m.onnx")
+    assert not (tmp_path / "m.onnx").exists()
