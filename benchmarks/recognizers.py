@@ -21,6 +21,7 @@ _OTHER_MEMBERS = ("vehicle", "target", "level", "edges", "texture")
 MODELS = {
     "recognizer": ["experiment=recognizer"],
     "pretrained": ["experiment=pretrained"],
+    "finetune": ["experiment=finetune"],
     "aconvnet": ["experiment=aconvnet"],
     "network": ["experiment=pretrained", *(f"views.{name}=null" for name in _OTHER_MEMBERS)],
 }

@@ -9,6 +9,7 @@ defaults:
   - classifier: null
   - experiment: recognizer
   - sweep: null
+  - logger: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -11,3 +11,8 @@ class NoLabelsError(InputError):
 
 class NotFittedError(InputError):
     """A step was used before ``fit``."""
+
+
+def first_line(error: BaseException) -> str:
+    """Of another library's message, to go inside one of ours."""
+    return str(error).strip().partition("\n")[0]

@@ -60,6 +60,7 @@ EXAMPLES = [
     p.FrameTarget(8),
     f.TextureStatistics(2, keep_gain=True),
     f.Pretrained("test_resnet", tiny_weights(), 32),
+    c.FineTune("test_resnet", tiny_weights(), 32, trainer=Trainer(max_epochs=1, learning_rate=1e-5)),
     c.TestTimeAugmentation(c.KernelRidge()),
     c.Augmentation(c.KernelRidge()),
     c.Calibrated(c.KernelRidge(), reject_rate=0.2),

@@ -8,17 +8,19 @@ data:
     shapes: ships
 
 trainer:
-  max_epochs: 110  # an epoch has a crop for each target, and at least 20 steps
+  max_epochs: ${if_named:${detector.backbone},60,110}  # an epoch has a crop for each target, and 20 steps at least
   batch_size: 16
   optimizer: muon
   precision: auto
-  learning_rate: 0.01
+  learning_rate: ${if_named:${detector.backbone},0.004,0.01}
   weight_decay: 0.03
   validation_fraction: 0.0  # whole scenes are held out instead
 
 detector:
   _target_: sartorch.detect.DenseDetector
   trainer: ${trainer}
+  backbone: null  # a name in timm, such as resnet18.a1_in1k; null is the small built-in network
+  backbone_file: null  # its weights on disk; null takes them from the Hugging Face hub
   widths: [24, 48, 64, 24]  # channels at strides 4, 8 and 16, and in the head
   start: null  # a dense model to fine-tune: ships, or a run's model.safetensors
   validation_fraction: 0.06  # of the scenes, held out to set the threshold

@@ -11,6 +11,7 @@ from sartorch.classify.ensemble.member import Member
 from sartorch.classify.ensemble.stacking import StackingEnsemble
 from sartorch.classify.ensemble.tta import TestTimeAugmentation
 from sartorch.classify.false_alarms import FalseAlarmRate
+from sartorch.classify.fine_tune import FineTune
 from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.lda import LDA
 from sartorch.classify.mlp import MLP
@@ -34,6 +35,7 @@ __all__ = [
     "ConvNet",
     "ExtraViews",
     "FalseAlarmRate",
+    "FineTune",
     "KernelRidge",
     "Member",
     "NearestNeighbors",

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from sartorch.core import numerics
 from sartorch.core.checks import check_int
+from sartorch.core.datasets import LazySamples
 from sartorch.core.step import Classifier, check_component
 from sartorch.nn.chip_networks import a_convnet, initialize
 from sartorch.nn.layers import LECUN_GAIN
@@ -30,6 +31,7 @@ class AConvNet(Classifier):
 
     takes_images = True
     fixed_shape = False
+    fits_lazily = True
     chunk_values = 1 << 18
     history: Tensor
 
@@ -43,14 +45,20 @@ class AConvNet(Classifier):
         self.network = a_convnet()
         self._declare("history")
 
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+    def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
         sizes = [(16, 5, 5), (32, 5, 5), (64, 6, 6), (128, 5, 5), (int(y.max()) + 1, 3, 3)]
         initialize(self.network, _middle(x[:1]), sizes, LECUN_GAIN, self.seed)
-        x = centre_crop(x, max(_SIDE, x.shape[1]), max(_SIDE, x.shape[2]))  # pads chips that are too small
+        if isinstance(x, Tensor):  # once, and not in each step
+            x = _large_enough(x)
         self.history = self.trainer.fit(self.network, x, y, self.seed, _crops, groups=self._groups())
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.network(_middle(x))
+
+
+def _large_enough(x: Tensor) -> Tensor:
+    """Padded, if the chips are smaller than the network's input."""
+    return centre_crop(x, max(_SIDE, x.shape[1]), max(_SIDE, x.shape[2]))
 
 
 def _standardised(x: Tensor) -> Tensor:
@@ -69,6 +77,7 @@ def _crops(x: Tensor, rng: torch.Generator | None) -> Tensor:
     """The network's input when it is trained: a random crop of each chip, or without ``rng`` the middle one."""
     from torchvision.transforms.v2.functional import center_crop, crop
 
+    x = _large_enough(x)
     if rng is None:
         return _standardised(center_crop(x, [_SIDE]))
     count, height, width = x.shape

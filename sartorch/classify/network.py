@@ -5,6 +5,7 @@ import copy
 from torch import Tensor, nn
 
 from sartorch.core.checks import check_int
+from sartorch.core.datasets import LazySamples
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.step import Classifier, check_component
 from sartorch.errors import InputError
@@ -28,6 +29,7 @@ class Network(Classifier):
     """
 
     __jit_ignored_attributes__ = ["_untrained"]
+    fits_lazily = True
     chunk_values = 1 << 19
 
     _untrained: nn.Module
@@ -59,16 +61,16 @@ class Network(Classifier):
 
     def input_shape(self) -> tuple[int, ...]:
         """Of one sample as the fitted module takes it."""
-        return tuple(self._with_channel(self.fitted_input).shape[1:])
+        return tuple(_with_channel(self.fitted_input).shape[1:])
 
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+    def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
         if self._is_used:
             self.module = copy.deepcopy(self._untrained)
         self._is_used = True
-        x = self._with_channel(x)
+        example = _with_channel(x[:2])
         classes = int(y.max()) + 1
-        self.module.to(x)
-        self._check_logits(x[:2], classes)
+        self.module.to(example)
+        self._check_logits(example, classes)
         self.class_count = y.new_tensor(classes)
         self._restore()
         self.history = self.trainer.fit(_FirstLogits(self.module, classes), x, y, self.seed, groups=self._groups())
@@ -89,11 +91,12 @@ class Network(Classifier):
         self._classes = int(self.class_count) if self.class_count.numel() else 0
         self._is_used |= self._classes > 0
 
-    def _with_channel(self, x: Tensor) -> Tensor:
-        return x[:, None] if x.dim() == 3 else x
-
     def _forward(self, x: Tensor) -> Tensor:
-        return self.module(self._with_channel(x))[:, : self._classes]
+        return self.module(_with_channel(x))[:, : self._classes]
+
+
+def _with_channel(x: Tensor) -> Tensor:
+    return x[:, None] if x.dim() == 3 else x
 
 
 class _FirstLogits(nn.Module):
@@ -103,4 +106,4 @@ class _FirstLogits(nn.Module):
         self.classes = classes
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.module(x)[:, : self.classes]
+        return self.module(_with_channel(x))[:, : self.classes]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import as_real, as_tensor, require_finite
+from sartorch.core.datasets import LazyList, is_dataset, samples_of
 from sartorch.errors import InputError
 
 #: One batch ``[N, ...]``, or ``N`` samples whose shapes may differ.
@@ -17,8 +18,12 @@ Samples = Tensor | Sequence[Tensor]
 def as_samples(x: Any, images: bool = False) -> Samples:
     """A batch as one tensor, or as a list of tensors where it came as a list. NaN and infinity are refused.
 
-    ``images`` that come as ``[1, H, W]`` lose their channel.
+    ``images`` that come as ``[1, H, W]`` lose their channel. Those of a ``Dataset`` are read when they are wanted.
     """
+    if isinstance(x, LazyList):
+        return x
+    if is_dataset(x):
+        return samples_of(x)
     if not isinstance(x, list | tuple):
         batch = as_tensor(x).detach()
         if batch.dim() == 0:

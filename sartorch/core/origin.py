@@ -68,4 +68,9 @@ def _described(value: Any) -> Any:
         return type(value).__name__, {name: _described(own) for name, own in settings if name not in value._incidental}
     if isinstance(value, list | tuple):
         return [_described(item) for item in value]
-    return re.sub(r" at 0x\w+", "", repr(value))
+    return without_addresses(repr(value))
+
+
+def without_addresses(text: str) -> str:
+    """A ``repr`` as it would be in any other run."""
+    return re.sub(r" at 0x\w+", "", text)

@@ -1,7 +1,8 @@
 """Steps in a row."""
 
-from collections.abc import Callable, Iterator
-from itertools import takewhile
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, takewhile
 from typing import Any, Self, cast
 
 import torch
@@ -10,9 +11,11 @@ from torch import Tensor, nn
 from sartorch.core.batches import Samples, as_samples, batch_indices, plan_batches, take_batch
 from sartorch.core.checks import as_real, encode_labels
 from sartorch.core.component import pack, unpack
+from sartorch.core.datasets import LazyList, LazySamples, column, fit_arguments, is_dataset, require_one_size
 from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.devices import allocate, feed
+from sartorch.core.runtime.memory import memory_budget
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
@@ -92,25 +95,34 @@ class Pipeline(Step):
         """Fit each step on the output of those before it, and return the pipeline.
 
         Args:
-            x: Samples ``[N, ...]`` as a tensor or an array, or a list of ``N`` of them.
+            x: Samples ``[N, ...]`` as a tensor or an array, or a list of ``N`` of them. Or a ``Dataset`` of samples
+                and labels, which a network at the end reads a batch at a time.
             y: A label for each: all names, or all whole numbers.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
             groups: A name or a number for each, such as its scene. The last step's validation keeps each whole.
         """
-        self._fit_steps(x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups))
+        if is_dataset(x):
+            x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
+        self._fit_steps(
+            x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups), self[-1].fits_lazily
+        )
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
         """``fit`` with the same arguments, and return the last step's output for the training samples."""
+        if is_dataset(x):
+            x, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
         return self._fit_steps(x, y, azimuth, lambda step, out, angles: step.fit_transform(out, y, angles))
 
     def scores(self, x: Any, azimuth: Any = None) -> Tensor:
         """``forward`` for data as users hold it: arrays or lists, of any size, on any device. It keeps no gradients.
 
         Args:
-            x: Samples ``[N, ...]`` as a tensor or an array, or a list of ``N`` of them.
+            x: Samples ``[N, ...]`` as a tensor or an array, or a list or a ``Dataset`` of ``N`` of them.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
         """
+        if azimuth is None and is_dataset(x):
+            azimuth = column(x, "azimuth")
         chips = as_samples(x, self.takes_images or self.fitted_input.dim() == 3)
         if self.takes_images and len(chips):
             warn_if_unlike(self.training_scale, chips)
@@ -166,7 +178,14 @@ class Pipeline(Step):
             x, y, azimuth, lambda step, out, angles: fit_and_validate(step, out, y, angles, grouping)
         )
 
-    def _fit_steps(self, x: Any, y: Any, azimuth: Any, fit_last: Callable[[Step, Tensor, Tensor | None], Any]) -> Any:
+    def _fit_steps(
+        self,
+        x: Any,
+        y: Any,
+        azimuth: Any,
+        fit_last: Callable[[Step, Any, Tensor | None], Any],
+        may_be_lazy: bool = False,
+    ) -> Any:
         """Fit every step, and return the output. The last, unless it streams, goes to ``fit_last`` with its input."""
         chips = as_samples(x, self.takes_images)
         if len(chips) == 0:
@@ -182,9 +201,14 @@ class Pipeline(Step):
         # The first steps run batch by batch where they can, so that the full-size chips are never all floats at once.
         steps = list(self)
         streamed = list(takewhile(_can_stream, steps))
-        with fitting(self, [*_as_list(chips), *_as_list(angles)]):
+        with fitting(self, chain(_as_sequence(chips), _as_sequence(angles))):
             self._fit_on_samples(streamed, chips, angles)
-            out = self._run_in_batches(Pipeline(*streamed) if streamed else None, chips, angles)
+            first_steps = Pipeline(*streamed) if streamed else None
+            out: Any = None
+            if may_be_lazy and len(streamed) == len(steps) - 1:
+                out = _lazy_if_large(chips, device, first_steps, angles)
+            if out is None:
+                out = self._run_in_batches(first_steps, chips, angles)
             for step in track(steps[len(streamed) :], "Fitting"):
                 out = fit_last(step, out, angles) if step is steps[-1] else step.fit_transform(out, y, angles)
 
@@ -226,6 +250,16 @@ class Pipeline(Step):
             outputs.append(self._run_in_batches(rest, resized, None if angles is None else angles[part]))
         return torch.cat(outputs)
 
+    def _run_in_parts(self, step: Step | None, chips: LazyList, angles: Tensor | None) -> Tensor:
+        """As ``_run_in_batches``, with few of the chips in memory at a time."""
+        outputs: list[Tensor] = []
+        at_once = 256
+        for start in track(range(0, len(chips), at_once), "Chips"):
+            part = slice(start, start + at_once)
+            outputs.append(self._run_in_batches(step, chips[part], None if angles is None else angles[part]))
+            require_one_size(outputs[0].shape, outputs[-1].shape)
+        return torch.cat(outputs)
+
     def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:
         """The outputs of ``step`` in the order of ``chips``. Without a step, the chips themselves as one tensor."""
         device = self.fitted_input.device
@@ -237,6 +271,8 @@ class Pipeline(Step):
                 return step(chips.to(device), angles)
         elif len(chips) == 0:
             raise InputError("Got an empty list of chips.")
+        elif isinstance(chips, LazyList):
+            return self._run_in_parts(step, chips, angles)
 
         plan = plan_batches(chips, lambda example: self._rows_at_once(example, device.type == "cuda"))
         batches = feed((take_batch(chips, indices) for indices in plan), device)
@@ -247,17 +283,22 @@ class Pipeline(Step):
                 result = as_real(batch) if step is None else step(batch, their_angles)
             if out is None:
                 out = allocate(result, [len(chips), *result.shape[1:]])
-            if result.shape[1:] != out.shape[1:]:
-                raise InputError(
-                    f"The chips differ in size ({list(out.shape[1:])} and {list(result.shape[1:])}). "
-                    "Start the pipeline with CenterCrop."
-                )
+            require_one_size(out.shape, result.shape)
             out[indices] = result.to(out.dtype)
         return cast(Tensor, out)
 
 
-def _as_list(values: Samples | None) -> list[Tensor]:
-    return [values] if isinstance(values, Tensor) else list(values or [])
+def _as_sequence(values: Samples | None) -> Sequence[Tensor]:
+    return [values] if isinstance(values, Tensor) else values or []
+
+
+def _lazy_if_large(
+    chips: Samples, device: torch.device, steps: Step | None, angles: Tensor | None
+) -> LazySamples | None:
+    """The steps' output, batch by batch, if the chips are not in memory or that would not fit there."""
+    lazy = LazySamples(chips, device, steps, angles)
+    is_large = math.prod(lazy.shape) * lazy.dtype.itemsize > memory_budget()
+    return lazy if is_large or isinstance(chips, LazyList) else None
 
 
 def _can_stream(step: Step) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sartorch.core.checks import as_real, as_tensor, encode_labels, exporting, require_finite
 from sartorch.core.component import Component
+from sartorch.core.datasets import LazySamples, fit_arguments, is_dataset
 from sartorch.core.groups import Grouping, encode_groups
 from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.workers import suits_workers, through_workers
@@ -30,6 +31,7 @@ class Step(Component):
         supervised: ``fit`` needs labels of two classes or more.
         fit_samples: If positive, ``fit`` needs no labels and no more than this many samples.
         fits_mixed_sizes: As a pipeline's first step, ``fit`` takes those samples as a list of mixed sizes.
+        fits_lazily: ``_fit`` may be given ``LazySamples`` for a tensor, and reads them a batch at a time.
         classifies: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
         tells_closeness: The mean of a sample's scores says how near it is to the training samples, up to 1.
         differentiable: Gradients reach the input.
@@ -46,6 +48,7 @@ class Step(Component):
     supervised = False
     fit_samples = 0
     fits_mixed_sizes = False
+    fits_lazily = False
     classifies = False
     tells_closeness = False
     differentiable = True
@@ -66,11 +69,15 @@ class Step(Component):
         """Learn from samples, and return the step.
 
         Args:
-            x: Samples ``[N, ...]``, as a tensor or anything that NumPy reads.
+            x: Samples ``[N, ...]``, as a tensor or anything that NumPy reads. Or a ``Dataset`` of samples and labels.
             y: A label for each, for the steps that use them: all names, or all whole numbers.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
             groups: A name or a number for each, such as its scene. A step that validates keeps each group whole.
         """
+        if is_dataset(x):
+            samples, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
+            x = LazySamples(samples, self.fitted_input.device)
+            x = x if self.fits_lazily else x[:]
         x, labels, azimuth = self._training_data(x, y, azimuth)
         vars(self)["_given_groups"] = encode_groups(groups, labels)
         try:
@@ -82,6 +89,9 @@ class Step(Component):
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
         """``fit`` with the same arguments, and return the output for the training samples."""
+        if is_dataset(x):
+            samples, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
+            x = LazySamples(samples, self.fitted_input.device)[:]
         x, labels, azimuth = self._training_data(x, y, azimuth)
         with torch.no_grad():
             self._learn(x, labels, azimuth)
@@ -199,8 +209,11 @@ class Step(Component):
             x = x.to(self.fitted_input.dtype)
         return x
 
-    def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The arguments of ``fit``, checked and converted to those of ``_fit``."""
+    def _training_samples(self, x: Any) -> Any:
+        """The samples of ``fit``, checked and converted to those of ``_fit``."""
+        if isinstance(x, LazySamples):
+            self._check_dims(x[:1])
+            return x
         x = as_tensor(x).detach()
         x = self._without_channel(x) if self.takes_images else x
         self._check_dims(x)
@@ -210,7 +223,12 @@ class Step(Component):
             x = x.to(self.fitted_input.device)
         x = as_real(x)
         require_finite(x, f"The input of {self.title}")
-        labels = x.new_empty(0).long()
+        return x
+
+    def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The same of all its arguments."""
+        x = self._training_samples(x)
+        labels = torch.empty(0, dtype=torch.long, device=x.device)
         classes: list[Any] = []
         if y is not None:
             labels, classes = encode_labels(y, len(x), x.device)
@@ -233,12 +251,12 @@ class Step(Component):
         return angles
 
     def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.fitted_input = x.new_empty(0)  # a fit that fails leaves the step unfitted, not half fitted
+        self.fitted_input = torch.empty(0, dtype=x.dtype, device=x.device)  # a fit that fails leaves it unfitted
         self._fit(x, y, azimuth)
         self._mark_fitted(x)
 
     def _mark_fitted(self, x: Tensor) -> None:
-        self.fitted_input = x.new_empty((0, *x.shape[1:]))
+        self.fitted_input = torch.empty((0, *x.shape[1:]), dtype=x.dtype, device=x.device)
 
 
 class PixelStep(Step):

@@ -87,7 +87,7 @@ class Detector(Component):
     def fit(
         self,
         images: Iterable[Any],
-        boxes: Iterable[Any],
+        boxes: Iterable[Any] | None = None,
         *,
         labels: Iterable[Sequence[str]] | None = None,
         outlines: Iterable[Sequence[Any]] | None = None,
@@ -96,7 +96,8 @@ class Detector(Component):
         """Learn from labelled scenes.
 
         Args:
-            images: The scenes, each of any kind that ``search`` takes.
+            images: The scenes, each of any kind that ``search`` takes. Or, with no other argument, a ``SceneSet`` or
+                another ``Dataset`` whose items are like a ``SceneSet``'s.
             boxes: For each scene, its targets ``[K, 4]``: xmin, ymin, xmax, ymax in pixels. Or its ``Instances``.
             labels: For each scene, the name of each target's class.
             outlines: For each scene and target, the x and y ``[P, 2]`` of a polygon around it, or None.

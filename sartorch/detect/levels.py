@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.checks import exporting
 from sartorch.preprocess.sums import known_complete
 
 
@@ -10,7 +11,7 @@ def level_sums(x: Tensor) -> Tensor:
     """``[N, 2]`` in float64: the sum and the number of each image's pixels that are neither NaN nor zero."""
     sums = x.new_zeros([x.shape[0], 2], dtype=torch.float64)
     strip_pixels = 1 << 18  # few enough to stay in the cache
-    for strip in x.split(max(1, strip_pixels // x.shape[2]), 1):
+    for strip in [x] if exporting() else list(x.split(max(1, strip_pixels // x.shape[2]), 1)):
         if not known_complete(strip):
             strip = strip.nan_to_num(0.0)
         row_sums = strip.sum(2)

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
-from sartorch.core.checks import as_real, as_tensor
+from sartorch.core.checks import as_real, as_tensor, exporting
 from sartorch.core.runtime.heap import without_growing
 from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
@@ -31,7 +31,7 @@ def infinite_as_nan(image: Tensor) -> Tensor:
 def halve(image: Tensor) -> Tensor:
     """The next scale of a pyramid: the mean of each 2 × 2 block's pixels that have data."""
     height, width = image.shape
-    if height % 2 + width % 2 > 0:
+    if exporting() or height % 2 + width % 2 > 0:
         image = pad(image[None], [0, width % 2, 0, height % 2], mode="replicate")[0]
     sums = _pair_sums(image)
     if known_complete(sums):
@@ -41,6 +41,8 @@ def halve(image: Tensor) -> Tensor:
 
 def _pair_sums(image: Tensor) -> Tensor:
     """Of each 2 × 2 block. Torch's pooling takes several times as long, and one thread."""
+    if exporting():
+        return 4 * avg_pool2d(image[None, None], 2)[0, 0]
     rows = image[0::2] + image[1::2]
     return rows[:, 0::2] + rows[:, 1::2]
 

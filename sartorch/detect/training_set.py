@@ -1,13 +1,16 @@
 """The labelled scenes that a detector learns from."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Subset
 
 from sartorch.core.checks import as_tensor
+from sartorch.core.datasets import class_names, is_dataset, samples_of
 from sartorch.core.runtime.devices import permutation
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.oriented import of_polygons
@@ -104,12 +107,16 @@ class TrainingSet:
 
 def training_set(
     images: Iterable[Any],
-    boxes: Iterable[Any],
+    boxes: Iterable[Any] | None,
     labels: Iterable[Sequence[str]] | None,
     polygons: Iterable[Sequence[Any]] | None,
     ignored: Iterable[Any] | None,
 ) -> TrainingSet:
     """From the arguments of ``Detector.fit``."""
+    if boxes is None:
+        if not is_dataset(images) or not (labels is polygons is ignored is None):
+            raise InputError("fit needs the boxes of each scene, or else a Dataset of scenes and their targets alone.")
+        return _of_dataset(images)
     targets = [each if isinstance(each, Instances) else Instances(_as_boxes(each)) for each in boxes]
     if polygons is not None:
         pairs = zip(targets, _one_a_box("outlines", polygons, targets), strict=True)
@@ -121,6 +128,27 @@ def training_set(
         numbers = [torch.tensor(list(map(classes.index, own)), dtype=torch.long, device="cpu") for own in names]
         targets = [each.replace(classes=own) for each, own in zip(targets, numbers, strict=True)]
     return TrainingSet(images, targets, classes, None if ignored is None else list(map(_as_boxes, ignored)))
+
+
+def _of_dataset(dataset: Any) -> TrainingSet:
+    """Its items are a scene and its boxes, or a dict of its ``boxes`` and ``labels`` as torchvision has them."""
+    whole, positions = (dataset.dataset, dataset.indices) if isinstance(dataset, Subset) else (dataset, None)
+    if hasattr(whole, "_training_set"):  # a SceneSet
+        return whole._training_set(positions)
+    targets = [_targets_of(dataset[position]) for position in range(len(dataset))]
+    labels = None
+    if all("labels" in each for each in targets):
+        names = dict(enumerate(class_names(dataset) or []))
+        labels = [[names.get(label, label) for label in np.asarray(each["labels"]).tolist()] for each in targets]
+    return training_set(samples_of(dataset, finite=False), [each["boxes"] for each in targets], labels, None, None)
+
+
+def _targets_of(item: Any) -> Mapping[str, Any]:
+    targets = item[1] if isinstance(item, tuple | list) and len(item) > 1 else {}
+    targets = targets if isinstance(targets, Mapping) else {"boxes": targets}
+    if "boxes" not in targets:
+        raise InputError('Each item of the Dataset must be a scene and its boxes, or a scene and {"boxes": ...}.')
+    return targets
 
 
 def _as_boxes(values: Any) -> Tensor:

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.resources import files
 
 import hydra
@@ -17,6 +18,8 @@ from sartorch.experiment.overrides import for_hydra
 from sartorch.experiment.sweep import Watcher
 
 CONF = "sartorch.conf"
+
+import_module(CONF)  # for its resolver, which a job needs in whatever process a launcher sends it to
 
 
 def launch(job: Callable[[DictConfig], float | None], words: list[str]) -> None:

@@ -4,6 +4,8 @@ Only the signs of the pixels' differences from their neighbours count, so bright
 were chosen on real chips of four sensors.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, interpolate, normalize
@@ -17,7 +19,7 @@ _AT_RIGHT_ANGLES = 1000  # so many test chips are tried mirrored and turned by r
 _AT_ANY_ANGLE = 32  # and so many of those in steps of 3°
 
 
-def augmented_copies(train: list[Tensor], test: list[Tensor]) -> tuple[dict[int, int], int]:
+def augmented_copies(train: Sequence[Tensor], test: Sequence[Tensor]) -> tuple[dict[int, int], int]:
     """The position of a training chip for each test chip that is a copy of one, and how many test chips were tried.
 
     A copy may be brightened, compressed, resized, mirrored, turned, shifted a little, or have some noise added.
@@ -40,9 +42,10 @@ def augmented_copies(train: list[Tensor], test: list[Tensor]) -> tuple[dict[int,
     return copies, len(tried)
 
 
-def _resized(images: list[Tensor], side: int) -> Tensor:
+def _resized(images: Sequence[Tensor], side: int) -> Tensor:
     """``[N, 1, side, side]``."""
-    batches = [torch.stack(images)] if len({image.shape for image in images}) == 1 else [each[None] for each in images]
+    are_alike = len({image.shape for image in images}) == 1
+    batches = [torch.stack(list(images))] if are_alike else [each[None] for each in images]
     return torch.cat([interpolate(each[:, None].float().cpu(), (side, side), mode="area") for each in batches])
 
 

@@ -1,6 +1,8 @@
 """From a composed configuration to the model that it describes."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, cast
 
 from hydra.errors import InstantiationException
@@ -64,6 +66,21 @@ def build_pipeline(config: DictConfig) -> Pipeline:
     return Pipeline(*transforms, classifier)
 
 
+def build_logger(config: DictConfig, folder: Path) -> Any:
+    """The run's ``logger``. One that is given no folder writes into the run's."""
+    node = plain(config.logger)
+    if node.get("save_dir", "") is None:
+        node["save_dir"] = str(folder)
+    if str(node.get("_target_")).endswith("MLFlowLogger"):  # which now keeps runs in a folder only if it is told to
+        os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
+    try:
+        return _build(node, "logger")
+    except InputError as error:
+        if error.__cause__ is None or not isinstance(error.__cause__.__cause__, ImportError):
+            raise
+        raise InputError(f"{error} Install sartorch with its extra `tensorboard`, `mlflow` or `wandb`.") from error
+
+
 def _chain(nodes: dict[str, Any], key: str) -> Pipeline:
     """The steps at ``key``, in the order in which they are listed. One that is set to null is left out."""
     steps = {name: _build(node, f"{key}.{name}") for name, node in nodes.items() if node}
@@ -96,11 +113,23 @@ def _ensemble(config: DictConfig) -> Pipeline:
 def _build(node: Any, key: str, **more: Any) -> Any:
     """Instantiate the node at ``key``, and put a bad setting down to it."""
     try:
-        return instantiate(node, _convert_="all", **more)
+        return instantiate(_with_partial_schedulers(node), _convert_="all", **more)
     except InstantiationException as error:
         cause = str(error.__cause__ or error)
         on_one_line = " ".join(cause.split())
         raise InputError(f"{key}: {on_one_line}") from error
+
+
+def _with_partial_schedulers(node: Any) -> Any:
+    """A trainer's scheduler is made only once there is an optimiser."""
+    if isinstance(node, list):
+        return [_with_partial_schedulers(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _with_partial_schedulers(value) for key, value in node.items()}
+    if str(node.get("_target_")).endswith(".Trainer") and isinstance(node.get("scheduler"), dict):
+        node["scheduler"]["_partial_"] = True
+    return node
 
 
 def _rejecting(classifier: Step, reject_rate: float, seed: int) -> Calibrated:

@@ -27,12 +27,14 @@ from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scene_trial import try_detector
 from sartorch.experiment.scenes import fit_detector, scene_outcome
 from sartorch.experiment.stages import expand_stages
+from sartorch.experiment.tracking import tracked
 from sartorch.experiment.trial import fit_and_test
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.built_in import model_path
 from sartorch.io.models.model_file import serialise
 from sartorch.io.outputs import require_own_places
 from sartorch.io.text.decoding import code_page
+from sartorch.nn.timm_network import require_weights
 
 _VALIDATION_SHARE = 0.25  # of the training set, which a validation figure is measured on
 _TEST_SHARE = 0.3  # of scenes that carry no split, under a protocol without test_fraction; as protocol=random has it
@@ -43,12 +45,15 @@ def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
     """Train and test as ``config`` says, and fill ``folder``. ``job`` counts a sweep's jobs."""
     named = cast(dict[str, Any], OmegaConf.to_container(config))  # unresolved, as a stage is not written out yet
     require_own_places([folder / name for name in RUN_FILES], inputs_under(_named_inputs(named)))
-    outcome = train_and_test(config, job)
-    outcome.model.notes |= {name: outcome.metrics[name] for name in _NOTED if name in outcome.metrics}
-    outcome.files["model.safetensors"] = serialise(outcome.model)
-    outcome.files["config.yaml"] = OmegaConf.to_yaml(config, resolve=True).encode("utf-8", "replace")
-    if is_first():
-        outcome.write(folder)
+    expand_stages(config)
+    with tracked(config, folder) as log_figures:
+        outcome = train_and_test(config, job)
+        outcome.model.notes |= {name: outcome.metrics[name] for name in _NOTED if name in outcome.metrics}
+        outcome.files["model.safetensors"] = serialise(outcome.model)
+        outcome.files["config.yaml"] = OmegaConf.to_yaml(config, resolve=True).encode("utf-8", "replace")
+        if is_first():
+            outcome.write(folder)
+        log_figures(outcome.metrics)
     wait_for_all()  # no process goes on, or tidies up, before the files are there
     return outcome
 
@@ -58,7 +63,7 @@ def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
     for key, value in node.items():
         if isinstance(value, dict):
             yield from _named_inputs(value)
-        elif key in ("root", "chips", "clutter", "start", "file") and isinstance(value, str):
+        elif key in ("root", "chips", "clutter", "start", "file", "backbone_file") and isinstance(value, str):
             yield str(model_path(Path(value))) if key == "start" else value
 
 
@@ -82,6 +87,7 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
 
 def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
     model = build_pipeline(config)
+    require_weights(model)
     chips = load_chips(config)
     options = plain(config.protocol)
     protocol = options.pop("name")
@@ -113,6 +119,7 @@ def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
 def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
     check_choice("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
     detector = (build_cascade(config) if "cascade" in config else build_detector(config)).to(device)
+    require_weights(detector)
     scenes = load_scenes(config)
     library = load_library(config)
     test_share = check_float("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)

@@ -1,16 +1,14 @@
 """Training and testing a detector."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.names import canonical_labels
-from sartorch.data.scenes.sceneset import LabelledScene, instances_of
+from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.detect import Cascade, Detector
-from sartorch.detect.training_set import TrainingSet
 from sartorch.experiment.clock import clock
 from sartorch.experiment.file_list import FILE_LIST, file_list
 from sartorch.experiment.fine_tuning import fine_tuning_of
@@ -23,25 +21,11 @@ from sartorch.survey.targets import Targets, as_csv
 log = logging.getLogger(__name__)
 
 
-@dataclass
-class _Opened:
-    """Each scene, open until the next is asked for. It can be gone through again."""
-
-    scenes: SceneSet
-
-    def __iter__(self) -> Iterator[Any]:
-        for scene in track(self.scenes.scenes, "Training scenes"):
-            with self.scenes.open_scene(scene) as opened:
-                yield opened
-
-
 def fit_detector(detector: Detector, scenes: SceneSet, library: ChipSet | None = None) -> dict[str, Any]:
     """Fit, and return ``n_train`` and ``fit_seconds``. A cascade's classifier also learns from the ``library``."""
     start = clock()
-    classes = sorted({box.label for scene in scenes for box in scene.targets})
-    targets = [instances_of(scene.targets, classes, oriented=True) for scene in scenes]
-    ignored = [instances_of(scene.ignored).boxes for scene in scenes]
-    training = TrainingSet(_Opened(scenes), targets, classes, ignored)
+    training = scenes._training_set()
+    classes = training.classes
     if library is not None:
         spelling = canonical_labels(library.labels, classes)
         training.library = library.of(replace(chip, label=spelling[chip.label]) for chip in library)

@@ -9,7 +9,7 @@ from sartorch.core.checks import check_int
 from sartorch.core.component import pack, unpack
 from sartorch.core.step import PixelStep
 from sartorch.nn.frozen import thaw
-from sartorch.nn.timm_network import frozen_network
+from sartorch.nn.timm_network import TimmWeights, frozen_network
 from sartorch.preprocess.resize import resize
 from sartorch.preprocess.target import root
 
@@ -45,8 +45,11 @@ class Pretrained(PixelStep):
         self._declare("program", "weights")
         self._restore()
 
+    def _timm_weights(self) -> TimmWeights:
+        return TimmWeights(self.network, self.file, "pretrained.file")
+
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        frozen = frozen_network(self.network, self.file, self.size)
+        frozen = frozen_network(self._timm_weights(), self.size)
         self.program = pack(frozen.program, x.device)
         self.weights = frozen.weights.to(x, copy=True)
         self._restore()
@@ -55,6 +58,15 @@ class Pretrained(PixelStep):
         self.run = thaw(unpack(self.program, []))
 
     def _forward(self, x: Tensor) -> Tensor:
-        relative = x / x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
-        image = 2.5 * (root(relative) - 1)  # about the unit variance that these networks were trained on
+        image = as_network_input(relative_amplitude(x))
         return self.run(resize(image, self.size, self.size)[:, None], self.weights)
+
+
+def relative_amplitude(x: Tensor) -> Tensor:
+    """Each chip ``[N, H, W]`` over its mean."""
+    return x / x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
+
+
+def as_network_input(relative: Tensor) -> Tensor:
+    """From relative amplitude to about the zero mean and unit variance that pretrained networks were trained on."""
+    return 2.5 * (root(relative) - 1)

@@ -20,7 +20,7 @@ class ResidualBlock(nn.Module):
         return self.second(self.first(x).relu_()).add_(x).relu_()
 
 
-class _TopDown(nn.Module):
+class TopDown(nn.Module):
     """A step of the feature pyramid: a coarse stage, enlarged and added to the finer one."""
 
     def __init__(self, coarse: int, fine: int, merged: int) -> None:
@@ -54,8 +54,8 @@ class ResidualFPN(nn.Module):
         self.middle = ResidualBlock(middle)
         self.to_deep = SeededConv2d(middle, deep, 3, stride=2)
         self.deep = nn.Sequential(ResidualBlock(deep), ResidualBlock(deep))
-        self.merge_middle = _TopDown(deep, middle, middle)
-        self.merge_fine = _TopDown(middle, fine, self.out_channels)
+        self.merge_middle = TopDown(deep, middle, middle)
+        self.merge_fine = TopDown(middle, fine, self.out_channels)
 
     def forward(self, images: Tensor) -> Tensor:
         fine = self.to_fine(self.stem(images).relu_()).relu_()

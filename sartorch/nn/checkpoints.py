@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sartorch.core.origin import bytes_of
+from sartorch.core.origin import bytes_of, without_addresses
 from sartorch.errors import InputError
 from sartorch.nn.cross_entropy import CrossEntropy
 from sartorch.nn.objective import Objective
@@ -37,7 +37,7 @@ def find_checkpoint(settings: dict[str, Any], network: nn.Module, objective: Obj
 
     path = named_by(objective.fingerprint())
     found = path
-    if not found.exists() and isinstance(objective, CrossEntropy):
+    if not found.exists() and isinstance(objective, CrossEntropy) and isinstance(objective.x, Tensor):
         found = named_by([bytes_of(objective.x), bytes_of(objective.y)])  # as the first release named them all
     if not found.exists():
         return Checkpoint(path, None)
@@ -49,11 +49,13 @@ def find_checkpoint(settings: dict[str, Any], network: nn.Module, objective: Obj
 
 
 def _name(settings: dict[str, Any], network: nn.Module, seed: int, fingerprint: Iterable[bytes | memoryview]) -> str:
-    left_out = set(INCIDENTAL)
+    left_out = {*INCIDENTAL, "callbacks"}
     if settings["optimizer"] == "adamw":
         left_out.add("optimizer")  # so that checkpoints from before there was a choice keep their names
+    if settings["scheduler"] is None:
+        left_out.add("scheduler")
     settings = {name: value for name, value in settings.items() if name not in left_out}
-    digest = hashlib.sha256(repr((settings, seed, network)).encode())
+    digest = hashlib.sha256(without_addresses(repr((settings, seed, network))).encode())
     for part in fingerprint:
         digest.update(part)
     digest.update(bytes_of(nn.utils.parameters_to_vector(network.parameters())))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
+from sartorch.core.datasets import LazySamples
 from sartorch.core.groups import group_holdout
 from sartorch.core.origin import bytes_of
 from sartorch.core.runtime.devices import generator, permutation
@@ -17,7 +18,7 @@ Augment = Callable[[Tensor, torch.Generator | None], Tensor]
 
 
 class CrossEntropy(Objective):
-    """Classification of samples that are held on the device. Its validation metric is the accuracy.
+    """Classification of samples that are on the device, or are read as wanted. It is validated by accuracy.
 
     Args:
         x: The samples ``[N, ...]``.
@@ -32,7 +33,7 @@ class CrossEntropy(Objective):
 
     def __init__(
         self,
-        x: Tensor,
+        x: Tensor | LazySamples,
         y: Tensor,
         batch_size: int,
         validation_fraction: float,
@@ -85,7 +86,10 @@ class CrossEntropy(Objective):
         return Validation(cross_entropy(logits, y), accuracy, len(x))
 
     def fingerprint(self) -> Iterator[bytes | memoryview]:
-        yield bytes_of(self.x) if self.origin is None else self.origin
+        if self.origin is None:
+            yield from (bytes_of(self.x[start : start + 256]) for start in range(0, len(self.x), 256))
+        else:
+            yield self.origin
         yield bytes_of(self.y)
         if self.augment is not None:
             yield getattr(self.augment, "__qualname__", type(self.augment).__name__).encode()
@@ -93,9 +97,10 @@ class CrossEntropy(Objective):
             yield bytes_of(self.groups)
 
     def sketch(self) -> Tensor:
-        """A fixed random mixture of the samples."""
-        mixture = torch.randn(len(self.x), generator=generator(0), device="cpu").to(self.x)
-        return torch.tensordot(mixture, self.x, 1).cpu()
+        """A fixed random mixture of the samples. Of those that have to be read, the first stand for all."""
+        x = self.x if isinstance(self.x, Tensor) else self.x[:64]
+        mixture = torch.randn(len(x), generator=generator(0), device="cpu").to(x)
+        return torch.tensordot(mixture, x, 1).cpu()
 
     def _batches(self, epoch: int) -> tuple[Tensor, ...]:
         """The training samples in this epoch's order, cut into batches of nearly equal size."""

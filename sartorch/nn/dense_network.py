@@ -1,5 +1,6 @@
 """The dense detector's network: a backbone, and a head that describes a target in each cell."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from sartorch.core.checks import check_int
 from sartorch.core.component import Component
 from sartorch.nn.layers import SeededConv2d, initialize_layers
+from sartorch.nn.timm_backbone import TimmBackbone
 
 FIXED_CHANNELS = 9  #: of the output, before those of the classes; ``cells.Cells`` names them
 _FIRST_SCORE = 0.01  # of every cell, so that the sea's many cells do not swamp the first steps
@@ -30,10 +32,26 @@ class DenseNetwork(Component):
         self.output = SeededConv2d(width, FIXED_CHANNELS + 1, 1, gain=0.003)
 
     def initialize(self, classes: int, rng: torch.Generator) -> None:
-        """Draw the first weights. A backbone of the user's keeps its own."""
+        """Draw the first weights. A backbone of timm's is fetched, and one of the user's keeps its own."""
         self.reset_classes(classes)
+        if isinstance(self.backbone, TimmBackbone):
+            self.backbone._fetch(rng)
+            self.reach = self.backbone.reach
+            self.to(self.head.weight.device)
         initialize_layers(self, rng)
         self.output.get_parameter("bias").data[0] = math.log(_FIRST_SCORE / (1 - _FIRST_SCORE))
+
+    def trainable_copy(self) -> "DenseNetwork":
+        """Its backbone, if that is held as data, is a module again."""
+        network = copy.deepcopy(self)
+        if isinstance(network.backbone, TimmBackbone):
+            network.backbone._thaw()
+        return network
+
+    def finish_training(self) -> None:
+        """A backbone of timm's is held as data from now on."""
+        if isinstance(self.backbone, TimmBackbone):
+            self.backbone._freeze()
 
     def reset_classes(self, classes: int) -> None:
         """Keep all that has been learnt, but for the classes, of which there are now so many."""

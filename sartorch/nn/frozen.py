@@ -4,7 +4,8 @@ A *program* is a JSON list of operations, each ``[name, arguments, keywords]``. 
 ``i`` gives result ``i + 1``; the last is the output. An argument is a plain value, a list, or one of
 
 - ``{"result": i}``,
-- ``{"weights": start, "shape": [...], "dtype": ...}``: a part of one flat tensor that holds all the weights,
+- ``{"weights": start, "shape": [...], "dtype": ...}``: a part of one flat tensor that holds all the weights, at
+  times with the ``name`` that it had in the network,
 - ``{"dtype": name}``, where ``input`` stands for the input's type, and ``{"device": "input"}``.
 
 The operations are those of torch's core ATen set, which torch keeps stable, and a few more. None touches anything
@@ -14,6 +15,7 @@ but tensors.
 import math
 import operator
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -25,7 +27,7 @@ from sartorch.errors import InputError
 #: Operations that are kept whole, since their parts would be slower.
 _WHOLE = ("conv2d", "linear", "max_pool2d", "scaled_dot_product_attention")
 _ALSO = ("_upsample_bicubic2d_aa",)  # transformers resize their position embeddings with it
-_ON_NUMBERS = {name: getattr(operator, name) for name in ("getitem", "add", "sub", "mul", "floordiv")}
+_ON_NUMBERS = {name: getattr(operator, name) for name in ("getitem", "add", "sub", "mul", "floordiv", "mod", "neg")}
 _ON_NUMBERS_PREFIX = "python."
 _DTYPES = {str(dtype).removeprefix("torch."): dtype for dtype in (torch.bool, torch.int32, torch.int64)}
 _IGNORED_KEYWORDS = ("memory_format", "layout", "pin_memory")  # they change no value
@@ -50,16 +52,15 @@ class FrozenModule(Component):
         self._restore()
 
     @classmethod
-    def of(cls, network: nn.Module, sample_shape: tuple[int, ...]) -> Self:
+    def of(cls, network: nn.Module, sample_shape: tuple[int, ...], any_size: bool = False) -> Self:
         """Record a module that is on the CPU, in float32.
 
         Args:
             network: From one tensor to another.
             sample_shape: That of its input, without the batch.
+            any_size: Leave the height and the width of images free too.
         """
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # of torch.export, about its own internals
-            frozen = freeze(network, sample_shape)
+        frozen = freeze(network, sample_shape, any_size)
         module = cls()
         module.load_state_dict({"program": pack(frozen.program, torch.device("cpu")), "weights": frozen.weights})
         return module
@@ -71,15 +72,38 @@ class FrozenModule(Component):
         """The recorded network's output for a batch ``x``."""
         return self.run(x, self.weights)
 
+    @torch.jit.unused
+    def named_weights(self) -> dict[str, Tensor]:
+        """The ``state_dict`` of the network that was recorded, as far as its output depends on it."""
+        named = {}
+        for _, arguments, keywords in unpack(self.program, []):
+            for reference in _weight_references([*arguments, *keywords.values()]):
+                graph = fx.Graph()
+                graph.output(_part_of(graph, graph.placeholder("weights"), reference))
+                named[reference["name"]] = fx.Interpreter(nn.Module(), graph=graph).run(self.weights)
+        return named
 
-def freeze(network: nn.Module, sample_shape: tuple[int, ...]) -> Frozen:
-    """Record a network from one tensor ``[N, *sample_shape]`` to another."""
+
+def _weight_references(values: list[Any]) -> Iterator[dict[str, Any]]:
+    for value in values:
+        if isinstance(value, list):
+            yield from _weight_references(value)
+        elif isinstance(value, dict) and "name" in value:
+            yield value
+
+
+def freeze(network: nn.Module, sample_shape: tuple[int, ...], any_size: bool = False) -> Frozen:
+    """Record a network from one tensor ``[N, *sample_shape]`` to another. See ``FrozenModule.of``."""
     example = torch.zeros(3, *sample_shape)  # any batch size but 1, on which the trace would specialise
-    traced = torch.export.export(network.eval(), (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    free_axes = [0, 2, 3] if any_size else [0]
+    dynamic_shapes = [dict.fromkeys(free_axes, torch.export.Dim.DYNAMIC)]
     decompositions = torch.export.default_decompositions()
     for name in _WHOLE:
         decompositions.pop(getattr(torch.ops.aten, name).default, None)
-    graph_module = traced.run_decompositions(decompositions).module(check_guards=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of torch.export, about its own internals
+        traced = torch.export.export(network.eval(), (example,), dynamic_shapes=dynamic_shapes)
+        graph_module = traced.run_decompositions(decompositions).module(check_guards=False)
     recorder = _Recorder(graph_module)
     for node in graph_module.graph.nodes:
         recorder.add(node)
@@ -102,7 +126,8 @@ class _Recorder:
         elif not node.users:  # an assertion, or a weight that only training needs
             return
         elif node.op == "get_attr":
-            self.references[node] = self._stored(operator.attrgetter(str(node.target))(self.graph_module))
+            name = str(node.target)
+            self.references[node] = self._stored(operator.attrgetter(name)(self.graph_module)) | {"name": name}
         else:
             keywords = {key: self._encoded(v) for key, v in node.kwargs.items() if key not in _IGNORED_KEYWORDS}
             self.program.append([_name_of(node.target), self._encoded(node.args), keywords])

@@ -6,7 +6,8 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 from torchmetrics.aggregation import MeanMetric
 
@@ -20,10 +21,11 @@ from sartorch.nn.layers import Dropout, Layer
 from sartorch.nn.lightning_setup import placement, precision, training_environment
 from sartorch.nn.muon import Muon
 from sartorch.nn.objective import Objective, Share, seed_from
+from sartorch.nn.schedules import schedule
+from sartorch.nn.tracking import training_logger
 
 _COLUMNS = _TRAINING_LOSS, _VALIDATION_LOSS, _VALIDATION_FIGURE = range(3)  # of the history
-_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
-_MONITORED = "validation_loss"
+_NAMES = ("training_loss", "validation_loss", "validation_accuracy")  # of those columns, for loggers and callbacks
 _LOSS_SO_FAR = "loss_so_far"  # a checkpoint's key for the mean over an epoch that was cut short
 
 
@@ -32,7 +34,8 @@ def train(settings: dict[str, Any], network: nn.Module, objective: Objective, se
     device = objective.device
     with training_environment(), seeded_globally(seed, device):
         task = _Task(settings, _trainable(network), objective, seed)
-        _run(task)
+        with training_logger(in_workers=settings["devices"] > 1) as logger:
+            _run(task, logger)
     epochs_run = task.history[:, _TRAINING_LOSS].isfinite()
     history = task.history[epochs_run].to(device)
     if len(history) == 0 or not bool(task.best.isfinite().all()):
@@ -105,16 +108,24 @@ class _Task(lightning.LightningModule):
         self.means[_VALIDATION_FIGURE].update(result.figure, result.samples)
 
     def on_train_epoch_end(self) -> None:
+        if self.current_epoch >= self.epochs:  # weight averaging adds an epoch, for batch norm's statistics
+            return
         for column in _COLUMNS if self.validates else [_TRAINING_LOSS]:
             self.history[self.current_epoch, column] = self.means[column].compute()
             self.means[column].reset()
+            self.log(_NAMES[column], self.history[self.current_epoch, column].clone())
         losses = self.history[: self.current_epoch + 1, _VALIDATION_LOSS]
-        if self.validates:
-            self.log(_MONITORED, losses[-1].clone())
         if not self.validates or losses[-1] <= losses.min():
-            self.best.copy_(self._weights())
-            for best, buffer in zip(self.best_buffers.buffers(), self.network.buffers(), strict=True):
-                best.copy_(buffer)
+            self._keep_weights()
+
+    def on_train_end(self) -> None:
+        if not self.validates:  # a callback may just have put averaged weights in their place
+            self._keep_weights()
+
+    def _keep_weights(self) -> None:
+        self.best.copy_(self._weights())
+        for best, buffer in zip(self.best_buffers.buffers(), self.network.buffers(), strict=True):
+            best.copy_(buffer)
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.network.parameters())
@@ -125,18 +136,11 @@ class _Task(lightning.LightningModule):
         else:
             optimizer = torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
         steps = self.epochs * self.objective.training_steps
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate_factor(step, steps))
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        monitored = _NAMES[_VALIDATION_LOSS if self.validates else _TRAINING_LOSS]
+        return [optimizer], [schedule(self.settings["scheduler"], optimizer, steps, monitored)]
 
     def _weights(self) -> Tensor:
         return nn.utils.parameters_to_vector(self.network.parameters()).detach()
-
-
-def _rate_factor(step: int, steps: int) -> float:
-    """The share of the highest learning rate at ``step`` of ``steps``: a linear rise, times a falling cosine."""
-    rise = min(1, (step + 1) / (_WARM_UP * steps))
-    fall = (1 + math.cos(math.pi * step / steps)) / 2
-    return rise * fall
 
 
 class _Epochs(Callback):
@@ -152,13 +156,23 @@ class _Epochs(Callback):
         del self.bar
 
 
-def _run(task: _Task) -> None:
+def _own_copy(callback: Callback) -> Callback:
+    """For one training. One that monitors a figure looks at the end of an epoch, when the figures are known."""
+    callback = copy.deepcopy(callback)
+    for choice in ("_check_on_train_epoch_end", "_save_on_train_epoch_end"):
+        if getattr(callback, choice, False) is None:
+            setattr(callback, choice, True)
+    return callback
+
+
+def _run(task: _Task, logger: Logger) -> None:
     """Have Lightning run the task, from its checkpoint if there is one."""
     settings = task.settings
     objective = task.objective
-    callbacks: list[Callback] = [_Epochs()]
-    if task.validates:
-        callbacks.append(EarlyStopping(_MONITORED, patience=settings["patience"], check_on_train_epoch_end=True))
+    callbacks: list[Callback] = [_Epochs(), *map(_own_copy, settings["callbacks"])]
+    if task.validates and not any(isinstance(callback, EarlyStopping) for callback in callbacks):
+        monitored = _NAMES[_VALIDATION_LOSS]
+        callbacks.append(EarlyStopping(monitored, patience=settings["patience"], check_on_train_epoch_end=True))
     path = resume_from = None
     if settings["checkpoints"] is not None:
         path, resume_from = find_checkpoint(settings, task.network, objective, task.seed)
@@ -172,9 +186,9 @@ def _run(task: _Task) -> None:
         max_epochs=task.epochs,
         sync_batchnorm=objective.device.type == "cuda" and (settings["devices"] > 1 or distributed.place()[1] > 1),
         callbacks=callbacks,
-        enable_checkpointing=settings["checkpoints"] is not None,
-        logger=False,
-        enable_progress_bar=False,
+        enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+        logger=logger,
+        enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
         enable_model_summary=False,
         num_sanity_val_steps=0,
         use_distributed_sampler=False,

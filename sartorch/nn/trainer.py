@@ -1,17 +1,25 @@
 """How a network is trained. The work is in ``lightning_loop``, which is imported only then."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 from torch import Tensor, nn
 
 from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
-from sartorch.core.component import Component
+from sartorch.core.component import Component, arguments_of
+from sartorch.core.datasets import LazySamples
 from sartorch.core.origin import next_mark
+from sartorch.errors import InputError
 from sartorch.nn.checkpoints import INCIDENTAL
 from sartorch.nn.cross_entropy import Augment, CrossEntropy
 from sartorch.nn.objective import Objective
+from sartorch.nn.schedules import Scheduler
+
+_CODE = ("scheduler", "callbacks")
 
 
 class Trainer(Component):
-    """Trains any network through Lightning, with a cosine schedule.
+    """Trains any network through Lightning, by default with a cosine schedule.
 
     Args:
         max_epochs: Passes over the data, at most.
@@ -28,8 +36,13 @@ class Trainer(Component):
         optimizer: ``adamw``, or ``muon``, which takes a deep network further in the same number of steps.
         precision: ``full``; ``mixed``, which computes in bfloat16 where that is safe; or ``auto``, which is mixed on
             a GPU or a processor that has instructions for it.
+        scheduler: Makes one of torch's schedulers from the optimiser, in place of the cosine. It steps after each
+            epoch. ``CyclicLR``, and one that takes ``total_steps``, which it is given, step after each batch.
+        callbacks: Lightning's. Each training gets its own copies. They can monitor ``training_loss``,
+            ``validation_loss`` and ``validation_accuracy``. A model file keeps neither these nor the scheduler.
     """
 
+    __jit_ignored_attributes__ = list(_CODE)
     _incidental = INCIDENTAL
 
     def __init__(
@@ -45,6 +58,8 @@ class Trainer(Component):
         checkpoints: str | None = None,
         optimizer: str = "adamw",
         precision: str = "full",
+        scheduler: Scheduler | None = None,
+        callbacks: Sequence[Any] = (),
     ) -> None:
         super().__init__()
         self.max_epochs = check_int("max_epochs", max_epochs)
@@ -58,11 +73,26 @@ class Trainer(Component):
         self.checkpoints = None if checkpoints is None else str(checkpoints)
         self.optimizer = check_choice("optimizer", optimizer, ("adamw", "muon"))
         self.precision = check_choice("precision", precision, ("full", "mixed", "auto"))
+        if scheduler is not None and not callable(scheduler):
+            raise InputError("scheduler must make one from an optimiser, as partial(StepLR, step_size=10) does.")
+        self.scheduler = scheduler
+        self.callbacks = _checked_callbacks(callbacks)
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor arguments that are data, by name: all but the scheduler and the callbacks."""
+        return {name: value for name, value in super().settings().items() if name not in _CODE}
+
+    def clone(self) -> Self:
+        """A copy with the same settings, scheduler and callbacks."""
+        return self._replace()
+
+    def _replace(self, **changes: Any) -> Self:
+        return self.from_settings(arguments_of(self) | changes)
 
     def fit(
         self,
         network: nn.Module,
-        x: Tensor,
+        x: Tensor | LazySamples,
         y: Tensor,
         seed: int = 0,
         augment: Augment | None = None,
@@ -96,4 +126,15 @@ class Trainer(Component):
         from sartorch.nn.lightning_loop import train
 
         check_int("An objective's training_steps", objective.training_steps)
-        return train(self.settings(), network, objective, seed)
+        return train(arguments_of(self), network, objective, seed)
+
+
+def _checked_callbacks(callbacks: Any) -> list[Any]:
+    if not callbacks:
+        return []
+    from lightning.pytorch import Callback
+
+    listed = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    if others := [each for each in listed if not isinstance(each, Callback)]:
+        raise InputError(f"callbacks must be instances of lightning.pytorch.Callback, got {others[0]!r}.")
+    return listed

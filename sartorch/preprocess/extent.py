@@ -58,6 +58,12 @@ def is_distinct(extent: TargetExtent) -> bool:
     return bool(extent.contrast.median() > 5.0)  # under 3 for land cover, and over 10 for ships and vehicles
 
 
+def span_of(extent: TargetExtent, share: float = 0.9) -> float:
+    """The side of the square around the chips' middle that holds this ``share`` of the targets whole."""
+    off_centre = torch.maximum(extent.right.abs(), extent.down.abs())
+    return float((extent.length + 2 * off_centre).quantile(share))
+
+
 def offsets_from_middle(count: int, like: Tensor) -> Tensor:
     """Where the centre of each of ``count`` pixels in a row lies from the row's middle."""
     return torch.arange(count, device=like.device, dtype=like.dtype) - (count - 1) / 2

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from sartorch.core.batches import as_samples
 from sartorch.core.checks import MAX_SIDE, as_real, check_float, check_int, check_size
+from sartorch.core.datasets import LazyList
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import centre_crop
-from sartorch.preprocess.extent import find_extent, is_distinct
+from sartorch.preprocess.extent import find_extent, is_distinct, span_of
 from sartorch.preprocess.resize import resize
 
 _MOST = 0.9  # the share of the chips, and of the targets, that must fit whole
@@ -19,6 +20,7 @@ _USUAL_SHARE = 0.27
 _LONG_SHARE = 0.375  # targets longer than this share of the side are shrunk to the usual one
 #: Resampling blurs, so a chip without a distinct target is cut down instead while it is under this many sides wide.
 _CUT_WITHIN = 1.6
+_FEW_SIZES = 16  # a set that was cut to one size for each class or each collection has no more
 
 
 class WorkingSize(PixelStep):
@@ -31,9 +33,11 @@ class WorkingSize(PixelStep):
         side: The most that ``S`` may be.
         room_for: The size of a crop that follows. If that is larger than ``side``, it takes its place.
         zoom: The factor, up to 1, in place of the one that ``fit`` would choose.
+        close_cut: If the chips have many sizes, take them to be cut close to their targets, and resize each whole. A
+            target then fills its chip, and its size is lost.
 
     Attributes:
-        sides: That of the square that is cut from a chip, and ``S``.
+        sides: That of the square that is cut from a chip, or 0 if each is resized whole, and ``S``.
 
     >>> WorkingSize().fit(torch.ones(2, 512, 512)).sides
     tensor([512, 128])
@@ -45,11 +49,14 @@ class WorkingSize(PixelStep):
     fit_samples = 128  # enough for a few quantiles
     sides: Tensor
 
-    def __init__(self, side: int = 128, room_for: int | Sequence[int] = 1, zoom: float | None = None) -> None:
+    def __init__(
+        self, side: int = 128, room_for: int | Sequence[int] = 1, zoom: float | None = None, close_cut: bool = False
+    ) -> None:
         super().__init__()
         self.side = check_int("side", side, most=MAX_SIDE)
         self.room_for = check_size("room_for", room_for)
         self.zoom = None if zoom is None else check_float("zoom", zoom, 0, 1, "(]")
+        self.close_cut = bool(close_cut)
         self._declare("sides")
         self._restore()
 
@@ -58,11 +65,17 @@ class WorkingSize(PixelStep):
         chips = as_samples(x)
         if isinstance(chips, Tensor) or not chips:
             return super().fit(chips)
+        if isinstance(chips, LazyList):
+            chips = chips[:: 1 + len(chips) // self.fit_samples]
         for chip in chips:
             self._check_dims(chip[None])
         longer_sides = sorted(max(chip.shape) for chip in chips)
         side = longer_sides[int(_MOST * len(chips))]
-        return super().fit(torch.cat([as_real(centre_crop(chip[None], side, side)) for chip in chips]))
+        super().fit(torch.cat([as_real(centre_crop(chip[None], side, side)) for chip in chips]))
+        if self.close_cut and len({chip.shape for chip in chips}) > _FEW_SIZES:
+            self.sides[0] = 0
+            self._restore()
+        return self
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         chip_side = max(x.shape[1:])
@@ -82,7 +95,8 @@ class WorkingSize(PixelStep):
         self._cut, self._working = self.sides.tolist() or [0, 0]
 
     def _forward(self, x: Tensor) -> Tensor:
-        x = centre_crop(x, self._cut, self._cut)
+        if self._cut > 0:
+            x = centre_crop(x, self._cut, self._cut)
         return x if self._cut == self._working else resize(x, self._working, self._working)
 
 
@@ -94,8 +108,7 @@ def _side_to_cut(x: Tensor, limit: int) -> int:
     if not is_distinct(extent):
         return limit if chip_side <= _CUT_WITHIN * limit else chip_side
     pixel = chip_side / measured_side
-    off_centre = torch.maximum(extent.right.abs(), extent.down.abs())
-    span = pixel * float((extent.length + 2 * off_centre).quantile(_MOST))
+    span = pixel * span_of(extent, _MOST)
     length = pixel * float(extent.length.median())
     if span <= limit and length <= _LONG_SHARE * limit:
         return limit

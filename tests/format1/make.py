@@ -23,9 +23,11 @@ CLUTTER += [f"protocol.{side}_{kind}=20" for side in ("train", "test") for kind 
 # Few enough chips for a small file, and enough for the views to earn weights.
 VIEWS = ["protocol.k=30", "data.simulate.per_class=30", "committee.evidence=null", "reject_rate=0.1", "ridge.rank=16"]
 NETWORK = ["pretrained.network=test_resnet", "pretrained.file=test_resnet.safetensors", "pretrained.size=32"]
+TUNED = ["network.name=test_resnet", "network.file=test_resnet.safetensors", "network.size=32"]
 SMALL = {
     "recognizer": [*CHIPS, "recognizer.cell=9", "reject_rate=0.1"],
     "pretrained": [*CHIPS, *VIEWS, *NETWORK],
+    "finetune": [*CHIPS, *TUNED, "trainer.min_steps=0", "trainer.max_epochs=3"],
     "aconvnet": [*CHIPS, "trainer.min_steps=0", "trainer.max_epochs=3"],
     "kpca_lda": CHIPS,
     "kpca_nn": [*CHIPS, "estimate_azimuth=false"],

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.errors import InputError
+from sartorch.errors import InputError, first_line
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +54,7 @@ def _fault_of(gpu: torch.device) -> str | None:
     try:
         torch.ones(1, device=gpu).add_(1).item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
-        first_line, _, _ = str(error).strip().partition("\n")
-        return first_line.rstrip(".")
+        return first_line(error).rstrip(".")
     return None
 
 

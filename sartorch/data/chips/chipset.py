@@ -1,17 +1,21 @@
 """Labelled chips, read from disk only when their pixels are wanted."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
-from sartorch.data.chips.decode import decode_all
+from sartorch.core.checks import as_real
+from sartorch.core.datasets import LazyList, sent_by_value
+from sartorch.data.chips.decode import decode, decode_all
 from sartorch.data.fingerprint import FINGERPRINT_DIGITS, digest
 from sartorch.data.unreadable import Unreadable
+from sartorch.errors import InputError
 
 
 @dataclass(eq=False)
@@ -41,13 +45,16 @@ class Chip:
     synthetic: bool = False
     image: Tensor | None = field(default=None, repr=False)
     group: str = ""
+    _is_usable: bool = field(default=False, init=False, repr=False)  # its file was read, and memory had no room for it
 
 
+@sent_by_value
 @dataclass
-class ChipSet:
+class ChipSet(Dataset[tuple[Tensor, int]]):
     """Chips with their labels and angles. Subsets share pixels, so each file is decoded once.
 
-    It has a length, and iterating gives each ``Chip``.
+    Iterating gives each ``Chip``. It is a torch ``Dataset`` too: an index gives that chip's amplitude as float32
+    ``[1, H, W]``, and its position in ``classes``. Such a chip is read when it is asked for, and is not kept.
 
     Attributes:
         chips: The chips, in order.
@@ -69,36 +76,68 @@ class ChipSet:
     def __iter__(self) -> Iterator[Chip]:
         return iter(self.chips)
 
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        return as_real(self._pixels(index)).float()[None], self._class_number(self.chips[index].label)
+
+    def _pixels(self, index: int) -> Tensor:
+        chip = self.chips[index]
+        if chip.image is not None:
+            return chip.image
+        if chip.file is None:
+            raise InputError(f"The chip {chip.name} has no pixels. Give it a file or an image.")
+        decoded = decode(chip.file, self.band, self.scale)
+        if isinstance(decoded, InputError):
+            raise decoded
+        return decoded.image
+
+    def _class_number(self, label: str) -> int:
+        """The classes are counted once, as that takes a pass over all the chips."""
+        if label not in vars(self).get("_numbers", {}):
+            vars(self)["_numbers"] = {name: number for number, name in enumerate(self.classes)}
+        return vars(self)["_numbers"][label]
+
     @property
-    def images(self) -> list[Tensor]:
+    def classes(self) -> list[str]:
+        """The labels that its chips have, sorted."""
+        return sorted(set(self.labels))
+
+    @property
+    def images(self) -> Sequence[Tensor]:
         """Each chip's amplitude ``[H, W]``: 8-bit where the file is, else float32. Sizes may differ.
 
-        The first use reads the files, and raises ``InputError`` if one cannot be used.
+        The first use reads the files, and raises ``InputError`` if one cannot be used. They are a list or, if they
+        would fill over an eighth of the memory, a sequence that reads those again for which there was no room.
         """
         Unreadable().add(self._read())
+        if any(chip.image is None and chip._is_usable for chip in self.chips):
+            return LazyList(self._pixels, len(self))
         return [chip.image for chip in self.chips if chip.image is not None]
 
     def readable(self) -> Self:
         """Read the files, and return the chips that can be used. If too many cannot, raise ``InputError``."""
         self.unreadable.add(self._read())
-        return self.where(lambda chip: chip.image is not None)
+        return self.where(lambda chip: chip.image is not None or chip._is_usable)
 
     def _read(self) -> dict[str, str]:
         """Give each chip its image, and return the fault of each that gets none."""
-        unread = [chip for chip in self.chips if chip.image is None and chip.file]
+        unread = [chip for chip in self.chips if chip.image is None and chip.file and not chip._is_usable]
         files = [chip.file for chip in unread if chip.file]
         faults = {}
         for chip, result in zip(unread, decode_all(files, self.band, self.scale), strict=True):
             if isinstance(result, str):
                 faults[chip.name] = result
-            else:
+            elif result.numel():
                 chip.image = result
+            else:
+                chip._is_usable = True
         return faults
 
     @property
     def labels(self) -> list[str]:
         """Each chip's class."""
         return [chip.label for chip in self.chips]
+
+    _own_labels = labels  # by which ``fit`` knows them without reading a chip
 
     @property
     def groups(self) -> list[str] | None:

@@ -1,6 +1,6 @@
 """Decoding many chips at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from sartorch.core.runtime.memory import memory_budget
 from sartorch.core.runtime.progress import track
 from sartorch.data.chips.cache import Entry, cached
 from sartorch.errors import InputError
@@ -59,23 +60,28 @@ def decode_each(files: Sequence[Path], band: int | str | None, scale: str) -> It
 
 
 def decode_all(files: Sequence[Path], band: int | str | None, scale: str) -> list[Tensor | str]:
-    """The pixels of each file, or the reason that it cannot be used."""
-    entries = cached(files, (band, scale), lambda wanted: list(map(_entry, decode_each(wanted, band, scale))))
+    """The pixels of each file, or the reason that it cannot be used. Once memory is short, the pixels are empty."""
+    entries = cached(files, (band, scale), lambda wanted: list(_entries(decode_each(wanted, band, scale))))
     example_of_scale = {}
     notes = {}
     for file, entry in dict(zip(files, entries, strict=True)).items():  # a file that is listed twice counts once
-        if entry.pixels.numel():
+        if not isinstance(entry.metadata, str):
             found_scale, notes[file] = entry.metadata
             example_of_scale[found_scale] = file
     if len(example_of_scale) > 1:
         mixed = " and ".join(f"{file} looks like {name}" for name, file in example_of_scale.items())
         raise InputError(f"{mixed}. Bring them to one scale, or say which it is with --scale (data.scale in training).")
     log_notes(notes.items())
-    return [entry.pixels if entry.pixels.numel() else entry.metadata for entry in entries]
+    return [entry.metadata if isinstance(entry.metadata, str) else entry.pixels for entry in entries]
 
 
-def _entry(result: Decoded | InputError) -> Entry:
+def _entries(results: Iterable[Decoded | InputError]) -> Iterator[Entry]:
     """For the cache: pixels with their scale and their notes as the metadata, or no pixels and the reason."""
-    if isinstance(result, InputError):
-        return Entry(torch.empty(0, device="cpu"), metadata=str(result))
-    return Entry(result.image, metadata=[result.scale, result.notes])
+    nothing = torch.empty(0, device="cpu")
+    room = memory_budget()
+    for result in results:
+        if isinstance(result, InputError):
+            yield Entry(nothing, metadata=str(result))
+        else:
+            room -= result.image.nbytes
+            yield Entry(result.image if room >= 0 else nothing, metadata=[result.scale, result.notes])

@@ -8,12 +8,17 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
+from sartorch.core.checks import as_real, as_tensor
+from sartorch.core.datasets import sent_by_value
+from sartorch.core.runtime.progress import track
 from sartorch.data.fingerprint import FINGERPRINT_DIGITS, digest
 from sartorch.data.unreadable import Unreadable
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.oriented import of_polygons
 from sartorch.detect.tiling import polarisations
+from sartorch.detect.training_set import TrainingSet
 from sartorch.io.labels.box import Box, polygon_of
 from sartorch.io.scene import Scene
 
@@ -53,9 +58,13 @@ def instances_of(boxes: Sequence[Box], classes: Sequence[str] = (), oriented: bo
     return Instances(corners, classes=numbers, oriented=of_polygons(map(polygon_of, boxes)) if oriented else None)
 
 
+@sent_by_value
 @dataclass
-class SceneSet:
-    """Scenes, and how to read them. It has a length, and iterating gives each ``LabelledScene``.
+class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
+    """Scenes, and how to read them. Iterating gives each ``LabelledScene``.
+
+    It is a torch ``Dataset`` too. An index gives that scene's amplitude as float32 ``[1, H, W]``, and a dict of its
+    ``boxes`` ``[K, 4]`` and their ``labels`` ``[K]``, which are positions in ``classes``.
 
     Attributes:
         scenes: The scenes, in order.
@@ -78,6 +87,25 @@ class SceneSet:
 
     def __iter__(self) -> Iterator[LabelledScene]:
         return iter(self.scenes)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, dict[str, Tensor]]:
+        scene = self.scenes[index]
+        targets = instances_of(scene.targets, self.classes)
+        with self.open(scene) as image:
+            return as_real(as_tensor(image[:, :])).float()[None], {"boxes": targets.boxes, "labels": targets.classes}
+
+    @property
+    def classes(self) -> list[str]:
+        """The labels that its targets have, sorted."""
+        return sorted({box.label for scene in self.scenes for box in scene.targets})
+
+    def _training_set(self, positions: Sequence[int] | None = None) -> TrainingSet:
+        """Of all scenes or of some, for a detector's ``fit``, with all that is known. No scene is read whole."""
+        scenes = self if positions is None else replace(self, scenes=[self.scenes[each] for each in positions])
+        classes = scenes.classes
+        targets = [instances_of(scene.targets, classes, oriented=True) for scene in scenes]
+        ignored = [instances_of(scene.ignored).boxes for scene in scenes]
+        return TrainingSet(_Opened(scenes), targets, classes, ignored)
 
     def where(self, wanted: Callable[[LabelledScene], bool]) -> Self:
         """The scenes that ``wanted`` accepts, as a set that is read like this one.
@@ -108,4 +136,16 @@ class SceneSet:
             yield scene.image
         else:
             with Scene([scene.file], self.band, self.scale, self.resolution) as opened:
+                yield opened
+
+
+@dataclass
+class _Opened:
+    """Each scene, open until the next is asked for. It can be gone through again."""
+
+    scenes: SceneSet
+
+    def __iter__(self) -> Iterator[Any]:
+        for scene in track(self.scenes.scenes, "Training scenes"):
+            with self.scenes.open_scene(scene) as opened:
                 yield opened

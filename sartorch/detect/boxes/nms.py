@@ -14,6 +14,8 @@ from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.iou import containment, intersecting_pairs, iou
 from sartorch.detect.boxes.oriented import contains
 
+SUPPORT = 0.5  #: of the best agreeing box's score, by which a score nears 1; empirical
+
 
 def survivors(count: int, better: Tensor, worse: Tensor) -> Tensor:
     """Greedy NMS: which of ``count`` boxes are kept, if each ``better`` one that is kept removes its ``worse`` one.
@@ -43,7 +45,9 @@ def nms(found: Instances, iou_threshold: float = 0.5) -> Instances:
     return found[survivors(len(found), better[duplicates], worse[duplicates])]
 
 
-def voting_nms(found: Instances, iou_threshold: float, containment_threshold: float) -> Instances:
+def voting_nms(
+    found: Instances, iou_threshold: float, containment_threshold: float, share: float = SUPPORT
+) -> Instances:
     """NMS with box voting, which also drops a box that lies within a better one, or around it.
 
     Those that agree with a kept box by IoU vote on its place, and the best of them raises its score.
@@ -60,7 +64,7 @@ def voting_nms(found: Instances, iou_threshold: float, containment_threshold: fl
     pull = torch.zeros_like(found.boxes).index_add_(0, winners, pulls)
     boxes = found.boxes + pull / votes.index_add(0, winners, votes[voters])
     support = clusters.highest(found.scores[voters], winners, len(found))
-    scores = found.scores + 0.5 * (1 - found.scores) * support  # the share is empirical
+    scores = found.scores + share * (1 - found.scores) * support
     return found.replace(boxes=boxes, scores=scores)[kept].ranked()
 
 

@@ -91,7 +91,7 @@ class Cascade(Detector):
     def fit(
         self,
         images: Iterable[Any],
-        boxes: Iterable[Any],
+        boxes: Iterable[Any] | None = None,
         *,
         labels: Iterable[Sequence[str]] | None = None,
         outlines: Iterable[Sequence[Any]] | None = None,

@@ -70,9 +70,13 @@ def decode_cells(values: Tensor, cells: Tensor, score_threshold: float, iou_thre
     scores = cells_of(values).logits.contiguous().sigmoid().take(cells)
     rows, columns = (scores >= score_threshold).nonzero().unbind(1)
     is_peak = scores[rows, columns] >= _around(scores, rows, columns, 1)[2].amax(1)
-    rows = rows[is_peak]
-    columns = columns[is_peak]
+    return described_peaks(values, cells, scores, rows[is_peak], columns[is_peak], iou_threshold)
 
+
+def described_peaks(
+    values: Tensor, cells: Tensor, scores: Tensor, rows: Tensor, columns: Tensor, iou_threshold: float
+) -> Instances:
+    """What the cells around each of these peaks of ``scores`` ``[H, W]`` say of its target."""
     near_rows, near_columns, near_scores = _around(scores, rows, columns, 2)
     near = cells_of(values[cells[near_rows, near_columns]])
     near_boxes = boxes_of(near, cell_centres(near_rows, near_columns))
@@ -87,7 +91,7 @@ def decode_cells(values: Tensor, cells: Tensor, score_threshold: float, iou_thre
 def _around(scores: Tensor, rows: Tensor, columns: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
     """``[K, cells]``: the rows, columns and scores of the square around each cell. Beyond the map, scores are 0."""
     steps = torch.arange(-reach, reach + 1, device=rows.device)
-    wanted_rows = rows[:, None] + steps.repeat_interleave(len(steps))
+    wanted_rows = rows[:, None] + steps[:, None].expand(-1, len(steps)).flatten()
     wanted_columns = columns[:, None] + steps.repeat(len(steps))
     near_rows = wanted_rows.clamp(0, scores.shape[0] - 1)
     near_columns = wanted_columns.clamp(0, scores.shape[1] - 1)

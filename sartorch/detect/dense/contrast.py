@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from sartorch.core.checks import exporting
 from sartorch.detect.white import USUAL_WHITE
 
 BLOCK = 32  #: pixels a side of the squares for which the level of the surroundings is worked out
@@ -16,16 +17,21 @@ def planes(amplitude: Tensor, white: Tensor, block: int = BLOCK) -> Tensor:
     ``white`` is from ``white_of``. Pixels without data get the values of featureless surroundings.
     """
     height, width = amplitude.shape
-    return planes_at(amplitude, enlarged(block_levels(amplitude, white)[None], block)[0, :height, :width], white)
+    levels = enlarged(block_levels(amplitude, white)[None], block)[0]
+    return planes_at(amplitude, levels.narrow(0, 0, height).narrow(1, 0, width), white)
 
 
-def planes_at(amplitude: Tensor, levels: Tensor, white: Tensor, usual_white: float = USUAL_WHITE) -> Tensor:
+def planes_at(amplitude: Tensor, levels: Tensor, white: Tensor) -> Tensor:
     """``[..., 2, H, W]``: the same of amplitude ``[..., H, W]`` whose surroundings have these levels."""
     contrast = (amplitude / levels).nan_to_num_(0.0).clamp_(0, 1e4)  # 80 dB
     contrast.masked_fill_(amplitude.isnan(), 1)
-    if bool(white > 0):
-        return torch.stack([contrast, (amplitude / white).nan_to_num_(1 / usual_white).clamp_min_(0)], -3)
-    return torch.stack([contrast, as_shown(contrast)], -3)
+    if exporting():
+        return torch.stack([contrast, torch.where(white > 0, _brightness(amplitude, white), as_shown(contrast))], -3)
+    return torch.stack([contrast, _brightness(amplitude, white) if bool(white > 0) else as_shown(contrast)], -3)
+
+
+def _brightness(amplitude: Tensor, white: Tensor, usual_white: float = USUAL_WHITE) -> Tensor:
+    return (amplitude / white).nan_to_num_(1 / usual_white).clamp_min_(0)
 
 
 def as_shown(contrast: Tensor, usual_white: float = USUAL_WHITE) -> Tensor:
@@ -40,8 +46,9 @@ def block_levels(amplitude: Tensor, white: Tensor, block: int = BLOCK) -> Tensor
     and zeros, which fill borders.
     """
     dark_share = 0.04  # of white, is added to the level, so that a speck on a black sea has no ship's contrast
-    rows = block * max(1, (1 << 18) // (block * amplitude.shape[1]))  # few enough to stay in the cache
-    strips = amplitude.split(rows) if amplitude.is_cpu else [amplitude]
+    strips = [amplitude]
+    if amplitude.is_cpu and not exporting():
+        strips = list(amplitude.split(block * max(1, (1 << 18) // (block * amplitude.shape[1]))))  # for the cache
     sums = torch.cat([_root_sums(strip, block) for strip in strips], 1)
     around = avg_pool2d(sums, 5, stride=1, padding=2)
     return (around[0] / around[1].clamp_min(1e-6)).square() + dark_share * white  # a whole neighbourhood may be black
@@ -55,7 +62,7 @@ def enlarged(levels: Tensor, factor: int) -> Tensor:
 def _root_sums(amplitude: Tensor, block: int) -> Tensor:
     """``[2, H / block, W / block]``: the sum of each block's roots, and how many are not zero."""
     height, width = amplitude.shape
-    if amplitude.is_cpu and height % block + width % block == 0 and bool(amplitude.amin() > 0):
+    if amplitude.is_cpu and not exporting() and height % block + width % block == 0 and bool(amplitude.amin() > 0):
         sums = _block_sums(amplitude.sqrt(), block)
         return torch.stack([sums, torch.full_like(sums, block * block)])
     roots = in_whole_blocks(amplitude.sqrt().nan_to_num_(0.0), 0.0)
@@ -65,10 +72,12 @@ def _root_sums(amplitude: Tensor, block: int) -> Tensor:
 def in_whole_blocks(image: Tensor, value: float, block: int = BLOCK) -> Tensor:
     """Padded with this value at the right and below."""
     margins = [0, -image.shape[-1] % block, 0, -image.shape[-2] % block]
-    return pad(image, margins, value=value) if max(margins) > 0 else image
+    return pad(image, margins, value=value) if exporting() or max(margins) > 0 else image
 
 
 def _block_sums(values: Tensor, block: int) -> Tensor:
+    if exporting():
+        return avg_pool2d(values[None, None], block)[0, 0] * (block * block)
     height, width = values.shape
     rows = values.reshape(height // block, block, width).sum(1)
     return rows.reshape(height // block, width // block, block).sum(2)

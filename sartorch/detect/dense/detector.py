@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -35,6 +36,7 @@ from sartorch.detect.dense.loss import SURELY_SEEN
 from sartorch.detect.dense.measure import measure_oriented, sample_points
 from sartorch.detect.dense.mining import mine, stored_tiles
 from sartorch.detect.dense.objective import CropObjective, epoch_steps
+from sartorch.detect.dense.scales import halvings, suitability
 from sartorch.detect.dense.scenes import StoredScene, prepare
 from sartorch.detect.dense.store import Store
 from sartorch.detect.dense.windows import NODE, joined_maps, window_input, windows_over
@@ -44,7 +46,7 @@ from sartorch.detect.tile import Tile, Tiling
 from sartorch.detect.tiling import ALIGNMENT
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
-from sartorch.nn import Trainer
+from sartorch.nn import TimmBackbone, Trainer
 from sartorch.nn.backbones import ResidualFPN
 from sartorch.nn.dense_network import DenseNetwork
 from sartorch.nn.layers import initialize_layers
@@ -69,15 +71,17 @@ class DenseDetector(Detector):
         min_threshold: The least that it is set to. The best F1 among many targets allows more false alarms than a
             user wants in scenes that are mostly empty.
         seed: For the first weights, the crops and the held-out scenes.
-        backbone: A module of your own, from ``[N, 2, H, W]`` to ``[N, out_channels, H / 4, W / 4]``. It has
-            ``out_channels`` as an attribute, and may have ``reach``: the radius of its receptive field, by default 128
-            pixels. It is trained in place. To be saved, it keeps its arguments as a step does.
+        backbone: The name of a network in timm, for a ``TimmBackbone``. Or a module of your own, from ``[N, 2, H, W]``
+            to ``[N, out_channels, H / 4, W / 4]``. It has ``out_channels`` as an attribute, and may have ``reach``: the
+            radius of its receptive field, by default 128 pixels. It is trained in place. To be saved, it keeps its
+            arguments as a step does.
         score_thresh: The lowest score of a candidate.
         voting_thresh: The IoU from which a cell near a peak votes on its box.
         nms_thresh: The IoU from which NMS takes two boxes for one target.
         containment_thresh: It does so too if this share of one lies within the other.
         exhaustive: Look at every pixel, and not only at the blocks that the gate passes. It may be set at any time.
         max_length: In metres, for scenes that give their resolution: a longer candidate is dropped before NMS.
+        backbone_file: The weights of a ``backbone`` that is named. Without it they come from the Hugging Face hub.
     """
 
     __jit_ignored_attributes__ = ["start"]
@@ -102,21 +106,27 @@ class DenseDetector(Detector):
         validation_fraction: float = 0.06,
         min_threshold: float = 0.0,
         seed: int = 0,
-        backbone: nn.Module | None = None,
+        backbone: nn.Module | str | None = None,
         score_thresh: float = 0.03,
         voting_thresh: float = 0.5,
         nms_thresh: float = 0.45,
         containment_thresh: float = 0.85,
         exhaustive: bool = False,
         max_length: float | None = None,
+        backbone_file: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
-        usual = Trainer(110, 16, 0.01, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
+        backbone = _backbone(backbone, backbone_file)
+        self.backbone_file = None  # the backbone has it from now on
+        epochs, rate = (60, 0.004) if isinstance(backbone, TimmBackbone) else (110, 0.01)
+        usual = Trainer(epochs, 16, rate, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
         self.trainer = check_component("trainer", trainer or usual, Trainer)
         check_int("A dense detector's batch_size", self.trainer.batch_size, most=8192)
         if start is not None:
             if not (isinstance(start, DenseDetector) and start.is_fitted()):
                 raise InputError("start must be a fitted DenseDetector. Give `ships`, or a model of experiment=dense.")
+            if isinstance(backbone, TimmBackbone) and backbone.name != getattr(start.backbone, "name", None):
+                raise InputError(f"start has a network of its own, which is not {backbone.name}. Give one of the two.")
             widths = start.widths
             backbone = copy.deepcopy(start.backbone)
         if len(widths) != 4:
@@ -133,7 +143,7 @@ class DenseDetector(Detector):
         self.exhaustive = bool(exhaustive)
         self.max_length = None if max_length is None else check_float("max_length", max_length)
         self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
-        self._halo = CONTRAST_REACH + self.network.reach + 32  # the last is as far as a cell that votes on a box
+        self._margin = CONTRAST_REACH + 32  # beyond the network's reach; a cell votes on boxes up to 32 pixels away
         self.gate = Gate()
         self._gate_halo = GATE_REACH + NODE // 2
         self._node = NODE
@@ -153,7 +163,8 @@ class DenseDetector(Detector):
         return self.from_settings(super().clone().settings() | {"start": self.start})
 
     def tiling(self) -> Tiling:
-        halo, alignment = (max(self._halo, self._gate_halo), self._node) if self._is_gated() else (self._halo, 32)
+        halo = self.network.reach + self._margin
+        halo, alignment = (max(halo, self._gate_halo), self._node) if self._is_gated() else (halo, 32)
         return Tiling(halo, int(self.scales[0]), int(self.scales[-1]), "white", centre_reach=1, alignment=alignment)
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
@@ -161,7 +172,7 @@ class DenseDetector(Detector):
             peaks = self._gated_peaks(tile)
         else:
             peaks = self._peaks(planes(tile.pixels, tile.level), tile.scale)
-        is_possible = _lie_on_data(peaks.boxes, tile.pixels)
+        is_possible = lie_on_data(peaks.boxes, tile.pixels)
         max_length = self.max_length
         if max_length is not None:
             is_possible &= peaks.oriented[:, 0] * 2**tile.scale * tile.spacing <= max_length
@@ -211,7 +222,9 @@ class DenseDetector(Detector):
         """Cut to an image of this shape, and scored by how well they suit its scale."""
         height, width = shape
         boxes = clipped(peaks.boxes, height, width)
-        scores = peaks.scores * self._suitability(sides(peaks.boxes).amax(1), scale)
+        scores = peaks.scores * suitability(
+            sides(peaks.boxes).amax(1), scale, int(self.scales[0]), int(self.scales[-1])
+        )
         return peaks.replace(boxes, scores)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
 
     def _maps(self, images: Tensor) -> Tensor:
@@ -224,22 +237,13 @@ class DenseDetector(Detector):
                 maps = self.network(images)
         return maps.float()
 
-    def _suitability(self, longest_sides: Tensor, scale: int) -> Tensor:
-        """From 0 to 1: how far boxes of these sizes, in its own pixels, are for this scale and not for the next."""
-        shortest, short_enough, long_enough, longest = 8.0, 28.0, 120.0, 170.0  # empirical
-        suitability = torch.ones_like(longest_sides)
-        if scale > int(self.scales[0]):
-            suitability *= ((longest_sides - shortest) / (short_enough - shortest)).clamp(0, 1)
-        if scale < int(self.scales[-1]):
-            suitability *= ((longest - longest_sides) / (longest - long_enough)).clamp(0, 1)
-        return suitability
-
     def learn(self, scenes: TrainingSet) -> None:
         cpu = torch.device("cpu")
         targets = concatenate(scenes.targets).to(cpu)
         if not bool((sides(targets.boxes) > 0).all() & targets.boxes.isfinite().all()):
             raise InputError("A training box has no area. Give xmin, ymin, xmax, ymax, or leave it out.")
-        self._check_backbone()
+        start = None if self.start is None else self.start.network.trainable_copy()
+        self._initialize(start)
         self.learnt_outlines = self.max_extent.new_tensor(_are_oriented(targets), dtype=torch.bool)
         scales = self._choose_scales(targets.boxes)
         held = set(scenes.validation_scenes(self.validation_fraction, self.seed))
@@ -248,8 +252,21 @@ class DenseDetector(Detector):
             stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
             trained = [each for scene, each in stored if scene not in held]
             self._train(trained)
-            self._calibrate(trained, [each for scene, each in stored if scene in held])
+            self._calibrate(trained, [each for scene, each in stored if scene in held], start)
             self._fit_gate([each for _, each in stored])
+        self.network.finish_training()
+
+    def _initialize(self, start: DenseNetwork | None) -> None:
+        """Give the network its first weights, or those of the start model's network."""
+        classes = max(1, len(self.classes))
+        if self.start is None or start is None:
+            self.network.initialize(classes, generator(self.seed))
+        else:
+            self.network = copy.deepcopy(start).to(self.max_extent.device)
+            if self.classes != self.start.classes:
+                self.network.reset_classes(classes)
+        self._check_backbone()
+        _channels_last(self.network)
 
     def _check_backbone(self) -> None:
         blank = self.network.output.weight.new_zeros(1, 2, CROP, CROP)
@@ -261,16 +278,11 @@ class DenseDetector(Detector):
         """A short training, or the start model, shows which examples are hard. The main training dwells on those."""
         device = self.max_extent.device
         self.threshold = self.max_extent.new_tensor(max(0.4, self.min_threshold))  # unless held-out scenes set it
-        classes = max(1, len(self.classes))
         if self.start is None:
-            self.network.initialize(classes, generator(self.seed))
             objective = CropObjective(scenes, self.trainer.batch_size, device)
             _scaled(self.trainer, steps=_FIRST_SHARE).minimise(self.network, objective, self.seed)
             trainer = _scaled(self.trainer, steps=1 - _FIRST_SHARE)
         else:
-            self.network.load_state_dict(self.start.network.state_dict())
-            if self.classes != self.start.classes:
-                self.network.reset_classes(classes)
             trainer = _scaled(self.trainer, rate=0.3)
         mined, label_shift = mine(scenes, self._proposals)
         self.label_shift = label_shift.to(device)
@@ -285,21 +297,21 @@ class DenseDetector(Detector):
     def _choose_scales(self, boxes: Tensor) -> range:
         """Set which scales are searched. Return those to train at, which are two at least."""
         longer_sides = sides(boxes).amax(1)
-        first = _halvings(float(longer_sides.quantile(0.05)), limit=64)  # where even the small ones have room to spare
-        last = max(first, _halvings(float(longer_sides.max()), LONGEST))
+        first = halvings(float(longer_sides.quantile(0.05)), limit=64)  # where even the small ones have room to spare
+        last = max(first, halvings(float(longer_sides.max()), LONGEST))
         if self.start is not None:  # a few scenes may lack the longest targets that it knows
             last = max(last, int(self.start.scales[-1]))
         self.scales = torch.arange(first, last + 1, device=self.max_extent.device)
         self.max_extent = self.max_extent.new_tensor(SURELY_SEEN * 2**last)
         return range(first, max(last, first + 1) + 1)
 
-    def _calibrate(self, trained: list[StoredScene], held_out: list[StoredScene]) -> None:
+    def _calibrate(self, trained: list[StoredScene], held_out: list[StoredScene], start: DenseNetwork | None) -> None:
         """Set the threshold and, after fine-tuning, how far the weights stay from the start's."""
         judges = held_out
-        if self.start is not None:
+        if self.start is not None and start is not None:
             judges = held_out or judging_scenes(trained)
             if judges and len(self.classes) <= 1 and len(self.start.classes) <= 1:
-                average_weights(self.network, self.start.network, lambda: self._best_threshold(judges)[0])
+                average_weights(self.network, start, lambda: self._best_threshold(judges)[0])
         f1, threshold = self._best_threshold(judges)
         if f1 > 0:
             self.threshold = self.threshold.new_tensor(max(threshold, self.min_threshold))
@@ -326,7 +338,7 @@ class DenseDetector(Detector):
         own_steps = max(self.trainer.min_steps, self.trainer.max_epochs * epoch_steps(scenes, self.trainer.batch_size))
         steps = min(12_000, round(0.4 * own_steps))
         changes = {"max_epochs": 1, "min_steps": steps, "learning_rate": 0.02, "optimizer": "muon", "precision": "full"}
-        trainer = self.trainer.from_settings(self.trainer.settings() | changes)
+        trainer = self.trainer._replace(scheduler=None, callbacks=(), **changes)
         if self.start is not None and self.start.gate.is_set():
             self.gate.network.load_state_dict(self.start.gate.network.state_dict())
             trainer = _scaled(trainer, rate=0.1)
@@ -336,12 +348,22 @@ class DenseDetector(Detector):
         fit_gate(self.gate, examples, trainer, self.seed)
 
 
+def _backbone(given: Any, file: str | os.PathLike[str] | None) -> nn.Module | None:
+    if isinstance(given, str):
+        return TimmBackbone(given, file)
+    if file is not None:
+        raise InputError("backbone_file holds the weights of a network in timm. Give its name as the backbone.")
+    if not isinstance(given, nn.Module | None):
+        raise InputError(f"backbone must be a name in timm, such as resnet18.a1_in1k, or a module; got {given!r}.")
+    return given
+
+
 def _channels_last(network: DenseNetwork) -> DenseNetwork:
     """Ready to detect, with its weights in the order that is the faster."""
     return network.eval().to(memory_format=torch.channels_last)
 
 
-def _lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
+def lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
     """Whether each box has data at its centre, and in a third of it. A lagoon in a land mask can look like a hull."""
     height, width = image.shape
     shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
@@ -352,11 +374,6 @@ def _lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
     return has_data[:, samples // 2, samples // 2] & (3 * has_data.sum([1, 2]) >= samples * samples)
 
 
-def _halvings(length: float, limit: float) -> int:
-    """How often ``length`` must be halved not to pass ``limit``."""
-    return math.ceil(math.log2(max(1, length / limit)))
-
-
 def _scaled(trainer: Trainer, steps: float = 1.0, rate: float = 1.0) -> Trainer:
     """The trainer with these shares of its steps and of its learning rate."""
     changes = {
@@ -364,7 +381,7 @@ def _scaled(trainer: Trainer, steps: float = 1.0, rate: float = 1.0) -> Trainer:
         "min_steps": round(steps * trainer.min_steps),
         "learning_rate": rate * trainer.learning_rate,
     }
-    return trainer.from_settings(trainer.settings() | changes)
+    return trainer._replace(**changes)
 
 
 def _are_oriented(targets: Instances) -> bool:

@@ -1,8 +1,10 @@
-"""Exporting a chip model to ONNX."""
+"""Exporting a chip model or a dense detector to ONNX."""
 
 import importlib.util
 import io
+import json
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,31 +13,58 @@ from torch.export import ExportedProgram
 
 from sartorch.core import Pipeline, Step
 from sartorch.core.component import Component
-from sartorch.errors import InputError
+from sartorch.detect import DenseDetector
+from sartorch.detect.dense.unrolled import UnrolledDetector
+from sartorch.detect.results import Found
+from sartorch.errors import InputError, first_line
 from sartorch.io.models.program import metadata, traceable, traced
 
 OPSET = 20
 
 
 def write_onnx(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
-    """Its inputs are ``chips`` and, if a step uses it, ``azimuth``. Its output is ``scores``."""
+    """docs/export.md names the inputs and the outputs."""
     if importlib.util.find_spec("onnxscript") is None:
         raise InputError("An export to ONNX needs onnxscript. Install sartorch with its extra `onnx`.")
-    step = traceable(model, "ONNX")
+    if isinstance(model, DenseDetector):
+        graph = _of_detector(model)
+        about = {"classes": json.dumps(model.classes)}
+    else:
+        step = traceable(model, "ONNX")
+        graph = _of_step(step, channel_axis)
+        about = metadata(step)
+    for name, value in about.items():
+        graph.metadata_props.add(key=name, value=value)
+    file.write(graph.SerializeToString())
+
+
+def _of_detector(detector: DenseDetector) -> Any:
+    example = torch.ones(1000, 1100)  # any size will do that leaves the coarsest scale more than a block
+    free_axes = [dict.fromkeys([0, 1], torch.export.Dim.DYNAMIC)]
     try:
-        graph = _converted(traced(step, channel_axis))
+        program = torch.export.export(UnrolledDetector(detector), (example,), dynamic_shapes=free_axes, strict=False)
+        return _converted(program, ["image"], Found._fields)
+    except RuntimeError as error:
+        backbone = type(detector.network.backbone).__name__
+        raise InputError(
+            f"ONNX cannot hold this detector's {backbone} ({first_line(error)}). End the name in .pt for TorchScript."
+        ) from error
+
+
+def _of_step(step: Step, channel_axis: bool) -> Any:
+    try:
+        return _converted(traced(step, channel_axis))
     except torch.onnx.OnnxExporterError as error:
         culprit = _culprit(step, step.fitted_input.new_ones(2, *step.fitted_input.shape[1:]))
         raise InputError(
             f"ONNX has no operation for something that {culprit} does. "
             "End the name in .pt for TorchScript, or in .pt2 for torch.export."
         ) from error
-    for name, value in metadata(step).items():
-        graph.metadata_props.add(key=name, value=value)
-    file.write(graph.SerializeToString())
 
 
-def _converted(program: ExportedProgram) -> Any:
+def _converted(
+    program: ExportedProgram, inputs: Sequence[str] = ("chips", "azimuth"), outputs: Sequence[str] = ("scores",)
+) -> Any:
     """An ``onnx.ModelProto``."""
     from onnxscript.optimizer import fold_constants, remove_unused_nodes
 
@@ -48,8 +77,8 @@ def _converted(program: ExportedProgram) -> Any:
     }
     converted = torch.onnx.export(
         program.run_decompositions(rewritten),
-        input_names=["chips", "azimuth"][: len(program.graph_signature.user_inputs)],
-        output_names=["scores"],
+        input_names=inputs[: len(program.graph_signature.user_inputs)],
+        output_names=outputs,
         opset_version=OPSET,
         custom_translation_table={operator.floordiv: _floor_divided},
         optimize=False,  # it drops the small numbers that keep a logarithm finite

@@ -14,7 +14,7 @@ from typing import TypeVar
 from torch import nn
 
 from sartorch.classify.network import Network
-from sartorch.errors import InputError
+from sartorch.errors import InputError, first_line
 from sartorch.nn.frozen import FrozenModule
 
 M = TypeVar("M", bound=nn.Module)
@@ -73,7 +73,7 @@ def with_frozen_networks(model: M, must_freeze: Callable[[nn.Module], bool]) -> 
                 network.fitted_input
             )
         except Exception as error:  # tracing fails in more ways than torch documents
-            cause = str(error).strip().partition("\n")[0]
+            cause = first_line(error)
             raise InputError(
                 f"The network {type(network.module).__name__} cannot be recorded ({cause}). Write it so that "
                 "TorchScript compiles it, and keep each of its constructor's arguments in the attribute of that name."

@@ -10,6 +10,7 @@ import sartorch
 from sartorch import InputError, NotFittedError
 from sartorch.data import simulate_ships
 from sartorch.detect import DenseDetector, tiling
+from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.detect.metrics.matching import hits
 from sartorch.io.labels.box import rotated_corners
 from sartorch.nn import Trainer
@@ -78,6 +79,17 @@ def test_any_gain_and_range(ships, caplog):
     for values in (picture, counts, 0.03 * sea(decibels=50)[0]):
         assert hits(ships.detect(values).boxes, boxes).tolist() == [True] * len(FLEET)
     assert not caplog.text
+
+
+def test_unrolled_for_onnx_it_finds_the_same_among_crowds():
+    detector = sartorch.load("ships")
+    detector.threshold.fill_(0.1)
+    for scene in simulate_ships(2, size=301, seed=4):
+        expected = detector.measure(scene.image)
+        assert len(expected.boxes) > 2
+        with torch.no_grad():
+            found = UnrolledDetector(detector)(scene.image)
+        torch.testing.assert_close(found, tuple(expected), atol=1e-3, rtol=1e-4, equal_nan=True)
 
 
 def test_masks_gaps_and_borders_raise_no_alarm(ships):

@@ -10,13 +10,14 @@ from torch.testing import assert_close
 
 import sartorch
 from sartorch import InputError
+from sartorch.detect import Prescreener
 from sartorch.preprocess import CenterCrop, UnitNorm
 from tests.format1.make import HERE
 
 INPUTS = load_file(HERE / "inputs.safetensors")
 
 
-@pytest.mark.parametrize("name", ["recognizer", "cepstrum_svm", "best_mlp"])
+@pytest.mark.parametrize("name", ["recognizer", "cepstrum_svm", "best_mlp", "finetune"])
 def test_it_gives_the_models_scores_for_any_batch_and_chip_size(name, tmp_path):
     model = sartorch.load(HERE / f"{name}.safetensors")
     sartorch.export(model, tmp_path / "m.onnx")
@@ -28,6 +29,21 @@ def test_it_gives_the_models_scores_for_any_batch_and_chip_size(name, tmp_path):
         assert_close(torch.from_numpy(scores), model(chips), atol=1e-3, rtol=0)
 
 
+def test_a_dense_detector_finds_the_same_in_an_image_of_any_size(tmp_path):
+    model = sartorch.load(HERE / "dense.safetensors")
+    sartorch.export(model, tmp_path / "m.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
+    assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == model.classes
+    picture = INPUTS["scene"].float()
+    measured = 0.01 * (picture + torch.linspace(0, 1, picture.numel()).view_as(picture))[:371, 5:]
+    measured[:40] = torch.nan
+    for image, has_targets in ((picture, True), (measured, True), (torch.ones(9, 70), False)):
+        expected = model.measure(image)
+        assert (len(expected.boxes) > 0) == has_targets
+        found = session.run(list(expected._fields), {"image": image.contiguous().numpy()})
+        assert_close(list(map(torch.from_numpy, found)), list(expected), atol=0.01, rtol=1e-3, equal_nan=True)
+
+
 class SingularValues(UnitNorm):
     def _forward(self, x):
         return torch.linalg.svdvals(x)
@@ -35,7 +51,7 @@ class SingularValues(UnitNorm):
 
 def test_what_it_cannot_hold_is_refused_by_name(tmp_path):
     model = sartorch.Pipeline(CenterCrop(8), SingularValues()).fit(torch.rand(3, 16, 16))
-    for refused, name in ((model, "SingularValues"), (sartorch.load("ships"), "DenseDetector")):
+    for refused, name in ((model, "SingularValues"), (Prescreener(), "Prescreener")):
         with pytest.raises(InputError, match=name):
             sartorch.export(refused, tmp_path / "m.onnx")
     assert not (tmp_path / "m.onnx").exists()

@@ -1,0 +1,63 @@
+"""Augmentation that suits SAR chips. Its ranges are empirical.
+
+Layover and shadow lie along the range. So a chip is turned only a little, and is flipped only in the ways that leave
+its set looking the same. A *flip* is a number up to 7, whose bits mean left to right, upside down, and transposed.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, affine_grid, grid_sample
+
+
+def flipped(x: Tensor, flip: int) -> Tensor:
+    """Square images ``[..., H, W]`` under one of the eight flips."""
+    x = x.flip(-1) if flip & 1 else x
+    x = x.flip(-2) if flip & 2 else x
+    return x.transpose(-1, -2) if flip & 4 else x
+
+
+def symmetries(images: Tensor) -> list[int]:
+    """The flips that change the mean of square images ``[N, 1, H, W]`` little, beside how the images differ.
+
+    The mirror that changes it the least is always among them: the one across the range, where there are shadows.
+    """
+    coarse = adaptive_avg_pool2d(images, 8)
+    changes = []
+    for flip in range(8):
+        differences = flipped(coarse, flip) - coarse
+        changes.append(float(differences.mean(0).norm() / differences.square().mean(0).sum().sqrt().clamp_min(1e-12)))
+    mirror = min((1, 2), key=changes.__getitem__)
+    return [flip for flip, change in enumerate(changes) if change < 0.25 or flip == mirror]
+
+
+def random_flips(x: Tensor, flips: list[int], rng: torch.Generator) -> Tensor:
+    """Each square image under one of these flips."""
+    choices = torch.randint(len(flips), (len(x),), generator=rng).tolist()
+    return torch.stack([flipped(image, flips[choice]) for image, choice in zip(x, choices, strict=True)])
+
+
+def random_views(x: Tensor, share: float, size: int, rng: torch.Generator) -> Tensor:
+    """``[N, size, size]``: about this ``share`` of the side of each chip, shifted, turned and zoomed at random."""
+    turn = _uniform(x, math.radians(10), rng)
+    width = share * _uniform(x, 0.08, rng).exp()
+    height = width * _uniform(x, 0.05, rng).exp()  # as another depression angle stretches the range
+    right, down = (_uniform(x, 0.14 * share, rng) for _ in range(2))
+    rows = [width * turn.cos(), -height * turn.sin(), right, width * turn.sin(), height * turn.cos(), down]
+    grid = affine_grid(torch.stack(rows, 1).view(-1, 2, 3), [len(x), 1, size, size], align_corners=False)
+    # Bicubic, since bilinear sampling would smooth the speckle of the training chips alone.
+    return grid_sample(x[:, None], grid, "bicubic", "reflection", align_corners=False)[:, 0].clamp_min(0)
+
+
+def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
+    """Amplitude ``[N, H, W]`` of about 1, with another contrast and some more speckle."""
+    gamma = _uniform(x, 0.15, rng).exp()[:, None, None]
+    strength = _uniform(x, 0.25, rng).clamp_min(0)[:, None, None]
+    speckle = (strength * torch.randn(x.shape, generator=rng, dtype=torch.float32).to(x)).exp()
+    return x**gamma * speckle
+
+
+def _uniform(x: Tensor, reach: float, rng: torch.Generator) -> Tensor:
+    """A number for each chip, within ``reach`` of zero. They are drawn on the CPU, so the device changes none."""
+    return (reach * (2 * torch.rand(len(x), generator=rng, dtype=torch.float32) - 1)).to(x)
