@@ -113,6 +113,12 @@ def tiny_pretrained():
     return ["pretrained.network=test_resnet", f"pretrained.file={tiny_weights()}", "pretrained.size=32"]
 
 
+def tiny_finetune():
+    """Likewise for ``experiment=finetune``, with a short training."""
+    network = ["network.name=test_resnet", f"network.file={tiny_weights()}", "network.size=32"]
+    return [*network, "trainer.min_steps=60", "trainer.max_epochs=1"]
+
+
 def table(text):
     return list(csv.DictReader(io.StringIO(text)))
 

@@ -18,6 +18,7 @@ _LARGEST_LOSS = 0.15  # of accuracy or F1: a short training on little data ends 
 _HEADER = ["experiment", "same answers", "score gap", "accuracy or F1", "fit, s", "test, s", "verdict"]
 _AGREES = "agrees"
 _LEFT_OUT = "left out"
+_NEED_WEIGHTS = ("finetune", "pretrained")
 
 
 def run(experiments: list[str], device: str) -> bool:
@@ -28,7 +29,7 @@ def run(experiments: list[str], device: str) -> bool:
     chosen = resolve_device(device)
     if chosen.type == "cpu":
         log.warning("No GPU is in use, so the CPU is compared with itself.")
-    rows = [_row(name, chosen, optional=name == "pretrained" and not experiments) for name in experiments or known]
+    rows = [_row(name, chosen, optional=name in _NEED_WEIGHTS and not experiments) for name in experiments or known]
     other = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU again"
     print(f"Simulated data, torch {torch.__version__}. Each pair is the CPU, then {other}.")
     print_table(_HEADER, rows)

@@ -24,6 +24,7 @@ _SHORTER = {
     "best_mlp": ["protocol.repeats=1"],
     "dense": ["trainer.max_epochs=15"],
     "detector": ["trainer.max_epochs=1", "trainer.min_steps=200"],
+    "finetune": ["trainer.max_epochs=1", "trainer.min_steps=100", "network.size=64"],
 }
 
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.helpers import EXPERIMENTS, table, tiny_pretrained, write_png
+from tests.helpers import EXPERIMENTS, table, tiny_finetune, tiny_pretrained, write_png
 
 FEW = [
     "protocol.train_random=300",
@@ -20,6 +20,7 @@ QUICK = {
     "pca_svm": FEW,
     "recognizer": ["stress=0"],
     "pretrained": ["stress=0", *tiny_pretrained()],
+    "finetune": tiny_finetune(),
     "aconvnet": ["trainer.min_steps=0", "trainer.max_epochs=12", "steps.crop.size=88"],
     "atr": ["prescreener=two_stage"],
     "dense": ["trainer.max_epochs=10", "trainer.batch_size=8", "data.simulate.shapes=vehicles"],

@@ -10,12 +10,13 @@ import yaml
 
 from sartorch.data import simulate_scenes
 from sartorch.io import read_image
-from tests.helpers import EXPERIMENTS, run_python, table, tiny_pretrained, write_png, write_tiff
+from tests.helpers import EXPERIMENTS, run_python, table, tiny_finetune, tiny_pretrained, write_png, write_tiff
 
 OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
 PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
 QUICK = {
     "pretrained": tiny_pretrained(),
+    "finetune": tiny_finetune(),
     "aconvnet": ["trainer.min_steps=60", "trainer.max_epochs=1", "steps.crop.size=88"],
     "som": ["steps.classifier.som.grid=21", "steps.classifier.som.epochs=10"],
     "dense": ["trainer.max_epochs=8", "trainer.batch_size=8"],
@@ -25,7 +26,7 @@ QUICK = {
 SYSTEMS = [
     (prescreener, discriminator, classifier)
     for prescreener, discriminator, classifier in zip(
-        ["cfar", "dense", "detector", *["two_stage"] * 9], ["none", *OF_CHIPS][::-1], [*OF_CHIPS, "none"], strict=True
+        ["cfar", "dense", "detector", *["two_stage"] * 10], ["none", *OF_CHIPS][::-1], [*OF_CHIPS, "none"], strict=True
     )
 ] + [("two_stage", "none", "recognizer")]
 

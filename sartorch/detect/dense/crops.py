@@ -38,6 +38,7 @@ class CropPlan(NamedTuple):
     tone: Tone
     flips: tuple[bool, bool]  #: of x and of y
     transposed: bool
+    side: int = CROP
 
 
 class Crop(NamedTuple):
@@ -48,10 +49,14 @@ class Crop(NamedTuple):
 
 
 class CropSampler:
-    """Draws crops around targets, around hard negatives and anywhere, as the scenes' weights say."""
+    """Draws crops around targets, around hard negatives and anywhere, as the scenes' weights say.
 
-    def __init__(self, scenes: list[StoredScene]) -> None:
+    ``coarser`` is the share of those around targets that get pixels twice as coarse as they otherwise would.
+    """
+
+    def __init__(self, scenes: list[StoredScene], coarser: float = 0.0) -> None:
         self.scenes = scenes
+        self.coarser = coarser
         self.targets = _WeightedSampler([scene.weights for scene in scenes])
         self.negatives = _WeightedSampler([scene.negatives.weights for scene in scenes])
         self.areas = _WeightedSampler([scene.weights.new_tensor([math.prod(scene.shape)]) for scene in scenes])
@@ -87,6 +92,8 @@ class CropSampler:
             while side * zoom > LONGEST:
                 zoom /= 2
         if side * zoom > 28 and rng.random() < 0.2:
+            zoom /= 2
+        if self.coarser > 0 and side * zoom > 14 and rng.random() < self.coarser:
             zoom /= 2
         shift = max(8, (CROP - _WITHIN_SCENE * side * zoom) / 2) / zoom
         x = (left + right) / 2 + rng.uniform(-shift, shift)
@@ -142,24 +149,25 @@ def _mostly_within(centre: float, side: float, length: int) -> float:
 def read_crop(plan: CropPlan) -> Crop:
     """Read the crop's window at the nearest stored scale, and bring it and the targets to the crop's pixels."""
     images = plan.scene.images
+    side = plan.side
     wanted_scale = math.floor(_ZOOM - math.log2(math.prod(plan.zoom)) / 2)
     scale = min(max(wanted_scale, min(images)), max(images))
     pixel = 2**scale
-    width, height = (round(CROP / zoom / pixel) for zoom in plan.zoom)
+    width, height = (round(side / zoom / pixel) for zoom in plan.zoom)
     x, y = plan.centre
     left = round(x / pixel - width / 2)
     top = round(y / pixel - height / 2)
     window = toned_window(images[scale], left, top, width, height, plan.tone)
-    image = network_input(interpolate(window, (CROP, CROP), mode="bilinear")[0])
+    image = network_input(interpolate(window, (side, side), mode="bilinear")[0])
 
     # The crop's place is ``matrix @ place + shift``, from the scene's.
-    matrix = torch.tensor([[CROP / width / pixel, 0], [0, CROP / height / pixel]], device="cpu")
-    shift = matrix.new_tensor([-left * CROP / width, -top * CROP / height])
+    matrix = torch.tensor([[side / width / pixel, 0], [0, side / height / pixel]], device="cpu")
+    shift = matrix.new_tensor([-left * side / width, -top * side / height])
     for axis, flipped in enumerate(plan.flips):
         if flipped:
             image = image.flip(-1 - axis)
             matrix[axis] *= -1
-            shift[axis] = CROP - shift[axis]
+            shift[axis] = side - shift[axis]
     if plan.transposed:
         image, matrix, shift = image.mT, matrix.flip(0), shift.flip(0)
     return Crop(image, _moved(plan.scene.targets, matrix, shift))

@@ -82,6 +82,9 @@ class DenseDetector(Detector):
         exhaustive: Look at every pixel, and not only at the blocks that the gate passes. It may be set at any time.
         max_length: In metres, for scenes that give their resolution: a longer candidate is dropped before NMS.
         backbone_file: The weights of a ``backbone`` that is named. Without it they come from the Hugging Face hub.
+        small_targets: Augmentation for imagery whose targets are smaller and closer together than the training set's.
+            This share of the crops gets coarser pixels, and this share a pasted crowd of shrunken targets. By default
+            it is 0.2 with a ``TimmBackbone``, and otherwise 0.
     """
 
     __jit_ignored_attributes__ = ["start"]
@@ -114,6 +117,7 @@ class DenseDetector(Detector):
         exhaustive: bool = False,
         max_length: float | None = None,
         backbone_file: str | os.PathLike[str] | None = None,
+        small_targets: float | None = None,
     ) -> None:
         super().__init__()
         backbone = _backbone(backbone, backbone_file)
@@ -142,6 +146,9 @@ class DenseDetector(Detector):
         self.containment_thresh = check_float("containment_thresh", containment_thresh, 0, 1, "[]")
         self.exhaustive = bool(exhaustive)
         self.max_length = None if max_length is None else check_float("max_length", max_length)
+        if small_targets is None:
+            small_targets = 0.2 if isinstance(backbone, TimmBackbone) else 0.0
+        self.small_targets = check_float("small_targets", small_targets, 0, 1, "[]")
         self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
         self._margin = CONTRAST_REACH + 32  # beyond the network's reach; a cell votes on boxes up to 32 pixels away
         self.gate = Gate()
@@ -279,14 +286,14 @@ class DenseDetector(Detector):
         device = self.max_extent.device
         self.threshold = self.max_extent.new_tensor(max(0.4, self.min_threshold))  # unless held-out scenes set it
         if self.start is None:
-            objective = CropObjective(scenes, self.trainer.batch_size, device)
+            objective = CropObjective(scenes, self.trainer.batch_size, device, None, self.small_targets)
             _scaled(self.trainer, steps=_FIRST_SHARE).minimise(self.network, objective, self.seed)
             trainer = _scaled(self.trainer, steps=1 - _FIRST_SHARE)
         else:
             trainer = _scaled(self.trainer, rate=0.3)
         mined, label_shift = mine(scenes, self._proposals)
         self.label_shift = label_shift.to(device)
-        objective = CropObjective(scenes, self.trainer.batch_size, device, mined)
+        objective = CropObjective(scenes, self.trainer.batch_size, device, mined, self.small_targets)
         self.history = trainer.minimise(self.network, objective, self.seed + 1)
 
     def _proposals(self, scene: StoredScene, scale: int) -> Iterator[Instances]:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.core.origin import bytes_of
-from sartorch.detect.dense.crops import CropSampler, read_crop
+from sartorch.detect.dense.crops import Crop, CropPlan, CropSampler, read_crop
+from sartorch.detect.dense.crowds import CrowdPlan, CrowdSampler, with_crowd
 from sartorch.detect.dense.loss import dense_loss
 from sartorch.detect.dense.scenes import StoredScene
 from sartorch.nn.objective import Objective, Share
@@ -22,7 +23,8 @@ def epoch_steps(scenes: list[StoredScene], batch_size: int) -> int:
 class CropObjective(Objective):
     """An epoch has a crop for each target. The crops are made on the CPU, and the network runs on ``device``.
 
-    ``mined`` are the same scenes with their hard examples, if those are known.
+    ``mined`` are the same scenes with their hard examples, if those are known. ``small_targets`` is the share of the
+    crops that get coarser pixels, and the share that get a crowd.
     """
 
     def __init__(
@@ -31,20 +33,29 @@ class CropObjective(Objective):
         batch_size: int,
         device: torch.device,
         mined: list[StoredScene] | None = None,
+        small_targets: float = 0.0,
     ) -> None:
         super().__init__(epoch_steps(scenes, batch_size), 0, device, torch.float32)
-        self.sampler = CropSampler(mined or scenes)
+        self.sampler = CropSampler(mined or scenes, coarser=small_targets)
+        self.crowds = CrowdSampler(mined or scenes) if small_targets > 0 else None
+        self.small_targets = small_targets
         self.scenes = scenes
         self.batch_size = batch_size
 
     def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
         """Every process draws the whole batch, and reads only its share."""
         draws = random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu")))
-        plans = [self.sampler.draw(draws) for _ in range(max(self.batch_size, share.processes))]
-        crops = [read_crop(plan) for plan in plans[share.rank :: share.processes]]
+        plans = [self._draw(draws) for _ in range(max(self.batch_size, share.processes))]
+        crops = [_read(*plan) for plan in plans[share.rank :: share.processes]]
         images = torch.stack([crop.image for crop in crops]).to(self.device, memory_format=torch.channels_last)
         loss = dense_loss(network(images), [crop.targets for crop in crops])
         return loss * share.processes / len(plans)
+
+    def _draw(self, rng: random.Random) -> tuple[CropPlan, CrowdPlan | None]:
+        plan = self.sampler.draw(rng)
+        if self.crowds is not None and rng.random() < self.small_targets:
+            return plan, self.crowds.draw(plan, rng)
+        return plan, None
 
     def fingerprint(self) -> Iterator[bytes | memoryview]:
         """The pixels' checksums and the labels. The hard examples follow from those and the first weights."""
@@ -52,3 +63,8 @@ class CropObjective(Objective):
             yield repr([image.checksum for image in scene.images.values()]).encode()
             for values in (scene.targets.boxes, scene.targets.classes, scene.targets.oriented):
                 yield bytes_of(values)
+
+
+def _read(plan: CropPlan, crowd: CrowdPlan | None) -> Crop:
+    crop = read_crop(plan)
+    return crop if crowd is None else with_crowd(crop, crowd)

@@ -50,7 +50,7 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
     Args:
         model: A fitted step, pipeline or detector. A copy of it on the CPU is exported.
         path: Where to write: TorchScript if it ends in ``.pt``, ``torch.export`` if in ``.pt2``, and ONNX if in
-            ``.onnx``. The last two take chip models only.
+            ``.onnx``. The last two take chip models, and ONNX also a ``DenseDetector``.
         channel_axis: Have those two take chips as ``[N, 1, H, W]``, and not as ``[N, H, W]``. Their number of axes is
             fixed, where TorchScript takes both.
 

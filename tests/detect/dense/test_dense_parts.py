@@ -15,6 +15,7 @@ from sartorch.detect.dense import scenes
 from sartorch.detect.dense.cells import STRIDE, decode_oriented, encode_oriented
 from sartorch.detect.dense.contrast import CONTRAST_REACH, planes
 from sartorch.detect.dense.crops import CROP, CropSampler, read_crop
+from sartorch.detect.dense.crowds import CrowdSampler, with_crowd
 from sartorch.detect.dense.measure import measure_oriented, sample_points
 from sartorch.detect.dense.mining import mine
 from sartorch.detect.dense.objective import CropObjective
@@ -148,6 +149,25 @@ def test_boxes_and_oriented_boxes_follow_the_pixels_into_every_crop(length, tmp_
         assert_close(drawn[:, 0], targets.oriented[:, 0], rtol=0.05, atol=3)
         checked += 1
     assert checked > 20
+
+
+def test_a_crowd_adds_small_targets_and_nothing_bright_without_a_box(tmp_path):
+    scene = one_ship(tmp_path, 40)
+    crops, crowds, rng, pasted = CropSampler([scene]), CrowdSampler([scene]), random.Random(0), 0
+    for _ in range(12):
+        plan = crops.draw(rng)
+        crop = read_crop(plan)
+        image, targets = with_crowd(crop, crowds.draw(plan, rng))
+        assert_close(targets.boxes[:1], crop.targets.boxes)
+        added = image[0] - crop.image[0] > 1
+        unclaimed = added.clone()
+        for left, top, right, bottom in targets.boxes[1:].round().int().tolist():
+            assert added[top:bottom, left:right].any()
+            assert max(right - left, bottom - top) <= 41
+            unclaimed[max(top - 1, 0) : bottom + 1, max(left - 1, 0) : right + 1] = False
+        assert not unclaimed.any()
+        pasted += len(targets) - 1
+    assert pasted > 12
 
 
 def test_a_scene_is_stored_strip_by_strip_as_it_is_whole(tmp_path, monkeypatch):
