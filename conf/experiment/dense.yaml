@@ -8,7 +8,7 @@ data:
     shapes: ships
 
 trainer:
-  max_epochs: ${if_named:${detector.backbone},60,110}  # an epoch has a crop for each target, and 20 steps at least
+  max_epochs: ${if_named:${detector.backbone},50,110}  # an epoch has a crop for each target, and 20 steps at least
   batch_size: 16
   optimizer: muon
   precision: auto

@@ -4,12 +4,17 @@ Torch's own takes no convolution kernels, and works in bfloat16, which most proc
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from sartorch.core.linalg.products import product
+
 _MOMENTUM = 0.9
+_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315  # Muon's, which bring singular values to between 0.7 and 1.2
+_ITERATIONS = 4  # each triples the smallest singular values
 
 
 class Muon(torch.optim.AdamW):
@@ -58,10 +63,25 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     """Newton-Schulz iteration: nearly ``U Vᵀ``, where ``U S Vᵀ`` is the matrix's singular value decomposition."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalised(matrix.T).T.contiguous()
-    linear, cubic, quintic = 3.4445, -4.7750, 2.0315  # Muon's, which bring singular values to between 0.7 and 1.2
     matrix = matrix / matrix.norm().clamp_min(1e-12)
-    for _ in range(4):  # each iteration triples the smallest singular values
+    rows, columns = matrix.shape
+    if rows >= 128 and columns >= 2 * rows:  # where the products outweigh their own overhead
+        return _through_gram(matrix)
+    for _ in range(_ITERATIONS):
         gram = matrix @ matrix.T
-        higher_terms = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
-        matrix = torch.addmm(matrix, higher_terms, matrix, beta=linear)
+        higher_terms = torch.addmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
+        matrix = torch.addmm(matrix, higher_terms, matrix, beta=_LINEAR)
     return matrix
+
+
+def _through_gram(matrix: Tensor) -> Tensor:
+    """The same iteration on the small Gram matrix, so that the wide one is multiplied only twice."""
+    gram = product(matrix, matrix.T)
+    factors = []
+    for remaining in reversed(range(_ITERATIONS)):
+        factor = _CUBIC * gram + _QUINTIC * product(gram, gram)
+        factor.diagonal().add_(_LINEAR)
+        factors.append(factor)
+        if remaining:
+            gram = product(product(factor, gram), factor)
+    return product(reduce(product, reversed(factors)), matrix)

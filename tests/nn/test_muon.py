@@ -17,6 +17,14 @@ def test_a_matrix_keeps_its_singular_vectors_and_its_values_come_near_1(shape):
     assert 0.65 < values.diag().min() <= values.diag().max() < 1.25
 
 
+def test_a_large_matrix_gets_the_polynomial_of_its_singular_values():
+    matrix = rand(128, 400) - 0.4
+    left, values, right = torch.linalg.svd(matrix / matrix.norm(), full_matrices=False)
+    for _ in range(4):
+        values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
+    assert_close(orthogonalised(matrix.float()), (left * values @ right).float(), atol=1e-4, rtol=0)
+
+
 def layers():
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
