@@ -139,14 +139,14 @@ def test_ships_on_real_images(real_data, cli, tmp_path):
     np.testing.assert_allclose(sorted((float(row["lon"]), float(row["lat"])) for row in found), THREE_SHIPS, atol=5e-4)
     cli("evaluate", "ships", real_data / "ssdd", "-o", "ssdd")
     metrics = json.loads((tmp_path / "ssdd/metrics.json").read_text())
-    assert metrics["ap50"] >= 0.82
+    assert metrics["ap50"] >= 0.83
     assert metrics["subsets"]["offshore"]["f1"] >= 0.92
 
 
 def test_ships_on_a_real_scene(real_data, cli, tmp_path):
     cli("evaluate", "ships", real_data / "ls_ssdd", "-o", "scene")
     metrics = json.loads((tmp_path / "scene/metrics.json").read_text())
-    assert metrics["f1"] >= 0.79
+    assert metrics["f1"] >= 0.8
     assert metrics["recall"] >= 0.75
 
 

@@ -86,7 +86,7 @@ def test_boxes_are_inside_the_image_and_bright(scenes):
             pixels = image[int(box.ymin) : math.ceil(box.ymax), int(box.xmin) : math.ceil(box.xmax)]
             brighter.append(bool(pixels.nanquantile(0.95) > 1.5 * image.nanquantile(0.2)))
     assert np.mean(brighter) > 0.98
-    assert 8 <= len(brighter) / len(scenes) * (512 / SIZE) ** 2 <= 15
+    assert 8 <= len(brighter) / len(scenes) * (512 / SIZE) ** 2 <= 18
 
 
 def test_there_are_8bit_images_counts_and_floats(scenes):

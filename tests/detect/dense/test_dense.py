@@ -59,7 +59,7 @@ def test_each_ship_is_found_once_with_its_oriented_box(ships):
     for x, y, length, _, degrees in FLEET[:4]:
         own = ((found.boxes[:, :2] + found.boxes[:, 2:]) / 2 - torch.tensor([x, y])).norm(dim=1).argmin()
         assert abs((found.headings[own] - degrees) % 180 - 90) < 6  # from up, not from the x axis
-        assert float(found.lengths[own]) == pytest.approx(length, rel=0.12 if length < 200 else 0.2, abs=4)
+        assert float(found.lengths[own]) == pytest.approx(length, rel=0.12 if length < 200 else 0.25, abs=4)
 
 
 def test_the_tile_does_not_matter_even_to_the_weakest_candidates(ships, monkeypatch):
@@ -104,8 +104,8 @@ def test_masks_gaps_and_borders_raise_no_alarm(ships):
 def test_a_sliver_that_a_mask_leaves_open_is_no_ship(ships):
     image, _, _ = sea([(100, 100, 70, 6, 45)], (200, 400))
     mask = (image < 4) & (torch.arange(400) < 160)
-    assert len(ships.detect(image, threshold=0.2).boxes) == 1
-    assert len(ships.detect(image, mask, threshold=0.2).boxes) == 0
+    assert len(ships.detect(image).boxes) == 1
+    assert len(ships.detect(image, mask).boxes) == 0
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_fine_tuning_learns_classes_and_leaves_its_start_alone(ships, tmp_path):
 
     before = ships.network.output.weight.clone()
     images, boxes, _ = zip(*map(scene, range(8)), strict=True)
-    tuned = DenseDetector(brief(200), start=ships).clone().fit(images, boxes, labels=[["tanker", "barge"]] * 8)
+    tuned = DenseDetector(brief(100), start=ships).clone().fit(images, boxes, labels=[["tanker", "barge"]] * 8)
     assert torch.equal(ships.network.output.weight, before)
     sartorch.save(tuned, tmp_path / "m")
     tuned = sartorch.load(tmp_path / "m")

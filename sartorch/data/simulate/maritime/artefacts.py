@@ -86,7 +86,7 @@ def add_point_clutter(rng: Rng, power: Array, setting: Setting) -> None:
         group_size = int(rng.log_uniform(1, 7))
         x, y = rng.frame(setting.size).to_image(*rng.log_uniform(2, 20) * rng.noise(2, group_size))
         # The PSF takes several more decibels off.
-        decibels = min(setting.ship_db, setting.product.white_db) + rng.numpy.uniform(-14, -1, group_size)
+        decibels = min(setting.ship_db, setting.product.white_db) + rng.numpy.uniform(-14, -3, group_size)
         deposit(power, x, y, from_db(decibels))
 
 

@@ -1,4 +1,4 @@
-"""Where ships lie: alone, in anchorages, along quays, and side by side."""
+"""Where ships lie: alone, in anchorages, in crowds, along quays, and side by side."""
 
 import math
 
@@ -59,6 +59,20 @@ class Fleet:
             if self._add(hull, _CLEARANCE) and hull.beam > _MIN_RAFTED_BEAM and rng.chance(0.03):
                 self._add(self._alongside(hull), clearance=0)
 
+    def crowd(self) -> None:
+        """Put small boats close together, in one convoy or anchorage or in several."""
+        rng = self._rng
+        setting = self._setting
+        for _ in range(rng.integer(1, 3)):
+            middle = self._position()
+            length = min(setting.ship_length, rng.log_uniform(7, 26) / setting.zoom)
+            count = rng.integer(5, 22)
+            reach = length * math.sqrt(count) * rng.uniform(0.2, 0.6)
+            heading_sigma = rng.log_uniform(0.04, 0.6)
+            for _ in range(count):
+                frame = middle.moved(rng.normal(1.6 * reach), rng.normal(reach / 1.6), rng.normal(heading_sigma))
+                self._add(self._hull(frame, length), rng.uniform(1.2, _CLEARANCE))
+
     def _anchorage_heading(self) -> float:
         """Often along an axis of the image, as many are in SSDD."""
         rng = self._rng
@@ -76,24 +90,29 @@ class Fleet:
                 break
         return frame
 
-    def _hull(self, frame: Frame) -> Hull:
+    def _hull(self, frame: Frame, typical_length: float | None = None) -> Hull:
         rng = self._rng
         zoom = self._setting.zoom
-        length = self._setting.ship_length * rng.log_normal(0.3)
+        length = (typical_length or self._setting.ship_length) * rng.log_normal(0.3)
         if rng.chance(0.1):  # a boat among ships
             length *= rng.uniform(0.2, 0.6)
         final_length = float(np.clip(length * zoom, 3.5, 400))
         length = max(final_length / zoom, 3)
         # Short ships look stubby, because the radar's resolution widens them.
         aspect_ratio = float(np.interp(length * zoom, (4, 10, 25, 60, 150), (2.2, 3.4, 4.9, 5.3, 5.8)))
+        if rng.chance(0.15):  # only the side that faces the radar shows
+            aspect_ratio *= rng.uniform(1.3, 2)
         beam = max(length / aspect_ratio * rng.log_normal(0.22), _MIN_BEAM)
-        return Hull(frame, length, beam, bow=rng.uniform(0.1, 0.35), level_db=self._level_db(length * beam))
+        bow = rng.uniform(0.01, 0.06) if rng.chance(0.15) else rng.uniform(0.1, 0.35)  # a barge's is blunt
+        return Hull(frame, length, beam, bow=bow, level_db=self._level_db(length * beam))
 
     def _level_db(self, area: float) -> float:
         setting = self._setting
         sigma_db = 2.8 if setting.product.is_8bit else 6
         # To stand out from speckle, one pixel of one look needs 21 dB, and ten times the area needs 5 dB less.
         faintest = 21 - 5 * math.log10(area * math.sqrt(setting.looks))
+        if setting.product.is_8bit:  # nor does anyone label a speck that is dim in the picture
+            faintest = max(faintest, setting.product.white_db - float(np.interp(area, (8, 40, 200), (0, 4, 12))))
         return min(max(setting.ship_db + self._rng.normal(sigma_db), faintest, 4), 50)
 
     def _add_raft(self, hull: Hull, raft_chance: float) -> None:

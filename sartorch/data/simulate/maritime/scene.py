@@ -26,6 +26,7 @@ from sartorch.data.simulate.maritime.rng import Rng
 from sartorch.data.simulate.maritime.sea import sea_power
 from sartorch.data.simulate.maritime.setting import Setting, random_setting
 from sartorch.data.simulate.maritime.towns import add_towns
+from sartorch.data.simulate.maritime.wide_swath.clutter import add_ship_ghosts
 from sartorch.data.simulate.maritime.wide_swath.scene import wide_swath_scene
 from sartorch.io.labels.box import Box
 
@@ -36,7 +37,7 @@ def maritime_scene(seed: int, size: int = 512, *, ships: bool = True, land: bool
     """A simulated SAR image of the sea, and the boxes of the ships that can be seen in it.
 
     Args:
-        seed: The same arguments give the same scene. No global random state is used. Every third seed gives a
+        seed: The same arguments give the same scene. No global random state is used. Every fourth seed gives a
             piece of a wide swath.
         size: The side in pixels, from 128 up. A larger scene holds more things, not larger ones.
         ships: Whether there may be ships.
@@ -49,7 +50,7 @@ def maritime_scene(seed: int, size: int = 512, *, ships: bool = True, land: bool
     if size < MIN_SIZE:
         raise ValueError(f"a maritime scene is at least {MIN_SIZE} pixels a side, not {size}")
     rng = Rng(seed)
-    is_wide_swath = seed % 3 == 2
+    is_wide_swath = seed % 4 == 2
     draw = wide_swath_scene if is_wide_swath else _close_up_scene
     amplitude, setting, hulls = draw(rng, size, ships, land)
     image = encode(rng, amplitude, setting.product)
@@ -88,6 +89,8 @@ def _ships(rng: Rng, setting: Setting, ground: Ground | None) -> list[Hull]:
     if ground:
         fleet.moor(ground.berths, ground.level_db)
     fleet.scatter()
+    if setting.ship_length * setting.zoom < 45 and rng.chance(0.4 if ground else 0.15):
+        fleet.crowd()
     return fleet.hulls
 
 
@@ -102,6 +105,8 @@ def _power(rng: Rng, setting: Setting, ground: Ground | None, hulls: list[Hull])
     if ground or hulls:
         add_point_clutter(rng, power, setting)
         add_clutter_patches(rng, power, setting)
+        if setting.product.is_8bit and rng.chance(0.5):
+            add_ship_ghosts(rng, power, setting)
     for hull in hulls:
         draw_hull(rng, power, hull)
     add_smears(rng, power, hulls, setting)

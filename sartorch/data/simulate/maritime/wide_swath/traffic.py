@@ -15,14 +15,14 @@ from sartorch.data.simulate.maritime.setting import Setting
 class Traffic(Fleet):
     """Boats and ships together. The larger a hull is, the brighter is each pixel of it."""
 
-    def _hull(self, frame: Frame) -> Hull:
+    def _hull(self, frame: Frame, typical_length: float | None = None) -> Hull:
         rng = self._rng
         setting = self._setting
-        length = float(np.clip(setting.ship_length * rng.log_normal(0.6), 2, 40))
+        length = float(np.clip((typical_length or setting.ship_length) * rng.log_normal(0.6), 2, 40))
         aspect_ratio = float(np.interp(length, (2, 6, 12, 25), (3.8, 5.2, 6.1, 6.4))) * rng.log_normal(0.1)
         beam = length / aspect_ratio
         peak_db = setting.ship_db + float(np.interp(length, (2, 5, 12, 30), (-10, -6, -2, 0))) + rng.normal(3.5)
-        peak_db = max(peak_db, rng.uniform(10, 14), setting.product.white_db - rng.uniform(3, 8))
+        peak_db = max(peak_db, rng.uniform(10, 14), setting.product.white_db - rng.uniform(2, 6))
         # The main lobe spreads a hull that is narrower than itself, and so dims it.
         lobe = math.sqrt(math.tau) * setting.psf_sigma
         filled = min(1, length / lobe) * min(1, beam / lobe) * min(1, beam)
