@@ -2,9 +2,10 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, pstdev
 from typing import Any
 
 from benchmarks.harness import data_folder, print_markdown
@@ -12,12 +13,14 @@ from benchmarks.runs import kept_or_measured, percent, train
 from sartorch import Pipeline
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import ChipSet, read_chips, split
+from sartorch.data.chips.chipset import Chip
 from sartorch.data.protocols.sampling import Split
 from sartorch.experiment.trial import fit_and_test, try_model
+from sartorch.report.suspects import suspects_of
 
 Metrics = dict[str, Any]
 
-_OTHER_MEMBERS = ("vehicle", "target", "level", "edges", "texture")
+_OTHER_MEMBERS = ("vehicle", "target", "level", "plain", "edges", "texture")
 MODELS = {
     "recognizer": ["experiment=recognizer"],
     "pretrained": ["experiment=pretrained"],
@@ -26,6 +29,7 @@ MODELS = {
     "network": ["experiment=pretrained", *(f"views.{name}=null" for name in _OTHER_MEMBERS)],
 }
 UNEQUAL = {"2S1": 150, "T62": 12, "ZIL131": 6}  # training chips
+ALIKE = ("BMP2", "BTR70", "T72")  # whose labels are exchanged
 DRAWS = 5
 
 
@@ -43,6 +47,25 @@ def soc(copy: str, words: list[str]) -> Metrics:
         tests[name] = Split(chips.of([]), chips)
     further = {name: try_model(metrics["model"], test).metrics["accuracy"] for name, test in tests.items()}
     return metrics | metrics["stress"] | further
+
+
+def suspects(words: list[str]) -> Metrics:
+    """With 2% of three classes' labels made wrong: the share of those among the first 2.5% of the suspects."""
+    [usual] = split(read_chips(data_folder() / "mstar/stretched"), "soc")
+    chips = usual.train.where(lambda chip: chip.label in ALIKE).readable()
+    model: Pipeline = train(*words, "data.simulate.per_class=2", "stress=0")["model"]
+    shares = []
+    for seed in range(3):
+        wrong = set(permutation(len(chips), seed)[: round(0.02 * len(chips))].tolist())
+        noisy = [_mislabelled(chip) if index in wrong else chip for index, chip in enumerate(chips)]
+        fitted = model.clone().fit(chips.images, [chip.label for chip in noisy])
+        first = {suspect.chip for suspect in suspects_of(fitted, noisy)[: int(0.025 * len(chips))]}
+        shares.append(fmean(noisy[index] in first for index in wrong))
+    return {"found": fmean(shares), "found_std": pstdev(shares)}
+
+
+def _mislabelled(chip: Chip) -> Chip:
+    return replace(chip, label=ALIKE[ALIKE.index(chip.label) - 1])
 
 
 def unequal(words: list[str]) -> Metrics:
@@ -72,6 +95,11 @@ RUNS: dict[str, Callable[[list[str]], Metrics]] = {
     "5 chips": on("mstar/stretched", "protocol=few_shot", "protocol.k=5"),
     "20 chips": on("mstar/stretched", "protocol=few_shot", "protocol.k=20"),
     "linear": partial(soc, "linear"),
+    "45": on("mstar/stretched", "protocol=eoc_depression", "protocol.depression=45"),
+    "45 linear": on("mstar/linear", "protocol=eoc_depression", "protocol.depression=45"),
+    "suspects": suspects,
+    "twins": lambda words: train(*words, "data.simulate.shapes=twins", "stress=0"),
+    "twins, all bands": lambda words: train(*words, "data.simulate.shapes=twins", "stress=0", "data.bands=all"),
 }
 _CONDITIONS = {"`soc`": "accuracy", "`serials`": "serials", "30°": "depression30", "variants": "variants"}
 # Each row's title, its run and its figure.
@@ -83,6 +111,12 @@ ROWS = [
     ),
     *((title, "stretched", key) for title, key in _CONDITIONS.items()),
     ("shifted", "stretched", "shifted"),
+    ("occluded", "stretched", "occluded"),
+    ("45°", "45", "accuracy"),
+    ("45° on `linear`", "45 linear", "accuracy"),
+    ("wrong labels among the first suspects", "suspects", "found"),
+    ("simulated twins, from VV", "twins", "accuracy"),
+    ("simulated twins, from VV and VH", "twins, all bands", "accuracy"),
     ("background swapped", "stretched", "background_swapped"),
     ("5 chips a class", "5 chips", "accuracy"),
     ("20 chips a class", "20 chips", "accuracy"),

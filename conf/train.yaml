@@ -2,6 +2,7 @@ defaults:
   - _self_
   - data: default
   - protocol: auto
+  - channels: null
   - reduce: two_stage
   - trainer: default
   - prescreener: null

@@ -32,9 +32,14 @@ class Committee(StackingEnsemble):
     _former_names = {"views": "members", "scouting": "exit_terms"}
 
     def __init__(
-        self, views: Sequence[Step], evidence: float | None = 2.5, max_validated: int = 3000, scout: str | None = None
+        self,
+        views: Sequence[Step],
+        evidence: float | None = 2.5,
+        max_validated: int = 3000,
+        scout: str | None = None,
+        gated: bool = False,
     ) -> None:
-        super().__init__(views, evidence, max_validated, scout)
+        super().__init__(views, evidence, max_validated, scout, gated)
 
     @property
     def views(self) -> nn.ModuleList:

@@ -112,6 +112,10 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     _add_device(parser)
     _add_encoding(parser)
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+    parser.add_argument(
+        "--explain", metavar="FILE.html", help="show the pixels behind each answer, and the nearest training chips"
+    )
+    parser.add_argument("--training", metavar="DIR", help="for --explain: the training chips, if they have moved")
 
 
 def _detect(parser: argparse.ArgumentParser) -> None:

@@ -63,6 +63,8 @@ EXAMPLES = [
     c.FineTune("test_resnet", tiny_weights(), 32, trainer=Trainer(max_epochs=1, learning_rate=1e-5)),
     c.TestTimeAugmentation(c.KernelRidge()),
     c.Augmentation(c.KernelRidge()),
+    c.Degradation(c.KernelRidge()),
+    c.StackingEnsemble([c.Augmentation(c.KernelRidge(), parts=0.5), c.Member(c.LDA(0.5), faint_only=True)], gated=True),
     c.Calibrated(c.KernelRidge(), reject_rate=0.2),
     c.WithAzimuth(Pipeline(p.Upright(), c.KernelRidge())),
     c.AConvNet(Trainer(max_epochs=1, learning_rate=1e-5)),
@@ -73,6 +75,7 @@ EXAMPLES = [
     c.NearestNeighbors(),
     c.NearestNeighbors(3),
     Pipeline(p.Upright(), Pipeline(p.UnitNorm(), f.PCA(4)), c.LDA()),
+    c.Calibrated(Pipeline(p.CenterOnTarget(12, toward_shadow=2), p.SubApertures(2), c.KernelRidge(closeness=True))),
 ]
 PUBLIC = {kind for kind in catalogue().values() if issubclass(kind, Step)} - {Step}
 STEPS = EXAMPLES + [kind() for kind in sorted(PUBLIC - set(map(type, EXAMPLES)), key=str)]
@@ -83,6 +86,10 @@ def step(request):
     return request.param.clone()
 
 
+def chips_for(step):
+    return Chips(channels=len(getattr(step, "bands", "")) or 1, has_phase=step.needs_phase)
+
+
 def test_every_concrete_step_is_public():
     def descendants(kind):
         return {kind}.union(*map(descendants, kind.__subclasses__()))
@@ -91,14 +98,24 @@ def test_every_concrete_step_is_public():
     assert leaves <= PUBLIC
 
 
-@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
-def test_the_contract(check, step):
-    check(step, Chips())
+# Each of its fits traces a network, for seconds. The other checks are of what it inherits.
+OF_FINE_TUNE = ("several_channels", "precision", "save_and_load", "torchscript", "fake_gpu")
+CASES = [
+    pytest.param(check, step, id=f"{step.title}-{check.__name__}")
+    for step in STEPS
+    for check in CHECKS
+    if not isinstance(step, c.FineTune) or check.__name__ in OF_FINE_TUNE
+]
+
+
+@pytest.mark.parametrize(("check", "example"), CASES)
+def test_the_contract(check, example):
+    check(example.clone(), chips_for(example))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_batches_on_a_gpu(step):
-    batch_size(step, Chips(device="cuda"))
+    batch_size(step, chips_for(step)._replace(device="cuda"))
 
 
 class Careless(Step):

@@ -21,3 +21,6 @@ views:
         angles: []
         turns: [8, 16, 24]
         classifier: {_target_: sartorch.classify.KernelRidge, seed: "${seed}", alpha: null, gamma: null, closeness: true, rank: 400}
+views: {plain: null}  # that member is for targets too faint for a prescreener
+committee: {gated: false}
+recognizer: {parts: 0.0}

@@ -5,7 +5,7 @@ stress: 200
 size: {_target_: sartorch.preprocess.WorkingSize, side: 128, room_for: "${oc.select:steps.crop.size,1}", zoom: null}
 
 # The ensemble. Its scout is the member that may exit early.
-committee: {_target_: sartorch.classify.Committee, evidence: 2.5, max_validated: 3000, scout: target}
+committee: {_target_: sartorch.classify.Committee, evidence: 2.5, max_validated: 3000, scout: target, gated: true}
 
 # Its members. views.NAME=null leaves one out, and views=null runs the steps alone.
 views:
@@ -46,6 +46,22 @@ views:
             - {_target_: sartorch.features.HOG, directions: 12, sigma: 1.4, cell: 7}
             - {_target_: sartorch.preprocess.UnitNorm}
             - ${ridge}
+  plain:
+    whole_chip: false
+    faint_only: true
+    steps:
+      crop: {_target_: sartorch.preprocess.CenterCrop, size: 96}
+      classifier:
+        _target_: sartorch.classify.Degradation
+        seed: ${seed}
+        classifier:
+          _target_: sartorch.Pipeline
+          _args_:
+            - {_target_: sartorch.preprocess.CenterCrop, size: 64}
+            - {_target_: sartorch.preprocess.QuantileStretch, low: 0.8, high: 0.97, sigma: 1.2}
+            - {_target_: sartorch.features.HOG, directions: 12, sigma: 1.0, cell: 5}
+            - {_target_: sartorch.preprocess.UnitNorm}
+            - ${ridge}
   edges:
     whole_chip: true
     steps:
@@ -63,7 +79,14 @@ views:
       classifier: ${ridge}
 
 # The classifier of every member but the vehicle's. A null is chosen on the training chips.
-ridge: {_target_: sartorch.classify.KernelRidge, alpha: null, gamma: null, seed: "${seed}", closeness: true, rank: 400}
+ridge:
+  _target_: sartorch.classify.KernelRidge
+  alpha: null
+  gamma: null
+  seed: ${seed}
+  closeness: true
+  rank: 400
+  weigh_channels: true
 
 # The vehicle with its shadow, cut out of the ground.
 steps:
@@ -83,6 +106,7 @@ steps:
         angles: ${recognizer.angles}
         mirror_below: ${recognizer.mirror_below}
         turns: ${recognizer.turns}
+        parts: ${recognizer.parts}
         classifier:
           _target_: sartorch.Pipeline
           _args_:
@@ -94,6 +118,7 @@ steps:
               seed: ${seed}
               closeness: true
               rank: ${ridge.rank}
+              weigh_channels: ${ridge.weigh_channels}
 
 # Short names for the settings of the nested steps.
 recognizer:
@@ -103,6 +128,7 @@ recognizer:
   angles: [30]  # steeper angles to imitate for the vehicle; [] for none
   mirror_below: 150  # with fewer chips a class, train on mirror images too
   turns: [8, 16, 24]  # with very few, also on chips turned by these degrees
+  parts: 0.5  # the share of the vehicles that are also learnt with a part hidden or added
   cell: 5
   alpha: null  # the vehicle's ridge and kernel width; null chooses them on the training chips
   gamma: null

@@ -7,6 +7,7 @@ from sartorch.classify.aconvnet import AConvNet
 from sartorch.classify.calibration import Calibrated
 from sartorch.classify.convnet import ConvNet
 from sartorch.classify.ensemble.augmentation import Augmentation
+from sartorch.classify.ensemble.degradation import Degradation
 from sartorch.classify.ensemble.member import Member
 from sartorch.classify.ensemble.stacking import StackingEnsemble
 from sartorch.classify.ensemble.tta import TestTimeAugmentation
@@ -33,6 +34,7 @@ __all__ = [
     "Calibrated",
     "Committee",
     "ConvNet",
+    "Degradation",
     "ExtraViews",
     "FalseAlarmRate",
     "FineTune",

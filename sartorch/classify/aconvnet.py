@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
+from sartorch.core.channels import chip_mean, with_channel_axis
 from sartorch.core.checks import check_int
 from sartorch.core.datasets import LazySamples
 from sartorch.core.step import Classifier, check_component
@@ -30,6 +31,7 @@ class AConvNet(Classifier):
     """
 
     takes_images = True
+    takes_channels = True
     fixed_shape = False
     fits_lazily = True
     chunk_values = 1 << 18
@@ -58,14 +60,14 @@ class AConvNet(Classifier):
 
 def _large_enough(x: Tensor) -> Tensor:
     """Padded, if the chips are smaller than the network's input."""
-    return centre_crop(x, max(_SIDE, x.shape[1]), max(_SIDE, x.shape[2]))
+    return centre_crop(x, max(_SIDE, x.shape[-2]), max(_SIDE, x.shape[-1]))
 
 
 def _standardised(x: Tensor) -> Tensor:
-    """``[N, 1, H, W]``: each chip with mean 0 and variance 1."""
-    x = x - x.mean((1, 2), keepdim=True)
-    variance = x.square().mean((1, 2), keepdim=True)
-    return (x * (variance + numerics.TINY).rsqrt())[:, None]
+    """``[N, C, H, W]``: each chip with mean 0 and variance 1."""
+    x = x - chip_mean(x)
+    variance = chip_mean(x.square())
+    return with_channel_axis(x * (variance + numerics.TINY).rsqrt())
 
 
 def _middle(x: Tensor, side: int = _SIDE) -> Tensor:
@@ -80,7 +82,7 @@ def _crops(x: Tensor, rng: torch.Generator | None) -> Tensor:
     x = _large_enough(x)
     if rng is None:
         return _standardised(center_crop(x, [_SIDE]))
-    count, height, width = x.shape
+    count, *_, height, width = x.shape
     tops = torch.randint(height - _SIDE + 1, (count,), generator=rng).tolist()
     lefts = torch.randint(width - _SIDE + 1, (count,), generator=rng).tolist()
     crops = [crop(chip, top, left, _SIDE, _SIDE) for chip, top, left in zip(x, tops, lefts, strict=True)]

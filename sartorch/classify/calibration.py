@@ -64,9 +64,9 @@ class Calibrated(Wrapper):
             scores = scores[held]
         else:
             held, scores = self._fit_twice(x, y, azimuth)
-        self.sharpness = _fit_inverse_temperature(scores.double(), y[held]).to(x.dtype)
+        self.sharpness = _fit_inverse_temperature(scores.double(), y[held]).to(scores.dtype)
         if self._fades:
-            self.fading = _fading(scores.mean(1)) if can_spare else x.new_tensor(_UNMEASURED_FADING)
+            self.fading = _fading(scores.mean(1)) if can_spare else scores.new_tensor(_UNMEASURED_FADING)
         else:  # a fit on barely enough samples can give far larger scores, and then the final ones would all tie
             some = held[:64]
             final = self.classifier(x[some], None if azimuth is None else azimuth[some])
@@ -116,6 +116,7 @@ class Calibrated(Wrapper):
             return probabilities
         halfway, width = self.fading.unbind()
         in_distribution = torch.sigmoid((scores.mean(1, keepdim=True) - halfway) / width)
+        in_distribution = in_distribution.clamp_min(1e-5)  # or rounding would make all classes tie
         return in_distribution * probabilities + (1 - in_distribution) / scores.shape[1]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import with_channel_axis
 from sartorch.core.checks import MAX_CHANNELS, check_int
 from sartorch.core.step import Classifier, check_component
 from sartorch.nn.chip_networks import initialize, small_cnn
@@ -29,6 +30,7 @@ class ConvNet(Classifier):
     """
 
     takes_images = True
+    takes_channels = True
     chunk_values = 1 << 18
     history: Tensor
     levels: Tensor  # the training pixels' mean and deviation
@@ -63,14 +65,14 @@ class ConvNet(Classifier):
     def _scaled(self, x: Tensor) -> Tensor:
         mean = self.levels[0]
         deviation = self.levels[1]
-        return ((x - mean) / deviation)[:, None]
+        return with_channel_axis((x - mean) / deviation)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.network(self._scaled(x))
 
 
 def _mirror(x: Tensor, rng: torch.Generator | None) -> Tensor:
-    """Flip half of ``[N, 1, H, W]`` upside down and, drawn anew, half of it left to right."""
+    """Flip half of ``[N, C, H, W]`` upside down and, drawn anew, half of it left to right."""
     if rng is None:
         return x
     for dim in (2, 3):

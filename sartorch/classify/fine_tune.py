@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from sartorch.core.channels import channel_count, with_channel_axis
 from sartorch.core.checks import check_int
 from sartorch.core.datasets import LazySamples
 from sartorch.core.runtime.devices import seeded_globally
@@ -41,6 +42,7 @@ class FineTune(Classifier):
     """
 
     takes_images = True
+    takes_channels = True
     fits_lazily = True
     chunk_values = 1 << 18
     history: Tensor
@@ -73,9 +75,10 @@ class FineTune(Classifier):
         return TimmWeights(self.network, self.file, "network.file")
 
     def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
+        channels = channel_count(x[:1])
         with seeded_globally(self.seed):
-            network = self._timm_weights().create(self.size, in_chans=1, num_classes=int(y.max()) + 1)
-        self._recorded(network)  # a network that cannot be saved is refused before it is trained
+            network = self._timm_weights().create(self.size, in_chans=channels, num_classes=int(y.max()) + 1)
+        self._recorded(network, channels)  # a network that cannot be saved is refused before it is trained
         sample = x[:: 1 + len(x) // 256]
         side = _side_to_see(sample)
         self.seen_side = y.new_tensor(side)
@@ -84,11 +87,11 @@ class FineTune(Classifier):
         views = _Views(self._side, self.size, self._flips)
         trained = _ChannelsLast(network.to(sample))
         self.history = self.trainer.fit(trained, x, y, self.seed, views, groups=self._groups())
-        self.tuned = self._recorded(network.cpu().float()).to(sample.device, sample.dtype)
+        self.tuned = self._recorded(network.cpu().float(), channels).to(sample.device, sample.dtype)
 
-    def _recorded(self, network: nn.Module) -> FrozenModule:
+    def _recorded(self, network: nn.Module, channels: int) -> FrozenModule:
         with torch.device("cpu"), recordable(self.network, self.size):
-            return FrozenModule.of(network, (1, self.size, self.size))
+            return FrozenModule.of(network, (channels, self.size, self.size))
 
     def _restore(self) -> None:
         self._side = int(self.seen_side) if self.seen_side.numel() else 0
@@ -111,14 +114,14 @@ class _Views:
     def __call__(self, x: Tensor, rng: torch.Generator | None) -> Tensor:
         if rng is None:
             return _middle(x, self.side, self.size)
-        whole = max(x.shape[1:])
-        x = centre_crop(x, whole, whole)
+        whole = max(x.shape[-2:])
+        x = with_channel_axis(centre_crop(x, whole, whole))
         if self.side > 1.5 * self.size:  # sampling would pass over pixels
             shrunk = round(whole * self.size / self.side)
             x = resize(x, shrunk, shrunk)
         with torch.autocast(x.device.type, enabled=False):  # bfloat16 cannot hold a pixel's position
             views = random_flips(random_views(x, self.side / whole, self.size, rng), self.flips, rng)
-        return as_network_input(relative_amplitude(random_tones(relative_amplitude(views), rng)))[:, None]
+        return as_network_input(relative_amplitude(random_tones(relative_amplitude(views), rng)))
 
 
 class _ChannelsLast(nn.Module):
@@ -133,13 +136,14 @@ class _ChannelsLast(nn.Module):
 
 
 def _middle(x: Tensor, side: int, size: int) -> Tensor:
-    """``[N, 1, size, size]``: the network's input when it is tested."""
-    return as_network_input(relative_amplitude(resize(centre_crop(x, side, side), size, size)))[:, None]
+    """``[N, C, size, size]``: the network's input when it is tested."""
+    middle = with_channel_axis(centre_crop(x, side, side))
+    return as_network_input(relative_amplitude(resize(middle, size, size)))
 
 
 def _side_to_see(x: Tensor) -> int:
     """That of the chips or, if their targets are small, enough for nine in ten of those and their shadows."""
-    whole = max(x.shape[1:])
+    whole = max(x.shape[-2:])
     if whole < 32:
         return whole
     measured_side = min(whole, 128)  # what find_extent is made for

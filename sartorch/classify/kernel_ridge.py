@@ -4,7 +4,7 @@ from torch import Tensor
 
 from sartorch.classify.margins import centred_scores
 from sartorch.classify.one_hot import one_hot_targets
-from sartorch.classify.ridge_search import ALPHAS, GAMMAS, best_settings
+from sartorch.classify.ridge_search import ALPHAS, GAMMAS, best_channel_weights, best_settings
 from sartorch.core.checks import check_float
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Classifier
@@ -29,9 +29,12 @@ class KernelRidge(Classifier):
             sample. ``Calibrated`` then detects out-of-distribution samples.
         rank: Compare samples in a subspace of this rank, where there are over twice as many samples and features.
             That makes the exact form smaller and faster. What lies outside it still counts as distance.
+        weigh_channels: Where samples are the feature maps of several channels, ``[C, maps, H, W]`` as ``HOG`` gives
+            them, choose a weight for each channel by LOO cross-validation.
 
     Attributes:
         chosen: The ``alpha`` and ``gamma`` that were used.
+        channel_weights: Empty if the channels were not weighed.
 
     >>> import torch
     >>> KernelRidge().fit(torch.eye(2), [0, 1])(torch.eye(2)).argmax(1)
@@ -39,6 +42,7 @@ class KernelRidge(Classifier):
     """
 
     chosen: Tensor
+    channel_weights: Tensor
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class KernelRidge(Classifier):
         seed: int = 0,
         closeness: bool = False,
         rank: int | None = None,
+        weigh_channels: bool = False,
     ) -> None:
         super().__init__()
         self.alpha = None if alpha is None else check_float("alpha", alpha)
@@ -56,23 +61,37 @@ class KernelRidge(Classifier):
         self.ridge = Ridge(max_exact, landmarks, seed, rank)
         vars(self).update(self.ridge.settings())  # a component keeps each argument under its own name
         self.closeness = self.tells_closeness = bool(closeness)
-        self._declare("chosen", optional=True)
+        self.weigh_channels = bool(weigh_channels)
+        self._declare("chosen", "channel_weights", optional=True)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        x = x.flatten(1)
+        self._choose_channel_weights(x, y, self._groups())
+        x = self._rows(x)
         alpha, gamma = self._choose(x, y, self._groups())
         self.ridge.solve(x, _targets(y, x), alpha, gamma)
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if not self.ridge.is_exact_for(len(x)):
             return None
-        x = x.flatten(1)
-        originals = first_of_each(grouping.sources)  # a copy in the search would leak its original's label
+        originals = first_of_each(grouping.sources)  # a copy in a search would leak its original's label
+        self._choose_channel_weights(x[originals], y[originals], grouping.of(originals).groups)
+        x = self._rows(x)
         alpha, gamma = self._choose(
             x[originals], y[originals], grouping.of(originals).groups, len(x) / int(originals.sum())
         )
         estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together())
         return self._scores(estimates, nearest)
+
+    def _choose_channel_weights(self, x: Tensor, y: Tensor, groups: Tensor | None) -> None:
+        self.channel_weights = x.new_empty(0)
+        if self.weigh_channels and x.dim() == 5:
+            some = stratified_subsample(y, 1000)
+            self.channel_weights = best_channel_weights(x[some], _targets(y[some], x), groups_of(groups, some))
+
+    def _rows(self, x: Tensor) -> Tensor:
+        if self.channel_weights.numel() > 0:
+            x = x.flatten(2) * self.channel_weights[:, None]
+        return x.flatten(1)
 
     def _choose(self, x: Tensor, y: Tensor, groups: Tensor | None, copies: float = 1.0) -> tuple[float, float]:
         """The given settings, with the best for those that are None. Each sample stands for so many ``copies``."""
@@ -88,7 +107,7 @@ class KernelRidge(Classifier):
         return alpha, gamma
 
     def _forward(self, x: Tensor) -> Tensor:
-        kernel_values = self.ridge.kernel_values(x.flatten(1))
+        kernel_values = self.ridge.kernel_values(self._rows(x))
         return self._scores(kernel_values @ self.ridge.weights, kernel_values.amax(1))
 
     def _scores(self, estimates: Tensor, nearest: Tensor) -> Tensor:

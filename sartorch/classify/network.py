@@ -4,6 +4,7 @@ import copy
 
 from torch import Tensor, nn
 
+from sartorch.core.channels import with_channel_axis
 from sartorch.core.checks import check_int
 from sartorch.core.datasets import LazySamples
 from sartorch.core.runtime.devices import seeded_globally
@@ -19,7 +20,7 @@ class Network(Classifier):
     ``clone``, starts again from the weights that it was given with.
 
     Args:
-        module: From chips ``[N, 1, H, W]``, or from features ``[N, D]``, to ``[N, outputs]``. Outputs beyond the number
+        module: From chips ``[N, C, H, W]``, or from features ``[N, D]``, to ``[N, outputs]``. Outputs beyond the number
             of classes are not used, so one module serves every protocol.
         trainer: How to train it. By default with AdamW at 0.001, for up to 60 epochs, keeping the best on a tenth.
         seed: For the batches, the validation samples and the module's dropout.
@@ -61,13 +62,13 @@ class Network(Classifier):
 
     def input_shape(self) -> tuple[int, ...]:
         """Of one sample as the fitted module takes it."""
-        return tuple(_with_channel(self.fitted_input).shape[1:])
+        return tuple(with_channel_axis(self.fitted_input).shape[1:])
 
     def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
         if self._is_used:
             self.module = copy.deepcopy(self._untrained)
         self._is_used = True
-        example = _with_channel(x[:2])
+        example = with_channel_axis(x[:2])
         classes = int(y.max()) + 1
         self.module.to(example)
         self._check_logits(example, classes)
@@ -92,11 +93,7 @@ class Network(Classifier):
         self._is_used |= self._classes > 0
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.module(_with_channel(x))[:, : self._classes]
-
-
-def _with_channel(x: Tensor) -> Tensor:
-    return x[:, None] if x.dim() == 3 else x
+        return self.module(with_channel_axis(x))[:, : self._classes]
 
 
 class _FirstLogits(nn.Module):
@@ -106,4 +103,4 @@ class _FirstLogits(nn.Module):
         self.classes = classes
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.module(_with_channel(x))[:, : self.classes]
+        return self.module(with_channel_axis(x))[:, : self.classes]

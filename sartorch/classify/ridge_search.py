@@ -8,12 +8,14 @@ from torch import Tensor
 
 from sartorch.classify.margins import centred_scores
 from sartorch.classify.mcnemar import mcnemar_z
+from sartorch.core import numerics
 from sartorch.features.kernels import RBF
 from sartorch.features.leave_one_out import loo_residuals
 from sartorch.features.ridge import cholesky_factor, cholesky_solve, spread_scale
 
 ALPHAS = (0.003, 0.03, 0.3, 2.0)  #: from clean labels, which want no ridge, to very noisy ones
 GAMMAS = (1.0, 2.0, 4.0)  #: from a wide kernel to one that leans on the nearest samples
+_CHANNEL_FACTORS = (1.0, 0.5, 2.0, 0.2, 5.0)  # tried on a channel's weight; of equals, the first wins
 
 
 class _Candidate(NamedTuple):
@@ -44,6 +46,23 @@ def best_settings(
     if int((~best.correct).sum()) < 30:  # few errors, by a rule of thumb
         best = next(each for each in candidates if mcnemar_z(best.correct, each.correct) <= 0.5)
     return best.alpha, best.gamma
+
+
+def best_channel_weights(x: Tensor, targets: Tensor, groups: Tensor | None = None) -> Tensor:
+    """Automatic relevance determination: ``[C]`` factors for samples ``[N, C, ...]``, by coordinate search."""
+    channels = x.flatten(2).transpose(0, 1)
+    squared_distances = torch.cdist(channels, channels).square()
+    together = torch.arange(len(x), device=x.device) if groups is None else groups
+
+    def agreement(weights: Tensor) -> float:
+        distances = torch.tensordot(weights.square(), squared_distances, 1)
+        kernel = torch.exp(-distances / distances.mean().clamp_min(numerics.TINY))
+        return _validated(kernel, targets, together, alpha=0.03, gamma=1.0).agreement
+
+    weights = x.new_ones(len(channels))
+    for is_tried in torch.eye(len(channels), dtype=torch.bool, device=x.device):
+        weights = max((torch.where(is_tried, factor * weights, weights) for factor in _CHANNEL_FACTORS), key=agreement)
+    return weights / weights.max()
 
 
 def _best(candidates: list[_Candidate]) -> _Candidate:

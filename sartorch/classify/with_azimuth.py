@@ -30,7 +30,7 @@ class WithAzimuth(Wrapper):
 
     def _completed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         if azimuth is None:
-            azimuth = torch.full_like(x[:, 0, 0], torch.nan)
+            azimuth = self.estimator.fitted_input.new_full([x.shape[0]], torch.nan)
         if known_complete(azimuth):
             return azimuth
         return torch.where(azimuth.isnan(), self.estimator(x), azimuth)

@@ -6,28 +6,49 @@ from pathlib import Path
 
 from sartorch.commands.console import deliver
 from sartorch.data.chips.tables import TABLE
+from sartorch.errors import InputError
+from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.data_files import inputs_under
 from sartorch.io.files import find_images, named_file
 from sartorch.io.models.built_in import model_path
 from sartorch.io.outputs import require_own_places
 from sartorch.io.text.tables import format_table
-from sartorch.survey.models import open_model, require_chip_classifier
-from sartorch.survey.predict import Prediction, predict_files
+from sartorch.survey.models import open_model, reading_for, require_chip_classifier
+from sartorch.survey.predict import Prediction, one_for_each_chip, predict_files
 
 log = logging.getLogger(__name__)
 
 
-def run(model: str, paths: list[str], output: str | None, band: int | str | None, scale: str, device: str) -> bool:
+def run(
+    model: str,
+    paths: list[str],
+    output: str | None,
+    band: int | str | None,
+    scale: str,
+    device: str,
+    explain: str | None = None,
+    training: str | None = None,
+) -> bool:
     """Write ``path,label,score`` for every chip that can be read, and name the others."""
-    if output:
+    if training and not explain:
+        raise InputError("--training names the chips that --explain shows. Add --explain FILE.html.")
+    if outputs := [Path(each) for each in (output, explain) if each]:
         tables = (named_file(folder, TABLE) for path in paths for folder in Path(path).absolute().parents)
-        require_own_places([Path(output)], chain(inputs_under([model_path(Path(model)), *paths]), tables))
+        require_own_places(outputs, chain(inputs_under([model_path(Path(model)), *paths, training]), tables))
     classifier = require_chip_classifier(open_model(model, device), model)
-    files = find_images(paths)
-    predictions = predict_files(classifier, files, band, scale)
+    reading = reading_for(classifier, band, scale)
+    files = one_for_each_chip(find_images(paths), reading)
+    if explain:
+        from sartorch.experiment import explanation  # which brings in Hydra
+
+        require_writable(explain)
+        trained_on = explanation.training_chips(classifier, training, reading)
+    predictions = predict_files(classifier, files, reading)
     unusable = len(files) - len(predictions)
     if predictions:
         deliver(format_table(Prediction._fields, predictions), output)
+        if explain:
+            write_file(explain, explanation.explain(classifier, predictions, reading, trained_on).html())
         if unusable:
             log.error("%d of %d files could not be used. The output has the rest.", unusable, len(files))
     return not unusable

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, as_tensor, require_finite
+from sartorch.core.checks import as_real, as_tensor, is_finite, require_finite
 from sartorch.core.datasets import LazyList, is_dataset, samples_of
 from sartorch.errors import InputError
 
@@ -32,7 +32,7 @@ def as_samples(x: Any, images: bool = False) -> Samples:
         return batch[:, 0] if images and batch.dim() == 4 and batch.shape[1] == 1 else batch
     chips = [as_tensor(chip).detach() for chip in x]
     for index, chip in enumerate(chips):
-        if chip.is_floating_point() and not bool(chip.isfinite().all()):
+        if not is_finite(chip):
             raise InputError(f"The chip at index {index} holds NaN or infinite values. Leave it out, or fill them.")
     return [chip[0] if images and chip.dim() == 3 and len(chip) == 1 else chip for chip in chips]
 

@@ -112,6 +112,18 @@ def as_real(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
+def with_precision_of(x: Tensor, like: Tensor) -> Tensor:
+    """Real or complex values, in the precision of the real ``like``."""
+    if x.is_complex():
+        return x.to(torch.complex128 if like.dtype == torch.float64 else torch.complex64)
+    return x.to(like.dtype)
+
+
+def is_finite(x: Tensor) -> bool:
+    """Whether it holds no NaN and no infinity."""
+    return not (x.is_floating_point() or x.is_complex()) or sum_is_finite(x) or bool(x.isfinite().all())
+
+
 def sum_is_finite(x: Tensor) -> bool:
     """False if ``x`` holds NaN or infinity, or nearly overflows. Unlike ``isfinite``, the sum needs no copy."""
     return bool(x.sum().isfinite())
@@ -119,15 +131,13 @@ def sum_is_finite(x: Tensor) -> bool:
 
 def require_finite(x: Tensor, what: str) -> None:
     """Refuse a batch that holds NaN or infinity, naming the first such sample."""
-    if not x.is_floating_point() or sum_is_finite(x):
+    if is_finite(x):
         return
-    non_finite = (~x.isfinite()).reshape(len(x), -1).any(1)
-    bad = non_finite.nonzero()
-    if len(bad):  # or else only the sum overflowed
-        raise InputError(
-            f"{what} holds NaN or infinite values in {len(bad)} of {len(x)} samples, first at index {int(bad[0])}. "
-            "Leave those samples out, or fill the values."
-        )
+    bad = (~x.isfinite()).reshape(len(x), -1).any(1).nonzero()
+    raise InputError(
+        f"{what} holds NaN or infinite values in {len(bad)} of {len(x)} samples, first at index {int(bad[0])}. "
+        "Leave those samples out, or fill the values."
+    )
 
 
 def require_no_overflow(products: Tensor) -> None:

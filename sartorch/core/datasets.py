@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
-from sartorch.core.checks import as_real, as_tensor
+from sartorch.core.checks import as_real, as_tensor, is_finite
 from sartorch.errors import InputError
 
 T = TypeVar("T", bound=type)
@@ -59,15 +59,22 @@ class LazySamples:
         device: Where the batches go.
         steps: Fitted ones on that device, or None.
         azimuth: ``[N]``, for those steps.
+        phase: Keep complex samples so.
     """
 
     def __init__(
-        self, samples: Tensor | Sequence[Tensor], device: torch.device, steps: Any = None, azimuth: Tensor | None = None
+        self,
+        samples: Tensor | Sequence[Tensor],
+        device: torch.device,
+        steps: Any = None,
+        azimuth: Tensor | None = None,
+        phase: bool = False,
     ) -> None:
         self.samples = samples
         self.device = device
         self.steps = steps
         self.azimuth = azimuth
+        self.phase = phase
         first = self._prepared([samples[0]], [0])
         self.dtype = first.dtype
         self.shape = torch.Size([len(samples), *first.shape[1:]])
@@ -88,10 +95,12 @@ class LazySamples:
 
     def to(self, device: torch.device) -> "LazySamples":
         """The same samples, in batches on another device."""
-        return LazySamples(self.samples, device, self.steps and self.steps.to(device), self.azimuth)
+        return LazySamples(self.samples, device, self.steps and self.steps.to(device), self.azimuth, self.phase)
 
     def _prepared(self, samples: list[Tensor], positions: list[int]) -> Tensor:
-        batch = torch.stack([as_real(sample) for sample in samples]).to(self.device)
+        batch = torch.stack([each if self.phase and each.is_complex() else as_real(each) for each in samples]).to(
+            self.device
+        )
         if self.steps is None:
             return batch
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):  # as when the model is used
@@ -100,6 +109,8 @@ class LazySamples:
 
 def require_one_size(shape: Sequence[int], other: Sequence[int]) -> None:
     """Refuse two batches whose samples differ in shape."""
+    if list(shape[1:-2]) != list(other[1:-2]):
+        raise InputError(f"The chips differ in channels ({list(shape[1:])} and {list(other[1:])}). Give all the same.")
     if list(shape[1:]) != list(other[1:]):
         raise InputError(
             f"The chips differ in size ({list(shape[1:])} and {list(other[1:])}). Start the pipeline with CenterCrop."
@@ -123,7 +134,7 @@ def samples_of(dataset: Any, finite: bool = True) -> LazyList:
 def _sample_at(dataset: Any, finite: bool, position: int) -> Tensor:
     item = dataset[position]
     sample = as_tensor(item[0] if isinstance(item, tuple | list) else item).detach()
-    if finite and sample.is_floating_point() and not bool(sample.isfinite().all()):
+    if finite and not is_finite(sample):
         raise InputError(f"The chip at index {position} holds NaN or infinite values. Leave it out, or fill them.")
     return sample[0] if sample.dim() == 3 and len(sample) == 1 else sample
 

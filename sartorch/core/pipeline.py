@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.core.batches import Samples, as_samples, batch_indices, plan_batches, take_batch
+from sartorch.core.channels import channel_count
 from sartorch.core.checks import as_real, encode_labels
 from sartorch.core.component import pack, unpack
 from sartorch.core.datasets import LazyList, LazySamples, column, fit_arguments, is_dataset, require_one_size
@@ -34,6 +35,7 @@ class Pipeline(Step):
 
     Attributes:
         classes: The name of each score column, in sorted order.
+        bands: The name of each of the chips' channels, if ``fit`` was told them.
         notes: Free JSON values that a model file keeps, such as the experiment's name.
 
     >>> from sartorch.classify import LDA
@@ -43,7 +45,10 @@ class Pipeline(Step):
     ['dark', 'dark', 'bright', 'bright']
     """
 
+    takes_channels = True  # the steps check
     classes: list[str]
+    bands: list[str]
+    band_table: Tensor  # packed
     class_table: Tensor  # the labels as they were given, packed
     training_scale: Tensor  # `scale_of` the training chips
 
@@ -62,8 +67,13 @@ class Pipeline(Step):
         self.differentiable = all(step.differentiable for step in steps)
         self.reads_values = any(step.reads_values for step in steps)
         self.uses_azimuth = any(step.uses_azimuth for step in steps)
+        self.needs_phase = any(step.needs_phase for step in steps)
+        self.passes_phase = all(step.passes_phase for step in steps)
+        for step in takewhile(lambda step: self.needs_phase and step.passes_phase, steps):
+            step._keep_phase()
         self.notes: dict[str, Any] = {}
         self._declare("class_table", "training_scale")
+        self._declare("band_table", optional=True)
         self._restore()
 
     def __iter__(self) -> Iterator[Step]:
@@ -91,7 +101,9 @@ class Pipeline(Step):
             fitted = fitted and step.is_fitted()  # type: ignore[operator]
         return fitted
 
-    def fit(self, x: Any, y: Any = None, azimuth: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self, x: Any, y: Any = None, azimuth: Any = None, *, groups: Any = None, bands: Sequence[str] | None = None
+    ) -> Self:
         """Fit each step on the output of those before it, and return the pipeline.
 
         Args:
@@ -100,12 +112,16 @@ class Pipeline(Step):
             y: A label for each: all names, or all whole numbers.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
             groups: A name or a number for each, such as its scene. The last step's validation keeps each whole.
+            bands: A name for each channel, such as ``["VV", "VH"]``, by which ``sartorch predict`` finds it in a file.
         """
         if is_dataset(x):
+            bands = bands or getattr(x, "bands", None)
             x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
         self._fit_steps(
             x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups), self[-1].fits_lazily
         )
+        if bands:
+            self._name_bands(bands)
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
@@ -164,12 +180,24 @@ class Pipeline(Step):
         return x
 
     def _checked(self, x: Tensor) -> Tensor:
-        x = self._without_channel(x)
+        x = self._one_channel_as_expected(x)
         self._check_dims(x)  # the steps do the rest, chunk by chunk, and their messages are more exact
         return x
 
     def _restore(self) -> None:
         self.classes = [str(label) for label in unpack(self.class_table, [])]
+        self.bands = unpack(self.band_table, [])
+
+    def _name_bands(self, bands: Sequence[str]) -> None:
+        count = channel_count(self.fitted_input)
+        if isinstance(bands, str) or len(bands) != count:
+            raise InputError(f"The chips have {count} channels, and bands is {bands!r}. Give a name for each.")
+        self.band_table = pack([str(band) for band in bands], self.fitted_input.device)
+        self._restore()
+
+    def _keep_phase(self) -> None:
+        for step in self:
+            step._keep_phase()
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if any(step.supervised for step in list(self)[:-1]):  # it would learn the labels of the held-out samples
@@ -224,14 +252,19 @@ class Pipeline(Step):
             if index == 0 and step.fits_mixed_sizes:
                 step.fit(chips[::stride])
                 continue
+            sample = chips[::stride]
             their_angles = None if angles is None else angles[::stride]
             before = Pipeline(*steps[:index]).to(self.fitted_input.device) if index else None
-            step.fit(self._run_in_batches(before, chips[::stride], their_angles))
+            if before is not None and step.fits_mixed_sizes and not before.uses_azimuth:
+                step.fit([before(chip[None].to(self.fitted_input.device))[0] for chip in sample])
+            else:
+                step.fit(self._run_in_batches(before, sample, their_angles))
 
     def _record_training(self, chips: Samples, classes: list[Any]) -> None:
         """Keep what the pipeline itself knows of its training data: the classes, the scale and the shape."""
         device = self.fitted_input.device
         self.class_table = pack(classes, device)
+        self.band_table = self.band_table.new_empty(0)
         if self.takes_images:
             self.training_scale = scale_of(chips).to(device)
         self._restore()
@@ -280,7 +313,7 @@ class Pipeline(Step):
         for indices, batch in zip(track(batch_indices(plan, device), "Transforming"), batches, strict=True):
             their_angles = None if angles is None else angles[indices]
             with torch.no_grad():
-                result = as_real(batch) if step is None else step(batch, their_angles)
+                result = self._typed(batch) if step is None else step(batch, their_angles)
             if out is None:
                 out = allocate(result, [len(chips), *result.shape[1:]])
             require_one_size(out.shape, result.shape)
@@ -296,7 +329,7 @@ def _lazy_if_large(
     chips: Samples, device: torch.device, steps: Step | None, angles: Tensor | None
 ) -> LazySamples | None:
     """The steps' output, batch by batch, if the chips are not in memory or that would not fit there."""
-    lazy = LazySamples(chips, device, steps, angles)
+    lazy = LazySamples(chips, device, steps, angles, phase=steps is not None and steps.needs_phase)
     is_large = math.prod(lazy.shape) * lazy.dtype.itemsize > memory_budget()
     return lazy if is_large or isinstance(chips, LazyList) else None
 

@@ -5,7 +5,8 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, as_tensor, encode_labels, exporting, require_finite
+from sartorch.core.channels import channel_count, channels_as_chips, regrouped
+from sartorch.core.checks import as_real, as_tensor, encode_labels, exporting, require_finite, with_precision_of
 from sartorch.core.component import Component
 from sartorch.core.datasets import LazySamples, fit_arguments, is_dataset
 from sartorch.core.groups import Grouping, encode_groups
@@ -28,6 +29,10 @@ class Step(Component):
         needs_fit: ``forward`` needs fitted state.
         fixed_shape: Once fitted, it takes samples of the fitted shape only.
         takes_images: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
+        takes_channels: Such a step takes ``[N, C, H, W]`` too. Otherwise it refuses that.
+        splits_channels: It does so by transforming each channel as a chip of its own, to ``[N, C, ...]``.
+        needs_phase: It takes complex chips as they are, and not their amplitude. So does a step around such a one.
+        passes_phase: It only moves whole pixels, so in a pipeline it hands the phase on to a step that needs it.
         supervised: ``fit`` needs labels of two classes or more.
         fit_samples: If positive, ``fit`` needs no labels and no more than this many samples.
         fits_mixed_sizes: As a pipeline's first step, ``fit`` takes those samples as a list of mixed sizes.
@@ -41,10 +46,15 @@ class Step(Component):
     """
 
     __constants__ = ["needs_fit", "fixed_shape", "takes_images", "chunk_values"]
+    __constants__ += ["takes_channels", "splits_channels", "needs_phase", "_keeps_phase"]
 
     needs_fit = False
     fixed_shape = True
     takes_images = False
+    takes_channels = False
+    splits_channels = False
+    needs_phase = False
+    passes_phase = False
     supervised = False
     fit_samples = 0
     fits_mixed_sizes = False
@@ -56,6 +66,7 @@ class Step(Component):
     uses_azimuth = False
     chunk_values = 1 << 22  # 16 MB in float32
     _brief_operations = False  # whether threads gain more from chunks of their own than from sharing each operation
+    _keeps_phase = False  # for a later step of its pipeline
 
     fitted_input: Tensor  # an empty batch with the shape, type and device of the training data
 
@@ -76,7 +87,7 @@ class Step(Component):
         """
         if is_dataset(x):
             samples, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
-            x = LazySamples(samples, self.fitted_input.device)
+            x = LazySamples(samples, self.fitted_input.device, phase=self.needs_phase)
             x = x if self.fits_lazily else x[:]
         x, labels, azimuth = self._training_data(x, y, azimuth)
         vars(self)["_given_groups"] = encode_groups(groups, labels)
@@ -91,7 +102,7 @@ class Step(Component):
         """``fit`` with the same arguments, and return the output for the training samples."""
         if is_dataset(x):
             samples, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
-            x = LazySamples(samples, self.fitted_input.device)[:]
+            x = LazySamples(samples, self.fitted_input.device, phase=self.needs_phase)[:]
         x, labels, azimuth = self._training_data(x, y, azimuth)
         with torch.no_grad():
             self._learn(x, labels, azimuth)
@@ -101,28 +112,29 @@ class Step(Component):
         """Transform or score a batch.
 
         Args:
-            x: Samples ``[N, ...]``. Complex values count as their amplitude. Chips may be ``[N, 1, H, W]`` too.
+            x: Samples ``[N, ...]``. Complex values count as their amplitude, unless the step ``needs_phase``.
+                Chips ``[N, 1, H, W]`` are the same as ``[N, H, W]``.
             azimuth: ``[N]`` aspect angles in degrees, for the steps that use them.
         """
         x = self._checked(x)
         if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if exporting():  # a loop over chunks would fix the batch size
-                return self._forward_posed(x, azimuth)
+                return self._forward_chunk(x, azimuth)
         count = x.shape[0]
         if azimuth is not None and list(azimuth.shape) != [count]:
             raise InputError(f"{self.title} expects one azimuth a chip, [{count}], got {list(azimuth.shape)}.")
         if count == 0:  # one blank sample shows the output's shape
             x = x.new_zeros([1] + list(x.shape[1:]))
-            azimuth = x.new_zeros(1)
+            azimuth = as_real(x).new_zeros(1)
         rows = self._chunk_rows(x)
         if not torch.jit.is_scripting():  # noqa: SIM102 - as above
             if self._brief_operations and suits_workers(self, x, rows):
-                return through_workers(self._forward_posed, x, azimuth, rows)
+                return through_workers(self._forward_chunk, x, azimuth, rows)
         out = x  # never returned; TorchScript wants a tensor here before the loop
         for start in range(0, x.shape[0], rows):
             stop = start + rows
             # One call only: TorchScript inlines each, so in nested steps their number would multiply.
-            part = self._forward_posed(x[start:stop], None if azimuth is None else azimuth[start:stop])
+            part = self._forward_chunk(x[start:stop], None if azimuth is None else azimuth[start:stop])
             if count <= rows:  # the only chunk needs no copy
                 out = part[:count]
             else:
@@ -162,6 +174,21 @@ class Step(Component):
         """Transform one chunk with its azimuths. Steps that use them, or hand them on, write this one instead."""
         return self._forward(x)
 
+    def _forward_chunk(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        samples = channels_as_chips(x) if self.splits_channels else x
+        if self.splits_channels and azimuth is not None:
+            azimuth = azimuth[:, None].expand(-1, channel_count(x)).flatten()
+        out = self._forward_posed(samples, azimuth)
+        return regrouped(out, x) if self.splits_channels else out
+
+    def _keep_phase(self) -> None:
+        """Hand complex chips on as they are."""
+        self._keeps_phase = True
+
+    def _typed(self, x: Tensor) -> Tensor:
+        """As floating-point amplitude or, where the phase is needed, as the complex values that they are."""
+        return x if x.is_complex() and (self.needs_phase or self._keeps_phase) else as_real(x)
+
     def _chunk_rows(self, x: Tensor) -> int:
         """How many samples like those of ``x`` go through at once."""
         return self._rows_at_once(x, x.is_cuda)
@@ -174,14 +201,22 @@ class Step(Component):
         rows = max(1, min(512, within_budget))  # small samples can have large outputs, such as a kernel's values
         return 8 * rows if on_gpu else rows  # a GPU gains more from few launches than from its cache
 
-    def _without_channel(self, x: Tensor) -> Tensor:
-        """Chips ``[N, 1, H, W]``, as torchvision's loaders give them, as ``[N, H, W]``."""
-        if x.dim() == 4 and (self.takes_images or self.fitted_input.dim() == 3) and x.shape[1] == 1:
+    def _one_channel_as_expected(self, x: Tensor) -> Tensor:
+        """``[N, 1, H, W]`` and ``[N, H, W]`` are the same chips. Give them in the form that the step works with."""
+        fitted = self.fitted_input
+        if x.dim() == 4 and x.shape[1] == 1 and (self.takes_images or fitted.dim() == 3):
             return x[:, 0]
+        if x.dim() == 3 and self.needs_fit and fitted.dim() == 4 and fitted.shape[1] == 1:
+            return x[:, None]
         return x
 
     def _check_dims(self, x: Tensor) -> None:
-        if self.takes_images and (x.dim() != 3 or x.shape[1] == 0 or x.shape[2] == 0):
+        if self.takes_images and x.dim() == 4 and x.shape[1] > 1 and not (self.takes_channels or self.splits_channels):
+            raise InputError(
+                f"{self.title} takes images [N, H, W] of one channel, got shape {list(x.shape)}. Pass one, as x[:, 0], "
+                "or train with data.band in place of data.bands."
+            )
+        if self.takes_images and (x.dim() not in (3, 4) or 0 in list(x.shape[1:])):
             raise InputError(
                 f"{self.title} expects images [N, H, W], got shape {list(x.shape)}. For one image, pass image[None]."
             )
@@ -192,10 +227,15 @@ class Step(Component):
         """The input of ``forward``, checked against what ``fit`` saw and converted to its type."""
         if not self.is_fitted():
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
-        x = self._without_channel(x)
+        x = self._one_channel_as_expected(x)
         self._check_dims(x)
-        x = as_real(x)
+        x = self._typed(x)
         if self.needs_fit:
+            if self.takes_images and channel_count(x) != channel_count(self.fitted_input):
+                raise InputError(
+                    f"{self.title} was fitted on chips of {channel_count(self.fitted_input)} channels, got shape "
+                    f"{list(x.shape)}. Give the bands that it was trained on, as [N, C, H, W]."
+                )
             expected = list(self.fitted_input.shape[1:])
             if self.fixed_shape and list(x.shape[1:]) != expected:
                 raise InputError(
@@ -206,7 +246,7 @@ class Step(Component):
                 raise InputError(
                     f"{self.title} is on {self.fitted_input.device} and its input on {x.device}. Move one with .to()."
                 )
-            x = x.to(self.fitted_input.dtype)
+            x = with_precision_of(x, self.fitted_input)
         return x
 
     def _training_samples(self, x: Any) -> Any:
@@ -215,13 +255,13 @@ class Step(Component):
             self._check_dims(x[:1])
             return x
         x = as_tensor(x).detach()
-        x = self._without_channel(x) if self.takes_images else x
+        x = self._one_channel_as_expected(x) if self.takes_images else x
         self._check_dims(x)
         if x.numel() == 0:
             raise InputError(f"{self.title} cannot fit on an empty batch of shape {list(x.shape)}.")
         if x.is_cpu:  # follow an earlier `.to(device)`
             x = x.to(self.fitted_input.device)
-        x = as_real(x)
+        x = self._typed(x)
         require_finite(x, f"The input of {self.title}")
         return x
 
@@ -251,12 +291,14 @@ class Step(Component):
         return angles
 
     def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.fitted_input = torch.empty(0, dtype=x.dtype, device=x.device)  # a fit that fails leaves it unfitted
+        self.fitted_input = torch.empty(
+            0, dtype=x.dtype.to_real(), device=x.device
+        )  # a fit that fails leaves it unfitted
         self._fit(x, y, azimuth)
         self._mark_fitted(x)
 
     def _mark_fitted(self, x: Tensor) -> None:
-        self.fitted_input = torch.empty((0, *x.shape[1:]), dtype=x.dtype, device=x.device)
+        self.fitted_input = torch.empty((0, *x.shape[1:]), dtype=x.dtype.to_real(), device=x.device)
 
 
 class PixelStep(Step):
@@ -265,6 +307,21 @@ class PixelStep(Step):
     takes_images = True
     chunk_values = 1 << 19  # 2 MB in float32
     _brief_operations = True
+
+
+class PhaseStep(PixelStep):
+    """A step that makes channels of amplitude from complex chips."""
+
+    takes_channels = True
+    needs_phase = True
+
+    def _typed(self, x: Tensor) -> Tensor:
+        if not x.is_complex():
+            raise InputError(
+                f"{self.title} needs complex chips, and got amplitude. Give it single-look complex data, and put it "
+                "before every step but CenterCrop, CenterOnTarget and Align."
+            )
+        return x
 
 
 class Classifier(Step):
@@ -282,7 +339,8 @@ class Wrapper(Classifier):
         classifier: The one inside.
     """
 
-    fixed_shape = False  # the one inside checks
+    fixed_shape = False  # the one inside checks this and the next
+    takes_channels = True
 
     def __init__(self, classifier: Step) -> None:
         super().__init__()
@@ -290,6 +348,7 @@ class Wrapper(Classifier):
             raise InputError(f"{self.title} wraps a classifier, got {type(classifier).__name__}.")
         self.classifier = classifier
         self.takes_images = classifier.takes_images
+        self.needs_phase = classifier.needs_phase
         self.differentiable = classifier.differentiable
         self.uses_azimuth = classifier.uses_azimuth
         self.tells_closeness = classifier.tells_closeness

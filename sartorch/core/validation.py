@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from sartorch.core.checks import as_real
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Step
 from sartorch.errors import InputError
@@ -90,7 +91,7 @@ def _cross_validated(
     step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, masks: Iterator[Tensor], groups: Tensor | None
 ) -> Tensor:
     """The scores under each mask from a clone that was fitted on the rest, and zeros for a sample under none."""
-    scores = x.new_zeros(len(x), int(y.max()) + 1)
+    scores = as_real(x[:0]).new_zeros(len(x), int(y.max()) + 1)
     for held in masks:
         seen_azimuth = None if azimuth is None else azimuth[~held]
         held_azimuth = None if azimuth is None else azimuth[held]

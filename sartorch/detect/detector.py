@@ -189,7 +189,7 @@ class Detector(Component):
         if image.dim() == 3 and image.shape[0] == 1:
             image = image[0]
         if image.dim() != 2 or image.numel() == 0:
-            raise InputError(f"{self.title} expects one image [H, W], got shape {list(image.shape)}.")
+            raise InputError(f"{self.title} expects one image [H, W], got shape {list(image.shape)}. Pass one band.")
         return infinite_as_nan(as_real(image).float())
 
     def _as_tuple(self, found: Instances) -> Any:

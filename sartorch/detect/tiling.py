@@ -57,7 +57,7 @@ class MaskedImage:
         self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
         self.shape = tuple(image.shape)
         if len(self.shape) != 2 or 0 in self.shape:
-            raise InputError(f"A detector expects one image [H, W], got shape {list(self.shape)}.")
+            raise InputError(f"A detector expects one image [H, W], got shape {list(self.shape)}. Pass one band.")
         if mask is not None and tuple(mask.shape) != self.shape:
             raise InputError(
                 f"The mask has shape {list(mask.shape)} and the image {list(self.shape)}. Resample the mask."

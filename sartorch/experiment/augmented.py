@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, interpolate, normalize
 
+from sartorch.core.channels import mean_channel
 from sartorch.core.runtime.devices import permutation
 
 _SIDE = 64  # at most, of the chips as they are compared
@@ -24,7 +25,7 @@ def augmented_copies(train: Sequence[Tensor], test: Sequence[Tensor]) -> tuple[d
 
     A copy may be brightened, compressed, resized, mirrored, turned, shifted a little, or have some noise added.
     """
-    side = min(_SIDE, int(torch.tensor([min(image.shape) for image in train], device="cpu").median()))
+    side = min(_SIDE, int(torch.tensor([min(image.shape[-2:]) for image in train], device="cpu").median()))
     if side < _LEAST_SIDE:
         return {}, 0
     tried = permutation(len(test), 0)[:_AT_RIGHT_ANGLES].tolist()
@@ -46,7 +47,9 @@ def _resized(images: Sequence[Tensor], side: int) -> Tensor:
     """``[N, 1, side, side]``."""
     are_alike = len({image.shape for image in images}) == 1
     batches = [torch.stack(list(images))] if are_alike else [each[None] for each in images]
-    return torch.cat([interpolate(each[:, None].float().cpu(), (side, side), mode="area") for each in batches])
+    return torch.cat(
+        [interpolate(mean_channel(each)[:, None].float().cpu(), (side, side), mode="area") for each in batches]
+    )
 
 
 def _speckle(images: Tensor) -> Tensor:

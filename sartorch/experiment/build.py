@@ -61,9 +61,11 @@ def build_pipeline(config: DictConfig) -> Pipeline:
         classifier = FalseAlarmRate(classifier, config.pfa)
     if config.reject_rate is not None:
         classifier = _rejecting(classifier, config.reject_rate, config.seed)
+    steps = [*transforms, classifier]
     if listed.uses_azimuth and config.estimate_azimuth:
-        return _estimating_azimuth([*transforms, classifier])
-    return Pipeline(*transforms, classifier)
+        steps = _estimating_azimuth(steps)
+    channels = [_build(plain(config.channels), "channels")] if config.get("channels") else []
+    return Pipeline(*channels, *steps)
 
 
 def build_logger(config: DictConfig, folder: Path) -> Any:
@@ -104,7 +106,7 @@ def _ensemble(config: DictConfig) -> Pipeline:
         if not isinstance(node, dict):
             raise InputError(f"views.{name} must be null, to leave the member out, or have steps; got {node!r}.")
         chain = _chain(node["steps"], f"views.{name}.steps") if "steps" in node else Pipeline(*transforms, classifier)
-        members.append(Member(chain, name, node.get("whole_chip", False)))
+        members.append(Member(chain, name, node.get("whole_chip", False), node.get("faint_only", False)))
     ensemble = _build(plain(config.committee), "committee", views=members)
     sizing = [_build(plain(config.size), "size")] if config.size else []
     return Pipeline(*sizing, Calibrated(ensemble, **calibration))
@@ -141,9 +143,9 @@ def _rejecting(classifier: Step, reject_rate: float, seed: int) -> Calibrated:
     return Calibrated(classifier, reject_rate=reject_rate, seed=seed)
 
 
-def _estimating_azimuth(steps: list[Step]) -> Pipeline:
+def _estimating_azimuth(steps: list[Step]) -> list[Step]:
     """The steps behind an estimate of azimuth. A crop at their start stays outside: it brings the chips to one size."""
     first, *rest = steps
     if isinstance(first, CenterCrop | WorkingSize):
-        return Pipeline(first, WithAzimuth(Pipeline(*rest)))
-    return Pipeline(WithAzimuth(Pipeline(*steps)))
+        return [first, WithAzimuth(Pipeline(*rest))]
+    return [WithAzimuth(Pipeline(*steps))]

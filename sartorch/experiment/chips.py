@@ -15,6 +15,7 @@ from sartorch.experiment.trial import Trial
 from sartorch.io.text.tables import format_table, rounded
 from sartorch.report.answers import Answers, Rejection
 from sartorch.report.chips import chip_page
+from sartorch.report.suspects import Suspect, suspects_of
 
 log = logging.getLogger(__name__)
 
@@ -49,17 +50,15 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
         log.warning("%s", note)
     metrics = about | figures | {"n_unreadable": len(unreadable.reasons), "notes": distinct_notes}
     headline = _headline(metrics)
-    page = chip_page(metrics, headline, first.model, first.answers, _rejection(first), first.stressed)
-    return Outcome(
-        first.model,
-        headline,
-        metrics,
-        page,
-        {
-            "predictions.csv": _predictions(first.answers),
-            FILE_LIST: file_list(first.trained_on, first.answers.chips, unreadable),
-        },
-    )
+    suspects = suspects_of(first.model, first.trained_on)
+    page = chip_page(metrics, headline, first.model, first.answers, _rejection(first), first.stressed, suspects)
+    files = {
+        "predictions.csv": _predictions(first.answers),
+        FILE_LIST: file_list(first.trained_on, first.answers.chips, unreadable),
+    }
+    if suspects:
+        files["suspects.csv"] = _suspects(suspects)
+    return Outcome(first.model, headline, metrics, page, files)
 
 
 def _no_better_than_guessing(figures: dict[str, Any]) -> list[str]:
@@ -105,6 +104,11 @@ def _predictions(answers: Answers) -> bytes:
     best_scores = [rounded(score) for score in answers.scores.amax(1).tolist()]
     rows = zip(paths, answers.predicted, best_scores, answers.truth, strict=True)
     return format_table(["path", "label", "score", "truth"], rows)
+
+
+def _suspects(suspects: list[Suspect]) -> bytes:
+    rows = ((chip.name, chip.label, suggested, rounded(score)) for chip, suggested, score in suspects)
+    return format_table(["path", "label", "suggested", "score"], rows)
 
 
 def _rejection(trial: Trial) -> Rejection | None:

@@ -14,7 +14,7 @@ from sartorch.experiment.load import with_resolution
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import scene_outcome
 from sartorch.experiment.trial import try_model
-from sartorch.survey.models import notes_of, open_model, require_chip_classifier
+from sartorch.survey.models import notes_of, open_model, reading_for, require_chip_classifier
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +48,9 @@ def evaluate(
         return scene_outcome(model, test, about | {"protocol": protocol}, caveats)
 
     classifier = require_chip_classifier(model, path)
-    chips = read_chips(root, band=band, scale=scale)
-    source = None if clutter is None else read_clutter(clutter, band=band, scale=scale)
+    reading = reading_for(classifier, band, scale)
+    chips = read_chips(root, **reading._asdict())
+    source = None if clutter is None else read_clutter(clutter, band=reading.band, scale=scale)
     protocol = protocol or chip_protocol(chips, notes, source)
     chosen = held_out_chips(chips, protocol, notes, source, rejects=classifier.classes == CLASSES)
     chosen.notes += caveats

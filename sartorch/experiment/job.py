@@ -22,7 +22,7 @@ from sartorch.experiment.build import build_cascade, build_detector, build_pipel
 from sartorch.experiment.chips import chip_outcome
 from sartorch.experiment.determinism import deterministic
 from sartorch.experiment.leaks import duplicate_scenes
-from sartorch.experiment.load import clutter_options, load_chips, load_library, load_scenes
+from sartorch.experiment.load import chip_source, clutter_options, load_chips, load_library, load_scenes
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scene_trial import try_detector
 from sartorch.experiment.scenes import fit_detector, scene_outcome
@@ -88,7 +88,7 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
 def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
     model = build_pipeline(config)
     require_weights(model)
-    chips = load_chips(config)
+    chips = load_chips(config, model.needs_phase)
     options = plain(config.protocol)
     protocol = options.pop("name")
     if protocol == "auto":
@@ -105,7 +105,7 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -
         for each in track(splits, "Training")
     )
     outcome = chip_outcome(trials, about, config.stress)
-    outcome.model.notes = {"options": options, "data": chips.fingerprint()}
+    outcome.model.notes = {"options": options, "data": chips.fingerprint(), "source": chip_source(config)}
     if chips.groups is not None:
         outcome.model.notes["grouped"] = True
     return outcome

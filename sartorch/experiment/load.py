@@ -20,20 +20,21 @@ from sartorch.data import (
 from sartorch.data.protocols.clutter import Clutter, read_clutter
 from sartorch.data.scenes.discover import holds_scenes, read_for_detection
 from sartorch.errors import InputError
+from sartorch.experiment.build import plain
 
 log = logging.getLogger(__name__)
 
 
-def load_chips(config: DictConfig) -> ChipSet:
-    """The chips under ``data.root`` or, without it, simulated ones."""
+def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
+    """The chips under ``data.root`` or, without it, simulated ones. With ``phase`` they are complex."""
     data = config.data
     if data.root is None:
-        return _simulated_chips(config)
+        return _simulated_chips(config, phase)
     if holds_scenes(Path(str(data.root)).expanduser(), other_tables=False):
         raise InputError(
             f"{data.root} holds scenes with boxes, and {config.name} takes chips. Use experiment=detector."
         )
-    return read_chips(str(data.root), **_reading(data))
+    return read_chips(str(data.root), **_reading(data), bands=data.get("bands"), phase=phase)
 
 
 def _reading(data: DictConfig) -> dict[str, Any]:
@@ -41,24 +42,48 @@ def _reading(data: DictConfig) -> dict[str, Any]:
     return {"band": data.band, "scale": data.scale, "strict": bool(data.get("strict"))}
 
 
-def _simulated_chips(config: DictConfig) -> ChipSet:
-    shapes = check_choice("data.simulate.shapes", config.data.simulate.shapes, ("auto", "vehicles", "aircraft"))
+def chip_source(config: DictConfig) -> dict[str, Any]:
+    """What a model notes of its chips: a configuration from which ``load_chips`` gives them again."""
+    data = plain(config.data)
+    if data["root"] is not None:
+        data["root"] = str(Path(str(data["root"])).expanduser().absolute())
+    kept = {name: data.get(name) for name in ("root", "band", "bands", "scale", "simulate")}
+    return {"name": config.name, "seed": config.seed, "protocol": {"name": config.protocol.name}, "data": kept}
+
+
+def _simulated_chips(config: DictConfig, phase: bool) -> ChipSet:
+    bands = config.data.get("bands")
+    shapes = check_choice(
+        "data.simulate.shapes", config.data.simulate.shapes, ("auto", "vehicles", "aircraft", "twins")
+    )
     if shapes == "auto":
         shapes = "aircraft" if config.protocol.name == "few_aspects" else "vehicles"
     if shapes == "aircraft":
+        if bands or phase:
+            raise InputError("Simulated aircraft have one band and no phase. Add data.simulate.shapes=vehicles.")
         return simulate_aircraft(seed=config.seed)
-    return simulate_chips(config.data.simulate.per_class, seed=config.seed)
+    return simulate_chips(
+        config.data.simulate.per_class, seed=config.seed, bands=bands, phase=phase, twins=shapes == "twins"
+    )
 
 
 def load_scenes(config: DictConfig) -> SceneSet:
     """The labelled scenes under ``data.root`` or, without it, simulated ones."""
     data = config.data
+    _require_one_band(config, f"{config.name} searches")
     if data.root is None:
         if data.simulate.get("shapes") == "ships":
             return simulate_ships(data.simulate.scenes, seed=config.seed)
         return simulate_scenes(data.simulate.scenes, seed=config.seed, named="cascade" in config)
     scenes = read_for_detection(str(data.root), **_reading(data))
     return with_resolution(scenes, data.get("resolution"))
+
+
+def _require_one_band(config: DictConfig, who: str) -> None:
+    if config.data.get("bands") or config.get("channels"):
+        raise InputError(
+            f"{who} scenes in one band's amplitude. Choose it with data.band, and leave out data.bands and channels."
+        )
 
 
 def with_resolution(scenes: SceneSet, metres: float | None) -> SceneSet:
@@ -96,4 +121,6 @@ def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:
         options["clutter"] = read_clutter(str(data.clutter), **_reading(data))
     elif data.root is None and rejects:
         options["clutter"] = Clutter(simulate_scenes(data.simulate.scenes, seed=config.seed))
+    if "clutter" in options and isinstance(options["clutter"].source, SceneSet):
+        _require_one_band(config, "Clutter is cut from")
     return options

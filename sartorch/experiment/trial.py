@@ -43,7 +43,7 @@ def fit_and_test(model: Pipeline, split: Split, seek_copies: bool = True) -> Tri
     images = split.train.images  # read before the clock starts
     duplicates = duplicate_chips(split.train, split.test, seek_copies) + group_leakage(split.train, split.test)
     start = clock()
-    model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups)
+    model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups, bands=split.train.bands)
     seconds = clock() - start
     trial = try_model(model, split)
     trial.metrics = {"n_train": len(images), "fit_seconds": seconds, **trial.metrics}

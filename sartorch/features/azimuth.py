@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import mean_channel
 from sartorch.core.step import Step
 from sartorch.features.hog import HOG
 from sartorch.features.long_axis import long_axis
@@ -21,6 +22,7 @@ class AzimuthEstimator(Step):
     needs_fit = True
     fixed_shape = False
     takes_images = True
+    takes_channels = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,6 +33,7 @@ class AzimuthEstimator(Step):
         self.ridge = Ridge(max_exact=8000, landmarks=3000, seed=0)
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        x = mean_channel(x)
         self.center.fit(x)
         self.ridge = self.ridge.clone().to(x.device)
         if azimuth is None:
@@ -50,7 +53,7 @@ class AzimuthEstimator(Step):
         return unit_norm(self.describe(targets)).flatten(1)
 
     def _forward(self, x: Tensor) -> Tensor:
-        targets = self._targets(x)
+        targets = self._targets(mean_channel(x))
         if self.ridge.weights.numel() == 0:  # fitted without azimuths
             return torch.rad2deg(long_axis(targets)) % 180
         return _degrees(self.ridge(self._features(targets)))

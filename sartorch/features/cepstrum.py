@@ -32,6 +32,8 @@ class Cepstrum(PixelStep):
              [0., 0.]]])
     """
 
+    splits_channels = True
+
     def _forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[1], x.shape[2]
         logarithm = floored_log(squared_magnitude(torch.fft.rfft2(x)))

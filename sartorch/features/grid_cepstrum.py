@@ -64,6 +64,8 @@ class GridCepstrum(PixelStep):
     torch.Size([3, 36])
     """
 
+    splits_channels = True
+
     def __init__(
         self,
         cells: int = 16,

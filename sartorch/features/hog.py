@@ -27,6 +27,7 @@ class HOG(PixelStep):
     torch.Size([2, 12, 14, 14])
     """
 
+    splits_channels = True
     chunk_values = 1 << 17  # a quarter of the usual, since each pixel becomes several directions
 
     def __init__(self, directions: int = 12, sigma: float = 1.2, cell: int = 5) -> None:

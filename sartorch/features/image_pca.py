@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import channels_as_chips
 from sartorch.core.checks import MAX_SIDE, check_size
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram, product
@@ -47,6 +48,7 @@ class ImagePCA(PixelStep):
     __constants__ = [*PixelStep.__constants__, "sides"]
 
     needs_fit = True
+    splits_channels = True
     sides = (True, True)  # whether the height and the width are reduced
     count: Tensor
     mean: Tensor
@@ -98,7 +100,7 @@ class ImagePCA(PixelStep):
     def _moments(self, x: Tensor) -> _Moments:
         """Those of all processes' images. The scatter of a side that is not reduced stays zero."""
         reduces_height, reduces_width = self.sides
-        x = distributed.own_share(x)
+        x = channels_as_chips(distributed.own_share(x))
         mean, count = distributed.mean_of(x)
         centre = mean.to(x.dtype)
         _, height, width = x.shape

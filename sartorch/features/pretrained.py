@@ -5,6 +5,7 @@ import os
 from torch import Tensor
 
 from sartorch.core import numerics
+from sartorch.core.channels import channels_as_chips, chip_mean, regrouped
 from sartorch.core.checks import check_int
 from sartorch.core.component import pack, unpack
 from sartorch.core.step import PixelStep
@@ -27,6 +28,7 @@ class Pretrained(PixelStep):
         size: The side to which each chip is resized.
     """
 
+    takes_channels = True
     needs_fit = True
     fixed_shape = False
     fit_samples = 1
@@ -58,13 +60,13 @@ class Pretrained(PixelStep):
         self.run = thaw(unpack(self.program, []))
 
     def _forward(self, x: Tensor) -> Tensor:
-        image = as_network_input(relative_amplitude(x))
-        return self.run(resize(image, self.size, self.size)[:, None], self.weights)
+        image = channels_as_chips(as_network_input(relative_amplitude(x)))
+        return regrouped(self.run(resize(image, self.size, self.size)[:, None], self.weights), x).flatten(1)
 
 
 def relative_amplitude(x: Tensor) -> Tensor:
-    """Each chip ``[N, H, W]`` over its mean."""
-    return x / x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
+    """Each chip over its mean."""
+    return x / chip_mean(x).clamp_min(numerics.TINY)
 
 
 def as_network_input(relative: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ class Ridge(Component):
     scale: Tensor  # of the centred samples, so that the kernel's own gamma is 1
     basis: Tensor  # the directions in which products are taken; empty for all
     samples: Tensor  # centred, scaled, and in that basis
+    steps: Tensor  # of which those are whole multiples, within 8 bits, in each direction; empty if they are not
     offsets: Tensor  # minus their whole squared lengths
     weights: Tensor
 
@@ -32,10 +33,10 @@ class Ridge(Component):
         self.seed = check_int("seed", seed, 0)
         self.rank = None if rank is None else check_int("rank", rank)
         self._declare("mean", "scale", "samples", "offsets", "weights")
-        self._declare("basis", optional=True)
+        self._declare("basis", "steps", optional=True)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """What was rounded to float16 is stored so, in half the room."""
+        """What was rounded to float16 or to 8 bits is stored so."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.basis.numel() == 0 or exporting():
             return
@@ -43,10 +44,15 @@ class Ridge(Component):
             values = destination[prefix + name]
             if not values.is_meta and torch.equal(_rounded(values), values):
                 destination[prefix + name] = values.half()
+        if self.steps.numel() > 0 and not self.samples.is_meta:
+            multiples = (self.samples / self.steps).round().to(torch.int8)
+            if torch.equal(multiples * self.steps, self.samples):
+                destination[prefix + "samples"] = multiples
 
     def _restore(self) -> None:
         self.basis = self.basis.to(self.mean.dtype)
-        self.samples = self.samples.to(self.mean.dtype)
+        is_quantised = self.samples.dtype == torch.int8
+        self.samples = self.samples * self.steps if is_quantised else self.samples.to(self.mean.dtype)
 
     def is_exact_for(self, count: int) -> bool:
         """Whether so many samples are all kept, and not only landmarks."""
@@ -81,6 +87,7 @@ class Ridge(Component):
 
     def _keep(self, samples: Tensor) -> None:
         self.basis = samples.new_empty(0)
+        self.steps = samples.new_empty(0)
         self.samples = samples
         self.offsets = -_squared_lengths(samples)
 
@@ -93,7 +100,8 @@ class Ridge(Component):
         self.basis = _rounded(eigen.randomised_range_finder(x, self.rank, self.seed))
         coordinates = product(x, self.basis)
         missed = (_squared_lengths(x) - _squared_lengths(coordinates)).clamp_min(0)
-        self.samples = _rounded(coordinates)
+        self.steps = _rounded(coordinates.abs().amax(0) / 126).clamp_min(2**-14)  # float16's least normal number
+        self.samples = (coordinates / self.steps).round() * self.steps
         self.offsets = -(_squared_lengths(self.samples) + missed)
         # The lengths stay whole, as if what the basis misses of any two samples were at right angles.
         exponent = gram(self.samples).mul_(2).add_(self.offsets).add_(self.offsets[:, None])

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d
 
 from sartorch.core import numerics
+from sartorch.core.channels import channels_as_chips, chip_mean, regrouped
 from sartorch.core.checks import MAX_COUNT, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.extent import offsets_from_middle
@@ -32,6 +33,7 @@ class TextureStatistics(PixelStep):
     torch.Size([2, 216])
     """
 
+    takes_channels = True
     chunk_values = 1 << 17  # each pixel becomes ten responses
 
     def __init__(self, scales: int = 4, directions: int = 4, keep_gain: bool = False) -> None:
@@ -41,15 +43,16 @@ class TextureStatistics(PixelStep):
         self.keep_gain = bool(keep_gain)
 
     def _forward(self, x: Tensor) -> Tensor:
-        mean = x.mean((1, 2), keepdim=True).clamp_min(numerics.TINY)
-        relative = (x / mean).clamp_min(0)
+        mean = chip_mean(x).clamp_min(numerics.TINY)
+        relative = channels_as_chips((x / mean).clamp_min(0))
         filters = _filters(self.directions, x)
         features = []
         for _ in range(self.scales):
             image = (relative + 0.1).log()  # without a floor, the darkest speckle would rule the logarithm
             stride = 2 if image.shape[1] * image.shape[2] > 96 * 96 else 1  # one response in four is then enough
             responses = conv2d(pad_edges(image, filters.shape[2] // 2)[:, None], filters, stride=stride)
-            features += [_quantiles(image), self._summary(responses)]
+            statistics = torch.cat([_quantiles(image), self._summary(responses)], 1)
+            features.append(regrouped(statistics, x).flatten(1))
             if self.keep_gain:
                 features.append(mean.flatten(1).log())
             relative = avg_pool2d(relative, 2, ceil_mode=True)

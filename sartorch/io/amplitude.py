@@ -63,6 +63,13 @@ def to_amplitude(values: np.ndarray, scale: str) -> np.ndarray:
         return np.sqrt(linear) if scale == "power" else linear
 
 
+def to_complex64(values: np.ndarray) -> np.ndarray:
+    """Complex values with their phase, NaN where there is no data."""
+    if values.dtype.kind != "c":
+        raise InputError("it has no phase, which is needed. Give single-look complex data.")
+    return _without_fill(np.array(values, np.complex64, order="C"))
+
+
 def _without_fill(values: np.ndarray) -> np.ndarray:
     """``values``, changed in place so that what is infinite or a huge fill value counts as no data."""
     values[np.abs(values) >= LEAST_HUGE_FILL] = np.nan

@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from datetime import date, time
 
+POLARISATIONS = ("VV", "VH", "HH", "HV")
 _POLARISATION = re.compile(r"(?<![a-z])([hv]{2})\1?(?![a-z])", re.IGNORECASE)  # covariance terms repeat it: HVHV
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")  # also within incidenceAngle
 _AUXILIARY_WORDS = {
@@ -33,6 +34,17 @@ def polarisation_in(name: str) -> str:
 def without_polarisation(name: str) -> str:
     """The name that the other polarisations of the same image share."""
     return _POLARISATION.sub("", name)
+
+
+def with_polarisation(name: str, own: str, other: str) -> str:
+    """The name with the ``other`` polarisation in the place of its ``own``, in the same case."""
+
+    def swapped(match: re.Match[str]) -> str:
+        if match[1].upper() != own:
+            return match[0]
+        return (other.lower() if match[1].islower() else other) * (len(match[0]) // 2)
+
+    return _POLARISATION.sub(swapped, name)
 
 
 def is_auxiliary(name: str) -> bool:

@@ -45,7 +45,17 @@ def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Sour
         named_power=band_names.names_power(chosen.name),
         metadata={"time": chosen.acquired()} if chosen.acquired() else {},
         acquisitions=lambda: acquisitions_of(_of_polarisation(images, band)),
+        radar_bands=lambda: _labels([image for image in images if image.band.shape == chosen.shape]),
     )
+
+
+def _labels(images: list[Choice]) -> list[str]:
+    """The shortest that tell them apart: their polarisations, else their names, else their numbers."""
+    names = [image.band.name for image in images]
+    for labels in (list(map(band_names.polarisation_in, names)), names):
+        if all(labels) and len(set(labels)) == len(labels):
+            return labels
+    return [str(image.choice) for image in images]
 
 
 def _images(bands: Sequence[Band]) -> list[Choice]:

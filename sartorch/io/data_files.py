@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 #: What an evaluation writes into its folder, and then what a training or a sweep adds.
 TEST_FILES = ("metrics.json", "report.html", "predictions.csv", "detections.csv", "files.csv", "targets.png")
-RUN_FILES = (*TEST_FILES, "model.safetensors", "config.yaml", "sweep.csv", "seeds.csv")
+RUN_FILES = (*TEST_FILES, "model.safetensors", "config.yaml", "suspects.csv", "sweep.csv", "seeds.csv")
 _NO_LABELS = re.compile(
     r"(.*[\W_])?(read.?me|licen[cs]e|copyright|notes?|requirements|citation|classes(?!\.csv))\b.*"
     r"|.*(\.aux\.xml|\.(tiff?|png)\.xml|_rpc\.txt|\.names|\.ya?ml)",

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sartorch.core.checks import check_choice
 from sartorch.errors import InputError
-from sartorch.io.amplitude import SCALES, infer_scale, to_amplitude
+from sartorch.io.amplitude import SCALES, infer_scale, to_amplitude, to_complex64
 from sartorch.io.atomic import PathLike
 from sartorch.io.decibels import decibel_packing
 from sartorch.io.faults import reading
@@ -79,6 +79,13 @@ class Image:
             stored = self.source.pixels(rows, columns)
             return torch.from_numpy(to_amplitude(stored, self.scale))
 
+    def with_phase(self) -> Tensor:
+        """The whole image as complex64. An image that has no phase raises ``InputError``."""
+        with reading(self.path):
+            require_room(self.shape[0] * self.shape[1])
+            read = self.source.complex_pixels or self.source.pixels
+            return torch.from_numpy(to_complex64(read(*self._bounded((slice(None), slice(None))))))
+
     def acquisitions(self) -> list[Acquisition]:
         """The file's dates, each with its polarisations, as far as the band that was asked for leaves a choice."""
         with reading(self.path):
@@ -139,16 +146,17 @@ def open_image(path: PathLike, *, band: BandChoice = None, scale: str = "auto") 
     return image
 
 
-def read_image(path: PathLike, *, band: BandChoice = None, scale: str = "auto") -> Tensor:
+def read_image(path: PathLike, *, band: BandChoice = None, scale: str = "auto", phase: bool = False) -> Tensor:
     """A whole image as float32 amplitude ``[H, W]``, NaN where it has no data.
 
     Args:
         path: A file of any format that ``open_image`` takes.
         band: Which band to read, as for ``open_image``.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        phase: Give the complex values, as complex64, in place of their amplitude.
 
     Raises:
         InputError: The file cannot be read, or is too large to hold at once.
     """
     with open_image(path, band=band, scale=scale) as image:
-        return image[:, :]
+        return image.with_phase() if phase else image[:, :]

@@ -58,6 +58,8 @@ class Source:
     acquisitions: Callable[[], list[Acquisition]] = list  #: what a search should read, if that may be several bands
     locate_at_sea: Locator | None = None  #: as ``locate``, where that follows the terrain
     ghost_offset: GhostOffset | None = None
+    radar_bands: Callable[[], list[str]] = list  #: the name or the number of each radar image, where it has several
+    complex_pixels: Callable[[slice, slice], np.ndarray] | None = None  #: where ``pixels`` leaves out a phase
 
 
 def require_room(pixels: int) -> None:
@@ -108,6 +110,13 @@ def is_complex_part(values: np.ndarray) -> bool:
     positive = (values > 0).sum()
     least, most = 0.35, 0.65  # a share that passes for a half
     return bool(least < negative / max(1, negative + positive) < most)
+
+
+def colour_bands(colour: np.ndarray) -> list[str]:
+    """The numbers of those of the three channels of ``[H, W, 3]`` that are not blank, or none if they are equal."""
+    if (colour == colour[..., :1]).all():
+        return []
+    return [str(channel + 1) for channel in range(3) if colour[..., channel].any()]
 
 
 def to_grey(colour: np.ndarray, notes: list[str]) -> np.ndarray:

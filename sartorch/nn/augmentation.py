@@ -19,7 +19,7 @@ def flipped(x: Tensor, flip: int) -> Tensor:
 
 
 def symmetries(images: Tensor) -> list[int]:
-    """The flips that change the mean of square images ``[N, 1, H, W]`` little, beside how the images differ.
+    """The flips that change the mean of square images ``[N, C, H, W]`` little, beside how the images differ.
 
     The mirror that changes it the least is always among them: the one across the range, where there are shadows.
     """
@@ -39,7 +39,7 @@ def random_flips(x: Tensor, flips: list[int], rng: torch.Generator) -> Tensor:
 
 
 def random_views(x: Tensor, share: float, size: int, rng: torch.Generator) -> Tensor:
-    """``[N, size, size]``: about this ``share`` of the side of each chip, shifted, turned and zoomed at random."""
+    """``[N, C, size, size]``: about this ``share`` of the side of each chip, shifted, turned and zoomed at random."""
     turn = _uniform(x, math.radians(10), rng)
     width = share * _uniform(x, 0.08, rng).exp()
     height = width * _uniform(x, 0.05, rng).exp()  # as another depression angle stretches the range
@@ -47,13 +47,13 @@ def random_views(x: Tensor, share: float, size: int, rng: torch.Generator) -> Te
     rows = [width * turn.cos(), -height * turn.sin(), right, width * turn.sin(), height * turn.cos(), down]
     grid = affine_grid(torch.stack(rows, 1).view(-1, 2, 3), [len(x), 1, size, size], align_corners=False)
     # Bicubic, since bilinear sampling would smooth the speckle of the training chips alone.
-    return grid_sample(x[:, None], grid, "bicubic", "reflection", align_corners=False)[:, 0].clamp_min(0)
+    return grid_sample(x, grid, "bicubic", "reflection", align_corners=False).clamp_min(0)
 
 
 def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
-    """Amplitude ``[N, H, W]`` of about 1, with another contrast and some more speckle."""
-    gamma = _uniform(x, 0.15, rng).exp()[:, None, None]
-    strength = _uniform(x, 0.25, rng).clamp_min(0)[:, None, None]
+    """Amplitude ``[N, C, H, W]`` of about 1, with another contrast and some more speckle."""
+    gamma = _uniform(x, 0.15, rng).exp().view(-1, 1, 1, 1)
+    strength = _uniform(x, 0.25, rng).clamp_min(0).view(-1, 1, 1, 1)
     speckle = (strength * torch.randn(x.shape, generator=rng, dtype=torch.float32).to(x)).exp()
     return x**gamma * speckle
 

@@ -181,7 +181,10 @@ def thaw(program: list[Any]) -> nn.Module:
         if not all(key.isidentifier() for key in keywords):
             raise InputError(f"the network's operation {name!r} has the keywords {list(keywords)}.")
         options = {key: decoded(value) for key, value in keywords.items()}
-        results.append(graph.call_function(_operation(name), tuple(decoded(arguments)), options))
+        if name == "sym_size":  # only the method both compiles in TorchScript and stays symbolic in torch.export
+            results.append(graph.call_method("size", tuple(decoded(arguments))))
+        else:
+            results.append(graph.call_function(_operation(name), tuple(decoded(arguments)), options))
     graph.output(results[-1])
     return fx.GraphModule(nn.Module(), graph, class_name="FrozenNetwork")
 
@@ -202,10 +205,8 @@ def _operation(name: str) -> Any:
     """The function that a program means by ``name``. A file gets no other."""
     if name.startswith(_ON_NUMBERS_PREFIX):
         return _ON_NUMBERS[name.removeprefix(_ON_NUMBERS_PREFIX)]
-    # The recorded strides need not hold, and TorchScript knows sizes by their plain name.
-    stand_ins = {"view": torch.ops.aten.reshape, "sym_size": torch.ops.aten.size}
-    if name in stand_ins:
-        return stand_ins[name]
+    if name == "view":  # the recorded strides need not hold
+        return torch.ops.aten.reshape
     function = getattr(torch.ops.aten, name, None)
     overloads = [getattr(function, overload) for overload in getattr(function, "overloads", list)()]
     is_core = any(torch.Tag.core in overload.tags for overload in overloads)

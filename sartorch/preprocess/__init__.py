@@ -10,10 +10,13 @@ from sartorch.preprocess.lee import LeeFilter
 from sartorch.preprocess.level import TurnLevel
 from sartorch.preprocess.median import MedianFilter
 from sartorch.preprocess.otsu import Otsu
+from sartorch.preprocess.polarimetry import DualPolarization, Pauli
 from sartorch.preprocess.resize import Resize
 from sartorch.preprocess.rotate import Upright
 from sartorch.preprocess.scale import Power, RemoveMean, UnitNorm
 from sartorch.preprocess.smooth import GaussianSmooth
+from sartorch.preprocess.stretch import QuantileStretch
+from sartorch.preprocess.subapertures import SubApertures
 from sartorch.preprocess.taper import Taper
 from sartorch.preprocess.working_size import WorkingSize
 
@@ -21,15 +24,19 @@ __all__ = [
     "Align",
     "CenterCrop",
     "CenterOnTarget",
+    "DualPolarization",
     "FrameTarget",
     "GaussianSmooth",
     "LeeFilter",
     "MedianFilter",
     "Otsu",
+    "Pauli",
     "Power",
+    "QuantileStretch",
     "RemoveBackground",
     "RemoveMean",
     "Resize",
+    "SubApertures",
     "SuppressClutter",
     "Taper",
     "TurnLevel",

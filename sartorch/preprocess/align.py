@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import mean_channel
 from sartorch.core.checks import MAX_SIDE, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
@@ -23,6 +24,8 @@ class Align(PixelStep):
     tensor([1., 1., 1.])
     """
 
+    takes_channels = True
+    passes_phase = True
     needs_fit = True
     template: Tensor
 
@@ -32,17 +35,18 @@ class Align(PixelStep):
         self._declare("template")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        x = mean_channel(x)
         self.template = x.mean(0)
         for _ in range(2):  # each round makes the template anew, from the chips as the one before aligns them
             sums = [self._forward(chunk).sum(0) for chunk in x.split(self._chunk_rows(x))]
             self.template = torch.stack(sums).sum(0) / len(x)
 
     def _forward(self, x: Tensor) -> Tensor:
-        height, width = x.shape[1], x.shape[2]
+        height, width = x.shape[-2], x.shape[-1]
         unambiguous = (min(height, width) - 1) // 2  # the correlation is circular
         reach = min(self.max_shift, unambiguous)
         lags = torch.arange(-reach, reach + 1, device=x.device)
-        match = _correlation(x.detach(), self.template - self.template.mean())
+        match = _correlation(mean_channel(x.detach()), self.template - self.template.mean())
         match = match.index_select(1, lags % height).index_select(2, lags % width)
         down, right = _best_lag(match, lags)
         return windows(x, down, right, height, width)

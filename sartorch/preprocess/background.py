@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
+from sartorch.core.channels import channels_as_chips, for_all_channels, mean_channel, regrouped
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import PixelStep
-from sartorch.preprocess.target import chip_levels, despeckled, root, shadow_mask, target_mask
+from sartorch.preprocess.target import chip_levels, despeckled, median_level, root, shadow_mask, target_mask
 
 
 class RemoveBackground(PixelStep):
@@ -19,6 +20,8 @@ class RemoveBackground(PixelStep):
         area: Pixels that every target fills; the level that so many reach is the target's.
     """
 
+    takes_channels = True
+
     def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
         super().__init__()
         self.threshold = check_float("threshold", threshold, 0, 1)
@@ -26,13 +29,15 @@ class RemoveBackground(PixelStep):
         self.area = check_int("area", area, least=4)  # the levels look at one pixel in four
 
     def _forward(self, x: Tensor) -> Tensor:
-        x = root(x)
-        smooth = despeckled(x)
+        roots = root(x)
+        smooth_channels = despeckled(roots)
+        smooth = mean_channel(smooth_channels)
         levels = chip_levels(smooth, self.area)
         gain = 1 / (levels.target - levels.ground)
-        on_target = target_mask((smooth - levels.ground) * gain, self.threshold)
-        heights = (x - levels.ground) * gain * on_target
-        in_shadow = shadow_mask(smooth, levels.ground)
+        on_target = for_all_channels(target_mask((smooth - levels.ground) * gain, self.threshold), x)
+        in_shadow = for_all_channels(shadow_mask(smooth, levels.ground), x)
+        ground = levels.ground if x.dim() == 3 else regrouped(median_level(channels_as_chips(smooth_channels)), x)
+        heights = (roots - ground) * for_all_channels(gain, x) * on_target
         return _boost_scatterers(heights) - self.shadow * in_shadow * (1 - on_target)
 
 

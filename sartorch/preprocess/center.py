@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import mean_channel
 from sartorch.core.checks import check_int, check_size
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import windows
@@ -24,6 +25,8 @@ class CenterOnTarget(PixelStep):
         offset: The rows and columns from the target's centre to the window's; zeros if ``fit`` saw no shadow.
     """
 
+    takes_channels = True
+    passes_phase = True
     needs_fit = True
     fixed_shape = False
     fit_samples = 200  # enough for a mean image
@@ -37,15 +40,15 @@ class CenterOnTarget(PixelStep):
         self._declare("offset")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.offset = x.new_zeros(2)
-        stride = max(1, len(x) // self.fit_samples)
-        centred = root(self._forward(x[::stride]))
+        sample = mean_channel(x[:: max(1, len(x) // self.fit_samples)])
+        self.offset = sample.new_zeros(2)
+        centred = root(self._forward(sample))
         relative = centred / centred.mean((1, 2), keepdim=True)
         self.offset = self.toward_shadow * shadow_direction(relative.mean(0))
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.size
-        centre = target_centre(x, self.reach) + self.offset
+        centre = target_centre(mean_channel(x), self.reach) + self.offset
         round_up = 0.501  # over a half, so that rounding error does not decide for a centre between two pixels
         row, column = (centre + round_up).floor().long().unbind(1)
         return windows(x, row - height // 2, column - width // 2, height, width)

@@ -37,6 +37,8 @@ class SuppressClutter(PixelStep):
     tensor(10.)
     """
 
+    splits_channels = True
+
     def __init__(self, pfa: float = 0.01, border: float = 0.125) -> None:
         super().__init__()
         self.pfa = check_float("pfa", pfa, 0, 1)

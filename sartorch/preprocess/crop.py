@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, check_size, exporting
+from sartorch.core.channels import with_axes_of, with_channel_axis
+from sartorch.core.checks import check_size, exporting
 from sartorch.core.step import PixelStep
 
 
@@ -24,15 +25,17 @@ def continued(index: Tensor, length: int) -> Tensor:
 
 def windows(x: Tensor, top: Tensor, left: Tensor, height: int, width: int) -> Tensor:
     """A window from each image, with its own top left corner, continued where it passes the edge."""
-    rows = continued(top[:, None] + torch.arange(height, device=x.device), x.shape[1])
-    columns = continued(left[:, None] + torch.arange(width, device=x.device), x.shape[2])
-    strips = x.gather(1, rows[:, :, None].expand(-1, -1, x.shape[2]))
-    return strips.gather(2, columns[:, None].expand(-1, height, -1))
+    rows = continued(top[:, None] + torch.arange(height, device=x.device), x.shape[-2])
+    columns = continued(left[:, None] + torch.arange(width, device=x.device), x.shape[-1])
+    images = with_channel_axis(x)
+    channels = images.shape[1]
+    strips = images.gather(2, rows[:, None, :, None].expand(-1, channels, -1, x.shape[-1]))
+    return with_axes_of(strips.gather(3, columns[:, None, None].expand(-1, channels, height, -1)), x)
 
 
 def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
-    """The middle ``height × width`` pixels of ``[N, H, W]``."""
-    for dim, size in [(1, height), (2, width)]:
+    """The middle ``height × width`` pixels of ``[..., H, W]``."""
+    for dim, size in [(-2, height), (-1, width)]:
         length = x.shape[dim]
         start = (length - size) // 2
         if not exporting() and start >= 0:
@@ -55,14 +58,18 @@ class CenterCrop(PixelStep):
     torch.Size([5, 36, 24])
     """
 
+    takes_channels = True
+    passes_phase = True
+
     def __init__(self, size: int | Sequence[int]) -> None:
         super().__init__()
         self.size = check_size("size", size)
 
     def _checked(self, x: Tensor) -> Tensor:
+        x = self._one_channel_as_expected(x)
         self._check_dims(x)  # convert only the pixels that are kept
         return x
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.size
-        return as_real(centre_crop(x, height, width))
+        return self._typed(centre_crop(x, height, width))

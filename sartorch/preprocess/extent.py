@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
+from sartorch.core.channels import mean_channel
 from sartorch.core.linalg.ranks import kth_highest
 from sartorch.preprocess.smooth import gaussian_blur
 from sartorch.preprocess.target import half_size, median_level, root
@@ -37,9 +38,9 @@ class TargetExtent(NamedTuple):
 
 
 def find_extent(x: Tensor) -> TargetExtent:
-    """The bright object nearest the middle of each chip ``[N, H, W]``."""
-    halved = half_size(x)  # half size is fine enough
-    smooth = gaussian_blur(root(halved), sigma=0.9)
+    """The bright object nearest the middle of each chip."""
+    x = mean_channel(x)
+    smooth = smooth_roots(x)
     ground = median_level(smooth)
     raised = smooth - ground
     noise = 1.48 * median_level(raised.abs())  # the median absolute deviation (MAD), as a Gaussian's sigma
@@ -51,6 +52,16 @@ def find_extent(x: Tensor) -> TargetExtent:
     down = 2 * moments.down + (x.shape[1] % 2) / 2
     contrast = height / noise.clamp_min(numerics.TINY)
     return TargetExtent(right, down, 2 * rectangle_length(moments), ground, height, contrast)
+
+
+def ground_level(x: Tensor) -> Tensor:
+    """The ``ground`` alone, of chips ``[N, H, W]``."""
+    return median_level(smooth_roots(x))
+
+
+def smooth_roots(x: Tensor) -> Tensor:
+    """The root of amplitude, without its speckle and at half size, which is fine enough."""
+    return gaussian_blur(root(half_size(x)), sigma=0.9)
 
 
 def is_distinct(extent: TargetExtent) -> bool:
@@ -71,9 +82,10 @@ def offsets_from_middle(count: int, like: Tensor) -> Tensor:
 
 def moments_of(weight: Tensor) -> Moments:
     """The moments of ``[N, H, W]`` weights, whose sums must be positive."""
-    weight = weight / weight.sum((1, 2), keepdim=True)
-    in_columns = weight.sum(1, keepdim=True)
     in_rows = weight.sum(2, keepdim=True)
+    total = in_rows.sum(1, keepdim=True)
+    in_rows = in_rows / total
+    in_columns = weight.sum(1, keepdim=True) / total
     columns = offsets_from_middle(weight.shape[2], weight)
     rows = offsets_from_middle(weight.shape[1], weight)[:, None]
     right = (in_columns * columns).sum(2, keepdim=True)
@@ -86,7 +98,7 @@ def moments_of(weight: Tensor) -> Moments:
         down,
         across_variance=(in_columns * across.square()).sum(2, keepdim=True) + least_variance,
         down_variance=(in_rows * along.square()).sum(1, keepdim=True) + least_variance,
-        covariance=(weight * across * along).sum((1, 2), keepdim=True),
+        covariance=((weight * across).sum(2, keepdim=True) * along).sum(1, keepdim=True) / total,
     )
 
 
@@ -157,6 +169,8 @@ def _ellipse(moments: Moments, like: Tensor) -> Tensor:
     across = offsets_from_middle(like.shape[2], like) - moments.right
     down = offsets_from_middle(like.shape[1], like)[:, None] - moments.down
     determinant = moments.across_variance * moments.down_variance - moments.covariance.square()
-    squares = moments.down_variance * across.square() + moments.across_variance * down.square()
-    distance = (squares - 2 * moments.covariance * across * down) / determinant
-    return ((12.0 - distance) / (12.0 - 8.0)).clamp(0, 1)
+    # It is (12 - distance) / (12 - 8). Its terms are scaled while they are still rows and columns.
+    scale = 1 / ((12.0 - 8.0) * determinant)
+    of_columns = 12.0 / (12.0 - 8.0) - scale * moments.down_variance * across.square()
+    of_rows = scale * moments.across_variance * down.square()
+    return torch.addcmul(of_columns - of_rows, 2 * scale * moments.covariance * across, down).clamp(0, 1)

@@ -6,10 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from sartorch.core.channels import (
+    channels_as_chips,
+    for_all_channels,
+    mean_channel,
+    regrouped,
+    with_axes_of,
+    with_channel_axis,
+)
 from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.center import shadow_direction
-from sartorch.preprocess.extent import TargetExtent, find_extent, is_distinct, offsets_from_middle
+from sartorch.preprocess.extent import TargetExtent, find_extent, ground_level, is_distinct, offsets_from_middle
 from sartorch.preprocess.smooth import gaussian_blur
 from sartorch.preprocess.target import root
 
@@ -42,6 +50,7 @@ class FrameTarget(PixelStep):
     True
     """
 
+    takes_channels = True
     needs_fit = True
     chunk_values = 1 << 21  # four times the usual, since most of the work is at half size
     fixed_shape = False
@@ -59,7 +68,7 @@ class FrameTarget(PixelStep):
         self._restore()
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        x = x[:: 1 + len(x) // self.fit_samples]
+        x = mean_channel(x[:: 1 + len(x) // self.fit_samples])
         extent = find_extent(x)
         self.length = extent.length.quantile(0.9)
         leaves_room = bool(extent.length.median() < 0.6 * max(x.shape[1:]))  # a longer target leaves little ground
@@ -84,33 +93,35 @@ class FrameTarget(PixelStep):
         own_scale = torch.minimum(2 * extent.length, self.length)
         side = self.span * (own_scale * self.length).sqrt()
         amplitude = _cut_around(gaussian_blur(x, self._blur), extent, side, self.size, "zeros")
-        rise = (root(amplitude) - extent.ground).clamp_min(0)
-        heights = _evened(rise, extent) if self.even_ground else rise / extent.height
-        return torch.rot90(heights * _round_window(self.size, x), self._quarter_turns, [1, 2])
+        own_ground = extent.ground if x.dim() == 3 else regrouped(ground_level(channels_as_chips(x)), x)
+        rise = (root(amplitude) - own_ground).clamp_min(0)
+        ground, height = for_all_channels(extent.ground, x), for_all_channels(extent.height, x)
+        heights = _evened(rise, ground, height) if self.even_ground else rise / height
+        return torch.rot90(heights * _round_window(self.size, x), self._quarter_turns, [-2, -1])
 
 
 def _cut_around(x: Tensor, extent: TargetExtent, side: Tensor, size: int, padding: str) -> Tensor:
     """The square of ``side`` pixels around each target, sampled at ``size × size`` points."""
     steps = offsets_from_middle(size, x) / size
     # grid_sample's units run from -1 to 1 between the edges.
-    columns = (extent.right + side * steps) * (2 / x.shape[2])
-    rows = (extent.down + side * steps[:, None]) * (2 / x.shape[1])
+    columns = (extent.right + side * steps) * (2 / x.shape[-1])
+    rows = (extent.down + side * steps[:, None]) * (2 / x.shape[-2])
     sources = torch.stack([columns.expand(-1, size, -1), rows.expand(-1, -1, size)], -1)
-    return grid_sample(x[:, None], sources, padding_mode=padding, align_corners=False)[:, 0]
+    return with_axes_of(grid_sample(with_channel_axis(x), sources, padding_mode=padding, align_corners=False), x)
 
 
-def _evened(rise: Tensor, extent: TargetExtent) -> Tensor:
+def _evened(rise: Tensor, ground: Tensor, height: Tensor) -> Tensor:
     """0 at the ground's level and 1 at the target's, in two straight pieces that meet at the top of the speckle.
 
     The numbers were chosen on MSTAR's training chips.
     """
     speckle_share = 0.5  # of the ground's level: about two standard deviations of single-look speckle
     most_share = 0.6  # of the target's height, for a faint one
-    knee = torch.minimum(speckle_share * extent.ground, most_share * extent.height)
+    knee = torch.minimum(speckle_share * ground, most_share * height)
     most_gain = 1.5  # over one piece; more would raise a bright ship's sidelobes to its hull
-    at_knee = (most_gain * knee / extent.height).clamp_max(0.35)
+    at_knee = (most_gain * knee / height).clamp_max(0.35)
     faint = (rise / knee).clamp_max(1)
-    bright = (rise - knee).clamp_min(0) / (extent.height - knee)
+    bright = (rise - knee).clamp_min(0) / (height - knee)
     return at_knee * faint + (1 - at_knee) * bright
 
 

@@ -25,6 +25,8 @@ class LeeFilter(PixelStep):
     tensor([[[1.5000, 1.5000]]])
     """
 
+    splits_channels = True
+
     def __init__(self, size: int = 3, looks: float = 1.0) -> None:
         super().__init__()
         self.size = check_odd("size", size)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import mean_channel
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.extent import moments_of, orientation
 from sartorch.preprocess.rotate import rotate
@@ -19,8 +20,11 @@ class TurnLevel(PixelStep):
     tensor(4)
     """
 
+    takes_channels = True
+
     def _forward(self, x: Tensor) -> Tensor:
         # The weight saturates, so that the axis is the shape's and not that of its strongest scatterers. The numbers
         # were chosen on training chips of ships and vehicles.
-        weight = (gaussian_blur(x, sigma=1.5) - 0.2).clamp(1e-9, 0.3)  # never 0, or a blank image would divide by zero
+        smooth = gaussian_blur(mean_channel(x), sigma=1.5)
+        weight = (smooth - 0.2).clamp(1e-9, 0.3)  # never 0, or a blank image would divide by zero
         return rotate(x, torch.flatten(orientation(moments_of(weight))))

@@ -55,11 +55,14 @@ class MedianFilter(PixelStep):
     tensor(0.)
     """
 
+    splits_channels = True
+
     def __init__(self, size: int = 3) -> None:
         super().__init__()
         self.size = check_odd("size", size)
 
     def _checked(self, x: Tensor) -> Tensor:
+        x = self._one_channel_as_expected(x)
         self._check_dims(x)
         return x if x.dtype == torch.uint8 else as_real(x)  # bytes compare four times as fast as floats
 

@@ -44,6 +44,7 @@ class Otsu(PixelStep):
     tensor([[[0., 0., 1., 1.]]])
     """
 
+    splits_channels = True
     differentiable = False
 
     def __init__(self, sigma: float = 0.0, factor: float = 1.0) -> None:

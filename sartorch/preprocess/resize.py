@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from sartorch.core.channels import with_axes_of, with_channel_axis
 from sartorch.core.checks import check_size
 from sartorch.core.step import PixelStep
 
 
 def resize(x: Tensor, height: int, width: int) -> Tensor:
-    """``[N, H, W]`` at another size: bilinear, and averaging over all the pixels that shrink into one."""
-    return interpolate(x[:, None], [height, width], mode="bilinear", antialias=True)[:, 0]
+    """Chips at another size: bilinear, and averaging over all the pixels that shrink into one."""
+    return with_axes_of(interpolate(with_channel_axis(x), [height, width], mode="bilinear", antialias=True), x)
 
 
 class Resize(PixelStep):
@@ -24,6 +25,8 @@ class Resize(PixelStep):
     >>> Resize(1)(torch.tensor([[[1.0, 2.0], [3.0, 4.0]]]))
     tensor([[[2.5000]]])
     """
+
+    takes_channels = True
 
     def __init__(self, size: int | Sequence[int] = 64) -> None:
         super().__init__()

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from sartorch.core.channels import with_axes_of, with_channel_axis
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 
 
 def rotate(x: Tensor, degrees: Tensor) -> Tensor:
     """Rotate each image anticlockwise about its centre, bilinearly, with zero padding."""
-    height, width = x.shape[1], x.shape[2]
+    height, width = x.shape[-2], x.shape[-1]
     angle = torch.deg2rad(degrees.to(x.dtype))[:, None, None]
     down = (torch.arange(height, device=x.device, dtype=x.dtype) - (height - 1) / 2)[:, None]
     right = torch.arange(width, device=x.device, dtype=x.dtype) - (width - 1) / 2
@@ -18,7 +19,7 @@ def rotate(x: Tensor, degrees: Tensor) -> Tensor:
     columns = (angle.cos() * right - angle.sin() * down) * (2 / width)
     rows = (angle.sin() * right + angle.cos() * down) * (2 / height)
     sources = torch.stack([columns, rows], -1)
-    return grid_sample(x[:, None], sources, align_corners=False).squeeze(1)
+    return with_axes_of(grid_sample(with_channel_axis(x), sources, align_corners=False), x)
 
 
 class Upright(PixelStep):
@@ -32,6 +33,7 @@ class Upright(PixelStep):
              [0., 0.]]])
     """
 
+    takes_channels = True
     uses_azimuth = True
 
     def __init__(self, fold: bool = False) -> None:

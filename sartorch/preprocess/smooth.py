@@ -57,6 +57,8 @@ class GaussianSmooth(PixelStep):
              [1., 1.]]])
     """
 
+    splits_channels = True
+
     def __init__(self, sigma: float = 1.0) -> None:
         super().__init__()
         self.sigma = check_float("sigma", sigma, ends="[)")

@@ -16,6 +16,8 @@ class Taper(PixelStep):
              [1., 0.]]])
     """
 
+    splits_channels = True
+
     def _forward(self, x: Tensor) -> Tensor:
         rows = torch.hann_window(x.shape[1], dtype=x.dtype, device=x.device)
         columns = torch.hann_window(x.shape[2], dtype=x.dtype, device=x.device)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sartorch.core.batches import as_samples
 from sartorch.core.checks import MAX_SIDE, as_real, check_float, check_int, check_size
-from sartorch.core.datasets import LazyList
+from sartorch.core.datasets import LazyList, require_one_size
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.crop import centre_crop
 from sartorch.preprocess.extent import find_extent, is_distinct, span_of
@@ -43,6 +43,7 @@ class WorkingSize(PixelStep):
     tensor([512, 128])
     """
 
+    takes_channels = True
     needs_fit = True
     fixed_shape = False
     fits_mixed_sizes = True
@@ -62,23 +63,26 @@ class WorkingSize(PixelStep):
 
     def fit(self, x: Any, y: Any = None, azimuth: Any = None, *, groups: Any = None) -> Self:
         """Measure chips ``x``, which may be a list of mixed sizes, and return the step."""
-        chips = as_samples(x)
+        chips = as_samples(x, images=True)
         if isinstance(chips, Tensor) or not chips:
             return super().fit(chips)
         if isinstance(chips, LazyList):
             chips = chips[:: 1 + len(chips) // self.fit_samples]
         for chip in chips:
             self._check_dims(chip[None])
-        longer_sides = sorted(max(chip.shape) for chip in chips)
+        longer_sides = sorted(max(chip.shape[-2:]) for chip in chips)
         side = longer_sides[int(_MOST * len(chips))]
-        super().fit(torch.cat([as_real(centre_crop(chip[None], side, side)) for chip in chips]))
+        cut = [as_real(centre_crop(chip[None], side, side)) for chip in chips]
+        for chip in cut:
+            require_one_size(cut[0].shape, chip.shape)
+        super().fit(torch.cat(cut))
         if self.close_cut and len({chip.shape for chip in chips}) > _FEW_SIZES:
             self.sides[0] = 0
             self._restore()
         return self
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        chip_side = max(x.shape[1:])
+        chip_side = max(x.shape[-2:])
         limit = max(self.side, *self.room_for)
         if self.zoom is not None:
             cut = min(chip_side, round(limit / self.zoom))
@@ -102,7 +106,7 @@ class WorkingSize(PixelStep):
 
 def _side_to_cut(x: Tensor, limit: int) -> int:
     """The side of the part of square chips that is to fill ``limit`` pixels."""
-    chip_side = x.shape[1]
+    chip_side = x.shape[-1]
     measured_side = min(chip_side, 128)  # what find_extent is made for
     extent = find_extent(resize(x, measured_side, measured_side))
     if not is_distinct(extent):

@@ -11,10 +11,11 @@ from sartorch.report.answers import Answers, Rejection, Roc
 from sartorch.report.confusion import draw_confusion
 from sartorch.report.ensemble import draw_members, ensemble_of
 from sartorch.report.page import Page
-from sartorch.report.pictures import grey_picture
+from sartorch.report.pictures import chip_picture
 from sartorch.report.som import draw_map
 from sartorch.report.steps import draw_steps
 from sartorch.report.summary import start_page
+from sartorch.report.suspects import Suspect, draw_suspects
 
 # The title of each rate, and the keys of its count and its total.
 _RATES = [
@@ -32,6 +33,7 @@ def chip_page(
     answers: Answers,
     rejection: Rejection | None,
     stressed: dict[str, Tensor],
+    suspects: list[Suspect],
 ) -> Page:
     """The figures, the confusion matrix, the worst mistakes, and what the steps learnt.
 
@@ -44,6 +46,8 @@ def chip_page(
     if "stress" in metrics:
         _stress(page, metrics["stress"], metrics["n_stress"], stressed)
     _mistakes(page, model.classes, answers)
+    if suspects:
+        draw_suspects(page, suspects, answers.chips)
     if ensemble := ensemble_of(model):
         draw_members(page, ensemble)
     classifier = model[-1]
@@ -83,7 +87,7 @@ def _stress(page: Page, accuracies: dict[str, float], count: int, examples: dict
         [name.replace("_", " "), DESCRIPTIONS.get(name, ""), f"{accuracy:.1%}"] for name, accuracy in accuracies.items()
     ]
     page.table(["", "", "accuracy"], rows)
-    page.gallery((grey_picture(image), name.replace("_", " ")) for name, image in examples.items())
+    page.gallery((chip_picture(image), name.replace("_", " ")) for name, image in examples.items())
 
 
 def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
@@ -94,7 +98,7 @@ def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
     for index, chip, image in zip(worst, chips, chips.images, strict=True):
         file_name = chip.name.split("/")[-1]
         caption = f"{answers.truth[index]} taken for {answers.predicted[index]}\n{file_name}"
-        pictures.append((grey_picture(image), caption))
+        pictures.append((chip_picture(image), caption))
     page.gallery(pictures)
 
 

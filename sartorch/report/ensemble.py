@@ -69,7 +69,7 @@ def _picture(values: Tensor) -> Any:
     low, high = values.flatten().quantile(torch.tensor([0, 0.995]))  # clipping the brightest shows the others
     grey = ((values - low) / (high - low)).nan_to_num(0).clamp(0, 1)
     if grey.dim() != 2:
-        grey = _mosaic(grey if grey.dim() == 3 else grey.reshape(-1, 1, 1))
+        grey = _mosaic(grey.flatten(0, -3) if grey.dim() > 2 else grey.reshape(-1, 1, 1))
     picture = Image.fromarray((255 * grey).byte().numpy())
     zoom = max(1, 150 // picture.width)  # pixels
     return picture.resize((zoom * picture.width, zoom * picture.height), Image.Resampling.NEAREST)

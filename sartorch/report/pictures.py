@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from sartorch.core.checks import as_real
 from sartorch.detect.tiling import MaskedImage
 
 MASK_COLOUR = "brown"
@@ -30,6 +31,16 @@ def grey_picture(amplitude: Tensor) -> Any:
     white = min(6 * float(lit.median()), float(lit.max())) if len(lit) else 1.0
     brightness = (pixels / white).clamp(0, 1)
     return Image.fromarray((255 * brightness).byte().numpy())
+
+
+def chip_picture(chip: Tensor) -> Any:
+    """Grey or, with channels, the first three as red, green and blue, each stretched. Two are magenta and green."""
+    from PIL import Image
+
+    amplitude = as_real(chip)
+    if amplitude.dim() == 2:
+        return grey_picture(amplitude)
+    return Image.merge("RGB", [grey_picture(amplitude[colour % len(amplitude)]) for colour in range(3)])
 
 
 def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 2048, mask: Any = None) -> Any:

@@ -13,7 +13,7 @@ from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file
 from sartorch.io.labels.box import Box, polygon_of
-from sartorch.report.pictures import caption_font, grey_picture, overview
+from sartorch.report.pictures import caption_font, chip_picture, overview
 
 T = TypeVar("T")
 
@@ -72,7 +72,7 @@ def _chip_sheet(chips: ChipSet) -> Any:
         shown = chips.of(_spread([chip for chip in chips if chip.label == label], _CHIPS_A_CLASS)).readable()
         sheet.caption(row, 0, f"{label}: {count} chips", _CHIPS_A_CLASS)
         for column, (chip, image) in enumerate(zip(shown, shown.images, strict=True)):
-            sheet.put(row, column, _with_azimuth(_fitted(grey_picture(image), _CHIP_SIDE), chip))
+            sheet.put(row, column, _with_azimuth(_fitted(chip_picture(image), _CHIP_SIDE), chip))
     return sheet.image
 
 

@@ -75,6 +75,8 @@ def _model(path: Path) -> Description:
         "protocol": notes.get("protocol"),
         "trained on": "simulated data" if notes.get("simulated") else None,
         "classes": ", ".join(getattr(model, "classes", [])) or None,
+        "bands": ", ".join(getattr(model, "bands", [])) or None,
+        "phase": "needed" if getattr(model, "needs_phase", False) else None,
         "azimuth": _need_of_azimuth(model) if isinstance(model, Step) else None,
     }
     return Description(facts, structure=str(model))

@@ -7,10 +7,13 @@ from typing import Any, cast
 import torch
 
 from sartorch.core import Pipeline
+from sartorch.core.channels import channel_count
 from sartorch.core.runtime.devices import resolve_device
+from sartorch.data.chips.decode import Reading
 from sartorch.detect import Detector
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike
+from sartorch.io.channels import ALL, check_bands
 from sartorch.io.models.model_file import load
 
 log = logging.getLogger(__name__)
@@ -55,6 +58,20 @@ def require_chip_classifier(model: Any, path: str) -> Pipeline:
     if not (isinstance(model, Pipeline) and model.classifies and model.classes):
         raise InputError(f"{path} is not a chip classifier. Give one or, for a detector, use `sartorch detect`.")
     return model
+
+
+def reading_for(model: Pipeline, band: int | str | None, scale: str) -> Reading:
+    """How to read chips for the model. If it has bands, ``band`` may list those of a file that stand for them."""
+    count = channel_count(model.fitted_input)
+    if not model.bands and count == 1:
+        return Reading(band, scale, phase=model.needs_phase)
+    given = check_bands(band)
+    if given is None or given == ALL or set(given) == set(model.bands):
+        return Reading(None, scale, model.bands or ALL, model.needs_phase)
+    if len(given) != count:
+        named = f" ({', '.join(model.bands)})" if model.bands else ""
+        raise InputError(f"The model takes {count} bands{named}. Leave out --band, or list as many, as --band 2,1.")
+    return Reading(None, scale, given, model.needs_phase)
 
 
 def notes_of(model: torch.nn.Module) -> dict[str, Any]:

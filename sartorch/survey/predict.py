@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sartorch.core import Pipeline
+from sartorch.core.channels import channel_count
 from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.progress import track
-from sartorch.data.chips.decode import Decoded, decode_each
+from sartorch.data.chips.decode import Decoded, Reading, decode_each
 from sartorch.data.chips.tables import TABLE
 from sartorch.errors import InputError
+from sartorch.io.channels import first_polarisation
 from sartorch.io.faults import log_notes
 from sartorch.io.text.tables import rounded
 from sartorch.survey.azimuths import Azimuths
@@ -30,27 +32,45 @@ class Prediction(NamedTuple):
     score: float
 
 
-def predict_files(
-    model: Pipeline, files: Sequence[Path], band: int | str | None = None, scale: str = "auto"
-) -> list[Prediction]:
+def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
+    """Where bands are read, files that differ in the polarisation alone are one chip. The first stands for it."""
+    firsts: dict[Path, Path] = {}
+    for file in files if reading.bands else []:
+        firsts.setdefault(first_polarisation(file), file)
+    return list(firsts.values() or files)
+
+
+def predict_files(model: Pipeline, files: Sequence[Path], reading: Reading) -> list[Prediction]:
     """The answer for each file, in their order. One that cannot be used is logged as an error, and left out."""
-    azimuths = Azimuths() if wants_azimuth(model) else None
+    azimuths = Azimuths()
     predictions = []
     notes = []
     for start in track(range(0, len(files), _HELD), "Predicting"):
-        chips = []
-        for chip in decode_each(files[start : start + _HELD], band, scale):
-            if isinstance(chip, Decoded) and azimuths is not None:
-                chip = _with_azimuth(chip, azimuths.of(chip), needed=model.uses_azimuth)
-            if isinstance(chip, InputError):
-                log.error("%s", chip)
-                continue
-            chips.append(chip)
-            notes.append((chip.file, chip.notes))
+        chips = usable_chips(model, files[start : start + _HELD], reading, azimuths)
+        notes += [(chip.file, chip.notes) for chip in chips]
         if chips:
             predictions += _predict(model, chips)
     log_notes(notes)
     return predictions
+
+
+def usable_chips(
+    model: Pipeline, files: Sequence[Path], reading: Reading, azimuths: Azimuths | None = None
+) -> list[Decoded]:
+    """The chips as the model needs them. The fault of each other file is logged as an error."""
+    azimuths = (azimuths or Azimuths()) if wants_azimuth(model) else None
+    channels = channel_count(model.fitted_input)
+    chips = []
+    for chip in decode_each(files, reading):
+        if isinstance(chip, Decoded) and channel_count(chip.image[None]) != channels:
+            chip = InputError(f"{chip.file} lacks the model's {channels} bands. List them, as --band 2,1.")
+        if isinstance(chip, Decoded) and azimuths is not None:
+            chip = _with_azimuth(chip, azimuths.of(chip), needed=model.uses_azimuth)
+        if isinstance(chip, InputError):
+            log.error("%s", chip)
+        else:
+            chips.append(chip)
+    return chips
 
 
 def _with_azimuth(chip: Decoded, azimuth: float | None, needed: bool) -> Decoded | InputError:

@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from sartorch.core import Step
-from sartorch.core.checks import check_size
+from sartorch.core.checks import check_int, check_size, with_precision_of
 from sartorch.core.runtime.devices import generator
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.models.deploy import scriptable
@@ -26,6 +26,8 @@ class Chips(NamedTuple):
 
     shape: tuple[int, int] = (20, 18)
     device: str = "cpu"
+    channels: int = 1
+    has_phase: bool = False
 
     def draw(self, seed: int = 0, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
         """Speckled chips of two classes, their labels and their azimuths."""
@@ -35,7 +37,13 @@ class Chips(NamedTuple):
         x[:, row - 2 : row + 2, column - 2 : column + 2] *= 5
         x[y == 1, row - 5 : row - 2, column - 2 : column + 2] *= 4
         azimuth = 360 * torch.rand(_COUNT, generator=generator(seed), dtype=torch.float64)
-        return x.to(self.device, dtype), y.to(self.device), azimuth.to(self.device, dtype)
+        x = x.to(dtype)
+        if self.channels > 1:  # each weaker than the one before, and with speckle of its own
+            x = torch.stack([(x + x.flip(1).roll(each, 2) % 0.3) / (1 + each) for each in range(self.channels)], 1)
+        if self.has_phase:
+            turns = torch.rand(x.shape, generator=generator(seed + 1), dtype=torch.float64).to(dtype)
+            x = torch.polar(x, 4 * turns)
+        return x.to(self.device), y.to(self.device), azimuth.to(self.device, dtype)
 
     def fit(self, step: Step, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """Fit the step, and return other chips with their azimuths."""
@@ -58,20 +66,40 @@ def wrong_shape(step: Step, chips: Chips) -> None:
     """Input of a wrong shape raises InputError, which names the shapes."""
     x, azimuth = chips.fit(step)
     with raises(InputError, rf"shape \[{_COUNT}\]"):
-        step(x[:, 0, 0], azimuth)
+        step(x.flatten(1)[:, 0], azimuth)
     if step.takes_images:
         with raises(InputError, r"\[N, H, W\]"):
-            step(x[0])
+            step(x.flatten(0, -3)[0])
     if step.needs_fit and (step.fixed_shape or not step.takes_images):
-        narrower = x[:, :, 1:]
+        narrower = x[..., 1:]
         with raises(InputError, ".*".join(re.escape(str(list(each.shape[1:]))) for each in (x, narrower))):
             step(narrower, azimuth)
+
+
+def channel_axis(step: Step, chips: Chips) -> None:
+    """[N, 1, H, W] gives the same values as [N, H, W], whichever of the two the step was fitted on."""
+    if chips.channels > 1:
+        return
+    x, y, azimuth = chips.draw()
+    expected = step.clone().fit(x, y, azimuth)
+    step.fit(x[:, None], y, azimuth)
+    for fitted, given in ((expected, x[:, None]), (step, x[:, None]), (step, x)):
+        assert_close(fitted(given, azimuth).flatten(), expected(x, azimuth).flatten())
+
+
+def several_channels(step: Step, chips: Chips) -> None:
+    """It takes [N, C, H, W] and treats each chip by itself, or else raises InputError."""
+    try:
+        x, azimuth = chips._replace(channels=max(2, chips.channels)).fit(step)
+    except InputError:
+        return
+    assert_close(step(x[5:8], azimuth[5:8]), step(x, azimuth)[5:8])
 
 
 def nan_is_refused(step: Step, chips: Chips) -> None:
     """fit raises InputError for NaN, and names the sample."""
     x, y, azimuth = chips.draw()
-    x[3, 2, 2] = torch.nan
+    x[3, ..., 2, 2] = torch.nan
     with raises(InputError, "NaN.*index 3"):
         step.fit(x, y, azimuth)
 
@@ -100,7 +128,7 @@ def precision(step: Step, chips: Chips) -> None:
     x, azimuth = chips.fit(double)
     expected = double(x, azimuth)
     single = step(*chips.fit(step, torch.float32))
-    types = [each.dtype for each in (expected, single, double.float()(x.float(), azimuth.float()))]
+    types = [each.dtype for each in (expected, single, double.float()(with_precision_of(x, single), azimuth.float()))]
     require(types == [torch.float64, torch.float32, torch.float32], f"The outputs are {types}.")
     share = float(((single - expected).abs() <= 5e-3 * expected.abs().max()).float().mean())
     require(share >= (1 if step.differentiable else 0.95), f"{share:.0%} of the values agree.")  # rounding tips choices
@@ -130,7 +158,7 @@ def save_and_load(step: Step, chips: Chips) -> None:
     attributes = [each for part in step.modules() for each in vars(part).items()]
     loose = [name for name, value in attributes if isinstance(value, Tensor | torch.device)]
     require(not loose, f"{loose} would not follow .to(). Declare tensors with _declare.")
-    fresh = step.clone().to(x)
+    fresh = step.clone().to(azimuth)
     fresh.load_state_dict(step.state_dict())
     assert_close(fresh(x, azimuth), expected, rtol=1e-12, atol=1e-12)
     loaded = reloaded(step).to(x.device)
@@ -175,7 +203,7 @@ def fake_gpu(step: Step, chips: Chips) -> None:
                 for name, values in held.items():
                     fake = None if values is None else torch.empty(values.shape, dtype=values.dtype, device="cuda")
                     held[name] = fake  # type: ignore[assignment]
-        out = twin(torch.empty(x.shape, device="cuda"), torch.empty(_COUNT, device="cuda"))
+        out = twin(torch.empty(x.shape, dtype=x.dtype, device="cuda"), torch.empty(_COUNT, device="cuda"))
     require((out.device.type, out.shape) == ("cuda", expected.shape), f"It gives {out.shape} on {out.device}.")
 
 
@@ -190,13 +218,19 @@ def default_device(step: Step, chips: Chips) -> None:
 
 
 CHECKS = (
+    *(channel_axis, several_channels),
     *(use_before_fit, wrong_shape, nan_is_refused, batch_size, fit_transform, precision, blank_chips),
     *(same_result_twice, save_and_load, torchscript, gradients, fake_gpu, default_device),
 )
 
 
 def check_step(
-    step: Step, *, size: int | tuple[int, int] = (20, 18), device: str = "cpu", skip: Collection[str] = ()
+    step: Step,
+    *,
+    size: int | tuple[int, int] = (20, 18),
+    channels: int = 1,
+    device: str = "cpu",
+    skip: Collection[str] = (),
 ) -> None:
     """Check that a step keeps the contract that pipelines, model files, GPUs and exports rely on.
 
@@ -205,10 +239,12 @@ def check_step(
     Args:
         step: It is not changed.
         size: Of the chips: one side, or the height and the width.
+        channels: Of the chips. They are complex if the step ``needs_phase``.
         device: Where they are.
         skip: Names of checks to leave out, as a failure gives them.
 
     Raises:
         AssertionError: It lists each check that failed, with what that asks for.
     """
-    run_checks(CHECKS, step.clone, Chips(check_size("size", size), device), skip)
+    chips = Chips(check_size("size", size), device, check_int("channels", channels), step.needs_phase)
+    run_checks(CHECKS, step.clone, chips, skip)

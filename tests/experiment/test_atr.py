@@ -14,8 +14,10 @@ from tests.helpers import EXPERIMENTS, run_python, table, tiny_finetune, tiny_pr
 
 OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
 PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
+FEW_MEMBERS = ["views.vehicle=null", "views.level=null", "recognizer.turns=[]"]
 QUICK = {
-    "pretrained": tiny_pretrained(),
+    "recognizer": FEW_MEMBERS,
+    "pretrained": [*FEW_MEMBERS, *tiny_pretrained()],
     "finetune": tiny_finetune(),
     "aconvnet": ["trainer.min_steps=60", "trainer.max_epochs=1", "steps.crop.size=88"],
     "som": ["steps.classifier.som.grid=21", "steps.classifier.som.epochs=10"],
@@ -54,7 +56,7 @@ def test_every_stage_runs_and_its_export_gives_what_detect_does(system, scenes, 
     words = []
     for stage, choice in zip(("prescreener", "discriminator", "classifier"), system, strict=True):
         words += [f"{stage}={choice}", *(f"{stage}.{word}" for word in QUICK.get(choice, []))]
-    metrics = train("experiment=atr", f"data.root={scenes}", "cascade.folds=2", *words)
+    metrics = train("experiment=atr", f"data.root={scenes}", "cascade.folds=2", "cascade.max_candidates=200", *words)
     assert metrics["f1"] > 0.5
     assert ("pcc" in metrics) == (system[2] != "none")
 

@@ -5,7 +5,7 @@ import pytest
 
 @pytest.mark.parametrize(("experiment", "least"), [("kpca_lda", 0.975), ("kpca_nn", 0.98), ("recognizer", 0.995)])
 def test_on_linear_mstar(experiment, least, real_data, train):
-    assert train(f"experiment={experiment}", f"data.root={real_data}/mstar/linear")["accuracy"] >= least
+    assert train(f"experiment={experiment}", f"data.root={real_data}/mstar/linear", "stress=0")["accuracy"] >= least
 
 
 @pytest.mark.parametrize(
@@ -13,6 +13,11 @@ def test_on_linear_mstar(experiment, least, real_data, train):
 )
 def test_the_recognizer_on_other_sensors(name, least, real_data, train):
     assert train(f"data.root={real_data}/chips/{name}", "stress=0")["accuracy"] >= least
+
+
+def test_the_recognizer_at_45_degrees(real_data, train):
+    words = "protocol=eoc_depression", "protocol.depression=45", "stress=0", "views.edges=null", "views.texture=null"
+    assert train(f"data.root={real_data}/mstar/linear", *words)["accuracy"] >= 0.65
 
 
 def test_the_recognizer_knows_strangers_and_keeps_off_the_grass(real_data, train):

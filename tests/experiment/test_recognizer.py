@@ -64,7 +64,7 @@ def test_relying_on_the_whole_chip_is_reported(train, tmp_path):
     assert "relies on the whole chip" in metrics["notes"][0]
     report = (tmp_path / "run/report.html").read_text()
     assert "relies on the whole chip" in report
-    for member in ("vehicle", "target", "level", "edges", "texture"):
+    for member in ("vehicle", "target", "level", "plain", "edges", "texture"):
         assert f"{member}: what it sees" in report
 
 

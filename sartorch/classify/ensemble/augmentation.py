@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.classify.ensemble.depression import Layout, find_layout, seen_from
+from sartorch.classify.ensemble.parts import with_other_parts
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Step, Wrapper
@@ -15,45 +16,29 @@ from sartorch.core.validation import fit_and_validate
 from sartorch.preprocess.rotate import rotate
 
 _MOST_STEEPER = 6000  # copies at other angles; a bound on the time and memory that they add
+_MOST_ALTERED = 1500  # copies with other parts; likewise
 _MOST_ROTATED = 2000  # chips with their rotated copies, before the steeper copies double them
 
 
-class _Augmented(NamedTuple):
+class Augmented(NamedTuple):
+    """Training chips with their copies."""
+
     images: Tensor
     sources: Tensor  #: the training chip that each shows
     azimuth: Tensor | None
 
 
-class Augmentation(Wrapper):
-    """Data augmentation: train also on each chip as a steeper radar would see it and, with few, on its mirror image.
+class AugmentingWrapper(Wrapper):
+    """Trains the classifier inside on copies of the chips too. Validation holds a chip out with its copies."""
 
-    It takes the output of ``RemoveBackground`` or ``FrameTarget``. Along range, the target shrinks with the angle's
-    cosine, and the shadow with ``cos² / sin``. Each chip, up to 6000, gives one more copy, at the next of ``angles``.
-
-    Args:
-        classifier: What is trained.
-        depression: The training chips' depression angle, in degrees.
-        angles: The depression angles to imitate.
-        mirror_below: With fewer chips a class than this, add each mirrored across the line of sight. A vehicle is
-            nearly symmetric, so that fills in the aspect on its other side.
-        turns: Where mirror images are added, also add each chip rotated either way by these degrees, for the aspects
-            next to its own. As many of them are taken, from the first, as keep the chips under 2000.
-    """
-
-    def __init__(
-        self,
-        classifier: Step,
-        depression: float = 17.0,
-        angles: Sequence[float] = (30.0, 45.0),
-        mirror_below: int = 150,
-        turns: Sequence[float] = (),
-    ) -> None:
+    def __init__(self, classifier: Step) -> None:
         super().__init__(classifier)
         self.takes_images = True
-        self.depression = check_float("depression", depression, 0, 90)
-        self.angles = [check_float("angles", angle, 0, 90) for angle in angles]
-        self.mirror_below = check_int("mirror_below", mirror_below, 0)
-        self.turns = [check_float("turns", angle, 0, 180) for angle in turns]
+        self.needs_phase = False  # the copies are interpolated
+
+    def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Augmented:
+        """All that is trained on, the chips themselves first."""
+        raise NotImplementedError
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         copies = self._augmented(x, y, azimuth)
@@ -67,25 +52,64 @@ class Augmentation(Wrapper):
         )
         return scores[: len(x)]
 
-    def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> _Augmented:
-        """All that is trained on, the chips themselves first."""
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return self.classifier(x, azimuth)
+
+
+class Augmentation(AugmentingWrapper):
+    """Data augmentation: train also on each chip as a steeper radar would see it and, with few, on its mirror image.
+
+    It takes the output of ``RemoveBackground`` or ``FrameTarget``. Along range, the target shrinks with the angle's
+    cosine, and the shadow with ``cos² / sin``. Each chip, up to 6000, gives one more copy, at the next of ``angles``.
+
+    Args:
+        classifier: What is trained.
+        depression: The training chips' depression angle, in degrees.
+        angles: The depression angles to imitate.
+        mirror_below: With fewer chips a class than this, add each mirrored across the line of sight. A vehicle is
+            nearly symmetric, so that fills in the aspect on its other side.
+        turns: Where mirror images are added, also add each chip rotated either way by these degrees, for the aspects
+            next to its own. As many of them are taken, from the first, as keep the chips under 2000.
+        parts: This share of the chips, up to 1500, give one more copy. An end of its target is hidden, as under
+            occlusion, or repeated further out, as on a variant with more fitted to it.
+    """
+
+    def __init__(
+        self,
+        classifier: Step,
+        depression: float = 17.0,
+        angles: Sequence[float] = (30.0, 45.0),
+        mirror_below: int = 150,
+        turns: Sequence[float] = (),
+        parts: float = 0.0,
+    ) -> None:
+        super().__init__(classifier)
+        self.depression = check_float("depression", depression, 0, 90)
+        self.angles = [check_float("angles", angle, 0, 90) for angle in angles]
+        self.mirror_below = check_int("mirror_below", mirror_below, 0)
+        self.turns = [check_float("turns", angle, 0, 180) for angle in turns]
+        self.parts = check_float("parts", parts, 0, 1, "[]")
+
+    def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Augmented:
         layout = find_layout(x)
-        copies = _Augmented(x, torch.arange(len(x), device=x.device), azimuth)
+        copies = Augmented(x, torch.arange(len(x), device=x.device), azimuth)
         classes = int(y.max()) + 1
         if len(x) < self.mirror_below * classes:
             copies = _joined([copies, _mirrored(copies, layout)])
             pairs = max(0, (_MOST_ROTATED // len(copies.images) - 1) // 2)
             rotated = [_rotated(copies, layout, sign * angle) for angle in self.turns[:pairs] for sign in (1, -1)]
             copies = _joined([copies, *rotated])
-        images, shown = self._with_steeper_copies(copies.images, layout)
-        return _Augmented(images, copies.sources[shown], None if copies.azimuth is None else copies.azimuth[shown])
+        images, shown = self._with_copies(copies.images, layout)
+        return Augmented(images, copies.sources[shown], None if copies.azimuth is None else copies.azimuth[shown])
 
-    def _with_steeper_copies(self, x: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-        """The chips followed by their copies at each angle, and for each of those the chip that it shows."""
+    def _with_copies(self, x: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+        """The chips followed by their copies, and for each of those the chip that it shows."""
         everything = torch.arange(len(x), device=x.device)
         chosen = everything[:: 1 + len(x) // _MOST_STEEPER]
+        count = min(int(self.parts * len(x)), _MOST_ALTERED)
+        altered = everything[:count] * len(x) // max(1, count)  # evenly spread
         per_angle = [chosen[first :: len(self.angles)] for first in range(len(self.angles))]
-        sources = torch.cat([everything, *per_angle])
+        sources = torch.cat([everything, *per_angle, altered])
         copies = x.new_empty(len(sources), *x.shape[1:])
         copies[: len(x)] = x
         filled = len(x)
@@ -93,34 +117,34 @@ class Augmentation(Wrapper):
             for part in indices.split(64):
                 copies[filled : filled + len(part)] = seen_from(x[part], layout, self.depression, angle)
                 filled += len(part)
+        numbers = torch.arange(len(altered), device=x.device)
+        for part in numbers.split(64) if len(altered) else []:
+            copies[filled + part] = with_other_parts(x[altered[part]], part)
         return copies, sources
 
-    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        return self.classifier(x, azimuth)
 
-
-def _joined(parts: list[_Augmented]) -> _Augmented:
+def _joined(parts: list[Augmented]) -> Augmented:
     azimuths = [part.azimuth for part in parts if part.azimuth is not None]
     images = torch.cat([part.images for part in parts])
     sources = torch.cat([part.sources for part in parts])
-    return _Augmented(images, sources, torch.cat(azimuths) if azimuths else None)
+    return Augmented(images, sources, torch.cat(azimuths) if azimuths else None)
 
 
-def _mirrored(copies: _Augmented, layout: Layout) -> _Augmented:
+def _mirrored(copies: Augmented, layout: Layout) -> Augmented:
     """Mirrored across the line of sight."""
-    images = copies.images.flip(1 if layout.range_is_horizontal else 2)
+    images = copies.images.flip(-2 if layout.range_is_horizontal else -1)
     line_of_sight = 90 if layout.range_is_horizontal else 0  # its azimuth
     azimuth = None if copies.azimuth is None else (2 * line_of_sight - copies.azimuth) % 360
-    return _Augmented(images, copies.sources, azimuth)
+    return Augmented(images, copies.sources, azimuth)
 
 
-def _rotated(copies: _Augmented, layout: Layout, degrees: float) -> _Augmented:
+def _rotated(copies: Augmented, layout: Layout, degrees: float) -> Augmented:
     """Rotated anticlockwise about the targets, which lie off the middle where room is left for a shadow."""
-    along_range = 2 if layout.range_is_horizontal else 1
+    along_range = -1 if layout.range_is_horizontal else -2
     off_middle = round(float(layout.centre) - (copies.images.shape[along_range] - 1) / 2)
     side = abs(off_middle)
     padded = pad(copies.images, [side] * 4)  # so that nothing is rolled over the edge
     rotated = rotate(padded.roll(-off_middle, along_range), padded.new_full((len(padded),), degrees))
     images = pad(rotated.roll(off_middle, along_range), [-side] * 4)
     azimuth = None if copies.azimuth is None else (copies.azimuth - degrees) % 360
-    return _Augmented(images, copies.sources, azimuth)
+    return Augmented(images, copies.sources, azimuth)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import for_all_channels, mean_channel
 from sartorch.preprocess.smooth import gaussian_blur
 
 _HALF_DEPTH = 1.25  # of a target along range, in its heights: it is taken to be 2.5 times as deep as high
@@ -26,7 +27,7 @@ def find_layout(x: Tensor) -> Layout:
 
     Chips without any shadow are taken to have range down their columns, as ``FrameTarget`` leaves them.
     """
-    sample = x[:: 1 + len(x) // 300]  # enough chips for a mean image
+    sample = mean_channel(x[:: 1 + len(x) // 300])  # enough chips for a mean image
     target = _centroid(sample.clamp_min(0).mean(0))
     shadow = _centroid((-sample).clamp_min(0).mean(0))
     axis = int((shadow - target).abs().argmax()) if bool((sample < 0).any()) else 0
@@ -42,10 +43,10 @@ def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
 
 def _rescaled(x: Tensor, centre: Tensor, old: float, new: float) -> Tensor:
     """Scale the target and the shadow, each by its own factor, about the row ``centre``. Range runs downward."""
-    rows = torch.arange(x.shape[1], device=x.device, dtype=x.dtype) - centre
+    rows = torch.arange(x.shape[-2], device=x.device, dtype=x.dtype) - centre
     body = x * _target_mask(x)  # the target's own dark pixels are negative too, and move with it
-    target = _resampling_matrix(rows, _target_slant_range(old) / _target_slant_range(new)) @ body
-    shadow = _resampling_matrix(rows, _shadow_slant_range(old) / _shadow_slant_range(new)) @ (x - body)
+    target = resampling_matrix(rows, _target_slant_range(old) / _target_slant_range(new)) @ body
+    shadow = resampling_matrix(rows, _shadow_slant_range(old) / _shadow_slant_range(new)) @ (x - body)
     return target + shadow * (1 - _target_mask(target))
 
 
@@ -60,7 +61,7 @@ def _shadow_slant_range(depression: float) -> float:
     return math.cos(tilt) * (_HALF_DEPTH + 1 / math.tan(tilt))
 
 
-def _resampling_matrix(rows: Tensor, factor: float) -> Tensor:
+def resampling_matrix(rows: Tensor, factor: float) -> Tensor:
     """The matrix that gives each of ``rows`` the value at ``factor`` times its place, by linear interpolation."""
     sources = rows[:, None] * factor
     return (1 - (sources - rows).abs()).clamp_min(0)
@@ -68,7 +69,8 @@ def _resampling_matrix(rows: Tensor, factor: float) -> Tensor:
 
 def _target_mask(x: Tensor) -> Tensor:
     """A soft mask of the target, from 0 to 1, which it reaches where the blurred bright part is 0.25."""
-    return (gaussian_blur(x.clamp_min(0), sigma=2.0) / 0.25).clamp(0, 1)  # both numbers are empirical
+    bright = gaussian_blur(mean_channel(x).clamp_min(0), sigma=2.0)
+    return for_all_channels((bright / 0.25).clamp(0, 1), x)  # both numbers are empirical
 
 
 def _centroid(weight: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from sartorch.core.checks import as_real
 from sartorch.core.groups import Grouping
 from sartorch.core.pipeline import Pipeline
 from sartorch.core.step import Step, Wrapper
@@ -15,6 +16,7 @@ class Member(Wrapper):
         classifier: Any classifier; usually a pipeline from chips to scores.
         name: What a report calls it.
         whole_chip: It sees the background too, so the ensemble uses it only if that clearly helps.
+        faint_only: It is for faint targets, so only the gate of an ensemble gives it weight.
 
     Attributes:
         image: The first training chip, after the last step that left it an image.
@@ -24,10 +26,11 @@ class Member(Wrapper):
     image: Tensor
     features: Tensor
 
-    def __init__(self, classifier: Step, name: str = "", whole_chip: bool = False) -> None:
+    def __init__(self, classifier: Step, name: str = "", whole_chip: bool = False, faint_only: bool = False) -> None:
         super().__init__(classifier)
         self.name = str(name)
         self.whole_chip = bool(whole_chip)
+        self.faint_only = bool(faint_only)
         self._declare("image", "features")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
@@ -46,7 +49,7 @@ class Member(Wrapper):
             sample = step(sample, None if azimuth is None else azimuth[:1])
             if sample.dim() == image.dim():
                 image = sample
-        self.image = image[0].clone()
+        self.image = as_real(image[0]).clone()
         self.features = sample[0].clone()
 
     def _forget(self) -> None:

@@ -7,7 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from sartorch.classify.ensemble.degradation import degraded
 from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_confident
+from sartorch.classify.ensemble.faintness import faintness, fit_gate, log_contrast
 from sartorch.classify.ensemble.gating import is_empty, to_work_on
 from sartorch.classify.ensemble.member import Member
 from sartorch.classify.ensemble.weights import StackingWeights, fit_weights
@@ -20,6 +22,9 @@ from sartorch.core.step import Classifier, Step
 from sartorch.core.validation import fit_and_validate, stratified_subsample
 from sartorch.errors import InputError
 from sartorch.preprocess import FrameTarget
+
+_DEGRADED = 500  # copies on which the gate is fitted
+_GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
 
 
 class StackingEnsemble(Classifier):
@@ -36,12 +41,18 @@ class StackingEnsemble(Classifier):
         max_validated: With more samples, the members are weighted on about this many, and then fitted on all.
         early_exit: The name of a member that answers alone where it is confident, to save time. It does so only if it
             has weight, and agreed with the ensemble on at least 500 held-out samples at that confidence.
+        gated: For chips. The members are weighed a second time, on degraded copies of them (see ``Degradation``), and
+            those weights count for a chip that is unlike the training chips and whose target stands out little. This is
+            left out for chips without ground, and if it makes more held-out errors.
 
     Attributes:
         shares: Each member's share of the weight.
+        faint_shares: The same for faint targets; empty if the ensemble is not gated.
         accuracies: Each member's accuracy on the held-out samples.
         accuracy: The ensemble's.
         target_accuracy: The ensemble's without the members that see the whole chip; NaN if there are no others.
+        held_out: ``[N, classes]``: each training sample's scores from members that had not learnt it. A model file
+            does not keep them.
 
     >>> from sartorch.classify import LDA, KernelRidge
     >>> corners = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]).repeat(5, 1)
@@ -49,9 +60,14 @@ class StackingEnsemble(Classifier):
     tensor([0., 1.])
     """
 
-    fixed_shape = False  # the members check
+    fixed_shape = False  # the members check this and the next
+    takes_channels = True
+    held_out: Tensor
     shares: Tensor
     factors: Tensor  # of each member's margins
+    faint_shares: Tensor
+    faint_factors: Tensor
+    gate: Tensor  # see `fit_gate`
     closeness_shares: Tensor  # of each member's mean score
     accuracies: Tensor
     accuracy: Tensor
@@ -65,6 +81,7 @@ class StackingEnsemble(Classifier):
         evidence: float | None = 2.5,
         max_validated: int = 3000,
         early_exit: str | None = None,
+        gated: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(members, Sequence) or not members:
@@ -73,21 +90,29 @@ class StackingEnsemble(Classifier):
         self.evidence = None if evidence is None else check_float("evidence", evidence, ends="[)")
         self.max_validated = check_int("max_validated", max_validated)
         self.early_exit = None if early_exit is None else str(early_exit)
+        self.gated = bool(gated)
         self._exit_index = next((index for index, member in enumerate(self) if member.name == self.early_exit), -1)
-        self.takes_images = any(member.takes_images for member in self)
+        self.takes_images = self.gated or any(member.takes_images for member in self)
+        self.needs_phase = any(member.needs_phase for member in self)
         self.differentiable = all(member.differentiable for member in self)
         self.reads_values = any(member.classifier.reads_values for member in self)
         self.uses_azimuth = any(member.uses_azimuth for member in self)
         self.tells_closeness = any(member.tells_closeness for member in self)
         self._declare("shares", "factors", "closeness_shares", "accuracies", "accuracy", "target_accuracy")
-        self._declare("exit_terms", optional=True)
+        self._declare("exit_terms", "faint_shares", "faint_factors", "gate", optional=True)
+        self.register_buffer("held_out", torch.empty(0, device="cpu"), persistent=False)
         self._restore()
 
     def __iter__(self) -> Iterator[Member]:
         return cast(Iterator[Member], iter(self.members))
 
     def _restore(self) -> None:
-        self._in_use = [share > 0 for share in self.shares.tolist()]
+        shares = self.shares + self.faint_shares if self.gate.numel() else self.shares
+        self._in_use = [share > 0 for share in shares.tolist()]
+        self._first_index = 0  # of the member that runs first, whose closeness the gate goes by
+        if self.shares.numel():
+            exit_has_weight = self._exit_index >= 0 and bool(self.shares[self._exit_index] > 0)
+            self._first_index = self._exit_index if exit_has_weight else int(self.shares.argmax())
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self._fit_and_validate(x, y, azimuth, unrelated(x, self._groups()))
@@ -98,17 +123,31 @@ class StackingEnsemble(Classifier):
         some = slice(None) if on_all else validated  # a slice makes no copy
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)
         scores = torch.stack([fit_and_validate(member, *sample) for member in track(list(self), "Members")])
+        self.gate = self.faint_shares = self.faint_factors = scores.new_empty(0)
         self._set_weights(scores, y[some])
+        if self.gated and self._has_ground() and not self.needs_phase:
+            self._set_gate(scores, *sample[:3])
+        held_out = scores.new_full((len(x), scores.shape[2]), torch.nan)
+        held_out[some] = self._combined(scores, sample[0])
+        self._keep_held_out(held_out, x, azimuth, ~validated)
         for member, in_use in zip(self, self._in_use, strict=True):
             if not in_use:
                 member._forget()
             elif not on_all:
                 member._fit_within(x, y, azimuth, grouping.groups)
-        held_out = x.new_full((len(x), scores.shape[2]), torch.nan)
-        held_out[some] = torch.stack([self._contribution(index, own) for index, own in enumerate(scores)]).sum(0)
-        exits_early = self._exit_index >= 0 and self._in_use[self._exit_index] and sum(self._in_use) > 1
-        self.exit_terms = fit_exit_terms(scores[self._exit_index], held_out[some]) if exits_early else x.new_empty(0)
+        exits_early = self._exit_index == self._first_index and sum(self._in_use) > 1
+        self.exit_terms = scores.new_empty(0)
+        if exits_early:
+            self.exit_terms = fit_exit_terms(scores[self._exit_index], held_out[some])
         return held_out
+
+    def _keep_held_out(self, validated_scores: Tensor, x: Tensor, azimuth: Tensor | None, unseen: Tensor) -> None:
+        """With those of the ``unseen`` samples, which the members have not yet been fitted on."""
+        self.held_out = validated_scores.clone()
+        for part in unseen.nonzero()[:, 0].split(2048) if bool(unseen.any()) else []:
+            angles = None if azimuth is None else azimuth[part]
+            first = self._first_scores(x[part], angles)
+            self.held_out[part] = self._with_others(first, x[part], angles, self._faintness(x[part], first))
 
     def _set_weights(self, scores: Tensor, y: Tensor) -> None:
         """Set the weights and the accuracies from each member's held-out scores, ``[members, N, classes]``."""
@@ -117,8 +156,10 @@ class StackingEnsemble(Classifier):
         def correct_with(weights: StackingWeights) -> Tensor:
             return torch.tensordot(weights.factors, margins, 1).argmax(1) == y
 
-        of_target = torch.tensor([not member.whole_chip for member in self], device=y.device)
-        weights = fit_weights(margins, y, allowed=torch.ones_like(of_target))
+        for_clear = torch.tensor([not member.faint_only for member in self], device=y.device)
+        for_clear |= ~for_clear.any()
+        of_target = for_clear & torch.tensor([not member.whole_chip for member in self], device=y.device)
+        weights = fit_weights(margins, y, allowed=for_clear)
         self.target_accuracy = scores.new_tensor(torch.nan)
         if bool(of_target.any()):
             target_only = fit_weights(margins, y, allowed=of_target)
@@ -132,39 +173,83 @@ class StackingEnsemble(Classifier):
         self.accuracy = correct_with(weights).to(scores.dtype).mean()
         self._restore()
 
+    def _set_gate(self, scores: Tensor, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        """Weigh the members on the fainter of some degraded copies. ``scores`` are the held-out ones of ``x``."""
+        some = stratified_subsample(y, _DEGRADED)
+        copies = degraded(x[some], _GATE_SEED)
+        contrast = log_contrast(copies)
+        clear_contrast = log_contrast(x[some])
+        is_faint = contrast[:, 0] < (contrast.mean() + clear_contrast.mean()) / 2
+        of_target = torch.tensor([not member.whole_chip for member in self], device=y.device)
+        if len(y[some][is_faint].unique()) < scores.shape[2] or not bool(of_target.any()):
+            return
+        angles = None if azimuth is None else azimuth[some][is_faint]
+        margins = torch.stack([centred_scores(member(copies[is_faint], angles)) for member in self])
+        ungated = self._combined(scores, x).argmax(1) == y
+        self.faint_shares, self.faint_factors = fit_weights(margins, y[some][is_faint], allowed=of_target)
+        tells_closeness = list(self)[self._first_index].tells_closeness
+        self.gate = fit_gate(clear_contrast, contrast, scores[self._first_index].mean(1) if tells_closeness else None)
+        gated = self._combined(scores, x).argmax(1) == y
+        if mcnemar_z(ungated, gated) > 1:
+            self.gate = self.faint_shares = self.faint_factors = scores.new_empty(0)
+        else:
+            self.accuracy = gated.to(scores.dtype).mean()
+        self._restore()
+
+    def _has_ground(self) -> bool:
+        return all(step.has_ground for step in self.modules() if isinstance(step, FrameTarget))
+
     def _z_needed(self) -> float:
         """McNemar's z by which the whole chip must beat the target alone. Without ground, there is none to avoid."""
-        frames = [step for step in self.modules() if isinstance(step, FrameTarget)]
-        if self.evidence is None or not all(frame.has_ground for frame in frames):
-            return -math.inf
-        return self.evidence
+        return -math.inf if self.evidence is None or not self._has_ground() else self.evidence
 
-    def _contribution(self, index: int, scores: Tensor) -> Tensor:
+    def _faintness(self, x: Tensor, first: Tensor) -> Tensor:
+        """``[N, 1]``, given the first member's scores. Zeros without a gate."""
+        if self.gate.numel() == 0:
+            return torch.zeros_like(first[:, :1])
+        return faintness(log_contrast(x), first, self.gate)
+
+    def _combined(self, scores: Tensor, x: Tensor) -> Tensor:
+        """The ensemble's scores for ``x`` from all the members', ``[members, N, classes]``."""
+        faint = self._faintness(x, scores[self._first_index])
+        return torch.stack([self._contribution(index, own, faint) for index, own in enumerate(scores)]).sum(0)
+
+    def _contribution(self, index: int, scores: Tensor, faint: Tensor) -> Tensor:
         """What the ``scores`` of the member at ``index`` add to the ensemble's."""
         closeness = scores.mean(1, keepdim=True)
-        return self.factors[index] * (scores - closeness) + self.closeness_shares[index] * closeness
+        factor = self.factors[index]
+        if self.gate.numel() > 0:
+            factor = factor + faint * (self.faint_factors[index] - factor)
+        return factor * (scores - closeness) + self.closeness_shares[index] * closeness
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        first = self._first_scores(x, azimuth)
+        faint = self._faintness(x, first)
         if self.exit_terms.numel() == 0:
-            return torch.stack(self._contributions(x, azimuth, without=-1)).sum(0)
-        first = x  # never used; TorchScript wants a tensor here before the loop
-        for index, member in enumerate(self.members):
-            if index == self._exit_index:
-                first = member(x, azimuth)
-        confident = is_confident(first, self.exit_terms)
+            return self._with_others(first, x, azimuth, faint)
+        is_clear = faint[:, 0] < 0.5  # of a fainter chip, that member is often sure and wrong
+        confident = is_confident(first, self.exit_terms) & is_clear
         alone = estimate(first, self.exit_terms)
         uncertain = to_work_on(~confident)
         if is_empty(uncertain):
             return alone
         angles = None if azimuth is None else azimuth.index_select(0, uncertain)
-        others = self._contributions(x.index_select(0, uncertain), angles, without=self._exit_index)
-        together = self._contribution(self._exit_index, first).index_add(0, uncertain, torch.stack(others).sum(0))
-        return torch.where(confident[:, None], alone, together)
+        together = self._with_others(
+            first.index_select(0, uncertain), x.index_select(0, uncertain), angles, faint.index_select(0, uncertain)
+        )
+        return torch.where(confident[:, None], alone, alone.index_copy(0, uncertain, together))
 
-    def _contributions(self, x: Tensor, azimuth: Tensor | None, without: int) -> list[Tensor]:
-        """What each member with weight adds to the scores, but for the one at the index ``without``."""
-        parts: list[Tensor] = []
+    def _first_scores(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        scores = x  # never returned; TorchScript wants a tensor here before the loop
         for index, member in enumerate(self.members):
-            if self._in_use[index] and index != without:
-                parts.append(self._contribution(index, member(x, azimuth)))
-        return parts
+            if index == self._first_index:
+                scores = member(x, azimuth)
+        return scores
+
+    def _with_others(self, first: Tensor, x: Tensor, azimuth: Tensor | None, faint: Tensor) -> Tensor:
+        """The ensemble's scores, from the first member's and those of the others that have weight."""
+        total = self._contribution(self._first_index, first, faint)
+        for index, member in enumerate(self.members):
+            if self._in_use[index] and index != self._first_index:
+                total = total + self._contribution(index, member(x, azimuth), faint)
+        return total

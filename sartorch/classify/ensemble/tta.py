@@ -46,7 +46,7 @@ class TestTimeAugmentation(Wrapper):
         chips = x.index_select(0, indices)
         shifts = [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
         angles = None if azimuth is None else azimuth.index_select(0, indices).repeat(len(shifts))
-        shifted = self.classifier(torch.cat([chips.roll(shift, [1, 2]) for shift in shifts]), angles)
+        shifted = self.classifier(torch.cat([chips.roll(shift, [-2, -1]) for shift in shifts]), angles)
         shifted = shifted.unflatten(0, [len(shifts), -1]).amax(0)
         best = torch.maximum(scores, scores.index_copy(0, indices, shifted))
         if self.tells_closeness:  # the best of several is higher for every class, which must not pass for closeness

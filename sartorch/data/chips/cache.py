@@ -39,10 +39,16 @@ def caching(folder: Path | None) -> Iterator[None]:
         _folder.reset(token)
 
 
-def cached(files: Sequence[Path], options: Any, decode: Callable[[Sequence[Path]], list[Entry]]) -> list[Entry]:
-    """``decode(files)``, run only on those that the cache lacks. A file that has changed counts as another.
+def cached(
+    files: Sequence[Path],
+    options: Any,
+    decode: Callable[[Sequence[Path]], list[Entry]],
+    sources_of: Callable[[Path], list[Path]],
+) -> list[Entry]:
+    """``decode(files)``, run only on those that the cache lacks.
 
-    An entry without pixels is not kept, so its file is tried again.
+    A file counts as another once one of its sources has changed. An entry without pixels is not kept, so its file
+    is tried again.
     """
     folder = _folder.get()
     if folder is None or not files:
@@ -50,7 +56,7 @@ def cached(files: Sequence[Path], options: Any, decode: Callable[[Sequence[Path]
     from filelock import FileLock
 
     try:
-        keys = [_key(file, options) for file in files]
+        keys = [_key(sources_of(file), options) for file in files]
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
             found = _read(folder, set(keys))
@@ -67,17 +73,14 @@ def cached(files: Sequence[Path], options: Any, decode: Callable[[Sequence[Path]
     return [found[key] for key in keys]
 
 
-def _key(file: Path, options: Any) -> str:
-    status = file.stat()  # the change time moves even when a copy keeps the old modification time
-    identity = (
-        str(file.absolute()),
-        status.st_size,
-        status.st_mtime_ns,
-        status.st_ctime_ns,
-        options,
-        sartorch.__version__,
-    )
+def _key(files: list[Path], options: Any) -> str:
+    identity = (list(map(_state, files)), options, sartorch.__version__)
     return digest(identity, digits=24)  # 96 bits, too many for a collision
+
+
+def _state(file: Path) -> tuple[str, int, int, int]:
+    status = file.stat()  # the change time moves even when a copy keeps the old modification time
+    return str(file.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _read(folder: Path, wanted: set[str]) -> dict[str, Entry]:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from sartorch.core.channels import with_channel_axis
 from sartorch.core.checks import as_real
 from sartorch.core.datasets import LazyList, sent_by_value
-from sartorch.data.chips.decode import decode, decode_all
+from sartorch.data.chips.decode import Reading, decode, decode_all
 from sartorch.data.fingerprint import FINGERPRINT_DIGITS, digest
 from sartorch.data.unreadable import Unreadable
 from sartorch.errors import InputError
@@ -31,7 +32,7 @@ class Chip:
         azimuth: Where the target points, in degrees clockwise from up.
         split: ``train`` or ``test`` where the data says, else empty.
         synthetic: Whether it is one of SAMPLE's computed chips.
-        image: Its amplitude ``[H, W]``; None until ``ChipSet.images`` has read the file.
+        image: Its amplitude ``[H, W]``, or ``[C, H, W]``; None until ``ChipSet.images`` has read the file.
         group: Its scene, pass or vessel, whose chips no random split parts; empty if it has none.
     """
 
@@ -54,7 +55,7 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
     """Chips with their labels and angles. Subsets share pixels, so each file is decoded once.
 
     Iterating gives each ``Chip``. It is a torch ``Dataset`` too: an index gives that chip's amplitude as float32
-    ``[1, H, W]``, and its position in ``classes``. Such a chip is read when it is asked for, and is not kept.
+    ``[C, H, W]``, and its position in ``classes``. Such a chip is read when it is asked for, and is not kept.
 
     Attributes:
         chips: The chips, in order.
@@ -62,6 +63,8 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
         band: Which band of each file to read, as for ``sartorch.io.open_image``.
         scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         unreadable: Its ``reasons`` name the files that were left out, and say why.
+        bands: The names of each chip's channels, if those are read in place of one ``band``.
+        phase: Whether the chips are complex64, and not amplitude.
     """
 
     chips: list[Chip]
@@ -69,6 +72,8 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
     band: int | str | None = None
     scale: str = "auto"
     unreadable: Unreadable = field(default_factory=Unreadable, repr=False, compare=False)
+    bands: list[str] | None = None
+    phase: bool = False
 
     def __len__(self) -> int:
         return len(self.chips)
@@ -77,7 +82,12 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
         return iter(self.chips)
 
     def __getitem__(self, index: int) -> tuple[Tensor, int]:
-        return as_real(self._pixels(index)).float()[None], self._class_number(self.chips[index].label)
+        pixels = self._pixels(index)
+        image = pixels if self.phase else as_real(pixels).float()
+        return with_channel_axis(image[None])[0], self._class_number(self.chips[index].label)
+
+    def _reading(self) -> Reading:
+        return Reading(self.band, self.scale, self.bands, self.phase)
 
     def _pixels(self, index: int) -> Tensor:
         chip = self.chips[index]
@@ -85,7 +95,7 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
             return chip.image
         if chip.file is None:
             raise InputError(f"The chip {chip.name} has no pixels. Give it a file or an image.")
-        decoded = decode(chip.file, self.band, self.scale)
+        decoded = decode(chip.file, self._reading())
         if isinstance(decoded, InputError):
             raise decoded
         return decoded.image
@@ -103,7 +113,7 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
 
     @property
     def images(self) -> Sequence[Tensor]:
-        """Each chip's amplitude ``[H, W]``: 8-bit where the file is, else float32. Sizes may differ.
+        """Each chip's amplitude ``[H, W]`` or ``[C, H, W]``: 8-bit where the file is, else float32. Sizes may differ.
 
         The first use reads the files, and raises ``InputError`` if one cannot be used. They are a list or, if they
         would fill over an eighth of the memory, a sequence that reads those again for which there was no room.
@@ -123,7 +133,7 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
         unread = [chip for chip in self.chips if chip.image is None and chip.file and not chip._is_usable]
         files = [chip.file for chip in unread if chip.file]
         faults = {}
-        for chip, result in zip(unread, decode_all(files, self.band, self.scale), strict=True):
+        for chip, result in zip(unread, decode_all(files, self._reading()), strict=True):
             if isinstance(result, str):
                 faults[chip.name] = result
             elif result.numel():

@@ -1,11 +1,14 @@
 """Recognising a folder of labelled chips from its content."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from sartorch.data import names
+from sartorch.data.chips.bands import with_bands
 from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.chips.copies import best_formats, deduplicate
+from sartorch.data.chips.decode import Reading
 from sartorch.data.chips.layouts import join_augmented, join_polarisations, named_in_scenes, without_photographs
 from sartorch.data.chips.listed import overlaid, read_listing
 from sartorch.data.chips.metadata import describe_chip, wrapper_depth
@@ -14,6 +17,7 @@ from sartorch.data.chips.tables import TABLE, chips_in_table
 from sartorch.data.unreadable import Unreadable
 from sartorch.errors import InputError, NoLabelsError
 from sartorch.io.atomic import PathLike
+from sartorch.io.channels import check_bands
 from sartorch.io.data_files import data_files, warn_of_unread
 from sartorch.io.files import LABEL_SUFFIXES, images_among, named_file, require_folder
 from sartorch.io.labels.image_index import ImageIndex
@@ -35,6 +39,8 @@ def read_chips(
     scale: str = "auto",
     encoding: str | None = None,
     strict: bool = False,
+    bands: Sequence[int | str] | str | None = None,
+    phase: bool = False,
 ) -> ChipSet:
     """The labelled chips under a folder, with the serials, angles, groups and split that it states.
 
@@ -46,6 +52,9 @@ def read_chips(
         encoding: Of tables that are not Unicode, such as ``gbk``. Without it, the likeliest is taken, with a warning.
         strict: Refuse a file that cannot be read. Otherwise up to one in ten is left out, here or by
             ``ChipSet.readable``, and named in ``unreadable``.
+        bands: In place of ``band``: ``all``, or names or numbers such as ``["VV", "VH"]``, for chips ``[C, H, W]``.
+            They are a file's bands, an array's channels, or files that differ in the polarisation alone.
+        phase: Keep complex chips as they are, for a step that needs their phase.
 
     Returns:
         The chips. The pixels of single files are read when ``ChipSet.images`` is first used.
@@ -54,6 +63,9 @@ def read_chips(
         InputError: The folder is missing, it has no chips with a class, or a table or too many files cannot be read.
     """
     root = require_folder(root)
+    wanted = check_bands(bands)
+    if wanted and band is not None:
+        raise InputError("Both band and bands are given. Leave out one of them.")
     own_table = named_file(root, TABLE)
     files = sorted(filter(Path.is_file, root.iterdir())) if own_table.is_file() else data_files(root)[1]
     tables = [file for file in files if file.name.lower() == TABLE]
@@ -62,9 +74,12 @@ def read_chips(
         chips = _without_copies([chip for table in tables for chip in chips_in_table(table, root, faults)])
         _apply_lists([file for file in files if file.suffix.lower() == ".txt"], chips)
         files = _beyond_tables(files, tables)
-        stacked, stack_files = read_stacks(files, root, band, scale)
+        stacked, stack_files = read_stacks(files, root, Reading(band, scale, wanted, phase))
         chips += _chips_in_folders(root, [file for file in files if file not in stack_files], faults, bool(stacked))
     chips += stacked
+    band_names = None
+    if wanted and chips:
+        chips, band_names = with_bands(chips, wanted)
     unreadable = Unreadable.among(len(chips) + len(faults), strict)
     unreadable.add(faults)
     if not chips:
@@ -76,7 +91,7 @@ def read_chips(
     for chip in chips:
         chip.label = spelling[chip.label]
         chip.serial = names.serial_name(chip.serial)
-    return ChipSet(chips, band=band, scale=scale, unreadable=unreadable)
+    return ChipSet(chips, band=band, scale=scale, unreadable=unreadable, bands=band_names, phase=phase)
 
 
 def _apply_lists(texts: list[Path], chips: list[Chip]) -> None:

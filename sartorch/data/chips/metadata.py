@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.data import names
+from sartorch.io.band_names import POLARISATIONS
 from sartorch.io.faults import reading
 from sartorch.io.formats.table import format_of
 from sartorch.io.labels.chip_xml import describe_xml, describes_chip
@@ -66,7 +67,8 @@ def _class_folders(file: Path, wrappers: int) -> list[str]:
             inner = inner[index + 1 :]
             break
     classes = [folder for folder in inner if not split_name(folder)]
-    return [folder for folder in classes if not names.is_format_folder(folder)] or classes
+    of_content = [folder for folder in classes if not names.is_format_folder(folder)]
+    return [folder for folder in of_content if folder.upper() not in POLARISATIONS] or of_content or classes
 
 
 def _is_from_mstar(file: Path, folders: tuple[str, ...]) -> bool:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +12,11 @@ import numpy as np
 import torch
 
 from sartorch.data.chips.chipset import Chip
+from sartorch.data.chips.decode import Reading
 from sartorch.errors import InputError
-from sartorch.io.amplitude import infer_scale, to_amplitude
+from sartorch.io.amplitude import infer_scale, to_amplitude, to_complex64
+from sartorch.io.band_names import polarisation_in
+from sartorch.io.channels import ALL
 from sartorch.io.faults import log_notes, reading
 from sartorch.io.formats.arrays import MOST_CHANNELS, from_array
 from sartorch.io.formats.matlab import SAMPLE_IMAGE
@@ -50,7 +53,7 @@ class _Array(NamedTuple):
         return [side for side in self.variable.shape if side != 1]
 
 
-def read_stacks(files: list[Path], root: Path, band: BandChoice, scale: str) -> tuple[list[Chip], set[Path]]:
+def read_stacks(files: list[Path], root: Path, options: Reading) -> tuple[list[Chip], set[Path]]:
     """The chips of all the stacks among ``files``, in memory, and the files that they and their labels came from."""
     by_folder = defaultdict(list)
     for file in files:
@@ -66,7 +69,7 @@ def read_stacks(files: list[Path], root: Path, band: BandChoice, scale: str) -> 
         others = [array for array in arrays if array not in stacks]
         for stack in stacks:
             chips += _chips_of(
-                stack, others, root, band, scale, alone_in_file=[each.file for each in stacks].count(stack.file) == 1
+                stack, others, root, options, alone_in_file=[each.file for each in stacks].count(stack.file) == 1
             )
         if stacks:
             used |= {array.file for array in arrays if array in stacks or not _is_chip(array)}
@@ -123,9 +126,7 @@ def _flat_side(pixels: int) -> int:
     return side if side * side == pixels and side >= 8 else 0
 
 
-def _chips_of(
-    stack: _Array, others: list[_Array], root: Path, band: BandChoice, scale: str, alone_in_file: bool
-) -> list[Chip]:
+def _chips_of(stack: _Array, others: list[_Array], root: Path, options: Reading, alone_in_file: bool) -> list[Chip]:
     labels = _companion(stack, others, "label", set(stack.long_sides()))
     pixels = _chips_first(stack, None if labels is None else labels.long_sides())
     columns: dict[str, list[Any]] = {"label": _labels(stack, labels, others, len(pixels), root)}
@@ -142,7 +143,7 @@ def _chips_of(
             image=image,
             **{field: values[index] for field, values in columns.items()},
         )
-        for index, image in enumerate(_amplitudes(stack.file, pixels, band, scale))
+        for index, image in enumerate(_images(stack.file, pixels, options, prefix))
     ]
 
 
@@ -240,7 +241,20 @@ def _angle(value: Any) -> float | None:
     return float(value) if math.isfinite(float(value)) else None
 
 
-def _amplitudes(file: Path, pixels: np.ndarray, band: BandChoice, scale: str) -> list[torch.Tensor]:
+def _images(file: Path, pixels: np.ndarray, options: Reading, name: str) -> list[torch.Tensor]:
+    """Each chip with its channels. Stacks of one polarisation each are left for ``with_bands`` to join."""
+    with reading(file):
+        bands: Sequence[BandChoice] = [options.band]
+        if options.bands == ALL:
+            bands = from_array("NumPy", pixels[0], None).radar_bands() or bands
+        elif options.bands and not (pixels.ndim == 3 and polarisation_in(name)):
+            bands = options.bands
+    numbered = [int(band) if isinstance(band, str) and band.isdecimal() else band for band in bands]
+    channels = [_one_band(file, pixels, band, options.scale, options.phase) for band in numbered]
+    return channels[0] if len(channels) == 1 else list(map(torch.stack, zip(*channels, strict=True)))
+
+
+def _one_band(file: Path, pixels: np.ndarray, band: BandChoice, scale: str, phase: bool) -> list[torch.Tensor]:
     """Each chip as ``open_image`` would read it, on the scale of them all."""
     everything = slice(None), slice(None)
     with reading(file):
@@ -249,7 +263,8 @@ def _amplitudes(file: Path, pixels: np.ndarray, band: BandChoice, scale: str) ->
         if scale == "auto":
             sample = [source.pixels(*everything) for source in sources[:: 1 + len(sources) // 64]]  # up to 64 chips
             scale = infer_scale(np.concatenate(sample), notes)
-        images = [torch.from_numpy(to_amplitude(source.pixels(*everything), scale)) for source in sources]
+        stored = (source.pixels(*everything) for source in sources)
+        images = [torch.from_numpy(to_complex64(each) if phase else to_amplitude(each, scale)) for each in stored]
         for index, image in enumerate(images):
             if bool(image.isnan().any()):
                 raise InputError(f"its chip {index} has NaN or infinite pixels. Fill them, or leave the chip out.")

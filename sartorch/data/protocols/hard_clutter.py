@@ -38,11 +38,11 @@ def shadows_and_parts(targets: ChipSet, count: int, size: tuple[int, int], seed:
 
 def grass(chips: ChipSet) -> list[Chip]:
     """The four corners of each of the largest chips, joined: the targets' sensor and compression, and no vehicle."""
-    largest = max((min(image.shape) for image in chips.images), default=0)
+    largest = max((min(image.shape[-2:]) for image in chips.images), default=0)
     return [
         _as_clutter(chip, _joined_corners(image), "grass")
         for chip, image in zip(chips, chips.images, strict=True)
-        if min(image.shape) >= 0.9 * largest  # a smaller chip's corners are too near its vehicle
+        if min(image.shape[-2:]) >= 0.9 * largest  # a smaller chip's corners are too near its vehicle
     ]
 
 
@@ -65,14 +65,14 @@ def _toward_edge(size: tuple[int, int], turn: float, reach: float) -> tuple[floa
 
 
 def _recentred(image: Tensor, down: int, right: int) -> Tensor:
-    return windows(image[None], torch.tensor([down]), torch.tensor([right]), *image.shape)[0]
+    return windows(image[None], torch.tensor([down]), torch.tensor([right]), *image.shape[-2:])[0]
 
 
 def _joined_corners(image: Tensor) -> Tensor:
     """The corners, a third of the shorter side each, swapped so that their outermost points meet in the middle."""
-    side = min(image.shape) // 3
-    ends = torch.cat([image[-side:], image[:side]])
-    return torch.cat([ends[:, -side:], ends[:, :side]], dim=1)
+    side = min(image.shape[-2:]) // 3
+    ends = torch.cat([image[..., -side:, :], image[..., :side, :]], dim=-2)
+    return torch.cat([ends[..., -side:], ends[..., :side]], dim=-1)
 
 
 def _as_clutter(chip: Chip, image: Tensor, kind: str) -> Chip:

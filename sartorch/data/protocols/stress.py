@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import mean_channel
 from sartorch.core.runtime.devices import generator
 from sartorch.data.chips.chipset import ChipSet
 from sartorch.data.simulate.noise import add_noise
@@ -34,36 +35,38 @@ class _Segmentation:
     """One chip's target, its shadow and the ground, by rules of thumb for MSTAR's scale that no model uses.
 
     Attributes:
-        level: The ground's amplitude.
+        level: The ground's amplitude, in each channel.
         target: A mask of the target.
         foreground: A mask of all that is not ground: the target and its shadow, with a margin.
     """
 
     def __init__(self, image: Tensor) -> None:
-        self.image = image.float()
-        height, width = image.shape
+        self.image = image if image.is_complex() else image.float()
+        height, width = image.shape[-2:]
         self.down = (torch.arange(height) - (height - 1) / 2)[:, None]
         self.right = torch.arange(width) - (width - 1) / 2
         distance = torch.hypot(self.down, self.right)
         central = distance < 36  # pixels
 
-        smooth = gaussian_blur(self.image, _SMOOTHING)
-        self.level = smooth[::3, ::3].median().clamp_min(1e-20)  # levels are divided by
+        channels = gaussian_blur(self.image.abs(), _SMOOTHING)
+        smooth = mean_channel(channels[None])[0]
+        level = _median(smooth)
+        self.level = _median(channels).to(self.image.dtype)
         peak = smooth[central].max()
-        self.target = central & (smooth > self.level + 0.25 * (peak - self.level))
-        fringe = central & (smooth > 1.6 * self.level)
-        shadow = (distance < 56) & (smooth < 0.6 * self.level)
+        self.target = central & (smooth > level + 0.25 * (peak - level))
+        fringe = central & (smooth > 1.6 * level)
+        shadow = (distance < 56) & (smooth < 0.6 * level)
         marked = self.target | fringe | shadow
         self.foreground = 6 * gaussian_blur(marked.float(), _SMOOTHING) > 0.5  # a dilation
 
     def ground(self) -> Tensor:
         """The chip with its target and shadow covered by ground from half a chip away, or else by the level."""
-        height, width = self.image.shape
+        height, width = self.image.shape[-2:]
         covered = self.image
         gaps = self.foreground
         for shift in ((0, width // 2), (height // 2, 0), (height // 2, width // 2)):
-            fillable = gaps & ~self.foreground.roll(shift, dims=(0, 1))
-            covered = torch.where(fillable, self.image.roll(shift, dims=(0, 1)), covered)
+            fillable = gaps & ~self.foreground.roll(shift, dims=(-2, -1))
+            covered = torch.where(fillable, self.image.roll(shift, dims=(-2, -1)), covered)
             gaps = gaps & ~fillable
         return torch.where(gaps, self.level, covered)
 
@@ -74,6 +77,11 @@ class _Segmentation:
         along = self.down * math.sin(direction) + self.right * math.cos(direction)
         edge = along[self.target].quantile(0.8)  # a fifth lies beyond it
         return torch.where(self.target & (along > edge), self.ground(), self.image)
+
+
+def _median(smooth: Tensor) -> Tensor:
+    """``[..., 1, 1]``, and never 0, as levels are divided by."""
+    return smooth[..., ::3, ::3].flatten(-2).median(-1).values.clamp_min(1e-20)[..., None, None]
 
 
 def stressed(chips: ChipSet, seed: int = 0) -> Iterator[dict[str, list[Tensor]]]:
@@ -100,7 +108,7 @@ def _of_other_classes(label: str, labels: list[str]) -> list[int]:
 
 def _variants(own: _Segmentation, donor: _Segmentation, rng: torch.Generator) -> dict[str, Tensor]:
     """One chip under each of ``DESCRIPTIONS``. ``donor`` gives the ground of another class."""
-    height, width = own.image.shape
+    height, width = own.image.shape[-2:]
     down, right = torch.randint(-_MAX_SHIFT, _MAX_SHIFT + 1, (2, 1), generator=rng)
     noisy = add_noise(own.image, _SNR, rng)
     direction = math.tau * float(torch.rand((), generator=rng))

@@ -3,18 +3,20 @@
 import torch
 from torch import Tensor
 
+from sartorch.core.channels import mean_channel
 from sartorch.data.simulate.radar import speckle
 from sartorch.preprocess import Otsu
 
 
 def add_noise(image: Tensor, snr: float, rng: torch.Generator) -> Tensor:
-    """Amplitude after adding complex Gaussian noise that is ``snr`` dB under the mean power of the target's area.
+    """The chip after adding complex Gaussian noise that is ``snr`` dB under the mean power of the target's area.
 
-    That area is what Otsu's threshold keeps of the smoothed image.
+    That area is what Otsu's threshold keeps of the smoothed image. All channels get noise of one power.
     """
-    power = image.float().square()
+    image = image if image.is_complex() else image.float()
+    power = mean_channel(image.abs().square()[None])[0]
     area = Otsu(sigma=1.5)(power.sqrt()[None])[0]  # smoothed against speckle
     signal_power = (power * area).sum() / area.sum().clamp_min(1)
     noise_power = signal_power / 10 ** (snr / 10)
     noise = noise_power.sqrt() * speckle(tuple(image.shape), rng)
-    return (image.float() + noise).abs()
+    return image + noise if image.is_complex() else (image + noise).abs()

@@ -37,6 +37,7 @@ class Target:
         self.on_top = self.facing.isnan()
 
         count = len(self.points)
+        self.gain = torch.ones(count)  # in another polarisation, each has its own
         is_strong = torch.rand(count, generator=rng) < 0.03
         glint = 3 + 9 * torch.rand(count, generator=rng) ** 2  # squared, so few are very strong
         self.glint = torch.where(is_strong, glint, 0)
@@ -85,7 +86,7 @@ class Target:
         flash = 2.5 * _lobe(bearing - self.facing, width=0.06)  # specular, at broadside
         diffuse = torch.where(self.on_top, top, 0.8 + flash)
         glint = self.glint * _lobe(bearing - self.lobe, self.lobe_width)
-        return diffuse + glint
+        return self.gain * (diffuse + glint)
 
 
 def _bearing(azimuth: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sartorch.classify.margins import margins
 from sartorch.core import Pipeline, Step
+from sartorch.core.channels import channel_count
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_int
 from sartorch.core.component import pack
 from sartorch.core.pipeline import names_of
@@ -141,7 +142,12 @@ class Cascade(Detector):
     def _join_fitted_stages(self) -> None:
         """Take from the stages what the cascade has to know of them."""
         stages = [stage for stage in (self.discriminator, self.classifier) if stage is not None]
-        if any(stage.fitted_input.dim() != 3 or not stage.classes for stage in stages):
+        if any(stage.needs_phase or channel_count(stage.fitted_input) > 1 for stage in stages):
+            raise InputError(
+                "A cascade cuts chips of one band's amplitude, and this model takes several bands or the phase. Train "
+                "it with data.band in place of data.bands, and without channels."
+            )
+        if any(stage.fitted_input.dim() < 3 or not stage.classes for stage in stages):
             raise InputError("A cascade's later stages must be pipelines that were fitted on labelled chips [N, H, W].")
         if self.discriminator is not None and len(self.discriminator.classes) != 2:
             names = ", ".join(self.discriminator.classes)

@@ -7,7 +7,7 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.band import Band
 from sartorch.io.bands import source_of
-from sartorch.io.source import BandChoice, Source, band_index, is_complex_part, to_complex, to_grey
+from sartorch.io.source import BandChoice, Source, band_index, colour_bands, is_complex_part, to_complex, to_grey
 
 MOST_CHANNELS = 4  # as in RGBA; a longer axis is a side of the image
 _GLIMPSE_SIDE = 256  # what the channels hold is judged from at most this many rows and columns
@@ -56,7 +56,7 @@ def _from_channels(format_name: str, array: np.ndarray, band: BandChoice) -> Sou
     if band is None and _holds_complex_parts(glimpse):
         return Source(format_name, shape, as_complex)
     if band is None and _holds_colours(glimpse):
-        return Source(format_name, shape, as_grey, notes=notes)
+        return Source(format_name, shape, as_grey, notes=notes, radar_bands=lambda: colour_bands(array[..., :3]))
     return source_of(format_name, [Band("", shape, partial(one_channel, each)) for each in range(channels)], band)
 
 

@@ -58,7 +58,7 @@ def open_phoenix(path: Path, band: BandChoice, opened: ExitStack) -> Source:
             f"it is truncated: {rows} × {columns} pixels need {needed:,} bytes, and it has {size:,}. Copy it again."
         )
     blocks = np.memmap(path, dtype, mode="r", offset=start, shape=(_BLOCKS, rows, columns))
-    magnitude, _ = blocks
+    magnitude, phase = blocks
 
     notes = []
     if not is_scene and _fails_checksum(header, blocks):
@@ -70,10 +70,18 @@ def open_phoenix(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     spacing = (_number(header, "RangePixelSpacing"), _number(header, "CrossRangePixelSpacing"))
     if all(spacing):
         metadata["resolution"] = spacing
+
+    def amplitude(rows: slice, columns: slice) -> np.ndarray:
+        return magnitude[rows, columns] * gain if gain else magnitude[rows, columns]
+
+    def with_phase(rows: slice, columns: slice) -> np.ndarray:
+        return amplitude(rows, columns) * np.exp(1j * phase[rows, columns])
+
     return Source(
         format="MSTAR scene" if is_scene else "MSTAR chip",
         shape=(rows, columns),
-        pixels=lambda rows, columns: magnitude[rows, columns] * gain if gain else magnitude[rows, columns],
+        pixels=amplitude,
+        complex_pixels=None if is_scene else with_phase,
         scale="amplitude",
         metadata=metadata,
         notes=notes,

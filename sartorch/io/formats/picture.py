@@ -13,7 +13,7 @@ from sartorch.io.formats.format import Format, starts_with
 from sartorch.io.formats.raster import source_of_dataset
 from sartorch.io.geo.georeference import locator, place
 from sartorch.io.packing import Packing
-from sartorch.io.source import BandChoice, Source, band_index, to_grey
+from sartorch.io.source import BandChoice, Source, band_index, colour_bands, to_grey
 
 DRIVERS = ("JPEG", "PNG", "BMP")  #: as both Pillow and GDAL call them
 _AS_STORED = 1  # of EXIF's orientations
@@ -52,12 +52,15 @@ def _decoded(path: Path, band: BandChoice) -> Source | None:
         orientation = picture.getexif().get(ExifTags.Base.Orientation, _AS_STORED)
         if orientation != _AS_STORED:  # as labelling tools and viewers show it
             ImageOps.exif_transpose(picture, in_place=True)
+        colour = np.zeros((0, 0, 3))
         if picture.mode in ("L", "I", "I;16", "I;16B"):  # one channel of 8, 32 or 16 bits
             band_index(band, 1, notes)  # refuses any other band
             transparent = picture.info.get("transparency")  # GDAL's nodata. Zeros need no mark, and chips have them
             pixels = Packing(fills=(transparent,) if transparent else ()).unpack(np.asarray(picture))
         else:
-            pixels = _from_colour(picture, band, notes)
+            rgba = np.asarray(picture.convert("RGBA"))
+            colour = rgba[..., :3]
+            pixels = _from_colour(rgba, "A" in picture.mode, band, notes)
         return Source(
             format=kind,
             shape=(picture.height, picture.width),
@@ -65,6 +68,7 @@ def _decoded(path: Path, band: BandChoice) -> Source | None:
             scale="amplitude",
             metadata={} if orientation == _AS_STORED else {"orientation": orientation},
             notes=notes,
+            radar_bands=lambda: colour_bands(colour),
         )
 
 
@@ -76,13 +80,12 @@ def _has_deep_colour(picture: ImageFile.ImageFile) -> bool:
     return "16" in str(raw_mode)
 
 
-def _from_colour(picture: Image.Image, band: BandChoice, notes: list[str]) -> np.ndarray:
+def _from_colour(rgba: np.ndarray, has_alpha: bool, band: BandChoice, notes: list[str]) -> np.ndarray:
     """The channel asked for, or else grey; NaN where the picture is wholly transparent."""
-    rgba = np.asarray(picture.convert("RGBA"))
     colour = rgba[..., :3]
     alpha = rgba[..., 3]
     pixels = colour[..., band_index(band, 3, notes)] if band is not None else to_grey(colour, notes)
-    if "A" in picture.mode and not alpha.all():
+    if has_alpha and not alpha.all():
         return np.where(alpha > 0, pixels, np.float32("nan"))
     return pixels
 

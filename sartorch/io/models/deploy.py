@@ -27,11 +27,13 @@ class ChipModel(nn.Module):
     """What a TorchScript file of a chip model holds: amplitude ``[N, H, W]`` in, scores ``[N, classes]`` out."""
 
     classes: list[str]
+    bands: list[str]
 
     def __init__(self, model: Step) -> None:
         super().__init__()
         self.model = model
         self.classes = list(getattr(model, "classes", []))
+        self.bands = list(getattr(model, "bands", []))
         self.uses_azimuth = model.uses_azimuth
         least = model.unknown_below()
         self.unknown_below = -math.inf if least is None else least

@@ -12,6 +12,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor, nn
 
 import sartorch
@@ -132,7 +133,7 @@ def _try_out(model: Step) -> None:
     if shape and 0 < math.prod(shape) <= _LARGEST_TRIAL:
         x = model.fitted_input.new_ones(1, *shape)
         azimuth = model.fitted_input.new_zeros(1)
-        model(x, azimuth)
+        model(torch.complex(x, x) if model.needs_phase else x, azimuth)
 
 
 def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:

@@ -52,6 +52,9 @@ def _of_detector(detector: DenseDetector) -> Any:
 
 
 def _of_step(step: Step, channel_axis: bool) -> Any:
+    if step.needs_phase:
+        *_, culprit = (part.title for part in step.modules() if isinstance(part, Step) and part.needs_phase)
+        raise InputError(f"ONNX has no complex chips for {culprit}. End the name in .pt for TorchScript, or in .pt2.")
     try:
         return _converted(traced(step, channel_axis))
     except torch.onnx.OnnxExporterError as error:

@@ -33,13 +33,13 @@ def traced(model: Step, channel_axis: bool) -> ExportedProgram:
     chip_shape = tuple(model.fitted_input.shape[1:])
     free_axes = {0: batch}
     if isinstance(model, Pipeline) and isinstance(model[0], CenterCrop | Resize | WorkingSize):  # any chip size will do
-        chip_shape = _EXAMPLE_CHIP
-        free_axes |= {1: Dim.DYNAMIC, 2: Dim.DYNAMIC}
-    if channel_axis:
+        chip_shape = (*chip_shape[:-2], *_EXAMPLE_CHIP)
+        free_axes |= dict.fromkeys([len(chip_shape) - 1, len(chip_shape)], Dim.DYNAMIC)
+    if channel_axis and model.fitted_input.dim() < 4:
         chip_shape = (1, *chip_shape)
         free_axes = {axis + (axis > 0): size for axis, size in free_axes.items()}
     chips = model.fitted_input.new_ones(_EXAMPLE_BATCH, *chip_shape)
-    inputs = [chips]
+    inputs = [torch.complex(chips, chips) if model.needs_phase else chips]
     dynamic_shapes = [free_axes]
     if any(getattr(step, "uses_azimuth", False) for step in model.modules()):
         inputs.append(chips.new_zeros(_EXAMPLE_BATCH))
@@ -50,4 +50,5 @@ def traced(model: Step, channel_axis: bool) -> ExportedProgram:
 def metadata(model: Step) -> dict[str, str]:
     """What turns scores into labels, each as JSON."""
     about = {"classes": getattr(model, "classes", []), "unknown_below": model.unknown_below()}
+    about["bands"] = getattr(model, "bands", [])
     return {name: json.dumps(value) for name, value in about.items()}

@@ -65,10 +65,10 @@ def test_a_confident_disagreement_raises_the_bar_and_the_estimate_is_the_regress
     assert_close(estimate(own[1:], terms), together[1:])
 
 
-def test_it_is_saved_in_half_the_room_and_exported_with_the_same_scores(fitted, tmp_path):
+def test_it_is_saved_in_few_bits_and_exported_with_the_same_scores(fitted, tmp_path):
     x, _ = chips(40, seed=2)
     stored = [values for name, values in fitted.state_dict().items() if name.endswith((".samples", ".basis"))]
-    assert [values.dtype for values in stored] == [torch.float16] * 4
+    assert [values.dtype for values in stored] == [torch.int8, torch.float16] * 2
     sartorch.save(fitted, tmp_path / "m.safetensors")
     assert torch.equal(sartorch.load(tmp_path / "m.safetensors")(x), fitted(x))
     sartorch.export(fitted, tmp_path / "m.pt")

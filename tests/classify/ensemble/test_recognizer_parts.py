@@ -65,7 +65,8 @@ def test_background_removal_leaves_target_and_shadow_whatever_the_gain(data):
 
 def test_steeper_copies_help_at_a_steeper_angle(data):
     rng, azimuth = generator(1), torch.arange(5.0, 360, 18)
-    steep = torch.cat([render_vehicles(Target(n, b, 0.2), azimuth, 30, 128, rng) for n, b in VEHICLES.items()])
+    targets = [Target(name, boxes, 0.2) for name, boxes in VEHICLES.items()]
+    steep = torch.cat([render_vehicles([(each, 1.0, rng)], azimuth, 30, 128)[:, 0].abs() for each in targets])
     truth = np.repeat(list(VEHICLES), len(azimuth))
 
     def accuracy(angles):

@@ -66,7 +66,7 @@ def test_the_stages_have_the_files_weights_and_the_reach_is_measured(name, is_lo
     changed = images.clone()
     changed[..., 32 + backbone.reach :] = 5
     assert torch.equal(backbone(changed)[..., :8], backbone(images)[..., :8]) == is_local
-    assert ("depend on the tile" in caplog.text) != is_local
+    assert ("on the tile" in caplog.text) != is_local
 
 
 def test_each_fault_names_its_remedy(fitted):

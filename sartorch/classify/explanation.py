@@ -1,0 +1,83 @@
+"""Why a chip model answered as it did: occlusion sensitivity, and the features in which it compares chips."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from sartorch.classify.calibration import Calibrated
+from sartorch.classify.ensemble.stacking import StackingEnsemble
+from sartorch.classify.network import Network
+from sartorch.classify.with_azimuth import WithAzimuth
+from sartorch.core.checks import as_real
+from sartorch.core.pipeline import Pipeline
+from sartorch.core.scale import unchecked_scale
+from sartorch.core.step import Step, Wrapper
+
+_STEPS = 20  # of the patch across a chip; it is two steps wide
+
+
+def occlusion_map(model: Pipeline, chip: Tensor, azimuth: float, best: int, second: int) -> Tensor:
+    """``[H, W]``: by how much the lead of one class over another falls when a pixel is hidden (Zeiler and Fergus).
+
+    A square patch at the chip's median level slides over it. A pixel has the mean of the patches that cover it.
+    """
+    chip = chip if chip.is_complex() else as_real(chip)
+    rows, columns = (_patches(length) for length in chip.shape[-2:])
+    level = as_real(chip).flatten(-2).median(-1).values[..., None, None].to(chip.dtype)
+    uncalibrated = _uncalibrated(model)
+
+    def lead(chips: Tensor) -> Tensor:
+        with unchecked_scale():
+            scores = uncalibrated.scores(chips, [azimuth] * len(chips)).cpu()
+        return scores[:, best] - scores[:, second]
+
+    strips = ([torch.where(down[:, None] & across, level, chip) for across in columns] for down in rows)
+    losses = lead(chip[None]) - torch.stack([lead(torch.stack(strip)) for strip in strips])
+    row_shares, column_shares = (each.to(losses.dtype) / each.sum(0) for each in (rows, columns))
+    return row_shares.T @ losses @ column_shares
+
+
+def _patches(length: int) -> Tensor:
+    """``[patches, length]``: which pixels each covers along an axis."""
+    step = math.ceil(length / _STEPS)
+    starts = torch.arange(0, max(1, length - step), step)[:, None]
+    places = torch.arange(length)
+    return (starts <= places) & (places < starts + 2 * step)
+
+
+def _uncalibrated(model: Pipeline) -> Pipeline:
+    """Probabilities saturate, and would hide what a sure answer rests on."""
+    *transforms, last = model
+    return _joined([*transforms, last.classifier], model) if isinstance(last, Calibrated) else model
+
+
+def embed(model: Pipeline, chips: Sequence[Tensor], azimuth: Tensor) -> Tensor:
+    """``[N, D]``: what the model's last classifier is given or, if that is a network on images, its logits.
+
+    An ensemble is represented by the member with the most weight.
+    """
+    path: list[Step] = []
+    step: Step = model
+    while True:
+        if isinstance(step, Pipeline):
+            *transforms, step = step
+            path += transforms
+        elif isinstance(step, StackingEnsemble):
+            step = list(step)[int(step.shares.argmax())]
+        elif isinstance(step, Wrapper):
+            if isinstance(step, WithAzimuth):
+                estimates = _joined([*path, step.estimator], model).scores(chips).to(azimuth)
+                azimuth = torch.where(azimuth.isnan(), estimates, azimuth)
+            step = step.classifier
+        else:
+            break
+    if not path or step.takes_images or (isinstance(step, Network) and step.fitted_input.dim() > 2):
+        path.append(step)
+    return _joined(path, model).scores(chips, azimuth).flatten(1).cpu()
+
+
+def _joined(steps: list[Step], model: Pipeline) -> Pipeline:
+    """Some of the model's fitted steps in a row."""
+    return Pipeline(*steps).to(model.fitted_input.device)

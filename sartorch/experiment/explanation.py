@@ -1,0 +1,97 @@
+"""Explaining a saved model's answers. Its file holds no pictures of the training chips, only where they were."""
+
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+from omegaconf import OmegaConf
+from torch import Tensor
+
+from sartorch.classify.explanation import embed, occlusion_map
+from sartorch.core import Pipeline
+from sartorch.core.runtime.progress import track
+from sartorch.core.scale import unchecked_scale
+from sartorch.data import ChipSet, read_chips
+from sartorch.data.chips.decode import Decoded, Reading
+from sartorch.data.names import canonical_labels
+from sartorch.data.protocols.rejection import CLASSES, as_two_classes
+from sartorch.errors import InputError
+from sartorch.experiment.held_out import held_out_chips
+from sartorch.experiment.load import load_chips
+from sartorch.report.explanation import Explanation, Neighbour, explanation_page
+from sartorch.report.page import Page
+from sartorch.survey.predict import Prediction, usable_chips
+
+log = logging.getLogger(__name__)
+
+MOST_EXPLAINED = 200  #: chips; each takes some 400 more predictions
+_NEIGHBOURS = 3  # of each class
+
+
+def training_chips(model: Pipeline, folder: str | None, reading: Reading) -> ChipSet | None:
+    """From ``folder``, or from where the model says that they were. None, with a warning, if they are not there."""
+    source = model.notes.get("source", {})
+    data = {"band": reading.band, "scale": reading.scale, "bands": reading.bands} | source.get("data", {})
+    if folder is not None:
+        options = {name: data.get(name) for name in ("band", "scale", "bands")}
+        chips = read_chips(folder, **options, phase=model.needs_phase)
+    elif source and (data["root"] is None or Path(data["root"]).is_dir()):
+        chips = load_chips(OmegaConf.create(source), model.needs_phase)
+    else:
+        place = f"are no longer in {data['root']}" if source else "are not known to this model"
+        log.warning("The training chips %s, so none is shown. Give their folder with --training DIR.", place)
+        return None
+    rejects = model.classes == CLASSES
+    if model.notes.get("data") == chips.fingerprint():
+        with suppress(InputError):  # a protocol that needs clutter scenes
+            return held_out_chips(chips, model.notes["protocol"], model.notes, rejects=rejects).train.readable()
+    elif folder is None:
+        log.warning("The chips in %s have changed since the model was trained.", data["root"])
+    chips = (chips.where(lambda chip: chip.split != "test") or chips).readable()
+    return as_two_classes(chips) if rejects else chips
+
+
+def explain(model: Pipeline, predictions: Sequence[Prediction], reading: Reading, training: ChipSet | None) -> Page:
+    """A page on these answers. Of more than ``MOST_EXPLAINED``, it has the least sure."""
+    notes = [] if training else ["The training chips were not found. Give their folder with --training DIR."]
+    if len(predictions) > MOST_EXPLAINED:
+        notes.append(f"These are the {MOST_EXPLAINED} least sure of {len(predictions)} answers.")
+        predictions = sorted(predictions, key=lambda prediction: prediction.score)[:MOST_EXPLAINED]
+    answers = {prediction.path: prediction.label for prediction in predictions}
+    chips = usable_chips(model, [Path(path) for path in answers], reading)
+    with unchecked_scale():  # the prediction has warned already
+        index = _Index(model, training) if training else None
+        explanations = [_explained(model, chip, answers[str(chip.file)], index) for chip in track(chips, "Explaining")]
+    return explanation_page(explanations, notes)
+
+
+class _Index:
+    """The training chips, by the model's features."""
+
+    def __init__(self, model: Pipeline, chips: ChipSet) -> None:
+        self.chips = chips
+        self.features = embed(model, chips.images, chips.azimuth)
+        spelling = canonical_labels(chips.labels, model.classes)
+        self.labels = [spelling[label] for label in chips.labels]
+
+    def nearest(self, features: Tensor, label: str) -> list[Neighbour]:
+        own = [place for place, each in enumerate(self.labels) if each == label]
+        distances, order = (self.features[own] - features).norm(dim=1).sort()
+        chips = self.chips.of(self.chips.chips[own[place]] for place in order[:_NEIGHBOURS].tolist())
+        found = zip(chips, chips.images, distances.tolist(), strict=False)
+        return [Neighbour(chip.name, label, image, distance) for chip, image, distance in found]
+
+
+def _explained(model: Pipeline, chip: Decoded, answer: str, index: _Index | None) -> Explanation:
+    azimuth = chip.metadata.get("azimuth", math.nan)
+    scores, places = (values.tolist() for values in model.scores([chip.image], [azimuth])[0].topk(2))
+    names = [model.classes[place] for place in places]
+    neighbours = []
+    if index is not None:
+        [features] = embed(model, [chip.image], torch.tensor([azimuth]))
+        neighbours = [near for name in names for near in index.nearest(features, name)]
+    evidence = occlusion_map(model, chip.image, azimuth, *places)
+    return Explanation(str(chip.file), chip.image, answer, list(zip(names, scores, strict=True)), evidence, neighbours)
