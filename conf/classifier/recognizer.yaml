@@ -1,11 +1,14 @@
 experiment: recognizer
 committee:
   evidence: null  # validation holds out whole scenes here, so members that see the whole chip may earn their weight
+  gated: false
 recognizer:
+  parts: 0.0
   angles: []  # scenes are searched at about the depression angle that was trained on
 views:
   target: {steps: {classifier: {classifier: {angles: []}}}}
   level: {steps: {classifier: {angles: []}}}
+  plain: null  # that member is for targets too faint for a prescreener
   edges: null
   # The cascade centres its chips, so their blurred pixels can be compared as they are.
   template:
@@ -21,6 +24,3 @@ views:
         angles: []
         turns: [8, 16, 24]
         classifier: {_target_: sartorch.classify.KernelRidge, seed: "${seed}", alpha: null, gamma: null, closeness: true, rank: 400}
-views: {plain: null}  # that member is for targets too faint for a prescreener
-committee: {gated: false}
-recognizer: {parts: 0.0}

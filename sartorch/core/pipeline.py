@@ -115,8 +115,10 @@ class Pipeline(Step):
             bands: A name for each channel, such as ``["VV", "VH"]``, by which ``sartorch predict`` finds it in a file.
         """
         if is_dataset(x):
-            bands = bands or getattr(x, "bands", None)
+            own_bands = getattr(x, "bands", None)  # a transform may have left fewer channels than these
             x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
+            if bands is None and isinstance(own_bands, list | tuple) and len(own_bands) == channel_count(x[0][None]):
+                bands = own_bands
         self._fit_steps(
             x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups), self[-1].fits_lazily
         )

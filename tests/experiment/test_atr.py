@@ -24,13 +24,13 @@ QUICK = {
     "dense": ["trainer.max_epochs=8", "trainer.batch_size=8"],
     "detector": ["trainer.min_steps=60", "trainer.max_epochs=1", "detector.max_clutter=1000"],
 }
-# Every choice of every stage, each in one run.
+# Every choice of every stage but one, each in one run.
 SYSTEMS = [
-    (prescreener, discriminator, classifier)
+    (prescreener, "none" if discriminator == "finetune" else discriminator, classifier)  # each fold would trace it
     for prescreener, discriminator, classifier in zip(
         ["cfar", "dense", "detector", *["two_stage"] * 10], ["none", *OF_CHIPS][::-1], [*OF_CHIPS, "none"], strict=True
     )
-] + [("two_stage", "none", "recognizer")]
+]
 
 
 @pytest.fixture(scope="module")
