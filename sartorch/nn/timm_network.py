@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sartorch.core.runtime.quiet import logging_from
 from sartorch.errors import InputError, first_line
 from sartorch.nn.frozen import Frozen, freeze
 
@@ -47,7 +48,7 @@ class TimmWeights(NamedTuple):
                 options["pretrained_cfg_overlay"] = {"file": str(Path(self.file).expanduser()), "custom_load": False}
         try:
             # timm draws first weights from the global generator, before it loads the trained ones.
-            with torch.device("cpu"), torch.random.fork_rng(devices=[]), _quiet("timm"):
+            with torch.device("cpu"), torch.random.fork_rng(devices=[]), _without_weight_reports():
                 return _timm().create_model(self.name.removeprefix("timm/"), pretrained=pretrained, **options)
         except InputError:
             raise
@@ -106,16 +107,9 @@ def _timm() -> Any:
     return timm
 
 
-@contextmanager
-def _quiet(library: str) -> Iterator[None]:
+def _without_weight_reports() -> AbstractContextManager[None]:
     """timm reports each weight that it leaves out, such as those of the classes that the network had."""
-    logger = logging.getLogger(library)
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+    return logging_from("timm", logging.ERROR)
 
 
 def has_channels_last(stages: Any) -> bool:

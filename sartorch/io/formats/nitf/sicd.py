@@ -2,13 +2,13 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sartorch.core.runtime.quiet import logging_from
 from sartorch.io.band import Band
 from sartorch.io.geo.georeference import place
 from sartorch.io.source import GhostOffset, Locator, Source
@@ -104,13 +104,6 @@ def _bring_to_known_version(tree: Any, known: list[str]) -> None:
             element.tag = f"{{{nearest}}}{element.tag.rpartition('}')[2]}"
 
 
-@contextmanager
-def _without_field_complaints() -> Iterator[None]:
+def _without_field_complaints() -> AbstractContextManager[None]:
     """sarkit's NITF parser logs each blank field, of which real files have several."""
-    logger = logging.getLogger("jbpy")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+    return logging_from("jbpy", logging.CRITICAL)
