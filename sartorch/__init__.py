@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from sartorch.estimator import as_estimator
     from sartorch.finding import find_targets
     from sartorch.io import export, load, save
+    from sartorch.io.geo.table import Table
+    from sartorch.matching import Matched, match_targets
+    from sartorch.scoring import Score, score_targets
     from sartorch.survey.findings import Finding
     from sartorch.survey.targets import Targets
 
@@ -19,21 +22,29 @@ __all__ = [
     "Cascade",
     "Finding",
     "InputError",
+    "Matched",
     "NotFittedError",
     "Pipeline",
+    "Score",
     "Step",
+    "Table",
     "Targets",
     "as_estimator",
     "export",
     "find_targets",
     "load",
+    "match_targets",
     "save",
+    "score_targets",
 ]
 
 # Resolved on first use, so that `sartorch --help` does not wait for torch.
 _HOMES = {
     **dict.fromkeys(["Pipeline", "Step"], "sartorch.core"),
     **dict.fromkeys(["export", "load", "save"], "sartorch.io"),
+    **dict.fromkeys(["Matched", "match_targets"], "sartorch.matching"),
+    **dict.fromkeys(["Score", "score_targets"], "sartorch.scoring"),
+    "Table": "sartorch.io.geo.table",
     "Cascade": "sartorch.detect",
     "as_estimator": "sartorch.estimator",
     "find_targets": "sartorch.finding",

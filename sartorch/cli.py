@@ -5,6 +5,7 @@ import importlib
 import io
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -64,7 +65,18 @@ def _options(words: list[str]) -> dict[str, Any]:
     """The ``command``, and the arguments of its ``run``. The words after ``train`` are Hydra's to parse."""
     if words[:1] == ["train"]:
         return {"command": "train", "words": words[1:]}
-    return vars(_parser().parse_args(words))
+    return vars(_parser().parse_args(_with_joined_bounds(words)))
+
+
+def _with_joined_bounds(words: list[str]) -> list[str]:
+    """As ``--aoi=-5,50,2,52``. argparse would take bounds in the west for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--aoi"] and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _discard_output() -> None:
@@ -86,6 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     _predict(command("predict", "Name the target in each chip."))
     _detect(command("detect", "Find targets in scenes with a trained detector, or find and name them with a cascade."))
     _cfar(command("cfar", "Find bright objects in scenes, with no model and no labels."))
+    _match(command("match", "Match detections to AIS, and mark dark ships and what stays put from date to date."))
+    _score(command("score", "Compare detections with the truth, in pixels or on the map."))
     _export(command("export", "Write a model that runs where only torch is installed."))
     _info(command("info", "Show what a model, an image or a data folder holds, as sartorch reads it."))
     _check(command("check", "Run every experiment on the GPU and on the CPU, and print their agreement and times."))
@@ -135,6 +149,24 @@ def _cfar(parser: argparse.ArgumentParser) -> None:
         "--window", type=int, metavar="N", help="odd side of the square of clutter around it (guard + 20)"
     )
     parser.add_argument("--min-pixels", type=int, default=3, metavar="N", help="fewest pixels in a detection (3)")
+
+
+def _match(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("detections", metavar="DETECTIONS", nargs="+", help="a table or a layer with lon, lat and time")
+    _add_ais(parser)
+    _add_table_output(parser)
+    _add_encoding(parser)
+
+
+def _score(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("detections", metavar="DETECTIONS", help="a table or a layer")
+    parser.add_argument("truth", metavar="TRUTH", help="a table, a layer, or a folder of labelled scenes")
+    parser.add_argument(
+        "--within", type=float, metavar="METRES", help="of a target's centre; default: in its box, or 200 on the map"
+    )
+    parser.add_argument("-o", "--output", metavar="FILE.json", help="default: standard output")
+    parser.add_argument("--errors", metavar="FILE", help="the misses and false alarms; default: beside the output")
+    _add_encoding(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -213,16 +245,36 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"give numbers such as 5200 or 5200,-12, not {text!r}") from None
 
 
-def _add_search(parser: argparse.ArgumentParser) -> None:
-    _add_paths(parser)
+def _add_ais(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--ais",
+        action="append",
+        metavar="FILE",
+        help="AIS reports as CSV, Parquet or NMEA, or a folder; may be repeated",
+    )
+
+
+def _add_table_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="FILE", help=".csv, .geojson, .gpkg, .shp or .kml; default: CSV on standard output"
     )
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    _add_paths(parser)
+    _add_table_output(parser)
     parser.add_argument("--report", metavar="FILE.html", help="write one page with a picture of each detection")
     parser.add_argument(
-        "--mask", metavar="FILE|land", help="what is left out: an image's pixels above 0, polygons, or the world's land"
+        "--aoi", metavar="FILE|W,S,E,N", help="all that is searched: polygons, an image's pixels above 0, or degrees"
     )
-    parser.add_argument("--buffer", type=float, default=0.0, metavar="METRES", help="widen the mask by so much")
+    parser.add_argument(
+        "--mask",
+        action="append",
+        metavar="FILE|land",
+        help="what is left out: an image's pixels above 0, polygons, or the world's land; may be repeated",
+    )
+    _add_ais(parser)
+    parser.add_argument("--buffer", type=float, default=0.0, metavar="METRES", help="widen the masks by so much")
     parser.add_argument(
         "--sea-level", action="store_true", help="locate a product as if all were sea, as --mask land does"
     )

@@ -3,7 +3,8 @@
 import copy
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 from sartorch.core import Pipeline
@@ -15,25 +16,29 @@ from sartorch.io.amplitude import SCALES
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.layers import files_of
+from sartorch.io.geo.table import beside, needs_map
 from sartorch.io.models.built_in import model_path
 from sartorch.io.outputs import require_own_places
-from sartorch.io.scene import Scene
 from sartorch.report.scene_pictures import named_picture, picture_paths
 from sartorch.report.search import illustrate, search_page
+from sartorch.survey.ais.nearby import checked_ais
 from sartorch.survey.findings import SceneFindings
+from sartorch.survey.given import as_paths
 from sartorch.survey.journal import Journal, journal_folder
-from sartorch.survey.masks.bits import BitMask
+from sartorch.survey.masks.aoi import checked_aoi
 from sartorch.survey.models import open_classifier, open_detector
+from sartorch.survey.part import ScenePart
+from sartorch.survey.relating import relate_findings
 from sartorch.survey.scene_files import SceneFiles, scene_files
 from sartorch.survey.search import Search
-from sartorch.survey.targets import Targets, needs_map
+from sartorch.survey.targets import Targets
 
 
 def find_targets(
     paths: PathLike | Iterable[PathLike],
     model: PathLike | Detector = "ships",
     *,
-    mask: PathLike | None = None,
+    mask: PathLike | Iterable[PathLike] | None = None,
     buffer: float = 0.0,
     sea_level: bool = False,
     band: int | str | None = None,
@@ -50,6 +55,8 @@ def find_targets(
     min_length: float | None = None,
     max_length: float | None = None,
     exhaustive: bool = False,
+    aoi: PathLike | Sequence[float] | None = None,
+    ais: PathLike | Iterable[PathLike] | None = None,
 ) -> Targets:
     """Search images and satellite products, and put what is found on the map.
 
@@ -59,8 +66,8 @@ def find_targets(
     Args:
         paths: An image, a product or a folder to search, or several.
         model: A detector or its file; ``ships`` for the built-in one; or ``cfar`` for every bright object.
-        mask: What is left out: an image, a file of polygons, or ``land`` for the world's coastline.
-        buffer: Metres by which the mask is widened.
+        mask: What is left out: an image, a file of polygons, or ``land`` for the world's coastline. Or several.
+        buffer: Metres by which the masks are widened.
         sea_level: Locate a Sentinel-1 product as if all were sea, which is right for ships. ``land`` implies it.
         band: The only band to search: its number from 1, its name, or a polarisation such as ``VH``. Without it, all
             polarisations are searched, and give one list.
@@ -78,9 +85,14 @@ def find_targets(
         min_length: Leave out the targets whose ``length_m`` is less. A scene must then have a resolution.
         max_length: And those whose ``length_m`` is more. It takes the place of a model's own limit.
         exhaustive: A dense model looks at every pixel, and not only at the blocks that its gate passes.
+        aoi: The area of interest: a file of polygons, an image whose pixels above 0 are searched, or west, south, east
+            and north in degrees. Only that part of a scene is read.
+        ais: Files of AIS reports, or folders of them, to match the targets with. The ships that reported and were not
+            found are written beside the output, as ``NAME_unseen``.
 
     Returns:
-        The targets. A scene that cannot be used is logged as an error and named in ``failed``.
+        The targets. Where scenes show one place on several dates, what stays put is marked as ``fixed``.
+        A scene that cannot be used is logged as an error and named in ``failed``.
 
     Raises:
         InputError: A setting, the model, the mask or an output is at fault, or no scene at all can be used.
@@ -91,7 +103,8 @@ def find_targets(
         needs_georeference=output_path is not None and needs_map(output_path),
         detector=_adjusted(_detector(model, classify), exhaustive, max_length),
         lengths=lengths,
-        mask=_path(mask),
+        aoi=None if aoi is None else checked_aoi(aoi),
+        masks=as_paths(mask),
         buffer=check_float("buffer", buffer, 0, MAX_METRES, "[]"),
         sea_level=sea_level,
         band=band,
@@ -102,35 +115,34 @@ def find_targets(
         tile=check_int("tile", tile),
         device=device,
     )
-    if search.buffer > 0 and mask is None:
+    if search.buffer > 0 and not search.masks:
         raise InputError("--buffer widens a mask, and there is none. Give --mask too.")
-    named = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     models = [model_path(Path(each)) for each in (model, classify) if isinstance(each, str | os.PathLike)]
-    scene_paths = [Path(path).expanduser() for path in named]
-    return _run(search, scene_paths, models, output_path, _path(report), _path(picture))
+    return _run(search, as_paths(paths), models, checked_ais(as_paths(ais)), output_path, _path(report), _path(picture))
 
 
 def _run(
     search: Search,
     paths: list[Path],
     models: list[Path],
+    ais: list[Path],
     output: Path | None,
     report: Path | None,
     picture: Path | None,
 ) -> Targets:
-    scenes = scene_files(paths, search.mask, search.band)
+    scenes = scene_files(paths, search.files(), search.band)
     drawn = [] if picture is None else picture_paths([scene.files[0] for scene in scenes], picture)
-    require_own_places(
-        [*(files_of(output) if output else []), *filter(None, [report]), *drawn],
-        inputs_under([*paths, search.mask, *models]),
-    )
+    unseen_output = beside(output, "unseen") if ais else None
+    layers = [file for each in (output, unseen_output) if each for file in files_of(each)]
+    inputs = chain(inputs_under([*paths, *search.files(), *models]), ais)
+    require_own_places([*layers, *filter(None, [report]), *drawn], inputs)
     pictures = dict(zip(scenes, drawn, strict=False))
 
-    def draw(where: SceneFiles, scene: Scene, mask: BitMask | None, result: SceneFindings) -> None:
+    def draw(where: SceneFiles, part: ScenePart, result: SceneFindings) -> None:
         if pictures:
-            write_file(pictures[where], named_picture(scene.polarisations[0], result.findings))
+            write_file(pictures[where], named_picture(part.images[0], result.findings, part.corner))
         if report is not None:
-            result.extras = illustrate(scene, mask, result.findings)
+            result.extras = illustrate(part, result.findings)
 
     journal = Journal(None, None)
     if len(scenes) > 1:
@@ -139,15 +151,19 @@ def _run(
     outcomes = search.run(scenes, draw, journal)
     searched = [each for each in outcomes if isinstance(each, SceneFindings)]
     failed = {scene.name: each for scene, each in zip(scenes, outcomes, strict=True) if isinstance(each, str)}
+    unseen = relate_findings(searched, ais) if searched else None
     targets = Targets(searched, failed)
+    targets.unseen = unseen
     if not is_first():
         return targets
     if not searched:
         raise InputError(next(iter(failed.values())))
     if output is not None:
         targets.write(output)
+    if unseen is not None and unseen_output is not None:
+        unseen.write(unseen_output)
     if report is not None:
-        write_file(report, search_page(searched, failed).html())
+        write_file(report, search_page(searched, failed, unseen).html())
     journal.clear()
     return targets
 

@@ -14,6 +14,11 @@ SHAPE = (240, 280)
 LAND_COLUMNS = 90
 
 
+def utm_moved(east):
+    """``UTM``, for a scene that lies so many metres further east."""
+    return UTM | {"transform": Affine(10, 0, 500_000 + east, 0, -10, 5_700_000)}
+
+
 def sea(ships=SHIPS, level=0.01, ship=1.0, shape=SHAPE, seed=0):
     """The power of a sea of 4.4 looks, with ships of 4 × 10 pixels."""
     power = np.random.default_rng(seed).gamma(4.4, level / 4.4, shape)

@@ -115,13 +115,13 @@ class _Views:
         if rng is None:
             return _middle(x, self.side, self.size)
         whole = max(x.shape[-2:])
-        x = with_channel_axis(centre_crop(x, whole, whole))
-        if self.side > 1.5 * self.size:  # sampling would pass over pixels
-            shrunk = round(whole * self.size / self.side)
-            x = resize(x, shrunk, shrunk)
+        x = random_tones(relative_amplitude(with_channel_axis(centre_crop(x, whole, whole))), rng)
+        # Resized as a test chip is, and so with the same grain. A network takes any other grain for another class.
+        scaled = self.size + 2 * round((whole / self.side - 1) * self.size / 2)
+        x = resize(x, scaled, scaled)
         with torch.autocast(x.device.type, enabled=False):  # bfloat16 cannot hold a pixel's position
-            views = random_flips(random_views(x, self.side / whole, self.size, rng), self.flips, rng)
-        return as_network_input(relative_amplitude(random_tones(relative_amplitude(views), rng)))
+            views = random_flips(random_views(x, self.size, rng), self.flips, rng)
+        return as_network_input(relative_amplitude(views))
 
 
 class _ChannelsLast(nn.Module):

@@ -1,12 +1,15 @@
 """What ``detect`` and ``cfar`` share."""
 
 import logging
+from pathlib import Path
 from typing import Any
 
 from sartorch.commands.console import deliver
 from sartorch.core.runtime.processes import is_first
 from sartorch.finding import find_targets
-from sartorch.survey.targets import as_csv
+from sartorch.io.geo.table import beside
+from sartorch.survey.relating import summary
+from sartorch.survey.targets import as_csv, as_table
 
 log = logging.getLogger(__name__)
 
@@ -19,5 +22,8 @@ def run(paths: list[str], model: Any, output: str | None, **options: Any) -> boo
     if not output:
         deliver(as_csv(targets), None)
     searched = len(targets.scenes)
-    log.info("%d detections in %d of %d images.", len(targets), searched, searched + len(targets.failed))
+    total = searched + len(targets.failed) + len(targets.skipped)
+    log.info("%d detections in %d of %d images.", len(targets), searched, total)
+    if line := summary(as_table(targets), targets.unseen, beside(Path(output) if output else None, "unseen")):
+        log.info("%s", line)
     return not targets.failed

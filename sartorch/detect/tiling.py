@@ -56,6 +56,7 @@ class MaskedImage:
         self.mask: Any = mask
         self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
         self.shape = tuple(image.shape)
+        self.scene_pixels: int = getattr(image, "scene_pixels", math.prod(self.shape))  # more, if it is a window
         if len(self.shape) != 2 or 0 in self.shape:
             raise InputError(f"A detector expects one image [H, W], got shape {list(self.shape)}. Pass one band.")
         if mask is not None and tuple(mask.shape) != self.shape:
@@ -123,7 +124,7 @@ class MaskedImage:
     def _tiles(self, size: int, halo: int, level: Tensor, scales: range) -> Iterator[Tile]:
         height, width = self.shape
         metres = self.resolution or (0.0, 0.0)
-        like = Tile(level, 0, level, math.prod(metres), 0, 0, [], height * width, min(metres))
+        like = Tile(level, 0, level, math.prod(metres), 0, 0, [], self.scene_pixels, min(metres))
         coarsest = 2 ** scales[-1]
         across = _pieces(_BAND, size * coarsest) * size * coarsest  # many files are stored in whole rows
         for start in range(0, width, across):

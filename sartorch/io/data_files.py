@@ -56,23 +56,35 @@ def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
             yield from (f for f in files if is_image(f) or f.suffix.lower() in endings or _is_own_label_file(f))
         else:
             yield path
-            beside = (path.with_suffix(ending) for ending in (".json", ".txt", ".csv") if path.is_file())
+            beside = (
+                path.with_suffix(ending) for ending in (".json", ".txt", ".csv", ".geojson", ".shp") if path.is_file()
+            )
             yield from (file for file in beside if file.is_file() and _is_own_label_file(file))
 
 
 def _is_own_label_file(file: Path) -> bool:
     """Of the kinds that are read, and neither empty nor an earlier result."""
-    is_of_kind = file.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xml", *YAML_SUFFIXES)
+    is_of_kind = file.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xml", ".geojson", ".shp", *YAML_SUFFIXES)
     return is_of_kind and file.is_file() and file.stat().st_size > 0 and not is_result(file)
 
 
 def is_result(file: Path) -> bool:
-    """Whether it holds a model's answers, which have scores, and so no labels."""
+    """Whether it holds a model's answers, which have scores, or what was derived from them. Those are no labels."""
     try:
-        is_map = bool(re.match(r'\{"type": "FeatureCollection".*("score": |\[\]\})', peek(file)))
-        return is_map or find_columns(file, {"score": ("score",)}) is not None
+        if file.suffix.lower() == ".shp":
+            return _has_scores(file.with_suffix(".DBF" if file.suffix.isupper() else ".dbf"))
+        is_map = bool(re.match(r'\{"type": "FeatureCollection".*("(score|age_s|error)": |\[\]\})', peek(file)))
+        return is_map or find_columns(file, {"score": ("score", "ages", "error")}) is not None
     except InputError:
         return False
+
+
+def _has_scores(table: Path) -> bool:
+    """A dBASE header has 32 bytes for each column, which start with its name."""
+    if not table.is_file():
+        return False
+    with table.open("rb") as file:
+        return bool(re.search(rb"(score|age_s|error)\0", file.read(32 * 256)))
 
 
 def warn_of_unread(files: Iterable[Path], read: Collection[Path | None], advice: str) -> None:

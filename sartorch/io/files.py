@@ -13,10 +13,13 @@ from sartorch.io.text.decoding import tidy
 
 log = logging.getLogger(__name__)
 
-_SIDECAR_SUFFIXES = {".hdr", ".prj", ".wld", ".tfw", ".pgw", ".jgw", ".bpw", ".ovr", ".msk", ".rpb", ".safe"}
+_SIDECAR_SUFFIXES = {
+    *(".hdr", ".prj", ".wld", ".tfw", ".pgw", ".jgw", ".bpw", ".ovr", ".msk", ".rpb", ".safe"),
+    *(".shx", ".dbf", ".cpg", ".qix", ".qmd"),
+}
 LABEL_SUFFIXES = {
-    *(".csv", ".tsv", ".xml", ".json", ".txt", ".yaml", ".yml", ".names"),
-    *(".jsonl", ".ndjson", ".geojson", ".shp", ".gpkg", ".kml", ".xls", ".xlsx", ".parquet", ".tfrecord"),  # not read
+    *(".csv", ".tsv", ".xml", ".json", ".txt", ".yaml", ".yml", ".names", ".geojson", ".shp", ".gpkg"),
+    *(".jsonl", ".ndjson", ".kml", ".xls", ".xlsx", ".parquet", ".tfrecord"),  # not read
 }
 
 

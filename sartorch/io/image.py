@@ -18,7 +18,7 @@ from sartorch.io.decibels import decibel_packing
 from sartorch.io.faults import reading
 from sartorch.io.fill import zero_fill
 from sartorch.io.formats.table import open_source
-from sartorch.io.source import Acquisition, BandChoice, Source, require_room, require_searchable
+from sartorch.io.source import Acquisition, BandChoice, require_room, require_searchable
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +39,7 @@ class Image:
 
     _is_windowed = True  # a detector reads it piece by piece
     _is_finite = True  # and need not look for infinite pixels
+    _sampled_rows: range | None = None  # where only some will be read
 
     def __init__(self, path: PathLike, band: BandChoice = None, scale: str = "auto") -> None:
         check_choice("scale", scale, SCALES)
@@ -96,9 +97,20 @@ class Image:
         source = self.source
         self.scale = scale
         if scale == "auto":
-            self.scale = source.scale or infer_scale(sample_of(source), source.notes, source.named_power)
-        if self.scale == "db" and (packing := decibel_packing(sample_of(source), source.notes, bytes_too=is_scene)):
+            self.scale = source.scale or infer_scale(self._sample(), source.notes, source.named_power)
+        if self.scale == "db" and (packing := decibel_packing(self._sample(), source.notes, bytes_too=is_scene)):
             self._unpack(packing.unpack)
+
+    def _sample(self) -> np.ndarray:
+        """Stored values to guess from: all of a small image, and of a large one, strips that are quick to read."""
+        height, width = self.shape
+        rows = self._sampled_rows or range(height)
+        strips = [slice(0, height)]
+        if height * width > 1 << 22:
+            strips = [slice(top, min(height, top + 4)) for top in rows[:: max(4, len(rows) // 16)]]
+        left = max(0, width // 2 - (1 << 15))
+        right = min(width, width // 2 + (1 << 15))
+        return np.concatenate([self.source.pixels(strip, slice(left, right)) for strip in strips])
 
     def _unpack(self, unpack: Callable[[np.ndarray], np.ndarray]) -> None:
         """From now on, put the stored values through this too."""
@@ -109,19 +121,6 @@ class Image:
         """The window with all its ends stated, and within the image."""
         rows, columns = (slice(*side.indices(length)[:2]) for side, length in zip(window, self.shape, strict=True))
         return rows, columns
-
-
-def sample_of(source: Source) -> np.ndarray:
-    """Stored values to guess from: all of a small image, and of a large one, strips that are quick to read."""
-    height, width = source.shape
-    if height * width <= 1 << 22:
-        strips = [slice(0, height)]
-    else:
-        step = max(4, height // 16)
-        strips = [slice(top, min(height, top + 4)) for top in range(0, height, step)]
-    left = max(0, width // 2 - (1 << 15))
-    right = min(width, width // 2 + (1 << 15))
-    return np.concatenate([source.pixels(rows, slice(left, right)) for rows in strips])
 
 
 def open_image(path: PathLike, *, band: BandChoice = None, scale: str = "auto") -> Image:

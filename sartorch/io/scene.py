@@ -15,11 +15,11 @@ from sartorch.core.checks import check_choice, check_int, check_resolution
 from sartorch.errors import InputError
 from sartorch.io.amplitude import SCALES, to_amplitude
 from sartorch.io.atomic import PathLike
-from sartorch.io.band_names import polarisation_in
+from sartorch.io.band_names import polarisation_in, time_in
 from sartorch.io.decibels import DB_LIMIT, has_logarithmic_speckle
 from sartorch.io.faults import log_notes, reading
 from sartorch.io.fill import noise_floor, sentinels_for, without_sentinels
-from sartorch.io.image import Image, sample_of
+from sartorch.io.image import Image
 from sartorch.io.source import Acquisition, BandChoice
 
 _GIVE_DB = "give --scale db (data.scale=db in training)."
@@ -42,17 +42,18 @@ class Polarisation(Image):
         self.floor: tuple[float, float] | None = None
         self.is_of_stack = False
 
-    def prepare(self, scale: str) -> None:
-        """Take the stored values as this scale, and look for fill values and for the floor."""
+    def prepare(self, scale: str, rows: range | None = None) -> None:
+        """Take the stored values as this scale, and look for fill values and for the floor, in these rows or all."""
+        self._sampled_rows = rows
         notes = self.source.notes
         with reading(self.path):
-            sample = sample_of(self.source)
+            sample = self._sample()
             if sentinels := sentinels_for(sample):
                 self._unpack(partial(without_sentinels, sentinels))
             if held := [value for value in sentinels if (sample == value).any()]:
                 notes.append(f"pixels of exactly {held[0]} are read as having no data.")
             self._take_as(scale, is_scene=True)
-            self.floor = noise_floor(to_amplitude(sample_of(self.source), self.scale))
+            self.floor = noise_floor(to_amplitude(self._sample(), self.scale))
         if self.floor is not None:
             notes.append("many pixels lie on a floor near zero, and are read as the noise around them.")
         if scale == "auto" and self.scale == "amplitude" and has_logarithmic_speckle(sample):
@@ -69,18 +70,20 @@ class Polarisation(Image):
 
 
 class Scene:
-    """One acquisition, open. The arguments are those of ``open_scene``, which describes it and logs its ``notes``."""
+    """One acquisition, open. The arguments are those of ``open_scene``, which describes it and logs its ``notes``.
+
+    With no ``scale``, no pixel is looked at until ``prepare``.
+    """
 
     def __init__(
         self,
         files: Sequence[Path],
         band: BandChoice = None,
-        scale: str = "auto",
+        scale: str | None = "auto",
         resolution: float | None = None,
         sea_level: bool = False,
         date: int | None = None,
     ) -> None:
-        check_choice("scale", scale, SCALES)
         self.name = str(files[0])
         with ExitStack() as opened:
             self.polarisations = [image for file in files for image in _polarisations(file, band, date, opened)]
@@ -92,12 +95,22 @@ class Scene:
                     )
                 if resolution is not None:
                     image.metadata["resolution"] = (check_resolution(resolution),) * 2
-                image.prepare(scale)
+            if scale is not None:
+                self.prepare(scale)
             self._opened = opened.pop_all()
         self.shape = first.shape
         self.locate = (sea_level and first.source.locate_at_sea) or first.source.locate
         self.resolution: tuple[float, float] | None = first.metadata.get("resolution")
         self.time: str | None = first.metadata.get("time")
+        if self.time is None and self.locate is not None and not first.is_of_stack:
+            self.time = _time_in_name(files[0])
+        self.geometry = first.source.geometry
+
+    def prepare(self, scale: str, rows: range | None = None) -> None:
+        """Settle what the stored values are, from a sample of these rows or of all."""
+        check_choice("scale", scale, SCALES)
+        for image in self.polarisations:
+            image.prepare(scale, rows)
 
     @property
     def notes(self) -> list[str]:
@@ -139,7 +152,7 @@ def open_scene(
         InputError: As for ``open_image``, or the polarisations differ in size.
     """
     files = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
-    scene = Scene(files, band, scale, resolution, sea_level, date)
+    scene = Scene(files, band, check_choice("scale", scale, SCALES), resolution, sea_level, date)
     log_notes([(files[0], scene.notes)])
     return scene
 
@@ -148,6 +161,12 @@ def dates_in(file: Path, band: BandChoice) -> list[str]:
     """What to call each date of a stack: its time, or else its first band. Any other file has one, or none."""
     with ExitStack() as opened:
         return list(map(_date_name, _first_image(file, band, opened).acquisitions()))
+
+
+def _time_in_name(file: Path) -> str | None:
+    """Exports keep their product's name, which has its start. Some put it on their folder."""
+    of_folder = time_in(file.absolute().parent.name) if polarisation_in(file.stem) else ""
+    return time_in(file.stem) or of_folder or None
 
 
 def _date_name(acquisition: Acquisition) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from sartorch.errors import InputError
 
 MAX_PIXELS = 1 << 28  #: held at once: 1 GB as float32
+SPEED_OF_LIGHT = 299_792_458.0  #: metres a second
 _MOST_SCENE_PIXELS = 40_000_000_000  # about a hundred Sentinel-1 scenes
 _LONGEST_SIDE = 10_000_000
 
@@ -20,6 +21,29 @@ GhostOffset = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Rules of thumb that tell a colour map from grey with a tint or with JPEG's colour noise.
 _TINT_SHARE = 0.3  # of the mean brightness
 _TINT_LEVELS = 2  # grey levels on top of that, for dark images
+
+
+class Viewing(NamedTuple):
+    """How the radar saw ``P`` pixels."""
+
+    incidence: np.ndarray  #: degrees from the vertical
+    delay: np.ndarray  #: seconds from the scene's ``time`` to when each was imaged
+    range_over_speed: np.ndarray  #: seconds: the slant range over the platform's speed
+    track: np.ndarray  #: ``[2, P]``: east and north of a unit step along the flight
+    away: np.ndarray  #: likewise, away from the radar
+
+    def motion(self) -> np.ndarray:
+        """``[P, 5]``: the ``delay``, and the 2 × 2 matrix from a ship's velocity to its azimuth shift on the map.
+
+        A ship that leaves the radar has the Doppler of a place further back along the track, and is shown there: by its
+        speed along the line of sight times ``range_over_speed`` (Raney, 1971).
+        """
+        seconds = self.range_over_speed * np.sin(np.radians(self.incidence))
+        azimuth_shift = -np.einsum("p,ip,jp->pij", seconds, self.track, self.away)
+        return np.column_stack([self.delay, azimuth_shift.reshape(-1, 4)])
+
+
+Geometry = Callable[[np.ndarray, np.ndarray], Viewing]  #: from pixels' x and y
 
 
 class Acquisition(NamedTuple):
@@ -60,6 +84,7 @@ class Source:
     ghost_offset: GhostOffset | None = None
     radar_bands: Callable[[], list[str]] = list  #: the name or the number of each radar image, where it has several
     complex_pixels: Callable[[slice, slice], np.ndarray] | None = None  #: where ``pixels`` leaves out a phase
+    geometry: Geometry | None = None
 
 
 def require_room(pixels: int) -> None:

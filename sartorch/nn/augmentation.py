@@ -38,16 +38,21 @@ def random_flips(x: Tensor, flips: list[int], rng: torch.Generator) -> Tensor:
     return torch.stack([flipped(image, flips[choice]) for image, choice in zip(x, choices, strict=True)])
 
 
-def random_views(x: Tensor, share: float, size: int, rng: torch.Generator) -> Tensor:
-    """``[N, C, size, size]``: about this ``share`` of the side of each chip, shifted, turned and zoomed at random."""
-    turn = _uniform(x, math.radians(10), rng)
-    width = share * _uniform(x, 0.08, rng).exp()
-    height = width * _uniform(x, 0.05, rng).exp()  # as another depression angle stretches the range
-    right, down = (_uniform(x, 0.14 * share, rng) for _ in range(2))
+def random_views(x: Tensor, size: int, rng: torch.Generator) -> Tensor:
+    """``[N, C, size, size]``: the middle of each square chip of amplitude, shifted, turned and zoomed at random.
+
+    Resampling changes the speckle. So a third are only shifted, by whole pixels, and keep it as test chips have it.
+    """
+    side = x.shape[-1]
+    is_warped = _uniform(x, 1.5, rng) > -0.5
+    turn = is_warped * _uniform(x, math.radians(10), rng)
+    width = size / side * (is_warped * _uniform(x, 0.08, rng)).exp()
+    height = width * (is_warped * _uniform(x, 0.05, rng)).exp()  # as another depression angle stretches the range
+    right, down = (2 / side * _uniform(x, 0.07 * size, rng).round() for _ in range(2))
     rows = [width * turn.cos(), -height * turn.sin(), right, width * turn.sin(), height * turn.cos(), down]
     grid = affine_grid(torch.stack(rows, 1).view(-1, 2, 3), [len(x), 1, size, size], align_corners=False)
-    # Bicubic, since bilinear sampling would smooth the speckle of the training chips alone.
-    return grid_sample(x, grid, "bicubic", "reflection", align_corners=False).clamp_min(0)
+    # Bicubic, which smooths the least; and of the root, whose bright points ring less.
+    return grid_sample(x.sqrt(), grid, "bicubic", "reflection", align_corners=False).clamp_min(0).square()
 
 
 def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
@@ -55,7 +60,7 @@ def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
     gamma = _uniform(x, 0.15, rng).exp().view(-1, 1, 1, 1)
     strength = _uniform(x, 0.25, rng).clamp_min(0).view(-1, 1, 1, 1)
     speckle = (strength * torch.randn(x.shape, generator=rng, dtype=torch.float32).to(x)).exp()
-    return x**gamma * speckle
+    return x.clamp_min(0) ** gamma * speckle
 
 
 def _uniform(x: Tensor, reach: float, rng: torch.Generator) -> Tensor:

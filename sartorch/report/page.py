@@ -2,10 +2,12 @@
 
 import base64
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from html import escape
 from typing import Any, NamedTuple
+
+from sartorch.report.filters import FILTER_STYLE, FILTERING, filter_form
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -23,7 +25,9 @@ th button { all: unset; cursor: pointer } th button:focus-visible { outline: 2px
 [aria-sort=ascending] button::after { content: " ▲" } [aria-sort=descending] button::after { content: " ▼" }
 .marked { position: relative; width: fit-content; line-height: 0; margin: .8rem 0 }
 .marked a { position: absolute; width: 14px; height: 14px; margin: -9px; border: 2px solid; border-radius: 50% }
+.marked a:target { z-index: 1; box-shadow: 0 0 0 3px black, 0 0 0 7px white }
 """
+_NO_CONNECTIONS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 _SORTING = """
 document.addEventListener("click", ({ target }) => {
   const head = target.closest("th:has(button)");
@@ -47,10 +51,11 @@ class Shaded(NamedTuple):
 
 
 class Thumbnail(NamedTuple):
-    """A table's cell with a picture, which links can point at."""
+    """A table's cell with a picture. It links to the ``Mark`` with the same anchor, and that to it."""
 
     address: str  #: from ``data_uri``
     anchor: str
+    colour: str  #: of its frame, in CSS
 
 
 class Mark(NamedTuple):
@@ -69,6 +74,7 @@ class Page:
     def __init__(self, title: str, lead: str) -> None:
         self.title = title
         self.sorts = False
+        self.filters = False
         self.parts = [f'<h1>{escape(title)}</h1><p class="lead">{escape(lead)}</p>']
 
     def section(self, title: str, text: str = "") -> None:
@@ -85,12 +91,27 @@ class Page:
         """Preformatted text."""
         self.parts.append(f"<pre>{escape(text)}</pre>")
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]], sortable: bool = False) -> None:
-        """A table, whose cells are any values, or ``Shaded`` or ``Thumbnail``. A ``sortable`` one obeys clicks."""
+    def filter_bar(self, kinds: Mapping[str, tuple[str, int]], unit: str) -> None:
+        """Controls that stay in view: see ``filter_form``."""
+        self.filters = True
+        self.parts.append(filter_form(kinds, unit))
+
+    def table(
+        self,
+        header: Sequence[str],
+        rows: Iterable[Sequence[Any]],
+        sortable: bool = False,
+        data: Iterable[Mapping[str, Any]] = (),
+    ) -> None:
+        """A table, whose cells are any values, or ``Shaded`` or ``Thumbnail``. A ``sortable`` one obeys clicks.
+
+        ``data`` has what the filters know of each row.
+        """
         self.sorts |= sortable
         titles = [f"<button>{escape(name)}</button>" if sortable and name else escape(name) for name in header]
         head = "".join(f"<th>{title}</th>" for title in titles)
-        body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
+        attributes = ("".join(f' data-{key}="{escape(str(value))}"' for key, value in own.items()) for own in data)
+        body = "".join(f"<tr{next(attributes, '')}>{''.join(map(_cell, row))}</tr>" for row in rows)
         self.parts.append(f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>')
 
     def gallery(self, pictures: Iterable[tuple[Any, str]], width: int = 150) -> None:
@@ -105,7 +126,7 @@ class Page:
     def marked_picture(self, address: str, marks: Iterable[Mark]) -> None:
         """A picture from ``data_uri``."""
         rings = "".join(
-            f'<a href="#{escape(mark.anchor)}" title="{escape(mark.title)}" '
+            f'<a id="{escape(mark.anchor)}-mark" href="#{escape(mark.anchor)}" title="{escape(mark.title)}" '
             f'style="left:{mark.across:.3%};top:{mark.down:.3%};color:{mark.colour}"></a>'
             for mark in marks
         )
@@ -126,8 +147,12 @@ class Page:
 
     def html(self) -> bytes:
         """The finished page."""
-        head = f'<meta charset="utf-8"><title>{escape(self.title)}</title><style>{_STYLE}</style>'
-        body = "\n".join(self.parts + [f"<script>{_SORTING}</script>"] * self.sorts)
+        head = (
+            f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_NO_CONNECTIONS}">'
+            f"<title>{escape(self.title)}</title><style>{_STYLE}{FILTER_STYLE * self.filters}</style>"
+        )
+        script = _SORTING * self.sorts + FILTERING * self.filters
+        body = "\n".join(self.parts + [f"<script>{script}</script>"] * bool(script))
         page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
         return page.encode("utf-8", "replace")
 
@@ -141,7 +166,8 @@ def _cell(cell: Any) -> str:
     if isinstance(cell, Shaded):
         return f'<td style="background:{cell.colour}">{escape(str(cell.value))}</td>'
     if isinstance(cell, Thumbnail):
-        return f'<td id="{escape(cell.anchor)}">{_image(cell.address)}</td>'
+        link = f'<a href="#{escape(cell.anchor)}-mark" title="Show it in the overview">{_image(cell.address)}</a>'
+        return f'<td id="{escape(cell.anchor)}" style="border-left:6px solid {cell.colour}">{link}</td>'
     return f"<td>{escape(str(cell))}</td>"
 
 

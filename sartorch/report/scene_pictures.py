@@ -27,20 +27,24 @@ def picture_paths(files: Sequence[Path], target: Path) -> list[Path]:
     return paths
 
 
-def named_picture(image: Any, findings: Sequence[Finding]) -> bytes:
-    """The scene's overview as a PNG, with the boxes on it, and the name of each that a classifier has named."""
+def named_picture(image: Any, findings: Sequence[Finding], corner: tuple[int, int] = (0, 0)) -> bytes:
+    """The overview as a PNG, with the boxes on it, and the name of each that a classifier has named.
+
+    ``corner`` is the x and y in the scene at which the image starts.
+    """
     from PIL import ImageDraw
 
-    boxes = torch.tensor([[each.xmin, each.ymin, each.xmax, each.ymax] for each in findings])
+    boxes = torch.tensor([[each.xmin, each.ymin, each.xmax, each.ymax] for each in findings]).view(-1, 4)
+    boxes -= boxes.new_tensor(corner * 2)
     picture = overview(image, [(boxes, "lime")])
     zoom = picture.width / image.shape[1]
     font = caption_font(max(14, picture.width // 80))
     pen = ImageDraw.Draw(picture)
-    for each in findings:
+    for each, (left, _, right, bottom) in zip(findings, boxes.tolist(), strict=True):
         if each.label_score is not None:
             half = pen.textlength(each.label, font) / 2
-            x = min(max(zoom * each.x, half), picture.width - half)
-            y = min(zoom * each.ymax + 5, picture.height - font.size - 2)
+            x = min(max(zoom * (left + right) / 2, half), picture.width - half)
+            y = min(zoom * bottom + 5, picture.height - font.size - 2)
             pen.text((x, y), each.label, "yellow", font, anchor="mt", stroke_width=2, stroke_fill="black")
     buffer = io.BytesIO()
     picture.save(buffer, "png")

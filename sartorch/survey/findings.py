@@ -1,8 +1,11 @@
 """Detections as users get them: named, measured and placed on the earth."""
 
+import hashlib
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from sartorch.detect import Cascade, Detector
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.results import headings
+from sartorch.io.band_names import without_polarisation
 from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
@@ -38,6 +42,14 @@ class Finding:
         time: When the scene's acquisition began, in UTC.
         outline: The longitude and latitude of its box's corners.
         label_score: How sure a chip classifier is of the label, where one gave it.
+        id: The same in every search that finds it at the same pixel of the same scene.
+        contrast_db: Its peak over the median of the clutter around it.
+        incidence: The radar's angle from the vertical there, in degrees.
+        mmsi: Of the ship whose AIS track it was matched to.
+        ais_distance_m: From where that track would show the ship.
+        dark: Whether no track was matched to it. None where the AIS does not cover it.
+        dates_seen: On how many dates something was found at its place, its own included.
+        fixed: Whether it stays put. None where its place was searched on one date alone.
     """
 
     image: str
@@ -62,6 +74,14 @@ class Finding:
     time: str | None = None
     outline: list[list[float]] = field(default_factory=list)
     label_score: float | None = None
+    id: str | None = None
+    contrast_db: float | None = None
+    incidence: float | None = None
+    mmsi: int | None = None
+    ais_distance_m: float | None = None
+    dark: bool | None = None
+    dates_seen: int | None = None
+    fixed: bool | None = None
 
 
 @dataclass
@@ -73,6 +93,10 @@ class SceneFindings:
     known: list[str]  #: the fields that may be None, and are not in this scene
     notes: list[str] = field(default_factory=list)  #: choices made in reading it
     extras: dict[str, Any] = field(default_factory=dict)  #: JSON values that were made while it was open
+    time: str | None = None
+    area: list[Any] | None = None  #: what was searched, from ``Area.to_json``
+    motion: list[list[float]] | None = None  #: ``Viewing.motion`` of each finding
+    is_skipped: bool = False  #: it lies outside the area of interest
 
     def fill(self, name: str, values: Sequence[Any]) -> None:
         """Give each finding its value of this field."""
@@ -117,6 +141,20 @@ def findings_in(name: str, found: Instances, detector: Detector, scene: Scene | 
     if scene.time is not None:
         result.fill("time", [scene.time] * len(findings))
     return result
+
+
+def stable_ids(findings: Sequence[Finding], scene: Scene) -> list[str]:
+    """From the scene's name and time and each one's place, and so from neither its folder nor the other findings."""
+    name = without_polarisation(Path(scene.name).absolute().as_posix().removesuffix("/manifest.safe"))
+    ids = []
+    repeats: Counter[str] = Counter()
+    for each in findings:
+        place = f"{each.x:.0f} {each.y:.0f} {each.lon or 0:.1f} {each.lat or 0:.1f}"
+        key = f"{Path(name).stem} {scene.time} {place}"
+        repeats[key] += 1
+        digest = hashlib.sha256(f"{key} {repeats[key]}".encode(errors="replace")).hexdigest()
+        ids.append(f"d{digest[:11]}")  # with a letter first, no spreadsheet takes it for a number
+    return ids
 
 
 def _direction(degrees: float) -> float | None:

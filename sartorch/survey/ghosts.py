@@ -1,16 +1,13 @@
 """Azimuth ambiguities: faint copies of a bright thing, a few kilometres before and after it along the track."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres
-from sartorch.detect.boxes.nms import Merged
 from sartorch.errors import InputError
 from sartorch.io.scene import Scene
 from sartorch.io.source import GhostOffset
@@ -38,28 +35,28 @@ def stated_offset(scene: Scene, metres: float, degrees: float) -> GhostOffset:
     return lambda x, y: (np.full(len(x), right), np.full(len(x), down))
 
 
-def flag_ghosts(scene: Scene, merged: Merged, offset: GhostOffset | None) -> list[bool] | None:
-    """Which detections are probably ghosts. None if the scene gives nothing to tell by."""
-    boxes = merged.found.boxes
-    if offset is not None:
-        return _below_sources(scene, merged, offset).tolist()
-    if scene.resolution is None:
-        return None
-    if len(boxes) < 3:
-        return [False] * len(boxes)
-    return _in_pairs(boxes, _peaks(scene, merged.best.tolist(), boxes), scene.resolution).tolist()
-
-
-def _below_sources(scene: Scene, merged: Merged, offset: GhostOffset) -> Tensor:
-    """Whether something much brighter lies at the offset on either side. It may be masked, as a town is."""
-    boxes = merged.found.boxes
+def source_windows(boxes: Tensor, offset: GhostOffset | None) -> Tensor:
+    """Where each one's source would lie if it were a ghost: all those before, and then all those after. Or none."""
+    if offset is None:
+        return boxes[:0]
     x, y = centres(boxes).double().numpy().T
     shifts = torch.from_numpy(np.stack(offset(x, y), 1)).float()
     doubts = _LEAST_DOUBT + _ALONG_DOUBT * shifts.abs() + _ACROSS_DOUBT * shifts.abs().flip(1)
     widened = boxes + torch.cat([-doubts, doubts], 1)
-    windows = torch.cat([boxes, widened + shifts.repeat(1, 2), widened - shifts.repeat(1, 2)])
-    own, before, after = _peaks(scene, 3 * merged.best.tolist(), windows).view(3, -1)
-    return torch.maximum(before, after) > _LEAST_DROP * own
+    return torch.cat([widened + shifts.repeat(1, 2), widened - shifts.repeat(1, 2)])
+
+
+def flag_ghosts(scene: Scene, boxes: Tensor, peaks: Tensor, offset: GhostOffset | None) -> list[bool] | None:
+    """Which detections are probably ghosts. None if the scene gives nothing to tell by.
+
+    ``peaks`` are those of the boxes, and then of their ``source_windows``. A source may be masked, as a town is.
+    """
+    if offset is not None:
+        own, before, after = peaks.view(3, -1)
+        return (torch.maximum(before, after) > _LEAST_DROP * own).tolist()
+    if scene.resolution is None:
+        return None
+    return _in_pairs(boxes, peaks, scene.resolution).tolist() if len(boxes) >= 3 else [False] * len(boxes)
 
 
 def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> Tensor:
@@ -87,15 +84,3 @@ def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> 
         is_balanced = (peaks[pairs[0]] / peaks[pairs[1]]).log().abs() < math.log(_MOST_IMBALANCE)
         flags[pairs[:, is_balanced]] = True
     return flags
-
-
-def _peaks(scene: Scene, bands: Sequence[int], boxes: Tensor) -> Tensor:
-    """The highest amplitude in each box, in its own polarisation. They are read from the top down, as zips want."""
-    edges = torch.cat([boxes[:, :2].floor(), boxes[:, 2:].ceil()], 1).clamp_min(0).long().tolist()
-    height, width = scene.shape
-    peaks = torch.zeros(len(boxes))
-    for index in track(sorted(range(len(edges)), key=lambda each: (bands[each], edges[each][1])), "Looking for ghosts"):
-        left, top, right, bottom = edges[index]
-        if top < min(bottom, height) and left < min(right, width):
-            peaks[index] = scene.polarisations[bands[index]][top:bottom, left:right].nan_to_num(0.0).max()
-    return peaks

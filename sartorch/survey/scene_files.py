@@ -29,12 +29,12 @@ class SceneFiles(NamedTuple):
     name: str  #: the first file's path, with the date if there are several
 
 
-def scene_files(paths: Sequence[Path], mask: Path | None = None, band: BandChoice = None) -> list[SceneFiles]:
-    """The scenes that ``paths`` name or hold, but for the mask, which may lie among them."""
-    left_out = mask and mask.resolve()
+def scene_files(paths: Sequence[Path], masks: Sequence[Path] = (), band: BandChoice = None) -> list[SceneFiles]:
+    """The scenes that ``paths`` name or hold, but for the masks, which may lie among them."""
+    left_out = {mask.resolve() for mask in masks}
     files = []
     for path in paths:
-        found = [file for file in find_images([path], containers=True) if not left_out or file.resolve() != left_out]
+        found = [file for file in find_images([path], containers=True) if file.resolve() not in left_out]
         files += scenes_among(found, path) if path.is_dir() else found
     if not files:
         raise InputError("There is no scene to search. Give an image, a product or a folder, apart from the mask.")

@@ -9,23 +9,27 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
 from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector
+from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
 from sartorch.io.scene import Scene
-from sartorch.io.source import BandChoice
-from sartorch.survey.findings import SceneFindings, findings_in
-from sartorch.survey.ghosts import flag_ghosts, stated_offset
+from sartorch.io.source import BandChoice, GhostOffset
+from sartorch.survey.brightness import measure_brightness
+from sartorch.survey.findings import SceneFindings, findings_in, stable_ids
+from sartorch.survey.ghosts import flag_ghosts, source_windows, stated_offset
 from sartorch.survey.journal import Journal, model_digest, state_of
 from sartorch.survey.masks import Mask, names_land
-from sartorch.survey.masks.bits import BitMask
+from sartorch.survey.masks.aoi import AOI, Bounds
+from sartorch.survey.part import ScenePart
 from sartorch.survey.scene_files import SceneFiles
 from sartorch.survey.targets import unlocated
 
@@ -33,7 +37,7 @@ log = logging.getLogger(__name__)
 
 _CPU = torch.device("cpu")
 
-AfterEach = Callable[[SceneFiles, Scene, BitMask | None, SceneFindings], None]
+AfterEach = Callable[[SceneFiles, ScenePart, SceneFindings], None]
 Outcome = SceneFindings | str  #: what is in a scene, or why it could not be searched
 
 
@@ -42,7 +46,8 @@ class Search:
     """A detector, and how to run it. ``find_targets`` describes the fields."""
 
     detector: Detector
-    mask: Path | None = None
+    aoi: Path | Bounds | None = None
+    masks: Sequence[Path] = ()
     buffer: float = 0.0
     sea_level: bool = False
     band: BandChoice = None
@@ -59,7 +64,12 @@ class Search:
         """All that a scene's result depends on, apart from the scene."""
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del settings["tile"], settings["device"]
-        return settings | {"detector": model_digest(self.detector), "mask": self.mask and state_of(self.mask)}
+        states = [state_of(file) for file in self.files()]
+        return settings | {"detector": model_digest(self.detector), "files": states}
+
+    def files(self) -> list[Path]:
+        """Those of the area of interest and of the masks."""
+        return [each for each in (self.aoi, *self.masks) if isinstance(each, Path)]
 
     def run(
         self, scenes: Sequence[SceneFiles], after_each: AfterEach | None = None, journal: Journal | None = None
@@ -70,7 +80,7 @@ class Search:
 
         Args:
             scenes: The files of each.
-            after_each: Called with each scene's files, the scene, its mask and its findings, while it is still open.
+            after_each: Called with each scene's files, what was searched of it and its findings, while it is open.
             journal: Keeps each scene as it is finished, and gives back those that were finished before.
         """
         with worker(self.device) as device:
@@ -93,10 +103,11 @@ class Search:
         if outcomes:
             log.info("%d scenes were finished before, and are taken from %s.", len(outcomes), journal.folder)
         with ExitStack() as opened:
-            mask = None if self.mask is None else Mask(self.mask, self.buffer, opened)
+            aoi = None if self.aoi is None else AOI(self.aoi, opened)
+            masks = [Mask(path, self.buffer, opened) for path in self.masks]
             for position in track([each for each in entries if each not in outcomes], "Scenes"):
                 try:
-                    outcomes[position] = finished = self._search(scenes[position], mask, device, after_each)
+                    outcomes[position] = finished = self._search(scenes[position], aoi, masks, device, after_each)
                     journal.keep(entries[position], finished)
                 except InputError as error:
                     log.error("%s", error)
@@ -104,55 +115,89 @@ class Search:
         return outcomes
 
     def _search(
-        self, where: SceneFiles, mask: Mask | None, device: torch.device, after_each: AfterEach | None
+        self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], device: torch.device, after_each: AfterEach | None
     ) -> SceneFindings:
-        sea_level = self.sea_level or names_land(self.mask)
-        with Scene(where.files, self.band, self.scale, self.resolution, sea_level, where.date) as scene:
-            if self.needs_georeference and scene.locate is None:
-                raise unlocated(scene.name)
-            if self.lengths is not None and scene.locate is None and scene.resolution is None:
-                raise InputError(
-                    f"{scene.name} does not give its pixels' size, which --min-length and --max-length need. Give "
-                    "--resolution."
-                )
+        sea_level = self.sea_level or any(map(names_land, self.masks))
+        with Scene(where.files, self.band, None, self.resolution, sea_level, where.date) as scene:
+            self._require_suitable(scene)
             own_offset = scene.polarisations[0].source.ghost_offset
             offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
-            left_out = None if mask is None else mask.over(scene)
-            detector = self.detector.to(device)
-            images = (
-                track(scene.polarisations, "Polarisations") if len(scene.polarisations) > 1 else scene.polarisations
-            )
-            merged = polarisation_nms(
-                [
-                    detector.search(image, left_out, tile=self.tile, threshold=self.threshold).to(_CPU)
-                    for image in images
-                ]
-            )
-            result = findings_in(scene.name, merged.found, detector, scene)
+            part = ScenePart(scene, aoi, masks)
+            if not part.rows:
+                log.warning("%s lies outside the area of interest, and is skipped.", where.name)
+                return SceneFindings(where.name, [], [], is_skipped=True)
+            scene.prepare(self.scale, part.rows)
+            merged = self._detect(part, device)
+            result = _described(scene, merged, self.detector, offset)
             result.name = where.name
-            if (ghosts := flag_ghosts(scene, merged, offset)) is not None:
-                result.fill("ghost", ghosts)
-            _add_origins(result, scene, merged)
             if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
                 least, most = self.lengths
                 result.findings = [each for each in result.findings if least <= (each.length_m or 0) <= most]
+            _add_circumstances(result, part)
             if after_each is not None:
-                after_each(where, scene, left_out, result)
-            result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(scene, left_out))
+                after_each(where, part, result)
+            result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(part))
             return result
 
+    def _require_suitable(self, scene: Scene) -> None:
+        if self.needs_georeference and scene.locate is None:
+            raise unlocated(scene.name)
+        if self.lengths is not None and scene.locate is None and scene.resolution is None:
+            raise InputError(
+                f"{scene.name} does not give its pixels' size, which --min-length and --max-length need. Give "
+                "--resolution."
+            )
 
-def _blank_notes(scene: Scene, mask: BitMask | None) -> list[str]:
+    def _detect(self, part: ScenePart, device: torch.device) -> Merged:
+        """The targets in the area of interest, in the whole scene's pixels."""
+        detector = self.detector.to(device)
+        images = track(part.images, "Polarisations") if len(part.images) > 1 else part.images
+        found, best, seen = polarisation_nms(
+            [detector.search(image, part.hidden, tile=self.tile, threshold=self.threshold).to(_CPU) for image in images]
+        )
+        wanted = part.wants(centres(found.boxes))
+        corner = found.boxes.new_tensor(part.corner * 2)
+        return Merged(found.replace(boxes=found.boxes + corner)[wanted], best[wanted], seen[wanted])
+
+
+def _described(scene: Scene, merged: Merged, detector: Detector, offset: GhostOffset | None) -> SceneFindings:
+    """The findings, with all that the scene's pixels tell of them."""
+    boxes = merged.found.boxes
+    result = findings_in(scene.name, merged.found, detector, scene)
+    windows = torch.cat([boxes, source_windows(boxes, offset)])
+    brightness = measure_brightness(scene, 3 * merged.best.tolist(), windows, with_clutter=len(boxes))
+    if (ghosts := flag_ghosts(scene, boxes, brightness.peaks, offset)) is not None:
+        result.fill("ghost", ghosts)
+    result.fill("contrast_db", brightness.contrast_db()[: len(boxes)])
+    result.fill("id", stable_ids(result.findings, scene))
+    _add_origins(result, scene, merged)
+    return result
+
+
+def _add_circumstances(result: SceneFindings, part: ScenePart) -> None:
+    """When, where and from what angle it was searched, which AIS and other dates need once the scene is closed."""
+    scene = part.scene
+    result.time = scene.time
+    if (area := part.area()) is not None:
+        result.area = area.to_json()
+    if scene.geometry is not None:
+        viewing = scene.geometry(*np.array([(each.x, each.y) for each in result.findings]).reshape(-1, 2).T)
+        result.fill("incidence", viewing.incidence.round(2).tolist())
+        result.motion = viewing.motion().tolist()
+
+
+def _blank_notes(part: ScenePart) -> list[str]:
     """One if there was nothing to search, which must not pass for an empty sea."""
-    height, width = scene.shape
-    for image in scene.polarisations:
-        if any(bool((strip > 0).any()) for strip in MaskedImage(image, mask).strips(range(height), range(width))):
+    mask = part.hidden
+    for image in part.images:
+        strips = MaskedImage(image, mask).strips(range(len(part.rows)), range(len(part.columns)))
+        if any(bool((strip > 0).any()) for strip in strips):
             return []
     if mask is not None and mask.share == 1:  # the mask has warned of it
         return []
-    outside = "" if mask is None else " outside the mask"
+    where = "" if mask is None else " outside the mask" if mask is part.left_out else " in the area of interest"
     return [
-        f"it has no data{outside}, only NaN, nodata or zeros, so nothing was searched. Check it with `sartorch info`."
+        f"it has no data{where}, only NaN, nodata or zeros, so nothing was searched. Check it with `sartorch info`."
     ]
 
 

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.errors import InputError
-from sartorch.io.atomic import PathLike, require_writable, write_files
-from sartorch.io.geo.features import Feature, collection, feature
-from sartorch.io.geo.layers import GEOJSON_ENDINGS, OGR_DRIVERS, require_closed, write_features
-from sartorch.io.text.tables import format_table
+from sartorch.io.atomic import PathLike
+from sartorch.io.geo.features import feature
+from sartorch.io.geo.table import Table, needs_map, table_csv
+from sartorch.survey.ais.dark import AIS_COLUMNS
 from sartorch.survey.findings import Finding, SceneFindings
+from sartorch.survey.fixed import FIXED_COLUMNS
 
 _COLUMNS: dict[str, type] = {
     "image": str,
@@ -20,9 +21,12 @@ _COLUMNS: dict[str, type] = {
     "bands": str,
     "time": str,
     "label_score": float,
+    "id": str,
+    **dict.fromkeys(["contrast_db", "incidence"], float),
+    **AIS_COLUMNS,
+    **FIXED_COLUMNS,
 }
-_OPTIONAL = {"lon", "lat", "length_m", "width_m", "bearing", "ghost", "bands", "time", "label_score"}
-_MAP_ENDINGS = (*GEOJSON_ENDINGS, *OGR_DRIVERS)
+_ALWAYS = {"image", "x", "y", "xmin", "ymin", "xmax", "ymax", "score", "label", "length", "width", "heading"}
 
 
 class Targets(Sequence[Finding]):
@@ -34,15 +38,20 @@ class Targets(Sequence[Finding]):
         scenes: The names of the scenes that were searched.
         failed: The reason for each scene that could not be, by its name.
         columns: Those of a table of it. One that no scene has a value for is left out.
+        skipped: The names of the scenes that lie outside the area of interest.
+        unseen: The ships that reported by AIS from where was searched, and were not found. None without AIS.
     """
 
     def __init__(self, scenes: Sequence[SceneFindings], failed: dict[str, str] | None = None) -> None:
+        self.skipped = [scene.name for scene in scenes if scene.is_skipped]
+        self.unseen: Table | None = None
+        scenes = [scene for scene in scenes if not scene.is_skipped]
         self._findings = [finding for scene in scenes for finding in scene.findings]
         self._unlocated = [scene.name for scene in scenes if "lon" not in scene.known]
         self.scenes = [scene.name for scene in scenes]
         self.failed = failed or {}
         known = {name for scene in scenes for name in scene.known}
-        self.columns = [name for name in _COLUMNS if name in known or name not in _OPTIONAL]
+        self.columns = [name for name in _COLUMNS if name in known or name in _ALWAYS]
 
     def __len__(self) -> int:
         return len(self._findings)
@@ -58,39 +67,27 @@ class Targets(Sequence[Finding]):
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        return collection(self._features())
+        return as_table(self).__geo_interface__
 
     def write(self, path: PathLike) -> None:
         """Write it in the format of the ending: ``.csv``, ``.geojson``, ``.gpkg``, ``.shp`` or ``.kml``.
 
         A GeoPackage that exists keeps its other layers.
         """
-        path = Path(path)
-        if not needs_map(path):
-            write_files({path: as_csv(self)})
-        elif self._unlocated:
+        if needs_map(Path(path)) and self._unlocated:
             raise unlocated(self._unlocated[0])
-        else:
-            write_features(path, self._features(), {name: _COLUMNS[name] for name in self.columns})
+        as_table(self).write(path)
 
-    def _features(self) -> list[Feature]:
-        """Each box as a polygon, with the table's columns as its properties."""
-        return [feature(each.outline, {name: getattr(each, name) for name in self.columns}) for each in self]
+
+def as_table(targets: Targets) -> Table:
+    """Each box as a polygon, with a cell that is empty where its scene does not tell."""
+    rows = [feature(each.outline, {name: getattr(each, name) for name in targets.columns}) for each in targets]
+    return Table({name: _COLUMNS[name] for name in targets.columns}, rows)
 
 
 def as_csv(targets: Targets) -> bytes:
-    """A cell is empty where its scene does not tell."""
-    return format_table(targets.columns, ([getattr(each, name) for name in targets.columns] for each in targets))
-
-
-def needs_map(output: Path) -> bool:
-    """Whether the format of this output needs a georeference. One that cannot be written is refused."""
-    require_writable(output)
-    require_closed(output)
-    ending = output.suffix.lower()
-    if ending not in (".csv", ".txt", "", *_MAP_ENDINGS):
-        raise InputError(f"Cannot write {output}: its ending is unknown. Use .csv, .geojson, .gpkg, .shp or .kml.")
-    return ending in _MAP_ENDINGS
+    """The same without the polygons."""
+    return table_csv(as_table(targets))
 
 
 def unlocated(scene: str) -> InputError:

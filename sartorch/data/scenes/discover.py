@@ -51,8 +51,8 @@ def read_scenes(
 
     Args:
         root: A folder of images with, in any subfolders, ``boxes.csv``, VOC or CVAT XML, COCO or LabelMe JSON, DOTA or
-            YOLO text, a table of points, or one of boxes under another name. The first kind found, in this order, is
-            used. Without label files, no scene has a box. A YOLO data set's YAML stands for its folder.
+            YOLO text, a table of points, one of boxes under another name, or vector layers. The first kind found, in
+            this order, is used. Without label files, no scene has a box. A YOLO data set's YAML stands for its folder.
         band: The only band of each image to read, as for ``sartorch.io.open_scene``.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         encoding: Of label files that are not Unicode, such as ``gbk``. Without it, the likeliest is taken.
@@ -131,8 +131,8 @@ def read_for_detection(root: PathLike, **options: Any) -> SceneSet:
         chips = ChipSet([])
     if "clutter" not in chips.labels:
         raise InputError(
-            f"The folder {root} has no box labels (such as VOC, COCO, YOLO, DOTA or boxes.csv), and no target/ and "
-            "clutter/ folders of chips. Add labels, or use `sartorch cfar`, which needs none."
+            f"The folder {root} has no box labels (such as VOC, COCO, YOLO, DOTA, GeoJSON or boxes.csv), and no "
+            "target/ and clutter/ folders of chips. Add labels, or use `sartorch cfar`, which needs none."
         )
     chips = chips.readable()
     scenes = [_as_scene(chip, image) for chip, image in zip(chips, chips.images, strict=True)]
@@ -142,7 +142,7 @@ def read_for_detection(root: PathLike, **options: Any) -> SceneSet:
 def holds_scenes(root: Path, other_tables: bool = True) -> bool:
     """Whether a folder has box labels, and nothing that describes chips. It reads no more than it must to tell.
 
-    Chips too may have a table with boxes, so one of another name than ``boxes.csv`` counts only with ``other_tables``.
+    Chips too may have a table or a layer, so any but ``boxes.csv`` counts only with ``other_tables``.
     """
     files = _files_without_table(root)
     endings = suffixes()

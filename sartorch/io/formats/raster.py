@@ -31,6 +31,8 @@ def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None =
         source.bands = len(bands)
     else:
         source = source_of(dataset.driver, bands, band)
+    if start := band_names.time_in(dataset.tags().get("ACQUISITION_START_TIME", "")):  # as GDAL's SAR drivers call it
+        source.metadata.setdefault("time", start)
     colour_notes += source.notes
     source.notes = colour_notes  # the same list, as reading may add to it
     return place(source, locator(dataset, source.notes))

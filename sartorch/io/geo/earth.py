@@ -1,4 +1,7 @@
-"""Short distances on the WGS 84 ellipsoid, and places as directions from the Earth's centre. Angles are in degrees."""
+"""Distances on the WGS 84 ellipsoid, and places as directions from the Earth's centre. Angles are in degrees."""
+
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +28,29 @@ def metres_between(start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, 
     return np.stack([east, north])
 
 
+def distance_and_bearing(
+    start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Metres along the geodesic, however long, and degrees from north at its start."""
+    bearing, _, metres = _ellipsoid().inv(*(np.ravel(each).tolist() for each in (*start, *end)))
+    return np.array(metres), np.array(bearing)
+
+
+def moved(start: tuple[np.ndarray, np.ndarray], metres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places that lie ``metres`` ``[2, P]`` east and north of these."""
+    east, north = metres
+    bearing = np.degrees(np.arctan2(east, north))
+    lon, lat, _ = _ellipsoid().fwd(*(np.ravel(each).tolist() for each in (*start, bearing, np.hypot(east, north))))
+    return np.array(lon), np.array(lat)
+
+
+def in_space(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """``[..., 3]``: Earth-centred metres (ECEF) of places on the ellipsoid, for a KD-tree."""
+    normal = to_directions(lon, lat)
+    radius = _EQUATORIAL_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * normal[..., 2:] ** 2)
+    return radius * normal * [1, 1, 1 - _ECCENTRICITY_SQUARED]
+
+
 def to_directions(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """``[..., 3]``: unit vectors, which can be interpolated across the antimeridian and the poles."""
     lon, lat = np.radians(lon), np.radians(lat)
@@ -35,3 +61,10 @@ def from_directions(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The longitude and latitude of vectors ``[..., 3]`` of any length."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+@cache
+def _ellipsoid() -> Any:
+    from pyproj import Geod
+
+    return Geod(ellps="WGS84")

@@ -12,6 +12,11 @@ def feature(corners: Sequence[Sequence[float]], properties: dict[str, Any]) -> F
     return {"type": "Feature", "geometry": _geometry(_ring(corners)) if corners else None, "properties": properties}
 
 
+def point_feature(x: float, y: float, properties: dict[str, Any]) -> Feature:
+    """Longitude first."""
+    return {"type": "Feature", "geometry": {"type": "Point", "coordinates": [x, y]}, "properties": properties}
+
+
 def collection(features: Sequence[Feature]) -> dict[str, Any]:
     """As GeoJSON has it."""
     return {"type": "FeatureCollection", "features": list(features)}

@@ -130,6 +130,20 @@ def ground_steps(locate: Locator, x: np.ndarray, y: np.ndarray) -> tuple[np.ndar
     return metres_between(here, locate(x + 1, y)), metres_between(here, locate(x, y + 1))
 
 
+def to_pixels(
+    locate: Locator, shape: tuple[int, ...], lon: np.ndarray, lat: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of ``locate``, by Newton's method. A place beyond the image gets a pixel beyond it, but roughly."""
+    size = np.array(shape[::-1])
+    pixels = np.tile(size / 2, (len(lon), 1))
+    for _ in range(5):
+        pixels = pixels.clip(0, size)  # a georeference need not hold beyond its image
+        slopes = np.stack(ground_steps(locate, *pixels.T)).T
+        gaps = metres_between(locate(*pixels.T), (lon, lat)).T
+        pixels = pixels + np.linalg.solve(slopes, gaps[..., None])[..., 0]
+    return pixels[:, 0], pixels[:, 1]
+
+
 def _to_wgs84(crs: Any, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lon, lat = reprojected(crs, WGS84, east, north)
     return wrapped(lon), lat

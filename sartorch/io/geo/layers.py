@@ -20,6 +20,8 @@ GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GEOPACKAGE_SIGNATURE = b"SQLite format 3"
+_SHAPEFILE_NAME = 10  # characters at most in a column's name
+_FULL_NAMES = {name[:_SHAPEFILE_NAME]: name for name in ("label_score", "contrast_db", "ais_distance_m")}
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
 
 
@@ -28,6 +30,11 @@ def files_of(path: Path) -> list[Path]:
     in_same_case = str.upper if path.suffix.isupper() else str.lower
     parts = SHAPEFILE_PARTS if path.suffix.lower() == ".shp" else ()
     return [path, *(path.with_suffix(in_same_case(ending)) for ending in parts)]
+
+
+def full_column_name(name: str) -> str:
+    """What one of our columns was called before a shapefile cut it short."""
+    return _FULL_NAMES.get(name, name)
 
 
 def require_closed(path: Path) -> None:
@@ -110,23 +117,32 @@ def _write_with_ogr(
     import shapely.geometry
 
     shapes = [shapely.geometry.shape(each["geometry"]) for each in features]
-    some_are_cut = any(shape.geom_type == "MultiPolygon" for shape in shapes)
-    values = [[each["properties"][name] for each in features] for name in columns]
+    kind = _geometry_type({shape.geom_type for shape in shapes})
+    values = [[each["properties"].get(name) for each in features] for name in columns]
     pyogrio.raw.write(
         target,
         shapely.to_wkb(np.array(shapes, dtype=object)),
         [_array(column, kind) for column, kind in zip(values, columns.values(), strict=True)],
-        list(columns),
+        [name[:_SHAPEFILE_NAME] for name in columns] if ending == ".shp" else list(columns),
+        field_mask=[np.array([value is None for value in column], bool) for column in values],
         layer=layer,
         driver=OGR_DRIVERS[ending],
-        geometry_type="MultiPolygon" if some_are_cut else "Polygon",
-        promote_to_multi=some_are_cut,
+        geometry_type=kind,
+        promote_to_multi=kind.startswith("Multi"),
         crs=WGS84,
         dataset_options={"NameField": "label"} if ending == ".kml" else None,
     )
 
 
+def _geometry_type(kinds: set[str]) -> str:
+    """The one that takes shapes of all these kinds."""
+    if len({kind.removeprefix("Multi") for kind in kinds}) > 1:
+        return "Unknown"
+    return max(kinds, key=len, default="Polygon")
+
+
 def _array(values: list[Any], kind: type) -> np.ndarray:
     if kind is str:  # a file's name may hold bytes that are no UTF-8
-        return np.array([value and value.encode("utf-8", "replace").decode() for value in values], dtype=object)
-    return np.array(values, dtype=kind)
+        texts = [None if value is None else str(value).encode("utf-8", "replace").decode() for value in values]
+        return np.array(texts, dtype=object)
+    return np.array([0 if value is None else value for value in values], dtype=kind)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from sartorch.io.companions import scenes_among
-from sartorch.io.labels import boxes_csv, coco, cvat, dota, labelme, points, voc, yolo
+from sartorch.io.labels import boxes_csv, coco, cvat, dota, labelme, map_layers, points, voc, yolo
 from sartorch.io.labels.box import Box
 from sartorch.io.labels.format import Labelled
 from sartorch.io.labels.image_index import ImageIndex
@@ -25,13 +25,15 @@ FORMATS = (
     yolo.YOLO,
     points.POINTS,
     boxes_csv.OTHER_TABLES,
+    map_layers.MAP_LAYERS,
 )
+_ALSO_BESIDE_CHIPS = (boxes_csv.OTHER_TABLES, map_layers.MAP_LAYERS)
 
 
 def has_labels(files: list[Path], other_tables: bool = True) -> bool:
     """Whether any of a folder's files holds boxes. Reading stops at the first that does."""
     stems = {tidy(file.stem).casefold() for file in files if file.suffix.lower() != ".txt"}
-    formats = [each for each in FORMATS if other_tables or each is not boxes_csv.OTHER_TABLES]
+    formats = [each for each in FORMATS if other_tables or each not in _ALSO_BESIDE_CHIPS]
     for file in files:
         suffix = file.suffix.lower()
         if suffix == ".txt" and tidy(file.stem).casefold() not in stems:

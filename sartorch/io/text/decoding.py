@@ -38,7 +38,7 @@ _stated: ContextVar[str | None] = ContextVar("encoding", default=None)
 def read_text(path: Path, declared: str | None = None) -> str:
     """The file's text with ``\\n`` line ends. ``declared`` is an encoding that the file names for itself."""
     data = read_limited(path)
-    encoding = _evident_encoding(data)
+    encoding = evident_encoding(data)
     try:
         text = data.decode(encoding or declared or "utf-8")
     except (UnicodeError, LookupError) as error:
@@ -57,7 +57,7 @@ def peek(path: Path) -> str:
             data = file.read(1 << 16)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    return _plain(data.decode(_evident_encoding(data) or "utf-8", "replace"))
+    return _plain(data.decode(evident_encoding(data) or "utf-8", "replace"))
 
 
 def _plain(text: str) -> str:
@@ -128,7 +128,7 @@ def tidy(text: str) -> str:
     return composed.strip().strip(_INVISIBLE).strip()
 
 
-def _evident_encoding(data: bytes) -> str | None:
+def evident_encoding(data: bytes) -> str | None:
     """The encoding that the first bytes show, if they do."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):

@@ -5,7 +5,7 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -29,6 +29,14 @@ _PERHAPS_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _PLAINLY_DECIMAL = re.compile(r"\s*-?\d+(?P<mark>[.,])(\d{1,2}|\d{4,})\s*")
 
 
+class Header(NamedTuple):
+    """A line that may name a table's columns."""
+
+    line: int  #: counted from 1
+    delimiter: str
+    titles: list[str]
+
+
 class _Record(NamedTuple):
     """A row as the file has it."""
 
@@ -45,10 +53,11 @@ class Row:
     line: int
     decimal: str  #: the decimal mark that the table's other numbers show; empty if they do not
     titles: dict[str, str]  #: each column's name as the header has it
+    counts: str = "line"  #: what ``line`` counts
 
     def error(self, problem: str) -> InputError:
         """An error that points at this row."""
-        return InputError(f"{self.path}, line {self.line}: {problem}")
+        return InputError(f"{self.path}, {self.counts} {self.line}: {problem}")
 
     def text(self, column: str, required: bool = False) -> str:
         """The cell; empty if the column is absent."""
@@ -84,38 +93,52 @@ def read_table(path: Path, required: Sequence[str], aliases: dict[str, str] | No
     Columns are known by their names in lower case, without spaces, punctuation or units. ``aliases`` maps other such
     names to the ones wanted.
     """
+    return read_titled_table(path, required, aliases)[1]
+
+
+def read_titled_table(
+    path: Path, required: Sequence[str], aliases: dict[str, str] | None = None
+) -> tuple[dict[str, str], list[Row]]:
+    """Each column's name as the header has it, and what ``read_table`` gives."""
     lines = read_text(path).split("\n")
 
     def column_names(cells: list[str]) -> list[str]:
-        return [name if name in required else (aliases or {}).get(name, name) for name in map(_column_name, cells)]
+        return [name if name in required else (aliases or {}).get(name, name) for name in map(column_name, cells)]
 
     try:
-        for header_line, line in enumerate(lines[:_TITLE_LINES], start=1):
-            for delimiter in _DELIMITERS:
-                header = column_names(_cells(line, delimiter))
-                if set(required) <= set(header):
-                    records = _records_after(header_line, lines, delimiter)
-                    # Tables that were joined repeat their header.
-                    records = [record for record in records if column_names(record.cells) != header]
-                    return _rows(path, header, _cells(line, delimiter), records, delimiter)
+        for header in possible_headers(lines):
+            names = column_names(header.titles)
+            if set(required) <= set(names):
+                records = _records_after(header.line, lines, header.delimiter)
+                # Tables that were joined repeat their header.
+                records = [record for record in records if column_names(record.cells) != names]
+                titles = dict(zip(names, map(tidy, header.titles), strict=True))
+                return titles, _rows(path, names, titles, records, header.delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Check its quotation marks.") from error
     first_line = lines[0][:80]
     raise InputError(f"{path} needs a header with the columns {', '.join(required)}; its first line is {first_line!r}.")
 
 
+def possible_headers(lines: Sequence[str]) -> Iterator[Header]:
+    """Each of a table's first lines, split at each delimiter."""
+    for (number, line), delimiter in product(enumerate(lines[:_TITLE_LINES], start=1), _DELIMITERS):
+        with suppress(csv.Error):
+            yield Header(number, delimiter, _cells(line, delimiter))
+
+
 def find_columns(path: Path, wanted: Mapping[str, Sequence[str]]) -> dict[str, str] | None:
     """The ``aliases`` to read it with, if a header has one of the names for each column. The first name counts."""
-    for line, delimiter in product(peek(path).split("\n")[:_TITLE_LINES], _DELIMITERS):
-        with suppress(csv.Error):
-            header = set(map(_column_name, _cells(line, delimiter)))
-            chosen = [next((name for name in names if name in header), None) for names in wanted.values()]
-            if None not in chosen:
-                return dict(zip(map(str, chosen), wanted, strict=True))
+    for header in possible_headers(peek(path).split("\n")):
+        present = set(map(column_name, header.titles))
+        chosen = [next((name for name in names if name in present), None) for names in wanted.values()]
+        if None not in chosen:
+            return dict(zip(map(str, chosen), wanted, strict=True))
     return None
 
 
-def _column_name(title: str) -> str:
+def column_name(title: str) -> str:
+    """In lower case, without spaces, punctuation or a unit."""
     return _HEADER_EXTRAS.sub("", title).lower()
 
 
@@ -130,17 +153,16 @@ def _records_after(header_line: int, lines: list[str], delimiter: str) -> list[_
     return [_Record(header_line + reader.line_num, cells) for cells in reader]
 
 
-def _rows(path: Path, header: list[str], titles: list[str], records: list[_Record], delimiter: str) -> list[Row]:
+def _rows(path: Path, header: list[str], titles: dict[str, str], records: list[_Record], delimiter: str) -> list[Row]:
     """The records as rows, without those that are blank or a comment."""
     if twice := {name for name, count in Counter(header).items() if name and count > 1}:
         raise InputError(f"{path} has the column {min(twice)} twice. Rename or delete one.")
     decimal = _decimal_mark(records, delimiter)
     width = max(index for index, name in enumerate(header) if name) + 1
-    by_name = dict(zip(header, map(tidy, titles), strict=True))
     rows = []
     for record in records:
         cells = [_unguarded(tidy(cell)) for cell in record.cells]
-        row = Row(dict(zip(header, cells, strict=False)), path, record.line, decimal, by_name)
+        row = Row(dict(zip(header, cells, strict=False)), path, record.line, decimal, titles)
         if any(cells[width:]):
             raise row.error(f"it has more cells than the header's {width}. Quote values that hold {delimiter!r}.")
         if any(cells) and not _is_comment(cells):

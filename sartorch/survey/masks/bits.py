@@ -1,7 +1,8 @@
 """A mask over one scene, at a bit a pixel."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -20,11 +21,7 @@ _WIDEST_MARGIN = 8 * _BLOCK  # pixels beyond the scene's edge, from which a buff
 
 
 class BitMask:
-    """Index it with two slices for booleans, true where a pixel is left out.
-
-    Attributes:
-        share: Of the scene that is left out.
-    """
+    """Index it with two slices for booleans, true where a pixel is marked."""
 
     _is_windowed = True  # a detector reads it piece by piece
 
@@ -33,14 +30,14 @@ class BitMask:
         self.shape = shape
         self.margin = margin
         self.cell = cell  # pixels a side that a bit stands for
-        height, width = shape
-        masked = 0
-        cells = 0
-        for rows in _blocks(0, height, _BLOCK):
-            strip = self._cells(slice(rows.start, rows.stop), slice(0, width))
-            masked += int(np.count_nonzero(strip))
-            cells += strip.size
-        self.share = masked / cells
+
+    @cached_property
+    def share(self) -> float:
+        """Of the scene that is marked."""
+        height, width = self.shape
+        strips = (self._cells(slice(rows.start, rows.stop), slice(0, width)) for rows in _blocks(0, height, _BLOCK))
+        marked, cells = np.array([(np.count_nonzero(strip), strip.size) for strip in strips]).sum(0)
+        return float(marked / cells)
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
         rows, columns = (slice(*side.indices(length)[:2]) for side, length in zip(window, self.shape, strict=True))
@@ -50,6 +47,37 @@ class BitMask:
             pixels = pixels[rows.start % self.cell :, columns.start % self.cell :]
         return torch.from_numpy(pixels[: rows.stop - rows.start, : columns.stop - columns.start])
 
+    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether the pixels in these columns and rows are marked. One beyond the edge counts as the edge's."""
+        height, width = self.shape
+        row = (self.margin + y.clip(0, height - 1)) // self.cell
+        column = (self.margin + x.clip(0, width - 1)) // self.cell
+        return (self.bits[row, column // 8] & (128 >> column % 8).astype(np.uint8)) > 0
+
+    def inverted(self) -> "BitMask":
+        """What it does not mark."""
+        return BitMask(~self.bits, self.shape, self.margin, self.cell)
+
+    def extent(self) -> tuple[range, range]:
+        """The rows and the columns that it marks anything in. This, and the next two, are for one with no buffer."""
+        rows = np.flatnonzero(self.bits.max(1))
+        columns = np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(self.bits, 0)))
+        return (range(rows[0], rows[-1] + 1), range(columns[0], columns[-1] + 1)) if len(rows) else (range(0), range(0))
+
+    def part(self, rows: range, columns: range) -> "BitMask":
+        """A window, whose columns start at a multiple of 8."""
+        bits = self.bits[rows.start : rows.stop, columns.start // 8 : math.ceil(columns.stop / 8)]
+        return BitMask(bits.copy(), (len(rows), len(columns)), 0, 1)
+
+    def roughly_widened(self, pixels: int, cell: int = 64) -> "BitMask":
+        """By at least so many pixels, in whole cells, which takes next to no time."""
+        from scipy.ndimage import maximum_filter
+
+        by_rows = np.maximum.reduceat(self.bits, np.arange(0, len(self.bits), cell))
+        cells = np.maximum.reduceat(by_rows, np.arange(0, by_rows.shape[1], cell // 8), 1)
+        widened = maximum_filter(cells, 2 * math.ceil(pixels / cell) + 1, mode="constant")
+        return BitMask(np.packbits(widened, axis=1), self.shape, 0, cell)
+
     def _cells(self, rows: slice, columns: slice) -> np.ndarray:
         """The bits that hold these pixels."""
         top, left = ((self.margin + side.start) // self.cell for side in (rows, columns))
@@ -57,7 +85,20 @@ class BitMask:
         return _unpacked(self.bits, slice(top, bottom), slice(left, right))
 
 
-def rasterise(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]) -> BitMask:
+def any_of(masks: Sequence[BitMask | None]) -> BitMask | None:
+    """The union of those that are there, which are of one shape."""
+    present = [mask for mask in masks if mask is not None]
+    if len(present) < 2:
+        return next(iter(present), None)
+
+    def paint(rows: range, columns: range) -> np.ndarray:
+        window = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+        return np.logical_or.reduce([mask[window].numpy() for mask in present])
+
+    return rasterise(paint, present[0].shape)
+
+
+def rasterise(paint: Painter, shape: tuple[int, int], radii: tuple[float, float] = (0, 0)) -> BitMask:
     """What ``paint`` marks, dilated by ``radii``: so many rows, and so many columns."""
     radius = max(radii)
     cell = min(_COARSEST, 2 ** math.ceil(math.log2(max(1, radius / _LONGEST_RADIUS))))
@@ -77,7 +118,7 @@ def _packed(painted: np.ndarray | bool, rows: range, columns: range, cell: int) 
     height = len(rows) // cell
     width = len(columns) // cell
     if isinstance(painted, bool):
-        return np.tile(np.packbits(np.full(width, painted)), (height, 1))
+        return np.broadcast_to(np.packbits(np.full(width, painted)), (height, math.ceil(width / 8)))
     return np.packbits(painted if cell == 1 else painted.reshape(height, cell, width, cell).any((1, 3)), axis=1)
 
 

@@ -64,7 +64,7 @@ def into_crs(scene: Scene, crs: Any, mask: Path) -> Locator:
     locate = scene.locate
     if locate is None:
         raise InputError(
-            f"The mask {mask} lies on the map, and {scene.name} has no georeference. Give a mask image of its size."
+            f"{mask} lies on the map, and {scene.name} has no georeference. Give a mask image of its size."
         )
     height, width = scene.shape
     [middle], _ = locate(np.array([width / 2]), np.array([height / 2]))

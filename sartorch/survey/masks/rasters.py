@@ -8,7 +8,7 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.geo.earth import metres_between
-from sartorch.io.geo.georeference import apply_affine, ground_steps
+from sartorch.io.geo.georeference import apply_affine, ground_steps, to_pixels
 from sartorch.io.mask_image import MaskImage
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
@@ -30,16 +30,17 @@ class RasterMask:
         image = self.image
         if image.locate is None or scene.locate is None:
             if image.shape != scene.shape:
-                lacking = "the mask" if image.locate is None else "the scene"
+                lacking = "that file" if image.locate is None else "the scene"
                 raise InputError(
-                    f"The mask {self.path} has {_size(image.shape)} pixels and {scene.name} {_size(scene.shape)}, "
-                    f"and {lacking} has no georeference. Resample the mask to the image's grid."
+                    f"{self.path} has {_size(image.shape)} pixels and {scene.name} {_size(scene.shape)}, "
+                    f"and {lacking} has no georeference. Resample it to the image's grid."
                 )
             return self._paint_as_it_is
         if self._shares_grid(scene):
             return self._paint_as_it_is
-        if image.crs is None:
-            return partial(self._paint, [partial(_through_the_earth, scene.locate, image.locate, image.shape)])
+        if image.crs is None:  # control points or RPCs locate it
+            locate, locate_mask = scene.locate, image.locate
+            return partial(self._paint, [lambda x, y: to_pixels(locate_mask, image.shape, *locate(x, y))])
         to_map = into_crs(scene, image.crs, self.path)
         return partial(self._paint, [partial(self._from_map, to_map, turn) for turn in turns_of(image.crs)])
 
@@ -88,21 +89,6 @@ class RasterMask:
         if marks.all() and (corner <= least).all() and (most <= far_corner).all():
             return True
         return footprint.look_up(marks, corner, (far_corner - corner) / marks.shape[::-1])
-
-
-def _through_the_earth(
-    locate: Locator, locate_mask: Locator, mask_shape: tuple[int, int], x: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mask's pixels at the places of the scene's, by Newton's method, where control points or RPCs locate it."""
-    wanted = locate(x, y)
-    size = np.array(mask_shape[::-1])
-    pixels = np.tile(size / 2, (len(x), 1))
-    for _ in range(5):
-        pixels = pixels.clip(0, size)  # its georeference need not hold beyond it
-        slopes = np.stack(ground_steps(locate_mask, *pixels.T)).T
-        gaps = metres_between(locate_mask(*pixels.T), wanted).T
-        pixels = pixels + np.linalg.solve(slopes, gaps[..., None])[..., 0]
-    return pixels[:, 0], pixels[:, 1]
 
 
 def _size(shape: tuple[int, int]) -> str:

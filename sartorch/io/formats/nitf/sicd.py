@@ -11,9 +11,9 @@ import numpy as np
 from sartorch.core.runtime.quiet import logging_from
 from sartorch.io.band import Band
 from sartorch.io.geo.georeference import place
-from sartorch.io.source import GhostOffset, Locator, Source
+from sartorch.io.source import SPEED_OF_LIGHT, Geometry, GhostOffset, Locator, Source, Viewing
 
-_SPEED_OF_LIGHT = 299_792_458.0
+_MISSING_FIELD = (AttributeError, TypeError, ValueError, LookupError, ZeroDivisionError)
 
 
 def read_description(path: Path) -> Any:
@@ -49,11 +49,13 @@ def polarisation_of(tree: Any) -> str:
 
 
 def describe(source: Source, tree: Any) -> None:
-    """Add the time, the projection and where the ghosts lie, as far as the XML has them."""
+    """Add the time, the geometry, the projection and where the ghosts lie, as far as the XML has them."""
     source.format = "SICD"
     if time := tree.findtext("{*}Timeline/{*}CollectStart"):
         source.metadata["time"] = f"{time.strip()[: len('2000-01-01T00:00:00')]}Z"
-    with suppress(AttributeError, TypeError, ValueError, LookupError, ZeroDivisionError):  # a field is missing
+    with suppress(*_MISSING_FIELD):
+        source.geometry = _geometry(tree)
+    with suppress(*_MISSING_FIELD):
         place(source, _projection(tree))
         source.ghost_offset = _ghost_offset(tree)
     if source.locate is None:
@@ -84,11 +86,32 @@ def _ghost_offset(tree: Any) -> GhostOffset:
     """``λ R PRF / (2 v sin(cone angle))`` metres along the columns, at the scene's centre point."""
     pulse_rate = _number(tree, "Timeline/IPP/Set/IPPPoly/Coef[@exponent1='1']")
     frequency = sum(_number(tree, f"RadarCollection/TxFrequency/{end}") for end in ("Min", "Max")) / 2
-    speed = math.hypot(*(_number(tree, f"SCPCOA/ARPVel/{axis}") for axis in "XYZ"))
-    across_beam = speed * math.sin(math.radians(_number(tree, "SCPCOA/DopplerConeAng")))
-    metres = _SPEED_OF_LIGHT / frequency * _number(tree, "SCPCOA/SlantRange") * pulse_rate / (2 * across_beam)
+    metres = (
+        SPEED_OF_LIGHT / frequency * _number(tree, "SCPCOA/SlantRange") * pulse_rate / (2 * _speed_across_beam(tree))
+    )
     columns = metres / _number(tree, "Grid/Col/SS")
     return lambda x, y: (np.full(len(x), columns), np.zeros(len(x)))
+
+
+def _geometry(tree: Any) -> Geometry:
+    """That of the scene's centre point, for all its pixels."""
+    to_radar = math.radians(_number(tree, "SCPCOA/AzimAng"))
+    east, north = -math.sin(to_radar), -math.cos(to_radar)
+    track = [-north, east] if tree.findtext("{*}SCPCOA/{*}SideOfTrack") == "R" else [north, -east]
+    range_over_speed = _number(tree, "SCPCOA/SlantRange") / _speed_across_beam(tree)
+    values = (
+        _number(tree, "SCPCOA/IncidenceAng"),
+        _number(tree, "SCPCOA/SCPTime"),
+        range_over_speed,
+        track,
+        [east, north],
+    )
+    return lambda x, y: Viewing(*(np.multiply.outer(value, np.ones(len(x))) for value in values))
+
+
+def _speed_across_beam(tree: Any) -> float:
+    speed = math.hypot(*(_number(tree, f"SCPCOA/ARPVel/{axis}") for axis in "XYZ"))
+    return speed * math.sin(math.radians(_number(tree, "SCPCOA/DopplerConeAng")))
 
 
 def _number(tree: Any, path: str) -> float:

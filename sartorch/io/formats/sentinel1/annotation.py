@@ -1,16 +1,19 @@
 """What a product's annotation and calibration files say of its pixels. Their lines and pixels count centres from 0."""
 
+import math
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.geo.earth import from_directions, metres_between, to_directions
+from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.geo.grids import Grid, as_grid
-from sartorch.io.source import GhostOffset
+from sartorch.io.source import SPEED_OF_LIGHT, Geometry, GhostOffset, Locator, Viewing
 from sartorch.io.text.xml_files import number_in, numbers_in, text_in
 
 _IMAGE = "imageAnnotation/imageInformation"
+_USUAL_SPEED = 7590.0  # metres a second, over the turning Earth
 _MOST_NODES = 10_000_000  # of a calibration table; a product's has about 20,000
 
 
@@ -79,6 +82,25 @@ def ghost_offset(annotation: Element) -> GhostOffset | None:
         return np.zeros(len(x)), seconds / line_seconds
 
     return offset
+
+
+def geometry(annotation: Element, locate: Locator) -> Geometry | None:
+    """The rows run along the track, and the columns away from the radar."""
+    looks = _geolocation(annotation, "incidenceAngle", "slantRangeTime")
+    if looks is None or annotation.find(f"{_IMAGE}/azimuthTimeInterval") is None:
+        return None
+    line_seconds = number_in(annotation, f"{_IMAGE}/azimuthTimeInterval")
+    first_delay = float("0." + text_in(annotation, "adsHeader/startTime").partition(".")[2].rstrip("Z"))
+    speed = _USUAL_SPEED
+    if (velocity := annotation.find("generalAnnotation/orbitList/orbit/velocity")) is not None:
+        speed = math.hypot(*(number_in(velocity, axis) for axis in "xyz"))
+
+    def viewing(x: np.ndarray, y: np.ndarray) -> Viewing:
+        incidence, range_time = looks.at(x, y).T
+        away, track = (step / np.hypot(*step) for step in ground_steps(locate, x, y))
+        return Viewing(incidence, first_delay + line_seconds * y, SPEED_OF_LIGHT * range_time / 2 / speed, track, away)
+
+    return viewing
 
 
 def sigma_nought_table(calibration: Element) -> Grid:

@@ -94,7 +94,7 @@ def _calibration_name(stem: str) -> str:
 
 
 def _describe(source: Source, annotation: Element) -> None:
-    """Add what the annotation has of the time, the spacing, the positions and the ghosts."""
+    """Add what the annotation has of the time, the spacing, the positions, the geometry and the ghosts."""
     stated_shape = annotations.shape_of(annotation)
     if stated_shape not in (None, source.shape):
         source.notes.append(
@@ -108,6 +108,7 @@ def _describe(source: Source, annotation: Element) -> None:
     if terrain := annotations.positions(annotation):
         place(source, through_grid(terrain))
         source.locate_at_sea = through_grid(annotations.at_sea_level(terrain, annotation))
+        source.geometry = annotations.geometry(annotation, source.locate_at_sea)
     source.ghost_offset = annotations.ghost_offset(annotation)
 
 

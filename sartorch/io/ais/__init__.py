@@ -1,0 +1,1 @@
+"""Reading AIS reports: tables, Parquet and raw NMEA, of any size."""

@@ -1,0 +1,110 @@
+"""Raw AIS sentences (NMEA 0183), decoded by pyais. A sentence has no date, so its receiver must have added the time."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from datetime import UTC, datetime
+from functools import lru_cache
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from sartorch.errors import InputError
+from sartorch.io.ais.columns import Converter
+from sartorch.io.ais.reports import Reports, as_reports
+from sartorch.io.text.times import has_clock, parse_time
+
+SENTENCE = re.compile(rb"![A-Z]{2}VD[MO],\d+,(?P<part>\d+),[^*]*\*[0-9A-Fa-f]{2}")
+_TAG_BLOCK_TIME = re.compile(rb"[\\,]c:(\d+(?:\.\d+)?)")
+_GATEHOUSE_TIME = re.compile(rb"\$PGHP,1,(\d{4}),(\d+),(\d+),(\d+),(\d+),(\d+),")
+_TRAILING_TIME = re.compile(rb"[,;\s](\d{10}(?:\d{3})?(?:\.\d+)?|\d{4}-\d\d-\d\d[T ][\d:.+Z]+)(?=[,;\s]|$)")
+_POSITION_REPORTS = {1, 2, 3, 18, 19, 27}
+_LONG_RANGE = 27
+_WITH_SIZE = {5, 19, 24}
+_BATCH_ROWS = 1 << 15
+
+
+def nmea_reports(lines: Iterable[bytes], is_wanted: Callable[[float], bool], converter: Converter) -> Iterator[Reports]:
+    """Only the sentences whose times are wanted are decoded."""
+    rows = _rows(lines, is_wanted, converter)
+    while batch := list(islice(rows, _BATCH_ROWS)):
+        yield as_reports(*np.array(batch, float).T)
+
+
+def _rows(lines: Iterable[bytes], is_wanted: Callable[[float], bool], converter: Converter) -> Iterator[list[Any]]:
+    try:
+        from pyais.exceptions import AISBaseException
+        from pyais.stream import IterMessages
+    except ImportError as error:
+        raise InputError("raw NMEA needs pyais. Install it with `pip install pyais`, or give a table.") from error
+
+    time = math.nan  # of the message that is being put together
+
+    def sentences() -> Iterator[bytes]:
+        nonlocal time
+        for sentence, own_time in _timed(lines, converter):
+            if is_wanted(own_time):
+                time = own_time
+                yield sentence
+
+    for message in IterMessages(sentences()):
+        if message.ais_id in _POSITION_REPORTS | _WITH_SIZE:
+            try:
+                if not message.is_valid:
+                    raise ValueError("its checksum is wrong")
+                yield _row(message.decode(), time)
+            except (AISBaseException, ValueError):
+                converter.note_fault(f"the sentence {message.raw[:80].decode('ascii', 'replace')!r}")
+
+
+def _row(message: Any, time: float) -> list[Any]:
+    """In the order of ``Reports``, with None for what the message lacks."""
+    lon, lat, knots, course, bow, stern = (
+        getattr(message, name, None) for name in ("lon", "lat", "speed", "course", "to_bow", "to_stern")
+    )
+    if message.msg_type == _LONG_RANGE and knots == 63:  # its own value for "not available"
+        knots = None
+    return [message.mmsi, time, lon, lat, knots, course, (bow or 0) + (stern or 0)]
+
+
+def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[bytes, float]]:
+    """Each sentence that has a time. A message's later parts have that of its first."""
+    announced = None  # by a line of its own
+    time = None
+    any_time = False
+    for line in lines:
+        sentence = SENTENCE.search(line)
+        if sentence is None:
+            if stamp := _GATEHOUSE_TIME.search(line):
+                year, month, day, hour, minute, second = map(int, stamp.groups())
+                announced = datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
+            continue
+        converter.rows += 1
+        own = _stamp(line[: sentence.start()], line[sentence.end() :]) or announced
+        time = own or (time if sentence["part"] != b"1" else None)
+        announced = None
+        if time is None:
+            converter.note_fault("a sentence with no time")
+        else:
+            any_time = True
+            yield sentence[0], time
+    if not any_time:
+        raise InputError(
+            "its sentences have no times. Log them with tag blocks (\\c:1700000000*hh\\), or with a time on each line."
+        )
+
+
+def _stamp(before: bytes, after: bytes) -> float | None:
+    """From a tag block, from the start of the line, or from its end."""
+    stamp = _TAG_BLOCK_TIME.search(before) or _TRAILING_TIME.search(after)
+    return _parsed(stamp[1] if stamp else before.strip(b' \t,;:[]"\xef\xbb\xbf'))
+
+
+@lru_cache(maxsize=4096)
+def _parsed(stamp: bytes) -> float | None:
+    text = stamp.decode("ascii", "replace")
+    try:
+        return parse_time(text) if has_clock(text) else None
+    except InputError:
+        return None

@@ -1,0 +1,155 @@
+"""Reading shapes and their attributes from GeoJSON, a shapefile (zipped or not) or a GeoPackage."""
+
+import json
+import logging
+import math
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sartorch.errors import InputError
+from sartorch.io.faults import reading
+from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.georeference import reprojected
+from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE, full_column_name
+from sartorch.io.text.decoding import read_text
+
+log = logging.getLogger(__name__)
+
+VECTOR_SUFFIXES = (".geojson", ".json", ".shp", ".gpkg", ".zip")
+_SHAPEFILE = b"\x00\x00\x27\x0a"
+_EPSG_CODE = re.compile(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", re.IGNORECASE)
+
+
+class VectorLayer(NamedTuple):
+    """One layer as its file has it."""
+
+    name: str
+    shapes: np.ndarray  #: of shapely's; None for a feature that has none
+    crs: Any
+    columns: list[str]
+    attributes: list[dict[str, Any]]  #: of each feature, with None for what is empty
+
+    def shapes_in(self, crs: Any) -> np.ndarray:
+        """In another CRS."""
+        import shapely
+
+        return shapely.transform(self.shapes, lambda xy: np.stack(reprojected(self.crs, crs, *xy.T), 1))
+
+
+def holds_vectors(path: Path) -> bool:
+    """Whether the file is meant as shapes, and not as an image or a table."""
+    return path.suffix.lower() in VECTOR_SUFFIXES
+
+
+def read_vectors(path: Path, attributes: bool = True) -> list[VectorLayer]:
+    """Each layer that has shapes. Without ``attributes``, a large file is read sooner."""
+    with reading(path):
+        with path.open("rb") as file:
+            start = file.read(len(GEOPACKAGE_SIGNATURE))
+        if start.startswith((_SHAPEFILE, GEOPACKAGE_SIGNATURE)):
+            layers = list(_through_ogr(str(path.absolute()), attributes))
+        elif path.suffix.lower() == ".zip":
+            layers = list(_through_ogr(_zipped_shapefile(path), attributes))
+        else:  # never through OGR, which would follow a link in the text
+            layers = [_read_geojson(path)]
+        if not layers:
+            raise InputError("it holds no layer of shapes. Give one with points or polygons.")
+        return [layer._replace(crs=_checked_crs(layer, path)) for layer in layers]
+
+
+def _through_ogr(name: str, attributes: bool) -> Iterator[VectorLayer]:
+    import pyogrio
+    import shapely
+    from rasterio.crs import CRS
+
+    for layer, kind in pyogrio.list_layers(name):
+        if kind is None:
+            continue
+        about, _, encoded, values = pyogrio.raw.read(
+            name, layer=layer, columns=None if attributes else [], force_2d=True, datetime_as_string=True
+        )
+        columns = list(map(full_column_name, about["fields"]))
+        cells = [_plain_values(column, kind) for column, kind in zip(values, about["dtypes"], strict=True)]
+        rows = [{name: own[row] for name, own in zip(columns, cells, strict=True)} for row in range(len(encoded))]
+        crs = about["crs"] and CRS.from_user_input(about["crs"])
+        yield VectorLayer(layer, shapely.from_wkb(encoded, on_invalid="fix"), crs, columns, rows)
+
+
+def _plain_values(column: np.ndarray, kind: str) -> list[Any]:
+    """pyogrio gives integers and booleans as floats where one is empty."""
+    convert = bool if kind == "bool" else int if kind.startswith("int") else lambda value: value
+    is_empty = [value is None or (isinstance(value, float) and math.isnan(value)) for value in column.tolist()]
+    return [None if empty else convert(value) for value, empty in zip(column.tolist(), is_empty, strict=True)]
+
+
+def _zipped_shapefile(path: Path) -> str:
+    """OGR's name for the one shapefile in a zip."""
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
+        if len(names) == 1:
+            with archive.open(names[0]) as file:
+                if file.read(len(_SHAPEFILE)) == _SHAPEFILE:
+                    return f"/vsizip/{{{path.absolute()}}}/{names[0]}"
+    raise InputError("it is a zip, but not of one shapefile. Unpack it, and give the file itself.")
+
+
+def _read_geojson(path: Path) -> VectorLayer:
+    """People edit these files, so a fault is not put down to a bad copy."""
+    from shapely.errors import ShapelyError
+
+    text = read_text(path)
+    try:
+        return _from_geojson(json.loads(text), path.stem)
+    except InputError:
+        raise
+    except (AttributeError, KeyError, RecursionError, ShapelyError, TypeError, ValueError) as error:
+        cause = f"an object has no {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"it is not valid GeoJSON ({cause}). Correct that, or export it again.") from error
+
+
+def _from_geojson(content: dict[str, Any], name: str) -> VectorLayer:
+    """GeoJSON is in WGS 84, unless it names another CRS as its older standard allowed."""
+    import shapely.geometry
+    from rasterio.crs import CRS
+
+    if not isinstance(content, dict) or "type" not in content:
+        raise InputError("it is JSON, but not GeoJSON. Export the layer from a GIS.")
+    code = _EPSG_CODE.search(str((content.get("crs") or {}).get("properties", {}).get("name", "")))
+    features = list(_features(content))
+    shapes = [shapely.force_2d(shapely.geometry.shape(shape)) if shape else None for shape, _ in features]
+    columns = list(dict.fromkeys(column for _, properties in features for column in properties))
+    rows = [{column: properties.get(column) for column in columns} for _, properties in features]
+    crs = CRS.from_epsg(int(code[1])) if code else CRS.from_string(WGS84)
+    return VectorLayer(name, np.array(shapes, dtype=object), crs, columns, rows)
+
+
+def _features(item: dict[str, Any]) -> Iterator[tuple[dict[str, Any] | None, dict[str, Any]]]:
+    """The geometry and the properties of each."""
+    if item["type"] == "FeatureCollection":
+        for feature in filter(None, item["features"]):
+            yield from _features(feature)
+    elif item["type"] == "Feature":
+        yield item.get("geometry"), item.get("properties") or {}
+    else:
+        yield item, {}
+
+
+def _checked_crs(layer: VectorLayer, path: Path) -> Any:
+    """The CRS, which must suit the coordinates. Without one, those that can be degrees are taken for that."""
+    import shapely
+    from rasterio.crs import CRS
+
+    west, south, east, north = np.nan_to_num(np.abs(shapely.bounds(layer.shapes))).max(0, initial=0)
+    can_be_degrees = max(west, east) <= 360 and max(south, north) <= 91
+    if not can_be_degrees and (not layer.crs or layer.crs.is_geographic):
+        raise InputError(
+            "its coordinates are not degrees, and it names no other CRS. Save it in WGS 84, or with a .prj."
+        )
+    if not layer.crs:
+        log.warning("%s names no CRS, and is read as degrees of WGS 84.", path)
+    return layer.crs or CRS.from_string(WGS84)

@@ -1,0 +1,1 @@
+"""Matching detections to the ships' own reports."""

@@ -1,0 +1,134 @@
+"""The part of an open scene that a search looks at, and what it learns there of where the scene has data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d
+
+from sartorch.io.geo.areas import Area
+from sartorch.io.scene import Polarisation, Scene
+from sartorch.survey.masks import Mask
+from sartorch.survey.masks.aoi import AOI
+from sartorch.survey.masks.bits import BitMask, any_of
+
+_CONTEXT = 128  # pixels around an area of interest that are read too
+_ALIGNMENT = 256  # a window starts at a multiple of it, so that a detector's blocks are those of the whole scene
+_LATTICE = 2048  # pixels along the longer side at which it is noted whether there is data
+
+
+class Window:
+    """Some rows and columns of an open image, as an image of their own.
+
+    Attributes:
+        has_data: At every ``step``-th pixel, as far as it has been read.
+    """
+
+    _is_windowed = True
+    _is_finite = True
+
+    def __init__(self, image: Polarisation, rows: range, columns: range) -> None:
+        self.image = image
+        self.sides = rows, columns
+        self.shape = len(rows), len(columns)
+        self.metadata = image.metadata
+        self.scene_pixels = math.prod(image.shape)
+        self.step = math.ceil(max(self.shape) / _LATTICE)
+        self.has_data = torch.zeros(
+            [math.ceil(side / self.step) for side in self.shape], dtype=torch.bool, device="cpu"
+        )
+
+    def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
+        pixels = self.image[self._in_image(window)]
+        top, left = (part.indices(length)[0] for part, length in zip(window, self.shape, strict=True))
+        nodes = pixels[-top % self.step :: self.step, -left % self.step :: self.step]
+        row, column = math.ceil(top / self.step), math.ceil(left / self.step)
+        self.has_data[row : row + nodes.shape[0], column : column + nodes.shape[1]] = nodes > 0
+        return pixels
+
+    def compact(self, window: tuple[slice, slice]) -> Tensor:
+        """As an open image's."""
+        return self.image.compact(self._in_image(window))
+
+    def _in_image(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
+        rows, columns = (side[part] for side, part in zip(self.sides, window, strict=True))
+        return slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+
+
+class ScenePart:
+    """The window of a scene that holds the area of interest. It is the whole scene if there is none.
+
+    Attributes:
+        rows: Of the scene, as are ``columns``. There are none if the area lies outside it.
+        images: The window of each polarisation.
+        left_out: In the window's pixels: where no target is wanted.
+        hidden: What the detector does not see, which is the same but for the context around the area.
+    """
+
+    def __init__(self, scene: Scene, aoi: AOI | None = None, masks: Sequence[Mask] = ()) -> None:
+        self.scene = scene
+        self.rows, self.columns = map(range, scene.shape)
+        self._outside: BitMask | None = None
+        far_outside = None
+        if aoi is not None:
+            inside = aoi.over(scene)
+            self.rows, self.columns = map(_with_context, inside.extent(), scene.shape)
+            if not self.rows:
+                return
+            inside = inside.part(self.rows, self.columns)
+            self._outside = inside.inverted()
+            far_outside = self._outside if aoi.is_raster else inside.roughly_widened(_CONTEXT).inverted()
+        masked = any_of([mask.over(scene, self.rows, self.columns) for mask in masks])
+        self.left_out = any_of([masked, self._outside])
+        self.hidden = any_of([masked, far_outside])
+        self.images = [Window(image, self.rows, self.columns) for image in scene.polarisations]
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """The x and y in the scene of the window's top left."""
+        return self.columns.start, self.rows.start
+
+    def wants(self, centres: Tensor) -> Tensor:
+        """Which of these places ``[K, 2]`` in the window lie in the area of interest."""
+        if self._outside is None:
+            return torch.ones(len(centres), dtype=torch.bool, device="cpu")
+        return torch.from_numpy(~self._outside.at(*centres.long().numpy().T))
+
+    def area(self) -> Area | None:
+        """Once it has been searched: where it had data and was not left out. None if it is not on the map."""
+        import shapely.geometry
+        from rasterio.features import shapes
+
+        locate = self.scene.locate
+        if locate is None:
+            return None
+        step = self.images[0].step
+        corner = np.array(self.corner)
+        size = np.array([len(self.columns), len(self.rows)])
+        area = Area(*np.ravel(locate(*(corner + size / 2)[:, None])).tolist())
+        searched = self._searched().view(np.uint8)
+        polygons = [shapely.geometry.shape(polygon) for polygon, _ in shapes(searched, searched.view(bool))]
+        in_cells = shapely.segmentize(shapely.MultiPolygon(polygons), max(searched.shape) / 16)
+        area.shape = shapely.transform(
+            in_cells, lambda cells: area.projected(*locate(*(corner + np.minimum(step * cells, size)).T))
+        )
+        return area
+
+    def _searched(self) -> np.ndarray:
+        """On the lattice. Lone zeros in a dark sea are closed over."""
+        has_data = torch.stack([image.has_data for image in self.images]).any(0)
+        if not has_data.all():
+            dilated = max_pool2d(has_data[None].float(), 3, stride=1, padding=1)
+            has_data = -max_pool2d(-dilated, 3, stride=1, padding=1)[0] > 0
+        if self.left_out is None:
+            return has_data.numpy()
+        rows, columns = (np.arange(0, side, self.images[0].step) for side in self.images[0].shape)
+        return has_data.numpy() & ~self.left_out.at(columns, rows[:, None])
+
+
+def _with_context(side: range, length: int) -> range:
+    if not side:
+        return side
+    return range(max(0, side.start - _CONTEXT) // _ALIGNMENT * _ALIGNMENT, min(length, side.stop + _CONTEXT))

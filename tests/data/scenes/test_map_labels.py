@@ -1,0 +1,104 @@
+import geopandas
+import numpy as np
+import pandas
+import pytest
+import shapely
+import shapely.affinity
+from rasterio.transform import Affine
+
+from sartorch import InputError, find_targets
+from sartorch.data import read_scenes
+from sartorch.io.labels.box import polygon_of
+from tests.helpers import write_tiff
+from tests.scenes import SHIPS, UTM, counts, place_of, sea, utm_moved, write_safe, zipped
+
+BOXES = [(x - 2, y - 5, x + 2, y + 5) for x, y in SHIPS]
+
+
+def layer(shapes, east=0, **columns):
+    """Of shapes in the pixels of a scene that lies so many metres east of ``UTM``'s."""
+    on_map = [shapely.affinity.affine_transform(shape, [10, 0, 0, -10, 500_000 + east, 5_700_000]) for shape in shapes]
+    return geopandas.GeoDataFrame(columns, geometry=on_map, crs=UTM["crs"])
+
+
+def write_scene(path, east=0):
+    return write_tiff(path, counts(sea()), **utm_moved(east))
+
+
+def corners(scene):
+    return np.array(sorted(box[:4] for box in scene.targets)).round(1).tolist()
+
+
+@pytest.mark.parametrize(("name", "crs"), [("geojson", 4326), ("json", 3857), ("gpkg", 3035), ("shp", 32632)])
+def test_a_layer_beside_each_scene_in_any_crs(name, crs, tmp_path):
+    for count in (0, 2, 3):
+        write_scene(tmp_path / f"s{count}.tif")
+        shapes = layer([shapely.box(*box) for box in BOXES[:count]], Class=["ship"] * count).to_crs(crs)
+        shapes.to_file(tmp_path / f"s{count}.{name}", driver="GeoJSON" if "json" in name else None)
+    write_scene(tmp_path / "unlabelled.tif")
+    scenes = read_scenes(tmp_path)
+    assert [corners(scene) for scene in scenes] == [list(map(list, BOXES[:count])) for count in (0, 2, 3)]
+    assert scenes.classes == ["ship"]
+    assert not any(polygon_of(box) for scene in scenes for box in scene.targets)
+
+
+def test_one_layer_for_many_with_points_and_polygons(tmp_path):
+    write_scene(tmp_path / "a.tif")
+    write_scene(tmp_path / "b.tif", east=9000)
+    hull = shapely.affinity.rotate(shapely.box(100, 98, 120, 102), 30)
+    first = layer([hull, shapely.Point(50, 60)], label=["ship", "rig"], ignore=[False, True])
+    second = layer([shapely.Point(50, 60)], east=9000, label=["ship"], length_m=[200])
+    pandas.concat([first, second]).to_file(tmp_path / "project.gpkg", layer="targets")
+    layer([shapely.LineString([(0, 0), (9, 9)])]).to_file(tmp_path / "project.gpkg", layer="roads")
+    layer([shapely.box(0, 0, 90, 90)]).to_file(tmp_path / "land.geojson")
+    layer([shapely.box(0, 0, 900, 900)]).to_file(tmp_path / "bay.geojson")
+    a, b = read_scenes(tmp_path)
+    [ship], [rig] = a.targets, a.ignored
+    assert shapely.Polygon(polygon_of(ship)).symmetric_difference(hull).area < 0.5
+    assert rig == pytest.approx((46, 56, 54, 64, "rig"), abs=0.01)
+    assert corners(b) == [[40, 50, 60, 70]]
+
+
+@pytest.mark.parametrize("sea_level", [False, True])
+@pytest.mark.parametrize("ending", ["gpkg", "shp", "geojson"])
+def test_a_corrected_search_of_a_product_is_a_training_set(ending, sea_level, tmp_path):
+    product = zipped(write_safe(tmp_path / "S1A.SAFE", {"VV": counts(sea()), "VH": counts(sea(seed=1))}, hill=200))
+    (tmp_path / "set").mkdir()
+    file = tmp_path / f"set/ships.{ending}"
+    find_targets(product.rename(tmp_path / "set/S1A.zip"), "cfar", sea_level=sea_level, output=file)
+    found = geopandas.read_file(file).sort_values("x")
+    drawn = geopandas.GeoDataFrame(geometry=[shapely.box(*place_of(56, 204), *place_of(64, 196))], crs=4326)
+    moved = found[1:2].set_geometry(found[1:2].translate(10 / 7000, 0))
+    pandas.concat([found[:1], moved, drawn]).to_file(file)
+    [scene] = read_scenes(tmp_path / "set")
+    x = 80 if sea_level else 60  # at sea level, a place is 200 m further from the radar than on the hill
+    np.testing.assert_allclose(corners(scene), [[x - 4, 196, x + 4, 204], BOXES[0], [178, 105, 182, 115]], atol=0.2)
+    assert {box.label for box in scene.targets} == {"target"}
+
+
+def test_shapes_keep_to_their_own_date(tmp_path, caplog):
+    for day, ships in (("01", SHIPS[:1]), ("13", SHIPS[1:])):
+        write_tiff(tmp_path / f"202401{day}T055000.tif", counts(sea(ships)), **UTM)
+    find_targets(tmp_path, "cfar", output=tmp_path / "ships.gpkg")
+    found = geopandas.read_file(tmp_path / "ships.gpkg")
+    for kept in (found, found.drop(columns="image")):
+        pandas.concat([kept, layer([shapely.Point(20, 20)]).to_crs(4326)]).to_file(tmp_path / "ships.gpkg")
+        scenes = read_scenes(tmp_path)
+        assert [(len(scene.targets), len(scene.ignored)) for scene in scenes] == [(1, 1), (2, 1)]
+    assert "1 shapes lie in scenes of several dates" in caplog.text
+
+
+def test_a_box_across_the_antimeridian(tmp_path):
+    write_tiff(tmp_path / "s.tif", counts(sea()), crs="EPSG:4326", transform=Affine(1e-4, 0, 179.987, 0, -1e-4, 0))
+    find_targets(tmp_path, "cfar", output=tmp_path / "ships.geojson")
+    assert corners(read_scenes(tmp_path).scenes[0]) == list(map(list, BOXES))
+
+
+def test_a_scene_with_no_georeference_and_a_label_file_as_an_output(tmp_path):
+    write_tiff(tmp_path / "s.tif", counts(sea()))
+    for ending in ("geojson", "shp"):
+        layer([shapely.Point(5, 5)], label=["ship"]).to_file(tmp_path / f"s.{ending}")
+        with pytest.raises(InputError, match="which this command reads"):
+            find_targets(tmp_path, "cfar", output=tmp_path / f"s.{ending}")
+    with pytest.raises(InputError, match="has no georeference"):
+        read_scenes(tmp_path)

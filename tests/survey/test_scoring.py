@@ -1,0 +1,99 @@
+import json
+
+import geopandas
+import pytest
+import shapely
+
+from sartorch import InputError, find_targets, score_targets
+from sartorch.data import read_scenes, simulate_ships
+from sartorch.detect import SceneCFAR
+from sartorch.experiment.scene_trial import try_detector
+from tests.helpers import table, write_tiff
+from tests.scenes import SHIPS, UTM, counts, sea
+
+
+def write(path, *lines):
+    path.write_text("\n".join(lines))
+    return path
+
+
+def counted(score):
+    return [score.metrics[key] for key in ("found", "false_alarms", "n_targets")]
+
+
+def test_the_figures_are_a_runs(tmp_path):
+    lines = ["image,xmin,ymin,xmax,ymax,label"]
+    for number, scene in enumerate(simulate_ships(3, size=256)):
+        write_tiff(tmp_path / f"set/{number}.tif", scene.image.nan_to_num(0).numpy())
+        lines += [",".join(map(str, [f"{number}.tif", *box])) for box in scene.targets] or [f"{number}.tif"]
+    boxes = write(tmp_path / "set/boxes.csv", *lines)
+    scenes = read_scenes(tmp_path / "set")
+    expected = try_detector(SceneCFAR(), scenes).metrics
+    find_targets(tmp_path / "set", "cfar", output=tmp_path / "found.csv")
+    keys = ["precision", "recall", "f1", "found", "false_alarms", "n_targets", "pd", "ap50", "false_alarms_per_mpx"]
+    assert 0 < expected["f1"] < 1
+    for truth in (boxes, boxes.parent):
+        metrics = score_targets(tmp_path / "found.csv", truth).metrics
+        assert [metrics[key] for key in keys] == pytest.approx([expected[key] for key in keys])
+
+
+def test_on_the_map_with_lengths_and_a_layer_of_errors(tmp_path, cli):
+    write_tiff(tmp_path / "s.tif", counts(sea()), **UTM)
+    cli("cfar", "s.tif", "-o", "found.gpkg")
+    places = [(500_000 + 10 * x + 50, 5_700_000 - 10 * y) for x, y in [*SHIPS[:2], (10, 10)]]
+    truth = geopandas.GeoDataFrame({"length": [90, 130, 20]}, geometry=shapely.points(places), crs=UTM["crs"])
+    truth.to_file("truth.shp")
+    assert "2 of 3 found, 1 false alarms" in cli("score", "found.gpkg", "truth.shp", "-o", "score.json").err
+    metrics = json.loads((tmp_path / "score.json").read_text())
+    assert (metrics["length_error_m"], metrics["length_bias_m"]) == pytest.approx((20, -10))
+    errors = geopandas.read_file("score_errors.geojson").to_crs(UTM["crs"])
+    assert errors.error.tolist() == ["miss", "false_alarm"]
+    assert errors.geometry.x.tolist() == pytest.approx([500_150, 502_300], abs=0.1)
+    assert json.loads(cli("score", "found.gpkg", "truth.shp", "--within", 40).out)["found"] == 0
+    assert counted(score_targets(find_targets("s.tif", "cfar"), truth)) == [2, 1, 3]
+
+
+def test_as_many_are_paired_as_can_be_and_only_within_a_pass(tmp_path):
+    noon = "2024-01-01T12:00:00Z"
+    found = write(
+        tmp_path / "a.csv", "lon,lat,time", f"0.001,0,{noon}", f"-0.0015,0,{noon}", "1,1,2024-01-13T12:00:00Z"
+    )
+    truth = write(tmp_path / "b.csv", "lon,lat,date", "0,0,2024-01-01", "0.0025,0,2024-01-01", "1,1,2024-01-01")
+    assert counted(score_targets(found, truth)) == [2, 1, 3]
+
+
+def test_xview3s_table_with_its_doubtful_rows(tmp_path):
+    found = write(
+        tmp_path / "a.csv",
+        "image,x,y",
+        "data/s1/VH_dB.tif,100,100",
+        "data/s1/VV_dB.tif,500,500",
+        "data/s2/VV_dB.tif,9,9",
+    )
+    header = "scene_id,detect_scene_column,detect_scene_row,confidence"
+    truth = write(tmp_path / "b.csv", header, "s1,110,105,HIGH", "s1,500,500,LOW", "s1,9,9,HIGH", "s2,900,900,LOW")
+    assert counted(score_targets(found, truth)) == [1, 1, 2]
+
+
+def test_names(tmp_path, cli):
+    header = "image,xmin,ymin,xmax,ymax,label"
+    write(tmp_path / "a.csv", header, "a.png,0,0,9,9,T72", "a.png,20,0,29,9,BMP2", "a.png,40,0,49,9,T72")
+    write(tmp_path / "b.csv", header, "a,0,0,9,9,t72", "a,20,0,29,9,t72", "b,,,,,")
+    cli("score", "a.csv", "b.csv", "-o", "s.json")
+    metrics = json.loads((tmp_path / "s.json").read_text())
+    assert (metrics["pcc"], metrics["named_f1"], metrics["confusion"]) == (0.5, 0.4, [[0, 0, 0], [1, 1, 0], [0, 1, 0]])
+    assert [row["x"] for row in table((tmp_path / "s_errors.csv").read_text())] == ["44.5"]
+
+
+def test_an_empty_search_misses_all(tmp_path):
+    found = write(tmp_path / "a.csv", "image,x,y,lon,lat")
+    for truth in (["lon,lat", "1,2"], ["image,xmin,ymin,xmax,ymax", "a,1,1,5,5"]):
+        assert counted(score_targets(found, write(tmp_path / "b.csv", *truth))) == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"), [(["lon,lat", "1,2"], "cannot be compared"), (["image,x,y", "b,1,2"], "name no image alike")]
+)
+def test_tables_with_nothing_in_common(truth, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        score_targets(write(tmp_path / "a.csv", "image,x,y", "a,1,2"), write(tmp_path / "b.csv", *truth))
