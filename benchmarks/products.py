@@ -135,14 +135,29 @@ def judged(output: Path, places: dict[str, list[list[float]]]) -> str:
     )
 
 
-def row(name: str, folder: Path) -> list[str]:
+def write_area(scene_file: Path, folder: Path) -> Path:
+    """A hundredth of the scene, around the ship that is nearest to its middle."""
+    with Scene([scene_file], scale=None, sea_level=True) as scene:
+        size = np.array(scene.shape[::-1])
+        ships = np.array(json.loads((folder / "planted.json").read_text())["ships"])[:, :2]
+        middle = ships[np.linalg.norm(ships - size / 2, axis=1).argmin()].clip(size / 20, size - size / 20)
+        corners = middle + size / 20 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
+        ring = np.stack(scene.locate(*corners.T), 1).tolist()
+    (folder / "area.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    return folder / "area.geojson"
+
+
+def row(name: str, folder: Path, import_seconds: float) -> list[str]:
     words = COMMANDS[name].split()
     is_zip = "product.zip" in words
     output = folder / f"{name}.gpkg"
     words = [folder / word if (folder / word).is_file() else word for word in words]
     seconds, gigabytes = run("-m", "sartorch", *words, "-o", output)
     result = judged(output, json.loads((folder / "planted.json").read_text())) if is_zip else ""
-    return [f"`{COMMANDS[name]}`", f"{seconds:.0f}", f"{gigabytes:.2f}", result]
+    area = write_area(folder / ("product.zip" if is_zip else "vv.tif"), folder)
+    area_seconds, _ = run("-m", "sartorch", *words, "--aoi", area, "-o", folder / "area.gpkg")
+    share = (area_seconds - import_seconds) / (seconds - import_seconds)
+    return [f"`{COMMANDS[name]}`", f"{seconds:.0f}", f"{gigabytes:.2f}", f"{share:.2f}", result]
 
 
 COMMANDS = {
@@ -159,5 +174,7 @@ if __name__ == "__main__":
     place.mkdir(parents=True, exist_ok=True)
     if not (place / "planted.json").exists():  # in a process of its own, which takes 4 GB
         run("-c", f"import pathlib, benchmarks.products as p; p.build(pathlib.Path({str(place)!r}))")
-    print(f"The imports take {run('-c', 'import rasterio, sartorch.finding')[1]:.2f} GB.")
-    print_markdown(["", "Seconds", "Peak GB", "Found"], (row(name, place) for name in sys.argv[2:] or COMMANDS))
+    imports, import_gigabytes = min(run("-c", "import rasterio, sartorch.finding") for _ in range(2))
+    print(f"The imports take {imports:.1f} s and {import_gigabytes:.2f} GB.")
+    rows = (row(name, place, imports) for name in sys.argv[2:] or COMMANDS)
+    print_markdown(["", "Seconds", "Peak GB", "Share of that time for a hundredth", "Found"], rows)

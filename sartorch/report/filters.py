@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from html import escape
 
 FILTER_STYLE = """
-[hidden] { display: none !important }
+body { max-width: 88rem } [hidden] { display: none !important }
 .filters { position: sticky; top: 0; z-index: 2; display: flex; flex-wrap: wrap; gap: .3rem 1.1rem; align-items: center;
   padding: .5rem 0; background: white; border-bottom: 1px solid #d5dae1 }
 .filters input[type=number] { width: 4.5rem } .filters output { margin-left: auto }

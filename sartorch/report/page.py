@@ -20,7 +20,7 @@ th, td { padding: .2rem .65rem; text-align: right; border-bottom: 1px solid #e6e
 th:first-child, td:first-child { text-align: left }
 img { max-width: 100% } .gallery { display: flex; flex-wrap: wrap; gap: .8rem; margin-top: .8rem }
 figure { margin: 0; font-size: 12px; overflow-wrap: anywhere; white-space: pre-line } figure img { width: 100% }
-h2 { overflow-wrap: anywhere } td img { display: block } tr:has(:target) { background: #fff4d6 }
+h2 { overflow-wrap: anywhere } td img { display: block; max-width: none } tr:has(:target) { background: #fff4d6 }
 th button { all: unset; cursor: pointer } th button:focus-visible { outline: 2px solid }
 [aria-sort=ascending] button::after { content: " ▲" } [aria-sort=descending] button::after { content: " ▼" }
 .marked { position: relative; width: fit-content; line-height: 0; margin: .8rem 0 }

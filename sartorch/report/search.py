@@ -162,7 +162,9 @@ def _facts(part: ScenePart) -> str:
     text = f"{', '.join(facts)}. It is shown as it is stored, so north need not be up."
     if part.images[0].shape != scene.shape:
         text += " The picture is of the area of interest alone."
-    return text if part.left_out is None else f"{text} What is in {MASK_COLOUR} is left out: {part.left_out.share:.0%}."
+    return (
+        text if part.left_out is None else f"{text} The mask, in {MASK_COLOUR}, leaves out {part.left_out.share:.0%}."
+    )
 
 
 def _counted(count: int, noun: str) -> str:

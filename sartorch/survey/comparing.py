@@ -89,6 +89,9 @@ def _side(table: Records) -> Side:
     rows = [
         (record, time, record.place(), _box(record)) for record, time in zip(table.items, table.times(), strict=True)
     ]
+    placeless = [record.row for record, _, place, box in rows if not (place or box)]
+    if halves := [row for row in placeless if any(row.text(name) for name in ("lon", "lat", "x", "y", *CORNERS))]:
+        raise halves[0].error("it gives only a part of a place. Fill it in, or delete the row.")
     rows = [row for row in rows if row[2] or row[3]]
     records = [record for record, *_ in rows]
     return Side(

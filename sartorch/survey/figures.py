@@ -81,8 +81,8 @@ def _error(kind: str, side: Side, position: int) -> Feature:
 def _labels(found: Side, truth: Side) -> tuple[list[str], list[str], list[str]]:
     """Those of each side, and the classes. There are none where the detections tell none of the truth's apart."""
     labels, true_labels = ([record.row.text("label") for record in side.records] for side in (found, truth))
-    spelling = canonical_labels(set(true_labels), sorted(set(labels)))
-    true_labels = [spelling[label] for label in true_labels]
+    spelling = canonical_labels([*labels, *true_labels], sorted(set(canonical_labels(labels).values())))
+    labels, true_labels = ([spelling[label] for label in own] for own in (labels, true_labels))
     is_named = len(set(labels)) > 1 and not set(labels).isdisjoint(true_labels)
     return labels, true_labels, sorted({*labels, *true_labels}) if is_named else []
 

@@ -80,7 +80,7 @@ def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
     found = table(cli("detect", "run/model.safetensors", f"data/{scene}", "--classify", "chips/model.safetensors").out)
     assert [row["x"] for row in found] == [row["x"] for row in trained if row["image"] == scene]
     assert {row["label"] for row in found} <= {"tank", "truck", "dozer", "unknown"}
-    assert list(found[0])[-1] == "label_score"
+    assert list(found[0])[-3:] == ["label_score", "id", "contrast_db"]
     assert "sartorch detect" in cli("predict", "run/model.safetensors", "data", status=2).err
 
 
@@ -90,7 +90,7 @@ def test_every_detector_gives_oriented_boxes_and_takes_a_threshold(cli, tmp_path
     (tmp_path / "ships").mkdir()  # a folder does not hide the built-in model
     for words, unreachable in ((["detect", "ships"], 1.1), (["cfar", "--guard", 121], 99)):
         [row] = table(cli(*words, "s.tif").out)
-        assert list(row)[-4:] == ["label", "length", "width", "heading"]
+        assert list(row)[8:12] == ["label", "length", "width", "heading"]
         assert float(row["heading"]) == pytest.approx(60, abs=3)
         glow = 8  # pixels: `ships` outlines the blur around a bright hull too, as labellers do
         assert [float(row["length"]), float(row["width"])] == pytest.approx([60, 10], abs=glow)

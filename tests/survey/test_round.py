@@ -56,7 +56,8 @@ def test_detect_edit_score_fine_tune_and_score_better(cli, train, tmp_path):
 
 
 TRY_THE_PAGE = """<script>
-const shown = () => [...document.querySelectorAll("tr[data-kind], .marked a")].filter((each) => each.offsetParent).length;
+const rowsAndMarks = [...document.querySelectorAll("tr[data-kind], .marked a")];
+const shown = () => rowsAndMarks.filter((each) => each.offsetParent).length;
 const form = document.querySelector("form");
 const counts = [shown()];
 const type = (field, value) => { field.value = value; field.dispatchEvent(new Event("input", { bubbles: true })); };

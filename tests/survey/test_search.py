@@ -17,7 +17,7 @@ from tests.helpers import hulls, rayleigh, table, torchrun, write_png, write_tif
 from tests.scenes import SHIPS, UTM, centres, counts, sea
 
 PLACED = {"crs": "EPSG:4326", "transform": Affine(0.001, 0, 10, 0, -0.001, 50)}
-HEADER = "image,x,y,xmin,ymin,xmax,ymax,score,label,lon,lat,length,width,heading,length_m,width_m,bearing,ghost\n"
+HEADER = "image,x,y,xmin,ymin,xmax,ymax,score,label,lon,lat,length,width,heading,length_m,width_m,bearing,ghost"
 
 
 def write_scene(path, **profile):
@@ -139,7 +139,10 @@ def test_exhaustive_looks_past_the_gate_and_leaves_the_model_as_it_was(tmp_path,
 
 
 def test_a_scene_with_nothing_in_it_keeps_its_columns(tmp_path, cli):
-    assert cli("cfar", write_tiff(tmp_path / "sea.tif", rayleigh(100, 120).numpy(), **PLACED)).out == HEADER
+    assert (
+        cli("cfar", write_tiff(tmp_path / "sea.tif", rayleigh(100, 120).numpy(), **PLACED)).out
+        == f"{HEADER},id,contrast_db\n"
+    )
 
 
 @pytest.mark.parametrize("name", ["a.geojson", "a.gpkg"])

@@ -31,6 +31,7 @@ _NAMES = {
 NEEDED = "an MMSI, a time, a longitude and a latitude"
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _EMPTY = pa.array(["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "unknown", "undefined"])
+_PROBED = 64  # cells on which a cast is tried first: Arrow fails slowly, with a message for each
 _SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -93,6 +94,7 @@ class Converter:
 
     def _numbers(self, column: Any, key: str) -> np.ndarray:
         with suppress(pa.ArrowInvalid):
+            _floats(column[:_PROBED])
             return _floats(column)
         text = pc.replace_substring_regex(column, r"[\s\x{a0}\x{202f}\x{200b}\x{feff}°'’]", "")
         grouping = pc.replace_substring_regex(text, r"[.,](\d{3})", r"\1")
@@ -107,6 +109,7 @@ class Converter:
         if pa.types.is_string(column.type) and pc.all(pc.match_substring(column, ":")).as_py():
             for zone in (None, "UTC"):
                 with suppress(pa.ArrowInvalid):
+                    column[:_PROBED].cast(pa.timestamp("us", zone))
                     return self._times(column.cast(pa.timestamp("us", zone)))
         if pa.types.is_timestamp(column.type):
             return _floats(column.cast(pa.int64())) / _SECOND[column.type.unit]

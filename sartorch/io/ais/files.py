@@ -9,12 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 
 from sartorch.errors import InputError
 from sartorch.io.ais.columns import NEEDED, Converter
 from sartorch.io.ais.nmea import SENTENCE, nmea_reports
-from sartorch.io.ais.reports import Reports
+from sartorch.io.ais.reports import Reports, Spacing
 from sartorch.io.ais.tables import csv_header, csv_reports, parquet_reports
 from sartorch.io.faults import reading
 from sartorch.io.files import walk
@@ -35,22 +36,29 @@ def ais_files(paths: Sequence[Path]) -> list[Path]:
             raise InputError(f"The folder {path} holds no AIS files. Check the path.")
         files += found
     for file in files:
+        converter = Converter()
         with reading(file):
-            next(_reports(file, lambda time: True, Converter()), None)
+            first = next(_reports(file, lambda time: 0, converter), None)
+            if converter.faults and not _has_places(first):
+                raise InputError(f"none of its first rows can be used. It has {converter.example}. Export it again.")
     return files
 
 
-def stream_reports(file: Path, is_wanted: Callable[[float], bool]) -> Iterator[Reports]:
-    """Batch after batch. Reports whose times are not wanted may be left out."""
+def stream_reports(file: Path, spacing: Spacing) -> Iterator[Reports]:
+    """Batch after batch. Reports that ``spacing`` has no use for may be left out."""
     converter = Converter()
     with reading(file):
-        yield from _reports(file, is_wanted, converter)
+        yield from _reports(file, spacing, converter)
     if converter.faults:
         message = "%s: %d values in %d rows could not be read, such as %s. They are left out."
         log.warning(message, file, converter.faults, converter.rows, converter.example)
 
 
-def _reports(file: Path, is_wanted: Callable[[float], bool], converter: Converter) -> Iterator[Reports]:
+def _has_places(reports: Reports | None) -> bool:
+    return reports is not None and bool(np.isfinite(reports.lon).any())
+
+
+def _reports(file: Path, spacing: Spacing, converter: Converter) -> Iterator[Reports]:
     with ExitStack() as opened:
         signature = opened.enter_context(file.open("rb")).read(4)
         if signature == b"PAR1":
@@ -64,7 +72,7 @@ def _reports(file: Path, is_wanted: Callable[[float], bool], converter: Converte
             if header := csv_header(start):
                 yield from csv_reports(stream, start, header, converter)
             elif SENTENCE.search(start):
-                yield from nmea_reports(stream, is_wanted, converter)
+                yield from nmea_reports(stream, spacing, converter)
             else:  # such as the README in a zip
                 first_lines.append(start[:100].decode("utf-8", "replace").partition("\n")[0].strip())
         if len(first_lines) == len(members):

@@ -2,37 +2,52 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.ais.columns import Converter
-from sartorch.io.ais.reports import Reports, as_reports
+from sartorch.io.ais.reports import Reports, Spacing, as_reports
 from sartorch.io.text.times import has_clock, parse_time
 
-SENTENCE = re.compile(rb"![A-Z]{2}VD[MO],\d+,(?P<part>\d+),[^*]*\*[0-9A-Fa-f]{2}")
+#: The ``sender`` is the start of a usual position report, which holds its MMSI.
+SENTENCE = re.compile(rb"![A-Z]{2}VD[MO],(1,1,\d*,\w*,(?P<sender>[123B].{6})|\d+,(?P<part>\d+),)[^*]*\*[0-9A-Fa-f]{2}")
 _TAG_BLOCK_TIME = re.compile(rb"[\\,]c:(\d+(?:\.\d+)?)")
 _GATEHOUSE_TIME = re.compile(rb"\$PGHP,1,(\d{4}),(\d+),(\d+),(\d+),(\d+),(\d+),")
 _TRAILING_TIME = re.compile(rb"[,;\s](\d{10}(?:\d{3})?(?:\.\d+)?|\d{4}-\d\d-\d\d[T ][\d:.+Z]+)(?=[,;\s]|$)")
+_UNIX_TIME = re.compile(rb"[:,](\d{10})")
+_BLOCK_BYTES = 1 << 18
 _POSITION_REPORTS = {1, 2, 3, 18, 19, 27}
 _LONG_RANGE = 27
 _WITH_SIZE = {5, 19, 24}
+_NO_TIME = "a sentence with no time, which a tag block (\\c:1700000000*hh\\) or the start of its line should give"
 _BATCH_ROWS = 1 << 15
 
 
-def nmea_reports(lines: Iterable[bytes], is_wanted: Callable[[float], bool], converter: Converter) -> Iterator[Reports]:
-    """Only the sentences whose times are wanted are decoded."""
-    rows = _rows(lines, is_wanted, converter)
+def nmea_reports(stream: IO[bytes], spacing: Spacing, converter: Converter) -> Iterator[Reports]:
+    """Only the sentences that are wanted are decoded, since that takes most of the time."""
+    rows = _rows(_lines(stream, spacing, converter), spacing, converter)
     while batch := list(islice(rows, _BATCH_ROWS)):
         yield as_reports(*np.array(batch, float).T)
 
 
-def _rows(lines: Iterable[bytes], is_wanted: Callable[[float], bool], converter: Converter) -> Iterator[list[Any]]:
+def _lines(stream: IO[bytes], spacing: Spacing, converter: Converter) -> Iterator[bytes]:
+    """But for whole blocks whose Unix times are all unwanted, which is most of a day's log."""
+    while block := stream.read(_BLOCK_BYTES) + stream.readline():
+        times = _UNIX_TIME.findall(block)
+        lines = block.count(b"\n")
+        if 2 * len(times) <= lines or any(spacing(int(time)) < math.inf for time in set(times)):
+            yield from block.splitlines()
+        else:
+            converter.rows += lines
+
+
+def _rows(lines: Iterable[bytes], spacing: Spacing, converter: Converter) -> Iterator[list[Any]]:
     try:
         from pyais.exceptions import AISBaseException
         from pyais.stream import IterMessages
@@ -43,10 +58,13 @@ def _rows(lines: Iterable[bytes], is_wanted: Callable[[float], bool], converter:
 
     def sentences() -> Iterator[bytes]:
         nonlocal time
+        last_heard: dict[bytes, float] = {}
         for sentence, own_time in _timed(lines, converter):
-            if is_wanted(own_time):
-                time = own_time
-                yield sentence
+            seconds = spacing(own_time)
+            sender = sentence["sender"]
+            if seconds < math.inf and not (sender and abs(own_time - last_heard.get(sender, 0)) < seconds):
+                last_heard[sender] = time = own_time
+                yield sentence[0]
 
     for message in IterMessages(sentences()):
         if message.ais_id in _POSITION_REPORTS | _WITH_SIZE:
@@ -68,11 +86,10 @@ def _row(message: Any, time: float) -> list[Any]:
     return [message.mmsi, time, lon, lat, knots, course, (bow or 0) + (stern or 0)]
 
 
-def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[bytes, float]]:
+def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[re.Match[bytes], float]]:
     """Each sentence that has a time. A message's later parts have that of its first."""
     announced = None  # by a line of its own
     time = None
-    any_time = False
     for line in lines:
         sentence = SENTENCE.search(line)
         if sentence is None:
@@ -82,17 +99,12 @@ def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[bytes
             continue
         converter.rows += 1
         own = _stamp(line[: sentence.start()], line[sentence.end() :]) or announced
-        time = own or (time if sentence["part"] != b"1" else None)
+        time = own or (time if sentence["part"] not in (None, b"1") else None)
         announced = None
         if time is None:
-            converter.note_fault("a sentence with no time")
+            converter.note_fault(_NO_TIME)
         else:
-            any_time = True
-            yield sentence[0], time
-    if not any_time:
-        raise InputError(
-            "its sentences have no times. Log them with tag blocks (\\c:1700000000*hh\\), or with a time on each line."
-        )
+            yield sentence, time
 
 
 def _stamp(before: bytes, after: bytes) -> float | None:

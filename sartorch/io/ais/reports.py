@@ -1,11 +1,13 @@
 """The record of AIS reports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 KNOT = 1852 / 3600  #: metres a second
+#: For a time, how many seconds apart a ship's reports may be then. It is infinite where none is wanted.
+Spacing = Callable[[float], float]
 
 
 class Reports(NamedTuple):

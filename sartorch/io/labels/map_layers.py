@@ -47,7 +47,7 @@ def holds_labels(file: Path) -> bool:
     """Whether it is a layer, and is not named as one of something else."""
     if not _OTHER_LAYERS.isdisjoint(words_in(file.stem)[-1:]):
         return False
-    return file.suffix.lower() != ".json" or bool(re.search(r'"type"\s*:\s*"FeatureCollection"', peek(file)))
+    return "json" not in file.suffix.lower() or bool(re.search(r'"type"\s*:\s*"Feature(Collection)?"', peek(file)))
 
 
 def _from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:

@@ -10,6 +10,7 @@ from sartorch.errors import InputError
 from sartorch.io.geo.earth import WGS84, from_directions, to_directions
 from sartorch.io.geo.vectors import VectorLayer, holds_vectors, read_vectors
 from sartorch.io.labels.box import CORNERS, is_set
+from sartorch.io.text.decoding import tidy
 from sartorch.io.text.tables import Row, column_name, find_columns, read_titled_table
 from sartorch.io.text.times import day_comes_first, parse_time
 
@@ -100,7 +101,9 @@ def records_of(name: str, columns: Sequence[str], features: Iterable[tuple[Mappi
     items = []
     for number, (attributes, shape) in enumerate(features, 1):
         values = {column: attributes.get(column) for column in columns}
-        cells = {key: "" if value is None else str(value) for key, value in zip(keys, values.values(), strict=True)}
+        cells = {
+            key: "" if value is None else tidy(str(value)) for key, value in zip(keys, values.values(), strict=True)
+        }
         row = Row(cells, Path(name), number, ".", titles, counts="feature")
         items.append(Record(row, values, None if shape is None or shape.is_empty else shape))
     return Records(name, list(columns), items)

@@ -59,7 +59,7 @@ def mark_dark(frames: Sequence[Frame], files: Sequence[Path]) -> Table:
 
 
 def _match_pass(frames: list[Frame], nearby: Nearby) -> list[Feature]:
-    reports = nearby.reports
+    reports = nearby.reports()
     if len(reports.mmsi) == 0:
         return []
     tracks = Tracks(reports)

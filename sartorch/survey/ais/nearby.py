@@ -14,6 +14,7 @@ from sartorch.io.geo.earth import in_space
 
 OLDEST = 2 * 3600  #: seconds before or after a pass from which a report is kept
 FARTHEST = 100_000  #: metres beyond it, likewise
+_MOST_UNTHINNED = 100_000
 _FINEST = 10  # seconds between the reports of one ship that are kept
 
 
@@ -24,7 +25,6 @@ class Nearby:
     start: float
     stop: float
     areas: Sequence[Area]
-    reports: Reports = field(default_factory=lambda: joined([]))
     lengths: dict[int, float] = field(default_factory=dict)  #: by MMSI; few of a ship's reports may give its size
 
     def __post_init__(self) -> None:
@@ -32,6 +32,7 @@ class Nearby:
         self._centre = centres.mean(0)
         reaches = np.linalg.norm(centres - self._centre, axis=1) + [area.radius for area in self.areas]
         self._reach = reaches.max() + FARTHEST
+        self._kept: list[Reports] = []
 
     def add(self, batch: Reports) -> None:
         """Keep what is near in time and place."""
@@ -39,11 +40,13 @@ class Nearby:
         is_near = np.linalg.norm(in_space(batch.lon, batch.lat) - self._centre, axis=1) <= self._reach
         sized = batch.taken(np.isfinite(batch.length) & (is_near | np.isnan(batch.lon)))
         self.lengths.update(zip(sized.mmsi.tolist(), sized.length.tolist(), strict=True))
-        if is_near.any():
-            self.reports = self._thinned(joined([self.reports, batch.taken(is_near)]))
+        self._kept.append(batch.taken(is_near))
+        if sum(len(each.mmsi) for each in self._kept[1:]) > _MOST_UNTHINNED:
+            self._kept = [self.reports()]
 
-    def _thinned(self, reports: Reports) -> Reports:
+    def reports(self) -> Reports:
         """One of each ship in each period, in order. Away from the pass the periods double, which bounds the memory."""
+        reports = joined(self._kept)
         during = reports.time.clip(self.start, self.stop)
         beyond = reports.time - during
         doublings = np.sign(beyond) * np.ceil(np.log2(1 + np.abs(beyond) / _FINEST))
@@ -66,11 +69,14 @@ def gather(files: Sequence[Path], passes: Sequence[Nearby]) -> None:
     """Fill each of the ``passes``, in one reading of the files."""
     from sartorch.io.ais.files import stream_reports  # which imports Arrow
 
-    wanted_minutes = {
-        minute for each in passes for minute in range(int(each.start - OLDEST) // 60, int(each.stop + OLDEST) // 60 + 1)
-    }
+    spacings: dict[int, float] = {}  # by the minute
+    for reach, seconds in ((OLDEST, 120), (600, 0)):
+        for each in passes:
+            minutes = range(int(each.start - reach) // 60, int(each.stop + reach) // 60 + 1)
+            spacings |= dict.fromkeys(minutes, seconds)
     for file in files:
-        for batch in track(stream_reports(file, lambda time: time // 60 in wanted_minutes), f"Reading {file.name}"):
+        batches = stream_reports(file, lambda time: spacings.get(int(time) // 60, math.inf))
+        for batch in track(batches, f"Reading {file.name}"):
             first, last = batch.time.min(initial=math.inf), batch.time.max(initial=-math.inf)
             for each in passes:
                 if first <= each.stop + OLDEST and last >= each.start - OLDEST:

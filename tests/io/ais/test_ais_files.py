@@ -59,7 +59,7 @@ TABLES = {
 
 def read(path):
     [file] = ais_files([path])
-    return joined(list(stream_reports(file, lambda time: True)))
+    return joined(list(stream_reports(file, lambda time: 0)))
 
 
 def assert_expected(reports):
@@ -125,6 +125,14 @@ def test_a_published_sentence(tmp_path):
     np.testing.assert_allclose(np.column_stack(read(tmp_path / "a.nmea")), expected, rtol=0, atol=1e-5)
 
 
+def test_nmea_is_thinned_for_each_ship_before_it_is_decoded(tmp_path):
+    sentences = [encode_dict({"type": 1, "mmsi": mmsi, "lon": 1, "lat": 1})[0] for mmsi in (219000001, 219000002)]
+    lines = [f"{sentence},{UNIX + second}" for second in range(9000) for sentence in sentences]
+    (tmp_path / "a.nmea").write_text("\n".join(lines))
+    reports = joined(list(stream_reports(tmp_path / "a.nmea", lambda time: 100 if time >= UNIX + 8800 else np.inf)))
+    assert (reports.time - UNIX).tolist() == [8800, 8800, 8900, 8900]
+
+
 def test_what_cannot_be_read_is_counted(tmp_path, caplog):
     (tmp_path / "a.csv").write_text(
         MARINE_CADASTRE + "219000003,yesterday,1,1,,,,,,\nabc,2023-02-01T10:05:07,1,1,,,,,,"
@@ -138,7 +146,8 @@ def test_what_cannot_be_read_is_counted(tmp_path, caplog):
     [
         ("name,lon,lat\na,1,2", "neither NMEA nor a table"),
         ("", "neither NMEA nor a table"),
-        ("!AIVDM,1,1,,B,177KQJ5000G?tO`K>RA1wUbN0TKH,0*5C", "have no times"),
+        ("!AIVDM,1,1,,B,177KQJ5000G?tO`K>RA1wUbN0TKH,0*5C", "with no time"),
+        ("mmsi,time,lon,lat\n1,44971.42,1,2", "the time '44971.42'"),
         ("mmsi,time,lon,lat\n1,01/02/2023 10:05,1,2", "the day or the month first"),
     ],
 )

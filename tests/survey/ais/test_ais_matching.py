@@ -105,9 +105,9 @@ def test_thinning_keeps_the_nearest_reports_whatever_their_order():
     nearby = Nearby(0, 60, [Area.around(np.array([3.0]), np.array([51.0]))])
     for part in np.split(times, 9):
         nearby.add(as_reports(1 + 0 * part, part, 3 + 0 * part, 51 + 0 * part, *np.zeros((3, len(part)))))
-    assert len(nearby.reports.time) < 30
-    assert (np.diff(nearby.reports.time) > 0).all()
-    assert {-1, 61} <= set(nearby.reports.time)
+    assert len(nearby.reports().time) < 30
+    assert (np.diff(nearby.reports().time) > 0).all()
+    assert {-1, 61} <= set(nearby.reports().time)
 
 
 def test_a_crowded_anchorage(tmp_path):
