@@ -163,6 +163,7 @@ def row(name: str, folder: Path, import_seconds: float) -> list[str]:
 COMMANDS = {
     "ships_zip": "detect ships product.zip --mask land",
     "cfar_zip": "cfar product.zip --mask land",
+    "ships_unmasked": "detect ships product.zip --sea-level",
     "ships_tiff": "detect ships vv.tif",
     "cfar_tiff": "cfar vv.tif",
 }

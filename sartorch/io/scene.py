@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -109,8 +110,10 @@ class Scene:
     def prepare(self, scale: str, rows: range | None = None) -> None:
         """Settle what the stored values are, from a sample of these rows or of all."""
         check_choice("scale", scale, SCALES)
-        for image in self.polarisations:
-            image.prepare(scale, rows)
+        # A zip is inflated from its start up to the last row that is sampled, which takes seconds for each image.
+        with ThreadPoolExecutor(len(self.polarisations)) as threads:
+            each = threads.map if self.name.lower().endswith(".zip") else map
+            list(each(lambda image: image.prepare(scale, rows), self.polarisations))
 
     @property
     def notes(self) -> list[str]:

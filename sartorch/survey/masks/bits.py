@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from sartorch.core.runtime.progress import track
@@ -71,11 +72,10 @@ class BitMask:
 
     def roughly_widened(self, pixels: int, cell: int = 64) -> "BitMask":
         """By at least so many pixels, in whole cells, which takes next to no time."""
-        from scipy.ndimage import maximum_filter
-
         by_rows = np.maximum.reduceat(self.bits, np.arange(0, len(self.bits), cell))
         cells = np.maximum.reduceat(by_rows, np.arange(0, by_rows.shape[1], cell // 8), 1)
-        widened = maximum_filter(cells, 2 * math.ceil(pixels / cell) + 1, mode="constant")
+        reach = math.ceil(pixels / cell)
+        widened = sliding_window_view(np.pad(cells, reach), (2 * reach + 1,) * 2).any((2, 3))
         return BitMask(np.packbits(widened, axis=1), self.shape, 0, cell)
 
     def _cells(self, rows: slice, columns: slice) -> np.ndarray:
