@@ -1,24 +1,14 @@
-"""``ships`` on real Sentinel-1 data: ``python -m benchmarks.ships FOLDER [TABLE ...]``.
-
-It takes about 15 minutes. ``speed`` needs Linux and this repository's history, and writes 400 MB into FOLDER.
-"""
+"""``ships`` on real Sentinel-1 data: ``python -m benchmarks.ships FOLDER [TABLE ...]``."""
 
 import csv
-import statistics
-import subprocess
 import sys
-import warnings
-from contextlib import chdir
-from itertools import cycle, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-import rasterio
-from rasterio.windows import Window
 
 import sartorch
 from benchmarks.harness import data_folder, print_markdown
-from benchmarks.products import run
 from benchmarks.runs import trained
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.data import SceneSet, read_scenes
@@ -26,9 +16,7 @@ from sartorch.detect import Detector, SceneCFAR
 from sartorch.experiment.scene_trial import try_detector
 from sartorch.io import read_image
 
-UNGATED = "4769b90"  # the last release whose `ships` looked at every pixel
 TUNING_PASS = "54D0"
-BLOCKS_A_SIDE = 10
 
 
 def halves() -> dict[str, SceneSet]:
@@ -102,47 +90,7 @@ def fine_tuning(folder: Path) -> None:
     print_markdown(["Fine-tuned on the", "F1", "AP50"], rows)
 
 
-def write_mosaic(path: Path) -> None:
-    """An uncompressed 8-bit TIFF of 20,000 × 20,000 pixels, which repeats the blocks."""
-    warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-    blocks = [read_image(file).byte().numpy() for file in sorted((data_folder() / "ls_ssdd").glob("*.jpg"))]
-    side = len(blocks[0])
-    with rasterio.open(path, "w", "GTiff", BLOCKS_A_SIDE * side, BLOCKS_A_SIDE * side, 1, dtype="uint8") as file:
-        for (row, column), block in zip(product(range(BLOCKS_A_SIDE), repeat=2), cycle(blocks)):
-            file.write(block, 1, window=Window(column * side, row * side, side, side))
-
-
-def speed(folder: Path) -> None:
-    """Whole commands, in turn, three times. Python imports the sartorch of the folder that it is started in."""
-    mosaic = folder / "mosaic.tif"
-    if not mosaic.exists():
-        write_mosaic(mosaic)
-    ours = Path(sartorch.__file__).parents[1]
-    release = folder / UNGATED
-    release.mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "-C", ours, "archive", UNGATED], check=True, capture_output=True).stdout
-    subprocess.run(["tar", "-xC", release], input=archive, check=True)
-    detect = "-m", "sartorch", "detect", "ships", mosaic, "-o", folder / "ships.csv"
-    commands = {
-        "`detect ships`": (ours, detect),
-        "with `--exhaustive`": (ours, (*detect, "--exhaustive")),
-        f"`detect ships` of {UNGATED}": (release, detect),
-        "reading the file with rasterio": (ours, ("-c", f"import rasterio; rasterio.open({str(mosaic)!r}).read()")),
-        "importing sartorch": (ours, ("-c", "import rasterio, sartorch.finding")),
-    }
-    runs: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}
-    for _, (name, (place, words)) in product(range(3), commands.items()):
-        with chdir(place):
-            runs[name].append(run(*words))
-    rows = []
-    for name, own in runs.items():
-        ratios = sorted(seconds / base for (seconds, _), (base, _) in zip(own, runs["`detect ships`"], strict=True))
-        seconds, gigabytes = map(statistics.median, zip(*own, strict=True))
-        rows.append([name, f"{seconds:.1f}", "{1:.2f} ({0:.2f} to {2:.2f})".format(*ratios), f"{gigabytes:.2f}"])
-    print_markdown(["", "Seconds", "Over the first row's", "Peak GB"], rows)
-
-
-TABLES = {table.__name__: table for table in (real_scene, against_ais, fine_tuning, speed)}
+TABLES = {table.__name__: table for table in (real_scene, against_ais, fine_tuning)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(TABLES):

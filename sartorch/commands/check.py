@@ -31,7 +31,9 @@ def run(experiments: list[str], device: str) -> bool:
         log.warning("No GPU is in use, so the CPU is compared with itself.")
     rows = [_row(name, chosen, optional=name in _NEED_WEIGHTS and not experiments) for name in experiments or known]
     other = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU again"
-    print(f"Simulated data, torch {torch.__version__}. Each pair is the CPU, then {other}.")
+    rates = " and ".join(f"{rate:.0f} Mpx/s with {name}" for name, rate in device_check.scene_rates(chosen).items())
+    pairs = f"Each pair is the CPU, then {other}, which searches a scene at {rates}."
+    print(f"Simulated data, torch {torch.__version__}. {pairs}")
     print_table(_HEADER, rows)
     return all(verdict in (_AGREES, _LEFT_OUT) for *_, verdict in rows)
 

@@ -99,10 +99,16 @@ def exporting() -> bool:
 
 def is_plain(x: Tensor) -> bool:
     """Whether ``x`` is an ordinary tensor on the CPU that nothing records or traces, so that any route may be taken."""
+    is_learnt = x.requires_grad and torch.is_grad_enabled()
+    return is_eager(x) and x.is_cpu and not is_learnt
+
+
+def is_eager(x: Tensor) -> bool:
+    """Whether ``x`` is an ordinary tensor on any device, so that what is made for it may be kept for the next."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.is_autocast_enabled("cpu"):
         return False
     transformed = torch._C._functorch.is_functorch_wrapped_tensor(x)  # under vmap; torch has no public way to ask
-    return type(x) is Tensor and x.is_cpu and not transformed and not (x.requires_grad and torch.is_grad_enabled())
+    return type(x) is Tensor and not transformed
 
 
 def as_real(x: Tensor) -> Tensor:

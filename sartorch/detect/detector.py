@@ -11,7 +11,7 @@ from torch import Tensor
 from sartorch.core.checks import as_real, check_choice, check_float, check_int
 from sartorch.core.component import Component, pack, unpack
 from sartorch.core.origin import fitting
-from sartorch.core.runtime.devices import feed
+from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.detect.boxes.geometry import clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import polarisation_nms
@@ -27,6 +27,7 @@ from sartorch.errors import InputError, NotFittedError
 log = logging.getLogger(__name__)
 
 TILE = 2048  #: pixels a side, unless the user says
+_TILES_A_BATCH = 4  # on a GPU, which then has fewer and larger operations, and less halo
 
 
 class Detector(Component):
@@ -47,6 +48,7 @@ class Detector(Component):
     needs_fit = True
     tells_classes = False
     stage_names = ["candidates", "detections"]
+    _tiles_side_by_side = False  # on the CPU's threads: for a detector of many small operations, and little memory
 
     classes: list[str]
     class_names: Tensor  # the same, packed
@@ -161,20 +163,28 @@ class Detector(Component):
 
     def tiles(self, image: MaskedImage, size: int = TILE, skip_gaps: bool = False) -> Iterator[Tile]:
         """The tiles of a training image, as ``tiling`` asks. ``skip_gaps`` leaves out what lies far from any data."""
+        tiles = self._tiles(image, size)
+        return filter(None, map(self._cut_to_data, tiles)) if skip_gaps else tiles
+
+    def _tiles(self, image: MaskedImage, size: int, at_once: int = 1) -> Iterator[Tile]:
+        """``at_once`` tiles that lie side by side come as one."""
         tiling = self.tiling()
-        device = self.max_extent.device
-        level = self.max_extent.new_zeros(())
-        if check_choice("A tiling's level", tiling.level, ("mean", "white", "none")) != "none":
-            level = (image.level if tiling.level == "mean" else scene_white(image)).to(device)
-        reach = tiling.halo if tiling.centre_reach is None else tiling.centre_reach
         scales = range(tiling.first_scale, tiling.last_scale + 1)
         size = math.ceil(check_int("tile", size) / tiling.alignment) * tiling.alignment
-        tiles = image.tiles(size, tiling.halo, level, scales)
-        if skip_gaps:
-            tiles = filter(None, (cut_to_data(tile, tiling.halo, reach, tiling.alignment) for tile in tiles))
-        for tile in tiles:
-            [pixels] = feed([tile.pixels.float()], device)
-            yield tile._replace(pixels=pixels)
+        image.device = self.max_extent.device
+        return image.tiles(size, tiling.halo, self._level(image).to(image.device), scales, at_once)
+
+    def _level(self, image: MaskedImage) -> Tensor:
+        """What its tiles are given. NaN has the mean measured while they are read."""
+        kind = check_choice("A tiling's level", self.tiling().level, ("mean", "white", "none"))
+        return (
+            image.level if kind == "mean" else scene_white(image) if kind == "white" else self.max_extent.new_zeros(())
+        )
+
+    def _cut_to_data(self, tile: Tile) -> Tile | None:
+        tiling = self.tiling()
+        reach = tiling.halo if tiling.centre_reach is None else tiling.centre_reach
+        return cut_to_data(tile, tiling.halo, reach, tiling.alignment)
 
     def _restore(self) -> None:
         self.classes = unpack(self.class_names, [])
@@ -246,11 +256,19 @@ class Detector(Component):
 
     def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
         """The whole image's, ranked, after the last stage in a tile or after each. Each comes from one tile alone."""
+        image.device = self.max_extent.device
         self._warn_of_unusual_level(image)
         count = len(self.stage_names) - 1 if every_stage else 1
-        by_tile = [[Instances(self.max_extent.new_zeros(0, 4, dtype=torch.float32))] * count]
-        for tile in self.tiles(image, size, skip_gaps=True):
-            by_tile.append([tile.own_share(left) for left in self.propose_in_stages(tile)[-count:]])
+        nothing = [Instances(self.max_extent.new_zeros(0, 4, dtype=torch.float32))] * count
+        on_cpu = self.max_extent.is_cpu
+
+        def search(whole: Tile) -> list[Instances]:
+            tile = self._cut_to_data(whole) if on_cpu or image.mask is not None else whole  # a GPU would wait for it
+            return nothing if tile is None else [tile.own_share(left) for left in self.propose_in_stages(tile)[-count:]]
+
+        tiles = self._tiles(image, size, 1 if on_cpu else _TILES_A_BATCH)
+        side_by_side = self._tiles_side_by_side and on_cpu and max(image.shape) > size and is_own(self)
+        by_tile = [nothing, *(map_on_workers if side_by_side else map)(search, tiles)]
         return [concatenate(list(parts)).ranked() for parts in zip(*by_tile, strict=True)]
 
     def _warn_of_unusual_level(self, image: MaskedImage) -> None:

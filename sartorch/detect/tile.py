@@ -15,7 +15,7 @@ class Tiling(NamedTuple):
         halo: How far a tile must reach beyond the part that it answers for, for its answers to be the whole scene's.
         first_scale: The finest level of the image pyramid that is searched: how often the scene is halved for it.
         last_scale: The coarsest.
-        level: What ``Tile.level`` is: ``mean``, the scene's mean amplitude, which takes one more pass over it;
+        level: What ``Tile.level`` is: ``mean``, the scene's mean amplitude, which takes one more pass over a large one;
             ``white``, the value of white if it is an 8-bit picture, and else 0; or ``none``.
         centre_reach: How far a detection's centre can lie from the nearest pixel with data. By default, the halo.
         alignment: The parts that tiles answer for start at multiples of this, which is one of 32.

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from sartorch.core.checks import as_real, as_tensor, exporting
+from sartorch.core.runtime.ahead import ahead
+from sartorch.core.runtime.devices import allocate, feed
 from sartorch.core.runtime.heap import without_growing
 from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
@@ -21,6 +23,7 @@ from sartorch.preprocess.sums import known_complete
 ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
 _STRIP = 1 << 22  # pixels read at once
 _BAND = 1 << 15  # columns held at once
+_MOST_KEPT = 1 << 27  # bytes of a file's strips that are kept between two passes
 
 
 def infinite_as_nan(image: Tensor) -> Tensor:
@@ -47,13 +50,38 @@ def _pair_sums(image: Tensor) -> Tensor:
     return rows[:, 0::2] + rows[:, 1::2]
 
 
+class _Stored(NamedTuple):
+    """A strip as it was read, which may be of bytes or of 16-bit counts."""
+
+    pixels: Tensor
+    masked: Tensor | None
+    left: int  #: the column of ``masked`` at which the pixels start
+
+    def to(self, device: torch.device) -> "_Stored":
+        pixels, *masked = feed([self.pixels] if self.masked is None else [self.pixels, self.masked], device)
+        return _Stored(pixels, masked[0] if masked else None, self.left)
+
+    def amplitude(self) -> Tensor:
+        pixels = as_real(self.pixels)
+        if self.masked is None:
+            return pixels
+        strip = pad(pixels, [self.left, self.masked.shape[1] - self.left - pixels.shape[1]])
+        return strip.masked_fill_(self.masked.to(strip.device), torch.nan)
+
+
 class MaskedImage:
-    """One band's amplitude, read in windows, with NaN under a mask. Both are tensors, arrays or open images."""
+    """One band's amplitude, read in windows, with NaN under a mask. Both are tensors, arrays or open images.
+
+    Attributes:
+        device: Where the strips of a pass over the whole scene go, in their stored type. None leaves them as they are.
+    """
 
     def __init__(self, image: Any, mask: Any = None) -> None:
         self.image = image = _indexable(image)
         mask = None if mask is None else _indexable(mask)
         self.mask: Any = mask
+        self.device: torch.device | None = None
+        self._kept: dict[tuple[range, range], _Stored] = {}  # from one pass for the next
         self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
         self.shape = tuple(image.shape)
         self.scene_pixels: int = getattr(image, "scene_pixels", math.prod(self.shape))  # more, if it is a window
@@ -66,23 +94,43 @@ class MaskedImage:
 
     def strips(self, rows: range, columns: range, multiple: int = 1) -> Iterator[Tensor]:
         """A window from top to bottom, in strips of a ``multiple`` of rows."""
+        return (stored.amplitude() for stored in self._stored_strips(rows, columns, multiple, keep=False))
+
+    def first_pass(self) -> Iterator[Tensor]:
+        """The whole scene's strips, on ``device``. As many as there is room for are kept for ``tiles``."""
+        height, width = self.shape
+        return self._on_device(self._stored_strips(range(height), range(width), multiple=1, keep=True))
+
+    def _on_device(self, strips: Iterator["_Stored"]) -> Iterator[Tensor]:
+        return ((each if self.device is None else each.to(self.device)).amplitude() for each in strips)
+
+    def _stored_strips(self, rows: range, columns: range, multiple: int, keep: bool) -> Iterator["_Stored"]:
+        """A file's next strips are read while the last is worked on."""
+        multiple = math.lcm(multiple, ALIGNMENT if len(columns) <= _BAND else 1)  # so that all passes cut alike
         step = max(1, _STRIP // len(columns) // multiple) * multiple
-        for top in range(rows.start, rows.stop, step):
-            window = slice(top, min(top + step, rows.stop)), slice(columns.start, columns.stop)
-            yield self._read(*window) if self.mask is None else self._read_unmasked(*window)
+        is_file = getattr(self.image, "_is_finite", False)
+        strips = (self._stored(rows[top : top + step], columns, keep and is_file) for top in range(0, len(rows), step))
+        return ahead(strips, depth=2) if is_file and len(rows) > step else strips
 
-    def _read(self, rows: slice, columns: slice) -> Tensor:
-        pixels = as_real(self.image[rows, columns])
-        return pixels if getattr(self.image, "_is_finite", False) else infinite_as_nan(pixels)
+    def _stored(self, rows: range, columns: range, keep: bool) -> "_Stored":
+        stored = self._kept.pop((rows, columns), None) or self._read(rows, columns)
+        if keep and sum(each.pixels.nbytes for each in (stored, *self._kept.values())) <= _MOST_KEPT:
+            self._kept[rows, columns] = stored
+        return stored
 
-    def _read_unmasked(self, rows: slice, columns: slice) -> Tensor:
+    def _read(self, rows: range, columns: range) -> "_Stored":
         """The columns at either side that are all masked are not read."""
-        masked = self.mask[rows, columns]
-        masked = masked if masked.dtype == torch.bool else masked > 0
-        unmasked = _span(~_all(masked, 0)) or range(1)  # one column at least, which shows the type and the device
-        part = self._read(rows, slice(columns.start + unmasked.start, columns.start + unmasked.stop))
-        strip = pad(part, [unmasked.start, masked.shape[1] - unmasked.stop])
-        return strip.masked_fill_(masked.to(strip.device), torch.nan)
+        down = slice(rows.start, rows.stop)
+        masked = None
+        unmasked = range(len(columns))
+        if self.mask is not None:
+            masked = self.mask[down, columns.start : columns.stop]
+            masked = masked if masked.dtype == torch.bool else masked > 0
+            unmasked = _span(~_all(masked, 0)) or range(1)  # one column at least, which shows the type and the device
+        window = down, slice(columns.start + unmasked.start, columns.start + unmasked.stop)
+        if getattr(self.image, "_is_finite", False):
+            return _Stored(self.image.stored(window), masked, unmasked.start)
+        return _Stored(infinite_as_nan(as_real(self.image[window])), masked, unmasked.start)
 
     def halved(self) -> "MaskedImage":
         """The scene at the next scale: in memory once that is small, and until then read through this one."""
@@ -103,39 +151,47 @@ class MaskedImage:
     def level(self) -> Tensor:
         """The mean amplitude of the pixels that are neither NaN nor zero."""
         height, width = self.shape
-        strips = track(self.strips(range(height), range(width)), "Measuring the scene", height * width // _STRIP + 1)
+        strips = track(self.first_pass(), "Measuring the scene", height * width // _STRIP + 1)
         sums = torch.stack([level_sums(strip[None])[0] for strip in strips])
         return mean_level(sums.sum(0))
 
-    def tiles(self, size: int, halo: int, level: Tensor, scales: range = range(1)) -> Iterator[Tile]:
+    def tiles(self, size: int, halo: int, level: Tensor, scales: range = range(1), at_once: int = 1) -> Iterator[Tile]:
         """Tiles whose cores cover the scene once at each scale, with at least ``halo`` pixels around each.
 
         The scene is read once, from the top down, and the tiles of all scales come as soon as their rows are there.
+        Each is ``at_once`` times as wide as it is high. If ``level`` is NaN, the scene's is measured on the way.
         """
         size = _pieces(size, ALIGNMENT) * ALIGNMENT
         halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
         height, width = self.shape
-        tiles = self._tiles(size, halo, level, scales)
+        tiles = self._tiles(size, at_once * size, halo, level, scales)
         if max(height, width) <= size:
             return tiles
-        count = sum(_pieces(height, size << scale) * _pieces(width, size << scale) for scale in scales)
+        count = sum(_pieces(height, size << scale) * _pieces(width, at_once * size << scale) for scale in scales)
         return track(without_growing(tiles), "Tiles", count)
 
-    def _tiles(self, size: int, halo: int, level: Tensor, scales: range) -> Iterator[Tile]:
+    def _tiles(self, size: int, wide: int, halo: int, level: Tensor, scales: range) -> Iterator[Tile]:
         height, width = self.shape
         metres = self.resolution or (0.0, 0.0)
         like = Tile(level, 0, level, math.prod(metres), 0, 0, [], self.scene_pixels, min(metres))
         coarsest = 2 ** scales[-1]
-        across = _pieces(_BAND, size * coarsest) * size * coarsest  # many files are stored in whole rows
+        across = _pieces(_BAND, wide * coarsest) * wide * coarsest  # many files are stored in whole rows
+        measures = width <= across and bool(level.isnan())
+        sums = []
         for start in range(0, width, across):
             columns = _with_halo(start, across, halo * coarsest, width)
             cores = range(start, min(width, start + across))
-            cutters = [_Cutter(like._replace(scale=scale), height, columns, cores, size, halo) for scale in scales]
-            for strip in self.strips(range(height), columns, multiple=coarsest):
+            cutters = [
+                _Cutter(like._replace(scale=scale), height, columns, cores, (size, wide), halo) for scale in scales
+            ]
+            for strip in self._on_device(self._stored_strips(range(height), columns, coarsest, keep=False)):
+                sums += [level_sums(strip[None])[0]] if measures else []
                 for scale in range(scales.stop):
-                    strip = halve(strip.float()) if scale > 0 else strip
+                    strip = halve(strip) if scale > 0 else strip.float()
                     if scale in scales:
                         yield from cutters[scale - scales.start].cut(strip)
+        if measures:
+            self.level = mean_level(torch.stack(sums).sum(0))
 
 
 class _Cutter:
@@ -144,13 +200,15 @@ class _Cutter:
     It is given the scene's ``height``, the band's ``columns`` and those of its ``cores`` in the scene's own pixels.
     """
 
-    def __init__(self, like: Tile, height: int, columns: range, cores: range, size: int, halo: int) -> None:
+    def __init__(
+        self, like: Tile, height: int, columns: range, cores: range, sides: tuple[int, int], halo: int
+    ) -> None:
         self.like = like
         self.pixel = pixel = 2**like.scale
         self.height = _pieces(height, pixel)
         self.columns = range(columns.start // pixel, _pieces(columns.stop, pixel))
-        self.lefts = range(cores.start // pixel, _pieces(cores.stop, pixel), size)
-        self.size = size
+        self.size, self.wide = sides
+        self.lefts = range(cores.start // pixel, _pieces(cores.stop, pixel), self.wide)
         self.halo = halo
         self.top = 0  # of the next row of cores
         self.bottom = 0  # of the strips so far
@@ -167,14 +225,14 @@ class _Cutter:
 
     def _tile(self, left: int) -> Tile:
         rows = _with_halo(self.top, self.size, self.halo, self.height)
-        columns = _with_halo(left, self.size, self.halo, self.columns.stop)
+        columns = _with_halo(left, self.wide, self.halo, self.columns.stop)
         in_band = slice(columns.start - self.columns.start, columns.stop - self.columns.start)
         parts = [strip[max(0, rows.start - top) : max(0, rows.stop - top), in_band] for top, strip in self.strips]
         return self.like._replace(
-            pixels=torch.cat(parts),
+            pixels=torch.cat(parts, out=allocate(parts[0], [len(rows), len(columns)])),
             left=self.pixel * columns.start,
             top=self.pixel * rows.start,
-            core=[self.pixel * edge for edge in (left, self.top, left + self.size, self.top + self.size)],
+            core=[self.pixel * edge for edge in (left, self.top, left + self.wide, self.top + self.size)],
         )
 
 
@@ -196,7 +254,7 @@ class _Halved:
 
 def cut_to_data(tile: Tile, halo: int, reach: int, alignment: int = ALIGNMENT) -> Tile | None:
     """With only that part of its core which lies within ``reach`` pixels of data. None if no part does."""
-    if not tile.pixels.is_cpu or known_complete(tile.pixels):
+    if known_complete(tile.pixels):
         return tile
     pixel = 2**tile.scale
     corner = [tile.left, tile.top] * 2

@@ -20,11 +20,10 @@ def white_of(amplitude: Tensor) -> Tensor:
 
 def scene_white(scene: MaskedImage) -> Tensor:
     """The same for a scene of any size. It is read only until it shows that it is no picture, or its whitest value."""
-    height, width = scene.shape
     brightest = []
     steps = []
     sums = []
-    for strip in map(Tensor.float, scene.strips(range(height), range(width))):
+    for strip in map(Tensor.float, scene.first_pass()):
         brightest.append(_brightest(strip))
         steps.append(_step(strip))
         sums.append(level_sums(strip[None])[0])

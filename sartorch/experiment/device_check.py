@@ -1,20 +1,27 @@
 """Each experiment on the CPU and on another device, with simulated data."""
 
 import copy
+import tempfile
 from importlib.resources import files
+from pathlib import Path
 from typing import NamedTuple
 
 import hydra
+import numpy as np
 import torch
 from omegaconf import DictConfig
 
 from sartorch.core import Pipeline
-from sartorch.detect import Detector
+from sartorch.data import simulate_ships
+from sartorch.detect import Detector, SceneCFAR
 from sartorch.detect.boxes.iou import iou
 from sartorch.experiment.application import CONF
+from sartorch.experiment.clock import clock
 from sartorch.experiment.job import train_and_test
 from sartorch.experiment.load import load_chips, load_scenes
 from sartorch.experiment.outcome import Outcome
+from sartorch.finding import find_targets
+from sartorch.io import load
 
 # Short runs, so that the CPU's side of them all takes minutes.
 _SHORT = ["stress=0", "data.simulate.per_class=60", "trainer.precision=full"]
@@ -62,6 +69,26 @@ def compare(experiment: str, device: torch.device) -> Comparison:
     else:
         agreement = _chip_agreement(model, copy.deepcopy(model).to(device), config)
     return Comparison(_run_of(on_cpu), _run_of(on_device), *agreement)
+
+
+def scene_rates(device: torch.device) -> dict[str, float]:
+    """Mpx a second of ``cfar`` and ``ships``, from a simulated 16-bit file to its targets, once they are warm."""
+    repeats = 4 if device.type == "cpu" else 24
+    [sea], _ = simulate_ships(1, land=False)[0]
+    counts = np.tile(
+        (100 * sea / sea.nanmean()).nan_to_num(0).clamp(1, 65_535).numpy().astype(np.uint16), (repeats, repeats)
+    )
+    rates = {}
+    with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
+        small, large = Path(folder) / "small.npy", Path(folder) / "large.npy"
+        np.save(small, counts[: len(counts) // 4, : len(counts) // 4])
+        np.save(large, counts)
+        for name, model in (("cfar", SceneCFAR()), ("detect ships", load("ships"))):
+            find_targets(small, model, device=str(device))
+            start = clock()
+            find_targets(large, model, device=str(device))
+            rates[name] = counts.size / 1e6 / (clock() - start)
+    return rates
 
 
 def _compose(experiment: str, device: torch.device) -> DictConfig:

@@ -1,6 +1,7 @@
 """Opening an image of any supported format, recognised from its content, as amplitude."""
 
 import logging
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -44,6 +45,8 @@ class Image:
     def __init__(self, path: PathLike, band: BandChoice = None, scale: str = "auto") -> None:
         check_choice("scale", scale, SCALES)
         self.path = Path(path)
+        self._in_use = threading.Lock()  # a search reads ahead on another thread
+        self._sampled: np.ndarray | None = None
         with reading(self.path), ExitStack() as opened:
             self.source = open_source(self.path, band, opened)
             self.shape = self.source.shape
@@ -58,15 +61,26 @@ class Image:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        self._opened.close()
+        with self._in_use:
+            self._opened.close()
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
-        amplitude = self.compact(window).float()
-        if self.scale == "db" and bool((amplitude == 1).any()):  # 0 dB
-            with reading(self.path):
-                is_fill = zero_fill(self.source.pixels, self.shape, *self._bounded(window))
-            amplitude.masked_fill_(torch.from_numpy(is_fill), torch.nan)
-        return amplitude
+        return self.stored(window).float()
+
+    def stored(self, window: tuple[slice, slice]) -> Tensor:
+        """Like indexing, but amplitude in 8 or 16 unsigned bits stays so.
+
+        Args:
+            window: A slice of rows and a slice of columns, whose steps are ignored.
+        """
+        values = self._values(window)
+        if values.dtype == np.uint16 and self.scale == "amplitude":
+            return torch.from_numpy(np.array(values, order="C"))
+        amplitude = to_amplitude(values, self.scale)
+        if self.scale == "db" and (amplitude == 1).any():  # 0 dB
+            with self._in_use, reading(self.path):
+                amplitude[zero_fill(self.source.pixels, self.shape, *self._bounded(window))] = np.nan
+        return torch.from_numpy(amplitude)
 
     def compact(self, window: tuple[slice, slice] = (slice(None), slice(None))) -> Tensor:
         """Like indexing, for chips: 8-bit amplitude stays 8-bit, and 0 dB is never taken for fill.
@@ -74,11 +88,7 @@ class Image:
         Args:
             window: A slice of rows and a slice of columns, whose steps are ignored. By default, the whole image.
         """
-        rows, columns = self._bounded(window)
-        with reading(self.path):
-            require_room((rows.stop - rows.start) * (columns.stop - columns.start))
-            stored = self.source.pixels(rows, columns)
-            return torch.from_numpy(to_amplitude(stored, self.scale))
+        return torch.from_numpy(to_amplitude(self._values(window), self.scale))
 
     def with_phase(self) -> Tensor:
         """The whole image as complex64. An image that has no phase raises ``InputError``."""
@@ -101,21 +111,36 @@ class Image:
         if self.scale == "db" and (packing := decibel_packing(self._sample(), source.notes, bytes_too=is_scene)):
             self._unpack(packing.unpack)
 
+    def _values(self, window: tuple[slice, slice]) -> np.ndarray:
+        rows, columns = self._bounded(window)
+        with self._in_use, reading(self.path):
+            require_room((rows.stop - rows.start) * (columns.stop - columns.start))
+            return self.source.pixels(rows, columns)
+
     def _sample(self) -> np.ndarray:
-        """Stored values to guess from: all of a small image, and of a large one, strips that are quick to read."""
+        """Stored values to guess from: all of a small image, and of a large one, strips that are quick to read.
+
+        They are read once. A small image is served from them from then on.
+        """
+        if self._sampled is not None:
+            return self._sampled
         height, width = self.shape
+        if height * width <= 1 << 22:
+            self._sampled = whole = self.source.pixels(slice(0, height), slice(0, width))
+            self.source.pixels = lambda rows, columns: whole[rows, columns].copy()
+            return whole
         rows = self._sampled_rows or range(height)
-        strips = [slice(0, height)]
-        if height * width > 1 << 22:
-            strips = [slice(top, min(height, top + 4)) for top in rows[:: max(4, len(rows) // 16)]]
+        strips = [slice(top, min(height, top + 4)) for top in rows[:: max(4, len(rows) // 16)]]
         left = max(0, width // 2 - (1 << 15))
         right = min(width, width // 2 + (1 << 15))
-        return np.concatenate([self.source.pixels(strip, slice(left, right)) for strip in strips])
+        self._sampled = np.concatenate([self.source.pixels(strip, slice(left, right)) for strip in strips])
+        return self._sampled
 
     def _unpack(self, unpack: Callable[[np.ndarray], np.ndarray]) -> None:
         """From now on, put the stored values through this too."""
         read = self.source.pixels
         self.source.pixels = lambda rows, columns: unpack(read(rows, columns))
+        self._sampled = None if self._sampled is None else unpack(self._sampled)
 
     def _bounded(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
         """The window with all its ends stated, and within the image."""

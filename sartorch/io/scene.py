@@ -62,10 +62,10 @@ class Polarisation(Image):
         if self.scale != "db" and sample.dtype.kind in "if" and np.mean((sample < 0) & (sample > -DB_LIMIT)) > 0.75:
             notes.append(f"most pixels are negative, and are read as {self.scale} 0. If it is dB, {_GIVE_DB}")
 
-    def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
-        amplitude = super().__getitem__(window)
+    def stored(self, window: tuple[slice, slice]) -> Tensor:
         if self.floor is None:
-            return amplitude
+            return super().stored(window)
+        amplitude = super().stored(window).float()
         floor, level = self.floor
         return torch.where((amplitude > 0) & (amplitude <= floor), level, amplitude)
 

@@ -59,6 +59,7 @@ class _Task(lightning.LightningModule):
         self.network = network
         self.objective = objective
         self.seed = seed
+        self.expected_step: int | None = None  # counted over all epochs
         self.validates = objective.validation_steps > 0
         self.dropouts = [layer for layer in network.modules() if isinstance(layer, Dropout)]
         self.epochs = max(settings["max_epochs"], math.ceil(settings["min_steps"] / objective.training_steps))
@@ -98,9 +99,22 @@ class _Task(lightning.LightningModule):
             dropout.rng = rng
         seed_globally(seed_from(self.seed, self.current_epoch, step, self.global_rank), self.device)  # torch's dropout
         share = Share(self.global_rank, self.trainer.world_size)
+        self._announce_steps(step, share)
         loss = self.objective.training_loss(self.network, self.current_epoch, step, rng, share)
         self.means[_TRAINING_LOSS].update(loss.detach())
         return loss
+
+    def _announce_steps(self, step: int, share: Share) -> None:
+        """All that are left, at the first step and wherever one was passed over."""
+        steps = self.objective.training_steps
+        number = self.current_epoch * steps + step
+        if number != self.expected_step:
+            left = range(number, max(number + 1, self.epochs * steps))
+            self.objective.prepare([seed_from(self.seed, *divmod(each, steps)) for each in left], share)
+        self.expected_step = number + 1 if number + 1 < self.epochs * steps else None
+
+    def teardown(self, stage: str) -> None:
+        self.objective.prepare([], Share(0, 1))
 
     def validation_step(self, step: int) -> None:
         result = self.objective.validate(self.network, step)
@@ -197,7 +211,10 @@ def _run(task: _Task, logger: Logger) -> None:
     training_steps = list(range(objective.training_steps))
     validation_steps = list(range(objective.validation_steps)) if task.validates else None
     with stopping_cleanly(trainer, path):
-        trainer.fit(task, training_steps, validation_steps, ckpt_path=resume_from)
+        try:
+            trainer.fit(task, training_steps, validation_steps, ckpt_path=resume_from)
+        finally:
+            task.teardown("fit")  # which Lightning calls only if all went well
 
 
 def _trainable(network: nn.Module) -> nn.Module:

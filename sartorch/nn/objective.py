@@ -1,7 +1,7 @@
 """What a network is trained for. The training loop knows of the data and the loss through this alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -49,6 +49,9 @@ class Objective(ABC):
     def move_to(self, device: torch.device) -> None:
         """Make batches on ``device`` from now on. Each process calls this before its first step."""
         self.device = device
+
+    def prepare(self, seeds: Sequence[int], share: Share) -> None:  # noqa: B027 - it need not be written
+        """Learn the seeds of the next steps' generators, to make their batches ahead. With none, training has ended."""
 
     @abstractmethod
     def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:

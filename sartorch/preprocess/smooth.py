@@ -5,23 +5,23 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import check_float, is_plain
+from sartorch.core.checks import check_float, is_eager
 from sartorch.core.step import PixelStep
 
 
 def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     """Rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1. Do not change them."""
     if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
-        if is_plain(like) and length <= 256:  # pixels; a bound on the memory of the cache
-            return _cached_blur_matrix(length, sigma, like.dtype)
+        if is_eager(like) and length <= 256:  # pixels; a bound on the memory of the cache
+            return _cached_blur_matrix(length, sigma, like.dtype, like.device)
     return _blur_matrix(length, sigma, like.dtype, like.device)
 
 
 @lru_cache(maxsize=64)
-def _cached_blur_matrix(length: int, sigma: float, dtype: torch.dtype) -> Tensor:
+def _cached_blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Making it anew for each chunk of chips takes as long as using it."""
     with torch.inference_mode(False):
-        return _blur_matrix(length, sigma, dtype, torch.device("cpu"))
+        return _blur_matrix(length, sigma, dtype, device)
 
 
 def _blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -41,11 +41,15 @@ class Window:
         )
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
-        pixels = self.image[self._in_image(window)]
+        return self.stored(window).float()
+
+    def stored(self, window: tuple[slice, slice]) -> Tensor:
+        """As an open image's."""
+        pixels = self.image.stored(self._in_image(window))
         top, left = (part.indices(length)[0] for part, length in zip(window, self.shape, strict=True))
-        nodes = pixels[-top % self.step :: self.step, -left % self.step :: self.step]
+        nodes = pixels.numpy()[-top % self.step :: self.step, -left % self.step :: self.step]
         row, column = math.ceil(top / self.step), math.ceil(left / self.step)
-        self.has_data[row : row + nodes.shape[0], column : column + nodes.shape[1]] = nodes > 0
+        self.has_data[row : row + nodes.shape[0], column : column + nodes.shape[1]] = torch.from_numpy(nodes > 0)
         return pixels
 
     def compact(self, window: tuple[slice, slice]) -> Tensor:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from sartorch.core import Pipeline
 from sartorch.core.channels import channel_count
 from sartorch.core.pipeline import names_of
+from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.progress import track
 from sartorch.data.chips.decode import Decoded, Reading, decode_each
 from sartorch.data.chips.tables import TABLE
@@ -21,7 +22,7 @@ from sartorch.survey.models import wants_azimuth
 
 log = logging.getLogger(__name__)
 
-_HELD = 2048  # chips in memory at once
+_HELD = 1024  # chips that are named at once, while as many more are decoded
 
 
 class Prediction(NamedTuple):
@@ -45,8 +46,9 @@ def predict_files(model: Pipeline, files: Sequence[Path], reading: Reading) -> l
     azimuths = Azimuths()
     predictions = []
     notes = []
-    for start in track(range(0, len(files), _HELD), "Predicting"):
-        chips = usable_chips(model, files[start : start + _HELD], reading, azimuths)
+    starts = range(0, len(files), _HELD)
+    decoded = ahead(usable_chips(model, files[start : start + _HELD], reading, azimuths) for start in starts)
+    for chips in track(decoded, "Predicting", len(starts)):
         notes += [(chip.file, chip.notes) for chip in chips]
         if chips:
             predictions += _predict(model, chips)

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from sartorch.core.runtime import distributed
+from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
 from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector
@@ -21,6 +22,7 @@ from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
+from sartorch.io.formats import gdal
 from sartorch.io.scene import Scene
 from sartorch.io.source import BandChoice, GhostOffset
 from sartorch.survey.brightness import measure_brightness
@@ -105,39 +107,59 @@ class Search:
         with ExitStack() as opened:
             aoi = None if self.aoi is None else AOI(self.aoi, opened)
             masks = [Mask(path, self.buffer, opened) for path in self.masks]
-            for position in track([each for each in entries if each not in outcomes], "Scenes"):
+            positions = [each for each in entries if each not in outcomes]
+            closers = [opened.enter_context(ExitStack()) for _ in positions]
+            pairs = zip(positions, closers, strict=True)
+            parts = ahead(self._open(scenes[position], aoi, masks, closer) for position, closer in pairs)
+            opened.enter_context(closing(parts))  # before any file, so that none is still being opened
+            for position, closer, part in zip(track(positions, "Scenes"), closers, parts, strict=True):
                 try:
-                    outcomes[position] = finished = self._search(scenes[position], aoi, masks, device, after_each)
+                    with closer:
+                        outcomes[position] = finished = self._search(scenes[position], part, device, after_each)
                     journal.keep(entries[position], finished)
                 except InputError as error:
                     log.error("%s", error)
                     outcomes[position] = str(error)
         return outcomes
 
-    def _search(
-        self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], device: torch.device, after_each: AfterEach | None
-    ) -> SceneFindings:
+    def _open(self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], closer: ExitStack) -> ScenePart | InputError:
+        """All that comes before the first tile, which is done while the last scene is searched. Or the fault."""
         sea_level = self.sea_level or any(map(names_land, self.masks))
-        with Scene(where.files, self.band, None, self.resolution, sea_level, where.date) as scene:
+        try:
+            with gdal.environment():  # or a file would enter one of this thread's, which another cannot leave
+                scene = closer.enter_context(
+                    Scene(where.files, self.band, None, self.resolution, sea_level, where.date)
+                )
             self._require_suitable(scene)
-            own_offset = scene.polarisations[0].source.ghost_offset
-            offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
             part = ScenePart(scene, aoi, masks)
-            if not part.rows:
-                log.warning("%s lies outside the area of interest, and is skipped.", where.name)
-                return SceneFindings(where.name, [], [], is_skipped=True)
-            scene.prepare(self.scale, part.rows)
-            merged = self._detect(part, device)
-            result = _described(scene, merged, self.detector, offset)
-            result.name = where.name
-            if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
-                least, most = self.lengths
-                result.findings = [each for each in result.findings if least <= (each.length_m or 0) <= most]
-            _add_circumstances(result, part)
-            if after_each is not None:
-                after_each(where, part, result)
-            result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(part))
-            return result
+            if part.rows:
+                scene.prepare(self.scale, part.rows)
+        except InputError as error:
+            return error
+        return part
+
+    def _search(
+        self, where: SceneFiles, part: ScenePart | InputError, device: torch.device, after_each: AfterEach | None
+    ) -> SceneFindings:
+        if isinstance(part, InputError):
+            raise part
+        if not part.rows:
+            log.warning("%s lies outside the area of interest, and is skipped.", where.name)
+            return SceneFindings(where.name, [], [], is_skipped=True)
+        scene = part.scene
+        own_offset = scene.polarisations[0].source.ghost_offset
+        offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
+        merged = self._detect(part, device)
+        result = _described(scene, merged, self.detector, offset)
+        result.name = where.name
+        if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
+            least, most = self.lengths
+            result.findings = [each for each in result.findings if least <= (each.length_m or 0) <= most]
+        _add_circumstances(result, part)
+        if after_each is not None:
+            after_each(where, part, result)
+        result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(part))
+        return result
 
     def _require_suitable(self, scene: Scene) -> None:
         if self.needs_georeference and scene.locate is None:

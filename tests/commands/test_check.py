@@ -1,4 +1,5 @@
 import copy
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -16,6 +17,7 @@ def test_the_cpu_agrees_with_itself_on_chips_and_on_scenes(cli):
     result = cli("check", "kpca_nn", "two_stage", "--device", "cpu")
     assert verdicts(result.out) == {"kpca_nn": "agrees", "two_stage": "agrees"}
     assert result.out.count("100.0%") == 2
+    assert re.search(r"at [1-9]\d* Mpx/s with cfar and [1-9]\d* Mpx/s with detect ships", result.out)
     assert "compared with itself" in result.err
 
 
@@ -27,6 +29,7 @@ def test_a_device_that_computes_otherwise_is_found_out(cli, monkeypatch):
         return twin
 
     monkeypatch.setattr(device_check, "copy", SimpleNamespace(deepcopy=spoilt))
+    monkeypatch.setattr(device_check, "scene_rates", lambda device: {})
     assert verdicts(cli("check", "kpca_nn", "--device", "cpu", status=2).out) == {"kpca_nn": "DIFFERS"}
 
 

@@ -42,8 +42,8 @@ def test_little_else_is_read_and_the_targets_are_the_whole_scenes(model, tmp_pat
     scene = write_tiff(tmp_path / "s.tif", counts(sea([*inside, (1450, 1350), (99, 99)], shape=(2000, 2200))), **UTM)
     whole = [each for each in find_targets(scene, model) if each.x > 1500]
     read = []
-    compact = Image.compact
-    monkeypatch.setattr(Image, "compact", lambda *given: read.append((pixels := compact(*given)).numel()) or pixels)
+    stored = Image.stored
+    monkeypatch.setattr(Image, "stored", lambda *given: read.append((pixels := stored(*given)).numel()) or pixels)
     outputs = {"report": tmp_path / "r.html", "picture": tmp_path / "p.png"}
     part = find_targets(scene, model, aoi=in_utm(tmp_path / "a.shp", 1501, 1250, 1700, 1450), **outputs)
     assert len(whole) == 2

@@ -6,9 +6,10 @@ operation takes some tens of microseconds, and the waiting can cost as much.
 
 import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import cache
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,10 @@ from torch import Tensor, nn
 from sartorch.core.checks import is_plain
 from sartorch.core.runtime.devices import allocate
 
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_LARGE_ITEMS = 4  # such as tiles, that are worked on at once; more would take too much memory
 _MOST_WORKERS = 8  # they take turns at Python's lock between operations, so more would mostly wait for it
 
 
@@ -29,7 +34,7 @@ def suits_workers(module: nn.Module, x: Tensor, rows: int) -> bool:
     if rows == 1:  # a sample that fills a chunk has long operations, and several at once would take more memory
         return False
     learning = any(tensor.requires_grad for tensor in (*module.parameters(), *module.buffers()))
-    return not learning and not any(map(_runs_users_code, module.modules()))
+    return not learning and is_own(module)
 
 
 def through_workers(
@@ -53,6 +58,34 @@ def through_workers(
     list(_workers(os.getpid(), torch.get_num_threads()).map(work, range(0, len(x), rows)))
     assert out is not None
     return out
+
+
+def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Each item on one thread, without gradients. The next is made here meanwhile, and no more are held."""
+    count = torch.get_num_threads()
+    if not 1 < count <= _MOST_LARGE_ITEMS or threading.current_thread() is not threading.main_thread():
+        return list(map(work, items))
+    pool = _workers(os.getpid(), count)
+    futures: list[Future[R]] = []
+    running: set[Future[R]] = set()
+    torch.set_num_threads(1)
+    try:
+        for item in items:
+            futures.append(pool.submit(torch.no_grad()(work), item))
+            running.add(futures[-1])
+            del item
+            if len(running) == count:
+                finished, running = wait(running, return_when=FIRST_COMPLETED)
+                for each in finished:
+                    each.result()
+        return [each.result() for each in futures]
+    finally:
+        torch.set_num_threads(count)
+
+
+def is_own(module: nn.Module) -> bool:
+    """Whether it is all sartorch's and torch's, with no hook. Other code may count on the order of its calls."""
+    return not any(map(_runs_users_code, module.modules()))
 
 
 def _runs_users_code(module: nn.Module) -> bool:

@@ -21,7 +21,7 @@ class _Grid(NamedTuple):
     """The images, padded so that no disc leaves its own, and laid out as one line. A point is a marked pixel."""
 
     places: Tensor  # of the points along that line, rising
-    points_up_to: Tensor  # for each place, how many points lie at or before it
+    points_up_to: Tensor  # for each place, how many points lie at or before it; empty where points are few
     height: int  # of a padded image
     width: int
     reach: int  # a disc's radius in whole pixels
@@ -37,7 +37,12 @@ class _Cores(NamedTuple):
 
 def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor, Tensor]:
     """The clustered pixels of ``[N, H, W]`` booleans as rows ``(image, y, x)``, and their clusters, numbered from 0."""
-    grid = _lay_out(marked, eps)
+    return cluster_points(marked.nonzero(), list(marked.shape), eps, min_samples)
+
+
+def cluster_points(points: Tensor, shape: list[int], eps: float, min_samples: int) -> tuple[Tensor, Tensor]:
+    """The same from those rows of the marked pixels, in rising order, and the shape of the booleans."""
+    grid = _lay_out(points, shape, eps)
     places = grid.places
     sparse = _sparse_points(grid, min_samples)
     is_core = torch.ones_like(places).index_fill_(0, sparse, 0)
@@ -55,15 +60,23 @@ def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor
     return _pixels(grid, places), labels
 
 
-def _lay_out(marked: Tensor, eps: float) -> _Grid:
+def _lay_out(points: Tensor, shape: list[int], eps: float) -> _Grid:
     rounding = 1e-9  # keeps a pixel that lies exactly on the circle inside it
     reach = int(eps)
     spans = [int(math.sqrt(eps * eps - row * row) + rounding) for row in range(reach + 1)]
-    padded = torch.nn.functional.pad(marked, [reach + 1, reach, reach + 1, reach + 1])
-    line = padded.flatten()
-    places = positions(line)
-    counts = allocate(places.new_empty(0, dtype=torch.int32), [line.numel()])
-    return _Grid(places, counts.copy_(line).cumsum_(0), padded.shape[1], padded.shape[2], reach, spans)
+    count, height, width = shape[0], shape[1] + 2 * reach + 2, shape[2] + 2 * reach + 1
+    places = (points[:, 0] * height + points[:, 1] + reach + 1) * width + points[:, 2] + reach + 1
+    counts = places.new_empty(0, dtype=torch.int32)
+    if 50 * reach * len(places) > count * height * width:  # or a binary search for each is faster than the table
+        counts = allocate(counts, [count * height * width]).zero_().index_fill_(0, places, 1).cumsum_(0)
+    return _Grid(places, counts, height, width, reach, spans)
+
+
+def _points_up_to(grid: _Grid, places: Tensor) -> Tensor:
+    """How many points lie at or before each of ``places``."""
+    if grid.points_up_to.numel() == 0:
+        return torch.searchsorted(grid.places, places, right=True)
+    return _at(grid.points_up_to, places)
 
 
 def _pixels(grid: _Grid, places: Tensor) -> Tensor:
@@ -89,7 +102,7 @@ def _sparse_points(grid: _Grid, min_samples: int) -> Tensor:
         if unsure.numel() > 0:
             middle = _at(grid.places, unsure) + row * grid.width
             span = grid.spans[abs(row)]
-            neighbours = neighbours + _at(grid.points_up_to, middle + span) - _at(grid.points_up_to, middle - span - 1)
+            neighbours = neighbours + _points_up_to(grid, middle + span) - _points_up_to(grid, middle - span - 1)
             too_few = positions(neighbours < min_samples)
             unsure = _at(unsure, too_few)
             neighbours = _at(neighbours, too_few)
@@ -98,7 +111,7 @@ def _sparse_points(grid: _Grid, min_samples: int) -> Tensor:
 
 def _cores_up_to(grid: _Grid, cores: _Cores, places: Tensor) -> Tensor:
     """How many cores lie at or before each of ``places``, flattened."""
-    return _at(cores.among_first, _at(grid.points_up_to, places.flatten()))
+    return _at(cores.among_first, _points_up_to(grid, places.flatten()))
 
 
 def _label_cores(grid: _Grid, cores: _Cores) -> Tensor:

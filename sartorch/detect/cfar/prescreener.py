@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from sartorch.core.checks import check_float, check_int
+from sartorch.core.runtime.workers import is_own
 from sartorch.core.step import check_component
 from sartorch.detect import clusters
 from sartorch.detect.boxes import oriented
 from sartorch.detect.boxes.geometry import sides
 from sartorch.detect.boxes.instances import Instances
-from sartorch.detect.cfar.dbscan import DBSCAN, cluster_pixels
+from sartorch.detect.cfar.dbscan import DBSCAN, cluster_points
 from sartorch.detect.cfar.glow import GLOW_REACH, hull_boxes
 from sartorch.detect.cfar.sidelobes import MEASURING_REACH, SIDELOBE_REACH, find_sidelobes
-from sartorch.detect.cfar.thresholds import CFAR, CellAveragingCFAR
+from sartorch.detect.cfar.thresholds import CFAR, CellAveragingCFAR, WindowCFAR
 from sartorch.detect.detector import Detector
 from sartorch.detect.tile import Tile, Tiling
-from sartorch.detect.tiling import ALIGNMENT
+from sartorch.detect.tiling import ALIGNMENT, MaskedImage
 
 
 class AlarmClusters(NamedTuple):
@@ -38,6 +40,10 @@ def as_instances(found: AlarmClusters, scores: Tensor) -> Instances:
     return Instances(found.boxes, scores, oriented=oriented.of_clusters(offsets, found.labels, found.masses))
 
 
+def _decibels(peaks: Tensor, level: Tensor) -> Tensor:
+    return 20 * (peaks / level).log10().float()
+
+
 class ClusterDetector(Detector):
     """CFAR alarms, clustered with DBSCAN, less the clusters of too few pixels."""
 
@@ -51,24 +57,27 @@ class ClusterDetector(Detector):
 
     def _clusters(self, image: Tensor, level: Tensor, min_mass: float) -> AlarmClusters:
         alarms = self._alarms(image, level)
-        xy, labels = self._clustered(alarms)
+        xy, labels = self._clustered(alarms.nonzero(), image)
         return self._measured(alarms, xy, labels, min_mass)
 
     def _alarms(self, image: Tensor, level: Tensor, alignment: int = ALIGNMENT) -> Tensor:
         """``[H, W]``, worked out strip by strip, since the CFARs' sums take many times the image's memory."""
         reach = self.cfar.reach
-        rows = alignment * max(8, reach // 4)
+        rows = alignment * max(8, reach // 4) if image.is_cpu and self.cfar.needs_strips else image.shape[0]
         strips = []
         for top in range(0, image.shape[0], rows):
             start = max(0, top - reach)
             alarms = self.cfar.alarms(image[None, start : top + rows + reach], level)
             strips.append(alarms[0, top - start :][:rows])
         cramped = self.cfar.cramped_alarms(image, level)
-        return torch.cat(strips) if cramped is None else torch.cat(strips) | cramped
+        whole = strips[0] if len(strips) == 1 else torch.cat(strips)
+        return whole if cramped is None else whole | cramped
 
-    def _clustered(self, alarms: Tensor) -> tuple[Tensor, Tensor]:
-        """The x and y of each alarm that is in a cluster, and that cluster."""
-        pixels, labels = cluster_pixels(alarms[None], self.cluster.eps, self.cluster.min_samples)
+    def _clustered(self, alarms: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+        """From the alarms' rows and columns: the x and y of each that is in a cluster, and that cluster."""
+        points = torch.cat([torch.zeros_like(alarms[:, :1]), alarms], 1)
+        shape = [1, image.shape[0], image.shape[1]]
+        pixels, labels = cluster_points(points, shape, self.cluster.eps, self.cluster.min_samples)
         return pixels[:, 1:].flip(1), labels
 
     def _measured(self, alarms: Tensor, xy: Tensor, labels: Tensor, min_mass: float) -> AlarmClusters:
@@ -102,6 +111,7 @@ class Prescreener(ClusterDetector):
     """
 
     needs_fit = False
+    _tiles_side_by_side = True
 
     def __init__(
         self,
@@ -120,23 +130,39 @@ class Prescreener(ClusterDetector):
     def tiling(self) -> Tiling:
         return self._tiling(self._added_halo)
 
+    def _level(self, image: MaskedImage) -> Tensor:
+        """NaN where only the scores need it. It is then measured as the tiles are read, which spares a pass."""
+        if isinstance(self.cfar, WindowCFAR) and min(image.shape) > 2 * self.cfar.reach and is_own(self):
+            return torch.tensor(math.nan, device="cpu")
+        return super()._level(image)
+
+    def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
+        stages = super()._candidates(image, size, every_stage)
+        if not self._level(image).isnan():
+            return stages
+        level = image.level.to(self.max_extent.device)
+        return [each.replace(scores=_decibels(each.scores, level)).ranked() for each in stages]
+
     def _clusters_without_sidelobes(self, image: Tensor, level: Tensor) -> AlarmClusters:
         alarms = self._alarms(image, level)
-        sidelobes = find_sidelobes(image, alarms)
-        xy, labels = self._clustered(alarms & ~sidelobes.far)
-        own = ~sidelobes.near[xy[:, 1], xy[:, 0]]
+        places = alarms.nonzero()
+        sidelobes = find_sidelobes(image, places.flip(1))
+        xy, labels = self._clustered(places[~sidelobes.far], image)
+        width = image.shape[1]
+        positions = torch.searchsorted(places[:, 0] * width + places[:, 1], xy[:, 1] * width + xy[:, 0])
+        own = clusters.positions(~sidelobes.near[positions])
         _, renumbered = torch.unique(labels[own], return_inverse=True)
         return self._measured(alarms, xy[own], renumbered, self.min_mass)
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
-        image = tile.pixels.masked_fill(tile.pixels == 0, math.nan)
+        image = threshold(tile.pixels, 0.0, math.nan)
         if self.drop_sidelobes:
             found = self._clusters_without_sidelobes(image, tile.level)
         else:
             found = self._clusters(image, tile.level, self.min_mass)
         amplitudes = image[found.xy[:, 1], found.xy[:, 0]]
         peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
-        every = as_instances(found, 20 * (peaks / tile.level).log10().float())
+        every = as_instances(found, torch.where(tile.level.isnan(), peaks, _decibels(peaks, tile.level)))
         passed = every[found.passed]
         if len(passed) > 0:
             members, labels = clusters.only(found.passed, found.labels)

@@ -91,20 +91,21 @@ def padded_rows(x: Tensor, top: int, bottom: int, margin: int, fill: float) -> T
     return pad(x[:, first:last], [margin, margin, first - (top - margin), bottom + margin - last], value=fill)
 
 
-def ring_offsets(guard: int, window: int, device: torch.device) -> Tensor:
-    """``[cells, 2]``: the row and the column of each cell, from the window's top left corner."""
+def ring_mask(guard: int, window: int, device: torch.device) -> Tensor:
+    """``[window, window]``: which pixels of the window are cells."""
     from_middle = (torch.arange(window, device=device) - window // 2).abs()
-    return (torch.maximum(from_middle[:, None], from_middle) > guard // 2).nonzero()
+    return torch.maximum(from_middle[:, None], from_middle) > guard // 2
 
 
 def cells_below(samples: Tensor, places: Tensor, limits: Tensor, guard: int, window: int) -> Tensor:
     """How many cells of the ring around each of ``places`` (image, row and column) lie below its own limit."""
     padded = pad(samples, [window // 2] * 4, value=math.inf)
     _, height, width = padded.shape
-    rows, columns = ring_offsets(guard, window, samples.device).unbind(1)
+    rows, columns = ring_mask(guard, window, samples.device).nonzero().unbind(1)
     offsets = rows * width + columns
     corners = (places[:, 0] * height + places[:, 1]) * width + places[:, 2]
-    at_once = max(1, (1 << 18) // offsets.shape[0])  # few enough to stay in the cache
+    cells_at_once = 1 << 18 if samples.is_cpu else 1 << 25  # few enough to stay in the cache, or many for a GPU
+    at_once = max(1, cells_at_once // offsets.shape[0])
     counts = torch.empty_like(limits)
     for start in range(0, limits.shape[0], at_once):
         cells = padded.take(corners[start : start + at_once, None] + offsets)

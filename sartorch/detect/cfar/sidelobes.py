@@ -27,37 +27,42 @@ class Crosses(NamedTuple):
 
 
 class Sidelobes(NamedTuple):
-    """Booleans ``[H, W]``: the pixels that are no brighter than a cross could make them."""
+    """Booleans ``[P]``: the alarms that are no brighter than a cross could make them."""
 
     near: Tensor  #: they may hide parts of the scatterer's own ship, and so still hold that together
     far: Tensor
 
 
 def find_sidelobes(image: Tensor, alarms: Tensor, reach: int = SIDELOBE_REACH) -> Sidelobes:
-    """In amplitude ``[H, W]``, around those ``alarms`` that have a cross."""
+    """Among the ``alarms`` ``[P, 2]`` in amplitude ``[H, W]``, which are x and y by rising y."""
     core = 3  # pixels around the peak that stand for the target
     hiding = 20  # pixels from the peak, as far as sidelobes are near
     speckle = 2  # times the background: what it may add to a sidelobe
-    amplitude = image.nan_to_num(0.0)
-    near = torch.zeros_like(alarms)
-    far = torch.zeros_like(alarms)
-    crosses = _crosses(amplitude, _local_maxima(amplitude, alarms))
-    for index in range(len(crosses.peaks)):
-        x = int(crosses.xy[index, 0])
-        y = int(crosses.xy[index, 1])
-        top = max(0, y - reach)
-        left = max(0, x - reach)
-        rows, columns = alarms[top : y + reach + 1, left : x + reach + 1].nonzero().unbind(1)
-        rows = rows + top
-        columns = columns + left
-        right = (columns - x).to(amplitude.dtype)
-        down = (rows - y).to(amplitude.dtype)
-        response = crosses.peaks[index] * _response(right, down, crosses.angles[index], crosses.spreads[index])
+    own = image[alarms[:, 1], alarms[:, 0]]
+    crosses = _crosses(image, _local_maxima(image, alarms, own))
+    near = torch.zeros_like(own)
+    far = torch.zeros_like(own)
+    for some in torch.arange(len(crosses.peaks), device=image.device).split(64):  # a bound on memory
+        cross, alarm = _within_reach(crosses.xy[some], alarms, reach)
+        cross = some[cross]
+        right, down = (alarms[alarm] - crosses.xy[cross]).to(image.dtype).unbind(1)
+        response = crosses.peaks[cross] * _response(right, down, crosses.angles[cross], crosses.spreads[cross])
         distances = torch.hypot(right, down)
-        explained = (amplitude[rows, columns] <= response + speckle * crosses.backgrounds[index]) & (distances > core)
-        near[rows, columns] = near[rows, columns] | (explained & (distances <= hiding))
-        far[rows, columns] = far[rows, columns] | (explained & (distances > hiding))
-    return Sidelobes(near, far)
+        explained = (own[alarm] <= response + speckle * crosses.backgrounds[cross]) & (distances > core)
+        near.index_add_(0, alarm, (explained & (distances <= hiding)).to(own.dtype))
+        far.index_add_(0, alarm, (explained & (distances > hiding)).to(own.dtype))
+    return Sidelobes(near > 0, far > 0)
+
+
+def _within_reach(centres: Tensor, alarms: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """The positions of each centre and each alarm in the square around it."""
+    rows = alarms[:, 1].contiguous()
+    firsts = torch.searchsorted(rows, centres[:, 1] - reach)
+    counts = torch.searchsorted(rows, centres[:, 1] + reach, right=True) - firsts
+    centre = torch.repeat_interleave(counts)
+    alarm = torch.arange(len(centre), device=rows.device) + (firsts - counts.cumsum(0) + counts)[centre]
+    near = clusters.positions((alarms[alarm, 0] - centres[centre, 0]).abs() <= reach)
+    return centre[near], alarm[near]
 
 
 def _response(right: Tensor, down: Tensor, angle: Tensor, spread: Tensor) -> Tensor:
@@ -76,14 +81,14 @@ def _profile(distances: Tensor, spread: Tensor) -> Tensor:
     return torch.maximum(main_lobe, spread / distances.clamp_min(1)).clamp_max(1)
 
 
-def _local_maxima(amplitude: Tensor, alarms: Tensor) -> Tensor:
+def _local_maxima(amplitude: Tensor, xy: Tensor, own: Tensor) -> Tensor:
     """``[K, 2]``: the x and y of alarms that top their neighbours, and stand far enough above their surroundings."""
     least_rise = 30  # times the amplitude 32 pixels away; a weaker peak's sidelobes are lost in speckle
-    xy = alarms.nonzero().flip(1)
     steps = torch.arange(-2, 3, device=xy.device)
     neighbours = torch.stack([steps.repeat(len(steps)), steps.repeat_interleave(len(steps))], 1)
-    xy = xy[around(amplitude, xy, neighbours).amax(1) <= amplitude[xy[:, 1], xy[:, 0]]]
-    surroundings = around(amplitude, xy, rays(amplitude.new_full([1], 32), 16).flatten(0, 1)).median(1).values
+    xy = xy[around(amplitude, xy, neighbours).nan_to_num_(0.0).amax(1) <= own]
+    circle = rays(amplitude.new_full([1], 32), 16).flatten(0, 1)
+    surroundings = around(amplitude, xy, circle).nan_to_num_(0.0).median(1).values
     return xy[amplitude[xy[:, 1], xy[:, 0]] > least_rise * surroundings]
 
 
@@ -101,7 +106,7 @@ def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Cro
 
     levels = []
     for some in xy.split(256):  # a bound on memory
-        values = around(amplitude, some, offsets).view(-1, 4, angles, octaves, samples)
+        values = around(amplitude, some, offsets).nan_to_num_(0.0).view(-1, 4, angles, octaves, samples)
         levels.append(values.square().mean(4).sqrt())
     by_direction = torch.cat(levels)
     backgrounds = by_direction.flatten(1, 2).median(1).values

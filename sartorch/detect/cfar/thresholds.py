@@ -21,9 +21,12 @@ from sartorch.detect.cfar.ring import (
     ring_cells,
     ring_sum,
 )
+from sartorch.detect.cfar.screening import block_margin, block_ring, possible_alarms, rings_at
+from sartorch.detect.clusters import positions
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
 from sartorch.preprocess.clutter import rayleigh_factor
+from sartorch.preprocess.sums import known_complete
 
 LARGEST_STEP = 32  #: between the pixels at which clutter is measured; tiles start at multiples of it
 
@@ -37,6 +40,7 @@ class CFAR(PixelStep):
         super().__init__()
         self.pfa = check_float("pfa", pfa, 0, 1)
         self.reach = 0  # how far from a pixel its threshold looks
+        self.needs_strips = not isinstance(self, CellAveragingCFAR)  # which cuts its own
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
         """The alarms as booleans ``[N, H, W]``.
@@ -141,30 +145,54 @@ class CellAveragingCFAR(WindowCFAR):
 
     def _alarms_as(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         x = x.detach()
+        x = x if x.dtype == torch.float64 else x.float()
         if not x.is_cpu or exporting():  # no branch on values, and no gain from strips
-            return self._strip_alarms(x, 0, x.shape[1], torch.float64, complete=False).to(dtype)
-        peak = float(x.amax())
-        complete = not math.isnan(peak)
-        if not complete:
-            peak = float(x.nan_to_num(0.0).amax())
-        squares_fit = 1e-6 < peak < 1e15  # in float32, with room for their sum and for much darker pixels
-        precision = x.dtype if squares_fit else torch.float64
-        strip_pixels = 1 << 20  # few enough to stay in the cache
-        rows = self.step * max(2 * self.window, strip_pixels // x.shape[2])
-        out = allocate(x.new_empty([0], dtype=dtype), list(x.shape))
+            return self._strip_alarms(_in_range(x), 0, x.shape[1], complete=False).to(dtype)
+        rows = 2 * self.step * max(self.window, (1 << 19) // x.shape[2])  # few enough to stay in the cache
+        out = allocate(x.new_empty([0], dtype=dtype), list(x.shape)).zero_()
         for top in range(0, x.shape[1], rows):
             bottom = min(top + rows, x.shape[1])
-            out[:, top:bottom] = self._strip_alarms(x, top, bottom, precision, complete)
+            places = self._screened(x, top, bottom)
+            if places is not None:
+                out[places[:, 0], top + places[:, 1], places[:, 2]] = out.new_ones([1])
+            else:
+                first = max(0, top - self.step * (self.window // 2))
+                part = x[:, first : bottom + self.step * (self.window // 2)]
+                out[:, top:bottom] = self._strip_alarms(
+                    _in_range(part), top - first, bottom - first, known_complete(part)
+                )
         return out
 
-    def _strip_alarms(self, x: Tensor, top: int, bottom: int, precision: torch.dtype, complete: bool) -> Tensor:
-        """1 or 0 for these rows of ``x``. ``top`` is a multiple of the step."""
-        blank = 1e-12  # a ring with less than this share of the pixel's power is black
+    def _screened(self, x: Tensor, top: int, bottom: int) -> Tensor | None:
+        """``[K, 3]``: the places of the alarms in these rows. None where it is faster to sum every ring."""
+        inner, outer = block_ring(self.guard, self.window)
+        if self.step > 1 or outer - inner < 4:
+            return None
+        margin = block_margin(self.window)
+        odd_rows, odd_columns = (bottom - top) % 2, x.shape[2] % 2
+        first, last = max(0, top - margin), min(x.shape[1], bottom + margin)
+        borders = [margin, margin + odd_columns, first - (top - margin), bottom + margin + odd_rows - last]
+        padded = pad(x[:, first:last], borders, value=math.nan)
+        power = padded.square().nan_to_num_(0.0, math.inf)
+        if not 1e-12 < float(power.amax()) < 1e30:  # float32 needs room for the sums, and for much darker pixels
+            return None
+        places = possible_alarms(power, self.guard, self.window, self.pfa)
+        if places.shape[0] * self.window * self.window > 12 * power.numel():
+            return None
+        own = power[places[:, 0], margin + places[:, 1], margin + places[:, 2]]
+        ratios = _lit(rings_at(power, places, self.guard, self.window) / own)
+        full_ring = ratios.new_full([1], self.window * self.window - self.guard * self.guard)
+        left = positions(ratios < self._most_ratios(full_ring))
+        cells = rings_at(padded, places[left], self.guard, self.window, count=True)
+        return places[left[ratios[left] < self._most_ratios(cells)]]
+
+    def _strip_alarms(self, x: Tensor, top: int, bottom: int, complete: bool) -> Tensor:
+        """1 or 0 for these rows of ``x``, from the sum of every ring. ``top`` is a multiple of the step."""
         samples = self._sampled(x)
         first = top // self.step
         last = (bottom + self.step - 1) // self.step
         margin = self.window // 2
-        power = padded_rows(samples, first, last, margin, 0.0).to(precision)
+        power = padded_rows(samples, first, last, margin, 0.0)
         if complete:
             cells = complete_ring_cells(samples, first, last, self.guard, self.window)
         else:
@@ -172,12 +200,26 @@ class CellAveragingCFAR(WindowCFAR):
             cells = padded_ring_sum((~missing).to(x.dtype), self.guard, self.window)
             power = power.nan_to_num_(0.0)
         clutter = padded_ring_sum(power.square_(), self.guard, self.window)
-        factor = torch.expm1(-math.log(self.pfa) / cells.clamp_min(1)).masked_fill_(cells < self.least_cells, math.inf)
-        pixels = x[:, top:bottom].to(precision)
-        ratio = self._spread(clutter, pixels) / pixels.square()
-        ratio = threshold(ratio, blank, math.inf, inplace=True)
+        pixels = x[:, top:bottom]
+        ratios = self._spread(clutter, pixels) / pixels.square()
         # A comparison in place gives floats, which is several times as fast as booleans.
-        return ratio.lt_(self._spread(1 / factor, pixels))
+        return _lit(ratios).lt_(self._spread(self._most_ratios(cells), pixels))
+
+    def _most_ratios(self, cells: Tensor) -> Tensor:
+        """The power of a ring with so many cells, over its pixel's, under which that is an alarm."""
+        factors = torch.expm1(-math.log(self.pfa) / cells.clamp_min(1))
+        return 1 / factors.masked_fill_(cells < self.least_cells, math.inf)
+
+
+def _lit(ratios: Tensor) -> Tensor:
+    """Changed in place, to be infinite where a ring is black beside its pixel."""
+    return threshold(ratios, 1e-12, math.inf, inplace=True)
+
+
+def _in_range(x: Tensor) -> Tensor:
+    """Times a power of two, which rounds nothing, so that the squares and their sums fit float32."""
+    peak = x.nan_to_num(0.0).amax([1, 2], keepdim=True).clamp_min(1e-26)
+    return x * torch.exp2(40 - peak.log2().ceil())
 
 
 class TwoParameterCFAR(WindowCFAR):
@@ -195,7 +237,8 @@ class TwoParameterCFAR(WindowCFAR):
         blank = 1e-6  # a ring whose mean is less than this share of the pixel is black, but for the sums' rounding
         least_excess = 1e-4  # of the mean, so that rounding raises no alarm in an even image
         samples = self._sampled(x)
-        amplitude = samples.nan_to_num(0.0).double()
+        # Most GPUs are far slower in float64. Float32 holds the variance of speckle, but not of a nearly even image.
+        amplitude = samples.nan_to_num(0.0).to(torch.float64 if x.is_cpu else x.dtype)
         cells = self._cells(samples).clamp_min(1)
         mean = self._ring_sum(amplitude) / cells
         variance = self._ring_sum(amplitude.square()) / cells - mean.square()
@@ -223,7 +266,7 @@ class TwoParameterCFAR(WindowCFAR):
 class OrderedStatisticCFAR(WindowCFAR):
     """Ordered-statistic CFAR (OS-CFAR): power against a multiple of a quantile, which other targets hardly move.
 
-    On the CPU, most pixels are ruled out at a cost that hardly grows with the window. On a GPU every cell is compared.
+    Most pixels are ruled out at a cost that hardly grows with the window, but not under ``torch.export``.
 
     Args:
         pfa: The share of Rayleigh clutter pixels that raise an alarm.
@@ -237,14 +280,15 @@ class OrderedStatisticCFAR(WindowCFAR):
     def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61, rank: float = 0.75, step: int = 1) -> None:
         super().__init__(pfa, guard, window, step)
         self.rank = check_float("rank", rank, 0, 1)
+        self._ranks, self._factors = (table.tolist() for table in self._thresholds())
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
         samples = self._sampled(x)
         cells = self._spread(self._cells(samples).round().long(), x)
-        ranks, factors = self._thresholds(x)
+        ranks, factors = torch.tensor([self._ranks, self._factors], dtype=x.dtype, device=x.device).unbind(0)
         # x exceeds a multiple of the k-th smallest cell exactly when k cells lie below x over that multiple.
         limit = x / factors[cells]
-        if x.is_cpu and not exporting():
+        if not exporting():
             return self._screened(samples, limit, ranks, cells)
         return (self._count_all(samples, limit) >= ranks[cells]) & (cells >= self.least_cells)
 
@@ -282,9 +326,9 @@ class OrderedStatisticCFAR(WindowCFAR):
             bound = torch.where(too_few, level, bound)
         return bound
 
-    def _thresholds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _thresholds(self) -> tuple[Tensor, Tensor]:
         """For each number of cells ``n``: ``k``, and the root of the ``α`` at which ``Π (n-i)/(n-i+α)`` is ``pfa``."""
-        n = torch.arange(self.window * self.window + 1, device=x.device).double().clamp_min(1)
+        n = torch.arange(self.window * self.window + 1, device="cpu").double().clamp_min(1)
         k = (self.rank * n).ceil()
         log_alpha_limit = 20.0  # the search for ln α starts this far on either side of 0
         low = torch.full_like(n, -log_alpha_limit)
@@ -296,4 +340,4 @@ class OrderedStatisticCFAR(WindowCFAR):
             too_often = log_rate > math.log(self.pfa)
             low = torch.where(too_often, middle, low)
             high = torch.where(too_often, high, middle)
-        return k.to(x.dtype), (high / 2).exp().to(x.dtype)
+        return k, (high / 2).exp()

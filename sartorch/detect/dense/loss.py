@@ -38,9 +38,24 @@ class _Positives(NamedTuple):
     spread: Tensor  #: the sum of that over the target's cells
 
 
-def dense_loss(maps: Tensor, targets: list[Instances]) -> Tensor:
-    """The sum over the crops, of which ``maps`` ``[N, channels, H, W]`` are the network's outputs."""
-    device = maps.device
+class Assignment(NamedTuple):
+    """What a batch's cells are to learn. It does not depend on the network, and is worked out with the crops."""
+
+    positives: _Positives
+    boxes: Tensor  #: ``[K, 4]``: all the crops' targets, cut to them
+    codes: Tensor  #: their oriented boxes, encoded
+    classes: Tensor
+    ignored: Tensor  #: ``[N, H, W]``: the cells whose scores are not judged
+
+    def to(self, device: torch.device) -> "Assignment":
+        """Without a wait, if it is in pinned memory."""
+        others = self.boxes, self.codes, self.classes, self.ignored
+        positives = _Positives(*(part.to(device, non_blocking=True) for part in self.positives))
+        return Assignment(positives, *(part.to(device, non_blocking=True) for part in others))
+
+
+def assign(targets: list[Instances]) -> Assignment:
+    """From each crop's targets."""
     crop_of = torch.cat([torch.full_like(each.classes, index) for index, each in enumerate(targets)])
     every = concatenate(targets)
     whole_boxes = every.boxes
@@ -49,9 +64,14 @@ def dense_loss(maps: Tensor, targets: list[Instances]) -> Tensor:
     longest = sides(whole_boxes).amax(1)
     scored = (shown > _LEAST_SHOWN) & (longest < SURELY_SEEN) & (longest > _SHORTEST)
     unscored = (shown > 0) & (longest < _SURELY_UNSEEN) & ~scored
-    ignored = _nearest(_nearness(boxes[unscored]), crop_of[unscored], len(maps)) > _UNSCORED_NEARNESS
-    positives = _Positives(*(part.to(device) for part in _positives(boxes, crop_of, scored, len(maps))))
+    ignored = _nearest(_nearness(boxes[unscored]), crop_of[unscored], len(targets)) > _UNSCORED_NEARNESS
+    positives = _positives(boxes, crop_of, scored, len(targets))
+    return Assignment(positives, boxes, encode_oriented(every), every.classes, ignored)
 
+
+def dense_loss(maps: Tensor, assignment: Assignment) -> Tensor:
+    """The sum over the crops, of which ``maps`` ``[N, channels, H, W]`` are the network's outputs."""
+    positives, boxes, codes, classes, ignored = assignment
     values = maps.permute(0, 2, 3, 1)
     cells = cells_of(values[positives.crops, positives.rows, positives.columns])
     wanted_boxes = boxes.to(maps)[positives.targets]
@@ -59,15 +79,14 @@ def dense_loss(maps: Tensor, targets: list[Instances]) -> Tensor:
     ious = iou(found_boxes, wanted_boxes)
     costs = 5.0 * (1 - ious + _centre_gap(found_boxes, wanted_boxes))  # the DIoU loss
 
-    codes = encode_oriented(every).to(maps)[positives.targets]
+    codes = codes.to(maps)[positives.targets]
     is_oriented = codes.isfinite().all(1)
     costs = costs + 0.6 * is_oriented * (cells.shapes - codes.nan_to_num(0, 0, 0)).abs().sum(1)
-    classes = every.classes.to(device)[positives.targets]
-    costs = costs + 2.0 * cross_entropy(cells.class_logits, classes, reduction="none")
+    costs = costs + 2.0 * cross_entropy(cells.class_logits, classes[positives.targets], reduction="none")
 
     alignment = (positives.nearness * cells.logits.sigmoid()).sqrt() * ious**4 + 1e-12
     shares, wanted_scores = _aligned(alignment.detach(), ious.detach(), positives, len(boxes))
-    return (shares * costs).sum() + _score_loss(cells_of(values).logits, positives, wanted_scores, ignored.to(device))
+    return (shares * costs).sum() + _score_loss(cells_of(values).logits, positives, wanted_scores, ignored)
 
 
 def _aligned(alignment: Tensor, ious: Tensor, positives: _Positives, count: int) -> tuple[Tensor, Tensor]:

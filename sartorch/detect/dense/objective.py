@@ -2,7 +2,8 @@
 
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +11,9 @@ from torch import Tensor, nn
 from sartorch.core.origin import bytes_of
 from sartorch.detect.dense.crops import Crop, CropPlan, CropSampler, read_crop
 from sartorch.detect.dense.crowds import CrowdPlan, CrowdSampler, with_crowd
-from sartorch.detect.dense.loss import dense_loss
+from sartorch.detect.dense.loss import Assignment, assign, dense_loss
 from sartorch.detect.dense.scenes import StoredScene
+from sartorch.nn.loading import made_ahead, worker_count
 from sartorch.nn.objective import Objective, Share
 
 
@@ -21,7 +23,7 @@ def epoch_steps(scenes: list[StoredScene], batch_size: int) -> int:
 
 
 class CropObjective(Objective):
-    """An epoch has a crop for each target. The crops are made on the CPU, and the network runs on ``device``.
+    """An epoch has a crop for each target. The network runs on ``device``, and for a GPU, workers cut the crops.
 
     ``mined`` are the same scenes with their hard examples, if those are known. ``small_targets`` is the share of the
     crops that get coarser pixels, and the share that get a crowd.
@@ -41,15 +43,25 @@ class CropObjective(Objective):
         self.small_targets = small_targets
         self.scenes = scenes
         self.batch_size = batch_size
+        self._ahead: Iterator[tuple[Tensor, Assignment]] | None = None
+
+    def prepare(self, seeds: Sequence[int], share: Share) -> None:
+        self._ahead = None
+        if seeds and (workers := worker_count(self.device, share.processes)):
+            self._ahead = made_ahead(partial(self.batch, share=share), seeds, workers, pin=self.device.type == "cuda")
 
     def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
+        images, assignment = self.batch(rng, share) if self._ahead is None else next(self._ahead)
+        images = images.to(self.device, non_blocking=True, memory_format=torch.channels_last)
+        loss = dense_loss(network(images), assignment.to(self.device))
+        return loss * share.processes / max(self.batch_size, share.processes)
+
+    def batch(self, rng: torch.Generator, share: Share) -> tuple[Tensor, Assignment]:
         """Every process draws the whole batch, and reads only its share."""
         draws = random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu")))
         plans = [self._draw(draws) for _ in range(max(self.batch_size, share.processes))]
         crops = [_read(*plan) for plan in plans[share.rank :: share.processes]]
-        images = torch.stack([crop.image for crop in crops]).to(self.device, memory_format=torch.channels_last)
-        loss = dense_loss(network(images), [crop.targets for crop in crops])
-        return loss * share.processes / len(plans)
+        return torch.stack([crop.image for crop in crops]), assign([crop.targets for crop in crops])
 
     def _draw(self, rng: random.Random) -> tuple[CropPlan, CrowdPlan | None]:
         plan = self.sampler.draw(rng)

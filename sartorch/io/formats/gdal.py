@@ -1,9 +1,9 @@
 """Opening files with GDAL, through rasterio, so that none can send it to another host."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +76,7 @@ def bands_of(dataset: Any, packings: Sequence[Packing] = ()) -> list[Band]:
     bands = []
     for index, stated in zip(indexes, packings or [Packing()] * len(indexes), strict=True):
         tags = dataset.tags(index)
-        read = partial(_read, dataset, index, stated)
+        read = partial(_read, dataset, index, cache(partial(_packing, dataset, index, stated)))
         bands.append(Band(_name(dataset, index), dataset.shape, read, units[index - 1] or tags.get("units", "")))
     return bands
 
@@ -90,7 +90,7 @@ def _packing(dataset: Any, index: int, stated: Packing, dtype: np.dtype) -> Pack
     return Packing(gain, offset, stated.fills + tagged.fills, (tagged if is_netcdf else own).valid, stated.is_log10)
 
 
-def _read(dataset: Any, index: int, stated: Packing, rows: slice, columns: slice) -> np.ndarray:
+def _read(dataset: Any, index: int, packing: Callable[[np.dtype], Packing], rows: slice, columns: slice) -> np.ndarray:
     from rasterio.enums import MaskFlags
 
     values = read_stored(dataset, index, rows, columns)
@@ -101,7 +101,7 @@ def _read(dataset: Any, index: int, stated: Packing, rows: slice, columns: slice
         valid = read_valid(dataset, [index], rows, columns)
     if by_value and values.dtype.kind == "c":  # GDAL looks at the real part alone
         valid |= (values.imag != 0) & (values.imag != values.real)
-    return _packing(dataset, index, stated, values.dtype).unpack(values, valid)
+    return packing(values.dtype).unpack(values, valid)
 
 
 def _name(dataset: Any, index: int) -> str:

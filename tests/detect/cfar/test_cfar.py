@@ -77,6 +77,26 @@ def test_ruling_pixels_out_changes_no_alarm_of_the_ordered_statistic(pfa, step, 
     assert torch.equal(screened, cfar(x))
 
 
+@pytest.mark.parametrize(("guard", "window"), [(41, 61), (11, 27), (13, 23), (3, 17)])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_ruling_blocks_out_changes_no_alarm_of_cell_averaging(guard, window, gaps):
+    x = rayleigh(2, 301, 403) * (1 + 3 * (torch.arange(403) > 200))
+    x.view(-1)[::997] *= 4
+    if gaps:
+        x[:, 100:140, 50:300] = x[0, ::7, ::5] = torch.nan
+    cfar = CellAveragingCFAR(1e-6, guard, window)
+    assert cfar._screened(x, 0, 301) is not None
+    power = x.double().square().numpy()
+    clutter, cells = (
+        [signal.fftconvolve(each, ring_of(guard, window), "same") for each in values]
+        for values in (np.nan_to_num(power), ~np.isnan(power))
+    )
+    cells = np.round(cells)
+    expected = (power > (1e-6 ** (-1 / cells.clip(1)) - 1) * np.array(clutter)) & (cells >= cfar.least_cells)
+    assert expected.sum() > 30
+    np.testing.assert_array_equal(cfar.alarms(x), expected)
+
+
 def test_the_ordered_statistic_sees_a_target_beside_a_brighter_one():
     x = rayleigh(1, 41, 41)
     x[0, 20, 20], x[0, 20, 26] = 9, 200

@@ -1,0 +1,179 @@
+"""What keeps a GPU busy: counts of reads, operations, copies and waits, with a stand-in for it."""
+
+import copy
+import threading
+
+import pytest
+import torch
+
+import sartorch
+from sartorch.core.runtime.ahead import ahead
+from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.threads import threads_at_most
+from sartorch.data import simulate_chips
+from sartorch.detect import CellAveragingCFAR, DenseDetector, SceneCFAR, TwoParameterCFAR
+from sartorch.detect.dense import objective
+from sartorch.detect.dense.scenes import prepare
+from sartorch.detect.dense.store import Store
+from sartorch.detect.tiling import MaskedImage
+from sartorch.io import open_scene
+from sartorch.io.formats import gdal
+from sartorch.nn import Trainer
+from sartorch.nn.objective import Share
+from sartorch.preprocess import GaussianSmooth
+from tests.helpers import assert_close, rayleigh, write_tiff
+from tests.scenes import counts as as_counts
+from tests.scenes import sea
+from tests.stand_in import GPU, reset, stand_in_gpu
+
+CPU = torch.device("cpu")
+SHAPE = (2100, 2200)
+SHIPS = [(100 + 170 * step, 60 + 180 * step) for step in range(12)]
+
+
+@pytest.fixture(scope="module")
+def scene_file(tmp_path_factory):
+    return write_tiff(tmp_path_factory.mktemp("scene") / "a.tif", as_counts(sea(SHIPS, shape=SHAPE)))
+
+
+def test_the_stand_in_refuses_and_counts_as_cuda_would():
+    with stand_in_gpu() as counts:
+        there = torch.ones(4).pin_memory().to(GPU, non_blocking=True)
+        assert (there.device, (2 * there).is_cuda, there.cpu().device) == (GPU, True, CPU)
+        assert (counts.waits, counts.operations.total(), counts.copies) == (1, 1, {torch.float32: 16})
+        float(there[there > 0].double().sum())
+        assert (counts.waits, counts.in_float64.total()) == (3, 2)
+        with pytest.raises(RuntimeError, match="both the CPU and the GPU"):
+            there + torch.ones(4)
+
+
+def test_reading_ahead_keeps_the_order_and_stops_when_it_is_closed():
+    made = []
+
+    def items():
+        for item in range(100):
+            made.append(threading.current_thread())
+            yield 1 / (item - 5)
+
+    early = ahead(items(), depth=2)
+    assert next(early) == -0.2
+    early.close()
+    assert len(made) <= 3
+    assert threading.current_thread() not in made
+    with pytest.raises(ZeroDivisionError):
+        list(ahead(items()))
+
+
+@pytest.mark.parametrize("model", ["cfar", "ships"])
+@pytest.mark.parametrize("side", [500, SHAPE[0]])
+def test_each_pixel_is_read_once(model, side, tmp_path, monkeypatch):
+    file = write_tiff(tmp_path / "a.tif", as_counts(sea(SHIPS[:2], ship=4, shape=(side, side))))
+    sizes = []
+    read = gdal.read_stored
+    monkeypatch.setattr(gdal, "read_stored", lambda *given: sizes.append((pixels := read(*given)).size) or pixels)
+    monkeypatch.setattr("sartorch.detect.tiling._STRIP", 1 << 19)
+    monkeypatch.setattr("sartorch.detect.tiling._MOST_KEPT", 1 << 22)
+    assert len(sartorch.find_targets(file, model, tile=1024)) == 2
+    assert 1 <= sum(sizes) / side**2 < 1.05
+
+
+@pytest.mark.parametrize(
+    ("model", "most_operations", "most_waits"),
+    [("ca", 1800, 85), ("os", 2200, 100), ("ships", 2700, 200)],
+)
+def test_a_scene_travels_once_as_it_is_stored(model, most_operations, most_waits, scene_file):
+    detector = sartorch.load(model) if model == "ships" else SceneCFAR(model)
+    with open_scene(scene_file) as scene:
+        expected = detector.search(scene)
+        with stand_in_gpu() as counts:
+            detector.to(GPU)
+            reset(counts)
+            found = detector.search(scene).to(CPU)
+    assert len(found) == len(SHIPS)
+    assert_close((found.boxes, found.scores), (expected.boxes, expected.scores), atol=1e-3, rtol=1e-4)
+    passes = 2 if model == "ships" else 1  # which looks at the first strip for its white
+    assert 1 <= counts.copies.pop(torch.uint16) / (2 * SHAPE[0] * SHAPE[1]) <= passes
+    assert counts.copies.total() < 100_000
+    assert counts.operations.total() <= most_operations
+    assert counts.waits <= most_waits
+    assert model == "ships" or counts.in_float64.total() == 0
+
+
+def test_a_mask_on_the_gpu(scene_file):
+    mask = torch.zeros(SHAPE, dtype=torch.bool)
+    mask[:, :1000] = True
+    with open_scene(scene_file) as scene, stand_in_gpu():
+        found = SceneCFAR().to(GPU).search(scene, mask).to(CPU)
+    assert len(found) == sum(x > 1000 for x, _ in SHIPS)
+
+
+@pytest.mark.parametrize(
+    ("kind", "gain"), [(TwoParameterCFAR, 1.0), *((CellAveragingCFAR, gain) for gain in (1e-25, 1.0, 1e22))]
+)
+def test_float32_keeps_the_alarms_beside_a_target_60_db_over_the_sea(kind, gain):
+    x = rayleigh(1, 300, 300)
+    x[:, 140:150, 140:160] = 1000
+    cfar = kind(1e-2)
+    expected = cfar.alarms(x.double())
+    with stand_in_gpu() as counts:
+        alarms = cfar.alarms((gain * x).to(GPU)).cpu()
+    assert expected.sum() > 500
+    assert torch.equal(alarms, expected)
+    assert (counts.in_float64.total(), counts.waits) == (0, 2)
+
+
+def test_tiles_side_by_side_give_what_one_thread_does(scene_file):
+    with open_scene(scene_file) as scene, threads_at_most(1):
+        alone = SceneCFAR().search(scene, tile=1024)
+        torch.set_num_threads(2)
+        together = SceneCFAR().search(scene, tile=1024)
+        assert torch.get_num_threads() == 2
+    assert_close(vars(together), vars(alone))
+
+
+def test_blur_matrices_are_built_once():
+    with stand_in_gpu() as counts:
+        chips = simulate_chips(1).images[0][None].to(GPU)
+        GaussianSmooth(2.0)(chips)
+        assert counts.operations["exp"] == 1
+        reset(counts)
+        GaussianSmooth(2.0)(chips)
+    assert counts.operations["exp"] == 0
+
+
+def small_scene():
+    return torch.from_numpy(sea([(60, 40)], shape=(160, 160))).sqrt(), torch.tensor([[58.0, 35, 62, 45]])
+
+
+def test_a_step_of_dense_training_makes_the_host_wait_for_nothing(tmp_path):
+    image, boxes = small_scene()
+    targets = sartorch.detect.Instances(boxes)
+    crops = objective.CropObjective([prepare(MaskedImage(image), targets, range(2), Store(tmp_path))], 4, GPU)
+    network = sartorch.load("ships").network.trainable_copy().train()
+    batch = crops.batch(generator(0), Share(0, 1))
+    expected = objective.dense_loss(copy.deepcopy(network)(batch[0]), batch[1]) / 4
+    with stand_in_gpu() as counts:
+        network.to(GPU)
+        crops._ahead = iter([torch.utils._pytree.tree_map(lambda part: part.pin_memory(), batch)])
+        reset(counts)
+        loss = crops.training_loss(network, 0, 0, generator(0), Share(0, 1))
+        assert counts.waits == 0
+        assert_close(loss.detach().cpu(), expected.detach())
+
+
+def test_workers_cut_the_same_crops(monkeypatch):
+    image, boxes = small_scene()
+
+    def weights(workers):
+        monkeypatch.setattr(objective, "worker_count", lambda *given: workers)
+        trainer = Trainer(2, 2, optimizer="muon", validation_fraction=0)
+        return DenseDetector(trainer, widths=[4, 4, 4, 4]).fit([image], [boxes]).network.state_dict()
+
+    inline = weights(0)
+    cut_by = []
+    batch = objective.CropObjective.batch
+    monkeypatch.setattr(
+        objective.CropObjective, "batch", lambda *given, **more: cut_by.append(1) or batch(*given, **more)
+    )
+    assert_close(weights(1), inline, atol=0, rtol=0)
+    assert not cut_by  # in this process
