@@ -1,6 +1,7 @@
 """The ``sartorch`` command. It imports torch only once it knows that there is work to do."""
 
 import argparse
+import gc
 import importlib
 import io
 import logging
@@ -8,8 +9,8 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -27,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = _options(list(sys.argv[1:] if argv is None else argv))
     name = options.pop("command")
     start_watching()
-    command = importlib.import_module(f"sartorch.commands.{name}")
+    with _without_collecting() if argv is None else nullcontext():  # only in a process of the command's own
+        command = importlib.import_module(f"sartorch.commands.{name}")
     from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
     from sartorch.io.text.decoding import code_page
@@ -46,6 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             _discard_output()
             return SUCCESS
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Imports make no garbage, and looking for it among torch's objects takes a fifth of their time, and more later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _importing(modules: list[str] | None) -> AbstractContextManager[None]:

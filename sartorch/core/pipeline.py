@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain, takewhile
 from typing import Any, Self, cast
 
@@ -277,21 +278,21 @@ class Pipeline(Step):
         """The first step brings chips to one size, so that the others get full batches even if no two are alike."""
         first, *others = self
         rest = Pipeline(*others)
-        outputs = []
-        at_once = 256 if self.fitted_input.is_cpu else 2048  # a bound on memory; on the CPU, few enough for its cache
-        for start in track(range(0, len(chips), at_once), "Chips"):
-            part = slice(start, start + at_once)
-            resized = self._run_in_batches(first, chips[part], None)
-            outputs.append(self._run_in_batches(rest, resized, None if angles is None else angles[part]))
-        return torch.cat(outputs)
 
-    def _run_in_parts(self, step: Step | None, chips: LazyList, angles: Tensor | None) -> Tensor:
-        """As ``_run_in_batches``, with few of the chips in memory at a time."""
+        def run(some: Samples, own_angles: Tensor | None) -> Tensor:
+            return self._run_in_batches(rest, self._run_in_batches(first, some, None), own_angles)
+
+        at_once = 256 if self.fitted_input.is_cpu else 2048  # a bound on memory; on the CPU, few enough for its cache
+        return self._run_in_parts(run, chips, angles, at_once)
+
+    def _run_in_parts(
+        self, run: Callable[[Samples, Tensor | None], Tensor], chips: Samples, angles: Tensor | None, at_once: int = 256
+    ) -> Tensor:
+        """With few of the chips in memory at a time."""
         outputs: list[Tensor] = []
-        at_once = 256
         for start in track(range(0, len(chips), at_once), "Chips"):
             part = slice(start, start + at_once)
-            outputs.append(self._run_in_batches(step, chips[part], None if angles is None else angles[part]))
+            outputs.append(run(chips[part], None if angles is None else angles[part]))
             require_one_size(outputs[0].shape, outputs[-1].shape)
         return torch.cat(outputs)
 
@@ -307,7 +308,7 @@ class Pipeline(Step):
         elif len(chips) == 0:
             raise InputError("Got an empty list of chips.")
         elif isinstance(chips, LazyList):
-            return self._run_in_parts(step, chips, angles)
+            return self._run_in_parts(partial(self._run_in_batches, step), chips, angles)
 
         plan = plan_batches(chips, lambda example: self._rows_at_once(example, device.type == "cuda"))
         batches = feed((take_batch(chips, indices) for indices in plan), device)

@@ -19,7 +19,7 @@ QUICK = {
     "recognizer": FEW_MEMBERS,
     "pretrained": [*FEW_MEMBERS, *tiny_pretrained()],
     "finetune": tiny_finetune(),
-    "aconvnet": ["trainer.min_steps=60", "trainer.max_epochs=1", "steps.crop.size=88"],
+    "aconvnet": ["trainer.min_steps=60", "trainer.max_epochs=1", "trainer.batch_size=8", "steps.crop.size=88"],
     "som": ["steps.classifier.som.grid=21", "steps.classifier.som.epochs=10"],
     "dense": ["trainer.max_epochs=8", "trainer.batch_size=8"],
     "detector": ["trainer.min_steps=60", "trainer.max_epochs=1", "detector.max_clutter=1000"],

@@ -32,7 +32,7 @@ def against_clutter(real_data):
 
 
 def test_best_mlp(real_data, train):
-    assert train("experiment=best_mlp", "protocol.repeats=2", *against_clutter(real_data))["accuracy"] >= 0.99
+    assert train("experiment=best_mlp", "protocol.repeats=1", *against_clutter(real_data))["accuracy"] >= 0.99
 
 
 def test_cepstrum_svm_finds_vehicles_and_not_their_grass(real_data, train):

@@ -23,6 +23,11 @@ def log_contrast(x: Tensor) -> Tensor:
     return height.clamp(0.02, 100).log()  # a chip may be flat, or its ground black
 
 
+def middle_contrast(clear: Tensor, degraded: Tensor) -> Tensor:
+    """The ``log_contrast`` under which a chip is more like the degraded copies than like the clear ones."""
+    return (clear.mean() + degraded.mean()) / 2
+
+
 def fit_gate(clear: Tensor, degraded: Tensor, closeness: Tensor | None) -> Tensor:
     """The middles and the slopes of two logistic functions.
 
@@ -34,7 +39,7 @@ def fit_gate(clear: Tensor, degraded: Tensor, closeness: Tensor | None) -> Tenso
     """
     variance = (clear.var() + degraded.var()) / 2 + 1e-3  # chips may be all alike
     slope = 2 * (degraded.mean() - clear.mean()) / variance  # sharpened, since the mildest copies are hardly degraded
-    of_contrast = torch.stack([(clear.mean() + degraded.mean()) / 2, slope])
+    of_contrast = torch.stack([middle_contrast(clear, degraded), slope])
     if closeness is None:
         return torch.cat([of_contrast, clear.new_tensor([torch.inf, -1])])  # every chip counts as unlike
     low, median = closeness.quantile(closeness.new_tensor([0.05, 0.5]))

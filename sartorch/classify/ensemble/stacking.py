@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from sartorch.classify.ensemble.degradation import degraded
 from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_confident
-from sartorch.classify.ensemble.faintness import faintness, fit_gate, log_contrast
+from sartorch.classify.ensemble.faintness import faintness, fit_gate, log_contrast, middle_contrast
 from sartorch.classify.ensemble.gating import is_empty, to_work_on
 from sartorch.classify.ensemble.member import Member
 from sartorch.classify.ensemble.weights import StackingWeights, fit_weights
@@ -158,7 +158,7 @@ class StackingEnsemble(Classifier):
 
         for_clear = torch.tensor([not member.faint_only for member in self], device=y.device)
         for_clear |= ~for_clear.any()
-        of_target = for_clear & torch.tensor([not member.whole_chip for member in self], device=y.device)
+        of_target = for_clear & self._see_target_alone(y.device)
         weights = fit_weights(margins, y, allowed=for_clear)
         self.target_accuracy = scores.new_tensor(torch.nan)
         if bool(of_target.any()):
@@ -173,14 +173,17 @@ class StackingEnsemble(Classifier):
         self.accuracy = correct_with(weights).to(scores.dtype).mean()
         self._restore()
 
+    def _see_target_alone(self, device: torch.device) -> Tensor:
+        return torch.tensor([not member.whole_chip for member in self], device=device)
+
     def _set_gate(self, scores: Tensor, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         """Weigh the members on the fainter of some degraded copies. ``scores`` are the held-out ones of ``x``."""
         some = stratified_subsample(y, _DEGRADED)
         copies = degraded(x[some], _GATE_SEED)
         contrast = log_contrast(copies)
         clear_contrast = log_contrast(x[some])
-        is_faint = contrast[:, 0] < (contrast.mean() + clear_contrast.mean()) / 2
-        of_target = torch.tensor([not member.whole_chip for member in self], device=y.device)
+        is_faint = contrast[:, 0] < middle_contrast(clear_contrast, contrast)
+        of_target = self._see_target_alone(y.device)
         if len(y[some][is_faint].unique()) < scores.shape[2] or not bool(of_target.any()):
             return
         angles = None if azimuth is None else azimuth[some][is_faint]
