@@ -53,6 +53,7 @@ def ships(folder: Path) -> None:
         detectors[f"`{experiment}`"] = detector, f"{metrics['fit_seconds'] / 60:.1f} min"
     variants = {
         "longer": ("`dense`, 200 epochs", "trainer.max_epochs=200"),
+        "backbone": ("`dense` with ResNet-18", "detector.backbone=resnet18.a1_in1k"),
         "tuned": ("`dense` from `ships`", "detector.start=ships", "trainer.max_epochs=40"),
     }
     for run, (title, *words) in variants.items():

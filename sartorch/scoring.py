@@ -11,9 +11,9 @@ from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.layers import files_of
 from sartorch.io.geo.table import Table, beside, needs_map
 from sartorch.io.outputs import require_own_places
-from sartorch.survey.comparing import compare
-from sartorch.survey.figures import errors_of, figures_of
 from sartorch.survey.given import as_paths, as_records
+from sartorch.survey.scoring.comparing import compare
+from sartorch.survey.scoring.figures import errors_of, figures_of
 
 
 class Score(NamedTuple):

@@ -74,7 +74,8 @@ class KernelRidge(Classifier):
         if not self.ridge.is_exact_for(len(x)):
             return None
         originals = first_of_each(grouping.sources)  # a copy in a search would leak its original's label
-        self._choose_channel_weights(x[originals], y[originals], grouping.of(originals).groups)
+        weighed = x[originals] if self.weigh_channels else x[:0]
+        self._choose_channel_weights(weighed, y[originals], grouping.of(originals).groups)
         x = self._rows(x)
         alpha, gamma = self._choose(
             x[originals], y[originals], grouping.of(originals).groups, len(x) / int(originals.sum())

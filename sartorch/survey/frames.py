@@ -14,7 +14,7 @@ from sartorch.errors import InputError
 from sartorch.io.geo.areas import Area
 from sartorch.io.geo.georeference import to_pixels
 from sartorch.io.labels.box import is_set
-from sartorch.io.labels.records import Records
+from sartorch.io.labels.records import Record, Records
 from sartorch.io.scene import Scene
 from sartorch.io.text.times import has_clock, parse_time
 from sartorch.survey.findings import SceneFindings
@@ -103,16 +103,15 @@ def frames_in(records: Records) -> list[tuple[Frame, list[int]]]:
             area = Area.around(*np.array([places[each] for time in together for each in by_time[time]]).T)
             for time in together:
                 own = [records.items[each] for each in by_time[time]]
-                lon, lat = np.array([places[each] for each in by_time[time]]).T
-                lengths = np.array([each.length_m() for each in own])
-                is_no_ship = np.array(
-                    [is_set(each.row.text("ghost")) or is_set(each.row.text("fixed")) for each in own]
-                )
-                clock = has_clock(own[0].row.text("time"))
-                frames.append(
-                    (Frame(image or records.name, time, clock, area, lon, lat, lengths, is_no_ship), by_time[time])
-                )
+                frames.append((_frame(image or records.name, time, area, own), by_time[time]))
     return frames
+
+
+def _frame(name: str, time: float, area: Area, records: list[Record]) -> Frame:
+    lon, lat = np.array([record.place() for record in records]).T
+    lengths = np.array([record.length_m() for record in records])
+    is_no_ship = np.array([is_set(each.row.text("ghost")) or is_set(each.row.text("fixed")) for each in records])
+    return Frame(name, time, has_clock(records[0].row.text("time")), area, lon, lat, lengths, is_no_ship)
 
 
 def add_geometry(frame: Frame, folder: Path) -> None:

@@ -10,6 +10,8 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import Pipeline
 from sartorch.classify import FineTune
+from sartorch.classify.fine_tune import _Views
+from sartorch.core.runtime.devices import generator
 from sartorch.data import simulate_chips
 from sartorch.nn import Trainer
 from sartorch.nn.augmentation import flipped, symmetries
@@ -69,3 +71,8 @@ def test_missing_weights_are_refused_before_the_data_is_read(words, remedy, cli,
     monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *args: None)
     monkeypatch.setattr(huggingface_hub, "get_hf_file_metadata", unreachable)
     assert remedy in " ".join(cli("train", *words, "data.root=nowhere", status=2).err.split())
+
+
+def test_training_views_have_the_grain_of_test_chips():
+    trained, tested = (_Views(32, 48, [0])(rayleigh(64, 32, 32), rng) for rng in (generator(0), None))
+    assert float(trained.diff().std()) == pytest.approx(float(tested.diff().std()), rel=0.1)

@@ -53,12 +53,13 @@ def holds_labels(file: Path) -> bool:
 def _from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
     layers = [file for file in files if file.suffix.lower() in _SUFFIXES and holds_labels(file)]
     placed: dict[Path, _Placed | None] = {}
+    labelling: dict[Path, list[Path]] = {}  # the layers that have shapes in each scene
     for file in layers:
         records = _targets_in(file)
         if records is None:
             continue
         own = images.find(file.name, file)
-        scenes = _with_siblings(own, images) if own else scenes_among(images.files, file.parent)
+        scenes = _with_siblings(own, images) if own else _scenes_near(file, images)
         placed |= {image: _placed(image) for image in scenes if image not in placed}
         located = {image: scene for image in scenes if (scene := placed[image])}
         if not located:
@@ -66,7 +67,26 @@ def _from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
                 f"{file} lies on the map, and {scenes[0]} has no georeference. Give the labels in pixels, as boxes.csv."
             )
         for image, boxes in _boxes_by_scene(records, located, images, file).items():
+            labelling.setdefault(image, []).extend([file] if boxes or own else [])
             yield Labelled(image, boxes, file)
+    _warn_of_doubts(labelling)
+
+
+def _scenes_near(file: Path, images: ImageIndex) -> list[Path]:
+    """Those under its folder or, if it lies apart from them, all."""
+    under = [image for image in images.files if image.is_relative_to(file.parent)]
+    return scenes_among(under or images.files, file.parent)
+
+
+def _warn_of_doubts(labelling: dict[Path, list[Path]]) -> None:
+    if empty := [image for image, files in labelling.items() if not files]:
+        log.warning(
+            "%d scenes have no shape, such as %s, and count as empty. Move any unlabelled ones away.",
+            len(empty),
+            empty[0],
+        )
+    if shared := [(image, *files[:2]) for image, files in labelling.items() if len(files) > 1]:
+        log.warning("%s has labels in both %s and %s. If one was corrected from the other, keep only that.", *shared[0])
 
 
 def _targets_in(file: Path) -> list[Record] | None:
@@ -76,8 +96,9 @@ def _targets_in(file: Path) -> list[Record] | None:
     every = [record for record in read_records(file).items if record.shape is not None]
     records = [record._replace(shape=part) for record in every for part in _parts(record.shape)]
     kept = [record for record in records if shapely.get_dimensions(record.shape) != 1]
-    corners = shapely.bounds([record.shape for record in kept]).reshape(-1, 4).T
-    if records and (not kept or np.median(np.hypot(*metres_between(corners[:2], corners[2:]))) > _LARGEST_TARGET):
+    corners = shapely.bounds([record.shape for record in kept if not record.is_ignored()]).reshape(-1, 4).T
+    sizes = np.hypot(*metres_between(corners[:2], corners[2:]))
+    if (records and not kept) or 2 * (sizes > _LARGEST_TARGET).sum() > len(sizes):
         return None
     if len(kept) < len(records):
         log.warning("%s: skipped %d lines. Draw targets as points or polygons.", file, len(records) - len(kept))
@@ -129,10 +150,8 @@ def _boxes_by_scene(
     for image, scene in scenes.items():
         is_of_scene = [image in meant.get(record.row.text("image"), [image]) for record in records]
         is_then = _is_then(times, scene.time) | (len(scenes) == 1)
-        candidates = np.flatnonzero(np.array(is_of_scene, bool) & is_then & _is_near(places, scene))
-        for position, box in zip(
-            candidates.tolist(), _boxes([records[each] for each in candidates], scene), strict=True
-        ):
+        candidates = np.flatnonzero(np.array(is_of_scene, bool) & is_then & _is_near(places, scene)).tolist()
+        for position, box in zip(candidates, _boxes([records[each] for each in candidates], scene), strict=True):
             if box is not None:
                 holders[position][image] = box
     if len(holders) < len(records):

@@ -102,3 +102,17 @@ def test_a_scene_with_no_georeference_and_a_label_file_as_an_output(tmp_path):
             find_targets(tmp_path, "cfar", output=tmp_path / f"s.{ending}")
     with pytest.raises(InputError, match="has no georeference"):
         read_scenes(tmp_path)
+
+
+def test_a_layer_keeps_to_its_folder_and_doubts_are_named(tmp_path, caplog):
+    for name, east in (("train/a", 0), ("train/empty", 9000), ("test/b", 0)):
+        write_scene(tmp_path / f"{name}.tif", east)
+    for name, count in (("train/found", 1), ("train/corrected", 2), ("test/ships", 3)):
+        layer([shapely.box(*box) for box in BOXES[:count]]).to_file(tmp_path / f"{name}.gpkg")
+    assert [(scene.split, len(scene.targets)) for scene in read_scenes(tmp_path)] == [
+        ("test", 3),
+        ("train", 2),
+        ("train", 0),
+    ]
+    assert "a.tif has labels in both" in caplog.text
+    assert "1 scenes have no shape" in caplog.text

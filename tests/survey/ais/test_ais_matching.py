@@ -14,8 +14,8 @@ from sartorch.io.geo.areas import Area
 from sartorch.io.text.times import format_time, parse_time
 from sartorch.survey.ais.nearby import Nearby
 from sartorch.survey.ais.tracks import Tracks
-from tests.helpers import table
-from tests.scenes import SHIPS, counts, place_of, sea, write_safe
+from tests.helpers import table, write_tiff
+from tests.scenes import SHIPS, UTM, counts, place_of, sea, write_safe
 
 GEOD = Geod(ellps="WGS84")
 START = "2021-12-23T05:11:22Z"
@@ -190,3 +190,14 @@ def test_an_empty_dark_stays_empty_in_a_layer(product, cli, tmp_path):
     assert [each["properties"]["dark"] for each in json.loads((tmp_path / "b.geojson").read_text())["features"]] == [
         None
     ] * 3
+
+
+def test_scenes_with_no_detection_or_no_georeference_or_no_clock(product, tmp_path, caplog):
+    empty = [write_safe(tmp_path / f"{name}.SAFE", {"VV": counts(sea([]))}) for name in "ab"]
+    plain = write_tiff(tmp_path / "plain.tif", counts(sea()))
+    dated = write_tiff(tmp_path / "2021-12-24.tif", counts(sea()), **UTM)
+    found = sartorch.find_targets([*empty, plain, dated], "cfar", ais=tmp_path / "ais.csv", report=tmp_path / "r.html")
+    assert [each.dark for each in found] == [None] * 6
+    assert [row["mmsi"] for row in found.unseen] == [1, 2, 3]
+    assert "no georeference" in caplog.text
+    assert "no time of day" in caplog.text

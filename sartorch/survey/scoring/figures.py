@@ -20,7 +20,7 @@ from sartorch.io.geo.features import Feature, point_feature
 from sartorch.io.geo.table import Table
 from sartorch.io.labels.records import Record
 from sartorch.io.scene import Scene
-from sartorch.survey.comparing import Comparison, Side
+from sartorch.survey.scoring.comparing import Comparison, Side
 
 _ERROR_COLUMNS = {
     **dict.fromkeys(["error", "image", "id", "time", "label"], str),
