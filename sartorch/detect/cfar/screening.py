@@ -41,13 +41,12 @@ def possible_alarms(power: Tensor, guard: int, window: int, pfa: float) -> Tenso
     own = power[:, margin : height - margin, margin : width - margin]
     brighter = torch.maximum(own[:, 0::2], own[:, 1::2])
     excess = torch.maximum(brighter[:, :, 0::2], brighter[:, :, 1::2]).sub_(limits)
-    blocks = _positive(excess)
-    corners = torch.tensor([[0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 1, 1]], device=power.device)
-    places = (blocks * corners.new_tensor([1, 2, 2]))[:, None] + corners
-    is_possible = (
-        own[places[..., 0], places[..., 1], places[..., 2]] > limits[blocks[:, 0], blocks[:, 1], blocks[:, 2], None]
-    )
-    return places[is_possible]
+    images, block_rows, block_columns = _positive(excess).repeat_interleave(4, 0).unbind(1)
+    within = torch.arange(images.shape[0], device=power.device)
+    own_rows = 2 * block_rows + torch.div(within % 4, 2, rounding_mode="floor")
+    own_columns = 2 * block_columns + within % 2
+    is_possible = own[images, own_rows, own_columns] > limits[images, block_rows, block_columns]
+    return torch.stack([images, own_rows, own_columns], 1)[is_possible]
 
 
 def _positive(values: Tensor) -> Tensor:

@@ -277,6 +277,8 @@ class OrderedStatisticCFAR(WindowCFAR):
             32. It makes large windows cheap.
     """
 
+    reads_values = True
+
     def __init__(self, pfa: float = 1e-6, guard: int = 41, window: int = 61, rank: float = 0.75, step: int = 1) -> None:
         super().__init__(pfa, guard, window, step)
         self.rank = check_float("rank", rank, 0, 1)
