@@ -22,6 +22,7 @@ detector:
   backbone: null  # a name in timm, such as resnet18.a1_in1k; null is the small built-in network
   backbone_file: null  # its weights on disk; null takes them from the Hugging Face hub
   small_targets: null  # the share of crops with coarser pixels, and with a pasted crowd; null is 0.2 with a backbone, else 0
+  views: ${if_named:${detector.backbone},4,1}  # flips of the image whose maps are averaged; the network takes so many times as long
   widths: [24, 48, 64, 24]  # channels at strides 4, 8 and 16, and in the head
   start: null  # a dense model to fine-tune: ships, or a run's model.safetensors
   validation_fraction: 0.06  # of the scenes, held out to set the threshold

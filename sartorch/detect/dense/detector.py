@@ -6,6 +6,7 @@ import math
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,7 +21,7 @@ from sartorch.detect.boxes.geometry import areas, clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import voting_nms
 from sartorch.detect.dense.averaging import average_weights, judging_scenes
-from sartorch.detect.dense.cells import STRIDE, decode, decode_cells
+from sartorch.detect.dense.cells import STRIDE, decode, decode_cells, flipped, flipped_back
 from sartorch.detect.dense.contrast import (
     CONTRAST_REACH,
     block_levels,
@@ -85,6 +86,8 @@ class DenseDetector(Detector):
         small_targets: Augmentation for imagery whose targets are smaller and closer together than the training set's.
             This share of the crops gets coarser pixels, and this share a pasted crowd of shrunken targets. By default
             it is 0.2 with a ``TimmBackbone``, and otherwise 0.
+        views: Test-time augmentation: the network's maps are the mean over the image, its half turn and its two
+            mirror images, or over the first so many. The network takes that many times as long.
     """
 
     __jit_ignored_attributes__ = ["start"]
@@ -118,6 +121,7 @@ class DenseDetector(Detector):
         max_length: float | None = None,
         backbone_file: str | os.PathLike[str] | None = None,
         small_targets: float | None = None,
+        views: int = 1,
     ) -> None:
         super().__init__()
         backbone = _backbone(backbone, backbone_file)
@@ -149,6 +153,7 @@ class DenseDetector(Detector):
         if small_targets is None:
             small_targets = 0.2 if isinstance(backbone, TimmBackbone) else 0.0
         self.small_targets = check_float("small_targets", small_targets, 0, 1, "[]")
+        self.views = check_int("views", views, most=4)
         self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
         self._margin = CONTRAST_REACH + 32  # beyond the network's reach; a cell votes on boxes up to 32 pixels away
         self.gate = Gate()
@@ -238,11 +243,27 @@ class DenseDetector(Detector):
         """Gradients are kept only where the caller wants those of the image."""
         images = images.to(self.threshold)
         if images.requires_grad:
-            maps = self.network(images)
+            maps = self._mean_maps(images)
         else:
             with torch.no_grad():
-                maps = self.network(images)
-        return maps.float()
+                maps = self._mean_maps(images)
+        return maps
+
+    def _mean_maps(self, images: Tensor) -> Tensor:
+        maps: list[Tensor] = []
+        for of_x, of_y in [(False, False), (True, True), (True, False), (False, True)][: self.views]:
+            own = self.network(flipped(images, of_x, of_y)).float()
+            maps.append(flipped_back(own, of_x, of_y) if of_x or of_y else own)
+        return maps[0] if len(maps) == 1 else torch.stack(maps).mean(0)
+
+    @contextmanager
+    def _with_one_view(self) -> Iterator[None]:
+        """For the searches of all the training scenes, which only choose examples."""
+        views, self.views = self.views, 1
+        try:
+            yield
+        finally:
+            self.views = views
 
     def learn(self, scenes: TrainingSet) -> None:
         cpu = torch.device("cpu")
@@ -258,9 +279,11 @@ class DenseDetector(Detector):
             store = Store(Path(folder))
             stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
             trained = [each for scene, each in stored if scene not in held]
-            self._train(trained)
+            with self._with_one_view():
+                self._train(trained)
             self._calibrate(trained, [each for scene, each in stored if scene in held], start)
-            self._fit_gate([each for _, each in stored])
+            with self._with_one_view():
+                self._fit_gate([each for _, each in stored])
         self.network.finish_training()
 
     def _initialize(self, start: DenseNetwork | None) -> None:

@@ -52,7 +52,7 @@ class UnrolledDetector(nn.Module):
         height, width = image.shape
         seen = network_input(planes(image, white))
         stride = detector.network.coarsest_stride
-        maps = detector.network(pad(seen, [0, -width % stride, 0, -height % stride])[None])[0]
+        maps = detector._mean_maps(pad(seen, [0, -width % stride, 0, -height % stride])[None])[0]
         peaks = _peaks(maps, detector.voting_thresh)
         boxes = clipped(peaks.boxes, height, width)
         scores = peaks.scores * suitability(sides(peaks.boxes).amax(1), scale, self.scales[0], self.scales[-1])

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import sartorch
 from sartorch import InputError
 from sartorch.core.runtime.devices import generator
 from sartorch.detect import Instances, tiling
@@ -208,3 +209,19 @@ def test_mining_weighs_missed_targets_and_notes_hard_negatives_and_shifted_label
     assert mined.negatives.centres.tolist() == [[155, 30]]
     assert shift.tolist() == pytest.approx([-0.45, 0, -0.45, 0])  # 450 matches earn nine tenths
     assert_close(mined.targets.boxes + shift, truth)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_with_four_views_a_mirrored_image_gives_mirrored_targets(axis):
+    detector = sartorch.load("ships")
+    detector.views = 4
+    detector.label_shift.zero_()
+    image = hulls([40], 128, width=7, degrees=25, offset=(9, -14))[0]
+    found, mirrored = (detector.search(each)[torch.tensor([0])] for each in (image, image.flip(1 - axis)))
+    expected = found.boxes.clone()
+    expected[:, [axis, axis + 2]] = 128 - found.boxes[:, [axis + 2, axis]]
+    torch.testing.assert_close(mirrored.boxes, expected, atol=0.02, rtol=0)
+    assert float(found.oriented[0, 2]) == pytest.approx(0.436, abs=0.08)
+    assert float(mirrored.oriented[0, 2].tan()) == pytest.approx(-float(found.oriented[0, 2].tan()), abs=0.01)
+    detector.views = 1
+    torch.testing.assert_close(detector.search(image).boxes[:1], found.boxes, atol=2, rtol=0)

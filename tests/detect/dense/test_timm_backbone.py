@@ -28,7 +28,9 @@ def steps(count):
 @pytest.fixture(scope="module")
 def fitted():
     images, boxes = zip(*map(scene, range(6)), strict=True)
-    return DenseDetector(steps(80), backbone=TimmBackbone("test_resnet", tiny_weights(), 12)).fit(images, boxes)
+    return DenseDetector(steps(80), backbone=TimmBackbone("test_resnet", tiny_weights(), 12), views=2).fit(
+        images, boxes
+    )
 
 
 def test_it_finds_ships_in_any_tiles_and_needs_timm_for_training_alone(fitted, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from benchmarks.anchorage import anchorage
 from sartorch.io import open_scene
 from sartorch.io.ais.reports import KNOT, as_reports
 from sartorch.io.geo.areas import Area
+from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.text.times import format_time, parse_time
 from sartorch.survey.ais.nearby import Nearby
 from sartorch.survey.ais.tracks import Tracks
@@ -201,3 +202,14 @@ def test_scenes_with_no_detection_or_no_georeference_or_no_clock(product, tmp_pa
     assert [row["mmsi"] for row in found.unseen] == [1, 2, 3]
     assert "no georeference" in caplog.text
     assert "no time of day" in caplog.text
+
+
+def test_a_sicds_geometry_agrees_with_its_projection(real_data):
+    """Its rows run away from the radar."""
+    for file in real_data.glob("formats/sicd_*.nitf"):
+        with open_scene(file) as scene:
+            x, y = np.array(scene.shape[::-1])[:, None] / 2
+            viewing = scene.geometry(x, y)
+            _, down = ground_steps(scene.locate, x, y)
+        assert (viewing.away * down).sum() / np.hypot(*down) > 0.9
+        assert 10 < viewing.incidence < 80
