@@ -53,7 +53,7 @@ def release_in(folder: Path) -> Path:
     return release
 
 
-def in_turn(folder: Path, *command: str) -> None:
+def in_turn(folder: Path, *command: str, flag: str = "") -> None:
     """The command, the release's, the bare reading of the file and the imports, one after the other."""
     mosaic = folder / "mosaic.tif"
     ours = Path(__file__).parents[1]
@@ -61,6 +61,7 @@ def in_turn(folder: Path, *command: str) -> None:
     name = f"`{' '.join(command)}`"
     commands = {
         name: (ours, (*words, folder / "ours.csv")),
+        **({f"with `{flag}`": (ours, (*words, folder / "flagged.csv", flag))} if flag else {}),
         f"the same of {RELEASE}": (release_in(folder), (*words, folder / "released.csv")),
         "reading the file with rasterio": (ours, ("-c", f"import rasterio; rasterio.open({str(mosaic)!r}).read()")),
         "importing sartorch": (ours, ("-c", "import rasterio, sartorch.finding")),
@@ -90,7 +91,7 @@ def boxes_in(file: Path) -> set[tuple[float, ...]]:
 
 
 def ships(folder: Path) -> None:
-    in_turn(folder, "detect", "ships")
+    in_turn(folder, "detect", "ships", flag="--exhaustive")
 
 
 def host(folder: Path) -> None:
