@@ -3,13 +3,16 @@ BIN := .venv/bin
 
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test lint lowest
+.PHONY: demo test pytest lint lowest
 
 demo: .venv/.installed
 	$(BIN)/sartorch train experiment=atr
 
+test: .venv/.installed
+	$(MAKE) -j2 lint pytest
+
 # Many tests start a Python of their own, which would compile the package again where it may not keep bytecode.
-test: lint
+pytest: .venv/.installed
 	$(BIN)/python -m compileall -q sartorch
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
