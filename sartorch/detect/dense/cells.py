@@ -8,6 +8,7 @@ from torch import Tensor
 from sartorch.detect.boxes.geometry import sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.iou import iou
+from sartorch.nn.augmentation import flipped
 
 STRIDE = 4  #: pixels a cell
 
@@ -27,17 +28,12 @@ def cells_of(values: Tensor) -> Cells:
     return Cells(values[..., 0], values[..., 1:3], values[..., 3:5], values[..., 5:9], values[..., 9:])
 
 
-def flipped_back(maps: Tensor, of_x: bool, of_y: bool) -> Tensor:
-    """The maps ``[N, channels, H, W]`` of a flipped image, as those of the image itself."""
-    along_x, along_y = -1.0 if of_x else 1.0, -1.0 if of_y else 1.0
+def flipped_back(maps: Tensor, flip: int) -> Tensor:
+    """The maps ``[N, channels, H, W]`` of an image under ``flip``, from 0 to 3, as those of the image itself."""
+    along_x = -1.0 if flip & 1 else 1.0
+    along_y = -1.0 if flip & 2 else 1.0
     parts = [maps[:, :1], along_x * maps[:, 1:2], along_y * maps[:, 2:3], maps[:, 3:6]]
-    return flipped(torch.cat(parts + [along_x * along_y * maps[:, 6:7], maps[:, 7:]], 1), of_x, of_y)
-
-
-def flipped(images: Tensor, of_x: bool, of_y: bool) -> Tensor:
-    """Left to right, upside down, or both."""
-    images = images.flip(3) if of_x else images
-    return images.flip(2) if of_y else images
+    return flipped(torch.cat(parts + [along_x * along_y * maps[:, 6:7], maps[:, 7:]], 1), flip)
 
 
 def cell_centres(rows: Tensor, columns: Tensor, stride: int = STRIDE) -> Tensor:

@@ -21,7 +21,7 @@ from sartorch.detect.boxes.geometry import areas, clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import voting_nms
 from sartorch.detect.dense.averaging import average_weights, judging_scenes
-from sartorch.detect.dense.cells import STRIDE, decode, decode_cells, flipped, flipped_back
+from sartorch.detect.dense.cells import STRIDE, decode, decode_cells, flipped_back
 from sartorch.detect.dense.contrast import (
     CONTRAST_REACH,
     block_levels,
@@ -48,6 +48,7 @@ from sartorch.detect.tiling import ALIGNMENT
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.nn import TimmBackbone, Trainer
+from sartorch.nn.augmentation import flipped
 from sartorch.nn.backbones import ResidualFPN
 from sartorch.nn.dense_network import DenseNetwork
 from sartorch.nn.layers import initialize_layers
@@ -251,9 +252,9 @@ class DenseDetector(Detector):
 
     def _mean_maps(self, images: Tensor) -> Tensor:
         maps: list[Tensor] = []
-        for of_x, of_y in [(False, False), (True, True), (True, False), (False, True)][: self.views]:
-            own = self.network(flipped(images, of_x, of_y)).float()
-            maps.append(flipped_back(own, of_x, of_y) if of_x or of_y else own)
+        for flip in [0, 3, 1, 2][: self.views]:  # as it is, flipped both ways, left to right, upside down
+            own = self.network(flipped(images, flip)).float()
+            maps.append(flipped_back(own, flip) if flip else own)
         return maps[0] if len(maps) == 1 else torch.stack(maps).mean(0)
 
     @contextmanager
