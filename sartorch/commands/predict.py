@@ -7,7 +7,7 @@ from pathlib import Path
 from sartorch.commands.console import deliver
 from sartorch.data.chips.tables import TABLE
 from sartorch.errors import InputError
-from sartorch.io.atomic import require_writable, write_file
+from sartorch.io.atomic import write_file
 from sartorch.io.data_files import inputs_under
 from sartorch.io.files import find_images, named_file
 from sartorch.io.models.built_in import model_path
@@ -41,7 +41,6 @@ def run(
     if explain:
         from sartorch.experiment import explanation  # which brings in Hydra
 
-        require_writable(explain)
         trained_on = explanation.training_chips(classifier, training, reading)
     predictions = predict_files(classifier, files, reading)
     unusable = len(files) - len(predictions)

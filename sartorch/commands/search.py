@@ -7,9 +7,9 @@ from typing import Any
 from sartorch.commands.console import deliver
 from sartorch.core.runtime.processes import is_first
 from sartorch.finding import find_targets
-from sartorch.io.geo.table import beside
+from sartorch.io.geo.table import beside, table_csv
 from sartorch.survey.relating import summary
-from sartorch.survey.targets import as_csv, as_table
+from sartorch.survey.targets import as_table
 
 log = logging.getLogger(__name__)
 
@@ -19,11 +19,12 @@ def run(paths: list[str], model: Any, output: str | None, **options: Any) -> boo
     targets = find_targets(paths, model, output=output, **options)
     if not is_first():
         return True  # torchrun ends the writer as soon as any other process fails
+    table = as_table(targets)
     if not output:
-        deliver(as_csv(targets), None)
+        deliver(table_csv(table), None)
     searched = len(targets.scenes)
     total = searched + len(targets.failed) + len(targets.skipped)
     log.info("%d detections in %d of %d images.", len(targets), searched, total)
-    if line := summary(as_table(targets), targets.unseen, beside(Path(output) if output else None, "unseen")):
+    if line := summary(table, targets.unseen, beside(Path(output) if output else None, "unseen")):
         log.info("%s", line)
     return not targets.failed

@@ -16,14 +16,15 @@ from sartorch.io.band_names import without_polarisation, words_in
 from sartorch.io.companions import scenes_among
 from sartorch.io.geo.earth import in_space, metres_between
 from sartorch.io.geo.georeference import to_pixels
+from sartorch.io.geo.passes import PASS_SECONDS, same_pass
 from sartorch.io.labels.box import DEFAULT_LABEL, POINT_SIDE, Box, around, around_polygon, ignored, square
 from sartorch.io.labels.format import LabelFormat, Labelled
 from sartorch.io.labels.image_index import ImageIndex
-from sartorch.io.labels.records import Record, read_records
+from sartorch.io.labels.records import Record, have_clocks, read_records
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
 from sartorch.io.text.decoding import peek
-from sartorch.io.text.times import parse_time
+from sartorch.io.text.times import has_clock, parse_time
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,6 @@ _SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
 #: In the names of layers that lie among scenes and hold something else.
 _OTHER_LAYERS = {"aoi", "roi", "area", "mask", "land", "water", "coast", "coastline", "footprint", "unseen", "errors"}
 _LARGEST_TARGET = 2000  # metres; a layer of larger shapes is one of areas
-_SAME_PASS = 1800  # seconds
 
 
 class _Placed(NamedTuple):
@@ -40,6 +40,7 @@ class _Placed(NamedTuple):
     shape: tuple[int, int]
     locators: list[Locator]  #: on the terrain and, for a product, at sea level
     time: float  #: or NaN
+    has_clock: bool  #: whether that is more than a date
     metres: float  #: a pixel's shorter side
 
 
@@ -131,9 +132,8 @@ def _placed(image: Path) -> _Placed | None:
     with suppress(InputError), Scene([image], scale=None) as scene:  # a fault is reported when its pixels are read
         if scene.locate and scene.resolution:
             locators = [scene.locate, *filter(None, [scene.polarisations[0].source.locate_at_sea])]
-            return _Placed(
-                scene.shape, locators, parse_time(scene.time) if scene.time else math.nan, min(scene.resolution)
-            )
+            time = parse_time(scene.time) if scene.time else math.nan
+            return _Placed(scene.shape, locators, time, has_clock(scene.time or ""), min(scene.resolution))
     return None
 
 
@@ -145,11 +145,13 @@ def _boxes_by_scene(
     by_name = len(scenes) > 1 and any(image in scenes for image in named.values())
     meant = {name: _with_siblings(image, images) if image else [] for name, image in named.items() if by_name}
     times = np.array([_time_of(record) for record in records])
+    are_timed = have_clocks(records)
     places = np.array([record.place() for record in records], float).reshape(-1, 2)
     holders: dict[int, dict[Path, Box]] = defaultdict(dict)
     for image, scene in scenes.items():
         is_of_scene = [image in meant.get(record.row.text("image"), [image]) for record in records]
-        is_then = _is_then(times, scene.time) | (len(scenes) == 1)
+        is_undated = np.isnan(times - scene.time)
+        is_then = same_pass(times, scene.time, are_timed & scene.has_clock) | is_undated | (len(scenes) == 1)
         candidates = np.flatnonzero(np.array(is_of_scene, bool) & is_then & _is_near(places, scene)).tolist()
         for position, box in zip(candidates, _boxes([records[each] for each in candidates], scene), strict=True):
             if box is not None:
@@ -162,7 +164,7 @@ def _boxes_by_scene(
         own = holders[position]
         says_when = records[position].row.text("image") in meant or not math.isnan(times[position])
         others_do = by_name or not np.isnan(times).all()
-        is_doubtful = others_do and not says_when and np.ptp([scenes[image].time for image in own]) > _SAME_PASS
+        is_doubtful = others_do and not says_when and np.ptp([scenes[image].time for image in own]) > PASS_SECONDS
         doubtful += is_doubtful
         for image, box in own.items():
             boxes[image].append(ignored(box) if is_doubtful or records[position].is_ignored() else box)
@@ -177,12 +179,6 @@ def _time_of(record: Record) -> float:
         return parse_time(text) if (text := record.row.text("time")) else math.nan
     except InputError as error:
         raise record.row.error(str(error)) from error
-
-
-def _is_then(times: np.ndarray, time: float) -> np.ndarray:
-    """Whether each may be of a scene at that time. A date alone has been read as its midnight."""
-    is_same_day = (times // 86_400 == time // 86_400) & ((times % 86_400 == 0) | (time % 86_400 == 0))
-    return ~(np.abs(times - time) > _SAME_PASS) | is_same_day
 
 
 def _is_near(places: np.ndarray, scene: _Placed) -> np.ndarray:

@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sartorch.errors import InputError
 from sartorch.io.geo.earth import WGS84, from_directions, to_directions
 from sartorch.io.geo.vectors import VectorLayer, holds_vectors, read_vectors
 from sartorch.io.labels.box import CORNERS, is_set
 from sartorch.io.text.decoding import tidy
 from sartorch.io.text.tables import Row, column_name, find_columns, read_titled_table
-from sartorch.io.text.times import day_comes_first, parse_time
+from sartorch.io.text.times import day_comes_first, has_clock, parse_time
 
 #: What each column may be called, as ``column_name`` spells it. The first name that a file has counts.
 NAMES = {
@@ -166,3 +168,8 @@ def _centre(shape: Any) -> tuple[float, float]:
         return shape.centroid.x, shape.centroid.y
     lon, lat = from_directions(to_directions(*shapely.get_coordinates(shape).T).mean(0))
     return float(lon), float(lat)
+
+
+def have_clocks(records: Sequence[Record]) -> np.ndarray:
+    """Whether each one's time is more than a date."""
+    return np.array([has_clock(record.row.text("time")) for record in records], bool)

@@ -13,17 +13,15 @@ from sartorch.detect.metrics.matching import match
 from sartorch.errors import InputError
 from sartorch.io.band_names import without_polarisation
 from sartorch.io.geo.earth import in_space
+from sartorch.io.geo.passes import same_pass
 from sartorch.io.labels.box import CORNERS
-from sartorch.io.labels.records import Record, Records
-from sartorch.io.text.times import has_clock
+from sartorch.io.labels.records import Record, Records, have_clocks
 from sartorch.survey.pairs import one_to_one, pairs_within
 
 log = logging.getLogger(__name__)
 
 _USUAL_METRES = 200.0  # xView3's
 _USUAL_PIXELS = 20.0  # the same at its resolution
-_SAME_PASS = 1800  # seconds
-_DAY = 86_400
 
 
 class Side(NamedTuple):
@@ -160,12 +158,10 @@ def _pairs_on_map(found: Side, truth: Side, within: float | None) -> tuple[np.nd
     shapes = np.array([record.shape for record in truth.records], object)
     inside = shapely.STRtree(shapes).query(shapely.points(found.places), "within")
     own, others = np.unique(np.hstack([pairs_within(points, targets, reach), inside]), axis=1)
-    gaps = np.abs(found.times[own] - truth.times[others])
-    is_dated_only = [~_have_clocks(side.records)[which] for side, which in ((found, own), (truth, others))]
-    same_day = found.times[own] // _DAY == truth.times[others] // _DAY
-    same_time = np.where(np.logical_or(*is_dated_only), same_day, gaps <= _SAME_PASS)
+    both_have_clocks = have_clocks(found.records)[own] & have_clocks(truth.records)[others]
+    same_time = same_pass(found.times[own], truth.times[others], both_have_clocks)
     same_image = (found.images[own] == truth.images[others]) | (found.images[own] == "") | (truth.images[others] == "")
-    fits = np.where(np.isnan(gaps), same_image, same_time)
+    fits = np.where(np.isnan(found.times[own] - truth.times[others]), same_image, same_time)
     own, others = own[fits], others[fits]
     return own, others, _gains(np.linalg.norm(points[own] - targets[others], axis=1) / reach)
 
@@ -198,10 +194,6 @@ def _pairs_in_pixels(
 def _gains(distances: np.ndarray) -> np.ndarray:
     """As many pairs as there can be, and of those ways the nearest. Distances are shares of the limit."""
     return 1000 - distances.clip(max=10)
-
-
-def _have_clocks(records: Sequence[Record]) -> np.ndarray:
-    return np.array([has_clock(record.row.text("time")) for record in records], bool)
 
 
 def _in_pixels(metres: float, records: Sequence[Record]) -> float:

@@ -88,6 +88,15 @@ def test_shapes_keep_to_their_own_date(tmp_path, caplog):
     assert "1 shapes lie in scenes of several dates" in caplog.text
 
 
+@pytest.mark.parametrize(("time", "expected"), [("2024-01-02", [0, 1]), ("2024-01-02T00:00:00Z", [1, 0])])
+def test_a_date_alone_is_not_its_midnight(time, expected, tmp_path):
+    for name in ("20240101T235000", "20240102T170000"):
+        write_scene(tmp_path / f"{name}.tif")
+    shapes = layer([shapely.Point(20, 20)], time=[time]).to_crs(4326)
+    (tmp_path / "ships.geojson").write_text(shapes.to_json())
+    assert [len(scene.targets) for scene in read_scenes(tmp_path)] == expected
+
+
 def test_a_box_across_the_antimeridian(tmp_path):
     write_tiff(tmp_path / "s.tif", counts(sea()), crs="EPSG:4326", transform=Affine(1e-4, 0, 179.987, 0, -1e-4, 0))
     find_targets(tmp_path, "cfar", output=tmp_path / "ships.geojson")
