@@ -163,23 +163,27 @@ class Detector(Component):
 
     def tiles(self, image: MaskedImage, size: int = TILE, skip_gaps: bool = False) -> Iterator[Tile]:
         """The tiles of a training image, as ``tiling`` asks. ``skip_gaps`` leaves out what lies far from any data."""
-        tiles = self._tiles(image, size)
+        image.device = self.max_extent.device
+        tiles = self._tiles(image, size, self._level(image))
         return filter(None, map(self._cut_to_data, tiles)) if skip_gaps else tiles
 
-    def _tiles(self, image: MaskedImage, size: int, at_once: int = 1) -> Iterator[Tile]:
+    def _tiles(self, image: MaskedImage, size: int, level: Tensor, at_once: int = 1) -> Iterator[Tile]:
         """``at_once`` tiles that lie side by side come as one."""
         tiling = self.tiling()
         scales = range(tiling.first_scale, tiling.last_scale + 1)
         size = math.ceil(check_int("tile", size) / tiling.alignment) * tiling.alignment
-        image.device = self.max_extent.device
-        return image.tiles(size, tiling.halo, self._level(image).to(image.device), scales, at_once)
+        return image.tiles(size, tiling.halo, level.to(image.device), scales, at_once)
 
     def _level(self, image: MaskedImage) -> Tensor:
-        """What its tiles are given. NaN has the mean measured while they are read."""
+        """What its tiles are given. A mean takes a pass over the scene."""
         kind = check_choice("A tiling's level", self.tiling().level, ("mean", "white", "none"))
-        return (
-            image.level if kind == "mean" else scene_white(image) if kind == "white" else self.max_extent.new_zeros(())
-        )
+        if kind == "none":
+            return self.max_extent.new_zeros(())
+        return image.level if kind == "mean" else scene_white(image)
+
+    def _defers_level(self, image: MaskedImage) -> bool:
+        """Whether a search can do without the mean until its end. Tiles then get NaN, and it is measured on the way."""
+        return False
 
     def _cut_to_data(self, tile: Tile) -> Tile | None:
         tiling = self.tiling()
@@ -266,7 +270,8 @@ class Detector(Component):
             tile = self._cut_to_data(whole) if on_cpu or image.mask is not None else whole  # a GPU would wait for it
             return nothing if tile is None else [tile.own_share(left) for left in self.propose_in_stages(tile)[-count:]]
 
-        tiles = self._tiles(image, size, 1 if on_cpu else _TILES_A_BATCH)
+        level = torch.tensor(math.nan, device="cpu") if self._defers_level(image) else self._level(image)
+        tiles = self._tiles(image, size, level, 1 if on_cpu else _TILES_A_BATCH)
         side_by_side = self._tiles_side_by_side and on_cpu and max(image.shape) > size and is_own(self)
         by_tile = [nothing, *(map_on_workers if side_by_side else map)(search, tiles)]
         return [concatenate(list(parts)).ranked() for parts in zip(*by_tile, strict=True)]

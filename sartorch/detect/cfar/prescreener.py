@@ -130,15 +130,13 @@ class Prescreener(ClusterDetector):
     def tiling(self) -> Tiling:
         return self._tiling(self._added_halo)
 
-    def _level(self, image: MaskedImage) -> Tensor:
-        """NaN where only the scores need it. It is then measured as the tiles are read, which spares a pass."""
-        if isinstance(self.cfar, WindowCFAR) and min(image.shape) > 2 * self.cfar.reach and is_own(self):
-            return torch.tensor(math.nan, device="cpu")
-        return super()._level(image)
+    def _defers_level(self, image: MaskedImage) -> bool:
+        """With a window CFAR, only the scores need it. Until then they are the peaks themselves."""
+        return isinstance(self.cfar, WindowCFAR) and min(image.shape) > 2 * self.cfar.reach and is_own(self)
 
     def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
         stages = super()._candidates(image, size, every_stage)
-        if not self._level(image).isnan():
+        if not self._defers_level(image):
             return stages
         level = image.level.to(self.max_extent.device)
         return [each.replace(scores=_decibels(each.scores, level)).ranked() for each in stages]

@@ -11,7 +11,7 @@ from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.threads import threads_at_most
 from sartorch.data import simulate_chips
-from sartorch.detect import CellAveragingCFAR, DenseDetector, SceneCFAR, TwoParameterCFAR
+from sartorch.detect import CellAveragingCFAR, DenseDetector, Prescreener, SceneCFAR, TwoParameterCFAR
 from sartorch.detect.dense import objective
 from sartorch.detect.dense.scenes import prepare
 from sartorch.detect.dense.store import Store
@@ -129,6 +129,12 @@ def test_tiles_side_by_side_give_what_one_thread_does(scene_file):
         together = SceneCFAR().search(scene, tile=1024)
         assert torch.get_num_threads() == 2
     assert_close(vars(together), vars(alone))
+
+
+def test_tiles_that_a_user_asks_for_have_the_scenes_level():
+    image = rayleigh(1, 300, 300)[0]
+    [tile] = Prescreener().tiles(MaskedImage(image))
+    assert_close(tile.level.float(), image.mean())
 
 
 def test_blur_matrices_are_built_once():
