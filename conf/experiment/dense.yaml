@@ -12,7 +12,7 @@ trainer:
   batch_size: 16
   optimizer: muon
   precision: auto
-  learning_rate: ${if_named:${detector.backbone},0.004,0.01}
+  learning_rate: ${if_named:${detector.backbone},0.008,0.01}
   weight_decay: 0.03
   validation_fraction: 0.0  # whole scenes are held out instead
 

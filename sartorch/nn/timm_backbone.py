@@ -10,10 +10,12 @@ from torch import Tensor, nn
 
 from sartorch.core.checks import MAX_CHANNELS, check_int
 from sartorch.core.component import Component
+from sartorch.core.runtime.devices import generator
 from sartorch.errors import InputError, first_line
 from sartorch.nn.backbones import TopDown
 from sartorch.nn.frozen import FrozenModule
 from sartorch.nn.layers import SeededConv2d, initialize_layers
+from sartorch.nn.rescaling import shrink_normalised_weights
 from sartorch.nn.timm_network import TimmWeights, has_channels_last
 
 log = logging.getLogger(__name__)
@@ -60,6 +62,7 @@ class TimmBackbone(Component):
         """Take the pretrained weights, and draw the pyramid's. A network that cannot be saved is refused now."""
         pyramid = _Pyramid(self._timm_weights(), self.out_channels, pretrained=True)
         initialize_layers(pyramid, rng)
+        shrink_normalised_weights(pyramid, torch.randn(1, 2, 64, 64, generator=generator(0), device="cpu"))
         self._recorded(pyramid)
         reach = _reach_of(pyramid)
         if reach > _LONGEST_REACH:

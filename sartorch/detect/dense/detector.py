@@ -127,7 +127,7 @@ class DenseDetector(Detector):
         super().__init__()
         backbone = _backbone(backbone, backbone_file)
         self.backbone_file = None  # the backbone has it from now on
-        epochs, rate = (50, 0.004) if isinstance(backbone, TimmBackbone) else (110, 0.01)
+        epochs, rate = (50, 0.008) if isinstance(backbone, TimmBackbone) else (110, 0.01)
         usual = Trainer(epochs, 16, rate, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
         self.trainer = check_component("trainer", trainer or usual, Trainer)
         check_int("A dense detector's batch_size", self.trainer.batch_size, most=8192)
