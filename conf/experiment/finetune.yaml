@@ -4,7 +4,8 @@ network:
   name: resnet18.a1_in1k  # any name in timm
   file: null  # its weights on disk; null takes them from the Hugging Face hub
   size: 96  # the side of its input
-  flips: true  # train and test on flipped chips too, in the ways that leave the training set looking the same
+  flips: true  # train on flipped chips too, in the ways that leave the training set looking the same
+  views: 1  # test-time augmentation: so many of those flips are averaged, 4 at most
 
 trainer:
   max_epochs: 10
@@ -23,5 +24,6 @@ steps:
     file: ${network.file}
     size: ${network.size}
     flips: ${network.flips}
+    views: ${network.views}
     trainer: ${trainer}
     seed: ${seed}

@@ -20,22 +20,26 @@ from sartorch.preprocess.crop import centre_crop
 from sartorch.preprocess.extent import find_extent, is_distinct, span_of
 from sartorch.preprocess.resize import resize
 
+_LABEL_SMOOTHING = 0.1
+
 
 class FineTune(Classifier):
     """Fine-tuning of any timm network, with augmentation that suits SAR. Scores are logits.
 
     The network sees the root of amplitude over its mean, so the gain changes nothing. Where the targets are small in
-    their chips, it sees the middle alone. Once fitted, the step holds the network's operations and weights as data: a
-    saved or exported model needs neither timm nor a connection.
+    their chips, it sees the middle alone. Half of each batch is augmented, and the labels are smoothed. Once fitted,
+    the step holds the network's operations and weights as data: a saved or exported model needs neither timm nor a
+    connection.
 
     Args:
         network: Its name in timm, with or without the hub's ``timm/``.
         file: Its weights as a local ``.safetensors`` or ``.pth``. Without it they come from the Hugging Face hub.
         size: The side of the network's input.
         flips: Train on mirrored and transposed chips too, in the ways that leave the training set looking the same.
-            With shadows, that is the mirror across the range alone. A chip's scores are the mean over up to four.
+            With shadows, that is the mirror across the range alone.
         trainer: How to train it. By default 10 epochs of AdamW, and at least 1000 steps, with nothing held out.
         seed: For the new last layer, the batches and the augmentation.
+        views: Test-time augmentation: a chip's scores are the mean over so many of those flips, four at most.
 
     Attributes:
         history: Each epoch's training loss, validation loss and validation accuracy.
@@ -47,7 +51,7 @@ class FineTune(Classifier):
     chunk_values = 1 << 18
     history: Tensor
     seen_side: Tensor  # of the square in a chip's middle that the network sees
-    used_flips: Tensor  # as ``nn.augmentation`` numbers them
+    used_flips: Tensor  # at test time, as ``nn.augmentation`` numbers them
     _flips: list[int]
 
     def __init__(
@@ -58,6 +62,7 @@ class FineTune(Classifier):
         flips: bool = True,
         trainer: Trainer | None = None,
         seed: int = 0,
+        views: int = 1,
     ) -> None:
         super().__init__()
         self.network = str(network)
@@ -67,6 +72,7 @@ class FineTune(Classifier):
         usual = Trainer(10, 32, learning_rate=0.002, weight_decay=0.05, validation_fraction=0, min_steps=1000)
         self.trainer = check_component("trainer", trainer or usual, Trainer)
         self.seed = check_int("seed", seed, 0)
+        self.views = check_int("views", views, most=4)
         self.tuned = FrozenModule()
         self._declare("history", "seen_side", "used_flips")
         self._restore()
@@ -82,11 +88,14 @@ class FineTune(Classifier):
         sample = x[:: 1 + len(x) // 256]
         side = _side_to_see(sample)
         self.seen_side = y.new_tensor(side)
-        self.used_flips = y.new_tensor(symmetries(_middle(sample, side, self.size)) if self.flips else [0])
+        flips = symmetries(_middle(sample, side, self.size)) if self.flips else [0]
+        self.used_flips = y.new_tensor(flips[: self.views])
         self._restore()
-        views = _Views(self._side, self.size, self._flips)
+        augment = _Views(side, self.size, flips)
         trained = _ChannelsLast(network.to(sample))
-        self.history = self.trainer.fit(trained, x, y, self.seed, views, groups=self._groups())
+        self.history = self.trainer.fit(
+            trained, x, y, self.seed, augment, groups=self._groups(), label_smoothing=_LABEL_SMOOTHING
+        )
         self.tuned = self._recorded(network.cpu().float(), channels).to(sample.device, sample.dtype)
 
     def _recorded(self, network: nn.Module, channels: int) -> FrozenModule:
@@ -114,6 +123,12 @@ class _Views:
     def __call__(self, x: Tensor, rng: torch.Generator | None) -> Tensor:
         if rng is None:
             return _middle(x, self.side, self.size)
+        # With every chip augmented, a short training ends before it has learnt the chips themselves.
+        augmented, plain = x.tensor_split(2)
+        views = self._augmented(augmented, rng)
+        return torch.cat([views, _middle(plain, self.side, self.size)]) if len(plain) else views
+
+    def _augmented(self, x: Tensor, rng: torch.Generator) -> Tensor:
         whole = max(x.shape[-2:])
         x = random_tones(relative_amplitude(with_channel_axis(centre_crop(x, whole, whole))), rng)
         # Resized as a test chip is, and so with the same grain. A network takes any other grain for another class.

@@ -29,6 +29,7 @@ class CrossEntropy(Objective):
         augment: Prepares each batch. It gets no generator for validation.
         groups: If given, each is held out whole or not at all.
         origin: Stands for ``x`` in the fingerprint, where that was computed from other data.
+        label_smoothing: Of the training loss.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class CrossEntropy(Objective):
         augment: Augment | None,
         groups: Tensor | None = None,
         origin: bytes | None = None,
+        label_smoothing: float = 0.0,
     ) -> None:
         order = permutation(len(x), seed, x.device)
         held_of_class = (validation_fraction * y.bincount()).long()
@@ -62,6 +64,7 @@ class CrossEntropy(Objective):
         self.augment = augment
         self.groups = groups
         self.origin = origin
+        self.label_smoothing = label_smoothing
         self._batches_of_epoch: dict[int, tuple[Tensor, ...]] = {}  # of the latest epoch only
 
     def move_to(self, device: torch.device) -> None:
@@ -75,7 +78,7 @@ class CrossEntropy(Objective):
     def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
         # Every process augments the whole batch, so that a sample's draws do not depend on how many there are.
         x, y = self._prepared(self._batches(epoch)[step], rng)
-        total = cross_entropy(network(share.of(x)), share.of(y), reduction="sum")
+        total = cross_entropy(network(share.of(x)), share.of(y), reduction="sum", label_smoothing=self.label_smoothing)
         return total * (share.processes / len(x))
 
     def validate(self, network: nn.Module, step: int) -> Validation:
@@ -95,6 +98,8 @@ class CrossEntropy(Objective):
             yield getattr(self.augment, "__qualname__", type(self.augment).__name__).encode()
         if self.groups is not None:
             yield bytes_of(self.groups)
+        if self.label_smoothing:
+            yield repr(self.label_smoothing).encode()
 
     def sketch(self) -> Tensor:
         """A fixed random mixture of the samples. Of those that have to be read, the first stand for all."""

@@ -98,6 +98,7 @@ class Trainer(Component):
         augment: Augment | None = None,
         *,
         groups: Tensor | None = None,
+        label_smoothing: float = 0.0,
     ) -> Tensor:
         """Train a classifier in place, and return each epoch's training loss, validation loss and accuracy.
 
@@ -109,9 +110,13 @@ class Trainer(Component):
             augment: ``augment(batch, generator)`` prepares each batch. It gets no generator for validation, and
                 should then change nothing at random.
             groups: Numbers from 0. Samples with one number are all validated on, or none of them.
+            label_smoothing: The share of each training label that is spread over all classes.
         """
+        smoothing = check_float("label_smoothing", label_smoothing, 0, 1, "[)")
         origin = None if self.checkpoints is None else next_mark()
-        objective = CrossEntropy(x, y, self.batch_size, self.validation_fraction, seed, augment, groups, origin)
+        objective = CrossEntropy(
+            x, y, self.batch_size, self.validation_fraction, seed, augment, groups, origin, smoothing
+        )
         return self.minimise(network, objective, seed)
 
     def minimise(self, network: nn.Module, objective: Objective, seed: int = 0) -> Tensor:

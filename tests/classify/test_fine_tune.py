@@ -74,5 +74,21 @@ def test_missing_weights_are_refused_before_the_data_is_read(words, remedy, cli,
 
 
 def test_training_views_have_the_grain_of_test_chips():
-    trained, tested = (_Views(32, 48, [0])(rayleigh(64, 32, 32), rng) for rng in (generator(0), None))
-    assert float(trained.diff().std()) == pytest.approx(float(tested.diff().std()), rel=0.1)
+    trained, tested = (_Views(32, 48, [0])(rayleigh(128, 32, 32), rng) for rng in (generator(0), None))
+    assert float(trained[:64].diff().std()) == pytest.approx(float(tested.diff().std()), rel=0.1)
+    assert torch.isclose(trained, tested).flatten(1).all(1).tolist() == [False] * 64 + [True] * 64
+    assert _Views(32, 48, [0])(rayleigh(1, 32, 32), generator(0)).shape == (1, 1, 48, 48)
+
+
+def test_two_views_score_a_chip_and_its_mirror_image_alike():
+    chips, labels = rayleigh(16, 32, 32).float(), torch.arange(16) % 2
+    model = FineTune("test_resnet", tiny_weights(), 32, trainer=Trainer(1, validation_fraction=0), views=2)
+    model.fit(chips, labels)
+    assert_close(model(flipped(chips, int(model.used_flips[1]))), model(chips), atol=1e-4, rtol=1e-4)
+
+
+def test_smoothed_labels_are_the_probabilities_that_are_learnt():
+    network, labels = torch.nn.Linear(2, 2), torch.tensor([0, 1])
+    trainer = Trainer(150, 2, 0.1, weight_decay=0, validation_fraction=0)
+    trainer.fit(network, torch.eye(2), labels, label_smoothing=0.2)
+    assert_close(network(torch.eye(2)).softmax(1), torch.tensor([[0.9, 0.1], [0.1, 0.9]]), atol=0.01, rtol=0)
