@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Case, compare, data_folder, machine_rates, print_markdown
 from benchmarks.runs import train
-from benchmarks.speed_of_scenes import cell_averaging, ordered_statistic, prescreening
+from benchmarks.speed_of_scenes import cell_averaging, cell_averaging_on_land, ordered_statistic, prescreening
 from sartorch import Pipeline, Step
 from sartorch.classify import SVM, NearestNeighbors
 from sartorch.commands.allocator import keep_freed_memory
@@ -238,6 +238,7 @@ CASES = {
         som_few,
         som_online,
         cell_averaging,
+        cell_averaging_on_land,
         ordered_statistic,
         prescreening,
         recognizer,

@@ -25,10 +25,20 @@ def _scene(side: int) -> torch.Tensor:
 
 
 def cell_averaging(device: torch.device) -> Case:
+    blocks = [read_image(file) for file in sorted((data_folder() / "ls_ssdd").glob("*.jpg"))]
+    mosaic = torch.cat([torch.cat(blocks[first : first + 3], 1) for first in (0, 3, 6)])
+    return _cell_averaging(device, "Sentinel-1", mosaic[:4096, :4096].contiguous())
+
+
+def cell_averaging_on_land(device: torch.device) -> Case:
+    x = _scene(4096)
+    x[100::200, 100::200] = 2000  # targets, beside the many alarms of its trees
+    return _cell_averaging(device, "fields and trees", x)
+
+
+def _cell_averaging(device: torch.device, pixels: str, x: torch.Tensor) -> Case:
     import cv2
 
-    x = _scene(4096)
-    x[100::200, 100::200] = 2000  # an 8-bit scene has nothing bright enough for this rate
     on_device, array = x.to(device)[None], x.numpy()
     ours = CellAveragingCFAR(PFA, GUARD, WINDOW)
     factor = np.float32(PFA ** (-1 / (WINDOW**2 - GUARD**2)) - 1)
@@ -45,7 +55,7 @@ def cell_averaging(device: torch.device) -> Case:
         assert second[inner].sum() >= 400
         assert (first[0].cpu().numpy() != second)[inner].sum() <= 0.001 * second.sum()
 
-    name = f"cell-averaging CFAR, guard {GUARD}, window {WINDOW}, 4096²"
+    name = f"cell-averaging CFAR, guard {GUARD}, window {WINDOW}, 4096² of {pixels}"
     return Case(name, lambda: ours.alarms(on_device), {"OpenCV's box filters": peer}, check)
 
 

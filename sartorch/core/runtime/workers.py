@@ -65,13 +65,19 @@ def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     count = torch.get_num_threads()
     if not 1 < count <= _MOST_LARGE_ITEMS or threading.current_thread() is not threading.main_thread():
         return list(map(work, items))
+    inference = torch.is_inference_mode_enabled()  # each thread has modes of its own
+
+    def in_these_modes(item: T) -> R:
+        with torch.inference_mode(inference), torch.no_grad():
+            return work(item)
+
     pool = _workers(os.getpid(), count)
     futures: list[Future[R]] = []
     running: set[Future[R]] = set()
     torch.set_num_threads(1)
     try:
         for item in items:
-            futures.append(pool.submit(torch.no_grad()(work), item))
+            futures.append(pool.submit(in_these_modes, item))
             running.add(futures[-1])
             del item
             if len(running) == count:

@@ -84,6 +84,14 @@ def complete_ring_cells(x: Tensor, top: int, bottom: int, guard: int, window: in
     return (in_window - in_guard)[None]
 
 
+def complete_cells_at(x: Tensor, rows: Tensor, columns: Tensor, guard: int, window: int) -> Tensor:
+    """The same for single pixels."""
+    _, height, width = x.shape
+    in_window = axis_counts(height, window, x)[rows] * axis_counts(width, window, x)[columns]
+    in_guard = axis_counts(height, guard, x)[rows] * axis_counts(width, guard, x)[columns]
+    return in_window - in_guard
+
+
 def padded_rows(x: Tensor, top: int, bottom: int, margin: int, fill: float) -> Tensor:
     """A copy of these rows of ``x`` with a margin on every side, which is ``fill`` beyond the image."""
     first = max(0, top - margin)

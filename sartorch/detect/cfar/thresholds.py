@@ -5,23 +5,26 @@ number of cells that a window really has, so the rate also holds beside borders 
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, threshold
 
-from sartorch.core.checks import check_float, check_int, check_odd, exporting
+from sartorch.core.checks import check_float, check_int, check_odd, exporting, is_plain
 from sartorch.core.runtime.devices import allocate
+from sartorch.core.runtime.workers import map_on_workers
 from sartorch.core.step import PixelStep
 from sartorch.detect.cfar.ring import (
     cells_below,
+    complete_cells_at,
     complete_ring_cells,
     padded_ring_sum,
     padded_rows,
     ring_cells,
     ring_sum,
 )
-from sartorch.detect.cfar.screening import block_margin, block_ring, possible_alarms, rings_at
+from sartorch.detect.cfar.screening import beyond_cores, block_ring, cells_at, padded_power, possible_alarms
 from sartorch.detect.clusters import positions
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
@@ -148,43 +151,54 @@ class CellAveragingCFAR(WindowCFAR):
         x = x if x.dtype == torch.float64 else x.float()
         if not x.is_cpu or exporting():  # no branch on values, and no gain from strips
             return self._strip_alarms(_in_range(x), 0, x.shape[1], complete=False).to(dtype)
-        rows = 2 * self.step * max(self.window, (1 << 19) // x.shape[2])  # few enough to stay in the cache
-        out = allocate(x.new_empty([0], dtype=dtype), list(x.shape)).zero_()
+        rows = 2 * self.step * max(self.window, (1 << 20) // x.shape[2])  # few enough to stay in the cache
+        out = allocate(x.new_empty([0], dtype=dtype), list(x.shape))
+        if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+            if x.shape[1] > rows and is_plain(x):
+                map_on_workers(partial(self._mark_strip, out, x, rows), range(0, x.shape[1], rows))
+                return out
         for top in range(0, x.shape[1], rows):
-            bottom = min(top + rows, x.shape[1])
-            places = self._screened(x, top, bottom)
-            if places is not None:
-                out[places[:, 0], top + places[:, 1], places[:, 2]] = out.new_ones([1])
-            else:
-                first = max(0, top - self.step * (self.window // 2))
-                part = x[:, first : bottom + self.step * (self.window // 2)]
-                out[:, top:bottom] = self._strip_alarms(
-                    _in_range(part), top - first, bottom - first, known_complete(part)
-                )
+            self._mark_strip(out, x, rows, top)
         return out
+
+    def _mark_strip(self, out: Tensor, x: Tensor, rows: int, top: int) -> None:
+        """Write the alarms of so many ``rows`` from ``top`` on."""
+        bottom = min(top + rows, x.shape[1])
+        places = self._screened(x, top, bottom)
+        if places is not None:
+            out[:, top:bottom] = 0
+            out[places[:, 0], top + places[:, 1], places[:, 2]] = out.new_ones([1])
+        else:
+            first = max(0, top - self.step * (self.window // 2))
+            part = x[:, first : bottom + self.step * (self.window // 2)]
+            out[:, top:bottom] = self._strip_alarms(_in_range(part), top - first, bottom - first, known_complete(part))
 
     def _screened(self, x: Tensor, top: int, bottom: int) -> Tensor | None:
         """``[K, 3]``: the places of the alarms in these rows. None where it is faster to sum every ring."""
         inner, outer = block_ring(self.guard, self.window)
         if self.step > 1 or outer - inner < 4:
             return None
-        margin = block_margin(self.window)
-        odd_rows, odd_columns = (bottom - top) % 2, x.shape[2] % 2
-        first, last = max(0, top - margin), min(x.shape[1], bottom + margin)
-        borders = [margin, margin + odd_columns, first - (top - margin), bottom + margin + odd_rows - last]
-        padded = pad(x[:, first:last], borders, value=math.nan)
-        power = padded.square().nan_to_num_(0.0, math.inf)
-        if not 1e-12 < float(power.amax()) < 1e30:  # float32 needs room for the sums, and for much darker pixels
+        margin = self.window // 2
+        power = padded_power(x, top, bottom, self.window)
+        total = float(power.sum())
+        has_gaps = math.isnan(total)
+        if has_gaps:
+            total = float(power.nan_to_num_(0.0, math.inf).sum())
+        if not 1e-6 < total < 1e30:  # float32 needs room for the sums, and for much darker pixels
             return None
-        places = possible_alarms(power, self.guard, self.window, self.pfa)
-        if places.shape[0] * self.window * self.window > 12 * power.numel():
+        places, cores = possible_alarms(power, self.guard, self.window, self.pfa)
+        if places.shape[0] * self.window > power.numel():
             return None
         own = power[places[:, 0], margin + places[:, 1], margin + places[:, 2]]
-        ratios = _lit(rings_at(power, places, self.guard, self.window) / own)
-        full_ring = ratios.new_full([1], self.window * self.window - self.guard * self.guard)
-        left = positions(ratios < self._most_ratios(full_ring))
-        cells = rings_at(padded, places[left], self.guard, self.window, count=True)
-        return places[left[ratios[left] < self._most_ratios(cells)]]
+        ratios = _lit((cores + beyond_cores(power, places, self.guard, self.window)) / own)
+        cells = complete_cells_at(x, top + places[:, 1], places[:, 2], self.guard, self.window)
+        alarms = positions(ratios < self._most_ratios(cells))
+        if not has_gaps:
+            return places[alarms]
+        if alarms.shape[0] * self.window * self.window > 24 * power.numel():
+            return None
+        cells = cells_at(padded_rows(x, top, bottom, margin, math.nan), places[alarms], self.guard, self.window)
+        return places[alarms[ratios[alarms] < self._most_ratios(cells)]]
 
     def _strip_alarms(self, x: Tensor, top: int, bottom: int, complete: bool) -> Tensor:
         """1 or 0 for these rows of ``x``, from the sum of every ring. ``top`` is a multiple of the step."""

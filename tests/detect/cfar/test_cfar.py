@@ -97,6 +97,24 @@ def test_ruling_blocks_out_changes_no_alarm_of_cell_averaging(guard, window, gap
     np.testing.assert_array_equal(cfar.alarms(x), expected)
 
 
+def test_strips_on_several_threads_give_the_alarms_of_every_ring(monkeypatch):
+    x = rayleigh(1, 131, 40_001)  # three strips, of which the last is odd and the first alone has no gap
+    x.view(-1)[::997] *= 4
+    x[0, 104, ::3] = torch.nan
+    cfar = CellAveragingCFAR(1e-6, 9, 21)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with torch.inference_mode():
+            screened = cfar.alarms(x)
+    finally:
+        torch.set_num_threads(threads)
+    assert all(cfar._screened(x, top, min(top + 52, 131)) is not None for top in (0, 52, 104))
+    monkeypatch.setattr(cfar, "_screened", lambda *_: None)
+    assert screened.sum() > 1000
+    assert torch.equal(screened, cfar.alarms(x))
+
+
 def test_the_ordered_statistic_sees_a_target_beside_a_brighter_one():
     x = rayleigh(1, 41, 41)
     x[0, 20, 20], x[0, 20, 26] = 9, 200
