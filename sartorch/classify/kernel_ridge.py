@@ -109,7 +109,7 @@ class KernelRidge(Classifier):
 
     def _forward(self, x: Tensor) -> Tensor:
         kernel_values = self.ridge.kernel_values(self._rows(x))
-        return self._scores(kernel_values @ self.ridge.weights, kernel_values.amax(1))
+        return self._scores(self.ridge.estimates(kernel_values), kernel_values.amax(1))
 
     def _scores(self, estimates: Tensor, nearest: Tensor) -> Tensor:
         """From the ridge's estimates, and each sample's kernel value with its nearest training sample."""

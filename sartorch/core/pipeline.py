@@ -19,6 +19,7 @@ from sartorch.core.origin import fitting
 from sartorch.core.runtime.devices import allocate, feed
 from sartorch.core.runtime.memory import memory_budget
 from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
 from sartorch.core.validation import fit_and_validate
@@ -283,17 +284,23 @@ class Pipeline(Step):
             return self._run_in_batches(rest, self._run_in_batches(first, some, None), own_angles)
 
         at_once = 256 if self.fitted_input.is_cpu else 2048  # a bound on memory; on the CPU, few enough for its cache
-        return self._run_in_parts(run, chips, angles, at_once)
+        side_by_side = self.fitted_input.is_cpu and len(chips) > at_once and is_own(self)
+        return self._run_in_parts(run, chips, angles, at_once, side_by_side)
 
     def _run_in_parts(
-        self, run: Callable[[Samples, Tensor | None], Tensor], chips: Samples, angles: Tensor | None, at_once: int = 256
+        self,
+        run: Callable[[Samples, Tensor | None], Tensor],
+        chips: Samples,
+        angles: Tensor | None,
+        at_once: int = 256,
+        side_by_side: bool = False,
     ) -> Tensor:
-        """With few of the chips in memory at a time."""
-        outputs: list[Tensor] = []
-        for start in track(range(0, len(chips), at_once), "Chips"):
-            part = slice(start, start + at_once)
-            outputs.append(run(chips[part], None if angles is None else angles[part]))
-            require_one_size(outputs[0].shape, outputs[-1].shape)
+        """With few of the chips in memory at a time. Parts that run ``side_by_side`` have a thread each."""
+        spans = (slice(start, start + at_once) for start in track(range(0, len(chips), at_once), "Chips"))
+        parts = ((chips[span], None if angles is None else angles[span]) for span in spans)
+        outputs = list((map_on_workers if side_by_side else map)(lambda part: run(*part), parts))
+        for output in outputs:
+            require_one_size(outputs[0].shape, output.shape)
         return torch.cat(outputs)
 
     def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:

@@ -59,7 +59,7 @@ class HOG(PixelStep):
         first = self.cell // 2
         rows = blur_matrix(x.shape[2], self.cell / 2, x)[first :: self.cell]
         columns = blur_matrix(x.shape[3], self.cell / 2, x)[first :: self.cell]
-        return rows @ (x @ columns.T)
+        return (rows @ x) @ columns.T  # a product with so few columns is slow, so it gets the smaller operand
 
 
 def _shrunk_gradient(x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The 2DPCA family: PCA of an image's rows, of its columns, or of both, without flattening it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,8 +12,11 @@ from sartorch.core.checks import MAX_SIDE, check_size
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram, product
 from sartorch.core.runtime import distributed
+from sartorch.core.runtime.workers import map_on_workers
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
+
+_PARTS = 12  # of the images, for two to four threads to share. It is fixed, so that the sums are taken in one order.
 
 
 class _Moments(NamedTuple):
@@ -99,13 +103,21 @@ class ImagePCA(PixelStep):
 
     def _moments(self, x: Tensor) -> _Moments:
         """Those of all processes' images. The scatter of a side that is not reduced stays zero."""
-        reduces_height, reduces_width = self.sides
         x = channels_as_chips(distributed.own_share(x))
         mean, count = distributed.mean_of(x)
-        centre = mean.to(x.dtype)
+        side_by_side = x.is_cpu and len(x) >= _PARTS * self._chunk_rows(x) > _PARTS
+        parts = x.tensor_split(_PARTS) if side_by_side else [x]
+        run = map_on_workers if side_by_side else map
+        lefts, rights = zip(*run(partial(self._scatters, centre=mean.to(x.dtype)), parts), strict=True)
+        left, right = (distributed.total(torch.stack(each).sum(0)) for each in (lefts, rights))
+        return _Moments(count, mean, left, right)
+
+    def _scatters(self, x: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+        """The left and the right scatter of images about ``centre``, in float64."""
+        reduces_height, reduces_width = self.sides
         _, height, width = x.shape
-        left = mean.new_zeros(height, height)
-        right = mean.new_zeros(width, width)
+        left = x.new_zeros(height, height, dtype=torch.float64)
+        right = x.new_zeros(width, width, dtype=torch.float64)
         for chunk in x.split(self._chunk_rows(x)):
             # Laid out as [H, n, W], the chunk is both a row of images and a column of image rows, with no copy.
             centred = torch.sub(chunk.transpose(0, 1), centre[:, None], out=x.new_empty(height, len(chunk), width))
@@ -114,7 +126,7 @@ class ImagePCA(PixelStep):
                 left += gram(centred.flatten(1), block=(height + 1) // 2)
             if reduces_width:
                 right += gram(centred.flatten(0, 1).T, block=(width + 1) // 2)
-        return _Moments(count, mean, distributed.total(left), distributed.total(right))
+        return left, right
 
     def _solve(self, moments: _Moments, dtype: torch.dtype) -> None:
         """Set every buffer from ``moments``, with eigenvectors of this ``dtype``."""

@@ -121,7 +121,12 @@ class Ridge(Component):
 
     def forward(self, x: Tensor) -> Tensor:
         """The estimated targets of rows ``x``."""
-        return self.kernel_values(x) @ self.weights
+        return self.estimates(self.kernel_values(x))
+
+    def estimates(self, kernel_values: Tensor) -> Tensor:
+        """The same from their ``kernel_values``."""
+        # On the CPU, a product with few rows is several times as fast as one with few columns.
+        return (self.weights.T.contiguous() @ kernel_values.T).T.contiguous()
 
     def kernel_values(self, x: Tensor) -> Tensor:
         """``[N, samples]``: the kernel between rows ``x`` and the samples that were kept."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sartorch.core import numerics
 from sartorch.core.channels import mean_channel
-from sartorch.core.linalg.ranks import kth_highest
+from sartorch.core.linalg.ranks import kth_highest, place_of_highest
 from sartorch.preprocess.smooth import gaussian_blur
 from sartorch.preprocess.target import half_size, median_level, root
 
@@ -134,20 +134,20 @@ def _silhouette(raised: Tensor, height: Tensor, noise: Tensor) -> Tensor:
     """1 where a pixel is bright enough to be the target's and 0 elsewhere, with a soft edge."""
     clear_of_noise = torch.minimum(3 * noise, 0.6 * height)  # three sigma, where the target allows it
     threshold = torch.maximum(0.35 * height, clear_of_noise)
-    return (2.0 * (raised / threshold - 1) + 0.5).clamp(0, 1)  # the edge spans the threshold ± a quarter
+    return (raised * (2 / threshold)).sub_(1.5).clamp_(0, 1)  # the edge spans the threshold ± a quarter
 
 
 def _main_object(silhouette: Tensor, centrality: Tensor) -> Moments:
     """Grow an ellipse from the bright patch nearest the middle, so that a larger neighbour or a coast stays outside."""
     patches = gaussian_blur(silhouette, sigma=1.5)
     near_middle = centrality**4  # half as wide
-    seed = (patches * near_middle).flatten(1).argmax(1, keepdim=True)
+    seed = place_of_highest((patches * near_middle).flatten(1))[:, None]
 
     least_weight = 1e-9  # a guard against division by zero where nothing stands out
-    density = gaussian_blur(silhouette, sigma=3.0) * centrality + least_weight
+    density = (gaussian_blur(silhouette, sigma=3.0) * centrality).add_(least_weight)
     at_seed = density.flatten(1).gather(1, seed)[:, :, None]
     speck_below = 0.2  # of the density at the seed
-    silhouette = silhouette * (density / (speck_below * at_seed)).clamp_max(1) + least_weight
+    silhouette = (silhouette * (density / (speck_below * at_seed)).clamp_max_(1)).add_(least_weight)
 
     moments = _circle_at(seed[:, :, None], silhouette)
     for _ in range(4):  # each round can nearly double the length
@@ -173,4 +173,4 @@ def _ellipse(moments: Moments, like: Tensor) -> Tensor:
     scale = 1 / ((12.0 - 8.0) * determinant)
     of_columns = 12.0 / (12.0 - 8.0) - scale * moments.down_variance * across.square()
     of_rows = scale * moments.across_variance * down.square()
-    return torch.addcmul(of_columns - of_rows, 2 * scale * moments.covariance * across, down).clamp(0, 1)
+    return (of_columns - of_rows).addcmul_(2 * scale * moments.covariance * across, down).clamp_(0, 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import check_float, is_eager
+from sartorch.core.linalg.products import product
 from sartorch.core.step import PixelStep
 
 
@@ -43,7 +44,7 @@ def gaussian_blur(x: Tensor, sigma: float) -> Tensor:
         return x
     down = blur_matrix(x.shape[-2], sigma, x)
     across = blur_matrix(x.shape[-1], sigma, x)
-    return down @ (x @ across.T)
+    return down @ product(x.flatten(0, -2), across.T).view(x.shape)
 
 
 class GaussianSmooth(PixelStep):

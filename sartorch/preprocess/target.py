@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool2d
 
 from sartorch.core import numerics
 from sartorch.core.checks import exporting
-from sartorch.core.linalg.ranks import kth_highest, row_medians
+from sartorch.core.linalg.ranks import kth_highest, place_of_highest, row_medians
 from sartorch.preprocess.smooth import gaussian_blur
 
 
@@ -93,7 +93,7 @@ def target_centre(x: Tensor, reach: int) -> Tensor:
 
     # Start at the brightest area, which a wide blur tells from the brightest scatterer.
     brightness = gaussian_blur(smooth, sigma=2.3) * central
-    peak = brightness.flatten(1).argmax(1)
+    peak = place_of_highest(brightness.flatten(1))
     row = rows[torch.div(peak, columns.shape[0], rounding_mode="floor")]
     column = columns[peak % columns.shape[0]]
 

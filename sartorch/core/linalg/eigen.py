@@ -156,7 +156,7 @@ def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
     harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
     for _ in range(3):  # passes, at most
         longest = block.norm(dim=1).max()
-        remainder = torch.addmm(block, (basis @ block.T).T, basis, alpha=-1)
+        remainder = block - product(product(basis, block.T).T.contiguous(), basis)
         columns, triangle = torch.linalg.qr(remainder.T)
         block = columns.T
         if triangle.diagonal().abs().min() > harmless_loss * longest:

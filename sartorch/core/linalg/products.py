@@ -49,12 +49,12 @@ def through_onednn(a: Tensor, b: Tensor, offsets: Tensor | None = None) -> Tenso
 
 @cache
 def onednn_is_faster() -> bool:
-    """Torch's ``@`` goes through MKL, which leaves AVX-512 unused on AMD's processors. Elsewhere the two are level.
+    """Torch's ``@`` goes through MKL, which is slower on AMD's processors. Elsewhere the two are level.
 
     This is not settled by timing, so that one machine always rounds in one way.
     """
     offered = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-    if not offered or torch.backends.cpu.get_cpu_capability() != "AVX512":
+    if not offered or torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         return False
     with suppress(OSError):
         return "AuthenticAMD" in Path("/proc/cpuinfo").read_text()

@@ -23,5 +23,13 @@ def kth_highest(rows: Tensor, k: int) -> Tensor:
     return rows.topk(k, sorted=False).values.amin(1)
 
 
+def place_of_highest(rows: Tensor) -> Tensor:
+    """``[N]``: the argmax of each row of ``[N, K]``."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if is_plain(rows):
+            return torch.from_numpy(rows.detach().numpy().argmax(1))
+    return rows.argmax(1)
+
+
 def _select(rows: Tensor, place: int) -> Tensor:
     return torch.from_numpy(np.partition(rows.detach().numpy(), place, axis=1)[:, place].copy())

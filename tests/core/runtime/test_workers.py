@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from sartorch import InputError, Pipeline
-from sartorch.features import Cepstrum
-from sartorch.preprocess import MedianFilter, Upright
+from sartorch.features import Cepstrum, TwoStagePCA
+from sartorch.preprocess import MedianFilter, Upright, WorkingSize
 
 CHUNK = 4
 
@@ -92,3 +92,28 @@ def test_a_forked_process_starts_workers_of_its_own(chips):
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_parts_of_mixed_sizes_run_side_by_side_and_keep_their_order(seen):
+    rng = torch.Generator().manual_seed(0)
+    mixed = [torch.rand(8 + index % 3, 8, generator=rng) for index in range(600)]
+    pipeline = Pipeline(WorkingSize(8), Cepstrum()).fit(mixed)
+    seen.clear()
+    found = pipeline.scores(mixed)
+    assert seen == [(False, 1)] * 3
+    torch.testing.assert_close(found, torch.cat([pipeline(chip[None]) for chip in mixed]), atol=1e-4, rtol=0)
+
+    pipeline[1].register_forward_hook(lambda *_: None)
+    seen.clear()
+    pipeline.scores(mixed)
+    assert seen == [(True, 2)] * 3
+
+
+def test_a_2dpca_fitted_in_parts_has_the_scatters_of_the_whole():
+    images = torch.rand(25 * CHUNK + 1, 6, 5, generator=torch.Generator().manual_seed(0))
+    pca = TwoStagePCA()
+    pca.chunk_size = CHUNK
+    pca.fit(images)
+    centred = images.double() - images.double().mean(0)
+    torch.testing.assert_close(pca.left_scatter, torch.einsum("nij,nkj->ik", centred, centred), atol=1e-4, rtol=0)
+    torch.testing.assert_close(pca.right_scatter, torch.einsum("nij,nik->jk", centred, centred), atol=1e-4, rtol=0)
