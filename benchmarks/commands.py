@@ -19,7 +19,7 @@ import rasterio
 from rasterio.windows import Window
 
 import sartorch
-from benchmarks.harness import data_folder, print_markdown
+from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.products import run
 from sartorch.core.runtime.threads import threads_at_most
 from sartorch.detect import SceneCFAR
@@ -72,10 +72,9 @@ def in_turn(folder: Path, *command: str, flag: str = "") -> None:
             runs[title].append(run(*own_words))
     rows = []
     for title, own in runs.items():
-        ratios = sorted(seconds / base for (seconds, _), (base, _) in zip(own, runs[name], strict=True))
+        ratios = [seconds / base for (seconds, _), (base, _) in zip(own, runs[name], strict=True)]
         seconds, gigabytes = map(statistics.median, zip(*own, strict=True))
-        spread = f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
-        rows.append([title, f"{seconds:.1f}", spread, f"{gigabytes:.2f}"])
+        rows.append([title, f"{seconds:.1f}", median_and_range(ratios), f"{gigabytes:.2f}"])
     print_markdown(["", "Seconds", "Over the first row's", "Peak GB"], rows)
 
 

@@ -94,9 +94,15 @@ def compare(case: Case, device: torch.device, rates: dict[str, float], repeats: 
         pairs = [
             (seconds(case.ours), first if first > 10 else seconds(peer)) for _ in range(repeats)
         ]  # a slow peer runs once
-        ratio, time_taken = statistics.median(b / a for a, b in pairs), statistics.median(a for a, _ in pairs)
+        ratio = median_and_range([theirs / ours for ours, theirs in pairs])
+        time_taken = statistics.median(ours for ours, _ in pairs)
         share = f"{case.flops / time_taken / rates[case.rate]:.0%} of {case.rate}" if case.flops else ""
-        yield [case.name, name, f"{ratio:.2f}×", f"{time_taken:.3f}", f"{our_memory:.0f} / {their_memory:.0f}", share]
+        yield [case.name, name, ratio, f"{time_taken:.3f}", f"{our_memory:.0f} / {their_memory:.0f}", share]
+
+
+def median_and_range(figures: Sequence[float]) -> str:
+    """The usual figure and its spread, as docs/ gives them."""
+    return f"{statistics.median(figures):.2f} ({min(figures):.2f} to {max(figures):.2f})"
 
 
 def print_markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
