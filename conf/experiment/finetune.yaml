@@ -9,7 +9,7 @@ network:
 
 trainer:
   max_epochs: 10
-  min_steps: 1000
+  min_steps: 1500
   batch_size: 32
   learning_rate: 0.002
   weight_decay: 0.05

@@ -37,7 +37,7 @@ class FineTune(Classifier):
         size: The side of the network's input.
         flips: Train on mirrored and transposed chips too, in the ways that leave the training set looking the same.
             With shadows, that is the mirror across the range alone.
-        trainer: How to train it. By default 10 epochs of AdamW, and at least 1000 steps, with nothing held out.
+        trainer: How to train it. By default 10 epochs of AdamW, and at least 1500 steps, with nothing held out.
         seed: For the new last layer, the batches and the augmentation.
         views: Test-time augmentation: a chip's scores are the mean over so many of those flips, four at most.
 
@@ -69,7 +69,7 @@ class FineTune(Classifier):
         self.file = None if file is None else str(file)
         self.size = check_int("size", size, 16, most=1024)
         self.flips = bool(flips)
-        usual = Trainer(10, 32, learning_rate=0.002, weight_decay=0.05, validation_fraction=0, min_steps=1000)
+        usual = Trainer(10, 32, learning_rate=0.002, weight_decay=0.05, validation_fraction=0, min_steps=1500)
         self.trainer = check_component("trainer", trainer or usual, Trainer)
         self.seed = check_int("seed", seed, 0)
         self.views = check_int("views", views, most=4)
