@@ -29,15 +29,17 @@ def shrink_normalised_weights(network: nn.Module, images: Tensor) -> None:
             network.load_state_dict(before)
 
 
-def _normalised_convolutions(network: nn.Module, images: Tensor) -> tuple[Tensor, list[tuple[nn.Conv2d, nn.Module]]]:
+def _normalised_convolutions(
+    network: nn.Module, images: Tensor
+) -> tuple[Tensor, list[tuple[nn.Conv2d, nn.BatchNorm2d]]]:
     """The network's output, and each convolution with the batch norm that takes its output."""
     outputs: list[tuple[nn.Conv2d, Tensor]] = []
-    pairs: list[tuple[nn.Conv2d, nn.Module]] = []
+    pairs: list[tuple[nn.Conv2d, nn.BatchNorm2d]] = []
 
     def note_output(convolution: nn.Conv2d, _: tuple[Tensor, ...], output: Tensor) -> None:
         outputs.append((convolution, output))
 
-    def note_pair(norm: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+    def note_pair(norm: nn.BatchNorm2d, inputs: tuple[Tensor, ...]) -> None:
         pairs.extend((convolution, norm) for convolution, output in outputs if output is inputs[0])
 
     hooks = []
@@ -53,7 +55,7 @@ def _normalised_convolutions(network: nn.Module, images: Tensor) -> tuple[Tensor
             hook.remove()
 
 
-def _shrink(convolution: nn.Conv2d, norm: nn.Module) -> None:
+def _shrink(convolution: nn.Conv2d, norm: nn.BatchNorm2d) -> None:
     weight = convolution.weight
     factor = (FILTER_NORM / weight.flatten(1).square().sum(1).mean().sqrt()).clamp_max(1)
     weight.mul_(factor)
