@@ -52,6 +52,7 @@ def ships(folder: Path) -> None:
         detector, metrics = on_set(folder, experiment, "ssdd")
         detectors[f"`{experiment}`"] = detector, f"{metrics['fit_seconds'] / 60:.1f} min"
     variants = {
+        **{f"seed{seed}": (f"`dense`, seed {seed}", f"seed={seed}") for seed in (1, 2)},
         "longer": ("`dense`, 200 epochs", "trainer.max_epochs=200"),
         "backbone": ("`dense` with ResNet-18", "detector.backbone=resnet18.a1_in1k"),
         "tuned": ("`dense` from `ships`", "detector.start=ships", "trainer.max_epochs=40"),
