@@ -5,7 +5,6 @@ It takes about 15 minutes, needs Linux and this repository's history, and writes
 
 import csv
 import statistics
-import subprocess
 import sys
 import threading
 import time
@@ -21,6 +20,7 @@ from rasterio.windows import Window
 import sartorch
 from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.products import run
+from benchmarks.releases import check_out
 from sartorch.core.runtime.threads import threads_at_most
 from sartorch.detect import SceneCFAR
 from sartorch.io import read_image
@@ -42,27 +42,16 @@ def write_mosaic(path: Path) -> None:
             file.write(block, 1, window=Window(column * side, row * side, side, side))
 
 
-def release_in(folder: Path) -> Path:
-    """Python imports the sartorch of the folder that it is started in."""
-    release = folder / RELEASE
-    release.mkdir(exist_ok=True)
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], check=True, capture_output=True
-    )
-    subprocess.run(["tar", "-xC", release], input=archive.stdout, check=True)
-    return release
-
-
 def in_turn(folder: Path, *command: str, flag: str = "") -> None:
     """The command, the release's, the bare reading of the file and the imports, one after the other."""
     mosaic = folder / "mosaic.tif"
     ours = Path(__file__).parents[1]
     words = "-m", "sartorch", *command, mosaic, "-o"
     name = f"`{' '.join(command)}`"
-    commands = {
+    commands = {  # Python imports the sartorch of the folder that it is started in
         name: (ours, (*words, folder / "ours.csv")),
         **({f"with `{flag}`": (ours, (*words, folder / "flagged.csv", flag))} if flag else {}),
-        f"the same of {RELEASE}": (release_in(folder), (*words, folder / "released.csv")),
+        f"the same of {RELEASE}": (check_out(RELEASE, folder), (*words, folder / "released.csv")),
         "reading the file with rasterio": (ours, ("-c", f"import rasterio; rasterio.open({str(mosaic)!r}).read()")),
         "importing sartorch": (ours, ("-c", "import rasterio, sartorch.finding")),
     }

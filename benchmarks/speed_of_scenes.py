@@ -1,13 +1,10 @@
 """The cases of ``benchmarks.speed`` that search a scene."""
 
-import subprocess
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 import torch
 
 from benchmarks.harness import Case, data_folder
+from benchmarks.releases import import_released
 from sartorch import Pipeline
 from sartorch.detect import DBSCAN, CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR
 from sartorch.io import read_image
@@ -60,13 +57,11 @@ def _cell_averaging(device: torch.device, pixels: str, x: torch.Tensor) -> Case:
 
 
 def ordered_statistic(device: torch.device) -> Case:
-    show = ["git", "show", f"{FIRST_RELEASE}:sartorch/detect/cfar.py"]
-    released: dict[str, Any] = {"__name__": "released"}
-    exec(subprocess.run(show, cwd=Path(__file__).parent, capture_output=True, check=True).stdout, released)
+    released = import_released(FIRST_RELEASE, "sartorch.detect")
     x = _scene(1024)[None]
     x[:, 50::100, 50::100] = 2000
     on_device = x.to(device)
-    ours, theirs = (kind(PFA, GUARD, WINDOW) for kind in (OrderedStatisticCFAR, released["OrderedStatisticCFAR"]))
+    ours, theirs = (kind(PFA, GUARD, WINDOW) for kind in (OrderedStatisticCFAR, released.OrderedStatisticCFAR))
 
     def check(first: torch.Tensor, second: torch.Tensor) -> None:
         assert second.sum() >= 100
