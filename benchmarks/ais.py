@@ -11,8 +11,8 @@ import numpy as np
 
 import sartorch
 from benchmarks.anchorage import KNOT, MAP, TIME, Anchorage, anchorage
-from benchmarks.harness import data_folder, print_markdown
-from benchmarks.products import run
+from benchmarks.harness import data_folder, median_and_range, print_markdown
+from benchmarks.processes import TURNS, run
 from sartorch.io.geo.areas import Area
 from sartorch.io.text.times import format_time
 from sartorch.survey.ais.dark import mark_dark
@@ -127,7 +127,10 @@ def streaming(folder: Path) -> None:
         name: (*match, folder / name) for name in ("marine_cadastre.csv", "danish.csv", "day.parquet", "day.nmea")
     }
     commands["pandas.read_csv"] = "-c", f"import pandas; pandas.read_csv({str(folder / 'marine_cadastre.csv')!r})"
-    rows = [[name, *"{:.0f} {:.2f}".format(*run(*words)).split()] for name, words in commands.items()]
+    rows = []
+    for name, words in commands.items():
+        times, peaks = zip(*(run(*words) for _ in range(TURNS)), strict=True)
+        rows.append([name, median_and_range(times, 0), f"{max(peaks):.2f}"])
     print_markdown(["", "Seconds", "Peak GB"], rows)
 
 

@@ -19,7 +19,7 @@ from rasterio.windows import Window
 
 import sartorch
 from benchmarks.harness import data_folder, median_and_range, print_markdown
-from benchmarks.products import run
+from benchmarks.processes import TURNS, run
 from benchmarks.releases import check_out
 from sartorch.core.runtime.threads import threads_at_most
 from sartorch.detect import SceneCFAR
@@ -29,7 +29,6 @@ from tests.stand_in import GPU, reset, stand_in_gpu
 
 RELEASE = "4769b90"
 BLOCKS_A_SIDE = 10
-TURNS = 3
 
 
 def write_mosaic(path: Path) -> None:

@@ -100,9 +100,10 @@ def compare(case: Case, device: torch.device, rates: dict[str, float], repeats: 
         yield [case.name, name, ratio, f"{time_taken:.3f}", f"{our_memory:.0f} / {their_memory:.0f}", share]
 
 
-def median_and_range(figures: Sequence[float]) -> str:
+def median_and_range(figures: Sequence[float], digits: int = 2) -> str:
     """The usual figure and its spread, as docs/ gives them."""
-    return f"{statistics.median(figures):.2f} ({min(figures):.2f} to {max(figures):.2f})"
+    low, middle, high = (f"{pick(figures):.{digits}f}" for pick in (min, statistics.median, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def print_markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -4,10 +4,7 @@ It builds about 3 GB of files in FOLDER, once. It needs Linux, and the extra ``l
 """
 
 import json
-import os
-import subprocess
 import sys
-import time
 import warnings
 import zipfile
 from contextlib import ExitStack
@@ -17,8 +14,9 @@ import numpy as np
 import pyogrio.raw
 import rasterio
 
-from benchmarks.harness import data_folder, print_markdown
+from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.orbit import Orbit, on_ellipsoid
+from benchmarks.processes import TURNS, run
 from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
 
@@ -104,16 +102,6 @@ def build(folder: Path) -> None:
     (folder / "planted.json").write_text(json.dumps(places))
 
 
-def run(*words: object) -> tuple[float, float]:
-    """The seconds and the peak gigabytes of a whole Python process."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"failed: {words}")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
-
-
 def judged(output: Path, places: dict[str, list[list[float]]]) -> str:
     """Ships are matched by their pixels. Their places on the earth are then compared with the orbit's."""
     about, _, _, columns = pyogrio.raw.read(output)
@@ -152,12 +140,15 @@ def row(name: str, folder: Path, import_seconds: float) -> list[str]:
     is_zip = "product.zip" in words
     output = folder / f"{name}.gpkg"
     words = [folder / word if (folder / word).is_file() else word for word in words]
-    seconds, gigabytes = run("-m", "sartorch", *words, "-o", output)
-    result = judged(output, json.loads((folder / "planted.json").read_text())) if is_zip else ""
     area = write_area(folder / ("product.zip" if is_zip else "vv.tif"), folder)
-    area_seconds, _ = run("-m", "sartorch", *words, "--aoi", area, "-o", folder / "area.gpkg")
-    share = (area_seconds - import_seconds) / (seconds - import_seconds)
-    return [f"`{COMMANDS[name]}`", f"{seconds:.0f}", f"{gigabytes:.2f}", f"{share:.2f}", result]
+    turns = []
+    for _ in range(TURNS):
+        seconds, gigabytes = run("-m", "sartorch", *words, "-o", output)
+        area_seconds, _ = run("-m", "sartorch", *words, "--aoi", area, "-o", folder / "area.gpkg")
+        turns.append((seconds, gigabytes, (area_seconds - import_seconds) / (seconds - import_seconds)))
+    times, peaks, shares = zip(*turns, strict=True)
+    result = judged(output, json.loads((folder / "planted.json").read_text())) if is_zip else ""
+    return [f"`{COMMANDS[name]}`", median_and_range(times, 0), f"{max(peaks):.2f}", median_and_range(shares), result]
 
 
 COMMANDS = {

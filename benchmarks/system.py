@@ -3,7 +3,6 @@
 It takes about 50 minutes on one core. Each run is kept in FOLDER, and is not made again.
 """
 
-import statistics
 import sys
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 from PIL import Image
 
-from benchmarks.harness import data_folder, print_markdown, seconds
+from benchmarks.harness import data_folder, median_and_range, print_markdown, seconds
 from benchmarks.runs import trained
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.data import read_chips, read_scenes, split
@@ -63,9 +62,7 @@ def run(folder: Path, stages: tuple[str, ...], kind: str | None, seed: int) -> t
 
 
 def usual(runs: list[dict[str, Any]], key: str, digits: int = 3) -> str:
-    """The median, and the range where the runs differ."""
-    low, middle, high = (f"{pick([each[key] for each in runs]):.{digits}f}" for pick in (min, statistics.median, max))
-    return middle if low == high else f"{middle} ({low} to {high})"
+    return median_and_range([each[key] for each in runs], digits)
 
 
 def systems(folder: Path) -> None:
