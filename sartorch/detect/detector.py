@@ -268,13 +268,17 @@ class Detector(Component):
 
         def search(whole: Tile) -> list[Instances]:
             tile = self._cut_to_data(whole) if on_cpu or image.mask is not None else whole  # a GPU would wait for it
-            return nothing if tile is None else [tile.own_share(left) for left in self.propose_in_stages(tile)[-count:]]
+            return nothing if tile is None else [tile.own_share(left) for left in self._use_up(tile)[-count:]]
 
         level = torch.tensor(math.nan, device="cpu") if self._defers_level(image) else self._level(image)
         tiles = self._tiles(image, size, level, 1 if on_cpu else _TILES_A_BATCH)
         side_by_side = self._tiles_side_by_side and on_cpu and max(image.shape) > size and is_own(self)
         by_tile = [nothing, *(map_on_workers if side_by_side else map)(search, tiles)]
         return [concatenate(list(parts)).ranked() for parts in zip(*by_tile, strict=True)]
+
+    def _use_up(self, tile: Tile) -> list[Instances]:
+        """``propose_in_stages`` for a tile that nothing else holds, so that its pixels may be overwritten."""
+        return self.propose_in_stages(tile)
 
     def _warn_of_unusual_level(self, image: MaskedImage) -> None:
         if self.training_levels.numel() == 0 or self.tiling().level != "mean":

@@ -61,6 +61,10 @@ class _Stored(NamedTuple):
         pixels, *masked = feed([self.pixels] if self.masked is None else [self.pixels, self.masked], device)
         return _Stored(pixels, masked[0] if masked else None, self.left)
 
+    def is_compact(self) -> bool:
+        """Whether the pixels are the whole amplitude, in less of the host's memory than floats would take."""
+        return self.masked is None and self.pixels.is_cpu and not self.pixels.is_floating_point()
+
     def amplitude(self) -> Tensor:
         pixels = as_real(self.pixels)
         if self.masked is None:
@@ -99,10 +103,11 @@ class MaskedImage:
     def first_pass(self) -> Iterator[Tensor]:
         """The whole scene's strips, on ``device``. As many as there is room for are kept for ``tiles``."""
         height, width = self.shape
-        return self._on_device(self._stored_strips(range(height), range(width), multiple=1, keep=True))
+        strips = self._on_device(self._stored_strips(range(height), range(width), multiple=1, keep=True))
+        return (stored.amplitude() for stored in strips)
 
-    def _on_device(self, strips: Iterator["_Stored"]) -> Iterator[Tensor]:
-        return ((each if self.device is None else each.to(self.device)).amplitude() for each in strips)
+    def _on_device(self, strips: Iterator["_Stored"]) -> Iterator["_Stored"]:
+        return (each if self.device is None else each.to(self.device) for each in strips)
 
     def _stored_strips(self, rows: range, columns: range, multiple: int, keep: bool) -> Iterator["_Stored"]:
         """A file's next strips are read while the last is worked on."""
@@ -184,12 +189,14 @@ class MaskedImage:
             cutters = [
                 _Cutter(like._replace(scale=scale), height, columns, cores, (size, wide), halo) for scale in scales
             ]
-            for strip in self._on_device(self._stored_strips(range(height), columns, coarsest, keep=False)):
+            for stored in self._on_device(self._stored_strips(range(height), columns, coarsest, keep=False)):
+                strip = stored.amplitude()
                 sums += [level_sums(strip[None])[0]] if measures else []
                 for scale in range(scales.stop):
                     strip = halve(strip) if scale > 0 else strip.float()
                     if scale in scales:
-                        yield from cutters[scale - scales.start].cut(strip)
+                        smallest = stored.pixels if scale == 0 and stored.is_compact() else strip
+                        yield from cutters[scale - scales.start].cut(smallest)
         if measures:
             self.level = mean_level(torch.stack(sums).sum(0))
 
@@ -198,6 +205,7 @@ class _Cutter:
     """Cuts the tiles of one scale from a band's strips, and keeps those that the next row of tiles needs.
 
     It is given the scene's ``height``, the band's ``columns`` and those of its ``cores`` in the scene's own pixels.
+    Strips may be of integers, and tiles are float32.
     """
 
     def __init__(
@@ -228,8 +236,9 @@ class _Cutter:
         columns = _with_halo(left, self.wide, self.halo, self.columns.stop)
         in_band = slice(columns.start - self.columns.start, columns.stop - self.columns.start)
         parts = [strip[max(0, rows.start - top) : max(0, rows.stop - top), in_band] for top, strip in self.strips]
+        floats = allocate(parts[0].new_empty(0, dtype=torch.float32), [len(rows), len(columns)])
         return self.like._replace(
-            pixels=torch.cat(parts, out=allocate(parts[0], [len(rows), len(columns)])),
+            pixels=torch.cat(parts, out=floats),
             left=self.pixel * columns.start,
             top=self.pixel * rows.start,
             core=[self.pixel * edge for edge in (left, self.top, left + self.wide, self.top + self.size)],

@@ -159,3 +159,21 @@ def test_bad_use():
         MultiscaleDetector().fit([sea(0)], [[]])
     with pytest.raises(InputError, match="mask"):
         Prescreener().detect(sea(0), torch.ones(3, 3))
+
+
+@pytest.mark.parametrize("tile", [128, 2048])
+def test_a_prescreener_leaves_the_zeros_of_its_caller_and_of_a_subclass(tile):
+    class CountsZeros(Prescreener):
+        def propose_in_stages(self, tile):
+            zeros.append(int((tile.pixels == 0).sum()))
+            return super().propose_in_stages(tile)
+
+    zeros = []
+    image = torch.as_tensor(sea(0)).clone()
+    image[:20] = 0
+    before = image.clone()
+    boxes = Prescreener().detect(image, tile=tile).boxes
+    assert_close(CountsZeros().detect(image, tile=tile).boxes, boxes)
+    assert len(boxes) == len(SHIPS) + 3  # and the rocks
+    assert max(zeros) == 20 * image.shape[1]
+    assert torch.equal(image, before)

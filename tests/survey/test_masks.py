@@ -217,13 +217,13 @@ def test_masked_tiles_are_not_examined_and_change_nothing(model, monkeypatch):
     image = torch.from_numpy(counts(sea([(900, 60), (1010, 200)], shape=(300, 1100))).astype(np.float32))
     mask = (torch.arange(1100) < 880).expand(300, -1)
     whole, _ = detector(image.masked_fill(mask, torch.nan))
-    examine = detector.propose_in_stages
+    examine = detector._use_up
     has_data = []
     monkeypatch.setattr(
-        detector, "propose_in_stages", lambda tile: has_data.append(tile.pixels.isfinite().any()) or examine(tile)
+        detector, "_use_up", lambda tile: has_data.append(tile.pixels.isfinite().any()) or examine(tile)
     )
     torch.testing.assert_close(detector.detect(image, mask, tile=128).boxes, whole, atol=0.01, rtol=0)
     assert len(whole) == 2
-    assert all(has_data)
+    assert set(map(bool, has_data)) == {True}
     has_data.clear()
     assert len(detector.detect(image, torch.ones_like(mask)).boxes) == len(has_data) == 0

@@ -153,14 +153,22 @@ class Prescreener(ClusterDetector):
         return self._measured(alarms, xy[own], renumbered, self.min_mass)
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
-        image = threshold(tile.pixels, 0.0, math.nan)
+        return self._propose_in(threshold(tile.pixels, 0.0, math.nan), tile.level)
+
+    def _use_up(self, tile: Tile) -> list[Instances]:
+        if not is_own(self):
+            return self.propose_in_stages(tile)
+        return self._propose_in(threshold(tile.pixels, 0.0, math.nan, inplace=True), tile.level)
+
+    def _propose_in(self, image: Tensor, level: Tensor) -> list[Instances]:
+        """The zeros of ``image`` have become NaN."""
         if self.drop_sidelobes:
-            found = self._clusters_without_sidelobes(image, tile.level)
+            found = self._clusters_without_sidelobes(image, level)
         else:
-            found = self._clusters(image, tile.level, self.min_mass)
+            found = self._clusters(image, level, self.min_mass)
         amplitudes = image[found.xy[:, 1], found.xy[:, 0]]
         peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
-        every = as_instances(found, torch.where(tile.level.isnan(), peaks, _decibels(peaks, tile.level)))
+        every = as_instances(found, torch.where(level.isnan(), peaks, _decibels(peaks, level)))
         passed = every[found.passed]
         if len(passed) > 0:
             members, labels = clusters.only(found.passed, found.labels)

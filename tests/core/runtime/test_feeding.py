@@ -11,12 +11,12 @@ from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.threads import threads_at_most
 from sartorch.data import simulate_chips
-from sartorch.detect import CellAveragingCFAR, DenseDetector, Prescreener, SceneCFAR, TwoParameterCFAR
+from sartorch.detect import CellAveragingCFAR, DenseDetector, Prescreener, SceneCFAR, TwoParameterCFAR, tiling
 from sartorch.detect.dense import objective
 from sartorch.detect.dense.scenes import prepare
 from sartorch.detect.dense.store import Store
 from sartorch.detect.tiling import MaskedImage
-from sartorch.io import open_scene
+from sartorch.io import open_scene, read_image
 from sartorch.io.formats import gdal
 from sartorch.nn import Trainer
 from sartorch.nn.objective import Share
@@ -183,3 +183,14 @@ def test_workers_cut_the_same_crops(monkeypatch):
     )
     assert_close(weights(1), inline, atol=0, rtol=0)
     assert not cut_by  # in this process
+
+
+def test_counts_wait_for_their_tiles_in_16_bits(scene_file, monkeypatch):
+    cut = tiling._Cutter.cut
+    held = set()
+    monkeypatch.setattr(tiling._Cutter, "cut", lambda cutter, strip: held.add(strip.dtype) or cut(cutter, strip))
+    with open_scene(scene_file) as scene:
+        first, *_ = MaskedImage(scene.polarisations[0]).tiles(2048, 0, level=torch.ones(()))
+    assert held == {torch.uint16}
+    assert first.pixels.dtype == torch.float32
+    assert torch.equal(first.pixels, read_image(scene_file)[:2048, :2048])

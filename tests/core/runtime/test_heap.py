@@ -35,8 +35,8 @@ def test_gaps_go_back_within_a_row_of_tiles_but_not_after_each_tile(process):
     held = []
     for _ in MaskedImage(torch.ones(32, 6 * 32)).tiles(32, 0, level=torch.ones(())):
         held.append(process.gaps // MEGABYTE)
-        process.gaps += 200 * MEGABYTE
-    assert held == [0, 200, 0, 200, 0, 200]
+        process.gaps += 100 * MEGABYTE
+    assert held == [0, 100, 0, 100, 0, 100]
 
 
 def test_a_scene_of_one_tile_leaves_the_heap_alone(process):
