@@ -115,7 +115,9 @@ class MaskedImage:
         step = max(1, _STRIP // len(columns) // multiple) * multiple
         is_file = getattr(self.image, "_is_finite", False)
         strips = (self._stored(rows[top : top + step], columns, keep and is_file) for top in range(0, len(rows), step))
-        return ahead(strips, depth=2) if is_file and len(rows) > step else strips
+        if len(rows) <= step:
+            return strips
+        return without_growing(ahead(strips, depth=2) if is_file else strips)
 
     def _stored(self, rows: range, columns: range, keep: bool) -> "_Stored":
         stored = self._kept.pop((rows, columns), None) or self._read(rows, columns)

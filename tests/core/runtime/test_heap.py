@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from sartorch.core.runtime import heap
+from sartorch.detect import tiling
 from sartorch.detect.tiling import MaskedImage
 
 MEGABYTE = 1 << 20
@@ -37,6 +38,16 @@ def test_gaps_go_back_within_a_row_of_tiles_but_not_after_each_tile(process):
         held.append(process.gaps // MEGABYTE)
         process.gaps += 100 * MEGABYTE
     assert held == [0, 100, 0, 100, 0, 100]
+
+
+@pytest.mark.parametrize("walk", [MaskedImage.first_pass, lambda image: image.strips(range(128), range(32))])
+def test_gaps_go_back_in_a_pass_without_tiles(process, monkeypatch, walk):
+    monkeypatch.setattr(tiling, "_STRIP", 32 * 32)
+    held = []
+    for _ in walk(MaskedImage(torch.ones(128, 32))):
+        held.append(process.gaps // MEGABYTE)
+        process.gaps += 100 * MEGABYTE
+    assert held == [0, 100, 0, 100]
 
 
 def test_a_scene_of_one_tile_leaves_the_heap_alone(process):
