@@ -23,7 +23,7 @@ QUICK = {
     "finetune": tiny_finetune(),
     "aconvnet": ["trainer.min_steps=0", "trainer.max_epochs=12", "steps.crop.size=88"],
     "atr": ["prescreener=two_stage"],
-    "dense": ["trainer.max_epochs=10", "trainer.batch_size=8", "data.simulate.shapes=vehicles"],
+    "dense": ["trainer.max_epochs=20", "trainer.batch_size=8", "data.simulate.shapes=vehicles"],
     "detector": ["trainer.min_steps=100", "detector.max_clutter=1500", "trainer.max_epochs=1"],
 }
 

@@ -28,7 +28,7 @@ def steps(count):
 @pytest.fixture(scope="module")
 def fitted():
     images, boxes = zip(*map(scene, range(6)), strict=True)
-    return DenseDetector(steps(80), backbone=TimmBackbone("test_resnet", tiny_weights(), 12), views=2).fit(
+    return DenseDetector(steps(200), backbone=TimmBackbone("test_resnet", tiny_weights(), 12), views=2).fit(
         images, boxes
     )
 
