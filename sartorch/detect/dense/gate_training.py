@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _CROP = 48  # cells a side
 _CROPS = 8  # in a step
 _LOST = 0.02  # the share of the found training targets that may be ruled out, less a margin
+_SURELY_EMPTY = -6.0  # a logit; a lower threshold saves next to no held-out target, and can pass a whole new scene
 
 
 class GateExample(NamedTuple):
@@ -72,8 +73,7 @@ def fit_gate(gate: Gate, examples: list[GateExample], trainer: Trainer, seed: in
     on_targets, clutter = map(torch.cat, zip(*(_logits(gate, each) for each in examples), strict=True))
     _, target = torch.cat([each.targets for each in examples]).unique(return_inverse=True)
     best = on_targets.scatter_reduce(0, target, on_targets, "amax", include_self=False)[: int(target.max()) + 1]
-    # Few targets show less of how low a new one may be, and leave more room below them.
-    threshold = best.quantile(_LOST, interpolation="lower") - 20 / math.sqrt(len(best))
+    threshold = gate_threshold(best, clutter)
     passed = int((clutter >= threshold).sum()) / max(1, len(clutter))
     if passed < 0.1:  # each is seen with the eight around it
         gate.threshold = threshold.to(gate.threshold)
@@ -81,6 +81,20 @@ def fit_gate(gate: Gate, examples: list[GateExample], trainer: Trainer, seed: in
         log.info("The gate loses %d of %d targets, and passes %.1f%% of the clutter.", lost, len(best), 100 * passed)
     else:
         log.info("A gate would pass %.0f%% of the clutter, so this model looks at every pixel.", 100 * passed)
+
+
+def gate_threshold(targets: Tensor, clutter: Tensor) -> Tensor:
+    """From the logits of the gate's own training targets, and of its blocks of clutter.
+
+    It learns few targets by heart, and their logits then say little of how low a new one's may be. So the fewer the
+    targets, the more of the clutter has to pass, short of the blocks that are surely empty.
+    """
+    under_targets = targets.quantile(_LOST, interpolation="lower") - 20 / math.sqrt(len(targets))
+    if len(clutter) == 0:
+        return under_targets
+    least_share = min(0.05, 10 / len(targets))
+    within_clutter = clutter.topk(math.ceil(least_share * len(clutter))).values[-1]
+    return torch.minimum(under_targets, within_clutter.clamp_min(_SURELY_EMPTY))
 
 
 def _logits(gate: Gate, example: GateExample) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ from sartorch.detect.dense.contrast import (
     planes_at,
 )
 from sartorch.detect.dense.gate import GATE_REACH, Gate, cell_statistics
+from sartorch.detect.dense.gate_training import gate_threshold
 from sartorch.detect.dense.windows import Windows, window_input, windows_over
 from sartorch.detect.metrics.matching import hits
 from sartorch.nn import Trainer
@@ -151,7 +152,26 @@ def test_a_model_learns_a_gate_of_its_own_and_keeps_it(tmp_path):
     detector = sartorch.load(tmp_path / "m")
     image, truth, _ = scene(9, WIDE)
     assert hits(detector.search(image).boxes, truth).tolist() == [True] * 9
-    assert pixels_seen(detector, image) < 0.3
+    assert pixels_seen(detector, image) < pixels_seen(exhaustive(detector), image) / 2
+
+
+@pytest.mark.parametrize(("targets", "share"), [(50, 0.05), (200, 0.05), (500, 0.02), (2000, 0.005)])
+def test_a_gate_that_knows_its_targets_by_heart_still_passes_some_clutter(targets, share):
+    clutter = torch.linspace(-30, 0, 10_000)
+    threshold = gate_threshold(torch.full([targets], 13.0), clutter)
+    assert float((clutter >= threshold).float().mean()) == pytest.approx(share, abs=2e-4)
+
+
+def test_a_gate_does_not_open_to_clutter_that_is_surely_empty():
+    assert gate_threshold(torch.full([50], 13.0), torch.linspace(-40, -25, 10_000)) == -6
+
+
+@pytest.mark.parametrize("blocks", [0, 10_000])
+def test_a_gate_keeps_its_targets_that_look_like_clutter(blocks):
+    targets = torch.linspace(-20, 10, 1000)
+    threshold = gate_threshold(targets, torch.linspace(-30, 0, blocks))
+    assert int((targets < threshold).sum()) <= 20
+    assert threshold > -21
 
 
 def test_a_model_from_before_gates_looks_everywhere():
