@@ -137,7 +137,11 @@ def _roles(screened: _Screened) -> Tensor:
 
 
 def _gate(screened: list[_Screened], most: int) -> float:
-    """Low enough for 99% of the targets that are found at all, and for three times as much clutter to learn from."""
+    """Low enough for 99% of the targets that are found at all, and for three times as much clutter to learn from.
+
+    If that spares the discriminator under half of the candidates, it is left open. The prescreener's scores then
+    hardly tell targets from clutter, as where both saturate, and a new target may well lie just under these.
+    """
     scores = torch.cat([each.found.scores for each in screened])
     roles = torch.cat([_roles(each) for each in screened])
     targets = scores[roles == _TARGET]
@@ -150,6 +154,8 @@ def _gate(screened: list[_Screened], most: int) -> float:
     gate = -math.inf
     if len(clutter) > 3 * len(targets):
         gate = float(torch.minimum(targets.quantile(0.01, interpolation="lower"), clutter[3 * len(targets)]))
+    if 2 * int((scores >= gate).sum()) > len(scores):
+        gate = -math.inf
     if len(scores) > most:
         gate = max(gate, float(scores.topk(most).values[-1]))
     if (lost := float((targets < gate).float().mean())) > 0.03:

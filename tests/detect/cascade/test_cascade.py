@@ -9,7 +9,7 @@ from sartorch.classify import LDA, Calibrated, KernelRidge, NearestNeighbors
 from sartorch.detect import CellAveragingCFAR, Detector, Instances, Prescreener, Tiling
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.cascade.chips import centred_chips, patches_of, read_chips, target_offsets
-from sartorch.detect.cascade.discrimination import fused
+from sartorch.detect.cascade.discrimination import _gate, _Screened, fused
 from sartorch.detect.metrics.matching import match
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene
@@ -128,6 +128,19 @@ def test_a_prescreener_that_passes_no_clutter_still_trains_a_discriminator():
     fitted = Cascade(CellAveragingCFAR(1e-9), chip_model()).fit(images, boxes)
     assert isinstance(fitted.prescreener, Prescreener)
     assert len(fitted.search(scene(5, kinds=["level"])[0])) == len(PLACES)
+
+
+@pytest.mark.parametrize(
+    ("target_score", "most", "wanted"),
+    [(500.0, 3000, 169), (150.0, 3000, 150), (20.0, 3000, -math.inf), (20.0, 100, 100)],
+    ids=["over the clutter", "in its upper part", "in its lower part", "too many candidates"],
+)
+def test_candidates_are_dropped_by_the_prescreeners_score_only_where_that_spares_many(target_score, most, wanted):
+    corners = 20.0 * torch.arange(210)[:, None].expand(-1, 2)
+    boxes = torch.cat([corners, corners + 10], 1)
+    scores = torch.cat([torch.full([10], target_score), torch.arange(200.0)])
+    screened = _Screened(0, Instances(boxes, scores).ranked(), Instances(boxes[:10]))
+    assert _gate([screened], most) == wanted
 
 
 def test_a_discriminators_probabilities_count_by_their_log_odds():
