@@ -1,10 +1,11 @@
 """The scene detectors by centre and by IoU: ``python -m benchmarks.detectors FOLDER [TABLE ...]``.
 
-Training takes over an hour in all. Each run is kept in FOLDER, and is not made again.
+Training takes about four hours in all on one core. Each run is kept in FOLDER, and is not made again.
 """
 
 import statistics
 import sys
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from sartorch.io.labels.box import polygon_of
 from sartorch.io.labels.coco import read_coco
 
 TRAINED = ("two_stage", "detector", "dense")
+SHIP_COLUMNS = ("AP50", "AP", "AP50 inshore", "F1", "F1 offshore", "F1 inshore", "HRSID AP50", "HRSID F1")
 FEW = 20  # images to fine-tune on
 LONG_ENOUGH = 30  # pixels, for a ship's oriented box to be judged
 
@@ -43,36 +45,49 @@ def cells(*figures: float) -> list[str]:
     return [f"{figure:.3f}" for figure in figures]
 
 
+def ship_figures(detector: Detector) -> list[float]:
+    """Those of ``SHIP_COLUMNS``: on SSDD's test images and, with no further training, on HRSID's."""
+    own = try_detector(detector, test_part("ssdd")).metrics
+    other = try_detector(detector, test_part("hrsid")).metrics
+    inshore = own["subsets"]["inshore"]
+    by_overlap = [own["ap50"], own["ap"], inshore["ap50"]]
+    by_centre = [own["f1"], own["subsets"]["offshore"]["f1"], inshore["f1"]]
+    return [*by_overlap, *by_centre, other["ap50"], other["f1"]]
+
+
+def ship_rows(folder: Path) -> Iterator[list[str]]:
+    """Each detector's training time and figures. Plain ``dense`` has the median and the range of several seeds."""
+
+    def dense(run: str, *words: str) -> tuple[Detector, dict[str, Any]]:
+        return trained(folder, f"{run}_ssdd", "experiment=dense", f"data.root={data_folder() / 'ssdd'}", *words)
+
+    def measured(detector: Detector, metrics: dict[str, Any]) -> list[float]:
+        return [metrics["fit_seconds"] / 60, *ship_figures(detector)]
+
+    def row(title: str, minutes: float, *figures: float) -> list[str]:
+        return [title, f"{minutes:.1f} min" if minutes else "none", *cells(*figures)]
+
+    yield row("`cfar`", 0, *ship_figures(Prescreener()))
+    yield row("`ships`", 0, *ship_figures(sartorch.load("ships")))
+    for experiment in ("two_stage", "detector"):
+        yield row(f"`{experiment}`", *measured(*on_set(folder, experiment, "ssdd")))
+
+    seeds = [dense("dense"), *(dense(f"seed{seed}", f"seed={seed}") for seed in (1, 2))]
+    columns = list(zip(*(measured(*run) for run in seeds), strict=True))
+    yield row("`dense`", *map(statistics.median, columns))
+    yield row("its range", *(max(column) - min(column) for column in columns))
+
+    yield row("`dense`, 200 epochs", *measured(*dense("longer", "trainer.max_epochs=200")))
+    yield row("`dense` from `ships`", *measured(*dense("tuned", "detector.start=ships", "trainer.max_epochs=40")))
+    detector, metrics = dense("backbone", "detector.backbone=resnet18.a1_in1k")
+    yield row("`dense` with ResNet-18", *measured(detector, metrics))
+    detector.views = 1
+    yield row("the same, `detector.views=1`", *measured(detector, metrics))
+
+
 def ships(folder: Path) -> None:
-    """On SSDD's test images and, with no further training, on HRSID's."""
-    ssdd = test_part("ssdd")
-    hrsid = test_part("hrsid")
-    detectors = {"`cfar`": (Prescreener(), "none"), "`ships`": (sartorch.load("ships"), "none")}
-    for experiment in TRAINED:
-        detector, metrics = on_set(folder, experiment, "ssdd")
-        detectors[f"`{experiment}`"] = detector, f"{metrics['fit_seconds'] / 60:.1f} min"
-    variants = {
-        **{f"seed{seed}": (f"`dense`, seed {seed}", f"seed={seed}") for seed in (1, 2)},
-        "longer": ("`dense`, 200 epochs", "trainer.max_epochs=200"),
-        "backbone": ("`dense` with ResNet-18", "detector.backbone=resnet18.a1_in1k"),
-        "tuned": ("`dense` from `ships`", "detector.start=ships", "trainer.max_epochs=40"),
-    }
-    for run, (title, *words) in variants.items():
-        detector, metrics = trained(
-            folder, f"{run}_ssdd", "experiment=dense", f"data.root={data_folder() / 'ssdd'}", *words
-        )
-        detectors[title] = detector, f"{metrics['fit_seconds'] / 60:.1f} min"
-
-    def row(name: str, detector: Detector, training: str) -> list[str]:
-        own = try_detector(detector, ssdd).metrics
-        other = try_detector(detector, hrsid).metrics
-        inshore = own["subsets"]["inshore"]
-        by_overlap = cells(own["ap50"], own["ap"], inshore["ap50"])
-        by_centre = cells(own["f1"], own["subsets"]["offshore"]["f1"], inshore["f1"])
-        return [name, training, *by_overlap, *by_centre, *cells(other["ap50"], other["f1"])]
-
-    header = ["", "Training", "AP50", "AP", "AP50 inshore", "F1", "F1 offshore", "F1 inshore", "HRSID AP50", "HRSID F1"]
-    print_markdown(header, (row(name, *each) for name, each in detectors.items()))
+    """Of detectors that are trained on SSDD, and of those that need no training."""
+    print_markdown(["", "Training", *SHIP_COLUMNS], ship_rows(folder))
 
 
 def vehicles(folder: Path) -> None:
