@@ -18,7 +18,7 @@ from sartorch import __version__
 from sartorch.commands import INTERRUPTED, SUCCESS, TERMINATED, USER_FAULT
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.commands.load import on_free_cores, start_watching
-from sartorch.errors import InputError
+from sartorch.errors import InputError, naming_missing_libraries
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
             threads = nullcontext() if name == "train" else on_free_cores()  # a training looks for each of its jobs
-            with threads, code_page(options.pop("encoding", None)), _importing(options.pop("modules", None)):
+            encoding, modules = options.pop("encoding", None), options.pop("modules", None)
+            with naming_missing_libraries(), threads, code_page(encoding), _importing(modules):
                 return SUCCESS if command.run(**options) else USER_FAULT
         except InputError as error:
             logging.getLogger("sartorch").error("%s", error)

@@ -18,6 +18,9 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from error
+    except ImportError as error:  # no fault of the file's, which must not be left out for it
+        error.add_note(f"Cannot read {path}.")
+        raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except Exception as error:  # decoders fail on damaged bytes in more ways than they document
