@@ -20,13 +20,13 @@ def as_paths(given: PathLike | Iterable[PathLike] | None) -> list[Path]:
 
 def as_records(given: Any) -> Records:
     """Of a file or a folder, or of anything with a ``__geo_interface__`` in WGS 84."""
-    import shapely.geometry
-
     if isinstance(given, str | os.PathLike):
         path = Path(given).expanduser()
         return _of_folder(path) if path.is_dir() else read_records(path)
     if not hasattr(given, "__geo_interface__"):
         raise InputError(f"Give a file, or what find_targets returns, and not a {type(given).__name__}.")
+    import shapely.geometry
+
     if getattr(given, "crs", None):  # a GeoDataFrame
         given = given.to_crs("EPSG:4326")
     features = given.__geo_interface__["features"]

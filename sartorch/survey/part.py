@@ -102,12 +102,12 @@ class ScenePart:
 
     def area(self) -> Area | None:
         """Once it has been searched: where it had data and was not left out. None if it is not on the map."""
-        import shapely.geometry
-        from rasterio.features import shapes
-
         locate = self.scene.locate
         if locate is None:
             return None
+        import shapely.geometry
+        from rasterio.features import shapes
+
         step = self.images[0].step
         corner = np.array(self.corner)
         size = np.array([len(self.columns), len(self.rows)])

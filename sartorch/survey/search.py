@@ -2,9 +2,12 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -22,7 +25,6 @@ from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
 from sartorch.io.faults import log_notes
-from sartorch.io.formats import gdal
 from sartorch.io.scene import Scene
 from sartorch.io.source import BandChoice, GhostOffset
 from sartorch.survey.brightness import measure_brightness
@@ -108,9 +110,10 @@ class Search:
             aoi = None if self.aoi is None else AOI(self.aoi, opened)
             masks = [Mask(path, self.buffer, opened) for path in self.masks]
             positions = [each for each in entries if each not in outcomes]
+            keeper = opened.enter_context(ThreadPoolExecutor(1, "sartorch-files"))
             closers = [opened.enter_context(ExitStack()) for _ in positions]
             pairs = zip(positions, closers, strict=True)
-            parts = ahead(self._open(scenes[position], aoi, masks, closer) for position, closer in pairs)
+            parts = ahead(self._open(scenes[position], aoi, masks, keeper, closer) for position, closer in pairs)
             opened.enter_context(closing(parts))  # before any file, so that none is still being opened
             for position, closer, part in zip(track(positions, "Scenes"), closers, parts, strict=True):
                 try:
@@ -122,14 +125,14 @@ class Search:
                     outcomes[position] = str(error)
         return outcomes
 
-    def _open(self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], closer: ExitStack) -> ScenePart | InputError:
+    def _open(
+        self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], keeper: Executor, closer: ExitStack
+    ) -> ScenePart | InputError:
         """All that comes before the first tile, which is done while the last scene is searched. Or the fault."""
         sea_level = self.sea_level or any(map(names_land, self.masks))
         try:
-            with gdal.environment():  # or a file would enter one of this thread's, which another cannot leave
-                scene = closer.enter_context(
-                    Scene(where.files, self.band, None, self.resolution, sea_level, where.date)
-                )
+            opening = partial(Scene, where.files, self.band, None, self.resolution, sea_level, where.date)
+            scene = closer.enter_context(_kept_by(keeper, opening))
             self._require_suitable(scene)
             part = ScenePart(scene, aoi, masks)
             if part.rows:
@@ -180,6 +183,16 @@ class Search:
         wanted = part.wants(centres(found.boxes))
         corner = found.boxes.new_tensor(part.corner * 2)
         return Merged(found.replace(boxes=found.boxes + corner)[wanted], best[wanted], seen[wanted])
+
+
+@contextmanager
+def _kept_by(thread: Executor, opening: Callable[[], Scene]) -> Iterator[Scene]:
+    """Open and close a scene on one thread. A rasterio file enters an environment that no other thread can leave."""
+    scene = thread.submit(copy_context().run, opening).result()
+    try:
+        yield scene
+    finally:
+        thread.submit(scene.__exit__).result()
 
 
 def _described(scene: Scene, merged: Merged, detector: Detector, offset: GhostOffset | None) -> SceneFindings:

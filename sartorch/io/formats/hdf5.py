@@ -84,16 +84,17 @@ def _text(array: Any, attribute: str) -> str:
 
 def _iceye_locator(file: Any) -> Locator | None:
     """By the group of RPCs or else by the corners, each of which is column and row from 1, latitude and longitude."""
-    from rasterio.crs import CRS
-    from rasterio.rpc import RPC
-
     if "RPC/LINE_NUM_COEFF" in file:
+        from rasterio.rpc import RPC
+
         return through_rpcs(
             RPC.from_gdal({name: " ".join(map(str, np.ravel(item))) for name, item in file["RPC"].items()})
         )
     corners = [np.ravel(file[name]) for name in _ICEYE_CORNERS if name in file]
     if not corners:
         return None
+    from rasterio.crs import CRS
+
     column, row, lat, lon = np.array(corners, np.float64).T
     return through_points(column - 0.5, row - 0.5, lon, lat, CRS.from_string(WGS84))
 

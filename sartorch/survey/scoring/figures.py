@@ -128,10 +128,10 @@ def _size(image: str, folders: Sequence[Path]) -> tuple[float, float]:
 
 def _true_length(record: Record) -> float:
     """As it is stated, or else that of the least rectangle around its polygon."""
-    import shapely
-
     if "lengthm" in record.row.cells or record.shape is None or record.shape.area == 0 or record.row.text("length"):
         return record.length_m()
+    import shapely
+
     corners = shapely.get_coordinates(
         shapely.oriented_envelope(Area.around(*shapely.get_coordinates(record.shape).T).shape)
     )
