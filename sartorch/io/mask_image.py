@@ -1,6 +1,7 @@
 """An image that marks pixels. It is read by its stored values: colour tables and nodata tags are for display."""
 
 import logging
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from sartorch.io.formats import gdal, picture, raster
 from sartorch.io.formats.table import format_of
 from sartorch.io.geo.georeference import locator, map_crs
 from sartorch.io.image import Image
+from sartorch.io.source import Locator
 
 log = logging.getLogger(__name__)
 
@@ -29,48 +31,61 @@ class MaskImage:
 
     def __init__(self, path: Path, opened: ExitStack) -> None:
         self.path = path
-        self.dataset: Any = None
+        self.locate: Locator | None = None
         self.crs = None
+        self._marks: Callable[[slice, slice], np.ndarray]
         with reading(path):
             kind = format_of(path)
+            if kind and kind.name in picture.DRIVERS and (stored := picture.stored_picture(path)):
+                self._take_picture(stored)
+                return
             if kind and kind.dataset:
-                self.dataset = opened.enter_context(kind.dataset(path))
-        if self.dataset is None:
-            self.image = opened.enter_context(Image(path, scale="amplitude"))
-            self.shape = self.image.shape
-            self.locate = self.image.source.locate
-            return
-        notes: list[str] = []
-        with reading(path):
-            self.shape = self.dataset.shape
-            self.locate = locator(self.dataset, notes)
-            self.crs = map_crs(self.dataset, [])
-            self.transform = self.dataset.transform
-        for note in notes:
-            log.warning("%s: %s", path, note)
+                self._take_dataset(opened.enter_context(kind.dataset(path)))
+                return
+        image = opened.enter_context(Image(path, scale="amplitude"))
+        self.shape = image.shape
+        self.locate = image.source.locate
+        self._marks = lambda rows, columns: (image[rows, columns] > 0).numpy()
 
     def marks(self, rows: slice, columns: slice) -> np.ndarray:
         """Booleans: where a window's values are above zero."""
-        if self.dataset is None:
-            return (self.image[rows, columns] > 0).numpy()
-        roles = [role.name for role in self.dataset.colorinterp]
-        shape = [min(_LONGEST_SIDE, side.stop - side.start) for side in (rows, columns)]
-        with reading(self.path):
-            values = gdal.read_stored(
-                self.dataset, list(self.dataset.indexes), rows, columns, out_shape=(len(roles), *shape)
-            )
-        if roles[0] == "palette" and self._is_drawn_on_black():
-            return self._lit_colours()[values[0]]
-        marked = (values[:3].max(0) if roles[:3] == ["red", "green", "blue"] else values[0]) > 0
-        return marked & (values[-1] > 0) if roles[-1] == "alpha" else marked
+        return self._marks(rows, columns)
 
-    def _is_drawn_on_black(self) -> bool:
-        """A painting program numbers its colours in any order. Black is then what it left unmarked."""
-        if self.dataset.driver not in picture.DRIVERS or self.locate is not None:
-            return False
-        in_use = np.trim_zeros(self._lit_colours(), "b")  # a table is often filled up with black
-        return not in_use.all() or len(in_use) == 1
+    def _take_picture(self, stored: picture.Stored) -> None:
+        marked = _marked(stored.values, stored.roles, stored.palette if stored.roles[0] == "palette" else None)
+        self.shape = marked.shape
+        self._marks = lambda rows, columns: marked[rows, columns]
 
-    def _lit_colours(self) -> np.ndarray:
-        """Which entries of the colour table are not black."""
-        return raster.palette_of(self.dataset).max(1) > 0
+    def _take_dataset(self, dataset: Any) -> None:
+        notes: list[str] = []
+        self.shape = dataset.shape
+        self.locate = locator(dataset, notes)
+        self.crs = map_crs(dataset, [])
+        self.transform = dataset.transform
+        for note in notes:
+            log.warning("%s: %s", self.path, note)
+        roles = [role.name for role in dataset.colorinterp]
+        is_painted = roles[0] == "palette" and dataset.driver in picture.DRIVERS and self.locate is None
+        paints = raster.palette_of(dataset) if is_painted else None
+
+        def marks(rows: slice, columns: slice) -> np.ndarray:
+            shape = [min(_LONGEST_SIDE, side.stop - side.start) for side in (rows, columns)]
+            with reading(self.path):
+                values = gdal.read_stored(dataset, list(dataset.indexes), rows, columns, out_shape=(len(roles), *shape))
+            return _marked(values, roles, paints)
+
+        self._marks = marks
+
+
+def _marked(values: np.ndarray, roles: list[str], paints: np.ndarray | None) -> np.ndarray:
+    """Where ``[bands, H, W]`` is above zero. ``paints`` is the colour table of a picture that is not on the map."""
+    if paints is not None and _is_drawn_on_black(lit := paints.max(1) > 0):
+        return lit[values[0]]
+    marked = (values[:3].max(0) if roles[:3] == ["red", "green", "blue"] else values[0]) > 0
+    return marked & (values[-1] > 0) if roles[-1] == "alpha" else marked
+
+
+def _is_drawn_on_black(lit: np.ndarray) -> bool:
+    """A painting program numbers its colours in any order. Black is then what it left unmarked."""
+    in_use = np.trim_zeros(lit, "b")  # a table is often filled up with black
+    return not in_use.all() or len(in_use) == 1

@@ -4,6 +4,7 @@ import warnings
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps
@@ -18,9 +19,18 @@ from sartorch.io.source import BandChoice, Source, band_index, colour_bands, to_
 DRIVERS = ("JPEG", "PNG", "BMP")  #: as both Pillow and GDAL call them
 _AS_STORED = 1  # of EXIF's orientations
 _WHOLE = 80_000_000  # pixels; larger pictures are read in windows
+_ROLES = {"P": "palette", "R": "red", "G": "green", "B": "blue", "A": "alpha"}  # Pillow's bands, as GDAL calls them
 
 # Pillow warns from about this size, and such pictures are never decoded by it here.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning, module="PIL.Image")
+
+
+class Stored(NamedTuple):
+    """A picture holds these values."""
+
+    values: np.ndarray  #: ``[bands, H, W]``
+    roles: list[str]  #: of the bands
+    palette: np.ndarray  #: ``[entries, 3]``; empty if it has none
 
 
 def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -> Source:
@@ -28,9 +38,7 @@ def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -
     source = _decoded(path, band)
     if source is None:
         return source_of_dataset(opened.enter_context(gdal.open_dataset(path, driver)), band)
-    ending = path.suffix or ".x"
-    endings = [f".{ending[1]}{ending[-1]}w", f"{ending}w", ".wld", f"{ending}.aux.xml"]
-    if not any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper)):
+    if not _has_sidecar(path):
         return source
     with gdal.open_dataset(path, driver) as dataset:
         if not Packing(dataset.scales[0], dataset.offsets[0]).is_scaled() and not dataset.nodata:
@@ -38,15 +46,43 @@ def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -
     return source_of_dataset(opened.enter_context(gdal.open_dataset(path, driver)), band)
 
 
-def _decoded(path: Path, band: BandChoice) -> Source | None:
-    """Decode a picture. None if it is better left to GDAL: very large, or 16-bit colour, which Pillow cuts to 8."""
+def stored_picture(path: Path) -> Stored | None:
+    """Read a picture with no regard to how it is shown. None if it or what lies beside it is left to GDAL."""
+    picture = None if _has_sidecar(path) else _opened(path)
+    if picture is None:
+        return None
+    with picture:
+        shown = picture.convert("RGB") if picture.mode == "CMYK" else picture
+        values = np.moveaxis(np.atleast_3d(np.asarray(shown)), -1, 0)
+        roles = [_ROLES.get(name, "gray") for name in shown.getbands()]
+        return Stored(values, roles, np.array(shown.getpalette() or [], np.uint8).reshape(-1, 3))
+
+
+def _has_sidecar(path: Path) -> bool:
+    """Whether a world file or GDAL's own metadata lies beside a picture."""
+    ending = path.suffix or ".x"
+    endings = [f".{ending[1]}{ending[-1]}w", f"{ending}w", ".wld", f"{ending}.aux.xml"]
+    return any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper))
+
+
+def _opened(path: Path) -> ImageFile.ImageFile | None:
+    """Open a picture. None if it is better left to GDAL: very large, or 16-bit colour, which Pillow cuts to 8."""
     try:
         picture = Image.open(path, formats=DRIVERS)
     except Image.DecompressionBombError:
         return None
+    if _has_deep_colour(picture) or picture.width * picture.height > _WHOLE:
+        picture.close()
+        return None
+    return picture
+
+
+def _decoded(path: Path, band: BandChoice) -> Source | None:
+    """Decode a picture, unless it is left to GDAL."""
+    picture = _opened(path)
+    if picture is None:
+        return None
     with picture:
-        if _has_deep_colour(picture) or picture.width * picture.height > _WHOLE:
-            return None
         notes: list[str] = []
         kind = str(picture.format)
         orientation = picture.getexif().get(ExifTags.Base.Orientation, _AS_STORED)
