@@ -9,14 +9,14 @@ import subprocess
 import sys
 import tempfile
 from functools import cache, partial
-from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from PIL import Image
 
-EXPERIMENTS = sorted(entry.name.removesuffix(".yaml") for entry in (files("sartorch.conf") / "experiment").iterdir())
+EXPERIMENTS = sorted(file.stem for file in (Path(__file__).parents[1] / "conf/experiment").iterdir())
 
 assert_close = partial(
     torch.testing.assert_close, equal_nan=True
@@ -67,9 +67,17 @@ def write_png(path, pixels=None):
     return path
 
 
-def write_tiff(path, pixels, **profile):
-    import rasterio
+def write_npy(path, pixels):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    np.save(path, pixels)
+    return path
 
+
+def write_tiff(path, pixels, **profile):
+    """A ``transform`` is the six numbers of an ``Affine``. Without rasterio, the test is skipped."""
+    rasterio = pytest.importorskip("rasterio")
+    if "transform" in profile:
+        profile["transform"] = rasterio.Affine(*profile["transform"][:6])
     bands = np.asarray(pixels).reshape(-1, *pixels.shape[-2:])
     shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
     Path(path).parent.mkdir(parents=True, exist_ok=True)

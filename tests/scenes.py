@@ -3,11 +3,11 @@
 import zipfile
 
 import numpy as np
-from rasterio.transform import Affine
+import pytest
 
 from tests.helpers import write_tiff
 
-UTM = {"crs": "EPSG:32631", "transform": Affine(10, 0, 500_000, 0, -10, 5_700_000)}
+UTM = {"crs": "EPSG:32631", "transform": (10, 0, 500_000, 0, -10, 5_700_000)}
 SHIPS = [(130, 40), (170, 110), (230, 190)]
 BUILDINGS = [(30, 50), (50, 150)]
 SHAPE = (240, 280)
@@ -16,7 +16,7 @@ LAND_COLUMNS = 90
 
 def utm_moved(east):
     """``UTM``, for a scene that lies so many metres further east."""
-    return UTM | {"transform": Affine(10, 0, 500_000 + east, 0, -10, 5_700_000)}
+    return UTM | {"transform": (10, 0, 500_000 + east, 0, -10, 5_700_000)}
 
 
 def sea(ships=SHIPS, level=0.01, ship=1.0, shape=SHAPE, seed=0):
@@ -46,8 +46,7 @@ def centres(found):
 
 def write_bands(path, bands, **profile):
     """A TIFF of a dict of named bands."""
-    import rasterio
-
+    rasterio = pytest.importorskip("rasterio")
     write_tiff(path, np.stack(list(bands.values())), **profile)
     with rasterio.open(path, "r+") as file:
         file.descriptions = tuple(bands)

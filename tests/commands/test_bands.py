@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import rasterio
 import torch
 from torch.testing import assert_close
 
@@ -21,6 +20,7 @@ def save(path, array, names=()):
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.suffix == ".npy":
         return np.save(path, array)
+    rasterio = pytest.importorskip("rasterio")
     with rasterio.open(path, "w", "GTiff", *array.shape[:0:-1], len(array), dtype=array.dtype) as file:
         file.write(array)
         for number, name in enumerate(names, 1):
@@ -94,12 +94,11 @@ def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli
     model = sartorch.load(tmp_path / "run")
     chips = simulate_chips(1, seed=9, bands="all", twins=True)
     pixels = torch.stack(chips.images)
-    for layout, flags in ((named_bands, []), (named_files, []), (channels_last, ["--band", "1,2"])):
+    for layout, flags in ((named_files, []), (channels_last, ["--band", "1,2"])):
         folder = write(layout, tmp_path / layout.__name__, pixels.numpy(), ["new"] * len(pixels))
         assert [row["label"] for row in table(cli("predict", "run", folder, *flags).out)] == model.predict(pixels)
     (tmp_path / "named_files/new/03_vh.npy").unlink()
     assert "03_vv.npy has no band VH" in cli("predict", "run", "named_files", status=2).err
-    assert "takes 2 bands (VV, VH)" in cli("predict", "run", "named_bands", "--band", "VV", status=2).err
 
     sartorch.export(model, tmp_path / "m.pt")
     deployed = torch.jit.load(tmp_path / "m.pt")
@@ -108,6 +107,16 @@ def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli
     with pytest.raises(InputError, match=r"data\.band in place of data\.bands"):
         sartorch.Cascade(Prescreener(), classifier=model)
     assert "one band" in cli("train", "experiment=atr", "data.bands=all", status=2).err
+
+
+def test_a_model_finds_its_bands_by_name_in_tiffs(train, cli, tmp_path):
+    pixels = torch.stack(simulate_chips(1, seed=9, bands="all", twins=True).images)
+    folder = write(named_bands, tmp_path / "new", pixels.numpy(), ["new"] * len(pixels))
+    twins = "data.simulate.shapes=twins", "data.simulate.per_class=30", "recognizer.turns=[]", "stress=0"
+    train(*twins, "data.bands=all")
+    model = sartorch.load(tmp_path / "run")
+    assert [row["label"] for row in table(cli("predict", "run", folder).out)] == model.predict(pixels)
+    assert "takes 2 bands (VV, VH)" in cli("predict", "run", folder, "--band", "VV", status=2).err
 
 
 def test_complex_files_reach_the_step_that_needs_their_phase(train, cli, tmp_path):
@@ -127,6 +136,7 @@ def test_complex_files_reach_the_step_that_needs_their_phase(train, cli, tmp_pat
 
 
 def test_real_ships_have_two_bands(real_data):
+    rasterio = pytest.importorskip("rasterio")
     chips = read_chips(real_data / "ais", bands="all", scale="power")
     assert chips.bands == ["1", "2"]
     with rasterio.open(chips.chips[0].file) as file:

@@ -2,17 +2,14 @@ import json
 
 import numpy as np
 import pytest
-import rasterio
 import torch
 from PIL import Image
-from rasterio.control import GroundControlPoint
-from rasterio.transform import Affine
 
 import sartorch
 from sartorch.data import simulate_chips, simulate_scenes, simulate_ships
 from sartorch.detect import Prescreener
 from sartorch.io import read_image
-from tests.helpers import hulls, rayleigh, table, write_png, write_tiff
+from tests.helpers import hulls, rayleigh, table, write_npy, write_png, write_tiff
 
 
 def one_ship():
@@ -23,20 +20,23 @@ def one_ship():
 
 
 THREE_SHIPS = [(72.1944, 19.3041), (72.1968, 19.2842), (72.2228, 19.2790)]
-CORNERS = [GroundControlPoint(r, c, 10 + c / 1000, 50 - r / 1000) for r in (0, 200) for c in (0, 300)]
-ACROSS = [GroundControlPoint(p.row, p.col, (p.x + 169.9 + 180) % 360 - 180, p.y) for p in CORNERS]
+CORNERS = [(r, c, 10 + c / 1000, 50 - r / 1000) for r in (0, 200) for c in (0, 300)]
+ACROSS = [(r, c, (lon + 169.9 + 180) % 360 - 180, lat) for r, c, lon, lat in CORNERS]
 
 
 @pytest.mark.parametrize(
     ("profile", "place"),
     [
-        ({"crs": "EPSG:4326", "transform": Affine(0.001, 0, 10, 0, -0.001, 50)}, (10.15, 49.895)),
-        ({"crs": "EPSG:32631", "transform": Affine(0, 2, 500_000 - 210, 2, 0, -300)}, (3, 0)),  # UTM's own origin
+        ({"crs": "EPSG:4326", "transform": (0.001, 0, 10, 0, -0.001, 50)}, (10.15, 49.895)),
+        ({"crs": "EPSG:32631", "transform": (0, 2, 500_000 - 210, 2, 0, -300)}, (3, 0)),  # UTM's own origin
         ({"crs": "EPSG:4326", "gcps": CORNERS}, (10.15, 49.895)),
         ({"crs": "EPSG:4326", "gcps": ACROSS}, (-179.95, 49.895)),
     ],
 )
 def test_from_geotiff_to_geojson(profile, place, cli, tmp_path):
+    control = pytest.importorskip("rasterio.control")
+    if "gcps" in profile:
+        profile = profile | {"gcps": [control.GroundControlPoint(*point) for point in profile["gcps"]]}
     write_tiff(tmp_path / "s.tif", one_ship().astype(np.uint16), **profile)
     cli("cfar", "s.tif", "-o", "out.geojson", "--picture", "s.png")
     [feature] = json.loads((tmp_path / "out.geojson").read_text())["features"]
@@ -48,19 +48,19 @@ def test_from_geotiff_to_geojson(profile, place, cli, tmp_path):
 @pytest.mark.parametrize("method", ["ca", "two-parameter", "os", "fixed"])
 def test_every_method_on_decibels(method, cli, tmp_path):
     with np.errstate(divide="ignore"):
-        write_tiff(tmp_path / "s.tif", 20 * np.log10(one_ship() / 100))
-    [row] = table(cli("cfar", "s.tif", "--method", method).out)
+        write_npy(tmp_path / "s.npy", 20 * np.log10(one_ship() / 100))
+    [row] = table(cli("cfar", "s.npy", "--method", method).out)
     assert [float(row[name]) for name in ("x", "y", "xmin", "ymax")] == [150, 105, 140, 110]
 
 
 def test_masks_and_files_that_cannot_be_used(cli, tmp_path):
-    write_tiff(tmp_path / "s.tif", one_ship())
-    (tmp_path / "broken.tif").write_bytes(b"II*\0")
-    assert table(cli("cfar", "s.tif", "--mask", write_png(tmp_path / "land.png", one_ship() > 50)).out) == []
-    assert "small.png" in cli("cfar", "s.tif", "--mask", write_png(tmp_path / "small.png"), status=2).err
-    assert "GeoJSON" in cli("cfar", "s.tif", "-o", "out.geojson", status=2).err
-    result = cli("cfar", "broken.tif", "s.tif", status=2)
-    assert "broken.tif" in result.err
+    write_npy(tmp_path / "s.npy", one_ship())
+    (tmp_path / "broken.npy").write_bytes(b"\x93NUMPY")
+    assert table(cli("cfar", "s.npy", "--mask", write_png(tmp_path / "land.png", one_ship() > 50)).out) == []
+    assert "small.png" in cli("cfar", "s.npy", "--mask", write_png(tmp_path / "small.png"), status=2).err
+    assert "GeoJSON" in cli("cfar", "s.npy", "-o", "out.geojson", status=2).err
+    result = cli("cfar", "broken.npy", "s.npy", status=2)
+    assert "broken.npy" in result.err
     assert len(table(result.out)) == 1
 
 
@@ -86,28 +86,28 @@ def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
 
 def test_every_detector_gives_oriented_boxes_and_takes_a_threshold(cli, tmp_path):
     [image] = hulls([60], 200, 10, degrees=-30, gain=20)
-    write_tiff(tmp_path / "s.tif", image.numpy())
+    write_npy(tmp_path / "s.npy", image.numpy())
     (tmp_path / "ships").mkdir()  # a folder does not hide the built-in model
     for words, unreachable in ((["detect", "ships"], 1.1), (["cfar", "--guard", 121], 99)):
-        [row] = table(cli(*words, "s.tif").out)
+        [row] = table(cli(*words, "s.npy").out)
         assert list(row)[8:12] == ["label", "length", "width", "heading"]
         assert float(row["heading"]) == pytest.approx(60, abs=3)
         glow = 8  # pixels: `ships` outlines the blur around a bright hull too, as labellers do
         assert [float(row["length"]), float(row["width"])] == pytest.approx([60, 10], abs=glow)
-        assert table(cli(*words, "s.tif", "--threshold", unreachable).out) == []
+        assert table(cli(*words, "s.npy", "--threshold", unreachable).out) == []
 
 
 def test_a_file_named_ships_comes_before_the_built_in_model(cli, tmp_path):
-    write_tiff(tmp_path / "s.tif", one_ship())
-    assert table(cli("detect", "ships", "s.tif").out)[0]["label"] == "ship"
+    write_npy(tmp_path / "s.npy", one_ship())
+    assert table(cli("detect", "ships", "s.npy").out)[0]["label"] == "ship"
     assert "simulated" in cli("info", "ships").out
     sartorch.save(Prescreener(), tmp_path / "ships")
-    assert table(cli("detect", "ships", "s.tif").out)[0]["label"] == "target"
+    assert table(cli("detect", "ships", "s.npy").out)[0]["label"] == "target"
 
 
 def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
     for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
-        write_tiff(tmp_path / f"{index}.tif", scene.image.numpy())
+        write_npy(tmp_path / f"{index}.npy", scene.image.numpy())
         lines = [[0, *(value / 256 for point in box.outline for value in point)] for box in scene.targets]
         (tmp_path / f"{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
     metrics = train("experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=1")
@@ -122,7 +122,7 @@ def test_fine_tuning_that_loses_says_so(cli, tmp_path):
     for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
         part = "test" if index % 2 else "train"
         (tmp_path / part).mkdir(exist_ok=True)
-        write_tiff(tmp_path / f"{part}/{index}.tif", scene.image.numpy())
+        write_npy(tmp_path / f"{part}/{index}.npy", scene.image.numpy())
         boxes = scene.boxes if part == "test" else torch.tensor([[10.0, 10, 200, 30]])  # wrong, and the ships left out
         lines = [[0, *((box[:2] + box[2:]) / 512).tolist(), *((box[2:] - box[:2]) / 256).tolist()] for box in boxes]
         (tmp_path / f"{part}/{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
@@ -134,9 +134,13 @@ def test_fine_tuning_that_loses_says_so(cli, tmp_path):
     assert "worse than its start" in said.err
 
 
-def test_ships_on_real_images(real_data, cli, tmp_path):
+def test_ships_on_real_images(real_data, cli):
+    pytest.importorskip("rasterio")
     found = table(cli("detect", "ships", real_data / "formats/ships_float32_wgs84.tif").out)
     np.testing.assert_allclose(sorted((float(row["lon"]), float(row["lat"])) for row in found), THREE_SHIPS, atol=5e-4)
+
+
+def test_ships_on_ssdd(real_data, cli, tmp_path):
     cli("evaluate", "ships", real_data / "ssdd", "-o", "ssdd")
     metrics = json.loads((tmp_path / "ssdd/metrics.json").read_text())
     assert metrics["ap50"] >= 0.83
@@ -160,6 +164,7 @@ def test_training_from_folders_of_chips(train, tmp_path):
 
 
 def test_cfar_on_the_format_samples(real_data, cli):
+    pytest.importorskip("rasterio")
     ships = table(cli("cfar", real_data / "formats/ships_float32_wgs84.tif").out)
     places = sorted((float(row["lon"]), float(row["lat"])) for row in ships)
     np.testing.assert_allclose(places, THREE_SHIPS, atol=5e-4)
@@ -171,6 +176,7 @@ def test_cfar_on_the_format_samples(real_data, cli):
 
 
 def test_every_format_sample_opens(real_data, cli):
+    rasterio = pytest.importorskip("rasterio")
     files = [path for path in (real_data / "formats").rglob("*") if path.is_file()]
     scales = {path.name: cli("info", path).out.split("stored as:")[1].split()[0] for path in files}
     assert len(scales) == 18

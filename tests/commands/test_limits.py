@@ -6,9 +6,8 @@ from itertools import pairwise
 import h5py
 import numpy as np
 import pytest
-import rasterio
 
-from tests.helpers import write_png, write_tiff
+from tests.helpers import write_npy, write_png, write_tiff
 from tests.scenes import UTM, counts, sea, tags, write_safe
 
 
@@ -49,12 +48,14 @@ def scattered_calibration(folder):
 
 
 def tangled_ring(folder):
+    write_tiff(folder / "a.tif", counts(sea()), **UTM)
     points = (np.random.default_rng(0).random((1000, 2)) + [2.5, 51]).tolist()
     (folder / "mask.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [[*points, points[0]]]}))
     return "cfar a.tif --mask mask.geojson"
 
 
 def nested_vrts(folder):
+    write_tiff(folder / "a.tif", counts(sea()), **UTM)
     names = ["a.tif", *(f"{level}.vrt" for level in range(8))]
     for inner, outer in pairwise(names):
         source = f'<SimpleSource><SourceFilename relativeToVRT="1">{inner}</SourceFilename></SimpleSource>'
@@ -70,10 +71,10 @@ def vast_hdf5(folder):
 
 
 def sparse_tiff(folder, side=10**6, bands=1):
+    rasterio = pytest.importorskip("rasterio")
     options = {"tiled": True, "blockxsize": 8192, "blockysize": 8192} if bands == 1 else {}
-    rasterio.open(
-        folder / "b.tif", "w", "GTiff", side, side, bands, dtype="uint8", sparse_ok=True, **UTM, **options
-    ).close()
+    options |= {"crs": UTM["crs"], "transform": rasterio.Affine(*UTM["transform"])}
+    rasterio.open(folder / "b.tif", "w", "GTiff", side, side, bands, dtype="uint8", sparse_ok=True, **options).close()
     return "detect ships b.tif"
 
 
@@ -86,7 +87,6 @@ FILES = [aliases, nesting, large_label_file, many_elements, scattered_calibratio
 
 @pytest.mark.parametrize("write", [*FILES, vast_hdf5, sparse_tiff, many_bands])
 def test_a_file_past_a_limit_is_refused(write, tmp_path, cli):
-    write_tiff(tmp_path / "a.tif", counts(sea()), **UTM)
     assert "limit" in cli(*write(tmp_path).split(), status=2).err
 
 
@@ -99,12 +99,12 @@ def test_a_file_past_a_limit_is_refused(write, tmp_path, cli):
         ("train experiment=dense detector.widths=[8,100000,8,8]", "at most 2048"),
         ("train experiment=dense trainer.batch_size=1000000000", "at most 8192"),
         ("train protocol=few_shot protocol.repeats=1000000000 data.simulate.per_class=1", "at most 1000"),
-        ("cfar a.tif --resolution 1e-300", "0.001"),
-        ("cfar a.tif --mask a.tif --buffer 1e300", "buffer must be"),
-        ("cfar a.tif --ghost-offset 1e300", "ghost_offset must be"),
-        ("cfar a.tif --window 0", "window must be"),
+        ("cfar a.npy --resolution 1e-300", "0.001"),
+        ("cfar a.npy --mask a.npy --buffer 1e300", "buffer must be"),
+        ("cfar a.npy --ghost-offset 1e300", "ghost_offset must be"),
+        ("cfar a.npy --window 0", "window must be"),
     ],
 )
 def test_a_setting_past_a_limit_is_refused(command, message, tmp_path, cli):
-    write_tiff(tmp_path / "a.tif", counts(sea()), **UTM)
+    write_npy(tmp_path / "a.npy", counts(sea()))
     assert message in cli(*command.split(), status=2).err

@@ -7,16 +7,12 @@ import signal
 import sqlite3
 from contextlib import closing, contextmanager
 
-import geopandas
 import numpy as np
-import pyogrio
 import pytest
-import rasterio
-import shapely
 
 from sartorch import InputError, find_targets
 from tests.format1.make import HERE
-from tests.helpers import write_png, write_tiff
+from tests.helpers import write_npy, write_png, write_tiff
 from tests.scenes import UTM, counts, sea, write_safe
 
 VRT = """<VRTDataset rasterXSize="280" rasterYSize="240"><VRTRasterBand dataType="UInt16" band="1"><SimpleSource>
@@ -24,22 +20,16 @@ VRT = """<VRTDataset rasterXSize="280" rasterYSize="240"><VRTRasterBand dataType
 
 
 def layer(shape, **columns):
+    geopandas = pytest.importorskip("geopandas")
     return geopandas.GeoDataFrame(columns, geometry=[shape], crs=4326)
 
 
 @pytest.fixture
 def files(tmp_path):
-    """One input of each kind."""
+    """One input of each kind that is not on the map."""
     picture = (250 * np.sqrt(sea())).clip(0, 255)
-    write_tiff(tmp_path / "scene.tif", counts(sea()), **UTM)
+    write_npy(tmp_path / "scene.npy", counts(sea()))
     write_png(tmp_path / "scene.png", picture)
-    (tmp_path / "scene.pgw").write_text("10\n0\n0\n-10\n500005\n5699995\n")
-    (tmp_path / "scene.prj").write_text(rasterio.CRS.from_epsg(32631).to_wkt())
-    (tmp_path / "scene.json").write_text('{"shapes": []}')
-    (tmp_path / "inner.vrt").write_text(VRT.format("scene.png"))
-    (tmp_path / "outer.vrt").write_text(VRT.format("inner.vrt"))
-    write_safe(tmp_path / "S1.SAFE", {"VV": counts(sea())})
-    layer(shapely.box(3, 51.44, 3.001, 51.46)).to_file(tmp_path / "land.shp")
     for name in ("kpca_lda", "dense"):
         shutil.copy(HERE / f"{name}.safetensors", tmp_path / f"{name}.pt")
     for name in ("a/0.png", "b/1.png"):
@@ -48,6 +38,22 @@ def files(tmp_path):
     write_png(tmp_path / "scenes/0.png", picture)
     (tmp_path / "scenes/detections.csv").write_text("image,xmin,ymin,xmax,ymax\n0.png,128,35,132,45")
     (tmp_path / "soft.csv").symlink_to("dense.pt")
+    return tmp_path
+
+
+@pytest.fixture
+def map_files(files, tmp_path):
+    """Those, and one of each kind that is."""
+    rasterio = pytest.importorskip("rasterio")
+    shapely = pytest.importorskip("shapely")
+    write_tiff(tmp_path / "scene.tif", counts(sea()), **UTM)
+    (tmp_path / "scene.pgw").write_text("10\n0\n0\n-10\n500005\n5699995\n")
+    (tmp_path / "scene.prj").write_text(rasterio.CRS.from_epsg(32631).to_wkt())
+    (tmp_path / "scene.json").write_text('{"shapes": []}')
+    (tmp_path / "inner.vrt").write_text(VRT.format("scene.png"))
+    (tmp_path / "outer.vrt").write_text(VRT.format("inner.vrt"))
+    write_safe(tmp_path / "S1.SAFE", {"VV": counts(sea())})
+    layer(shapely.box(3, 51.44, 3.001, 51.46)).to_file(tmp_path / "land.shp")
     os.link(tmp_path / "scene.tif", tmp_path / "hard.csv")
     return tmp_path
 
@@ -66,11 +72,23 @@ def contents(folder):
         "cfar scene.tif --mask land.shp --report land.dbf",
         "cfar outer.vrt --picture chips/../scene.png",
         "cfar S1.SAFE/manifest.safe --report S1.SAFE/annotation/s1a-iw-grd-vv-001.xml",
-        "cfar scenes -o scenes/detections.csv",
         "cfar scene.tif -o new.shp --report new.dbf",
-        "cfar scene.tif -o new.csv --report chips/../new.csv",
-        "detect dense.pt scene.tif -o soft.csv",
-        "detect ships scene.tif --classify kpca_lda.pt --report kpca_lda.pt",
+        "info outer.vrt -o scene.png",
+    ],
+)
+def test_an_output_replaces_no_part_of_a_product_or_a_layer(command, map_files, cli):
+    before = contents(map_files)
+    assert "Cannot write" in cli(*command.split(), status=2).err
+    assert contents(map_files) == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cfar scenes -o scenes/detections.csv",
+        "cfar scene.npy -o new.csv --report chips/../new.csv",
+        "detect dense.pt scene.npy -o soft.csv",
+        "detect ships scene.npy --classify kpca_lda.pt --report kpca_lda.pt",
         "predict kpca_lda.pt chips -o kpca_lda.pt",
         "predict kpca_lda.pt chips -o chips/a/0.png",
         "predict kpca_lda.pt chips/a -o chips/chips.csv",
@@ -78,7 +96,6 @@ def contents(folder):
         "evaluate ships scenes -o scenes",
         "info chips -o chips/b/1.png",
         "info chips -o scene.png",
-        "info outer.vrt -o scene.png",
     ],
 )
 def test_an_output_replaces_no_input_and_no_other_output(command, files, cli):
@@ -96,8 +113,8 @@ def test_an_output_replaces_no_input_and_no_other_output(command, files, cli):
         "evaluate ships scenes -o scenes/run",
     ],
 )
-def test_an_earlier_result_beside_the_inputs_is_replaced(command, files, cli):
-    write_tiff(files / "a/scene.tif", counts(sea()), **UTM)
+def test_an_earlier_result_beside_the_inputs_is_replaced(command, map_files, cli):
+    write_tiff(map_files / "a/scene.tif", counts(sea()), **UTM)
     assert cli(*command.split()).out == cli(*command.split()).out
 
 
@@ -112,7 +129,10 @@ def test_the_record_of_a_training_is_kept(train, files, cli):
 
 
 @pytest.mark.parametrize(("theirs", "ours"), [("roads", "project"), ("Project", "project_found")])
-def test_a_geopackage_keeps_its_other_layers(theirs, ours, files, cli):
+def test_a_geopackage_keeps_its_other_layers(theirs, ours, map_files, cli):
+    geopandas = pytest.importorskip("geopandas")
+    pyogrio = pytest.importorskip("pyogrio")
+    shapely = pytest.importorskip("shapely")
     roads = layer(shapely.LineString([(3, 51), (3.1, 51.1)]), name=["A1"])
     roads.to_file("project.gpkg", layer=theirs)
     for _ in range(2):
@@ -139,11 +159,11 @@ def files_of_at_most(size):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("ending", [".csv", ".geojson", ".gpkg", ".shp", ".kml"])
-def test_an_output_is_whole_or_absent_when_the_disk_fills(ending, files):
-    found = find_targets(files / "scene.tif", "cfar")
-    found.write(files / f"whole/a{ending}")
-    largest = max(map(len, contents(files / "whole").values()))
+def test_an_output_is_whole_or_absent_when_the_disk_fills(ending, map_files):
+    found = find_targets(map_files / "scene.tif", "cfar")
+    found.write(map_files / f"whole/a{ending}")
+    largest = max(map(len, contents(map_files / "whole").values()))
     for size in [*np.geomspace(10, largest, 12, endpoint=False, dtype=int).tolist(), largest - 20]:
         with pytest.raises(InputError, match="Cannot write"), files_of_at_most(size):
-            found.write(files / f"cut/a{ending}")
-        assert not contents(files / "cut")
+            found.write(map_files / f"cut/a{ending}")
+        assert not contents(map_files / "cut")

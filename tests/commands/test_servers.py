@@ -12,7 +12,7 @@ from sartorch.classify import MLP
 from sartorch.data import simulate_ships
 from sartorch.detect import DenseDetector
 from sartorch.nn import Trainer
-from tests.helpers import blobs, rayleigh, run_python, table, torchrun, write_tiff
+from tests.helpers import blobs, rayleigh, run_python, table, torchrun, write_npy
 
 CHECKOUT = Path(__file__).parents[2]
 SHIPPED = (".py", ".yaml", ".safetensors")
@@ -75,7 +75,7 @@ def test_scenes_are_shared_out(cli, tmp_path):
     for index in range(3):
         image = rayleigh(100, 100, seed=index)
         image[50:54, 20 * index + 10 : 20 * index + 15] = 40
-        write_tiff(tmp_path / f"{index}.tif", image.numpy())
+        write_npy(tmp_path / f"{index}.npy", image.numpy())
     alone = cli("cfar", ".").out
     assert len(table(alone)) == 3
     assert torchrun("-m", "sartorch", "cfar", ".", "--device", "cpu") == alone

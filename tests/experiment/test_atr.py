@@ -11,6 +11,7 @@ import yaml
 from sartorch.data import simulate_scenes
 from sartorch.io import read_image
 from tests.helpers import EXPERIMENTS, run_python, table, tiny_finetune, tiny_pretrained, write_png, write_tiff
+from tests.scenes import UTM
 
 OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
 PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
@@ -103,27 +104,22 @@ def test_a_run_is_scored_as_the_field_does_and_can_be_repeated(scenes, chip_fold
         )
 
 
-def test_it_maps_its_names_and_its_export_needs_torch_alone(scenes, train, cli, tmp_path):
-    from tests.scenes import UTM
+def test_it_maps_its_names(scenes, train, cli, tmp_path):
+    pixels = read_image(scenes / "test/scene004.png").byte().numpy()
+    write_tiff("located.tif", pixels, **UTM | {"transform": (0.2, 0, 500_000, 0, -0.2, 5_700_000)})
+    train("experiment=atr", *PAPERS, f"data.root={scenes}")
+    cli("detect", "run", "located.tif", "-o", "map.geojson", "--report", "map.html", "--picture", "p.png")
+    mapped = [each["properties"] for each in json.loads((tmp_path / "map.geojson").read_text())["features"]]
+    assert all(0 < each["label_score"] <= 1 for each in mapped)
+    plain = table(cli("detect", "run", scenes / "test/scene004.png").out)
+    assert [each["label"] for each in mapped] == [row["label"] for row in plain]
+    assert len(mapped) > 3
 
+
+def test_its_export_needs_torch_alone(scenes, train, cli):
     train("experiment=atr", *PAPERS, f"data.root={scenes}")
     pixels = read_image(scenes / "test/scene004.png")
-    write_tiff(
-        "located.tif", pixels.byte().numpy(), **UTM | {"transform": UTM["transform"] * UTM["transform"].scale(0.02)}
-    )
-    cli(
-        "detect",
-        "run/model.safetensors",
-        "located.tif",
-        "-o",
-        "map.geojson",
-        "--report",
-        "map.html",
-        "--picture",
-        "p.png",
-    )
-    features = json.loads((tmp_path / "map.geojson").read_text())["features"]
-    assert all(0 < each["properties"]["label_score"] <= 1 for each in features)
+    found = table(cli("detect", "run", scenes / "test/scene004.png").out)
     cli("export", "run/model.safetensors", "-o", "m.pt")
     torch.save(pixels, "pixels.pt")
     script = """
@@ -133,14 +129,16 @@ import torch
 model = torch.jit.load("m.pt")
 print(*(model.classes[position] for position in model.measure(torch.load("pixels.pt")).classes))
 """
-    assert run_python("-c", script).split() == [each["properties"]["label"] for each in features]
-    assert len(features) > 3
+    assert run_python("-c", script).split() == [row["label"] for row in found]
+    assert len(found) > 3
 
 
 @pytest.mark.parametrize(
     "launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]], ids=["plain", "joblib"]
 )
 def test_classifiers_are_one_sweep(launcher, scenes, cli, tmp_path):
+    if launcher:
+        pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     words = ["prescreener=two_stage", "discriminator=none", "classifier=kpca_lda,kpca_nn", f"data.root={scenes}"]
     cli("train", "-m", "experiment=atr", *words, *launcher, "hydra.sweep.dir=sweep")
     rows = table((tmp_path / "sweep/sweep.csv").read_text())

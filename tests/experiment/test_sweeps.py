@@ -3,7 +3,6 @@ import os
 import shutil
 from types import SimpleNamespace
 
-import optuna
 import pytest
 import torch
 from omegaconf import OmegaConf
@@ -31,6 +30,10 @@ def decoded(monkeypatch):
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_a_failed_job_costs_no_other_its_result(launcher, quick, cli, tmp_path):
+    if launcher == "joblib":
+        pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    if launcher == "submitit_local":
+        pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     words = ["experiment=kpca_nn", f"hydra/launcher={launcher}", "steps.kpca.kernel.kappa=-1,2"]
     assert "1 of 2 jobs failed" in cli("train", "-m", *words, *quick, status=2).err
     failed, good = table((tmp_path / "s/sweep.csv").read_text())
@@ -41,6 +44,7 @@ def test_a_failed_job_costs_no_other_its_result(launcher, quick, cli, tmp_path):
 
 @pytest.mark.parametrize("direction", ["minimize", "maximize"])
 def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path):
+    optuna = pytest.importorskip("optuna")
     optuna.logging.disable_default_handler()  # it would keep this test's captured stream
     sweeper = [
         "hydra/sweeper=optuna",
@@ -63,6 +67,7 @@ def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path)
 
 
 def test_a_study_in_sqlite_is_resumed(quick, cli, tmp_path):
+    optuna = pytest.importorskip("optuna")
     optuna.logging.disable_default_handler()
     storage = f"sqlite:///{tmp_path / 'study.db'}"
     sweeper = ["n_trials=1", "n_jobs=1", f"storage='{storage}'", "study_name=kept"]
@@ -73,6 +78,7 @@ def test_a_study_in_sqlite_is_resumed(quick, cli, tmp_path):
 
 
 def test_a_job_under_joblib_can_start_processes_of_its_own(quick, cli, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     words = ["experiment=best_mlp", "steps.best.n_components=2", "trainer.max_epochs=1", "trainer.devices=2"]
     cli("train", "-m", *words, "device=cpu", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *quick)
     [job] = table((tmp_path / "s/sweep.csv").read_text())

@@ -62,11 +62,10 @@ def test_tensorboard_records_an_experiment_without_a_network(train, tmp_path):
 def test_mlflow_on_a_folder(train, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
-    from mlflow import MlflowClient
-
+    mlflow = pytest.importorskip("mlflow")
     metrics = train(*NETWORK, "logger=mlflow")
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    client = MlflowClient((tmp_path / "mlruns").as_uri())
+    client = mlflow.MlflowClient((tmp_path / "mlruns").as_uri())
     [run] = client.search_runs([client.get_experiment_by_name("sartorch").experiment_id])
     assert run.info.status == "FINISHED"
     assert run.data.params["trainer.max_epochs"] == "3"
@@ -77,6 +76,7 @@ def test_mlflow_on_a_folder(train, tmp_path, monkeypatch):
 def test_wandb_offline_has_a_run_for_each_job(cli, tmp_path, monkeypatch):
     for name, value in {"MODE": "offline", "ERROR_REPORTING": "false", "CACHE_DIR": str(tmp_path)}.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
+    pytest.importorskip("wandb")
     words = "experiment=binary_svm", "logger=wandb", "logger.offline=true", "seed=0,1", "hydra.sweep.dir=sweep"
     cli("train", "-m", *QUICK, *words)
     for job in "01":

@@ -45,6 +45,8 @@ FORMS = {
 
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_reads_as_the_same_amplitude(name, tmp_path):
+    if name.endswith(".tif"):
+        pytest.importorskip("rasterio")
     FORMS[name](tmp_path / name)
     np.testing.assert_allclose(read_image(tmp_path / name), GREY, rtol=1e-5)
     with open_image(tmp_path / name) as image:

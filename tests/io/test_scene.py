@@ -8,7 +8,7 @@ import sartorch
 from sartorch.data import read_scenes
 from sartorch.detect import Detector, Instances, SceneCFAR, Tiling
 from sartorch.io import open_scene, read_image
-from tests.helpers import rayleigh, table, write_tiff
+from tests.helpers import rayleigh, table, write_npy
 from tests.scenes import UTM, write_bands
 
 SHIPS = {"VV": [40, 50, 52, 56], "VH": [150, 120, 162, 126]}
@@ -57,7 +57,7 @@ def test_a_detector_learns_from_each_polarisation_and_searches_them_all(folder):
 
 def test_training_reads_a_noise_floor_as_a_search_does(tmp_path):
     amplitude = np.maximum(rayleigh(200, 200).numpy() ** 2 - 1, 1e-10) ** 0.5
-    path = write_tiff(tmp_path / "floor.tif", amplitude.astype(np.float32))
+    path = write_npy(tmp_path / "floor.npy", amplitude.astype(np.float32))
     scenes = read_scenes(tmp_path)
     with scenes.open(scenes.scenes[0]) as trained_on, open_scene(path) as searched:
         assert torch.equal(trained_on[:, :], searched.polarisations[0][:, :])

@@ -19,7 +19,6 @@ from pathlib import Path
 import numpy as np
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
-from rasterio.transform import Affine
 
 import sartorch
 from sartorch import cli
@@ -183,7 +182,7 @@ def write_inputs():
     scene = (30 * rayleigh(200, 300)).numpy().astype(np.uint16)
     scene[100:110, 140:160] = 900
     write_tiff("plain.tif", scene)
-    write_tiff("located.tif", scene, crs="EPSG:4326", transform=Affine(0.001, 0, 10, 0, -0.001, 50))
+    write_tiff("located.tif", scene, crs="EPSG:4326", transform=(0.001, 0, 10, 0, -0.001, 50))
 
 
 def layout_of(file):

@@ -1,13 +1,13 @@
-import geopandas
 import numpy as np
 import pytest
-import shapely
-from rasterio.transform import Affine
 
 from sartorch import InputError, find_targets
 from sartorch.io.image import Image
 from tests.helpers import table, write_tiff
 from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, UTM, centres, coast, counts, sea
+
+geopandas = pytest.importorskip("geopandas")
+shapely = pytest.importorskip("shapely")
 
 WATER = np.tile(100 * (np.arange(SHAPE[1]) >= LAND_COLUMNS), (SHAPE[0], 1)).astype(np.uint8)
 
@@ -32,7 +32,7 @@ def test_a_raster_or_polygons_mark_what_to_search(scene, tmp_path):
 
 @pytest.mark.parametrize(("west", "bounds"), [(-5.1, "-5,-1,-4.9,1"), (179.85, "179.95,-1,-179.95,1")])
 def test_bounds_in_the_west_and_across_the_antimeridian(west, bounds, tmp_path, cli):
-    write_tiff(tmp_path / "s.tif", coast(), crs="EPSG:4326", transform=Affine(1e-3, 0, west, 0, -1e-3, 0))
+    write_tiff(tmp_path / "s.tif", coast(), crs="EPSG:4326", transform=(1e-3, 0, west, 0, -1e-3, 0))
     assert centres(table(cli("cfar", "s.tif", "--aoi", bounds).out)) == SHIPS[:2]
 
 

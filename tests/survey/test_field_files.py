@@ -3,15 +3,14 @@
 import h5py
 import numpy as np
 import pytest
-import rasterio
 from scipy.io import netcdf_file
 
 from sartorch import find_targets
 from sartorch.data import read_scenes
 from sartorch.detect import SceneCFAR
 from sartorch.io import open_scene, read_image
-from tests.helpers import write_png, write_tiff
-from tests.scenes import SHAPE, SHIPS, UTM, centres, counts, sea, write_bands, zipped
+from tests.helpers import write_npy, write_png, write_tiff
+from tests.scenes import SHAPE, SHIPS, centres, counts, sea, write_bands, zipped
 
 DAYS = ("05", "17", "29")
 VV = sea()
@@ -73,6 +72,7 @@ def test_many_bands_without_names_are_dates(tmp_path):
     ("units", "step"), [("days since 2023-12-31", 1), ("hours since 2023-12-31 2:00:00 +02:00", 24)]
 )
 def test_a_cube_gives_each_detection_its_time(units, step, tmp_path):
+    pytest.importorskip("rasterio")
     with netcdf_file(tmp_path / "a.nc", "w") as file:
         for name, length in zip("tyx", (3, *SHAPE), strict=True):
             file.createDimension(name, length)
@@ -163,6 +163,7 @@ def test_cf_attributes_give_physical_values(ending, marks, tmp_path):
         with h5py.File(path, "w") as file:
             file.create_dataset("sigma0", data=stored).attrs.update(attributes)
     else:
+        pytest.importorskip("rasterio")
         with netcdf_file(path, "w") as file:
             for name, length in zip("yx", SHAPE, strict=True):
                 file.createDimension(name, length)
@@ -182,6 +183,7 @@ def test_cf_attributes_give_physical_values(ending, marks, tmp_path):
     ],
 )
 def test_snaps_scaling_logarithms_and_nodata(stored, header, facts, tmp_path):
+    pytest.importorskip("rasterio")
     (tmp_path / "a.data").mkdir()
     with_gap(stored, -32768).astype(">i2").tofile(tmp_path / "a.data/b.img")
     layout = f"samples = {SHAPE[1]}\nlines = {SHAPE[0]}\nbands = 1\ndata type = 2\ninterleave = bsq\nbyte order = 1"
@@ -195,9 +197,9 @@ def test_snaps_scaling_logarithms_and_nodata(stored, header, facts, tmp_path):
     assert_reads_as_clean(tmp_path / "a.dim")
 
 
-@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 @pytest.mark.parametrize("driver", ["PNG", "GTiff"])
 def test_the_scale_beside_a_picture_and_in_a_tiffs_tags(driver, tmp_path):
+    rasterio = pytest.importorskip("rasterio")
     stored = with_gap((HUNDREDTHS + 5000).astype(np.uint16), 9)
     with rasterio.open(tmp_path / "a.x", "w", driver, *SHAPE[::-1], 1, dtype="uint16", nodata=9) as file:
         file.write(stored, 1)
@@ -218,7 +220,7 @@ def test_the_scale_beside_a_picture_and_in_a_tiffs_tags(driver, tmp_path):
     ],
 )
 def test_decibels_as_integers_are_told_and_the_remedy_works(stored, tmp_path, cli):
-    file = write_tiff(tmp_path / "a.tif", stored)
+    file = write_npy(tmp_path / "a.npy", stored)
     assert "--scale" in cli("cfar", file, status=0 if stored.dtype.kind == "u" else 2).err
     found = cfar(file, scale="db")
     assert centres(found) == SHIPS
@@ -229,7 +231,7 @@ def test_decibels_as_integers_are_told_and_the_remedy_works(stored, tmp_path, cl
 @pytest.mark.parametrize("exponent", [0.25, 0.5, 1])
 def test_amplitude_is_not_taken_for_decibels(looks, exponent, tmp_path, caplog):
     power = np.random.default_rng(0).gamma(looks, 1 / looks, SHAPE)
-    cfar(write_tiff(tmp_path / "a.tif", (150 * power**exponent).clip(0, 255).astype(np.uint8)))
+    cfar(write_npy(tmp_path / "a.npy", (150 * power**exponent).clip(0, 255).astype(np.uint8)))
     assert "dB" not in caplog.text
 
 
@@ -239,7 +241,7 @@ def test_an_untagged_fill_value_is_no_data(model, fill, tmp_path):
     def found(value):
         image = with_gap(np.sqrt(VV), value)
         image[60, 150] = value
-        return [(each.x, each.y, each.score) for each in find_targets(write_tiff(tmp_path / "a.tif", image), model)]
+        return [(each.x, each.y, each.score) for each in find_targets(write_npy(tmp_path / "a.npy", image), model)]
 
     assert len(found(fill)) == 3
     assert found(fill) == found(np.nan)
@@ -248,16 +250,16 @@ def test_an_untagged_fill_value_is_no_data(model, fill, tmp_path):
 def test_a_clipped_ship_is_no_fill_and_a_border_is(tmp_path):
     image = counts(VV)
     image[image == 600] = 65535
-    assert centres(cfar(write_tiff(tmp_path / "a.tif", image))) == SHIPS
-    assert centres(cfar(write_tiff(tmp_path / "a.tif", with_gap(counts(VV), 65535)))) == SHIPS
+    assert centres(cfar(write_npy(tmp_path / "a.npy", image))) == SHIPS
+    assert centres(cfar(write_npy(tmp_path / "a.npy", with_gap(counts(VV), 65535)))) == SHIPS
 
 
 def test_nothing_to_search_draws_a_warning(tmp_path, cli):
     for value in (np.nan, 0):
-        assert "no data" in cli("cfar", write_tiff(tmp_path / "a.tif", np.full_like(VV, value))).err
-    write_tiff(tmp_path / "a.tif", with_gap(counts(VV), 0), **UTM)
+        assert "no data" in cli("cfar", write_npy(tmp_path / "a.npy", np.full_like(VV, value))).err
+    write_npy(tmp_path / "a.npy", with_gap(counts(VV), 0))
     write_png(tmp_path / "water.png", with_gap(np.full(SHAPE, 100), 0))
-    said = cli("cfar", "a.tif", "--mask", "water.png").err
+    said = cli("cfar", "a.npy", "--mask", "water.png").err
     assert "no data outside the mask" in said
     assert "warning: The mask water.png leaves out 78.6%" in said
 
@@ -267,5 +269,5 @@ def test_nothing_to_search_draws_a_warning(tmp_path, cli):
 def test_a_crop_smaller_than_the_window_is_searched(method, shape, tmp_path):
     ship = (shape[1] // 2, shape[0] // 2)
     for ships in ([ship], []):
-        crop = write_tiff(tmp_path / "a.tif", counts(sea(ships, shape=shape)), **UTM)
-        assert centres(find_targets(crop, SceneCFAR(method), tile=64)) == ships
+        crop = write_npy(tmp_path / "a.npy", counts(sea(ships, shape=shape)))
+        assert centres(find_targets(crop, SceneCFAR(method), resolution=10, tile=64)) == ships

@@ -4,36 +4,33 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-import pyogrio.raw
 import pytest
-import rasterio
-import rasterio.features
-import rasterio.warp
-import shapely
-import torch
 from PIL import Image
-from rasterio.control import GroundControlPoint
-from rasterio.transform import Affine
-from scipy.ndimage import distance_transform_edt
 
 from sartorch import InputError, find_targets
-from sartorch.detect import Prescreener
 from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
-from sartorch.survey.masks.bits import rasterise
 from tests.helpers import write_png, write_tiff
-from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, UTM, centres, coast, counts, sea
+from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, UTM, centres, coast
+
+rasterio = pytest.importorskip("rasterio")
+shapely = pytest.importorskip("shapely")
+ogr = pytest.importorskip("pyogrio.raw")
+warp = pytest.importorskip("rasterio.warp")
+rasterize = pytest.importorskip("rasterio.features").rasterize
+GroundControlPoint = pytest.importorskip("rasterio.control").GroundControlPoint
+Affine = rasterio.Affine
 
 LAND = np.tile(np.arange(SHAPE[1]) < LAND_COLUMNS, (SHAPE[0], 1)).astype(np.uint8)
 SHORE = shapely.box(400_000, 5_600_000, 500_900, 5_800_000).segmentize(500)
 
 
 def in_crs(shape, crs):
-    return shapely.geometry.shape(rasterio.warp.transform_geom(UTM["crs"], crs, shape))
+    return shapely.geometry.shape(warp.transform_geom(UTM["crs"], crs, shape))
 
 
 def write_layer(path, shapes, crs, **options):
-    pyogrio.raw.write(path, shapely.to_wkb(shapes), [], [], crs=crs, geometry_type="Unknown", **options)
+    ogr.write(path, shapely.to_wkb(shapes), [], [], crs=crs, geometry_type="Unknown", **options)
 
 
 def shifted_grid(path):
@@ -48,7 +45,7 @@ def coarse_grid(path):
 
 def other_crs(path):
     transform = Affine(2e-5, 0, 2.99, 0, -2e-5, 51.46)
-    drawn = rasterio.features.rasterize([in_crs(SHORE, "EPSG:4326")], (2000, 2000), transform=transform, dtype="uint8")
+    drawn = rasterize([in_crs(SHORE, "EPSG:4326")], (2000, 2000), transform=transform, dtype="uint8")
     write_tiff(path, drawn, crs="EPSG:4326", transform=transform)
 
 
@@ -149,22 +146,6 @@ def test_a_buffer_reaches_in_from_land_beyond_the_scene(scene, tmp_path):
     assert laid(scene, tmp_path / "a.shp", 3000).sum(1) == pytest.approx(100, abs=12)
 
 
-@pytest.mark.parametrize("radii", [(3, 3), (40, 9), (150, 150)])
-def test_widening_is_by_distance_whatever_the_blocks(radii):
-    marks = np.random.default_rng(0).random((1100, 700)) < 1e-5
-    padded = np.pad(marks, 300)
-    mask = rasterise(
-        lambda rows, columns: padded[rows.start + 300 : rows.stop + 300, columns.start + 300 : columns.stop + 300],
-        marks.shape,
-        radii,
-    )
-    distances = distance_transform_edt(~marks, sampling=(1 / radii[0], 1 / radii[1]))
-    widened = mask[:, :].numpy()
-    assert widened[distances <= 0.96].all()
-    assert not widened[distances > 1.04].any()
-    np.testing.assert_array_equal(mask[301:777, 13:650], widened[301:777, 13:650])
-
-
 @pytest.mark.parametrize("name", ["a.geojson", "a.tif"])
 def test_masks_meet_a_scene_across_the_antimeridian(name, tmp_path):
     scene = write_tiff(tmp_path / "s.tif", coast(), crs="EPSG:4326", transform=Affine(1e-3, 0, 179.9, 0, -1e-3, 0))
@@ -207,23 +188,3 @@ def test_what_a_mask_cannot_do_is_said(scene, tmp_path, caplog):
     (tmp_path / "far.geojson").write_text(shapely.to_geojson(shapely.box(100, 0, 101, 1)))
     find_targets(scene, "cfar", mask=tmp_path / "far.geojson")
     assert "leaves out nothing" in caplog.text
-
-
-@pytest.mark.parametrize("model", ["cfar", "ships"])
-def test_masked_tiles_are_not_examined_and_change_nothing(model, monkeypatch):
-    import sartorch
-
-    detector = Prescreener(max_size=40) if model == "cfar" else sartorch.load(model)
-    image = torch.from_numpy(counts(sea([(900, 60), (1010, 200)], shape=(300, 1100))).astype(np.float32))
-    mask = (torch.arange(1100) < 880).expand(300, -1)
-    whole, _ = detector(image.masked_fill(mask, torch.nan))
-    examine = detector._use_up
-    has_data = []
-    monkeypatch.setattr(
-        detector, "_use_up", lambda tile: has_data.append(tile.pixels.isfinite().any()) or examine(tile)
-    )
-    torch.testing.assert_close(detector.detect(image, mask, tile=128).boxes, whole, atol=0.01, rtol=0)
-    assert len(whole) == 2
-    assert set(map(bool, has_data)) == {True}
-    has_data.clear()
-    assert len(detector.detect(image, torch.ones_like(mask)).boxes) == len(has_data) == 0

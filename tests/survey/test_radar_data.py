@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from rasterio.transform import Affine
 
 from sartorch import InputError, find_targets
 from sartorch.detect import CellAveragingCFAR, OrderedStatisticCFAR, Prescreener, TwoParameterCFAR
-from tests.helpers import rayleigh, table, write_tiff
+from tests.helpers import rayleigh, table, write_npy, write_tiff
 from tests.scenes import SHAPE, SHIPS, UTM, centres, counts, sea, write_bands
 
 
@@ -21,7 +20,7 @@ def test_a_long_ship_is_one_box_at_any_resolution(metres, length, side, tmp_path
     half_length, half_width = round(length / metres / 2), round(length / metres / 14)
     box = side // 2 - half_width, side // 2 - half_length, side // 2 + half_width, side // 2 + half_length
     power[box[1] : box[3], box[0] : box[2]] *= 100
-    grid = {"crs": UTM["crs"], "transform": Affine(metres, 0, 500_000, 0, -metres, 5_700_000)}
+    grid = {"crs": UTM["crs"], "transform": (metres, 0, 500_000, 0, -metres, 5_700_000)}
     [ship] = find_targets(write_tiff(tmp_path / "a.tif", counts(power), **grid), "cfar")
     assert edges(ship) == pytest.approx(box, abs=2)
     assert ship.length_m == pytest.approx(length, rel=0.12)
@@ -71,7 +70,7 @@ def test_a_bright_point_on_a_hull_takes_nothing_from_it():
 @pytest.mark.parametrize(("excess", "scale"), [(1.26, "power"), (2, "power"), (1.26, "db")])
 def test_a_floor_left_by_noise_subtraction_raises_no_alarms(excess, scale, tmp_path):
     power = np.maximum(sea(level=0.0031, ship=0.3) - np.float32(0.003 * excess), np.float32(1e-7))
-    path = write_tiff(tmp_path / "a.tif", power if scale == "power" else 10 * np.log10(power))
+    path = write_npy(tmp_path / "a.npy", power if scale == "power" else 10 * np.log10(power))
     assert centres(find_targets(path, "cfar", scale=scale)) == SHIPS
 
 

@@ -6,14 +6,15 @@ import re
 import shutil
 import subprocess
 
-import geopandas
 import numpy as np
 import pandas
 import pytest
-import shapely
 
 from tests.helpers import write_tiff
 from tests.scenes import UTM, counts, sea, utm_moved
+
+geopandas = pytest.importorskip("geopandas")
+shapely = pytest.importorskip("shapely")
 
 SHAPE = (256, 256)
 

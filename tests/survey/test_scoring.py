@@ -1,14 +1,12 @@
 import json
 
-import geopandas
 import pytest
-import shapely
 
 from sartorch import InputError, find_targets, score_targets
 from sartorch.data import read_scenes, simulate_ships
 from sartorch.detect import SceneCFAR
 from sartorch.experiment.scene_trial import try_detector
-from tests.helpers import table, write_tiff
+from tests.helpers import table, write_npy, write_tiff
 from tests.scenes import SHIPS, UTM, counts, sea
 
 
@@ -24,8 +22,8 @@ def counted(score):
 def test_the_figures_are_a_runs(tmp_path):
     lines = ["image,xmin,ymin,xmax,ymax,label"]
     for number, scene in enumerate(simulate_ships(3, size=256)):
-        write_tiff(tmp_path / f"set/{number}.tif", scene.image.nan_to_num(0).numpy())
-        lines += [",".join(map(str, [f"{number}.tif", *box])) for box in scene.targets] or [f"{number}.tif"]
+        write_npy(tmp_path / f"set/{number}.npy", scene.image.nan_to_num(0).numpy())
+        lines += [",".join(map(str, [f"{number}.npy", *box])) for box in scene.targets] or [f"{number}.npy"]
     boxes = write(tmp_path / "set/boxes.csv", *lines)
     scenes = read_scenes(tmp_path / "set")
     expected = try_detector(SceneCFAR(), scenes).metrics
@@ -38,6 +36,8 @@ def test_the_figures_are_a_runs(tmp_path):
 
 
 def test_on_the_map_with_lengths_and_a_layer_of_errors(tmp_path, cli):
+    geopandas = pytest.importorskip("geopandas")
+    shapely = pytest.importorskip("shapely")
     write_tiff(tmp_path / "s.tif", counts(sea()), **UTM)
     cli("cfar", "s.tif", "-o", "found.gpkg")
     places = [(500_000 + 10 * x + 50, 5_700_000 - 10 * y) for x, y in [*SHIPS[:2], (10, 10)]]
@@ -54,6 +54,7 @@ def test_on_the_map_with_lengths_and_a_layer_of_errors(tmp_path, cli):
 
 
 def test_as_many_are_paired_as_can_be_and_only_within_a_pass(tmp_path):
+    pytest.importorskip("shapely")
     noon = "2024-01-01T12:00:00Z"
     found = write(
         tmp_path / "a.csv", "lon,lat,time", f"0.001,0,{noon}", f"-0.0015,0,{noon}", "1,1,2024-01-13T12:00:00Z"

@@ -1,34 +1,29 @@
-import json
 import os
 
-import geopandas
 import numpy as np
 import pandas
 import pytest
-import shapely
-from pyproj import Geod
-from rasterio.transform import Affine
 
 import sartorch
 from sartorch import InputError, find_targets
 from sartorch.detect import Prescreener
 from sartorch.survey.search import Search
-from tests.helpers import hulls, rayleigh, table, torchrun, write_png, write_tiff
+from tests.helpers import hulls, rayleigh, table, torchrun, write_npy, write_png, write_tiff
 from tests.scenes import SHIPS, UTM, centres, counts, sea
 
-PLACED = {"crs": "EPSG:4326", "transform": Affine(0.001, 0, 10, 0, -0.001, 50)}
+PLACED = {"crs": "EPSG:4326", "transform": (0.001, 0, 10, 0, -0.001, 50)}
 HEADER = "image,x,y,xmin,ymin,xmax,ymax,score,label,lon,lat,length,width,heading,length_m,width_m,bearing,ghost"
 
 
-def write_scene(path, **profile):
+def one_target():
     image = rayleigh(100, 120)
     image[50:54, 30:36] = 40
-    return write_tiff(path, image.numpy(), **profile)
+    return image.numpy()
 
 
 def test_scenes_are_searched_and_located_without_a_word(tmp_path, capsys):
-    plain = write_scene(tmp_path / "plain.tif")
-    placed = write_scene(tmp_path / "placed.tif", **PLACED)
+    plain = write_tiff(tmp_path / "plain.tif", one_target())
+    placed = write_tiff(tmp_path / "placed.tif", one_target(), **PLACED)
     broken = tmp_path / "broken.tif"
     broken.write_bytes(b"II*\0")
     found = find_targets([plain, broken, placed], Prescreener(), output=tmp_path / "a.csv")
@@ -46,7 +41,7 @@ def test_scenes_are_searched_and_located_without_a_word(tmp_path, capsys):
 
 
 def test_the_mask_is_not_a_scene(tmp_path):
-    scene = write_scene(tmp_path / "scene.tif")
+    scene = write_npy(tmp_path / "scene.npy", one_target())
     mask = write_png(tmp_path / "land.png", np.eye(100, 120))
     assert find_targets(tmp_path, "cfar", mask=mask).scenes == [str(scene)]
 
@@ -54,28 +49,30 @@ def test_the_mask_is_not_a_scene(tmp_path):
 @pytest.mark.parametrize(
     "grid",
     [
-        {"crs": "EPSG:4326", "transform": Affine(1e-4, 0, 10, 0, -1e-4, 60)},  # twice as high as wide on the ground
-        {"crs": "EPSG:3413", "transform": Affine(7, 0, 1e6, 0, -7, -5e5)},  # north is far from up
-        {"crs": "EPSG:32631", "transform": Affine(0, -8, 7e5, -8, 0, 6e6)},  # mirrored
+        {"crs": "EPSG:4326", "transform": (1e-4, 0, 10, 0, -1e-4, 60)},  # twice as high as wide on the ground
+        {"crs": "EPSG:3413", "transform": (7, 0, 1e6, 0, -7, -5e5)},  # north is far from up
+        {"crs": "EPSG:32631", "transform": (0, -8, 7e5, -8, 0, 6e6)},  # mirrored
     ],
 )
 def test_lengths_and_bearings_are_those_on_the_ground(grid, tmp_path):
-    import rasterio.warp
-
+    rasterio = pytest.importorskip("rasterio")
+    warp = pytest.importorskip("rasterio.warp")
+    pyproj = pytest.importorskip("pyproj")
     [image] = hulls([60], 200, 4, degrees=-30, gain=300)
     [ship] = find_targets(write_tiff(tmp_path / "a.tif", image.numpy(), **grid), Prescreener(), tile=512)
     turn = np.radians(ship.heading)
     ends = np.array([[ship.x], [ship.y]]) + np.outer([np.sin(turn), -np.cos(turn)], [-0.5, 0.5]) * ship.length
-    lon, lat = rasterio.warp.transform(
-        grid["crs"], "EPSG:4326", *rasterio.transform.xy(grid["transform"], *ends[::-1], offset="ul")
+    lon, lat = warp.transform(
+        grid["crs"], "EPSG:4326", *rasterio.transform.xy(rasterio.Affine(*grid["transform"]), *ends[::-1], offset="ul")
     )
-    bearing, _, metres = Geod(ellps="WGS84").inv(lon[0], lat[0], lon[1], lat[1])
+    bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(lon[0], lat[0], lon[1], lat[1])
     assert ship.length_m == pytest.approx(metres, rel=0.01)
     assert ship.bearing == pytest.approx(bearing % 180, abs=0.5)
 
 
 @pytest.mark.parametrize("name", ["a b.geojson", "ships.gpkg", "ships.shp", "SHIPS.SHP", "ships.kml"])
 def test_every_map_format_reads_back(name, tmp_path, cli):
+    geopandas = pytest.importorskip("geopandas")
     scene = write_tiff(tmp_path / "é & <b>.tif", counts(sea()), **UTM)
     expected = geopandas.GeoDataFrame.from_features(find_targets(scene, "cfar"))
     cli("cfar", scene, "-o", name)
@@ -94,6 +91,7 @@ def test_every_map_format_reads_back(name, tmp_path, cli):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.geojson", "a.gpkg", "a.shp", "a.kml"])
 def test_a_round_target_has_no_heading_in_any_format(name, tmp_path, cli):
+    geopandas = pytest.importorskip("geopandas")
     power = sea(SHIPS[:1])
     power[150:156, 200:206] = 1
     cli("cfar", write_tiff(tmp_path / "a.tif", counts(power), **UTM), "-o", name, "--report", "a.html")
@@ -121,7 +119,7 @@ def test_lengths_are_limited_in_metres(command, tmp_path, cli):
 
 
 def test_no_ship_is_a_kilometre_long_unless_the_user_says_so(tmp_path):
-    scene = write_tiff(tmp_path / "a.tif", hulls([100], 300, 14, degrees=30)[0].numpy())
+    scene = write_npy(tmp_path / "a.npy", hulls([100], 300, 14, degrees=30)[0].numpy())
     ships = sartorch.load("ships")
     assert len(find_targets(scene, ships)) == len(find_targets(scene, ships, resolution=3)) == 1
     assert len(find_targets(scene, ships, resolution=10, max_length=2000)) == 1
@@ -129,7 +127,7 @@ def test_no_ship_is_a_kilometre_long_unless_the_user_says_so(tmp_path):
 
 
 def test_exhaustive_looks_past_the_gate_and_leaves_the_model_as_it_was(tmp_path, cli):
-    scene = write_tiff(tmp_path / "a.tif", counts(sea(shape=(1030, 1030))))
+    scene = write_npy(tmp_path / "a.npy", counts(sea(shape=(1030, 1030))))
     shut = sartorch.load("ships")
     shut.gate.threshold.fill_(1e9)
     assert len(find_targets(scene, shut, exhaustive=True)) == 3
@@ -147,9 +145,9 @@ def test_a_scene_with_nothing_in_it_keeps_its_columns(tmp_path, cli):
 
 @pytest.mark.parametrize("name", ["a.geojson", "a.gpkg"])
 def test_a_box_is_cut_at_the_antimeridian(name, tmp_path):
-    scene = write_tiff(
-        tmp_path / "a.tif", counts(sea()), crs="EPSG:4326", transform=Affine(1e-4, 0, 179.9829, 0, -1e-4, 0)
-    )
+    geopandas = pytest.importorskip("geopandas")
+    shapely = pytest.importorskip("shapely")
+    scene = write_tiff(tmp_path / "a.tif", counts(sea()), crs="EPSG:4326", transform=(1e-4, 0, 179.9829, 0, -1e-4, 0))
     find_targets(scene, "cfar", output=tmp_path / name)
     shapes = geopandas.read_file(tmp_path / name).sort_values("x").geometry.array
     assert shapely.get_num_geometries(shapes).tolist() == [1, 2, 1]
@@ -161,7 +159,7 @@ def test_a_box_is_cut_at_the_antimeridian(name, tmp_path):
     ("words", "message"),
     [
         (["-o", "a.xlsx"], "ending is unknown"),
-        (["--report", "a.tif"], "which this command reads"),
+        (["--report", "a.npy"], "which this command reads"),
         (["-o", "a.csv", "--report", "a.csv"], "writes a.csv too"),
         (["--buffer", "100"], "Give --mask"),
         (["--mask", "none.shp"], "none.shp"),
@@ -171,7 +169,7 @@ def test_a_box_is_cut_at_the_antimeridian(name, tmp_path):
 )
 def test_faults_are_found_before_any_work(words, message, tmp_path, cli, monkeypatch):
     monkeypatch.setattr(Search, "_search", lambda *_: pytest.fail("a scene was searched"))
-    assert message in cli("cfar", write_scene(tmp_path / "a.tif"), *words, status=2).err
+    assert message in cli("cfar", write_npy(tmp_path / "a.npy", one_target()), *words, status=2).err
 
 
 def test_the_report_shows_every_detection_and_needs_no_other_file(tmp_path, cli):
@@ -196,9 +194,7 @@ def test_the_report_shows_every_detection_and_needs_no_other_file(tmp_path, cli)
 def many(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     (tmp_path / "scenes").mkdir()
-    return [
-        write_tiff(tmp_path / f"scenes/{index}.tif", counts(sea([ship])), **UTM) for index, ship in enumerate(SHIPS)
-    ]
+    return [write_npy(tmp_path / f"scenes/{index}.npy", counts(sea([ship]))) for index, ship in enumerate(SHIPS)]
 
 
 @pytest.mark.parametrize("output", [["-o", "a.csv", "--report", "a.html"], []])
@@ -208,16 +204,16 @@ def test_a_stopped_search_goes_on_where_it_was(output, many, cli, tmp_path, monk
 
     def stopping(self, where, *rest):
         searched.append(where.files[0].name)
-        if searched == ["0.tif", "1.tif", "2.tif"]:
+        if searched == ["0.npy", "1.npy", "2.npy"]:
             raise KeyboardInterrupt
         return search(self, where, *rest)
 
     monkeypatch.setattr(Search, "_search", stopping)
     cli("cfar", "scenes", *output, status=130)
-    write_tiff(many[0], counts(sea([(20, 20)])), **UTM)
+    write_npy(many[0], counts(sea([(20, 20)])))
     os.utime(many[0], (0, 0))
     resumed = cli("cfar", "scenes", *output).out or (tmp_path / "a.csv").read_text()
-    assert searched[3:] == ["0.tif", "2.tif"]
+    assert searched[3:] == ["0.npy", "2.npy"]
     assert centres(table(resumed)) == [(20, 20), *SHIPS[1:]]
     assert resumed == cli("cfar", "scenes").out
     assert not list(tmp_path.rglob("*.json"))
@@ -247,7 +243,7 @@ dist.init_process_group("gloo")
 dist.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=0.5))
 search = Search._search
 Search._search = lambda *given: time.sleep(3 * dist.get_rank()) or search(*given)
-assert len(sartorch.find_targets("scenes", "cfar", output="a.geojson")) == 3
+assert len(sartorch.find_targets("scenes", "cfar", output="a.csv")) == 3
 dist.destroy_process_group()
 """
 
@@ -256,4 +252,4 @@ dist.destroy_process_group()
 def test_workers_may_finish_further_apart_than_the_groups_timeout(many, tmp_path):
     (tmp_path / "slow.py").write_text(SLOW_WORKER)
     torchrun("slow.py", cwd=tmp_path)
-    assert centres(each["properties"] for each in json.loads((tmp_path / "a.geojson").read_text())["features"]) == SHIPS
+    assert centres(table((tmp_path / "a.csv").read_text())) == SHIPS

@@ -1,10 +1,6 @@
-import geopandas
 import numpy as np
 import pandas
 import pytest
-import shapely
-import shapely.affinity
-from rasterio.transform import Affine
 
 from sartorch import InputError, find_targets
 from sartorch.data import read_scenes
@@ -12,12 +8,16 @@ from sartorch.io.labels.box import polygon_of
 from tests.helpers import write_tiff
 from tests.scenes import SHIPS, UTM, counts, place_of, sea, utm_moved, write_safe, zipped
 
+geopandas = pytest.importorskip("geopandas")
+shapely = pytest.importorskip("shapely")
+affinity = pytest.importorskip("shapely.affinity")
+
 BOXES = [(x - 2, y - 5, x + 2, y + 5) for x, y in SHIPS]
 
 
 def layer(shapes, east=0, **columns):
     """Of shapes in the pixels of a scene that lies so many metres east of ``UTM``'s."""
-    on_map = [shapely.affinity.affine_transform(shape, [10, 0, 0, -10, 500_000 + east, 5_700_000]) for shape in shapes]
+    on_map = [affinity.affine_transform(shape, [10, 0, 0, -10, 500_000 + east, 5_700_000]) for shape in shapes]
     return geopandas.GeoDataFrame(columns, geometry=on_map, crs=UTM["crs"])
 
 
@@ -45,7 +45,7 @@ def test_a_layer_beside_each_scene_in_any_crs(name, crs, tmp_path):
 def test_one_layer_for_many_with_points_and_polygons(tmp_path):
     write_scene(tmp_path / "a.tif")
     write_scene(tmp_path / "b.tif", east=9000)
-    hull = shapely.affinity.rotate(shapely.box(100, 98, 120, 102), 30)
+    hull = affinity.rotate(shapely.box(100, 98, 120, 102), 30)
     first = layer([hull, shapely.Point(50, 60)], label=["ship", "rig"], ignore=[False, True])
     second = layer([shapely.Point(50, 60)], east=9000, label=["ship"], length_m=[200])
     pandas.concat([first, second]).to_file(tmp_path / "project.gpkg", layer="targets")
@@ -98,7 +98,7 @@ def test_a_date_alone_is_not_its_midnight(time, expected, tmp_path):
 
 
 def test_a_box_across_the_antimeridian(tmp_path):
-    write_tiff(tmp_path / "s.tif", counts(sea()), crs="EPSG:4326", transform=Affine(1e-4, 0, 179.987, 0, -1e-4, 0))
+    write_tiff(tmp_path / "s.tif", counts(sea()), crs="EPSG:4326", transform=(1e-4, 0, 179.987, 0, -1e-4, 0))
     find_targets(tmp_path, "cfar", output=tmp_path / "ships.geojson")
     assert corners(read_scenes(tmp_path).scenes[0]) == list(map(list, BOXES))
 

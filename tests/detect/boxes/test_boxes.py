@@ -1,7 +1,6 @@
 import math
 
 import pytest
-import shapely
 import torch
 import torchvision.ops
 from torch.testing import assert_close
@@ -65,6 +64,7 @@ def test_every_intersecting_pair_is_found_in_a_crowd_that_takes_several_batches(
 
 
 def test_oriented_nms_equals_a_loop_over_shapelys_polygons():
+    shapely = pytest.importorskip("shapely")
     shapes = rand(150, 3, seed=4).float() * torch.tensor([40, 8, math.pi]) + torch.tensor([8, 1, 0])
     found = Instances(some_boxes(150, seed=2), oriented=shapes)
     points = shapely.points(centres(found.boxes).numpy())
@@ -96,6 +96,7 @@ def test_only_boxes_of_different_polarisations_are_duplicates():
 
 @pytest.mark.parametrize("count", [3, 7, 500])
 def test_the_least_rectangle_has_the_area_of_shapelys(count):
+    shapely = pytest.importorskip("shapely")
     angles = math.tau * rand(count, seed=count)
     points = torch.stack([40 * angles.cos() + 9 * angles.sin(), 25 * angles.sin()], 1).numpy()
     length, width, _ = oriented.min_area_rectangle(points)

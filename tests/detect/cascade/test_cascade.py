@@ -14,7 +14,7 @@ from sartorch.detect.metrics.matching import match
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene
 from sartorch.preprocess import CenterCrop, GaussianSmooth, UnitNorm, Upright
-from tests.helpers import assert_close, rayleigh, write_tiff
+from tests.helpers import assert_close, rayleigh, write_npy
 
 SHAPES = {"level": (18, 6), "upright": (6, 18), "rock": (9, 9), "stranger": (22, 22)}  # width and height
 # Some lie across the seams of 128-pixel tiles, and one at the edge.
@@ -173,7 +173,7 @@ def test_fitted_stages_make_a_cascade_as_they_are():
 def test_files_that_are_opened_one_at_a_time_train_it_as_tensors_do(cascade, tmp_path):
     def opened(images):
         for index, image in enumerate(images):
-            with open_scene(write_tiff(tmp_path / f"{index}.tif", image.numpy()), scale="amplitude") as each:
+            with open_scene(write_npy(tmp_path / f"{index}.npy", image.numpy()), scale="amplitude") as each:
                 yield each
 
     data = training()

@@ -3,8 +3,6 @@ import io
 
 import pytest
 import torch
-from pycocotools.coco import COCO
-from pycocotools.cocoeval import COCOeval
 
 from sartorch.detect import Instances
 from sartorch.detect.boxes.instances import concatenate
@@ -27,6 +25,9 @@ def noisy_scene(targets, false_alarms, classes, seed):
 
 
 def by_pycocotools(scenes):
+    coco = pytest.importorskip("pycocotools.coco")
+    cocoeval = pytest.importorskip("pycocotools.cocoeval")
+
     def records(image, given):
         for (left, top, right, bottom), kind in zip(given.boxes.tolist(), given.classes.tolist(), strict=True):
             size = [right - left, bottom - top]
@@ -40,7 +41,7 @@ def by_pycocotools(scenes):
         for each, score in zip(records(image, answers), answers.scores.tolist(), strict=True)
     ]
     with contextlib.redirect_stdout(io.StringIO()):
-        truth = COCO()
+        truth = coco.COCO()
         truth.dataset = {
             "info": {},
             "images": [{"id": image} for image in range(len(scenes))],
@@ -50,7 +51,7 @@ def by_pycocotools(scenes):
             ],
         }
         truth.createIndex()
-        evaluation = COCOeval(truth, truth.loadRes(found), "bbox")
+        evaluation = cocoeval.COCOeval(truth, truth.loadRes(found), "bbox")
         evaluation.evaluate()
         evaluation.accumulate()
         evaluation.summarize()

@@ -6,8 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
-import shapely
-from pyais.encode import encode_dict
 
 from sartorch import InputError
 from sartorch.io.ais.files import ais_files, stream_reports
@@ -84,7 +82,10 @@ def test_a_zip_with_a_readme(tmp_path):
 @pytest.mark.parametrize("as_points", [False, True])
 def test_parquet(as_points, tmp_path):
     mmsi, _, lon, lat, sog, cog, length = np.array(EXPECTED).T
-    places = {"geometry": shapely.to_wkb(shapely.points(lon, lat))} if as_points else {"LON": lon, "LAT": lat}
+    places = {"LON": lon, "LAT": lat}
+    if as_points:
+        shapely = pytest.importorskip("shapely")
+        places = {"geometry": shapely.to_wkb(shapely.points(lon, lat))}
     times = pa.array([WHEN, WHEN], pa.timestamp("ns" if as_points else "ms", "Europe/Paris"))
     columns = {"mmsi": mmsi.astype(int), "base_date_time": times, "sog": sog, "cog": cog, "length": length}
     pyarrow.parquet.write_table(pa.table(columns | places), tmp_path / "day.parquet")
@@ -102,6 +103,7 @@ def test_parquet(as_points, tmp_path):
     ],
 )
 def test_nmea_with_each_kind_of_time(line, tmp_path):
+    encode_dict = pytest.importorskip("pyais.encode").encode_dict
     messages = [
         {"type": 1, "mmsi": 219000001, "lon": -10.5, "lat": 56.25, "speed": 12.3, "course": 245.6},
         {"type": 5, "mmsi": 219000001, "to_bow": 100, "to_stern": 20},
@@ -120,12 +122,14 @@ def test_nmea_with_each_kind_of_time(line, tmp_path):
 
 def test_a_published_sentence(tmp_path):
     """The example of gpsd's description of AIVDM."""
+    pytest.importorskip("pyais")
     (tmp_path / "a.nmea").write_text("\\c:1241544035*4A\\!AIVDM,1,1,,B,177KQJ5000G?tO`K>RA1wUbN0TKH,0*5C\n")
     expected = [[477553000, 1241544035, -122.345833, 47.582833, 0, 51, NAN]]
     np.testing.assert_allclose(np.column_stack(read(tmp_path / "a.nmea")), expected, rtol=0, atol=1e-5)
 
 
 def test_nmea_is_thinned_for_each_ship_before_it_is_decoded(tmp_path):
+    encode_dict = pytest.importorskip("pyais.encode").encode_dict
     sentences = [encode_dict({"type": 1, "mmsi": mmsi, "lon": 1, "lat": 1})[0] for mmsi in (219000001, 219000002)]
     lines = [f"{sentence},{UNIX + second}" for second in range(9000) for sentence in sentences]
     (tmp_path / "a.nmea").write_text("\n".join(lines))

@@ -3,17 +3,18 @@
 import h5py
 import numpy as np
 import pytest
-import rasterio
-import rasterio.shutil
 from PIL import Image
-from rasterio.control import GroundControlPoint
-from rasterio.rpc import RPC
 from scipy.io import netcdf_file
 
 from sartorch import InputError, find_targets
 from sartorch.io import open_image, read_image
 from tests.helpers import write_png, write_tiff
 from tests.scenes import SHAPE, SHIPS, UTM, centres, counts, place_of, sea, tags, write_bands
+
+rasterio = pytest.importorskip("rasterio")
+copy_dataset = pytest.importorskip("rasterio.shutil").copy
+GroundControlPoint = pytest.importorskip("rasterio.control").GroundControlPoint
+RPC = pytest.importorskip("rasterio.rpc").RPC
 
 POWER = sea()
 FIELD = (200 * np.sqrt(POWER) * np.exp(2j * np.pi * np.random.default_rng(0).random(SHAPE))).astype(np.complex64)
@@ -27,7 +28,7 @@ def place(path, x=130, y=40, **options):
 
 def converted(path, driver, **options):
     source = write_tiff(path.with_name("source.tif"), counts(POWER), **UTM)
-    rasterio.shutil.copy(source, path, driver=driver, **options)
+    copy_dataset(source, path, driver=driver, **options)
     return path
 
 
@@ -285,7 +286,7 @@ def test_nitf_segments_are_one_image(tmp_path):
     second = {"APPEND_SUBDATASET": "YES", "IDLVL": 2, "IALVL": 1, "ILOCROW": 110}
     for rows, options in ((slice(0, 110), {"NUMI": 2}), (slice(110, None), second)):
         part = write_tiff(tmp_path / "part.tif", counts(POWER)[rows])
-        rasterio.shutil.copy(part, tmp_path / "a.ntf", driver="NITF", **options)
+        copy_dataset(part, tmp_path / "a.ntf", driver="NITF", **options)
     with open_image(tmp_path / "a.ntf") as image:
         np.testing.assert_array_equal(image[100:, 5:], counts(POWER)[100:, 5:])
     assert centres(find_targets(tmp_path / "a.ntf", "cfar")) == SHIPS

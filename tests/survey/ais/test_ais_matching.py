@@ -1,13 +1,9 @@
 import json
 
-import geopandas
 import numpy as np
 import pytest
-from pyproj import Geod
 
 import sartorch
-from benchmarks.ais import RADII, nearest_neighbours, our_share, real_share
-from benchmarks.anchorage import anchorage
 from sartorch.io import open_scene
 from sartorch.io.ais.reports import KNOT, as_reports
 from sartorch.io.geo.areas import Area
@@ -18,7 +14,10 @@ from sartorch.survey.ais.tracks import Tracks
 from tests.helpers import table, write_tiff
 from tests.scenes import SHIPS, UTM, counts, place_of, sea, write_safe
 
-GEOD = Geod(ellps="WGS84")
+geopandas = pytest.importorskip("geopandas")
+pyproj = pytest.importorskip("pyproj")
+
+GEOD = pyproj.Geod(ellps="WGS84")
 START = "2021-12-23T05:11:22Z"
 NOW = parse_time(START)
 
@@ -112,6 +111,9 @@ def test_thinning_keeps_the_nearest_reports_whatever_their_order():
 
 
 def test_a_crowded_anchorage(tmp_path):
+    from benchmarks.ais import RADII, nearest_neighbours, our_share
+    from benchmarks.anchorage import anchorage
+
     scenes = [anchorage(seed) for seed in range(3)]
     peer = max(np.mean([nearest_neighbours(scene, radius, True) for scene in scenes]) for radius in RADII)
     without, with_geometry = (
@@ -121,6 +123,8 @@ def test_a_crowded_anchorage(tmp_path):
 
 
 def test_real_passes(real_data, tmp_path):
+    from benchmarks.ais import real_share
+
     assert min(real_share(real_data, tmp_path, seed) for seed in range(3)) >= 0.96
 
 
