@@ -29,6 +29,8 @@ def formats_restored():
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
 def test_the_examples_run(language, code, cli, monkeypatch):
+    if "import rasterio" in code:
+        pytest.importorskip("rasterio")
     monkeypatch.setattr(sys, "path", list(sys.path))
     if language == "python":
         Path("example.py").write_text(code)  # TorchScript reads the source

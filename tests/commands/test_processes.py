@@ -44,6 +44,7 @@ def test_each_job_of_a_sweep_tunes_whatever_process_it_is_in(cli, monkeypatch):
 
 
 def test_jobs_in_other_processes_show_their_messages(tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     words = ["train", "-m", *SMALL, "seed=0,x", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
     result = subprocess.run([sys.executable, "-m", "sartorch", *words], capture_output=True, text=True, cwd=tmp_path)
     assert "Job 0: experiment=binary_svm" in result.stderr

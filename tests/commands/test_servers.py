@@ -81,7 +81,7 @@ def test_scenes_are_shared_out(cli, tmp_path):
     assert torchrun("-m", "sartorch", "cfar", ".", "--device", "cpu") == alone
 
 
-def test_the_wheel_trains_and_sweeps_outside_the_checkout(tmp_path):
+def test_the_wheel_trains_and_sweeps_outside_the_checkout(tmp_path, monkeypatch):
     source = tmp_path / "source"
     shutil.copytree(CHECKOUT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "outputs", "multirun"))
     run_python("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source)
@@ -92,5 +92,6 @@ def test_the_wheel_trains_and_sweeps_outside_the_checkout(tmp_path):
     script = "import sartorch.conf, sartorch.cli; assert 'site' in sartorch.conf.__file__.split('/')[-4]\n"
     script += "words = ['train', 'experiment=som_plain']\n"
     script += "assert sartorch.cli.main(words) == sartorch.cli.main([*words, '-m', 'seed=0,1']) == 0"
-    said = run_python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
+    said = run_python("-c", script, cwd=tmp_path)
     assert said.count("report:") == 4

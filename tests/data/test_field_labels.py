@@ -115,6 +115,8 @@ def test_corners_as_shares_are_refused(tmp_path):
 @pytest.mark.parametrize("read", [read_chips, read_scenes])
 @pytest.mark.parametrize("name", ["samples.json", "0.geojson", "centres.csv", "gt.txt", "tracks.xml", "labels.xlsx"])
 def test_a_label_file_that_is_not_read_is_named(read, name, tmp_path, caplog):
+    if read is read_scenes:
+        pytest.importorskip("rasterio")  # to open a picture that has an .aux.xml
     images(tmp_path, ["a/0.png", "b/1.png"])
     write(tmp_path, {name: "[1, 2]", "README.txt": "Ships", "a/0.png.aux.xml": "<PAMDataset/>"})
     read(tmp_path)

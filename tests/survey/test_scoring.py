@@ -86,10 +86,12 @@ def test_names(tmp_path, cli):
     assert [row["x"] for row in table((tmp_path / "s_errors.csv").read_text())] == ["44.5"]
 
 
-def test_an_empty_search_misses_all(tmp_path):
+@pytest.mark.parametrize("truth", [["lon,lat", "1,2"], ["image,xmin,ymin,xmax,ymax", "a,1,1,5,5"]])
+def test_an_empty_search_misses_all(truth, tmp_path):
+    if "lon,lat" in truth:
+        pytest.importorskip("shapely")
     found = write(tmp_path / "a.csv", "image,x,y,lon,lat")
-    for truth in (["lon,lat", "1,2"], ["image,xmin,ymin,xmax,ymax", "a,1,1,5,5"]):
-        assert counted(score_targets(found, write(tmp_path / "b.csv", *truth))) == [0, 0, 1]
+    assert counted(score_targets(found, write(tmp_path / "b.csv", *truth))) == [0, 0, 1]
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,9 @@ class Polygons:
 
 def read_polygons(path: Path) -> Polygons:
     """All the polygons of a file, in the CRS of its first layer. Points and lines are left out."""
+    layers = read_vectors(path, attributes=False)
     import shapely
 
-    layers = read_vectors(path, attributes=False)
     crs = layers[0].crs
     with reading(path):
         polygons = _made_valid(_polygons_among(np.concatenate([layer.shapes_in(crs) for layer in layers])))

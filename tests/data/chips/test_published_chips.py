@@ -145,6 +145,7 @@ def test_an_xml_beside_each_chip_gives_its_angles(box, tmp_path, cli):
         ("b", 30, 5),
         ("b", 30, 15),
     ]
+    pytest.importorskip("rasterio")  # for the TIFFs' pixels
     assert "4 in 2 classes" in cli("info", "data").out
 
 

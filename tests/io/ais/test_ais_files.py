@@ -156,6 +156,8 @@ def test_what_cannot_be_read_is_counted(tmp_path, caplog):
     ],
 )
 def test_faults_show_before_any_search(text, message, tmp_path):
+    if text.startswith("!"):
+        pytest.importorskip("pyais")
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         ais_files([tmp_path / "a.csv"])
