@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_leaves
 from sartorch.preprocess.smooth import _cached_blur_matrix
 
 GPU = torch.device("cuda", 0)
+CARD_BYTES = 80 << 30  #: of memory, as an H100 has
 # The host must wait for these: it needs a value, or the size of the result.
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "_unique2", "unique_dim", "unique_consecutive", "equal"}
 WAITING |= {"bincount", "repeat_interleave", "masked_scatter", "_linalg_eigh", "_linalg_check_errors"}
@@ -63,6 +64,7 @@ class Operations(TorchDispatchMode):
         self.on_gpu = on_gpu
         self.counts = counts
         self.is_moving = False
+        self.is_within_gpu_call = False  # what torch makes inside such a call, as `quantile` does, is there too
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         start = time.thread_time()
@@ -70,7 +72,7 @@ class Operations(TorchDispatchMode):
         seconds = time.thread_time() - start
         self.counts.kernel_seconds += seconds
         inputs = tensors_in(args, kwargs)
-        is_there = any(each in self.on_gpu for each in inputs)
+        is_there = any(each in self.on_gpu for each in inputs) if inputs else self.is_within_gpu_call
         self.counts.seconds += seconds * (is_there or self.is_moving)
         if self.is_moving or not is_there:
             return result
@@ -115,6 +117,8 @@ class Placement(TorchFunctionMode):
             return {"device": GPU, "is_cuda": True, "is_cpu": False}[name]
         if is_there and name in ("numpy", "__array__"):
             raise TypeError("NumPy cannot see a tensor on the GPU")
+        if is_there and name == "_parse_to":  # for `module.to(tensor)`
+            return GPU, *function(*args, **kwargs)[1:]
         if name == "pin_memory":
             return self.pinned.add(args[0].clone())
         if name in ("to", "cpu"):
@@ -123,7 +127,11 @@ class Placement(TorchFunctionMode):
         device = kwargs.get("device")
         goes_there = is_there and name == "new_tensor" if device is None else torch.device(device).type == "cuda"
         if name == "_parse_to" or not (goes_there or (is_there and device is not None)):
-            return function(*args, **kwargs)
+            self.operations.is_within_gpu_call = is_there
+            try:
+                return function(*args, **kwargs)
+            finally:
+                self.operations.is_within_gpu_call = False
         with self.moving():
             result = function(*args, **kwargs | {"device": "cpu"})
             if name in ("as_tensor", "asarray") and (result in self.on_gpu) != goes_there:
@@ -171,13 +179,49 @@ class Stream:
         pass
 
 
+class Generator(torch.Generator):
+    """A GPU's generator, which draws on the CPU."""
+
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls)
+
+
+def lightning_placement(devices, device):
+    """Return the arguments with which Lightning trains in one process, on the stand-in or on the CPU."""
+    from lightning.pytorch.accelerators import CPUAccelerator
+    from lightning.pytorch.strategies import SingleDeviceStrategy
+
+    accelerator = CPUAccelerator()
+    accelerator.setup_device = lambda device: None
+    return {"strategy": SingleDeviceStrategy(device, accelerator), "devices": 1}
+
+
+def cuda_functions(free_bytes):
+    """Return replacements for what sartorch calls in ``torch.cuda``."""
+    return {
+        "Stream": Stream,
+        "current_stream": Stream,
+        "stream": nullcontext,
+        "is_initialized": lambda: True,
+        "synchronize": lambda device=None: None,
+        "mem_get_info": lambda device: (free_bytes, CARD_BYTES),
+        "memory_reserved": lambda device: 0,
+        "memory_allocated": lambda device: 0,
+        "default_generators": [torch.Generator()],
+        "get_rng_state": lambda device: None,
+        "set_rng_state": lambda state, device: None,
+        "get_device_capability": lambda device: (7, 0),  # without bfloat16, as autocast does not know the stand-in
+    }
+
+
 @contextmanager
-def stand_in_gpu():
+def stand_in_gpu(free_bytes=CARD_BYTES):
     """In this block, ``GPU`` can be used. It gives the ``Counts``, which ``reset`` sets back."""
     operations = Operations(Storages(), Counts())
-    streams = {"Stream": Stream, "current_stream": Stream, "stream": nullcontext}
     with ExitStack() as entered:
-        entered.enter_context(mock.patch.multiple(torch.cuda, **streams))
+        entered.enter_context(mock.patch("sartorch.nn.lightning_loop.placement", lightning_placement))
+        entered.enter_context(mock.patch.multiple(torch.cuda, **cuda_functions(free_bytes)))
+        entered.enter_context(mock.patch.object(torch, "Generator", Generator))
         entered.enter_context(mock.patch.object(torch.Tensor, "record_stream", lambda tensor, stream: None))
         entered.enter_context(operations)
         entered.enter_context(Placement(operations))

@@ -10,5 +10,6 @@ devices: 1  # DDP processes
 checkpoints: null  # a folder to checkpoint into and resume from
 optimizer: adamw  # or muon
 precision: full  # mixed computes in bfloat16; auto does so where the hardware has it
+compiler: null  # a backend of torch.compile for the training steps: cudagraphs or inductor
 scheduler: null  # one of torch's for the cosine: {_target_: torch.optim.lr_scheduler.StepLR, step_size: 10}
 callbacks: []  # Lightning's: [{_target_: lightning.pytorch.callbacks.LearningRateMonitor}]

@@ -10,7 +10,7 @@ from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import group_holdout, groups_of, unrelated
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import fit_and_validate, rank_in_class
+from sartorch.core.validation import rank_in_class, validate_within
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ class Calibrated(Wrapper):
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         can_spare = int(y.bincount().max()) > 1
         if self._fades and can_spare:
-            scores = fit_and_validate(self.classifier, x, y, azimuth, unrelated(x, self._groups()))
+            scores = validate_within(self.classifier, x, y, azimuth, unrelated(x, self._groups()))
             held = scores.isfinite().all(1)
             scores = scores[held]
         else:

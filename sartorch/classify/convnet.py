@@ -8,6 +8,7 @@ from torch import Tensor
 from sartorch.core.channels import with_channel_axis
 from sartorch.core.checks import MAX_CHANNELS, check_int
 from sartorch.core.step import Classifier, check_component
+from sartorch.core.transfer import send
 from sartorch.nn.chip_networks import initialize, small_cnn
 from sartorch.nn.layers import HE_GAIN
 from sartorch.nn.trainer import Trainer
@@ -76,6 +77,6 @@ def _mirror(x: Tensor, rng: torch.Generator | None) -> Tensor:
     if rng is None:
         return x
     for dim in (2, 3):
-        draws = torch.rand(len(x), 1, 1, 1, generator=rng, dtype=torch.float32).to(x.device)
+        draws = send(torch.rand(len(x), 1, 1, 1, generator=rng, dtype=torch.float32), x.device)
         x = torch.where(draws < 0.5, x.flip(dim), x)
     return x

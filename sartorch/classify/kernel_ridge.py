@@ -8,7 +8,8 @@ from sartorch.classify.ridge_search import ALPHAS, GAMMAS, best_channel_weights,
 from sartorch.core.checks import check_float
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.step import Classifier
-from sartorch.core.validation import first_of_each, stratified_subsample
+from sartorch.core.transfer import tensor_on
+from sartorch.core.validation import at_most_about, first_of_each
 from sartorch.features.ridge import Ridge
 
 
@@ -73,20 +74,19 @@ class KernelRidge(Classifier):
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if not self.ridge.is_exact_for(len(x)):
             return None
-        originals = first_of_each(grouping.sources)  # a copy in a search would leak its original's label
+        originals = first_of_each(grouping.sources).nonzero()[:, 0]  # a copy in a search would leak its label
+        labels, groups = y[originals], groups_of(grouping.groups, originals)
         weighed = x[originals] if self.weigh_channels else x[:0]
-        self._choose_channel_weights(weighed, y[originals], grouping.of(originals).groups)
+        self._choose_channel_weights(weighed, labels, groups)
         x = self._rows(x)
-        alpha, gamma = self._choose(
-            x[originals], y[originals], grouping.of(originals).groups, len(x) / int(originals.sum())
-        )
+        alpha, gamma = self._choose(x[originals], labels, groups, len(x) / len(originals))
         estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together())
         return self._scores(estimates, nearest)
 
     def _choose_channel_weights(self, x: Tensor, y: Tensor, groups: Tensor | None) -> None:
         self.channel_weights = x.new_empty(0)
         if self.weigh_channels and x.dim() == 5:
-            some = stratified_subsample(y, 1000)
+            some = at_most_about(1000, y)
             self.channel_weights = best_channel_weights(x[some], _targets(y[some], x), groups_of(groups, some))
 
     def _rows(self, x: Tensor) -> Tensor:
@@ -98,13 +98,13 @@ class KernelRidge(Classifier):
         """The given settings, with the best for those that are None. Each sample stands for so many ``copies``."""
         alpha, gamma = self.alpha, self.gamma
         if alpha is None or gamma is None:
-            some = stratified_subsample(y, 1000)  # each candidate costs their number cubed
+            some = at_most_about(1000, y)  # each candidate costs their number cubed
             alphas = ALPHAS if alpha is None else [alpha]
             gammas = GAMMAS if gamma is None else [gamma]
             alpha, gamma = best_settings(x[some], _targets(y[some], x), alphas, gammas, groups_of(groups, some))
         if self.alpha is None:
             alpha *= copies  # they add to a sample's weight, and not to the evidence
-        self.chosen = x.new_tensor([alpha, gamma])
+        self.chosen = tensor_on(x.device, [alpha, gamma], x.dtype)
         return alpha, gamma
 
     def _forward(self, x: Tensor) -> Tensor:

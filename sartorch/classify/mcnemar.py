@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 
@@ -10,6 +11,5 @@ def mcnemar_z(correct: Tensor, rival_correct: Tensor) -> float:
 
     The 1 is the continuity correction, without which five lucky samples would pass for significant.
     """
-    wins = int((correct & ~rival_correct).sum())
-    losses = int((rival_correct & ~correct).sum())
+    wins, losses = torch.stack([correct & ~rival_correct, rival_correct & ~correct]).sum(1).tolist()
     return (wins - losses - 1) / math.sqrt(max(1, wins + losses))

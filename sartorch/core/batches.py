@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.core.checks import as_real, as_tensor, is_finite, require_finite
+from sartorch.core.checks import as_real, as_tensor, is_finite, require_finite, sum_is_finite
 from sartorch.core.datasets import LazyList, is_dataset, samples_of
+from sartorch.core.transfer import tensor_on
 from sartorch.errors import InputError
 
 #: One batch ``[N, ...]``, or ``N`` samples whose shapes may differ.
@@ -31,17 +32,26 @@ def as_samples(x: Any, images: bool = False) -> Samples:
         require_finite(batch, "The input")
         return batch[:, 0] if images and batch.dim() == 4 and batch.shape[1] == 1 else batch
     chips = [as_tensor(chip).detach() for chip in x]
-    for index, chip in enumerate(chips):
+    for index, chip in enumerate([] if _sums_are_finite(chips) else chips):
         if not is_finite(chip):
             raise InputError(f"The chip at index {index} holds NaN or infinite values. Leave it out, or fill them.")
     return [chip[0] if images and chip.dim() == 3 and len(chip) == 1 else chip for chip in chips]
 
 
+def _sums_are_finite(chips: list[Tensor]) -> bool:
+    """Whether chips on one device are known to hold no NaN or infinity. A GPU is waited for once, and not for each."""
+    sums = [chip.sum() for chip in chips if chip.is_floating_point() or chip.is_complex()]
+    return len({each.device for each in sums}) == 1 and sum_is_finite(torch.stack(sums))
+
+
 def plan_batches(chips: Samples, batch_size: Callable[[Tensor], int]) -> list[list[int]]:
     """The indices of each batch. ``batch_size`` says, for a batch of one, how many such samples go together."""
     by_shape = defaultdict(list)
-    for index, chip in enumerate(chips):
-        by_shape[chip.shape].append(index)
+    if isinstance(chips, Tensor):  # taking it apart would cost as long as a GPU's work on it
+        by_shape[chips.shape[1:]] = list(range(len(chips)))
+    else:
+        for index, chip in enumerate(chips):
+            by_shape[chip.shape].append(index)
     batches = []
     for alike in by_shape.values():
         example = chips[alike[0]]
@@ -52,7 +62,7 @@ def plan_batches(chips: Samples, batch_size: Callable[[Tensor], int]) -> list[li
 
 def batch_indices(plan: list[list[int]], device: torch.device) -> list[slice | Tensor]:
     """What picks each batch from a tensor on ``device``. Indexing with a list would make the host wait each time."""
-    flat = torch.tensor([index for indices in plan for index in indices], device=device)
+    flat = tensor_on(device, [index for indices in plan for index in indices])
     pieces = flat.split([len(indices) for indices in plan])
     runs = [slice(indices[0], indices[-1] + 1) for indices in plan]
     return [run if run.stop - run.start == len(each) else each for run, each in zip(runs, pieces, strict=True)]

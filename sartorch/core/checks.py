@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sartorch.core.transfer import tensor_on
 from sartorch.errors import InputError
 
 # Far above any size in use: they turn a slip of the keyboard into a message, where it would exhaust the memory.
@@ -163,4 +164,4 @@ def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, lis
         raise InputError(f"Labels must be all names or all whole numbers, got values such as {values[0]!r}.")
     classes = sorted(set(values))
     position = {label: index for index, label in enumerate(classes)}
-    return torch.tensor([position[v] for v in values], device=device), classes
+    return tensor_on(device, [position[v] for v in values]), classes

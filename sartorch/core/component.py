@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from sartorch.core.transfer import tensor_on
 from sartorch.errors import InputError
 
 
@@ -95,7 +96,7 @@ def _cloned(value: Any) -> Any:
 def pack(value: Any, device: torch.device) -> Tensor:
     """A JSON value as bytes in a tensor, so that names can travel in a ``state_dict``."""
     encoded = json.dumps(value).encode()
-    return torch.tensor(list(encoded), dtype=torch.uint8, device=device)
+    return tensor_on(device, list(encoded), torch.uint8)
 
 
 def unpack(packed: Tensor, default: Any) -> Any:

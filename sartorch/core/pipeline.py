@@ -11,18 +11,20 @@ from torch import Tensor, nn
 
 from sartorch.core.batches import Samples, as_samples, batch_indices, plan_batches, take_batch
 from sartorch.core.channels import channel_count
-from sartorch.core.checks import as_real, encode_labels
+from sartorch.core.checks import as_real, encode_labels, require_finite
 from sartorch.core.component import pack, unpack
 from sartorch.core.datasets import LazyList, LazySamples, column, fit_arguments, is_dataset, require_one_size
 from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
-from sartorch.core.runtime.devices import allocate, feed
+from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
+from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.memory import memory_budget
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
-from sartorch.core.validation import fit_and_validate
+from sartorch.core.transfer import feed, send
+from sartorch.core.validation import validate_within
 from sartorch.errors import InputError
 
 
@@ -206,9 +208,13 @@ class Pipeline(Step):
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if any(step.supervised for step in list(self)[:-1]):  # it would learn the labels of the held-out samples
             return None
-        return self._fit_steps(
-            x, y, azimuth, lambda step, out, angles: fit_and_validate(step, out, y, angles, grouping)
-        )
+
+        def validate_last(step: Step, features: Tensor, angles: Tensor | None) -> Tensor:
+            if len(self) > 1:
+                require_finite(features, f"The input of {step.title}")
+            return validate_within(step, features, y, angles, grouping)
+
+        return self._fit_steps(x, y, azimuth, validate_last)
 
     def _fit_steps(
         self,
@@ -258,7 +264,7 @@ class Pipeline(Step):
                 continue
             sample = chips[::stride]
             their_angles = None if angles is None else angles[::stride]
-            before = Pipeline(*steps[:index]).to(self.fitted_input.device) if index else None
+            before = Pipeline(*steps[:index]) if index else None
             if before is not None and step.fits_mixed_sizes and not before.uses_azimuth:
                 step.fit([before(chip[None].to(self.fitted_input.device))[0] for chip in sample])
             else:
@@ -270,10 +276,9 @@ class Pipeline(Step):
         self.class_table = pack(classes, device)
         self.band_table = self.band_table.new_empty(0)
         if self.takes_images:
-            self.training_scale = scale_of(chips).to(device)
-        self._restore()
-        batch_of_one = as_real(chips[0][None])
-        self._mark_fitted(batch_of_one.to(device))
+            self.training_scale = send(scale_of(chips), device)
+        self.classes, self.bands = [str(label) for label in classes], []  # as `_restore` would read them back
+        self._mark_fitted(send(as_real(chips[0][None]), device))
 
     def _run_at_one_size(self, chips: Samples, angles: Tensor | None) -> Tensor:
         """The first step brings chips to one size, so that the others get full batches even if no two are alike."""
@@ -283,9 +288,11 @@ class Pipeline(Step):
         def run(some: Samples, own_angles: Tensor | None) -> Tensor:
             return self._run_in_batches(rest, self._run_in_batches(first, some, None), own_angles)
 
-        at_once = 256 if self.fitted_input.is_cpu else 2048  # a bound on memory; on the CPU, few enough for its cache
-        side_by_side = self.fitted_input.is_cpu and len(chips) > at_once and is_own(self)
-        return self._run_in_parts(run, chips, angles, at_once, side_by_side)
+        def in_parts_of(at_once: int) -> Tensor:
+            side_by_side = self.fitted_input.is_cpu and len(chips) > at_once and is_own(self)
+            return self._run_in_parts(run, chips, angles, at_once, side_by_side)
+
+        return halving_until_it_fits(in_parts_of, 256 * batch_factor(self.fitted_input.device))
 
     def _run_in_parts(
         self,
@@ -317,7 +324,15 @@ class Pipeline(Step):
         elif isinstance(chips, LazyList):
             return self._run_in_parts(partial(self._run_in_batches, step), chips, angles)
 
-        plan = plan_batches(chips, lambda example: self._rows_at_once(example, device.type == "cuda"))
+        plan = plan_batches(chips, lambda example: self._rows_at_once(example, device))
+        return halving_until_it_fits(self._run_planned, max(map(len, plan)), plan, step, chips, angles)
+
+    def _run_planned(
+        self, most: int, plan: list[list[int]], step: Step | None, chips: Samples, angles: Tensor | None
+    ) -> Tensor:
+        """Run the batches of ``plan``, each cut into pieces of at ``most`` so many chips."""
+        device = self.fitted_input.device
+        plan = [indices[start : start + most] for indices in plan for start in range(0, len(indices), most)]
         batches = feed((take_batch(chips, indices) for indices in plan), device)
         out = None
         for indices, batch in zip(track(batch_indices(plan, device), "Transforming"), batches, strict=True):

@@ -27,9 +27,11 @@ def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
     An image's level is its mean magnitude, and its spread is the upper quartile over the lower.
     """
     stride = max(1, len(images) // 64)  # a sample of about so many images
+    samples = [_some_pixels(image) for image in images[::stride]]
+    if len({sample.device for sample in samples}) == 1:  # a GPU is then waited for once
+        samples = list(torch.cat(samples).cpu().split([len(sample) for sample in samples]))
     scales = []
-    for image in images[::stride]:
-        pixels = _sorted_magnitudes(image)
+    for pixels in map(_sorted_magnitudes, samples):
         if len(pixels):
             lower_quartile = pixels[len(pixels) // 4]
             upper_quartile = pixels[3 * len(pixels) // 4]
@@ -39,11 +41,14 @@ def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
     return torch.stack(scales).median(0).values
 
 
-def _sorted_magnitudes(image: Tensor) -> Tensor:
-    """A sample of the pixels that have data, which are the finite ones other than zero, in ascending order."""
-    stride = 1 + image.numel() // 4096  # at most so many pixels
-    sample = as_real(image.flatten()[::stride]).cpu()
-    magnitudes = sample.nan_to_num(nan=0, posinf=0, neginf=0).abs().float()
+def _some_pixels(image: Tensor) -> Tensor:
+    """Return at most 4096 of the pixels, evenly spread."""
+    return as_real(image.flatten()[:: 1 + image.numel() // 4096])
+
+
+def _sorted_magnitudes(pixels: Tensor) -> Tensor:
+    """Sort the pixels that have data, which are the finite ones other than zero, by rising magnitude."""
+    magnitudes = pixels.cpu().nan_to_num(nan=0, posinf=0, neginf=0).abs().float()
     return magnitudes[magnitudes > 0].sort().values
 
 

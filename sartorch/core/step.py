@@ -6,11 +6,21 @@ import torch
 from torch import Tensor
 
 from sartorch.core.channels import channel_count, channels_as_chips, regrouped
-from sartorch.core.checks import as_real, as_tensor, encode_labels, exporting, require_finite, with_precision_of
+from sartorch.core.checks import (
+    as_real,
+    as_tensor,
+    encode_labels,
+    exporting,
+    is_eager,
+    require_finite,
+    with_precision_of,
+)
 from sartorch.core.component import Component
 from sartorch.core.datasets import LazySamples, fit_arguments, is_dataset
 from sartorch.core.groups import Grouping, encode_groups
+from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.devices import allocate
+from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.runtime.workers import suits_workers, through_workers
 from sartorch.errors import InputError, NotFittedError
 
@@ -25,7 +35,8 @@ class Step(Component):
     ``needs_fit`` on.
 
     Attributes:
-        chunk_size: Samples that go through at once. The default, 0, derives it from ``chunk_values``.
+        chunk_size: Samples that go through at once. The default, 0, derives it from ``chunk_values`` and, on a GPU,
+            from the free memory. If that runs out, the chunk is halved.
         needs_fit: ``forward`` needs fitted state.
         fixed_shape: Once fitted, it takes samples of the fitted shape only.
         takes_images: Input must be ``[N, H, W]``; otherwise it is ``[N, ...]``.
@@ -42,7 +53,7 @@ class Step(Component):
         differentiable: Gradients reach the input.
         reads_values: ``forward`` branches on the data, so it waits for a GPU and cannot be traced.
         uses_azimuth: ``forward`` needs each chip's aspect angle.
-        chunk_values: Input values in a chunk. Elementwise work wants fewer, to stay in the cache.
+        chunk_values: Input values in a chunk on the CPU. Elementwise work wants fewer, to stay in the cache.
     """
 
     __constants__ = ["needs_fit", "fixed_shape", "takes_images", "chunk_values"]
@@ -127,21 +138,13 @@ class Step(Component):
             x = x.new_zeros([1] + list(x.shape[1:]))
             azimuth = as_real(x).new_zeros(1)
         rows = self._chunk_rows(x)
-        if not torch.jit.is_scripting():  # noqa: SIM102 - as above
+        if not torch.jit.is_scripting():
             if self._brief_operations and suits_workers(self, x, rows):
                 return through_workers(self._forward_chunk, x, azimuth, rows)
-        out = x  # never returned; TorchScript wants a tensor here before the loop
-        for start in range(0, x.shape[0], rows):
-            stop = start + rows
-            # One call only: TorchScript inlines each, so in nested steps their number would multiply.
-            part = self._forward_chunk(x[start:stop], None if azimuth is None else azimuth[start:stop])
-            if count <= rows:  # the only chunk needs no copy
-                out = part[:count]
-            else:
-                if start == 0:
-                    out = allocate(part, [count] + list(part.shape[1:]))
-                out[start:stop] = part
-        return out
+            if is_eager(x):
+                with without_tf32(x.device):
+                    return halving_until_it_fits(self._in_chunks, min(rows, len(x)), x, azimuth, count)
+        return self._in_chunks(rows, x, azimuth, count)
 
     def is_fitted(self) -> bool:
         """Whether ``forward`` may be called: the step has been fitted, or has nothing to learn."""
@@ -174,6 +177,21 @@ class Step(Component):
         """Transform one chunk with its azimuths. Steps that use them, or hand them on, write this one instead."""
         return self._forward(x)
 
+    def _in_chunks(self, rows: int, x: Tensor, azimuth: Tensor | None, count: int) -> Tensor:
+        """Transform ``rows`` samples at a time, and return the first ``count`` outputs."""
+        out = x  # never returned; TorchScript wants a tensor here before the loop
+        for start in range(0, x.shape[0], rows):
+            stop = start + rows
+            # One call only: TorchScript inlines each, so in nested steps their number would multiply.
+            part = self._forward_chunk(x[start:stop], None if azimuth is None else azimuth[start:stop])
+            if count <= rows:  # the only chunk needs no copy
+                out = part[:count]
+            else:
+                if start == 0:
+                    out = allocate(part, [count] + list(part.shape[1:]))
+                out[start:stop] = part
+        return out
+
     def _forward_chunk(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         samples = channels_as_chips(x) if self.splits_channels else x
         if self.splits_channels and azimuth is not None:
@@ -191,15 +209,15 @@ class Step(Component):
 
     def _chunk_rows(self, x: Tensor) -> int:
         """How many samples like those of ``x`` go through at once."""
-        return self._rows_at_once(x, x.is_cuda)
+        return self._rows_at_once(x, x.device)
 
-    def _rows_at_once(self, x: Tensor, on_gpu: bool) -> int:
+    def _rows_at_once(self, x: Tensor, device: torch.device) -> int:
         """The same for samples that may yet have to be moved to where they are worked on."""
         if self.chunk_size > 0:
             return self.chunk_size
         within_budget = self.chunk_values * x.shape[0] // max(1, x.numel())
         rows = max(1, min(512, within_budget))  # small samples can have large outputs, such as a kernel's values
-        return 8 * rows if on_gpu else rows  # a GPU gains more from few launches than from its cache
+        return rows * batch_factor(device)
 
     def _one_channel_as_expected(self, x: Tensor) -> Tensor:
         """``[N, 1, H, W]`` and ``[N, H, W]`` are the same chips. Give them in the form that the step works with."""
@@ -254,6 +272,12 @@ class Step(Component):
         if isinstance(x, LazySamples):
             self._check_dims(x[:1])
             return x
+        x = self._converted_samples(x)
+        require_finite(x, f"The input of {self.title}")
+        return x
+
+    def _converted_samples(self, x: Any) -> Tensor:
+        """Check the shape of training samples, and bring them to the step's device and type."""
         x = as_tensor(x).detach()
         x = self._one_channel_as_expected(x) if self.takes_images else x
         self._check_dims(x)
@@ -261,9 +285,7 @@ class Step(Component):
             raise InputError(f"{self.title} cannot fit on an empty batch of shape {list(x.shape)}.")
         if x.is_cpu:  # follow an earlier `.to(device)`
             x = x.to(self.fitted_input.device)
-        x = self._typed(x)
-        require_finite(x, f"The input of {self.title}")
-        return x
+        return self._typed(x)
 
     def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         """The same of all its arguments."""
@@ -294,7 +316,8 @@ class Step(Component):
         self.fitted_input = torch.empty(
             0, dtype=x.dtype.to_real(), device=x.device
         )  # a fit that fails leaves it unfitted
-        self._fit(x, y, azimuth)
+        with without_tf32(x.device):
+            self._fit(x, y, azimuth)
         self._mark_fitted(x)
 
     def _mark_fitted(self, x: Tensor) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sartorch.core.checks import as_real
 from sartorch.core.groups import Grouping, groups_of
+from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
@@ -14,10 +15,9 @@ from sartorch.errors import InputError
 def rank_in_class(y: Tensor) -> Tensor:
     """Each sample's position among those of its class."""
     labels, order = y.sort(stable=True)
-    counts = y.bincount()
-    class_starts = counts.cumsum(0) - counts  # in the sorted order
+    class_starts = torch.searchsorted(labels, labels)  # in the sorted order
     rank = torch.empty_like(y)
-    rank[order] = torch.arange(len(y), device=y.device) - class_starts[labels]
+    rank[order] = torch.arange(len(y), device=y.device) - class_starts
     return rank
 
 
@@ -33,6 +33,11 @@ def stratified_subsample(y: Tensor, count: int) -> Tensor:
     wanted = (class_sizes * count // len(y)).clamp_min(least)[y]
     sizes = class_sizes[y]
     return rank_in_class(y) * wanted % sizes < wanted
+
+
+def at_most_about(count: int, y: Tensor) -> Tensor | slice:
+    """Return the positions of a ``stratified_subsample``, or a slice of all samples if there are no more than that."""
+    return slice(None) if len(y) <= count else stratified_subsample(y, count).nonzero()[:, 0]
 
 
 def folds(y: Tensor, count: int, groups: Tensor | None = None) -> Iterator[Tensor]:
@@ -63,7 +68,17 @@ def fit_and_validate(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, g
 
     A row is NaN where a classifier spared itself the work.
     """
-    x, y, azimuth = step._training_data(x, y, azimuth)
+    with without_tf32(x.device):
+        return validate_within(step, *step._training_data(x, y, azimuth), grouping)
+
+
+def validate_within(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
+    """Do ``fit_and_validate`` as part of another step's fit, which has checked the values and numbered the classes.
+
+    Checking them again would wait for a GPU at each level of an ensemble.
+    """
+    x = step._converted_samples(x)
+    azimuth = step._angles(azimuth, len(x), x.device)
     scores = step._fit_and_validate(x, y, azimuth, grouping)
     if scores is None:  # it has no closed form
         scores = _cross_validated(step, x, y, azimuth, _group_folds(y, grouping.together(), count=5), grouping.groups)

@@ -11,7 +11,10 @@ from torch import Tensor
 from sartorch.core.checks import as_real, check_choice, check_float, check_int
 from sartorch.core.component import Component, pack, unpack
 from sartorch.core.origin import fitting
+from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
+from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.runtime.workers import is_own, map_on_workers
+from sartorch.core.transfer import send
 from sartorch.detect.boxes.geometry import clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import polarisation_nms
@@ -27,7 +30,7 @@ from sartorch.errors import InputError, NotFittedError
 log = logging.getLogger(__name__)
 
 TILE = 2048  #: pixels a side, unless the user says
-_TILES_A_BATCH = 4  # on a GPU, which then has fewer and larger operations, and less halo
+_MOST_TILES_A_BATCH = 16  # side by side on a GPU, which then has fewer and larger operations, and less halo
 
 
 class Detector(Component):
@@ -120,7 +123,7 @@ class Detector(Component):
             image: Amplitude ``[H, W]``, which is NaN where it has no data.
             threshold: The lowest score that is kept, in place of the detector's own.
         """
-        return as_found(self._search_whole(self._checked(image), threshold))
+        return as_found(self._check_and_search(image, threshold))
 
     def search(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Instances:
         """The targets in a scene of any size, by falling score. The result does not depend on ``tile``.
@@ -135,7 +138,7 @@ class Detector(Component):
         self._require_fitted()
         if threshold is not None:
             threshold = check_float("threshold", threshold, -math.inf, math.inf, "[]")
-        with torch.no_grad():
+        with torch.no_grad(), without_tf32(self.max_extent.device):
             lists = [self._search(MaskedImage(each, mask), tile, threshold) for each in polarisations(image)]
         return polarisation_nms(lists).found
 
@@ -172,7 +175,7 @@ class Detector(Component):
         tiling = self.tiling()
         scales = range(tiling.first_scale, tiling.last_scale + 1)
         size = math.ceil(check_int("tile", size) / tiling.alignment) * tiling.alignment
-        return image.tiles(size, tiling.halo, level.to(image.device), scales, at_once)
+        return image.tiles(size, tiling.halo, send(level, self.max_extent.device), scales, at_once)
 
     def _level(self, image: MaskedImage) -> Tensor:
         """What its tiles are given. A mean takes a pass over the scene."""
@@ -218,7 +221,7 @@ class Detector(Component):
         self._restore()
         self.max_extent = sides(scenes.boxes()).max()  # unless it learns better
         try:
-            with torch.no_grad(), fitting(self, [each.boxes for each in scenes.targets]):
+            with torch.no_grad(), without_tf32(device), fitting(self, [each.boxes for each in scenes.targets]):
                 self.learn(scenes)
         except BaseException:
             self.max_extent = self.max_extent.new_empty(0)  # a fit that fails leaves it unfitted, not half fitted
@@ -226,6 +229,12 @@ class Detector(Component):
         if lit := [level for level in scenes._levels if level > 0]:
             self.training_levels = torch.stack([min(lit), max(lit)]).to(device)
         return self
+
+    def _check_and_search(self, image: Tensor, threshold: float | None) -> Instances:
+        if not torch.jit.is_scripting():
+            with without_tf32(image.device):
+                return self._search_whole(self._checked(image), threshold)
+        return self._search_whole(self._checked(image), threshold)
 
     def _search_whole(self, image: Tensor, threshold: float | None) -> Instances:
         """What ``_search`` gives, from one tile at each scale. TorchScript compiles this."""
@@ -254,13 +263,14 @@ class Detector(Component):
     def _trace_scene(self, scene: Any, mask: Any = None, tile: int = TILE) -> list[Instances]:
         """The same of all polarisations together."""
         self._require_fitted()
-        with torch.no_grad():
+        with torch.no_grad(), without_tf32(self.max_extent.device):
             traces = [self._trace(MaskedImage(each, mask), tile) for each in polarisations(scene)]
         return [polarisation_nms(list(lists)).found for lists in zip(*traces, strict=True)]
 
     def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
         """The whole image's, ranked, after the last stage in a tile or after each. Each comes from one tile alone."""
         image.device = self.max_extent.device
+        size = check_int("tile", size)
         self._warn_of_unusual_level(image)
         count = len(self.stage_names) - 1 if every_stage else 1
         nothing = [Instances(self.max_extent.new_zeros(0, 4, dtype=torch.float32))] * count
@@ -271,9 +281,15 @@ class Detector(Component):
             return nothing if tile is None else [tile.own_share(left) for left in self._use_up(tile)[-count:]]
 
         level = torch.tensor(math.nan, device="cpu") if self._defers_level(image) else self._level(image)
-        tiles = self._tiles(image, size, level, 1 if on_cpu else _TILES_A_BATCH)
         side_by_side = self._tiles_side_by_side and on_cpu and max(image.shape) > size and is_own(self)
-        by_tile = [nothing, *(map_on_workers if side_by_side else map)(search, tiles)]
+
+        def search_in_pieces_of(quarters: int) -> list[list[Instances]]:
+            """The last resort, below one tile at a time, is tiles of a half and of a quarter of the side."""
+            tiles = self._tiles(image, math.ceil(size * min(quarters, 4) / 4), level, max(1, quarters // 4))
+            return list((map_on_workers if side_by_side else map)(search, tiles))
+
+        at_once = min(_MOST_TILES_A_BATCH, max(1, batch_factor(image.device) * TILE**2 // (2 * max(size, TILE) ** 2)))
+        by_tile = [nothing, *halving_until_it_fits(search_in_pieces_of, 4 * at_once)]
         return [concatenate(list(parts)).ranked() for parts in zip(*by_tile, strict=True)]
 
     def _use_up(self, tile: Tile) -> list[Instances]:

@@ -11,9 +11,10 @@ from torch.nn.functional import avg_pool2d, pad
 
 from sartorch.core.checks import as_real, as_tensor, exporting
 from sartorch.core.runtime.ahead import ahead
-from sartorch.core.runtime.devices import allocate, feed
+from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.heap import without_growing
 from sartorch.core.runtime.progress import track
+from sartorch.core.transfer import feed
 from sartorch.detect import clusters
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.detect.tile import Tile
@@ -51,22 +52,23 @@ def _pair_sums(image: Tensor) -> Tensor:
 
 
 class _Stored(NamedTuple):
-    """A strip as it was read, which may be of bytes or of 16-bit counts."""
+    """A strip as it was read, which may be of bytes or of 16-bit counts. It becomes amplitude on the device."""
 
     pixels: Tensor
     masked: Tensor | None
     left: int  #: the column of ``masked`` at which the pixels start
+    may_be_infinite: bool = False
 
     def to(self, device: torch.device) -> "_Stored":
         pixels, *masked = feed([self.pixels] if self.masked is None else [self.pixels, self.masked], device)
-        return _Stored(pixels, masked[0] if masked else None, self.left)
+        return self._replace(pixels=pixels, masked=masked[0] if masked else None)
 
     def is_compact(self) -> bool:
         """Whether the pixels are the whole amplitude, in less of the host's memory than floats would take."""
-        return self.masked is None and self.pixels.is_cpu and not self.pixels.is_floating_point()
+        return self.masked is None and self.pixels.is_cpu and self.pixels.itemsize < 4 and not self.may_be_infinite
 
     def amplitude(self) -> Tensor:
-        pixels = as_real(self.pixels)
+        pixels = infinite_as_nan(as_real(self.pixels)) if self.may_be_infinite else as_real(self.pixels)
         if self.masked is None:
             return pixels
         strip = pad(pixels, [self.left, self.masked.shape[1] - self.left - pixels.shape[1]])
@@ -137,7 +139,8 @@ class MaskedImage:
         window = down, slice(columns.start + unmasked.start, columns.start + unmasked.stop)
         if getattr(self.image, "_is_finite", False):
             return _Stored(self.image.stored(window), masked, unmasked.start)
-        return _Stored(infinite_as_nan(as_real(self.image[window])), masked, unmasked.start)
+        pixels = self.image[window]
+        return _Stored(pixels, masked, unmasked.start, pixels.is_floating_point() or pixels.is_complex())
 
     def halved(self) -> "MaskedImage":
         """The scene at the next scale: in memory once that is small, and until then read through this one."""

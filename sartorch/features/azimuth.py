@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.channels import mean_channel
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.core.step import Step
 from sartorch.features.hog import HOG
 from sartorch.features.long_axis import long_axis
@@ -42,7 +43,7 @@ class AzimuthEstimator(Step):
         if int(known.sum()) < 2:
             return
         # In chunks, so that only the features of all chips are held, and not their windows too.
-        features = torch.cat([self._features(self._targets(part)) for part in x.split(512)])
+        features = torch.cat([self._features(self._targets(part)) for part in x.split(512 * batch_factor(x.device))])
         angles = azimuth[known].deg2rad().to(x.dtype)
         self.ridge.solve(features[known], _harmonics(angles), alpha=0.01, gamma=1.0)
 

@@ -7,6 +7,7 @@ from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.component import Component
 from sartorch.core.linalg.products import gram, product
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.errors import InputError
 
 
@@ -21,7 +22,7 @@ class Kernel(Component):
         """``forward(x, x)`` for rows ``x``, ``[n, d]``, at half the cost."""
         products = gram(x)
         lengths = products.diagonal().clone()
-        rows = 64  # go through the kernel at once: few enough to stay in the cache
+        rows = 64 * batch_factor(x.device)  # go through the kernel at once; on the CPU they stay in the cache
         for strip, strip_lengths in zip(products.split(rows), lengths.split(rows), strict=True):
             strip.copy_(self._of_products(strip, strip_lengths, lengths))
         return products

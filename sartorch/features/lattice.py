@@ -57,7 +57,7 @@ class Lattice:
         behind them, and keeps those weights as logarithms, since they underflow far from every winner.
         """
         nodes = self.rows * self.columns
-        counts = winners.bincount(minlength=nodes).to(values.dtype)
+        counts = values.new_zeros(nodes).index_add_(0, winners, values.new_ones(len(winners)))  # bincount would wait
         means = self._scratch("means", nodes, values.shape[1]).zero_().index_add_(0, winners, values)
         means.div_(counts.clamp_min(1)[:, None])
         # A finite logarithm of 0: infinity would make NaN in a row of nodes that won nothing.

@@ -11,8 +11,8 @@ from sartorch.core.component import Component
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
 from sartorch.features.kernels import RBF
-from sartorch.features.leave_one_out import loo_residuals, nearest_outside_group
-from sartorch.features.nystroem import CHUNK_ROWS, Nystroem
+from sartorch.features.leave_one_out import groups_by_size, loo_residuals, nearest_outside_group
+from sartorch.features.nystroem import Nystroem
 
 
 class Ridge(Component):
@@ -75,7 +75,7 @@ class Ridge(Component):
         factor = cholesky_factor(kernel, alpha)
         del kernel
         self.weights = cholesky_solve(factor, targets)
-        residuals = loo_residuals(factor, self.weights, groups)
+        residuals = loo_residuals(factor, self.weights, groups_by_size(groups))
         return targets - residuals, nearest
 
     def _fit_scale(self, x: Tensor, gamma: float) -> Tensor:
@@ -112,7 +112,7 @@ class Ridge(Component):
         basis = Nystroem(RBF(gamma=1.0), x, self.landmarks, self.seed)
         normal = x.new_zeros(()).double()
         moment = x.new_zeros(()).double()
-        for features, wanted in zip(basis.features(x), targets.split(CHUNK_ROWS), strict=True):
+        for features, wanted in zip(basis.features(x), targets.split(basis.chunk_rows), strict=True):
             normal = scatter(features).add_(normal)
             moment = moment + (features.T @ wanted).double()
         feature_weights = _ridge_solve(normal, moment, alpha).to(x.dtype)
@@ -162,18 +162,18 @@ def _ridge_solve(matrix: Tensor, targets: Tensor, alpha: float) -> Tensor:
 def cholesky_solve(factor: Tensor, targets: Tensor) -> Tensor:
     """``(factor factorᵀ)⁻¹ targets``."""
     halfway = torch.linalg.solve_triangular(factor, targets, upper=False)
-    return torch.linalg.solve_triangular(factor.T, halfway, upper=True).contiguous()
+    return torch.linalg.solve_triangular(factor.mT, halfway, upper=True).contiguous()
 
 
-def cholesky_factor(matrix: Tensor, alpha: float) -> Tensor:
+def cholesky_factor(matrix: Tensor, alpha: float | Tensor) -> Tensor:
     """The lower factor of ``matrix + alpha I``, with more jitter if rounding leaves the sum indefinite.
 
-    It overwrites the diagonal of ``matrix``.
+    It overwrites the diagonal of ``matrix``. A batch ``[B, n, n]`` may have an ``alpha`` for each, ``[B, 1]``.
     """
     while True:
-        matrix.diagonal().add_(alpha)
-        factor, failed = torch.linalg.cholesky_ex(matrix.T)  # the same matrix, in LAPACK's column order
-        if not failed:
+        matrix.diagonal(dim1=-2, dim2=-1).add_(alpha)
+        factor, failed = torch.linalg.cholesky_ex(matrix.mT)  # the same matrix, in LAPACK's column order
+        if not failed.any():
             return factor
         require_no_overflow(matrix)  # no alpha would mend that
-        alpha *= 10
+        alpha = 10 * alpha * (failed > 0).to(matrix.dtype)[..., None]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from sartorch.core.checks import check_choice, check_int, check_pair, check_size
 from sartorch.core.linalg.products import gram, product
-from sartorch.core.runtime.devices import allocate, generator
+from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.devices import allocate, generator, generator_on
 from sartorch.core.runtime.progress import track
 from sartorch.core.step import Step
 from sartorch.errors import InputError
@@ -16,10 +17,6 @@ from sartorch.features.lattice import Lattice
 
 MAX_MAP_VALUES = 1 << 29  #: nodes times the smaller of samples and pixels; 2 GB in float32
 _MAX_GRID_SIDE = 512  # far above any map in use
-
-
-# Winners are sought for a run of samples at a time, whose distances stay in the cache.
-_RUN_VALUES = 1 << 20
 
 #: Takes the share of training that is done, a run of samples, and their distances ``[nodes, run]``, in which it sets
 #: to infinity the nodes that may not win.
@@ -42,9 +39,14 @@ def _geometric_decay(schedule: tuple[float, float], done: float) -> float:
     return first * (last / first) ** done
 
 
+def _run_values(like: Tensor) -> int:
+    """Return how many values are worked on at once. On the CPU they stay in the cache."""
+    return batch_factor(like.device) << 20
+
+
 def _row_products(first: Tensor, second: Tensor) -> Tensor:
-    """The dot product of each two rows, in runs that stay in the cache."""
-    run = max(1, _RUN_VALUES // first.shape[1])
+    """Return the dot product of each two rows."""
+    run = max(1, _run_values(first) // first.shape[1])
     products = first.new_empty(len(first))
     for start in range(0, len(first), run):
         part = slice(start, start + run)
@@ -190,13 +192,13 @@ class SOM(Step):
     def _mixtures(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The first ``nodes`` and their images. Some nodes at a time: pixel space never holds all the weights."""
         count = math.prod(self.grid)
-        rng = generator(self.seed)
+        rng = generator_on(values.device, generator(self.seed))
         images = allocate(values, [count, values.shape[1]])
         nodes = allocate(values, [count, len(values)]) if self._in_gram() else images
-        at_once = max(self.grid[1], 4 * _RUN_VALUES // len(values))
+        at_once = max(self.grid[1], 4 * _run_values(values) // len(values))
         for start in range(0, count, at_once):
             part = slice(start, min(count, start + at_once))
-            mix = torch.rand(part.stop - start, len(values), generator=rng, device="cpu").to(values)
+            mix = torch.rand(part.stop - start, len(values), generator=rng, device=values.device).to(values)
             mix /= mix.sum(1, keepdim=True)
             images[part] = product(mix, values)
             if self._in_gram():
@@ -206,7 +208,7 @@ class SOM(Step):
     def _winners(self, samples: Tensor, images: Tensor, done: float, constraint: Constraint | None) -> Tensor:
         """Each training sample's nearest node among those that the constraint allows. It also renews ``lengths``."""
         self.lengths = _row_products(self.nodes, images)
-        run = max(16, _RUN_VALUES // len(images))
+        run = max(16, _run_values(images) // len(images))
         winners = []
         for start in range(0, len(samples), run):
             part = slice(start, start + run)
@@ -222,13 +224,14 @@ class SOM(Step):
         images = images.view(*self.grid, -1)
         total = nodes.new_zeros(self.grid)
         neighbours = nodes.new_zeros(self.grid)
+        at_once = max(1, _run_values(nodes) // 4 // (max(self.grid) * nodes.shape[2]))  # lines of nodes
         for dim in (0, 1):
             # From each node to the one before it. The first has such a link only on a torus.
-            lines = zip(nodes.unbind(1 - dim), images.unbind(1 - dim), strict=True)
+            lines = zip(nodes.split(at_once, 1 - dim), images.split(at_once, 1 - dim), strict=True)
             along_lines = [
-                torch.linalg.vecdot(node - node.roll(1, 0), image - image.roll(1, 0)) for node, image in lines
+                torch.linalg.vecdot(node - node.roll(1, dim), image - image.roll(1, dim)) for node, image in lines
             ]
-            squared_gaps = torch.stack(along_lines, 1 - dim)
+            squared_gaps = torch.cat(along_lines, 1 - dim)
             linked = torch.ones_like(squared_gaps)
             linked.select(dim, 0).fill_(self.torus)
             gaps = squared_gaps.clamp_min(0).sqrt() * linked

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, affine_grid, grid_sample
 
+from sartorch.core.runtime.devices import generator_on
+from sartorch.core.transfer import send
+
 
 def flipped(x: Tensor, flip: int) -> Tensor:
     """Square images ``[..., H, W]`` under one of the eight flips."""
@@ -59,10 +62,11 @@ def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
     """Amplitude ``[N, C, H, W]`` of about 1, with another contrast and some more speckle."""
     gamma = _uniform(x, 0.15, rng).exp().view(-1, 1, 1, 1)
     strength = _uniform(x, 0.25, rng).clamp_min(0).view(-1, 1, 1, 1)
-    speckle = (strength * torch.randn(x.shape, generator=rng, dtype=torch.float32).to(x)).exp()
+    noise = torch.randn(x.shape, generator=generator_on(x.device, rng), dtype=torch.float32, device=x.device)
+    speckle = (strength * noise.to(x.dtype)).exp()
     return x.clamp_min(0) ** gamma * speckle
 
 
 def _uniform(x: Tensor, reach: float, rng: torch.Generator) -> Tensor:
     """A number for each chip, within ``reach`` of zero. They are drawn on the CPU, so the device changes none."""
-    return (reach * (2 * torch.rand(len(x), generator=rng, dtype=torch.float32) - 1)).to(x)
+    return send(reach * (2 * torch.rand(len(x), generator=rng, dtype=torch.float32) - 1), x.device).to(x.dtype)

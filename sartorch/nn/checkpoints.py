@@ -49,7 +49,7 @@ def find_checkpoint(settings: dict[str, Any], network: nn.Module, objective: Obj
 
 
 def _name(settings: dict[str, Any], network: nn.Module, seed: int, fingerprint: Iterable[bytes | memoryview]) -> str:
-    left_out = {*INCIDENTAL, "callbacks"}
+    left_out = {*INCIDENTAL, "callbacks", "compiler"}
     if settings["optimizer"] == "adamw":
         left_out.add("optimizer")  # so that checkpoints from before there was a choice keep their names
     if settings["scheduler"] is None:

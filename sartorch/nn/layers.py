@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.core.component import Component
+from sartorch.core.runtime.devices import generator_on
 
 LECUN_GAIN = 1  #: of the first weights: it keeps a signal's variance through a linear layer
 HE_GAIN = 2  #: and this through a layer with a ReLU, which zeroes half of it
@@ -72,9 +73,9 @@ class Convolution(Layer):
         self.padding = padding
 
     def _restore(self) -> None:
-        if self.weight.dim() == 4:
-            # Once, and not in each call. Through data, as the weight is a parameter when DDP hands its result back.
-            self.weight.data = self.weight.data.contiguous(memory_format=torch.channels_last)
+        """Reorder the weight once, and not in each call. One that is being trained keeps its optimiser's order."""
+        if self.weight.dim() == 4 and not isinstance(self.weight, nn.Parameter):
+            self.weight = self.weight.contiguous(memory_format=torch.channels_last)
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight.to(memory_format=torch.channels_last)
@@ -92,6 +93,7 @@ class Dropout(Component):
     def forward(self, x: Tensor) -> Tensor:
         if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if self.training and self.rng is not None:
-                kept = torch.rand(x.shape, generator=self.rng, dtype=torch.float32) >= self.share
-                return x * kept.to(x.device) / (1 - self.share)
+                rng = generator_on(x.device, self.rng)
+                kept = torch.rand(x.shape, generator=rng, dtype=torch.float32, device=x.device) >= self.share
+                return x * kept / (1 - self.share)
         return x

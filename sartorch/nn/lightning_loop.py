@@ -14,6 +14,7 @@ from torchmetrics.aggregation import MeanMetric
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.devices import generator, seed_globally, seeded_globally
 from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.tf32 import with_tf32_convolutions
 from sartorch.errors import InputError
 from sartorch.nn.checkpoints import SKETCH, find_checkpoint
 from sartorch.nn.interruption import StopBetweenSteps, stopping_cleanly
@@ -32,7 +33,7 @@ _LOSS_SO_FAR = "loss_so_far"  # a checkpoint's key for the mean over an epoch th
 def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
     """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
     device = objective.device
-    with training_environment(), seeded_globally(seed, device):
+    with training_environment(), seeded_globally(seed, device), with_tf32_convolutions(device):
         task = _Task(settings, _trainable(network), objective, seed)
         with training_logger(in_workers=settings["devices"] > 1) as logger:
             _run(task, logger)
@@ -52,6 +53,7 @@ class _Task(lightning.LightningModule):
 
     history: Tensor  # a row for each epoch, NaN until it has run
     best: Tensor  # the weights of the epoch to keep, as one vector
+    training_network: nn.Module  # `network` itself, or its compiled form
 
     def __init__(self, settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> None:
         super().__init__()
@@ -73,6 +75,9 @@ class _Task(lightning.LightningModule):
 
     def on_fit_start(self) -> None:
         self.objective.move_to(self.device)
+        backend = self.settings["compiler"]
+        compiled = self.network if backend is None else torch.compile(self.network, backend=backend)
+        vars(self)["training_network"] = compiled  # past torch, which would put its weights in a checkpoint twice
 
     def on_train_start(self) -> None:
         if not self.validates or self.current_epoch == 0:
@@ -100,9 +105,13 @@ class _Task(lightning.LightningModule):
         seed_globally(seed_from(self.seed, self.current_epoch, step, self.global_rank), self.device)  # torch's dropout
         share = Share(self.global_rank, self.trainer.world_size)
         self._announce_steps(step, share)
-        loss = self.objective.training_loss(self.network, self.current_epoch, step, rng, share)
-        self.means[_TRAINING_LOSS].update(loss.detach())
+        loss = self.objective.training_loss(self.training_network, self.current_epoch, step, rng, share)
+        self._record(_TRAINING_LOSS, loss.detach())
         return loss
+
+    def _record(self, column: int, value: Tensor, samples: int = 1) -> None:
+        """Add a value to the epoch's mean. The metric would copy a plain number to a GPU, and wait for that."""
+        self.means[column].update(value, torch.full_like(value, samples, dtype=torch.float32))
 
     def _announce_steps(self, step: int, share: Share) -> None:
         """All that are left, at the first step and wherever one was passed over."""
@@ -118,8 +127,8 @@ class _Task(lightning.LightningModule):
 
     def validation_step(self, step: int) -> None:
         result = self.objective.validate(self.network, step)
-        self.means[_VALIDATION_LOSS].update(result.loss, result.samples)
-        self.means[_VALIDATION_FIGURE].update(result.figure, result.samples)
+        self._record(_VALIDATION_LOSS, result.loss, result.samples)
+        self._record(_VALIDATION_FIGURE, result.figure, result.samples)
 
     def on_train_epoch_end(self) -> None:
         if self.current_epoch >= self.epochs:  # weight averaging adds an epoch, for batch norm's statistics

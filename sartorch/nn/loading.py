@@ -1,20 +1,52 @@
 """Making training batches in ``DataLoader`` workers, while the network trains on the last."""
 
 import multiprocessing
+import random
 import signal
 import sys
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import torch
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.threads import cores
+from sartorch.nn.objective import Objective, Share
 
 T = TypeVar("T")
-_MOST_WORKERS = 4
+_MOST_BESIDE_A_CPU = 4  # workers
+_MOST_FOR_A_GPU = 12  # which takes a batch several times as fast as a worker makes one
+
+
+class CropsAhead(Objective, Generic[T]):
+    """An objective whose batches are cut on the CPU. Where there are cores to spare, workers cut them ahead."""
+
+    _ahead: Iterator[T] | None = None
+
+    @abstractmethod
+    def cut(self, draws: random.Random, share: Share) -> T:
+        """Cut this process's share of a batch. Every process draws the whole batch, and reads only its share."""
+
+    @abstractmethod
+    def loss(self, network: nn.Module, batch: T, share: Share) -> Tensor:
+        """Return the loss of a batch that ``cut`` made."""
+
+    def batch(self, rng: torch.Generator, share: Share) -> T:
+        """Cut the batch of the step that has this generator."""
+        return self.cut(random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu"))), share)
+
+    def prepare(self, seeds: Sequence[int], share: Share) -> None:
+        self._ahead = None
+        if seeds and (workers := worker_count(self.device, share.processes)):
+            self._ahead = made_ahead(partial(self.batch, share=share), seeds, workers, pin=self.device.type == "cuda")
+
+    def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
+        return self.loss(network, self.batch(rng, share) if self._ahead is None else next(self._ahead), share)
 
 
 @dataclass
@@ -34,7 +66,9 @@ def worker_count(device: torch.device, processes: int) -> int:
     if sys.platform != "linux" or multiprocessing.current_process().daemon:
         return 0
     own_cores = cores() // processes
-    return min(_MOST_WORKERS, own_cores // 8 if device.type == "cpu" else max(1, own_cores - 1))
+    if device.type == "cpu":
+        return min(_MOST_BESIDE_A_CPU, own_cores // 8)
+    return min(_MOST_FOR_A_GPU, max(1, own_cores - 2))  # one core launches the GPU's work, and one pins the batches
 
 
 def made_ahead(make: Callable[[torch.Generator], T], seeds: Sequence[int], workers: int, pin: bool) -> Iterator[T]:

@@ -15,7 +15,7 @@ from sartorch.nn.cross_entropy import Augment, CrossEntropy
 from sartorch.nn.objective import Objective
 from sartorch.nn.schedules import Scheduler
 
-_CODE = ("scheduler", "callbacks")
+_CODE = ("scheduler", "callbacks", "compiler")
 
 
 class Trainer(Component):
@@ -40,6 +40,8 @@ class Trainer(Component):
             epoch. ``CyclicLR``, and one that takes ``total_steps``, which it is given, step after each batch.
         callbacks: Lightning's. Each training gets its own copies. They can monitor ``training_loss``,
             ``validation_loss`` and ``validation_accuracy``. A model file keeps neither these nor the scheduler.
+        compiler: Train through ``torch.compile`` with this backend: ``cudagraphs``, which launches a network's kernels
+            as one, or ``inductor``, which also fuses them and takes longer to start. A model file does not keep it.
     """
 
     __jit_ignored_attributes__ = list(_CODE)
@@ -60,6 +62,7 @@ class Trainer(Component):
         precision: str = "full",
         scheduler: Scheduler | None = None,
         callbacks: Sequence[Any] = (),
+        compiler: str | None = None,
     ) -> None:
         super().__init__()
         self.max_epochs = check_int("max_epochs", max_epochs)
@@ -77,9 +80,10 @@ class Trainer(Component):
             raise InputError("scheduler must make one from an optimiser, as partial(StepLR, step_size=10) does.")
         self.scheduler = scheduler
         self.callbacks = _checked_callbacks(callbacks)
+        self.compiler = None if compiler is None else check_choice("compiler", compiler, ("cudagraphs", "inductor"))
 
     def settings(self) -> dict[str, Any]:
-        """The constructor arguments that are data, by name: all but the scheduler and the callbacks."""
+        """The constructor arguments that are data, by name: all but the scheduler, the callbacks and the compiler."""
         return {name: value for name, value in super().settings().items() if name not in _CODE}
 
     def clone(self) -> Self:

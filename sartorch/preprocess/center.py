@@ -6,6 +6,7 @@ from torch import Tensor
 from sartorch.core.channels import mean_channel
 from sartorch.core.checks import check_int, check_size
 from sartorch.core.step import PixelStep
+from sartorch.core.transfer import tensor_on
 from sartorch.preprocess.crop import windows
 from sartorch.preprocess.target import root, target_centre
 
@@ -64,6 +65,6 @@ def shadow_direction(image: Tensor) -> Tensor:
         (0, 1): image[rows:-rows, -columns:],
     }
     brightness = torch.stack([side.mean() for side in sides.values()])
-    if brightness.min() < 0.95 * brightness.median():  # chosen on MSTAR's training chips
-        return image.new_tensor(list(sides))[brightness.argmin()]
-    return image.new_zeros(2)
+    has_shadow = brightness.min() < 0.95 * brightness.median()  # chosen on MSTAR's training chips
+    darkest = tensor_on(image.device, list(sides), image.dtype)[brightness.argmin(keepdim=True)][0]
+    return torch.where(has_shadow, darkest, 0)

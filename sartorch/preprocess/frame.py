@@ -16,6 +16,7 @@ from sartorch.core.channels import (
 )
 from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.step import PixelStep
+from sartorch.core.transfer import tensor_on
 from sartorch.preprocess.center import shadow_direction
 from sartorch.preprocess.extent import TargetExtent, find_extent, ground_level, is_distinct, offsets_from_middle
 from sartorch.preprocess.smooth import gaussian_blur
@@ -72,11 +73,11 @@ class FrameTarget(PixelStep):
         extent = find_extent(x)
         self.length = extent.length.quantile(0.9)
         leaves_room = bool(extent.length.median() < 0.6 * max(x.shape[1:]))  # a longer target leaves little ground
-        self.has_ground = torch.tensor(is_distinct(extent) and leaves_room, device=x.device)
+        self.has_ground = tensor_on(x.device, is_distinct(extent) and leaves_room)
         surroundings = root(_cut_around(x, extent, 2.0 * self.length, self.size, "border"))  # where a shadow is sought
         relative = surroundings / surroundings.mean((1, 2), keepdim=True)
         down, right = shadow_direction(relative.mean(0)).long().tolist()
-        self.quarter_turns = torch.tensor(_QUARTER_TURNS.get((down, right), 0), device=x.device)
+        self.quarter_turns = tensor_on(x.device, _QUARTER_TURNS.get((down, right), 0))
         self._restore()
 
     def _restore(self) -> None:

@@ -3,47 +3,20 @@ import torch
 from torch.testing import assert_close
 
 import sartorch
-from sartorch import InputError, NotFittedError, Pipeline
-from sartorch.classify import SVM
+from sartorch import InputError, NotFittedError
 from sartorch.detect import (
-    Cascade,
     Detector,
     FixedCFAR,
     Instances,
     MultiscaleDetector,
     Prescreener,
-    SceneCFAR,
     Tiling,
     TwoStageDetector,
     tiling,
 )
 from sartorch.detect.metrics.matching import hits
-from sartorch.features import PCA
-from sartorch.preprocess import CenterCrop
 from sartorch.testing.detectors import CHECKS
-from tests.helpers import rayleigh
-
-# Some of these lie across the seams of 128-pixel tiles.
-SHIPS = torch.tensor([[116.0, 60, 140, 68], [252, 116, 260, 140], [40, 252, 64, 260], [300, 300, 308, 324]])
-
-
-def sea(seed, ships=SHIPS):
-    """Long bright ships, and square rocks that are dimmer."""
-    image = rayleigh(384, 400, seed=seed)
-    for left, top, right, bottom in ships.long().tolist():
-        image[top:bottom, left:right] += 12
-    for place in (20, 180, 340):
-        image[place : place + 9, 200:209] += 5
-    return image
-
-
-DETECTORS = {
-    "two_stage": lambda: TwoStageDetector(),
-    "multiscale": lambda: MultiscaleDetector(Pipeline(PCA(20), SVM(10)), max_clutter=600),
-    "prescreener": lambda: Prescreener(min_mass=120, max_size=60),
-    "cascade": lambda: Cascade(Prescreener(min_mass=20, max_size=60), Pipeline(CenterCrop(32), PCA(5), SVM(10))),
-    "scene_cfar": lambda: SceneCFAR(min_pixels=120),
-}
+from tests.detectors import DETECTORS, SHIPS, sea
 
 
 @pytest.fixture(scope="module", params=DETECTORS)

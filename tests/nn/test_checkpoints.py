@@ -12,10 +12,10 @@ import torch
 from torch.testing import assert_close
 
 from sartorch import InputError, Pipeline, Step
-from sartorch.classify import MLP
+from sartorch.classify import MLP, ConvNet
 from sartorch.nn import Trainer, lightning_loop
 from sartorch.preprocess import Power
-from tests.helpers import blobs
+from tests.helpers import blobs, rand
 from tests.nn.test_objectives import blank_line
 
 STEPS = 6  # of an epoch, with these samples and this trainer
@@ -140,3 +140,16 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(InputError, match=f"{path.name} is damaged. Delete it"):
         mlp(tmp_path).fit(*blobs())
+
+
+def test_a_convolutional_network_resumes_to_the_same_weights(steps, tmp_path):
+    def fitted(folder):
+        return ConvNet([4, 4], trainer=Trainer(3, 8, checkpoints=folder)).fit(rand(24, 8, 8), torch.arange(24) % 2)
+
+    expected = fitted(None)
+    steps.clear()
+    steps.signals = {4: signal.SIGTERM}
+    with pytest.raises(SystemExit):
+        fitted(tmp_path)
+    assert_close(fitted(tmp_path).state_dict(), expected.state_dict(), atol=0, rtol=0)
+    assert len(steps) == 9

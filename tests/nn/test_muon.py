@@ -49,3 +49,16 @@ def test_training_with_muon_in_either_precision(precision, dtype):
     history = Trainer(200, validation_fraction=0, optimizer="muon", precision=precision).fit(network, x.float(), y)
     assert seen == {dtype}
     assert history[-1, 0] < history[0, 0] / 2
+
+
+def test_a_compiled_training_gives_the_same_weights_and_its_file_names_no_compiler():
+    x, y = blobs()
+    networks = {None: layers(), "cudagraphs": layers()}  # which traces the network and, on the CPU, records no graph
+    traced = []
+    networks["cudagraphs"].register_forward_hook(lambda *_: traced.append(torch.compiler.is_compiling()))
+    for compiler, network in networks.items():
+        trainer = Trainer(3, validation_fraction=0, optimizer="muon", compiler=compiler)
+        trainer.fit(network, x.float(), y)
+    assert any(traced)
+    assert_close(*(network.state_dict() for network in networks.values()))
+    assert "compiler" not in trainer.settings()

@@ -11,8 +11,9 @@ from sartorch.classify.ensemble.depression import Layout, find_layout, seen_from
 from sartorch.classify.ensemble.parts import with_other_parts
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import Grouping, groups_of
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import fit_and_validate
+from sartorch.core.validation import validate_within
 from sartorch.preprocess.rotate import rotate
 
 _MOST_STEEPER = 6000  # copies at other angles; a bound on the time and memory that they add
@@ -47,7 +48,7 @@ class AugmentingWrapper(Wrapper):
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
         copies = self._augmented(x, y, azimuth)
-        scores = fit_and_validate(
+        scores = validate_within(
             self.classifier, copies.images, y[copies.sources], copies.azimuth, grouping.of(copies.sources)
         )
         return scores[: len(x)]
@@ -113,12 +114,13 @@ class Augmentation(AugmentingWrapper):
         copies = x.new_empty(len(sources), *x.shape[1:])
         copies[: len(x)] = x
         filled = len(x)
+        at_once = 64 * batch_factor(x.device)
         for angle, indices in zip(self.angles, per_angle, strict=True):
-            for part in indices.split(64):
+            for part in indices.split(at_once):
                 copies[filled : filled + len(part)] = seen_from(x[part], layout, self.depression, angle)
                 filled += len(part)
         numbers = torch.arange(len(altered), device=x.device)
-        for part in numbers.split(64) if len(altered) else []:
+        for part in numbers.split(at_once) if len(altered) else []:
             copies[filled + part] = with_other_parts(x[altered[part]], part)
         return copies, sources
 
@@ -141,7 +143,7 @@ def _mirrored(copies: Augmented, layout: Layout) -> Augmented:
 def _rotated(copies: Augmented, layout: Layout, degrees: float) -> Augmented:
     """Rotated anticlockwise about the targets, which lie off the middle where room is left for a shadow."""
     along_range = -1 if layout.range_is_horizontal else -2
-    off_middle = round(float(layout.centre) - (copies.images.shape[along_range] - 1) / 2)
+    off_middle = round(layout.centre - (copies.images.shape[along_range] - 1) / 2)
     side = abs(off_middle)
     padded = pad(copies.images, [side] * 4)  # so that nothing is rolled over the edge
     rotated = rotate(padded.roll(-off_middle, along_range), padded.new_full((len(padded),), degrees))

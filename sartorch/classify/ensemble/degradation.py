@@ -9,7 +9,8 @@ from sartorch.classify.ensemble.augmentation import Augmented, AugmentingWrapper
 from sartorch.classify.ensemble.depression import resampling_matrix
 from sartorch.core.channels import chip_mean, for_all_channels, mean_channel
 from sartorch.core.checks import as_real, check_int
-from sartorch.core.runtime.devices import generator
+from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.devices import generator, generator_on
 from sartorch.core.step import Step
 from sartorch.preprocess.center import shadow_direction
 from sartorch.preprocess.crop import centre_crop
@@ -27,13 +28,14 @@ _MOST_COPIES = 6000  # a bound on the time and memory that they add
 def degraded(x: Tensor, seed: int) -> Tensor:
     """A copy of each chip, at the next of four grades. Without shadows to show the range, they keep their shape."""
     x = as_real(x)
-    rng = generator(seed)
+    rng = generator_on(x.device, generator(seed))
+    at_once = 128 * batch_factor(x.device)
     range_axis = _range_axis(x)
     copies = torch.empty_like(x)
     for first, (length, least, most) in enumerate(_GRADES[: len(x)]):
-        for part in torch.arange(first, len(x), len(_GRADES), device=x.device).split(128):
+        for part in torch.arange(first, len(x), len(_GRADES), device=x.device).split(at_once):
             chips = x[part] if range_axis is None else _foreshortened(x[part], range_axis, length)
-            shares = least * (most / least) ** torch.rand(len(part), 1, 1, generator=rng, device="cpu")
+            shares = least * (most / least) ** torch.rand(len(part), 1, 1, generator=rng, device=x.device)
             copies[part] = _in_clutter(chips, shares.to(x), rng)
     return copies
 
@@ -58,7 +60,8 @@ def _in_clutter(x: Tensor, shares: Tensor, rng: torch.Generator) -> Tensor:
     extent = find_extent(x)
     amplitude = for_all_channels(shares * (extent.ground + extent.height).square(), x)
     channel_gains = (x.mean((-2, -1), keepdim=True) / chip_mean(x)).nan_to_num(1)
-    noise = gaussian_blur(torch.randn(2, *x.shape, generator=rng, dtype=torch.float32, device="cpu"), _SPECKLE_SIGMA)
+    white = torch.randn(2, *x.shape, generator=rng, dtype=torch.float32, device=x.device)
+    noise = gaussian_blur(white, _SPECKLE_SIGMA)
     real, imaginary = (noise / (math.sqrt(2) * noise.std())).to(x) * amplitude * channel_gains
     return torch.hypot(x + real, imaginary).minimum(x.amax((-2, -1), keepdim=True))
 

@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     """The range axis of a set of chips, and where their targets lie on it."""
 
     range_is_horizontal: bool
-    centre: Tensor  #: of the targets along range, in pixels
+    centre: float  #: of the targets along range, in pixels
 
 
 def find_layout(x: Tensor) -> Layout:
@@ -30,8 +30,10 @@ def find_layout(x: Tensor) -> Layout:
     sample = mean_channel(x[:: 1 + len(x) // 300])  # enough chips for a mean image
     target = _centroid(sample.clamp_min(0).mean(0))
     shadow = _centroid((-sample).clamp_min(0).mean(0))
-    axis = int((shadow - target).abs().argmax()) if bool((sample < 0).any()) else 0
-    return Layout(range_is_horizontal=axis == 1, centre=target[axis])
+    down, across = (shadow - target).abs()
+    is_horizontal = (across > down) & (sample < 0).any()
+    row, column, horizontal = torch.cat([target, is_horizontal[None]]).tolist()
+    return Layout(range_is_horizontal=bool(horizontal), centre=column if horizontal else row)
 
 
 def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
@@ -41,7 +43,7 @@ def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
     return _rescaled(x, layout.centre, old, new)
 
 
-def _rescaled(x: Tensor, centre: Tensor, old: float, new: float) -> Tensor:
+def _rescaled(x: Tensor, centre: float, old: float, new: float) -> Tensor:
     """Scale the target and the shadow, each by its own factor, about the row ``centre``. Range runs downward."""
     rows = torch.arange(x.shape[-2], device=x.device, dtype=x.dtype) - centre
     body = x * _target_mask(x)  # the target's own dark pixels are negative too, and move with it

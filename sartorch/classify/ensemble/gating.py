@@ -7,8 +7,11 @@ from sartorch.core.checks import exporting
 
 
 def to_work_on(uncertain: Tensor) -> Tensor:
-    """The uncertain samples' indices on the CPU. Elsewhere all: picking would stall the queue or fix the batch size."""
-    if uncertain.is_cpu and not exporting():
+    """Return the indices of the uncertain samples, or of all where picking those would cost more than it saves.
+
+    It would fix the batch size of an export. And it makes the host wait for a GPU, which only a large batch repays.
+    """
+    if not exporting() and (uncertain.is_cpu or uncertain.shape[0] >= 512):
         return uncertain.nonzero()[:, 0]
     return torch.arange(uncertain.shape[0], device=uncertain.device)
 

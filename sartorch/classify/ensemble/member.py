@@ -1,12 +1,15 @@
 """A member of a stacking ensemble."""
 
+from functools import partial
+
 from torch import Tensor
 
 from sartorch.core.checks import as_real
 from sartorch.core.groups import Grouping
 from sartorch.core.pipeline import Pipeline
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import fit_and_validate
+from sartorch.core.transfer import send
+from sartorch.core.validation import validate_within
 
 
 class Member(Wrapper):
@@ -38,7 +41,7 @@ class Member(Wrapper):
         self._keep_example(x, azimuth)
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        scores = fit_and_validate(self.classifier, x, y, azimuth, grouping)
+        scores = validate_within(self.classifier, x, y, azimuth, grouping)
         self._keep_example(x, azimuth)
         return scores
 
@@ -54,7 +57,7 @@ class Member(Wrapper):
 
     def _forget(self) -> None:
         """Drop all that was learnt but the example, so that a member without weight takes no room."""
-        self.classifier = self.classifier.clone().to(self.fitted_input.device)
+        self.classifier = self.classifier.clone()._apply(partial(send, device=self.fitted_input.device))
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         return self.classifier(x, azimuth)

@@ -17,9 +17,11 @@ from sartorch.classify.margins import centred_scores
 from sartorch.classify.mcnemar import mcnemar_z
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import Grouping, unrelated
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.core.runtime.progress import track
 from sartorch.core.step import Classifier, Step
-from sartorch.core.validation import fit_and_validate, stratified_subsample
+from sartorch.core.transfer import tensor_on
+from sartorch.core.validation import at_most_about, validate_within
 from sartorch.errors import InputError
 from sartorch.preprocess import FrameTarget
 
@@ -118,18 +120,19 @@ class StackingEnsemble(Classifier):
         self._fit_and_validate(x, y, azimuth, unrelated(x, self._groups()))
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        validated = stratified_subsample(y, self.max_validated)
-        on_all = bool(validated.all())
-        some = slice(None) if on_all else validated  # a slice makes no copy
+        some = at_most_about(self.max_validated, y)
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)
-        scores = torch.stack([fit_and_validate(member, *sample) for member in track(list(self), "Members")])
+        on_all = len(sample[0]) == len(x)
+        scores = torch.stack([validate_within(member, *sample) for member in track(list(self), "Members")])
         self.gate = self.faint_shares = self.faint_factors = scores.new_empty(0)
         self._set_weights(scores, y[some])
         if self.gated and self._has_ground() and not self.needs_phase:
             self._set_gate(scores, *sample[:3])
         held_out = scores.new_full((len(x), scores.shape[2]), torch.nan)
         held_out[some] = self._combined(scores, sample[0])
-        self._keep_held_out(held_out, x, azimuth, ~validated)
+        self.held_out = held_out.clone()
+        if not on_all:
+            self._score_unseen(x, azimuth, some)
         for member, in_use in zip(self, self._in_use, strict=True):
             if not in_use:
                 member._forget()
@@ -141,10 +144,11 @@ class StackingEnsemble(Classifier):
             self.exit_terms = fit_exit_terms(scores[self._exit_index], held_out[some])
         return held_out
 
-    def _keep_held_out(self, validated_scores: Tensor, x: Tensor, azimuth: Tensor | None, unseen: Tensor) -> None:
-        """With those of the ``unseen`` samples, which the members have not yet been fitted on."""
-        self.held_out = validated_scores.clone()
-        for part in unseen.nonzero()[:, 0].split(2048) if bool(unseen.any()) else []:
+    def _score_unseen(self, x: Tensor, azimuth: Tensor | None, seen: Tensor | slice) -> None:
+        """Fill in ``held_out`` for the samples that the members have not yet been fitted on."""
+        unseen = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        unseen[seen] = False
+        for part in unseen.nonzero()[:, 0].split(2048 * batch_factor(x.device)):
             angles = None if azimuth is None else azimuth[part]
             first = self._first_scores(x[part], angles)
             self.held_out[part] = self._with_others(first, x[part], angles, self._faintness(x[part], first))
@@ -156,40 +160,40 @@ class StackingEnsemble(Classifier):
         def correct_with(weights: StackingWeights) -> Tensor:
             return torch.tensordot(weights.factors, margins, 1).argmax(1) == y
 
-        for_clear = torch.tensor([not member.faint_only for member in self], device=y.device)
+        for_clear = torch.tensor([not member.faint_only for member in self], device="cpu")
         for_clear |= ~for_clear.any()
-        of_target = for_clear & self._see_target_alone(y.device)
+        of_target = for_clear & self._see_target_alone()
         weights = fit_weights(margins, y, allowed=for_clear)
-        self.target_accuracy = scores.new_tensor(torch.nan)
+        self.target_accuracy = scores.new_full((), torch.nan)
         if bool(of_target.any()):
             target_only = fit_weights(margins, y, allowed=of_target)
             self.target_accuracy = correct_with(target_only).to(scores.dtype).mean()
             if mcnemar_z(correct_with(weights), correct_with(target_only)) <= self._z_needed():
                 weights = target_only
         self.shares, self.factors = weights
-        telling = self.shares * scores.new_tensor([member.tells_closeness for member in self])
-        self.closeness_shares = telling / telling.sum() if bool(telling.any()) else telling
+        telling = self.shares * tensor_on(y.device, [member.tells_closeness for member in self], scores.dtype)
+        self.closeness_shares = (telling / telling.sum()).nan_to_num(0.0)  # no member may tell it
         self.accuracies = (margins.argmax(2) == y).to(scores.dtype).mean(1)
         self.accuracy = correct_with(weights).to(scores.dtype).mean()
         self._restore()
 
-    def _see_target_alone(self, device: torch.device) -> Tensor:
-        return torch.tensor([not member.whole_chip for member in self], device=device)
+    def _see_target_alone(self) -> Tensor:
+        return torch.tensor([not member.whole_chip for member in self], device="cpu")
 
     def _set_gate(self, scores: Tensor, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         """Weigh the members on the fainter of some degraded copies. ``scores`` are the held-out ones of ``x``."""
-        some = stratified_subsample(y, _DEGRADED)
+        some = at_most_about(_DEGRADED, y)
         copies = degraded(x[some], _GATE_SEED)
         contrast = log_contrast(copies)
         clear_contrast = log_contrast(x[some])
-        is_faint = contrast[:, 0] < middle_contrast(clear_contrast, contrast)
-        of_target = self._see_target_alone(y.device)
-        if len(y[some][is_faint].unique()) < scores.shape[2] or not bool(of_target.any()):
+        faint = (contrast[:, 0] < middle_contrast(clear_contrast, contrast)).nonzero()[:, 0]
+        of_target = self._see_target_alone()
+        if len(y[some][faint].unique()) < scores.shape[2] or not bool(of_target.any()):
             return
-        angles = None if azimuth is None else azimuth[some][is_faint]
-        margins = torch.stack([centred_scores(member(copies[is_faint], angles)) for member in self])
+        angles = None if azimuth is None else azimuth[some][faint]
+        margins = torch.stack([centred_scores(member(copies[faint], angles)) for member in self])
         ungated = self._combined(scores, x).argmax(1) == y
-        self.faint_shares, self.faint_factors = fit_weights(margins, y[some][is_faint], allowed=of_target)
+        self.faint_shares, self.faint_factors = fit_weights(margins, y[some][faint], allowed=of_target)
         tells_closeness = list(self)[self._first_index].tells_closeness
         self.gate = fit_gate(clear_contrast, contrast, scores[self._first_index].mean(1) if tells_closeness else None)
         gated = self._combined(scores, x).argmax(1) == y

@@ -10,7 +10,7 @@ from sartorch.classify.margins import centred_scores, top2_margin
 from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.groups import Grouping
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import fit_and_validate
+from sartorch.core.validation import validate_within
 
 
 class TestTimeAugmentation(Wrapper):
@@ -33,7 +33,7 @@ class TestTimeAugmentation(Wrapper):
         self.classifier._fit_within(x, y, azimuth, self._groups())
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        return fit_and_validate(self.classifier, x, y, azimuth, grouping)  # of the chips as they are
+        return validate_within(self.classifier, x, y, azimuth, grouping)  # of the chips as they are
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         scores = self.classifier(x, azimuth)

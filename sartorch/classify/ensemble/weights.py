@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sartorch.classify.one_hot import one_hot_targets
 from sartorch.core import numerics
+from sartorch.core.transfer import send
 
 _LEAST_SHARE = 0.05  # a member with less of the weight is not worth its time
 
@@ -26,19 +27,20 @@ def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
         y: The true classes.
         allowed: ``[members]``: whether each may have a weight.
     """
-    columns = margins.flatten(1).double().cpu()
-    targets = one_hot_targets(y, margins).flatten().double().cpu()
+    on_host = margins.cpu()
+    columns = on_host.flatten(1).double()
+    targets = one_hot_targets(y.cpu(), on_host).flatten().double()
     allowed = allowed.cpu()
     scales = (columns @ targets / columns.square().sum(1).clamp_min(numerics.TINY)).clamp_min(0)
     if not bool((scales * allowed).any()):  # no member did better than chance, so none is preferred
-        shares = (allowed / allowed.sum()).to(margins)
+        shares = send((allowed / allowed.sum()).to(on_host), margins.device)
         return StackingWeights(shares, shares)
     # Under a ridge, members that validate alike get weights alike, and not ones that follow chance.
     ridge = 0.05 + 25 / len(y)  # times what the best member explains; chosen on the training chips of four sensors
     shares = _nonnegative_ridge(columns * (scales * allowed)[:, None], targets, ridge)
     shares = shares * (shares >= min(_LEAST_SHARE, float(shares.max())))
     shares = shares / shares.sum()
-    return StackingWeights(shares.to(margins), (shares * scales).to(margins))
+    return StackingWeights(*(send(each.to(on_host), margins.device) for each in (shares, shares * scales)))
 
 
 def _nonnegative_ridge(columns: Tensor, targets: Tensor, ridge: float) -> Tensor:

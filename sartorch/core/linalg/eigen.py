@@ -12,6 +12,7 @@ from torch import Tensor
 from sartorch.core.checks import check_float, check_int, require_no_overflow, sum_is_finite
 from sartorch.core.linalg.products import product
 from sartorch.core.runtime.devices import allocate, generator
+from sartorch.core.transfer import send
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -42,25 +43,25 @@ def check_count(n_components: int | None, energy: float | None) -> tuple[int | N
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """All eigenvalues of symmetric matrices ``[..., n, n]``, descending, and their vectors as columns.
 
-    Small matrices on the CPU are solved in float64, and others in their own type if that succeeds.
+    They are solved in float64, except for large ones on the CPU, which keep their own type if that succeeds.
 
     >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))[0]
     tensor([3., 1.])
     """
     require_no_overflow(matrix)
-    cheap_in_float64 = matrix.is_cpu and matrix.shape[-1] < _LARGE
-    values, vectors = _solve(matrix.double() if cheap_in_float64 else matrix)
+    values, vectors = _solve(matrix.double() if matrix.shape[-1] < _LARGE else matrix)
     values = values.flip(-1)
     vectors = fix_signs(vectors.flip(-1))
     return values.to(matrix.dtype), vectors.to(matrix.dtype)
 
 
 def _solve(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """``torch.linalg.eigh``, and again in float64 if it fails, as CUDA's can on low-rank input.
+    """Call ``torch.linalg.eigh``: on the CPU in the matrix's own type first, and otherwise in float64.
 
-    Most cards are many times slower in float64, so that is not tried first.
+    CUDA's float32 solver can fail on a matrix of low rank and leave the GPU's memory corrupted, which no second try
+    mends (pytorch/pytorch#105359).
     """
-    if matrix.dtype != torch.float64:
+    if matrix.is_cpu and matrix.dtype != torch.float64:
         with suppress(torch.linalg.LinAlgError):
             values, vectors = torch.linalg.eigh(matrix)
             if sum_is_finite(values) and sum_is_finite(vectors):
@@ -119,7 +120,7 @@ def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tupl
     limit = _largest_basis(size, count)
     basis = allocate(like, [limit, size])  # orthonormal rows
     projected = like.new_zeros(limit, limit)  # the lower triangle of the matrix in that basis
-    remainder = torch.randn(_BLOCK, size, generator=generator(0), device="cpu").to(like)
+    remainder = _gaussian(_BLOCK, size, 0, like)
     # A check costs an eigenproblem of its own. For speed, the first waits until success is likely, and each later one
     # until the basis has grown by a fifth.
     check_at = 3 * count + 4 * _BLOCK
@@ -185,7 +186,12 @@ def randomised_range_finder(x: Tensor, count: int, seed: int) -> Tensor:
 
     They are no eigenvectors, and cost a fraction of those. It is for compressing, where only the span matters.
     """
-    basis = torch.randn(x.shape[1], count, generator=generator(seed), device="cpu").to(x)
+    basis = _gaussian(x.shape[1], count, seed, x)
     for _ in range(2):  # power iterations
         basis = torch.linalg.qr(x.T @ product(x, basis)).Q
     return basis.contiguous()
+
+
+def _gaussian(rows: int, columns: int, seed: int, like: Tensor) -> Tensor:
+    """Draw a random start. It is small, and is drawn on the CPU so that every device finds the same subspace."""
+    return send(torch.randn(rows, columns, generator=generator(seed), device="cpu"), like.device).to(like.dtype)

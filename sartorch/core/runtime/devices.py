@@ -1,15 +1,16 @@
-"""Choosing a device, feeding it, and drawing random numbers that do not depend on it."""
+"""Choosing a device, allocating on it, and seeding the random numbers that are drawn on it."""
 
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sartorch.core.transfer import send
 from sartorch.errors import InputError, first_line
 
 log = logging.getLogger(__name__)
@@ -58,20 +59,6 @@ def _fault_of(gpu: torch.device) -> str | None:
     return None
 
 
-def feed(batches: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
-    """Yield each batch on ``device``. Copies to a GPU run from pinned memory on their own stream, beside the work."""
-    copies = torch.cuda.Stream(device) if device.type == "cuda" else None
-    for batch in batches:
-        if copies is None or not batch.is_cpu:
-            yield batch.to(device)
-            continue
-        with torch.cuda.stream(copies):
-            moved = batch.pin_memory().to(device, non_blocking=True)
-        torch.cuda.current_stream(device).wait_stream(copies)
-        moved.record_stream(torch.cuda.current_stream(device))
-        yield moved
-
-
 def allocate(like: Tensor, shape: list[int]) -> Tensor:
     """``like.new_empty(shape)``. NumPy's allocator asks for huge pages, which fill several times as fast as torch's."""
     if not torch.jit.is_scripting():
@@ -89,9 +76,19 @@ def generator(seed: int) -> torch.Generator:
     return torch.Generator(device="cpu").manual_seed(seed)
 
 
+def generator_on(device: torch.device, rng: torch.Generator) -> torch.Generator:
+    """Return a generator for large draws on this device: ``rng`` itself on the CPU, and else one seeded from it.
+
+    A GPU's numbers are not the CPU's. So this is for noise, and not for choosing samples.
+    """
+    if device.type == "cpu":
+        return rng
+    return torch.Generator(device).manual_seed(int(torch.randint(2**62, (), generator=rng, device="cpu")))
+
+
 def permutation(count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
     """A seeded order of ``range(count)``."""
-    return torch.randperm(count, generator=generator(seed), device="cpu").to(device)
+    return send(torch.randperm(count, generator=generator(seed), device="cpu"), torch.device(device))
 
 
 def seed_globally(seed: int, device: torch.device) -> None:

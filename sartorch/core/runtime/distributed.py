@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch.distributed as dist
 from torch import Tensor
 
+from sartorch.core.runtime.batching import batch_factor
+
 _replicated = ContextVar("replicated", default=False)
 
 
@@ -57,6 +59,6 @@ def mean_of(x: Tensor) -> tuple[Tensor, int]:
     """The mean of all processes' rows, in float64, and their number."""
     count = int(total_rows(x))
     sums = x.new_zeros(x.shape[1:]).double()
-    for chunk in x.split(256):  # few enough rows to lose little when summed in their own type
+    for chunk in x.split(256 * batch_factor(x.device)):  # few enough rows to lose little when summed in their own type
         sums = sums + chunk.sum(0).double()
     return total(sums) / count, count

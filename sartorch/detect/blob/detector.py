@@ -13,6 +13,7 @@ from sartorch.classify import LDA, ConvNet, KernelRidge
 from sartorch.classify.margins import margins
 from sartorch.core import Pipeline, Step, numerics
 from sartorch.core.checks import check_float, check_int
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.core.step import check_component
 from sartorch.detect import clusters, results
 from sartorch.detect.blob import examples
@@ -89,11 +90,12 @@ class MultiscaleDetector(Detector):
         passed = clusters.positions(self._coarse_scores(blobs) >= self.coarse_threshold)
         scores = torch.full_like(blobs.found.scores, results.UNSCORED)
         precise = tile.pixels.double()  # once, and not for each batch of chips
-        for start in range(0, len(passed), 1024):  # a bound on memory
-            part = passed[start : start + 1024]
+        at_once = 1024 * batch_factor(precise.device)  # a bound on memory
+        for start in range(0, len(passed), at_once):
+            part = passed[start : start + at_once]
             batch = blobs[part]
             chips = blob_chips(precise, batch, self.chip_size)
-            scores[part] = self._margins(batch, chips) @ self.weights - self.threshold
+            scores[part] = (self._margins(batch, chips) @ self.weights - self.threshold).to(scores.dtype)
         every = blobs.found.replace(scores=scores)
         return [every, every[passed]]
 

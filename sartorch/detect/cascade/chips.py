@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.core import numerics
-from sartorch.core.runtime.devices import feed
+from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.transfer import feed
 from sartorch.detect.boxes.geometry import centres, sides
 from sartorch.detect.tiling import MaskedImage
 from sartorch.preprocess.crop import windows
@@ -25,9 +26,9 @@ def patch_side(side: int) -> int:
     return 2 * (7 * side // 8)
 
 
-def batch_size(side: int) -> int:
-    """How many patches are worked on at once: about 25 MB of them."""
-    return max(1, (1 << 21) // (side * side))
+def batch_size(side: int, device: torch.device) -> int:
+    """Return how many patches are worked on at once: about 25 MB on the CPU, and up to 200 MB on a GPU."""
+    return max(1, (1 << 21) // (side * side)) * min(8, batch_factor(device))  # they are gathered on the host
 
 
 def patch_corners(boxes: Tensor, side: int) -> Tensor:
@@ -50,7 +51,8 @@ def patches_of(image: Tensor, boxes: Tensor, side: int) -> Tensor:
 def over_patches(image: MaskedImage, boxes: Tensor, side: int, work: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """``work(patches, boxes)`` for one box or more, in batches. They are read from the top down, as a zip wants."""
     order = boxes[:, 1].argsort()
-    parts = [work(_read_patches(image, some, side), some) for some in boxes[order].split(batch_size(side))]
+    batches = boxes[order].split(batch_size(side, boxes.device))
+    parts = [work(_read_patches(image, some, side), some) for some in batches]
     return torch.cat(parts)[order.argsort()]
 
 

@@ -134,7 +134,7 @@ class Cascade(Detector):
 
     @torch.jit.export
     def measure(self, image: Tensor, threshold: float | None = None) -> Named:  # type: ignore[override]
-        return as_named(self._search_whole(self._checked(image), threshold))
+        return as_named(self._check_and_search(image, threshold))
 
     def _as_tuple(self, found: Instances) -> Named:
         return as_named(found)
@@ -172,12 +172,12 @@ class Cascade(Detector):
         found = self.prescreener._search_whole(image, self._first_threshold(threshold))
         if self.discriminator is not None:  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if len(found) > 0:
-                batches = found.boxes.split(batch_size(side))
+                batches = found.boxes.split(batch_size(side, image.device))
                 verdicts = torch.cat([self._verdicts(patches_of(image, some, side), some) for some in batches])
                 found = self._discriminated(found, verdicts).at_least(self._last_threshold(threshold))
         if self.classifier is not None:  # noqa: SIM102 - as above
             if len(found) > 0:
-                batches = found.boxes.split(batch_size(side))
+                batches = found.boxes.split(batch_size(side, image.device))
                 scores = torch.cat([self._class_scores(patches_of(image, some, side), some) for some in batches])
                 found = self._named(found, scores)
         return found

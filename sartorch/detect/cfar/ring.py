@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.preprocess.sums import axis_counts, known_complete
 
 
@@ -112,7 +113,7 @@ def cells_below(samples: Tensor, places: Tensor, limits: Tensor, guard: int, win
     rows, columns = ring_mask(guard, window, samples.device).nonzero().unbind(1)
     offsets = rows * width + columns
     corners = (places[:, 0] * height + places[:, 1]) * width + places[:, 2]
-    cells_at_once = 1 << 18 if samples.is_cpu else 1 << 25  # few enough to stay in the cache, or many for a GPU
+    cells_at_once = (1 << 18) * batch_factor(samples.device)  # on the CPU they stay in the cache
     at_once = max(1, cells_at_once // offsets.shape[0])
     counts = torch.empty_like(limits)
     for start in range(0, limits.shape[0], at_once):

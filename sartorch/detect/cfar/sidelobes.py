@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.detect import clusters
 
 SIDELOBE_REACH = 256  #: pixels from a scatterer, as far as its sidelobes are followed
@@ -42,7 +43,8 @@ def find_sidelobes(image: Tensor, alarms: Tensor, reach: int = SIDELOBE_REACH) -
     crosses = _crosses(image, _local_maxima(image, alarms, own))
     near = torch.zeros_like(own)
     far = torch.zeros_like(own)
-    for some in torch.arange(len(crosses.peaks), device=image.device).split(64):  # a bound on memory
+    at_once = 64 * batch_factor(image.device)  # a bound on memory
+    for some in torch.arange(len(crosses.peaks), device=image.device).split(at_once):
         cross, alarm = _within_reach(crosses.xy[some], alarms, reach)
         cross = some[cross]
         right, down = (alarms[alarm] - crosses.xy[cross]).to(image.dtype).unbind(1)
@@ -105,7 +107,7 @@ def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Cro
     offsets = rays(radii, 4 * angles).flatten(0, 1)
 
     levels = []
-    for some in xy.split(256):  # a bound on memory
+    for some in xy.split(256 * batch_factor(xy.device)):  # a bound on memory
         values = around(amplitude, some, offsets).nan_to_num_(0.0).view(-1, 4, angles, octaves, samples)
         levels.append(values.square().mean(4).sqrt())
     by_direction = torch.cat(levels)

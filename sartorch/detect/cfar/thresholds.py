@@ -233,7 +233,7 @@ def _lit(ratios: Tensor) -> Tensor:
 def _in_range(x: Tensor) -> Tensor:
     """Times a power of two, which rounds nothing, so that the squares and their sums fit float32."""
     peak = x.nan_to_num(0.0).amax([1, 2], keepdim=True).clamp_min(1e-26)
-    return x * torch.exp2(40 - peak.log2().ceil())
+    return x * 2.0 ** (40 - peak.log2().ceil())  # not exp2, whose CUDA kernel is compiled at run time
 
 
 class TwoParameterCFAR(WindowCFAR):

@@ -25,7 +25,9 @@ class Cells(NamedTuple):
 
 def cells_of(values: Tensor) -> Cells:
     """Name the channels of ``values`` ``[..., channels]``."""
-    return Cells(values[..., 0], values[..., 1:3], values[..., 3:5], values[..., 5:9], values[..., 9:])
+    # The gradient of a split takes one operation, where that of slices takes two for each.
+    logits, shifts, log_sides, shapes, class_logits = values.split([1, 2, 2, 4, values.shape[-1] - 9], -1)
+    return Cells(logits.squeeze(-1), shifts, log_sides, shapes, class_logits)
 
 
 def flipped_back(maps: Tensor, flip: int) -> Tensor:

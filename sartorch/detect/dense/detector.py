@@ -204,18 +204,19 @@ class DenseDetector(Detector):
         """As ``_peaks``, from the blocks that the gate passes."""
         height, width = tile.pixels.shape
         pixels = in_whole_blocks(tile.pixels, math.nan)
-        levels = block_levels(pixels, tile.level)
-        batches = windows_over(self.gate(cell_statistics(pixels, levels, tile.level)), tile)
+        white = tile.level.cpu()  # each batch asks whether it is 0
+        levels = block_levels(pixels, white)
+        batches = windows_over(self.gate(cell_statistics(pixels, levels, white)), tile)
         if len(batches) == 0:
             return Instances(tile.pixels.new_zeros(0, 4))
-        maps = [self._maps(window_input(pixels, levels, tile.level, windows)) for windows in batches]
+        maps = [self._maps(window_input(pixels, levels, white, windows)) for windows in batches]
         values, cells = joined_maps(batches, maps, list(levels.shape))
         peaks = decode_cells(values, cells, self.score_thresh, self.voting_thresh)
         peaks = self._finished(peaks, [height, width], tile.scale)
         if bool(self.learnt_outlines):
             return peaks
         rows, columns = sample_points(peaks.boxes, height, width)
-        seen = input_at(tile.pixels, levels, tile.level, rows, columns)
+        seen = input_at(tile.pixels, levels, white, rows, columns)
         return peaks.replace(oriented=measure_oriented(seen[:, 0], peaks.boxes))
 
     def _peaks(self, values: Tensor, scale: int) -> Instances:

@@ -23,7 +23,8 @@ from sartorch.detect.dense.scenes import StoredScene
 from sartorch.detect.dense.store import StoredImage
 from sartorch.detect.metrics.matching import match
 from sartorch.nn import Trainer
-from sartorch.nn.objective import Objective, Share
+from sartorch.nn.loading import CropsAhead
+from sartorch.nn.objective import Share
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +119,7 @@ class _Plan(NamedTuple):
     flipped: bool
 
 
-class _GateObjective(Objective):
+class _GateObjective(CropsAhead[list[Tensor]]):
     """Half the crops lie around a target, and the others anywhere."""
 
     def __init__(self, examples: list[GateExample], device: torch.device) -> None:
@@ -127,18 +128,19 @@ class _GateObjective(Objective):
         self.targets = [(each, centre) for each in examples for centre in centres(each.found).tolist()]
         self.areas = list(accumulate(math.prod(each.statistics.shape) for each in examples))
 
-    def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
-        """Every process draws the whole batch, and reads only its share."""
-        draws = random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu")))
+    def cut(self, draws: random.Random, share: Share) -> list[Tensor]:
         plans = [self._draw(draws) for _ in range(max(_CROPS, share.processes))]
         crops = [_read(plan) for plan in plans[share.rank :: share.processes]]
-        statistics, wanted = (torch.stack(parts).to(self.device) for parts in zip(*crops, strict=True))
+        return [torch.stack(parts) for parts in zip(*crops, strict=True)]
+
+    def loss(self, network: nn.Module, batch: list[Tensor], share: Share) -> Tensor:
+        statistics, wanted = (part.to(self.device, non_blocking=True) for part in batch)
         is_centre, is_large, is_near = wanted.unbind(1)
         holds_target, seems_large = network(gate_input(statistics)).float().unbind(1)
         weights = torch.where(is_centre > 0, 5, 1 - is_near)  # a miss costs more than a needless look
         loss = binary_cross_entropy_with_logits(holds_target, is_centre, weights, reduction="sum")
         loss = loss + binary_cross_entropy_with_logits(seems_large, is_large, is_centre, reduction="sum")
-        return loss * share.processes / len(plans)
+        return loss * share.processes / max(_CROPS, share.processes)
 
     def _draw(self, rng: random.Random) -> _Plan:
         if rng.random() < 0.5:

@@ -86,7 +86,7 @@ def dense_loss(maps: Tensor, assignment: Assignment) -> Tensor:
 
     alignment = (positives.nearness * cells.logits.sigmoid()).sqrt() * ious**4 + 1e-12
     shares, wanted_scores = _aligned(alignment.detach(), ious.detach(), positives, len(boxes))
-    return (shares * costs).sum() + _score_loss(cells_of(values).logits, positives, wanted_scores, ignored)
+    return (shares * costs).sum() + _score_loss(values[..., 0], positives, wanted_scores, ignored)
 
 
 def _aligned(alignment: Tensor, ious: Tensor, positives: _Positives, count: int) -> tuple[Tensor, Tensor]:

@@ -2,8 +2,7 @@
 
 import math
 import random
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -13,8 +12,8 @@ from sartorch.detect.dense.crops import Crop, CropPlan, CropSampler, read_crop
 from sartorch.detect.dense.crowds import CrowdPlan, CrowdSampler, with_crowd
 from sartorch.detect.dense.loss import Assignment, assign, dense_loss
 from sartorch.detect.dense.scenes import StoredScene
-from sartorch.nn.loading import made_ahead, worker_count
-from sartorch.nn.objective import Objective, Share
+from sartorch.nn.loading import CropsAhead
+from sartorch.nn.objective import Share
 
 
 def epoch_steps(scenes: list[StoredScene], batch_size: int) -> int:
@@ -22,7 +21,7 @@ def epoch_steps(scenes: list[StoredScene], batch_size: int) -> int:
     return max(20, math.ceil(sum(len(scene.targets) for scene in scenes) / batch_size))
 
 
-class CropObjective(Objective):
+class CropObjective(CropsAhead[tuple[Tensor, Assignment]]):
     """An epoch has a crop for each target. The network runs on ``device``, and for a GPU, workers cut the crops.
 
     ``mined`` are the same scenes with their hard examples, if those are known. ``small_targets`` is the share of the
@@ -43,22 +42,14 @@ class CropObjective(Objective):
         self.small_targets = small_targets
         self.scenes = scenes
         self.batch_size = batch_size
-        self._ahead: Iterator[tuple[Tensor, Assignment]] | None = None
 
-    def prepare(self, seeds: Sequence[int], share: Share) -> None:
-        self._ahead = None
-        if seeds and (workers := worker_count(self.device, share.processes)):
-            self._ahead = made_ahead(partial(self.batch, share=share), seeds, workers, pin=self.device.type == "cuda")
-
-    def training_loss(self, network: nn.Module, epoch: int, step: int, rng: torch.Generator, share: Share) -> Tensor:
-        images, assignment = self.batch(rng, share) if self._ahead is None else next(self._ahead)
+    def loss(self, network: nn.Module, batch: tuple[Tensor, Assignment], share: Share) -> Tensor:
+        images, assignment = batch
         images = images.to(self.device, non_blocking=True, memory_format=torch.channels_last)
         loss = dense_loss(network(images), assignment.to(self.device))
         return loss * share.processes / max(self.batch_size, share.processes)
 
-    def batch(self, rng: torch.Generator, share: Share) -> tuple[Tensor, Assignment]:
-        """Every process draws the whole batch, and reads only its share."""
-        draws = random.Random(int(torch.randint(2**62, (), generator=rng, device="cpu")))
+    def cut(self, draws: random.Random, share: Share) -> tuple[Tensor, Assignment]:
         plans = [self._draw(draws) for _ in range(max(self.batch_size, share.processes))]
         crops = [_read(*plan) for plan in plans[share.rank :: share.processes]]
         return torch.stack([crop.image for crop in crops]), assign([crop.targets for crop in crops])

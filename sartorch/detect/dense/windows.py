@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.transfer import send
 from sartorch.detect.dense.cells import STRIDE
 from sartorch.detect.dense.contrast import BLOCK, enlarged, network_input, planes_at
 from sartorch.detect.tile import Tile
@@ -21,20 +23,23 @@ NODE = 4 * BLOCK
 class Windows(NamedTuple):
     """``N`` windows of one size. All is counted in blocks."""
 
-    corners: Tensor  #: ``[N, 2]``: the row and column of each square's top left block
+    corners: Tensor  #: ``[N, 2]``: the row and column of each square's top left block, on the CPU
     side: int
     margin: int
 
 
 def windows_over(margins: Tensor, tile: Tile, block: int = BLOCK) -> list[Windows]:
-    """In batches, the windows of least area that give each block of a tile its margin, where the core needs them."""
+    """Return, in batches, the windows of least area that give each block its margin, where the core needs them."""
     pixels = block << tile.scale  # of the scene, in a block
     above = (tile.top // pixels + 2) % 4
     before = (tile.left // pixels + 2) % 4
     rows, columns = margins.shape
-    aligned = pad(margins, [before, -(before + columns) % 4, above, -(above + rows) % 4])
-    core = torch.tensor(tile.core, device=margins.device).view(2, 2).flip(1)
+    # The map of blocks is small, so the host lays the windows out. A GPU would have to be waited for at every size.
+    aligned = pad(margins.cpu(), [before, -(before + columns) % 4, above, -(above + rows) % 4])
+    core = torch.tensor(tile.core, device=aligned.device).view(2, 2).flip(1)
     core = (core - torch.tensor([tile.top, tile.left], device=core.device)) / pixels
+    factor = batch_factor(margins.device)
+    blocks_at_once = 256 if factor == 1 else 2048 * factor  # on the CPU, so few that they stay in the cache
 
     batches: list[Windows] = []
     for depth, nodes in enumerate(_quadtree(aligned[None])):
@@ -43,7 +48,7 @@ def windows_over(margins: Tensor, tile: Tile, block: int = BLOCK) -> list[Window
             corners = side * (nodes[0] == margin).nonzero() - torch.tensor([above, before], device=core.device)
             corners = corners[((corners + side >= core[0]) & (corners <= core[1])).all(1)]
             if len(corners) > 0:
-                count = max(1, 256 // ((side + 2 * margin) * (side + 2 * margin)))  # so that a batch stays in the cache
+                count = max(1, blocks_at_once // ((side + 2 * margin) * (side + 2 * margin)))
                 batches.extend([Windows(some, side, margin) for some in corners.split(count)])
     return batches
 
@@ -76,10 +81,11 @@ def window_input(amplitude: Tensor, levels: Tensor, white: Tensor, windows: Wind
     side = windows.side + 2 * windows.margin
     height, width = levels.shape
     places, is_inside = _places(corners, side, height, width)
+    rows, columns = send(torch.stack([places // width, places % width]), amplitude.device).unbind(0)
     blocks = amplitude.reshape(height, block, width, block).transpose(1, 2)
-    pixels = blocks[places // width, places % width].masked_fill_(~is_inside[..., None, None], torch.nan)
+    pixels = blocks[rows, columns].masked_fill_(send(~is_inside, amplitude.device)[..., None, None], torch.nan)
     around, _ = _places(corners - 1, side + 2, height, width)
-    own_levels = enlarged(levels.take(around), block)[:, block:-block, block:-block]
+    own_levels = enlarged(levels.take(send(around, levels.device)), block)[:, block:-block, block:-block]
     return network_input(planes_at(pixels.transpose(2, 3).reshape(own_levels.shape), own_levels, white))
 
 
@@ -107,12 +113,13 @@ def joined_maps(
     for windows, own in zip(batches, maps):  # noqa: B905 - TorchScript has no `strict`
         unused = cells * windows.margin - rim
         where, is_inside = _places(cells * windows.corners - rim, cells * windows.side + 2 * rim, height, width)
-        places.append(where[is_inside])
-        values.append(own[:, :, unused:-unused, unused:-unused].permute(0, 2, 3, 1)[is_inside])
+        places.append(where.masked_fill(~is_inside, height * width).flatten())  # one more place takes what lies outside
+        values.append(own[:, :, unused:-unused, unused:-unused].permute(0, 2, 3, 1).flatten(0, 2))
     nothing = values[0].new_zeros(1, values[0].shape[1])
     nothing[:, 0] = -torch.inf
     every_value = torch.cat([nothing] + values)
     by_logit = every_value[:, 0].argsort(stable=True)
     ranks = torch.empty_like(by_logit).scatter_(0, by_logit, torch.arange(len(by_logit), device=by_logit.device))
-    surest = ranks.new_zeros(height * width).scatter_reduce_(0, torch.cat(places), ranks[1:], "amax")
-    return every_value[by_logit], surest.view(height, width)
+    every_place = send(torch.cat(places), ranks.device)
+    surest = ranks.new_zeros(height * width + 1).scatter_reduce_(0, every_place, ranks[1:], "amax")
+    return every_value[by_logit], surest[:-1].view(height, width)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sartorch.core.runtime.batching import batch_factor
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import sides
 
@@ -108,7 +109,8 @@ def _projected_lengths(offset: Tensor, labels: Tensor, count: int) -> Tensor:
 def _surroundings(image: Tensor, alarms: Tensor, centroids: Tensor, side: int) -> _Surroundings:
     round_half_up = 0.501  # a little over a half, so that a centroid between two pixels goes the same way in any tile
     centres = (centroids + round_half_up).long()
-    parts = [_around(image, alarms, part, side) for part in centres.split(256)]  # a bound on memory
+    at_once = 256 * batch_factor(image.device)  # a bound on memory
+    parts = [_around(image, alarms, part, side) for part in centres.split(at_once)]
     return _Surroundings(
         features=torch.cat([part.features for part in parts]),
         clutter_mean=torch.cat([part.clutter_mean for part in parts]),

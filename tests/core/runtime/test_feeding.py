@@ -18,10 +18,10 @@ from sartorch.detect.dense.store import Store
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene, read_image
 from sartorch.io.formats import gdal
-from sartorch.nn import Trainer
+from sartorch.nn import Trainer, loading
 from sartorch.nn.objective import Share
 from sartorch.preprocess import GaussianSmooth
-from tests.helpers import assert_close, rayleigh, write_tiff
+from tests.helpers import assert_close, rayleigh, write_npy, write_tiff
 from tests.scenes import counts as as_counts
 from tests.scenes import sea
 from tests.stand_in import GPU, reset, stand_in_gpu
@@ -33,7 +33,7 @@ SHIPS = [(100 + 170 * step, 60 + 180 * step) for step in range(12)]
 
 @pytest.fixture(scope="module")
 def scene_file(tmp_path_factory):
-    return write_tiff(tmp_path_factory.mktemp("scene") / "a.tif", as_counts(sea(SHIPS, shape=SHAPE)))
+    return write_npy(tmp_path_factory.mktemp("scene") / "a.npy", as_counts(sea(SHIPS, shape=SHAPE)))
 
 
 def test_the_stand_in_refuses_and_counts_as_cuda_would():
@@ -79,7 +79,7 @@ def test_each_pixel_is_read_once(model, side, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("model", "most_operations", "most_waits"),
-    [("ca", 1800, 85), ("os", 2200, 100), ("ships", 2700, 200)],
+    [("ca", 1800, 85), ("os", 2200, 100), ("ships", 2000, 100)],
 )
 def test_a_scene_travels_once_as_it_is_stored(model, most_operations, most_waits, scene_file):
     detector = sartorch.load(model) if model == "ships" else SceneCFAR(model)
@@ -171,7 +171,7 @@ def test_workers_cut_the_same_crops(monkeypatch):
     image, boxes = small_scene()
 
     def weights(workers):
-        monkeypatch.setattr(objective, "worker_count", lambda *given: workers)
+        monkeypatch.setattr(loading, "worker_count", lambda *given: workers)
         trainer = Trainer(2, 2, optimizer="muon", validation_fraction=0)
         return DenseDetector(trainer, widths=[4, 4, 4, 4]).fit([image], [boxes]).network.state_dict()
 

@@ -14,6 +14,7 @@ from sartorch.core.runtime.devices import resolve_device
 from sartorch.nn.lightning_setup import placement
 from sartorch.preprocess import CenterCrop, Power, Upright
 from tests.helpers import rand
+from tests.stand_in import GPU, stand_in_gpu
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 11040).\nPlease update"
 OLD_CARD = "CUDA error: no kernel image is available for execution on the device\nFor debugging"
@@ -130,8 +131,20 @@ def test_no_batch_is_indexed_with_a_list():
     torch.testing.assert_close(together, torch.cat(alone))
 
 
+def test_a_gpu_solves_every_eigenproblem_in_float64(monkeypatch):
+    solve, types = torch.linalg.eigh, set()
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: types.add(matrix.dtype) or solve(matrix))
+    rows = rand(1300, 40, dtype=torch.float32)
+    expected = np.linalg.svd(rows.double(), compute_uv=False)[:5] ** 2
+    with stand_in_gpu():
+        matrix = (rows @ rows.T).to(GPU)
+        for values in (eigen.eigh(matrix)[0][:5], eigen.leading(matrix, 5).values):  # in full, and by Lanczos
+            np.testing.assert_allclose(values.cpu(), expected, rtol=1e-4)
+    assert types == {torch.float64}
+
+
 @pytest.mark.parametrize("fault", [None, "error", "nan"])
-def test_an_eigenproblem_goes_to_float64_only_if_float32_fails(fault, monkeypatch):
+def test_a_large_eigenproblem_on_the_cpu_goes_to_float64_only_if_float32_fails(fault, monkeypatch):
     solve, types = torch.linalg.eigh, []
 
     def unreliable(matrix):
@@ -142,7 +155,7 @@ def test_an_eigenproblem_goes_to_float64_only_if_float32_fails(fault, monkeypatc
         return values, vectors * (torch.nan if matrix.dtype == torch.float32 and fault == "nan" else 1)
 
     monkeypatch.setattr(torch.linalg, "eigh", unreliable)
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.setattr(eigen, "_LARGE", 8)
     rows = rand(8, 3, dtype=torch.float32)
     values, vectors = eigen.eigh(rows @ rows.T)
     assert types == [torch.float32] + [torch.float64] * bool(fault)
