@@ -28,6 +28,8 @@ class Case:
     check: Callable[[Any, Any], None]  #: raises unless our result agrees with a peer's
     flops: float = 0  #: what our algorithm needs
     rate: str = "matmul"  #: the machine's rate to compare with: matmul or fft
+    plain: Callable[[], torch.Tensor] | None = None  #: a few lines of torch on our device
+    least_bytes: float = 0  #: of the input and the output, each of which has to pass through the memory once
 
 
 def data_folder() -> Path:
@@ -66,20 +68,27 @@ def peak_memory(work: Callable[[], Any], device: torch.device) -> tuple[Any, flo
 
 
 def machine_rates(device: torch.device) -> dict[str, float]:
-    """Operations a second of the fastest large matrix product that is found here, and of real FFTs in the cache."""
-    matrix, chips = torch.rand(2048, 2048, device=device), torch.rand(32, 128, 128, device=device)
+    """Measure the operations a second of large float32 products and of real FFTs, and the bytes a second of a copy."""
+    side, count, copied = (2048, 32, 1 << 26) if device.type == "cpu" else (8192, 2048, 1 << 28)  # enough to fill it
+    matrix, chips = torch.rand(side, side, device=device), torch.rand(count, 128, 128, device=device)
+    source, destination = torch.rand(2, copied, device=device)
     products: list[Callable[[], Any]] = [lambda: matrix @ matrix, lambda: matrix @ matrix.T]
     if device.type == "cpu":
         products.append(lambda: matrix.numpy() @ matrix.numpy())
         if hasattr(torch.ops.mkldnn, "_linear_pointwise"):
             products.append(lambda: through_onednn(matrix, matrix.T))
+
+    def fastest(work: Callable[[], Any]) -> float:
+        return min(seconds(work) for _ in range(3))
+
+    def transforms() -> None:
+        for _ in range(50):
+            torch.fft.rfft2(chips)
+
     return {
-        "matmul": 2 * 2048**3 / min(seconds(work) for work in products for _ in range(4)),
-        "fft": 1600
-        * 2.5
-        * 128**2
-        * 14
-        / min(seconds(lambda: [torch.fft.rfft2(chips)[0, 0, 0].item() for _ in range(50)]) for _ in range(4)),
+        "matmul": 2 * side**3 / min(map(fastest, products)),
+        "fft": 50 * count * 2.5 * 128**2 * 14 / fastest(transforms),
+        "bytes": 10 * 2 * source.nbytes / fastest(lambda: [destination.copy_(source) for _ in range(10)]),
     }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from benchmarks import inputs, plain
 from benchmarks.harness import Case, compare, data_folder, machine_rates, print_markdown
 from benchmarks.runs import train
 from benchmarks.speed_of_scenes import cell_averaging, cell_averaging_on_land, ordered_statistic, prescreening
@@ -16,17 +17,9 @@ from sartorch import Pipeline, Step
 from sartorch.classify import SVM, NearestNeighbors
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import resolve_device
-from sartorch.data import read_chips, split
-from sartorch.features import PCA, RBF, SOM, Cepstrum, KernelPCA, TwoStagePCA, Volterra
+from sartorch.features import BEST, PCA, RBF, SOM, Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.features.kernels import Kernel
-from sartorch.preprocess import CenterCrop, MedianFilter, Otsu, Power, UnitNorm
-
-
-@cache
-def mstar(side: int, part: str = "train") -> tuple[torch.Tensor, np.ndarray]:
-    """One side of ``soc`` as float32 chips, and their labels."""
-    chips = getattr(split(read_chips(data_folder() / "mstar/stretched"), "soc")[0], part)
-    return torch.cat([CenterCrop(side)(image[None]) for image in chips.images]), np.array(chips.labels)
+from sartorch.preprocess import MedianFilter, Otsu, Power, UnitNorm
 
 
 class _Binomial(Kernel):
@@ -37,7 +30,7 @@ class _Binomial(Kernel):
 def _kernel_pca(device: torch.device, name: str, kernel: Kernel, theirs: dict[str, Any]) -> Case:
     from sklearn.decomposition import KernelPCA as Theirs
 
-    x = UnitNorm()(mstar(64)[0]).flatten(1)
+    x = UnitNorm()(inputs.chips(64, inputs.USUAL_CHIPS)[0]).flatten(1)
     on_device, array = x.to(device), x.numpy()
 
     def peer(solver: str) -> Callable[[], np.ndarray]:
@@ -60,11 +53,63 @@ def _kernel_pca(device: torch.device, name: str, kernel: Kernel, theirs: dict[st
         {f"scikit-learn, {solver}": peer(solver) for solver in ("randomized", "arpack", "dense")},
         check,
         flops=2747**2 * (4096 + 2 * 800),
+        plain=(lambda: plain.kernel_pca(on_device, 200, None)) if isinstance(kernel, RBF) else None,
     )
 
 
-def kernel_pca(device: torch.device) -> Case:
+def kernel_pca(device: torch.device, scale: int = 1) -> Case:
+    if scale > 1:
+        return _nystroem_pca(device, inputs.chip_count(scale))
     return _kernel_pca(device, "RBF", RBF(1.0), {"kernel": "rbf", "gamma": 1.0})
+
+
+def _nystroem_pca(device: torch.device, count: int, landmarks: int = 3000) -> Case:
+    """With so many chips sartorch takes the Nyström approximation, and so do its peers."""
+    from sklearn.decomposition import PCA as Theirs
+    from sklearn.kernel_approximation import Nystroem
+
+    x = UnitNorm()(inputs.chips(64, count)[0]).flatten(1)
+    on_device, array = x.to(device), x.numpy()
+
+    def peer() -> np.ndarray:
+        features = Nystroem(gamma=1.0, n_components=landmarks, random_state=0).fit_transform(array)
+        return Theirs(200, svd_solver="randomized", random_state=0).fit_transform(features)
+
+    def check(ours: torch.Tensor, theirs: np.ndarray) -> None:
+        np.testing.assert_allclose(ours[:, :20].var(0).cpu(), theirs[:, :20].var(0), rtol=0.1)  # the landmarks differ
+
+    return Case(
+        f"kernel PCA, RBF, {count} × 4096, {landmarks} landmarks, 200 components",
+        lambda: KernelPCA(RBF(1.0), 200, max_exact=0, landmarks=landmarks).fit_transform(on_device),
+        {"scikit-learn": peer},
+        check,
+        flops=2 * count * landmarks * (2 * 4096 + 1.5 * landmarks),
+        plain=lambda: plain.kernel_pca(on_device, 200, landmarks),
+    )
+
+
+def best(device: torch.device, scale: int = 1) -> Case:
+    chips, labels = inputs.chips(32, inputs.chip_count(scale))
+    x, is_target = UnitNorm()(chips).flatten(1), labels < np.sort(labels)[len(labels) // 2]
+    on_device, y, array = x.to(device), torch.from_numpy(is_target).to(device), x.numpy()
+
+    def with_numpy() -> np.ndarray:
+        target, clutter = array[is_target], array[~is_target]
+        _, vectors = np.linalg.eigh(target.T @ target / len(target) - clutter.T @ clutter / len(clutter))
+        return array @ np.concatenate([vectors[:, :-21:-1], vectors[:, 19::-1]], 1)
+
+    def check(ours: torch.Tensor, theirs: np.ndarray) -> None:
+        outermost = [0, 1, -2, -1]  # the others' eigenvalues lie close together, so their vectors may mix
+        np.testing.assert_allclose(ours[:, outermost].abs().cpu(), np.abs(theirs[:, outermost]), atol=5e-3)
+
+    return Case(
+        f"BEST, fit and transform, {len(x)} × 32²",
+        lambda: BEST(20).fit_transform(on_device, y),
+        {"NumPy": with_numpy},
+        check,
+        flops=len(x) * 1024**2 + 4 * 1024**3,
+        plain=lambda: plain.best(on_device, y, 20),
+    )
 
 
 def kernel_pca_volterra(device: torch.device) -> Case:
@@ -74,7 +119,7 @@ def kernel_pca_volterra(device: torch.device) -> Case:
 def _som(device: torch.device, count: int, epochs: int, online: bool = False) -> Case:
     import fastersom
 
-    chips = mstar(64)[0]
+    chips = inputs.chips(64, max(count, inputs.USUAL_CHIPS))[0]
     x = Otsu(1.5)(chips[:: len(chips) // count][:count]).flatten(1)
     on_device, array = x.to(device), x.numpy()
 
@@ -84,8 +129,9 @@ def _som(device: torch.device, count: int, epochs: int, online: bool = False) ->
 
     def check(ours: SOM, theirs: torch.Tensor) -> None:
         # Maps from different starts cannot be equal. Ours must describe the samples about as well, or better.
+        some = x[:: 1 + len(x) // 3000]
         error = [
-            torch.cdist(x, nodes.reshape(61 * 61, -1).float().cpu()).amin(1).mean()
+            torch.cdist(some, torch.as_tensor(nodes).reshape(61 * 61, -1).float().cpu()).amin(1).mean()
             for nodes in (ours.prototypes(), theirs)
         ]
         assert error[0] <= 1.1 * error[1] + 0.01 * x.norm(dim=1).mean(), error
@@ -108,7 +154,14 @@ def _som(device: torch.device, count: int, epochs: int, online: bool = False) ->
 
     peers = {"torchsom": torch_som, "MiniSom": mini_som} if online else {"fastersom": faster}
     name = f"SOM, 61 × 61, {count} chips of 64², {epochs} epochs"
-    return Case(name, lambda: SOM(61, epochs, (15.25, 1.0), (1, 1), torus=False).fit(on_device), peers, check)
+    return Case(
+        name,
+        lambda: SOM(61, epochs, (15.25, 1.0), (1, 1), torus=False).fit(on_device),
+        peers,
+        check,
+        flops=2 * 61**2 * count * 4096 * (epochs + 2) if count >= 4096 else count**2 * (4096 + 2 * 61**2),
+        plain=lambda: plain.som(on_device, 61, epochs, (15.25, 1.0)),
+    )
 
 
 def som_few(device: torch.device) -> Case:
@@ -119,12 +172,12 @@ def som_online(device: torch.device) -> Case:
     return _som(device, 15, 2, online=True)  # these peers need many minutes for 50 epochs
 
 
-def som_many(device: torch.device) -> Case:
-    return _som(device, 2747, 10)
+def som_many(device: torch.device, scale: int = 1) -> Case:
+    return _som(device, inputs.chip_count(scale), 10)
 
 
-def two_stage_pca(device: torch.device) -> Case:
-    x = mstar(128)[0]
+def two_stage_pca(device: torch.device, scale: int = 1) -> Case:
+    x = inputs.chips(128, inputs.chip_count(scale))[0]
     on_device, array = x.to(device), x.numpy()
 
     def with_numpy() -> np.ndarray:
@@ -141,17 +194,22 @@ def two_stage_pca(device: torch.device) -> Case:
         np.testing.assert_allclose(ours[:, :3, :3].abs().cpu(), np.abs(theirs[:, :3, :3]), atol=1, rtol=1e-2)
         np.testing.assert_allclose(ours.norm(dim=(1, 2)).cpu(), np.linalg.norm(theirs, axis=(1, 2)), rtol=1e-3)
 
-    name = "two-stage 2DPCA, fit and transform, 2747 × 128²"
     return Case(
-        name, lambda: TwoStagePCA(energy=0.95).fit_transform(on_device), {"NumPy": with_numpy}, check, 7 * 2747 * 128**3
+        f"two-stage 2DPCA, fit and transform, {len(x)} × 128²",
+        lambda: TwoStagePCA(energy=0.95).fit_transform(on_device),
+        {"NumPy": with_numpy},
+        check,
+        flops=7 * len(x) * 128**3,
+        plain=lambda: plain.two_stage_pca(on_device, 0.95),
+        least_bytes=2 * x.nbytes,  # read to fit, and again to transform
     )
 
 
-def cepstrum(device: torch.device) -> Case:
+def cepstrum(device: torch.device, scale: int = 1) -> Case:
     import cv2
-    from scipy import fft, ndimage
+    from scipy import fft
 
-    x = mstar(128)[0].byte()  # as the files hold them
+    x = inputs.chips(128, inputs.chip_count(scale))[0].byte()  # as the files hold them
     on_device, array, threads = x.to(device), x.numpy(), torch.get_num_threads()
 
     def of(chips: np.ndarray) -> np.ndarray:
@@ -164,23 +222,27 @@ def cepstrum(device: torch.device) -> Case:
             out[start : start + 32] = of(np.stack([cv2.medianBlur(chip, 3) for chip in array[start : start + 32]]))
         return out
 
-    peers = {
-        "scipy.ndimage, scipy.fft": lambda: of(ndimage.median_filter(array, (1, 3, 3))),
-        "OpenCV, scipy.fft": with_opencv,
-    }
+    peers = {"OpenCV, scipy.fft": with_opencv}
     ours = Pipeline(MedianFilter(), Cepstrum())
     return Case(
-        "median and cepstrum, 2747 × 128²", lambda: ours(on_device), peers, _close(5e-3), 2747 * 5 * 128**2 * 14, "fft"
+        f"median and cepstrum, {len(x)} × 128²",
+        lambda: ours(on_device),
+        peers,
+        _close(5e-3),
+        flops=len(x) * 5 * 128**2 * 14,
+        rate="fft",
+        plain=lambda: plain.median_and_cepstrum(on_device),
+        least_bytes=5 * x.nbytes,
     )
 
 
 def _close(tolerance: float) -> Callable[[torch.Tensor, np.ndarray], None]:
-    return lambda ours, theirs: np.testing.assert_allclose(ours.cpu(), theirs, atol=tolerance)
+    return lambda ours, theirs: np.testing.assert_allclose(ours[:3000].cpu(), theirs[:3000], atol=tolerance)
 
 
 def _prediction(device: torch.device, name: str, ours: Step, theirs: Any, flops: Callable[[], float]) -> Case:
     reduce = Pipeline(Power(), UnitNorm(), PCA(200))
-    (chips, labels), test = mstar(64), mstar(64, "test")[0]
+    (chips, labels), test = inputs.chips(64), inputs.chips(64, part="test")[0]
     x, y, new = reduce.fit_transform(chips), np.unique(labels, return_inverse=True)[1], reduce(test)
     ours.fit(x.to(device), y)
     theirs.fit(x.numpy(), y)
@@ -214,7 +276,7 @@ def recognizer(device: torch.device) -> Case:
     # A few steps will do for the CNN, since its time does not depend on its weights.
     briefly = "protocol=soc", "trainer.max_epochs=1", "trainer.min_steps=0"
     theirs = train("experiment=aconvnet", root, *briefly)["model"]
-    test = split(read_chips(data_folder() / "mstar/stretched"), "soc")[0].test
+    test = inputs.soc().test
     images = test.images
 
     def check(first: list[str], second: list[str]) -> None:
@@ -254,6 +316,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"there is no case {min(unknown)}")
+    data_folder()  # the table is of real data
     keep_freed_memory()  # as the command does; the peers run in this process, so it holds for them too
     device = resolve_device(options.device)
     threads = torch.get_num_threads()

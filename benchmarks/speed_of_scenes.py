@@ -1,12 +1,15 @@
 """The cases of ``benchmarks.speed`` that search a scene."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
+from benchmarks import inputs, plain
 from benchmarks.harness import Case, data_folder
 from benchmarks.releases import import_released
 from sartorch import Pipeline
-from sartorch.detect import DBSCAN, CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR
+from sartorch.detect import DBSCAN, CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.io import read_image
 from sartorch.preprocess import LeeFilter
 
@@ -21,10 +24,8 @@ def _scene(side: int) -> torch.Tensor:
     return read_image(data_folder() / "scenes/train/scene001.png").repeat(3, 3)[:side, :side].contiguous()
 
 
-def cell_averaging(device: torch.device) -> Case:
-    blocks = [read_image(file) for file in sorted((data_folder() / "ls_ssdd").glob("*.jpg"))]
-    mosaic = torch.cat([torch.cat(blocks[first : first + 3], 1) for first in (0, 3, 6)])
-    return _cell_averaging(device, "Sentinel-1", mosaic[:4096, :4096].contiguous())
+def cell_averaging(device: torch.device, scale: int = 1) -> Case:
+    return _cell_averaging(device, "the sea", inputs.sea(inputs.scaled_side(4096, scale)).float())
 
 
 def cell_averaging_on_land(device: torch.device) -> Case:
@@ -47,13 +48,62 @@ def _cell_averaging(device: torch.device, pixels: str, x: torch.Tensor) -> Case:
         ring *= factor
         return power > ring
 
-    def check(first: torch.Tensor, second: np.ndarray) -> None:
-        inner = (slice(WINDOW, -WINDOW),) * 2  # OpenCV mirrors the image's edge
-        assert second[inner].sum() >= 400
-        assert (first[0].cpu().numpy() != second)[inner].sum() <= 0.001 * second.sum()
+    return Case(
+        f"cell-averaging CFAR, guard {GUARD}, window {WINDOW}, {len(x)}² of {pixels}",
+        lambda: ours.alarms(on_device),
+        {"OpenCV's box filters": peer},
+        _same_alarms,
+        plain=lambda: plain.cell_averaging(on_device[0], float(factor), GUARD, WINDOW),
+        least_bytes=5 * x.numel(),
+    )
 
-    name = f"cell-averaging CFAR, guard {GUARD}, window {WINDOW}, 4096² of {pixels}"
-    return Case(name, lambda: ours.alarms(on_device), {"OpenCV's box filters": peer}, check)
+
+def _same_alarms(ours: torch.Tensor, theirs: np.ndarray, least: int = 400) -> None:
+    inner = (slice(WINDOW, -WINDOW),) * 2  # each treats the image's edge in its own way
+    assert theirs[inner].sum() >= least
+    assert (ours[0].cpu().numpy() != theirs)[inner].sum() <= 0.001 * theirs.sum()
+
+
+def two_parameter(device: torch.device, scale: int = 1) -> Case:
+    import cv2
+
+    x = inputs.sea(inputs.scaled_side(4096, scale)).float()
+    on_device, array = x.to(device)[None], x.numpy()
+    ours, cells = TwoParameterCFAR(PFA, GUARD, WINDOW), WINDOW**2 - GUARD**2
+    deviations = float(ours._deviations(torch.tensor(cells)))
+
+    def ring_mean(values: np.ndarray) -> np.ndarray:
+        outer, inner = (cv2.boxFilter(values, -1, (side, side), normalize=False) for side in (WINDOW, GUARD))
+        return (outer - inner) / np.float32(cells)
+
+    def peer() -> np.ndarray:
+        mean = ring_mean(array)
+        return array > mean + deviations * np.sqrt(np.maximum(ring_mean(array * array) - mean * mean, 0))
+
+    return Case(
+        f"two-parameter CFAR, guard {GUARD}, window {WINDOW}, {len(x)}² of the sea",
+        lambda: ours.alarms(on_device),
+        {"OpenCV's box filters": peer},
+        _same_alarms,
+        plain=lambda: plain.two_parameter(on_device[0], deviations, GUARD, WINDOW),
+        least_bytes=5 * x.numel(),
+    )
+
+
+def ordered_statistic_at_sea(device: torch.device, scale: int = 1) -> Case:
+    """The CPU's peer is sartorch itself. SciPy's rank filter would take minutes for a ring of this size."""
+    x = inputs.sea(inputs.scaled_side(1024, scale)).float()[None]
+    x[:, 50::100, 50::100] = 2000
+    on_device = x.to(device)
+    ours, cells = OrderedStatisticCFAR(PFA, GUARD, WINDOW), WINDOW**2 - GUARD**2
+    return Case(
+        f"ordered-statistic CFAR, guard {GUARD}, window {WINDOW}, {x.shape[1]}² of the sea",
+        lambda: ours.alarms(on_device),
+        {"sartorch on the CPU": lambda: ours.alarms(x)[0].numpy()},
+        partial(_same_alarms, least=50),
+        plain=lambda: plain.ordered_statistic(on_device[0], ours._factors[cells], ours._ranks[cells], GUARD, WINDOW),
+        least_bytes=5 * x.numel(),
+    )
 
 
 def ordered_statistic(device: torch.device) -> Case:

@@ -204,8 +204,10 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("experiments", metavar="EXPERIMENT", nargs="*", help="default: all")
+    parser.add_argument("experiments", metavar="EXPERIMENT", nargs="*", help="or cfar, ships or resuming; default: all")
     _add_device(parser)
+    parser.add_argument("-o", "--output", metavar="FILE.json", help="keep the rows here, with the card and versions")
+    parser.add_argument("--timeout", type=float, default=900, metavar="SECONDS", help="the most for one row (900)")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

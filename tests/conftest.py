@@ -2,6 +2,7 @@ import gc
 import json
 import logging
 import os
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,9 +13,14 @@ from hypothesis import settings
 from sartorch.cli import main
 from sartorch.data import simulate_chips
 from tests.helpers import write_png
+from tests.stand_in import GPU, stand_in_gpu
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="for the tests marked gpu: cuda:N, or cpu to rehearse them")
 
 
 def pytest_collection_finish():
@@ -23,9 +29,31 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
-@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+@pytest.fixture
+def gpu(request):
+    """The device of ``--device``, which may be the CPU for a rehearsal, or else a GPU. Without one the test skips."""
+    name = request.config.getoption("--device")
+    if name is None and not torch.cuda.is_available():
+        pytest.skip("needs a GPU, or --device cpu")
+    return torch.device(name or "cuda:0")
+
+
+@pytest.fixture
+def on_gpu(request):
+    """A context manager that gives a GPU or, without one, the stand-in."""
+    name = request.config.getoption("--device") or ("cuda:0" if torch.cuda.is_available() else "cpu")
+
+    @contextmanager
+    def block():
+        with stand_in_gpu() if name == "cpu" else nullcontext():
+            yield GPU if name == "cpu" else torch.device(name)
+
+    return block
+
+
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
-    return torch.device(request.param)
+    return torch.device("cpu") if request.param == "cpu" else request.getfixturevalue("gpu")
 
 
 @pytest.fixture(scope="session")

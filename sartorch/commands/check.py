@@ -1,65 +1,75 @@
 """``sartorch check``: run the experiments on a device and on the CPU, and compare them."""
 
 import logging
-import traceback
+from typing import Any
 
-import torch
-
-from sartorch.commands.console import print_table
-from sartorch.core.runtime.devices import resolve_device
-from sartorch.errors import InputError
+from sartorch.core.checks import check_float
+from sartorch.core.runtime.isolation import DONE, REFUSED, Result, Worker
 from sartorch.experiment import device_check
-from sartorch.experiment.device_check import Comparison
+from sartorch.experiment.record import Record, describe_machine
 
 log = logging.getLogger(__name__)
 
-_LEAST_AGREEMENT = 0.95  # rounding may turn a few close calls
-_LARGEST_LOSS = 0.15  # of accuracy or F1: a short training on little data ends so far apart by rounding alone
-_HEADER = ["experiment", "same answers", "score gap", "accuracy or F1", "fit, s", "test, s", "verdict"]
-_AGREES = "agrees"
+_COLUMNS = {
+    "experiment": 14,
+    "same answers": 14,
+    "score gap": 11,
+    "accuracy or F1": 16,
+    "fit, s": 15,
+    "test, s": 15,
+    "verdict": 0,
+}
 _LEFT_OUT = "left out"
-_NEED_WEIGHTS = ("finetune", "pretrained")
 
 
-def run(experiments: list[str], device: str) -> bool:
-    """Print a row for each experiment, and tell whether all that could run agree."""
-    known = device_check.experiments()
-    if unknown := sorted(set(experiments) - set(known)):
-        raise InputError(f"There is no experiment {unknown[0]!r}. Choose from {', '.join(known)}.")
-    chosen = resolve_device(device)
-    if chosen.type == "cpu":
-        log.warning("No GPU is in use, so the CPU is compared with itself.")
-    rows = [_row(name, chosen, optional=name in _NEED_WEIGHTS and not experiments) for name in experiments or known]
-    other = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else "the CPU again"
-    rates = " and ".join(f"{rate:.0f} Mpx/s with {name}" for name, rate in device_check.scene_rates(chosen).items())
-    pairs = f"Each pair is the CPU, then {other}, which searches a scene at {rates}."
-    print(f"Simulated data, torch {torch.__version__}. {pairs}")
-    print_table(_HEADER, rows)
-    return all(verdict in (_AGREES, _LEFT_OUT) for *_, verdict in rows)
+def run(experiments: list[str], device: str, output: str | None, timeout: float) -> bool:
+    """Print a row for each check as it is finished, and tell whether all that could run agree."""
+    timeout = check_float("--timeout", timeout)
+    names = device_check.chosen(experiments)
+    verdicts = []
+    with Worker() as worker:
+        machine = describe_machine(device, worker, max(timeout, 120))
+        record = Record(output, machine)
+        if machine["card"] is None:
+            log.warning("No GPU is in use, so the CPU is compared with itself.")
+        print_heading(machine)
+        for name in names:
+            result = worker.run(device_check.job(name, machine["device"], timeout))
+            record.add(result)
+            verdicts.append(print_row(result, optional=not experiments))
+    return all(verdicts)
 
 
-def _row(name: str, device: torch.device, optional: bool) -> list[str]:
-    """An ``optional`` experiment is left out if it lacks something, such as an extra or a download."""
-    log.info("Running %s.", name)
-    blank = [""] * (len(_HEADER) - 2)
-    try:
-        return [name, *_cells(device_check.compare(name, device))]
-    except InputError as error:
-        log.warning("%s: %s", name, error)
-        return [name, *blank, _LEFT_OUT if optional else "FAILED"]
-    except Exception:  # whatever it is, the other experiments are still tried
-        log.error("%s: %s", name, traceback.format_exc())
-        return [name, *blank, "FAILED"]
+def print_heading(machine: dict[str, Any]) -> None:
+    """Print what is compared, and the names of the columns."""
+    other = machine["card"]["name"] if machine["card"] else "the CPU again"
+    print(f"Simulated data, torch {machine['versions']['torch']}. Each pair is the CPU, then {other}.")
+    _print_cells(list(_COLUMNS))
 
 
-def _cells(result: Comparison) -> list[str]:
-    cpu, device = result.on_cpu, result.on_device
-    agrees = result.agreement >= _LEAST_AGREEMENT and device.figure >= cpu.figure - _LARGEST_LOSS
-    return [
-        f"{result.agreement:.1%}",
-        f"{result.score_gap:.1e}",
-        f"{cpu.figure:.3f} / {device.figure:.3f}",
-        f"{cpu.fit_seconds:.1f} / {device.fit_seconds:.1f}",
-        f"{cpu.test_seconds:.2f} / {device.test_seconds:.2f}",
-        _AGREES if agrees else "DIFFERS",
-    ]
+def print_row(result: Result, optional: bool) -> bool:
+    """Print a check's row, and tell whether it passed.
+
+    If it is ``optional``, an experiment that cannot have its pretrained weights is left out, and passes.
+    """
+    if result.status == DONE:
+        cells, verdict = _cells(result.value), "agrees" if result.value["agrees"] else "DIFFERS"
+    else:
+        is_excused = optional and result.status == REFUSED and result.name in device_check.NEED_WEIGHTS
+        cells, verdict = [], _LEFT_OUT if is_excused else result.status.upper()
+        log.log(logging.WARNING if is_excused else logging.ERROR, "%s: %s", result.name, result.value)
+    _print_cells([result.name, *cells, *[""] * (len(_COLUMNS) - 2 - len(cells)), verdict])
+    return verdict in ("agrees", _LEFT_OUT)
+
+
+def _cells(figures: dict[str, Any]) -> list[str]:
+    cells = [f"{figures['same_answers']:.1%}", f"{figures['score_gap']:.1e}"]
+    if "megapixels_a_second" in figures:
+        return [*cells, "", "", "{:.0f} / {:.0f} Mpx/s".format(*figures["megapixels_a_second"])]
+    pairs = {"figure": "{:.3f} / {:.3f}", "fit_seconds": "{:.1f} / {:.1f}", "test_seconds": "{:.2f} / {:.2f}"}
+    return cells + [form.format(*figures[name]) for name, form in pairs.items() if name in figures]
+
+
+def _print_cells(cells: list[str]) -> None:
+    """The widths are fixed, since a row is printed before the next is known."""
+    print(" ".join(cell.ljust(width) for cell, width in zip(cells, _COLUMNS.values(), strict=True)), flush=True)

@@ -1,30 +1,42 @@
-"""Each experiment on the CPU and on another device, with simulated data."""
+"""The checks of a device against the CPU, on simulated data. Each gives its figures as a dict."""
 
-import copy
 import tempfile
+import warnings
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import hydra
 import numpy as np
 import torch
 from omegaconf import DictConfig
+from torch import Tensor
 
+from sartorch.classify import AConvNet
 from sartorch.core import Pipeline
-from sartorch.data import simulate_ships
+from sartorch.core.runtime.isolation import Job
+from sartorch.data import simulate_chips, simulate_ships
 from sartorch.detect import Detector, SceneCFAR
 from sartorch.detect.boxes.iou import iou
+from sartorch.errors import InputError
 from sartorch.experiment.application import CONF
 from sartorch.experiment.clock import clock
-from sartorch.experiment.job import train_and_test
+from sartorch.experiment.determinism import deterministic
+from sartorch.experiment.job import run_job, train_and_test
 from sartorch.experiment.load import load_chips, load_scenes
-from sartorch.experiment.outcome import Outcome
-from sartorch.finding import find_targets
-from sartorch.io import load
+from sartorch.io import export, load, open_scene, save
+from sartorch.nn import Trainer
+
+NEED_WEIGHTS = ("finetune", "pretrained")  #: the experiments that need an extra and a download
+_SEARCHES = ("cfar", "ships")
+_RESUMING = "resuming"
+
+_LEAST_AGREEMENT = 0.95  # rounding may turn a few close calls
+_LARGEST_LOSS = 0.15  # of accuracy or F1: a short training on little data ends so far apart by rounding alone
 
 # Short runs, so that the CPU's side of them all takes minutes.
-_SHORT = ["stress=0", "data.simulate.per_class=60", "trainer.precision=full"]
+_SHORT = ["stress=0", "data.simulate.per_class=60"]
 _SHORTER = {
     "aconvnet": ["trainer.max_epochs=15", "trainer.min_steps=0"],
     "atr": ["trainer.max_epochs=1", "trainer.min_steps=200", "data.simulate.scenes=6", "cascade.folds=2"],
@@ -34,61 +46,91 @@ _SHORTER = {
     "finetune": ["trainer.max_epochs=1", "trainer.min_steps=100", "network.size=64"],
 }
 
-
-class Run(NamedTuple):
-    """One experiment on one device."""
-
-    figure: float  #: the accuracy on chips, or F1 on scenes
-    fit_seconds: float
-    test_seconds: float
-
-
-class Comparison(NamedTuple):
-    """One experiment on both."""
-
-    on_cpu: Run
-    on_device: Run
-    agreement: float  #: the share of the CPU model's answers that it also gives on the device
-    score_gap: float  #: the largest difference between its scores on the two
+_Answers = tuple[Tensor, Tensor]  # a scene's boxes and scores
 
 
 def experiments() -> list[str]:
-    """The name of each."""
+    """Return the names of the experiments."""
     entries = (files(CONF) / "experiment").iterdir()
     return sorted(entry.name.removesuffix(".yaml") for entry in entries if entry.name.endswith(".yaml"))
 
 
-def compare(experiment: str, device: torch.device) -> Comparison:
-    """Train and test on each, and run the CPU's model on both."""
+def chosen(names: list[str]) -> list[str]:
+    """Return these names of checks, which must be known, or all if there are none."""
+    known = [*experiments(), *_SEARCHES, _RESUMING]
+    if unknown := sorted(set(names) - set(known)):
+        raise InputError(f"There is no experiment {unknown[0]!r}. Choose from {', '.join(known)}.")
+    return names or known
+
+
+def job(name: str, device: str, seconds: float) -> Job:
+    """Return the check of this name, for a worker to run."""
+    check = compare_search if name in _SEARCHES else compare_experiment
+    work = compare_resumed if name == _RESUMING else partial(check, name)
+    return Job(name, partial(work, torch.device(device)), seconds)
+
+
+def compare_experiment(experiment: str, device: torch.device) -> dict[str, Any]:
+    """Train and test on each device. Then run the CPU's model on the other, from its model file and its export."""
     config = _compose(experiment, torch.device("cpu"))
     on_cpu = train_and_test(config)
-    on_device = train_and_test(_compose(experiment, device))
     model = on_cpu.model
-    if isinstance(model, Detector):
-        agreement = _scene_agreement(model, copy.deepcopy(model).to(device), config)
-    else:
-        agreement = _chip_agreement(model, copy.deepcopy(model).to(device), config)
-    return Comparison(_run_of(on_cpu), _run_of(on_device), *agreement)
+    with tempfile.TemporaryDirectory(prefix="sartorch-") as name, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*torch.jit.*")  # deprecated, and still what users deploy
+        folder = Path(name)
+        on_device = run_job(_compose(experiment, device), folder / "run")  # with its report and its model file
+        save(model, folder / "model.safetensors")
+        export(model, folder / "model.pt")
+        twins = [load(folder / "model.safetensors").to(device), torch.jit.load(folder / "model.pt", device)]
+    agreement = _scene_agreement if isinstance(model, Detector) else _chip_agreement
+    with torch.no_grad(), torch.jit.optimized_execution(False):  # optimising would take longer than the few calls
+        figures = _worst([agreement(model, twin, config, device) for twin in twins])
+    metrics = {"figure": "f1" if isinstance(model, Detector) else "accuracy"}
+    for key in ("figure", "fit_seconds", "test_seconds"):
+        figures[key] = [outcome.metrics[metrics.get(key, key)] for outcome in (on_cpu, on_device)]
+    expected, reached = figures["figure"]
+    return figures | {"agrees": figures["agrees"] and reached >= expected - _LARGEST_LOSS}
 
 
-def scene_rates(device: torch.device) -> dict[str, float]:
-    """Mpx a second of ``cfar`` and ``ships``, from a simulated 16-bit file to its targets, once they are warm."""
-    repeats = 4 if device.type == "cpu" else 24
+def compare_search(name: str, device: torch.device) -> dict[str, Any]:
+    """Search a 16-bit file with ``cfar`` or ``ships`` on each device, and time a second search of it."""
     [sea], _ = simulate_ships(1, land=False)[0]
-    counts = np.tile(
-        (100 * sea / sea.nanmean()).nan_to_num(0).clamp(1, 65_535).numpy().astype(np.uint16), (repeats, repeats)
-    )
-    rates = {}
+    counts = (100 * sea / sea.nanmean()).nan_to_num(0).clamp(1, 65_535).numpy().astype(np.uint16)
+    repeats = 4 if device.type == "cpu" else 16
+    answers, rates = [], []
     with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
-        small, large = Path(folder) / "small.npy", Path(folder) / "large.npy"
-        np.save(small, counts[: len(counts) // 4, : len(counts) // 4])
-        np.save(large, counts)
-        for name, model in (("cfar", SceneCFAR()), ("detect ships", load("ships"))):
-            find_targets(small, model, device=str(device))
-            start = clock()
-            find_targets(large, model, device=str(device))
-            rates[name] = counts.size / 1e6 / (clock() - start)
-    return rates
+        np.save(Path(folder) / "sea.npy", np.tile(counts, (repeats, repeats)))
+        with open_scene(Path(folder) / "sea.npy") as scene:
+            for place in (torch.device("cpu"), device):
+                detector = (SceneCFAR() if name == "cfar" else load(name)).to(place)
+                answers.append(detector.detect(scene))
+                start = clock()
+                detector.detect(scene)
+                rates.append(counts.size * repeats**2 / 1e6 / (clock() - start))
+    return _worst([_matched([(answers[0], answers[1])])]) | {"megapixels_a_second": rates}
+
+
+def compare_resumed(device: torch.device) -> dict[str, Any]:
+    """Train a network twice with deterministic algorithms, once with a stop halfway. The scores must be equal."""
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    chips = simulate_chips(10)
+
+    def scores(checkpoints: str | None, *callbacks: Any) -> Tensor:
+        trainer = Trainer(4, 16, 0.001, validation_fraction=0, checkpoints=checkpoints, callbacks=callbacks)
+        return Pipeline(AConvNet(trainer)).to(device).fit(chips.images, chips.labels).scores(chips.images)
+
+    def stop_halfway(trainer: Any, task: Any) -> None:
+        trainer.should_stop = trainer.current_epoch == 1
+
+    first_epochs: list[int] = []
+    watch = LambdaCallback(on_train_start=lambda trainer, task: first_epochs.append(trainer.current_epoch))
+    with deterministic(True), tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
+        expected = scores(None)
+        scores(folder, LambdaCallback(on_train_epoch_end=stop_halfway))
+        resumed = scores(folder, watch)
+    agrees = first_epochs == [2] and torch.equal(resumed, expected)
+    return _worst([_same_classes(expected, resumed)]) | {"agrees": agrees}
 
 
 def _compose(experiment: str, device: torch.device) -> DictConfig:
@@ -97,28 +139,37 @@ def _compose(experiment: str, device: torch.device) -> DictConfig:
         return hydra.compose("train", words + _SHORT + _SHORTER.get(experiment, []))
 
 
-def _run_of(outcome: Outcome) -> Run:
-    metrics = outcome.metrics
-    figure = metrics["f1" if isinstance(outcome.model, Detector) else "accuracy"]
-    return Run(figure, metrics["fit_seconds"], metrics["test_seconds"])
+def _worst(agreements: list[tuple[float, float]]) -> dict[str, Any]:
+    """Sum up pairs of the share of answers that stay the same, and the largest change in a score."""
+    shares, gaps = zip(*agreements, strict=True)
+    return {"same_answers": min(shares), "score_gap": max(gaps), "agrees": min(shares) >= _LEAST_AGREEMENT}
 
 
-def _chip_agreement(model: Pipeline, twin: Pipeline, config: DictConfig) -> tuple[float, float]:
+def _chip_agreement(model: Any, twin: Any, config: DictConfig, device: torch.device) -> tuple[float, float]:
     chips = load_chips(config)
     some = slice(None, None, 1 + len(chips) // 200)
-    expected, scores = (each.scores(chips.images[some], chips.azimuth[some]).cpu() for each in (model, twin))
+    images, azimuth = torch.stack(list(chips.images[some])), torch.as_tensor(chips.azimuth[some])
+    return _same_classes(model.scores(images, azimuth), twin(images.to(device), azimuth.to(device)).cpu())
+
+
+def _same_classes(expected: Tensor, scores: Tensor) -> tuple[float, float]:
     same = expected.argmax(1) == scores.argmax(1)
     return float(same.float().mean()), float((scores - expected).abs().max())
 
 
-def _scene_agreement(model: Detector, twin: Detector, config: DictConfig) -> tuple[float, float]:
-    """A detection that only one of the two makes counts against them. With none at all, they agree."""
+def _scene_agreement(model: Any, twin: Any, config: DictConfig, device: torch.device) -> tuple[float, float]:
+    images: list[Any] = [scene.image for scene in load_scenes(config).scenes[-3:]]
+    return _matched([(model(image), twin(image.to(device))) for image in images])
+
+
+def _matched(pairs: list[tuple[_Answers, _Answers]]) -> tuple[float, float]:
+    """A detection that only one of a pair makes counts against them. With none at all, they agree."""
     gaps = []
     count = 0
-    for scene in load_scenes(config):
-        expected, found = model.detect(scene.image), twin.detect(scene.image)
-        count += max(len(expected.boxes), len(found.boxes))
-        if len(expected.boxes) and len(found.boxes):
-            ious, partner = iou(expected.boxes[:, None], found.boxes.cpu()).max(1)
-            gaps += (found.scores.cpu()[partner] - expected.scores).abs()[ious >= 0.9].tolist()
+    for (expected_boxes, expected_scores), (boxes, scores) in pairs:
+        count += max(len(expected_boxes), len(boxes))
+        for own_boxes, own_scores in zip(expected_boxes.split(256), expected_scores.split(256), strict=True):
+            if len(own_boxes) and len(boxes):
+                ious, partner = iou(own_boxes[:, None], boxes.cpu()).max(1)
+                gaps += (scores.cpu()[partner] - own_scores).abs()[ious >= 0.9].tolist()
     return len(gaps) / count if count else 1.0, max(gaps, default=0.0)

@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 
 from sartorch.core.runtime.processes import is_first
 from sartorch.core.runtime.threads import thread_share, threads_at_most
-from sartorch.errors import InputError
+from sartorch.errors import InputError, naming_missing_libraries
 from sartorch.experiment import sweep
 from sartorch.experiment.job import run_job
 from sartorch.experiment.outcome import Outcome
@@ -63,7 +63,7 @@ def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announ
     metrics = {}
     problem = ""
     try:
-        with threads_at_most(thread_share(settings.launcher)):
+        with threads_at_most(thread_share(settings.launcher)), naming_missing_libraries():
             metrics = _run(config, folder, announce, number)
     except InputError as error:
         problem = str(error)

@@ -1,0 +1,1 @@
+"""All that is checked and timed in a GPU's first minutes: ``make gpu``."""
