@@ -53,7 +53,7 @@ gpu-kit:
 gpu:
 	rm -rf '$(SITE)' build/lib
 	$(PYTHON) -m pip install -q --no-index --no-deps --no-build-isolation --target '$(SITE)' $(wildcard $(KIT)/wheels/*.whl) .
-	cp -r benchmarks conf tests pyproject.toml '$(SITE)'
+	cp -r benchmarks conf docs tests README.md pyproject.toml '$(SITE)'
 	$(if $(wildcard $(KIT)/data.zip),$(PYTHON) -m zipfile -e $(KIT)/data.zip '$(SITE)/data')
 	python=$$($(PYTHON) -c 'import sys; print(sys.executable)') && cd '$(SITE)' && PYTHONPATH=$$PWD HF_HUB_OFFLINE=1 \
 		SARTORCH_DATA='$(if $(wildcard $(KIT)/data.zip),$(SITE)/data,$(abspath $(SARTORCH_DATA)))' \

@@ -1,32 +1,23 @@
 """Whole commands on 400 Mpx of real pixels: ``python -m benchmarks.commands FOLDER [TABLE ...]``.
 
-It takes about 20 minutes, needs Linux and this repository's history, and writes 400 MB into FOLDER.
+It needs Linux and this repository's history, and writes 400 MB into FOLDER.
 """
 
-import copy
 import csv
 import statistics
 import sys
-import threading
-import time
 import warnings
-from contextlib import chdir, nullcontext
+from contextlib import chdir
 from itertools import cycle, product
 from pathlib import Path
-from unittest import mock
 
 import rasterio
 from rasterio.windows import Window
 
-import sartorch
 from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.processes import TURNS, run
 from benchmarks.releases import check_out
-from sartorch.core.runtime.threads import threads_at_most
-from sartorch.detect import Detector, SceneCFAR
 from sartorch.io import read_image
-from sartorch.io.image import Image
-from tests.stand_in import GPU, Counts, reset, stand_in_gpu
 
 RELEASE = "4769b90"
 BLOCKS_A_SIDE = 10
@@ -82,43 +73,7 @@ def ships(folder: Path) -> None:
     in_turn(folder, "detect", "ships", flag="--exhaustive")
 
 
-def host(folder: Path) -> None:
-    rows = []
-    for name, model in (("`cfar`", SceneCFAR()), ("`detect ships`", sartorch.load("ships"))):
-        turns = [share_on_host(folder / "mosaic.tif", copy.deepcopy(model)) for _ in range(TURNS)]
-        percent = median_and_range([100 * share for share, _ in turns], digits=1)
-        _, counts = turns[0]
-        rows.append([name, percent, counts.operations.total(), counts.waits, f"{counts.copies.total() / 1e6:.0f}"])
-    print_markdown(["", "On the host, %", "Operations", "Waits", "MB copied"], rows)
-
-
-def share_on_host(scene: Path, model: Detector) -> tuple[float, Counts]:
-    """Of the main thread's time, with one torch thread and the tests' stand-in for a GPU.
-
-    The GPU's part is the time in the kernels on its tensors. The stand-in's own time is left out, and so is that in
-    ``Image.stored``, which reads the file, mostly on another thread.
-    All the rest stays on the host, from opening the file to the finished targets.
-    """
-    stored = Image.stored
-    reading = []
-
-    def timed(image: Image, window: tuple[slice, slice]) -> object:
-        start = time.thread_time()
-        pixels = stored(image, window)
-        reading.append((time.thread_time() - start) * (threading.current_thread() is threading.main_thread()))
-        return pixels
-
-    on_gpu = mock.patch("sartorch.survey.search.worker", lambda name: nullcontext(GPU))
-    with threads_at_most(1), stand_in_gpu() as counts, on_gpu, mock.patch.object(Image, "stored", timed):
-        model.to(GPU)
-        reset(counts)
-        start = time.thread_time()
-        sartorch.find_targets(scene, model)
-        total = time.thread_time() - start - sum(reading) - counts.own_seconds
-    return 1 - counts.seconds / total, counts
-
-
-TABLES = {table.__name__: table for table in (cfar, ships, host)}
+TABLES = {table.__name__: table for table in (cfar, ships)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(TABLES):

@@ -79,10 +79,8 @@ def labelled_scenes(count: int) -> tuple[list[Tensor], list[Tensor]]:
 
     Simulated scenes are chosen to have about two ships each, as SSDD's have.
     """
-    if is_real():
-        scenes = read_scenes(data_folder() / "ssdd").scenes
-    else:
-        scenes = [scene for scene in simulate_ships(40, size=384).scenes if 1 <= len(scene.boxes) <= 4]
-    read = [(scene.image, scene.boxes) for scene in scenes[:count]]
-    images, boxes = zip(*islice(cycle(read), count), strict=True)
+    scenes = read_scenes(data_folder() / "ssdd") if is_real() else simulate_ships(40, size=384)
+    read = (scenes[index] for index in range(min(count, len(scenes))))
+    pairs = [(image[0], targets["boxes"]) for image, targets in read if is_real() or 1 <= len(targets["boxes"]) <= 4]
+    images, boxes = zip(*islice(cycle(pairs), count), strict=True)
     return list(images), list(boxes)

@@ -4,7 +4,6 @@ It refuses what CUDA would: an operation on tensors of both devices, and NumPy's
 what decides how busy a GPU is kept, none of which depends on the machine.
 """
 
-import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -32,9 +31,6 @@ class Counts:
     in_float64: Counter = field(default_factory=Counter)
     copies: Counter = field(default_factory=Counter)  #: bytes that went to the GPU, by their type
     waits: int = 0  #: for a value, for a size, or for a copy that is not from pinned memory
-    seconds: float = 0.0  #: of this thread, in the kernels that the GPU would run
-    own_seconds: float = 0.0  #: in the stand-in itself
-    kernel_seconds: float = 0.0  #: in the kernels of both devices
 
 
 def tensors_in(*values):
@@ -67,13 +63,9 @@ class Operations(TorchDispatchMode):
         self.is_within_gpu_call = False  # what torch makes inside such a call, as `quantile` does, is there too
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        start = time.thread_time()
         result = operation(*args, **(kwargs or {}))
-        seconds = time.thread_time() - start
-        self.counts.kernel_seconds += seconds
         inputs = tensors_in(args, kwargs)
         is_there = any(each in self.on_gpu for each in inputs) if inputs else self.is_within_gpu_call
-        self.counts.seconds += seconds * (is_there or self.is_moving)
         if self.is_moving or not is_there:
             return result
         name = operation.overloadpacket.__name__
@@ -105,12 +97,7 @@ class Placement(TorchFunctionMode):
         self.pinned = Storages()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        start = time.thread_time() - self.counts.kernel_seconds
-        result = self.call(function, args, dict(kwargs or {}))
-        self.counts.own_seconds += time.thread_time() - self.counts.kernel_seconds - start
-        return result
-
-    def call(self, function, args, kwargs):
+        kwargs = dict(kwargs or {})
         name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
         is_there = bool(args) and isinstance(args[0], torch.Tensor) and args[0] in self.on_gpu
         if is_there and name in ("device", "is_cuda", "is_cpu"):

@@ -5,6 +5,7 @@ The archive has the layout of ``SARTORCH_DATA``, and about 22 MB. This needs no 
 
 import csv
 import sys
+from collections import Counter
 from pathlib import Path
 from zipfile import ZIP_DEFLATED, ZipFile
 
@@ -13,16 +14,22 @@ _OTHER_SERIALS = ("9566", "c21", "812", "s7")  # which `soc` leaves out
 
 
 def pack(data: Path, archive: ZipFile) -> None:
-    """Add MSTAR's ``soc``, every sixth block of the Sentinel-1 scene, and every twelfth of SSDD's images."""
+    """Add MSTAR's ``soc``, four blocks of the Sentinel-1 scene, and every twelfth of SSDD's images."""
     header, *lines = (data / _MSTAR / "chips.csv").read_text().splitlines()
     rows = zip(lines, csv.DictReader([header, *lines]), strict=True)
     kept = {row["path"]: line for line, row in rows if _is_in_soc(row)}
     archive.writestr(f"{_MSTAR}/chips.csv", "\n".join([header, *kept.values()]))
     annotations = sorted(data.glob("ssdd/Annotations/*.xml"))[::12]
-    files = [data / _MSTAR / path for path in kept] + sorted(data.glob("ls_ssdd/*.jpg"))[::6] + annotations
+    files = [data / _MSTAR / path for path in kept] + _typical_blocks(data / "ls_ssdd") + annotations
     files += [data / "ssdd/JPEGImages" / f"{annotation.stem}.jpg" for annotation in annotations]
     for file in files:
         archive.writestr(file.relative_to(data).as_posix(), file.read_bytes())
+
+
+def _typical_blocks(folder: Path) -> list[Path]:
+    """Return every sixth block by its number of ships, so that they are about as crowded as the whole scene."""
+    ships = Counter(row["image"] for row in csv.DictReader((folder / "boxes.csv").read_text().splitlines()))
+    return sorted(sorted(folder.glob("*.jpg")), key=lambda block: ships[block.name])[3::6]
 
 
 def _is_in_soc(row: dict[str, str]) -> bool:

@@ -52,13 +52,14 @@ def test_a_step_agrees_with_the_cpu(example, on_gpu):
 def test_a_map_from_the_gpus_own_start_describes_the_samples_as_well(on_gpu):
     x, _, _ = chips_for(SOM()).draw()
 
-    def quantisation_error(som):
-        nodes = som.prototypes().cpu().double().flatten(2).flatten(0, 1)
-        return float(torch.cdist(x.flatten(1), nodes).amin(1).mean())
+    def quantisation_error(samples):
+        """The mean over ten starts, as one alone varies by more than is allowed here."""
+        maps = torch.stack([SOM(3, 20, seed=seed).fit(samples).prototypes().cpu() for seed in range(10)])
+        return float(torch.cdist(x.flatten(1)[None], maps.double().flatten(3).flatten(1, 2)).amin(2).mean())
 
-    expected = quantisation_error(SOM(3).fit(x))
+    expected = quantisation_error(x)
     with on_gpu() as gpu:
-        assert quantisation_error(SOM(3).fit(x.float().to(gpu))) == pytest.approx(expected, rel=0.05)
+        assert quantisation_error(x.float().to(gpu)) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize("example", STEPS, ids=lambda step: step.title)
