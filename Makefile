@@ -7,7 +7,7 @@ LOWEST ?= .venv-lowest
 KIT ?= gpu-kit
 KIT_PYTHON ?= 3.12
 KIT_PLATFORMS ?= manylinux_2_28_x86_64 manylinux_2_17_x86_64 manylinux2014_x86_64
-KIT_PACKAGES ?= 'hydra-core>=1.3.2,<1.4' 'omegaconf>=2.3,<2.4' 'faster-coco-eval>=1.6.5,<2' 'fastersom>=0.5'
+KIT_PACKAGES ?= 'hydra-core>=1.3.2,<1.4' 'omegaconf>=2.3,<2.4' 'faster-coco-eval>=1.6.5,<2' 'fastersom>=0.5' 'defusedxml>=0.7,<1'
 OUT ?= outputs
 SITE := $(CURDIR)/build/gpu
 
