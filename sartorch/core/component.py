@@ -19,8 +19,6 @@ class Component(nn.Module):
     ``_declare``. Cloning, printing, saving and loading follow from those two rules.
     """
 
-    _optional: tuple[str, ...] = ()
-    _former_names: dict[str, str] = {}  # of buffers and parts, as older files have them, with their present ones
     _incidental: tuple[str, ...] = ()  # settings that say where or how the work is done, and not what it is
 
     def settings(self) -> dict[str, Any]:
@@ -45,19 +43,12 @@ class Component(nn.Module):
         plain = {name: value for name, value in self.settings().items() if not _holds_modules(value)}
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
-    def _declare(self, *names: str, optional: bool = False) -> None:
-        """Register buffers that stay empty until ``fit``. An ``optional`` one may be missing from an older file."""
-        if optional:
-            self._optional = (*self._optional, *names)
+    def _declare(self, *names: str, optional: bool = False) -> None:  # LEFTOVER: optional
+        """Register buffers that stay empty until ``fit``."""
         for name in names:
             self.register_buffer(name, torch.empty(0, device="cpu"))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        for former, present in self._former_names.items():
-            for key in [key for key in state_dict if f"{key}.".startswith(f"{prefix}{former}.")]:
-                state_dict[prefix + present + key.removeprefix(prefix + former)] = state_dict.pop(key)
-        for name in self._optional:
-            state_dict.setdefault(prefix + name, torch.empty(0, device="cpu"))
         # A fitted buffer's shape and type come from the data, so a new instance takes them from the state.
         for name, buffer in self._buffers.items():
             if buffer is not None and prefix + name in state_dict:

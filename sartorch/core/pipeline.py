@@ -76,8 +76,7 @@ class Pipeline(Step):
         for step in takewhile(lambda step: self.needs_phase and step.passes_phase, steps):
             step._keep_phase()
         self.notes: dict[str, Any] = {}
-        self._declare("class_table", "training_scale")
-        self._declare("band_table", optional=True)
+        self._declare("class_table", "training_scale", "band_table")
         self._restore()
 
     def __iter__(self) -> Iterator[Step]:

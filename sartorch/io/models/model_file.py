@@ -24,10 +24,10 @@ from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.formats.table import format_of
 from sartorch.io.formats.unsupported import unsupported
 from sartorch.io.models.built_in import model_path
+from sartorch.io.models.migrations import FORMAT, migrated
 from sartorch.io.models.own_code import imported_classes, with_frozen_networks
 from sartorch.nn.frozen import FrozenModule
 
-FORMAT = 1
 _PACKAGES = ("core", "preprocess", "features", "nn", "classify", "detect")
 _LARGEST_TRIAL = 1 << 22  # values in a trial input; a damaged file could otherwise ask for any amount of memory
 
@@ -38,14 +38,14 @@ class _UnknownClassError(InputError):
 
 @cache
 def catalogue() -> dict[str, type[Component]]:
-    """Every public component of sartorch by name: all that a model file can ask for."""
+    """Return every public component of sartorch by name, which is all that a model file can ask for."""
     packages = [importlib.import_module(f"sartorch.{name}") for name in _PACKAGES]
     public = {name: getattr(package, name) for package in packages for name in package.__all__}
     return {name: kind for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, Component)}
 
 
 def serialise(model: Component) -> bytes:
-    """The content of ``model``'s file."""
+    """Return the content of a model's file."""
     if not isinstance(model, Component):
         raise InputError(f"Only sartorch's steps, pipelines and detectors can be saved, got {type(model).__name__}.")
     if not model.is_fitted():
@@ -86,7 +86,7 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
         The fitted step, pipeline or detector, on the CPU and in evaluation mode.
 
     Raises:
-        InputError: The file is missing, damaged, of another format version, or names a step that is not known.
+        InputError: The file is missing, damaged, of a newer format version, or names a step that is not known.
     """
     path = model_path(Path(path))
     if not path.is_file():
@@ -103,8 +103,9 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
             f"{path} is truncated or not a model file ({error}). Give a whole model.safetensors of a training run."
         ) from error
     try:
+        description, tensors = migrated(header["format"], header["model"], tensors)
         with seeded_globally(0):  # a user's layers draw their first weights
-            model = _build(header["model"], list(steps), imported_classes())
+            model = _build(description, list(steps), imported_classes())
         _take_types(model, tensors)
         model.load_state_dict(tensors)
         if not model.is_fitted():
@@ -121,7 +122,7 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
 
 
 def _other_kind(path: Path) -> str | None:
-    """What the file is, if it plainly is no model."""
+    """Say what the file is, if it plainly is no model."""
     with suppress(OSError):  # loading will report it
         return "is an image. Give the model first, and then the images." if format_of(path) else unsupported(path)
     return None
@@ -137,15 +138,17 @@ def _try_out(model: Step) -> None:
 
 
 def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
-    """sartorch's entry in a safetensors file's metadata, which must be of this format."""
+    """Return sartorch's entry in a safetensors file's metadata, which must be of a known format."""
     try:
         header = dict(json.loads((metadata or {})["sartorch"]))
         version = int(header["format"])
     except (KeyError, TypeError, ValueError, RecursionError, OverflowError) as error:
         raise InputError(f"{path} is a safetensors file, but not a sartorch model. Give one that it saved.") from error
-    if version != FORMAT:
-        raise InputError(f"{path} has format version {version}, and this sartorch reads {FORMAT}. Upgrade sartorch.")
-    return header
+    if not 1 <= version <= FORMAT:
+        raise InputError(
+            f"{path} has format version {version}, and this sartorch reads 1 to {FORMAT}. Upgrade sartorch."
+        )
+    return header | {"format": version}
 
 
 def _is_ours(module_name: str) -> bool:
@@ -153,7 +156,7 @@ def _is_ours(module_name: str) -> bool:
 
 
 def _can_be_rebuilt(module: nn.Module) -> bool:
-    """Whether its class is the user's, and its attributes give the arguments that make another of the same shape."""
+    """Tell whether a user's module keeps the arguments that make another of the same shape."""
     libraries = ("torch", "torchvision", "timm")
     own = {type(each) for each in module.modules() if type(each).__module__.partition(".")[0] not in libraries}
     try:
@@ -166,7 +169,7 @@ def _can_be_rebuilt(module: nn.Module) -> bool:
 
 
 def _describe(value: Any) -> Any:
-    """A component, or one of its settings, as JSON values."""
+    """Describe a component, or one of its settings, in JSON values."""
     if isinstance(value, nn.Module):
         own = value.settings() if isinstance(value, Component) else arguments_of(value)
         settings = {name: _describe(setting) for name, setting in own.items()}
@@ -178,7 +181,7 @@ def _describe(value: Any) -> Any:
 
 
 def _take_types(model: nn.Module, tensors: dict[str, Tensor]) -> None:
-    """Torch's own layers would round the weights of a model in float64 to theirs."""
+    """Give the model's tensors the file's types. Torch's own layers would round float64 weights to theirs."""
     for name, part in model.named_modules():
         for key, values in chain(part.named_parameters(name, recurse=False), part.named_buffers(name, recurse=False)):
             if key in tensors and not nn.parameter.is_lazy(values):
@@ -186,7 +189,7 @@ def _take_types(model: nn.Module, tensors: dict[str, Tensor]) -> None:
 
 
 def _build(value: Any, given: Collection[type[nn.Module]], imported: Collection[type[nn.Module]]) -> Any:
-    """The reverse of ``_describe``. Components come out unfitted."""
+    """Build the unfitted components that ``_describe`` has described."""
     if isinstance(value, list):
         return [_build(item, given, imported) for item in value]
     if not isinstance(value, dict):
@@ -199,7 +202,7 @@ def _build(value: Any, given: Collection[type[nn.Module]], imported: Collection[
 def _class_named(
     name: str, home: str | None, given: Iterable[type[nn.Module]], imported: Iterable[type[nn.Module]]
 ) -> type[nn.Module]:
-    """A user's class may have the name of one of sartorch's. Its ``home`` tells them apart; older files have none."""
+    """Find a class by its name. A user's may have the name of one of sartorch's, and its ``home`` tells them apart."""
     ours = (catalogue() | {"FrozenModule": FrozenModule}).get(name) if home is None else None
     others = (kind for kind in imported if not _is_ours(kind.__module__))
     own = [[kind for kind in kinds if kind.__name__ == name] for kinds in (given, others)]

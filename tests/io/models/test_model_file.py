@@ -33,7 +33,7 @@ def with_header(path, **changes):
         (lambda p: p.write_bytes(p.read_bytes()[:-9]), "truncated"),
         (lambda p: torch.save({"a": 1}, p), "not a model file"),
         (lambda p: safetensors.torch.save_file({"a": torch.ones(1)}, p), "not a sartorch model"),
-        (lambda p: with_header(p, format=2), "version 2.*Upgrade"),
+        (lambda p: with_header(p, format=3), "version 3.*Upgrade"),
         (lambda p: with_header(p, model={"type": "os.system", "settings": {"command": "true"}}), "does not have"),
         (lambda p: with_header(p, model={"type": "LDA", "settings": {}}), "damaged"),
         (lambda p: with_header(p, model=7), "damaged"),
