@@ -1,6 +1,7 @@
 """AIS tables in CSV and Parquet, a batch of rows at a time."""
 
 import csv
+import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -10,8 +11,8 @@ import pyarrow as pa
 from sartorch.errors import InputError
 from sartorch.io.ais.columns import NEEDED, Converter, ais_columns
 from sartorch.io.ais.reports import Reports
-from sartorch.io.text.decoding import evident_encoding
-from sartorch.io.text.tables import Header, possible_headers
+from sartorch.io.text import decode_start
+from sartorch.io.tables import Header, possible_headers
 
 _BLOCK_BYTES = 1 << 21
 _BATCH_ROWS = 1 << 16
@@ -32,8 +33,7 @@ def parquet_reports(path: Path, converter: Converter) -> Iterator[Reports]:
 
 def csv_header(start: bytes) -> Header | None:
     """That of an AIS table which starts so, if it is one."""
-    text = start.decode(evident_encoding(start) or "utf-8", "replace")
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = decode_start(start).split("\n")
     return next((header for header in possible_headers(lines) if ais_columns(header.titles)), None)
 
 
@@ -52,7 +52,7 @@ def csv_reports(stream: IO[bytes], start: bytes, header: Header, converter: Conv
         uneven.append(row.text)
         return "skip"
 
-    encoding = (evident_encoding(start) or "utf8").replace("utf-8-sig", "utf8")
+    encoding = json.detect_encoding(start).removesuffix("-sig")
     with pyarrow.csv.open_csv(
         stream,
         pyarrow.csv.ReadOptions(

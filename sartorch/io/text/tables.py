@@ -1,3 +1,4 @@
+# LEFTOVER: use sartorch.io.tables
 """CSV tables: reading them as spreadsheets save them, and writing them so that names stay text."""
 
 import csv

@@ -1,0 +1,295 @@
+"""CSV tables: reading them as spreadsheets save them, converting their cells, and writing them.
+
+A table is a DataFrame of text, because guessing types would spoil a ship named ``NA``, a version ``1.10`` and an MMSI
+``002000001``. ``numbers`` and ``times`` convert the columns that are used. Times are seconds since 1970 in UTC.
+"""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from itertools import chain, product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from sartorch.errors import InputError
+from sartorch.io.text import peek, read_text, tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TABLE_SUFFIXES = (".csv", ".tsv")
+MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}  #: what stands for no number, in lower case
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_TITLE_LINES = 20  # lines that may stand above the header
+_DELIMITERS = ",;\t|"
+
+_HEADER_EXTRAS = re.compile(r"[(\[].*|[\W_]")  # a unit in brackets, spaces and punctuation
+_NUMBER_EXTRAS = re.compile(r"[\s'’]|°$")  # spaces and apostrophes between thousands, and a degree sign
+_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d+)([eE][-+]?\d{1,2})?")
+# A mark before exactly three digits may part thousands, as in 1,234. Before any other count it is a decimal mark.
+_PERHAPS_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
+_PLAINLY_DECIMAL = re.compile(r"-?\d+(?P<mark>[.,])(\d{1,2}|\d{4,})")
+
+_UNIX_TIME = re.compile(r"\d{9,10}(?P<finer>(\d{3}){0,3})(\.\d*)?")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/. ])(\d{1,2})[-/. ](\d{4}|\d\d)(?![\d:])")
+# pandas would complete a lone clock, month or year, and takes "now" for a time.
+_WHOLE_DATE = re.compile(
+    r"\d{8}|\d{1,4}[-/. ](\d{1,2}|[A-Z]{3,9})[-/. ]\d{1,4}(?![\d:])|[A-Z]{3,9} \d{1,2},? \d{4}(?![\d:])"
+)
+_HOW_TO_WRITE = "Write it as 2024-01-31T05:50:12Z."
+
+
+class Header(NamedTuple):
+    """A line that may name a table's columns."""
+
+    line: int  #: counted from 1
+    delimiter: str
+    titles: list[str]
+
+
+def read_table(path: Path, required: Sequence[str], aliases: Mapping[str, str] | None = None) -> "pd.DataFrame":
+    """Read the rows under the first line that names the ``required`` columns, whatever the delimiter.
+
+    Columns are named by ``column_name``, and ``aliases`` maps other such names to the ones wanted. Every cell is text,
+    and a blank one is ``""``. The index is each row's line. ``attrs`` holds the ``source`` for messages, the
+    ``titles`` that the header gives each column, and the ``decimal`` mark, which is empty if the cells do not show it.
+    """
+    import pandas as pd
+
+    lines = read_text(path).split("\n")
+
+    def column_names(cells: list[str]) -> list[str]:
+        return [name if name in required else (aliases or {}).get(name, name) for name in map(column_name, cells)]
+
+    header = next((each for each in possible_headers(lines) if set(required) <= set(column_names(each.titles))), None)
+    if header is None:
+        raise InputError(
+            f"{path} needs a header with the columns {', '.join(required)}; its first line is {lines[0][:80]!r}."
+        )
+    names = column_names(header.titles)
+    if twice := {name for name, count in Counter(names).items() if name and count > 1}:
+        raise InputError(f"{path} has the column {min(twice)} twice. Rename or delete one.")
+    # Tables that were joined repeat their header.
+    rows = {line: cells for line, cells in _rows(path, lines, header) if column_names(cells) != names}
+    places = {name: place for place, name in enumerate(names)}
+    table = pd.DataFrame(
+        {name: [cells[place] for cells in rows.values()] for name, place in places.items()},
+        pd.Index(list(rows), dtype=int, name="line"),
+        dtype=str,
+    )
+    table.attrs = {
+        "source": str(path),
+        "titles": {name: tidy(header.titles[place]) for name, place in places.items()},
+        "decimal": _decimal_mark(chain.from_iterable(rows.values()), header.delimiter),
+    }
+    return table
+
+
+def find_columns(path: Path, wanted: Mapping[str, Sequence[str]]) -> dict[str, str] | None:
+    """Return the ``aliases`` for ``read_table``, if a header has one of the names of each wanted column.
+
+    Of several names that it has, the first counts. Only the start of the file is read.
+    """
+    for header in possible_headers(peek(path).split("\n")):
+        present = set(map(column_name, header.titles))
+        chosen = [next((name for name in names if name in present), None) for names in wanted.values()]
+        if None not in chosen:
+            return dict(zip(map(str, chosen), wanted, strict=True))
+    return None
+
+
+def possible_headers(lines: Sequence[str]) -> Iterator[Header]:
+    """Yield each of a table's first lines, split at each delimiter in turn."""
+    for (number, line), delimiter in product(enumerate(lines[:_TITLE_LINES], start=1), _DELIMITERS):
+        with suppress(csv.Error):
+            yield Header(number, delimiter, split_line(line, delimiter))
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Split one line of CSV into its cells."""
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def column_name(title: str) -> str:
+    """Return a column's title in lower case, without spaces, punctuation or a unit."""
+    return _HEADER_EXTRAS.sub("", title).lower()
+
+
+def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line and the cells of each row, but for blank rows and comments.
+
+    The csv module splits them, since pandas does not tell a row's line. A quoted cell may span several.
+    """
+    width = max((place + 1 for place, title in enumerate(header.titles) if column_name(title)), default=0)
+    body = io.StringIO("\n".join(lines[header.line :]))
+    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
+    try:
+        for record in reader:
+            line, cells = header.line + reader.line_num, [_unescaped(tidy(cell)) for cell in record]
+            if any(cells[width:]):
+                raise InputError(
+                    f"{path}, line {line}: it has more cells than the header's {width}. "
+                    f"Quote values that hold {header.delimiter!r}."
+                )
+            if any(cells[1:]) or (any(cells) and not cells[0].startswith("#")):
+                yield line, (cells + [""] * len(header.titles))[: len(header.titles)]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a valid table ({error}). Check its quotation marks.") from error
+
+
+def _decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """Return the mark that all plain decimals have; failing that, a point where commas part the cells, or nothing."""
+    marks = {decimal["mark"] for decimal in map(_PLAINLY_DECIMAL.fullmatch, cells) if decimal}
+    if len(marks) == 1:
+        return marks.pop()
+    return "." if delimiter == "," else ""
+
+
+def row_error(table: "pd.DataFrame", row: Hashable, problem: str) -> InputError:
+    """Return an error that names the table's source, and the row with this index."""
+    return InputError(f"{table.attrs.get('source', 'The table')}, {table.index.name or 'row'} {row}: {problem}")
+
+
+def texts(table: "pd.DataFrame", column: str, required: bool = False) -> "pd.Series":
+    """Return a column as text, with ``""`` for a missing cell or column. ``required`` refuses those."""
+    cells = table.reindex(columns=[column])[column]
+    cells = cells.astype(str).where(cells.notna(), "")
+    if required and len(empty := cells.index[cells == ""]):
+        raise row_error(table, empty[0], f"{column} is empty. Fill it in, or delete the row.")
+    return cells
+
+
+def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.Series":
+    """Return a column as floats, with NaN for a blank cell or a missing column.
+
+    ``below`` bounds their size. Where it is at most 1000, it also settles that ``1,234`` is a decimal.
+    """
+    decimal = table.attrs.get("decimal", ".")
+    return _converted(table, column, lambda cell: _parse_number(cell, column, decimal, below))
+
+
+def times(table: "pd.DataFrame", column: str) -> "pd.Series":
+    """Return a column as seconds since 1970, with NaN for a blank cell or a missing column."""
+    day_first = day_comes_first(texts(table, column).unique())
+    return _converted(table, column, lambda cell: parse_time(cell, day_first) if cell else math.nan)
+
+
+def _converted(table: "pd.DataFrame", column: str, convert: Callable[[str], float]) -> "pd.Series":
+    """Convert each distinct cell of a column once. An error names the first row that has the cell."""
+    cells = texts(table, column)
+    values = {}
+    for row, cell in cells.drop_duplicates().items():
+        try:
+            values[cell] = convert(cell)
+        except InputError as error:
+            raise row_error(table, row, str(error)) from error
+    return cells.map(values).astype(float)
+
+
+def _parse_number(cell: str, column: str, decimal: str, below: float) -> float:
+    if cell.lower() in MISSING:
+        return math.nan
+    text = _NUMBER_EXTRAS.sub("", cell).replace("−", "-")
+    if "," in text and "." in text:
+        thousands_mark = "," if text.rfind(",") < text.rfind(".") else "."
+        text = text.replace(thousands_mark, "")
+    elif below > 1000 and (ambiguous := _PERHAPS_THOUSANDS.fullmatch(text)):
+        if not decimal:
+            raise InputError(f"{column} is {cell!r}, which may be thousands or a decimal. Save it ungrouped.")
+        if ambiguous["mark"] != decimal:
+            text = text.replace(ambiguous["mark"], "")
+    if not _NUMBER.fullmatch(text):
+        raise InputError(f"{column} is {cell!r}, which is not a number. Correct it.")
+    value = float(text.replace(",", "."))
+    if abs(value) >= below:
+        raise InputError(f"{column} is {cell!r}, and must lie between -{below:g} and {below:g}. Correct it.")
+    return value
+
+
+def parse_time(text: str, day_first: bool | None = None) -> float:
+    """Convert ISO 8601, Unix time in seconds or finer, or a date as spreadsheets show it, to seconds since 1970.
+
+    A time without a zone is in UTC. ``day_first`` settles ``01/02/2024``; without it, such a date is refused.
+
+    >>> parse_time("1970-01-02T01:00:00+01:00"), parse_time("2/1/1970 12:00:30 AM", day_first=True)
+    (86400.0, 86430.0)
+    """
+    plain = re.sub("UTC|GMT", "", text.upper()).strip()  # pandas reads UTC+2 as POSIX does, with the opposite sign
+    if unix := _UNIX_TIME.fullmatch(plain):
+        return float(plain) / 10 ** len(unix["finer"])
+    if date := _YEAR_LAST.match(plain):  # pandas takes `dayfirst` for a hint, and overrules it in silence
+        first, mark, second, year = date.groups()
+        if day_first is None and mark in "-/" and int(first) != int(second):
+            raise InputError(f"the time {text!r} may have the day or the month first. {_HOW_TO_WRITE}")
+        day, month = (first, second) if day_first or mark in ". " else (second, first)
+        plain = f"{'20' + year if len(year) == 2 else year}-{month:0>2}-{day:0>2}{plain[date.end() :]}"
+    if _WHOLE_DATE.match(plain):
+        import pandas as pd
+
+        with suppress(ValueError, OverflowError):
+            return float(pd.Timestamp(plain).timestamp())
+    raise InputError(f"{text!r} is not a time. {_HOW_TO_WRITE}")
+
+
+def has_clock(text: str) -> bool:
+    """Return whether a time is more than a date."""
+    return ":" in text or bool(re.search(r"\dT\d|\d{9}", text))
+
+
+def is_ambiguous(text: str) -> bool:
+    """Return whether a date has slashes or dashes and the year last, so that the day or the month may be first."""
+    return bool(re.match(r"\s*\d{1,2}[-/]\d{1,2}[-/]\d", text))
+
+
+def day_comes_first(dates: Iterable[str]) -> bool | None:
+    """Return whether these dates put the day first, as a number over 12 in any of them shows; None if none does."""
+    for text in filter(is_ambiguous, dates):
+        first, second = map(int, re.findall(r"\d+", text)[:2])
+        if max(first, second) > 12:
+            return first > 12
+    return None
+
+
+def format_time(seconds: float) -> str:
+    """Format seconds since 1970 as ``2024-01-31T05:50:12Z``."""
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def rounded(value: float) -> float:
+    """Round a score to the six digits that float32 holds."""
+    return float(f"{value:.6g}")
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """Serialise rows as CSV in UTF-8. None is an empty cell, and text that looks like a formula is escaped."""
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow([_escaped(value) for value in row])
+    return out.getvalue().encode("utf-8", "surrogateescape")
+
+
+def format_frame(frame: "pd.DataFrame") -> bytes:
+    """Serialise a DataFrame as ``format_table`` does, without its index. A missing value is an empty cell."""
+    cells = frame.astype(object).where(frame.notna(), None)
+    return format_table(list(frame.columns), cells.itertuples(index=False, name=None))
+
+
+def _escaped(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection)."""
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value
+
+
+def _unescaped(cell: str) -> str:
+    """Remove the apostrophe that ``_escaped`` adds."""
+    if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS):
+        return cell[1:]
+    return cell
