@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Imports make no garbage, and looking for it among torch's objects takes a fifth of their time, and more later."""
+    """Keep the garbage collector off imported objects, which are no garbage and take a fifth of the time to search."""
     gc.disable()
     try:
         yield
@@ -76,14 +76,14 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def _options(words: list[str]) -> dict[str, Any]:
-    """The ``command``, and the arguments of its ``run``. The words after ``train`` are Hydra's to parse."""
+    """Parse the ``command`` and the arguments of its ``run``. The words after ``train`` are left to Hydra."""
     if words[:1] == ["train"]:
         return {"command": "train", "words": words[1:]}
     return vars(_parser().parse_args(_with_joined_bounds(words)))
 
 
 def _with_joined_bounds(words: list[str]) -> list[str]:
-    """As ``--aoi=-5,50,2,52``. argparse would take bounds in the west for an option."""
+    """Join ``--aoi -5,50,2,52`` into one word. argparse would take bounds in the west for an option."""
     joined: list[str] = []
     for word in words:
         if joined[-1:] == ["--aoi"] and re.match(r"-[\d.]", word):
@@ -94,7 +94,7 @@ def _with_joined_bounds(words: list[str]) -> list[str]:
 
 
 def _discard_output() -> None:
-    """Python flushes standard output as it exits, and would meet the broken pipe again."""
+    """Send standard output nowhere. Python flushes it as it exits, and would meet the broken pipe again."""
     nowhere = os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, sys.stdout.fileno())
 

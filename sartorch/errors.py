@@ -20,7 +20,7 @@ class NotFittedError(InputError):
 
 
 def first_line(error: BaseException) -> str:
-    """Of another library's message, to go inside one of ours."""
+    """Return the first line of another library's message, to go inside one of ours."""
     return str(error).strip().partition("\n")[0]
 
 

@@ -32,22 +32,22 @@ def run(experiments: list[str], device: str, output: str | None, timeout: float)
         record = Record(output, machine)
         if machine["card"] is None:
             log.warning("No GPU is in use, so the CPU is compared with itself.")
-        print_heading(machine)
+        _print_heading(machine)
         for name in names:
             result = worker.run(device_check.job(name, machine["device"], timeout))
             record.add(result)
-            verdicts.append(print_row(result, optional=not experiments))
+            verdicts.append(_print_row(result, optional=not experiments))
     return all(verdicts)
 
 
-def print_heading(machine: dict[str, Any]) -> None:
+def _print_heading(machine: dict[str, Any]) -> None:
     """Print what is compared, and the names of the columns."""
     other = machine["card"]["name"] if machine["card"] else "the CPU again"
     print(f"Simulated data, torch {machine['versions']['torch']}. Each pair is the CPU, then {other}.")
     _print_cells(list(_COLUMNS))
 
 
-def print_row(result: Result, optional: bool) -> bool:
+def _print_row(result: Result, optional: bool) -> bool:
     """Print a check's row, and tell whether it passed.
 
     If it is ``optional``, an experiment that cannot have its pretrained weights is left out, and passes.
@@ -71,5 +71,5 @@ def _cells(figures: dict[str, Any]) -> list[str]:
 
 
 def _print_cells(cells: list[str]) -> None:
-    """The widths are fixed, since a row is printed before the next is known."""
+    """Print a row in columns of fixed widths, since the next row is not yet known."""
     print(" ".join(cell.ljust(width) for cell, width in zip(cells, _COLUMNS.values(), strict=True)), flush=True)

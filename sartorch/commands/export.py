@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from sartorch.io import export
-from sartorch.io.models.built_in import model_path
+from sartorch.io.models.model_file import model_path
 from sartorch.io.outputs import require_own_places
 from sartorch.survey.models import open_model
 

@@ -22,7 +22,7 @@ MAX_METRES = 1e6  #: a distance within a scene
 
 
 def check_int(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """``value`` as an integer from ``least`` to ``most``."""
+    """Return ``value``, which must be an integer from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     if int(value) > most:
@@ -31,14 +31,14 @@ def check_int(name: str, value: Any, least: int = 1, most: float = math.inf) -> 
 
 
 def check_odd(name: str, value: Any) -> int:
-    """``value`` as the side of a window that has a centre pixel."""
+    """Return ``value``, which must be the side of a window that has a centre pixel."""
     if check_int(name, value, most=MAX_WINDOW) % 2 == 0:
         raise InputError(f"{name} must be odd, so that the window has a centre, got {value}.")
     return int(value)
 
 
 def check_float(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
-    """``value`` as a float between ``low`` and ``high``; a square bracket in ``ends`` admits that end."""
+    """Return ``value``, which must lie between ``low`` and ``high``. A square bracket in ``ends`` admits that end."""
     opening, closing = ends[0], ends[1]
     if isinstance(value, Real) and not isinstance(value, bool):
         x = float(value)
@@ -50,19 +50,19 @@ def check_float(name: str, value: Any, low: float = 0.0, high: float = math.inf,
 
 
 def check_resolution(value: Any) -> float:
-    """``value`` as the side of a pixel in metres."""
+    """Return ``value``, which must be a plausible side of a pixel in metres."""
     return check_float("resolution", value, *RESOLUTIONS, "[]")
 
 
 def check_choice(name: str, value: Any, options: Collection[str]) -> str:
-    """``value``, which must be among ``options``."""
+    """Return ``value``, which must be among ``options``."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}; got {value!r}.")
     return value
 
 
 def check_size(name: str, value: Any) -> tuple[int, int]:
-    """A side, or a height and a width, as ``(height, width)``."""
+    """Return ``(height, width)`` from one side, or from a height and a width."""
     several = isinstance(value, Collection) and not isinstance(value, str)
     sides = list(value) if several else [value, value]
     if len(sides) != 2:
@@ -72,7 +72,7 @@ def check_size(name: str, value: Any) -> tuple[int, int]:
 
 
 def check_pair(name: str, values: Any, most: float = math.inf) -> tuple[float, float]:
-    """Two positive numbers of at most ``most``."""
+    """Return ``values``, which must be two positive numbers of at most ``most``."""
     if not isinstance(values, Sequence) or len(values) != 2:
         raise InputError(f"{name} must be a list of two numbers, got {values!r}.")
     first, second = (check_float(name, value, 0, most, "(]") for value in values)
@@ -80,7 +80,7 @@ def check_pair(name: str, values: Any, most: float = math.inf) -> tuple[float, f
 
 
 def as_tensor(values: Any) -> Tensor:
-    """A tensor as it is; anything that NumPy reads, as a tensor on the CPU."""
+    """Return a tensor as it is, and anything that NumPy reads as a tensor on the CPU."""
     if isinstance(values, Tensor):
         return values
     array = np.asarray(values)
@@ -92,20 +92,20 @@ def as_tensor(values: Any) -> Tensor:
 
 
 def exporting() -> bool:
-    """Whether ``torch.export`` is tracing this call, so that no branch may depend on a size or a value."""
+    """Tell whether ``torch.export`` is tracing this call, so that no branch may depend on a size or a value."""
     if not torch.jit.is_scripting():
         return torch.compiler.is_exporting()
     return False
 
 
 def is_plain(x: Tensor) -> bool:
-    """Whether ``x`` is an ordinary tensor on the CPU that nothing records or traces, so that any route may be taken."""
+    """Tell whether ``x`` is an ordinary tensor on the CPU that nothing records or traces, so that NumPy may take it."""
     is_learnt = x.requires_grad and torch.is_grad_enabled()
     return is_eager(x) and x.is_cpu and not is_learnt
 
 
 def is_eager(x: Tensor) -> bool:
-    """Whether ``x`` is an ordinary tensor on any device, so that what is made for it may be kept for the next."""
+    """Tell whether ``x`` is an ordinary tensor on any device, outside compilation, tracing, autocast and vmap."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.is_autocast_enabled("cpu"):
         return False
     transformed = torch._C._functorch.is_functorch_wrapped_tensor(x)  # under vmap; torch has no public way to ask
@@ -113,26 +113,26 @@ def is_eager(x: Tensor) -> bool:
 
 
 def as_real(x: Tensor) -> Tensor:
-    """float32 or float64 values; complex samples become their amplitude."""
+    """Convert to float32, unless the values are float64. Complex samples become their amplitude."""
     if x.is_complex():
         x = x.abs()
     return x if x.dtype == torch.float64 else x.float()
 
 
 def with_precision_of(x: Tensor, like: Tensor) -> Tensor:
-    """Real or complex values, in the precision of the real ``like``."""
+    """Convert real or complex values to the precision of the real ``like``."""
     if x.is_complex():
         return x.to(torch.complex128 if like.dtype == torch.float64 else torch.complex64)
     return x.to(like.dtype)
 
 
 def is_finite(x: Tensor) -> bool:
-    """Whether it holds no NaN and no infinity."""
+    """Tell whether ``x`` holds no NaN and no infinity."""
     return not (x.is_floating_point() or x.is_complex()) or sum_is_finite(x) or bool(x.isfinite().all())
 
 
 def sum_is_finite(x: Tensor) -> bool:
-    """False if ``x`` holds NaN or infinity, or nearly overflows. Unlike ``isfinite``, the sum needs no copy."""
+    """Tell whether ``x`` is finite and far from overflowing. Unlike ``isfinite``, the sum needs no copy."""
     return bool(x.sum().isfinite())
 
 
@@ -154,7 +154,7 @@ def require_no_overflow(products: Tensor) -> None:
 
 
 def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, list[Any]]:
-    """Each label's position among the sorted distinct labels, and those labels."""
+    """Return each label's position among the sorted distinct labels, and those labels."""
     values = y.tolist() if hasattr(y, "tolist") else list(y)
     if len(values) != count:
         raise InputError(f"Got {count} samples and {len(values)} labels. Give one label for each sample.")

@@ -22,24 +22,24 @@ class Component(nn.Module):
     _incidental: tuple[str, ...] = ()  # settings that say where or how the work is done, and not what it is
 
     def settings(self) -> dict[str, Any]:
-        """The constructor arguments, by name."""
+        """Return the constructor arguments, by name."""
         return arguments_of(self)
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
-        """A new, unfitted component from the ``settings`` that the method of that name returned."""
+        """Make a new, unfitted component from the ``settings`` that the method of that name returned."""
         return cls(**settings)
 
     def clone(self) -> Self:
-        """An unfitted copy with the same settings."""
+        """Return an unfitted copy with the same settings."""
         return self.from_settings({name: _cloned(value) for name, value in self.settings().items()})
 
     def is_fitted(self) -> bool:
-        """Whether ``forward`` may be called."""
+        """Tell whether ``forward`` may be called."""
         return True
 
     def extra_repr(self) -> str:
-        """The settings, as ``repr`` shows them. Torch lists those that are modules by itself."""
+        """List the settings for ``repr``. Torch lists those that are modules by itself."""
         plain = {name: value for name, value in self.settings().items() if not _holds_modules(value)}
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
@@ -61,7 +61,7 @@ class Component(nn.Module):
 
 
 def arguments_of(module: nn.Module) -> dict[str, Any]:
-    """The constructor arguments of a module that keeps each in the attribute of the same name."""
+    """Return the constructor arguments of a module that keeps each in the attribute of the same name."""
     _self, *parameters = inspect.signature(type(module).__init__).parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     if missing := [name for name in names if not hasattr(module, name)]:
@@ -85,11 +85,11 @@ def _cloned(value: Any) -> Any:
 
 
 def pack(value: Any, device: torch.device) -> Tensor:
-    """A JSON value as bytes in a tensor, so that names can travel in a ``state_dict``."""
+    """Encode a JSON value as bytes in a tensor, so that names can travel in a ``state_dict``."""
     encoded = json.dumps(value).encode()
     return tensor_on(device, list(encoded), torch.uint8)
 
 
 def unpack(packed: Tensor, default: Any) -> Any:
-    """The value that ``pack`` stored, or ``default`` for an empty buffer."""
+    """Return the value that ``pack`` stored, or ``default`` for an empty buffer."""
     return json.loads(bytes(packed.tolist())) if packed.numel() else default

@@ -19,26 +19,26 @@ class Grouping(NamedTuple):
     groups: Tensor | None = None  #: ``[N]``: the user's groups, numbered from 0. Copies are in their source's
 
     def together(self) -> Tensor:
-        """``[N]``: samples with one number are left out together."""
+        """Return a number for each sample. Those with one number are left out together."""
         return self.sources if self.groups is None else self.groups
 
     def of(self, indices: Tensor | slice) -> "Grouping":
-        """Of these samples."""
+        """Return the grouping of these samples alone."""
         return Grouping(self.sources[indices], groups_of(self.groups, indices))
 
 
 def unrelated(x: Tensor, groups: Tensor | None = None) -> Grouping:
-    """Of samples among which there are no copies."""
+    """Return the grouping of samples among which there are no copies."""
     return Grouping(torch.arange(len(x), device=x.device), groups)
 
 
 def groups_of(groups: Tensor | None, indices: Tensor | slice) -> Tensor | None:
-    """The groups of these samples, if there are any."""
+    """Return the groups of these samples, if there are any."""
     return None if groups is None else groups[indices]
 
 
 def encode_groups(groups: Any, y: Tensor) -> Tensor | None:
-    """The groups that were given to ``fit``, numbered. A class that lies in one group cannot be validated whole."""
+    """Number the groups that ``fit`` was given. A class that lies in one group is split up, so that it validates."""
     if groups is None or len(y) == 0:
         return None
     if len(groups) != len(y):
@@ -54,7 +54,7 @@ def encode_groups(groups: Any, y: Tensor) -> Tensor | None:
 
 
 def group_holdout(y: Tensor, groups: Tensor, wanted: Tensor, order: Tensor) -> Tensor:
-    """A grouped hold-out split: a mask of whole groups with about ``wanted`` samples of each class, and never all.
+    """Return a mask of whole groups that holds out about ``wanted`` samples of each class, and never all.
 
     Groups are tried as their samples come in ``order``. If none brings the counts nearer, the least bad one is taken.
     """

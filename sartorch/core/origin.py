@@ -25,7 +25,7 @@ class _Origin:
 
     @cached_property
     def digest(self) -> bytes:
-        """Worked out only when asked for, as it reads all the data."""
+        """Hash the model's settings and inputs. This is done only when asked for, as it reads all the data."""
         digest = hashlib.sha256(repr(_described(self.model)).encode())
         for values in self.inputs:
             digest.update(repr(values.shape).encode())
@@ -47,7 +47,7 @@ def fitting(model: Component, inputs: Iterable[Tensor]) -> Iterator[None]:
 
 
 def next_mark() -> bytes | None:
-    """Bytes that stand for the model's settings, its inputs, and how often it has asked. None outside ``fitting``."""
+    """Return bytes that identify the model's settings, its inputs and this call, or None outside ``fitting``."""
     origin = _current.get()
     if origin is None:
         return None
@@ -56,13 +56,13 @@ def next_mark() -> bytes | None:
 
 
 def bytes_of(values: Tensor) -> memoryview:
-    """A tensor's memory, for a digest."""
+    """Return a tensor's memory, for a digest."""
     flat = values.detach().cpu().resolve_conj().contiguous().flatten()
     return flat.view(torch.uint8).numpy().data if flat.numel() else memoryview(b"")
 
 
 def _described(value: Any) -> Any:
-    """A setting without what may differ between two runs of one training, such as an object's address."""
+    """Describe a setting without what may differ between two runs of one training, such as an object's address."""
     if isinstance(value, Component):
         settings = value.settings().items()
         return type(value).__name__, {name: _described(own) for name, own in settings if name not in value._incidental}
@@ -72,5 +72,5 @@ def _described(value: Any) -> Any:
 
 
 def without_addresses(text: str) -> str:
-    """A ``repr`` as it would be in any other run."""
+    """Remove the memory addresses from a ``repr``, so that it is the same in every run."""
     return re.sub(r" at 0x\w+", "", text)

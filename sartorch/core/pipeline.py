@@ -9,16 +9,26 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from sartorch.core.batches import Samples, as_samples, batch_indices, plan_batches, take_batch
+from sartorch.core.batches import (
+    LazyList,
+    LazySamples,
+    Samples,
+    as_samples,
+    batch_indices,
+    column,
+    fit_arguments,
+    is_dataset,
+    plan_batches,
+    require_one_size,
+    take_batch,
+)
 from sartorch.core.channels import channel_count
 from sartorch.core.checks import as_real, encode_labels, require_finite
 from sartorch.core.component import pack, unpack
-from sartorch.core.datasets import LazyList, LazySamples, column, fit_arguments, is_dataset, require_one_size
 from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
-from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.devices import allocate
-from sartorch.core.runtime.memory import memory_budget
+from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits, memory_budget
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.scale import scale_of, warn_if_unlike
@@ -89,16 +99,16 @@ class Pipeline(Step):
         return cast(Step, self.steps[index])
 
     def settings(self) -> dict[str, Any]:
-        """The steps, as a list under ``steps``."""
+        """Return the steps, as a list under ``steps``."""
         return {"steps": list(self)}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Self:
-        """A pipeline of the steps that ``settings`` lists."""
+        """Make a pipeline of the steps that ``settings`` lists."""
         return cls(*settings["steps"])
 
     def is_fitted(self) -> bool:
-        """Whether every step is fitted."""
+        """Tell whether every step is fitted."""
         fitted = True
         for step in self.steps:  # TorchScript unrolls a loop over modules, and allows no early return from it
             fitted = fitted and step.is_fitted()  # type: ignore[operator]
@@ -130,13 +140,13 @@ class Pipeline(Step):
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
-        """``fit`` with the same arguments, and return the last step's output for the training samples."""
+        """Fit as ``fit`` does, and return the last step's output for the training samples."""
         if is_dataset(x):
             x, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
         return self._fit_steps(x, y, azimuth, lambda step, out, angles: step.fit_transform(out, y, angles))
 
     def scores(self, x: Any, azimuth: Any = None) -> Tensor:
-        """``forward`` for data as users hold it: arrays or lists, of any size, on any device. It keeps no gradients.
+        """Score data as users hold it: arrays or lists, of any size, on any device. No gradients are kept.
 
         Args:
             x: Samples ``[N, ...]`` as a tensor or an array, or a list or a ``Dataset`` of ``N`` of them.
@@ -153,7 +163,7 @@ class Pipeline(Step):
         return self._run_in_batches(self, chips, angles)
 
     def predict(self, x: Any, azimuth: Any = None) -> Any:
-        """The likeliest class of each chip: a list of names, or a tensor if the labels were numbers.
+        """Return the likeliest class of each chip: a list of names, or a tensor if the labels were numbers.
 
         With a rejection rate (see ``Calibrated``), an uncertain chip is ``unknown``, or -1. ``x`` and ``azimuth`` are
         as for ``scores``.
@@ -161,7 +171,7 @@ class Pipeline(Step):
         return self.decide(self.scores(x, azimuth))
 
     def decide(self, scores: Tensor) -> Any:
-        """The labels that ``predict`` gives for these ``scores``, ``[N, classes]``."""
+        """Return the labels that ``predict`` gives for these ``scores``, ``[N, classes]``."""
         if not self.classifies or not self.classes:
             raise InputError("This pipeline has no classes. End it with a classifier, and fit it with labels.")
         labels = unpack(self.class_table, [])
@@ -176,7 +186,7 @@ class Pipeline(Step):
         return [names[index] for index in best.tolist()]
 
     def unknown_below(self) -> float | None:
-        """The last step's rejection threshold, if it has one: under this best score, the answer is ``unknown``."""
+        """Return the last step's rejection threshold, if any: under this best score, the answer is ``unknown``."""
         return self[-1].unknown_below()
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
@@ -280,7 +290,7 @@ class Pipeline(Step):
         self._mark_fitted(send(as_real(chips[0][None]), device))
 
     def _run_at_one_size(self, chips: Samples, angles: Tensor | None) -> Tensor:
-        """The first step brings chips to one size, so that the others get full batches even if no two are alike."""
+        """Run the first step apart, so that the others get full batches of one size even if no two chips are alike."""
         first, *others = self
         rest = Pipeline(*others)
 
@@ -301,7 +311,7 @@ class Pipeline(Step):
         at_once: int = 256,
         side_by_side: bool = False,
     ) -> Tensor:
-        """With few of the chips in memory at a time. Parts that run ``side_by_side`` have a thread each."""
+        """Run with few of the chips in memory at a time. Parts that run ``side_by_side`` have a thread each."""
         spans = (slice(start, start + at_once) for start in track(range(0, len(chips), at_once), "Chips"))
         parts = ((chips[span], None if angles is None else angles[span]) for span in spans)
         outputs = list((map_on_workers if side_by_side else map)(lambda part: run(*part), parts))
@@ -310,7 +320,7 @@ class Pipeline(Step):
         return torch.cat(outputs)
 
     def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:
-        """The outputs of ``step`` in the order of ``chips``. Without a step, the chips themselves as one tensor."""
+        """Return the outputs of ``step`` in the order of ``chips`` or, without a step, the chips as one tensor."""
         device = self.fitted_input.device
         if isinstance(chips, Tensor):
             self._check_dims(chips)
@@ -352,21 +362,21 @@ def _as_sequence(values: Samples | None) -> Sequence[Tensor]:
 def _lazy_if_large(
     chips: Samples, device: torch.device, steps: Step | None, angles: Tensor | None
 ) -> LazySamples | None:
-    """The steps' output, batch by batch, if the chips are not in memory or that would not fit there."""
+    """Return the steps' output as lazy samples if the chips are not in memory, or if it would not fit there."""
     lazy = LazySamples(chips, device, steps, angles, phase=steps is not None and steps.needs_phase)
     is_large = math.prod(lazy.shape) * lazy.dtype.itemsize > memory_budget()
     return lazy if is_large or isinstance(chips, LazyList) else None
 
 
 def _can_stream(step: Step) -> bool:
-    """Whether ``step`` can be fitted without all its input at once: it learns from a sample, or learns nothing."""
+    """Tell whether ``step`` can be fitted without all its input, as it learns from a sample or learns nothing."""
     if step.fit_samples > 0:
         return True
     return not step.needs_fit and not isinstance(step, Pipeline)  # a pipeline's flag does not speak for its steps
 
 
 def names_of(model: Pipeline, scores: Tensor) -> list[str]:
-    """The model's decisions as text, also where its labels are numbers."""
+    """Return the model's decisions as text, also where its labels are numbers."""
     decisions = model.decide(scores)
     labels = decisions.tolist() if isinstance(decisions, Tensor) else decisions
     return [str(label) for label in labels]

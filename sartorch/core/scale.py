@@ -22,7 +22,7 @@ _SPREAD_GUARD = 0.01  # against division by zero: a flat image has a spread of 1
 
 
 def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
-    """The median level and speckle spread of ``images``; empty if all are blank.
+    """Return the median level and speckle spread of ``images``, or an empty tensor if all are blank.
 
     An image's level is its mean magnitude, and its spread is the upper quartile over the lower.
     """
@@ -54,7 +54,7 @@ def _sorted_magnitudes(pixels: Tensor) -> Tensor:
 
 @contextmanager
 def unchecked_scale() -> Iterator[None]:
-    """No warnings in this block, whose data is unusual on purpose."""
+    """Give no warning about scale during this block, whose data is unusual on purpose."""
     before, log.disabled = log.disabled, True
     try:
         yield
@@ -63,7 +63,7 @@ def unchecked_scale() -> Iterator[None]:
 
 
 def is_stretched(known: Tensor, seen: Tensor) -> bool:
-    """Whether the speckle in two results of ``scale_of`` differs as that of power or decibels does from amplitude's."""
+    """Tell whether two results of ``scale_of`` differ in speckle as power or decibels differ from amplitude."""
     if known.numel() == 0 or seen.numel() == 0:
         return False
     stretch = math.log(float(seen[1]) + _SPREAD_GUARD) / math.log(float(known[1]) + _SPREAD_GUARD)

@@ -5,6 +5,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+from sartorch.core.batches import LazySamples, fit_arguments, is_dataset
 from sartorch.core.channels import channel_count, channels_as_chips, regrouped
 from sartorch.core.checks import (
     as_real,
@@ -16,10 +17,9 @@ from sartorch.core.checks import (
     with_precision_of,
 )
 from sartorch.core.component import Component
-from sartorch.core.datasets import LazySamples, fit_arguments, is_dataset
 from sartorch.core.groups import Grouping, encode_groups
-from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.devices import allocate
+from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.runtime.workers import suits_workers, through_workers
 from sartorch.errors import InputError, NotFittedError
@@ -110,7 +110,7 @@ class Step(Component):
         return self
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
-        """``fit`` with the same arguments, and return the output for the training samples."""
+        """Fit as ``fit`` does, and return the output for the training samples."""
         if is_dataset(x):
             samples, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
             x = LazySamples(samples, self.fitted_input.device, phase=self.needs_phase)[:]
@@ -147,26 +147,26 @@ class Step(Component):
         return self._in_chunks(rows, x, azimuth, count)
 
     def is_fitted(self) -> bool:
-        """Whether ``forward`` may be called: the step has been fitted, or has nothing to learn."""
+        """Tell whether ``forward`` may be called: the step has been fitted, or has nothing to learn."""
         return not self.needs_fit or self.fitted_input.dim() > 1
 
     def unknown_below(self) -> float | None:
-        """A classifier's rejection threshold, if it has one: under this best score, the answer is ``unknown``."""
+        """Return a classifier's rejection threshold, if any: under this best score, the answer is ``unknown``."""
         return None
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         """Set the buffers. ``y`` holds class positions from 0, and is empty when there are no labels."""
 
     def _groups(self) -> Tensor | None:
-        """During ``_fit``: the samples' groups, numbered from 0, if ``fit`` was given any."""
+        """Return the samples' groups during ``_fit``, numbered from 0, if ``fit`` was given any."""
         return vars(self).get("_given_groups")
 
     def _fit_within(self, x: Tensor, y: Any, azimuth: Tensor | None, groups: Any) -> Self:
-        """``fit``, as part of another step's. A user's own ``fit`` need not take groups unless there are some."""
+        """Fit as part of another step's fit. A user's own ``fit`` need not take groups unless there are some."""
         return self.fit(x, y, azimuth) if groups is None else self.fit(x, y, azimuth, groups=groups)
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
-        """A classifier's own way to do ``validation.fit_and_validate``. Without one it does nothing, and gives None."""
+        """Fit and cross-validate in closed form. A classifier that has no such form does nothing, and returns None."""
         return None
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -204,15 +204,15 @@ class Step(Component):
         self._keeps_phase = True
 
     def _typed(self, x: Tensor) -> Tensor:
-        """As floating-point amplitude or, where the phase is needed, as the complex values that they are."""
+        """Convert to floating-point amplitude, but leave complex values as they are where the phase is needed."""
         return x if x.is_complex() and (self.needs_phase or self._keeps_phase) else as_real(x)
 
     def _chunk_rows(self, x: Tensor) -> int:
-        """How many samples like those of ``x`` go through at once."""
+        """Return how many samples like those of ``x`` go through at once."""
         return self._rows_at_once(x, x.device)
 
     def _rows_at_once(self, x: Tensor, device: torch.device) -> int:
-        """The same for samples that may yet have to be moved to where they are worked on."""
+        """Return the size of a chunk for samples that may yet have to be moved to ``device``."""
         if self.chunk_size > 0:
             return self.chunk_size
         within_budget = self.chunk_values * x.shape[0] // max(1, x.numel())
@@ -220,7 +220,7 @@ class Step(Component):
         return rows * batch_factor(device)
 
     def _one_channel_as_expected(self, x: Tensor) -> Tensor:
-        """``[N, 1, H, W]`` and ``[N, H, W]`` are the same chips. Give them in the form that the step works with."""
+        """Add or drop a single channel's axis to suit the step. ``[N, 1, H, W]`` and ``[N, H, W]`` are the same."""
         fitted = self.fitted_input
         if x.dim() == 4 and x.shape[1] == 1 and (self.takes_images or fitted.dim() == 3):
             return x[:, 0]
@@ -242,7 +242,7 @@ class Step(Component):
             raise InputError(f"{self.title} expects a batch [N, ...], got shape {list(x.shape)}.")
 
     def _checked(self, x: Tensor) -> Tensor:
-        """The input of ``forward``, checked against what ``fit`` saw and converted to its type."""
+        """Check the input of ``forward`` against what ``fit`` saw, and convert it to that type."""
         if not self.is_fitted():
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
         x = self._one_channel_as_expected(x)
@@ -268,7 +268,7 @@ class Step(Component):
         return x
 
     def _training_samples(self, x: Any) -> Any:
-        """The samples of ``fit``, checked and converted to those of ``_fit``."""
+        """Check the samples of ``fit``, and convert them for ``_fit``."""
         if isinstance(x, LazySamples):
             self._check_dims(x[:1])
             return x
@@ -288,7 +288,7 @@ class Step(Component):
         return self._typed(x)
 
     def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The same of all its arguments."""
+        """Check the samples, labels and azimuths of ``fit``, and convert them for ``_fit``."""
         x = self._training_samples(x)
         labels = torch.empty(0, dtype=torch.long, device=x.device)
         classes: list[Any] = []
@@ -300,7 +300,7 @@ class Step(Component):
         return x, labels, self._angles(azimuth, len(x), x.device)
 
     def _angles(self, azimuth: Any, count: int, device: torch.device) -> Tensor | None:
-        """Azimuths as a tensor. NaN stands for unknown, which only steps that do not need them accept."""
+        """Return the azimuths as a tensor. NaN stands for unknown, which only steps that do not need them accept."""
         angles = None if azimuth is None else as_real(as_tensor(azimuth)).to(device)
         if angles is not None and angles.shape != (count,):
             raise InputError(f"{self.title} expects one azimuth a chip, [{count}], got {list(angles.shape)}.")
@@ -377,12 +377,12 @@ class Wrapper(Classifier):
         self.tells_closeness = classifier.tells_closeness
 
     def unknown_below(self) -> float | None:
-        """The rejection threshold of the classifier inside, if it has one."""
+        """Return a classifier's rejection threshold, if any: under this best score, the answer is ``unknown``."""
         return self.classifier.unknown_below()
 
 
 def check_component(name: str, value: object, kind: type[C]) -> C:
-    """``value``, which must be a component of this ``kind``."""
+    """Return ``value``, which must be a component of this ``kind``."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__} of sartorch, got {value!r}.")
     return value

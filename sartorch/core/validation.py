@@ -13,7 +13,7 @@ from sartorch.errors import InputError
 
 
 def rank_in_class(y: Tensor) -> Tensor:
-    """Each sample's position among those of its class."""
+    """Return each sample's position among those of its class."""
     labels, order = y.sort(stable=True)
     class_starts = torch.searchsorted(labels, labels)  # in the sorted order
     rank = torch.empty_like(y)
@@ -22,12 +22,12 @@ def rank_in_class(y: Tensor) -> Tensor:
 
 
 def first_of_each(groups: Tensor) -> Tensor:
-    """A mask of each group's first sample."""
+    """Return a mask of each group's first sample."""
     return rank_in_class(groups) == 0
 
 
 def stratified_subsample(y: Tensor, count: int) -> Tensor:
-    """A mask of about ``count`` samples: an evenly spread share of each class, and more of the small ones."""
+    """Return a mask of about ``count`` samples: an evenly spread share of each class, and more of the small ones."""
     class_sizes = y.bincount()
     least = max(2, count // (4 * len(class_sizes)))  # a quarter of an equal share
     wanted = (class_sizes * count // len(y)).clamp_min(least)[y]
@@ -41,7 +41,7 @@ def at_most_about(count: int, y: Tensor) -> Tensor | slice:
 
 
 def folds(y: Tensor, count: int, groups: Tensor | None = None) -> Iterator[Tensor]:
-    """Stratified k-fold: masks that each hold out one unbroken run of every class, or whole ``groups``.
+    """Yield the masks of a stratified k-fold. Each holds out one unbroken run of every class, or whole ``groups``.
 
     Runs, not random draws: neighbours in a data set tend to be near duplicates (one scene, the next azimuth), and
     splitting them up would flatter the model.
@@ -57,7 +57,7 @@ def folds(y: Tensor, count: int, groups: Tensor | None = None) -> Iterator[Tenso
 def out_of_fold_scores(
     step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, count: int, groups: Tensor | None = None
 ) -> Tensor:
-    """Each sample's scores from a clone of ``step`` that was fitted on the others of ``count`` folds."""
+    """Return each sample's scores from a clone of ``step`` that was fitted on the others of ``count`` folds."""
     if int(y.bincount().min()) < 2:
         raise InputError("Validation needs at least two samples of every class. Add samples.")
     return _cross_validated(step, x, y, azimuth, folds(y, count, groups), groups)
@@ -89,7 +89,7 @@ def validate_within(step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, gr
 
 
 def _group_folds(y: Tensor, groups: Tensor, count: int) -> Iterator[Tensor]:
-    """Runs of groups, each of which counts to the class of its first sample. One that a class needs is in none."""
+    """Yield folds of whole groups. A group counts to its first sample's class, and is in none if a class needs it."""
     firsts = first_of_each(groups)
     labels = y[firsts]
     fold_of_group = torch.empty(int(groups.max()) + 1, dtype=torch.long, device=y.device)
@@ -105,7 +105,7 @@ def _group_folds(y: Tensor, groups: Tensor, count: int) -> Iterator[Tensor]:
 def _cross_validated(
     step: Step, x: Tensor, y: Tensor, azimuth: Tensor | None, masks: Iterator[Tensor], groups: Tensor | None
 ) -> Tensor:
-    """The scores under each mask from a clone that was fitted on the rest, and zeros for a sample under none."""
+    """Score the samples under each mask with a clone that was fitted on the rest. One under no mask gets zeros."""
     scores = as_real(x[:0]).new_zeros(len(x), int(y.max()) + 1)
     for held in masks:
         seen_azimuth = None if azimuth is None else azimuth[~held]

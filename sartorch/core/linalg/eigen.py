@@ -41,7 +41,7 @@ def check_count(n_components: int | None, energy: float | None) -> tuple[int | N
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """All eigenvalues of symmetric matrices ``[..., n, n]``, descending, and their vectors as columns.
+    """Return the eigenvalues of symmetric matrices ``[..., n, n]``, descending, and their vectors as columns.
 
     They are solved in float64, except for large ones on the CPU, which keep their own type if that succeeds.
 
@@ -77,7 +77,7 @@ def fix_signs(vectors: Tensor) -> Tensor:
 
 
 def leading(matrix: Tensor, n_components: int | None = None, energy: float | None = None, scale: float = 0) -> Leading:
-    """The eigenpairs that ``n_components`` or ``energy`` asks for, or with neither, all that are positive.
+    """Return the eigenpairs that ``n_components`` or ``energy`` asks for, or with neither, all that are positive.
 
     ``scale`` is the size of the entries that ``matrix`` was computed from, where that sets its rounding error.
     """
@@ -112,7 +112,7 @@ def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: floa
 
 
 def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tuple[Tensor, Tensor] | None:
-    """The ``count`` leading eigenpairs of the matrix that ``times`` multiplies rows ``like`` this one by.
+    """Find the ``count`` leading eigenpairs of the matrix by which ``times`` multiplies rows ``like`` this one.
 
     Block Lanczos with full reorthogonalisation. None if it has not converged when a full solution would be cheaper.
     """
@@ -146,14 +146,14 @@ def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tupl
 
 
 def _largest_basis(size: int, count: int) -> int:
-    """How many vectors, in whole blocks, Lanczos may gather for ``count`` eigenpairs before it gives up."""
+    """Return how many vectors, in whole blocks, Lanczos may gather for ``count`` eigenpairs before it gives up."""
     cheaper_than_full = size // 2
     ample = 12 * count + 1024  # a rule of thumb, which bounds the memory
     return min(cheaper_than_full, ample) // _BLOCK * _BLOCK
 
 
 def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
-    """Orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
+    """Return orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
     harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
     for _ in range(3):  # passes, at most
         longest = block.norm(dim=1).max()
@@ -166,7 +166,7 @@ def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
 
 
 def _ritz_pairs(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The ``count`` largest eigenvalues of the matrix in the basis, and the rows that mix the basis into vectors."""
+    """Return the matrix's ``count`` largest eigenvalues in the basis, and the rows that mix the basis into vectors."""
     values, columns = _solve(projected)
     values = values.flip(0)[:count]
     rows = columns.flip(1)[:, :count].T
@@ -174,7 +174,7 @@ def _ritz_pairs(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _converged(values: Tensor, residuals: Tensor) -> bool:
-    """Whether each eigenvalue is as exact as its type allows. The factors 3 and 30 are margins."""
+    """Tell whether each eigenvalue is as exact as its type allows. The factors 3 and 30 are margins."""
     eps = torch.finfo(values.dtype).eps
     relative = 3 * math.sqrt(eps) * values.abs()  # an eigenvalue's error goes with the square of its residual
     rounding = 30 * eps * values[0]  # what products with the matrix leave in every residual
@@ -182,7 +182,7 @@ def _converged(values: Tensor, residuals: Tensor) -> bool:
 
 
 def randomised_range_finder(x: Tensor, count: int, seed: int) -> Tensor:
-    """Randomised range finder: ``[d, count]`` orthonormal columns that hold most of the energy of rows ``x``.
+    """Find ``[d, count]`` orthonormal columns that hold most of the energy of rows ``x``, from a random start.
 
     They are no eigenvectors, and cost a fraction of those. It is for compressing, where only the span matters.
     """

@@ -28,7 +28,7 @@ def require_gram_fits(rows: int, who: str, remedy: str) -> None:
 
 
 def product(a: Tensor, b: Tensor, offsets: Tensor | None = None) -> Tensor:
-    """``a @ b + offsets`` for matrices, in their own precision. On the CPU it is fastest if ``a`` is the larger.
+    """Return ``a @ b + offsets`` for matrices, in their own precision. On the CPU it is fastest if ``a`` is the larger.
 
     >>> product(torch.eye(2), torch.ones(2, 1), torch.ones(1))
     tensor([[2.],
@@ -41,7 +41,7 @@ def product(a: Tensor, b: Tensor, offsets: Tensor | None = None) -> Tensor:
 
 
 def through_onednn(a: Tensor, b: Tensor, offsets: Tensor | None = None) -> Tensor:
-    """``product`` by the linear layer of torch's oneDNN, which has no gradient."""
+    """Compute ``product`` by the linear layer of torch's oneDNN, which has no gradient."""
     of_columns = offsets is not None and offsets.shape == b.shape[1:] and offsets.is_contiguous()
     out = torch.ops.mkldnn._linear_pointwise(a, b.T, offsets if of_columns else None, "none", [], "")
     return out if offsets is None or of_columns else out.add_(offsets)
@@ -49,7 +49,7 @@ def through_onednn(a: Tensor, b: Tensor, offsets: Tensor | None = None) -> Tenso
 
 @cache
 def onednn_is_faster() -> bool:
-    """Torch's ``@`` goes through MKL, which is slower on AMD's processors. Elsewhere the two are level.
+    """Tell whether oneDNN beats torch's ``@``, which goes through MKL. It does on AMD's processors alone.
 
     This is not settled by timing, so that one machine always rounds in one way.
     """
@@ -62,7 +62,7 @@ def onednn_is_faster() -> bool:
 
 
 def _suits_onednn(a: Tensor, b: Tensor, offsets: Tensor | None) -> bool:
-    """Whether this is a large float32 product on the CPU, which nothing records, traces or casts."""
+    """Tell whether this is a large float32 product on the CPU, which nothing records, traces or casts."""
     operands = [a, b] if offsets is None else [a, b, offsets]
     if not all(is_plain(each) and each.dtype == torch.float32 for each in operands):
         return False
@@ -72,7 +72,7 @@ def _suits_onednn(a: Tensor, b: Tensor, offsets: Tensor | None) -> bool:
 
 
 def gram(x: Tensor, block: int = 192) -> Tensor:
-    """``x @ x.T`` for rows ``[n, d]``, computing one triangle in strips of ``block`` rows and mirroring it."""
+    """Return ``x @ x.T`` for rows ``[n, d]``, computing one triangle in strips of ``block`` rows and mirroring it."""
     if x.is_cuda or len(x) <= block:
         return product(x, x.T)
     out = allocate(x, [len(x), len(x)])
@@ -85,7 +85,7 @@ def gram(x: Tensor, block: int = 192) -> Tensor:
 
 
 def scatter(x: Tensor, centre: Tensor | None = None, rows: int = 4096) -> Tensor:
-    """The sum of ``(v - centre)(v - centre)ᵀ`` over the rows of ``x``, added up in float64 ``rows`` at a time."""
+    """Return the sum of ``(v - centre)(v - centre)ᵀ`` over the rows of ``x``, in float64, ``rows`` at a time."""
     total = x.new_zeros(x.shape[1], x.shape[1], dtype=torch.float64)
     for chunk in x.split(rows):
         if centre is not None:

@@ -8,7 +8,7 @@ from sartorch.core.checks import is_plain
 
 
 def row_medians(rows: Tensor) -> Tensor:
-    """``[N]``: the median of each row of ``[N, K]``; of an even number, the lower of the middle two."""
+    """Return the median of each row of ``[N, K]``. Of an even number, it is the lower of the middle two."""
     if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
         if is_plain(rows):
             return _select(rows, (rows.shape[1] - 1) // 2)
@@ -16,7 +16,7 @@ def row_medians(rows: Tensor) -> Tensor:
 
 
 def kth_highest(rows: Tensor, k: int) -> Tensor:
-    """``[N]``: the value that the highest ``k`` of each row reach."""
+    """Return the ``k``-th highest value in each row of ``[N, K]``."""
     if not torch.jit.is_scripting():  # noqa: SIM102
         if is_plain(rows):
             return _select(rows, rows.shape[1] - k)
@@ -24,7 +24,7 @@ def kth_highest(rows: Tensor, k: int) -> Tensor:
 
 
 def place_of_highest(rows: Tensor) -> Tensor:
-    """``[N]``: the argmax of each row of ``[N, K]``."""
+    """Return the position of the highest value in each row of ``[N, K]``."""
     if not torch.jit.is_scripting():  # noqa: SIM102
         if is_plain(rows):
             return torch.from_numpy(rows.detach().numpy().argmax(1))

@@ -20,7 +20,7 @@ _ALIGNMENT = 64
 
 
 def resolve_device(name: str, worker: int = 0, gpus_each: int = 1) -> torch.device:
-    """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+    """Return the device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
 
     Without a number, workers take the GPUs in turn, ``gpus_each`` at a time, and this is the first of a worker's.
     """
@@ -51,7 +51,7 @@ def resolve_device(name: str, worker: int = 0, gpus_each: int = 1) -> torch.devi
 
 
 def _fault_of(gpu: torch.device) -> str | None:
-    """Why nothing can run on this GPU, if so. Torch also counts those whose driver or design is too old for it."""
+    """Say why nothing can run on this GPU, if so. Torch also counts those whose driver or design is too old for it."""
     try:
         torch.ones(1, device=gpu).add_(1).item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
@@ -60,7 +60,7 @@ def _fault_of(gpu: torch.device) -> str | None:
 
 
 def allocate(like: Tensor, shape: list[int]) -> Tensor:
-    """``like.new_empty(shape)``. NumPy's allocator asks for huge pages, which fill several times as fast as torch's."""
+    """Do ``like.new_empty(shape)`` with huge pages, which NumPy asks for and which fill several times as fast."""
     if not torch.jit.is_scripting():
         size = math.prod(shape) * like.element_size()
         if like.is_cpu and size > 8 << 20:  # bytes; NumPy asks the kernel for huge pages from 4 MB on
@@ -72,7 +72,7 @@ def allocate(like: Tensor, shape: list[int]) -> Tensor:
 
 
 def generator(seed: int) -> torch.Generator:
-    """A local generator. It lives on the CPU, so that a seed means the same on every device."""
+    """Return a local generator. It lives on the CPU, so that a seed means the same on every device."""
     return torch.Generator(device="cpu").manual_seed(seed)
 
 
@@ -87,7 +87,7 @@ def generator_on(device: torch.device, rng: torch.Generator) -> torch.Generator:
 
 
 def permutation(count: int, seed: int, device: torch.device | str = "cpu") -> Tensor:
-    """A seeded order of ``range(count)``."""
+    """Return a seeded order of ``range(count)``."""
     return send(torch.randperm(count, generator=generator(seed), device="cpu"), torch.device(device))
 
 
@@ -100,7 +100,7 @@ def seed_globally(seed: int, device: torch.device) -> None:
 
 @contextmanager
 def seeded_globally(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """The same for this block alone. Afterwards they are as they were."""
+    """Seed torch's global generators for this block alone. Afterwards they are as they were."""
     device = device or torch.device("cpu")
     with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         seed_globally(seed, device)

@@ -13,7 +13,7 @@ _MOST_GROWTH = 160 << 20  # bytes; with less, the same pages would be handed bac
 
 
 def return_freed_memory() -> None:
-    """glibc keeps the gaps between blocks that are in use, and torch's aligned blocks often fail to fit them again."""
+    """Hand glibc's free pages back to the system. Torch's aligned blocks often fail to fit its gaps again."""
     if sys.platform != "linux":
         return
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
@@ -22,7 +22,7 @@ def return_freed_memory() -> None:
 
 
 def without_growing(items: Iterable[T]) -> Iterator[T]:
-    """The same items. Freed memory goes back before the first, and whenever the work on them has left much more."""
+    """Yield the same items, handing freed memory back before the first and whenever much more has built up."""
     limit = -1
     for item in items:
         if _resident_bytes() > limit:
@@ -32,7 +32,7 @@ def without_growing(items: Iterable[T]) -> Iterator[T]:
 
 
 def _resident_bytes() -> int:
-    """The memory that this process holds, or 0 where the system does not tell."""
+    """Return the memory that this process holds, or 0 where the system does not tell."""
     try:
         _, resident_pages, *_ = Path("/proc/self/statm").read_text().split()
     except OSError:

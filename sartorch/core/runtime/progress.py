@@ -1,5 +1,6 @@
-"""Progress bars on standard error: silent in library use, switched on by the command."""
+"""What a running job shows on standard error: progress bars, which the command switches on, and libraries' messages."""
 
+import logging
 import sys
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
@@ -44,3 +45,15 @@ def track(items: Iterable[T], description: str, total: int | None = None) -> Ite
             display.advance(task)
     finally:
         display.remove_task(task)
+
+
+@contextmanager
+def logging_from(library: str, least_level: int) -> Iterator[None]:
+    """Let a library's logger pass only messages of this level or higher during the block."""
+    logger = logging.getLogger(library)
+    level = logger.level
+    logger.setLevel(least_level)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

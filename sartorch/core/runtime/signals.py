@@ -12,7 +12,7 @@ STOPS = (signal.SIGINT, signal.SIGTERM)  #: Ctrl-C, and a scheduler's request
 
 
 def exit_status(number: int) -> int:
-    """As shells report a process that this signal ended: 130 for Ctrl-C, and 143 for SIGTERM."""
+    """Return the status that shells report for this signal: 130 for Ctrl-C, and 143 for SIGTERM."""
     return 128 + number
 
 

@@ -25,7 +25,7 @@ _MOST_WORKERS = 8  # they take turns at Python's lock between operations, so mor
 
 
 def suits_workers(module: nn.Module, x: Tensor, rows: int) -> bool:
-    """Whether every thread would have a chunk of ``rows`` samples, and nothing depends on their order."""
+    """Tell whether every thread would have a chunk of ``rows`` samples, and nothing depends on their order."""
     if not is_plain(x) or threading.current_thread() is not threading.main_thread():
         return False
     threads = torch.get_num_threads()
@@ -40,7 +40,7 @@ def suits_workers(module: nn.Module, x: Tensor, rows: int) -> bool:
 def through_workers(
     transform: Callable[[Tensor, Tensor | None], Tensor], x: Tensor, azimuth: Tensor | None, rows: int
 ) -> Tensor:
-    """``transform`` of all samples and their azimuths, ``rows`` at a time, each chunk on one thread."""
+    """Transform all samples with their azimuths, ``rows`` at a time, each chunk on one thread."""
     inference = torch.is_inference_mode_enabled()  # each thread has modes of its own
     allocating = threading.Lock()
     out: Tensor | None = None
@@ -61,7 +61,7 @@ def through_workers(
 
 
 def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Each item on one thread, without gradients. The next is made here meanwhile, and no more are held."""
+    """Work on each item in one thread, without gradients. The next is made here meanwhile, and no more are held."""
     count = torch.get_num_threads()
     if not 1 < count <= _MOST_LARGE_ITEMS or threading.current_thread() is not threading.main_thread():
         return list(map(work, items))
@@ -90,7 +90,7 @@ def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def is_own(module: nn.Module) -> bool:
-    """Whether it is all sartorch's and torch's, with no hook. Other code may count on the order of its calls."""
+    """Tell whether a module is all sartorch's and torch's, with no hook. Other code may count on the order of calls."""
     return not any(map(_runs_users_code, module.modules()))
 
 
@@ -101,7 +101,7 @@ def _runs_users_code(module: nn.Module) -> bool:
 
 @cache
 def _workers(process: int, count: int) -> ThreadPoolExecutor:
-    """Threads in which torch uses no others. A forked ``process`` has none of its parent's, and so gets new ones."""
+    """Start threads in which torch uses no others. A forked ``process`` lacks its parent's, and so gets new ones."""
     all_started = threading.Barrier(count)
 
     def keep_to_one_thread(_: int) -> None:

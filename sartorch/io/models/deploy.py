@@ -81,7 +81,7 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
 
 
 def scriptable(model: M) -> M:
-    """The model or, if TorchScript cannot compile a user's network in it, a copy that has that as data."""
+    """Return the model or, if TorchScript cannot compile a user's network in it, a copy that has that as data."""
 
     def fails(module: nn.Module) -> bool:
         try:

@@ -23,13 +23,22 @@ from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.formats.table import format_of
 from sartorch.io.formats.unsupported import unsupported
-from sartorch.io.models.built_in import model_path
 from sartorch.io.models.migrations import FORMAT, migrated
 from sartorch.io.models.own_code import imported_classes, with_frozen_networks
 from sartorch.nn.frozen import FrozenModule
 
+NAMES = ("ships",)  #: the models that come with sartorch
+RUN_MODEL = "model.safetensors"
+_BUILT_IN_FOLDER = Path(__file__).parents[2] / "models"
 _PACKAGES = ("core", "preprocess", "features", "nn", "classify", "detect")
 _LARGEST_TRIAL = 1 << 22  # values in a trial input; a damaged file could otherwise ask for any amount of memory
+
+
+def model_path(name: Path) -> Path:
+    """Return the file that a run's folder or a built-in model's name stands for. Any other path stays as it is."""
+    if (name / RUN_MODEL).is_file():
+        return name / RUN_MODEL
+    return _BUILT_IN_FOLDER / f"{name}.safetensors" if str(name) in NAMES and not name.is_file() else name
 
 
 class _UnknownClassError(InputError):

@@ -23,7 +23,7 @@ OPSET = 20
 
 
 def write_onnx(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
-    """docs/export.md names the inputs and the outputs."""
+    """Write a chip model or a dense detector as ONNX, with the inputs and outputs that docs/export.md names."""
     if importlib.util.find_spec("onnxscript") is None:
         raise InputError("An export to ONNX needs onnxscript. Install sartorch with its extra `onnx`.")
     if isinstance(model, DenseDetector):
@@ -68,7 +68,7 @@ def _of_step(step: Step, channel_axis: bool) -> Any:
 def _converted(
     program: ExportedProgram, inputs: Sequence[str] = ("chips", "azimuth"), outputs: Sequence[str] = ("scores",)
 ) -> Any:
-    """An ``onnx.ModelProto``."""
+    """Convert a program to an ``onnx.ModelProto``."""
     from onnxscript.optimizer import fold_constants, remove_unused_nodes
 
     aten = torch.ops.aten
@@ -95,37 +95,37 @@ def _converted(
 
 
 def _clamp(x: Tensor, least: float | None = None, most: float | None = None) -> Tensor:
-    """The converter fails where one bound is an integer and the other is not."""
+    """Clamp by a minimum and a maximum. The converter fails where one bound is an integer and the other is not."""
     x = x if least is None else torch.maximum(x, x.new_full((), least))
     return x if most is None else torch.minimum(x, x.new_full((), most))
 
 
 def _remainder(x: Tensor, divisor: float) -> Tensor:
-    """The converter fails on a divisor that follows from the chips' size."""
+    """Take a remainder by a tensor. The converter fails on a number that follows from the chips' size."""
     return torch.remainder(x, x.new_full((), divisor))
 
 
 def _median(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
-    """ONNX has none. Of two middle values this is the lower, as torch's is."""
+    """Take a median by sorting, as ONNX has none. Of two middle values this is the lower, as torch's is."""
     middle = (x.shape[dim] - 1) // 2
     values, indices = (part.narrow(dim, middle, 1) for part in x.sort(dim))
     return (values, indices) if keepdim else (values.squeeze(dim), indices.squeeze(dim))
 
 
 def _hypot(x: Tensor, y: Tensor) -> Tensor:
-    """ONNX has none."""
+    """Compute a hypotenuse from its squares, as ONNX has no such operation."""
     return (x * x + y * y).sqrt()
 
 
 def _floor_divided(size: Any, divisor: Any) -> Any:
-    """The converter rounds sizes towards zero, which would move a chip that is smaller than its crop by a pixel."""
+    """Divide sizes rounding down. The converter rounds towards zero, which would move a small chip by a pixel."""
     from onnxscript import opset20 as op
 
     return op.Div(op.Sub(size, op.Mod(size, divisor)), divisor)
 
 
 def _culprit(model: Step, x: Tensor) -> str:
-    """The name of the first step that cannot be converted by itself, when the model is given ``x``."""
+    """Name the first step that cannot be converted by itself, when the model is given ``x``."""
     azimuth = x.new_zeros(len(x))
     for step in model if isinstance(model, Pipeline) else []:
         try:

@@ -23,13 +23,13 @@ _imported: ContextVar[tuple[type[nn.Module], ...]] = ContextVar("imported", defa
 
 
 def imported_classes() -> tuple[type[nn.Module], ...]:
-    """Those of the modules that the user has named with ``--import``."""
+    """Return the classes of the modules that the user has named with ``--import``."""
     return _imported.get()
 
 
 @contextmanager
 def importing(names: Iterable[str]) -> Iterator[None]:
-    """In this block, model files may name the classes of these modules. Each is a module's name, or a ``.py`` file."""
+    """Let model files name the classes of these modules during the block. Each is a name or a ``.py`` file."""
     members = [member for name in names for member in vars(_module(name)).values()]
     classes = [each for each in members if isinstance(each, type) and issubclass(each, nn.Module)]
     token = _imported.set((*_imported.get(), *classes))
@@ -62,7 +62,7 @@ def _module(name: str) -> ModuleType:
 
 
 def with_frozen_networks(model: M, must_freeze: Callable[[nn.Module], bool]) -> M:
-    """The model or, if a ``Network`` has such a module, a copy in which that is its operations and weights as data."""
+    """Return the model, or a copy in which each ``Network``'s module that ``must_freeze`` is held as data."""
     names = [name for name, part in model.named_modules() if isinstance(part, Network) and must_freeze(part.module)]
     model = copy.deepcopy(model) if names else model
     for name in names:

@@ -17,7 +17,7 @@ _EXAMPLE_CHIP = (200, 216)
 
 
 def traceable(model: Component, form: str) -> Step:
-    """The model, if a program can hold it. ``form`` names the format in the error."""
+    """Return the model, if a program can hold it. ``form`` names the format in the error."""
     parts = [part for part in model.modules() if isinstance(part, Step) and part.reads_values]
     if isinstance(model, Step) and not parts and model.fitted_input.dim() >= 2:
         return model
@@ -28,7 +28,7 @@ def traceable(model: Component, form: str) -> Step:
 
 
 def traced(model: Step, channel_axis: bool) -> ExportedProgram:
-    """It takes any number of chips, and their azimuths if a step uses them."""
+    """Trace a model into a program that takes any number of chips, and their azimuths if a step uses them."""
     batch = Dim("batch")
     chip_shape = tuple(model.fitted_input.shape[1:])
     free_axes = {0: batch}
@@ -48,7 +48,7 @@ def traced(model: Step, channel_axis: bool) -> ExportedProgram:
 
 
 def metadata(model: Step) -> dict[str, str]:
-    """What turns scores into labels, each as JSON."""
+    """Return what turns scores into labels, each value as JSON."""
     about = {"classes": getattr(model, "classes", []), "unknown_below": model.unknown_below()}
     about["bands"] = getattr(model, "bands", [])
     return {name: json.dumps(value) for name, value in about.items()}

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import Pipeline, Step
 from sartorch.classify import Network
-from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
+from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import with_tf32_convolutions, without_tf32
 from sartorch.detect import Prescreener
 from sartorch.experiment.determinism import deterministic

@@ -7,9 +7,8 @@ import pytest
 import torch
 
 import sartorch
-from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.devices import generator
-from sartorch.core.runtime.threads import threads_at_most
+from sartorch.core.runtime.threads import ahead, threads_at_most
 from sartorch.data import simulate_chips
 from sartorch.detect import CellAveragingCFAR, DenseDetector, Prescreener, SceneCFAR, TwoParameterCFAR, tiling
 from sartorch.detect.dense import objective

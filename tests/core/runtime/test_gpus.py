@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from sartorch import InputError, Pipeline
 from sartorch.core import pipeline
 from sartorch.core.linalg import eigen
-from sartorch.core.runtime import devices, distributed, processes
+from sartorch.core.runtime import devices, distributed
 from sartorch.core.runtime.devices import resolve_device
 from sartorch.nn.lightning_setup import placement
 from sartorch.preprocess import CenterCrop, Power, Upright
@@ -31,7 +31,7 @@ def under_torchrun(monkeypatch, rank, workers):
     for name, value in {"LOCAL_RANK": rank, "LOCAL_WORLD_SIZE": workers, "WORLD_SIZE": workers}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setenv("TORCHELASTIC_RUN_ID", "test")
-    monkeypatch.setattr(processes.dist, "is_initialized", lambda: True)
+    monkeypatch.setattr(distributed.dist, "is_initialized", lambda: True)
     monkeypatch.setattr(distributed, "place", lambda: distributed.Place(rank, workers))
 
 
@@ -68,7 +68,7 @@ def test_a_gpu_that_is_counted_and_cannot_run_is_explained(message, monkeypatch,
     ],
 )
 def test_a_training_takes_gpus_in_a_row_from_its_own(name, job, count, taken, four_gpus):
-    with processes.worker(name, job, count) as device:
+    with distributed.worker(name, job, count) as device:
         assert placement(count, device)["devices"] == taken
 
 
@@ -79,14 +79,14 @@ def test_a_training_takes_no_gpu_below_the_one_that_was_named(four_gpus):
 
 def test_torchruns_workers_count_from_the_named_gpu(four_gpus, monkeypatch):
     under_torchrun(monkeypatch, rank=1, workers=2)
-    with processes.worker("cuda:2", sharing=False) as device:
+    with distributed.worker("cuda:2", sharing=False) as device:
         assert device.index == 3
         assert placement(1, device)["devices"] == [2, 3]
 
 
 def test_more_workers_than_gpus_may_search_and_not_train(four_gpus, monkeypatch, cli):
     under_torchrun(monkeypatch, rank=4, workers=5)
-    with processes.worker("auto") as device:
+    with distributed.worker("auto") as device:
         assert device.index == 0
     assert "--nproc-per-node 4" in cli("train", status=2).err
 
