@@ -19,7 +19,7 @@ from sartorch.io.decibels import decibel_packing
 from sartorch.io.faults import reading
 from sartorch.io.fill import zero_fill
 from sartorch.io.formats.table import open_source
-from sartorch.io.source import Acquisition, BandChoice, require_room, require_searchable
+from sartorch.io.source import Acquisition, BandChoice, Opener, require_room, require_searchable
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 class Image:
     """An open image. Index it with two slices to read that window as float32 amplitude, NaN where it has no data.
 
-    The arguments are those of ``open_image``, which also logs the choices made in reading.
+    The arguments are those of ``open_image``, which also logs the choices made in reading. Another ``opener`` serves
+    an image that is not in a file, and ``path`` is then only its name.
 
     Attributes:
         path: The file.
@@ -42,13 +43,15 @@ class Image:
     _is_finite = True  # and need not look for infinite pixels
     _sampled_rows: range | None = None  # where only some will be read
 
-    def __init__(self, path: PathLike, band: BandChoice = None, scale: str = "auto") -> None:
+    def __init__(
+        self, path: PathLike, band: BandChoice = None, scale: str = "auto", opener: Opener = open_source
+    ) -> None:
         check_choice("scale", scale, SCALES)
         self.path = Path(path)
         self._in_use = threading.Lock()  # a search reads ahead on another thread
         self._sampled: np.ndarray | None = None
         with reading(self.path), ExitStack() as opened:
-            self.source = open_source(self.path, band, opened)
+            self.source = opener(self.path, band, opened)
             self.shape = self.source.shape
             self.metadata = self.source.metadata
             if 0 in self.shape:

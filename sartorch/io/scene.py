@@ -20,8 +20,9 @@ from sartorch.io.band_names import polarisation_in, time_in
 from sartorch.io.decibels import DB_LIMIT, has_logarithmic_speckle
 from sartorch.io.faults import log_notes, reading
 from sartorch.io.fill import noise_floor, sentinels_for, without_sentinels
+from sartorch.io.formats.table import open_source
 from sartorch.io.image import Image
-from sartorch.io.source import Acquisition, BandChoice
+from sartorch.io.source import Acquisition, BandChoice, Opener
 
 _GIVE_DB = "give --scale db (data.scale=db in training)."
 
@@ -36,8 +37,8 @@ class Polarisation(Image):
         is_of_stack: Whether the file has other dates too.
     """
 
-    def __init__(self, path: Path, band: BandChoice) -> None:
-        super().__init__(path, band, "amplitude")  # no pixel is read until `prepare`
+    def __init__(self, path: Path, band: BandChoice, opener: Opener = open_source) -> None:
+        super().__init__(path, band, "amplitude", opener)  # no pixel is read until `prepare`
         own_name = self.source.band_name
         self.name = polarisation_in(own_name) or str(own_name or band or polarisation_in(path.stem))
         self.floor: tuple[float, float] | None = None
@@ -73,7 +74,7 @@ class Polarisation(Image):
 class Scene:
     """One acquisition, open. The arguments are those of ``open_scene``, which describes it and logs its ``notes``.
 
-    With no ``scale``, no pixel is looked at until ``prepare``.
+    With no ``scale``, no pixel is looked at until ``prepare``. ``opener`` is as for ``Image``.
     """
 
     def __init__(
@@ -84,10 +85,11 @@ class Scene:
         resolution: float | None = None,
         sea_level: bool = False,
         date: int | None = None,
+        opener: Opener = open_source,
     ) -> None:
         self.name = str(files[0])
         with ExitStack() as opened:
-            self.polarisations = [image for file in files for image in _polarisations(file, band, date, opened)]
+            self.polarisations = [image for file in files for image in _polarisations(file, band, date, opened, opener)]
             first = self.polarisations[0]
             for image in self.polarisations:
                 if image.shape != first.shape:
@@ -160,10 +162,10 @@ def open_scene(
     return scene
 
 
-def dates_in(file: Path, band: BandChoice) -> list[str]:
+def dates_in(file: Path, band: BandChoice, opener: Opener = open_source) -> list[str]:
     """What to call each date of a stack: its time, or else its first band. Any other file has one, or none."""
     with ExitStack() as opened:
-        return list(map(_date_name, _first_image(file, band, opened).acquisitions()))
+        return list(map(_date_name, _first_image(file, band, opened, opener).acquisitions()))
 
 
 def _time_in_name(file: Path) -> str | None:
@@ -176,24 +178,26 @@ def _date_name(acquisition: Acquisition) -> str:
     return acquisition.time or f"band {acquisition.bands[0]}"
 
 
-def _first_image(file: Path, band: BandChoice, opened: ExitStack) -> Polarisation:
+def _first_image(file: Path, band: BandChoice, opened: ExitStack, opener: Opener) -> Polarisation:
     """A file that is named for the polarisation that is asked for need not name its bands so."""
     if isinstance(band, str) and band.upper() == polarisation_in(file.stem):
-        usual = opened.enter_context(Polarisation(file, None))
+        usual = opened.enter_context(Polarisation(file, None, opener))
         if not any(map(polarisation_in, usual.source.band_names)):
             return usual
-    return opened.enter_context(Polarisation(file, band))
+    return opened.enter_context(Polarisation(file, band, opener))
 
 
-def _polarisations(file: Path, band: BandChoice, date: int | None, opened: ExitStack) -> list[Polarisation]:
-    first = _first_image(file, band, opened)
+def _polarisations(
+    file: Path, band: BandChoice, date: int | None, opened: ExitStack, opener: Opener
+) -> list[Polarisation]:
+    first = _first_image(file, band, opened, opener)
     dates = first.acquisitions()
     position = check_int(f"The date of {file}, counted from 0,", date or 0, 0, max(1, len(dates)) - 1)
     has_names = bool(first.source.band_names)
     if not dates or (len(dates) == len(dates[0].bands) == 1 and (has_names or first.source.bands == 1)):
         return [first]
     chosen = dates[position].bands
-    images = [opened.enter_context(Polarisation(file, each)) for each in chosen]
+    images = [opened.enter_context(Polarisation(file, each, opener)) for each in chosen]
     notes = images[0].source.notes
     if len(dates) > 1:
         images[0].is_of_stack = True

@@ -1,7 +1,9 @@
 """What every format's reader returns."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,6 +87,9 @@ class Source:
     radar_bands: Callable[[], list[str]] = list  #: the name or the number of each radar image, where it has several
     complex_pixels: Callable[[slice, slice], np.ndarray] | None = None  #: where ``pixels`` leaves out a phase
     geometry: Geometry | None = None
+
+
+Opener = Callable[[Path, BandChoice, ExitStack], Source]  #: what must be closed goes into the stack
 
 
 def require_room(pixels: int) -> None:
