@@ -1,27 +1,24 @@
 """``sartorch train``: train and test an experiment, or a sweep of them."""
 
 import logging
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from sartorch.commands import USER_FAULT
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.commands.console import print_headline, print_report_path, print_table, showing_messages
-from sartorch.commands.load import on_free_cores
 from sartorch.core.runtime.processes import is_first
 from sartorch.errors import InputError
 from sartorch.experiment import sweep
 from sartorch.experiment.application import launch
 from sartorch.experiment.outcome import PICTURE, REPORT, Outcome
 from sartorch.experiment.task import run_task
-from sartorch.report.sweep import over_seeds
 
 log = logging.getLogger(__name__)
 
 
 def run(words: list[str]) -> bool:
-    """Hand the command line to Hydra and, after a sweep, sum it up, even one that was cut short."""
+    """Run the command line with Hydra and, after a sweep, print its table, even if it was cut short."""
     succeeded = True
     try:
         launch(job, words)
@@ -32,13 +29,11 @@ def run(words: list[str]) -> bool:
 
 
 def job(config: Any) -> float | None:
-    """What Hydra calls for each configuration. A launcher may do so in a new process, which ``main`` has not set up."""
+    """Run one configuration. Hydra's launcher may call this in a new process, which ``main`` has not set up."""
     keep_freed_memory()
     with showing_messages():
         try:
-            # The number of threads changes the rounding, so a deterministic run does not let the load set it.
-            with nullcontext() if config.get("deterministic") else on_free_cores():
-                return run_task(config, announce=_announce)
+            return run_task(config, announce=_announce)
         except InputError as error:
             log.error("%s", error)  # raised through Hydra, it would gain a second message
             raise SystemExit(USER_FAULT) from error
@@ -52,14 +47,14 @@ def _announce(outcome: Outcome, folder: Path) -> None:
 
 
 def _sum_up(folder: Path) -> bool:
-    """Print the sweep's table, and tell whether every job succeeded."""
+    """Print the sweep's table, and return whether every job succeeded."""
     table = sweep.summarise(folder)
     if table is None:
         return False
     print_table(table.header(), table.rows())
-    if seeds := over_seeds(table):
+    if seeds := table.over_seeds():
         print()
-        print_table(seeds.header(), seeds.rows())
+        print_table(*seeds)
     print_report_path(folder / REPORT)
     if table.failures:
         log.error("%d of %d jobs failed. The table gives the reasons.", table.failures, len(table.jobs))

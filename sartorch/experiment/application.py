@@ -14,10 +14,9 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sartorch.errors import InputError
+from sartorch.experiment import CONF
 from sartorch.experiment.overrides import for_hydra
 from sartorch.experiment.sweep import Watcher
-
-CONF = "sartorch.conf"
 
 import_module(CONF)  # for its resolver, which a job needs in whatever process a launcher sends it to
 

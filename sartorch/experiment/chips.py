@@ -1,33 +1,197 @@
-"""From trials of a chip model to the content of a run folder."""
+"""Fitting and testing a chip model, and turning its results into the files of a run."""
 
 import logging
 from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from sartorch.classify import Calibrated
+from sartorch.core import Pipeline
 from sartorch.core.checks import check_int
-from sartorch.experiment.file_list import FILE_LIST, file_list
-from sartorch.experiment.metrics import over_repeats, roc
-from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.stress import stress_test
-from sartorch.experiment.trial import Trial
+from sartorch.core.pipeline import names_of
+from sartorch.core.runtime.devices import permutation
+from sartorch.core.runtime.progress import track
+from sartorch.core.scale import unchecked_scale
+from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.data.names import canonical_labels
+from sartorch.data.protocols.groups import group_leakage
+from sartorch.data.protocols.rejection import CLASSES
+from sartorch.data.protocols.sampling import Split
+from sartorch.data.protocols.stress import DESCRIPTIONS, stressed
+from sartorch.errors import InputError
+from sartorch.experiment.leaks import duplicate_chips
+from sartorch.experiment.metrics import (
+    accuracy,
+    auroc,
+    calibration_error,
+    chip_metrics,
+    clock,
+    over_repeats,
+    rejection_metrics,
+    roc,
+)
+from sartorch.experiment.outcome import FILE_LIST, Outcome, file_list
 from sartorch.io.text.tables import format_table, rounded
-from sartorch.report.answers import Answers, Rejection
-from sartorch.report.chips import chip_page
-from sartorch.report.suspects import Suspect, suspects_of
+from sartorch.report.chips import Answers, Roc, Suspect, chip_page, suspects_of
+from sartorch.report.steps import background_notes
+from sartorch.survey.models import wants_azimuth
 
 log = logging.getLogger(__name__)
 
-_GRASS_ALLOWANCE = 0.1  # of the grass, that may be called target beyond the clutter's share; a rule of thumb
+_STRESS_BATCH = 512  # as many chips as ``stressed`` yields at a time
+_GRASS_ALLOWANCE = 0.1  # by how much Pf on bare ground may exceed Pf on clutter; a rule of thumb
+
+
+@dataclass
+class Trial:
+    """A fitted chip model's results on one test set."""
+
+    model: Pipeline
+    answers: Answers
+    metrics: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    stressed: dict[str, Tensor] = field(default_factory=dict)  #: one chip under each stress, after a stress test
+    trained_on: list[Chip] = field(default_factory=list)
+
+
+def fit_and_test(model: Pipeline, split: Split, seek_copies: bool = True) -> Trial:
+    """Fit ``model`` on the split's training chips and test it on the others.
+
+    ``seek_copies`` also searches the test chips for augmented copies of training chips.
+    """
+    split = replace(split, train=split.train.readable(), test=split.test.readable())
+    _require_chips(split.train, "training", split, model)
+    _require_chips(split.test, "test", split, model)
+    images = split.train.images  # read before the clock starts
+    duplicates = duplicate_chips(split.train, split.test, seek_copies) + group_leakage(split.train, split.test)
+    start = clock()
+    model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups, bands=split.train.bands)
+    seconds = clock() - start
+    trial = try_model(model, split)
+    trial.metrics = {"n_train": len(images), "fit_seconds": seconds, **trial.metrics}
+    trial.notes += duplicates
+    trial.trained_on = split.train.chips
+    return trial
+
+
+def try_model(model: Pipeline, split: Split) -> Trial:
+    """Test a fitted model on the split's test chips."""
+    chips = split.test.readable()
+    _require_chips(chips, "test", split, model)
+    images = chips.images  # read before the clock starts
+    start = clock()
+    scores = model.scores(images, chips.azimuth)
+    seconds = clock() - start
+    spelling = canonical_labels(chips.labels, model.classes)
+    truth = [spelling[label] for label in chips.labels]
+    predicted = names_of(model, scores)
+    answers = Answers(chips, truth, predicted, scores.cpu())
+
+    metrics = {"n_test": len(chips), "test_seconds": seconds, **chip_metrics(truth, predicted, model.classes)}
+    if model.unknown_below() is not None:
+        metrics["rejected"] = _share_unknown(predicted)
+    if isinstance(model[-1], Calibrated):
+        metrics["calibration_error"] = _calibration_error(model.classes, answers)
+    if model.classes == CLASSES:
+        metrics |= rejection_metrics(metrics["confusion"])
+        metrics |= _probe_metrics(model, split.probes)
+    if split.confusers:
+        metrics |= _confuser_metrics(
+            model, split.confusers.readable(), scores, split.other_serials and split.other_serials.readable()
+        )
+    return Trial(model, answers, metrics, split.notes + _caveats(model, answers))
+
+
+def _require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> None:
+    """Refuse a side of a split that is empty, or lacks angles that the model needs."""
+    if not len(chips):
+        raise InputError(" ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."]))
+    blank = [chip.name for chip in chips if chip.azimuth is None]
+    if model.uses_azimuth and blank:
+        raise InputError(
+            f"This model needs each chip's azimuth, and {len(blank)} have none, such as {blank[0]}. Add an azimuth "
+            "column to a chips.csv, or train with estimate_azimuth=true."
+        )
+
+
+def _caveats(model: Pipeline, answers: Answers) -> list[str]:
+    notes = background_notes(model)
+    unseen = sorted(set(answers.truth) - set(model.classes))
+    if unseen:
+        notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
+    blank = int(answers.chips.azimuth.isnan().sum())
+    if blank and wants_azimuth(model):
+        notes.append(f"The azimuth of {blank} test chips is not given, and was estimated.")
+    return notes
+
+
+def _share_unknown(names: list[str]) -> float:
+    return names.count("unknown") / len(names)
+
+
+def _calibration_error(classes: list[str], answers: Answers) -> float:
+    """Return the calibration error of the likeliest class, also where the model answered ``unknown``."""
+    likeliest = [classes[index] for index in answers.scores.argmax(1).tolist()]
+    right = [name == truth for name, truth in zip(likeliest, answers.truth, strict=True)]
+    return calibration_error(answers.scores.amax(1), torch.tensor(right))
+
+
+def _probe_metrics(model: Pipeline, probes: dict[str, ChipSet]) -> dict[str, Any]:
+    """Count the false alarms on each further kind of clutter."""
+    metrics: dict[str, Any] = {}
+    for name, probe in probes.items():
+        if not len(probe):
+            continue
+        scores = model.scores(probe.images, probe.azimuth.nan_to_num(0))
+        false_alarms = names_of(model, scores).count("target")
+        metrics[f"pf_{name}"] = false_alarms / len(probe)
+        metrics[f"false_alarms_{name}"] = false_alarms
+        metrics[f"n_{name}"] = len(probe)
+    return metrics
+
+
+def _confuser_metrics(
+    model: Pipeline, confusers: ChipSet, known_scores: Tensor, other_serials: ChipSet | None
+) -> dict[str, Any]:
+    """Measure how well the best score tells the model's own classes from classes that it has never seen."""
+    scores = model.scores(confusers.images, confusers.azimuth)
+    metrics = {"n_confusers": len(scores), "auroc": auroc(known_scores.amax(1), scores.amax(1))}
+    if other_serials:
+        relatives = model.scores(other_serials.images, other_serials.azimuth)
+        metrics |= {"n_serials": len(relatives), "auroc_serials": auroc(relatives.amax(1), scores.amax(1))}
+    if model.unknown_below() is not None:
+        metrics["confusers_rejected"] = _share_unknown(names_of(model, scores))
+    return metrics
+
+
+def _stress_test(trial: Trial, count: int, seed: int) -> None:
+    """Add the accuracy under each stress, on a seeded ``count`` of the test chips, to the trial's metrics."""
+    answers = trial.answers
+    drawn = permutation(len(answers.chips), seed)[:count].tolist()
+    chips = answers.chips.of(answers.chips.chips[index] for index in drawn)
+    truth = [answers.truth[index] for index in drawn]
+    predicted = {"unchanged": [answers.predicted[index] for index in drawn]}
+    predicted |= {name: [] for name in DESCRIPTIONS}
+    azimuths = track(chips.azimuth.split(_STRESS_BATCH), "Stress tests")
+    for azimuth, batch in zip(azimuths, stressed(chips, seed), strict=True):
+        for name, images in batch.items():
+            trial.stressed.setdefault(name, images[0])
+            with unchecked_scale():
+                scores = trial.model.scores(images, azimuth)
+            predicted[name] += names_of(trial.model, scores)
+    trial.metrics["n_stress"] = len(drawn)
+    trial.metrics["stress"] = {name: accuracy(truth, names) for name, names in predicted.items()}
 
 
 def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | str = 0) -> Outcome:
-    """Sum up the repeats of a protocol. Only the first is kept whole: the model, the tables and the report are its.
+    """Sum up the repeats of a protocol. The model, the tables and the pictures come from the first.
 
     Args:
         trials: One for each repeat.
-        about: What the metrics begin with.
+        about: The first entries of the metrics.
         stress: How many test chips go through the stress tests; ``all`` or True for all of them.
     """
     trials = iter(trials)
@@ -35,7 +199,7 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     if stress:
         on_all = stress is True or stress == "all"
         count = len(first.answers.chips) if on_all else check_int("stress", stress)
-        stress_test(first, count, about.get("seed", 0))
+        _stress_test(first, count, about.get("seed", 0))
     notes = list(first.notes)
     repeats = [first.metrics]
     for trial in trials:
@@ -51,18 +215,18 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     metrics = about | figures | {"n_unreadable": len(unreadable.reasons), "notes": distinct_notes}
     headline = _headline(metrics)
     suspects = suspects_of(first.model, first.trained_on)
-    page = chip_page(metrics, headline, first.model, first.answers, _rejection(first), first.stressed, suspects)
+    page = chip_page(metrics, headline, first.model, first.answers, _rejection_roc(first), first.stressed, suspects)
     files = {
-        "predictions.csv": _predictions(first.answers),
+        "predictions.csv": _predictions_csv(first.answers),
         FILE_LIST: file_list(first.trained_on, first.answers.chips, unreadable),
     }
     if suspects:
-        files["suspects.csv"] = _suspects(suspects)
+        files["suspects.csv"] = _suspects_csv(suspects)
     return Outcome(first.model, headline, metrics, page, files)
 
 
 def _no_better_than_guessing(figures: dict[str, Any]) -> list[str]:
-    """A note if always answering the largest class does as well. On a test set of one class, nothing does better."""
+    """Return a warning if always answering the largest class does as well, unless that is the only class."""
     if figures["majority"] == 1 or figures["accuracy"] > figures["majority"]:
         return []
     return [
@@ -73,7 +237,7 @@ def _no_better_than_guessing(figures: dict[str, Any]) -> list[str]:
 
 
 def _failed_control(figures: dict[str, Any]) -> list[str]:
-    """A note if the ground from the corners of target chips passes for a target, far more often than clutter does."""
+    """Return a warning if the bare corners of target chips are called targets far more often than clutter is."""
     if figures.get("pf_grass", 0) <= (figures.get("pf") or 0) + _GRASS_ALLOWANCE:
         return []
     return [
@@ -99,26 +263,23 @@ def _headline(metrics: dict[str, Any]) -> str:
     return text
 
 
-def _predictions(answers: Answers) -> bytes:
+def _predictions_csv(answers: Answers) -> bytes:
     paths = [chip.name for chip in answers.chips]
     best_scores = [rounded(score) for score in answers.scores.amax(1).tolist()]
     rows = zip(paths, answers.predicted, best_scores, answers.truth, strict=True)
     return format_table(["path", "label", "score", "truth"], rows)
 
 
-def _suspects(suspects: list[Suspect]) -> bytes:
+def _suspects_csv(suspects: list[Suspect]) -> bytes:
     rows = ((chip.name, chip.label, suggested, rounded(score)) for chip, suggested, score in suspects)
     return format_table(["path", "label", "suggested", "score"], rows)
 
 
-def _rejection(trial: Trial) -> Rejection | None:
-    """What the report shows of a model that tells targets from clutter; None for any other."""
-    figures = trial.metrics
-    if "pd" not in figures:
+def _rejection_roc(trial: Trial) -> Roc | None:
+    """Return the ROC curve of a model that tells targets from clutter, if the test set holds both."""
+    if not (trial.metrics.get("n_targets") and trial.metrics["n_clutter"]):
         return None
-    if not (figures["n_targets"] and figures["n_clutter"]):
-        return Rejection(figures, roc=None)
     clutter_scores, target_scores = trial.answers.scores.unbind(1)
     margins = target_scores - clutter_scores
     is_target = torch.tensor([truth == "target" for truth in trial.answers.truth])
-    return Rejection(figures, roc(margins[is_target], margins[~is_target]))
+    return roc(margins[is_target], margins[~is_target])

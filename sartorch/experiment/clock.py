@@ -1,12 +1,5 @@
-"""Timing work that may run on a GPU."""
+# MOVED sartorch.experiment.metrics
+import importlib
+import sys
 
-import time
-
-import torch
-
-
-def clock() -> float:
-    """Seconds, once any GPU has finished its work."""
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    return time.perf_counter()
+sys.modules[__name__] = importlib.import_module("sartorch.experiment.metrics")

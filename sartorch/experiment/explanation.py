@@ -19,7 +19,7 @@ from sartorch.data.chips.decode import Decoded, Reading
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
 from sartorch.errors import InputError
-from sartorch.experiment.held_out import held_out_chips
+from sartorch.experiment.evaluation import held_out_chips
 from sartorch.experiment.load import load_chips
 from sartorch.report.explanation import Explanation, Neighbour, explanation_page
 from sartorch.report.page import Page
@@ -32,9 +32,12 @@ _NEIGHBOURS = 3  # of each class
 
 
 def training_chips(model: Pipeline, folder: str | None, reading: Reading) -> ChipSet | None:
-    """From ``folder``, or from where the model says that they were. None, with a warning, if they are not there."""
+    """Read the model's training chips from ``folder``, or from the place that its file names.
+
+    Warn and return None if they are not there.
+    """
     source = model.notes.get("source", {})
-    data = {"band": reading.band, "scale": reading.scale, "bands": reading.bands} | source.get("data", {})
+    data = source.get("data") or {"band": reading.band, "scale": reading.scale, "bands": reading.bands}
     if folder is not None:
         options = {name: data.get(name) for name in ("band", "scale", "bands")}
         chips = read_chips(folder, **options, phase=model.needs_phase)
@@ -55,7 +58,7 @@ def training_chips(model: Pipeline, folder: str | None, reading: Reading) -> Chi
 
 
 def explain(model: Pipeline, predictions: Sequence[Prediction], reading: Reading, training: ChipSet | None) -> Page:
-    """A page on these answers. Of more than ``MOST_EXPLAINED``, it has the least sure."""
+    """Return a page that explains the predictions, or the ``MOST_EXPLAINED`` least confident of them."""
     notes = [] if training else ["The training chips were not found. Give their folder with --training DIR."]
     if len(predictions) > MOST_EXPLAINED:
         notes.append(f"These are the {MOST_EXPLAINED} least sure of {len(predictions)} answers.")
@@ -69,7 +72,7 @@ def explain(model: Pipeline, predictions: Sequence[Prediction], reading: Reading
 
 
 class _Index:
-    """The training chips, by the model's features."""
+    """The training chips with the model's features of them, for a search of nearest neighbours."""
 
     def __init__(self, model: Pipeline, chips: ChipSet) -> None:
         self.chips = chips
@@ -93,5 +96,5 @@ def _explained(model: Pipeline, chip: Decoded, answer: str, index: _Index | None
     if index is not None:
         [features] = embed(model, [chip.image], torch.tensor([azimuth]))
         neighbours = [near for name in names for near in index.nearest(features, name)]
-    evidence = occlusion_map(model, chip.image, azimuth, *places)
-    return Explanation(str(chip.file), chip.image, answer, list(zip(names, scores, strict=True)), evidence, neighbours)
+    occlusion = occlusion_map(model, chip.image, azimuth, *places)
+    return Explanation(str(chip.file), chip.image, answer, list(zip(names, scores, strict=True)), occlusion, neighbours)

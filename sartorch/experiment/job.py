@@ -1,6 +1,12 @@
-"""One training run."""
+"""One training run, from its configuration to its folder."""
 
-from collections.abc import Iterator
+import logging
+import math
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
 from typing import Any, cast
@@ -18,17 +24,14 @@ from sartorch.data.chips.cache import caching
 from sartorch.data.protocols.scenes import carries_split, split_scenes
 from sartorch.data.protocols.table import random, split, usual_protocol
 from sartorch.detect import Cascade, Detector
-from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
-from sartorch.experiment.chips import chip_outcome
-from sartorch.experiment.determinism import deterministic
+from sartorch.errors import InputError, first_line
+from sartorch.experiment.build import build_cascade, build_detector, build_logger, build_pipeline, plain
+from sartorch.experiment.chips import chip_outcome, fit_and_test
 from sartorch.experiment.leaks import duplicate_scenes
 from sartorch.experiment.load import chip_source, clutter_options, load_chips, load_library, load_scenes
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.scene_trial import try_detector
-from sartorch.experiment.scenes import fit_detector, scene_outcome
+from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
 from sartorch.experiment.stages import expand_stages
-from sartorch.experiment.tracking import tracked
-from sartorch.experiment.trial import fit_and_test
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.built_in import model_path
 from sartorch.io.models.model_file import serialise
@@ -36,7 +39,7 @@ from sartorch.io.outputs import require_own_places
 from sartorch.io.text.decoding import code_page
 from sartorch.nn.timm_network import require_weights
 
-_VALIDATION_SHARE = 0.25  # of the training set, which a validation figure is measured on
+_VALIDATION_SHARE = 0.25  # of the training set
 _TEST_SHARE = 0.3  # of scenes that carry no split, under a protocol without test_fraction; as protocol=random has it
 _NOTED = ("experiment", "seed", "simulated", "validation", "protocol", "n_train")  # the metrics that a model file keeps
 
@@ -59,7 +62,7 @@ def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
 
 
 def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
-    """The data, starting models and weights that a configuration names, in any of its stages."""
+    """Yield the paths of the data, starting models and weights that a configuration names, in any of its stages."""
     for key, value in node.items():
         if isinstance(value, dict):
             yield from _named_inputs(value)
@@ -68,7 +71,7 @@ def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
 
 
 def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
-    """The same, with nothing written."""
+    """Train and test as ``config`` says, without writing any file."""
     check_int("seed", config.seed, 0)
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
     expand_stages(config)
@@ -76,10 +79,10 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
     cache = config.data.cache and Path(config.data.cache)
     gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1), most=MAX_COUNT)
     with (
-        deterministic(config.get("deterministic", False)),
+        deterministic(config.deterministic),
         worker(config.device, job, gpus_each, sharing=False) as device,
         caching(cache),
-        code_page(config.data.get("encoding")),
+        code_page(config.data.encoding),
         seeded_globally(config.seed),  # for the first weights of a user's network
     ):
         return work(config, device, about)
@@ -95,7 +98,6 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -
         protocol = usual_protocol(chips)
     splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
 
-    about = dict(about)
     if config.validate:
         accuracies = [_validation_accuracy(model.clone().to(device), each.train, config.seed) for each in splits]
         about["validation"] = fmean(accuracies)
@@ -112,8 +114,8 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -
 
 
 def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
-    [rehearsal] = random(train, seed, _VALIDATION_SHARE)
-    return fit_and_test(model, rehearsal, seek_copies=False).metrics["accuracy"]
+    [inner] = random(train, seed, _VALIDATION_SHARE)
+    return fit_and_test(model, inner, seek_copies=False).metrics["accuracy"]
 
 
 def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
@@ -126,7 +128,6 @@ def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) 
     anew = config.protocol.name == "random" or not carries_split(scenes)
     train, test = split_scenes(scenes, config.seed, test_share, anew)
 
-    about = dict(about)
     if config.validate:
         about["validation"] = _validation_f1(detector.clone().to(device), train, library, config.seed)
     about["protocol"] = "random" if anew else "given"
@@ -136,8 +137,99 @@ def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) 
 
 
 def _validation_f1(detector: Detector, train: SceneSet, library: ChipSet | None, seed: int) -> float:
-    """Of the named targets, where there are classes."""
+    """Return the F1 on a held-out part of the training scenes: for a cascade with classes, the named F1."""
     kept, held_out = split_scenes(train, seed, _VALIDATION_SHARE)
     fit_detector(detector, kept, library)
     metrics = try_detector(detector, held_out).metrics
     return metrics["named_f1" if isinstance(detector, Cascade) and "named_f1" in metrics else "f1"]
+
+
+@contextmanager
+def deterministic(wanted: bool) -> Iterator[None]:
+    """Have torch use only deterministic algorithms in this block, and warn of an operation that has none.
+
+    It must come before the first work on a GPU, when cuBLAS reads its setting.
+    """
+    if not isinstance(wanted, bool):
+        raise InputError(f"deterministic must be true or false, got {wanted!r}.")
+    if not wanted:
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # as torch's notes on reproducibility have it
+    was_on = torch.are_deterministic_algorithms_enabled()
+    only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    timed_convolutions = torch.backends.cudnn.benchmark
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    torch.backends.cudnn.benchmark = False
+    try:
+        with warnings.catch_warnings():
+            # Only the indices of a median can vary, and sartorch uses its values.
+            warnings.filterwarnings("ignore", "median CUDA with indices")
+            yield
+    finally:
+        torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
+        torch.backends.cudnn.benchmark = timed_convolutions
+
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def tracked(config: DictConfig, folder: Path) -> Iterator[Callable[[dict[str, Any]], None]]:
+    """Log the configuration and the training curves to the run's Lightning ``logger``, if it has one.
+
+    It yields a function that logs the final metrics.
+    """
+    if not config.get("logger") or not is_first():
+        yield lambda metrics: None
+        return
+    from sartorch.nn.tracking import tracking
+
+    logger = build_logger(config, folder)
+    try:
+        logger.log_hyperparams(dict(_leaves({key: value for key, value in plain(config).items() if key != "logger"})))
+        logger.save()
+    except Exception as error:  # each service's client has errors of its own
+        raise InputError(f"The logger cannot start ({first_line(error)}). Check its keys under logger.") from error
+    status = "failed"
+    try:
+        with tracking(logger, log_failure=_warn):
+            yield lambda metrics: _log_figures(logger, metrics)
+        status = "success"
+    finally:
+        _close(logger, status)
+
+
+def _warn(error: Exception) -> None:
+    log.warning("The logger failed, and the run goes on: %s", first_line(error))
+
+
+def _log_figures(logger: Any, metrics: dict[str, Any]) -> None:
+    """Log each number under ``final/``, and each repeat of a protocol as a step of a curve under ``repeats/``."""
+    try:
+        for step, repeat in enumerate(metrics.get("repeats", [])):
+            logger.log_metrics(_numbers(repeat, "repeats"), step)
+        logger.log_metrics(_numbers(metrics, "final"), 0)
+    except Exception as error:  # as above
+        _warn(error)
+
+
+def _numbers(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
+    leaves = _leaves(metrics, f"{prefix}/")
+    return {name: float(value) for name, value in leaves if isinstance(value, int | float) and math.isfinite(value)}
+
+
+def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Flatten a tree to dotted keys, as a command line has them, in the characters that MLflow allows."""
+    for key, value in tree.items():
+        name = prefix + re.sub(r"[^\w\-. ]", "_", str(key))
+        yield from _leaves(value, f"{name}.") if isinstance(value, dict) else [(name, value)]
+
+
+def _close(logger: Any, status: str) -> None:
+    try:
+        logger.finalize(status)
+        if type(logger).__name__ == "WandbLogger":  # or a sweep's next job would go on in the same run
+            logger.experiment.finish(exit_code=int(status != "success"))
+    except Exception as error:  # as above
+        _warn(error)

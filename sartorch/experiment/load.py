@@ -1,4 +1,4 @@
-"""From a composed configuration to the data that it names."""
+"""Reading or simulating the data that a configuration names."""
 
 import logging
 from dataclasses import replace
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
-    """The chips under ``data.root`` or, without it, simulated ones. With ``phase`` they are complex."""
+    """Read the chips under ``data.root`` or, without it, simulate them. With ``phase`` they are complex."""
     data = config.data
     if data.root is None:
         return _simulated_chips(config, phase)
@@ -34,25 +34,25 @@ def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
         raise InputError(
             f"{data.root} holds scenes with boxes, and {config.name} takes chips. Use experiment=detector."
         )
-    return read_chips(str(data.root), **_reading(data), bands=data.get("bands"), phase=phase)
+    return read_chips(str(data.root), **_reading(data), bands=data.bands, phase=phase)
 
 
 def _reading(data: DictConfig) -> dict[str, Any]:
-    """A configuration that a released run saved has no ``strict``."""
+    """Return the readers' options. The ``chip_source`` in a model file has no ``strict``."""
     return {"band": data.band, "scale": data.scale, "strict": bool(data.get("strict"))}
 
 
 def chip_source(config: DictConfig) -> dict[str, Any]:
-    """What a model notes of its chips: a configuration from which ``load_chips`` gives them again."""
+    """Return the part of the configuration that a model file keeps, so that ``load_chips`` can be repeated."""
     data = plain(config.data)
     if data["root"] is not None:
         data["root"] = str(Path(str(data["root"])).expanduser().absolute())
-    kept = {name: data.get(name) for name in ("root", "band", "bands", "scale", "simulate")}
+    kept = {name: data[name] for name in ("root", "band", "bands", "scale", "simulate")}
     return {"name": config.name, "seed": config.seed, "protocol": {"name": config.protocol.name}, "data": kept}
 
 
 def _simulated_chips(config: DictConfig, phase: bool) -> ChipSet:
-    bands = config.data.get("bands")
+    bands = config.data.bands
     shapes = check_choice(
         "data.simulate.shapes", config.data.simulate.shapes, ("auto", "vehicles", "aircraft", "twins")
     )
@@ -68,32 +68,32 @@ def _simulated_chips(config: DictConfig, phase: bool) -> ChipSet:
 
 
 def load_scenes(config: DictConfig) -> SceneSet:
-    """The labelled scenes under ``data.root`` or, without it, simulated ones."""
+    """Read the labelled scenes under ``data.root`` or, without it, simulate them."""
     data = config.data
     _require_one_band(config, f"{config.name} searches")
     if data.root is None:
-        if data.simulate.get("shapes") == "ships":
+        if data.simulate.shapes == "ships":
             return simulate_ships(data.simulate.scenes, seed=config.seed)
         return simulate_scenes(data.simulate.scenes, seed=config.seed, named="cascade" in config)
     scenes = read_for_detection(str(data.root), **_reading(data))
-    return with_resolution(scenes, data.get("resolution"))
+    return with_resolution(scenes, data.resolution)
 
 
 def _require_one_band(config: DictConfig, who: str) -> None:
-    if config.data.get("bands") or config.get("channels"):
+    if config.data.bands or config.get("channels"):
         raise InputError(
             f"{who} scenes in one band's amplitude. Choose it with data.band, and leave out data.bands and channels."
         )
 
 
 def with_resolution(scenes: SceneSet, metres: float | None) -> SceneSet:
-    """With the size of a pixel that the user states, if any."""
+    """Return the scenes with the pixel size that the user states, if any."""
     return scenes if metres is None else replace(scenes, resolution=check_resolution(metres))
 
 
 def load_library(config: DictConfig) -> ChipSet | None:
-    """The chips under ``data.chips``. Clutter is no class to name, and a test set is not learnt from."""
-    if config.data.get("chips") is None:
+    """Read the chips under ``data.chips`` that a cascade's classifier learns from, without clutter and test chips."""
+    if config.data.chips is None:
         return None
     chips = read_chips(str(config.data.chips), **_reading(config.data))
     targets = chips.where(lambda chip: chip.label != "clutter")
@@ -107,7 +107,7 @@ def load_library(config: DictConfig) -> ChipSet | None:
 
 
 def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:
-    """What the protocols of clutter rejection take besides their own keys."""
+    """Return the options that the protocols of clutter rejection take besides their own keys."""
     data = config.data
     if protocol not in ("random_fraction", "target_clutter"):
         if data.clutter is not None:

@@ -1,6 +1,7 @@
-"""Figures of merit."""
+"""The metrics of a chip model, and a clock for timing any model."""
 
 import statistics
+import time
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.report.answers import Roc
+from sartorch.report.chips import Roc
 
 
 def accuracy(truth: Sequence[str], predicted: Sequence[str]) -> float:
-    """The share of the answers that are right."""
+    """Return the share of the predictions that are right."""
     right = sum(label == answer for label, answer in zip(truth, predicted, strict=True))
     return right / len(truth)
 
 
 def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequence[str]) -> dict[str, Any]:
-    """Accuracy and the confusion matrix, whose rows are true classes and columns predicted ones.
+    """Return the accuracies and the confusion matrix, whose rows are true classes and columns predicted ones.
 
     Names that are not among the model's ``classes``, such as ``unknown``, follow them. ``balanced_accuracy`` is the
     mean over the true classes, and ``majority`` the accuracy of always answering the largest.
@@ -39,7 +40,11 @@ def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequen
 
 
 def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The first repeat's counts and tables, with each figure's mean, its ``_std``, and every repeat's figures."""
+    """Merge the metrics of a protocol's repeats.
+
+    Each float becomes a mean and gains a ``_std``. Counts and tables are the first repeat's, and ``repeats`` lists
+    every repeat's numbers.
+    """
     first = repeats[0]
     merged = dict(first)
     if len(repeats) == 1:
@@ -64,7 +69,7 @@ def _numbers_in(metrics: dict[str, Any]) -> dict[str, float]:
 
 
 def rejection_metrics(confusion: Sequence[Sequence[int]]) -> dict[str, Any]:
-    """Pd (found over targets) and Pf (false alarms over clutter chips) with their counts.
+    """Return Pd (found over targets) and Pf (false alarms over clutter chips), with their counts.
 
     The first two classes of ``confusion`` are clutter and target.
     """
@@ -85,7 +90,11 @@ def rejection_metrics(confusion: Sequence[Sequence[int]]) -> dict[str, Any]:
 
 
 def roc(positive: Tensor, negative: Tensor) -> Roc:
-    """The curve of these scores, from the point where none passes."""
+    """Return the ROC curve of the scores of positives and negatives, starting where none passes.
+
+    torchmetrics is not used: it takes a sigmoid of scores outside [0, 1], which ties the large ones, and its import
+    takes seconds.
+    """
     thresholds = torch.cat([positive, negative]).unique().flip(0)
 
     def share_passing(scores: Tensor) -> Tensor:
@@ -97,14 +106,21 @@ def roc(positive: Tensor, negative: Tensor) -> Roc:
 
 
 def auroc(positive: Tensor, negative: Tensor) -> float:
-    """The chance that a positive outscores a negative, ties counting half."""
+    """Return the area under the ROC curve: the chance that a positive outscores a negative, ties counting half."""
     curve = roc(positive, negative)
     return float(torch.trapezoid(curve.detections, curve.false_alarms))
 
 
 def calibration_error(confidence: Tensor, right: Tensor, bins: int = 10) -> float:
-    """The expected calibration error: the gap between confidence and accuracy, averaged over bins of confidence."""
+    """Return the expected calibration error: the mean gap between confidence and accuracy, in bins of confidence."""
     bin_of = (confidence * bins).long().clamp(0, bins - 1)
     excess = confidence - right.float()
     excess_in_bin = confidence.new_zeros(bins).index_add_(0, bin_of, excess)
     return float(excess_in_bin.abs().sum() / len(right))
+
+
+def clock() -> float:
+    """Wait for any GPU to finish its work, and return the time in seconds."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()

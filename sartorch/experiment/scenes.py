@@ -1,28 +1,187 @@
-"""Training and testing a detector."""
+"""Fitting and testing a detector, and turning its results into the files of a run."""
 
+import copy
 import logging
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+
+from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.names import canonical_labels
-from sartorch.data.scenes.sceneset import LabelledScene
-from sartorch.detect import Cascade, Detector
-from sartorch.experiment.clock import clock
-from sartorch.experiment.file_list import FILE_LIST, file_list
-from sartorch.experiment.fine_tuning import fine_tuning_of
-from sartorch.experiment.outcome import PICTURE, Outcome
-from sartorch.experiment.scene_trial import try_detector
+from sartorch.data.scenes.sceneset import LabelledScene, instances_of
+from sartorch.detect import Cascade, DenseDetector, Detector, Instances
+from sartorch.detect.detector import TILE
+from sartorch.detect.metrics.average_precision import AveragePrecision, average_precision
+from sartorch.detect.metrics.matching import detection_figures, is_ignored, match
+from sartorch.detect.metrics.recognition import false_alarm_rates, naming_figures
+from sartorch.detect.tiling import MaskedImage, polarisations
+from sartorch.experiment.metrics import clock
+from sartorch.experiment.outcome import FILE_LIST, PICTURE, Outcome, file_list
 from sartorch.report.scene_pictures import named_picture
-from sartorch.report.scenes import scene_page
+from sartorch.report.scenes import MarkedScene, scene_page
+from sartorch.survey.findings import SceneFindings, detector_labels, findings_in
 from sartorch.survey.targets import Targets, as_csv
 
 log = logging.getLogger(__name__)
 
 
+@dataclass
+class SceneTrial:
+    """A fitted detector's results on a test set. Each list has an item for each scene."""
+
+    metrics: dict[str, Any]
+    marked: list[MarkedScene]  #: the detections at the model's threshold
+    ranked: list[MarkedScene]  #: the detections with no threshold
+    findings: list[SceneFindings]
+    precision: AveragePrecision | None  #: None without labelled targets
+
+
+@dataclass
+class _Searched:
+    """A detector's results on one test scene."""
+
+    stages: list[MarkedScene]  #: the detections after each stage
+    ranked: MarkedScene  #: the detections with no threshold
+    for_ap: tuple[Instances, Instances, Instances]  #: those, the targets and the ignored boxes
+    findings: SceneFindings
+    seconds: float
+    stage_seconds: Counter[str]  #: empty unless the detector is a cascade
+    pixels: int  #: how many have data
+    square_metres: float  #: their area; NaN if the resolution is not known
+
+
+def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
+    """Test a fitted detector, and return its figures overall, after each stage, and on each subset of the scenes."""
+    spelling = _class_spelling(detector, scenes)
+    searched = [_search(detector, scenes, scene, spelling) for scene in track(scenes.scenes, "Test scenes")]
+    marked = [each.stages[-1] for each in searched]
+    precision = average_precision([each.for_ap for each in searched])
+    stages = _stage_figures(detector, searched)
+    final = {key: value for key, value in stages[detector.stage_names[-1]].items() if key != "seconds"}
+    metrics = {
+        "n_test": len(scenes),
+        "test_seconds": sum(each.seconds for each in searched),
+        **final,
+        **_ap_figures(precision),
+        "stages": stages,
+        "subsets": _subset_figures(searched),
+        "pd": final["recall"],
+        **_area_figures(final["false_alarms"], searched),
+    }
+    if spelling:
+        metrics |= naming_figures([outcome for each in marked for outcome in each.outcomes()], detector.classes)
+    ranked = [each.ranked for each in searched]
+    return SceneTrial(metrics, marked, ranked, [each.findings for each in searched], precision)
+
+
+def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
+    """Map each label of the test set to the detector's spelling of it. The map is empty if classes are not scored.
+
+    They are not where the detector has only one class, or where the test set has none of the detector's.
+    """
+    labels = {box.label for scene in scenes for box in scene.targets + scene.ignored}
+    spelling = canonical_labels(labels, detector.classes)
+    shares_classes = not set(spelling.values()).isdisjoint(detector.classes)
+    return spelling if len(detector.classes) > 1 and shares_classes else {}
+
+
+def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling: dict[str, str]) -> _Searched:
+    """Search one scene, and match each stage's detections to its labels, as ``spelling`` renames them."""
+    with scenes.open_scene(scene) as opened:
+        start = clock()
+        *stages, every = detector._trace_scene(opened)
+        seconds = clock() - start
+        findings = findings_in(scene.name, stages[-1], detector, opened if scene.file else None)
+        stage_seconds = _stage_seconds(detector, opened) if isinstance(detector, Cascade) else Counter()
+        image = MaskedImage(polarisations(opened)[0])
+        height, width = image.shape
+        pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(range(height), range(width)))
+    pixel_area = math.prod(image.resolution or [scenes.resolution or math.nan] * 2)
+    classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []
+    targets, ignored = (
+        [box._replace(label=spelling.get(box.label, box.label)) for box in boxes]
+        for boxes in (scene.targets, scene.ignored)
+    )
+    truth = instances_of(targets, classes), instances_of(ignored, classes)
+
+    def mark(found: Instances) -> MarkedScene:
+        found = found.to(torch.device("cpu"))
+        matches = match(found.boxes, truth[0].boxes)
+        counted = ~is_ignored(found.boxes, matches >= 0, truth[1].boxes)
+        found = found[counted]
+        return MarkedScene(
+            scene, [box.label for box in targets], found, detector_labels(detector, found), matches[counted]
+        )
+
+    for_ap = every if spelling else every.replace(classes=torch.zeros_like(every.classes)), *truth
+    return _Searched(
+        list(map(mark, stages)), mark(every), for_ap, findings, seconds, stage_seconds, pixels, pixels * pixel_area
+    )
+
+
+def _stage_seconds(cascade: Cascade, scene: Any) -> Counter[str]:
+    """Time each stage in a separate search, since a trace also classifies what the threshold would drop."""
+    seconds: Any = Counter()
+    with torch.no_grad():
+        for image in polarisations(scene):
+            stages = cascade._stage_by_stage(MaskedImage(image), TILE, None)
+            for name in cascade.stage_names:
+                start = clock()
+                next(stages)
+                seconds[name] += clock() - start
+    return seconds
+
+
+def _figures(marked: list[MarkedScene]) -> dict[str, Any]:
+    hits = sum(int(each.correct.sum()) for each in marked)
+    return detection_figures(hits, sum(len(each.found) for each in marked), sum(len(each.truth) for each in marked))
+
+
+def _subset_figures(searched: list[_Searched]) -> dict[str, dict[str, Any]]:
+    """Return the figures of each named subset of the test scenes, such as inshore and offshore."""
+    parts = defaultdict(list)
+    for each in searched:
+        for subset in each.ranked.scene.subsets:
+            parts[subset].append(each)
+    figures = {}
+    for subset, part in parts.items():
+        precision = average_precision([each.for_ap for each in part])
+        figures[subset] = _figures([each.stages[-1] for each in part]) | _ap_figures(precision)
+    return figures
+
+
+def _area_figures(false_alarms: int, searched: list[_Searched]) -> dict[str, Any]:
+    """Return the megapixels that were searched, and the false alarms per megapixel and per km²."""
+    pixels = sum(each.pixels for each in searched)
+    square_metres = sum(each.square_metres for each in searched)
+    rates = false_alarm_rates(false_alarms, pixels, None if math.isnan(square_metres) else square_metres)
+    return {"megapixels": pixels / 1e6, **rates}
+
+
+def _ap_figures(precision: AveragePrecision | None) -> dict[str, float | None]:
+    return {"ap50": None, "ap": None} if precision is None else {"ap50": precision.ap50, "ap": precision.ap}
+
+
+def _stage_figures(detector: Detector, searched: list[_Searched]) -> dict[str, dict[str, Any]]:
+    """Return each stage's figures, with ``pc``: the share of the first stage's false alarms that are gone."""
+    by_stage = {
+        name: _figures([each.stages[index] for each in searched]) for index, name in enumerate(detector.stage_names)
+    }
+    at_first = by_stage[detector.stage_names[0]]["false_alarms"]
+    for name, figures in by_stage.items():
+        figures["pc"] = 1 - figures["false_alarms"] / at_first if at_first else None
+        if isinstance(detector, Cascade):
+            figures["seconds"] = sum(each.stage_seconds[name] for each in searched)
+    return by_stage
+
+
 def fit_detector(detector: Detector, scenes: SceneSet, library: ChipSet | None = None) -> dict[str, Any]:
-    """Fit, and return ``n_train`` and ``fit_seconds``. A cascade's classifier also learns from the ``library``."""
+    """Fit a detector, and return ``n_train`` and ``fit_seconds``. A cascade also learns from the chip ``library``."""
     start = clock()
     training = scenes._training_set()
     classes = training.classes
@@ -37,17 +196,26 @@ def fit_detector(detector: Detector, scenes: SceneSet, library: ChipSet | None =
 def scene_outcome(
     detector: Detector, scenes: SceneSet, about: dict[str, Any], notes: list[str], train: Iterable[LabelledScene] = ()
 ) -> Outcome:
-    """Test on ``scenes``, for a run folder whose metrics begin with ``about``. ``train`` are only listed."""
+    """Test a detector on ``scenes``, and return the files of its run.
+
+    The metrics begin with ``about``. The scenes in ``train`` are only listed.
+    """
     notes = scenes.unreadable.notes() + notes
     trial = try_detector(detector, scenes)
-    if tuning := fine_tuning_of(detector, scenes, trial.metrics):
-        about = about | {"start": tuning.before}
-        notes += tuning.warnings()
+    if tuning := _fine_tuning(detector, scenes, trial.metrics):
+        about = about | {"start": {key: before for key, (before, _) in tuning.items()}}
+    if losses := _changes(tuning, losses_only=True):
+        notes.append(
+            f"The fine-tuned model is worse than its start on the test scenes: {losses}. "
+            "Keep the starting model, label more scenes, or lower trainer.learning_rate."
+        )
     for note in notes:
         log.warning("%s", note)
-    notes += detector.notes.get("library", [])  # which training has logged
+    notes += detector.notes.get("library", [])  # training has logged these already
     metrics: dict[str, Any] = about | trial.metrics | {"n_unreadable": len(scenes.unreadable.reasons), "notes": notes}
-    headline = _headline(metrics, isinstance(detector, Cascade)) + (f"; {tuning.summary()}" if tuning else "")
+    headline = _headline(metrics, isinstance(detector, Cascade))
+    if tuning:
+        headline += f"; fine-tuning took {_changes(tuning)}"
     page = scene_page(metrics, headline, detector, scenes, trial.marked, trial.ranked, trial.precision)
     files = {"detections.csv": as_csv(Targets(trial.findings)), FILE_LIST: file_list(train, scenes, scenes.unreadable)}
     if isinstance(detector, Cascade):
@@ -68,3 +236,29 @@ def _headline(metrics: dict[str, Any], is_cascade: bool) -> str:
     if "named_f1" in metrics:
         headline += "; named F1 {named_f1:.3f}".format(**metrics)
     return headline
+
+
+def _fine_tuning(detector: Detector, scenes: SceneSet, metrics: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    """Return each figure before and after fine-tuning, by testing the starting model on the same scenes.
+
+    ``metrics`` are the detector's on ``scenes``. The result is empty unless it, or its prescreener, has a ``start``.
+    AP is left out where the two do not have the same classes.
+    """
+    tuned = detector.prescreener if isinstance(detector, Cascade) else detector
+    if not isinstance(tuned, DenseDetector) or tuned.start is None:
+        return {}
+    before = try_detector(copy.deepcopy(tuned.start).to(tuned.max_extent.device), scenes).metrics
+    after = metrics if tuned is detector else try_detector(tuned, scenes).metrics
+    keys = ["f1", "precision", "recall"]
+    if after["ap"] is not None and ("named_f1" in before) == ("named_f1" in after):
+        keys += ["ap50", "ap"]
+    return {key: (before[key], after[key]) for key in keys}
+
+
+def _changes(tuning: dict[str, tuple[float, float]], losses_only: bool = False) -> str:
+    """Describe how fine-tuning changed F1 and AP50."""
+    return " and ".join(
+        f"{key.upper()} from {before:.3f} to {after:.3f}"
+        for key, (before, after) in tuning.items()
+        if key in ("f1", "ap50") and (after < before or not losses_only)
+    )

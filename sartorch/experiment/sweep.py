@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from sartorch.experiment.outcome import REPORT
 from sartorch.io.atomic import write_file, write_files
 from sartorch.io.text.tables import format_table, rounded
-from sartorch.report.sweep import FIGURES, JobRecord, SweepTable, over_seeds, sweep_page
+from sartorch.report.sweep import FIGURES, JobRecord, SweepTable, sweep_page
 
 CACHE = ".cache"  #: the folder of decoded chips that the jobs share
 RECORD = "job.json"
@@ -55,7 +55,7 @@ def summarise(folder: Path) -> SweepTable | None:
         return None
     table = SweepTable(sorted(jobs, key=lambda line: line.job))
     files = {"sweep.csv": format_table(table.header(), table.rows()), REPORT: sweep_page(table).html()}
-    if seeds := over_seeds(table):
-        files["seeds.csv"] = format_table(seeds.header(), seeds.rows())
+    if seeds := table.over_seeds():
+        files["seeds.csv"] = format_table(*seeds)
     write_files({folder / name: content for name, content in files.items()})
     return table

@@ -1,1 +1,1 @@
-"""Pages and pictures, drawn from the values that they are given. Nothing here is public yet."""
+"""HTML reports and pictures. Nothing here is public."""

@@ -1,29 +1,55 @@
-"""The report of a chip model."""
+"""The report of a chip model, and the search for suspect labels that it shows."""
 
-from typing import Any
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from sartorch.classify import SOMClassifier
 from sartorch.core import Pipeline
+from sartorch.data.chips.chipset import Chip, ChipSet
 from sartorch.data.protocols.stress import DESCRIPTIONS
-from sartorch.report.answers import Answers, Rejection, Roc
-from sartorch.report.confusion import draw_confusion
-from sartorch.report.ensemble import draw_members, ensemble_of
 from sartorch.report.page import Page
 from sartorch.report.pictures import chip_picture
-from sartorch.report.som import draw_map
-from sartorch.report.steps import draw_steps
-from sartorch.report.summary import start_page
-from sartorch.report.suspects import Suspect, draw_suspects
+from sartorch.report.steps import draw_map, draw_members, draw_steps, ensemble_of
+from sartorch.report.summary import draw_confusion, start_page
 
-# The title of each rate, and the keys of its count and its total.
+# Each rate has a title, and the keys of its count and its total.
 _RATES = [
     ("Pd, targets found", "found", "n_targets"),
     ("Pf, clutter called target", "false_alarms", "n_clutter"),
     ("Pf on the scenes' brightest spots", "false_alarms_brightest", "n_brightest"),
     ("Pf on grass from the corners of target chips", "false_alarms_grass", "n_grass"),
 ]
+_SUSPECTS_SHOWN = 8
+_TYPICAL = 2  # chips of each class beside a suspect
+
+
+@dataclass
+class Answers:
+    """A model's predictions and scores for the test chips, with their true labels."""
+
+    chips: ChipSet
+    truth: list[str]
+    predicted: list[str]
+    scores: Tensor  #: ``[N, classes]``, on the CPU
+
+
+class Roc(NamedTuple):
+    """The false-alarm rate and the detection rate at every threshold, from the highest down."""
+
+    false_alarms: Tensor
+    detections: Tensor
+
+
+class Suspect(NamedTuple):
+    """A training chip with its held-out prediction, which may show that its label is wrong."""
+
+    chip: Chip
+    suggested: str  #: the class that is predicted when the chip is held out
+    score: float  #: the best other class's score less that of the chip's label, so above 0 where they disagree
 
 
 def chip_page(
@@ -31,47 +57,50 @@ def chip_page(
     headline: str,
     model: Pipeline,
     answers: Answers,
-    rejection: Rejection | None,
+    roc: Roc | None,
     stressed: dict[str, Tensor],
     suspects: list[Suspect],
 ) -> Page:
-    """The figures, the confusion matrix, the worst mistakes, and what the steps learnt.
+    """Return the report: the figures, the confusion matrix, the worst mistakes, and what the steps learnt.
 
-    ``stressed`` is one chip under each stress test, if there were any.
+    ``roc`` is the first repeat's, where the model tells targets from clutter and the test set holds both. ``stressed``
+    is one chip under each stress test, if there were any.
     """
     page = start_page(metrics, headline)
     draw_confusion(page, metrics["classes"], metrics["confusion"])
-    if rejection is not None:
-        _rejection(page, rejection)
+    if "pd" in metrics:
+        _rejection_rates(page, metrics)
+    if roc is not None:
+        _roc(page, roc, metrics)
     if "stress" in metrics:
         _stress(page, metrics["stress"], metrics["n_stress"], stressed)
     _mistakes(page, model.classes, answers)
     if suspects:
-        draw_suspects(page, suspects, answers.chips)
+        _suspects(page, suspects, answers.chips)
     if ensemble := ensemble_of(model):
         draw_members(page, ensemble)
     classifier = model[-1]
     if isinstance(classifier, SOMClassifier):
-        draw_map(page, model, classifier, answers)
+        draw_map(page, model, classifier, answers.chips, answers.scores)
     draw_steps(page, model)
     return page
 
 
-def _rejection(page: Page, rejection: Rejection) -> None:
+def _rejection_rates(page: Page, metrics: dict[str, Any]) -> None:
+    """Add a table of Pd and Pf. It is made from the counts, which are those of the first repeat."""
     page.section("Detection and false alarms")
-    figures = rejection.figures
     rows = []
     for title, count_key, total_key in _RATES:
-        if total := figures.get(total_key):
-            count = figures[count_key]
+        if total := metrics.get(total_key):
+            count = metrics[count_key]
             rows.append([title, count, total, f"{count / total:.3%}"])
     page.table(["", "chips", "of", "rate"], rows)
-    if rejection.roc is not None:
-        _roc(page, rejection.roc, figures["pd"], figures["pf"], figures["n_clutter"])
 
 
-def _roc(page: Page, roc: Roc, pd: float, pf: float, n_clutter: int) -> None:
-    least_pf = 0.5 / n_clutter  # a logarithmic axis has no zero, so that is drawn as half a false alarm
+def _roc(page: Page, roc: Roc, metrics: dict[str, Any]) -> None:
+    pd = metrics["found"] / metrics["n_targets"]
+    pf = metrics["false_alarms"] / metrics["n_clutter"]
+    least_pf = 0.5 / metrics["n_clutter"]  # a logarithmic axis has no zero, so that is drawn as half a false alarm
     miss_rate = max(1 - pd, 0.01)
     least_pd = max(0, 1 - 6 * miss_rate)  # the axis spans six times the model's miss rate
     with page.plot("ROC curve") as axes:
@@ -103,10 +132,58 @@ def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
 
 
 def _worst_first(classes: list[str], answers: Answers) -> list[int]:
-    """The chips of known classes that were misclassified, by how far their true class scored below the best."""
+    """Return the indices of the misclassified chips, by how far their true class scored below the best."""
     shortfalls = {}
     for index, (truth, answer) in enumerate(zip(answers.truth, answers.predicted, strict=True)):
         if truth != answer and truth in classes:
             scores = answers.scores[index]
             shortfalls[index] = float(scores.max() - scores[classes.index(truth)])
     return sorted(shortfalls, key=lambda index: -shortfalls[index])
+
+
+def suspects_of(model: Pipeline, trained_on: list[Chip]) -> list[Suspect]:
+    """Return the chips that the model's ensemble was just fitted on, the most suspect label first.
+
+    The list is empty for a model without an ensemble.
+    """
+    ensemble = ensemble_of(model)
+    if ensemble is None or not trained_on or len(ensemble.held_out) != len(trained_on):
+        return []
+    scores = ensemble.held_out.cpu()
+    labels = torch.tensor([model.classes.index(chip.label) for chip in trained_on])[:, None]
+    margins = scores.scatter(1, labels, -torch.inf).amax(1) - scores.gather(1, labels)[:, 0]
+    answers = [model.classes[index] for index in scores.argmax(1).tolist()]
+    return sorted(map(Suspect, trained_on, answers, margins.tolist()), key=lambda suspect: -suspect.score)
+
+
+def _suspects(page: Page, suspects: list[Suspect], chips: ChipSet) -> None:
+    """Show the first few suspects, each beside typical chips of its label and of its predicted class.
+
+    ``chips`` is any set with the same reading options as the training chips.
+    """
+    doubted = [suspect for suspect in suspects if suspect.score > 0]
+    page.section(
+        "Suspect labels",
+        f"{len(doubted)} of {len(suspects)} training chips get another class when they are held out. That may be a "
+        "wrong label, or only a hard chip. suspects.csv lists all, the most suspect first.",
+    )
+    surest_first = defaultdict(list)
+    for suspect in reversed(suspects):
+        surest_first[suspect.chip.label].append(suspect.chip)
+    for chip, suggested, _ in doubted[:_SUSPECTS_SHOWN]:
+        typical = [each for label in (chip.label, suggested) for each in _typical(surest_first[label], chip)]
+        captions = [f"labelled {chip.label}, looks like {suggested}\n{chip.name}"]
+        captions += [f"a typical {each.label}" for each in typical]
+        page.gallery(zip(map(chip_picture, chips.of([chip, *typical]).images), captions, strict=True))
+
+
+def _typical(surest_first: list[Chip], suspect: Chip) -> list[Chip]:
+    """Pick chips from the more confident half of a class: those nearest in azimuth, or else the most confident."""
+    surer = [chip for chip in surest_first[: 1 + len(surest_first) // 2] if chip is not suspect]
+
+    def degrees_apart(chip: Chip) -> float:
+        if chip.azimuth is None or suspect.azimuth is None:
+            return 180
+        return abs((chip.azimuth - suspect.azimuth + 180) % 360 - 180)
+
+    return sorted(surer, key=degrees_apart)[:_TYPICAL]

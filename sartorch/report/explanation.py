@@ -13,7 +13,7 @@ _MOST_OPACITY = 0.7
 
 
 class Neighbour(NamedTuple):
-    """A training chip near an explained one."""
+    """A training chip whose features are near those of an explained chip."""
 
     name: str
     label: str
@@ -22,18 +22,18 @@ class Neighbour(NamedTuple):
 
 
 class Explanation(NamedTuple):
-    """Of one chip's answer."""
+    """One chip's prediction, with its occlusion map and its nearest training chips."""
 
     path: str
     image: Tensor
     answer: str
     classes: list[tuple[str, float]]  #: the best two, with their scores
-    evidence: Tensor  #: ``[H, W]``: positive where a pixel speaks for the best class against the second
+    occlusion: Tensor  #: ``[H, W]``: positive where a pixel favours the best class over the second
     neighbours: list[Neighbour]
 
 
 def explanation_page(explanations: list[Explanation], notes: list[str]) -> Page:
-    """A row of pictures for each chip."""
+    """Return a page with a row of pictures for each chip."""
     page = Page(
         "Why these answers",
         "Hiding a red part lowers the best class's lead over the second, and hiding a blue part raises it. Beside each "
@@ -55,7 +55,7 @@ def _overlay(explanation: Explanation) -> Any:
     from PIL import Image
 
     picture = chip_picture(explanation.image).convert("L").convert("RGB")
-    strength = explanation.evidence / explanation.evidence.abs().max().clamp_min(1e-30)
+    strength = explanation.occlusion / explanation.occlusion.abs().max().clamp_min(1e-30)
     for colour, share in ((_FOR, strength), (_AGAINST, -strength)):
         opacity = (255 * _MOST_OPACITY * share.clamp_min(0)).byte()
         picture.paste(colour, mask=Image.fromarray(opacity.numpy()))

@@ -1,4 +1,4 @@
-"""Amplitude as pictures, with boxes drawn on them."""
+"""Pillow images of chips and scenes, with boxes drawn on them."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -14,27 +14,30 @@ from sartorch.core.checks import as_real
 from sartorch.detect.tiling import MaskedImage
 
 MASK_COLOUR = "brown"
-# Those that have Chinese, Japanese and Korean come first: on Linux, Windows and macOS.
+# Fonts with Chinese, Japanese and Korean come first: those of Linux, Windows and macOS.
 _FONTS = ("NotoSansCJK-Regular.ttc", "wqy-microhei.ttc", "msyh.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf")
 
 _MASK_OPACITY = 0.4
 _LINE = 2  # pixels: the width of a box's outline
-_GAP = 1  # pixels between a box and its outline, which so hides nothing of the target
+_GAP = 1  # pixels between a box and its outline, so that it hides nothing of the target
 
 
 def grey_picture(amplitude: Tensor) -> Any:
-    """An image as people like to see it: white at six times the median, or at the peak if that is lower."""
+    """Return amplitude as a grey image that saturates at six times the median, or at the peak if that is lower."""
     from PIL import Image
 
     pixels = amplitude.float().nan_to_num(0).cpu()
     lit = pixels[pixels > 0]
-    white = min(6 * float(lit.median()), float(lit.max())) if len(lit) else 1.0
-    brightness = (pixels / white).clamp(0, 1)
+    ceiling = min(6 * float(lit.median()), float(lit.max())) if len(lit) else 1.0
+    brightness = (pixels / ceiling).clamp(0, 1)
     return Image.fromarray((255 * brightness).byte().numpy())
 
 
 def chip_picture(chip: Tensor) -> Any:
-    """Grey or, with channels, the first three as red, green and blue, each stretched. Two are magenta and green."""
+    """Return a chip as a grey image or, if it has channels, with the first three as red, green and blue.
+
+    Each channel is stretched by itself. Two channels are magenta and green.
+    """
     from PIL import Image
 
     amplitude = as_real(chip)
@@ -44,7 +47,7 @@ def chip_picture(chip: Tensor) -> Any:
 
 
 def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 2048, mask: Any = None) -> Any:
-    """A Pillow image of at most ``longest`` pixels a side, tinted where ``mask`` is true.
+    """Return a scene as an image of at most ``longest`` pixels a side, tinted where ``mask`` is true.
 
     Each layer is boxes, and the colour to draw them in.
     """
@@ -66,7 +69,10 @@ def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 20
 
 
 def thumbnail(image: Any, box: Sequence[float], colour: str, side: int = 96, least_view: int = 32) -> Any:
-    """A picture of ``side`` pixels that shows a square twice as large as the box, and of ``least_view`` or more."""
+    """Return an image of ``side`` pixels a side that shows a box and its surroundings.
+
+    It covers a square twice as large as the box, and at least ``least_view`` of the scene's pixels.
+    """
     from PIL import Image, ImageDraw
 
     xmin, ymin, xmax, ymax = box
@@ -84,14 +90,14 @@ def thumbnail(image: Any, box: Sequence[float], colour: str, side: int = 96, lea
 
 
 def _shrunk(image: Any, factor: int) -> Tensor:
-    """The mean of each square of side ``factor``, read in strips so that a whole scene is never in memory."""
+    """Average each square of side ``factor``, reading in strips so that a whole scene is never in memory."""
     height, width = image.shape
     strips = MaskedImage(image).strips(range(height), range(width), factor)
     return torch.cat([avg_pool2d(strip.nan_to_num(0)[None], factor, ceil_mode=True)[0] for strip in strips])
 
 
 def caption_font(size: int = 14) -> Any:
-    """One of the machine's that has the most scripts, or else Matplotlib's own."""
+    """Return the installed font that covers the most scripts, or else Matplotlib's own."""
     import matplotlib
     from PIL import ImageFont
 

@@ -1,24 +1,57 @@
 """The report of a detector."""
 
+from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from sartorch.data import SceneSet
-from sartorch.detect import Detector
+from sartorch.data.scenes.sceneset import LabelledScene
+from sartorch.detect import Detector, Instances
+from sartorch.detect.metrics import recognition
 from sartorch.detect.metrics.average_precision import AveragePrecision
 from sartorch.detect.two_stage import descriptors
 from sartorch.features import OverlapSelection
-from sartorch.report.answers import MarkedScene
-from sartorch.report.confusion import draw_confusion
 from sartorch.report.page import Page
-from sartorch.report.pictures import overview
-from sartorch.report.scene_errors import draw_errors
+from sartorch.report.pictures import overview, thumbnail
 from sartorch.report.steps import draw_steps
-from sartorch.report.summary import start_page
+from sartorch.report.summary import draw_confusion, start_page
 
 _TITLES = {"found": "hits", "false_alarms": "false alarms", "precision": "precision", "recall": "recall", "f1": "F1"}
 _TITLES_WHERE_KNOWN = {"pc": "Pc", "ap50": "AP50", "ap": "AP", "seconds": "seconds"}
+_ERRORS_SHOWN = 18  # of each kind
+
+
+@dataclass
+class MarkedScene:
+    """One test scene's detections, matched to its targets."""
+
+    scene: LabelledScene
+    truth: list[str]  #: the class of each of its targets, as the model spells it
+    found: Instances
+    answers: list[str]  #: the predicted class of each detection
+    matches: Tensor  #: for each detection, the index of its target, or -1 for a false alarm
+
+    @property
+    def correct(self) -> Tensor:
+        """Return a mask of the detections that hit a target."""
+        return self.matches >= 0
+
+    @property
+    def missed(self) -> int:
+        """Count the targets that were not found."""
+        return len(self.truth) - int(self.correct.sum())
+
+    @property
+    def false_alarms(self) -> int:
+        """Count the detections that hit no target."""
+        return int((~self.correct).sum())
+
+    def outcomes(self) -> list[recognition.Outcome]:
+        """Return the true and the predicted class of each detection, and then of each missed target."""
+        return recognition.outcomes(self.truth, self.answers, self.matches.tolist())
 
 
 def scene_page(
@@ -30,7 +63,10 @@ def scene_page(
     ranked: list[MarkedScene],
     precision: AveragePrecision | None,
 ) -> Page:
-    """The figures after each stage, the curves, the errors, and what was learnt. ``ranked`` had no threshold."""
+    """Return the report: the figures after each stage, the curves, the errors, and what was learnt.
+
+    ``marked`` has the detections at the model's threshold, and ``ranked`` those with no threshold.
+    """
     page = start_page(metrics, headline)
     page.section(
         "After each stage",
@@ -45,7 +81,7 @@ def scene_page(
     if precision is not None:
         _pd_curve(page, metrics, ranked)
         _curves(page, precision)
-    draw_errors(page, scenes, marked, is_named="confusion" in metrics)
+    _error_galleries(page, scenes, marked, is_named="confusion" in metrics)
     _worst_scenes(page, scenes, marked)
     for step in detector.modules():
         if isinstance(step, OverlapSelection) and len(step.overlap) == len(descriptors.NAMES):
@@ -120,3 +156,39 @@ def _overlaps(page: Page, step: OverlapSelection) -> None:
     for index, (name, overlap) in enumerate(zip(descriptors.NAMES, step.overlap.tolist(), strict=True)):
         rows.append([name, f"{overlap:.2f}", "kept" if index in step.kept else ""])
     page.table(["feature", "overlap", ""], rows)
+
+
+def _error_galleries(page: Page, scenes: SceneSet, marked: list[MarkedScene], is_named: bool) -> None:
+    """Add a gallery for each kind of error: misnamed targets, misses and false alarms."""
+    pictures = defaultdict(list)
+    counts: dict[str, int] = defaultdict(int)
+    for each in marked:
+        shown = []
+        for kind, box, caption in _errors(each, is_named):
+            counts[kind] += 1
+            if counts[kind] <= _ERRORS_SHOWN:
+                shown.append((kind, box, caption))
+        if shown:
+            with scenes.open(each.scene) as image:
+                for kind, box, caption in shown:
+                    colour = "dodgerblue" if kind == "Missed" else "red"
+                    picture = thumbnail(image, box.tolist(), colour, side=150, least_view=80)
+                    pictures[kind].append((picture, f"{caption}\n{each.scene.name}"))
+    for kind in sorted(pictures, reverse=True):
+        page.section(kind, f"The first {_ERRORS_SHOWN} of {counts[kind]}." if counts[kind] > _ERRORS_SHOWN else "")
+        page.gallery(pictures[kind])
+
+
+def _errors(marked: MarkedScene, is_named: bool) -> list[tuple[str, Tensor, str]]:
+    """Return the kind, the box and a caption of each error in a scene."""
+    missed = sorted(set(range(len(marked.truth))) - set(marked.matches.tolist()))
+    boxes = [*marked.found.boxes, *marked.scene.boxes[missed]]
+    errors = []
+    for box, (truth, answer) in zip(boxes, marked.outcomes(), strict=True):
+        if answer is None:
+            errors.append(("Missed", box, str(truth)))
+        elif truth is None:
+            errors.append(("False alarms", box, answer))
+        elif is_named and truth != answer:
+            errors.append(("Misnamed", box, f"{truth} as {answer}"))
+    return errors

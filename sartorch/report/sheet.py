@@ -1,4 +1,4 @@
-"""One picture of a data set as it is read: samples of each class, or scenes with their boxes."""
+"""A contact sheet of a data set as it is read: samples of each class, or scenes with their boxes."""
 
 import io
 import math
@@ -27,21 +27,21 @@ _GAP = 4
 
 
 def require_sheet_name(path: Path) -> None:
-    """Refuse it before any work."""
+    """Refuse a path that cannot be written or is not a PNG, before any work is done."""
     require_writable(path)
     if path.suffix.lower() != ".png":
         raise InputError(f"Cannot write {path}: a sheet is a picture. End its name in .png.")
 
 
 def write_sheet(path: Path, data: ChipSet | SceneSet) -> None:
-    """As a PNG."""
+    """Write a contact sheet of the chips or scenes as a PNG."""
     buffer = io.BytesIO()
     (_chip_sheet(data) if isinstance(data, ChipSet) else _scene_sheet(data)).save(buffer, "png")
     write_file(path, buffer.getvalue())
 
 
 class _Sheet:
-    """Pictures in a grid, each under a line of text."""
+    """A grid of pictures, each under a line of text."""
 
     def __init__(self, rows: int, columns: int, side: int) -> None:
         from PIL import Image, ImageDraw
@@ -55,7 +55,7 @@ class _Sheet:
         self.image.paste(picture, (_GAP + column * self.step[0], row * self.step[1] + _CAPTION))
 
     def caption(self, row: int, column: int, text: str, columns: int = 1) -> None:
-        """Characters that the font lacks are written as their codes, and too long a text loses its start."""
+        """Write a caption. Characters that the font lacks become escapes, and too long a text loses its start."""
         lacking = bytes(self.font.getmask("\U0010ffff"))
         text = "".join(
             each if each.isascii() or bytes(self.font.getmask(each)) != lacking else ascii(each)[1:-1] for each in text
@@ -77,7 +77,7 @@ def _chip_sheet(chips: ChipSet) -> Any:
 
 
 def _with_azimuth(picture: Any, chip: Chip) -> Any:
-    """A tick on the rim shows where the target is said to point."""
+    """Draw a tick on the rim, in the direction of the chip's azimuth."""
     from PIL import ImageDraw
 
     if chip.azimuth is not None:
@@ -99,7 +99,7 @@ def _scene_sheet(scenes: SceneSet) -> Any:
 
 
 def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
-    """Targets are green, their polygons yellow, and ignored boxes orange."""
+    """Draw a scene with its targets in green, their polygons in yellow, and ignored boxes in orange."""
     from PIL import ImageDraw
 
     with scenes.open(scene) as image:
@@ -134,6 +134,6 @@ def _fitted(picture: Any, side: int) -> Any:
 
 
 def _spread(items: Sequence[T], count: int) -> list[T]:
-    """At most ``count``, from all over."""
+    """Return at most ``count`` items, evenly spaced."""
     count = min(count, len(items))
     return [items[index * len(items) // count] for index in range(count)]

@@ -1,10 +1,9 @@
-"""The top of every report."""
+"""The sections that the reports of chips and of scenes share: the main figures and the confusion matrix."""
 
 from typing import Any
 
-from sartorch.report.page import Page
+from sartorch.report.page import Page, Shaded
 
-SIMULATED = "The data is simulated. Give data.root=DIR to train on real data."
 # The title and the format of each of the metrics that are shown.
 _FIGURES = {
     "n_train": ("training samples", "{:,}"),
@@ -32,10 +31,10 @@ _FIGURES = {
 
 
 def start_page(metrics: dict[str, Any], headline: str) -> Page:
-    """A page with the title, the caveats and a table of the main figures."""
+    """Return a page with the title, the caveats and a table of the main figures."""
     page = Page(f"{metrics['experiment']}, protocol {metrics['protocol']}", headline)
     if metrics["simulated"]:
-        page.note(SIMULATED)
+        page.note("The data is simulated. Give data.root=DIR to train on real data.")
     for note in metrics["notes"]:
         page.note(note)
     cells = {}
@@ -49,3 +48,27 @@ def start_page(metrics: dict[str, Any], headline: str) -> Page:
     if "repeats" in metrics:
         page.note("Figures are the mean and standard deviation over the repeats. The rest of the page shows the first.")
     return page
+
+
+def draw_confusion(page: Page, classes: list[str], confusion: list[list[int]]) -> None:
+    """Add a confusion matrix as a shaded table.
+
+    A detector's matrix has one more row than ``classes``, for clutter, and one more column, for misses.
+    """
+    of_scenes = len(confusion) > len(classes)
+    page.section("Confusion matrix", "Rows are true classes and columns the model's answers.")
+    rows = []
+    for truth, (name, counts) in enumerate(zip(classes + ["clutter"] * of_scenes, confusion, strict=True)):
+        total = sum(counts)
+        if total:
+            cells = [_confusion_cell(count, total, correct=answer == truth) for answer, count in enumerate(counts)]
+            rows.append([name, *cells, f"{counts[truth] / total:.1%}" if truth < len(classes) else ""])
+    page.table(["", *classes, *["missed"] * of_scenes, "recall"], rows)
+
+
+def _confusion_cell(count: int, total: int, correct: bool) -> Shaded | str:
+    if not count:
+        return "·"
+    hue = 140 if correct else 5  # green or red
+    opacity = 0.12 + 0.5 * count / total
+    return Shaded(count, f"hsl({hue} 60% 50% / {opacity:.2f})")

@@ -34,7 +34,7 @@ _LONGEST_LEGEND = 12  # lines
 
 @dataclass
 class JobRecord:
-    """One job's line of the table."""
+    """The settings and the results of one job of a sweep."""
 
     job: int
     settings: dict[str, str]  #: its overrides, as they were typed
@@ -44,7 +44,7 @@ class JobRecord:
 
 
 class SweepTable:
-    """A line for each job, with the settings that differ among them and the figures that any has."""
+    """A table with a row for each job: the settings that differ among the jobs, and the figures that any has."""
 
     def __init__(self, jobs: list[JobRecord]) -> None:
         self.jobs = jobs
@@ -54,11 +54,11 @@ class SweepTable:
         self.failures = sum(bool(job.error) for job in jobs)
 
     def header(self) -> list[str]:
-        """The columns' titles."""
+        """Return the column names."""
         return ["job", *self.varied, *self.figures, "data", "error"]
 
     def rows(self) -> list[list[Any]]:
-        """The cells, empty where a job lacks the setting or the figure."""
+        """Return the rows. A cell is empty where a job lacks the setting or the figure."""
         rows = []
         for job in self.jobs:
             settings = [job.settings.get(key, "") for key in self.varied]
@@ -66,48 +66,38 @@ class SweepTable:
             rows.append([job.job, *settings, *figures, _KIND_OF_DATA[job.simulated], job.error])
         return rows
 
+    def over_seeds(self) -> tuple[list[str], list[list[Any]]] | None:
+        """Return the header and rows of each setting's means and standard deviations; None if no seed was swept.
 
-class SeedTable:
-    """A line for each setting of a sweep over seeds: each figure's mean and standard deviation over its jobs."""
-
-    def __init__(self, table: SweepTable) -> None:
-        self.varied = [key for key in table.varied if key != "seed"]
-        self.figures = [name for name in table.figures if not name.endswith("_std")]
-        self.groups: dict[tuple[str, ...], list[JobRecord]] = defaultdict(list)
-        for job in table.jobs:
+        The standard deviation is the sample's, and is empty for one seed.
+        """
+        if "seed" not in self.varied:
+            return None
+        varied = [key for key in self.varied if key != "seed"]
+        figures = [name for name in self.figures if not name.endswith("_std")]
+        groups = defaultdict(list)
+        for job in self.jobs:
             if not job.error:
-                self.groups[tuple(job.settings.get(key, "") for key in self.varied)].append(job)
-
-    def header(self) -> list[str]:
-        """The columns' titles."""
-        return [*self.varied, "seeds", *(name + ending for name in self.figures for ending in ("", "_std"))]
-
-    def rows(self) -> list[list[Any]]:
-        """The deviation is the sample's, and is empty for one seed."""
+                groups[tuple(job.settings.get(key, "") for key in varied)].append(job)
         rows = []
-        for settings, jobs in self.groups.items():
+        for settings, jobs in groups.items():
             row: list[Any] = [*settings, len(jobs)]
-            for name in self.figures:
+            for name in figures:
                 values = [job.figures[name] for job in jobs if name in job.figures]
                 row.append(rounded(statistics.fmean(values)) if values else "")
                 row.append(rounded(statistics.stdev(values)) if len(values) > 1 else "")
             rows.append(row)
-        return rows
-
-
-def over_seeds(table: SweepTable) -> SeedTable | None:
-    """None unless the seed was swept."""
-    return SeedTable(table) if "seed" in table.varied else None
+        return [*varied, "seeds", *(name + ending for name in figures for ending in ("", "_std"))], rows
 
 
 def sweep_page(table: SweepTable) -> Page:
-    """The plot of the main figure, if any job has one, and the table."""
+    """Return a page with a plot of the main figure, if any job has one, and the tables."""
     page = Page("Sweep", f"{len(table.jobs) - table.failures} of {len(table.jobs)} jobs succeeded")
     plottable = [name for name in _PLOTTED if name in table.figures]
     if plottable:
         _plot(page, table, plottable[0])
-    if seeds := over_seeds(table):
-        page.table(seeds.header(), seeds.rows())
+    if seeds := table.over_seeds():
+        page.table(*seeds)
     page.table(table.header(), table.rows())
     return page
 
@@ -117,7 +107,10 @@ def _count_values(key: str, jobs: list[JobRecord]) -> int:
 
 
 def _plot(page: Page, table: SweepTable, figure: str) -> None:
-    """``figure`` against the setting with the most values; a line for each mix of the others, seeds pooled."""
+    """Plot ``figure`` against the setting with the most values.
+
+    Each combination of the other settings is a line, and seeds are pooled.
+    """
     jobs = [job for job in table.jobs if figure in job.figures]
     factors = [key for key in table.varied if key != "seed"] or table.varied
     across = max(factors, key=lambda key: _count_values(key, jobs), default="job")
@@ -136,7 +129,7 @@ def _plot(page: Page, table: SweepTable, figure: str) -> None:
 
 
 def _places(jobs: list[JobRecord], across: str) -> list[float] | list[str]:
-    """Each job's place along the plot: numbers if all the settings are, else names."""
+    """Return each job's x value: numbers if all the settings are numbers, and else names."""
     settings = [job.settings.get(across, str(job.job)) for job in jobs]
     try:
         return [float(setting) for setting in settings]
@@ -145,7 +138,7 @@ def _places(jobs: list[JobRecord], across: str) -> list[float] | list[str]:
 
 
 def _draw_line(axes: Any, name: str, figures_at: dict[Any, list[float]]) -> None:
-    """The mean and the standard deviation at each place. Names have no order, so no line joins them."""
+    """Draw the mean and the standard deviation at each x value. Names have no order, so no line joins them."""
     places = sorted(figures_at)
     means = [statistics.fmean(figures_at[place]) for place in places]
     spreads = [statistics.pstdev(figures_at[place]) for place in places]

@@ -15,7 +15,7 @@ from sartorch.nn import Trainer
 from tests.helpers import blobs, rayleigh, run_python, table, torchrun, write_npy
 
 CHECKOUT = Path(__file__).parents[2]
-SHIPPED = (".py", ".yaml", ".safetensors")
+SHIPPED = (".py", ".yaml", ".safetensors", ".html", ".css", ".js")
 
 
 SHARDS = """

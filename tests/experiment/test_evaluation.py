@@ -5,8 +5,7 @@ import pytest
 
 from sartorch.data import simulate_chips
 from sartorch.errors import InputError
-from sartorch.experiment.evaluation import evaluate
-from sartorch.experiment.held_out import chip_protocol, held_out_chips
+from sartorch.experiment.evaluation import chip_protocol, evaluate, held_out_chips
 
 
 @pytest.fixture(scope="module")
