@@ -23,6 +23,18 @@ def sea(seed, ships=SHIPS):
     return image
 
 
+def stages_of(detector, image):
+    """What ``search`` gives ``on_stage``, by name."""
+    stages = {}
+    detector.search(image, on_stage=stages.__setitem__)
+    return stages
+
+
+def boxes_and_scores(found):
+    """As ``forward`` returns them."""
+    return found.boxes, found.scores
+
+
 DETECTORS = {
     "two_stage": lambda: TwoStageDetector(),
     "multiscale": lambda: MultiscaleDetector(Pipeline(PCA(20), SVM(10)), max_clutter=600),

@@ -10,7 +10,6 @@ from sartorch.detect.cfar.scene_cfar import SceneCFAR
 from sartorch.detect.cfar.thresholds import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.detect.dense.detector import DenseDetector
 from sartorch.detect.detector import Detector
-from sartorch.detect.results import Detections, Found
 from sartorch.detect.tile import Tile, Tiling
 from sartorch.detect.training_set import TrainingSet
 from sartorch.detect.two_stage.detector import TwoStageDetector
@@ -20,10 +19,8 @@ __all__ = [
     "Cascade",
     "CellAveragingCFAR",
     "DenseDetector",
-    "Detections",
     "Detector",
     "FixedCFAR",
-    "Found",
     "Instances",
     "MultiscaleDetector",
     "OrderedStatisticCFAR",

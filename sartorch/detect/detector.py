@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -11,16 +11,15 @@ from torch import Tensor
 from sartorch.core.checks import as_real, check_choice, check_float, check_int
 from sartorch.core.component import Component, pack, unpack
 from sartorch.core.origin import fitting
-from sartorch.core.runtime.batching import batch_factor, halving_until_it_fits
+from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.transfer import send
 from sartorch.detect.boxes.geometry import clipped, sides
-from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.instances import Found, Instances, as_found, concatenate
 from sartorch.detect.boxes.nms import polarisation_nms
 from sartorch.detect.boxes.oriented import or_upright
 from sartorch.detect.levels import level_sums, mean_level
-from sartorch.detect.results import Detections, Found, Trace, as_found
 from sartorch.detect.tile import Tile, Tiling
 from sartorch.detect.tiling import MaskedImage, cut_to_data, halve, infinite_as_nan, polarisations
 from sartorch.detect.training_set import TrainingSet, training_set
@@ -30,6 +29,7 @@ from sartorch.errors import InputError, NotFittedError
 log = logging.getLogger(__name__)
 
 TILE = 2048  #: pixels a side, unless the user says
+UNTHRESHOLDED = "unthresholded"  #: the name under which ``on_stage`` gets the detections with no threshold
 _MOST_TILES_A_BATCH = 16  # side by side on a GPU, which then has fewer and larger operations, and less halo
 
 
@@ -62,8 +62,7 @@ class Detector(Component):
         super().__init__()
         self.title = type(self).__name__
         self.notes: dict[str, Any] = {}
-        self._declare("max_extent", "training_levels")
-        self._declare("class_names", optional=True)
+        self._declare("max_extent", "training_levels", "class_names")
         self.classes = []
 
     def tiling(self) -> Tiling:
@@ -110,23 +109,16 @@ class Detector(Component):
         """
         return self._fit_on(training_set(images, boxes, labels, outlines, ignored))
 
-    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Boxes ``[K, 4]`` and scores ``[K]`` for amplitude ``[H, W]``, which is NaN where it has no data."""
-        found = self.measure(image, None)
-        return found.boxes, found.scores
-
-    @torch.jit.export
-    def measure(self, image: Tensor, threshold: float | None = None) -> Found:
-        """As ``forward``, with classes and oriented boxes. An exported model has this method too.
-
-        Args:
-            image: Amplitude ``[H, W]``, which is NaN where it has no data.
-            threshold: The lowest score that is kept, in place of the detector's own.
-        """
-        return as_found(self._check_and_search(image, threshold))
-
-    def search(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Instances:
-        """The targets in a scene of any size, by falling score. The result does not depend on ``tile``.
+    def search(
+        self,
+        image: Any,
+        mask: Any = None,
+        *,
+        tile: int = TILE,
+        threshold: float | None = None,
+        on_stage: Callable[[str, Instances], object] | None = None,
+    ) -> Instances:
+        """Find the targets in a scene of any size, by falling score. The result does not depend on ``tile``.
 
         Args:
             image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` or ``open_scene`` returns. A scene's
@@ -134,35 +126,55 @@ class Detector(Component):
             mask: An image of the same shape; its non-zero pixels (land, say) are left out.
             tile: The side of the pieces that are worked on.
             threshold: The lowest score that is kept, in place of the detector's own.
+            on_stage: Is called with each of ``stage_names`` and what is left after that stage. Last it gets
+                ``unthresholded`` and the detections with no threshold, for a precision-recall curve. A candidate that
+                was dropped before the stage that gives the scores has a score of about -1e6.
         """
         self._require_fitted()
         if threshold is not None:
             threshold = check_float("threshold", threshold, -math.inf, math.inf, "[]")
+        every_stage = on_stage is not None
+        names = [*self.stage_names, UNTHRESHOLDED] if every_stage else self.stage_names[-1:]
+        searches = [
+            self._search(MaskedImage(each, mask), tile, threshold, every_stage) for each in polarisations(image)
+        ]
+        stages = {}
         with torch.no_grad(), without_tf32(self.max_extent.device):
-            lists = [self._search(MaskedImage(each, mask), tile, threshold) for each in polarisations(image)]
-        return polarisation_nms(lists).found
+            for name, *by_polarisation in zip(names, *searches, strict=True):
+                stages[name] = polarisation_nms(by_polarisation).found
+                if on_stage is not None:
+                    on_stage(name, stages[name])
+        return stages[self.stage_names[-1]]
 
-    def detect(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Detections:
-        """As ``search``, with the boxes and scores alone."""
-        found = self.search(image, mask, tile=tile, threshold=threshold)
-        return Detections(found.boxes, found.scores)
+    def find(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Instances:
+        """Find the targets in a scene. This is another name for ``search``."""
+        return self.search(image, mask, tile=tile, threshold=threshold)
 
-    def find(self, image: Any, mask: Any = None, *, tile: int = TILE, threshold: float | None = None) -> Found:
-        """As ``search``, with each target's class, length, width and heading in a named tuple."""
-        return self._as_tuple(self.search(image, mask, tile=tile, threshold=threshold))
+    def detect(self, image: Any, mask: Any = None, **options: Any) -> Any:  # LEFTOVER
+        from collections import namedtuple
 
-    def stages(self, image: Any, mask: Any = None, *, tile: int = TILE) -> dict[str, Detections]:
-        """As ``detect``, with what was left after each of ``stage_names``.
+        found = self.search(image, mask, **options)
+        return namedtuple("Detections", "boxes scores")(found.boxes, found.scores)
 
-        A candidate that was dropped before the stage that gives the scores has one of about -1e6, and comes last.
+    def _trace_scene(self, scene: Any) -> list[Instances]:  # LEFTOVER
+        stages: list[Instances] = []
+        self.search(scene, on_stage=lambda name, found: stages.append(found))
+        return stages
+
+    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the boxes ``[K, 4]`` and scores ``[K]`` of ``measure``."""
+        found = self._check_and_search(image, None)
+        return found.boxes, found.scores
+
+    @torch.jit.export
+    def measure(self, image: Tensor, threshold: float | None = None) -> Found:
+        """Search one image without tiles, as an exported model does, and return the targets as a named tuple.
+
+        Args:
+            image: Amplitude ``[H, W]``, which is NaN where it has no data.
+            threshold: The lowest score that is kept, in place of the detector's own.
         """
-        return self.trace(image, mask, tile=tile).stages
-
-    def trace(self, image: Any, mask: Any = None, *, tile: int = TILE) -> Trace:
-        """From one search: the ``stages``, what ``find`` gives, and what it gives with no threshold."""
-        *left, ranked = self._trace_scene(image, mask, tile)
-        stages = {name: Detections(each.boxes, each.scores) for name, each in zip(self.stage_names, left, strict=True)}
-        return Trace(stages, self._as_tuple(left[-1]), self._as_tuple(ranked))
+        return as_found(self._check_and_search(image, threshold))
 
     def tiles(self, image: MaskedImage, size: int = TILE, skip_gaps: bool = False) -> Iterator[Tile]:
         """The tiles of a training image, as ``tiling`` asks. ``skip_gaps`` leaves out what lies far from any data."""
@@ -209,9 +221,6 @@ class Detector(Component):
             raise InputError(f"{self.title} expects one image [H, W], got shape {list(image.shape)}. Pass one band.")
         return infinite_as_nan(as_real(image).float())
 
-    def _as_tuple(self, found: Instances) -> Any:
-        return as_found(found)
-
     def _fit_on(self, scenes: TrainingSet) -> Self:
         device = self.max_extent.device
         if not self.needs_fit:
@@ -250,22 +259,15 @@ class Detector(Component):
                 parts.append(self.propose_in_stages(tile)[-1].scaled(float(2**scale)))
         return _completed(self.postprocess(concatenate(parts).ranked(), threshold), height, width)
 
-    def _search(self, image: MaskedImage, tile: int, threshold: float | None) -> Instances:
-        [candidates] = self._candidates(image, tile, every_stage=False)
-        return _completed(self.postprocess(candidates, threshold), *image.shape)
-
-    def _trace(self, image: MaskedImage, tile: int) -> list[Instances]:
-        """What is left after each of ``stage_names``, and then what would be with no threshold."""
-        left = self._candidates(image, tile, every_stage=True)
-        left += [self.postprocess(left[-1], threshold) for threshold in (None, -math.inf)]
-        return [_completed(each, *image.shape) for each in left]
-
-    def _trace_scene(self, scene: Any, mask: Any = None, tile: int = TILE) -> list[Instances]:
-        """The same of all polarisations together."""
-        self._require_fitted()
-        with torch.no_grad(), without_tf32(self.max_extent.device):
-            traces = [self._trace(MaskedImage(each, mask), tile) for each in polarisations(scene)]
-        return [polarisation_nms(list(lists)).found for lists in zip(*traces, strict=True)]
+    def _search(
+        self, image: MaskedImage, tile: int, threshold: float | None, every_stage: bool = False
+    ) -> Iterator[Instances]:
+        """Yield one polarisation's detections or, with ``every_stage``, each list that ``on_stage`` is to get."""
+        stages = self._candidates(image, tile, every_stage)
+        if every_stage:
+            yield from (_completed(each, *image.shape) for each in stages)
+        for lowest in [threshold, -math.inf] if every_stage else [threshold]:
+            yield _completed(self.postprocess(stages[-1], lowest), *image.shape)
 
     def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
         """The whole image's, ranked, after the last stage in a tile or after each. Each comes from one tile alone."""

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from sartorch.core.checks import as_real, as_tensor, exporting
-from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.heap import without_growing
 from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.threads import ahead
 from sartorch.core.transfer import feed
 from sartorch.detect import clusters
 from sartorch.detect.levels import level_sums, mean_level

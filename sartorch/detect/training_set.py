@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Subset
 
+from sartorch.core.batches import class_names, is_dataset, samples_of
 from sartorch.core.checks import as_tensor
-from sartorch.core.datasets import class_names, is_dataset, samples_of
 from sartorch.core.runtime.devices import permutation
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.oriented import of_polygons
@@ -117,7 +117,7 @@ def training_set(
         if not is_dataset(images) or not (labels is polygons is ignored is None):
             raise InputError("fit needs the boxes of each scene, or else a Dataset of scenes and their targets alone.")
         return _of_dataset(images)
-    targets = [each if isinstance(each, Instances) else Instances(_as_boxes(each)) for each in boxes]
+    targets = list(map(_as_targets, boxes))
     if polygons is not None:
         pairs = zip(targets, _one_a_box("outlines", polygons, targets), strict=True)
         targets = [each.replace(oriented=of_polygons(own)) for each, own in pairs]
@@ -149,6 +149,13 @@ def _targets_of(item: Any) -> Mapping[str, Any]:
     if "boxes" not in targets:
         raise InputError('Each item of the Dataset must be a scene and its boxes, or a scene and {"boxes": ...}.')
     return targets
+
+
+def _as_targets(given: Any) -> Instances:
+    """Convert one scene's boxes or instances to float32 ``Instances``."""
+    if isinstance(given, Instances):
+        return Instances(given.boxes.float(), classes=given.classes, oriented=given.oriented.float())
+    return Instances(_as_boxes(given))
 
 
 def _as_boxes(values: Any) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from sartorch.core.datasets import LazySamples
+from sartorch.core.batches import LazySamples
 from sartorch.core.groups import group_holdout
 from sartorch.core.origin import bytes_of
 from sartorch.core.runtime.devices import generator, permutation

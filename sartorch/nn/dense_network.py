@@ -14,13 +14,10 @@ from sartorch.nn.timm_backbone import TimmBackbone
 
 FIXED_CHANNELS = 9  #: of the output, before those of the classes; ``cells.Cells`` names them
 _FIRST_SCORE = 0.01  # of every cell, so that the sea's many cells do not swamp the first steps
-_BACKBONE_PARTS = ("stem", "to_fine", "fine", "to_middle", "middle", "to_deep", "deep", "merge_middle", "merge_fine")
 
 
 class DenseNetwork(Component):
     """From images ``[N, 2, H, W]`` to maps ``[N, channels, H / 4, W / 4]``. ``DenseDetector`` describes a backbone."""
-
-    _former_names = {part: f"backbone.{part}" for part in _BACKBONE_PARTS}
 
     def __init__(self, backbone: nn.Module) -> None:
         super().__init__()

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, TorchEl
 from lightning.pytorch.strategies import DDPStrategy
 
 from sartorch.core.runtime import distributed
-from sartorch.core.runtime.group_exit import leave_group_at_exit
+from sartorch.core.runtime.distributed import leave_group_at_exit
 from sartorch.errors import InputError
 
 

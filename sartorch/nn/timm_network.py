@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sartorch.core.runtime.quiet import logging_from
+from sartorch.core.runtime.progress import logging_from
 from sartorch.errors import InputError, first_line
 from sartorch.nn.frozen import Frozen, freeze
 

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
+from sartorch.core.batches import LazySamples
 from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
 from sartorch.core.component import Component, arguments_of
-from sartorch.core.datasets import LazySamples
 from sartorch.core.origin import next_mark
 from sartorch.errors import InputError
 from sartorch.nn.checkpoints import INCIDENTAL

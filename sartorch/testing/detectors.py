@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.testing import assert_close
 
 from sartorch.core.runtime.devices import generator
-from sartorch.detect import Detector
+from sartorch.detect import Detector, Instances
 from sartorch.detect.boxes.geometry import centres
 from sartorch.errors import NotFittedError
 from sartorch.io import export
@@ -42,7 +42,7 @@ def tile_size(detector: Detector, image: Tensor) -> None:
     """The result does not depend on the tile, so the halo in tiling() must cover all that propose() looks at."""
     whole = detector(image)
     for tile in (128, 200, 2048):
-        assert_close(tuple(detector.detect(image, tile=tile)), whole, atol=1e-2, rtol=1e-3)
+        assert_close(_boxes_and_scores(detector.search(image, tile=tile)), whole, atol=1e-2, rtol=1e-3)
 
 
 def masks_and_gaps(detector: Detector, image: Tensor) -> None:
@@ -50,8 +50,8 @@ def masks_and_gaps(detector: Detector, image: Tensor) -> None:
     middle = len(image) // 2
     mask = torch.zeros_like(image, dtype=torch.bool)
     mask[:middle] = True
-    found = detector.detect(image, mask)
-    assert_close(tuple(found), detector(image.masked_fill(mask, torch.nan)), atol=1e-2, rtol=1e-3)
+    found = detector.search(image, mask)
+    assert_close(_boxes_and_scores(found), detector(image.masked_fill(mask, torch.nan)), atol=1e-2, rtol=1e-3)
     require(found.scores.isfinite().all() and (found.boxes[:, 3] > middle).all(), "It answers under the mask.")
     require(centres(found.boxes).isfinite().all(), "A box is not finite.")
 
@@ -60,7 +60,7 @@ def empty_scenes(detector: Detector, image: Tensor) -> None:
     """Zeros, NaN and images of a few pixels give no boxes, and no error."""
     blanks = image.new_zeros(50, 50), image.new_full((50, 50), torch.nan), image.new_ones(1, 1), image.new_ones(70, 3)
     for blank in blanks:
-        shapes = detector(blank)[0].shape, detector.detect(blank).boxes.shape
+        shapes = detector(blank)[0].shape, detector.search(blank).boxes.shape
         require(shapes == ((0, 4), (0, 4)), f"The boxes have the shapes {shapes}.")
 
 
@@ -81,15 +81,19 @@ def torchscript(detector: Detector, image: Tensor) -> None:
 def default_device(detector: Detector, image: Tensor) -> None:
     """No tensor is made on torch's default device."""
     with torch.device("meta"):
-        found = detector.detect(image, tile=256)
-    assert_close(found, detector.detect(image, tile=256))
+        found = detector.search(image, tile=256)
+    assert_close(_boxes_and_scores(found), _boxes_and_scores(detector.search(image, tile=256)))
 
 
 def use_before_fit(detector: Detector, image: Tensor) -> None:
     """A clone of one that learns raises NotFittedError."""
     if not (clone := detector.clone()).is_fitted():
         with raises(NotFittedError, "not fitted"):
-            clone.detect(image)
+            clone.search(image)
+
+
+def _boxes_and_scores(found: Instances) -> tuple[Tensor, Tensor]:
+    return found.boxes, found.scores
 
 
 CHECKS = (

@@ -16,7 +16,7 @@ from sartorch.detect import (
 )
 from sartorch.detect.metrics.matching import hits
 from sartorch.testing.detectors import CHECKS
-from tests.detectors import DETECTORS, SHIPS, sea
+from tests.detectors import DETECTORS, SHIPS, boxes_and_scores, sea, stages_of
 
 
 @pytest.fixture(scope="module", params=DETECTORS)
@@ -31,14 +31,23 @@ def test_each_ship_is_found_once_whatever_the_tile(detector, monkeypatch):
     monkeypatch.setattr(tiling, "_STRIP", 2000)  # so that strips, bands and halved views come into play
     monkeypatch.setattr(tiling, "_BAND", 256)
     for tile in (128, 200, 2048):
-        assert_close(tuple(detector.detect(image, tile=tile)), whole, atol=1e-3, rtol=1e-3)
+        assert_close(boxes_and_scores(detector.search(image, tile=tile)), whole, atol=1e-3, rtol=1e-3)
 
 
 def test_masks_and_gaps(detector):
     image, mask = sea(10), torch.zeros(384, 400)
     mask[:100] = 1
     image[:, 280:] = torch.nan
-    assert hits(detector.detect(image, mask).boxes, SHIPS[1:3]).tolist() == [True] * 2
+    assert hits(detector.search(image, mask).boxes, SHIPS[1:3]).tolist() == [True] * 2
+
+
+def test_the_stages_come_from_the_search_that_gives_the_detections(detector):
+    image, stages = sea(10), {}
+    found = detector.search(image, on_stage=stages.__setitem__)
+    assert list(stages) == [*detector.stage_names, "unthresholded"]
+    assert found is stages[detector.stage_names[-1]]
+    assert_close(vars(found), vars(detector.find(image)), equal_nan=True)
+    assert_close(vars(stages["unthresholded"]), vars(detector.search(image, threshold=-torch.inf)), equal_nan=True)
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
@@ -61,7 +70,7 @@ def test_a_users_detector_is_told_its_fault():
 def test_no_tensor_is_made_on_the_default_device(name, device):
     images, boxes = [sea(seed).to(device) for seed in range(6)], [SHIPS] * 6
     with torch.device("meta"):
-        found = DETECTORS[name]().to(device).fit(images, boxes).detect(images[0], tile=256)
+        found = DETECTORS[name]().to(device).fit(images, boxes).search(images[0], tile=256)
     assert found.boxes.device.type == device.type
     assert len(found.boxes) == 4
 
@@ -88,16 +97,16 @@ def test_touching_targets_are_split():
 
 def test_the_mass_threshold_follows_equation_2():
     detector = TwoStageDetector(target_size=(20, 50), resolution=(2, 3)).fit([sea(s) for s in range(6)], [SHIPS] * 6)
-    assert len(detector.stages(sea(10))["coarse"].boxes) == 7  # 0.3 × 20 × 50 / (2 × 3) is 50 pixels
+    assert len(stages_of(detector, sea(10))["coarse"].boxes) == 7  # 0.3 × 20 × 50 / (2 × 3) is 50 pixels
     finer = TwoStageDetector(target_size=(20, 50), resolution=(1, 2))
     finer.load_state_dict(detector.state_dict())
-    assert len(finer.stages(sea(10))["coarse"].boxes) == 4  # 150 pixels: the rocks are gone
+    assert len(stages_of(finer, sea(10))["coarse"].boxes) == 4  # 150 pixels: the rocks are gone
 
 
 def test_a_very_different_scale_is_reported(detector, caplog):
-    detector.detect(2 * sea(10))
+    detector.search(2 * sea(10))
     assert "different scale" not in caplog.text
-    detector.detect(100 * sea(10))
+    detector.search(100 * sea(10))
     assert ("different scale" in caplog.text) != isinstance(getattr(detector, "prescreener", detector), Prescreener)
 
 
@@ -120,9 +129,9 @@ class Staged(Detector):
 
 def test_a_detector_says_what_its_stages_are():
     image = torch.ones(16, 16)
-    left = {stage: found.boxes[:, 0].tolist() for stage, found in Staged().stages(image).items()}
-    assert left == {"all": [0, 4, 8], "lower": [4, 8], "last": [8]}
-    assert Staged()(image)[0].tolist() == Staged().detect(image).boxes.tolist() == [[8, 8, 10, 10]]
+    left = {stage: found.boxes[:, 0].tolist() for stage, found in stages_of(Staged(), image).items()}
+    assert left == {"all": [0, 4, 8], "lower": [4, 8], "last": [8], "unthresholded": [8]}
+    assert Staged()(image)[0].tolist() == Staged().search(image).boxes.tolist() == [[8, 8, 10, 10]]
 
 
 def test_bad_use():
@@ -131,7 +140,7 @@ def test_bad_use():
     with pytest.raises(InputError, match="no boxes"):
         MultiscaleDetector().fit([sea(0)], [[]])
     with pytest.raises(InputError, match="mask"):
-        Prescreener().detect(sea(0), torch.ones(3, 3))
+        Prescreener().search(sea(0), torch.ones(3, 3))
 
 
 @pytest.mark.parametrize("tile", [128, 2048])
@@ -145,8 +154,8 @@ def test_a_prescreener_leaves_the_zeros_of_its_caller_and_of_a_subclass(tile):
     image = torch.as_tensor(sea(0)).clone()
     image[:20] = 0
     before = image.clone()
-    boxes = Prescreener().detect(image, tile=tile).boxes
-    assert_close(CountsZeros().detect(image, tile=tile).boxes, boxes)
+    boxes = Prescreener().search(image, tile=tile).boxes
+    assert_close(CountsZeros().search(image, tile=tile).boxes, boxes)
     assert len(boxes) == len(SHIPS) + 3  # and the rocks
     assert max(zeros) == 20 * image.shape[1]
     assert torch.equal(image, before)

@@ -13,15 +13,15 @@ from sartorch.classify import LDA, ConvNet, KernelRidge
 from sartorch.classify.margins import margins
 from sartorch.core import Pipeline, Step, numerics
 from sartorch.core.checks import check_float, check_int
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.step import check_component
-from sartorch.detect import clusters, results
+from sartorch.detect import clusters
 from sartorch.detect.blob import examples
 from sartorch.detect.blob.blobs import LONGEST_SIDE, REACH, Blobs, find_blobs, join_blobs, local_features
 from sartorch.detect.blob.chips import blob_chips
 from sartorch.detect.blob.weighing import HeldOut, weigh
 from sartorch.detect.boxes.geometry import sides
-from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.instances import UNSCORED, Instances
 from sartorch.detect.boxes.nms import oriented_nms
 from sartorch.detect.detector import Detector
 from sartorch.detect.tile import Tile, Tiling
@@ -88,7 +88,7 @@ class MultiscaleDetector(Detector):
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
         blobs = self._blobs(tile)
         passed = clusters.positions(self._coarse_scores(blobs) >= self.coarse_threshold)
-        scores = torch.full_like(blobs.found.scores, results.UNSCORED)
+        scores = torch.full_like(blobs.found.scores, UNSCORED)
         precise = tile.pixels.double()  # once, and not for each batch of chips
         at_once = 1024 * batch_factor(precise.device)  # a bound on memory
         for start in range(0, len(passed), at_once):

@@ -1,11 +1,15 @@
-"""The one record of boxes."""
+"""``Instances``, the record of boxes in pixels, and the named tuple that an exported model returns for it."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sartorch.detect.clusters import positions
+
+#: The score of a candidate that a classifier never saw. It is far below any that one gives, so that those come last.
+UNSCORED = -1e6
 
 
 class Instances:
@@ -53,6 +57,24 @@ class Instances:
     @torch.jit.unused
     def __repr__(self) -> str:
         return f"Instances({', '.join(f'{name}={values}' for name, values in vars(self).items())})"
+
+    @property
+    def lengths(self) -> Tensor:
+        """``[K]``: the long side of each oriented box, in pixels."""
+        return self.oriented[:, 0]
+
+    @property
+    def widths(self) -> Tensor:
+        """``[K]``: the short side of each oriented box, in pixels."""
+        return self.oriented[:, 1]
+
+    @property
+    def headings(self) -> Tensor:
+        """``[K]``: each long side's direction in degrees clockwise from up, modulo 180. NaN for a round target."""
+        lengths, widths, angles = self.oriented.unbind(1)
+        is_round = (lengths < 1.25 * widths) | (lengths < widths + 1.5)  # speckle alone makes a blob so much longer
+        from_up = torch.rad2deg(angles).masked_fill(is_round, torch.nan) + 90
+        return from_up % 180 % 180  # twice, as a hair under 0 rounds to 180
 
     def replace(
         self,
@@ -110,3 +132,19 @@ def concatenate(parts: list[Instances]) -> Instances:
         torch.cat([part.oriented for part in parts]),
         torch.cat([part.label_scores for part in parts]),
     )
+
+
+class Found(NamedTuple):
+    """What ``measure`` returns: attributes of ``Instances`` as a tuple, which needs no sartorch to be read."""
+
+    boxes: Tensor
+    scores: Tensor
+    classes: Tensor
+    lengths: Tensor
+    widths: Tensor
+    headings: Tensor
+
+
+def as_found(found: Instances) -> Found:
+    """Convert instances to the tuple that an exported model returns."""
+    return Found(found.boxes, found.scores, found.classes, found.lengths, found.widths, found.headings)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.core import numerics
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.transfer import feed
 from sartorch.detect.boxes.geometry import centres, sides
 from sartorch.detect.tiling import MaskedImage

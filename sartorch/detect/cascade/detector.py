@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from sartorch.core.component import pack
 from sartorch.core.pipeline import names_of
 from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import centres, sides
-from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.instances import Instances, as_found
 from sartorch.detect.boxes.nms import point_nms
 from sartorch.detect.cascade.chips import batch_size, centred_chips, cut_chips, over_patches, patches_of, target_offsets
 from sartorch.detect.cascade.discrimination import fit_discriminator, fused
@@ -24,13 +24,24 @@ from sartorch.detect.cascade.naming import fit_classifier, require_classes
 from sartorch.detect.cfar.prescreener import Prescreener
 from sartorch.detect.cfar.thresholds import CFAR
 from sartorch.detect.detector import Detector
-from sartorch.detect.results import Named, as_named
 from sartorch.detect.tiling import MaskedImage
 from sartorch.detect.training_set import TrainingSet, training_set
 from sartorch.errors import InputError
 from sartorch.preprocess.crop import centre_crop
 
 log = logging.getLogger(__name__)
+
+
+class Named(NamedTuple):
+    """What a cascade's ``measure`` returns: the fields of ``Found``, and the classifier's score for each label."""
+
+    boxes: Tensor
+    scores: Tensor
+    classes: Tensor
+    lengths: Tensor
+    widths: Tensor
+    headings: Tensor
+    label_scores: Tensor
 
 
 class Cascade(Detector):
@@ -41,7 +52,7 @@ class Cascade(Detector):
     threshold, and the discriminator passes a positive margin.
 
     With a discriminator, a score is the probability of being a target, from both stages' evidence. Without one it is
-    the prescreener's. ``find`` and ``measure`` also give ``label_scores``: the classifier's score for each one's class.
+    the prescreener's. Each target also has one of ``label_scores``: the classifier's score for its class.
 
     Args:
         prescreener: Any detector, or a CFAR, whose alarms a ``Prescreener`` then clusters.
@@ -134,10 +145,9 @@ class Cascade(Detector):
 
     @torch.jit.export
     def measure(self, image: Tensor, threshold: float | None = None) -> Named:  # type: ignore[override]
-        return as_named(self._check_and_search(image, threshold))
-
-    def _as_tuple(self, found: Instances) -> Named:
-        return as_named(found)
+        found = self._check_and_search(image, threshold)
+        boxes, scores, classes, lengths, widths, headings = as_found(found)
+        return Named(boxes, scores, classes, lengths, widths, headings, found.label_scores)
 
     def _join_fitted_stages(self) -> None:
         """Take from the stages what the cascade has to know of them."""
@@ -182,30 +192,35 @@ class Cascade(Detector):
                 found = self._named(found, scores)
         return found
 
-    def _search(self, image: MaskedImage, tile: int, threshold: float | None) -> Instances:
-        *_, found = self._stage_by_stage(image, tile, threshold)
-        return found
-
-    def _stage_by_stage(self, image: MaskedImage, tile: int, threshold: float | None) -> Iterator[Instances]:
-        """What is left after each of ``stage_names``, as soon as it is known."""
-        found = self.prescreener._search(image, tile, self._first_threshold(threshold))
-        yield found
-        side = int(self.chip_side)
+    def _search(
+        self, image: MaskedImage, tile: int, threshold: float | None, every_stage: bool = False
+    ) -> Iterator[Instances]:
+        [found] = self.prescreener._search(image, tile, self._first_threshold(threshold))
         if self.discriminator is not None:
+            if every_stage:
+                yield found
             if len(found):
-                verdicts = over_patches(image, found.boxes, side, self._verdicts)
-                found = self._discriminated(found, verdicts).at_least(self._last_threshold(threshold))
+                found = self._discriminated(
+                    found, over_patches(image, found.boxes, int(self.chip_side), self._verdicts)
+                )
+            unthresholded = found
+            found = found.at_least(self._last_threshold(threshold))
+        if every_stage and self.classifier is not None:
             yield found
-        if self.classifier is not None:
-            yield (
-                self._named(found, over_patches(image, found.boxes, side, self._class_scores)) if len(found) else found
-            )
+        yield self._classified(image, found)
+        if every_stage:
+            if self.discriminator is None:
+                [unthresholded] = self.prescreener._search(image, tile, -math.inf)
+            yield self._classified(image, unthresholded)
 
-    def _trace(self, image: MaskedImage, tile: int) -> list[Instances]:
-        if self.discriminator is None:
-            return [*self._stage_by_stage(image, tile, None), self._search(image, tile, -math.inf)]
-        candidates, *later = self._stage_by_stage(image, tile, -math.inf)
-        return [candidates, *(left.at_least(float(self.threshold)) for left in later), later[-1]]
+    def _classified(self, image: MaskedImage, found: Instances) -> Instances:
+        """Give each target its class, if the cascade has a classifier."""
+        if self.classifier is None or len(found) == 0:
+            return found
+        return self._named(found, over_patches(image, found.boxes, int(self.chip_side), self._class_scores))
+
+    def _stage_by_stage(self, image: MaskedImage, tile: int, threshold: float | None) -> Any:  # LEFTOVER
+        return self._search(image, tile, threshold, every_stage=True)
 
     def _first_threshold(self, threshold: float | None) -> float | None:
         """The prescreener's. A ``threshold`` that is given is for the last stage that scores."""

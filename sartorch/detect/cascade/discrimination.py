@@ -122,7 +122,8 @@ def _screen(prescreener: Detector, scenes: TrainingSet, folds: int, enough: int,
             model = prescreener.clone().to(prescreener.max_extent.device)
             model._fit_on(scenes.of(sorted(set(order) - held), with_classes=bool(prescreener.classes)))
         for example in _examples(scenes, held):
-            yield _Screened(example.scene, model._search(example.image, TILE, -math.inf), example.targets)
+            [found] = model._search(example.image, TILE, -math.inf)
+            yield _Screened(example.scene, found, example.targets)
             met += len(example.targets)
         if met >= enough:
             return

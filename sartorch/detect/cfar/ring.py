@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.preprocess.sums import axis_counts, known_complete
 
 

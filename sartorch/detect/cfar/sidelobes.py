@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.detect import clusters
 
 SIDELOBE_REACH = 256  #: pixels from a scatterer, as far as its sidelobes are followed

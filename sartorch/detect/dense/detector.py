@@ -125,41 +125,34 @@ class DenseDetector(Detector):
         views: int = 1,
     ) -> None:
         super().__init__()
-        backbone = _backbone(backbone, backbone_file)
-        self.backbone_file = None  # the backbone has it from now on
-        epochs, rate = (50, 0.008) if isinstance(backbone, TimmBackbone) else (110, 0.01)
-        usual = Trainer(epochs, 16, rate, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
-        self.trainer = check_component("trainer", trainer or usual, Trainer)
-        check_int("A dense detector's batch_size", self.trainer.batch_size, most=8192)
+        backbone = _checked_backbone(backbone, backbone_file)
+        self.trainer = _checked_trainer(trainer, backbone)
         if start is not None:
-            if not (isinstance(start, DenseDetector) and start.is_fitted()):
-                raise InputError("start must be a fitted DenseDetector. Give `ships`, or a model of experiment=dense.")
-            if isinstance(backbone, TimmBackbone) and backbone.name != getattr(start.backbone, "name", None):
-                raise InputError(f"start has a network of its own, which is not {backbone.name}. Give one of the two.")
-            widths = start.widths
-            backbone = copy.deepcopy(start.backbone)
-        if len(widths) != 4:
-            raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
-        self.widths = [check_int("widths", width, most=MAX_CHANNELS) for width in widths]
+            widths, backbone = _architecture_of(start, backbone)
+        if small_targets is None:
+            small_targets = 0.2 if isinstance(backbone, TimmBackbone) else 0.0
+
+        # Training.
         self.__dict__["start"] = start  # past torch, which would make it a part of this model and of its file
+        self.backbone_file = None  # the backbone has it from now on
         self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1, "[)")
         self.min_threshold = check_float("min_threshold", min_threshold, 0, 1, "[)")
+        self.small_targets = check_float("small_targets", small_targets, 0, 1, "[]")
         self.seed = check_int("seed", seed, 0)
+
+        # Searching.
         self.score_thresh = check_float("score_thresh", score_thresh, 0, 1)
         self.voting_thresh = check_float("voting_thresh", voting_thresh, 0, 1, "[)")
         self.nms_thresh = check_float("nms_thresh", nms_thresh, 0, 1, "[]")
         self.containment_thresh = check_float("containment_thresh", containment_thresh, 0, 1, "[]")
         self.exhaustive = bool(exhaustive)
         self.max_length = None if max_length is None else check_float("max_length", max_length)
-        if small_targets is None:
-            small_targets = 0.2 if isinstance(backbone, TimmBackbone) else 0.0
-        self.small_targets = check_float("small_targets", small_targets, 0, 1, "[]")
         self.views = check_int("views", views, most=4)
+
+        # The networks, and what is learnt beside their weights.
+        self.widths = _checked_widths(widths)
         self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
-        self._margin = CONTRAST_REACH + 32  # beyond the network's reach; a cell votes on boxes up to 32 pixels away
         self.gate = Gate()
-        self._gate_halo = GATE_REACH + NODE // 2
-        self._node = NODE
         self._declare("scales", "learnt_outlines", "label_shift", "threshold", "history")
 
     @property
@@ -176,8 +169,7 @@ class DenseDetector(Detector):
         return self.from_settings(super().clone().settings() | {"start": self.start})
 
     def tiling(self) -> Tiling:
-        halo = self.network.reach + self._margin
-        halo, alignment = (max(halo, self._gate_halo), self._node) if self._is_gated() else (halo, 32)
+        halo, alignment = _halo_and_alignment(self.network.reach, self._is_gated())
         return Tiling(halo, int(self.scales[0]), int(self.scales[-1]), "white", centre_reach=1, alignment=alignment)
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
@@ -188,7 +180,7 @@ class DenseDetector(Detector):
         is_possible = lie_on_data(peaks.boxes, tile.pixels)
         max_length = self.max_length
         if max_length is not None:
-            is_possible &= peaks.oriented[:, 0] * 2**tile.scale * tile.spacing <= max_length
+            is_possible &= peaks.lengths * 2**tile.scale * tile.spacing <= max_length
         return [peaks, peaks[is_possible]]
 
     def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
@@ -380,7 +372,8 @@ class DenseDetector(Detector):
         fit_gate(self.gate, examples, trainer, self.seed)
 
 
-def _backbone(given: Any, file: str | os.PathLike[str] | None) -> nn.Module | None:
+def _checked_backbone(given: Any, file: str | os.PathLike[str] | None) -> nn.Module | None:
+    """Return the backbone that the two arguments stand for, or None for the built-in one."""
     if isinstance(given, str):
         return TimmBackbone(given, file)
     if file is not None:
@@ -388,6 +381,38 @@ def _backbone(given: Any, file: str | os.PathLike[str] | None) -> nn.Module | No
     if not isinstance(given, nn.Module | None):
         raise InputError(f"backbone must be a name in timm, such as resnet18.a1_in1k, or a module; got {given!r}.")
     return given
+
+
+def _checked_trainer(given: Trainer | None, backbone: nn.Module | None) -> Trainer:
+    """Return the given trainer, or the default for this backbone."""
+    epochs, rate = (50, 0.008) if isinstance(backbone, TimmBackbone) else (110, 0.01)
+    default = Trainer(epochs, 16, rate, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
+    trainer = check_component("trainer", given or default, Trainer)
+    check_int("A dense detector's batch_size", trainer.batch_size, most=8192)
+    return trainer
+
+
+def _checked_widths(widths: Sequence[int]) -> list[int]:
+    if len(widths) != 4:
+        raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
+    return [check_int("widths", width, most=MAX_CHANNELS) for width in widths]
+
+
+def _architecture_of(start: Any, backbone: nn.Module | None) -> tuple[list[int], nn.Module | None]:
+    """Return the widths and a copy of the backbone of a model to fine-tune. A named ``backbone`` must agree."""
+    if not (isinstance(start, DenseDetector) and start.is_fitted()):
+        raise InputError("start must be a fitted DenseDetector. Give `ships`, or a model of experiment=dense.")
+    if isinstance(backbone, TimmBackbone) and backbone.name != getattr(start.backbone, "name", None):
+        raise InputError(f"start has a network of its own, which is not {backbone.name}. Give one of the two.")
+    return start.widths, copy.deepcopy(start.backbone)
+
+
+def _halo_and_alignment(
+    reach: int, gated: bool, contrast_reach: int = CONTRAST_REACH, gate_reach: int = GATE_REACH, node: int = NODE
+) -> tuple[int, int]:
+    """Return what tiles need for a network of this ``reach``. TorchScript reads constants only as defaults."""
+    halo = reach + contrast_reach + 32  # a cell votes on boxes up to 32 pixels away
+    return (max(halo, gate_reach + node // 2), node) if gated else (halo, 32)
 
 
 def _channels_last(network: DenseNetwork) -> DenseNetwork:

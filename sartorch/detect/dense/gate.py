@@ -1,7 +1,6 @@
 """The gate: a prescreener that tells, from a few statistics, which blocks of a scene could hold a target."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +23,7 @@ class Gate(Component):
     def __init__(self) -> None:
         super().__init__()
         self.network = GateNetwork().eval().to(memory_format=torch.channels_last)
-        self._declare("threshold", optional=True)
+        self._declare("threshold")
 
     def is_set(self) -> bool:
         return self.threshold.numel() > 0
@@ -39,11 +38,6 @@ class Gate(Component):
         with torch.no_grad():
             logits = self.network(gate_input(statistics[None].to(self.network.output.weight)))
         return logits[0].float()
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        if f"{prefix}threshold" not in state_dict:  # the file is older than gates
-            state_dict.update(self.network.state_dict(prefix=f"{prefix}network."))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 def cell_statistics(amplitude: Tensor, levels: Tensor, white: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import max_pool2d, pad
 
 from sartorch.detect.boxes.geometry import areas, clipped, sides
-from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.instances import Instances, as_found, concatenate
 from sartorch.detect.boxes.iou import containment, iou
 from sartorch.detect.boxes.nms import SUPPORT
 from sartorch.detect.dense.cells import described_peaks
@@ -13,7 +13,6 @@ from sartorch.detect.dense.contrast import network_input, planes
 from sartorch.detect.dense.detector import DenseDetector, lie_on_data
 from sartorch.detect.dense.measure import measure_oriented, sample_points
 from sartorch.detect.dense.scales import suitability
-from sartorch.detect.results import as_found
 from sartorch.detect.tiling import halve
 from sartorch.detect.white import white_of
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.transfer import send
 from sartorch.detect.dense.cells import STRIDE
 from sartorch.detect.dense.contrast import BLOCK, enlarged, network_input, planes_at

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import sides
 

@@ -11,9 +11,9 @@ from sartorch.classify.margins import margins
 from sartorch.core import Pipeline, Step, numerics
 from sartorch.core.checks import check_float, check_pair
 from sartorch.core.step import check_component
-from sartorch.detect import clusters, results
+from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centred_in, sides
-from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.boxes.instances import UNSCORED, Instances, concatenate
 from sartorch.detect.cfar.dbscan import DBSCAN
 from sartorch.detect.cfar.prescreener import AlarmClusters, ClusterDetector, as_instances
 from sartorch.detect.cfar.thresholds import CFAR, FixedCFAR
@@ -93,7 +93,7 @@ class TwoStageDetector(ClusterDetector):
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
         despeckled, found = self._prescreen(tile)
         passed_coarse = found.passed
-        scores = -1 / found.masses + results.UNSCORED  # of the unscored, the lightest come last
+        scores = -1 / found.masses + UNSCORED  # of the unscored, the lightest come last
         if bool(passed_coarse.any()):
             features = descriptors.describe(self._measure(despeckled, found), self.reference)
             scores[passed_coarse] = margins(self.classifier(features)).float()

@@ -14,6 +14,7 @@ from sartorch.detect.metrics.matching import match
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene
 from sartorch.preprocess import CenterCrop, GaussianSmooth, UnitNorm, Upright
+from tests.detectors import boxes_and_scores, stages_of
 from tests.helpers import assert_close, rayleigh, write_npy
 
 SHAPES = {"level": (18, 6), "upright": (6, 18), "rock": (9, 9), "stranger": (22, 22)}  # width and height
@@ -66,14 +67,15 @@ def cascade():
 
 def test_each_stage_does_its_part(cascade):
     image, boxes, labels = scene(10)
-    trace = cascade.trace(image)
-    counts = {name: len(left.boxes) for name, left in trace.stages.items()}
+    stages = stages_of(cascade, image)
+    every, found = stages.pop("unthresholded"), stages["classifier"]
+    counts = {name: len(left) for name, left in stages.items()}
     assert counts == {"prescreener": len(PLACES), "discriminator": len(boxes), "classifier": len(boxes)}
-    assert_all_named(cascade, trace.found, boxes, labels)
-    assert_close(trace.found, cascade.find(image))
-    assert_close(trace.ranked, cascade.find(image, threshold=-math.inf))
-    assert 0 < trace.ranked.scores.min() < cascade.threshold < trace.found.scores.min() <= 1
-    assert 0.5 < trace.found.label_scores.min() <= trace.found.label_scores.max() <= 1
+    assert_all_named(cascade, found, boxes, labels)
+    assert_close(vars(found), vars(cascade.search(image)))
+    assert_close(vars(every), vars(cascade.search(image, threshold=-math.inf)))
+    assert 0 < every.scores.min() < cascade.threshold < found.scores.min() <= 1
+    assert 0.5 < found.label_scores.min() <= found.label_scores.max() <= 1
 
 
 def test_the_tile_the_file_and_the_export_change_nothing(cascade, tmp_path):
@@ -86,14 +88,17 @@ def test_the_tile_the_file_and_the_export_change_nothing(cascade, tmp_path):
     assert loaded.classes == deployed.classes == ["level", "upright", "unknown"]
     assert_close(tuple(deployed.measure(image, 0.0)), tuple(whole), atol=1e-4, rtol=1e-4)
     for tile in (64, 128, 2048):
-        assert_close(loaded.find(image, tile=tile, threshold=0), whole, atol=1e-4, rtol=1e-4)
+        found = loaded.search(image, tile=tile, threshold=0)
+        assert_close({name: getattr(found, name) for name in whole._fields}, whole._asdict(), atol=1e-4, rtol=1e-4)
 
 
 def test_what_is_masked_has_no_say(cascade):
     image, _, _ = scene(10)
     mask = torch.zeros_like(image)
     mask[:, 264:] = 1
-    assert_close(cascade.find(image + 50 * mask, mask), cascade.find(image.masked_fill(mask > 0, torch.nan)))
+    assert_close(
+        vars(cascade.find(image + 50 * mask, mask)), vars(cascade.find(image.masked_fill(mask > 0, torch.nan)))
+    )
 
 
 def test_a_class_that_it_has_never_seen_is_unknown(cascade):
@@ -166,8 +171,8 @@ def test_fitted_stages_make_a_cascade_as_they_are():
     ready = Cascade(prescreener(), classifier=classifier)
     image, boxes, labels = scene(2, kinds=list(SHAPES)[:2])
     assert_all_named(ready, ready.find(image), boxes, labels)
-    assert_close(ready.detect(image), prescreener().detect(image))
-    assert_close(ready.detect(image, threshold=19), prescreener().detect(image, threshold=19))
+    assert_close(boxes_and_scores(ready.search(image)), boxes_and_scores(prescreener().search(image)))
+    assert_close(*(boxes_and_scores(each.search(image, threshold=19)) for each in (ready, prescreener())))
 
 
 def test_files_that_are_opened_one_at_a_time_train_it_as_tensors_do(cascade, tmp_path):
@@ -178,7 +183,7 @@ def test_files_that_are_opened_one_at_a_time_train_it_as_tensors_do(cascade, tmp
 
     data = training()
     again = cascade.clone().fit(**data | {"images": opened(data["images"])})
-    assert_close(again.find(scene(9)[0]), cascade.find(scene(9)[0]))
+    assert_close(vars(again.find(scene(9)[0])), vars(cascade.find(scene(9)[0])))
 
 
 def test_no_tensor_is_made_on_the_default_device(cascade, device):

@@ -10,34 +10,13 @@ import sartorch
 from sartorch import InputError, NotFittedError
 from sartorch.data import simulate_ships
 from sartorch.detect import DenseDetector, tiling
+from sartorch.detect.boxes.instances import as_found
 from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.detect.metrics.matching import hits
-from sartorch.io.labels.box import rotated_corners
 from sartorch.nn import Trainer
-from tests.helpers import assert_close, rayleigh
-
-# x, y, length, width and degrees from the x axis. Some lie across the seams of 256-pixel tiles.
-FLEET = [
-    (256, 60, 40, 8, 30),
-    (100, 256, 24, 6, 90),
-    (512, 250, 60, 11, 160),
-    (700, 500, 220, 38, 45),
-    (90, 520, 12, 4, 0),
-]
-
-
-def sea(fleet=FLEET, shape=(640, 900), decibels=22, seed=0):
-    """Amplitude, the boxes, and the corners of the ships."""
-    image = rayleigh(*shape, seed=seed)
-    down, right = torch.meshgrid(torch.arange(shape[0]) + 0.5, torch.arange(shape[1]) + 0.5, indexing="ij")
-    corners = []
-    for x, y, length, width, degrees in fleet:
-        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-        along, across = (right - x) * cos + (down - y) * sin, (down - y) * cos - (right - x) * sin
-        image[(along.abs() < length / 2) & (across.abs() < width / 2)] *= 10 ** (decibels / 20)
-        corners.append(rotated_corners(x, y, length, width, math.radians(degrees)))
-    corners = torch.tensor(corners).view(-1, 4, 2)
-    return image, torch.cat([corners.amin(1), corners.amax(1)], 1), corners
+from tests.detect.dense.fleet import FLEET, sea
+from tests.detectors import boxes_and_scores, stages_of
+from tests.helpers import assert_close
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +47,7 @@ def test_the_tile_does_not_matter_even_to_the_weakest_candidates(ships, monkeypa
     assert len(whole.boxes) > 20
     monkeypatch.setattr(tiling, "_BAND", 512)
     for tile in (448, 2048):
-        assert_close(ships.find(scene, tile=tile, threshold=0), whole, atol=1e-2, rtol=1e-3)
+        assert_close(as_found(ships.search(scene, tile=tile, threshold=0)), whole, atol=1e-2, rtol=1e-3)
 
 
 def test_any_gain_and_range(ships, caplog):
@@ -77,7 +56,7 @@ def test_any_gain_and_range(ships, caplog):
     picture = (25 * image).clamp(0, 255).byte()
     counts = (100 * image).numpy().astype(np.uint16)
     for values in (picture, counts, 0.03 * sea(decibels=50)[0]):
-        assert hits(ships.detect(values).boxes, boxes).tolist() == [True] * len(FLEET)
+        assert hits(ships.search(values).boxes, boxes).tolist() == [True] * len(FLEET)
     assert not caplog.text
 
 
@@ -98,46 +77,45 @@ def test_masks_gaps_and_borders_raise_no_alarm(ships):
     mask[:120] = 1
     image[:, 590:] = torch.nan
     image[450:] = 0
-    assert hits(ships.detect(image, mask).boxes, boxes[1:3]).tolist() == [True] * 2
+    assert hits(ships.search(image, mask).boxes, boxes[1:3]).tolist() == [True] * 2
 
 
 def test_a_sliver_that_a_mask_leaves_open_is_no_ship(ships):
     image, _, _ = sea([(100, 100, 70, 6, 45)], (200, 400))
     mask = (image < 4) & (torch.arange(400) < 160)
-    assert len(ships.detect(image).boxes) == 1
-    assert len(ships.detect(image, mask).boxes) == 0
+    assert len(ships.search(image).boxes) == 1
+    assert len(ships.search(image, mask).boxes) == 0
 
 
 @pytest.mark.parametrize(
     "image", [torch.zeros(50, 50), torch.full((50, 50), torch.nan), torch.ones(1, 1), torch.ones(70, 3)]
 )
 def test_empty_scenes(ships, image):
-    assert ships(image)[0].shape == ships.detect(image).boxes.shape == (0, 4)
+    assert ships(image)[0].shape == ships.search(image).boxes.shape == (0, 4)
 
 
 def test_false_alarms_are_rare_on_empty_sea(ships):
     """One in 10 Mpx passes four once in 270 samples of this size. The benchmark measures the rate itself."""
     scenes = simulate_ships(26, seed=3, ships=False, land=False)
     assert sum(scene.image.numel() for scene in scenes) > 10e6
-    assert sum(len(ships.detect(scene.image).boxes) for scene in scenes) <= 4
+    assert sum(len(ships.search(scene.image).boxes) for scene in scenes) <= 4
 
 
 def test_a_threshold_only_cuts_the_list(ships):
     image = simulate_ships(1, seed=3).scenes[0].image
-    trace = ships.trace(image)
-    assert_close(trace.found, ships.find(image))
-    assert 0 < trace.ranked.scores.min() < ships.threshold < trace.ranked.scores.max() <= 1
+    stages = stages_of(ships, image)
+    every = stages["unthresholded"]
+    assert_close(vars(stages["fine"]), vars(ships.search(image)))
+    assert 0 < every.scores.min() < ships.threshold < every.scores.max() <= 1
     for threshold in (0.1, float(ships.threshold), 0.7):
-        assert_close(
-            ships.detect(image, threshold=threshold).boxes, trace.ranked.boxes[trace.ranked.scores >= threshold]
-        )
+        assert_close(ships.search(image, threshold=threshold).boxes, every.boxes[every.scores >= threshold])
 
 
 def test_the_export_has_classes_and_oriented_boxes(ships, tmp_path):
     sartorch.export(ships, tmp_path / "m.pt")
     deployed, (image, _, _) = torch.jit.load(tmp_path / "m.pt"), sea()
     assert deployed.classes == ["ship"]
-    assert_close(tuple(deployed.measure(image)), tuple(ships.find(image)), atol=1e-2, rtol=1e-3)
+    assert_close(tuple(deployed.measure(image)), tuple(as_found(ships.search(image))), atol=1e-2, rtol=1e-3)
 
 
 def brief(steps):
@@ -201,7 +179,7 @@ def test_a_backbone_of_the_users_trains_saves_and_exports(tmp_path):
         sartorch.load(tmp_path / "m")
     for twin in (sartorch.load(tmp_path / "m", steps=[Tiny]), torch.jit.load(tmp_path / "m.pt")):
         assert_close(twin(image), detector(image), atol=1e-3, rtol=1e-3)
-    assert_close(tuple(detector.detect(image, tile=64)), detector(image), atol=1e-2, rtol=1e-3)
+    assert_close(boxes_and_scores(detector.search(image, tile=64)), detector(image), atol=1e-2, rtol=1e-3)
 
 
 def test_the_network_is_an_ordinary_module_and_answers_hold_no_graph(ships):
@@ -224,7 +202,7 @@ def test_the_thresholds_are_arguments(ships, changes, more):
 def test_bad_use():
     image, boxes, _ = sea(FLEET[:1], (100, 300))
     with pytest.raises(NotFittedError):
-        DenseDetector().detect(image)
+        DenseDetector().search(image)
     with pytest.raises(InputError, match="fitted DenseDetector"):
         DenseDetector(start=DenseDetector())
     with pytest.raises(InputError, match="four numbers"):
@@ -238,4 +216,4 @@ def test_bad_use():
     with pytest.raises(InputError, match="no area"):
         DenseDetector().fit([image], [[[5, 5, 5, 9]]])
     with pytest.raises(InputError, match="threshold"):
-        sartorch.load("ships").detect(image, threshold=math.nan)
+        sartorch.load("ships").search(image, threshold=math.nan)

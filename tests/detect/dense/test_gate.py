@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch.core.runtime.devices import generator
 from sartorch.detect import DenseDetector, Tile, tiling
+from sartorch.detect.boxes.instances import as_found
 from sartorch.detect.dense.contrast import (
     BLOCK,
     block_levels,
@@ -24,7 +25,7 @@ from sartorch.detect.dense.gate_training import gate_threshold
 from sartorch.detect.dense.windows import Windows, window_input, windows_over
 from sartorch.detect.metrics.matching import hits
 from sartorch.nn import Trainer
-from tests.detect.dense.test_dense import FLEET, sea
+from tests.detect.dense.fleet import FLEET, sea
 from tests.format1.make import HERE
 from tests.helpers import rayleigh
 
@@ -135,7 +136,7 @@ def test_behind_a_gate_the_tile_does_not_matter_nor_the_export(ships, learnt_out
     assert len(whole.boxes) > 20
     monkeypatch.setattr(tiling, "_BAND", 512)
     for tile in (352, 2048):
-        assert_close(ships.find(image, tile=tile, threshold=0), whole, atol=1e-2, rtol=1e-3, equal_nan=True)
+        assert_close(as_found(ships.search(image, tile=tile, threshold=0)), whole, atol=1e-2, rtol=1e-3, equal_nan=True)
     sartorch.export(ships, tmp_path / "m.pt")
     exported = torch.jit.load(tmp_path / "m.pt").measure(image, 0.0)
     assert_close(tuple(exported), tuple(whole), atol=1e-2, rtol=1e-3, equal_nan=True)

@@ -12,7 +12,7 @@ from sartorch import InputError
 from sartorch.detect import DenseDetector
 from sartorch.detect.metrics.matching import hits
 from sartorch.nn import TimmBackbone, Trainer
-from tests.detect.dense.test_dense import sea
+from tests.detect.dense.fleet import sea
 from tests.helpers import tiny_weights
 
 
@@ -38,7 +38,7 @@ def test_it_finds_ships_in_any_tiles_and_needs_timm_for_training_alone(fitted, t
     found = fitted.search(image, threshold=0.1)
     assert hits(found.boxes[:2], boxes).all()
     wide = torch.cat([image] * 5, 1)
-    assert_close(fitted.detect(wide, tile=128).scores, fitted.detect(wide).scores, atol=1e-4, rtol=0)
+    assert_close(fitted.search(wide, tile=128).scores, fitted.search(wide).scores, atol=1e-4, rtol=0)
 
     sartorch.save(fitted, tmp_path / "m")
     monkeypatch.setitem(sys.modules, "timm", None)
