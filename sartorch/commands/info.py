@@ -1,4 +1,4 @@
-"""``sartorch info``: what a model, an image or a data folder holds."""
+"""``sartorch info``: describe a model, an image or a data folder."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from sartorch.survey.describe import describe
 
 
 def run(path: str, band: int | str | None, scale: str, output: str | None) -> bool:
-    """Describe ``path`` and, with ``output``, draw it."""
+    """Print what ``path`` holds and, with ``output``, write a contact sheet of it."""
     if output is not None:
         require_sheet_name(Path(output))
         require_own_places([Path(output)], inputs_under([path]))

@@ -1,4 +1,4 @@
-"""``sartorch predict``: name the target in each chip."""
+"""``sartorch predict``: classify the target in each chip."""
 
 import logging
 from itertools import chain
@@ -29,7 +29,7 @@ def run(
     explain: str | None = None,
     training: str | None = None,
 ) -> bool:
-    """Write ``path,label,score`` for every chip that can be read, and name the others."""
+    """Write ``path,label,score`` for every chip that can be read, and report the others."""
     if training and not explain:
         raise InputError("--training names the chips that --explain shows. Add --explain FILE.html.")
     if outputs := [Path(each) for each in (output, explain) if each]:

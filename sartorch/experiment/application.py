@@ -24,7 +24,7 @@ import_module(CONF)  # for its resolver, which a job needs in whatever process a
 def launch(job: Callable[[DictConfig], float | None], words: list[str]) -> None:
     """Call ``job`` with each configuration that ``words`` compose. After a sweep, ``Watcher.folder`` is its folder.
 
-    A launcher may send ``job`` to another process, so it must be a module's own function.
+    A launcher may send ``job`` to another process, so it must be a module-level function.
     """
     Watcher.folder = None
     application = hydra.main(f"pkg://{CONF}", "train", version_base="1.3")(job)
@@ -43,7 +43,7 @@ def launch(job: Callable[[DictConfig], float | None], words: list[str]) -> None:
 
 @contextmanager
 def _command_line(words: list[str]) -> Iterator[None]:
-    """Hydra reads ``sys.argv``, and raises its errors only if told to."""
+    """Put the words in ``sys.argv``, where Hydra reads them, and have it raise its errors."""
     old_argv = sys.argv
     old_environment = dict(os.environ)
     sys.argv = ["sartorch train", *words]
@@ -57,7 +57,7 @@ def _command_line(words: list[str]) -> Iterator[None]:
 
 
 def _reason(error: Exception) -> str:
-    """The message on one line, without its link and its indented details."""
+    """Return Hydra's message on one line, without its link and its indented details."""
     lines = [line for line in str(error).splitlines() if not line.startswith(("See http", "    "))]
     return " ".join(lines).rstrip(".")
 

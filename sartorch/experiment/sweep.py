@@ -19,7 +19,7 @@ RECORD = "job.json"
 
 
 class Watcher(Callback):
-    """Tells the command where Hydra has put a sweep. Users' multirun.yaml files name it, so it must not move."""
+    """A Hydra callback that tells the command where a sweep's folder is, and tidies up around the sweep."""
 
     folder: Path | None = None
 
@@ -37,7 +37,7 @@ class Watcher(Callback):
 
 
 def record(folder: Path, number: int, overrides: list[str], metrics: dict[str, Any], error: str = "") -> None:
-    """Leave a job's line of the table in its folder."""
+    """Write a job's row of the sweep's table into the job's folder."""
     settings = {}
     for override in overrides:
         key, _, value = override.lstrip("+").partition("=")
@@ -48,7 +48,7 @@ def record(folder: Path, number: int, overrides: list[str], metrics: dict[str, A
 
 
 def summarise(folder: Path) -> SweepTable | None:
-    """Drop the cache, write the tables and the report, and return the table; None if no job left a record."""
+    """Delete a sweep's cache, write its tables and its report, and return the table; None if no job has a row."""
     shutil.rmtree(folder / CACHE, ignore_errors=True)
     jobs = [JobRecord(**json.loads(path.read_text())) for path in folder.rglob(RECORD)]
     if not jobs:

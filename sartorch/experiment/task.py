@@ -25,9 +25,9 @@ Announce = Callable[[Outcome, Path], None]
 
 
 def run_task(config: DictConfig, announce: Announce) -> float | None:
-    """Run the job into the folder that Hydra has chosen and, in a sweep, return what a sweeper optimises.
+    """Run a job into the folder that Hydra has chosen and, in a sweep, return the score that a sweeper optimises.
 
-    ``announce`` is given the outcome and its folder, in the process that wrote it.
+    ``announce`` is called with the outcome and its folder, in the process that wrote it.
     """
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
