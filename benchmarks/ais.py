@@ -14,7 +14,7 @@ from benchmarks.anchorage import KNOT, MAP, TIME, Anchorage, anchorage
 from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.processes import TURNS, run
 from sartorch.io.geo.areas import Area
-from sartorch.io.text.times import format_time
+from sartorch.io.tables import format_time
 from sartorch.survey.ais.dark import mark_dark
 from sartorch.survey.frames import Frame
 

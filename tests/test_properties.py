@@ -27,7 +27,7 @@ from sartorch.io.labels.labelme import read_labelme
 from sartorch.io.labels.points import read_points
 from sartorch.io.labels.voc import read_voc
 from sartorch.io.labels.yolo import angle_unit, read_yolo
-from sartorch.io.text.decoding import tidy
+from sartorch.io.text import tidy
 from sartorch.io.text.tables import format_table, read_table
 from sartorch.preprocess import CenterCrop, GaussianSmooth, LeeFilter, MedianFilter, Otsu, UnitNorm
 from tests.data.scenes.test_scenes import COCO, TURNED, UPRIGHT, voc

@@ -1,14 +1,58 @@
-"""A file's bands: which of them are radar images, and which one is read."""
+"""A file's bands: what their names say, which of them are radar images, and which were acquired together."""
 
-from collections.abc import Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import date, time
+from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io import band_names
-from sartorch.io.acquisitions import MOST_POLARISATIONS, acquisitions_of
-from sartorch.io.band import Band, Choice, glimpse
-from sartorch.io.source import BandChoice, Source, band_index, default_band_note, is_complex_part, to_complex
+from sartorch.io.source import (
+    Acquisition,
+    BandChoice,
+    Source,
+    band_index,
+    default_band_note,
+    is_complex_part,
+    to_complex,
+)
+
+_GLIMPSE_SIDE = 256
+
+
+class Band(NamedTuple):
+    """As its format's reader describes it."""
+
+    name: str  #: empty if it has none
+    shape: tuple[int, int]
+    read: Callable[[slice, slice], np.ndarray]  #: a window's physical values, NaN where the file marks no data
+    unit: str = ""
+    time: str = ""  #: in UTC, where the format gives each band its own
+
+    def acquired(self) -> str:
+        """Its time, or else the time or the date in its name; empty if there is neither."""
+        return self.time or time_in(self.name)
+
+
+class Choice(NamedTuple):
+    """A radar image that a file offers: a band, or two that are the parts of one complex image."""
+
+    choice: int | str  #: what the user would give to get it
+    band: Band
+
+
+def glimpse(band: Band) -> np.ndarray:
+    """A square in its middle, from which to judge what it holds."""
+    starts = [max(0, (length - _GLIMPSE_SIDE) // 2) for length in band.shape]
+    rows, columns = (
+        slice(start, min(length, start + _GLIMPSE_SIDE)) for start, length in zip(starts, band.shape, strict=True)
+    )
+    return band.read(rows, columns)
+
 
 _SCALE_OF_UNIT = {
     **dict.fromkeys(["db", "decibel", "decibels", "intensity_db", "amplitude_db"], "db"),
@@ -32,7 +76,7 @@ def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Sour
         chosen = images[0].band
         if len(images) > 1:
             notes.append(default_band_note(images[0].choice, len(bands)))
-    named_scale = "db" if band_names.names_decibels(chosen.name) else None
+    named_scale = "db" if names_decibels(chosen.name) else None
     return Source(
         format=format_name,
         shape=chosen.shape,
@@ -42,9 +86,9 @@ def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Sour
         notes=notes,
         band_names=[each.name for each in bands] if any(each.name for each in bands) else [],
         band_name=chosen.name,
-        named_power=band_names.names_power(chosen.name),
+        named_power=names_power(chosen.name),
         metadata={"time": chosen.acquired()} if chosen.acquired() else {},
-        acquisitions=lambda: acquisitions_of(_of_polarisation(images, band)),
+        acquisitions=lambda: _acquisitions(_of_polarisation(images, band)),
         radar_bands=lambda: _labels([image for image in images if image.band.shape == chosen.shape]),
     )
 
@@ -52,7 +96,7 @@ def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Sour
 def _labels(images: list[Choice]) -> list[str]:
     """The shortest that tell them apart: their polarisations, else their names, else their numbers."""
     names = [image.band.name for image in images]
-    for labels in (list(map(band_names.polarisation_in, names)), names):
+    for labels in (list(map(polarisation_in, names)), names):
         if all(labels) and len(set(labels)) == len(labels):
             return labels
     return [str(image.choice) for image in images]
@@ -61,8 +105,8 @@ def _labels(images: list[Choice]) -> list[str]:
 def _images(bands: Sequence[Band]) -> list[Choice]:
     """With complex parts joined, and without angles and the like unless there is nothing else."""
     images = _unnamed_pairs(bands) or _with_named_pairs(bands)
-    radar = [image for image in images if not band_names.is_auxiliary(image.band.name)]
-    return sorted(radar, key=lambda image: not band_names.polarisation_in(image.band.name)) or images
+    radar = [image for image in images if not is_auxiliary(image.band.name)]
+    return sorted(radar, key=lambda image: not polarisation_in(image.band.name)) or images
 
 
 def _with_named_pairs(bands: Sequence[Band]) -> list[Choice]:
@@ -70,9 +114,9 @@ def _with_named_pairs(bands: Sequence[Band]) -> list[Choice]:
     images = []
     imaginary_parts = []
     for number, band in enumerate(bands, 1):
-        partners = [by_name[name] for name in band_names.imaginary_names(band.name) if name in by_name]
+        partners = [by_name[name] for name in imaginary_names(band.name) if name in by_name]
         if partners and partners[0].shape == band.shape:
-            name = band_names.complex_name(band.name) or f"{band.name}+{partners[0].name}"
+            name = complex_name(band.name) or f"{band.name}+{partners[0].name}"
             images.append(Choice(name, _joined(name, band, partners[0])))
             imaginary_parts.append(partners[0])
         else:
@@ -82,9 +126,9 @@ def _with_named_pairs(bands: Sequence[Band]) -> list[Choice]:
 
 def _unnamed_pairs(bands: Sequence[Band]) -> list[Choice]:
     """The bands two by two, if their names tell nothing and their values are those of complex parts."""
-    if len(bands) % 2 or len(bands) > 2 * MOST_POLARISATIONS or len({band.shape for band in bands}) > 1:
+    if len(bands) % 2 or len(bands) > 2 * _MOST_POLARISATIONS or len({band.shape for band in bands}) > 1:
         return []
-    if any(band_names.polarisation_in(band.name) or band_names.imaginary_names(band.name) for band in bands):
+    if any(polarisation_in(band.name) or imaginary_names(band.name) for band in bands):
         return []
     if not all(is_complex_part(glimpse(band)) for band in bands):
         return []
@@ -109,7 +153,7 @@ def _named(wanted: str, images: list[Choice], bands: Sequence[Band]) -> Band:
     """The image of this name or, failing that, the first of this polarisation."""
     candidates = [image.band for image in images]
     matches = [band for band in candidates if wanted.lower() in _spellings(band.name)]
-    matches += [band for band in candidates if band_names.polarisation_in(band.name) == wanted.upper()]
+    matches += [band for band in candidates if polarisation_in(band.name) == wanted.upper()]
     if matches:
         return matches[0]
     if not any(band.name for band in bands):
@@ -128,4 +172,168 @@ def _spellings(name: str) -> tuple[str, str]:
 def _of_polarisation(images: list[Choice], band: BandChoice) -> list[Choice]:
     """All without a ``band``, and none if it names one alone."""
     wanted = str(band).upper()
-    return [image for image in images if band is None or band_names.polarisation_in(image.band.name) == wanted]
+    return [image for image in images if band is None or polarisation_in(image.band.name) == wanted]
+
+
+_MOST_POLARISATIONS = 4  # more bands without names are something else, such as dates
+_LEAST_ROUGHNESS = 0.05  # of neighbours' difference over the spread; speckle has about 0.7, and a ramp under 0.01
+
+
+def _acquisitions(images: list[Choice]) -> list[Acquisition]:
+    """In the file's order. Those of another size than the first image's are left out."""
+    by_time = defaultdict(list)
+    for image in images:
+        if image.band.shape == images[0].band.shape:
+            by_time[image.band.acquired()].append(image)
+    return [
+        Acquisition(time, [image.choice for image in together])
+        for time, group in by_time.items()
+        for together in _by_polarisation(group) or _by_content(group)
+    ]
+
+
+def _by_polarisation(images: list[Choice]) -> list[list[Choice]]:
+    """One image of each. One whose name differs by a number at most, as ``2_VV`` and ``1_VV``, is a new date's."""
+    kinds: dict[str, str] = {}
+    dates: Counter[str] = Counter()
+    groups = defaultdict(list)
+    for image in images:
+        polarisation = polarisation_in(image.band.name)
+        kind = re.sub(r"\d+|mst|slv", "", image.band.name)  # SNAP marks a stack's first date, and its others
+        if polarisation and kinds.setdefault(polarisation, kind) == kind:
+            groups[dates[polarisation]].append(image)
+            dates[polarisation] += 1
+    return list(groups.values())
+
+
+def _by_content(images: list[Choice]) -> list[list[Choice]]:
+    """Where no polarisation is named, a few bands with speckle are taken for such, and more for dates."""
+    if len(images) == 1:
+        return [images]
+    radar = [image for image in images if _has_speckle(image.band)]
+    if len(radar) > _MOST_POLARISATIONS:
+        return [[image] for image in radar]
+    kept: list[Choice] = []
+    for image in radar:
+        if not any(_is_ratio(image.band, first.band, second.band) for first, second in permutations(kept, 2)):
+            kept.append(image)
+    return [kept] if kept else []
+
+
+def _has_speckle(band: Band) -> bool:
+    values = _real_glimpse(band)
+    steps = np.abs(np.diff(values))
+    steps = steps[np.isfinite(steps) & (values[:, 1:] != 0)]
+    if steps.size == 0:
+        return not np.isfinite(values).any()  # nothing is known of it, or it is blank
+    low, high = np.nanpercentile(values, [25, 75])
+    return bool(np.median(steps) > _LEAST_ROUGHNESS * (high - low))
+
+
+def _is_ratio(band: Band, numerator: Band, denominator: Band) -> bool:
+    """Whether it rises with their ratio, as indices such as RVI do too. In dB the ratio is their difference."""
+    from scipy.stats import spearmanr
+
+    values = np.stack([_real_glimpse(each).ravel() for each in (band, numerator, denominator)])
+    own, above, below = values[:, (np.isfinite(values) & (values != 0)).all(0)]
+    ratios = [ratio for ratio in (above / below, above - below) if len(own) >= 100 and np.ptp(ratio) * np.ptp(own) > 0]
+    return any(spearmanr(own, ratio).statistic > 0.98 > spearmanr(above, ratio).statistic for ratio in ratios)
+
+
+def _real_glimpse(band: Band) -> np.ndarray:
+    values = glimpse(band)
+    return np.abs(values) if values.dtype.kind == "c" else values.astype(np.float64)
+
+
+POLARISATIONS = ("VV", "VH", "HH", "HV")
+_POLARISATION = re.compile(r"(?<![a-z])([hv]{2})\1?(?![a-z])", re.IGNORECASE)  # covariance terms repeat it: HVHV
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")  # also within incidenceAngle
+_AUXILIARY_WORDS = {
+    *("angle", "incidence", "inc", "theta", "phase", "coherence", "coh", "noise", "lut", "quality"),
+    *("lat", "latitude", "lon", "longitude", "elevation", "height", "dem", "bathymetry", "mask", "owi", "layover"),
+    *("ratio", "rvi", "ndpi", "datamask", "shadow", "valid", "flags"),
+}
+_RATIO = re.compile(r"(?<![a-z])([hv]{2})(?:[\W_]*|_?(?:over|div|minus)_?)(?!\1)[hv]{2}(?![a-z])", re.IGNORECASE)
+_DATE = re.compile(
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_./]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
+    r"(?:[T_ ]?(\d\d)[:-]?(\d\d)[:-]?(?P<second>\d\d))?(?!\d)",
+    re.IGNORECASE,
+)
+_SNAP_DATE = re.compile(r"(?<!\d)(\d\d)([A-Z]{3})(\d{4})(?!\d)")
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_POWER = re.compile(r"(sigma|gamma|beta)[\W_]?(0|nought|naught)|intensity", re.IGNORECASE)
+_REAL_PART = re.compile(r"(?<![a-z])(i|re|real)(?![a-z])", re.IGNORECASE)
+_IMAGINARY_WORDS = {"i": ["q"], "re": ["im"], "real": ["imag", "imaginary"]}
+
+
+def polarisation_in(name: str) -> str:
+    """Such as ``VH``, or empty."""
+    match = _POLARISATION.search(name)
+    return match[1].upper() if match else ""
+
+
+def without_polarisation(name: str) -> str:
+    """The name that the other polarisations of the same image share."""
+    return _POLARISATION.sub("", name)
+
+
+def with_polarisation(name: str, own: str, other: str) -> str:
+    """The name with the ``other`` polarisation in the place of its ``own``, in the same case."""
+
+    def swapped(match: re.Match[str]) -> str:
+        if match[1].upper() != own:
+            return match[0]
+        return (other.lower() if match[1].islower() else other) * (len(match[0]) // 2)
+
+    return _POLARISATION.sub(swapped, name)
+
+
+def is_auxiliary(name: str) -> bool:
+    """Whether it names what goes with a radar image, such as angles, heights, a mask or a ratio of polarisations."""
+    return bool(auxiliary_words(name)) or bool(_RATIO.search(name))
+
+
+def auxiliary_words(name: str) -> set[str]:
+    """Those of its words that say so."""
+    return _AUXILIARY_WORDS.intersection(words_in(name))
+
+
+def time_in(name: str) -> str:
+    """Such as ``2024-01-05T05:50:12Z``, or the date alone, or empty. SNAP writes ``05Jan2024``."""
+    for match in _DATE.finditer(name):
+        with suppress(ValueError):
+            day = date(int(match["year"]), int(match["month"]), int(match["day"]))
+            return f"{day}T{time.fromisoformat(':'.join(match.groups()[-3:]))}Z" if match["second"] else str(day)
+    for day_of_month, month, year in _SNAP_DATE.findall(name.upper()):
+        with suppress(ValueError):
+            return str(date(int(year), _MONTHS.index(month) + 1, int(day_of_month)))
+    return ""
+
+
+def names_power(name: str) -> bool:
+    """Whether it names backscatter as power, as ``Sigma0_VV`` does."""
+    return bool(_POWER.search(name)) and {"db", "amplitude"}.isdisjoint(words_in(name.lower()))
+
+
+def names_decibels(name: str) -> bool:
+    """Whether it ends in dB, as ``Sigma0_VV_db`` does."""
+    return words_in(name.lower())[-1:] == ["db"]
+
+
+def imaginary_names(name: str) -> list[str]:
+    """What the imaginary part may be called, in lower case, if this names a real one: ``q_vv`` for ``i_VV``."""
+    match = _REAL_PART.search(name)
+    if match is None:
+        return []
+    before, after = name[: match.start()], name[match.end() :]
+    return [(before + word + after).lower() for word in _IMAGINARY_WORDS[match[1].lower()]]
+
+
+def complex_name(real_name: str) -> str:
+    """What the two parts are called together: ``VV`` for ``i_VV``."""
+    return _REAL_PART.sub("", real_name, count=1).strip("_- ")
+
+
+def words_in(name: str) -> list[str]:
+    """In lower case."""
+    return [word.lower() for word in _WORD.findall(name)]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from sartorch.errors import InputError
-from sartorch.io.band_names import POLARISATIONS, polarisation_in, with_polarisation
+from sartorch.io.bands import POLARISATIONS, polarisation_in, with_polarisation
 from sartorch.io.image import Image
 
 ALL = "all"

@@ -10,8 +10,9 @@ from sartorch.io.atomic import PathLike
 from sartorch.io.files import LABEL_SUFFIXES, is_image, require_folder, walk
 from sartorch.io.formats.table import suffixes
 from sartorch.io.labels.data_yaml import YAML_SUFFIXES, described_folder
-from sartorch.io.text.decoding import peek
-from sartorch.io.text.tables import find_columns
+from sartorch.io.source import first_bytes
+from sartorch.io.tables import find_columns
+from sartorch.io.text import peek
 
 log = logging.getLogger(__name__)
 
@@ -81,10 +82,7 @@ def is_result(file: Path) -> bool:
 
 def _has_scores(table: Path) -> bool:
     """A dBASE header has 32 bytes for each column, which start with its name."""
-    if not table.is_file():
-        return False
-    with table.open("rb") as file:
-        return bool(re.search(rb"(score|age_s|error)\0", file.read(32 * 256)))
+    return table.is_file() and bool(re.search(rb"(score|age_s|error)\0", first_bytes(table, 32 * 256)))
 
 
 def warn_of_unread(files: Iterable[Path], read: Collection[Path | None], advice: str) -> None:

@@ -13,13 +13,10 @@ from torch import Tensor
 
 from sartorch.core.checks import check_choice
 from sartorch.errors import InputError
-from sartorch.io.amplitude import SCALES, infer_scale, to_amplitude, to_complex64
 from sartorch.io.atomic import PathLike
-from sartorch.io.decibels import decibel_packing
-from sartorch.io.faults import reading
-from sartorch.io.fill import zero_fill
 from sartorch.io.formats.table import open_source
-from sartorch.io.source import Acquisition, BandChoice, Opener, require_room, require_searchable
+from sartorch.io.source import Acquisition, BandChoice, Opener, reading, require_room, require_searchable
+from sartorch.io.values import SCALES, decibel_packing, infer_scale, to_amplitude, to_complex64, zero_fill
 
 log = logging.getLogger(__name__)
 

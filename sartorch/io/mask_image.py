@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from sartorch.io.faults import reading
-from sartorch.io.formats import gdal, picture, raster
+from sartorch.io.formats import gdal, picture
 from sartorch.io.formats.table import format_of
 from sartorch.io.geo.georeference import locator, map_crs
 from sartorch.io.image import Image
-from sartorch.io.source import Locator
+from sartorch.io.source import Locator, reading
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +65,7 @@ class MaskImage:
             log.warning("%s: %s", self.path, note)
         roles = [role.name for role in dataset.colorinterp]
         is_painted = roles[0] == "palette" and dataset.driver in picture.DRIVERS and self.locate is None
-        paints = raster.palette_of(dataset) if is_painted else None
+        paints = gdal.palette_of(dataset) if is_painted else None
 
         def marks(rows: slice, columns: slice) -> np.ndarray:
             shape = [min(_LONGEST_SIDE, side.stop - side.start) for side in (rows, columns)]

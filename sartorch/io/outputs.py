@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable
-from sartorch.io.companions import parts_of
+from sartorch.io.files import parts_of
 
 
 def require_own_places(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

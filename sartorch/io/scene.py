@@ -14,15 +14,20 @@ from torch import Tensor
 
 from sartorch.core.checks import check_choice, check_int, check_resolution
 from sartorch.errors import InputError
-from sartorch.io.amplitude import SCALES, to_amplitude
 from sartorch.io.atomic import PathLike
-from sartorch.io.band_names import polarisation_in, time_in
-from sartorch.io.decibels import DB_LIMIT, has_logarithmic_speckle
-from sartorch.io.faults import log_notes, reading
-from sartorch.io.fill import noise_floor, sentinels_for, without_sentinels
+from sartorch.io.bands import polarisation_in, time_in
 from sartorch.io.formats.table import open_source
 from sartorch.io.image import Image
-from sartorch.io.source import Acquisition, BandChoice, Opener
+from sartorch.io.source import Acquisition, BandChoice, Opener, log_notes, reading
+from sartorch.io.values import (
+    DB_LIMIT,
+    SCALES,
+    has_logarithmic_speckle,
+    noise_floor,
+    sentinels_for,
+    to_amplitude,
+    without_sentinels,
+)
 
 _GIVE_DB = "give --scale db (data.scale=db in training)."
 

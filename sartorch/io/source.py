@@ -1,7 +1,9 @@
-"""What every format's reader returns."""
+"""What an image format provides: a Format recognises and opens files, and a Source reads one band."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -92,6 +94,12 @@ class Source:
 Opener = Callable[[Path, BandChoice, ExitStack], Source]  #: what must be closed goes into the stack
 
 
+def first_bytes(path: Path, count: int) -> bytes:
+    """Return the first ``count`` bytes of a file, or all of a shorter one."""
+    with path.open("rb") as file:
+        return file.read(count)
+
+
 def require_room(pixels: int) -> None:
     """Refuse to hold more than ``MAX_PIXELS``."""
     if pixels > MAX_PIXELS:
@@ -160,3 +168,74 @@ def to_grey(colour: np.ndarray, notes: list[str]) -> np.ndarray:
     if tint > _TINT_SHARE * grey.mean() + _TINT_LEVELS and note not in notes:
         notes.append(note)
     return grey
+
+
+class Format(NamedTuple):
+    """An image format: one row of the table of formats.
+
+    Attributes:
+        name: What messages call it.
+        recognises: Given a file and its first 512 bytes, says whether it is of this format.
+        open: Given the file, the band that the user asked for or None, and an ``ExitStack`` for whatever must be
+            closed, returns a ``Source``.
+        suffixes: In lower case. A file in a folder that ends so is taken for an image.
+        one_band: ``open`` need not look at the band, as any but the first is refused for it.
+        is_container: Its files may hold anything, so beside other images they are not taken for chips.
+        claims: Says whether a file in a folder is an image of this format, where its suffix does not tell.
+        of_folder: Given a folder that is one scene of this format, returns what stands for it; else None.
+        dataset: Opens a file as one rasterio dataset, so that a mask is read by its stored values.
+        describe: The label and the angles that a chip's file gives, without decoding its pixels.
+    """
+
+    name: str
+    recognises: Callable[[Path, bytes], bool]
+    open: Callable[[Path, BandChoice, ExitStack], Source]
+    suffixes: tuple[str, ...] = ()
+    one_band: bool = False
+    is_container: bool = False
+    claims: Callable[[Path], bool] | None = None
+    of_folder: Callable[[Path], Path | None] | None = None
+    dataset: Callable[[Path], Any] | None = None
+    describe: Callable[[Path], dict[str, Any]] | None = None
+
+
+def starts_with(*signatures: bytes) -> Callable[[Path, bytes], bool]:
+    """A ``recognises`` that goes by the first bytes, after any line ends."""
+    return lambda _, start: start.lstrip(b"\r\n").startswith(signatures)
+
+
+def first_recognising(path: Path, formats: Iterable[Format]) -> Format | None:
+    """The first of ``formats`` that takes the file or the folder for its own."""
+    start = b"" if path.is_dir() else first_bytes(path, 512)
+    return next((each for each in formats if each.recognises(path, start)), None)
+
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises into one message that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+    except ImportError as error:  # no fault of the file's, which must not be left out for it
+        error.add_note(f"Cannot read {path}.")
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except Exception as error:  # decoders fail on damaged bytes in more ways than they document
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise InputError(f"Cannot read {path}: it is truncated or damaged ({cause}). Copy it again.") from error
+
+
+def log_notes(notes: Iterable[tuple[Path, list[str]]]) -> None:
+    """Log each distinct note once, with the first file that it concerns."""
+    concerned = defaultdict(list)
+    for file, said in notes:
+        for note in said:
+            concerned[note].append(file)
+    for note, (first, *others) in concerned.items():
+        more = f" and {len(others)} more" if others else ""
+        log.warning("%s%s: %s", first, more, note)

@@ -39,7 +39,7 @@ _UNIX_TIME = re.compile(r"\d{9,10}(?P<finer>(\d{3}){0,3})(\.\d*)?")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/. ])(\d{1,2})[-/. ](\d{4}|\d\d)(?![\d:])")
 # pandas would complete a lone clock, month or year, and takes "now" for a time.
 _WHOLE_DATE = re.compile(
-    r"\d{8}|\d{1,4}[-/. ](\d{1,2}|[A-Z]{3,9})[-/. ]\d{1,4}(?![\d:])|[A-Z]{3,9} \d{1,2},? \d{4}(?![\d:])"
+    r"\d{8}|(\d{4}[-/. ]\w+[-/. ]\d\d?|\d\d?[-/. ][A-Z]+[-/. ]\d{2,4}|[A-Z]+ \d\d?,? \d{4})(?![\d:])"
 )
 _HOW_TO_WRITE = "Write it as 2024-01-31T05:50:12Z."
 

@@ -13,18 +13,17 @@ import numpy as np
 import pyarrow as pa
 
 from sartorch.errors import InputError
-from sartorch.io.ais.columns import NEEDED, Converter
 from sartorch.io.ais.nmea import SENTENCE, nmea_reports
 from sartorch.io.ais.reports import Reports, Spacing
-from sartorch.io.ais.tables import csv_header, csv_reports, parquet_reports
-from sartorch.io.faults import reading
+from sartorch.io.ais.tables import NEEDED, Converter, csv_header, csv_reports, parquet_reports
 from sartorch.io.files import walk
+from sartorch.io.source import first_bytes, reading
+from sartorch.io.text import PEEK_BYTES
 
 log = logging.getLogger(__name__)
 
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh": "bz2"}
 _SUFFIXES = (".csv", ".tsv", ".parquet", ".nmea", ".nm4", ".ais", ".log", ".zip", ".gz", ".zst", ".bz2")  # in a folder
-_START_BYTES = 1 << 16
 
 
 def ais_files(paths: Sequence[Path]) -> list[Path]:
@@ -60,14 +59,14 @@ def _has_places(reports: Reports | None) -> bool:
 
 def _reports(file: Path, spacing: Spacing, converter: Converter) -> Iterator[Reports]:
     with ExitStack() as opened:
-        signature = opened.enter_context(file.open("rb")).read(4)
+        signature = first_bytes(file, 4)
         if signature == b"PAR1":
             yield from parquet_reports(file, converter)
             return
         first_lines = []
         members = _members(file, signature, opened)
         for open_member in members:
-            start = opened.enter_context(open_member()).read(_START_BYTES)
+            start = opened.enter_context(open_member()).read(PEEK_BYTES)
             stream = opened.enter_context(open_member())
             if header := csv_header(start):
                 yield from csv_reports(stream, start, header, converter)

@@ -11,9 +11,9 @@ from typing import IO, Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.ais.columns import Converter
 from sartorch.io.ais.reports import Reports, Spacing, as_reports
-from sartorch.io.text.times import has_clock, parse_time
+from sartorch.io.ais.tables import Converter
+from sartorch.io.tables import has_clock, parse_time
 
 #: The ``sender`` is the start of a usual position report, which holds its MMSI.
 SENTENCE = re.compile(rb"![A-Z]{2}VD[MO],(1,1,\d*,\w*,(?P<sender>[123B].{6})|\d+,(?P<part>\d+),)[^*]*\*[0-9A-Fa-f]{2}")

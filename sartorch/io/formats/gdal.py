@@ -1,4 +1,4 @@
-"""Opening files with GDAL, through rasterio, so that none can send it to another host."""
+"""Reading rasters with GDAL, through rasterio, so that no file can send it to another host."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.band import Band
-from sartorch.io.packing import Packing, cf_packing
+from sartorch.io.bands import Band, polarisation_in, source_of, time_in
+from sartorch.io.geo.georeference import locator, place
+from sartorch.io.source import BandChoice, Source, first_bytes, to_grey
+from sartorch.io.values import Packing, cf_packing, with_gaps
 
 _OPTIONS = {
     "GDAL_CACHEMAX": 128 << 20,  # bytes; GDAL would otherwise keep blocks up to 5% of the machine's memory
@@ -47,10 +49,8 @@ def require_plain_sidecars(path: Path) -> None:
     """Refuse a mask or an overview beside the file that is no TIFF, and so could name a web service."""
     for ending in (".msk", ".ovr", ".MSK", ".OVR"):  # GDAL opens these with any driver
         sidecar = path.with_name(path.name + ending)
-        if sidecar.is_file():
-            with sidecar.open("rb") as file:
-                if not file.read(4).startswith(TIFF_SIGNATURES):
-                    raise InputError(f"{sidecar.name} beside it is not a TIFF. Delete that file.")
+        if sidecar.is_file() and not first_bytes(sidecar, 4).startswith(TIFF_SIGNATURES):
+            raise InputError(f"{sidecar.name} beside it is not a TIFF. Delete that file.")
 
 
 def read_stored(dataset: Any, indexes: int | list[int], rows: slice, columns: slice, **options: Any) -> np.ndarray:
@@ -115,3 +115,53 @@ def _window(dataset: Any, rows: slice, columns: slice) -> Any:
     from rasterio.windows import Window
 
     return Window.from_slices(rows, columns, dataset.height, dataset.width)
+
+
+def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None = None) -> Source:
+    """The band asked for. Without one, colours are joined. ``bands`` stand in for the dataset's own."""
+    bands = bands or bands_of(dataset)
+    if not bands:
+        raise InputError("it has no bands. Copy it again.")
+    roles = [role.name for role in dataset.colorinterp]
+    colour_notes: list[str] = []
+    if roles[0] == "palette":
+        bands = [bands[0]._replace(read=_through_palette(dataset, colour_notes)), *bands[1:]]
+    polarised = any(polarisation_in(each.name) for each in bands)
+    if band is None and roles[:3] == ["red", "green", "blue"] and not polarised:
+        grey = bands[0]._replace(name="", read=_joined_colours(dataset, colour_notes))
+        source = source_of(dataset.driver, [grey], None)
+        source.bands = len(bands)
+    else:
+        source = source_of(dataset.driver, bands, band)
+    if start := time_in(dataset.tags().get("ACQUISITION_START_TIME", "")):  # as GDAL's SAR drivers call it
+        source.metadata.setdefault("time", start)
+    colour_notes += source.notes
+    source.notes = colour_notes  # the same list, as reading may add to it
+    return place(source, locator(dataset, source.notes))
+
+
+def palette_of(dataset: Any) -> np.ndarray:
+    """``[values, 3]``: the red, green and blue of each value in the first band."""
+    entries = sorted(dataset.colormap(1).items())
+    return np.array([rgba[:3] for _, rgba in entries], np.uint8)
+
+
+def _through_palette(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
+    palette = palette_of(dataset)
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        grey = to_grey(palette[read_stored(dataset, 1, rows, columns)], notes)
+        return with_gaps(grey, read_valid(dataset, [1], rows, columns))
+
+    return read
+
+
+def _joined_colours(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
+    indexes = [1, 2, 3]
+    packing = Packing(dataset.scales[0], dataset.offsets[0])
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        grey = to_grey(np.moveaxis(read_stored(dataset, indexes, rows, columns), 0, -1), notes)
+        return packing.unpack(grey, read_valid(dataset, indexes, rows, columns))
+
+    return read

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.formats.format import Format, first_recognising, starts_with
-from sartorch.io.source import BandChoice, Source
+from sartorch.io.source import BandChoice, Format, Source, first_bytes, first_recognising, starts_with
 
 _BLOCKS = 2  # all the magnitudes, then all the phases
 _DISC_NAME = re.compile(r".*hb\d+\.\d+", re.IGNORECASE)  # such as HB03787.000
@@ -21,8 +20,7 @@ _LEADING_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 def read_header(path: Path) -> dict[str, str]:
     """The header's fields, as text."""
-    with path.open("rb") as file:
-        text, end, _ = file.read(1 << 14).partition(b"[EndofPhoenixHeader]")  # a chip's has about 2000 bytes
+    text, end, _ = first_bytes(path, 1 << 14).partition(b"[EndofPhoenixHeader]")  # a chip's has about 2000 bytes
     if not end:
         raise InputError("its Phoenix header has no end, so the file is truncated. Copy it again.")
     fields = (line.partition("=") for line in text.decode("latin-1").splitlines())

@@ -10,11 +10,10 @@ import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps
 
 from sartorch.io.formats import gdal
-from sartorch.io.formats.format import Format, starts_with
-from sartorch.io.formats.raster import source_of_dataset
+from sartorch.io.formats.gdal import source_of_dataset
 from sartorch.io.geo.georeference import locator, place
-from sartorch.io.packing import Packing
-from sartorch.io.source import BandChoice, Source, band_index, colour_bands, to_grey
+from sartorch.io.source import BandChoice, Format, Source, band_index, colour_bands, starts_with, to_grey
+from sartorch.io.values import Packing
 
 DRIVERS = ("JPEG", "PNG", "BMP")  #: as both Pillow and GDAL call them
 _AS_STORED = 1  # of EXIF's orientations
@@ -58,10 +57,15 @@ def stored_picture(path: Path) -> Stored | None:
         return Stored(values, roles, np.array(shown.getpalette() or [], np.uint8).reshape(-1, 3))
 
 
+def world_file_endings(image: Path) -> list[str]:
+    """Return the endings that an image's world file may have: ``.pgw``, ``.pngw`` and ``.wld`` for a PNG."""
+    suffix = image.suffix.lower() or ".x"
+    return [f".{suffix[1]}{suffix[-1]}w", f"{suffix}w", ".wld"]
+
+
 def _has_sidecar(path: Path) -> bool:
     """Whether a world file or GDAL's own metadata lies beside a picture."""
-    ending = path.suffix or ".x"
-    endings = [f".{ending[1]}{ending[-1]}w", f"{ending}w", ".wld", f"{ending}.aux.xml"]
+    endings = [*world_file_endings(path), f"{path.suffix}.aux.xml"]
     return any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper))
 
 

@@ -1,35 +1,33 @@
-"""The table of image formats, and opening a file by the one that its content shows."""
+"""The table of image formats: opening a file by its content, or saying what it is if no format reads it."""
 
+import re
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
 from sartorch.core.checks import check_int
 from sartorch.errors import InputError
-from sartorch.io.formats import dimap, envi, geotiff, hdf5, matlab, netcdf, npy, phoenix, picture, vrt
-from sartorch.io.formats.format import Format, first_recognising
-from sartorch.io.formats.nitf import reader as nitf
-from sartorch.io.formats.sentinel1 import product as sentinel1
-from sartorch.io.formats.unsupported import unsupported
-from sartorch.io.source import BandChoice, Source, band_index
+from sartorch.io.formats import arrays, netcdf, nitf, phoenix, picture, rasters, sentinel1, vrt
+from sartorch.io.source import BandChoice, Format, Source, band_index, first_bytes, first_recognising
 
 #: The first that recognises a file reads it. Raw pixels can start like anything, so ENVI comes early.
 FORMATS = [
     sentinel1.SAFE,
-    dimap.SNAP_BAND,
-    envi.ENVI,
+    rasters.SNAP_BAND,
+    rasters.ENVI,
     picture.JPEG,
     picture.PNG,
     picture.BMP,
-    geotiff.GEOTIFF,
+    rasters.GEOTIFF,
     nitf.NITF,
-    npy.NPY,
+    arrays.NPY,
     phoenix.PHOENIX,
     netcdf.NETCDF,
-    hdf5.HDF5,
-    matlab.MATLAB,
+    netcdf.HDF5,
+    arrays.MATLAB,
     vrt.VRT,
-    dimap.DIMAP,
-    envi.UNDER_ANY_ENDING,
+    rasters.DIMAP,
+    rasters.ENVI_UNDER_ANY_ENDING,
 ]
 
 
@@ -68,3 +66,87 @@ def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     if kind.one_band:
         band_index(band, 1, [])  # refuses any other band
     return kind.open(path, band, opened)
+
+
+_UNPACK = "Unpack it, and give the folder."
+_CONVERT = "Convert it to GeoTIFF or PNG, with gdal_translate for instance."
+_GIVE_FOLDER = "Give the folder that holds it and its images."
+_AS_MASK = "Give it to `detect` or `cfar` as --mask."
+_SIGNATURES = {
+    b"\x1f\x8b": ("a gzip archive", _UNPACK),
+    b"Rar!": ("a RAR archive", _UNPACK),
+    b"7z\xbc\xaf": ("a 7-Zip archive", _UNPACK),
+    b"BZh": ("a bzip2 archive", _UNPACK),
+    b"\xfd7zXZ": ("an xz archive", _UNPACK),
+    b"%PDF": ("a PDF document", "Give the images themselves."),
+    b"GIF8": ("a GIF picture", _CONVERT),
+    b"RIFF": ("a WebP picture, or sound or video", _CONVERT),
+    b"\0\0\0\x0cjP  ": ("a JPEG 2000 picture", _CONVERT),
+    b"\xff\x4f\xff\x51": ("a JPEG 2000 picture", _CONVERT),
+    b"EHFA_HEADER": ("an Erdas Imagine image", _CONVERT),
+    b"\0\0\0\x01\x3f\xc0\x12\x12": ("a CEOS image", _CONVERT),
+    b"\0\0\x27\x0a": ("a shapefile", _AS_MASK),
+    b"SQLite format 3": ("a GeoPackage or another database", _AS_MASK),
+    b"\xd0\xcf\x11\xe0": ("an Office document", "Save a table as CSV."),
+    b"version https://git-lfs": ("a Git LFS pointer", "Fetch the file itself with `git lfs pull`."),
+    **dict.fromkeys(
+        [b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"],
+        ("a Python pickle, which could run code", "Save its arrays with numpy.savez."),
+    ),
+}
+_ZIP_MEMBERS = {
+    r"\.npy$": ("a NumPy .npz archive", "For a stack of chips, give the folder that holds it. Save one image as .npy."),
+    r"/(constants\.pkl|archive_format)$": ("an exported model", "Give the model.safetensors that it was made from."),
+    r"data\.pkl$": ("a PyTorch checkpoint", "Give the model.safetensors of a training run."),
+    r"^xl/": ("an Excel workbook", "Save the table as CSV."),
+}
+_TEXTS = {
+    r"\A\s*<(!doctype html|html)": ("a web page", "Download the file itself."),
+    r"<annotations?[\s>]": ("an XML label file", _GIVE_FOLDER),
+    r"<(\w+:)?XFDU": ("the manifest of a product other than Sentinel-1's", "Give the folder that holds it."),
+    r"\A\s*<": ("an XML file", "Give the image or the product that it describes."),
+    r'\A\s*\{.*"(FeatureCollection|Feature|Polygon|MultiPolygon)"': ("GeoJSON", _AS_MASK),
+    r'\A\s*\{.*"(images|annotations|categories|shapes)"': ("a JSON label file", _GIVE_FOLDER),
+    r"\A\s*[{\[]": ("a JSON file", "Give an image, a model or a data folder."),
+    r"(^|\n)(imagesource:|(-?[\d.]+\s+){8}[^\d\s.-])": ("a DOTA label file", _GIVE_FOLDER),
+    r"\A\s*[\d.]+([ \t]+-?[\d.]+){4}": ("a YOLO label file", _GIVE_FOLDER),
+    r"\A[^\n]*[,;\t][^\n]*\n[^\n]*[,;\t]": ("a table", _GIVE_FOLDER),
+    r"": ("a text file", "Give an image, a model or a data folder."),
+}
+
+
+def unsupported(path: Path) -> str | None:
+    """Such as "is a RAR archive. Unpack it, and give the folder." None if its content is of no known kind."""
+    start = first_bytes(path, 4096)
+    if not start:
+        return "is empty. Copy it again."
+    known = _known_kind(path, start)
+    return known and "is {}. {}".format(*known)
+
+
+def _known_kind(path: Path, start: bytes) -> tuple[str, str] | None:
+    if start[8:10] == b'{"':  # after the length of its header
+        return None  # a model, or what is left of one
+    if start.startswith(b"PK\x03\x04"):
+        return _zip_kind(path)
+    if start[257:262] == b"ustar":
+        return "a tar archive", _UNPACK
+    for signature, kind in _SIGNATURES.items():
+        if start.startswith(signature):
+            return kind
+    text = start.decode("utf-16" if start.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", "replace")
+    if re.search(r"[\0-\x08]", text):
+        return None
+    return next(kind for pattern, kind in _TEXTS.items() if re.search(pattern, text, re.IGNORECASE | re.DOTALL))
+
+
+def _zip_kind(path: Path) -> tuple[str, str]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except zipfile.BadZipFile:
+        return "a truncated zip", "Download it again."
+    for pattern, kind in _ZIP_MEMBERS.items():
+        if any(re.search(pattern, name) for name in names):
+            return kind
+    return "a zip archive", _UNPACK

@@ -9,15 +9,13 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from sartorch.errors import InputError
-from sartorch.io.formats import envi, gdal, geotiff, picture
-from sartorch.io.formats.format import Format, first_recognising
-from sartorch.io.formats.nitf.reader import NITF
-from sartorch.io.formats.raster import source_of_dataset
-from sartorch.io.source import BandChoice, Source
-from sartorch.io.text.decoding import read_limited
-from sartorch.io.text.xml_files import parse_xml
+from sartorch.io.formats import gdal, picture, rasters
+from sartorch.io.formats.gdal import source_of_dataset
+from sartorch.io.formats.nitf import NITF
+from sartorch.io.source import BandChoice, Format, Source, first_recognising
+from sartorch.io.text import parse_xml, read_limited
 
-_SOURCES = (envi.ENVI, picture.JPEG, picture.PNG, picture.BMP, geotiff.GEOTIFF, NITF)
+_SOURCES = (rasters.ENVI, picture.JPEG, picture.PNG, picture.BMP, rasters.GEOTIFF, NITF)
 _RAW_BAND = "vrtrawrasterband"
 _PLAIN_CLASSES = ("", "vrtsourcedrasterband", "vrtderivedrasterband", _RAW_BAND)
 _NEEDLESS = ("overview", "overviewlist", "openoptions")  # they can name more files, and full resolution needs none
@@ -102,13 +100,13 @@ def _source_file(element: Element, vrt: Path) -> Path:
 
 
 def _bound_to_driver(file: Path) -> str:
-    kind = first_recognising(file, [*_SOURCES, VRT, envi.UNDER_ANY_ENDING])
+    kind = first_recognising(file, [*_SOURCES, VRT, rasters.ENVI_UNDER_ANY_ENDING])
     if kind is VRT:
         return local_vrt(file)
     if kind is None or "?" in str(file):
         raise InputError(f"its source {file} is not a TIFF, NITF, ENVI or picture with a plain name. {_CONVERT}")
     gdal.require_plain_sidecars(file)
-    driver = "GTiff" if kind is geotiff.GEOTIFF else kind.name
+    driver = "GTiff" if kind is rasters.GEOTIFF else kind.name
     return f"vrt://{file}?if={driver}"
 
 

@@ -119,7 +119,7 @@ def parse_xml(content: bytes | str, name: str | Path) -> Element:
     except DefusedXmlException as error:
         raise InputError(f"{name} defines XML entities, which are not read. Remove them, or copy it again.") from error
     except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise InputError(f"{name} is truncated or not valid XML ({error}). Correct it, or copy it again.") from error
+        raise InputError(f"{name} is damaged or not valid XML ({error}). Correct it, or copy it again.") from error
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root

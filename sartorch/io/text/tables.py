@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sartorch.errors import InputError
-from sartorch.io.text.decoding import peek, read_text, tidy
+from sartorch.io.text import peek, read_text, tidy
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

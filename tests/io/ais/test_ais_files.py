@@ -10,7 +10,7 @@ import pytest
 from sartorch import InputError
 from sartorch.io.ais.files import ais_files, stream_reports
 from sartorch.io.ais.reports import joined
-from sartorch.io.text.times import parse_time
+from sartorch.io.tables import parse_time
 
 NAN = np.nan
 WHEN = datetime(2023, 2, 1, 10, 5, 7, tzinfo=UTC)

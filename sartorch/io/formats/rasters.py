@@ -1,8 +1,7 @@
-"""SNAP's outputs: a ``.dim`` header over a folder of ENVI files, and the same header within its GeoTIFFs."""
+"""GeoTIFF, ENVI, and SNAP's BEAM-DIMAP, whose header describes a folder of ENVI files or lies within a GeoTIFF."""
 
-import re
 from contextlib import ExitStack, suppress
-from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -10,21 +9,85 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.band import Band
-from sartorch.io.band_names import MONTHS
-from sartorch.io.bands import source_of
+from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
-from sartorch.io.formats.envi import ENVI, envi_pixels, open_envi, open_envi_dataset
-from sartorch.io.formats.format import Format
+from sartorch.io.formats.gdal import source_of_dataset
 from sartorch.io.geo.earth import to_directions
 from sartorch.io.geo.georeference import locator, place, through_grid, through_transform
 from sartorch.io.geo.grids import Grid
-from sartorch.io.packing import Packing
-from sartorch.io.source import BandChoice, Locator, Source, require_room
-from sartorch.io.text.decoding import read_limited
-from sartorch.io.text.xml_files import number_in, numbers_in, parse_xml, text_in
+from sartorch.io.source import BandChoice, Format, Locator, Source, first_bytes, require_room, starts_with
+from sartorch.io.tables import format_time, parse_time
+from sartorch.io.text import number_in, numbers_in, parse_xml, read_limited, text_in
+from sartorch.io.values import Packing
 
-_TIME = re.compile(r"(?P<day>\d\d)-(?P<month>[A-Z]{3})-(?P<year>\d{4}) (?P<clock>\d\d:\d\d:\d\d)")
+_open_tiff = partial(gdal.open_dataset, driver="GTiff")
+
+
+def open_geotiff(path: Path, band: BandChoice, opened: ExitStack) -> Source:
+    """With the names that SNAP gave its bands, if it has no others."""
+    dataset = opened.enter_context(_open_tiff(path))
+    bands = gdal.bands_of(dataset)
+    if not any(each.name for each in bands):
+        bands = _with_embedded_header(path, dataset, bands)
+    return source_of_dataset(dataset, band, bands)
+
+
+GEOTIFF = Format("TIFF", starts_with(*gdal.TIFF_SIGNATURES), open_geotiff, (".tif", ".tiff"), dataset=_open_tiff)
+
+
+_RAW_ENDINGS = (".img", ".bin", ".dat", ".raw", ".bsq", ".bil", ".bip", "")
+
+
+def open_envi(path: Path, band: BandChoice, opened: ExitStack) -> Source:
+    """From the pixels' file, or from their header."""
+    return source_of_dataset(opened.enter_context(open_envi_dataset(path)), band)
+
+
+def open_envi_dataset(path: Path) -> Any:
+    """Its length is checked, because GDAL reads what is missing from an ENVI file as zeros."""
+    path = envi_pixels(path)
+    if not path.is_file():
+        raise InputError(f"its pixels, {path}, are missing. Keep them beside their header.")
+    dataset = gdal.open_dataset(path, "ENVI")
+    header = dataset.tags(ns="ENVI")
+    pixel_bytes = dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+    needed = int(header.get("header_offset", 0)) + dataset.height * dataset.width * pixel_bytes
+    size = path.stat().st_size
+    if size < needed and header.get("file_compression", "0") == "0":
+        dataset.close()
+        raise InputError(f"{path.name} is truncated: it has {size:,} of {needed:,} bytes. Copy it again.")
+    return dataset
+
+
+def envi_header(path: Path) -> Path | None:
+    """The ENVI header beside a file of raw pixels."""
+    for name in (f"{path.name}.hdr", f"{path.stem}.hdr", f"{path.stem}.HDR"):
+        header = path.with_name(name)
+        if header.is_file():
+            return header if first_bytes(header, 4) == b"ENVI" else None
+    return None
+
+
+def envi_pixels(path: Path) -> Path:
+    """The file of raw pixels, given that or its header."""
+    if path.suffix.lower() != ".hdr":
+        return path
+    candidates = [path.with_name(path.stem + ending) for ending in _RAW_ENDINGS]
+    return next((file for file in candidates if file.is_file()), candidates[0])
+
+
+def _is_envi(path: Path, start: bytes) -> bool:
+    return start.lstrip(b"\r\n").startswith(b"ENVI") or (
+        path.suffix.lower() in _RAW_ENDINGS and bool(envi_header(path))
+    )
+
+
+def _claims_envi(path: Path) -> bool:
+    return path.suffix.lower() in (".img", ".bin", ".dat") and bool(envi_header(path))
+
+
+ENVI = Format("ENVI", _is_envi, open_envi, claims=_claims_envi, dataset=open_envi_dataset)
+ENVI_UNDER_ANY_ENDING = ENVI._replace(recognises=lambda path, _: bool(envi_header(path)), claims=None)
 
 
 def header_beside(folder: Path) -> Path | None:
@@ -55,7 +118,7 @@ def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     return place(source, _map_locator(root) or _tie_point_locator(path, root) or locator(datasets[0], source.notes))
 
 
-def with_embedded_header(path: Path, dataset: Any, bands: list[Band]) -> list[Band]:
+def _with_embedded_header(path: Path, dataset: Any, bands: list[Band]) -> list[Band]:
     """A TIFF's bands, with the names, units and scaling that SNAP keeps where GDAL does not look."""
     root = _embedded_header(path)
     if root is None:
@@ -145,15 +208,13 @@ def _tie_point_locator(path: Path, root: Element) -> Locator | None:
 
 
 def _iso_time(text: str) -> str:
-    """From SNAP's ``23-DEC-2021 05:11:22.594441``, whose month is English in every locale. Empty if it is no time."""
-    match = _TIME.match(text.upper())
-    if match is None or match["month"] not in MONTHS:
-        return ""
-    day = datetime(int(match["year"]), MONTHS.index(match["month"]) + 1, int(match["day"]))
-    return f"{day:%Y-%m-%d}T{match['clock']}Z"
+    """Convert SNAP's ``23-DEC-2021 05:11:22.594441`` to ISO 8601; empty if it is no time."""
+    with suppress(InputError):
+        return format_time(parse_time(text))
+    return ""
 
 
-def _open_band(path: Path, band: BandChoice, opened: ExitStack) -> Source:
+def _open_snap_band(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """One band's file, through its product's header, which has its unit and its georeference."""
     if band is None and (header := header_beside(path.absolute().parent)):
         with suppress(InputError):  # the header does not offer it as an image, or its other bands are gone
@@ -161,9 +222,9 @@ def _open_band(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     return open_envi(path, band, opened)
 
 
-def _is_band(path: Path, start: bytes) -> bool:
+def _is_snap_band(path: Path, start: bytes) -> bool:
     return ENVI.recognises(path, start) and bool(header_beside(path.absolute().parent))
 
 
 DIMAP = Format(".dim", lambda _, start: b"<Dimap_Document" in start, open_dimap, (".dim",), of_folder=header_beside)
-SNAP_BAND = ENVI._replace(recognises=_is_band, open=_open_band, claims=None)
+SNAP_BAND = ENVI._replace(recognises=_is_snap_band, open=_open_snap_band, claims=None)

@@ -1,1 +1,0 @@
-"""NITF, and SICD within it."""
