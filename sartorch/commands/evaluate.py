@@ -7,7 +7,7 @@ from sartorch.commands.console import print_headline, print_report_path, print_t
 from sartorch.experiment.evaluation import evaluate
 from sartorch.experiment.outcome import REPORT, require_no_training_record
 from sartorch.io.data_files import TEST_FILES, inputs_under
-from sartorch.io.models.built_in import model_path
+from sartorch.io.models.model_file import model_path
 from sartorch.io.outputs import require_own_places
 
 

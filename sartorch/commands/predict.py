@@ -10,7 +10,7 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
 from sartorch.io.data_files import inputs_under
 from sartorch.io.files import find_images, named_file
-from sartorch.io.models.built_in import model_path
+from sartorch.io.models.model_file import model_path
 from sartorch.io.outputs import require_own_places
 from sartorch.io.text.tables import format_table
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier

@@ -7,7 +7,7 @@ from typing import Any
 from sartorch.commands import USER_FAULT
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.commands.console import print_headline, print_report_path, print_table, showing_messages
-from sartorch.core.runtime.processes import is_first
+from sartorch.core.runtime.distributed import is_first
 from sartorch.errors import InputError
 from sartorch.experiment import sweep
 from sartorch.experiment.application import launch

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from sartorch.core import Pipeline
 from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
 from sartorch.core.runtime.devices import seeded_globally
-from sartorch.core.runtime.processes import is_first, wait_for_all, worker
+from sartorch.core.runtime.distributed import is_first, wait_for_all, worker
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.chips.cache import caching
@@ -33,10 +33,9 @@ from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
 from sartorch.experiment.stages import expand_stages
 from sartorch.io.data_files import RUN_FILES, inputs_under
-from sartorch.io.models.built_in import model_path
-from sartorch.io.models.model_file import serialise
+from sartorch.io.models.model_file import model_path, serialise
 from sartorch.io.outputs import require_own_places
-from sartorch.io.text.decoding import code_page
+from sartorch.io.text import code_page
 from sartorch.nn.timm_network import require_weights
 
 _VALIDATION_SHARE = 0.25  # of the training set

@@ -3,9 +3,10 @@
 import copy
 import logging
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -15,7 +16,6 @@ from sartorch.data import ChipSet, SceneSet
 from sartorch.data.names import canonical_labels
 from sartorch.data.scenes.sceneset import LabelledScene, instances_of
 from sartorch.detect import Cascade, DenseDetector, Detector, Instances
-from sartorch.detect.detector import TILE
 from sartorch.detect.metrics.average_precision import AveragePrecision, average_precision
 from sartorch.detect.metrics.matching import detection_figures, is_ignored, match
 from sartorch.detect.metrics.recognition import false_alarm_rates, naming_figures
@@ -49,8 +49,7 @@ class _Searched:
     ranked: MarkedScene  #: the detections with no threshold
     for_ap: tuple[Instances, Instances, Instances]  #: those, the targets and the ignored boxes
     findings: SceneFindings
-    seconds: float
-    stage_seconds: Counter[str]  #: empty unless the detector is a cascade
+    seconds: dict[str, float]  #: by stage
     pixels: int  #: how many have data
     square_metres: float  #: their area; NaN if the resolution is not known
 
@@ -65,7 +64,7 @@ def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
     final = {key: value for key, value in stages[detector.stage_names[-1]].items() if key != "seconds"}
     metrics = {
         "n_test": len(scenes),
-        "test_seconds": sum(each.seconds for each in searched),
+        "test_seconds": sum(sum(each.seconds.values()) for each in searched),
         **final,
         **_ap_figures(precision),
         "stages": stages,
@@ -93,15 +92,10 @@ def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
 def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling: dict[str, str]) -> _Searched:
     """Search one scene, and match each stage's detections to its labels, as ``spelling`` renames them."""
     with scenes.open_scene(scene) as opened:
-        start = clock()
-        *stages, every = detector._trace_scene(opened)
-        seconds = clock() - start
-        findings = findings_in(scene.name, stages[-1], detector, opened if scene.file else None)
-        stage_seconds = _stage_seconds(detector, opened) if isinstance(detector, Cascade) else Counter()
-        image = MaskedImage(polarisations(opened)[0])
-        height, width = image.shape
-        pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(range(height), range(width)))
-    pixel_area = math.prod(image.resolution or [scenes.resolution or math.nan] * 2)
+        stages, seconds = _timed_stages(detector, opened)
+        *after_stages, ranked = stages.values()
+        findings = findings_in(scene.name, after_stages[-1], detector, opened if scene.file else None)
+        pixels, square_metres = _area_with_data(opened, scenes.resolution)
     classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []
     targets, ignored = (
         [box._replace(label=spelling.get(box.label, box.label)) for box in boxes]
@@ -118,23 +112,29 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
             scene, [box.label for box in targets], found, detector_labels(detector, found), matches[counted]
         )
 
-    for_ap = every if spelling else every.replace(classes=torch.zeros_like(every.classes)), *truth
-    return _Searched(
-        list(map(mark, stages)), mark(every), for_ap, findings, seconds, stage_seconds, pixels, pixels * pixel_area
-    )
+    for_ap = ranked if spelling else ranked.replace(classes=torch.zeros_like(ranked.classes)), *truth
+    return _Searched(list(map(mark, after_stages)), mark(ranked), for_ap, findings, seconds, pixels, square_metres)
 
 
-def _stage_seconds(cascade: Cascade, scene: Any) -> Counter[str]:
-    """Time each stage in a separate search, since a trace also classifies what the threshold would drop."""
-    seconds: Any = Counter()
-    with torch.no_grad():
-        for image in polarisations(scene):
-            stages = cascade._stage_by_stage(MaskedImage(image), TILE, None)
-            for name in cascade.stage_names:
-                start = clock()
-                next(stages)
-                seconds[name] += clock() - start
-    return seconds
+def _timed_stages(detector: Detector, scene: Any) -> tuple[dict[str, Instances], dict[str, float]]:
+    """Search a scene, and return what is left after each stage, and the seconds that each stage took."""
+    stages = {}
+    times = [clock()]
+
+    def keep(name: str, found: Instances) -> None:
+        stages[name] = found
+        times.append(clock())
+
+    detector.search(scene, on_stage=keep)
+    return stages, {name: end - start for name, (start, end) in zip(stages, pairwise(times), strict=True)}
+
+
+def _area_with_data(scene: Any, resolution: float | None) -> tuple[int, float]:
+    """Return the number of pixels that have data, and their square metres; NaN if no resolution is known."""
+    image = MaskedImage(polarisations(scene)[0])
+    height, width = image.shape
+    pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(range(height), range(width)))
+    return pixels, pixels * math.prod(image.resolution or [resolution or math.nan] * 2)
 
 
 def _figures(marked: list[MarkedScene]) -> dict[str, Any]:
@@ -176,7 +176,7 @@ def _stage_figures(detector: Detector, searched: list[_Searched]) -> dict[str, d
     for name, figures in by_stage.items():
         figures["pc"] = 1 - figures["false_alarms"] / at_first if at_first else None
         if isinstance(detector, Cascade):
-            figures["seconds"] = sum(each.stage_seconds[name] for each in searched)
+            figures["seconds"] = sum(each.seconds[name] for each in searched)
     return by_stage
 
 

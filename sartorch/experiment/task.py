@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from sartorch.core.runtime.processes import is_first
+from sartorch.core.runtime.distributed import is_first
 from sartorch.core.runtime.threads import thread_share, threads_at_most
 from sartorch.errors import InputError, naming_missing_libraries
 from sartorch.experiment import sweep
