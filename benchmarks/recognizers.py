@@ -20,13 +20,12 @@ from sartorch.report.suspects import suspects_of
 
 Metrics = dict[str, Any]
 
-_OTHER_MEMBERS = ("vehicle", "target", "level", "plain", "edges", "texture")
 MODELS = {
     "recognizer": ["experiment=recognizer"],
     "pretrained": ["experiment=pretrained"],
     "finetune": ["experiment=finetune"],
     "aconvnet": ["experiment=aconvnet"],
-    "network": ["experiment=pretrained", *(f"views.{name}=null" for name in _OTHER_MEMBERS)],
+    "network": ["experiment=pretrained", "recognizer.members=[]"],
 }
 UNEQUAL = {"2S1": 150, "T62": 12, "ZIL131": 6}  # training chips
 ALIKE = ("BMP2", "BTR70", "T72")  # whose labels are exchanged

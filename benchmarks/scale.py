@@ -15,7 +15,7 @@ import sartorch
 from benchmarks.harness import peak_memory, print_markdown
 from benchmarks.runs import train
 from sartorch import Pipeline
-from sartorch.classify import LDA
+from sartorch.classify import LDA, Recognizer
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import generator
 from sartorch.data import read_scenes, simulate_chips, simulate_scenes
@@ -41,9 +41,8 @@ def chips() -> Iterator[Job]:
     base = simulate_chips(125)
     x = (60 * torch.stack(base.images)).clamp(0, 255).byte()
     x, y = torch.cat([x.roll((k // 5 - 2, k % 5 - 2), (1, 2)) for k in range(20)]), base.labels * 20
-    recognizer = train("data.simulate.per_class=4", "stress=0")["model"]
     kernel = Pipeline(CenterCrop(64), UnitNorm(), KernelPCA(Volterra(), n_components=200), LDA())
-    yield "`recognizer`, fit, 30,000 × 128²", lambda: recognizer.clone().fit(x, y)
+    yield "`recognizer`, fit, 30,000 × 128²", lambda: Recognizer().fit(x, y)
     yield "kernel PCA with landmarks and LDA, fit, 30,000 × 64²", lambda: kernel.fit(x, y)
     yield "two-stage 2DPCA, fit, 30,000 × 128²", lambda: TwoStagePCA(energy=0.95).fit(x)
     yield "median and cepstrum, 30,000 × 128²", lambda: Pipeline(MedianFilter(), Cepstrum())(x)

@@ -1,6 +1,6 @@
 """Steps as scikit-learn estimators."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d
 
-from sartorch.classify import Calibrated
+from sartorch.classify import Calibrated, Recognizer
 from sartorch.core import Pipeline, Step
 from sartorch.core.component import Component
 from sartorch.core.step import check_component
@@ -17,7 +17,7 @@ from sartorch.errors import InputError
 
 
 def as_estimator(step: Step) -> Any:
-    """The step as a scikit-learn classifier or transformer, for ``cross_val_score``, ``GridSearchCV`` and ``Pipeline``.
+    """Wrap a step as a scikit-learn estimator, for ``cross_val_score``, ``GridSearchCV`` and ``Pipeline``.
 
     Its parameters are the step's arguments, such as ``step__shrinkage``; the prefix may be left out. A pipeline's steps
     go by their classes' names in lower case, as in ``step__kernelpca__kernel__degree``. ``fit`` works on a copy, which
@@ -73,7 +73,7 @@ class _StepEstimator(BaseEstimator):
 
 
 class StepTransformer(TransformerMixin, _StepEstimator):
-    """A step that does not classify, from ``as_estimator``."""
+    """The scikit-learn transformer that ``as_estimator`` makes of a step that does not classify."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
         return self._fit(X, np.unique(y, return_inverse=True)[1] if self.step.supervised and y is not None else None)
@@ -83,7 +83,7 @@ class StepTransformer(TransformerMixin, _StepEstimator):
 
 
 class StepClassifier(ClassifierMixin, _StepEstimator):
-    """A step that classifies, from ``as_estimator``. It never answers ``unknown``."""
+    """The scikit-learn classifier that ``as_estimator`` makes of a step that classifies. It never answers ``unknown``."""
 
     def fit(self, X: Any, y: Any) -> Self:
         if y is None:
@@ -100,7 +100,7 @@ class StepClassifier(ClassifierMixin, _StepEstimator):
         return self.classes_[best]
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The scores or, for two classes, the second's lead."""
+        """Return the scores or, for two classes, the second's less the first's."""
         scores = self._output(X)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
@@ -114,15 +114,20 @@ def _last(step: Step) -> Step:
 
 
 def _samples(x: Any) -> Any:
-    """An array, as scikit-learn checks it. A list of chips of mixed sizes stays as it is."""
+    """Return the samples as an array that scikit-learn has checked. A list of chips of mixed sizes stays as it is."""
     if isinstance(x, list) and len({np.shape(each) for each in x}) > 1:
         return x
     return check_array(x.detach().cpu() if isinstance(x, torch.Tensor) else x, allow_nd=True)
 
 
+def _is_chain(component: object) -> TypeGuard[Pipeline]:
+    """Return whether a component's parameters are its steps. Those of a ``Recognizer`` are its own arguments."""
+    return isinstance(component, Pipeline) and not isinstance(component, Recognizer)
+
+
 def _parts(component: Component) -> dict[str, Any]:
-    """Its settings. A pipeline's steps are named as ``make_pipeline`` names them."""
-    if not isinstance(component, Pipeline):
+    """Return a component's parameters. A pipeline's steps are named as ``make_pipeline`` names them."""
+    if not _is_chain(component):
         return component.settings()
     names = [type(step).__name__.lower() for step in component]
     numbered = [
@@ -139,10 +144,10 @@ def _nested(value: Any, prefix: str) -> dict[str, Any]:
 
 
 def _changed(component: Any, path: list[str], value: Any) -> Any:
-    """A copy with the setting at ``path`` replaced."""
+    """Return a copy with the setting at ``path`` replaced."""
     name, *deeper = path
     parts = _parts(component.clone()) if isinstance(component, Component) else {}
     if name not in parts:
         raise InputError(f"{type(component).__name__} has no parameter {name!r}. Choose from {sorted(parts)}.")
     parts[name] = _changed(parts[name], deeper, value) if deeper else value
-    return Pipeline(*parts.values()) if isinstance(component, Pipeline) else component.from_settings(parts)
+    return Pipeline(*parts.values()) if _is_chain(component) else component.from_settings(parts)

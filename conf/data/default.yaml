@@ -6,7 +6,7 @@ band: null  # which band of a multi-band file: its number from 1, or a name such
 bands: null  # for chips with channels: all, or a list such as [VV,VH]
 scale: auto  # what pixel values are: auto, amplitude, power or db
 resolution: null  # metres a pixel of scenes that do not give it
-encoding: null  # of tables and label files that are not Unicode, such as gbk; null takes the likeliest
+encoding: null  # of tables and label files that are not Unicode, such as gbk; null is UTF-8 or UTF-16
 strict: false  # true refuses a file that cannot be read; otherwise up to one in ten is named and left out
 cache: null  # a folder that keeps decoded chips; a sweep has its own
 simulate:

@@ -1,4 +1,3 @@
 experiment: pretrained
-views: {plain: null}  # that member is for targets too faint for a prescreener
-committee: {gated: false}
-recognizer: {parts: 0.0}
+# The gate and plain are for targets too faint for a prescreener.
+recognizer: {members: [vehicle, target, level, edges, texture], gated: false, parts: 0.0}

@@ -8,14 +8,7 @@ pretrained:
   file: null  # its weights on disk; null takes them from the Hugging Face hub
   size: 128
 
-views:
-  network:
-    whole_chip: true
-    steps:
-      features:
-        _target_: sartorch.features.Pretrained
-        network: ${pretrained.network}
-        file: ${pretrained.file}
-        size: ${pretrained.size}
-      standardize: {_target_: sartorch.features.Standardize}
-      classifier: ${ridge}
+recognizer:
+  network: ${pretrained.network}
+  network_file: ${pretrained.file}
+  network_size: ${pretrained.size}

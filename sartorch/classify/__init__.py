@@ -18,6 +18,7 @@ from sartorch.classify.lda import LDA
 from sartorch.classify.mlp import MLP
 from sartorch.classify.neighbors import NearestNeighbors
 from sartorch.classify.network import Network
+from sartorch.classify.recognizer import Recognizer
 from sartorch.classify.som import SOMClassifier
 from sartorch.classify.svm import SVM
 from sartorch.classify.with_azimuth import WithAzimuth
@@ -42,6 +43,7 @@ __all__ = [
     "Member",
     "NearestNeighbors",
     "Network",
+    "Recognizer",
     "SOMClassifier",
     "ShiftSearch",
     "StackingEnsemble",

@@ -1,4 +1,4 @@
-"""From a composed configuration to the model that it describes."""
+"""Building the model that a composed configuration describes."""
 
 import os
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from sartorch.classify import Calibrated, FalseAlarmRate, Member, WithAzimuth
+from sartorch.classify import Calibrated, FalseAlarmRate, WithAzimuth
 from sartorch.core import Pipeline, Step
 from sartorch.core.step import check_component
 from sartorch.detect import Cascade, Detector
@@ -19,12 +19,12 @@ from sartorch.preprocess import CenterCrop, WorkingSize
 
 
 def plain(node: DictConfig) -> dict[str, Any]:
-    """A configuration node as resolved, plain Python values."""
+    """Return a configuration node as resolved, plain Python values."""
     return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
 
 
 def build_cascade(config: DictConfig) -> Cascade:
-    """The experiment's ``cascade``, of stages that ``expand_stages`` has written out."""
+    """Build the experiment's ``cascade``, of stages that ``expand_stages`` has written out."""
 
     def stage(name: str, build: Callable[[DictConfig], Any]) -> Any:
         try:
@@ -39,12 +39,12 @@ def build_cascade(config: DictConfig) -> Cascade:
 
 
 def _calibrated(config: DictConfig) -> Pipeline:
-    """Whatever the experiment, a target's ``label_score`` is a probability."""
+    """Build a calibrated classifier, so that a target's ``label_score`` is a probability whatever the experiment."""
     return build_pipeline(cast(DictConfig, OmegaConf.merge(config, {"reject_rate": config.reject_rate or 0.0})))
 
 
 def build_detector(config: DictConfig) -> Detector:
-    """The experiment's ``detector``. Its ``start``, if it has one, names a model."""
+    """Build the experiment's ``detector``. Its ``start``, if it has one, names a model to fine-tune."""
     node = plain(config.detector)
     start = node.pop("start", None)
     if start is None:
@@ -54,22 +54,23 @@ def build_detector(config: DictConfig) -> Detector:
 
 
 def build_pipeline(config: DictConfig) -> Pipeline:
-    """The experiment's ``steps`` or, if it has ``views``, a stacking ensemble with those as its members."""
-    listed = _ensemble(config) if config.get("views") else _chain(plain(config.steps), "steps")
-    *transforms, classifier = listed
+    """Build the experiment's ``recognizer`` or ``steps``, with the run's ``channels``, ``pfa`` and ``reject_rate``."""
+    model = _recognizer(config) if "recognizer" in config else _chain(plain(config.steps))
+    *transforms, classifier = model
     if config.pfa is not None:
         classifier = FalseAlarmRate(classifier, config.pfa)
     if config.reject_rate is not None:
         classifier = _rejecting(classifier, config.reject_rate, config.seed)
     steps = [*transforms, classifier]
-    if listed.uses_azimuth and config.estimate_azimuth:
+    if model.uses_azimuth and config.estimate_azimuth:
         steps = _estimating_azimuth(steps)
-    channels = [_build(plain(config.channels), "channels")] if config.get("channels") else []
-    return Pipeline(*channels, *steps)
+    if config.get("channels"):
+        steps.insert(0, _build(plain(config.channels), "channels"))
+    return model if steps == list(model) else Pipeline(*steps)
 
 
 def build_logger(config: DictConfig, folder: Path) -> Any:
-    """The run's ``logger``. One that is given no folder writes into the run's."""
+    """Build the run's ``logger``. One that is given no folder writes into the run's."""
     node = plain(config.logger)
     if node.get("save_dir", "") is None:
         node["save_dir"] = str(folder)
@@ -83,37 +84,32 @@ def build_logger(config: DictConfig, folder: Path) -> Any:
         raise InputError(f"{error} Install sartorch with its extra `tensorboard`, `mlflow` or `wandb`.") from error
 
 
-def _chain(nodes: dict[str, Any], key: str) -> Pipeline:
-    """The steps at ``key``, in the order in which they are listed. One that is set to null is left out."""
-    steps = {name: _build(node, f"{key}.{name}") for name, node in nodes.items() if node}
+def _chain(nodes: dict[str, Any]) -> Pipeline:
+    """Build the steps in the order in which they are listed. One that is set to null is left out."""
+    steps = {name: _build(node, f"steps.{name}") for name, node in nodes.items() if node}
     chain = Pipeline(*steps.values())
     if not chain.classifies:
-        raise InputError(f"The last step, {key}.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
+        raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
     return chain
 
 
-def _ensemble(config: DictConfig) -> Pipeline:
-    """The working size, then the members under one calibration. The experiment's own ``steps`` are one member."""
-    *transforms, classifier = _chain(plain(config.steps), "steps")
-    calibration = {"seed": config.seed}
-    if isinstance(classifier, Calibrated):  # it is the ensemble's answer that has to be a probability
-        calibration = classifier.settings()
-        classifier = calibration.pop("classifier")
-    members = []
-    for name, node in plain(config.views).items():
-        if node is None:
-            continue
-        if not isinstance(node, dict):
-            raise InputError(f"views.{name} must be null, to leave the member out, or have steps; got {node!r}.")
-        chain = _chain(node["steps"], f"views.{name}.steps") if "steps" in node else Pipeline(*transforms, classifier)
-        members.append(Member(chain, name, node.get("whole_chip", False), node.get("faint_only", False)))
-    ensemble = _build(plain(config.committee), "committee", views=members)
-    sizing = [_build(plain(config.size), "size")] if config.size else []
-    return Pipeline(*sizing, Calibrated(ensemble, **calibration))
+def _recognizer(config: DictConfig) -> Pipeline:
+    """Build the ``recognizer``, and refuse keys beside it that would be taken for its own and have no effect."""
+    for key in ("steps", "views", "committee", "ridge", "size"):
+        if key in config:
+            raise InputError(
+                f"The recogniser does not read {key}. Its keys are recognizer.*, such as recognizer.without=[edges]; "
+                "see sartorch train --help."
+            )
+    if not isinstance(config.recognizer, DictConfig):
+        raise InputError(f"recognizer is a group of keys, such as recognizer.rank=200; got {config.recognizer!r}.")
+    rejects_itself = config.reject_rate is not None and config.pfa is None  # else rejection follows the threshold
+    rejection = {"reject_rate": config.reject_rate} if rejects_itself else {}
+    return check_component("recognizer", _build(plain(config.recognizer), "recognizer", **rejection), Pipeline)
 
 
 def _build(node: Any, key: str, **more: Any) -> Any:
-    """Instantiate the node at ``key``, and put a bad setting down to it."""
+    """Instantiate the node at ``key``, and name that key in the error for a bad setting."""
     try:
         return instantiate(_with_partial_schedulers(node), _convert_="all", **more)
     except InstantiationException as error:
@@ -123,7 +119,7 @@ def _build(node: Any, key: str, **more: Any) -> Any:
 
 
 def _with_partial_schedulers(node: Any) -> Any:
-    """A trainer's scheduler is made only once there is an optimiser."""
+    """Mark each trainer's scheduler as partial, since it can be made only once there is an optimiser."""
     if isinstance(node, list):
         return [_with_partial_schedulers(item) for item in node]
     if not isinstance(node, dict):
@@ -135,16 +131,16 @@ def _with_partial_schedulers(node: Any) -> Any:
 
 
 def _rejecting(classifier: Step, reject_rate: float, seed: int) -> Calibrated:
-    """The classifier, able to answer ``unknown``. One that is calibrated already is not wrapped again."""
-    if isinstance(classifier, Calibrated):
-        settings = classifier.settings()
-        settings["reject_rate"] = reject_rate
-        return Calibrated(**settings)
-    return Calibrated(classifier, reject_rate=reject_rate, seed=seed)
+    """Return the classifier, able to answer ``unknown``. One that is calibrated already is not wrapped again."""
+    if not isinstance(classifier, Calibrated):
+        return Calibrated(classifier, reject_rate=reject_rate, seed=seed)
+    if classifier.reject_rate == reject_rate:
+        return classifier
+    return Calibrated(**classifier.settings() | {"reject_rate": reject_rate})
 
 
 def _estimating_azimuth(steps: list[Step]) -> list[Step]:
-    """The steps behind an estimate of azimuth. A crop at their start stays outside: it brings the chips to one size."""
+    """Wrap the steps in an azimuth estimator. A leading crop stays outside, as it brings the chips to one size."""
     first, *rest = steps
     if isinstance(first, CenterCrop | WorkingSize):
         return [first, WithAzimuth(Pipeline(*rest))]

@@ -1,4 +1,4 @@
-"""From a command line as users type it to one that Hydra's grammar takes."""
+"""Rewriting a command line as users type it into one that Hydra's grammar takes."""
 
 import os
 import re
@@ -31,7 +31,7 @@ _PATH_KEYS = (
 
 
 def for_hydra(words: list[str]) -> list[str]:
-    """The words with their paths quoted, and ``-m`` first: Hydra takes no flag among the overrides."""
+    """Return the words with their paths quoted, and ``-m`` first: Hydra takes no flag among the overrides."""
     words = _joined_flags(words)
     flags = [word for word in words if word in _MULTIRUN_FLAGS]
     others = [_quote_paths(word, multirun=bool(flags)) for word in words if word not in _MULTIRUN_FLAGS]
@@ -39,18 +39,18 @@ def for_hydra(words: list[str]) -> list[str]:
 
 
 def _joined_flags(words: list[str]) -> list[str]:
-    """With ``--config-dir DIR`` as one word, so that it can be moved to the front."""
+    """Join ``--config-dir DIR`` into one word, so that it can be moved to the front."""
     remaining = iter(words)
     return [f"{word}={next(remaining, '')}" if word in _FOLDER_FLAGS else word for word in remaining]
 
 
 def _allow_stage_keys(word: str) -> str:
-    """A stage's keys are those of its experiment, which is composed and checked only when the job starts."""
+    """Let Hydra add a stage's key. Its experiment is composed, and the key checked, only when the job starts."""
     return f"++{word}" if word.startswith(tuple(f"{stage}." for stage in STAGES)) else word
 
 
 def _quote_paths(word: str, multirun: bool) -> str:
-    """Hydra takes spaces, commas, brackets and accents only in quotes."""
+    """Quote the path that a word gives, since Hydra takes spaces, commas, brackets and accents only in quotes."""
     key, _, value = word.partition("=")
     gives_path = key.lstrip("+") in _PATH_KEYS and value not in ("", "null")
     if not gives_path or value.startswith(("'", '"')):
@@ -63,7 +63,7 @@ def _quote_paths(word: str, multirun: bool) -> str:
 
 
 def _quoted(text: str) -> str:
-    """In Hydra's quotes a backslash escapes only before a quote, so only there, and at the end, is it doubled."""
+    """Quote text for Hydra. A backslash escapes only before a quote, so it is doubled only there and at the end."""
     text = re.sub(r"(\\+)(?='|$)", r"\1\1", text)
     text = text.replace("'", r"\'")
     return f"'{text}'"

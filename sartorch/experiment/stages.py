@@ -35,7 +35,8 @@ def _expanded(config: DictConfig, stage: str) -> dict[str, Any]:
     name = changes.pop("experiment")
     with nullcontext() if GlobalHydra().is_initialized() else hydra.initialize_config_module(CONF, version_base="1.3"):
         experiment = hydra.compose("train", [f"experiment={name}", f"name={name}"])
-    if ("detector" if stage == "prescreener" else "steps") not in experiment:
+    model_keys = ["detector"] if stage == "prescreener" else ["steps", "recognizer"]
+    if not any(key in experiment for key in model_keys):
         kind = "a detector's" if stage == "prescreener" else "a chip"
         raise InputError(f"The {stage} must be {kind} experiment, and {name} is none.")
     with open_dict(experiment):
@@ -51,13 +52,12 @@ def _expanded(config: DictConfig, stage: str) -> dict[str, Any]:
 
 
 def _require_known(changes: dict[str, Any], known: dict[str, Any], where: str) -> None:
-    """Refuse a misspelt key. A new step or member is welcome, and so is a new argument, which its class will check."""
+    """Refuse a misspelt key. A new step is welcome, and so is a new argument of a step, which its class will check."""
+    takes_arguments = "_target_" in known and not where.endswith(".recognizer")  # whose keys are all listed
     for key, value in changes.items():
+        is_step = isinstance(value, dict) and "_target_" in value
         if isinstance(value, dict) and isinstance(known.get(key), dict):
             _require_known(value, known[key], f"{where}.{key}")
-        elif key not in known and "_target_" not in known and not _is_step_or_member(value):
-            raise InputError(f"There is no key {where}.{key}. Choose from {', '.join(known)}.")
-
-
-def _is_step_or_member(value: Any) -> bool:
-    return isinstance(value, dict) and ("_target_" in value or "steps" in value)
+        elif key not in known and not takes_arguments and not is_step:
+            choices = ", ".join(name for name in known if name != "_target_")
+            raise InputError(f"There is no key {where}.{key}. Choose from {choices}.")

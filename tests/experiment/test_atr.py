@@ -15,7 +15,7 @@ from tests.scenes import UTM
 
 OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
 PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
-FEW_MEMBERS = ["views.vehicle=null", "views.level=null", "recognizer.turns=[]"]
+FEW_MEMBERS = ["recognizer.without=[vehicle,level]", "recognizer.turns=[]"]
 QUICK = {
     "recognizer": FEW_MEMBERS,
     "pretrained": [*FEW_MEMBERS, *tiny_pretrained()],
@@ -154,7 +154,9 @@ def test_classifiers_are_one_sweep(launcher, scenes, cli, tmp_path):
         (["experiment=atr", "classifier=kpca"], "Did you mean kpca_"),
         (["experiment=atr", "classifier.recognizer.shfit=1"], "no key classifier.recognizer.shfit"),
         (["experiment=atr", "discriminator.experiment=dense"], "must be a chip experiment"),
-        (["experiment=atr", "classifier.steps.crop.size=0"], "classifier: steps.crop"),
+        (["experiment=atr", "classifier.views.edges=null"], "no key classifier.views"),
+        (["experiment=atr", "classifier.recognizer.crop=0"], "classifier: recognizer: crop"),
+        (["experiment=atr", "classifier=som", "classifier.steps.crop.size=0"], "classifier: steps.crop"),
         (["experiment=atr", "pfa=0.1"], "cross-validation"),
         (["experiment=atr", "data.simulate.shapes=ships", "data.simulate.scenes=2"], "classifier=none"),
     ],

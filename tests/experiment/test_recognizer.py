@@ -9,7 +9,7 @@ from scipy import ndimage
 from sklearn.metrics import balanced_accuracy_score
 
 import sartorch
-from sartorch.classify import SVM, Augmentation, KernelRidge, TestTimeAugmentation
+from sartorch.classify import SVM, Augmentation, KernelRidge, Recognizer, TestTimeAugmentation
 from sartorch.experiment.build import build_pipeline
 from sartorch.features import HOG
 from sartorch.preprocess import CenterCrop, CenterOnTarget, RemoveBackground
@@ -79,34 +79,57 @@ def test_a_model_no_better_than_the_largest_class_says_so(cli, tmp_path):
     assert metrics["balanced_accuracy"] == pytest.approx(expected)
 
 
-def test_the_released_keys_reach_the_vehicle_member():
-    keys = {"steps.crop.size": 200, "steps.center.size": 90, "steps.isolate.area": 300, "recognizer.shift": 3}
-    keys |= {"recognizer.angles": [35], "recognizer.cell": 7, "recognizer.alpha": 0.2, "recognizer.gamma": 3}
-    size, calibrated = built(*(f"{key}={value}" for key, value in keys.items()), "reject_rate=0.1")
-    vehicle = {type(step): step for step in calibrated.classifier.views[0].modules()}
+def test_the_keys_are_the_arguments_with_their_defaults():
+    assert built().settings() == Recognizer().settings()
+    with initialize_config_module("sartorch.conf", version_base="1.3"):
+        keys = set(compose("train", ["experiment=pretrained"]).recognizer)
+    assert keys - {"_target_"} == set(Recognizer().settings()) - {"reject_rate"}
+
+
+def test_the_keys_reach_the_vehicle_member():
+    keys = {"crop": 200, "window": 90, "area": 300, "shift": 3, "angles": [35], "cell": 7, "alpha": 0.2, "gamma": 3}
+    model = built(*(f"recognizer.{key}={value}" for key, value in keys.items()), "reject_rate=0.1")
+    size, calibrated = model
+    vehicle = {type(step): step for step in calibrated.classifier.members[0].modules()}
     assert size.room_for == vehicle[CenterCrop].size == (200, 200)
     assert (vehicle[CenterOnTarget].size, vehicle[RemoveBackground].area) == ((90, 90), 300)
     assert (vehicle[TestTimeAugmentation].shift, vehicle[Augmentation].angles, vehicle[HOG].cell) == (3, [35], 7)
     assert (vehicle[KernelRidge].alpha, vehicle[KernelRidge].gamma, calibrated.reject_rate) == (0.2, 3, 0.1)
+    assert model.reject_rate == 0.1
 
 
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["views=null"],
-        ["views.level=null", "views.vehicle=null", "size=null"],
-        ["steps.crop=null", "steps.isolate=null"],
-        ["~steps.classifier", f"+steps.classifier._target_=sartorch.classify.{SVM.__name__}"],
+        ["recognizer.members=[vehicle]", "recognizer.side=null"],
+        ["recognizer.without=[level,vehicle]", "recognizer.side=null"],
+        ["recognizer.members=[template,edges]", "pfa=0.2", "reject_rate=0.0"],
+        [f"recognizer.members=[target,{{_target_:sartorch.classify.{SVM.__name__}}}]"],
     ],
 )
-def test_steps_and_members_can_be_dropped_or_replaced(overrides):
+def test_members_can_be_dropped_or_replaced(overrides):
     x, y = hulls([14, 30] * 8, 64), [0, 1] * 8
     model = built(*overrides, "recognizer.turns=[]").fit(x, y)
     assert model.predict(hulls([14, 30], 64, seed=1)).tolist() == [0, 1]
 
 
+def test_members_can_be_swept(cli, tmp_path):
+    words = ["recognizer.members=[edges,texture]", "recognizer.without=edges,texture", "data.simulate.per_class=3"]
+    cli("train", "-m", *words, "stress=0", "hydra.sweep.dir=sweep")
+    models = [sartorch.load(tmp_path / "sweep" / run) for run in "01"]
+    assert [[member.name for member in model[-1].classifier] for model in models] == [["texture"], ["edges"]]
+
+
 @pytest.mark.parametrize(
-    ("word", "named"), [("views.edges=3", "views.edges"), ("views.level.steps.frame.size=0", "views.level.steps.frame")]
+    ("word", "said"),
+    [
+        ("recognizer.without=egdes", "no member 'egdes'"),
+        ("recognizer.members=[3]", "no member 3"),
+        ("recognizer.window=0", "recognizer: window"),
+        ("recognizer=null", "group of keys"),
+        ("+views.edges=null", "recognizer.without"),
+        ("+steps.crop.size=64", "does not read steps"),
+    ],
 )
-def test_a_bad_member_is_named(word, named, cli):
-    assert named in cli("train", word, status=2).err
+def test_a_mistake_is_named(word, said, cli):
+    assert said in cli("train", word, status=2).err
