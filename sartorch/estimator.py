@@ -83,7 +83,7 @@ class StepTransformer(TransformerMixin, _StepEstimator):
 
 
 class StepClassifier(ClassifierMixin, _StepEstimator):
-    """The scikit-learn classifier that ``as_estimator`` makes of a step that classifies. It never answers ``unknown``."""
+    """The scikit-learn classifier that ``as_estimator`` makes of a classifier. It never answers ``unknown``."""
 
     def fit(self, X: Any, y: Any) -> Self:
         if y is None:

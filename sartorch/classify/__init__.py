@@ -1,8 +1,5 @@
 """Steps that score classes: ``[N, ...]`` to ``[N, classes]``, higher is likelier."""
 
-from typing import TYPE_CHECKING
-
-from sartorch import lazy
 from sartorch.classify.aconvnet import AConvNet
 from sartorch.classify.calibration import Calibrated
 from sartorch.classify.convnet import ConvNet
@@ -23,9 +20,6 @@ from sartorch.classify.som import SOMClassifier
 from sartorch.classify.svm import SVM
 from sartorch.classify.with_azimuth import WithAzimuth
 
-if TYPE_CHECKING:
-    from sartorch.aliases import Committee, ExtraViews, ShiftSearch, Trainer, View
-
 __all__ = [
     "LDA",
     "MLP",
@@ -33,10 +27,8 @@ __all__ = [
     "AConvNet",
     "Augmentation",
     "Calibrated",
-    "Committee",
     "ConvNet",
     "Degradation",
-    "ExtraViews",
     "FalseAlarmRate",
     "FineTune",
     "KernelRidge",
@@ -45,13 +37,7 @@ __all__ = [
     "Network",
     "Recognizer",
     "SOMClassifier",
-    "ShiftSearch",
     "StackingEnsemble",
     "TestTimeAugmentation",
-    "Trainer",
-    "View",
     "WithAzimuth",
 ]
-__getattr__ = lazy.imported_on_use(
-    __name__, dict.fromkeys(["Committee", "ExtraViews", "ShiftSearch", "Trainer", "View"], lazy.ALIASES)
-)

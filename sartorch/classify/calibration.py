@@ -47,8 +47,7 @@ class Calibrated(Wrapper):
         self.reject_rate = check_float("reject_rate", reject_rate, 0, 1, "[)")
         self.validation_fraction = check_float("validation_fraction", validation_fraction, 0, 1)
         self.seed = check_int("seed", seed, 0)
-        self._declare("sharpness", "threshold")
-        self._declare("fading", optional=True)
+        self._declare("sharpness", "threshold", "fading")
         self.tells_closeness = False  # probabilities have one mean
         self._fades = classifier.tells_closeness
 

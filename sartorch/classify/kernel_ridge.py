@@ -54,7 +54,7 @@ class KernelRidge(Classifier):
         seed: int = 0,
         closeness: bool = False,
         rank: int | None = None,
-        weigh_channels: bool = False,
+        weigh_channels: bool = True,
     ) -> None:
         super().__init__()
         self.alpha = None if alpha is None else check_float("alpha", alpha)
@@ -63,7 +63,7 @@ class KernelRidge(Classifier):
         vars(self).update(self.ridge.settings())  # a component keeps each argument under its own name
         self.closeness = self.tells_closeness = bool(closeness)
         self.weigh_channels = bool(weigh_channels)
-        self._declare("chosen", "channel_weights", optional=True)
+        self._declare("chosen", "channel_weights")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self._choose_channel_weights(x, y, self._groups())
@@ -76,16 +76,19 @@ class KernelRidge(Classifier):
             return None
         originals = first_of_each(grouping.sources).nonzero()[:, 0]  # a copy in a search would leak its label
         labels, groups = y[originals], groups_of(grouping.groups, originals)
-        weighed = x[originals] if self.weigh_channels else x[:0]
+        weighed = x[originals] if self._has_channels_to_weigh(x) else x[:0]  # other samples need not be copied
         self._choose_channel_weights(weighed, labels, groups)
         x = self._rows(x)
         alpha, gamma = self._choose(x[originals], labels, groups, len(x) / len(originals))
         estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together())
         return self._scores(estimates, nearest)
 
+    def _has_channels_to_weigh(self, x: Tensor) -> bool:
+        return self.weigh_channels and x.dim() == 5
+
     def _choose_channel_weights(self, x: Tensor, y: Tensor, groups: Tensor | None) -> None:
         self.channel_weights = x.new_empty(0)
-        if self.weigh_channels and x.dim() == 5:
+        if self._has_channels_to_weigh(x):
             some = at_most_about(1000, y)
             self.channel_weights = best_channel_weights(x[some], _targets(y[some], x), groups_of(groups, some))
 

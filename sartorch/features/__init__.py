@@ -1,8 +1,5 @@
 """Steps that turn images into feature vectors, and the kernels that they use."""
 
-from typing import TYPE_CHECKING
-
-from sartorch import lazy
 from sartorch.features.azimuth import AzimuthEstimator
 from sartorch.features.best import BEST
 from sartorch.features.cepstrum import Cepstrum
@@ -18,9 +15,6 @@ from sartorch.features.som import SOM
 from sartorch.features.standardize import Standardize
 from sartorch.features.texture import TextureStatistics
 
-if TYPE_CHECKING:
-    from sartorch.aliases import GradientHistograms
-
 __all__ = [
     "BEST",
     "HOG",
@@ -30,7 +24,6 @@ __all__ = [
     "AlternativeTwoDPCA",
     "AzimuthEstimator",
     "Cepstrum",
-    "GradientHistograms",
     "GridCepstrum",
     "Kernel",
     "KernelPCA",
@@ -44,4 +37,3 @@ __all__ = [
     "TwoStagePCA",
     "Volterra",
 ]
-__getattr__ = lazy.imported_on_use(__name__, dict.fromkeys(["GradientHistograms"], lazy.ALIASES))

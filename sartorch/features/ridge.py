@@ -32,8 +32,7 @@ class Ridge(Component):
         self.landmarks = check_int("landmarks", landmarks)
         self.seed = check_int("seed", seed, 0)
         self.rank = None if rank is None else check_int("rank", rank)
-        self._declare("mean", "scale", "samples", "offsets", "weights")
-        self._declare("basis", "steps", optional=True)
+        self._declare("mean", "scale", "samples", "offsets", "weights", "basis", "steps")
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """What was rounded to float16 or to 8 bits is stored so."""

@@ -81,7 +81,7 @@ class Augmentation(AugmentingWrapper):
         depression: float = 17.0,
         angles: Sequence[float] = (30.0, 45.0),
         mirror_below: int = 150,
-        turns: Sequence[float] = (),
+        turns: Sequence[float] = (8.0, 16.0, 24.0),
         parts: float = 0.0,
     ) -> None:
         super().__init__(classifier)

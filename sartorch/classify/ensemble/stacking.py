@@ -101,7 +101,7 @@ class StackingEnsemble(Classifier):
         self.uses_azimuth = any(member.uses_azimuth for member in self)
         self.tells_closeness = any(member.tells_closeness for member in self)
         self._declare("shares", "factors", "closeness_shares", "accuracies", "accuracy", "target_accuracy")
-        self._declare("exit_terms", "faint_shares", "faint_factors", "gate", optional=True)
+        self._declare("exit_terms", "faint_shares", "faint_factors", "gate")
         self.register_buffer("held_out", torch.empty(0, device="cpu"), persistent=False)
         self._restore()
 
