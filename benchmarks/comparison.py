@@ -9,7 +9,7 @@ from benchmarks.harness import data_folder, print_markdown
 from benchmarks.runs import kept_or_measured, percent, train
 from sartorch.data import read_chips, split
 from sartorch.data.protocols.stress import DESCRIPTIONS
-from sartorch.experiment.trial import try_model
+from sartorch.experiment.chips import try_model
 
 EXPERIMENTS = (
     "recognizer",

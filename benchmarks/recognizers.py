@@ -15,8 +15,8 @@ from sartorch.core.runtime.devices import permutation
 from sartorch.data import ChipSet, read_chips, split
 from sartorch.data.chips.chipset import Chip
 from sartorch.data.protocols.sampling import Split
-from sartorch.experiment.trial import fit_and_test, try_model
-from sartorch.report.suspects import suspects_of
+from sartorch.experiment.chips import fit_and_test, try_model
+from sartorch.report.chips import suspects_of
 
 Metrics = dict[str, Any]
 

@@ -23,7 +23,7 @@ from sartorch.detect import Instances
 from sartorch.detect.boxes.oriented import min_area_rectangle
 from sartorch.detect.metrics.average_precision import average_precision
 from sartorch.detect.metrics.matching import match
-from sartorch.experiment.clock import clock
+from sartorch.experiment.metrics import clock
 from sartorch.features import Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.io import open_image
 from sartorch.io.labels.image_index import ImageIndex

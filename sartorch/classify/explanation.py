@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sartorch.classify.calibration import Calibrated
 from sartorch.classify.ensemble.stacking import StackingEnsemble
 from sartorch.classify.network import Network
-from sartorch.classify.with_azimuth import WithAzimuth
+from sartorch.classify.wrappers import Calibrated, WithAzimuth
 from sartorch.core.checks import as_real
 from sartorch.core.pipeline import Pipeline
 from sartorch.core.scale import unchecked_scale

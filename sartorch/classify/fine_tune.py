@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from sartorch.core.batches import LazySamples
 from sartorch.core.channels import channel_count, with_channel_axis
 from sartorch.core.checks import check_int
-from sartorch.core.datasets import LazySamples
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.step import Classifier, check_component
 from sartorch.features.pretrained import as_network_input, relative_amplitude
@@ -16,9 +16,8 @@ from sartorch.nn.augmentation import flipped, random_flips, random_tones, random
 from sartorch.nn.frozen import FrozenModule
 from sartorch.nn.timm_network import TimmWeights, recordable
 from sartorch.nn.trainer import Trainer
-from sartorch.preprocess.crop import centre_crop
 from sartorch.preprocess.extent import find_extent, is_distinct, span_of
-from sartorch.preprocess.resize import resize
+from sartorch.preprocess.geometry import centre_crop, resize
 
 _LABEL_SMOOTHING = 0.1
 

@@ -1,16 +1,24 @@
-"""A user's own network as a classifier."""
+"""Classifiers that train a network from its first weights: a user's own, the MLP, and two CNNs."""
 
 import copy
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
-from sartorch.core.channels import with_channel_axis
-from sartorch.core.checks import check_int
-from sartorch.core.datasets import LazySamples
+from sartorch.core import numerics
+from sartorch.core.batches import LazySamples
+from sartorch.core.channels import chip_mean, with_channel_axis
+from sartorch.core.checks import MAX_CHANNELS, check_choice, check_int
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.step import Classifier, check_component
+from sartorch.core.transfer import send
 from sartorch.errors import InputError
+from sartorch.features.columns import Standardize
+from sartorch.nn.chip_networks import ACTIVATIONS, a_convnet, initialize, perceptron, small_cnn
+from sartorch.nn.layers import HE_GAIN, LECUN_GAIN
 from sartorch.nn.trainer import Trainer
+from sartorch.preprocess.geometry import centre_crop
 
 
 class Network(Classifier):
@@ -104,3 +112,190 @@ class _FirstLogits(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.module(with_channel_axis(x))[:, : self.classes]
+
+
+class MLP(Classifier):
+    """Multilayer perceptron (MLP) on standardised features. Scores are logits. Only ``fit`` needs Lightning.
+
+    Args:
+        hidden_layer_sizes: Units in each hidden layer.
+        activation: ``tanh``, ``relu`` or ``sigmoid``. Eight narrow sigmoid layers do not train.
+        trainer: How to train it.
+        seed: For the first weights, the validation samples and the batches.
+
+    Attributes:
+        history: Each epoch's training loss, validation loss and validation accuracy.
+    """
+
+    history: Tensor
+
+    def __init__(
+        self,
+        hidden_layer_sizes: Sequence[int] = (10,) * 8,
+        activation: str = "tanh",
+        trainer: Trainer | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(hidden_layer_sizes, Sequence):
+            raise InputError(f"hidden_layer_sizes must be a list, such as [10, 10]; got {hidden_layer_sizes!r}.")
+        self.hidden_layer_sizes = [check_int("hidden_layer_sizes", size, most=16_384) for size in hidden_layer_sizes]
+        self.activation = check_choice("activation", activation, ACTIVATIONS)
+        self.trainer = check_component("trainer", trainer or Trainer(), Trainer)
+        self.seed = check_int("seed", seed, 0)
+        self.standardize = Standardize()
+        self.network = perceptron(len(hidden_layer_sizes), activation)
+        self._declare("history")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        x = self.standardize.fit_transform(x.flatten(1))
+        sizes = [(units,) for units in [*self.hidden_layer_sizes, int(y.max()) + 1]]
+        initialize(self.network, x[:1], sizes, HE_GAIN if self.activation == "relu" else LECUN_GAIN, self.seed)
+        self.history = self.trainer.fit(self.network, x, y, self.seed, groups=self._groups())
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.network(self.standardize(x.flatten(1)))
+
+
+class ConvNet(Classifier):
+    """Convolutional neural network (CNN), small and quick, for chips of about 32 pixels a side. Scores are logits.
+
+    Each stage is a 3 × 3 convolution with a ReLU; every other one, from the first, halves the size. Two dense layers
+    follow, with 64 units between them.
+
+    Args:
+        channels: Of each stage.
+        flips: Train on chips that are mirrored at random along either axis.
+        trainer: How to train it. By default 24 epochs, and at least 1200 steps, with nothing held out.
+        seed: For the first weights, the batches and the flips.
+
+    Attributes:
+        history: Each epoch's training loss, validation loss and validation accuracy.
+    """
+
+    takes_images = True
+    takes_channels = True
+    chunk_values = 1 << 18
+    history: Tensor
+    levels: Tensor  # the training pixels' mean and deviation
+
+    def __init__(
+        self,
+        channels: Sequence[int] = (16, 24, 32, 48, 64),
+        flips: bool = True,
+        trainer: Trainer | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.channels = [check_int("channels", count, most=MAX_CHANNELS) for count in channels]
+        self.flips = bool(flips)
+        default = Trainer(
+            max_epochs=24, batch_size=128, learning_rate=0.004, weight_decay=0.1, validation_fraction=0, min_steps=1200
+        )
+        self.trainer = check_component("trainer", trainer or default, Trainer)
+        self.seed = check_int("seed", seed, 0)
+        self.network = small_cnn(len(channels))
+        self._declare("history", "levels")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self.levels = torch.stack([x.mean(), x.std().clamp_min(1e-20)])  # the chips may be blank
+        x = self._scaled(x)
+        sizes = [*((count, 3, 3) for count in self.channels), (64,), (int(y.max()) + 1,)]
+        initialize(self.network, x[:1], sizes, HE_GAIN, self.seed)
+        self.history = self.trainer.fit(
+            self.network, x, y, self.seed, _mirror if self.flips else None, groups=self._groups()
+        )
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        mean = self.levels[0]
+        deviation = self.levels[1]
+        return with_channel_axis((x - mean) / deviation)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.network(self._scaled(x))
+
+
+def _mirror(x: Tensor, rng: torch.Generator | None) -> Tensor:
+    """Flip half of ``[N, C, H, W]`` upside down and, drawn anew, half of it left to right."""
+    if rng is None:
+        return x
+    for dim in (2, 3):
+        draws = send(torch.rand(len(x), 1, 1, 1, generator=rng, dtype=torch.float32), x.device)
+        x = torch.where(draws < 0.5, x.flip(dim), x)
+    return x
+
+
+_SIDE = 88  # of the input, which the layers bring down to one pixel
+
+
+class AConvNet(Classifier):
+    """A-ConvNet: Chen, Wang, Xu and Jin's all-convolutional network (2016). Scores are logits.
+
+    Convolutions 16@5, 32@5 and 64@6, each with a ReLU and 2 × 2 pooling, then 128@5, dropout, and classes@3. It trains
+    on random 88 × 88 crops of its input and is tested on the middle one, so a larger input teaches it larger shifts.
+
+    Args:
+        trainer: How to train it. By default 60 epochs, and at least 600 steps, with nothing held out.
+        seed: For the first weights, the batches, the crops and the dropout.
+
+    Attributes:
+        history: Each epoch's training loss, validation loss and validation accuracy.
+    """
+
+    takes_images = True
+    takes_channels = True
+    fixed_shape = False
+    fits_lazily = True
+    chunk_values = 1 << 18
+    history: Tensor
+
+    def __init__(self, trainer: Trainer | None = None, seed: int = 0) -> None:
+        super().__init__()
+        default = Trainer(
+            max_epochs=60, batch_size=32, learning_rate=0.001, weight_decay=0.05, validation_fraction=0, min_steps=600
+        )
+        self.trainer = check_component("trainer", trainer or default, Trainer)
+        self.seed = check_int("seed", seed, 0)
+        self.network = a_convnet()
+        self._declare("history")
+
+    def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
+        sizes = [(16, 5, 5), (32, 5, 5), (64, 6, 6), (128, 5, 5), (int(y.max()) + 1, 3, 3)]
+        initialize(self.network, _test_input(x[:1]), sizes, LECUN_GAIN, self.seed)
+        if isinstance(x, Tensor):  # once, and not in each step
+            x = _large_enough(x)
+        self.history = self.trainer.fit(self.network, x, y, self.seed, _crops, groups=self._groups())
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.network(_test_input(x))
+
+
+def _large_enough(x: Tensor) -> Tensor:
+    """Padded, if the chips are smaller than the network's input."""
+    return centre_crop(x, max(_SIDE, x.shape[-2]), max(_SIDE, x.shape[-1]))
+
+
+def _standardised(x: Tensor) -> Tensor:
+    """``[N, C, H, W]``: each chip with mean 0 and variance 1."""
+    x = x - chip_mean(x)
+    variance = chip_mean(x.square())
+    return with_channel_axis(x * (variance + numerics.TINY).rsqrt())
+
+
+def _test_input(x: Tensor, side: int = _SIDE) -> Tensor:
+    """The network's input when it is tested."""
+    return _standardised(centre_crop(x, side, side))
+
+
+def _crops(x: Tensor, rng: torch.Generator | None) -> Tensor:
+    """The network's input when it is trained: a random crop of each chip, or without ``rng`` the middle one."""
+    from torchvision.transforms.v2.functional import center_crop, crop
+
+    x = _large_enough(x)
+    if rng is None:
+        return _standardised(center_crop(x, [_SIDE]))
+    count, *_, height, width = x.shape
+    tops = torch.randint(height - _SIDE + 1, (count,), generator=rng).tolist()
+    lefts = torch.randint(width - _SIDE + 1, (count,), generator=rng).tolist()
+    crops = [crop(chip, top, left, _SIDE, _SIDE) for chip, top, left in zip(x, tops, lefts, strict=True)]
+    return _standardised(torch.stack(crops))

@@ -8,13 +8,10 @@ import os
 from collections.abc import Sequence
 from typing import Any, Self
 
-from sartorch.classify.calibration import Calibrated
-from sartorch.classify.ensemble.augmentation import Augmentation
-from sartorch.classify.ensemble.degradation import Degradation
-from sartorch.classify.ensemble.member import Member
-from sartorch.classify.ensemble.stacking import StackingEnsemble
-from sartorch.classify.ensemble.tta import TestTimeAugmentation
+from sartorch.classify.ensemble.augmentation import Augmentation, Degradation, TestTimeAugmentation
+from sartorch.classify.ensemble.stacking import Member, StackingEnsemble
 from sartorch.classify.kernel_ridge import KernelRidge
+from sartorch.classify.wrappers import Calibrated
 from sartorch.core.checks import MAX_SIDE, check_float, check_int, check_size
 from sartorch.core.component import arguments_of
 from sartorch.core.pipeline import Pipeline

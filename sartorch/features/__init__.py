@@ -2,17 +2,14 @@
 
 from sartorch.features.azimuth import AzimuthEstimator
 from sartorch.features.best import BEST
-from sartorch.features.cepstrum import Cepstrum
-from sartorch.features.grid_cepstrum import GridCepstrum
+from sartorch.features.cepstrum import Cepstrum, GridCepstrum
+from sartorch.features.columns import OverlapSelection, Standardize
 from sartorch.features.hog import HOG
 from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
-from sartorch.features.kernel_pca import KernelPCA
 from sartorch.features.kernels import RBF, Kernel, Linear, Tanh, Volterra
-from sartorch.features.pca import PCA
+from sartorch.features.pca import PCA, KernelPCA
 from sartorch.features.pretrained import Pretrained
-from sartorch.features.selection import OverlapSelection
 from sartorch.features.som import SOM
-from sartorch.features.standardize import Standardize
 from sartorch.features.texture import TextureStatistics
 
 __all__ = [

@@ -1,10 +1,14 @@
-"""The real 2-D cepstrum."""
+"""The real 2-D cepstrum, and Eryildirim and Cetin's cepstrum of a spectrum averaged over a non-uniform grid."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from sartorch.core import numerics
+from sartorch.core.checks import MAX_SIDE, check_choice, check_float, check_int
 from sartorch.core.step import PixelStep
+from sartorch.errors import InputError
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
@@ -50,3 +54,135 @@ class Cepstrum(PixelStep):
         out[:, rows:, :1] = mirrored[:, :, -1:]
         out[:, rows:, 1:] = mirrored[:, :, :-1]
         return out
+
+
+_MAX_CELLS = 256  # sixteen times the paper's; it keeps a slip from building a huge scan
+
+
+def cell_weights(length: int, cells: int, growth: float, decay: float, like: Tensor) -> Tensor:
+    """``[cells, length]``: rows that average one axis's frequencies into cells, both in the FFT's order.
+
+    Cell 0 holds frequency 0, and the last cell joins the highest of both signs.
+    """
+    highest = length // 2
+    index = torch.arange(length, device=like.device)
+    frequency = torch.where(index > highest, index - length, index)
+    distance = frequency.abs()
+    # Each cell on one side of zero is one frequency wide, plus its share of the spare ones.
+    one_side = cells // 2
+    spare = highest - one_side
+    ring = torch.zeros_like(index)  # how many cells lie between a frequency's and zero's
+    for step in range(one_side):
+        last_in_cell = step + math.floor(spare * (step / one_side) ** growth)
+        ring = ring + (distance > last_in_cell)
+    cell = (ring * frequency.sign()) % cells
+    member = cell == torch.arange(cells, device=like.device)[:, None]
+    weights = member * (1 + distance).to(like.dtype) ** -decay
+    return weights / weights.sum(1, keepdim=True)
+
+
+def rings(window: int) -> list[tuple[int, int]]:
+    """The offsets of a square window around the origin, ring by ring outward, each ring in order of angle."""
+    span = range(-(window // 2), window - window // 2)
+    return sorted(((row, column) for row in span for column in span), key=_ring_and_angle)
+
+
+def _ring_and_angle(offset: tuple[int, int]) -> tuple[int, float]:
+    row, column = offset
+    return max(abs(row), abs(column)), math.atan2(row, column) % math.tau
+
+
+class GridCepstrum(PixelStep):
+    """2-D cepstrum on a non-uniform grid: ``[N, H, W]`` to ``[N, window²]``.
+
+    It is the middle of the cepstrum of a ``cells × cells`` spectrum, scanned in rings.
+
+    Args:
+        cells: Cells along each axis of the grid; even. The default is the paper's.
+        window: Side of the window around the cepstrum's origin.
+        growth: How fast cells widen with frequency; 1 is a uniform grid.
+        decay: Inside a cell, frequency ``f`` has the weight ``(1 + |f|) ** -decay``.
+        average: What a cell averages: ``magnitude``, ``power``, or the ``complex`` values with the chip's centre as
+            the origin, which makes the coarse cells look at the middle of the chip alone.
+        origin: Keep the first value, the only one that depends on the image's gain. Without it there is one fewer.
+
+    >>> GridCepstrum()(torch.rand(3, 64, 64)).shape
+    torch.Size([3, 36])
+    """
+
+    splits_channels = True
+
+    def __init__(
+        self,
+        cells: int = 16,
+        window: int = 6,
+        growth: float = 3.0,
+        decay: float = 1.0,
+        average: str = "magnitude",
+        origin: bool = True,
+    ) -> None:
+        super().__init__()
+        self.cells = check_int("cells", cells, least=2, most=MAX_SIDE)
+        self.window = check_int("window", window, least=2, most=MAX_SIDE)
+        if self.cells % 2 or not self.window <= self.cells <= _MAX_CELLS:
+            raise InputError(f"cells must be even, from window ({window}) to {_MAX_CELLS}; got {cells}.")
+        self.growth = check_float("growth", growth, 1, ends="[)")
+        self.decay = check_float("decay", decay, 0, 8, "[]")
+        self.average = check_choice("average", average, ("magnitude", "power", "complex"))
+        self.origin = bool(origin)
+        offsets = rings(self.window) if origin else rings(self.window)[1:]
+        # Positions in the flattened cepstrum, in which negative offsets wrap around.
+        self.scan = [(row % self.cells) * self.cells + column % self.cells for row, column in offsets]
+
+    def _forward(self, x: Tensor) -> Tensor:
+        if min(x.shape[1], x.shape[2]) < self.cells:
+            raise InputError(
+                f"GridCepstrum needs chips of at least {self.cells} pixels a side, got {list(x.shape[1:])}."
+            )
+        rows = cell_weights(x.shape[1], self.cells, self.growth, self.decay, x)
+        columns = cell_weights(x.shape[2], self.cells, self.growth, self.decay, x)
+        if self.average == "complex":
+            logarithm = 0.5 * floored_log(_averaged_values(x, rows, columns))  # half, for the magnitude's
+        else:
+            spectrum = squared_magnitude(torch.fft.rfft2(x))
+            if self.average == "magnitude":
+                spectrum = spectrum.clamp_min(1e-36).sqrt()  # keeps the root's gradient finite at 0
+            logarithm = floored_log(_averaged(spectrum, rows, columns))
+        cepstrum, _ = _parts(torch.fft.ifft2(logarithm))
+        return cepstrum.flatten(1).index_select(1, torch.tensor(self.scan, device=x.device))
+
+
+def _parts(z: Tensor) -> tuple[Tensor, Tensor]:
+    """The real and the imaginary part."""
+    both = torch.view_as_real(z)
+    return both[..., 0], both[..., 1]
+
+
+def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Cell means of a point-symmetric spectrum, from the half that a real FFT returns."""
+    width = columns.shape[1]
+    index = torch.arange(half.shape[2], device=half.device)
+    own_mirror = (index == 0) | (2 * index == width)  # these columns would count twice
+    half_columns = columns[:, : half.shape[2]] * torch.where(own_mirror, 0.5, 1.0)
+    grid = rows @ (half @ half_columns.T)
+    mirrored = grid.flip(1, 2).roll([1, 1], [1, 2])
+    return grid + mirrored
+
+
+def _averaged_values(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Squared magnitudes of the cells' complex means. All is linear up to there, so two small products do it."""
+    products = _pixel_weights(rows) @ (x @ _pixel_weights(columns).T)
+    # Its four blocks are the four real products that make up a complex one.
+    cells = rows.shape[0]
+    real = products[:, :cells, :cells] - products[:, cells:, cells:]
+    imaginary = products[:, :cells, cells:] + products[:, cells:, :cells]
+    return real.square() + imaginary.square()
+
+
+def _pixel_weights(weights: Tensor) -> Tensor:
+    """``[2 cells, length]``: ``cell_weights`` as they act on pixels, with the middle one as the origin.
+
+    The real parts stand above the imaginary ones.
+    """
+    real, imaginary = _parts(torch.fft.fft(weights))
+    return torch.cat([real, imaginary]).roll(weights.shape[1] // 2, 1)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from sartorch.core.checks import MAX_COUNT, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
-from sartorch.preprocess.smooth import blur_matrix, gaussian_blur
+from sartorch.preprocess.filters import blur_matrix, gaussian_blur
 
 
 class HOG(PixelStep):

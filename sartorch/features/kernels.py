@@ -1,4 +1,6 @@
-"""Kernels: functions of the dot products of two sets of rows."""
+"""Kernels, as functions of the dot products of two sets of rows, and their Nyström approximation."""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -6,8 +8,10 @@ from torch import Tensor
 from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.component import Component
-from sartorch.core.linalg.products import gram, product
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.linalg import eigen
+from sartorch.core.linalg.products import gram, product, require_gram_fits
+from sartorch.core.runtime.devices import permutation
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.errors import InputError
 
 
@@ -107,3 +111,30 @@ class RBF(Kernel):
         exponent = torch.add(-self.gamma * y_lengths, products, alpha=2 * self.gamma)
         exponent = exponent - self.gamma * x_lengths[:, None]
         return exponent.clamp(numerics.LEAST_EXPONENT, 0).exp()
+
+
+_CHUNK_ROWS = 2048  # samples whose features are in memory at once, on the CPU
+
+
+class Nystroem:
+    """``count`` landmarks drawn at random, and features whose dot products approximate the kernel.
+
+    Attributes:
+        samples: The landmarks, as rows.
+        whitening: Turns a sample's kernel values with the landmarks into its features.
+        colouring: Turns features back into those kernel values.
+    """
+
+    def __init__(self, kernel: Kernel, x: Tensor, count: int, seed: int) -> None:
+        require_gram_fits(count, "The landmarks", "Use fewer.")
+        self.kernel = kernel
+        self.chunk_rows = _CHUNK_ROWS * batch_factor(x.device)
+        drawn = permutation(len(x), seed, x.device)[:count]
+        self.samples = x[drawn]
+        values, vectors, _ = eigen.leading(kernel.gram(self.samples))
+        self.whitening = vectors / values.sqrt()
+        self.colouring = vectors * values.sqrt()
+
+    def features(self, x: Tensor) -> Iterator[Tensor]:
+        """Yield the features of ``x``, ``chunk_rows`` at a time."""
+        return (product(self.kernel(chunk, self.samples), self.whitening) for chunk in x.split(self.chunk_rows))

@@ -1,12 +1,17 @@
-"""Principal component analysis."""
+"""Principal component analysis, plain and in a kernel's feature space."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from sartorch.core.checks import check_int
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
 from sartorch.core.runtime import distributed
+from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import Step
+from sartorch.features.kernels import Kernel, Nystroem, check_kernel
 
 
 class PCA(Step):
@@ -91,3 +96,105 @@ class PCA(Step):
 
     def _forward(self, x: Tensor) -> Tensor:
         return product(x.flatten(1) - self.mean, self.components)
+
+
+class KernelPCA(Step):
+    """Kernel PCA (KPCA), which is PCA in a kernel's feature space: ``[N, ...]`` to ``[N, components]``.
+
+    With the centred Gram matrix ``Θ Λ Θᵀ``, a sample's features are its centred kernel values times ``Θ Λ^-½``.
+    Of an indefinite kernel, the positive part is kept.
+
+    Args:
+        kernel: ``Volterra``, ``Tanh``, ``RBF`` or ``Linear``.
+        n_components: How many components to keep. Few of them are found without a full decomposition.
+        energy: Or: keep the fewest that hold this share of the eigenvalues' sum. With neither, keep all.
+        max_exact: With more samples than this, the Nyström approximation is used, whose memory does not grow.
+        landmarks: How many samples that approximation keeps.
+        seed: For drawing them.
+
+    Attributes:
+        spectrum: The variance along each component that was computed, kept or not.
+
+    >>> from sartorch.features import Volterra
+    >>> KernelPCA(Volterra(2), n_components=3).fit_transform(torch.rand(10, 4, 4)).shape
+    torch.Size([10, 3])
+    """
+
+    needs_fit = True
+    samples: Tensor
+    kernel_mean: Tensor
+    projection: Tensor
+    spectrum: Tensor
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        n_components: int | None = None,
+        energy: float | None = None,
+        max_exact: int = 12_000,
+        landmarks: int = 3000,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.kernel = check_kernel(kernel)
+        self.n_components, self.energy = eigen.check_count(n_components, energy)
+        self.max_exact = check_int("max_exact", max_exact, least=0)
+        self.landmarks = check_int("landmarks", landmarks)
+        self.seed = check_int("seed", seed, 0)
+        self._declare("samples", "kernel_mean", "projection", "spectrum")
+
+    def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
+        """``fit`` with the same arguments, and return the features of the training samples."""
+        if self._needs_nystroem(len(x)):
+            return super().fit_transform(x, y, azimuth)
+        # The training features are Θ Λ^½, so the Gram matrix is not needed a second time.
+        self.fit(x, y, azimuth)
+        kept = self.projection.shape[1]
+        eigenvalues = len(self.samples) * self.spectrum[:kept]
+        return self.projection * eigenvalues
+
+    def _needs_nystroem(self, count: int) -> bool:
+        return count > max(self.max_exact, self.landmarks)
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        if self._needs_nystroem(len(x)):
+            self._fit_nystroem(x.flatten(1))
+        else:
+            self._fit_exact(x.flatten(1))
+
+    def _fit_exact(self, x: Tensor) -> None:
+        require_gram_fits(len(x), "KernelPCA", "Lower max_exact, so that the Nyström approximation is used.")
+        self.samples = allocate(x, list(x.shape)).copy_(x)
+        matrix = self.kernel.gram(self.samples)
+        scale = float(matrix.diagonal().abs().max())  # before centring, which leaves errors of this size's rounding
+        self.kernel_mean = matrix.mean(0)
+        # Centring in feature space takes away the columns' means, and then the means that are left in the rows.
+        row_means = self.kernel_mean - self.kernel_mean.mean()
+        matrix.sub_(self.kernel_mean).sub_(row_means[:, None])
+        values, vectors, spectrum = eigen.leading(matrix, self.n_components, self.energy, scale)
+        # Columns that sum to zero centre a new sample's kernel values as they project them.
+        self.projection = (vectors - vectors.mean(0)) / values.sqrt()
+        self.spectrum = spectrum / len(x)
+
+    def _fit_nystroem(self, x: Tensor) -> None:
+        """Plain PCA of the Nyström features, whose covariance is summed chunk by chunk."""
+        basis = Nystroem(self.kernel, x, self.landmarks, self.seed)
+        # The sums are taken about the landmarks' own mean, which is near the true one, so that they lose no digits.
+        rough_kernel_mean = self.kernel.gram(basis.samples).mean(0)
+        origin = rough_kernel_mean @ basis.whitening
+        moments = x.new_zeros(()).double()
+        sums = x.new_zeros(()).double()
+        for features in basis.features(x):
+            moments = scatter(features, origin).add_(moments)
+            sums = sums + (features - origin).sum(0).double()
+        count = len(x)
+        covariance = (moments / count - torch.outer(sums, sums) / count**2).to(x.dtype)
+        _, vectors, self.spectrum = eigen.leading(covariance, self.n_components, self.energy)
+        self.samples = basis.samples
+        self.projection = basis.whitening @ vectors
+        mean_from_origin = (sums / count).to(x.dtype)
+        self.kernel_mean = rough_kernel_mean + basis.colouring @ mean_from_origin
+
+    def _forward(self, x: Tensor) -> Tensor:
+        centred = self.kernel(x.flatten(1), self.samples) - self.kernel_mean
+        return product(centred, self.projection)

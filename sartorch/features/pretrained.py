@@ -11,7 +11,7 @@ from sartorch.core.component import pack, unpack
 from sartorch.core.step import PixelStep
 from sartorch.nn.frozen import thaw
 from sartorch.nn.timm_network import TimmWeights, frozen_network
-from sartorch.preprocess.resize import resize
+from sartorch.preprocess.geometry import resize
 from sartorch.preprocess.target import root
 
 

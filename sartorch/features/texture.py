@@ -11,7 +11,7 @@ from sartorch.core.channels import channels_as_chips, chip_mean, regrouped
 from sartorch.core.checks import MAX_COUNT, check_int
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.extent import offsets_from_middle
-from sartorch.preprocess.median import pad_edges
+from sartorch.preprocess.filters import pad_edges
 from sartorch.preprocess.scale import unit_norm
 
 

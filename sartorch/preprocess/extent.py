@@ -12,7 +12,7 @@ from torch import Tensor
 from sartorch.core import numerics
 from sartorch.core.channels import mean_channel
 from sartorch.core.linalg.ranks import kth_highest, place_of_highest
-from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.preprocess.filters import gaussian_blur
 from sartorch.preprocess.target import half_size, median_level, root
 
 

@@ -1,4 +1,4 @@
-"""Showing a chip's target alone, in a frame of its own size."""
+"""Normalising a target's place, scale and pose, without an azimuth."""
 
 import math
 
@@ -17,10 +17,18 @@ from sartorch.core.channels import (
 from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.core.transfer import tensor_on
-from sartorch.preprocess.center import shadow_direction
-from sartorch.preprocess.extent import TargetExtent, find_extent, ground_level, is_distinct, offsets_from_middle
-from sartorch.preprocess.smooth import gaussian_blur
-from sartorch.preprocess.target import root
+from sartorch.preprocess.extent import (
+    TargetExtent,
+    find_extent,
+    ground_level,
+    is_distinct,
+    moments_of,
+    offsets_from_middle,
+    orientation,
+)
+from sartorch.preprocess.filters import gaussian_blur
+from sartorch.preprocess.geometry import rotate
+from sartorch.preprocess.target import root, shadow_direction
 
 #: The quarter turns anticlockwise that bring a shadow to the top, by the row and the column of its direction.
 _QUARTER_TURNS = {(0, 1): 1, (1, 0): 2, (0, -1): 3}
@@ -130,3 +138,23 @@ def _round_window(size: int, like: Tensor) -> Tensor:
     """1 inside the circle that touches the frame's sides, fading to 0 over its outer fifth."""
     steps = offsets_from_middle(size, like) / (size / 2)
     return ((1 - torch.hypot(steps[:, None], steps)) / 0.2).clamp(0, 1)
+
+
+class TurnLevel(PixelStep):
+    """Principal-axis alignment: rotate each image, by at most 90°, until its target's long axis is horizontal.
+
+    It takes the output of ``FrameTarget``. A pixel then shows the same part of a hull whatever the heading.
+
+    >>> diagonal = torch.eye(9)[None]
+    >>> TurnLevel()(diagonal)[0].sum(1).argmax()
+    tensor(4)
+    """
+
+    takes_channels = True
+
+    def _forward(self, x: Tensor) -> Tensor:
+        # The weight saturates, so that the axis is the shape's and not that of its strongest scatterers. The numbers
+        # were chosen on training chips of ships and vehicles.
+        smooth = gaussian_blur(mean_channel(x), sigma=1.5)
+        weight = (smooth - 0.2).clamp(1e-9, 0.3)  # never 0, or a blank image would divide by zero
+        return rotate(x, torch.flatten(orientation(moments_of(weight))))

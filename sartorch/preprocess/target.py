@@ -1,9 +1,4 @@
-"""Segmentation masks: where the target, its shadow and the ground (the background clutter) are in a chip.
-
-Lengths are in pixels. The numbers here follow from no formula: unless a comment says otherwise, they were chosen on
-MSTAR's training chips, which show vehicles at about 0.2 m a pixel. A model file does not hold them, so a change to one
-changes the answers of stored models.
-"""
+"""Finding a vehicle in its chip, and segmenting the chip into target, shadow and ground (the background clutter)."""
 
 from typing import NamedTuple
 
@@ -12,9 +7,13 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from sartorch.core import numerics
-from sartorch.core.checks import exporting
+from sartorch.core.channels import channels_as_chips, for_all_channels, mean_channel, regrouped
+from sartorch.core.checks import check_float, check_int, check_size, exporting
 from sartorch.core.linalg.ranks import kth_highest, place_of_highest, row_medians
-from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.core.step import PixelStep
+from sartorch.core.transfer import tensor_on
+from sartorch.preprocess.filters import gaussian_blur
+from sartorch.preprocess.geometry import windows
 
 
 class Levels(NamedTuple):
@@ -150,3 +149,100 @@ def _silhouette(smooth: Tensor, central: Tensor) -> Tensor:
     levels = _levels(smooth, smooth * central, count=38)  # halved pixels; about 150 at full size
     height = (smooth - levels.ground) / (levels.target - levels.ground)
     return (height - 0.4).clamp(1e-6, 0.3)  # never 0: the sum is a divisor, even where nothing stands out
+
+
+class CenterOnTarget(PixelStep):
+    """Target centring: a window around each chip's bright object, ``[N, H, W]`` to ``[N, height, width]``.
+
+    The object may lie anywhere within ``reach``. ``fit`` finds on which side the shadows fall, and moves the window
+    that way to take them in.
+
+    Args:
+        size: A side, or ``(height, width)``.
+        reach: How far from the chip's centre the target is sought, in pixels.
+        toward_shadow: How far the window is moved, in pixels.
+
+    Attributes:
+        offset: The rows and columns from the target's centre to the window's; zeros if ``fit`` saw no shadow.
+    """
+
+    takes_channels = True
+    passes_phase = True
+    needs_fit = True
+    fixed_shape = False
+    fit_samples = 200  # enough for a mean image
+    offset: Tensor
+
+    def __init__(self, size: int | tuple[int, int] = 72, reach: int = 24, toward_shadow: int = 14) -> None:
+        super().__init__()
+        self.size = check_size("size", size)
+        self.reach = check_int("reach", reach)
+        self.toward_shadow = check_int("toward_shadow", toward_shadow, least=0)
+        self._declare("offset")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        sample = mean_channel(x[:: max(1, len(x) // self.fit_samples)])
+        self.offset = sample.new_zeros(2)
+        centred = root(self._forward(sample))
+        relative = centred / centred.mean((1, 2), keepdim=True)
+        self.offset = self.toward_shadow * shadow_direction(relative.mean(0))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        height, width = self.size
+        centre = target_centre(mean_channel(x), self.reach) + self.offset
+        round_up = 0.501  # over a half, so that rounding error does not decide for a centre between two pixels
+        row, column = (centre + round_up).floor().long().unbind(1)
+        return windows(x, row - height // 2, column - width // 2, height, width)
+
+
+def shadow_direction(image: Tensor) -> Tensor:
+    """One step of rows and columns toward the dark side of a centred ``[H, W]``; zeros if no side is darker."""
+    rows, columns = (max(1, length // 4) for length in image.shape)
+    sides = {  # the outer quarters, without the corners
+        (-1, 0): image[:rows, columns:-columns],
+        (1, 0): image[-rows:, columns:-columns],
+        (0, -1): image[rows:-rows, :columns],
+        (0, 1): image[rows:-rows, -columns:],
+    }
+    brightness = torch.stack([side.mean() for side in sides.values()])
+    has_shadow = brightness.min() < 0.95 * brightness.median()  # chosen on MSTAR's training chips
+    darkest = tensor_on(image.device, list(sides), image.dtype)[brightness.argmin(keepdim=True)][0]
+    return torch.where(has_shadow, darkest, 0)
+
+
+class RemoveBackground(PixelStep):
+    """Target and shadow segmentation: the target is positive, its shadow a flat negative, and the ground zero.
+
+    Values are scaled between the ground's level and the target's, so neither the gain nor the contrast shows. A
+    classifier after this step cannot tell classes apart by the field that they were parked in.
+
+    Args:
+        threshold: Where the target begins, from 0 at the ground's level to 1 at its own.
+        shadow: The depth of the shadow, against about 2 for the target. 0 leaves it out.
+        area: Pixels that every target fills; the level that so many reach is the target's.
+    """
+
+    takes_channels = True
+
+    def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
+        super().__init__()
+        self.threshold = check_float("threshold", threshold, 0, 1)
+        self.shadow = check_float("shadow", shadow, ends="[)")
+        self.area = check_int("area", area, least=4)  # the levels look at one pixel in four
+
+    def _forward(self, x: Tensor) -> Tensor:
+        roots = root(x)
+        smooth_channels = despeckled(roots)
+        smooth = mean_channel(smooth_channels)
+        levels = chip_levels(smooth, self.area)
+        gain = 1 / (levels.target - levels.ground)
+        on_target = for_all_channels(target_mask((smooth - levels.ground) * gain, self.threshold), x)
+        in_shadow = for_all_channels(shadow_mask(smooth, levels.ground), x)
+        ground = levels.ground if x.dim() == 3 else regrouped(median_level(channels_as_chips(smooth_channels)), x)
+        heights = (roots - ground) * for_all_channels(gain, x) * on_target
+        return _boost_scatterers(heights) - self.shadow * in_shadow * (1 - on_target)
+
+
+def _boost_scatterers(heights: Tensor) -> Tensor:
+    """``h (1 + h)``, which gives bright points back some of the contrast that the root took from them."""
+    return heights * (1 + heights.clamp(0, 3.0))  # linear above 3; chosen on MSTAR's training chips

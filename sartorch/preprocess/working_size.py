@@ -6,13 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sartorch.core.batches import as_samples
+from sartorch.core.batches import LazyList, as_samples, require_one_size
 from sartorch.core.checks import MAX_SIDE, as_real, check_float, check_int, check_size
-from sartorch.core.datasets import LazyList, require_one_size
 from sartorch.core.step import PixelStep
-from sartorch.preprocess.crop import centre_crop
 from sartorch.preprocess.extent import find_extent, is_distinct, span_of
-from sartorch.preprocess.resize import resize
+from sartorch.preprocess.geometry import centre_crop, resize
 
 _MOST = 0.9  # the share of the chips, and of the targets, that must fit whole
 #: MSTAR's vehicles are about a quarter of a 128-pixel chip long, and the vehicle steps are made for that.

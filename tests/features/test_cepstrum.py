@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage, signal
 
 from sartorch.features import Cepstrum, GridCepstrum
-from sartorch.features.grid_cepstrum import rings
+from sartorch.features.cepstrum import rings
 from sartorch.preprocess import MedianFilter, Taper
 from tests.helpers import rand
 

@@ -8,10 +8,10 @@ from scipy.sparse.csgraph import dijkstra
 from skimage.filters import threshold_otsu
 
 from sartorch.classify import SOMClassifier
-from sartorch.classify.paths import a_star, cost_fields
+from sartorch.classify.som import a_star, cost_fields
 from sartorch.core.runtime.devices import generator
 from sartorch.features import SOM
-from sartorch.features.lattice import Lattice
+from sartorch.features.som import Lattice
 from sartorch.preprocess import Align, Otsu
 from tests.helpers import rand, rayleigh
 

@@ -1,5 +1,6 @@
-"""Data augmentation that suits SAR: steeper depression angles, mirror images and small rotations."""
+"""Data augmentation that suits SAR, in training and at test time."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,17 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sartorch.classify.ensemble.depression import Layout, find_layout, seen_from
-from sartorch.classify.ensemble.parts import with_other_parts
-from sartorch.core.checks import check_float, check_int
+from sartorch.classify.ensemble.copies import Layout, degraded, find_layout, seen_from, with_other_parts
+from sartorch.classify.ensemble.weighting import is_empty, to_work_on
+from sartorch.classify.scores import centred_scores, top2_margin
+from sartorch.core.checks import MAX_SIDE, check_float, check_int
 from sartorch.core.groups import Grouping, groups_of
-from sartorch.core.runtime.batching import batch_factor
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import validate_within
-from sartorch.preprocess.rotate import rotate
+from sartorch.preprocess.geometry import rotate
 
 _MOST_STEEPER = 6000  # copies at other angles; a bound on the time and memory that they add
 _MOST_ALTERED = 1500  # copies with other parts; likewise
+_MOST_DEGRADED = 6000  # degraded copies; likewise
 _MOST_ROTATED = 2000  # chips with their rotated copies, before the steeper copies double them
 
 
@@ -150,3 +153,67 @@ def _rotated(copies: Augmented, layout: Layout, degrees: float) -> Augmented:
     images = pad(rotated.roll(off_middle, along_range), [-side] * 4)
     azimuth = None if copies.azimuth is None else (copies.azimuth - degrees) % 360
     return Augmented(images, copies.sources, azimuth)
+
+
+class Degradation(AugmentingWrapper):
+    """Data augmentation for faint targets: train also on a degraded copy of each chip, up to 6000.
+
+    It takes amplitude. A copy is foreshortened along range by up to 28%, if shadows show where that lies, and has
+    clutter of up to 0.6 of the target's amplitude added.
+
+    Args:
+        classifier: What is trained.
+        seed: For the clutter.
+    """
+
+    def __init__(self, classifier: Step, seed: int = 0) -> None:
+        super().__init__(classifier)
+        self.seed = check_int("seed", seed, 0)
+
+    def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Augmented:
+        everything = torch.arange(len(x), device=x.device)
+        chosen = slice(None, None, 1 + len(x) // _MOST_DEGRADED)
+        sources = torch.cat([everything, everything[chosen]])
+        images = torch.cat([x, degraded(x[chosen], self.seed)])
+        return Augmented(images, sources, None if azimuth is None else azimuth[sources])
+
+
+class TestTimeAugmentation(Wrapper):
+    """Test-time augmentation (TTA): each class's best score over the chip and its shifts up, down, left and right.
+
+    Args:
+        classifier: Any chip classifier. It is trained on the chips as they are.
+        shift: In pixels. What leaves the chip at one edge comes back at the other. With 0, nothing is shifted.
+        sure_lead: A chip with this top-2 margin (best score less the second) is not shifted, which saves time.
+    """
+
+    def __init__(self, classifier: Step, shift: int = 2, sure_lead: float | None = None) -> None:
+        super().__init__(classifier)
+        self.takes_images = True
+        self.shift = check_int("shift", shift, 0, most=MAX_SIDE)
+        self.sure_lead = None if sure_lead is None else check_float("sure_lead", sure_lead)
+        self._sure_lead = self.sure_lead or math.inf
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self.classifier._fit_within(x, y, azimuth, self._groups())
+
+    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
+        return validate_within(self.classifier, x, y, azimuth, grouping)  # of the chips as they are
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        scores = self.classifier(x, azimuth)
+        if self.shift == 0:
+            return scores
+        uncertain = top2_margin(scores) < self._sure_lead
+        indices = to_work_on(uncertain)
+        if is_empty(indices):
+            return scores
+        chips = x.index_select(0, indices)
+        shifts = [[-self.shift, 0], [self.shift, 0], [0, -self.shift], [0, self.shift]]
+        angles = None if azimuth is None else azimuth.index_select(0, indices).repeat(len(shifts))
+        shifted = self.classifier(torch.cat([chips.roll(shift, [-2, -1]) for shift in shifts]), angles)
+        shifted = shifted.unflatten(0, [len(shifts), -1]).amax(0)
+        best = torch.maximum(scores, scores.index_copy(0, indices, shifted))
+        if self.tells_closeness:  # the best of several is higher for every class, which must not pass for closeness
+            best = centred_scores(best) + scores.mean(1, keepdim=True)
+        return torch.where(uncertain[:, None], best, scores)

@@ -7,8 +7,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import Pipeline
 from sartorch.classify import Degradation, KernelRidge, Member, StackingEnsemble
-from sartorch.classify.ensemble.degradation import degraded
-from sartorch.classify.ensemble.parts import with_other_parts
+from sartorch.classify.ensemble.copies import degraded, with_other_parts
 from sartorch.data import simulate_chips
 from sartorch.features import HOG
 from sartorch.preprocess import FrameTarget, QuantileStretch, UnitNorm

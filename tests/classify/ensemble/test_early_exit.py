@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import Pipeline
 from sartorch.classify import KernelRidge, Member, StackingEnsemble, TestTimeAugmentation
-from sartorch.classify.ensemble.early_exit import estimate, fit_exit_terms, is_confident
+from sartorch.classify.ensemble.weighting import estimate, fit_exit_terms, is_confident
 from sartorch.core.linalg.ranks import kth_highest, row_medians
 from sartorch.features import PCA
 from sartorch.preprocess import CenterCrop

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, Augmentation, Calibrated, KernelRidge, Member, NearestNeighbors, StackingEnsemble
-from sartorch.classify.ensemble.weights import fit_weights
-from sartorch.classify.mcnemar import mcnemar_z
+from sartorch.classify.ensemble.weighting import fit_weights
+from sartorch.classify.scores import mcnemar_z
 from sartorch.core.groups import Grouping, unrelated
 from sartorch.core.validation import fit_and_validate, stratified_subsample
 from sartorch.features import BEST, OverlapSelection

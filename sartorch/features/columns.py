@@ -1,4 +1,4 @@
-"""Choosing the features that tell two classes apart."""
+"""Steps that treat each feature by itself: standardisation and selection."""
 
 import logging
 from collections.abc import Sequence
@@ -10,6 +10,32 @@ from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import Step
 from sartorch.errors import InputError
+
+
+class Standardize(Step):
+    """Standardisation (z-scores): ``(x - mean) / std`` by the training samples. A constant feature is only centred.
+
+    >>> Standardize().fit_transform(torch.tensor([[1.0, 7.0], [5.0, 7.0]]))
+    tensor([[-1.,  0.],
+            [ 1.,  0.]])
+    """
+
+    needs_fit = True
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._declare("mean", "std")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        std, self.mean = torch.std_mean(x, 0, correction=0)
+        varies = std > 1e-6 * self.mean.abs()  # by more than about ten roundings in float32
+        self.std = torch.where(varies, std, 1)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return (x - self.mean) / self.std
+
 
 log = logging.getLogger(__name__)
 

@@ -1,16 +1,20 @@
-"""Calibration by temperature scaling, and rejection of uncertain and out-of-distribution samples."""
+"""Classifiers around another, which calibrate its scores, set its threshold, or estimate the azimuths that it needs."""
 
 import logging
 
 import torch
 from torch import Tensor
 
+from sartorch.classify.scores import margins
 from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.groups import group_holdout, groups_of, unrelated
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.step import Step, Wrapper
-from sartorch.core.validation import rank_in_class, validate_within
+from sartorch.core.validation import out_of_fold_scores, rank_in_class, validate_within
+from sartorch.errors import InputError
+from sartorch.features import AzimuthEstimator
+from sartorch.preprocess.filters import known_complete
 
 log = logging.getLogger(__name__)
 
@@ -144,3 +148,73 @@ def _fit_inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
         low = torch.where(overconfident, low, middle)
         high = torch.where(overconfident, middle, high)
     return low
+
+
+class FalseAlarmRate(Wrapper):
+    """Neyman-Pearson thresholding: move a two-class threshold to where the share ``pfa`` of held-out clutter passes.
+
+    The first class in sorted order is the clutter, as it is for ``clutter`` and ``target``. Scores are ``∓m/2``, where
+    ``m`` is the classifier's margin less the threshold.
+
+    Args:
+        classifier: Any two-class classifier.
+        pfa: The false-alarm rate. It takes some ``1 / pfa`` clutter samples to measure.
+        folds: Of the cross-validation that gives the held-out margins.
+    """
+
+    threshold: Tensor
+
+    def __init__(self, classifier: Step, pfa: float = 0.001, folds: int = 5) -> None:
+        super().__init__(classifier)
+        self.pfa = check_float("pfa", pfa, 0, 1)
+        self.folds = check_int("folds", folds, 2)
+        self.tells_closeness = False  # its two scores sum to zero
+        self._declare("threshold")
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        classes = int(y.max()) + 1
+        if classes != 2:
+            raise InputError(f"A false-alarm rate needs two classes, and there are {classes}. Leave pfa unset.")
+        scores = out_of_fold_scores(self.classifier, x, y, azimuth, self.folds, self._groups())
+        clutter = margins(scores)[y == 0].sort(descending=True).values
+        # A new sample exceeds the k-th highest of n with probability k / (n + 1).
+        rank = int(self.pfa * (len(clutter) + 1))
+        if rank < 1:
+            log.warning("%d clutter samples cannot show a false-alarm rate of %g. Give more.", len(clutter), self.pfa)
+        self.threshold = clutter[max(rank, 1) - 1].clone()
+        self.classifier._fit_within(x, y, azimuth, self._groups())
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        half = (margins(self.classifier(x, azimuth)) - self.threshold) / 2
+        return torch.stack([-half, half], 1)
+
+
+class WithAzimuth(Wrapper):
+    """Pose estimation for ``classifier``: it gets each chip's azimuth, or an estimate where that is missing or NaN.
+
+    Args:
+        classifier: A chip classifier that needs azimuths.
+
+    Attributes:
+        estimator: The ``AzimuthEstimator``, which is fitted on the same chips.
+    """
+
+    def __init__(self, classifier: Step) -> None:
+        super().__init__(classifier)
+        self.takes_images = True
+        self.uses_azimuth = False
+        self.estimator = AzimuthEstimator()
+
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+        self.estimator.fit(x, azimuth=azimuth)
+        self.classifier._fit_within(x, y, self._completed(x, azimuth), self._groups())
+
+    def _completed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        if azimuth is None:
+            azimuth = self.estimator.fitted_input.new_full([x.shape[0]], torch.nan)
+        if known_complete(azimuth):
+            return azimuth
+        return torch.where(azimuth.isnan(), self.estimator(x), azimuth)
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return self.classifier(x, self._completed(x, azimuth))

@@ -1,0 +1,175 @@
+"""Altered copies of chips: at another depression angle, with other parts, and degraded."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sartorch.core.channels import chip_mean, for_all_channels, mean_channel
+from sartorch.core.checks import as_real
+from sartorch.core.runtime.devices import generator, generator_on
+from sartorch.core.runtime.memory import batch_factor
+from sartorch.preprocess.extent import find_extent, moments_of, offsets_from_middle
+from sartorch.preprocess.filters import gaussian_blur
+from sartorch.preprocess.geometry import centre_crop, windows
+from sartorch.preprocess.target import root, shadow_direction
+
+_HALF_DEPTH = 1.25  # of a target along range, in its heights: it is taken to be 2.5 times as deep as high
+
+
+class Layout(NamedTuple):
+    """The range axis of a set of chips, and where their targets lie on it."""
+
+    range_is_horizontal: bool
+    centre: float  #: of the targets along range, in pixels
+
+
+def find_layout(x: Tensor) -> Layout:
+    """Range runs along the axis on which the mean shadow lies further from the mean target.
+
+    Chips without any shadow are taken to have range down their columns, as ``FrameTarget`` leaves them.
+    """
+    sample = mean_channel(x[:: 1 + len(x) // 300])  # enough chips for a mean image
+    target = _centroid(sample.clamp_min(0).mean(0))
+    shadow = _centroid((-sample).clamp_min(0).mean(0))
+    down, across = (shadow - target).abs()
+    is_horizontal = (across > down) & (sample < 0).any()
+    row, column, horizontal = torch.cat([target, is_horizontal[None]]).tolist()
+    return Layout(range_is_horizontal=bool(horizontal), centre=column if horizontal else row)
+
+
+def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
+    """Chips that were taken at a depression of ``old`` degrees, as they would look at ``new``."""
+    if layout.range_is_horizontal:
+        return _rescaled(x.mT, layout.centre, old, new).mT
+    return _rescaled(x, layout.centre, old, new)
+
+
+def _rescaled(x: Tensor, centre: float, old: float, new: float) -> Tensor:
+    """Scale the target and the shadow, each by its own factor, about the row ``centre``. Range runs downward."""
+    rows = torch.arange(x.shape[-2], device=x.device, dtype=x.dtype) - centre
+    body = x * _target_mask(x)  # the target's own dark pixels are negative too, and move with it
+    target = resampling_matrix(rows, _target_slant_range(old) / _target_slant_range(new)) @ body
+    shadow = resampling_matrix(rows, _shadow_slant_range(old) / _shadow_slant_range(new)) @ (x - body)
+    return target + shadow * (1 - _target_mask(target))
+
+
+def _target_slant_range(depression: float) -> float:
+    """The slant range that a unit of ground range takes up."""
+    return math.cos(math.radians(depression))
+
+
+def _shadow_slant_range(depression: float) -> float:
+    """The slant range from a target's centre to the far edge of its shadow, in the target's heights."""
+    tilt = math.radians(depression)
+    return math.cos(tilt) * (_HALF_DEPTH + 1 / math.tan(tilt))
+
+
+def resampling_matrix(rows: Tensor, factor: float) -> Tensor:
+    """The matrix that gives each of ``rows`` the value at ``factor`` times its place, by linear interpolation."""
+    sources = rows[:, None] * factor
+    return (1 - (sources - rows).abs()).clamp_min(0)
+
+
+def _target_mask(x: Tensor) -> Tensor:
+    """A soft mask of the target, from 0 to 1, which it reaches where the blurred bright part is 0.25."""
+    bright = gaussian_blur(mean_channel(x).clamp_min(0), sigma=2.0)
+    return for_all_channels((bright / 0.25).clamp(0, 1), x)  # both numbers are empirical
+
+
+def _centroid(weight: Tensor) -> Tensor:
+    """The row and the column of an image's centre of mass."""
+    weight = weight + 1e-12  # chips without a shadow have no weight
+    rows, columns = (torch.arange(side, device=weight.device).to(weight) for side in weight.shape)
+    moments = torch.stack([weight.sum(1) @ rows, weight.sum(0) @ columns])
+    return moments / weight.sum()
+
+
+_IRRATIONALS = (0.6180340, 0.4142136, 0.7320508)  # their multiples spread evenly, and need no seed
+
+
+def with_other_parts(x: Tensor, numbers: Tensor) -> Tensor:
+    """Each chip with an end of its target taken away or, if its number is odd, repeated a few pixels further out.
+
+    The number also sets the direction and the size. The chip then moves as the target's centre has.
+    """
+    turn, depth, reach = ((numbers.double() * step % 1).to(x.dtype)[:, None, None] for step in _IRRATIONALS)
+    down, right = (math.tau * turn).sin(), (math.tau * turn).cos()
+    bright = x.clamp_min(0)
+    smooth = gaussian_blur(mean_channel(bright), sigma=2.0)
+    body = (smooth > 0.4 * smooth.amax((1, 2), keepdim=True)).to(x.dtype)
+    end = _end(body, down, right, deviations=0.6 + 0.7 * depth)
+    part = bright * for_all_channels(end, x)
+
+    pixels = 3 + 3 * reach
+    added = _moved(part, pixels * down, pixels * right)
+    is_added = (numbers % 2 == 1)[:, None, None]
+    changed = torch.where(for_all_channels(is_added, x), torch.where(added > bright, added, x), x - part)
+    longer = body.maximum(_moved(body * end, pixels * down, pixels * right))
+    before, after = (moments_of(each + 1e-9) for each in (body, torch.where(is_added, longer, body * (1 - end))))
+    return _moved(changed, before.down - after.down, before.right - after.right)
+
+
+def _end(body: Tensor, down: Tensor, right: Tensor, deviations: Tensor) -> Tensor:
+    """A soft mask of what lies in this direction, beyond so many of the body's standard deviations."""
+    moments = moments_of(body + 1e-9)
+    rows = offsets_from_middle(body.shape[1], body)[:, None] - moments.down
+    columns = offsets_from_middle(body.shape[2], body) - moments.right
+    variance = (
+        down**2 * moments.down_variance + 2 * down * right * moments.covariance + right**2 * moments.across_variance
+    )
+    return (rows * down + columns * right - deviations * variance.sqrt()).clamp(0, 1)
+
+
+def _moved(x: Tensor, down: Tensor, right: Tensor) -> Tensor:
+    """By whole pixels."""
+    top, left = (-each.flatten().round().long() for each in (down, right))
+    return windows(x, top, left, x.shape[-2], x.shape[-1])
+
+
+#: From mild to severe: what is left of a length along range, and the least and the most amplitude of the added clutter
+#: against the target's. From 17°, a depression of 30° leaves 0.91 of a length, and one of 45° leaves 0.74.
+_GRADES = ((0.92, 0.08, 0.25), (0.85, 0.12, 0.4), (0.78, 0.2, 0.55), (0.72, 0.25, 0.6))
+_SPECKLE_SIGMA = 0.8  # pixels, for an image that is sampled a little more finely than it is resolved
+
+
+def degraded(x: Tensor, seed: int) -> Tensor:
+    """A copy of each chip, at the next of four grades. Without shadows to show the range, they keep their shape."""
+    x = as_real(x)
+    rng = generator_on(x.device, generator(seed))
+    at_once = 128 * batch_factor(x.device)
+    range_axis = _range_axis(x)
+    copies = torch.empty_like(x)
+    for first, (length, least, most) in enumerate(_GRADES[: len(x)]):
+        for part in torch.arange(first, len(x), len(_GRADES), device=x.device).split(at_once):
+            chips = x[part] if range_axis is None else _foreshortened(x[part], range_axis, length)
+            shares = least * (most / least) ** torch.rand(len(part), 1, 1, generator=rng, device=x.device)
+            copies[part] = _in_clutter(chips, shares.to(x), rng)
+    return copies
+
+
+def _range_axis(x: Tensor) -> int | None:
+    """-2 or -1, by where the shadows fall around the chips' middle."""
+    side = min(72, *x.shape[-2:])  # pixels that hold a vehicle and the start of its shadow
+    middles = root(centre_crop(mean_channel(x[:: 1 + len(x) // 200]), side, side))
+    down, right = shadow_direction((middles / chip_mean(middles)).mean(0)).tolist()
+    return -2 if down else -1 if right else None
+
+
+def _foreshortened(x: Tensor, axis: int, length: float) -> Tensor:
+    """About the middle. The rim that this frees keeps its own ground."""
+    x = x.transpose(axis, -2)
+    matrix = resampling_matrix(offsets_from_middle(x.shape[-2], x), 1 / length)
+    return (matrix @ x + (1 - matrix.sum(1, keepdim=True)) * x).transpose(axis, -2)
+
+
+def _in_clutter(x: Tensor, shares: Tensor, rng: torch.Generator) -> Tensor:
+    """With speckle added at these shares of each target's amplitude, and clipped where the chip was."""
+    extent = find_extent(x)
+    amplitude = for_all_channels(shares * (extent.ground + extent.height).square(), x)
+    channel_gains = (x.mean((-2, -1), keepdim=True) / chip_mean(x)).nan_to_num(1)
+    white = torch.randn(2, *x.shape, generator=rng, dtype=torch.float32, device=x.device)
+    noise = gaussian_blur(white, _SPECKLE_SIGMA)
+    real, imaginary = (noise / (math.sqrt(2) * noise.std())).to(x) * amplitude * channel_gains
+    return torch.hypot(x + real, imaginary).minimum(x.amax((-2, -1), keepdim=True))

@@ -1,0 +1,42 @@
+"""Arithmetic on class scores: margins, one-hot targets, and McNemar's test between two classifiers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def margins(scores: Tensor) -> Tensor:
+    """``[N]`` from ``[N, 2]``: by how much the second class, the target, outscores the first, the clutter."""
+    return scores[:, 1] - scores[:, 0]
+
+
+def top2_margin(scores: Tensor) -> Tensor:
+    """``[N]``: by how much each sample's best score exceeds its second."""
+    best_two = scores.topk(2).values
+    return best_two[:, 0] - best_two[:, 1]
+
+
+def centred_scores(scores: Tensor) -> Tensor:
+    """Each class's margin over the sample's mean score, which favours no class."""
+    return scores - scores.mean(1, keepdim=True)
+
+
+def one_hot_targets(y: Tensor, like: Tensor) -> Tensor:
+    """``[N, classes]``: one-hot targets over the root of the class's size, and so 1 where the sizes are equal.
+
+    Plain ones would give every close call to the larger class, and dividing by the size itself would ignore how
+    common a class is. The root lies between the two.
+    """
+    counts = y.bincount().to(like.dtype)
+    one_hot = y[:, None] == torch.arange(len(counts), device=y.device)
+    return one_hot * (counts.mean() / counts).sqrt()
+
+
+def mcnemar_z(correct: Tensor, rival_correct: Tensor) -> float:
+    """By how many standard errors one classifier beats another, from which samples each got right (McNemar's test).
+
+    The 1 is the continuity correction, without which five lucky samples would pass for significant.
+    """
+    wins, losses = torch.stack([correct & ~rival_correct, rival_correct & ~correct]).sum(1).tolist()
+    return (wins - losses - 1) / math.sqrt(max(1, wins + losses))
