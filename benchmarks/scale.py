@@ -62,7 +62,7 @@ def scenes() -> Iterator[Job]:
                 for top in range(0, height, 1024):
                     rows = min(1024, height - top)
                     file.write(band[:rows], 1, window=((top, top + rows), (0, width)))
-            yield f"`detector`, {height:,} × {width:,}", lambda: detector.detect(open_image(path))
+            yield f"`detector`, {height:,} × {width:,}", lambda: detector.search(open_image(path))
 
 
 def files() -> Iterator[Job]:

@@ -27,7 +27,7 @@ stress: 0  # how many test chips go through the stress tests, or all
 hydra:
   output_subdir: null  # the run writes config.yaml with its other files, once it has succeeded
   callbacks:
-    sweep: {_target_: sartorch.experiment.sweep.Watcher}
+    sweep: {_target_: sartorch.experiment.application.Watcher}
   job:
     name: sartorch
     chdir: false

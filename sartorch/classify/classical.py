@@ -11,8 +11,10 @@ from sartorch.errors import InputError
 
 # This share of each feature's variance keeps a singular covariance solvable (duplicates, one chip a class), and is too
 # small to move any other.
-_RIDGE = 1e-9
+_LDA_RIDGE = 1e-9
 _CONSTANT_VARIANCE = 1e9  # stands in for that of a feature that never varies, whose ridge is then 1
+
+_RUN = 16  # k-NN's samples of one class that lie together, so that a class's minimum is a vectorised reduction
 
 
 class LDA(Classifier):
@@ -47,7 +49,7 @@ class LDA(Classifier):
         variance = centred.square().mean(0)
         pooled = scatter(centred.sub_(means[y])) / len(x)
         sphere = self.shrinkage * pooled.diagonal().mean()
-        ridge = _RIDGE * torch.where(variance > 0, variance, _CONSTANT_VARIANCE)
+        ridge = _LDA_RIDGE * torch.where(variance > 0, variance, _CONSTANT_VARIANCE)
         pooled.mul_(1 - self.shrinkage)
         pooled.diagonal().add_(sphere + ridge)
         weight = torch.cholesky_solve(means.T, torch.linalg.cholesky(pooled))
@@ -57,9 +59,6 @@ class LDA(Classifier):
 
     def _forward(self, x: Tensor) -> Tensor:
         return torch.addmm(self.bias, x.flatten(1) - self.mean, self.weight)
-
-
-_RUN = 16  # samples of one class that lie together, so that a class's minimum is a vectorised reduction
 
 
 class NearestNeighbors(Classifier):

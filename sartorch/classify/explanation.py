@@ -18,7 +18,7 @@ _STEPS = 20  # of the patch across a chip; it is two steps wide
 
 
 def occlusion_map(model: Pipeline, chip: Tensor, azimuth: float, best: int, second: int) -> Tensor:
-    """``[H, W]``: by how much the lead of one class over another falls when a pixel is hidden (Zeiler and Fergus).
+    """Return, as ``[H, W]``, how far hiding a pixel lowers one class's margin over another (Zeiler and Fergus).
 
     A square patch at the chip's median level slides over it. A pixel has the mean of the patches that cover it.
     """
@@ -39,7 +39,7 @@ def occlusion_map(model: Pipeline, chip: Tensor, azimuth: float, best: int, seco
 
 
 def _patches(length: int) -> Tensor:
-    """``[patches, length]``: which pixels each covers along an axis."""
+    """Return which pixels each patch covers along an axis, as a mask ``[patches, length]``."""
     step = math.ceil(length / _STEPS)
     starts = torch.arange(0, max(1, length - step), step)[:, None]
     places = torch.arange(length)
@@ -47,13 +47,13 @@ def _patches(length: int) -> Tensor:
 
 
 def _uncalibrated(model: Pipeline) -> Pipeline:
-    """Probabilities saturate, and would hide what a sure answer rests on."""
+    """Return the model without its calibration. Probabilities saturate, and would hide what a sure answer rests on."""
     *transforms, last = model
     return _joined([*transforms, last.classifier], model) if isinstance(last, Calibrated) else model
 
 
 def embed(model: Pipeline, chips: Sequence[Tensor], azimuth: Tensor) -> Tensor:
-    """``[N, D]``: what the model's last classifier is given or, if that is a network on images, its logits.
+    """Return the features ``[N, D]`` that the last classifier is given or, if it is a network on images, its logits.
 
     An ensemble is represented by the member with the most weight.
     """
@@ -78,5 +78,5 @@ def embed(model: Pipeline, chips: Sequence[Tensor], azimuth: Tensor) -> Tensor:
 
 
 def _joined(steps: list[Step], model: Pipeline) -> Pipeline:
-    """Some of the model's fitted steps in a row."""
+    """Return a pipeline of some of the model's fitted steps."""
     return Pipeline(*steps).to(model.fitted_input.device)

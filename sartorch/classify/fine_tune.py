@@ -113,7 +113,7 @@ class FineTune(Classifier):
 
 @dataclass
 class _Views:
-    """Prepares a batch for training or, without a generator, for validation."""
+    """The augmentation of a batch for training or, without a generator, its preparation for validation."""
 
     side: int
     size: int
@@ -139,7 +139,7 @@ class _Views:
 
 
 class _ChannelsLast(nn.Module):
-    """Has the convolutions work in the order that is the faster on the CPU, and on a GPU's tensor cores."""
+    """A network that gets channels-last input, which is faster on the CPU and on a GPU's tensor cores."""
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
@@ -150,13 +150,16 @@ class _ChannelsLast(nn.Module):
 
 
 def _middle(x: Tensor, side: int, size: int) -> Tensor:
-    """``[N, C, size, size]``: the network's input when it is tested."""
+    """Return the network's input at test time, ``[N, C, size, size]``."""
     middle = with_channel_axis(centre_crop(x, side, side))
     return as_network_input(relative_amplitude(resize(middle, size, size)))
 
 
 def _side_to_see(x: Tensor) -> int:
-    """That of the chips or, if their targets are small, enough for nine in ten of those and their shadows."""
+    """Return the side of the square that the network sees.
+
+    It is that of the chips or, if their targets are small, enough for nine in ten of those and their shadows.
+    """
     whole = max(x.shape[-2:])
     if whole < 32:
         return whole

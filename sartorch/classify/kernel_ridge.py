@@ -18,6 +18,11 @@ from sartorch.core.validation import at_most_about, first_of_each
 from sartorch.features.kernels import RBF
 from sartorch.features.ridge import Ridge, cholesky_factor, cholesky_solve, groups_by_size, loo_residuals, spread_scale
 
+ALPHAS = (0.003, 0.03, 0.3, 2.0)  #: from clean labels, which want no ridge, to very noisy ones
+GAMMAS = (1.0, 2.0, 4.0)  #: from a wide kernel to one that leans on the nearest samples
+_CHANNEL_FACTORS = (1.0, 0.5, 2.0, 0.2, 5.0)  # tried on a channel's weight; of equals, the first wins
+_BATCH_VALUES = 1 << 18  # of the kernel matrices that are validated together on the CPU
+
 
 class KernelRidge(Classifier):
     """Kernel ridge regression (KRR) of one-hot targets on an RBF kernel, in closed form.
@@ -31,7 +36,7 @@ class KernelRidge(Classifier):
             None chooses it likewise.
         max_exact: With more samples than this, the Nyström approximation is used, whose memory does not grow.
         landmarks: How many samples that approximation keeps.
-        seed: For drawing them.
+        seed: For drawing the landmarks, and the subspace of ``rank``.
         closeness: Move each sample's scores alike, so that their mean is ``exp(-d² / m)`` for the nearest training
             sample. ``Calibrated`` then detects out-of-distribution samples.
         rank: Compare samples in a subspace of this rank, where there are over twice as many samples and features.
@@ -104,7 +109,10 @@ class KernelRidge(Classifier):
         return x.flatten(1)
 
     def _choose(self, x: Tensor, y: Tensor, groups: Tensor | None, copies: float = 1.0) -> tuple[float, float]:
-        """The given settings, with the best for those that are None. Each sample stands for so many ``copies``."""
+        """Return ``alpha`` and ``gamma``, searching for those that are None.
+
+        Each sample stands for so many ``copies``.
+        """
         alpha, gamma = self.alpha, self.gamma
         if alpha is None or gamma is None:
             some = at_most_about(1000, y)  # each candidate costs their number cubed
@@ -121,7 +129,7 @@ class KernelRidge(Classifier):
         return self._scores(self.ridge.estimates(kernel_values), kernel_values.amax(1))
 
     def _scores(self, estimates: Tensor, nearest: Tensor) -> Tensor:
-        """From the ridge's estimates, and each sample's kernel value with its nearest training sample."""
+        """Return class scores from the ridge's estimates and each sample's highest kernel value."""
         if not self.closeness:
             return estimates + 1 / estimates.shape[1]
         gamma = self.chosen[1]
@@ -129,15 +137,9 @@ class KernelRidge(Classifier):
 
 
 def _targets(y: Tensor, like: Tensor) -> Tensor:
-    """The same share comes off every class. Taking each one's own mean off would count its size against it."""
+    """Return one-hot targets less ``1 / classes``. Taking each class's own mean off would count its size against it."""
     targets = one_hot_targets(y, like)
     return targets - 1 / targets.shape[1]
-
-
-ALPHAS = (0.003, 0.03, 0.3, 2.0)  #: from clean labels, which want no ridge, to very noisy ones
-GAMMAS = (1.0, 2.0, 4.0)  #: from a wide kernel to one that leans on the nearest samples
-_CHANNEL_FACTORS = (1.0, 0.5, 2.0, 0.2, 5.0)  # tried on a channel's weight; of equals, the first wins
-_BATCH_VALUES = 1 << 18  # of the kernel matrices that are validated together on the CPU
 
 
 class _Candidate(NamedTuple):
@@ -149,7 +151,7 @@ class _Candidate(NamedTuple):
 def best_settings(
     x: Tensor, targets: Tensor, alphas: Sequence[float], gammas: Sequence[float], groups: Tensor | None = None
 ) -> tuple[float, float]:
-    """The ``alpha`` and ``gamma`` for rows ``x``. ``gammas`` must rise. ``groups`` are left out whole.
+    """Choose ``alpha`` and ``gamma`` for rows ``x``. ``gammas`` must rise. ``groups`` are left out whole.
 
     They are those whose LOO estimates agree best with ``targets``. With few errors to go by, that mostly follows near
     duplicates among the samples, which favour a narrow kernel that does worse on new ones. The widest is then taken
@@ -169,7 +171,7 @@ def best_settings(
 
 
 def best_channel_weights(x: Tensor, targets: Tensor, groups: Tensor | None = None) -> Tensor:
-    """Automatic relevance determination: ``[C]`` factors for samples ``[N, C, ...]``, by coordinate search."""
+    """Choose a weight for each channel of ``[N, C, ...]`` by coordinate search (automatic relevance determination)."""
     channels = x.flatten(2).transpose(0, 1)
     squared_distances = torch.cdist(channels, channels).square()
     together = _left_out_together(groups, x)

@@ -20,9 +20,11 @@ from sartorch.nn.layers import HE_GAIN, LECUN_GAIN
 from sartorch.nn.trainer import Trainer
 from sartorch.preprocess.geometry import centre_crop
 
+_SIDE = 88  # of A-ConvNet's input, which its layers bring down to one pixel
+
 
 class Network(Classifier):
-    """Any torch module that gives logits, trained with cross-entropy. Scores are those logits.
+    """Train any torch module that gives logits, with cross-entropy. Scores are those logits.
 
     The module is trained in place, and is always in evaluation mode outside ``fit``. Every later ``fit``, and every
     ``clone``, starts again from the weights that it was given with.
@@ -59,17 +61,17 @@ class Network(Classifier):
         self._declare("history", "class_count")
 
     def clone(self) -> "Network":
-        """An unfitted copy, whose module has the weights that this one's was given with."""
+        """Return an unfitted copy, whose module has the weights that this one's was given with."""
         return type(self)(copy.deepcopy(self._untrained), self.trainer.clone(), self.seed)
 
     def train(self, mode: bool = True) -> "Network":
-        """As torch's, but batch norm and dropout in the module stay as they are in evaluation."""
+        """Set the mode as torch does, but leave the module's batch norm and dropout in evaluation mode."""
         super().train(mode)
         self.module.eval()
         return self
 
     def input_shape(self) -> tuple[int, ...]:
-        """Of one sample as the fitted module takes it."""
+        """Return the shape of one sample as the fitted module takes it."""
         return tuple(with_channel_axis(self.fitted_input).shape[1:])
 
     def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
@@ -85,7 +87,7 @@ class Network(Classifier):
         self.history = self.trainer.fit(_FirstLogits(self.module, classes), x, y, self.seed, groups=self._groups())
 
     def _check_logits(self, x: Tensor, classes: int) -> None:
-        """This also gives lazy layers their sizes and their first weights."""
+        """Refuse a module that gives no logit for each class. This call also initialises its lazy layers."""
         name = type(self.module).__name__
         try:
             with seeded_globally(self.seed, x.device):
@@ -164,7 +166,7 @@ class ConvNet(Classifier):
     follow, with 64 units between them.
 
     Args:
-        channels: Of each stage.
+        channels: The number of channels in each stage.
         flips: Train on chips that are mirrored at random along either axis.
         trainer: How to train it. By default 24 epochs, and at least 1200 steps, with nothing held out.
         seed: For the first weights, the batches and the flips.
@@ -225,9 +227,6 @@ def _mirror(x: Tensor, rng: torch.Generator | None) -> Tensor:
     return x
 
 
-_SIDE = 88  # of the input, which the layers bring down to one pixel
-
-
 class AConvNet(Classifier):
     """A-ConvNet: Chen, Wang, Xu and Jin's all-convolutional network (2016). Scores are logits.
 
@@ -271,24 +270,24 @@ class AConvNet(Classifier):
 
 
 def _large_enough(x: Tensor) -> Tensor:
-    """Padded, if the chips are smaller than the network's input."""
+    """Extend chips that are smaller than the network's input."""
     return centre_crop(x, max(_SIDE, x.shape[-2]), max(_SIDE, x.shape[-1]))
 
 
 def _standardised(x: Tensor) -> Tensor:
-    """``[N, C, H, W]``: each chip with mean 0 and variance 1."""
+    """Return each chip with mean 0 and variance 1, as ``[N, C, H, W]``."""
     x = x - chip_mean(x)
     variance = chip_mean(x.square())
     return with_channel_axis(x * (variance + numerics.TINY).rsqrt())
 
 
 def _test_input(x: Tensor, side: int = _SIDE) -> Tensor:
-    """The network's input when it is tested."""
+    """Return A-ConvNet's input at test time: the standardised middle of each chip."""
     return _standardised(centre_crop(x, side, side))
 
 
 def _crops(x: Tensor, rng: torch.Generator | None) -> Tensor:
-    """The network's input when it is trained: a random crop of each chip, or without ``rng`` the middle one."""
+    """Return A-ConvNet's input in training: a random crop of each chip, or without ``rng`` the middle one."""
     from torchvision.transforms.v2.functional import center_crop, crop
 
     x = _large_enough(x)

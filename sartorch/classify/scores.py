@@ -7,23 +7,23 @@ from torch import Tensor
 
 
 def margins(scores: Tensor) -> Tensor:
-    """``[N]`` from ``[N, 2]``: by how much the second class, the target, outscores the first, the clutter."""
+    """Return by how much the second class of ``[N, 2]``, the target, outscores the first, the clutter."""
     return scores[:, 1] - scores[:, 0]
 
 
 def top2_margin(scores: Tensor) -> Tensor:
-    """``[N]``: by how much each sample's best score exceeds its second."""
+    """Return by how much each sample's best score exceeds its second."""
     best_two = scores.topk(2).values
     return best_two[:, 0] - best_two[:, 1]
 
 
 def centred_scores(scores: Tensor) -> Tensor:
-    """Each class's margin over the sample's mean score, which favours no class."""
+    """Return each class's margin over the sample's mean score, which favours no class."""
     return scores - scores.mean(1, keepdim=True)
 
 
 def one_hot_targets(y: Tensor, like: Tensor) -> Tensor:
-    """``[N, classes]``: one-hot targets over the root of the class's size, and so 1 where the sizes are equal.
+    """Return one-hot targets ``[N, classes]`` over the root of the class's size; 1 where the sizes are equal.
 
     Plain ones would give every close call to the larger class, and dividing by the size itself would ignore how
     common a class is. The root lies between the two.
@@ -34,7 +34,7 @@ def one_hot_targets(y: Tensor, like: Tensor) -> Tensor:
 
 
 def mcnemar_z(correct: Tensor, rival_correct: Tensor) -> float:
-    """By how many standard errors one classifier beats another, from which samples each got right (McNemar's test).
+    """Return by how many standard errors one classifier beats another on the same samples (McNemar's test).
 
     The 1 is the continuity correction, without which five lucky samples would pass for significant.
     """

@@ -14,9 +14,16 @@ from sartorch.features.som import SOM, Constraint, Lattice
 
 Node = tuple[int, int]  #: a row and a column
 
+# Azimuths count as a sector when their mean resultant length exceeds this. It is 1 for a single direction,
+# 0.64 for half a circle and 0 for a whole one.
+_SECTOR_CONCENTRATION = 0.5
+
 
 def cost_fields(field: Tensor, sources: Tensor, torus: bool) -> Tensor:
-    """Bellman-Ford: for each mask in ``sources`` ``[K, rows, columns]``, every node's least cost to a node in it."""
+    """Return every node's least cost to each mask of ``sources``, ``[K, rows, columns]``, by Bellman-Ford.
+
+    A step to one of four neighbours costs the mean of the two nodes' values.
+    """
     moves = []
     for dim in (-2, -1):
         step = (field + field.roll(1, dim)) / 2  # the cost between each node and the one before it
@@ -33,7 +40,10 @@ def cost_fields(field: Tensor, sources: Tensor, torus: bool) -> Tensor:
 
 
 def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> tuple[list[Node], float]:
-    """A*: the cheapest path to any goal, and its cost. Its heuristic is the least value × the Manhattan distance."""
+    """Return the cheapest path to any goal, and its cost, by A*.
+
+    A step costs as in ``cost_fields``. The heuristic is the least value × the Manhattan distance.
+    """
     values = field.tolist()
     rows, columns = field.shape
     least = float(field.min())
@@ -79,11 +89,6 @@ def _neighbours(node: Node, rows: int, columns: int, torus: bool) -> Iterator[No
             yield row % rows, column % columns
 
 
-# Azimuths count as a sector when their mean resultant length exceeds this. It is 1 for a single direction,
-# 0.64 for half a circle and 0 for a whole one.
-_SECTOR_CONCENTRATION = 0.5
-
-
 class SOMClassifier(Classifier):
     """Self-organising map (SOM) classifier, by path costs over the U-matrix.
 
@@ -110,7 +115,7 @@ class SOMClassifier(Classifier):
         self._declare("costs", "labels")
 
     def path(self, sample: Tensor, label: int) -> tuple[list[Node], float]:
-        """The nodes from one sample's winner to the nearest winner of class number ``label``, by A*, and the cost.
+        """Return the A* path from a sample's winner to the nearest winner of class number ``label``, and its cost.
 
         Args:
             sample: One sample, without a batch dimension.
@@ -136,7 +141,7 @@ class SOMClassifier(Classifier):
         self.labels = y
 
     def _constraint(self, x: Tensor, y: Tensor, azimuth: Tensor | None, classes: int) -> Constraint:
-        """What keeps each sample from winning a node outside the circle around its class's anchor."""
+        """Return the constraint that keeps each sample's winner within the circle around its class's anchor."""
         lattice = Lattice(self.som.grid, self.som.torus, x)
         anchors, spacing = lattice.spread(classes)
         if spacing == 0:
@@ -160,7 +165,7 @@ class SOMClassifier(Classifier):
 
 
 def _central(x: Tensor, azimuth: Tensor | None) -> int:
-    """The sample at the middle of a sector of azimuths, or else the one nearest the mean."""
+    """Return the index of the sample at the middle of a sector of azimuths, or else of that nearest the mean."""
     if azimuth is not None:
         radians = azimuth.deg2rad()
         directions = torch.stack([radians.cos(), radians.sin()], 1)

@@ -29,7 +29,7 @@ class SVM(Classifier):
 
     Args:
         C: The penalty. None chooses it by three-fold cross-validation.
-        gamma: Of the kernel ``exp(-gamma |x - y|²)``. None chooses it likewise.
+        gamma: The factor in the kernel ``exp(-gamma |x - y|²)``. None chooses it likewise.
         kernel: Another kernel from ``sartorch.features``, in place of that one.
 
     Attributes:
@@ -89,7 +89,7 @@ class SVM(Classifier):
         self.intercept = torch.from_numpy(solver.intercept_).to(x)
 
     def _search(self, x: Tensor, y: Tensor) -> tuple[float, float]:
-        """The given settings, or those with the fewest cross-validation errors."""
+        """Return ``C`` and ``gamma``: as given, or those with the fewest cross-validation errors."""
         gammas = self._gammas(x)
         penalties = [self.C] if self.C else _PENALTIES
         if len(gammas) * len(penalties) == 1 or int(y.bincount().min()) < 2:
@@ -104,7 +104,7 @@ class SVM(Classifier):
         return min(errors, key=lambda setting: errors[setting])
 
     def _gammas(self, x: Tensor) -> list[float]:
-        """The values of gamma to try on centred samples."""
+        """Return the values of gamma to try on centred samples."""
         if self.kernel is not None:
             return [1.0]  # recorded in ``chosen``, and not used
         if self.gamma is not None:
@@ -126,7 +126,7 @@ class SVM(Classifier):
         return votes + tie_break
 
     def _rbf(self, x: Tensor) -> Tensor:
-        """``exp(-gamma |x - v|²)`` for every support vector ``v``, from one matrix product."""
+        """Return ``exp(-gamma |x - v|²)`` for every support vector ``v``, from one matrix product."""
         gamma = self.chosen[1]
         scaled = gamma * x
         exponent = product(2 * scaled, self.vectors.T, self.offsets)
@@ -135,7 +135,7 @@ class SVM(Classifier):
 
 
 def _balanced_subsample(y: Tensor) -> Tensor:
-    """Of more than ``_SEARCH_SAMPLES``, every so many of each class, so that none has more than an equal share."""
+    """Return a mask of about ``_SEARCH_SAMPLES`` samples at most, in which no class has more than an equal share."""
     counts = y.bincount()
     strides = (counts * len(counts) / _SEARCH_SAMPLES).ceil().long()
     stride = strides[y] if len(y) > _SEARCH_SAMPLES else 1
@@ -143,7 +143,7 @@ def _balanced_subsample(y: Tensor) -> Tensor:
 
 
 def _cross_validation_errors(gram: Tensor, y: Tensor, groups: Tensor | None, penalty: float) -> int:
-    """How many samples cross-validation gets wrong, given the kernel of every pair."""
+    """Return how many samples cross-validation gets wrong, given the kernel of every pair."""
     errors = 0
     for held in folds(y, count=3, groups=groups):
         solver = _solve(gram[~held][:, ~held], y[~held], C=penalty, kernel="precomputed")

@@ -28,16 +28,17 @@ class Calibrated(Wrapper):
 
     The classifier is fitted without those samples to find ``T``, and then on all.
 
-    If the classifier tells closeness (see ``KernelRidge``), it gives its own held-out scores, and a sample's
-    probabilities fade toward ``1 / classes`` as it lies further from the training samples than the held-out ones did.
-    The best probability is then low both for an uncertain sample and for an out-of-distribution one (a confuser).
+    A classifier whose scores show how near a sample is to the training set (see ``closeness`` in ``KernelRidge``) gives
+    its own held-out scores. A sample's probabilities then fade toward ``1 / classes`` as it lies further from that set
+    than the held-out ones did. So the best probability is low both for an uncertain sample and for an
+    out-of-distribution one (a confuser).
 
     Args:
         classifier: Any classifier.
         reject_rate: A pipeline answers ``unknown`` when the best probability is below that of this share of the
             held-out samples.
         validation_fraction: The share of each class that is held out.
-        seed: For drawing them.
+        seed: For drawing the held-out samples.
     """
 
     sharpness: Tensor  # the inverse temperature, 1 / T
@@ -56,7 +57,7 @@ class Calibrated(Wrapper):
         self._fades = classifier.tells_closeness
 
     def unknown_below(self) -> float | None:
-        """The best probability under which the answer is ``unknown``; None if ``reject_rate`` is 0."""
+        """Return the best probability under which the answer is ``unknown``; None if ``reject_rate`` is 0."""
         return float(self.threshold) if self.reject_rate > 0 else None
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
@@ -95,7 +96,7 @@ class Calibrated(Wrapper):
         return held, scores
 
     def _split(self, order: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The samples to hold out, which are each class's first in ``order``, and those to fit on meanwhile."""
+        """Return the samples to hold out, which are each class's first in ``order``, and those to fit on meanwhile."""
         counts = y.bincount()
         held_share = min(self.validation_fraction, _MOST_HELD / len(y))
         held_of_class = torch.minimum((held_share * counts).ceil(), counts - 1)  # one is always left to fit on
@@ -124,7 +125,7 @@ class Calibrated(Wrapper):
 
 
 def _fading(closeness: Tensor) -> Tensor:
-    """From the held-out samples' closeness: where half of the confidence is left, and the width of the fade.
+    """Return the closeness at which half of the confidence is left, and the fade's width, from held-out samples.
 
     A sample as far off as the furthest twentieth keeps 98%, the logistic function of 4. That was chosen on MSTAR's
     training chips, where a sharper fade costs other serials their confidence, and a softer one hides confusers.
@@ -159,7 +160,7 @@ class FalseAlarmRate(Wrapper):
     Args:
         classifier: Any two-class classifier.
         pfa: The false-alarm rate. It takes some ``1 / pfa`` clutter samples to measure.
-        folds: Of the cross-validation that gives the held-out margins.
+        folds: The number of folds in the cross-validation that gives the held-out margins.
     """
 
     threshold: Tensor

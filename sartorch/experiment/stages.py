@@ -8,7 +8,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from sartorch.errors import InputError
-from sartorch.experiment.application import CONF
+from sartorch.experiment import CONF
 from sartorch.experiment.overrides import STAGES
 
 _OF_THE_RUN = ("data", "protocol", "device", "deterministic", "validate", "stress")  # and not of a stage

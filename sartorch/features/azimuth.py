@@ -63,13 +63,13 @@ class AzimuthEstimator(Step):
 
 
 def _harmonics(angles: Tensor) -> Tensor:
-    """``[N, 4]``: what the regression learns for angles in radians. Unlike an angle, it has no jump at a full turn."""
+    """Return the regression targets ``[N, 4]`` for angles in radians. They have no jump at a full turn."""
     doubled = 2 * angles
     return torch.stack([angles.cos(), angles.sin(), doubled.cos(), doubled.sin()], 1)
 
 
 def _degrees(harmonics: Tensor) -> Tensor:
-    """The angles, from 0 to 360, that estimates of ``_harmonics`` stand for."""
+    """Return the angles, from 0 to 360, that estimates of ``_harmonics`` stand for."""
     cos, sin, cos_doubled, sin_doubled = harmonics.unbind(1)
     # Twice the angle gives the axis, even where front and back look alike. The angle itself picks the end.
     axis = torch.atan2(sin_doubled, cos_doubled) / 2
@@ -78,7 +78,7 @@ def _degrees(harmonics: Tensor) -> Tensor:
 
 
 def long_axis(targets: Tensor) -> Tensor:
-    """``[N]``, modulo π, for chips as ``RemoveBackground`` leaves them.
+    """Return each vehicle's long axis in radians clockwise from up, modulo π, from ``RemoveBackground``'s output.
 
     The two sides that the radar lights form an L, which pulls the area's axis toward its diagonal. So the answer is the
     direction of those sides: of the two at right angles, the one nearer that axis.
@@ -92,7 +92,7 @@ def long_axis(targets: Tensor) -> Tensor:
 
 
 def _area_axis(body: Tensor) -> Tensor:
-    """The principal axis of the bright area's second moments."""
+    """Return the principal axis of the bright area's second moments."""
     # A pixel begins to count at one brightness and counts fully at another. Both are empirical.
     begins, full = 0.25, 0.5
     weight = body.clamp(begins, full) - begins + 1e-9  # never 0: the sum is a divisor, even in a blank chip
@@ -107,7 +107,7 @@ def _area_axis(body: Tensor) -> Tensor:
 
 
 def _side_direction(body: Tensor) -> Tensor:
-    """The edges' mean direction, modulo a right angle: four times their angle is the same on every side of a box."""
+    """Return the edges' mean direction modulo 90°. Four times their angle is the same on every side of a box."""
     rise = body[:, :-2, 1:-1] - body[:, 2:, 1:-1]
     run = body[:, 1:-1, 2:] - body[:, 1:-1, :-2]
     # Each squaring of the gradient as a complex number doubles its angle, and favours the strong edges.

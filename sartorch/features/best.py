@@ -74,7 +74,7 @@ class BEST(Step):
         self.eigenvalues = torch.cat(values)
 
     def _ends(self, values: Tensor) -> Tensor:
-        """A mask of the descending eigenvalues that are kept."""
+        """Return a mask of the descending eigenvalues that are kept."""
         positive, negative = self._candidates(values)
         count = self.n_components
         if count is None:
@@ -89,7 +89,7 @@ class BEST(Step):
         return highest | lowest
 
     def _candidates(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Masks of the positive and of the negative eigenvalues that may be kept."""
+        """Return masks of the positive and of the negative eigenvalues that may be kept."""
         noise = 100 * torch.finfo(values.dtype).eps * float(values.abs().max())  # under it, an eigenvalue is zero
         positive = values > noise
         negative = values < -noise
@@ -105,5 +105,5 @@ class BEST(Step):
 
 
 def _correlation(x: Tensor) -> Tensor:
-    """The mean outer product of all processes' rows."""
+    """Return the mean outer product of all processes' rows."""
     return distributed.total(scatter(x)) / distributed.total_rows(x)

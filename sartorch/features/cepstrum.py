@@ -10,15 +10,17 @@ from sartorch.core.checks import MAX_SIDE, check_choice, check_float, check_int
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 
+_MAX_CELLS = 256  # sixteen times the paper's; it keeps a slip from building a huge scan
+
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
-    """``|z|²``, which costs a fraction of ``abs``."""
+    """Return ``|z|²``, which costs a fraction of ``abs``."""
     real_squared, imaginary_squared = torch.view_as_real(spectrum).square().unbind(-1)
     return real_squared + imaginary_squared
 
 
 def floored_log(power: Tensor) -> Tensor:
-    """The logarithm of ``[N, H, W]`` with a floor 140 dB under each sample's peak, so that a gain only adds to it."""
+    """Return the logarithm of ``[N, H, W]``, floored 140 dB under each sample's peak so that a gain only adds to it."""
     resolved = 1e-14  # the square of float32's precision: a power that is lower against the peak is rounding error
     floor = (resolved * power.amax((1, 2), keepdim=True)).clamp_min(numerics.TINY)
     return torch.maximum(power, floor).log_()
@@ -56,11 +58,8 @@ class Cepstrum(PixelStep):
         return out
 
 
-_MAX_CELLS = 256  # sixteen times the paper's; it keeps a slip from building a huge scan
-
-
 def cell_weights(length: int, cells: int, growth: float, decay: float, like: Tensor) -> Tensor:
-    """``[cells, length]``: rows that average one axis's frequencies into cells, both in the FFT's order.
+    """Return the matrix ``[cells, length]`` that averages one axis's frequencies into cells, both in the FFT's order.
 
     Cell 0 holds frequency 0, and the last cell joins the highest of both signs.
     """
@@ -82,7 +81,7 @@ def cell_weights(length: int, cells: int, growth: float, decay: float, like: Ten
 
 
 def rings(window: int) -> list[tuple[int, int]]:
-    """The offsets of a square window around the origin, ring by ring outward, each ring in order of angle."""
+    """Return the offsets of a square window around the origin, ring by ring outward, each ring in order of angle."""
     span = range(-(window // 2), window - window // 2)
     return sorted(((row, column) for row in span for column in span), key=_ring_and_angle)
 
@@ -153,13 +152,13 @@ class GridCepstrum(PixelStep):
 
 
 def _parts(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The real and the imaginary part."""
+    """Return the real and the imaginary part."""
     both = torch.view_as_real(z)
     return both[..., 0], both[..., 1]
 
 
 def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Cell means of a point-symmetric spectrum, from the half that a real FFT returns."""
+    """Return the cell means of a point-symmetric spectrum, from the half that a real FFT gives."""
     width = columns.shape[1]
     index = torch.arange(half.shape[2], device=half.device)
     own_mirror = (index == 0) | (2 * index == width)  # these columns would count twice
@@ -170,7 +169,7 @@ def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _averaged_values(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Squared magnitudes of the cells' complex means. All is linear up to there, so two small products do it."""
+    """Return the squared magnitudes of the cells' complex means. The means are linear, so two small products do it."""
     products = _pixel_weights(rows) @ (x @ _pixel_weights(columns).T)
     # Its four blocks are the four real products that make up a complex one.
     cells = rows.shape[0]
@@ -180,7 +179,7 @@ def _averaged_values(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _pixel_weights(weights: Tensor) -> Tensor:
-    """``[2 cells, length]``: ``cell_weights`` as they act on pixels, with the middle one as the origin.
+    """Return ``cell_weights`` as they act on pixels, ``[2 cells, length]``, with the middle pixel as the origin.
 
     The real parts stand above the imaginary ones.
     """

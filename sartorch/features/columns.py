@@ -11,6 +11,8 @@ from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
+log = logging.getLogger(__name__)
+
 
 class Standardize(Step):
     """Standardisation (z-scores): ``(x - mean) / std`` by the training samples. A constant feature is only centred.
@@ -37,19 +39,16 @@ class Standardize(Step):
         return (x - self.mean) / self.std
 
 
-log = logging.getLogger(__name__)
-
-
 class OverlapSelection(Step):
     """Feature selection by least overlap of two classes' normalised histograms: ``[N, ...]`` to ``[N, kept]``.
 
     Args:
         max_overlap: Keep those whose overlapping area, 0 to 1, is less than this.
-        bins: Of the histograms, which span the middle 98% of each feature's values.
+        bins: The number of bins in the histograms, which span the middle 98% of each feature's values.
         columns: Keep these features, whatever their overlap.
 
     Attributes:
-        overlap: Of each feature.
+        overlap: The overlapping area of each feature.
         kept: The positions of the features that are kept.
 
     >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
@@ -82,14 +81,14 @@ class OverlapSelection(Step):
         self.kept = y.new_tensor(self.columns) if self.columns else self._least_overlapping()
 
     def _bin_of(self, x: Tensor) -> Tensor:
-        """The bin of each value of ``[N, features]``. The outliers at both ends join the outermost bins."""
+        """Return the bin of each value of ``[N, features]``. The outliers at both ends join the outermost bins."""
         outliers = len(x) // 100  # 1% at each end
         low, high = x.sort(0).values[[outliers, -1 - outliers]]
         position = (x - low) / (high - low).clamp_min(numerics.TINY)
         return (position * self.bins).clamp(0, self.bins - 1).long()
 
     def _histograms(self, index: Tensor, like: Tensor) -> Tensor:
-        """``[bins, features]``: the share of the samples in each bin."""
+        """Return the share of the samples in each bin, as ``[bins, features]``."""
         counts = like.new_zeros(self.bins, index.shape[1]).scatter_add(0, index, like.new_ones(index.shape))
         return counts / len(index)
 

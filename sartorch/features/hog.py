@@ -20,7 +20,7 @@ class HOG(PixelStep):
 
     Args:
         directions: The orientation bins, around the full circle; even.
-        sigma: Of the smoothing before the gradient, in pixels.
+        sigma: The width of the Gaussian smoothing before the gradient, in pixels.
         cell: The grid's spacing in pixels, and twice the Gaussian's sigma.
 
     >>> HOG()(torch.rand(2, 72, 72)).shape
@@ -49,13 +49,13 @@ class HOG(PixelStep):
         return _soft_root(doubled.clamp_min(0) / 2)
 
     def _unit_vectors(self, like: Tensor) -> Tensor:
-        """``[directions / 2, 2]``: the first half of the directions, as parts to the right and down."""
+        """Return the first half of the directions, ``[directions / 2, 2]``, as parts to the right and down."""
         spacing = 2 * math.pi / self.directions
         angles = torch.arange(self.directions // 2, device=like.device, dtype=like.dtype) * spacing
         return torch.stack([angles.cos(), angles.sin()], 1)
 
     def _pooled(self, x: Tensor) -> Tensor:
-        """The Gaussian means over the last two dimensions, at the middle of each cell."""
+        """Return the Gaussian means over the last two dimensions, at the middle of each cell."""
         first = self.cell // 2
         rows = blur_matrix(x.shape[2], self.cell / 2, x)[first :: self.cell]
         columns = blur_matrix(x.shape[3], self.cell / 2, x)[first :: self.cell]
@@ -63,7 +63,7 @@ class HOG(PixelStep):
 
 
 def _shrunk_gradient(x: Tensor) -> Tensor:
-    """``[2, N, H, W]``: the gradient to the right and down, shrunk to the cube root of its length.
+    """Return the gradient to the right and down, ``[2, N, H, W]``, shrunk to the cube root of its length.
 
     The cube of its part along a direction is then ``|g| cos³``, with no angle computed.
     """
@@ -75,6 +75,6 @@ def _shrunk_gradient(x: Tensor) -> Tensor:
 
 
 def _soft_root(x: Tensor) -> Tensor:
-    """The square root, moved so that it is still 0 at 0 and has a finite slope there."""
+    """Return the square root, moved so that it is still 0 at 0 and has a finite slope there."""
     guard = 1e-3
     return (x + guard * guard).sqrt() - guard

@@ -28,7 +28,7 @@ class _Moments(NamedTuple):
     right_scatter: Tensor  # the sum of (A - Ā)ᵀ(A - Ā)
 
     def joined(self, more: "_Moments") -> "_Moments":
-        """The moments of both sets of images together, by Chan's rule for joining two centred sums."""
+        """Return the moments of both sets of images together, by Chan's rule for joining two centred sums."""
         count = self.n_images + more.n_images
         shift = more.mean - self.mean
         weight = self.n_images * more.n_images / count
@@ -86,7 +86,7 @@ class ImagePCA(PixelStep):
         return self
 
     def inverse_transform(self, features: Tensor) -> Tensor:
-        """The images that these ``features`` stand for; what was dropped is filled in from the mean image."""
+        """Return the images that these ``features`` stand for; what was dropped is filled in from the mean image."""
         reduces_height, reduces_width = self.sides
         mean = self.mean.to(features.dtype)
         images = features - self._forward(mean[None])
@@ -102,7 +102,7 @@ class ImagePCA(PixelStep):
         self._solve(self._moments(x), x.dtype)
 
     def _moments(self, x: Tensor) -> _Moments:
-        """Those of all processes' images. The scatter of a side that is not reduced stays zero."""
+        """Return the moments of all processes' images. The scatter of a side that is not reduced stays zero."""
         x = channels_as_chips(distributed.own_share(x))
         mean, count = distributed.mean_of(x)
         side_by_side = x.is_cpu and len(x) >= _PARTS * self._chunk_rows(x) > _PARTS
@@ -113,7 +113,7 @@ class ImagePCA(PixelStep):
         return _Moments(count, mean, left, right)
 
     def _scatters(self, x: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-        """The left and the right scatter of images about ``centre``, in float64."""
+        """Return the left and the right scatter of images about ``centre``, in float64."""
         reduces_height, reduces_width = self.sides
         _, height, width = x.shape
         left = x.new_zeros(height, height, dtype=torch.float64)
@@ -158,7 +158,7 @@ class ImagePCA(PixelStep):
 
 
 def _eigh_of_each(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """Each matrix's eigenvalues and vectors. Two of one size are solved in one call."""
+    """Return each matrix's eigenvalues and vectors. Two of one size are solved in one call."""
     if len(matrices) == 2 and matrices[0].shape == matrices[1].shape:
         values, vectors = eigen.eigh(torch.stack(matrices))
         return list(zip(values, vectors, strict=True))

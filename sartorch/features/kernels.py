@@ -14,16 +14,18 @@ from sartorch.core.runtime.devices import permutation
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.errors import InputError
 
+_CHUNK_ROWS = 2048  # samples whose features are in memory at once, on the CPU
+
 
 class Kernel(Component):
     """Base of the kernels. ``forward`` maps rows ``[n, d]`` and ``[m, d]`` to ``[n, m]``."""
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        """``[n, m]``: the kernel of each row of ``x``, ``[n, d]``, with each row of ``y``, ``[m, d]``."""
+        """Return the kernel ``[n, m]`` of each row of ``x``, ``[n, d]``, with each row of ``y``, ``[m, d]``."""
         return self._of_products(product(x, y.T), self._lengths(x), self._lengths(y))
 
     def gram(self, x: Tensor) -> Tensor:
-        """``forward(x, x)`` for rows ``x``, ``[n, d]``, at half the cost."""
+        """Return the Gram matrix ``forward(x, x)`` of rows ``x``, ``[n, d]``, at half the cost."""
         products = gram(x)
         lengths = products.diagonal().clone()
         rows = 64 * batch_factor(x.device)  # go through the kernel at once; on the CPU they stay in the cache
@@ -32,16 +34,16 @@ class Kernel(Component):
         return products
 
     def _lengths(self, x: Tensor) -> Tensor:
-        """Squared lengths of the rows, for the kernels that need them."""
+        """Return the rows' squared lengths, if the kernel needs them."""
         return x.new_empty(0)
 
     def _of_products(self, products: Tensor, x_lengths: Tensor, y_lengths: Tensor) -> Tensor:
-        """The kernel's values from the dot products ``[n, m]`` and the rows' squared lengths."""
+        """Return the kernel's values from the dot products ``[n, m]`` and the rows' squared lengths."""
         raise NotImplementedError
 
 
 def check_kernel(kernel: object) -> Kernel:
-    """``kernel``, which must be one."""
+    """Return ``kernel``, and refuse anything that is not one."""
     if not isinstance(kernel, Kernel):
         raise InputError(
             f"kernel must be Linear(), Volterra(), Tanh() or RBF() from sartorch.features, got {kernel!r}."
@@ -113,11 +115,8 @@ class RBF(Kernel):
         return exponent.clamp(numerics.LEAST_EXPONENT, 0).exp()
 
 
-_CHUNK_ROWS = 2048  # samples whose features are in memory at once, on the CPU
-
-
 class Nystroem:
-    """``count`` landmarks drawn at random, and features whose dot products approximate the kernel.
+    """The Nyström approximation: features from ``count`` random landmarks, whose dot products are near the kernel.
 
     Attributes:
         samples: The landmarks, as rows.

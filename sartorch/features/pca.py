@@ -42,7 +42,7 @@ class PCA(Step):
         self._declare("mean", "components", "spectrum")
 
     def inverse_transform(self, features: Tensor) -> Tensor:
-        """The samples that these ``features``, ``[N, components]``, stand for, in the training samples' shape."""
+        """Return the samples that ``features``, ``[N, components]``, stand for, in the training samples' shape."""
         flat = features @ self.components.T + self.mean
         return flat.reshape(-1, *self.fitted_input.shape[1:])
 
@@ -63,7 +63,7 @@ class PCA(Step):
         self.spectrum = found.spectrum
 
     def _by_products(self, x: Tensor, count: int, side: int) -> eigen.Leading | None:
-        """By Lanczos, with no square matrix formed. None where forming one of this ``side`` is the better way."""
+        """Find the components by Lanczos iteration, or return None where a square matrix of this ``side`` is faster."""
         wanted = self.n_components
         if wanted is None:
             return None
@@ -83,7 +83,7 @@ class PCA(Step):
         return None if found is None else eigen.keep(*found, n_components=wanted, energy=None)
 
     def _by_gram(self, x: Tensor, count: int) -> eigen.Leading:
-        """From the Gram matrix, whose eigenvectors say how to mix the samples into components."""
+        """Find the components from the Gram matrix, whose eigenvectors say how to mix the samples."""
         centred = x - self.mean
         values, mix, spectrum = eigen.leading(gram(centred) / count, self.n_components, self.energy)
         lengths = (count * values).sqrt()
@@ -110,7 +110,7 @@ class KernelPCA(Step):
         energy: Or: keep the fewest that hold this share of the eigenvalues' sum. With neither, keep all.
         max_exact: With more samples than this, the Nyström approximation is used, whose memory does not grow.
         landmarks: How many samples that approximation keeps.
-        seed: For drawing them.
+        seed: For drawing the landmarks.
 
     Attributes:
         spectrum: The variance along each component that was computed, kept or not.
@@ -144,7 +144,7 @@ class KernelPCA(Step):
         self._declare("samples", "kernel_mean", "projection", "spectrum")
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
-        """``fit`` with the same arguments, and return the features of the training samples."""
+        """Fit as ``fit`` does, and return the features of the training samples."""
         if self._needs_nystroem(len(x)):
             return super().fit_transform(x, y, azimuth)
         # The training features are Θ Λ^½, so the Gram matrix is not needed a second time.
@@ -177,7 +177,7 @@ class KernelPCA(Step):
         self.spectrum = spectrum / len(x)
 
     def _fit_nystroem(self, x: Tensor) -> None:
-        """Plain PCA of the Nyström features, whose covariance is summed chunk by chunk."""
+        """Fit a plain PCA to the Nyström features, whose covariance is summed chunk by chunk."""
         basis = Nystroem(self.kernel, x, self.landmarks, self.seed)
         # The sums are taken about the landmarks' own mean, which is near the true one, so that they lose no digits.
         rough_kernel_mean = self.kernel.gram(basis.samples).mean(0)

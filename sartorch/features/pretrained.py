@@ -65,10 +65,10 @@ class Pretrained(PixelStep):
 
 
 def relative_amplitude(x: Tensor) -> Tensor:
-    """Each chip over its mean."""
+    """Divide each chip by its mean."""
     return x / chip_mean(x).clamp_min(numerics.TINY)
 
 
 def as_network_input(relative: Tensor) -> Tensor:
-    """From relative amplitude to about the zero mean and unit variance that pretrained networks were trained on."""
+    """Map relative amplitude to about the zero mean and unit variance that pretrained networks were trained on."""
     return 2.5 * (root(relative) - 1)

@@ -14,6 +14,8 @@ from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.transfer import send
 from sartorch.features.kernels import RBF, Nystroem
 
+_ROWS_AT_ONCE = 256  # on the CPU, so that no further matrix of the kernel's size is made
+
 
 class Ridge(Component):
     """Kernel ridge regression with an RBF kernel whose width follows the data. ``KernelRidge`` has the arguments."""
@@ -35,7 +37,7 @@ class Ridge(Component):
         self._declare("mean", "scale", "samples", "offsets", "weights", "basis", "steps")
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """What was rounded to float16 or to 8 bits is stored so."""
+        """Store in float16 or in 8 bits the buffers that were rounded to those."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.basis.numel() == 0 or exporting():
             return
@@ -54,7 +56,7 @@ class Ridge(Component):
         self.samples = self.samples * self.steps if is_quantised else self.samples.to(self.mean.dtype)
 
     def is_exact_for(self, count: int) -> bool:
-        """Whether so many samples are all kept, and not only landmarks."""
+        """Return whether so many samples are all kept, and not only landmarks."""
         return count <= max(self.max_exact, self.landmarks)
 
     def solve(self, x: Tensor, targets: Tensor, alpha: float, gamma: float) -> None:
@@ -68,7 +70,7 @@ class Ridge(Component):
     def solve_and_validate(
         self, x: Tensor, targets: Tensor, alpha: float, gamma: float, groups: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """``solve`` in the exact form. Return each row's estimate, and its highest kernel value, without its group."""
+        """Fit in the exact form, and return each row's estimate and highest kernel value without its group."""
         kernel = self._keep_all(self._fit_scale(x, gamma))
         nearest = nearest_outside_group(kernel, groups)
         factor = cholesky_factor(kernel, alpha)
@@ -107,7 +109,7 @@ class Ridge(Component):
         return exponent.fill_diagonal_(0).clamp_(numerics.LEAST_EXPONENT, 0).exp_()
 
     def _solve_nystroem(self, x: Tensor, targets: Tensor, alpha: float) -> None:
-        """Linear ridge regression on the Nyström features, whose normal equations are summed chunk by chunk."""
+        """Fit a linear ridge regression to the Nyström features, whose normal equations are summed chunk by chunk."""
         basis = Nystroem(RBF(gamma=1.0), x, self.landmarks, self.seed)
         normal = x.new_zeros(()).double()
         moment = x.new_zeros(()).double()
@@ -119,16 +121,16 @@ class Ridge(Component):
         self.weights = basis.whitening @ feature_weights
 
     def forward(self, x: Tensor) -> Tensor:
-        """The estimated targets of rows ``x``."""
+        """Return the estimated targets of rows ``x``."""
         return self.estimates(self.kernel_values(x))
 
     def estimates(self, kernel_values: Tensor) -> Tensor:
-        """The same from their ``kernel_values``."""
+        """Return the estimated targets of rows from their ``kernel_values``."""
         # On the CPU, a product with few rows is several times as fast as one with few columns.
         return (self.weights.T.contiguous() @ kernel_values.T).T.contiguous()
 
     def kernel_values(self, x: Tensor) -> Tensor:
-        """``[N, samples]``: the kernel between rows ``x`` and the samples that were kept."""
+        """Return the kernel ``[N, samples]`` between rows ``x`` and the samples that were kept."""
         x = (x - self.mean) * self.scale
         # -|x - s|² = -|s|² + 2 x·s - |x|²
         coordinates = product(x, self.basis) if self.basis.numel() > 0 else x
@@ -138,14 +140,14 @@ class Ridge(Component):
 
 
 def spread_scale(centred: Tensor, mean: Tensor, gamma: float) -> Tensor:
-    """The factor that makes the mean squared distance between ``centred`` rows ``gamma``."""
+    """Return the factor that makes the mean squared distance between ``centred`` rows ``gamma``."""
     spread = 2 * _squared_lengths(centred).mean()
     varied = spread > 1e-10 * mean.square().sum()  # or else the samples count as equal
     return (gamma / torch.where(varied, spread, 1)).sqrt()
 
 
 def _rounded(values: Tensor) -> Tensor:
-    """To float16's three digits, which changes far less than compressing has."""
+    """Round to float16's three digits, which changes far less than the compression has."""
     return values.half().to(values.dtype)
 
 
@@ -154,18 +156,18 @@ def _squared_lengths(rows: Tensor) -> Tensor:
 
 
 def _ridge_solve(matrix: Tensor, targets: Tensor, alpha: float) -> Tensor:
-    """``(matrix + alpha I)⁻¹ targets``."""
+    """Return ``(matrix + alpha I)⁻¹ targets``."""
     return cholesky_solve(cholesky_factor(matrix, alpha), targets)
 
 
 def cholesky_solve(factor: Tensor, targets: Tensor) -> Tensor:
-    """``(factor factorᵀ)⁻¹ targets``."""
+    """Return ``(factor factorᵀ)⁻¹ targets``."""
     halfway = torch.linalg.solve_triangular(factor, targets, upper=False)
     return torch.linalg.solve_triangular(factor.mT, halfway, upper=True).contiguous()
 
 
 def cholesky_factor(matrix: Tensor, alpha: float | Tensor) -> Tensor:
-    """The lower factor of ``matrix + alpha I``, with more jitter if rounding leaves the sum indefinite.
+    """Return the lower Cholesky factor of ``matrix + alpha I``, with more jitter if rounding leaves it indefinite.
 
     It overwrites the diagonal of ``matrix``. A batch ``[B, n, n]`` may have an ``alpha`` for each, ``[B, 1]``.
     """
@@ -176,9 +178,6 @@ def cholesky_factor(matrix: Tensor, alpha: float | Tensor) -> Tensor:
             return factor
         require_no_overflow(matrix)  # no alpha would mend that
         alpha = 10 * alpha * (failed > 0).to(matrix.dtype)[..., None]
-
-
-_ROWS_AT_ONCE = 256  # on the CPU, so that no further matrix of the kernel's size is made
 
 
 def groups_by_size(groups: Tensor) -> list[Tensor]:
@@ -229,7 +228,7 @@ def _invert_lower(factor: Tensor, out: Tensor, at_once: int) -> Tensor:
 
 
 def nearest_outside_group(kernel: Tensor, groups: Tensor) -> Tensor:
-    """``[n]``: each sample's highest value in the ``kernel`` matrix among the samples of other groups."""
+    """Return each sample's highest value in the ``kernel`` matrix among the samples of other groups."""
     at_once = _ROWS_AT_ONCE * batch_factor(kernel.device)
     nearest = []
     for values, own in zip(kernel.split(at_once), groups.split(at_once), strict=True):

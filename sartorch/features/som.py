@@ -14,16 +14,26 @@ from sartorch.core.runtime.progress import track
 from sartorch.core.step import Step
 from sartorch.errors import InputError
 
+MAX_MAP_VALUES = 1 << 29  #: nodes times the smaller of samples and pixels; 2 GB in float32
+_MAX_GRID_SIDE = 512  # far above any map in use
+
+#: Takes the share of training that is done, a run of samples, and their distances ``[nodes, run]``, in which it sets
+#: to infinity the nodes that may not win.
+Constraint = Callable[[float, slice, Tensor], None]
+
 
 def axis_gaps(length: int, torus: bool, like: Tensor) -> Tensor:
-    """``[length, length]``: the distance between positions along one axis."""
+    """Return the distances ``[length, length]`` between the positions along one axis."""
     position = torch.arange(length, device=like.device, dtype=like.dtype)
     gap = (position[:, None] - position).abs()
     return torch.minimum(gap, length - gap) if torus else gap
 
 
 class Lattice:
-    """Distances and neighbourhood means. Nothing here grows with the square of the number of nodes."""
+    """The geometry of a map's nodes, on a torus or a plane: distances and neighbourhood means.
+
+    Nodes are numbered row by row. Nothing here grows with the square of their number.
+    """
 
     def __init__(self, grid: tuple[int, int], torus: bool, like: Tensor) -> None:
         self.rows, self.columns = grid
@@ -32,19 +42,19 @@ class Lattice:
         self._kept: dict[str, Tensor] = {}
 
     def _scratch(self, name: str, *shape: int) -> Tensor:
-        """Memory that is used again in each epoch. Fresh memory of this size takes longer to get than to fill."""
+        """Return a buffer that each epoch uses again. Fresh memory of this size takes longer to get than to fill."""
         if name not in self._kept or self._kept[name].shape != shape:
             self._kept[name] = allocate(self._down, list(shape))
         return self._kept[name]
 
     def squared_distances(self, nodes: Tensor, out: Tensor | None = None) -> Tensor:
-        """``[all nodes, len(nodes)]``: from every node to each of these."""
+        """Return the squared distances ``[all nodes, len(nodes)]`` from every node to each of these."""
         down = self._down[:, None, nodes // self.columns]
         across = self._across[:, nodes % self.columns]
         return torch.add(down, across, out=out).flatten(0, 1)
 
     def shares(self, winners: Tensor, sigma: float, squared: bool) -> Tensor:
-        """``[nodes, samples]``: each sample's neighbourhood weight over the sum of all, found in the log domain.
+        """Return each sample's share of each node's neighbourhood weights, ``[nodes, samples]``, by the log domain.
 
         The next call overwrites them.
         """
@@ -54,11 +64,11 @@ class Lattice:
         return _softmax_(distances.mul_(-0.5 / sigma**2), 1)
 
     def separable(self, samples: int, squared: bool) -> bool:
-        """Whether ``gaussian_mean`` applies, and costs less than a product with ``shares``."""
+        """Return whether ``gaussian_mean`` applies, and costs less than a product with ``shares``."""
         return squared and samples > self.rows + self.columns
 
     def gaussian_mean(self, values: Tensor, winners: Tensor, sigma: float) -> Tensor:
-        """``shares @ values`` for the Gaussian, as ``[rows, columns, ...]``. The next call overwrites it.
+        """Return ``shares @ values`` for the Gaussian, as ``[rows, columns, ...]``. The next call overwrites it.
 
         It takes one pass along the rows and one along the columns. Each averages means, weighted by how much stands
         behind them, and keeps those weights as logarithms, since they underflow far from every winner.
@@ -80,7 +90,7 @@ class Lattice:
         return torch.bmm(_softmax_(along_columns, 2), row_means.transpose(0, 1), out=by_column).transpose(0, 1)
 
     def spread(self, count: int) -> tuple[Tensor, float]:
-        """``count`` evenly spread nodes, and the least distance between two: the best of the rank-1 lattices."""
+        """Return ``count`` evenly spread nodes, the best rank-1 lattice, and the least distance between two."""
         index = torch.arange(count, device=self._down.device)
         rows = (index + 0.5) / count * self.rows
         best = index
@@ -100,22 +110,14 @@ class Lattice:
 
 
 def _softmax_(logits: Tensor, dim: int) -> Tensor:
-    """``softmax`` in place."""
+    """Apply ``softmax`` in place."""
     logits.sub_(logits.amax(dim, keepdim=True))
     weights = logits.clamp_min_(-40).exp_()  # 4e-18 is too small to matter, and less leads to slow denormal numbers
     return weights.div_(weights.sum(dim, keepdim=True))
 
 
-MAX_MAP_VALUES = 1 << 29  #: nodes times the smaller of samples and pixels; 2 GB in float32
-_MAX_GRID_SIDE = 512  # far above any map in use
-
-#: Takes the share of training that is done, a run of samples, and their distances ``[nodes, run]``, in which it sets
-#: to infinity the nodes that may not win.
-Constraint = Callable[[float, slice, Tensor], None]
-
-
 def first_nearest(distances: Tensor, tolerance: Tensor, dim: int) -> Tensor:
-    """``argmin`` of a matrix, but the first of those that tie within rounding, so that no summation order decides."""
+    """Return a matrix's ``argmin``. Of ties within rounding the first wins, so that no summation order decides."""
     count = distances.shape[dim]
     excess = distances - (distances.amin(dim, keepdim=True) + tolerance)
     tied = excess.le_(0)  # 1 or 0, in place
@@ -125,7 +127,7 @@ def first_nearest(distances: Tensor, tolerance: Tensor, dim: int) -> Tensor:
 
 
 def _geometric_decay(schedule: tuple[float, float], done: float) -> float:
-    """The value that goes geometrically from the first of ``schedule`` to the last, as ``done`` goes from 0 to 1."""
+    """Interpolate geometrically from the first of ``schedule`` to the last, as ``done`` goes from 0 to 1."""
     first, last = schedule
     return first * (last / first) ** done
 
@@ -206,12 +208,12 @@ class SOM(Step):
         self._declare("mean", "basis", "nodes", "lengths", "tolerance", "umatrix", "winners")
 
     def prototypes(self) -> Tensor:
-        """Each node's image: ``[rows, columns, ...]``."""
+        """Return each node's image, as ``[rows, columns, ...]``."""
         centred = product(self.nodes, self.basis) if self._in_gram() else self.nodes
         return (centred + self.mean).view(*self.grid, *self.fitted_input.shape[1:])
 
     def winner(self, x: Tensor) -> Tensor:
-        """``[N]``: the number of the nearest node to each sample of ``x``, ``[N, ...]``, counting row by row."""
+        """Return the number of the nearest node to each sample of ``x``, ``[N, ...]``, counting row by row."""
         x = x.detach().flatten(1) - self.mean
         if self._in_gram():
             x = product(x, self.basis.T)
@@ -220,7 +222,7 @@ class SOM(Step):
         return first_nearest(distances, self.tolerance, dim=1)
 
     def organise(self, x: Tensor, constraint: Constraint | None = None) -> None:
-        """``fit`` for checked samples, with winners that a constraint may restrict.
+        """Train the map on checked samples, with winners that a constraint may restrict.
 
         Args:
             x: Finite floating-point samples ``[N, ...]``.
@@ -265,7 +267,7 @@ class SOM(Step):
         return self.basis.numel() > 0
 
     def _choose_gram(self, samples: Tensor) -> bool:
-        """Whether to train in Gram space. A map that would be too large in the chosen space is refused."""
+        """Return whether to train in Gram space. A map that would be too large in the chosen space is refused."""
         count, pixels = samples.shape
         in_gram = count < pixels if self.space == "auto" else self.space == "gram"
         nodes = math.prod(self.grid)
@@ -275,13 +277,13 @@ class SOM(Step):
         return in_gram
 
     def _default_sigmas(self, count: int) -> tuple[float, float]:
-        """The neighbourhood's first and last width for ``count`` samples. The paper gives no σ."""
+        """Return the neighbourhood's first and last width for ``count`` samples. The paper gives no σ."""
         first = 0.25 * max(self.grid)  # wide enough to order the whole map
         spacing = max(1, math.sqrt(math.prod(self.grid) / count))
         return first, min(first, 0.4 * spacing)  # narrow enough to part neighbouring samples
 
     def _mixtures(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The first ``nodes`` and their images. Some nodes at a time: pixel space never holds all the weights."""
+        """Draw the first ``nodes`` and their images, some at a time, so pixel space never holds all the weights."""
         count = math.prod(self.grid)
         rng = generator_on(values.device, generator(self.seed))
         images = allocate(values, [count, values.shape[1]])
@@ -297,7 +299,10 @@ class SOM(Step):
         return nodes, images
 
     def _winners(self, samples: Tensor, images: Tensor, done: float, constraint: Constraint | None) -> Tensor:
-        """Each training sample's nearest node among those that the constraint allows. It also renews ``lengths``."""
+        """Return each training sample's nearest node among those that the constraint allows.
+
+        It also renews ``lengths``.
+        """
         self.lengths = _row_products(self.nodes, images)
         run = max(16, _run_values(images) // len(images))
         winners = []

@@ -24,8 +24,8 @@ class TextureStatistics(PixelStep):
     their own order and sorted, which is the same for a street plan however it is rotated.
 
     Args:
-        scales: How many; each has half the side of the one before.
-        directions: Of the edges and lines, over half a circle.
+        scales: The number of scales; each has half the side of the one before.
+        directions: The number of directions of the edges and lines, over half a circle.
         keep_gain: Add the logarithm of the chip's mean at each scale. It tells much where all chips are calibrated
             alike, and misleads where they are not. Without it, the gain changes nothing.
 
@@ -59,7 +59,7 @@ class TextureStatistics(PixelStep):
         return torch.cat(features, 1)
 
     def _summary(self, responses: Tensor) -> Tensor:
-        """Statistics of ``[N, filters, H, W]``, in the order of ``_filters``."""
+        """Return the statistics of responses ``[N, filters, H, W]``, which are in the order of ``_filters``."""
         floor = 1e-3  # far under any real texture; it keeps a flat chip's logarithms finite
         size = responses.abs()
         strength = (size.mean((2, 3)) + floor).log()
@@ -74,7 +74,7 @@ class TextureStatistics(PixelStep):
 
 
 def _filters(directions: int, like: Tensor) -> Tensor:
-    """``[2 directions + 2, 1, 5, 5]``: Gabor filters for edges, then for lines, then a point and a spot.
+    """Return Gabor filters for edges, then for lines, then a point and a spot: ``[2 directions + 2, 1, 5, 5]``.
 
     Each has a mean of zero and unit length. The numbers make one wave fit in the five pixels.
     """
@@ -94,7 +94,7 @@ def _filters(directions: int, like: Tensor) -> Tensor:
 
 
 def _quantiles(image: Tensor) -> Tensor:
-    """``[N, 12]``. They crowd toward the top, where the few strong scatterers are."""
+    """Return twelve quantiles of each image. They crowd toward the top, where the few strong scatterers are."""
     shares = [0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 0.99, 0.997, 1.0]
     pixels = image.flatten(1)
     most = 4096  # pixels that are sorted; an odd stride draws on every row and column

@@ -1,4 +1,4 @@
-"""Steps that crop, scale, align and clean images."""
+"""Steps that crop, scale, align, filter and segment chips."""
 
 from sartorch.preprocess.decompositions import DualPolarization, Pauli, SubApertures
 from sartorch.preprocess.filters import GaussianSmooth, LeeFilter, MedianFilter, Taper

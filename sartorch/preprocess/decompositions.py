@@ -102,7 +102,7 @@ class SubApertures(PhaseStep):
     half. The radar's own taper is left in. With ``C`` channels, each gives its looks in turn: ``[N, C looks, H, W]``.
 
     Args:
-        looks: How many.
+        looks: The number of looks.
         azimuth_axis: The direction of flight in the image: ``horizontal`` as in MSTAR and SICD, or ``vertical`` as in
             Sentinel-1.
         bandwidth: The share of the spectrum that the signal fills.
@@ -132,7 +132,7 @@ class SubApertures(PhaseStep):
         return looks.transpose(2, 3) if is_vertical else looks
 
     def _windows(self, lines: Tensor) -> Tensor:
-        """``[N, 1, looks, 1, W]``: each look's weights, in the FFT's order."""
+        """Return each look's weights in the FFT's order, as ``[N, 1, looks, 1, W]``."""
         centroid = doppler_centroid(lines)
         if not self._estimates_centroid:
             centroid = torch.full_like(centroid, self._centroid)
@@ -146,6 +146,9 @@ class SubApertures(PhaseStep):
 
 
 def doppler_centroid(lines: Tensor) -> Tensor:
-    """``[N]``, in cycles a pixel along the last axis of ``[N, C, H, W]``: the phase of the correlation at lag one."""
+    """Return each chip's Doppler centroid along the last axis of ``[N, C, H, W]``, in cycles a pixel.
+
+    It is the phase of the correlation at lag one.
+    """
     correlation = (lines[..., 1:] * lines[..., :-1].conj()).sum([1, 2, 3])
     return correlation.angle() / (2 * math.pi)

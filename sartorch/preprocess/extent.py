@@ -1,4 +1,4 @@
-"""Where a chip's bright object lies, and how long it is, whatever its size and shape.
+"""Locating and measuring a chip's bright object, whatever its size and shape.
 
 The numbers here were chosen on training chips of ships and vehicles, at up to 128 pixels a side. A model file does not
 hold them, so a change to one changes the answers of stored models.
@@ -27,7 +27,10 @@ class Moments(NamedTuple):
 
 
 class TargetExtent(NamedTuple):
-    """Each chip's target. Each field is ``[N, 1, 1]``, and levels are roots of amplitude."""
+    """The place, length and brightness of each chip's target.
+
+    Each field is ``[N, 1, 1]``, and levels are roots of amplitude.
+    """
 
     right: Tensor  #: of its centre, in pixels from the chip's
     down: Tensor
@@ -38,7 +41,7 @@ class TargetExtent(NamedTuple):
 
 
 def find_extent(x: Tensor) -> TargetExtent:
-    """The bright object nearest the middle of each chip."""
+    """Locate and measure the bright object nearest the middle of each chip."""
     x = mean_channel(x)
     smooth = smooth_roots(x)
     ground = median_level(smooth)
@@ -55,33 +58,33 @@ def find_extent(x: Tensor) -> TargetExtent:
 
 
 def ground_level(x: Tensor) -> Tensor:
-    """The ``ground`` alone, of chips ``[N, H, W]``."""
+    """Return the ``ground`` of ``find_extent`` alone, for chips ``[N, H, W]``."""
     return median_level(smooth_roots(x))
 
 
 def smooth_roots(x: Tensor) -> Tensor:
-    """The root of amplitude, without its speckle and at half size, which is fine enough."""
+    """Return the root of amplitude, without its speckle and at half size, which is fine enough."""
     return gaussian_blur(root(half_size(x)), sigma=0.9)
 
 
 def is_distinct(extent: TargetExtent) -> bool:
-    """Whether most of these chips show a target on a ground at all, as land cover does not."""
+    """Return whether most of these chips show a target that stands out from its ground, as land cover does not."""
     return bool(extent.contrast.median() > 5.0)  # under 3 for land cover, and over 10 for ships and vehicles
 
 
 def span_of(extent: TargetExtent, share: float = 0.9) -> float:
-    """The side of the square around the chips' middle that holds this ``share`` of the targets whole."""
+    """Return the side of the square around the chips' middle that holds this ``share`` of the targets whole."""
     off_centre = torch.maximum(extent.right.abs(), extent.down.abs())
     return float((extent.length + 2 * off_centre).quantile(share))
 
 
 def offsets_from_middle(count: int, like: Tensor) -> Tensor:
-    """Where the centre of each of ``count`` pixels in a row lies from the row's middle."""
+    """Return where the centre of each of ``count`` pixels in a row lies from the row's middle."""
     return torch.arange(count, device=like.device, dtype=like.dtype) - (count - 1) / 2
 
 
 def moments_of(weight: Tensor) -> Moments:
-    """The moments of ``[N, H, W]`` weights, whose sums must be positive."""
+    """Return the moments of ``[N, H, W]`` weights, whose sums must be positive."""
     in_rows = weight.sum(2, keepdim=True)
     total = in_rows.sum(1, keepdim=True)
     in_rows = in_rows / total
@@ -103,7 +106,7 @@ def moments_of(weight: Tensor) -> Moments:
 
 
 def rectangle_length(moments: Moments) -> Tensor:
-    """The length of the filled rectangle with these moments. Its variance along that side is length² / 12."""
+    """Return the length of the filled rectangle with these moments. Its variance along that side is length² / 12."""
     mean = (moments.across_variance + moments.down_variance) / 2
     half_difference = (moments.across_variance - moments.down_variance) / 2
     anisotropy = (half_difference.square() + moments.covariance.square()).clamp_min(numerics.TINY).sqrt()
@@ -111,27 +114,27 @@ def rectangle_length(moments: Moments) -> Tensor:
 
 
 def orientation(moments: Moments) -> Tensor:
-    """The angle of the long axis in degrees, clockwise from horizontal, between -90 and 90."""
+    """Return the angle of the long axis in degrees, clockwise from horizontal, between -90 and 90."""
     elongation = moments.across_variance - moments.down_variance + 1e-3  # a round shape has no axis: horizontal
     return torch.rad2deg(torch.atan2(2 * moments.covariance, elongation)) / 2
 
 
 def _centrality(like: Tensor) -> Tensor:
-    """``[H, W]``: a Gaussian that is 1 in the middle, with a sigma of a quarter of the side."""
+    """Return a Gaussian ``[H, W]`` that is 1 in the middle, with a sigma of a quarter of the side."""
     down = offsets_from_middle(like.shape[1], like) * (4 / like.shape[1])
     across = offsets_from_middle(like.shape[2], like) * (4 / like.shape[2])
     return torch.exp(-0.5 * (down[:, None].square() + across.square()))
 
 
 def _height(raised: Tensor, centrality: Tensor, ground: Tensor) -> Tensor:
-    """The level that the brightest ten pixels away from the rim reach, so that no single scatterer sets it."""
+    """Return the level that the brightest ten pixels away from the rim reach, so that no single scatterer sets it."""
     inner = (raised * (centrality > 0.2)).flatten(1)  # without the rim
     height = kth_highest(inner, min(10, inner.shape[1]))[:, None, None]  # halved pixels
     return torch.maximum(height, 0.02 * ground)  # callers divide by the height, and a chip may be flat
 
 
 def _silhouette(raised: Tensor, height: Tensor, noise: Tensor) -> Tensor:
-    """1 where a pixel is bright enough to be the target's and 0 elsewhere, with a soft edge."""
+    """Return a soft mask of the pixels that are bright enough to be the target's."""
     clear_of_noise = torch.minimum(3 * noise, 0.6 * height)  # three sigma, where the target allows it
     threshold = torch.maximum(0.35 * height, clear_of_noise)
     return (raised * (2 / threshold)).sub_(1.5).clamp_(0, 1)  # the edge spans the threshold ± a quarter
@@ -156,7 +159,7 @@ def _main_object(silhouette: Tensor, centrality: Tensor) -> Moments:
 
 
 def _circle_at(pixel: Tensor, like: Tensor) -> Moments:
-    """The moments of a small disc around the pixels with these numbers, counted row by row."""
+    """Return the moments of a small disc around the pixels with these numbers, counted row by row."""
     height, width = like.shape[1], like.shape[2]
     right = (pixel % width).to(like.dtype) - (width - 1) / 2
     down = torch.div(pixel, width, rounding_mode="floor").to(like.dtype) - (height - 1) / 2
@@ -165,7 +168,10 @@ def _circle_at(pixel: Tensor, like: Tensor) -> Moments:
 
 
 def _ellipse(moments: Moments, like: Tensor) -> Tensor:
-    """1 out to a squared Mahalanobis distance of 8, which holds a rectangle's corners, and fading to 0 at 12."""
+    """Return a soft mask of the ellipse with these moments.
+
+    It is 1 out to a squared Mahalanobis distance of 8, which holds a rectangle's corners, and fades to 0 at 12.
+    """
     across = offsets_from_middle(like.shape[2], like) - moments.right
     down = offsets_from_middle(like.shape[1], like)[:, None] - moments.down
     determinant = moments.across_variance * moments.down_variance - moments.covariance.square()

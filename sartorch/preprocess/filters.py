@@ -14,7 +14,10 @@ from sartorch.core.step import PixelStep
 
 
 def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
-    """Rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1. Do not change them."""
+    """Return rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1.
+
+    The matrix may be shared, so do not change it.
+    """
     if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
         if is_eager(like) and length <= 256:  # pixels; a bound on the memory of the cache
             return _cached_blur_matrix(length, sigma, like.dtype, like.device)
@@ -23,7 +26,7 @@ def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _cached_blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Making it anew for each chunk of chips takes as long as using it."""
+    """Cache the matrix, since making it anew for each chunk of chips takes as long as using it."""
     with torch.inference_mode(False):
         return _blur_matrix(length, sigma, dtype, device)
 
@@ -37,7 +40,7 @@ def _blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.de
 
 
 def _radius(sigma: float) -> int:
-    """Three sigma, to the nearest pixel."""
+    """Return three sigma, to the nearest pixel."""
     return int(3 * sigma + 0.5)
 
 
@@ -89,7 +92,10 @@ def _median_of_three(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 
 def _median3(x: Tensor) -> Tensor:
-    """With each column of three sorted, the median is the middle of: highest low, middle mid, lowest high."""
+    """Return the 3 × 3 median of padded images, by a sorting network.
+
+    With each column of three sorted, it is the middle of the highest low, the middle mid and the lowest high.
+    """
     count, height, width = x.shape
     # As one long row, every operation is a single vectorised loop. What wraps around lands in the padding.
     line = x.flatten()
@@ -140,7 +146,7 @@ class MedianFilter(PixelStep):
 
 
 def box_sum(x: Tensor, size: int) -> Tensor:
-    """The sum over an odd window, at a cost that does not grow with it."""
+    """Sum ``[N, H, W]`` over an odd window, at a cost that does not grow with it. Beyond the edge all is zero."""
     if size == 3:  # four additions beat the running sums
         x = pad(x, [1, 1, 1, 1])
         x = (x[:, :-2] + x[:, 1:-1]).add_(x[:, 2:])
@@ -150,7 +156,7 @@ def box_sum(x: Tensor, size: int) -> Tensor:
 
 
 def _row_sums(x: Tensor, size: int) -> Tensor:
-    """The sum over an odd window along each row, as the difference of a running sum at its two ends."""
+    """Sum over an odd window along each row, as the difference of a running sum at its two ends."""
     reach = size // 2
     # A running sum in float32 would lose a dark window behind a bright target.
     running = pad(x, [reach + 1, reach]).cumsum(2, dtype=torch.float64)
@@ -158,7 +164,7 @@ def _row_sums(x: Tensor, size: int) -> Tensor:
 
 
 def axis_counts(length: int, size: int, like: Tensor) -> Tensor:
-    """How many of an odd window's positions lie inside an axis, at each place along it."""
+    """Return how many of an odd window's positions lie inside an axis, at each place along it."""
     index = torch.arange(length, device=like.device, dtype=like.dtype)
     before = index.clamp_max(size // 2)
     after = (length - 1 - index).clamp_max(size // 2)
@@ -166,12 +172,15 @@ def axis_counts(length: int, size: int, like: Tensor) -> Tensor:
 
 
 def known_complete(x: Tensor) -> bool:
-    """Whether ``x`` is known to have no NaN. On a GPU it is not asked, since the answer would stall the queue."""
+    """Return whether ``x`` is known to have no NaN.
+
+    On a GPU it is not asked, since the answer would stall the queue.
+    """
     return x.is_cpu and not exporting() and not bool(x.sum().isnan())
 
 
 def box_count(x: Tensor, size: int) -> Tensor:
-    """How many pixels of each window have data."""
+    """Return how many pixels of each window have data."""
     if known_complete(x):
         rows = axis_counts(x.shape[1], size, x)
         columns = axis_counts(x.shape[2], size, x)
@@ -214,7 +223,7 @@ class LeeFilter(PixelStep):
         return out
 
     def _strip_rows(self, width: int) -> int:
-        """The height of the strips in which a scene goes through. It sets the speed alone."""
+        """Return the height of the strips in which a scene goes through. It sets the speed alone."""
         least = 16 * self.size  # so that the margins, which are filtered twice, are a small part
         return max(least, (1 << 18) // width)  # 1 MB in float32, which stays in the cache
 

@@ -110,7 +110,7 @@ class FrameTarget(PixelStep):
 
 
 def _cut_around(x: Tensor, extent: TargetExtent, side: Tensor, size: int, padding: str) -> Tensor:
-    """The square of ``side`` pixels around each target, sampled at ``size × size`` points."""
+    """Return the square of ``side`` pixels around each target, sampled at ``size × size`` points."""
     steps = offsets_from_middle(size, x) / size
     # grid_sample's units run from -1 to 1 between the edges.
     columns = (extent.right + side * steps) * (2 / x.shape[-1])
@@ -120,7 +120,7 @@ def _cut_around(x: Tensor, extent: TargetExtent, side: Tensor, size: int, paddin
 
 
 def _evened(rise: Tensor, ground: Tensor, height: Tensor) -> Tensor:
-    """0 at the ground's level and 1 at the target's, in two straight pieces that meet at the top of the speckle.
+    """Map the ground's level to 0 and the target's to 1, in two straight pieces that meet at the speckle's top.
 
     The numbers were chosen on MSTAR's training chips.
     """
@@ -135,7 +135,7 @@ def _evened(rise: Tensor, ground: Tensor, height: Tensor) -> Tensor:
 
 
 def _round_window(size: int, like: Tensor) -> Tensor:
-    """1 inside the circle that touches the frame's sides, fading to 0 over its outer fifth."""
+    """Return a window that is 1 inside the frame's inscribed circle, and fades to 0 over its outer fifth."""
     steps = offsets_from_middle(size, like) / (size / 2)
     return ((1 - torch.hypot(steps[:, None], steps)) / 0.2).clamp(0, 1)
 

@@ -26,7 +26,7 @@ def continued(index: Tensor, length: int) -> Tensor:
 
 
 def windows(x: Tensor, top: Tensor, left: Tensor, height: int, width: int) -> Tensor:
-    """A window from each image, with its own top left corner, continued where it passes the edge."""
+    """Cut a window from each image, with its own top left corner, continued where it passes the edge."""
     rows = continued(top[:, None] + torch.arange(height, device=x.device), x.shape[-2])
     columns = continued(left[:, None] + torch.arange(width, device=x.device), x.shape[-1])
     images = with_channel_axis(x)
@@ -36,7 +36,7 @@ def windows(x: Tensor, top: Tensor, left: Tensor, height: int, width: int) -> Te
 
 
 def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
-    """The middle ``height × width`` pixels of ``[..., H, W]``."""
+    """Return the middle ``height × width`` pixels of ``[..., H, W]``."""
     for dim, size in [(-2, height), (-1, width)]:
         length = x.shape[dim]
         start = (length - size) // 2
@@ -78,7 +78,7 @@ class CenterCrop(PixelStep):
 
 
 def resize(x: Tensor, height: int, width: int) -> Tensor:
-    """Chips at another size: bilinear, and averaging over all the pixels that shrink into one."""
+    """Resize chips bilinearly, averaging over all the pixels that shrink into one."""
     return with_axes_of(interpolate(with_channel_axis(x), [height, width], mode="bilinear", antialias=True), x)
 
 
@@ -186,14 +186,14 @@ class Align(PixelStep):
 
 
 def _correlation(x: Tensor, pattern: Tensor) -> Tensor:
-    """The circular cross-correlation of ``[N, H, W]`` with ``[H, W]``, with no lag at ``[0, 0]``."""
+    """Return the circular cross-correlation of ``[N, H, W]`` with ``[H, W]``, with no lag at ``[0, 0]``."""
     reflected = pattern.flip(0, 1).roll([1, 1], [0, 1])  # through the origin, which makes a convolution of it
     spectrum = torch.fft.rfft2(x) * torch.fft.rfft2(reflected)
     return torch.fft.irfft2(spectrum, s=[x.shape[1], x.shape[2]])
 
 
 def _best_lag(match: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows and the columns of lag at which each of ``[N, lags, lags]`` is highest.
+    """Return the rows and the columns of lag at which each of ``[N, lags, lags]`` is highest.
 
     Of lags that tie within rounding, as they can for binary chips, the shortest wins.
     """

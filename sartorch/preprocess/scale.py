@@ -14,7 +14,7 @@ def per_sample(values: Tensor, x: Tensor) -> Tensor:
 
 
 def unit_norm(x: Tensor) -> Tensor:
-    """Each sample over its Euclidean length; a blank sample stays blank."""
+    """Divide each sample by its Euclidean length. A blank sample stays blank."""
     peak = x.detach().flatten(1).abs().amax(1).clamp_min(numerics.TINY)
     x = x / per_sample(peak, x)  # so that the squares neither overflow nor vanish
     length = torch.linalg.vector_norm(x.flatten(1), dim=1).clamp_min(1e-6)  # 1 or more, but for a blank sample

@@ -1,4 +1,9 @@
-"""Finding a vehicle in its chip, and segmenting the chip into target, shadow and ground (the background clutter)."""
+"""Finding a vehicle in its chip, and segmenting the chip into target, shadow and ground (the background clutter).
+
+Lengths are in pixels. The numbers here follow from no formula: unless a comment says otherwise, they were chosen on
+MSTAR's training chips, which show vehicles at about 0.2 m a pixel. A model file does not hold them, so a change to one
+changes the answers of stored models.
+"""
 
 from typing import NamedTuple
 
@@ -17,19 +22,19 @@ from sartorch.preprocess.geometry import windows
 
 
 class Levels(NamedTuple):
-    """How bright the parts of each chip are, each ``[N, 1, 1]``."""
+    """The levels of the ground and of the target in each chip, each ``[N, 1, 1]``."""
 
     ground: Tensor
     target: Tensor  #: always above ``ground``
 
 
 def root(x: Tensor) -> Tensor:
-    """The square root of amplitude, in which speckle is nearly symmetric."""
+    """Return the square root of amplitude, in which speckle is nearly symmetric."""
     return x.clamp_min(numerics.TINY).sqrt()
 
 
 def half_size(x: Tensor) -> Tensor:
-    """The means of 2 × 2 pixels in ``[N, H, W]``. An odd side's last row or column stands alone."""
+    """Return the means of 2 × 2 pixels in ``[N, H, W]``. An odd side's last row or column stands alone."""
     if exporting() or x.shape[1] % 2 == 1 or x.shape[2] % 2 == 1:
         return avg_pool2d(x, 2, ceil_mode=True)
     rows = x[:, ::2] + x[:, 1::2]  # several times as fast as pooling
@@ -37,23 +42,23 @@ def half_size(x: Tensor) -> Tensor:
 
 
 def despeckled(roots: Tensor) -> Tensor:
-    """The output of ``root`` with its speckle averaged away, as the levels and the masks expect it."""
+    """Average the speckle out of ``root``'s output, as the levels and the masks expect it."""
     return gaussian_blur(roots, sigma=2.0)
 
 
 def median_level(smooth: Tensor) -> Tensor:
-    """``[N, 1, 1]``: the median of each smoothed chip."""
+    """Return the median of each smoothed chip, as ``[N, 1, 1]``."""
     return row_medians(_quarter(smooth).flatten(1))[:, None, None]
 
 
 def chip_levels(smooth: Tensor, area: int) -> Levels:
-    """The ground's level in smoothed chips ``[N, H, W]``, and the level that their brightest ``area`` pixels reach."""
+    """Return the ground's level in smoothed chips ``[N, H, W]``, and that of their brightest ``area`` pixels."""
     sample = _quarter(smooth)
     return _levels(smooth, sample, area // 4)
 
 
 def target_mask(height: Tensor, threshold: float) -> Tensor:
-    """``[N, H, W]``: 1 on the target and 0 off it, with a soft edge.
+    """Return a soft mask ``[N, H, W]`` of the target.
 
     Args:
         height: The smoothed chips, scaled from 0 at the ground's level to 1 at the target's.
@@ -67,7 +72,7 @@ def target_mask(height: Tensor, threshold: float) -> Tensor:
 
 
 def shadow_mask(smooth: Tensor, ground: Tensor) -> Tensor:
-    """``[N, H, W]``: 1 in the shadow and 0 outside it, with a soft edge.
+    """Return a soft mask ``[N, H, W]`` of the shadow.
 
     Args:
         smooth: The smoothed chips.
@@ -83,7 +88,7 @@ def shadow_mask(smooth: Tensor, ground: Tensor) -> Tensor:
 
 
 def target_centre(x: Tensor, reach: int) -> Tensor:
-    """``[N, 2]``: the row and column of the middle of the bright object within ``reach`` pixels of the centre."""
+    """Return the row and column ``[N, 2]`` of the bright object within ``reach`` pixels of each chip's centre."""
     halved = half_size(x.detach())  # half size is fine enough
     smooth = gaussian_blur(root(halved), sigma=1.0)
     rows = _full_size_positions(smooth.shape[1], x)
@@ -110,12 +115,12 @@ def target_centre(x: Tensor, reach: int) -> Tensor:
 
 
 def _quarter(smooth: Tensor) -> Tensor:
-    """One pixel in four, which is sample enough of a smoothed image."""
+    """Return one pixel in four, which is sample enough of a smoothed image."""
     return smooth[:, ::2, ::2]
 
 
 def _levels(smooth: Tensor, candidates: Tensor, count: int) -> Levels:
-    """The median of ``smooth`` for the ground, and the ``count``-th highest of ``candidates`` for the target."""
+    """Take the median of ``smooth`` for the ground, and the ``count``-th highest of ``candidates`` for the target."""
     ground = median_level(smooth)
     pixels = candidates.flatten(1)
     most = max(1, pixels.shape[1] // 16)  # in a small chip, more would reach down to the ground
@@ -124,28 +129,28 @@ def _levels(smooth: Tensor, candidates: Tensor, count: int) -> Levels:
 
 
 def _soft_step(x: Tensor, start: float) -> Tensor:
-    """A soft ``x > start``: 0 up to ``start``, and 1 from a tenth above it."""
+    """Return a soft ``x > start``: 0 up to ``start``, and 1 from a tenth above it."""
     return (x * 10.0 - start * 10.0).clamp(0, 1)
 
 
 def _soft_dilation(marks: Tensor, sigma: float, gain: float) -> Tensor:
-    """1 where the marks fill ``1 / gain`` of a Gaussian window, fading to 0 farther off."""
+    """Dilate softly: to 1 where the marks fill ``1 / gain`` of a Gaussian window, and fading to 0 farther off."""
     return (gain * gaussian_blur(marks, sigma)).clamp(0, 1)
 
 
 def _full_size_positions(count: int, like: Tensor) -> Tensor:
-    """Where each pixel along a halved axis lies on the full one: between the two that it averages."""
+    """Return where each pixel along a halved axis lies on the full one: between the two that it averages."""
     return 2 * torch.arange(count, device=like.device, dtype=like.dtype) + 0.5
 
 
 def _within_reach(positions: Tensor, length: int, reach: int) -> Tensor:
-    """Which halved pixels cover a place within ``reach`` of the middle of an axis of ``length``."""
+    """Return which halved pixels cover a place within ``reach`` of the middle of an axis of ``length``."""
     middle = (length - 1) / 2
     return (positions - middle).abs() <= reach + 1
 
 
 def _silhouette(smooth: Tensor, central: Tensor) -> Tensor:
-    """Weights for a centroid. They saturate, so that it is the shape's and not that of the strongest scatterer."""
+    """Return weights for a centroid. They saturate, so that it is the shape's and not the strongest scatterer's."""
     levels = _levels(smooth, smooth * central, count=38)  # halved pixels; about 150 at full size
     height = (smooth - levels.ground) / (levels.target - levels.ground)
     return (height - 0.4).clamp(1e-6, 0.3)  # never 0: the sum is a divisor, even where nothing stands out
@@ -196,7 +201,7 @@ class CenterOnTarget(PixelStep):
 
 
 def shadow_direction(image: Tensor) -> Tensor:
-    """One step of rows and columns toward the dark side of a centred ``[H, W]``; zeros if no side is darker."""
+    """Return a unit step of rows and columns toward the dark side of a centred ``[H, W]``; zeros if there is none."""
     rows, columns = (max(1, length // 4) for length in image.shape)
     sides = {  # the outer quarters, without the corners
         (-1, 0): image[:rows, columns:-columns],
@@ -244,5 +249,5 @@ class RemoveBackground(PixelStep):
 
 
 def _boost_scatterers(heights: Tensor) -> Tensor:
-    """``h (1 + h)``, which gives bright points back some of the contrast that the root took from them."""
+    """Return ``h (1 + h)``, which gives bright points back some of the contrast that the root took from them."""
     return heights * (1 + heights.clamp(0, 3.0))  # linear above 3; chosen on MSTAR's training chips

@@ -16,7 +16,7 @@ from sartorch.preprocess.target import root
 
 
 def otsu_threshold(x: Tensor, bins: int = 256) -> Tensor:
-    """For each image, the bin centre that maximises the between-class variance, as ``[N, 1, 1]``."""
+    """Return each image's bin centre that maximises the between-class variance, as ``[N, 1, 1]``."""
     pixels = x.detach().flatten(1)
     low = pixels.amin(1, keepdim=True)
     width = (pixels.amax(1, keepdim=True) - low) / bins
@@ -29,7 +29,7 @@ def otsu_threshold(x: Tensor, bins: int = 256) -> Tensor:
 
 
 def _between_class_variance(counts: Tensor, centres: Tensor) -> Tensor:
-    """Otsu's criterion, up to a factor, for a cut after each bin of the histograms ``[N, bins]``."""
+    """Return Otsu's criterion, up to a factor, for a cut after each bin of the histograms ``[N, bins]``."""
     count_below = counts.cumsum(1)
     sum_below = (counts * centres).cumsum(1)
     count_all = count_below[:, -1:]
@@ -64,12 +64,12 @@ class Otsu(PixelStep):
 
 
 def rayleigh_factor(pfa: float) -> float:
-    """The multiple of the mean that Rayleigh amplitude exceeds with probability ``pfa``."""
+    """Return the multiple of the mean that Rayleigh amplitude exceeds with probability ``pfa``."""
     return math.sqrt(-4 * math.log(pfa) / math.pi)
 
 
 def frame_mean(x: Tensor, border: float) -> Tensor:
-    """The mean of each chip's outer frame, ``border`` of its side wide, as ``[N, 1, 1]``."""
+    """Return the mean of each chip's outer frame, ``border`` of its side wide, as ``[N, 1, 1]``."""
     rows = max(1, int(x.shape[1] * border))
     columns = max(1, int(x.shape[2] * border))
     sides = x[:, rows:-rows]
@@ -111,7 +111,7 @@ class QuantileStretch(PixelStep):
     Args:
         low: The share of the pixels that become 0.
         high: The share that stay under 1.
-        sigma: Of the Gaussian that averages speckle first, in pixels.
+        sigma: The width of the Gaussian that averages speckle first, in pixels.
     """
 
     takes_channels = True
@@ -134,6 +134,6 @@ class QuantileStretch(PixelStep):
 
 
 def _quantile(smooth: Tensor, share: float) -> Tensor:
-    """``[N, 1, 1]``, from one pixel in four."""
+    """Return a quantile of each smoothed chip, ``[N, 1, 1]``, from one pixel in four."""
     sample = smooth[:, ::2, ::2].flatten(1)
     return kth_highest(sample, max(1, int((1 - share) * sample.shape[1])))[:, None, None]

@@ -35,7 +35,7 @@ class WorkingSize(PixelStep):
             target then fills its chip, and its size is lost.
 
     Attributes:
-        sides: That of the square that is cut from a chip, or 0 if each is resized whole, and ``S``.
+        sides: The side of the square that is cut from a chip, or 0 if each is resized whole, and ``S``.
 
     >>> WorkingSize().fit(torch.ones(2, 512, 512)).sides
     tensor([512, 128])
@@ -103,7 +103,7 @@ class WorkingSize(PixelStep):
 
 
 def _side_to_cut(x: Tensor, limit: int) -> int:
-    """The side of the part of square chips that is to fill ``limit`` pixels."""
+    """Return the side of the part of square chips that is to fill ``limit`` pixels."""
     chip_side = x.shape[-1]
     measured_side = min(chip_side, 128)  # what find_extent is made for
     extent = find_extent(resize(x, measured_side, measured_side))

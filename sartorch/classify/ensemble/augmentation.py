@@ -33,7 +33,7 @@ class Augmented(NamedTuple):
 
 
 class AugmentingWrapper(Wrapper):
-    """Trains the classifier inside on copies of the chips too. Validation holds a chip out with its copies."""
+    """Base of the wrappers that train on copies of the chips too. Validation holds a chip out with its copies."""
 
     def __init__(self, classifier: Step) -> None:
         super().__init__(classifier)
@@ -41,7 +41,7 @@ class AugmentingWrapper(Wrapper):
         self.needs_phase = False  # the copies are interpolated
 
     def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Augmented:
-        """All that is trained on, the chips themselves first."""
+        """Return all that is trained on: the chips themselves, and then their copies."""
         raise NotImplementedError
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
@@ -107,7 +107,7 @@ class Augmentation(AugmentingWrapper):
         return Augmented(images, copies.sources[shown], None if copies.azimuth is None else copies.azimuth[shown])
 
     def _with_copies(self, x: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-        """The chips followed by their copies, and for each of those the chip that it shows."""
+        """Return the chips followed by their copies, and for each of those the index of the chip that it shows."""
         everything = torch.arange(len(x), device=x.device)
         chosen = everything[:: 1 + len(x) // _MOST_STEEPER]
         count = min(int(self.parts * len(x)), _MOST_ALTERED)
@@ -136,7 +136,7 @@ def _joined(parts: list[Augmented]) -> Augmented:
 
 
 def _mirrored(copies: Augmented, layout: Layout) -> Augmented:
-    """Mirrored across the line of sight."""
+    """Mirror the chips across the line of sight."""
     images = copies.images.flip(-2 if layout.range_is_horizontal else -1)
     line_of_sight = 90 if layout.range_is_horizontal else 0  # its azimuth
     azimuth = None if copies.azimuth is None else (2 * line_of_sight - copies.azimuth) % 360
@@ -144,7 +144,7 @@ def _mirrored(copies: Augmented, layout: Layout) -> Augmented:
 
 
 def _rotated(copies: Augmented, layout: Layout, degrees: float) -> Augmented:
-    """Rotated anticlockwise about the targets, which lie off the middle where room is left for a shadow."""
+    """Rotate the chips anticlockwise about their targets, which lie off the middle to leave room for a shadow."""
     along_range = -1 if layout.range_is_horizontal else -2
     off_middle = round(layout.centre - (copies.images.shape[along_range] - 1) / 2)
     side = abs(off_middle)

@@ -17,6 +17,13 @@ from sartorch.preprocess.target import root, shadow_direction
 
 _HALF_DEPTH = 1.25  # of a target along range, in its heights: it is taken to be 2.5 times as deep as high
 
+_IRRATIONALS = (0.6180340, 0.4142136, 0.7320508)  # their multiples spread evenly, and need no seed
+
+#: From mild to severe: what is left of a length along range, and the least and the most amplitude of the added clutter
+#: against the target's. From 17°, a depression of 30° leaves 0.91 of a length, and one of 45° leaves 0.74.
+_GRADES = ((0.92, 0.08, 0.25), (0.85, 0.12, 0.4), (0.78, 0.2, 0.55), (0.72, 0.25, 0.6))
+_SPECKLE_SIGMA = 0.8  # pixels, for an image that is sampled a little more finely than it is resolved
+
 
 class Layout(NamedTuple):
     """The range axis of a set of chips, and where their targets lie on it."""
@@ -26,7 +33,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(x: Tensor) -> Layout:
-    """Range runs along the axis on which the mean shadow lies further from the mean target.
+    """Find the range axis: that on which the mean shadow lies further from the mean target.
 
     Chips without any shadow are taken to have range down their columns, as ``FrameTarget`` leaves them.
     """
@@ -40,7 +47,10 @@ def find_layout(x: Tensor) -> Layout:
 
 
 def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
-    """Chips that were taken at a depression of ``old`` degrees, as they would look at ``new``."""
+    """Return chips that were taken at a depression of ``old`` degrees as they would look at ``new``.
+
+    They are the output of ``RemoveBackground``: positive on the target, and negative in its shadow.
+    """
     if layout.range_is_horizontal:
         return _rescaled(x.mT, layout.centre, old, new).mT
     return _rescaled(x, layout.centre, old, new)
@@ -56,43 +66,42 @@ def _rescaled(x: Tensor, centre: float, old: float, new: float) -> Tensor:
 
 
 def _target_slant_range(depression: float) -> float:
-    """The slant range that a unit of ground range takes up."""
+    """Return the slant range that a unit of ground range takes up."""
     return math.cos(math.radians(depression))
 
 
 def _shadow_slant_range(depression: float) -> float:
-    """The slant range from a target's centre to the far edge of its shadow, in the target's heights."""
+    """Return the slant range from a target's centre to the far edge of its shadow, in the target's heights."""
     tilt = math.radians(depression)
     return math.cos(tilt) * (_HALF_DEPTH + 1 / math.tan(tilt))
 
 
 def resampling_matrix(rows: Tensor, factor: float) -> Tensor:
-    """The matrix that gives each of ``rows`` the value at ``factor`` times its place, by linear interpolation."""
+    """Return the matrix that linearly interpolates, for each of ``rows``, the value at ``factor`` times its place."""
     sources = rows[:, None] * factor
     return (1 - (sources - rows).abs()).clamp_min(0)
 
 
 def _target_mask(x: Tensor) -> Tensor:
-    """A soft mask of the target, from 0 to 1, which it reaches where the blurred bright part is 0.25."""
+    """Return a soft mask of the target, which reaches 1 where the blurred bright part is 0.25."""
     bright = gaussian_blur(mean_channel(x).clamp_min(0), sigma=2.0)
     return for_all_channels((bright / 0.25).clamp(0, 1), x)  # both numbers are empirical
 
 
 def _centroid(weight: Tensor) -> Tensor:
-    """The row and the column of an image's centre of mass."""
+    """Return the row and the column of an image's centre of mass."""
     weight = weight + 1e-12  # chips without a shadow have no weight
     rows, columns = (torch.arange(side, device=weight.device).to(weight) for side in weight.shape)
     moments = torch.stack([weight.sum(1) @ rows, weight.sum(0) @ columns])
     return moments / weight.sum()
 
 
-_IRRATIONALS = (0.6180340, 0.4142136, 0.7320508)  # their multiples spread evenly, and need no seed
-
-
 def with_other_parts(x: Tensor, numbers: Tensor) -> Tensor:
-    """Each chip with an end of its target taken away or, if its number is odd, repeated a few pixels further out.
+    """Hide an end of each chip's target or, if the chip's number is odd, repeat it a few pixels further out.
 
-    The number also sets the direction and the size. The chip then moves as the target's centre has.
+    That imitates occlusion, or a variant with more fitted to it, such as fuel drums. The number also sets the direction
+    and the size. The chip then moves as the target's centre has. Chips are the output of ``RemoveBackground`` or
+    ``FrameTarget``, and the sizes here are empirical.
     """
     turn, depth, reach = ((numbers.double() * step % 1).to(x.dtype)[:, None, None] for step in _IRRATIONALS)
     down, right = (math.tau * turn).sin(), (math.tau * turn).cos()
@@ -112,7 +121,7 @@ def with_other_parts(x: Tensor, numbers: Tensor) -> Tensor:
 
 
 def _end(body: Tensor, down: Tensor, right: Tensor, deviations: Tensor) -> Tensor:
-    """A soft mask of what lies in this direction, beyond so many of the body's standard deviations."""
+    """Return a soft mask of what lies in this direction, beyond so many of the body's standard deviations."""
     moments = moments_of(body + 1e-9)
     rows = offsets_from_middle(body.shape[1], body)[:, None] - moments.down
     columns = offsets_from_middle(body.shape[2], body) - moments.right
@@ -123,19 +132,16 @@ def _end(body: Tensor, down: Tensor, right: Tensor, deviations: Tensor) -> Tenso
 
 
 def _moved(x: Tensor, down: Tensor, right: Tensor) -> Tensor:
-    """By whole pixels."""
+    """Shift each chip by whole pixels."""
     top, left = (-each.flatten().round().long() for each in (down, right))
     return windows(x, top, left, x.shape[-2], x.shape[-1])
 
 
-#: From mild to severe: what is left of a length along range, and the least and the most amplitude of the added clutter
-#: against the target's. From 17°, a depression of 30° leaves 0.91 of a length, and one of 45° leaves 0.74.
-_GRADES = ((0.92, 0.08, 0.25), (0.85, 0.12, 0.4), (0.78, 0.2, 0.55), (0.72, 0.25, 0.6))
-_SPECKLE_SIGMA = 0.8  # pixels, for an image that is sampled a little more finely than it is resolved
-
-
 def degraded(x: Tensor, seed: int) -> Tensor:
-    """A copy of each chip, at the next of four grades. Without shadows to show the range, they keep their shape."""
+    """Return a degraded copy of each chip, as a steep radar gives it: foreshortened, and under brighter clutter.
+
+    Four grades take turns. Without shadows to show the range axis, the targets keep their shape.
+    """
     x = as_real(x)
     rng = generator_on(x.device, generator(seed))
     at_once = 128 * batch_factor(x.device)
@@ -150,7 +156,7 @@ def degraded(x: Tensor, seed: int) -> Tensor:
 
 
 def _range_axis(x: Tensor) -> int | None:
-    """-2 or -1, by where the shadows fall around the chips' middle."""
+    """Return the range axis, -2 or -1, by where the shadows fall around the chips' middle; None without shadows."""
     side = min(72, *x.shape[-2:])  # pixels that hold a vehicle and the start of its shadow
     middles = root(centre_crop(mean_channel(x[:: 1 + len(x) // 200]), side, side))
     down, right = shadow_direction((middles / chip_mean(middles)).mean(0)).tolist()
@@ -158,14 +164,14 @@ def _range_axis(x: Tensor) -> int | None:
 
 
 def _foreshortened(x: Tensor, axis: int, length: float) -> Tensor:
-    """About the middle. The rim that this frees keeps its own ground."""
+    """Shrink the chips along an axis, about their middle. The rim that this frees keeps its own ground."""
     x = x.transpose(axis, -2)
     matrix = resampling_matrix(offsets_from_middle(x.shape[-2], x), 1 / length)
     return (matrix @ x + (1 - matrix.sum(1, keepdim=True)) * x).transpose(axis, -2)
 
 
 def _in_clutter(x: Tensor, shares: Tensor, rng: torch.Generator) -> Tensor:
-    """With speckle added at these shares of each target's amplitude, and clipped where the chip was."""
+    """Add speckle at these shares of each target's amplitude, and clip at the chip's own maximum."""
     extent = find_extent(x)
     amplitude = for_all_channels(shares * (extent.ground + extent.height).square(), x)
     channel_gains = (x.mean((-2, -1), keepdim=True) / chip_mean(x)).nan_to_num(1)

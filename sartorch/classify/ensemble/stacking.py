@@ -34,6 +34,9 @@ from sartorch.core.validation import at_most_about, validate_within
 from sartorch.errors import InputError
 from sartorch.preprocess import FrameTarget
 
+_DEGRADED = 500  # copies on which the gate is fitted
+_GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
+
 
 class Member(Wrapper):
     """Ensemble member: a named classifier as a part of a ``StackingEnsemble``.
@@ -42,7 +45,7 @@ class Member(Wrapper):
         classifier: Any classifier; usually a pipeline from chips to scores.
         name: What a report calls it.
         whole_chip: It sees the background too, so the ensemble uses it only if that clearly helps.
-        faint_only: It is for faint targets, so only the gate of an ensemble gives it weight.
+        faint_only: It is for faint targets, so only a ``gated`` ensemble gives it weight.
 
     Attributes:
         image: The first training chip, after the last step that left it an image.
@@ -87,16 +90,12 @@ class Member(Wrapper):
 
 
 def _transforms(step: Step) -> list[Step]:
-    """The steps that a sample passes before the innermost classifier, in order."""
+    """Return the steps that a sample passes before the innermost classifier, in order."""
     if isinstance(step, Pipeline):
         return [inner for part in step for inner in _transforms(part)]
     if isinstance(step, Wrapper) and step.classifier.uses_azimuth == step.uses_azimuth:  # else it estimates one
         return _transforms(step.classifier)
     return [] if step.classifies else [step]
-
-
-_DEGRADED = 500  # copies on which the gate is fitted
-_GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
 
 
 class StackingEnsemble(Classifier):
@@ -277,22 +276,25 @@ class StackingEnsemble(Classifier):
         return all(step.has_ground for step in self.modules() if isinstance(step, FrameTarget))
 
     def _z_needed(self) -> float:
-        """McNemar's z by which the whole chip must beat the target alone. Without ground, there is none to avoid."""
+        """Return the McNemar's z by which the whole chip must beat the target alone.
+
+        Where the chips show no ground, there is no background to guard against.
+        """
         return -math.inf if self.evidence is None or not self._has_ground() else self.evidence
 
     def _faintness(self, x: Tensor, first: Tensor) -> Tensor:
-        """``[N, 1]``, given the first member's scores. Zeros without a gate."""
+        """Return how faint each chip is, ``[N, 1]``, given the first member's scores; zeros without a gate."""
         if self.gate.numel() == 0:
             return torch.zeros_like(first[:, :1])
         return faintness(log_contrast(x), first, self.gate)
 
     def _combined(self, scores: Tensor, x: Tensor) -> Tensor:
-        """The ensemble's scores for ``x`` from all the members', ``[members, N, classes]``."""
+        """Return the ensemble's scores for ``x`` from all the members', ``[members, N, classes]``."""
         faint = self._faintness(x, scores[self._first_index])
         return torch.stack([self._contribution(index, own, faint) for index, own in enumerate(scores)]).sum(0)
 
     def _contribution(self, index: int, scores: Tensor, faint: Tensor) -> Tensor:
-        """What the ``scores`` of the member at ``index`` add to the ensemble's."""
+        """Return what the ``scores`` of the member at ``index`` add to the ensemble's."""
         closeness = scores.mean(1, keepdim=True)
         factor = self.factors[index]
         if self.gate.numel() > 0:
@@ -324,7 +326,7 @@ class StackingEnsemble(Classifier):
         return scores
 
     def _with_others(self, first: Tensor, x: Tensor, azimuth: Tensor | None, faint: Tensor) -> Tensor:
-        """The ensemble's scores, from the first member's and those of the others that have weight."""
+        """Return the ensemble's scores, from the first member's and those of the others that have weight."""
         total = self._contribution(self._first_index, first, faint)
         for index, member in enumerate(self.members):
             if self._in_use[index] and index != self._first_index:

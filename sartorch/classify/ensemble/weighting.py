@@ -17,16 +17,21 @@ from sartorch.preprocess.target import median_level
 
 _LEAST_SHARE = 0.05  # a member with less of the weight is not worth its time
 
+# For the early exit. These are safety factors, and follow from no formula.
+_LEAST_MARGIN = 0.5  # half way from a tie to a training sample's top-2 margin
+_BEYOND_ERRORS = 1.5  # times the largest top-2 margin of a held-out answer that was not the ensemble's
+_LEAST_CONFIDENT = 500  # held-out samples without one such answer, which puts their rate under about 3 in 500
+
 
 class StackingWeights(NamedTuple):
-    """One weight for each member."""
+    """The weights of an ensemble, with one value for each member."""
 
     shares: Tensor  #: they sum to 1
     factors: Tensor  #: of the members' margins: the shares, times what brings each member's scores to one scale
 
 
 def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
-    """The non-negative mixture of members that is nearest to the true classes.
+    """Fit the non-negative mixture of members that is nearest to the true classes, by least squares (NNLS).
 
     Args:
         margins: ``[members, N, classes]`` held-out scores, with rows that sum to zero.
@@ -50,7 +55,7 @@ def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
 
 
 def _nonnegative_ridge(columns: Tensor, targets: Tensor, ridge: float) -> Tensor:
-    """Non-negative ridge regression of ``targets`` on the rows of ``columns``, scaled to sum to 1."""
+    """Regress ``targets`` on the rows of ``columns`` under a ridge. The weights are non-negative and sum to 1."""
     from scipy.optimize import nnls
 
     explained = columns.square().sum(1).max()
@@ -62,7 +67,7 @@ def _nonnegative_ridge(columns: Tensor, targets: Tensor, ridge: float) -> Tensor
 
 
 def log_contrast(x: Tensor) -> Tensor:
-    """``[N, 1]``: the logarithm of the target-to-clutter ratio in the middle 64 pixels. No outline is sought."""
+    """Return the log target-to-clutter ratio in each chip's middle 64 pixels, ``[N, 1]``. No outline is sought."""
     smooth = smooth_roots(mean_channel(centre_crop(x, 64, 64)))
     target = kth_highest(smooth.flatten(1), 10)[:, None]  # halved pixels, so that no single scatterer sets it
     height = target / median_level(smooth).flatten(1) - 1
@@ -70,12 +75,12 @@ def log_contrast(x: Tensor) -> Tensor:
 
 
 def middle_contrast(clear: Tensor, degraded: Tensor) -> Tensor:
-    """The ``log_contrast`` under which a chip is more like the degraded copies than like the clear ones."""
+    """Return the ``log_contrast`` under which a chip is more like the degraded copies than like the clear ones."""
     return (clear.mean() + degraded.mean()) / 2
 
 
 def fit_gate(clear: Tensor, degraded: Tensor, closeness: Tensor | None) -> Tensor:
-    """The middles and the slopes of two logistic functions.
+    """Fit the gate for faint chips, and return the middles and the slopes of its two logistic functions.
 
     Args:
         clear: The ``log_contrast`` of training chips.
@@ -94,19 +99,19 @@ def fit_gate(clear: Tensor, degraded: Tensor, closeness: Tensor | None) -> Tenso
 
 
 def faintness(contrast: Tensor, scores: Tensor, gate: Tensor) -> Tensor:
-    """``[N, 1]``, from 0 to 1, by chips' ``log_contrast`` and by the closeness that one member's ``scores`` tell."""
+    """Return how faint each chip is, ``[N, 1]`` from 0 to 1, by its ``log_contrast`` and one member's ``scores``.
+
+    Two things must hold. Its target stands out as little as in a degraded copy, and it is unlike the training chips.
+    The first alone would take in training-like chips on bright ground. The second alone would take in new variants of a
+    vehicle, which the members that see an outline name best.
+    """
     middle, slope, closeness_middle, closeness_slope = gate.unbind()
     is_unlike = torch.sigmoid(closeness_slope * (scores.mean(1, keepdim=True) - closeness_middle))
     return is_unlike * torch.sigmoid(slope * (contrast - middle))
 
 
-_LEAST_MARGIN = 0.5  # half way from a tie to a training sample's top-2 margin
-_BEYOND_ERRORS = 1.5  # times the largest top-2 margin of a held-out answer that was not the ensemble's
-_LEAST_CONFIDENT = 500  # held-out samples without one such answer, which puts their rate under about 3 in 500
-
-
 def fit_exit_terms(own: Tensor, ensemble: Tensor) -> Tensor:
-    """From a member's held-out scores and the ensemble's: the terms for ``is_confident`` and ``estimate``.
+    """Fit the terms for ``is_confident`` and ``estimate`` to a member's held-out scores and the ensemble's.
 
     They are empty if too few samples show that the member can be trusted.
     """
@@ -125,19 +130,19 @@ def fit_exit_terms(own: Tensor, ensemble: Tensor) -> Tensor:
 
 
 def is_confident(own: Tensor, terms: Tensor) -> Tensor:
-    """``[N]``: whether the member's top-2 margin is wide enough to exit."""
+    """Return for each sample whether the member's top-2 margin is wide enough to exit early."""
     exit_margin, _, _, _ = terms.unbind()
     return top2_margin(own) >= exit_margin
 
 
 def estimate(own: Tensor, terms: Tensor) -> Tensor:
-    """The least-squares estimate of the ensemble's scores from the member's."""
+    """Return the least-squares estimate of the ensemble's scores from the member's."""
     _, margin_factor, closeness_factor, closeness_offset = terms.unbind()
     return margin_factor * centred_scores(own) + closeness_factor * own.mean(1, keepdim=True) + closeness_offset
 
 
 def _slope(x: Tensor, y: Tensor) -> Tensor:
-    """Of the least-squares line through the origin; 0 if ``x`` is all zeros."""
+    """Return the slope of the least-squares line through the origin; 0 if ``x`` is all zeros."""
     return ((x * y).sum() / x.square().sum()).nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -152,5 +157,5 @@ def to_work_on(uncertain: Tensor) -> Tensor:
 
 
 def is_empty(indices: Tensor) -> bool:
-    """Whether ``to_work_on`` has left nothing to do. An export cannot ask."""
+    """Return whether ``to_work_on`` has left nothing to do. An export cannot ask."""
     return not exporting() and indices.shape[0] == 0
