@@ -59,7 +59,7 @@ def write_files(contents: Mapping[Path, bytes | Path]) -> None:
 
 
 def write_file(path: PathLike, data: bytes) -> None:
-    """``write_files`` for one file."""
+    """Write one file atomically, as ``write_files`` does."""
     write_files({Path(path): data})
 
 

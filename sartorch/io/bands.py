@@ -21,229 +21,17 @@ from sartorch.io.source import (
     to_complex,
 )
 
-_GLIMPSE_SIDE = 256
-
-
-class Band(NamedTuple):
-    """As its format's reader describes it."""
-
-    name: str  #: empty if it has none
-    shape: tuple[int, int]
-    read: Callable[[slice, slice], np.ndarray]  #: a window's physical values, NaN where the file marks no data
-    unit: str = ""
-    time: str = ""  #: in UTC, where the format gives each band its own
-
-    def acquired(self) -> str:
-        """Its time, or else the time or the date in its name; empty if there is neither."""
-        return self.time or time_in(self.name)
-
-
-class Choice(NamedTuple):
-    """A radar image that a file offers: a band, or two that are the parts of one complex image."""
-
-    choice: int | str  #: what the user would give to get it
-    band: Band
-
-
-def glimpse(band: Band) -> np.ndarray:
-    """A square in its middle, from which to judge what it holds."""
-    starts = [max(0, (length - _GLIMPSE_SIDE) // 2) for length in band.shape]
-    rows, columns = (
-        slice(start, min(length, start + _GLIMPSE_SIDE)) for start, length in zip(starts, band.shape, strict=True)
-    )
-    return band.read(rows, columns)
-
+_SAMPLE_SIDE = 256
 
 _SCALE_OF_UNIT = {
     **dict.fromkeys(["db", "decibel", "decibels", "intensity_db", "amplitude_db"], "db"),
     **dict.fromkeys(["intensity", "power", "m2/m2", "m^2/m^2", "m2 m-2"], "power"),
     "amplitude": "amplitude",
 }
-_MOST_BANDS = 4096
+_MAX_BANDS = 4096
 
-
-def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Source:
-    """The band that is asked for. Without one, the first radar image among them."""
-    if len(bands) > _MOST_BANDS:
-        raise InputError(f"it has {len(bands):,} bands, and the limit is {_MOST_BANDS:,}. Save it in several files.")
-    notes: list[str] = []
-    images = [] if isinstance(band, int) else _images(bands)
-    if isinstance(band, int):
-        chosen = bands[band_index(band, len(bands), notes)]
-    elif band is not None:
-        chosen = _named(band, images, bands)
-    else:
-        chosen = images[0].band
-        if len(images) > 1:
-            notes.append(default_band_note(images[0].choice, len(bands)))
-    named_scale = "db" if names_decibels(chosen.name) else None
-    return Source(
-        format=format_name,
-        shape=chosen.shape,
-        pixels=chosen.read,
-        bands=len(bands),
-        scale=_SCALE_OF_UNIT.get(chosen.unit.strip().lower(), named_scale),
-        notes=notes,
-        band_names=[each.name for each in bands] if any(each.name for each in bands) else [],
-        band_name=chosen.name,
-        named_power=names_power(chosen.name),
-        metadata={"time": chosen.acquired()} if chosen.acquired() else {},
-        acquisitions=lambda: _acquisitions(_of_polarisation(images, band)),
-        radar_bands=lambda: _labels([image for image in images if image.band.shape == chosen.shape]),
-    )
-
-
-def _labels(images: list[Choice]) -> list[str]:
-    """The shortest that tell them apart: their polarisations, else their names, else their numbers."""
-    names = [image.band.name for image in images]
-    for labels in (list(map(polarisation_in, names)), names):
-        if all(labels) and len(set(labels)) == len(labels):
-            return labels
-    return [str(image.choice) for image in images]
-
-
-def _images(bands: Sequence[Band]) -> list[Choice]:
-    """With complex parts joined, and without angles and the like unless there is nothing else."""
-    images = _unnamed_pairs(bands) or _with_named_pairs(bands)
-    radar = [image for image in images if not is_auxiliary(image.band.name)]
-    return sorted(radar, key=lambda image: not polarisation_in(image.band.name)) or images
-
-
-def _with_named_pairs(bands: Sequence[Band]) -> list[Choice]:
-    by_name = {band.name.lower(): band for band in bands}
-    images = []
-    imaginary_parts = []
-    for number, band in enumerate(bands, 1):
-        partners = [by_name[name] for name in imaginary_names(band.name) if name in by_name]
-        if partners and partners[0].shape == band.shape:
-            name = complex_name(band.name) or f"{band.name}+{partners[0].name}"
-            images.append(Choice(name, _joined(name, band, partners[0])))
-            imaginary_parts.append(partners[0])
-        else:
-            images.append(Choice(number, band))
-    return [image for image in images if image.band not in imaginary_parts]
-
-
-def _unnamed_pairs(bands: Sequence[Band]) -> list[Choice]:
-    """The bands two by two, if their names tell nothing and their values are those of complex parts."""
-    if len(bands) % 2 or len(bands) > 2 * _MOST_POLARISATIONS or len({band.shape for band in bands}) > 1:
-        return []
-    if any(polarisation_in(band.name) or imaginary_names(band.name) for band in bands):
-        return []
-    if not all(is_complex_part(glimpse(band)) for band in bands):
-        return []
-    names = {first: f"{first + 1}+{first + 2}" for first in range(0, len(bands), 2)}
-    return [Choice(name, _joined(name, bands[first], bands[first + 1])) for first, name in names.items()]
-
-
-def _joined(name: str, real: Band, imaginary: Band) -> Band:
-    """A pixel has no data only if both its parts have none. Where 0 marks that, one part alone is often 0."""
-
-    def read(rows: slice, columns: slice) -> np.ndarray:
-        parts = [part.read(rows, columns) for part in (real, imaginary)]
-        missing = [np.isnan(part) for part in parts]
-        values = to_complex(*(np.where(gaps, 0, part) for gaps, part in zip(missing, parts, strict=True)))
-        values[np.logical_and(*missing)] = np.nan
-        return values
-
-    return Band(name, real.shape, read, "amplitude", real.time)
-
-
-def _named(wanted: str, images: list[Choice], bands: Sequence[Band]) -> Band:
-    """The image of this name or, failing that, the first of this polarisation."""
-    candidates = [image.band for image in images]
-    matches = [band for band in candidates if wanted.lower() in _spellings(band.name)]
-    matches += [band for band in candidates if polarisation_in(band.name) == wanted.upper()]
-    if matches:
-        return matches[0]
-    if not any(band.name for band in bands):
-        band_index(wanted, len(bands), [])  # refuses a name
-    is_there = any(wanted.lower() in _spellings(band.name) for band in bands)
-    fault = "is not a radar image" if is_there else "is not in it"
-    offered = ", ".join(image.band.name or str(image.choice) for image in images)
-    raise InputError(f"band {wanted} {fault}. Give one of {offered}.")
-
-
-def _spellings(name: str) -> tuple[str, str]:
-    """A name in lower case, with and without the groups that HDF5 puts before it."""
-    return name.lower(), name.lower().rpartition("/")[2]
-
-
-def _of_polarisation(images: list[Choice], band: BandChoice) -> list[Choice]:
-    """All without a ``band``, and none if it names one alone."""
-    wanted = str(band).upper()
-    return [image for image in images if band is None or polarisation_in(image.band.name) == wanted]
-
-
-_MOST_POLARISATIONS = 4  # more bands without names are something else, such as dates
-_LEAST_ROUGHNESS = 0.05  # of neighbours' difference over the spread; speckle has about 0.7, and a ramp under 0.01
-
-
-def _acquisitions(images: list[Choice]) -> list[Acquisition]:
-    """In the file's order. Those of another size than the first image's are left out."""
-    by_time = defaultdict(list)
-    for image in images:
-        if image.band.shape == images[0].band.shape:
-            by_time[image.band.acquired()].append(image)
-    return [
-        Acquisition(time, [image.choice for image in together])
-        for time, group in by_time.items()
-        for together in _by_polarisation(group) or _by_content(group)
-    ]
-
-
-def _by_polarisation(images: list[Choice]) -> list[list[Choice]]:
-    """One image of each. One whose name differs by a number at most, as ``2_VV`` and ``1_VV``, is a new date's."""
-    kinds: dict[str, str] = {}
-    dates: Counter[str] = Counter()
-    groups = defaultdict(list)
-    for image in images:
-        polarisation = polarisation_in(image.band.name)
-        kind = re.sub(r"\d+|mst|slv", "", image.band.name)  # SNAP marks a stack's first date, and its others
-        if polarisation and kinds.setdefault(polarisation, kind) == kind:
-            groups[dates[polarisation]].append(image)
-            dates[polarisation] += 1
-    return list(groups.values())
-
-
-def _by_content(images: list[Choice]) -> list[list[Choice]]:
-    """Where no polarisation is named, a few bands with speckle are taken for such, and more for dates."""
-    if len(images) == 1:
-        return [images]
-    radar = [image for image in images if _has_speckle(image.band)]
-    if len(radar) > _MOST_POLARISATIONS:
-        return [[image] for image in radar]
-    kept: list[Choice] = []
-    for image in radar:
-        if not any(_is_ratio(image.band, first.band, second.band) for first, second in permutations(kept, 2)):
-            kept.append(image)
-    return [kept] if kept else []
-
-
-def _has_speckle(band: Band) -> bool:
-    values = _real_glimpse(band)
-    steps = np.abs(np.diff(values))
-    steps = steps[np.isfinite(steps) & (values[:, 1:] != 0)]
-    if steps.size == 0:
-        return not np.isfinite(values).any()  # nothing is known of it, or it is blank
-    low, high = np.nanpercentile(values, [25, 75])
-    return bool(np.median(steps) > _LEAST_ROUGHNESS * (high - low))
-
-
-def _is_ratio(band: Band, numerator: Band, denominator: Band) -> bool:
-    """Whether it rises with their ratio, as indices such as RVI do too. In dB the ratio is their difference."""
-    from scipy.stats import spearmanr
-
-    values = np.stack([_real_glimpse(each).ravel() for each in (band, numerator, denominator)])
-    own, above, below = values[:, (np.isfinite(values) & (values != 0)).all(0)]
-    ratios = [ratio for ratio in (above / below, above - below) if len(own) >= 100 and np.ptp(ratio) * np.ptp(own) > 0]
-    return any(spearmanr(own, ratio).statistic > 0.98 > spearmanr(above, ratio).statistic for ratio in ratios)
-
-
-def _real_glimpse(band: Band) -> np.ndarray:
-    values = glimpse(band)
-    return np.abs(values) if values.dtype.kind == "c" else values.astype(np.float64)
-
+_MAX_POLARISATIONS = 4  # more bands without names are something else, such as dates
+_MIN_ROUGHNESS = 0.05  # of neighbours' difference over the spread; speckle has about 0.7, and a ramp under 0.01
 
 POLARISATIONS = ("VV", "VH", "HH", "HV")
 _POLARISATION = re.compile(r"(?<![a-z])([hv]{2})\1?(?![a-z])", re.IGNORECASE)  # covariance terms repeat it: HVHV
@@ -259,26 +47,241 @@ _DATE = re.compile(
     r"(?:[T_ ]?(\d\d)[:-]?(\d\d)[:-]?(?P<second>\d\d))?(?!\d)",
     re.IGNORECASE,
 )
-_SNAP_DATE = re.compile(r"(?<!\d)(\d\d)([A-Z]{3})(\d{4})(?!\d)")
+_SNAP_DATE = re.compile(r"(?<!\d)(\d\d)([A-Z]{3})(\d{4})(?!\d)")  # as in 05Jan2024
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _POWER = re.compile(r"(sigma|gamma|beta)[\W_]?(0|nought|naught)|intensity", re.IGNORECASE)
 _REAL_PART = re.compile(r"(?<![a-z])(i|re|real)(?![a-z])", re.IGNORECASE)
 _IMAGINARY_WORDS = {"i": ["q"], "re": ["im"], "real": ["imag", "imaginary"]}
 
 
+class Band(NamedTuple):
+    """One band of a file, as its format's reader describes it."""
+
+    name: str  #: empty if it has none
+    shape: tuple[int, int]
+    read: Callable[[slice, slice], np.ndarray]  #: a window's physical values, NaN where the file marks no data
+    unit: str = ""
+    time: str = ""  #: in UTC, where the format gives each band its own
+
+    def acquired(self) -> str:
+        """Return the band's time, or else the time or the date in its name; empty if there is neither."""
+        return self.time or time_in(self.name)
+
+
+class _RadarImage(NamedTuple):
+    """A radar image that a file offers: a band, or two that are the parts of one complex image."""
+
+    choice: int | str  #: what the user would give to get it
+    band: Band
+
+
+def _centre_sample(band: Band) -> np.ndarray:
+    """Read a square in the middle of a band, from which to judge what it holds."""
+    starts = [max(0, (length - _SAMPLE_SIDE) // 2) for length in band.shape]
+    rows, columns = (
+        slice(start, min(length, start + _SAMPLE_SIDE)) for start, length in zip(starts, band.shape, strict=True)
+    )
+    return band.read(rows, columns)
+
+
+def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Source:
+    """Return the band that is asked for as a ``Source``; by default, the first radar image among the bands."""
+    if len(bands) > _MAX_BANDS:
+        raise InputError(f"it has {len(bands):,} bands, and the limit is {_MAX_BANDS:,}. Save it in several files.")
+    notes: list[str] = []
+    images = [] if isinstance(band, int) else _images(bands)
+    if isinstance(band, int):
+        chosen = bands[band_index(band, len(bands), notes)]
+    elif band is not None:
+        chosen = _named(band, images, bands)
+    else:
+        chosen = images[0].band
+        if len(images) > 1:
+            notes.append(default_band_note(images[0].choice, len(bands)))
+    named_scale = "db" if _names_decibels(chosen.name) else None
+    return Source(
+        format=format_name,
+        shape=chosen.shape,
+        pixels=chosen.read,
+        bands=len(bands),
+        scale=_SCALE_OF_UNIT.get(chosen.unit.strip().lower(), named_scale),
+        notes=notes,
+        band_names=[each.name for each in bands] if any(each.name for each in bands) else [],
+        band_name=chosen.name,
+        named_power=_names_power(chosen.name),
+        metadata={"time": chosen.acquired()} if chosen.acquired() else {},
+        acquisitions=lambda: _acquisitions(_of_polarisation(images, band)),
+        radar_bands=lambda: _labels([image for image in images if image.band.shape == chosen.shape]),
+    )
+
+
+def _labels(images: list[_RadarImage]) -> list[str]:
+    """Return the shortest labels that tell images apart: their polarisations, else their names, else their numbers."""
+    names = [image.band.name for image in images]
+    for labels in (list(map(polarisation_in, names)), names):
+        if all(labels) and len(set(labels)) == len(labels):
+            return labels
+    return [str(image.choice) for image in images]
+
+
+def _images(bands: Sequence[Band]) -> list[_RadarImage]:
+    """Return the radar images among bands, with complex parts joined. Auxiliary bands count only if all are such."""
+    images = _unnamed_pairs(bands) or _with_named_pairs(bands)
+    radar = [image for image in images if not is_auxiliary(image.band.name)]
+    return sorted(radar, key=lambda image: not polarisation_in(image.band.name)) or images
+
+
+def _with_named_pairs(bands: Sequence[Band]) -> list[_RadarImage]:
+    by_name = {band.name.lower(): band for band in bands}
+    images = []
+    imaginary_parts = []
+    for number, band in enumerate(bands, 1):
+        partners = [by_name[name] for name in _imaginary_names(band.name) if name in by_name]
+        if partners and partners[0].shape == band.shape:
+            name = _complex_name(band.name) or f"{band.name}+{partners[0].name}"
+            images.append(_RadarImage(name, _joined(name, band, partners[0])))
+            imaginary_parts.append(partners[0])
+        else:
+            images.append(_RadarImage(number, band))
+    return [image for image in images if image.band not in imaginary_parts]
+
+
+def _unnamed_pairs(bands: Sequence[Band]) -> list[_RadarImage]:
+    """Join the bands in pairs, if their names tell nothing and their values are those of complex parts."""
+    if len(bands) % 2 or len(bands) > 2 * _MAX_POLARISATIONS or len({band.shape for band in bands}) > 1:
+        return []
+    if any(polarisation_in(band.name) or _imaginary_names(band.name) for band in bands):
+        return []
+    if not all(is_complex_part(_centre_sample(band)) for band in bands):
+        return []
+    names = {first: f"{first + 1}+{first + 2}" for first in range(0, len(bands), 2)}
+    return [_RadarImage(name, _joined(name, bands[first], bands[first + 1])) for first, name in names.items()]
+
+
+def _joined(name: str, real: Band, imaginary: Band) -> Band:
+    """Join a real and an imaginary part into one complex band.
+
+    A pixel has no data only if both its parts have none: where 0 marks that, one part alone is often 0.
+    """
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        parts = [part.read(rows, columns) for part in (real, imaginary)]
+        missing = [np.isnan(part) for part in parts]
+        values = to_complex(*(np.where(gaps, 0, part) for gaps, part in zip(missing, parts, strict=True)))
+        values[np.logical_and(*missing)] = np.nan
+        return values
+
+    return Band(name, real.shape, read, "amplitude", real.time)
+
+
+def _named(wanted: str, images: list[_RadarImage], bands: Sequence[Band]) -> Band:
+    """Return the image of this name or, failing that, the first of this polarisation."""
+    candidates = [image.band for image in images]
+    matches = [band for band in candidates if wanted.lower() in _spellings(band.name)]
+    matches += [band for band in candidates if polarisation_in(band.name) == wanted.upper()]
+    if matches:
+        return matches[0]
+    if not any(band.name for band in bands):
+        band_index(wanted, len(bands), [])  # refuses a name
+    is_there = any(wanted.lower() in _spellings(band.name) for band in bands)
+    fault = "is not a radar image" if is_there else "is not in it"
+    offered = ", ".join(image.band.name or str(image.choice) for image in images)
+    raise InputError(f"band {wanted} {fault}. Give one of {offered}.")
+
+
+def _spellings(name: str) -> tuple[str, str]:
+    """Return a name in lower case, with and without the groups that HDF5 puts before it."""
+    return name.lower(), name.lower().rpartition("/")[2]
+
+
+def _of_polarisation(images: list[_RadarImage], band: BandChoice) -> list[_RadarImage]:
+    """Return the images of the polarisation that ``band`` names: all without a ``band``, none if it is no such."""
+    wanted = str(band).upper()
+    return [image for image in images if band is None or polarisation_in(image.band.name) == wanted]
+
+
+def _acquisitions(images: list[_RadarImage]) -> list[Acquisition]:
+    """Group images by date, in the file's order. Those of another size than the first are left out."""
+    by_time = defaultdict(list)
+    for image in images:
+        if image.band.shape == images[0].band.shape:
+            by_time[image.band.acquired()].append(image)
+    return [
+        Acquisition(time, [image.choice for image in together])
+        for time, group in by_time.items()
+        for together in _by_polarisation(group) or _by_content(group)
+    ]
+
+
+def _by_polarisation(images: list[_RadarImage]) -> list[list[_RadarImage]]:
+    """Group images so that each group has one of each polarisation.
+
+    An image whose name differs from an earlier one's by a number at most, as ``2_VV`` and ``1_VV``, is a new date's.
+    """
+    kinds: dict[str, str] = {}
+    dates: Counter[str] = Counter()
+    groups = defaultdict(list)
+    for image in images:
+        polarisation = polarisation_in(image.band.name)
+        kind = re.sub(r"\d+|mst|slv", "", image.band.name)  # SNAP marks a stack's first date, and its others
+        if polarisation and kinds.setdefault(polarisation, kind) == kind:
+            groups[dates[polarisation]].append(image)
+            dates[polarisation] += 1
+    return list(groups.values())
+
+
+def _by_content(images: list[_RadarImage]) -> list[list[_RadarImage]]:
+    """Group images that name no polarisation: a few with speckle are taken for polarisations, and more for dates."""
+    if len(images) == 1:
+        return [images]
+    radar = [image for image in images if _has_speckle(image.band)]
+    if len(radar) > _MAX_POLARISATIONS:
+        return [[image] for image in radar]
+    kept: list[_RadarImage] = []
+    for image in radar:
+        if not any(_is_ratio(image.band, first.band, second.band) for first, second in permutations(kept, 2)):
+            kept.append(image)
+    return [kept] if kept else []
+
+
+def _has_speckle(band: Band) -> bool:
+    values = _real_sample(band)
+    steps = np.abs(np.diff(values))
+    steps = steps[np.isfinite(steps) & (values[:, 1:] != 0)]
+    if steps.size == 0:
+        return not np.isfinite(values).any()  # nothing is known of it, or it is blank
+    low, high = np.nanpercentile(values, [25, 75])
+    return bool(np.median(steps) > _MIN_ROUGHNESS * (high - low))
+
+
+def _is_ratio(band: Band, numerator: Band, denominator: Band) -> bool:
+    """Return whether a band rises with the ratio of two others, as RVI does too. In dB that is their difference."""
+    from scipy.stats import spearmanr
+
+    values = np.stack([_real_sample(each).ravel() for each in (band, numerator, denominator)])
+    own, above, below = values[:, (np.isfinite(values) & (values != 0)).all(0)]
+    ratios = [ratio for ratio in (above / below, above - below) if len(own) >= 100 and np.ptp(ratio) * np.ptp(own) > 0]
+    return any(spearmanr(own, ratio).statistic > 0.98 > spearmanr(above, ratio).statistic for ratio in ratios)
+
+
+def _real_sample(band: Band) -> np.ndarray:
+    values = _centre_sample(band)
+    return np.abs(values) if values.dtype.kind == "c" else values.astype(np.float64)
+
+
 def polarisation_in(name: str) -> str:
-    """Such as ``VH``, or empty."""
+    """Return the polarisation in a name, such as ``VH``; empty if it has none."""
     match = _POLARISATION.search(name)
     return match[1].upper() if match else ""
 
 
 def without_polarisation(name: str) -> str:
-    """The name that the other polarisations of the same image share."""
+    """Return a name without its polarisation, which is what the other polarisations of the image share."""
     return _POLARISATION.sub("", name)
 
 
 def with_polarisation(name: str, own: str, other: str) -> str:
-    """The name with the ``other`` polarisation in the place of its ``own``, in the same case."""
+    """Return a name with the ``other`` polarisation in place of its ``own``, in the same case."""
 
     def swapped(match: re.Match[str]) -> str:
         if match[1].upper() != own:
@@ -289,17 +292,17 @@ def with_polarisation(name: str, own: str, other: str) -> str:
 
 
 def is_auxiliary(name: str) -> bool:
-    """Whether it names what goes with a radar image, such as angles, heights, a mask or a ratio of polarisations."""
+    """Return whether a name is that of auxiliary data, such as angles, heights, a mask or a ratio of polarisations."""
     return bool(auxiliary_words(name)) or bool(_RATIO.search(name))
 
 
 def auxiliary_words(name: str) -> set[str]:
-    """Those of its words that say so."""
+    """Return the words of a name that mark auxiliary data."""
     return _AUXILIARY_WORDS.intersection(words_in(name))
 
 
 def time_in(name: str) -> str:
-    """Such as ``2024-01-05T05:50:12Z``, or the date alone, or empty. SNAP writes ``05Jan2024``."""
+    """Return the time in a name as ``2024-01-05T05:50:12Z``, or its date alone; empty if it has neither."""
     for match in _DATE.finditer(name):
         with suppress(ValueError):
             day = date(int(match["year"]), int(match["month"]), int(match["day"]))
@@ -310,18 +313,18 @@ def time_in(name: str) -> str:
     return ""
 
 
-def names_power(name: str) -> bool:
-    """Whether it names backscatter as power, as ``Sigma0_VV`` does."""
+def _names_power(name: str) -> bool:
+    """Return whether a name is that of backscatter as power, as ``Sigma0_VV`` is."""
     return bool(_POWER.search(name)) and {"db", "amplitude"}.isdisjoint(words_in(name.lower()))
 
 
-def names_decibels(name: str) -> bool:
-    """Whether it ends in dB, as ``Sigma0_VV_db`` does."""
+def _names_decibels(name: str) -> bool:
+    """Return whether a name ends in dB, as ``Sigma0_VV_db`` does."""
     return words_in(name.lower())[-1:] == ["db"]
 
 
-def imaginary_names(name: str) -> list[str]:
-    """What the imaginary part may be called, in lower case, if this names a real one: ``q_vv`` for ``i_VV``."""
+def _imaginary_names(name: str) -> list[str]:
+    """Return the names, in lower case, that a real part's imaginary part may have: ``q_vv`` for ``i_VV``."""
     match = _REAL_PART.search(name)
     if match is None:
         return []
@@ -329,11 +332,11 @@ def imaginary_names(name: str) -> list[str]:
     return [(before + word + after).lower() for word in _IMAGINARY_WORDS[match[1].lower()]]
 
 
-def complex_name(real_name: str) -> str:
-    """What the two parts are called together: ``VV`` for ``i_VV``."""
+def _complex_name(real_name: str) -> str:
+    """Return the name of a complex image from that of its real part: ``VV`` for ``i_VV``."""
     return _REAL_PART.sub("", real_name, count=1).strip("_- ")
 
 
 def words_in(name: str) -> list[str]:
-    """In lower case."""
+    """Split a name into its words, in lower case."""
     return [word.lower() for word in _WORD.findall(name)]

@@ -12,7 +12,7 @@ _NEAR = 4  # a path's last parts, in which a polarisation counts: VV/train/ship/
 
 
 def check_bands(bands: object) -> list[str] | str | None:
-    """None, ``all``, or a list of distinct names or numbers as text. Text with commas counts as a list."""
+    """Check a choice of bands, and return None, ``all``, or distinct names as text. Text with commas is a list."""
     if bands is None or bands == ALL:
         return None if bands is None else ALL
     given = bands if isinstance(bands, Iterable) and not isinstance(bands, str) else str(bands).split(",")
@@ -24,7 +24,10 @@ def check_bands(bands: object) -> list[str] | str | None:
 
 
 def polarisation_files(file: Path) -> dict[str, Path]:
-    """The file and those that differ from it in the polarisation alone, by that. Empty if its path names none."""
+    """Return a chip's file for each polarisation: this one, and those whose paths differ in nothing else.
+
+    It is empty if the path names no polarisation.
+    """
     near = file.parts[-_NEAR:]
     own = next(filter(None, map(polarisation_in, reversed(near))), "")
     if not own:
@@ -38,17 +41,17 @@ def polarisation_files(file: Path) -> dict[str, Path]:
 
 
 def _with_other(file: Path, depth: int, own: str, other: str) -> Path:
-    """With the other polarisation in the last ``depth`` parts."""
+    """Return a path with the other polarisation in its last ``depth`` parts."""
     return Path(*file.parts[:-depth], *(with_polarisation(part, own, other) for part in file.parts[-depth:]))
 
 
 def first_polarisation(file: Path) -> Path:
-    """The file that stands for all the polarisations of its chip."""
+    """Return the file that stands for all the polarisations of a chip."""
     return next(iter(polarisation_files(file).values()), file)
 
 
 def bands_of(file: Path) -> list[str]:
-    """What ``all`` means for this chip. Empty if it has one band."""
+    """Return the bands that ``all`` means for a chip; empty if it has one."""
     if len(files := polarisation_files(file)) > 1:
         return list(files)
     with Image(file, scale="amplitude") as image:
@@ -57,7 +60,7 @@ def bands_of(file: Path) -> list[str]:
 
 
 def open_band(file: Path, band: str, scale: str) -> Image:
-    """The chip's band of this name or number, wherever it is."""
+    """Open a chip's band of this name or number, in its own file or in that of another polarisation."""
     files = polarisation_files(file)
     if len(files) > 1 and band in files:
         return Image(files[band], None, scale)
@@ -73,7 +76,7 @@ def open_band(file: Path, band: str, scale: str) -> Image:
 
 
 def missing_band(where: object, band: str, offered: Sequence[str]) -> InputError:
-    """The error for a chip that lacks a band."""
+    """Return the error for a chip that lacks a band."""
     has = f"It has {', '.join(offered)}" if offered else "It has one, without a name"
     return InputError(
         f"{where} has no band {band}. {has}. Supply that band, or say which of its own to read: as --band 2,1, or with "

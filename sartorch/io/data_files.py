@@ -28,12 +28,12 @@ _NAMED = 5  # in a warning
 
 
 def is_data_yaml(path: Path) -> bool:
-    """Whether it is a file that may stand for a YOLO data set."""
+    """Return whether a path is a YAML file, which may stand for a YOLO data set."""
     return path.suffix.lower() in YAML_SUFFIXES and path.is_file()
 
 
 def data_files(root: PathLike) -> tuple[Path, list[Path]]:
-    """A data set's folder and its files, without the records of runs. ``root`` may be its YAML."""
+    """Return a data set's folder and its files, without the outputs of runs. ``root`` may be its YAML."""
     given = Path(root).expanduser()
     folder = described_folder(given) if is_data_yaml(given) else require_folder(given)
     files = list(walk(folder))
@@ -49,7 +49,7 @@ def _is_own_report(file: Path) -> bool:
 
 
 def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
-    """The files that are named, with their labels or metadata; and the images and label files of data sets."""
+    """Yield the named files with their labels or metadata, and the images and label files of the named data sets."""
     endings = suffixes(containers=True) | {".npz"}
     for path in (Path(each).expanduser() for each in paths if each):
         if path.is_dir() or is_data_yaml(path):
@@ -64,13 +64,13 @@ def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
 
 
 def _is_own_label_file(file: Path) -> bool:
-    """Of the kinds that are read, and neither empty nor an earlier result."""
+    """Return whether a file is of a kind that labels are read from, and neither empty nor an earlier result."""
     is_of_kind = file.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xml", ".geojson", ".shp", *YAML_SUFFIXES)
     return is_of_kind and file.is_file() and file.stat().st_size > 0 and not is_result(file)
 
 
 def is_result(file: Path) -> bool:
-    """Whether it holds a model's answers, which have scores, or what was derived from them. Those are no labels."""
+    """Return whether a file holds predictions, which have scores, or what was derived from them, and so no labels."""
     try:
         if file.suffix.lower() == ".shp":
             return _has_scores(file.with_suffix(".DBF" if file.suffix.isupper() else ".dbf"))
@@ -81,12 +81,12 @@ def is_result(file: Path) -> bool:
 
 
 def _has_scores(table: Path) -> bool:
-    """A dBASE header has 32 bytes for each column, which start with its name."""
+    """Return whether a dBASE table has a column of results. Each has 32 bytes of the header, name first."""
     return table.is_file() and bool(re.search(rb"(score|age_s|error)\0", first_bytes(table, 32 * 256)))
 
 
 def warn_of_unread(files: Iterable[Path], read: Collection[Path | None], advice: str) -> None:
-    """Name the files that may hold labels or a split, and are not among those that were ``read``."""
+    """Warn of the files that may hold labels or a split, and are not among those that were ``read``."""
     unread = [
         file
         for file in files

@@ -32,9 +32,12 @@ LABEL_SUFFIXES = {
     *(".jsonl", ".ndjson", ".kml", ".xls", ".xlsx", ".parquet", ".tfrecord"),  # not read
 }
 
+_SIDECARS = (".hdr", ".aux.xml", ".xml", ".ovr", ".msk", ".rpb", "_rpc.txt", ".imd", ".tab")
+_PREVIEW_WORDS = {"browse", "preview", "previews", "quicklook", "quicklooks", "ql", "thumb", "thumbnail", "thumbnails"}
+
 
 def require_folder(path: PathLike) -> Path:
-    """``path``, which must be a folder."""
+    """Return a path with ``~`` expanded, and refuse it unless it is a folder."""
     folder = Path(path).expanduser()
     if not folder.is_dir():
         fault = "is a file" if folder.exists() else "does not exist"
@@ -43,7 +46,7 @@ def require_folder(path: PathLike) -> Path:
 
 
 def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
-    """Every file under ``root`` in sorted order, through links, but not into hidden folders.
+    """Yield every file under ``root`` in sorted order, following links but skipping hidden folders.
 
     A product that is a folder counts as one file, and SNAP's ``.dim`` stands for its ``.data`` folder.
     ``seen`` holds the folders on the way down to ``root``, so that a link back to one of them is not followed.
@@ -67,7 +70,7 @@ def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
 
 
 def is_image(path: Path) -> bool:
-    """Whether what a walk found is meant as an image."""
+    """Return whether a path that ``walk`` found is meant as an image."""
     if path.name.startswith("."):
         return False
     if path.suffix.lower() in suffixes() or path.is_dir():
@@ -76,7 +79,7 @@ def is_image(path: Path) -> bool:
 
 
 def images_among(files: Iterable[Path], root: Path, containers: bool = False) -> list[Path]:
-    """The images among the files of ``root``. Stray files are counted in a message.
+    """Return the images among the files of ``root``, and warn of stray files.
 
     NetCDF, HDF5 and VRT files count if there are no other images, or with ``containers``.
     """
@@ -95,7 +98,7 @@ def images_among(files: Iterable[Path], root: Path, containers: bool = False) ->
 
 
 def find_images(paths: Iterable[PathLike], containers: bool = False) -> list[Path]:
-    """The files named, and the images in the folders named. A missing file is left for its reader to report."""
+    """Return the named files and the images in the named folders. A missing file is left for its reader to report."""
     images = []
     for path in map(Path, paths):
         found = images_among(walk(path), path, containers) if path.is_dir() else [path]
@@ -106,7 +109,7 @@ def find_images(paths: Iterable[PathLike], containers: bool = False) -> list[Pat
 
 
 def named_file(folder: Path, name: str) -> Path:
-    """The file that a table in ``folder`` names, allowing for Windows's backslashes and indifference to case."""
+    """Return the file that a table in ``folder`` names, allowing for Windows's backslashes and indifference to case."""
     path = folder / name.replace("\\", "/")
     if os.path.lexists(path):
         return path
@@ -121,16 +124,12 @@ def named_file(folder: Path, name: str) -> Path:
 
 @lru_cache(maxsize=64)
 def _spellings(folder: Path, changed: int) -> dict[str, str]:
-    """The names in a folder, by their form without case. ``changed`` only keeps the cache from going stale."""
+    """Return a folder's names by their form without case. ``changed`` only keeps the cache from going stale."""
     return {tidy(entry.name).casefold(): entry.name for entry in folder.iterdir()}
 
 
-_SIDECARS = (".hdr", ".aux.xml", ".xml", ".ovr", ".msk", ".rpb", "_rpc.txt", ".imd", ".tab")
-_PREVIEW_WORDS = {"browse", "preview", "previews", "quicklook", "quicklooks", "ql", "thumb", "thumbnail", "thumbnails"}
-
-
 def parts_of(path: Path, seen: set[Path] | None = None) -> Iterator[Path]:
-    """An input and every file that reading it may open: sidecars, a product's files, a VRT's sources."""
+    """Yield an input and every file that reading it may open: sidecars, a product's files and a VRT's sources."""
     seen = set() if seen is None else seen
     if path in seen or not os.path.exists(path):  # noqa: PTH110 - unlike Path's, it does not raise on a bad name
         return
@@ -175,7 +174,7 @@ def _vrt_sources(path: Path) -> list[Path]:
 
 
 def scenes_among(images: list[Path], root: Path, keep: Collection[Path] = ()) -> list[Path]:
-    """A folder's images without previews, the angles, masks and ratios beside polarisations, and VRTs of the others."""
+    """Return a folder's images without previews, auxiliary rasters beside polarisations, and VRTs of the others."""
     skipped = _previews(images, root) | _beside_polarisations(images)
     present = {file.resolve() for file in images if file not in skipped}
     skipped |= {file for file in images if file.suffix.lower() == ".vrt" and present.intersection(_vrt_sources(file))}
@@ -188,7 +187,7 @@ def scenes_among(images: list[Path], root: Path, keep: Collection[Path] = ()) ->
 
 
 def _previews(images: list[Path], root: Path) -> set[Path]:
-    """What is named so, or lies in a folder that is; and a picture with the name of an image in a better format."""
+    """Return the previews among images: by their name or their folder's, or as a picture of another image's name."""
     originals = {file.with_suffix("") for file in images if file.suffix.lower() not in (*PICTURE_SUFFIXES, ".vrt")}
     return {
         file
@@ -199,7 +198,7 @@ def _previews(images: list[Path], root: Path) -> set[Path]:
 
 
 def _bare_names(picture: Path) -> list[Path]:
-    """Without one, two or three endings, as ``a.tif.boxes.png`` has."""
+    """Return a picture's path without one, two and three endings, since ``a.tif.boxes.png`` has that many."""
     names = [picture.with_suffix("")]
     while len(names) < 3 and names[-1].suffix[1:].isalpha():
         names.append(names[-1].with_suffix(""))
@@ -207,7 +206,7 @@ def _bare_names(picture: Path) -> list[Path]:
 
 
 def _beside_polarisations(images: list[Path]) -> set[Path]:
-    """Files that are named for what is no radar image, or that add a word to the name of a product."""
+    """Return the files beside polarisations that are named as auxiliary data, or add a word to a product's name."""
     plain = [file for file in images if polarisation_in(file.stem) and not auxiliary_words(file.stem)]
     folders = {file.parent for file in plain}
     products = {(file.parent, _tokens(file)) for file in plain}

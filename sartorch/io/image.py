@@ -68,7 +68,7 @@ class Image:
         return self.stored(window).float()
 
     def stored(self, window: tuple[slice, slice]) -> Tensor:
-        """Like indexing, but amplitude in 8 or 16 unsigned bits stays so.
+        """Read a window as indexing does, but keep amplitude of 8 or 16 unsigned bits in its type.
 
         Args:
             window: A slice of rows and a slice of columns, whose steps are ignored.
@@ -83,7 +83,7 @@ class Image:
         return torch.from_numpy(amplitude)
 
     def compact(self, window: tuple[slice, slice] = (slice(None), slice(None))) -> Tensor:
-        """Like indexing, for chips: 8-bit amplitude stays 8-bit, and 0 dB is never taken for fill.
+        """Read a window of a chip as indexing does, but keep 8-bit amplitude so, and never take 0 dB for fill.
 
         Args:
             window: A slice of rows and a slice of columns, whose steps are ignored. By default, the whole image.
@@ -91,19 +91,22 @@ class Image:
         return torch.from_numpy(to_amplitude(self._values(window), self.scale))
 
     def with_phase(self) -> Tensor:
-        """The whole image as complex64. An image that has no phase raises ``InputError``."""
+        """Read the whole image as complex64. An image that has no phase raises ``InputError``."""
         with reading(self.path):
             require_room(self.shape[0] * self.shape[1])
             read = self.source.complex_pixels or self.source.pixels
             return torch.from_numpy(to_complex64(read(*self._bounded((slice(None), slice(None))))))
 
     def acquisitions(self) -> list[Acquisition]:
-        """The file's dates, each with its polarisations, as far as the band that was asked for leaves a choice."""
+        """Return the file's dates with their polarisations, as far as the band that was asked for leaves a choice."""
         with reading(self.path):
             return self.source.acquisitions()
 
     def _take_as(self, scale: str, is_scene: bool = False) -> None:
-        """A chip's 8-bit dB are left as they are, since one alone does not show its data set's step."""
+        """Settle the scale of the stored values.
+
+        A chip's 8-bit dB are left as they are, since one alone does not show its data set's step.
+        """
         source = self.source
         self.scale = scale
         if scale == "auto":
@@ -118,7 +121,7 @@ class Image:
             return self.source.pixels(rows, columns)
 
     def _sample(self) -> np.ndarray:
-        """Stored values to guess from: all of a small image, and of a large one, strips that are quick to read.
+        """Return stored values to guess from: all of a small image, or strips of a large one that are quick to read.
 
         They are read once. A small image is served from them from then on.
         """
@@ -137,13 +140,13 @@ class Image:
         return self._sampled
 
     def _unpack(self, unpack: Callable[[np.ndarray], np.ndarray]) -> None:
-        """From now on, put the stored values through this too."""
+        """Apply one more function to the stored values, in all later reads."""
         read = self.source.pixels
         self.source.pixels = lambda rows, columns: unpack(read(rows, columns))
         self._sampled = None if self._sampled is None else unpack(self._sampled)
 
     def _bounded(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
-        """The window with all its ends stated, and within the image."""
+        """Return a window with all its ends stated, and within the image."""
         rows, columns = (slice(*side.indices(length)[:2]) for side, length in zip(window, self.shape, strict=True))
         return rows, columns
 
@@ -171,7 +174,7 @@ def open_image(path: PathLike, *, band: BandChoice = None, scale: str = "auto") 
 
 
 def read_image(path: PathLike, *, band: BandChoice = None, scale: str = "auto", phase: bool = False) -> Tensor:
-    """A whole image as float32 amplitude ``[H, W]``, NaN where it has no data.
+    """Read a whole image as float32 amplitude ``[H, W]``, NaN where it has no data.
 
     Args:
         path: A file of any format that ``open_image`` takes.

@@ -1,4 +1,4 @@
-"""An image that marks pixels. It is read by its stored values: colour tables and nodata tags are for display."""
+"""Reading a raster mask by its stored values, since colour tables and nodata tags are for display."""
 
 import logging
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _LONGEST_SIDE = 8192  # of a window as it is returned; a longer one is thinned
 
 
 class MaskImage:
-    """What must be closed goes into ``opened``.
+    """An open image that marks pixels. What must be closed goes into ``opened``.
 
     Attributes:
         shape: Height and width.
@@ -47,7 +47,7 @@ class MaskImage:
         self._marks = lambda rows, columns: (image[rows, columns] > 0).numpy()
 
     def marks(self, rows: slice, columns: slice) -> np.ndarray:
-        """Booleans: where a window's values are above zero."""
+        """Return where a window's values are above zero."""
         return self._marks(rows, columns)
 
     def _take_picture(self, stored: picture.Stored) -> None:
@@ -77,7 +77,7 @@ class MaskImage:
 
 
 def _marked(values: np.ndarray, roles: list[str], paints: np.ndarray | None) -> np.ndarray:
-    """Where ``[bands, H, W]`` is above zero. ``paints`` is the colour table of a picture that is not on the map."""
+    """Return where ``[bands, H, W]`` is above zero. ``paints`` is the palette of a picture without a georeference."""
     if paints is not None and _is_drawn_on_black(lit := paints.max(1) > 0):
         return lit[values[0]]
     marked = (values[:3].max(0) if roles[:3] == ["red", "green", "blue"] else values[0]) > 0
@@ -85,6 +85,6 @@ def _marked(values: np.ndarray, roles: list[str], paints: np.ndarray | None) -> 
 
 
 def _is_drawn_on_black(lit: np.ndarray) -> bool:
-    """A painting program numbers its colours in any order. Black is then what it left unmarked."""
+    """Return whether black is a palette's background. A painting program numbers its colours in any order."""
     in_use = np.trim_zeros(lit, "b")  # a table is often filled up with black
     return not in_use.all() or len(in_use) == 1

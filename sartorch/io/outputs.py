@@ -1,4 +1,4 @@
-"""The one check, before any work, that a command's outputs cost the user no file."""
+"""Checking, before any work, that a command's outputs overwrite none of its inputs."""
 
 from collections.abc import Hashable, Iterable
 from pathlib import Path
@@ -9,7 +9,7 @@ from sartorch.io.files import parts_of
 
 
 def require_own_places(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Each output can be written, and is neither another output nor a part of an input, under whatever name.
+    """Refuse an output that cannot be written, or that is another output or a part of an input under any name.
 
     ``inputs`` are gone through only if an output exists, so they may be a generator that walks a data set.
     """
@@ -32,7 +32,7 @@ def require_own_places(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def _identity(path: Path) -> Hashable:
-    """The same through links of either kind, and in any case where the file system ignores that."""
+    """Return a key that is equal for two paths to one file: through links, or in another case where that is ignored."""
     try:
         state = path.stat()
     except OSError:

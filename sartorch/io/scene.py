@@ -77,7 +77,7 @@ class Polarisation(Image):
 
 
 class Scene:
-    """One acquisition, open. The arguments are those of ``open_scene``, which describes it and logs its ``notes``.
+    """One open acquisition. The arguments are those of ``open_scene``, which describes it and logs its ``notes``.
 
     With no ``scale``, no pixel is looked at until ``prepare``. ``opener`` is as for ``Image``.
     """
@@ -124,7 +124,7 @@ class Scene:
 
     @property
     def notes(self) -> list[str]:
-        """Choices made in reading, which the user should hear of."""
+        """The choices made in reading, which the user should be told."""
         return list(dict.fromkeys(note for image in self.polarisations for note in image.source.notes))
 
     def __enter__(self) -> Self:
@@ -168,13 +168,13 @@ def open_scene(
 
 
 def dates_in(file: Path, band: BandChoice, opener: Opener = open_source) -> list[str]:
-    """What to call each date of a stack: its time, or else its first band. Any other file has one, or none."""
+    """Return a name for each date of a stack: its time, or else its first band. Any other file has one, or none."""
     with ExitStack() as opened:
         return list(map(_date_name, _first_image(file, band, opened, opener).acquisitions()))
 
 
 def _time_in_name(file: Path) -> str | None:
-    """Exports keep their product's name, which has its start. Some put it on their folder."""
+    """Return the time in a file's name or its folder's. Exports keep their product's name, which has its start."""
     of_folder = time_in(file.absolute().parent.name) if polarisation_in(file.stem) else ""
     return time_in(file.stem) or of_folder or None
 
@@ -184,7 +184,7 @@ def _date_name(acquisition: Acquisition) -> str:
 
 
 def _first_image(file: Path, band: BandChoice, opened: ExitStack, opener: Opener) -> Polarisation:
-    """A file that is named for the polarisation that is asked for need not name its bands so."""
+    """Open a file's band. A file that is named for the wanted polarisation need not name its bands so."""
     if isinstance(band, str) and band.upper() == polarisation_in(file.stem):
         usual = opened.enter_context(Polarisation(file, None, opener))
         if not any(map(polarisation_in, usual.source.band_names)):

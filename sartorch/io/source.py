@@ -14,7 +14,7 @@ from sartorch.errors import InputError
 
 MAX_PIXELS = 1 << 28  #: held at once: 1 GB as float32
 SPEED_OF_LIGHT = 299_792_458.0  #: metres a second
-_MOST_SCENE_PIXELS = 40_000_000_000  # about a hundred Sentinel-1 scenes
+_MAX_SCENE_PIXELS = 40_000_000_000  # about a hundred Sentinel-1 scenes
 _LONGEST_SIDE = 10_000_000
 
 BandChoice = int | str | None  #: a band's number from 1 or its name; None leaves it to the reader
@@ -28,7 +28,7 @@ _TINT_LEVELS = 2  # grey levels on top of that, for dark images
 
 
 class Viewing(NamedTuple):
-    """How the radar saw ``P`` pixels."""
+    """The radar's viewing geometry at ``P`` pixels."""
 
     incidence: np.ndarray  #: degrees from the vertical
     delay: np.ndarray  #: seconds from the scene's ``time`` to when each was imaged
@@ -37,7 +37,7 @@ class Viewing(NamedTuple):
     away: np.ndarray  #: likewise, away from the radar
 
     def motion(self) -> np.ndarray:
-        """``[P, 5]``: the ``delay``, and the 2 × 2 matrix from a ship's velocity to its azimuth shift on the map.
+        """Return ``[P, 5]``: the ``delay``, and the 2 × 2 matrix from a ship's velocity to its shift on the map.
 
         A ship that leaves the radar has the Doppler of a place further back along the track, and is shown there: by its
         speed along the line of sight times ``range_over_speed`` (Raney, 1971).
@@ -68,7 +68,7 @@ class Source:
         scale: ``amplitude``, ``power`` or ``db``, where the format says. Otherwise it is guessed from the values.
         metadata: Any of ``resolution`` (metres a row and a column), ``time``, and a chip's ``label``, ``serial``,
             ``depression`` and ``azimuth``.
-        notes: Choices made in reading, which the user should hear of.
+        notes: Choices made in reading, which the user should be told.
         locate: From arrays of x and y in pixels to those of longitude and latitude.
     """
 
@@ -101,7 +101,7 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 def require_room(pixels: int) -> None:
-    """Refuse to hold more than ``MAX_PIXELS``."""
+    """Refuse to hold more than ``MAX_PIXELS`` in memory."""
     if pixels > MAX_PIXELS:
         raise InputError(
             f"it has {pixels:,} pixels, and at most {MAX_PIXELS:,} are held at once. Save it as GeoTIFF and use "
@@ -112,15 +112,15 @@ def require_room(pixels: int) -> None:
 def require_searchable(shape: tuple[int, int]) -> None:
     """Refuse an image that would take days even in windows. A tiny file can claim any size."""
     height, width = shape
-    if height * width > _MOST_SCENE_PIXELS or max(shape) > _LONGEST_SIDE:
+    if height * width > _MAX_SCENE_PIXELS or max(shape) > _LONGEST_SIDE:
         raise InputError(
-            f"it has {height:,} × {width:,} pixels, and the limit is {_MOST_SCENE_PIXELS:,}, or {_LONGEST_SIDE:,} a "
+            f"it has {height:,} × {width:,} pixels, and the limit is {_MAX_SCENE_PIXELS:,}, or {_LONGEST_SIDE:,} a "
             "side. Cut it into scenes, with gdal_retile for instance."
         )
 
 
 def band_index(band: BandChoice, bands: int, notes: list[str]) -> int:
-    """The position of the ``band`` that the user counts from 1; without one, the first, with a note."""
+    """Return the index of a ``band`` that is counted from 1; by default the first, with a note."""
     if isinstance(band, str):
         raise InputError(f"band {band} was asked for, and its bands have no names. Give a number from 1 to {bands}.")
     if band is None and bands > 1:
@@ -131,17 +131,17 @@ def band_index(band: BandChoice, bands: int, notes: list[str]) -> int:
 
 
 def default_band_note(band: int | str, bands: int) -> str:
-    """Tells which band is read, where the user chose none."""
+    """Return the note that says which band is read, where the user chose none."""
     return f"band {band} of {bands} is read. Choose another with --band (data.band in training)."
 
 
 def to_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    """One complex image from its two parts. The cast keeps 16-bit parts from becoming double precision."""
+    """Join real and imaginary parts. The cast keeps 16-bit parts from becoming double precision."""
     return real + 1j * imaginary.astype(np.float32)
 
 
 def is_complex_part(values: np.ndarray) -> bool:
-    """Whether values fall evenly on both sides of zero, as real and imaginary parts do and decibels do not."""
+    """Return whether values fall evenly on both sides of zero, as real and imaginary parts do and dB do not."""
     if values.dtype.kind not in "if":
         return False
     negative = (values < 0).sum()
@@ -151,14 +151,14 @@ def is_complex_part(values: np.ndarray) -> bool:
 
 
 def colour_bands(colour: np.ndarray) -> list[str]:
-    """The numbers of those of the three channels of ``[H, W, 3]`` that are not blank, or none if they are equal."""
+    """Return the numbers of the channels of ``[H, W, 3]`` that are not blank; none if all three are equal."""
     if (colour == colour[..., :1]).all():
         return []
     return [str(channel + 1) for channel in range(3) if colour[..., channel].any()]
 
 
 def to_grey(colour: np.ndarray, notes: list[str]) -> np.ndarray:
-    """The mean of the channels of ``[H, W, 3]``; exactly the grey value where they are equal."""
+    """Return the mean of the channels of ``[H, W, 3]``, which is exactly the grey value where they are equal."""
     red, green, blue = np.moveaxis(colour, -1, 0)
     if np.array_equal(red, green) and np.array_equal(red, blue):
         return red
@@ -200,12 +200,12 @@ class Format(NamedTuple):
 
 
 def starts_with(*signatures: bytes) -> Callable[[Path, bytes], bool]:
-    """A ``recognises`` that goes by the first bytes, after any line ends."""
+    """Return a test for ``Format.recognises`` that compares a file's first bytes, after any line ends."""
     return lambda _, start: start.lstrip(b"\r\n").startswith(signatures)
 
 
 def first_recognising(path: Path, formats: Iterable[Format]) -> Format | None:
-    """The first of ``formats`` that takes the file or the folder for its own."""
+    """Return the first of ``formats`` that recognises a file or a folder."""
     start = b"" if path.is_dir() else first_bytes(path, 512)
     return next((each for each in formats if each.recognises(path, start)), None)
 

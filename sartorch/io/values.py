@@ -9,9 +9,46 @@ import numpy as np
 
 from sartorch.errors import InputError
 
+SCALES = ("auto", "amplitude", "power", "db")
+_REMEDY = "--scale amplitude|power|db (data.scale in training)"
+
+# The limits from here on are rules of thumb.
+_UNDERSHOOT_PEAK = 5  # amplitude has a long upper tail: its peak is over this many times its median
+_DB_MIN_SPREAD = 8  # speckle alone spreads decibels further than this
+_POWER_LIMIT = 1  # calibrated power lies mostly this close to zero
+
+DB_LIMIT = 150  #: decibels lie this close to zero
+_ROUGHEST = 10  # dB between neighbours in the median; speckle of one look has 4.8
+_BYTE_STEP = 40 / 255  # dB; 8-bit products span from 25 to 50
+_PATCH = 32  # pixels of a row, within which the clutter is taken to be even
+
+_HUGE_FILL = 1e20  # no measurement is so large; NetCDF's default fill is 9.97e36
+_SENTINELS = (
+    -(2**31),
+    -999_999,
+    -99_999,
+    -32_768,
+    -32_767,
+    -9999,
+    -999,
+    9999,
+    32_767,
+    65_535,
+    99_999,
+    999_999,
+    2**32 - 1,
+)
+_LONGEST_TARGET = 48  # pixels; a longer patch of exactly 0 dB is fill
+_MIN_AT_EDGE = 8  # and so is one of this many pixels at the image's edge
+
+# For the floor that noise subtraction leaves.
+_MIN_FLOOR_PIXELS = 20
+_FLOOR_EXCESS = 20  # times as many pixels have the floor's value as have the next
+_FLOOR_DEPTH = 0.25  # the floor's amplitude is under this share of its neighbours'
+
 
 class Packing(NamedTuple):
-    """A physical value is ``stored × gain + offset``, or ten to that power."""
+    """How a file stores its values: a physical one is ``stored × gain + offset``, or ten to that power."""
 
     gain: float = 1.0
     offset: float = 0.0
@@ -20,10 +57,11 @@ class Packing(NamedTuple):
     is_log10: bool = False
 
     def is_scaled(self) -> bool:
+        """Return whether there is a gain or an offset."""
         return self.gain != 1 or self.offset != 0
 
     def unpack(self, stored: np.ndarray, has_data: np.ndarray | None = None) -> np.ndarray:
-        """NaN where there is no data. Values that need no change keep their type."""
+        """Convert stored values to physical ones, NaN where there is no data. Unchanged values keep their type."""
         marks = [] if has_data is None else [has_data]
         values = stored
         with np.errstate(over="ignore"):
@@ -38,12 +76,12 @@ class Packing(NamedTuple):
 
 
 def with_gaps(values: np.ndarray, has_data: np.ndarray | None) -> np.ndarray:
-    """NaN where there is no data. Values without gaps keep their type."""
+    """Return values with NaN where there is no data. Values without gaps keep their type."""
     return values if has_data is None or has_data.all() else np.where(has_data, values, np.float32("nan"))
 
 
 def cf_packing(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
-    """By the CF conventions, sections 2.5.1 and 8.1, for values that are stored as ``dtype``."""
+    """Read the packing of values stored as ``dtype`` from attributes of the CF conventions (2.5.1 and 8.1)."""
 
     def numbers(name: str, *default: float) -> list[float]:
         return _numbers(name, attributes[name]) if name in attributes else list(default)
@@ -60,7 +98,7 @@ def cf_packing(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
 
 
 def _numbers(name: str, attribute: Any) -> list[float]:
-    """From a number, an array, or text as GDAL gives either."""
+    """Return an attribute's numbers, given a number, an array, or text as GDAL gives either."""
     text = attribute.decode(errors="replace") if isinstance(attribute, bytes) else attribute
     try:
         words = re.split(r"[\s,]+", text.strip("{}[] ")) if isinstance(text, str) else np.ravel(text).real
@@ -73,23 +111,14 @@ def _is_floating(attribute: Any) -> bool:
     return "." in attribute if isinstance(attribute, str) else np.asarray(attribute).dtype.kind == "f"
 
 
-SCALES = ("auto", "amplitude", "power", "db")
-_REMEDY = "--scale amplitude|power|db (data.scale in training)"
-
-# The limits below are rules of thumb.
-_UNDERSHOOT_PEAK = 5  # amplitude has a long upper tail: its peak is over this many times its median
-_DB_LEAST_SPREAD = 8  # speckle alone spreads decibels further than this
-_POWER_LIMIT = 1  # calibrated power lies mostly this close to zero
-
-
 def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False) -> str:
-    """The scale that a sample of an image's stored values points to. A guess adds a note.
+    """Guess the scale from a sample of an image's stored values, and add a note of the guess.
 
     With ``named_power``, the band's name says that fractions which are not dB are power.
     """
     if sample.dtype.kind in "buc":  # Boolean, unsigned or complex
         return "amplitude"
-    has_data = (np.abs(sample) < LEAST_HUGE_FILL) & (sample != 0)
+    has_data = (np.abs(sample) < _HUGE_FILL) & (sample != 0)
     values = sample[has_data].astype(np.float64)
     if values.size == 0 or values.min() > 0:
         has_fractions = (values != values.round()).any()
@@ -105,7 +134,7 @@ def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False)
     if barely_negative and values.max() > _UNDERSHOOT_PEAK * median:
         notes.append(f"a few negative pixels are read as amplitude 0. To confirm or change that, give {_REMEDY}.")
         return "amplitude"
-    if low > -DB_LIMIT and high < DB_LIMIT and (high - low > _DB_LEAST_SPREAD or high < 0):
+    if low > -DB_LIMIT and high < DB_LIMIT and (high - low > _DB_MIN_SPREAD or high < 0):
         notes.append(f"pixels are read as dB, because some are negative. To confirm or change that, give {_REMEDY}.")
         return "db"
     raise InputError(
@@ -115,7 +144,7 @@ def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False)
 
 
 def to_amplitude(values: np.ndarray, scale: str) -> np.ndarray:
-    """float32 amplitude, NaN where there is no data. 8-bit amplitude stays 8-bit, to save memory."""
+    """Convert values to float32 amplitude, NaN where there is no data. 8-bit amplitude stays so, to save memory."""
     if values.dtype == np.uint8 and scale == "amplitude":
         return np.array(values, order="C")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -131,30 +160,27 @@ def to_amplitude(values: np.ndarray, scale: str) -> np.ndarray:
 
 
 def to_complex64(values: np.ndarray) -> np.ndarray:
-    """Complex values with their phase, NaN where there is no data."""
+    """Convert complex values to complex64, NaN where there is no data."""
     if values.dtype.kind != "c":
         raise InputError("it has no phase, which is needed. Give single-look complex data.")
     return _without_fill(np.array(values, np.complex64, order="C"))
 
 
 def _without_fill(values: np.ndarray) -> np.ndarray:
-    """``values``, changed in place so that what is infinite or a huge fill value counts as no data."""
-    values[np.abs(values) >= LEAST_HUGE_FILL] = np.nan
+    """Replace infinite values and huge fill values by NaN, in place."""
+    values[np.abs(values) >= _HUGE_FILL] = np.nan
     return values
 
 
-DB_LIMIT = 150  #: decibels lie this close to zero
-_ROUGHEST = 10  # dB between neighbours in the median; speckle of one look has 4.8
-_BYTE_STEP = 40 / 255  # dB; 8-bit products span from 25 to 50
-_PATCH = 32  # pixels of a row, within which the clutter is taken to be even
-
-
 def decibel_packing(sample: np.ndarray, notes: list[str], bytes_too: bool) -> Packing | None:
-    """What brings a sample's values to dB, if they cannot be that as they are. A guess adds a note."""
+    """Guess the step of dB values that are stored in steps other than 1 dB with no scale tag, and add a note.
+
+    Speckle shows both that they are, and the step. The result is None for values that can be dB as they are.
+    """
     if sample.dtype.kind not in "iuf":
         return None
     sample = sample[:: 1 + sample.size // (1 << 18)].astype(np.float64)
-    values = np.where((sample == 0) | np.isin(sample, SENTINELS) | (np.abs(sample) > 1e9), np.nan, sample)
+    values = np.where((sample == 0) | np.isin(sample, _SENTINELS) | (np.abs(sample) > 1e9), np.nan, sample)
     steps = np.abs(np.diff(values))
     if not np.isfinite(steps).any():
         return None
@@ -177,7 +203,7 @@ def decibel_packing(sample: np.ndarray, notes: list[str], bytes_too: bool) -> Pa
 
 
 def has_logarithmic_speckle(sample: np.ndarray) -> bool:
-    """Whether its long tail is on the dark side. That of amplitude is on the bright side, at any number of looks."""
+    """Return whether speckle has its long tail on the dark side, as in dB. In amplitude it is always on the bright."""
     if sample.dtype.kind not in "iuf":
         return False
     rows = sample[:: 1 + sample.size // (1 << 15), : sample.shape[1] // _PATCH * _PATCH]
@@ -191,35 +217,10 @@ def has_logarithmic_speckle(sample: np.ndarray) -> bool:
     return bool(np.median(skewness) < -0.22)
 
 
-LEAST_HUGE_FILL = 1e20  #: no measurement is so large; NetCDF's default fill is 9.97e36
-SENTINELS = (
-    -(2**31),
-    -999_999,
-    -99_999,
-    -32_768,
-    -32_767,
-    -9999,
-    -999,
-    9999,
-    32_767,
-    65_535,
-    99_999,
-    999_999,
-    2**32 - 1,
-)
-_LONGEST_TARGET = 48  # pixels; a longer patch of exactly 0 dB is fill
-_LEAST_AT_EDGE = 8  # and so is one of this many pixels at the image's edge
-
-# Rules of thumb for the floor that noise subtraction leaves.
-_LEAST_FLOOR_PIXELS = 20
-_FLOOR_EXCESS = 20  # times as many pixels have the floor's value as have the next
-_FLOOR_DEPTH = 0.25  # the floor's amplitude is under this share of its neighbours'
-
-
 def zero_fill(
     read: Callable[[slice, slice], np.ndarray], shape: tuple[int, int], rows: slice, columns: slice
 ) -> np.ndarray:
-    """Which pixels of a window in dB are the zeros that SNAP writes outside the swath, and would pass for bright.
+    """Return which pixels of a window in dB are the zeros that SNAP writes outside the swath. They would look bright.
 
     A target can have exactly 0 dB too, above all in whole numbers. So the patches' sizes decide, whatever the window.
     """
@@ -235,22 +236,22 @@ def zero_fill(
     for label, (down, across) in enumerate(ndimage.find_objects(patches), 1):
         sides = down.stop - down.start, across.stop - across.start
         at_edge = 0 in (top + down.start, left + across.start, height - top - down.stop, width - left - across.stop)
-        is_fill[label] = max(sides) > _LONGEST_TARGET or (at_edge and np.prod(sides) >= _LEAST_AT_EDGE)
+        is_fill[label] = max(sides) > _LONGEST_TARGET or (at_edge and np.prod(sides) >= _MIN_AT_EDGE)
     return is_fill[patches[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]]
 
 
 def sentinels_for(sample: np.ndarray) -> tuple[float, ...]:
-    """The customary fill values that lie far beyond a sample's other values.
+    """Return the customary fill values that lie far beyond a sample's other values.
 
     In whole numbers a bright target may be clipped at one, so there a positive one must fill a long run of pixels.
     """
     if sample.dtype.kind not in "iuf" or sample.dtype.itemsize == 1:
         return ()
     thinned = sample[:: 1 + sample.size // (1 << 18)].astype(np.float64)
-    others = np.abs(thinned[(np.abs(thinned) < LEAST_HUGE_FILL) & ~np.isin(thinned, SENTINELS)])
+    others = np.abs(thinned[(np.abs(thinned) < _HUGE_FILL) & ~np.isin(thinned, _SENTINELS)])
     if others.size == 0:
         return ()
-    far = [value for value in SENTINELS if abs(value) > (10 if value > 0 else 2) * np.percentile(others, 99)]
+    far = [value for value in _SENTINELS if abs(value) > (10 if value > 0 else 2) * np.percentile(others, 99)]
     if sample.dtype.kind == "u":
         far = [value for value in far if value > 0]
     has_fractions = bool(np.any(others % 1 > 0))
@@ -258,7 +259,7 @@ def sentinels_for(sample: np.ndarray) -> tuple[float, ...]:
 
 
 def without_sentinels(sentinels: tuple[float, ...], values: np.ndarray) -> np.ndarray:
-    """With NaN in their place. Only those are looked for that the values' range takes in."""
+    """Replace unmarked fill values by NaN. Only those within the values' range are looked for."""
     if values.size == 0:
         return values
     low, high = (float(extreme.reduce(values, None)) for extreme in (np.fmin, np.fmax))
@@ -271,7 +272,7 @@ def _has_long_run(marks: np.ndarray) -> bool:
 
 
 def noise_floor(amplitude: np.ndarray) -> tuple[float, float] | None:
-    """The tiny value that noise subtraction left in place of negative ones, and the level of the noise that remains.
+    """Return the tiny value that noise subtraction left in place of negative ones, and the level of the noise.
 
     ``amplitude`` is a sample of whole rows. None if it shows no such floor.
     """
@@ -282,7 +283,7 @@ def noise_floor(amplitude: np.ndarray) -> tuple[float, float] | None:
         return None
     at_floor = amplitude == floor
     at_next = positive == positive[positive > floor].min()
-    if at_floor.sum() < max(_LEAST_FLOOR_PIXELS, _FLOOR_EXCESS * at_next.sum()):
+    if at_floor.sum() < max(_MIN_FLOOR_PIXELS, _FLOOR_EXCESS * at_next.sum()):
         return None
     neighbours = amplitude[:, 1:][at_floor[:, :-1]]
     neighbours = neighbours[neighbours > floor]

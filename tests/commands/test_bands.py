@@ -89,7 +89,7 @@ def test_the_cache_notices_a_change_in_either_file(tmp_path):
 
 def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli, tmp_path):
     twins = "data.simulate.shapes=twins", "data.simulate.per_class=30", "recognizer.turns=[]", "stress=8"
-    assert train(*twins, "views=null")["accuracy"] < 0.3
+    assert train(*twins, "recognizer.members=[vehicle]", "recognizer.side=null")["accuracy"] < 0.3
     assert train(*twins, "data.bands=all")["accuracy"] > 0.75
     model = sartorch.load(tmp_path / "run")
     chips = simulate_chips(1, seed=9, bands="all", twins=True)

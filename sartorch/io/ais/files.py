@@ -27,7 +27,7 @@ _SUFFIXES = (".csv", ".tsv", ".parquet", ".nmea", ".nm4", ".ais", ".log", ".zip"
 
 
 def ais_files(paths: Sequence[Path]) -> list[Path]:
-    """The files that are named, and those in the folders that are. Each must start as AIS does."""
+    """Return the files that are named and those in the named folders, and check that each starts as AIS does."""
     files = []
     for path in paths:
         found = [file for file in walk(path) if file.suffix.lower() in _SUFFIXES] if path.is_dir() else [path]
@@ -44,7 +44,7 @@ def ais_files(paths: Sequence[Path]) -> list[Path]:
 
 
 def stream_reports(file: Path, spacing: Spacing) -> Iterator[Reports]:
-    """Batch after batch. Reports that ``spacing`` has no use for may be left out."""
+    """Yield a file's reports in batches. Those that ``spacing`` has no use for may be left out."""
     converter = Converter()
     with reading(file):
         yield from _reports(file, spacing, converter)
@@ -82,7 +82,7 @@ def _reports(file: Path, spacing: Spacing, converter: Converter) -> Iterator[Rep
 
 
 def _members(file: Path, signature: bytes, opened: ExitStack) -> list[Callable[[], IO[bytes]]]:
-    """What opens each file of a zip, or else the file itself, unpacked."""
+    """Return a function to open each file of a zip, or else one to open the file itself, decompressed."""
     if signature == b"PK\x03\x04":
         archive = opened.enter_context(zipfile.ZipFile(file))
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]

@@ -30,14 +30,14 @@ _BATCH_ROWS = 1 << 15
 
 
 def nmea_reports(stream: IO[bytes], spacing: Spacing, converter: Converter) -> Iterator[Reports]:
-    """Only the sentences that are wanted are decoded, since that takes most of the time."""
+    """Yield an NMEA log's reports in batches. Only the wanted sentences are decoded, as that takes most time."""
     rows = _rows(_lines(stream, spacing, converter), spacing, converter)
     while batch := list(islice(rows, _BATCH_ROWS)):
         yield as_reports(*np.array(batch, float).T)
 
 
 def _lines(stream: IO[bytes], spacing: Spacing, converter: Converter) -> Iterator[bytes]:
-    """But for whole blocks whose Unix times are all unwanted, which is most of a day's log."""
+    """Yield a log's lines, skipping whole blocks whose Unix times are all unwanted, which is most of a day's log."""
     while block := stream.read(_BLOCK_BYTES) + stream.readline():
         times = _UNIX_TIME.findall(block)
         lines = block.count(b"\n")
@@ -77,7 +77,7 @@ def _rows(lines: Iterable[bytes], spacing: Spacing, converter: Converter) -> Ite
 
 
 def _row(message: Any, time: float) -> list[Any]:
-    """In the order of ``Reports``, with None for what the message lacks."""
+    """Return a message's fields in the order of ``Reports``, with None for those that it lacks."""
     lon, lat, knots, course, bow, stern = (
         getattr(message, name, None) for name in ("lon", "lat", "speed", "course", "to_bow", "to_stern")
     )
@@ -87,7 +87,7 @@ def _row(message: Any, time: float) -> list[Any]:
 
 
 def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[re.Match[bytes], float]]:
-    """Each sentence that has a time. A message's later parts have that of its first."""
+    """Yield each sentence that has a time, with that time. A message's later parts have that of its first."""
     announced = None  # by a line of its own
     time = None
     for line in lines:
@@ -108,7 +108,7 @@ def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[re.Ma
 
 
 def _stamp(before: bytes, after: bytes) -> float | None:
-    """From a tag block, from the start of the line, or from its end."""
+    """Return a sentence's time from its tag block, the end of its line or the start; None if it has none."""
     stamp = _TAG_BLOCK_TIME.search(before) or _TRAILING_TIME.search(after)
     return _parsed(stamp[1] if stamp else before.strip(b' \t,;:[]"\xef\xbb\xbf'))
 

@@ -1,4 +1,4 @@
-"""The record of AIS reports."""
+"""AIS reports as arrays, which every reader returns."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ Spacing = Callable[[float], float]
 
 
 class Reports(NamedTuple):
-    """``R`` reports, as arrays. What a report does not give is NaN; one of a ship's size alone has no place."""
+    """``R`` AIS reports as arrays. A field that a report lacks is NaN, as is the position in a static report."""
 
     mmsi: np.ndarray
     time: np.ndarray  #: seconds since 1970
@@ -22,12 +22,12 @@ class Reports(NamedTuple):
     length: np.ndarray  #: metres
 
     def taken(self, which: np.ndarray) -> "Reports":
-        """Those that a mask or an array of positions picks."""
+        """Return the reports that a mask or an array of indices selects."""
         return Reports(*(column[which] for column in self))
 
 
 def joined(parts: Sequence[Reports]) -> Reports:
-    """One after the other."""
+    """Concatenate batches of reports."""
     none = Reports(np.zeros(0, np.int64), *np.zeros((6, 0)))
     return Reports(*map(np.concatenate, zip(none, *parts, strict=True)))
 
@@ -41,7 +41,7 @@ def as_reports(
     course: np.ndarray,
     length: np.ndarray,
 ) -> Reports:
-    """From floats as they were sent. ITU-R M.1371's values for "not available" become NaN.
+    """Make reports from the floats that were sent. ITU-R M.1371's values for "not available" become NaN.
 
     Those are 181° of longitude, 91° of latitude, 102.3 knots, a course of 360° and a length of 0. MarineCadastre's
     files of 2015 to 2020 have read the speed's 10 bits and the course's 12 as signed, which is undone.

@@ -26,7 +26,7 @@ from sartorch.io.tables import (
 )
 from sartorch.io.text import decode_start, tidy
 
-# What each may be called, as ``column_name`` spells it. The first name that a table has counts.
+# What each column may be called, as ``column_name`` spells it. The first name that a table has counts.
 _NAMES = {
     "mmsi": ("mmsi", "ssvid", "userid", "sourcemmsi"),
     "segment": ("segid",),  # Global Fishing Watch's tracks have the MMSI at its start, and nowhere else
@@ -45,9 +45,12 @@ _EMPTY = pa.array([*MISSING, "unknown", "undefined"])
 _PROBED = 64  # cells on which a cast is tried first: Arrow fails slowly, with a message for each
 _SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
+_BLOCK_BYTES = 1 << 21
+_BATCH_ROWS = 1 << 16
+
 
 def _ais_columns(titles: Sequence[str], geometry: bool = False) -> dict[str, int] | None:
-    """The position of each column that is read, or None if one that is needed is not there."""
+    """Return the index of each column that is read, or None if a required one is missing."""
     names = list(map(column_name, titles))
     places = {}
     for key, aliases in _NAMES.items():
@@ -63,10 +66,10 @@ def _ais_columns(titles: Sequence[str], geometry: bool = False) -> dict[str, int
 
 
 class Converter:
-    """Converts one table's batches of rows.
+    """A converter of one table's batches of rows to reports, which counts the cells that it cannot read.
 
     Attributes:
-        rows: How many it was given.
+        rows: How many rows it was given.
         faults: How many cells could not be read.
         example: The first of those.
     """
@@ -78,7 +81,7 @@ class Converter:
         self.example = ""
 
     def reports(self, columns: Mapping[str, Any]) -> Reports:
-        """From Arrow arrays by the keys of ``_ais_columns``, as text or of any type that fits."""
+        """Convert Arrow arrays of text or of any fitting type, by the keys of ``_ais_columns``, to reports."""
         columns = {key: _decoded(column) for key, column in columns.items()}
         count = len(columns["time"])
         self.rows += count
@@ -99,7 +102,7 @@ class Converter:
         return as_reports(time=self._times(columns["time"]), **numbers)
 
     def note_fault(self, what: str, count: int = 1) -> None:
-        """Count what could not be read."""
+        """Count values that could not be read, and keep the first as an example."""
         self.faults += count
         self.example = self.example or what
 
@@ -154,12 +157,8 @@ def _floats(column: Any) -> np.ndarray:
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
-_BLOCK_BYTES = 1 << 21
-_BATCH_ROWS = 1 << 16
-
-
 def parquet_reports(path: Path, converter: Converter) -> Iterator[Reports]:
-    """Only the columns that are needed are read."""
+    """Yield a Parquet file's reports in batches, reading only the columns that are used."""
     from pyarrow.parquet import ParquetFile
 
     with path.open("rb") as stream, ParquetFile(stream, buffer_size=_BLOCK_BYTES, pre_buffer=False) as file:
@@ -172,13 +171,13 @@ def parquet_reports(path: Path, converter: Converter) -> Iterator[Reports]:
 
 
 def csv_header(start: bytes) -> Header | None:
-    """That of an AIS table which starts so, if it is one."""
+    """Return the header of the AIS table that starts with these bytes; None if it is no such table."""
     lines = decode_start(start).split("\n")
     return next((header for header in possible_headers(lines) if _ais_columns(header.titles)), None)
 
 
 def csv_reports(stream: IO[bytes], start: bytes, header: Header, converter: Converter) -> Iterator[Reports]:
-    """``start`` is the stream's first bytes, which it still has to give."""
+    """Yield a CSV table's reports in batches. ``start`` is a copy of the stream's first bytes."""
     import pyarrow.csv
 
     places = _ais_columns(header.titles) or {}
@@ -213,7 +212,7 @@ def csv_reports(stream: IO[bytes], start: bytes, header: Header, converter: Conv
 
 
 def _without_headers(batch: Any, header: Header, places: dict[str, int]) -> Any:
-    """The first row is the header, and tables that were joined repeat it."""
+    """Drop the header's rows from a batch: the table's first, and those that joined tables repeat."""
     import pyarrow.compute as pc
 
     title = header.titles[places["time"]].strip()
@@ -221,7 +220,10 @@ def _without_headers(batch: Any, header: Header, places: dict[str, int]) -> Any:
 
 
 def _mended(uneven: list[str], header: Header, places: dict[str, int], converter: Converter) -> Iterator[Reports]:
-    """Spreadsheets leave out empty cells at a row's end, or add some. The list is emptied."""
+    """Yield the reports of rows with too few or too many cells, and empty that list.
+
+    Spreadsheets leave out empty cells at a row's end, or add some.
+    """
     lines = uneven[:]
     del uneven[: len(lines)]
     width = len(header.titles)

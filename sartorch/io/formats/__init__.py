@@ -1,1 +1,1 @@
-"""Image formats: a file or a package for each, and one row for each in ``table``."""
+"""Image formats: a file for each family, and a row for each format in ``table``."""

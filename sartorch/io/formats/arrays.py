@@ -28,11 +28,19 @@ from sartorch.io.source import (
 )
 
 MOST_CHANNELS = 4  # as in RGBA; a longer axis is a side of the image
-_GLIMPSE_SIDE = 256  # what the channels hold is judged from at most this many rows and columns
+_SAMPLE_SIDE = 256  # what the channels hold is judged from at most this many rows and columns
+
+_MAX_VALUES = 1 << 31  # of one array
+_MATLAB_TEXT = ("char", "cell")
+_MATLAB_OTHER = ("struct", "object", "sparse", "function", "opaque", "function_handle", "string", "unknown")
+_VERSION_4_HEADER = struct.Struct("5i")  # type, rows, columns, whether complex, and the length of the name
+
+SAMPLE_IMAGE = "complex_img"
+_SAMPLE_FIELDS = {"target_name": "label", "azimuth": "azimuth", "elevation": "depression"}
 
 
 def from_array(format_name: str, array: np.ndarray, band: BandChoice) -> Source:
-    """An image in memory: real or complex ``[H, W]``, or with a few channels before or after those axes."""
+    """Return an array as a ``Source``. It is real or complex ``[H, W]``, perhaps with a few channels first or last."""
     if array.dtype.kind not in "biufc":
         raise InputError(f"it holds values of type {array.dtype}. Save the image as numbers.")
     if array.ndim > 2:
@@ -44,7 +52,7 @@ def from_array(format_name: str, array: np.ndarray, band: BandChoice) -> Source:
 
 
 def _channels_last(array: np.ndarray) -> np.ndarray:
-    """``[H, W, C]`` from that or from ``[C, H, W]``."""
+    """Return ``[H, W, C]``, given that or ``[C, H, W]``."""
     if array.ndim == 3 and array.shape[-1] <= MOST_CHANNELS:
         return array
     if array.ndim == 3 and array.shape[0] <= MOST_CHANNELS:
@@ -56,10 +64,10 @@ def _channels_last(array: np.ndarray) -> np.ndarray:
 
 
 def _from_channels(format_name: str, array: np.ndarray, band: BandChoice) -> Source:
-    """``[H, W, C]`` as real and imaginary parts, as colours, or else as bands to choose from."""
+    """Read ``[H, W, C]`` as real and imaginary parts, as colours, or else as bands to choose from."""
     height, width, channels = array.shape
     shape = (height, width)
-    glimpse = array[:: 1 + height // _GLIMPSE_SIDE, :: 1 + width // _GLIMPSE_SIDE]
+    sample = array[:: 1 + height // _SAMPLE_SIDE, :: 1 + width // _SAMPLE_SIDE]
     notes: list[str] = []
 
     def as_complex(rows: slice, columns: slice) -> np.ndarray:
@@ -71,9 +79,9 @@ def _from_channels(format_name: str, array: np.ndarray, band: BandChoice) -> Sou
     def one_channel(channel: int, rows: slice, columns: slice) -> np.ndarray:
         return array[rows, columns, channel]
 
-    if band is None and _holds_complex_parts(glimpse):
+    if band is None and _holds_complex_parts(sample):
         return Source(format_name, shape, as_complex)
-    if band is None and _holds_colours(glimpse):
+    if band is None and _holds_colours(sample):
         return Source(format_name, shape, as_grey, notes=notes, radar_bands=lambda: colour_bands(array[..., :3]))
     return source_of(format_name, [Band("", shape, partial(one_channel, each)) for each in range(channels)], band)
 
@@ -83,20 +91,14 @@ def _holds_complex_parts(array: np.ndarray) -> bool:
 
 
 def _holds_colours(array: np.ndarray) -> bool:
-    """Whether the first three channels are 8-bit, or one image three times over."""
+    """Return whether the first three channels are 8-bit, or one image three times over."""
     if array.shape[-1] < 3:
         return False
     return array.dtype == np.uint8 or bool((array[..., :3] == array[..., :1]).all())
 
 
-_MOST_VALUES = 1 << 31  # of one array
-_MATLAB_TEXT = ("char", "cell")
-_MATLAB_OTHER = ("struct", "object", "sparse", "function", "opaque", "function_handle", "string", "unknown")
-_VERSION_4_HEADER = struct.Struct("5i")  # type, rows, columns, whether complex, and the length of the name
-
-
 class Variable(NamedTuple):
-    """An array in a file."""
+    """An array in a ``.npy``, ``.npz`` or ``.mat`` file, described before it is loaded."""
 
     name: str
     shape: tuple[int, ...]
@@ -104,14 +106,14 @@ class Variable(NamedTuple):
     reader: Callable[[], np.ndarray]
 
     def load(self) -> np.ndarray:
-        """Its values. MATLAB's text comes as an array of strings."""
-        if math.prod(self.shape) > _MOST_VALUES:
-            raise InputError(f"its array {self.name} has over {_MOST_VALUES:,} values. Save it in several files.")
+        """Load the array's values. MATLAB's text comes as an array of strings."""
+        if math.prod(self.shape) > _MAX_VALUES:
+            raise InputError(f"its array {self.name} has over {_MAX_VALUES:,} values. Save it in several files.")
         return self.reader()
 
 
 def variables_in(path: Path) -> list[Variable]:
-    """Those that hold numbers or text. Nothing is ever unpickled."""
+    """List a file's arrays of numbers or text without loading them. Nothing is ever unpickled."""
     start = first_bytes(path, len(b"MATLAB 7.3"))
     if start.startswith(b"\x93NUMPY"):
         with path.open("rb") as file:
@@ -122,7 +124,7 @@ def variables_in(path: Path) -> list[Variable]:
 
 
 def _is_version_4_mat(start: bytes) -> bool:
-    """Whether a file's first bytes can be such a file's. It has no signature."""
+    """Return whether a file's first bytes can be those of MATLAB's version 4, which has no signature."""
     if len(start) < _VERSION_4_HEADER.size:
         return False
     for order, machine in (("<", 0), (">", 1000)):
@@ -177,7 +179,7 @@ def _in_older_mat(path: Path) -> list[Variable]:
 
 
 def _in_hdf5(path: Path) -> list[Variable]:
-    """MATLAB 7.3 stores each array with its axes reversed, and text as numbers."""
+    """List the arrays of a MATLAB 7.3 file, which stores each with its axes reversed, and text as numbers."""
     import h5py
 
     def kind_of(array: Any) -> str:
@@ -205,19 +207,15 @@ def _in_hdf5(path: Path) -> list[Variable]:
 
 
 def open_npy(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """Map the file, which checks its header against its length and never unpickles."""
+    """Open a ``.npy`` by mapping it, which checks its header against its length and never unpickles."""
     return from_array("NumPy", np.load(path, mmap_mode="r", allow_pickle=False), band)
 
 
 NPY = Format(".npy", starts_with(b"\x93NUMPY"), open_npy, (".npy",))
 
 
-SAMPLE_IMAGE = "complex_img"
-_SAMPLE_FIELDS = {"target_name": "label", "azimuth": "azimuth", "elevation": "depression"}
-
-
 def open_mat(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """Read ``complex_img``, or else the file's only image."""
+    """Open a ``.mat`` file's ``complex_img``, or else its only image."""
     images = {each.name: each for each in variables_in(path) if _is_image(each)}
     variable = images[_image_name(list(images))]
     require_room(math.prod(variable.shape))
@@ -227,7 +225,7 @@ def open_mat(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 
 
 def describe_mat(path: Path) -> dict[str, Any]:
-    """The label and angles that a file keeps beside its image, as SAMPLE's do."""
+    """Return the label and angles that a ``.mat`` file keeps beside its image, as SAMPLE's do."""
     variables = {each.name: each for each in variables_in(path)}
     found: dict[str, Any] = {}
     for name, field in _SAMPLE_FIELDS.items():
@@ -239,17 +237,20 @@ def describe_mat(path: Path) -> dict[str, Any]:
 
 
 def from_sample_azimuth(degrees: float) -> float:
-    """Clockwise from up. SAMPLE's chips are MSTAR's with rows and columns swapped, and keep MSTAR's angles."""
+    """Convert SAMPLE's azimuth to degrees clockwise from up.
+
+    SAMPLE's chips are MSTAR's with rows and columns swapped, and keep MSTAR's angles.
+    """
     return round((90 - degrees) % 360, 6)
 
 
 def _is_image(variable: Variable) -> bool:
-    """Whether it is numbers in rows and columns. MATLAB gives scalars and vectors two axes too."""
+    """Return whether an array has numbers in rows and columns. MATLAB gives scalars and vectors two axes too."""
     return variable.is_numeric and sum(side > 1 for side in variable.shape) >= 2
 
 
 def _image_name(names: list[str]) -> str:
-    """Which of a file's images to read."""
+    """Choose which of a file's images to read."""
     if SAMPLE_IMAGE in names:
         return SAMPLE_IMAGE
     if len(names) != 1:

@@ -23,14 +23,14 @@ TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def environment(**options: Any) -> Any:
-    """The context in which GDAL opens and reads."""
+    """Return the context in which GDAL opens and reads files."""
     import rasterio
 
     return rasterio.Env(**_OPTIONS, **options)
 
 
 def open_dataset(name: Path | str, driver: str, **options: Any) -> Any:
-    """Open a file, or what one of GDAL's own names stands for, with that driver alone."""
+    """Open a file, or one of GDAL's own names for a dataset, with the given driver alone."""
     import rasterio
     from rasterio._err import CPLE_BaseError
 
@@ -46,7 +46,7 @@ def open_dataset(name: Path | str, driver: str, **options: Any) -> Any:
 
 
 def require_plain_sidecars(path: Path) -> None:
-    """Refuse a mask or an overview beside the file that is no TIFF, and so could name a web service."""
+    """Refuse a mask or an overview beside a file if it is no TIFF, since it could then name a web service."""
     for ending in (".msk", ".ovr", ".MSK", ".OVR"):  # GDAL opens these with any driver
         sidecar = path.with_name(path.name + ending)
         if sidecar.is_file() and not first_bytes(sidecar, 4).startswith(TIFF_SIGNATURES):
@@ -54,13 +54,13 @@ def require_plain_sidecars(path: Path) -> None:
 
 
 def read_stored(dataset: Any, indexes: int | list[int], rows: slice, columns: slice, **options: Any) -> np.ndarray:
-    """A window of one band or of several, exactly as it is stored."""
+    """Read a window of one band or of several, exactly as it is stored."""
     with environment():
         return dataset.read(indexes, window=_window(dataset, rows, columns), **options)
 
 
 def read_valid(dataset: Any, indexes: list[int], rows: slice, columns: slice) -> np.ndarray | None:
-    """Where any of these bands has data, or None if all pixels have."""
+    """Return where any of these bands has data in a window, or None if all pixels have."""
     from rasterio.enums import MaskFlags
 
     if MaskFlags.all_valid in dataset.mask_flag_enums[indexes[0] - 1]:
@@ -70,7 +70,7 @@ def read_valid(dataset: Any, indexes: list[int], rows: slice, columns: slice) ->
 
 
 def bands_of(dataset: Any, packings: Sequence[Packing] = ()) -> list[Band]:
-    """All but an alpha band. ``packings`` are what another file or header says of each."""
+    """Return a dataset's bands, but for an alpha band. ``packings`` are what another file or header says of each."""
     indexes = [index for index, role in zip(dataset.indexes, dataset.colorinterp, strict=True) if role.name != "alpha"]
     units = dataset.units
     bands = []
@@ -82,7 +82,10 @@ def bands_of(dataset: Any, packings: Sequence[Packing] = ()) -> list[Band]:
 
 
 def _packing(dataset: Any, index: int, stated: Packing, dtype: np.dtype) -> Packing:
-    """GDAL knows one fill value. Outside NetCDF, CF's attributes may date from before the values were unpacked."""
+    """Return how a band is packed, from what is ``stated``, GDAL's scale and offset, and CF's attributes.
+
+    GDAL knows only one fill value. Outside NetCDF, CF's attributes may date from before the values were unpacked.
+    """
     is_netcdf = dataset.driver == "netCDF"
     tagged = cf_packing(dataset.tags(index), dtype) if is_netcdf or dtype.kind in "iu" else Packing()
     own = Packing(dataset.scales[index - 1], dataset.offsets[index - 1])
@@ -105,7 +108,7 @@ def _read(dataset: Any, index: int, packing: Callable[[np.dtype], Packing], rows
 
 
 def _name(dataset: Any, index: int) -> str:
-    """What NITF's subcategory, the description or a polarisation tag calls a band."""
+    """Return a band's name from NITF's subcategory, its description or its polarisation tag."""
     tags = dataset.tags(index)
     names = (tags.get("NITF_ISUBCAT"), dataset.descriptions[index - 1], tags.get("POLARIMETRIC_INTERP"))
     return next((name.strip() for name in names if name), "")
@@ -118,7 +121,7 @@ def _window(dataset: Any, rows: slice, columns: slice) -> Any:
 
 
 def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None = None) -> Source:
-    """The band asked for. Without one, colours are joined. ``bands`` stand in for the dataset's own."""
+    """Return a dataset's band as a ``Source``; by default colours are joined. ``bands`` replace the dataset's own."""
     bands = bands or bands_of(dataset)
     if not bands:
         raise InputError("it has no bands. Copy it again.")
@@ -141,7 +144,7 @@ def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None =
 
 
 def palette_of(dataset: Any) -> np.ndarray:
-    """``[values, 3]``: the red, green and blue of each value in the first band."""
+    """Return the red, green and blue of each value in a dataset's first band, as ``[values, 3]``."""
     entries = sorted(dataset.colormap(1).items())
     return np.array([rgba[:3] for _, rgba in entries], np.uint8)
 

@@ -29,9 +29,13 @@ _SECONDS = {
 }
 _NODES = 64  # along each side, of the grid that stands for arrays of every pixel's longitude and latitude
 
+_MAX_CHANNELS = 8  # a longer third axis counts chips, or dates if it is much shorter than the others
+_NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST")  # attributes of its variables
+_ICEYE_CORNERS = ("coord_first_near", "coord_first_far", "coord_last_near", "coord_last_far", "coord_center")
+
 
 def open_netcdf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """The variables that have the most pixels."""
+    """Open a NetCDF file, whose bands are the variables that have the most pixels."""
     with gdal.open_dataset(path, "netCDF") as whole:
         listed = whole.tags(ns="SUBDATASETS")
         variables = [name.rpartition('":')[2] for key, name in listed.items() if key.endswith("_NAME")]
@@ -52,7 +56,7 @@ def open_netcdf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 
 
 def _open_variable(path: Path, variable: str) -> Any:
-    """GDAL turns a variable upside down unless its coordinates say otherwise. Without any, it is read as stored."""
+    """Open one variable, and read it as stored if it has no coordinates. GDAL would turn it upside down."""
     name = f'NETCDF:"{path.absolute()}":{variable}'
     dataset = gdal.open_dataset(name, "netCDF")
     if not dataset.transform.is_identity or "NC_GLOBAL#GDAL" in dataset.tags():
@@ -62,7 +66,7 @@ def _open_variable(path: Path, variable: str) -> Any:
 
 
 def _time(dataset: Any, index: int) -> str:
-    """The band's place on an axis whose units are CF's, as ``days since 2023-12-31``; empty if there is none."""
+    """Return a band's time, from an axis in CF's units such as ``days since 2023-12-31``; empty if there is none."""
     about = dataset.tags()
     for key, value in dataset.tags(index).items():
         units = _TIME_UNITS.fullmatch(about.get(f"{key.removeprefix('NETCDF_DIM_')}#units", "").strip())
@@ -74,7 +78,7 @@ def _time(dataset: Any, index: int) -> str:
 
 
 def _through_coordinates(path: Path, dataset: Any, opened: ExitStack) -> Locator | None:
-    """By the variables that hold each pixel's longitude and latitude, as in a product in the radar's geometry."""
+    """Return a locator from the variables of each pixel's longitude and latitude, as in radar geometry."""
     names = dataset.tags(ns="GEOLOCATION")
     if not {"X_DATASET", "Y_DATASET"} <= set(names) or min(dataset.shape) < 2:
         return None
@@ -96,13 +100,11 @@ NETCDF = Format(
 )
 
 
-_MOST_CHANNELS = 8  # a longer third axis counts chips, or dates if it is much shorter than the others
-_NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST")  # attributes of its variables
-_ICEYE_CORNERS = ("coord_first_near", "coord_first_far", "coord_last_near", "coord_last_far", "coord_center")
-
-
 def open_hdf5(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """NetCDF-4 is HDF5 too, and goes to its own reader, which knows where its pixels lie."""
+    """Open an HDF5 file, whose bands are its largest arrays, as ``s_i`` and ``s_q`` are in ICEYE's products.
+
+    NetCDF-4 is HDF5 too, and goes to its own reader, which knows where its pixels lie.
+    """
     import h5py
 
     file = opened.enter_context(h5py.File(path, "r", locking=False))
@@ -119,18 +121,18 @@ def open_hdf5(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 
 
 def _image_shape(array: Any) -> tuple[int, ...]:
-    """The rows and columns of ``[H, W]``, ``[H, W, C]`` or ``[C, H, W]``; empty for any other array."""
+    """Return the rows and columns of ``[H, W]``, ``[H, W, C]`` or ``[C, H, W]``; empty for any other array."""
     is_pair = len(array.dtype.names or ()) == 2  # a complex number as a record
     if not (is_pair or array.dtype.kind in "iufc") or array.ndim not in (2, 3):
         return ()
     sides = list(array.shape)
-    if array.ndim == 3 and sides.pop(_channel_axis(array)) > max(_MOST_CHANNELS, min(sides) // 4):
+    if array.ndim == 3 and sides.pop(_channel_axis(array)) > max(_MAX_CHANNELS, min(sides) // 4):
         return ()
     return tuple(sides) if min(sides) > 1 else ()
 
 
 def _channel_axis(array: Any) -> int:
-    return 2 if array.shape[2] <= _MOST_CHANNELS or array.shape[2] < array.shape[0] // 4 else 0
+    return 2 if array.shape[2] <= _MAX_CHANNELS or array.shape[2] < array.shape[0] // 4 else 0
 
 
 def _bands(array: Any) -> list[Band]:
@@ -161,7 +163,10 @@ def _text(array: Any, attribute: str) -> str:
 
 
 def _iceye_locator(file: Any) -> Locator | None:
-    """By the group of RPCs or else by the corners, each of which is column and row from 1, latitude and longitude."""
+    """Return a locator from an ICEYE product's RPCs, or else from its corners.
+
+    Each corner is a column and a row counted from 1, a latitude and a longitude.
+    """
     if "RPC/LINE_NUM_COEFF" in file:
         from rasterio.rpc import RPC
 

@@ -28,9 +28,11 @@ from sartorch.io.source import (
     starts_with,
 )
 
+_MISSING_FIELD = (AttributeError, TypeError, ValueError, LookupError, ZeroDivisionError)
+
 
 def open_nitf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """The first image with all its segments. A SICD gets its amplitude table and its own projection."""
+    """Open a NITF's first image with all its segments. A SICD gets its amplitude table and its own projection."""
     first = opened.enter_context(gdal.open_dataset(path, "NITF"))
     count = max(1, len(first.subdatasets))
     others = (
@@ -39,24 +41,24 @@ def open_nitf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     )
     segments = [first, *takewhile(partial(_continues, first), others)]
     bands = [_stacked(parts) for parts in zip(*map(gdal.bands_of, segments), strict=True)]
-    description = read_description(path)
-    if description is not None and str(band).upper() == polarisation_of(description):
+    tree = _sicd_xml(path)
+    if tree is not None and str(band).upper() == _sicd_polarisation(tree):
         band = None  # a SICD has no other
     if band is None and [each.name for each in bands] == ["M", "P"]:  # magnitude and phase
-        bands = [through_amplitude_table(bands[0], description)]
-    if len(segments) == 1 and description is None:
+        bands = [_through_amplitude_table(bands[0], tree)]
+    if len(segments) == 1 and tree is None:
         source = source_of_dataset(first, band, bands)
     else:
         source = source_of("NITF", bands, band)
     if len(segments) < count:
         source.notes.append(f"only the first of its images is read, which has {len(segments)} of the {count} segments.")
-    if description is not None:
-        describe(source, description)
+    if tree is not None:
+        _describe_sicd(source, tree)
     return source if source.locate else place(source, _through_corners(segments, source.notes))
 
 
 def _continues(first: Any, segment: Any) -> bool:
-    """Whether a segment is more rows of the first, and not a legend or another image."""
+    """Return whether a segment is more rows of the first, and not a legend or another image."""
     tags = segment.tags()
     is_attached_below = int(tags.get("NITF_ILOC_ROW", 0)) > 0 and int(tags.get("NITF_ILOC_COLUMN", 0)) == 0
     return is_attached_below and (segment.width, segment.dtypes) == (first.width, first.dtypes)
@@ -80,7 +82,7 @@ def _stacked(parts: tuple[Band, ...]) -> Band:
 
 
 def _through_corners(segments: list[Any], notes: list[str]) -> Locator | None:
-    """By the corners of every segment."""
+    """Return a locator from the corners of every segment."""
     from rasterio.crs import CRS
 
     locators = [locator(segment, notes) for segment in segments]
@@ -100,11 +102,8 @@ def _through_corners(segments: list[Any], notes: list[str]) -> Locator | None:
 NITF = Format("NITF", starts_with(b"NITF", b"NSIF"), open_nitf, (".nitf", ".ntf"))
 
 
-_MISSING_FIELD = (AttributeError, TypeError, ValueError, LookupError, ZeroDivisionError)
-
-
-def read_description(path: Path) -> Any:
-    """The XML as an lxml tree, or None if the NITF is no SICD."""
+def _sicd_xml(path: Path) -> Any:
+    """Return a SICD's XML as an lxml tree, or None if the NITF is no SICD."""
     import sarkit.sicd
 
     with path.open("rb") as file, _without_field_complaints():
@@ -116,8 +115,8 @@ def read_description(path: Path) -> Any:
     return tree
 
 
-def through_amplitude_table(magnitudes: Band, tree: Any) -> Band:
-    """The amplitudes that 8-bit magnitudes stand for. Without a table, they are the amplitudes themselves."""
+def _through_amplitude_table(magnitudes: Band, tree: Any) -> Band:
+    """Map 8-bit magnitudes to amplitudes by the SICD's table. Without one, they are the amplitudes themselves."""
     table = np.arange(256, dtype=np.float32)
     entries = [] if tree is None else tree.findall("{*}ImageData/{*}AmpTable/{*}Amplitude")
     for entry in entries:
@@ -130,13 +129,13 @@ def through_amplitude_table(magnitudes: Band, tree: Any) -> Band:
     return Band("", magnitudes.shape, read, "amplitude")
 
 
-def polarisation_of(tree: Any) -> str:
-    """Such as ``VH``."""
+def _sicd_polarisation(tree: Any) -> str:
+    """Return a SICD's polarisation, such as ``VH``."""
     return str(tree.findtext("{*}ImageFormation/{*}TxRcvPolarizationProc", "")).replace(":", "")
 
 
-def describe(source: Source, tree: Any) -> None:
-    """Add the time, the geometry, the projection and where the ghosts lie, as far as the XML has them."""
+def _describe_sicd(source: Source, tree: Any) -> None:
+    """Add a SICD's time, geometry, projection and azimuth ambiguities to its source, as far as the XML has them."""
     source.format = "SICD"
     if time := tree.findtext("{*}Timeline/{*}CollectStart"):
         source.metadata["time"] = f"{time.strip()[: len('2000-01-01T00:00:00')]}Z"
@@ -150,7 +149,7 @@ def describe(source: Source, tree: Any) -> None:
 
 
 def _projection(tree: Any) -> Locator:
-    """Onto the surface at the height of the scene's centre point."""
+    """Return a locator that projects pixels onto the surface at the height of the scene's centre point."""
     import sarkit.sicd
     import sarkit.wgs84
 
@@ -170,7 +169,10 @@ def _projection(tree: Any) -> Locator:
 
 
 def _ghost_offset(tree: Any) -> GhostOffset:
-    """``λ R PRF / (2 v sin(cone angle))`` metres along the columns, at the scene's centre point."""
+    """Return the offset of azimuth ambiguities, as it is at the scene's centre point.
+
+    It is ``λ R PRF / (2 v sin(cone angle))`` metres along the columns.
+    """
     pulse_rate = _number(tree, "Timeline/IPP/Set/IPPPoly/Coef[@exponent1='1']")
     frequency = sum(_number(tree, f"RadarCollection/TxFrequency/{end}") for end in ("Min", "Max")) / 2
     metres = (
@@ -181,7 +183,7 @@ def _ghost_offset(tree: Any) -> GhostOffset:
 
 
 def _geometry(tree: Any) -> Geometry:
-    """That of the scene's centre point, for all its pixels."""
+    """Return the viewing geometry of the scene's centre point, which stands for all its pixels."""
     to_radar = math.radians(_number(tree, "SCPCOA/AzimAng"))
     east, north = -math.sin(to_radar), -math.cos(to_radar)
     track = [-north, east] if tree.findtext("{*}SCPCOA/{*}SideOfTrack") == "R" else [north, -east]
@@ -206,7 +208,7 @@ def _number(tree: Any, path: str) -> float:
 
 
 def _bring_to_known_version(tree: Any, known: list[str]) -> None:
-    """sarkit knows only some versions. The fields that are used here are the same in the others."""
+    """Move the XML to the nearest version that sarkit knows. The fields used here are the same in all."""
     namespace = tree.getroot().tag.partition("}")[0].lstrip("{")
     if namespace not in known:
         nearest = next((name for name in known if name > namespace), known[-1])
@@ -215,5 +217,5 @@ def _bring_to_known_version(tree: Any, known: list[str]) -> None:
 
 
 def _without_field_complaints() -> AbstractContextManager[None]:
-    """sarkit's NITF parser logs each blank field, of which real files have several."""
+    """Silence sarkit's NITF parser, which logs each blank field. Real files have several."""
     return logging_from("jbpy", logging.CRITICAL)

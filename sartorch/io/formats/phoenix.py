@@ -19,7 +19,7 @@ _LEADING_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def read_header(path: Path) -> dict[str, str]:
-    """The header's fields, as text."""
+    """Return the fields of a Phoenix header, as text."""
     text, end, _ = first_bytes(path, 1 << 14).partition(b"[EndofPhoenixHeader]")  # a chip's has about 2000 bytes
     if not end:
         raise InputError("its Phoenix header has no end, so the file is truncated. Copy it again.")
@@ -28,7 +28,7 @@ def read_header(path: Path) -> dict[str, str]:
 
 
 def _facts(header: dict[str, str]) -> dict[str, Any]:
-    """The label, serial and angles that the header gives."""
+    """Return the label, serial and angles that a header gives."""
     found = {
         "label": header.get("TargetType") or None,
         "serial": header.get("TargetSerNum") or None,
@@ -87,7 +87,7 @@ def open_phoenix(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 
 
 def _count_amplitude(header: dict[str, str]) -> np.float32 | None:
-    """The calibrated amplitude of one of a scene's counts. A chip's magnitudes are whole multiples of its header's."""
+    """Return the calibrated amplitude of one count of a scene. A chip's magnitudes are whole multiples of its own."""
     full_scale = _number(header, "SensorCalibrationFactor")
     power_factor = _number(header, "AverageImageCalFactor") or 1.0
     if not full_scale or min(full_scale, power_factor) < 0:
@@ -96,7 +96,7 @@ def _count_amplitude(header: dict[str, str]) -> np.float32 | None:
 
 
 def _fails_checksum(header: dict[str, str], blocks: np.ndarray) -> bool:
-    """Whether the header has a checksum, and the blocks have another."""
+    """Return whether the header has a checksum that the pixels do not match."""
     stated = header.get("Chip_MD5_CheckSum", "").lower()
     if len(stated) != 32:  # the digits of an MD5
         return False
@@ -104,7 +104,7 @@ def _fails_checksum(header: dict[str, str], blocks: np.ndarray) -> bool:
 
 
 def _number(header: dict[str, str], name: str) -> float | None:
-    """The number that a value starts with; values may be empty or carry a unit."""
+    """Return the number that a field starts with, or None. Fields may be empty or carry a unit."""
     match = _LEADING_NUMBER.match(header.get(name, ""))
     if match is None:
         return None
@@ -113,7 +113,7 @@ def _number(header: dict[str, str], name: str) -> float | None:
 
 
 def _size(header: dict[str, str], name: str) -> int:
-    """A field that must be a positive whole number."""
+    """Return a field that must be a positive whole number."""
     value = _number(header, name)
     if value is None or value < 1 or not value.is_integer():
         raise InputError(f"its Phoenix header gives {name} as {header.get(name)!r}. Copy the file again.")
@@ -121,7 +121,7 @@ def _size(header: dict[str, str], name: str) -> int:
 
 
 def _claims(path: Path) -> bool:
-    """These files have any ending, or none."""
+    """Return whether a file is raw MSTAR by its name or its first bytes, since these files have any ending or none."""
     if _DISC_NAME.fullmatch(path.name):
         return True
     return path.is_file() and os.access(path, os.R_OK) and bool(first_recognising(path, [PHOENIX]))

@@ -25,7 +25,7 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning, modul
 
 
 class Stored(NamedTuple):
-    """A picture holds these values."""
+    """A picture's values as they are stored, without its palette applied."""
 
     values: np.ndarray  #: ``[bands, H, W]``
     roles: list[str]  #: of the bands
@@ -33,7 +33,7 @@ class Stored(NamedTuple):
 
 
 def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """GDAL reads what lies beside a picture. It is asked only if something does, as chips come by the thousand."""
+    """Open a picture with Pillow. GDAL is asked only if it has a sidecar, since chips come by the thousand."""
     source = _decoded(path, band)
     if source is None:
         return source_of_dataset(opened.enter_context(gdal.open_dataset(path, driver)), band)
@@ -46,7 +46,7 @@ def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -
 
 
 def stored_picture(path: Path) -> Stored | None:
-    """Read a picture with no regard to how it is shown. None if it or what lies beside it is left to GDAL."""
+    """Read a picture's stored values, however it is shown. None if it or its sidecar is left to GDAL."""
     picture = None if _has_sidecar(path) else _opened(path)
     if picture is None:
         return None
@@ -64,7 +64,7 @@ def world_file_endings(image: Path) -> list[str]:
 
 
 def _has_sidecar(path: Path) -> bool:
-    """Whether a world file or GDAL's own metadata lies beside a picture."""
+    """Return whether a world file or GDAL's own metadata lies beside a picture."""
     endings = [*world_file_endings(path), f"{path.suffix}.aux.xml"]
     return any(path.with_suffix(case(each)).is_file() for each in endings for case in (str.lower, str.upper))
 
@@ -113,7 +113,7 @@ def _decoded(path: Path, band: BandChoice) -> Source | None:
 
 
 def _has_deep_colour(picture: ImageFile.ImageFile) -> bool:
-    """Whether it is a colour PNG of 16 bits a channel, which only the decoder's raw mode shows, as in ``RGB;16B``."""
+    """Return whether a picture is a colour PNG of 16 bits a channel. Only the raw mode shows it, as ``RGB;16B``."""
     if picture.format != "PNG" or picture.mode not in ("RGB", "RGBA"):
         return False
     *_, raw_mode = picture.tile[0]
@@ -121,7 +121,7 @@ def _has_deep_colour(picture: ImageFile.ImageFile) -> bool:
 
 
 def _from_colour(rgba: np.ndarray, has_alpha: bool, band: BandChoice, notes: list[str]) -> np.ndarray:
-    """The channel asked for, or else grey; NaN where the picture is wholly transparent."""
+    """Return the channel that is asked for, or else grey; NaN where the picture is wholly transparent."""
     colour = rgba[..., :3]
     alpha = rgba[..., 3]
     pixels = colour[..., band_index(band, 3, notes)] if band is not None else to_grey(colour, notes)

@@ -22,9 +22,11 @@ from sartorch.io.values import Packing
 
 _open_tiff = partial(gdal.open_dataset, driver="GTiff")
 
+_RAW_ENDINGS = (".img", ".bin", ".dat", ".raw", ".bsq", ".bil", ".bip", "")
+
 
 def open_geotiff(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """With the names that SNAP gave its bands, if it has no others."""
+    """Open a TIFF. If its bands have no names, they get those in SNAP's embedded header."""
     dataset = opened.enter_context(_open_tiff(path))
     bands = gdal.bands_of(dataset)
     if not any(each.name for each in bands):
@@ -35,16 +37,13 @@ def open_geotiff(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 GEOTIFF = Format("TIFF", starts_with(*gdal.TIFF_SIGNATURES), open_geotiff, (".tif", ".tiff"), dataset=_open_tiff)
 
 
-_RAW_ENDINGS = (".img", ".bin", ".dat", ".raw", ".bsq", ".bil", ".bip", "")
-
-
 def open_envi(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """From the pixels' file, or from their header."""
+    """Open an ENVI image, given its file of raw pixels or its header."""
     return source_of_dataset(opened.enter_context(open_envi_dataset(path)), band)
 
 
 def open_envi_dataset(path: Path) -> Any:
-    """Its length is checked, because GDAL reads what is missing from an ENVI file as zeros."""
+    """Open an ENVI image in GDAL and check its length, because GDAL reads what is missing as zeros."""
     path = envi_pixels(path)
     if not path.is_file():
         raise InputError(f"its pixels, {path}, are missing. Keep them beside their header.")
@@ -60,7 +59,7 @@ def open_envi_dataset(path: Path) -> Any:
 
 
 def envi_header(path: Path) -> Path | None:
-    """The ENVI header beside a file of raw pixels."""
+    """Return the ENVI header beside a file of raw pixels, if it has one."""
     for name in (f"{path.name}.hdr", f"{path.stem}.hdr", f"{path.stem}.HDR"):
         header = path.with_name(name)
         if header.is_file():
@@ -69,7 +68,7 @@ def envi_header(path: Path) -> Path | None:
 
 
 def envi_pixels(path: Path) -> Path:
-    """The file of raw pixels, given that or its header."""
+    """Return an ENVI image's file of raw pixels, given that or its header."""
     if path.suffix.lower() != ".hdr":
         return path
     candidates = [path.with_name(path.stem + ending) for ending in _RAW_ENDINGS]
@@ -91,7 +90,7 @@ ENVI_UNDER_ANY_ENDING = ENVI._replace(recognises=lambda path, _: bool(envi_heade
 
 
 def header_beside(folder: Path) -> Path | None:
-    """The ``.dim`` file of a ``.data`` folder."""
+    """Return the ``.dim`` file of SNAP's ``.data`` folder, or None for any other path."""
     if folder.suffix != ".data":
         return None
     header = folder.with_suffix(".dim")
@@ -99,7 +98,7 @@ def header_beside(folder: Path) -> Path | None:
 
 
 def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """The bands that have a file. Virtual ones, which SNAP works out from those, are left out."""
+    """Open a BEAM-DIMAP product's stored bands. Virtual ones, which SNAP computes from those, are left out."""
     root = parse_xml(read_limited(path), path.name)
     infos = {text_in(info, "BAND_INDEX"): info for info in root.iter("Spectral_Band_Info")}
     datasets = []
@@ -119,7 +118,7 @@ def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
 
 
 def _with_embedded_header(path: Path, dataset: Any, bands: list[Band]) -> list[Band]:
-    """A TIFF's bands, with the names, units and scaling that SNAP keeps where GDAL does not look."""
+    """Return a TIFF's bands with the names, units and scaling that SNAP keeps where GDAL does not look."""
     root = _embedded_header(path)
     if root is None:
         return bands
@@ -145,7 +144,7 @@ def _embedded_header(path: Path) -> Element | None:
 
 
 def _described(dataset: Any, infos: list[Element]) -> list[Band]:
-    """A dataset's bands, as these entries of the header name and scale them."""
+    """Return a dataset's bands as these entries of a DIMAP header name and scale them."""
     bands = gdal.bands_of(dataset, [_packing(info) for info in infos])
     return [
         band._replace(name=text_in(info, "BAND_NAME"), unit=text_in(info, "PHYSICAL_UNIT"))
@@ -154,7 +153,7 @@ def _described(dataset: Any, infos: list[Element]) -> list[Band]:
 
 
 def _packing(info: Element) -> Packing:
-    """SNAP's nodata is a stored value."""
+    """Return how a DIMAP header says a band is packed. Its nodata is a stored value."""
     marks_gaps = text_in(info, "NO_DATA_VALUE_USED").lower() == "true"
     return Packing(
         gain=float(text_in(info, "SCALING_FACTOR") or 1),
@@ -165,7 +164,7 @@ def _packing(info: Element) -> Packing:
 
 
 def _linked(header: Path, entry: Element, tag: str) -> Path:
-    """The file that an entry names. If the product was renamed, it is sought in the folder of the new name."""
+    """Return the file that an entry names. If the product was renamed, it is sought in the folder of the new name."""
     link = entry.find(tag)
     name = Path("" if link is None else link.get("href", "").replace("\\", "/"))
     named = envi_pixels(header.parent / name)
@@ -186,7 +185,7 @@ def _map_locator(root: Element) -> Locator | None:
 
 
 def _tie_point_locator(path: Path, root: Element) -> Locator | None:
-    """For a product in the radar's own geometry."""
+    """Return a locator from the tie-point grids of a product in radar geometry."""
     infos = {text_in(info, "TIE_POINT_GRID_NAME").lower(): info for info in root.iter("Tie_Point_Grid_Info")}
     entries = {text_in(entry, "TIE_POINT_GRID_INDEX"): entry for entry in root.iter("Tie_Point_Grid_File")}
     if not {"longitude", "latitude"} <= set(infos):
@@ -215,7 +214,7 @@ def _iso_time(text: str) -> str:
 
 
 def _open_snap_band(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """One band's file, through its product's header, which has its unit and its georeference."""
+    """Open one band's file through its product's header, which has its unit and its georeference."""
     if band is None and (header := header_beside(path.absolute().parent)):
         with suppress(InputError):  # the header does not offer it as an image, or its other bands are gone
             return open_dimap(header, envi_pixels(path).stem, opened)

@@ -21,9 +21,15 @@ from sartorch.io.text import MAX_TEXT_BYTES, number_in, numbers_in, parse_xml, t
 
 SAFE_MANIFEST = "manifest.safe"
 
+_GET_GRD = "Download the GRD product of the same acquisition"
 
-class Archive:
-    """A product's files, by their paths within it."""
+_IMAGE = "imageAnnotation/imageInformation"
+_USUAL_SPEED = 7590.0  # metres a second, over the turning Earth
+_MAX_NODES = 10_000_000  # of a calibration table; a product's has about 20,000
+
+
+class _Archive:
+    """A product's files, by their paths within its folder or its zip. A zip is never unpacked."""
 
     def __init__(self, path: Path, opened: ExitStack) -> None:
         if path.name == SAFE_MANIFEST:
@@ -37,13 +43,13 @@ class Archive:
             self.root = zipfile.Path(archive).joinpath(*self.inner.parts)
 
     def images(self) -> list[str]:
-        """The names of the files in ``measurement``, sorted."""
+        """Return the sorted names of the images in ``measurement``."""
         folder = self.root / "measurement"
         names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
         return sorted(name for name in names if name.lower().endswith((".tiff", ".tif")) and not name.startswith("."))
 
     def xml(self, name: str) -> Element | None:
-        """The root of this file, or None if it is not there."""
+        """Parse one of the product's XML files; None if it is not there."""
         file = self.root / name
         if not file.is_file():
             return None
@@ -51,7 +57,7 @@ class Archive:
             return parse_xml(stream.read(MAX_TEXT_BYTES + 1), name)
 
     def open_image(self, name: str) -> Any:
-        """One of the ``images`` as a rasterio dataset."""
+        """Open one of the ``images`` as a rasterio dataset."""
         if self.path.is_dir():
             return gdal.open_dataset(self.path / "measurement" / name, "GTiff")
         within = self.inner / "measurement" / name
@@ -62,47 +68,44 @@ class Archive:
 
 
 def _product_in(archive: zipfile.ZipFile) -> PurePosixPath:
-    manifests = manifests_in(archive)
+    manifests = _manifests_in(archive)
     if len(manifests) != 1:
         content = f"{len(manifests)} products" if manifests else f"no Sentinel-1 product with its {SAFE_MANIFEST}"
         raise InputError(f"it is a zip that holds {content}. Unpack it, and give the folder.")
     return manifests[0].parent
 
 
-def is_product_zip(path: Path) -> bool:
-    """Whether a zip is meant as a Sentinel-1 product. One that is named so counts even if it is damaged."""
+def _is_product_zip(path: Path) -> bool:
+    """Return whether a zip is meant as a Sentinel-1 product. One that is named so counts even if it is damaged."""
     if path.name.startswith("S1"):
         return True
     try:
         with zipfile.ZipFile(path) as archive:
-            return bool(manifests_in(archive))
+            return bool(_manifests_in(archive))
     except (OSError, zipfile.BadZipFile):
         return False
 
 
-def manifests_in(archive: zipfile.ZipFile) -> list[PurePosixPath]:
-    """One for each Sentinel-1 product."""
+def _manifests_in(archive: zipfile.ZipFile) -> list[PurePosixPath]:
+    """Return the manifest of each Sentinel-1 product in a zip."""
     names = list(map(PurePosixPath, archive.namelist()))
     with_images = {name.parent.parent for name in names if name.parent.name == "measurement"}
     manifests = []
     for name in names:
         if name.name == SAFE_MANIFEST:
             with archive.open(str(name)) as file:
-                manifests += [name] if name.parent in with_images or is_sentinel1(file) else []
+                manifests += [name] if name.parent in with_images or _is_sentinel1(file) else []
     return manifests
 
 
-def is_sentinel1(manifest: IO[bytes]) -> bool:
-    """Whether it names that mission, as its namespaces do."""
+def _is_sentinel1(manifest: IO[bytes]) -> bool:
+    """Return whether a manifest names Sentinel-1, as its namespaces do."""
     return b"sentinel-1" in manifest.read(1 << 16).lower()
 
 
-_GET_GRD = "Download the GRD product of the same acquisition"
-
-
 def open_product(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """A GRD or a stripmap SLC, as the root of σ⁰ where the calibration tables are there."""
-    archive = Archive(path, opened)
+    """Open a GRD or a stripmap SLC with its polarisations as bands: the root of σ⁰, if it has calibration tables."""
+    archive = _Archive(path, opened)
     manifest = archive.xml(SAFE_MANIFEST)
     if manifest is None:
         raise InputError("it does not exist. Check the path.")
@@ -124,8 +127,8 @@ def open_product(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     return source if source.locate else place(source, locator(datasets[source.band_name], source.notes))
 
 
-def _images_by_polarisation(archive: Archive, manifest: Element) -> dict[str, str]:
-    """The like polarisation comes first. A product that is not one image of each is refused."""
+def _images_by_polarisation(archive: _Archive, manifest: Element) -> dict[str, str]:
+    """Return each polarisation's image, the co-polarised first, and refuse a product that is not one of each."""
     names = archive.images()
     kind = text_in(manifest, ".//productType")
     mode = text_in(manifest, ".//instrumentMode/mode")
@@ -145,13 +148,13 @@ def _images_by_polarisation(archive: Archive, manifest: Element) -> dict[str, st
     return dict(sorted(images.items(), key=lambda item: len(set(item[0]))))
 
 
-def _band(polarisation: str, dataset: Any, archive: Archive, stem: str) -> Band:
+def _band(polarisation: str, dataset: Any, archive: _Archive, stem: str) -> Band:
     stored = gdal.bands_of(dataset)[0]
 
     @cache
     def table() -> Grid | None:
         calibration = archive.xml(_calibration_name(stem))
-        return None if calibration is None else sigma_nought_table(calibration)
+        return None if calibration is None else _sigma_nought_table(calibration)
 
     def read(rows: slice, columns: slice) -> np.ndarray:
         counts = stored.read(rows, columns)
@@ -170,80 +173,75 @@ def _calibration_name(stem: str) -> str:
 
 
 def _describe(source: Source, annotation: Element) -> None:
-    """Add what the annotation has of the time, the spacing, the positions, the geometry and the ghosts."""
-    stated_shape = shape_of(annotation)
+    """Add the annotation's time, spacing, positions, geometry and azimuth ambiguities to a source, if it has them."""
+    stated_shape = _shape_of(annotation)
     if stated_shape not in (None, source.shape):
         source.notes.append(
             f"its image has {source.shape} pixels and its annotation {stated_shape}. Positions and calibration are "
             "right only if the image was cut from the top left corner."
         )
-    if time := start_time(annotation):
+    if time := _start_time(annotation):
         source.metadata["time"] = time
-    if spacing := ground_spacing(annotation):
+    if spacing := _ground_spacing(annotation):
         source.metadata["resolution"] = spacing
-    if terrain := positions(annotation):
+    if terrain := _positions(annotation):
         place(source, through_grid(terrain))
-        source.locate_at_sea = through_grid(at_sea_level(terrain, annotation))
-        source.geometry = geometry(annotation, source.locate_at_sea)
-    source.ghost_offset = ghost_offset(annotation)
+        source.locate_at_sea = through_grid(_at_sea_level(terrain, annotation))
+        source.geometry = _geometry(annotation, source.locate_at_sea)
+    source.ghost_offset = _ghost_offset(annotation)
 
 
-def _itself(folder: Path) -> Path | None:
-    """Other missions' products have such a manifest too."""
+def _product_folder(folder: Path) -> Path | None:
+    """Return a folder if it is a Sentinel-1 product, and else None. Other missions have such a manifest too."""
     manifest = folder / SAFE_MANIFEST
     if not manifest.is_file():
         return None
     with manifest.open("rb") as file:
-        return folder if (folder / "measurement").is_dir() or is_sentinel1(file) else None
+        return folder if (folder / "measurement").is_dir() or _is_sentinel1(file) else None
 
 
 def _recognises(path: Path, start: bytes) -> bool:
     folder = path.parent if path.name == SAFE_MANIFEST else path
-    return bool(_itself(folder)) or (start.startswith(b"PK\x03\x04") and is_product_zip(path))
+    return bool(_product_folder(folder)) or (start.startswith(b"PK\x03\x04") and _is_product_zip(path))
 
 
 def _claims(path: Path) -> bool:
     if path.name == SAFE_MANIFEST:
-        return bool(_itself(path.parent))
-    return path.suffix.lower() == ".zip" and is_product_zip(path)
+        return bool(_product_folder(path.parent))
+    return path.suffix.lower() == ".zip" and _is_product_zip(path)
 
 
-SAFE = Format("a Sentinel-1 product", _recognises, open_product, claims=_claims, of_folder=_itself)
+SAFE = Format("a Sentinel-1 product", _recognises, open_product, claims=_claims, of_folder=_product_folder)
 
 
-_IMAGE = "imageAnnotation/imageInformation"
-_USUAL_SPEED = 7590.0  # metres a second, over the turning Earth
-_MOST_NODES = 10_000_000  # of a calibration table; a product's has about 20,000
-
-
-def shape_of(annotation: Element) -> tuple[int, ...] | None:
-    """Its rows and columns, if it gives them."""
+def _shape_of(annotation: Element) -> tuple[int, ...] | None:
+    """Return the rows and columns that an annotation gives, if it does."""
     if annotation.find(_IMAGE) is None:
         return None
     return tuple(int(number_in(annotation, f"{_IMAGE}/{name}")) for name in ("numberOfLines", "numberOfSamples"))
 
 
-def start_time(annotation: Element) -> str:
-    """In UTC, to the second; empty if it gives none."""
+def _start_time(annotation: Element) -> str:
+    """Return the start in UTC, to the second; empty if the annotation gives none."""
     time = text_in(annotation, "adsHeader/startTime").partition(".")[0]
     return time and f"{time}Z"
 
 
-def ground_spacing(annotation: Element) -> tuple[float, float] | None:
-    """Metres a row and a column, where the columns are in ground range."""
+def _ground_spacing(annotation: Element) -> tuple[float, float] | None:
+    """Return the metres of a row and a column, if the columns are in ground range."""
     if text_in(annotation, "generalAnnotation/productInformation/projection") != "Ground Range":
         return None
     return number_in(annotation, f"{_IMAGE}/azimuthPixelSpacing"), number_in(annotation, f"{_IMAGE}/rangePixelSpacing")
 
 
-def positions(annotation: Element) -> Grid | None:
-    """Where the pixels lie on the terrain, as ``earth.to_directions``."""
+def _positions(annotation: Element) -> Grid | None:
+    """Return the grid of where pixels lie on the terrain, as unit vectors from the Earth's centre."""
     grid = _geolocation(annotation, "longitude", "latitude")
     return grid and grid._replace(values=to_directions(*np.moveaxis(grid.values, -1, 0)))
 
 
-def at_sea_level(terrain: Grid, annotation: Element) -> Grid:
-    """Where the pixels would lie if all were sea.
+def _at_sea_level(terrain: Grid, annotation: Element) -> Grid:
+    """Return the grid of where pixels would lie if all were sea.
 
     A node at the height ``h`` has the range of a point on the sea ``h / tan(incidence)`` nearer to the radar. The nodes
     are over 10 km apart, so one on a hill would move the ships off its coast by hundreds of metres.
@@ -258,8 +256,8 @@ def at_sea_level(terrain: Grid, annotation: Element) -> Grid:
     return terrain._replace(values=terrain.values - steps[..., None] * away)
 
 
-def ghost_offset(annotation: Element) -> GhostOffset | None:
-    """An ambiguity lies ``PRF / |azimuth FM rate|`` seconds along the track. Each sub-swath has its own PRF."""
+def _ghost_offset(annotation: Element) -> GhostOffset | None:
+    """Return the offset of azimuth ambiguities: ``PRF / |azimuth FM rate|`` seconds, with each sub-swath's own PRF."""
     range_times = _geolocation(annotation, "slantRangeTime")
     fm_rates = annotation.findall("generalAnnotation/azimuthFmRateList/azimuthFmRate[azimuthFmRatePolynomial]")
     pulse_rates = {text_in(each, "swath"): number_in(each, "prf") for each in annotation.iter("downlinkInformation")}
@@ -283,8 +281,8 @@ def ghost_offset(annotation: Element) -> GhostOffset | None:
     return offset
 
 
-def geometry(annotation: Element, locate: Locator) -> Geometry | None:
-    """The rows run along the track, and the columns away from the radar."""
+def _geometry(annotation: Element, locate: Locator) -> Geometry | None:
+    """Return the viewing geometry. The rows run along the track, and the columns away from the radar."""
     looks = _geolocation(annotation, "incidenceAngle", "slantRangeTime")
     if looks is None or annotation.find(f"{_IMAGE}/azimuthTimeInterval") is None:
         return None
@@ -302,8 +300,8 @@ def geometry(annotation: Element, locate: Locator) -> Geometry | None:
     return viewing
 
 
-def sigma_nought_table(calibration: Element) -> Grid:
-    """By line and pixel: what a stored value is divided by, to give the root of σ⁰."""
+def _sigma_nought_table(calibration: Element) -> Grid:
+    """Return the grid, by line and pixel, of what a stored value is divided by to give the root of σ⁰."""
     vectors = list(calibration.iter("calibrationVector"))
     lines = np.array([number_in(vector, "line") for vector in vectors])
     tables = [(numbers_in(vector, "pixel"), numbers_in(vector, "sigmaNought")) for vector in vectors]
@@ -311,13 +309,13 @@ def sigma_nought_table(calibration: Element) -> Grid:
     if len(vectors) < 2 or not is_whole or (np.diff(lines) <= 0).any():
         raise InputError("its calibration table is incomplete. Download the product again.")
     columns = np.unique(np.concatenate([pixels for pixels, _ in tables]))
-    if len(lines) * len(columns) > _MOST_NODES:
-        raise InputError(f"its calibration table has over the limit of {_MOST_NODES:,} nodes. Download it again.")
+    if len(lines) * len(columns) > _MAX_NODES:
+        raise InputError(f"its calibration table has over the limit of {_MAX_NODES:,} nodes. Download it again.")
     return Grid(columns, lines, np.array([np.interp(columns, *table) for table in tables], np.float32))
 
 
 def _geolocation(annotation: Element, *fields: str) -> Grid | None:
-    """These fields of the geolocation grid, by x and y."""
+    """Return these fields of the geolocation grid by x and y. Its own lines and pixels count centres from 0."""
     points = list(annotation.iter("geolocationGridPoint"))
     if not points or any(points[0].find(field) is None for field in fields):
         return None

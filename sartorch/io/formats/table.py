@@ -30,44 +30,7 @@ FORMATS = [
     rasters.ENVI_UNDER_ANY_ENDING,
 ]
 
-
-def register_format(image_format: Format) -> None:
-    """Have every reader and command of this process take one more format. It is tried before the built-in ones."""
-    FORMATS.insert(0, image_format)
-
-
-def format_of(path: Path) -> Format | None:
-    """The format that a file's first bytes show, or that a folder's content does."""
-    return first_recognising(path, FORMATS)
-
-
-def product_of(folder: Path) -> Path | None:
-    """What stands for a folder that is one scene: a SAFE itself, or the ``.dim`` of SNAP's ``.data``."""
-    return next(filter(None, (each.of_folder(folder) for each in FORMATS if each.of_folder)), None)
-
-
-def suffixes(containers: bool = False) -> set[str]:
-    """The endings of image files, or those of the formats that may hold anything."""
-    return {suffix for each in FORMATS if each.is_container == containers for suffix in each.suffixes}
-
-
-def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """The file's own reader. What must be closed goes into ``opened``."""
-    if isinstance(band, str):
-        band = int(band) if band.isdecimal() else band
-    elif band is not None:
-        band = check_int("band", band, 0)  # 0 gets the readers' own message
-    path = product_of(path) or path
-    kind = format_of(path)
-    if kind is None:
-        *names, last = dict.fromkeys(each.name for each in reversed(FORMATS))
-        unknown = f"is not {', '.join(names)} or {last}. Copy it again, or convert it to one of those."
-        raise InputError(f"it {unsupported(path) or unknown}")
-    if kind.one_band:
-        band_index(band, 1, [])  # refuses any other band
-    return kind.open(path, band, opened)
-
-
+# What a file is that no format reads, and the remedy: by its first bytes, its zip's members or its text.
 _UNPACK = "Unpack it, and give the folder."
 _CONVERT = "Convert it to GeoTIFF or PNG, with gdal_translate for instance."
 _GIVE_FOLDER = "Give the folder that holds it and its images."
@@ -115,8 +78,48 @@ _TEXTS = {
 }
 
 
+def register_format(image_format: Format) -> None:
+    """Have every reader and command of this process take one more format. It is tried before the built-in ones."""
+    FORMATS.insert(0, image_format)
+
+
+def format_of(path: Path) -> Format | None:
+    """Return the format that a file's first bytes or a folder's content shows, if any."""
+    return first_recognising(path, FORMATS)
+
+
+def product_of(folder: Path) -> Path | None:
+    """Return what stands for a folder that is one scene: a SAFE itself, or the ``.dim`` of SNAP's ``.data``."""
+    return next(filter(None, (each.of_folder(folder) for each in FORMATS if each.of_folder)), None)
+
+
+def suffixes(containers: bool = False) -> set[str]:
+    """Return the endings of image files or, with ``containers``, those of the formats that may hold anything."""
+    return {suffix for each in FORMATS if each.is_container == containers for suffix in each.suffixes}
+
+
+def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
+    """Open a file's band with the reader of its format. What must be closed goes into ``opened``."""
+    if isinstance(band, str):
+        band = int(band) if band.isdecimal() else band
+    elif band is not None:
+        band = check_int("band", band, 0)  # 0 gets the readers' own message
+    path = product_of(path) or path
+    kind = format_of(path)
+    if kind is None:
+        *names, last = dict.fromkeys(each.name for each in reversed(FORMATS))
+        unknown = f"is not {', '.join(names)} or {last}. Copy it again, or convert it to one of those."
+        raise InputError(f"it {unsupported(path) or unknown}")
+    if kind.one_band:
+        band_index(band, 1, [])  # refuses any other band
+    return kind.open(path, band, opened)
+
+
 def unsupported(path: Path) -> str | None:
-    """Such as "is a RAR archive. Unpack it, and give the folder." None if its content is of no known kind."""
+    """Say what a file is that no format reads, and what to do; None if it is of no known kind.
+
+    An example is "is a RAR archive. Unpack it, and give the folder."
+    """
     start = first_bytes(path, 4096)
     if not start:
         return "is empty. Copy it again."

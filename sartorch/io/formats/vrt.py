@@ -22,23 +22,23 @@ _NEEDLESS = ("overview", "overviewlist", "openoptions")  # they can name more fi
 _FORBIDDEN = ("pixelfunctioncode", "pixelfunctionlanguage", "sourcedataset", "arraysource", "gdalwarpoptions")
 _REMOTE = re.compile(r"[a-z]{2,}://|^[/\\]vsi|^[/\\]{2}", re.IGNORECASE)
 _DEEPEST = 8  # VRTs within VRTs
-_MOST_SOURCES = 50_000
+_MAX_SOURCES = 50_000
 _CONVERT = "Convert it to GeoTIFF with gdal_translate."
 
 
 def open_vrt(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """A VRT over local image files."""
+    """Open a VRT over local image files."""
     return source_of_dataset(opened.enter_context(_open_dataset(path)), band)
 
 
 def _open_dataset(path: Path) -> Any:
-    if _source_count(path, {}) > _MOST_SOURCES:
-        raise InputError(f"it and the VRTs in it have over the limit of {_MOST_SOURCES:,} sources. {_CONVERT}")
+    if _source_count(path, {}) > _MAX_SOURCES:
+        raise InputError(f"it and the VRTs in it have over the limit of {_MAX_SOURCES:,} sources. {_CONVERT}")
     return gdal.open_dataset(local_vrt(path), "VRT")
 
 
 def _source_count(path: Path, counted: dict[Path, int], depth: int = 0) -> int:
-    """How many GDAL would open. Each VRT is parsed once, however often it is named."""
+    """Count the sources that GDAL would open. Each VRT is parsed once, however often it is named."""
     if depth > _DEEPEST:
         raise InputError(f"it names itself, or more than {_DEEPEST} VRTs within each other. {_CONVERT}")
     if path not in counted:
@@ -49,7 +49,7 @@ def _source_count(path: Path, counted: dict[Path, int], depth: int = 0) -> int:
 
 
 def local_vrt(path: Path) -> str:
-    """The VRT as text for GDAL, with each source checked, made absolute and bound to the driver of its format."""
+    """Return a VRT as text for GDAL, with each source checked, made absolute and bound to the driver of its format."""
     root = _plain_tree(path)
     for parent in list(root.iter()):
         for child in parent:
@@ -62,7 +62,7 @@ def local_vrt(path: Path) -> str:
 
 
 def vrt_sources(path: Path) -> list[Path]:
-    """The files that a VRT is made of."""
+    """Return the files that a VRT is made of."""
     elements = [element for element in _plain_tree(path).iter() if element.tag.lower() == "sourcefilename"]
     return [_source_file(element, path) for element in elements]
 
@@ -77,7 +77,7 @@ def _plain_tree(path: Path) -> Element:
 
 
 def _require_plain(element: Element) -> None:
-    """GDAL takes an attribute for a child of the same name, and ignores case."""
+    """Refuse an element that does more than join files. GDAL takes an attribute for a child, and ignores case."""
     attributes = [name.lower() for name in element.attrib]
     strange = [name for name in (element.tag.lower(), *attributes) if name in _FORBIDDEN]
     strange += [name for name in attributes if name == "sourcefilename"]

@@ -10,7 +10,6 @@ import pytest
 from sartorch import InputError
 from sartorch.io.ais.files import ais_files, stream_reports
 from sartorch.io.ais.reports import joined
-from sartorch.io.tables import parse_time
 
 NAN = np.nan
 WHEN = datetime(2023, 2, 1, 10, 5, 7, tzinfo=UTC)
@@ -161,11 +160,3 @@ def test_faults_show_before_any_search(text, message, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         ais_files([tmp_path / "a.csv"])
-
-
-@pytest.mark.parametrize(
-    "text",
-    ["20230201T100507", "2023/02/01 10:05:07+00", "01.02.2023 10:05:07", "1-Feb-23 10:05:07 AM", f"{UNIX}000000"],
-)
-def test_times_that_need_no_hint(text):
-    assert parse_time(text) == UNIX

@@ -1,0 +1,101 @@
+"""Text, tables and times as people save them."""
+
+import math
+from datetime import UTC, datetime
+
+import pandas as pd
+import pytest
+
+from sartorch import InputError
+from sartorch.io.tables import format_frame, numbers, parse_time, read_table, texts, times
+from sartorch.io.text import code_page, parse_xml, read_text
+
+UNIX = int(datetime(2023, 2, 1, 10, 5, 7, tzinfo=UTC).timestamp())
+CLEAN = "Name,Version,MMSI,Length (m)\nNA,1.10,002000001,120.5\nSØ,2,3,\n"
+FORMS = {
+    "clean": CLEAN.encode(),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")},
+    "decimal commas": CLEAN.replace(",", ";").replace("120.5", "120,5").encode(),
+    "tabs and CRLF": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode(),
+    "titles and blank rows": f"My ships, 2023\n\n{CLEAN},,,\n# the end\n".encode(),
+    "a short row": CLEAN.replace("3,\n", "3").encode(),
+    "joined": CLEAN.replace("SØ", f"\ufeff{CLEAN.splitlines()[0]}\nSØ").encode(),
+}
+
+
+def read(folder, content, *required):
+    (folder / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(folder / "t.csv", required)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_as_the_same_text(form, tmp_path):
+    table = read(tmp_path, FORMS[form], "name", "length")
+    assert table[["name", "version", "mmsi"]].to_numpy().tolist() == [["NA", "1.10", "002000001"], ["SØ", "2", "3"]]
+    assert numbers(table, "length").tolist() == pytest.approx([120.5, math.nan], nan_ok=True)
+    assert table.attrs["titles"]["length"] == "Length (m)"
+    assert texts(table, "absent").tolist() == ["", ""]
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1252", "Fähre"), ("gbk", "货船"), ("cp1251", "Танкер")])
+def test_a_code_page_is_stated_or_refused(encoding, name, tmp_path):
+    (tmp_path / "a.txt").write_bytes(name.encode(encoding))
+    with pytest.raises(InputError, match=r"a\.txt.*--encoding"):
+        read_text(tmp_path / "a.txt")
+    with code_page(encoding):
+        assert read_text(tmp_path / "a.txt") == name
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('Title\nname,x\n"two\nlines",1\n\nb,many', "line 6: x is 'many'"),
+        ("name;x\na;1.234", "line 2: x is '1.234', which may be thousands"),
+        ("name,x\na,1,5", "line 2: it has more cells"),
+        ("name,x,X\na,1,5", "the column x twice"),
+        ("name,y\na,1", "needs a header with the columns name, x"),
+    ],
+)
+def test_a_fault_is_named_with_its_line(content, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        numbers(read(tmp_path, content, "name", "x"), "x")
+
+
+def test_a_frame_is_written_without_formulas():
+    frame = pd.DataFrame({"name": ["=A1", None], "mmsi": pd.array([None, 7], "Int64"), "x": [-1.5, math.nan]})
+    assert format_frame(frame) == b"name,mmsi,x\n'=A1,,-1.5\n,7,\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "20230201T100507",
+        "2023/02/01 10:05:07+00",
+        "01.02.2023 10:05:07",
+        "1-Feb-23 10:05:07 AM",
+        "Feb 1, 2023 10:05:07",
+        "2023-02-01 12:05:07 UTC+2",
+        f"{UNIX}000000",
+    ],
+)
+def test_times_that_need_no_hint(text):
+    assert parse_time(text) == UNIX
+
+
+@pytest.mark.parametrize("text", ["now", "10:05", "2023", "44971.42", "1-1-1", "2023-13-01", "2023-02-01 10:05 CET"])
+def test_no_part_of_a_time_is_made_up(text):
+    with pytest.raises(InputError, match="is not a time"):
+        parse_time(text)
+
+
+def test_a_column_settles_whether_the_day_comes_first(tmp_path):
+    for dates in ("01/02/2023 10:05:07\n13/02/2023", "02/01/2023 10:05:07\n02/13/2023"):
+        assert times(read(tmp_path, f"time\n{dates}", "time"), "time").iloc[0] == UNIX
+    with pytest.raises(InputError, match=r"line 2.*the day or the month first"):
+        times(read(tmp_path, "time\n01/02/2023", "time"), "time")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_xml_entities_are_refused(encoding):
+    with pytest.raises(InputError, match="entities"):
+        parse_xml('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'.encode(encoding), "a.xml")
