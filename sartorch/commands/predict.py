@@ -12,7 +12,7 @@ from sartorch.io.data_files import inputs_under
 from sartorch.io.files import find_images, named_file
 from sartorch.io.models.model_file import model_path
 from sartorch.io.outputs import require_own_places
-from sartorch.io.text.tables import format_table
+from sartorch.io.tables import format_table
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier
 from sartorch.survey.predict import Prediction, one_for_each_chip, predict_files
 

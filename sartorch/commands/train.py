@@ -9,10 +9,8 @@ from sartorch.commands.allocator import keep_freed_memory
 from sartorch.commands.console import print_headline, print_report_path, print_table, showing_messages
 from sartorch.core.runtime.distributed import is_first
 from sartorch.errors import InputError
-from sartorch.experiment import sweep
-from sartorch.experiment.application import launch
+from sartorch.experiment.application import Watcher, launch, run_task, summarise
 from sartorch.experiment.outcome import PICTURE, REPORT, Outcome
-from sartorch.experiment.task import run_task
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +21,8 @@ def run(words: list[str]) -> bool:
     try:
         launch(job, words)
     finally:
-        if sweep.Watcher.folder is not None and is_first():
-            succeeded = _sum_up(sweep.Watcher.folder)
+        if Watcher.folder is not None and is_first():
+            succeeded = _sum_up(Watcher.folder)
     return succeeded
 
 
@@ -48,7 +46,7 @@ def _announce(outcome: Outcome, folder: Path) -> None:
 
 def _sum_up(folder: Path) -> bool:
     """Print the sweep's table, and return whether every job succeeded."""
-    table = sweep.summarise(folder)
+    table = summarise(folder)
     if table is None:
         return False
     print_table(table.header(), table.rows())

@@ -1,22 +1,46 @@
-"""Starting Hydra on a command line, and putting its complaints in the user's terms."""
+"""The Hydra application: running one job or a sweep from a command line, and explaining Hydra's errors."""
 
 import difflib
+import json
+import logging
 import os
+import shutil
 import sys
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from importlib import import_module
 from importlib.resources import files
+from pathlib import Path
+from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from sartorch.errors import InputError
+from sartorch.core.runtime.distributed import is_first
+from sartorch.core.runtime.threads import thread_share, threads_at_most
+from sartorch.errors import InputError, naming_missing_libraries
 from sartorch.experiment import CONF
+from sartorch.experiment.job import run_job
+from sartorch.experiment.outcome import REPORT, Outcome
 from sartorch.experiment.overrides import for_hydra
-from sartorch.experiment.sweep import Watcher
+from sartorch.io.atomic import write_file, write_files
+from sartorch.io.models.own_code import search_in
+from sartorch.io.tables import format_table, rounded
+from sartorch.report.sweep import FIGURES, JobRecord, SweepTable, sweep_page
+
+log = logging.getLogger(__name__)
+
+CACHE = ".cache"  #: the folder of decoded chips that a sweep's jobs share
+_RECORD = "job.json"  # each job of a sweep leaves one, and they become a table at the end
+
+Announce = Callable[[Outcome, Path], None]
 
 import_module(CONF)  # for its resolver, which a job needs in whatever process a launcher sends it to
 
@@ -74,3 +98,101 @@ def _unknown_choice(error: MissingConfigException) -> str:
     close = difflib.get_close_matches(name, choices, n=1)
     hint = f" Did you mean {close[0]}?" if close else ""
     return f"There is no {group} {name!r}.{hint} Choose from {', '.join(choices)}."
+
+
+def run_task(config: DictConfig, announce: Announce) -> float | None:
+    """Run a job into the folder that Hydra has chosen and, in a sweep, return the score that a sweeper optimises.
+
+    ``announce`` is called with the outcome and its folder, in the process that wrote it.
+    """
+    settings = HydraConfig.get()
+    folder = Path(settings.runtime.output_dir)
+    own_folders = [Path(each.path) for each in settings.runtime.config_sources if each.schema == "file"]
+    for place in (Path(settings.runtime.cwd), *own_folders):  # where a user's `_target_` may be
+        search_in(place)
+    try:
+        if settings.mode == RunMode.MULTIRUN:
+            return _sweep_job(config, settings, folder, announce)
+        _run(config, folder, announce)
+        return None
+    finally:
+        with suppress(OSError):
+            folder.rmdir()  # Hydra made it in advance; a run that failed leaves nothing
+
+
+def _run(config: DictConfig, folder: Path, announce: Announce, number: int = 0) -> dict[str, Any]:
+    outcome = run_job(config, folder, number)
+    if is_first():
+        announce(outcome, folder)
+    return outcome.metrics
+
+
+def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announce) -> float:
+    number = int(settings.job.num)
+    overrides = list(settings.overrides.task)
+    optimising = "direction" in settings.sweeper
+    config.validate = config.validate or optimising
+    if not config.data.cache:
+        config.data.cache = str(Path(settings.sweep.dir).absolute() / CACHE)
+
+    log.info("Job %d: %s", number, " ".join(overrides))
+    metrics = {}
+    problem = ""
+    try:
+        with threads_at_most(thread_share(settings.launcher)), naming_missing_libraries():
+            metrics = _run(config, folder, announce, number)
+    except InputError as error:
+        problem = str(error)
+        log.error("Job %d: %s", number, problem)
+    except Exception as error:  # whatever it is, the other jobs keep their results
+        problem = traceback.format_exception_only(error)[-1].strip()
+        log.error("Job %d: %s", number, traceback.format_exc())
+    if is_first():
+        _record(folder, number, overrides, metrics, problem)
+
+    score = float(metrics.get("validation", 0.0))  # never the test figure
+    maximising = optimising and "maximize" in str(settings.sweeper.direction)
+    return score if maximising else 1 - score
+
+
+class Watcher(Callback):
+    """A Hydra callback that tells the command where a sweep's folder is, and tidies up around the sweep."""
+
+    folder: Path | None = None
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        Watcher.folder = Path(config.hydra.sweep.dir).absolute()
+        for stale in Watcher.folder.rglob(_RECORD):  # of an earlier sweep into the same folder
+            stale.unlink(missing_ok=True)
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        if "n_jobs" in config.hydra.launcher:
+            from joblib.externals.loky import get_reusable_executor
+
+            # joblib would keep its workers for the next sweep, with this one's working folder and environment.
+            get_reusable_executor(reuse=True).shutdown()
+
+
+def _record(folder: Path, number: int, overrides: list[str], metrics: dict[str, Any], error: str = "") -> None:
+    """Write a job's row of the sweep's table into the job's folder."""
+    settings = {}
+    for override in overrides:
+        key, _, value = override.lstrip("+").partition("=")
+        settings[key] = value
+    figures = {name: rounded(metrics[name]) for name in FIGURES if metrics.get(name) is not None}
+    line = JobRecord(number, settings, figures, metrics.get("simulated"), error)
+    write_file(folder / _RECORD, json.dumps(asdict(line)).encode())
+
+
+def summarise(folder: Path) -> SweepTable | None:
+    """Delete a sweep's cache, write its tables and its report, and return the table; None if no job has a row."""
+    shutil.rmtree(folder / CACHE, ignore_errors=True)
+    jobs = [JobRecord(**json.loads(path.read_text())) for path in folder.rglob(_RECORD)]
+    if not jobs:
+        return None
+    table = SweepTable(sorted(jobs, key=lambda line: line.job))
+    files = {"sweep.csv": format_table(table.header(), table.rows()), REPORT: sweep_page(table).html()}
+    if seeds := table.over_seeds():
+        files["seeds.csv"] = format_table(*seeds)
+    write_files({folder / name: content for name, content in files.items()})
+    return table

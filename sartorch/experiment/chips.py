@@ -34,7 +34,7 @@ from sartorch.experiment.metrics import (
     roc,
 )
 from sartorch.experiment.outcome import FILE_LIST, Outcome, file_list
-from sartorch.io.text.tables import format_table, rounded
+from sartorch.io.tables import format_table, rounded
 from sartorch.report.chips import Answers, Roc, Suspect, chip_page, suspects_of
 from sartorch.report.steps import background_notes
 from sartorch.survey.models import wants_azimuth

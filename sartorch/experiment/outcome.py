@@ -14,7 +14,7 @@ from sartorch.data.unreadable import Unreadable
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_files
-from sartorch.io.text.tables import format_table
+from sartorch.io.tables import format_table
 from sartorch.report.page import Page
 
 METRICS = "metrics.json"

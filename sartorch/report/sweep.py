@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from sartorch.io.text.tables import rounded
+from sartorch.io.tables import rounded
 from sartorch.report.page import Page, plain_label
 
 #: The metrics that a sweep's table may have, in the order of its columns.

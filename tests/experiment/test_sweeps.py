@@ -11,7 +11,7 @@ from sartorch.core.runtime import threads
 from sartorch.data import read_chips
 from sartorch.data.chips import decode
 from sartorch.data.chips.cache import caching
-from sartorch.experiment import sweep, task
+from sartorch.experiment import application
 from sartorch.experiment.build import build_pipeline
 from tests.helpers import table, write_png
 
@@ -94,7 +94,7 @@ def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
         seen.add(f"{build_pipeline(config)}{config.protocol}")
         return SimpleNamespace(headline="", files={}, metrics={"accuracy": 1.0, "simulated": True})
 
-    monkeypatch.setattr(task, "run_job", only_build)
+    monkeypatch.setattr(application, "run_job", only_build)
     cli("train", f"sweep={name}")
     assert len(seen) == jobs
 
@@ -102,7 +102,7 @@ def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
 def test_a_sweep_decodes_each_file_once(quick, cli, decoded, tmp_path):
     cli("train", "-m", "experiment=kpca_nn,kpca_lda", *quick)
     assert len(decoded) == len(set(decoded)) == 240
-    assert not (tmp_path / "s" / sweep.CACHE).exists()
+    assert not (tmp_path / "s" / application.CACHE).exists()
 
 
 def test_the_cache_notices_a_changed_file(chip_folder, decoded, tmp_path):
