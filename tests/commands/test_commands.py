@@ -88,7 +88,7 @@ for chip, azimuth in zip(*torch.load("chips.pt")):
         ("sede=1", "sede"),
         ("seed=x", "seed"),
         ("device=cuda:99", "cuda:99"),
-        ("steps.crop.size=-1", "steps.crop: size"),
+        ("recognizer.crop=-1", "recognizer: crop"),
     ],
 )
 def test_a_fault_gets_one_message_and_leaves_nothing(word, named, cli, tmp_path):

@@ -13,7 +13,7 @@ from sartorch.data import simulate_chips
 from sartorch.preprocess import CenterCrop
 from tests.helpers import rand, table
 
-FEW_MEMBERS = ["views.level=null", "views.vehicle=null", "views.plain=null", "recognizer.turns=[]"]
+FEW_MEMBERS = ["recognizer.without=[level,vehicle,plain]", "recognizer.turns=[]"]
 
 
 def write_chips(folder, chips, labels):
@@ -29,7 +29,7 @@ def test_wrong_labels_come_first_with_the_right_one(validated, train, tmp_path):
     labels = chips.labels
     wrong = {number: chips.labels[(number + 90) % 270] for number in range(5, 270, 37)}
     write_chips(tmp_path / "chips", chips, [wrong.get(number, label) for number, label in enumerate(labels)])
-    metrics = train("data.root=chips", "stress=0", *FEW_MEMBERS, f"committee.max_validated={validated}")
+    metrics = train("data.root=chips", "stress=0", *FEW_MEMBERS, f"recognizer.max_validated={validated}")
     rows = table((tmp_path / "run/suspects.csv").read_text())
     assert (list(rows[0]), len(rows)) == (["path", "label", "suggested", "score"], metrics["n_train"])
     numbers = [int(row["path"].split("/")[1].removesuffix(".npy")) for row in rows]

@@ -16,7 +16,7 @@ def test_the_recognizer_on_other_sensors(name, least, real_data, train):
 
 
 def test_the_recognizer_at_45_degrees(real_data, train):
-    words = "protocol=eoc_depression", "protocol.depression=45", "stress=0", "views.edges=null", "views.texture=null"
+    words = "protocol=eoc_depression", "protocol.depression=45", "stress=0", "recognizer.without=[edges,texture]"
     assert train(f"data.root={real_data}/mstar/linear", *words)["accuracy"] >= 0.65
 
 
