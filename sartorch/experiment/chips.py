@@ -106,7 +106,7 @@ def try_model(model: Pipeline, split: Split) -> Trial:
 
 
 def _require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> None:
-    """Refuse a side of a split that is empty, or lacks angles that the model needs."""
+    """Refuse a side of a split that is empty, or lacks azimuths that the model needs."""
     if not len(chips):
         raise InputError(" ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."]))
     blank = [chip.name for chip in chips if chip.azimuth is None]
@@ -160,8 +160,8 @@ def _confuser_metrics(
     scores = model.scores(confusers.images, confusers.azimuth)
     metrics = {"n_confusers": len(scores), "auroc": auroc(known_scores.amax(1), scores.amax(1))}
     if other_serials:
-        relatives = model.scores(other_serials.images, other_serials.azimuth)
-        metrics |= {"n_serials": len(relatives), "auroc_serials": auroc(relatives.amax(1), scores.amax(1))}
+        serial_scores = model.scores(other_serials.images, other_serials.azimuth)
+        metrics |= {"n_serials": len(serial_scores), "auroc_serials": auroc(serial_scores.amax(1), scores.amax(1))}
     if model.unknown_below() is not None:
         metrics["confusers_rejected"] = _share_unknown(names_of(model, scores))
     return metrics
@@ -207,12 +207,11 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
         repeats.append(trial.metrics)
     figures = over_repeats(repeats)
     unreadable = first.answers.chips.unreadable
-    distinct_notes = list(
-        dict.fromkeys(_failed_control(figures) + _no_better_than_guessing(figures) + unreadable.notes() + notes)
-    )
-    for note in distinct_notes:
+    notes = _failed_control(figures) + _no_better_than_guessing(figures) + unreadable.notes() + notes
+    notes = list(dict.fromkeys(notes))  # the repeats give the same ones
+    for note in notes:
         log.warning("%s", note)
-    metrics = about | figures | {"n_unreadable": len(unreadable.reasons), "notes": distinct_notes}
+    metrics = about | figures | {"n_unreadable": len(unreadable.reasons), "notes": notes}
     headline = _headline(metrics)
     suspects = suspects_of(first.model, first.trained_on)
     page = chip_page(metrics, headline, first.model, first.answers, _rejection_roc(first), first.stressed, suspects)
@@ -241,8 +240,8 @@ def _failed_control(figures: dict[str, Any]) -> list[str]:
     if figures.get("pf_grass", 0) <= (figures.get("pf") or 0) + _GRASS_ALLOWANCE:
         return []
     return [
-        "The model tells the targets' files from the clutter's, and not targets from clutter: it calls their empty "
-        "corners targets. Bring both to one calibration, stretch and compression."
+        "The model tells the targets' files from the clutter's, and not targets from clutter: it calls the empty "
+        "corners of target chips targets. Give both sets the same calibration, stretch and compression."
     ]
 
 

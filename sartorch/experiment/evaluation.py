@@ -111,7 +111,7 @@ def _first_split(chips: ChipSet, protocol: str, notes: dict[str, Any], clutter: 
         options["clutter"] = clutter
     if name == "random_fraction":
         options["reject_clutter"] = rejects
-    if _trained_on(chips, notes) and not notes.get("grouped"):  # its own split was drawn without regard to groups
+    if _trained_on(chips, notes) and not notes.get("grouped"):  # its split was drawn without groups
         chips = chips.of(replace(chip, group="") for chip in chips)
     first, *_ = split(chips, name, seed=notes.get("seed", 0), **options)
     return first

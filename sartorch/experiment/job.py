@@ -38,14 +38,16 @@ from sartorch.io.outputs import require_own_places
 from sartorch.io.text import code_page
 from sartorch.nn.timm_network import require_weights
 
+log = logging.getLogger(__name__)
+
 _VALIDATION_SHARE = 0.25  # of the training set
-_TEST_SHARE = 0.3  # of scenes that carry no split, under a protocol without test_fraction; as protocol=random has it
+_TEST_SHARE = 0.3  # of scenes with no split of their own, if the protocol has no test_fraction
 _NOTED = ("experiment", "seed", "simulated", "validation", "protocol", "n_train")  # the metrics that a model file keeps
 
 
 def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
-    """Train and test as ``config`` says, and fill ``folder``. ``job`` counts a sweep's jobs."""
-    named = cast(dict[str, Any], OmegaConf.to_container(config))  # unresolved, as a stage is not written out yet
+    """Train and test as ``config`` says, and fill ``folder``. ``job`` is the run's number in a sweep."""
+    named = cast(dict[str, Any], OmegaConf.to_container(config))  # unresolved: the stages are not expanded yet
     require_own_places([folder / name for name in RUN_FILES], inputs_under(_named_inputs(named)))
     expand_stages(config)
     with tracked(config, folder) as log_figures:
@@ -82,7 +84,7 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
         worker(config.device, job, gpus_each, sharing=False) as device,
         caching(cache),
         code_page(config.data.encoding),
-        seeded_globally(config.seed),  # for the first weights of a user's network
+        seeded_globally(config.seed),  # for the initial weights of a user's network
     ):
         return work(config, device, about)
 
@@ -168,9 +170,6 @@ def deterministic(wanted: bool) -> Iterator[None]:
     finally:
         torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
         torch.backends.cudnn.benchmark = timed_convolutions
-
-
-log = logging.getLogger(__name__)
 
 
 @contextmanager
