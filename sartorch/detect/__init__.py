@@ -5,14 +5,13 @@ from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.nms import nms
 from sartorch.detect.cascade.detector import Cascade
 from sartorch.detect.cfar.dbscan import DBSCAN
-from sartorch.detect.cfar.prescreener import Prescreener
-from sartorch.detect.cfar.scene_cfar import SceneCFAR
+from sartorch.detect.cfar.prescreener import Prescreener, SceneCFAR
 from sartorch.detect.cfar.thresholds import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
+from sartorch.detect.cfar.two_stage import TwoStageDetector
 from sartorch.detect.dense.detector import DenseDetector
 from sartorch.detect.detector import Detector
-from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.tiling import Tile, Tiling
 from sartorch.detect.training_set import TrainingSet
-from sartorch.detect.two_stage.detector import TwoStageDetector
 
 __all__ = [
     "DBSCAN",

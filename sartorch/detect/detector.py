@@ -15,15 +15,12 @@ from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.transfer import send
-from sartorch.detect.boxes.geometry import clipped, sides
+from sartorch.detect.boxes.geometry import clipped, or_upright, sides
 from sartorch.detect.boxes.instances import Found, Instances, as_found, concatenate
 from sartorch.detect.boxes.nms import polarisation_nms
-from sartorch.detect.boxes.oriented import or_upright
-from sartorch.detect.levels import level_sums, mean_level
-from sartorch.detect.tile import Tile, Tiling
-from sartorch.detect.tiling import MaskedImage, cut_to_data, halve, infinite_as_nan, polarisations
+from sartorch.detect.levels import level_sums, mean_level, scene_white_level, white_level_of
+from sartorch.detect.tiling import MaskedImage, Tile, Tiling, cut_to_data, halve, infinite_as_nan, polarisations
 from sartorch.detect.training_set import TrainingSet, training_set
-from sartorch.detect.white import scene_white, white_of
 from sartorch.errors import InputError, NotFittedError
 
 log = logging.getLogger(__name__)
@@ -66,26 +63,26 @@ class Detector(Component):
         self.classes = []
 
     def tiling(self) -> Tiling:
-        """How a scene is to be cut into tiles."""
+        """Return how a scene is to be cut into tiles."""
         raise NotImplementedError
 
     def propose(self, tile: Tile) -> Instances:
-        """The candidates in one tile, in its own pixels. Those that are centred in its halo are dropped afterwards."""
+        """Return the candidates in one tile, in its own pixels. Those centred in its halo are dropped afterwards."""
         raise NotImplementedError
 
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
-        """In place of ``propose``, for a detector with stages of its own: what is left after each of them."""
+        """Return the candidates left after each stage. A detector with stages writes this in place of ``propose``."""
         return [self.propose(tile)]
 
     def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
-        """The detections among a whole scene's candidates, both by falling score. None asks for the own threshold."""
+        """Select the detections from a scene's candidates, both by falling score. None means the own threshold."""
         return candidates if threshold is None else candidates.at_least(threshold)
 
     def learn(self, scenes: TrainingSet) -> None:
         """Set the fitted state: parameters, and buffers that were declared with ``_declare``."""
 
     def is_fitted(self) -> bool:
-        """Whether the detector is ready to detect."""
+        """Return whether the detector is ready to detect."""
         return not self.needs_fit or self.max_extent.numel() > 0
 
     def fit(
@@ -177,27 +174,27 @@ class Detector(Component):
         return as_found(self._check_and_search(image, threshold))
 
     def tiles(self, image: MaskedImage, size: int = TILE, skip_gaps: bool = False) -> Iterator[Tile]:
-        """The tiles of a training image, as ``tiling`` asks. ``skip_gaps`` leaves out what lies far from any data."""
+        """Cut a training image into tiles, as ``tiling`` asks. ``skip_gaps`` leaves out those far from any data."""
         image.device = self.max_extent.device
         tiles = self._tiles(image, size, self._level(image))
         return filter(None, map(self._cut_to_data, tiles)) if skip_gaps else tiles
 
     def _tiles(self, image: MaskedImage, size: int, level: Tensor, at_once: int = 1) -> Iterator[Tile]:
-        """``at_once`` tiles that lie side by side come as one."""
+        """Cut an image into tiles, each as wide as ``at_once`` square ones."""
         tiling = self.tiling()
         scales = range(tiling.first_scale, tiling.last_scale + 1)
         size = math.ceil(check_int("tile", size) / tiling.alignment) * tiling.alignment
         return image.tiles(size, tiling.halo, send(level, self.max_extent.device), scales, at_once)
 
     def _level(self, image: MaskedImage) -> Tensor:
-        """What its tiles are given. A mean takes a pass over the scene."""
+        """Return the level that ``tiling`` asks for. A mean takes a pass over the scene."""
         kind = check_choice("A tiling's level", self.tiling().level, ("mean", "white", "none"))
         if kind == "none":
             return self.max_extent.new_zeros(())
-        return image.level if kind == "mean" else scene_white(image)
+        return image.level if kind == "mean" else scene_white_level(image)
 
     def _defers_level(self, image: MaskedImage) -> bool:
-        """Whether a search can do without the mean until its end. Tiles then get NaN, and it is measured on the way."""
+        """Return whether the mean level is needed only after the tiles. They then get NaN, and a pass is saved."""
         return False
 
     def _cut_to_data(self, tile: Tile) -> Tile | None:
@@ -213,7 +210,7 @@ class Detector(Component):
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
 
     def _checked(self, image: Tensor) -> Tensor:
-        """The input of ``forward`` as float32 ``[H, W]``."""
+        """Return the input of ``forward`` as float32 ``[H, W]``."""
         self._require_fitted()
         if image.dim() == 3 and image.shape[0] == 1:
             image = image[0]
@@ -246,10 +243,10 @@ class Detector(Component):
         return self._search_whole(self._checked(image), threshold)
 
     def _search_whole(self, image: Tensor, threshold: float | None) -> Instances:
-        """What ``_search`` gives, from one tile at each scale. TorchScript compiles this."""
+        """Return what ``_search`` gives, from one tile at each scale. TorchScript compiles this."""
         height, width = image.shape
         tiling = self.tiling()
-        level = white_of(image) if tiling.level == "white" else mean_level(level_sums(image[None]))[0]
+        level = white_level_of(image) if tiling.level == "white" else mean_level(level_sums(image[None]))[0]
         parts: list[Instances] = []
         for scale in range(tiling.last_scale + 1):
             if scale > 0:
@@ -270,7 +267,7 @@ class Detector(Component):
             yield _completed(self.postprocess(stages[-1], lowest), *image.shape)
 
     def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
-        """The whole image's, ranked, after the last stage in a tile or after each. Each comes from one tile alone."""
+        """Return the whole image's ranked candidates, after the last stage in a tile or after every stage."""
         image.device = self.max_extent.device
         size = check_int("tile", size)
         self._warn_of_unusual_level(image)
@@ -286,7 +283,7 @@ class Detector(Component):
         side_by_side = self._tiles_side_by_side and on_cpu and max(image.shape) > size and is_own(self)
 
         def search_in_pieces_of(quarters: int) -> list[list[Instances]]:
-            """The last resort, below one tile at a time, is tiles of a half and of a quarter of the side."""
+            """Search ``quarters / 4`` tiles at once. Below one, the tiles get a half or a quarter of the side."""
             tiles = self._tiles(image, math.ceil(size * min(quarters, 4) / 4), level, max(1, quarters // 4))
             return list((map_on_workers if side_by_side else map)(search, tiles))
 
@@ -295,7 +292,7 @@ class Detector(Component):
         return [concatenate(list(parts)).ranked() for parts in zip(*by_tile, strict=True)]
 
     def _use_up(self, tile: Tile) -> list[Instances]:
-        """``propose_in_stages`` for a tile that nothing else holds, so that its pixels may be overwritten."""
+        """Run ``propose_in_stages`` on a tile that nothing else holds, so that its pixels may be overwritten."""
         return self.propose_in_stages(tile)
 
     def _warn_of_unusual_level(self, image: MaskedImage) -> None:
@@ -314,6 +311,6 @@ class Detector(Component):
 
 
 def _completed(found: Instances, height: int, width: int) -> Instances:
-    """Cut to the image, which a box from a coarse scale may pass, and each with an oriented box."""
+    """Clip the boxes to the image, which one from a coarse scale may pass, and give each an oriented box."""
     boxes = clipped(found.boxes, height, width)
     return found.replace(boxes=boxes, oriented=or_upright(found.oriented, boxes))

@@ -16,10 +16,80 @@ from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.threads import ahead
 from sartorch.core.transfer import feed
 from sartorch.detect import clusters
+from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import level_sums, mean_level
-from sartorch.detect.tile import Tile
 from sartorch.errors import InputError
 from sartorch.preprocess.sums import known_complete
+
+
+class Tiling(NamedTuple):
+    """How a detector wants a scene cut into tiles.
+
+    Attributes:
+        halo: How far a tile must reach beyond the part that it answers for, for its answers to be the whole scene's.
+        first_scale: The finest level of the image pyramid that is searched: how often the scene is halved for it.
+        last_scale: The coarsest.
+        level: What ``Tile.level`` is: ``mean``, the scene's mean amplitude, which takes one more pass over a large one;
+            ``white``, its white level if it is an 8-bit picture, and else 0; or ``none``.
+        centre_reach: How far a detection's centre can lie from the nearest pixel with data. By default, the halo.
+        alignment: The parts that tiles answer for start at multiples of this, which is one of 32.
+    """
+
+    halo: int
+    first_scale: int = 0
+    last_scale: int = 0
+    level: str = "mean"
+    centre_reach: int | None = None
+    alignment: int = 32
+
+
+class Tile(NamedTuple):
+    """A piece of a scene. Its places are in the pixels of the scene itself, whatever its scale.
+
+    Attributes:
+        pixels: Amplitude ``[H, W]`` on the detector's device, NaN where it is masked or has no data.
+        scale: How often the scene has been halved.
+        level: One number of the whole scene, as ``Tiling.level`` asks.
+        pixel_area: Of the scene's pixels in square metres, or 0 if that is not known.
+        left: Where its top left corner lies, with ``top``.
+        core: The part of the scene that it answers for: xmin, ymin, xmax, ymax.
+        scene_pixels: How many the whole scene has.
+        spacing: The shorter side of the scene's pixels in metres, or 0 if that is not known.
+    """
+
+    pixels: Tensor
+    scale: int
+    level: Tensor
+    pixel_area: float
+    left: int
+    top: int
+    core: list[int]
+    scene_pixels: int = 0
+    spacing: float = 0.0
+
+    def to_scene(self, found: Instances) -> Instances:
+        """Convert instances from this tile's pixels to the scene's."""
+        found = found.scaled(2.0**self.scale)
+        return found.replace(boxes=found.boxes + found.boxes.new_tensor([self.left, self.top] * 2))
+
+    def from_scene(self, found: Instances) -> Instances:
+        """Convert instances from the scene's pixels to this tile's."""
+        return found.replace(boxes=found.boxes - found.boxes.new_tensor([self.left, self.top] * 2)).scaled(
+            0.5**self.scale
+        )
+
+    def owns(self, found: Instances) -> Tensor:
+        """Return which instances, in the scene's pixels, are centred in the tile's core."""
+        centre = centres(found.boxes)
+        core = centre.new_tensor(self.core)
+        return ((centre >= core[:2]) & (centre < core[2:])).all(1)
+
+    def own_share(self, found: Instances) -> Instances:
+        """Convert instances to the scene's pixels, and keep those that are centred in the tile's core."""
+        found = self.to_scene(found)
+        return found[self.owns(found)]
+
 
 ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
 _STRIP = 1 << 22  # pixels read at once
@@ -28,12 +98,12 @@ _MOST_KEPT = 1 << 27  # bytes of a file's strips that are kept between two passe
 
 
 def infinite_as_nan(image: Tensor) -> Tensor:
-    """A copy in which infinite pixels count as having no data."""
+    """Return a copy in which infinite pixels are NaN, and so count as having no data."""
     return image.nan_to_num(math.nan, posinf=math.nan, neginf=math.nan)
 
 
 def halve(image: Tensor) -> Tensor:
-    """The next scale of a pyramid: the mean of each 2 × 2 block's pixels that have data."""
+    """Return the next scale of an image pyramid: the mean of each 2 × 2 block's pixels that have data."""
     height, width = image.shape
     if exporting() or height % 2 + width % 2 > 0:
         image = pad(image[None], [0, width % 2, 0, height % 2], mode="replicate")[0]
@@ -44,7 +114,7 @@ def halve(image: Tensor) -> Tensor:
 
 
 def _pair_sums(image: Tensor) -> Tensor:
-    """Of each 2 × 2 block. Torch's pooling takes several times as long, and one thread."""
+    """Return the sum of each 2 × 2 block. Torch's pooling takes several times as long, and one thread."""
     if exporting():
         return 4 * avg_pool2d(image[None, None], 2)[0, 0]
     rows = image[0::2] + image[1::2]
@@ -64,7 +134,7 @@ class _Stored(NamedTuple):
         return self._replace(pixels=pixels, masked=masked[0] if masked else None)
 
     def is_compact(self) -> bool:
-        """Whether the pixels are the whole amplitude, in less of the host's memory than floats would take."""
+        """Return whether the pixels are the amplitude as they are, in less host memory than floats would take."""
         return self.masked is None and self.pixels.is_cpu and self.pixels.itemsize < 4 and not self.may_be_infinite
 
     def amplitude(self) -> Tensor:
@@ -99,11 +169,11 @@ class MaskedImage:
             )
 
     def strips(self, rows: range, columns: range, multiple: int = 1) -> Iterator[Tensor]:
-        """A window from top to bottom, in strips of a ``multiple`` of rows."""
+        """Read a window from top to bottom, in strips of a ``multiple`` of rows."""
         return (stored.amplitude() for stored in self._stored_strips(rows, columns, multiple, keep=False))
 
     def first_pass(self) -> Iterator[Tensor]:
-        """The whole scene's strips, on ``device``. As many as there is room for are kept for ``tiles``."""
+        """Read the whole scene in strips on ``device``, and keep as many as there is room for, for ``tiles``."""
         height, width = self.shape
         strips = self._on_device(self._stored_strips(range(height), range(width), multiple=1, keep=True))
         return (stored.amplitude() for stored in strips)
@@ -112,7 +182,7 @@ class MaskedImage:
         return (each if self.device is None else each.to(self.device) for each in strips)
 
     def _stored_strips(self, rows: range, columns: range, multiple: int, keep: bool) -> Iterator["_Stored"]:
-        """A file's next strips are read while the last is worked on."""
+        """Read a window in strips of the stored type. A file's next strips are read ahead on a thread."""
         multiple = math.lcm(multiple, ALIGNMENT if len(columns) <= _BAND else 1)  # so that all passes cut alike
         step = max(1, _STRIP // len(columns) // multiple) * multiple
         is_file = getattr(self.image, "_is_finite", False)
@@ -128,7 +198,7 @@ class MaskedImage:
         return stored
 
     def _read(self, rows: range, columns: range) -> "_Stored":
-        """The columns at either side that are all masked are not read."""
+        """Read one strip and its mask, leaving out the columns at either side that are wholly masked."""
         down = slice(rows.start, rows.stop)
         masked = None
         unmasked = range(len(columns))
@@ -143,16 +213,16 @@ class MaskedImage:
         return _Stored(pixels, masked, unmasked.start, pixels.is_floating_point() or pixels.is_complex())
 
     def halved(self) -> "MaskedImage":
-        """The scene at the next scale: in memory once that is small, and until then read through this one."""
-        view = _Halved(self)
-        height, width = view.shape
+        """Return the scene at half its size: in memory once that is small, and until then read through this one."""
+        half = _Halved(self)
+        height, width = half.shape
         if height * width <= 8 * _STRIP:
-            return MaskedImage(view[slice(0, height), slice(0, width)])
-        return MaskedImage(view)
+            return MaskedImage(half[slice(0, height), slice(0, width)])
+        return MaskedImage(half)
 
     @cached_property
     def is_8bit(self) -> bool:
-        """Whether its amplitude is stored in bytes, and so cannot pass 255."""
+        """Whether the amplitude is stored in bytes, and so cannot pass 255."""
         corner = slice(0, 1), slice(0, 1)
         stored = self.image.compact(corner) if hasattr(self.image, "compact") else self.image[corner]
         return bool(stored.dtype == torch.uint8)
@@ -166,7 +236,7 @@ class MaskedImage:
         return mean_level(sums.sum(0))
 
     def tiles(self, size: int, halo: int, level: Tensor, scales: range = range(1), at_once: int = 1) -> Iterator[Tile]:
-        """Tiles whose cores cover the scene once at each scale, with at least ``halo`` pixels around each.
+        """Return tiles whose cores cover the scene once at each scale, with at least ``halo`` pixels around each.
 
         The scene is read once, from the top down, and the tiles of all scales come as soon as their rows are there.
         Each is ``at_once`` times as wide as it is high. If ``level`` is NaN, the scene's is measured on the way.
@@ -228,7 +298,7 @@ class _Cutter:
         self.strips: list[tuple[int, Tensor]] = []  # each with its top
 
     def cut(self, strip: Tensor) -> Iterator[Tile]:
-        """The tiles that this next strip completes."""
+        """Take the next strip, and yield the tiles that it completes."""
         self.strips.append((self.bottom, strip))
         self.bottom += len(strip)
         while self.top < self.height and self.bottom >= min(self.height, self.top + self.size + self.halo):
@@ -267,7 +337,7 @@ class _Halved:
 
 
 def cut_to_data(tile: Tile, halo: int, reach: int, alignment: int = ALIGNMENT) -> Tile | None:
-    """With only that part of its core which lies within ``reach`` pixels of data. None if no part does."""
+    """Shrink a tile to the part of its core within ``reach`` pixels of data. Return None if there is no such part."""
     if known_complete(tile.pixels):
         return tile
     pixel = 2**tile.scale
@@ -294,36 +364,36 @@ def cut_to_data(tile: Tile, halo: int, reach: int, alignment: int = ALIGNMENT) -
 
 
 def _indexable(image: Any) -> Any:
-    """An open image or mask as it is, so that it is read piece by piece, and anything else as a tensor."""
+    """Return an open image or mask as it is, so that it is read piece by piece, and anything else as a tensor."""
     return image if getattr(image, "_is_windowed", False) else as_tensor(image)
 
 
 def polarisations(scene: Any) -> list[Any]:
-    """The images of what ``sartorch.io.open_scene`` returns. Anything else is one image."""
+    """Return the images of a scene from ``sartorch.io.open_scene``. Anything else is one image."""
     return getattr(scene, "polarisations", [scene])
 
 
 def _all(marks: Tensor, axis: int) -> Tensor:
-    """As ``marks.all(axis)``, which takes many times as long."""
+    """Return ``marks.all(axis)``, in a fraction of the time that torch takes for it."""
     return marks.view(torch.uint8).amin(axis).bool()
 
 
 def _span(marks: Tensor) -> range:
-    """From the first place that is marked to the last."""
+    """Return the range from the first marked position to the last."""
     places = clusters.positions(marks)
     return range(int(places[0]), int(places[-1]) + 1) if len(places) else range(0)
 
 
 def _aligned(start: int, stop: int, least: int, most: int, step: int) -> tuple[int, int]:
-    """The two moved outward to whole steps from ``least``, and held within that and ``most``."""
+    """Move ``start`` and ``stop`` outward to whole steps from ``least``, within ``least`` and ``most``."""
     return least + max(0, start - least) // step * step, min(most, least + _pieces(stop - least, step) * step)
 
 
 def _pieces(length: int, size: int) -> int:
-    """How many pieces of ``size`` it takes to cover ``length``."""
+    """Return how many pieces of ``size`` it takes to cover ``length``."""
     return (length + size - 1) // size
 
 
 def _with_halo(start: int, size: int, halo: int, limit: int) -> range:
-    """``size`` places from ``start`` and ``halo`` more on either side, as far as they lie between 0 and ``limit``."""
+    """Return ``size`` positions from ``start`` with ``halo`` more on either side, clipped to 0 and ``limit``."""
     return range(max(0, start - halo), min(limit, start + size + halo))

@@ -12,8 +12,8 @@ from torch.utils.data import Subset
 from sartorch.core.batches import class_names, is_dataset, samples_of
 from sartorch.core.checks import as_tensor
 from sartorch.core.runtime.devices import permutation
+from sartorch.detect.boxes.geometry import of_polygons
 from sartorch.detect.boxes.instances import Instances
-from sartorch.detect.boxes.oriented import of_polygons
 from sartorch.detect.tiling import MaskedImage, polarisations
 from sartorch.errors import InputError
 
@@ -78,7 +78,7 @@ class TrainingSet:
             self._images = [_in_memory(scene) for scene in self._images]
 
     def of(self, scenes: Sequence[int], with_classes: bool = True) -> "TrainingSet":
-        """The set of the scenes at these positions, which must rise. Without classes, all targets are of one."""
+        """Return the subset of the scenes at these rising positions. Without classes, all targets are of one."""
         wanted = set(scenes)
         images = (image for index, image in enumerate(self._images) if index in wanted)
         targets = [self.targets[index] for index in scenes]
@@ -88,11 +88,11 @@ class TrainingSet:
         return TrainingSet(images, targets, classes, [self._ignored[index] for index in scenes])
 
     def boxes(self) -> Tensor:
-        """``[K, 4]``: those of all the scenes."""
+        """Return the boxes ``[K, 4]`` of all the scenes."""
         return torch.cat([each.boxes for each in self.targets])
 
     def validation_scenes(self, fraction: float, seed: int) -> list[int]:
-        """Which scenes to set a threshold on: about ``fraction`` of them, or none if they have too few targets.
+        """Choose about ``fraction`` of the scenes to set a threshold on, or none if they have too few targets.
 
         A threshold from under 20 targets is chance. To reach them, a small set gives up to three times that share.
         """
@@ -112,7 +112,7 @@ def training_set(
     polygons: Iterable[Sequence[Any]] | None,
     ignored: Iterable[Any] | None,
 ) -> TrainingSet:
-    """From the arguments of ``Detector.fit``."""
+    """Check the arguments of ``Detector.fit``, and make a training set of them."""
     if boxes is None:
         if not is_dataset(images) or not (labels is polygons is ignored is None):
             raise InputError("fit needs the boxes of each scene, or else a Dataset of scenes and their targets alone.")
@@ -131,7 +131,7 @@ def training_set(
 
 
 def _of_dataset(dataset: Any) -> TrainingSet:
-    """Its items are a scene and its boxes, or a dict of its ``boxes`` and ``labels`` as torchvision has them."""
+    """Make a training set of a Dataset of scenes with their boxes, or with torchvision's dicts of targets."""
     whole, positions = (dataset.dataset, dataset.indices) if isinstance(dataset, Subset) else (dataset, None)
     if hasattr(whole, "_training_set"):  # a SceneSet
         return whole._training_set(positions)
@@ -163,7 +163,7 @@ def _as_boxes(values: Any) -> Tensor:
 
 
 def _in_memory(scene: Any) -> Any:
-    """A copy of its pixels that outlives an open file, with the resolution."""
+    """Copy a scene's pixels and resolution into memory, so that they outlive its open file."""
     if not hasattr(scene, "polarisations") and not hasattr(scene, "metadata"):
         return scene
     copies = []

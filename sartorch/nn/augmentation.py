@@ -15,14 +15,14 @@ from sartorch.core.transfer import send
 
 
 def flipped(x: Tensor, flip: int) -> Tensor:
-    """Square images ``[..., H, W]`` under one of the eight flips."""
+    """Apply one of the eight flips to square images ``[..., H, W]``."""
     x = x.flip(-1) if flip & 1 else x
     x = x.flip(-2) if flip & 2 else x
     return x.transpose(-1, -2) if flip & 4 else x
 
 
 def symmetries(images: Tensor) -> list[int]:
-    """The flips that change the mean of square images ``[N, C, H, W]`` little, beside how the images differ.
+    """Return the flips that change the mean of square images ``[N, C, H, W]`` little, beside how they differ.
 
     The mirror that changes it the least is always among them: the one across the range, where there are shadows.
     """
@@ -36,13 +36,13 @@ def symmetries(images: Tensor) -> list[int]:
 
 
 def random_flips(x: Tensor, flips: list[int], rng: torch.Generator) -> Tensor:
-    """Each square image under one of these flips."""
+    """Apply one of these flips at random to each square image."""
     choices = torch.randint(len(flips), (len(x),), generator=rng).tolist()
     return torch.stack([flipped(image, flips[choice]) for image, choice in zip(x, choices, strict=True)])
 
 
-def random_views(x: Tensor, size: int, rng: torch.Generator) -> Tensor:
-    """``[N, C, size, size]``: the middle of each square chip of amplitude, shifted, turned and zoomed at random.
+def random_crops(x: Tensor, size: int, rng: torch.Generator) -> Tensor:
+    """Crop the middle of each square chip of amplitude to ``size``, shifted, turned and zoomed at random.
 
     Resampling changes the speckle. So a third are only shifted, by whole pixels, and keep it as test chips have it.
     """
@@ -59,7 +59,7 @@ def random_views(x: Tensor, size: int, rng: torch.Generator) -> Tensor:
 
 
 def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
-    """Amplitude ``[N, C, H, W]`` of about 1, with another contrast and some more speckle."""
+    """Vary the contrast of amplitude ``[N, C, H, W]`` of about 1, and add some speckle."""
     gamma = _uniform(x, 0.15, rng).exp().view(-1, 1, 1, 1)
     strength = _uniform(x, 0.25, rng).clamp_min(0).view(-1, 1, 1, 1)
     noise = torch.randn(x.shape, generator=generator_on(x.device, rng), dtype=torch.float32, device=x.device)
@@ -68,5 +68,8 @@ def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
 
 
 def _uniform(x: Tensor, reach: float, rng: torch.Generator) -> Tensor:
-    """A number for each chip, within ``reach`` of zero. They are drawn on the CPU, so the device changes none."""
+    """Draw a number within ``reach`` of zero for each chip. They are drawn on the CPU, so the device changes none."""
     return send(reach * (2 * torch.rand(len(x), generator=rng, dtype=torch.float32) - 1), x.device).to(x.dtype)
+
+
+random_views = random_crops  # LEFTOVER

@@ -1,7 +1,8 @@
-"""The dense detector's network: a backbone, and a head that describes a target in each cell."""
+"""The dense detector's networks: its built-in backbone, the head that describes each cell, and the gate's."""
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,15 +10,48 @@ from torch import Tensor, nn
 
 from sartorch.core.checks import check_int
 from sartorch.core.component import Component
-from sartorch.nn.layers import SeededConv2d, initialize_layers
-from sartorch.nn.timm_backbone import TimmBackbone
+from sartorch.nn.layers import ResidualBlock, SeededConv2d, TopDown, initialize_layers
+from sartorch.nn.pretrained import TimmBackbone
 
-FIXED_CHANNELS = 9  #: of the output, before those of the classes; ``cells.Cells`` names them
+
+class ResidualFPN(nn.Module):
+    """A small residual network down to a stride of 16, under a feature pyramid network (FPN) back to a stride of 4.
+
+    It has no normalisation, so a cell depends on the pixels around it alone, in training as in use.
+
+    Args:
+        widths: The channels at strides 4, 8 and 16, and of the output.
+    """
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        super().__init__()
+        fine, middle, deep, self.out_channels = widths
+        self.reach = 128  # pixels from a cell, beyond which nothing affects it
+        self.coarsest_stride = 16
+        self.stem = SeededConv2d(2, 8, 4, stride=2)  # few channels, as at this stride each costs the most
+        self.to_fine = SeededConv2d(8, fine, 3, stride=2)
+        self.fine = SeededConv2d(fine, fine, 3, gain=0.1)
+        self.to_middle = SeededConv2d(fine, middle, 3, stride=2)
+        self.middle = ResidualBlock(middle)
+        self.to_deep = SeededConv2d(middle, deep, 3, stride=2)
+        self.deep = nn.Sequential(ResidualBlock(deep), ResidualBlock(deep))
+        self.merge_middle = TopDown(deep, middle, middle)
+        self.merge_fine = TopDown(middle, fine, self.out_channels)
+
+    def forward(self, images: Tensor) -> Tensor:
+        fine = self.to_fine(self.stem(images).relu_()).relu_()
+        fine = self.fine(fine).add_(fine).relu_()
+        middle = self.middle(self.to_middle(fine).relu_())
+        deep = self.deep(self.to_deep(middle).relu_())
+        return self.merge_fine(self.merge_middle(deep, middle), fine)
+
+
+FIXED_CHANNELS = 9  #: of the output, before those of the classes; the detector's ``Cells`` names them
 _FIRST_SCORE = 0.01  # of every cell, so that the sea's many cells do not swamp the first steps
 
 
 class DenseNetwork(Component):
-    """From images ``[N, 2, H, W]`` to maps ``[N, channels, H / 4, W / 4]``. ``DenseDetector`` describes a backbone."""
+    """Maps images ``[N, 2, H, W]`` to maps ``[N, channels, H / 4, W / 4]``. ``DenseDetector`` describes a backbone."""
 
     def __init__(self, backbone: nn.Module) -> None:
         super().__init__()
@@ -39,19 +73,19 @@ class DenseNetwork(Component):
         self.output.get_parameter("bias").data[0] = math.log(_FIRST_SCORE / (1 - _FIRST_SCORE))
 
     def trainable_copy(self) -> "DenseNetwork":
-        """Its backbone, if that is held as data, is a module again."""
+        """Return a copy in which a frozen backbone is a trainable module again."""
         network = copy.deepcopy(self)
         if isinstance(network.backbone, TimmBackbone):
             network.backbone._thaw()
         return network
 
     def finish_training(self) -> None:
-        """A backbone of timm's is held as data from now on."""
+        """Freeze a timm backbone, so that it is held as data from now on."""
         if isinstance(self.backbone, TimmBackbone):
             self.backbone._freeze()
 
     def reset_classes(self, classes: int) -> None:
-        """Keep all that has been learnt, but for the classes, of which there are now so many."""
+        """Replace the class outputs by so many new ones, and keep all else that has been learnt."""
         self.output.out_channels = FIXED_CHANNELS + classes
         for name, values in list(self.output.named_parameters()):
             kept = values.detach()[:FIXED_CHANNELS]
@@ -65,7 +99,7 @@ class DenseNetwork(Component):
 
     @torch.jit.unused
     def _outputs_in_full_precision(self, features: Tensor) -> Tensor:
-        """Under mixed precision too: bfloat16 would round a box's side to the nearest percent."""
+        """Run the last layer outside mixed precision: bfloat16 would round a box's side to the nearest percent."""
         with torch.autocast(features.device.type, enabled=False):
             return self.output(features.to(self.output.weight.dtype))
 
@@ -74,3 +108,22 @@ class DenseNetwork(Component):
         if stored is not None and len(stored) != self.output.out_channels:
             self.reset_classes(len(stored) - FIXED_CHANNELS)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class GateNetwork(nn.Module):
+    """Maps statistics of 8 × 8 pixels ``[N, 6, H / 8, W / 8]`` to two logits a block, ``[N, 2, H / 32, W / 32]``.
+
+    The first says that a target is centred in the block, and the second that this target is large.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stem = SeededConv2d(6, 32, 4, stride=2)
+        self.fine = SeededConv2d(32, 32, 3)
+        self.to_blocks = SeededConv2d(32, 48, 4, stride=2)
+        self.head = ResidualBlock(48)
+        self.output = SeededConv2d(48, 2, 1, gain=0.01)
+
+    def forward(self, statistics: Tensor) -> Tensor:
+        fine = self.fine(self.stem(statistics).relu_()).relu_()
+        return self.output(self.head(self.to_blocks(fine).relu_()))

@@ -69,12 +69,12 @@ class FrozenModule(Component):
         self.run = thaw(unpack(self.program, []))
 
     def forward(self, x: Tensor) -> Tensor:
-        """The recorded network's output for a batch ``x``."""
+        """Return the recorded network's output for a batch ``x``."""
         return self.run(x, self.weights)
 
     @torch.jit.unused
     def named_weights(self) -> dict[str, Tensor]:
-        """The ``state_dict`` of the network that was recorded, as far as its output depends on it."""
+        """Return the ``state_dict`` of the network that was recorded, as far as its output depends on it."""
         named = {}
         for _, arguments, keywords in unpack(self.program, []):
             for reference in _weight_references([*arguments, *keywords.values()]):
@@ -158,7 +158,7 @@ def _name_of(target: Any) -> str:
 
 
 def thaw(program: list[Any]) -> nn.Module:
-    """A module that TorchScript can compile, from the input and the flat weights to the output."""
+    """Build a module from a program. It takes the input and the flat weights, and TorchScript can compile it."""
     graph = fx.Graph()
     x = graph.placeholder("x")
     weights = graph.placeholder("weights")
@@ -202,7 +202,7 @@ def _part_of(graph: fx.Graph, weights: fx.Node, reference: dict[str, Any]) -> fx
 
 
 def _operation(name: str) -> Any:
-    """The function that a program means by ``name``. A file gets no other."""
+    """Return the function that a program means by ``name``. A file gets no other."""
     if name.startswith(_ON_NUMBERS_PREFIX):
         return _ON_NUMBERS[name.removeprefix(_ON_NUMBERS_PREFIX)]
     if name == "view":  # the recorded strides need not hold

@@ -1,19 +1,21 @@
-"""Network layers whose first weights come from a local generator, and never from the global one."""
+"""Layers whose first weights come from a local generator, never the global one, and the chip networks made of them."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
 from sartorch.core.component import Component
-from sartorch.core.runtime.devices import generator_on
+from sartorch.core.runtime.devices import generator, generator_on
 
 LECUN_GAIN = 1  #: of the first weights: it keeps a signal's variance through a linear layer
 HE_GAIN = 2  #: and this through a layer with a ReLU, which zeroes half of it
 
 
 def first_weights(shape: tuple[int, ...], gain: float, rng: torch.Generator) -> Tensor:
-    """``[outputs, inputs, ...]``, with the variance ``gain`` over the inputs to a unit."""
+    """Draw weights ``[outputs, inputs, ...]`` with the variance ``gain`` over the number of inputs to a unit."""
     return torch.randn(shape, generator=rng, device="cpu") * math.sqrt(gain / math.prod(shape[1:]))
 
 
@@ -41,6 +43,31 @@ def initialize_layers(network: nn.Module, rng: torch.Generator) -> None:
             layer.initialize(rng)
 
 
+class ResidualBlock(nn.Module):
+    """Two convolutions, added to their input. Without normalisation, a branch that is added has to start small."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = SeededConv2d(channels, channels, 3)
+        self.second = SeededConv2d(channels, channels, 3, gain=0.1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x).relu_()
+
+
+class TopDown(nn.Module):
+    """A step of the feature pyramid: a coarse stage, enlarged and added to the finer one."""
+
+    def __init__(self, coarse: int, fine: int, merged: int) -> None:
+        super().__init__()
+        self.lateral = SeededConv2d(coarse, fine, 1, gain=0.5)
+        self.blend = SeededConv2d(fine, merged, 3)
+
+    def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
+        enlarged = interpolate(self.lateral(coarse), scale_factor=2.0)
+        return self.blend(enlarged.add_(fine)).relu_()
+
+
 class Layer(Component):
     """A weight and a bias that are shaped when training starts. They are buffers, as a step's fitted state is."""
 
@@ -58,7 +85,7 @@ class Layer(Component):
 
 
 class Dense(Layer):
-    """``x Wᵀ + b``."""
+    """A fully connected layer: ``x Wᵀ + b``."""
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.nn.functional.linear(x, self.weight, self.bias)
@@ -97,3 +124,44 @@ class Dropout(Component):
                 kept = torch.rand(x.shape, generator=rng, dtype=torch.float32, device=x.device) >= self.share
                 return x * kept / (1 - self.share)
         return x
+
+
+ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "relu": nn.ReLU}
+
+
+def perceptron(hidden_layers: int, activation: str) -> nn.Sequential:
+    """Build a multilayer perceptron (MLP): dense layers with one of ``ACTIVATIONS`` between them."""
+    layers: list[nn.Module] = []
+    for _ in range(hidden_layers):
+        layers += [Dense(), ACTIVATIONS[activation]()]
+    return nn.Sequential(*layers, Dense())
+
+
+def small_cnn(stages: int) -> nn.Sequential:
+    """Build a CNN of 3 × 3 convolutions, of which every other halves the size, and two dense layers."""
+    layers: list[nn.Module] = []
+    for index in range(stages):
+        layers += [Convolution(stride=2 if index % 2 == 0 else 1, padding=1), nn.ReLU(inplace=True)]
+    return nn.Sequential(*layers, nn.Flatten(), Dense(), nn.ReLU(), Dense())
+
+
+def a_convnet() -> nn.Sequential:
+    """Build A-ConvNet: five convolutions, of which the first three are pooled."""
+    pooled: list[nn.Module] = []
+    for _ in range(3):
+        pooled += [Convolution(), nn.MaxPool2d(2), nn.ReLU()]  # the last two commute, and this order is cheaper
+    return nn.Sequential(*pooled, Convolution(), nn.ReLU(), Dropout(0.5), Convolution(), nn.Flatten())
+
+
+def initialize(network: nn.Sequential, probe: Tensor, sizes: Iterable[tuple[int, ...]], gain: float, seed: int) -> None:
+    """Draw the first weights. ``sizes`` has each layer's outputs and, for a convolution, its kernel's two sides.
+
+    One sample, ``probe``, is passed along to show each layer the size of its input.
+    """
+    rng = generator(seed)
+    remaining = iter(sizes)
+    for layer in network:
+        if isinstance(layer, Layer):
+            outputs, *kernel = next(remaining)
+            layer.initialize((outputs, probe.shape[1], *kernel), gain, rng, probe)
+        probe = layer(probe)

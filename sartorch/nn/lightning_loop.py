@@ -1,7 +1,10 @@
-"""Minimising an ``Objective`` with Lightning: the optimiser, early stopping, the best epoch and checkpoints."""
+"""Minimising an ``Objective`` with Lightning: the optimiser, its schedule, early stopping and the best epoch."""
 
 import copy
+import inspect
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import lightning
@@ -9,25 +12,22 @@ import torch
 from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
+from torch.optim import Optimizer, lr_scheduler
 from torchmetrics.aggregation import MeanMetric
 
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.devices import generator, seed_globally, seeded_globally
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.tf32 import with_tf32_convolutions
-from sartorch.errors import InputError
-from sartorch.nn.checkpoints import SKETCH, find_checkpoint
-from sartorch.nn.interruption import StopBetweenSteps, stopping_cleanly
+from sartorch.errors import InputError, first_line
+from sartorch.nn.checkpoints import SUMMARY, StopBetweenSteps, can_resume, checkpoint_path, stopping_cleanly
 from sartorch.nn.layers import Dropout, Layer
-from sartorch.nn.lightning_setup import placement, precision, training_environment
+from sartorch.nn.lightning_setup import placement, precision, training_environment, training_logger
 from sartorch.nn.muon import Muon
 from sartorch.nn.objective import Objective, Share, seed_from
-from sartorch.nn.schedules import schedule
-from sartorch.nn.tracking import training_logger
 
 _COLUMNS = _TRAINING_LOSS, _VALIDATION_LOSS, _VALIDATION_FIGURE = range(3)  # of the history
 _NAMES = ("training_loss", "validation_loss", "validation_accuracy")  # of those columns, for loggers and callbacks
-_LOSS_SO_FAR = "loss_so_far"  # a checkpoint's key for the mean over an epoch that was cut short
 
 
 def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
@@ -49,7 +49,7 @@ def train(settings: dict[str, Any], network: nn.Module, objective: Objective, se
 
 
 class _Task(lightning.LightningModule):
-    """What Lightning runs. Its batches are mere step numbers, which the objective turns into losses."""
+    """The module that Lightning runs. Its batches are mere step numbers, which the objective turns into losses."""
 
     history: Tensor  # a row for each epoch, NaN until it has run
     best: Tensor  # the weights of the epoch to keep, as one vector
@@ -66,6 +66,7 @@ class _Task(lightning.LightningModule):
         self.dropouts = [layer for layer in network.modules() if isinstance(layer, Dropout)]
         self.epochs = max(settings["max_epochs"], math.ceil(settings["min_steps"] / objective.training_steps))
         self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in _COLUMNS)
+        self.means[_TRAINING_LOSS].persistent(True)  # a checkpoint may be of an epoch that was cut short
         history = torch.full((self.epochs, len(_COLUMNS)), torch.nan, dtype=objective.dtype, device=objective.device)
         self.register_buffer("history", history)
         self.register_buffer("best", self._weights())
@@ -88,17 +89,10 @@ class _Task(lightning.LightningModule):
             self.trainer.should_stop = True  # the checkpoint is of a run that had stopped early
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[SKETCH] = self.objective.sketch()
-        checkpoint[_LOSS_SO_FAR] = self.means[_TRAINING_LOSS].metric_state
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        for name, buffer in self.best_buffers.state_dict(prefix="best_buffers.").items():
-            checkpoint["state_dict"].setdefault(name, buffer)  # an older checkpoint has none
-        for name, value in checkpoint.get(_LOSS_SO_FAR, {}).items():
-            setattr(self.means[_TRAINING_LOSS], name, value)
+        checkpoint[SUMMARY] = self.objective.sample_summary()
 
     def training_step(self, batch: int, step: int) -> Tensor:
-        """``step`` is Lightning's own count. In a resumed epoch that goes on, where the batches begin again."""
+        """Return the loss of ``step``, which goes on counting in a resumed epoch, where the batches begin again."""
         rng = generator(seed_from(self.seed, self.current_epoch, step))
         for dropout in self.dropouts:
             dropout.rng = rng
@@ -114,7 +108,7 @@ class _Task(lightning.LightningModule):
         self.means[column].update(value, torch.full_like(value, samples, dtype=torch.float32))
 
     def _announce_steps(self, step: int, share: Share) -> None:
-        """All that are left, at the first step and wherever one was passed over."""
+        """Tell the objective the seeds of all steps that are left: at the first step, and after a skipped one."""
         steps = self.objective.training_steps
         number = self.current_epoch * steps + step
         if number != self.expected_step:
@@ -180,7 +174,7 @@ class _Epochs(Callback):
 
 
 def _own_copy(callback: Callback) -> Callback:
-    """For one training. One that monitors a figure looks at the end of an epoch, when the figures are known."""
+    """Copy a callback for one training. One that monitors a figure checks at an epoch's end, when that is known."""
     callback = copy.deepcopy(callback)
     for choice in ("_check_on_train_epoch_end", "_save_on_train_epoch_end"):
         if getattr(callback, choice, False) is None:
@@ -196,9 +190,9 @@ def _run(task: _Task, logger: Logger) -> None:
     if task.validates and not any(isinstance(callback, EarlyStopping) for callback in callbacks):
         monitored = _NAMES[_VALIDATION_LOSS]
         callbacks.append(EarlyStopping(monitored, patience=settings["patience"], check_on_train_epoch_end=True))
-    path = resume_from = None
+    path = None
     if settings["checkpoints"] is not None:
-        path, resume_from = find_checkpoint(settings, task.network, objective, task.seed)
+        path = checkpoint_path(settings, task.network, objective, task.seed)
         callbacks.append(
             ModelCheckpoint(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
         )
@@ -219,6 +213,7 @@ def _run(task: _Task, logger: Logger) -> None:
     # Lists, because Lightning's spawn launcher cannot rebuild a range.
     training_steps = list(range(objective.training_steps))
     validation_steps = list(range(objective.validation_steps)) if task.validates else None
+    resume_from = path if path is not None and can_resume(path, objective) else None
     with stopping_cleanly(trainer, path):
         try:
             trainer.fit(task, training_steps, validation_steps, ckpt_path=resume_from)
@@ -227,10 +222,38 @@ def _run(task: _Task, logger: Logger) -> None:
 
 
 def _trainable(network: nn.Module) -> nn.Module:
-    """A copy in which the layers' buffers are parameters, and every weight can be viewed as a vector."""
+    """Return a copy in which the layers' buffers are parameters, and every weight can be viewed as a vector."""
     network = copy.deepcopy(network).train().to(memory_format=torch.contiguous_format)
     for layer in network.modules():
         if isinstance(layer, Layer):
             layer.weight = nn.Parameter(layer.weight)
             layer.bias = nn.Parameter(layer.bias)
     return network
+
+
+_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+
+
+def schedule(
+    make: Callable[..., lr_scheduler.LRScheduler] | None, optimizer: Optimizer, steps: int, monitored: str
+) -> dict[str, Any]:
+    """Return Lightning's configuration of the scheduler, for a training of so many steps in all."""
+    if make is None:
+        return {"scheduler": lr_scheduler.LambdaLR(optimizer, partial(_rate_factor, steps=steps)), "interval": "step"}
+    total_steps = inspect.signature(make).parameters.get("total_steps")
+    if total_steps is not None and total_steps.default in (None, total_steps.empty):
+        make = partial(make, total_steps=steps)
+    try:
+        scheduler = make(optimizer)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The scheduler cannot be made ({first_line(error)}). Check its arguments.") from error
+    counts_steps = total_steps is not None or isinstance(scheduler, lr_scheduler.CyclicLR)
+    config = {"scheduler": scheduler, "interval": "step" if counts_steps else "epoch"}
+    return config | ({"monitor": monitored} if isinstance(scheduler, lr_scheduler.ReduceLROnPlateau) else {})
+
+
+def _rate_factor(step: int, steps: int) -> float:
+    """Return the share of the highest learning rate at ``step``: a linear warm-up, times a falling cosine."""
+    rise = min(1, (step + 1) / (_WARM_UP * steps))
+    fall = (1 + math.cos(math.pi * step / steps)) / 2
+    return rise * fall

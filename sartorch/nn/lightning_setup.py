@@ -1,17 +1,22 @@
-"""Where Lightning runs, and what it may say."""
+"""Lightning's surroundings: its devices and precision, its messages, and the logger that gets a run's curves."""
 
 import atexit
+import itertools
 import logging
 import multiprocessing
 import os
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import torch
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.distributed import leave_group_at_exit
@@ -27,12 +32,12 @@ class _SpawnedDDP(DDPStrategy):
         super().setup_distributed()
 
     def _drop_wrapper(self) -> None:
-        """DDP's wrapper refers to the group, and Lightning leaves it on in a worker that is stopped."""
+        """Drop DDP's wrapper, which refers to the group. Lightning leaves it on in a worker that is stopped."""
         self.model = self.lightning_module
 
 
 def placement(devices: int, device: torch.device) -> dict[str, Any]:
-    """The arguments of Lightning's trainer for ``devices`` processes from ``device`` on, or for torchrun's."""
+    """Return the arguments of Lightning's trainer for ``devices`` processes from ``device`` on, or for torchrun's."""
     arguments: dict[str, Any] = {"accelerator": device.type}
     _, processes = distributed.place()
     if processes > 1:
@@ -51,7 +56,7 @@ def placement(devices: int, device: torch.device) -> dict[str, Any]:
 
 
 def _devices_from(device: torch.device, count: int, before: int = 0) -> int | list[int]:
-    """Lightning's ``devices``: ``count`` GPUs in a row, with so many ``before`` this one. On the CPU, their number."""
+    """Return Lightning's ``devices``: ``count`` GPUs in a row, so many ``before`` this one; on the CPU, ``count``."""
     if device.type != "cuda":
         return count
     present = torch.cuda.device_count()
@@ -65,7 +70,7 @@ def _devices_from(device: torch.device, count: int, before: int = 0) -> int | li
 
 
 def precision(wanted: str, dtype: torch.dtype, device: torch.device) -> Any:
-    """Lightning's name for a trainer's ``precision``."""
+    """Return Lightning's name for a trainer's ``precision``."""
     if dtype == torch.float64:
         return "64-true"
     mixed = wanted == "mixed" or (wanted == "auto" and _gains_from_bfloat16(device))
@@ -73,7 +78,7 @@ def precision(wanted: str, dtype: torch.dtype, device: torch.device) -> Any:
 
 
 def _gains_from_bfloat16(device: torch.device) -> bool:
-    """Whether it has instructions for bfloat16. Emulated, that is slower than float32."""
+    """Return whether the device has instructions for bfloat16. Emulated, that is slower than float32."""
     if device.type == "cuda":
         major, _ = torch.cuda.get_device_capability(device)
         return major >= 8  # Ampere
@@ -83,7 +88,7 @@ def _gains_from_bfloat16(device: torch.device) -> bool:
 
 @contextmanager
 def training_environment() -> Iterator[None]:
-    """Gradients on, the CPU as the default device, processes that can start, and none of Lightning's advice."""
+    """Turn gradients on, make the CPU the default device, let processes start, and silence Lightning's advice."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
@@ -100,7 +105,7 @@ def training_environment() -> Iterator[None]:
 
 @contextmanager
 def _standard_start_method() -> Iterator[None]:
-    """A spawned process first takes on its parent's start method, and dies of one that only joblib knows."""
+    """Use a standard start method. A spawned process takes on its parent's, and dies of one that only joblib knows."""
     method = multiprocessing.get_start_method(allow_none=True)
     if method is None or method in multiprocessing.get_all_start_methods():
         yield
@@ -110,3 +115,83 @@ def _standard_start_method() -> Iterator[None]:
         yield
     finally:
         multiprocessing.set_start_method(method, force=True)
+
+
+Row = tuple[dict[str, float], int | None]  #: some figures, and their step
+
+_current: ContextVar[tuple[Callable[[Row], None], Iterator[int]] | None] = ContextVar("logger", default=None)
+
+
+@contextmanager
+def tracking(logger: Logger, log_failure: Callable[[Exception], None]) -> Iterator[None]:
+    """Log the curves of each network that is trained in this block. A logger that fails stops no training."""
+
+    def write(row: Row) -> None:
+        try:
+            logger.log_metrics(*row)
+            logger.save()
+        except Exception as error:  # each service's client has errors of its own
+            log_failure(error)
+
+    token = _current.set((write, itertools.count(1)))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+class _Relay(Logger):
+    """The logger of one training. Lightning would close the run's own logger, and copy it into each worker."""
+
+    def __init__(self, send: Callable[[Row], None] | None = None) -> None:
+        super().__init__()
+        self.send = send
+
+    @property
+    def name(self) -> str:
+        return "sartorch"
+
+    @property
+    def version(self) -> int:
+        return 0
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """Do nothing, since the run has logged its whole configuration."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if self.send is not None:
+            self.send(({name: float(value) for name, value in metrics.items()}, step))
+
+
+@contextmanager
+def training_logger(in_workers: bool) -> Iterator[Logger]:
+    """Yield a training's logger. From a run's second on, the curves' names start with ``training_2/`` and so on."""
+    current = _current.get()
+    if current is None:
+        yield _Relay()  # some callbacks insist on one
+        return
+    write, numbers = current
+    number = next(numbers)
+    prefix = "" if number == 1 else f"training_{number}/"
+
+    def log(row: Row) -> None:
+        figures, step = row
+        write(({prefix + name: value for name, value in figures.items()}, step))
+
+    if not in_workers:
+        yield _Relay(log)
+        return
+    queue: Any = multiprocessing.get_context("spawn").SimpleQueue()
+
+    def listen() -> None:
+        for row in iter(queue.get, None):
+            log(row)
+
+    listener = threading.Thread(target=listen, daemon=True)
+    listener.start()
+    try:
+        yield _Relay(queue.put)
+    finally:
+        queue.put(None)
+        listener.join()

@@ -41,7 +41,7 @@ class Muon(torch.optim.AdamW):
         self._batches: dict[tuple[int, ...], list[_Batch]] = {}  # by the weights that have gradients
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """One step of both kinds. The inner layers' gradients are used up, which is how Adam knows to pass them by."""
+        """Take a step of both kinds. The inner layers' gradients are cleared first, so that Adam skips them."""
         loss = None if closure is None else closure()
         _, inner = self.param_groups
         if weights := [weight for weight in inner["params"] if weight.grad is not None]:
@@ -130,7 +130,7 @@ def orthogonalised(matrix: Tensor) -> Tensor:
 
 
 def _through_gram(matrix: Tensor) -> Tensor:
-    """The same iteration on the small Gram matrix, so that the wide one is multiplied only twice."""
+    """Run the Newton-Schulz iteration on the small Gram matrix, so that the wide one is multiplied only twice."""
     gram = product(matrix, matrix.mT)
     factors = []
     for remaining in reversed(range(_ITERATIONS)):

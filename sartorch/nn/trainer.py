@@ -1,19 +1,17 @@
 """How a network is trained. The work is in ``lightning_loop``, which is imported only then."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler
 
 from sartorch.core.batches import LazySamples
 from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int
 from sartorch.core.component import Component, arguments_of
 from sartorch.core.origin import next_mark
 from sartorch.errors import InputError
-from sartorch.nn.checkpoints import INCIDENTAL
-from sartorch.nn.cross_entropy import Augment, CrossEntropy
-from sartorch.nn.objective import Objective
-from sartorch.nn.schedules import Scheduler
+from sartorch.nn.objective import Augment, CrossEntropy, Objective
 
 _CODE = ("scheduler", "callbacks", "compiler")
 
@@ -45,7 +43,7 @@ class Trainer(Component):
     """
 
     __jit_ignored_attributes__ = list(_CODE)
-    _incidental = INCIDENTAL
+    _incidental = ("devices", "checkpoints", "precision")  # a run may go on with other hardware
 
     def __init__(
         self,
@@ -60,7 +58,7 @@ class Trainer(Component):
         checkpoints: str | None = None,
         optimizer: str = "adamw",
         precision: str = "full",
-        scheduler: Scheduler | None = None,
+        scheduler: Callable[..., LRScheduler] | None = None,
         callbacks: Sequence[Any] = (),
         compiler: str | None = None,
     ) -> None:
@@ -83,11 +81,11 @@ class Trainer(Component):
         self.compiler = None if compiler is None else check_choice("compiler", compiler, ("cudagraphs", "inductor"))
 
     def settings(self) -> dict[str, Any]:
-        """The constructor arguments that are data, by name: all but the scheduler, the callbacks and the compiler."""
+        """Return the constructor arguments that are data: all but the scheduler, the callbacks and the compiler."""
         return {name: value for name, value in super().settings().items() if name not in _CODE}
 
     def clone(self) -> Self:
-        """A copy with the same settings, scheduler and callbacks."""
+        """Return a copy with the same settings, scheduler and callbacks."""
         return self._replace()
 
     def _replace(self, **changes: Any) -> Self:

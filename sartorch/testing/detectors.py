@@ -20,7 +20,7 @@ SHIPS = ((116, 60, 140, 68), (252, 116, 260, 140), (40, 252, 64, 260), (300, 300
 
 
 def sea(seed: int) -> Tensor:
-    """Speckle with long bright ``SHIPS``, and square rocks that are dimmer."""
+    """Draw speckle with long bright ``SHIPS``, and square rocks that are dimmer."""
     image = torch.randn(384, 400, 2, generator=generator(seed)).norm(dim=2)
     for left, top, right, bottom in SHIPS:
         image[top:bottom, left:right] += 12
@@ -30,7 +30,7 @@ def sea(seed: int) -> Tensor:
 
 
 def finds_something(detector: Detector, image: Tensor) -> None:
-    """It gives boxes within the image, by falling score. Without any, the other checks show little."""
+    """The detector gives boxes within the image, by falling score. Without any, the other checks show little."""
     boxes, scores = detector(image)
     require(len(boxes) > 0, "It finds nothing. Pass a scene of its own kind.")
     require((scores.diff() <= 0).all(), "The scores do not fall.")
@@ -70,7 +70,7 @@ def save_and_load(detector: Detector, image: Tensor) -> None:
 
 
 def torchscript(detector: Detector, image: Tensor) -> None:
-    """It exports to TorchScript, and gives the same there."""
+    """The detector exports to TorchScript, and gives the same there."""
     with tempfile.TemporaryDirectory() as folder:
         export(detector, Path(folder) / "model.pt")
         deployed = torch.jit.load(Path(folder) / "model.pt", map_location=image.device)
@@ -86,7 +86,7 @@ def default_device(detector: Detector, image: Tensor) -> None:
 
 
 def use_before_fit(detector: Detector, image: Tensor) -> None:
-    """A clone of one that learns raises NotFittedError."""
+    """An unfitted clone of a detector that learns raises NotFittedError."""
     if not (clone := detector.clone()).is_fitted():
         with raises(NotFittedError, "not fitted"):
             clone.search(image)

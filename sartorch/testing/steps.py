@@ -22,7 +22,7 @@ _COUNT = 24  # chips
 
 
 class Chips(NamedTuple):
-    """Where the checks get their chips."""
+    """The kind of chips that the checks draw."""
 
     shape: tuple[int, int] = (20, 18)
     device: str = "cpu"
@@ -30,7 +30,7 @@ class Chips(NamedTuple):
     has_phase: bool = False
 
     def draw(self, seed: int = 0, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
-        """Speckled chips of two classes, their labels and their azimuths."""
+        """Draw speckled chips of two classes, with their labels and their azimuths."""
         y = torch.arange(_COUNT) % 2
         x = 0.1 + torch.rand(_COUNT, *self.shape, generator=generator(seed), dtype=torch.float64)
         row, column = (side // 2 for side in self.shape)
@@ -53,7 +53,7 @@ class Chips(NamedTuple):
 
 
 def use_before_fit(step: Step, chips: Chips) -> None:
-    """A step that learns raises NotFittedError until then, and fitting does not change any other."""
+    """A step that learns raises NotFittedError until it is fitted, and fitting does not change any other."""
     x, y, azimuth = chips.draw()
     if step.is_fitted():
         assert_close(step(x, azimuth), step.clone().fit(x, y, azimuth)(x, azimuth), rtol=0, atol=0)
@@ -88,7 +88,7 @@ def channel_axis(step: Step, chips: Chips) -> None:
 
 
 def several_channels(step: Step, chips: Chips) -> None:
-    """It takes [N, C, H, W] and treats each chip by itself, or else raises InputError."""
+    """The step takes [N, C, H, W] and treats each chip by itself, or else raises InputError."""
     try:
         x, azimuth = chips._replace(channels=max(2, chips.channels)).fit(step)
     except InputError:
@@ -169,7 +169,7 @@ def save_and_load(step: Step, chips: Chips) -> None:
 
 
 def torchscript(step: Step, chips: Chips) -> None:
-    """It compiles with TorchScript, and gives the same there."""
+    """The step compiles with TorchScript, and gives the same there."""
     x, azimuth = chips.fit(step)
     step.chunk_size = 7
     file = io.BytesIO()
@@ -181,7 +181,7 @@ def torchscript(step: Step, chips: Chips) -> None:
 
 
 def gradients(step: Step, chips: Chips) -> None:
-    """They reach the input and are right, unless the step sets differentiable to False."""
+    """Gradients reach the input and are right, unless the step sets differentiable to False."""
     x, azimuth = (each[:2] for each in chips.fit(step))
     x.requires_grad_()
     if step.differentiable:

@@ -36,14 +36,14 @@ def run_checks(
 
 
 def require(condition: object, fault: str) -> None:
-    """As ``assert``, which Python may leave out."""
+    """Raise ``AssertionError`` unless the condition holds. Python may leave an ``assert`` out."""
     if not condition:
         raise AssertionError(fault)
 
 
 @contextmanager
 def raises(kind: type[Exception], pattern: str = "") -> Iterator[None]:
-    """The block must raise this, with a message that has the pattern in it."""
+    """Require the block to raise this kind of error, with a message that has the pattern in it."""
     try:
         yield
     except kind as error:
@@ -53,7 +53,7 @@ def raises(kind: type[Exception], pattern: str = "") -> Iterator[None]:
 
 
 def reloaded(model: Component) -> Any:
-    """From its own file."""
+    """Save the model to a temporary file, and load it again."""
     own = {type(part) for part in model.modules() if not type(part).__module__.startswith("sartorch.")}
     with tempfile.TemporaryDirectory() as folder:
         save(model, Path(folder) / "model.safetensors")

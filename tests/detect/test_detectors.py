@@ -14,7 +14,7 @@ from sartorch.detect import (
     TwoStageDetector,
     tiling,
 )
-from sartorch.detect.metrics.matching import hits
+from sartorch.detect.evaluation import hits
 from sartorch.testing.detectors import CHECKS
 from tests.detectors import DETECTORS, SHIPS, boxes_and_scores, sea, stages_of
 

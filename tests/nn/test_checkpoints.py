@@ -1,7 +1,6 @@
 """Stopping a training, and finding its checkpoint again."""
 
 import itertools
-import shutil
 import signal
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from sartorch.classify import MLP, ConvNet
 from sartorch.nn import Trainer, lightning_loop
 from sartorch.preprocess import Power
 from tests.helpers import blobs, rand
-from tests.nn.test_objectives import blank_line
+from tests.nn.networks import blank_line
 
 STEPS = 6  # of an epoch, with these samples and this trainer
 
@@ -116,22 +115,17 @@ def test_a_checkpoint_is_found_by_the_inputs_of_the_whole_model(steps, tmp_path,
     assert "other samples" in caplog.text
 
 
-def test_augmentation_is_part_of_the_name_and_the_first_releases_name_is_still_found(steps, tmp_path):
+def test_augmentation_is_part_of_the_name(steps, tmp_path):
     def doubled(batch, rng):
         return 2 * batch
 
-    def fit(folder, augment):
+    def fit(augment):
         steps.clear()
         network = blank_line(2, 2, torch.float32)
-        Trainer(1, checkpoints=tmp_path / folder).fit(network, torch.eye(2), torch.arange(2), augment=augment)
+        Trainer(1, checkpoints=tmp_path).fit(network, torch.eye(2), torch.arange(2), augment=augment)
         return len(steps)
 
-    assert [fit("new", doubled), fit("new", lambda batch, rng: batch), fit("new", doubled)] == [1, 1, 0]
-    fit("plain", None)
-    shutil.copytree(tmp_path / "plain", tmp_path / "old")
-    [path] = (tmp_path / "old").iterdir()
-    torch.save({key: value for key, value in torch.load(path).items() if key not in ("sketch", "loss_so_far")}, path)
-    assert fit("old", doubled) == 0
+    assert [fit(doubled), fit(lambda batch, rng: batch), fit(doubled)] == [1, 1, 0]
 
 
 def test_a_damaged_checkpoint_is_named(tmp_path):

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 from sartorch import InputError
 from sartorch.core.runtime.devices import generator
 from sartorch.nn import Trainer
-from sartorch.nn.cross_entropy import CrossEntropy
-from sartorch.nn.objective import Objective, Share, Validation
+from sartorch.nn.objective import CrossEntropy, Objective, Share, Validation
 from tests.helpers import blobs, rand
+from tests.nn.networks import blank_line
 
 BATCHES = 5  # the last is held out
 
@@ -49,13 +49,6 @@ def table(tmp_path):
     for number, batch in enumerate(rows):
         np.save(tmp_path / f"{number}.npy", batch.numpy())
     return rows
-
-
-def blank_line(inputs=3, outputs=1, dtype=torch.float64):
-    network = torch.nn.Linear(inputs, outputs, dtype=dtype)
-    torch.nn.init.zeros_(network.weight)
-    torch.nn.init.zeros_(network.bias)
-    return network
 
 
 def test_a_regression_reaches_the_least_squares_solution(table, tmp_path):

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from sartorch.nn.rescaling import FILTER_NORM, shrink_normalised_weights
+from sartorch.nn.pretrained import FILTER_NORM, shrink_normalised_weights
 from tests.helpers import assert_close
 
 IMAGES = torch.linspace(-2, 2, 2 * 2 * 64).sin().view(2, 2, 8, 8)

@@ -16,15 +16,14 @@ from sartorch.core.checks import check_float, check_int
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.step import check_component
 from sartorch.detect import clusters
-from sartorch.detect.blob import examples
-from sartorch.detect.blob.blobs import LONGEST_SIDE, REACH, Blobs, find_blobs, join_blobs, local_features
-from sartorch.detect.blob.chips import blob_chips
-from sartorch.detect.blob.weighing import HeldOut, weigh
+from sartorch.detect.blob import training
+from sartorch.detect.blob.blobs import LONGEST_SIDE, REACH, Blobs, blob_chips, find_blobs, join_blobs, local_features
+from sartorch.detect.boxes import instances
 from sartorch.detect.boxes.geometry import sides
-from sartorch.detect.boxes.instances import UNSCORED, Instances
+from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.nms import oriented_nms
 from sartorch.detect.detector import Detector
-from sartorch.detect.tile import Tile, Tiling
+from sartorch.detect.tiling import Tile, Tiling
 from sartorch.detect.training_set import Example, TrainingSet
 from sartorch.errors import InputError
 from sartorch.features import Standardize
@@ -88,7 +87,7 @@ class MultiscaleDetector(Detector):
     def propose_in_stages(self, tile: Tile) -> list[Instances]:
         blobs = self._blobs(tile)
         passed = clusters.positions(self._coarse_scores(blobs) >= self.coarse_threshold)
-        scores = torch.full_like(blobs.found.scores, UNSCORED)
+        scores = torch.full_like(blobs.found.scores, instances.UNSCORED)
         precise = tile.pixels.double()  # once, and not for each batch of chips
         at_once = 1024 * batch_factor(precise.device)  # a bound on memory
         for start in range(0, len(passed), at_once):
@@ -107,26 +106,26 @@ class MultiscaleDetector(Detector):
         return find_blobs(tile.pixels, floor, self.heights, self.contrast, tile.scale)
 
     def _features(self, blobs: Blobs) -> Tensor:
-        """Held within the training range, so that a target brighter or larger than any seen counts as the most."""
+        """Clamp the features to the training range, so that a brighter or larger target counts as the extreme."""
         return blobs.features.clamp(self.feature_range[0], self.feature_range[1])
 
     def _quadratic_terms(self, blobs: Blobs) -> Tensor:
-        """The local features and the product of every two, on which a linear discriminant is a quadratic one."""
+        """Return the local features and all their products, on which a linear discriminant is a quadratic one."""
         features = local_features(self._features(blobs))
         products = [features[:, first:] * features[:, first : first + 1] for first in range(features.shape[1])]
         return torch.cat([features] + products, 1)
 
     def _coarse_scores(self, blobs: Blobs) -> Tensor:
-        """The coarse step's score."""
+        """Return the coarse step's score."""
         return margins(self.coarse(self._quadratic_terms(blobs)))
 
     def _margins(self, blobs: Blobs, chips: Tensor) -> Tensor:
-        """``[K, 2]``: the margins of the chip classifier, and of a kernel classifier of the features."""
+        """Return the margins ``[K, 2]`` of the chip classifier, and of a kernel classifier of the features."""
         of_features = margins(self.second(self._features(blobs)))
         return torch.stack([self._chip_margin(chips), of_features], 1)
 
     def _chip_margin(self, chips: Tensor) -> Tensor:
-        """A blob has no front or top, so one that looks like a target is judged again in its three mirror images."""
+        """Return each chip's margin. A blob has no front or top, so a likely target's is averaged over flips."""
         margin = self._plain_margin(chips)
         likely = clusters.positions(margin > 0)
         again = chips[likely]
@@ -143,28 +142,28 @@ class MultiscaleDetector(Detector):
         self._choose_scales(scenes.boxes())
         gathered = [(example.scene, self._gather(example)) for example in scenes]
         seen = [each for _, each in gathered]
-        roles_by_scene = examples.assign_roles(seen)
+        roles_by_scene = training.assign_roles(seen)
         validation = scenes.validation_scenes(self.validation_fraction, self.seed)
         held = [each for scene, each in gathered if scene in validation]
         used = [index for index, (scene, _) in enumerate(gathered) if scene not in validation]
 
         blobs = join_blobs([seen[index].blobs for index in used])
         roles = torch.cat([roles_by_scene[index] for index in used])
-        is_target = examples.shows_target(roles)
-        if not bool(is_target.any() and (roles == examples.CLUTTER).any()):
+        is_target = training.shows_target(roles)
+        if not bool(is_target.any() and (roles == training.CLUTTER).any()):
             raise InputError(
                 "The training scenes must show bright blobs both inside and outside their boxes. Check the boxes in "
                 "`sartorch info`, or lower detector.contrast."
             )
         self.feature_range = _feature_range(blobs.features, is_target)
         coarse_scores = self._fit_coarse(blobs, roles)
-        chosen = examples.sample_examples(coarse_scores, roles, self.coarse_threshold, self.max_clutter, self.seed)
+        chosen = training.sample_examples(coarse_scores, roles, self.coarse_threshold, self.max_clutter, self.seed)
         chips = self._chips([seen[index] for index in used], chosen)
         units = self._fit_fine(blobs[chosen], chips, is_target[chosen])
-        self.weights, self.threshold = weigh([self._held_out(each) for each in held], units)
+        self.weights, self.threshold = training.weigh([self._held_out(each) for each in held], units)
 
     def _choose_scales(self, boxes: Tensor) -> None:
-        """Enough scales for the longest of the training boxes to be a blob at one of them, and one to spare."""
+        """Set enough scales for the longest training box to be a blob at one of them, and one to spare."""
         longest = float(sides(boxes).max())
         halvings = math.ceil(math.log2(max(1, longest / LONGEST_SIDE)))
         needed = 1 + halvings
@@ -172,19 +171,19 @@ class MultiscaleDetector(Detector):
         self.scales = boxes.new_tensor(scales).long()
         self.max_extent = boxes.new_tensor(LONGEST_SIDE * 2 ** (scales - 1))
 
-    def _gather(self, example: Example) -> examples.BlobScene:
-        seen = examples.BlobScene(example.targets)
+    def _gather(self, example: Example) -> training.BlobScene:
+        seen = training.BlobScene(example.targets)
         for tile in self.tiles(example.image):
             seen.add(tile, self._blobs(tile))
         return seen
 
     def _fit_coarse(self, blobs: Blobs, roles: Tensor) -> Tensor:
         """Fit the coarse step and its threshold, and return each blob's score."""
-        sure = roles != examples.UNSURE
-        labels = examples.shows_target(roles[sure]).long()
+        sure = roles != training.UNSURE
+        labels = training.shows_target(roles[sure]).long()
         self.coarse.fit(self._quadratic_terms(blobs[sure]), labels)
         coarse_scores = self._coarse_scores(blobs)
-        self.coarse_threshold = examples.passing_threshold(coarse_scores, roles, self.coarse_recall)
+        self.coarse_threshold = training.passing_threshold(coarse_scores, roles, self.coarse_recall)
         return coarse_scores
 
     def _fit_fine(self, blobs: Blobs, chips: Tensor, is_target: Tensor) -> Tensor:
@@ -195,23 +194,23 @@ class MultiscaleDetector(Detector):
         targets = clusters.positions(is_target)[:1000]  # enough for their mean
         return 1 / self._margins(blobs[targets], chips[targets]).abs().mean(0).clamp_min(1e-6)
 
-    def _chips(self, scenes: list[examples.BlobScene], wanted: Tensor) -> Tensor:
-        """The chips of the training scenes' blobs that ``wanted`` marks, in their order."""
+    def _chips(self, scenes: list[training.BlobScene], wanted: Tensor) -> Tensor:
+        """Return the chips of the training scenes' blobs that ``wanted`` marks, in their order."""
         chips = [self.feature_range.new_empty(0, self.chip_size, self.chip_size)]
         masks = wanted.split([scene.blob_count for scene in scenes])
         for scene, mask in zip(scenes, masks, strict=True):
             chips += [blob_chips(pixels, blobs, self.chip_size) for pixels, blobs in scene.by_tile(mask)]
         return torch.cat(chips)
 
-    def _held_out(self, scene: examples.BlobScene) -> HeldOut:
+    def _held_out(self, scene: training.BlobScene) -> training.HeldOut:
         blobs = scene.blobs
         passed = self._coarse_scores(blobs) >= self.coarse_threshold
         blobs = blobs[passed]
-        return HeldOut(blobs.found, self._margins(blobs, self._chips([scene], passed)), scene.targets)
+        return training.HeldOut(blobs.found, self._margins(blobs, self._chips([scene], passed)), scene.targets)
 
 
 def _feature_range(features: Tensor, is_target: Tensor) -> Tensor:
-    """From each feature's least value up to nearly the targets' greatest, or further to take in most of all blobs."""
+    """Return each feature's least value, and the higher of the targets' 98th and all blobs' 90th percentile."""
     high_for_targets = features[is_target].quantile(0.98, dim=0)
     ninth_decile = features.kthvalue(len(features) * 9 // 10 + 1, 0).values
     return torch.stack([features.amin(0), torch.maximum(high_for_targets, ninth_decile)])

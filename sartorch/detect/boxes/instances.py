@@ -9,6 +9,7 @@ from torch import Tensor
 from sartorch.detect.clusters import positions
 
 #: The score of a candidate that a classifier never saw. It is far below any that one gives, so that those come last.
+#: TorchScript reads it only as an attribute of this module.
 UNSCORED = -1e6
 
 
@@ -84,7 +85,7 @@ class Instances:
         oriented: Tensor | None = None,
         label_scores: Tensor | None = None,
     ) -> "Instances":
-        """A copy with those fields that are given."""
+        """Return a copy in which the given fields are replaced."""
         return Instances(
             self.boxes if boxes is None else boxes,
             self.scores if scores is None else scores,
@@ -94,7 +95,7 @@ class Instances:
         )
 
     def to(self, device: torch.device) -> "Instances":
-        """A copy on that device."""
+        """Return a copy on that device."""
         return Instances(
             self.boxes.to(device),
             self.scores.to(device),
@@ -104,27 +105,27 @@ class Instances:
         )
 
     def scaled(self, factor: float) -> "Instances":
-        """As they lie in an image that is enlarged by ``factor``."""
+        """Return the instances as they lie in an image that is enlarged by ``factor``."""
         oriented = torch.cat([factor * self.oriented[:, :2], self.oriented[:, 2:]], 1)
         return Instances(factor * self.boxes, self.scores, self.classes, oriented, self.label_scores)
 
     def at_least(self, threshold: float) -> "Instances":
-        """Those with this score or a higher one."""
+        """Return the instances that have this score or a higher one."""
         return self[self.scores >= threshold]
 
     def ranked(self) -> "Instances":
-        """By falling score, and from the top left where scores tie, so that the order does not depend on tiles."""
+        """Sort by falling score, and ties from the top left, so that the order does not depend on tiles."""
         return self[self.ranking()]
 
     def ranking(self) -> Tensor:
-        """The positions in the order of ``ranked``."""
+        """Return the positions in the order of ``ranked``."""
         order = self.boxes[:, 0].sort(stable=True).indices
         order = order[self.boxes[order, 1].sort(stable=True).indices]
         return order[self.scores[order].sort(descending=True, stable=True).indices]
 
 
 def concatenate(parts: list[Instances]) -> Instances:
-    """One or more ``parts``, one after the other."""
+    """Join one or more sets of instances, in order."""
     return Instances(
         torch.cat([part.boxes for part in parts]),
         torch.cat([part.scores for part in parts]),

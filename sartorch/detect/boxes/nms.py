@@ -9,16 +9,14 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import clusters
-from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes.geometry import centres, containment, contains, intersecting_pairs, iou
 from sartorch.detect.boxes.instances import Instances, concatenate
-from sartorch.detect.boxes.iou import containment, intersecting_pairs, iou
-from sartorch.detect.boxes.oriented import contains
 
 SUPPORT = 0.5  #: of the best agreeing box's score, by which a score nears 1; empirical
 
 
 def survivors(count: int, better: Tensor, worse: Tensor) -> Tensor:
-    """Greedy NMS: which of ``count`` boxes are kept, if each ``better`` one that is kept removes its ``worse`` one.
+    """Return which of ``count`` boxes greedy NMS keeps, if each kept ``better`` one removes its ``worse`` one.
 
     This is what going through them in order would give. Each round decides one more link of every chain of duplicates.
     """
@@ -33,7 +31,7 @@ def survivors(count: int, better: Tensor, worse: Tensor) -> Tensor:
 
 
 def nms(found: Instances, iou_threshold: float = 0.5) -> Instances:
-    """Non-maximum suppression (NMS), whatever the classes. Unlike torchvision's, it runs where only torch is installed.
+    """Apply non-maximum suppression (NMS), whatever the classes. Unlike torchvision's, it needs torch alone.
 
     Args:
         found: The candidates. Those that are kept are returned by falling score.
@@ -48,7 +46,7 @@ def nms(found: Instances, iou_threshold: float = 0.5) -> Instances:
 def voting_nms(
     found: Instances, iou_threshold: float, containment_threshold: float, share: float = SUPPORT
 ) -> Instances:
-    """NMS with box voting, which also drops a box that lies within a better one, or around it.
+    """Apply NMS with box voting, which also drops a box that lies within a better one, or around it.
 
     Those that agree with a kept box by IoU vote on its place, and the best of them raises its score.
     """
@@ -69,9 +67,10 @@ def voting_nms(
 
 
 def oriented_nms(found: Instances, growth: float = 1.3, margin: float = 2.0) -> Instances:
-    """NMS in which two are duplicates if either has its centre in the other's oriented box. Ships in a row stay apart.
+    """Apply NMS that drops a box if either of two has its centre in the other's oriented box.
 
-    For that, the boxes are enlarged by ``growth``, and by ``margin`` pixels. Both were chosen on training scenes.
+    Ships in a row stay apart that way. The boxes are first enlarged by ``growth``, and by ``margin`` pixels. Both were
+    chosen on training scenes.
     """
     middles = centres(found.boxes)
     zones = torch.cat([growth * found.oriented[:, :2] + 2 * margin, found.oriented[:, 2:]], 1)
@@ -83,7 +82,7 @@ def oriented_nms(found: Instances, growth: float = 1.3, margin: float = 2.0) -> 
 
 
 def point_nms(found: Instances, points: Tensor, distance: float) -> Instances:
-    """NMS in which two are duplicates if their ``points`` ``[K, 2]`` lie within ``distance`` along both axes."""
+    """Apply NMS in which two are duplicates if their ``points`` ``[K, 2]`` lie within ``distance`` along both axes."""
     better, worse = intersecting_pairs(torch.cat([points - distance / 2, points + distance / 2], 1))
     return found[survivors(len(found), better, worse)]
 
@@ -97,7 +96,7 @@ class Merged(NamedTuple):
 
 
 def polarisation_nms(lists: list[Instances]) -> Merged:
-    """NMS across the lists of a scene's polarisations. Two boxes of one list are never duplicates."""
+    """Apply NMS across the detections of a scene's polarisations. Two boxes of one list are never duplicates."""
     found = concatenate(lists)
     origins = torch.cat([torch.full_like(each.classes, index) for index, each in enumerate(lists)])
     order = found.scores.argsort(descending=True, stable=True)

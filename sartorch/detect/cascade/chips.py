@@ -22,7 +22,7 @@ from sartorch.preprocess.target import half_size, root
 
 
 def patch_side(side: int) -> int:
-    """Of the patch around a box in which a chip of this ``side`` is sought."""
+    """Return the side of the patch around a box, within which a chip of this ``side`` is centred."""
     return 2 * (7 * side // 8)
 
 
@@ -32,12 +32,12 @@ def batch_size(side: int, device: torch.device) -> int:
 
 
 def patch_corners(boxes: Tensor, side: int) -> Tensor:
-    """``[K, 2]``: the x and y of the top left corner of each box's patch."""
+    """Return the x and y ``[K, 2]`` of the top left corner of each box's patch."""
     return centres(boxes).floor().long() - patch_side(side) // 2
 
 
 def patches_of(image: Tensor, boxes: Tensor, side: int) -> Tensor:
-    """``[K, P, P]``: the patches of an image that is in memory, NaN beyond its edge."""
+    """Cut the boxes' patches ``[K, P, P]`` from an image in memory, with NaN beyond its edge."""
     size = patch_side(side)
     corners: list[list[int]] = patch_corners(boxes, side).tolist()
     patches: list[Tensor] = []
@@ -49,7 +49,7 @@ def patches_of(image: Tensor, boxes: Tensor, side: int) -> Tensor:
 
 
 def over_patches(image: MaskedImage, boxes: Tensor, side: int, work: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """``work(patches, boxes)`` for one box or more, in batches. They are read from the top down, as a zip wants."""
+    """Apply ``work(patches, boxes)`` to one box or more, in batches, reading from the top down as a zip file needs."""
     order = boxes[:, 1].argsort()
     batches = boxes[order].split(batch_size(side, boxes.device))
     parts = [work(_read_patches(image, some, side), some) for some in batches]
@@ -57,14 +57,14 @@ def over_patches(image: MaskedImage, boxes: Tensor, side: int, work: Callable[[T
 
 
 def read_chips(image: MaskedImage, boxes: Tensor, side: int) -> Tensor:
-    """``[K, side, side]``: each box's chip."""
+    """Read each box's chip from a scene, as ``[K, side, side]``."""
     if len(boxes) == 0:
         return boxes.new_empty(0, side, side)
     return over_patches(image, boxes, side, lambda patches, some: centred_chips(patches, some, side))
 
 
 def _read_patches(image: MaskedImage, boxes: Tensor, side: int) -> Tensor:
-    """What ``patches_of`` gives, of a scene that is read around the boxes alone."""
+    """Read the boxes' patches ``[K, P, P]`` from a scene, and nothing else of it."""
     size = patch_side(side)
     height, width = image.shape
     patches = []
@@ -78,14 +78,14 @@ def _read_patches(image: MaskedImage, boxes: Tensor, side: int) -> Tensor:
 
 
 def _placed(part: Tensor, top: int, left: int, size: int) -> Tensor:
-    """The ``part`` of a patch that lies in the image, with NaN around it."""
+    """Pad the ``part`` of a patch that lies in the image with NaN, to the whole patch."""
     above = min(size, max(0, -top))
     before = min(size, max(0, -left))
     return pad(part, [before, size - before - part.shape[1], above, size - above - part.shape[0]], value=math.nan)
 
 
 def target_offsets(patches: Tensor, boxes: Tensor) -> Tensor:
-    """``[K, 2]``: the whole pixels along x and y from each patch's middle to the centroid of its box's bright object.
+    """Return the x and y ``[K, 2]``, in whole pixels, from each patch's middle to its bright object's centroid.
 
     The box may be loose, or hold only a part of the object. Where nothing stands out, its own centre stays.
     """
@@ -115,18 +115,18 @@ def target_offsets(patches: Tensor, boxes: Tensor) -> Tensor:
 
 
 def _within(places: Tensor, middles: Tensor, reaches: Tensor) -> Tensor:
-    """``[K, H, W]``: which of a grid of ``places`` lie within ``reaches`` ``[K, 2]`` of ``middles``, along x and y."""
+    """Return ``[K, H, W]`` booleans: which ``places`` of a grid lie within ``reaches`` ``[K, 2]`` of ``middles``."""
     near = (places - middles[:, :, None]).abs() <= reaches[:, :, None]
     return near[:, 1, :, None] & near[:, 0, None, :]
 
 
 def centred_chips(patches: Tensor, boxes: Tensor, side: int) -> Tensor:
-    """``[K, side, side]``: each box's chip, from its patch."""
+    """Cut a chip ``[K, side, side]`` from each patch, centred on its box's bright object."""
     return cut_chips(patches, target_offsets(patches, boxes), side)
 
 
 def cut_chips(patches: Tensor, offsets: Tensor, side: int) -> Tensor:
-    """``[K, side, side]``: the chips at these ``offsets`` from the patches' middles, with no NaN."""
+    """Cut chips ``[K, side, side]`` at these ``offsets`` from the patches' middles, and fill their gaps."""
     margin = (patches.shape[1] - side) // 2
     left, top = (margin + offsets.clamp(-margin, margin)).unbind(1)
     chips = windows(patches, top, left, side, side)
@@ -135,7 +135,7 @@ def cut_chips(patches: Tensor, offsets: Tensor, side: int) -> Tensor:
 
 
 def _filled(chips: Tensor) -> Tensor:
-    """With speckle in place of NaN, drawn from the darker nine tenths of each chip. A flat patch would be an edge."""
+    """Replace NaN with speckle from the darker nine tenths of each chip. A flat fill would make an edge."""
     pixels = chips.flatten(1)
     known = (~pixels.isnan()).sum(1, keepdim=True)
     # Squares of the golden ratio's multiples look random, and are the same in every run and on every device.

@@ -19,8 +19,8 @@ from sartorch.detect.boxes.geometry import centres, sides
 from sartorch.detect.boxes.instances import Instances, as_found
 from sartorch.detect.boxes.nms import point_nms
 from sartorch.detect.cascade.chips import batch_size, centred_chips, cut_chips, over_patches, patches_of, target_offsets
+from sartorch.detect.cascade.classification import fit_classifier, require_classes
 from sartorch.detect.cascade.discrimination import fit_discriminator, fused
-from sartorch.detect.cascade.naming import fit_classifier, require_classes
 from sartorch.detect.cfar.prescreener import Prescreener
 from sartorch.detect.cfar.thresholds import CFAR
 from sartorch.detect.detector import Detector
@@ -51,8 +51,8 @@ class Cascade(Detector):
     fit each other. A cascade of stages that are fitted already is ready as it is: the prescreener then keeps its own
     threshold, and the discriminator passes a positive margin.
 
-    With a discriminator, a score is the probability of being a target, from both stages' evidence. Without one it is
-    the prescreener's. Each target also has one of ``label_scores``: the classifier's score for its class.
+    With a discriminator, a score is the probability of being a target, from both stages' scores. Without one it is the
+    prescreener's. Each target also has one of ``label_scores``: the classifier's score for its class.
 
     Args:
         prescreener: Any detector, or a CFAR, whose alarms a ``Prescreener`` then clusters.
@@ -68,8 +68,8 @@ class Cascade(Detector):
     tells_classes = True
 
     chip_side: Tensor
-    gate: Tensor  # this and the next three are those of `Discrimination`; it is empty for the prescreener's own
-    fusion: Tensor
+    gate: Tensor  # the prescreener's threshold; empty if it keeps its own
+    fusion: Tensor  # this and the next two are described in `Discrimination`
     nms_distance: Tensor
     threshold: Tensor
     unknown_below: Tensor  # a target whose best class scores less is unknown
@@ -110,7 +110,7 @@ class Cascade(Detector):
         ignored: Iterable[Any] | None = None,
         chips: Any = None,
     ) -> Self:
-        """As a detector's, with a library for the classifier.
+        """Train all the stages. It takes the arguments of ``Detector.fit``, and a library of chips.
 
         Args:
             images: The scenes. They are gone through several times, so those of an iterator are held in memory.
@@ -183,8 +183,10 @@ class Cascade(Detector):
         if self.discriminator is not None:  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if len(found) > 0:
                 batches = found.boxes.split(batch_size(side, image.device))
-                verdicts = torch.cat([self._verdicts(patches_of(image, some, side), some) for some in batches])
-                found = self._discriminated(found, verdicts).at_least(self._last_threshold(threshold))
+                outputs = torch.cat(
+                    [self._margins_and_centres(patches_of(image, some, side), some) for some in batches]
+                )
+                found = self._discriminated(found, outputs).at_least(self._last_threshold(threshold))
         if self.classifier is not None:  # noqa: SIM102 - as above
             if len(found) > 0:
                 batches = found.boxes.split(batch_size(side, image.device))
@@ -201,7 +203,7 @@ class Cascade(Detector):
                 yield found
             if len(found):
                 found = self._discriminated(
-                    found, over_patches(image, found.boxes, int(self.chip_side), self._verdicts)
+                    found, over_patches(image, found.boxes, int(self.chip_side), self._margins_and_centres)
                 )
             unthresholded = found
             found = found.at_least(self._last_threshold(threshold))
@@ -223,7 +225,7 @@ class Cascade(Detector):
         return self._search(image, tile, threshold, every_stage=True)
 
     def _first_threshold(self, threshold: float | None) -> float | None:
-        """The prescreener's. A ``threshold`` that is given is for the last stage that scores."""
+        """Return the prescreener's threshold. A given ``threshold`` is for the last stage that scores."""
         if self.discriminator is not None:
             threshold = float(self.gate) if self.gate.numel() > 0 else None
         return threshold
@@ -231,18 +233,18 @@ class Cascade(Detector):
     def _last_threshold(self, threshold: float | None) -> float:
         return float(self.threshold) if threshold is None else threshold
 
-    def _verdicts(self, patches: Tensor, boxes: Tensor) -> Tensor:
-        """``[K, 3]``: the discriminator's margin, and the x and y of the centre of the chip that it saw."""
+    def _margins_and_centres(self, patches: Tensor, boxes: Tensor) -> Tensor:
+        """Return ``[K, 3]``: the discriminator's margin, and the x and y of the centre of the chip that it saw."""
         assert self.discriminator is not None
         offsets = target_offsets(patches, boxes)
         chips = cut_chips(patches, offsets, int(self.chip_side))
         margin = margins(self.discriminator(_as_fitted(chips, self.discriminator.fitted_input), None))
         return torch.cat([margin[:, None].float(), centres(boxes) + offsets], 1)
 
-    def _discriminated(self, found: Instances, verdicts: Tensor) -> Instances:
-        found = found.replace(scores=fused(found.scores, verdicts[:, 0], self.fusion).float())
+    def _discriminated(self, found: Instances, outputs: Tensor) -> Instances:
+        found = found.replace(scores=fused(found.scores, outputs[:, 0], self.fusion).float())
         order = found.ranking()
-        return point_nms(found[order], verdicts[order, 1:], float(self.nms_distance))
+        return point_nms(found[order], outputs[order, 1:], float(self.nms_distance))
 
     def _class_scores(self, patches: Tensor, boxes: Tensor) -> Tensor:
         assert self.classifier is not None
@@ -255,7 +257,7 @@ class Cascade(Detector):
 
 
 def _chip_stage(name: str, step: Step | None) -> Pipeline | None:
-    """As a pipeline, which knows the names of its classes."""
+    """Check a chip classifier, and return it as a pipeline, which knows the names of its classes."""
     if step is None:
         return None
     if not (isinstance(step, Step) and step.classifies):
@@ -269,12 +271,12 @@ def _chip_stage(name: str, step: Step | None) -> Pipeline | None:
 
 
 def _as_fitted(chips: Tensor, fitted_input: Tensor) -> Tensor:
-    """At the size that a stage was trained on."""
+    """Crop the chips to the size that a stage was trained on."""
     return centre_crop(chips, fitted_input.shape[1], fitted_input.shape[2])
 
 
 def _chip_side(boxes: Tensor) -> int:
-    """Room for nearly every box and, up to 128 pixels, for the shadow and the ground around a usual one."""
+    """Return a chip side that holds nearly every box and, up to 128 pixels, a usual one's shadow and ground."""
     longer = sides(boxes).amax(1)
     side = max(float(longer.quantile(0.9)), min(128, 3 * float(longer.median())))
     return min(256, 16 * math.ceil(max(32, side) / 16))

@@ -19,13 +19,12 @@ from sartorch.core.groups import unrelated
 from sartorch.core.runtime.devices import generator, permutation
 from sartorch.core.runtime.progress import track
 from sartorch.core.validation import fit_and_validate
-from sartorch.detect.boxes.geometry import centred_in, centres, sides
+from sartorch.detect.boxes.geometry import centred_in, centres, intersection, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
-from sartorch.detect.boxes.iou import intersection
 from sartorch.detect.boxes.nms import point_nms
 from sartorch.detect.cascade.chips import over_patches, read_chips, target_offsets
 from sartorch.detect.detector import TILE, Detector
-from sartorch.detect.metrics.matching import best_threshold, hits
+from sartorch.detect.evaluation import best_threshold, hits
 from sartorch.detect.training_set import Example, TrainingSet
 from sartorch.errors import InputError
 
@@ -40,8 +39,8 @@ _UNSURE = -1  # a further candidate in a target's box
 class Discrimination(NamedTuple):
     """How a cascade decides which candidates are targets."""
 
-    gate: Tensor  #: the lowest of the prescreener's scores that goes on to the discriminator
-    fusion: Tensor  #: ``[4]``: the weights of the stages' ``_evidence`` in a logit, and its bias
+    least_score: Tensor  #: the lowest of the prescreener's scores that goes on to the discriminator
+    fusion: Tensor  #: ``[4]``: the weights of the stages' ``_fusion_inputs`` in a logit, and its bias
     nms_distance: Tensor  #: pixels; chips whose centres are nearer show one target
     threshold: Tensor
 
@@ -55,22 +54,22 @@ class _Screened(NamedTuple):
 
 
 def fused(scores: Tensor, margin: Tensor, fusion: Tensor) -> Tensor:
-    """The probability of being a target, from the prescreener's scores and the discriminator's margins."""
-    return ((_evidence(scores, margin) * fusion[:3]).sum(1) + fusion[3]).sigmoid()
+    """Return the probability of being a target, from the prescreener's scores and the discriminator's margins."""
+    return ((_fusion_inputs(scores, margin) * fusion[:3]).sum(1) + fusion[3]).sigmoid()
 
 
-def _evidence(scores: Tensor, margin: Tensor) -> Tensor:
-    """``[K, 3]``. A margin between two probabilities saturates, so their log odds are given too."""
+def _fusion_inputs(scores: Tensor, margin: Tensor) -> Tensor:
+    """Return the fusion's inputs ``[K, 3]``. A margin of two probabilities saturates, so their log odds are added."""
     return torch.stack([scores, margin, margin.clamp(-0.9999, 0.9999).atanh()], 1)
 
 
 def fit_discriminator(
     discriminator: Pipeline, prescreener: Detector, scenes: TrainingSet, side: int, folds: int, most: int, seed: int
 ) -> Discrimination:
-    """Fit it on at most about ``most`` candidates, and set the rest from its cross-validated margins."""
+    """Fit the discriminator on up to about ``most`` candidates, and the cascade's thresholds and fusion with it."""
     screened = sorted(_screen(prescreener, scenes, folds, most // 4, seed), key=lambda each: each.scene)
-    gate = _gate(screened, most)
-    screened = [each._replace(found=each.found.at_least(gate)) for each in screened]
+    least_score = _prescreener_threshold(screened, most)
+    screened = [each._replace(found=each.found.at_least(least_score)) for each in screened]
     lacking = max(0, 30 - sum(int((_roles(each) == _CLUTTER).sum()) for each in screened))
     lowest = float(torch.cat([each.found.scores for each in screened]).min())
     rng = generator(seed)
@@ -91,7 +90,7 @@ def fit_discriminator(
     groups = torch.cat([torch.full_like(each.found.classes, each.scene) for each in screened])
     margin = _cross_validated_margins(discriminator, torch.cat(chips), roles, groups)
     scores = torch.cat([each.found.scores for each in screened])
-    fusion = _fusion(_evidence(scores, margin)[roles != _UNSURE], roles[roles != _UNSURE])
+    fusion = _fusion(_fusion_inputs(scores, margin)[roles != _UNSURE], roles[roles != _UNSURE])
     by_image = fused(scores, margin, fusion).split([len(each.found) for each in screened])
     rescored = [
         each._replace(found=each.found.replace(scores=own)) for each, own in zip(screened, by_image, strict=True)
@@ -100,7 +99,7 @@ def fit_discriminator(
     distance = max(tried, key=lambda each: tried[each][0])
     f1, threshold = tried[distance]
     log.info("The discriminator learnt from %d candidates. Cross-validated, the cascade has F1 %.3f.", len(roles), f1)
-    return Discrimination(scores.new_tensor(gate), fusion, scores.new_tensor(distance), threshold.to(scores))
+    return Discrimination(scores.new_tensor(least_score), fusion, scores.new_tensor(distance), threshold.to(scores))
 
 
 def _examples(scenes: TrainingSet, wanted: set[int]) -> Iterator[Example]:
@@ -108,7 +107,7 @@ def _examples(scenes: TrainingSet, wanted: set[int]) -> Iterator[Example]:
 
 
 def _screen(prescreener: Detector, scenes: TrainingSet, folds: int, enough: int, seed: int) -> Iterator[_Screened]:
-    """Each image's candidates with no threshold, out of fold. It ends once it has met ``enough`` targets."""
+    """Yield each image's out-of-fold candidates, with no threshold, until ``enough`` targets have been met."""
     order = permutation(len(scenes.targets), seed).tolist()
     order.sort(key=lambda scene: len(scenes.targets[scene]) == 0)  # so that every fold gets its share of targets
     folds = min(folds, sum(len(each) > 0 for each in scenes.targets))
@@ -130,17 +129,17 @@ def _screen(prescreener: Detector, scenes: TrainingSet, folds: int, enough: int,
 
 
 def _roles(screened: _Screened) -> Tensor:
-    """Each target is shown by the best candidate in its box."""
+    """Label each candidate as target, clutter or unsure. The best candidate in a target's box is the target."""
     boxes = screened.found.boxes
     in_a_box = centred_in(boxes, screened.targets.boxes).any(1)
     is_hit = hits(boxes, screened.targets.boxes).to(boxes.device)
     return torch.where(is_hit, _TARGET, torch.where(in_a_box, _UNSURE, _CLUTTER))
 
 
-def _gate(screened: list[_Screened], most: int) -> float:
-    """Low enough for 99% of the targets that are found at all, and for three times as much clutter to learn from.
+def _prescreener_threshold(screened: list[_Screened], most: int) -> float:
+    """Return a prescreener threshold that passes 99% of the targets it finds, and three times as much clutter.
 
-    If that spares the discriminator under half of the candidates, it is left open. The prescreener's scores then
+    If that spares the discriminator under half of the candidates, there is none. The prescreener's scores then
     hardly tell targets from clutter, as where both saturate, and a new target may well lie just under these.
     """
     scores = torch.cat([each.found.scores for each in screened])
@@ -152,25 +151,25 @@ def _gate(screened: list[_Screened], most: int) -> float:
             "Check the boxes with `sartorch info`, or choose another prescreener."
         )
     clutter = scores[roles == _CLUTTER].sort(descending=True).values
-    gate = -math.inf
+    least_score = -math.inf
     if len(clutter) > 3 * len(targets):
-        gate = float(torch.minimum(targets.quantile(0.01, interpolation="lower"), clutter[3 * len(targets)]))
-    if 2 * int((scores >= gate).sum()) > len(scores):
-        gate = -math.inf
+        least_score = float(torch.minimum(targets.quantile(0.01, interpolation="lower"), clutter[3 * len(targets)]))
+    if 2 * int((scores >= least_score).sum()) > len(scores):
+        least_score = -math.inf
     if len(scores) > most:
-        gate = max(gate, float(scores.topk(most).values[-1]))
-    if (lost := float((targets < gate).float().mean())) > 0.03:
+        least_score = max(least_score, float(scores.topk(most).values[-1]))
+    if (lost := float((targets < least_score).float().mean())) > 0.03:
         log.warning(
             "The prescreener's best %d candidates lack %.0f%% of the targets that it finds. Raise "
             "cascade.max_candidates, or have it pass less clutter.",
             most,
             100 * lost,
         )
-    return gate
+    return least_score
 
 
 def _background(example: Example, like: Tensor, count: int, score: float, rng: torch.Generator) -> Instances:
-    """Up to ``count`` boxes of the usual size of those ``like``, at random places that are clear of the targets."""
+    """Draw up to ``count`` boxes of the median size of ``like``, at random places that are clear of the targets."""
     height, width = example.image.shape
     middles = torch.rand(count, 2, generator=rng, device="cpu").to(like) * like.new_tensor([width, height])
     half = sides(like).median() / 2
@@ -180,7 +179,7 @@ def _background(example: Example, like: Tensor, count: int, score: float, rng: t
 
 
 def _cross_validated_margins(discriminator: Pipeline, chips: Tensor, roles: Tensor, scenes: Tensor) -> Tensor:
-    """Fit it, and return each chip's margin from a fit that saw nothing of its scene, or at least not the chip."""
+    """Fit the discriminator, and return each chip's margin from a fit without its scene, or at least without it."""
     sure = roles != _UNSURE
     groups = scenes[sure].unique(return_inverse=True)[1]
     grouping = unrelated(roles[sure], groups if int(groups.max()) >= 2 else None)
@@ -192,7 +191,7 @@ def _cross_validated_margins(discriminator: Pipeline, chips: Tensor, roles: Tens
 
 
 def _fusion(features: Tensor, roles: Tensor) -> Tensor:
-    """Logistic regression, in which neither stage may count against a candidate."""
+    """Fit a logistic regression with no negative weight, so that neither stage can count against a candidate."""
     from sklearn.linear_model import LogisticRegression
 
     mean = features.mean(0)
@@ -208,7 +207,7 @@ def _fusion(features: Tensor, roles: Tensor) -> Tensor:
 
 
 def _best_threshold(screened: list[_Screened], points: list[Tensor], distance: float) -> tuple[float, Tensor]:
-    """The best F1 after NMS at this distance, and the threshold that gives it."""
+    """Return the best F1 after NMS at this distance, and the threshold that gives it."""
     scores = []
     correct = []
     for (_, found, targets), own in zip(screened, points, strict=True):

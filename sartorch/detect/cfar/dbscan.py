@@ -36,12 +36,12 @@ class _Cores(NamedTuple):
 
 
 def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor, Tensor]:
-    """The clustered pixels of ``[N, H, W]`` booleans as rows ``(image, y, x)``, and their clusters, numbered from 0."""
+    """Cluster ``[N, H, W]`` booleans. Return the clustered pixels as rows ``(image, y, x)``, and labels from 0."""
     return cluster_points(marked.nonzero(), list(marked.shape), eps, min_samples)
 
 
 def cluster_points(points: Tensor, shape: list[int], eps: float, min_samples: int) -> tuple[Tensor, Tensor]:
-    """The same from those rows of the marked pixels, in rising order, and the shape of the booleans."""
+    """Cluster marked pixels that are given as rising rows ``(image, y, x)`` of booleans of this ``shape``."""
     grid = _lay_out(points, shape, eps)
     places = grid.places
     sparse = _sparse_points(grid, min_samples)
@@ -73,14 +73,14 @@ def _lay_out(points: Tensor, shape: list[int], eps: float) -> _Grid:
 
 
 def _points_up_to(grid: _Grid, places: Tensor) -> Tensor:
-    """How many points lie at or before each of ``places``."""
+    """Return how many points lie at or before each of ``places``."""
     if grid.points_up_to.numel() == 0:
         return torch.searchsorted(grid.places, places, right=True)
     return _at(grid.points_up_to, places)
 
 
 def _pixels(grid: _Grid, places: Tensor) -> Tensor:
-    """Rows ``(image, y, x)`` for places on the line."""
+    """Convert places on the line to rows ``(image, y, x)``."""
     padding = grid.reach + 1
     row = torch.div(places, grid.width, rounding_mode="floor")
     image = torch.div(row, grid.height, rounding_mode="floor")
@@ -90,7 +90,7 @@ def _pixels(grid: _Grid, places: Tensor) -> Tensor:
 
 
 def _sparse_points(grid: _Grid, min_samples: int) -> Tensor:
-    """The numbers of the points that have fewer than ``min_samples`` in their disc."""
+    """Return the numbers of the points that have fewer than ``min_samples`` in their disc."""
     if min_samples <= 1:
         return grid.places.new_zeros([0])
     unsure = torch.arange(len(grid.places), device=grid.places.device)
@@ -110,12 +110,12 @@ def _sparse_points(grid: _Grid, min_samples: int) -> Tensor:
 
 
 def _cores_up_to(grid: _Grid, cores: _Cores, places: Tensor) -> Tensor:
-    """How many cores lie at or before each of ``places``, flattened."""
+    """Return how many cores lie at or before each of ``places``, flattened."""
     return _at(cores.among_first, _points_up_to(grid, places.flatten()))
 
 
 def _label_cores(grid: _Grid, cores: _Cores) -> Tensor:
-    """Each core's cluster, numbered in the order of their first cores.
+    """Return each core's cluster, numbered in the order of their first cores.
 
     Along a row, cores within reach of the next form a chain, and adjacent ones a run. A run sees one segment in each
     row below it, and its chain is joined to every chain that the segment meets.
@@ -154,7 +154,7 @@ def _label_cores(grid: _Grid, cores: _Cores) -> Tensor:
 
 
 def _linked_to_next(firsts: Tensor, lasts: Tensor, count: int) -> Tensor:
-    """Which of ``count`` chains share a segment with the next, given the first and last that each segment meets."""
+    """Return the chains that share a segment with the next, given the first and last that each segment meets."""
     several = positions(lasts > firsts)
     ones = torch.ones_like(several)
     changes = firsts.new_zeros(count)
@@ -164,7 +164,7 @@ def _linked_to_next(firsts: Tensor, lasts: Tensor, count: int) -> Tensor:
 
 
 def _label_borders(grid: _Grid, cores: _Cores, core_labels: Tensor, places: Tensor) -> Tensor:
-    """For points that are not cores: the cluster of the first core in reach, or -1 for noise."""
+    """Return for each point that is no core the cluster of the first core in reach, or -1 for noise."""
     rows = torch.arange(-grid.reach, grid.reach + 1, device=places.device)
     spans = torch.tensor(grid.spans, device=places.device)[rows.abs()]
     middles = places[:, None] + rows * grid.width
@@ -192,7 +192,7 @@ def _join(parent: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _at(values: Tensor, index: Tensor) -> Tensor:
-    """``values[index]``, at a third of the cost."""
+    """Return ``values[index]``, at a third of the cost."""
     return values.index_select(0, index)
 
 

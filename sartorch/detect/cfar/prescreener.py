@@ -1,4 +1,4 @@
-"""Clusters of CFAR alarms: the first stage of Jeong's detector, and a detector by itself."""
+"""Detectors that cluster CFAR alarms: the base of Jeong's detector, ``Prescreener``, and that of ``sartorch cfar``."""
 
 import math
 from typing import NamedTuple
@@ -7,20 +7,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
-from sartorch.core.checks import check_float, check_int
+from sartorch.core.checks import check_choice, check_float, check_int
 from sartorch.core.runtime.workers import is_own
 from sartorch.core.step import check_component
 from sartorch.detect import clusters
-from sartorch.detect.boxes import oriented
-from sartorch.detect.boxes.geometry import sides
+from sartorch.detect.boxes.geometry import of_clusters, sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.cfar.dbscan import DBSCAN, cluster_points
-from sartorch.detect.cfar.glow import GLOW_REACH, hull_boxes
-from sartorch.detect.cfar.sidelobes import MEASURING_REACH, SIDELOBE_REACH, find_sidelobes
-from sartorch.detect.cfar.thresholds import CFAR, CellAveragingCFAR, WindowCFAR
+from sartorch.detect.cfar.sidelobes import GLOW_REACH, MEASURING_REACH, SIDELOBE_REACH, find_sidelobes, hull_boxes
+from sartorch.detect.cfar.thresholds import (
+    CFAR,
+    LARGEST_STEP,
+    CellAveragingCFAR,
+    FixedCFAR,
+    OrderedStatisticCFAR,
+    TwoParameterCFAR,
+    WindowCFAR,
+)
 from sartorch.detect.detector import Detector
-from sartorch.detect.tile import Tile, Tiling
-from sartorch.detect.tiling import ALIGNMENT, MaskedImage
+from sartorch.detect.tiling import ALIGNMENT, MaskedImage, Tile, Tiling
 
 
 class AlarmClusters(NamedTuple):
@@ -35,9 +40,9 @@ class AlarmClusters(NamedTuple):
 
 
 def as_instances(found: AlarmClusters, scores: Tensor) -> Instances:
-    """Each with the oriented box that has its second moments."""
+    """Convert clusters to instances, each with the oriented box that has its second moments."""
     offsets = found.xy.float() - found.boxes[found.labels, :2]
-    return Instances(found.boxes, scores, oriented=oriented.of_clusters(offsets, found.labels, found.masses))
+    return Instances(found.boxes, scores, oriented=of_clusters(offsets, found.labels, found.masses))
 
 
 def _decibels(peaks: Tensor, level: Tensor) -> Tensor:
@@ -45,7 +50,7 @@ def _decibels(peaks: Tensor, level: Tensor) -> Tensor:
 
 
 class ClusterDetector(Detector):
-    """CFAR alarms, clustered with DBSCAN, less the clusters of too few pixels."""
+    """Base of the detectors that cluster CFAR alarms with DBSCAN, and drop the clusters of too few pixels."""
 
     stage_names = ["prescreening", "coarse", "fine"]
 
@@ -61,7 +66,7 @@ class ClusterDetector(Detector):
         return self._measured(alarms, xy, labels, min_mass)
 
     def _alarms(self, image: Tensor, level: Tensor, alignment: int = ALIGNMENT) -> Tensor:
-        """``[H, W]``, worked out strip by strip, since the CFARs' sums take many times the image's memory."""
+        """Return the alarms ``[H, W]``, strip by strip, since the CFARs' sums take many times the image's memory."""
         reach = self.cfar.reach
         rows = alignment * max(8, reach // 4) if image.is_cpu and self.cfar.needs_strips else image.shape[0]
         strips = []
@@ -74,7 +79,7 @@ class ClusterDetector(Detector):
         return whole if cramped is None else whole | cramped
 
     def _clustered(self, alarms: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """From the alarms' rows and columns: the x and y of each that is in a cluster, and that cluster."""
+        """Cluster alarms that are given as rows and columns. Return the clustered ones' x and y, and labels."""
         points = torch.cat([torch.zeros_like(alarms[:, :1]), alarms], 1)
         shape = [1, image.shape[0], image.shape[1]]
         pixels, labels = cluster_points(points, shape, self.cluster.eps, self.cluster.min_samples)
@@ -131,7 +136,7 @@ class Prescreener(ClusterDetector):
         return self._tiling(self._added_halo)
 
     def _defers_level(self, image: MaskedImage) -> bool:
-        """With a window CFAR, only the scores need it. Until then they are the peaks themselves."""
+        """Defer it with a window CFAR, where only the scores need it. Until then they are the peak amplitudes."""
         return isinstance(self.cfar, WindowCFAR) and min(image.shape) > 2 * self.cfar.reach and is_own(self)
 
     def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
@@ -161,7 +166,7 @@ class Prescreener(ClusterDetector):
         return self._propose_in(threshold(tile.pixels, 0.0, math.nan, inplace=True), tile.level)
 
     def _propose_in(self, image: Tensor, level: Tensor) -> list[Instances]:
-        """The zeros of ``image`` have become NaN."""
+        """Return each stage's candidates in an image whose zeros have become NaN."""
         if self.drop_sidelobes:
             found = self._clusters_without_sidelobes(image, level)
         else:
@@ -174,3 +179,65 @@ class Prescreener(ClusterDetector):
             members, labels = clusters.only(found.passed, found.labels)
             passed = passed.replace(oriented=hull_boxes(image, found.xy[members], labels, passed.boxes))
         return [every, passed]
+
+
+_WINDOWED = {"ca": CellAveragingCFAR, "two-parameter": TwoParameterCFAR, "os": OrderedStatisticCFAR}
+_USUAL_GUARD = 41  # pixels, and the least that is chosen: 400 m at Sentinel-1's spacing
+_LONGEST_SHIP = 400  # metres
+_LONGEST_DETECTION = 1.25  # times that, or the guard, for smears and wakes
+_USUAL_SIZE = 400  # pixels: the least limit on a detection's side
+
+
+class SceneCFAR(Prescreener):
+    """CFAR detector for any scene: a ``Prescreener`` that drops sidelobes, with windows that suit the resolution.
+
+    Where a scene gives its resolution and neither side is set, the guard covers a ship of 400 m.
+
+    Args:
+        method: ``ca`` for cell averaging, ``two-parameter``, ``os`` for the ordered statistic, or ``fixed``.
+        pfa: The share of Rayleigh clutter pixels that raise an alarm.
+        guard: The odd side of the square that covers a target. Without a resolution it is 41.
+        window: The odd side of the square of clutter around it. By default it is 20 more.
+        min_pixels: The fewest pixels in a detection.
+    """
+
+    def __init__(
+        self,
+        method: str = "ca",
+        pfa: float = 1e-6,
+        guard: int | None = None,
+        window: int | None = None,
+        min_pixels: int = 3,
+    ) -> None:
+        check_choice("method", method, [*_WINDOWED, "fixed"])
+        side = _USUAL_GUARD if guard is None else guard
+        longest = max(_USUAL_SIZE, math.ceil(_LONGEST_DETECTION * side))
+        super().__init__(_cfar(method, pfa, side, window), None, min_pixels, longest, drop_sidelobes=True)
+        self.method = method
+        self.pfa = pfa
+        self.guard = guard
+        self.window = window
+        self.min_pixels = min_pixels
+
+    def _candidates(self, image: MaskedImage, size: int, every_stage: bool) -> list[Instances]:
+        if image.resolution is None or self.guard is not None or self.window is not None:
+            return super()._candidates(image, size, every_stage)
+        suited = self._suited_to(image.shape, min(image.resolution))
+        return suited.to(self.max_extent.device)._candidates(image, size, every_stage)
+
+    def _suited_to(self, shape: tuple[int, ...], metres: float) -> Prescreener:
+        """Return the detector for a scene of this shape, with so many metres a pixel."""
+        pixels = min(_LONGEST_SHIP / metres, 2 * max(shape) / 3, min(shape))  # a ring must fit into the scene
+        doublings = math.floor(math.log2(max(1, pixels / (_USUAL_GUARD - 1))))
+        step = min(LARGEST_STEP, 2**doublings)
+        guard = max(_USUAL_GUARD, round(pixels / step) // 2 * 2 + 1)
+        gap = min(64, max(5, 12 / metres))  # pixels; the bright parts of one ship lie up to 12 m apart
+        longest = max(_USUAL_SIZE, math.ceil(min(_LONGEST_DETECTION * _LONGEST_SHIP / metres, max(shape))))
+        cfar = _cfar(self.method, self.pfa, guard, None, step)
+        return Prescreener(cfar, DBSCAN(gap, min_samples=1), self.min_pixels, longest, drop_sidelobes=True)
+
+
+def _cfar(method: str, pfa: float, guard: int, window: int | None, step: int = 1) -> CFAR:
+    if method == "fixed":
+        return FixedCFAR(pfa)
+    return _WINDOWED[method](pfa, guard, guard + 20 if window is None else window, step=step)

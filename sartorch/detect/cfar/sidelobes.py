@@ -1,7 +1,12 @@
-"""The cross of sidelobes that a very bright scatterer draws. Its limits are empirical.
+"""Telling a bright target from its response: the cross of sidelobes, and the glow on the flanks of the main lobe.
 
 A radar's response is a product of two profiles, along range and along azimuth, whose amplitudes fall as one over the
-distance. Their strength depends on the processing and their direction on the map projection, so both are measured.
+distance. The sidelobes' strength depends on the processing and their direction on the map projection, so both are
+measured. Their limits are empirical.
+
+The glow reaches the further, the coarser the resolution and the higher the contrast. The resolution is measured from
+the speckle around each target, so it need not be known. Its limits were chosen on simulated ships, and checked on one
+pass of real ones.
 """
 
 import math
@@ -12,6 +17,7 @@ from torch import Tensor
 
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.detect import clusters
+from sartorch.detect.boxes.geometry import centres, of_clusters
 
 SIDELOBE_REACH = 256  #: pixels from a scatterer, as far as its sidelobes are followed
 MEASURING_REACH = 64  #: and as far as they are measured
@@ -35,7 +41,7 @@ class Sidelobes(NamedTuple):
 
 
 def find_sidelobes(image: Tensor, alarms: Tensor, reach: int = SIDELOBE_REACH) -> Sidelobes:
-    """Among the ``alarms`` ``[P, 2]`` in amplitude ``[H, W]``, which are x and y by rising y."""
+    """Find the sidelobes among ``alarms`` ``[P, 2]``, which are x and y by rising y, in amplitude ``[H, W]``."""
     core = 3  # pixels around the peak that stand for the target
     hiding = 20  # pixels from the peak, as far as sidelobes are near
     speckle = 2  # times the background: what it may add to a sidelobe
@@ -57,7 +63,7 @@ def find_sidelobes(image: Tensor, alarms: Tensor, reach: int = SIDELOBE_REACH) -
 
 
 def _within_reach(centres: Tensor, alarms: Tensor, reach: int) -> tuple[Tensor, Tensor]:
-    """The positions of each centre and each alarm in the square around it."""
+    """Return the positions of every pair of a centre and an alarm in the square around it."""
     rows = alarms[:, 1].contiguous()
     firsts = torch.searchsorted(rows, centres[:, 1] - reach)
     counts = torch.searchsorted(rows, centres[:, 1] + reach, right=True) - firsts
@@ -68,15 +74,15 @@ def _within_reach(centres: Tensor, alarms: Tensor, reach: int) -> tuple[Tensor, 
 
 
 def _response(right: Tensor, down: Tensor, angle: Tensor, spread: Tensor) -> Tensor:
-    """The most that a peak of 1 gives at these offsets."""
-    doubt = 0.02  # radians, in the angle
+    """Return the highest response of a peak of 1 at these offsets."""
+    angle_error = 0.02  # radians, in the angle
     along = (right * angle.cos() + down * angle.sin()).abs()
     across = (down * angle.cos() - right * angle.sin()).abs()
-    return _profile(along - doubt * across, spread) * _profile(across - doubt * along, spread)
+    return _profile(along - angle_error * across, spread) * _profile(across - angle_error * along, spread)
 
 
 def _profile(distances: Tensor, spread: Tensor) -> Tensor:
-    """The main lobe, or the sidelobes where they are higher."""
+    """Return the main lobe, or the sidelobes where they are higher."""
     flat = 0.7  # pixels; the true peak lies somewhere within the brightest one
     sigma = 1.3
     main_lobe = torch.exp(-0.5 * ((distances - flat).clamp_min(0) / sigma).square())
@@ -84,7 +90,7 @@ def _profile(distances: Tensor, spread: Tensor) -> Tensor:
 
 
 def _local_maxima(amplitude: Tensor, xy: Tensor, own: Tensor) -> Tensor:
-    """``[K, 2]``: the x and y of alarms that top their neighbours, and stand far enough above their surroundings."""
+    """Return the x and y ``[K, 2]`` of alarms that top their neighbours, and stand far above their surroundings."""
     least_rise = 30  # times the amplitude 32 pixels away; a weaker peak's sidelobes are lost in speckle
     steps = torch.arange(-2, 3, device=xy.device)
     neighbours = torch.stack([steps.repeat(len(steps)), steps.repeat_interleave(len(steps))], 1)
@@ -95,7 +101,7 @@ def _local_maxima(amplitude: Tensor, xy: Tensor, own: Tensor) -> Tensor:
 
 
 def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Crosses:
-    """Those of the local maxima ``xy`` from which four bright arms run at right angles, in some octave of distance."""
+    """Return the maxima among ``xy`` from which four bright arms run at right angles, in some octave of distance."""
     octaves = 4
     samples = 8  # in each
     angles = 90
@@ -116,28 +122,28 @@ def _crosses(amplitude: Tensor, xy: Tensor, reach: int = MEASURING_REACH) -> Cro
     peaks = amplitude[xy[:, 1], xy[:, 0]]
     spreads = margin * arms * radii.view(octaves, samples).mean(1) / peaks[:, None, None]
     contrasts = arms / backgrounds[:, None]
-    evident = (contrasts > least_contrast) & (spreads < widest_spread) & (backgrounds[:, None] > 0)
+    is_cross = (contrasts > least_contrast) & (spreads < widest_spread) & (backgrounds[:, None] > 0)
 
-    evidence, best = torch.where(evident, contrasts.log(), 0.0).sum(2).max(1)
-    chosen = clusters.positions(evidence > 0)
+    log_contrasts, best = torch.where(is_cross, contrasts.log(), 0.0).sum(2).max(1)
+    chosen = clusters.positions(log_contrasts > 0)
     best = best[chosen]
     return Crosses(
         xy=xy[chosen],
         peaks=peaks[chosen],
         angles=best.to(amplitude.dtype) * (math.pi / 2 / angles),
-        spreads=torch.where(evident, spreads, 0.0)[chosen, best].amax(1),
+        spreads=torch.where(is_cross, spreads, 0.0)[chosen, best].amax(1),
         backgrounds=backgrounds[chosen].amin(1),
     )
 
 
 def rays(radii: Tensor, directions: int) -> Tensor:
-    """``[directions, radii, 2]``: whole offsets along x and y."""
+    """Return whole offsets ``[directions, radii, 2]`` along x and y, on rays from a point."""
     angles = torch.arange(directions, device=radii.device, dtype=radii.dtype)[:, None] * (2 * math.pi / directions)
     return torch.stack([radii * angles.cos(), radii * angles.sin()], 2).round().long()
 
 
 def around(amplitude: Tensor, xy: Tensor, offsets: Tensor) -> Tensor:
-    """``[K, N]``: the pixels at ``offsets`` ``[N, 2]`` or ``[K, N, 2]`` from each of ``xy``.
+    """Return the pixels ``[K, N]`` at ``offsets`` ``[N, 2]`` or ``[K, N, 2]`` from each of ``xy``.
 
     Beyond the image's edge, the pixel opposite stands in, since the response to a point is symmetric.
     """
@@ -148,3 +154,49 @@ def around(amplitude: Tensor, xy: Tensor, offsets: Tensor) -> Tensor:
     x = torch.where(inside, x, xy[:, :1] - offsets[..., 0]).clamp(0, width - 1)
     y = torch.where(inside, y, xy[:, 1:] - offsets[..., 1]).clamp(0, height - 1)
     return amplitude[y, x]
+
+
+GLOW_REACH = 32  #: pixels from a cluster's centre or from its pixels, beyond which nothing affects its glow
+
+
+def main_lobe_widths(amplitude: Tensor, xy: Tensor) -> Tensor:
+    """Estimate the standard deviation in pixels of the point spread function's power around each of ``xy``.
+
+    With a Gaussian of ``σ``, speckle ``d`` pixels apart has the correlation ``exp(-d² / 4σ²)``.
+    """
+    steps = torch.arange(-24, 24, 3, device=xy.device)
+    grid = torch.cartesian_prod(steps, steps)
+    here = around(amplitude, xy, grid)
+    gaps = []
+    for offset in [[1, 0], [0, 1], [6, 0], [0, 6]]:
+        there = around(amplitude, xy, grid + torch.tensor(offset, device=xy.device))
+        gaps.append(((here - there).abs() / (here + there)).clamp_max(0.7))  # so that a target's edge counts little
+    near, far = torch.stack(gaps).unflatten(0, [2, 2]).nanmean([1, 3]).unbind(0)
+    correlations = (1 - (near / far).square()).nan_to_num(0.0).clamp(1e-6, 0.97)
+    return (-0.25 / correlations.log()).sqrt()
+
+
+def hull_boxes(amplitude: Tensor, xy: Tensor, labels: Tensor, boxes: Tensor) -> Tensor:
+    """Return the oriented box, without the glow, of each cluster of the pixels ``xy`` in the upright ``boxes``."""
+    sigmas = main_lobe_widths(amplitude, centres(boxes).long())
+    sigmas = sigmas * (sigmas > 0.5)  # where the main lobe fits into a pixel, there is no glow
+    on_ridge = clusters.positions(~_is_glow(amplitude, xy, labels, sigmas))
+    labels = labels[on_ridge]
+    areas = labels.bincount(minlength=len(boxes)).float()
+    ridges = of_clusters(xy[on_ridge].float() - boxes[labels, :2], labels, areas)
+    # Even a line's ridge is as wide as the resolution, and the squares of widths add. Nothing is known to be narrower.
+    resolutions = 2.355 * sigmas[:, None]  # the main lobe's width at half its power
+    sides = torch.maximum((ridges[:, :2].square() - resolutions.square()).clamp_min(1).sqrt(), resolutions)
+    return torch.cat([sides, ridges[:, 2:]], 1)
+
+
+def _is_glow(amplitude: Tensor, xy: Tensor, labels: Tensor, sigmas: Tensor) -> Tensor:
+    """Return which pixels lie on a flank, or as far under their ridge as sidelobes. The brightest never does."""
+    count = len(sigmas)
+    own = amplitude[xy[:, 1], xy[:, 0]]
+    offsets = (1.8 * sigmas[labels, None, None] * rays(sigmas.new_ones(1), 8)[:, 0]).round().long()
+    on_flank = around(amplitude, xy, offsets).nan_to_num(0.0).amax(1) > 1.5 * own
+    on_ridge = (~on_flank).to(own.dtype)
+    levels = clusters.total(on_ridge * own, labels, count) / clusters.total(on_ridge, labels, count).clamp_min(1)
+    is_faint = (own < 0.3 * levels[labels]) & (sigmas[labels] > 0)
+    return (on_flank | is_faint) & (own < clusters.highest(own, labels, count)[labels])

@@ -16,15 +16,19 @@ from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.workers import map_on_workers
 from sartorch.core.step import PixelStep
 from sartorch.detect.cfar.ring import (
+    beyond_cores,
+    block_ring,
+    cells_at,
     cells_below,
     complete_cells_at,
     complete_ring_cells,
+    padded_power,
     padded_ring_sum,
     padded_rows,
+    possible_alarms,
     ring_cells,
     ring_sum,
 )
-from sartorch.detect.cfar.screening import beyond_cores, block_ring, cells_at, padded_power, possible_alarms
 from sartorch.detect.clusters import positions
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
@@ -46,7 +50,7 @@ class CFAR(PixelStep):
         self.needs_strips = not isinstance(self, CellAveragingCFAR)  # which cuts its own
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
-        """The alarms as booleans ``[N, H, W]``.
+        """Return the alarms as booleans ``[N, H, W]``.
 
         Args:
             x: Amplitude ``[N, H, W]``, NaN where there is no data.
@@ -55,7 +59,7 @@ class CFAR(PixelStep):
         raise NotImplementedError
 
     def cramped_alarms(self, image: Tensor, level: Tensor) -> Tensor | None:
-        """``[H, W]``: the alarms where an image is too small for ``alarms`` to raise any. None if it is not."""
+        """Return the alarms ``[H, W]`` where an image is too small for ``alarms`` to raise any, or else None."""
         return None
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -97,7 +101,7 @@ class WindowCFAR(CFAR):
         self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)
 
     def cramped_alarms(self, image: Tensor, level: Tensor) -> Tensor | None:
-        """Where too little of the ring lies in the image, all of the image stands for the clutter."""
+        """Take the whole image as the clutter of those pixels whose ring lies mostly beyond it."""
         if min(image.shape) > 2 * self.reach:
             return None
         cells = self._cells(torch.zeros_like(self._sampled(image[None])))
@@ -106,23 +110,23 @@ class WindowCFAR(CFAR):
         return self._spread(cells < self.least_cells, image[None])[0] & (image > rayleigh_factor(self.pfa) * level)
 
     def _sampled(self, x: Tensor) -> Tensor:
-        """The pixels at which clutter is measured."""
+        """Return the pixels at which clutter is measured."""
         return x if self.step == 1 else x[:, :: self.step, :: self.step]
 
     def _spread(self, values: Tensor, x: Tensor) -> Tensor:
-        """What is known at those, for every pixel of ``x``."""
+        """Repeat the values at the sampled pixels for every pixel of ``x``."""
         return values if self.step == 1 else self._enlarged(values)[:, : x.shape[1], : x.shape[2]]
 
     def _enlarged(self, values: Tensor) -> Tensor:
         return values.repeat_interleave(self.step, 2).repeat_interleave(self.step, 1)
 
     def _within(self, x: Tensor, lowest: Tensor, highest: Tensor, cells: Tensor) -> Tensor:
-        """Where amplitude lies between limits that were worked out from enough ``cells``."""
+        """Return where amplitude lies between limits that were worked out from enough ``cells``."""
         lowest = torch.where(cells >= self.least_cells, lowest.to(x.dtype), math.inf)
         return (x > self._spread(lowest, x)) & (x < self._spread(highest.to(x.dtype), x))
 
     def _cells(self, x: Tensor) -> Tensor:
-        """How many pixels have data in the ring between the two squares."""
+        """Return how many pixels have data in the ring between the two squares."""
         return ring_cells(x, self.guard, self.window)
 
     def _ring_sum(self, values: Tensor) -> Tensor:
@@ -174,7 +178,7 @@ class CellAveragingCFAR(WindowCFAR):
             out[:, top:bottom] = self._strip_alarms(_in_range(part), top - first, bottom - first, known_complete(part))
 
     def _screened(self, x: Tensor, top: int, bottom: int) -> Tensor | None:
-        """``[K, 3]``: the places of the alarms in these rows. None where it is faster to sum every ring."""
+        """Return the alarms' places ``[K, 3]`` in these rows, or None where it is faster to sum every ring."""
         inner, outer = block_ring(self.guard, self.window)
         if self.step > 1 or outer - inner < 4:
             return None
@@ -190,18 +194,18 @@ class CellAveragingCFAR(WindowCFAR):
         if places.shape[0] * self.window > power.numel():
             return None
         own = power[places[:, 0], margin + places[:, 1], margin + places[:, 2]]
-        ratios = _lit((cores + beyond_cores(power, places, self.guard, self.window)) / own)
+        ratios = _unless_black((cores + beyond_cores(power, places, self.guard, self.window)) / own)
         cells = complete_cells_at(x, top + places[:, 1], places[:, 2], self.guard, self.window)
-        alarms = positions(ratios < self._most_ratios(cells))
+        alarms = positions(ratios < self._ratio_limits(cells))
         if not has_gaps:
             return places[alarms]
         if alarms.shape[0] * self.window * self.window > 24 * power.numel():
             return None
         cells = cells_at(padded_rows(x, top, bottom, margin, math.nan), places[alarms], self.guard, self.window)
-        return places[alarms[ratios[alarms] < self._most_ratios(cells)]]
+        return places[alarms[ratios[alarms] < self._ratio_limits(cells)]]
 
     def _strip_alarms(self, x: Tensor, top: int, bottom: int, complete: bool) -> Tensor:
-        """1 or 0 for these rows of ``x``, from the sum of every ring. ``top`` is a multiple of the step."""
+        """Return 1 or 0 for these rows of ``x``, from the sum of every ring. ``top`` is a multiple of the step."""
         samples = self._sampled(x)
         first = top // self.step
         last = (bottom + self.step - 1) // self.step
@@ -217,21 +221,21 @@ class CellAveragingCFAR(WindowCFAR):
         pixels = x[:, top:bottom]
         ratios = self._spread(clutter, pixels) / pixels.square()
         # A comparison in place gives floats, which is several times as fast as booleans.
-        return _lit(ratios).lt_(self._spread(self._most_ratios(cells), pixels))
+        return _unless_black(ratios).lt_(self._spread(self._ratio_limits(cells), pixels))
 
-    def _most_ratios(self, cells: Tensor) -> Tensor:
-        """The power of a ring with so many cells, over its pixel's, under which that is an alarm."""
+    def _ratio_limits(self, cells: Tensor) -> Tensor:
+        """Return the ratio of a ring's power to its pixel's under which that is an alarm, for so many cells."""
         factors = torch.expm1(-math.log(self.pfa) / cells.clamp_min(1))
         return 1 / factors.masked_fill_(cells < self.least_cells, math.inf)
 
 
-def _lit(ratios: Tensor) -> Tensor:
-    """Changed in place, to be infinite where a ring is black beside its pixel."""
+def _unless_black(ratios: Tensor) -> Tensor:
+    """Set the ratios to infinity, in place, where a ring is black beside its pixel."""
     return threshold(ratios, 1e-12, math.inf, inplace=True)
 
 
 def _in_range(x: Tensor) -> Tensor:
-    """Times a power of two, which rounds nothing, so that the squares and their sums fit float32."""
+    """Scale by a power of two, which rounds nothing, so that the squares and their sums fit float32."""
     peak = x.nan_to_num(0.0).amax([1, 2], keepdim=True).clamp_min(1e-26)
     return x * 2.0 ** (40 - peak.log2().ceil())  # not exp2, whose CUDA kernel is compiled at run time
 
@@ -261,7 +265,7 @@ class TwoParameterCFAR(WindowCFAR):
         return self._within(x, lowest, mean / blank, cells)
 
     def _deviations(self, cells: Tensor) -> Tensor:
-        """How many ``σ`` above ``μ`` the threshold lies, when both are estimated from so many cells."""
+        """Return how many ``σ`` above ``μ`` the threshold lies, when both are estimated from so many cells."""
         # Of the Rayleigh distribution with a scale of 1:
         mean = math.sqrt(math.pi / 2)
         deviation = math.sqrt(2 - math.pi / 2)
@@ -309,7 +313,7 @@ class OrderedStatisticCFAR(WindowCFAR):
         return (self._count_all(samples, limit) >= ranks[cells]) & (cells >= self.least_cells)
 
     def _count_all(self, samples: Tensor, limit: Tensor) -> Tensor:
-        """How many cells of each pixel's ring lie below its ``limit``."""
+        """Return how many cells of each pixel's ring lie below its ``limit``."""
         below = torch.zeros_like(limit)
         middle = self.window // 2
         padded = self._enlarged(pad(samples, [middle] * 4, value=math.inf))
@@ -322,7 +326,7 @@ class OrderedStatisticCFAR(WindowCFAR):
         return below
 
     def _screened(self, samples: Tensor, limit: Tensor, ranks: Tensor, cells: Tensor) -> Tensor:
-        """The same alarms, with cells counted only where ``limit`` is above a lower bound of the ring's quantile."""
+        """Return the alarms, counting cells only where ``limit`` is above a lower bound of the ring's quantile."""
         bound = self._spread(self._lower_bound(samples, ranks[self._cells(samples).round().long()]), limit)
         alarms = (limit > bound) & (cells >= self.least_cells)
         places = alarms.nonzero()
@@ -331,7 +335,7 @@ class OrderedStatisticCFAR(WindowCFAR):
         return alarms.masked_scatter(alarms, below >= ranks[cells.expand_as(alarms)[alarms]])
 
     def _lower_bound(self, samples: Tensor, ranks: Tensor) -> Tensor:
-        """For each ring, the highest of a few of the images' quantiles that fewer than ``ranks`` cells lie below."""
+        """Return for each ring the highest of a few quantiles that fewer than ``ranks`` cells lie below."""
         some = samples.flatten()[:: 1 + samples.numel() // 4096].nan_to_num(math.inf).sort().values
         some = some[: max(1, int(some.isfinite().sum()))]
         rungs = 8
@@ -343,7 +347,7 @@ class OrderedStatisticCFAR(WindowCFAR):
         return bound
 
     def _thresholds(self) -> tuple[Tensor, Tensor]:
-        """For each number of cells ``n``: ``k``, and the root of the ``α`` at which ``Π (n-i)/(n-i+α)`` is ``pfa``."""
+        """Return ``k`` and ``√α`` for each number of cells ``n``, such that ``Π (n-i)/(n-i+α)`` is ``pfa``."""
         n = torch.arange(self.window * self.window + 1, device="cpu").double().clamp_min(1)
         k = (self.rank * n).ceil()
         log_alpha_limit = 20.0  # the search for ln α starts this far on either side of 0

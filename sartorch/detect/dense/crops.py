@@ -1,4 +1,7 @@
-"""Drawing training crops: where to cut them, and how to vary them. The shares and ranges are empirical."""
+"""Drawing training crops: where to cut them, and how to augment them. The shares and ranges are empirical.
+
+Copy-paste augmentation adds crowds of shrunken training targets, for sets whose targets mostly lie large and alone.
+"""
 
 import math
 import random
@@ -6,13 +9,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from sartorch.detect.boxes.instances import Instances
-from sartorch.detect.dense.contrast import as_shown, network_input
-from sartorch.detect.dense.scenes import StoredScene
-from sartorch.detect.dense.store import StoredImage
-from sartorch.detect.white import USUAL_WHITE
+from sartorch.detect.boxes.geometry import centres, iou, sides
+from sartorch.detect.boxes.instances import Instances, concatenate
+from sartorch.detect.dense.encoding import default_brightness, network_input
+from sartorch.detect.dense.scenes import StoredImage, StoredScene
+from sartorch.detect.levels import DEFAULT_WHITE_LEVEL
 
 CROP = 128  #: pixels a side
 LONGEST = 112  #: pixels of the longest side that a target is usually learnt at; a longer one is shown coarser
@@ -22,7 +25,7 @@ _ZOOM = 0.4  # the natural logarithm of the greatest factor
 
 
 class Tone(NamedTuple):
-    """How a crop's values are varied."""
+    """A crop's photometric augmentation."""
 
     gamma: float
     gain: float
@@ -30,7 +33,7 @@ class Tone(NamedTuple):
 
 
 class CropPlan(NamedTuple):
-    """All that was drawn for one crop."""
+    """The random choices for one crop."""
 
     scene: StoredScene
     centre: tuple[float, float]  #: x and y in the scene
@@ -127,7 +130,7 @@ class _WeightedSampler:
         self.firsts = counts.cumsum(0) - counts
 
     def draw(self, rng: random.Random) -> tuple[int, int]:
-        """The scene's position, and the item's within it."""
+        """Return a scene's position, and an item's within it."""
         item = int(torch.searchsorted(self.ends, rng.random() * float(self.ends[-1])))
         scene = int(torch.searchsorted(self.firsts, item, right=True)) - 1
         return scene, item - int(self.firsts[scene])
@@ -174,14 +177,14 @@ def read_crop(plan: CropPlan) -> Crop:
 
 
 def toned_window(image: StoredImage, left: int, top: int, width: int, height: int, tone: Tone) -> Tensor:
-    """``[pairs, 2, height, width]``: each pair of planes, varied, with those of no data beyond the image's edge."""
+    """Read a window as ``[pairs, 2, height, width]`` with the ``tone`` applied, and no data beyond the image's edge."""
     inside = image.read(slice(max(0, top), top + height), slice(max(0, left), left + width))
     contrast, brightness = inside.pow_(tone.gamma).mul_(tone.gain).unflatten(0, [-1, 2]).unbind(1)
-    brightness = as_shown(contrast) if tone.as_if_measured else brightness.clamp_max_(1)
+    brightness = default_brightness(contrast) if tone.as_if_measured else brightness.clamp_max_(1)
     before_x = max(0, -left)
     before_y = max(0, -top)
     margins = [before_x, width - before_x - contrast.shape[2], before_y, height - before_y - contrast.shape[1]]
-    return torch.stack([pad(contrast, margins, value=1), pad(brightness, margins, value=1 / USUAL_WHITE)], 1)
+    return torch.stack([pad(contrast, margins, value=1), pad(brightness, margins, value=1 / DEFAULT_WHITE_LEVEL)], 1)
 
 
 def _moved(targets: Instances, matrix: Tensor, shift: Tensor) -> Instances:
@@ -196,3 +199,136 @@ def _moved(targets: Instances, matrix: Tensor, shift: Tensor) -> Instances:
     area_factor = matrix.abs().sum(1).prod()
     oriented = [lengths * lengthening, widths * area_factor / lengthening, torch.atan2(along[:, 1], along[:, 0])]
     return targets.replace(boxes=boxes, oriented=torch.stack(oriented, 1))
+
+
+_LENGTHS = (8, 30)  # of a crowd's targets, in the crop's pixels
+_DONORS = 6  # different targets in one crowd
+_FADE = 3  # pixels beyond its box, over which a pasted target's glow fades
+_GREATEST_IOU = 0.12  # of two neighbours' boxes
+
+# In the units of the network's second plane, where white is 2 over black.
+_CALM = 0.1  # a place is calm if it is no more than this over the crop's darker parts
+_VISIBLE = 0.4  # a target's bright tenth is at least this much over the place, and over its own surroundings
+
+
+class Paste(NamedTuple):
+    """One target of a crowd."""
+
+    donor: int  #: among the crowd's
+    centre: tuple[int, int]  #: x and y in the crop
+
+
+class CrowdPlan(NamedTuple):
+    """The random choices for one crowd."""
+
+    donors: list[CropPlan]  #: small crops, each with its target in the middle
+    pastes: list[Paste]
+
+
+class CrowdSampler:
+    """Draws crowds from the scenes' own targets, none of which is shown at under half the size of the small ones."""
+
+    def __init__(self, scenes: list[StoredScene]) -> None:
+        self.owners = [scene for scene in scenes for _ in range(len(scene.targets))]
+        self.boxes = torch.cat([scene.targets.boxes for scene in scenes])
+        self.lengths = sides(self.boxes).amax(1) / 2 ** min(scenes[0].images)
+        self.shortest = max(_LENGTHS[0], float(self.lengths.quantile(0.05)) / 2)
+
+    def draw(self, crop: CropPlan, rng: random.Random) -> CrowdPlan:
+        """Choose a crowd for the crop. No pixel is read."""
+        usual = _log_uniform(self.shortest, max(_LENGTHS[1], self.shortest), rng)
+        donors = [self._donor(crop, usual * _log_uniform(0.75, 1.33, rng), rng) for _ in range(_DONORS)]
+        count = rng.randint(6, 30)
+        spread = usual * math.sqrt(count) * rng.uniform(0.25, 0.6)
+        middle_x, middle_y = (rng.uniform(0.15, 0.85) * CROP for _ in range(2))
+        places = [(round(rng.gauss(middle_x, spread)), round(rng.gauss(middle_y, spread))) for _ in range(count)]
+        return CrowdPlan(donors, [Paste(rng.randrange(_DONORS), place) for place in places])
+
+    def _donor(self, crop: CropPlan, length: float, rng: random.Random) -> CropPlan:
+        """Choose, of a few targets, the one that needs the least zoom to be this long, and plan a crop of it."""
+        drawn = [rng.randrange(len(self.boxes)) for _ in range(3)]
+        target = min(drawn, key=lambda each: abs(math.log(float(self.lengths[each]) / (1.6 * length))))
+        box = self.boxes[target]
+        x, y = centres(box[None])[0].tolist()
+        width, height = sides(box[None])[0].tolist()
+        zoom = length / max(width, height)
+        is_turned = height > width and rng.random() < 0.85  # neighbours mostly lie the same way
+        return crop._replace(
+            scene=self.owners[target],
+            centre=(x, y),
+            zoom=(zoom, zoom),
+            flips=(rng.random() < 0.5, rng.random() < 0.5),
+            transposed=crop.transposed != is_turned,
+            side=2 * (math.ceil(length / 2) + _FADE + 1),
+        )
+
+
+def _log_uniform(low: float, high: float, rng: random.Random) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+class _Cutout(NamedTuple):
+    """A target that is ready to be pasted."""
+
+    image: Tensor
+    weight: Tensor  #: 1 within its box, and 0 from ``_FADE`` pixels beyond
+    target: Instances
+    brightness: float
+
+
+def with_crowd(crop: Crop, crowd: CrowdPlan) -> Crop:
+    """Paste a crowd into a crop, but for targets that would lie on bright ground, on another, or beyond the crop.
+
+    A crop with no target of its own gets none: it may show nothing but ground on which no target ever lies.
+    """
+    own_centres = centres(crop.targets.boxes)
+    if not bool(((own_centres > 0) & (own_centres < CROP)).all(1).any()):
+        return crop
+    cutouts = [_cut_out(read_crop(donor)) for donor in crowd.donors]
+    image = crop.image.clone()
+    targets = crop.targets
+    ground = avg_pool2d(image[1:], 7, stride=1, padding=3, count_include_pad=False)[0]
+    calm_level = float(ground.quantile(0.2)) + _CALM
+    for paste in crowd.pastes:
+        cutout = cutouts[paste.donor]
+        if cutout is None:
+            continue
+        side = len(cutout.weight)
+        left, top = (place - side // 2 for place in paste.centre)
+        if min(left, top) < 0 or max(left, top) + side > CROP:
+            continue
+        rows, columns = slice(top, top + side), slice(left, left + side)
+        level = float(ground[rows, columns][cutout.weight == 1].mean())
+        boxes = cutout.target.boxes + image.new_tensor([left, top, left, top])
+        if level > min(calm_level, cutout.brightness - _VISIBLE) or _collides(boxes, targets.boxes):
+            continue
+        place = image[:, rows, columns]
+        place += cutout.weight * (cutout.image - place).clamp_min(0)
+        targets = concatenate([targets, cutout.target.replace(boxes)])
+    return Crop(image, targets)
+
+
+def _cut_out(donor: Crop) -> _Cutout | None:
+    """Cut out a target, or return None if a neighbour or bright surroundings would come along unlabelled."""
+    side = donor.image.shape[-1]
+    boxes = donor.targets.boxes
+    shown = donor.targets[(boxes[:, :2] < side).all(1) & (boxes[:, 2:] > 0).all(1)]
+    if len(shown) != 1:
+        return None
+    places = torch.arange(side, device=boxes.device) + 0.5
+    box = shown.boxes[0]
+    beyond_x, beyond_y = torch.maximum(box[:2, None] - places, places - box[2:, None]).clamp_min(0)
+    weight = (1 - torch.maximum(beyond_y[:, None], beyond_x) / _FADE).clamp_min(0)
+    inside, around = donor.image[1][weight == 1], donor.image[1][weight == 0]
+    if len(inside) == 0 or len(around) == 0:
+        return None
+    brightness = float(inside.quantile(0.9))
+    if brightness - float(around.quantile(0.9)) < _VISIBLE:
+        return None
+    return _Cutout(donor.image, weight, shown, brightness)
+
+
+def _collides(box: Tensor, others: Tensor) -> bool:
+    centre = centres(box)
+    lies_within = ((others[:, :2] < centre) & (centre < others[:, 2:])).all(1)
+    return bool((lies_within | (iou(box, others) > _GREATEST_IOU)).any())

@@ -20,37 +20,44 @@ from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import areas, clipped, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import voting_nms
-from sartorch.detect.dense.averaging import average_weights, judging_scenes
-from sartorch.detect.dense.cells import STRIDE, decode, decode_cells, flipped_back
-from sartorch.detect.dense.contrast import (
+from sartorch.detect.dense.crops import CROP, LONGEST
+from sartorch.detect.dense.encoding import (
     CONTRAST_REACH,
+    STRIDE,
     block_levels,
+    cell_statistics,
+    decode,
+    decode_cells,
+    flipped_back,
+    halvings,
     in_whole_blocks,
     input_at,
+    measure_oriented,
     network_input,
     planes,
+    sample_points,
+    suitability,
 )
-from sartorch.detect.dense.crops import CROP, LONGEST
-from sartorch.detect.dense.gate import GATE_REACH, Gate, cell_statistics
-from sartorch.detect.dense.gate_training import fit_gate, gate_examples
-from sartorch.detect.dense.loss import SURELY_SEEN
-from sartorch.detect.dense.measure import measure_oriented, sample_points
-from sartorch.detect.dense.mining import mine, stored_tiles
-from sartorch.detect.dense.objective import CropObjective, epoch_steps
-from sartorch.detect.dense.scales import halvings, suitability
-from sartorch.detect.dense.scenes import StoredScene, prepare
-from sartorch.detect.dense.store import Store
-from sartorch.detect.dense.windows import NODE, joined_maps, window_input, windows_over
+from sartorch.detect.dense.gate import (
+    GATE_REACH,
+    NODE,
+    Gate,
+    fit_gate,
+    gate_examples,
+    joined_maps,
+    window_input,
+    windows_over,
+)
+from sartorch.detect.dense.scenes import Store, StoredScene, mine, prepare, stored_tiles
+from sartorch.detect.dense.training import SURELY_SEEN, CropObjective, average_weights, epoch_steps, judging_scenes
 from sartorch.detect.detector import Detector
-from sartorch.detect.metrics.matching import best_threshold, hits
-from sartorch.detect.tile import Tile, Tiling
-from sartorch.detect.tiling import ALIGNMENT
+from sartorch.detect.evaluation import best_threshold, hits
+from sartorch.detect.tiling import ALIGNMENT, Tile, Tiling
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.nn import TimmBackbone, Trainer
 from sartorch.nn.augmentation import flipped
-from sartorch.nn.backbones import ResidualFPN
-from sartorch.nn.dense_network import DenseNetwork
+from sartorch.nn.dense_network import DenseNetwork, ResidualFPN
 from sartorch.nn.layers import initialize_layers
 
 log = logging.getLogger(__name__)
@@ -157,15 +164,15 @@ class DenseDetector(Detector):
 
     @property
     def backbone(self) -> nn.Module | None:
-        """The one that was given; None for the built-in one, which is ``network.backbone``."""
+        """The backbone that was given, or None for the built-in one, which is ``network.backbone``."""
         return None if isinstance(self.network.backbone, ResidualFPN) else self.network.backbone
 
     def settings(self) -> dict[str, Any]:
-        """The constructor arguments, by name. ``start`` is None, as it is no part of a fitted model."""
+        """Return the constructor arguments by name. ``start`` is None, as it is no part of a fitted model."""
         return super().settings() | {"start": None}
 
     def clone(self) -> Self:
-        """An unfitted copy with the same settings, and the same start."""
+        """Return an unfitted copy with the same settings, and the same start."""
         return self.from_settings(super().clone().settings() | {"start": self.start})
 
     def tiling(self) -> Tiling:
@@ -193,26 +200,26 @@ class DenseDetector(Detector):
         return self.gate.is_set() and not self.exhaustive
 
     def _gated_peaks(self, tile: Tile) -> Instances:
-        """As ``_peaks``, from the blocks that the gate passes."""
+        """Return the network's peaks in the blocks that the gate passes."""
         height, width = tile.pixels.shape
         pixels = in_whole_blocks(tile.pixels, math.nan)
-        white = tile.level.cpu()  # each batch asks whether it is 0
-        levels = block_levels(pixels, white)
-        batches = windows_over(self.gate(cell_statistics(pixels, levels, white)), tile)
+        white_level = tile.level.cpu()  # each batch asks whether it is 0
+        levels = block_levels(pixels, white_level)
+        batches = windows_over(self.gate(cell_statistics(pixels, levels, white_level)), tile)
         if len(batches) == 0:
             return Instances(tile.pixels.new_zeros(0, 4))
-        maps = [self._maps(window_input(pixels, levels, white, windows)) for windows in batches]
+        maps = [self._maps(window_input(pixels, levels, white_level, windows)) for windows in batches]
         values, cells = joined_maps(batches, maps, list(levels.shape))
         peaks = decode_cells(values, cells, self.score_thresh, self.voting_thresh)
         peaks = self._finished(peaks, [height, width], tile.scale)
         if bool(self.learnt_outlines):
             return peaks
         rows, columns = sample_points(peaks.boxes, height, width)
-        seen = input_at(tile.pixels, levels, white, rows, columns)
+        seen = input_at(tile.pixels, levels, white_level, rows, columns)
         return peaks.replace(oriented=measure_oriented(seen[:, 0], peaks.boxes))
 
     def _peaks(self, values: Tensor, scale: int) -> Instances:
-        """The network's peaks in one image's ``planes``, with their boxes cut to the image."""
+        """Return the network's peaks in one image's ``planes``, with their boxes clipped to the image."""
         _, height, width = values.shape
         seen = network_input(values.to(self.threshold.device))
         stride = self.network.coarsest_stride
@@ -225,7 +232,7 @@ class DenseDetector(Detector):
         return peaks.replace(oriented=measure_oriented(seen[0][rows, columns], peaks.boxes))
 
     def _finished(self, peaks: Instances, shape: list[int], scale: int) -> Instances:
-        """Cut to an image of this shape, and scored by how well they suit its scale."""
+        """Clip the peaks to an image of this shape, and weigh their scores by how well they suit its scale."""
         height, width = shape
         boxes = clipped(peaks.boxes, height, width)
         scores = peaks.scores * suitability(
@@ -234,7 +241,7 @@ class DenseDetector(Detector):
         return peaks.replace(boxes, scores)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
 
     def _maps(self, images: Tensor) -> Tensor:
-        """Gradients are kept only where the caller wants those of the image."""
+        """Run the network. Gradients are kept only where the caller wants those of the image."""
         images = images.to(self.threshold)
         if images.requires_grad:
             maps = self._mean_maps(images)
@@ -251,8 +258,8 @@ class DenseDetector(Detector):
         return maps[0] if len(maps) == 1 else torch.stack(maps).mean(0)
 
     @contextmanager
-    def _with_one_view(self) -> Iterator[None]:
-        """For the searches of all the training scenes, which only choose examples."""
+    def _without_augmentation(self) -> Iterator[None]:
+        """Turn test-time augmentation off, for the searches of the training scenes, which only choose examples."""
         views, self.views = self.views, 1
         try:
             yield
@@ -273,10 +280,10 @@ class DenseDetector(Detector):
             store = Store(Path(folder))
             stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
             trained = [each for scene, each in stored if scene not in held]
-            with self._with_one_view():
+            with self._without_augmentation():
                 self._train(trained)
             self._calibrate(trained, [each for scene, each in stored if scene in held], start)
-            with self._with_one_view():
+            with self._without_augmentation():
                 self._fit_gate([each for _, each in stored])
         self.network.finish_training()
 
@@ -299,7 +306,7 @@ class DenseDetector(Detector):
             raise InputError(f"The backbone must map {list(blank.shape)} to {wanted}, and gives {shape}.")
 
     def _train(self, scenes: list[StoredScene]) -> None:
-        """A short training, or the start model, shows which examples are hard. The main training dwells on those."""
+        """Train the network, mostly on the hard examples that a short training, or the start model, reveals."""
         device = self.max_extent.device
         self.threshold = self.max_extent.new_tensor(max(0.4, self.min_threshold))  # unless held-out scenes set it
         if self.start is None:
@@ -343,7 +350,7 @@ class DenseDetector(Detector):
             log.info("No held-out scene could set the threshold, which is %g. --threshold changes it.", self.threshold)
 
     def _best_threshold(self, scenes: list[StoredScene]) -> tuple[float, float]:
-        """The best F1 on these scenes, and the threshold that gives it."""
+        """Return the best F1 on these scenes, and the threshold that gives it."""
         scores = []
         correct = []
         for scene in scenes:
@@ -358,7 +365,7 @@ class DenseDetector(Detector):
         return f1, float(threshold)
 
     def _fit_gate(self, scenes: list[StoredScene]) -> None:
-        """For four tenths of the detector's steps, which take about a tenth of its time."""
+        """Train the gate for four tenths of the detector's steps, which take about a tenth of its time."""
         own_steps = max(self.trainer.min_steps, self.trainer.max_epochs * epoch_steps(scenes, self.trainer.batch_size))
         steps = min(12_000, round(0.4 * own_steps))
         changes = {"max_epochs": 1, "min_steps": steps, "learning_rate": 0.02, "optimizer": "muon", "precision": "full"}
@@ -416,12 +423,12 @@ def _halo_and_alignment(
 
 
 def _channels_last(network: DenseNetwork) -> DenseNetwork:
-    """Ready to detect, with its weights in the order that is the faster."""
+    """Put the network in evaluation mode, with its weights in the faster memory order."""
     return network.eval().to(memory_format=torch.channels_last)
 
 
 def lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
-    """Whether each box has data at its centre, and in a third of it. A lagoon in a land mask can look like a hull."""
+    """Return whether each box has data at its centre and in a third of it. A lagoon in a mask can look like a hull."""
     height, width = image.shape
     shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
     places = (boxes[:, :2, None] + sides(boxes)[:, :, None] * shares).long()
@@ -432,7 +439,7 @@ def lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
 
 
 def _scaled(trainer: Trainer, steps: float = 1.0, rate: float = 1.0) -> Trainer:
-    """The trainer with these shares of its steps and of its learning rate."""
+    """Return a copy of the trainer with these shares of its steps and of its learning rate."""
     changes = {
         "max_epochs": max(1, round(steps * trainer.max_epochs)),
         "min_steps": round(steps * trainer.min_steps),
@@ -442,7 +449,7 @@ def _scaled(trainer: Trainer, steps: float = 1.0, rate: float = 1.0) -> Trainer:
 
 
 def _are_oriented(targets: Instances) -> bool:
-    """Whether most have oriented boxes, and not all upright: some tools export each box as a polygon too."""
+    """Return whether most targets have oriented boxes, not all upright: some tools export each box as a polygon."""
     angles = targets.oriented[:, 2]
     given = angles[angles.isfinite()]
     return 2 * len(given) >= len(angles) and bool(((2 * given).sin().abs() > 1e-3).any())

@@ -4,17 +4,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import max_pool2d, pad
 
-from sartorch.detect.boxes.geometry import areas, clipped, sides
+from sartorch.detect.boxes.geometry import areas, clipped, containment, iou, sides
 from sartorch.detect.boxes.instances import Instances, as_found, concatenate
-from sartorch.detect.boxes.iou import containment, iou
 from sartorch.detect.boxes.nms import SUPPORT
-from sartorch.detect.dense.cells import described_peaks
-from sartorch.detect.dense.contrast import network_input, planes
 from sartorch.detect.dense.detector import DenseDetector, lie_on_data
-from sartorch.detect.dense.measure import measure_oriented, sample_points
-from sartorch.detect.dense.scales import suitability
+from sartorch.detect.dense.encoding import (
+    described_peaks,
+    measure_oriented,
+    network_input,
+    planes,
+    sample_points,
+    suitability,
+)
+from sartorch.detect.levels import white_level_of
 from sartorch.detect.tiling import halve
-from sartorch.detect.white import white_of
 
 _CANDIDATES = 2048  # the best, at each scale and in all
 _NMS_ROUNDS = 8  # each decides one more link of a chain of duplicates
@@ -32,24 +35,24 @@ class UnrolledDetector(nn.Module):
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         height, width = image.shape
         image = image.masked_fill(image.isinf(), torch.nan)
-        white = white_of(image)
+        white_level = white_level_of(image)
         parts = []
         for scale in range(self.scales[-1] + 1):
             if scale > 0:
                 image = halve(image)
             if scale in self.scales:
-                parts.append(self._candidates(image, white, scale).scaled(float(2**scale)))
+                parts.append(self._candidates(image, white_level, scale).scaled(float(2**scale)))
         found = self._voting_nms(_best(concatenate(parts)))
         boxes = clipped(found.boxes + self.detector.label_shift, height, width)
         found = _best(found.replace(boxes=boxes))
         [kept] = (found.scores >= self.detector.threshold).nonzero().unbind(1)
         return tuple(values.index_select(0, kept) for values in as_found(found))
 
-    def _candidates(self, image: Tensor, white: Tensor, scale: int) -> Instances:
-        """A fixed number of them. Those that the detector would drop have the score 0."""
+    def _candidates(self, image: Tensor, white_level: Tensor, scale: int) -> Instances:
+        """Return a fixed number of candidates at one scale. Those that the detector would drop have the score 0."""
         detector = self.detector
         height, width = image.shape
-        seen = network_input(planes(image, white))
+        seen = network_input(planes(image, white_level))
         stride = detector.network.coarsest_stride
         maps = detector._mean_maps(pad(seen, [0, -width % stride, 0, -height % stride])[None])[0]
         peaks = _peaks(maps, detector.voting_thresh)
@@ -63,7 +66,7 @@ class UnrolledDetector(nn.Module):
         return peaks.replace(oriented=measure_oriented(seen[0][rows, columns], boxes))
 
     def _voting_nms(self, found: Instances) -> Instances:
-        """As ``nms.voting_nms``, on all pairs. Row ``i`` of a matrix is about the boxes that are worse than ``i``."""
+        """Apply ``voting_nms`` on all pairs. Row ``i`` of a matrix is about the boxes that are worse than ``i``."""
         first, second = found.boxes[:, None], found.boxes
         places = torch.arange(len(found))
         is_worse = (places[:, None] < places) & (found.scores > 0)
@@ -81,7 +84,7 @@ class UnrolledDetector(nn.Module):
 
 
 def _peaks(maps: Tensor, voting_thresh: float) -> Instances:
-    """As ``cells.decode``, with a fixed number of them. Where there are fewer, the others have the score 0."""
+    """Decode a fixed number of peaks, as ``decode`` does. Where there are fewer, the others have the score 0."""
     _, height, width = maps.shape
     scores = maps[0].sigmoid()
     of_peaks = scores * (scores >= max_pool2d(scores[None, None], 3, stride=1, padding=1)[0, 0])
@@ -94,6 +97,6 @@ def _peaks(maps: Tensor, voting_thresh: float) -> Instances:
 
 
 def _best(found: Instances) -> Instances:
-    """By falling score."""
+    """Return a fixed number of the best instances, by falling score."""
     scores, order = found.scores.topk(_CANDIDATES)
     return Instances(found.boxes[order], scores, found.classes[order], found.oriented[order])

@@ -6,10 +6,9 @@ import torchvision.ops
 from torch.testing import assert_close
 
 from sartorch.detect import Instances, nms
-from sartorch.detect.boxes import oriented
-from sartorch.detect.boxes.geometry import centres
+from sartorch.detect.boxes import geometry
+from sartorch.detect.boxes.geometry import centres, intersecting_pairs, intersection, iou
 from sartorch.detect.boxes.instances import concatenate
-from sartorch.detect.boxes.iou import intersecting_pairs, intersection, iou
 from sartorch.detect.boxes.nms import oriented_nms, polarisation_nms, voting_nms
 from sartorch.io.labels.box import rotated_corners
 from tests.helpers import rand, some_boxes
@@ -38,12 +37,12 @@ def test_ties_are_ranked_from_the_top_left():
 
 def test_a_box_stands_for_an_unknown_oriented_box():
     found = scored([[0, 0, 10, 4], [0, 0, 4, 10]], [0, 0])
-    assert_close(oriented.or_upright(found.oriented, found.boxes), torch.tensor([[10, 4, 0], [10, 4, math.pi / 2]]))
+    assert_close(geometry.or_upright(found.oriented, found.boxes), torch.tensor([[10, 4, 0], [10, 4, math.pi / 2]]))
 
 
 def test_the_oriented_box_of_a_rectangle_is_that_rectangle():
     xy = torch.ones(12, 4).nonzero().flip(1).float()
-    [shape] = oriented.of_clusters(xy, torch.zeros(48, dtype=torch.long), torch.tensor([48.0]))
+    [shape] = geometry.of_clusters(xy, torch.zeros(48, dtype=torch.long), torch.tensor([48.0]))
     assert shape.tolist() == pytest.approx([12, 4, math.pi / 2], abs=1e-4)
 
 
@@ -99,5 +98,5 @@ def test_the_least_rectangle_has_the_area_of_shapelys(count):
     shapely = pytest.importorskip("shapely")
     angles = math.tau * rand(count, seed=count)
     points = torch.stack([40 * angles.cos() + 9 * angles.sin(), 25 * angles.sin()], 1).numpy()
-    length, width, _ = oriented.min_area_rectangle(points)
+    length, width, _ = geometry.min_area_rectangle(points)
     assert length * width == pytest.approx(shapely.oriented_envelope(shapely.MultiPoint(points)).area)

@@ -9,8 +9,8 @@ from sartorch.classify import LDA, Calibrated, KernelRidge, NearestNeighbors
 from sartorch.detect import CellAveragingCFAR, Detector, Instances, Prescreener, Tiling
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.cascade.chips import centred_chips, patches_of, read_chips, target_offsets
-from sartorch.detect.cascade.discrimination import _gate, _Screened, fused
-from sartorch.detect.metrics.matching import match
+from sartorch.detect.cascade.discrimination import _prescreener_threshold, _Screened, fused
+from sartorch.detect.evaluation import match
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene
 from sartorch.preprocess import CenterCrop, GaussianSmooth, UnitNorm, Upright
@@ -145,7 +145,7 @@ def test_candidates_are_dropped_by_the_prescreeners_score_only_where_that_spares
     boxes = torch.cat([corners, corners + 10], 1)
     scores = torch.cat([torch.full([10], target_score), torch.arange(200.0)])
     screened = _Screened(0, Instances(boxes, scores).ranked(), Instances(boxes[:10]))
-    assert _gate([screened], most) == wanted
+    assert _prescreener_threshold([screened], most) == wanted
 
 
 def test_a_discriminators_probabilities_count_by_their_log_odds():

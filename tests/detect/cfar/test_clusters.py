@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import DBSCAN as Theirs
 
 from sartorch.detect import DBSCAN
-from sartorch.detect.metrics.matching import hits
-from sartorch.detect.two_stage import descriptors
+from sartorch.detect.cfar import two_stage
+from sartorch.detect.evaluation import hits
 from sartorch.features import OverlapSelection
 from tests.helpers import rand, rayleigh
 
@@ -37,9 +37,9 @@ def test_the_features_against_their_definitions():
     image[70:73, 70:73] += 9
     alarms = image > 8
     xy = alarms.nonzero().flip(1)
-    measured = descriptors.measure(image, alarms, xy, (xy[:, 1] > 60).long(), 24)
+    measured = two_stage.measure_clusters(image, alarms, xy, (xy[:, 1] > 60).long(), 24)
     reference = measured.lengths[1]
-    ours = dict(zip(descriptors.NAMES, descriptors.describe(measured, reference)[0].tolist(), strict=True))
+    ours = dict(zip(two_stage.NAMES, two_stage.describe(measured, reference)[0].tolist(), strict=True))
 
     a = image.numpy()
     own, box, around = a[41:46, 30:51], a[31:55, 28:52], a[19:67:2, 16:64:2]

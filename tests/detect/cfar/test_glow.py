@@ -6,7 +6,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from sartorch.detect import Prescreener
-from sartorch.detect.cfar.glow import main_lobe_widths
+from sartorch.detect.cfar.sidelobes import main_lobe_widths
 
 
 def focused(power, sigma, looks=4):

@@ -12,7 +12,7 @@ from sartorch.data import simulate_ships
 from sartorch.detect import DenseDetector, tiling
 from sartorch.detect.boxes.instances import as_found
 from sartorch.detect.dense.unrolled import UnrolledDetector
-from sartorch.detect.metrics.matching import hits
+from sartorch.detect.evaluation import hits
 from sartorch.nn import Trainer
 from tests.detect.dense.fleet import FLEET, sea
 from tests.detectors import boxes_and_scores, stages_of

@@ -11,28 +11,30 @@ import sartorch
 from sartorch import InputError
 from sartorch.core.runtime.devices import generator
 from sartorch.detect import Instances, tiling
-from sartorch.detect.boxes.oriented import min_area_rectangle, of_clusters
+from sartorch.detect.boxes.geometry import min_area_rectangle, of_clusters
 from sartorch.detect.dense import scenes
-from sartorch.detect.dense.cells import STRIDE, decode_oriented, encode_oriented
-from sartorch.detect.dense.contrast import CONTRAST_REACH, planes
-from sartorch.detect.dense.crops import CROP, CropSampler, read_crop
-from sartorch.detect.dense.crowds import CrowdSampler, with_crowd
-from sartorch.detect.dense.measure import measure_oriented, sample_points
-from sartorch.detect.dense.mining import mine
-from sartorch.detect.dense.objective import CropObjective
-from sartorch.detect.dense.scenes import prepare
-from sartorch.detect.dense.store import Store
+from sartorch.detect.dense.crops import CROP, CropSampler, CrowdSampler, read_crop, with_crowd
+from sartorch.detect.dense.encoding import (
+    CONTRAST_REACH,
+    STRIDE,
+    decode_oriented,
+    encode_oriented,
+    measure_oriented,
+    planes,
+    sample_points,
+)
+from sartorch.detect.dense.scenes import Store, mine, prepare
+from sartorch.detect.dense.training import CropObjective
+from sartorch.detect.levels import scene_white_level, white_level_of
 from sartorch.detect.tiling import MaskedImage
-from sartorch.detect.white import scene_white, white_of
 from sartorch.io.labels.box import rotated_corners
-from sartorch.nn.backbones import ResidualFPN
-from sartorch.nn.dense_network import DenseNetwork
+from sartorch.nn.dense_network import DenseNetwork, ResidualFPN
 from sartorch.nn.objective import Share
 from tests.helpers import hulls, rand, rayleigh
 
 
 def contrast(image):
-    return planes(image, white_of(image))[0]
+    return planes(image, white_level_of(image))[0]
 
 
 def degrees_apart(first, second):
@@ -69,15 +71,15 @@ def test_only_a_picture_has_a_white_whatever_its_gain(gain, monkeypatch):
     sea[:, 0] = torch.nan
     sea[100:104, 60:70] = 300
     picture = (3 * sea).round().clamp_max(255)
-    for image, white in ((picture, 255), ((30 * sea).round(), 0), (sea, 0), (torch.zeros(9, 9), 0)):
-        assert float(white_of(gain * image)) == pytest.approx(gain * white)
-        assert float(scene_white(MaskedImage(gain * image))) == pytest.approx(gain * white)
+    for image, white_level in ((picture, 255), ((30 * sea).round(), 0), (sea, 0), (torch.zeros(9, 9), 0)):
+        assert float(white_level_of(gain * image)) == pytest.approx(gain * white_level)
+        assert float(scene_white_level(MaskedImage(gain * image))) == pytest.approx(gain * white_level)
 
 
 def test_speckle_is_not_taken_for_white():
-    assert float(white_of((30 * rayleigh(99, 99)).round())) == 255
+    assert float(white_level_of((30 * rayleigh(99, 99)).round())) == 255
     dark = (5 * rayleigh(99, 99)).round()
-    assert float(white_of(dark)) == pytest.approx(10 * float(dark[dark > 0].mean()))
+    assert float(white_level_of(dark)) == pytest.approx(10 * float(dark[dark > 0].mean()))
 
 
 def network():
@@ -178,7 +180,7 @@ def test_a_scene_is_stored_strip_by_strip_as_it_is_whole(tmp_path, monkeypatch):
     stored = prepare(MaskedImage(image), nothing, range(1), Store(tmp_path)).images[0]
     assert_close(
         pickle.loads(pickle.dumps(stored)).read(slice(None), slice(None)),
-        planes(image, white_of(image)),
+        planes(image, white_level_of(image)),
         rtol=1e-3,
         atol=1e-4,
     )

@@ -11,26 +11,25 @@ import sartorch
 from sartorch.core.runtime.devices import generator
 from sartorch.detect import DenseDetector, Tile, tiling
 from sartorch.detect.boxes.instances import as_found
-from sartorch.detect.dense.contrast import (
+from sartorch.detect.dense.encoding import (
     BLOCK,
     block_levels,
+    cell_statistics,
     enlarged,
     in_whole_blocks,
     network_input,
     planes,
     planes_at,
 )
-from sartorch.detect.dense.gate import GATE_REACH, Gate, cell_statistics
-from sartorch.detect.dense.gate_training import gate_threshold
-from sartorch.detect.dense.windows import Windows, window_input, windows_over
-from sartorch.detect.metrics.matching import hits
+from sartorch.detect.dense.gate import GATE_REACH, Gate, Windows, gate_threshold, window_input, windows_over
+from sartorch.detect.evaluation import hits
 from sartorch.nn import Trainer
 from tests.detect.dense.fleet import FLEET, sea
 from tests.format1.make import HERE
 from tests.helpers import rayleigh
 
 WIDE = (1030, 1100)  # just too large to be searched whole
-NO_WHITE = torch.zeros(())
+NO_WHITE_LEVEL = torch.zeros(())
 
 
 @pytest.fixture(scope="module")
@@ -61,8 +60,10 @@ def test_the_statistics_are_each_cells_peak_floor_and_mean(gap):
         image[:8, :20] = expected[:, 0, :2] = torch.nan
         rest = halved[0, :4, 10:12]
         expected[:, 0, 2] = torch.stack([rest.max(), rest.min(), rest.mean()])
-    levels = block_levels(image, NO_WHITE)
-    assert_close(cell_statistics(image, levels, NO_WHITE), planes_at(expected, enlarged(levels[None], 4), NO_WHITE))
+    levels = block_levels(image, NO_WHITE_LEVEL)
+    assert_close(
+        cell_statistics(image, levels, NO_WHITE_LEVEL), planes_at(expected, enlarged(levels[None], 4), NO_WHITE_LEVEL)
+    )
 
 
 def test_the_gates_stated_reach_holds():
@@ -71,7 +72,7 @@ def test_the_gates_stated_reach_holds():
         weights.data.fill_(0.1)
 
     def logit(image):
-        return gate.logits(cell_statistics(image, block_levels(image, NO_WHITE), NO_WHITE))[0, 0, 8]
+        return gate.logits(cell_statistics(image, block_levels(image, NO_WHITE_LEVEL), NO_WHITE_LEVEL))[0, 0, 8]
 
     gate.double()
     image = rayleigh(32, 640).double() + 3
@@ -86,7 +87,7 @@ def test_the_gates_stated_reach_holds():
 def test_every_passed_block_lies_in_one_window_with_its_margin(share):
     rng = generator(0)
     margins = (torch.rand(21, 18, generator=rng) <= share) * torch.randint(1, 3, (21, 18), generator=rng).float()
-    tile = Tile(NO_WHITE, 0, NO_WHITE, 0.0, 32, 96, [32, 96, 32 + 18 * BLOCK, 96 + 21 * BLOCK])
+    tile = Tile(NO_WHITE_LEVEL, 0, NO_WHITE_LEVEL, 0.0, 32, 96, [32, 96, 32 + 18 * BLOCK, 96 + 21 * BLOCK])
     covers = torch.zeros(29, 26)
     given = torch.zeros(29, 26)
     area = 0
@@ -103,10 +104,10 @@ def test_every_passed_block_lies_in_one_window_with_its_margin(share):
 def test_a_window_shows_what_the_whole_image_would():
     image = rayleigh(150, 200) * torch.linspace(1, 9, 200)
     image[40:50, 60:90] = torch.nan
-    whole = pad(network_input(planes(image, NO_WHITE)), [32, 88, 32, 74])
+    whole = pad(network_input(planes(image, NO_WHITE_LEVEL)), [32, 88, 32, 74])
     corners = torch.tensor([[0, 0], [1, 2], [4, 5]])
     seen = window_input(
-        in_whole_blocks(image, torch.nan), block_levels(image, NO_WHITE), NO_WHITE, Windows(corners, 2, 1)
+        in_whole_blocks(image, torch.nan), block_levels(image, NO_WHITE_LEVEL), NO_WHITE_LEVEL, Windows(corners, 2, 1)
     )
     for (top, left), window in zip((BLOCK * corners).tolist(), seen, strict=True):
         assert_close(window, whole[:, top : top + 128, left : left + 128])

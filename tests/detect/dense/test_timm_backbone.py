@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError
 from sartorch.detect import DenseDetector
-from sartorch.detect.metrics.matching import hits
+from sartorch.detect.evaluation import hits
 from sartorch.nn import TimmBackbone, Trainer
 from tests.detect.dense.fleet import sea
 from tests.helpers import tiny_weights

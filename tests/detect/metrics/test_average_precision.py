@@ -6,7 +6,7 @@ import torch
 
 from sartorch.detect import Instances
 from sartorch.detect.boxes.instances import concatenate
-from sartorch.detect.metrics.average_precision import average_precision
+from sartorch.detect.evaluation import average_precision
 from tests.helpers import rand, some_boxes
 
 

@@ -4,7 +4,7 @@ import torch
 from sklearn.metrics import precision_recall_curve
 
 from sartorch.core.runtime.devices import generator
-from sartorch.detect.metrics.matching import best_threshold
+from sartorch.detect.evaluation import best_threshold
 
 
 @pytest.mark.parametrize("calibrated", [False, True])

@@ -1,7 +1,7 @@
 import pytest
 from sklearn.metrics import confusion_matrix
 
-from sartorch.detect.metrics.recognition import false_alarm_rates, naming_figures, outcomes
+from sartorch.detect.evaluation import false_alarm_rates, naming_figures, outcomes
 
 
 def test_the_figures_follow_their_definitions():

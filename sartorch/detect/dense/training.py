@@ -1,22 +1,38 @@
-"""The loss of a batch of crops. Its weights and limits were chosen on training scenes.
+"""Training the network: the loss of a batch of crops, its objective, and weight averaging after fine-tuning.
 
 Each target is learnt by the cells near its centre. They learn its box, oriented box and class. The one that does so
 best learns a score as high as its box is good, and the others less, so that the best boxes come first: the task-aligned
-learning of Feng et al. (2021).
+learning of Feng et al. (2021). The weights and limits were chosen on training scenes.
 """
 
+import logging
+import math
+import random
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
+from sartorch.core.origin import bytes_of
 from sartorch.detect import clusters
-from sartorch.detect.boxes.geometry import areas, centres, sides
+from sartorch.detect.boxes.geometry import areas, centres, iou, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
-from sartorch.detect.boxes.iou import iou
-from sartorch.detect.dense.cells import STRIDE, boxes_of, cell_centres, cells_of, encode_oriented
-from sartorch.detect.dense.crops import CROP, LONGEST
+from sartorch.detect.dense.crops import (
+    CROP,
+    LONGEST,
+    Crop,
+    CropPlan,
+    CropSampler,
+    CrowdPlan,
+    CrowdSampler,
+    read_crop,
+    with_crowd,
+)
+from sartorch.detect.dense.encoding import STRIDE, boxes_of, cell_centres, cells_of, encode_oriented
+from sartorch.detect.dense.scenes import StoredScene
+from sartorch.nn.objective import CropsAhead, Share
 
 SURELY_SEEN = 1.2 * LONGEST  #: pixels of the longest side that a target is learnt at
 _SURELY_UNSEEN = 1.6 * LONGEST  # a longer one counts as clutter at this scale; in between, it is not scored
@@ -48,14 +64,14 @@ class Assignment(NamedTuple):
     ignored: Tensor  #: ``[N, H, W]``: the cells whose scores are not judged
 
     def to(self, device: torch.device) -> "Assignment":
-        """Without a wait, if it is in pinned memory."""
+        """Copy to the device; non-blocking when pinned."""
         others = self.boxes, self.codes, self.classes, self.ignored
         positives = _Positives(*(part.to(device, non_blocking=True) for part in self.positives))
         return Assignment(positives, *(part.to(device, non_blocking=True) for part in others))
 
 
 def assign(targets: list[Instances]) -> Assignment:
-    """From each crop's targets."""
+    """Assign each crop's targets to the cells that learn them."""
     crop_of = torch.cat([torch.full_like(each.classes, index) for index, each in enumerate(targets)])
     every = concatenate(targets)
     whole_boxes = every.boxes
@@ -70,7 +86,7 @@ def assign(targets: list[Instances]) -> Assignment:
 
 
 def dense_loss(maps: Tensor, assignment: Assignment) -> Tensor:
-    """The sum over the crops, of which ``maps`` ``[N, channels, H, W]`` are the network's outputs."""
+    """Return the loss, summed over the crops, of the network's outputs ``maps`` ``[N, channels, H, W]``."""
     positives, boxes, codes, classes, ignored = assignment
     values = maps.permute(0, 2, 3, 1)
     cells = cells_of(values[positives.crops, positives.rows, positives.columns])
@@ -90,7 +106,7 @@ def dense_loss(maps: Tensor, assignment: Assignment) -> Tensor:
 
 
 def _aligned(alignment: Tensor, ious: Tensor, positives: _Positives, count: int) -> tuple[Tensor, Tensor]:
-    """Each cell's share in its target's costs, half by alignment and half by nearness, and the score to learn."""
+    """Return each cell's share in its target's loss, half by alignment and half by nearness, and its score to learn."""
     target = positives.targets
     by_alignment = alignment / clusters.total(alignment, target, count)[target]
     shares = (by_alignment + positives.nearness / positives.spread) / 2
@@ -99,7 +115,7 @@ def _aligned(alignment: Tensor, ious: Tensor, positives: _Positives, count: int)
 
 
 def _nearness(boxes: Tensor) -> Tensor:
-    """``[K, H, W]``: how near each cell is to each box's centre, as a Gaussian that grows with the box."""
+    """Return how near ``[K, H, W]`` each cell is to each box's centre, as a Gaussian that grows with the box."""
     places = (torch.arange(CROP // STRIDE, device=boxes.device) + 0.5) * STRIDE
     sigmas = (0.12 * sides(boxes)).clamp(2, 8)  # pixels
     along_axes = torch.exp(-0.5 * ((places - centres(boxes)[..., None]) / sigmas[..., None]).square())
@@ -108,13 +124,13 @@ def _nearness(boxes: Tensor) -> Tensor:
 
 
 def _nearest(nearness: Tensor, crop_of: Tensor, crops: int) -> Tensor:
-    """``[crops, H, W]``: each cell's greatest nearness to a box of its crop."""
+    """Return each cell's greatest nearness ``[crops, H, W]`` to a box of its crop."""
     greatest = nearness.new_zeros(crops, *nearness.shape[1:])
     return greatest.scatter_reduce_(0, crop_of[:, None, None].expand_as(nearness), nearness, "amax")
 
 
 def _positives(boxes: Tensor, crop_of: Tensor, scored: Tensor, crops: int) -> _Positives:
-    """The cells near each scored box that are no nearer to another."""
+    """Return the cells near each scored box that are no nearer to another."""
     chosen = clusters.positions(scored)
     crop_of = crop_of[chosen]
     nearness = _nearness(boxes[chosen])
@@ -125,13 +141,13 @@ def _positives(boxes: Tensor, crop_of: Tensor, scored: Tensor, crops: int) -> _P
 
 
 def _centre_gap(first: Tensor, second: Tensor) -> Tensor:
-    """The squared distance of two boxes' centres, over the squared diagonal around both, as in distance IoU."""
+    """Return the squared distance of two boxes' centres over the squared diagonal around both, as in distance IoU."""
     around = torch.maximum(first[:, 2:], second[:, 2:]) - torch.minimum(first[:, :2], second[:, :2])
     return (centres(first) - centres(second)).square().sum(1) / around.square().sum(1)
 
 
 def _score_loss(logits: Tensor, positives: _Positives, wanted_scores: Tensor, ignored: Tensor) -> Tensor:
-    """Cross-entropy times the error, a focal loss for wanted scores between 0 and 1."""
+    """Return the cross-entropy times the error, which is a focal loss for wanted scores between 0 and 1."""
     places = (positives.crops, positives.rows, positives.columns)
     wanted = torch.zeros_like(logits)
     wanted[places] = wanted_scores.to(logits)
@@ -139,3 +155,95 @@ def _score_loss(logits: Tensor, positives: _Positives, wanted_scores: Tensor, ig
     weights[places] = (_CELLS_A_TARGET / positives.spread).clamp_max(1.5).to(logits)
     errors = (logits.sigmoid() - wanted).abs()
     return (weights * errors * binary_cross_entropy_with_logits(logits, wanted, reduction="none")).sum()
+
+
+def epoch_steps(scenes: list[StoredScene], batch_size: int) -> int:
+    """Return an epoch's steps: a crop for each target, and 20 at least, as changing epochs takes time."""
+    return max(20, math.ceil(sum(len(scene.targets) for scene in scenes) / batch_size))
+
+
+class CropObjective(CropsAhead[tuple[Tensor, Assignment]]):
+    """The detector's training crops and loss. The network runs on ``device``, and for a GPU, workers cut the crops.
+
+    An epoch has a crop for each target. ``mined`` are the same scenes with their hard examples, if those are known.
+    ``small_targets`` is the share of the crops that get coarser pixels, and the share that get a crowd.
+    """
+
+    def __init__(
+        self,
+        scenes: list[StoredScene],
+        batch_size: int,
+        device: torch.device,
+        mined: list[StoredScene] | None = None,
+        small_targets: float = 0.0,
+    ) -> None:
+        super().__init__(epoch_steps(scenes, batch_size), 0, device, torch.float32)
+        self.sampler = CropSampler(mined or scenes, coarser=small_targets)
+        self.crowds = CrowdSampler(mined or scenes) if small_targets > 0 else None
+        self.small_targets = small_targets
+        self.scenes = scenes
+        self.batch_size = batch_size
+
+    def loss(self, network: nn.Module, batch: tuple[Tensor, Assignment], share: Share) -> Tensor:
+        images, assignment = batch
+        images = images.to(self.device, non_blocking=True, memory_format=torch.channels_last)
+        loss = dense_loss(network(images), assignment.to(self.device))
+        return loss * share.processes / max(self.batch_size, share.processes)
+
+    def cut(self, draws: random.Random, share: Share) -> tuple[Tensor, Assignment]:
+        plans = [self._draw(draws) for _ in range(max(self.batch_size, share.processes))]
+        crops = [_read(*plan) for plan in plans[share.rank :: share.processes]]
+        return torch.stack([crop.image for crop in crops]), assign([crop.targets for crop in crops])
+
+    def _draw(self, rng: random.Random) -> tuple[CropPlan, CrowdPlan | None]:
+        plan = self.sampler.draw(rng)
+        if self.crowds is not None and rng.random() < self.small_targets:
+            return plan, self.crowds.draw(plan, rng)
+        return plan, None
+
+    def fingerprint(self) -> Iterator[bytes | memoryview]:
+        """Yield the checksums and the labels. The hard examples follow from those and the first weights."""
+        for scene in self.scenes:
+            yield repr([image.checksum for image in scene.images.values()]).encode()
+            for values in (scene.targets.boxes, scene.targets.classes, scene.targets.oriented):
+                yield bytes_of(values)
+
+
+def _read(plan: CropPlan, crowd: CrowdPlan | None) -> Crop:
+    crop = read_crop(plan)
+    return crop if crowd is None else with_crowd(crop, crowd)
+
+
+log = logging.getLogger(__name__)
+
+
+def judging_scenes(trained: list[StoredScene]) -> list[StoredScene]:
+    """Return stand-ins for held-out scenes: the first that have 500 targets, or none if all have under 20."""
+    count = 0
+    for position, scene in enumerate(trained):
+        count += len(scene.targets)
+        if count >= 500:
+            return trained[: position + 1]
+    return trained if count >= 20 else []
+
+
+def average_weights(network: nn.Module, start: nn.Module, f1: Callable[[], float]) -> None:
+    """Move fine-tuned weights back toward the ``start`` as far as ``f1()`` stays near its best.
+
+    This is WiSE-FT (Wortsman et al., 2022). A few scenes teach a network their own targets, and make it forget other
+    kinds. Part of the way back to its start, it has most of both. The shares and the tolerance are empirical.
+    """
+    tuned = {name: values.clone() for name, values in network.state_dict().items()}
+    before = {name: values for name, values in start.state_dict().items() if values.is_floating_point()}
+
+    def keep(share: float) -> None:
+        mixed = {name: torch.lerp(values.to(tuned[name]), tuned[name], share) for name, values in before.items()}
+        network.load_state_dict(tuned | mixed)
+
+    figures = {}
+    for share in (0.4, 0.7, 1.0):
+        keep(share)
+        figures[share] = f1()
+    chosen = min(share for share, figure in figures.items() if figure >= max(figures.values()) - 0.02)
+    keep(chosen)
+    log.info("The weights lie %.0f%% of the way from the start's to the fine-tuned ones.", 100 * chosen)

@@ -1,9 +1,10 @@
-"""Turning labelled boxes into training examples for the multiscale detector.
+"""The multiscale detector's training examples, and the weights and the threshold that held-out scenes give it.
 
 The shares and limits were chosen on training scenes, except where a comment gives another reason.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,10 +12,11 @@ from torch import Tensor
 from sartorch.core.runtime.devices import generator
 from sartorch.detect import clusters
 from sartorch.detect.blob.blobs import Blobs, join_blobs
-from sartorch.detect.boxes.geometry import areas, centred_in
+from sartorch.detect.boxes.geometry import areas, centred_in, iou
 from sartorch.detect.boxes.instances import Instances, concatenate
-from sartorch.detect.boxes.iou import iou
-from sartorch.detect.tile import Tile
+from sartorch.detect.boxes.nms import oriented_nms
+from sartorch.detect.evaluation import best_threshold, hits
+from sartorch.detect.tiling import Tile
 from sartorch.preprocess.smooth import gaussian_blur
 
 # A blob's role is one of these, or the number of the target that it shows.
@@ -63,7 +65,7 @@ class BlobScene:
             self.bright_parts[own] = tile.to_scene(Instances(torch.stack(parts))).boxes
 
     def by_tile(self, wanted: Tensor) -> Iterator[tuple[Tensor, Blobs]]:
-        """Each tile's pixels with its ``wanted`` blobs."""
+        """Yield each tile's pixels with its ``wanted`` blobs."""
         masks = wanted.split([len(own.found) for own in self._blobs])
         for tile, blobs, mask in zip(self._tiles, self._blobs, masks, strict=True):
             if bool(mask.any()):
@@ -71,12 +73,12 @@ class BlobScene:
 
 
 def shows_target(roles: Tensor) -> Tensor:
-    """Which of these roles are a target's number."""
+    """Return which of these roles are a target's number."""
     return roles >= 0
 
 
 def assign_roles(scenes: list[BlobScene]) -> list[Tensor]:
-    """For each scene's blobs: the number of the target that it fits well, ``CLUTTER`` or ``UNSURE``.
+    """Label each scene's blobs with the number of the target that they fit well, ``CLUTTER`` or ``UNSURE``.
 
     A blob in a box that fits it much worse than another does (a part, or two targets as one) is clutter. Where
     boxes are drawn loosely, as around a whole chip, their bright parts stand in for them.
@@ -92,7 +94,7 @@ def assign_roles(scenes: list[BlobScene]) -> list[Tensor]:
 
 
 def passing_threshold(scores: Tensor, roles: Tensor, recall: float) -> Tensor:
-    """The coarse score that some blob of the share ``recall`` of the targets reaches, and a little less.
+    """Return a coarse threshold that some blob passes for the share ``recall`` of the targets, or a lower one.
 
     It passes some clutter in any case: the fine step has to learn from it, and is the better judge.
     """
@@ -106,7 +108,7 @@ def passing_threshold(scores: Tensor, roles: Tensor, recall: float) -> Tensor:
 
 
 def sample_examples(scores: Tensor, roles: Tensor, threshold: Tensor, most: int, seed: int) -> Tensor:
-    """Which blobs to train on: the targets, and of the clutter that passes, a draw that favours high scores."""
+    """Choose the blobs to train on: the targets, and a draw of the passing clutter that favours high scores."""
     clutter = clusters.positions((roles == CLUTTER) & (scores >= threshold))
     ranks = scores[clutter].argsort(descending=True).argsort()
     mean_waits = ranks + most / 10  # about the best tenth of its size are treated alike
@@ -119,7 +121,7 @@ def sample_examples(scores: Tensor, roles: Tensor, threshold: Tensor, most: int,
 
 
 def _roles(scene: BlobScene, loose: bool, first_target: int) -> Tensor:
-    """The roles of one scene's blobs. Its targets are numbered from ``first_target``."""
+    """Return the roles of one scene's blobs. Its targets are numbered from ``first_target``."""
     boxes = scene.blobs.found.boxes
     roles = torch.full((len(boxes),), CLUTTER, device=boxes.device)
     if len(scene.targets) == 0 or len(boxes) == 0:
@@ -133,7 +135,7 @@ def _roles(scene: BlobScene, loose: bool, first_target: int) -> Tensor:
 
 
 def _bright_part(image: Tensor, box: Tensor) -> Tensor:
-    """The box around those pixels of ``box`` that, when blurred, are nearer its highest value than its median."""
+    """Return the box around the pixels of ``box`` that, when blurred, are nearer its maximum than its median."""
     left, top, right, bottom = box.round().long().clamp_min(0).tolist()
     patch = image[top:bottom, left:right].nan_to_num(0)
     if patch.numel() == 0:
@@ -142,3 +144,43 @@ def _bright_part(image: Tensor, box: Tensor) -> Tensor:
     halfway = (patch.median() + patch.max()) / 2
     rows, columns = (patch >= halfway).nonzero().T
     return torch.stack([left + columns.min(), top + rows.min(), left + columns.max() + 1, top + rows.max() + 1]).float()
+
+
+class HeldOut(NamedTuple):
+    """A scene that the classifiers did not learn from."""
+
+    candidates: Instances  #: the blobs that passed the coarse step
+    margins: Tensor  #: of those, ``[K, 2]``
+    targets: Instances
+
+
+def weigh(scenes: list[HeldOut], units: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the two margins' weights and the threshold with the best F1. Without candidates, they count alike.
+
+    ``units`` are the two factors that bring a typical training target's margins to 1.
+    """
+    best = units / 2, units.new_tensor(0.3)  # chosen on training scenes
+    if not any(len(scene.candidates) for scene in scenes):
+        return best
+    best_f1 = 0.0
+    targets = sum(len(scene.targets) for scene in scenes)
+    for share in (0.75, 0.5, 0.25, 0.0):  # of the second margin; a tie goes to the earlier
+        weights = units * units.new_tensor([1 - share, share])
+        scores = []
+        correct = []
+        for scene in scenes:
+            found = _detections(scene, weights)
+            scores.append(found.scores)
+            correct.append(hits(found.boxes, scene.targets.boxes).to(found.boxes.device))
+        f1, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
+        if f1 > best_f1:
+            best_f1 = f1
+            best = weights, threshold
+    return best
+
+
+def _detections(scene: HeldOut, weights: Tensor) -> Instances:
+    """Return what the detector would find with these weights and no threshold."""
+    scores = scene.margins @ weights
+    best = scores.argsort(descending=True)[: 20 + 10 * len(scene.targets)]  # a bound on time
+    return oriented_nms(scene.candidates.replace(scores=scores)[best])

@@ -1,0 +1,301 @@
+"""From pixels to the networks' input, and from the detector's output maps to instances.
+
+The input is two planes that do not depend on the image's gain. In the output, each cell of 4 × 4 pixels describes the
+target that it lies in.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from sartorch.core.checks import exporting
+from sartorch.detect.boxes.geometry import iou, of_moments, sides
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.levels import DEFAULT_WHITE_LEVEL
+from sartorch.detect.tiling import halve
+from sartorch.nn.augmentation import flipped
+from sartorch.preprocess.sums import known_complete
+
+BLOCK = 32  #: pixels a side of the squares for which the level of the surroundings is worked out
+CELL = 8  #: pixels a side of the squares that the statistics describe
+CONTRAST_REACH = 3 * BLOCK  #: pixels beyond a block's edge that count among the surroundings of its pixels
+
+
+def planes(amplitude: Tensor, white_level: Tensor, block: int = BLOCK) -> Tensor:
+    """Return two planes ``[2, H, W]``: each pixel's local contrast, and its brightness from 0 to 1 in a picture.
+
+    ``white_level`` is from ``white_level_of``. Pixels without data get the values of featureless surroundings.
+    """
+    height, width = amplitude.shape
+    levels = enlarged(block_levels(amplitude, white_level)[None], block)[0]
+    return planes_at(amplitude, levels.narrow(0, 0, height).narrow(1, 0, width), white_level)
+
+
+def planes_at(amplitude: Tensor, levels: Tensor, white_level: Tensor) -> Tensor:
+    """Return the planes ``[..., 2, H, W]`` of amplitude ``[..., H, W]`` whose surroundings have these ``levels``."""
+    contrast = (amplitude / levels).nan_to_num_(0.0).clamp_(0, 1e4)  # 80 dB
+    contrast.masked_fill_(amplitude.isnan(), 1)
+    if exporting():
+        return torch.stack(
+            [contrast, torch.where(white_level > 0, _brightness(amplitude, white_level), default_brightness(contrast))],
+            -3,
+        )
+    return torch.stack(
+        [contrast, _brightness(amplitude, white_level) if bool(white_level > 0) else default_brightness(contrast)], -3
+    )
+
+
+def _brightness(amplitude: Tensor, white_level: Tensor, default_white: float = DEFAULT_WHITE_LEVEL) -> Tensor:
+    return (amplitude / white_level).nan_to_num_(1 / default_white).clamp_min_(0)
+
+
+def default_brightness(contrast: Tensor, default_white: float = DEFAULT_WHITE_LEVEL) -> Tensor:
+    """Return the brightness plane of an image that is not an 8-bit picture, from its contrast."""
+    return (contrast / default_white).clamp_max_(1)
+
+
+def block_levels(amplitude: Tensor, white_level: Tensor, block: int = BLOCK) -> Tensor:
+    """Return the background level ``[H / 32, W / 32]`` of the 5 × 5 blocks around each block.
+
+    It is the square of the mean root of amplitude, which a ship 50 dB over the sea raises little. It leaves out NaN,
+    and zeros, which fill borders.
+    """
+    dark_share = 0.04  # of the white level; added, so that a speck on a black sea has no ship's contrast
+    strips = [amplitude]
+    if amplitude.is_cpu and not exporting():
+        strips = list(amplitude.split(block * max(1, (1 << 18) // (block * amplitude.shape[1]))))  # for the cache
+    sums = torch.cat([_root_sums(strip, block) for strip in strips], 1)
+    around = avg_pool2d(sums, 5, stride=1, padding=2)
+    return (
+        around[0] / around[1].clamp_min(1e-6)
+    ).square() + dark_share * white_level  # a whole neighbourhood may be black
+
+
+def enlarged(levels: Tensor, factor: int) -> Tensor:
+    """Enlarge levels ``[N, H, W]`` by interpolating between the blocks' centres."""
+    return interpolate(levels[:, None], scale_factor=float(factor), mode="bilinear")[:, 0]
+
+
+def _root_sums(amplitude: Tensor, block: int) -> Tensor:
+    """Return ``[2, H / block, W / block]``: the sum of each block's square roots, and how many are not zero."""
+    height, width = amplitude.shape
+    if amplitude.is_cpu and not exporting() and height % block + width % block == 0 and bool(amplitude.amin() > 0):
+        sums = _block_sums(amplitude.sqrt(), block)
+        return torch.stack([sums, torch.full_like(sums, block * block)])
+    roots = in_whole_blocks(amplitude.sqrt().nan_to_num_(0.0), 0.0)
+    return torch.stack([_block_sums(roots, block), _block_sums(roots.sign_(), block)])
+
+
+def in_whole_blocks(image: Tensor, value: float, block: int = BLOCK) -> Tensor:
+    """Pad an image to whole blocks with this value, at the right and below."""
+    margins = [0, -image.shape[-1] % block, 0, -image.shape[-2] % block]
+    return pad(image, margins, value=value) if exporting() or max(margins) > 0 else image
+
+
+def _block_sums(values: Tensor, block: int) -> Tensor:
+    if exporting():
+        return avg_pool2d(values[None, None], block)[0, 0] * (block * block)
+    height, width = values.shape
+    rows = values.reshape(height // block, block, width).sum(1)
+    return rows.reshape(height // block, width // block, block).sum(2)
+
+
+def network_input(values: Tensor, default_white: float = DEFAULT_WHITE_LEVEL) -> Tensor:
+    """Normalise planes ``[..., 2, H, W]``. Contrast is compressed, and both are 0 for featureless surroundings."""
+    contrast, brightness = values.unbind(-3)
+    return torch.stack([contrast.add(1).mul_(0.5).log_(), brightness.sub(1 / default_white).mul_(2)], -3)
+
+
+def input_at(
+    amplitude: Tensor, levels: Tensor, white_level: Tensor, rows: Tensor, columns: Tensor, block: int = BLOCK
+) -> Tensor:
+    """Return the network's input ``[K, 2, H, W]`` at these pixels alone, each with the level of its block."""
+    return network_input(planes_at(amplitude[rows, columns], levels[rows // block, columns // block], white_level))
+
+
+def cell_statistics(amplitude: Tensor, levels: Tensor, white_level: Tensor) -> Tensor:
+    """Return the gate's statistics ``[3, 2, H / 8, W / 8]``: both planes of each cell's maximum, minimum and mean.
+
+    They are taken once 2 × 2 pixels have been averaged. ``levels`` are the image's ``block_levels``.
+    """
+    rows = halve(in_whole_blocks(amplitude, math.nan)).unflatten(0, [-1, 4])
+    if known_complete(rows):
+        means = _across(rows.sum(1)).sum(0) / 16
+        statistics = torch.stack([_across(rows.amax(1)).amax(0), _across(rows.amin(1)).amin(0), means])
+    else:
+        peaks = _across(rows.nan_to_num(0.0).amax(1)).amax(0)
+        floors = _across(rows.nan_to_num(math.inf).amin(1)).amin(0)
+        means = _across(rows.nansum(1)).sum(0) / _across((~rows.isnan()).sum(1)).sum(0)
+        statistics = torch.stack([peaks, floors, means]).masked_fill_(means.isnan(), math.nan)
+    return planes_at(statistics, enlarged(levels[None], 4), white_level)
+
+
+def _across(values: Tensor) -> Tensor:
+    """Regroup every four neighbours in a row as ``[4, H, W / 4]``. Torch is slow to reduce so short a last axis."""
+    return values.unflatten(1, [-1, 4]).permute(2, 0, 1).contiguous()
+
+
+STRIDE = 4  #: pixels a cell
+
+
+class Cells(NamedTuple):
+    """The network's outputs at some cells ``[...]``."""
+
+    logits: Tensor  #: of the score
+    shifts: Tensor  #: ``[..., 2]``: from the cell to the box's centre, in units that grow with the box
+    log_sides: Tensor  #: ``[..., 2]``: of the box's width and height, over 18 pixels
+    shapes: Tensor  #: ``[..., 4]``: the oriented box, as ``encode_oriented`` has it
+    class_logits: Tensor  #: ``[..., classes]``
+
+
+def cells_of(values: Tensor) -> Cells:
+    """Name the channels of ``values`` ``[..., channels]``."""
+    # The gradient of a split takes one operation, where that of slices takes two for each.
+    logits, shifts, log_sides, shapes, class_logits = values.split([1, 2, 2, 4, values.shape[-1] - 9], -1)
+    return Cells(logits.squeeze(-1), shifts, log_sides, shapes, class_logits)
+
+
+def flipped_back(maps: Tensor, flip: int) -> Tensor:
+    """Turn the maps ``[N, channels, H, W]`` of an image under ``flip``, from 0 to 3, into those of the image itself."""
+    along_x = -1.0 if flip & 1 else 1.0
+    along_y = -1.0 if flip & 2 else 1.0
+    parts = [maps[:, :1], along_x * maps[:, 1:2], along_y * maps[:, 2:3], maps[:, 3:6]]
+    return flipped(torch.cat(parts + [along_x * along_y * maps[:, 6:7], maps[:, 7:]], 1), flip)
+
+
+def cell_centres(rows: Tensor, columns: Tensor, stride: int = STRIDE) -> Tensor:
+    """Return the x and y ``[..., 2]`` of the cells' centres, in pixels."""
+    return (torch.stack([columns, rows], -1) + 0.5) * stride
+
+
+def boxes_of(cells: Cells, places: Tensor) -> Tensor:
+    """Return the boxes ``[..., 4]`` that cells with the centres ``places`` describe."""
+    extents = 18.0 * cells.log_sides.clamp(-3, 2.5).exp()  # from 1 to 220 pixels
+    middles = places + (cells.shifts * extents.detach().sqrt()).clamp(-16, 16)  # which bounds how far a tile must reach
+    return torch.cat([middles - extents / 2, middles + extents / 2], -1)
+
+
+def encode_oriented(found: Instances) -> Tensor:
+    """Encode oriented boxes as ``[K, 4]``: cos and sin of twice the angle, log(length / diagonal) and log(aspect).
+
+    An angle doubled is the same from either end. Its vector shrinks as the box nears a square, which has none.
+    """
+    lengths, widths, angles = found.oriented.unbind(1)
+    aspects = widths / lengths
+    axis = [(1 - aspects) * (2 * angles).cos(), (1 - aspects) * (2 * angles).sin()]
+    return torch.stack([*axis, (lengths / sides(found.boxes).norm(dim=1)).log(), aspects.log()], 1)
+
+
+def decode_oriented(codes: Tensor, boxes: Tensor) -> Tensor:
+    """Invert ``encode_oriented``. The angle is NaN where its vector is short: a square's, or a mere guess."""
+    cos, sin, log_lengths, log_aspects = codes.unbind(1)
+    lengths = log_lengths.exp() * sides(boxes).square().sum(1).sqrt()
+    angles = (torch.atan2(sin, cos) / 2).masked_fill(torch.hypot(sin, cos) < 0.2, torch.nan)
+    return torch.stack([lengths, lengths * log_aspects.clamp_max(0).exp(), angles], 1)
+
+
+def decode(maps: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
+    """Return an instance for each peak of ``maps`` ``[channels, H, W]``, with box voting by the cells around it."""
+    _, height, width = maps.shape
+    cells = torch.arange(height * width, device=maps.device).view(height, width)
+    return decode_cells(maps.permute(1, 2, 0).flatten(0, 1), cells, score_threshold, iou_threshold)
+
+
+def decode_cells(values: Tensor, cells: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
+    """Decode maps that are given as ``values`` ``[V, channels]``, and each cell's position ``[H, W]`` among those."""
+    scores = cells_of(values).logits.contiguous().sigmoid().take(cells)
+    rows, columns = (scores >= score_threshold).nonzero().unbind(1)
+    is_peak = scores[rows, columns] >= _around(scores, rows, columns, 1)[2].amax(1)
+    return described_peaks(values, cells, scores, rows[is_peak], columns[is_peak], iou_threshold)
+
+
+def described_peaks(
+    values: Tensor, cells: Tensor, scores: Tensor, rows: Tensor, columns: Tensor, iou_threshold: float
+) -> Instances:
+    """Return an instance for each of these peaks of ``scores`` ``[H, W]``, by the votes of the cells around it."""
+    near_rows, near_columns, near_scores = _around(scores, rows, columns, 2)
+    near = cells_of(values[cells[near_rows, near_columns]])
+    near_boxes = boxes_of(near, cell_centres(near_rows, near_columns))
+    own_boxes = near_boxes[:, near_boxes.shape[1] // 2]
+    votes = near_scores.square() * (iou(near_boxes, own_boxes[:, None]) > iou_threshold)
+    votes = (votes / votes.sum(1, keepdim=True))[:, :, None]
+    boxes = (votes * near_boxes).sum(1)
+    classes = (votes * near.class_logits).sum(1).argmax(1)
+    return Instances(boxes, scores[rows, columns], classes, decode_oriented((votes * near.shapes).sum(1), boxes))
+
+
+def _around(scores: Tensor, rows: Tensor, columns: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the rows, columns and scores ``[K, cells]`` of the square around each cell, with 0 beyond the map."""
+    steps = torch.arange(-reach, reach + 1, device=rows.device)
+    wanted_rows = rows[:, None] + steps[:, None].expand(-1, len(steps)).flatten()
+    wanted_columns = columns[:, None] + steps.repeat(len(steps))
+    near_rows = wanted_rows.clamp(0, scores.shape[0] - 1)
+    near_columns = wanted_columns.clamp(0, scores.shape[1] - 1)
+    on_map = (near_rows == wanted_rows) & (near_columns == wanted_columns)
+    return near_rows, near_columns, scores[near_rows, near_columns] * on_map
+
+
+def halvings(length: float, limit: float) -> int:
+    """Return how often ``length`` must be halved not to pass ``limit``."""
+    return math.ceil(math.log2(max(1, length / limit)))
+
+
+def suitability(longest_sides: Tensor, scale: int, first_scale: int, last_scale: int) -> Tensor:
+    """Return a weight from 0 to 1 for boxes of these sizes at this scale. It falls where the next suits better."""
+    shortest, short_enough, long_enough, longest = 8.0, 28.0, 120.0, 170.0  # empirical
+    share = torch.ones_like(longest_sides)
+    if scale > first_scale:
+        share *= ((longest_sides - shortest) / (short_enough - shortest)).clamp(0, 1)
+    if scale < last_scale:
+        share *= ((longest - longest_sides) / (longest - long_enough)).clamp(0, 1)
+    return share
+
+
+def sample_points(boxes: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """Return the rows ``[K, 24, 1]`` and columns ``[K, 1, 24]`` at which each box of an image is sampled."""
+    x, y = _offsets(boxes)
+    rows = (boxes[:, 1, None, None] + y).long().clamp(0, height - 1)
+    columns = (boxes[:, 0, None, None] + x).long().clamp(0, width - 1)
+    return rows, columns
+
+
+def _offsets(boxes: Tensor, samples: int = 24) -> tuple[Tensor, Tensor]:
+    shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
+    x, y = (sides(boxes)[:, :, None] * shares).unbind(1)
+    return x[:, None, :], y[:, :, None]
+
+
+def measure_oriented(values: Tensor, boxes: Tensor) -> Tensor:
+    """Measure the oriented box of the bright object in each box, from the ``values`` at its ``sample_points``.
+
+    This serves a detector whose labels were upright boxes alone.
+
+    Second moments give its angle and its aspect. Its size comes from the box, which is surer of a faint bow or
+    stern: the axes of an ellipse, like the sides of the box around it, are the legs of one hypotenuse at any angle.
+    """
+    extents = sides(boxes)
+    x, y = _offsets(boxes)
+    weights = _weights(values)
+
+    x = x - _mean(x, weights)[:, None, None]
+    y = y - _mean(y, weights)[:, None, None]
+    lengths, widths, angles = of_moments(_mean(x * x, weights), _mean(y * y, weights), _mean(x * y, weights)).unbind(1)
+    enlargement = extents.square().sum(1).sqrt() / torch.hypot(lengths, widths)
+    return torch.stack([enlargement * lengths, enlargement * widths, angles], 1)
+
+
+def _weights(patches: Tensor) -> Tensor:
+    """Return pixel weights that sum to 1. The darkest count not at all, and the brightest alike."""
+    reach = 0.7  # standard deviations from the mean to either of those; empirical
+    least = 1e-6  # so that a flat patch counts evenly
+    deviations = patches - patches.mean([1, 2], keepdim=True)
+    spread = deviations.square().mean([1, 2], keepdim=True).sqrt()
+    weights = (0.5 + deviations / (2 * reach * spread + least)).clamp(0, 1).square() + least
+    return weights / weights.sum([1, 2], keepdim=True)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum([1, 2])
