@@ -13,7 +13,7 @@ from benchmarks.runs import trained
 from sartorch.commands.allocator import keep_freed_memory
 from sartorch.data import SceneSet, read_scenes
 from sartorch.detect import Detector, SceneCFAR
-from sartorch.experiment.scene_trial import try_detector
+from sartorch.experiment.scenes import try_detector
 from sartorch.io import read_image
 
 TUNING_PASS = "54D0"
@@ -53,7 +53,7 @@ def size_errors(detector: Detector, chips: list[dict[str, str]]) -> list[tuple[f
         height, width = read_image(file, band=1, scale="power").shape
         middle = np.array([width / 2, height / 2])
         found = sartorch.find_targets(file, detector, scale="power", resolution=10)
-        near = [each for each in found if np.hypot(*(middle - (each.x, each.y))) <= 15]
+        near = [each for each in found.itertuples() if np.hypot(*(middle - (each.x, each.y))) <= 15]
         if near:
             errors.append((near[0].length_m - float(chip["length_m"]), near[0].width_m - float(chip["width_m"])))
     return errors

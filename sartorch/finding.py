@@ -1,44 +1,51 @@
-"""From the user's files to located targets, in one call. The commands ``detect`` and ``cfar`` are this call."""
+"""``find_targets``: from scenes to located targets in one call, which the commands ``detect`` and ``cfar`` make."""
 
 import copy
+import logging
 import math
 import os
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from sartorch.core import Pipeline
 from sartorch.core.checks import MAX_METRES, check_choice, check_float, check_int, check_resolution
-from sartorch.core.runtime.processes import is_first
+from sartorch.core.runtime.distributed import is_first
 from sartorch.detect import Cascade, DenseDetector, Detector, SceneCFAR
 from sartorch.errors import InputError
-from sartorch.io.amplitude import SCALES
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.data_files import inputs_under
-from sartorch.io.geo.layers import files_of
-from sartorch.io.geo.table import beside, needs_map
-from sartorch.io.models.built_in import model_path
+from sartorch.io.geo.frames import DataFrame, as_geodataframe, rows_of
+from sartorch.io.geo.layers import beside, files_of, needs_map, write_frame
+from sartorch.io.labels.records import flags
+from sartorch.io.models.model_file import model_path
 from sartorch.io.outputs import require_own_places
-from sartorch.report.scene_pictures import named_picture, picture_paths
-from sartorch.report.search import illustrate, search_page
-from sartorch.survey.ais.nearby import checked_ais
-from sartorch.survey.findings import SceneFindings
-from sartorch.survey.given import as_paths
-from sartorch.survey.journal import Journal, journal_folder
-from sartorch.survey.masks.aoi import checked_aoi
+from sartorch.io.tables import has_clock, parse_time
+from sartorch.io.values import SCALES
+from sartorch.report.search import illustrate, named_picture, picture_paths, search_page
+from sartorch.survey.arrays import is_array
+from sartorch.survey.coverage import MOTION, Coverage
+from sartorch.survey.given import ais_files, as_list, optional_path, paths_among
+from sartorch.survey.journal import Journal, SceneResult, journal_folder
+from sartorch.survey.masks import Bounds, checked_aoi, checked_region
 from sartorch.survey.models import open_classifier, open_detector
 from sartorch.survey.part import ScenePart
-from sartorch.survey.relating import relate_findings
+from sartorch.survey.relating import relate
 from sartorch.survey.scene_files import SceneFiles, scene_files
 from sartorch.survey.search import Search
-from sartorch.survey.targets import Targets
+from sartorch.survey.targets import joined
+
+log = logging.getLogger(__name__)
 
 
 def find_targets(
-    paths: PathLike | Iterable[PathLike],
+    paths: Any,
     model: PathLike | Detector = "ships",
     *,
-    mask: PathLike | Iterable[PathLike] | None = None,
+    mask: Any = None,
     buffer: float = 0.0,
     sea_level: bool = False,
     band: int | str | None = None,
@@ -55,18 +62,21 @@ def find_targets(
     min_length: float | None = None,
     max_length: float | None = None,
     exhaustive: bool = False,
-    aoi: PathLike | Sequence[float] | None = None,
-    ais: PathLike | Iterable[PathLike] | None = None,
-) -> Targets:
+    aoi: Any = None,
+    ais: Any = None,
+) -> DataFrame:
     """Search images and satellite products, and put what is found on the map.
 
-    Of several scenes, each is kept on disk as it is finished. If the search is stopped, the same call goes on from
-    there. Under torchrun the processes share the scenes, each gets the whole result, and the first writes it.
+    Of several scenes in files, each is kept on disk as it is finished. If the search is stopped, the same call
+    goes on from there. Under torchrun the processes share the scenes, each gets the whole result, and the first writes
+    it.
 
     Args:
-        paths: An image, a product or a folder to search, or several.
+        paths: An image, a product or a folder to search; an array or a tensor; or an xarray ``DataArray``, whose
+            coordinates give its georeference, bands and times. Or a list of such.
         model: A detector or its file; ``ships`` for the built-in one; or ``cfar`` for every bright object.
-        mask: What is left out: an image, a file of polygons, or ``land`` for the world's coastline. Or several.
+        mask: What is left out: an image or an array; polygons as a file, a ``GeoDataFrame`` or a shapely geometry in
+            degrees; or ``land`` for the world's coastline. Or a list of such.
         buffer: Metres by which the masks are widened.
         sea_level: Locate a Sentinel-1 product as if all were sea, which is right for ships. ``land`` implies it.
         band: The only band to search: its number from 1, its name, or a polarisation such as ``VH``. Without it, all
@@ -77,7 +87,8 @@ def find_targets(
         ghost_offset: Metres from a target to its azimuth ambiguities, for scenes that do not give it. They are sought
             above and below it or, with a second number, so many degrees clockwise from that.
         classify: A chip model, or its file, that names each detection, as the classifier of a ``Cascade`` would.
-        output: Write the result here, as ``Targets.write`` does.
+        output: Write the result here, as ``.csv``, ``.geojson``, ``.gpkg``, ``.shp`` or ``.kml``. A GeoPackage that
+            exists keeps its other layers.
         report: Write one self-contained HTML page here.
         picture: Draw the boxes into this ``.png``, or into this folder.
         tile: The side of the pieces that are worked on. The result does not depend on it.
@@ -85,26 +96,28 @@ def find_targets(
         min_length: Leave out the targets whose ``length_m`` is less. A scene must then have a resolution.
         max_length: And those whose ``length_m`` is more. It takes the place of a model's own limit.
         exhaustive: A dense model looks at every pixel, and not only at the blocks that its gate passes.
-        aoi: The area of interest: a file of polygons, an image whose pixels above 0 are searched, or west, south, east
-            and north in degrees. Only that part of a scene is read.
-        ais: Files of AIS reports, or folders of them, to match the targets with. The ships that reported and were not
-            found are written beside the output, as ``NAME_unseen``.
+        aoi: The area of interest: polygons or an image as for ``mask``, or west, south, east and north in
+            degrees. Only that part of a scene is read.
+        ais: Files of AIS reports, folders of them, or a ``DataFrame``, to match the targets with. The ships that
+            reported and were not found are written beside the output, as ``NAME_unseen``.
 
     Returns:
-        The targets. Where scenes show one place on several dates, what stays put is marked as ``fixed``.
-        A scene that cannot be used is logged as an error and named in ``failed``.
+        A ``GeoDataFrame`` in WGS 84 with a row for each target, scene after scene and by falling score. Its geometry is
+        the box, or None in a scene with no georeference. It is a plain ``DataFrame`` only if geopandas is not
+        installed. Its ``attrs`` hold the names of the ``scenes`` that were searched and of those ``skipped`` as outside
+        the area; the reason for each that ``failed``, by its name; and with AIS a dict for each ship that was
+        ``unseen``.
 
     Raises:
         InputError: A setting, the model, the mask or an output is at fault, or no scene at all can be used.
     """
-    output_path = _path(output)
-    lengths = _lengths(min_length, max_length)
+    outputs = _Outputs(output, report, picture)
     search = Search(
-        needs_georeference=output_path is not None and needs_map(output_path),
+        needs_georeference=outputs.table is not None and needs_map(outputs.table),
+        lengths=_lengths(min_length, max_length),
         detector=_adjusted(_detector(model, classify), exhaustive, max_length),
-        lengths=lengths,
         aoi=None if aoi is None else checked_aoi(aoi),
-        masks=as_paths(mask),
+        masks=[checked_region(each, "mask") for each in as_list(mask)],
         buffer=check_float("buffer", buffer, 0, MAX_METRES, "[]"),
         sea_level=sea_level,
         band=band,
@@ -118,54 +131,93 @@ def find_targets(
     if search.buffer > 0 and not search.masks:
         raise InputError("--buffer widens a mask, and there is none. Give --mask too.")
     models = [model_path(Path(each)) for each in (model, classify) if isinstance(each, str | os.PathLike)]
-    return _run(search, as_paths(paths), models, checked_ais(as_paths(ais)), output_path, _path(report), _path(picture))
+    with ais_files(ais) as reports:
+        return _run(search, as_list(paths), models, reports, outputs)
 
 
-def _run(
-    search: Search,
-    paths: list[Path],
-    models: list[Path],
-    ais: list[Path],
-    output: Path | None,
-    report: Path | None,
-    picture: Path | None,
-) -> Targets:
-    scenes = scene_files(paths, search.files(), search.band)
-    drawn = [] if picture is None else picture_paths([scene.files[0] for scene in scenes], picture)
-    unseen_output = beside(output, "unseen") if ais else None
-    layers = [file for each in (output, unseen_output) if each for file in files_of(each)]
-    inputs = chain(inputs_under([*paths, *search.files(), *models]), ais)
-    require_own_places([*layers, *filter(None, [report]), *drawn], inputs)
-    pictures = dict(zip(scenes, drawn, strict=False))
+class _Outputs:
+    """The files that a search writes."""
 
-    def draw(where: SceneFiles, part: ScenePart, result: SceneFindings) -> None:
-        if pictures:
-            write_file(pictures[where], named_picture(part.images[0], result.findings, part.corner))
-        if report is not None:
-            result.extras = illustrate(part, result.findings)
+    def __init__(self, table: PathLike | None, report: PathLike | None, picture: PathLike | None) -> None:
+        self.table, self.report, self.picture = map(optional_path, (table, report, picture))
+        self.unseen: Path | None = None
+        self.pictures: dict[SceneFiles, Path] = {}
 
-    journal = Journal(None, None)
-    if len(scenes) > 1:
-        settings = [search.settings(), report is not None, picture]
-        journal = Journal(journal_folder(output, [settings, [path.absolute() for path in paths]]), settings)
-    outcomes = search.run(scenes, draw, journal)
-    searched = [each for each in outcomes if isinstance(each, SceneFindings)]
+    def plan(self, scenes: Sequence[SceneFiles], has_ais: bool, inputs: Iterable[Path]) -> None:
+        """Name every file before any work, and refuse one that would replace an input or another output."""
+        drawn = [] if self.picture is None else picture_paths([scene.files[0] for scene in scenes], self.picture)
+        self.pictures = dict(zip(scenes, drawn, strict=False))
+        self.unseen = beside(self.table, "unseen") if has_ais else None
+        layers = [file for each in (self.table, self.unseen) if each for file in files_of(each)]
+        require_own_places([*layers, *filter(None, [self.report]), *drawn], inputs)
+
+    def draw(self, where: SceneFiles, part: ScenePart, result: SceneResult) -> None:
+        """Make the pictures of a scene while it is open."""
+        if self.pictures:
+            write_file(self.pictures[where], named_picture(part.images[0], result.targets, part.corner))
+        if self.report is not None:
+            result.extras = illustrate(part, result.targets)
+
+    def write(self, targets: DataFrame, unseen: DataFrame | None, searched: Sequence[SceneResult]) -> None:
+        """Write the tables and the report."""
+        if self.table is not None:
+            write_frame(targets, self.table)
+        if self.unseen is not None:
+            write_frame(unseen, self.unseen)
+        if self.report is not None:
+            write_file(self.report, search_page(targets, searched).html())
+
+
+def _run(search: Search, given: list[Any], models: list[Path], ais: list[Path], outputs: _Outputs) -> DataFrame:
+    scenes = scene_files(given, search.files(), search.band)
+    outputs.plan(scenes, bool(ais), chain(inputs_under([*paths_among(given), *search.files(), *models]), ais))
+    journal = _journal(search, given, outputs) if len(scenes) > 1 else Journal(None, None)
+    outcomes = search.run(scenes, outputs.draw, journal)
+    results = [each for each in outcomes if isinstance(each, SceneResult)]
     failed = {scene.name: each for scene, each in zip(scenes, outcomes, strict=True) if isinstance(each, str)}
-    unseen = relate_findings(searched, ais) if searched else None
-    targets = Targets(searched, failed)
-    targets.unseen = unseen
-    if not is_first():
-        return targets
-    if not searched:
+    if not results and is_first():
         raise InputError(next(iter(failed.values())))
-    if output is not None:
-        targets.write(output)
-    if unseen is not None and unseen_output is not None:
-        unseen.write(unseen_output)
-    if report is not None:
-        write_file(report, search_page(searched, failed, unseen).html())
-    journal.clear()
+    searched = [each for each in results if not each.is_skipped]
+    targets, unseen = _related(searched, ais)
+    targets.attrs = {
+        "scenes": [each.name for each in searched],
+        "skipped": [each.name for each in results if each.is_skipped],
+        "failed": failed,
+        "unseen": None if unseen is None else rows_of(unseen),  # pandas cannot compare or store a frame in `attrs`
+    }
+    if is_first():
+        outputs.write(targets, unseen, searched)
+        journal.clear()
     return targets
+
+
+def _journal(search: Search, given: list[Any], outputs: _Outputs) -> Journal:
+    """Open the search's journal. It keeps nothing if an input is in memory, where a change would go unnoticed."""
+    regions_are_stored = all(isinstance(each, Path | Bounds | None) for each in (search.aoi, *search.masks))
+    if any(map(is_array, given)) or not regions_are_stored:
+        return Journal(None, None)
+    settings = [search.settings(), outputs.report is not None, outputs.picture]
+    paths = [path.absolute() for path in paths_among(given)]
+    return Journal(journal_folder(outputs.table, [settings, paths]), settings)
+
+
+def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[DataFrame, DataFrame | None]:
+    """Join the scenes' targets, and add what other dates and AIS tell. Also return the ships that were not found."""
+    targets = joined([scene.targets for scene in searched])
+    located = []
+    stops = np.cumsum([len(scene.targets) for scene in searched])
+    for scene, stop in zip(searched, stops, strict=True):
+        if scene.area is not None:
+            time = parse_time(scene.time) if scene.time else math.nan
+            rows = np.arange(stop - len(scene.targets), stop)
+            located.append(Coverage(scene.name, time, has_clock(scene.time or ""), scene.area, rows))
+    known = targets.reindex(columns=["lon", "lat", "length_m", *MOTION]).assign(is_no_ship=flags(targets, "ghost"))
+    gained, unseen = relate(known, located, ais)
+    if ais and (unlocated := [scene.name for scene in searched if scene.area is None]):
+        log.warning(
+            "%d scenes have no georeference, such as %s, so `dark` is empty there.", len(unlocated), unlocated[0]
+        )
+    return as_geodataframe(targets.drop(columns=MOTION, errors="ignore").assign(**gained)), unseen
 
 
 def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None) -> Detector:
@@ -203,7 +255,3 @@ def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:
         raise InputError(f"ghost_offset must be metres, or metres and degrees, got {given!r}.")
     direction = check_float("the direction of ghost_offset", degrees, -360, 360, "[]")
     return check_float("ghost_offset", metres, 0, MAX_METRES), direction
-
-
-def _path(given: PathLike | None) -> Path | None:
-    return Path(given).expanduser() if given else None

@@ -39,8 +39,8 @@ def coast():
 
 
 def centres(found):
-    """Of findings, or of a table's rows, from left to right."""
-    rows = [each if isinstance(each, dict) else vars(each) for each in found]
+    """Return the x and y of a frame's targets, or of a table's rows, from left to right."""
+    rows = found[["x", "y"]].to_dict("records") if hasattr(found, "columns") else found
     return sorted((float(row["x"]), float(row["y"])) for row in rows)
 
 

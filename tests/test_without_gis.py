@@ -27,7 +27,7 @@ from sartorch.cli import main
 
 for command in json.loads(sys.argv[1]):
     assert main(command.split()) == 0, command
-sartorch.find_targets("coast.npy", mask="land.png").write("python.csv")
+assert type(sartorch.find_targets("coast.npy", mask="land.png", output="python.csv")).__name__ == "DataFrame"
 """
 WORK = [
     "info chips -o sheet.png",
@@ -97,7 +97,7 @@ def test_the_commands_work_and_find_the_same(cli, tmp_path):
     assert centres(table(without["cfar"])) == SHIPS
     assert len(table((tmp_path / "labels.csv").read_text())) == 12
     assert printed.endswith("".join(cli(*command.split()).out for command in SEARCHES))
-    find_targets("coast.npy", mask="land.png").write("python.csv")
+    find_targets("coast.npy", mask="land.png", output="python.csv")
     assert results() == without
 
 

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from sartorch.commands.console import deliver
-from sartorch.io.geo.table import beside, table_csv
+from sartorch.io.geo.layers import beside, frame_csv
 from sartorch.matching import match_targets
 from sartorch.survey.relating import summary
 
@@ -13,8 +13,8 @@ log = logging.getLogger(__name__)
 
 def run(detections: list[str], ais: list[str] | None, output: str | None) -> bool:
     """Write every row that was given, with the columns that it gains."""
-    rows, unseen = match_targets(detections, ais, output=output)
+    rows = match_targets(detections, ais, output=output)
     if not output:
-        deliver(table_csv(rows), None)
-    log.info("%d detections. %s", len(rows), summary(rows, unseen, beside(Path(output) if output else None, "unseen")))
+        deliver(frame_csv(rows), None)
+    log.info("%d detections. %s", len(rows), summary(rows, beside(Path(output) if output else None, "unseen")))
     return True

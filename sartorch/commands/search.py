@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.commands.console import deliver
-from sartorch.core.runtime.processes import is_first
+from sartorch.core.runtime.distributed import is_first
 from sartorch.finding import find_targets
-from sartorch.io.geo.table import beside, table_csv
+from sartorch.io.geo.layers import beside, frame_csv
 from sartorch.survey.relating import summary
-from sartorch.survey.targets import as_table
 
 log = logging.getLogger(__name__)
 
@@ -19,12 +18,10 @@ def run(paths: list[str], model: Any, output: str | None, **options: Any) -> boo
     targets = find_targets(paths, model, output=output, **options)
     if not is_first():
         return True  # torchrun ends the writer as soon as any other process fails
-    table = as_table(targets)
     if not output:
-        deliver(table_csv(table), None)
-    searched = len(targets.scenes)
-    total = searched + len(targets.failed) + len(targets.skipped)
-    log.info("%d detections in %d of %d images.", len(targets), searched, total)
-    if line := summary(table, targets.unseen, beside(Path(output) if output else None, "unseen")):
+        deliver(frame_csv(targets), None)
+    searched, failed, skipped = (len(targets.attrs[key]) for key in ("scenes", "failed", "skipped"))
+    log.info("%d detections in %d of %d images.", len(targets), searched, searched + failed + skipped)
+    if line := summary(targets, beside(Path(output) if output else None, "unseen")):
         log.info("%s", line)
-    return not targets.failed
+    return not failed

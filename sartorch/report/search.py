@@ -1,17 +1,22 @@
-"""The page of a search: each scene's overview, and a row with a thumbnail for each detection."""
+"""The pictures of a search: an HTML page with a thumbnail for each detection, and a PNG file for each scene."""
 
+import io
 from collections import Counter
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from sartorch.core.runtime.progress import track
-from sartorch.io.geo.table import Table
+from sartorch.errors import InputError
+from sartorch.io.geo.frames import DataFrame, rows_of
+from sartorch.io.labels.box import CORNERS
 from sartorch.io.scene import Scene
 from sartorch.report.page import Mark, Page, Thumbnail, data_uri
-from sartorch.report.pictures import MASK_COLOUR, overview, thumbnail
-from sartorch.survey.findings import Finding, SceneFindings
+from sartorch.report.pictures import MASK_COLOUR, caption_font, overview, thumbnail
+from sartorch.survey.journal import SceneResult
 from sartorch.survey.part import ScenePart
 
 _MOST_ROWS = 2000  # of a scene; a browser sorts no more with ease
@@ -53,11 +58,11 @@ _FORMATS = {
 _IN_PLACE_OF = {"lon": "x", "lat": "y", "length_m": "length", "width_m": "width", "bearing": "heading"}
 
 
-def illustrate(part: ScenePart, findings: list[Finding]) -> dict[str, Any]:
-    """The pictures and facts of an open scene, as JSON values."""
-    shown = findings[:_MOST_ROWS]
+def illustrate(part: ScenePart, targets: DataFrame) -> dict[str, Any]:
+    """Return the pictures and facts of an open scene that its section of the page needs, as JSON values."""
+    shown = rows_of(targets.head(_MOST_ROWS))
     thumbnails = [""] * len(shown)
-    from_the_top = sorted(range(len(shown)), key=lambda index: (shown[index].bands or "", shown[index].y))
+    from_the_top = sorted(range(len(shown)), key=lambda index: (shown[index].get("bands", ""), shown[index]["y"]))
     for index in track(from_the_top, "Thumbnails"):
         thumbnails[index] = data_uri(_thumbnail(part.scene, shown[index]), "jpeg")
     return {
@@ -68,86 +73,78 @@ def illustrate(part: ScenePart, findings: list[Finding]) -> dict[str, Any]:
     }
 
 
-def search_page(scenes: Sequence[SceneFindings], failed: dict[str, str], unseen: Table | None = None) -> Page:
-    """Of scenes whose ``extras`` are from ``illustrate``. ``unseen`` are the ships that reported and were not found."""
-    searched = [scene for scene in scenes if not scene.is_skipped]
-    kinds = Counter(_kind(each) for scene in searched for each in scene.findings)
-    page = Page("Detections", f"{_counted(kinds.total(), 'detection')} in {_counted(len(searched), 'scene')}.")
-    for reason in failed.values():
+def search_page(targets: DataFrame, scenes: Sequence[SceneResult]) -> Page:
+    """Lay out the result of ``find_targets``, given the searched scenes with their ``extras`` from ``illustrate``."""
+    rows = rows_of(targets)
+    kinds = Counter(map(_kind, rows))
+    page = Page("Detections", f"{_counted(len(rows), 'detection')} in {_counted(len(scenes), 'scene')}.")
+    for reason in targets.attrs["failed"].values():
         page.note(f"Not searched. {reason}")
-    if len(searched) < len(scenes):
-        page.note(f"Skipped: {_counted(len(scenes) - len(searched), 'scene')} outside the area of interest.")
-    in_metres = all("length_m" in scene.known for scene in searched)
+    if skipped := targets.attrs["skipped"]:
+        page.note(f"Skipped: {_counted(len(skipped), 'scene')} outside the area of interest.")
+    in_metres = all("length_m" in scene.targets for scene in scenes)
     if kinds:
         present = {kind: (colour, kinds[kind]) for kind, colour in _COLOURS.items() if kinds[kind]}
         page.filter_bar(present, "m" if in_metres else "px")
-    for number, scene in enumerate(searched, 1):
-        _scene_section(page, scene, f"scene{number}", in_metres)
-        if own := [row for row in unseen or () if row["image"] == scene.name]:
+    remaining = iter(rows)
+    for number, scene in enumerate(scenes, 1):
+        _scene_section(page, scene, list(islice(remaining, len(scene.targets))), f"scene{number}", in_metres)
+        if own := [ship for ship in targets.attrs["unseen"] or () if ship["image"] == scene.name]:
             page.section("Reported by AIS, and not found", "Where each should have been when the scene was taken.")
             names = "mmsi", "lon", "lat", "length_m", "knots", "course", "age_s"
-            page.table(_UNSEEN_TITLES, ([_text(row[name], name) for name in names] for row in own), sortable=True)
+            page.table(_UNSEEN_TITLES, ([_text(ship[name], name) for name in names] for ship in own), sortable=True)
     return page
 
 
-def _kind(finding: Finding) -> str:
-    fits = finding.fixed, finding.mmsi is not None, finding.ghost, finding.dark, True
+def _kind(target: dict[str, Any]) -> str:
+    fits = target.get("fixed"), target.get("mmsi") is not None, target.get("ghost"), target.get("dark"), True
     return next(compress(_COLOURS, fits))
 
 
-def _scene_section(page: Page, scene: SceneFindings, prefix: str, in_metres: bool) -> None:
-    page.section(
-        Path(scene.name).name or scene.name, f"{_counted(len(scene.findings), 'detection')}. {scene.extras['facts']}"
-    )
+def _scene_section(page: Page, scene: SceneResult, targets: list[dict[str, Any]], prefix: str, in_metres: bool) -> None:
+    page.section(Path(scene.name).name or scene.name, f"{_counted(len(targets), 'detection')}. {scene.extras['facts']}")
     for note in scene.notes:
         page.note(note[0].upper() + note[1:])
-    if "dark" in scene.known and any(each.dark is None for each in scene.findings):
+    if any("dark" in each and each["dark"] is None for each in targets):
         page.note("The AIS does not cover all of this scene, so not every ship could be told to be dark or not.")
-    shown = scene.findings[:_MOST_ROWS]
+    shown = targets[:_MOST_ROWS]
     left, top, width, height = scene.extras["window"]
     marks = [
         Mark(
-            (each.x - left) / width,
-            (each.y - top) / height,
+            (each["x"] - left) / width,
+            (each["y"] - top) / height,
             _COLOURS[_kind(each)],
             f"{prefix}-{rank}",
-            _title(each, rank),
+            f"{rank}: {each.get('mmsi') or _kind(each)}",
         )
         for rank, each in enumerate(shown, 1)
     ]
     page.marked_picture(scene.extras["overview"], marks)
     if not shown:
         return
-    if len(shown) < len(scene.findings):
+    if len(shown) < len(targets):
         page.note(f"Only the {len(shown)} with the highest scores are shown. The output has them all.")
-    replaced = {_IN_PLACE_OF[name] for name in scene.known if name in _IN_PLACE_OF}
-    columns = [
-        name for name in _TITLES if name not in replaced and any(getattr(each, name) is not None for each in shown)
-    ]
+    replaced = {in_pixels for name, in_pixels in _IN_PLACE_OF.items() if name in scene.targets}
+    columns = [name for name in _TITLES if name not in replaced and any(each.get(name) is not None for each in shown)]
     rows = []
     data = []
     for rank, (each, mark, picture) in enumerate(zip(shown, marks, scene.extras["thumbnails"], strict=True), 1):
-        cells = (_text(getattr(each, name), name) for name in columns)
+        cells = (_text(each[name], name) for name in columns)
         rows.append([rank, Thumbnail(picture, mark.anchor, mark.colour), _kind(each), *cells])
-        length = each.length_m if in_metres else each.length
-        data.append({"kind": _kind(each), "length": length, "score": each.score, "mark": f"{mark.anchor}-mark"})
+        length = each["length_m" if in_metres else "length"]
+        data.append({"kind": _kind(each), "length": length, "score": each["score"], "mark": f"{mark.anchor}-mark"})
     page.table(["No.", "", "Kind", *(_TITLES[name] for name in columns)], rows, sortable=True, data=data)
-
-
-def _title(finding: Finding, rank: int) -> str:
-    return f"{rank}: {finding.mmsi or _kind(finding)}"
 
 
 def _text(value: Any, name: str) -> str:
     return "" if value is None else format(value, _FORMATS.get(name, ""))
 
 
-def _thumbnail(scene: Scene, finding: Finding) -> Any:
+def _thumbnail(scene: Scene, target: dict[str, Any]) -> Any:
     """In the first polarisation that saw it."""
-    seen_in = (finding.bands or "").split("+")
+    seen_in = target.get("bands", "").split("+")
     image = next((each for each in scene.polarisations if each.name in seen_in), scene.polarisations[0])
-    box = [finding.xmin, finding.ymin, finding.xmax, finding.ymax]
-    return thumbnail(image, box, _BOX_COLOUR)
+    return thumbnail(image, [target[edge] for edge in CORNERS], _BOX_COLOUR)
 
 
 def _facts(part: ScenePart) -> str:
@@ -169,3 +166,41 @@ def _facts(part: ScenePart) -> str:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def picture_paths(files: Sequence[Path], target: Path) -> list[Path]:
+    """Where the picture of each scene goes, by its file. ``target`` is a ``.png`` for one scene, or else a folder."""
+    if target.suffix.lower() == ".png":
+        if len(files) > 1:
+            raise InputError(f"There are {len(files)} images and one picture, {target}. Give --picture a folder.")
+        return [target]
+    namesakes = Counter(file.name for file in files)
+    paths = []
+    for index, file in enumerate(files):
+        name = file.name if namesakes[file.name] == 1 else f"{file.name}.{index}"
+        paths.append(target / f"{name}.boxes.png")
+    return paths
+
+
+def named_picture(image: Any, targets: DataFrame, corner: tuple[int, int] = (0, 0)) -> bytes:
+    """The overview as a PNG, with the boxes on it, and the name of each that a classifier has named.
+
+    ``corner`` is the x and y in the scene at which the image starts.
+    """
+    from PIL import ImageDraw
+
+    boxes = torch.tensor(targets[list(CORNERS)].to_numpy(), dtype=torch.float32)
+    boxes -= boxes.new_tensor(corner * 2)
+    picture = overview(image, [(boxes, "lime")])
+    zoom = picture.width / image.shape[1]
+    font = caption_font(max(14, picture.width // 80))
+    pen = ImageDraw.Draw(picture)
+    if "label_score" in targets:
+        for label, (left, _, right, bottom) in zip(targets["label"], boxes.tolist(), strict=True):
+            half = pen.textlength(label, font) / 2
+            x = min(max(zoom * (left + right) / 2, half), picture.width - half)
+            y = min(zoom * bottom + 5, picture.height - font.size - 2)
+            pen.text((x, y), label, "yellow", font, anchor="mt", stroke_width=2, stroke_fill="black")
+    buffer = io.BytesIO()
+    picture.save(buffer, "png")
+    return buffer.getvalue()

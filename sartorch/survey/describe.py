@@ -17,14 +17,13 @@ from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.errors import NoLabelsError
 from sartorch.io import load, open_scene
 from sartorch.io.data_files import is_data_yaml
-from sartorch.io.faults import reading
 from sartorch.io.files import find_images, is_image
-from sartorch.io.formats.table import format_of, product_of
-from sartorch.io.formats.unsupported import unsupported
+from sartorch.io.formats.table import format_of, product_of, unsupported
 from sartorch.io.image import Image
 from sartorch.io.labels.box import polygon_of
-from sartorch.io.models.built_in import model_path
+from sartorch.io.models.model_file import model_path
 from sartorch.io.scene import Scene
+from sartorch.io.source import reading
 from sartorch.survey.models import notes_of, wants_azimuth
 
 _SAMPLED_SIDE = 2048  # of the square in the middle of a large image whose pixels stand for it, so that few are read

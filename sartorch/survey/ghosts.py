@@ -1,21 +1,65 @@
-"""Azimuth ambiguities: faint copies of a bright thing, a few kilometres before and after it along the track."""
+"""Measure the brightness of detections, and flag the azimuth ambiguities (ghosts) among them."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres
 from sartorch.errors import InputError
 from sartorch.io.scene import Scene
 from sartorch.io.source import GhostOffset
 
+_GUARD = 4  # pixels around a box that are left to its glow
+_RING = 12  # pixels of clutter around those
+
+
+class Brightness(NamedTuple):
+    """Amplitudes, for each of ``K`` boxes."""
+
+    peaks: Tensor  #: 0 where the box has no data
+    clutter: Tensor  #: the median of a ring around it; NaN where that has no data, or was not asked for
+
+    def contrast_db(self) -> list[float]:
+        """The peak over the clutter."""
+        decibels = 20 * (self.peaks.double() / self.clutter).log10()
+        return [round(value, 1) if np.isfinite(value) else math.nan for value in decibels.tolist()]
+
+
+def measure_brightness(scene: Scene, bands: Sequence[int], boxes: Tensor, with_clutter: int) -> Brightness:
+    """Of each box in its own polarisation, with the clutter of the first so many.
+
+    They are read from the top down, as zips want.
+    """
+    edges = torch.cat([boxes[:, :2].floor(), boxes[:, 2:].ceil()], 1).clamp_min(0).long().tolist()
+    height, width = scene.shape
+    peaks = np.zeros(len(edges), np.float32)
+    clutter = np.full(len(edges), np.nan, np.float32)
+    for index in track(sorted(range(len(edges)), key=lambda each: (bands[each], edges[each][1])), "Measuring"):
+        left, top, right, bottom = edges[index]
+        if top >= min(bottom, height) or left >= min(right, width):
+            continue
+        reach = _GUARD + _RING if index < with_clutter else 0
+        above, before = min(reach, top), min(reach, left)
+        pixels = scene.polarisations[bands[index]][top - above : bottom + reach, left - before : right + reach].numpy()
+        below, after = above + bottom - top, before + right - left
+        peaks[index] = np.fmax.reduce(pixels[above:below, before:after], None, initial=0)
+        is_ring = pixels > 0
+        is_ring[max(0, above - _GUARD) : below + _GUARD, max(0, before - _GUARD) : after + _GUARD] = False
+        if len(ring := pixels[is_ring]):
+            clutter[index] = np.partition(ring, len(ring) // 2)[len(ring) // 2]
+    return Brightness(torch.from_numpy(peaks), torch.from_numpy(clutter))
+
+
 _LEAST_DROP = 10 ** (15 / 20)  # from a source's peak amplitude to its ghost's: 15 dB, where 20 to 30 are usual
-_ALONG_DOUBT = 0.03  # of the offset
-_ACROSS_DOUBT = 0.01  # likewise; a ghost lies a little further in range
-_LEAST_DOUBT = 3  # pixels
+_ALONG_TOLERANCE = 0.03  # of the offset
+_ACROSS_TOLERANCE = 0.01  # likewise; a ghost lies a little further in range
+_LEAST_TOLERANCE = 3  # pixels
 
 # Without a known offset, a pair gives itself away.
 _MOST_TILT = math.radians(20)  # of the track from the image's vertical, as in polar orbits on a map
@@ -41,8 +85,8 @@ def source_windows(boxes: Tensor, offset: GhostOffset | None) -> Tensor:
         return boxes[:0]
     x, y = centres(boxes).double().numpy().T
     shifts = torch.from_numpy(np.stack(offset(x, y), 1)).float()
-    doubts = _LEAST_DOUBT + _ALONG_DOUBT * shifts.abs() + _ACROSS_DOUBT * shifts.abs().flip(1)
-    widened = boxes + torch.cat([-doubts, doubts], 1)
+    tolerances = _LEAST_TOLERANCE + _ALONG_TOLERANCE * shifts.abs() + _ACROSS_TOLERANCE * shifts.abs().flip(1)
+    widened = boxes + torch.cat([-tolerances, tolerances], 1)
     return torch.cat([widened + shifts.repeat(1, 2), widened - shifts.repeat(1, 2)])
 
 
@@ -79,7 +123,7 @@ def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> 
         if len(before) == 0 or len(after) == 0:
             continue
         trees = KDTree(-offsets[before].numpy()), KDTree(offsets[after].numpy())
-        mirrored = trees[0].sparse_distance_matrix(trees[1], _LEAST_DOUBT, output_type="ndarray")
+        mirrored = trees[0].sparse_distance_matrix(trees[1], _LEAST_TOLERANCE, output_type="ndarray")
         pairs = torch.stack([before[mirrored["i"].tolist()], after[mirrored["j"].tolist()]])
         is_balanced = (peaks[pairs[0]] / peaks[pairs[1]]).log().abs() < math.log(_MOST_IMBALANCE)
         flags[pairs[:, is_balanced]] = True

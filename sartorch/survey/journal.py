@@ -1,26 +1,42 @@
 """The finished scenes of a search on disk, so that the same search goes on from there if it is stopped."""
 
-import dataclasses
 import hashlib
 import json
 import logging
 import os
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from sartorch import __version__
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
-from sartorch.io.companions import parts_of
-from sartorch.survey.findings import Finding, SceneFindings
+from sartorch.io.files import parts_of
+from sartorch.io.geo.earth import Area
+from sartorch.io.geo.frames import DataFrame, cells_of, frame_of, shapes_of, with_shapes
 from sartorch.survey.scene_files import SceneFiles
+from sartorch.survey.targets import DTYPES
 
 log = logging.getLogger(__name__)
 
 _NAME_DIGITS = 24
+
+
+@dataclass
+class SceneResult:
+    """What the search of one scene gave, with all that is needed of the scene once it is closed."""
+
+    name: str
+    targets: DataFrame
+    time: str | None = None
+    area: Area | None = None  #: what was searched, if the scene is on the map
+    notes: list[str] = field(default_factory=list)  #: choices made in reading it
+    extras: dict[str, Any] = field(default_factory=dict)  #: JSON values for the report
+    is_skipped: bool = False  #: it lies outside the area of interest
 
 
 class Journal:
@@ -37,21 +53,20 @@ class Journal:
         states = [state_of(file) for file in scene.files]
         return self.folder / f"{digest([__version__, self.settings, states, scene.date])}.json"
 
-    def recall(self, entry: Path | None) -> SceneFindings | None:
+    def recall(self, entry: Path | None) -> SceneResult | None:
         """What was kept there, if it is whole."""
         if entry is None:
             return None
         with suppress(OSError, ValueError, TypeError, KeyError):
-            fields = json.loads(entry.read_bytes())
-            return SceneFindings(**fields | {"findings": [Finding(**each) for each in fields["findings"]]})
+            return _from_json(json.loads(entry.read_bytes()))
         return None
 
-    def keep(self, entry: Path | None, scene: SceneFindings) -> None:
+    def keep(self, entry: Path | None, scene: SceneResult) -> None:
         """The search goes on if this fails."""
         if entry is None:
             return
         try:
-            write_file(entry, json.dumps(dataclasses.asdict(scene)).encode())
+            write_file(entry, json.dumps(_to_json(scene)).encode())
         except InputError:
             log.warning("Cannot keep finished scenes in %s. If this search is stopped, it starts again.", self.folder)
 
@@ -63,6 +78,25 @@ class Journal:
             for entry in list(self.folder.glob("*" + "[0-9a-f]" * _NAME_DIGITS + ".json*")):
                 entry.unlink(missing_ok=True)
             self.folder.rmdir()
+
+
+def _to_json(scene: SceneResult) -> dict[str, Any]:
+    fields = vars(scene) | {"targets": cells_of(scene.targets)}
+    if scene.area is not None:
+        fields["area"] = [scene.area.lon, scene.area.lat, scene.area.shape.wkb_hex]
+        fields["shapes"] = [shape.wkb_hex for shape in shapes_of(scene.targets)]
+    return fields
+
+
+def _from_json(fields: dict[str, Any]) -> SceneResult:
+    fields["targets"] = frame_of(fields["targets"], DTYPES)
+    if fields["area"] is not None:
+        import shapely
+
+        lon, lat, shape = fields["area"]
+        fields["area"] = Area(lon, lat, shapely.from_wkb(shape))
+        fields["targets"] = with_shapes(fields["targets"], shapely.from_wkb(np.array(fields.pop("shapes"), object)))
+    return SceneResult(**fields)
 
 
 def journal_folder(output: Path | None, search: Any) -> Path:

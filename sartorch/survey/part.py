@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from sartorch.io.geo.areas import Area
+from sartorch.io.geo.earth import Area
 from sartorch.io.scene import Polarisation, Scene
-from sartorch.survey.masks import Mask
-from sartorch.survey.masks.aoi import AOI
-from sartorch.survey.masks.bits import BitMask, any_of
+from sartorch.survey.bitmask import BitMask, any_of
+from sartorch.survey.masks import AOI, Mask
 
 _CONTEXT = 128  # pixels around an area of interest that are read too
 _ALIGNMENT = 256  # a window starts at a multiple of it, so that a detector's blocks are those of the whole scene

@@ -1,4 +1,4 @@
-"""Naming the target in each of the user's chips."""
+"""Classify the user's chip files."""
 
 import logging
 import math
@@ -9,15 +9,17 @@ from typing import NamedTuple
 from sartorch.core import Pipeline
 from sartorch.core.channels import channel_count
 from sartorch.core.pipeline import names_of
-from sartorch.core.runtime.ahead import ahead
 from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.threads import ahead
 from sartorch.data.chips.decode import Decoded, Reading, decode_each
-from sartorch.data.chips.tables import TABLE
+from sartorch.data.chips.tables import TABLE, chips_in_table
+from sartorch.data.names import from_sample_name
 from sartorch.errors import InputError
 from sartorch.io.channels import first_polarisation
-from sartorch.io.faults import log_notes
-from sartorch.io.text.tables import rounded
-from sartorch.survey.azimuths import Azimuths
+from sartorch.io.files import named_file
+from sartorch.io.labels.chip_xml import describe_xml, describes_chip
+from sartorch.io.source import log_notes
+from sartorch.io.tables import rounded
 from sartorch.survey.models import wants_azimuth
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,28 @@ class Prediction(NamedTuple):
     path: str
     label: str
     score: float
+
+
+class Azimuths:
+    """Looks up chips' azimuths, and reads each folder's chips.csv only once."""
+
+    def __init__(self) -> None:
+        self._tables: dict[Path, dict[Path, float]] = {}
+
+    def of(self, chip: Decoded) -> float | None:
+        """From the nearest chips.csv above the chip that lists it, else from its header, its XML or its name."""
+        file = chip.file.resolve()
+        for folder in chip.file.absolute().parents:
+            if folder not in self._tables:
+                self._tables[folder] = _listed_in(folder)
+            if file in self._tables[folder]:
+                return self._tables[folder][file]
+        if "azimuth" in chip.metadata:
+            return chip.metadata["azimuth"]
+        xml = chip.file.with_suffix(".xml")
+        if xml.is_file() and describes_chip(xml):
+            return describe_xml(xml).get("azimuth")
+        return from_sample_name(chip.file.name).get("azimuth")
 
 
 def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
@@ -97,3 +121,11 @@ def _predict(model: Pipeline, chips: list[Decoded]) -> list[Prediction]:
         Prediction(str(chip.file), label, rounded(score))
         for chip, label, score in zip(chips, labels, best_scores, strict=True)
     ]
+
+
+def _listed_in(folder: Path) -> dict[Path, float]:
+    table = named_file(folder, TABLE)
+    if not table.is_file():
+        return {}
+    chips = chips_in_table(table, folder, faults={})
+    return {chip.file.resolve(): chip.azimuth for chip in chips if chip.file and chip.azimuth is not None}

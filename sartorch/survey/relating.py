@@ -1,106 +1,87 @@
-"""Relating detections to one another and to AIS: the step after the search, for findings and for tables alike."""
+"""Relate detections to other dates and to AIS: the step after a search, and the whole of ``match``."""
 
 import logging
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
-from sartorch.errors import InputError
-from sartorch.io.geo.features import Feature, point_feature
-from sartorch.io.geo.table import Table
-from sartorch.io.labels.records import Record, Records
-from sartorch.survey.ais.dark import AIS_COLUMNS, mark_dark
-from sartorch.survey.findings import SceneFindings
-from sartorch.survey.fixed import FIXED_COLUMNS, mark_fixed
-from sartorch.survey.frames import Frame, add_geometry, frame_of, frames_in
+import numpy as np
+
+from sartorch.io.geo.frames import DataFrame, frame_of
+from sartorch.io.labels.records import flags
+from sartorch.survey.coverage import Coverage, close_in_time, places_of
+from sartorch.survey.dark import mark_dark
+from sartorch.survey.pairs import same_objects
 
 log = logging.getLogger(__name__)
 
-
-def relate_findings(scenes: Sequence[SceneFindings], ais: Sequence[Path]) -> Table | None:
-    """Fill in what other dates and AIS tell of each finding. Return the ships that were not found, if there is AIS."""
-    framed = [(scene, frame_of(scene)) for scene in scenes if not scene.is_skipped]
-    unseen = _relate([frame for _, frame in framed if frame], ais)
-    for scene, frame in framed:
-        nothing = {name: [None] * len(scene.findings) for name in AIS_COLUMNS if ais}
-        for name, values in (frame.gained if frame else nothing).items():
-            scene.fill(name, values)
-    if ais and (unlocated := [scene.name for scene, frame in framed if frame is None]):
-        log.warning(
-            "%d scenes have no georeference, such as %s, so `dark` is empty there.", len(unlocated), unlocated[0]
-        )
-    return unseen
+_SAME_PLACE = 100  # metres: a turbine's top is laid over by about so much, to opposite sides in opposite passes
+_SAME_DATE = 3 * 3600  # seconds; near the poles, a place is seen again on the next orbit
 
 
-def relate_records(tables: Sequence[Records], ais: Sequence[Path]) -> tuple[Table, Table | None]:
-    """All their rows, with the columns that they gain; and the ships that were not found, if there is AIS."""
-    features = [list(map(_as_feature, table.items)) for table in tables]
-    framed = [
-        (frame, [own[each] for each in positions])
-        for table, own in zip(tables, features, strict=True)
-        for frame, positions in _frames(table, bool(ais))
-    ]
-    frames = [frame for frame, _ in framed]
-    unseen = _relate(frames, ais)
-    gained = dict(AIS_COLUMNS) if ais else {}
-    if any("fixed" in frame.gained for frame in frames):
-        gained |= FIXED_COLUMNS
-    elif not ais:
-        log.warning("The detections are of one date, and there is no --ais, so nothing is added.")
-    rows = [each for own in features for each in own]
-    columns = list(dict.fromkeys([*(name for table in tables for name in table.columns), *gained]))
-    for row in rows:
-        row["properties"] = dict.fromkeys(columns) | row["properties"] | dict.fromkeys(gained)
-    for frame, own in framed:
-        for name, values in frame.gained.items():
-            for row, value in zip(own, values, strict=True):
-                row["properties"][name] = value
-    types = {name: gained.get(name) or _type_of([row["properties"][name] for row in rows]) for name in columns}
-    return Table(types, rows), unseen
+def relate(targets: DataFrame, scenes: Sequence[Coverage], ais: Sequence[Path]) -> tuple[DataFrame, DataFrame | None]:
+    """Return the columns that detections gain, and the ships that reported and were not found, if there is AIS.
+
+    The arguments are those of ``mark_dark``. Its columns come first, and then those of ``mark_fixed``.
+    """
+    fixed = mark_fixed(targets, scenes)  # first, so that a turbine does not take a passing boat's MMSI
+    if not ais:
+        return fixed, None
+    is_no_ship = targets["is_no_ship"] | flags(fixed, "fixed")
+    marks, unseen = mark_dark(targets.assign(is_no_ship=is_no_ship), scenes, ais)
+    return marks.assign(**fixed), unseen
 
 
-def summary(rows: Sequence[dict[str, Any]], unseen: Table | None, where: Path | None) -> str:
-    """A line for the user, or none. ``where`` is the file of the ships that were not found."""
+def mark_fixed(targets: DataFrame, scenes: Sequence[Coverage]) -> DataFrame:
+    """Return the columns ``dates_seen`` and ``fixed`` for each detection, or no columns unless there are several dates.
+
+    An object, such as a platform or a turbine, is fixed if it was seen on two dates or more, and on over half of those
+    on which its place was searched. Where that is one date alone, it is not known.
+    """
+    _warn_of_undated([scene for scene in scenes if math.isnan(scene.time)])
+    dated = [scene for scene in scenes if not math.isnan(scene.time)]
+    dates = close_in_time(dated, lambda scene: scene.time, _SAME_DATE, _SAME_DATE)
+    if len(dates) < 2:
+        return frame_of({}).reindex(targets.index)
+    ordered = [scene for date in dates for scene in date]
+    rows = np.concatenate([scene.rows for scene in ordered])
+    object_of = np.full(len(targets), -1)
+    object_of[rows] = objects = np.concatenate(same_objects(places_of(targets, ordered), _SAME_PLACE))
+    lon, lat = np.zeros((2, 1 + objects.max(initial=-1)))
+    lon[objects], lat[objects] = targets[["lon", "lat"]].to_numpy()[rows].T
+    seen, searched = np.zeros((2, len(lon)), int)
+    for date in dates:
+        is_seen = np.isin(np.arange(len(lon)), object_of[np.concatenate([scene.rows for scene in date])])
+        is_searched = [area.holds(lon, lat, area.margin) for area in {scene.area for scene in date}]
+        seen += is_seen
+        searched += np.logical_or.reduce([is_seen, *is_searched])
+    is_fixed = np.where(searched > 1, (seen >= 2) & (2 * seen > searched), None)
+    columns = {"dates_seen": seen[objects], "fixed": is_fixed[objects]}
+    return frame_of(columns, {"dates_seen": "Int64", "fixed": "boolean"}).set_axis(rows).reindex(targets.index)
+
+
+def summary(targets: DataFrame, unseen_file: Path | None) -> str:
+    """Count the matched, dark, fixed and unseen ships of a result in one line, which is empty if none applies."""
+    unseen = targets.attrs["unseen"]
     parts = []
     if unseen is not None:
-        dark = sum(bool(row["dark"] and not row.get("fixed") and not row.get("ghost")) for row in rows)
-        parts += [f"{sum(row['mmsi'] is not None for row in rows)} matched to AIS", f"{dark} dark"]
-    if any("fixed" in row for row in rows):
-        parts.append(f"{sum(row['fixed'] is True for row in rows)} fixed")
+        is_dark = flags(targets, "dark") & ~flags(targets, "fixed", "ghost")
+        parts += [f"{targets['mmsi'].count()} matched to AIS", f"{is_dark.sum()} dark"]
+    if "fixed" in targets and len(targets):
+        parts.append(f"{flags(targets, 'fixed').sum()} fixed")
     line = f"{', '.join(parts)}." if parts else ""
     if unseen:
-        some = ", ".join(str(row["mmsi"]) for row in unseen[:10]) + (", …" if len(unseen) > 10 else "")
-        line += f" {len(unseen)} ships reported there and were not found: {where or some}"
+        some = ", ".join(str(ship["mmsi"]) for ship in unseen[:10]) + (", …" if len(unseen) > 10 else "")
+        line += f" {len(unseen)} ships reported there and were not found: {unseen_file or some}"
     return line
 
 
-def _relate(frames: Sequence[Frame], ais: Sequence[Path]) -> Table | None:
-    mark_fixed(frames)  # first, so that a turbine does not take a passing boat's MMSI
-    return mark_dark(frames, ais) if ais else None
-
-
-def _frames(table: Records, with_geometry: bool) -> list[tuple[Frame, list[int]]]:
-    frames = frames_in(table)
-    left_out = len(table.items) - sum(len(positions) for _, positions in frames)
-    if left_out and not frames:
-        raise InputError(f"No row of {table.name} has both a place and a time. It needs the columns lon, lat and time.")
-    if left_out:
-        log.warning("%d rows of %s have no place or no time, and gain nothing.", left_out, table.name)
-    if with_geometry and table.has("image"):
-        for frame, _ in frames:
-            add_geometry(frame, Path(table.name).parent)
-    return frames
-
-
-def _as_feature(record: Record) -> Feature:
-    if record.shape is None and (place := record.place()):
-        return point_feature(*place, dict(record.values))
-    geometry = None if record.shape is None else record.shape.__geo_interface__
-    return {"type": "Feature", "geometry": geometry, "properties": dict(record.values)}
-
-
-def _type_of(values: list[Any]) -> type:
-    types = {type(value) for value in values if value is not None}
-    if types == {int, float}:
-        return float
-    return types.pop() if len(types) == 1 and types <= {bool, int, float} else str
+def _warn_of_undated(scenes: list[Coverage]) -> None:
+    """Warn if two scenes with no time show the same place. Tiles of one scene do not."""
+    for first, second in pairwise(sorted(scenes, key=lambda scene: (scene.area.lon, scene.area.lat))):
+        [gap] = first.area.projected(np.array([second.area.lon]), np.array([second.area.lat]))
+        if np.hypot(*gap) < 0.1 * first.area.radius and first.name != second.name:
+            message = "%s and %s show one place and give no time. To find fixed objects, put the date in their names."
+            log.warning(message, first.name, second.name)
+            return

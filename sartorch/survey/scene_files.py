@@ -1,21 +1,23 @@
 """Which of the user's files are scenes: those that belong together as polarisations, and each date of a stack."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.band_names import polarisation_in, without_polarisation
-from sartorch.io.companions import scenes_among
-from sartorch.io.files import find_images
+from sartorch.io.bands import polarisation_in, without_polarisation
+from sartorch.io.files import find_images, scenes_among
 from sartorch.io.formats.picture import SUFFIXES as PICTURE_SUFFIXES
+from sartorch.io.formats.table import open_source
 from sartorch.io.image import Image
 from sartorch.io.scene import dates_in
-from sartorch.io.source import BandChoice
+from sartorch.io.source import BandChoice, Source
+from sartorch.survey.arrays import ArrayImage, is_array
+from sartorch.survey.given import as_path
 
 _SAME_PLACE = 1e-6  # degrees
 _NEVER_STACKS = (*PICTURE_SUFFIXES, ".zip", ".npy", ".mat")  # and so need not be opened beforehand
@@ -27,19 +29,26 @@ class SceneFiles(NamedTuple):
     files: tuple[Path, ...]  #: one, or one for each polarisation
     date: int  #: its position among the files' dates
     name: str  #: the first file's path, with the date if there are several
+    opener: Callable[[Path, BandChoice, ExitStack], Source] = open_source  #: an array brings its own
 
 
-def scene_files(paths: Sequence[Path], masks: Sequence[Path] = (), band: BandChoice = None) -> list[SceneFiles]:
-    """The scenes that ``paths`` name or hold, but for the masks, which may lie among them."""
+def scene_files(given: Sequence[Any], masks: Sequence[Path] = (), band: BandChoice = None) -> list[SceneFiles]:
+    """List the scenes in these files and folders, without the masks that lie among them; then those in the arrays."""
+    paths = [as_path(each) for each in given if not is_array(each)]
+    arrays = list(filter(is_array, given))
     left_out = {mask.resolve() for mask in masks}
     files = []
     for path in paths:
         found = [file for file in find_images([path], containers=True) if file.resolve() not in left_out]
         files += scenes_among(found, path) if path.is_dir() else found
-    if not files:
+    if not files and not arrays:
         raise InputError("There is no scene to search. Give an image, a product or a folder, apart from the mask.")
     together = [each for siblings in _by_name(files) for each in _polarisations_among(siblings, band)]
-    return [scene for each in together for scene in _by_date(each, band)]
+    scenes = [SceneFiles(each, 0, str(each[0])) for each in together]
+    for number, array in enumerate(arrays):
+        image = ArrayImage(array, f"array {number}" if len(arrays) > 1 else "array")
+        scenes.append(SceneFiles((image.path,), 0, str(image.path), image.open))
+    return [date for scene in scenes for date in _by_date(scene, band)]
 
 
 def _by_name(files: list[Path]) -> list[list[Path]]:
@@ -77,12 +86,13 @@ def _are_one_scene(files: list[Path]) -> bool:
     return len(layouts) == 1 and bool(np.ptp(corners, axis=0).max() < _SAME_PLACE)
 
 
-def _by_date(files: tuple[Path, ...], band: BandChoice) -> list[SceneFiles]:
-    first = files[0]
+def _by_date(scene: SceneFiles, band: BandChoice) -> list[SceneFiles]:
+    """Split a stack into one scene for each date."""
+    first = scene.files[0]
     dates = []
-    if first.is_file() and first.suffix.lower() not in _NEVER_STACKS:
+    if scene.opener is not open_source or (first.is_file() and first.suffix.lower() not in _NEVER_STACKS):
         with suppress(InputError):  # the search reports it
-            dates = dates_in(first, band)
+            dates = dates_in(first, band, opener=scene.opener)
     if len(dates) < 2:
-        return [SceneFiles(files, 0, str(first))]
-    return [SceneFiles(files, position, f"{first} ({date})") for position, date in enumerate(dates)]
+        return [scene]
+    return [scene._replace(date=position, name=f"{first} ({date})") for position, date in enumerate(dates)]

@@ -12,37 +12,34 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from sartorch.core.runtime import distributed
-from sartorch.core.runtime.ahead import ahead
-from sartorch.core.runtime.processes import from_all_in_time, is_first, worker
+from sartorch.core.runtime.distributed import from_all_in_time, is_first, worker
 from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.threads import ahead
 from sartorch.detect import Detector
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
-from sartorch.io.faults import log_notes
+from sartorch.io.geo.frames import DataFrame
 from sartorch.io.scene import Scene
-from sartorch.io.source import BandChoice, GhostOffset
-from sartorch.survey.brightness import measure_brightness
-from sartorch.survey.findings import SceneFindings, findings_in, stable_ids
-from sartorch.survey.ghosts import flag_ghosts, source_windows, stated_offset
-from sartorch.survey.journal import Journal, model_digest, state_of
-from sartorch.survey.masks import Mask, names_land
-from sartorch.survey.masks.aoi import AOI, Bounds
+from sartorch.io.source import BandChoice, GhostOffset, log_notes
+from sartorch.survey.coverage import MOTION
+from sartorch.survey.ghosts import flag_ghosts, measure_brightness, source_windows, stated_offset
+from sartorch.survey.journal import Journal, SceneResult, model_digest, state_of
+from sartorch.survey.masks import AOI, Mask, Region, names_land
 from sartorch.survey.part import ScenePart
 from sartorch.survey.scene_files import SceneFiles
-from sartorch.survey.targets import unlocated
+from sartorch.survey.targets import as_frame, joined, stable_ids, with_columns
 
 log = logging.getLogger(__name__)
 
 _CPU = torch.device("cpu")
 
-AfterEach = Callable[[SceneFiles, ScenePart, SceneFindings], None]
-Outcome = SceneFindings | str  #: what is in a scene, or why it could not be searched
+AfterEach = Callable[[SceneFiles, ScenePart, SceneResult], None]
+Outcome = SceneResult | str  #: what is in a scene, or why it could not be searched
 
 
 @dataclass
@@ -50,8 +47,8 @@ class Search:
     """A detector, and how to run it. ``find_targets`` describes the fields."""
 
     detector: Detector
-    aoi: Path | Bounds | None = None
-    masks: Sequence[Path] = ()
+    aoi: Region | None = None
+    masks: Sequence[Region] = ()
     buffer: float = 0.0
     sea_level: bool = False
     band: BandChoice = None
@@ -75,29 +72,27 @@ class Search:
         """Those of the area of interest and of the masks."""
         return [each for each in (self.aoi, *self.masks) if isinstance(each, Path)]
 
-    def run(
-        self, scenes: Sequence[SceneFiles], after_each: AfterEach | None = None, journal: Journal | None = None
-    ) -> list[Outcome]:
+    def run(self, scenes: Sequence[SceneFiles], after_each: AfterEach, journal: Journal) -> list[Outcome]:
         """The outcome of each scene, in their order. A fault in one is logged as an error, and the others go on.
 
         Under torchrun the processes share the scenes, and each gets the whole result.
 
         Args:
             scenes: The files of each.
-            after_each: Called with each scene's files, what was searched of it and its findings, while it is open.
+            after_each: Called with each scene's files, what was searched of it and its result, while it is open.
             journal: Keeps each scene as it is finished, and gives back those that were finished before.
         """
         with worker(self.device) as device:
             gather = from_all_in_time()
-            own = self._search_own_share(scenes, device, after_each, journal or Journal(None, None))
+            own = self._search_own_share(scenes, device, after_each, journal)
             by_position = {position: outcome for share in gather(own) for position, outcome in share.items()}
         outcomes = [by_position[position] for position in range(len(scenes))]
         if is_first():
-            log_notes((Path(each.name), each.notes) for each in outcomes if isinstance(each, SceneFindings))
+            log_notes((Path(each.name), each.notes) for each in outcomes if isinstance(each, SceneResult))
         return outcomes
 
     def _search_own_share(
-        self, scenes: Sequence[SceneFiles], device: torch.device, after_each: AfterEach | None, journal: Journal
+        self, scenes: Sequence[SceneFiles], device: torch.device, after_each: AfterEach, journal: Journal
     ) -> dict[int, Outcome]:
         rank, processes = distributed.place()
         entries = {position: journal.entry(scenes[position]) for position in range(rank, len(scenes), processes)}
@@ -108,7 +103,7 @@ class Search:
             log.info("%d scenes were finished before, and are taken from %s.", len(outcomes), journal.folder)
         with ExitStack() as opened:
             aoi = None if self.aoi is None else AOI(self.aoi, opened)
-            masks = [Mask(path, self.buffer, opened) for path in self.masks]
+            masks = [Mask(region, self.buffer, opened) for region in self.masks]
             positions = [each for each in entries if each not in outcomes]
             keeper = opened.enter_context(ThreadPoolExecutor(1, "sartorch-files"))
             closers = [opened.enter_context(ExitStack()) for _ in positions]
@@ -131,7 +126,9 @@ class Search:
         """All that comes before the first tile, which is done while the last scene is searched. Or the fault."""
         sea_level = self.sea_level or any(map(names_land, self.masks))
         try:
-            opening = partial(Scene, where.files, self.band, None, self.resolution, sea_level, where.date)
+            opening = partial(
+                Scene, where.files, self.band, None, self.resolution, sea_level, where.date, opener=where.opener
+            )
             scene = closer.enter_context(_kept_by(keeper, opening))
             self._require_suitable(scene)
             part = ScenePart(scene, aoi, masks)
@@ -142,31 +139,30 @@ class Search:
         return part
 
     def _search(
-        self, where: SceneFiles, part: ScenePart | InputError, device: torch.device, after_each: AfterEach | None
-    ) -> SceneFindings:
+        self, where: SceneFiles, part: ScenePart | InputError, device: torch.device, after_each: AfterEach
+    ) -> SceneResult:
         if isinstance(part, InputError):
             raise part
         if not part.rows:
             log.warning("%s lies outside the area of interest, and is skipped.", where.name)
-            return SceneFindings(where.name, [], [], is_skipped=True)
+            return SceneResult(where.name, joined([]), is_skipped=True)
         scene = part.scene
         own_offset = scene.polarisations[0].source.ghost_offset
         offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
         merged = self._detect(part, device)
-        result = _described(scene, merged, self.detector, offset)
-        result.name = where.name
+        targets = _described(scene, merged, self.detector, offset)
         if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
-            least, most = self.lengths
-            result.findings = [each for each in result.findings if least <= (each.length_m or 0) <= most]
-        _add_circumstances(result, part)
-        if after_each is not None:
-            after_each(where, part, result)
+            targets = targets[targets["length_m"].between(*self.lengths)]
+        result = SceneResult(where.name, _with_viewing(targets, scene), scene.time, part.area())
+        after_each(where, part, result)
         result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(part))
         return result
 
     def _require_suitable(self, scene: Scene) -> None:
         if self.needs_georeference and scene.locate is None:
-            raise unlocated(scene.name)
+            raise InputError(
+                f"{scene.name} has no georeference, which GeoJSON and the other map formats need. Write a .csv."
+            )
         if self.lengths is not None and scene.locate is None and scene.resolution is None:
             raise InputError(
                 f"{scene.name} does not give its pixels' size, which --min-length and --max-length need. Give "
@@ -195,30 +191,29 @@ def _kept_by(thread: Executor, opening: Callable[[], Scene]) -> Iterator[Scene]:
         thread.submit(scene.__exit__).result()
 
 
-def _described(scene: Scene, merged: Merged, detector: Detector, offset: GhostOffset | None) -> SceneFindings:
-    """The findings, with all that the scene's pixels tell of them."""
+def _described(scene: Scene, merged: Merged, detector: Detector, offset: GhostOffset | None) -> DataFrame:
+    """Return the detections as a frame, with their ids and all that the scene's pixels tell of them."""
     boxes = merged.found.boxes
-    result = findings_in(scene.name, merged.found, detector, scene)
+    targets = as_frame(scene.name, merged.found, detector, scene)
     windows = torch.cat([boxes, source_windows(boxes, offset)])
     brightness = measure_brightness(scene, 3 * merged.best.tolist(), windows, with_clutter=len(boxes))
+    columns: dict[str, Any] = {"contrast_db": brightness.contrast_db()[: len(boxes)], "id": stable_ids(targets, scene)}
     if (ghosts := flag_ghosts(scene, boxes, brightness.peaks, offset)) is not None:
-        result.fill("ghost", ghosts)
-    result.fill("contrast_db", brightness.contrast_db()[: len(boxes)])
-    result.fill("id", stable_ids(result.findings, scene))
-    _add_origins(result, scene, merged)
-    return result
+        columns["ghost"] = ghosts
+    if len(scene.polarisations) > 1 or (scene.polarisations[0].is_of_stack and scene.time is None):
+        names = [image.name for image in scene.polarisations]
+        columns["bands"] = ["+".join(compress(names, seen)) for seen in merged.seen.tolist()]
+        columns["image"] = [str(scene.polarisations[best].path) for best in merged.best.tolist()]
+    return with_columns(targets, **columns)
 
 
-def _add_circumstances(result: SceneFindings, part: ScenePart) -> None:
-    """When, where and from what angle it was searched, which AIS and other dates need once the scene is closed."""
-    scene = part.scene
-    result.time = scene.time
-    if (area := part.area()) is not None:
-        result.area = area.to_json()
-    if scene.geometry is not None:
-        viewing = scene.geometry(*np.array([(each.x, each.y) for each in result.findings]).reshape(-1, 2).T)
-        result.fill("incidence", viewing.incidence.round(2).tolist())
-        result.motion = viewing.motion().tolist()
+def _with_viewing(targets: DataFrame, scene: Scene) -> DataFrame:
+    """Add the incidence angle, and the motion terms that AIS matching needs, if the radar's geometry is known."""
+    if scene.geometry is None:
+        return targets
+    viewing = scene.geometry(*targets[["x", "y"]].to_numpy().T)
+    motion = dict(zip(MOTION, viewing.motion().T, strict=True))
+    return with_columns(targets, incidence=viewing.incidence.round(2), **motion)
 
 
 def _blank_notes(part: ScenePart) -> list[str]:
@@ -234,11 +229,3 @@ def _blank_notes(part: ScenePart) -> list[str]:
     return [
         f"it has no data{where}, only NaN, nodata or zeros, so nothing was searched. Check it with `sartorch info`."
     ]
-
-
-def _add_origins(result: SceneFindings, scene: Scene, merged: Merged) -> None:
-    """In which files and polarisations each target was seen."""
-    if len(scene.polarisations) > 1 or (scene.polarisations[0].is_of_stack and scene.time is None):
-        names = [image.name for image in scene.polarisations]
-        result.fill("bands", ["+".join(compress(names, seen)) for seen in merged.seen.tolist()])
-        result.fill("image", [str(scene.polarisations[best].path) for best in merged.best.tolist()])

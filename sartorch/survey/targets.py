@@ -1,95 +1,140 @@
-"""The result of a search, and the files that it is written to."""
+"""Turn detections in pixels into rows of a frame: named, measured and located."""
 
-from collections.abc import Iterator, Sequence
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sartorch.errors import InputError
-from sartorch.io.atomic import PathLike
-from sartorch.io.geo.features import feature
-from sartorch.io.geo.table import Table, needs_map, table_csv
-from sartorch.survey.ais.dark import AIS_COLUMNS
-from sartorch.survey.findings import Finding, SceneFindings
-from sartorch.survey.fixed import FIXED_COLUMNS
+import numpy as np
+import torch
+from torch import Tensor
 
-_COLUMNS: dict[str, type] = {
-    "image": str,
-    **dict.fromkeys(["x", "y", "xmin", "ymin", "xmax", "ymax", "score"], float),
-    "label": str,
-    **dict.fromkeys(["lon", "lat", "length", "width", "heading", "length_m", "width_m", "bearing"], float),
-    "ghost": bool,
-    "bands": str,
-    "time": str,
-    "label_score": float,
-    "id": str,
-    **dict.fromkeys(["contrast_db", "incidence"], float),
-    **AIS_COLUMNS,
-    **FIXED_COLUMNS,
+from sartorch.detect import Cascade, Detector, Instances
+from sartorch.detect.boxes.geometry import centres
+from sartorch.io.bands import without_polarisation
+from sartorch.io.geo.frames import DataFrame, concatenated, convex_polygon, frame_of, with_shapes
+from sartorch.io.geo.georeference import ground_steps
+from sartorch.io.labels.box import CORNERS
+from sartorch.io.scene import Scene
+from sartorch.io.source import Locator
+from sartorch.io.tables import rounded
+from sartorch.survey.coverage import MOTION
+
+#: The columns of a search in their order, with their types. docs/products.md gives their meanings.
+DTYPES = {
+    "image": "object",
+    **dict.fromkeys(["x", "y", *CORNERS, "score"], "float64"),
+    "label": "object",
+    **dict.fromkeys(["lon", "lat", "length", "width", "heading", "length_m", "width_m", "bearing"], "float64"),
+    "ghost": "boolean",
+    "bands": "object",
+    "time": "object",
+    "label_score": "float64",
+    "id": "object",
+    **dict.fromkeys(["contrast_db", "incidence", *MOTION], "float64"),
 }
-_ALWAYS = {"image", "x", "y", "xmin", "ymin", "xmax", "ymax", "score", "label", "length", "width", "heading"}
+_ALWAYS = ["image", "x", "y", *CORNERS, "score", "label", "length", "width", "heading"]
 
 
-class Targets(Sequence[Finding]):
-    """What ``find_targets`` found: a sequence of ``Finding``, scene after scene and by falling score.
+def as_frame(name: str, found: Instances, detector: Detector, scene: Scene | None = None) -> DataFrame:
+    """Return a row for each detection in the image of this ``name``: in pixels, in metres, on the map and in time.
 
-    It has a ``__geo_interface__``, so ``geopandas.GeoDataFrame.from_features`` takes it.
-
-    Attributes:
-        scenes: The names of the scenes that were searched.
-        failed: The reason for each scene that could not be, by its name.
-        columns: Those of a table of it. One that no scene has a value for is left out.
-        skipped: The names of the scenes that lie outside the area of interest.
-        unseen: The ships that reported by AIS from where was searched, and were not found. None without AIS.
+    A column that the scene gives no values for is left out. If the scene has a georeference, the result is a
+    ``GeoDataFrame`` with each box as a polygon.
     """
-
-    def __init__(self, scenes: Sequence[SceneFindings], failed: dict[str, str] | None = None) -> None:
-        self.skipped = [scene.name for scene in scenes if scene.is_skipped]
-        self.unseen: Table | None = None
-        scenes = [scene for scene in scenes if not scene.is_skipped]
-        self._findings = [finding for scene in scenes for finding in scene.findings]
-        self._unlocated = [scene.name for scene in scenes if "lon" not in scene.known]
-        self.scenes = [scene.name for scene in scenes]
-        self.failed = failed or {}
-        known = {name for scene in scenes for name in scene.known}
-        self.columns = [name for name in _COLUMNS if name in known or name in _ALWAYS]
-
-    def __len__(self) -> int:
-        return len(self._findings)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._findings[index]
-
-    def __iter__(self) -> Iterator[Finding]:
-        return iter(self._findings)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} targets in {len(self.scenes)} scenes>"
-
-    @property
-    def __geo_interface__(self) -> dict[str, Any]:
-        return as_table(self).__geo_interface__
-
-    def write(self, path: PathLike) -> None:
-        """Write it in the format of the ending: ``.csv``, ``.geojson``, ``.gpkg``, ``.shp`` or ``.kml``.
-
-        A GeoPackage that exists keeps its other layers.
-        """
-        if needs_map(Path(path)) and self._unlocated:
-            raise unlocated(self._unlocated[0])
-        as_table(self).write(path)
+    boxes = found.boxes.cpu().double().round(decimals=2)
+    middles = centres(boxes).round(decimals=3)
+    length, width = found.oriented[:, :2].cpu().double().round(decimals=1).numpy().T
+    columns: dict[str, Any] = {
+        "image": [name] * len(found),
+        **dict(zip(["x", "y", *CORNERS], torch.cat([middles, boxes], 1).numpy().T, strict=True)),
+        "score": [rounded(score) for score in found.scores.tolist()],
+        "label": detector_labels(detector, found),
+        "length": length,
+        "width": width,
+        "heading": _axes(found.headings.cpu().double().round(decimals=1).numpy()),
+    }
+    if isinstance(detector, Cascade) and detector.classifier is not None:
+        columns["label_score"] = [rounded(score) for score in found.label_scores.tolist()]
+    if scene is not None and scene.time is not None:
+        columns["time"] = [scene.time] * len(found)
+    if scene is not None and scene.locate is not None:
+        places = _on_earth(middles, boxes, scene.locate)
+        columns["lon"], columns["lat"] = places[:, 0].T
+        columns |= _on_ground(found, *ground_steps(scene.locate, *middles.numpy().T))
+        return with_shapes(frame_of(columns, DTYPES), [convex_polygon(each) for each in places[:, 1:].tolist()])
+    if scene is not None and scene.resolution is not None:
+        row_metres, column_metres = scene.resolution
+        columns |= _on_ground(found, np.array([[column_metres], [0]]), np.array([[0], [-row_metres]]))
+        del columns["bearing"]  # north is not known
+    return frame_of(columns, DTYPES)
 
 
-def as_table(targets: Targets) -> Table:
-    """Each box as a polygon, with a cell that is empty where its scene does not tell."""
-    rows = [feature(each.outline, {name: getattr(each, name) for name in targets.columns}) for each in targets]
-    return Table({name: _COLUMNS[name] for name in targets.columns}, rows)
+def with_columns(targets: DataFrame, **columns: Any) -> DataFrame:
+    """Add or replace some of the columns of ``DTYPES``, given a value for each row."""
+    return targets.assign(**frame_of(columns, DTYPES).set_axis(targets.index))
 
 
-def as_csv(targets: Targets) -> bytes:
-    """The same without the polygons."""
-    return table_csv(as_table(targets))
+def joined(frames: Sequence[DataFrame]) -> DataFrame:
+    """Join the targets of several scenes, with the columns that any of them has, in the order of ``DTYPES``."""
+    targets = concatenated(frames or [frame_of(dict.fromkeys(_ALWAYS, ()), DTYPES)])
+    return targets[[*(name for name in DTYPES if name in targets), *(name for name in targets if name not in DTYPES)]]
 
 
-def unlocated(scene: str) -> InputError:
-    """The fault of a scene that is to go on a map."""
-    return InputError(f"{scene} has no georeference, which GeoJSON and the other map formats need. Write a .csv.")
+def detector_labels(detector: Detector, found: Instances) -> list[str]:
+    """Return each detection's class name. A detector with no classes gives its one training label."""
+    names = detector.classes or [detector.notes.get("label", "target")]
+    return [names[position] for position in found.classes.tolist()]
+
+
+def stable_ids(targets: DataFrame, scene: Scene) -> list[str]:
+    """Hash the scene's name and time with each target's place. The folder and the other targets have no part in it."""
+    name = without_polarisation(Path(scene.name).absolute().as_posix().removesuffix("/manifest.safe"))
+    ids = []
+    repeats: Counter[str] = Counter()
+    for x, y, lon, lat in targets.reindex(columns=["x", "y", "lon", "lat"], fill_value=0).to_numpy().tolist():
+        key = f"{Path(name).stem} {scene.time} {x:.0f} {y:.0f} {lon or 0:.1f} {lat or 0:.1f}"
+        repeats[key] += 1
+        digest = hashlib.sha256(f"{key} {repeats[key]}".encode(errors="replace")).hexdigest()
+        ids.append(f"d{digest[:11]}")  # with a letter first, no spreadsheet takes it for a number
+    return ids
+
+
+def _axes(degrees: np.ndarray) -> list[float]:
+    """Round directions modulo 180 to a tenth of a degree."""
+    return [round(each % 180, 1) % 180 for each in degrees.tolist()]
+
+
+def _on_earth(middles: Tensor, boxes: Tensor, locate: Locator) -> np.ndarray:
+    """Return ``[K, 5, 2]``: the longitude and latitude of each box's centre, and then of its four corners."""
+    x, y = middles.unbind(1)
+    xmin, ymin, xmax, ymax = boxes.unbind(1)
+    xs = torch.stack([x, xmin, xmax, xmax, xmin], 1)
+    ys = torch.stack([y, ymin, ymin, ymax, ymax], 1)
+    lon, lat = locate(xs.flatten().numpy(), ys.flatten().numpy())
+    return np.stack([lon, lat], 1).round(7).reshape(*xs.shape, 2)  # to about a centimetre
+
+
+def _on_ground(found: Instances, right: np.ndarray, down: np.ndarray) -> dict[str, Any]:
+    """Return the columns ``length_m``, ``width_m`` and ``bearing`` of oriented boxes.
+
+    ``right`` and ``down`` ``[2, K]`` are the metres east and north of a pixel's two sides, which need not be alike. So
+    a box's second moments are carried onto the ground, and its axes found again there.
+    """
+    lengths, widths, angles = found.oriented.cpu().double().nan_to_num().numpy().T
+    along = lengths * (np.cos(angles) * right + np.sin(angles) * down)
+    across = widths * (np.cos(angles) * down - np.sin(angles) * right)
+    directions, sides, _ = np.linalg.svd(np.stack([along.T, across.T], 2))
+    east, north = directions[:, :, 0].T
+    bearings = np.where(found.headings.cpu().isnan().numpy(), np.nan, np.degrees(np.arctan2(east, north)))
+    return {"length_m": sides[:, 0].round(1), "width_m": sides[:, 1].round(1), "bearing": _axes(bearings)}
+
+
+Targets = list  # LEFTOVER
+
+
+def as_csv(scenes: Any) -> bytes:  # LEFTOVER
+    from sartorch.io.geo.layers import frame_csv
+
+    return frame_csv(joined([each.findings for each in scenes]))

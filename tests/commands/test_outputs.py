@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from sartorch import InputError, find_targets
+from sartorch.io.geo.layers import write_frame
 from tests.format1.make import HERE
 from tests.helpers import write_npy, write_png, write_tiff
 from tests.scenes import UTM, counts, sea, write_safe
@@ -161,9 +162,9 @@ def files_of_at_most(size):
 @pytest.mark.parametrize("ending", [".csv", ".geojson", ".gpkg", ".shp", ".kml"])
 def test_an_output_is_whole_or_absent_when_the_disk_fills(ending, map_files):
     found = find_targets(map_files / "scene.tif", "cfar")
-    found.write(map_files / f"whole/a{ending}")
+    write_frame(found, map_files / f"whole/a{ending}")
     largest = max(map(len, contents(map_files / "whole").values()))
     for size in [*np.geomspace(10, largest, 12, endpoint=False, dtype=int).tolist(), largest - 20]:
         with pytest.raises(InputError, match="Cannot write"), files_of_at_most(size):
-            found.write(map_files / f"cut/a{ending}")
+            write_frame(found, map_files / f"cut/a{ending}")
         assert not contents(map_files / "cut")

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from sartorch.errors import InputError
-from sartorch.report.scene_pictures import picture_paths
+from sartorch.report.search import picture_paths
 
 FILES = [Path("a/s.tif"), Path("b/s.tif"), Path("b/t.tif")]
 

@@ -40,14 +40,14 @@ def test_bounds_in_the_west_and_across_the_antimeridian(west, bounds, tmp_path, 
 def test_little_else_is_read_and_the_targets_are_the_whole_scenes(model, tmp_path, monkeypatch):
     inside = [(1502, 1300), (1600, 1400)]  # the area's edge passes through the first
     scene = write_tiff(tmp_path / "s.tif", counts(sea([*inside, (1450, 1350), (99, 99)], shape=(2000, 2200))), **UTM)
-    whole = [each for each in find_targets(scene, model) if each.x > 1500]
+    whole = [each for each in find_targets(scene, model).itertuples() if each.x > 1500]
     read = []
     stored = Image.stored
     monkeypatch.setattr(Image, "stored", lambda *given: read.append((pixels := stored(*given)).numel()) or pixels)
     outputs = {"report": tmp_path / "r.html", "picture": tmp_path / "p.png"}
     part = find_targets(scene, model, aoi=in_utm(tmp_path / "a.shp", 1501, 1250, 1700, 1450), **outputs)
     assert len(whole) == 2
-    assert {(each.id, each.length_m, each.contrast_db) for each in part} == {
+    assert {(each.id, each.length_m, each.contrast_db) for each in part.itertuples()} == {
         (each.id, each.length_m, each.contrast_db) for each in whole
     }
     assert max(read) < 2000 * 2200 / 10
@@ -57,7 +57,7 @@ def test_a_scene_outside_is_skipped(scene, tmp_path, cli):
     said = cli("cfar", scene, "--aoi", "10,10,11,11", "-o", "a.gpkg", "--report", "a.html").err
     assert "scene.tif lies outside the area of interest, and is skipped" in said
     assert len(geopandas.read_file("a.gpkg")) == 0
-    assert find_targets(scene, "cfar", aoi=(10, 10, 11, 11)).skipped == [str(scene)]
+    assert find_targets(scene, "cfar", aoi=(10, 10, 11, 11)).attrs["skipped"] == [str(scene)]
 
 
 def test_masks_add_up_and_a_buffer_widens_them_alone(scene, tmp_path, cli):
@@ -77,7 +77,7 @@ def test_bounds_that_are_none(aoi, scene):
 
 def test_the_contrast_and_an_id_that_a_move_does_not_change(scene, tmp_path):
     found = find_targets(scene, "cfar", aoi=write_tiff(tmp_path / "water.tif", WATER))
-    assert [each.contrast_db for each in found] == pytest.approx([20.3] * 3, abs=0.4)  # over the median of 4.4 looks
+    assert found.contrast_db.tolist() == pytest.approx([20.3] * 3, abs=0.4)  # over the median of 4.4 looks
     (tmp_path / "moved").mkdir()
     again = find_targets(scene.rename(tmp_path / "moved/scene.tif"), "cfar", tile=64)
-    assert {each.id for each in found} < {each.id for each in again}
+    assert set(found.id) < set(again.id)

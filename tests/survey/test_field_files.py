@@ -27,7 +27,7 @@ def cfar(path, **options):
 
 
 def in_order(found):
-    return [(each.x, each.y) for each in found]
+    return [(each.x, each.y) for each in found.itertuples()]
 
 
 @pytest.mark.parametrize(
@@ -49,8 +49,9 @@ def test_a_stack_is_searched_date_by_date(name, time, tmp_path):
     stack = write_bands(tmp_path / "a.tif", bands)
     found = cfar(stack, scale="power", picture=tmp_path / "pictures", report=tmp_path / "a.html")
     assert in_order(found) == in_order(cfar(stack, scale="power", band="VH")) == SHIPS
-    assert [(each.time, each.bands) for each in found] == [(time and time.format(day=day), "VV+VH") for day in DAYS]
-    assert len(list((tmp_path / "pictures").iterdir())) == len(set(found.scenes)) == 3
+    assert found.bands.tolist() == 3 * ["VV+VH"]
+    assert list(found.get("time", 3 * [None])) == [time and time.format(day=day) for day in DAYS]
+    assert len(list((tmp_path / "pictures").iterdir())) == len(set(found.attrs["scenes"])) == 3
     assert in_order(cfar(stack, scale="power", band=3)) == SHIPS[1:2]
 
 
@@ -65,7 +66,9 @@ def test_other_readers_name_the_dates_that_they_leave(tmp_path, caplog):
 
 def test_many_bands_without_names_are_dates(tmp_path):
     stack = write_tiff(tmp_path / "a.tif", np.stack([counts(power) for pair in DATES for power in pair]))
-    assert [(each.x, each.y, each.bands) for each in cfar(stack)] == [(*SHIPS[i // 2], str(i + 1)) for i in range(6)]
+    assert [(each.x, each.y, each.bands) for each in cfar(stack).itertuples()] == [
+        (*SHIPS[i // 2], str(i + 1)) for i in range(6)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +85,7 @@ def test_a_cube_gives_each_detection_its_time(units, step, tmp_path):
             file.createVariable(name, "f", ("t", "y", "x"))[:] = np.stack(values)
     found = cfar(tmp_path / "a.nc", scale="power")
     assert in_order(found) == SHIPS
-    assert [each.time for each in found] == [f"2024-01-{day}T00:00:00Z" for day in DAYS]
+    assert found.time.tolist() == [f"2024-01-{day}T00:00:00Z" for day in DAYS]
 
 
 @pytest.mark.parametrize(
@@ -117,10 +120,10 @@ def test_what_goes_with_a_product_is_no_scene(other, tmp_path):
     scenes = [write_tiff(tmp_path / name, counts(VV)) for name in ("S1_1A2B_2.tif", "S1_1A2B_VV.tif")]
     write = write_png if other.endswith("png") else write_tiff
     write(tmp_path / other, (250 * np.sqrt(VV[::2, ::2])).clip(0, 255).astype(np.uint8))
-    assert cfar(tmp_path).scenes == list(map(str, scenes))
+    assert cfar(tmp_path).attrs["scenes"] == list(map(str, scenes))
     (tmp_path / "boxes.csv").write_text("image,xmin,ymin,xmax,ymax\nS1_1A2B_2.tif,1,1,5,5")
     assert [scene.file for scene in read_scenes(tmp_path)] == scenes
-    assert len(cfar(tmp_path / other).scenes) == 1
+    assert len(cfar(tmp_path / other).attrs["scenes"]) == 1
 
 
 def test_another_makers_manifest_is_not_sentinel_1s(tmp_path, cli):
@@ -224,7 +227,7 @@ def test_decibels_as_integers_are_told_and_the_remedy_works(stored, tmp_path, cl
     assert "--scale" in cli("cfar", file, status=0 if stored.dtype.kind == "u" else 2).err
     found = cfar(file, scale="db")
     assert centres(found) == SHIPS
-    assert found[0].score == pytest.approx(20.2, abs=1)
+    assert found.score[0] == pytest.approx(20.2, abs=1)
 
 
 @pytest.mark.parametrize("looks", [1, 4.4, 50])
@@ -241,7 +244,7 @@ def test_an_untagged_fill_value_is_no_data(model, fill, tmp_path):
     def found(value):
         image = with_gap(np.sqrt(VV), value)
         image[60, 150] = value
-        return [(each.x, each.y, each.score) for each in find_targets(write_npy(tmp_path / "a.npy", image), model)]
+        return find_targets(write_npy(tmp_path / "a.npy", image), model)[["x", "y", "score"]].to_numpy().tolist()
 
     assert len(found(fill)) == 3
     assert found(fill) == found(np.nan)

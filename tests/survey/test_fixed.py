@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from sartorch import find_targets, match_targets
+from sartorch.io.geo.frames import rows_of
 from sartorch.survey.pairs import one_to_one
 from tests.helpers import write_tiff
 from tests.scenes import counts, sea, utm_moved
@@ -17,7 +18,7 @@ def write_date(path, objects, east=0, blank=slice(0)):
 
 
 def by_place(found):
-    return {(each.x, each.y): (each.dates_seen, each.fixed) for each in found}
+    return {(row["x"], row["y"]): (row["dates_seen"], row["fixed"]) for row in rows_of(found)}
 
 
 def test_six_dates_of_turbines_and_ships(tmp_path):
@@ -29,9 +30,9 @@ def test_six_dates_of_turbines_and_ships(tmp_path):
     found = find_targets(tmp_path / "in", "cfar", output=tmp_path / "found.csv")
     expected = dict.fromkeys(TURBINES, (6, True)) | {TURBINES[0]: (5, True), (255, 90): (2, False)}
     assert by_place(found) == expected | {(20 + 45 * date, 200): (1, False) for date in range(6)}
-    assert len({each.id for each in found}) == len(found)
-    rows = match_targets(tmp_path / "found.csv").detections
-    assert [(row["dates_seen"], row["fixed"]) for row in rows] == [(each.dates_seen, each.fixed) for each in found]
+    assert found.id.is_unique
+    rows = match_targets(tmp_path / "found.csv")
+    assert rows[["dates_seen", "fixed"]].equals(found[["dates_seen", "fixed"]])
 
 
 @pytest.mark.parametrize("elsewhere", [{"east": 50_000}, {"blank": slice(0, 100)}])

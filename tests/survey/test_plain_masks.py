@@ -12,7 +12,7 @@ from sartorch import find_targets
 from sartorch.detect import Prescreener
 from sartorch.io.formats import picture
 from sartorch.io.mask_image import MaskImage
-from sartorch.survey.masks.bits import rasterise
+from sartorch.survey.bitmask import rasterise
 from tests.helpers import write_npy
 from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, centres, coast, counts, sea
 
@@ -94,8 +94,8 @@ def test_masked_tiles_are_not_examined_and_change_nothing(model, monkeypatch):
     monkeypatch.setattr(
         detector, "_use_up", lambda tile: has_data.append(tile.pixels.isfinite().any()) or examine(tile)
     )
-    torch.testing.assert_close(detector.detect(image, mask, tile=128).boxes, whole, atol=0.01, rtol=0)
+    torch.testing.assert_close(detector.search(image, mask, tile=128).boxes, whole, atol=0.01, rtol=0)
     assert len(whole) == 2
     assert set(map(bool, has_data)) == {True}
     has_data.clear()
-    assert len(detector.detect(image, torch.ones_like(mask)).boxes) == len(has_data) == 0
+    assert len(detector.search(image, torch.ones_like(mask)).boxes) == len(has_data) == 0

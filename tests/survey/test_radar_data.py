@@ -10,8 +10,8 @@ from tests.helpers import rayleigh, table, write_npy, write_tiff
 from tests.scenes import SHAPE, SHIPS, UTM, centres, counts, sea, write_bands
 
 
-def edges(finding):
-    return finding.xmin, finding.ymin, finding.xmax, finding.ymax
+def edges(target):
+    return target.xmin, target.ymin, target.xmax, target.ymax
 
 
 @pytest.mark.parametrize(("metres", "length", "side"), [(0.5, 150, 600), (1, 390, 1000), (3, 300, 500)])
@@ -21,10 +21,12 @@ def test_a_long_ship_is_one_box_at_any_resolution(metres, length, side, tmp_path
     box = side // 2 - half_width, side // 2 - half_length, side // 2 + half_width, side // 2 + half_length
     power[box[1] : box[3], box[0] : box[2]] *= 100
     grid = {"crs": UTM["crs"], "transform": (metres, 0, 500_000, 0, -metres, 5_700_000)}
-    [ship] = find_targets(write_tiff(tmp_path / "a.tif", counts(power), **grid), "cfar")
+    [ship] = find_targets(write_tiff(tmp_path / "a.tif", counts(power), **grid), "cfar").itertuples()
     assert edges(ship) == pytest.approx(box, abs=2)
     assert ship.length_m == pytest.approx(length, rel=0.12)
-    [tiled] = find_targets(write_tiff(tmp_path / "b.tif", counts(power)), "cfar", resolution=metres, tile=256)
+    [tiled] = find_targets(
+        write_tiff(tmp_path / "b.tif", counts(power)), "cfar", resolution=metres, tile=256
+    ).itertuples()
     assert edges(tiled) == edges(ship)
 
 
@@ -51,12 +53,12 @@ def test_sidelobes_are_no_ships_and_hide_none(peak, resolution, degrees):
     ships = [(200, 200), (300, 202), (250, 250)]
     image = with_cross(sea(ships, ship=3, shape=(400, 400)), peak, resolution, degrees)
     detector = Prescreener(drop_sidelobes=True)
-    boxes = detector.detect(image).boxes
-    plain = Prescreener().detect(image).boxes
+    boxes = detector.search(image).boxes
+    plain = Prescreener().search(image).boxes
     assert len(plain) > 3 or (plain[0, 2:] - plain[0, :2]).min() > 20
     np.testing.assert_allclose(sorted(((boxes[:, :2] + boxes[:, 2:]) / 2).tolist()), sorted(ships), atol=2.5)
     assert (boxes[:, 2:] - boxes[:, :2]).max() <= 14
-    assert torch.equal(detector.detect(image, tile=64).boxes, boxes)
+    assert torch.equal(detector.search(image, tile=64).boxes, boxes)
     assert torch.equal(torch.jit.script(detector)(image)[0], boxes)
 
 
@@ -64,7 +66,7 @@ def test_a_bright_point_on_a_hull_takes_nothing_from_it():
     power = sea([], shape=(200, 200))
     power[85:115, 97:103] = 1
     power[100, 100] = 3000
-    assert Prescreener(drop_sidelobes=True).detect(np.sqrt(power)).boxes.tolist() == [[97, 85, 103, 115]]
+    assert Prescreener(drop_sidelobes=True).search(np.sqrt(power)).boxes.tolist() == [[97, 85, 103, 115]]
 
 
 @pytest.mark.parametrize(("excess", "scale"), [(1.26, "power"), (2, "power"), (1.26, "db")])
@@ -83,7 +85,7 @@ def haunted(path, ghosts):
 
 def test_a_pair_of_ghosts_is_flagged_by_itself_and_one_alone_by_its_offset(tmp_path, cli):
     pair = [(60, 100), (140, 500)]
-    assert centres(each for each in find_targets(haunted(tmp_path / "a.tif", pair), "cfar") if each.ghost) == pair
+    assert centres(find_targets(haunted(tmp_path / "a.tif", pair), "cfar").query("ghost")) == pair
     single = haunted(tmp_path / "b.tif", pair[:1])
     for words, expected in (([], []), (["--ghost-offset", "2040"], []), (["--ghost-offset", "2040,-11"], pair[:1])):
         assert centres(row for row in table(cli("cfar", single, *words).out) if row["ghost"] == "True") == expected
@@ -104,7 +106,11 @@ def test_named_polarisations_give_one_list(tmp_path, cli):
 
 def test_bands_without_names_count_if_they_have_speckle(tmp_path):
     path = write_tiff(tmp_path / "a.tif", np.stack([np.sqrt(ROUGH), ANGLE, np.sqrt(CROSS)]))
-    assert {each.x: each.bands for each in find_targets(path, "cfar")} == {130: "1+3", 170: "1+3", 230: "3"}
+    assert {each.x: each.bands for each in find_targets(path, "cfar").itertuples()} == {
+        130: "1+3",
+        170: "1+3",
+        230: "3",
+    }
     assert centres(find_targets(write_tiff(path, np.stack([ANGLE, np.sqrt(CROSS)])), "cfar")) == SHIPS
 
 
@@ -116,7 +122,7 @@ def test_files_of_one_scene_give_one_list_and_their_companions_none(tmp_path):
     write_tiff(tmp_path / "other_vv.tif", counts(sea([(20, 20)])), **UTM)
     write_tiff(tmp_path / "other_vh.tif", counts(sea([(20, 20)])), **elsewhere)
     found = find_targets(tmp_path, "cfar")
-    assert (len(found.scenes), found.failed) == (3, {})
+    assert (len(found.attrs["scenes"]), found.attrs["failed"]) == (3, {})
     assert centres(found) == [(20, 20), (20, 20), *SHIPS]
-    assert next(each.image for each in found if each.x == 230) == str(tmp_path / "VH_dB.tif")
+    assert found.image[found.x == 230].item() == str(tmp_path / "VH_dB.tif")
     assert centres(find_targets(tmp_path, "cfar", band="VV")) == [(20, 20), *SHIPS[:2]]

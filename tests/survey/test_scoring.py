@@ -5,7 +5,7 @@ import pytest
 from sartorch import InputError, find_targets, score_targets
 from sartorch.data import read_scenes, simulate_ships
 from sartorch.detect import SceneCFAR
-from sartorch.experiment.scene_trial import try_detector
+from sartorch.experiment.scenes import try_detector
 from tests.helpers import table, write_npy, write_tiff
 from tests.scenes import SHIPS, UTM, counts, sea
 

@@ -27,15 +27,17 @@ def test_scenes_are_searched_and_located_without_a_word(tmp_path, capsys):
     broken = tmp_path / "broken.tif"
     broken.write_bytes(b"II*\0")
     found = find_targets([plain, broken, placed], Prescreener(), output=tmp_path / "a.csv")
-    assert found.scenes == [str(plain), str(placed)]
-    assert "damaged" in found.failed[str(broken)]
-    assert (found[1].x, found[1].y) == (33, 52)
-    assert (found[1].lon, found[1].lat) == pytest.approx((10.033, 49.948))
-    assert found[1].outline == [[10.03, 49.95], [10.036, 49.95], [10.036, 49.946], [10.03, 49.946]]
+    assert found.attrs["scenes"] == [str(plain), str(placed)]
+    assert "damaged" in found.attrs["failed"][str(broken)]
+    assert (found.x[1], found.y[1]) == (33, 52)
+    assert (found.lon[1], found.lat[1]) == pytest.approx((10.033, 49.948))
+    assert found.geometry[1].exterior.coords[:4] == [(10.03, 49.946), (10.036, 49.946), (10.036, 49.95), (10.03, 49.95)]
+    assert found.geometry[0] is None
+    assert found.crs == "EPSG:4326"
     assert [row["lon"] for row in table((tmp_path / "a.csv").read_text())] == ["", "10.033"]
     assert capsys.readouterr().out == ""
     with pytest.raises(InputError, match=r"plain.tif has no georeference"):
-        found.write(tmp_path / "a.gpkg")
+        find_targets(plain, Prescreener(), output=tmp_path / "a.gpkg")
     with pytest.raises(InputError, match=r"broken.tif"):
         find_targets(broken)
 
@@ -43,7 +45,7 @@ def test_scenes_are_searched_and_located_without_a_word(tmp_path, capsys):
 def test_the_mask_is_not_a_scene(tmp_path):
     scene = write_npy(tmp_path / "scene.npy", one_target())
     mask = write_png(tmp_path / "land.png", np.eye(100, 120))
-    assert find_targets(tmp_path, "cfar", mask=mask).scenes == [str(scene)]
+    assert find_targets(tmp_path, "cfar", mask=mask).attrs["scenes"] == [str(scene)]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,7 @@ def test_lengths_and_bearings_are_those_on_the_ground(grid, tmp_path):
     warp = pytest.importorskip("rasterio.warp")
     pyproj = pytest.importorskip("pyproj")
     [image] = hulls([60], 200, 4, degrees=-30, gain=300)
-    [ship] = find_targets(write_tiff(tmp_path / "a.tif", image.numpy(), **grid), Prescreener(), tile=512)
+    [ship] = find_targets(write_tiff(tmp_path / "a.tif", image.numpy(), **grid), Prescreener(), tile=512).itertuples()
     turn = np.radians(ship.heading)
     ends = np.array([[ship.x], [ship.y]]) + np.outer([np.sin(turn), -np.cos(turn)], [-0.5, 0.5]) * ship.length
     lon, lat = warp.transform(
@@ -74,11 +76,11 @@ def test_lengths_and_bearings_are_those_on_the_ground(grid, tmp_path):
 def test_every_map_format_reads_back(name, tmp_path, cli):
     geopandas = pytest.importorskip("geopandas")
     scene = write_tiff(tmp_path / "é & <b>.tif", counts(sea()), **UTM)
-    expected = geopandas.GeoDataFrame.from_features(find_targets(scene, "cfar"))
+    expected = find_targets(scene, "cfar")
     cli("cfar", scene, "-o", name)
     written = geopandas.read_file(tmp_path / name)
     assert written.crs == "EPSG:4326"
-    assert written.geometry.force_2d().normalize().geom_equals_exact(expected.normalize().set_crs(4326), 1e-7).all()
+    assert written.geometry.force_2d().normalize().geom_equals_exact(expected.normalize(), 1e-7).all()
     assert written.image.tolist() == 3 * [str(scene)]
     assert written.length_m.astype(float).tolist() == expected.length_m.tolist()
     cli("cfar", scene, "-o", name, "--threshold", 99)

@@ -1,9 +1,11 @@
-"""Distances on the WGS 84 ellipsoid, and places as directions from the Earth's centre. Angles are in degrees."""
+"""Geodesy on the WGS 84 ellipsoid: distances, regions and satellite passes. Angles are in degrees."""
 
-from functools import cache
-from typing import Any
+import math
+from functools import cache, cached_property
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 WGS84 = "EPSG:4326"
 
@@ -68,3 +70,63 @@ def _ellipsoid() -> Any:
     from pyproj import Geod
 
     return Geod(ellps="WGS84")
+
+
+class Area:
+    """A shape in metres east and north of its own centre, so that the antimeridian and the poles are nothing special.
+
+    Attributes:
+        lon: Of that centre, with ``lat``.
+        shape: Of shapely's, in the azimuthal equidistant projection about it.
+        margin: Metres by which the true region may be larger all round.
+    """
+
+    def __init__(self, lon: float, lat: float, shape: Any = None, margin: float = 0.0) -> None:
+        self.lon = lon
+        self.lat = lat
+        self.shape = shape
+        self.margin = margin
+
+    @classmethod
+    def around(cls, lon: np.ndarray, lat: np.ndarray) -> Self:
+        """The convex hull of one or more places. If they are a sample, it falls short by about their spacing."""
+        import shapely
+
+        area = cls(*map(float, from_directions(to_directions(lon, lat).mean(0))))
+        area.shape = shapely.convex_hull(shapely.multipoints(area.projected(lon, lat)))
+        area.margin = float(np.clip(math.sqrt(area.shape.area / len(lon)), 1_000, 10_000))
+        return area
+
+    @cached_property
+    def radius(self) -> float:
+        """Metres from its centre within which it all lies."""
+        return math.hypot(*np.nan_to_num(np.abs(self.shape.bounds)).reshape(2, 2).max(0))
+
+    def projected(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """``[P, 2]``: places in its own metres."""
+        metres, degrees = distance_and_bearing((np.full(len(lon), self.lon), np.full(len(lon), self.lat)), (lon, lat))
+        return metres[:, None] * np.stack([np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], 1)
+
+    def holds(self, lon: np.ndarray, lat: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """Which places lie in it, or within ``margin`` metres of it."""
+        import shapely
+
+        shapely.prepare(self.shape)
+        places = self.projected(lon, lat)
+        if margin == 0:
+            return shapely.intersects_xy(self.shape, *places.T)
+        return shapely.dwithin(self.shape, shapely.points(places), margin)
+
+
+PASS_SECONDS = 1800  #: longer than a swath takes, and shorter than an orbit
+_DAY = 86_400
+
+
+def same_pass(first: ArrayLike, second: ArrayLike, have_clocks: ArrayLike) -> np.ndarray:
+    """Of times in seconds since 1970. Where not both ``have_clocks``, the day decides. NaN is of no pass.
+
+    >>> same_pass([0, 0], [7200, 7200], [True, False]).tolist()
+    [False, True]
+    """
+    same_day = np.floor(np.divide(first, _DAY)) == np.floor(np.divide(second, _DAY))
+    return np.where(have_clocks, np.abs(np.subtract(first, second)) <= PASS_SECONDS, same_day)

@@ -1,20 +1,21 @@
-"""Writing features to a file, whole or not at all: GeoJSON, a layer of a GeoPackage, a shapefile or KML."""
+"""Write a frame to a file, whole or not at all: CSV, GeoJSON, a layer of a GeoPackage, a shapefile or KML."""
 
 import io
 import json
 import re
 import shutil
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.atomic import write_file, write_files
+from sartorch.io.atomic import require_writable, write_file, write_files
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.features import Feature, collection
+from sartorch.io.geo.frames import DataFrame, cells_of, rows_of, shapes_of, without_shapes
+from sartorch.io.tables import format_frame
 
 GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
@@ -37,38 +38,66 @@ def full_column_name(name: str) -> str:
     return _FULL_NAMES.get(name, name)
 
 
-def require_closed(path: Path) -> None:
-    """Refuse a GeoPackage whose latest changes lie in a journal beside it. They would be lost."""
-    real = path.resolve()
-    if path.suffix.lower() == ".gpkg" and any(Path(f"{real}-{each}").exists() for each in ("wal", "journal")):
-        raise InputError(f"Cannot write {path}: another program has it open. Close it there, or choose another name.")
+def beside(output: Path | None, word: str, ending: str | None = None) -> Path | None:
+    """Name a second output, such as ``ships_unseen.csv`` beside ``ships.csv``. A pipe or a device has none."""
+    if output is None or (output.exists() and not output.is_file()) or output.parts[:2] == ("/", "dev"):
+        return None
+    return output.with_name(f"{output.stem}_{word}{ending or output.suffix}")
 
 
-def write_features(path: Path, features: Sequence[Feature], columns: Mapping[str, type]) -> None:
-    """In the format of its ending. A GeoPackage that exists keeps its other layers."""
+def needs_map(output: Path) -> bool:
+    """Tell whether an output's format needs a georeference, and refuse an output that cannot be written."""
+    require_writable(output)
+    ending = output.suffix.lower()
+    # The latest changes to an open GeoPackage lie in a journal beside it, and would be lost.
+    if ending == ".gpkg" and any(Path(f"{output.resolve()}-{each}").exists() for each in ("wal", "journal")):
+        raise InputError(f"Cannot write {output}: another program has it open. Close it there, or choose another name.")
+    if ending not in (".csv", ".txt", "", *GEOJSON_ENDINGS, *OGR_DRIVERS):
+        raise InputError(f"Cannot write {output}: its ending is unknown. Use .csv, .geojson, .gpkg, .shp or .kml.")
+    return ending in (*GEOJSON_ENDINGS, *OGR_DRIVERS)
+
+
+def write_frame(frame: DataFrame, path: Path) -> None:
+    """Write a frame in the format of the path's ending. A GeoPackage that exists keeps its other layers."""
     ending = path.suffix.lower()
     layer = path.stem if _LAYER_NAME.fullmatch(path.stem) and ending != ".shp" else "found"
-    if ending in GEOJSON_ENDINGS:
-        write_file(path, (json.dumps(collection(features)) + "\n").encode())
+    if not needs_map(path):
+        write_file(path, frame_csv(frame))
+    elif any(shape is None for shape in shapes_of(frame)):
+        raise InputError(f"Cannot write {path}: some rows have no place on the map. Write a .csv.")
+    elif ending in GEOJSON_ENDINGS:
+        write_file(path, _geojson(frame))
     elif ending == ".kml":
-        _write_with_ogr(buffer := io.BytesIO(), ending, layer, features, columns)
+        _write_with_ogr(frame, buffer := io.BytesIO(), ending, layer)
         write_file(path, buffer.getvalue())
     else:
-        _write_through_a_draft(path, layer, features, columns)
+        _write_through_a_draft(frame, path, layer)
 
 
-def _write_through_a_draft(path: Path, layer: str, features: Sequence[Feature], columns: Mapping[str, type]) -> None:
-    """OGR does not report every failed write, so the draft is read back."""
+def frame_csv(frame: DataFrame) -> bytes:
+    """Serialise the attributes as CSV."""
+    return format_frame(without_shapes(frame))
+
+
+def _geojson(frame: DataFrame) -> bytes:
+    features = [
+        {"type": "Feature", "geometry": shape.__geo_interface__, "properties": row}
+        for shape, row in zip(shapes_of(frame), rows_of(frame), strict=True)
+    ]
+    return (json.dumps({"type": "FeatureCollection", "features": features}, default=str) + "\n").encode()
+
+
+def _write_through_a_draft(frame: DataFrame, path: Path, layer: str) -> None:
+    """Write to a temporary folder and read that back first, since OGR does not report every failed write."""
     ending = path.suffix.lower()
-    require_closed(path)
     try:
         with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
             draft = Path(folder) / f"{layer if ending == '.shp' else 'draft'}{ending}"
             if ending == ".gpkg" and _is_database(path):
                 shutil.copyfile(path, draft)
-                layer = _own_layer(draft, layer, columns)
-            _write_with_ogr(str(draft), ending, layer, features, columns)
-            _require_whole(draft, layer, len(features))
+                layer = _own_layer(draft, layer, without_shapes(frame).columns)
+            _write_with_ogr(frame, str(draft), ending, layer)
+            _require_whole(draft, layer, len(frame))
             write_files(dict(zip(files_of(path), files_of(draft), strict=True)))
     except (OSError, RuntimeError) as error:
         raise InputError(
@@ -84,7 +113,7 @@ def _is_database(path: Path) -> bool:
         return file.read(len(GEOPACKAGE_SIGNATURE)) == GEOPACKAGE_SIGNATURE
 
 
-def _own_layer(path: Path, wanted: str, columns: Mapping[str, type]) -> str:
+def _own_layer(path: Path, wanted: str, columns: Collection[str]) -> str:
     """The name, or a longer one if a table of that name is not an earlier result."""
     import sqlite3
     from contextlib import closing
@@ -110,21 +139,20 @@ def _require_whole(draft: Path, layer: str, count: int) -> None:
         raise OSError("its draft was cut short")
 
 
-def _write_with_ogr(
-    target: str | io.BytesIO, ending: str, layer: str, features: Sequence[Feature], columns: Mapping[str, type]
-) -> None:
+def _write_with_ogr(frame: DataFrame, target: str | io.BytesIO, ending: str, layer: str) -> None:
     import pyogrio.raw
-    import shapely.geometry
+    import shapely
 
-    shapes = [shapely.geometry.shape(each["geometry"]) for each in features]
+    shapes = shapes_of(frame)
     kind = _geometry_type({shape.geom_type for shape in shapes})
-    values = [[each["properties"].get(name) for each in features] for name in columns]
+    cells = cells_of(frame)
+    dtypes = without_shapes(frame).dtypes
     pyogrio.raw.write(
         target,
-        shapely.to_wkb(np.array(shapes, dtype=object)),
-        [_array(column, kind) for column, kind in zip(values, columns.values(), strict=True)],
-        [name[:_SHAPEFILE_NAME] for name in columns] if ending == ".shp" else list(columns),
-        field_mask=[np.array([value is None for value in column], bool) for column in values],
+        shapely.to_wkb(shapes),
+        [_field(column, dtype) for column, dtype in zip(cells.values(), dtypes, strict=True)],
+        [name[:_SHAPEFILE_NAME] for name in cells] if ending == ".shp" else list(cells),
+        field_mask=[np.array([value is None for value in column], bool) for column in cells.values()],
         layer=layer,
         driver=OGR_DRIVERS[ending],
         geometry_type=kind,
@@ -141,8 +169,14 @@ def _geometry_type(kinds: set[str]) -> str:
     return max(kinds, key=len, default="Polygon")
 
 
-def _array(values: list[Any], kind: type) -> np.ndarray:
-    if kind is str:  # a file's name may hold bytes that are no UTF-8
-        texts = [None if value is None else str(value).encode("utf-8", "replace").decode() for value in values]
-        return np.array(texts, dtype=object)
-    return np.array([0 if value is None else value for value in values], dtype=kind)
+def _field(values: list[Any], dtype: Any) -> np.ndarray:
+    """Convert a column to an array for OGR. A column of objects takes the type of its values, or else is text."""
+    kind = {"b": bool, "i": int, "u": int, "f": float}.get(dtype.kind)
+    types = {type(value) for value in values if value is not None}
+    if kind is None and types in ({bool}, {int}, {float}, {int, float}):
+        kind = float if float in types else types.pop()
+    if kind is not None:
+        return np.array([0 if value is None else value for value in values], dtype=kind)
+    # A file's name may hold bytes that are not UTF-8.
+    texts = [None if value is None else str(value).encode("utf-8", "replace").decode() for value in values]
+    return np.array(texts, dtype=object)

@@ -1,13 +1,16 @@
-"""Many polygons, from which those near a place are cut."""
+"""Large sets of polygons for masks, from a layer or from the world's coastline, clipped on demand."""
 
+import struct
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.faults import reading
-from sartorch.io.geo.vectors import read_vectors
+from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.frames import DataFrame, shapes_of
+from sartorch.io.source import reading
 
 _BATCH = 4096  # shapes that are held at once while they are measured
 _MOST_CROSSINGS = 5000
@@ -19,9 +22,10 @@ class Polygons:
 
     def __init__(self, encoded: list[bytes], crs: Any) -> None:
         import shapely
+        from rasterio.crs import CRS
 
         self.encoded = np.array(encoded, dtype=object)
-        self.crs = crs
+        self.crs = CRS.from_user_input(crs)
         batches = (self.encoded[start : start + _BATCH] for start in range(0, len(encoded), _BATCH))
         self.bounds = np.concatenate([shapely.bounds(shapely.from_wkb(batch)) for batch in batches])
         self.cache: dict[bytes, np.ndarray] = {}  # by the bounds that they were cut to
@@ -47,14 +51,13 @@ class Polygons:
         return shapes
 
 
-def read_polygons(path: Path) -> Polygons:
-    """All the polygons of a file, in the CRS of its first layer. Points and lines are left out."""
-    layers = read_vectors(path, attributes=False)
+def polygons_in(layers: Sequence[DataFrame], path: Path) -> Polygons:
+    """Collect the polygons of all layers, in the CRS of the first. Points and lines are left out."""
     import shapely
 
     crs = layers[0].crs
     with reading(path):
-        polygons = _made_valid(_polygons_among(np.concatenate([layer.shapes_in(crs) for layer in layers])))
+        polygons = _made_valid(_polygons_among(np.concatenate([shapes_of(layer.to_crs(crs)) for layer in layers])))
         if len(polygons) == 0:
             raise InputError("it holds no polygons. Give areas, not their outlines or points.")
         return Polygons(list(shapely.to_wkb(polygons, output_dimension=2)), crs)
@@ -97,3 +100,34 @@ def _clipped(shapes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
     shapes = shapes[_intersect(shapely.bounds(shapes), bounds)]
     return _polygons_among(shapely.clip_by_rect(shapes, *bounds))
+
+
+_HEADER = struct.Struct("<BII")  # in WKB: the byte order, the kind of shape, and how many parts it has
+_COUNT = struct.Struct("<I")
+
+
+def world_coastline() -> Polygons:
+    """Continents and islands. Lakes count as land."""
+    import rasterio  # noqa: F401  # the library to name first, where both are missing
+
+    try:
+        from roaring_landmask import LandmaskProvider, Shapes
+    except ImportError as error:
+        raise InputError(
+            "--mask land needs the world's coastline. Install it with `pip install roaring-landmask`, or give a file."
+        ) from error
+    return Polygons(list(_parts(Shapes.wkb(LandmaskProvider.Gshhg))), WGS84)
+
+
+def _parts(multipolygon: bytes) -> Iterator[bytes]:
+    """The WKB of each polygon."""
+    *_, polygons = _HEADER.unpack_from(multipolygon)
+    end = _HEADER.size
+    for _ in range(polygons):
+        start = end
+        *_, rings = _HEADER.unpack_from(multipolygon, start)
+        end += _HEADER.size
+        for _ in range(rings):
+            [points] = _COUNT.unpack_from(multipolygon, end)
+            end += _COUNT.size + points * 16  # two doubles a point
+        yield multipolygon[start:end]

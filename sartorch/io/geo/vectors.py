@@ -1,4 +1,4 @@
-"""Reading shapes and their attributes from GeoJSON, a shapefile (zipped or not) or a GeoPackage."""
+"""Read shapes and their attributes from GeoJSON, a shapefile (zipped or not) or a GeoPackage."""
 
 import json
 import logging
@@ -7,16 +7,16 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.faults import reading
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.georeference import reprojected
+from sartorch.io.geo.frames import DataFrame, frame_of, with_shapes
 from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE, full_column_name
-from sartorch.io.text.decoding import read_text
+from sartorch.io.source import reading
+from sartorch.io.text import read_text
 
 log = logging.getLogger(__name__)
 
@@ -25,47 +25,47 @@ _SHAPEFILE = b"\x00\x00\x27\x0a"
 _EPSG_CODE = re.compile(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", re.IGNORECASE)
 
 
-class VectorLayer(NamedTuple):
-    """One layer as its file has it."""
-
-    name: str
-    shapes: np.ndarray  #: of shapely's; None for a feature that has none
-    crs: Any
-    columns: list[str]
-    attributes: list[dict[str, Any]]  #: of each feature, with None for what is empty
-
-    def shapes_in(self, crs: Any) -> np.ndarray:
-        """In another CRS."""
-        import shapely
-
-        return shapely.transform(self.shapes, lambda xy: np.stack(reprojected(self.crs, crs, *xy.T), 1))
-
-
 def holds_vectors(path: Path) -> bool:
     """Whether the file is meant as shapes, and not as an image or a table."""
     return path.suffix.lower() in VECTOR_SUFFIXES
 
 
-def read_vectors(path: Path, attributes: bool = True) -> list[VectorLayer]:
-    """Each layer that has shapes. Without ``attributes``, a large file is read sooner."""
+def read_vectors(path: Path, attributes: bool = True) -> dict[str, DataFrame]:
+    """Read each layer that has shapes as a ``GeoDataFrame`` in its own CRS, by the layer's name.
+
+    The attributes stay Python values. Without ``attributes``, a large file is read sooner.
+    """
     with reading(path):
         with path.open("rb") as file:
             start = file.read(len(GEOPACKAGE_SIGNATURE))
         if start.startswith((_SHAPEFILE, GEOPACKAGE_SIGNATURE)):
-            layers = list(_through_ogr(str(path.absolute()), attributes))
+            layers = dict(_through_ogr(str(path.absolute()), attributes))
         elif path.suffix.lower() == ".zip":
-            layers = list(_through_ogr(_zipped_shapefile(path), attributes))
+            layers = dict(_through_ogr(_zipped_shapefile(path), attributes))
         else:  # never through OGR, which would follow a link in the text
-            layers = [_read_geojson(path)]
+            layers = {path.stem: _read_geojson(path)}
         if not layers:
             raise InputError("it holds no layer of shapes. Give one with points or polygons.")
-        return [layer._replace(crs=_checked_crs(layer, path)) for layer in layers]
+        return {name: with_checked_crs(layer, path) for name, layer in layers.items()}
 
 
-def _through_ogr(name: str, attributes: bool) -> Iterator[VectorLayer]:
+def with_checked_crs(layer: DataFrame, path: Path) -> DataFrame:
+    """Return a layer whose CRS suits its coordinates. With no CRS, those that can be degrees are taken for that."""
+    west, south, east, north = np.nan_to_num(np.abs(layer.geometry.bounds.to_numpy())).max(0, initial=0)
+    can_be_degrees = max(west, east) <= 360 and max(south, north) <= 91
+    if not can_be_degrees and (layer.crs is None or layer.crs.is_geographic):
+        raise InputError(
+            "its coordinates are not degrees, and it names no other CRS. Save it in WGS 84, or with a .prj."
+        )
+    if layer.crs is None:
+        log.warning("%s names no CRS, and is read as degrees of WGS 84.", path)
+        return layer.set_crs(WGS84)
+    return layer
+
+
+def _through_ogr(name: str, attributes: bool) -> Iterator[tuple[str, DataFrame]]:
     import pyogrio
     import shapely
-    from rasterio.crs import CRS
 
     for layer, kind in pyogrio.list_layers(name):
         if kind is None:
@@ -73,11 +73,9 @@ def _through_ogr(name: str, attributes: bool) -> Iterator[VectorLayer]:
         about, _, encoded, values = pyogrio.raw.read(
             name, layer=layer, columns=None if attributes else [], force_2d=True, datetime_as_string=True
         )
-        columns = list(map(full_column_name, about["fields"]))
-        cells = [_plain_values(column, kind) for column, kind in zip(values, about["dtypes"], strict=True)]
-        rows = [{name: own[row] for name, own in zip(columns, cells, strict=True)} for row in range(len(encoded))]
-        crs = about["crs"] and CRS.from_user_input(about["crs"])
-        yield VectorLayer(layer, shapely.from_wkb(encoded, on_invalid="fix"), crs, columns, rows)
+        fields = zip(about["fields"], values, about["dtypes"], strict=True)
+        columns = {full_column_name(field): _plain_values(column, dtype) for field, column, dtype in fields}
+        yield layer, with_shapes(frame_of(columns), shapely.from_wkb(encoded, on_invalid="fix"), about["crs"])
 
 
 def _plain_values(column: np.ndarray, kind: str) -> list[Any]:
@@ -98,13 +96,13 @@ def _zipped_shapefile(path: Path) -> str:
     raise InputError("it is a zip, but not of one shapefile. Unpack it, and give the file itself.")
 
 
-def _read_geojson(path: Path) -> VectorLayer:
+def _read_geojson(path: Path) -> DataFrame:
     """People edit these files, so a fault is not put down to a bad copy."""
     from shapely.errors import ShapelyError
 
     text = read_text(path)
     try:
-        return _from_geojson(json.loads(text), path.stem)
+        return _from_geojson(json.loads(text))
     except InputError:
         raise
     except (AttributeError, KeyError, RecursionError, ShapelyError, TypeError, ValueError) as error:
@@ -112,10 +110,9 @@ def _read_geojson(path: Path) -> VectorLayer:
         raise InputError(f"it is not valid GeoJSON ({cause}). Correct that, or export it again.") from error
 
 
-def _from_geojson(content: dict[str, Any], name: str) -> VectorLayer:
+def _from_geojson(content: dict[str, Any]) -> DataFrame:
     """GeoJSON is in WGS 84, unless it names another CRS as its older standard allowed."""
     import shapely.geometry
-    from rasterio.crs import CRS
 
     if not isinstance(content, dict) or "type" not in content:
         raise InputError("it is JSON, but not GeoJSON. Export the layer from a GIS.")
@@ -123,9 +120,8 @@ def _from_geojson(content: dict[str, Any], name: str) -> VectorLayer:
     features = list(_features(content))
     shapes = [shapely.force_2d(shapely.geometry.shape(shape)) if shape else None for shape, _ in features]
     columns = list(dict.fromkeys(column for _, properties in features for column in properties))
-    rows = [{column: properties.get(column) for column in columns} for _, properties in features]
-    crs = CRS.from_epsg(int(code[1])) if code else CRS.from_string(WGS84)
-    return VectorLayer(name, np.array(shapes, dtype=object), crs, columns, rows)
+    cells = {column: [properties.get(column) for _, properties in features] for column in columns}
+    return with_shapes(frame_of(cells), shapes, f"EPSG:{code[1]}" if code else WGS84)
 
 
 def _features(item: dict[str, Any]) -> Iterator[tuple[dict[str, Any] | None, dict[str, Any]]]:
@@ -137,19 +133,3 @@ def _features(item: dict[str, Any]) -> Iterator[tuple[dict[str, Any] | None, dic
         yield item.get("geometry"), item.get("properties") or {}
     else:
         yield item, {}
-
-
-def _checked_crs(layer: VectorLayer, path: Path) -> Any:
-    """The CRS, which must suit the coordinates. Without one, those that can be degrees are taken for that."""
-    import shapely
-    from rasterio.crs import CRS
-
-    west, south, east, north = np.nan_to_num(np.abs(shapely.bounds(layer.shapes))).max(0, initial=0)
-    can_be_degrees = max(west, east) <= 360 and max(south, north) <= 91
-    if not can_be_degrees and (not layer.crs or layer.crs.is_geographic):
-        raise InputError(
-            "its coordinates are not degrees, and it names no other CRS. Save it in WGS 84, or with a .prj."
-        )
-    if not layer.crs:
-        log.warning("%s names no CRS, and is read as degrees of WGS 84.", path)
-    return layer.crs or CRS.from_string(WGS84)

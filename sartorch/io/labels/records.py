@@ -1,20 +1,29 @@
-"""Detections or labels from a table or a vector layer, whoever wrote it: one record for each row or feature."""
+"""Read detections or labels from a table or a vector layer, whoever wrote it, and find the columns that matter."""
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.geo.earth import WGS84, from_directions, to_directions
-from sartorch.io.geo.vectors import VectorLayer, holds_vectors, read_vectors
+from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.frames import (
+    DataFrame,
+    centres_of,
+    concatenated,
+    frame_of,
+    has_shapes,
+    shapes_of,
+    with_shapes,
+    without_shapes,
+)
+from sartorch.io.geo.vectors import holds_vectors, read_vectors
 from sartorch.io.labels.box import CORNERS, is_set
-from sartorch.io.text.decoding import tidy
-from sartorch.io.text.tables import Row, column_name, find_columns, read_titled_table
-from sartorch.io.text.times import day_comes_first, has_clock, parse_time
+from sartorch.io.tables import column_name, find_columns, has_clock, numbers, read_table, texts, times
+from sartorch.io.text import tidy
 
 #: What each column may be called, as ``column_name`` spells it. The first name that a file has counts.
 NAMES = {
@@ -34,114 +43,110 @@ _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
 _DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})?([.,]\d*)?([eE][-+]?\d{1,2})?")
 
 
-class Record(NamedTuple):
-    """One row or feature."""
+def read_frame(path: Path) -> DataFrame:
+    """Read a CSV with ``lon,lat``, ``x,y`` or a box's corners; or GeoJSON, a shapefile or a GeoPackage in any CRS.
 
-    row: Row  #: its cells as text, by the keys of ``NAMES`` where the file has such a column
-    values: dict[str, Any]  #: its cells as the file names them, as numbers where they are
-    shape: Any  #: of shapely's, in WGS 84; None in a table
-
-    def place(self) -> tuple[float, float] | None:
-        """Longitude and latitude. A shape counts before the columns, which a GIS does not update when it is moved."""
-        if self.shape is not None:
-            return _centre(self.shape)
-        lon, lat = self.row.number("lon", below=360.001), self.row.number("lat", below=90.001)
-        return None if lon is None or lat is None else (lon, lat)
-
-    def length_m(self) -> float:
-        """NaN if it is not known. A plain ``length`` is in pixels where the record has those."""
-        in_pixels = "x" in self.row.cells or "xmin" in self.row.cells
-        is_metres = "lengthm" not in self.row.cells and not in_pixels
-        return self.row.number("length" if is_metres else "lengthm", below=10_000) or math.nan
-
-    def is_ignored(self) -> bool:
-        """Whether it is marked as neither a target nor clutter. xView3 says so by a low confidence."""
-        flags = (self.row.text(name) for name in ("ignore", "ignored", "difficult", "iscrowd"))
-        return any(map(is_set, flags)) or self.row.text("confidence").upper() == "LOW"
-
-
-class Records(NamedTuple):
-    """All of one file, or of one result."""
-
-    name: str
-    columns: list[str]
-    items: list[Record]
-
-    def has(self, *keys: str) -> bool:
-        """Whether it has all these columns, by the keys of ``NAMES``."""
-        return set(keys) <= set(_keys(self.columns))
-
-    def times(self) -> list[float]:
-        """In seconds since 1970; NaN where the cell is empty."""
-        texts = [each.row.text("time") for each in self.items]
-        day_first = day_comes_first(texts)
-        parsed = {"": math.nan}
-        for record, text in zip(self.items, texts, strict=True):
-            try:
-                parsed[text] = parsed[text] if text in parsed else parse_time(text, day_first)
-            except InputError as error:
-                raise record.row.error(str(error)) from error
-        return [parsed[text] for text in texts]
-
-
-def read_records(path: Path) -> Records:
-    """A CSV with ``lon,lat``, ``x,y`` or a box's corners; or GeoJSON, a shapefile or a GeoPackage in any CRS."""
+    The columns keep the file's own titles. A CSV gives text, as ``read_table`` does, and a layer a ``GeoDataFrame``.
+    """
     if path.suffix.lower() == ".kml":
         raise InputError(f"Cannot read {path}: KML is only written. Give a .csv, .geojson, .gpkg or .shp.")
-    if not holds_vectors(path):
-        return _from_table(path)
-    layers = _layers_of_targets(read_vectors(path), path)
-    columns = list(dict.fromkeys(name for layer in layers for name in layer.columns))
-    features = [pair for layer in layers for pair in zip(layer.attributes, layer.shapes_in(WGS84), strict=True)]
-    return records_of(str(path), columns, features)
-
-
-def records_of(name: str, columns: Sequence[str], features: Iterable[tuple[Mapping[str, Any], Any]]) -> Records:
-    """From each feature's attributes and its shape, or None."""
-    keys = _keys(columns)
-    titles = dict(zip(keys, columns, strict=True))
-    items = []
-    for number, (attributes, shape) in enumerate(features, 1):
-        values = {column: attributes.get(column) for column in columns}
-        cells = {
-            key: "" if value is None else tidy(str(value)) for key, value in zip(keys, values.values(), strict=True)
-        }
-        row = Row(cells, Path(name), number, ".", titles, counts="feature")
-        items.append(Record(row, values, None if shape is None or shape.is_empty else shape))
-    return Records(name, list(columns), items)
-
-
-def _keys(columns: Sequence[str]) -> list[str]:
-    names = list(map(column_name, columns))
-    chosen = {next((name for name in aliases if name in names), key): key for key, aliases in NAMES.items()}
-    return [chosen.get(name, name) for name in names]
-
-
-def _layers_of_targets(layers: list[VectorLayer], path: Path) -> list[VectorLayer]:
-    """A GeoPackage may hold a whole project."""
-    marked = [layer for layer in layers if _MARKS_OF_TARGETS.intersection(map(column_name, layer.columns))]
-    named = [layer for layer in marked or layers if layer.name.removesuffix("_found") == path.stem]
-    if chosen := named or marked or (len(layers) == 1 and layers):
-        return chosen
-    names = ", ".join(layer.name for layer in layers)
-    raise InputError(f"{path} has the layers {names}. Give that of the targets a column `label`, or export it alone.")
-
-
-def _from_table(path: Path) -> Records:
+    if holds_vectors(path):
+        return from_layers(_layers_of_targets(read_vectors(path), path), str(path))
     found = (find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
-    titles, rows = read_titled_table(path, list(next(filter(None, found), _PLACES[0])))
-    columns = list(titles.values())
-    keys = _keys(columns)
-    by_column = [_typed([row.text(name) for row in rows]) for name in titles]
-    items = []
-    for row, values in zip(rows, zip(*by_column, strict=True), strict=True):
-        row.cells = {key: row.text(name) for key, name in zip(keys, titles, strict=True)}
-        items.append(Record(row, dict(zip(columns, values, strict=True)), None))
-    return Records(str(path), columns, items)
+    table = read_table(path, list(next(filter(None, found), _PLACES[0])))
+    return table.rename(columns=table.attrs["titles"])
+
+
+def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
+    """Join frames in WGS 84, with None for an empty shape, and number the rows for messages that name ``source``."""
+    frame = concatenated([layer.to_crs(WGS84) if has_shapes(layer) else layer for layer in layers])
+    if has_shapes(frame):
+        frame = with_shapes(without_shapes(frame), np.where(frame.geometry.is_empty, None, shapes_of(frame)))
+    frame.index = (frame.index + 1).rename("feature")
+    frame.attrs = {"source": source}
+    return frame
+
+
+def read_targets(path: Path) -> DataFrame:
+    """Read a layer of labels as ``targets_in`` does, with its own ``x``, ``y``, ``stated_lon`` and ``stated_lat``."""
+    frame = read_frame(path)
+    table = by_keys(frame)
+    stated = {"x": "x", "y": "y", "stated_lon": "lon", "stated_lat": "lat"}
+    return targets_in(frame).assign(**{name: numbers(table, key).to_numpy() for name, key in stated.items()})
+
+
+def by_keys(frame: DataFrame) -> DataFrame:
+    """Return the attributes under the keys of ``NAMES``, and the other columns as ``column_name`` spells them."""
+    table = without_shapes(frame)
+    names = [column_name(str(title)) for title in table.columns]
+    chosen = {next((name for name in aliases if name in names), key): key for key, aliases in NAMES.items()}
+    table = table.set_axis([chosen.get(name, name) for name in names], axis="columns")
+    return table.loc[:, ~table.columns.duplicated(keep="last")]
+
+
+def targets_in(frame: DataFrame) -> DataFrame:
+    """Return what each row says of its target, in columns that are always there. The shapes are kept.
+
+    Returns:
+        ``image``, ``label``, ``id`` and ``time`` as text, which is empty where the row has none. ``lon``, ``lat``,
+        ``length_m`` and the time's ``seconds`` since 1970, or NaN. Whether the time ``has_clock``, and whether the row
+        is ``ignored``, as neither a target nor clutter.
+    """
+    table = by_keys(frame)
+    words = {name: list(map(tidy, texts(table, name))) for name in ("image", "label", "id", "time")}
+    lon, lat = _places(table, shapes_of(frame)).T
+    is_in_metres = not {"lengthm", "x", "xmin"}.intersection(table)  # beside pixels, a plain `length` is in pixels too
+    length_m = numbers(table, "length" if is_in_metres else "lengthm", below=10_000).replace(0, math.nan)
+    is_doubtful = (texts(table, "confidence").str.upper() == "LOW").to_numpy(bool)  # in xView3
+    targets = frame_of(words).assign(
+        lon=lon,
+        lat=lat,
+        length_m=length_m.to_numpy(),
+        seconds=times(table, "time").to_numpy(),
+        has_clock=np.array([has_clock(time) for time in words["time"]], bool),
+        ignored=flags(table, "ignore", "ignored", "difficult", "iscrowd") | is_doubtful,
+    )
+    return with_shapes(targets, shapes_of(frame)) if has_shapes(frame) else targets
+
+
+def flags(frame: DataFrame, *names: str) -> np.ndarray:
+    """Return where any of these columns is true. An empty cell is not, and neither is a column that the frame lacks."""
+    are_set = np.zeros(len(frame), bool)
+    for name in set(names).intersection(frame):
+        are_set |= np.array([is_set(cell) for cell in frame[name]], bool)
+    return are_set
+
+
+def typed(table: DataFrame) -> DataFrame:
+    """Convert a CSV's columns to booleans or numbers where all their cells are such. ``007`` stays text."""
+    return frame_of({title: _typed(column.tolist()) for title, column in table.items()})
+
+
+def _places(table: DataFrame, shapes: np.ndarray) -> np.ndarray:
+    """Return longitudes and latitudes ``[K, 2]``. A shape counts first: a GIS moves it, and leaves the columns."""
+    has_shape = np.array([shape is not None for shape in shapes], bool)
+    others = table[~has_shape]
+    places = np.empty((len(table), 2))
+    places[~has_shape] = np.column_stack([numbers(others, "lon", below=360.001), numbers(others, "lat", below=90.001)])
+    if has_shape.any():
+        places[has_shape] = centres_of(shapes[has_shape])
+    places[np.isnan(places).any(1)] = np.nan
+    return places
+
+
+def _layers_of_targets(layers: dict[str, DataFrame], path: Path) -> list[DataFrame]:
+    """Choose the layers that hold targets, since a GeoPackage may hold a whole project."""
+    marked = [name for name, layer in layers.items() if _MARKS_OF_TARGETS.intersection(map(column_name, layer.columns))]
+    named = [name for name in marked or layers if name.removesuffix("_found") == path.stem]
+    if not named and not marked and len(layers) > 1:
+        names = ", ".join(layers)
+        raise InputError(
+            f"{path} has the layers {names}. Give that of the targets a column `label`, or export it alone."
+        )
+    return [layers[name] for name in named or marked or layers]
 
 
 def _typed(cells: list[str]) -> list[Any]:
-    """A column as booleans or numbers if all its cells are such, and else as text. ``007`` is text."""
     filled = [cell for cell in cells if cell]
     if set(filled) <= {"True", "False"}:
         return [cell == "True" if cell else None for cell in cells]
@@ -151,7 +156,7 @@ def _typed(cells: list[str]) -> list[Any]:
 
 
 def _is_decimal(cell: str) -> bool:
-    """Not ``1,234``, which may be thousands."""
+    """Tell whether a cell is plainly a decimal. ``1,234`` is not, since it may be thousands."""
     return bool(_DECIMAL.fullmatch(cell) and re.search(r"\d[.,]|[.,]\d|\de-", cell) and not re.search(r",\d{3}$", cell))
 
 
@@ -159,17 +164,4 @@ def _decimal(cell: str) -> float:
     return float(cell.replace(",", "."))
 
 
-def _centre(shape: Any) -> tuple[float, float]:
-    """Its centroid, also where the antimeridian cuts it."""
-    import shapely
-
-    west, _, east, _ = shape.bounds
-    if east - west < 180:
-        return shape.centroid.x, shape.centroid.y
-    lon, lat = from_directions(to_directions(*shapely.get_coordinates(shape).T).mean(0))
-    return float(lon), float(lat)
-
-
-def have_clocks(records: Sequence[Record]) -> np.ndarray:
-    """Whether each one's time is more than a date."""
-    return np.array([has_clock(record.row.text("time")) for record in records], bool)
+from sartorch.io.labels.old_records import Record, have_clocks, read_records  # noqa: E402, F401  # LEFTOVER

@@ -6,11 +6,11 @@ import pytest
 import sartorch
 from sartorch.io import open_scene
 from sartorch.io.ais.reports import KNOT, as_reports
-from sartorch.io.geo.areas import Area
+from sartorch.io.geo.earth import Area
+from sartorch.io.geo.frames import rows_of
 from sartorch.io.geo.georeference import ground_steps
-from sartorch.io.text.times import format_time, parse_time
-from sartorch.survey.ais.nearby import Nearby
-from sartorch.survey.ais.tracks import Tracks
+from sartorch.io.tables import format_time, parse_time
+from sartorch.survey.tracks import Nearby, Tracks
 from tests.helpers import table, write_tiff
 from tests.scenes import SHIPS, UTM, counts, place_of, sea, write_safe
 
@@ -41,7 +41,7 @@ def matched(tmp_path, seen, *reports):
 
 
 def answers(result):
-    return [(row["mmsi"], row["dark"]) for row in result.detections]
+    return [(row["mmsi"], row["dark"]) for row in rows_of(result)]
 
 
 def test_a_track_follows_a_turn_and_is_reckoned_beyond_its_ends():
@@ -66,7 +66,7 @@ def test_one_to_one_and_by_length(tmp_path):
     seen = [(at(0, 0), 250), (at(120, 0), 40), (at(0, 200), 40)]
     result = matched(tmp_path, seen, (1, 0, at(50, 0), 0, 0, 35), (2, 0, at(70, 0), 0, 0, 240))
     assert answers(result) == [(2, False), (1, False), (None, True)]
-    assert result.detections[0]["ais_distance_m"] == pytest.approx(70, abs=0.2)
+    assert result.ais_distance_m[0] == pytest.approx(70, abs=0.2)
 
 
 @pytest.mark.parametrize(("age", "expected"), [(10, (None, True)), (1200, (5, False))])
@@ -79,7 +79,7 @@ def test_across_the_antimeridian(tmp_path):
     reports = (5, -300, (179.99, -17), "", "", ""), (5, 300, (-179.97, -17), "", "", "")
     result = matched(tmp_path, [((-179.99, -17), 50), ((179.9, -17.1), 50)], *reports)
     assert answers(result) == [(5, False), (None, True)]
-    assert result.detections[0]["ais_distance_m"] < 1
+    assert result.ais_distance_m[0] < 1
 
 
 @pytest.mark.parametrize("report", [(5, -86_400, at(0, 0), 0, 0, 0), (5, 0, (-70, 40), 0, 0, 0)])
@@ -202,8 +202,8 @@ def test_scenes_with_no_detection_or_no_georeference_or_no_clock(product, tmp_pa
     plain = write_tiff(tmp_path / "plain.tif", counts(sea()))
     dated = write_tiff(tmp_path / "2021-12-24.tif", counts(sea()), **UTM)
     found = sartorch.find_targets([*empty, plain, dated], "cfar", ais=tmp_path / "ais.csv", report=tmp_path / "r.html")
-    assert [each.dark for each in found] == [None] * 6
-    assert [row["mmsi"] for row in found.unseen] == [1, 2, 3]
+    assert found.dark.isna().tolist() == [True] * 6
+    assert [row["mmsi"] for row in found.attrs["unseen"]] == [1, 2, 3]
     assert "no georeference" in caplog.text
     assert "no time of day" in caplog.text
 

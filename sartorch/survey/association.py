@@ -1,4 +1,4 @@
-"""Which detection of one pass is which ship: global nearest neighbour association, by a likelihood ratio.
+"""Associate the detections of one pass with ships: global nearest neighbour association, by a likelihood ratio.
 
 A pair's gain is the log odds that the detection is that ship, against its being a dark one. Distances follow Student's
 t, since real errors have long tails. What all the ships of a pass share is fitted, and taken out: an offset of the
@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sartorch.io.geo.earth import in_space, metres_between
-from sartorch.survey.ais.tracks import Tracks
+from sartorch.io.geo.frames import DataFrame
+from sartorch.survey.coverage import MOTION
 from sartorch.survey.pairs import one_to_one, pairs_within
+from sartorch.survey.tracks import Tracks
 
 # Standard errors along each axis.
 _OWN_METRES = 60.0
@@ -28,17 +30,6 @@ _NO_SHIP_GAIN = -3.0  # for what seems to be a ghost or a fixed object
 _ROUNDS = 4
 
 
-class Detected(NamedTuple):
-    """``K`` distinct objects of one pass."""
-
-    lon: np.ndarray
-    lat: np.ndarray
-    time: np.ndarray  #: when each was imaged
-    length: np.ndarray  #: metres, or NaN
-    is_no_ship: np.ndarray
-    azimuth_shift: np.ndarray | None  #: ``[K, 2, 2]``, as ``Viewing.motion`` has it
-
-
 class Matches(NamedTuple):
     """``M`` pairs."""
 
@@ -47,22 +38,31 @@ class Matches(NamedTuple):
     metres: np.ndarray  #: from where the ship should show
 
 
-def associate(detected: Detected, tracks: Tracks, lengths: np.ndarray) -> Matches:
-    """``lengths`` are the ships' own, or NaN."""
-    has_geometry = detected.azimuth_shift is not None
+def associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> Matches:
+    """Pair distinct objects with ships, one to one.
+
+    Args:
+        detected: With ``lon``, ``lat``, the ``seconds`` at which each was imaged, ``length_m``, ``is_no_ship`` and
+            ``MOTION``.
+        tracks: Of the ships around the pass.
+        lengths: The ships' reported lengths, or NaN.
+    """
+    lon, lat, times, measured = detected[["lon", "lat", "seconds", "length_m"]].to_numpy().T
+    azimuth_shifts = detected[MOTION[1:]].to_numpy().reshape(-1, 2, 2)
+    has_geometry = bool(np.isfinite(azimuth_shifts).all())
     shared_errors = np.array([_SHARED_METRES, *[_SHARED_SECONDS[has_geometry]] * 2])
-    ships, detections = _candidates(detected, tracks)
-    fixes = tracks.at(ships, detected.time[detections])
-    offsets = metres_between((fixes.lon, fixes.lat), (detected.lon[detections], detected.lat[detections])).T
-    if detected.azimuth_shift is not None:
-        offsets -= np.einsum("pij,pj->pi", detected.azimuth_shift[detections], fixes.velocity)
-    size = np.nan_to_num(np.where(np.isnan(lengths[ships]), detected.length[detections], lengths[ships]), nan=100)
+    ships, detections = _candidates(in_space(lon, lat), times, tracks)
+    fixes = tracks.at(ships, times[detections])
+    offsets = metres_between((fixes.lon, fixes.lat), (lon[detections], lat[detections])).T
+    if has_geometry:
+        offsets -= np.einsum("pij,pj->pi", azimuth_shifts[detections], fixes.velocity)
+    size = np.nan_to_num(np.where(np.isnan(lengths[ships]), measured[detections], lengths[ships]), nan=100)
     speed = np.hypot(*fixes.velocity.T)
-    own = _OWN_METRES**2 + (_ANTENNA * size) ** 2 + (_OWN_SECONDS[has_geometry] * speed) ** 2 + fixes.doubt**2
+    own = _OWN_METRES**2 + (_ANTENNA * size) ** 2 + (_OWN_SECONDS[has_geometry] * speed) ** 2 + fixes.error**2
     terms = np.column_stack([np.ones(len(ships)), fixes.velocity]) * shared_errors
     limits = _LIMIT**2 * (own + (terms**2).sum(1))
-    other_gains = _length_gains(detected.length[detections], lengths[ships])
-    other_gains += _NO_SHIP_GAIN * detected.is_no_ship[detections]
+    other_gains = _length_gains(measured[detections], lengths[ships])
+    other_gains += _NO_SHIP_GAIN * detected["is_no_ship"].to_numpy()[detections]
 
     chosen = np.zeros(0, int)
     for _ in range(_ROUNDS):
@@ -74,16 +74,16 @@ def associate(detected: Detected, tracks: Tracks, lengths: np.ndarray) -> Matche
     return Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T))
 
 
-def _candidates(detected: Detected, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
+def _candidates(points: np.ndarray, times: np.ndarray, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
     """The ships and the detections of all pairs that may gain anything, and of some more."""
     ships = np.arange(len(tracks.mmsi))
-    first, last = detected.time.min(), detected.time.max()
+    first, last = times.min(), times.max()
     fixes = tracks.at(ships, np.full(len(ships), (first + last) / 2))
     seconds = 6 * _SHARED_SECONDS[False] + (last - first)
-    reach = 8 * _SHARED_METRES + seconds * np.hypot(*fixes.velocity.T) + _LIMIT * fixes.doubt + _SHARED_METRES
+    reach = 8 * _SHARED_METRES + seconds * np.hypot(*fixes.velocity.T) + _LIMIT * fixes.error + _SHARED_METRES
     # No ship gains anything from further off than where a dark one is as likely, however old its report.
     reach = reach.clip(max=2 / np.sqrt(np.pi * _DARK_DENSITY) + 10 * (last - first))
-    return pairs_within(in_space(fixes.lon, fixes.lat), in_space(detected.lon, detected.lat), reach)
+    return pairs_within(in_space(fixes.lon, fixes.lat), points, reach)
 
 
 def _shared_error(terms: np.ndarray, offsets: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A mask over one scene, at a bit a pixel."""
+"""A mask over one scene, stored at one bit a pixel."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -1,1 +1,0 @@
-"""Matching detections to the ships' own reports."""

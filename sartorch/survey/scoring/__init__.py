@@ -1,1 +1,0 @@
-"""Comparing detections with the truth."""
