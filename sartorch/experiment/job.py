@@ -36,7 +36,7 @@ from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import model_path, serialise
 from sartorch.io.outputs import require_own_places
 from sartorch.io.text import code_page
-from sartorch.nn.timm_network import require_weights
+from sartorch.nn.pretrained import require_weights
 
 log = logging.getLogger(__name__)
 
@@ -181,7 +181,7 @@ def tracked(config: DictConfig, folder: Path) -> Iterator[Callable[[dict[str, An
     if not config.get("logger") or not is_first():
         yield lambda metrics: None
         return
-    from sartorch.nn.tracking import tracking
+    from sartorch.nn.lightning_setup import tracking
 
     logger = build_logger(config, folder)
     try:

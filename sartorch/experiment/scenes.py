@@ -16,16 +16,23 @@ from sartorch.data import ChipSet, SceneSet
 from sartorch.data.names import canonical_labels
 from sartorch.data.scenes.sceneset import LabelledScene, instances_of
 from sartorch.detect import Cascade, DenseDetector, Detector, Instances
-from sartorch.detect.metrics.average_precision import AveragePrecision, average_precision
-from sartorch.detect.metrics.matching import detection_figures, is_ignored, match
-from sartorch.detect.metrics.recognition import false_alarm_rates, naming_figures
+from sartorch.detect.evaluation import (
+    AveragePrecision,
+    average_precision,
+    detection_figures,
+    false_alarm_rates,
+    is_ignored,
+    match,
+    naming_figures,
+)
 from sartorch.detect.tiling import MaskedImage, polarisations
 from sartorch.experiment.metrics import clock
 from sartorch.experiment.outcome import FILE_LIST, PICTURE, Outcome, file_list
-from sartorch.report.scene_pictures import named_picture
+from sartorch.io.geo.frames import DataFrame
+from sartorch.io.geo.layers import frame_csv
 from sartorch.report.scenes import MarkedScene, scene_page
-from sartorch.survey.findings import SceneFindings, detector_labels, findings_in
-from sartorch.survey.targets import Targets, as_csv
+from sartorch.report.search import named_picture
+from sartorch.survey.targets import as_frame, detector_labels, joined
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +44,7 @@ class SceneTrial:
     metrics: dict[str, Any]
     marked: list[MarkedScene]  #: the detections at the model's threshold
     ranked: list[MarkedScene]  #: the detections with no threshold
-    findings: list[SceneFindings]
+    frames: list[DataFrame]  #: ``marked`` as rows, with the detections in ignored boxes too
     precision: AveragePrecision | None  #: None without labelled targets
 
 
@@ -48,7 +55,7 @@ class _Searched:
     stages: list[MarkedScene]  #: the detections after each stage
     ranked: MarkedScene  #: the detections with no threshold
     for_ap: tuple[Instances, Instances, Instances]  #: those, the targets and the ignored boxes
-    findings: SceneFindings
+    frame: DataFrame
     seconds: dict[str, float]  #: by stage
     pixels: int  #: how many have data
     square_metres: float  #: their area; NaN if the resolution is not known
@@ -75,7 +82,7 @@ def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
     if spelling:
         metrics |= naming_figures([outcome for each in marked for outcome in each.outcomes()], detector.classes)
     ranked = [each.ranked for each in searched]
-    return SceneTrial(metrics, marked, ranked, [each.findings for each in searched], precision)
+    return SceneTrial(metrics, marked, ranked, [each.frame for each in searched], precision)
 
 
 def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
@@ -94,7 +101,7 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
     with scenes.open_scene(scene) as opened:
         stages, seconds = _timed_stages(detector, opened)
         *after_stages, ranked = stages.values()
-        findings = findings_in(scene.name, after_stages[-1], detector, opened if scene.file else None)
+        frame = as_frame(scene.name, after_stages[-1], detector, opened if scene.file else None)
         pixels, square_metres = _area_with_data(opened, scenes.resolution)
     classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []
     targets, ignored = (
@@ -113,7 +120,7 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
         )
 
     for_ap = ranked if spelling else ranked.replace(classes=torch.zeros_like(ranked.classes)), *truth
-    return _Searched(list(map(mark, after_stages)), mark(ranked), for_ap, findings, seconds, pixels, square_metres)
+    return _Searched(list(map(mark, after_stages)), mark(ranked), for_ap, frame, seconds, pixels, square_metres)
 
 
 def _timed_stages(detector: Detector, scene: Any) -> tuple[dict[str, Instances], dict[str, float]]:
@@ -217,10 +224,10 @@ def scene_outcome(
     if tuning:
         headline += f"; fine-tuning took {_changes(tuning)}"
     page = scene_page(metrics, headline, detector, scenes, trial.marked, trial.ranked, trial.precision)
-    files = {"detections.csv": as_csv(Targets(trial.findings)), FILE_LIST: file_list(train, scenes, scenes.unreadable)}
+    files = {"detections.csv": frame_csv(joined(trial.frames)), FILE_LIST: file_list(train, scenes, scenes.unreadable)}
     if isinstance(detector, Cascade):
         with scenes.open(scenes.scenes[0]) as image:
-            files[PICTURE] = named_picture(image, trial.findings[0].findings)
+            files[PICTURE] = named_picture(image, trial.frames[0])
     return Outcome(detector, headline, metrics, page, files)
 
 

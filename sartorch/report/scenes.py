@@ -10,9 +10,9 @@ from torch import Tensor
 from sartorch.data import SceneSet
 from sartorch.data.scenes.sceneset import LabelledScene
 from sartorch.detect import Detector, Instances
-from sartorch.detect.metrics import recognition
-from sartorch.detect.metrics.average_precision import AveragePrecision
-from sartorch.detect.two_stage import descriptors
+from sartorch.detect import evaluation as recognition
+from sartorch.detect.cfar import two_stage as descriptors
+from sartorch.detect.evaluation import AveragePrecision
 from sartorch.features import OverlapSelection
 from sartorch.report.page import Page
 from sartorch.report.pictures import overview, thumbnail

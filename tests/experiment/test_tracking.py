@@ -16,7 +16,7 @@ from sartorch import InputError
 from sartorch.classify import Network
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.nn import Trainer
-from sartorch.nn.tracking import tracking
+from sartorch.nn.lightning_setup import tracking
 from tests.helpers import rand, table
 
 QUICK = "data.simulate.per_class=2", "stress=0"
