@@ -91,10 +91,10 @@ def find_targets(
             exists keeps its other layers.
         report: Write one self-contained HTML page here.
         picture: Draw the boxes into this ``.png``, or into this folder.
-        tile: The side of the pieces that are worked on. The result does not depend on it.
+        tile: The side of a tile in pixels. The result does not depend on it.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``. A model that is given as an object is moved there.
         min_length: Leave out the targets whose ``length_m`` is less. A scene must then have a resolution.
-        max_length: And those whose ``length_m`` is more. It takes the place of a model's own limit.
+        max_length: Leave out those whose ``length_m`` is more. It takes the place of a model's own limit.
         exhaustive: A dense model looks at every pixel, and not only at the blocks that its gate passes.
         aoi: The area of interest: polygons or an image as for ``mask``, or west, south, east and north in
             degrees. Only that part of a scene is read.
@@ -169,6 +169,7 @@ class _Outputs:
 
 
 def _run(search: Search, given: list[Any], models: list[Path], ais: list[Path], outputs: _Outputs) -> DataFrame:
+    """Search, relate the targets to other dates and to AIS, and write the outputs."""
     scenes = scene_files(given, search.files(), search.band)
     outputs.plan(scenes, bool(ais), chain(inputs_under([*paths_among(given), *search.files(), *models]), ais))
     journal = _journal(search, given, outputs) if len(scenes) > 1 else Journal(None, None)
@@ -217,7 +218,9 @@ def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[Data
         log.warning(
             "%d scenes have no georeference, such as %s, so `dark` is empty there.", len(unlocated), unlocated[0]
         )
-    return as_geodataframe(targets.drop(columns=MOTION, errors="ignore").assign(**gained)), unseen
+    if searched:  # with every scene skipped, no column has a value
+        targets = targets.drop(columns=MOTION, errors="ignore").assign(**gained)
+    return as_geodataframe(targets), unseen
 
 
 def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None) -> Detector:
@@ -226,7 +229,7 @@ def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None) 
 
 
 def _adjusted(detector: Detector, exhaustive: bool, max_length: float | None) -> Detector:
-    """A copy whose dense detectors have these settings, if any is given."""
+    """Return a copy whose dense detectors have these settings, or the detector itself if none is given."""
     if not exhaustive and max_length is None:
         return detector
     detector = copy.deepcopy(detector)
@@ -239,6 +242,7 @@ def _adjusted(detector: Detector, exhaustive: bool, max_length: float | None) ->
 
 
 def _lengths(least: float | None, most: float | None) -> tuple[float, float] | None:
+    """Check the limits on length, and return both in metres, or None if neither is given."""
     if least is None and most is None:
         return None
     least = 0.0 if least is None else check_float("min_length", least, ends="[)")
@@ -249,7 +253,7 @@ def _lengths(least: float | None, most: float | None) -> tuple[float, float] | N
 
 
 def _ghost_offset(given: float | tuple[float, float]) -> tuple[float, float]:
-    """Metres and degrees."""
+    """Check the offset of ghosts, and return it as metres and degrees."""
     metres, degrees, *more = (*given, 0) if isinstance(given, tuple | list) and given else (given, 0)
     if len(more) > 1:
         raise InputError(f"ghost_offset must be metres, or metres and degrees, got {given!r}.")

@@ -29,7 +29,7 @@ from sartorch.survey.given import as_table, optional_path, paths_among
 
 
 class Score(NamedTuple):
-    """What ``score_targets`` returns.
+    """The result of ``score_targets``.
 
     Attributes:
         metrics: The metrics, under the keys of a run's ``metrics.json``, with ``length_error_m`` and ``length_bias_m``.

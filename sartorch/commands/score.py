@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 
 
 def run(detections: str, truth: str, output: str | None, **options: Any) -> bool:
-    """Write the figures as JSON, and say the main ones."""
+    """Write the metrics as JSON, and log the main ones."""
     score = score_targets(detections, truth, output=output, **options)
     if not output:
         deliver(metrics_json(score), None)

@@ -1,4 +1,4 @@
-"""What ``detect`` and ``cfar`` share."""
+"""Run a search and print its summary, for the commands ``detect`` and ``cfar``."""
 
 import logging
 from pathlib import Path

@@ -141,7 +141,7 @@ def _text(value: Any, name: str) -> str:
 
 
 def _thumbnail(scene: Scene, target: dict[str, Any]) -> Any:
-    """In the first polarisation that saw it."""
+    """Cut a target's thumbnail from the first polarisation in which it was found."""
     seen_in = target.get("bands", "").split("+")
     image = next((each for each in scene.polarisations if each.name in seen_in), scene.polarisations[0])
     return thumbnail(image, [target[edge] for edge in CORNERS], _BOX_COLOUR)
@@ -169,7 +169,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def picture_paths(files: Sequence[Path], target: Path) -> list[Path]:
-    """Where the picture of each scene goes, by its file. ``target`` is a ``.png`` for one scene, or else a folder."""
+    """Name each scene's picture after its file. ``target`` is a ``.png`` for one scene, or else a folder."""
     if target.suffix.lower() == ".png":
         if len(files) > 1:
             raise InputError(f"There are {len(files)} images and one picture, {target}. Give --picture a folder.")
@@ -183,7 +183,7 @@ def picture_paths(files: Sequence[Path], target: Path) -> list[Path]:
 
 
 def named_picture(image: Any, targets: DataFrame, corner: tuple[int, int] = (0, 0)) -> bytes:
-    """The overview as a PNG, with the boxes on it, and the name of each that a classifier has named.
+    """Draw the boxes on an overview as a PNG, with their labels if a classifier gave them.
 
     ``corner`` is the x and y in the scene at which the image starts.
     """

@@ -1,1 +1,1 @@
-"""From the user's files to named and located targets. Nothing here is public yet, and nothing prints."""
+"""The parts of the commands that apply a model to the user's files. Nothing here is public, and nothing prints."""

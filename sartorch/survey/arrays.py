@@ -16,8 +16,8 @@ from sartorch.io.bands import Band, source_of
 from sartorch.io.formats.arrays import from_array
 from sartorch.io.geo.earth import WGS84, to_directions
 from sartorch.io.geo.georeference import Grid, place, reprojected, through_grid, through_transform
-from sartorch.io.values import cf_packing
 from sartorch.io.source import BandChoice, Locator, Source, reading
+from sartorch.io.values import cf_packing
 
 _DEGREES = [("lon", "lat"), ("longitude", "latitude")]
 _COORDINATES = [("x", "y"), ("xc", "yc"), *_DEGREES]  # rioxarray gives a rotated raster `xc` and `yc`

@@ -31,7 +31,7 @@ _ROUNDS = 4
 
 
 class Matches(NamedTuple):
-    """``M`` pairs."""
+    """``M`` pairs of a detection and a ship."""
 
     detections: np.ndarray
     ships: np.ndarray  #: positions in ``Tracks.mmsi``
@@ -75,7 +75,7 @@ def associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> Match
 
 
 def _candidates(points: np.ndarray, times: np.ndarray, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
-    """The ships and the detections of all pairs that may gain anything, and of some more."""
+    """Return the ships and the detections of all pairs that may gain anything, and of some more."""
     ships = np.arange(len(tracks.mmsi))
     first, last = times.min(), times.max()
     fixes = tracks.at(ships, np.full(len(ships), (first + last) / 2))
@@ -87,7 +87,7 @@ def _candidates(points: np.ndarray, times: np.ndarray, tracks: Tracks) -> tuple[
 
 
 def _shared_error(terms: np.ndarray, offsets: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients ``[3, 2]`` of the ``terms``, and their covariance, by robust ridge regression (IRLS).
+    """Fit the coefficients ``[3, 2]`` of the ``terms`` and their covariance, by robust ridge regression (IRLS).
 
     With no pairs they are the prior's: zero, and the identity.
     """
@@ -101,12 +101,15 @@ def _shared_error(terms: np.ndarray, offsets: np.ndarray, variances: np.ndarray)
 
 
 def _log_density(squares: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Of Student's t on the plane, at these squared distances."""
+    """Return the log density of Student's t on the plane, at these squared distances."""
     return -np.log(2 * np.pi * variances) - (_FREEDOM + 2) / 2 * np.log1p(squares / (_FREEDOM * variances))
 
 
 def _length_gains(measured: np.ndarray, reported: np.ndarray) -> np.ndarray:
-    """Against any length up to 300 m. One in twenty is far off, as for a tug with its barge or a wrong entry."""
+    """Return the log likelihood ratio of a measured length given the reported one, against any up to 300 m.
+
+    One in twenty is far off, as for a tug with its barge or a wrong entry.
+    """
     spread = 20 + 0.15 * reported
     density = np.exp(-0.5 * ((measured - reported) / spread) ** 2) / (np.sqrt(2 * np.pi) * spread)
     return np.nan_to_num(np.log(0.95 * 300 * density + 0.05))

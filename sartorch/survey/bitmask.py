@@ -22,7 +22,7 @@ _WIDEST_MARGIN = 8 * _BLOCK  # pixels beyond the scene's edge, from which a buff
 
 
 class BitMask:
-    """Index it with two slices for booleans, true where a pixel is marked."""
+    """A mask that two slices index, to give booleans that are true where a pixel is marked."""
 
     _is_windowed = True  # a detector reads it piece by piece
 
@@ -34,7 +34,7 @@ class BitMask:
 
     @cached_property
     def share(self) -> float:
-        """Of the scene that is marked."""
+        """The share of the scene that is marked."""
         height, width = self.shape
         strips = (self._cells(slice(rows.start, rows.stop), slice(0, width)) for rows in _blocks(0, height, _BLOCK))
         marked, cells = np.array([(np.count_nonzero(strip), strip.size) for strip in strips]).sum(0)
@@ -49,29 +49,29 @@ class BitMask:
         return torch.from_numpy(pixels[: rows.stop - rows.start, : columns.stop - columns.start])
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Whether the pixels in these columns and rows are marked. One beyond the edge counts as the edge's."""
+        """Return whether the pixels in these columns and rows are marked. One beyond the edge counts as the edge's."""
         height, width = self.shape
         row = (self.margin + y.clip(0, height - 1)) // self.cell
         column = (self.margin + x.clip(0, width - 1)) // self.cell
         return (self.bits[row, column // 8] & (128 >> column % 8).astype(np.uint8)) > 0
 
     def inverted(self) -> "BitMask":
-        """What it does not mark."""
+        """Return the mask of what this one does not mark."""
         return BitMask(~self.bits, self.shape, self.margin, self.cell)
 
     def extent(self) -> tuple[range, range]:
-        """The rows and the columns that it marks anything in. This, and the next two, are for one with no buffer."""
+        """Return the rows and the columns in which anything is marked. The mask must have no buffer."""
         rows = np.flatnonzero(self.bits.max(1))
         columns = np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(self.bits, 0)))
         return (range(rows[0], rows[-1] + 1), range(columns[0], columns[-1] + 1)) if len(rows) else (range(0), range(0))
 
     def part(self, rows: range, columns: range) -> "BitMask":
-        """A window, whose columns start at a multiple of 8."""
+        """Cut out a window, whose columns start at a multiple of 8. The mask must have no buffer."""
         bits = self.bits[rows.start : rows.stop, columns.start // 8 : math.ceil(columns.stop / 8)]
         return BitMask(bits.copy(), (len(rows), len(columns)), 0, 1)
 
     def roughly_widened(self, pixels: int, cell: int = 64) -> "BitMask":
-        """By at least so many pixels, in whole cells, which takes next to no time."""
+        """Widen a mask with no buffer by at least so many pixels, in whole cells, which takes next to no time."""
         by_rows = np.maximum.reduceat(self.bits, np.arange(0, len(self.bits), cell))
         cells = np.maximum.reduceat(by_rows, np.arange(0, by_rows.shape[1], cell // 8), 1)
         reach = math.ceil(pixels / cell)
@@ -79,14 +79,14 @@ class BitMask:
         return BitMask(np.packbits(widened, axis=1), self.shape, 0, cell)
 
     def _cells(self, rows: slice, columns: slice) -> np.ndarray:
-        """The bits that hold these pixels."""
+        """Unpack the bits that hold these pixels."""
         top, left = ((self.margin + side.start) // self.cell for side in (rows, columns))
         bottom, right = (math.ceil((self.margin + side.stop) / self.cell) for side in (rows, columns))
         return _unpacked(self.bits, slice(top, bottom), slice(left, right))
 
 
 def any_of(masks: Sequence[BitMask | None]) -> BitMask | None:
-    """The union of those that are there, which are of one shape."""
+    """Return the union of masks of one shape, or None if all are None."""
     present = [mask for mask in masks if mask is not None]
     if len(present) < 2:
         return next(iter(present), None)
@@ -99,7 +99,7 @@ def any_of(masks: Sequence[BitMask | None]) -> BitMask | None:
 
 
 def rasterise(paint: Painter, shape: tuple[int, int], radii: tuple[float, float] = (0, 0)) -> BitMask:
-    """What ``paint`` marks, dilated by ``radii``: so many rows, and so many columns."""
+    """Build the mask of what ``paint`` marks, dilated by ``radii``: so many rows, and so many columns."""
     radius = max(radii)
     cell = min(_COARSEST, 2 ** math.ceil(math.log2(max(1, radius / _LONGEST_RADIUS))))
     margin = min(_WIDEST_MARGIN, _rounded_up(radius, 8 * cell))
@@ -114,7 +114,7 @@ def rasterise(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]
 
 
 def _packed(painted: np.ndarray | bool, rows: range, columns: range, cell: int) -> np.ndarray:
-    """A bit for each cell, which is set if any of its pixels is."""
+    """Pack a block into one bit a cell, which is set if any of the cell's pixels is."""
     height = len(rows) // cell
     width = len(columns) // cell
     if isinstance(painted, bool):
@@ -141,7 +141,7 @@ def _dilated(bits: np.ndarray, row_radius: float, column_radius: float) -> np.nd
 def _blocks_with_margins(
     shape: tuple[int, int], radii: tuple[float, float]
 ) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """The window of each block, and the window of all that can reach it."""
+    """Yield the window of each block, and the window of all that can reach it."""
     for block in product(*(_blocks(0, length, side=256) for length in shape)):  # bits
         inner = tuple(slice(side.start, side.stop) for side in block)
         reaches = zip(block, map(math.ceil, radii), strict=True)

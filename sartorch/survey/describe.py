@@ -1,4 +1,4 @@
-"""What a model, an image or a data folder holds, in words for a person."""
+"""Describe a model, an image or a data folder, for ``sartorch info``."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _SAMPLED_SIDE = 2048  # of the square in the middle of a large image whose pixel
 
 @dataclass
 class Description:
-    """Named facts, of which those that do not apply are None; then a table or a model's structure, if there is one."""
+    """Named facts, None where they do not apply, and a table or a model's structure if there is one."""
 
     facts: dict[str, Any]
     header: Sequence[str] = ()

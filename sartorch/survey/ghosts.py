@@ -20,21 +20,21 @@ _RING = 12  # pixels of clutter around those
 
 
 class Brightness(NamedTuple):
-    """Amplitudes, for each of ``K`` boxes."""
+    """The amplitudes in and around each of ``K`` boxes."""
 
     peaks: Tensor  #: 0 where the box has no data
     clutter: Tensor  #: the median of a ring around it; NaN where that has no data, or was not asked for
 
     def contrast_db(self) -> list[float]:
-        """The peak over the clutter."""
+        """Return each peak over its clutter in dB, or NaN."""
         decibels = 20 * (self.peaks.double() / self.clutter).log10()
         return [round(value, 1) if np.isfinite(value) else math.nan for value in decibels.tolist()]
 
 
 def measure_brightness(scene: Scene, bands: Sequence[int], boxes: Tensor, with_clutter: int) -> Brightness:
-    """Of each box in its own polarisation, with the clutter of the first so many.
+    """Measure each box's peak in its own polarisation, and the clutter around the first ``with_clutter``.
 
-    They are read from the top down, as zips want.
+    They are read from the top down, which is quickest in a zip.
     """
     edges = torch.cat([boxes[:, :2].floor(), boxes[:, 2:].ceil()], 1).clamp_min(0).long().tolist()
     height, width = scene.shape
@@ -68,7 +68,7 @@ _MOST_SOURCES = 500  # the brightest detections that are tried
 
 
 def stated_offset(scene: Scene, metres: float, degrees: float) -> GhostOffset:
-    """So far, along a track that runs so many degrees clockwise from the image's up."""
+    """Convert a distance along a track, which runs so many degrees clockwise from the image's up, to pixels."""
     if scene.resolution is None:
         raise InputError(
             f"--ghost-offset is in metres, and {scene.name} does not give its pixels' size. Give --resolution."
@@ -80,7 +80,7 @@ def stated_offset(scene: Scene, metres: float, degrees: float) -> GhostOffset:
 
 
 def source_windows(boxes: Tensor, offset: GhostOffset | None) -> Tensor:
-    """Where each one's source would lie if it were a ghost: all those before, and then all those after. Or none."""
+    """Return where each box's source would lie if it were a ghost: all those before, and then all those after."""
     if offset is None:
         return boxes[:0]
     x, y = centres(boxes).double().numpy().T
@@ -91,9 +91,10 @@ def source_windows(boxes: Tensor, offset: GhostOffset | None) -> Tensor:
 
 
 def flag_ghosts(scene: Scene, boxes: Tensor, peaks: Tensor, offset: GhostOffset | None) -> list[bool] | None:
-    """Which detections are probably ghosts. None if the scene gives nothing to tell by.
+    """Flag the detections that are probably ghosts, or return None if the scene gives nothing to tell by.
 
-    ``peaks`` are those of the boxes, and then of their ``source_windows``. A source may be masked, as a town is.
+    A ghost is a faint copy of a bright source, a few kilometres before or after it along the track. ``peaks`` are those
+    of the boxes, and then of their ``source_windows``. A source may be masked, as a town is.
     """
     if offset is not None:
         own, before, after = peaks.view(3, -1)
@@ -104,7 +105,7 @@ def flag_ghosts(scene: Scene, boxes: Tensor, peaks: Tensor, offset: GhostOffset 
 
 
 def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> Tensor:
-    """Whether each is one of two faint and like detections that lie evenly on either side of a bright one."""
+    """Flag each of two faint and like detections that lie evenly on either side of a bright one."""
     from scipy.spatial import KDTree
 
     middles = centres(boxes)

@@ -1,4 +1,4 @@
-"""The finished scenes of a search on disk, so that the same search goes on from there if it is stopped."""
+"""Keep the finished scenes of a search on disk, so that the same search resumes if it is stopped."""
 
 import hashlib
 import json
@@ -40,21 +40,21 @@ class SceneResult:
 
 
 class Journal:
-    """A file in ``folder`` for each scene, named by all that its result depends on. With no folder it keeps nothing."""
+    """A file in ``folder`` for each scene, named by a hash of its inputs. With no folder it keeps nothing."""
 
     def __init__(self, folder: Path | None, settings: Any) -> None:
         self.folder = folder
         self.settings = settings
 
     def entry(self, scene: SceneFiles) -> Path | None:
-        """Where the result of this scene belongs, as its files are now."""
+        """Return the file for this scene's result, given the scene's files as they are now."""
         if self.folder is None:
             return None
         states = [state_of(file) for file in scene.files]
         return self.folder / f"{digest([__version__, self.settings, states, scene.date])}.json"
 
     def recall(self, entry: Path | None) -> SceneResult | None:
-        """What was kept there, if it is whole."""
+        """Return the result that an entry holds, or None if it is missing or damaged."""
         if entry is None:
             return None
         with suppress(OSError, ValueError, TypeError, KeyError):
@@ -62,7 +62,7 @@ class Journal:
         return None
 
     def keep(self, entry: Path | None, scene: SceneResult) -> None:
-        """The search goes on if this fails."""
+        """Write a scene's result to its entry. The search goes on if this fails."""
         if entry is None:
             return
         try:
@@ -71,7 +71,7 @@ class Journal:
             log.warning("Cannot keep finished scenes in %s. If this search is stopped, it starts again.", self.folder)
 
     def clear(self) -> None:
-        """Once the results are written. Only files that are named as entries are removed."""
+        """Delete the journal once the outputs are written. Only files that are named as entries are removed."""
         if self.folder is None:
             return
         with suppress(OSError):
@@ -100,7 +100,7 @@ def _from_json(fields: dict[str, Any]) -> SceneResult:
 
 
 def journal_folder(output: Path | None, search: Any) -> Path:
-    """Hidden beside the output. Where that is no ordinary file, in the user's cache under the ``search``'s digest."""
+    """Return a hidden folder beside the output or, if that is no ordinary file, one in the user's cache."""
     if output is not None and (output.is_file() or not output.exists()) and output.parts[:2] != ("/", "dev"):
         return output.with_name(f".{output.name[:100]}.unfinished")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
@@ -108,13 +108,13 @@ def journal_folder(output: Path | None, search: Any) -> Path:
 
 
 def state_of(path: Path) -> list[Any]:
-    """Changes when the file does, or any that it is read from."""
+    """Return a value that changes when a file does, or any file that it is read from."""
     states = [file.stat() for file in sorted(parts_of(path)) if file.is_file()]
     return [str(path), str(path.absolute()), [(state.st_size, state.st_mtime_ns) for state in states]]
 
 
 def model_digest(model: Any) -> str:
-    """Of its settings, its notes and, for a torch module, its tensors."""
+    """Hash a model's settings, its notes and, for a torch module, its tensors."""
     tensors = model.state_dict().values() if isinstance(model, torch.nn.Module) else []
     content = hashlib.sha256()
     for tensor in tensors:
@@ -123,5 +123,5 @@ def model_digest(model: Any) -> str:
 
 
 def digest(value: Any) -> str:
-    """Of a JSON value."""
+    """Hash a JSON value."""
     return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:_NAME_DIGITS]

@@ -1,4 +1,4 @@
-"""Opening a user's model, and making sure that it suits the work."""
+"""Open a user's model, and check that it suits the work."""
 
 import logging
 import os
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def open_model(path: str, device: str = "cpu") -> Any:
-    """The model at ``path``, on ``device``."""
+    """Load the model at ``path`` onto ``device``, with a warning if it learnt from simulated data."""
     target = resolve_device(device)
     model = load(path)
     if notes_of(model).get("simulated"):
@@ -29,7 +29,7 @@ def open_model(path: str, device: str = "cpu") -> Any:
 
 
 def open_detector(given: PathLike | Detector) -> Detector:
-    """The model, or the one at this path, which must search scenes."""
+    """Return a fitted detector, given one or its path."""
     model, name = _model_and_name(given)
     if not isinstance(model, Detector):
         raise InputError(f"{name} holds a chip model. Use `sartorch predict`, or train with experiment=dense.")
@@ -39,7 +39,7 @@ def open_detector(given: PathLike | Detector) -> Detector:
 
 
 def open_classifier(given: PathLike | Pipeline) -> Pipeline:
-    """The model, or the one at this path, which must be able to name detections."""
+    """Return a chip classifier that can name detections, given one or its path."""
     model, name = _model_and_name(given)
     require_chip_classifier(model, name)
     if model.uses_azimuth:
@@ -54,14 +54,14 @@ def _model_and_name(given: PathLike | torch.nn.Module) -> tuple[Any, str]:
 
 
 def require_chip_classifier(model: Any, path: str) -> Pipeline:
-    """``model``, which must name classes of chips."""
+    """Return ``model``, and refuse it unless it names classes of chips."""
     if not (isinstance(model, Pipeline) and model.classifies and model.classes):
         raise InputError(f"{path} is not a chip classifier. Give one or, for a detector, use `sartorch detect`.")
     return model
 
 
 def reading_for(model: Pipeline, band: int | str | None, scale: str) -> Reading:
-    """How to read chips for the model. If it has bands, ``band`` may list those of a file that stand for them."""
+    """Return how to read chips for a model. If it has bands, ``band`` may list a file's that stand for them."""
     count = channel_count(model.fitted_input)
     if not model.bands and count == 1:
         return Reading(band, scale, phase=model.needs_phase)
@@ -75,10 +75,10 @@ def reading_for(model: Pipeline, band: int | str | None, scale: str) -> Reading:
 
 
 def notes_of(model: torch.nn.Module) -> dict[str, Any]:
-    """What training noted in the model. A step that was saved on its own has no notes."""
+    """Return what training noted in a model. A step that was saved on its own has no notes."""
     return getattr(model, "notes", {})
 
 
 def wants_azimuth(model: torch.nn.Module) -> bool:
-    """Whether any step uses azimuth, even one that can do with an estimate."""
+    """Tell whether any step uses azimuth, even one that can do with an estimate."""
     return any(getattr(step, "uses_azimuth", False) for step in model.modules())

@@ -21,10 +21,10 @@ _NODE_SPACING = 64  # pixels between those that are located exactly; the others 
 
 
 class _Footprint:
-    """The places of a block's pixels.
+    """Where a block of a scene's pixels falls in a mask's own coordinates.
 
     Attributes:
-        bounds: Around them all: the least first and second coordinate, and then the greatest.
+        bounds: The block's least first and second coordinate, and then the greatest.
     """
 
     def __init__(self, to_mask: Locator, rows: range, columns: range) -> None:
@@ -38,17 +38,17 @@ class _Footprint:
         self.bounds = np.concatenate([self.places.min((1, 2)), self.places.max((1, 2))])
 
     def is_known(self) -> bool:
-        """Whether the mask's coordinates reach this far."""
+        """Tell whether the mask's coordinates reach this far."""
         return bool(np.isfinite(self.bounds).all())
 
     def step(self) -> np.ndarray:
-        """``[2]``: the most that each coordinate changes from a pixel to a neighbour."""
+        """Return ``[2]``: the most that each coordinate changes from a pixel to a neighbour."""
         x, y = self.nodes
         slopes = [np.diff(self.places, axis=2) / np.diff(x), np.diff(self.places, axis=1) / np.diff(y)[:, None]]
         return np.max([np.abs(slope).max((1, 2)) for slope in slopes], 0)
 
     def look_up(self, marks: np.ndarray, corner: np.ndarray, cell: np.ndarray) -> np.ndarray:
-        """What each pixel's centre falls on among ``marks``, whose cells of this size start at this corner."""
+        """Sample ``marks``, whose cells of this size start at this corner, at each pixel's centre."""
         centres = [np.arange(side.start, side.stop) + 0.5 for side in (self.columns, self.rows)]
         bordered = np.pad(marks, 1)  # nothing beyond them is marked
         x, y = self.nodes
@@ -65,14 +65,14 @@ _LARGEST_DRAWING = 6000  # cells a side
 
 
 class PolygonMask:
-    """All that lies within any of the polygons."""
+    """Polygons as a mask. They are drawn in their own CRS, in which their edges are straight."""
 
     def __init__(self, polygons: Polygons, path: Path) -> None:
         self.polygons = polygons
         self.path = path
 
     def painter(self, scene: Scene) -> Painter:
-        """For this scene's pixels."""
+        """Return the function that marks a block of this scene's pixels."""
         return partial(self._paint, _into_crs(scene, self.polygons.crs, self.path))
 
     def _paint(self, to_mask: Locator, rows: range, columns: range) -> np.ndarray | bool:
@@ -104,14 +104,17 @@ _SAME_PLACE = 0.1  # pixels
 
 
 class RasterMask:
-    """It is placed by its georeference if both it and the scene have one, and otherwise pixel for pixel."""
+    """An image as a mask: its pixels whose stored values are above zero.
+
+    It is placed by its georeference if both it and the scene have one, and otherwise pixel for pixel.
+    """
 
     def __init__(self, image: MaskImage | ArrayImage, path: Path) -> None:
         self.image = image
         self.path = path
 
     def painter(self, scene: Scene) -> Painter:
-        """For this scene's pixels."""
+        """Return the function that marks a block of this scene's pixels."""
         image = self.image
         if image.locate is None or scene.locate is None:
             if image.shape != scene.shape:
@@ -130,7 +133,7 @@ class RasterMask:
         return partial(self._paint, [partial(self._from_map, to_map, turn) for turn in _turns_of(image.crs)])
 
     def _shares_grid(self, scene: Scene) -> bool:
-        """Whether the mask was made from the scene's own pixels, as its corners and its centre show."""
+        """Tell whether the mask was made from the scene's own pixels, as its corners and its centre show."""
         own = scene.polarisations[0].source.locate
         if own is None or self.image.locate is None or self.image.shape != scene.shape:
             return False
@@ -155,7 +158,7 @@ class RasterMask:
         return apply_affine(~self.image.transform, east + turn, north)
 
     def _paint(self, ways: list[Locator], rows: range, columns: range) -> np.ndarray | bool:
-        """``ways`` lead from the scene's pixels to the mask's."""
+        """Mark a block through each of the ``ways`` that lead from the scene's pixels to the mask's."""
         return _union([self._resample(_Footprint(way, rows, columns)) for way in ways])
 
     def _resample(self, footprint: _Footprint) -> np.ndarray | bool:
@@ -182,7 +185,7 @@ def _size(shape: tuple[int, int]) -> str:
 
 
 def _into_crs(scene: Scene, crs: Any, mask: Path) -> Locator:
-    """From the scene's pixels to a mask's CRS. Longitudes run on across the antimeridian, and may pass 180°."""
+    """Return the map from a scene's pixels to a mask's CRS. Longitudes run on past 180° across the antimeridian."""
     from rasterio._err import CPLE_BaseError
     from rasterio.errors import RasterioError
 
@@ -205,12 +208,12 @@ def _into_crs(scene: Scene, crs: Any, mask: Path) -> Locator:
 
 
 def _turns_of(crs: Any) -> list[float]:
-    """What may have to be added to a place's first coordinate to meet the same place in the mask."""
+    """Return the offsets, whole turns of longitude, at which a place may lie in a mask of this CRS."""
     return [0, 360, -360] if crs.is_geographic else [0]
 
 
 def _union(painted: list[np.ndarray | bool]) -> np.ndarray | bool:
-    """The pixels that any of these marks."""
+    """Return the pixels that any of these blocks marks."""
     if any(part is True for part in painted):
         return True
     arrays = [part for part in painted if isinstance(part, np.ndarray)]

@@ -1,4 +1,4 @@
-"""Pairing places one to one: the candidates within a distance, and the best assignment among them."""
+"""Pair places one to one: the candidates within a distance, and the best assignment among them."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -9,7 +9,7 @@ from sartorch.io.geo.earth import in_space
 
 
 def pairs_within(first: np.ndarray, second: np.ndarray, reach: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of each point of ``first`` ``[P, D]`` and each of ``second`` within its ``reach``."""
+    """Return the positions of all pairs of a point of ``first`` ``[P, D]`` and one of ``second`` in ``reach``."""
     from scipy.spatial import KDTree
 
     near = KDTree(second).query_ball_point(first, reach) if len(first) else []
@@ -17,7 +17,7 @@ def pairs_within(first: np.ndarray, second: np.ndarray, reach: float | np.ndarra
 
 
 def one_to_one(first: np.ndarray, second: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Of these pairs, the positions of those that share no member and gain the most together.
+    """Choose the pairs that share no member and gain the most together, and return their positions.
 
     It is the Hungarian method, on each connected component by itself. A pair that gains nothing is never taken.
     """
@@ -44,14 +44,14 @@ def one_to_one(first: np.ndarray, second: np.ndarray, gains: np.ndarray) -> np.n
 
 
 def nearest_one_to_one(first: np.ndarray, second: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the points that are paired, each within ``reach`` of its partner."""
+    """Pair points one to one within ``reach``, and return their positions in ``first`` and in ``second``."""
     own, others = pairs_within(first, second, reach)
     chosen = one_to_one(own, others, 1.001 * reach - np.linalg.norm(first[own] - second[others], axis=1))
     return own[chosen], others[chosen]
 
 
 def same_objects(lists: Sequence[tuple[np.ndarray, np.ndarray]], metres: float) -> list[np.ndarray]:
-    """For lists of longitudes and latitudes, the number of the object that each place shows, counted from 0.
+    """Number the objects, from 0, that several lists of longitudes and latitudes show.
 
     Places within ``metres`` of an object's mean place show that object, but never two of one list.
     """

@@ -1,4 +1,4 @@
-"""The part of an open scene that a search looks at, and what it learns there of where the scene has data."""
+"""The part of an open scene that a search looks at, and the area in which it found data there."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ class Window:
     """Some rows and columns of an open image, as an image of their own.
 
     Attributes:
-        has_data: At every ``step``-th pixel, as far as it has been read.
+        has_data: Whether every ``step``-th pixel has data, as far as the window has been read.
     """
 
     _is_windowed = True
@@ -43,7 +43,7 @@ class Window:
         return self.stored(window).float()
 
     def stored(self, window: tuple[slice, slice]) -> Tensor:
-        """As an open image's."""
+        """Read a window as ``Image.stored`` does, and note where it has data."""
         pixels = self.image.stored(self._in_image(window))
         top, left = (part.indices(length)[0] for part, length in zip(window, self.shape, strict=True))
         nodes = pixels.numpy()[-top % self.step :: self.step, -left % self.step :: self.step]
@@ -52,7 +52,7 @@ class Window:
         return pixels
 
     def compact(self, window: tuple[slice, slice]) -> Tensor:
-        """As an open image's."""
+        """Read a window as ``Image.compact`` does."""
         return self.image.compact(self._in_image(window))
 
     def _in_image(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
@@ -64,7 +64,7 @@ class ScenePart:
     """The window of a scene that holds the area of interest. It is the whole scene if there is none.
 
     Attributes:
-        rows: Of the scene, as are ``columns``. There are none if the area lies outside it.
+        rows: The window's rows in the scene, as ``columns`` are its columns. They are empty if the area lies outside.
         images: The window of each polarisation.
         left_out: In the window's pixels: where no target is wanted.
         hidden: What the detector does not see, which is the same but for the context around the area.
@@ -90,17 +90,17 @@ class ScenePart:
 
     @property
     def corner(self) -> tuple[int, int]:
-        """The x and y in the scene of the window's top left."""
+        """The x and y in the scene of the window's top left corner."""
         return self.columns.start, self.rows.start
 
     def wants(self, centres: Tensor) -> Tensor:
-        """Which of these places ``[K, 2]`` in the window lie in the area of interest."""
+        """Return which of these places ``[K, 2]`` in the window lie in the area of interest."""
         if self._outside is None:
             return torch.ones(len(centres), dtype=torch.bool, device="cpu")
         return torch.from_numpy(~self._outside.at(*centres.long().numpy().T))
 
     def area(self) -> Area | None:
-        """Once it has been searched: where it had data and was not left out. None if it is not on the map."""
+        """Return where the finished search had data and was not masked, or None if the scene is not on the map."""
         locate = self.scene.locate
         if locate is None:
             return None
@@ -120,7 +120,7 @@ class ScenePart:
         return area
 
     def _searched(self) -> np.ndarray:
-        """On the lattice. Lone zeros in a dark sea are closed over."""
+        """Return the searched nodes of the lattice. Lone zeros in a dark sea are closed over."""
         has_data = torch.stack([image.has_data for image in self.images]).any(0)
         if not has_data.all():
             dilated = max_pool2d(has_data[None].float(), 3, stride=1, padding=1)

@@ -36,13 +36,13 @@ class Prediction(NamedTuple):
 
 
 class Azimuths:
-    """Looks up chips' azimuths, and reads each folder's chips.csv only once."""
+    """A look-up of chips' azimuths, which reads each folder's chips.csv only once."""
 
     def __init__(self) -> None:
         self._tables: dict[Path, dict[Path, float]] = {}
 
     def of(self, chip: Decoded) -> float | None:
-        """From the nearest chips.csv above the chip that lists it, else from its header, its XML or its name."""
+        """Return a chip's azimuth from the nearest chips.csv that lists it, else its header, its XML or its name."""
         file = chip.file.resolve()
         for folder in chip.file.absolute().parents:
             if folder not in self._tables:
@@ -58,7 +58,7 @@ class Azimuths:
 
 
 def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
-    """Where bands are read, files that differ in the polarisation alone are one chip. The first stands for it."""
+    """Keep the first of the files that differ in the polarisation alone, if several bands are read as one chip."""
     firsts: dict[Path, Path] = {}
     for file in files if reading.bands else []:
         firsts.setdefault(first_polarisation(file), file)
@@ -66,7 +66,7 @@ def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
 
 
 def predict_files(model: Pipeline, files: Sequence[Path], reading: Reading) -> list[Prediction]:
-    """The answer for each file, in their order. One that cannot be used is logged as an error, and left out."""
+    """Classify each file, in their order. One that cannot be used is logged as an error, and left out."""
     azimuths = Azimuths()
     predictions = []
     notes = []
@@ -83,7 +83,7 @@ def predict_files(model: Pipeline, files: Sequence[Path], reading: Reading) -> l
 def usable_chips(
     model: Pipeline, files: Sequence[Path], reading: Reading, azimuths: Azimuths | None = None
 ) -> list[Decoded]:
-    """The chips as the model needs them. The fault of each other file is logged as an error."""
+    """Decode the chips as the model needs them, and log an error for each file that cannot be used."""
     azimuths = (azimuths or Azimuths()) if wants_azimuth(model) else None
     channels = channel_count(model.fitted_input)
     chips = []
@@ -100,7 +100,7 @@ def usable_chips(
 
 
 def _with_azimuth(chip: Decoded, azimuth: float | None, needed: bool) -> Decoded | InputError:
-    """The chip with its azimuth, or with a note that it has none, or the reason that it cannot be used."""
+    """Return the chip with its azimuth or a note that it has none, or the error if the model needs one."""
     if azimuth is not None:
         return chip._replace(metadata={"azimuth": azimuth})
     if needed:

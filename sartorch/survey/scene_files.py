@@ -1,4 +1,4 @@
-"""Which of the user's files are scenes: those that belong together as polarisations, and each date of a stack."""
+"""Sort the user's files into scenes: join the polarisations of one, and split a stack into its dates."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ _NEVER_STACKS = (*PICTURE_SUFFIXES, ".zip", ".npy", ".mat")  # and so need not b
 
 
 class SceneFiles(NamedTuple):
-    """Where one scene's pixels are."""
+    """The files that hold one scene's pixels."""
 
     files: tuple[Path, ...]  #: one, or one for each polarisation
     date: int  #: its position among the files' dates
@@ -52,7 +52,7 @@ def scene_files(given: Sequence[Any], masks: Sequence[Path] = (), band: BandChoi
 
 
 def _by_name(files: list[Path]) -> list[list[Path]]:
-    """Files whose paths differ in the polarisation alone, the like one first."""
+    """Group the files whose paths differ in the polarisation alone, with the co-polarised one first."""
     times_named = Counter(files)
     groups = defaultdict(list)
     for position, file in enumerate(files):
@@ -71,7 +71,7 @@ def _polarisations_among(siblings: list[Path], band: BandChoice) -> list[tuple[P
 
 
 def _are_one_scene(files: list[Path]) -> bool:
-    """Whether they have one size and the same dates, and their corners one place or none."""
+    """Tell whether files have one size and the same dates, and their corners one place or none."""
     layouts = set()
     corners = []
     for file in files:

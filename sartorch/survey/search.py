@@ -1,4 +1,4 @@
-"""Running a detector over the user's scenes."""
+"""Run a detector over the user's scenes."""
 
 import dataclasses
 import logging
@@ -44,7 +44,7 @@ Outcome = SceneResult | str  #: what is in a scene, or why it could not be searc
 
 @dataclass
 class Search:
-    """A detector, and how to run it. ``find_targets`` describes the fields."""
+    """A detector and the settings to run it with, which ``find_targets`` describes."""
 
     detector: Detector
     aoi: Region | None = None
@@ -62,18 +62,18 @@ class Search:
     device: str = "auto"
 
     def settings(self) -> dict[str, Any]:
-        """All that a scene's result depends on, apart from the scene."""
+        """Return all that a scene's result depends on, apart from the scene."""
         settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del settings["tile"], settings["device"]
         states = [state_of(file) for file in self.files()]
         return settings | {"detector": model_digest(self.detector), "files": states}
 
     def files(self) -> list[Path]:
-        """Those of the area of interest and of the masks."""
+        """Return the files of the area of interest and of the masks."""
         return [each for each in (self.aoi, *self.masks) if isinstance(each, Path)]
 
     def run(self, scenes: Sequence[SceneFiles], after_each: AfterEach, journal: Journal) -> list[Outcome]:
-        """The outcome of each scene, in their order. A fault in one is logged as an error, and the others go on.
+        """Search the scenes and return their outcomes in order. A fault in one is logged, and the others go on.
 
         Under torchrun the processes share the scenes, and each gets the whole result.
 
@@ -123,7 +123,7 @@ class Search:
     def _open(
         self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], keeper: Executor, closer: ExitStack
     ) -> ScenePart | InputError:
-        """All that comes before the first tile, which is done while the last scene is searched. Or the fault."""
+        """Prepare a scene up to its first tile, while the one before is searched. A fault is returned."""
         sea_level = self.sea_level or any(map(names_land, self.masks))
         try:
             opening = partial(
@@ -170,7 +170,7 @@ class Search:
             )
 
     def _detect(self, part: ScenePart, device: torch.device) -> Merged:
-        """The targets in the area of interest, in the whole scene's pixels."""
+        """Detect the targets in the area of interest, and return them in the whole scene's pixels."""
         detector = self.detector.to(device)
         images = track(part.images, "Polarisations") if len(part.images) > 1 else part.images
         found, best, seen = polarisation_nms(
@@ -217,7 +217,7 @@ def _with_viewing(targets: DataFrame, scene: Scene) -> DataFrame:
 
 
 def _blank_notes(part: ScenePart) -> list[str]:
-    """One if there was nothing to search, which must not pass for an empty sea."""
+    """Return a note if there was nothing to search, which must not pass for an empty sea."""
     mask = part.hidden
     for image in part.images:
         strips = MaskedImage(image, mask).strips(range(len(part.rows)), range(len(part.columns)))

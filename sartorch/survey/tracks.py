@@ -35,7 +35,7 @@ class Nearby:
         self._kept: list[Reports] = []
 
     def add(self, batch: Reports) -> None:
-        """Keep what is near in time and place."""
+        """Keep the reports of a batch that are near the pass in time and place."""
         batch = batch.taken((batch.time >= self.start - OLDEST) & (batch.time <= self.stop + OLDEST))
         is_near = np.linalg.norm(in_space(batch.lon, batch.lat) - self._centre, axis=1) <= self._reach
         sized = batch.taken(np.isfinite(batch.length) & (is_near | np.isnan(batch.lon)))
@@ -45,7 +45,10 @@ class Nearby:
             self._kept = [self.reports()]
 
     def reports(self) -> Reports:
-        """One of each ship in each period, in order. Away from the pass the periods double, which bounds the memory."""
+        """Return one report of each ship in each period, by MMSI and time.
+
+        Away from the pass the periods double, which bounds the memory.
+        """
         reports = joined(self._kept)
         during = reports.time.clip(self.start, self.stop)
         beyond = reports.time - during
@@ -57,7 +60,7 @@ class Nearby:
 
 
 def gather(files: Sequence[Path], passes: Sequence[Nearby]) -> None:
-    """Fill each of the ``passes``, in one reading of the files."""
+    """Give each of the ``passes`` its reports, in one reading of the files."""
     from sartorch.io.ais.files import stream_reports  # which imports Arrow
 
     spacings: dict[int, float] = {}  # by the minute
@@ -82,7 +85,7 @@ _UNKNOWN_SPEED = 3.0
 
 
 class Fixes(NamedTuple):
-    """``P`` estimated positions."""
+    """``P`` estimated positions of ships."""
 
     lon: np.ndarray
     lat: np.ndarray
@@ -104,7 +107,10 @@ class Tracks:
         self._velocity, self._straying = self._velocities()
 
     def at(self, ships: np.ndarray, times: np.ndarray) -> Fixes:
-        """Of the ships at these positions in ``mmsi``, each at its own time."""
+        """Estimate where the ships at these positions in ``mmsi`` were, each at its own time.
+
+        A position is interpolated between two reports, or found by dead reckoning from the nearest.
+        """
         before, after = self._around(ships, times)
         reports = self.reports
         since = times - reports.time[before]
@@ -134,7 +140,7 @@ class Tracks:
         )
 
     def _around(self, ships: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reports before and after each time. Beyond a track's ends, both are the report at that end."""
+        """Return the reports before and after each time. Beyond a track's ends, both are the last on that side."""
         start, stop = self.reports.time.min() - 1, self.reports.time.max() + 1
         keys = self._ship * (stop - start + 1) + (self.reports.time - start)
         after = np.searchsorted(keys, ships * (stop - start + 1) + (times.clip(start, stop) - start), "right")
@@ -146,7 +152,7 @@ class Tracks:
         return self.reports.lon[reports], self.reports.lat[reports]
 
     def _velocities(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each report's: as it says, else from its neighbours, else none. And how fast the ship strays from that."""
+        """Return each report's velocity, as stated or else from its neighbours, and how fast a ship strays from it."""
         reports = self.reports
         speed = KNOT * reports.knots
         course = np.radians(reports.course)

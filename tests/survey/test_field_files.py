@@ -66,9 +66,8 @@ def test_other_readers_name_the_dates_that_they_leave(tmp_path, caplog):
 
 def test_many_bands_without_names_are_dates(tmp_path):
     stack = write_tiff(tmp_path / "a.tif", np.stack([counts(power) for pair in DATES for power in pair]))
-    assert [(each.x, each.y, each.bands) for each in cfar(stack).itertuples()] == [
-        (*SHIPS[i // 2], str(i + 1)) for i in range(6)
-    ]
+    found = cfar(stack).itertuples()
+    assert [(each.x, each.y, each.bands) for each in found] == [(*SHIPS[i // 2], str(i + 1)) for i in range(6)]
 
 
 @pytest.mark.parametrize(

@@ -34,9 +34,7 @@ def scene(tmp_path):
     return write_tiff(tmp_path / "20240101T055000.tif", coast(), **UTM)
 
 
-@pytest.mark.parametrize(
-    "convert", [np.array, torch.tensor, lambda values: torch.tensor(values)[None].requires_grad_()]
-)
+@pytest.mark.parametrize("convert", [np.array, torch.tensor, lambda each: torch.tensor(each)[None].requires_grad_()])
 def test_an_array_or_a_tensor_is_a_scene_and_is_left_as_it_was(convert, tmp_path):
     values = np.sqrt(sea())
     values[:, :20] = -9999
@@ -55,9 +53,7 @@ def test_several_arrays_have_a_name_each(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
-@pytest.mark.parametrize(
-    "turn", [lambda array: array, lambda array: array.T, lambda array: array.expand_dims(band=[1])]
-)
+@pytest.mark.parametrize("turn", [lambda each: each, lambda each: each.T, lambda each: each.expand_dims(band=[1])])
 def test_a_data_array_brings_its_georeference(turn, scene):
     found, expected = (find_targets(each, "cfar") for each in (turn(labelled(coast())), scene))
     assert found.crs == "EPSG:4326"

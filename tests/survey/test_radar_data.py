@@ -106,7 +106,7 @@ def test_named_polarisations_give_one_list(tmp_path, cli):
 
 def test_bands_without_names_count_if_they_have_speckle(tmp_path):
     path = write_tiff(tmp_path / "a.tif", np.stack([np.sqrt(ROUGH), ANGLE, np.sqrt(CROSS)]))
-    assert {each.x: each.bands for each in find_targets(path, "cfar").itertuples()} == {
+    assert find_targets(path, "cfar").set_index("x").bands.to_dict() == {
         130: "1+3",
         170: "1+3",
         230: "3",

@@ -199,6 +199,17 @@ def many(tmp_path, monkeypatch):
     return [write_npy(tmp_path / f"scenes/{index}.npy", counts(sea([ship]))) for index, ship in enumerate(SHIPS)]
 
 
+def test_located_scenes_come_back_from_the_journal_as_they_were(tmp_path, monkeypatch, caplog):
+    for day, ships in enumerate([SHIPS, SHIPS[:1], []], 1):
+        write_tiff(tmp_path / f"scenes/2024-01-0{day}.tif", counts(sea(ships)), **UTM)
+    monkeypatch.setattr("sartorch.finding.Journal.clear", lambda _: None)
+    caplog.set_level("INFO", "sartorch")
+    first, second = (find_targets(tmp_path / "scenes", "cfar", output=tmp_path / "a.csv") for _ in range(2))
+    assert "3 scenes were finished before" in caplog.text
+    assert first.fixed.sum() == 2
+    assert second.equals(first)
+
+
 @pytest.mark.parametrize("output", [["-o", "a.csv", "--report", "a.html"], []])
 def test_a_stopped_search_goes_on_where_it_was(output, many, cli, tmp_path, monkeypatch):
     searched = []

@@ -1,1 +1,1 @@
-"""Places on the Earth: georeference, polygons and map layers."""
+"""Places on the Earth: geodesy, georeferences, frames of targets, and vector files."""

@@ -14,12 +14,12 @@ _ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
 def wrapped(longitude: np.ndarray) -> np.ndarray:
-    """The same angle, from -180 up to 180."""
+    """Wrap longitudes into the range from -180 up to 180."""
     return (longitude + 180) % 360 - 180
 
 
 def metres_between(start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """``[2, ...]``: how far east and north ``end`` lies of ``start``. Each is longitude and latitude; they are near."""
+    """Return ``[2, ...]``: how far east and north ``end`` lies of ``start``, two nearby longitudes and latitudes."""
     (start_lon, start_lat), (end_lon, end_lat) = start, end
     latitude = np.radians((start_lat + end_lat) / 2)
     squeeze = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
@@ -33,13 +33,13 @@ def metres_between(start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, 
 def distance_and_bearing(
     start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Metres along the geodesic, however long, and degrees from north at its start."""
+    """Return the metres along the geodesic, however long, and its degrees from north at the start."""
     bearing, _, metres = _ellipsoid().inv(*(np.ravel(each).tolist() for each in (*start, *end)))
     return np.array(metres), np.array(bearing)
 
 
 def moved(start: tuple[np.ndarray, np.ndarray], metres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places that lie ``metres`` ``[2, P]`` east and north of these."""
+    """Return the places that lie ``metres`` ``[2, P]`` east and north of these."""
     east, north = metres
     bearing = np.degrees(np.arctan2(east, north))
     lon, lat, _ = _ellipsoid().fwd(*(np.ravel(each).tolist() for each in (*start, bearing, np.hypot(east, north))))
@@ -47,20 +47,20 @@ def moved(start: tuple[np.ndarray, np.ndarray], metres: np.ndarray) -> tuple[np.
 
 
 def in_space(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """``[..., 3]``: Earth-centred metres (ECEF) of places on the ellipsoid, for a KD-tree."""
+    """Convert places on the ellipsoid to Earth-centred metres (ECEF) ``[..., 3]``, as a KD-tree needs them."""
     normal = to_directions(lon, lat)
     radius = _EQUATORIAL_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * normal[..., 2:] ** 2)
     return radius * normal * [1, 1, 1 - _ECCENTRICITY_SQUARED]
 
 
 def to_directions(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """``[..., 3]``: unit vectors, which can be interpolated across the antimeridian and the poles."""
+    """Convert places to unit vectors ``[..., 3]``, which interpolate across the antimeridian and the poles."""
     lon, lat = np.radians(lon), np.radians(lat)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
 
 
 def from_directions(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The longitude and latitude of vectors ``[..., 3]`` of any length."""
+    """Convert vectors ``[..., 3]`` of any length to longitude and latitude."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
@@ -73,11 +73,11 @@ def _ellipsoid() -> Any:
 
 
 class Area:
-    """A shape in metres east and north of its own centre, so that the antimeridian and the poles are nothing special.
+    """A region in metres east and north of its own centre, so that the antimeridian and the poles are no exception.
 
     Attributes:
-        lon: Of that centre, with ``lat``.
-        shape: Of shapely's, in the azimuthal equidistant projection about it.
+        lon: The centre's longitude; ``lat`` is its latitude.
+        shape: A shapely geometry, in the azimuthal equidistant projection about the centre.
         margin: Metres by which the true region may be larger all round.
     """
 
@@ -89,7 +89,7 @@ class Area:
 
     @classmethod
     def around(cls, lon: np.ndarray, lat: np.ndarray) -> Self:
-        """The convex hull of one or more places. If they are a sample, it falls short by about their spacing."""
+        """Return the convex hull of one or more places. If they are a sample, it falls short by their spacing."""
         import shapely
 
         area = cls(*map(float, from_directions(to_directions(lon, lat).mean(0))))
@@ -99,16 +99,16 @@ class Area:
 
     @cached_property
     def radius(self) -> float:
-        """Metres from its centre within which it all lies."""
+        """The distance in metres from the centre within which the whole region lies."""
         return math.hypot(*np.nan_to_num(np.abs(self.shape.bounds)).reshape(2, 2).max(0))
 
     def projected(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """``[P, 2]``: places in its own metres."""
+        """Project places to the region's own metres ``[P, 2]``."""
         metres, degrees = distance_and_bearing((np.full(len(lon), self.lon), np.full(len(lon), self.lat)), (lon, lat))
         return metres[:, None] * np.stack([np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], 1)
 
     def holds(self, lon: np.ndarray, lat: np.ndarray, margin: float = 0.0) -> np.ndarray:
-        """Which places lie in it, or within ``margin`` metres of it."""
+        """Return which places lie in the region, or within ``margin`` metres of it."""
         import shapely
 
         shapely.prepare(self.shape)
@@ -123,7 +123,9 @@ _DAY = 86_400
 
 
 def same_pass(first: ArrayLike, second: ArrayLike, have_clocks: ArrayLike) -> np.ndarray:
-    """Of times in seconds since 1970. Where not both ``have_clocks``, the day decides. NaN is of no pass.
+    """Return whether pairs of times, in seconds since 1970, are of one satellite pass.
+
+    Where not both ``have_clocks``, the day decides. NaN is of no pass.
 
     >>> same_pass([0, 0], [7200, 7200], [True, False]).tolist()
     [False, True]

@@ -12,14 +12,14 @@ from sartorch.io.text import read_text
 
 
 class Grid(NamedTuple):
-    """Between its nodes it is interpolated bilinearly, and beyond them continued."""
+    """Values on a coarse grid over an image, interpolated bilinearly between its nodes and extrapolated beyond."""
 
     x: np.ndarray  #: ``[columns]``, rising; at least two
     y: np.ndarray  #: ``[rows]``, likewise
     values: np.ndarray  #: ``[rows, columns]``, or ``[rows, columns, D]``
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The values at ``P`` points."""
+        """Interpolate the values at ``P`` points."""
         column, across = _intervals(self.x, x)
         row, down = _intervals(self.y, y)
         if self.values.ndim == 3:
@@ -29,7 +29,7 @@ class Grid(NamedTuple):
         return _between(upper, lower, down)
 
     def over(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """``[len(y), len(x)]`` in the type of the values, which must be single numbers."""
+        """Interpolate scalar values at all of ``[len(y), len(x)]``, in their own type."""
         column, across = _intervals(self.x, x)
         row, down = _intervals(self.y, y)
         result = np.empty((len(y), len(x)), self.values.dtype)
@@ -42,7 +42,7 @@ class Grid(NamedTuple):
 
 
 def as_grid(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> Grid | None:
-    """``P`` points in any order as a grid, or None if they do not fill one."""
+    """Arrange ``P`` points in any order as a grid, or return None if they do not fill one."""
     xs, column = np.unique(x, return_inverse=True)
     ys, row = np.unique(y, return_inverse=True)
     nodes = len(xs) * len(ys)
@@ -54,7 +54,7 @@ def as_grid(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> Grid | None:
 
 
 def _intervals(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The node before each place, and what share of the way to the next it lies at."""
+    """Return the node before each place, and the share of the way to the next node at which it lies."""
     before = np.clip(np.searchsorted(nodes, places) - 1, 0, len(nodes) - 2)
     return before, (places - nodes[before]) / (nodes[before + 1] - nodes[before])
 
@@ -67,7 +67,7 @@ _LARGEST_DEGREE_PIXEL = 0.01  # a kilometre; a world file with larger pixels is 
 
 
 def place(source: Source, locate: Locator | None) -> Source:
-    """The source, with this georeference and the resolution that follows from it."""
+    """Give a source this georeference and the resolution that follows from it, if that is plausible."""
     if locate is not None:
         spacing = pixel_spacing(locate, source.shape)
         if all(RESOLUTIONS[0] <= metres < np.inf for metres in spacing):
@@ -77,7 +77,7 @@ def place(source: Source, locate: Locator | None) -> Source:
 
 
 def locator(dataset: Any, notes: list[str]) -> Locator | None:
-    """From pixels to WGS 84, by a rasterio dataset's transform, GCPs or RPCs. None if it has none."""
+    """Return the map from pixels to WGS 84 by a rasterio dataset's transform, GCPs or RPCs; None if it has none."""
     crs = map_crs(dataset, notes)
     if crs is not None:
         return through_transform(dataset.transform, crs)
@@ -90,7 +90,7 @@ def locator(dataset: Any, notes: list[str]) -> Locator | None:
 
 
 def map_crs(dataset: Any, notes: list[str]) -> Any:
-    """The CRS of a dataset's transform, or None if it has no use. A world file has none, but may lie beside a .prj."""
+    """Return the CRS of a dataset's transform, or None if it is unusable. A world file's may be in a .prj."""
     from rasterio.crs import CRS
 
     transform = dataset.transform
@@ -111,17 +111,17 @@ def map_crs(dataset: Any, notes: list[str]) -> Any:
 
 
 def through_transform(transform: Any, crs: Any) -> Locator:
-    """By an affine transform into ``crs``."""
+    """Locate pixels by an affine transform into ``crs``."""
     return lambda x, y: _to_wgs84(crs, *apply_affine(transform, x, y))
 
 
 def through_grid(grid: Grid) -> Locator:
-    """By a grid of ``earth.to_directions``."""
+    """Locate pixels by a grid of ``earth.to_directions``."""
     return lambda x, y: from_directions(grid.at(x, y))
 
 
 def through_points(x: np.ndarray, y: np.ndarray, east: np.ndarray, north: np.ndarray, crs: Any) -> Locator | None:
-    """By ground control points (GCPs). None if they are placeholders, or in a line."""
+    """Locate pixels by ground control points (GCPs). Return None if they are placeholders, or in a line."""
     if not (_span_a_plane(x, y) and _span_a_plane(east, north)):
         return None
     many = len(x) > 400  # one spline through more takes too long: its cost grows with their cube
@@ -139,7 +139,7 @@ def through_points(x: np.ndarray, y: np.ndarray, east: np.ndarray, north: np.nda
 
 
 def through_rpcs(rpcs: Any) -> Locator:
-    """By rational polynomial coefficients (RPCs), at sea level or as near to it as they hold."""
+    """Locate pixels by rational polynomial coefficients (RPCs), at sea level or as near to it as they hold."""
     from rasterio.transform import RPCTransformer
 
     height = float(np.clip(0, rpcs.height_off - rpcs.height_scale, rpcs.height_off + rpcs.height_scale))
@@ -155,12 +155,12 @@ def through_rpcs(rpcs: Any) -> Locator:
 
 
 def apply_affine(transform: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points that an affine transform takes these to."""
+    """Apply an affine transform to arrays of points."""
     return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f
 
 
 def reprojected(source: Any, target: Any, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points ``[P]`` of one CRS in another."""
+    """Reproject points ``[P]`` from one CRS to another."""
     import rasterio.warp
 
     if len(east) == 0 or source == target:
@@ -170,14 +170,14 @@ def reprojected(source: Any, target: Any, east: np.ndarray, north: np.ndarray) -
 
 
 def pixel_spacing(locate: Locator, shape: tuple[int, int]) -> tuple[float, float]:
-    """Metres from one row to the next, and from one column to the next, at the image's centre."""
+    """Return the metres from one row to the next, and from one column to the next, at the image's centre."""
     height, width = shape
     across, down = ground_steps(locate, np.array([width / 2]), np.array([height / 2]))
     return float(np.hypot(*down)[0]), float(np.hypot(*across)[0])
 
 
 def ground_steps(locate: Locator, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each ``[2, P]``: the metres east and north of a step of one pixel along x, and along y."""
+    """Return the metres east and north ``[2, P]`` of a step of one pixel along x, and of one along y."""
     here = locate(x, y)
     return metres_between(here, locate(x + 1, y)), metres_between(here, locate(x, y + 1))
 
@@ -185,7 +185,7 @@ def ground_steps(locate: Locator, x: np.ndarray, y: np.ndarray) -> tuple[np.ndar
 def to_pixels(
     locate: Locator, shape: tuple[int, ...], lon: np.ndarray, lat: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of ``locate``, by Newton's method. A place beyond the image gets a pixel beyond it, but roughly."""
+    """Invert ``locate`` by Newton's method. A place beyond the image gets a pixel beyond it, but only roughly."""
     size = np.array(shape[::-1])
     pixels = np.tile(size / 2, (len(lon), 1))
     for _ in range(5):

@@ -27,14 +27,14 @@ _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
 
 
 def files_of(path: Path) -> list[Path]:
-    """``path``, and what its format puts beside it."""
+    """Return ``path`` and the files that its format puts beside it."""
     in_same_case = str.upper if path.suffix.isupper() else str.lower
     parts = SHAPEFILE_PARTS if path.suffix.lower() == ".shp" else ()
     return [path, *(path.with_suffix(in_same_case(ending)) for ending in parts)]
 
 
 def full_column_name(name: str) -> str:
-    """What one of our columns was called before a shapefile cut it short."""
+    """Restore the name of one of our columns that a shapefile has cut short."""
     return _FULL_NAMES.get(name, name)
 
 
@@ -114,7 +114,7 @@ def _is_database(path: Path) -> bool:
 
 
 def _own_layer(path: Path, wanted: str, columns: Collection[str]) -> str:
-    """The name, or a longer one if a table of that name is not an earlier result."""
+    """Return the layer name ``wanted``, or a longer one if a table of that name is not an earlier result."""
     import sqlite3
     from contextlib import closing
 
@@ -163,7 +163,7 @@ def _write_with_ogr(frame: DataFrame, target: str | io.BytesIO, ending: str, lay
 
 
 def _geometry_type(kinds: set[str]) -> str:
-    """The one that takes shapes of all these kinds."""
+    """Return the OGR geometry type that takes shapes of all these kinds."""
     if len({kind.removeprefix("Multi") for kind in kinds}) > 1:
         return "Unknown"
     return max(kinds, key=len, default="Polygon")

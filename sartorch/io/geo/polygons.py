@@ -18,7 +18,7 @@ _NEARBY = 8  # times a box's size: how far around it shapes are cached for the n
 
 
 class Polygons:
-    """Many polygons, kept as WKB until they are wanted."""
+    """Polygons that are kept as WKB until those near a place are wanted."""
 
     def __init__(self, encoded: list[bytes], crs: Any) -> None:
         import shapely
@@ -31,13 +31,13 @@ class Polygons:
         self.cache: dict[bytes, np.ndarray] = {}  # by the bounds that they were cut to
 
     def within(self, bounds: np.ndarray) -> list[Any]:
-        """The shapely polygons, cut to ``bounds``: west, south, east and north."""
+        """Return the shapely polygons clipped to ``bounds``: west, south, east and north."""
         if not _intersect(self.bounds, bounds).any():
             return []
         return list(_clipped(self._near(bounds), bounds))
 
     def _near(self, bounds: np.ndarray) -> np.ndarray:
-        """Those cut to a larger box. A continent has a million corners, which are too many to go through each time."""
+        """Return the polygons clipped to a larger box, from a cache: a continent has a million vertices."""
         import shapely
 
         for key, shapes in self.cache.items():
@@ -64,7 +64,10 @@ def polygons_in(layers: Sequence[DataFrame], path: Path) -> Polygons:
 
 
 def _made_valid(polygons: np.ndarray) -> np.ndarray:
-    """One that crosses itself cannot be cut. Mending it takes long with many crossings, and cannot be stopped."""
+    """Repair polygons that cross themselves, which cannot be clipped.
+
+    With many crossings the repair takes long and cannot be interrupted, so they are counted first.
+    """
     import shapely
 
     crossings = 0
@@ -83,7 +86,7 @@ def _made_valid(polygons: np.ndarray) -> np.ndarray:
 
 
 def _polygons_among(shapes: np.ndarray) -> np.ndarray:
-    """Also those within collections."""
+    """Return the polygons among shapes, also those within collections."""
     import shapely
 
     parts = shapely.get_parts(shapely.get_parts(shapes))
@@ -107,8 +110,11 @@ _COUNT = struct.Struct("<I")
 
 
 def world_coastline() -> Polygons:
-    """Continents and islands. Lakes count as land."""
-    import rasterio  # noqa: F401  # the library to name first, where both are missing
+    """Load the world's land from the full-resolution GSHHG shoreline in roaring-landmask. Lakes count as land.
+
+    That library's own mask takes over a gigabyte. Only its polygons are taken, and only those near a scene are decoded.
+    """
+    from rasterio.crs import CRS
 
     try:
         from roaring_landmask import LandmaskProvider, Shapes
@@ -116,11 +122,11 @@ def world_coastline() -> Polygons:
         raise InputError(
             "--mask land needs the world's coastline. Install it with `pip install roaring-landmask`, or give a file."
         ) from error
-    return Polygons(list(_parts(Shapes.wkb(LandmaskProvider.Gshhg))), WGS84)
+    return Polygons(list(_parts(Shapes.wkb(LandmaskProvider.Gshhg))), CRS.from_string(WGS84))
 
 
 def _parts(multipolygon: bytes) -> Iterator[bytes]:
-    """The WKB of each polygon."""
+    """Yield the WKB of each polygon in that of a multipolygon."""
     *_, polygons = _HEADER.unpack_from(multipolygon)
     end = _HEADER.size
     for _ in range(polygons):

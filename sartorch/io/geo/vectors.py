@@ -26,7 +26,7 @@ _EPSG_CODE = re.compile(r"EPSG\D*(?:[\d.]*[:/])?(\d+)$", re.IGNORECASE)
 
 
 def holds_vectors(path: Path) -> bool:
-    """Whether the file is meant as shapes, and not as an image or a table."""
+    """Tell whether a file is meant as shapes, and not as an image or a table."""
     return path.suffix.lower() in VECTOR_SUFFIXES
 
 
@@ -79,14 +79,14 @@ def _through_ogr(name: str, attributes: bool) -> Iterator[tuple[str, DataFrame]]
 
 
 def _plain_values(column: np.ndarray, kind: str) -> list[Any]:
-    """pyogrio gives integers and booleans as floats where one is empty."""
+    """Convert a field to Python values. pyogrio gives integers and booleans as floats where one is empty."""
     convert = bool if kind == "bool" else int if kind.startswith("int") else lambda value: value
     is_empty = [value is None or (isinstance(value, float) and math.isnan(value)) for value in column.tolist()]
     return [None if empty else convert(value) for value, empty in zip(column.tolist(), is_empty, strict=True)]
 
 
 def _zipped_shapefile(path: Path) -> str:
-    """OGR's name for the one shapefile in a zip."""
+    """Return OGR's name for the one shapefile in a zip."""
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
         if len(names) == 1:
@@ -97,7 +97,7 @@ def _zipped_shapefile(path: Path) -> str:
 
 
 def _read_geojson(path: Path) -> DataFrame:
-    """People edit these files, so a fault is not put down to a bad copy."""
+    """Read GeoJSON. People edit these files, so a fault is reported as theirs to correct, and not as damage."""
     from shapely.errors import ShapelyError
 
     text = read_text(path)
@@ -111,7 +111,7 @@ def _read_geojson(path: Path) -> DataFrame:
 
 
 def _from_geojson(content: dict[str, Any]) -> DataFrame:
-    """GeoJSON is in WGS 84, unless it names another CRS as its older standard allowed."""
+    """Convert parsed GeoJSON, which is in WGS 84 unless it names another CRS as its older standard allowed."""
     import shapely.geometry
 
     if not isinstance(content, dict) or "type" not in content:
@@ -125,7 +125,7 @@ def _from_geojson(content: dict[str, Any]) -> DataFrame:
 
 
 def _features(item: dict[str, Any]) -> Iterator[tuple[dict[str, Any] | None, dict[str, Any]]]:
-    """The geometry and the properties of each."""
+    """Yield the geometry and the properties of each feature."""
     if item["type"] == "FeatureCollection":
         for feature in filter(None, item["features"]):
             yield from _features(feature)
