@@ -21,10 +21,9 @@ from sartorch.data import SceneSet, read_scenes, simulate_ships
 from sartorch.detect import Detector, Prescreener
 from sartorch.detect.boxes.iou import iou
 from sartorch.detect.boxes.oriented import min_area_rectangle
-from sartorch.experiment.scene_trial import try_detector
+from sartorch.experiment.scenes import try_detector
 from sartorch.io import read_image
-from sartorch.io.labels.box import polygon_of
-from sartorch.io.labels.coco import read_coco
+from sartorch.io.labels.json_labels import read_coco
 
 TRAINED = ("two_stage", "detector", "dense")
 SHIP_COLUMNS = ("AP50", "AP", "AP50 inshore", "F1", "F1 offshore", "F1 inshore", "HRSID AP50", "HRSID F1")
@@ -37,7 +36,7 @@ def on_set(folder: Path, experiment: str, name: str) -> tuple[Detector, dict[str
 
 
 def test_part(name: str) -> SceneSet:
-    """The set's test scenes, or all if it has no split."""
+    """Return a data set's test scenes, or all if it has no split."""
     return read_scenes(data_folder() / name).where(lambda scene: scene.split != "train")
 
 
@@ -46,7 +45,7 @@ def cells(*figures: float) -> list[str]:
 
 
 def ship_figures(detector: Detector) -> list[float]:
-    """Those of ``SHIP_COLUMNS``: on SSDD's test images and, with no further training, on HRSID's."""
+    """Return the figures of ``SHIP_COLUMNS``: on SSDD's test images and, with no further training, on HRSID's."""
     own = try_detector(detector, test_part("ssdd")).metrics
     other = try_detector(detector, test_part("hrsid")).metrics
     inshore = own["subsets"]["inshore"]
@@ -56,7 +55,7 @@ def ship_figures(detector: Detector) -> list[float]:
 
 
 def ship_rows(folder: Path) -> Iterator[list[str]]:
-    """Each detector's training time and figures. Plain ``dense`` has the median and the range of several seeds."""
+    """Yield each detector's training time and figures. Plain ``dense`` has the median and range of several seeds."""
 
     def dense(run: str, *words: str) -> tuple[Detector, dict[str, Any]]:
         return trained(folder, f"{run}_ssdd", "experiment=dense", f"data.root={data_folder() / 'ssdd'}", *words)
@@ -86,18 +85,18 @@ def ship_rows(folder: Path) -> Iterator[list[str]]:
 
 
 def ships(folder: Path) -> None:
-    """Of detectors that are trained on SSDD, and of those that need no training."""
+    """Print the figures of detectors that are trained on SSDD, and of those that need no training."""
     print_markdown(["", "Training", *SHIP_COLUMNS], ship_rows(folder))
 
 
 def vehicles(folder: Path) -> None:
-    """On ``scenes``."""
+    """Print the trained detectors' figures on the vehicles of the data set ``scenes``."""
     runs = ((experiment, on_set(folder, experiment, "scenes")[1]) for experiment in TRAINED)
     print_markdown(["", "AP50", "AP", "F1"], ([f"`{name}`", *cells(m["ap50"], m["ap"], m["f1"])] for name, m in runs))
 
 
 def outlines(folder: Path) -> None:
-    """Against the least rectangles around SSDD's polygons, for the longer ships that are found."""
+    """Print the errors of oriented boxes against SSDD's polygons, for the longer ships that are found."""
     polygons = read_coco(data_folder() / "ssdd_outlines/test.json")
     scenes = test_part("ssdd")
 
@@ -106,9 +105,10 @@ def outlines(folder: Path) -> None:
         for scene in scenes:
             with scenes.open(scene) as image:
                 found = detector.find(image)
-            for box in polygons[scene.file.name].boxes if len(found.boxes) else []:
-                length, width, radians = min_area_rectangle(polygon_of(box))
-                best_iou, best = iou(found.boxes, torch.tensor(box[:4])).max(0)
+            labels = polygons[scene.file.name].labels
+            for box, polygon in zip(labels.boxes.float(), labels.polygons, strict=True) if len(found) else []:
+                length, width, radians = min_area_rectangle(polygon)
+                best_iou, best = iou(found.boxes, box).max(0)
                 if length > LONG_ENOUGH and best_iou >= 0.5:
                     turn = (found.headings[best] - 90 - torch.tensor(radians).rad2deg() + 90) % 180 - 90
                     sizes = found.lengths[best] / length - 1, found.widths[best] / width - 1
@@ -125,7 +125,7 @@ def outlines(folder: Path) -> None:
 
 
 def fine_tuning(folder: Path) -> None:
-    """On a seeded draw of SSDD's training images, from nothing and from ``ships``."""
+    """Print the figures after training on a few of SSDD's images, from nothing and from ``ships``."""
     root = folder / "few_images"
     scenes = read_scenes(data_folder() / "ssdd")
     train = [scene for scene in scenes if scene.split == "train"]
@@ -135,7 +135,8 @@ def fine_tuning(folder: Path) -> None:
         copy = root / scene.split / scene.file.name
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(scene.file.read_bytes())
-        lines += [",".join(map(str, [f"{scene.split}/{copy.name}", *box])) for box in scene.targets]
+        for box, name in zip(scene.targets.boxes.tolist(), scene.targets.names, strict=True):
+            lines.append(",".join(map(str, [f"{scene.split}/{copy.name}", *box, name])))
     (root / "boxes.csv").write_text("\n".join(lines))
 
     def row(title: str, start: str) -> list[str]:
@@ -147,19 +148,19 @@ def fine_tuning(folder: Path) -> None:
 
 
 def empty_sea(folder: Path) -> None:
-    """False alarms of ``ships`` on simulated sea, with a seed that it was not trained on."""
+    """Print the false alarms of ``ships`` on simulated sea, with a seed that it was not trained on."""
     detector = sartorch.load("ships")
     scenes = simulate_ships(400, seed=1, ships=False, land=False)
-    alarms = sum(len(detector.detect(scene.image).boxes) for scene in scenes)
+    alarms = sum(len(detector.search(scene.image).boxes) for scene in scenes)
     print(f"\n{alarms} false alarms in {sum(scene.image.numel() for scene in scenes) / 1e6:.0f} Mpx of empty sea.")
 
 
 def speed(folder: Path) -> None:
-    """``detector`` and ``dense`` in turn, in float32, on images that are in memory."""
+    """Print the speed of ``detector`` and ``dense``, run in turn in float32 on images that are in memory."""
 
     def search(detector: Detector, images: list[torch.Tensor]) -> None:
         for image in images:
-            detector.detect(image)
+            detector.search(image)
 
     def row(name: str, trained_on: str) -> list[str]:
         images = [read_image(scene.file) for scene in test_part(name)]

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from sartorch import InputError
 from sartorch.data import read_chips, read_scenes, simulate_chips, split
-from sartorch.experiment.augmented import augmented_copies
+from sartorch.experiment.leaks import augmented_copies
 from tests.helpers import rayleigh, write_png
 
 SIDES = ["train"] * 3 + ["test"] * 2
@@ -22,6 +22,10 @@ def write(root, files):
     for name, text in files.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(text)
+
+
+def boxes_and_names(root):
+    return [(scene.targets.boxes.tolist(), scene.targets.names) for scene in read_scenes(root)]
 
 
 def images(root, names):
@@ -56,7 +60,7 @@ def test_a_yaml_stands_for_its_data_set_and_names_its_folders(tmp_path, cli):
     write(tmp_path, {f"{name}.txt": "0 .5 .5 .2 .2" for name in names})
     write(tmp_path, {"conf/data.yaml": "path: ../set\ntrain: A\nval: ../B\nnames: {0: ship}"})
     scenes = read_scenes(tmp_path / "conf/data.yaml")
-    assert [(scene.split, scene.targets[0].label) for scene in scenes] == [(side, "ship") for side in SIDES]
+    assert [(scene.split, scene.targets.names[0]) for scene in scenes] == [(side, "ship") for side in SIDES]
     assert "5 ship" in cli("info", "conf/data.yaml").out
 
 
@@ -102,7 +106,7 @@ def test_chips_get_the_labels_and_the_split_of_lists_and_tables(folders, files, 
 def test_boxes_in_a_table_of_any_name_but_not_a_detectors_own(name, text, tmp_path):
     images(tmp_path, ["0.png"])
     write(tmp_path, {name: text, "found.csv": "image,xmin,ymin,xmax,ymax,score\n0.png,9,9,19,19,0.9"})
-    assert [scene.targets for scene in read_scenes(tmp_path)] == [[(1, 2, 5, 12, "ship")]]
+    assert boxes_and_names(tmp_path) == [([[1, 2, 5, 12]], ["ship"])]
 
 
 def test_corners_as_shares_are_refused(tmp_path):
@@ -143,14 +147,14 @@ def test_cvats_other_shapes_are_read_or_named(tmp_path, caplog):
 def test_yolos_keypoints_are_no_polygon(keypoints, declared, tmp_path):
     images(tmp_path, ["0.png"])
     write(tmp_path, {"0.txt": f"0 .5 .5 .1 .25 {keypoints}", "data.yaml": f"names: [ship]\nkpt_shape: {declared}"})
-    assert [scene.targets for scene in read_scenes(tmp_path)] == [[(18, 15, 22, 25, "ship")]]
+    assert boxes_and_names(tmp_path) == [([[18, 15, 22, 25]], ["ship"])]
 
 
 def test_an_image_is_found_among_many_of_its_name(tmp_path):
     folders = [f"{site}/{day}" for site in "abcd" for day in range(10)]
     images(tmp_path, [f"{folder}/images/scene.png" for folder in folders])
     write(tmp_path, {f"{each}/labels/scene.txt": f"{i + 1} .5 .5 .2 .2" for i, each in enumerate(folders)})
-    assert [int(scene.targets[0].label) for scene in read_scenes(tmp_path)] == list(range(1, 41))
+    assert [int(scene.targets.names[0]) for scene in read_scenes(tmp_path)] == list(range(1, 41))
 
 
 @pytest.mark.parametrize("name", ["{}_png.rf.{:032x}.png", "{}_aug{}.png"])

@@ -1,11 +1,19 @@
-"""The named MSTAR protocols."""
+"""The protocols that choose chips by their class, serial and angles: MSTAR's named ones, and Ohno's few aspects."""
 
+import cmath
+import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
 
 from sartorch.core.checks import check_float
-from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.core.runtime.devices import generator
+from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import VEHICLES
+from sartorch.data.noise import add_noise
 from sartorch.data.protocols.sampling import Split, require
 from sartorch.errors import InputError
 
@@ -23,40 +31,40 @@ _ARTICULATED_FOLDER = re.compile(r"(^|/)scene_?[23]/", re.IGNORECASE)
 
 
 def at(chip: Chip, *depressions: float) -> bool:
-    """Whether the chip was taken at one of these depression angles, to the nearest degree."""
+    """Return whether the chip was taken at one of these depression angles, to the nearest degree."""
     return chip.depression is not None and any(abs(chip.depression - angle) <= 0.5 for angle in depressions)
 
 
 def is_mstar(chips: ChipSet) -> bool:
-    """Whether the classes are MSTAR's."""
+    """Return whether the classes are MSTAR's."""
     return set(chips.labels) <= {*VEHICLES, "SLICY"}
 
 
 def has_both_angles(chips: ChipSet) -> bool:
-    """Whether there are chips at 17° and at 15°."""
+    """Return whether there are chips at 17° and at 15°."""
     return all(any(at(chip, angle) for chip in chips) for angle in _BOTH_DEPRESSIONS)
 
 
 def by_depression(chips: ChipSet) -> Split:
-    """Every chip at 17° for training, and every chip at 15° for testing."""
+    """Train on every chip at 17°, and test on every chip at 15°."""
     train = chips.where(lambda chip: at(chip, TRAIN_DEPRESSION))
     test = chips.where(lambda chip: at(chip, TEST_DEPRESSION))
     return Split(train, test)
 
 
 def vehicles(chips: ChipSet) -> ChipSet:
-    """All but SLICY, the calibration target."""
+    """Return all chips but those of SLICY, the calibration target."""
     return chips.where(lambda chip: chip.label != "SLICY")
 
 
 def absent_classes(chips: ChipSet) -> list[str]:
-    """A note on the vehicles that an MSTAR set lacks."""
+    """Return a note on the vehicles that an MSTAR set lacks, if it lacks any."""
     absent = sorted(set(VEHICLES) - set(chips.labels)) if is_mstar(chips) else []
     return [f"The data has no chips of {', '.join(absent)}."] if absent else []
 
 
 def soc(chips: ChipSet) -> list[Split]:
-    """Standard operating conditions: train at 17°, test at 15°. Of BMP2 and T72, one serial each."""
+    """Train at 17° and test at 15°, on one serial of each class: the standard operating conditions."""
     if is_mstar(chips):
         return _split(chips, "soc", _TEN, _TEN, [TEST_DEPRESSION])
     require(chips, "soc", "depression")
@@ -69,7 +77,7 @@ def serials(chips: ChipSet) -> list[Split]:
 
 
 def eoc_depression(chips: ChipSet, depression: float = 30, articulated: bool = False) -> list[Split]:
-    """Four classes, tested at a much steeper angle. As published, without the vehicles whose turrets were turned."""
+    """Test four classes at a much steeper angle. As published, vehicles with turned turrets are left out."""
     four = ["2S1", "BRDM2", "ZSU234", "T72 a64"]
     steep = check_float("protocol.depression", depression, 0, 90)
     [result] = _split(chips, "eoc_depression", four, four, [steep])
@@ -84,19 +92,19 @@ def eoc_depression(chips: ChipSet, depression: float = 30, articulated: bool = F
 
 
 def eoc_configuration(chips: ChipSet) -> list[Split]:
-    """Four classes, tested on T72s that are fitted out differently."""
+    """Train on four classes, and test on T72s that are fitted out differently."""
     configurations = ["T72 s7", "T72 a32", "T72 a62", "T72 a63", "T72 a64"]
     return _split(chips, "eoc_configuration", _FOUR, configurations, _BOTH_DEPRESSIONS)
 
 
 def eoc_version(chips: ChipSet) -> list[Split]:
-    """Four classes, tested on other versions of the BMP2 and the T72."""
+    """Train on four classes, and test on other versions of the BMP2 and the T72."""
     versions = ["BMP2 9566", "BMP2 c21", "T72 812", "T72 a04", "T72 a05", "T72 a07", "T72 a10"]
     return _split(chips, "eoc_version", _FOUR, versions, _BOTH_DEPRESSIONS)
 
 
 def confusers(chips: ChipSet) -> list[Split]:
-    """Three classes, with two more at test time that should be rejected, and other serials that should not."""
+    """Train on three classes. Test also on two that should be rejected, and on other serials that should not."""
     three = ["BMP2 9563", "BTR70", "T72 132"]
     [result] = _split(chips, "confusers", three, three, [TEST_DEPRESSION])
     result.confusers = select(chips, ["2S1", "ZSU234"], [TEST_DEPRESSION], result.notes)
@@ -107,7 +115,7 @@ def confusers(chips: ChipSet) -> list[Split]:
 def _split(
     chips: ChipSet, name: str, train: Sequence[str], test: Sequence[str], angles: Sequence[float]
 ) -> list[Split]:
-    """The protocol ``name``: the ``train`` vehicles at 17°, and the ``test`` vehicles at these depression angles."""
+    """Train on the ``train`` vehicles at 17°, and test on the ``test`` vehicles at these depression angles."""
     if not set(chips.labels) & set(VEHICLES):
         raise InputError(f"The protocol {name} needs MSTAR's classes, and the data has none. Use protocol=auto.")
     require(chips, name, "depression")
@@ -118,7 +126,7 @@ def _split(
 
 
 def select(chips: ChipSet, wanted: Sequence[str], angles: Sequence[float], notes: list[str]) -> ChipSet:
-    """The ``wanted`` vehicles at these depression angles. What is missing is added to ``notes``."""
+    """Select the ``wanted`` vehicles at these depression angles. What is missing is added to ``notes``."""
 
     def vehicle(chip: Chip) -> str:
         if chip.label in wanted:
@@ -132,3 +140,71 @@ def select(chips: ChipSet, wanted: Sequence[str], angles: Sequence[float], notes
         if absent := [name.upper() for name in wanted if name not in present]:
             notes.append(f"The data has no chips of {', '.join(absent)} at {angle:g}°.")
     return selected
+
+
+# From Ohno's paper, in degrees from the aspect.
+_TRAINING_OFFSETS = (0, -20, 20)
+_HALF_SECTOR = 30
+
+_MSTAR_CLASSES = ("2S1", "BMP2", "D7", "T72", "ZIL131")  # in place of the paper's five aircraft
+
+
+def few_aspects(
+    chips: ChipSet, seed: int, aspects: Sequence[float] | float | None = None, snr: float | None = None
+) -> list[Split]:
+    """For each aspect, train on the chips nearest 0° and ±20° from it, and test on the others within ±30° (Ohno)."""
+    require(chips, "few_aspects", "azimuth")
+    notes: list[str] = []
+    if _has_mstar_classes(chips):
+        vehicles = [STANDARD[name] for name in _MSTAR_CLASSES]
+        chips = select(chips, vehicles, [TRAIN_DEPRESSION], notes)
+    chips = chips.where(lambda chip: chip.azimuth is not None)
+    rng = generator(seed)
+    if aspects is None:
+        aspects = _usual_aspects(chips)
+    elif not isinstance(aspects, Sequence):
+        aspects = [aspects]
+    splits = []
+    for aspect in aspects:
+        train, test = _around(chips, check_float("protocol.aspects", aspect, -360, 360, "[]"))
+        if snr is not None:
+            test = _noisy(test, check_float("protocol.snr", snr, -100, 200), rng)  # dB
+        splits.append(Split(train, test, notes))
+    return splits
+
+
+def _has_mstar_classes(chips: ChipSet) -> bool:
+    """Return whether the data is MSTAR, with enough of ``_MSTAR_CLASSES`` to tell apart."""
+    present = set(_MSTAR_CLASSES) & set(chips.labels)
+    return is_mstar(chips) and len(present) > 1 and any(at(chip, TRAIN_DEPRESSION) for chip in chips)
+
+
+def _usual_aspects(chips: ChipSet) -> Sequence[float]:
+    """Return the middle of the data's own sector or, for chips from all around, the four diagonals."""
+    directions = [cmath.rect(1, math.radians(chip.azimuth or 0)) for chip in chips]
+    mean = sum(directions) / len(directions)
+    if abs(mean) > 0.5:  # the mean resultant length of azimuths in one sector; a rule of thumb
+        return [round(math.degrees(cmath.phase(mean)))]
+    return (45, 135, 225, 315)
+
+
+def _around(chips: ChipSet, aspect: float) -> tuple[ChipSet, ChipSet]:
+    """Return each class's three training chips in the sector around ``aspect``, and the sector's other chips."""
+
+    def degrees_from(offset: float, chip: Chip) -> float:
+        difference = (chip.azimuth or 0) - aspect - offset
+        return abs((difference + 180) % 360 - 180)
+
+    sector = chips.where(lambda chip: degrees_from(0, chip) <= _HALF_SECTOR)
+    trained = set()
+    for label in sector.counts():
+        members = [chip for chip in sector if chip.label == label]
+        for offset in _TRAINING_OFFSETS:
+            trained.add(min(members, key=partial(degrees_from, offset)))
+    return sector.where(lambda chip: chip in trained), sector.where(lambda chip: chip not in trained)
+
+
+def _noisy(chips: ChipSet, snr: float, rng: torch.Generator) -> ChipSet:
+    chips = chips.readable()
+    pairs = zip(chips, chips.images, strict=True)
+    return chips.of(replace(chip, image=add_noise(image, snr, rng)) for chip, image in pairs)

@@ -1,16 +1,20 @@
-"""The protocols of clutter rejection, whose two classes are ``target`` and ``clutter``."""
+"""The protocols of clutter rejection, whose two classes are ``target`` and ``clutter``, and their hard negatives."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from sartorch.core.checks import MAX_COUNT, check_float, check_int, check_size
-from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.core.runtime.devices import generator
+from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.protocols import mstar
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.protocols.groups import stratified_group_split
-from sartorch.data.protocols.hard_clutter import grass, shadows_and_parts
-from sartorch.data.protocols.sampling import Split
+from sartorch.data.protocols.sampling import Split, stratified_group_split
+from sartorch.preprocess.crop import windows
 
 CLASSES = ["clutter", "target"]
 _PAPERS_TARGETS = ("BMP2", "BTR70", "T72")
@@ -27,12 +31,12 @@ class ClutterCounts(NamedTuple):
 
 
 def as_two_classes(chips: ChipSet) -> ChipSet:
-    """Every vehicle as ``target``; SLICY and what is clutter already as ``clutter``."""
+    """Label every vehicle ``target``, and SLICY and what is clutter already ``clutter``."""
     return chips.of(replace(chip, label="clutter" if _is_clutter(chip) else "target") for chip in chips)
 
 
 def papers_targets(chips: ChipSet) -> ChipSet:
-    """BMP2, BTR70 and T72 in all their serials, as both papers have it; all vehicles of any other data."""
+    """Select BMP2, BTR70 and T72 in all their serials, as both papers do; of any other data, all vehicles."""
     three = chips.where(lambda chip: chip.label in _PAPERS_TARGETS)
     if three and mstar.is_mstar(chips):
         return three
@@ -40,7 +44,7 @@ def papers_targets(chips: ChipSet) -> ChipSet:
 
 
 def with_hard_clutter(chips: ChipSet, clutter: Clutter | None, size: Sequence[int], seed: int) -> ChipSet:
-    """Murthy's set: three clutter chips to two targets, of SLICY, shadows, parts of vehicles and bright objects.
+    """Build Murthy's set: three clutter chips to two targets, of SLICY, shadows, vehicles' parts and bright spots.
 
     Data that has a class ``clutter`` gets no shadows or parts, and one bright object for every two targets.
     """
@@ -69,7 +73,7 @@ def random_fraction(
     reject_clutter: bool = False,
     size: Sequence[int] = (51, 41),
 ) -> list[Split]:
-    """Murthy's: repeated holdout. Train on a stratified sample and test on the rest, several times."""
+    """Train on a stratified sample and test on the rest, several times: Murthy's repeated holdout."""
     share = check_float("protocol.fraction", fraction, 0, 1)
     if reject_clutter or clutter:
         chips = with_hard_clutter(chips.readable(), clutter, size, seed)
@@ -80,7 +84,7 @@ def random_fraction(
 def against_clutter(
     chips: ChipSet, usual: Split, clutter: Clutter, seed: int, size: int, counts: ClutterCounts
 ) -> Split:
-    """The targets of a split with clutter on each side, and harder clutter to test on besides."""
+    """Add clutter to each side of a split of targets, and harder clutter as further test sets."""
     train_source, test_source = clutter.halves(seed)
     test_seed = seed + 1
     train_clutter = train_source.cut(size, seed, random=counts.train_random, brightest=counts.train_brightest)
@@ -99,10 +103,76 @@ def _is_clutter(chip: Chip) -> bool:
 
 
 def _unseen_vehicles(chips: ChipSet, usual: Split) -> ChipSet:
-    """Chips that are neither trained on nor from MSTAR's training depression; if there are none, the test chips."""
+    """Return the chips that are neither trained on nor at MSTAR's training depression, or else the test chips."""
     trained = set(usual.train)
 
     def is_unseen(chip: Chip) -> bool:
         return chip not in trained and chip.label != "clutter" and not mstar.at(chip, mstar.TRAIN_DEPRESSION)
 
     return (chips.where(is_unseen) or usual.test).readable()
+
+
+def shadows_and_parts(targets: ChipSet, count: int, size: tuple[int, int], seed: int) -> list[Chip]:
+    """Make hard negatives: ``count`` chips centred on a vehicle's shadow, and as many on a part of it.
+
+    A part has the vehicle on the edge of its ``size`` window. The radar is taken to be at the bottom, as in MSTAR.
+    Murthy cut such chips by hand and gives no distances, so those here are rules of thumb.
+    """
+    rng = generator(seed)
+    images = targets.images
+    drawn = torch.randint(len(targets), (2 * count,), generator=rng).tolist()
+    chips = []
+    for number, index in enumerate(drawn):
+        turn, reach = torch.rand(2, generator=rng).tolist()
+        if number < count:
+            kind = "shadow"
+            down, right = _toward_shadow(size, turn, reach)
+        else:
+            kind = "part"
+            down, right = _toward_edge(size, turn, reach)
+        moved = _recentred(images[index], round(down), round(right))
+        chips.append(_as_clutter(targets.chips[index], moved, f"{kind}{number}"))
+    return chips
+
+
+def grass(chips: ChipSet) -> list[Chip]:
+    """Join the corners of each of the largest chips, as clutter that has the targets' sensor and compression."""
+    largest = max((min(image.shape[-2:]) for image in chips.images), default=0)
+    return [
+        _as_clutter(chip, _joined_corners(image), "grass")
+        for chip, image in zip(chips, chips.images, strict=True)
+        if min(image.shape[-2:]) >= 0.9 * largest  # a smaller chip's corners are too near its vehicle
+    ]
+
+
+def _toward_shadow(size: tuple[int, int], turn: float, reach: float) -> tuple[float, float]:
+    """Return the offset down and right from a vehicle to its shadow. ``turn`` and ``reach`` are from 0 to 1."""
+    height, width = size
+    up = height * (0.6 + 0.15 * reach)
+    right = width * 0.3 * (turn - 0.5)
+    return -up, right
+
+
+def _toward_edge(size: tuple[int, int], turn: float, reach: float) -> tuple[float, float]:
+    """Return the offset down and right from a window's centre to its edge. ``turn`` and ``reach`` are from 0 to 1."""
+    height, width = size
+    sin = math.sin(math.tau * turn)
+    cos = math.cos(math.tau * turn)
+    # The divisor carries a point on a circle out to the square around it.
+    distance = (0.5 + 0.1 * reach) / max(abs(sin), abs(cos))  # 0.5 puts the vehicle's centre on the edge
+    return height * distance * sin, width * distance * cos
+
+
+def _recentred(image: Tensor, down: int, right: int) -> Tensor:
+    return windows(image[None], torch.tensor([down]), torch.tensor([right]), *image.shape[-2:])[0]
+
+
+def _joined_corners(image: Tensor) -> Tensor:
+    """Join the corners, a third of the shorter side each, so that their outermost points meet in the middle."""
+    side = min(image.shape[-2:]) // 3
+    ends = torch.cat([image[..., -side:, :], image[..., :side, :]], dim=-2)
+    return torch.cat([ends[..., -side:], ends[..., :side]], dim=-1)
+
+
+def _as_clutter(chip: Chip, image: Tensor, kind: str) -> Chip:
+    return replace(chip, name=f"{chip.name}@{kind}", label="clutter", file=None, image=image)

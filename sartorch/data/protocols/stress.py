@@ -8,8 +8,8 @@ from torch import Tensor
 
 from sartorch.core.channels import mean_channel
 from sartorch.core.runtime.devices import generator
-from sartorch.data.chips.chipset import ChipSet
-from sartorch.data.simulate.noise import add_noise
+from sartorch.data.chipset import ChipSet
+from sartorch.data.noise import add_noise
 from sartorch.preprocess.crop import centre_crop, windows
 from sartorch.preprocess.smooth import gaussian_blur
 
@@ -32,7 +32,7 @@ _SMOOTHING = 2.5  # the Gaussian's sigma, in pixels
 
 
 class _Segmentation:
-    """One chip's target, its shadow and the ground, by rules of thumb for MSTAR's scale that no model uses.
+    """A chip divided into target, shadow and ground, by rules of thumb for MSTAR's scale that no model uses.
 
     Attributes:
         level: The ground's amplitude, in each channel.
@@ -60,7 +60,7 @@ class _Segmentation:
         self.foreground = 6 * gaussian_blur(marked.float(), _SMOOTHING) > 0.5  # a dilation
 
     def ground(self) -> Tensor:
-        """The chip with its target and shadow covered by ground from half a chip away, or else by the level."""
+        """Return the chip with its target and shadow covered by ground from half a chip away, or by the level."""
         height, width = self.image.shape[-2:]
         covered = self.image
         gaps = self.foreground
@@ -71,7 +71,7 @@ class _Segmentation:
         return torch.where(gaps, self.level, covered)
 
     def occluded(self, direction: float) -> Tensor:
-        """The chip with ground over the end of the target that lies furthest in a direction, in radians."""
+        """Return the chip with ground over the end of the target that lies furthest in a direction, in radians."""
         if not self.target.any():
             return self.image
         along = self.down * math.sin(direction) + self.right * math.cos(direction)
@@ -80,12 +80,12 @@ class _Segmentation:
 
 
 def _median(smooth: Tensor) -> Tensor:
-    """``[..., 1, 1]``, and never 0, as levels are divided by."""
+    """Return the median of each channel as ``[..., 1, 1]``. It is never 0, since it is divided by."""
     return smooth[..., ::3, ::3].flatten(-2).median(-1).values.clamp_min(1e-20)[..., None, None]
 
 
 def stressed(chips: ChipSet, seed: int = 0) -> Iterator[dict[str, list[Tensor]]]:
-    """The chips under each of ``DESCRIPTIONS``, in order, ``BATCH`` at a time."""
+    """Yield the chips changed by each of ``DESCRIPTIONS``, in order, ``BATCH`` at a time."""
     rng = generator(seed)
     images = chips.images
     labels = chips.labels
@@ -102,12 +102,12 @@ def stressed(chips: ChipSet, seed: int = 0) -> Iterator[dict[str, list[Tensor]]]
 
 
 def _of_other_classes(label: str, labels: list[str]) -> list[int]:
-    """The positions of the chips of other classes. Where there is only one class, the first chip stands in."""
+    """Return the positions of the chips of other classes. If there is only one class, the first chip stands in."""
     return [index for index, other in enumerate(labels) if other != label] or [0]
 
 
 def _variants(own: _Segmentation, donor: _Segmentation, rng: torch.Generator) -> dict[str, Tensor]:
-    """One chip under each of ``DESCRIPTIONS``. ``donor`` gives the ground of another class."""
+    """Return one chip changed by each of ``DESCRIPTIONS``. ``donor`` gives the ground of another class."""
     height, width = own.image.shape[-2:]
     down, right = torch.randint(-_MAX_SHIFT, _MAX_SHIFT + 1, (2, 1), generator=rng)
     noisy = add_noise(own.image, _SNR, rng)

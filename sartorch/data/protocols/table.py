@@ -6,20 +6,26 @@ from collections.abc import Callable
 from typing import Any
 
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_choice, check_float, check_int
-from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import VEHICLES
 from sartorch.data.protocols import mstar, rejection
-from sartorch.data.protocols.aspects import few_aspects
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.protocols.groups import stratified_group_split
-from sartorch.data.protocols.sampling import Split, given_split, require, split_size, stratified_sample
+from sartorch.data.protocols.mstar import few_aspects
+from sartorch.data.protocols.sampling import (
+    Split,
+    given_split,
+    require,
+    split_size,
+    stratified_group_split,
+    stratified_sample,
+)
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
 def given(chips: ChipSet) -> list[Split]:
-    """The split that the data carries."""
+    """Return the split that the data carries."""
     if not any(chip.split for chip in chips):
         raise InputError(
             "The protocol given needs train/ and test/ folders, or a split column in chips.csv. "
@@ -32,13 +38,13 @@ def given(chips: ChipSet) -> list[Split]:
 
 
 def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]:
-    """A stratified random split: a seeded fraction of each class for testing."""
+    """Draw a fraction of each class for testing, and train on the rest."""
     train_fraction = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
     return [stratified_group_split(chips, lambda count: split_size(train_fraction, count), seed)]
 
 
 def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
-    """``k`` seeded training chips a class, from the data's usual split."""
+    """Draw ``k`` training chips of each class from the data's usual split, several times."""
     check_int("protocol.k", k)
     [full] = split(chips, "auto", seed=seed)
     short = [f"{label} has only {count} training chips." for label, count in full.train.counts().items() if count < k]
@@ -50,7 +56,7 @@ def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[S
 
 
 def sectors(chips: ChipSet) -> list[Split]:
-    """Enderli's: train at 15° on azimuth modulo 180° in [0, 60], test at 17° on [0, 45]."""
+    """Train at 15° on azimuth modulo 180° in [0, 60], and test at 17° on [0, 45], as Enderli does."""
     require(chips, "sectors", "depression", "azimuth")
 
     def within(chip: Chip, depression: int, last_azimuth: int) -> bool:
@@ -63,7 +69,7 @@ def sectors(chips: ChipSet) -> list[Split]:
 
 
 def sample(chips: ChipSet) -> list[Split]:
-    """SAMPLE's: train on the synthetic chips, test on the measured ones at 17°."""
+    """Train on SAMPLE's synthetic chips, and test on its measured ones at 17°."""
     require(chips, "sample", "depression")
     train = chips.where(lambda chip: chip.synthetic)
     test = chips.where(lambda chip: not chip.synthetic and mstar.at(chip, 17))
@@ -80,7 +86,7 @@ def target_clutter(
     test_random: int = 11000,
     test_brightest: int = 1200,
 ) -> list[Split]:
-    """Eryildirim's: BMP2, BTR70 and T72 at 17° and at 15°, each against clutter from scenes of its own."""
+    """Set BMP2, BTR70 and T72 at 17° and at 15° against clutter from separate scenes, as Eryildirim does."""
     if clutter is None:
         if "clutter" not in chips.labels:
             raise InputError(
@@ -129,7 +135,7 @@ PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
 
 
 def usual_protocol(chips: ChipSet) -> str:
-    """``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for MSTAR, else ``random``."""
+    """Return ``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for MSTAR, else ``random``."""
     sides = {chip.split for chip in chips}
     if sides == {"train", "test"}:
         return "given"

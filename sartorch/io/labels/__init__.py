@@ -1,1 +1,1 @@
-"""Readers of box labels, one for each format."""
+"""Readers of label files. They give each image's boxes as ``Instances``, with the names of their classes."""

@@ -17,18 +17,26 @@ from sartorch.io.companions import scenes_among
 from sartorch.io.geo.earth import in_space, metres_between
 from sartorch.io.geo.georeference import to_pixels
 from sartorch.io.geo.passes import PASS_SECONDS, same_pass
-from sartorch.io.labels.box import DEFAULT_LABEL, POINT_SIDE, Box, around, around_polygon, ignored, square
-from sartorch.io.labels.format import LabelFormat, Labelled
-from sartorch.io.labels.image_index import ImageIndex
+from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.records import Record, have_clocks, read_records
+from sartorch.io.labels.shapes import (
+    DEFAULT_LABEL,
+    POINT_SIDE,
+    Labelled,
+    Labels,
+    Shape,
+    around,
+    around_polygon,
+    square,
+)
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
-from sartorch.io.text.decoding import peek
-from sartorch.io.text.times import has_clock, parse_time
+from sartorch.io.tables import has_clock, parse_time
+from sartorch.io.text import peek
 
 log = logging.getLogger(__name__)
 
-_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
+SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
 #: In the names of layers that lie among scenes and hold something else.
 _OTHER_LAYERS = {"aoi", "roi", "area", "mask", "land", "water", "coast", "coastline", "footprint", "unseen", "errors"}
 _LARGEST_TARGET = 2000  # metres; a layer of larger shapes is one of areas
@@ -51,8 +59,8 @@ def holds_labels(file: Path) -> bool:
     return "json" not in file.suffix.lower() or bool(re.search(r'"type"\s*:\s*"Feature(Collection)?"', peek(file)))
 
 
-def _from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
-    layers = [file for file in files if file.suffix.lower() in _SUFFIXES and holds_labels(file)]
+def from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+    layers = [file for file in files if file.suffix.lower() in SUFFIXES and holds_labels(file)]
     placed: dict[Path, _Placed | None] = {}
     labelling: dict[Path, list[Path]] = {}  # the layers that have shapes in each scene
     for file in layers:
@@ -69,7 +77,7 @@ def _from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
             )
         for image, boxes in _boxes_by_scene(records, located, images, file).items():
             labelling.setdefault(image, []).extend([file] if boxes or own else [])
-            yield Labelled(image, boxes, file)
+            yield Labelled(image, Labels(boxes), file)
     _warn_of_doubts(labelling)
 
 
@@ -139,7 +147,7 @@ def _placed(image: Path) -> _Placed | None:
 
 def _boxes_by_scene(
     records: list[Record], scenes: dict[Path, _Placed], images: ImageIndex, file: Path
-) -> dict[Path, list[Box]]:
+) -> dict[Path, list[Shape]]:
     """A shape belongs to the scene that its ``image`` names, else to those of its ``time``, else to any there."""
     named = {name: images.find(name, file) for name in {record.row.text("image") for record in records} - {""}}
     by_name = len(scenes) > 1 and any(image in scenes for image in named.values())
@@ -147,7 +155,7 @@ def _boxes_by_scene(
     times = np.array([_time_of(record) for record in records])
     are_timed = have_clocks(records)
     places = np.array([record.place() for record in records], float).reshape(-1, 2)
-    holders: dict[int, dict[Path, Box]] = defaultdict(dict)
+    holders: dict[int, dict[Path, Shape]] = defaultdict(dict)
     for image, scene in scenes.items():
         is_of_scene = [image in meant.get(record.row.text("image"), [image]) for record in records]
         is_undated = np.isnan(times - scene.time)
@@ -158,7 +166,7 @@ def _boxes_by_scene(
                 holders[position][image] = box
     if len(holders) < len(records):
         log.warning("%s: %d shapes lie in none of the scenes, and are skipped.", file, len(records) - len(holders))
-    boxes: dict[Path, list[Box]] = {image: [] for image in scenes}
+    boxes: dict[Path, list[Shape]] = {image: [] for image in scenes}
     doubtful = 0
     for position in sorted(holders):
         own = holders[position]
@@ -167,7 +175,7 @@ def _boxes_by_scene(
         is_doubtful = others_do and not says_when and np.ptp([scenes[image].time for image in own]) > PASS_SECONDS
         doubtful += is_doubtful
         for image, box in own.items():
-            boxes[image].append(ignored(box) if is_doubtful or records[position].is_ignored() else box)
+            boxes[image].append(box._replace(is_ignored=bool(is_doubtful or records[position].is_ignored())))
     if doubtful:
         message = "%s: %d shapes lie in scenes of several dates, and are ignored. Fill in their `image` or `time`."
         log.warning(message, file, doubtful)
@@ -191,7 +199,7 @@ def _is_near(places: np.ndarray, scene: _Placed) -> np.ndarray:
     return np.linalg.norm(in_space(*places.T) - centre, axis=1) <= radius
 
 
-def _boxes(records: list[Record], scene: _Placed) -> list[Box | None]:
+def _boxes(records: list[Record], scene: _Placed) -> list[Shape | None]:
     """In the scene's pixels; None for what lies beyond them."""
     import shapely
 
@@ -215,7 +223,7 @@ def _misfit(locate: Locator, records: list[Record]) -> float:
     return float(np.median(np.hypot(*metres_between(locate(x, y), (lon, lat))))) if len(x) else 0.0
 
 
-def _box(record: Record, shape: Any, scene: _Placed) -> Box:
+def _box(record: Record, shape: Any, scene: _Placed) -> Shape:
     """An upright box is not kept as a polygon, since it does not show how its target lies."""
     import shapely
 
@@ -226,6 +234,3 @@ def _box(record: Record, shape: Any, scene: _Placed) -> Box:
     if shape.convex_hull.area >= 0.98 * shape.envelope.area:
         return around(corners[:, 0].tolist(), corners[:, 1].tolist(), label)
     return around_polygon(corners[:-1].ravel().tolist(), label)
-
-
-MAP_LAYERS = LabelFormat(_SUFFIXES, holds_labels, _from_layers, lists_empty_images=True)

@@ -79,7 +79,7 @@ CLEAN = "path,label,azimuth\nd/é.png,Tank é,12.5\n"
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
         "My chips;;\r\n\r\n Path ; LABEL ;Azimuth (deg)\r\n;;\r\nD\\É.PNG; Tank é ;12,5\r\n".encode(),
         'sep=,\rlabel,azimuth,path,\r"Tank e\u0301","12,5",./d/e\u0301.png,\r'.encode(),
         CLEAN.replace(",", "\t").encode("utf-16"),

@@ -263,17 +263,19 @@ def test_one_image_in_the_oldest_and_the_newest_mat(save, tmp_path):
         ("cp1252", ["Fähre", "Größe"]),
     ],
 )
-def test_a_table_in_a_legacy_code_page_gives_the_right_names(encoding, labels, tmp_path, caplog):
+def test_a_table_in_a_legacy_code_page_is_refused_until_that_is_named(encoding, labels, tmp_path):
     rows = [f"{write_png(tmp_path / f'{index}.png').name},{label}" for index, label in enumerate(labels)]
     (tmp_path / "chips.csv").write_bytes("\r\n".join(["path,label", *rows]).encode(encoding))
-    assert read_chips(tmp_path).labels == labels
-    assert "data.encoding" in caplog.text
+    with pytest.raises(InputError, match=r"chips\.csv.*--encoding.*data\.encoding"):
+        read_chips(tmp_path)
+    assert read_chips(tmp_path, encoding=encoding).labels == labels
 
 
-def test_a_stray_byte_does_not_spoil_utf_8(tmp_path):
+def test_utf_8_with_a_stray_byte_is_refused_and_not_garbled(tmp_path):
     write_png(tmp_path / "1.png")
     (tmp_path / "chips.csv").write_bytes("path,label,note\n1.png,散装货船,".encode() + b"\x92")
-    assert read_chips(tmp_path).labels == ["散装货船"]
+    with pytest.raises(InputError, match="not valid utf-8"):
+        read_chips(tmp_path)
 
 
 def test_the_encoding_can_be_stated(tmp_path, cli):

@@ -4,8 +4,8 @@ import torch
 from sartorch import InputError
 from sartorch.data import SceneSet, read_clutter, simulate_chips, simulate_scenes, split
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.scenes.sceneset import LabelledScene
-from sartorch.io.labels.box import Box
+from sartorch.data.sceneset import LabelledScene
+from sartorch.io.labels.shapes import Labels, Shape
 from tests.helpers import rayleigh, write_png
 
 
@@ -14,7 +14,7 @@ def test_clutter_keeps_clear_of_boxes_and_gaps_and_finds_bright_spots():
     image[100:140, 100:140] = 50  # a labelled target
     image[230:242, 60:72] = 20
     image[:, 280:] = torch.nan
-    clutter = Clutter(SceneSet([LabelledScene("s", [Box(100, 100, 140, 140, "t")], image=image)]))
+    clutter = Clutter(SceneSet([LabelledScene("s", Labels([Shape("t", (100, 100, 140, 140))]), image=image)]))
     for chip in clutter.cut(32, 0, random=500):
         x, y = map(int, chip.name.split("@")[1].split(","))
         assert not (38 < x < 170 and 38 < y < 170)

@@ -8,7 +8,7 @@ from sartorch.classify import LDA, MLP, SVM, Calibrated, FalseAlarmRate, KernelR
 from sartorch.core.groups import group_holdout
 from sartorch.core.validation import folds
 from sartorch.data import ChipSet, read_chips, split
-from sartorch.data.chips.chipset import Chip
+from sartorch.data.chipset import Chip
 from sartorch.features import Standardize
 from sartorch.nn import Trainer
 from tests.helpers import rand, table, write_png

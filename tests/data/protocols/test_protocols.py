@@ -2,7 +2,7 @@ import pytest
 
 from sartorch import InputError
 from sartorch.data import ChipSet, read_chips, simulate_aircraft, split
-from sartorch.data.chips.chipset import Chip
+from sartorch.data.chipset import Chip
 
 
 def chip_set(*vehicles):

@@ -4,7 +4,6 @@ import pytest
 
 from sartorch import InputError, find_targets
 from sartorch.data import read_scenes
-from sartorch.io.labels.box import polygon_of
 from tests.helpers import write_tiff
 from tests.scenes import SHIPS, UTM, counts, place_of, sea, utm_moved, write_safe, zipped
 
@@ -26,7 +25,7 @@ def write_scene(path, east=0):
 
 
 def corners(scene):
-    return np.array(sorted(box[:4] for box in scene.targets)).round(1).tolist()
+    return np.array(sorted(scene.targets.boxes.tolist())).round(1).tolist()
 
 
 @pytest.mark.parametrize(("name", "crs"), [("geojson", 4326), ("json", 3857), ("gpkg", 3035), ("shp", 32632)])
@@ -39,7 +38,7 @@ def test_a_layer_beside_each_scene_in_any_crs(name, crs, tmp_path):
     scenes = read_scenes(tmp_path)
     assert [corners(scene) for scene in scenes] == [list(map(list, BOXES[:count])) for count in (0, 2, 3)]
     assert scenes.classes == ["ship"]
-    assert not any(polygon_of(box) for scene in scenes for box in scene.targets)
+    assert not any(polygon for scene in scenes for polygon in scene.targets.polygons)
 
 
 def test_one_layer_for_many_with_points_and_polygons(tmp_path):
@@ -53,9 +52,10 @@ def test_one_layer_for_many_with_points_and_polygons(tmp_path):
     layer([shapely.box(0, 0, 90, 90)]).to_file(tmp_path / "land.geojson")
     layer([shapely.box(0, 0, 900, 900)]).to_file(tmp_path / "bay.geojson")
     a, b = read_scenes(tmp_path)
-    [ship], [rig] = a.targets, a.ignored
-    assert shapely.Polygon(polygon_of(ship)).symmetric_difference(hull).area < 0.5
-    assert rig == pytest.approx((46, 56, 54, 64, "rig"), abs=0.01)
+    [ship], [rig] = a.targets.polygons, a.ignored.boxes.tolist()
+    assert shapely.Polygon(ship).symmetric_difference(hull).area < 0.5
+    assert rig == pytest.approx((46, 56, 54, 64), abs=0.01)
+    assert a.ignored.names == ["rig"]
     assert corners(b) == [[40, 50, 60, 70]]
 
 

@@ -11,9 +11,7 @@ from sartorch import InputError
 from sartorch.data import read_scenes
 from sartorch.detect import Prescreener
 from sartorch.detect.boxes.oriented import min_area_rectangle
-from sartorch.experiment.scene_trial import try_detector
-from sartorch.experiment.scenes import fit_detector
-from sartorch.io.labels.box import polygon_of
+from sartorch.experiment.scenes import fit_detector, try_detector
 from tests.helpers import write_png, write_tiff
 from tests.scenes import SHIPS, UTM, counts, sea, tags
 
@@ -79,9 +77,9 @@ def make(root, files, encoding="utf-8"):
 @pytest.mark.parametrize("form", TURNED)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_every_turned_box_is_the_same_ship(form, encoding, tmp_path, cli):
-    [[box]] = [scene.targets for scene in make(tmp_path, TURNED[form], encoding)]
-    assert box[:4] == pytest.approx([*np.min(CORNERS, 0), *np.max(CORNERS, 0)], abs=1e-3)
-    length, width, angle = min_area_rectangle(polygon_of(box))
+    [labels] = [scene.targets for scene in make(tmp_path, TURNED[form], encoding)]
+    assert labels.boxes.flatten().tolist() == pytest.approx([*np.min(CORNERS, 0), *np.max(CORNERS, 0)], abs=1e-3)
+    length, width, angle = min_area_rectangle(labels.polygons[0])
     assert (angle % math.pi, length, width) == pytest.approx((TURN, 40, 10), abs=1e-3)
     assert "1 ship" in cli("info", ".").out
 
@@ -183,7 +181,8 @@ def test_xview3s_points(tmp_path, caplog):
     (tmp_path / "validation.csv").write_text("\n".join([header, *rows]))
     [scene] = read_scenes(tmp_path)
     assert (scene.name, scene.split, len(scene.ignored)) == ("0a1b/VH_dB.tif", "test", 1)
-    assert scene.targets == [(124.5, 34.5, 136.5, 46.5, "ship"), (168, 105, 172, 115, "structure")]
+    assert scene.boxes.tolist() == [[124.5, 34.5, 136.5, 46.5], [168, 105, 172, 115]]
+    assert scene.targets.names == ["ship", "structure"]
     assert "1 scenes that are not there" in caplog.text
 
 

@@ -1,29 +1,18 @@
 import json
-import math
 
 import numpy as np
 import pytest
+import torch
 
 from sartorch import InputError
 from sartorch.data import read_scenes
-from sartorch.io.labels.box import polygon_of
+from sartorch.detect import Instances
+from tests.data.label_files import COCO, TURNED, UPRIGHT, voc
 from tests.helpers import write_png
 
-UPRIGHT = "<bndbox><xmin>11</xmin><ymin>21</ymin><xmax>40</xmax><ymax>30</ymax></bndbox>"
-TURNED = f"<robndbox><cx>25</cx><cy>25</cy><w>10</w><h>30</h><angle>{math.pi / 2}</angle></robndbox>"
 CORNERS = "".join(
     f"<x{i}>{x}</x{i}><y{i}>{y}</y{i}>" for i, (x, y) in enumerate([(10, 25), (20, 20), (40, 25), (30, 30)], 1)
 )
-COCO = {
-    "images": [{"id": 7, "file_name": "a.png"}],
-    "categories": [{"id": 3, "name": "pétrolier"}],
-    "annotations": [{"image_id": 7, "category_id": 3, "bbox": [10, 20, 30, 10]}],
-}
-
-
-def voc(*shapes, filename="a.png"):
-    objects = "".join(f"<object><name> pétrolier </name>{shape}</object>" for shape in shapes)
-    return f"<annotation><filename>{filename}</filename>{objects}</annotation>"
 
 
 LABELS = {
@@ -43,15 +32,15 @@ def make(root, files, encoding="utf-8"):
     for name, text in files.items():
         (root / name).parent.mkdir(exist_ok=True, parents=True)
         (root / name).write_bytes(text.encode(encoding))
-    return read_scenes(root)
+    return read_scenes(root, encoding=encoding if encoding == "cp1252" else None)
 
 
 @pytest.mark.parametrize("form", LABELS)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_every_format_gives_the_same_box(form, encoding, tmp_path):
-    [[box]] = [scene.targets for scene in make(tmp_path, LABELS[form], encoding)]
-    assert box[:4] == pytest.approx((10, 20, 40, 30))
-    assert box.label == "pétrolier"
+    [labels] = [scene.targets for scene in make(tmp_path, LABELS[form], encoding)]
+    assert labels.boxes.flatten().tolist() == pytest.approx((10, 20, 40, 30))
+    assert labels.names == [box.label for box in labels] == ["pétrolier"]
 
 
 DIAMOND = [10, 25, 20, 20, 40, 25, 30, 30]
@@ -76,13 +65,13 @@ def coco_with(**fields):
     ],
 )
 def test_outlines_are_kept_beside_the_box(files, outline, tmp_path):
-    [[box]] = [scene.targets for scene in make(tmp_path, files)]
-    *corners, _ = box
-    assert corners == pytest.approx([10, 20, 40, 30])
+    [labels] = [scene.targets for scene in make(tmp_path, files)]
+    [polygon] = labels.polygons
+    assert labels.boxes.flatten().tolist() == pytest.approx([10, 20, 40, 30])
     if outline is None:
-        assert polygon_of(box) is None
+        assert polygon is None
     else:
-        np.testing.assert_allclose(np.ravel(polygon_of(box)), outline)
+        np.testing.assert_allclose(np.ravel(polygon), outline)
 
 
 def test_boxes_are_clipped_and_empty_ones_reported(tmp_path, caplog):
@@ -93,6 +82,17 @@ def test_boxes_are_clipped_and_empty_ones_reported(tmp_path, caplog):
     }
     assert [scene.boxes.tolist() for scene in make(tmp_path, files)] == [[[10, 20, 100, 30]], []]
     assert "a.png: boxes with no area" in caplog.text
+
+
+def test_labels_are_instances_with_their_names_beside_them(tmp_path):
+    rows = ["image,xmin,ymin,xmax,ymax,label", "a.png,1.1,2,3,4,tug", "a.png,5,6,7,8,ferry"]
+    [labels] = [scene.targets for scene in make(tmp_path, {"boxes.csv": "\n".join(rows)})]
+    assert isinstance(labels, Instances)
+    assert labels.boxes.tolist() == [[1.1, 2, 3, 4], [5, 6, 7, 8]]
+    assert labels[labels.boxes[:, 0] > 2].names == ["ferry"]
+    numbered = labels.renamed({"tug": "boat"}).numbered(["ferry", "ship", "boat"])
+    assert (numbered.classes.tolist(), numbered.boxes.dtype) == ([2, 0], torch.float32)
+    assert labels.numbered().classes.tolist() == [0, 0]
 
 
 def test_equal_names_on_both_sides_keep_their_own_labels(tmp_path):
@@ -109,13 +109,15 @@ def test_equal_names_on_both_sides_keep_their_own_labels(tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("a.xml", voc(UPRIGHT)[:-5], "not a valid VOC"),
+        ("a.xml", voc(UPRIGHT)[:-5], "not valid XML"),
         ("a.xml", voc(UPRIGHT.replace("40", "nan")), "finite"),
         ("a.xml", '<!DOCTYPE a [<!ENTITY b "c">]>' + voc(), "entities"),
         ("a.txt", "0 25 25 30 10", "line 1.*shares"),
         ("c.json", json.dumps(COCO)[:-1], "not a valid COCO"),
         ("boxes.csv", "image,xmin,ymin,xmax,ymax\nb.png,1,1,2,2", "b.png"),
         ("boxes.csv", "image;xmin;ymin;xmax;ymax\na.png;1;1;1.234;2", "thousands"),
+        ("boxes.csv", "image,xmin,ymin,xmax,ymax\na.png,1,1,2,2\na.png,1,1,2,", "line 3: a box needs all"),
+        ("points.csv", "image,x,y\na.png,1,1\na.png,,2", "line 3: a point needs"),
         ("boxes.csv", "image,xmin,ymin,xmax,ymax\na.png,30,30,5,5", "width"),
     ],
 )

@@ -1,0 +1,219 @@
+"""Chips as image files that no ``chips.csv`` lists: what their folders, names and headers say, and their copies."""
+
+import logging
+import os
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.nn.functional import adaptive_avg_pool2d
+
+from sartorch.data import names
+from sartorch.data.chip_tables import TABLE, overlay, read_listing
+from sartorch.data.chipset import Chip
+from sartorch.data.layouts import LAYOUTS
+from sartorch.data.layouts.mstar import is_raw
+from sartorch.data.layouts.opensarship import patch_form, patch_name
+from sartorch.errors import InputError, NoLabelsError
+from sartorch.io.band_names import POLARISATIONS
+from sartorch.io.data_files import warn_of_unread
+from sartorch.io.faults import reading
+from sartorch.io.files import LABEL_SUFFIXES, images_among
+from sartorch.io.formats.table import format_of
+from sartorch.io.image import Image
+from sartorch.io.labels.names import first_split, split_name
+from sartorch.io.labels.xml_labels import describe_xml, describes_chip
+
+log = logging.getLogger(__name__)
+
+_ADVICE = (
+    f"If they hold labels, convert them: for chips, which must be image files, to a {TABLE} with the columns path and "
+    "label; for scenes, to a boxes.csv with image, xmin, ymin, xmax and ymax, in pixels."
+)
+
+
+def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may_be_none: bool) -> list[Chip]:
+    """Return the images that a folder, name, header, XML or table gives a class. Errors are added to ``faults``."""
+    images = deduplicate(images_among(files, root))
+    xml_beside = {file.with_suffix(""): file for file in files if file.suffix.lower() == ".xml"}
+    relabelled = {file: fields for layout in LAYOUTS for file, fields in layout.relabel(images, root).items()}
+    wrappers = _wrapper_depth(images)
+    own = {}
+    for file in images:
+        try:
+            own[file] = _describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")))
+        except InputError as error:
+            faults[file.relative_to(root).as_posix()] = str(error)
+            continue
+        if relabelled:
+            own[file].pop("label", None)
+            own[file] |= relabelled.get(file, {})
+    others = [file for file in files if file.suffix.lower() in LABEL_SUFFIXES and not file.name.startswith(".")]
+    listing = read_listing(others, images)
+    chip_xml = {xml_beside.get(file.with_suffix("")) for file in images}
+    warn_of_unread(others, listing.files | chip_xml, _ADVICE)
+    chips = []
+    unlabelled = []
+    for file, metadata in overlay(own, listing).items():
+        name = file.relative_to(root).as_posix()
+        if "label" not in metadata:
+            unlabelled.append(file)
+        elif file.is_file() and file.stat().st_size == 0:
+            faults[name] = f"Cannot read {file}: it is empty. Copy it again."
+        else:
+            chips.append(Chip(name, file=file, **metadata))
+    if unlabelled and not chips and not may_be_none:
+        raise NoLabelsError(
+            f"The images in {root}, such as {unlabelled[0].name}, have no class. Put them in folders named after "
+            f"their classes, or list them in a {TABLE} with the columns path and label."
+        )
+    if unlabelled:
+        log.warning("Skipped %d images outside any class folder or table, such as %s.", len(unlabelled), unlabelled[0])
+    if not relabelled:
+        _report_empty_classes(chips, images)
+    for layout in LAYOUTS:
+        chips = layout.keep(chips)
+    return chips
+
+
+def _report_empty_classes(chips: list[Chip], images: list[Path]) -> None:
+    """Warn of folders that stand beside a folder of chips, and have no image anywhere under them."""
+    used = set()
+    for folder in {file.parent for file in images}:
+        used |= {folder, *folder.parents}
+    homes = {chip.file.parent.parent for chip in chips if chip.file and "/" in chip.name}
+    siblings = [child for home in homes for child in home.iterdir() if child.is_dir()]
+    for folder in sorted(siblings):
+        if folder not in used and not folder.name.startswith((".", "__")):
+            log.warning("The folder %s holds no images, so it adds no class.", folder)
+
+
+_TWO_CLASSES = {"target": "target", "targets": "target", "clutter": "clutter"}
+
+
+def _wrapper_depth(images: list[Path]) -> int:
+    """Count the folders above all the images. They only wrap the data set, as unpacking an archive leaves them."""
+    if not images:
+        return 0
+    common = os.path.commonpath([file.parent for file in images])
+    return len(Path(common).parts)
+
+
+def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None = None) -> dict[str, Any]:
+    """Return the fields of ``Chip`` that an image's path, header and XML give. There may be no label.
+
+    The file's own name or header overrules MSTAR's folder names, and those overrule a plain class folder. A folder
+    ``target`` or ``clutter`` that holds the file itself overrules them all. An ``xml`` beside it gives
+    its angles, and its class if nothing else does.
+    """
+    folders = file.relative_to(root).parent.parts
+    classes = _class_folders(file, wrappers) if folders else []
+    metadata: dict[str, Any] = {"split": first_split(folders)}
+    if classes:
+        metadata["label"] = classes[0]
+    for layout in LAYOUTS:
+        metadata |= layout.describe(file, root)
+    if "azimuth" not in metadata:  # a name that gives the azimuth says all that a header would
+        metadata |= _from_header(file)
+    if xml is not None and describes_chip(xml):
+        metadata = describe_xml(xml) | metadata
+    if len(classes) == 1 and classes[0].lower() in _TWO_CLASSES:
+        metadata["label"] = _TWO_CLASSES[classes[0].lower()]
+    return metadata
+
+
+def _from_header(file: Path) -> dict[str, Any]:
+    """Return what a chip's header says of it, without decoding its pixels."""
+    if file.suffix.lower() in (".png", ".jpg", ".jpeg"):  # they have no such header, and need not be opened
+        return {}
+    with reading(file):
+        kind = format_of(file)
+        return kind.describe(file) if kind and kind.describe else {}
+
+
+def _class_folders(file: Path, wrappers: int) -> list[str]:
+    """Return a file's folders that may name a class, outermost first: no wrappers, and no ``train`` or the like."""
+    folders = file.parent.parts
+    # The file's own folder counts even if it holds every image: the data set then has one class.
+    inner = folders[wrappers:] or folders[-1:]
+    # In a/train/b/1.png the class is b, and in a/train/1.png it is a.
+    for index, folder in enumerate(inner[:-1]):
+        if split_name(folder):
+            inner = inner[index + 1 :]
+            break
+    classes = [folder for folder in inner if not split_name(folder)]
+    of_content = [folder for folder in classes if not names.is_format_folder(folder)]
+    return [folder for folder in of_content if folder.upper() not in POLARISATIONS] or of_content or classes
+
+
+# From the best. Raw MSTAR files and any other suffix come before them all.
+_SUFFIXES = (".mat", ".npy", ".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg")
+_ARRAYS = _SUFFIXES[:2]
+_PREVIEW_MARK = re.compile(r"^(visual|preview|quicklook|thumb)[_-]|[_.-](preview|quicklook|ql|thumb|thumbnail)$")
+
+
+def deduplicate(images: list[Path]) -> list[Path]:
+    """Return the images without previews and second copies, which are counted in a warning."""
+    lesser = {file for layout in LAYOUTS for file in layout.lesser_copies(images)}
+    return _without(images, lesser | _lesser_formats([file for file in images if file not in lesser]))
+
+
+def best_formats(images: list[Path]) -> list[Path]:
+    """Return each image in its best format alone, without the rules of the public data sets' own folders."""
+    return _without(images, _lesser_formats(images))
+
+
+def _without(images: list[Path], lesser: set[Path]) -> list[Path]:
+    if lesser:
+        log.warning("Skipped %d previews and second copies of chips that are there in a better form.", len(lesser))
+    return [file for file in images if file not in lesser]
+
+
+def _lesser_formats(images: list[Path]) -> set[Path]:
+    """Return all but the best of files whose paths differ only in the suffix, a folder such as ``png``, or a mark."""
+    by_identity = defaultdict(list)
+    for file in images:
+        if not is_raw(file):
+            by_identity[_identity(file)].append(file)
+    lesser = set()
+    for files in (files for files in by_identity.values() if len(files) > 1):
+        best, *others = sorted(files, key=_rank)
+        lesser |= {file for file in others if _is_copy(file, best)}
+    return lesser
+
+
+def _identity(file: Path) -> tuple[str, ...]:
+    folders = [folder for folder in file.parent.parts if not names.is_format_folder(folder)]
+    stem = file.stem.casefold()
+    for suffix in _SUFFIXES:  # as in 1.npy.png
+        stem = stem.removesuffix(suffix)
+    return (*folders, patch_name(file) or _PREVIEW_MARK.sub("", stem))
+
+
+def _rank(file: Path) -> tuple[Any, ...]:
+    suffix = file.suffix.lower()
+    form = patch_form(file)  # Patch, Patch_Cal, Patch_RGB, Patch_Uint8
+    is_marked = bool(_PREVIEW_MARK.search(file.stem.casefold()))
+    return _SUFFIXES.index(suffix) if suffix in _SUFFIXES else -1, "rgb" in form, form, is_marked, file
+
+
+def _is_copy(file: Path, best: Path) -> bool:
+    """Return whether a file is a copy of ``best``. Pictures may share a name by chance, so their pixels decide."""
+    if file == best:
+        return False
+    if best.suffix.lower() in _ARRAYS or patch_form(file) or _PREVIEW_MARK.search(file.stem.casefold()):
+        return True
+    try:
+        rank_correlation = torch.corrcoef(torch.stack([_thumbnail_ranks(file), _thumbnail_ranks(best)]))[0, 1]
+    except InputError:
+        return True
+    return bool(rank_correlation > 0.9)
+
+
+def _thumbnail_ranks(file: Path) -> torch.Tensor:
+    with Image(file) as image:
+        pixels = image[:, :].nan_to_num(0.0)
+    ranks = torch.searchsorted(pixels.flatten().sort().values, pixels).float()  # so that a stretch changes nothing
+    return adaptive_avg_pool2d(ranks[None], output_size=16).flatten()

@@ -1,0 +1,194 @@
+"""Reading a folder as a data set of chips, with their bands and their groups."""
+
+import logging
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import torch
+
+from sartorch.data import names
+from sartorch.data.chip_folders import best_formats, chips_in_folders
+from sartorch.data.chip_stacks import read_stacks
+from sartorch.data.chip_tables import TABLE, chips_in_table
+from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.decoding import Reading
+from sartorch.data.provenance import Unreadable
+from sartorch.errors import InputError
+from sartorch.io.atomic import PathLike
+from sartorch.io.band_names import POLARISATIONS, polarisation_in, without_polarisation
+from sartorch.io.channels import bands_of, check_bands, first_polarisation, missing_band
+from sartorch.io.data_files import data_files
+from sartorch.io.files import named_file, require_folder
+from sartorch.io.labels.names import ImageIndex
+from sartorch.io.labels.splits import read_split_lists
+from sartorch.io.text import code_page
+
+log = logging.getLogger(__name__)
+
+
+def read_chips(
+    root: PathLike,
+    *,
+    band: int | str | None = None,
+    scale: str = "auto",
+    encoding: str | None = None,
+    strict: bool = False,
+    bands: Sequence[int | str] | str | None = None,
+    phase: bool = False,
+    cache: Path | None = None,
+) -> ChipSet:
+    """Read the labelled chips under a folder, with the serials, angles, groups and split that it states.
+
+    Args:
+        root: A folder with a ``chips.csv`` or another table of labels, with folders named after classes, with stacks
+            of chips and their labels, or with a public data set as it is published.
+        band: Which band of each image to read, as for ``sartorch.io.open_image``.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        encoding: The encoding of all its tables, such as ``gbk``. Without it they must be Unicode.
+        strict: Refuse a file that cannot be read. Otherwise up to one in ten is left out, here or by
+            ``ChipSet.readable``, and named in ``unreadable``.
+        bands: In place of ``band``: ``all``, or names or numbers such as ``["VV", "VH"]``, for chips ``[C, H, W]``.
+            They are a file's bands, an array's channels, or files that differ in the polarisation alone.
+        phase: Keep complex chips as they are, for a step that needs their phase.
+        cache: A folder in which to keep the decoded chips, for other processes that read the same files.
+
+    Returns:
+        The chips. The pixels of single files are read when ``ChipSet.images`` is first used.
+
+    Raises:
+        InputError: The folder is missing, it has no chips with a class, or a table or too many files cannot be read.
+    """
+    root = require_folder(root)
+    wanted = check_bands(bands)
+    if wanted and band is not None:
+        raise InputError("Both band and bands are given. Leave out one of them.")
+    own_table = named_file(root, TABLE)
+    files = sorted(filter(Path.is_file, root.iterdir())) if own_table.is_file() else data_files(root)[1]
+    tables = [file for file in files if file.name.lower() == TABLE]
+    faults: dict[str, str] = {}
+    with code_page(encoding):
+        chips = _without_copies([chip for table in tables for chip in chips_in_table(table, root, faults)])
+        _apply_lists([file for file in files if file.suffix.lower() == ".txt"], chips)
+        files = _beyond_tables(files, tables)
+        stacked, stack_files = read_stacks(files, root, Reading(band, scale, wanted, phase))
+        chips += chips_in_folders(root, [file for file in files if file not in stack_files], faults, bool(stacked))
+    chips += stacked
+    band_names = None
+    if wanted and chips:
+        chips, band_names = _with_bands(chips, wanted)
+    unreadable = Unreadable.among(len(chips) + len(faults), strict)
+    unreadable.add(faults)
+    if not chips:
+        raise InputError(f"The folder {root} holds no chips. Give a folder with a {TABLE}, or with a folder a class.")
+    spelling = names.canonical_labels(chip.label for chip in chips)
+    names.merge_validation(chips)
+    join_polarisations(chips)
+    join_augmented(chips)
+    for chip in chips:
+        chip.label = spelling[chip.label]
+        chip.serial = names.serial_name(chip.serial)
+    return ChipSet(chips, band=band, scale=scale, unreadable=unreadable, bands=band_names, phase=phase, cache=cache)
+
+
+def _apply_lists(texts: list[Path], chips: list[Chip]) -> None:
+    """Give a table's chips the split that lists state, unless the table has a split itself."""
+    if texts and chips and not any(chip.split for chip in chips):
+        by_file = {chip.file: chip for chip in chips if chip.file}
+        for each in read_split_lists(texts, ImageIndex(list(by_file))):
+            by_file[each.image].split = each.split
+
+
+def _without_copies(chips: list[Chip]) -> list[Chip]:
+    """Drop the previews that a table lists beside their chips, as when it was made from a folder's listing."""
+    kept = set(best_formats([chip.file for chip in chips if chip.file]))
+    return [chip for chip in chips if chip.file in kept]
+
+
+def _beyond_tables(files: list[Path], tables: list[Path]) -> list[Path]:
+    """Return the files that have no table in or above their folder. A table speaks for everything under it."""
+    if not tables:
+        return files
+    covered = {table.parent for table in tables}
+    return [file for file in files if covered.isdisjoint(file.parents)]
+
+
+_SAMPLED = 16  # chips whose files are opened to find what `all` means
+
+
+def _with_bands(chips: list[Chip], bands: list[str] | str) -> tuple[list[Chip], list[str] | None]:
+    """Return one chip for each target, and the names of the channels: None if ``all`` finds a single band."""
+    targets: dict[Path | str, list[Chip]] = defaultdict(list)
+    for chip in chips:
+        targets[first_polarisation(chip.file) if chip.file else without_polarisation(chip.name)].append(chip)
+    names = _usual_bands(list(targets.values())) if isinstance(bands, str) else bands
+    if not names:
+        log.warning("All bands were asked for, and the chips have one each.")
+        return chips, None
+    return [_joined(polarisations, names) for polarisations in targets.values()], names
+
+
+def _usual_bands(targets: list[list[Chip]]) -> list[str]:
+    """Return the bands that most targets have, in the order of the first such chip."""
+    offers = []
+    for polarisations in targets[:: 1 + len(targets) // _SAMPLED]:
+        with suppress(InputError):  # it is named when it is read
+            offers.append(_offered(polarisations))
+    counts = Counter(map(frozenset, offers))
+    return max(offers, key=lambda offer: (counts[frozenset(offer)], len(offer)), default=[])
+
+
+def _offered(polarisations: list[Chip]) -> list[str]:
+    first = polarisations[0]
+    if first.file is not None:
+        return bands_of(first.file)
+    if first.image is not None and first.image.dim() == 3:
+        return [str(number + 1) for number in range(len(first.image))]
+    named = {polarisation_in(chip.name) for chip in polarisations}
+    return [name for name in POLARISATIONS if name in named] if len(named) > 1 else []
+
+
+def _joined(polarisations: list[Chip], names: list[str]) -> Chip:
+    """Return the first of a target's chips. Those from stacks of one polarisation each are joined into it now."""
+    first, *others = polarisations
+    for other in others:
+        if (other.label, other.split) != (first.label, first.split):
+            raise InputError(
+                f"{first.name} and {other.name} are polarisations of one chip, and differ in their label or split. "
+                "Correct one of them."
+            )
+    images = {polarisation_in(chip.name): chip.image for chip in polarisations if chip.image is not None}
+    if first.image is not None and first.image.dim() == 2 and "" not in images:
+        if absent := [name for name in names if name not in images]:
+            raise missing_band(first.name, absent[0], list(images))
+        first.image = torch.stack([images[name] for name in names]).squeeze(0)
+    return first
+
+
+_AUGMENTED = re.compile(  # the first as Roboflow writes it
+    r"(_(png|jpe?g|bmp|tiff?))?\.rf\.[0-9a-f]{32}$|([ _-]+(aug(mented)?|[hv]?flip(ped)?(_?(h|v|lr|ud))?|mirror(ed)?"
+    r"|rot(ated?)?_?(90|180|270)|copy)_?\d*)+$|^aug(mented)?_?\d*_",
+    re.IGNORECASE,
+)
+
+
+def join_polarisations(chips: list[Chip]) -> None:
+    """Group chips whose names differ in the polarisation alone, since they show one target."""
+    polarised = [chip for chip in chips if not chip.group and polarisation_in(PurePosixPath(chip.name).stem)]
+    shared_names = Counter(without_polarisation(chip.name) for chip in polarised)
+    for chip in polarised:
+        if shared_names[without_polarisation(chip.name)] > 1:
+            chip.group = without_polarisation(chip.name)
+
+
+def join_augmented(chips: list[Chip]) -> None:
+    """Group chips whose names say that one was made from the other, as ``1.png`` and ``1_flip.png``."""
+    paths = {chip: PurePosixPath(chip.name) for chip in chips if not chip.group}
+    originals = {chip: (chip.label, _AUGMENTED.sub("", path.stem)) for chip, path in paths.items()}
+    marked = {original for chip, original in originals.items() if original[1] != paths[chip].stem}
+    counts = Counter(originals.values())
+    for chip, original in originals.items():
+        if original in marked and counts[original] > 1:
+            chip.group = "/".join(original)

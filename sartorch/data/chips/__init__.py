@@ -1,1 +1,0 @@
-"""Labelled chips, and the folders that hold them."""

@@ -1,1 +1,0 @@
-"""Labelled scenes, and the folders that hold them."""

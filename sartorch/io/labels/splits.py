@@ -1,0 +1,174 @@
+"""Splits that are listed: in text files, in a table's column, in JSON, or in the YAML of a YOLO data set."""
+
+import json
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from sartorch.errors import InputError
+from sartorch.io.labels.names import IMAGE_COLUMNS, ImageIndex, split_in_words, split_name
+from sartorch.io.tables import TABLE_SUFFIXES, find_columns, read_table, row_error, texts
+from sartorch.io.text import parse_yaml, peek, read_text, tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+
+_TRAIN_AND_VAL = "trainval"  # VOC's list of both sets together
+_AFTER_THE_NAME = re.compile(r"(?P<name>.{1,1000}?)[\s,;]+(?P<more>[^\s,;/\\]+)")
+
+
+class Listed(NamedTuple):
+    """An entry of a list: an image and its split."""
+
+    image: Path
+    split: str
+    list_file: Path
+    subset: str = ""  #: of the test set, as ``inshore`` from ``test_inshore.txt``
+    label: str = ""  #: what follows its name on the line
+
+
+def read_split_lists(files: list[Path], images: ImageIndex) -> list[Listed]:
+    """Read the first kind of list that names any image. Where one is listed twice, the later entry counts."""
+    lists = [file for file in files if file.suffix.lower() == ".txt" and not images.find(file.name, file)]
+    listed = _in_texts(lists, images, first_word=True) or _in_texts(lists, images, first_word=False)
+    for file in files:
+        if not listed and file.suffix.lower() in TABLE_SUFFIXES:
+            listed = list(_in_table(file, images))
+        elif not listed and file.suffix.lower() == ".json":
+            listed = list(_in_json(file, images))
+    listed = _as_described(files, images) or listed
+    trained, tested = ({each.image for each in listed if each.split == side} for side in ("train", "test"))
+    if both := sorted(trained & tested):
+        log.warning(
+            "%d images are listed for training and for testing, such as %s. Each gets one side.", len(both), both[0]
+        )
+    return listed
+
+
+def _in_texts(files: list[Path], images: ImageIndex, first_word: bool) -> list[Listed]:
+    """Read lists that the ``first_word`` names, as ``test_inshore.txt``, or a later one, as ``autosplit_train.txt``."""
+    listed: list[Listed] = []
+    for file in sorted(files, key=lambda file: _TRAIN_AND_VAL not in file.stem.lower()):  # its parts overrule it
+        name = file.stem.lower().replace(_TRAIN_AND_VAL, "train")
+        side, _, subset = name.partition("_")
+        split = split_name(side) if first_word else split_in_words([re.sub(r"list|files|\d+", "_", name)])
+        if split:
+            listed += _lines(file, split, images, subset if first_word and split == "test" else "")
+    return listed
+
+
+def _lines(file: Path, split: str, images: ImageIndex, subset: str = "") -> Iterator[Listed]:
+    lines = [line for line in map(tidy, read_text(file).split("\n")) if line and not line.startswith("#")]
+    absent = []
+    for line in lines:
+        parts = _AFTER_THE_NAME.fullmatch(line)
+        if parts and not images.is_name(line) and (image := images.find(parts["name"].strip('"'), file)):
+            yield Listed(image, split, file, subset, parts["more"])
+        elif image := images.find(line.strip('"'), file):
+            yield Listed(image, split, file, subset)
+        else:
+            absent.append(line)
+    if 0 < len(absent) < len(lines):  # with none there, it is named as not read
+        log.warning("%s: skipped %d lines whose image is not there, such as %s.", file, len(absent), absent[0][:80])
+
+
+def _in_table(file: Path, images: ImageIndex) -> Iterator[Listed]:
+    aliases = find_columns(file, {"image": IMAGE_COLUMNS, "split": ("split", "set", "subset", "partition")})
+    if not aliases:
+        return
+    table = read_table(file, ["image", "split"], aliases)
+    if any(map(split_name, table["split"])):
+        found = table["image"].map(lambda name: images.find(name, file)).dropna()
+        for image, split in zip(found, splits_in(table.loc[found.index]), strict=True):
+            if split:
+                yield Listed(image, split, file)
+
+
+def splits_in(table: "pd.DataFrame") -> "pd.Series":
+    """Return the split that each row of a table states, or an empty string where its cell is empty."""
+    cells = texts(table, "split")
+    splits = cells.map(split_name)
+    if len(lines := table.index[(cells != "") & (splits == "")]):
+        raise row_error(table, lines[0], f"split is {cells[lines[0]]!r}. Write train, val or test.")
+    return splits
+
+
+def _in_json(file: Path, images: ImageIndex) -> Iterator[Listed]:
+    """Read JSON of the form ``{"train": [names], "test": [names]}``."""
+    if not re.match(r'\s*\{\s*"(train|val|test)\w*"\s*:\s*\[', peek(file), re.IGNORECASE):
+        return
+    with suppress(json.JSONDecodeError, RecursionError):  # it is then named as not read
+        for key, names in json.loads(read_text(file)).items():
+            for name in names if split_name(key) and isinstance(names, list) else []:
+                if isinstance(name, str | int) and (image := images.find(str(name), file)):
+                    yield Listed(image, split_name(key), file)
+
+
+def _as_described(files: list[Path], images: ImageIndex) -> list[Listed]:
+    """Read the splits of the first YAML that has a training set and another set that differs from it."""
+    for file in files:
+        listed: list[Listed] = []
+        for split, place in _described_splits(file):
+            if place.is_dir():
+                listed += [Listed(image, split, file) for image in images.files if place in image.parents]
+            else:
+                listed += _lines(place, split, images)
+        trained = {each.image for each in listed if each.split == "train"}
+        others = [each for each in listed if each.image not in trained]
+        if trained and others:
+            return [each for each in listed if each.split == "train"] + others
+    return []
+
+
+YAML_SUFFIXES = (".yaml", ".yml")
+_OWN_KEY = re.compile(r"^(names|train|kpt_shape)[ \t]*:", re.MULTILINE)
+
+
+def read_data_yaml(file: Path) -> dict[Any, Any]:
+    """Return the content of a YOLO data set's YAML, or an empty dict for any other file."""
+    if file.suffix.lower() not in YAML_SUFFIXES or not _OWN_KEY.search(text := read_text(file)):
+        return {}
+    content = parse_yaml(text, file)
+    return content if isinstance(content, dict) else {}
+
+
+def class_names(file: Path) -> list[str]:
+    """Return the class names in a YOLO data set's YAML, in the order of their numbers."""
+    names = read_data_yaml(file).get("names", [])  # a list, or a mapping from class numbers
+    try:
+        return [str(index if names[index] is None else names[index]) for index in range(len(names))]
+    except (LookupError, TypeError) as error:
+        raise InputError(f"{file} does not list class names from 0 under `names`. Correct it.") from error
+
+
+def described_folder(file: Path) -> Path:
+    """Return the folder of a YOLO data set: the YAML's ``path`` if that exists, and else the YAML's own folder."""
+    named = file.parent / str(read_data_yaml(file).get("path") or "")
+    return Path(os.path.normpath(named)) if os.path.isdir(named) else file.parent  # noqa: PTH112 - it never raises
+
+
+def _described_splits(file: Path) -> list[tuple[str, Path]]:
+    """Return each folder or list that a YAML names, with its split. Those of the test set come last."""
+    content = read_data_yaml(file)
+    places = []
+    for key in ("train", "val", "valid", "test"):
+        named = content.get(key)
+        for name in named if isinstance(named, list) else [named]:
+            if isinstance(name, str) and (place := _place(name, described_folder(file))):
+                places.append((split_name(key), place))
+            elif isinstance(name, str):
+                log.warning("%s names %s as its %s set, which is not there. Correct that path.", file, name, key)
+    return places
+
+
+def _place(name: str, folder: Path) -> Path | None:
+    """Return the longest end of a path that exists. Such paths often start on another machine, or a folder too high."""
+    parts = [part for part in re.split(r"[\\/]", name) if part not in ("", ".", "..")]
+    candidates = [folder.joinpath(*parts[start:]) for start in range(len(parts))] or [folder]
+    return next(filter(os.path.exists, candidates), None)
