@@ -5,7 +5,7 @@ from itertools import chain
 from pathlib import Path
 
 from sartorch.commands.console import deliver
-from sartorch.data.chips.tables import TABLE
+from sartorch.data.chip_tables import TABLE
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
 from sartorch.io.data_files import inputs_under

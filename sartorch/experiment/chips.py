@@ -15,11 +15,10 @@ from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import unchecked_scale
-from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import canonical_labels
-from sartorch.data.protocols.groups import group_leakage
 from sartorch.data.protocols.rejection import CLASSES
-from sartorch.data.protocols.sampling import Split
+from sartorch.data.protocols.sampling import Split, group_leakage
 from sartorch.data.protocols.stress import DESCRIPTIONS, stressed
 from sartorch.errors import InputError
 from sartorch.experiment.leaks import duplicate_chips

@@ -9,10 +9,9 @@ from sartorch.core.checks import check_choice
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols.clutter import Clutter, read_clutter
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
-from sartorch.data.protocols.sampling import Split
-from sartorch.data.protocols.scenes import carries_split, split_scenes
+from sartorch.data.protocols.sampling import Split, carries_split, split_scenes
 from sartorch.data.protocols.table import split, usual_protocol
-from sartorch.data.scenes.discover import read_for_detection
+from sartorch.data.scene_reader import read_for_detection
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome, try_model

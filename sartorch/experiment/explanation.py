@@ -15,7 +15,7 @@ from sartorch.core import Pipeline
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import unchecked_scale
 from sartorch.data import ChipSet, read_chips
-from sartorch.data.chips.decode import Decoded, Reading
+from sartorch.data.decoding import Decoded, Reading
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
 from sartorch.errors import InputError

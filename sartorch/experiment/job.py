@@ -20,8 +20,7 @@ from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.runtime.distributed import is_first, wait_for_all, worker
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.chips.cache import caching
-from sartorch.data.protocols.scenes import carries_split, split_scenes
+from sartorch.data.protocols.sampling import carries_split, split_scenes
 from sartorch.data.protocols.table import random, split, usual_protocol
 from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError, first_line
@@ -77,12 +76,10 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
     expand_stages(config)
     work = _on_scenes if "detector" in config or "cascade" in config else _on_chips
-    cache = config.data.cache and Path(config.data.cache)
     gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1), most=MAX_COUNT)
     with (
         deterministic(config.deterministic),
         worker(config.device, job, gpus_each, sharing=False) as device,
-        caching(cache),
         code_page(config.data.encoding),
         seeded_globally(config.seed),  # for the initial weights of a user's network
     ):

@@ -10,7 +10,7 @@ from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, interpolat
 from sartorch.core.channels import mean_channel
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.chips.chipset import Chip
+from sartorch.data.chipset import Chip
 
 # The limits of the search for augmented copies were chosen on real chips of four sensors.
 _SIDE = 64  # larger chips are shrunk to this for the comparison

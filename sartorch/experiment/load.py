@@ -18,7 +18,7 @@ from sartorch.data import (
     simulate_ships,
 )
 from sartorch.data.protocols.clutter import Clutter, read_clutter
-from sartorch.data.scenes.discover import holds_scenes, read_for_detection
+from sartorch.data.scene_reader import holds_scenes, read_for_detection
 from sartorch.errors import InputError
 from sartorch.experiment.build import plain
 
@@ -38,8 +38,9 @@ def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
 
 
 def _reading(data: DictConfig) -> dict[str, Any]:
-    """Return the readers' options. The ``chip_source`` in a model file has no ``strict``."""
-    return {"band": data.band, "scale": data.scale, "strict": bool(data.get("strict"))}
+    """Return the readers' options. The ``chip_source`` in a model file has no ``strict`` and no ``cache``."""
+    cache = Path(data.cache) if data.get("cache") else None
+    return {"band": data.band, "scale": data.scale, "strict": bool(data.get("strict")), "cache": cache}
 
 
 def chip_source(config: DictConfig) -> dict[str, Any]:

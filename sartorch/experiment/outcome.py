@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.core import Pipeline
-from sartorch.data.chips.chipset import Chip
-from sartorch.data.scenes.sceneset import LabelledScene
-from sartorch.data.unreadable import Unreadable
+from sartorch.data.chipset import Chip
+from sartorch.data.provenance import Unreadable
+from sartorch.data.sceneset import LabelledScene
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_files

@@ -14,7 +14,7 @@ import torch
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.names import canonical_labels
-from sartorch.data.scenes.sceneset import LabelledScene, instances_of
+from sartorch.data.sceneset import LabelledScene
 from sartorch.detect import Cascade, DenseDetector, Detector, Instances
 from sartorch.detect.evaluation import (
     AveragePrecision,
@@ -90,7 +90,7 @@ def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
 
     They are not where the detector has only one class, or where the test set has none of the detector's.
     """
-    labels = {box.label for scene in scenes for box in scene.targets + scene.ignored}
+    labels = {name for scene in scenes for name in scene.targets.names + scene.ignored.names}
     spelling = canonical_labels(labels, detector.classes)
     shares_classes = not set(spelling.values()).isdisjoint(detector.classes)
     return spelling if len(detector.classes) > 1 and shares_classes else {}
@@ -104,23 +104,20 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
         frame = as_frame(scene.name, after_stages[-1], detector, opened if scene.file else None)
         pixels, square_metres = _area_with_data(opened, scenes.resolution)
     classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []
-    targets, ignored = (
-        [box._replace(label=spelling.get(box.label, box.label)) for box in boxes]
-        for boxes in (scene.targets, scene.ignored)
-    )
-    truth = instances_of(targets, classes), instances_of(ignored, classes)
+    labels = scene.targets.renamed(spelling)
+    targets = labels.numbered(classes)
+    ignored = scene.ignored.renamed(spelling).numbered(classes)
 
     def mark(found: Instances) -> MarkedScene:
         found = found.to(torch.device("cpu"))
-        matches = match(found.boxes, truth[0].boxes)
-        counted = ~is_ignored(found.boxes, matches >= 0, truth[1].boxes)
+        matches = match(found.boxes, targets.boxes)
+        counted = ~is_ignored(found.boxes, matches >= 0, ignored.boxes)
         found = found[counted]
-        return MarkedScene(
-            scene, [box.label for box in targets], found, detector_labels(detector, found), matches[counted]
-        )
+        return MarkedScene(scene, labels.names, found, detector_labels(detector, found), matches[counted])
 
-    for_ap = ranked if spelling else ranked.replace(classes=torch.zeros_like(ranked.classes)), *truth
-    return _Searched(list(map(mark, after_stages)), mark(ranked), for_ap, frame, seconds, pixels, square_metres)
+    scored = ranked if spelling else ranked.replace(classes=torch.zeros_like(ranked.classes))
+    marked = [mark(found) for found in after_stages]
+    return _Searched(marked, mark(ranked), (scored, targets, ignored), frame, seconds, pixels, square_metres)
 
 
 def _timed_stages(detector: Detector, scene: Any) -> tuple[dict[str, Instances], dict[str, float]]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sartorch.classify import SOMClassifier
 from sartorch.core import Pipeline
-from sartorch.data.chips.chipset import Chip, ChipSet
+from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.protocols.stress import DESCRIPTIONS
 from sartorch.report.page import Page
 from sartorch.report.pictures import chip_picture

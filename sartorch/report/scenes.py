@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sartorch.data import SceneSet
-from sartorch.data.scenes.sceneset import LabelledScene
+from sartorch.data.sceneset import LabelledScene
 from sartorch.detect import Detector, Instances
 from sartorch.detect import evaluation as recognition
 from sartorch.detect.cfar import two_stage as descriptors

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.chips.chipset import Chip
-from sartorch.data.scenes.sceneset import LabelledScene
+from sartorch.data.chipset import Chip
+from sartorch.data.sceneset import LabelledScene
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file
-from sartorch.io.labels.box import Box, polygon_of
 from sartorch.report.pictures import caption_font, chip_picture, overview
 
 T = TypeVar("T")
@@ -92,7 +91,7 @@ def _scene_sheet(scenes: SceneSet) -> Any:
     rows = math.ceil(len(shown) / _SCENE_COLUMNS)
     sheet = _Sheet(rows, min(len(shown), _SCENE_COLUMNS), _SCENE_SIDE)
     for scene, place in zip(shown, product(range(rows), range(_SCENE_COLUMNS)), strict=False):
-        labels = ", ".join(sorted({box.label for box in scene.targets})) or "boxes"
+        labels = ", ".join(sorted(set(scene.targets.names))) or "boxes"
         sheet.caption(*place, f"{scene.name}: {len(scene.targets)} {labels}")
         sheet.put(*place, _scene_picture(scenes, scene))
     return sheet.image
@@ -106,8 +105,7 @@ def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
         height, width = image.shape
         left = top = 0
         if scene.targets and max(height, width) > 2 * _LONGEST_SHOWN:
-            first = scene.targets[0]
-            left, top = (max(0, int(edge) - _LONGEST_SHOWN // 2) for edge in (first.xmin, first.ymin))
+            left, top = (max(0, int(edge) - _LONGEST_SHOWN // 2) for edge in scene.targets.boxes[0, :2])
             image = image[top : top + _LONGEST_SHOWN, left : left + _LONGEST_SHOWN]
         picture = _fitted(overview(image, []), _SCENE_SIDE)
         zoom = picture.width / image.shape[1]
@@ -115,15 +113,12 @@ def _scene_picture(scenes: SceneSet, scene: LabelledScene) -> Any:
     def shown(points: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
         return [(zoom * (x - left), zoom * (y - top)) for x, y in points]
 
-    def draw(box: Box, colour: str) -> None:
-        pen.rectangle(shown([(box.xmin, box.ymin), (box.xmax, box.ymax)]), outline=colour)
-        if polygon := polygon_of(box):
-            pen.polygon(shown(polygon), outline="yellow")
-
     pen = ImageDraw.Draw(picture)
-    for boxes, colour in ((scene.ignored, "orange"), (scene.targets, "lime")):
-        for box in boxes:
-            draw(box, colour)
+    for labels, colour in ((scene.ignored, "orange"), (scene.targets, "lime")):
+        for (xmin, ymin, xmax, ymax), polygon in zip(labels.boxes.tolist(), labels.polygons, strict=True):
+            pen.rectangle(shown([(xmin, ymin), (xmax, ymax)]), outline=colour)
+            if polygon:
+                pen.polygon(shown(polygon), outline="yellow")
     return picture
 
 

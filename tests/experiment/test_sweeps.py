@@ -8,9 +8,7 @@ import torch
 from omegaconf import OmegaConf
 
 from sartorch.core.runtime import threads
-from sartorch.data import read_chips
-from sartorch.data.chips import decode
-from sartorch.data.chips.cache import caching
+from sartorch.data import decoding, read_chips
 from sartorch.experiment import application
 from sartorch.experiment.build import build_pipeline
 from tests.helpers import table, write_png
@@ -23,8 +21,8 @@ def quick(chip_folder):
 
 @pytest.fixture
 def decoded(monkeypatch):
-    files, original = [], decode.decode
-    monkeypatch.setattr(decode, "decode", lambda file, *options: files.append(file) or original(file, *options))
+    files, original = [], decoding.decode
+    monkeypatch.setattr(decoding, "decode", lambda file, *options: files.append(file) or original(file, *options))
     return files
 
 
@@ -108,11 +106,10 @@ def test_a_sweep_decodes_each_file_once(quick, cli, decoded, tmp_path):
 def test_the_cache_notices_a_changed_file(chip_folder, decoded, tmp_path):
     root = shutil.copytree(chip_folder / "test", tmp_path / "data")
     changed = root / "dozer/0000.png"
-    with caching(tmp_path / "cache"):
-        first, times = read_chips(root).images, changed.stat()
-        write_png(changed)
-        os.utime(changed, ns=(times.st_atime_ns, times.st_mtime_ns))
-        second = read_chips(root).images
+    first, times = read_chips(root, cache=tmp_path / "cache").images, changed.stat()
+    write_png(changed)
+    os.utime(changed, ns=(times.st_atime_ns, times.st_mtime_ns))
+    second = read_chips(root, cache=tmp_path / "cache").images
     assert decoded[120:] == [changed]
     assert [torch.equal(a, b) for a, b in zip(first, second, strict=True)] == [False] + [True] * 119
 
