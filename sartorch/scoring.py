@@ -13,9 +13,7 @@ import torch
 from sartorch.core.checks import MAX_METRES, check_float
 from sartorch.data.names import canonical_labels
 from sartorch.detect import Instances
-from sartorch.detect.metrics.average_precision import average_precision
-from sartorch.detect.metrics.matching import detection_figures
-from sartorch.detect.metrics.recognition import false_alarm_rates, naming_figures, outcomes
+from sartorch.detect.evaluation import average_precision, detection_figures, false_alarm_rates, naming_figures, outcomes
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.data_files import inputs_under

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sartorch.detect.metrics.matching import match
+from sartorch.detect.evaluation import match
 from sartorch.errors import InputError
 from sartorch.io.bands import without_polarisation
 from sartorch.io.geo.earth import in_space, same_pass

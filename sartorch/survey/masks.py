@@ -1,28 +1,230 @@
-"""Where a search looks: the masks that it leaves out, and its area of interest (AOI)."""
+"""Where a search looks: its masks and its area of interest (AOI), projected onto a scene's pixels."""
 
 import logging
+import math
 import os
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sartorch.errors import InputError
-from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.earth import WGS84, metres_between
+from sartorch.io.geo.georeference import Grid, apply_affine, ground_steps, reprojected, to_pixels
 from sartorch.io.geo.polygons import Polygons, polygons_in, world_coastline
 from sartorch.io.geo.vectors import holds_vectors, read_vectors
 from sartorch.io.mask_image import MaskImage
 from sartorch.io.scene import Scene
+from sartorch.io.source import Locator
 from sartorch.survey.arrays import ArrayImage, is_array
-from sartorch.survey.bitmask import BitMask, rasterise
+from sartorch.survey.bitmask import BitMask, Painter, rasterise
 from sartorch.survey.given import as_layer, as_path, is_geometry
-from sartorch.survey.painting import PolygonMask, RasterMask
 
 log = logging.getLogger(__name__)
 
 LAND = "land"
 _NUMBERS = re.compile(r"[-+\d.,;\s\[\]()eE]*\d[-+\d.,;\s\[\]()eE]*")
+_FINENESS = 3  # cells of the drawing to a pixel of the scene, along each side
+_LARGEST_DRAWING = 6000  # cells a side
+_SAME_PLACE = 0.1  # pixels
+_NODE_SPACING = 64  # pixels between those that are located exactly; the others are interpolated
+
+
+class _Footprint:
+    """Where a block of a scene's pixels falls in a mask's own coordinates.
+
+    Attributes:
+        bounds: The block's least first and second coordinate, and then the greatest.
+    """
+
+    def __init__(self, to_mask: Locator, rows: range, columns: range) -> None:
+        self.rows = rows
+        self.columns = columns
+        self.nodes = [
+            np.linspace(side.start, side.stop, math.ceil(len(side) / _NODE_SPACING) + 1) for side in (columns, rows)
+        ]
+        x, y = np.meshgrid(*self.nodes)
+        self.places = np.reshape(to_mask(x.ravel(), y.ravel()), (2, *x.shape))
+        self.bounds = np.concatenate([self.places.min((1, 2)), self.places.max((1, 2))])
+
+    def is_known(self) -> bool:
+        """Tell whether the mask's coordinates reach this far."""
+        return bool(np.isfinite(self.bounds).all())
+
+    def step(self) -> np.ndarray:
+        """Return ``[2]``: the most that each coordinate changes from a pixel to a neighbour."""
+        x, y = self.nodes
+        slopes = [np.diff(self.places, axis=2) / np.diff(x), np.diff(self.places, axis=1) / np.diff(y)[:, None]]
+        return np.max([np.abs(slope).max((1, 2)) for slope in slopes], 0)
+
+    def look_up(self, marks: np.ndarray, corner: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """Sample ``marks``, whose cells of this size start at this corner, at each pixel's centre."""
+        centres = [np.arange(side.start, side.stop) + 0.5 for side in (self.columns, self.rows)]
+        bordered = np.pad(marks, 1)  # nothing beyond them is marked
+        x, y = self.nodes
+        indices = []
+        for places, start, size, count in zip(self.places, corner, cell, marks.shape[::-1], strict=True):
+            in_cells = Grid(x, y, ((places - start) / size + 1).astype(np.float32)).over(*centres)
+            indices.append(in_cells.clip(0, count + 1).astype(np.int32))
+        column, row = indices
+        return bordered[row, column]
+
+
+class PolygonMask:
+    """Polygons as a mask. They are drawn in their own CRS, in which their edges are straight."""
+
+    def __init__(self, polygons: Polygons, path: Path) -> None:
+        self.polygons = polygons
+        self.path = path
+
+    def painter(self, scene: Scene) -> Painter:
+        """Return the function that marks a block of this scene's pixels."""
+        return partial(self._paint, _into_crs(scene, self.polygons.crs, self.path))
+
+    def _paint(self, to_mask: Locator, rows: range, columns: range) -> np.ndarray | bool:
+        footprint = _Footprint(to_mask, rows, columns)
+        return footprint.is_known() and _union([self._draw(footprint, turn) for turn in _turns_of(self.polygons.crs)])
+
+    def _draw(self, footprint: _Footprint, turn: float) -> np.ndarray | bool:
+        import shapely
+        from rasterio.features import rasterize
+        from rasterio.transform import Affine
+
+        bounds = footprint.bounds + [turn, 0, turn, 0]
+        pieces = self.polygons.within(bounds)
+        if not pieces:
+            return False
+        if any(shapely.box(*bounds).equals(piece) for piece in pieces if shapely.get_num_coordinates(piece) == 5):
+            return True
+        corner, far_corner = bounds.reshape(2, 2)
+        counts = np.ceil(_FINENESS * (far_corner - corner) / footprint.step()).clip(1, _LARGEST_DRAWING)
+        cell = (far_corner - corner) / counts
+        width, height = map(int, counts)
+        drawing = rasterize(
+            pieces, (height, width), transform=Affine(cell[0], 0, corner[0], 0, cell[1], corner[1]), dtype="uint8"
+        )
+        return footprint.look_up(drawing.view(bool), footprint.bounds[:2], cell)
+
+
+class RasterMask:
+    """An image as a mask: its pixels whose stored values are above zero.
+
+    It is placed by its georeference if both it and the scene have one, and otherwise pixel for pixel.
+    """
+
+    def __init__(self, image: MaskImage | ArrayImage, path: Path) -> None:
+        self.image = image
+        self.path = path
+
+    def painter(self, scene: Scene) -> Painter:
+        """Return the function that marks a block of this scene's pixels."""
+        image = self.image
+        if image.locate is None or scene.locate is None:
+            if image.shape != scene.shape:
+                lacking = "that file" if image.locate is None else "the scene"
+                raise InputError(
+                    f"{self.path} has {_size(image.shape)} pixels and {scene.name} {_size(scene.shape)}, "
+                    f"and {lacking} has no georeference. Resample it to the image's grid."
+                )
+            return self._paint_as_it_is
+        if self._shares_grid(scene):
+            return self._paint_as_it_is
+        if image.crs is None:  # control points or RPCs locate it
+            locate, locate_mask = scene.locate, image.locate
+            return partial(self._paint, [lambda x, y: to_pixels(locate_mask, image.shape, *locate(x, y))])
+        to_map = _into_crs(scene, image.crs, self.path)
+        return partial(self._paint, [partial(self._from_map, to_map, turn) for turn in _turns_of(image.crs)])
+
+    def _shares_grid(self, scene: Scene) -> bool:
+        """Tell whether the mask was made from the scene's own pixels, as its corners and its centre show."""
+        own = scene.polarisations[0].source.locate
+        if own is None or self.image.locate is None or self.image.shape != scene.shape:
+            return False
+        height, width = scene.shape
+        x = width * np.array([0, 1, 0, 1, 0.5])
+        y = height * np.array([0, 0, 1, 1, 0.5])
+        gaps = np.hypot(*metres_between(own(x, y), self.image.locate(x, y)))
+        return bool((gaps < _SAME_PLACE * np.hypot(*ground_steps(own, x, y)[0])).all())
+
+    def _paint_as_it_is(self, rows: range, columns: range) -> np.ndarray:
+        painted = np.zeros((len(rows), len(columns)), bool)
+        height, width = self.image.shape
+        top, bottom = np.clip([rows.start, rows.stop], 0, height).tolist()
+        left, right = np.clip([columns.start, columns.stop], 0, width).tolist()
+        if top < bottom and left < right:
+            within = slice(top - rows.start, bottom - rows.start), slice(left - columns.start, right - columns.start)
+            painted[within] = self.image.marks(slice(top, bottom), slice(left, right))
+        return painted
+
+    def _from_map(self, to_map: Locator, turn: float, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        east, north = to_map(x, y)
+        return apply_affine(~self.image.transform, east + turn, north)
+
+    def _paint(self, ways: list[Locator], rows: range, columns: range) -> np.ndarray | bool:
+        """Mark a block through each of the ``ways`` that lead from the scene's pixels to the mask's."""
+        return _union([self._resample(_Footprint(way, rows, columns)) for way in ways])
+
+    def _resample(self, footprint: _Footprint) -> np.ndarray | bool:
+        if not footprint.is_known():
+            return False
+        least, most = footprint.bounds.reshape(2, 2)
+        limits = self.image.shape[::-1]
+        corner = np.clip(np.floor(least), 0, limits)
+        far_corner = np.clip(np.ceil(most), 0, limits)
+        if (corner >= far_corner).any():
+            return False
+        left, top, right, bottom = map(int, (*corner, *far_corner))
+        marks = self.image.marks(slice(top, bottom), slice(left, right))
+        if not marks.any():
+            return False
+        if marks.all() and (corner <= least).all() and (most <= far_corner).all():
+            return True
+        return footprint.look_up(marks, corner, (far_corner - corner) / marks.shape[::-1])
+
+
+def _size(shape: tuple[int, int]) -> str:
+    height, width = shape
+    return f"{height} × {width}"
+
+
+def _into_crs(scene: Scene, crs: Any, mask: Path) -> Locator:
+    """Return the map from a scene's pixels to a mask's CRS. Longitudes run on past 180° across the antimeridian."""
+    from rasterio._err import CPLE_BaseError
+    from rasterio.errors import RasterioError
+
+    locate = scene.locate
+    if locate is None:
+        raise InputError(
+            f"{mask} lies on the map, and {scene.name} has no georeference. Give a mask image of its size."
+        )
+    height, width = scene.shape
+    [middle], _ = locate(np.array([width / 2]), np.array([height / 2]))
+
+    def to_mask(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            east, north = reprojected(WGS84, crs, *locate(x, y))
+        except (RasterioError, CPLE_BaseError):  # too far from where that projection holds
+            return np.full(len(x), np.nan), np.full(len(x), np.nan)
+        return (east - 360 * np.round((east - middle) / 360) if crs.is_geographic else east), north
+
+    return to_mask
+
+
+def _turns_of(crs: Any) -> list[float]:
+    """Return the offsets, whole turns of longitude, at which a place may lie in a mask of this CRS."""
+    return [0, 360, -360] if crs.is_geographic else [0]
+
+
+def _union(painted: list[np.ndarray | bool]) -> np.ndarray | bool:
+    """Return the pixels that any of these blocks marks."""
+    if any(part is True for part in painted):
+        return True
+    arrays = [part for part in painted if isinstance(part, np.ndarray)]
+    return np.logical_or.reduce(arrays) if arrays else False
 
 
 class Bounds(NamedTuple):

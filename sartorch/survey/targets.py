@@ -129,12 +129,3 @@ def _on_ground(found: Instances, right: np.ndarray, down: np.ndarray) -> dict[st
     east, north = directions[:, :, 0].T
     bearings = np.where(found.headings.cpu().isnan().numpy(), np.nan, np.degrees(np.arctan2(east, north)))
     return {"length_m": sides[:, 0].round(1), "width_m": sides[:, 1].round(1), "bearing": _axes(bearings)}
-
-
-Targets = list  # LEFTOVER
-
-
-def as_csv(scenes: Any) -> bytes:  # LEFTOVER
-    from sartorch.io.geo.layers import frame_csv
-
-    return frame_csv(joined([each.findings for each in scenes]))
