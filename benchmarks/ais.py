@@ -3,20 +3,21 @@
 import csv
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import fmean, pstdev
 
 import numpy as np
+import pandas as pd
 
 import sartorch
 from benchmarks.anchorage import KNOT, MAP, TIME, Anchorage, anchorage
 from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.processes import TURNS, run
-from sartorch.io.geo.areas import Area
+from sartorch.io.geo.earth import Area
 from sartorch.io.tables import format_time
-from sartorch.survey.ais.dark import mark_dark
-from sartorch.survey.frames import Frame
+from sartorch.survey.coverage import MOTION, Coverage
+from sartorch.survey.dark import mark_dark
 
 DRAWS = 20
 RADII = (100, 150, 200, 300, 500, 1000)  # metres; each peer is given the best of them
@@ -25,24 +26,24 @@ REPORTS = 10_000_000
 SHIPS = 5000
 
 
-def share_right(mmsi: Sequence[int | None], dark: Sequence[bool | None], truth: Sequence[int]) -> float:
-    """Of the detections that have their MMSI, or are called dark where the truth is 0."""
-    return fmean(own == true if true else is_dark is True for own, is_dark, true in zip(mmsi, dark, truth, strict=True))
+def share_right(mmsi: Iterable[int], dark: Iterable[bool], truth: Sequence[int]) -> float:
+    """Return the share of detections that have their MMSI, or are called dark where the truth is 0."""
+    return fmean(own == true if true else is_dark for own, is_dark, true in zip(mmsi, dark, truth, strict=True))
 
 
 def real_share(data: Path, folder: Path, seed: int) -> float:
-    """With a fifth of the ships' reports taken out."""
+    """Return the share that is right on real ships, with a fifth of their reports taken out."""
     header, *reports = (data / "ais/ais.csv").read_text().splitlines()
     kept = np.random.default_rng(seed).permutation(reports)[round(len(reports) / 5) :]
     (folder / "ais.csv").write_text("\n".join([header, *kept]))
     sending = {int(row["MMSI"]) for row in csv.DictReader([header, *kept])}
-    rows = sartorch.match_targets(data / "ais/seen.csv", folder / "ais.csv").detections
-    truth = [row["true_mmsi"] * (row["true_mmsi"] in sending) for row in rows]
-    return share_right([row["mmsi"] for row in rows], [row["dark"] for row in rows], truth)
+    matched = sartorch.match_targets(data / "ais/seen.csv", folder / "ais.csv")
+    truth = [mmsi * (mmsi in sending) for mmsi in matched["true_mmsi"]]
+    return share_right(matched["mmsi"].fillna(0), matched["dark"].fillna(False), truth)
 
 
 def nearest_neighbours(scene: Anchorage, radius: float, reckoning: bool) -> float:
-    """Each detection takes the nearest ship, by the report of each that is nearest in time."""
+    """Return the share that is right if each detection takes the nearest ship, by its report nearest in time."""
     by_age = scene.reports[np.argsort(np.abs(scene.reports[:, 1] - TIME))]
     mmsi, time, lon, lat, knots, course, _ = by_age[np.unique(by_age[:, 0], return_index=True)[1]].T
     sailed = KNOT * knots * (TIME - time) * np.array([np.sin(np.radians(course)), np.cos(np.radians(course))])
@@ -55,10 +56,10 @@ def nearest_neighbours(scene: Anchorage, radius: float, reckoning: bool) -> floa
 def our_share(scene: Anchorage, folder: Path, geometry: bool) -> float:
     _, ais = scene.write(folder)
     area = Area.around(scene.lon, scene.lat)
-    motion = scene.viewing.motion() if geometry else None
-    frame = Frame("", TIME, True, area, scene.lon, scene.lat, scene.length, np.zeros(len(scene.lon), bool), motion)
-    mark_dark([frame], [ais])
-    return share_right(frame.gained["mmsi"], frame.gained["dark"], scene.mmsi)
+    targets = pd.DataFrame({"lon": scene.lon, "lat": scene.lat, "length_m": scene.length, "is_no_ship": False})
+    targets[MOTION] = scene.viewing.motion() if geometry else np.nan
+    marked, _ = mark_dark(targets, [Coverage("", TIME, True, area, np.arange(len(targets)))], [ais])
+    return share_right(marked["mmsi"].fillna(0), marked["dark"].fillna(False), scene.mmsi)
 
 
 def spread(shares: Sequence[float]) -> str:
@@ -82,7 +83,7 @@ def crowded(folder: Path) -> None:
 
 
 def write_day(folder: Path) -> None:
-    """A day of ships that all lie in one scene: in two CSV layouts, one of them in no order, and as Parquet."""
+    """Write a day of ships that all lie in one scene: in two CSV layouts, one of them in no order, and as Parquet."""
     import pyarrow as pa
     import pyarrow.compute as pc
     import pyarrow.csv
@@ -118,7 +119,7 @@ def write_nmea_day(folder: Path) -> None:
 
 
 def streaming(folder: Path) -> None:
-    """Whole commands, beside pandas's reading of the first file."""
+    """Time whole commands, beside pandas's reading of the first file."""
     if not (folder / "day.nmea").exists():  # in a process of its own, for its memory
         made = f"import pathlib, benchmarks.ais as b; f = pathlib.Path({str(folder)!r})"
         run("-c", f"{made}; b.write_day(f); b.write_nmea_day(f)")

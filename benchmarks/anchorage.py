@@ -33,7 +33,7 @@ class Anchorage(NamedTuple):
     reports: np.ndarray  #: MMSI, time, longitude, latitude, knots, course and length
 
     def write(self, folder: Path) -> tuple[Path, Path]:
-        """The detections, and the reports in MarineCadastre's layout."""
+        """Write the detections, and the reports in MarineCadastre's layout."""
         seen = [f"{lon},{lat},{format_time(TIME)},{length}" for lon, lat, length in zip(*self[:3], strict=True)]
         (folder / "seen.csv").write_text("\n".join(["lon,lat,time,length_m", *seen]))
         rows = [",".join([f"{row[0]:.0f}", format_time(row[1]), *map(str, row[2:])]) for row in self.reports]
@@ -42,7 +42,7 @@ class Anchorage(NamedTuple):
 
 
 def anchorage(seed: int, anchored: int = 150, moving: int = 60) -> Anchorage:
-    """A fifth of the ships send nothing, and a tenth are not detected. The georeference is off by about 60 m."""
+    """Simulate an anchorage: a fifth of its ships are dark, a tenth undetected, and the georeference about 60 m off."""
     rng = np.random.default_rng(seed)
     count = anchored + moving
     places = _spread(rng, count)
@@ -85,7 +85,7 @@ def anchorage(seed: int, anchored: int = 150, moving: int = 60) -> Anchorage:
 
 
 def _azimuth_shifts(velocities: np.ndarray) -> np.ndarray:
-    """Metres along the flight. A velocity's real part is along it too, and its imaginary part toward the radar."""
+    """Return shifts in metres along the flight, which is a velocity's real axis. Its imaginary points to the radar."""
     offset = np.array([0, -HEIGHT * np.tan(np.radians(INCIDENCE)), -HEIGHT])  # from the radar, as it passes the ship
     relative = np.stack([velocities.real - SPEED, velocities.imag, 0 * velocities.real], 1)
     nearest_approach = -(relative @ offset) / (relative**2).sum(1)
@@ -93,7 +93,7 @@ def _azimuth_shifts(velocities: np.ndarray) -> np.ndarray:
 
 
 def _spread(rng: np.random.Generator, count: int) -> np.ndarray:
-    """At least 200 m apart."""
+    """Draw places that are at least 200 m apart."""
     places: list[complex] = []
     while len(places) < count:
         place = complex(*rng.uniform(-SIDE / 2, SIDE / 2, 2))

@@ -18,19 +18,14 @@ from sartorch.data import read_chips
 from sartorch.detect import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.features import PCA, RBF, KernelPCA, Volterra
 from sartorch.io import read_image
-from sartorch.io.labels.boxes_csv import read_boxes_csv
-from sartorch.io.labels.chip_xml import describe_xml
-from sartorch.io.labels.coco import read_coco
-from sartorch.io.labels.cvat import read_cvat
-from sartorch.io.labels.dota import read_dota
-from sartorch.io.labels.labelme import read_labelme
-from sartorch.io.labels.points import read_points
-from sartorch.io.labels.voc import read_voc
-from sartorch.io.labels.yolo import angle_unit, read_yolo
+from sartorch.io.labels.csv_labels import read_boxes_csv, read_points
+from sartorch.io.labels.json_labels import read_coco, read_labelme
+from sartorch.io.labels.txt_labels import angle_unit, read_dota, read_yolo
+from sartorch.io.labels.xml_labels import describe_xml, read_cvat, read_voc
+from sartorch.io.tables import format_table, read_table
 from sartorch.io.text import tidy
-from sartorch.io.text.tables import format_table, read_table
 from sartorch.preprocess import CenterCrop, GaussianSmooth, LeeFilter, MedianFilter, Otsu, UnitNorm
-from tests.data.scenes.test_scenes import COCO, TURNED, UPRIGHT, voc
+from tests.data.label_files import COCO, TURNED, UPRIGHT, voc
 from tests.helpers import phoenix_bytes, rand
 
 images = st.builds(
@@ -95,7 +90,7 @@ def test_degenerate_training_sets_give_finite_scores_or_a_clear_error(members):
 def test_names_survive_a_table_and_never_start_a_formula(tmp_path, names):
     data = format_table(["n", "name"], enumerate(names))
     (tmp_path / "t.csv").write_bytes(data)
-    assert [row.text("name") for row in read_table(tmp_path / "t.csv", ["n", "name"])] == names
+    assert read_table(tmp_path / "t.csv", ["n", "name"])["name"].tolist() == names
     assert not any(
         line.partition(",")[2].lstrip('"').startswith(tuple("=+-@")) and '""' not in line
         for line in data.decode().split("\n")

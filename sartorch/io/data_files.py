@@ -9,7 +9,7 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.files import LABEL_SUFFIXES, is_image, require_folder, walk
 from sartorch.io.formats.table import suffixes
-from sartorch.io.labels.data_yaml import YAML_SUFFIXES, described_folder
+from sartorch.io.labels.splits import YAML_SUFFIXES, described_folder
 from sartorch.io.source import first_bytes
 from sartorch.io.tables import find_columns
 from sartorch.io.text import peek

@@ -8,7 +8,6 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError
 from sartorch.data import read_chips, simulate_chips
-from sartorch.data.chips.cache import caching
 from sartorch.detect import Prescreener
 from tests.helpers import rand, table
 
@@ -79,11 +78,10 @@ def test_each_layout_gives_the_same_chips(layout, tmp_path):
 
 def test_the_cache_notices_a_change_in_either_file(tmp_path):
     root = write(named_files, tmp_path / "chips")
-    with caching(tmp_path / "cache"):
-        read_chips(root, bands="all").readable()
-        named_files(root, "boat", 0, np.stack([PIXELS[0, 0], PIXELS[1, 1]]))
-        save(root / "boat/01_vv.npy", PIXELS[0, 0])
-        images = read_chips(root, bands="all").images
+    read_chips(root, bands="all", cache=tmp_path / "cache").readable()
+    named_files(root, "boat", 0, np.stack([PIXELS[0, 0], PIXELS[1, 1]]))
+    save(root / "boat/01_vv.npy", PIXELS[0, 0])
+    images = read_chips(root, bands="all", cache=tmp_path / "cache").images
     assert_close(images[:2], [torch.from_numpy(np.stack([PIXELS[0, 0], PIXELS[1, 1]]))] * 2)
 
 

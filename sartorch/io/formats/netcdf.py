@@ -13,8 +13,7 @@ from sartorch.errors import InputError
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
 from sartorch.io.geo.earth import WGS84, to_directions
-from sartorch.io.geo.georeference import locator, place, through_grid, through_points, through_rpcs
-from sartorch.io.geo.grids import Grid
+from sartorch.io.geo.georeference import Grid, locator, place, through_grid, through_points, through_rpcs
 from sartorch.io.source import BandChoice, Format, Locator, Source, starts_with, to_complex
 from sartorch.io.tables import format_time, parse_time
 from sartorch.io.values import cf_packing

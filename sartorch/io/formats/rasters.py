@@ -13,8 +13,7 @@ from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
 from sartorch.io.formats.gdal import source_of_dataset
 from sartorch.io.geo.earth import to_directions
-from sartorch.io.geo.georeference import locator, place, through_grid, through_transform
-from sartorch.io.geo.grids import Grid
+from sartorch.io.geo.georeference import Grid, locator, place, through_grid, through_transform
 from sartorch.io.source import BandChoice, Format, Locator, Source, first_bytes, require_room, starts_with
 from sartorch.io.tables import format_time, parse_time
 from sartorch.io.text import number_in, numbers_in, parse_xml, read_limited, text_in

@@ -14,8 +14,7 @@ from sartorch.errors import InputError
 from sartorch.io.bands import Band, polarisation_in, source_of
 from sartorch.io.formats import gdal
 from sartorch.io.geo.earth import from_directions, metres_between, to_directions
-from sartorch.io.geo.georeference import ground_steps, locator, place, through_grid
-from sartorch.io.geo.grids import Grid, as_grid
+from sartorch.io.geo.georeference import Grid, as_grid, ground_steps, locator, place, through_grid
 from sartorch.io.source import SPEED_OF_LIGHT, BandChoice, Format, Geometry, GhostOffset, Locator, Source, Viewing
 from sartorch.io.text import MAX_TEXT_BYTES, number_in, numbers_in, parse_xml, text_in
 

@@ -175,9 +175,3 @@ def _is_small(text: str) -> bool:
         if nodes > _MAX_YAML_NODES or len(unfinished) > _MAX_YAML_DEPTH:
             return False
     return True
-
-
-def require_few_tags(count: int, name: object) -> None:  # LEFTOVER
-    """Refuse XML whose tree would take gigabytes."""
-    if count > _MAX_XML_TAGS:
-        raise InputError(f"{name} has over the limit of {_MAX_XML_TAGS:,} XML tags. Copy it again, or split it.")

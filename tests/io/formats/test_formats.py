@@ -61,7 +61,7 @@ def test_complex_polarisations_are_picked_by_name(tmp_path):
     bands = {"i_IW1_VH": FIELD.real / 2, "q_IW1_VH": FIELD.imag / 2, "i_IW1_VV": FIELD.real, "q_IW1_VV": FIELD.imag}
     path = write_bands(tmp_path / "a.tif", bands)
     np.testing.assert_allclose(read_image(path, band="VV"), np.abs(FIELD), rtol=1e-5)
-    assert {each.bands for each in find_targets(path, "cfar")} == {"VH+VV"}
+    assert set(find_targets(path, "cfar").bands) == {"VH+VV"}
 
 
 @pytest.mark.parametrize("as_parts", [False, True])
@@ -130,7 +130,7 @@ def test_snaps_own_format(on_map, tmp_path):
     header = write_dim(tmp_path, on_map)
     for path in (header, tmp_path / "a.data", tmp_path):
         found = find_targets(path, "cfar")
-        assert (centres(found), len(found.scenes), found[0].time) == (SHIPS, 1, "2021-12-23T05:11:22Z")
+        assert (centres(found), len(found.attrs["scenes"]), found.time[0]) == (SHIPS, 1, "2021-12-23T05:11:22Z")
     one_band = tmp_path / "a.data/Sigma0_VV.img"
     assert place(one_band) == pytest.approx(FIRST_SHIP if on_map else place_of(130, 40), abs=1e-5)
     expected = np.where(np.arange(280) < 20, np.nan, np.sqrt(sea(SHIPS[:2])))
@@ -206,7 +206,7 @@ def test_a_vrt_may_hold_vrts_and_raw_files_and_is_not_searched_beside_its_source
     converted(tmp_path / "inner.vrt", "VRT")
     (tmp_path / "outer.vrt").write_text(vrt_of(simple_source("inner.vrt")))
     np.testing.assert_array_equal(read_image(tmp_path / "outer.vrt"), counts(POWER))
-    assert find_targets(tmp_path, "cfar").scenes == [str(tmp_path / "source.tif")]
+    assert find_targets(tmp_path, "cfar").attrs["scenes"] == [str(tmp_path / "source.tif")]
     (tmp_path / "pixels").write_bytes(counts(POWER).tobytes())
     (tmp_path / "raw.vrt").write_text(vrt_of(tags(SourceFilename="pixels"), 'subClass="VRTRawRasterBand"'))
     np.testing.assert_array_equal(read_image(tmp_path / "raw.vrt"), counts(POWER))

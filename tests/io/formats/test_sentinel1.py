@@ -31,10 +31,10 @@ def product(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_product_is_one_scene_with_each_ship_once(form, product):
     found = find_targets(FORMS[form](product), "cfar")
-    assert len(found.scenes) == 1
+    assert len(found.attrs["scenes"]) == 1
     assert centres(found) == SHIPS
-    assert {each.x: each.bands for each in found} == {130: "VV+VH", 170: "VV+VH", 230: "VH"}
-    for each in found:
+    assert {each.x: each.bands for each in found.itertuples()} == {130: "VV+VH", 170: "VV+VH", 230: "VH"}
+    for each in found.itertuples():
         assert (each.lon, each.lat) == pytest.approx(place_of(each.x, each.y), abs=1e-6)
         assert each.time == "2021-12-23T05:11:22Z"
         assert (each.length_m, each.width_m) == pytest.approx((101, 40), abs=0.5)
@@ -62,7 +62,7 @@ def test_missing_parts_are_named_and_the_rest_is_used(product, caplog):
     write_tiff(next(product.glob("measurement/*")), IMAGES["VV"], gcps=corners, crs="EPSG:4326")
     found = find_targets(product, "cfar")
     assert centres(found) == SHIPS[:2]
-    assert (found[0].lon, found[0].lat) == pytest.approx(place_of(found[0].x, found[0].y))
+    assert (found.lon[0], found.lat[0]) == pytest.approx(place_of(found.x[0], found.y[0]))
     assert "VH image is missing" in caplog.text
     assert "no calibration" in caplog.text
 
@@ -88,7 +88,7 @@ def test_info_shows_a_product_and_no_classes(product, cli):
 
 def test_sea_level_lies_nearer_to_the_radar_than_a_hill(tmp_path):
     hilly = write_safe(tmp_path / "a.SAFE", {"VV": counts(sea(SHIPS[:1]))}, hill=500)
-    [on_hill], [at_sea] = (find_targets(hilly, "cfar", sea_level=choice) for choice in (False, True))
+    [on_hill], [at_sea] = (find_targets(hilly, "cfar", sea_level=choice).itertuples() for choice in (False, True))
     assert np.linalg.norm(
         on_ellipsoid(on_hill.lon, on_hill.lat) - on_ellipsoid(at_sea.lon, at_sea.lat)
     ) == pytest.approx(500, abs=1)
@@ -106,7 +106,7 @@ def test_ghosts_lie_where_each_sub_swath_has_them(tmp_path):
     found = find_targets(
         write_safe(tmp_path / "a", {"VV": counts(power)}), "cfar", mask=write_tiff(tmp_path / "m.tif", mask)
     )
-    assert {(each.x, each.y): each.ghost for each in found} == faint | {(50, 100): False}
+    assert {(each.x, each.y): each.ghost for each in found.itertuples()} == faint | {(50, 100): False}
 
 
 @pytest.fixture
