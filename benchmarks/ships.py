@@ -82,7 +82,10 @@ def fine_tuning(folder: Path) -> None:
             (root / split).mkdir(parents=True, exist_ok=True)
             for scene in scenes:
                 (root / split / scene.file.name).write_bytes(scene.file.read_bytes())
-                lines += [",".join(map(str, [f"{split}/{scene.file.name}", *box])) for box in scene.targets]
+                lines += [
+                    ",".join(map(str, [f"{split}/{scene.file.name}", *box, name]))
+                    for box, name in zip(scene.targets.boxes.tolist(), scene.targets.names, strict=True)
+                ]
         (root / "boxes.csv").write_text("\n".join(lines))
         words = "experiment=dense", f"data.root={root}", "detector.start=ships"
         _, metrics = trained(folder, f"tuned on {name}", *words)

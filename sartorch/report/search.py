@@ -12,7 +12,7 @@ import torch
 from sartorch.core.runtime.progress import track
 from sartorch.errors import InputError
 from sartorch.io.geo.frames import DataFrame, rows_of
-from sartorch.io.labels.box import CORNERS
+from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.scene import Scene
 from sartorch.report.page import Mark, Page, Thumbnail, data_uri
 from sartorch.report.pictures import MASK_COLOUR, caption_font, overview, thumbnail

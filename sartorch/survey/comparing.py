@@ -14,8 +14,8 @@ from sartorch.errors import InputError
 from sartorch.io.bands import without_polarisation
 from sartorch.io.geo.earth import in_space, same_pass
 from sartorch.io.geo.frames import DataFrame, shapes_of
-from sartorch.io.labels.box import CORNERS
 from sartorch.io.labels.records import by_keys, targets_in
+from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.tables import numbers, row_error, texts
 from sartorch.survey.pairs import one_to_one, pairs_within
 

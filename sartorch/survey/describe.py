@@ -10,17 +10,16 @@ import numpy as np
 
 from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
-from sartorch.data.chips.chipset import Chip
+from sartorch.data.chipset import Chip
 from sartorch.data.protocols.table import usual_protocol
-from sartorch.data.scenes.discover import holds_scenes, read_scenes
-from sartorch.data.scenes.sceneset import LabelledScene
+from sartorch.data.scene_reader import holds_scenes, read_scenes
+from sartorch.data.sceneset import LabelledScene
 from sartorch.errors import NoLabelsError
 from sartorch.io import load, open_scene
 from sartorch.io.data_files import is_data_yaml
 from sartorch.io.files import find_images, is_image
 from sartorch.io.formats.table import format_of, product_of, unsupported
 from sartorch.io.image import Image
-from sartorch.io.labels.box import polygon_of
 from sartorch.io.models.model_file import model_path
 from sartorch.io.scene import Scene
 from sartorch.io.source import reading
@@ -51,7 +50,7 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto") -> 
     if not pictorial:
         return _model(path)
     with open_scene(path, band=band, scale=scale) as scene:
-        return replace(_scene(scene), data=SceneSet([LabelledScene(path.name, [], path)], band=band, scale=scale))
+        return replace(_scene(scene), data=SceneSet([LabelledScene(path.name, file=path)], band=band, scale=scale))
 
 
 def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
@@ -61,7 +60,7 @@ def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
         return _chips(read_chips(folder, band=band, scale=scale).readable())
     except NoLabelsError:
         images = SceneSet(
-            [LabelledScene(file.name, [], file) for file in find_images([folder])], band=band, scale=scale
+            [LabelledScene(file.name, file=file) for file in find_images([folder])], band=band, scale=scale
         )
         return Description({"images": len(images), "labels": "none; fit for predict, detect and cfar"}, data=images)
 
@@ -155,19 +154,18 @@ def _depression(chip: Chip) -> str:
 
 
 def _scenes(scenes: SceneSet) -> Description:
-    boxes = [box for scene in scenes for box in scene.targets]
     empty = sum(not scene.targets for scene in scenes)
     ignored = sum(len(scene.ignored) for scene in scenes)
-    labels = Counter(box.label for box in boxes)
+    labels = Counter(name for scene in scenes for name in scene.targets.names)
     facts = {
         "scenes": f"{len(scenes)}, {empty} of them with no boxes",
         "boxes": ", ".join(f"{count} {label}" for label, count in sorted(labels.items())),
-        "polygons": sum(polygon_of(box) is not None for box in boxes) or None,
+        "polygons": sum(polygon is not None for scene in scenes for polygon in scene.targets.polygons) or None,
         "ignored": f"{ignored} crowds and difficult objects" if ignored else None,
         "unreadable": " ".join(scenes.unreadable.notes()) or None,
     }
-    if boxes:
-        sides = sorted(max(box.xmax - box.xmin, box.ymax - box.ymin) for box in boxes)
+    if boxes := [box for scene in scenes for box in scene.targets.boxes.tolist()]:
+        sides = sorted(max(xmax - xmin, ymax - ymin) for xmin, ymin, xmax, ymax in boxes)
         median = sides[len(sides) // 2]
         facts["longer side"] = f"{min(sides):g} to {max(sides):g} pixels, median {median:g}"
     box_counts = defaultdict(list)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from sartorch.data.scenes.discover import read_scenes
+from sartorch.data.scene_reader import read_scenes
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.frames import DataFrame, centres_of, frame_of, has_shapes, shapes_of, with_shapes, without_shapes
 from sartorch.io.geo.vectors import with_checked_crs
-from sartorch.io.labels.box import CORNERS
 from sartorch.io.labels.records import by_keys, from_layers, read_frame
+from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.source import reading
 from sartorch.survey.arrays import as_numpy, is_array
 
@@ -102,7 +102,8 @@ def _boxes_in(root: Path) -> DataFrame:
     for scene in read_scenes(root):
         rows.append((str(scene.file), *[None] * 6))  # which lists it, even if it is empty
         for labels, is_ignored in ((scene.targets, False), (scene.ignored, True)):
-            rows += [(str(scene.file), *box, is_ignored) for box in labels]
+            boxes = zip(labels.boxes.tolist(), labels.names, strict=True)
+            rows += [(str(scene.file), *box, label, is_ignored) for box, label in boxes]
     columns = dict(zip(["image", *CORNERS, "label", "ignore"], np.array(rows, object).T, strict=True))
     return from_layers([frame_of(columns)], str(root))
 

@@ -9,7 +9,7 @@ import torch
 from sartorch.core import Pipeline
 from sartorch.core.channels import channel_count
 from sartorch.core.runtime.devices import resolve_device
-from sartorch.data.chips.decode import Reading
+from sartorch.data.decoding import Reading
 from sartorch.detect import Detector
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike

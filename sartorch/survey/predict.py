@@ -11,13 +11,13 @@ from sartorch.core.channels import channel_count
 from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.threads import ahead
-from sartorch.data.chips.decode import Decoded, Reading, decode_each
-from sartorch.data.chips.tables import TABLE, chips_in_table
-from sartorch.data.names import from_sample_name
+from sartorch.data.chip_tables import TABLE, chips_in_table
+from sartorch.data.decoding import Decoded, Reading, decode_each
+from sartorch.data.layouts.sample import from_sample_name
 from sartorch.errors import InputError
 from sartorch.io.channels import first_polarisation
 from sartorch.io.files import named_file
-from sartorch.io.labels.chip_xml import describe_xml, describes_chip
+from sartorch.io.labels.xml_labels import describe_xml, describes_chip
 from sartorch.io.source import log_notes
 from sartorch.io.tables import rounded
 from sartorch.survey.models import wants_azimuth

@@ -15,7 +15,7 @@ from sartorch.detect.boxes.geometry import centres
 from sartorch.io.bands import without_polarisation
 from sartorch.io.geo.frames import DataFrame, concatenated, convex_polygon, frame_of, with_shapes
 from sartorch.io.geo.georeference import ground_steps
-from sartorch.io.labels.box import CORNERS
+from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
 from sartorch.io.tables import rounded

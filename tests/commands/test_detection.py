@@ -68,7 +68,10 @@ def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
     lines = ["image,xmin,ymin,xmax,ymax,label"]
     for index, scene in enumerate(simulate_scenes(4, size=640)):
         write_png(tmp_path / f"data/{index}.png", (80 * scene.image).clamp(0, 255))
-        lines += [",".join(map(str, [f"{index}.png", *box])) for box in scene.targets]
+        lines += [
+            ",".join(map(str, [f"{index}.png", *box, name]))
+            for box, name in zip(scene.targets.boxes.tolist(), scene.targets.names, strict=True)
+        ]
     (tmp_path / "data/boxes.csv").write_text("\n".join(lines))
     assert "experiment=detector" in cli("train", "data.root=data", status=2).err
     metrics = train("experiment=two_stage", "data.root=data")
@@ -108,7 +111,7 @@ def test_a_file_named_ships_comes_before_the_built_in_model(cli, tmp_path):
 def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
     for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
         write_npy(tmp_path / f"{index}.npy", scene.image.numpy())
-        lines = [[0, *(value / 256 for point in box.outline for value in point)] for box in scene.targets]
+        lines = [[0, *(value / 256 for point in polygon for value in point)] for polygon in scene.targets.polygons]
         (tmp_path / f"{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
     metrics = train("experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=1")
     assert 0.1 < metrics["ap"] < metrics["ap50"] <= 1

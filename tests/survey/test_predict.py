@@ -1,5 +1,5 @@
 import sartorch
-from sartorch.data.chips.decode import Reading
+from sartorch.data.decoding import Reading
 from sartorch.survey.predict import predict_files
 from tests.helpers import table, write_png
 

@@ -23,7 +23,10 @@ def test_the_figures_are_a_runs(tmp_path):
     lines = ["image,xmin,ymin,xmax,ymax,label"]
     for number, scene in enumerate(simulate_ships(3, size=256)):
         write_npy(tmp_path / f"set/{number}.npy", scene.image.nan_to_num(0).numpy())
-        lines += [",".join(map(str, [f"{number}.npy", *box])) for box in scene.targets] or [f"{number}.npy"]
+        lines += [
+            ",".join(map(str, [f"{number}.npy", *box, name]))
+            for box, name in zip(scene.targets.boxes.tolist(), scene.targets.names, strict=True)
+        ] or [f"{number}.npy"]
     boxes = write(tmp_path / "set/boxes.csv", *lines)
     scenes = read_scenes(tmp_path / "set")
     expected = try_detector(SceneCFAR(), scenes).metrics

@@ -21,7 +21,7 @@ from sartorch.io.geo.frames import (
     without_shapes,
 )
 from sartorch.io.geo.vectors import holds_vectors, read_vectors
-from sartorch.io.labels.box import CORNERS, is_set
+from sartorch.io.labels.shapes import CORNERS, is_set
 from sartorch.io.tables import column_name, find_columns, has_clock, numbers, read_table, texts, times
 from sartorch.io.text import tidy
 
@@ -162,6 +162,3 @@ def _is_decimal(cell: str) -> bool:
 
 def _decimal(cell: str) -> float:
     return float(cell.replace(",", "."))
-
-
-from sartorch.io.labels.old_records import Record, have_clocks, read_records  # noqa: E402, F401  # LEFTOVER
