@@ -153,11 +153,6 @@ class Detector(Component):
         found = self.search(image, mask, **options)
         return namedtuple("Detections", "boxes scores")(found.boxes, found.scores)
 
-    def _trace_scene(self, scene: Any) -> list[Instances]:  # LEFTOVER
-        stages: list[Instances] = []
-        self.search(scene, on_stage=lambda name, found: stages.append(found))
-        return stages
-
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Return the boxes ``[K, 4]`` and scores ``[K]`` of ``measure``."""
         found = self._check_and_search(image, None)

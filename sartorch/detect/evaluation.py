@@ -56,6 +56,15 @@ def is_ignored(boxes: Tensor, correct: Tensor, ignored: Tensor) -> Tensor:
     return ~correct & torch.zeros_like(correct).index_fill_(0, within, True)
 
 
+def choose_threshold(scenes: Sequence[tuple[Instances, Instances]], calibrated: bool = False) -> tuple[float, Tensor]:
+    """Return ``best_threshold``, on the CPU, of each scene's detections and targets. Without detections both are 0."""
+    if not any(len(found) for found, _ in scenes):
+        return 0.0, torch.zeros((), device="cpu")
+    scores = torch.cat([found.scores.cpu() for found, _ in scenes])
+    correct = torch.cat([hits(found.boxes, targets.boxes) for found, targets in scenes])
+    return best_threshold(scores, correct, sum(len(targets) for _, targets in scenes), calibrated)
+
+
 def best_threshold(scores: Tensor, correct: Tensor, targets: int, calibrated: bool = False) -> tuple[float, Tensor]:
     """Return the best F1 that a threshold gives, and the middle of the range of thresholds within 0.01 of it.
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import exporting
-from sartorch.preprocess.sums import known_complete
+from sartorch.preprocess.filters import known_complete
 
 
 def level_sums(x: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
-from sartorch.preprocess.sums import known_complete
+from sartorch.preprocess.filters import known_complete
 
 
 class Tiling(NamedTuple):

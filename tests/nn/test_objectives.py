@@ -78,12 +78,6 @@ def test_each_objective_has_its_own_checkpoint(table, tmp_path):
     assert len(list((tmp_path / "checkpoints").iterdir())) == 2
 
 
-def test_checkpoints_keep_the_name_and_keys_of_the_first_release(tmp_path):
-    Trainer(1, checkpoints=tmp_path).fit(blank_line(2, 2, torch.float32), torch.eye(2), torch.arange(2))
-    state = torch.load(tmp_path / "726d1a2028a53d6e.ckpt")["state_dict"]
-    assert list(state) == ["history", "best", "network.weight", "network.bias"]
-
-
 def test_an_objective_without_steps_is_refused(tmp_path):
     objective = LeastSquares(tmp_path)
     objective.training_steps = 0

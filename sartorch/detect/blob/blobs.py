@@ -15,7 +15,7 @@ from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres, of_clusters, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.cfar.dbscan import cluster_pixels
-from sartorch.preprocess.sums import box_sum
+from sartorch.preprocess.filters import box_sum
 
 
 class LocalStatistics(NamedTuple):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sartorch.classify import LDA, ConvNet, KernelRidge
-from sartorch.classify.margins import margins
+from sartorch.classify.scores import margins
 from sartorch.core import Pipeline, Step, numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.runtime.memory import batch_factor

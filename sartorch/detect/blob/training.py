@@ -15,9 +15,9 @@ from sartorch.detect.blob.blobs import Blobs, join_blobs
 from sartorch.detect.boxes.geometry import areas, centred_in, iou
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import oriented_nms
-from sartorch.detect.evaluation import best_threshold, hits
+from sartorch.detect.evaluation import choose_threshold
 from sartorch.detect.tiling import Tile
-from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.preprocess.filters import gaussian_blur
 
 # A blob's role is one of these, or the number of the target that it shows.
 CLUTTER = -1
@@ -160,22 +160,13 @@ def weigh(scenes: list[HeldOut], units: Tensor) -> tuple[Tensor, Tensor]:
     ``units`` are the two factors that bring a typical training target's margins to 1.
     """
     best = units / 2, units.new_tensor(0.3)  # chosen on training scenes
-    if not any(len(scene.candidates) for scene in scenes):
-        return best
     best_f1 = 0.0
-    targets = sum(len(scene.targets) for scene in scenes)
     for share in (0.75, 0.5, 0.25, 0.0):  # of the second margin; a tie goes to the earlier
         weights = units * units.new_tensor([1 - share, share])
-        scores = []
-        correct = []
-        for scene in scenes:
-            found = _detections(scene, weights)
-            scores.append(found.scores)
-            correct.append(hits(found.boxes, scene.targets.boxes).to(found.boxes.device))
-        f1, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
+        f1, threshold = choose_threshold([(_detections(scene, weights), scene.targets) for scene in scenes])
         if f1 > best_f1:
             best_f1 = f1
-            best = weights, threshold
+            best = weights, threshold.to(weights.device)
     return best
 
 

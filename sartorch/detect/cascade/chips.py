@@ -16,8 +16,8 @@ from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.transfer import feed
 from sartorch.detect.boxes.geometry import centres, sides
 from sartorch.detect.tiling import MaskedImage
-from sartorch.preprocess.crop import windows
-from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.preprocess.filters import gaussian_blur
+from sartorch.preprocess.geometry import windows
 from sartorch.preprocess.target import half_size, root
 
 

@@ -19,7 +19,7 @@ from sartorch.detect.cascade.chips import centred_chips, patches_of, read_chips
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.preprocess.extent import find_extent, is_distinct
-from sartorch.preprocess.resize import resize
+from sartorch.preprocess.geometry import resize
 
 
 class LabelledChips(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sartorch.classify.margins import margins
+from sartorch.classify.scores import margins
 from sartorch.core import Pipeline, Step
 from sartorch.core.channels import channel_count
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_int
@@ -27,7 +27,7 @@ from sartorch.detect.detector import Detector
 from sartorch.detect.tiling import MaskedImage
 from sartorch.detect.training_set import TrainingSet, training_set
 from sartorch.errors import InputError
-from sartorch.preprocess.crop import centre_crop
+from sartorch.preprocess.geometry import centre_crop
 
 log = logging.getLogger(__name__)
 
@@ -220,9 +220,6 @@ class Cascade(Detector):
         if self.classifier is None or len(found) == 0:
             return found
         return self._named(found, over_patches(image, found.boxes, int(self.chip_side), self._class_scores))
-
-    def _stage_by_stage(self, image: MaskedImage, tile: int, threshold: float | None) -> Any:  # LEFTOVER
-        return self._search(image, tile, threshold, every_stage=True)
 
     def _first_threshold(self, threshold: float | None) -> float | None:
         """Return the prescreener's threshold. A given ``threshold`` is for the last stage that scores."""

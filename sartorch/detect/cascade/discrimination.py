@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.classify.margins import margins
+from sartorch.classify.scores import margins
 from sartorch.core import Pipeline
 from sartorch.core.groups import unrelated
 from sartorch.core.runtime.devices import generator, permutation
@@ -24,7 +24,7 @@ from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import point_nms
 from sartorch.detect.cascade.chips import over_patches, read_chips, target_offsets
 from sartorch.detect.detector import TILE, Detector
-from sartorch.detect.evaluation import best_threshold, hits
+from sartorch.detect.evaluation import choose_threshold, hits
 from sartorch.detect.training_set import Example, TrainingSet
 from sartorch.errors import InputError
 
@@ -208,12 +208,8 @@ def _fusion(features: Tensor, roles: Tensor) -> Tensor:
 
 def _best_threshold(screened: list[_Screened], points: list[Tensor], distance: float) -> tuple[float, Tensor]:
     """Return the best F1 after NMS at this distance, and the threshold that gives it."""
-    scores = []
-    correct = []
+    kept = []
     for (_, found, targets), own in zip(screened, points, strict=True):
         order = found.ranking()
-        kept = point_nms(found[order], own[order], distance)
-        scores.append(kept.scores.cpu())
-        correct.append(hits(kept.boxes, targets.boxes))
-    count = sum(len(each.targets) for each in screened)
-    return best_threshold(torch.cat(scores), torch.cat(correct), count, calibrated=True)
+        kept.append((point_nms(found[order], own[order], distance), targets))
+    return choose_threshold(kept, calibrated=True)

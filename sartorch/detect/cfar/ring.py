@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.core.runtime.memory import batch_factor
-from sartorch.preprocess.sums import axis_counts, known_complete
+from sartorch.preprocess.filters import axis_counts, known_complete
 
 
 def ring_sum(values: Tensor, guard: int, window: int) -> Tensor:

@@ -32,8 +32,8 @@ from sartorch.detect.cfar.ring import (
 from sartorch.detect.clusters import positions
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
-from sartorch.preprocess.clutter import rayleigh_factor
-from sartorch.preprocess.sums import known_complete
+from sartorch.preprocess.filters import known_complete
+from sartorch.preprocess.thresholds import rayleigh_factor
 
 LARGEST_STEP = 32  #: between the pixels at which clutter is measured; tiles start at multiples of it
 

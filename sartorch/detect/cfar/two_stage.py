@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sartorch.classify import NearestNeighbors
-from sartorch.classify.margins import margins
+from sartorch.classify.scores import margins
 from sartorch.core import Pipeline, Step, numerics
 from sartorch.core.checks import check_float, check_pair
 from sartorch.core.runtime.memory import batch_factor

@@ -51,7 +51,7 @@ from sartorch.detect.dense.gate import (
 from sartorch.detect.dense.scenes import Store, StoredScene, mine, prepare, stored_tiles
 from sartorch.detect.dense.training import SURELY_SEEN, CropObjective, average_weights, epoch_steps, judging_scenes
 from sartorch.detect.detector import Detector
-from sartorch.detect.evaluation import best_threshold, hits
+from sartorch.detect.evaluation import choose_threshold
 from sartorch.detect.tiling import ALIGNMENT, Tile, Tiling
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
@@ -351,17 +351,12 @@ class DenseDetector(Detector):
 
     def _best_threshold(self, scenes: list[StoredScene]) -> tuple[float, float]:
         """Return the best F1 on these scenes, and the threshold that gives it."""
-        scores = []
-        correct = []
+        searched = []
         for scene in scenes:
             parts = [part for scale in self.scales.tolist() for part in self._proposals(scene, scale)]
             found = self.postprocess(concatenate(parts).ranked().to(self.threshold.device), 0.0)
-            scores.append(found.scores.cpu())
-            correct.append(hits(found.boxes, scene.targets.boxes))
-        if not any(bool(each.any()) for each in correct):
-            return 0.0, 0.0
-        targets = sum(len(scene.targets) for scene in scenes)
-        f1, threshold = best_threshold(torch.cat(scores), torch.cat(correct), targets)
+            searched.append((found, scene.targets))
+        f1, threshold = choose_threshold(searched)
         return f1, float(threshold)
 
     def _fit_gate(self, scenes: list[StoredScene]) -> None:

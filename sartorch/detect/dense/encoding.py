@@ -17,7 +17,7 @@ from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import DEFAULT_WHITE_LEVEL
 from sartorch.detect.tiling import halve
 from sartorch.nn.augmentation import flipped
-from sartorch.preprocess.sums import known_complete
+from sartorch.preprocess.filters import known_complete
 
 BLOCK = 32  #: pixels a side of the squares for which the level of the surroundings is worked out
 CELL = 8  #: pixels a side of the squares that the statistics describe

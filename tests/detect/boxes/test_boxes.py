@@ -10,7 +10,7 @@ from sartorch.detect.boxes import geometry
 from sartorch.detect.boxes.geometry import centres, intersecting_pairs, intersection, iou
 from sartorch.detect.boxes.instances import concatenate
 from sartorch.detect.boxes.nms import oriented_nms, polarisation_nms, voting_nms
-from sartorch.io.labels.box import rotated_corners
+from sartorch.io.labels.shapes import rotated_corners
 from tests.helpers import rand, some_boxes
 
 

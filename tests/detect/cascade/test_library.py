@@ -13,7 +13,7 @@ from sartorch.detect.cascade.chips import read_chips
 from sartorch.detect.tiling import MaskedImage
 from sartorch.features import HOG
 from sartorch.preprocess import CenterCrop, Power
-from sartorch.preprocess.resize import resize
+from sartorch.preprocess.geometry import resize
 
 
 @cache

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from sartorch.io.labels.box import rotated_corners
+from sartorch.io.labels.shapes import rotated_corners
 from tests.helpers import rayleigh
 
 # x, y, length, width and degrees from the x axis. Some lie across the seams of 256-pixel tiles.

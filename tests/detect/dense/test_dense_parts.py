@@ -27,7 +27,7 @@ from sartorch.detect.dense.scenes import Store, mine, prepare
 from sartorch.detect.dense.training import CropObjective
 from sartorch.detect.levels import scene_white_level, white_level_of
 from sartorch.detect.tiling import MaskedImage
-from sartorch.io.labels.box import rotated_corners
+from sartorch.io.labels.shapes import rotated_corners
 from sartorch.nn.dense_network import DenseNetwork, ResidualFPN
 from sartorch.nn.objective import Share
 from tests.helpers import hulls, rand, rayleigh
