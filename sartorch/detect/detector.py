@@ -151,7 +151,8 @@ class Detector(Component):
         from collections import namedtuple
 
         found = self.search(image, mask, **options)
-        return namedtuple("Detections", "boxes scores")(found.boxes, found.scores)
+        pair: Any = namedtuple("pair", "boxes scores")
+        return pair(found.boxes, found.scores)
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Return the boxes ``[K, 4]`` and scores ``[K]`` of ``measure``."""

@@ -18,6 +18,14 @@ from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres, intersecting_pairs
 from sartorch.detect.boxes.instances import Instances, concatenate
 
+_MOST_DETECTIONS = 100  # of an image and a class, that COCO counts
+# As pycocotools has them. Those of torchmetrics are rounded to float32, which moves the third digit of the result.
+_IOU_THRESHOLDS = np.linspace(0.5, 0.95, 10).tolist()
+_RECALLS = np.linspace(0, 1, 101).tolist()
+
+#: A true class and an answer. The first is None for a false alarm, and the second for a miss.
+Outcome = tuple[str | None, str | None]
+
 
 def match(boxes: Tensor, truth: Tensor) -> Tensor:
     """Return each detection's labelled box, or -1. Detections come by falling score, and take the nearest free one."""
@@ -96,12 +104,6 @@ def detection_figures(found: int, detections: int, targets: int) -> dict[str, An
     }
 
 
-_MOST_DETECTIONS = 100  # of an image and a class, that COCO counts
-# As pycocotools has them. Those of torchmetrics are rounded to float32, which moves the third digit of the result.
-_IOU_THRESHOLDS = np.linspace(0.5, 0.95, 10).tolist()
-_RECALLS = np.linspace(0, 1, 101).tolist()
-
-
 class AveragePrecision(NamedTuple):
     """Average precision, as means over the classes that have labels."""
 
@@ -169,10 +171,6 @@ def _independent_parts(scene: list[Instances], size: int = 500) -> list[list[Ins
     parts = torch.from_numpy(np.bincount(components).cumsum()[components] // size)
     own_parts = parts.split([len(each) for each in scene])
     return [[each[own == part] for each, own in zip(scene, own_parts, strict=True)] for part in parts.unique()]
-
-
-#: A true class and an answer. The first is None for a false alarm, and the second for a miss.
-Outcome = tuple[str | None, str | None]
 
 
 def outcomes(truth: Sequence[str], answers: Sequence[str], matches: Sequence[int]) -> list[Outcome]:

@@ -13,6 +13,11 @@ from torch import Tensor
 from sartorch.core.checks import exporting
 from sartorch.preprocess.filters import known_complete
 
+if TYPE_CHECKING:
+    from sartorch.detect.tiling import MaskedImage
+
+DEFAULT_WHITE_LEVEL = 10.0  #: times the surroundings' level: where a viewer would put white, as it is in most of SSDD
+
 
 def level_sums(x: Tensor) -> Tensor:
     """Return the sum and the number ``[N, 2]`` of each image's pixels that are neither NaN nor zero."""
@@ -31,12 +36,6 @@ def mean_level(sums: Tensor) -> Tensor:
     """Return the mean amplitude, from the result of ``level_sums``."""
     total, count = sums.unbind(-1)
     return total / count.clamp_min(1)
-
-
-if TYPE_CHECKING:
-    from sartorch.detect.tiling import MaskedImage
-
-DEFAULT_WHITE_LEVEL = 10.0  #: times the surroundings' level: where a viewer would put white, as it is in most of SSDD
 
 
 def white_level_of(amplitude: Tensor) -> Tensor:

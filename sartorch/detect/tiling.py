@@ -22,6 +22,11 @@ from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
 from sartorch.preprocess.filters import known_complete
 
+ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
+_STRIP = 1 << 22  # pixels read at once
+_BAND = 1 << 15  # columns held at once
+_MOST_KEPT = 1 << 27  # bytes of a file's strips that are kept between two passes
+
 
 class Tiling(NamedTuple):
     """How a detector wants a scene cut into tiles.
@@ -89,12 +94,6 @@ class Tile(NamedTuple):
         """Convert instances to the scene's pixels, and keep those that are centred in the tile's core."""
         found = self.to_scene(found)
         return found[self.owns(found)]
-
-
-ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
-_STRIP = 1 << 22  # pixels read at once
-_BAND = 1 << 15  # columns held at once
-_MOST_KEPT = 1 << 27  # bytes of a file's strips that are kept between two passes
 
 
 def infinite_as_nan(image: Tensor) -> Tensor:

@@ -32,6 +32,8 @@ SUMMARY = "sample_summary"  #: the key under which a checkpoint holds that of it
 _NOT_IN_NAME = ("devices", "checkpoints", "precision", "callbacks", "compiler")
 _ROUNDING = 0.01  # summaries that differ by less than this share are of the same samples
 
+_SIGNAL_OF_STATUS = {exit_status(number): number for number in STOPS}
+
 
 def checkpoint_path(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Path:
     """Return the path of a training's checkpoint. It is named by a digest, so that trainings can share a folder."""
@@ -57,9 +59,6 @@ def can_resume(path: Path, objective: Objective) -> bool:
         return False
     log.info("Resuming from %s.", path)
     return True
-
-
-_SIGNAL_OF_STATUS = {exit_status(number): number for number in STOPS}
 
 
 class StopBetweenSteps(Callback):

@@ -13,6 +13,9 @@ from sartorch.core.component import Component
 from sartorch.nn.layers import ResidualBlock, SeededConv2d, TopDown, initialize_layers
 from sartorch.nn.pretrained import TimmBackbone
 
+FIXED_CHANNELS = 9  #: of the output, before those of the classes; the detector's ``Cells`` names them
+_FIRST_SCORE = 0.01  # of every cell, so that the sea's many cells do not swamp the first steps
+
 
 class ResidualFPN(nn.Module):
     """A small residual network down to a stride of 16, under a feature pyramid network (FPN) back to a stride of 4.
@@ -44,10 +47,6 @@ class ResidualFPN(nn.Module):
         middle = self.middle(self.to_middle(fine).relu_())
         deep = self.deep(self.to_deep(middle).relu_())
         return self.merge_fine(self.merge_middle(deep, middle), fine)
-
-
-FIXED_CHANNELS = 9  #: of the output, before those of the classes; the detector's ``Cells`` names them
-_FIRST_SCORE = 0.01  # of every cell, so that the sea's many cells do not swamp the first steps
 
 
 class DenseNetwork(Component):

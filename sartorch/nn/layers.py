@@ -13,6 +13,8 @@ from sartorch.core.runtime.devices import generator, generator_on
 LECUN_GAIN = 1  #: of the first weights: it keeps a signal's variance through a linear layer
 HE_GAIN = 2  #: and this through a layer with a ReLU, which zeroes half of it
 
+ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "relu": nn.ReLU}
+
 
 def first_weights(shape: tuple[int, ...], gain: float, rng: torch.Generator) -> Tensor:
     """Draw weights ``[outputs, inputs, ...]`` with the variance ``gain`` over the number of inputs to a unit."""
@@ -124,9 +126,6 @@ class Dropout(Component):
                 kept = torch.rand(x.shape, generator=rng, dtype=torch.float32, device=x.device) >= self.share
                 return x * kept / (1 - self.share)
         return x
-
-
-ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "relu": nn.ReLU}
 
 
 def perceptron(hidden_layers: int, activation: str) -> nn.Sequential:

@@ -29,6 +29,8 @@ from sartorch.nn.objective import Objective, Share, seed_from
 _COLUMNS = _TRAINING_LOSS, _VALIDATION_LOSS, _VALIDATION_FIGURE = range(3)  # of the history
 _NAMES = ("training_loss", "validation_loss", "validation_accuracy")  # of those columns, for loggers and callbacks
 
+_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+
 
 def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
     """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
@@ -65,8 +67,9 @@ class _Task(lightning.LightningModule):
         self.validates = objective.validation_steps > 0
         self.dropouts = [layer for layer in network.modules() if isinstance(layer, Dropout)]
         self.epochs = max(settings["max_epochs"], math.ceil(settings["min_steps"] / objective.training_steps))
-        self.means: Any = nn.ModuleList(MeanMetric(nan_strategy="disable") for _ in _COLUMNS)
-        self.means[_TRAINING_LOSS].persistent(True)  # a checkpoint may be of an epoch that was cut short
+        means = [MeanMetric(nan_strategy="disable") for _ in _COLUMNS]
+        means[_TRAINING_LOSS].persistent(True)  # a checkpoint may be of an epoch that was cut short
+        self.means: Any = nn.ModuleList(means)
         history = torch.full((self.epochs, len(_COLUMNS)), torch.nan, dtype=objective.dtype, device=objective.device)
         self.register_buffer("history", history)
         self.register_buffer("best", self._weights())
@@ -229,9 +232,6 @@ def _trainable(network: nn.Module) -> nn.Module:
             layer.weight = nn.Parameter(layer.weight)
             layer.bias = nn.Parameter(layer.bias)
     return network
-
-
-_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
 
 
 def schedule(

@@ -22,6 +22,10 @@ from sartorch.core.runtime import distributed
 from sartorch.core.runtime.distributed import leave_group_at_exit
 from sartorch.errors import InputError
 
+Row = tuple[dict[str, float], int | None]  #: some figures, and their step
+
+_current: ContextVar[tuple[Callable[[Row], None], Iterator[int]] | None] = ContextVar("logger", default=None)
+
 
 class _SpawnedDDP(DDPStrategy):
     """DDP whose workers leave their group. Lightning sees to that on GPUs alone."""
@@ -115,11 +119,6 @@ def _standard_start_method() -> Iterator[None]:
         yield
     finally:
         multiprocessing.set_start_method(method, force=True)
-
-
-Row = tuple[dict[str, float], int | None]  #: some figures, and their step
-
-_current: ContextVar[tuple[Callable[[Row], None], Iterator[int]] | None] = ContextVar("logger", default=None)
 
 
 @contextmanager

@@ -23,6 +23,12 @@ from sartorch.core.runtime.devices import generator, permutation
 from sartorch.core.runtime.threads import cores
 from sartorch.core.validation import rank_in_class
 
+Augment = Callable[[Tensor, torch.Generator | None], Tensor]
+
+T = TypeVar("T")
+_MOST_CPU_WORKERS = 4  # that cut batches for a training on the CPU
+_MOST_GPU_WORKERS = 12  # a GPU takes a batch several times as fast as a worker makes one
+
 
 class Share(NamedTuple):
     """Which of the processes that train together this one is."""
@@ -100,9 +106,6 @@ class Objective(ABC):
 def seed_from(*numbers: int) -> int:
     """Return one seed for several numbers, such as a seed and an epoch. It is the same in every process."""
     return hash(numbers) % 2**63
-
-
-Augment = Callable[[Tensor, torch.Generator | None], Tensor]
 
 
 class CrossEntropy(Objective):
@@ -209,11 +212,6 @@ class CrossEntropy(Objective):
         return x, self.y[indices]
 
 
-T = TypeVar("T")
-_MOST_BESIDE_A_CPU = 4  # workers
-_MOST_FOR_A_GPU = 12  # which takes a batch several times as fast as a worker makes one
-
-
 class CropsAhead(Objective, Generic[T]):
     """An objective whose batches are cut on the CPU. Where there are cores to spare, workers cut them ahead."""
 
@@ -261,8 +259,8 @@ def worker_count(device: torch.device, processes: int) -> int:
         return 0
     own_cores = cores() // processes
     if device.type == "cpu":
-        return min(_MOST_BESIDE_A_CPU, own_cores // 8)
-    return min(_MOST_FOR_A_GPU, max(1, own_cores - 2))  # one core launches the GPU's work, and one pins the batches
+        return min(_MOST_CPU_WORKERS, own_cores // 8)
+    return min(_MOST_GPU_WORKERS, max(1, own_cores - 2))  # one core launches the GPU's work, and one pins the batches
 
 
 def made_ahead(make: Callable[[torch.Generator], T], seeds: Sequence[int], workers: int, pin: bool) -> Iterator[T]:

@@ -24,6 +24,14 @@ from sartorch.errors import InputError, first_line
 from sartorch.nn.frozen import Frozen, FrozenModule, freeze
 from sartorch.nn.layers import SeededConv2d, TopDown, initialize_layers
 
+log = logging.getLogger(__name__)
+
+_STRIDES = (4, 8, 16)
+_LONGEST_REACH = 256  # pixels; a longer one would make a tile mostly halo
+
+FILTER_NORM = 2.5  #: the greatest root mean square of a layer's filters' norms; chosen on training scenes
+_TOLERANCE = 0.01  # of the greatest output, by which rescaling the weights may change any
+
 
 class TimmWeights(NamedTuple):
     """A network of timm's, and where its weights are."""
@@ -164,12 +172,6 @@ def recordable(name: str, size: int) -> Iterator[None]:
         ) from error
 
 
-log = logging.getLogger(__name__)
-
-_STRIDES = (4, 8, 16)
-_LONGEST_REACH = 256  # pixels; a longer one would make a tile mostly halo
-
-
 class TimmBackbone(Component):
     """A timm network's stages down to a stride of 16, under a feature pyramid network (FPN) back to a stride of 4.
 
@@ -295,10 +297,6 @@ def _reach_of(pyramid: nn.Module) -> int:
         columns = 4 * pyramid(strip).isnan().flatten(0, 2).any(0).nonzero()
     reach = max(side - int(columns.min()), int(columns.max()) + 4 - side - 32)
     return 32 * math.ceil(reach / 32)
-
-
-FILTER_NORM = 2.5  #: the greatest root mean square of a layer's filters' norms; chosen on training scenes
-_TOLERANCE = 0.01  # of the greatest output
 
 
 def shrink_normalised_weights(network: nn.Module, images: Tensor) -> None:

@@ -17,6 +17,9 @@ from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.cfar.dbscan import cluster_pixels
 from sartorch.preprocess.filters import box_sum
 
+REACH = 160  #: pixels of its own scale from a blob's centre, beyond which nothing affects it or its chip
+LONGEST_SIDE = 40  #: of a blob's box, in pixels of its own scale; a coarser scale sees a longer one better
+
 
 class LocalStatistics(NamedTuple):
     """Maps ``[H, W]`` of an image's local statistics."""
@@ -91,10 +94,6 @@ def _local_peak(x: Tensor) -> Tensor:
     for step in steps:
         x = torch.maximum(x[:, step:], x[:, :-step])
     return x
-
-
-REACH = 160  #: pixels of its own scale from a blob's centre, beyond which nothing affects it or its chip
-LONGEST_SIDE = 40  #: of a blob's box, in pixels of its own scale; a coarser scale sees a longer one better
 
 
 class Blobs:

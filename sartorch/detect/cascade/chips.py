@@ -91,8 +91,8 @@ def target_offsets(patches: Tensor, boxes: Tensor) -> Tensor:
     """
     size = patches.shape[1]
     halved = half_size(patches)  # half size is fine enough
-    ground = halved.flatten(1).nanmedian(1).values.nan_to_num(0.0)[:, None, None]
-    smooth = gaussian_blur(root(torch.where(halved.isnan(), ground, halved)), sigma=size / 200) - root(ground)
+    background = halved.flatten(1).nanmedian(1).values.nan_to_num(0.0)[:, None, None]
+    smooth = gaussian_blur(root(torch.where(halved.isnan(), background, halved)), sigma=size / 200) - root(background)
     places = 2 * torch.arange(smooth.shape[1], device=patches.device) + 1 - size // 2
 
     in_box = _within(places, torch.zeros_like(boxes[:, :2]), sides(boxes) / 2 + 1)

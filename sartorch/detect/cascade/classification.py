@@ -65,7 +65,7 @@ def _at_gain_of(chips: list[Tensor], like: Tensor, seed: int) -> tuple[list[Tens
     levels = like.flatten(1).median(1).values
     drawn = levels[torch.randint(len(levels), (len(chips),), generator=generator(seed), device="cpu")]
     own = torch.stack([chip.median() for chip in chips])
-    gains = torch.where((own > 0) & (drawn > 0), drawn / own, 1)  # a chip without ground has no level
+    gains = torch.where((own > 0) & (drawn > 0), drawn / own, 1)  # a chip without background has no level
     white_level = like.max()
     is_clipped = bool((like == white_level).flatten(1).any(1).float().mean() > 0.25) and len(like) > 4
     ceiling = float(white_level) if is_clipped else math.inf

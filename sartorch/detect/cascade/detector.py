@@ -197,14 +197,14 @@ class Cascade(Detector):
     def _search(
         self, image: MaskedImage, tile: int, threshold: float | None, every_stage: bool = False
     ) -> Iterator[Instances]:
+        """Yield each stage as soon as it is done, so that it can be timed."""
         [found] = self.prescreener._search(image, tile, self._first_threshold(threshold))
         if self.discriminator is not None:
             if every_stage:
                 yield found
             if len(found):
-                found = self._discriminated(
-                    found, over_patches(image, found.boxes, int(self.chip_side), self._margins_and_centres)
-                )
+                outputs = over_patches(image, found.boxes, int(self.chip_side), self._margins_and_centres)
+                found = self._discriminated(found, outputs)
             unthresholded = found
             found = found.at_least(self._last_threshold(threshold))
         if every_stage and self.classifier is not None:

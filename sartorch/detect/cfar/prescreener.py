@@ -27,6 +27,12 @@ from sartorch.detect.cfar.thresholds import (
 from sartorch.detect.detector import Detector
 from sartorch.detect.tiling import ALIGNMENT, MaskedImage, Tile, Tiling
 
+_WINDOWED = {"ca": CellAveragingCFAR, "two-parameter": TwoParameterCFAR, "os": OrderedStatisticCFAR}
+_USUAL_GUARD = 41  # pixels, and the least that is chosen: 400 m at Sentinel-1's spacing
+_LONGEST_SHIP = 400  # metres
+_LONGEST_DETECTION = 1.25  # times that, or the guard, for smears and wakes
+_USUAL_SIZE = 400  # pixels: the least limit on a detection's side
+
 
 class AlarmClusters(NamedTuple):
     """The ``K`` clusters of one image's alarms, which have ``P`` pixels in all."""
@@ -179,13 +185,6 @@ class Prescreener(ClusterDetector):
             members, labels = clusters.only(found.passed, found.labels)
             passed = passed.replace(oriented=hull_boxes(image, found.xy[members], labels, passed.boxes))
         return [every, passed]
-
-
-_WINDOWED = {"ca": CellAveragingCFAR, "two-parameter": TwoParameterCFAR, "os": OrderedStatisticCFAR}
-_USUAL_GUARD = 41  # pixels, and the least that is chosen: 400 m at Sentinel-1's spacing
-_LONGEST_SHIP = 400  # metres
-_LONGEST_DETECTION = 1.25  # times that, or the guard, for smears and wakes
-_USUAL_SIZE = 400  # pixels: the least limit on a detection's side
 
 
 class SceneCFAR(Prescreener):

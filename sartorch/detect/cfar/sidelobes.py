@@ -22,6 +22,8 @@ from sartorch.detect.boxes.geometry import centres, of_clusters
 SIDELOBE_REACH = 256  #: pixels from a scatterer, as far as its sidelobes are followed
 MEASURING_REACH = 64  #: and as far as they are measured
 
+GLOW_REACH = 32  #: pixels from a cluster's centre or from its pixels, beyond which nothing affects its glow
+
 
 class Crosses(NamedTuple):
     """``K`` scatterers with sidelobes."""
@@ -154,9 +156,6 @@ def around(amplitude: Tensor, xy: Tensor, offsets: Tensor) -> Tensor:
     x = torch.where(inside, x, xy[:, :1] - offsets[..., 0]).clamp(0, width - 1)
     y = torch.where(inside, y, xy[:, 1:] - offsets[..., 1]).clamp(0, height - 1)
     return amplitude[y, x]
-
-
-GLOW_REACH = 32  #: pixels from a cluster's centre or from its pixels, beyond which nothing affects its glow
 
 
 def main_lobe_widths(amplitude: Tensor, xy: Tensor) -> Tensor:

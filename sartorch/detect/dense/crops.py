@@ -23,6 +23,15 @@ LONGEST = 112  #: pixels of the longest side that a target is usually learnt at;
 _WITHIN_SCENE = 0.85  # of a crop's half side; the rest may lie beyond the scene's edge
 _ZOOM = 0.4  # the natural logarithm of the greatest factor
 
+_LENGTHS = (8, 30)  # of a crowd's targets, in the crop's pixels
+_DONORS = 6  # different targets in one crowd
+_FADE = 3  # pixels beyond its box, over which a pasted target's glow fades
+_GREATEST_IOU = 0.12  # of two neighbours' boxes
+
+# In the units of the network's second plane, where white is 2 over black.
+_CALM = 0.1  # a place is calm if it is no more than this over the crop's darker parts
+_VISIBLE = 0.4  # a target's bright tenth is at least this much over the place, and over its own surroundings
+
 
 class Tone(NamedTuple):
     """A crop's photometric augmentation."""
@@ -199,16 +208,6 @@ def _moved(targets: Instances, matrix: Tensor, shift: Tensor) -> Instances:
     area_factor = matrix.abs().sum(1).prod()
     oriented = [lengths * lengthening, widths * area_factor / lengthening, torch.atan2(along[:, 1], along[:, 0])]
     return targets.replace(boxes=boxes, oriented=torch.stack(oriented, 1))
-
-
-_LENGTHS = (8, 30)  # of a crowd's targets, in the crop's pixels
-_DONORS = 6  # different targets in one crowd
-_FADE = 3  # pixels beyond its box, over which a pasted target's glow fades
-_GREATEST_IOU = 0.12  # of two neighbours' boxes
-
-# In the units of the network's second plane, where white is 2 over black.
-_CALM = 0.1  # a place is calm if it is no more than this over the crop's darker parts
-_VISIBLE = 0.4  # a target's bright tenth is at least this much over the place, and over its own surroundings
 
 
 class Paste(NamedTuple):

@@ -23,6 +23,8 @@ BLOCK = 32  #: pixels a side of the squares for which the level of the surroundi
 CELL = 8  #: pixels a side of the squares that the statistics describe
 CONTRAST_REACH = 3 * BLOCK  #: pixels beyond a block's edge that count among the surroundings of its pixels
 
+STRIDE = 4  #: pixels a cell
+
 
 def planes(amplitude: Tensor, white_level: Tensor, block: int = BLOCK) -> Tensor:
     """Return two planes ``[2, H, W]``: each pixel's local contrast, and its brightness from 0 to 1 in a picture.
@@ -136,9 +138,6 @@ def cell_statistics(amplitude: Tensor, levels: Tensor, white_level: Tensor) -> T
 def _across(values: Tensor) -> Tensor:
     """Regroup every four neighbours in a row as ``[4, H, W / 4]``. Torch is slow to reduce so short a last axis."""
     return values.unflatten(1, [-1, 4]).permute(2, 0, 1).contiguous()
-
-
-STRIDE = 4  #: pixels a cell
 
 
 class Cells(NamedTuple):

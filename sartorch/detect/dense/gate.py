@@ -33,7 +33,17 @@ from sartorch.nn import Trainer
 from sartorch.nn.dense_network import GateNetwork
 from sartorch.nn.objective import CropsAhead, Share
 
+log = logging.getLogger(__name__)
+
 GATE_REACH = 192  #: pixels from a block's edge that affect its logits: 104 in the network, and those cells' levels
+
+#: Pixels a side of the largest square. Tiles meet in the middle of such nodes, so that each needs half of one more.
+NODE = 4 * BLOCK
+
+_CROP = 48  # cells a side of a training crop
+_CROPS = 8  # in a step
+_LOST = 0.02  # the share of the found training targets that may be ruled out, less a margin
+_SURELY_EMPTY = -6.0  # a logit; a lower threshold saves next to no held-out target, and can pass a whole new scene
 
 
 class Gate(Component):
@@ -64,10 +74,6 @@ class Gate(Component):
 def gate_input(statistics: Tensor) -> Tensor:
     """Return the gate network's input ``[N, 6, H, W]``, from the ``cell_statistics`` of ``N`` images."""
     return network_input(statistics).flatten(1, 2).contiguous(memory_format=torch.channels_last)
-
-
-#: Pixels a side of the largest square. Tiles meet in the middle of such nodes, so that each needs half of one more.
-NODE = 4 * BLOCK
 
 
 class Windows(NamedTuple):
@@ -175,14 +181,6 @@ def joined_maps(
     every_place = send(torch.cat(places), ranks.device)
     surest = ranks.new_zeros(height * width + 1).scatter_reduce_(0, every_place, ranks[1:], "amax")
     return every_value[by_logit], surest[:-1].view(height, width)
-
-
-log = logging.getLogger(__name__)
-
-_CROP = 48  # cells a side
-_CROPS = 8  # in a step
-_LOST = 0.02  # the share of the found training targets that may be ruled out, less a margin
-_SURELY_EMPTY = -6.0  # a logit; a lower threshold saves next to no held-out target, and can pass a whole new scene
 
 
 class GateExample(NamedTuple):

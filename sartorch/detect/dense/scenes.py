@@ -25,6 +25,8 @@ from sartorch.errors import InputError
 
 _TYPE = np.dtype(np.float16)
 
+_STRIP = 1 << 23  # pixels worked on at once
+
 
 @dataclass(frozen=True)
 class StoredImage:
@@ -72,9 +74,6 @@ class Store:
                 f"Cannot keep the training scenes in {self.path.parent} ({error.strerror}). They take about 5 bytes "
                 "a pixel: set TMPDIR to a folder with room."
             ) from error
-
-
-_STRIP = 1 << 23  # pixels worked on at once
 
 
 class HardNegatives(NamedTuple):

@@ -34,6 +34,8 @@ from sartorch.detect.dense.encoding import STRIDE, boxes_of, cell_centres, cells
 from sartorch.detect.dense.scenes import StoredScene
 from sartorch.nn.objective import CropsAhead, Share
 
+log = logging.getLogger(__name__)
+
 SURELY_SEEN = 1.2 * LONGEST  #: pixels of the longest side that a target is learnt at
 _SURELY_UNSEEN = 1.6 * LONGEST  # a longer one counts as clutter at this scale; in between, it is not scored
 _SHORTEST = 5  # pixels; a target that zooming has made shorter is not scored
@@ -212,9 +214,6 @@ class CropObjective(CropsAhead[tuple[Tensor, Assignment]]):
 def _read(plan: CropPlan, crowd: CrowdPlan | None) -> Crop:
     crop = read_crop(plan)
     return crop if crowd is None else with_crowd(crop, crowd)
-
-
-log = logging.getLogger(__name__)
 
 
 def judging_scenes(trained: list[StoredScene]) -> list[StoredScene]:
