@@ -6,7 +6,7 @@ import sys
 from benchmarks.harness import data_folder, print_markdown, seconds
 from benchmarks.runs import percent, train
 from sartorch.data import read_scenes
-from sartorch.detect.two_stage.descriptors import NAMES
+from sartorch.detect.cfar.two_stage import NAMES
 from sartorch.io import read_image
 
 WITH_CLUTTER = ("data.root={data}/mstar/stretched", "data.clutter={data}/scenes")

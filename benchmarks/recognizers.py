@@ -13,7 +13,7 @@ from benchmarks.runs import kept_or_measured, percent, train
 from sartorch import Pipeline
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import ChipSet, read_chips, split
-from sartorch.data.chips.chipset import Chip
+from sartorch.data.chipset import Chip
 from sartorch.data.protocols.sampling import Split
 from sartorch.experiment.chips import fit_and_test, try_model
 from sartorch.report.chips import suspects_of

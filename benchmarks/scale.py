@@ -20,13 +20,12 @@ from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import generator
 from sartorch.data import read_scenes, simulate_chips, simulate_scenes
 from sartorch.detect import Instances
-from sartorch.detect.boxes.oriented import min_area_rectangle
-from sartorch.detect.metrics.average_precision import average_precision
-from sartorch.detect.metrics.matching import match
+from sartorch.detect.boxes.geometry import min_area_rectangle
+from sartorch.detect.evaluation import average_precision, match
 from sartorch.experiment.metrics import clock
 from sartorch.features import Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.io import open_image
-from sartorch.io.labels.image_index import ImageIndex
+from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.table import has_labels
 from sartorch.preprocess import CenterCrop, MedianFilter, UnitNorm
 from sartorch.survey.ghosts import _in_pairs

@@ -12,9 +12,9 @@ from sartorch.core.checks import check_int
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.step import Classifier, check_component
 from sartorch.features.pretrained import as_network_input, relative_amplitude
-from sartorch.nn.augmentation import flipped, random_flips, random_tones, random_views, symmetries
+from sartorch.nn.augmentation import flipped, random_crops, random_flips, random_tones, symmetries
 from sartorch.nn.frozen import FrozenModule
-from sartorch.nn.timm_network import TimmWeights, recordable
+from sartorch.nn.pretrained import TimmWeights, recordable
 from sartorch.nn.trainer import Trainer
 from sartorch.preprocess.extent import find_extent, is_distinct, span_of
 from sartorch.preprocess.geometry import centre_crop, resize
@@ -90,7 +90,7 @@ class FineTune(Classifier):
         flips = symmetries(_middle(sample, side, self.size)) if self.flips else [0]
         self.used_flips = y.new_tensor(flips[: self.views])
         self._restore()
-        augment = _Views(side, self.size, flips)
+        augment = _Augmenter(side, self.size, flips)
         trained = _ChannelsLast(network.to(sample))
         self.history = self.trainer.fit(
             trained, x, y, self.seed, augment, groups=self._groups(), label_smoothing=_LABEL_SMOOTHING
@@ -112,7 +112,7 @@ class FineTune(Classifier):
 
 
 @dataclass
-class _Views:
+class _Augmenter:
     """The augmentation of a batch for training or, without a generator, its preparation for validation."""
 
     side: int
@@ -124,8 +124,8 @@ class _Views:
             return _middle(x, self.side, self.size)
         # With every chip augmented, a short training ends before it has learnt the chips themselves.
         augmented, plain = x.tensor_split(2)
-        views = self._augmented(augmented, rng)
-        return torch.cat([views, _middle(plain, self.side, self.size)]) if len(plain) else views
+        crops = self._augmented(augmented, rng)
+        return torch.cat([crops, _middle(plain, self.side, self.size)]) if len(plain) else crops
 
     def _augmented(self, x: Tensor, rng: torch.Generator) -> Tensor:
         whole = max(x.shape[-2:])
@@ -134,8 +134,8 @@ class _Views:
         scaled = self.size + 2 * round((whole / self.side - 1) * self.size / 2)
         x = resize(x, scaled, scaled)
         with torch.autocast(x.device.type, enabled=False):  # bfloat16 cannot hold a pixel's position
-            views = random_flips(random_views(x, self.size, rng), self.flips, rng)
-        return as_network_input(relative_amplitude(views))
+            crops = random_flips(random_crops(x, self.size, rng), self.flips, rng)
+        return as_network_input(relative_amplitude(crops))
 
 
 class _ChannelsLast(nn.Module):

@@ -15,8 +15,7 @@ from sartorch.core.step import Classifier, check_component
 from sartorch.core.transfer import send
 from sartorch.errors import InputError
 from sartorch.features.columns import Standardize
-from sartorch.nn.chip_networks import ACTIVATIONS, a_convnet, initialize, perceptron, small_cnn
-from sartorch.nn.layers import HE_GAIN, LECUN_GAIN
+from sartorch.nn.layers import ACTIVATIONS, HE_GAIN, LECUN_GAIN, a_convnet, initialize, perceptron, small_cnn
 from sartorch.nn.trainer import Trainer
 from sartorch.preprocess.geometry import centre_crop
 

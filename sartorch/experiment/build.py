@@ -136,7 +136,7 @@ def _rejecting(classifier: Step, reject_rate: float, seed: int) -> Calibrated:
         return Calibrated(classifier, reject_rate=reject_rate, seed=seed)
     if classifier.reject_rate == reject_rate:
         return classifier
-    return Calibrated(**classifier.settings() | {"reject_rate": reject_rate})
+    return Calibrated.from_settings(classifier.settings() | {"reject_rate": reject_rate})
 
 
 def _estimating_azimuth(steps: list[Step]) -> list[Step]:

@@ -10,7 +10,7 @@ from sartorch.core.checks import check_int
 from sartorch.core.component import pack, unpack
 from sartorch.core.step import PixelStep
 from sartorch.nn.frozen import thaw
-from sartorch.nn.timm_network import TimmWeights, frozen_network
+from sartorch.nn.pretrained import TimmWeights, frozen_network
 from sartorch.preprocess.geometry import resize
 from sartorch.preprocess.target import root
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import Pipeline
 from sartorch.classify import FineTune
-from sartorch.classify.fine_tune import _Views
+from sartorch.classify.fine_tune import _Augmenter
 from sartorch.core.runtime.devices import generator
 from sartorch.data import simulate_chips
 from sartorch.nn import Trainer
@@ -74,10 +74,10 @@ def test_missing_weights_are_refused_before_the_data_is_read(words, remedy, cli,
 
 
 def test_training_views_have_the_grain_of_test_chips():
-    trained, tested = (_Views(32, 48, [0])(rayleigh(128, 32, 32), rng) for rng in (generator(0), None))
+    trained, tested = (_Augmenter(32, 48, [0])(rayleigh(128, 32, 32), rng) for rng in (generator(0), None))
     assert float(trained[:64].diff().std()) == pytest.approx(float(tested.diff().std()), rel=0.1)
     assert torch.isclose(trained, tested).flatten(1).all(1).tolist() == [False] * 64 + [True] * 64
-    assert _Views(32, 48, [0])(rayleigh(1, 32, 32), generator(0)).shape == (1, 1, 48, 48)
+    assert _Augmenter(32, 48, [0])(rayleigh(1, 32, 32), generator(0)).shape == (1, 1, 48, 48)
 
 
 def test_two_views_score_a_chip_and_its_mirror_image_alike():

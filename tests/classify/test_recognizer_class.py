@@ -63,7 +63,7 @@ def test_it_is_a_stage_of_a_cascade():
     *training, scene = simulate_scenes(3, size=512, named=True).scenes
     stage = Recognizer(["target"], turns=[], gated=False)
     cascade = sartorch.Cascade(TwoStageDetector(), stage, stage.clone(), folds=2)
-    labels = [[box.label for box in each.targets] for each in training]
+    labels = [each.targets.names for each in training]
     cascade.fit([each.image for each in training], [each.boxes for each in training], labels=labels)
     assert len(cascade.search(scene.image)) > 0
 

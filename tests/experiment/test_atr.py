@@ -41,7 +41,8 @@ def scenes(tmp_path_factory):
     for scene in simulate_scenes(4, size=640, seed=2, named=True):
         name = scene.name.removeprefix("simulated/") + ".png"
         write_png(root / name, (60 * scene.image).clamp(0, 255))
-        rows += [",".join(map(str, [name, *box])) for box in scene.targets]
+        labelled = zip(scene.targets.boxes.tolist(), scene.targets.names, strict=True)
+        rows += [",".join(map(str, [name, *box, label])) for box, label in labelled]
     (root / "boxes.csv").write_text("\n".join(rows))
     return root
 

@@ -12,9 +12,9 @@ from sartorch import preprocess as p
 from sartorch.classify import NearestNeighbors
 from sartorch.core.runtime.devices import generator
 from sartorch.data import simulate_chips
-from sartorch.data.simulate.radar import speckle
 from sartorch.detect import CellAveragingCFAR
 from sartorch.io import read_image
+from sartorch.simulate.radar import speckle
 
 CHIPS = simulate_chips(1, size=64, bands="all")
 DUAL = torch.stack(CHIPS.images)

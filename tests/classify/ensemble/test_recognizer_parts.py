@@ -9,12 +9,11 @@ from sartorch.classify import LDA, AConvNet, Augmentation, Calibrated, KernelRid
 from sartorch.core.runtime.devices import generator
 from sartorch.data import simulate_chips, split
 from sartorch.data.protocols.stress import stressed
-from sartorch.data.simulate.chips import render_vehicles
-from sartorch.data.simulate.shapes import VEHICLES
-from sartorch.data.simulate.target import Target
 from sartorch.features import HOG, AzimuthEstimator
 from sartorch.nn import Trainer
 from sartorch.preprocess import CenterCrop, CenterOnTarget, RemoveBackground, UnitNorm, Upright
+from sartorch.simulate.chips import render_vehicles
+from sartorch.simulate.targets import VEHICLES, Target
 from tests.helpers import blobs, rand
 
 
