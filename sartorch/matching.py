@@ -68,13 +68,13 @@ def match_targets(detections: Any, ais: Any = None, *, output: PathLike | None =
 
 def _located(tables: list[DataFrame], with_motion: bool) -> tuple[DataFrame, list[Coverage]]:
     """Return the rows of all tables with the columns that ``relate`` takes, and the scenes that they seem to be of."""
-    frames = []
+    frames: list[DataFrame] = []
     scenes: list[Coverage] = []
     for table in tables:
         name, keyed = table.attrs["source"], by_keys(table)
         targets = without_shapes(targets_in(table)).assign(is_no_ship=flags(keyed, "ghost", "fixed"))
         targets[MOTION] = np.nan
-        targets.index += sum(map(len, frames))
+        targets.index += sum(len(frame) for frame in frames)
         own = coverage_in(targets, name)
         left_out = len(targets) - sum(len(scene.rows) for scene in own)
         if left_out and not own:

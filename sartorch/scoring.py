@@ -118,7 +118,7 @@ def _errors(comparison: Comparison) -> DataFrame:
     missed = truth[~truth["ignored"] & ~truth.index.isin(partners)]
     false_alarms = found[partners < 0]
     rows = concatenated([without_shapes(missed), without_shapes(false_alarms)])
-    words = {"error": ["miss"] * len(missed) + ["false_alarm"] * len(false_alarms)}
+    words: dict[str, list[Any]] = {"error": ["miss"] * len(missed) + ["false_alarm"] * len(false_alarms)}
     words |= {name: [cell or None for cell in rows[name]] for name in ("image", "id", "time", "label")}
     figures = {name: [round(cell, 7) for cell in rows[name]] for name in ("x", "y", "lon", "lat", "score", "length_m")}
     errors = frame_of(words | figures, dict.fromkeys(figures, "float64"))

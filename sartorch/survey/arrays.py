@@ -48,7 +48,7 @@ class ArrayImage:
         self._notes: list[str] = []
         self._is_labelled = hasattr(given, "dims")
         with reading(self.path):
-            self._array = _with_image_axes_last(given) if self._is_labelled else as_numpy(given)
+            self._array: Any = _with_image_axes_last(given) if self._is_labelled else as_numpy(given)
             if self._is_labelled:
                 self._georeference()
             self._first = self.open(self.path, None, ExitStack())
@@ -84,7 +84,8 @@ class ArrayImage:
         east, north = (coords[name] for name in usable[0])
         crs = CRS.from_user_input(WGS84 if usable[0] in _DEGREES else stated)
         if east.ndim == 2:
-            self.locate = _through_nodes(*(each.transpose(*self._array.dims[-2:]) for each in (east, north)), crs)
+            axes = self._array.dims[-2:]
+            self.locate = _through_nodes(east.transpose(*axes), north.transpose(*axes), crs)
         else:
             self.crs, self.transform = crs, _affine(east, north)
             self.locate = through_transform(self.transform, crs)

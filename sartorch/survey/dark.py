@@ -93,8 +93,9 @@ def _match_pass(targets: DataFrame, scenes: list[Coverage], nearby: Nearby) -> t
     answers = np.full((len(detected), len(_DTYPES)), None)
     recent = reports.taken((reports.time >= nearby.start - _RECENT) & (reports.time <= scenes[-1].time + _RECENT))
     if len(recent.mmsi):
+        lon, lat = detected[["lon", "lat"]].to_numpy().T
         reception = Area.around(recent.lon, recent.lat)
-        answers[reception.holds(*detected[["lon", "lat"]].to_numpy().T, _RECEPTION)] = None, None, True
+        answers[reception.holds(lon, lat, _RECEPTION)] = None, None, True
     is_found = np.zeros(len(tracks.mmsi), bool)
     if len(detected):
         for each, ship, metres in zip(*_associate(detected, tracks, lengths), strict=True):

@@ -56,7 +56,8 @@ def mark_fixed(targets: DataFrame, scenes: Sequence[Coverage]) -> DataFrame:
         is_searched = [area.holds(lon, lat, area.margin) for area in {scene.area for scene in date}]
         seen += is_seen
         searched += np.logical_or.reduce([is_seen, *is_searched])
-    is_fixed = np.where(searched > 1, (seen >= 2) & (2 * seen > searched), None)
+    is_fixed = ((seen >= 2) & (2 * seen > searched)).astype(object)
+    is_fixed[searched < 2] = None
     columns = {"dates_seen": seen[objects], "fixed": is_fixed[objects]}
     return frame_of(columns, {"dates_seen": "Int64", "fixed": "boolean"}).set_axis(rows).reindex(targets.index)
 

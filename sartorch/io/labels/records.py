@@ -61,7 +61,9 @@ def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
     """Join frames in WGS 84, with None for an empty shape, and number the rows for messages that name ``source``."""
     frame = concatenated([layer.to_crs(WGS84) if has_shapes(layer) else layer for layer in layers])
     if has_shapes(frame):
-        frame = with_shapes(without_shapes(frame), np.where(frame.geometry.is_empty, None, shapes_of(frame)))
+        shapes = shapes_of(frame)
+        shapes[frame.geometry.is_empty] = None
+        frame = with_shapes(without_shapes(frame), shapes)
     frame.index = (frame.index + 1).rename("feature")
     frame.attrs = {"source": source}
     return frame
