@@ -68,7 +68,8 @@ def summary(targets: DataFrame, unseen_file: Path | None) -> str:
     parts = []
     if unseen is not None:
         is_dark = flags(targets, "dark") & ~flags(targets, "fixed", "ghost")
-        parts += [f"{targets['mmsi'].count()} matched to AIS", f"{is_dark.sum()} dark"]
+        matched = targets["mmsi"].count() if "mmsi" in targets else 0
+        parts += [f"{matched} matched to AIS", f"{is_dark.sum()} dark"]
     if "fixed" in targets and len(targets):
         parts.append(f"{flags(targets, 'fixed').sum()} fixed")
     line = f"{', '.join(parts)}." if parts else ""

@@ -58,6 +58,8 @@ def test_a_scene_outside_is_skipped(scene, tmp_path, cli):
     assert "scene.tif lies outside the area of interest, and is skipped" in said
     assert len(geopandas.read_file("a.gpkg")) == 0
     assert find_targets(scene, "cfar", aoi=(10, 10, 11, 11)).attrs["skipped"] == [str(scene)]
+    (tmp_path / "ais.csv").write_text("mmsi,timestamp,lon,lat\n7,2024-01-01T05:50:00Z,3,51")
+    assert "0 matched to AIS, 0 dark." in cli("cfar", scene, "--aoi", "10,10,11,11", "--ais", "ais.csv").err
 
 
 def test_masks_add_up_and_a_buffer_widens_them_alone(scene, tmp_path, cli):

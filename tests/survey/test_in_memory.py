@@ -118,6 +118,16 @@ def test_frames_are_matched_and_keep_their_index(scene):
     assert len(pandas.concat([at_once, at_once])) == 6
 
 
+def test_an_empty_result_is_matched_and_scored(scene, tmp_path):
+    found = find_targets(scene, "cfar", mask=LAND)
+    for ending in ("csv", "geojson", "gpkg"):
+        nothing = find_targets(scene, "cfar", threshold=99, output=tmp_path / f"nothing.{ending}")
+        for given in (nothing, tmp_path / f"nothing.{ending}"):
+            assert match_targets(given, found[["lon", "lat", "time"]].assign(mmsi=7)).empty
+            assert score_targets(given, found).errors.error.tolist() == 3 * ["miss"]
+            assert score_targets(found, given).metrics["false_alarms"] == 3
+
+
 def test_arrays_frames_and_shapes_are_scored(scene):
     found = find_targets(scene, "cfar", mask=LAND)
     boxes = torch.tensor([[x - 2, y - 5, x + 2, y + 5] for x, y in SHIPS])
