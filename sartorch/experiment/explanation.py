@@ -39,8 +39,7 @@ def training_chips(model: Pipeline, folder: str | None, reading: Reading) -> Chi
     source = model.notes.get("source", {})
     data = source.get("data") or {"band": reading.band, "scale": reading.scale, "bands": reading.bands}
     if folder is not None:
-        options = {name: data.get(name) for name in ("band", "scale", "bands")}
-        chips = read_chips(folder, **options, phase=model.needs_phase)
+        chips = read_chips(folder, band=data["band"], scale=data["scale"], bands=data["bands"], phase=model.needs_phase)
     elif source and (data["root"] is None or Path(data["root"]).is_dir()):
         chips = load_chips(OmegaConf.create(source), model.needs_phase)
     else:
