@@ -25,7 +25,8 @@ def public_names() -> dict[str, dict[str, Any]]:
     for name in PACKAGES:
         package = importlib.import_module(name)
         listed = {member for members in offered.values() for member in members}
-        new = sorted(set(package.__all__) - listed, key=str.lower)
+        members = [each for each in package.__all__ if not inspect.ismodule(getattr(package, each))]
+        new = sorted(set(members) - listed, key=str.lower)
         offered[name] = {member: getattr(package, member) for member in new}
     return offered
 
@@ -40,10 +41,7 @@ def page() -> str:
         blocks += [f"## {name}", markdown(importlib.import_module(name))]
         for member, value in members.items():
             blocks.append(f"### {member}")
-            if member != value.__name__:
-                blocks.append(f"A released name of {link(value.__name__)}.")
-            else:
-                blocks += class_entry(value, public) if inspect.isclass(value) else function_entry(value)
+            blocks += class_entry(value, public) if inspect.isclass(value) else function_entry(value)
     return "\n\n".join(blocks) + "\n"
 
 

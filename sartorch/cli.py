@@ -17,7 +17,6 @@ from typing import Any
 from sartorch import __version__
 from sartorch.commands import INTERRUPTED, SUCCESS, TERMINATED, USER_FAULT
 from sartorch.commands.allocator import keep_freed_memory
-from sartorch.commands.load import on_free_cores, start_watching
 from sartorch.errors import InputError, naming_missing_libraries
 
 
@@ -27,19 +26,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost a finished run
     options = _options(list(sys.argv[1:] if argv is None else argv))
     name = options.pop("command")
-    start_watching()
     with _without_collecting() if argv is None else nullcontext():  # only in a process of the command's own
         command = importlib.import_module(f"sartorch.commands.{name}")
     from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
-    from sartorch.io.text.decoding import code_page
+    from sartorch.io.text import code_page
 
     keep_freed_memory()
     with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
-            threads = nullcontext() if name == "train" else on_free_cores()  # a training looks for each of its jobs
             encoding, modules = options.pop("encoding", None), options.pop("modules", None)
-            with naming_missing_libraries(), threads, code_page(encoding), _importing(modules):
+            with naming_missing_libraries(), code_page(encoding), _importing(modules):
                 return SUCCESS if command.run(**options) else USER_FAULT
         except InputError as error:
             logging.getLogger("sartorch").error("%s", error)
@@ -246,7 +243,7 @@ def _add_resolution(parser: argparse.ArgumentParser) -> None:
 
 def _add_encoding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--encoding", metavar="NAME", help="of tables and label files that are not Unicode, such as gbk"
+        "--encoding", metavar="NAME", help="of every table and label file, such as gbk (default: UTF-8 or UTF-16)"
     )
 
 

@@ -2,13 +2,15 @@ import re
 import runpy
 import shlex
 import sys
+from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
 
 import pytest
 
+import sartorch
 from docs import reference
 from sartorch.io.formats.table import FORMATS
-from tests.released.surface import python_api
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -55,5 +57,6 @@ def test_the_reference_is_current():
 
 
 def test_the_reference_has_every_public_name():
-    public = {name.rpartition(".")[2] for name in python_api() if re.fullmatch(r"sartorch[\w.]+", name)}
+    packages = [sartorch, *(import_module(each.name) for each in iter_modules(sartorch.__path__, "sartorch.") if each.ispkg)]
+    public = {name for package in packages for name in getattr(package, "__all__", [])} - {"testing"}
     assert public == set(re.findall(r"^### (.*)", reference.page(), re.M))

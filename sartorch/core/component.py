@@ -43,7 +43,7 @@ class Component(nn.Module):
         plain = {name: value for name, value in self.settings().items() if not _holds_modules(value)}
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
-    def _declare(self, *names: str, optional: bool = False) -> None:  # LEFTOVER: optional
+    def _declare(self, *names: str) -> None:
         """Register buffers that stay empty until ``fit``."""
         for name in names:
             self.register_buffer(name, torch.empty(0, device="cpu"))

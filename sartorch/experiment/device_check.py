@@ -103,9 +103,10 @@ def compare_search(name: str, device: torch.device) -> dict[str, Any]:
         with open_scene(Path(folder) / "sea.npy") as scene:
             for place in (torch.device("cpu"), device):
                 detector = (SceneCFAR() if name == "cfar" else load(name)).to(place)
-                answers.append(detector.detect(scene))
+                found = detector.search(scene)
+                answers.append((found.boxes, found.scores))
                 start = clock()
-                detector.detect(scene)
+                detector.search(scene)
                 rates.append(counts.size * repeats**2 / 1e6 / (clock() - start))
     return _worst([_matched([(answers[0], answers[1])])]) | {"megapixels_a_second": rates}
 

@@ -26,7 +26,8 @@ def assert_agrees(detector, image, on_gpu):
     assert len(expected) > 0
     with on_gpu() as gpu:
         detector.to(gpu)
-        results = [detector(image.to(gpu)), detector.detect(image), detector.detect(image, tile=256)]
+        searches = [detector.search(image), detector.search(image, tile=256)]
+        results = [detector(image.to(gpu)), *((found.boxes, found.scores) for found in searches)]
         assert {boxes.device for boxes, _ in results} == {gpu}
         results = [(boxes.cpu(), scores.cpu()) for boxes, scores in results]
     for boxes, scores in results:
@@ -45,7 +46,7 @@ def test_a_detector_fitted_on_the_cpu(name, on_gpu):
 def test_a_detector_fitted_on_the_gpu_finds_each_ship(name, on_gpu):
     with on_gpu() as gpu:
         detector = DETECTORS[name]().to(gpu).fit([sea(seed) for seed in range(6)], [SHIPS] * 6)
-        boxes = detector.detect(sea(10)).boxes.cpu()
+        boxes = detector.search(sea(10)).boxes.cpu()
     assert hits(boxes, SHIPS).tolist() == [True] * 4
 
 

@@ -42,9 +42,9 @@ def test_dense_trains_in_bfloat16_and_its_file_finds_the_ships_on_the_cpu(gpu, t
     assert is_mixed or gpu.type == "cpu" or torch.cuda.get_device_capability(gpu) < (8, 0)
     assert types[0] == (torch.bfloat16 if is_mixed else torch.float32)
     sartorch.save(detector, tmp_path / "model.safetensors")
-    found = sartorch.load(tmp_path / "model.safetensors").detect(sea(10))
+    found = sartorch.load(tmp_path / "model.safetensors").search(sea(10))
     assert hits(found.boxes, SHIPS).sum() == 4
-    assert_close(found.scores, detector.detect(sea(10)).scores.cpu(), atol=1e-3, rtol=0)
+    assert_close(found.scores, detector.search(sea(10)).scores.cpu(), atol=1e-3, rtol=0)
 
 
 def test_a_fine_tuned_network_learns(gpu, train):

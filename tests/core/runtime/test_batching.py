@@ -140,9 +140,9 @@ def test_a_search_has_no_tf32(tf32_everywhere):
     ships.network.register_forward_hook(lambda *_: seen.append(precisions()))
     with stand_in_gpu():
         ships.to(GPU)
-        for search in (ships, ships.detect, ships.trace):
+        for search in (ships, ships.search):
             search(sea(0).to(GPU))
-    assert len(seen) >= 3
+    assert len(seen) >= 2
     assert set(seen) == {("ieee", "ieee")}
 
 

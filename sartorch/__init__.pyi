@@ -1,0 +1,17 @@
+from . import testing as testing
+from .classify import Recognizer as Recognizer
+from .core import Pipeline as Pipeline
+from .core import Step as Step
+from .detect import Cascade as Cascade
+from .errors import InputError as InputError
+from .errors import NotFittedError as NotFittedError
+from .estimator import as_estimator as as_estimator
+from .finding import find_targets as find_targets
+from .io import export as export
+from .io import load as load
+from .io import save as save
+from .matching import match_targets as match_targets
+from .scoring import Score as Score
+from .scoring import score_targets as score_targets
+
+__version__: str
