@@ -19,8 +19,7 @@ from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import SceneSet, read_scenes, simulate_ships
 from sartorch.detect import Detector, Prescreener
-from sartorch.detect.boxes.iou import iou
-from sartorch.detect.boxes.oriented import min_area_rectangle
+from sartorch.detect.boxes.geometry import iou, min_area_rectangle
 from sartorch.experiment.scenes import try_detector
 from sartorch.io import read_image
 from sartorch.io.labels.json_labels import read_coco

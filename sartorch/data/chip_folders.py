@@ -17,14 +17,14 @@ from sartorch.data.layouts import LAYOUTS
 from sartorch.data.layouts.mstar import is_raw
 from sartorch.data.layouts.opensarship import patch_form, patch_name
 from sartorch.errors import InputError, NoLabelsError
-from sartorch.io.band_names import POLARISATIONS
+from sartorch.io.bands import POLARISATIONS
 from sartorch.io.data_files import warn_of_unread
-from sartorch.io.faults import reading
 from sartorch.io.files import LABEL_SUFFIXES, images_among
 from sartorch.io.formats.table import format_of
 from sartorch.io.image import Image
 from sartorch.io.labels.names import first_split, split_name
 from sartorch.io.labels.xml_labels import describe_xml, describes_chip
+from sartorch.io.source import reading
 
 log = logging.getLogger(__name__)
 

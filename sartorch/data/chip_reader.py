@@ -18,7 +18,7 @@ from sartorch.data.decoding import Reading
 from sartorch.data.provenance import Unreadable
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.band_names import POLARISATIONS, polarisation_in, without_polarisation
+from sartorch.io.bands import POLARISATIONS, polarisation_in, without_polarisation
 from sartorch.io.channels import bands_of, check_bands, first_polarisation, missing_band
 from sartorch.io.data_files import data_files
 from sartorch.io.files import named_file, require_folder

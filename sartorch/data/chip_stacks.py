@@ -14,15 +14,12 @@ import torch
 from sartorch.data.chipset import Chip
 from sartorch.data.decoding import Reading
 from sartorch.errors import InputError
-from sartorch.io.amplitude import infer_scale, to_amplitude, to_complex64
-from sartorch.io.band_names import polarisation_in
+from sartorch.io.bands import polarisation_in
 from sartorch.io.channels import ALL
-from sartorch.io.faults import log_notes, reading
-from sartorch.io.formats.arrays import MOST_CHANNELS, from_array
-from sartorch.io.formats.matlab import SAMPLE_IMAGE
-from sartorch.io.formats.variables import Variable, variables_in
+from sartorch.io.formats.arrays import MOST_CHANNELS, SAMPLE_IMAGE, Variable, from_array, variables_in
 from sartorch.io.labels.names import first_split, split_in_words
-from sartorch.io.source import BandChoice
+from sartorch.io.source import BandChoice, log_notes, reading
+from sartorch.io.values import infer_scale, to_amplitude, to_complex64
 
 _SUFFIXES = (".npz", ".npy", ".mat")
 _MAX_FILES = 48  # of a folder; more are taken for a file a chip, and are not opened to make sure

@@ -4,8 +4,7 @@ import json
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,98 +20,10 @@ from sartorch.data.provenance import digest
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
 from sartorch.io.channels import ALL, bands_of, open_band, polarisation_files
-from sartorch.io.faults import log_notes
 from sartorch.io.image import Image
-from sartorch.io.source import BandChoice
+from sartorch.io.source import BandChoice, log_notes
 
 log = logging.getLogger(__name__)
-
-_folder: ContextVar[Path | None] = ContextVar("cache", default=None)  # LEFTOVER, with caching
-
-
-class Entry(NamedTuple):
-    """What the cache keeps of one file."""
-
-    pixels: Tensor
-    metadata: Any  #: JSON values about them
-
-
-@contextmanager
-def caching(folder: Path | None) -> Iterator[None]:
-    """Keep the chips that are decoded in this block in ``folder``, and take them from there."""
-    token = _folder.set(folder)
-    try:
-        yield
-    finally:
-        _folder.reset(token)
-
-
-def _cached(
-    folder: Path | None,
-    files: Sequence[Path],
-    options: Any,
-    decode_files: Callable[[Sequence[Path]], list[Entry]],
-    sources_of: Callable[[Path], list[Path]],
-) -> list[Entry]:
-    """Return ``decode_files(files)``, which is run only on those that the cache in ``folder`` lacks.
-
-    A file counts as another once one of its sources has changed. An entry without pixels is not kept, so its file
-    is tried again.
-    """
-    folder = folder or _folder.get()
-    if folder is None or not files:
-        return decode_files(files)
-    from filelock import FileLock
-
-    try:
-        keys = [_key(sources_of(file), options) for file in files]
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
-            found = _read_shards(folder, set(keys))
-            missing = {key: file for key, file in zip(keys, files, strict=True) if key not in found}
-            if missing:
-                decoded = decode_files(list(missing.values()))
-                fresh = dict(zip(missing, decoded, strict=True))
-                if usable := {key: entry for key, entry in fresh.items() if entry.pixels.numel()}:
-                    _write_shard(folder, usable)
-                found |= fresh
-    except OSError as error:
-        log.warning("The cache in %s is not used: %s.", folder, error)
-        return decode_files(files)
-    return [found[key] for key in keys]
-
-
-def _key(files: list[Path], options: Any) -> str:
-    identity = (list(map(_state, files)), options, sartorch.__version__)
-    return digest(identity, digits=24)  # 96 bits, too many for a collision
-
-
-def _state(file: Path) -> tuple[str, int, int, int]:
-    status = file.stat()  # the change time moves even when a copy keeps the old modification time
-    return str(file.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _read_shards(folder: Path, wanted: set[str]) -> dict[str, Entry]:
-    """Return the wanted entries that the folder has. A damaged shard is skipped."""
-    found: dict[str, Entry] = {}
-    for shard in folder.glob("*.chips"):
-        with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
-            metadata = file.metadata()
-            for key in wanted.intersection(metadata):
-                found[key] = Entry(file.get_tensor(key), json.loads(metadata[key]))
-    return found
-
-
-def _write_shard(folder: Path, entries: dict[str, Entry]) -> None:
-    """Add one shard, named after its first key. A failure only costs the next job time, so it is a warning."""
-    tensors = {key: entry.pixels for key, entry in entries.items()}
-    metadata = {key: json.dumps(entry.metadata) for key, entry in entries.items()}
-    first_key = next(iter(entries))
-    try:
-        write_file(folder / f"{first_key}.chips", safetensors.torch.save(tensors, metadata))
-    except InputError as error:
-        log.warning("%s", error)
-
 
 MAX_CHIP_SIDE = 2048  #: pixels; a larger image is taken for a scene given by mistake
 _BATCH = 64  # files that a thread takes at once
@@ -135,6 +46,13 @@ class Reading(NamedTuple):
     scale: str = "auto"
     bands: list[str] | str | None = None
     phase: bool = False
+
+
+class _CacheEntry(NamedTuple):
+    """What the cache keeps of one file."""
+
+    pixels: Tensor
+    metadata: Any  #: JSON values about them
 
 
 def decode(file: Path, reading: Reading) -> Decoded | InputError:
@@ -189,7 +107,7 @@ def decode_each(files: Sequence[Path], reading: Reading) -> Iterator[Decoded | I
 def decode_all(files: Sequence[Path], reading: Reading, cache: Path | None = None) -> list[Tensor | str]:
     """Return each file's pixels, or the reason that it cannot be used. Once memory is short, the pixels are empty."""
 
-    def entries_of(wanted: Sequence[Path]) -> list[Entry]:
+    def entries_of(wanted: Sequence[Path]) -> list[_CacheEntry]:
         return list(_entries(decode_each(wanted, reading)))
 
     def sources_of(file: Path) -> list[Path]:
@@ -210,13 +128,79 @@ def decode_all(files: Sequence[Path], reading: Reading, cache: Path | None = Non
     return [entry.metadata if isinstance(entry.metadata, str) else entry.pixels for entry in entries]
 
 
-def _entries(results: Iterable[Decoded | InputError]) -> Iterator[Entry]:
+def _entries(results: Iterable[Decoded | InputError]) -> Iterator[_CacheEntry]:
     """Yield the cache's entries: pixels with their scale and notes as the metadata, or no pixels and the reason."""
     nothing = torch.empty(0, device="cpu")
     room = memory_budget()
     for result in results:
         if isinstance(result, InputError):
-            yield Entry(nothing, metadata=str(result))
+            yield _CacheEntry(nothing, metadata=str(result))
         else:
             room -= result.image.nbytes
-            yield Entry(result.image if room >= 0 else nothing, metadata=[result.scale, result.notes])
+            yield _CacheEntry(result.image if room >= 0 else nothing, metadata=[result.scale, result.notes])
+
+
+def _cached(
+    folder: Path | None,
+    files: Sequence[Path],
+    options: Any,
+    decode_files: Callable[[Sequence[Path]], list[_CacheEntry]],
+    sources_of: Callable[[Path], list[Path]],
+) -> list[_CacheEntry]:
+    """Return ``decode_files(files)``, which is run only on those that the cache in ``folder`` lacks.
+
+    A file counts as another once one of its sources has changed. An entry without pixels is not kept, so its file
+    is tried again.
+    """
+    if folder is None or not files:
+        return decode_files(files)
+    from filelock import FileLock
+
+    try:
+        keys = [_key(sources_of(file), options) for file in files]
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
+            found = _read_shards(folder, set(keys))
+            missing = {key: file for key, file in zip(keys, files, strict=True) if key not in found}
+            if missing:
+                decoded = decode_files(list(missing.values()))
+                fresh = dict(zip(missing, decoded, strict=True))
+                if usable := {key: entry for key, entry in fresh.items() if entry.pixels.numel()}:
+                    _write_shard(folder, usable)
+                found |= fresh
+    except OSError as error:
+        log.warning("The cache in %s is not used: %s.", folder, error)
+        return decode_files(files)
+    return [found[key] for key in keys]
+
+
+def _key(files: list[Path], options: Any) -> str:
+    identity = (list(map(_state, files)), options, sartorch.__version__)
+    return digest(identity, digits=24)  # 96 bits, too many for a collision
+
+
+def _state(file: Path) -> tuple[str, int, int, int]:
+    status = file.stat()  # the change time moves even when a copy keeps the old modification time
+    return str(file.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _read_shards(folder: Path, wanted: set[str]) -> dict[str, _CacheEntry]:
+    """Return the wanted entries that the folder has. A damaged shard is skipped."""
+    found: dict[str, _CacheEntry] = {}
+    for shard in folder.glob("*.chips"):
+        with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
+            metadata = file.metadata()
+            for key in wanted.intersection(metadata):
+                found[key] = _CacheEntry(file.get_tensor(key), json.loads(metadata[key]))
+    return found
+
+
+def _write_shard(folder: Path, entries: dict[str, _CacheEntry]) -> None:
+    """Add one shard, named after its first key. A failure only costs the next job time, so it is a warning."""
+    tensors = {key: entry.pixels for key, entry in entries.items()}
+    metadata = {key: json.dumps(entry.metadata) for key, entry in entries.items()}
+    first_key = next(iter(entries))
+    try:
+        write_file(folder / f"{first_key}.chips", safetensors.torch.save(tensors, metadata))
+    except InputError as error:
+        log.warning("%s", error)

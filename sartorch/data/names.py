@@ -53,11 +53,3 @@ def merge_validation(items: Iterable[Any]) -> None:
     for item in items:
         if item.split == "val":
             item.split = side
-
-
-def __getattr__(name: str) -> Any:  # LEFTOVER
-    if name != "from_sample_name":
-        raise AttributeError(name)
-    from sartorch.data.layouts.sample import from_sample_name
-
-    return from_sample_name

@@ -19,7 +19,6 @@ from sartorch.data.sceneset import LabelledScene, SceneSet
 from sartorch.errors import InputError, NoLabelsError
 from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import data_files, warn_of_unread
-from sartorch.io.faults import log_notes
 from sartorch.io.files import images_among
 from sartorch.io.formats.table import suffixes
 from sartorch.io.image import Image
@@ -29,6 +28,7 @@ from sartorch.io.labels.splits import read_split_lists
 from sartorch.io.labels.table import has_labels, read_labels
 from sartorch.io.labels.xml_labels import describes_chip
 from sartorch.io.scene import Scene
+from sartorch.io.source import log_notes
 from sartorch.io.text import code_page
 
 log = logging.getLogger(__name__)
@@ -179,7 +179,7 @@ def _placed(labels: Labels, stated: Size | None, image: Image, notes: list[str])
     orientation = image.metadata.get("orientation")
     if stated not in (None, image.shape):
         if stated == image.shape[::-1] and orientation in _MIRRORED:  # the tool did not turn the picture
-            labels = Labels(_transposed(shape, image.shape, *_MIRRORED[orientation]) for shape in labels.shapes())
+            labels = Labels(_transposed(shape, image.shape, *_MIRRORED[orientation]) for shape in labels)
         else:
             notes.append("its labels give it another size. Check them with `sartorch info DIR -o sheet.png`.")
     height, width = image.shape

@@ -15,7 +15,7 @@ from sartorch.core.runtime.progress import track
 from sartorch.data.provenance import FINGERPRINT_DIGITS, Unreadable, digest
 from sartorch.detect.tiling import polarisations
 from sartorch.detect.training_set import TrainingSet
-from sartorch.io.labels.shapes import Labels, Shape
+from sartorch.io.labels.shapes import Labels
 from sartorch.io.scene import Scene
 
 
@@ -41,17 +41,10 @@ class LabelledScene:
     image: Tensor | None = field(default=None, repr=False)
     ignored: Labels = field(default_factory=Labels)
 
-    def __post_init__(self) -> None:  # LEFTOVER
-        self.targets = self.targets or Labels()
-
     @property
     def boxes(self) -> Tensor:
         """The targets' boxes as float32 ``[K, 4]``: xmin, ymin, xmax, ymax."""
         return self.targets.boxes.float()
-
-
-def instances_of(boxes: Any, classes: Sequence[str] = ()) -> Any:  # LEFTOVER
-    return Labels(Shape(box.label, tuple(box[:4])) for box in boxes).numbered(classes)
 
 
 @sent_by_value

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from sartorch.io.formats.matlab import from_sample_azimuth
+from sartorch.io.formats.arrays import from_sample_azimuth
 
 # Such as m1_synth_A_elevDeg_016_azCenter_031_49_serial_0ap00n.png.
 _SAMPLE_NAME = re.compile(

@@ -14,7 +14,7 @@ from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.protocols import mstar
 from sartorch.data.protocols.clutter import Clutter
 from sartorch.data.protocols.sampling import Split, stratified_group_split
-from sartorch.preprocess.crop import windows
+from sartorch.preprocess.geometry import windows
 
 CLASSES = ["clutter", "target"]
 _PAPERS_TARGETS = ("BMP2", "BTR70", "T72")

@@ -10,8 +10,8 @@ from sartorch.core.channels import mean_channel
 from sartorch.core.runtime.devices import generator
 from sartorch.data.chipset import ChipSet
 from sartorch.data.noise import add_noise
-from sartorch.preprocess.crop import centre_crop, windows
-from sartorch.preprocess.smooth import gaussian_blur
+from sartorch.preprocess.filters import gaussian_blur
+from sartorch.preprocess.geometry import centre_crop, windows
 
 BATCH = 512  #: chips that ``stressed`` yields at a time
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.band_names import is_auxiliary, polarisation_in
+from sartorch.io.bands import is_auxiliary, polarisation_in
 from sartorch.io.labels.names import IMAGE_COLUMNS, ImageIndex, with_suffix
 from sartorch.io.labels.shapes import (
     CORNERS,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sartorch.detect import Instances
-from sartorch.detect.boxes.oriented import of_polygons
+from sartorch.detect.boxes.geometry import of_polygons
 
 CORNERS = ("xmin", "ymin", "xmax", "ymax")
 DEFAULT_LABEL = "target"  #: the class of a box whose file gives it none
@@ -57,29 +57,16 @@ class Labels(Instances):
         self.polygons = [each.polygon for each in shapes]
         self.is_ignored = [each.is_ignored for each in shapes]
 
-    def __add__(self, other: Any) -> Any:  # LEFTOVER
-        return [*self, *other]
-
-    def __iter__(self) -> Any:  # LEFTOVER: `shapes` takes its place
-        from sartorch.io.labels.box import Box
-
-        for shape in self.shapes():
-            box = Box(*shape.box, shape.label)
-            box.outline = shape.polygon
-            yield box
-
-    def shapes(self) -> Iterator[Shape]:
+    def __iter__(self) -> Iterator[Shape]:
         return map(Shape, self.names, map(tuple, self.boxes.tolist()), self.polygons, self.is_ignored)
 
     def __getitem__(self, which: Tensor) -> "Labels":
-        if isinstance(which, int):  # LEFTOVER
-            return list(self)[which]
-        shapes = list(self.shapes())
+        shapes = list(self)
         return Labels(shapes[position] for position in torch.arange(len(self), device="cpu")[which].tolist())
 
     def renamed(self, spelling: Mapping[str, str]) -> "Labels":
         """Return a copy in which each class that ``spelling`` lists has its new name."""
-        return Labels(shape._replace(label=spelling.get(shape.label, shape.label)) for shape in self.shapes())
+        return Labels(shape._replace(label=spelling.get(shape.label, shape.label)) for shape in self)
 
     def numbered(self, classes: Sequence[str] = (), oriented: bool = False) -> Instances:
         """Return the plain float32 ``Instances`` that detectors and metrics take.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sartorch.io.companions import scenes_among
+from sartorch.io.files import scenes_among
 from sartorch.io.labels import csv_labels, json_labels, map_layers, txt_labels, xml_labels
 from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.shapes import Labelled, Labels
@@ -93,8 +93,8 @@ def _merged(entries: list[Labelled]) -> Labelled:
     first, *others = entries
     if not others:
         return first
-    shapes = list(first.labels.shapes())
+    shapes = list(first.labels)
     for entry in others:
         given = {(shape.label, shape.box) for shape in shapes}
-        shapes += [shape for shape in entry.labels.shapes() if (shape.label, shape.box) not in given]
+        shapes += [shape for shape in entry.labels if (shape.label, shape.box) not in given]
     return first._replace(labels=Labels(shapes))

@@ -10,7 +10,7 @@ from PIL import Image
 from sartorch import InputError
 from sartorch.data import read_scenes
 from sartorch.detect import Prescreener
-from sartorch.detect.boxes.oriented import min_area_rectangle
+from sartorch.detect.boxes.geometry import min_area_rectangle
 from sartorch.experiment.scenes import fit_detector, try_detector
 from tests.helpers import write_png, write_tiff
 from tests.scenes import SHIPS, UTM, counts, sea, tags
