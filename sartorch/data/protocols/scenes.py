@@ -1,5 +1,0 @@
-# MOVED sartorch.data.protocols.sampling
-import importlib
-import sys
-
-sys.modules[__name__] = importlib.import_module("sartorch.data.protocols.sampling")

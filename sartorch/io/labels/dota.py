@@ -1,5 +1,0 @@
-# MOVED sartorch.io.labels.txt_labels
-import importlib
-import sys
-
-sys.modules[__name__] = importlib.import_module("sartorch.io.labels.txt_labels")
