@@ -15,7 +15,7 @@ import torch
 
 from sartorch.core.linalg.products import through_onednn
 from sartorch.core.runtime.heap import return_freed_memory
-from sartorch.experiment.clock import clock
+from sartorch.experiment.metrics import clock
 
 
 @dataclass

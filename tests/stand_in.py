@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from sartorch.preprocess.smooth import _cached_blur_matrix
+from sartorch.preprocess.filters import _cached_blur_matrix
 
 GPU = torch.device("cuda", 0)
 CARD_BYTES = 80 << 30  #: of memory, as an H100 has

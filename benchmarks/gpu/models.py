@@ -19,7 +19,7 @@ from sartorch import Pipeline
 from sartorch.detect import SceneCFAR
 from sartorch.experiment.application import CONF
 from sartorch.experiment.build import build_detector, build_pipeline
-from sartorch.experiment.clock import clock
+from sartorch.experiment.metrics import clock
 
 CPU = torch.device("cpu")
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from benchmarks.harness import Case, machine_rates
-from sartorch.experiment.clock import clock
+from sartorch.experiment.metrics import clock
 
 Figures = dict[str, Any]
 

@@ -18,13 +18,12 @@ from sartorch.core import Pipeline
 from sartorch.core.runtime.isolation import Job
 from sartorch.data import simulate_chips, simulate_ships
 from sartorch.detect import Detector, SceneCFAR
-from sartorch.detect.boxes.iou import iou
+from sartorch.detect.boxes.geometry import iou
 from sartorch.errors import InputError
 from sartorch.experiment.application import CONF
-from sartorch.experiment.clock import clock
-from sartorch.experiment.determinism import deterministic
-from sartorch.experiment.job import run_job, train_and_test
+from sartorch.experiment.job import deterministic, run_job, train_and_test
 from sartorch.experiment.load import load_chips, load_scenes
+from sartorch.experiment.metrics import clock
 from sartorch.io import export, load, open_scene, save
 from sartorch.nn import Trainer
 

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch.data import simulate_ships
 from sartorch.detect import SceneCFAR
-from sartorch.detect.metrics.matching import hits
+from sartorch.detect.evaluation import hits
 from tests.detectors import DETECTORS, SHIPS, sea
 
 pytestmark = pytest.mark.gpu

@@ -7,9 +7,9 @@ from torch.testing import assert_close
 
 import sartorch
 from sartorch.detect import DenseDetector
-from sartorch.detect.metrics.matching import hits
+from sartorch.detect.evaluation import hits
 from sartorch.experiment import device_check
-from sartorch.experiment.determinism import deterministic
+from sartorch.experiment.job import deterministic
 from sartorch.nn import Trainer
 from sartorch.nn.lightning_setup import precision
 from tests.detectors import SHIPS, sea

@@ -21,8 +21,7 @@ from sartorch.core.component import Component, arguments_of
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
-from sartorch.io.formats.table import format_of
-from sartorch.io.formats.unsupported import unsupported
+from sartorch.io.formats.table import format_of, unsupported
 from sartorch.io.models.migrations import FORMAT, migrated
 from sartorch.io.models.own_code import imported_classes, with_frozen_networks
 from sartorch.nn.frozen import FrozenModule

@@ -14,8 +14,8 @@ from torch.export import ExportedProgram
 from sartorch.core import Pipeline, Step
 from sartorch.core.component import Component
 from sartorch.detect import DenseDetector
+from sartorch.detect.boxes.instances import Found
 from sartorch.detect.dense.unrolled import UnrolledDetector
-from sartorch.detect.results import Found
 from sartorch.errors import InputError, first_line
 from sartorch.io.models.program import metadata, traceable, traced
 

@@ -12,7 +12,7 @@ from sartorch.classify import Network
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import with_tf32_convolutions, without_tf32
 from sartorch.detect import Prescreener
-from sartorch.experiment.determinism import deterministic
+from sartorch.experiment.job import deterministic
 from sartorch.nn import Trainer
 from sartorch.preprocess import CenterCrop
 from tests.detectors import sea

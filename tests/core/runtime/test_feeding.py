@@ -11,13 +11,13 @@ from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.threads import ahead, threads_at_most
 from sartorch.data import simulate_chips
 from sartorch.detect import CellAveragingCFAR, DenseDetector, Prescreener, SceneCFAR, TwoParameterCFAR, tiling
-from sartorch.detect.dense import objective
-from sartorch.detect.dense.scenes import prepare
-from sartorch.detect.dense.store import Store
+from sartorch.detect.dense import training as objective
+from sartorch.detect.dense.scenes import Store, prepare
 from sartorch.detect.tiling import MaskedImage
 from sartorch.io import open_scene, read_image
 from sartorch.io.formats import gdal
-from sartorch.nn import Trainer, loading
+from sartorch.nn import Trainer
+from sartorch.nn import objective as loading
 from sartorch.nn.objective import Share
 from sartorch.preprocess import GaussianSmooth
 from tests.helpers import assert_close, rayleigh, write_npy, write_tiff

@@ -12,8 +12,9 @@ from sartorch.data import simulate_chips, simulate_ships, split
 from sartorch.detect import DenseDetector
 from sartorch.experiment.build import build_pipeline
 from sartorch.features import SOM
-from sartorch.nn import Trainer, loading
-from sartorch.nn.backbones import ResidualFPN
+from sartorch.nn import Trainer
+from sartorch.nn import objective as loading
+from sartorch.nn.dense_network import ResidualFPN
 from sartorch.nn.muon import Muon
 from tests.detectors import SHIPS, sea
 from tests.helpers import rand, tiny_weights

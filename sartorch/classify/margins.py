@@ -1,5 +1,0 @@
-# MOVED sartorch.classify.scores
-import importlib
-import sys
-
-sys.modules[__name__] = importlib.import_module("sartorch.classify.scores")

@@ -1,1 +1,0 @@
-"""Scoring detections against labels: by centre, and by IoU."""

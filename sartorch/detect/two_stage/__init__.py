@@ -1,1 +1,0 @@
-"""Jeong's two-stage detector, and its features."""

@@ -1,5 +1,0 @@
-# MOVED sartorch.experiment.metrics
-import importlib
-import sys
-
-sys.modules[__name__] = importlib.import_module("sartorch.experiment.metrics")

@@ -1,5 +1,0 @@
-# MOVED sartorch.preprocess.geometry
-import importlib
-import sys
-
-sys.modules[__name__] = importlib.import_module("sartorch.preprocess.geometry")
