@@ -11,7 +11,7 @@ KIT_PACKAGES ?= 'hydra-core>=1.3.2,<1.4' 'omegaconf>=2.3,<2.4' 'faster-coco-eval
 OUT ?= outputs
 SITE := $(CURDIR)/build/gpu
 
-.PHONY: demo test pytest lint lowest gpu-kit gpu
+.PHONY: demo test quick pytest lint lowest gpu-kit gpu
 
 demo: .venv/.installed
 	$(BIN)/sartorch train experiment=atr
@@ -23,6 +23,9 @@ test: .venv/.installed
 pytest: .venv/.installed
 	$(BIN)/python -m compileall -q sartorch
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+quick: .venv/.installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ import re
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -35,8 +35,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     keep_freed_memory()
     with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
-            encoding, modules = options.pop("encoding", None), options.pop("modules", None)
-            with naming_missing_libraries(), code_page(encoding), _importing(modules):
+            with naming_missing_libraries(), code_page(options.pop("encoding", None)):
+                if modules := options.pop("modules", None):
+                    from sartorch.io.models.own_code import classes_in
+
+                    options["steps"] = classes_in(modules)
                 return SUCCESS if command.run(**options) else USER_FAULT
         except InputError as error:
             logging.getLogger("sartorch").error("%s", error)
@@ -57,14 +60,6 @@ def _without_collecting() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _importing(modules: list[str] | None) -> AbstractContextManager[None]:
-    if not modules:
-        return nullcontext()
-    from sartorch.io.models.own_code import importing
-
-    return importing(modules)
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:

@@ -22,6 +22,7 @@ from sartorch.io.geo.frames import DataFrame, as_geodataframe, rows_of
 from sartorch.io.geo.layers import beside, files_of, needs_map, write_frame
 from sartorch.io.labels.records import flags
 from sartorch.io.models.model_file import model_path
+from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
 from sartorch.io.tables import has_clock, parse_time
 from sartorch.io.values import SCALES
@@ -64,6 +65,7 @@ def find_targets(
     exhaustive: bool = False,
     aoi: Any = None,
     ais: Any = None,
+    steps: OwnClasses = (),
 ) -> DataFrame:
     """Search images and satellite products, and put what is found on the map.
 
@@ -100,6 +102,7 @@ def find_targets(
             degrees. Only that part of a scene is read.
         ais: Files of AIS reports, folders of them, or a ``DataFrame``, to match the targets with. The ships that
             reported and were not found are written beside the output, as ``NAME_unseen``.
+        steps: Classes of your own that the files of ``model`` and ``classify`` name, as for ``load``.
 
     Returns:
         A ``GeoDataFrame`` in WGS 84 with a row for each target, scene after scene and by falling score. Its geometry is
@@ -115,7 +118,7 @@ def find_targets(
     search = Search(
         needs_georeference=outputs.table is not None and needs_map(outputs.table),
         lengths=_lengths(min_length, max_length),
-        detector=_adjusted(_detector(model, classify), exhaustive, max_length),
+        detector=_adjusted(_detector(model, classify, steps), exhaustive, max_length),
         aoi=None if aoi is None else checked_aoi(aoi),
         masks=[checked_region(each, "mask") for each in as_list(mask)],
         buffer=check_float("buffer", buffer, 0, MAX_METRES, "[]"),
@@ -223,9 +226,9 @@ def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[Data
     return as_geodataframe(targets), unseen
 
 
-def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None) -> Detector:
-    detector = SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model)
-    return detector if classify is None else Cascade(detector, classifier=open_classifier(classify))
+def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None, steps: OwnClasses) -> Detector:
+    detector = SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model, steps)
+    return detector if classify is None else Cascade(detector, classifier=open_classifier(classify, steps))
 
 
 def _adjusted(detector: Detector, exhaustive: bool, max_length: float | None) -> Detector:

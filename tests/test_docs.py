@@ -57,6 +57,9 @@ def test_the_reference_is_current():
 
 
 def test_the_reference_has_every_public_name():
-    packages = [sartorch, *(import_module(each.name) for each in iter_modules(sartorch.__path__, "sartorch.") if each.ispkg)]
+    packages = [
+        sartorch,
+        *(import_module(each.name) for each in iter_modules(sartorch.__path__, "sartorch.") if each.ispkg),
+    ]
     public = {name for package in packages for name in getattr(package, "__all__", [])} - {"testing"}
     assert public == set(re.findall(r"^### (.*)", reference.page(), re.M))

@@ -5,17 +5,18 @@ from pathlib import Path
 from sartorch.commands.console import print_table
 from sartorch.errors import InputError
 from sartorch.io.data_files import inputs_under
+from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
 from sartorch.report.sheet import require_sheet_name, write_sheet
 from sartorch.survey.describe import describe
 
 
-def run(path: str, band: int | str | None, scale: str, output: str | None) -> bool:
+def run(path: str, band: int | str | None, scale: str, output: str | None, steps: OwnClasses = ()) -> bool:
     """Print what ``path`` holds and, with ``output``, write a contact sheet of it."""
     if output is not None:
         require_sheet_name(Path(output))
         require_own_places([Path(output)], inputs_under([path]))
-    description = describe(Path(path), band, scale)
+    description = describe(Path(path), band, scale, steps)
     if output is not None and description.data is not None:  # a table may list files outside its folder
         require_own_places([Path(output)], (each.file for each in description.data if each.file))
     for name, value in description.facts.items():

@@ -11,6 +11,7 @@ from sartorch.io.atomic import write_file
 from sartorch.io.data_files import inputs_under
 from sartorch.io.files import find_images, named_file
 from sartorch.io.models.model_file import model_path
+from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
 from sartorch.io.tables import format_table
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier
@@ -28,6 +29,7 @@ def run(
     device: str,
     explain: str | None = None,
     training: str | None = None,
+    steps: OwnClasses = (),
 ) -> bool:
     """Write ``path,label,score`` for every chip that can be read, and report the others."""
     if training and not explain:
@@ -35,7 +37,7 @@ def run(
     if outputs := [Path(each) for each in (output, explain) if each]:
         tables = (named_file(folder, TABLE) for path in paths for folder in Path(path).absolute().parents)
         require_own_places(outputs, chain(inputs_under([model_path(Path(model)), *paths, training]), tables))
-    classifier = require_chip_classifier(open_model(model, device), model)
+    classifier = require_chip_classifier(open_model(model, device, steps), model)
     reading = reading_for(classifier, band, scale)
     files = one_for_each_chip(find_images(paths), reading)
     if explain:

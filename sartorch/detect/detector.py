@@ -147,13 +147,6 @@ class Detector(Component):
         """Find the targets in a scene. This is another name for ``search``."""
         return self.search(image, mask, tile=tile, threshold=threshold)
 
-    def detect(self, image: Any, mask: Any = None, **options: Any) -> Any:  # LEFTOVER
-        from collections import namedtuple
-
-        found = self.search(image, mask, **options)
-        pair: Any = namedtuple("pair", "boxes scores")
-        return pair(found.boxes, found.scores)
-
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Return the boxes ``[K, 4]`` and scores ``[K]`` of ``measure``."""
         found = self._check_and_search(image, None)

@@ -18,6 +18,7 @@ from sartorch.experiment.chips import chip_outcome, try_model
 from sartorch.experiment.load import with_resolution
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import scene_outcome
+from sartorch.io.models.own_code import OwnClasses
 from sartorch.survey.models import notes_of, open_model, reading_for, require_chip_classifier
 
 log = logging.getLogger(__name__)
@@ -34,9 +35,10 @@ def evaluate(
     scale: str = "auto",
     resolution: float | None = None,
     device: str = "auto",
+    steps: OwnClasses = (),
 ) -> Outcome:
     """Test the model at ``path`` on the folder ``root``. The options are those of ``sartorch evaluate``."""
-    model = open_model(path, device)
+    model = open_model(path, device, steps)
     notes = notes_of(model)
     caveats = ["The model was trained on simulated data."] if notes.get("simulated") else []
     about = {

@@ -70,6 +70,3 @@ def random_tones(x: Tensor, rng: torch.Generator) -> Tensor:
 def _uniform(x: Tensor, reach: float, rng: torch.Generator) -> Tensor:
     """Draw a number within ``reach`` of zero for each chip. They are drawn on the CPU, so the device changes none."""
     return send(reach * (2 * torch.rand(len(x), generator=rng, dtype=torch.float32) - 1), x.device).to(x.dtype)
-
-
-random_views = random_crops  # LEFTOVER

@@ -21,6 +21,7 @@ from sartorch.io.files import find_images, is_image
 from sartorch.io.formats.table import format_of, product_of, unsupported
 from sartorch.io.image import Image
 from sartorch.io.models.model_file import model_path
+from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.scene import Scene
 from sartorch.io.source import reading
 from sartorch.survey.models import notes_of, wants_azimuth
@@ -39,16 +40,16 @@ class Description:
     data: ChipSet | SceneSet | None = None  #: what a sheet would show
 
 
-def describe(path: Path, band: int | str | None = None, scale: str = "auto") -> Description:
+def describe(path: Path, band: int | str | None = None, scale: str = "auto", steps: OwnClasses = ()) -> Description:
     """Describe ``path`` as sartorch reads it. A file of no known kind is taken for a model."""
     if model_path(path) != path and (not path.exists() or (path / "metrics.json").is_file()):
-        return _model(path)
+        return _model(path, steps)
     if is_data_yaml(path) or (path.is_dir() and not product_of(path)):
         return _folder(path, band, scale)
     with reading(path):
         pictorial = path.is_dir() or format_of(path) or is_image(path) or unsupported(path)  # opening it names the last
     if not pictorial:
-        return _model(path)
+        return _model(path, steps)
     with open_scene(path, band=band, scale=scale) as scene:
         return replace(_scene(scene), data=SceneSet([LabelledScene(path.name, file=path)], band=band, scale=scale))
 
@@ -65,8 +66,8 @@ def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
         return Description({"images": len(images), "labels": "none; fit for predict, detect and cfar"}, data=images)
 
 
-def _model(path: Path) -> Description:
-    model = load(path)
+def _model(path: Path, steps: OwnClasses) -> Description:
+    model = load(path, steps=steps)
     notes = notes_of(model)
     facts = {
         "experiment": notes.get("experiment"),

@@ -15,22 +15,23 @@ from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike
 from sartorch.io.channels import ALL, check_bands
 from sartorch.io.models.model_file import load
+from sartorch.io.models.own_code import OwnClasses
 
 log = logging.getLogger(__name__)
 
 
-def open_model(path: str, device: str = "cpu") -> Any:
+def open_model(path: str, device: str = "cpu", steps: OwnClasses = ()) -> Any:
     """Load the model at ``path`` onto ``device``, with a warning if it learnt from simulated data."""
     target = resolve_device(device)
-    model = load(path)
+    model = load(path, steps=steps)
     if notes_of(model).get("simulated"):
         log.warning("%s was trained on simulated data.", path)
     return model.to(target)
 
 
-def open_detector(given: PathLike | Detector) -> Detector:
+def open_detector(given: PathLike | Detector, steps: OwnClasses) -> Detector:
     """Return a fitted detector, given one or its path."""
-    model, name = _model_and_name(given)
+    model, name = _model_and_name(given, steps)
     if not isinstance(model, Detector):
         raise InputError(f"{name} holds a chip model. Use `sartorch predict`, or train with experiment=dense.")
     if not model.is_fitted():
@@ -38,19 +39,19 @@ def open_detector(given: PathLike | Detector) -> Detector:
     return model
 
 
-def open_classifier(given: PathLike | Pipeline) -> Pipeline:
+def open_classifier(given: PathLike | Pipeline, steps: OwnClasses) -> Pipeline:
     """Return a chip classifier that can name detections, given one or its path."""
-    model, name = _model_and_name(given)
+    model, name = _model_and_name(given, steps)
     require_chip_classifier(model, name)
     if model.uses_azimuth:
         raise InputError(f"{name} needs azimuth, which detections lack. Use a model of the default experiment.")
     return cast(Pipeline, model)
 
 
-def _model_and_name(given: PathLike | torch.nn.Module) -> tuple[Any, str]:
+def _model_and_name(given: PathLike | torch.nn.Module, steps: OwnClasses) -> tuple[Any, str]:
     if isinstance(given, torch.nn.Module):
         return given, f"The {type(given).__name__}"
-    return open_model(os.fspath(given)), os.fspath(given)
+    return open_model(os.fspath(given), steps=steps), os.fspath(given)
 
 
 def require_chip_classifier(model: Any, path: str) -> Pipeline:

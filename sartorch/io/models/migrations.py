@@ -89,21 +89,29 @@ def _from_format_1(description: Any, tensors: Tensors) -> tuple[Any, Tensors]:
         for layer, shape in _GATE_LAYERS.items():
             added[f"{part}gate.network.{layer}.weight"] = torch.zeros(shape, device="cpu")
             added[f"{part}gate.network.{layer}.bias"] = torch.zeros(shape[0], device="cpu")
-    return _with_every_setting(description), added | tensors
+    return _with_every_setting(description, names_modules=_names_a_module(description)), added | tensors
 
 
-def _with_every_setting(value: Any) -> Any:
+def _names_a_module(value: Any) -> bool:
+    if isinstance(value, dict):
+        return "module" in value or _names_a_module(list(value["settings"].values()))
+    return isinstance(value, list) and any(map(_names_a_module, value))
+
+
+def _with_every_setting(value: Any, names_modules: bool) -> Any:
+    """The first files named no module even for a user's class. In one that names none, any class may be theirs."""
     if isinstance(value, list):
-        return [_with_every_setting(item) for item in value]
+        return [_with_every_setting(item, names_modules) for item in value]
     if not isinstance(value, dict):
         return value
-    settings = {name: _with_every_setting(setting) for name, setting in value["settings"].items()}
+    settings = {name: _with_every_setting(setting, names_modules) for name, setting in value["settings"].items()}
     if "module" in value:  # a user's class
         return value | {"settings": settings}
     if value["type"] == "Committee":
         settings = {_COMMITTEE_SETTINGS.get(name, name): setting for name, setting in settings.items()}
     kind = _RENAMED_TYPES.get(value["type"], value["type"])
-    return {"type": kind, "settings": _ADDED_SETTINGS.get(kind, {}) | settings}
+    part = {"type": kind, "settings": _ADDED_SETTINGS.get(kind, {}) | settings}
+    return part if names_modules else part | {"module": None}
 
 
 def _with_present_names(tensors: Tensors) -> Tensors:

@@ -23,7 +23,7 @@ from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.formats.table import format_of, unsupported
 from sartorch.io.models.migrations import FORMAT, migrated
-from sartorch.io.models.own_code import imported_classes, with_frozen_networks
+from sartorch.io.models.own_code import with_frozen_networks
 from sartorch.nn.frozen import FrozenModule
 
 NAMES = ("ships",)  #: the models that come with sartorch
@@ -113,7 +113,7 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
     try:
         description, tensors = migrated(header["format"], header["model"], tensors)
         with seeded_globally(0):  # a user's layers draw their first weights
-            model = _build(description, list(steps), imported_classes())
+            model = _build(description, list(steps))
         _take_types(model, tensors)
         model.load_state_dict(tensors)
         if not model.is_fitted():
@@ -169,7 +169,7 @@ def _can_be_rebuilt(module: nn.Module) -> bool:
     own = {type(each) for each in module.modules() if type(each).__module__.partition(".")[0] not in libraries}
     try:
         with seeded_globally(0):
-            twin = _build(json.loads(json.dumps(_describe(module))), own, ())
+            twin = _build(json.loads(json.dumps(_describe(module))), own)
         twin.load_state_dict(module.state_dict())
     except Exception:  # the user's constructor may raise anything
         return False
@@ -196,27 +196,24 @@ def _take_types(model: nn.Module, tensors: dict[str, Tensor]) -> None:
                 values.data = values.data.to(tensors[key].dtype)
 
 
-def _build(value: Any, given: Collection[type[nn.Module]], imported: Collection[type[nn.Module]]) -> Any:
+def _build(value: Any, given: Collection[type[nn.Module]]) -> Any:
     """Build the unfitted components that ``_describe`` has described."""
     if isinstance(value, list):
-        return [_build(item, given, imported) for item in value]
+        return [_build(item, given) for item in value]
     if not isinstance(value, dict):
         return value
-    kind = _class_named(value["type"], value.get("module"), given, imported)
-    settings = {name: _build(setting, given, imported) for name, setting in value["settings"].items()}
+    kind = _class_named(value["type"], value.get("module", "sartorch"), given)
+    settings = {name: _build(setting, given) for name, setting in value["settings"].items()}
     return kind.from_settings(settings) if issubclass(kind, Component) else kind(**settings)
 
 
-def _class_named(
-    name: str, home: str | None, given: Iterable[type[nn.Module]], imported: Iterable[type[nn.Module]]
-) -> type[nn.Module]:
-    """Find a class by its name. A user's may have the name of one of sartorch's, and its ``home`` tells them apart."""
-    ours = (catalogue() | {"FrozenModule": FrozenModule}).get(name) if home is None else None
-    others = (kind for kind in imported if not _is_ours(kind.__module__))
-    own = [[kind for kind in kinds if kind.__name__ == name] for kinds in (given, others)]
-    if candidates := own[0] + ([ours] if ours else []) + own[1]:
-        return min(candidates, key=lambda kind: kind.__module__ != home)
-    if home is None:
+def _class_named(name: str, home: str | None, given: Iterable[type[nn.Module]]) -> type[nn.Module]:
+    """Find a class by its name and its module ``home``. Where that is unknown, the user's comes before sartorch's."""
+    if home != "sartorch" and (own := [kind for kind in given if kind.__name__ == name]):
+        return min(own, key=lambda kind: kind.__module__ != home)
+    if home in ("sartorch", None):
+        if ours := (catalogue() | {"FrozenModule": FrozenModule}).get(name):
+            return ours
         raise _UnknownClassError(
             f"names the step {name!r}, which this sartorch does not have. Upgrade sartorch or, if it is your own, "
             "give its module with --import, or its class in load(path, steps=[...])."

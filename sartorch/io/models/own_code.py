@@ -4,9 +4,7 @@ import copy
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
@@ -19,24 +17,14 @@ from sartorch.nn.frozen import FrozenModule
 
 M = TypeVar("M", bound=nn.Module)
 
-_imported: ContextVar[tuple[type[nn.Module], ...]] = ContextVar("imported", default=())
+OwnClasses = Collection[type[nn.Module]]  #: of the user's steps, detectors and networks, which a model file may name
 
 
-def imported_classes() -> tuple[type[nn.Module], ...]:
-    """Return the classes of the modules that the user has named with ``--import``."""
-    return _imported.get()
-
-
-@contextmanager
-def importing(names: Iterable[str]) -> Iterator[None]:
-    """Let model files name the classes of these modules during the block. Each is a name or a ``.py`` file."""
-    members = [member for name in names for member in vars(_module(name)).values()]
+def classes_in(modules: Iterable[str]) -> list[type[nn.Module]]:
+    """Import the user's modules, each by its name or its ``.py`` file, and return their torch modules' classes."""
+    members = [member for name in modules for member in vars(_module(name)).values()]
     classes = [each for each in members if isinstance(each, type) and issubclass(each, nn.Module)]
-    token = _imported.set((*_imported.get(), *classes))
-    try:
-        yield
-    finally:
-        _imported.reset(token)
+    return [kind for kind in classes if kind.__module__.partition(".")[0] not in ("sartorch", "torch")]
 
 
 def search_in(folder: Path) -> None:

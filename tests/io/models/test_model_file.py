@@ -76,3 +76,16 @@ def test_a_full_disk_leaves_every_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="b: No space left"):
         write_files(dict.fromkeys(paths, b"new"))
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old", b"old"]
+
+
+def test_a_users_class_with_the_name_of_one_of_ours_is_told_apart(saved, tmp_path):
+    class LDA(Step):
+        def _forward(self, x):
+            return 2 * x
+
+    assert sartorch.load(saved, steps=[LDA])[0].classifies
+    sartorch.save(Pipeline(LDA()), tmp_path / "own")
+    assert isinstance(sartorch.load(tmp_path / "own", steps=[LDA])[0], LDA)
+    without_modules = {"type": "Pipeline", "settings": {"steps": [{"type": "LDA", "settings": {}}]}}
+    with_header(tmp_path / "own", format=1, model=without_modules)  # as the first release wrote it
+    assert isinstance(sartorch.load(tmp_path / "own", steps=[LDA])[0], LDA)
