@@ -31,6 +31,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("check", "example"), CASES)
 def test_the_contract(check, example):
     check(example.clone(), chips_for(example))

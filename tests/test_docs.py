@@ -29,6 +29,7 @@ def formats_restored():
     FORMATS[:] = built_in
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
 def test_the_examples_run(language, code, cli, monkeypatch):
     if "import rasterio" in code:

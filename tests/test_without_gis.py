@@ -81,6 +81,7 @@ def write_scenes(root):
     (root / "coco/labels.json").write_text(json.dumps(coco))
 
 
+@pytest.mark.slow
 def test_the_commands_work_and_find_the_same(cli, tmp_path):
     write_chips(tmp_path / "chips")
     write_scenes(tmp_path)

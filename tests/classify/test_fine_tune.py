@@ -27,6 +27,7 @@ def bars(count, seed):
     return chips, labels
 
 
+@pytest.mark.slow
 def test_it_learns_whatever_the_gain_and_is_deployed_without_timm(tmp_path, monkeypatch):
     trainer = Trainer(15, 16, 0.005, validation_fraction=0)
     model = Pipeline(FineTune("test_resnet", tiny_weights(), 32, trainer=trainer)).fit(*bars(64, 0))
@@ -80,6 +81,7 @@ def test_training_views_have_the_grain_of_test_chips():
     assert _Augmenter(32, 48, [0])(rayleigh(1, 32, 32), generator(0)).shape == (1, 1, 48, 48)
 
 
+@pytest.mark.slow
 def test_two_views_score_a_chip_and_its_mirror_image_alike():
     chips, labels = rayleigh(16, 32, 32).float(), torch.arange(16) % 2
     model = FineTune("test_resnet", tiny_weights(), 32, trainer=Trainer(1, validation_fraction=0), views=2)

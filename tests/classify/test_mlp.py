@@ -11,6 +11,7 @@ from sartorch.nn import Trainer
 from tests.helpers import blobs, rand
 
 
+@pytest.mark.slow
 def test_the_default_net_learns_what_no_line_can_and_is_plain_weights(tmp_path):
     x = rand(600, 2) - 0.5
     y = (x.prod(1) > 0).long()

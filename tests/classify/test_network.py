@@ -63,6 +63,7 @@ def test_it_resumes_to_the_same_weights(tmp_path, monkeypatch):
     assert_close(fitted("b").state_dict(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workers_end_cleanly")
 def test_it_trains_in_two_processes():
     model = Network(Net.seeded(), Trainer(30, 12, 0.02, validation_fraction=0, devices=2)).fit(X, Y)
@@ -98,6 +99,7 @@ steps:
 """
 
 
+@pytest.mark.slow
 def test_from_a_configuration_of_the_users_to_every_command(chip_folder, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     shutil.copy(own_network.__file__, tmp_path / "lab_nets.py")

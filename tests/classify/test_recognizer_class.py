@@ -40,6 +40,7 @@ def test_it_names_chips_and_comes_back_from_its_file(fitted, tmp_path):
     assert not fitted.clone().is_fitted()
 
 
+@pytest.mark.slow
 def test_it_exports(fitted, tmp_path):
     sartorch.export(fitted, tmp_path / "model.pt")
     torch.testing.assert_close(torch.jit.load(tmp_path / "model.pt")(ships(1)), fitted(ships(1)))

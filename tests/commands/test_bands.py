@@ -85,6 +85,7 @@ def test_the_cache_notices_a_change_in_either_file(tmp_path):
     assert_close(images[:2], [torch.from_numpy(np.stack([PIXELS[0, 0], PIXELS[1, 1]]))] * 2)
 
 
+@pytest.mark.slow
 def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli, tmp_path):
     twins = "data.simulate.shapes=twins", "data.simulate.per_class=30", "recognizer.turns=[]", "stress=8"
     assert train(*twins, "recognizer.members=[vehicle]", "recognizer.side=null")["accuracy"] < 0.3
@@ -107,6 +108,7 @@ def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli
     assert "one band" in cli("train", "experiment=atr", "data.bands=all", status=2).err
 
 
+@pytest.mark.slow
 def test_a_model_finds_its_bands_by_name_in_tiffs(train, cli, tmp_path):
     pixels = torch.stack(simulate_chips(1, seed=9, bands="all", twins=True).images)
     folder = write(named_bands, tmp_path / "new", pixels.numpy(), ["new"] * len(pixels))
@@ -117,6 +119,7 @@ def test_a_model_finds_its_bands_by_name_in_tiffs(train, cli, tmp_path):
     assert "takes 2 bands (VV, VH)" in cli("predict", "run", folder, "--band", "VV", status=2).err
 
 
+@pytest.mark.slow
 def test_complex_files_reach_the_step_that_needs_their_phase(train, cli, tmp_path):
     chips = simulate_chips(6, size=64, bands="all", phase=True)
     pixels = torch.stack(chips.images)

@@ -8,6 +8,8 @@ import sartorch
 from sartorch.experiment import device_check, job
 from tests.helpers import EXPERIMENTS
 
+pytestmark = pytest.mark.slow
+
 
 def verdicts(out):
     return {line.split()[0]: re.split(r"\s{2,}|/s ", line)[-1] for line in out.splitlines()[2:]}

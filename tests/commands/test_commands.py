@@ -28,6 +28,7 @@ QUICK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
 def test_every_experiment_runs_on_simulated_data_and_says_so(experiment, train, cli, tmp_path):
     metrics = train(
@@ -48,6 +49,7 @@ def test_every_experiment_runs_on_simulated_data_and_says_so(experiment, train, 
     assert "simulated" in cli("info", "run/model.safetensors").out
 
 
+@pytest.mark.slow
 def test_evaluate_and_predict_agree_with_training(posed_run, chip_folder, cli, tmp_path):
     trained = table((posed_run / "predictions.csv").read_text())
     cli("evaluate", posed_run / "model.safetensors", chip_folder, "-o", "again")
@@ -60,6 +62,7 @@ def test_evaluate_and_predict_agree_with_training(posed_run, chip_folder, cli, t
     assert metrics["accuracy"] == np.mean([row["label"] == row["truth"] for row in trained]) > 0.8
 
 
+@pytest.mark.slow
 def test_the_export_runs_with_torch_alone(posed_run, chip_folder, cli, tmp_path):
     import torch
 
@@ -116,6 +119,7 @@ def test_a_chip_without_the_needed_azimuth_is_named(posed_run, cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_leaks_are_reported(chip_folder, train, tmp_path):
     for source, name in (
         ("train/tank", "train/=1+1"),
@@ -131,6 +135,7 @@ def test_names_stay_text_and_leaks_are_reported(chip_folder, train, tmp_path):
     assert table((tmp_path / "run/predictions.csv").read_text())[0]["truth"] == "'=1+1"
 
 
+@pytest.mark.slow
 def test_a_repeated_protocol_reports_mean_and_spread(chip_folder, train):
     metrics = train(f"data.root={chip_folder}", "protocol=few_shot", "protocol.repeats=3")
     each = [repeat["accuracy"] for repeat in metrics["repeats"]]
@@ -150,12 +155,14 @@ def test_help_imports_no_torch():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduce", ["none", "pca", "2dpca", "a2dpca"])
 def test_best_mlp_with_every_reduction_and_more_than_two_classes(reduce, chip_folder, train):
     words = ["experiment=best_mlp", f"reduce={reduce}", "protocol=given", "steps.best.n_components=4"]
     assert train(*words, f"data.root={chip_folder}")["accuracy"] > 0.6
 
 
+@pytest.mark.slow
 def test_a_false_alarm_rate_can_be_asked_for(train, cli, chip_folder, tmp_path):
     metrics = train("experiment=cepstrum_svm", "pfa=0.2", "data.simulate.per_class=12", "data.simulate.scenes=3", *FEW)
     assert 0.05 < metrics["pf"] == metrics["false_alarms"] / metrics["n_clutter"] < 0.45
@@ -163,6 +170,7 @@ def test_a_false_alarm_rate_can_be_asked_for(train, cli, chip_folder, tmp_path):
     assert "Pd" in cli("evaluate", "run/model.safetensors", chip_folder).out
 
 
+@pytest.mark.slow
 def test_stress_tests_unknown_answers_and_estimated_azimuth(train, cli, chip_folder, tmp_path):
     metrics = train("experiment=kpca_nn", "protocol=given", "reject_rate=0.3", f"data.root={chip_folder}")
     assert 0.1 < metrics["rejected"] < 0.6
@@ -174,6 +182,7 @@ def test_stress_tests_unknown_answers_and_estimated_azimuth(train, cli, chip_fol
     assert {row["label"] for row in table(result.out)} >= {"tank", "unknown"}
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_model_file(chip_folder, train, tmp_path):
     def model(seed):
         train(

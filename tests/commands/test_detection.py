@@ -64,6 +64,7 @@ def test_masks_and_files_that_cannot_be_used(cli, tmp_path):
     assert len(table(result.out)) == 1
 
 
+@pytest.mark.slow
 def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
     lines = ["image,xmin,ymin,xmax,ymax,label"]
     for index, scene in enumerate(simulate_scenes(4, size=640)):
@@ -108,6 +109,7 @@ def test_a_file_named_ships_comes_before_the_built_in_model(cli, tmp_path):
     assert table(cli("detect", "ships", "s.npy").out)[0]["label"] == "target"
 
 
+@pytest.mark.slow
 def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
     for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
         write_npy(tmp_path / f"{index}.npy", scene.image.numpy())
@@ -121,6 +123,7 @@ def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
     assert "nothing" in cli("train", "experiment=dense", "detector.start=nothing", status=2).err
 
 
+@pytest.mark.slow
 def test_fine_tuning_that_loses_says_so(cli, tmp_path):
     for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
         part = "test" if index % 2 else "train"
@@ -143,6 +146,7 @@ def test_ships_on_real_images(real_data, cli):
     np.testing.assert_allclose(sorted((float(row["lon"]), float(row["lat"])) for row in found), THREE_SHIPS, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_ships_on_ssdd(real_data, cli, tmp_path):
     cli("evaluate", "ships", real_data / "ssdd", "-o", "ssdd")
     metrics = json.loads((tmp_path / "ssdd/metrics.json").read_text())
@@ -150,6 +154,7 @@ def test_ships_on_ssdd(real_data, cli, tmp_path):
     assert metrics["subsets"]["offshore"]["f1"] >= 0.92
 
 
+@pytest.mark.slow
 def test_ships_on_a_real_scene(real_data, cli, tmp_path):
     cli("evaluate", "ships", real_data / "ls_ssdd", "-o", "scene")
     metrics = json.loads((tmp_path / "scene/metrics.json").read_text())
@@ -157,6 +162,7 @@ def test_ships_on_a_real_scene(real_data, cli, tmp_path):
     assert metrics["recall"] >= 0.75
 
 
+@pytest.mark.slow
 def test_training_from_folders_of_chips(train, tmp_path):
     for index, chip in enumerate(simulate_chips(4, size=96)):
         write_png(tmp_path / f"data/target/{index}.png", (80 * chip.image).clamp(0, 255))

@@ -90,6 +90,7 @@ def test_a_file_past_a_limit_is_refused(write, tmp_path, cli):
     assert "limit" in cli(*write(tmp_path).split(), status=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [

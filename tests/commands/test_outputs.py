@@ -105,6 +105,7 @@ def test_an_output_replaces_no_input_and_no_other_output(command, files, cli):
     assert contents(files) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

@@ -39,6 +39,7 @@ def test_each_job_of_a_sweep_tunes_whatever_process_it_is_in(cli, monkeypatch):
     assert calls == ["tuned", "tuned"]
 
 
+@pytest.mark.slow
 def test_jobs_in_other_processes_show_their_messages(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     words = ["train", "-m", *SMALL, "seed=0,x", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]

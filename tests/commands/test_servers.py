@@ -14,6 +14,8 @@ from sartorch.detect import DenseDetector
 from sartorch.nn import Trainer
 from tests.helpers import blobs, rayleigh, run_python, table, torchrun, write_npy
 
+pytestmark = pytest.mark.slow
+
 CHECKOUT = Path(__file__).parents[2]
 SHIPPED = (".py", ".yaml", ".safetensors", ".html", ".css", ".js")
 

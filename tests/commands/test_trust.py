@@ -22,6 +22,7 @@ def write_chips(folder, chips, labels):
         np.save(folder / label / f"{number}.npy", image.numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("validated", [3000, 150])
 def test_wrong_labels_come_first_with_the_right_one(validated, train, tmp_path):
     chips = simulate_chips(45, size=64)
@@ -48,6 +49,7 @@ def test_occlusion_finds_the_pixels_that_part_the_classes():
     assert evidence[8:12, 28:32].min() > 20 * evidence[20:].abs().max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [FEW_MEMBERS, ["experiment=kpca_nn", "protocol=random"]])
 def test_a_training_chip_is_its_own_nearest_wherever_the_chips_now_are(words, train, cli, tmp_path):
     chips = simulate_chips(3, size=64)

@@ -85,6 +85,7 @@ def test_a_network_never_holds_a_dataset():
     assert 8 <= dataset.most < 100
 
 
+@pytest.mark.slow
 def test_a_run_on_more_chips_than_fit_in_memory_gives_the_same_model(train, chip_folder, tmp_path, monkeypatch):
     words = f"data.root={chip_folder}", "experiment=aconvnet", "trainer.max_epochs=1", "trainer.min_steps=0", "stress=9"
     train(*words)

@@ -169,6 +169,7 @@ def as_jpeg(pixels):
     return np.array(Image.open(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "augment",
     [

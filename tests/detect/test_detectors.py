@@ -24,6 +24,7 @@ def detector(request):
     return DETECTORS[request.param]().fit([sea(seed) for seed in range(6)], [SHIPS] * 6)
 
 
+@pytest.mark.slow
 def test_each_ship_is_found_once_whatever_the_tile(detector, monkeypatch):
     image = sea(10)
     whole = detector(image)
@@ -50,6 +51,7 @@ def test_the_stages_come_from_the_search_that_gives_the_detections(detector):
     assert_close(vars(stages["unthresholded"]), vars(detector.search(image, threshold=-torch.inf)), equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
 def test_the_contract(check, detector):
     check(detector, sea(10))
@@ -66,6 +68,7 @@ def test_a_users_detector_is_told_its_fault():
     sartorch.testing.check_detector(TwoStageDetector(), skip=["torchscript"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DETECTORS)
 def test_no_tensor_is_made_on_the_default_device(name, device):
     images, boxes = [sea(seed).to(device) for seed in range(6)], [SHIPS] * 6

@@ -13,6 +13,8 @@ from sartorch.io import read_image
 from tests.helpers import EXPERIMENTS, run_python, table, tiny_finetune, tiny_pretrained, write_png, write_tiff
 from tests.scenes import UTM
 
+pytestmark = pytest.mark.slow
+
 OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
 PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
 FEW_MEMBERS = ["recognizer.without=[vehicle,level]", "recognizer.turns=[]"]

@@ -2,6 +2,8 @@
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("experiment", "least"), [("kpca_lda", 0.975), ("kpca_nn", 0.98), ("recognizer", 0.995)])
 def test_on_linear_mstar(experiment, least, real_data, train):

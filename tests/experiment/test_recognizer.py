@@ -28,6 +28,7 @@ def write_classes(root, **classes):
     return f"data.root={root}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "lengths"), [(32, (10, 18)), (512, (14, 24)), (512, (260, 400))])
 def test_ships_of_any_size_are_told_apart(side, lengths):
     def ships(seed):
@@ -38,6 +39,7 @@ def test_ships_of_any_size_are_told_apart(side, lengths):
     torch.testing.assert_close(model.scores(1e-3 * ships(1)), model.scores(ships(1)), atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 def test_ground_that_gives_the_class_away_is_not_used(train, tmp_path):
     def ships(length, grain):
         ground = torch.from_numpy(ndimage.gaussian_filter(rayleigh(30, 64, 64, seed=length), (0, grain, grain)))
@@ -52,6 +54,7 @@ def test_ground_that_gives_the_class_away_is_not_used(train, tmp_path):
     assert sartorch.load(tmp_path / "run/model.safetensors").predict(10 * swapped) == ["short"] * 30 + ["long"] * 30
 
 
+@pytest.mark.slow
 def test_relying_on_the_whole_chip_is_reported(train, tmp_path):
     def fields(stripes, seed):
         chips = hulls([20] * 40, 96, degrees=180 * rand(40, seed=seed), seed=seed)
@@ -98,6 +101,7 @@ def test_the_keys_reach_the_vehicle_member():
     assert model.reject_rate == 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -113,6 +117,7 @@ def test_members_can_be_dropped_or_replaced(overrides):
     assert model.predict(hulls([14, 30], 64, seed=1)).tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_members_can_be_swept(cli, tmp_path):
     words = ["recognizer.members=[edges,texture]", "recognizer.without=edges,texture", "data.simulate.per_class=3"]
     cli("train", "-m", *words, "stress=0", "hydra.sweep.dir=sweep")

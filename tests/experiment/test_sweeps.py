@@ -26,6 +26,7 @@ def decoded(monkeypatch):
     return files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_a_failed_job_costs_no_other_its_result(launcher, quick, cli, tmp_path):
     if launcher == "joblib":
@@ -40,6 +41,7 @@ def test_a_failed_job_costs_no_other_its_result(launcher, quick, cli, tmp_path):
     assert "data:image/png" in (tmp_path / "s/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["minimize", "maximize"])
 def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path):
     optuna = pytest.importorskip("optuna")
@@ -64,6 +66,7 @@ def test_optuna_optimises_the_validation_figure(direction, quick, cli, tmp_path)
     assert found == pytest.approx(best if direction == "maximize" else 1 - best, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_in_sqlite_is_resumed(quick, cli, tmp_path):
     optuna = pytest.importorskip("optuna")
     optuna.logging.disable_default_handler()
@@ -75,6 +78,7 @@ def test_a_study_in_sqlite_is_resumed(quick, cli, tmp_path):
     assert [trial.state.name for trial in optuna.load_study("kept", storage).trials] == ["COMPLETE"] * 2
 
 
+@pytest.mark.slow
 def test_a_job_under_joblib_can_start_processes_of_its_own(quick, cli, tmp_path):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     words = ["experiment=best_mlp", "steps.best.n_components=2", "trainer.max_epochs=1", "trainer.devices=2"]
@@ -83,6 +87,7 @@ def test_a_job_under_joblib_can_start_processes_of_its_own(quick, cli, tmp_path)
     assert float(job["accuracy"]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "jobs"), [("degree", 15), ("kappa", 12), ("training_size", 25)])
 def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
 
@@ -97,6 +102,7 @@ def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
     assert len(seen) == jobs
 
 
+@pytest.mark.slow
 def test_a_sweep_decodes_each_file_once(quick, cli, decoded, tmp_path):
     cli("train", "-m", "experiment=kpca_nn,kpca_lda", *quick)
     assert len(decoded) == len(set(decoded)) == 240

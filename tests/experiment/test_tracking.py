@@ -73,6 +73,7 @@ def test_mlflow_on_a_folder(train, tmp_path, monkeypatch):
     assert [each.value for each in client.get_metric_history(run.info.run_id, "training_loss")] == losses(tmp_path)
 
 
+@pytest.mark.slow
 def test_wandb_offline_has_a_run_for_each_job(cli, tmp_path, monkeypatch):
     for name, value in {"MODE": "offline", "ERROR_REPORTING": "false", "CACHE_DIR": str(tmp_path)}.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
@@ -91,6 +92,7 @@ def test_a_logger_that_is_not_installed_names_its_extra(cli, monkeypatch):
     assert "its extra" in " ".join(cli("train", "logger=wandb", status=2).err.split())
 
 
+@pytest.mark.slow
 def test_each_training_has_its_own_curve_also_from_workers(tmp_path):
     with tracking(CSVLogger(tmp_path, name=""), log_failure=pytest.fail):
         first, second = fitted(max_epochs=2), fitted(max_epochs=3, devices=2)

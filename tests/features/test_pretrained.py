@@ -16,6 +16,7 @@ from tests.helpers import rand, tiny_weights
 CHIPS = rand(5, 64, 64).float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["test_resnet", "test_efficientnet", "test_convnext", "test_vit"])
 def test_the_features_are_timms_own_also_in_torchscript(name):
     options = {"pretrained_cfg_overlay": {"file": str(tiny_weights(name))}, "features_only": True}
@@ -28,6 +29,7 @@ def test_the_features_are_timms_own_also_in_torchscript(name):
     torch.testing.assert_close(torch.jit.script(step)(CHIPS[:1]), expected[:1], atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_model_needs_neither_timm_nor_the_weights(tmp_path):
     torch.save(load_file(tiny_weights()), tmp_path / "weights.pth")
     model = Pipeline(Pretrained("test_resnet", tmp_path / "weights.pth", 32), KernelRidge()).fit(CHIPS, range(5))

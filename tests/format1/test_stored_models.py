@@ -15,6 +15,7 @@ from tests.own_network import Net
 INPUTS = load_file(HERE / "inputs.safetensors")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_format_1_loads_and_gives_its_stored_outputs_also_as_torchscript(name, tmp_path):
     model, expected = sartorch.load(HERE / f"{name}.safetensors"), load_file(HERE / f"{name}.expected")
@@ -32,6 +33,7 @@ OTHER_INPUTS = {
 LAST = [*EXPERIMENTS, "bands", "gate", "backbone", "own_step", "own_network", "own_detector"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*EXPERIMENTS, *(f"c83b76f/{name}" for name in LAST)])
 def test_a_migrated_file_is_whole_and_gives_its_outputs_again_from_the_present_format(name, tmp_path):
     path, own = HERE / f"{name}.safetensors", [BrightSpots, Clip, Net]
@@ -61,6 +63,7 @@ def test_a_stored_cascade_gives_its_stored_names():
     assert len(set(names)) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"}))
 def test_torch_export_takes_any_batch_and_chip_size(name, tmp_path):
     model, extra = sartorch.load(HERE / f"{name}.safetensors"), {"classes": ""}
@@ -72,6 +75,7 @@ def test_torch_export_takes_any_batch_and_chip_size(name, tmp_path):
         assert_close(program(*arguments), model(*arguments), atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kpca_lda", "som"])
 def test_a_program_is_moved_with_torchs_pass(name, tmp_path):
     """The meta device stands in for a GPU. ``module().to(...)`` would leave the constants on the CPU."""

@@ -14,7 +14,7 @@ from sartorch.detect import SceneCFAR
 from sartorch.detect.evaluation import hits
 from tests.detectors import DETECTORS, SHIPS, sea
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 
 STORED = Path(__file__).parents[1] / "format1"
 

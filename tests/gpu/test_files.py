@@ -10,7 +10,7 @@ import sartorch
 from tests.format1.make import HERE, outputs
 from tests.helpers import EXPERIMENTS
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 
 INPUTS = load_file(HERE / "inputs.safetensors")
 OF_SCENES = ("atr", "dense", "detector", "two_stage")

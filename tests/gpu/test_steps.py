@@ -27,6 +27,7 @@ def assert_agrees(got, expected, step, tolerance):
     assert is_close.float().mean() >= (1 if step.differentiable else 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", STEPS, ids=lambda step: step.title)
 def test_a_step_agrees_with_the_cpu(example, on_gpu):
     chips = chips_for(example)

@@ -15,7 +15,7 @@ from sartorch.nn.lightning_setup import precision
 from tests.detectors import SHIPS, sea
 from tests.helpers import table, tiny_finetune
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 
 BRIEF = {
     "recognizer": ["data.simulate.per_class=10", "stress=0"],

@@ -45,6 +45,7 @@ def steps(monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [0, STEPS + 2, 2 * STEPS - 2, 2 * STEPS - 1, 4 * STEPS - 1])
 @pytest.mark.parametrize(("number", "stop"), [(signal.SIGTERM, SystemExit), (signal.SIGINT, KeyboardInterrupt)])
 def test_a_stopped_training_goes_on_at_its_next_step(number, stop, count, steps, tmp_path):
@@ -70,6 +71,7 @@ def test_the_command_does_not_pass_a_stop_for_success(number, status, steps, cli
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workers_end_cleanly")
 def test_sigterm_to_the_parent_has_its_workers_save_and_end(tmp_path):
     words = ["experiment=best_mlp", "data.simulate.per_class=20", "data.simulate.scenes=2", "device=cpu"]

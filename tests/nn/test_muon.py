@@ -51,6 +51,7 @@ def test_training_with_muon_in_either_precision(precision, dtype):
     assert history[-1, 0] < history[0, 0] / 2
 
 
+@pytest.mark.slow
 def test_a_compiled_training_gives_the_same_weights_and_its_file_names_no_compiler():
     x, y = blobs()
     networks = {None: layers(), "cudagraphs": layers()}  # which traces the network and, on the CPU, records no graph

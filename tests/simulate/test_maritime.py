@@ -70,6 +70,7 @@ def test_speckle_has_its_number_of_looks(looks):
     assert amplitude.mean() == pytest.approx(math.gamma(looks + 0.5) / math.gamma(looks) / looks**0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_boxes_are_inside_the_image_and_bright(scenes):
     brighter = []
     for image, labels in scenes:

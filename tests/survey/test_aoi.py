@@ -36,6 +36,7 @@ def test_bounds_in_the_west_and_across_the_antimeridian(west, bounds, tmp_path, 
     assert centres(table(cli("cfar", "s.tif", "--aoi", bounds).out)) == SHIPS[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cfar", "ships"])
 def test_little_else_is_read_and_the_targets_are_the_whole_scenes(model, tmp_path, monkeypatch):
     inside = [(1502, 1300), (1600, 1400)]  # the area's edge passes through the first

@@ -30,6 +30,7 @@ def in_order(found):
     return [(each.x, each.y) for each in found.itertuples()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "time"),
     [
@@ -87,6 +88,7 @@ def test_a_cube_gives_each_detection_its_time(units, step, tmp_path):
     assert found.time.tolist() == [f"2024-01-{day}T00:00:00Z" for day in DAYS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bands", "scale"),
     [
@@ -237,6 +239,7 @@ def test_amplitude_is_not_taken_for_decibels(looks, exponent, tmp_path, caplog):
     assert "dB" not in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cfar", "ships"])
 @pytest.mark.parametrize("fill", [9.96921e36, -3.4e38, 1e20, 9999, -9999])
 def test_an_untagged_fill_value_is_no_data(model, fill, tmp_path):

@@ -118,6 +118,7 @@ def test_frames_are_matched_and_keep_their_index(scene):
     assert len(pandas.concat([at_once, at_once])) == 6
 
 
+@pytest.mark.slow
 def test_an_empty_result_is_matched_and_scored(scene, tmp_path):
     found = find_targets(scene, "cfar", mask=LAND)
     for ending in ("csv", "geojson", "gpkg"):

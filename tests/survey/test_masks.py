@@ -121,6 +121,7 @@ def scene(tmp_path):
     return write_tiff(tmp_path / "scene.tif", coast(), **UTM)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MASKS)
 def test_every_kind_of_mask_covers_the_same_pixels(name, scene, tmp_path):
     MASKS[name](tmp_path / name)
@@ -157,6 +158,7 @@ def test_masks_meet_a_scene_across_the_antimeridian(name, tmp_path):
     assert laid(scene, tmp_path / name)[100].nonzero()[0].tolist() == list(range(50, 150))
 
 
+@pytest.mark.slow
 def test_the_worlds_land_holds_dover_and_calais_and_not_the_strait(tmp_path):
     strait = Affine(0.003, 0, 1.2, 0, -0.0015, 51.2)
     land = laid(write_tiff(tmp_path / "s.tif", coast(), crs="EPSG:4326", transform=strait), "land")

@@ -1,7 +1,11 @@
+import pytest
+
 import sartorch
 from sartorch.data.decoding import Reading
 from sartorch.survey.predict import predict_files
 from tests.helpers import table, write_png
+
+pytestmark = pytest.mark.slow
 
 
 def test_files_are_predicted_without_a_word(posed_run, chip_folder, tmp_path, capsys, caplog):

@@ -48,6 +48,7 @@ def with_cross(power, peak, resolution, degrees):
     return torch.from_numpy(np.abs(field)).float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("peak", "resolution", "degrees"), [(1e4, 2.2, 0), (1e3, 1.3, 0), (3e3, 3, 0), (1e4, 2.2, 12)])
 def test_sidelobes_are_no_ships_and_hide_none(peak, resolution, degrees):
     ships = [(200, 200), (300, 202), (250, 250)]

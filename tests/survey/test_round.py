@@ -30,6 +30,7 @@ def write_scene(path, number):
     return list(shapely.box(east - 20, north - 50, east + 20, north + 50))
 
 
+@pytest.mark.slow
 def test_detect_edit_score_fine_tune_and_score_better(cli, train, tmp_path):
     ships = [box for number in range(3) for box in write_scene(tmp_path / f"corrected/{number}.tif", number)]
     new_ships = [box for number in (3, 4) for box in write_scene(tmp_path / f"new/{number}.tif", number)]

@@ -261,6 +261,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workers_end_cleanly")
 def test_workers_may_finish_further_apart_than_the_groups_timeout(many, tmp_path):
     (tmp_path / "slow.py").write_text(SLOW_WORKER)

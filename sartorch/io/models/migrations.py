@@ -109,13 +109,13 @@ def _with_every_setting(value: Any, names_modules: bool) -> Any:
         return value | {"settings": settings}
     if value["type"] == "Committee":
         settings = {_COMMITTEE_SETTINGS.get(name, name): setting for name, setting in settings.items()}
-    kind = _RENAMED_TYPES.get(value["type"], value["type"])
+    kind: str = _RENAMED_TYPES.get(value["type"]) or value["type"]
     part = {"type": kind, "settings": _ADDED_SETTINGS.get(kind, {}) | settings}
     return part if names_modules else part | {"module": None}
 
 
 def _with_present_names(tensors: Tensors) -> Tensors:
-    names = {}
+    names: dict[str, str] = {}
     for part in _parts(tensors, "closeness_shares", "factors"):
         names |= {f"{part}views": f"{part}members", f"{part}scouting": f"{part}exit_terms"}
     for part in _parts(tensors, "label_shift", "learnt_outlines"):

@@ -42,6 +42,7 @@ def test_a_part_is_hidden_or_added_and_the_rest_stays_centred():
     assert (changed.sum(1) @ places / changed.sum((1, 2))).abs().max() < 1
 
 
+@pytest.mark.slow
 def test_the_gate_gives_faint_chips_to_the_member_that_learnt_them(tmp_path):
     chips = simulate_chips(80, size=64).where(lambda chip: chip.label in ("tank", "truck", "dozer"))
     train, test = (chips.where(lambda chip, side=side: chip.split == side) for side in ("train", "test"))

@@ -65,6 +65,7 @@ def test_a_confident_disagreement_raises_the_bar_and_the_estimate_is_the_regress
     assert_close(estimate(own[1:], terms), together[1:])
 
 
+@pytest.mark.slow
 def test_it_is_saved_in_few_bits_and_exported_with_the_same_scores(fitted, tmp_path):
     x, _ = chips(40, seed=2)
     stored = [values for name, values in fitted.state_dict().items() if name.endswith((".samples", ".basis"))]

@@ -62,6 +62,7 @@ def test_background_removal_leaves_target_and_shadow_whatever_the_gain(data):
     torch.testing.assert_close(RemoveBackground()(300 * x), out, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_steeper_copies_help_at_a_steeper_angle(data):
     rng, azimuth = generator(1), torch.arange(5.0, 360, 18)
     targets = [Target(name, boxes, 0.2) for name, boxes in VEHICLES.items()]

@@ -32,6 +32,7 @@ def test_more_components_than_rank(caplog):
     assert "rank 2" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-2), (torch.float64, 1e-6)])
 @pytest.mark.parametrize("rank", [1300, 25])
 def test_partial_solver_finds_the_leading_pairs(dtype, tolerance, rank, monkeypatch):

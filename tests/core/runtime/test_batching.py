@@ -87,6 +87,7 @@ def test_the_failed_attempts_tensors_are_freed_before_the_next():
     assert halving_until_it_fits(work, 8) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("room", "core"), [(10**9, (256, 4096)), (300_000, (256, 1024)), (20_000, (128, 128))])
 def test_a_search_takes_fewer_tiles_at_once_and_then_smaller_ones(room, core, monkeypatch):
     image = sea(0).repeat(1, 3)

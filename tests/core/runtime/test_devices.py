@@ -32,6 +32,7 @@ print(malloc_maps_a_block())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
 def test_allocate_leaves_the_programs_allocator_as_it_was():
     probe = subprocess.run([sys.executable, "-c", PROBE], capture_output=True, text=True)

@@ -76,6 +76,7 @@ def test_each_pixel_is_read_once(model, side, tmp_path, monkeypatch):
     assert 1 <= sum(sizes) / side**2 < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "most_operations", "most_waits"),
     [("ca", 1800, 85), ("os", 2200, 100), ("ships", 2000, 100)],
@@ -166,6 +167,7 @@ def test_a_step_of_dense_training_makes_the_host_wait_for_nothing(tmp_path):
         assert_close(loss.detach().cpu(), expected.detach())
 
 
+@pytest.mark.slow
 def test_workers_cut_the_same_crops(monkeypatch):
     image, boxes = small_scene()
 

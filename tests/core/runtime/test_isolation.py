@@ -3,7 +3,11 @@ import time
 from functools import partial
 from pathlib import Path
 
+import pytest
+
 from sartorch.core.runtime.isolation import Job, Worker, side_by_side
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_job_that_fails_dies_or_hangs_costs_only_itself():

@@ -32,6 +32,7 @@ def step_counter(counts, steps):
     return LambdaCallback(on_train_batch_start=count)
 
 
+@pytest.mark.slow
 def test_ships_on_a_crowded_scene():
     seas = [scene.image / scene.image.nanmean() for scene in simulate_ships(8, land=False).scenes]
     image = torch.cat([torch.cat([seas[(row + column) % 12] for column in range(16)], 1) for row in range(4)])
@@ -48,6 +49,7 @@ def test_ships_on_a_crowded_scene():
     assert counts.waits <= 80
 
 
+@pytest.mark.slow
 def test_whole_steps_of_dense_and_of_its_gate(monkeypatch):
     def pinned_ahead(make, seeds, workers, pin):
         assert pin
@@ -71,6 +73,7 @@ def test_whole_steps_of_dense_and_of_its_gate(monkeypatch):
         assert max(waits) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["AConvNet", "ConvNet", "FineTune"])
 def test_a_step_with_dropout_or_augmentation_makes_the_host_wait_for_nothing(name):
     chips, steps = simulate_chips(2, size=96), []
@@ -83,6 +86,7 @@ def test_a_step_with_dropout_or_augmentation_makes_the_host_wait_for_nothing(nam
     assert {waits for _, waits in steps} == {0}
 
 
+@pytest.mark.slow
 def test_a_small_fit_of_the_recogniser():
     with hydra.initialize_config_module("sartorch.conf", version_base="1.3"):
         model = build_pipeline(hydra.compose("train", ["experiment=recognizer"]))

@@ -309,6 +309,7 @@ def test_a_raw_scenes_counts_are_on_the_scale_of_real_chips(real_data, tmp_path)
     np.testing.assert_allclose(read_image(tmp_path / "scene"), real, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibrated", [False, True])
 def test_noise_against_noise_on_another_scale_is_called_meaningless(calibrated, tmp_path, cli):
     for folder in ("chips", "scenes"):

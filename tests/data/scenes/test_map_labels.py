@@ -59,6 +59,7 @@ def test_one_layer_for_many_with_points_and_polygons(tmp_path):
     assert corners(b) == [[40, 50, 60, 70]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sea_level", [False, True])
 @pytest.mark.parametrize("ending", ["gpkg", "shp", "geojson"])
 def test_a_corrected_search_of_a_product_is_a_training_set(ending, sea_level, tmp_path):

@@ -126,6 +126,7 @@ def test_faulty_labels_are_named(name, text, message, tmp_path):
         make(tmp_path, {name: text})
 
 
+@pytest.mark.slow
 def test_ssdd(real_data):
     scenes = read_scenes(real_data / "ssdd")
     assert sum(len(scene.targets) for scene in scenes) == 2587

@@ -78,6 +78,7 @@ def test_each_stage_does_its_part(cascade):
     assert 0.5 < found.label_scores.min() <= found.label_scores.max() <= 1
 
 
+@pytest.mark.slow
 def test_the_tile_the_file_and_the_export_change_nothing(cascade, tmp_path):
     image, _, _ = scene(11)
     image[100:140, 270:] = torch.nan

@@ -15,6 +15,8 @@ from sartorch.features import HOG
 from sartorch.preprocess import CenterCrop, Power
 from sartorch.preprocess.geometry import resize
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def scenes(seed):

@@ -94,6 +94,7 @@ def test_empty_scenes(ships, image):
     assert ships(image)[0].shape == ships.search(image).boxes.shape == (0, 4)
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare_on_empty_sea(ships):
     """One in 10 Mpx passes four once in 270 samples of this size. The benchmark measures the rate itself."""
     scenes = simulate_ships(26, seed=3, ships=False, land=False)
@@ -122,6 +123,7 @@ def brief(steps):
     return Trainer(1, 8, 0.02, min_steps=steps, optimizer="muon")
 
 
+@pytest.mark.slow
 def test_fine_tuning_learns_classes_and_leaves_its_start_alone(ships, tmp_path):
     def scene(seed):
         return sea([(60, 60 + seed, 56, 8, 37 * seed), (150, 140 - seed, 22, 12, 53 * seed)], (200, 200), seed=seed)
@@ -139,6 +141,7 @@ def test_fine_tuning_learns_classes_and_leaves_its_start_alone(ships, tmp_path):
     assert abs((found.headings[left_to_right[0]] - 37 * 9) % 180 - 90) < 5  # so it was measured from the pixels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degrees", "learnt"), [(30, True), (0, False)])
 def test_only_rotated_polygons_are_learnt_from_on_any_default_device(degrees, learnt, device):
     image, boxes, corners = sea([(60, 60, 40, 8, degrees)], (130, 130))
@@ -159,6 +162,7 @@ class Tiny(torch.nn.Sequential):
         self.out_channels, self.stride, self.reach = out_channels, stride, 16
 
 
+@pytest.mark.slow
 def test_a_backbone_of_the_users_trains_saves_and_exports(tmp_path):
     def scene(seed):
         return sea([(60, 60 + seed, 20, 8, 37 * seed), (150, 140 - seed, 22, 10, 53 * seed)], (200, 200), seed=seed)

@@ -126,6 +126,7 @@ def test_the_gate_spares_the_network_the_sea_and_keeps_the_ships(ships):
     assert pixels_seen(ships, rayleigh(*WIDE)) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learnt_outlines", [True, False])
 def test_behind_a_gate_the_tile_does_not_matter_nor_the_export(ships, learnt_outlines, monkeypatch, tmp_path):
     ships = copy.deepcopy(ships)
@@ -143,6 +144,7 @@ def test_behind_a_gate_the_tile_does_not_matter_nor_the_export(ships, learnt_out
     assert_close(tuple(exported), tuple(whole), atol=1e-2, rtol=1e-3, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_a_model_learns_a_gate_of_its_own_and_keeps_it(tmp_path):
     def scene(seed, shape=(320, 320)):
         places = [(60 + 100 * column, 60 + 100 * row + seed) for row in range(3) for column in range(3)]

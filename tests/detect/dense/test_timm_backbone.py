@@ -15,6 +15,8 @@ from sartorch.nn import TimmBackbone, Trainer
 from tests.detect.dense.fleet import sea
 from tests.helpers import tiny_weights
 
+pytestmark = pytest.mark.slow
+
 
 def scene(seed):
     fleet = [(40 + 9 * seed, 50, 30, 7, 25 * seed), (150, 130 - 7 * seed, 22, 6, 40 + 20 * seed)]

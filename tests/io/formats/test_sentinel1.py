@@ -115,6 +115,7 @@ def real_product(real_data):
     return product
 
 
+@pytest.mark.slow
 def test_calibration_equals_xarray_sentinels(real_product, tmp_path):
     import xarray_sentinel
 

@@ -14,6 +14,8 @@ from sartorch.detect import Prescreener
 from sartorch.preprocess import CenterCrop, UnitNorm
 from tests.format1.make import HERE
 
+pytestmark = pytest.mark.slow
+
 INPUTS = load_file(HERE / "inputs.safetensors")
 
 
