@@ -15,7 +15,6 @@ import torch
 import sartorch
 from benchmarks.harness import data_folder, print_markdown, seconds
 from benchmarks.runs import trained
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import SceneSet, read_scenes, simulate_ships
 from sartorch.detect import Detector, Prescreener
@@ -178,6 +177,5 @@ TABLES = {table.__name__: table for table in (ships, vehicles, outlines, fine_tu
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(TABLES):
         sys.exit(f"Give a folder for the runs, and any of {', '.join(TABLES)}.")
-    keep_freed_memory()
     for table_name in sys.argv[2:] or TABLES:
         TABLES[table_name](Path(sys.argv[1]))

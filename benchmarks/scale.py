@@ -16,7 +16,6 @@ from benchmarks.harness import peak_memory, print_markdown
 from benchmarks.runs import train
 from sartorch import Pipeline
 from sartorch.classify import LDA, Recognizer
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import generator
 from sartorch.data import read_scenes, simulate_chips, simulate_scenes
 from sartorch.detect import Instances
@@ -133,6 +132,5 @@ GROUPS = {group.__name__: group for group in (chips, scenes, files, start_up)}
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(GROUPS):
         sys.exit(f"Choose from {', '.join(GROUPS)}.")
-    keep_freed_memory()
     jobs = (job for name in sys.argv[1:] or GROUPS for job in GROUPS[name]())
     print_markdown(["", "Seconds", "Peak GB above the start"], (measured(*job) for job in jobs))

@@ -10,7 +10,6 @@ import numpy as np
 import sartorch
 from benchmarks.harness import data_folder, print_markdown
 from benchmarks.runs import trained
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.data import SceneSet, read_scenes
 from sartorch.detect import Detector, SceneCFAR
 from sartorch.experiment.scenes import try_detector
@@ -98,7 +97,6 @@ TABLES = {table.__name__: table for table in (real_scene, against_ais, fine_tuni
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(TABLES):
         sys.exit(f"Give a folder for the files, and any of {', '.join(TABLES)}.")
-    keep_freed_memory()
     place = Path(sys.argv[1]).resolve()
     place.mkdir(parents=True, exist_ok=True)
     for table_name in sys.argv[2:] or TABLES:

@@ -15,7 +15,6 @@ from benchmarks.runs import train
 from benchmarks.speed_of_scenes import cell_averaging, cell_averaging_on_land, ordered_statistic, prescreening
 from sartorch import Pipeline, Step
 from sartorch.classify import SVM, NearestNeighbors
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.core.runtime.devices import resolve_device
 from sartorch.features import BEST, PCA, RBF, SOM, Cepstrum, KernelPCA, TwoStagePCA, Volterra
 from sartorch.features.kernels import Kernel
@@ -317,7 +316,6 @@ def main() -> None:
     if unknown := set(options.names) - set(CASES):
         parser.error(f"there is no case {min(unknown)}")
     data_folder()  # the table is of real data
-    keep_freed_memory()  # as the command does; the peers run in this process, so it holds for them too
     device = resolve_device(options.device)
     threads = torch.get_num_threads()
     rates = machine_rates(device)

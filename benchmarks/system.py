@@ -12,7 +12,6 @@ from PIL import Image
 
 from benchmarks.harness import data_folder, median_and_range, print_markdown, seconds
 from benchmarks.runs import trained
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.data import read_chips, read_scenes, split
 from sartorch.detect import Cascade, Detector
 from sartorch.io import read_image
@@ -113,6 +112,5 @@ def speed(folder: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit("Give a folder for the runs.")
-    keep_freed_memory()
     for table in (systems, stage_by_stage, speed):
         table(Path(sys.argv[1]))

@@ -1,7 +1,6 @@
 """The ``sartorch`` command. It imports torch only once it knows that there is work to do."""
 
 import argparse
-import gc
 import importlib
 import io
 import logging
@@ -9,14 +8,12 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
 from types import FrameType
 from typing import Any
 
 from sartorch import __version__
 from sartorch.commands import INTERRUPTED, SUCCESS, TERMINATED, USER_FAULT
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.errors import InputError, naming_missing_libraries
 
 
@@ -26,13 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost a finished run
     options = _options(list(sys.argv[1:] if argv is None else argv))
     name = options.pop("command")
-    with _without_collecting() if argv is None else nullcontext():  # only in a process of the command's own
-        command = importlib.import_module(f"sartorch.commands.{name}")
+    command = importlib.import_module(f"sartorch.commands.{name}")
     from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
     from sartorch.io.text import code_page
 
-    keep_freed_memory()
     with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
             with naming_missing_libraries(), code_page(options.pop("encoding", None)):
@@ -49,17 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             _discard_output()
             return SUCCESS
-
-
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Keep the garbage collector off imported objects, which are no garbage and take a fifth of the time to search."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.commands import USER_FAULT
-from sartorch.commands.allocator import keep_freed_memory
 from sartorch.commands.console import print_headline, print_report_path, print_table, showing_messages
 from sartorch.core.runtime.distributed import is_first
 from sartorch.errors import InputError
@@ -28,7 +27,6 @@ def run(words: list[str]) -> bool:
 
 def job(config: Any) -> float | None:
     """Run one configuration. Hydra's launcher may call this in a new process, which ``main`` has not set up."""
-    keep_freed_memory()
     with showing_messages():
         try:
             return run_task(config, announce=_announce)

@@ -27,7 +27,6 @@ from sartorch.core.checks import as_real, encode_labels, require_finite
 from sartorch.core.component import pack, unpack
 from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits, memory_budget
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.workers import is_own, map_on_workers
@@ -349,7 +348,7 @@ class Pipeline(Step):
             with torch.no_grad():
                 result = self._typed(batch) if step is None else step(batch, their_angles)
             if out is None:
-                out = allocate(result, [len(chips), *result.shape[1:]])
+                out = result.new_empty([len(chips), *result.shape[1:]])
             require_one_size(out.shape, result.shape)
             out[indices] = result.to(out.dtype)
         return cast(Tensor, out)

@@ -18,7 +18,6 @@ from sartorch.core.checks import (
 )
 from sartorch.core.component import Component
 from sartorch.core.groups import Grouping, encode_groups
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import without_tf32
 from sartorch.core.runtime.workers import suits_workers, through_workers
@@ -188,7 +187,7 @@ class Step(Component):
                 out = part[:count]
             else:
                 if start == 0:
-                    out = allocate(part, [count] + list(part.shape[1:]))
+                    out = part.new_empty([count] + list(part.shape[1:]))
                 out[start:stop] = part
         return out
 

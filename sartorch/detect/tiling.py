@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from sartorch.core.checks import as_real, as_tensor, exporting
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.heap import without_growing
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.threads import ahead
@@ -310,7 +309,7 @@ class _Cutter:
         columns = _with_halo(left, self.wide, self.halo, self.columns.stop)
         in_band = slice(columns.start - self.columns.start, columns.stop - self.columns.start)
         parts = [strip[max(0, rows.start - top) : max(0, rows.stop - top), in_band] for top, strip in self.strips]
-        floats = allocate(parts[0].new_empty(0, dtype=torch.float32), [len(rows), len(columns)])
+        floats = parts[0].new_empty([len(rows), len(columns)], dtype=torch.float32)
         return self.like._replace(
             pixels=torch.cat(parts, out=floats),
             left=self.pixel * columns.start,

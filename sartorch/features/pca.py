@@ -9,7 +9,6 @@ from sartorch.core.checks import check_int
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
 from sartorch.core.runtime import distributed
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import Step
 from sartorch.features.kernels import Kernel, Nystroem, check_kernel
 
@@ -164,7 +163,7 @@ class KernelPCA(Step):
 
     def _fit_exact(self, x: Tensor) -> None:
         require_gram_fits(len(x), "KernelPCA", "Lower max_exact, so that the Nyström approximation is used.")
-        self.samples = allocate(x, list(x.shape)).copy_(x)
+        self.samples = x.clone(memory_format=torch.contiguous_format)
         matrix = self.kernel.gram(self.samples)
         scale = float(matrix.diagonal().abs().max())  # before centring, which leaves errors of this size's rounding
         self.kernel_mean = matrix.mean(0)

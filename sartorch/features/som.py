@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sartorch.core.checks import check_choice, check_int, check_pair, check_size
 from sartorch.core.linalg.products import gram, product
-from sartorch.core.runtime.devices import allocate, generator, generator_on
+from sartorch.core.runtime.devices import generator, generator_on
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.runtime.progress import track
 from sartorch.core.step import Step
@@ -44,7 +44,7 @@ class Lattice:
     def _scratch(self, name: str, *shape: int) -> Tensor:
         """Return a buffer that each epoch uses again. Fresh memory of this size takes longer to get than to fill."""
         if name not in self._kept or self._kept[name].shape != shape:
-            self._kept[name] = allocate(self._down, list(shape))
+            self._kept[name] = self._down.new_empty(shape)
         return self._kept[name]
 
     def squared_distances(self, nodes: Tensor, out: Tensor | None = None) -> Tensor:
@@ -233,7 +233,7 @@ class SOM(Step):
         samples = x.flatten(1)
         in_gram = self._choose_gram(samples)
         self.mean = samples.mean(0)
-        samples = torch.sub(samples, self.mean, out=allocate(samples, list(samples.shape)))
+        samples = (samples - self.mean).contiguous()
         self.basis = samples if in_gram else x.new_empty(0)
         # Squared distances tie within 16 roundings of a sample's squared length.
         self.tolerance = 16 * torch.finfo(x.dtype).eps * _row_products(samples, samples).mean()
@@ -286,8 +286,8 @@ class SOM(Step):
         """Draw the first ``nodes`` and their images, some at a time, so pixel space never holds all the weights."""
         count = math.prod(self.grid)
         rng = generator_on(values.device, generator(self.seed))
-        images = allocate(values, [count, values.shape[1]])
-        nodes = allocate(values, [count, len(values)]) if self._in_gram() else images
+        images = values.new_empty([count, values.shape[1]])
+        nodes = values.new_empty([count, len(values)]) if self._in_gram() else images
         at_once = max(self.grid[1], 4 * _run_values(values) // len(values))
         for start in range(0, count, at_once):
             part = slice(start, min(count, start + at_once))

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from sartorch.core.checks import as_real, check_float, check_odd, exporting, is_eager
 from sartorch.core.linalg.products import product
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import PixelStep
 
 
@@ -215,7 +214,7 @@ class LeeFilter(PixelStep):
         if x.is_cuda or height <= 2 * rows:
             return self._filter(x)
         reach = self.size // 2
-        out = allocate(x, list(x.shape))
+        out = x.new_empty(x.shape)
         for top in range(0, height, rows):
             above = min(top, reach)  # the rows before the strip that its windows cover
             with_margins = x[:, top - above : top + rows + reach]

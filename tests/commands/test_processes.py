@@ -1,14 +1,9 @@
-"""How the command sets up its processes: the allocator, and messages."""
+"""How the command sets up the messages of its processes."""
 
 import subprocess
 import sys
 
 import pytest
-
-from sartorch import cli as entry
-from sartorch.commands import allocator, train
-from sartorch.commands.console import showing_messages
-from tests.helpers import write_png
 
 SMALL = [
     "experiment=binary_svm",
@@ -17,26 +12,6 @@ SMALL = [
     "protocol.repeats=1",
     "data.simulate.per_class=2",
 ]
-
-
-def test_showing_messages_leaves_the_allocator_alone(monkeypatch):
-    monkeypatch.setattr(allocator.ctypes, "CDLL", lambda *_: pytest.fail("the C library was opened"))
-    with showing_messages():
-        pass
-
-
-def test_a_command_tunes_its_process(cli, monkeypatch, tmp_path):
-    calls = []
-    monkeypatch.setattr(entry, "keep_freed_memory", lambda: calls.append("tuned"))
-    cli("info", write_png(tmp_path / "chip.png"))
-    assert calls == ["tuned"]
-
-
-def test_each_job_of_a_sweep_tunes_whatever_process_it_is_in(cli, monkeypatch):
-    calls = []
-    monkeypatch.setattr(train, "keep_freed_memory", lambda: calls.append("tuned"))
-    cli("train", "-m", *SMALL, "seed=0,1")
-    assert calls == ["tuned", "tuned"]
 
 
 @pytest.mark.slow

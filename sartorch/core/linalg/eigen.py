@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sartorch.core.checks import check_float, check_int, require_no_overflow, sum_is_finite
 from sartorch.core.linalg.products import product
-from sartorch.core.runtime.devices import allocate, generator
+from sartorch.core.runtime.devices import generator
 from sartorch.core.transfer import send
 from sartorch.errors import InputError
 
@@ -118,7 +118,7 @@ def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tupl
     """
     size = len(like)
     limit = _largest_basis(size, count)
-    basis = allocate(like, [limit, size])  # orthonormal rows
+    basis = like.new_empty([limit, size])  # orthonormal rows
     projected = like.new_zeros(limit, limit)  # the lower triangle of the matrix in that basis
     remainder = _gaussian(_BLOCK, size, 0, like)
     # A check costs an eigenproblem of its own. For speed, the first waits until success is likely, and each later one

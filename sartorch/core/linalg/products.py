@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import is_plain
-from sartorch.core.runtime.devices import allocate
 from sartorch.errors import InputError
 
 MAX_GRAM_ROWS = 20_000  #: 1.6 GB in float32, and about four times that to decompose
@@ -75,7 +74,7 @@ def gram(x: Tensor, block: int = 192) -> Tensor:
     """Return ``x @ x.T`` for rows ``[n, d]``, computing one triangle in strips of ``block`` rows and mirroring it."""
     if x.is_cuda or len(x) <= block:
         return product(x, x.T)
-    out = allocate(x, [len(x), len(x)])
+    out = x.new_empty([len(x), len(x)])
     for start in range(0, len(x), block):
         stop = start + block
         strip = product(x[start:], x[start:stop].T)

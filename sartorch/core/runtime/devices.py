@@ -1,12 +1,10 @@
-"""Choosing a device, allocating on it, and seeding the random numbers that are drawn on it."""
+"""Choosing a device, and seeding the random numbers that are drawn on it."""
 
 import logging
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +12,6 @@ from sartorch.core.transfer import send
 from sartorch.errors import InputError, first_line
 
 log = logging.getLogger(__name__)
-
-#: Bytes to which torch aligns its own blocks, for its vector instructions. NumPy promises less.
-_ALIGNMENT = 64
 
 
 def resolve_device(name: str, worker: int = 0, gpus_each: int = 1) -> torch.device:
@@ -57,18 +52,6 @@ def _fault_of(gpu: torch.device) -> str | None:
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
         return first_line(error).rstrip(".")
     return None
-
-
-def allocate(like: Tensor, shape: list[int]) -> Tensor:
-    """Do ``like.new_empty(shape)`` with huge pages, which NumPy asks for and which fill several times as fast."""
-    if not torch.jit.is_scripting():
-        size = math.prod(shape) * like.element_size()
-        if like.is_cpu and size > 8 << 20:  # bytes; NumPy asks the kernel for huge pages from 4 MB on
-            block = torch.from_numpy(np.empty(size + _ALIGNMENT, np.uint8))
-            spare_bytes = -block.data_ptr() % _ALIGNMENT
-            strides = torch.empty(shape, device="meta").stride()
-            return like.new_empty(0).set_(block.untyped_storage(), spare_bytes // like.element_size(), shape, strides)
-    return like.new_empty(shape)
 
 
 def generator(seed: int) -> torch.Generator:

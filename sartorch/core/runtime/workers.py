@@ -15,7 +15,6 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.core.checks import is_plain
-from sartorch.core.runtime.devices import allocate
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -52,7 +51,7 @@ def through_workers(
             part = transform(x[chunk], None if azimuth is None else azimuth[chunk])
             with allocating:
                 if out is None:
-                    out = allocate(part, [len(x), *part.shape[1:]])
+                    out = part.new_empty([len(x), *part.shape[1:]])
             out[chunk] = part
 
     list(_workers(os.getpid(), torch.get_num_threads()).map(work, range(0, len(x), rows)))

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import check_float, check_int
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.step import PixelStep
 from sartorch.detect import clusters
 from sartorch.detect.clusters import positions
@@ -68,7 +67,7 @@ def _lay_out(points: Tensor, shape: list[int], eps: float) -> _Grid:
     places = (points[:, 0] * height + points[:, 1] + reach + 1) * width + points[:, 2] + reach + 1
     counts = places.new_empty(0, dtype=torch.int32)
     if 50 * reach * len(places) > count * height * width:  # or a binary search for each is faster than the table
-        counts = allocate(counts, [count * height * width]).zero_().index_fill_(0, places, 1).cumsum_(0)
+        counts = counts.new_zeros([count * height * width]).index_fill_(0, places, 1).cumsum_(0)
     return _Grid(places, counts, height, width, reach, spans)
 
 
@@ -226,6 +225,6 @@ class DBSCAN(PixelStep):
         pixels, labels = cluster_pixels(x > 0, self.eps, self.min_samples)
         images, rows, columns = pixels.unbind(1)
         first_labels = clusters.lowest(labels, images, x.shape[0])
-        out = allocate(x, list(x.shape)).fill_(-1)
+        out = x.new_full(x.shape, -1)
         out[images, rows, columns] = (labels - first_labels[images]).to(x.dtype)
         return out

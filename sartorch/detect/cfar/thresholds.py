@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import pad, threshold
 
 from sartorch.core.checks import check_float, check_int, check_odd, exporting, is_plain
-from sartorch.core.runtime.devices import allocate
 from sartorch.core.runtime.workers import map_on_workers
 from sartorch.core.step import PixelStep
 from sartorch.detect.cfar.ring import (
@@ -156,7 +155,7 @@ class CellAveragingCFAR(WindowCFAR):
         if not x.is_cpu or exporting():  # no branch on values, and no gain from strips
             return self._strip_alarms(_in_range(x), 0, x.shape[1], complete=False).to(dtype)
         rows = 2 * self.step * max(self.window, (1 << 20) // x.shape[2])  # few enough to stay in the cache
-        out = allocate(x.new_empty([0], dtype=dtype), list(x.shape))
+        out = x.new_empty(x.shape, dtype=dtype)
         if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if x.shape[1] > rows and is_plain(x):
                 map_on_workers(partial(self._mark_strip, out, x, rows), range(0, x.shape[1], rows))
