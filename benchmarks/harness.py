@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 
-from sartorch.core.linalg.products import through_onednn
 from sartorch.core.runtime.heap import return_freed_memory
 from sartorch.experiment.metrics import clock
 
@@ -75,8 +74,6 @@ def machine_rates(device: torch.device) -> dict[str, float]:
     products: list[Callable[[], Any]] = [lambda: matrix @ matrix, lambda: matrix @ matrix.T]
     if device.type == "cpu":
         products.append(lambda: matrix.numpy() @ matrix.numpy())
-        if hasattr(torch.ops.mkldnn, "_linear_pointwise"):
-            products.append(lambda: through_onednn(matrix, matrix.T))
 
     def fastest(work: Callable[[], Any]) -> float:
         return min(seconds(work) for _ in range(3))

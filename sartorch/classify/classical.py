@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
-from sartorch.core.linalg.products import product, require_gram_fits, scatter
+from sartorch.core.linalg.products import require_gram_fits, scatter
 from sartorch.core.step import Classifier
 from sartorch.errors import InputError
 
@@ -107,7 +107,7 @@ class NearestNeighbors(Classifier):
     def _forward(self, x: Tensor) -> Tensor:
         x = x.flatten(1) - self.mean
         # [samples, N]: the squared distances, less |x|²
-        partial = product(self.samples.flatten(0, 1), (-2 * x).T, self.lengths[:, None])
+        partial = torch.addmm(self.lengths[:, None], self.samples.flatten(0, 1), (-2 * x).T)
         scores = x.new_zeros(x.shape[0], self.counts.shape[0])
         run = self.samples.shape[1]
         if self.n_neighbors > 1:

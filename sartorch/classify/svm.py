@@ -9,7 +9,7 @@ from torch import Tensor
 from sartorch.core import numerics
 from sartorch.core.checks import check_float
 from sartorch.core.groups import groups_of
-from sartorch.core.linalg.products import product, require_gram_fits
+from sartorch.core.linalg.products import require_gram_fits
 from sartorch.core.step import Classifier
 from sartorch.core.validation import folds, rank_in_class
 from sartorch.errors import InputError
@@ -115,7 +115,7 @@ class SVM(Classifier):
     def _forward(self, x: Tensor) -> Tensor:
         x = x.flatten(1) - self.mean
         values = self._rbf(x) if self.kernel is None else self.kernel(x, self.vectors)
-        decisions = product(values, self.dual, self.intercept)
+        decisions = torch.addmm(self.intercept, values, self.dual)
         confidence = decisions @ self.signs
         classes = self.signs.shape[1]
         if classes == 2:
@@ -129,7 +129,7 @@ class SVM(Classifier):
         """Return ``exp(-gamma |x - v|²)`` for every support vector ``v``, from one matrix product."""
         gamma = self.chosen[1]
         scaled = gamma * x
-        exponent = product(2 * scaled, self.vectors.T, self.offsets)
+        exponent = torch.addmm(self.offsets, 2 * scaled, self.vectors.T)
         exponent.sub_((scaled * x).sum(1, keepdim=True))
         return exponent.clamp_(numerics.LEAST_EXPONENT, 0).exp_()
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from sartorch.core.channels import channels_as_chips
 from sartorch.core.checks import MAX_SIDE, check_size
 from sartorch.core.linalg import eigen
-from sartorch.core.linalg.products import gram, product
+from sartorch.core.linalg.products import gram
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.workers import map_on_workers
 from sartorch.core.step import PixelStep
@@ -151,7 +151,7 @@ class ImagePCA(PixelStep):
     def _forward(self, x: Tensor) -> Tensor:
         reduces_height, reduces_width = self.sides
         if reduces_width:
-            x = product(x.flatten(0, 1), self.right).unflatten(0, x.shape[:2])
+            x = x @ self.right
         if reduces_height:
             x = torch.bmm(self.left.T.expand(x.shape[0], -1, -1), x)
         return x

@@ -9,7 +9,7 @@ from sartorch.core import numerics
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.component import Component
 from sartorch.core.linalg import eigen
-from sartorch.core.linalg.products import gram, product, require_gram_fits
+from sartorch.core.linalg.products import gram, require_gram_fits
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.errors import InputError
@@ -22,7 +22,7 @@ class Kernel(Component):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """Return the kernel ``[n, m]`` of each row of ``x``, ``[n, d]``, with each row of ``y``, ``[m, d]``."""
-        return self._of_products(product(x, y.T), self._lengths(x), self._lengths(y))
+        return self._of_products(x @ y.T, self._lengths(x), self._lengths(y))
 
     def gram(self, x: Tensor) -> Tensor:
         """Return the Gram matrix ``forward(x, x)`` of rows ``x``, ``[n, d]``, at half the cost."""
@@ -136,4 +136,4 @@ class Nystroem:
 
     def features(self, x: Tensor) -> Iterator[Tensor]:
         """Yield the features of ``x``, ``chunk_rows`` at a time."""
-        return (product(self.kernel(chunk, self.samples), self.whitening) for chunk in x.split(self.chunk_rows))
+        return (self.kernel(chunk, self.samples) @ self.whitening for chunk in x.split(self.chunk_rows))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sartorch.core.checks import check_int
 from sartorch.core.linalg import eigen
-from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
+from sartorch.core.linalg.products import gram, require_gram_fits, scatter
 from sartorch.core.runtime import distributed
 from sartorch.core.step import Step
 from sartorch.features.kernels import Kernel, Nystroem, check_kernel
@@ -94,7 +94,7 @@ class PCA(Step):
         return eigen.leading(covariance, self.n_components, self.energy)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return product(x.flatten(1) - self.mean, self.components)
+        return (x.flatten(1) - self.mean) @ self.components
 
 
 class KernelPCA(Step):
@@ -196,4 +196,4 @@ class KernelPCA(Step):
 
     def _forward(self, x: Tensor) -> Tensor:
         centred = self.kernel(x.flatten(1), self.samples) - self.kernel_mean
-        return product(centred, self.projection)
+        return centred @ self.projection

@@ -9,7 +9,7 @@ from sartorch.core import numerics
 from sartorch.core.checks import check_int, exporting, require_no_overflow
 from sartorch.core.component import Component
 from sartorch.core.linalg import eigen
-from sartorch.core.linalg.products import gram, product, require_gram_fits, scatter
+from sartorch.core.linalg.products import gram, require_gram_fits, scatter
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.transfer import send
 from sartorch.features.kernels import RBF, Nystroem
@@ -99,7 +99,7 @@ class Ridge(Component):
         if self.rank is None or min(x.shape) <= 2 * self.rank:
             return RBF(gamma=1.0).gram(x)
         self.basis = _rounded(eigen.randomised_range_finder(x, self.rank, self.seed))
-        coordinates = product(x, self.basis)
+        coordinates = x @ self.basis
         missed = (_squared_lengths(x) - _squared_lengths(coordinates)).clamp_min(0)
         self.steps = _rounded(coordinates.abs().amax(0) / 126).clamp_min(2**-14)  # float16's least normal number
         self.samples = (coordinates / self.steps).round() * self.steps
@@ -133,8 +133,8 @@ class Ridge(Component):
         """Return the kernel ``[N, samples]`` between rows ``x`` and the samples that were kept."""
         x = (x - self.mean) * self.scale
         # -|x - s|² = -|s|² + 2 x·s - |x|²
-        coordinates = product(x, self.basis) if self.basis.numel() > 0 else x
-        exponent = product(2 * coordinates, self.samples.T, self.offsets)
+        coordinates = x @ self.basis if self.basis.numel() > 0 else x
+        exponent = torch.addmm(self.offsets, 2 * coordinates, self.samples.T)
         exponent.sub_(x.square().sum(1, keepdim=True))
         return exponent.clamp_(numerics.LEAST_EXPONENT, 0).exp_()
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import check_choice, check_int, check_pair, check_size
-from sartorch.core.linalg.products import gram, product
+from sartorch.core.linalg.products import gram
 from sartorch.core.runtime.devices import generator, generator_on
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.runtime.progress import track
@@ -209,16 +209,16 @@ class SOM(Step):
 
     def prototypes(self) -> Tensor:
         """Return each node's image, as ``[rows, columns, ...]``."""
-        centred = product(self.nodes, self.basis) if self._in_gram() else self.nodes
+        centred = self.nodes @ self.basis if self._in_gram() else self.nodes
         return (centred + self.mean).view(*self.grid, *self.fitted_input.shape[1:])
 
     def winner(self, x: Tensor) -> Tensor:
         """Return the number of the nearest node to each sample of ``x``, ``[N, ...]``, counting row by row."""
         x = x.detach().flatten(1) - self.mean
         if self._in_gram():
-            x = product(x, self.basis.T)
+            x = x @ self.basis.T
         # Squared distances, less the sample's own squared length, which is the same for every node.
-        distances = product(-2 * x, self.nodes.T, self.lengths)
+        distances = torch.addmm(self.lengths, -2 * x, self.nodes.T)
         return first_nearest(distances, self.tolerance, dim=1)
 
     def organise(self, x: Tensor, constraint: Constraint | None = None) -> None:
@@ -251,7 +251,7 @@ class SOM(Step):
             separable = lattice.separable(len(samples), self.squared)
             if in_gram or not separable:
                 shares = lattice.shares(winners, sigma, self.squared)
-            target = lattice.gaussian_mean(values, winners, sigma) if separable else product(shares, values)
+            target = lattice.gaussian_mean(values, winners, sigma) if separable else shares @ values
             images.view(*self.grid, -1).lerp_(target.view(*self.grid, -1), rate)
             if in_gram:
                 self.nodes.lerp_(shares, rate)
@@ -293,7 +293,7 @@ class SOM(Step):
             part = slice(start, min(count, start + at_once))
             mix = torch.rand(part.stop - start, len(values), generator=rng, device=values.device).to(values)
             mix /= mix.sum(1, keepdim=True)
-            images[part] = product(mix, values)
+            images[part] = mix @ values
             if self._in_gram():
                 nodes[part] = mix
         return nodes, images
@@ -308,7 +308,7 @@ class SOM(Step):
         winners = []
         for start in range(0, len(samples), run):
             part = slice(start, start + run)
-            products = images[:, part] if self._in_gram() else product(images, samples[part].T)
+            products = images[:, part] if self._in_gram() else images @ samples[part].T
             distances = torch.add(self.lengths[:, None], products, alpha=-2)
             if constraint is not None:
                 constraint(done, part, distances)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from sartorch.core.linalg.products import product
 from sartorch.core.transfer import send
 
 _MOMENTUM = 0.9
@@ -131,12 +130,12 @@ def orthogonalised(matrix: Tensor) -> Tensor:
 
 def _through_gram(matrix: Tensor) -> Tensor:
     """Run the Newton-Schulz iteration on the small Gram matrix, so that the wide one is multiplied only twice."""
-    gram = product(matrix, matrix.mT)
+    gram = matrix @ matrix.mT
     factors = []
     for remaining in reversed(range(_ITERATIONS)):
-        factor = _CUBIC * gram + _QUINTIC * product(gram, gram)
+        factor = _CUBIC * gram + _QUINTIC * (gram @ gram)
         factor.diagonal(dim1=-2, dim2=-1).add_(_LINEAR)
         factors.append(factor)
         if remaining:
-            gram = product(product(factor, gram), factor)
-    return product(reduce(product, reversed(factors)), matrix)
+            gram = factor @ gram @ factor
+    return reduce(torch.matmul, reversed(factors)) @ matrix

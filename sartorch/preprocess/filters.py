@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.core.checks import as_real, check_float, check_odd, exporting, is_eager
-from sartorch.core.linalg.products import product
 from sartorch.core.step import PixelStep
 
 
@@ -49,7 +48,7 @@ def gaussian_blur(x: Tensor, sigma: float) -> Tensor:
         return x
     down = blur_matrix(x.shape[-2], sigma, x)
     across = blur_matrix(x.shape[-1], sigma, x)
-    return down @ product(x.flatten(0, -2), across.T).view(x.shape)
+    return down @ (x.flatten(0, -2) @ across.T).view(x.shape)
 
 
 class GaussianSmooth(PixelStep):

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import check_float, check_int, require_no_overflow, sum_is_finite
-from sartorch.core.linalg.products import product
 from sartorch.core.runtime.devices import generator
 from sartorch.core.transfer import send
 from sartorch.errors import InputError
@@ -83,7 +82,7 @@ def leading(matrix: Tensor, n_components: int | None = None, energy: float | Non
     """
     found = None
     if n_components and len(matrix) >= max(_LARGE, 8 * n_components):  # large, and few vectors are wanted
-        found = lanczos(lambda rows: product(matrix, rows.T).T, matrix[0], n_components)
+        found = lanczos(lambda rows: (matrix @ rows.T).T, matrix[0], n_components)
     values, vectors = found or eigh(matrix)
     return keep(values, vectors, n_components, energy, scale)
 
@@ -140,7 +139,7 @@ def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tupl
         values, mix = _ritz_pairs(projected[:end, :end], count)
         residuals = (mix[:, start:] @ remainder).norm(dim=1)
         if _converged(values, residuals):
-            return values, fix_signs(product(mix, basis[:end]).T)
+            return values, fix_signs((mix @ basis[:end]).T)
         check_at = end + max(2 * _BLOCK, end // 5)
     return None
 
@@ -157,7 +156,7 @@ def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
     harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
     for _ in range(3):  # passes, at most
         longest = block.norm(dim=1).max()
-        remainder = block - product(product(basis, block.T).T.contiguous(), basis)
+        remainder = block - block @ basis.T @ basis
         columns, triangle = torch.linalg.qr(remainder.T)
         block = columns.T
         if triangle.diagonal().abs().min() > harmless_loss * longest:
@@ -188,7 +187,7 @@ def randomised_range_finder(x: Tensor, count: int, seed: int) -> Tensor:
     """
     basis = _gaussian(x.shape[1], count, seed, x)
     for _ in range(2):  # power iterations
-        basis = torch.linalg.qr(x.T @ product(x, basis)).Q
+        basis = torch.linalg.qr(x.T @ (x @ basis)).Q
     return basis.contiguous()
 
 
