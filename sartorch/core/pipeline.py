@@ -29,7 +29,6 @@ from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits, memory_budget
 from sartorch.core.runtime.progress import track
-from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
 from sartorch.core.transfer import feed, send
@@ -72,7 +71,6 @@ class Pipeline(Step):
             raise InputError(f"Pipeline takes one step or more as its arguments, got {not_steps or 'none'}.")
         self.steps = nn.ModuleList(steps)
         self.chunk_values = max(step.chunk_values for step in steps)  # each step cuts finer where it gains
-        self._brief_operations = all(step._brief_operations for step in steps)
         self.takes_images = steps[0].takes_images
         self.supervised = any(step.supervised for step in steps)
         self.classifies = steps[-1].classifies
@@ -296,10 +294,7 @@ class Pipeline(Step):
         def run(some: Samples, own_angles: Tensor | None) -> Tensor:
             return self._run_in_batches(rest, self._run_in_batches(first, some, None), own_angles)
 
-        def in_parts_of(at_once: int) -> Tensor:
-            side_by_side = self.fitted_input.is_cpu and len(chips) > at_once and is_own(self)
-            return self._run_in_parts(run, chips, angles, at_once, side_by_side)
-
+        in_parts_of = partial(self._run_in_parts, run, chips, angles)
         return halving_until_it_fits(in_parts_of, 256 * batch_factor(self.fitted_input.device))
 
     def _run_in_parts(
@@ -308,12 +303,10 @@ class Pipeline(Step):
         chips: Samples,
         angles: Tensor | None,
         at_once: int = 256,
-        side_by_side: bool = False,
     ) -> Tensor:
-        """Run with few of the chips in memory at a time. Parts that run ``side_by_side`` have a thread each."""
+        """Run with few of the chips in memory at a time."""
         spans = (slice(start, start + at_once) for start in track(range(0, len(chips), at_once), "Chips"))
-        parts = ((chips[span], None if angles is None else angles[span]) for span in spans)
-        outputs = list((map_on_workers if side_by_side else map)(lambda part: run(*part), parts))
+        outputs = [run(chips[span], None if angles is None else angles[span]) for span in spans]
         for output in outputs:
             require_one_size(outputs[0].shape, output.shape)
         return torch.cat(outputs)

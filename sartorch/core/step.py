@@ -20,7 +20,6 @@ from sartorch.core.component import Component
 from sartorch.core.groups import Grouping, encode_groups
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import without_tf32
-from sartorch.core.runtime.workers import suits_workers, through_workers
 from sartorch.errors import InputError, NotFittedError
 
 C = TypeVar("C", bound=Component)
@@ -75,7 +74,6 @@ class Step(Component):
     reads_values = False
     uses_azimuth = False
     chunk_values = 1 << 22  # 16 MB in float32
-    _brief_operations = False  # whether threads gain more from chunks of their own than from sharing each operation
     _keeps_phase = False  # for a later step of its pipeline
 
     fitted_input: Tensor  # an empty batch with the shape, type and device of the training data
@@ -137,9 +135,7 @@ class Step(Component):
             x = x.new_zeros([1] + list(x.shape[1:]))
             azimuth = as_real(x).new_zeros(1)
         rows = self._chunk_rows(x)
-        if not torch.jit.is_scripting():
-            if self._brief_operations and suits_workers(self, x, rows):
-                return through_workers(self._forward_chunk, x, azimuth, rows)
+        if not torch.jit.is_scripting():  # noqa: SIM102 - as above
             if is_eager(x):
                 with without_tf32(x.device):
                     return halving_until_it_fits(self._in_chunks, min(rows, len(x)), x, azimuth, count)
@@ -328,7 +324,6 @@ class PixelStep(Step):
 
     takes_images = True
     chunk_values = 1 << 19  # 2 MB in float32
-    _brief_operations = True
 
 
 class PhaseStep(PixelStep):

@@ -1,7 +1,6 @@
 """The 2DPCA family: PCA of an image's rows, of its columns, or of both, without flattening it."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -12,11 +11,8 @@ from sartorch.core.checks import MAX_SIDE, check_size
 from sartorch.core.linalg import eigen
 from sartorch.core.linalg.products import gram
 from sartorch.core.runtime import distributed
-from sartorch.core.runtime.workers import map_on_workers
 from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
-
-_PARTS = 12  # of the images, for two to four threads to share. It is fixed, so that the sums are taken in one order.
 
 
 class _Moments(NamedTuple):
@@ -105,11 +101,7 @@ class ImagePCA(PixelStep):
         """Return the moments of all processes' images. The scatter of a side that is not reduced stays zero."""
         x = channels_as_chips(distributed.own_share(x))
         mean, count = distributed.mean_of(x)
-        side_by_side = x.is_cpu and len(x) >= _PARTS * self._chunk_rows(x) > _PARTS
-        parts = x.tensor_split(_PARTS) if side_by_side else [x]
-        run = map_on_workers if side_by_side else map
-        lefts, rights = zip(*run(partial(self._scatters, centre=mean.to(x.dtype)), parts), strict=True)
-        left, right = (distributed.total(torch.stack(each).sum(0)) for each in (lefts, rights))
+        left, right = map(distributed.total, self._scatters(x, mean.to(x.dtype)))
         return _Moments(count, mean, left, right)
 
     def _scatters(self, x: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:

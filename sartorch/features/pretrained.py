@@ -33,7 +33,6 @@ class Pretrained(PixelStep):
     fixed_shape = False
     fit_samples = 1
     chunk_values = 1 << 17  # each pixel becomes dozens of channels
-    _brief_operations = False
     program: Tensor  # packed; see nn/frozen.py
     weights: Tensor
 

@@ -1,6 +1,6 @@
-"""Giving each core chunks of its own.
+"""Giving each core tiles or strips of its own, for the CFAR.
 
-Torch shares each operation among its threads, which then wait for one another. On a chunk that fits the cache an
+Torch shares each operation among its threads, which then wait for one another. On a strip that fits the cache an
 operation takes some tens of microseconds, and the waiting can cost as much.
 """
 
@@ -12,51 +12,12 @@ from functools import cache
 from typing import TypeVar
 
 import torch
-from torch import Tensor, nn
-
-from sartorch.core.checks import is_plain
+from torch import nn
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_LARGE_ITEMS = 4  # such as tiles, that are worked on at once; more would take too much memory
-_MOST_WORKERS = 8  # they take turns at Python's lock between operations, so more would mostly wait for it
-
-
-def suits_workers(module: nn.Module, x: Tensor, rows: int) -> bool:
-    """Tell whether every thread would have a chunk of ``rows`` samples, and nothing depends on their order."""
-    if not is_plain(x) or threading.current_thread() is not threading.main_thread():
-        return False
-    threads = torch.get_num_threads()
-    if not 1 < threads <= _MOST_WORKERS or len(x) < threads * rows:
-        return False
-    if rows == 1:  # a sample that fills a chunk has long operations, and several at once would take more memory
-        return False
-    learning = any(tensor.requires_grad for tensor in (*module.parameters(), *module.buffers()))
-    return not learning and is_own(module)
-
-
-def through_workers(
-    transform: Callable[[Tensor, Tensor | None], Tensor], x: Tensor, azimuth: Tensor | None, rows: int
-) -> Tensor:
-    """Transform all samples with their azimuths, ``rows`` at a time, each chunk on one thread."""
-    inference = torch.is_inference_mode_enabled()  # each thread has modes of its own
-    allocating = threading.Lock()
-    out: Tensor | None = None
-
-    def work(start: int) -> None:
-        nonlocal out
-        chunk = slice(start, start + rows)
-        with torch.inference_mode(inference), torch.no_grad():
-            part = transform(x[chunk], None if azimuth is None else azimuth[chunk])
-            with allocating:
-                if out is None:
-                    out = part.new_empty([len(x), *part.shape[1:]])
-            out[chunk] = part
-
-    list(_workers(os.getpid(), torch.get_num_threads()).map(work, range(0, len(x), rows)))
-    assert out is not None
-    return out
 
 
 def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
