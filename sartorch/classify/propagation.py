@@ -1,0 +1,120 @@
+"""Label propagation on a nearest-neighbour graph, with sparse matrices."""
+
+import math
+import warnings
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from sartorch.core import numerics
+from sartorch.core.checks import as_real, check_float, check_int, require_finite
+from sartorch.core.component import Component
+from sartorch.errors import InputError, NotFittedError
+
+_VALUES_AT_ONCE = 1 << 24  # distances; 64 MB in float32
+
+
+def nearest_neighbours(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the squared distances ``[N, count]`` from each row to its nearest other rows, and their indices."""
+    lengths = x.square().sum(1)
+    at_once = max(1, _VALUES_AT_ONCE // len(x))
+    distances, indices = [], []
+    for start in range(0, len(x), at_once):
+        block = torch.addmm(lengths, x[start : start + at_once], x.T, alpha=-2)
+        block.diagonal(start).fill_(torch.inf)
+        nearest = block.topk(min(count, len(x) - 1), largest=False)
+        distances.append(nearest.values)
+        indices.append(nearest.indices)
+    return (torch.cat(distances) + lengths[:, None]).clamp_min(0), torch.cat(indices)
+
+
+class LabelPropagation(Component):
+    """Label spreading (Zhou et al., 2004) on a graph that joins each sample to its nearest neighbours.
+
+    An edge weighs ``exp(-4 d² / r²)``, where ``r`` is the distance to the last of those neighbours, and the two
+    directions are averaged. With ``S`` the weights over the roots of both ends' degrees, the scores are
+    ``(1 - alpha) (I - alpha S)⁻¹ Y``. Conjugate gradients find them, so memory grows with the edges alone.
+
+    Args:
+        neighbours: How many each sample is joined to.
+        alpha: The share of a sample's scores that comes from its neighbours. Nearer 1, labels reach further.
+
+    >>> chains = torch.tensor([0.0, 1, 2, 3, 10, 11, 12, 13])[:, None]
+    >>> y = torch.tensor([0, -1, -1, -1, -1, -1, -1, 1])
+    >>> LabelPropagation(neighbours=2).fit(chains)(y).argmax(1)
+    tensor([0, 0, 0, 0, 1, 1, 1, 1])
+    """
+
+    indices: Tensor  # [N, neighbours]
+    weights: Tensor  # of the edges to those
+
+    def __init__(self, neighbours: int = 5, alpha: float = 0.99) -> None:
+        super().__init__()
+        self.neighbours = check_int("neighbours", neighbours)
+        self.alpha = check_float("alpha", alpha, 0, 1)
+        self._declare("indices", "weights")
+
+    def is_fitted(self) -> bool:
+        """Tell whether there is a graph."""
+        return self.indices.dim() == 2
+
+    def fit(self, x: Tensor) -> Self:
+        """Build the graph of samples ``[N, ...]`` on their device, and return the module."""
+        if x.dim() < 2 or len(x) < 2:
+            raise InputError(f"LabelPropagation needs two samples or more, as [N, ...], got shape {list(x.shape)}.")
+        require_finite(x, "The input of LabelPropagation")
+        rows = as_real(x.detach()).flatten(1)
+        distances, self.indices = nearest_neighbours(rows - rows.mean(0), self.neighbours)
+        self.weights = torch.exp(-4 * distances / distances[:, -1:].clamp_min(numerics.TINY))
+        return self
+
+    def forward(self, y: Tensor, start: Tensor | None = None) -> Tensor:
+        """Return each sample's share of each class, ``[N, classes]``. They are equal where no label reaches.
+
+        Args:
+            y: ``[N]`` class positions from 0, and -1 for the unlabelled samples.
+            start: ``[N, classes]`` scores that the unlabelled samples start from, such as a model's probabilities.
+                A label is a 1, so scale them down to trust them less.
+        """
+        if not self.is_fitted():
+            raise NotFittedError("LabelPropagation is not fitted. Call fit first.")
+        if y.shape != self.indices.shape[:1]:
+            raise InputError(f"The graph has {len(self.indices)} samples, and y has shape {list(y.shape)}.")
+        classes = int(y.max()) + 1 if start is None else start.shape[1]
+        sources = (y[:, None] == torch.arange(classes, device=y.device)).to(self.weights.dtype)
+        if start is not None:
+            sources = torch.where(y[:, None] < 0, start.to(sources.dtype), sources)
+        spread = self.spread(sources).clamp_min(numerics.TINY)
+        return spread / spread.sum(1, keepdim=True)
+
+    def spread(self, sources: Tensor) -> Tensor:
+        """Return ``(1 - alpha) (I - alpha S)⁻¹ sources``, for sources ``[N, columns]``."""
+        matrix = self.normalised()
+        solution = torch.zeros_like(sources)
+        residual = (1 - self.alpha) * sources
+        direction = residual
+        length = residual.square().sum(0)
+        # The condition number bounds the steps to any accuracy, so a GPU is never asked whether to stop.
+        condition = (1 + self.alpha) / (1 - self.alpha)
+        for _ in range(math.ceil(6 * math.sqrt(condition))):
+            image = torch.addmm(direction, matrix, direction, alpha=-self.alpha)
+            step = length / (direction * image).sum(0).clamp_min(numerics.TINY)
+            solution = solution.addcmul(step, direction)
+            residual = residual.addcmul(step, image, value=-1)
+            length, previous = residual.square().sum(0), length
+            direction = residual.addcmul(length / previous.clamp_min(numerics.TINY), direction)
+        return solution
+
+    def normalised(self) -> Tensor:
+        """Return ``S``, as a sparse matrix in compressed rows."""
+        count = len(self.indices)
+        starts = torch.arange(count, device=self.indices.device)[:, None].expand_as(self.indices)
+        edges = torch.stack([starts.flatten(), self.indices.flatten()])
+        edges = torch.cat([edges, edges.flip(0)], 1)
+        weights = self.weights.flatten().repeat(2)
+        scales = weights.new_zeros(count).index_add_(0, edges[0], weights).rsqrt()
+        values = weights * scales[edges[0]] * scales[edges[1]]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_coo_tensor(edges, values, (count, count), check_invariants=False).to_sparse_csr()
