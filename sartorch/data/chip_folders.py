@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,10 @@ from sartorch.data.chipset import Chip
 from sartorch.data.layouts import LAYOUTS
 from sartorch.data.layouts.mstar import is_raw
 from sartorch.data.layouts.opensarship import patch_form, patch_name
-from sartorch.errors import InputError, NoLabelsError
-from sartorch.io.bands import POLARISATIONS
+from sartorch.errors import InputError
+from sartorch.io.bands import POLARISATIONS, without_polarisation
 from sartorch.io.data_files import warn_of_unread
-from sartorch.io.files import LABEL_SUFFIXES, images_among
+from sartorch.io.files import LABEL_SUFFIXES, images_among, is_image
 from sartorch.io.formats.table import format_of
 from sartorch.io.image import Image
 from sartorch.io.labels.names import first_split, split_name
@@ -34,8 +35,11 @@ _ADVICE = (
 )
 
 
-def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may_be_none: bool) -> list[Chip]:
-    """Return the images that a folder, name, header, XML or table gives a class. Errors are added to ``faults``."""
+def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str]) -> list[Chip]:
+    """Return the images with the class that a folder, name, header, XML or table gives, if any.
+
+    Errors are added to ``faults``.
+    """
     images = deduplicate(images_among(files, root))
     xml_beside = {file.with_suffix(""): file for file in files if file.suffix.lower() == ".xml"}
     relabelled = {file: fields for layout in LAYOUTS for file, fields in layout.relabel(images, root).items()}
@@ -47,35 +51,64 @@ def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], may_
         except InputError as error:
             faults[file.relative_to(root).as_posix()] = str(error)
             continue
-        if relabelled:
+        if names.means_unlabelled(file.relative_to(root).parent.parts):
+            own[file]["label"] = ""
+        elif relabelled:
             own[file].pop("label", None)
             own[file] |= relabelled.get(file, {})
     others = [file for file in files if file.suffix.lower() in LABEL_SUFFIXES and not file.name.startswith(".")]
     listing = read_listing(others, images)
     chip_xml = {xml_beside.get(file.with_suffix("")) for file in images}
     warn_of_unread(others, listing.files | chip_xml, _ADVICE)
+    described = overlay(own, listing)
+    labelled = {file: metadata["label"] for file, metadata in described.items() if metadata.get("label")}
+    classless = [file for file, metadata in described.items() if "label" not in metadata]
+    strays = set(classless) - set(_in_pools(classless, labelled)) if labelled else set()
     chips = []
-    unlabelled = []
-    for file, metadata in overlay(own, listing).items():
+    for file, metadata in described.items():
         name = file.relative_to(root).as_posix()
-        if "label" not in metadata:
-            unlabelled.append(file)
-        elif file.is_file() and file.stat().st_size == 0:
+        if file in strays:
+            continue
+        if file.is_file() and file.stat().st_size == 0:
             faults[name] = f"Cannot read {file}: it is empty. Copy it again."
         else:
-            chips.append(Chip(name, file=file, **metadata))
-    if unlabelled and not chips and not may_be_none:
-        raise NoLabelsError(
-            f"The images in {root}, such as {unlabelled[0].name}, have no class. Put them in folders named after "
-            f"their classes, or list them in a {TABLE} with the columns path and label."
-        )
-    if unlabelled:
-        log.warning("Skipped %d images outside any class folder or table, such as %s.", len(unlabelled), unlabelled[0])
+            chips.append(Chip(name, file=file, **{"label": "", **metadata}))
+    if strays:
+        log.warning("Skipped %d images outside any class folder or table, such as %s.", len(strays), min(strays))
     if not relabelled:
         _report_empty_classes(chips, images)
     for layout in LAYOUTS:
         chips = layout.keep(chips)
     return chips
+
+
+def unlisted_chips(root: Path, files: list[Path], listed: list[Chip], faults: dict[str, str]) -> list[Chip]:
+    """Return the images that a ``chips.csv`` leaves out for want of a label, and not to filter the data set.
+
+    They lie in a folder ``unlabelled``, or among its chips in a folder that is not one class's, and no file name or
+    header gives them a class.
+    """
+    labels = {chip.file: chip.label for chip in listed if chip.file}
+    others = [file for file in files if file not in labels and is_image(file)]
+    marked = [file for file in others if names.means_unlabelled(file.relative_to(root).parent.parts)]
+    pooled = {*marked, *_in_pools(others, labels, root)}
+    taken = {without_polarisation("/".join(_identity(file))) for file in labels} if pooled else set()
+    new = [file for file in sorted(pooled) if without_polarisation("/".join(_identity(file))) not in taken]
+    chips = chips_in_folders(root, new, faults) if new else []
+    return [replace(chip, label="") for chip in chips if chip.label in ("", *Path(chip.name).parent.parts)]
+
+
+def _in_pools(images: list[Path], labels: dict[Path, str], root: Path | None = None) -> list[Path]:
+    """Return the images that lie beside listed ones of their format, in ``root`` or a folder that is no class's."""
+    found = defaultdict(set)
+    for file, label in labels.items():
+        found[file.parent, file.suffix.lower()].add(label)
+    pools = {
+        (folder, suffix)
+        for (folder, suffix), own in found.items()
+        if len(own) > 1 or "" in own or folder == root or names.is_plain_folder(folder.name)
+    }
+    return [file for file in images if (file.parent, file.suffix.lower()) in pools]
 
 
 def _report_empty_classes(chips: list[Chip], images: list[Path]) -> None:
@@ -111,7 +144,7 @@ def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None = Non
     folders = file.relative_to(root).parent.parts
     classes = _class_folders(file, wrappers) if folders else []
     metadata: dict[str, Any] = {"split": first_split(folders)}
-    if classes:
+    if classes and not names.is_plain_folder(classes[0]):
         metadata["label"] = classes[0]
     for layout in LAYOUTS:
         metadata |= layout.describe(file, root)

@@ -5,14 +5,15 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import torch
 
 from sartorch.data import names
-from sartorch.data.chip_folders import best_formats, chips_in_folders
+from sartorch.data.chip_folders import best_formats, chips_in_folders, unlisted_chips
 from sartorch.data.chip_stacks import read_stacks
-from sartorch.data.chip_tables import TABLE, chips_in_table
+from sartorch.data.chip_tables import IN_STACK, TABLE, chips_in_table
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.decoding import Reading
 from sartorch.data.provenance import Unreadable
@@ -40,7 +41,10 @@ def read_chips(
     phase: bool = False,
     cache: Path | None = None,
 ) -> ChipSet:
-    """Read the labelled chips under a folder, with the serials, angles, groups and split that it states.
+    """Read the chips under a folder, with the labels, serials, angles, groups and split that it states.
+
+    A chip has an empty label if its table gives none, if it lies in a folder ``unlabelled``, or if nothing in the
+    folder names a class.
 
     Args:
         root: A folder with a ``chips.csv`` or another table of labels, with folders named after classes, with stacks
@@ -59,23 +63,18 @@ def read_chips(
         The chips. The pixels of single files are read when ``ChipSet.images`` is first used.
 
     Raises:
-        InputError: The folder is missing, it has no chips with a class, or a table or too many files cannot be read.
+        InputError: The folder is missing, it has no chips, or a table or too many files cannot be read.
     """
     root = require_folder(root)
     wanted = check_bands(bands)
     if wanted and band is not None:
         raise InputError("Both band and bands are given. Leave out one of them.")
     own_table = named_file(root, TABLE)
-    files = sorted(filter(Path.is_file, root.iterdir())) if own_table.is_file() else data_files(root)[1]
-    tables = [file for file in files if file.name.lower() == TABLE]
+    files = data_files(root)[1]
+    tables = [own_table] if own_table.is_file() else [file for file in files if file.name.lower() == TABLE]
     faults: dict[str, str] = {}
     with code_page(encoding):
-        chips = _without_copies([chip for table in tables for chip in chips_in_table(table, root, faults)])
-        _apply_lists([file for file in files if file.suffix.lower() == ".txt"], chips)
-        files = _beyond_tables(files, tables)
-        stacked, stack_files = read_stacks(files, root, Reading(band, scale, wanted, phase))
-        chips += chips_in_folders(root, [file for file in files if file not in stack_files], faults, bool(stacked))
-    chips += stacked
+        chips = _chips_among(files, tables, root, Reading(band, scale, wanted, phase), faults)
     band_names = None
     if wanted and chips:
         chips, band_names = _with_bands(chips, wanted)
@@ -88,9 +87,42 @@ def read_chips(
     join_polarisations(chips)
     join_augmented(chips)
     for chip in chips:
-        chip.label = spelling[chip.label]
+        chip.label = "" if names.means_unlabelled([chip.label]) else spelling[chip.label]
         chip.serial = names.serial_name(chip.serial)
     return ChipSet(chips, band=band, scale=scale, unreadable=unreadable, bands=band_names, phase=phase, cache=cache)
+
+
+def _chips_among(
+    files: list[Path], tables: list[Path], root: Path, reading: Reading, faults: dict[str, str]
+) -> list[Chip]:
+    """Return the chips of the tables, and those of the folders and stacks that the tables do not filter out."""
+    rows = {table: chips_in_table(table, root, faults) for table in tables}
+    listed = _without_copies([chip for chips in rows.values() for chip in chips])
+    has_own_table = [table.parent for table in tables] == [root]
+    texts = [file for file in files if file.suffix.lower() == ".txt" and (file.parent == root or not has_own_table)]
+    _apply_lists(texts, listed)
+
+    # A table that only gives answers for the chips in `unlabelled` leaves the class folders beside them as they are.
+    filters = [table for table, chips in rows.items() if not all(map(_is_answer, chips))]
+    free = [file for file in _beyond_tables(files, filters) if file not in tables]
+    answered = {root / IN_STACK.sub("", chip.name) for chip in listed if chip.file is None}
+    stacked, stack_files = read_stacks(sorted({*free, *answered}), root, reading)
+    loose = chips_in_folders(root, [file for file in free if file not in stack_files], faults)
+    filtered = sorted(set(files) - set(free) - stack_files)
+
+    chips = {chip.name: chip for chip in listed} | {chip.name: chip for chip in [*loose, *stacked]}
+    for row in listed:
+        if (found := chips[row.name]) is not row:
+            stated = {key: getattr(row, key) for key in ("label", "serial", "depression", "azimuth", "split", "group")}
+            chips[row.name] = replace(found, **{key: value for key, value in stated.items() if value not in ("", None)})
+        elif row.file is None:
+            faults[row.name] = f"{root / row.name} is listed, and the stack has no such chip. Delete its row."
+            del chips[row.name]
+    return [*chips.values(), *unlisted_chips(root, filtered, listed, faults)]
+
+
+def _is_answer(row: Chip) -> bool:
+    return row.file is None or names.means_unlabelled(PurePosixPath(row.name).parent.parts)
 
 
 def _apply_lists(texts: list[Path], chips: list[Chip]) -> None:
@@ -104,7 +136,7 @@ def _apply_lists(texts: list[Path], chips: list[Chip]) -> None:
 def _without_copies(chips: list[Chip]) -> list[Chip]:
     """Drop the previews that a table lists beside their chips, as when it was made from a folder's listing."""
     kept = set(best_formats([chip.file for chip in chips if chip.file]))
-    return [chip for chip in chips if chip.file in kept]
+    return [chip for chip in chips if chip.file is None or chip.file in kept]
 
 
 def _beyond_tables(files: list[Path], tables: list[Path]) -> list[Path]:
@@ -154,7 +186,8 @@ def _joined(polarisations: list[Chip], names: list[str]) -> Chip:
     """Return the first of a target's chips. Those from stacks of one polarisation each are joined into it now."""
     first, *others = polarisations
     for other in others:
-        if (other.label, other.split) != (first.label, first.split):
+        first.label = first.label or other.label
+        if other.label not in ("", first.label) or other.split != first.split:
             raise InputError(
                 f"{first.name} and {other.name} are polarisations of one chip, and differ in their label or split. "
                 "Correct one of them."

@@ -13,6 +13,7 @@ import torch
 
 from sartorch.data.chipset import Chip
 from sartorch.data.decoding import Reading
+from sartorch.data.names import is_plain_folder, means_unlabelled
 from sartorch.errors import InputError
 from sartorch.io.bands import polarisation_in
 from sartorch.io.channels import ALL
@@ -124,9 +125,12 @@ def _flat_side(pixels: int) -> int:
 
 
 def _chips_of(stack: _Array, others: list[_Array], root: Path, options: Reading, alone_in_file: bool) -> list[Chip]:
-    labels = _companion(stack, others, "label", set(stack.long_sides()))
+    is_pool = means_unlabelled([*stack.words, *stack.file.relative_to(root).parent.parts])
+    labels = None if is_pool else _companion(stack, others, "label", set(stack.long_sides()))
     pixels = _chips_first(stack, None if labels is None else labels.long_sides())
-    columns: dict[str, list[Any]] = {"label": _labels(stack, labels, others, len(pixels), root)}
+    columns: dict[str, list[Any]] = {"label": [""] * len(pixels)}
+    if not is_pool:
+        columns["label"] = _labels(stack, labels, others, len(pixels), root)
     converters: dict[str, Callable[[Any], Any]] = {"azimuth": _angle, "depression": _angle, "group": _text}
     for field, convert in converters.items():
         if column := _companion(stack, others, field, {len(pixels)}):
@@ -200,7 +204,7 @@ def _labels(stack: _Array, labels: _Array | None, others: list[_Array], count: i
                 f"{stack.file} has the shape {list(stack.variable.shape)}, and no array beside it labels each chip. "
                 "Save one named labels, or one image in each file."
             )
-        return [own_names[0]] * count
+        return [next((name for name in own_names if not is_plain_folder(name)), "")] * count
     values = np.squeeze(labels.load())
     if values.ndim == 2:
         values = values if len(values) == count else values.T

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 TABLE = "chips.csv"
+IN_STACK = re.compile(r"(?i:(?<=\.np[yz])|(?<=\.mat))(:[^/]*)?#\d+$")  #: what a stack's chip adds to the file's name
 _ANGLE_ALIASES = {
     **dict.fromkeys(["aspect", "azimuthdeg", "azimuthangle"], "azimuth"),
     **dict.fromkeys(["depressiondeg", "depressionangle"], "depression"),
@@ -33,9 +35,12 @@ _LABEL_COLUMNS = {"label": ("label", "class", "classname", "labelname", "categor
 
 
 def chips_in_table(path: Path, root: Path, faults: dict[str, str]) -> list[Chip]:
-    """Return the chips that a ``chips.csv`` lists, named relative to ``root``. Missing files go into ``faults``."""
+    """Return the chips that a ``chips.csv`` lists, named relative to ``root``. Missing files go into ``faults``.
+
+    A row for one chip of a stack, as ``pool.npy#3``, gives a chip without a file.
+    """
     table = read_table(path, ["path", "label"], _ALIASES)
-    paths, labels = (texts(table, column, required=True) for column in ("path", "label"))
+    paths, labels = texts(table, "path", required=True), texts(table, "label")
     folder = path.parent
     above = folder.relative_to(root)
     chips: dict[Path, Chip] = {}
@@ -43,11 +48,16 @@ def chips_in_table(path: Path, root: Path, faults: dict[str, str]) -> list[Chip]
         file = named_file(folder, listed)
         name = above / file.relative_to(folder) if file.is_relative_to(folder) else file
         chip = Chip(name.as_posix(), label, file, **{"split": first_split(name.parts[:-1]), **fields})
-        if not os.path.isfile(file):  # noqa: PTH113 - unlike Path's, it does not raise on an impossible name
+        if IN_STACK.search(listed):
+            chip.file = None
+        elif not os.path.isfile(file):  # noqa: PTH113 - unlike Path's, it does not raise on an impossible name
             problem = f"the file {listed} does not exist. Paths count from the table's folder."
             faults[chip.name] = str(row_error(table, line, problem))
             continue
         if earlier := chips.get(file):
+            if bool(earlier.label) != bool(chip.label):  # an answer that was appended to the table
+                chips[file] = replace(earlier, label=earlier.label or chip.label)
+                continue
             if earlier.label != chip.label or earlier.split != chip.split:
                 problem = f"{listed} is listed again with another label or split. Delete one of the rows."
                 raise row_error(table, line, problem)
@@ -155,10 +165,12 @@ def overlay(own: Fields, listing: Listing) -> Fields:
     """Lay a listing over the fields that the chips' own folders and headers give.
 
     Where its labels only number or repeat the folders' classes, those stay. Otherwise the folders are no classes, and a
-    chip that is not listed has none.
+    chip that is not listed has none. A chip whose own label is empty has no say in that, and takes the listing's.
     """
     listed = {file: fields for file, fields in listing.fields.items() if file in own}
-    pairs = {(own[file].get("label", ""), fields["label"]) for file, fields in listed.items() if "label" in fields}
+    answered = {file: fields | listed.get(file, {}) for file, fields in own.items() if fields.get("label") == ""}
+    judged = {file: fields for file, fields in listed.items() if "label" in fields and file not in answered}
+    pairs = {(own[file].get("label", ""), fields["label"]) for file, fields in judged.items()}
     folders, labels = ({pair[side] for pair in pairs} for side in (0, 1))
     are_names = any(
         not label.lstrip("-").isdecimal() and name_key(label) != name_key(folder) for folder, label in pairs
@@ -171,5 +183,5 @@ def overlay(own: Fields, listing: Listing) -> Fields:
         return {name: value for name, value in fields.items() if name != "label"}
 
     if folders_stay:
-        return {file: fields | without_label(listed.get(file, {})) for file, fields in own.items()}
-    return {file: without_label(fields) | listed.get(file, {}) for file, fields in own.items()}
+        return {file: fields | without_label(listed.get(file, {})) for file, fields in own.items()} | answered
+    return {file: without_label(fields) | listed.get(file, {}) for file, fields in own.items()} | answered

@@ -1,4 +1,4 @@
-"""Labelled chips, read from disk only when their pixels are wanted."""
+"""Chips, with labels or without, read from disk only when their pixels are wanted."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,7 +24,7 @@ class Chip:
 
     Attributes:
         name: Its path within the data set.
-        label: Its class.
+        label: Its class; empty if it has no label.
         file: Where its pixels are; None for a chip that was made in memory.
         serial: Which vehicle of the class it shows; empty if that is unknown.
         depression: The radar's angle below the horizontal, in degrees.
@@ -54,7 +54,8 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
     """Chips with their labels and angles. Subsets share pixels, so each file is decoded once.
 
     Iterating gives each ``Chip``. It is a torch ``Dataset`` too: an index gives that chip's amplitude as float32
-    ``[C, H, W]``, and its position in ``classes``. Such a chip is read when it is asked for, and is not kept.
+    ``[C, H, W]``, and its position in ``classes``, or -1 if it has no label. Such a chip is read when it is asked for,
+    and is not kept.
 
     Attributes:
         chips: The chips, in order.
@@ -104,13 +105,23 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
     def _class_number(self, label: str) -> int:
         """Return a label's position in ``classes``. Those are listed once, as that takes a pass over all the chips."""
         if label not in vars(self).get("_numbers", {}):
-            vars(self)["_numbers"] = {name: number for number, name in enumerate(self.classes)}
+            vars(self)["_numbers"] = {name: number for number, name in enumerate(["", *self.classes], -1)}
         return vars(self)["_numbers"][label]
 
     @property
     def classes(self) -> list[str]:
         """The labels that its chips have, sorted."""
-        return sorted(set(self.labels))
+        return sorted(set(self.labels) - {""})
+
+    @property
+    def labelled(self) -> Self:
+        """The chips that have a label."""
+        return self.where(lambda chip: bool(chip.label))
+
+    @property
+    def unlabelled(self) -> Self:
+        """The chips that have no label."""
+        return self.where(lambda chip: not chip.label)
 
     @property
     def images(self) -> Sequence[Tensor]:
@@ -145,7 +156,7 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
 
     @property
     def labels(self) -> list[str]:
-        """Each chip's class."""
+        """Each chip's class, or an empty string if it has no label."""
         return [chip.label for chip in self.chips]
 
     _own_labels = labels  # by which ``fit`` knows them without reading a chip
@@ -164,7 +175,7 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
 
     def counts(self) -> dict[str, int]:
         """Count the chips of each class, in sorted order."""
-        return dict(sorted(Counter(self.labels).items()))
+        return dict(sorted(Counter(filter(None, self.labels)).items()))
 
     def of(self, chips: Iterable[Chip]) -> Self:
         """Return these chips as a set that is read like this one.

@@ -22,6 +22,16 @@ def is_format_folder(name: str) -> bool:
     return bool(_FORMAT_FOLDER.fullmatch(name))
 
 
+def is_plain_folder(name: str) -> bool:
+    """Return whether a folder's name says only that it holds chips, as ``images`` does, and so names no class."""
+    return name.lower() in ("images", "imgs", "img", "chips", "data", "pool")
+
+
+def means_unlabelled(names: Iterable[str]) -> bool:
+    """Return whether one of these names of folders, arrays or classes says that its chips have no label."""
+    return any(name_key(name) in ("unlabelled", "unlabeled") for name in names)
+
+
 def mstar_class(name: str) -> str | None:
     """Return the MSTAR class that ``BTR_60``, ``btr60`` or ``btr60_transport`` spells, if any."""
     match = MSTAR_NAME.fullmatch(name_key(name))
@@ -33,7 +43,7 @@ def canonical_labels(labels: Iterable[str], known: Sequence[str] = ()) -> dict[s
     chosen = {name_key(mstar_class(name) or name): name for name in known}
     spelling = {}
     for label in sorted(set(labels)):
-        if label in known:
+        if label in known or not label:
             spelling[label] = label
         else:
             name = mstar_class(label) or tidy(label)

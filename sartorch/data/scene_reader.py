@@ -13,10 +13,10 @@ from sartorch.core.runtime.progress import track
 from sartorch.data import names
 from sartorch.data.chip_reader import read_chips
 from sartorch.data.chip_tables import TABLE
-from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.chipset import Chip
 from sartorch.data.provenance import Unreadable
 from sartorch.data.sceneset import LabelledScene, SceneSet
-from sartorch.errors import InputError, NoLabelsError
+from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import data_files, warn_of_unread
 from sartorch.io.files import images_among
@@ -127,10 +127,7 @@ def read_for_detection(root: PathLike, cache: Path | None = None, **options: Any
     """
     if has_labels(_files_without_table(Path(root).expanduser())):
         return read_scenes(root, **options)
-    try:
-        chips = read_chips(root, cache=cache, **options)
-    except NoLabelsError:
-        chips = ChipSet([])
+    chips = read_chips(root, cache=cache, **options).labelled
     if "clutter" not in chips.labels:
         raise InputError(
             f"The folder {root} has no box labels (such as VOC, COCO, YOLO, DOTA, GeoJSON or boxes.csv), and no "

@@ -61,7 +61,7 @@ def fit_and_test(model: Pipeline, split: Split, seek_copies: bool = True) -> Tri
 
     ``seek_copies`` also searches the test chips for augmented copies of training chips.
     """
-    split = replace(split, train=split.train.readable(), test=split.test.readable())
+    split = replace(split, train=split.train.labelled.readable(), test=split.test.readable())
     _require_chips(split.train, "training", split, model)
     _require_chips(split.test, "test", split, model)
     images = split.train.images  # read before the clock starts

@@ -10,7 +10,7 @@ from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols.clutter import Clutter, read_clutter
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
 from sartorch.data.protocols.sampling import Split, carries_split, split_scenes
-from sartorch.data.protocols.table import split, usual_protocol
+from sartorch.data.protocols.table import require_labels, split, usual_protocol
 from sartorch.data.scene_reader import read_for_detection
 from sartorch.detect import Detector
 from sartorch.errors import InputError
@@ -56,9 +56,13 @@ def evaluate(
     classifier = require_chip_classifier(model, path)
     reading = reading_for(classifier, band, scale)
     chips = read_chips(root, **reading._asdict())
+    require_labels(chips)
     source = None if clutter is None else read_clutter(clutter, band=reading.band, scale=scale)
     protocol = protocol or chip_protocol(chips, notes, source)
     chosen = held_out_chips(chips, protocol, notes, source, rejects=classifier.classes == CLASSES)
+    if unlabelled := chips.unlabelled:
+        about["n_unlabelled"] = len(unlabelled)
+        caveats.append(f"{len(unlabelled)} chips have no label, and are not tested on.")
     chosen.notes += caveats
     log.info("Testing on %d chips (protocol %s).", len(chosen.test), protocol)
     return chip_outcome([try_model(classifier, chosen)], about | {"protocol": protocol}, stress)
@@ -91,7 +95,7 @@ def held_out_chips(
     """
     if protocol == "all":
         caveats = ["The test set holds the training chips."] if _trained_on(chips, notes) else []
-        chosen = Split(train=chips.of([]), test=chips, notes=caveats)
+        chosen = Split(train=chips.of([]), test=chips.labelled, notes=caveats)
     else:
         chosen = _first_split(chips, protocol, notes, clutter, rejects)
     if rejects:

@@ -49,10 +49,12 @@ def training_chips(model: Pipeline, folder: str | None, reading: Reading) -> Chi
     rejects = model.classes == CLASSES
     if model.notes.get("data") == chips.fingerprint():
         with suppress(InputError):  # a protocol that needs clutter scenes
-            return held_out_chips(chips, model.notes["protocol"], model.notes, rejects=rejects).train.readable()
+            return held_out_chips(
+                chips, model.notes["protocol"], model.notes, rejects=rejects
+            ).train.labelled.readable()
     elif folder is None:
         log.warning("The chips in %s have changed since the model was trained.", data["root"])
-    chips = (chips.where(lambda chip: chip.split != "test") or chips).readable()
+    chips = (chips.where(lambda chip: chip.split != "test") or chips).labelled.readable()
     return as_two_classes(chips) if rejects else chips
 
 

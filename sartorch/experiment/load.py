@@ -18,6 +18,7 @@ from sartorch.data import (
     simulate_ships,
 )
 from sartorch.data.protocols.clutter import Clutter, read_clutter
+from sartorch.data.protocols.table import require_labels
 from sartorch.data.scene_reader import holds_scenes, read_for_detection
 from sartorch.errors import InputError
 from sartorch.experiment.build import plain
@@ -97,10 +98,14 @@ def load_library(config: DictConfig) -> ChipSet | None:
     if config.data.chips is None:
         return None
     chips = read_chips(str(config.data.chips), **_reading(config.data))
-    targets = chips.where(lambda chip: chip.label != "clutter")
+    require_labels(chips)
+    targets = chips.where(lambda chip: chip.label not in ("", "clutter"))
     library = targets.where(lambda chip: chip.split != "test") or targets
     if len(library) < len(chips):
-        log.info("%d chips of the library are clutter or for testing, and are left out.", len(chips) - len(library))
+        log.info(
+            "%d chips of the library are clutter, unlabelled or for testing, and are left out.",
+            len(chips) - len(library),
+        )
     library = library.readable()
     for note in library.unreadable.notes():
         log.warning("%s", note)

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -65,11 +66,11 @@ class _Sheet:
 
 
 def _chip_sheet(chips: ChipSet) -> Any:
-    counts = dict(list(chips.counts().items())[:100])
+    counts = dict(sorted(Counter(chips.labels).items())[:100])
     sheet = _Sheet(len(counts), _CHIPS_A_CLASS, _CHIP_SIDE)
     for row, (label, count) in enumerate(counts.items()):
         shown = chips.of(_spread([chip for chip in chips if chip.label == label], _CHIPS_A_CLASS)).readable()
-        sheet.caption(row, 0, f"{label}: {count} chips", _CHIPS_A_CLASS)
+        sheet.caption(row, 0, f"{label or 'unlabelled'}: {count} chips", _CHIPS_A_CLASS)
         for column, (chip, image) in enumerate(zip(shown, shown.images, strict=True)):
             sheet.put(row, column, _with_azimuth(_fitted(chip_picture(image), _CHIP_SIDE), chip))
     return sheet.image

@@ -14,10 +14,9 @@ from sartorch.data.chipset import Chip
 from sartorch.data.protocols.table import usual_protocol
 from sartorch.data.scene_reader import holds_scenes, read_scenes
 from sartorch.data.sceneset import LabelledScene
-from sartorch.errors import NoLabelsError
 from sartorch.io import load, open_scene
 from sartorch.io.data_files import is_data_yaml
-from sartorch.io.files import find_images, is_image
+from sartorch.io.files import is_image
 from sartorch.io.formats.table import format_of, product_of, unsupported
 from sartorch.io.image import Image
 from sartorch.io.models.model_file import model_path
@@ -57,13 +56,12 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto", ste
 def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
     if holds_scenes(folder):
         return _scenes(read_scenes(folder, band=band, scale=scale))
-    try:
-        return _chips(read_chips(folder, band=band, scale=scale).readable())
-    except NoLabelsError:
-        images = SceneSet(
-            [LabelledScene(file.name, file=file) for file in find_images([folder])], band=band, scale=scale
-        )
-        return Description({"images": len(images), "labels": "none; fit for predict, detect and cfar"}, data=images)
+    chips = read_chips(folder, band=band, scale=scale)
+    if chips.classes or not all(chip.file for chip in chips):
+        return _chips(chips.readable())
+    images = SceneSet([LabelledScene(chip.name, file=chip.file) for chip in chips], band=band, scale=scale)
+    facts = {"images": len(images), "labels": "none; fit for suggest, label, predict, detect and cfar"}
+    return Description(facts, data=images)
 
 
 def _model(path: Path, steps: OwnClasses) -> Description:
@@ -136,7 +134,8 @@ def _chips(chips: ChipSet) -> Description:
     sides = [side for image in chips.images for side in image.shape]
     angles = [chip.azimuth for chip in chips if chip.azimuth is not None]
     facts: dict[str, Any] = {
-        "chips": f"{len(chips)} in {len(chips.counts())} classes",
+        "chips": f"{len(chips.labelled)} in {len(chips.counts())} classes",
+        "unlabelled": len(chips.unlabelled) or None,
         "sides": f"{min(sides)} to {max(sides)} pixels",
         "azimuth": f"known for {len(angles)}",
         "protocol": usual_protocol(chips),
@@ -145,7 +144,7 @@ def _chips(chips: ChipSet) -> Description:
     }
     if angles:
         facts["azimuth"] += f", {min(angles):g}° to {max(angles):g}°"
-    groups = Counter((chip.label, chip.serial, _depression(chip), chip.split) for chip in chips)
+    groups = Counter((chip.label or "(unlabelled)", chip.serial, _depression(chip), chip.split) for chip in chips)
     rows = [(*group, count) for group, count in sorted(groups.items())]
     return Description(facts, ["class", "serial", "depression", "split", "chips"], rows, data=chips)
 

@@ -136,6 +136,7 @@ PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
 
 def usual_protocol(chips: ChipSet) -> str:
     """Return ``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for MSTAR, else ``random``."""
+    chips = chips.labelled
     sides = {chip.split for chip in chips}
     if sides == {"train", "test"}:
         return "given"
@@ -151,6 +152,8 @@ def usual_protocol(chips: ChipSet) -> str:
 
 def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: Any) -> list[Split]:
     """Split chips into training and test by a named protocol.
+
+    No protocol tests on a chip that has no label. Those join the training chips, unless they belong with the test set.
 
     Args:
         chips: The whole data set.
@@ -168,10 +171,34 @@ def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: A
         InputError: The protocol or an option is unknown or out of range, or the data lacks what the protocol needs.
     """
     check_choice("The protocol", protocol, ["auto", *PROTOCOLS])
+    require_labels(chips)
     function = PROTOCOLS[usual_protocol(chips) if protocol == "auto" else protocol]
     _chips, *accepted = inspect.signature(function).parameters
     if unknown := set(options) - set(accepted):
         raise InputError(f"The protocol {function.__name__} has no option {min(unknown)}; it takes {accepted}.")
     if "seed" in accepted:
         options["seed"] = seed
-    return function(chips, **options)
+    splits = function(chips.labelled, **options)
+    if unlabelled := chips.unlabelled:
+        for each in splits:
+            each.train = each.train.of([*each.train, *_learnable(unlabelled, each, function.__name__)])
+    return splits
+
+
+def require_labels(chips: ChipSet) -> None:
+    """Refuse a set in which no chip has a label."""
+    if chips and not chips.classes:
+        raise InputError(
+            f"The chips, such as {chips.chips[0].name}, have no class. Put them in folders named after their classes, "
+            "or give some a label in a chips.csv with the columns path and label. `sartorch label` helps with that."
+        )
+
+
+def _learnable(unlabelled: ChipSet, drawn: Split, protocol: str) -> ChipSet:
+    """Return the unlabelled chips but those marked for testing, or of a test chip's group or a held-out depression."""
+    groups = {chip.group for chip in drawn.test} - {""}
+    chips = unlabelled.where(lambda chip: chip.split != "test" and chip.group not in groups)
+    angles = {round(chip.depression) for chip in drawn.train if chip.depression is not None}
+    if protocol in ("given", "random", "all") or not angles:
+        return chips
+    return chips.where(lambda chip: chip.depression is None or round(chip.depression) in angles)

@@ -68,11 +68,6 @@ def test_strays_and_empty_classes_are_reported(tmp_path, caplog):
     assert "empty holds no images" in caplog.text
 
 
-def test_images_without_classes_are_refused(tmp_path):
-    with pytest.raises(InputError, match="have no class"):
-        make(tmp_path, "1.png")
-
-
 CLEAN = "path,label,azimuth\nd/é.png,Tank é,12.5\n"
 
 
@@ -96,7 +91,7 @@ def test_chips_csv_as_spreadsheets_save_it(content, tmp_path):
     [
         ("name,kind\n", "columns path, label"),
         ("path,label\ngone.png,a", "line 2: the file gone.png"),
-        ("path,label\n1.png,", "line 2: label is empty"),
+        ("path,label\n,a", "line 2: path is empty"),
         ("path,label,azimuth\n1.png,a,north", "line 2: azimuth is 'north'"),
         ("path,label,azimuth\n1.png,a,12,5", "line 2: it has more cells"),
         ("path,label\n1.png,a\n1.png,b", "line 3.*listed again"),
