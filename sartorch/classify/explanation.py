@@ -1,18 +1,14 @@
-"""Why a chip model answered as it did: occlusion sensitivity, and the features in which it compares chips."""
+"""Why a chip model answered as it did: occlusion sensitivity."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from sartorch.classify.ensemble.stacking import StackingEnsemble
-from sartorch.classify.network import Network
-from sartorch.classify.wrappers import Calibrated, WithAzimuth
+from sartorch.classify.wrappers import Calibrated
 from sartorch.core.checks import as_real
 from sartorch.core.pipeline import Pipeline
 from sartorch.core.scale import unchecked_scale
-from sartorch.core.step import Step, Wrapper
 
 _STEPS = 20  # of the patch across a chip; it is two steps wide
 
@@ -49,34 +45,6 @@ def _patches(length: int) -> Tensor:
 def _uncalibrated(model: Pipeline) -> Pipeline:
     """Return the model without its calibration. Probabilities saturate, and would hide what a sure answer rests on."""
     *transforms, last = model
-    return _joined([*transforms, last.classifier], model) if isinstance(last, Calibrated) else model
-
-
-def embed(model: Pipeline, chips: Sequence[Tensor], azimuth: Tensor) -> Tensor:
-    """Return the features ``[N, D]`` that the last classifier is given or, if it is a network on images, its logits.
-
-    An ensemble is represented by the member with the most weight.
-    """
-    path: list[Step] = []
-    step: Step = model
-    while True:
-        if isinstance(step, Pipeline):
-            *transforms, step = step
-            path += transforms
-        elif isinstance(step, StackingEnsemble):
-            step = list(step)[int(step.shares.argmax())]
-        elif isinstance(step, Wrapper):
-            if isinstance(step, WithAzimuth):
-                estimates = _joined([*path, step.estimator], model).scores(chips).to(azimuth)
-                azimuth = torch.where(azimuth.isnan(), estimates, azimuth)
-            step = step.classifier
-        else:
-            break
-    if not path or step.takes_images or (isinstance(step, Network) and step.fitted_input.dim() > 2):
-        path.append(step)
-    return _joined(path, model).scores(chips, azimuth).flatten(1).cpu()
-
-
-def _joined(steps: list[Step], model: Pipeline) -> Pipeline:
-    """Return a pipeline of some of the model's fitted steps."""
-    return Pipeline(*steps).to(model.fitted_input.device)
+    return (
+        Pipeline(*transforms, last.classifier).to(model.fitted_input.device) if isinstance(last, Calibrated) else model
+    )

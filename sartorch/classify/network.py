@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from sartorch.core.batches import LazySamples
 from sartorch.core.channels import chip_mean, with_channel_axis
 from sartorch.core.checks import MAX_CHANNELS, check_choice, check_int
 from sartorch.core.runtime.devices import seeded_globally
-from sartorch.core.step import Classifier, check_component
+from sartorch.core.step import Classifier, Step, check_component
 from sartorch.core.transfer import send
 from sartorch.errors import InputError
 from sartorch.features.columns import Standardize
@@ -103,6 +104,24 @@ class Network(Classifier):
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.module(with_channel_axis(x))[:, : self._classes]
+
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return last_hidden_layer(self, x)
+
+
+def last_hidden_layer(step: Step, x: Tensor) -> Tensor:
+    """Return the input of the last linear layer that a network runs, or its logits if it shows no such layer."""
+    inputs: list[Tensor] = []
+
+    def keep(_layer: nn.Module, arguments: tuple[Tensor, ...]) -> None:
+        inputs[:] = arguments[:1]
+
+    with ExitStack() as hooks:
+        for layer in step.modules():
+            if isinstance(layer, nn.Linear):
+                hooks.enter_context(layer.register_forward_pre_hook(keep))
+        logits = step._forward(step._checked(x))
+    return inputs[0] if inputs and inputs[0].dim() == 2 else logits
 
 
 class _FirstLogits(nn.Module):
@@ -214,6 +233,9 @@ class ConvNet(Classifier):
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.network(self._scaled(x))
+
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return last_hidden_layer(self, x)
 
 
 def _mirror(x: Tensor, rng: torch.Generator | None) -> Tensor:

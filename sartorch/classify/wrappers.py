@@ -219,3 +219,6 @@ class WithAzimuth(Wrapper):
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         return self.classifier(x, self._completed(x, azimuth))
+
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return self.classifier._embedded(x, self._completed(x, azimuth))

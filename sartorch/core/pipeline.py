@@ -167,6 +167,15 @@ class Pipeline(Step):
         """
         return self.decide(self.scores(x, azimuth))
 
+    def embed(self, x: Any, azimuth: Any = None) -> Tensor:
+        """Return the features ``[N, D]`` by which the model tells chips apart, for search, clustering or a map.
+
+        They are the input of its last classifier or, in a network, of the last linear layer. An ensemble gives those
+        of the member with the most weight. ``x`` and ``azimuth`` are as for ``scores``.
+        """
+        *transforms, last = self
+        return Pipeline(*transforms, _Features(last)).to(self.fitted_input.device).scores(x, azimuth)
+
     def decide(self, scores: Tensor) -> Any:
         """Return the labels that ``predict`` gives for these ``scores``, ``[N, classes]``."""
         if not self.classifies or not self.classes:
@@ -190,6 +199,12 @@ class Pipeline(Step):
         for step in self.steps:
             x = step(x, azimuth)
         return x
+
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        *transforms, last = self
+        for step in transforms:
+            x = step(x, azimuth)
+        return last._embedded(x, azimuth)
 
     def _checked(self, x: Tensor) -> Tensor:
         x = self._one_channel_as_expected(x)
@@ -345,6 +360,20 @@ class Pipeline(Step):
             require_one_size(out.shape, result.shape)
             out[indices] = result.to(out.dtype)
         return cast(Tensor, out)
+
+
+class _Features(Step):
+    """A step that gives a fitted step's features in place of its scores."""
+
+    takes_channels = True
+
+    def __init__(self, step: Step) -> None:
+        super().__init__()
+        self.step = step
+        self.takes_images, self.needs_phase, self.uses_azimuth = step.takes_images, step.needs_phase, step.uses_azimuth
+
+    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return self.step._embedded(self.step._checked(x), azimuth)
 
 
 def _as_sequence(values: Samples | None) -> Sequence[Tensor]:

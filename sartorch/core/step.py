@@ -172,6 +172,10 @@ class Step(Component):
         """Transform one chunk with its azimuths. Steps that use them, or hand them on, write this one instead."""
         return self._forward(x)
 
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        """Return features ``[N, D]``: the rows that a classifier of rows is given, and else the step's output."""
+        return (self._typed(x) if self.classifies and not self.takes_images else self(x, azimuth)).flatten(1)
+
     def _in_chunks(self, rows: int, x: Tensor, azimuth: Tensor | None, count: int) -> Tensor:
         """Transform ``rows`` samples at a time, and return the first ``count`` outputs."""
         out = x  # never returned; TorchScript wants a tensor here before the loop
@@ -373,6 +377,9 @@ class Wrapper(Classifier):
     def unknown_below(self) -> float | None:
         """Return a classifier's rejection threshold, if any: under this best score, the answer is ``unknown``."""
         return self.classifier.unknown_below()
+
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return self.classifier._embedded(x, azimuth)
 
 
 def check_component(name: str, value: object, kind: type[C]) -> C:

@@ -28,7 +28,7 @@ _ANGLE_ALIASES = {
     **dict.fromkeys(["aspect", "azimuthdeg", "azimuthangle"], "azimuth"),
     **dict.fromkeys(["depressiondeg", "depressionangle"], "depression"),
 }
-_ALIASES = {**dict.fromkeys(["file", "filename", "filepath", "image"], "path"), "class": "label", **_ANGLE_ALIASES}
+ALIASES = {**dict.fromkeys(["file", "filename", "filepath", "image"], "path"), "class": "label", **_ANGLE_ALIASES}
 _BIT = re.compile(r"(0|(?P<one>1))([.,]0*)?(e\+?0+)?", re.IGNORECASE)
 _PATH_COLUMNS = {"path": ("path", *IMAGE_COLUMNS)}
 _LABEL_COLUMNS = {"label": ("label", "class", "classname", "labelname", "category", "shiptype", "type", "target")}
@@ -39,7 +39,7 @@ def chips_in_table(path: Path, root: Path, faults: dict[str, str]) -> list[Chip]
 
     A row for one chip of a stack, as ``pool.npy#3``, gives a chip without a file.
     """
-    table = read_table(path, ["path", "label"], _ALIASES)
+    table = read_table(path, ["path", "label"], ALIASES)
     paths, labels = texts(table, "path", required=True), texts(table, "label")
     folder = path.parent
     above = folder.relative_to(root)

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import torch
 from omegaconf import OmegaConf
 from torch import Tensor
 
-from sartorch.classify.explanation import embed, occlusion_map
+from sartorch.classify.explanation import occlusion_map
 from sartorch.core import Pipeline
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import unchecked_scale
@@ -77,7 +76,7 @@ class _Index:
 
     def __init__(self, model: Pipeline, chips: ChipSet) -> None:
         self.chips = chips
-        self.features = embed(model, chips.images, chips.azimuth)
+        self.features = model.embed(chips.images, chips.azimuth).cpu()
         spelling = canonical_labels(chips.labels, model.classes)
         self.labels = [spelling[label] for label in chips.labels]
 
@@ -95,7 +94,7 @@ def _explained(model: Pipeline, chip: Decoded, answer: str, index: _Index | None
     names = [model.classes[place] for place in places]
     neighbours = []
     if index is not None:
-        [features] = embed(model, [chip.image], torch.tensor([azimuth]))
+        [features] = model.embed([chip.image], [azimuth]).cpu()
         neighbours = [near for name in names for near in index.nearest(features, name)]
     occlusion = occlusion_map(model, chip.image, azimuth, *places)
     return Explanation(str(chip.file), chip.image, answer, list(zip(names, scores, strict=True)), occlusion, neighbours)

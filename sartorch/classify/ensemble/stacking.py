@@ -318,6 +318,9 @@ class StackingEnsemble(Classifier):
         )
         return torch.where(confident[:, None], alone, alone.index_copy(0, uncertain, together))
 
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return list(self)[int(self.shares.argmax())]._embedded(x, azimuth)
+
     def _first_scores(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         scores = x  # never returned; TorchScript wants a tensor here before the loop
         for index, member in enumerate(self.members):
