@@ -1,6 +1,7 @@
 """The ``sartorch`` command. It imports torch only once it knows that there is work to do."""
 
 import argparse
+import gc
 import importlib
 import io
 import logging
@@ -8,7 +9,8 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -23,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost a finished run
     options = _options(list(sys.argv[1:] if argv is None else argv))
     name = options.pop("command")
-    command = importlib.import_module(f"sartorch.commands.{name}")
+    with _without_collecting() if argv is None else nullcontext():  # only in a process of the command's own
+        command = importlib.import_module(f"sartorch.commands.{name}")
     from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
     from sartorch.io.text import code_page
@@ -44,6 +47,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             _discard_output()
             return SUCCESS
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Keep the garbage collector off imported objects. Searching them takes a fifth of a short command's time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
