@@ -20,12 +20,18 @@ def showing_progress() -> Iterator[None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
-        token = _display.set(display)
-        try:
-            yield
-        finally:
-            _display.reset(token)
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars, reporting_to(bars):
+        yield
+
+
+@contextmanager
+def reporting_to(display: Any) -> Iterator[None]:
+    """Have each ``track`` in this block call ``add_task``, ``advance`` and ``remove_task`` of ``display``."""
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
