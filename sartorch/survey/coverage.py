@@ -1,7 +1,7 @@
 """Where and when each scene was searched, which matching to AIS and to other dates needs beside the detections."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,16 +10,20 @@ from typing import TypeVar
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.geo.earth import Area
+from sartorch.io.geo.earth import Area, to_directions
 from sartorch.io.geo.frames import DataFrame
 from sartorch.io.geo.georeference import to_pixels
 from sartorch.io.scene import Scene
 from sartorch.io.tables import parse_time
+from sartorch.survey.pairs import groups
 
 T = TypeVar("T")
 
 #: Columns that hold ``Viewing.motion`` until AIS is matched. They are NaN where the radar's geometry is not known.
 MOTION = ["delay", "shift_ee", "shift_en", "shift_ne", "shift_nn"]
+DAY = 86_400  #: seconds
+_SAME_DATE = 3 * 3600  # seconds; near the poles, a place is seen again on the next orbit
+_LEAST_RADIUS = 6.3e6  # metres: less than the earth's radius of curvature anywhere
 
 
 @dataclass(eq=False)
@@ -50,10 +54,29 @@ def close_in_time(items: Sequence[T], time_of: Callable[[T], float], gap: float,
     return groups
 
 
-def places_of(targets: DataFrame, scenes: Sequence[Coverage]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return the longitudes and latitudes of each scene's detections."""
-    lon, lat = targets["lon"].to_numpy(), targets["lat"].to_numpy()
-    return [(lon[scene.rows], lat[scene.rows]) for scene in scenes]
+def dates_of(scenes: Iterable[Coverage]) -> list[list[Coverage]]:
+    """Group the scenes that have a time into dates. One with no clock joins the first of its day that has one."""
+    dated = sorted((scene for scene in scenes if not math.isnan(scene.time)), key=lambda scene: scene.time)
+    firsts = {scene.time // DAY: scene.time for scene in reversed(dated) if scene.has_clock}
+
+    def time_of(scene: Coverage) -> float:
+        return scene.time if scene.has_clock else firsts.get(scene.time // DAY, scene.time)
+
+    return close_in_time(dated, time_of, _SAME_DATE, _SAME_DATE)
+
+
+def rows_in(scenes: Iterable[Coverage]) -> np.ndarray:
+    """Return the positions of these scenes' detections."""
+    return np.concatenate([np.zeros(0, int), *(scene.rows for scene in scenes)])
+
+
+def near_area(area: Area, directions: np.ndarray, margin: float) -> np.ndarray:
+    """Return the positions of the ``directions`` that may lie within ``margin`` metres of an area.
+
+    It takes one product for each, where ``Area.holds`` solves a geodesic.
+    """
+    centre = to_directions(np.array(area.lon), np.array(area.lat))
+    return np.flatnonzero(directions @ centre >= math.cos(min(math.pi, (area.radius + margin + 1) / _LEAST_RADIUS)))
 
 
 def coverage_in(targets: DataFrame, name: str) -> list[Coverage]:
@@ -61,14 +84,16 @@ def coverage_in(targets: DataFrame, name: str) -> list[Coverage]:
 
     A table does not say what was searched. The convex hull of an image's detections in one pass stands for that.
     """
+    placed = targets.dropna(subset=["lon", "lat", "seconds"])
+    lon, lat, seconds, have_clocks = (placed[name].to_numpy() for name in ("lon", "lat", "seconds", "has_clock"))
+    positions = placed.index.to_numpy()
     scenes = []
-    for image, rows in targets.dropna(subset=["lon", "lat", "seconds"]).groupby("image", sort=False):
-        by_time = dict(iter(rows.groupby("seconds")))
-        for times in passes(list(by_time), float):
-            area = Area.around(*np.concatenate([by_time[time][["lon", "lat"]] for time in times]).T)
-            for time in times:
-                own = by_time[time]
-                scenes.append(Coverage(image or name, time, bool(own["has_clock"].iloc[0]), area, own.index.to_numpy()))
+    for image, rows in placed.groupby("image", sort=False).indices.items():
+        for of_pass in passes(groups(rows, seconds[rows]), lambda own: seconds[own[0]]):
+            area = Area.around(lon[np.concatenate(of_pass)], lat[np.concatenate(of_pass)])
+            for own in of_pass:
+                time, has_clock = float(seconds[own[0]]), bool(have_clocks[own[0]])
+                scenes.append(Coverage(image or name, time, has_clock, area, positions[own]))
     return scenes
 
 

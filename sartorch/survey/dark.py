@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sartorch.io.ais.reports import KNOT
-from sartorch.io.geo.earth import Area, in_space, metres_between
+from sartorch.io.ais.reports import KNOT, Reports
+from sartorch.io.geo.earth import Area, in_space, metres_between, to_directions
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, frame_of
+from sartorch.io.labels.records import flags
 from sartorch.io.tables import format_time
-from sartorch.survey.coverage import MOTION, Coverage, passes, places_of
-from sartorch.survey.pairs import one_to_one, pairs_within, same_objects
-from sartorch.survey.tracks import Nearby, Tracks, gather
+from sartorch.survey.coverage import MOTION, Coverage, near_area, passes, rows_in
+from sartorch.survey.pairs import nearest, one_to_one, same_objects
+from sartorch.survey.tracks import FASTEST, Nearby, Tracks, gather
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,12 @@ _UNSEEN_DTYPES = {
     **dict.fromkeys(["length_m", "knots", "course", "age_s"], "float64"),
 }
 _RECENT = 1800  # seconds; a ship under way can seldom be matched by an older report
-_RECEPTION = 100_000  # metres around the recent reports within which a ship would have been heard too
+_SILENT = 3600  # seconds without a report, after which a ship is matched with nothing
+_WELL_PLACED = 1000  # metres of standard error, within which a report between those two ages still names a ship
+# AIS was heard at a place if a ship reported from near it, or several from further off, or from around it.
+_SEVERAL = 3
+_NEAR, _FURTHER, _AROUND = 20_000, 50_000, 100_000  # metres
+_UNDER_WAY = 3 * KNOT
 _SAME_SHIP = 50  # metres between its places in two scenes that overlap
 _SCENE_SECONDS = 60  # that a scene lasts at most
 
@@ -49,13 +55,15 @@ _FREEDOM = 4  # degrees of freedom of Student's t
 _DARK_DENSITY = 1 / 500e6  # ships a square metre
 _NO_SHIP_GAIN = -3.0  # for what seems to be a ghost or a fixed object
 _ROUNDS = 4
+_MOST_CANDIDATES = 32  # detections for one ship
 
 
 def mark_dark(targets: DataFrame, scenes: Sequence[Coverage], files: Sequence[Path]) -> tuple[DataFrame, DataFrame]:
     """Match detections to the AIS reports in these files.
 
     Args:
-        targets: With the columns ``lon``, ``lat``, ``length_m``, ``is_no_ship`` and ``MOTION``.
+        targets: With the columns ``lon``, ``lat``, ``length_m``, ``is_no_ship`` and ``MOTION``, and perhaps
+            ``fixed``.
         scenes: Where and when they were found.
         files: Of AIS reports.
 
@@ -72,8 +80,7 @@ def mark_dark(targets: DataFrame, scenes: Sequence[Coverage], files: Sequence[Pa
     answers = np.full((len(targets), len(_DTYPES)), None)
     unseen = []
     for own, near in zip(by_pass, nearby, strict=True):
-        rows = np.concatenate([scene.rows for scene in own])
-        answers[rows], missed = _match_pass(targets, own, near)
+        answers[rows_in(own)], missed = _match_pass(targets, own, near)
         unseen += missed
     marks = frame_of(dict(zip(_DTYPES, answers.T, strict=True)), _DTYPES)
     _warn_of_uncovered([scene for own in by_pass for scene in own], marks["dark"].isna().to_numpy())
@@ -88,34 +95,48 @@ def _match_pass(targets: DataFrame, scenes: list[Coverage], nearby: Nearby) -> t
         return None, []
     tracks = Tracks(reports)
     lengths = np.array([nearby.lengths.get(mmsi, np.nan) for mmsi in tracks.mmsi.tolist()])
-    objects = np.concatenate(same_objects(places_of(targets, scenes), _SAME_SHIP))
-    detected = _distinct(targets, scenes, objects)
+    detected, objects = _distinct(targets, scenes)
     answers = np.full((len(detected), len(_DTYPES)), None)
-    recent = reports.taken((reports.time >= nearby.start - _RECENT) & (reports.time <= scenes[-1].time + _RECENT))
-    if len(recent.mmsi):
-        lon, lat = detected[["lon", "lat"]].to_numpy().T
-        reception = Area.around(recent.lon, recent.lat)
-        answers[reception.holds(lon, lat, _RECEPTION)] = None, None, True
+    answers[_was_heard(*detected[["lon", "lat"]].to_numpy().T, reports, nearby), list(_DTYPES).index("dark")] = True
     is_found = np.zeros(len(tracks.mmsi), bool)
     if len(detected):
-        for each, ship, metres in zip(*_associate(detected, tracks, lengths), strict=True):
-            answers[each] = int(tracks.mmsi[ship]), round(float(metres), 1), False
+        for each, ship, metres, is_sure in zip(*_associate(detected, tracks, lengths), strict=True):
+            answers[each] = (int(tracks.mmsi[ship]), round(float(metres), 1), False) if is_sure else None
             is_found[ship] = True
     return answers[objects], _unseen(scenes, tracks, lengths, np.flatnonzero(~is_found))
 
 
-def _distinct(targets: DataFrame, scenes: list[Coverage], objects: np.ndarray) -> DataFrame:
-    """Return each object's first detection, with the ``seconds`` at which it was imaged."""
-    detected = targets.iloc[np.concatenate([scene.rows for scene in scenes])]
-    starts = np.concatenate([np.full(len(scene.rows), scene.time) for scene in scenes])
+def _distinct(targets: DataFrame, scenes: list[Coverage]) -> tuple[DataFrame, np.ndarray]:
+    """Return each object's first detection, with the ``seconds`` at which it was imaged, and the object of each."""
+    detected = targets.iloc[rows_in(scenes)]
+    counts = [len(scene.rows) for scene in scenes]
+    points = in_space(*detected[["lon", "lat"]].to_numpy().T)
+    objects = same_objects(points, counts, _SAME_SHIP, np.full(len(points), np.nan))
+    starts = np.repeat([scene.time for scene in scenes], counts)
     _, firsts = np.unique(objects, return_index=True)
-    return detected.assign(seconds=starts + detected[MOTION[0]].fillna(0)).iloc[firsts]
+    return detected.assign(seconds=starts + detected[MOTION[0]].fillna(0)).iloc[firsts], objects
 
 
-def _unseen(scenes: list[Coverage], tracks: Tracks, lengths: np.ndarray, ships: np.ndarray) -> list[dict[str, Any]]:
-    """Return a row for each of these ships that a recent report puts in a scene's area."""
+def _was_heard(lon: np.ndarray, lat: np.ndarray, reports: Reports, nearby: Nearby) -> np.ndarray:
+    """Return at which of these places a ship would have been heard, judging by where others were."""
+    ages = np.abs(reports.time - reports.time.clip(nearby.start, nearby.stop - _SCENE_SECONDS))
+    recent = reports.taken(np.argsort(ages, kind="stable")[: (ages <= _RECENT).sum()])
+    ships = recent.taken(np.unique(recent.mmsi, return_index=True)[1])  # each by its report nearest in time
+    if len(ships.mmsi) == 0:
+        return np.zeros(len(lon), bool)
+    metres, _ = nearest(in_space(lon, lat), in_space(ships.lon, ships.lat), _SEVERAL)
+    is_among = Area.around(ships.lon, ships.lat).holds(lon, lat)
+    return (metres[:, 0] <= _NEAR) | (metres[:, -1] <= np.where(is_among, _AROUND, _FURTHER))
+
+
+def _unseen(scenes: list[Coverage], tracks: Tracks, lengths: np.ndarray, missed: np.ndarray) -> list[dict[str, Any]]:
+    """Return a row for each of the ``missed`` ships that a recent report puts in a scene's area."""
+    at_first = tracks.at(missed, np.full(len(missed), scenes[0].time))
+    directions = to_directions(at_first.lon, at_first.lat)
     rows = []
     for scene in {scene.area: scene for scene in scenes}.values():
+        near = near_area(scene.area, directions, FASTEST * (scene.time - scenes[0].time))
+        ships = missed[near]
         fixes = tracks.at(ships, np.full(len(ships), scene.time))
         is_inside = (fixes.age <= _RECENT) & scene.area.holds(fixes.lon, fixes.lat)
         for each in np.flatnonzero(is_inside):
@@ -126,20 +147,18 @@ def _unseen(scenes: list[Coverage], tracks: Tracks, lengths: np.ndarray, ships: 
             cells = [scene.name, int(tracks.mmsi[ships[each]]), lon, lat, format_time(scene.time)]
             cells += [round(float(figure), 1) for figure in figures]
             rows.append(dict(zip(_UNSEEN_DTYPES, cells, strict=True)))
-        ships = ships[~is_inside]
+        directions[near[is_inside]] = np.nan  # so that no other scene lists them
     return rows
 
 
 def _warn_of_uncovered(scenes: list[Coverage], is_unknown: np.ndarray) -> None:
     if uncovered := [scene for scene in scenes if is_unknown[scene.rows].any()]:
         log.warning(
-            "The AIS does not cover %s: it has no report within %d minutes of %s and %d km of %d detections, whose "
+            "The AIS does not cover %s: its reports are too far from %d detections, or from their time (%s), and their "
             "`dark` is left empty. Check its dates and its region, and that its times are in UTC.",
             _counted([scene.name for scene in uncovered]),
-            _RECENT // 60,
-            format_time(uncovered[0].time),
-            _RECEPTION // 1000,
             sum(is_unknown[scene.rows].sum() for scene in uncovered),
+            format_time(uncovered[0].time),
         )
 
 
@@ -154,6 +173,7 @@ class _Matches(NamedTuple):
     detections: np.ndarray
     ships: np.ndarray  #: positions in ``Tracks.mmsi``
     metres: np.ndarray  #: from where the ship should show
+    is_sure: np.ndarray  #: if not, the report is too old to name the ship or to call it silent
 
 
 def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Matches:
@@ -180,7 +200,8 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
     terms = np.column_stack([np.ones(len(ships)), fixes.velocity]) * shared_errors
     limits = _LIMIT**2 * (own + (terms**2).sum(1))
     other_gains = _length_gains(measured[detections], lengths[ships])
-    other_gains += _NO_SHIP_GAIN * detected["is_no_ship"].to_numpy()[detections]
+    other_gains += _NO_SHIP_GAIN * flags(detected, "is_no_ship", "fixed")[detections]
+    is_possible = (fixes.age < _SILENT) & ~(flags(detected, "fixed")[detections] & (speed > _UNDER_WAY))
 
     chosen = np.zeros(0, int)
     for _ in range(_ROUNDS):
@@ -188,20 +209,25 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
         squares = ((offsets - terms @ shared) ** 2).sum(1)
         variances = own + np.einsum("pi,ij,pj->p", terms, covariance, terms)
         gains = _log_density(squares, variances) - np.log(_DARK_DENSITY) + other_gains
-        chosen = one_to_one(detections, ships, np.where(squares <= limits, gains, 0))
-    return _Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T))
+        chosen = one_to_one(detections, ships, np.where(is_possible & (squares <= limits), gains, 0))
+    is_sure = (fixes.age <= _RECENT) | (fixes.error <= _WELL_PLACED)
+    return _Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T), is_sure[chosen])
 
 
 def _candidates(points: np.ndarray, times: np.ndarray, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ships and the detections of all pairs that may gain anything, and of some more."""
+    """Return the ships and the detections of the pairs that may gain anything: for each ship, the nearest few."""
     ships = np.arange(len(tracks.mmsi))
     first, last = times.min(), times.max()
-    fixes = tracks.at(ships, np.full(len(ships), (first + last) / 2))
+    midway = tracks.at(ships, np.full(len(ships), (first + last) / 2))
+    _, closest = nearest(in_space(midway.lon, midway.lat), points, 1)
+    fixes = tracks.at(ships, times[closest[:, 0]])  # when the radar passed there
     seconds = 6 * _SHARED_SECONDS[False] + (last - first)
     reach = 8 * _SHARED_METRES + seconds * np.hypot(*fixes.velocity.T) + _LIMIT * fixes.error + _SHARED_METRES
     # No ship gains anything from further off than where a dark one is as likely, however old its report.
     reach = reach.clip(max=2 / np.sqrt(np.pi * _DARK_DENSITY) + 10 * (last - first))
-    return pairs_within(in_space(fixes.lon, fixes.lat), points, reach)
+    metres, detections = nearest(in_space(fixes.lon, fixes.lat), points, _MOST_CANDIDATES)
+    is_near = metres <= reach[:, None]
+    return np.nonzero(is_near)[0], detections[is_near]
 
 
 def _shared_error(terms: np.ndarray, offsets: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,56 +10,32 @@ import numpy as np
 
 from sartorch.io.geo.frames import DataFrame, frame_of
 from sartorch.io.labels.records import flags
-from sartorch.survey.coverage import Coverage, close_in_time, places_of
+from sartorch.survey.coverage import Coverage, dates_of
 from sartorch.survey.dark import mark_dark
-from sartorch.survey.pairs import same_objects
+from sartorch.survey.sightings import Sightings
 
 log = logging.getLogger(__name__)
-
-_SAME_PLACE = 100  # metres: a turbine's top is laid over by about so much, to opposite sides in opposite passes
-_SAME_DATE = 3 * 3600  # seconds; near the poles, a place is seen again on the next orbit
 
 
 def relate(targets: DataFrame, scenes: Sequence[Coverage], ais: Sequence[Path]) -> tuple[DataFrame, DataFrame | None]:
     """Return the columns that detections gain, and the ships that reported and were not found, if there is AIS.
 
-    The arguments are those of ``mark_dark``. Its columns come first, and then those of ``mark_fixed``.
-    """
-    fixed = mark_fixed(targets, scenes)  # first, so that a turbine does not take a passing boat's MMSI
-    if not ais:
-        return fixed, None
-    is_no_ship = targets["is_no_ship"] | flags(fixed, "fixed")
-    marks, unseen = mark_dark(targets.assign(is_no_ship=is_no_ship), scenes, ais)
-    return marks.assign(**fixed), unseen
-
-
-def mark_fixed(targets: DataFrame, scenes: Sequence[Coverage]) -> DataFrame:
-    """Return the columns ``dates_seen`` and ``fixed`` for each detection, or no columns unless there are several dates.
-
-    An object, such as a platform or a turbine, is fixed if it was seen on two dates or more, and on over half of those
-    on which its place was searched. Where that is one date alone, it is not known.
+    The arguments are those of ``mark_dark``, and ``targets`` may have an ``mmsi`` that is known already. The columns of
+    ``mark_dark`` come first and then, if there are several dates, those of ``Sightings``.
     """
     _warn_of_undated([scene for scene in scenes if math.isnan(scene.time)])
-    dated = [scene for scene in scenes if not math.isnan(scene.time)]
-    dates = close_in_time(dated, lambda scene: scene.time, _SAME_DATE, _SAME_DATE)
-    if len(dates) < 2:
-        return frame_of({}).reindex(targets.index)
-    ordered = [scene for date in dates for scene in date]
-    rows = np.concatenate([scene.rows for scene in ordered])
-    object_of = np.full(len(targets), -1)
-    object_of[rows] = objects = np.concatenate(same_objects(places_of(targets, ordered), _SAME_PLACE))
-    lon, lat = np.zeros((2, 1 + objects.max(initial=-1)))
-    lon[objects], lat[objects] = targets[["lon", "lat"]].to_numpy()[rows].T
-    seen, searched = np.zeros((2, len(lon)), int)
-    for date in dates:
-        is_seen = np.isin(np.arange(len(lon)), object_of[np.concatenate([scene.rows for scene in date])])
-        is_searched = [area.holds(lon, lat, area.margin) for area in {scene.area for scene in date}]
-        seen += is_seen
-        searched += np.logical_or.reduce([is_seen, *is_searched])
-    is_fixed = ((seen >= 2) & (2 * seen > searched)).astype(object)
-    is_fixed[searched < 2] = None
-    columns = {"dates_seen": seen[objects], "fixed": is_fixed[objects]}
-    return frame_of(columns, {"dates_seen": "Int64", "fixed": "boolean"}).set_axis(rows).reindex(targets.index)
+    dates = dates_of(scenes)
+    sightings = Sightings(targets, dates) if len(dates) > 1 else None
+    gained, unseen = frame_of({}).reindex(targets.index), None
+    if ais:  # told what stays put, so that a turbine does not take a passing boat's MMSI
+        gained, unseen = mark_dark(targets.assign(fixed=sightings.stays_put() if sightings else False), scenes, ais)
+    if sightings:
+        mmsi, known = (each.reindex(columns=["mmsi"])["mmsi"].astype(float) for each in (gained, targets))
+        was_heard = gained.reindex(columns=["dark"])["dark"].notna()
+        gained = gained.assign(**sightings.columns(mmsi.fillna(known).to_numpy(), was_heard.to_numpy()))
+    if ais:
+        gained.loc[targets["is_no_ship"] | flags(gained, "fixed"), "dark"] = False
+    return gained, unseen
 
 
 def summary(targets: DataFrame, unseen_file: Path | None) -> str:
@@ -67,9 +43,8 @@ def summary(targets: DataFrame, unseen_file: Path | None) -> str:
     unseen = targets.attrs["unseen"]
     parts = []
     if unseen is not None:
-        is_dark = flags(targets, "dark") & ~flags(targets, "fixed", "ghost")
         matched = targets["mmsi"].count() if "mmsi" in targets else 0
-        parts += [f"{matched} matched to AIS", f"{is_dark.sum()} dark"]
+        parts += [f"{matched} matched to AIS", f"{flags(targets, 'dark').sum()} dark"]
     if "fixed" in targets and len(targets):
         parts.append(f"{flags(targets, 'fixed').sum()} fixed")
     line = f"{', '.join(parts)}." if parts else ""

@@ -68,16 +68,17 @@ def gather(files: Sequence[Path], passes: Sequence[Nearby]) -> None:
         for each in passes:
             minutes = range(int(each.start - reach) // 60, int(each.stop + reach) // 60 + 1)
             spacings |= dict.fromkeys(minutes, seconds)
+    windows = np.reshape([(each.start - OLDEST, each.stop + OLDEST + 1) for each in passes], (-1, 2))
     for file in files:
         batches = stream_reports(file, lambda time: spacings.get(int(time) // 60, math.inf))
         for batch in track(batches, f"Reading {file.name}"):
-            first, last = batch.time.min(initial=math.inf), batch.time.max(initial=-math.inf)
-            for each in passes:
-                if first <= each.stop + OLDEST and last >= each.start - OLDEST:
-                    each.add(batch)
+            order = np.argsort(batch.time, kind="stable")
+            for each, (first, stop) in zip(passes, np.searchsorted(batch.time[order], windows), strict=True):
+                if stop > first:
+                    each.add(batch.taken(order[first:stop]))
 
 
-_FASTEST = 40.0  # metres a second; two reports that ask for more are of two ships with one MMSI, or one is wrong
+FASTEST = 40.0  #: metres a second; two reports that ask for more are of two ships with one MMSI, or one is wrong
 # How fast a ship strays from its reckoned place, in metres a second: at rest, and as a share of its speed.
 _SWING = 0.1
 _STRAYING = 0.25
@@ -116,7 +117,7 @@ class Tracks:
         since = times - reports.time[before]
         until = reports.time[after] - times
         chord = metres_between(self._place(before), self._place(after)).T
-        is_between = (before != after) & (np.hypot(*chord.T) <= _FASTEST * (since + until) + 100)
+        is_between = (before != after) & (np.hypot(*chord.T) <= FASTEST * (since + until) + 100)
 
         nearest = np.where(np.abs(since) <= np.abs(until), before, after)
         elapsed = times - reports.time[nearest]
@@ -163,7 +164,7 @@ class Tracks:
         earlier, later = (np.where(self._ship[other] == self._ship, other, own) for other in (earlier, later))
         seconds = reports.time[later] - reports.time[earlier]
         made_good = metres_between(self._place(earlier), self._place(later)).T / np.maximum(seconds, 1)[:, None]
-        can_tell = (seconds >= 10) & (np.hypot(*made_good.T) < _FASTEST)
+        can_tell = (seconds >= 10) & (np.hypot(*made_good.T) < FASTEST)
         velocity = np.where(np.isnan(velocity) & can_tell[:, None], made_good, velocity)
 
         without_course = np.nan_to_num(speed, nan=_UNKNOWN_SPEED)

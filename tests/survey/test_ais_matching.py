@@ -217,3 +217,33 @@ def test_a_sicds_geometry_agrees_with_its_projection(real_data):
             _, down = ground_steps(scene.locate, x, y)
         assert (viewing.away * down).sum() / np.hypot(*down) > 0.9
         assert 10 < viewing.incidence < 80
+
+
+@pytest.mark.parametrize(
+    ("places", "expected"),
+    [
+        ([(-87, 0)], None),
+        ([(-30, 0), (-30, 1)], None),
+        ([(-87, north) for north in range(20)], None),  # a port's receiver, far away
+        ([(-140, 0), (140, 20), (140, -20)], None),
+        ([(-15, 0)], True),
+        ([(-40, 0), (-41, 0), (-42, 0)], True),
+        ([(-70, 0), (60, 40), (60, -40)], True),
+    ],
+)
+def test_dark_needs_ships_that_were_heard_near_it_or_around_it(places, expected, tmp_path):
+    reports = [
+        (ship, seconds, at(1000 * east, 1000 * north), 0, 0, 0)
+        for ship, (east, north) in enumerate(places, 1)
+        for seconds in (-600, -60, 300)
+    ]
+    assert answers(matched(tmp_path, [(at(0, 0), 50)], *reports)) == [(None, expected)]
+
+
+@pytest.mark.parametrize(
+    ("minutes", "knots", "expected"),
+    [(115, 10, (None, True)), (115, 0, (None, True)), (45, 10, (None, None)), (45, 0, (5, False))],
+)
+def test_an_old_report_clears_nothing(minutes, knots, expected, tmp_path):
+    old = 5, -60 * minutes, at(0, -60 * minutes * knots * KNOT), knots, 0, 100
+    assert answers(matched(tmp_path, [(at(0, 0), 100)], old, (6, 0, at(9000, 0), 0, 0, 0))) == [expected]
