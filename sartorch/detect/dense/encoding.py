@@ -118,12 +118,12 @@ def input_at(
     return network_input(planes_at(amplitude[rows, columns], levels[rows // block, columns // block], white_level))
 
 
-def cell_statistics(amplitude: Tensor, levels: Tensor, white_level: Tensor) -> Tensor:
+def cell_statistics(amplitude: Tensor, levels: Tensor, white_level: Tensor, block: int = BLOCK) -> Tensor:
     """Return the gate's statistics ``[3, 2, H / 8, W / 8]``: both planes of each cell's maximum, minimum and mean.
 
     They are taken once 2 × 2 pixels have been averaged. ``levels`` are the image's ``block_levels``.
     """
-    rows = halve(in_whole_blocks(amplitude, math.nan)).unflatten(0, [-1, 4])
+    rows = in_whole_blocks(halve(amplitude), math.nan, block // 2).unflatten(0, [-1, 4])
     if known_complete(rows):
         means = _across(rows.sum(1)).sum(0) / 16
         statistics = torch.stack([_across(rows.amax(1)).amax(0), _across(rows.amin(1)).amin(0), means])

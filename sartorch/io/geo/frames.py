@@ -80,10 +80,8 @@ def concatenated(frames: Sequence[DataFrame]) -> DataFrame:
 
 def cells_of(frame: DataFrame) -> dict[str, list[Any]]:
     """Return each attribute column as Python values, with None for an empty cell."""
-    return {
-        str(name): [None if is_empty else value for value, is_empty in zip(column.tolist(), column.isna(), strict=True)]
-        for name, column in without_shapes(frame).items()
-    }
+    frame = without_shapes(frame)
+    return dict(zip(map(str, frame.columns), frame.to_numpy(object, na_value=None).T.tolist(), strict=True))
 
 
 def rows_of(frame: DataFrame) -> list[dict[str, Any]]:
