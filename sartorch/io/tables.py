@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sartorch.errors import InputError
 from sartorch.io.text import peek, read_text, tidy
+from sartorch.io.zones import is_known, utc_offset, without_zone, zone_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +37,7 @@ _PERHAPS_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _PLAINLY_DECIMAL = re.compile(r"-?\d+(?P<mark>[.,])(\d{1,2}|\d{4,})")
 
 _UNIX_TIME = re.compile(r"\d{9,10}(?P<finer>(\d{3}){0,3})(\.\d*)?")
+COMPACT_TIME = r"^((?:19|20)\d\d[01]\d[0-3]\d)[-_ ]?(\d{4}(?:\d\d)?)\b"  #: a date and a clock, as 20240131_055012
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/. ])(\d{1,2})[-/. ](\d{4}|\d\d)(?![\d:])")
 # pandas would complete a lone clock, month or year, and takes "now" for a time.
 _WHOLE_DATE = re.compile(
@@ -52,16 +54,18 @@ class Header(NamedTuple):
     titles: list[str]
 
 
-def read_table(path: Path, required: Sequence[str], aliases: Mapping[str, str] | None = None) -> "pd.DataFrame":
+def read_table(
+    path: Path, required: Sequence[str], aliases: Mapping[str, str] | None = None, encoding: str | None = None
+) -> "pd.DataFrame":
     """Read the rows under the first line that names the ``required`` columns, whatever the delimiter.
 
     Columns are named by ``column_name``, and ``aliases`` maps other such names to the ones wanted. Every cell is text,
     and a blank one is ``""``. The index is each row's line. ``attrs`` holds the ``source`` for messages, the
-    ``titles`` that the header gives each column, and the ``decimal`` mark, which is empty if the cells do not show it.
+    ``header``, its ``titles`` by column, and the ``decimal`` mark, which is empty if the cells do not show it.
     """
     import pandas as pd
 
-    lines = read_text(path).split("\n")
+    lines = read_text(path, encoding).split("\n")
 
     def column_names(cells: list[str]) -> list[str]:
         return [name if name in required else (aliases or {}).get(name, name) for name in map(column_name, cells)]
@@ -84,6 +88,7 @@ def read_table(path: Path, required: Sequence[str], aliases: Mapping[str, str] |
     )
     table.attrs = {
         "source": str(path),
+        "header": header,
         "titles": {name: tidy(header.titles[place]) for name, place in places.items()},
         "decimal": _decimal_mark(chain.from_iterable(rows.values()), header.delimiter),
     }
@@ -112,7 +117,22 @@ def possible_headers(lines: Sequence[str]) -> Iterator[Header]:
 
 def split_line(line: str, delimiter: str) -> list[str]:
     """Split one line of CSV into its cells."""
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return next(csv.reader([without_stray_quotes(line, delimiter)], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def without_stray_quotes(text: str, delimiter: str, may_span_lines: bool = False) -> str:
+    """Remove each quotation mark that opens a cell and is not closed, as it would swallow the rows after it.
+
+    >>> without_stray_quotes('"a, b","ANNA\\n"c",5" shell', ",")
+    '"a, b",ANNA\\n"c",5" shell'
+    """
+    if '"' not in text:
+        return text
+    mark = re.escape(delimiter)
+    inside = '[^"]' if may_span_lines else '[^"\n]'
+    quoted = rf'"(?:{inside}++|"")*+" *(?={mark}|$)'
+    quoted_in_part = rf'"(?:[^"\n]++|"")*+(?<!{mark})"[^{mark}\n]*'  # as "ANNA" II
+    return re.sub(rf'(?<![^{mark}\n])(?:( *(?:{quoted}|{quoted_in_part}))| *"+)', r"\1", text, flags=re.MULTILINE)
 
 
 def column_name(title: str) -> str:
@@ -126,11 +146,18 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
     The csv module splits them, since pandas does not tell a row's line. A quoted cell may span several.
     """
     width = max((place + 1 for place, title in enumerate(header.titles) if column_name(title)), default=0)
-    body = io.StringIO("\n".join(lines[header.line :]))
-    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
+    body = without_stray_quotes("\n".join(lines[header.line :]), header.delimiter, may_span_lines=True)
+    reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True)
+    line = header.line
     try:
         for record in reader:
-            line, cells = header.line + reader.line_num, [_unescaped(tidy(cell)) for cell in record]
+            first, line = line + 1, header.line + reader.line_num
+            if first < line and _look_like_rows(lines[first - 1 : line], header):
+                raise InputError(
+                    f"{path}, lines {first} to {line}: quotation marks make one cell of what seem to be several rows. "
+                    "Remove the marks, or the line breaks in that cell."
+                )
+            cells = [_unescaped(tidy(cell)) for cell in record]
             if any(cells[width:]):
                 raise InputError(
                     f"{path}, line {line}: it has more cells than the header's {width}. "
@@ -140,6 +167,16 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
                 yield line, (cells + [""] * len(header.titles))[: len(header.titles)]
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Check its quotation marks.") from error
+
+
+def _look_like_rows(lines: list[str], header: Header) -> bool:
+    """Return whether most lines after the first have the header's number of cells, and start as the first does."""
+
+    def form(cells: list[str]) -> tuple[int, bool]:
+        return len(cells), bool(re.search(r"[\d.]", cells[0]))  # as a number or a file's name
+
+    first, *others = (form(split_line(line, header.delimiter) or [""]) for line in lines if line)
+    return first[0] == len(header.titles) > 1 and 2 * others.count(first) > len(others)
 
 
 def _decimal_mark(cells: Iterable[str], delimiter: str) -> str:
@@ -173,10 +210,13 @@ def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.
     return _converted(table, column, lambda cell: _parse_number(cell, column, decimal, below))
 
 
-def times(table: "pd.DataFrame", column: str) -> "pd.Series":
-    """Return a column as seconds since 1970, with NaN for a blank cell or a missing column."""
-    day_first = day_comes_first(texts(table, column).unique())
-    return _converted(table, column, lambda cell: parse_time(cell, day_first) if cell else math.nan)
+def times(table: "pd.DataFrame", column: str, title: str = "") -> "pd.Series":
+    """Return a column as seconds since 1970, with NaN for a blank cell or a missing column.
+
+    The column's ``title`` in the file may state a zone, or the order of the day and the month.
+    """
+    day_first, zone = day_comes_first(texts(table, column).unique(), title), zone_in(title)
+    return _converted(table, column, lambda cell: parse_time(cell, day_first, zone) if cell else math.nan)
 
 
 def _converted(table: "pd.DataFrame", column: str, convert: Callable[[str], float]) -> "pd.Series":
@@ -211,15 +251,17 @@ def _parse_number(cell: str, column: str, decimal: str, below: float) -> float:
     return value
 
 
-def parse_time(text: str, day_first: bool | None = None) -> float:
+def parse_time(text: str, day_first: bool | None = None, zone: str = "") -> float:
     """Convert ISO 8601, Unix time in seconds or finer, or a date as spreadsheets show it, to seconds since 1970.
 
-    A time without a zone is in UTC. ``day_first`` settles ``01/02/2024``; without it, such a date is refused.
+    A time of day without a zone of its own is in ``zone``, or else in UTC. ``day_first`` settles ``01/02/2024``;
+    without it, such a date is refused.
 
     >>> parse_time("1970-01-02T01:00:00+01:00"), parse_time("2/1/1970 12:00:30 AM", day_first=True)
     (86400.0, 86430.0)
     """
     plain = re.sub("UTC|GMT", "", text.upper()).strip()  # pandas reads UTC+2 as POSIX does, with the opposite sign
+    plain = re.sub(COMPACT_TIME, r"\1T\2", plain)
     if unix := _UNIX_TIME.fullmatch(plain):
         return float(plain) / 10 ** len(unix["finer"])
     if date := _YEAR_LAST.match(plain):  # pandas takes `dayfirst` for a hint, and overrules it in silence
@@ -231,14 +273,32 @@ def parse_time(text: str, day_first: bool | None = None) -> float:
     if _WHOLE_DATE.match(plain):
         import pandas as pd
 
-        with suppress(ValueError, OverflowError):
-            return float(pd.Timestamp(plain).timestamp())
+        try:
+            stamp = pd.Timestamp(plain)
+            seconds = float(stamp.timestamp())
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"{text!r} is not a time. {_HOW_TO_WRITE}") from error
+        is_local = stamp.tzinfo is None and has_clock(text) and not re.search("UTC|GMT", text.upper())
+        return seconds - utc_offset(zone, seconds) if is_local else seconds
     raise InputError(f"{text!r} is not a time. {_HOW_TO_WRITE}")
+
+
+def time_column(titles: Sequence[str], names: Sequence[str]) -> int | None:
+    """Return the index of the column that has one of these names, with or without a zone; None if none has.
+
+    One whose title states a known zone is preferred, and then the first of the names. A mere ``date`` comes last.
+    """
+    ranks = {}
+    for place, title in enumerate(titles):
+        if (name := column_name(without_zone(title))) in names:
+            zone = zone_in(title)
+            ranks[place] = name == "date", bool(zone) and not is_known(zone), not zone, names.index(name)
+    return min(ranks, key=ranks.__getitem__, default=None)
 
 
 def has_clock(text: str) -> bool:
     """Return whether a time is more than a date."""
-    return ":" in text or bool(re.search(r"\dT\d|\d{9}", text))
+    return ":" in text or bool(re.search(r"\dT\d|\d{9}|\d{8}[-_ ]\d{4}", text))
 
 
 def is_ambiguous(text: str) -> bool:
@@ -246,13 +306,14 @@ def is_ambiguous(text: str) -> bool:
     return bool(re.match(r"\s*\d{1,2}[-/]\d{1,2}[-/]\d", text))
 
 
-def day_comes_first(dates: Iterable[str]) -> bool | None:
-    """Return whether these dates put the day first, as a number over 12 in any of them shows; None if none does."""
+def day_comes_first(dates: Iterable[str], title: str = "") -> bool | None:
+    """Return whether dates put the day first, as a number over 12 or a title's ``dd/mm/yyyy`` shows; else None."""
     for text in filter(is_ambiguous, dates):
         first, second = map(int, re.findall(r"\d+", text)[:2])
         if max(first, second) > 12:
             return first > 12
-    return None
+    order = re.search(r"(dd[-/]mm|mm[-/]dd)[-/]yy", title.lower())
+    return order[1].startswith("dd") if order else None
 
 
 def format_time(seconds: float) -> str:
@@ -271,7 +332,7 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(header)
     for row in rows:
-        writer.writerow([_escaped(value) for value in row])
+        writer.writerow([escaped(value) for value in row])
     return out.getvalue().encode("utf-8", "surrogateescape")
 
 
@@ -281,7 +342,7 @@ def format_frame(frame: "pd.DataFrame") -> bytes:
     return format_table(list(frame.columns), cells.itertuples(index=False, name=None))
 
 
-def _escaped(value: Any) -> Any:
+def escaped(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection)."""
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
@@ -289,7 +350,7 @@ def _escaped(value: Any) -> Any:
 
 
 def _unescaped(cell: str) -> str:
-    """Remove the apostrophe that ``_escaped`` adds."""
+    """Remove the apostrophe that ``escaped`` adds."""
     if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS):
         return cell[1:]
     return cell

@@ -45,17 +45,45 @@ def code_page(encoding: str | None) -> Iterator[None]:
         _stated.reset(token)
 
 
-def read_text(path: Path, declared: str | None = None) -> str:
-    """Return a file's text with ``\\n`` line ends. ``declared`` is an encoding that the file names for itself."""
+def read_text(path: Path, encoding: str | None = None, declared: str | None = None) -> str:
+    """Return a file's text with ``\\n`` line ends. ``encoding`` is the user's, and ``declared`` the file's own."""
     data = read_limited(path)
-    encoding = _stated.get() or declared or json.detect_encoding(data)
+    encoding = encoding or _stated.get()
+    used = encoding_of(data, encoding or declared)
     try:
-        return _plain(data.decode(encoding))
-    except (UnicodeError, LookupError) as error:
+        text = data.decode(used)
+    except LookupError as error:
         raise InputError(
-            f"Cannot read {path}: it is not valid {encoding}. Save it as UTF-8, or name its encoding with --encoding "
-            "(data.encoding in training), such as cp1252 or gbk."
+            f"Cannot read {path}: the encoding {used!r} is unknown. Give one such as cp1252, gbk, cp932 or cp1251."
         ) from error
+    except UnicodeError as error:
+        raise InputError(
+            f"Cannot read {path}: it is not valid {used}. Save it as UTF-8, or name its encoding with --encoding "
+            "(data.encoding in training), such as cp1252 or gbk. That holds for all the files that are read."
+        ) from error
+    if used == encoding and not data.isascii() and _is_other_text(data, text):
+        raise InputError(
+            f"Cannot read {path} as {encoding}: it is valid UTF-8 too, and would be garbled if it is that. Save this "
+            "file as UTF-8 with a byte-order mark, or save them all as UTF-8 and name no encoding."
+        )
+    return _plain(text)
+
+
+def encoding_of(data: bytes, stated: str | None = None) -> str:
+    """Return the encoding in which bytes are read. A byte-order mark overrules the one that is stated."""
+    marked = json.detect_encoding(data)
+    return stated if stated and marked == "utf-8" else marked
+
+
+def _is_other_text(data: bytes, text: str) -> bool:
+    """Return whether bytes are valid UTF-8, and then not this text."""
+    other = data.decode("utf-8", "ignore")
+    return other != text and other.encode() == data
+
+
+def skim(path: Path) -> str:
+    """Return a file's whole text, to recognise its kind by. What is not Unicode is replaced."""
+    return decode_start(read_limited(path))
 
 
 def peek(path: Path) -> str:

@@ -77,11 +77,11 @@ def as_layer(given: Any, name: str) -> DataFrame:
         return with_checked_crs(layer, Path(name))
 
 
-def as_table(given: Any) -> DataFrame:
+def as_table(given: Any, encoding: str | None = None) -> DataFrame:
     """Return targets as ``read_frame`` does: from a file, a labelled folder, a frame, shapes, or an array in pixels."""
     if isinstance(given, str | os.PathLike):
         path = as_path(given)
-        return _boxes_in(path) if path.is_dir() else read_frame(path)
+        return _boxes_in(path, encoding) if path.is_dir() else read_frame(path, encoding)
     name = f"the {type(given).__name__}"
     if is_table(given) and not has_shapes(given):
         return from_layers([given], name)
@@ -96,10 +96,10 @@ def as_table(given: Any) -> DataFrame:
     return from_layers([frame_of(columns)], name)
 
 
-def _boxes_in(root: Path) -> DataFrame:
+def _boxes_in(root: Path, encoding: str | None) -> DataFrame:
     """Return the boxes of a labelled folder, in any of the formats of labels."""
     rows: list[tuple[Any, ...]] = []
-    for scene in read_scenes(root):
+    for scene in read_scenes(root, encoding=encoding):
         rows.append((str(scene.file), *[None] * 6))  # which lists it, even if it is empty
         for labels, is_ignored in ((scene.targets, False), (scene.ignored, True)):
             boxes = zip(labels.boxes.tolist(), labels.names, strict=True)

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from sartorch import InputError
+from sartorch.io.labels.records import read_frame, targets_in
 from sartorch.io.tables import format_frame, numbers, parse_time, read_table, texts, times
-from sartorch.io.text import code_page, parse_xml, read_text
+from sartorch.io.text import parse_xml, read_text
 
 UNIX = int(datetime(2023, 2, 1, 10, 5, 7, tzinfo=UTC).timestamp())
 CLEAN = "Name,Version,MMSI,Length (m)\nNA,1.10,002000001,120.5\nSØ,2,3,\n"
@@ -42,8 +43,18 @@ def test_a_code_page_is_stated_or_refused(encoding, name, tmp_path):
     (tmp_path / "a.txt").write_bytes(name.encode(encoding))
     with pytest.raises(InputError, match=r"a\.txt.*--encoding"):
         read_text(tmp_path / "a.txt")
-    with code_page(encoding):
-        assert read_text(tmp_path / "a.txt") == name
+    assert read_text(tmp_path / "a.txt", encoding) == name
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "gbk", "cp1251"])
+def test_a_stated_code_page_garbles_no_unicode_file(encoding, tmp_path):
+    for own in ("utf-8-sig", "utf-16"):
+        (tmp_path / "a.txt").write_text("Fähre", own)
+        assert read_text(tmp_path / "a.txt", encoding) == "Fähre"
+    (tmp_path / "a.txt").write_text("Fähre", "utf-8")
+    assert read_text(tmp_path / "a.txt", "UTF8") == "Fähre"
+    with pytest.raises(InputError, match=r"a\.txt.*valid UTF-8"):
+        read_text(tmp_path / "a.txt", encoding)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +63,8 @@ def test_a_code_page_is_stated_or_refused(encoding, name, tmp_path):
         ('Title\nname,x\n"two\nlines",1\n\nb,many', "line 6: x is 'many'"),
         ("name;x\na;1.234", "line 2: x is '1.234', which may be thousands"),
         ("name,x\na,1,5", "line 2: it has more cells"),
+        ('name,x\n"a,1\nb,2\nc",3', "lines 2 to 4: quotation marks"),
+        ('x,name\n1,"\n2,"', "lines 2 to 3: quotation marks"),
         ("name,x,X\na,1,5", "the column x twice"),
         ("name,y\na,1", "needs a header with the columns name, x"),
     ],
@@ -59,6 +72,63 @@ def test_a_code_page_is_stated_or_refused(encoding, name, tmp_path):
 def test_a_fault_is_named_with_its_line(content, message, tmp_path):
     with pytest.raises(InputError, match=message):
         numbers(read(tmp_path, content, "name", "x"), "x")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        '1,"A\n2,B\n3,C',
+        '1,"A\n2,"B\n3,"C',
+        '"1,A\n2,B\n3,"C"',
+        '"1","A\n"2","B"\n"3","C"',
+        '1,A\n"2,"B\n3,C',
+    ],
+)
+def test_a_stray_quote_swallows_no_row(rows, tmp_path):
+    table = read(tmp_path, f"x,name\n{rows}\n", "x")
+    assert table.to_numpy().tolist() == [["1", "A"], ["2", "B"], ["3", "C"]]
+
+
+def test_quotes_that_belong_to_a_cell_are_kept(tmp_path):
+    table = read(tmp_path, 'x,name\n1,"a, ""b"",""\nc, d"\n2,5" shell\n3,""\n', "x")
+    assert table["name"].tolist() == ['a, "b","\nc, d', '5" shell', ""]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Time (UTC+1)", "2023-02-01 11:05:07"),
+        ("time_GMT-03:30", "2023-02-01 06:35:07"),
+        ("Timestamp [+0800]", "20230201_180507"),
+        ("Time (CET)", "2023-02-01 11:05:07"),
+        ("time_jst", "2023-02-01 19:05:07"),
+        ("Time (America/New_York)", "2023-02-01 05:05:07"),
+        ("Time (UTC+1)", "2023-02-01T10:05:07Z"),
+        ("Time (local)", "2023-02-01T11:05:07+01:00"),
+        ("Time (mm/dd/yyyy)", "02/01/2023 10:05:07"),
+        ("time,TimestampUTC", "2023-02-01 11:05:07,2023-02-01 10:05:07"),
+        ("datetime,Local time", "2023-02-01 10:05:07,2023-02-01 11:05:07"),
+    ],
+)
+def test_a_title_may_state_the_zone(header, cells, tmp_path):
+    (tmp_path / "a.csv").write_text(f"lon,lat,{header}\n1,2,{cells}")
+    assert targets_in(read_frame(tmp_path / "a.csv"))["seconds"].tolist() == [UNIX]
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [
+        ("time_local", "2023-02-01 11:05"),
+        ("Time (CST)", "2023-02-01 11:05"),
+        ("Time (Beijing time)", "2023-02-01 11:05"),
+        ("Time (CET)", "2023-07-01 11:05"),  # which may or may not mean summer time
+        ("Time (Europe/Oslo)", "2023-10-29 02:30"),  # which came twice
+    ],
+)
+def test_a_zone_in_doubt_is_refused(title, cell, tmp_path):
+    (tmp_path / "a.csv").write_text(f"lon,lat,{title}\n1,2,{cell}")
+    with pytest.raises(InputError, match=r"line 2.*UTC\+1"):
+        targets_in(read_frame(tmp_path / "a.csv"))
 
 
 def test_a_frame_is_written_without_formulas():
@@ -70,6 +140,8 @@ def test_a_frame_is_written_without_formulas():
     "text",
     [
         "20230201T100507",
+        "20230201_100507",
+        "20230201100507",
         "2023/02/01 10:05:07+00",
         "01.02.2023 10:05:07",
         "1-Feb-23 10:05:07 AM",

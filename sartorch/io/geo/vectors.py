@@ -30,7 +30,7 @@ def holds_vectors(path: Path) -> bool:
     return path.suffix.lower() in VECTOR_SUFFIXES
 
 
-def read_vectors(path: Path, attributes: bool = True) -> dict[str, DataFrame]:
+def read_vectors(path: Path, attributes: bool = True, encoding: str | None = None) -> dict[str, DataFrame]:
     """Read each layer that has shapes as a ``GeoDataFrame`` in its own CRS, by the layer's name.
 
     The attributes stay Python values. Without ``attributes``, a large file is read sooner.
@@ -43,7 +43,7 @@ def read_vectors(path: Path, attributes: bool = True) -> dict[str, DataFrame]:
         elif path.suffix.lower() == ".zip":
             layers = dict(_through_ogr(_zipped_shapefile(path), attributes))
         else:  # never through OGR, which would follow a link in the text
-            layers = {path.stem: _read_geojson(path)}
+            layers = {path.stem: _read_geojson(path, encoding)}
         if not layers:
             raise InputError("it holds no layer of shapes. Give one with points or polygons.")
         return {name: with_checked_crs(layer, path) for name, layer in layers.items()}
@@ -96,11 +96,11 @@ def _zipped_shapefile(path: Path) -> str:
     raise InputError("it is a zip, but not of one shapefile. Unpack it, and give the file itself.")
 
 
-def _read_geojson(path: Path) -> DataFrame:
+def _read_geojson(path: Path, encoding: str | None) -> DataFrame:
     """Read GeoJSON. People edit these files, so a fault is reported as theirs to correct, and not as damage."""
     from shapely.errors import ShapelyError
 
-    text = read_text(path)
+    text = read_text(path, encoding)
     try:
         return _from_geojson(json.loads(text))
     except InputError:

@@ -37,9 +37,11 @@ _LABEL_COLUMN = {"label": ("label", "class", "classname", "labelname", "category
 _OF_OTHER_TABLES = {"": ("score", "confidence", "conf", "x3")}  # a detector's answers, or polygons
 
 
-def read_boxes_csv(path: Path, aliases: dict[str, str] = _BOX_ALIASES) -> dict[str, Labels]:
+def read_boxes_csv(
+    path: Path, aliases: dict[str, str] = _BOX_ALIASES, encoding: str | None = None
+) -> dict[str, Labels]:
     """Read the labels of each image in a table of boxes. A row without coordinates lists an image that has none."""
-    table = read_table(path, ["image", *CORNERS], aliases)
+    table = read_table(path, ["image", *CORNERS], aliases, encoding)
     images = texts(table, "image", required=True)
     corners = _number_columns(table, CORNERS)
     is_box = ~np.isnan(corners).all(1)
@@ -67,10 +69,10 @@ def is_boxes_csv(file: Path) -> bool:
     return file.name.lower() == "boxes.csv"
 
 
-def from_boxes_csv(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_boxes_csv(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the images that each ``boxes.csv`` lists."""
     for file in filter(is_boxes_csv, files):
-        for name, labels in read_boxes_csv(file).items():
+        for name, labels in read_boxes_csv(file, encoding=encoding).items():
             yield Labelled(images.require(name, file), labels, file)
 
 
@@ -81,11 +83,11 @@ def box_table_aliases(file: Path) -> dict[str, str] | None:
     return find_columns(file, _BOX_COLUMNS | _LABEL_COLUMN) or find_columns(file, _BOX_COLUMNS)
 
 
-def from_other_tables(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_other_tables(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the images that box tables of any name list."""
     for file in files:
         if file.suffix.lower() in TABLE_SUFFIXES and (aliases := box_table_aliases(file)):
-            for name, labels in read_boxes_csv(file, aliases).items():
+            for name, labels in read_boxes_csv(file, aliases, encoding).items():
                 yield Labelled(images.require(name, file), labels, file)
 
 
@@ -110,9 +112,9 @@ def holds_points(path: Path) -> bool:
     return path.name.lower() == "points.csv" or bool(_XVIEW3_COLUMN.search(peek(path)))
 
 
-def read_points(path: Path) -> dict[str, Labels]:
+def read_points(path: Path, encoding: str | None = None) -> dict[str, Labels]:
     """Read a table of points by image or scene. Each gets its own bounds, or a square as long as the vessel."""
-    table = read_table(path, ["image", "x", "y"], _POINT_ALIASES)
+    table = read_table(path, ["image", "x", "y"], _POINT_ALIASES, encoding)
     images = texts(table, "image", required=True)
     points = _number_columns(table, ["x", "y"])
     if len(lines := table.index[np.isnan(points).any(1)]):
@@ -131,7 +133,7 @@ def read_points(path: Path) -> dict[str, Labels]:
     return {image: Labels(own) for image, own in shapes.items()}
 
 
-def from_points(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_points(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the images that tables of points list.
 
     xView3 names a scene's folder, and lists far more scenes than most people download.
@@ -142,7 +144,7 @@ def from_points(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
             in_folder[image.parent.name.casefold()].append(image)
     for file in filter(holds_points, with_suffix(files, ".csv")):
         absent = []
-        for name, labels in read_points(file).items():
+        for name, labels in read_points(file, encoding).items():
             if found := images.find(name, file) or next(iter(in_folder.get(name.casefold(), [])), None):
                 yield Labelled(found, labels, file)
             else:

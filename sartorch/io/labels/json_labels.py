@@ -27,16 +27,20 @@ from sartorch.io.labels.shapes import (
     stated_size,
     with_polygon,
 )
-from sartorch.io.text import read_text, tidy
+from sartorch.io.text import read_text, skim, tidy
 
 log = logging.getLogger(__name__)
 
 
-def read_coco(path: Path) -> dict[str, Labelled] | None:
-    """Read a COCO file by the names of its images. Return None for any other JSON."""
-    text = read_text(path)
-    if ('"images"' not in text and '"annotations"' not in text) or read_labelme(path) is not None:
-        return None
+def is_coco(path: Path) -> bool:
+    """Return whether JSON has COCO's keys, and not LabelMe's."""
+    text = skim(path)
+    return ('"images"' in text or '"annotations"' in text) and '"shapes"' not in text
+
+
+def read_coco(path: Path, encoding: str | None = None) -> dict[str, Labelled]:
+    """Read a COCO file by the names of its images."""
+    text = read_text(path, encoding)
     with _faults_in(path, "COCO label file"):
         content = json.loads(text)
         files = {str(image["id"]): tidy(image["file_name"]) for image in content["images"]}
@@ -85,21 +89,24 @@ def _points(polygons: list[list[float]]) -> list[float]:
     return [float(value) for polygon in polygons for value in polygon]
 
 
-def from_coco(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_coco(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the images that the COCO files list."""
-    for file in with_suffix(files, ".json"):
-        for name, entry in (read_coco(file) or {}).items():
+    for file in filter(is_coco, with_suffix(files, ".json")):
+        for name, entry in read_coco(file, encoding).items():
             yield entry._replace(image=images.require(name, file))
 
 
 _IGNORED_LABEL = "__ignore__"  # LabelMe's own convention
 
 
-def read_labelme(path: Path) -> Labelled | None:
-    """Read a LabelMe file, with the image named as it is there. Return None for any other JSON."""
-    text = read_text(path)
-    if '"shapes"' not in text:
-        return None
+def is_labelme(path: Path) -> bool:
+    """Return whether JSON has LabelMe's key."""
+    return '"shapes"' in skim(path)
+
+
+def read_labelme(path: Path, encoding: str | None = None) -> Labelled:
+    """Read a LabelMe file, with the image named as it is there."""
+    text = read_text(path, encoding)
     with _faults_in(path, "LabelMe file"):
         content = json.loads(text)
         size = stated_size(content.get("imageHeight"), content.get("imageWidth"))
@@ -124,9 +131,10 @@ def _labelme_shape(shape: dict[str, Any]) -> Shape:
     return box._replace(is_ignored=label == _IGNORED_LABEL or is_set(flags.get("difficult")))
 
 
-def from_labelme(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_labelme(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the image of each LabelMe file, with its polygons, rectangles, circles and points."""
-    yield from matched(filter(None, map(read_labelme, with_suffix(files, ".json"))), images)
+    own = filter(is_labelme, with_suffix(files, ".json"))
+    yield from matched((read_labelme(file, encoding) for file in own), images)
 
 
 @contextmanager

@@ -60,13 +60,13 @@ def holds_labels(file: Path) -> bool:
     return "json" not in file.suffix.lower() or bool(re.search(r'"type"\s*:\s*"Feature(Collection)?"', peek(file)))
 
 
-def from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_layers(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield each scene that a layer is for, with the layer's shapes in its pixels."""
     layers = [file for file in files if file.suffix.lower() in SUFFIXES and holds_labels(file)]
     footprint_of = cache(_footprint)
     labelling: dict[Path, list[Path]] = {}  # the layers that have shapes in each scene
     for file in layers:
-        targets = _targets_in(file)
+        targets = _targets_in(file, encoding)
         if targets is None:
             continue
         own = images.find(file.name, file)
@@ -83,11 +83,11 @@ def from_layers(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
     _warn_of_coverage(labelling)
 
 
-def _targets_in(file: Path) -> DataFrame | None:
+def _targets_in(file: Path, encoding: str | None) -> DataFrame | None:
     """Read a layer's points and polygons, a row for each and all with a label. Return None if it is of other things."""
     import shapely
 
-    layer = read_targets(file)
+    layer = read_targets(file, encoding)
     parts = [(row, part) for row, shape in enumerate(shapes_of(layer)) if shape is not None for part in _parts(shape)]
     kept = [(row, part) for row, part in parts if shapely.get_dimensions(part) != 1]
     shapes = np.array([part for _, part in kept], object)

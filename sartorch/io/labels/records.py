@@ -22,7 +22,7 @@ from sartorch.io.geo.frames import (
 )
 from sartorch.io.geo.vectors import holds_vectors, read_vectors
 from sartorch.io.labels.shapes import CORNERS, is_set
-from sartorch.io.tables import column_name, find_columns, has_clock, numbers, read_table, texts, times
+from sartorch.io.tables import column_name, find_columns, has_clock, numbers, read_table, texts, time_column, times
 from sartorch.io.text import tidy
 
 #: What each column may be called, as ``column_name`` spells it. The first name that a file has counts.
@@ -43,7 +43,7 @@ _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
 _DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})?([.,]\d*)?([eE][-+]?\d{1,2})?")
 
 
-def read_frame(path: Path) -> DataFrame:
+def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
     """Read a CSV with ``lon,lat``, ``x,y`` or a box's corners; or GeoJSON, a shapefile or a GeoPackage in any CRS.
 
     The columns keep the file's own titles. A CSV gives text, as ``read_table`` does, and a layer a ``GeoDataFrame``.
@@ -51,9 +51,9 @@ def read_frame(path: Path) -> DataFrame:
     if path.suffix.lower() == ".kml":
         raise InputError(f"Cannot read {path}: KML is only written. Give a .csv, .geojson, .gpkg or .shp.")
     if holds_vectors(path):
-        return from_layers(_layers_of_targets(read_vectors(path), path), str(path))
+        return from_layers(_layers_of_targets(read_vectors(path, encoding=encoding), path), str(path))
     found = (find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
-    table = read_table(path, list(next(filter(None, found), _PLACES[0])))
+    table = read_table(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
     return table.rename(columns=table.attrs["titles"])
 
 
@@ -69,9 +69,9 @@ def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
     return frame
 
 
-def read_targets(path: Path) -> DataFrame:
+def read_targets(path: Path, encoding: str | None = None) -> DataFrame:
     """Read a layer of labels as ``targets_in`` does, with its own ``x``, ``y``, ``stated_lon`` and ``stated_lat``."""
-    frame = read_frame(path)
+    frame = read_frame(path, encoding)
     table = by_keys(frame)
     stated = {"x": "x", "y": "y", "stated_lon": "lon", "stated_lat": "lat"}
     return targets_in(frame).assign(**{name: numbers(table, key).to_numpy() for name, key in stated.items()})
@@ -81,9 +81,21 @@ def by_keys(frame: DataFrame) -> DataFrame:
     """Return the attributes under the keys of ``NAMES``, and the other columns as ``column_name`` spells them."""
     table = without_shapes(frame)
     names = [column_name(str(title)) for title in table.columns]
+    if time := _time_title(table):  # of several, such as a local time and one in UTC
+        names = [
+            "time" if str(title) == time else "" if name == "time" else name
+            for title, name in zip(table, names, strict=True)
+        ]
     chosen = {next((name for name in aliases if name in names), key): key for key, aliases in NAMES.items()}
     table = table.set_axis([chosen.get(name, name) for name in names], axis="columns")
     return table.loc[:, ~table.columns.duplicated(keep="last")]
+
+
+def _time_title(frame: DataFrame) -> str:
+    """Return the title of the column that gives the time, or an empty string if none does."""
+    titles = list(map(str, frame.columns))
+    place = time_column(titles, NAMES["time"])
+    return "" if place is None else titles[place]
 
 
 def targets_in(frame: DataFrame) -> DataFrame:
@@ -104,7 +116,7 @@ def targets_in(frame: DataFrame) -> DataFrame:
         lon=lon,
         lat=lat,
         length_m=length_m.to_numpy(),
-        seconds=times(table, "time").to_numpy(),
+        seconds=times(table, "time", _time_title(frame)).to_numpy(),
         has_clock=np.array([has_clock(time) for time in words["time"]], bool),
         ignored=flags(table, "ignore", "ignored", "difficult", "iscrowd") | is_doubtful,
     )

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sartorch.errors import InputError
 from sartorch.io.labels.names import IMAGE_COLUMNS, ImageIndex, split_in_words, split_name
 from sartorch.io.tables import TABLE_SUFFIXES, find_columns, read_table, row_error, texts
-from sartorch.io.text import parse_yaml, peek, read_text, tidy
+from sartorch.io.text import parse_yaml, peek, read_text, skim, tidy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,16 +33,16 @@ class Listed(NamedTuple):
     label: str = ""  #: what follows its name on the line
 
 
-def read_split_lists(files: list[Path], images: ImageIndex) -> list[Listed]:
+def read_split_lists(files: list[Path], images: ImageIndex, encoding: str | None = None) -> list[Listed]:
     """Read the first kind of list that names any image. Where one is listed twice, the later entry counts."""
     lists = [file for file in files if file.suffix.lower() == ".txt" and not images.find(file.name, file)]
-    listed = _in_texts(lists, images, first_word=True) or _in_texts(lists, images, first_word=False)
+    listed = _in_texts(lists, images, encoding, first_word=True) or _in_texts(lists, images, encoding, first_word=False)
     for file in files:
         if not listed and file.suffix.lower() in TABLE_SUFFIXES:
-            listed = list(_in_table(file, images))
+            listed = list(_in_table(file, images, encoding))
         elif not listed and file.suffix.lower() == ".json":
-            listed = list(_in_json(file, images))
-    listed = _as_described(files, images) or listed
+            listed = list(_in_json(file, images, encoding))
+    listed = _as_described(files, images, encoding) or listed
     trained, tested = ({each.image for each in listed if each.split == side} for side in ("train", "test"))
     if both := sorted(trained & tested):
         log.warning(
@@ -51,7 +51,7 @@ def read_split_lists(files: list[Path], images: ImageIndex) -> list[Listed]:
     return listed
 
 
-def _in_texts(files: list[Path], images: ImageIndex, first_word: bool) -> list[Listed]:
+def _in_texts(files: list[Path], images: ImageIndex, encoding: str | None, first_word: bool) -> list[Listed]:
     """Read lists that the ``first_word`` names, as ``test_inshore.txt``, or a later one, as ``autosplit_train.txt``."""
     listed: list[Listed] = []
     for file in sorted(files, key=lambda file: _TRAIN_AND_VAL not in file.stem.lower()):  # its parts overrule it
@@ -59,12 +59,12 @@ def _in_texts(files: list[Path], images: ImageIndex, first_word: bool) -> list[L
         side, _, subset = name.partition("_")
         split = split_name(side) if first_word else split_in_words([re.sub(r"list|files|\d+", "_", name)])
         if split:
-            listed += _lines(file, split, images, subset if first_word and split == "test" else "")
+            listed += _lines(file, split, images, encoding, subset if first_word and split == "test" else "")
     return listed
 
 
-def _lines(file: Path, split: str, images: ImageIndex, subset: str = "") -> Iterator[Listed]:
-    lines = [line for line in map(tidy, read_text(file).split("\n")) if line and not line.startswith("#")]
+def _lines(file: Path, split: str, images: ImageIndex, encoding: str | None, subset: str = "") -> Iterator[Listed]:
+    lines = [line for line in map(tidy, read_text(file, encoding).split("\n")) if line and not line.startswith("#")]
     absent = []
     for line in lines:
         parts = _AFTER_THE_NAME.fullmatch(line)
@@ -78,11 +78,11 @@ def _lines(file: Path, split: str, images: ImageIndex, subset: str = "") -> Iter
         log.warning("%s: skipped %d lines whose image is not there, such as %s.", file, len(absent), absent[0][:80])
 
 
-def _in_table(file: Path, images: ImageIndex) -> Iterator[Listed]:
+def _in_table(file: Path, images: ImageIndex, encoding: str | None) -> Iterator[Listed]:
     aliases = find_columns(file, {"image": IMAGE_COLUMNS, "split": ("split", "set", "subset", "partition")})
     if not aliases:
         return
-    table = read_table(file, ["image", "split"], aliases)
+    table = read_table(file, ["image", "split"], aliases, encoding)
     if any(map(split_name, table["split"])):
         found = table["image"].map(lambda name: images.find(name, file)).dropna()
         for image, split in zip(found, splits_in(table.loc[found.index]), strict=True):
@@ -99,26 +99,26 @@ def splits_in(table: "pd.DataFrame") -> "pd.Series":
     return splits
 
 
-def _in_json(file: Path, images: ImageIndex) -> Iterator[Listed]:
+def _in_json(file: Path, images: ImageIndex, encoding: str | None) -> Iterator[Listed]:
     """Read JSON of the form ``{"train": [names], "test": [names]}``."""
     if not re.match(r'\s*\{\s*"(train|val|test)\w*"\s*:\s*\[', peek(file), re.IGNORECASE):
         return
     with suppress(json.JSONDecodeError, RecursionError):  # it is then named as not read
-        for key, names in json.loads(read_text(file)).items():
+        for key, names in json.loads(read_text(file, encoding)).items():
             for name in names if split_name(key) and isinstance(names, list) else []:
                 if isinstance(name, str | int) and (image := images.find(str(name), file)):
                     yield Listed(image, split_name(key), file)
 
 
-def _as_described(files: list[Path], images: ImageIndex) -> list[Listed]:
+def _as_described(files: list[Path], images: ImageIndex, encoding: str | None) -> list[Listed]:
     """Read the splits of the first YAML that has a training set and another set that differs from it."""
     for file in files:
         listed: list[Listed] = []
-        for split, place in _described_splits(file):
+        for split, place in _described_splits(file, encoding):
             if place.is_dir():
                 listed += [Listed(image, split, file) for image in images.files if place in image.parents]
             else:
-                listed += _lines(place, split, images)
+                listed += _lines(place, split, images, encoding)
         trained = {each.image for each in listed if each.split == "train"}
         others = [each for each in listed if each.image not in trained]
         if trained and others:
@@ -130,17 +130,17 @@ YAML_SUFFIXES = (".yaml", ".yml")
 _OWN_KEY = re.compile(r"^(names|train|kpt_shape)[ \t]*:", re.MULTILINE)
 
 
-def read_data_yaml(file: Path) -> dict[Any, Any]:
+def read_data_yaml(file: Path, encoding: str | None = None) -> dict[Any, Any]:
     """Return the content of a YOLO data set's YAML, or an empty dict for any other file."""
-    if file.suffix.lower() not in YAML_SUFFIXES or not _OWN_KEY.search(text := read_text(file)):
+    if file.suffix.lower() not in YAML_SUFFIXES or not _OWN_KEY.search(skim(file)):
         return {}
-    content = parse_yaml(text, file)
+    content = parse_yaml(read_text(file, encoding), file)
     return content if isinstance(content, dict) else {}
 
 
-def class_names(file: Path) -> list[str]:
+def class_names(file: Path, encoding: str | None = None) -> list[str]:
     """Return the class names in a YOLO data set's YAML, in the order of their numbers."""
-    names = read_data_yaml(file).get("names", [])  # a list, or a mapping from class numbers
+    names = read_data_yaml(file, encoding).get("names", [])  # a list, or a mapping from class numbers
     try:
         return [str(index if names[index] is None else names[index]) for index in range(len(names))]
     except (LookupError, TypeError) as error:
@@ -149,13 +149,14 @@ def class_names(file: Path) -> list[str]:
 
 def described_folder(file: Path) -> Path:
     """Return the folder of a YOLO data set: the YAML's ``path`` if that exists, and else the YAML's own folder."""
-    named = file.parent / str(read_data_yaml(file).get("path") or "")
+    content = parse_yaml(skim(file), file)  # the class names may be in any encoding
+    named = file.parent / str(content.get("path") or "" if isinstance(content, dict) else "")
     return Path(os.path.normpath(named)) if os.path.isdir(named) else file.parent  # noqa: PTH112 - it never raises
 
 
-def _described_splits(file: Path) -> list[tuple[str, Path]]:
+def _described_splits(file: Path, encoding: str | None) -> list[tuple[str, Path]]:
     """Return each folder or list that a YAML names, with its split. Those of the test set come last."""
-    content = read_data_yaml(file)
+    content = read_data_yaml(file, encoding)
     places = []
     for key in ("train", "val", "valid", "test"):
         named = content.get(key)

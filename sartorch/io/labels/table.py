@@ -20,10 +20,8 @@ class LabelFormat(NamedTuple):
     """One way to store boxes."""
 
     suffixes: tuple[str, ...]  #: of its files, in lower case
-    recognises: Callable[
-        [Path], Any
-    ]  #: takes a file with such a suffix, and gives None or False if it is of another kind
-    read: Callable[[list[Path], ImageIndex], Iterator[Labelled]]  #: takes all the folder's files
+    recognises: Callable[[Path], Any]  #: takes a file with such a suffix; None or False if it is of another kind
+    read: Callable[[list[Path], ImageIndex, str | None], Iterator[Labelled]]  #: takes all files, and their encoding
     lists_empty_images: bool = True  #: if so, an image that it leaves out is unlabelled; if not, it has no targets
     also_beside_chips: bool = False  #: whether a folder of chips may hold such a file too
 
@@ -31,10 +29,10 @@ class LabelFormat(NamedTuple):
 #: In order of preference, as a data set often has the same labels in several formats.
 FORMATS = (
     LabelFormat((".csv",), csv_labels.is_boxes_csv, csv_labels.from_boxes_csv, lists_empty_images=False),
-    LabelFormat((".xml",), xml_labels.read_voc, xml_labels.from_voc),
-    LabelFormat((".xml",), xml_labels.read_cvat, xml_labels.from_cvat),
-    LabelFormat((".json",), json_labels.read_coco, json_labels.from_coco),
-    LabelFormat((".json",), json_labels.read_labelme, json_labels.from_labelme),
+    LabelFormat((".xml",), xml_labels.is_voc, xml_labels.from_voc),
+    LabelFormat((".xml",), xml_labels.is_cvat, xml_labels.from_cvat),
+    LabelFormat((".json",), json_labels.is_coco, json_labels.from_coco),
+    LabelFormat((".json",), json_labels.is_labelme, json_labels.from_labelme),
     LabelFormat((".txt",), txt_labels.is_dota, txt_labels.from_dota),
     LabelFormat((".txt",), txt_labels.is_yolo, txt_labels.from_yolo, lists_empty_images=False),
     LabelFormat((".csv",), csv_labels.holds_points, csv_labels.from_points),
@@ -65,13 +63,15 @@ def has_labels(files: list[Path], other_tables: bool = True) -> bool:
     return False
 
 
-def read_labels(files: list[Path], images: ImageIndex, root: Path) -> tuple[list[Labelled], set[Path | None]]:
+def read_labels(
+    files: list[Path], images: ImageIndex, root: Path, encoding: str | None = None
+) -> tuple[list[Labelled], set[Path | None]]:
     """Read the labels in the first of ``FORMATS`` that ``files`` has.
 
     Return the images to use with their labels, in sorted order, and the label files that were read.
     """
     for label_format in FORMATS:
-        if entries := list(label_format.read(files, images)):
+        if entries := list(label_format.read(files, images, encoding)):
             break
     by_image = defaultdict(list)
     for entry in entries:

@@ -22,7 +22,7 @@ from sartorch.io.labels.shapes import (
     rotated,
 )
 from sartorch.io.labels.splits import class_names, read_data_yaml
-from sartorch.io.text import read_text, tidy
+from sartorch.io.text import read_text, skim, tidy
 
 log = logging.getLogger(__name__)
 
@@ -77,17 +77,17 @@ def angle_unit(files: Sequence[Path]) -> float:
 
 def _yolo_lines(path: Path) -> Iterator[tuple[int, str, list[str]]]:
     """Yield the number, the text and the words of each line that is not blank or a comment."""
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+    for number, line in enumerate(skim(path).split("\n"), start=1):
         if words := tidy(line.partition("#")[0]).split():
             yield number, line, words
 
 
-def read_class_names(files: Sequence[Path]) -> list[str]:
+def read_class_names(files: Sequence[Path], encoding: str | None = None) -> list[str]:
     """Return the names in a ``classes.txt``, a ``.names`` file or a data set's YAML, if ``files`` has one."""
     for file in files:
         if file.name.lower() == "classes.txt" or file.suffix.lower() == ".names":
-            return [tidy(line) for line in read_text(file).split("\n") if tidy(line)]
-        if names := class_names(file):
+            return [tidy(line) for line in read_text(file, encoding).split("\n") if tidy(line)]
+        if names := class_names(file, encoding):
             return names
     return []
 
@@ -110,10 +110,10 @@ def _class_name(class_number: int, classes: Sequence[str]) -> str:
     return DEFAULT_LABEL if class_number == 0 else str(class_number)
 
 
-def _keypoint_values(files: Sequence[Path]) -> int:
+def _keypoint_values(files: Sequence[Path], encoding: str | None) -> int:
     """Return how many numbers follow each box, if the data set's YAML declares keypoints."""
     for file in files:
-        if (shape := read_data_yaml(file).get("kpt_shape")) is not None:
+        if (shape := read_data_yaml(file, encoding).get("kpt_shape")) is not None:
             if not (isinstance(shape, list) and len(shape) == 2 and all(isinstance(each, int) for each in shape)):
                 raise InputError(f"{file} has a kpt_shape that is not two whole numbers. Correct it.")
             return math.prod(shape)
@@ -129,14 +129,14 @@ def _has_keypoints(values: list[float], declared: int) -> bool:
 
 def is_yolo(file: Path) -> bool:
     """Return whether a text file starts with a class number and four more numbers."""
-    return bool(_YOLO_LINE.match(read_text(file)))
+    return bool(_YOLO_LINE.match(skim(file)))
 
 
-def from_yolo(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_yolo(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the image of each text file that is named after one."""
     texts = texts_of_images(files, images)
-    classes = read_class_names(files) if texts else []  # a folder without YOLO labels may have any YAML
-    keypoint_values = _keypoint_values(files) if texts else 0
+    classes = read_class_names(files, encoding) if texts else []  # a folder without YOLO labels may have any YAML
+    keypoint_values = _keypoint_values(files, encoding) if texts else 0
     to_radians = 0.0 if keypoint_values else angle_unit(list(texts))
     for file, image in texts.items():
         try:
@@ -154,7 +154,7 @@ _DOTA_LINE = re.compile(rf"(?P<corners>(?:{_NUMBER}\s+){{8}})(?P<label>.{{1,200}
 
 def is_dota(file: Path) -> bool:
     """Return whether the first line of a text file that is not blank is DOTA's."""
-    line = next(iter(_dota_lines(read_text(file))), (0, ""))[1]
+    line = next(iter(_dota_lines(skim(file))), (0, ""))[1]
     if _DOTA_HEADER.match(line):
         return True
     match = _DOTA_LINE.fullmatch(line)
@@ -166,13 +166,13 @@ def is_dota(file: Path) -> bool:
     return True
 
 
-def read_dota(path: Path) -> Labels:
+def read_dota(path: Path, encoding: str | None = None) -> Labels:
     """Read a DOTA file: four corners in pixels, a class and a difficulty on each line, after an optional header.
 
     The corners are kept as polygons. An object whose difficulty is not 0 is ignored.
     """
     boxes = []
-    for number, line in _dota_lines(read_text(path)):
+    for number, line in _dota_lines(read_text(path, encoding)):
         if _DOTA_HEADER.match(line):
             continue
         try:
@@ -203,10 +203,10 @@ def _dota_shape(line: str) -> Shape:
     return box._replace(is_ignored=match["difficulty"] not in (None, "0"))
 
 
-def from_dota(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_dota(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the image of each text file in the folders that hold a DOTA file."""
     texts = texts_of_images(files, images)
     folders = {file.parent for file in texts if is_dota(file)}
     for file, image in texts.items():
         if file.parent in folders:
-            yield Labelled(image, read_dota(file), file)
+            yield Labelled(image, read_dota(file, encoding), file)

@@ -30,7 +30,7 @@ from sartorch.io.labels.shapes import (
     stated_size,
     with_polygon,
 )
-from sartorch.io.text import parse_xml, read_text, tidy
+from sartorch.io.text import parse_xml, read_text, skim, tidy
 
 _VOC_ROOT = re.compile(r"<(\w+:)?annotation[\s>/]", re.IGNORECASE)
 
@@ -44,12 +44,15 @@ class Annotation(NamedTuple):
     counts_from_zero: bool  #: as LabelImg does, and as a corner at 0 shows; VOC itself counts from 1
 
 
-def read_voc(path: Path) -> Annotation | None:
-    """Read a Pascal VOC file, with upright or rotated boxes. Return None for any other XML."""
-    text = _xml_text(path)
-    if text and not _VOC_ROOT.search(text):
-        return None
-    root = _parse_labels(text, path)
+def is_voc(path: Path) -> bool:
+    """Return whether XML is Pascal VOC's. An empty file counts, so that reading it reports the damage."""
+    text = skim(path).strip()
+    return not text or bool(_VOC_ROOT.search(text))
+
+
+def read_voc(path: Path, encoding: str | None = None) -> Annotation:
+    """Read a Pascal VOC file, with upright or rotated boxes."""
+    root = _parse_labels(_xml_text(path, encoding), path)
     try:
         objects = [_voc_object(item) for item in root.iter("object")]
     except ValueError as error:
@@ -124,9 +127,9 @@ def _voc_polygon(item: Element) -> list[float]:
     return []
 
 
-def from_voc(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_voc(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the image of each VOC file."""
-    annotations = {file: each for file in with_suffix(files, ".xml") if (each := read_voc(file))}
+    annotations = {file: read_voc(file, encoding) for file in with_suffix(files, ".xml") if is_voc(file)}
     pairs = zip(annotations.items(), _by_edges(list(annotations.values())), strict=True)
     yield from matched((Labelled(Path(each.filename), own, file, each.size) for (file, each), own in pairs), images)
 
@@ -138,12 +141,15 @@ _CVAT_IMAGE = re.compile(r"<image\s")
 _CVAT_SHAPES = ("box", "polygon", "polyline", "ellipse", "mask", "points")
 
 
-def read_cvat(path: Path) -> dict[str, Labels] | None:
-    """Read the labels of each image in CVAT's own XML for images. Return None for any other XML."""
-    text = _xml_text(path)
-    if not (_CVAT_ROOT.search(text) and _CVAT_IMAGE.search(text)):
-        return None
-    images = list(_parse_labels(text, path).iter("image"))
+def is_cvat(path: Path) -> bool:
+    """Return whether XML is CVAT's own for images."""
+    text = skim(path)
+    return bool(_CVAT_ROOT.search(text) and _CVAT_IMAGE.search(text))
+
+
+def read_cvat(path: Path, encoding: str | None = None) -> dict[str, Labels]:
+    """Read the labels of each image in CVAT's own XML."""
+    images = list(_parse_labels(_xml_text(path, encoding), path).iter("image"))
     others = Counter(shape.tag for image in images for shape in image if shape.tag not in (*_CVAT_SHAPES, "tag"))
     for kind, count in others.items():
         log.warning("%s: %d shapes of the kind %s are not read. Draw them as boxes or polygons.", path, count, kind)
@@ -180,10 +186,10 @@ def _cvat_boxes(shape: Element) -> list[Shape]:
     return [rotated(around([left, right], [top, bottom], label), math.radians(coordinate(shape.get("rotation", "0"))))]
 
 
-def from_cvat(files: list[Path], images: ImageIndex) -> Iterator[Labelled]:
+def from_cvat(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the images that the CVAT files list."""
-    for file in with_suffix(files, ".xml"):
-        for name, labels in (read_cvat(file) or {}).items():
+    for file in filter(is_cvat, with_suffix(files, ".xml")):
+        for name, labels in read_cvat(file, encoding).items():
             yield Labelled(images.require(name, file), labels, file)
 
 
@@ -194,9 +200,9 @@ _ANGLE_TAGS = {
 _ANGLE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*(°|deg\w*|度)?", re.IGNORECASE)
 
 
-def describe_xml(path: Path) -> dict[str, Any]:
+def describe_xml(path: Path, encoding: str | None = None) -> dict[str, Any]:
     """Return the label, azimuth and depression that the XML beside a chip gives."""
-    root = _parse_labels(_xml_text(path), path)
+    root = _parse_labels(_xml_text(path, encoding), path)
     found: dict[str, Any] = {}
     for field, tags in _ANGLE_TAGS.items():
         texts = [tidy(element.text or "") for tag in tags for element in root.iter(tag)]
@@ -212,7 +218,7 @@ def describe_xml(path: Path) -> dict[str, Any]:
 def describes_chip(path: Path) -> bool:
     """Return whether XML describes a chip: it has one object at most, and a depression or else no shape."""
     try:
-        root = _parse_labels(_xml_text(path), path)
+        root = _parse_labels(skim(path).strip(), path)
     except InputError:
         return False
     objects = list(root.iter("object"))
@@ -224,11 +230,11 @@ def describes_chip(path: Path) -> bool:
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=['\"](?P<name>[\w-]+)")
 
 
-def _xml_text(path: Path) -> str:
-    """Return the text of an XML file, decoded as it declares."""
+def _xml_text(path: Path, encoding: str | None) -> str:
+    """Return the text of an XML file, decoded as the user states or else as it declares."""
     with path.open("rb") as file:
         declared = _DECLARED_ENCODING.match(file.read(200))
-    return read_text(path, declared["name"].decode() if declared else None).strip()
+    return read_text(path, encoding, declared["name"].decode() if declared else None).strip()
 
 
 def _parse_labels(text: str, path: Path) -> Element:
