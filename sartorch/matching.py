@@ -13,6 +13,7 @@ from sartorch.io.geo.frames import DataFrame, as_geodataframe, concatenated, row
 from sartorch.io.geo.layers import beside, files_of, needs_map, write_frame
 from sartorch.io.labels.records import by_keys, flags, targets_in, typed
 from sartorch.io.outputs import require_own_places
+from sartorch.io.tables import texts
 from sartorch.survey.coverage import MOTION, Coverage, coverage_in, motion_from_product
 from sartorch.survey.given import ais_files, as_list, as_table, is_table, optional_path, paths_among
 from sartorch.survey.relating import relate
@@ -74,6 +75,9 @@ def _located(tables: list[DataFrame], with_motion: bool) -> tuple[DataFrame, lis
         name, keyed = table.attrs["source"], by_keys(table)
         targets = without_shapes(targets_in(table)).assign(is_no_ship=flags(keyed, "ghost", "fixed"))
         targets[MOTION] = np.nan
+        targets["mmsi"] = [
+            float(cell) if cell.replace(".", "", 1).isdecimal() else np.nan for cell in texts(keyed, "mmsi")
+        ]
         targets.index += sum(len(frame) for frame in frames)
         own = coverage_in(targets, name)
         left_out = len(targets) - sum(len(scene.rows) for scene in own)

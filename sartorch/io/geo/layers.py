@@ -7,22 +7,19 @@ import shutil
 import tempfile
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file, write_files
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.frames import DataFrame, cells_of, rows_of, shapes_of, without_shapes
+from sartorch.io.geo.fields import as_fields
+from sartorch.io.geo.fields import full_column_name as full_column_name
+from sartorch.io.geo.frames import DataFrame, rows_of, shapes_of, without_shapes
 from sartorch.io.tables import format_frame
 
 GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GEOPACKAGE_SIGNATURE = b"SQLite format 3"
-_SHAPEFILE_NAME = 10  # characters at most in a column's name
-_FULL_NAMES = {name[:_SHAPEFILE_NAME]: name for name in ("label_score", "contrast_db", "ais_distance_m")}
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
 
 
@@ -31,11 +28,6 @@ def files_of(path: Path) -> list[Path]:
     in_same_case = str.upper if path.suffix.isupper() else str.lower
     parts = SHAPEFILE_PARTS if path.suffix.lower() == ".shp" else ()
     return [path, *(path.with_suffix(in_same_case(ending)) for ending in parts)]
-
-
-def full_column_name(name: str) -> str:
-    """Restore the name of one of our columns that a shapefile has cut short."""
-    return _FULL_NAMES.get(name, name)
 
 
 def beside(output: Path | None, word: str, ending: str | None = None) -> Path | None:
@@ -63,8 +55,8 @@ def write_frame(frame: DataFrame, path: Path) -> None:
     layer = path.stem if _LAYER_NAME.fullmatch(path.stem) and ending != ".shp" else "found"
     if not needs_map(path):
         write_file(path, frame_csv(frame))
-    elif any(shape is None for shape in shapes_of(frame)):
-        raise InputError(f"Cannot write {path}: some rows have no place on the map. Write a .csv.")
+    elif len(frame) and all(shape is None for shape in shapes_of(frame)):
+        raise InputError(f"Cannot write {path}: its rows have no place on the map. Write a .csv.")
     elif ending in GEOJSON_ENDINGS:
         write_file(path, _geojson(frame))
     elif ending == ".kml":
@@ -81,7 +73,7 @@ def frame_csv(frame: DataFrame) -> bytes:
 
 def _geojson(frame: DataFrame) -> bytes:
     features = [
-        {"type": "Feature", "geometry": shape.__geo_interface__, "properties": row}
+        {"type": "Feature", "geometry": None if shape is None else shape.__geo_interface__, "properties": row}
         for shape, row in zip(shapes_of(frame), rows_of(frame), strict=True)
     ]
     return (json.dumps({"type": "FeatureCollection", "features": features}, default=str) + "\n").encode()
@@ -97,7 +89,7 @@ def _write_through_a_draft(frame: DataFrame, path: Path, layer: str) -> None:
                 shutil.copyfile(path, draft)
                 layer = _own_layer(draft, layer, without_shapes(frame).columns)
             _write_with_ogr(frame, str(draft), ending, layer)
-            _require_whole(draft, layer, len(frame))
+            _require_whole(draft, layer, frame)
             write_files(dict(zip(files_of(path), files_of(draft), strict=True)))
     except (OSError, RuntimeError) as error:
         raise InputError(
@@ -129,11 +121,12 @@ def _own_layer(path: Path, wanted: str, columns: Collection[str]) -> str:
     return wanted
 
 
-def _require_whole(draft: Path, layer: str, count: int) -> None:
+def _require_whole(draft: Path, layer: str, frame: DataFrame) -> None:
     import pyogrio.raw
 
     about, _, shapes, values = pyogrio.raw.read(draft, layer=layer)
-    has_all = len(shapes) == count and None not in shapes and about["crs"] == WGS84 and len(values) > 0
+    has_shapes = [shape is None for shape in shapes] == [shape is None for shape in shapes_of(frame)]
+    has_all = has_shapes and about["crs"] == WGS84 and len(values) > 0
     has_index = draft.suffix != ".gpkg" or pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]
     if not has_all or not has_index or not all(file.stat().st_size for file in files_of(draft)):
         raise OSError("its draft was cut short")
@@ -144,15 +137,11 @@ def _write_with_ogr(frame: DataFrame, target: str | io.BytesIO, ending: str, lay
     import shapely
 
     shapes = shapes_of(frame)
-    kind = _geometry_type({shape.geom_type for shape in shapes})
-    cells = cells_of(frame)
-    dtypes = without_shapes(frame).dtypes
+    kind = _geometry_type({shape.geom_type for shape in shapes if shape is not None})
     pyogrio.raw.write(
         target,
         shapely.to_wkb(shapes),
-        [_field(column, dtype) for column, dtype in zip(cells.values(), dtypes, strict=True)],
-        [name[:_SHAPEFILE_NAME] for name in cells] if ending == ".shp" else list(cells),
-        field_mask=[np.array([value is None for value in column], bool) for column in cells.values()],
+        **as_fields(frame, ending),
         layer=layer,
         driver=OGR_DRIVERS[ending],
         geometry_type=kind,
@@ -167,16 +156,3 @@ def _geometry_type(kinds: set[str]) -> str:
     if len({kind.removeprefix("Multi") for kind in kinds}) > 1:
         return "Unknown"
     return max(kinds, key=len, default="Polygon")
-
-
-def _field(values: list[Any], dtype: Any) -> np.ndarray:
-    """Convert a column to an array for OGR. A column of objects takes the type of its values, or else is text."""
-    kind = {"b": bool, "i": int, "u": int, "f": float}.get(dtype.kind)
-    types = {type(value) for value in values if value is not None}
-    if kind is None and types in ({bool}, {int}, {float}, {int, float}):
-        kind = float if float in types else types.pop()
-    if kind is not None:
-        return np.array([0 if value is None else value for value in values], dtype=kind)
-    # A file's name may hold bytes that are not UTF-8.
-    texts = [None if value is None else str(value).encode("utf-8", "replace").decode() for value in values]
-    return np.array(texts, dtype=object)
