@@ -23,15 +23,18 @@ log = logging.getLogger(__name__)
 _DTYPES = {bool: "boolean", int: "Int64", float: "float64"}
 
 
-def match_targets(detections: Any, ais: Any = None, *, output: PathLike | None = None) -> DataFrame:
+def match_targets(
+    detections: Any, ais: Any = None, *, output: PathLike | None = None, encoding: str | None = None
+) -> DataFrame:
     """Match detections to AIS tracks, one to one, and mark what stays put from date to date.
 
     Args:
         detections: A table or a layer with a place and a ``time`` for each: a file, a ``DataFrame`` or a
             ``GeoDataFrame``. Or a list of such.
         ais: Files of AIS reports, folders of them, or a ``DataFrame``. Each row then gains ``mmsi``,
-            ``ais_distance_m`` and ``dark``.
+            ``ais_distance_m``, ``dark``, ``ais_age_s``, ``ship_name``, ``ship_type`` and ``imo``.
         output: Write the rows here, and the ships that were not found beside them, as ``NAME_unseen``.
+        encoding: That of the detections' tables, such as ``gbk``. Without it they must be Unicode.
 
     Returns:
         A ``GeoDataFrame`` in WGS 84 with every row and column that was given, and the index of a single frame. Rows of
@@ -51,7 +54,7 @@ def match_targets(detections: Any, ais: Any = None, *, output: PathLike | None =
             needs_map(path)
             outputs = [file for each in (path, unseen_path) if each for file in files_of(each)]
             require_own_places(outputs, paths_among(given) + reports)
-        tables = [as_table(each) for each in given]
+        tables = [as_table(each, encoding) for each in given]
         targets, scenes = _located(tables, with_motion=bool(reports))
         gained, unseen = relate(targets, scenes, reports)
     if gained.columns.empty:

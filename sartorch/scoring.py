@@ -45,6 +45,7 @@ def score_targets(
     within: float | None = None,
     output: PathLike | None = None,
     errors: PathLike | None = None,
+    encoding: str | None = None,
 ) -> Score:
     """Compare detections with the truth, one to one, in pixels or on the map.
 
@@ -56,6 +57,7 @@ def score_targets(
             box in pixels, or within 200 m of it on the map.
         output: Write the metrics here as JSON, and the errors beside them, as ``NAME_errors``.
         errors: Write the errors here instead, in the format of the ending.
+        encoding: That of all the tables and label files, such as ``gbk``. Without it they must be Unicode.
 
     Returns:
         The metrics and the errors.
@@ -65,7 +67,7 @@ def score_targets(
     """
     within = None if within is None else check_float("within", within, 0, MAX_METRES)
     paths = paths_among([detections, truth])
-    comparison = compare(as_table(detections), as_table(truth), within)
+    comparison = compare(as_table(detections, encoding), as_table(truth, encoding), within)
     folders = [Path(), *(path.parent for path in paths)]
     score = Score(_metrics(comparison, folders), _errors(comparison))
     metrics_path = optional_path(output)

@@ -26,7 +26,11 @@ _COLOURS = {"fixed": "#f0e442", "matched": "#56b4e9", "ghost": "#cc79a7", "dark"
 _TITLES = {
     "id": "Id",
     "mmsi": "MMSI",
+    "ship_name": "Name",
+    "ship_type": "Type",
+    "imo": "IMO",
     "ais_distance_m": "From AIS, m",
+    "ais_age_s": "Report's age, s",
     "dates_seen": "Dates seen",
     "score": "Score",
     "label": "Label",
@@ -45,7 +49,7 @@ _TITLES = {
     "incidence": "Incidence, °",
     "bands": "Bands",
 }
-_UNSEEN_TITLES = ["MMSI", "Longitude", "Latitude", "Length, m", "Knots", "Course, °", "Report's age, s"]
+_UNSEEN_TITLES = ["MMSI", "Name", "Type", "Longitude", "Latitude", "Length, m", "Knots", "Course, °", "Report's age, s"]
 _FORMATS = {
     "score": ".2f",
     "label_score": ".2f",
@@ -54,6 +58,7 @@ _FORMATS = {
     "x": ".0f",
     "y": ".0f",
     "ais_distance_m": ".0f",
+    "ais_age_s": ".0f",
 }
 _IN_PLACE_OF = {"lon": "x", "lat": "y", "length_m": "length", "width_m": "width", "bearing": "heading"}
 
@@ -91,7 +96,7 @@ def search_page(targets: DataFrame, scenes: Sequence[SceneResult]) -> Page:
         _scene_section(page, scene, list(islice(remaining, len(scene.targets))), f"scene{number}", in_metres)
         if own := [ship for ship in targets.attrs["unseen"] or () if ship["image"] == scene.name]:
             page.section("Reported by AIS, and not found", "Where each should have been when the scene was taken.")
-            names = "mmsi", "lon", "lat", "length_m", "knots", "course", "age_s"
+            names = "mmsi", "ship_name", "ship_type", "lon", "lat", "length_m", "knots", "course", "age_s"
             page.table(_UNSEEN_TITLES, ([_text(ship[name], name) for name in names] for ship in own), sortable=True)
     return page
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sartorch.io.ais.reports import KNOT, Reports
+from sartorch.io.ais.reports import KNOT, Identity, Reports
 from sartorch.io.geo.earth import Area, in_space, metres_between, to_directions
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, frame_of
 from sartorch.io.labels.records import flags
@@ -24,13 +24,15 @@ from sartorch.survey.tracks import FASTEST, Nearby, Tracks, gather
 
 log = logging.getLogger(__name__)
 
-_DTYPES = {"mmsi": "Int64", "ais_distance_m": "float64", "dark": "boolean"}
+_IDENTITY_DTYPES = {"ship_name": "object", "ship_type": "object", "imo": "Int64"}
+_DTYPES = {"mmsi": "Int64", "ais_distance_m": "float64", "dark": "boolean", "ais_age_s": "float64", **_IDENTITY_DTYPES}
 _UNSEEN_DTYPES = {
     "image": "object",
     "mmsi": "Int64",
     **dict.fromkeys(["lon", "lat"], "float64"),
     "time": "object",
     **dict.fromkeys(["length_m", "knots", "course", "age_s"], "float64"),
+    **_IDENTITY_DTYPES,
 }
 _RECENT = 1800  # seconds; a ship under way can seldom be matched by an older report
 _SILENT = 3600  # seconds without a report, after which a ship is matched with nothing
@@ -68,8 +70,8 @@ def mark_dark(targets: DataFrame, scenes: Sequence[Coverage], files: Sequence[Pa
         files: Of AIS reports.
 
     Returns:
-        The columns ``mmsi``, ``ais_distance_m`` and ``dark`` for each detection; and a row for each ship that reported
-        from a searched area and was not found.
+        The columns ``mmsi``, ``ais_distance_m``, ``dark``, ``ais_age_s``, ``ship_name``, ``ship_type`` and ``imo`` for
+        each detection; and a row for each ship that reported from a searched area and was not found.
     """
     if untimed := [scene.name for scene in scenes if not scene.has_clock]:
         message = "%s no time of day, so `dark` is empty there. A file's name can give it, as 20240131T055012."
@@ -89,21 +91,23 @@ def mark_dark(targets: DataFrame, scenes: Sequence[Coverage], files: Sequence[Pa
 
 
 def _match_pass(targets: DataFrame, scenes: list[Coverage], nearby: Nearby) -> tuple[Any, list[dict[str, Any]]]:
-    """Return the cells ``[K, 3]`` of the detections of one pass, or None with no reports; and the ships not found."""
+    """Return the cells ``[K, 7]`` of the detections of one pass, or None with no reports; and the ships not found."""
     reports = nearby.reports()
     if len(reports.mmsi) == 0:
         return None, []
     tracks = Tracks(reports)
     lengths = np.array([nearby.lengths.get(mmsi, np.nan) for mmsi in tracks.mmsi.tolist()])
+    identities = [nearby.identities.get(mmsi, Identity()) for mmsi in tracks.mmsi.tolist()]
     detected, objects = _distinct(targets, scenes)
     answers = np.full((len(detected), len(_DTYPES)), None)
     answers[_was_heard(*detected[["lon", "lat"]].to_numpy().T, reports, nearby), list(_DTYPES).index("dark")] = True
     is_found = np.zeros(len(tracks.mmsi), bool)
     if len(detected):
-        for each, ship, metres, is_sure in zip(*_associate(detected, tracks, lengths), strict=True):
-            answers[each] = (int(tracks.mmsi[ship]), round(float(metres), 1), False) if is_sure else None
+        for each, ship, metres, age, is_sure in zip(*_associate(detected, tracks, lengths), strict=True):
+            cells = int(tracks.mmsi[ship]), round(float(metres), 1), False, round(float(age)), *identities[ship]
+            answers[each] = cells if is_sure else None
             is_found[ship] = True
-    return answers[objects], _unseen(scenes, tracks, lengths, np.flatnonzero(~is_found))
+    return answers[objects], _unseen(scenes, tracks, lengths, identities, np.flatnonzero(~is_found))
 
 
 def _distinct(targets: DataFrame, scenes: list[Coverage]) -> tuple[DataFrame, np.ndarray]:
@@ -129,7 +133,9 @@ def _was_heard(lon: np.ndarray, lat: np.ndarray, reports: Reports, nearby: Nearb
     return (metres[:, 0] <= _NEAR) | (metres[:, -1] <= np.where(is_among, _AROUND, _FURTHER))
 
 
-def _unseen(scenes: list[Coverage], tracks: Tracks, lengths: np.ndarray, missed: np.ndarray) -> list[dict[str, Any]]:
+def _unseen(
+    scenes: list[Coverage], tracks: Tracks, lengths: np.ndarray, identities: list[Identity], missed: np.ndarray
+) -> list[dict[str, Any]]:
     """Return a row for each of the ``missed`` ships that a recent report puts in a scene's area."""
     at_first = tracks.at(missed, np.full(len(missed), scenes[0].time))
     directions = to_directions(at_first.lon, at_first.lat)
@@ -146,7 +152,7 @@ def _unseen(scenes: list[Coverage], tracks: Tracks, lengths: np.ndarray, missed:
             figures = lengths[ships[each]], np.hypot(east, north) / KNOT, course, fixes.age[each]
             cells = [scene.name, int(tracks.mmsi[ships[each]]), lon, lat, format_time(scene.time)]
             cells += [round(float(figure), 1) for figure in figures]
-            rows.append(dict(zip(_UNSEEN_DTYPES, cells, strict=True)))
+            rows.append(dict(zip(_UNSEEN_DTYPES, [*cells, *identities[ships[each]]], strict=True)))
         directions[near[is_inside]] = np.nan  # so that no other scene lists them
     return rows
 
@@ -173,6 +179,7 @@ class _Matches(NamedTuple):
     detections: np.ndarray
     ships: np.ndarray  #: positions in ``Tracks.mmsi``
     metres: np.ndarray  #: from where the ship should show
+    age: np.ndarray  #: seconds to its nearest report
     is_sure: np.ndarray  #: if not, the report is too old to name the ship or to call it silent
 
 
@@ -211,7 +218,7 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
         gains = _log_density(squares, variances) - np.log(_DARK_DENSITY) + other_gains
         chosen = one_to_one(detections, ships, np.where(is_possible & (squares <= limits), gains, 0))
     is_sure = (fixes.age <= _RECENT) | (fixes.error <= _WELL_PLACED)
-    return _Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T), is_sure[chosen])
+    return _Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T), fixes.age[chosen], is_sure[chosen])
 
 
 def _candidates(points: np.ndarray, times: np.ndarray, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:

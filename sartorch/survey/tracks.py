@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sartorch.core.runtime.progress import track
-from sartorch.io.ais.reports import KNOT, Reports, joined
+from sartorch.io.ais.reports import KNOT, Identity, Reports, joined
 from sartorch.io.geo.earth import Area, in_space, metres_between, moved
 
 OLDEST = 2 * 3600  #: seconds before or after a pass from which a report is kept
@@ -26,6 +26,7 @@ class Nearby:
     stop: float
     areas: Sequence[Area]
     lengths: dict[int, float] = field(default_factory=dict)  #: by MMSI; few of a ship's reports may give its size
+    identities: dict[int, Identity] = field(default_factory=dict)  #: likewise
 
     def __post_init__(self) -> None:
         centres = in_space(*np.array([(area.lon, area.lat) for area in self.areas]).T)
@@ -38,7 +39,11 @@ class Nearby:
         """Keep the reports of a batch that are near the pass in time and place."""
         batch = batch.taken((batch.time >= self.start - OLDEST) & (batch.time <= self.stop + OLDEST))
         is_near = np.linalg.norm(in_space(batch.lon, batch.lat) - self._centre, axis=1) <= self._reach
-        sized = batch.taken(np.isfinite(batch.length) & (is_near | np.isnan(batch.lon)))
+        telling = batch.taken(is_near | np.isnan(batch.lon))  # a static report has no position
+        for mmsi, identity in dict.fromkeys(zip(telling.mmsi.tolist(), telling.identity, strict=True)):
+            if identity:
+                self.identities[mmsi] = self.identities.get(mmsi, identity).completed(identity)
+        sized = telling.taken(np.isfinite(telling.length))
         self.lengths.update(zip(sized.mmsi.tolist(), sized.length.tolist(), strict=True))
         self._kept.append(batch.taken(is_near))
         if sum(len(each.mmsi) for each in self._kept[1:]) > _MOST_UNTHINNED:

@@ -180,11 +180,34 @@ def test_match_keeps_the_columns_that_it_is_given(tmp_path, cli):
     (tmp_path / "a.csv").write_text(f"Ref No.;Longitude;Latitude;Time (UTC);Note\n007;-3,25;51,5;{START};=x\n008;;;;")
     write_ais(tmp_path / "ais.csv", (5, 0, (-3.25, 51.5), 0, 0, 0))
     assert cli("match", "a.csv", "--ais", "ais.csv").out.splitlines() == [
-        "Ref No.,Longitude,Latitude,Time (UTC),Note,mmsi,ais_distance_m,dark",
-        f"007,-3.25,51.5,{START},'=x,5,0.0,False",
-        "008,,,,,,,",
+        "Ref No.,Longitude,Latitude,Time (UTC),Note,mmsi,ais_distance_m,dark,ais_age_s,ship_name,ship_type,imo",
+        f"007,-3.25,51.5,{START},'=x,5,0.0,False,0.0,,,",
+        "008,,,,,,,,,,,",
     ]
     assert "which this command reads" in cli("match", "a.csv", "--ais", "ais.csv", "-o", "ais.csv", status=2).err
+
+
+def test_a_matched_ship_has_what_its_static_messages_said(tmp_path):
+    encode_dict = pytest.importorskip("pyais.encode").encode_dict
+    messages = [
+        {"type": 1, "mmsi": 219000001, "lon": 3, "lat": 51},
+        {"type": 5, "mmsi": 219000001, "shipname": "ANNA", "ship_type": 71, "imo": 9074729},
+        {"type": 18, "mmsi": 219000002, "lon": 3.1, "lat": 51},
+        {"type": 24, "mmsi": 219000002, "partno": 0, "shipname": "BERTA"},
+        {"type": 24, "mmsi": 219000002, "partno": 1, "ship_type": 30},
+        {"type": 19, "mmsi": 219000003, "lon": 3, "lat": 51.1, "shipname": "CARLA", "ship_type": 36},
+    ]
+    lines = [f"2024-01-15T05:48:30Z {sentence}" for message in messages for sentence in encode_dict(message)]
+    (tmp_path / "a.nmea").write_text("\n".join(lines))
+    rows = [f"{place},2024-01-15T05:50:00Z" for place in ("3,51", "3.1,51", "3,51.1", "3.1,51.1")]
+    (tmp_path / "a.csv").write_text("\n".join(["lon,lat,time", *rows]))
+    matched = sartorch.match_targets(tmp_path / "a.csv", tmp_path / "a.nmea")
+    assert [[row[name] for name in ("ship_name", "ship_type", "imo", "ais_age_s")] for row in rows_of(matched)] == [
+        ["ANNA", "Cargo", 9074729, 90],
+        ["BERTA", "Fishing", None, 90],
+        ["CARLA", "Sailing", None, 90],
+        [None] * 4,
+    ]
 
 
 def test_an_empty_dark_stays_empty_in_a_layer(product, cli, tmp_path):

@@ -1,97 +1,182 @@
 """Opening AIS files of any kind and compression, and streaming their reports."""
 
+import bz2
+import gzip
 import io
 import logging
+import lzma
+import re
+import tarfile
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 
 from sartorch.errors import InputError
+from sartorch.io.ais.columns import NEEDED
 from sartorch.io.ais.nmea import SENTENCE, nmea_reports
-from sartorch.io.ais.reports import Reports, Spacing
-from sartorch.io.ais.tables import NEEDED, Converter, csv_header, csv_reports, parquet_reports
+from sartorch.io.ais.reports import Reports, Spacing, Tally
+from sartorch.io.ais.tables import csv_header, csv_reports, is_ais_layer, json_reports, layer_reports, parquet_reports
 from sartorch.io.files import walk
-from sartorch.io.source import first_bytes, reading
-from sartorch.io.text import PEEK_BYTES
+from sartorch.io.geo.layers import SHAPEFILE_PARTS
+from sartorch.io.geo.vectors import read_vectors
+from sartorch.io.source import reading
+from sartorch.io.text import PEEK_BYTES, decode_start, encoding_of
 
 log = logging.getLogger(__name__)
 
-_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh": "bz2"}
-_SUFFIXES = (".csv", ".tsv", ".parquet", ".nmea", ".nm4", ".ais", ".log", ".zip", ".gz", ".zst", ".bz2")  # in a folder
+_Reader = Callable[[Spacing, Tally], Iterator[Reports]]
+
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_MOST_NESTED = 4  # archives and compressions around a table
+_SPREADSHEETS = (".xlsx", ".xls", ".ods")
+#: In a folder or an archive, a file with such an ending must be AIS. Any other is passed over if it is not.
+_OF_DATA = (".csv", ".tsv", ".parquet", ".nmea", ".nm4", ".ais", ".7z", ".rar", *_SPREADSHEETS)
+_LAYERS = (".gpkg", ".shp", ".geojson")
 
 
 def ais_files(paths: Sequence[Path]) -> list[Path]:
-    """Return the files that are named and those in the named folders, and check that each starts as AIS does."""
+    """Return the files of AIS that are named or lie in the named folders, and check the start of each.
+
+    The other files and members of archives are named in a warning.
+    """
     files = []
     for path in paths:
-        found = [file for file in walk(path) if file.suffix.lower() in _SUFFIXES] if path.is_dir() else [path]
+        others: list[str] = []
+        found = [file for file in _listed(path) if _is_ais(file, file == path, others)]
         if not found:
             raise InputError(f"The folder {path} holds no AIS files. Check the path.")
+        if others:
+            log.warning("%s: passed over %d files that are not AIS, such as %s.", path, len(others), others[0])
         files += found
-    for file in files:
-        converter = Converter()
-        with reading(file):
-            first = next(_reports(file, lambda time: 0, converter), None)
-            if converter.faults and not _has_places(first):
-                raise InputError(f"none of its first rows can be used. It has {converter.example}. Export it again.")
     return files
 
 
 def stream_reports(file: Path, spacing: Spacing) -> Iterator[Reports]:
     """Yield a file's reports in batches. Those that ``spacing`` has no use for may be left out."""
-    converter = Converter()
-    with reading(file):
-        yield from _reports(file, spacing, converter)
-    if converter.faults:
-        message = "%s: %d values in %d rows could not be read, such as %s. They are left out."
-        log.warning(message, file, converter.faults, converter.rows, converter.example)
+    for name, reader in _parts(file):
+        if not isinstance(reader, str):
+            tally = Tally()
+            with reading(Path(name)):
+                yield from reader(spacing, tally)
+                tally.check()
+            tally.log(name)
 
 
-def _has_places(reports: Reports | None) -> bool:
-    return reports is not None and bool(np.isfinite(reports.lon).any())
+def _listed(path: Path) -> list[Path]:
+    """Return a folder's files, without hidden ones and those that belong to a shapefile; or else the path itself."""
+    if not path.is_dir():
+        return [path]
+    files = [file for file in walk(path) if not file.name.startswith(".")]
+    shapefiles = [file for file in files if file.suffix.lower() == ".shp"]
+    sidecars = {file.with_suffix(ending) for file in shapefiles for ending in SHAPEFILE_PARTS}
+    return [file for file in files if file not in sidecars]
 
 
-def _reports(file: Path, spacing: Spacing, converter: Converter) -> Iterator[Reports]:
-    with ExitStack() as opened:
-        signature = first_bytes(file, 4)
-        if signature == b"PAR1":
-            yield from parquet_reports(file, converter)
+def _is_ais(file: Path, is_named: bool, others: list[str]) -> bool:
+    """Return whether a file holds AIS, and refuse it if it should and cannot be read. ``others`` gains the rest."""
+    has_reports = False
+    refusal = InputError(f"Cannot read {file}: it is an empty archive. Copy it again.")
+    for name, reader in _parts(file):
+        if isinstance(reader, str):
+            refusal = InputError(f"Cannot read {name}: {reader}")
+            if set(_OF_DATA).intersection(Path(name.lower()).suffixes[-2:]):
+                raise refusal
+            others.append(name)
+            continue
+        tally = Tally()
+        with reading(Path(name)):
+            next(reader(lambda time: 0, tally), None)
+            tally.check()
+        has_reports = True
+    if is_named and not has_reports:
+        raise refusal
+    return has_reports
+
+
+def _parts(file: Path) -> Iterator[tuple[str, _Reader | str]]:
+    """Yield the name of a file or of each of its members, with its reader or else the reason that it has none.
+
+    A reader can be used until the next is asked for.
+    """
+    with reading(file), file.open("rb") as stream:
+        if file.suffix.lower() not in _LAYERS and not _is_zipped_shapefile(file):
+            yield from _within(str(file), stream, _MOST_NESTED)
             return
-        first_lines = []
-        members = _members(file, signature, opened)
-        for open_member in members:
-            start = opened.enter_context(open_member()).read(PEEK_BYTES)
-            stream = opened.enter_context(open_member())
-            if header := csv_header(start):
-                yield from csv_reports(stream, start, header, converter)
-            elif SENTENCE.search(start):
-                yield from nmea_reports(stream, spacing, converter)
-            else:  # such as the README in a zip
-                first_lines.append(start[:100].decode("utf-8", "replace").partition("\n")[0].strip())
-        if len(first_lines) == len(members):
-            raise InputError(
-                f"it is neither NMEA nor a table with columns for {NEEDED}; it starts {''.join(first_lines[:1])!r}. "
-                "Call them mmsi, timestamp, lon and lat."
-            )
+    layers = read_vectors(file)
+    if any(map(is_ais_layer, layers.values())):
+        yield str(file), partial(layer_reports, list(layers.values()))
+    else:
+        yield str(file), "it has no layer of points with an MMSI and a time. Call those columns mmsi and timestamp."
 
 
-def _members(file: Path, signature: bytes, opened: ExitStack) -> list[Callable[[], IO[bytes]]]:
-    """Return a function to open each file of a zip, or else one to open the file itself, decompressed."""
-    if signature == b"PK\x03\x04":
-        archive = opened.enter_context(zipfile.ZipFile(file))
-        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-        return [partial(archive.open, name) for name in names]
-    for mark, codec in _CODECS.items():
-        if signature.startswith(mark):
-            return [partial(_unpacking, file, codec)]
-    return [lambda: file.open("rb")]
+def _is_zipped_shapefile(file: Path) -> bool:
+    if file.suffix.lower() != ".zip":
+        return False
+    with zipfile.ZipFile(file) as archive:
+        endings = {Path(name).suffix.lower() for name in archive.namelist()}
+    return ".shp" in endings and endings.isdisjoint(_OF_DATA)
 
 
-def _unpacking(file: Path, codec: str) -> IO[bytes]:
-    return io.BufferedReader(pa.CompressedInputStream(file.open("rb"), codec))
+def _within(name: str, raw: Any, depth: int) -> Iterator[tuple[str, _Reader | str]]:
+    """Unpack a stream as its first bytes say, and yield its parts."""
+    if depth < 0:
+        raise InputError(f"it has over {_MOST_NESTED} archives within one another. Unpack it.")
+    with io.BufferedReader(raw, PEEK_BYTES) as stream:
+        start = stream.peek(PEEK_BYTES)
+        if unpack := next((unpack for mark, unpack in _UNPACKERS.items() if start.startswith(mark)), None):
+            yield from _within(name, unpack(stream), depth - 1)
+        elif members := _members(name, stream, start):
+            with closing(members):
+                for member, opened in members:
+                    if not re.search(r"(^|/)(__MACOSX|\.[^./])", member):
+                        yield from _within(f"{name}/{member}", opened, depth - 1)
+        else:
+            yield name, _reader(stream, start)
+
+
+def _members(name: str, stream: IO[bytes], start: bytes) -> Any:
+    """Return an iterator of the names and streams of an archive's files, or None if the stream is no archive."""
+
+    def zipped() -> Iterator[tuple[str, Any]]:
+        with zipfile.ZipFile(stream) as archive:
+            yield from ((each.filename, archive.open(each)) for each in archive.infolist() if not each.is_dir())
+
+    def tarred() -> Iterator[tuple[str, Any]]:
+        with tarfile.open(fileobj=stream, mode="r:") as archive:
+            yield from ((each.name, archive.extractfile(each)) for each in archive if each.isfile())
+
+    if start.startswith(b"PK\x03\x04") and not name.lower().endswith(_SPREADSHEETS):
+        return zipped()
+    return tarred() if start[257:262] == b"ustar" else None
+
+
+def _reader(stream: IO[bytes], start: bytes) -> _Reader | str:
+    """Return the reader for a stream that starts with these bytes, or else the reason that it has none."""
+    if start.startswith(b"PAR1"):
+        return partial(parquet_reports, stream)
+    # AIS's own text is ASCII, so an encoding that is not Unicode can only cost a letter that a vendor put in a name.
+    text = io.TextIOWrapper(stream, encoding_of(start), "replace")
+    first_text = decode_start(start)
+    if re.match(r'\s*(\[\s*)*\{\s*"', first_text) and re.search(r'(?i)"(mmsi|ssvid|seg_id)"\s*:', first_text):
+        return partial(json_reports, text)
+    if header := csv_header(first_text):
+        return partial(csv_reports, text, header)
+    if SENTENCE.search(first_text):
+        return partial(nmea_reports, text)
+    if "\0" in first_text:
+        return "AIS is not read from this kind of file, nor from a layer in an archive. Unpack it, or save it as CSV."
+    first_line = first_text.strip().partition("\n")[0][:100]
+    return (
+        f"it is neither NMEA nor a table with columns for {NEEDED}; it starts {first_line!r}. "
+        "Call them mmsi, timestamp, lon and lat, in a first line of their own if the header is missing."
+    )

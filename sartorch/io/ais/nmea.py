@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import islice
 from typing import IO, Any
@@ -11,112 +10,155 @@ from typing import IO, Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.ais.reports import Reports, Spacing, as_reports
-from sartorch.io.ais.tables import Converter
-from sartorch.io.tables import has_clock, parse_time
+from sartorch.io.ais.reports import Identity, Reports, Spacing, Tally, as_identity
+from sartorch.io.ais.tables import text_blocks
+from sartorch.io.tables import day_comes_first, has_clock, parse_time
 
-#: The ``sender`` is the start of a usual position report, which holds its MMSI.
-SENTENCE = re.compile(rb"![A-Z]{2}VD[MO],(1,1,\d*,\w*,(?P<sender>[123B].{6})|\d+,(?P<part>\d+),)[^*]*\*[0-9A-Fa-f]{2}")
-_TAG_BLOCK_TIME = re.compile(rb"[\\,]c:(\d+(?:\.\d+)?)")
-_GATEHOUSE_TIME = re.compile(rb"\$PGHP,1,(\d{4}),(\d+),(\d+),(\d+),(\d+),(\d+),")
-_TRAILING_TIME = re.compile(rb"[,;\s](\d{10}(?:\d{3})?(?:\.\d+)?|\d{4}-\d\d-\d\d[T ][\d:.+Z]+)(?=[,;\s]|$)")
-_UNIX_TIME = re.compile(rb"[:,](\d{10})")
-_BLOCK_BYTES = 1 << 18
-_POSITION_REPORTS = {1, 2, 3, 18, 19, 27}
-_LONG_RANGE = 27
-_WITH_SIZE = {5, 19, 24}
-_NO_TIME = "a sentence with no time, which a tag block (\\c:1700000000*hh\\) or the start of its line should give"
+SENTENCE = re.compile(
+    r"![A-Z]{2}VD[MO],(?P<parts>[1-9]),(?P<part>[1-9]),(?P<slot>\d*,\w*),"
+    r"(?P<payload>[0-W`-w]+),(?P<fill>\d)\*[0-9A-Fa-f]{2}"
+)
+_SENTENCE_START = re.compile(r"![A-Z]{2}VD[MO]")
+_TAG_BLOCK_TIME = re.compile(r"[\\,]c:([^,*]*)")
+_GATEHOUSE_TIME = re.compile(r"\$PGHP,1,(\d{4}),(\d+),(\d+),(\d+),(\d+),(\d+),")
+_TRAILING_TIME = re.compile(
+    r"[,;\s](\d{10}(?:\d{3})?(?:\.\d+)?|20\d{6}[T_]?\d{6}"
+    r"|\d{4}-\d\d-\d\d[T ][\d:.]+ ?(?:Z|(?:UTC)?[-+][\d:]+)?)(?=[,;\s]|$)"
+)
+_UNIX_TIME = re.compile(r"[:,](\d{10})(?:\d{3})?\b")
+_BLOCK = 1 << 18
 _BATCH_ROWS = 1 << 15
 
+#: The first character of each message that is decoded (types 1 to 3, 5, 18, 19, 24 and 27), and the bits that must
+#: be there for the fields that are used. pyais would decode what is left of a field that is cut short.
+_BITS = {"1": 128, "2": 128, "3": 128, "5": 258, "B": 124, "C": 289, "H": 150, "K": 94}
+_FREQUENT = "123B"  # the position reports that are thinned
+_FIELDS = ("mmsi", "time", "lon", "lat", "knots", "course", "length")
+_NO_TIME = "no time that can be read, which a tag block (\\c:1700000000*hh\\) or the start of its line should give"
 
-def nmea_reports(stream: IO[bytes], spacing: Spacing, converter: Converter) -> Iterator[Reports]:
+
+def nmea_reports(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[Reports]:
     """Yield an NMEA log's reports in batches. Only the wanted sentences are decoded, as that takes most time."""
-    rows = _rows(_lines(stream, spacing, converter), spacing, converter)
+    rows = _rows(_messages(_timed(_lines(text, spacing, tally), tally), spacing, tally), spacing, tally)
     while batch := list(islice(rows, _BATCH_ROWS)):
-        yield as_reports(*np.array(batch, float).T)
+        message, *numbers = np.array([numbers for numbers, _ in batch], float).T
+        fields = dict(zip(_FIELDS, numbers, strict=True))
+        fields["identity"] = np.fromiter((identity for _, identity in batch), object)
+        yield tally.screened(fields, message, lambda name, _: f"an impossible {name}")
 
 
-def _lines(stream: IO[bytes], spacing: Spacing, converter: Converter) -> Iterator[bytes]:
+def _lines(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[str]:
     """Yield a log's lines, skipping whole blocks whose Unix times are all unwanted, which is most of a day's log."""
-    while block := stream.read(_BLOCK_BYTES) + stream.readline():
+    for block in text_blocks(text, _BLOCK):
         times = _UNIX_TIME.findall(block)
-        lines = block.count(b"\n")
+        lines = block.count("\n")
         if 2 * len(times) <= lines or any(spacing(int(time)) < math.inf for time in set(times)):
-            yield from block.splitlines()
+            yield from block.split("\n")
         else:
-            converter.rows += lines
+            tally.rows += lines
 
 
-def _rows(lines: Iterable[bytes], spacing: Spacing, converter: Converter) -> Iterator[list[Any]]:
+def _timed(lines: Iterable[str], tally: Tally) -> Iterator[tuple[re.Match[str], float | None]]:
+    """Yield each whole sentence, with its time if it has one."""
+    announced = None  # by a line of its own
+    for line in lines:
+        if sentence := SENTENCE.search(line):
+            tally.rows += 1
+            yield sentence, _stamp(line[: sentence.start()], line[sentence.end() :]) or announced
+        elif stamp := _GATEHOUSE_TIME.search(line):
+            announced = _parsed("{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}:{:0>2}".format(*stamp.groups()))
+            continue
+        elif _SENTENCE_START.search(line):
+            tally.rows += 1
+            tally.lose(f"the broken sentence {line[:100]!r}")
+        elif line.strip():
+            tally.rows += 1
+            tally.unused["that are no AIS sentences"] += 1
+        else:
+            continue
+        announced = None
+
+
+def _messages(
+    sentences: Iterable[tuple[re.Match[str], float | None]], spacing: Spacing, tally: Tally
+) -> Iterator[tuple[list[re.Match[str]], float]]:
+    """Yield the sentences of each message of a wanted type and time, with the time of the first."""
+    unfinished: dict[str, tuple[list[re.Match[str]], float]] = {}  # by their number and channel
+
+    def give_up(slot: str) -> None:
+        parts, _ = unfinished.pop(slot)
+        tally.lose(f"the sentence {parts[0][0]!r}, whose next part is missing", len(parts))
+
+    for sentence, time in sentences:
+        slot = sentence["slot"]
+        if sentence["part"] != "1":
+            if slot in unfinished and int(sentence["part"]) == len(unfinished[slot][0]) + 1:
+                unfinished[slot][0].append(sentence)
+                if sentence["part"] == sentence["parts"]:
+                    yield unfinished.pop(slot)
+            else:
+                tally.unused["of other messages"] += 1
+        elif time is None:
+            tally.lose(f"{_NO_TIME}, {sentence.string[:100]!r}")
+        elif sentence["payload"][0] not in _BITS:
+            tally.unused["of other messages"] += 1
+        elif spacing(time) == math.inf:
+            continue
+        elif sentence["parts"] == "1":
+            yield [sentence], time
+        else:
+            if slot in unfinished:
+                give_up(slot)
+            unfinished[slot] = [sentence], time
+    for slot in list(unfinished):
+        give_up(slot)
+
+
+def _rows(
+    messages: Iterable[tuple[list[re.Match[str]], float]], spacing: Spacing, tally: Tally
+) -> Iterator[tuple[list[Any], Identity | None]]:
+    """Decode messages, but for a ship's positions that follow a sound one too closely."""
     try:
+        from pyais import decode
         from pyais.exceptions import AISBaseException
-        from pyais.stream import IterMessages
     except ImportError as error:
         raise InputError("raw NMEA needs pyais. Install it with `pip install pyais`, or give a table.") from error
 
-    time = math.nan  # of the message that is being put together
-
-    def sentences() -> Iterator[bytes]:
-        nonlocal time
-        last_heard: dict[bytes, float] = {}
-        for sentence, own_time in _timed(lines, converter):
-            seconds = spacing(own_time)
-            sender = sentence["sender"]
-            if seconds < math.inf and not (sender and abs(own_time - last_heard.get(sender, 0)) < seconds):
-                last_heard[sender] = time = own_time
-                yield sentence[0]
-
-    for message in IterMessages(sentences()):
-        if message.ais_id in _POSITION_REPORTS | _WITH_SIZE:
-            try:
-                if not message.is_valid:
-                    raise ValueError("its checksum is wrong")
-                yield _row(message.decode(), time)
-            except (AISBaseException, ValueError):
-                converter.note_fault(f"the sentence {message.raw[:80].decode('ascii', 'replace')!r}")
-
-
-def _row(message: Any, time: float) -> list[Any]:
-    """Return a message's fields in the order of ``Reports``, with None for those that it lacks."""
-    lon, lat, knots, course, bow, stern = (
-        getattr(message, name, None) for name in ("lon", "lat", "speed", "course", "to_bow", "to_stern")
-    )
-    if message.msg_type == _LONG_RANGE and knots == 63:  # its own value for "not available"
-        knots = None
-    return [message.mmsi, time, lon, lat, knots, course, (bow or 0) + (stern or 0)]
-
-
-def _timed(lines: Iterable[bytes], converter: Converter) -> Iterator[tuple[re.Match[bytes], float]]:
-    """Yield each sentence that has a time, with that time. A message's later parts have that of its first."""
-    announced = None  # by a line of its own
-    time = None
-    for line in lines:
-        sentence = SENTENCE.search(line)
-        if sentence is None:
-            if stamp := _GATEHOUSE_TIME.search(line):
-                year, month, day, hour, minute, second = map(int, stamp.groups())
-                announced = datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
+    last_heard: dict[str, float] = {}
+    for parts, time in messages:
+        sender = parts[0]["payload"][:7]  # the type and the MMSI
+        if sender[0] in _FREQUENT and abs(time - last_heard.get(sender, 0)) < spacing(time):
             continue
-        converter.rows += 1
-        own = _stamp(line[: sentence.start()], line[sentence.end() :]) or announced
-        time = own or (time if sentence["part"] not in (None, b"1") else None)
-        announced = None
-        if time is None:
-            converter.note_fault(_NO_TIME)
+        try:
+            if sum(6 * len(part["payload"]) - int(part["fill"]) for part in parts) < _BITS[sender[0]]:
+                raise ValueError("its payload is cut short")
+            message = decode(*(part[0] for part in parts), error_if_checksum_invalid=True)
+        except (AISBaseException, ValueError):
+            tally.lose(f"the sentence {parts[0][0]!r}, whose checksum or payload is wrong", len(parts))
         else:
-            yield sentence, time
+            last_heard[sender] = time
+            yield _row(message, time)
 
 
-def _stamp(before: bytes, after: bytes) -> float | None:
+def _row(message: Any, time: float) -> tuple[list[Any], Identity | None]:
+    """Return a message's type and its ``_FIELDS``, with None for those that it lacks; and what it says of its ship."""
+    lon, lat, knots, course, bow, stern, name, ship_type, imo = (
+        getattr(message, field, None)
+        for field in ("lon", "lat", "speed", "course", "to_bow", "to_stern", "shipname", "ship_type", "imo")
+    )
+    numbers = [message.msg_type, message.mmsi, time, lon, lat, knots, course, (bow or 0) + (stern or 0)]
+    return numbers, as_identity(name or "", str(int(ship_type or 0)), str(imo))
+
+
+def _stamp(before: str, after: str) -> float | None:
     """Return a sentence's time from its tag block, the end of its line or the start; None if it has none."""
     stamp = _TAG_BLOCK_TIME.search(before) or _TRAILING_TIME.search(after)
-    return _parsed(stamp[1] if stamp else before.strip(b' \t,;:[]"\xef\xbb\xbf'))
+    return _parsed(stamp[1] if stamp else before.strip(' \t,;:[]"\ufeff'))
 
 
 @lru_cache(maxsize=4096)
-def _parsed(stamp: bytes) -> float | None:
-    text = stamp.decode("ascii", "replace")
+def _parsed(stamp: str) -> float | None:
     try:
-        return parse_time(text) if has_clock(text) else None
+        return parse_time(stamp, day_comes_first([stamp])) if has_clock(stamp) else None
     except InputError:
         return None

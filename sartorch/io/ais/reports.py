@@ -1,17 +1,69 @@
-"""AIS reports as arrays, which every reader returns."""
+"""AIS reports as arrays, which every reader returns, and the tally of the rows that give none."""
 
-from collections.abc import Callable, Sequence
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+
+from sartorch.errors import InputError
+from sartorch.io.text import tidy
+
+log = logging.getLogger(__name__)
 
 KNOT = 1852 / 3600  #: metres a second
 #: For a time, how many seconds apart a ship's reports may be then. It is infinite where none is wanted.
 Spacing = Callable[[float], float]
 
+_LONG_RANGE = 27  # the type of message in which 63 knots means "not available"
+_OF_NO_SHIP = (4, 9, 21)  # the types of message that base stations, aircraft and aids to navigation send
+_NOT_GIVEN = {"", "-", "0", "unknown", "undefined", "n/a", "#n/a", "not available", "nan", "null"}
+_SHIP_TYPES = {  # by ITU-R M.1371's codes
+    **{30: "Fishing", 31: "Towing", 32: "Towing", 33: "Dredging", 34: "Diving", 35: "Military", 36: "Sailing"},
+    **{37: "Pleasure", 50: "Pilot", 51: "Search and rescue", 52: "Tug", 53: "Port tender", 54: "Anti-pollution"},
+    **{55: "Law enforcement", 58: "Medical"},
+    **dict.fromkeys(range(20, 30), "Wing in ground"),
+    **dict.fromkeys(range(40, 50), "High-speed craft"),
+    **dict.fromkeys(range(60, 70), "Passenger"),
+    **dict.fromkeys(range(70, 80), "Cargo"),
+    **dict.fromkeys(range(80, 90), "Tanker"),
+    **dict.fromkeys(range(90, 100), "Other"),
+}
+
+
+class Identity(NamedTuple):
+    """What a report says of its ship. A field that it lacks is None."""
+
+    ship_name: str | None = None
+    ship_type: str | None = None
+    imo: int | None = None
+
+    def completed(self, other: "Identity") -> "Identity":
+        """Fill in the fields that this one lacks from another."""
+        return Identity(self.ship_name or other.ship_name, self.ship_type or other.ship_type, self.imo or other.imo)
+
+
+@lru_cache(maxsize=1 << 16)
+def as_identity(name: str, ship_type: str, imo: str) -> Identity | None:
+    """Make an identity from the text that was sent, or return None if that says nothing.
+
+    >>> as_identity("ANNA@@@", "71.0", "IMO9074729")
+    Identity(ship_name='ANNA', ship_type='Cargo', imo=9074729)
+    """
+    name, ship_type = tidy(name).rstrip("@ "), tidy(ship_type)  # AIS pads its text with @
+    if code := re.fullmatch(r"(\d{1,4})([.,]0*)?", ship_type):
+        ship_type = _SHIP_TYPES.get(int(code[1]), code[1])
+    number = re.fullmatch(r"(?i)(?:IMO)?\s*0*([1-9]\d{6})([.,]0*)?", tidy(imo))
+    name, ship_type = ("" if text.lower() in _NOT_GIVEN else text for text in (name, ship_type))
+    identity = Identity(name or None, ship_type or None, int(number[1]) if number else None)
+    return identity if any(identity) else None
+
 
 class Reports(NamedTuple):
-    """``R`` AIS reports as arrays. A field that a report lacks is NaN, as is the position in a static report."""
+    """``R`` AIS reports as arrays. A number that a report lacks is NaN, as is the position in a static report."""
 
     mmsi: np.ndarray
     time: np.ndarray  #: seconds since 1970
@@ -20,6 +72,7 @@ class Reports(NamedTuple):
     knots: np.ndarray  #: speed over ground (SOG)
     course: np.ndarray  #: over ground (COG), in degrees clockwise from north
     length: np.ndarray  #: metres
+    identity: np.ndarray  #: an ``Identity``, or None
 
     def taken(self, which: np.ndarray) -> "Reports":
         """Return the reports that a mask or an array of indices selects."""
@@ -28,8 +81,7 @@ class Reports(NamedTuple):
 
 def joined(parts: Sequence[Reports]) -> Reports:
     """Concatenate batches of reports."""
-    none = Reports(np.zeros(0, np.int64), *np.zeros((6, 0)))
-    return Reports(*map(np.concatenate, zip(none, *parts, strict=True)))
+    return Reports(*map(np.concatenate, zip(as_reports(*np.zeros((7, 0))), *parts, strict=True)))
 
 
 def as_reports(
@@ -40,23 +92,108 @@ def as_reports(
     knots: np.ndarray,
     course: np.ndarray,
     length: np.ndarray,
+    identity: np.ndarray | None = None,
 ) -> Reports:
     """Make reports from the floats that were sent. ITU-R M.1371's values for "not available" become NaN.
 
-    Those are 181° of longitude, 91° of latitude, 102.3 knots, a course of 360° and a length of 0. MarineCadastre's
-    files of 2015 to 2020 have read the speed's 10 bits and the course's 12 as signed, which is undone.
+    Those are 181° of longitude, 91° of latitude, 102.3 knots, a course of 360° and a length of 0. Other longitudes may
+    go up to 360°.
     """
-    knots = np.where(knots < 0, knots + 102.4, knots)
-    course = np.where(course < 0, course + 409.6, course)
-    has_place = (np.abs(lon) <= 180) & (np.abs(lat) <= 90) & ((lon != 0) | (lat != 0))
-    is_usable = (mmsi > 0) & (mmsi < 2**53) & np.isfinite(time)
-    reports = Reports(
-        np.where(is_usable, mmsi, 0).astype(np.int64),
+    has_place = np.isfinite(lon) & (lon != 181) & (np.abs(lat) <= 90) & ((lon != 0) | (lat != 0))
+    return Reports(
+        mmsi.astype(np.int64),
         time,
-        np.where(has_place, lon, np.nan),
+        np.where(has_place, np.where(lon > 180, lon - 360, lon), np.nan),
         np.where(has_place, lat, np.nan),
         np.where((knots >= 0) & (knots < 102.15), knots, np.nan),
         np.where((course >= 0) & (course < 359.95), course, np.nan),
         np.where((length > 0) & (length < 500), length, np.nan),
+        np.full(len(mmsi), None) if identity is None else identity,
     )
-    return reports.taken(is_usable)
+
+
+def is_no_ship(mmsi: np.ndarray, message: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Return where the type of a message, or its sender's MMSI by ITU-R M.585, shows that it is not from a ship."""
+
+    def starts(digits: int, first: int, last: int) -> np.ndarray:
+        return (mmsi >= first * 10 ** (9 - digits)) & (mmsi < (last + 1) * 10 ** (9 - digits))
+
+    is_base_station = starts(5, 201, 775) & ~(knots > 0)  # a ship may send seven digits by mistake
+    is_beacon = starts(3, 970, 979) | starts(4, 8201, 8775)  # for search and rescue, or a diver's radio
+    is_aircraft, is_buoy = starts(3, 111, 111), starts(2, 99, 99)
+    return is_base_station | is_beacon | is_aircraft | is_buoy | np.isin(message, _OF_NO_SHIP)
+
+
+class Tally:
+    """An account of one file's rows, so that none is dropped uncounted.
+
+    Attributes:
+        rows: How many rows or sentences it has had.
+        lost: How many of those could not be read.
+        unused: How many could be read and give no ship's position, by what they are.
+    """
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self.lost = 0
+        self.unused: Counter[str] = Counter()
+        self._example = ""
+        self._unread_values = 0
+        self._value_example = ""
+
+    def lose(self, example: str, count: int = 1) -> None:
+        """Count rows that could not be read, and keep the first as an example."""
+        self.lost += count
+        self._example = self._example or example
+
+    def screened(
+        self, fields: Mapping[str, np.ndarray], message: np.ndarray, describe: Callable[[str, int], str]
+    ) -> Reports:
+        """Return the ships' reports among some rows, and count the others.
+
+        Args:
+            fields: The arguments of ``as_reports``. A number that could not be read is infinite.
+            message: Each row's type of message, or NaN.
+            describe: Takes a field's name and a row, and says what is written there.
+        """
+        mmsi, lon, lat, knots = (fields[name] for name in ("mmsi", "lon", "lat", "knots"))
+        is_kept = ~is_no_ship(mmsi, message, knots)
+        self.unused["from buoys, base stations, aircraft or beacons"] += int((~is_kept).sum())
+        faults = {
+            "mmsi": ~((mmsi > 0) & (mmsi < 2**53)),
+            "time": ~np.isfinite(fields["time"]),
+            "lon": (lon < -180) | (lon > 360),
+            "lat": (np.abs(lat) > 90) & (lat != 91),
+        }
+        for name, is_faulty in faults.items():
+            if len(rows := np.flatnonzero(is_faulty & is_kept)):
+                self.lose(describe(name, rows[0]), len(rows))
+                is_kept[rows] = False
+        for name in ("knots", "course", "length"):
+            if len(rows := np.flatnonzero(np.isinf(fields[name]) & is_kept)):
+                self._unread_values += len(rows)
+                self._value_example = self._value_example or describe(name, rows[0])
+        may_be_long_range = np.isnan(message) | (message == _LONG_RANGE)  # few tables give the type
+        fields = {**fields, "knots": np.where(may_be_long_range & (knots == 63), np.nan, knots)}
+        reports = as_reports(**{name: column[is_kept] for name, column in fields.items()})
+        self.unused["with no position"] += int(np.isnan(reports.lon).sum())
+        return reports
+
+    def check(self) -> None:
+        """Refuse the file if most of its rows so far could not be read."""
+        if 2 * self.lost > self.rows:
+            raise InputError(
+                f"{self.lost:,} of {self.rows:,} rows cannot be read, such as one with {self._example.rstrip('.')}. "
+                "Correct that, or export the file again."
+            )
+
+    def log(self, name: str) -> None:
+        """Warn of what could not be read, and say what else was passed over."""
+        if self.lost:
+            message = "%s: %d of %d rows could not be read and are left out, such as one with %s."
+            log.warning(message, name, self.lost, self.rows, self._example.rstrip("."))
+        if self._unread_values:
+            message = "%s: %d values could not be read and count as unknown, such as %s."
+            log.warning(message, name, self._unread_values, self._value_example)
+        if unused := [f"{count} {kind}" for kind, count in self.unused.items() if count]:
+            log.info("%s has %d rows: %s.", name, self.rows, ", and ".join(unused))

@@ -1,238 +1,203 @@
-"""AIS tables in CSV and Parquet, a batch of rows at a time. Layouts differ in names and notation, not in units."""
+"""AIS tables, a batch of rows at a time: CSV, Parquet, JSON and vector layers."""
 
 import json
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from pathlib import Path
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from sartorch.errors import InputError
-from sartorch.io.ais.reports import Reports, as_reports
-from sartorch.io.tables import (
-    MISSING,
-    Header,
-    column_name,
-    day_comes_first,
-    has_clock,
-    is_ambiguous,
-    parse_time,
-    possible_headers,
-    split_line,
-)
-from sartorch.io.text import decode_start, tidy
+from sartorch.io.ais.columns import Converter, ais_columns
+from sartorch.io.ais.reports import Reports, Spacing, Tally
+from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.frames import DataFrame
+from sartorch.io.tables import Header, possible_headers, split_line, without_stray_quotes
+from sartorch.io.text import MAX_JSON_BYTES
 
-# What each column may be called, as ``column_name`` spells it. The first name that a table has counts.
-_NAMES = {
-    "mmsi": ("mmsi", "ssvid", "userid", "sourcemmsi"),
-    "segment": ("segid",),  # Global Fishing Watch's tracks have the MMSI at its start, and nowhere else
-    "time": ("basedatetime", "timestamp", "datetimeutc", "timestamputc", "datetime", "msgtime", "time", "t"),
-    "lon": ("lon", "longitude", "long", "lng"),
-    "lat": ("lat", "latitude"),
-    "geometry": ("geometry",),  # GeoParquet
-    "knots": ("sog", "speed", "speedknots", "speedoverground"),
-    "course": ("cog", "course", "courseoverground"),
-    "length": ("length", "lengthm", "vessellength", "vessellengthm"),
-    "station": ("typeofmobile",),  # the Danish Maritime Authority lists base stations, buoys and aircraft too
-}
-NEEDED = "an MMSI, a time, a longitude and a latitude"
-_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_EMPTY = pa.array([*MISSING, "unknown", "undefined"])
-_PROBED = 64  # cells on which a cast is tried first: Arrow fails slowly, with a message for each
-_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
-
-_BLOCK_BYTES = 1 << 21
+_BLOCK = 1 << 21  # bytes or characters
 _BATCH_ROWS = 1 << 16
 
-
-def _ais_columns(titles: Sequence[str], geometry: bool = False) -> dict[str, int] | None:
-    """Return the index of each column that is read, or None if a required one is missing."""
-    names = list(map(column_name, titles))
-    places = {}
-    for key, aliases in _NAMES.items():
-        if present := [names.index(name) for name in aliases if name in names]:
-            places[key] = present[0]
-    has_degrees = places.keys() >= {"lon", "lat"}
-    if has_degrees or not geometry:
-        places.pop("geometry", None)
-    if "mmsi" in places:
-        places.pop("segment", None)
-    is_whole = "time" in places and places.keys() & {"mmsi", "segment"} and (has_degrees or "geometry" in places)
-    return places if is_whole else None
+# Some years of the Danish Maritime Authority's archive have no header.
+_DANISH_ROW = re.compile(r"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d(?P<delimiter>[,;])[A-Za-z][A-Za-z ]+(?P=delimiter)\d+[,;]")
+_DANISH_TITLES = "Timestamp,Type of mobile,MMSI,Latitude,Longitude,,,SOG,COG,,IMO,,Name,Ship type,,,Length"
+_LATER_HEADER = re.compile(r"^(?!.*\d{5})(.*(?:mmsi|ssvid|seg_id|user.?id).*)\n", re.IGNORECASE | re.MULTILINE)
 
 
-class Converter:
-    """A converter of one table's batches of rows to reports, which counts the cells that it cannot read.
-
-    Attributes:
-        rows: How many rows it was given.
-        faults: How many cells could not be read.
-        example: The first of those.
-    """
-
-    def __init__(self, day_first: bool | None = None) -> None:
-        self.day_first = day_first
-        self.rows = 0
-        self.faults = 0
-        self.example = ""
-
-    def reports(self, columns: Mapping[str, Any]) -> Reports:
-        """Convert Arrow arrays of text or of any fitting type, by the keys of ``_ais_columns``, to reports."""
-        columns = {key: _decoded(column) for key, column in columns.items()}
-        count = len(columns["time"])
-        self.rows += count
-        if "segment" in columns:
-            columns["mmsi"] = pc.list_element(pc.split_pattern(columns["segment"], "-", max_splits=1), 0)
-        numbers = {
-            key: self._numbers(columns[key], key) if key in columns else np.full(count, np.nan)
-            for key in ("mmsi", "lon", "lat", "knots", "course", "length")
-        }
-        if "geometry" in columns:
-            import shapely
-
-            points = shapely.from_wkb(columns["geometry"].to_numpy(zero_copy_only=False))
-            numbers |= {"lon": shapely.get_x(points), "lat": shapely.get_y(points)}
-        if "station" in columns:
-            is_ship = pc.match_substring_regex(columns["station"], r"(?i)^\s*(class|$)").fill_null(True)
-            numbers["mmsi"] = np.where(is_ship.to_numpy(zero_copy_only=False), numbers["mmsi"], np.nan)
-        return as_reports(time=self._times(columns["time"]), **numbers)
-
-    def note_fault(self, what: str, count: int = 1) -> None:
-        """Count values that could not be read, and keep the first as an example."""
-        self.faults += count
-        self.example = self.example or what
-
-    def _numbers(self, column: Any, key: str) -> np.ndarray:
-        with suppress(pa.ArrowInvalid):
-            _floats(column[:_PROBED])
-            return _floats(column)
-        text = pc.replace_substring_regex(column, r"[\s\x{a0}\x{202f}\x{200b}\x{feff}°'’]", "")
-        grouping = pc.replace_substring_regex(text, r"[.,](\d{3})", r"\1")
-        text = grouping if key == "mmsi" else pc.replace_substring(pc.replace_substring(text, ",", "."), "−", "-")
-        is_number = pc.match_substring_regex(text, _NUMBER)
-        faulty = column.filter(pc.invert(pc.or_(is_number, pc.is_in(pc.utf8_lower(text), _EMPTY))))
-        if len(faulty):
-            self.note_fault(f"the {key} {faulty[0].as_py()!r}", len(faulty))
-        return _floats(pc.if_else(is_number, text, None))
-
-    def _times(self, column: Any) -> np.ndarray:
-        if pa.types.is_string(column.type) and pc.all(pc.match_substring(column, ":")).as_py():
-            for zone in (None, "UTC"):
-                with suppress(pa.ArrowInvalid):
-                    column[:_PROBED].cast(pa.timestamp("us", zone))
-                    return self._times(column.cast(pa.timestamp("us", zone)))
-        if pa.types.is_timestamp(column.type):
-            return _floats(column.cast(pa.int64())) / _SECOND[column.type.unit]
-        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            unix = _floats(column)
-            return unix / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], unix)
-        distinct = column.cast(pa.string()).fill_null("").dictionary_encode()
-        texts = list(map(tidy, distinct.dictionary.to_pylist()))
-        if self.day_first is None:
-            self.day_first = day_comes_first(texts)
-        return np.array(list(map(self._time, texts)), float)[distinct.indices.to_numpy()]
-
-    def _time(self, text: str) -> float:
-        try:
-            if has_clock(text):
-                return parse_time(text, self.day_first)
-        except InputError:
-            if self.day_first is None and is_ambiguous(text):
-                raise
-        if text:
-            self.note_fault(f"the time {text!r}")
-        return math.nan
+def text_blocks(text: IO[str], size: int = _BLOCK) -> Iterator[str]:
+    """Yield a stream's text in blocks of whole lines."""
+    while block := text.read(size) + text.readline(size):
+        yield block if block.endswith("\n") else block + "\n"
 
 
-def _decoded(column: Any) -> Any:
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    return column.cast(pa.string()) if pa.types.is_large_string(column.type) else column
+def csv_header(start: str) -> Header | None:
+    """Return the header of the AIS table that starts with this text; None if it is no such table."""
+    lines = start.split("\n")
+    if danish := _DANISH_ROW.match(start):
+        titles = _DANISH_TITLES.split(",")
+        titles += [""] * (len(split_line(lines[0], danish["delimiter"])) - len(titles))
+        return Header(0, danish["delimiter"], titles)
+    return next((header for header in possible_headers(lines) if ais_columns(header.titles)), None)
 
 
-def _floats(column: Any) -> np.ndarray:
-    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+def csv_reports(text: IO[str], header: Header, spacing: Spacing, tally: Tally) -> Iterator[Reports]:
+    """Yield a CSV table's reports in batches. Where tables were joined, each is read by its own header."""
+    for _ in range(header.line):
+        text.readline()
+    converter = Converter(header.titles, spacing, tally)
+    for block in text_blocks(text):
+        own_title = header.titles[converter.places.get("mmsi", converter.places.get("segment", 0))].strip()
+        may_have_header = any(title in block for title in {own_title, "MMSI", "mmsi"})
+        for index, part in enumerate(_LATER_HEADER.split(block) if may_have_header else [block]):
+            if index % 2 and (later := csv_header(part.lstrip("\ufeff"))):
+                if later.titles != header.titles:
+                    header, converter = later, Converter(later.titles, spacing, tally)
+            elif part and not part.isspace():
+                yield converter.reports(_csv_columns(part, header, converter.places, tally))
 
 
-def parquet_reports(path: Path, converter: Converter) -> Iterator[Reports]:
-    """Yield a Parquet file's reports in batches, reading only the columns that are used."""
-    from pyarrow.parquet import ParquetFile
+def _csv_columns(block: str, header: Header, places: Mapping[str, int], tally: Tally) -> dict[str, Any]:
+    """Split lines of CSV into columns of text, by the keys of ``places``. A line is a row, whatever quotes it has."""
+    table, uneven = _parsed(block, header, places)
+    if '"' in block and len(table) + len(uneven) < block.count("\n"):  # a quote may have swallowed lines
+        table, uneven = _parsed(without_stray_quotes(block, header.delimiter), header, places)
+    width = len(header.titles)
+    mended = []  # spreadsheets leave out empty cells at a row's end, or add some
+    for line in uneven:
+        cells = split_line(line.rstrip("\n"), header.delimiter)
+        if any(cell.strip() for cell in cells[width:]):
+            tally.rows += 1
+            tally.lose(f"more cells than the header's {width}, {line[:80]!r}")
+        elif line.strip() and not line.startswith("#"):
+            mended.append([cell or None for cell in cells] + [None] * width)
+    columns = {
+        key: pa.concat_arrays([*table[str(place)].chunks, pa.array([row[place] for row in mended], pa.string())])
+        for key, place in places.items()
+    }
+    if columns["time"].null_count:  # a spreadsheet's empty rows are no rows
+        is_filled = pc.is_valid(pc.coalesce(*columns.values()))
+        return {key: column.filter(is_filled) for key, column in columns.items()}
+    return columns
 
-    with path.open("rb") as stream, ParquetFile(stream, buffer_size=_BLOCK_BYTES, pre_buffer=False) as file:
-        titles = file.schema_arrow.names
-        places = _ais_columns(titles, geometry=True)
-        if places is None:
-            raise InputError(f"it needs columns for {NEEDED}, and has {', '.join(titles)}. Rename them.")
-        for batch in file.iter_batches(_BATCH_ROWS, columns=[titles[place] for place in places.values()]):
-            yield converter.reports({key: batch[titles[place]] for key, place in places.items()})
 
-
-def csv_header(start: bytes) -> Header | None:
-    """Return the header of the AIS table that starts with these bytes; None if it is no such table."""
-    lines = decode_start(start).split("\n")
-    return next((header for header in possible_headers(lines) if _ais_columns(header.titles)), None)
-
-
-def csv_reports(stream: IO[bytes], start: bytes, header: Header, converter: Converter) -> Iterator[Reports]:
-    """Yield a CSV table's reports in batches. ``start`` is a copy of the stream's first bytes."""
-    import pyarrow.csv
-
-    places = _ais_columns(header.titles) or {}
-    if "station" in places or header.titles[0].startswith("# Timestamp"):  # the Danish Maritime Authority's
-        converter.day_first = True
-    names = [str(place) for place in range(len(header.titles))]
-    wanted = [names[place] for place in places.values()]
-    uneven: list[str] = []  # rows with another number of cells than the header
+def _parsed(block: str, header: Header, places: Mapping[str, int]) -> tuple[Any, list[str]]:
+    """Return an Arrow table of the rows that have the header's number of cells, and the text of the others."""
+    wanted = [str(place) for place in places.values()]
+    uneven: list[str] = []
 
     def set_aside(row: Any) -> str:
         uneven.append(row.text)
         return "skip"
 
-    encoding = json.detect_encoding(start).removesuffix("-sig")
-    with pyarrow.csv.open_csv(
-        stream,
-        pyarrow.csv.ReadOptions(
-            use_threads=False, block_size=_BLOCK_BYTES, skip_rows=header.line - 1, column_names=names, encoding=encoding
-        ),
+    data = block.encode()
+    names = [str(place) for place in range(len(header.titles))]
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(data),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
         pyarrow.csv.ParseOptions(delimiter=header.delimiter, invalid_row_handler=set_aside),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(wanted, pa.string()),
             include_columns=wanted,
             strings_can_be_null=True,
+            null_values=[""],  # NA may be a ship's name
             check_utf8=False,
         ),
-    ) as batches:
-        for batch in batches:
-            yield converter.reports(dict(zip(places, _without_headers(batch, header, places).columns, strict=True)))
-            yield from _mended(uneven, header, places, converter)
-    yield from _mended(uneven, header, places, converter)
+    )
+    return table, uneven
 
 
-def _without_headers(batch: Any, header: Header, places: dict[str, int]) -> Any:
-    """Drop the header's rows from a batch: the table's first, and those that joined tables repeat."""
-    import pyarrow.compute as pc
+def parquet_reports(stream: IO[bytes], spacing: Spacing, tally: Tally) -> Iterator[Reports]:
+    """Yield a Parquet file's reports in batches, reading only the columns that are used."""
+    from pyarrow.parquet import ParquetFile
 
-    title = header.titles[places["time"]].strip()
-    return batch.filter(pc.invert(pc.match_substring(batch[str(places["time"])], title)).fill_null(True))
+    with ParquetFile(stream, buffer_size=_BLOCK, pre_buffer=False) as file:
+        titles = file.schema_arrow.names
+        converter = Converter(titles, spacing, tally, geometry=True)
+        used = {key: titles[place] for key, place in converter.places.items()}
+        for batch in file.iter_batches(_BATCH_ROWS, columns=list(used.values())):
+            yield converter.reports({key: batch[title] for key, title in used.items()})
 
 
-def _mended(uneven: list[str], header: Header, places: dict[str, int], converter: Converter) -> Iterator[Reports]:
-    """Yield the reports of rows with too few or too many cells, and empty that list.
+def is_ais_layer(layer: DataFrame) -> bool:
+    """Return whether a vector layer is of points with an MMSI and a time."""
+    return bool(ais_columns(["lon", "lat", *layer.columns]) and (layer.geom_type.dropna() == "Point").all())
 
-    Spreadsheets leave out empty cells at a row's end, or add some.
-    """
-    lines = uneven[:]
-    del uneven[: len(lines)]
-    width = len(header.titles)
-    rows = []
-    for line in lines:
-        cells = split_line(line, header.delimiter)
-        if any(cell.strip() for cell in cells[width:]):
-            converter.note_fault(f"the row {line[:80]!r}")
-        elif len(cells) > 1:
-            rows.append(cells + [""] * width)
-    if rows:
-        yield converter.reports({key: pa.array([row[place] for row in rows]) for key, place in places.items()})
+
+def layer_reports(layers: Iterable[DataFrame], spacing: Spacing, tally: Tally) -> Iterator[Reports]:
+    """Yield the reports in a file's layers, in any CRS. A point counts before any columns of degrees."""
+    for layer in layers:
+        if not is_ais_layer(layer):
+            tally.rows += len(layer)
+            tally.unused["in layers that are not AIS"] += len(layer)
+            continue
+        points = layer.geometry.to_crs(WGS84)
+        converter = Converter(["lon", "lat", *layer.columns], spacing, tally)
+        columns = [points.x, points.y, *(column for _, column in layer.items())]
+        yield converter.reports({key: _as_text(columns[place]) for key, place in converter.places.items()})
+
+
+def json_reports(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[Reports]:
+    """Yield the reports in JSON: one document with a list of records, or a record on each line."""
+    records = (dict(_fields(record)) for value in _json_values(text, tally) for record in _records(value))
+    converter, titles = None, dict[str, None]()
+    while batch := list(islice(records, _BATCH_ROWS)):
+        known = len(titles)
+        titles |= dict.fromkeys(chain.from_iterable(batch))
+        if converter is None or len(titles) > known:
+            converter = Converter(list(titles), spacing, tally)
+        used = {key: list(titles)[place] for key, place in converter.places.items()}
+        yield converter.reports({key: _as_text(row.get(title) for row in batch) for key, title in used.items()})
+
+
+def _json_values(text: IO[str], tally: Tally) -> Iterator[Any]:
+    """Yield the value on each line, if the first line has a whole one; and else the whole document."""
+    first = text.readline(MAX_JSON_BYTES + 1)
+    if len(first) > MAX_JSON_BYTES or not first.rstrip().endswith(("}", "]")):
+        document = first + text.read(MAX_JSON_BYTES)
+        if len(document) > MAX_JSON_BYTES:
+            raise InputError(f"it is JSON of over {MAX_JSON_BYTES >> 20} MB. Save it as CSV, or with a record a line.")
+        yield json.loads(document)
+        return
+    for line in filter(str.strip, chain([first], text)):
+        try:
+            yield json.loads(line)
+        except ValueError:
+            tally.rows += 1
+            tally.lose(f"the text {line[:80]!r}")
+
+
+def _records(value: Any) -> Iterator[dict[str, Any]]:
+    """Yield the objects in a value's lists, within any wrappers such as ``{"data": [...]}``."""
+    if isinstance(value, list):
+        for item in [
+            item for item in value if isinstance(item, list)
+        ] or value:  # AISHub puts a summary before its list
+            yield from _records(item)
+    elif isinstance(value, dict):
+        yield from chain.from_iterable(map(_records, _lists_in(value))) if _lists_in(value) else [value]
+
+
+def _lists_in(record: dict[str, Any]) -> list[Any]:
+    """Return the lists of objects that an object wraps. One that has an MMSI is a report, and wraps none."""
+    if "mmsi" in map(str.lower, record):
+        return []
+    own = [item for item in record.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
+    return own or [each for item in record.values() if isinstance(item, dict) for each in _lists_in(item)]
+
+
+def _fields(record: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the names and values of a record, and those of the objects within it."""
+    for name, value in record.items():
+        if isinstance(value, dict):
+            yield from _fields(value)
+        elif name == "coordinates" and record.get("type") == "Point":
+            yield from zip(("lon", "lat"), value, strict=False)
+        elif value not in ("Feature", "Point"):  # GeoJSON's own types
+            yield name, value
+
+
+def _as_text(values: Iterable[Any]) -> Any:
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
