@@ -74,10 +74,11 @@ def _stated(table: "pd.DataFrame") -> list[dict[str, Any]]:
         "azimuth": numbers(table, "azimuth", below=721),  # up to two full turns
         "split": splits_in(table),
         "group": texts(table, "group"),
+        "synthetic": texts(table, "synthetic").str.lower().isin(["yes", "true", "1"]),
     }
 
     def is_given(value: str | float) -> bool:
-        return bool(value) if isinstance(value, str) else not math.isnan(value)
+        return bool(value) if isinstance(value, str | bool) else not math.isnan(value)
 
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [{name: value for name, value in zip(columns, row, strict=True) if is_given(value)} for row in rows]
