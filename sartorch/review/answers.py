@@ -1,0 +1,245 @@
+"""One column of a user's CSV table, edited in place: whatever else the file holds stays as it was saved."""
+
+import codecs
+import csv
+import io
+import re
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock
+
+from sartorch.errors import InputError
+from sartorch.io.atomic import write_file
+from sartorch.io.tables import escaped, without_stray_quotes
+from sartorch.io.text import encoding_of, read_limited, tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Cells = Mapping[str, str]  #: answers, by the name of their row
+Row = Mapping[str, Any]  #: a new row's cells, by their column
+
+_LOCK_SECONDS = 30
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_END_PADDING = "\x1a\0"
+
+
+class UnusableTableError(InputError):
+    """The table cannot be read or written for now, as when it is half edited. The same answer may be tried again."""
+
+
+class Sheet:
+    """The text of a table, in which cells can be set and rows added.
+
+    Args:
+        data: The file's bytes.
+        table: What ``read_table`` made of them.
+        encoding: The one that it was given.
+    """
+
+    def __init__(self, data: bytes, table: "pd.DataFrame", encoding: str | None) -> None:
+        self.source = table.attrs["source"]
+        self.header_line, self.delimiter, titles = table.attrs["header"]
+        columns = {title: column for column, title in table.attrs["titles"].items()}
+        self.columns = [columns.get(tidy(title), "") for title in titles]
+        self.codec = _exact_codec(data, encoding)
+        text = data.decode(self.codec)
+        body = text.rstrip(_END_PADDING)
+        self.padding = text[len(body) :]
+        self.lines = _LINE.findall(body)
+        self.line_end = _split_end(self.lines[self.header_line - 1])[1] or "\n"
+        self._join_records()
+
+    def _join_records(self) -> None:
+        """Move each row that spans several lines into the last of them, which is its index in the table."""
+        body = "\n".join(_split_end(line)[0] for line in self.lines[self.header_line :]).replace("\ufeff", "")
+        rows = io.StringIO(without_stray_quotes(body, self.delimiter, may_span_lines=True))
+        reader = csv.reader(rows, delimiter=self.delimiter, skipinitialspace=True)
+        start = self.header_line
+        for _ in reader:
+            end = self.header_line + reader.line_num
+            if end - start > 1:
+                self.lines[start:end] = [""] * (end - start - 1) + ["".join(self.lines[start:end])]
+            start = end
+
+    def set(self, line: int, column: str, value: str) -> None:
+        """Replace one cell, and keep its quotation marks and the spaces before it."""
+        record, end = _split_end(self.lines[line - 1])
+        mark = re.escape(self.delimiter)
+        quoted = rf'\ufeff? *"(?:[^"]|"")*+(?:"(?= *{mark})|(?<!{mark})")'  # unless its first mark is a stray one
+        cells = re.findall(rf"((?:{quoted})?[^{mark}]*){mark}", record + self.delimiter)
+        place = self.columns.index(column)
+        cells += [""] * (place + 1 - len(cells))
+        old = cells[place].lstrip(" ")
+        cells[place] = cells[place].removesuffix(old) + _cell(value, quoted=old.startswith('"'))
+        self.lines[line - 1] = self.delimiter.join(cells) + end
+
+    def append(self, row: Row) -> int:
+        """Add a row, with any columns that the table lacks for it, and return its line."""
+        for column in row:
+            if column not in self.columns:
+                self.columns.append(column)
+                self.set(self.header_line, column, column)
+        if not _split_end(self.lines[-1])[1]:
+            self.lines[-1] += self.line_end
+        self.lines.append(self.delimiter.join(_cell(row.get(column)) for column in self.columns) + self.line_end)
+        return len(self.lines)
+
+    def encode(self, text: str) -> bytes:
+        """Return text in the table's encoding, and refuse it if that lacks one of its characters."""
+        try:
+            return text.encode(self.codec)
+        except UnicodeEncodeError as error:
+            raise InputError(
+                f"{self.source} is saved as {self.codec}, which has no {error.object[error.start]!r}. "
+                "Choose another name, or save the table as UTF-8."
+            ) from error
+
+    def data(self) -> bytes:
+        """Return the file's bytes as they are now."""
+        return self.encode("".join(self.lines) + self.padding)
+
+
+def _exact_codec(data: bytes, encoding: str | None) -> str:
+    """Return a codec that keeps the byte order, and takes a byte-order mark for a character like any other."""
+    codec = codecs.lookup(encoding_of(data, encoding)).name.removesuffix("-sig")
+    if codec in ("utf-16", "utf-32"):
+        return codec + ("-le" if data.startswith(codecs.BOM_LE) else "-be")
+    return codec
+
+
+def _split_end(line: str) -> tuple[str, str]:
+    record = line.rstrip("\r\n")
+    return record, line[len(record) :]
+
+
+def _cell(value: Any, quoted: bool = False) -> str:
+    text = "" if value is None else str(escaped(value))
+    if quoted or re.search(r'[",;|\t\r\n]', text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+class Answers:
+    """The answers in a table that other servers, and the user's editor, may change at any time.
+
+    Each edit starts from what is on the disk, and replaces the file in one step. The table is parsed again only when
+    someone else has changed it.
+
+    Args:
+        path: The table, which need not exist yet.
+        column: The column that holds the answers.
+        parse: Reads the table with ``read_table``, and returns it with the name of each row.
+        rows: By name, the row to add for each item that the table lacks. Its answer counts until the table has one.
+        encoding: The table's encoding, if it is not Unicode.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        column: str,
+        parse: Callable[[Path], tuple["pd.DataFrame", list[str]]],
+        rows: Mapping[str, Row],
+        encoding: str | None = None,
+    ) -> None:
+        self.path = path
+        self.column = column
+        self.version = 0  #: rises whenever the answers may have changed
+        self._parse = parse
+        self._rows = rows
+        self._encoding = encoding
+        self._unlisted = {name: row[column] for name, row in rows.items() if row[column]}
+        self._cells = dict(self._unlisted)
+        self._lines: dict[str, list[int]] = {}
+        self._data: bytes | None = None  # that the sheet stands for
+        self._sheet: Sheet | None = None
+        self._lock = threading.Lock()
+
+    def read(self) -> tuple[int, Cells]:
+        """Return the version, and the answers that are on the disk now."""
+        with self._lock:
+            self._catch_up()
+            return self.version, self._cells
+
+    def require_storable(self, answer: str) -> None:
+        """Refuse an answer that the table's encoding cannot hold."""
+        if self._sheet is not None:
+            self._sheet.encode(answer)
+
+    def edit(self, decide: Callable[[Cells], Cells]) -> dict[str, tuple[str, str]]:
+        """Write the answers that ``decide`` makes of the present ones, and return each changed row's old and new."""
+        table = self.path.resolve()
+        try:
+            with self._lock, FileLock(table.with_name(f".{table.name}.lock"), _LOCK_SECONDS, mode=0o666):
+                self._catch_up()
+                old = self._cells
+                new = {name: answer for name, answer in decide(old).items() if answer != old.get(name, "")}
+                if new:
+                    self._write(new)
+                return {name: (old.get(name, ""), answer) for name, answer in new.items()}
+        except OSError as error:
+            raise UnusableTableError(
+                f"Cannot lock {self.path}: {error.strerror or 'another program holds it'}. Check the folder."
+            ) from error
+
+    def _catch_up(self) -> None:
+        """Parse the file until it is what was parsed, since it may change meanwhile."""
+        if self._sheet is None and not self.path.exists():
+            return
+        try:
+            while (data := read_limited(self.path)) != self._data:
+                table, names = self._parse(self.path)
+                if data == read_limited(self.path):
+                    self._adopt(data, table, names)
+        except InputError as error:
+            raise UnusableTableError(str(error)) from error
+
+    def _adopt(self, data: bytes, table: "pd.DataFrame", names: list[str]) -> None:
+        self._sheet = Sheet(data, table, self._encoding)
+        self._lines = defaultdict(list)
+        for name, line in zip(names, table.index.tolist(), strict=True):
+            self._lines[name].append(line)
+        self._unlisted = {name: answer for name, answer in self._unlisted.items() if name not in self._lines}
+        given = {name: cell for name, cell in zip(names, table[self.column].tolist(), strict=True) if cell}
+        self._cells = self._unlisted | given
+        self._data = data
+        self.version += 1
+
+    def _write(self, new: Cells) -> None:
+        if self._sheet is None:
+            self._save(self._first_table(new))
+            self._catch_up()
+            return
+        self._data = None  # if this fails, the sheet is no longer the file
+        for name in self._unlisted | dict(new):  # a table speaks for its whole folder, so it must have every label
+            if name not in self._lines and name in self._rows:
+                self._lines[name] = [self._sheet.append(self._rows[name])]
+        for name, answer in new.items():
+            for line in self._lines.get(name, []):
+                self._sheet.set(line, self.column, answer)
+        data = self._sheet.data()
+        self._save(data)
+        self._data, self._cells, self._unlisted = data, {**self._cells, **new}, {}
+        self.version += 1
+
+    def _first_table(self, new: Cells) -> bytes:
+        """Return a table with a row for every item, and the columns that any of them has."""
+        rows = [{**row, self.column: new.get(name, row[self.column])} for name, row in self._rows.items()]
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+        text = "".join(",".join(map(_cell, cells)) + "\n" for cells in lines)
+        try:
+            return text.encode("utf-8-sig" if self._encoding else "utf-8")  # the mark overrules a stated encoding
+        except UnicodeEncodeError as error:
+            line = text[text.rfind("\n", 0, error.start) + 1 : text.find("\n", error.start)]
+            raise InputError(f"{self.path} cannot hold {line!r}, which is not Unicode. Rename the file.") from error
+
+    def _save(self, data: bytes) -> None:
+        try:
+            write_file(self.path, data)
+        except InputError as error:
+            raise UnusableTableError(str(error)) from error

@@ -1,0 +1,188 @@
+"""A folder of chips as the subject of the page: its pool, its ``chips.csv``, and each chip's picture."""
+
+import json
+import math
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from sartorch.active import Pool
+from sartorch.core import Pipeline
+from sartorch.core.checks import check_choice
+from sartorch.core.runtime.devices import resolve_device
+from sartorch.data import ChipSet, read_chips
+from sartorch.data.chip_reader import join_augmented, join_polarisations
+from sartorch.data.chip_tables import ALIASES, TABLE
+from sartorch.data.decoding import Reading
+from sartorch.errors import InputError
+from sartorch.io.atomic import PathLike, require_writable
+from sartorch.io.bands import without_polarisation
+from sartorch.io.files import named_file, require_folder
+from sartorch.io.labels.names import first_split
+from sartorch.io.models.model_file import model_path
+from sartorch.io.models.own_code import OwnClasses
+from sartorch.io.tables import read_table
+from sartorch.review.answers import Answers, Row
+from sartorch.review.subject import Guess
+from sartorch.survey.models import open_model, reading_for, require_chip_classifier
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STRETCHES = ("balanced", "peaks", "shadow")
+_CLUTTER_GREY = 0.2  # of white, for the median of a chip under the balanced stretch
+_SCREEN_GAMMA = 1.8  # without it, decibels glare
+_ZOOM = 1.8
+_SAMPLED = 24  # chips that decide on the zoom
+_NEARLY_ALL = 0.8
+
+
+class ChipFolder:
+    """The chips under a folder, but for those of its test set. The arguments are those of ``sartorch.label``."""
+
+    def __init__(
+        self,
+        root: PathLike,
+        model: PathLike | None = None,
+        *,
+        band: int | str | None = None,
+        scale: str = "auto",
+        device: str = "auto",
+        encoding: str | None = None,
+        steps: OwnClasses = (),
+    ) -> None:
+        self.root = require_folder(root).absolute()
+        table = named_file(self.root, TABLE)
+        require_writable(table)
+        classifier = None
+        reading = Reading(band, scale)
+        if model is not None:
+            classifier = require_chip_classifier(open_model(str(model), device, steps), str(model))
+            reading = reading_for(classifier, band, scale)
+        chips = read_chips(self.root, **reading._asdict(), encoding=encoding)
+        rows = _rows(read_chips(self.root, band=1, scale=scale, encoding=encoding) if reading.bands else chips)
+        self.pool = Pool(chips.where(lambda chip: chip.split != "test"), classifier, resolve_device(device))
+        self.names = [chip.name for chip in self.pool.chips]
+        self.classes = list(classifier.classes) if classifier else []
+        self.answers = Answers(table, "label", partial(self._parse, set(rows), encoding), rows, encoding)
+        self._polarisations = defaultdict(list)
+        for name in rows:
+            self._polarisations[without_polarisation(name)].append(name)
+
+        updates = model is not None and not steps and _can_update(classifier)
+        self.about = {"view": "chips", "title": self.root.resolve().name, "updates": updates, "zoom": self._zoom()}
+        options = {"band": band, "scale": scale, "device": device, "encoding": encoding}
+        keys = {"band": reading.band, "bands": reading.bands, "scale": reading.scale, "encoding": encoding}
+        words = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
+        self._lesson = {
+            "root": str(self.root),
+            "words": ["protocol=all", f"device={device}", *words],
+            "update": {"model": str(model_path(Path(str(model))).absolute()), **options} if updates else None,
+        }
+
+    def _parse(self, known: set[str], encoding: str | None, path: Path) -> tuple["pd.DataFrame", list[str]]:
+        """Read the table, and name each row as ``read_chips`` names its chip."""
+
+        def name_of(listed: str) -> str:
+            file = named_file(self.root, listed)
+            return (file.relative_to(self.root) if file.is_relative_to(self.root) else file).as_posix()
+
+        table = read_table(path, ["path", "label"], ALIASES, encoding)
+        return table, [listed if listed in known else name_of(listed) for listed in table["path"].tolist()]
+
+    def _zoom(self) -> float:
+        """Return how far the small pictures may be enlarged: not at all, unless the targets keep to the middle."""
+        sampled = range(0, len(self.names), 1 + len(self.names) // _SAMPLED)
+        centred = [_is_centred(self.pool.chips[item][0][0].abs().numpy()) for item in sampled]
+        return _ZOOM if np.mean(centred) >= _NEARLY_ALL else 1
+
+    def cells(self, item: int, label: str) -> dict[str, str]:
+        """Give the answer to each polarisation of a chip, since they show one target."""
+        chip = self.pool.chips.chips[item]
+        if not label and chip.file is None and chip.label:  # an empty cell would leave it its stack's label
+            label = "unlabelled"
+        return dict.fromkeys(self._polarisations[without_polarisation(chip.name)], label)
+
+    def guess(self, labels: list[str]) -> Guess:
+        return self.pool.guess(labels)
+
+    def facts(self, item: int) -> list[str]:
+        chip = self.pool.chips.chips[item]
+        angles = {"azimuth": chip.azimuth, "depression": chip.depression}
+        return [f"{name} {angle:.0f}°" for name, angle in angles.items() if angle is not None]
+
+    def picture(self, item: int, stretch: str) -> Image.Image:
+        """Return a chip in grey or, if it has bands, with the first three as red, green and blue."""
+        check_choice("The stretch", stretch, STRETCHES)
+        amplitude = self.pool.chips[item][0][:3].abs().numpy()
+        bands = [Image.fromarray((255 * stretched(band, stretch)).round().astype(np.uint8)) for band in amplitude]
+        return bands[0] if len(bands) == 1 else Image.merge("RGB", (bands * 2)[:3])
+
+    def places(self) -> Tensor:
+        return self.pool.map()
+
+    def lesson(self) -> dict[str, Any]:
+        return self._lesson
+
+
+def _is_centred(amplitude: np.ndarray) -> bool:
+    """Return whether nearly all of a chip's brightest pixels would stay in view if it were enlarged."""
+    brightest = np.argwhere(amplitude >= np.percentile(amplitude, 99.5))
+    offsets = np.abs((brightest + 0.5) / amplitude.shape - 0.5).max(axis=1)
+    return bool(np.mean(offsets < 0.5 / _ZOOM) >= _NEARLY_ALL)
+
+
+def _can_update(model: Pipeline | None) -> bool:
+    from sartorch.updating import require_updatable
+
+    try:
+        require_updatable(model)
+    except InputError:
+        return False
+    return True
+
+
+def _rows(chips: ChipSet) -> dict[str, Row]:
+    """Return each chip's row, with all that its folders, header or other tables say and a ``chips.csv`` would hide."""
+    regrouped = [replace(chip, group="") for chip in chips]
+    join_polarisations(regrouped)
+    join_augmented(regrouped)
+    rows: dict[str, Row] = {}
+    for chip, by_name in zip(chips, regrouped, strict=True):
+        stated = {
+            "serial": chip.serial,
+            "depression": chip.depression,
+            "azimuth": chip.azimuth,
+            "split": "" if first_split(PurePosixPath(chip.name).parts[:-1]) in (chip.split, "val") else chip.split,
+            "group": "" if chip.group == by_name.group else chip.group,
+            "synthetic": "yes" if chip.synthetic else "",
+        }
+        # Otherwise the row would be taken for a comment, or its path for a formula.
+        path = f"./{chip.name}" if chip.name.startswith(tuple("#=+-@' ")) else chip.name
+        given = {column: value for column, value in stated.items() if chip.file and value not in ("", None)}
+        rows[chip.name] = {"path": path, "label": chip.label, **given}
+    return rows
+
+
+def stretched(amplitude: np.ndarray, stretch: str) -> np.ndarray:
+    """Return a chip's amplitude as brightness from 0 to 1, whatever its gain. Zeros are padding, and count for nothing.
+
+    ``balanced`` bends the scale until the clutter is dark grey, and saturates a thousandth of the pixels. ``peaks`` is
+    linear up to the brightest pixel, and ``shadow`` is in decibels over the range of the clutter.
+    """
+    lit = amplitude[amplitude > 0].astype(np.float64)
+    if not len(lit) or lit.min() == lit.max():
+        return (amplitude > 0) / 2
+    if stretch == "peaks":
+        return amplitude / lit.max()
+    dark, median, bright, white = np.percentile(lit, [1, 50, 98, 99.9])
+    if stretch == "shadow" and bright > dark:
+        return (np.log(amplitude.clip(dark, bright) / dark) / math.log(bright / dark)) ** _SCREEN_GAMMA
+    exponent = math.log(_CLUTTER_GREY) / math.log(min(median / white, _CLUTTER_GREY))
+    return (amplitude / white).clip(0, 1) ** exponent

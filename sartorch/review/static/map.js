@@ -1,0 +1,181 @@
+// The map of all chips, in which alike ones lie close. The points are written straight into pixels, so that a
+// hundred thousand take a few milliseconds.
+
+import { colour, element, kbd } from "./dom.js";
+import { pause, request } from "./server.js";
+
+const MARGIN = 12; // pixels around the points
+const REACH = 14; // pixels from the pointer within which a point is meant
+const MOST_ZOOM = 200;
+const REST_MS = 300; // between two fetches of the classes
+
+export function createMap(section, { picture, open, tag }) {
+  const canvas = element("canvas", { role: "img", ariaLabel: "A map of all chips, coloured by class" });
+  const ring = element("i", { hidden: true });
+  const preview = element("div", { className: "tile", hidden: true });
+  const frame = element("div", { className: "map" }, canvas, ring, preview);
+  const button = element("button", { className: "quiet", onclick: toggle });
+  const hint = element("p", { className: "hint" }, "Laying out the map…");
+  section.append(element("h2", {}, "Map", button), frame, hint);
+
+  let places = new Float32Array(); // x and y of each chip, from 0 to 1
+  let marks = new Int16Array(); // as Session.marks on the server has them
+  let state, pointed, hovered, drag, fetchedVersion, isFetching, isDue;
+  let [width, height, zoom, left, top] = [0, 0, 1, 0, 0];
+
+  const xOf = (id) => left + zoom * (MARGIN + places[2 * id] * (width - 2 * MARGIN));
+  const yOf = (id) => top + zoom * (MARGIN + places[2 * id + 1] * (height - 2 * MARGIN));
+  const isLarge = () => section.classList.contains("large");
+
+  function resize(large) {
+    section.classList.toggle("large", large);
+    button.replaceChildren(large ? "Close" : "Enlarge", kbd("M"));
+    preview.hidden = true;
+  }
+
+  function toggle() {
+    resize(!isLarge());
+  }
+
+  function redraw() {
+    if (!isDue) requestAnimationFrame(paint);
+    isDue = true;
+  }
+
+  function paint() {
+    isDue = false;
+    if (!width || !height) return;
+    const ratio = devicePixelRatio;
+    const [columns, rows] = ([canvas.width, canvas.height] = [Math.round(width * ratio), Math.round(height * ratio)]);
+    const pen = canvas.getContext("2d");
+    const image = pen.createImageData(columns, rows);
+    const pixels = new Uint32Array(image.data.buffer);
+    const count = places.length / 2;
+    const side = Math.round(ratio * Math.min(5, Math.max(1, 0.4 * zoom * Math.sqrt((width * height) / count))));
+    const inks = new Map();
+    const labelled = [];
+    for (let id = 0; id < count; id++) {
+      const [x, y] = [Math.round(ratio * xOf(id) - side / 2), Math.round(ratio * yOf(id) - side / 2)];
+      if (x < 0 || y < 0 || x + side > columns || y + side > rows) continue;
+      const mark = marks[id] ?? 0;
+      if (mark > 0) labelled.push(id);
+      if (!inks.has(mark)) inks.set(mark, ink(colour(mark ? Math.abs(mark) - 1 : undefined), mark > 0 ? 255 : 150));
+      const value = inks.get(mark);
+      for (let row = y; row < y + side; row++) {
+        for (let column = x; column < x + side; column++) pixels[row * columns + column] = value;
+      }
+    }
+    pen.putImageData(image, 0, 0);
+    pen.scale(ratio, ratio);
+    pen.strokeStyle = "#0b0e13";
+    // Labelled chips stand out as discs, while they are so few that the discs do not hide the map.
+    for (const id of labelled.length < (width * height) / 150 ? labelled : []) {
+      pen.fillStyle = colour(marks[id] - 1);
+      pen.beginPath();
+      pen.arc(xOf(id), yOf(id), isLarge() ? 6 : 3.5, 0, 2 * Math.PI);
+      pen.fill();
+      pen.stroke();
+    }
+    point(pointed);
+  }
+
+  function point(id) {
+    pointed = id;
+    ring.hidden = id === undefined || !places.length;
+    if (!ring.hidden) Object.assign(ring.style, { left: `${xOf(id)}px`, top: `${yOf(id)}px` });
+  }
+
+  function nearest({ offsetX, offsetY }) {
+    let [best, least] = [undefined, REACH ** 2];
+    for (let id = 0; id < places.length / 2; id++) {
+      const squared = (xOf(id) - offsetX) ** 2 + (yOf(id) - offsetY) ** 2;
+      if (squared < least) [best, least] = [id, squared];
+    }
+    return best;
+  }
+
+  function hover(event) {
+    const id = nearest(event);
+    preview.hidden = id === undefined;
+    if (preview.hidden) return;
+    if (id !== hovered) {
+      const name = state.classes.find(({ slot }) => slot === Math.abs(marks[id]) - 1)?.name;
+      preview.replaceChildren(picture(id), tag(name, marks[id] < 0 ? "likelier" : "") ?? "");
+    }
+    hovered = id;
+    const side = preview.offsetWidth;
+    const x = event.offsetX + (event.offsetX > width / 2 ? -side - REACH : REACH);
+    const y = Math.min(height - side, Math.max(0, event.offsetY - side / 2));
+    Object.assign(preview.style, { left: `${x}px`, top: `${y}px` });
+  }
+
+  function moveTo(x, y) {
+    left = Math.min(0, Math.max(width * (1 - zoom), x));
+    top = Math.min(0, Math.max(height * (1 - zoom), y));
+    preview.hidden = true;
+    redraw();
+  }
+
+  canvas.onwheel = (event) => {
+    event.preventDefault();
+    const factor = Math.min(MOST_ZOOM, Math.max(1, zoom * Math.exp(-event.deltaY / 300))) / zoom;
+    zoom *= factor;
+    moveTo(event.offsetX - factor * (event.offsetX - left), event.offsetY - factor * (event.offsetY - top));
+  };
+  canvas.onpointerdown = (event) => {
+    canvas.setPointerCapture(event.pointerId);
+    drag = { x: event.offsetX, y: event.offsetY, left, top, hasMoved: false };
+  };
+  canvas.onpointermove = (event) => {
+    if (!drag) return hover(event);
+    const [across, down] = [event.offsetX - drag.x, event.offsetY - drag.y];
+    drag.hasMoved ||= Math.hypot(across, down) > 4;
+    if (drag.hasMoved) moveTo(drag.left + across, drag.top + down);
+  };
+  canvas.onpointerup = (event) => {
+    const id = drag && !drag.hasMoved ? nearest(event) : undefined;
+    drag = undefined;
+    if (id === undefined) return;
+    resize(false);
+    open(id);
+  };
+  canvas.onpointerleave = () => (preview.hidden = true);
+
+  new ResizeObserver(() => {
+    [width, height, zoom] = [frame.clientWidth, frame.clientHeight, 1];
+    moveTo(0, 0);
+  }).observe(frame);
+
+  async function update(latest) {
+    state = latest;
+    if (isFetching || !state.version) return;
+    isFetching = true;
+    try {
+      if (!places.length) places = new Float32Array(await (await request("places")).arrayBuffer());
+      while (fetchedVersion !== state.version) {
+        const { version } = state;
+        marks = new Int16Array(await (await request("marks")).arrayBuffer());
+        [fetchedVersion, hovered] = [version, undefined];
+        hint.textContent = "Discs are labelled, and dots suggested.";
+        redraw();
+        await pause(REST_MS);
+      }
+    } catch (error) {
+      hint.textContent = error.message;
+    }
+    isFetching = false;
+  }
+
+  resize(false);
+  return { update, point, toggle, isLarge, shrink: () => resize(false) };
+}
+
+/** Return a CSS colour as the four bytes of a pixel. */
+function ink(css, opacity) {
+  const pen = new OffscreenCanvas(1, 1).getContext("2d", { willReadFrequently: true });
+  pen.fillStyle = css;
+  pen.fillRect(0, 0, 1, 1);
+  const { data } = pen.getImageData(0, 0, 1, 1);
+  data[3] = opacity;
+  return new Uint32Array(data.buffer)[0];
+}
