@@ -89,10 +89,27 @@ class KernelRidge(Classifier):
         labels, groups = y[originals], groups_of(grouping.groups, originals)
         weighed = x[originals] if self._has_channels_to_weigh(x) else x[:0]  # other samples need not be copied
         self._choose_channel_weights(weighed, labels, groups)
-        x = self._rows(x)
-        alpha, gamma = self._choose(x[originals], labels, groups, len(x) / len(originals))
-        estimates, nearest = self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together())
-        return self._scores(estimates, nearest)
+        return self._solve_and_validate(self._rows(x), y, grouping, originals)
+
+    def _solve_and_validate(
+        self, x: Tensor, y: Tensor, grouping: Grouping, originals: Tensor, lost: Tensor | None = None
+    ) -> Tensor:
+        groups = groups_of(grouping.groups, originals)
+        alpha, gamma = self._choose(x[originals], y[originals], groups, len(x) / len(originals))
+        return self._scores(*self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together(), lost))
+
+    def _refit(self, kept: Tensor, x: Tensor, y: Tensor, grouping: Grouping) -> Tensor:
+        """Fit on the samples under the mask ``kept`` and then new ones ``x``, and return the held-out scores of all."""
+        rows, lost = self.ridge.kept_rows()
+        if lost is not None:
+            lost = torch.cat([lost[kept], lost.new_zeros(len(x))])
+        originals = first_of_each(grouping.sources).nonzero()[:, 0]
+        return self._solve_and_validate(torch.cat([rows[kept], self._rows(x)]), y, grouping, originals, lost)
+
+    def _held_out(self, y: Tensor, grouping: Grouping) -> Tensor:
+        """Return the held-out scores of the samples that it keeps, given their labels."""
+        targets = _targets(y, self.chosen)
+        return self._scores(*self.ridge.validate(targets, float(self.chosen[0]), grouping.together()))
 
     def _has_channels_to_weigh(self, x: Tensor) -> bool:
         return self.weigh_channels and x.dim() == 5

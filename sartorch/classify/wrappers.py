@@ -68,13 +68,21 @@ class Calibrated(Wrapper):
             scores = scores[held]
         else:
             held, scores = self._fit_twice(x, y, azimuth)
-        self.sharpness = _fit_inverse_temperature(scores.double(), y[held]).to(scores.dtype)
-        if self._fades:
-            self.fading = _fading(scores.mean(1)) if can_spare else scores.new_tensor(_UNMEASURED_FADING)
-        else:  # a fit on barely enough samples can give far larger scores, and then the final ones would all tie
+        self._calibrate(scores, y[held], can_spare)
+        if (
+            not self._fades
+        ):  # a fit on barely enough samples can give far larger scores, and then the final ones would all tie
             some = held[:64]
             final = self.classifier(x[some], None if azimuth is None else azimuth[some])
             self.sharpness = self.sharpness.clamp_min(1e-4 / final.std(1).mean().clamp_min(numerics.TINY))
+        self._set_threshold(scores)
+
+    def _calibrate(self, scores: Tensor, y: Tensor, are_held_out: bool) -> None:
+        self.sharpness = _fit_inverse_temperature(scores.double(), y).to(scores.dtype)
+        if self._fades:
+            self.fading = _fading(scores.mean(1)) if are_held_out else scores.new_tensor(_UNMEASURED_FADING)
+
+    def _set_threshold(self, scores: Tensor) -> None:
         self.threshold = self._probabilities(scores).amax(1).quantile(self.reject_rate)
 
     def _fit_twice(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -63,15 +63,24 @@ class Ridge(Component):
         """Fit rows ``x`` to rows of ``targets``."""
         x = self._fit_scale(x, gamma)
         if self.is_exact_for(len(x)):
-            self.weights = _ridge_solve(self._keep_all(x), targets, alpha)
+            self._keep_all(x)
+            self.weights = _ridge_solve(self._kernel_matrix(), targets, alpha)
         else:
             self._solve_nystroem(x, targets, alpha)
 
     def solve_and_validate(
-        self, x: Tensor, targets: Tensor, alpha: float, gamma: float, groups: Tensor
+        self, x: Tensor, targets: Tensor, alpha: float, gamma: float, groups: Tensor, lost: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Fit in the exact form, and return each row's estimate and highest kernel value without its group."""
-        kernel = self._keep_all(self._fit_scale(x, gamma))
+        """Fit in the exact form, and return each row's estimate and highest kernel value without its group.
+
+        ``lost`` is the squared length that an earlier compression took from each row, as ``kept_rows`` gives it.
+        """
+        self._keep_all(self._fit_scale(x, gamma, lost), lost)
+        return self.validate(targets, alpha, groups)
+
+    def validate(self, targets: Tensor, alpha: float, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """Do as ``solve_and_validate`` does with the rows that are kept."""
+        kernel = self._kernel_matrix()
         nearest = nearest_outside_group(kernel, groups)
         factor = cholesky_factor(kernel, alpha)
         del kernel
@@ -79,11 +88,20 @@ class Ridge(Component):
         residuals = loo_residuals(factor, self.weights, groups_by_size(groups))
         return targets - residuals, nearest
 
-    def _fit_scale(self, x: Tensor, gamma: float) -> Tensor:
+    def kept_rows(self) -> tuple[Tensor, Tensor | None]:
+        """Return the rows that are kept, as they were given, and the squared length that compression took from each."""
+        if self.basis.numel() == 0:
+            return self.samples / self.scale + self.mean, None
+        lost = (-self.offsets - _squared_lengths(self.samples)).clamp_min(0)
+        return (self.samples / self.scale) @ self.basis.T + self.mean, lost / self.scale.square()
+
+    def _fit_scale(self, x: Tensor, gamma: float, lost: Tensor | None = None) -> Tensor:
         """Set the mean and the scale, and return a copy of ``x`` under them."""
         self.mean = x.mean(0)
         x = x - self.mean
         self.scale = spread_scale(x, self.mean, gamma)
+        if lost is not None:
+            self.scale = (self.scale**-2 + 2 * lost.mean() / gamma).rsqrt()
         return x.mul_(self.scale)
 
     def _keep(self, samples: Tensor) -> None:
@@ -92,18 +110,25 @@ class Ridge(Component):
         self.samples = samples
         self.offsets = -_squared_lengths(samples)
 
-    def _keep_all(self, x: Tensor) -> Tensor:
-        """Keep scaled rows ``x``, compressed where that halves them, and return their kernel matrix."""
+    def _keep_all(self, x: Tensor, lost: Tensor | None = None) -> None:
+        """Keep scaled rows ``x``, compressed where that halves them or they have been so before."""
         require_gram_fits(len(x), "KernelRidge", "Lower max_exact.")
         self._keep(x)
-        if self.rank is None or min(x.shape) <= 2 * self.rank:
-            return RBF(gamma=1.0).gram(x)
+        if self.rank is None or (lost is None and min(x.shape) <= 2 * self.rank):
+            return
         self.basis = _rounded(eigen.randomised_range_finder(x, self.rank, self.seed))
         coordinates = x @ self.basis
         missed = (_squared_lengths(x) - _squared_lengths(coordinates)).clamp_min(0)
+        if lost is not None:
+            missed += lost * self.scale.square()
         self.steps = _rounded(coordinates.abs().amax(0) / 126).clamp_min(2**-14)  # float16's least normal number
         self.samples = (coordinates / self.steps).round() * self.steps
         self.offsets = -(_squared_lengths(self.samples) + missed)
+
+    def _kernel_matrix(self) -> Tensor:
+        """Return the kernel between the rows that are kept."""
+        if self.basis.numel() == 0:
+            return RBF(gamma=1.0).gram(self.samples)
         # The lengths stay whole, as if what the basis misses of any two samples were at right angles.
         exponent = gram(self.samples).mul_(2).add_(self.offsets).add_(self.offsets[:, None])
         return exponent.fill_diagonal_(0).clamp_(numerics.LEAST_EXPONENT, 0).exp_()

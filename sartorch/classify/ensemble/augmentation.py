@@ -35,10 +35,13 @@ class Augmented(NamedTuple):
 class AugmentingWrapper(Wrapper):
     """Base of the wrappers that train on copies of the chips too. Validation holds a chip out with its copies."""
 
+    sources: Tensor  # for each sample that was trained on, the chip that it shows
+
     def __init__(self, classifier: Step) -> None:
         super().__init__(classifier)
         self.takes_images = True
         self.needs_phase = False  # the copies are interpolated
+        self.register_buffer("sources", torch.empty(0, device="cpu"), persistent=False)
 
     def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Augmented:
         """Return all that is trained on: the chips themselves, and then their copies."""
@@ -46,11 +49,13 @@ class AugmentingWrapper(Wrapper):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         copies = self._augmented(x, y, azimuth)
+        self.sources = copies.sources.int()
         groups = groups_of(self._groups(), copies.sources)
         self.classifier._fit_within(copies.images, y[copies.sources], copies.azimuth, groups)
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
         copies = self._augmented(x, y, azimuth)
+        self.sources = copies.sources.int()
         scores = validate_within(
             self.classifier, copies.images, y[copies.sources], copies.azimuth, grouping.of(copies.sources)
         )

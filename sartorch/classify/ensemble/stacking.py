@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from sartorch.classify.ensemble.augmentation import AugmentingWrapper
 from sartorch.classify.ensemble.copies import degraded
 from sartorch.classify.ensemble.weighting import (
     StackingWeights,
@@ -50,26 +51,36 @@ class Member(Wrapper):
     Attributes:
         image: The first training chip, after the last step that left it an image.
         features: What the steps then made of it.
+        sources: For each sample that its innermost classifier was trained on, the chip of which that is a copy.
     """
 
     image: Tensor
     features: Tensor
+    sources: Tensor
 
     def __init__(self, classifier: Step, name: str = "", whole_chip: bool = False, faint_only: bool = False) -> None:
         super().__init__(classifier)
         self.name = str(name)
         self.whole_chip = bool(whole_chip)
         self.faint_only = bool(faint_only)
-        self._declare("image", "features")
+        self._declare("image", "features", "sources")
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.classifier._fit_within(x, y, azimuth, self._groups())
         self._keep_example(x, azimuth)
+        self._keep_sources(x)
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
         scores = validate_within(self.classifier, x, y, azimuth, grouping)
         self._keep_example(x, azimuth)
+        self._keep_sources(x)
         return scores
+
+    def _keep_sources(self, x: Tensor) -> None:
+        self.sources = torch.arange(len(x), dtype=torch.int32, device=x.device)
+        for step in path_through(self):
+            if isinstance(step, AugmentingWrapper):
+                self.sources = self.sources[step.sources]
 
     def _keep_example(self, x: Tensor, azimuth: Tensor | None) -> None:
         sample = x[:1]
@@ -84,9 +95,17 @@ class Member(Wrapper):
     def _forget(self) -> None:
         """Drop all that was learnt but the example, so that a member without weight takes no room."""
         self.classifier = self.classifier.clone()._apply(partial(send, device=self.fitted_input.device))
+        self.sources = self.sources.new_empty(0)
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         return self.classifier(x, azimuth)
+
+
+def path_through(step: Step) -> list[Step]:
+    """Return the transforms and wrappers that a sample passes, in order, and last the innermost classifier."""
+    if isinstance(step, Pipeline):
+        return [inner for part in step for inner in path_through(part)]
+    return [step, *path_through(step.classifier)] if isinstance(step, Wrapper) else [step]
 
 
 def _transforms(step: Step) -> list[Step]:
@@ -124,6 +143,8 @@ class StackingEnsemble(Classifier):
         target_accuracy: The ensemble's without the members that see the whole chip; NaN if there are no others.
         held_out: ``[N, classes]``: each training sample's scores from members that had not learnt it. A model file
             does not keep them.
+        labels: Each training sample's class, by its position, for ``sartorch.update``.
+        groups: Its group; empty if there were none.
 
     >>> from sartorch.classify import LDA, KernelRidge
     >>> corners = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]).repeat(5, 1)
@@ -134,6 +155,8 @@ class StackingEnsemble(Classifier):
     fixed_shape = False  # the members check this and the next
     takes_channels = True
     held_out: Tensor
+    labels: Tensor
+    groups: Tensor
     shares: Tensor
     factors: Tensor  # of each member's margins
     faint_shares: Tensor
@@ -170,7 +193,7 @@ class StackingEnsemble(Classifier):
         self.uses_azimuth = any(member.uses_azimuth for member in self)
         self.tells_closeness = any(member.tells_closeness for member in self)
         self._declare("shares", "factors", "closeness_shares", "accuracies", "accuracy", "target_accuracy")
-        self._declare("exit_terms", "faint_shares", "faint_factors", "gate")
+        self._declare("exit_terms", "faint_shares", "faint_factors", "gate", "labels", "groups")
         self.register_buffer("held_out", torch.empty(0, device="cpu"), persistent=False)
         self._restore()
 
@@ -189,6 +212,8 @@ class StackingEnsemble(Classifier):
         self._fit_and_validate(x, y, azimuth, unrelated(x, self._groups()))
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
+        self.labels = y.int()
+        self.groups = (y[:0] if grouping.groups is None else grouping.groups).int()
         some = at_most_about(self.max_validated, y)
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)
         on_all = len(sample[0]) == len(x)
@@ -207,11 +232,12 @@ class StackingEnsemble(Classifier):
                 member._forget()
             elif not on_all:
                 member._fit_within(x, y, azimuth, grouping.groups)
-        exits_early = self._exit_index == self._first_index and sum(self._in_use) > 1
-        self.exit_terms = scores.new_empty(0)
-        if exits_early:
-            self.exit_terms = fit_exit_terms(scores[self._exit_index], held_out[some])
+        self._set_exit_terms(scores, held_out[some])
         return held_out
+
+    def _set_exit_terms(self, scores: Tensor, combined: Tensor) -> None:
+        exits_early = self._exit_index == self._first_index and sum(self._in_use) > 1
+        self.exit_terms = fit_exit_terms(scores[self._exit_index], combined) if exits_early else scores.new_empty(0)
 
     def _score_unseen(self, x: Tensor, azimuth: Tensor | None, seen: Tensor | slice) -> None:
         """Fill in ``held_out`` for the samples that the members have not yet been fitted on."""
@@ -239,11 +265,14 @@ class StackingEnsemble(Classifier):
             self.target_accuracy = correct_with(target_only).to(scores.dtype).mean()
             if mcnemar_z(correct_with(weights), correct_with(target_only)) <= self._z_needed():
                 weights = target_only
+        self._take_weights(weights, margins, y)
+
+    def _take_weights(self, weights: StackingWeights, margins: Tensor, y: Tensor) -> None:
         self.shares, self.factors = weights
-        telling = self.shares * tensor_on(y.device, [member.tells_closeness for member in self], scores.dtype)
+        telling = self.shares * tensor_on(y.device, [member.tells_closeness for member in self], margins.dtype)
         self.closeness_shares = (telling / telling.sum()).nan_to_num(0.0)  # no member may tell it
-        self.accuracies = (margins.argmax(2) == y).to(scores.dtype).mean(1)
-        self.accuracy = correct_with(weights).to(scores.dtype).mean()
+        self.accuracies = (margins.argmax(2) == y).to(margins.dtype).mean(1)
+        self.accuracy = (torch.tensordot(self.factors, margins, 1).argmax(1) == y).to(margins.dtype).mean()
         self._restore()
 
     def _see_target_alone(self) -> Tensor:

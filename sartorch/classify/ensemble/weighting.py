@@ -93,9 +93,14 @@ def fit_gate(clear: Tensor, degraded: Tensor, closeness: Tensor | None) -> Tenso
     of_contrast = torch.stack([middle_contrast(clear, degraded), slope])
     if closeness is None:
         return torch.cat([of_contrast, clear.new_tensor([torch.inf, -1])])  # every chip counts as unlike
+    return torch.cat([of_contrast, closeness_terms(closeness)])
+
+
+def closeness_terms(closeness: Tensor) -> Tensor:
+    """Return the middle and the slope of the gate's second function."""
     low, median = closeness.quantile(closeness.new_tensor([0.05, 0.5]))
     spread = (median - low).clamp_min(0.01)
-    return torch.cat([of_contrast, torch.stack([low - spread / 2, -4 / spread])])
+    return torch.stack([low - spread / 2, -4 / spread])
 
 
 def faintness(contrast: Tensor, scores: Tensor, gate: Tensor) -> Tensor:
