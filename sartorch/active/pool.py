@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import torch
 
-from sartorch.classify.ensemble.stacking import _transforms
+from sartorch.classify.ensemble.stacking import transforms_of
 from sartorch.classify.propagation import LabelPropagation
 from sartorch.classify.recognizer import Recognizer
 from sartorch.classify.scores import top2_margin
@@ -20,7 +20,7 @@ class Pool:
         self.model = model
         sizing, calibrated = Recognizer(members=["vehicle", "target"])
         x = Pipeline(sizing).to(device).fit_transform(self.chips.images)
-        views = [Pipeline(*_transforms(member)).fit_transform(x).flatten(1) for member in calibrated.classifier]
+        views = [Pipeline(*transforms_of(member)).fit_transform(x).flatten(1) for member in calibrated.classifier]
         features = torch.cat(views, 1).cpu()
         self.features = features - features.mean(0)
         self.graph = LabelPropagation().fit(self.features)

@@ -78,7 +78,7 @@ class Calibrated(Wrapper):
         self._set_threshold(scores)
 
     def _calibrate(self, scores: Tensor, y: Tensor, are_held_out: bool) -> None:
-        self.sharpness = _fit_inverse_temperature(scores.double(), y).to(scores.dtype)
+        self.sharpness = fit_inverse_temperature(scores.double(), y).to(scores.dtype)
         if self._fades:
             self.fading = _fading(scores.mean(1)) if are_held_out else scores.new_tensor(_UNMEASURED_FADING)
 
@@ -143,7 +143,7 @@ def _fading(closeness: Tensor) -> Tensor:
     return torch.stack([low - 4 * width, width])
 
 
-def _fit_inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
+def fit_inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
     """Bisect on the likelihood's slope, which is zero where the expected score is that of the true classes."""
     smoothing = 1 / (len(y) + 2)  # Platt's label smoothing: one error in n + 2 keeps the optimum finite
     true_scores = scores.gather(1, y[:, None])[:, 0]

@@ -145,7 +145,7 @@ def degraded(x: Tensor, seed: int) -> Tensor:
     x = as_real(x)
     rng = generator_on(x.device, generator(seed))
     at_once = 128 * batch_factor(x.device)
-    range_axis = _range_axis(x)
+    range_axis = find_range_axis(x)
     copies = torch.empty_like(x)
     for first, (length, least, most) in enumerate(_GRADES[: len(x)]):
         for part in torch.arange(first, len(x), len(_GRADES), device=x.device).split(at_once):
@@ -155,7 +155,7 @@ def degraded(x: Tensor, seed: int) -> Tensor:
     return copies
 
 
-def _range_axis(x: Tensor) -> int | None:
+def find_range_axis(x: Tensor) -> int | None:
     """Return the range axis, -2 or -1, by where the shadows fall around the chips' middle; None without shadows."""
     side = min(72, *x.shape[-2:])  # pixels that hold a vehicle and the start of its shadow
     middles = root(centre_crop(mean_channel(x[:: 1 + len(x) // 200]), side, side))

@@ -85,7 +85,7 @@ class Member(Wrapper):
     def _keep_example(self, x: Tensor, azimuth: Tensor | None) -> None:
         sample = x[:1]
         image = sample
-        for step in _transforms(self.classifier):
+        for step in transforms_of(self.classifier):
             sample = step(sample, None if azimuth is None else azimuth[:1])
             if sample.dim() == image.dim():
                 image = sample
@@ -108,12 +108,12 @@ def path_through(step: Step) -> list[Step]:
     return [step, *path_through(step.classifier)] if isinstance(step, Wrapper) else [step]
 
 
-def _transforms(step: Step) -> list[Step]:
+def transforms_of(step: Step) -> list[Step]:
     """Return the steps that a sample passes before the innermost classifier, in order."""
     if isinstance(step, Pipeline):
-        return [inner for part in step for inner in _transforms(part)]
+        return [inner for part in step for inner in transforms_of(part)]
     if isinstance(step, Wrapper) and step.classifier.uses_azimuth == step.uses_azimuth:  # else it estimates one
-        return _transforms(step.classifier)
+        return transforms_of(step.classifier)
     return [] if step.classifies else [step]
 
 
