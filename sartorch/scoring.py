@@ -2,8 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +13,15 @@ from sartorch.core.checks import MAX_METRES, check_float
 from sartorch.data.names import canonical_labels
 from sartorch.detect import Instances
 from sartorch.detect.evaluation import average_precision, detection_figures, false_alarm_rates, naming_figures, outcomes
-from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.earth import Area
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, concatenated, frame_of, shapes_of, without_shapes
 from sartorch.io.geo.layers import beside, files_of, write_frame
 from sartorch.io.outputs import require_own_places
-from sartorch.io.scene import Scene
 from sartorch.survey.comparing import Comparison, boxes_of, compare, has_boxes
 from sartorch.survey.given import as_table, optional_path, paths_among
+from sartorch.survey.image_names import image_size
 
 
 class Score(NamedTuple):
@@ -67,8 +65,8 @@ def score_targets(
     """
     within = None if within is None else check_float("within", within, 0, MAX_METRES)
     paths = paths_among([detections, truth])
-    comparison = compare(as_table(detections, encoding), as_table(truth, encoding), within)
     folders = [Path(), *(path.parent for path in paths)]
+    comparison = compare(as_table(detections, encoding), as_table(truth, encoding), within, folders)
     score = Score(_metrics(comparison, folders), _errors(comparison))
     metrics_path = optional_path(output)
     errors_path = optional_path(errors) or beside(metrics_path, "errors", ".geojson" if comparison.on_map else ".csv")
@@ -143,16 +141,14 @@ def _by_scene(
     """Return each scene's detections, targets and ignored targets, as ``average_precision`` takes them."""
     found, truth, *_ = comparison
     detections, targets = _instances(found, labels, classes), _instances(truth, true_labels, classes)
-    scenes, true_scenes = found["scene"].to_numpy(), truth["scene"].to_numpy()
     is_ignored = truth["ignored"].to_numpy()
-    return [
-        (
-            detections[torch.from_numpy(scenes == scene)],
-            targets[torch.from_numpy((true_scenes == scene) & ~is_ignored)],
-            targets[torch.from_numpy((true_scenes == scene) & is_ignored)],
-        )
-        for scene in sorted({*scenes, *true_scenes})
-    ]
+    in_found, in_truth = (each.groupby("scene").indices for each in (found, truth))
+    scenes = []
+    for scene in sorted({*in_found, *in_truth}):
+        own, others = (each.get(scene, np.zeros(0, int)) for each in (in_found, in_truth))
+        counted, ignored = (torch.from_numpy(others[which]) for which in (~is_ignored[others], is_ignored[others]))
+        scenes.append((detections[torch.from_numpy(own)], targets[counted], targets[ignored]))
+    return scenes
 
 
 def _instances(targets: DataFrame, labels: list[str], classes: list[str]) -> Instances:
@@ -161,23 +157,15 @@ def _instances(targets: DataFrame, labels: list[str], classes: list[str]) -> Ins
     return Instances(torch.from_numpy(boxes_of(targets)).float(), torch.from_numpy(scores), torch.from_numpy(numbers))
 
 
-def _by_area(false_alarms: int, images: Iterable[str], folders: Sequence[Path]) -> dict[str, float | None]:
+def _by_area(false_alarms: int, images: Sequence[str], folders: Sequence[Path]) -> dict[str, float | None]:
     """Return the false alarm rates over the whole of the named images, which are None unless all are found."""
-    sizes = [_size(image, folders) for image in images]
-    pixels, square_metres = np.reshape(sizes, (-1, 2)).sum(0).tolist()
+    sizes = {image: image_size(image, folders) for image in set(images)}
+    counts, areas = np.reshape([sizes[image] for image in images], (-1, 2)).T
+    pixels, square_metres = float(counts.sum()), float(counts @ areas)
     if not pixels > 0:
         return {"megapixels": None} | dict.fromkeys(false_alarm_rates(0, 0, None))
     rates = false_alarm_rates(false_alarms, int(pixels), None if math.isnan(square_metres) else square_metres)
     return {"megapixels": pixels / 1e6} | rates
-
-
-def _size(image: str, folders: Sequence[Path]) -> tuple[float, float]:
-    """Return an image's pixels and square metres, or NaN."""
-    for folder in folders:
-        with suppress(InputError), Scene([folder / image], scale=None) as scene:
-            pixels = math.prod(scene.shape)
-            return pixels, pixels * math.prod(scene.resolution or [math.nan])
-    return math.nan, math.nan
 
 
 def _true_lengths(truth: DataFrame) -> np.ndarray:

@@ -103,3 +103,76 @@ def test_an_empty_search_misses_all(truth, tmp_path):
 def test_tables_with_nothing_in_common(truth, message, tmp_path):
     with pytest.raises(InputError, match=message):
         score_targets(write(tmp_path / "a.csv", "image,x,y", "a,1,2"), write(tmp_path / "b.csv", *truth))
+
+
+FIRST, SECOND = "2024-01-01T05:50:00Z", "2024-01-13T05:50:00Z"
+BOX = "xmin,ymin,xmax,ymax"
+
+
+def scored(tmp_path, found, truth, **options):
+    """Score two tables whose lines are parted by spaces."""
+    files = (write(tmp_path / name, *text.split()) for name, text in (("a.csv", found), ("b.csv", truth)))
+    return score_targets(*files, **options)
+
+
+@pytest.mark.parametrize(
+    ("dates", "f1"), [((FIRST, SECOND), 1), ((SECOND, FIRST), 0), (("2024-01-01", "2024-01-13"), 1)]
+)
+def test_the_dates_of_a_stack_stay_apart_in_pixels(dates, f1, tmp_path):
+    table = f"image,{BOX},time c.tif,1,1,9,9,{{}} c.tif,50,50,60,60,{{}}"
+    metrics = scored(tmp_path, table.format(FIRST, SECOND), table.format(*dates)).metrics
+    assert (metrics["f1"], metrics["ap50"]) == (f1, f1)
+
+
+@pytest.mark.parametrize(
+    ("found", "truth", "expected"),
+    [
+        ("image,x,y 2023/a.tif,200,200", "image,x,y 2023/a.tif,900,900 2024/a.tif,200,200", [0, 1, 2]),
+        ("image,x,y 2023/a.tif,200,200 2024/a.tif,9,99", "image,x,y d/2024/a,200,200 d/2023/a,9,99", [0, 2, 2]),
+        ("image,x,y d/a.tif,200,200 d/old/a.tif,9,99", "image,x,y a.tif,200,200 old/a.tif,9,99", [2, 0, 2]),
+        ("image,x,y /home/me/set/a.tif,200,200", r"image,x,y C:\data\set\A.png,200,200", [1, 0, 1]),
+        ("image,lon,lat 2023/a.tif,3,51", "image,lon,lat 2023/a.tif,4,51 2024/a.tif,3,51", [0, 1, 2]),
+        (f"image,x,y,time 1/a,200,200,{FIRST} 2/a,9,99,{SECOND}", f"image,x,y,time a,9,99,{SECOND}", [1, 1, 1]),
+        (f"image,lon,lat,time a,3,51,{FIRST}", "image,lon,lat,date a,3,51,2024-01-01T00:00:00", [1, 0, 1]),
+        (f"image,lon,lat,time a,3,51,{FIRST} b,4,51,{FIRST}", "image,lon,lat,date b,3,51,2024-01-01", [0, 2, 1]),
+        ("x,y,lon,lat 50,50,3.005,0.995", "X,Y 3.005,0.995", [1, 0, 1]),
+        ("x,y,lon,lat 5,5,3.005,0.995", "x,y 3.05,0.995", [0, 1, 1]),
+        ("X,Y 3,51", "X,Y 9,56", [0, 1, 1]),
+        ("x,y -70.5,41", "x,y -70.501,41 -71,41", [1, 0, 2]),
+        ("X,Y,lon,lat 3,51,3,51", "X,Y,lon,lat 9,56,9,56", [0, 1, 1]),
+        (f"{BOX} 1,1,9,9", "X,Y 5,5", [1, 0, 1]),
+        ("column,row 3.1,51.2", "column,row 9.3,56.4", [1, 0, 1]),
+    ],
+)
+def test_folders_dates_and_degrees(found, truth, expected, tmp_path):
+    pytest.importorskip("shapely")
+    assert counted(scored(tmp_path, found, truth)) == expected
+
+
+@pytest.mark.parametrize(
+    ("found", "truth", "message"),
+    [
+        ("image,x,y train/0.png,200,200", "image,x,y test/0.png,200,200", "name no image alike"),
+        ("image,x,y 1/a,200,200 2/a,9,99", "image,x,y a,200,200", "'a' may be '1/a' or '2/a'"),
+        ("image,x,y a,200,200", "image,x,y 1/a,200,200 2/a,9,99", "'a' may be '2/a' or '1/a'"),
+        (f"image,x,y,time c,200,200,{FIRST} c,9,99,{SECOND}", "image,x,y c,200,200", "several dates"),
+        (f"lon,lat,time 3,51,{FIRST} 3,51,{SECOND}", "lon,lat 3,51", "several dates"),
+        ("x,y 3.1,51.2", "x,y 9.3,56.4", "pixels or degrees"),
+        ("X,Y 500000,5700000", "X,Y 500100,5700000", "metres of a map"),
+    ],
+)
+def test_what_may_be_read_two_ways_is_refused(found, truth, message, tmp_path):
+    pytest.importorskip("shapely")
+    with pytest.raises(InputError, match=message):
+        scored(tmp_path, found, truth)
+
+
+def test_the_images_tell_a_copy_from_a_namesake_and_give_the_pixels_size(tmp_path):
+    for folder, seed in (("train/images", 0), ("copy", 0), ("val/images", 1)):
+        write_tiff(tmp_path / folder / "0.tif", counts(sea(seed=seed)), **UTM)
+    found = "image,x,y train/images/0.tif,200,200"
+    assert [
+        scored(tmp_path, found, "image,x,y copy/0.tif,200,230", within=each).metrics["f1"] for each in (200, 400)
+    ] == [0, 1]
+    with pytest.raises(InputError, match="name no image alike"):
+        scored(tmp_path, found, "image,x,y val/images/0.tif,200,200")
