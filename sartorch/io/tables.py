@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from itertools import chain, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -54,6 +55,10 @@ class Header(NamedTuple):
     titles: list[str]
 
 
+class Verbatim(str):
+    """A cell of the user's own CSV, which is written as it was read, even if it looks like a formula."""
+
+
 def read_table(
     path: Path, required: Sequence[str], aliases: Mapping[str, str] | None = None, encoding: str | None = None
 ) -> "pd.DataFrame":
@@ -63,36 +68,55 @@ def read_table(
     and a blank one is ``""``. The index is each row's line. ``attrs`` holds the ``source`` for messages, the
     ``header``, its ``titles`` by column, and the ``decimal`` mark, which is empty if the cells do not show it.
     """
+    cells = read_cells(path, required, aliases, encoding)
+    names = _column_names(cells.attrs["titles"].values(), required, aliases)
+    require_once(path, filter(None, names))
+    columns = dict(zip(names, cells.columns, strict=True))
+    table = cells[list(columns.values())].map(plain_cell).astype(str).set_axis(list(columns), axis="columns")
+    table.attrs = cells.attrs | {"titles": {name: tidy(cells.attrs["titles"][each]) for name, each in columns.items()}}
+    return table
+
+
+def read_cells(
+    path: Path, required: Sequence[str], aliases: Mapping[str, str] | None = None, encoding: str | None = None
+) -> "pd.DataFrame":
+    """Read a table as ``read_table`` does, but with every column under its own title and every cell as it stands.
+
+    A blank or a repeated title is made unique as pandas would, and ``attrs["titles"]`` has the file's own.
+    """
     import pandas as pd
 
     lines = read_text(path, encoding).split("\n")
-
-    def column_names(cells: list[str]) -> list[str]:
-        return [name if name in required else (aliases or {}).get(name, name) for name in map(column_name, cells)]
-
-    header = next((each for each in possible_headers(lines) if set(required) <= set(column_names(each.titles))), None)
+    names_in = partial(_column_names, required=required, aliases=aliases)
+    header = next((each for each in possible_headers(lines) if set(required) <= set(names_in(each.titles))), None)
     if header is None:
         raise InputError(
             f"{path} needs a header with the columns {', '.join(required)}; its first line is {lines[0][:80]!r}."
         )
-    names = column_names(header.titles)
-    if twice := {name for name, count in Counter(names).items() if name and count > 1}:
-        raise InputError(f"{path} has the column {min(twice)} twice. Rename or delete one.")
     # Tables that were joined repeat their header.
-    rows = {line: cells for line, cells in _rows(path, lines, header) if column_names(cells) != names}
-    places = {name: place for place, name in enumerate(names)}
-    table = pd.DataFrame(
-        {name: [cells[place] for cells in rows.values()] for name, place in places.items()},
-        pd.Index(list(rows), dtype=int, name="line"),
-        dtype=str,
-    )
-    table.attrs = {
-        "source": str(path),
-        "header": header,
-        "titles": {name: tidy(header.titles[place]) for name, place in places.items()},
-        "decimal": _decimal_mark(chain.from_iterable(rows.values()), header.delimiter),
-    }
+    names = names_in(header.titles)
+    rows = {line: cells for line, cells in _rows(path, lines, header) if names_in(cells) != names}
+    titles, columns = {}, {}
+    for place, title in enumerate(header.titles):
+        name, cells = tidy(title) or f"Unnamed: {place}", [row[place] for row in rows.values()]
+        while name in columns:
+            name += ".1"
+        if tidy(title) or any(map(tidy, cells)):
+            titles[name], columns[name] = title, cells
+    table = pd.DataFrame(columns, pd.Index(list(rows), dtype=int, name="line"), dtype=str)
+    decimal = _decimal_mark(map(str.strip, chain.from_iterable(rows.values())), header.delimiter)
+    table.attrs = {"source": str(path), "header": header, "titles": titles, "decimal": decimal}
     return table
+
+
+def require_once(path: Path, names: Iterable[str]) -> None:
+    """Refuse a table in which two columns have one of these names."""
+    if twice := {name for name, count in Counter(names).items() if count > 1}:
+        raise InputError(f"{path} has the column {min(twice)} twice. Rename or delete one.")
+
+
+def _column_names(titles: Iterable[str], required: Sequence[str], aliases: Mapping[str, str] | None) -> list[str]:
+    return [name if name in required else (aliases or {}).get(name, name) for name in map(column_name, titles)]
 
 
 def find_columns(path: Path, wanted: Mapping[str, Sequence[str]]) -> dict[str, str] | None:
@@ -145,7 +169,7 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
 
     The csv module splits them, since pandas does not tell a row's line. A quoted cell may span several.
     """
-    width = max((place + 1 for place, title in enumerate(header.titles) if column_name(title)), default=0)
+    width = max((place + 1 for place, title in enumerate(header.titles) if tidy(title)), default=0)
     body = without_stray_quotes("\n".join(lines[header.line :]), header.delimiter, may_span_lines=True)
     reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True)
     line = header.line
@@ -157,14 +181,14 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
                     f"{path}, lines {first} to {line}: quotation marks make one cell of what seem to be several rows. "
                     "Remove the marks, or the line breaks in that cell."
                 )
-            cells = [_unescaped(tidy(cell)) for cell in record]
+            cells = [tidy(cell) for cell in record]
             if any(cells[width:]):
                 raise InputError(
                     f"{path}, line {line}: it has more cells than the header's {width}. "
                     f"Quote values that hold {header.delimiter!r}."
                 )
             if any(cells[1:]) or (any(cells) and not cells[0].startswith("#")):
-                yield line, (cells + [""] * len(header.titles))[: len(header.titles)]
+                yield line, (record + [""] * len(header.titles))[: len(header.titles)]
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Check its quotation marks.") from error
 
@@ -195,7 +219,7 @@ def row_error(table: "pd.DataFrame", row: Hashable, problem: str) -> InputError:
 def texts(table: "pd.DataFrame", column: str, required: bool = False) -> "pd.Series":
     """Return a column as text, with ``""`` for a missing cell or column. ``required`` refuses those."""
     cells = table.reindex(columns=[column])[column]
-    cells = cells.astype(str).where(cells.notna(), "")
+    cells = cells.astype(str).where(cells.notna(), "").map(plain_cell).astype(str)
     if required and len(empty := cells.index[cells == ""]):
         raise row_error(table, empty[0], f"{column} is empty. Fill it in, or delete the row.")
     return cells
@@ -344,12 +368,17 @@ def format_frame(frame: "pd.DataFrame") -> bytes:
 
 def escaped(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection)."""
-    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+    if isinstance(value, str) and not isinstance(value, Verbatim) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
     return value
 
 
-def _unescaped(cell: str) -> str:
+def plain_cell(cell: str) -> str:
+    """Return a cell without the spaces around it, and without the apostrophe that ``escaped`` adds."""
+    return unescaped(tidy(cell))
+
+
+def unescaped(cell: str) -> str:
     """Remove the apostrophe that ``escaped`` adds."""
     if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS):
         return cell[1:]

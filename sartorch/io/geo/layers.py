@@ -12,7 +12,6 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file, write_files
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.fields import as_fields
-from sartorch.io.geo.fields import full_column_name as full_column_name
 from sartorch.io.geo.frames import DataFrame, rows_of, shapes_of, without_shapes
 from sartorch.io.tables import format_frame
 

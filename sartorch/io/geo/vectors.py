@@ -13,8 +13,9 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.fields import TimeText, full_column_name
 from sartorch.io.geo.frames import DataFrame, frame_of, with_shapes
-from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE, full_column_name
+from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE
 from sartorch.io.source import reading
 from sartorch.io.text import read_text
 
@@ -80,7 +81,7 @@ def _through_ogr(name: str, attributes: bool) -> Iterator[tuple[str, DataFrame]]
 
 def _plain_values(column: np.ndarray, kind: str) -> list[Any]:
     """Convert a field to Python values. pyogrio gives integers and booleans as floats where one is empty."""
-    convert = bool if kind == "bool" else int if kind.startswith("int") else lambda value: value
+    convert = {"bool": bool, "int": int, "datetime": TimeText}.get(re.split(r"\d", kind)[0], lambda value: value)
     is_empty = [value is None or (isinstance(value, float) and math.isnan(value)) for value in column.tolist()]
     return [None if empty else convert(value) for value, empty in zip(column.tolist(), is_empty, strict=True)]
 

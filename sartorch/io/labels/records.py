@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,19 @@ from sartorch.io.geo.frames import (
 )
 from sartorch.io.geo.vectors import holds_vectors, read_vectors
 from sartorch.io.labels.shapes import CORNERS, is_set
-from sartorch.io.tables import column_name, find_columns, has_clock, numbers, read_table, texts, time_column, times
+from sartorch.io.tables import (
+    MISSING,
+    column_name,
+    find_columns,
+    has_clock,
+    numbers,
+    read_cells,
+    require_once,
+    texts,
+    time_column,
+    times,
+    unescaped,
+)
 from sartorch.io.text import tidy
 
 #: What each column may be called, as ``column_name`` spells it. The first name that a file has counts.
@@ -40,21 +53,28 @@ NAMES = {
 _PLACES = (("lon", "lat"), ("x", "y"), CORNERS)
 _MARKS_OF_TARGETS = {"score", *NAMES["label"][:2], "image"}  # of the layers of a project, one with these columns
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
-_DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})?([.,]\d*)?([eE][-+]?\d{1,2})?")
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d*,?\d+([eE][-+]?\d+)?\s*")
+_MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")  # with no zone: a date, as tools write one
+_MEASURES = {"lon", "lat", "x", "y", "lengthm", "length", "score", *CORNERS}
+_READ = _MEASURES.union(*NAMES.values())
 
 
 def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
     """Read a CSV with ``lon,lat``, ``x,y`` or a box's corners; or GeoJSON, a shapefile or a GeoPackage in any CRS.
 
-    The columns keep the file's own titles. A CSV gives text, as ``read_table`` does, and a layer a ``GeoDataFrame``.
+    The columns keep the file's own titles. A CSV gives text, as ``read_cells`` does, and a layer a ``GeoDataFrame``.
     """
     if path.suffix.lower() == ".kml":
         raise InputError(f"Cannot read {path}: KML is only written. Give a .csv, .geojson, .gpkg or .shp.")
     if holds_vectors(path):
         return from_layers(_layers_of_targets(read_vectors(path, encoding=encoding), path), str(path))
     found = (find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
-    table = read_table(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
-    return table.rename(columns=table.attrs["titles"])
+    table = read_cells(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
+    # A GIS puts a layer's X and Y before its own x and y, and `time_column` chooses among times.
+    titles = [tidy(title) for title in table.attrs["titles"].values()]
+    names = [title if title in ("X", "Y") else column_name(title) for title in titles]
+    require_once(path, (name for name in names if name in _READ and name not in NAMES["time"]))
+    return table
 
 
 def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
@@ -107,7 +127,7 @@ def targets_in(frame: DataFrame) -> DataFrame:
         is ``ignored``, as neither a target nor clutter.
     """
     table = by_keys(frame)
-    words = {name: list(map(tidy, texts(table, name))) for name in ("image", "label", "id", "time")}
+    words = {name: texts(table, name).tolist() for name in ("image", "label", "id", "time")}
     lon, lat = _places(table, shapes_of(frame)).T
     is_in_metres = not {"lengthm", "x", "xmin"}.intersection(table)  # beside pixels, a plain `length` is in pixels too
     length_m = numbers(table, "length" if is_in_metres else "lengthm", below=10_000).replace(0, math.nan)
@@ -117,7 +137,7 @@ def targets_in(frame: DataFrame) -> DataFrame:
         lat=lat,
         length_m=length_m.to_numpy(),
         seconds=times(table, "time", _time_title(frame)).to_numpy(),
-        has_clock=np.array([has_clock(time) for time in words["time"]], bool),
+        has_clock=np.array([has_clock(time) and not _MIDNIGHT.search(time) for time in words["time"]], bool),
         ignored=flags(table, "ignore", "ignored", "difficult", "iscrowd") | is_doubtful,
     )
     return with_shapes(targets, shapes_of(frame)) if has_shapes(frame) else targets
@@ -132,8 +152,27 @@ def flags(frame: DataFrame, *names: str) -> np.ndarray:
 
 
 def typed(table: DataFrame) -> DataFrame:
-    """Convert a CSV's columns to booleans or numbers where all their cells are such. ``007`` stays text."""
-    return frame_of({title: _typed(column.tolist()) for title, column in table.items()})
+    """Convert a CSV's columns to booleans or numbers where that loses nothing: ``007`` and ``1.10`` stay text.
+
+    Places, lengths and scores are numbers however they are spelt.
+    """
+    measures = {alias: key for key in _MEASURES for alias in NAMES.get(key, [key])}
+    columns = {}
+    for title, cells in with_decimal_points(table).items():
+        columns[title] = _typed([unescaped(cell) for cell in cells])
+        if (key := measures.get(column_name(title))) and any(isinstance(cell, str) for cell in columns[title]):
+            with suppress(InputError):
+                columns[title] = numbers(table, title, 360.001 if key in ("lon", "lat") else math.inf).tolist()
+    return frame_of(columns)
+
+
+def with_decimal_points(table: DataFrame) -> dict[str, list[str]]:
+    """Return each column's cells, with points in place of the decimal commas of a column of numbers."""
+    columns = {title: column.tolist() for title, column in table.items()}
+    for title, cells in columns.items() if table.attrs["decimal"] == "," else ():
+        if all(cell.lower() in MISSING or _DECIMAL_COMMA.fullmatch(cell) for cell in cells):
+            columns[title] = [cell.replace(",", ".") for cell in cells]
+    return columns
 
 
 def _places(table: DataFrame, shapes: np.ndarray) -> np.ndarray:
@@ -161,18 +200,14 @@ def _layers_of_targets(layers: dict[str, DataFrame], path: Path) -> list[DataFra
 
 
 def _typed(cells: list[str]) -> list[Any]:
-    filled = [cell for cell in cells if cell]
-    if set(filled) <= {"True", "False"}:
+    if set(cells) <= {"True", "False", ""}:
         return [cell == "True" if cell else None for cell in cells]
-    if not all(_INTEGER.fullmatch(cell) or _is_decimal(cell) for cell in filled):
-        return [cell or None for cell in cells]
-    return [None if not cell else int(cell) if _INTEGER.fullmatch(cell) else _decimal(cell) for cell in cells]
-
-
-def _is_decimal(cell: str) -> bool:
-    """Tell whether a cell is plainly a decimal. ``1,234`` is not, since it may be thousands."""
-    return bool(_DECIMAL.fullmatch(cell) and re.search(r"\d[.,]|[.,]\d|\de-", cell) and not re.search(r",\d{3}$", cell))
-
-
-def _decimal(cell: str) -> float:
-    return float(cell.replace(",", "."))
+    with suppress(ValueError):
+        values = [None if not cell else int(cell) if _INTEGER.fullmatch(cell) else float(cell) for cell in cells]
+        if all(
+            repr(value) == cell and math.isfinite(value)
+            for value, cell in zip(values, cells, strict=True)
+            if value is not None
+        ):
+            return values
+    return [cell or None for cell in cells]
