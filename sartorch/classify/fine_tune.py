@@ -81,8 +81,10 @@ class FineTune(Classifier):
 
     def _fit(self, x: Tensor | LazySamples, y: Tensor, azimuth: Tensor | None) -> None:
         channels = channel_count(x[:1])
+        weights = self._timm_weights()
         with seeded_globally(self.seed):
-            network = self._timm_weights().create(self.size, in_chans=channels, num_classes=int(y.max()) + 1)
+            pretrained = weights.create(self.size, in_chans=channels, num_classes=int(y.max()) + 1)
+        network = nn.Sequential(weights.normalisation(), pretrained)
         self._recorded(network, channels)  # a network that cannot be saved is refused before it is trained
         sample = x[:: 1 + len(x) // 256]
         side = _side_to_see(sample)

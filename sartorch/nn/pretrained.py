@@ -7,10 +7,13 @@ import copy
 import logging
 import math
 import os
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import lru_cache
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -31,6 +34,9 @@ _LONGEST_REACH = 256  # pixels; a longer one would make a tile mostly halo
 
 FILTER_NORM = 2.5  #: the greatest root mean square of a layer's filters' norms; chosen on training scenes
 _TOLERANCE = 0.01  # of the greatest output, by which rescaling the weights may change any
+
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # the mean and deviation that most networks normalise by
+_HEADS = ("fc", "fc_norm", "head", "head_dist", "classifier", "conv_head", "bn2", "norm", "norm_head")  # in timm
 
 
 class TimmWeights(NamedTuple):
@@ -60,18 +66,43 @@ class TimmWeights(NamedTuple):
         """Create the network on the CPU. One that is built for a fixed input gets ``size``. ``options`` are timm's."""
         if size is not None and self._config().fixed_input_size:
             options["img_size"] = size
+        create = partial(_timm().create_model, self.name.removeprefix("timm/"))
         if pretrained:
             self.require()
-            if self.file is not None:
-                options["pretrained_cfg_overlay"] = {"file": str(Path(self.file).expanduser()), "custom_load": False}
         try:
             # timm draws first weights from the global generator, before it loads the trained ones.
             with torch.device("cpu"), torch.random.fork_rng(devices=[]), _without_weight_reports():
-                return _timm().create_model(self.name.removeprefix("timm/"), pretrained=pretrained, **options)
+                if pretrained and self.file is not None:
+                    with torch.random.fork_rng(devices=[]):
+                        stored = self._stored(create(img_size=options.get("img_size")))
+                    options["pretrained_cfg_overlay"] = {"state_dict": stored, "custom_load": False}
+                network = create(pretrained=pretrained, **options)
         except InputError:
             raise
         except Exception as error:  # as do the readers of weights
             raise self._failure(error) from error
+        network.pretrained_cfg.pop("state_dict", None)
+        return network
+
+    def normalisation(self) -> "_Normalisation":
+        """Return the layer that brings images from ImageNet's normalisation to the one that the network learnt with."""
+        config = self._config()
+        return _Normalisation(config.mean, config.std)
+
+    def _stored(self, network: nn.Module) -> dict[str, Tensor]:
+        """Read the file's weights without their prefix, and refuse them unless they are those of ``network``.
+
+        timm itself passes over what is missing or left over, whenever the network gets a new head.
+        """
+        stored = _timm().models.load_state_dict(str(Path(str(self.file)).expanduser()))
+        options = [
+            {key.removeprefix(prefix): values for key, values in stored.items() if key.startswith(prefix)}
+            for prefix in _prefixes(stored, network)
+        ]
+        faults, weights = min(((_misfits(each, network), each) for each in options), key=lambda pair: len(pair[0]))
+        if faults:
+            raise self._failure(ValueError(f"{len(faults)} weights do not fit it; the file {faults[0]}"))
+        return weights
 
     def _config(self) -> Any:
         timm = _timm()
@@ -92,6 +123,50 @@ class TimmWeights(NamedTuple):
         else:
             remedy = f"Check that {self.file} holds the weights of {self.name}."
         return InputError(f"Cannot load the network {self.name} ({first_line(error)}). {remedy}")
+
+
+def _prefixes(stored: dict[str, Tensor], network: nn.Module) -> list[str]:
+    """Return what may stand before the network's own names in a file, such as ``module.backbone.``, or nothing."""
+    own = network.state_dict()
+    splits = ((key[: place + 1], key[place + 1 :]) for key in stored for place, sign in enumerate(key) if sign == ".")
+    likeliest = Counter(prefix for prefix, name in splits if name in own).most_common(1)
+    first = next(iter(stored), "")
+    starts = [first[: place + 1] for place, sign in enumerate(first) if sign == "."]
+    shared = [start for start in starts if all(key.startswith(start) for key in stored)]  # timm translates some names
+    return list(dict.fromkeys(["", *dict(likeliest), *shared]))
+
+
+def _misfits(weights: dict[str, Tensor], network: nn.Module) -> list[str]:
+    """Describe each weight that the network's layers lack or have no place for. Its head does not count."""
+    if translate := getattr(sys.modules[type(network).__module__], "checkpoint_filter_fn", None):
+        with suppress(Exception):  # it may fail in any way on another network's weights
+            weights = translate(dict(weights), network)
+    layers = {name for name, _ in network.named_children()} | set(network._parameters)
+    own = network.state_dict()
+    derived = {name for name, _ in network.named_buffers() if not name.endswith(("running_mean", "running_var"))}
+
+    def counts(key: str) -> bool:
+        layer = key.partition(".")[0]
+        return layer in layers and layer not in _HEADS and key not in derived
+
+    missing = [f"lacks {key}" for key in own if counts(key) and key not in weights]
+    return missing + [f"also has {key}" for key in weights if counts(key) and key not in own and key.endswith("weight")]
+
+
+class _Normalisation(nn.Module):
+    """Maps grey images as ImageNet's mean and deviation would leave them to what these would. By default it is none."""
+
+    gain: Tensor
+    offset: Tensor
+
+    def __init__(self, mean: Sequence[float] = _IMAGENET[0], deviation: Sequence[float] = _IMAGENET[1]) -> None:
+        super().__init__()
+        usual_mean, usual_deviation = map(fmean, _IMAGENET)
+        self.register_buffer("gain", torch.tensor([usual_deviation / fmean(deviation)], device="cpu"))
+        self.register_buffer("offset", torch.tensor([(usual_mean - fmean(mean)) / fmean(deviation)], device="cpu"))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images * self.gain + self.offset
 
 
 def require_weights(model: nn.Module) -> None:
@@ -155,7 +230,7 @@ def frozen_network(weights: TimmWeights, size: int) -> Frozen:
 
 @lru_cache(maxsize=1)  # the repeats of a protocol, and its folds, want the same network
 def _fetched(weights: TimmWeights, size: int, changed: int | None) -> Frozen:
-    network = _Pooled(weights.create(size, features_only=True, in_chans=1))
+    network = nn.Sequential(weights.normalisation(), _Pooled(weights.create(size, features_only=True, in_chans=1)))
     with torch.device("cpu"), recordable(weights.name, size):
         return freeze(network, (1, size, size))
 
@@ -249,6 +324,7 @@ class TimmBackbone(Component):
 class _Pyramid(nn.Module):
     def __init__(self, weights: TimmWeights, width: int, pretrained: bool) -> None:
         super().__init__()
+        self.normalisation = weights.normalisation() if pretrained else _Normalisation()  # a stored one brings its own
         self.stages = _stages(weights, pretrained)
         fine, middle, deep = self.stages.feature_info.channels()
         self.lateral_middle = SeededConv2d(middle, width, 1, gain=0.5)
@@ -258,7 +334,7 @@ class _Pyramid(nn.Module):
         self.eval()
 
     def forward(self, images: Tensor) -> Tensor:
-        maps = self.stages(images)
+        maps = self.stages(self.normalisation(images))
         fine, middle, deep = (each.movedim(3, 1) for each in maps) if has_channels_last(self.stages) else maps
         return self.merge_fine(self.merge_middle(deep, self.lateral_middle(middle)), self.lateral_fine(fine))
 
