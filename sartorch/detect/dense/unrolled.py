@@ -1,5 +1,7 @@
 """A fitted dense detector with no branch or loop that depends on the pixels, as ``torch.export`` and ONNX need."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import max_pool2d, pad
@@ -19,8 +21,7 @@ from sartorch.detect.dense.encoding import (
 from sartorch.detect.levels import white_level_of
 from sartorch.detect.tiling import halve
 
-_CANDIDATES = 2048  # the best, at each scale and in all
-_NMS_ROUNDS = 8  # each decides one more link of a chain of duplicates
+_NMS_ROUNDS = 16  # each decides one more link of a chain of duplicates
 
 
 class UnrolledDetector(nn.Module):
@@ -42,20 +43,20 @@ class UnrolledDetector(nn.Module):
                 image = halve(image)
             if scale in self.scales:
                 parts.append(self._candidates(image, white_level, scale).scaled(float(2**scale)))
-        found = self._voting_nms(_best(concatenate(parts)))
+        found = self._voting_nms(_sorted(concatenate(parts)))
         boxes = clipped(found.boxes + self.detector.label_shift, height, width)
-        found = _best(found.replace(boxes=boxes))
+        found = _sorted(found.replace(boxes=boxes))
         [kept] = (found.scores >= self.detector.threshold).nonzero().unbind(1)
         return tuple(values.index_select(0, kept) for values in as_found(found))
 
     def _candidates(self, image: Tensor, white_level: Tensor, scale: int) -> Instances:
-        """Return a fixed number of candidates at one scale. Those that the detector would drop have the score 0."""
+        """Return the candidates at one scale. Those that the detector would drop have the score 0."""
         detector = self.detector
         height, width = image.shape
         seen = network_input(planes(image, white_level))
         stride = detector.network.coarsest_stride
         maps = detector._mean_maps(pad(seen, [0, -width % stride, 0, -height % stride])[None])[0]
-        peaks = _peaks(maps, detector.voting_thresh)
+        peaks = _peaks(maps, detector.score_thresh, detector.voting_thresh)
         boxes = clipped(peaks.boxes, height, width)
         scores = peaks.scores * suitability(sides(peaks.boxes).amax(1), scale, self.scales[0], self.scales[-1])
         is_possible = (scores >= detector.score_thresh) & (areas(boxes) > 0) & lie_on_data(boxes, image)
@@ -66,37 +67,57 @@ class UnrolledDetector(nn.Module):
         return peaks.replace(oriented=measure_oriented(seen[0][rows, columns], boxes))
 
     def _voting_nms(self, found: Instances) -> Instances:
-        """Apply ``voting_nms`` on all pairs. Row ``i`` of a matrix is about the boxes that are worse than ``i``."""
-        first, second = found.boxes[:, None], found.boxes
-        places = torch.arange(len(found))
-        is_worse = (places[:, None] < places) & (found.scores > 0)
-        agree = is_worse & (iou(first, second) > self.detector.nms_thresh)
-        duplicates = (agree | (is_worse & (containment(first, second) > self.detector.containment_thresh))).float()
+        """Apply ``voting_nms`` to instances by falling score. Those that it would drop get the score 0."""
+        better, worse = _pairs_across(found.boxes)
+        first, second = found.boxes[better], found.boxes[worse]
+        counts = (better != worse) & (found.scores[worse] > 0)
+        agree = counts & (iou(first, second) > self.detector.nms_thresh)
+        duplicates = agree | (counts & (containment(first, second) > self.detector.containment_thresh))
+        zeros = torch.zeros_like(found.scores)
         kept = torch.ones_like(found.scores)
         for _ in range(_NMS_ROUNDS):
-            kept = (kept @ duplicates == 0).float()
-        own_votes = found.scores.square()[:, None]
-        votes = agree * own_votes.T
-        total = own_votes + votes.sum(1, keepdim=True)
-        pull = votes @ found.boxes - votes.sum(1, keepdim=True) * found.boxes
-        scores = found.scores + SUPPORT * (1 - found.scores) * (agree * found.scores).amax(1)
-        return found.replace(boxes=found.boxes + pull / total.clamp_min(1e-12), scores=scores * kept)
+            kept = (zeros.scatter_add(0, worse, kept[better] * duplicates) == 0).float()
+        support = agree * found.scores[worse]
+        votes = support.square()
+        total = found.scores.square().scatter_add(0, better, votes)
+        pull = torch.stack([zeros.scatter_add(0, better, votes * side) for side in (second - first).unbind(1)], 1)
+        scores = found.scores + SUPPORT * (1 - found.scores) * zeros.scatter_reduce(0, better, support, "amax")
+        return found.replace(boxes=found.boxes + pull / total.clamp_min(1e-12)[:, None], scores=scores * kept)
 
 
-def _peaks(maps: Tensor, voting_thresh: float) -> Instances:
-    """Decode a fixed number of peaks, as ``decode`` does. Where there are fewer, the others have the score 0."""
+def _peaks(maps: Tensor, score_thresh: float, voting_thresh: float) -> Instances:
+    """Decode the peaks, as ``decode`` does, and two more cells with the score 0: ONNX fails on empty tensors."""
     _, height, width = maps.shape
     scores = maps[0].sigmoid()
-    of_peaks = scores * (scores >= max_pool2d(scores[None, None], 3, stride=1, padding=1)[0, 0])
-    best, places = pad(of_peaks.flatten(), [0, _CANDIDATES]).topk(_CANDIDATES)
-    places = places * (best > 0)
+    is_peak = (scores >= max_pool2d(scores[None, None], 3, stride=1, padding=1)[0, 0]) & (scores >= score_thresh)
     cells = torch.arange(height * width).view(height, width)
-    rows = torch.arange(height)[:, None].expand(height, width).flatten()[places]
-    values = maps.permute(1, 2, 0).flatten(0, 1)
-    return described_peaks(values, cells, scores, rows, places - rows * width, voting_thresh).replace(scores=best)
+    rows, columns = (is_peak | (cells < 2)).nonzero().unbind(1)
+    torch._check(rows.shape[0] >= 2)
+    peaks = described_peaks(maps.permute(1, 2, 0).flatten(0, 1), cells, scores, rows, columns, voting_thresh)
+    return peaks.replace(scores=peaks.scores * is_peak[rows, columns])
 
 
-def _best(found: Instances) -> Instances:
-    """Return a fixed number of the best instances, by falling score."""
-    scores, order = found.scores.topk(_CANDIDATES)
+def _pairs_across(boxes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the lower and the higher position of each two boxes that overlap along x, and of each box with itself.
+
+    In the order of their left edges, a box pairs with those that begin before it ends.
+    """
+    count = boxes.shape[0]
+    lefts, order = boxes[:, 0].sort()
+    edges = torch.cat([lefts, boxes[order, 2]]).argsort()
+    begun = torch.zeros_like(edges).scatter(0, edges, (edges < count).long().cumsum(0))  # boxes, at each edge
+    places = torch.arange(count)
+    partners = (begun[count + places] - places).clamp_min(1)
+    starts = partners.cumsum(0) - partners
+    total: Any = partners.sum().item()
+    torch._check(total >= 2)
+    pairs = torch.arange(total)
+    owners = torch.zeros_like(pairs).scatter(0, starts, torch.ones_like(starts)).cumsum(0) - 1
+    first, second = order[owners], order[owners + pairs - starts[owners]]
+    return torch.minimum(first, second), torch.maximum(first, second)
+
+
+def _sorted(found: Instances) -> Instances:
+    """Return the instances by falling score."""
+    scores, order = found.scores.sort(descending=True)
     return Instances(found.boxes[order], scores, found.classes[order], found.oriented[order])

@@ -11,8 +11,10 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError
 from sartorch.detect import Prescreener
+from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.preprocess import CenterCrop, UnitNorm
 from tests.format1.make import HERE
+from tests.helpers import rand
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +46,16 @@ def test_a_dense_detector_finds_the_same_in_an_image_of_any_size(tmp_path):
         assert (len(expected.boxes) > 0) == has_targets
         found = session.run(list(expected._fields), {"image": image.contiguous().numpy()})
         assert_close(list(map(torch.from_numpy, found)), list(expected), atol=0.01, rtol=1e-3, equal_nan=True)
+
+
+def test_the_graph_of_a_dense_detector_finds_any_number_of_targets():
+    model = sartorch.load(HERE / "dense.safetensors")
+    model.score_thresh, model.exhaustive = 1e-6, True
+    model.threshold.fill_(1e-6)
+    image = INPUTS["scene"].float().repeat(4, 4) * (0.5 + rand(1536, 1536).float())
+    _, scores, *_ = UnrolledDetector(model)(image)
+    assert len(scores) > 2500
+    assert_close(scores, model.measure(image).scores)
 
 
 class SingularValues(UnitNorm):
