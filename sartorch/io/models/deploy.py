@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import warnings
+import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from sartorch.classify import Member
 from sartorch.core import Step
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
@@ -21,6 +23,8 @@ from sartorch.io.models.own_code import with_frozen_networks
 from sartorch.io.models.program import metadata, traceable, traced
 
 M = TypeVar("M", bound=Component)
+
+_PATHS = ("file", "network_file", "checkpoints")  # the settings that training alone needs, and that name a place
 
 
 class ChipModel(nn.Module):
@@ -76,8 +80,21 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*torch.jit.*")  # deprecated, and still what users deploy
-        writer(copy.deepcopy(model).cpu().eval(), buffer)
+        writer(_bare(model), buffer)
     write_file(path, buffer.getvalue())
+
+
+def _bare(model: M) -> M:
+    """Return a copy on the CPU without the notes, the paths and the example chips, none of which an answer needs."""
+    model = copy.deepcopy(model).cpu().eval()
+    for part in model.modules():
+        if isinstance(part, Component):
+            vars(part).update({name: None for name in _PATHS if isinstance(vars(part).get(name), str)})
+            vars(part).pop("notes", None)
+        for name, values in part.named_buffers(recurse=False):  # a view would be written with all that it is cut from
+            is_example = isinstance(part, Member) and name in ("image", "features")
+            setattr(part, name, values.new_empty(0) if is_example else values.clone())
+    return model
 
 
 def scriptable(model: M) -> M:
@@ -96,11 +113,19 @@ def scriptable(model: M) -> M:
 def _script(model: Component, file: io.BytesIO) -> None:
     model = scriptable(model)
     module = ChipModel(model) if isinstance(model, Step) else model
-    torch.jit.save(torch.jit.script(module), file)
+    whole = io.BytesIO()
+    torch.jit.save(torch.jit.script(module), whole)
+    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(file, "w") as target:
+        for entry in source.infolist():
+            if not entry.filename.endswith(".debug_pkl"):  # those have the path and the text of each source file
+                target.writestr(entry.filename, source.read(entry), entry.compress_type)
 
 
 def _program(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
     step = traceable(model, "torch.export")
     program = traced(step, channel_axis)
     program.example_inputs = None  # they would be stored as a pickle
+    for graph in program.graph_module.modules():
+        for node in graph.graph.nodes:  # type: ignore[union-attr]
+            node.meta.pop("stack_trace", None)  # it has the paths of this machine
     torch.export.save(program, file, extra_files=metadata(step))

@@ -19,11 +19,11 @@ import sartorch
 from sartorch.core import Step
 from sartorch.core.component import Component, arguments_of
 from sartorch.core.runtime.devices import seeded_globally
-from sartorch.errors import InputError, NotFittedError
+from sartorch.errors import InputError, NotFittedError, first_line
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.formats.table import format_of, unsupported
 from sartorch.io.models.migrations import FORMAT, migrated
-from sartorch.io.models.own_code import with_frozen_networks
+from sartorch.io.models.own_code import first_loss, is_own, with_frozen_networks
 from sartorch.nn.frozen import FrozenModule
 
 NAMES = ("ships",)  #: the models that come with sartorch
@@ -58,7 +58,12 @@ def serialise(model: Component) -> bytes:
         raise InputError(f"Only sartorch's steps, pipelines and detectors can be saved, got {type(model).__name__}.")
     if not model.is_fitted():
         raise NotFittedError(f"{type(model).__name__} is not fitted. Call fit before saving it.")
-    model = with_frozen_networks(model, lambda module: not _can_be_rebuilt(module))
+    model = with_frozen_networks(model, lambda module: _lost_in_saving(module) is not None)
+    if any(map(is_own, model.modules())) and (loss := _lost_in_saving(model)):
+        raise InputError(
+            f"This model would not come back from a file as it is: {loss}. Keep each constructor argument, as plain "
+            "data, in the attribute of its name, and all that is drawn or learnt as parameters or buffers."
+        )
     header = {
         "format": FORMAT,
         "written_by": sartorch.__version__,
@@ -163,17 +168,17 @@ def _is_ours(module_name: str) -> bool:
     return module_name.partition(".")[0] == "sartorch"
 
 
-def _can_be_rebuilt(module: nn.Module) -> bool:
-    """Tell whether a user's module keeps the arguments that make another of the same shape."""
-    libraries = ("torch", "torchvision", "timm")
-    own = {type(each) for each in module.modules() if type(each).__module__.partition(".")[0] not in libraries}
+def _lost_in_saving(module: nn.Module) -> str | None:
+    """Rebuild a module as loading would, and say what is then missing or otherwise."""
     try:
-        with seeded_globally(0):
-            twin = _build(json.loads(json.dumps(_describe(module))), own)
+        with seeded_globally(0x5EED):  # no seed that the user is likely to have drawn the first one with
+            twin = _build(json.loads(json.dumps(_describe(module))), set(map(type, filter(is_own, module.modules()))))
+        _take_types(twin, module.state_dict())
         twin.load_state_dict(module.state_dict())
-    except Exception:  # the user's constructor may raise anything
-        return False
-    return True
+        attribute = first_loss(module, twin)
+    except Exception as error:  # the user's constructor may raise anything
+        return first_line(error).rstrip(".")
+    return attribute and f"{attribute} is lost"
 
 
 def _describe(value: Any) -> Any:
@@ -200,7 +205,7 @@ def _build(value: Any, given: Collection[type[nn.Module]]) -> Any:
     """Build the unfitted components that ``_describe`` has described."""
     if isinstance(value, list):
         return [_build(item, given) for item in value]
-    if not isinstance(value, dict):
+    if not (isinstance(value, dict) and {"type", "settings"} <= value.keys()):
         return value
     kind = _class_named(value["type"], value.get("module", "sartorch"), given)
     settings = {name: _build(setting, given) for name, setting in value["settings"].items()}

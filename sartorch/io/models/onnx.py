@@ -69,6 +69,7 @@ def _converted(
     program: ExportedProgram, inputs: Sequence[str] = ("chips", "azimuth"), outputs: Sequence[str] = ("scores",)
 ) -> Any:
     """Convert a program to an ``onnx.ModelProto``."""
+    from onnx_ir.passes.common import ClearMetadataAndDocStringPass
     from onnxscript.optimizer import fold_constants, remove_unused_nodes
 
     aten = torch.ops.aten
@@ -91,6 +92,7 @@ def _converted(
     assert converted is not None
     fold_constants(converted.model)
     remove_unused_nodes(converted.model)
+    ClearMetadataAndDocStringPass()(converted.model)  # each node's stack trace has the paths of this machine
     return converted.model_proto
 
 
