@@ -20,7 +20,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sartorch.core.runtime.distributed import is_first
@@ -28,8 +28,9 @@ from sartorch.core.runtime.threads import thread_share, threads_at_most
 from sartorch.errors import InputError, naming_missing_libraries
 from sartorch.experiment import CONF
 from sartorch.experiment.job import run_job
+from sartorch.experiment.keys import require_known, unread
 from sartorch.experiment.outcome import REPORT, Outcome
-from sartorch.experiment.overrides import for_hydra
+from sartorch.experiment.overrides import STAGES, for_hydra
 from sartorch.io.atomic import write_file, write_files
 from sartorch.io.models.own_code import search_in
 from sartorch.io.tables import format_table, rounded
@@ -113,11 +114,30 @@ def run_task(config: DictConfig, announce: Announce) -> float | None:
     try:
         if settings.mode == RunMode.MULTIRUN:
             return _sweep_job(config, settings, folder, announce)
+        _require_read(config, settings)
         _run(config, folder, announce)
         return None
     finally:
         with suppress(OSError):
             folder.rmdir()  # Hydra made it in advance; a run that failed leaves nothing
+
+
+def _require_read(config: DictConfig, settings: Any) -> None:
+    """Refuse a key that nothing reads. In a sweep over models it may be meant for another job, and is only named."""
+    overrides = list(settings.overrides.task)
+    require_known(config, overrides)
+    if not (sentences := unread(config, overrides)):
+        return
+    if settings.mode != RunMode.MULTIRUN or not _sweeps_models(Path(settings.sweep.dir)):
+        raise InputError(" ".join([*sentences, "Leave it out, or choose another experiment."]))
+    log.warning("%s", " ".join(sentences))
+
+
+def _sweeps_models(folder: Path) -> bool:
+    """Return whether a sweep's jobs differ in their experiment or a stage. Only Hydra's file of the sweep tells."""
+    whole = OmegaConf.load(folder / "multirun.yaml").hydra
+    words = [*(word.partition("=")[::2] for word in whole.overrides.task), *(whole.sweeper.get("params") or {}).items()]
+    return any(key in ("experiment", *STAGES) and not str(value).isidentifier() for key, value in words)
 
 
 def _run(config: DictConfig, folder: Path, announce: Announce, number: int = 0) -> dict[str, Any]:
@@ -140,6 +160,7 @@ def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announ
     problem = ""
     try:
         with threads_at_most(thread_share(settings.launcher)), naming_missing_libraries():
+            _require_read(config, settings)
             metrics = _run(config, folder, announce, number)
     except InputError as error:
         problem = str(error)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, cast
 
 from hydra.errors import InstantiationException
@@ -16,6 +15,8 @@ from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError
 from sartorch.io.models.model_file import load
 from sartorch.preprocess import CenterCrop, WorkingSize
+
+FORMER_KEYS = ("steps", "views", "committee", "ridge", "size")  #: of the recogniser, which refuses them with advice
 
 
 def plain(node: DictConfig) -> dict[str, Any]:
@@ -69,12 +70,9 @@ def build_pipeline(config: DictConfig) -> Pipeline:
     return model if steps == list(model) else Pipeline(*steps)
 
 
-def build_logger(config: DictConfig, folder: Path) -> Any:
-    """Build the run's ``logger``. One that is given no folder writes into the run's."""
-    node = plain(config.logger)
-    if node.get("save_dir", "") is None:
-        node["save_dir"] = str(folder)
-    if str(node.get("_target_")).endswith("MLFlowLogger"):  # which now keeps runs in a folder only if it is told to
+def build_logger(node: dict[str, Any]) -> Any:
+    """Build the run's ``logger``."""
+    if str(node.get("_target_")).endswith("MLFlowLogger"):  # it takes a tracking_uri of files only if it is told to
         os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
     try:
         return _build(node, "logger")
@@ -95,7 +93,7 @@ def _chain(nodes: dict[str, Any]) -> Pipeline:
 
 def _recognizer(config: DictConfig) -> Pipeline:
     """Build the ``recognizer``, and refuse keys beside it that would be taken for its own and have no effect."""
-    for key in ("steps", "views", "committee", "ridge", "size"):
+    for key in FORMER_KEYS:
         if key in config:
             raise InputError(
                 f"The recogniser does not read {key}. Its keys are recognizer.*, such as recognizer.without=[edges]; "
