@@ -1,11 +1,9 @@
 """One training run, from its configuration to its folder."""
 
 import logging
-import math
 import os
-import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
@@ -23,14 +21,15 @@ from sartorch.data import ChipSet, SceneSet
 from sartorch.data.protocols.sampling import carries_split, split_scenes
 from sartorch.data.protocols.table import random, split, usual_protocol
 from sartorch.detect import Cascade, Detector
-from sartorch.errors import InputError, first_line
-from sartorch.experiment.build import build_cascade, build_detector, build_logger, build_pipeline, plain
+from sartorch.errors import InputError
+from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome, fit_and_test
 from sartorch.experiment.leaks import duplicate_scenes
 from sartorch.experiment.load import chip_source, clutter_options, load_chips, load_library, load_scenes
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
 from sartorch.experiment.stages import expand_stages
+from sartorch.experiment.tracking import Tracker, tracked
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import model_path, serialise
 from sartorch.io.outputs import require_own_places
@@ -49,14 +48,14 @@ def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
     named = cast(dict[str, Any], OmegaConf.to_container(config))  # unresolved: the stages are not expanded yet
     require_own_places([folder / name for name in RUN_FILES], inputs_under(_named_inputs(named)))
     expand_stages(config)
-    with tracked(config, folder) as log_figures:
-        outcome = train_and_test(config, job)
+    with tracked(config, folder) as tracker:
+        outcome = train_and_test(config, job, tracker)
         outcome.model.notes |= {name: outcome.metrics[name] for name in _NOTED if name in outcome.metrics}
         outcome.files["model.safetensors"] = serialise(outcome.model)
         outcome.files["config.yaml"] = OmegaConf.to_yaml(config, resolve=True).encode("utf-8", "replace")
         if is_first():
             outcome.write(folder)
-        log_figures(outcome.metrics)
+        tracker.log_figures(outcome.metrics)
     wait_for_all()  # no process goes on, or tidies up, before the files are there
     return outcome
 
@@ -70,7 +69,7 @@ def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
             yield str(model_path(Path(value))) if key == "start" else value
 
 
-def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
+def train_and_test(config: DictConfig, job: int = 0, tracker: Tracker | None = None) -> Outcome:
     """Train and test as ``config`` says, without writing any file."""
     check_int("seed", config.seed, 0)
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
@@ -83,12 +82,13 @@ def train_and_test(config: DictConfig, job: int = 0) -> Outcome:
         code_page(config.data.encoding),
         seeded_globally(config.seed),  # for the initial weights of a user's network
     ):
-        return work(config, device, about)
+        return work(config, device, about, tracker or Tracker())
 
 
-def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
+def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any], tracker: Tracker) -> Outcome:
     model = build_pipeline(config)
     require_weights(model)
+    tracker.watch(model)
     chips = load_chips(config, model.needs_phase)
     options = plain(config.protocol)
     protocol = options.pop("name")
@@ -116,10 +116,11 @@ def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
     return fit_and_test(model, inner, seek_copies=False).metrics["accuracy"]
 
 
-def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any]) -> Outcome:
+def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any], tracker: Tracker) -> Outcome:
     check_choice("The protocol of a detector", config.protocol.name, ("auto", "given", "random"))
     detector = (build_cascade(config) if "cascade" in config else build_detector(config)).to(device)
     require_weights(detector)
+    tracker.watch(detector)
     scenes = load_scenes(config)
     library = load_library(config)
     test_share = check_float("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
@@ -167,64 +168,3 @@ def deterministic(wanted: bool) -> Iterator[None]:
     finally:
         torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
         torch.backends.cudnn.benchmark = timed_convolutions
-
-
-@contextmanager
-def tracked(config: DictConfig, folder: Path) -> Iterator[Callable[[dict[str, Any]], None]]:
-    """Log the configuration and the training curves to the run's Lightning ``logger``, if it has one.
-
-    It yields a function that logs the final metrics.
-    """
-    if not config.get("logger") or not is_first():
-        yield lambda metrics: None
-        return
-    from sartorch.nn.lightning_setup import tracking
-
-    logger = build_logger(config, folder)
-    try:
-        logger.log_hyperparams(dict(_leaves({key: value for key, value in plain(config).items() if key != "logger"})))
-        logger.save()
-    except Exception as error:  # each service's client has errors of its own
-        raise InputError(f"The logger cannot start ({first_line(error)}). Check its keys under logger.") from error
-    status = "failed"
-    try:
-        with tracking(logger, log_failure=_warn):
-            yield lambda metrics: _log_figures(logger, metrics)
-        status = "success"
-    finally:
-        _close(logger, status)
-
-
-def _warn(error: Exception) -> None:
-    log.warning("The logger failed, and the run goes on: %s", first_line(error))
-
-
-def _log_figures(logger: Any, metrics: dict[str, Any]) -> None:
-    """Log each number under ``final/``, and each repeat of a protocol as a step of a curve under ``repeats/``."""
-    try:
-        for step, repeat in enumerate(metrics.get("repeats", [])):
-            logger.log_metrics(_numbers(repeat, "repeats"), step)
-        logger.log_metrics(_numbers(metrics, "final"), 0)
-    except Exception as error:  # as above
-        _warn(error)
-
-
-def _numbers(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
-    leaves = _leaves(metrics, f"{prefix}/")
-    return {name: float(value) for name, value in leaves if isinstance(value, int | float) and math.isfinite(value)}
-
-
-def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Flatten a tree to dotted keys, as a command line has them, in the characters that MLflow allows."""
-    for key, value in tree.items():
-        name = prefix + re.sub(r"[^\w\-. ]", "_", str(key))
-        yield from _leaves(value, f"{name}.") if isinstance(value, dict) else [(name, value)]
-
-
-def _close(logger: Any, status: str) -> None:
-    try:
-        logger.finalize(status)
-        if type(logger).__name__ == "WandbLogger":  # or a sweep's next job would go on in the same run
-            logger.experiment.finish(exit_code=int(status != "success"))
-    except Exception as error:  # as above
-        _warn(error)

@@ -15,13 +15,14 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from torch import nn
 from torch.multiprocessing import ProcessExitedException
 
 from sartorch.core.origin import bytes_of, without_addresses
 from sartorch.core.runtime.signals import STOPS, exit_status, handling
 from sartorch.errors import InputError
+from sartorch.nn.callbacks import effects_of
 from sartorch.nn.objective import Objective
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,7 @@ _SIGNAL_OF_STATUS = {exit_status(number): number for number in STOPS}
 def checkpoint_path(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Path:
     """Return the path of a training's checkpoint. It is named by a digest, so that trainings can share a folder."""
     named = {name: value for name, value in settings.items() if name not in _NOT_IN_NAME}
-    digest = hashlib.sha256(without_addresses(repr((named, seed, network))).encode())
+    digest = hashlib.sha256(without_addresses(repr((named, effects_of(settings["callbacks"]), seed, network))).encode())
     for part in objective.fingerprint():
         digest.update(part)
     digest.update(bytes_of(nn.utils.parameters_to_vector(network.parameters())))
@@ -59,6 +60,13 @@ def can_resume(path: Path, objective: Objective) -> bool:
         return False
     log.info("Resuming from %s.", path)
     return True
+
+
+class Resumable(ModelCheckpoint):
+    """Saves the checkpoint after each epoch. Lightning allows it beside a user's because it is of another class."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
 
 
 class StopBetweenSteps(Callback):

@@ -5,11 +5,12 @@ import inspect
 import math
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
+from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 from torch.optim import Optimizer, lr_scheduler
@@ -20,7 +21,8 @@ from sartorch.core.runtime.devices import generator, seed_globally, seeded_globa
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.tf32 import with_tf32_convolutions
 from sartorch.errors import InputError, first_line
-from sartorch.nn.checkpoints import SUMMARY, StopBetweenSteps, can_resume, checkpoint_path, stopping_cleanly
+from sartorch.nn.callbacks import averages_weights, optimizer_steps, own_copy, require_usable
+from sartorch.nn.checkpoints import SUMMARY, Resumable, StopBetweenSteps, can_resume, checkpoint_path, stopping_cleanly
 from sartorch.nn.layers import Dropout, Layer
 from sartorch.nn.lightning_setup import placement, precision, training_environment, training_logger
 from sartorch.nn.muon import Muon
@@ -35,26 +37,32 @@ _WARM_UP = 0.03  # the share of the steps over which the learning rate rises
 def train(settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> Tensor:
     """Train ``network`` in place, and return the history. ``settings`` are the arguments of a ``Trainer``, by name."""
     device = objective.device
+    settings = dict(settings)
+    given_logger = settings.pop("logger")  # it stays in this process
+    in_workers = settings["devices"] > 1
+    require_usable(settings["callbacks"], _NAMES if objective.validation_steps else _NAMES[:1], in_workers)
     with training_environment(), seeded_globally(seed, device), with_tf32_convolutions(device):
         task = _Task(settings, _trainable(network), objective, seed)
-        with training_logger(in_workers=settings["devices"] > 1) as logger:
-            _run(task, logger)
+        with training_logger(given_logger, in_workers) as logger:
+            _run(task, logger, Path(getattr(given_logger, "log_dir", None) or "."))
+    if task.best is not None:
+        task.network.load_state_dict(task.best)
     epochs_run = task.history[:, _TRAINING_LOSS].isfinite()
     history = task.history[epochs_run].to(device)
-    if len(history) == 0 or not bool(task.best.isfinite().all()):
+    if len(history) == 0 or not bool(nn.utils.parameters_to_vector(task.network.parameters()).isfinite().all()):
         raise InputError("Training diverged. Lower trainer.learning_rate, or scale the network's input.")
-    nn.utils.vector_to_parameters(task.best, task.network.parameters())
-    for buffer, best in zip(task.network.buffers(), task.best_buffers.buffers(), strict=True):
-        buffer.copy_(best)
     network.load_state_dict(task.network.state_dict())
     return history
 
 
 class _Task(lightning.LightningModule):
-    """The module that Lightning runs. Its batches are mere step numbers, which the objective turns into losses."""
+    """The module that Lightning runs. Its batches are mere step numbers, which the objective turns into losses.
+
+    ``history`` and ``best`` are extra state and not buffers, which weight averaging would average too.
+    """
 
     history: Tensor  # a row for each epoch, NaN until it has run
-    best: Tensor  # the weights of the epoch to keep, as one vector
+    best: dict[str, Any] | None  # the state of the epoch to keep; None for the weights that the training ends with
     training_network: nn.Module  # `network` itself, or its compiled form
 
     def __init__(self, settings: dict[str, Any], network: nn.Module, objective: Objective, seed: int) -> None:
@@ -70,21 +78,27 @@ class _Task(lightning.LightningModule):
         means = [MeanMetric(nan_strategy="disable") for _ in _COLUMNS]
         means[_TRAINING_LOSS].persistent(True)  # a checkpoint may be of an epoch that was cut short
         self.means: Any = nn.ModuleList(means)
-        history = torch.full((self.epochs, len(_COLUMNS)), torch.nan, dtype=objective.dtype, device=objective.device)
-        self.register_buffer("history", history)
-        self.register_buffer("best", self._weights())
-        self.best_buffers = nn.Module()  # of that epoch too, such as batch norm's statistics
-        for position, buffer in enumerate(network.buffers()):
-            self.best_buffers.register_buffer(str(position), buffer.clone())
+        shape = self.epochs, len(_COLUMNS)
+        self.history = torch.full(shape, torch.nan, dtype=objective.dtype, device=objective.device)
+        self.best = None
+        self.keeps_best = self.validates and not averages_weights(settings["callbacks"])
+        self.checkpoint = checkpoint_path(settings, network, objective, seed) if settings["checkpoints"] else None
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"history": self.history, "best": self.best}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.history, self.best = state["history"], state["best"]
 
     def on_fit_start(self) -> None:
         self.objective.move_to(self.device)
+        self.history = self.history.to(self.device, copy=True)  # spawned processes would share its memory
         backend = self.settings["compiler"]
         compiled = self.network if backend is None else torch.compile(self.network, backend=backend)
         vars(self)["training_network"] = compiled  # past torch, which would put its weights in a checkpoint twice
 
     def on_train_start(self) -> None:
-        if not self.validates or self.current_epoch == 0:
+        if not self.keeps_best or self.current_epoch == 0:
             return
         losses = self.history[: self.current_epoch, _VALIDATION_LOSS]
         epochs_since_best = len(losses) - 1 - int(losses.argmin())
@@ -135,17 +149,12 @@ class _Task(lightning.LightningModule):
             self.means[column].reset()
             self.log(_NAMES[column], self.history[self.current_epoch, column].clone())
         losses = self.history[: self.current_epoch + 1, _VALIDATION_LOSS]
-        if not self.validates or losses[-1] <= losses.min():
-            self._keep_weights()
+        if self.keeps_best and losses[-1] <= losses.min():
+            self.best = copy.deepcopy(self.network.state_dict())
 
     def on_train_end(self) -> None:
-        if not self.validates:  # a callback may just have put averaged weights in their place
-            self._keep_weights()
-
-    def _keep_weights(self) -> None:
-        self.best.copy_(self._weights())
-        for best, buffer in zip(self.best_buffers.buffers(), self.network.buffers(), strict=True):
-            best.copy_(buffer)
+        if self.checkpoint is not None and averages_weights(self.settings["callbacks"]):
+            self.trainer.save_checkpoint(self.checkpoint)  # only now does the network have the averaged weights
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.network.parameters())
@@ -155,12 +164,9 @@ class _Task(lightning.LightningModule):
             optimizer: torch.optim.Optimizer = Muon(parameters, rate, decay)
         else:
             optimizer = torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
-        steps = self.epochs * self.objective.training_steps
+        steps = optimizer_steps(self.settings["callbacks"], self.epochs, self.objective.training_steps)
         monitored = _NAMES[_VALIDATION_LOSS if self.validates else _TRAINING_LOSS]
         return [optimizer], [schedule(self.settings["scheduler"], optimizer, steps, monitored)]
-
-    def _weights(self) -> Tensor:
-        return nn.utils.parameters_to_vector(self.network.parameters()).detach()
 
 
 class _Epochs(Callback):
@@ -176,29 +182,17 @@ class _Epochs(Callback):
         del self.bar
 
 
-def _own_copy(callback: Callback) -> Callback:
-    """Copy a callback for one training. One that monitors a figure checks at an epoch's end, when that is known."""
-    callback = copy.deepcopy(callback)
-    for choice in ("_check_on_train_epoch_end", "_save_on_train_epoch_end"):
-        if getattr(callback, choice, False) is None:
-            setattr(callback, choice, True)
-    return callback
-
-
-def _run(task: _Task, logger: Logger) -> None:
-    """Have Lightning run the task, from its checkpoint if there is one."""
+def _run(task: _Task, logger: Logger, folder: Path) -> None:
+    """Have Lightning run the task, from its checkpoint if there is one. Callbacks write under ``folder``."""
     settings = task.settings
     objective = task.objective
-    callbacks: list[Callback] = [_Epochs(), *map(_own_copy, settings["callbacks"])]
-    if task.validates and not any(isinstance(callback, EarlyStopping) for callback in callbacks):
+    callbacks = [_Epochs(), *(own_copy(callback, folder) for callback in settings["callbacks"])]
+    if task.keeps_best and not any(isinstance(callback, EarlyStopping) for callback in callbacks):
         monitored = _NAMES[_VALIDATION_LOSS]
         callbacks.append(EarlyStopping(monitored, patience=settings["patience"], check_on_train_epoch_end=True))
-    path = None
-    if settings["checkpoints"] is not None:
-        path = checkpoint_path(settings, task.network, objective, task.seed)
-        callbacks.append(
-            ModelCheckpoint(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
-        )
+    path = task.checkpoint
+    if path is not None:
+        callbacks.append(Resumable(path))
     callbacks.append(StopBetweenSteps(path))
     trainer = lightning.Trainer(
         **placement(settings["devices"], objective.device),

@@ -1,7 +1,6 @@
 """Lightning's surroundings: its devices and precision, its messages, and the logger that gets a run's curves."""
 
 import atexit
-import itertools
 import logging
 import multiprocessing
 import os
@@ -9,8 +8,8 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from lightning.pytorch.loggers import Logger
@@ -20,11 +19,13 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.distributed import leave_group_at_exit
-from sartorch.errors import InputError
+from sartorch.errors import InputError, first_line
+
+log = logging.getLogger(__name__)
 
 Row = tuple[dict[str, float], int | None]  #: some figures, and their step
 
-_current: ContextVar[tuple[Callable[[Row], None], Iterator[int]] | None] = ContextVar("logger", default=None)
+_trainings: WeakKeyDictionary[Logger, int] = WeakKeyDictionary()  # how many each logger has had
 
 
 class _SpawnedDDP(DDPStrategy):
@@ -122,21 +123,12 @@ def _standard_start_method() -> Iterator[None]:
 
 
 @contextmanager
-def tracking(logger: Logger, log_failure: Callable[[Exception], None]) -> Iterator[None]:
-    """Log the curves of each network that is trained in this block. A logger that fails stops no training."""
-
-    def write(row: Row) -> None:
-        try:
-            logger.log_metrics(*row)
-            logger.save()
-        except Exception as error:  # each service's client has errors of its own
-            log_failure(error)
-
-    token = _current.set((write, itertools.count(1)))
+def tolerating_logger() -> Iterator[None]:
+    """Turn a logger's failure in this block into a warning, so that it costs no training."""
     try:
         yield
-    finally:
-        _current.reset(token)
+    except Exception as error:  # each service's client has errors of its own
+        log.warning("The logger failed, and the run goes on: %s", first_line(error))
 
 
 class _Relay(Logger):
@@ -164,28 +156,28 @@ class _Relay(Logger):
 
 
 @contextmanager
-def training_logger(in_workers: bool) -> Iterator[Logger]:
-    """Yield a training's logger. From a run's second on, the curves' names start with ``training_2/`` and so on."""
-    current = _current.get()
-    if current is None:
+def training_logger(logger: Logger | None, in_workers: bool) -> Iterator[Logger]:
+    """Yield a training's relay to ``logger``. From its second on, the curves' names start with ``training_2/`` etc."""
+    if logger is None:
         yield _Relay()  # some callbacks insist on one
         return
-    write, numbers = current
-    number = next(numbers)
+    _trainings[logger] = number = _trainings.get(logger, 0) + 1
     prefix = "" if number == 1 else f"training_{number}/"
 
-    def log(row: Row) -> None:
+    def write(row: Row) -> None:
         figures, step = row
-        write(({prefix + name: value for name, value in figures.items()}, step))
+        with tolerating_logger():
+            logger.log_metrics({prefix + name: value for name, value in figures.items()}, step)
+            logger.save()
 
     if not in_workers:
-        yield _Relay(log)
+        yield _Relay(write)
         return
     queue: Any = multiprocessing.get_context("spawn").SimpleQueue()
 
     def listen() -> None:
         for row in iter(queue.get, None):
-            log(row)
+            write(row)
 
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()

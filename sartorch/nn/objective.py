@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -67,6 +67,10 @@ class Objective(ABC):
         self.validation_steps = validation_steps
         self.device = device
         self.dtype = dtype
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Return the objective itself. Weight averaging copies all that is trained, and must not copy the samples."""
+        return self
 
     def move_to(self, device: torch.device) -> None:
         """Make batches on ``device`` from now on. Each process calls this before its first step."""

@@ -13,7 +13,7 @@ from sartorch.core.origin import next_mark
 from sartorch.errors import InputError
 from sartorch.nn.objective import Augment, CrossEntropy, Objective
 
-_CODE = ("scheduler", "callbacks", "compiler")
+_CODE = ("scheduler", "callbacks", "compiler", "logger")
 
 
 class Trainer(Component):
@@ -37,9 +37,11 @@ class Trainer(Component):
         scheduler: Makes one of torch's schedulers from the optimiser, in place of the cosine. It steps after each
             epoch. ``CyclicLR``, and one that takes ``total_steps``, which it is given, step after each batch.
         callbacks: Lightning's. Each training gets its own copies. They can monitor ``training_loss``,
-            ``validation_loss`` and ``validation_accuracy``. A model file keeps neither these nor the scheduler.
+            ``validation_loss`` and ``validation_accuracy``. With weight averaging, the training runs to its end and
+            the average is kept. A model file keeps neither these nor the scheduler.
         compiler: Train through ``torch.compile`` with this backend: ``cudagraphs``, which launches a network's kernels
             as one, or ``inductor``, which also fuses them and takes longer to start. A model file does not keep it.
+        logger: One of Lightning's, which gets the curves of each training. A model file does not keep it either.
     """
 
     __jit_ignored_attributes__ = list(_CODE)
@@ -61,6 +63,7 @@ class Trainer(Component):
         scheduler: Callable[..., LRScheduler] | None = None,
         callbacks: Sequence[Any] = (),
         compiler: str | None = None,
+        logger: Any = None,
     ) -> None:
         super().__init__()
         self.max_epochs = check_int("max_epochs", max_epochs)
@@ -79,13 +82,14 @@ class Trainer(Component):
         self.scheduler = scheduler
         self.callbacks = _checked_callbacks(callbacks)
         self.compiler = None if compiler is None else check_choice("compiler", compiler, ("cudagraphs", "inductor"))
+        self.logger = logger
 
     def settings(self) -> dict[str, Any]:
-        """Return the constructor arguments that are data: all but the scheduler, the callbacks and the compiler."""
+        """Return the constructor arguments that are data: all but the scheduler, callbacks, compiler and logger."""
         return {name: value for name, value in super().settings().items() if name not in _CODE}
 
     def clone(self) -> Self:
-        """Return a copy with the same settings, scheduler and callbacks."""
+        """Return a copy with the same settings, scheduler, callbacks and logger."""
         return self._replace()
 
     def _replace(self, **changes: Any) -> Self:

@@ -1,12 +1,22 @@
 """Loggers, callbacks and schedulers. Each record is read back with its own library."""
 
+import shutil
 import sys
 from functools import partial
+from itertools import cycle
 
 import pytest
 import torch
 import yaml
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, StochasticWeightAveraging
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    EMAWeightAveraging,
+    GradientAccumulationScheduler,
+    LambdaCallback,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+)
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.optim.lr_scheduler import OneCycleLR
@@ -16,7 +26,6 @@ from sartorch import InputError
 from sartorch.classify import Network
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.nn import Trainer
-from sartorch.nn.lightning_setup import tracking
 from tests.helpers import rand, table
 
 QUICK = "data.simulate.per_class=2", "stress=0"
@@ -59,17 +68,22 @@ def test_tensorboard_records_an_experiment_without_a_network(train, tmp_path):
     assert [each.value for each in events.Scalars("repeats/accuracy")] == pytest.approx(accuracies)
 
 
-def test_mlflow_on_a_folder(train, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_mlflow_opens_the_run_as_it_is_with_each_class(train, chip_folder, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     mlflow = pytest.importorskip("mlflow")
-    metrics = train(*NETWORK, "logger=mlflow")
-    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    client = mlflow.MlflowClient((tmp_path / "mlruns").as_uri())
+    names = ["坦克", "卡车", "A+", "A&"]
+    for name, folder in zip(names, cycle(sorted({file.parent for file in chip_folder.rglob("*.png")}))):
+        shutil.copytree(folder, tmp_path / "named" / name)
+    metrics = train(*NETWORK[2:], "data.root=named", "logger=mlflow")
+    client = mlflow.MlflowClient("sqlite:///mlflow.db")  # its default
     [run] = client.search_runs([client.get_experiment_by_name("sartorch").experiment_id])
     assert run.info.status == "FINISHED"
     assert run.data.params["trainer.max_epochs"] == "3"
     assert run.data.metrics["final/accuracy"] == metrics["accuracy"]
+    for name in ("坦克", "卡车", "A_2B_", "A_26_"):
+        assert any(name in key for key in run.data.metrics)
     assert [each.value for each in client.get_metric_history(run.info.run_id, "training_loss")] == losses(tmp_path)
 
 
@@ -94,24 +108,23 @@ def test_a_logger_that_is_not_installed_names_its_extra(cli, monkeypatch):
 
 @pytest.mark.slow
 def test_each_training_has_its_own_curve_also_from_workers(tmp_path):
-    with tracking(CSVLogger(tmp_path, name=""), log_failure=pytest.fail):
-        first, second = fitted(max_epochs=2), fitted(max_epochs=3, devices=2)
+    logger = CSVLogger(tmp_path, name="")
+    first, second = fitted(max_epochs=2, logger=logger), fitted(max_epochs=3, devices=2, logger=logger)
     assert curve(tmp_path, "training_loss") == pytest.approx(first.history[:, 0].tolist())
     assert curve(tmp_path, "training_2/training_loss") == pytest.approx(second.history[:, 0].tolist())
 
 
-def test_a_logger_that_fails_stops_no_training(tmp_path):
+def test_a_logger_that_fails_stops_no_training(tmp_path, caplog):
     (tmp_path / "file").touch()
-    failures = []
-    with tracking(CSVLogger(tmp_path / "file"), failures.append):
-        assert len(fitted(max_epochs=2).history) == 2
-    assert failures
+    assert len(fitted(max_epochs=2, logger=CSVLogger(tmp_path / "file", version=0)).history) == 2
+    assert "The logger failed" in caplog.text
 
 
-def test_a_scheduler_by_steps_is_told_their_number(tmp_path):
-    callbacks = [LearningRateMonitor("epoch")]
-    with tracking(CSVLogger(tmp_path, name=""), log_failure=pytest.fail):
-        fitted(max_epochs=5, scheduler=partial(OneCycleLR, max_lr=0.1), callbacks=callbacks)
+@pytest.mark.parametrize("accumulated", [1, 2])
+def test_a_scheduler_by_steps_is_told_their_number(accumulated, tmp_path):
+    callbacks = [LearningRateMonitor("epoch"), GradientAccumulationScheduler({0: accumulated})]
+    settings = {"batch_size": 10 // accumulated, "logger": CSVLogger(tmp_path, name="")}
+    fitted(max_epochs=5, scheduler=partial(OneCycleLR, max_lr=0.1), callbacks=callbacks, **settings)
     optimizer = torch.optim.AdamW([nn.Parameter(torch.zeros(1))])
     direct, rates = OneCycleLR(optimizer, 0.1, total_steps=20), []
     for _ in range(19):
@@ -131,7 +144,38 @@ def test_a_callback_stops_each_training_anew_and_is_not_saved(monitor, tmp_path)
     assert sartorch.load(tmp_path / "m").trainer.callbacks == []
 
 
-def test_stochastic_weight_averaging_gives_the_model_its_average():
+@pytest.mark.parametrize("held_out", [0, 0.2])
+def test_ema_gives_the_model_its_average_also_when_the_run_is_repeated(held_out, tmp_path):
+    steps = []
+    note = LambdaCallback(on_train_batch_end=lambda _, task, *rest: steps.append(next(task.parameters()).clone()))
+    settings = {"max_epochs": 4, "validation_fraction": held_out, "patience": 1, "checkpoints": tmp_path}
+    fitted(callbacks=[EMAWeightAveraging(decay=0.5)], **settings)  # whose checkpoint is not this training's
+    models = [fitted(callbacks=[note, EMAWeightAveraging(decay=0.8)], **settings) for _ in range(2)]
+    average, *later = steps
+    for weights in later:
+        average = 0.8 * average + 0.2 * weights
+    assert len(steps) == 16
+    for model in models:
+        torch.testing.assert_close(model.module[0].weight, average)
+        assert len(model.history) == 4
+
+
+def test_a_model_checkpoint_keeps_the_best_epoch_beside_the_one_to_resume_from(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    callbacks = [ModelCheckpoint(), ModelCheckpoint(filename="best", monitor="validation_loss")]
+    model = fitted(max_epochs=4, validation_fraction=0.2, callbacks=callbacks, checkpoints="kept")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["checkpoints", "kept"]
+    stored = torch.load("checkpoints/best.ckpt", weights_only=True)["state_dict"]
+    torch.testing.assert_close(stored["network.module.0.weight"], model.module[0].weight)
+
+
+def test_a_model_checkpoint_writes_into_the_runs_folder(train, tmp_path):
+    train(*NETWORK, "trainer.callbacks=[{_target_:lightning.pytorch.callbacks.ModelCheckpoint}]")
+    assert [path.parent for path in tmp_path.rglob("*.ckpt")] == [tmp_path / "run/checkpoints"]
+
+
+@pytest.mark.parametrize("held_out", [0, 0.2])
+def test_stochastic_weight_averaging_gives_the_model_its_average(held_out):
     class Kept(StochasticWeightAveraging):
         def __deepcopy__(self, memo):
             return self
@@ -139,12 +183,16 @@ def test_stochastic_weight_averaging_gives_the_model_its_average():
     averaging = Kept(0.05, swa_epoch_start=2)
     with_batch_norm = fitted(max_epochs=3, callbacks=[StochasticWeightAveraging(0.05)])  # which gets one more epoch
     assert len(with_batch_norm.history) == 3
-    model = fitted(nn.Identity, max_epochs=5, callbacks=[averaging])
+    model = fitted(nn.Identity, max_epochs=5, callbacks=[averaging], validation_fraction=held_out, patience=1)
     torch.testing.assert_close(model.module[0].weight, averaging._average_model.network.module[0].weight)
 
 
 def test_each_fault_names_its_remedy():
     with pytest.raises(InputError, match=r"lightning\.pytorch\.Callback"):
         Trainer(callbacks=[EarlyStopping])
+    with pytest.raises(InputError, match="monitors val_loss, and this training has training_loss"):
+        fitted(callbacks=[ModelCheckpoint(monitor="val_loss")])
+    with pytest.raises(InputError, match="torchrun"):
+        fitted(callbacks=[LambdaCallback(on_train_start=lambda *_: None)], devices=2)
     with pytest.raises(InputError, match="step_size"):
         fitted(scheduler=torch.optim.lr_scheduler.StepLR)
