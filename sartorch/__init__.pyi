@@ -3,6 +3,7 @@ from .classify import Recognizer as Recognizer
 from .core import Pipeline as Pipeline
 from .core import Step as Step
 from .detect import Cascade as Cascade
+from .embedding import embed as embed
 from .errors import InputError as InputError
 from .errors import NotFittedError as NotFittedError
 from .estimator import as_estimator as as_estimator
@@ -14,5 +15,6 @@ from .matching import match_targets as match_targets
 from .review.labelling import label as label
 from .scoring import Score as Score
 from .scoring import score_targets as score_targets
+from .updating import update as update
 
 __version__: str

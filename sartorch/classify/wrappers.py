@@ -69,9 +69,8 @@ class Calibrated(Wrapper):
         else:
             held, scores = self._fit_twice(x, y, azimuth)
         self._calibrate(scores, y[held], can_spare)
-        if (
-            not self._fades
-        ):  # a fit on barely enough samples can give far larger scores, and then the final ones would all tie
+        if not self._fades:
+            # A fit on barely enough samples can give far larger scores, and then the final ones would all tie.
             some = held[:64]
             final = self.classifier(x[some], None if azimuth is None else azimuth[some])
             self.sharpness = self.sharpness.clamp_min(1e-4 / final.std(1).mean().clamp_min(numerics.TINY))

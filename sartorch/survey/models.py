@@ -2,6 +2,7 @@
 
 import logging
 import os
+from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -14,7 +15,7 @@ from sartorch.detect import Detector
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike
 from sartorch.io.channels import ALL, check_bands
-from sartorch.io.models.model_file import load
+from sartorch.io.models.model_file import load, model_path
 from sartorch.io.models.own_code import OwnClasses
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ def open_model(path: str, device: str = "cpu", steps: OwnClasses = ()) -> Any:
 
 def open_detector(given: PathLike | Detector, steps: OwnClasses) -> Detector:
     """Return a fitted detector, given one or its path."""
-    model, name = _model_and_name(given, steps)
+    model, name = model_and_name(given, steps)
     if not isinstance(model, Detector):
         raise InputError(f"{name} holds a chip model. Use `sartorch predict`, or train with experiment=dense.")
     if not model.is_fitted():
@@ -41,17 +42,23 @@ def open_detector(given: PathLike | Detector, steps: OwnClasses) -> Detector:
 
 def open_classifier(given: PathLike | Pipeline, steps: OwnClasses) -> Pipeline:
     """Return a chip classifier that can name detections, given one or its path."""
-    model, name = _model_and_name(given, steps)
+    model, name = model_and_name(given, steps)
     require_chip_classifier(model, name)
     if model.uses_azimuth:
         raise InputError(f"{name} needs azimuth, which detections lack. Use a model of the default experiment.")
     return cast(Pipeline, model)
 
 
-def _model_and_name(given: PathLike | torch.nn.Module, steps: OwnClasses) -> tuple[Any, str]:
+def model_and_name(given: PathLike | torch.nn.Module, steps: OwnClasses, device: str = "cpu") -> tuple[Any, str]:
+    """Return a model, given one or its path, and what a message calls it. ``device`` is for one from a file."""
     if isinstance(given, torch.nn.Module):
         return given, f"The {type(given).__name__}"
-    return open_model(os.fspath(given), steps=steps), os.fspath(given)
+    return open_model(os.fspath(given), device, steps), os.fspath(given)
+
+
+def file_of(given: PathLike | torch.nn.Module) -> Path | None:
+    """Return the file that a model is read from, or None for one in memory."""
+    return None if isinstance(given, torch.nn.Module) else model_path(Path(given))
 
 
 def require_chip_classifier(model: Any, path: str) -> Pipeline:

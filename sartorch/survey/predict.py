@@ -2,9 +2,11 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+from torch import Tensor
 
 from sartorch.core import Pipeline
 from sartorch.core.channels import channel_count
@@ -28,11 +30,12 @@ _HELD = 1024  # chips that are named at once, while as many more are decoded
 
 
 class Prediction(NamedTuple):
-    """A model's answer for one chip. The fields are the columns that ``sartorch predict`` writes."""
+    """A model's answer for one chip."""
 
     path: str
     label: str
     score: float
+    scores: list[float]  #: of each of the model's classes
 
 
 class Azimuths:
@@ -67,17 +70,20 @@ def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
 
 def predict_files(model: Pipeline, files: Sequence[Path], reading: Reading) -> list[Prediction]:
     """Classify each file, in their order. One that cannot be used is logged as an error, and left out."""
+    return [each for chips in decoded_batches(model, files, reading) for each in _predict(model, chips)]
+
+
+def decoded_batches(model: Pipeline, files: Sequence[Path], reading: Reading) -> Iterator[list[Decoded]]:
+    """Yield the chips that can be used, a batch at a time, while the next batch is decoded."""
     azimuths = Azimuths()
-    predictions = []
     notes = []
     starts = range(0, len(files), _HELD)
     decoded = ahead(usable_chips(model, files[start : start + _HELD], reading, azimuths) for start in starts)
-    for chips in track(decoded, "Predicting", len(starts)):
+    for chips in track(decoded, "Chips", len(starts)):
         notes += [(chip.file, chip.notes) for chip in chips]
         if chips:
-            predictions += _predict(model, chips)
+            yield chips
     log_notes(notes)
-    return predictions
 
 
 def usable_chips(
@@ -111,15 +117,17 @@ def _with_azimuth(chip: Decoded, azimuth: float | None, needed: bool) -> Decoded
     return chip._replace(notes=[*chip.notes, "the azimuth is not given, and is estimated."])
 
 
+def model_input(chips: list[Decoded]) -> tuple[list[Tensor], list[float]]:
+    """Return the chips' images and their azimuths, which are NaN where they are unknown."""
+    return [chip.image for chip in chips], [chip.metadata.get("azimuth", math.nan) for chip in chips]
+
+
 def _predict(model: Pipeline, chips: list[Decoded]) -> list[Prediction]:
-    images = [chip.image for chip in chips]
-    azimuth = [chip.metadata.get("azimuth", math.nan) for chip in chips]
-    scores = model.scores(images, azimuth)
+    scores = model.scores(*model_input(chips))
     labels = names_of(model, scores)
-    best_scores = scores.amax(1).tolist()
     return [
-        Prediction(str(chip.file), label, rounded(score))
-        for chip, label, score in zip(chips, labels, best_scores, strict=True)
+        Prediction(str(chip.file), label, rounded(max(own)), list(map(rounded, own)))
+        for chip, label, own in zip(chips, labels, scores.tolist(), strict=True)
     ]
 
 

@@ -5,6 +5,7 @@ An update adds those of the new chips, and solves again. The steps before the re
 """
 
 import copy
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from sartorch.classify.ensemble.augmentation import AugmentingWrapper, TestTimeAugmentation
-from sartorch.classify.ensemble.stacking import Member, StackingEnsemble, path_through
+from sartorch.classify.ensemble.stacking import Member, StackingEnsemble, marks_of, path_through
 from sartorch.classify.ensemble.weighting import closeness_terms, fit_weights
 from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.scores import centred_scores
@@ -24,18 +25,30 @@ from sartorch.core.groups import Grouping, encode_groups
 from sartorch.core.pipeline import Pipeline
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.tf32 import without_tf32
+from sartorch.core.scale import warn_if_unlike
 from sartorch.core.step import Wrapper
 from sartorch.core.validation import first_of_each
 from sartorch.errors import InputError
 
+_ROUNDING = 1e-4  # the relative distance within which two marks are of one chip
+_AT_ONCE = 1024  # new chips that are compared with the old ones
 _RETRAIN = "Put its old chips and the new ones in one folder, and run `sartorch train data.root=DIR protocol=all`."
 
 
-class HeldOut(NamedTuple):
-    """For each chip that a model has learnt, its class and the answer of a fit that left it out."""
+class Answer(NamedTuple):
+    """A chip's class, and the held-out answers for it: those of fits that left it out."""
 
-    truth: list[str]
-    answers: list[str]
+    truth: str
+    before: str  #: empty for a new chip
+    after: str
+
+
+class Updated(NamedTuple):
+    """What ``updated`` returns."""
+
+    model: Pipeline
+    old: list[Answer]  #: for the chips that it had learnt, and keeps
+    new: dict[int, Answer]  #: for those that it had not learnt under their label, by their position among the given
 
 
 class _Chips(NamedTuple):
@@ -71,69 +84,101 @@ def require_updatable(model: Any) -> StackingEnsemble:
     return ensemble
 
 
-def held_out_answers(model: Pipeline) -> HeldOut:
-    """Cross-validate a recogniser on the samples that it keeps, leaving out one chip or group at a time."""
-    ensemble = require_updatable(model)
-    y = ensemble.labels.long()
-    groups = ensemble.groups.long() if ensemble.groups.numel() else None
-    total = ensemble.factors.new_zeros(len(y), len(model.classes))
-    for member, factor in zip(ensemble, track(ensemble.factors.tolist(), "Validating"), strict=True):
-        if factor > 0:
-            sources = member.sources.long()
-            ridge = copy.deepcopy(cast(KernelRidge, path_through(member)[-1]))
-            with without_tf32(y.device):
-                scores = ridge._held_out(y[sources], _grouping(sources, groups))
-            total += factor * centred_scores(scores[first_of_each(sources)])
-    return _named(model, y, total)
-
-
 def updated(
-    model: Pipeline,
-    images: Any,
-    labels: Sequence[Any],
-    azimuth: Any = None,
-    groups: Sequence[Any] | None = None,
-    forgotten: Sequence[int] = (),
-) -> tuple[Pipeline, HeldOut]:
-    """Return a copy of a recogniser that has learnt these chips too, and its held-out answers for the old and the new.
+    model: Pipeline, images: Any, labels: Sequence[str], azimuth: Any = None, groups: Sequence[Any] | None = None
+) -> Updated:
+    """Return a copy of a recogniser that has learnt these chips too, with its held-out answers before and after.
+
+    A chip that it has learnt already counts once, under the label that is given now.
 
     Args:
         model: The fitted recogniser, which stays as it is.
         images: The new chips, as for ``Pipeline.fit``.
-        labels: A class for each, known or new.
+        labels: The name of a class for each, known or new.
         azimuth: An aspect angle for each, for the members that use it.
         groups: A group for each. None is taken for one of the old chips'.
-        forgotten: The positions of old chips to drop, such as those that come again with another label.
     """
     require_updatable(model)
     model = copy.deepcopy(model)
-    *transforms, calibrated = model
+    *transforms, last = model
+    calibrated = cast(Calibrated, last)
     ensemble = cast(StackingEnsemble, calibrated.classifier)
     device = ensemble.labels.device
 
-    stays = torch.ones_like(ensemble.labels, dtype=torch.bool)
-    stays[list(forgotten)] = False
-    known = unpack(model.class_table, [])
-    every_label = [*(known[index] for index in ensemble.labels[stays].tolist()), *labels]
-    y, classes = encode_labels(every_label, len(every_label), device)
-    if len(classes) < 2:
-        raise InputError(f"The update would leave only the class {classes[0]}. Give chips of another class too.")
     samples = as_samples(images, model.takes_images)
+    warn_if_unlike(model.training_scale, samples)
     angles = model._angles(azimuth, len(samples), device)
-    x = model._run_in_batches(Pipeline(*transforms) if transforms else None, samples, angles)
+    x = model._run_in_batches(Pipeline(*transforms).to(device) if transforms else None, samples, angles)
     require_finite(x, "The input of the update")
-    chips = _Chips(stays, x, angles, y, _joined_groups(ensemble, stays, groups, y[-len(x) :]))
 
     with torch.no_grad(), without_tf32(device):
-        scores = ensemble.factors.new_zeros(len(ensemble.members), len(y), len(classes))
-        for index, member in track(list(_fitted_members(ensemble).items()), "Members"):
-            scores[index] = _refit_member(member, chips)
-        held_out = _weigh_again(ensemble, scores, chips)
-        cast(Calibrated, calibrated)._calibrate(held_out, y, are_held_out=True)
-        cast(Calibrated, calibrated)._set_threshold(held_out)
-    model.class_table = pack(classes, device)
-    model._restore()
-    return model, _named(model, y, held_out)
+        old_labels = [model.classes[index] for index in ensemble.labels.tolist()]
+        marks = marks_of(x).to(ensemble.marks)
+        old, new = _each_once(ensemble.marks, old_labels, marks, labels)
+        truth = [old_labels[index] for index in old] + [labels[index] for index in new]
+        y, classes = _encoded(truth, unpack(model.class_table, []), device)
+        before = after = _answers(model, _held_out_scores(ensemble)[old])
+        if new:
+            stays = torch.isin(torch.arange(len(old_labels), device=device), y.new_tensor(old))
+            new_groups = None if groups is None else [groups[index] for index in new]
+            every_group = _joined_groups(ensemble, stays, new_groups, y[len(old) :])
+            chips = _Chips(stays, x[new], None if angles is None else angles[new], y, every_group)
+            held_out = _refit(ensemble, chips)
+            ensemble.marks = torch.cat([ensemble.marks[stays], marks[new]])
+            calibrated._calibrate(held_out, y, are_held_out=True)
+            calibrated._set_threshold(held_out)
+            model.class_table = pack(classes, device)
+            model._restore()
+            after = _answers(model, held_out)
+    answers = list(map(Answer, truth, before + [""] * len(new), after))
+    return Updated(model, answers[: len(old)], dict(zip(new, answers[len(old) :], strict=True)))
+
+
+def _each_once(
+    old_marks: Tensor, old_labels: Sequence[str], marks: Tensor, labels: Sequence[str]
+) -> tuple[list[int], list[int]]:
+    """Return the positions of the old chips that have no other label now, and of the chips that are new."""
+    relabelled, known = set(), set()
+    for start in range(0, len(marks), _AT_ONCE):
+        some = marks[start : start + _AT_ONCE].double()
+        are_same = torch.cdist(some, old_marks.double()) <= _ROUNDING * some.norm(dim=1, keepdim=True)
+        for row, earlier in are_same.nonzero().tolist():
+            if labels[start + row] == old_labels[earlier]:
+                known.add(start + row)
+            else:
+                relabelled.add(earlier)
+    staying = [index for index in range(len(old_labels)) if index not in relabelled]
+    return staying, [index for index in range(len(labels)) if index not in known]
+
+
+def _encoded(names: list[str], known: list[Any], device: torch.device) -> tuple[Tensor, list[Any]]:
+    """Number the classes. Those of a model that was fitted on numbers stay numbers, unless a new one has a name."""
+    are_numbers = isinstance(known[0], int) and all(re.fullmatch(r"0|-?[1-9]\d*", name) for name in set(names))
+    y, classes = encode_labels(list(map(int, names)) if are_numbers else names, len(names), device)
+    if len(classes) < 2:
+        raise InputError(f"The update would leave only the class {classes[0]}. Give chips of another class too.")
+    return y, classes
+
+
+def _held_out_scores(ensemble: StackingEnsemble) -> Tensor:
+    """Cross-validate an ensemble on the samples that it keeps, leaving out one chip or group at a time."""
+    y = ensemble.labels.long()
+    groups = ensemble.groups.long() if ensemble.groups.numel() else None
+    margins = []
+    for member, factor in zip(ensemble, track(ensemble.factors.tolist(), "Validating"), strict=True):
+        if factor > 0:
+            sources = member.sources.long()
+            scores = cast(KernelRidge, path_through(member)[-1])._held_out(y[sources], _grouping(sources, groups))
+            margins.append(factor * centred_scores(scores[first_of_each(sources)]))
+    return torch.stack(margins).sum(0)
+
+
+def _refit(ensemble: StackingEnsemble, chips: _Chips) -> Tensor:
+    """Fit the members and their weights again, and return the ensemble's held-out scores."""
+    scores = ensemble.factors.new_zeros(len(ensemble.members), len(chips.y), int(chips.y.max()) + 1)
+    for index, member in track(list(_fitted_members(ensemble).items()), "Members"):
+        scores[index] = _refit_member(member, chips)
+    return _weigh_again(ensemble, scores, chips)
 
 
 def _fitted_members(ensemble: StackingEnsemble) -> dict[int, Member]:
@@ -141,8 +186,8 @@ def _fitted_members(ensemble: StackingEnsemble) -> dict[int, Member]:
     return {index: member for index, member in enumerate(ensemble) if member.sources.numel()}
 
 
-def _named(model: Pipeline, y: Tensor, scores: Tensor) -> HeldOut:
-    return HeldOut(*([model.classes[index] for index in each.tolist()] for each in (y, scores.argmax(1))))
+def _answers(model: Pipeline, scores: Tensor) -> list[str]:
+    return [model.classes[index] for index in scores.argmax(1).tolist()]
 
 
 def _grouping(sources: Tensor, groups: Tensor | None) -> Grouping:

@@ -37,6 +37,7 @@ from sartorch.preprocess import FrameTarget
 
 _DEGRADED = 500  # copies on which the gate is fitted
 _GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
+_MARK_FREQUENCIES = torch.tensor([1.0, 2.0, 3.0, 5.0], dtype=torch.float64, device="cpu").sqrt()  # radians a value
 
 
 class Member(Wrapper):
@@ -117,6 +118,13 @@ def transforms_of(step: Step) -> list[Step]:
     return [] if step.classifies else [step]
 
 
+def marks_of(x: Tensor) -> Tensor:
+    """Return ``[N, 4]``: each sample's projections on four fixed waves. Unlike a hash, they survive rounding."""
+    rows = as_real(x).flatten(1)
+    phases = torch.arange(rows.shape[1], dtype=torch.float64, device="cpu")[:, None] * _MARK_FREQUENCIES
+    return rows @ send(phases.sin().to(rows.dtype), x.device)
+
+
 class StackingEnsemble(Classifier):
     """Stacking ensemble: a weighted sum of several classifiers' scores. Iterate over it to get its members.
 
@@ -145,6 +153,7 @@ class StackingEnsemble(Classifier):
             does not keep them.
         labels: Each training sample's class, by its position, for ``sartorch.update``.
         groups: Its group; empty if there were none.
+        marks: Four numbers by which an update recognises it, if it is given again.
 
     >>> from sartorch.classify import LDA, KernelRidge
     >>> corners = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]).repeat(5, 1)
@@ -157,6 +166,7 @@ class StackingEnsemble(Classifier):
     held_out: Tensor
     labels: Tensor
     groups: Tensor
+    marks: Tensor
     shares: Tensor
     factors: Tensor  # of each member's margins
     faint_shares: Tensor
@@ -193,7 +203,7 @@ class StackingEnsemble(Classifier):
         self.uses_azimuth = any(member.uses_azimuth for member in self)
         self.tells_closeness = any(member.tells_closeness for member in self)
         self._declare("shares", "factors", "closeness_shares", "accuracies", "accuracy", "target_accuracy")
-        self._declare("exit_terms", "faint_shares", "faint_factors", "gate", "labels", "groups")
+        self._declare("exit_terms", "faint_shares", "faint_factors", "gate", "labels", "groups", "marks")
         self.register_buffer("held_out", torch.empty(0, device="cpu"), persistent=False)
         self._restore()
 
@@ -212,7 +222,7 @@ class StackingEnsemble(Classifier):
         self._fit_and_validate(x, y, azimuth, unrelated(x, self._groups()))
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        self.labels = y.int()
+        self.labels, self.marks = y.int(), marks_of(x)
         self.groups = (y[:0] if grouping.groups is None else grouping.groups).int()
         some = at_most_about(self.max_validated, y)
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)

@@ -59,7 +59,15 @@ _ADDED_SETTINGS: dict[str, dict[str, Any]] = {
 #: A part is known by buffers that it always had, so that a user's subclass is too. Those that it gained start empty.
 _ADDED_BUFFERS = {
     ("class_table", "training_scale"): ["band_table"],
-    ("closeness_shares", "factors"): ["exit_terms", "faint_shares", "faint_factors", "gate", "labels", "groups"],
+    ("closeness_shares", "factors"): [
+        "exit_terms",
+        "faint_shares",
+        "faint_factors",
+        "gate",
+        "labels",
+        "groups",
+        "marks",
+    ],
     ("features", "fitted_input", "image"): ["sources"],
     ("label_shift", "learnt_outlines"): ["gate.threshold"],
     ("max_extent", "training_levels"): ["class_names"],

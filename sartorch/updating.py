@@ -1,0 +1,151 @@
+"""``update``: teach a recogniser more chips and classes without its old ones, as the command ``update`` does."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+from sartorch.active import Pool
+from sartorch.classify.ensemble.incremental import Updated, require_updatable, updated
+from sartorch.core import Pipeline
+from sartorch.data import ChipSet, read_chips
+from sartorch.data.names import canonical_labels
+from sartorch.errors import InputError
+from sartorch.io.atomic import PathLike
+from sartorch.io.data_files import inputs_under
+from sartorch.io.models.model_file import save
+from sartorch.io.models.own_code import OwnClasses
+from sartorch.io.outputs import require_own_places
+from sartorch.survey.models import file_of, model_and_name, reading_for
+
+log = logging.getLogger(__name__)
+
+
+class ClassChange(NamedTuple):
+    """What an update did to one class. An accuracy is on held-out chips, and None where there are none to go by."""
+
+    name: str
+    old_chips: int
+    before: float | None  #: the accuracy on the old chips
+    after: float | None
+    labelled: int  #: new chips that were given this label
+    propagated: int  #: unlabelled chips that were taken for this class
+    new_accuracy: float | None  #: on the labelled ones; None after propagation, which hands on each one's label
+
+
+@dataclass
+class Update:
+    """An updated recogniser, and what that changed.
+
+    Attributes:
+        model: An ordinary model, which saves, exports and can be updated again.
+        classes: A row for each class.
+        before: The held-out accuracy on all the old chips, or None if each has a new label now.
+        after: The same after the update.
+    """
+
+    model: Pipeline
+    classes: list[ClassChange]
+    before: float | None
+    after: float | None
+
+    @property
+    def headline(self) -> str:
+        """One line on what was learnt and what was lost."""
+        text = f"learnt {sum(row.labelled for row in self.classes)} labelled chips"
+        if propagated := sum(row.propagated for row in self.classes):
+            text += f" and {propagated} unlabelled ones"
+        if added := [row.name for row in self.classes if not row.old_chips]:
+            text += f"; new classes: {', '.join(added)}"
+        if self.before is None:
+            return text
+        text += f"; held-out accuracy on the old chips {self.before:.2%} before and {self.after:.2%} after"
+        loss, name = max(((row.before or 0) - (row.after or 0), row.name) for row in self.classes)
+        return text + (f"; {name} lost most, {100 * loss:.1f} points" if loss > 0 else "; no class lost")
+
+
+def update(
+    model: PathLike | Pipeline,
+    data: PathLike | ChipSet,
+    output: PathLike | None = None,
+    *,
+    band: int | str | None = None,
+    scale: str = "auto",
+    encoding: str | None = None,
+    device: str = "auto",
+    steps: OwnClasses = (),
+) -> Update:
+    """Teach a recogniser more chips, of its own classes or of new ones. Its old chips are not needed.
+
+    Args:
+        model: A fitted ``Recognizer``, its file or its run's folder. It stays as it is.
+        data: A folder of chips, as for ``read_chips``, or a ``ChipSet``. Unlabelled chips are learnt under the labels
+            that propagation gives them. Those that are marked for testing are left out.
+        output: Save the updated model here.
+        band: Which band of each image to read, if not the model's own.
+        scale: What the stored values are, if they are not like those that the model learnt.
+        encoding: That of the folder's tables, such as ``gbk``. Without it they must be Unicode.
+        device: Where a model from a file works: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        steps: The classes of your own that the model's file names.
+
+    Returns:
+        The new model, with each class's held-out accuracy before and after.
+
+    Raises:
+        InputError: The model cannot be updated, the chips cannot be read, or the output cannot be written.
+    """
+    if output is not None:
+        require_own_places([Path(output)], inputs_under([file_of(model), None if isinstance(data, ChipSet) else data]))
+    opened, _ = model_and_name(model, steps, device)
+    require_updatable(opened)
+    if not isinstance(data, ChipSet):
+        data = read_chips(data, encoding=encoding, **reading_for(opened, band, scale)._asdict())
+    result = _with_chips(opened, data)
+    if output is not None:
+        save(result.model, output)
+    return result
+
+
+def _with_chips(model: Pipeline, given: ChipSet) -> Update:
+    chips = given.where(lambda chip: chip.split != "test").readable()
+    if not chips:
+        raise InputError("All the chips are marked for testing. Mark some as train, or leave their split empty.")
+    if held := sum(chip.split == "test" for chip in given):
+        log.info("%d chips are marked for testing, and are not learnt.", held)
+    for note in chips.unreadable.notes():
+        log.warning("%s", note)
+    spelling = canonical_labels(chips.labels, model.classes)
+    labels = [spelling[label] for label in chips.labels]
+    completed = labels if all(labels) else Pool(chips, model, model.fitted_input.device).guess(labels).completed()
+    learnt = [index for index, label in enumerate(completed) if label]
+    if not learnt:
+        raise InputError(
+            "No chip has a label to learn. Label those that `sartorch suggest --model` lists."
+        )
+    lesson = chips.of(chips.chips[index] for index in learnt)
+    result = updated(model, lesson.images, [completed[index] for index in learnt], lesson.azimuth, lesson.groups)
+    if known := len(lesson) - len(result.new):
+        log.info("The model has learnt %d of the chips already.", known)
+    result.model.notes["n_train"] = len(result.old) + len(result.new)
+    return _changes(result, has_label=[bool(label) for label in lesson.labels])
+
+
+def _changes(result: Updated, has_label: list[bool]) -> Update:
+    labelled = [answer for index, answer in result.new.items() if has_label[index]]
+    propagated = [answer.truth for index, answer in result.new.items() if not has_label[index]]
+    rows = []
+    for name in result.model.classes:
+        old, new = ([answer for answer in answers if answer.truth == name] for answers in (result.old, labelled))
+        before, after = _share(each.before == name for each in old), _share(each.after == name for each in old)
+        can_hold_out = not propagated and len(old) + len(new) > 1
+        new_accuracy = _share(each.after == name for each in new) if can_hold_out else None
+        rows.append(ClassChange(name, len(old), before, after, len(new), propagated.count(name), new_accuracy))
+    before = _share(each.before == each.truth for each in result.old)
+    return Update(result.model, rows, before, _share(each.after == each.truth for each in result.old))
+
+
+def _share(outcomes: Iterable[bool]) -> float | None:
+    listed = list(outcomes)
+    return fmean(listed) if listed else None
