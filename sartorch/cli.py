@@ -282,7 +282,9 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     _add_ais(parser)
     parser.add_argument("--buffer", type=float, default=0.0, metavar="METRES", help="widen the masks by so much")
     parser.add_argument(
-        "--sea-level", action="store_true", help="locate a product as if all were sea, as --mask land does"
+        "--sea-level",
+        action=argparse.BooleanOptionalAction,
+        help="locate a product as if all were sea; by default for a model of ships, with --ais or with --mask land",
     )
     _add_resolution(parser)
     parser.add_argument(

@@ -17,6 +17,7 @@ from sartorch.core.runtime.distributed import is_first
 from sartorch.detect import Cascade, DenseDetector, Detector, SceneCFAR
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, write_file
+from sartorch.io.bands import words_in
 from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, rows_of
 from sartorch.io.geo.layers import beside, files_of, needs_map, write_frame
@@ -31,7 +32,7 @@ from sartorch.survey.arrays import is_array
 from sartorch.survey.coverage import MOTION, Coverage
 from sartorch.survey.given import ais_files, as_list, optional_path, paths_among
 from sartorch.survey.journal import Journal, SceneResult, journal_folder
-from sartorch.survey.masks import Bounds, checked_aoi, checked_region
+from sartorch.survey.masks import Bounds, checked_aoi, checked_region, names_land
 from sartorch.survey.models import open_classifier, open_detector
 from sartorch.survey.part import ScenePart
 from sartorch.survey.relating import relate
@@ -41,6 +42,8 @@ from sartorch.survey.targets import joined
 
 log = logging.getLogger(__name__)
 
+_SHIP_WORDS = ("ship", "vessel", "boat", "tanker", "cargo", "fishing", "barge", "ferry")
+
 
 def find_targets(
     paths: Any,
@@ -48,7 +51,7 @@ def find_targets(
     *,
     mask: Any = None,
     buffer: float = 0.0,
-    sea_level: bool = False,
+    sea_level: bool | None = None,
     band: int | str | None = None,
     scale: str = "auto",
     resolution: float | None = None,
@@ -80,10 +83,12 @@ def find_targets(
         mask: What is left out: an image or an array; polygons as a file, a ``GeoDataFrame`` or a shapely geometry in
             degrees; or ``land`` for the world's coastline. Or a list of such.
         buffer: Metres by which the masks are widened.
-        sea_level: Locate a Sentinel-1 product as if all were sea, which is right for ships. ``land`` implies it.
+        sea_level: Locate a Sentinel-1 product as if all were sea, and not on the terrain. By default that is done for
+            a model whose classes are ships, with ``ais``, and with the mask ``land``.
         band: The only band to search: its number from 1, its name, or a polarisation such as ``VH``. Without it, all
             polarisations are searched, and give one list.
-        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to tell that from the
+            metadata or the speckle. A scene that leaves doubt is refused.
         resolution: Metres a pixel, for scenes that do not give it.
         threshold: The lowest score that is kept, in place of the model's own.
         ghost_offset: Metres from a target to its azimuth ambiguities, for scenes that do not give it. They are sought
@@ -122,7 +127,7 @@ def find_targets(
         aoi=None if aoi is None else checked_aoi(aoi),
         masks=[checked_region(each, "mask") for each in as_list(mask)],
         buffer=check_float("buffer", buffer, 0, MAX_METRES, "[]"),
-        sea_level=sea_level,
+        sea_level=bool(sea_level),
         band=band,
         scale=check_choice("scale", scale, SCALES),
         resolution=None if resolution is None else check_resolution(resolution),
@@ -131,6 +136,8 @@ def find_targets(
         tile=check_int("tile", tile),
         device=device,
     )
+    if sea_level is None:
+        search.sea_level = _finds_ships(search.detector) or bool(as_list(ais)) or any(map(names_land, search.masks))
     if search.buffer > 0 and not search.masks:
         raise InputError("--buffer widens a mask, and there is none. Give --mask too.")
     models = [model_path(Path(each)) for each in (model, classify) if isinstance(each, str | os.PathLike)]
@@ -229,6 +236,13 @@ def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[Data
 def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None, steps: OwnClasses) -> Detector:
     detector = SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model, steps)
     return detector if classify is None else Cascade(detector, classifier=open_classifier(classify, steps))
+
+
+def _finds_ships(detector: Detector) -> bool:
+    """Tell whether the detector, or a stage of it, has a class that is a kind of ship."""
+    stages = [each for each in detector.modules() if isinstance(each, Detector)]
+    names = [name for each in stages for name in (*each.classes, each.notes.get("label", ""))]
+    return any(word.removesuffix("s").endswith(_SHIP_WORDS) for name in names for word in words_in(name))
 
 
 def _adjusted(detector: Detector, exhaustive: bool, max_length: float | None) -> Detector:

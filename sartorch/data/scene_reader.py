@@ -55,7 +55,7 @@ def read_scenes(
             YOLO text, a table of points, one of boxes under another name, or vector layers. The first kind found, in
             this order, is used. Without label files, no scene has a box. A YOLO data set's YAML stands for its folder.
         band: The only band of each image to read, as for ``sartorch.io.open_scene``.
-        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to tell from each scene.
         encoding: The encoding of all its label files, such as ``gbk``. Without it they must be Unicode.
         strict: Refuse an image that cannot be opened. Otherwise up to one in ten is left out, and named in
             ``unreadable``.
@@ -95,6 +95,8 @@ def _opened(
     scenes = {}
     faults = {}
     notes = {}
+    by_speckle = set()
+    in_doubt = []
     for file, labels, label_file, size in track(labelled, "Reading labels"):
         name = file.relative_to(root)
         try:
@@ -102,8 +104,13 @@ def _opened(
                 notes[file] = scene.notes
                 kept = _placed(labels, size, scene.polarisations[0], notes[file])
             scenes[file] = LabelledScene(name.as_posix(), kept, file, _split_from_names(name, label_file))
+            by_speckle |= {scene.scale_by_speckle()} - {None}
+            in_doubt += [scenes[file]] if scene.is_in_doubt else []
         except InputError as error:
             faults[name.as_posix()] = str(error)
+    if len(by_speckle) == 1:  # tiles of land show little, and are like the data set's others
+        for each in in_doubt:
+            [each.scale] = by_speckle
     log_notes(notes.items())
     return scenes, faults
 

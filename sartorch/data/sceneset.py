@@ -1,7 +1,7 @@
 """Scenes with labelled boxes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -31,6 +31,7 @@ class LabelledScene:
         subsets: The named parts of the test set that it is in, such as ``inshore``.
         image: The amplitude ``[H, W]`` of a scene in memory. ``SceneSet.open`` serves both kinds.
         ignored: Crowds, and objects marked as difficult. They are neither misses nor false alarms, and are not learnt.
+        scale: What its file's values are, in place of the set's ``scale``.
     """
 
     name: str
@@ -40,6 +41,7 @@ class LabelledScene:
     subsets: set[str] = field(default_factory=set)
     image: Tensor | None = field(default=None, repr=False)
     ignored: Labels = field(default_factory=Labels)
+    scale: str | None = None
 
     @property
     def boxes(self) -> Tensor:
@@ -59,7 +61,7 @@ class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
         scenes: The scenes, in order.
         simulated: Whether they come from sartorch's simulator.
         band: Which band of each file to read, as for ``sartorch.io.open_image``.
-        scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to tell from each.
         unreadable: Its ``reasons`` name the files that were left out, and say why.
         resolution: Metres a pixel, in place of what the files say.
     """
@@ -80,8 +82,9 @@ class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
     def __getitem__(self, index: int) -> tuple[Tensor, dict[str, Tensor]]:
         scene = self.scenes[index]
         targets = scene.targets.numbered(self.classes)
-        with self.open(scene) as image:
-            return as_real(as_tensor(image[:, :])).float()[None], {"boxes": targets.boxes, "labels": targets.classes}
+        with self.open_scene(scene) as opened:
+            image = as_real(as_tensor(polarisations(opened)[0][:, :])).float()[None]
+        return image, {"boxes": targets.boxes, "labels": targets.classes}
 
     @property
     def classes(self) -> list[str]:
@@ -115,17 +118,21 @@ class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
         Args:
             scene: One of the set's scenes. If it is on disk, only the windows that are indexed become amplitude.
         """
-        with self.open_scene(scene) as opened:
+        with self._opened(scene) as opened:
             yield polarisations(opened)[0]
 
     @contextmanager
     def open_scene(self, scene: LabelledScene) -> Iterator[Any]:
         """Open all a scene's polarisations, as ``sartorch.io.open_scene`` does. A scene in memory gives its tensor."""
+        with self._opened(scene) as opened:
+            if scene.file is not None:
+                opened.require_scale()
+            yield opened
+
+    def _opened(self, scene: LabelledScene) -> AbstractContextManager[Any]:
         if scene.file is None:
-            yield scene.image
-        else:
-            with Scene([scene.file], self.band, self.scale, self.resolution) as opened:
-                yield opened
+            return nullcontext(scene.image)
+        return Scene([scene.file], self.band, scene.scale or self.scale, self.resolution)
 
 
 @dataclass

@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import date, time
+from datetime import UTC, date, datetime
 from itertools import permutations
 from typing import NamedTuple
 
@@ -44,9 +44,14 @@ _AUXILIARY_WORDS = {
 _RATIO = re.compile(r"(?<![a-z])([hv]{2})(?:[\W_]*|_?(?:over|div|minus)_?)(?!\1)[hv]{2}(?![a-z])", re.IGNORECASE)
 _DATE = re.compile(
     r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_./]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
-    r"(?:[T_ ]?(\d\d)[:-]?(\d\d)[:-]?(?P<second>\d\d))?(?!\d)",
+    r"(?:(?:(?P<t>T)|_T|[-_. ]?)(?P<hour>[01]\d|2[0-3])(?P<colon>[-_.:h]?)(?P<minute>[0-5]\d)"
+    # Only after a T is a number surely a time, so that it may lack seconds or have their fraction.
+    r"(?(t)(?:(?:(?P=colon)|m)(?P<seconds>[0-5]\d)(?:\.?\d+)?)?"
+    r"|(?:(?P=colon)|m)(?P<second>[0-5]\d)(?:\.\d+)?)"
+    r"(?P<zone>\+[01]\d:?[0-5]\d|-[01]\d:[0-5]\d)?)?(?!\d)",
     re.IGNORECASE,
 )
+_SHORT_YEAR = re.compile(r"(ALOS2\d{9}-(?=\d{6}(?!\d))|NovaSAR\w*_(?=\d{6}_\d{6}(?!\d)))", re.IGNORECASE)
 _SNAP_DATE = re.compile(r"(?<!\d)(\d\d)([A-Z]{3})(\d{4})(?!\d)")  # as in 05Jan2024
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _POWER = re.compile(r"(sigma|gamma|beta)[\W_]?(0|nought|naught)|intensity", re.IGNORECASE)
@@ -244,6 +249,11 @@ def _by_content(images: list[_RadarImage]) -> list[list[_RadarImage]]:
     return [kept] if kept else []
 
 
+def is_smooth(band: Band) -> bool:
+    """Return whether a band is a smooth table of values, and so no radar image. A blank one may be either."""
+    return bool(np.nan_to_num(_real_sample(band)).any()) and not _has_speckle(band)
+
+
 def _has_speckle(band: Band) -> bool:
     values = _real_sample(band)
     steps = np.abs(np.diff(values))
@@ -303,14 +313,28 @@ def auxiliary_words(name: str) -> set[str]:
 
 def time_in(name: str) -> str:
     """Return the time in a name as ``2024-01-05T05:50:12Z``, or its date alone; empty if it has neither."""
-    for match in _DATE.finditer(name):
+    for match in _DATE.finditer(_SHORT_YEAR.sub(r"\g<1>20", name)):
         with suppress(ValueError):
             day = date(int(match["year"]), int(match["month"]), int(match["day"]))
-            return f"{day}T{time.fromisoformat(':'.join(match.groups()[-3:]))}Z" if match["second"] else str(day)
+            if not match["hour"]:
+                return str(day)
+            clock = f"{match['hour']}:{match['minute']}:{match['seconds'] or match['second'] or '00'}"
+            moment = datetime.fromisoformat(f"{day}T{clock}{match['zone'] or 'Z'}")
+            return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
     for day_of_month, month, year in _SNAP_DATE.findall(name.upper()):
         with suppress(ValueError):
             return str(date(int(year), _MONTHS.index(month) + 1, int(day_of_month)))
     return ""
+
+
+def scale_in(name: str) -> str | None:
+    """Return the scale that the name of a band or a file suggests, or None."""
+    words = set(words_in(name.lower()))
+    if "db" in words:
+        return "db"
+    if words & {"amplitude", "amp", "magnitude"}:
+        return "amplitude"
+    return "power" if words & {"power", "pwr", "hhhh", "hvhv", "vhvh", "vvvv"} or _names_power(name) else None
 
 
 def _names_power(name: str) -> bool:

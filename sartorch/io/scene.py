@@ -19,17 +19,8 @@ from sartorch.io.bands import polarisation_in, time_in
 from sartorch.io.formats.table import open_source
 from sartorch.io.image import Image
 from sartorch.io.source import Acquisition, BandChoice, Opener, log_notes, reading
-from sartorch.io.values import (
-    DB_LIMIT,
-    SCALES,
-    has_logarithmic_speckle,
-    noise_floor,
-    sentinels_for,
-    to_amplitude,
-    without_sentinels,
-)
-
-_GIVE_DB = "give --scale db (data.scale=db in training)."
+from sartorch.io.speckle import Judgement, judge_scale
+from sartorch.io.values import DB_LIMIT, SCALES, noise_floor, sentinels_for, to_amplitude, without_sentinels
 
 
 class Polarisation(Image):
@@ -40,33 +31,48 @@ class Polarisation(Image):
     Attributes:
         name: Its polarisation or, failing that, its band's name or number.
         is_of_stack: Whether the file has other dates too.
+        judgement: What it shows of its own scale, once it is examined.
     """
 
     def __init__(self, path: Path, band: BandChoice, opener: Opener = open_source) -> None:
-        super().__init__(path, band, "amplitude", opener)  # no pixel is read until `prepare`
+        super().__init__(path, band, "amplitude", opener)  # no pixel is read until `examine`
         own_name = self.source.band_name
         self.name = polarisation_in(own_name) or str(own_name or band or polarisation_in(path.stem))
         self.floor: tuple[float, float] | None = None
         self.is_of_stack = False
+        self.judgement = Judgement(None)
 
-    def prepare(self, scale: str, rows: range | None = None) -> None:
-        """Take the stored values as this scale, and look for fill values and for the floor, in these rows or all."""
+    def examine(self, scale: str, rows: range | None = None) -> None:
+        """Sample these rows or all, look for fill values and, if ``scale`` is ``auto``, judge what the values are."""
         self._sampled_rows = rows
-        notes = self.source.notes
+        source = self.source
         with reading(self.path):
             sample = self._sample()
             if sentinels := sentinels_for(sample):
                 self._unpack(partial(without_sentinels, sentinels))
             if held := [value for value in sentinels if (sample == value).any()]:
-                notes.append(f"pixels of exactly {held[0]} are read as having no data.")
+                source.notes.append(f"pixels of exactly {held[0]} are read as having no data.")
+            if stated := (source.scale if scale == "auto" else scale):
+                self.judgement = Judgement(stated)
+            else:
+                self.judgement = judge_scale(self._sample(), source.band_name, self.path.stem, source.named_power)
+
+    def level(self) -> float:
+        """Return the median of the stored values that were examined and have data."""
+        sample = self._sample()
+        return float(np.median(sample[sample > 0]))
+
+    def read_as(self, scale: str) -> None:
+        """Take the stored values as this scale from now on, and look for the floor."""
+        notes = self.source.notes
+        with reading(self.path):
+            sample = self._sample()
             self._take_as(scale, is_scene=True)
-            self.floor = noise_floor(to_amplitude(self._sample(), self.scale))
+            self.floor = noise_floor(to_amplitude(self._sample(), scale))
         if self.floor is not None:
             notes.append("many pixels lie on a floor near zero, and are read as the noise around them.")
-        if scale == "auto" and self.scale == "amplitude" and has_logarithmic_speckle(sample):
-            notes.append(f"its speckle is that of dB, and it is read as amplitude. If it is dB, {_GIVE_DB}")
-        if self.scale != "db" and sample.dtype.kind in "if" and np.mean((sample < 0) & (sample > -DB_LIMIT)) > 0.75:
-            notes.append(f"most pixels are negative, and are read as {self.scale} 0. If it is dB, {_GIVE_DB}")
+        if scale != "db" and sample.dtype.kind in "if" and np.mean((sample < 0) & (sample > -DB_LIMIT)) > 0.75:
+            notes.append(f"most pixels are negative, and are read as {scale} 0. If it is dB, give --scale db.")
 
     def stored(self, window: tuple[slice, slice]) -> Tensor:
         if self.floor is None:
@@ -80,6 +86,10 @@ class Scene:
     """One open acquisition. The arguments are those of ``open_scene``, which describes it and logs its ``notes``.
 
     With no ``scale``, no pixel is looked at until ``prepare``. ``opener`` is as for ``Image``.
+
+    Attributes:
+        is_in_doubt: Nothing tells whether it is amplitude or power. It is read as amplitude, which serves for a picture
+            of it; whatever searches it calls ``require_scale``.
     """
 
     def __init__(
@@ -93,6 +103,7 @@ class Scene:
         opener: Opener = open_source,
     ) -> None:
         self.name = str(files[0])
+        self.is_in_doubt = False
         with ExitStack() as opened:
             self.polarisations = [image for file in files for image in _polarisations(file, band, date, opened, opener)]
             first = self.polarisations[0]
@@ -120,7 +131,30 @@ class Scene:
         # A zip is inflated from its start up to the last row that is sampled, which takes seconds for each image.
         with ThreadPoolExecutor(len(self.polarisations)) as threads:
             each = threads.map if self.name.lower().endswith(".zip") else map
-            list(each(lambda image: image.prepare(scale, rows), self.polarisations))
+            list(each(lambda image: image.examine(scale, rows), self.polarisations))
+        shared = self.scale_by_speckle()
+        for image in self.polarisations:
+            own, is_by_speckle = image.judgement
+            chosen = shared if is_by_speckle or own is None else own
+            self.is_in_doubt |= chosen is None
+            image.read_as(chosen or "amplitude")
+        if shared in ("power", "db"):
+            self.polarisations[0].source.notes.append(f"its speckle shows that it is {shared}, and it is read so.")
+
+    def scale_by_speckle(self) -> str | None:
+        """Return the scale that the speckle shows, if any. The brightest polarisation counts, as noise hides least."""
+        judged = [image for image in self.polarisations if image.judgement.is_by_speckle]
+        if len({image.judgement.scale for image in judged}) > 1:
+            judged.sort(key=Polarisation.level, reverse=True)
+        return judged[0].judgement.scale if judged else None
+
+    def require_scale(self) -> None:
+        """Refuse a scene whose scale is in doubt, since power that is searched as amplitude gives a wrong result."""
+        if self.is_in_doubt:
+            raise InputError(
+                f"Neither the metadata nor the speckle of {self.name} tells whether its pixels are amplitude, power or "
+                "dB. Say which with --scale amplitude|power|db (data.scale in training, scale= in Python)."
+            )
 
     @property
     def notes(self) -> list[str]:
@@ -148,7 +182,8 @@ def open_scene(
     Args:
         path: A file of any format that ``open_image`` takes, or one for each polarisation.
         band: The only band to read, as for ``open_image``. Without it, every polarisation is.
-        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
+        scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to tell that from the
+            metadata or the speckle.
         resolution: Metres a pixel, in place of what the files say.
         sea_level: Locate it as if all were sea, where a product would follow the terrain.
         date: Which date of a stack to read, counted from 0. Without it the first is, and a warning names the others.
@@ -159,10 +194,13 @@ def open_scene(
         column, and ``time`` the start in UTC. Each of those three is None where the file does not tell.
 
     Raises:
-        InputError: As for ``open_image``, or the polarisations differ in size.
+        InputError: As for ``open_image``, or the polarisations differ in size, or their scale is in doubt.
     """
     files = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
     scene = Scene(files, band, check_choice("scale", scale, SCALES), resolution, sea_level, date)
+    with ExitStack() as opened:
+        opened.enter_context(scene).require_scale()
+        opened.pop_all()
     log_notes([(files[0], scene.notes)])
     return scene
 

@@ -20,9 +20,8 @@ _POWER_LIMIT = 1  # calibrated power lies mostly this close to zero
 DB_LIMIT = 150  #: decibels lie this close to zero
 _ROUGHEST = 10  # dB between neighbours in the median; speckle of one look has 4.8
 _BYTE_STEP = 40 / 255  # dB; 8-bit products span from 25 to 50
-_PATCH = 32  # pixels of a row, within which the clutter is taken to be even
 
-_HUGE_FILL = 1e20  # no measurement is so large; NetCDF's default fill is 9.97e36
+HUGE_FILL = 1e20  #: no measurement is so large; NetCDF's default fill is 9.97e36
 _SENTINELS = (
     -(2**31),
     -999_999,
@@ -118,7 +117,7 @@ def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False)
     """
     if sample.dtype.kind in "buc":  # Boolean, unsigned or complex
         return "amplitude"
-    has_data = (np.abs(sample) < _HUGE_FILL) & (sample != 0)
+    has_data = (np.abs(sample) < HUGE_FILL) & (sample != 0)
     values = sample[has_data].astype(np.float64)
     if values.size == 0 or values.min() > 0:
         has_fractions = (values != values.round()).any()
@@ -168,7 +167,7 @@ def to_complex64(values: np.ndarray) -> np.ndarray:
 
 def _without_fill(values: np.ndarray) -> np.ndarray:
     """Replace infinite values and huge fill values by NaN, in place."""
-    values[np.abs(values) >= _HUGE_FILL] = np.nan
+    values[np.abs(values) >= HUGE_FILL] = np.nan
     return values
 
 
@@ -202,21 +201,6 @@ def decibel_packing(sample: np.ndarray, notes: list[str], bytes_too: bool) -> Pa
     return packing
 
 
-def has_logarithmic_speckle(sample: np.ndarray) -> bool:
-    """Return whether speckle has its long tail on the dark side, as in dB. In amplitude it is always on the bright."""
-    if sample.dtype.kind not in "iuf":
-        return False
-    rows = sample[:: 1 + sample.size // (1 << 15), : sample.shape[1] // _PATCH * _PATCH]
-    patches = rows.reshape(-1, _PATCH).astype(np.float64)
-    patches = patches[np.isfinite(patches).all(1) & (np.abs(patches).max(1) < 1e9)]
-    patches = patches[(patches.max(1) < patches.max(initial=0)) & (patches.min(1) > 0) & (patches.std(1) > 1)]
-    if len(patches) < 100:  # that are neither clipped nor flat
-        return False
-    deviations = patches - patches.mean(1, keepdims=True)
-    skewness = (deviations * np.square(deviations)).mean(1) / patches.std(1) ** 3
-    return bool(np.median(skewness) < -0.22)
-
-
 def zero_fill(
     read: Callable[[slice, slice], np.ndarray], shape: tuple[int, int], rows: slice, columns: slice
 ) -> np.ndarray:
@@ -248,7 +232,7 @@ def sentinels_for(sample: np.ndarray) -> tuple[float, ...]:
     if sample.dtype.kind not in "iuf" or sample.dtype.itemsize == 1:
         return ()
     thinned = sample[:: 1 + sample.size // (1 << 18)].astype(np.float64)
-    others = np.abs(thinned[(np.abs(thinned) < _HUGE_FILL) & ~np.isin(thinned, _SENTINELS)])
+    others = np.abs(thinned[(np.abs(thinned) < HUGE_FILL) & ~np.isin(thinned, _SENTINELS)])
     if others.size == 0:
         return ()
     far = [value for value in _SENTINELS if abs(value) > (10 if value > 0 else 2) * np.percentile(others, 99)]

@@ -14,7 +14,7 @@ from sartorch.data.chipset import Chip
 from sartorch.data.protocols.table import usual_protocol
 from sartorch.data.scene_reader import holds_scenes, read_scenes
 from sartorch.data.sceneset import LabelledScene
-from sartorch.io import load, open_scene
+from sartorch.io import load
 from sartorch.io.data_files import is_data_yaml
 from sartorch.io.files import is_image
 from sartorch.io.formats.table import format_of, product_of, unsupported
@@ -22,7 +22,7 @@ from sartorch.io.image import Image
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.scene import Scene
-from sartorch.io.source import reading
+from sartorch.io.source import log_notes, reading
 from sartorch.survey.models import notes_of, wants_azimuth
 
 _SAMPLED_SIDE = 2048  # of the square in the middle of a large image whose pixels stand for it, so that few are read
@@ -49,7 +49,8 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto", ste
         pictorial = path.is_dir() or format_of(path) or is_image(path) or unsupported(path)  # opening it names the last
     if not pictorial:
         return _model(path, steps)
-    with open_scene(path, band=band, scale=scale) as scene:
+    with Scene([path], band, scale) as scene:
+        log_notes([(path, scene.notes)])
         return replace(_scene(scene), data=SceneSet([LabelledScene(path.name, file=path)], band=band, scale=scale))
 
 
@@ -95,7 +96,7 @@ def _scene(scene: Scene) -> Description:
         "size": f"{height} × {width} (rows × columns)",
         "bands": _bands(image),
         "searched": " and ".join(each.name for each in scene.polarisations) if others else None,
-        "stored as": image.scale,
+        "stored as": "amplitude or power; a search needs --scale" if scene.is_in_doubt else image.scale,
         **_pixel_facts(image),
     }
     if scene.locate:

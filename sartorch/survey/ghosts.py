@@ -90,28 +90,37 @@ def source_windows(boxes: Tensor, offset: GhostOffset | None) -> Tensor:
     return torch.cat([widened + shifts.repeat(1, 2), widened - shifts.repeat(1, 2)])
 
 
-def flag_ghosts(scene: Scene, boxes: Tensor, peaks: Tensor, offset: GhostOffset | None) -> list[bool] | None:
-    """Flag the detections that are probably ghosts, or return None if the scene gives nothing to tell by.
+def flag_ghosts(scene: Scene, boxes: Tensor, peaks: Tensor, offset: GhostOffset | None) -> list[bool | None] | None:
+    """Say of each detection whether it is a ghost: None where that cannot be judged, and for all with no resolution.
 
     A ghost is a faint copy of a bright source, a few kilometres before or after it along the track. ``peaks`` are those
-    of the boxes, and then of their ``source_windows``. A source may be masked, as a town is.
+    of the boxes, and then of their ``source_windows``. A source may be masked, as a town is. A detection is cleared
+    only if the image shows both places where its source could lie.
     """
     if offset is not None:
-        own, before, after = peaks.view(3, -1)
-        return (torch.maximum(before, after) > _LEAST_DROP * own).tolist()
-    if scene.resolution is None:
+        own, *sources = peaks.view(3, -1)
+        is_ghost = torch.maximum(*sources) > _LEAST_DROP * own
+        x, y = centres(source_windows(boxes, offset)).unbind(1)
+        is_shown = (x >= 0) & (x < scene.shape[1]) & (y >= 0) & (y < scene.shape[0]) & (peaks[len(boxes) :] > 0)
+        is_cleared = is_shown.view(2, -1).all(0)
+    elif scene.resolution is None:
         return None
-    return _in_pairs(boxes, peaks, scene.resolution).tolist() if len(boxes) >= 3 else [False] * len(boxes)
+    else:
+        is_ghost, is_cleared = _in_pairs(boxes, peaks, scene.resolution)
+    verdicts = zip(is_ghost.tolist(), (is_ghost | is_cleared).tolist(), strict=True)
+    return [ghost if is_judged else None for ghost, is_judged in verdicts]
 
 
-def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> Tensor:
-    """Flag each of two faint and like detections that lie evenly on either side of a bright one."""
+def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    """Mark each of two faint and like detections that lie evenly on either side of a bright one, and then that one."""
+    flags, are_sources = torch.zeros(2, len(boxes), dtype=torch.bool)
+    if len(boxes) < 3:
+        return flags, are_sources
     from scipy.spatial import KDTree
 
     middles = centres(boxes)
     metres_a_pixel = middles.new_tensor(resolution[::-1])
     nearest, farthest = 1_000, 25_000  # metres, as satellites have it
-    flags = torch.zeros(len(boxes), dtype=torch.bool)
     for source in peaks.argsort(descending=True)[:_MOST_SOURCES].tolist():
         offsets = middles - middles[source]
         across, along = (offsets * metres_a_pixel).unbind(1)
@@ -128,4 +137,5 @@ def _in_pairs(boxes: Tensor, peaks: Tensor, resolution: tuple[float, float]) -> 
         pairs = torch.stack([before[mirrored["i"].tolist()], after[mirrored["j"].tolist()]])
         is_balanced = (peaks[pairs[0]] / peaks[pairs[1]]).log().abs() < math.log(_MOST_IMBALANCE)
         flags[pairs[:, is_balanced]] = True
-    return flags
+        are_sources[source] = is_balanced.any()
+    return flags, are_sources

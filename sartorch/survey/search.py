@@ -29,7 +29,7 @@ from sartorch.io.source import BandChoice, GhostOffset, log_notes
 from sartorch.survey.coverage import MOTION
 from sartorch.survey.ghosts import flag_ghosts, measure_brightness, source_windows, stated_offset
 from sartorch.survey.journal import Journal, SceneResult, model_digest, state_of
-from sartorch.survey.masks import AOI, Mask, Region, names_land
+from sartorch.survey.masks import AOI, Mask, Region
 from sartorch.survey.part import ScenePart
 from sartorch.survey.scene_files import SceneFiles
 from sartorch.survey.targets import as_frame, joined, stable_ids, with_columns
@@ -124,16 +124,16 @@ class Search:
         self, where: SceneFiles, aoi: AOI | None, masks: list[Mask], keeper: Executor, closer: ExitStack
     ) -> ScenePart | InputError:
         """Prepare a scene up to its first tile, while the one before is searched. A fault is returned."""
-        sea_level = self.sea_level or any(map(names_land, self.masks))
         try:
             opening = partial(
-                Scene, where.files, self.band, None, self.resolution, sea_level, where.date, opener=where.opener
+                Scene, where.files, self.band, None, self.resolution, self.sea_level, where.date, opener=where.opener
             )
             scene = closer.enter_context(_kept_by(keeper, opening))
             self._require_suitable(scene)
             part = ScenePart(scene, aoi, masks)
             if part.rows:
                 scene.prepare(self.scale, part.rows)
+                scene.require_scale()
         except InputError as error:
             return error
         return part

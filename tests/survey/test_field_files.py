@@ -223,20 +223,18 @@ def test_the_scale_beside_a_picture_and_in_a_tiffs_tags(driver, tmp_path):
         (HUNDREDTHS.astype(int) + 32768).astype(np.uint16),
     ],
 )
-def test_decibels_as_integers_are_told_and_the_remedy_works(stored, tmp_path, cli):
-    file = write_npy(tmp_path / "a.npy", stored)
-    assert "--scale" in cli("cfar", file, status=0 if stored.dtype.kind == "u" else 2).err
-    found = cfar(file, scale="db")
+def test_decibels_as_integers_are_told_by_their_speckle(stored, tmp_path):
+    found = cfar(write_npy(tmp_path / "a.npy", stored))
     assert centres(found) == SHIPS
     assert found.score[0] == pytest.approx(20.2, abs=1)
 
 
 @pytest.mark.parametrize("looks", [1, 4.4, 50])
 @pytest.mark.parametrize("exponent", [0.25, 0.5, 1])
-def test_amplitude_is_not_taken_for_decibels(looks, exponent, tmp_path, caplog):
+def test_amplitude_is_not_taken_for_decibels(looks, exponent, tmp_path):
     power = np.random.default_rng(0).gamma(looks, 1 / looks, SHAPE)
-    cfar(write_npy(tmp_path / "a.npy", (150 * power**exponent).clip(0, 255).astype(np.uint8)))
-    assert "dB" not in caplog.text
+    with open_scene(write_npy(tmp_path / "a.npy", (150 * power**exponent).clip(0, 255).astype(np.uint8))) as scene:
+        assert scene.polarisations[0].scale == "amplitude"
 
 
 @pytest.mark.slow

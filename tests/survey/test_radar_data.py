@@ -86,7 +86,9 @@ def haunted(path, ghosts):
 
 def test_a_pair_of_ghosts_is_flagged_by_itself_and_one_alone_by_its_offset(tmp_path, cli):
     pair = [(60, 100), (140, 500)]
-    assert centres(find_targets(haunted(tmp_path / "a.tif", pair), "cfar").query("ghost")) == pair
+    found = find_targets(haunted(tmp_path / "a.tif", pair), "cfar")
+    assert centres(found[found.ghost]) == pair
+    assert centres(found[found.ghost.isna()]) == [(200, 330)]
     single = haunted(tmp_path / "b.tif", pair[:1])
     for words, expected in (([], []), (["--ghost-offset", "2040"], []), (["--ghost-offset", "2040,-11"], pair[:1])):
         assert centres(row for row in table(cli("cfar", single, *words).out) if row["ghost"] == "True") == expected

@@ -16,6 +16,7 @@ from sartorch.data.scene_reader import read_scenes
 from sartorch.data.sceneset import SceneSet
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
+from sartorch.io.image import Image
 
 _LARGEST_CHIP = 256  # unlabelled images up to this side are clutter chips already; a rule of thumb
 _TEST_SHARE = 0.4  # of scenes that carry no split; a rule of thumb
@@ -106,6 +107,9 @@ def read_clutter(
         InputError: The folder is missing or has no images, or an image or a label file cannot be read.
     """
     scenes = read_scenes(root, band=band, scale=scale, encoding=encoding, strict=strict)
+    for scene in scenes:  # read as the target chips are, or the scale alone would tell the two apart
+        with Image(scene.file or "", band, scale) as as_chip:
+            scene.scale = as_chip.scale
     for scene in scenes:
         with scenes.open(scene) as image:
             if scene.targets or max(image.shape) > _LARGEST_CHIP:

@@ -1,4 +1,4 @@
-"""NetCDF through GDAL, which knows the CF conventions, and other HDF5 through h5py. The largest arrays are bands."""
+"""NetCDF through GDAL, which knows the CF conventions, and other HDF5 through h5py. The largest images are bands."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band, source_of
+from sartorch.io.bands import Band, is_auxiliary, is_smooth, polarisation_in, source_of
 from sartorch.io.formats import gdal
 from sartorch.io.geo.earth import WGS84, to_directions
 from sartorch.io.geo.georeference import Grid, locator, place, through_grid, through_points, through_rpcs
@@ -28,13 +28,14 @@ _SECONDS = {
 }
 _NODES = 64  # along each side, of the grid that stands for arrays of every pixel's longitude and latitude
 
+_NARROWEST = 16  # pixels; a narrower array is a list of vectors, such as an orbit
 _MAX_CHANNELS = 8  # a longer third axis counts chips, or dates if it is much shorter than the others
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST")  # attributes of its variables
 _ICEYE_CORNERS = ("coord_first_near", "coord_first_far", "coord_last_near", "coord_last_far", "coord_center")
 
 
 def open_netcdf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """Open a NetCDF file, whose bands are the variables that have the most pixels."""
+    """Open a NetCDF file, whose bands are the variables of its image's size."""
     with gdal.open_dataset(path, "netCDF") as whole:
         listed = whole.tags(ns="SUBDATASETS")
         variables = [name.rpartition('":')[2] for key, name in listed.items() if key.endswith("_NAME")]
@@ -42,16 +43,38 @@ def open_netcdf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     if not variables:
         raise InputError("it holds no variable with rows and columns. Give a file that has an image.")
     datasets = {variable: opened.enter_context(_open_variable(path, variable)) for variable in variables}
-    largest = max(datasets.values(), key=lambda dataset: dataset.height * dataset.width)
-    bands = [
-        each._replace(name=variable if dataset.count == 1 else f"{variable}[{number}]", time=_time(dataset, number))
+    bands = {
+        variable: [
+            each._replace(name=f"{variable}[{number}]" if dataset.count > 1 else variable, time=_time(dataset, number))
+            for number, each in enumerate(gdal.bands_of(dataset), 1)
+        ]
         for variable, dataset in datasets.items()
-        if dataset.shape == largest.shape
-        for number, each in enumerate(gdal.bands_of(dataset), 1)
-    ]
-    source = source_of("NetCDF", bands, band)
-    own = datasets.get(source.band_name.partition("[")[0], largest)
+    }
+    images = _images_among(bands)
+    source = source_of("NetCDF", [each for variable in images for each in bands[variable]], band)
+    own = datasets.get(source.band_name.partition("[")[0], datasets[images[0]])
     return place(source, locator(own, source.notes) or _through_coordinates(path, own, opened))
+
+
+def _images_among(arrays: dict[str, list[Band]]) -> list[str]:
+    """Name the arrays that are bands, given those of each: the largest radar image and the arrays that go with it.
+
+    A product's tables may have more cells than an image that was cut from it. They are smooth, or named as tables are.
+    """
+    firsts = {name: bands[0] for name, bands in arrays.items()}
+    by_size = sorted(firsts.values(), key=lambda band: math.prod(band.shape), reverse=True)
+    unmarked = [band for band in by_size if not _is_named_as_table(band.name) and min(band.shape) >= _NARROWEST]
+    image = next((band for band in unmarked if len(firsts) == 1 or not is_smooth(band)), None)
+    shape = (image or (unmarked or by_size)[0]).shape
+
+    def goes_with_image(band: Band) -> bool:
+        return band is image or bool(polarisation_in(band.name)) or is_auxiliary(band.name) or not is_smooth(band)
+
+    return [name for name, band in firsts.items() if band.shape == shape and (not image or goes_with_image(band))]
+
+
+def _is_named_as_table(name: str) -> bool:
+    return is_auxiliary(name.rpartition("/")[2]) or "metadata" in name.lower().split("/")
 
 
 def _open_variable(path: Path, variable: str) -> Any:
@@ -100,7 +123,7 @@ NETCDF = Format(
 
 
 def open_hdf5(path: Path, band: BandChoice, opened: ExitStack) -> Source:
-    """Open an HDF5 file, whose bands are its largest arrays, as ``s_i`` and ``s_q`` are in ICEYE's products.
+    """Open an HDF5 file, whose bands are the arrays of its image's size, such as ICEYE's ``s_i`` and ``s_q``.
 
     NetCDF-4 is HDF5 too, and goes to its own reader, which knows where its pixels lie.
     """
@@ -109,14 +132,18 @@ def open_hdf5(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     file = opened.enter_context(h5py.File(path, "r", locking=False))
     arrays: list[Any] = []
     file.visititems(lambda _, item: arrays.append(item) if isinstance(item, h5py.Dataset) else None)
-    if any(mark in array.attrs for array in arrays if array.ndim > 1 for mark in _NETCDF_MARKS):
+    bands = {array.name: _bands(array) for array in arrays if _image_shape(array)}
+    images = _images_among(bands) if bands else []
+    if any(map(_is_variable, [file[name] for name in images] or arrays)):
         return open_netcdf(path, band, opened)
-    images = [array for array in arrays if _image_shape(array)]
     if not images:
         raise InputError("it holds no array of numbers with rows and columns. Give a file that has an image.")
-    shape = max(map(_image_shape, images), key=math.prod)
-    bands = [each for array in images if _image_shape(array) == shape for each in _bands(array)]
-    return place(source_of("HDF5", bands, band), _iceye_locator(file))
+    return place(source_of("HDF5", [each for name in images for each in bands[name]], band), _iceye_locator(file))
+
+
+def _is_variable(array: Any) -> bool:
+    """Tell whether an array is an image of NetCDF's. GDAL reads no complex numbers that are records of 16-bit parts."""
+    return array.ndim > 1 and not array.dtype.names and any(mark in array.attrs for mark in _NETCDF_MARKS)
 
 
 def _image_shape(array: Any) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import pytest
 from benchmarks.orbit import Orbit, on_ellipsoid
 from sartorch import InputError, find_targets
 from sartorch.io import open_image, read_image
+from sartorch.io.geo.frames import rows_of
 from tests.helpers import write_tiff
 from tests.scenes import SHAPE, SHIPS, calibration_factors, centres, counts, place_of, sea, write_safe, zipped
 
@@ -95,10 +96,16 @@ def test_sea_level_lies_nearer_to_the_radar_than_a_hill(tmp_path):
     assert at_sea.lon < on_hill.lon
 
 
+def test_a_model_of_ships_locates_at_sea_level_unless_told_not_to(tmp_path):
+    hilly = write_safe(tmp_path / "a.SAFE", {"VV": counts(sea(SHIPS[:1]))}, hill=500)
+    usual, at_sea, on_hill = (find_targets(hilly, "ships", sea_level=each).lon[0] for each in (None, True, False))
+    assert usual == at_sea < on_hill
+
+
 def test_ghosts_lie_where_each_sub_swath_has_them(tmp_path):
-    """The source in the right half is masked, as a town would be."""
+    """The source in the right half is masked, as a town would be. Two could have theirs beyond the image's edge."""
     power = sea([(50, 100), (220, 100)], ship=300)
-    faint = {(50, 160): True, (50, 20): False, (220, 20): True, (220, 160): False}
+    faint = {(50, 160): True, (50, 20): None, (220, 20): True, (220, 160): None, (130, 130): False}
     for x, y in faint:
         power[y - 5 : y + 5, x - 2 : x + 2] = 1
     mask = np.zeros(SHAPE, np.uint8)
@@ -106,7 +113,7 @@ def test_ghosts_lie_where_each_sub_swath_has_them(tmp_path):
     found = find_targets(
         write_safe(tmp_path / "a", {"VV": counts(power)}), "cfar", mask=write_tiff(tmp_path / "m.tif", mask)
     )
-    assert {(each.x, each.y): each.ghost for each in found.itertuples()} == faint | {(50, 100): False}
+    assert {(row["x"], row["y"]): row["ghost"] for row in rows_of(found)} == faint | {(50, 100): False}
 
 
 @pytest.fixture
