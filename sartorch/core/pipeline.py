@@ -25,6 +25,7 @@ from sartorch.core.batches import (
 from sartorch.core.channels import channel_count
 from sartorch.core.checks import as_real, encode_labels, require_finite
 from sartorch.core.component import pack, unpack
+from sartorch.core.copies import joined, merged, survey
 from sartorch.core.groups import Grouping
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits, memory_budget
@@ -48,6 +49,7 @@ class Pipeline(Step):
     Attributes:
         classes: The name of each score column, in sorted order.
         bands: The name of each of the chips' channels, if ``fit`` was told them.
+        fingerprints: A row of bytes for each training chip of a classifier, by which ``evaluate`` leaves it out.
         notes: Free JSON values that a model file keeps, such as the experiment's name.
 
     >>> from sartorch.classify import LDA
@@ -83,6 +85,7 @@ class Pipeline(Step):
         for step in takewhile(lambda step: self.needs_phase and step.passes_phase, steps):
             step._keep_phase()
         self.notes: dict[str, Any] = {}
+        self.fingerprints = joined()
         self._declare("class_table", "training_scale", "band_table")
         self._restore()
 
@@ -121,7 +124,8 @@ class Pipeline(Step):
                 and labels, which a network at the end reads a batch at a time.
             y: A label for each: all names, or all whole numbers.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
-            groups: A name or a number for each, such as its scene. The last step's validation keeps each whole.
+            groups: A name or a number for each, such as its scene. The last step's validation keeps each whole,
+                and keeps copies of one chip together in any case.
             bands: A name for each channel, such as ``["VV", "VH"]``, by which ``sartorch predict`` finds it in a file.
         """
         if is_dataset(x):
@@ -129,9 +133,10 @@ class Pipeline(Step):
             x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
             if bands is None and isinstance(own_bands, list | tuple) and len(own_bands) == channel_count(x[0][None]):
                 bands = own_bands
-        self._fit_steps(
-            x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups), self[-1].fits_lazily
-        )
+        chips = as_samples(x, self.takes_images)
+        fingerprints, groups = self._survey(chips, y, groups)
+        self._fit_within(chips, y, azimuth, groups)
+        self.fingerprints = fingerprints
         if bands:
             self._name_bands(bands)
         return self
@@ -140,7 +145,11 @@ class Pipeline(Step):
         """Fit as ``fit`` does, and return the last step's output for the training samples."""
         if is_dataset(x):
             x, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
-        return self._fit_steps(x, y, azimuth, lambda step, out, angles: step.fit_transform(out, y, angles))
+        chips = as_samples(x, self.takes_images)
+        fingerprints, _ = self._survey(chips, y, None)
+        out = self._fit_steps(chips, y, azimuth, lambda step, out, angles: step.fit_transform(out, y, angles))
+        self.fingerprints = fingerprints
+        return out
 
     def scores(self, x: Any, azimuth: Any = None) -> Tensor:
         """Score data as users hold it: arrays or lists, of any size, on any device. No gradients are kept.
@@ -225,6 +234,23 @@ class Pipeline(Step):
     def _keep_phase(self) -> None:
         for step in self:
             step._keep_phase()
+
+    def _survey(self, chips: Samples, y: Any, groups: Any) -> tuple[Any, Any]:
+        """Return the fingerprints of a classifier's training chips, and ``groups`` that keep copies together."""
+        if not self.classifies or y is None or len(chips) == 0 or chips[0].dim() < 2:
+            return joined(), groups
+        cpu = torch.device("cpu")
+        found = survey(chips, encode_labels(y, len(chips), cpu)[0].tolist())
+        if len(found.originals.unique()) < len(chips):
+            given = [] if groups is None else [encode_labels(groups, len(chips), cpu)[0]]
+            groups = merged(found.originals, *given)
+        return joined(found.fingerprints), groups
+
+    def _fit_within(self, x: Any, y: Any, azimuth: Any, groups: Any) -> Self:
+        self._fit_steps(
+            x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups), self[-1].fits_lazily
+        )
+        return self
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor | None:
         if any(step.supervised for step in list(self)[:-1]):  # it would learn the labels of the held-out samples

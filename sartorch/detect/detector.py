@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sartorch.core.checks import as_real, check_choice, check_float, check_int
 from sartorch.core.component import Component, pack, unpack
+from sartorch.core.copies import joined
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.tf32 import without_tf32
@@ -41,6 +42,7 @@ class Detector(Component):
         tells_classes: A subclass that gives each box a class sets this to True.
         stage_names: One for each list that ``propose_in_stages`` returns, and one for the detections.
         classes: The names of the classes, sorted; none if it tells none apart, or ``fit`` was given no labels.
+        fingerprints: A row of bytes for each training scene and target, by which ``evaluate`` leaves it out.
         notes: Free JSON values that a model file keeps.
     """
 
@@ -59,6 +61,7 @@ class Detector(Component):
         super().__init__()
         self.title = type(self).__name__
         self.notes: dict[str, Any] = {}
+        self.fingerprints = joined()
         self._declare("max_extent", "training_levels", "class_names")
         self.classes = []
 
@@ -215,12 +218,14 @@ class Detector(Component):
         self.class_names = pack(scenes.classes if self.tells_classes else [], device)
         self._restore()
         self.max_extent = sides(scenes.boxes()).max()  # unless it learns better
+        self.fingerprints = joined()  # ``learn`` may add those of what else it learns from
         try:
             with torch.no_grad(), without_tf32(device), fitting(self, [each.boxes for each in scenes.targets]):
                 self.learn(scenes)
         except BaseException:
             self.max_extent = self.max_extent.new_empty(0)  # a fit that fails leaves it unfitted, not half fitted
             raise
+        self.fingerprints = joined(self.fingerprints, *(each.fingerprints() for each in scenes.contents()))
         if lit := [level for level in scenes._levels if level > 0]:
             self.training_levels = torch.stack([min(lit), max(lit)]).to(device)
         return self

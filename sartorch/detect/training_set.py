@@ -14,6 +14,7 @@ from sartorch.core.checks import as_tensor
 from sartorch.core.runtime.devices import permutation
 from sartorch.detect.boxes.geometry import of_polygons
 from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.content import SceneContent, content_of, in_groups, scene_originals
 from sartorch.detect.tiling import MaskedImage, polarisations
 from sartorch.errors import InputError
 
@@ -53,6 +54,7 @@ class TrainingSet:
         self._images = images
         self._ignored = ignored or [each.boxes[:0] for each in targets]
         self._levels: list[Tensor] = []  # of the images so far
+        self._contents: list[SceneContent] = []  # of the scenes so far
 
     def __iter__(self) -> Iterator[Example]:
         count = 0
@@ -61,6 +63,8 @@ class TrainingSet:
                 break
             targets = self.targets[count - 1]
             ignored = self._ignored[count - 1]
+            if len(self._contents) < count:
+                self._contents.append(content_of(scene, targets.boxes))
             for pixels in polarisations(scene):
                 image = MaskedImage(pixels)
                 if len(ignored):
@@ -85,7 +89,22 @@ class TrainingSet:
         if not with_classes:
             targets = [each.replace(classes=torch.zeros_like(each.classes)) for each in targets]
         classes = self.classes if with_classes else []
-        return TrainingSet(images, targets, classes, [self._ignored[index] for index in scenes])
+        subset = TrainingSet(images, targets, classes, [self._ignored[index] for index in scenes])
+        subset._contents = [content for index, content in enumerate(self._contents) if index in wanted]
+        return subset
+
+    def contents(self) -> list[SceneContent]:
+        """Return what tells each scene from any other. Those of an iterator are known only once it has given them."""
+        if not self._contents and not isinstance(self._images, Iterator):
+            pairs = zip(self._images, self.targets, strict=False)
+            self._contents = [content_of(scene, targets.boxes) for scene, targets in pairs]
+        return self._contents
+
+    def shuffled_groups(self, seed: int) -> list[list[int]]:
+        """Return the scenes' positions in a seeded order. Copies share a list, which a fold has to keep whole."""
+        everyone = range(len(self.targets))
+        originals = scene_originals(self._contents) if len(self.contents()) == len(everyone) else everyone
+        return in_groups(permutation(len(everyone), seed).tolist(), originals)
 
     def boxes(self) -> Tensor:
         """Return the boxes ``[K, 4]`` of all the scenes."""
@@ -96,12 +115,12 @@ class TrainingSet:
 
         A threshold from under 20 targets is chance. To reach them, a small set gives up to three times that share.
         """
-        counts = [len(each) for each in self.targets]
-        order = permutation(len(counts), seed).tolist()
-        most = min(round(3 * fraction * len(counts)), len(counts) - 1)
-        for taken in range(int(fraction * len(counts)), most + 1):
-            if 20 <= sum(counts[scene] for scene in order[:taken]) < sum(counts):
-                return order[:taken]
+        groups = self.shuffled_groups(seed)
+        counts = [sum(len(self.targets[scene]) for scene in group) for group in groups]
+        most = min(round(3 * fraction * len(groups)), len(groups) - 1)
+        for taken in range(int(fraction * len(groups)), most + 1):
+            if 20 <= sum(counts[:taken]) < sum(counts):
+                return [scene for group in groups[:taken] for scene in group]
         return []
 
 

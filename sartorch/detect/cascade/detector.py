@@ -13,6 +13,7 @@ from sartorch.core import Pipeline, Step
 from sartorch.core.channels import channel_count
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_int
 from sartorch.core.component import pack
+from sartorch.core.copies import fingerprints, joined
 from sartorch.core.pipeline import names_of
 from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import centres, sides
@@ -23,6 +24,7 @@ from sartorch.detect.cascade.classification import fit_classifier, require_class
 from sartorch.detect.cascade.discrimination import fit_discriminator, fused
 from sartorch.detect.cfar.prescreener import Prescreener
 from sartorch.detect.cfar.thresholds import CFAR
+from sartorch.detect.content import middle_of
 from sartorch.detect.detector import Detector
 from sartorch.detect.tiling import MaskedImage
 from sartorch.detect.training_set import TrainingSet, training_set
@@ -127,6 +129,7 @@ class Cascade(Detector):
         elif scenes.library is not None:
             raise InputError("A library of chips trains the classifier, and this cascade has none. Leave it out.")
         scenes.repeatable()
+        scenes.contents()  # once, for all the subsets
         side = self.chip_size or _chip_side(scenes.boxes())
         self.prescreener._fit_on(scenes.of(range(len(scenes.targets)), with_classes=self.classifier is None))
         self.notes.pop("library", None)
@@ -140,6 +143,8 @@ class Cascade(Detector):
                 self.discriminator, self.prescreener, scenes, side, self.folds, self.max_candidates, self.seed
             )
         self._join_fitted_stages()
+        if scenes.library is not None:
+            self.fingerprints = joined(self.fingerprints, fingerprints(list(map(middle_of, scenes.library.images))))
         if learnt is not None:
             self.gate, self.fusion, self.nms_distance, self.threshold = learnt
 
@@ -148,6 +153,15 @@ class Cascade(Detector):
         found = self._check_and_search(image, threshold)
         boxes, scores, classes, lengths, widths, headings = as_found(found)
         return Named(boxes, scores, classes, lengths, widths, headings, found.label_scores)
+
+    def _refit_classifier(self, scenes: TrainingSet) -> None:
+        """Fit the classifier anew, and keep what the other stages have learnt."""
+        if self.classifier is not None:
+            learnt = self.gate, self.fusion, self.nms_distance, self.threshold
+            scenes.targets = [each.to(self.max_extent.device) for each in scenes.targets]
+            fit_classifier(self.classifier, scenes, int(self.chip_side), self.seed)
+            self._join_fitted_stages()
+            self.gate, self.fusion, self.nms_distance, self.threshold = learnt
 
     def _join_fitted_stages(self) -> None:
         """Take from the stages what the cascade has to know of them."""
@@ -162,6 +176,7 @@ class Cascade(Detector):
         if self.discriminator is not None and len(self.discriminator.classes) != 2:
             names = ", ".join(self.discriminator.classes)
             raise InputError(f"A discriminator has two classes, clutter and target, and this one has {names}.")
+        self.fingerprints = joined(*(each.fingerprints for each in (self.prescreener, *stages)))
         like = self.prescreener.max_extent.float()
         self.max_extent = like.sum()
         self.chip_side = like.new_tensor(max([16, *(max(stage.fitted_input.shape) for stage in stages)])).long()

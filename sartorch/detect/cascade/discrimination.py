@@ -16,13 +16,14 @@ from torch import Tensor
 from sartorch.classify.scores import margins
 from sartorch.core import Pipeline
 from sartorch.core.groups import unrelated
-from sartorch.core.runtime.devices import generator, permutation
+from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.progress import track
 from sartorch.core.validation import fit_and_validate
 from sartorch.detect.boxes.geometry import centred_in, centres, intersection, sides
 from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.boxes.nms import point_nms
 from sartorch.detect.cascade.chips import over_patches, read_chips, target_offsets
+from sartorch.detect.content import scene_originals
 from sartorch.detect.detector import TILE, Detector
 from sartorch.detect.evaluation import choose_threshold, hits
 from sartorch.detect.training_set import Example, TrainingSet
@@ -87,7 +88,8 @@ def fit_discriminator(
         )
 
     roles = torch.cat([_roles(each) for each in screened])
-    groups = torch.cat([torch.full_like(each.found.classes, each.scene) for each in screened])
+    originals = scene_originals(scenes.contents())
+    groups = torch.cat([torch.full_like(each.found.classes, originals[each.scene]) for each in screened])
     margin = _cross_validated_margins(discriminator, torch.cat(chips), roles, groups)
     scores = torch.cat([each.found.scores for each in screened])
     fusion = _fusion(_fusion_inputs(scores, margin)[roles != _UNSURE], roles[roles != _UNSURE])
@@ -108,18 +110,20 @@ def _examples(scenes: TrainingSet, wanted: set[int]) -> Iterator[Example]:
 
 def _screen(prescreener: Detector, scenes: TrainingSet, folds: int, enough: int, seed: int) -> Iterator[_Screened]:
     """Yield each image's out-of-fold candidates, with no threshold, until ``enough`` targets have been met."""
-    order = permutation(len(scenes.targets), seed).tolist()
-    order.sort(key=lambda scene: len(scenes.targets[scene]) == 0)  # so that every fold gets its share of targets
-    folds = min(folds, sum(len(each) > 0 for each in scenes.targets))
+    counts = {tuple(group): sum(len(scenes.targets[each]) for each in group) for group in scenes.shuffled_groups(seed)}
+    groups = sorted(counts, key=lambda group: counts[group] == 0)  # so that every fold gets its share of targets
+    folds = min(folds, sum(count > 0 for count in counts.values()))
     if folds < 2 and prescreener.needs_fit:
         log.warning("With targets in one scene alone, none can be held out, and the discriminator sees too little.")
     met = 0
     for fold in track(range(folds), "Cross-fitting the prescreener"):
-        held = set(order[fold::folds])
+        held = {scene for group in groups[fold::folds] for scene in group}
         model = prescreener
         if folds > 1 and prescreener.needs_fit:
             model = prescreener.clone().to(prescreener.max_extent.device)
-            model._fit_on(scenes.of(sorted(set(order) - held), with_classes=bool(prescreener.classes)))
+            model._fit_on(
+                scenes.of(sorted(set(range(len(scenes.targets))) - held), with_classes=bool(prescreener.classes))
+            )
         for example in _examples(scenes, held):
             [found] = model._search(example.image, TILE, -math.inf)
             yield _Screened(example.scene, found, example.targets)

@@ -294,6 +294,7 @@ class DenseDetector(Detector):
             self.network.initialize(classes, generator(self.seed))
         else:
             self.network = copy.deepcopy(start).to(self.max_extent.device)
+            self.fingerprints = self.start.fingerprints
             if self.classes != self.start.classes:
                 self.network.reset_classes(classes)
         self._check_backbone()

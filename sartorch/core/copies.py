@@ -1,0 +1,272 @@
+"""Knowing chips by their content: the fingerprints that a model keeps, and the search for copies.
+
+An identical copy is found by a hash of its pixels. An augmented one, which may be brightened, compressed, resized,
+mirrored, turned, shifted a little or made noisier, is found by its speckle, which two acquisitions never share. The
+limits were chosen on real chips of four sensors. All of this runs on the CPU, so that every device gets one answer.
+"""
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, interpolate, normalize
+
+from sartorch.core.batches import Samples, plan_batches, take_batch
+from sartorch.core.channels import mean_channel
+from sartorch.core.checks import as_real
+from sartorch.core.transfer import tensor_on
+
+SIDE = 64  #: chips are compared at this size
+_LEAST_SIDE = 24  # a smaller chip has too little speckle to tell by
+_RINGS = range(4, 28)  # of the spectrum, in cycles a chip
+_ANGLES = 96  # on half of a ring
+_HASH_BYTES = 8
+_SHORTLIST = 8  # of the chips that are most like each one, which are then compared exactly
+_LEAST_RING_CORRELATION = 0.25
+_LEAST_CORRELATION = 0.6  # vehicles a degree apart in azimuth reach 0.55
+_LEAST_AGREEMENT = 0.36  # the correlation of two fingerprints' bits
+_MOST_COMPARED = 40_000  # chips with one another; a bound on the time and the memory
+_AT_ONCE = 128
+_READ_AT_ONCE = 32  # chips, of a data set that may not fit in memory
+
+
+class Survey(NamedTuple):
+    """What ``survey`` finds out about ``N`` chips."""
+
+    fingerprints: Tensor  #: ``[N, bytes]``
+    originals: Tensor  #: ``[N]``: the position of the first chip among each one's copies, which may be its own
+
+
+def survey(chips: Samples, labels: Sequence[Any] | None = None) -> Survey:
+    """Take the chips' fingerprints, and find their copies. Augmented ones are sought among chips of the same label."""
+    members = defaultdict(list)
+    for position, label in enumerate([None] * len(chips) if labels is None else labels):
+        members[label].append(position)
+    prints = torch.empty(len(chips), fingerprint_bytes(), dtype=torch.uint8, device="cpu")
+    originals = torch.arange(len(chips), device="cpu")
+    for alike in members.values():
+        for positions in torch.tensor(alike, device="cpu").split(_MOST_COMPARED):
+            parts = (_on_host(chips, some.tolist()) for some in positions.split(_READ_AT_ONCE))
+            hashes, patterns = zip(*((_hashes(part), speckle(part)) for part in parts), strict=True)
+            found = survey_speckle(torch.cat(patterns))
+            prints[positions] = found.fingerprints
+            prints[positions, :_HASH_BYTES] = torch.cat(hashes)
+            originals[positions] = positions[found.originals]
+    return Survey(prints, merged(originals, _hash_numbers(prints)))
+
+
+def survey_speckle(patterns: Tensor) -> Survey:
+    """Do ``survey`` for the output of ``speckle``. The fingerprints then have no hash."""
+    prints = torch.zeros(len(patterns), fingerprint_bytes(), dtype=torch.uint8, device="cpu")
+    originals = torch.arange(len(patterns), device="cpu")
+    rough = patterns.flatten(1).any(1).nonzero()[:, 0]
+    if len(rough):
+        rings = torch.cat([_rings(patterns[some]) for some in rough.split(_AT_ONCE)])
+        descriptors = torch.cat([_descriptors(part) for part in rings.split(_AT_ONCE)])
+        prints[rough] = _packed(descriptors)
+        originals[rough] = rough[_originals(patterns[rough], rings, descriptors)]
+    return Survey(prints, originals)
+
+
+def fingerprints(chips: Samples) -> Tensor:
+    """Return ``[N, bytes]``: a hash of each chip's pixels, and some hundred bits that describe its speckle.
+
+    No chip can be recovered from them: the bits are signs of magnitudes, after two Fourier transforms lost the phase.
+    """
+    prints = torch.empty(len(chips), fingerprint_bytes(), dtype=torch.uint8, device="cpu")
+    for start in range(0, len(chips), _READ_AT_ONCE):
+        rows = slice(start, start + _READ_AT_ONCE)
+        part = _on_host(chips, range(len(chips))[rows])
+        prints[rows] = speckle_fingerprints(speckle(part))
+        prints[rows, :_HASH_BYTES] = _hashes(part)
+    return prints
+
+
+def speckle_fingerprints(patterns: Tensor) -> Tensor:
+    """Return the fingerprints, without a hash, of the output of ``speckle``."""
+    return torch.cat([_packed(_descriptors(_rings(part))) for part in patterns.split(_AT_ONCE)])
+
+
+def hash_fingerprint(digest: bytes) -> Tensor:
+    """Return the fingerprint ``[1, bytes]`` of something that is known by a hash alone."""
+    return torch.tensor([list(digest[:_HASH_BYTES].ljust(fingerprint_bytes(), b"\0"))], dtype=torch.uint8, device="cpu")
+
+
+def fingerprint_bytes() -> int:
+    """Return the length of a fingerprint."""
+    return _HASH_BYTES + math.ceil(int(_telling().sum()) / 8)
+
+
+def joined(*parts: Any) -> np.ndarray:
+    """Return the fingerprints of several sets as a model keeps them: each once, and sorted, which hides their order."""
+    none = np.empty((0, fingerprint_bytes()), np.uint8)
+    return np.unique(np.concatenate([none, *map(np.asarray, parts)]), axis=0)
+
+
+def are_among(prints: Tensor, known: np.ndarray) -> Tensor:
+    """Tell for each fingerprint whether it is that of a ``known`` chip, or of a close copy of one."""
+    if not len(prints) or not len(known):
+        return torch.zeros(len(prints), dtype=torch.bool, device="cpu")
+    stored = torch.from_numpy(known)
+    hashes = _hash_numbers(prints)
+    found = torch.isin(hashes, _hash_numbers(stored)) & (hashes != 0)
+    for theirs in map(_unpacked, stored.split(_MOST_COMPARED)):
+        for rows in (~found).nonzero()[:, 0].split(4 * _AT_ONCE):
+            found[rows] = (_unpacked(prints[rows]) @ theirs.T).amax(1) > _LEAST_AGREEMENT
+    return found
+
+
+def merged(*partitions: Tensor) -> Tensor:
+    """Return each sample's first relative, where samples that share a number in any of the partitions are related."""
+    everyone = firsts = torch.arange(len(partitions[0]), device="cpu")
+    for each in partitions:
+        numbers = each.unique(return_inverse=True)[1]
+        leaders = everyone.scatter_reduce(0, numbers, everyone, "amin", include_self=False)[numbers]
+        firsts = linked(firsts, everyone, leaders)
+    return firsts
+
+
+def linked(firsts: Tensor, some: Tensor, others: Tensor) -> Tensor:
+    """Return each sample's first relative, once each of ``some`` is related to its one of ``others`` too."""
+    while not torch.equal(firsts[some], firsts[others]):
+        ends = torch.stack([firsts[some], firsts[others]])
+        firsts = firsts.scatter_reduce(0, ends.amax(0), ends.amin(0), "amin")
+        while not torch.equal(firsts[firsts], firsts):
+            firsts = firsts[firsts]
+    return firsts
+
+
+def speckle(chips: Sequence[Tensor]) -> Tensor:
+    """Return int8 ``[N, SIDE, SIDE]``: the sign of each pixel's difference from its neighbours, which no gain changes.
+
+    It is all zeros for a chip that is too small or too flat to tell by.
+    """
+    images = torch.zeros(len(chips), SIDE, SIDE, dtype=torch.float32, device="cpu")
+    for indices in plan_batches(chips, lambda _: _AT_ONCE):
+        batch = as_real(take_batch(chips, indices)).float()
+        if batch.dim() in (3, 4) and min(batch.shape[-2:]) >= _LEAST_SIDE:
+            resized = interpolate(mean_channel(batch)[:, None], (SIDE, SIDE), mode="bilinear", antialias=True)
+            images[indices] = resized[:, 0]
+    details = _details(images).nan_to_num(0.0)
+    signs = details.sign() * (details.abs() > 1e-4 * images.abs())
+    is_rough = (signs * _window()).square().sum([1, 2]) > SIDE**2 / 8
+    return (signs * is_rough[:, None, None]).to(torch.int8)
+
+
+def _on_host(chips: Samples, positions: Sequence[int]) -> list[Tensor]:
+    """Return the chips at these positions. Those of one shape come from a GPU together."""
+    if isinstance(chips, Tensor):
+        return list(chips[tensor_on(chips.device, list(positions))].cpu())
+    some = [chips[position] for position in positions]
+    for indices in [] if some[0].is_cpu else plan_batches(some, lambda _: len(some)):
+        for index, chip in zip(indices, take_batch(some, indices).cpu(), strict=True):
+            some[index] = chip
+    return some
+
+
+def _hashes(chips: Sequence[Tensor]) -> Tensor:
+    """Hash each chip's amplitude as float32, so that the type in which it is held does not count."""
+    pixels = (as_real(chip).float().contiguous().numpy() for chip in chips)
+    digests = [list(hashlib.sha256(each.data).digest()[:_HASH_BYTES]) for each in pixels]
+    return torch.tensor(digests, dtype=torch.uint8, device="cpu")
+
+
+def _hash_numbers(prints: Tensor) -> Tensor:
+    return prints[:, :_HASH_BYTES].flatten().clone().view(torch.int64)
+
+
+def _packed(descriptors: Tensor) -> Tensor:
+    bits = np.packbits((descriptors > 0).numpy(), axis=1)
+    return torch.from_numpy(np.pad(bits, [(0, 0), (_HASH_BYTES, 0)]))
+
+
+def _unpacked(prints: Tensor) -> Tensor:
+    """Return the bits as rows of unit length whose products are correlations. A chip without speckle has zeros."""
+    bits = torch.from_numpy(np.unpackbits(prints[:, _HASH_BYTES:].numpy(), axis=1)).float()
+    return normalize(bits - bits.mean(1, keepdim=True))
+
+
+def _details(images: Tensor) -> Tensor:
+    """Subtract the local mean from ``[N, H, W]``. Pooling is many times as fast with the images as last channels."""
+    channels = images[None].contiguous(memory_format=torch.channels_last)
+    return images - avg_pool2d(channels, 5, stride=1, padding=2, count_include_pad=False)[0]
+
+
+@cache
+def _window() -> Tensor:
+    """Return a round window, which rotation preserves."""
+    places = torch.linspace(-1, 1, SIDE, dtype=torch.float32, device="cpu")
+    return (4 * (1 - torch.hypot(places[:, None], places))).clamp(0, 1)
+
+
+@cache
+def _telling() -> Tensor:
+    """Return which harmonics of each ring tell of the speckle. The lowest tell of the sensor, and the highest fade."""
+    harmonics = torch.arange(_ANGLES // 2 + 1, device="cpu")
+    return (harmonics >= 3) & (4 * harmonics <= 5 * torch.tensor(_RINGS, device="cpu")[:, None])
+
+
+def _rings(patterns: Tensor) -> Tensor:
+    """Return the circular harmonics ``[N, rings, harmonics]`` of each pattern's Fourier magnitudes.
+
+    A shift leaves them as they are, a rotation turns their phases, and a mirror conjugates them.
+    """
+    spectra = torch.fft.rfft2(patterns * _window(), (2 * SIDE, 2 * SIDE))  # padded, so that they can be sampled finely
+    angles = torch.arange(_ANGLES, device="cpu") * math.pi / _ANGLES
+    radii = 2 * torch.tensor(_RINGS, device="cpu")[:, None]
+    magnitudes = spectra[:, (radii * angles.cos()).round().long(), (radii * angles.sin()).round().long()].abs()
+    return torch.fft.rfft(normalize(magnitudes, dim=2))
+
+
+def _descriptors(rings: Tensor) -> Tensor:
+    """Describe each chip by the detail of its harmonics' magnitudes, which no shift, rotation or mirror changes."""
+    return normalize(_details(rings[:, :, 2:].abs())[:, _telling()[:, 2:]])
+
+
+def _originals(patterns: Tensor, rings: Tensor, descriptors: Tensor) -> Tensor:
+    """Return the first copy of each pattern. Descriptors give a shortlist, rings the angle, and pixels the proof."""
+    originals = torch.arange(len(patterns), device="cpu")
+    count = min(_SHORTLIST, len(patterns))
+    shortlists = torch.cat([(some @ descriptors.T).topk(count).indices for some in descriptors.split(4 * _AT_ONCE)])
+    rings = normalize(torch.view_as_real(rings * _telling()).flatten(1)).view(*rings.shape, 2)
+    for nearest in shortlists.T:
+        untried = (originals != originals[nearest]).nonzero()[:, 0]
+        for rows in untried.split(_AT_ONCE) if len(untried) else []:
+            copies = _copies(rows, nearest, patterns, torch.view_as_complex(rings))
+            originals = linked(originals, copies, nearest[copies])
+    return originals
+
+
+def _copies(rows: Tensor, nearest: Tensor, patterns: Tensor, rings: Tensor) -> Tensor:
+    """Return the ``rows`` that share their speckle with their ``nearest``, at the angle at which their rings agree."""
+    own, theirs = rings.index_select(0, rows), rings.index_select(0, nearest[rows])
+    plain_and_mirrored = torch.stack([(own.conj() * theirs).sum(1), (own * theirs).sum(1)], 1)
+    steps = 2 * _ANGLES
+    agreement, best = (_ANGLES * torch.fft.irfft(plain_and_mirrored, steps)).flatten(1).max(1)
+    likely = agreement > _LEAST_RING_CORRELATION
+    rows, best = rows[likely], best[likely]
+    if not len(rows):
+        return rows
+    turned = _turned(patterns[rows] * _window(), angles=best * math.pi / steps, mirrored=best >= steps)
+    return rows[_correlations(turned, patterns[nearest[rows]] * _window()) > _LEAST_CORRELATION]
+
+
+def _turned(images: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
+    images = torch.where(mirrored[:, None, None], images.flip(-1), images)
+    cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
+    turns = torch.stack([cos, -sin, zero, sin, cos, zero], 1).view(-1, 2, 3).float()
+    grid = affine_grid(turns, [len(images), 1, SIDE, SIDE], align_corners=False)
+    return grid_sample(images[:, None], grid, align_corners=False)[:, 0]
+
+
+def _correlations(images: Tensor, others: Tensor) -> Tensor:
+    """Return each pair's highest correlation at any shift, with the image as it is or turned by 180°."""
+    spectra, theirs = torch.fft.rfft2(images), torch.fft.rfft2(others)
+    products = torch.fft.irfft2(torch.stack([spectra.conj() * theirs, spectra * theirs], 1), (SIDE, SIDE))
+    return products.amax([1, 2, 3]) / (images.flatten(1).norm(dim=1) * others.flatten(1).norm(dim=1))
