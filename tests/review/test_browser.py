@@ -82,6 +82,8 @@ def test_keys_name_answer_skip_undo_and_rename(site, pool):
     page.get_by_label("Rename truck").click()
     type_name(page, "lorry")
     assert saved(page, pool) == {first: markup, second: "lorry", mistaken: "lorry"}
+    page.reload()
+    expect(page.locator(".choice")).to_have_count(2)
     for _ in range(3):
         page.keyboard.press("z")
     assert saved(page, pool) == {first: markup, second: "truck"}

@@ -1,5 +1,5 @@
-// The map of all chips, in which alike ones lie close. The points are written straight into pixels, so that a
-// hundred thousand take a few milliseconds.
+// The map of all chips, in which alike ones lie close. The points are written straight into pixels, which keeps
+// a hundred thousand of them quick.
 
 import { colour, element, kbd } from "./dom.js";
 import { pause, request } from "./server.js";

@@ -1,6 +1,8 @@
 // What this tab knows and does. An action takes effect here at once, and the server's state follows when it can.
 
-import { Outbox, call } from "./server.js";
+import { Outbox, address, call } from "./server.js";
+
+const KEPT = 200; // actions that can still be undone after a reload
 
 export class Session {
   state = { version: "", total: 0, labelled: 0, classes: [], next: [], doubtful: [], changes: [] };
@@ -17,6 +19,14 @@ export class Session {
 
   constructor(onChange, onMessage) {
     Object.assign(this, { onChange, onMessage });
+    // Skips and undo outlast a reload. The key holds the token, so they do not outlast the server.
+    const key = address("session");
+    const { skipped = [], history = [] } = JSON.parse(sessionStorage.getItem(key) ?? "{}");
+    Object.assign(this, { skipped: new Set(skipped), history });
+    addEventListener("pagehide", () => {
+      const history = this.history.filter((entry) => entry.kind !== "answer" || entry.isSaved).slice(-KEPT);
+      sessionStorage.setItem(key, JSON.stringify({ skipped: [...this.skipped], history }));
+    });
   }
 
   get problem() {
@@ -203,12 +213,12 @@ export class Session {
     }
   }
 
-  /** Rename a class in the list and in these answers, and return those that had it. */
-  #relabel(old, name, entries = this.history) {
+  /** Rename a class in the list and in the answers, or in those of `actions` alone. Return the actions changed. */
+  #relabel(old, name, actions) {
     const renamed = this.classNamed(old);
     if (renamed && !this.classNamed(name)) renamed.name = name;
-    const relabelled = entries.filter((entry) => entry.label === old);
+    const relabelled = this.history.filter((entry) => entry.label === old && (actions?.includes(entry.action) ?? true));
     for (const entry of relabelled) entry.label = name;
-    return relabelled;
+    return relabelled.map((entry) => entry.action);
   }
 }
