@@ -33,4 +33,5 @@ detector:
   containment_thresh: 0.85  # or the share of one that lies within the other
   exhaustive: false  # look at every pixel, and not only at the blocks that the gate passes
   max_length: null  # metres; a longer candidate is dropped, in scenes that give their resolution
+  measure_hulls: false  # measure lengths from the pixels, without the glow at the ends, as suits ships
   seed: ${seed}

@@ -32,10 +32,8 @@ from sartorch.detect.dense.encoding import (
     halvings,
     in_whole_blocks,
     input_at,
-    measure_oriented,
     network_input,
     planes,
-    sample_points,
     suitability,
 )
 from sartorch.detect.dense.gate import (
@@ -48,6 +46,7 @@ from sartorch.detect.dense.gate import (
     window_input,
     windows_over,
 )
+from sartorch.detect.dense.measuring import measure_oriented, sample_points, with_hull_lengths
 from sartorch.detect.dense.scenes import Store, StoredScene, mine, prepare, stored_tiles
 from sartorch.detect.dense.training import SURELY_SEEN, CropObjective, average_weights, epoch_steps, judging_scenes
 from sartorch.detect.detector import Detector
@@ -96,6 +95,8 @@ class DenseDetector(Detector):
             it is 0.2 with a ``TimmBackbone``, and otherwise 0.
         views: Test-time augmentation: the network's maps are the mean over the image, its half turn and its two
             mirror images, or over the first so many. The network takes that many times as long.
+        measure_hulls: Measure each length from the amplitude along the target's axis, without the glow at its ends.
+            This suits ships. Otherwise lengths are as the training labels have them.
     """
 
     __jit_ignored_attributes__ = ["start"]
@@ -130,6 +131,7 @@ class DenseDetector(Detector):
         backbone_file: str | os.PathLike[str] | None = None,
         small_targets: float | None = None,
         views: int = 1,
+        measure_hulls: bool = False,
     ) -> None:
         super().__init__()
         backbone = _checked_backbone(backbone, backbone_file)
@@ -155,6 +157,7 @@ class DenseDetector(Detector):
         self.exhaustive = bool(exhaustive)
         self.max_length = None if max_length is None else check_float("max_length", max_length)
         self.views = check_int("views", views, most=4)
+        self.measure_hulls = bool(measure_hulls)
 
         # The networks, and what is learnt beside their weights.
         self.widths = _checked_widths(widths)
@@ -188,7 +191,8 @@ class DenseDetector(Detector):
         max_length = self.max_length
         if max_length is not None:
             is_possible &= peaks.lengths * 2**tile.scale * tile.spacing <= max_length
-        return [peaks, peaks[is_possible]]
+        possible = peaks[is_possible]
+        return [peaks, with_hull_lengths(possible, tile.pixels) if self.measure_hulls else possible]
 
     def postprocess(self, candidates: Instances, threshold: float | None) -> Instances:
         # The threshold comes last, because a candidate under it still has a say in its neighbour's box and score.

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from sartorch.core.checks import exporting
-from sartorch.detect.boxes.geometry import iou, of_moments, sides
+from sartorch.detect.boxes.geometry import iou, sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import DEFAULT_WHITE_LEVEL
 from sartorch.detect.tiling import halve
@@ -251,50 +251,3 @@ def suitability(longest_sides: Tensor, scale: int, first_scale: int, last_scale:
     if scale < last_scale:
         share *= ((longest - longest_sides) / (longest - long_enough)).clamp(0, 1)
     return share
-
-
-def sample_points(boxes: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
-    """Return the rows ``[K, 24, 1]`` and columns ``[K, 1, 24]`` at which each box of an image is sampled."""
-    x, y = _offsets(boxes)
-    rows = (boxes[:, 1, None, None] + y).long().clamp(0, height - 1)
-    columns = (boxes[:, 0, None, None] + x).long().clamp(0, width - 1)
-    return rows, columns
-
-
-def _offsets(boxes: Tensor, samples: int = 24) -> tuple[Tensor, Tensor]:
-    shares = (torch.arange(samples, device=boxes.device) + 0.5) / samples
-    x, y = (sides(boxes)[:, :, None] * shares).unbind(1)
-    return x[:, None, :], y[:, :, None]
-
-
-def measure_oriented(values: Tensor, boxes: Tensor) -> Tensor:
-    """Measure the oriented box of the bright object in each box, from the ``values`` at its ``sample_points``.
-
-    This serves a detector whose labels were upright boxes alone.
-
-    Second moments give its angle and its aspect. Its size comes from the box, which is surer of a faint bow or
-    stern: the axes of an ellipse, like the sides of the box around it, are the legs of one hypotenuse at any angle.
-    """
-    extents = sides(boxes)
-    x, y = _offsets(boxes)
-    weights = _weights(values)
-
-    x = x - _mean(x, weights)[:, None, None]
-    y = y - _mean(y, weights)[:, None, None]
-    lengths, widths, angles = of_moments(_mean(x * x, weights), _mean(y * y, weights), _mean(x * y, weights)).unbind(1)
-    enlargement = extents.square().sum(1).sqrt() / torch.hypot(lengths, widths)
-    return torch.stack([enlargement * lengths, enlargement * widths, angles], 1)
-
-
-def _weights(patches: Tensor) -> Tensor:
-    """Return pixel weights that sum to 1. The darkest count not at all, and the brightest alike."""
-    reach = 0.7  # standard deviations from the mean to either of those; empirical
-    least = 1e-6  # so that a flat patch counts evenly
-    deviations = patches - patches.mean([1, 2], keepdim=True)
-    spread = deviations.square().mean([1, 2], keepdim=True).sqrt()
-    weights = (0.5 + deviations / (2 * reach * spread + least)).clamp(0, 1).square() + least
-    return weights / weights.sum([1, 2], keepdim=True)
-
-
-def _mean(values: Tensor, weights: Tensor) -> Tensor:
-    return (values * weights).sum([1, 2])

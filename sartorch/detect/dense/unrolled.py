@@ -12,12 +12,11 @@ from sartorch.detect.boxes.nms import SUPPORT
 from sartorch.detect.dense.detector import DenseDetector, lie_on_data
 from sartorch.detect.dense.encoding import (
     described_peaks,
-    measure_oriented,
     network_input,
     planes,
-    sample_points,
     suitability,
 )
+from sartorch.detect.dense.measuring import measure_oriented, sample_points, with_hull_lengths
 from sartorch.detect.levels import white_level_of
 from sartorch.detect.tiling import halve
 
@@ -61,10 +60,10 @@ class UnrolledDetector(nn.Module):
         scores = peaks.scores * suitability(sides(peaks.boxes).amax(1), scale, self.scales[0], self.scales[-1])
         is_possible = (scores >= detector.score_thresh) & (areas(boxes) > 0) & lie_on_data(boxes, image)
         peaks = peaks.replace(boxes, scores * is_possible)
-        if self.learnt_outlines:
-            return peaks
-        rows, columns = sample_points(boxes, height, width)
-        return peaks.replace(oriented=measure_oriented(seen[0][rows, columns], boxes))
+        if not self.learnt_outlines:
+            rows, columns = sample_points(boxes, height, width)
+            peaks = peaks.replace(oriented=measure_oriented(seen[0][rows, columns], boxes))
+        return with_hull_lengths(peaks, image) if detector.measure_hulls else peaks
 
     def _voting_nms(self, found: Instances) -> Instances:
         """Apply ``voting_nms`` to instances by falling score. Those that it would drop get the score 0."""

@@ -44,6 +44,7 @@ _ADDED_SETTINGS: dict[str, dict[str, Any]] = {
         "exhaustive": False,
         "max_length": None,
         "views": 1,
+        "measure_hulls": False,
     },
     "KernelRidge": {"closeness": False, "rank": None, "weigh_channels": False},
     "Member": {"faint_only": False},

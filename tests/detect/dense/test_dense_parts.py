@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 from torch.testing import assert_close
 
 import sartorch
@@ -19,10 +20,9 @@ from sartorch.detect.dense.encoding import (
     STRIDE,
     decode_oriented,
     encode_oriented,
-    measure_oriented,
     planes,
-    sample_points,
 )
+from sartorch.detect.dense.measuring import measure_oriented, sample_points, with_hull_lengths
 from sartorch.detect.dense.scenes import Store, mine, prepare
 from sartorch.detect.dense.training import CropObjective
 from sartorch.detect.levels import scene_white_level, white_level_of
@@ -227,3 +227,15 @@ def test_with_four_views_a_mirrored_image_gives_mirrored_targets(axis):
     assert float(mirrored.oriented[0, 2].tan()) == pytest.approx(-float(found.oriented[0, 2].tan()), abs=0.01)
     detector.views = 1
     torch.testing.assert_close(detector.search(image).boxes[:1], found.boxes, atol=2, rtol=0)
+
+
+@pytest.mark.parametrize("guess", [27.0, 36.0])
+@pytest.mark.parametrize("stern", [1, 10])
+def test_a_hull_is_measured_between_its_ends_however_bright_they_glow(guess, stern):
+    image = torch.full((40, 80), 0.03)
+    image[18:22, 25:55] = 1
+    image[18:22, 25:27] = stern
+    blurred = torch.from_numpy(gaussian_filter(image.numpy(), 1.0))
+    boxes = torch.tensor([[24.0, 17, 56, 23]] * 2)
+    found = Instances(boxes, oriented=torch.tensor([[guess, 4, 0], [guess, 4, math.nan]]))
+    assert with_hull_lengths(found, blurred).lengths.tolist() == [pytest.approx(30, abs=1.2), guess]
