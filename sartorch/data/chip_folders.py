@@ -35,7 +35,7 @@ _ADVICE = (
 )
 
 
-def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str]) -> list[Chip]:
+def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], encoding: str | None) -> list[Chip]:
     """Return the images with the class that a folder, name, header, XML or table gives, if any.
 
     Errors are added to ``faults``.
@@ -47,7 +47,7 @@ def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str]) -> l
     own = {}
     for file in images:
         try:
-            own[file] = _describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")))
+            own[file] = _describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")), encoding)
         except InputError as error:
             faults[file.relative_to(root).as_posix()] = str(error)
             continue
@@ -57,7 +57,7 @@ def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str]) -> l
             own[file].pop("label", None)
             own[file] |= relabelled.get(file, {})
     others = [file for file in files if file.suffix.lower() in LABEL_SUFFIXES and not file.name.startswith(".")]
-    listing = read_listing(others, images)
+    listing = read_listing(others, images, encoding)
     chip_xml = {xml_beside.get(file.with_suffix("")) for file in images}
     warn_of_unread(others, listing.files | chip_xml, _ADVICE)
     described = overlay(own, listing)
@@ -82,7 +82,9 @@ def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str]) -> l
     return chips
 
 
-def unlisted_chips(root: Path, files: list[Path], listed: list[Chip], faults: dict[str, str]) -> list[Chip]:
+def unlisted_chips(
+    root: Path, files: list[Path], listed: list[Chip], faults: dict[str, str], encoding: str | None
+) -> list[Chip]:
     """Return the images that a ``chips.csv`` leaves out for want of a label, and not to filter the data set.
 
     They lie in a folder ``unlabelled``, or among its chips in a folder that is not one class's, and no file name or
@@ -94,7 +96,7 @@ def unlisted_chips(root: Path, files: list[Path], listed: list[Chip], faults: di
     pooled = {*marked, *_in_pools(others, labels, root)}
     taken = {without_polarisation("/".join(_identity(file))) for file in labels} if pooled else set()
     new = [file for file in sorted(pooled) if without_polarisation("/".join(_identity(file))) not in taken]
-    chips = chips_in_folders(root, new, faults) if new else []
+    chips = chips_in_folders(root, new, faults, encoding) if new else []
     return [replace(chip, label="") for chip in chips if chip.label in ("", *Path(chip.name).parent.parts)]
 
 
@@ -134,7 +136,7 @@ def _wrapper_depth(images: list[Path]) -> int:
     return len(Path(common).parts)
 
 
-def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None = None) -> dict[str, Any]:
+def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None, encoding: str | None) -> dict[str, Any]:
     """Return the fields of ``Chip`` that an image's path, header and XML give. There may be no label.
 
     The file's own name or header overrules MSTAR's folder names, and those overrule a plain class folder. A folder
@@ -151,7 +153,7 @@ def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None = Non
     if "azimuth" not in metadata:  # a name that gives the azimuth says all that a header would
         metadata |= _from_header(file)
     if xml is not None and describes_chip(xml):
-        metadata = describe_xml(xml) | metadata
+        metadata = describe_xml(xml, encoding) | metadata
     if len(classes) == 1 and classes[0].lower() in _TWO_CLASSES:
         metadata["label"] = _TWO_CLASSES[classes[0].lower()]
     return metadata

@@ -25,7 +25,6 @@ from sartorch.io.data_files import data_files
 from sartorch.io.files import named_file, require_folder
 from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.splits import read_split_lists
-from sartorch.io.text import code_page
 
 log = logging.getLogger(__name__)
 
@@ -73,8 +72,7 @@ def read_chips(
     files = data_files(root)[1]
     tables = [own_table] if own_table.is_file() else [file for file in files if file.name.lower() == TABLE]
     faults: dict[str, str] = {}
-    with code_page(encoding):
-        chips = _chips_among(files, tables, root, Reading(band, scale, wanted, phase), faults)
+    chips = _chips_among(files, tables, root, Reading(band, scale, wanted, phase), faults, encoding)
     band_names = None
     if wanted and chips:
         chips, band_names = _with_bands(chips, wanted)
@@ -93,21 +91,21 @@ def read_chips(
 
 
 def _chips_among(
-    files: list[Path], tables: list[Path], root: Path, reading: Reading, faults: dict[str, str]
+    files: list[Path], tables: list[Path], root: Path, reading: Reading, faults: dict[str, str], encoding: str | None
 ) -> list[Chip]:
     """Return the chips of the tables, and those of the folders and stacks that the tables do not filter out."""
-    rows = {table: chips_in_table(table, root, faults) for table in tables}
+    rows = {table: chips_in_table(table, root, faults, encoding) for table in tables}
     listed = _without_copies([chip for chips in rows.values() for chip in chips])
     has_own_table = [table.parent for table in tables] == [root]
     texts = [file for file in files if file.suffix.lower() == ".txt" and (file.parent == root or not has_own_table)]
-    _apply_lists(texts, listed)
+    _apply_lists(texts, listed, encoding)
 
     # A table that only gives answers for the chips in `unlabelled` leaves the class folders beside them as they are.
     filters = [table for table, chips in rows.items() if not all(map(_is_answer, chips))]
     free = [file for file in _beyond_tables(files, filters) if file not in tables]
     answered = {root / IN_STACK.sub("", chip.name) for chip in listed if chip.file is None}
     stacked, stack_files = read_stacks(sorted({*free, *answered}), root, reading)
-    loose = chips_in_folders(root, [file for file in free if file not in stack_files], faults)
+    loose = chips_in_folders(root, [file for file in free if file not in stack_files], faults, encoding)
     filtered = sorted(set(files) - set(free) - stack_files)
 
     chips = {chip.name: chip for chip in listed} | {chip.name: chip for chip in [*loose, *stacked]}
@@ -118,18 +116,18 @@ def _chips_among(
         elif row.file is None:
             faults[row.name] = f"{root / row.name} is listed, and the stack has no such chip. Delete its row."
             del chips[row.name]
-    return [*chips.values(), *unlisted_chips(root, filtered, listed, faults)]
+    return [*chips.values(), *unlisted_chips(root, filtered, listed, faults, encoding)]
 
 
 def _is_answer(row: Chip) -> bool:
     return row.file is None or names.means_unlabelled(PurePosixPath(row.name).parent.parts)
 
 
-def _apply_lists(texts: list[Path], chips: list[Chip]) -> None:
+def _apply_lists(texts: list[Path], chips: list[Chip], encoding: str | None) -> None:
     """Give a table's chips the split that lists state, unless the table has a split itself."""
     if texts and chips and not any(chip.split for chip in chips):
         by_file = {chip.file: chip for chip in chips if chip.file}
-        for each in read_split_lists(texts, ImageIndex(list(by_file))):
+        for each in read_split_lists(texts, ImageIndex(list(by_file)), encoding):
             by_file[each.image].split = each.split
 
 

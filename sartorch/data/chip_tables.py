@@ -34,12 +34,12 @@ _PATH_COLUMNS = {"path": ("path", *IMAGE_COLUMNS)}
 _LABEL_COLUMNS = {"label": ("label", "class", "classname", "labelname", "category", "shiptype", "type", "target")}
 
 
-def chips_in_table(path: Path, root: Path, faults: dict[str, str]) -> list[Chip]:
+def chips_in_table(path: Path, root: Path, faults: dict[str, str], encoding: str | None = None) -> list[Chip]:
     """Return the chips that a ``chips.csv`` lists, named relative to ``root``. Missing files go into ``faults``.
 
     A row for one chip of a stack, as ``pool.npy#3``, gives a chip without a file.
     """
-    table = read_table(path, ["path", "label"], ALIASES)
+    table = read_table(path, ["path", "label"], ALIASES, encoding)
     paths, labels = texts(table, "path", required=True), texts(table, "label")
     folder = path.parent
     above = folder.relative_to(root)
@@ -84,12 +84,16 @@ def _stated(table: "pd.DataFrame") -> list[dict[str, Any]]:
     return [{name: value for name, value in zip(columns, row, strict=True) if is_given(value)} for row in rows]
 
 
-def _in_other_tables(files: list[Path], images: ImageIndex) -> tuple[dict[Path, dict[str, Any]], set[Path]]:
+def _in_other_tables(
+    files: list[Path], images: ImageIndex, encoding: str | None
+) -> tuple[dict[Path, dict[str, Any]], set[Path]]:
     """Return the fields of ``Chip`` that tables of any other name give these images, and the tables that give some."""
     described: dict[Path, dict[str, Any]] = {}
     used = set()
     for path in files:
-        if path.suffix.lower() not in TABLE_SUFFIXES or is_result(path) or (table := _labelled_rows(path)) is None:
+        if path.suffix.lower() not in TABLE_SUFFIXES or is_result(path):
+            continue
+        if (table := _labelled_rows(path, encoding)) is None:
             continue
         found = {line: image for line, name in table["path"].items() if (image := images.find(name, path))}
         present = table.loc[list(found)]
@@ -105,12 +109,12 @@ def _in_other_tables(files: list[Path], images: ImageIndex) -> tuple[dict[Path, 
     return described, used
 
 
-def _labelled_rows(path: Path) -> "pd.DataFrame | None":
+def _labelled_rows(path: Path, encoding: str | None) -> "pd.DataFrame | None":
     """Read the rows that have a label: in a column for that or, as Roboflow writes it, as a 1 under their class."""
     if aliases := find_columns(path, _PATH_COLUMNS | _LABEL_COLUMNS):
-        table = read_table(path, ["path", "label"], _ANGLE_ALIASES | aliases)
+        table = read_table(path, ["path", "label"], _ANGLE_ALIASES | aliases, encoding)
     elif aliases := find_columns(path, _PATH_COLUMNS):
-        table = read_table(path, ["path"], aliases)
+        table = read_table(path, ["path"], aliases, encoding)
         table["label"] = _one_hot_labels(table)
     else:
         return None
@@ -148,12 +152,12 @@ class Listing(NamedTuple):
     files: set[Path]
 
 
-def read_listing(files: list[Path], images: list[Path]) -> Listing:
+def read_listing(files: list[Path], images: list[Path], encoding: str | None = None) -> Listing:
     """Read the tables and lists among ``files``. A class number in a list stands for that line of a ``classes.txt``."""
     index = ImageIndex(images)
-    fields, used = _in_other_tables(files, index)
-    listed = read_split_lists(files, index)
-    names = dict(enumerate(read_class_names(files))) if any(each.label for each in listed) else {}
+    fields, used = _in_other_tables(files, index, encoding)
+    listed = read_split_lists(files, index, encoding)
+    names = dict(enumerate(read_class_names(files, encoding))) if any(each.label for each in listed) else {}
     for each in listed:
         own = fields.setdefault(each.image, {})
         own["split"] = each.split

@@ -144,8 +144,10 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([without_stray_quotes(line, delimiter)], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def without_stray_quotes(text: str, delimiter: str, may_span_lines: bool = False) -> str:
+def without_stray_quotes(text: str, delimiter: str, most_delimiters: int | None = None) -> str:
     """Remove each quotation mark that opens a cell and is not closed, as it would swallow the rows after it.
+
+    ``most_delimiters`` bounds those in a quoted cell that spans lines. With more, its marks are taken to be stray.
 
     >>> without_stray_quotes('"a, b","ANNA\\n"c",5" shell', ",")
     '"a, b",ANNA\\n"c",5" shell'
@@ -153,8 +155,8 @@ def without_stray_quotes(text: str, delimiter: str, may_span_lines: bool = False
     if '"' not in text:
         return text
     mark = re.escape(delimiter)
-    inside = '[^"]' if may_span_lines else '[^"\n]'
-    quoted = rf'"(?:{inside}++|"")*+" *(?={mark}|$)'
+    piece, most = f'(?:[^"{mark}]++|"")*+', "" if most_delimiters is None else most_delimiters
+    quoted = rf'"(?:(?:[^"\n]++|"")*+|{piece}(?:{mark}{piece}){{0,{most}}}+)" *(?={mark}|$)'
     quoted_in_part = rf'"(?:[^"\n]++|"")*+(?<!{mark})"[^{mark}\n]*'  # as "ANNA" II
     return re.sub(rf'(?<![^{mark}\n])(?:( *(?:{quoted}|{quoted_in_part}))| *"+)', r"\1", text, flags=re.MULTILINE)
 
@@ -170,7 +172,7 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
     The csv module splits them, since pandas does not tell a row's line. A quoted cell may span several.
     """
     width = max((place + 1 for place, title in enumerate(header.titles) if tidy(title)), default=0)
-    body = without_stray_quotes("\n".join(lines[header.line :]), header.delimiter, may_span_lines=True)
+    body = without_stray_quotes("\n".join(lines[header.line :]), header.delimiter)
     reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True)
     line = header.line
     try:

@@ -57,7 +57,7 @@ class Sheet:
     def _join_records(self) -> None:
         """Move each row that spans several lines into the last of them, which is its index in the table."""
         body = "\n".join(_split_end(line)[0] for line in self.lines[self.header_line :]).replace("\ufeff", "")
-        rows = io.StringIO(without_stray_quotes(body, self.delimiter, may_span_lines=True))
+        rows = io.StringIO(without_stray_quotes(body, self.delimiter))
         reader = csv.reader(rows, delimiter=self.delimiter, skipinitialspace=True)
         start = self.header_line
         for _ in reader:

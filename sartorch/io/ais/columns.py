@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sartorch.errors import InputError
-from sartorch.io.ais.reports import Reports, Spacing, Tally, as_identity, is_no_ship
+from sartorch.io.ais.reports import Identity, Reports, Spacing, Tally, as_identity, is_no_ship
 from sartorch.io.ais.units import course_unit, speed_unit, stated_unit, without_unit
 from sartorch.io.tables import (
     COMPACT_TIME,
@@ -44,8 +44,20 @@ _NAMES = {
     "type": ("shiptype", "vesseltype", "shipandcargotype", "typename", "type"),
     "imo": ("imo", "imonumber", "imonr", "imono"),
 }
-_TIMES = ("basedatetime", "tspos", "dtpos", "positiontimestamp", "timestamp", "datetime", "msgtime", "tstamp")
-_TIMES_OR_CLOCKS = (*_TIMES, "time", "t", "date")
+_MARINE_CADASTRE = ("basedatetime", "basedateti")  # the title of its times, and what a shapefile keeps of that
+_TIMES = (
+    *_MARINE_CADASTRE,
+    "tspos",
+    "dtpos",
+    "positiontimestamp",
+    "timestamp",
+    "datetime",
+    "msgtime",
+    "tstamp",
+    "time",
+    "t",
+    "date",
+)
 NEEDED = "an MMSI, a time, a longitude and a latitude"
 _NO_SHIP = (
     r"(?i)^\s*(base.?station|aton|(virtual )?aids? to navigation|navigation aid|buoy|(sar|search and rescue) air\w+"
@@ -62,7 +74,7 @@ _WORDS = {"mmsi": "MMSI", "lon": "longitude", "lat": "latitude", "knots": "speed
 
 def ais_columns(titles: Sequence[str], geometry: bool = False) -> dict[str, int] | None:
     """Return the index of each column that is read, or None if a required one is missing."""
-    time = time_column(titles, _TIMES_OR_CLOCKS)
+    time = time_column(titles, _TIMES)
     if time is None:
         return None
     places = {"time": time}
@@ -101,7 +113,7 @@ class Converter:
                 "Call them mmsi, timestamp, lon and lat."
             )
         self._titles = {key: titles[place] for key, place in self.places.items()}
-        self._spacing = spacing
+        self._spacing = cache(spacing)
         self._tally = tally
         self._units = {key: stated_unit(key, self._titles.get(key, "")) for key in ("knots", "course", "length")}
         self._time_title = " ".join(self._titles[key] for key in ("time", "date") if key in self.places)
@@ -137,12 +149,12 @@ class Converter:
         cell = columns[key][row].as_py() if key in columns else float(fields[key][row])
         if cell in (None, ""):
             return f"no {_WORDS.get(key, key)}"
-        problem = f": {self._zone_problem}" if key == "time" and self._zone_problem else ""
+        problem = f" ({self._zone_problem.rstrip('.') or 'write it as 2024-01-31T05:50:12Z'})" if key == "time" else ""
         return f"the {_WORDS.get(key, key)} {str(cell)[:80]!r}{problem}"
 
     def _convert_units(self, fields: dict[str, np.ndarray], is_ship: np.ndarray) -> None:
         """Bring speeds, courses and lengths to knots, degrees and metres. The first rows that show a unit settle it."""
-        if column_name(self._titles["time"]) == "basedatetime":
+        if column_name(self._titles["time"]) in _MARINE_CADASTRE:
             # MarineCadastre's files of 2015 to 2020 have read the speed's 10 bits and the course's 12 as signed.
             for key, turn in (("knots", 102.4), ("course", 409.6)):
                 fields[key] = np.where(fields[key] < 0, fields[key] + turn, fields[key])
@@ -157,8 +169,8 @@ class Converter:
         identities = np.full(len(times), None)
         if not columns.keys() & {"name", "type", "imo"}:
             return identities
-        minutes = pa.array(np.where(np.isfinite(times), times, 0) // 60).dictionary_encode()
-        is_wanted = np.array([self._spacing(60 * each) < math.inf for each in minutes.dictionary.to_pylist()], bool)
+        minutes = pa.array(np.nan_to_num(times).astype(np.int64) // 60 * 60).dictionary_encode()
+        is_wanted = np.fromiter(map(self._spacing, minutes.dictionary.to_numpy().tolist()), float) < math.inf
         rows = np.flatnonzero(is_wanted[minutes.indices.to_numpy()])
         texts = [
             columns[key].take(rows).cast(pa.string()).fill_null("") if key in columns else pa.repeat("", len(rows))
@@ -167,7 +179,7 @@ class Converter:
         if column_name(self._titles.get("type", "")) == "type":  # which may be the type of the message
             texts[1] = pc.replace_substring_regex(texts[1], r"^[12]?\d$", "")
         distinct = pc.binary_join_element_wise(*texts, "\0").dictionary_encode()
-        found = (as_identity(*text.rsplit("\0", 2)) for text in distinct.dictionary.to_pylist())
+        found = map(_identity, distinct.dictionary.to_numpy(zero_copy_only=False))
         identities[rows] = np.fromiter(found, object)[distinct.indices.to_numpy()]
         return identities
 
@@ -213,6 +225,11 @@ class Converter:
         return clocks - offsets[inverse]
 
 
+@lru_cache(maxsize=1 << 16)
+def _identity(joined: str) -> Identity | None:
+    return as_identity(*joined.rsplit("\0", 2))
+
+
 def _timestamps(text: Any) -> Any:
     """Convert times in ISO 8601, long or compact, and raise ``ArrowInvalid`` unless all are such and have a clock."""
     if pc.any(pc.match_substring_regex(text[:_PROBED], COMPACT_TIME)).as_py():
@@ -240,9 +257,10 @@ def _message_types(columns: Mapping[str, Any]) -> np.ndarray:
     if 2 * (message > _MOST_MESSAGE).sum() > len(message):
         message = np.full(len(message), np.nan)
     for key in columns.keys() & {"station", "type"}:
-        kinds = columns[key].cast(pa.string()).fill_null("").dictionary_encode()
-        is_other = pc.match_substring_regex(kinds.dictionary, _NO_SHIP).to_numpy(zero_copy_only=False)
-        message = np.where(is_other[kinds.indices.to_numpy()], 21, message)
+        kinds = columns[key].unique()
+        others = kinds.filter(pc.match_substring_regex(kinds.cast(pa.string()), _NO_SHIP))
+        if len(others):
+            message = np.where(pc.is_in(columns[key], others).to_numpy(zero_copy_only=False), 21, message)
     return message
 
 

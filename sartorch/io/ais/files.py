@@ -11,15 +11,17 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 from sartorch.errors import InputError
 from sartorch.io.ais.columns import NEEDED
 from sartorch.io.ais.nmea import SENTENCE, nmea_reports
-from sartorch.io.ais.reports import Reports, Spacing, Tally
+from sartorch.io.ais.reports import Reports, Spacing, Tally, joined
 from sartorch.io.ais.tables import csv_header, csv_reports, is_ais_layer, json_reports, layer_reports, parquet_reports
 from sartorch.io.files import walk
 from sartorch.io.geo.layers import SHAPEFILE_PARTS
@@ -95,8 +97,10 @@ def _is_ais(file: Path, is_named: bool, others: list[str]) -> bool:
             continue
         tally = Tally()
         with reading(Path(name)):
-            next(reader(lambda time: 0, tally), None)
+            first = joined(list(islice(reader(lambda time: 0, tally), 1)))
             tally.check()
+            if len(first.mmsi) and np.isnan([first.lon, first.length]).all() and not first.identity.any():
+                raise InputError("none of its first reports has a position. Check its longitudes and latitudes.")
         has_reports = True
     if is_named and not has_reports:
         raise refusal

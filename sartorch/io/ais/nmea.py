@@ -25,7 +25,7 @@ _TRAILING_TIME = re.compile(
     r"[,;\s](\d{10}(?:\d{3})?(?:\.\d+)?|20\d{6}[T_]?\d{6}"
     r"|\d{4}-\d\d-\d\d[T ][\d:.]+ ?(?:Z|(?:UTC)?[-+][\d:]+)?)(?=[,;\s]|$)"
 )
-_UNIX_TIME = re.compile(r"[:,](\d{10})(?:\d{3})?\b")
+_UNIX_TIME = re.compile(r"[:,](1[0-9]{9})")  # 20 starts a compact time
 _BLOCK = 1 << 18
 _BATCH_ROWS = 1 << 15
 
@@ -119,7 +119,7 @@ def _rows(
 ) -> Iterator[tuple[list[Any], Identity | None]]:
     """Decode messages, but for a ship's positions that follow a sound one too closely."""
     try:
-        from pyais import decode
+        from pyais import NMEAMessage
         from pyais.exceptions import AISBaseException
     except ImportError as error:
         raise InputError("raw NMEA needs pyais. Install it with `pip install pyais`, or give a table.") from error
@@ -130,9 +130,11 @@ def _rows(
         if sender[0] in _FREQUENT and abs(time - last_heard.get(sender, 0)) < spacing(time):
             continue
         try:
-            if sum(6 * len(part["payload"]) - int(part["fill"]) for part in parts) < _BITS[sender[0]]:
-                raise ValueError("its payload is cut short")
-            message = decode(*(part[0] for part in parts), error_if_checksum_invalid=True)
+            first, *later = (NMEAMessage(part[0].encode()) for part in parts)
+            whole = NMEAMessage.assemble_from_iterable([first, *later]) if later else first
+            if not whole.is_valid or 6 * len(whole.payload) - int(parts[-1]["fill"]) < _BITS[sender[0]]:
+                raise ValueError("its checksum is wrong, or its payload is cut short")
+            message = whole.decode()
         except (AISBaseException, ValueError):
             tally.lose(f"the sentence {parts[0][0]!r}, whose checksum or payload is wrong", len(parts))
         else:
@@ -147,7 +149,7 @@ def _row(message: Any, time: float) -> tuple[list[Any], Identity | None]:
         for field in ("lon", "lat", "speed", "course", "to_bow", "to_stern", "shipname", "ship_type", "imo")
     )
     numbers = [message.msg_type, message.mmsi, time, lon, lat, knots, course, (bow or 0) + (stern or 0)]
-    return numbers, as_identity(name or "", str(int(ship_type or 0)), str(imo))
+    return numbers, as_identity(name or "", str(int(ship_type or 0)), str(imo)) if name or ship_type or imo else None
 
 
 def _stamp(before: str, after: str) -> float | None:

@@ -4,7 +4,6 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -46,17 +45,16 @@ class Identity(NamedTuple):
         return Identity(self.ship_name or other.ship_name, self.ship_type or other.ship_type, self.imo or other.imo)
 
 
-@lru_cache(maxsize=1 << 16)
 def as_identity(name: str, ship_type: str, imo: str) -> Identity | None:
     """Make an identity from the text that was sent, or return None if that says nothing.
 
     >>> as_identity("ANNA@@@", "71.0", "IMO9074729")
     Identity(ship_name='ANNA', ship_type='Cargo', imo=9074729)
     """
-    name, ship_type = tidy(name).rstrip("@ "), tidy(ship_type)  # AIS pads its text with @
+    name, ship_type = " ".join(tidy(name).split()).rstrip("@ "), tidy(ship_type)  # AIS pads its text with @
     if code := re.fullmatch(r"(\d{1,4})([.,]0*)?", ship_type):
         ship_type = _SHIP_TYPES.get(int(code[1]), code[1])
-    number = re.fullmatch(r"(?i)(?:IMO)?\s*0*([1-9]\d{6})([.,]0*)?", tidy(imo))
+    number = re.fullmatch(r"0*([1-9]\d{6})", re.sub(r"(?i)IMO|[.,]0$|[\s,.'’]", "", imo))
     name, ship_type = ("" if text.lower() in _NOT_GIVEN else text for text in (name, ship_type))
     identity = Identity(name or None, ship_type or None, int(number[1]) if number else None)
     return identity if any(identity) else None
@@ -175,7 +173,7 @@ class Tally:
                 self._value_example = self._value_example or describe(name, rows[0])
         may_be_long_range = np.isnan(message) | (message == _LONG_RANGE)  # few tables give the type
         fields = {**fields, "knots": np.where(may_be_long_range & (knots == 63), np.nan, knots)}
-        reports = as_reports(**{name: column[is_kept] for name, column in fields.items()})
+        reports = as_reports(**(fields if is_kept.all() else {name: each[is_kept] for name, each in fields.items()}))
         self.unused["with no position"] += int(np.isnan(reports.lon).sum())
         return reports
 
@@ -183,7 +181,7 @@ class Tally:
         """Refuse the file if most of its rows so far could not be read."""
         if 2 * self.lost > self.rows:
             raise InputError(
-                f"{self.lost:,} of {self.rows:,} rows cannot be read, such as one with {self._example.rstrip('.')}. "
+                f"{self.lost:,} of {self.rows:,} rows cannot be read, such as one with {self._example}. "
                 "Correct that, or export the file again."
             )
 
@@ -191,7 +189,7 @@ class Tally:
         """Warn of what could not be read, and say what else was passed over."""
         if self.lost:
             message = "%s: %d of %d rows could not be read and are left out, such as one with %s."
-            log.warning(message, name, self.lost, self.rows, self._example.rstrip("."))
+            log.warning(message, name, self.lost, self.rows, self._example)
         if self._unread_values:
             message = "%s: %d values could not be read and count as unknown, such as %s."
             log.warning(message, name, self._unread_values, self._value_example)

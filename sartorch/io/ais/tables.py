@@ -24,7 +24,8 @@ _BATCH_ROWS = 1 << 16
 # Some years of the Danish Maritime Authority's archive have no header.
 _DANISH_ROW = re.compile(r"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d(?P<delimiter>[,;])[A-Za-z][A-Za-z ]+(?P=delimiter)\d+[,;]")
 _DANISH_TITLES = "Timestamp,Type of mobile,MMSI,Latitude,Longitude,,,SOG,COG,,IMO,,Name,Ship type,,,Length"
-_LATER_HEADER = re.compile(r"^(?!.*\d{5})(.*(?:mmsi|ssvid|seg_id|user.?id).*)\n", re.IGNORECASE | re.MULTILINE)
+_HEADER_WORD = r"mmsi|ssvid|seg_id|user.?id"
+_LATER_HEADER = re.compile(rf"^(?!.*\d{{5}})(.*(?:{_HEADER_WORD}).*)\n", re.IGNORECASE | re.MULTILINE)
 
 
 def text_blocks(text: IO[str], size: int = _BLOCK) -> Iterator[str]:
@@ -49,28 +50,33 @@ def csv_reports(text: IO[str], header: Header, spacing: Spacing, tally: Tally) -
         text.readline()
     converter = Converter(header.titles, spacing, tally)
     for block in text_blocks(text):
-        own_title = header.titles[converter.places.get("mmsi", converter.places.get("segment", 0))].strip()
-        may_have_header = any(title in block for title in {own_title, "MMSI", "mmsi"})
-        for index, part in enumerate(_LATER_HEADER.split(block) if may_have_header else [block]):
+        columns, overlong = _csv_columns(block, header, converter.places)
+        is_plain = "mmsi" in columns and pc.all(pc.ascii_is_decimal(columns["mmsi"]), skip_nulls=False).as_py()
+        has_header = (overlong or not is_plain) and pc.match_substring_regex(block, f"(?i){_HEADER_WORD}").as_py()
+        for index, part in enumerate(_LATER_HEADER.split(block) if has_header else [block]):
             if index % 2 and (later := csv_header(part.lstrip("\ufeff"))):
                 if later.titles != header.titles:
                     header, converter = later, Converter(later.titles, spacing, tally)
             elif part and not part.isspace():
-                yield converter.reports(_csv_columns(part, header, converter.places, tally))
+                if part is not block:
+                    columns, overlong = _csv_columns(part, header, converter.places)
+                tally.rows += len(overlong)
+                for line in overlong:
+                    tally.lose(f"more cells than the header's {len(header.titles)}, {line[:80]!r}")
+                yield converter.reports(columns)
 
 
-def _csv_columns(block: str, header: Header, places: Mapping[str, int], tally: Tally) -> dict[str, Any]:
-    """Split lines of CSV into columns of text, by the keys of ``places``. A line is a row, whatever quotes it has."""
-    table, uneven = _parsed(block, header, places)
-    if '"' in block and len(table) + len(uneven) < block.count("\n"):  # a quote may have swallowed lines
-        table, uneven = _parsed(without_stray_quotes(block, header.delimiter), header, places)
+def _csv_columns(block: str, header: Header, places: Mapping[str, int]) -> tuple[dict[str, Any], list[str]]:
+    """Split lines of CSV into columns of text by the keys of ``places``, and list those that have too many cells."""
     width = len(header.titles)
-    mended = []  # spreadsheets leave out empty cells at a row's end, or add some
-    for line in uneven:
+    table, uneven = _parsed(block, header, places)
+    if '"' in block and len(table) + len(uneven) < block.count("\n"):  # a quote may have swallowed rows
+        table, uneven = _parsed(without_stray_quotes(block, header.delimiter, width - 2), header, places)
+    mended, overlong = [], []
+    for line in uneven:  # spreadsheets leave out empty cells at a row's end, or add some
         cells = split_line(line.rstrip("\n"), header.delimiter)
         if any(cell.strip() for cell in cells[width:]):
-            tally.rows += 1
-            tally.lose(f"more cells than the header's {width}, {line[:80]!r}")
+            overlong.append(line)
         elif line.strip() and not line.startswith("#"):
             mended.append([cell or None for cell in cells] + [None] * width)
     columns = {
@@ -79,8 +85,8 @@ def _csv_columns(block: str, header: Header, places: Mapping[str, int], tally: T
     }
     if columns["time"].null_count:  # a spreadsheet's empty rows are no rows
         is_filled = pc.is_valid(pc.coalesce(*columns.values()))
-        return {key: column.filter(is_filled) for key, column in columns.items()}
-    return columns
+        columns = {key: column.filter(is_filled) for key, column in columns.items()}
+    return columns, overlong
 
 
 def _parsed(block: str, header: Header, places: Mapping[str, int]) -> tuple[Any, list[str]]:

@@ -105,6 +105,7 @@ TABLES = {
     "a long-range report": plain("time,sog,cog,length,msg_type", f"{UNIX},12.3,245.6,120,1", f"{UNIX},63,511,,27"),
     "a stray quote": MARINE_CADASTRE.replace('"ONE, THE"', '"ONE').encode(),
     "a stray quote in the last row": MARINE_CADASTRE.replace("511,,", '511,"TWO,').encode(),
+    "a line break in a name": MARINE_CADASTRE.replace("ONE, THE", "ONE,\nTHE").encode(),
     "two stray quotes": MARINE_CADASTRE.replace('"ONE, THE"', '"ONE').replace("511,,", '511,TWO",').encode(),
     "two layouts joined": (
         "".join(MARINE_CADASTRE.splitlines(True)[:2]) + f"lon,lat,time,mmsi\n11.5,57.75,{UNIX},219000002"
@@ -311,6 +312,7 @@ def test_what_cannot_be_read_is_counted(tmp_path, caplog):
         ("!AIVDM,1,1,,B,177KQJ5000G?tO`K>RA1wUbN0TKH,0*5C", "with no time"),
         (f"mmsi,time,lon,lat\n1,{UNIX},1,2\n2,{UNIX},1,95\n3,{UNIX},400,2", "2 of 3 rows cannot be read"),
         (f"mmsi,time,lon,lat\n,{UNIX},1,2", "no MMSI"),
+        (f"mmsi,time,lon,lat,x,y\n1,{UNIX},,,1,2", "none of its first reports has a position"),
         (f"219000001,{UNIX},1,2", "the header is missing"),
         ("mmsi,Time (local),lon,lat\n1,2023-02-01 10:05:07,1,2", "how far it is from UTC"),
         ("mmsi,time,lon,lat\n1,44971.42,1,2", "the time '44971.42'"),
