@@ -43,7 +43,7 @@ def run(
     if explain:
         from sartorch.experiment import explanation  # which brings in Hydra
 
-        trained_on = explanation.training_chips(classifier, training, reading)
+        trained_on = explanation.training_chips(classifier, model_path(Path(model)).parent, training, reading)
     predictions = predict_files(classifier, files, reading)
     unusable = len(files) - len(predictions)
     if predictions:

@@ -169,7 +169,7 @@ def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announ
         problem = traceback.format_exception_only(error)[-1].strip()
         log.error("Job %d: %s", number, traceback.format_exc())
     if is_first():
-        _record(folder, number, overrides, metrics, problem)
+        _record(folder, number, overrides, metrics, _task(config, metrics), problem)
 
     score = float(metrics.get("validation", 0.0))  # never the test figure
     maximising = optimising and "maximize" in str(settings.sweeper.direction)
@@ -194,14 +194,26 @@ class Watcher(Callback):
             get_reusable_executor(reuse=True).shutdown()
 
 
-def _record(folder: Path, number: int, overrides: list[str], metrics: dict[str, Any], error: str = "") -> None:
+def _task(config: DictConfig, metrics: dict[str, Any]) -> dict[str, str]:
+    """Return what two jobs must share for their figures to be compared: the protocol, the data and the classes."""
+    if not metrics:
+        return {}
+    task = {"protocol": metrics["protocol"], "data": str(config.data.root or "simulated")}
+    if "accuracy" not in metrics:
+        return task | {"classes": "scenes"}
+    return task | {"classes": " ".join(name for name in metrics["classes"] if name != "unknown")}
+
+
+def _record(
+    folder: Path, number: int, overrides: list[str], metrics: dict[str, Any], task: dict[str, str], error: str
+) -> None:
     """Write a job's row of the sweep's table into the job's folder."""
     settings = {}
     for override in overrides:
         key, _, value = override.lstrip("+").partition("=")
         settings[key] = value
     figures = {name: rounded(metrics[name]) for name in FIGURES if metrics.get(name) is not None}
-    line = JobRecord(number, settings, figures, metrics.get("simulated"), error)
+    line = JobRecord(number, settings, figures, metrics.get("simulated"), error, task)
     write_file(folder / _RECORD, json.dumps(asdict(line)).encode())
 
 

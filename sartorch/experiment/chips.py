@@ -11,6 +11,7 @@ from torch import Tensor
 from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
 from sartorch.core.checks import check_int
+from sartorch.core.copies import fingerprints, joined
 from sartorch.core.pipeline import names_of
 from sartorch.core.runtime.devices import permutation
 from sartorch.core.runtime.progress import track
@@ -18,10 +19,9 @@ from sartorch.core.scale import unchecked_scale
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.rejection import CLASSES
-from sartorch.data.protocols.sampling import Split, group_leakage
+from sartorch.data.protocols.sampling import Split, group_leakage, separated
 from sartorch.data.protocols.stress import DESCRIPTIONS, stressed
 from sartorch.errors import InputError
-from sartorch.experiment.leaks import duplicate_chips
 from sartorch.experiment.metrics import (
     accuracy,
     auroc,
@@ -54,24 +54,24 @@ class Trial:
     notes: list[str] = field(default_factory=list)
     stressed: dict[str, Tensor] = field(default_factory=dict)  #: one chip under each stress, after a stress test
     trained_on: list[Chip] = field(default_factory=list)
+    copies: list[Chip] = field(default_factory=list)  #: of training chips, which were left out of the test
 
 
-def fit_and_test(model: Pipeline, split: Split, seek_copies: bool = True) -> Trial:
-    """Fit ``model`` on the split's training chips and test it on the others.
-
-    ``seek_copies`` also searches the test chips for augmented copies of training chips.
-    """
+def fit_and_test(model: Pipeline, split: Split) -> Trial:
+    """Fit ``model`` on the split's training chips, and test it on those of the others that are no copies of them."""
+    [split] = separated([split])
     split = replace(split, train=split.train.labelled.readable(), test=split.test.readable())
     _require_chips(split.train, "training", split, model)
     _require_chips(split.test, "test", split, model)
     images = split.train.images  # read before the clock starts
-    duplicates = duplicate_chips(split.train, split.test, seek_copies) + group_leakage(split.train, split.test)
     start = clock()
     model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups, bands=split.train.bands)
     seconds = clock() - start
+    if split.copies:  # so that `evaluate` knows them, even without their originals
+        model.fingerprints = joined(model.fingerprints, fingerprints(split.copies.images))
     trial = try_model(model, split)
     trial.metrics = {"n_train": len(images), "fit_seconds": seconds, **trial.metrics}
-    trial.notes += duplicates
+    trial.notes += group_leakage(split.train, split.test)
     trial.trained_on = split.train.chips
     return trial
 
@@ -101,11 +101,33 @@ def try_model(model: Pipeline, split: Split) -> Trial:
         metrics |= _confuser_metrics(
             model, split.confusers.readable(), scores, split.other_serials and split.other_serials.readable()
         )
-    return Trial(model, answers, metrics, split.notes + _caveats(model, answers))
+    trial = Trial(model, answers, metrics, split.notes + _caveats(model, answers))
+    if split.copies:
+        _add_copies(trial, split.copies)
+    return trial
+
+
+def _add_copies(trial: Trial, copies: ChipSet) -> None:
+    """Give the trial the accuracy that it would have if the copies of training chips counted too."""
+    spelling = canonical_labels(copies.labels, trial.model.classes)
+    truth = [spelling[label] for label in copies.labels]
+    predicted = names_of(trial.model, trial.model.scores(copies.images, copies.azimuth))
+    flattered = accuracy(trial.answers.truth + truth, trial.answers.predicted + predicted)
+    trial.metrics |= {"n_copies": len(copies), "accuracy_with_copies": flattered}
+    trial.copies = copies.chips
+    trial.notes.append(
+        f"{len(copies)} test chips, such as {copies.chips[0].name}, are training chips or their identical or augmented "
+        "copies. The figures leave them out."
+    )
 
 
 def _require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> None:
     """Refuse a side of a split that is empty, or lacks azimuths that the model needs."""
+    if not len(chips) and side == "test" and split.copies:
+        raise InputError(
+            f"All {len(split.copies)} test chips are training chips or copies of them, such as "
+            f"{split.copies.chips[0].name}. Test on other chips, or train with protocol=random."
+        )
     if not len(chips):
         raise InputError(" ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."]))
     blank = [chip.name for chip in chips if chip.azimuth is None]
@@ -216,7 +238,7 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     page = chip_page(metrics, headline, first.model, first.answers, _rejection_roc(first), first.stressed, suspects)
     files = {
         "predictions.csv": _predictions_csv(first.answers),
-        FILE_LIST: file_list(first.trained_on, first.answers.chips, unreadable),
+        FILE_LIST: file_list(first.trained_on, first.answers.chips, first.copies, unreadable),
     }
     if suspects:
         files["suspects.csv"] = _suspects_csv(suspects)
@@ -254,6 +276,10 @@ def _headline(metrics: dict[str, Any]) -> str:
         if metrics.get(key) is not None:
             text += f", {title} {metrics[key]:.2%}"
     text += f" on {metrics['n_test']} test chips"
+    if metrics.get("n_copies"):
+        text += f", without {metrics['n_copies']} that the model learnt from"
+    if "accuracy_with_copies" in metrics:
+        text += f" ({metrics['accuracy_with_copies']:.2%} with them)"
     if _failed_control(metrics):
         text += (
             f", which means nothing: {metrics['pf_grass']:.0%} of the bare ground beside targets is called target too"

@@ -1,15 +1,23 @@
-"""Testing a saved model on labelled data. ``notes`` are the model's record of how it was trained."""
+"""Testing a saved model on labelled data, without what it has learnt from, which it knows by its fingerprints."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from sartorch.core import Pipeline
 from sartorch.core.checks import check_choice
+from sartorch.core.copies import are_among, fingerprints, hash_fingerprint, survey
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols.clutter import Clutter, read_clutter
+from sartorch.data.protocols.copies import contents_of, unseen_scenes
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
-from sartorch.data.protocols.sampling import Split, carries_split, split_scenes
+from sartorch.data.protocols.sampling import Split, carries_split, split_scenes, split_size, stratified_sample
 from sartorch.data.protocols.table import require_labels, split, usual_protocol
 from sartorch.data.scene_reader import read_for_detection
 from sartorch.detect import Detector
@@ -17,11 +25,13 @@ from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome, try_model
 from sartorch.experiment.load import with_resolution
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.scenes import scene_outcome
+from sartorch.experiment.scenes import flattered_figures, left_out, scene_outcome
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.survey.models import notes_of, open_model, reading_for, require_chip_classifier
 
 log = logging.getLogger(__name__)
+
+_SAMPLE = 256  # chips of a folder, which tell whether a model was trained on it
 
 
 def evaluate(
@@ -47,19 +57,23 @@ def evaluate(
         "n_train": notes.get("n_train"),
         "fit_seconds": None,
     }
+    if not len(getattr(model, "fingerprints", [])) and not notes.get("simulated"):
+        caveats.append(
+            "The model is too old to know its training data by content, so none is left out but by the protocol."
+        )
     if isinstance(model, Detector):
         scenes = with_resolution(read_for_detection(root, band=band, scale=scale), resolution)
-        protocol = protocol or scene_protocol(scenes, notes)
-        test = held_out_scenes(scenes, protocol, notes)
-        return scene_outcome(model, test, about | {"protocol": protocol}, caveats)
+        return _on_scenes(model, scenes, protocol, about, caveats)
 
     classifier = require_chip_classifier(model, path)
     reading = reading_for(classifier, band, scale)
     chips = read_chips(root, **reading._asdict())
     require_labels(chips)
     source = None if clutter is None else read_clutter(clutter, band=reading.band, scale=scale)
-    protocol = protocol or chip_protocol(chips, notes, source)
-    chosen = held_out_chips(chips, protocol, notes, source, rejects=classifier.classes == CLASSES)
+    protocol, chosen = chips_to_test(classifier, chips, protocol, source)
+    if protocol == "random" and chosen.test and chosen.copies:  # the training set, whose accuracy tells nothing
+        about["n_copies"] = len(chosen.copies)
+        chosen.copies = None
     if unlabelled := chips.unlabelled:
         about["n_unlabelled"] = len(unlabelled)
         caveats.append(f"{len(unlabelled)} chips have no label, and are not tested on.")
@@ -68,39 +82,73 @@ def evaluate(
     return chip_outcome([try_model(classifier, chosen)], about | {"protocol": protocol}, stress)
 
 
-def chip_protocol(chips: ChipSet, notes: dict[str, Any], clutter: Clutter | None = None) -> str:
-    """Choose the default protocol: the model's own on its own data, else the data's usual test set, else all."""
-    own_data = _trained_on(chips, notes)
-    if own_data:
-        protocol = notes["protocol"]
-    elif clutter:
-        protocol = "target_clutter"
-    else:
-        protocol = usual_protocol(chips)
-    has_clutter = clutter or "clutter" in chips.labels
-    if protocol == "target_clutter" and not has_clutter:
-        log.warning("There is no clutter to measure false alarms on. Give it with --clutter DIR.")
-        protocol = usual_protocol(chips)
-    if protocol == "random" and not own_data:  # the model has seen none of the chips, so none need be left out
-        return "all"
-    return protocol
+def learnt_chips(model: Pipeline, chips: ChipSet) -> ChipSet:
+    """Return the chips that the model has learnt from, whatever their names and labels now are."""
+    chips = chips.readable()
+    return chips.of(compress(chips, are_among(fingerprints(chips.images), model.fingerprints).tolist()))
 
 
-def held_out_chips(
-    chips: ChipSet, protocol: str, notes: dict[str, Any], clutter: Clutter | None = None, rejects: bool = False
-) -> Split:
-    """Return the protocol's first split or, for ``all``, a split that tests on every chip.
+def chips_to_test(
+    model: Pipeline, chips: ChipSet, protocol: str | None = None, clutter: Clutter | None = None
+) -> tuple[str, Split]:
+    """Return a protocol, and its test set without what the model has learnt from.
 
-    ``rejects`` says that the model tells targets from clutter, so the test chips get those two labels.
+    The default is the model's own protocol on its own data, else the data's usual test set, else all the chips.
     """
-    if protocol == "all":
-        caveats = ["The test set holds the training chips."] if _trained_on(chips, notes) else []
-        chosen = Split(train=chips.of([]), test=chips.labelled, notes=caveats)
+    sample = chips.of(chips.chips[:: 1 + len(chips) // _SAMPLE])
+    is_own = "protocol" in model.notes and (_has_same_names(chips, model) or bool(learnt_chips(model, sample)))
+    if protocol is None and is_own and (model.notes["protocol"] != "target_clutter" or _has_clutter(chips, clutter)):
+        with suppress(InputError):  # only a part of its data, which the protocol cannot split
+            chosen = _unseen(model, _held_out(model, chips, model.notes["protocol"], clutter, is_own))
+            if chosen.test:
+                return model.notes["protocol"], chosen
+    if protocol is None:
+        if model.classes == CLASSES and not _has_clutter(chips, clutter):
+            log.warning("There is no clutter to measure false alarms on. Give it with --clutter DIR.")
+        protocol = "target_clutter" if clutter else usual_protocol(chips)
+        protocol = "all" if protocol == "random" else protocol
+    return protocol, _unseen(model, _held_out(model, chips, protocol, clutter, is_own))
+
+
+def _has_clutter(chips: ChipSet, clutter: Clutter | None) -> bool:
+    return clutter is not None or "clutter" in chips.labels
+
+
+def _held_out(model: Pipeline, chips: ChipSet, protocol: str, clutter: Clutter | None, is_own: bool) -> Split:
+    """Return the protocol's first split. A model of target and clutter gets chips with those two labels."""
+    rejects = model.classes == CLASSES
+    was_drawn = is_own and protocol == model.notes["protocol"] == "random"
+    if protocol == "all" or (was_drawn and len(model.fingerprints)):  # which tell the sides better than a new draw
+        chosen = Split(train=chips.of([]), test=chips.labelled)
+    elif was_drawn and not model.notes.get("grouped"):  # as it was drawn before models had fingerprints
+        share = 1 - model.notes["options"].get("test_fraction", 0.3)
+        chosen = Split(*stratified_sample(chips.labelled, partial(split_size, share), model.notes.get("seed", 0)))
     else:
-        chosen = _first_split(chips, protocol, notes, clutter, rejects)
+        chosen = _first_split(chips, protocol, model.notes, clutter, rejects)
     if rejects:
-        chosen.test = as_two_classes(chosen.test)
+        chosen.train, chosen.test = as_two_classes(chosen.train.labelled), as_two_classes(chosen.test)
     return chosen
+
+
+def _unseen(model: Pipeline, chosen: Split) -> Split:
+    """Move to ``copies`` the test chips that the model knows, and the augmented copies of any that it knows."""
+    test = chosen.test.readable()
+    chips = test.of([*test, *chosen.train.labelled.where(lambda chip: chip.file is not None).readable()])
+    found = survey(chips.images, chips.labels)
+    learnt = torch.isin(found.originals, found.originals[are_among(found.fingerprints, model.fingerprints)])
+    copies = set(compress(test, learnt.tolist()))
+
+    def unknown(others: ChipSet | None) -> ChipSet | None:
+        known = set(learnt_chips(model, others)) if others else set()
+        return others and others.where(lambda chip: chip not in known)
+
+    return replace(
+        chosen,
+        test=test.where(lambda chip: chip not in copies),
+        copies=test.of([*test.where(copies.__contains__), *(chosen.copies or [])]),
+        confusers=unknown(chosen.confusers),
+        other_serials=unknown(chosen.other_serials),
+    )
 
 
 def _first_split(chips: ChipSet, protocol: str, notes: dict[str, Any], clutter: Clutter | None, rejects: bool) -> Split:
@@ -116,27 +164,32 @@ def _first_split(chips: ChipSet, protocol: str, notes: dict[str, Any], clutter: 
         options["clutter"] = clutter
     if name == "random_fraction":
         options["reject_clutter"] = rejects
-    if _trained_on(chips, notes) and not notes.get("grouped"):  # its split was drawn without groups
-        chips = chips.of(replace(chip, group="") for chip in chips)
     first, *_ = split(chips, name, seed=notes.get("seed", 0), **options)
     return first
 
 
-def scene_protocol(scenes: SceneSet, notes: dict[str, Any]) -> str:
-    """Choose a detector's default protocol: its own on its own data, else the data's test set, else all."""
-    if _trained_on(scenes, notes):
-        return notes["protocol"]
-    return "given" if carries_split(scenes) else "all"
-
-
-def held_out_scenes(scenes: SceneSet, protocol: str, notes: dict[str, Any]) -> SceneSet:
-    """Return the protocol's test scenes."""
+def _on_scenes(
+    model: Detector, scenes: SceneSet, protocol: str | None, about: dict[str, Any], caveats: list[str]
+) -> Outcome:
+    """Test on the detector's own protocol on its own data, else on the data's test set, else on all the scenes."""
+    hashes = torch.cat([hash_fingerprint(each.digest) for each in contents_of(scenes)])
+    learnt = replace(scenes, scenes=list(compress(scenes, are_among(hashes, model.fingerprints).tolist())))
+    was_drawn = model.notes.get("protocol") == "random" and (bool(learnt) or _has_same_names(scenes, model))
+    protocol = protocol or ("random" if was_drawn else "given" if carries_split(scenes) else "all")
     check_choice("The protocol of a detector", protocol, ("given", "random", "all"))
-    if protocol == "all":
-        return scenes
-    _, test = split_scenes(scenes, notes.get("seed", 0), **notes.get("options", {}), anew=protocol == "random")
-    return test
+    is_rest = protocol == "random" and was_drawn and bool(learnt)  # which tells the sides better than a new draw
+    given = scenes
+    if protocol != "all" and not is_rest:
+        options = model.notes.get("options", {})
+        _, given = split_scenes(scenes, model.notes.get("seed", 0), **options, anew=protocol == "random")
+    test = unseen_scenes(given, learnt, model.fingerprints)
+    counts, notes = left_out(given, test)
+    about = about | {"protocol": protocol} | counts
+    if is_rest:
+        return scene_outcome(model, test, about, caveats)
+    beside = flattered_figures(model, given) if counts else {}
+    return scene_outcome(model, test, about | beside, caveats + notes, given=given.scenes)
 
 
-def _trained_on(data: ChipSet | SceneSet, notes: dict[str, Any]) -> bool:
-    return notes.get("data") == data.fingerprint()
+def _has_same_names(data: ChipSet | SceneSet, model: Pipeline | Detector) -> bool:
+    return model.notes.get("data") == data.fingerprint()

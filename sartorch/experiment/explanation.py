@@ -1,11 +1,13 @@
-"""Explaining a saved model's answers. Its file holds no pictures of the training chips, only where they were."""
+"""Explaining a saved model's answers. Its file holds no pictures of the training chips, so they are read again."""
 
 import logging
 import math
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import yaml
 from omegaconf import OmegaConf
 from torch import Tensor
 
@@ -17,9 +19,9 @@ from sartorch.data import ChipSet, read_chips
 from sartorch.data.decoding import Decoded, Reading
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
-from sartorch.errors import InputError
-from sartorch.experiment.evaluation import held_out_chips
+from sartorch.experiment.evaluation import learnt_chips
 from sartorch.experiment.load import load_chips
+from sartorch.experiment.outcome import CONFIG
 from sartorch.report.explanation import Explanation, Neighbour, explanation_page
 from sartorch.report.page import Page
 from sartorch.survey.predict import Prediction, usable_chips
@@ -30,31 +32,35 @@ MOST_EXPLAINED = 200  #: chips; each takes some 400 more predictions
 _NEIGHBOURS = 3  # of each class
 
 
-def training_chips(model: Pipeline, folder: str | None, reading: Reading) -> ChipSet | None:
-    """Read the model's training chips from ``folder``, or from the place that its file names.
+def training_chips(model: Pipeline, run: Path, folder: str | None, reading: Reading) -> ChipSet | None:
+    """Find the model's training chips by their content, in ``folder`` or where the folder of its ``run`` says.
 
     Warn and return None if they are not there.
     """
     source = model.notes.get("source", {})
     data = source.get("data") or {"band": reading.band, "scale": reading.scale, "bands": reading.bands}
-    if folder is not None:
-        chips = read_chips(folder, band=data["band"], scale=data["scale"], bands=data["bands"], phase=model.needs_phase)
-    elif source and (data["root"] is None or Path(data["root"]).is_dir()):
+    root = folder or _data_root(run)
+    if root is None and source and model.notes.get("simulated"):
         chips = load_chips(OmegaConf.create(source), model.needs_phase)
+    elif root is not None and (folder or Path(root).exists()):
+        chips = read_chips(root, band=data["band"], scale=data["scale"], bands=data["bands"], phase=model.needs_phase)
     else:
-        place = f"are no longer in {data['root']}" if source else "are not known to this model"
+        chips = ChipSet([])
+    if len(model.fingerprints):
+        chips = learnt_chips(model, chips.labelled)
+    chips = (chips.where(lambda chip: chip.split != "test") or chips).labelled.readable()
+    if not chips:
+        place = f"are not in {root}" if root else "are known only to the folder of the model's run"
         log.warning("The training chips %s, so none is shown. Give their folder with --training DIR.", place)
         return None
-    rejects = model.classes == CLASSES
-    if model.notes.get("data") == chips.fingerprint():
-        with suppress(InputError):  # a protocol that needs clutter scenes
-            return held_out_chips(
-                chips, model.notes["protocol"], model.notes, rejects=rejects
-            ).train.labelled.readable()
-    elif folder is None:
-        log.warning("The chips in %s have changed since the model was trained.", data["root"])
-    chips = (chips.where(lambda chip: chip.split != "test") or chips).labelled.readable()
-    return as_two_classes(chips) if rejects else chips
+    return as_two_classes(chips) if model.classes == CLASSES else chips
+
+
+def _data_root(run: Path) -> str | None:
+    """Return the ``data.root`` in a run's configuration, as plain text: nothing in it is resolved."""
+    with suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
+        return os.fspath(yaml.safe_load((run / CONFIG).read_bytes())["data"]["root"])
+    return None
 
 
 def explain(model: Pipeline, predictions: Sequence[Prediction], reading: Reading, training: ChipSet | None) -> Page:

@@ -18,20 +18,27 @@ from sartorch.core.runtime.devices import seeded_globally
 from sartorch.core.runtime.distributed import is_first, wait_for_all, worker
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
-from sartorch.data.protocols.sampling import carries_split, split_scenes
-from sartorch.data.protocols.table import random, split, usual_protocol
+from sartorch.data.protocols.copies import unseen_library, unseen_scenes
+from sartorch.data.protocols.sampling import carries_split, separated, split_scenes
+from sartorch.data.protocols.table import split, usual_protocol
 from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError
 from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome, fit_and_test
-from sartorch.experiment.leaks import duplicate_scenes
 from sartorch.experiment.load import chip_source, clutter_options, load_chips, load_library, load_scenes
-from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.scenes import fit_detector, scene_outcome, try_detector
+from sartorch.experiment.outcome import CONFIG, Outcome
+from sartorch.experiment.scenes import (
+    fit_detector,
+    flattered_figures,
+    left_out,
+    scene_outcome,
+    try_detector,
+    with_library,
+)
 from sartorch.experiment.stages import expand_stages
 from sartorch.experiment.tracking import Tracker, tracked
 from sartorch.io.data_files import RUN_FILES, inputs_under
-from sartorch.io.models.model_file import model_path, serialise
+from sartorch.io.models.model_file import RUN_MODEL, model_path, serialise
 from sartorch.io.outputs import require_own_places
 from sartorch.io.text import code_page
 from sartorch.nn.pretrained import require_weights
@@ -51,13 +58,21 @@ def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
     with tracked(config, folder) as tracker:
         outcome = train_and_test(config, job, tracker)
         outcome.model.notes |= {name: outcome.metrics[name] for name in _NOTED if name in outcome.metrics}
-        outcome.files["model.safetensors"] = serialise(outcome.model)
-        outcome.files["config.yaml"] = OmegaConf.to_yaml(config, resolve=True).encode("utf-8", "replace")
+        outcome.files[RUN_MODEL] = serialise(outcome.model)
+        outcome.files[CONFIG] = _as_recorded(config)
         if is_first():
             outcome.write(folder)
         tracker.log_figures(outcome.metrics)
     wait_for_all()  # no process goes on, or tidies up, before the files are there
     return outcome
+
+
+def _as_recorded(config: DictConfig) -> bytes:
+    """Return the configuration's YAML. Its ``data.root`` is absolute, so that ``--explain`` finds it from anywhere."""
+    values = plain(config)
+    if values["data"]["root"] is not None:
+        values["data"]["root"] = str(Path(str(values["data"]["root"])).expanduser().absolute())
+    return OmegaConf.to_yaml(values).encode("utf-8", "replace")
 
 
 def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
@@ -94,26 +109,21 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any], t
     protocol = options.pop("name")
     if protocol == "auto":
         protocol = usual_protocol(chips)
-    splits = split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol))
+    splits = separated(split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol)))
 
     if config.validate:
         accuracies = [_validation_accuracy(model.clone().to(device), each.train, config.seed) for each in splits]
         about["validation"] = fmean(accuracies)
     about["protocol"] = protocol
-    trials = (
-        fit_and_test(model.clone().to(device), each, seek_copies=each is splits[0])
-        for each in track(splits, "Training")
-    )
+    trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
     outcome = chip_outcome(trials, about, config.stress)
-    outcome.model.notes = {"options": options, "data": chips.fingerprint(), "source": chip_source(config)}
-    if chips.groups is not None:
-        outcome.model.notes["grouped"] = True
+    outcome.model.notes |= {"options": options, "data": chips.fingerprint(), "source": chip_source(config)}
     return outcome
 
 
 def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
-    [inner] = random(train, seed, _VALIDATION_SHARE)
-    return fit_and_test(model, inner, seek_copies=False).metrics["accuracy"]
+    [inner] = split(train, "random", seed=seed, test_fraction=_VALIDATION_SHARE)
+    return fit_and_test(model, inner).metrics["accuracy"]
 
 
 def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any], tracker: Tracker) -> Outcome:
@@ -121,24 +131,34 @@ def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any], 
     detector = (build_cascade(config) if "cascade" in config else build_detector(config)).to(device)
     require_weights(detector)
     tracker.watch(detector)
+    whole_library = load_library(config)
     scenes = load_scenes(config)
-    library = load_library(config)
     test_share = check_float("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
     anew = config.protocol.name == "random" or not carries_split(scenes)
-    train, test = split_scenes(scenes, config.seed, test_share, anew)
+    train, given = split_scenes(scenes, config.seed, test_share, anew)
+    test = unseen_scenes(given, train)
+    counts, notes = left_out(given, test)
+    library = whole_library and unseen_library(whole_library, test)
 
     if config.validate:
         about["validation"] = _validation_f1(detector.clone().to(device), train, library, config.seed)
     about["protocol"] = "random" if anew else "given"
     about |= fit_detector(detector, train, library)
     detector.notes |= {"options": {"test_fraction": test_share}, "data": scenes.fingerprint()}
-    return scene_outcome(detector, test, about, duplicate_scenes(train, test), train)
+    flattered = detector
+    if whole_library and isinstance(detector, Cascade) and (cut := len(whole_library) - len(library or [])):
+        counts["n_library_copies"] = cut
+        notes.append(f"{cut} chips of the library were cut from the test scenes, and are not learnt from.")
+        flattered = with_library(detector, train, whole_library)
+    if counts:
+        about |= counts | flattered_figures(flattered, given)
+    return scene_outcome(detector, test, about, notes, train.scenes, given.scenes)
 
 
 def _validation_f1(detector: Detector, train: SceneSet, library: ChipSet | None, seed: int) -> float:
     """Return the F1 on a held-out part of the training scenes: for a cascade with classes, the named F1."""
     kept, held_out = split_scenes(train, seed, _VALIDATION_SHARE)
-    fit_detector(detector, kept, library)
+    fit_detector(detector, kept, library and unseen_library(library, held_out))
     metrics = try_detector(detector, held_out).metrics
     return metrics["named_f1" if isinstance(detector, Cascade) and "named_f1" in metrics else "f1"]
 

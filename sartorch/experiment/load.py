@@ -29,6 +29,11 @@ log = logging.getLogger(__name__)
 def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
     """Read the chips under ``data.root`` or, without it, simulate them. With ``phase`` they are complex."""
     data = config.data
+    if data.root is None and data.get("clutter") is not None:
+        raise InputError(
+            "data.clutter needs real targets, or the model would only tell the simulator from a radar. Add "
+            "data.root=CHIPS, or leave data.clutter out."
+        )
     if data.root is None:
         return _simulated_chips(config, phase)
     if holds_scenes(Path(str(data.root)).expanduser(), other_tables=False):
@@ -45,11 +50,9 @@ def _reading(data: DictConfig) -> dict[str, Any]:
 
 
 def chip_source(config: DictConfig) -> dict[str, Any]:
-    """Return the part of the configuration that a model file keeps, so that ``load_chips`` can be repeated."""
+    """Return how the chips were read or simulated, for a model file. Where they lie is for the run's folder to say."""
     data = plain(config.data)
-    if data["root"] is not None:
-        data["root"] = str(Path(str(data["root"])).expanduser().absolute())
-    kept = {name: data[name] for name in ("root", "band", "bands", "scale", "simulate")}
+    kept = {name: data[name] for name in ("band", "bands", "scale", "simulate")} | {"root": None}
     return {"name": config.name, "seed": config.seed, "protocol": {"name": config.protocol.name}, "data": kept}
 
 
@@ -97,6 +100,12 @@ def load_library(config: DictConfig) -> ChipSet | None:
     """Read the chips under ``data.chips`` that a cascade's classifier learns from, without clutter and test chips."""
     if config.data.chips is None:
         return None
+    if config.data.root is None:
+        raise InputError(
+            "data.chips needs scenes to find and test targets in, or the figures would be the simulator's. Add "
+            f"data.root=SCENES. With chips alone, run `sartorch train data.root={config.data.chips}`, and give that "
+            "model to `sartorch detect` or `sartorch cfar` as --classify."
+        )
     chips = read_chips(str(config.data.chips), **_reading(config.data))
     require_labels(chips)
     targets = chips.where(lambda chip: chip.label not in ("", "clutter"))
@@ -117,7 +126,7 @@ def clutter_options(config: DictConfig, protocol: str) -> dict[str, Any]:
     data = config.data
     if protocol not in ("random_fraction", "target_clutter"):
         if data.clutter is not None:
-            log.warning("data.clutter is not used: only target_clutter and random_fraction take it, not %s.", protocol)
+            raise InputError(f"The protocol {protocol} takes no data.clutter. Use target_clutter or random_fraction.")
         return {}
     options = {}
     if protocol == "random_fraction":

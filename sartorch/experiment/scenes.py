@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -14,8 +14,9 @@ import torch
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.names import canonical_labels
+from sartorch.data.protocols.copies import contents_of
 from sartorch.data.sceneset import LabelledScene
-from sartorch.detect import Cascade, DenseDetector, Detector, Instances
+from sartorch.detect import Cascade, DenseDetector, Detector, Instances, TrainingSet
 from sartorch.detect.evaluation import (
     AveragePrecision,
     average_precision,
@@ -187,22 +188,62 @@ def _stage_figures(detector: Detector, searched: list[_Searched]) -> dict[str, d
 def fit_detector(detector: Detector, scenes: SceneSet, library: ChipSet | None = None) -> dict[str, Any]:
     """Fit a detector, and return ``n_train`` and ``fit_seconds``. A cascade also learns from the chip ``library``."""
     start = clock()
-    training = scenes._training_set()
-    classes = training.classes
-    if library is not None:
-        spelling = canonical_labels(library.labels, classes)
-        training.library = library.of(replace(chip, label=spelling[chip.label]) for chip in library)
+    training = _training_set(scenes, library)
     detector._fit_on(training)
-    detector.notes["label"] = classes[0] if len(classes) == 1 else "target"
+    detector.notes["label"] = training.classes[0] if len(training.classes) == 1 else "target"
     return {"n_train": len(scenes), "fit_seconds": clock() - start}
 
 
+def _training_set(scenes: SceneSet, library: ChipSet | None) -> TrainingSet:
+    training = scenes._training_set()
+    training._contents = contents_of(scenes)
+    if library is not None:
+        spelling = canonical_labels(library.labels, training.classes)
+        training.library = library.of(replace(chip, label=spelling[chip.label]) for chip in library)
+    return training
+
+
+def with_library(cascade: Cascade, scenes: SceneSet, library: ChipSet) -> Cascade:
+    """Return a copy of a fitted cascade whose classifier has learnt from this library in place of its own."""
+    twin = copy.deepcopy(cascade)
+    twin._refit_classifier(_training_set(scenes, library))
+    return twin
+
+
+def flattered_figures(detector: Detector, scenes: SceneSet) -> dict[str, Any]:
+    """Return the main figures on scenes that the detector has partly learnt from, to stand beside the true ones."""
+    metrics = try_detector(detector, scenes).metrics
+    return {f"{key}_with_copies": metrics[key] for key in ("f1", "ap50", "ap", "named_f1", "pcc") if key in metrics}
+
+
+def left_out(given: SceneSet, test: SceneSet) -> tuple[dict[str, Any], list[str]]:
+    """Count the scenes and the further targets of ``given`` that ``test`` lacks, and return a note on them too."""
+    kept = {scene.name: scene for scene in test}
+    scenes = [scene.name for scene in given if scene.name not in kept]
+    targets = {scene.name: len(scene.targets) - len(kept[scene.name].targets) for scene in given if scene.name in kept}
+    counts, notes = {}, []
+    if scenes:
+        counts["n_copies"] = len(scenes)
+        notes.append(f"{len(scenes)} scenes, such as {scenes[0]}, are training scenes or copies of them, and left out.")
+    if any(targets.values()):
+        counts["n_copied_targets"] = sum(targets.values())
+        example = next(name for name, count in targets.items() if count)
+        notes.append(f"{sum(targets.values())} targets, such as in {example}, were learnt from, and are ignored.")
+    return counts, notes
+
+
 def scene_outcome(
-    detector: Detector, scenes: SceneSet, about: dict[str, Any], notes: list[str], train: Iterable[LabelledScene] = ()
+    detector: Detector,
+    scenes: SceneSet,
+    about: dict[str, Any],
+    notes: list[str],
+    train: Sequence[LabelledScene] = (),
+    given: Sequence[LabelledScene] = (),
 ) -> Outcome:
     """Test a detector on ``scenes``, and return the files of its run.
 
-    The metrics begin with ``about``. The scenes in ``train`` are only listed.
+    The metrics begin with ``about``. The scenes in ``train`` are only listed, as are the ``given`` test scenes that
+    were left out.
     """
     notes = scenes.unreadable.notes() + notes
     trial = try_detector(detector, scenes)
@@ -217,11 +258,13 @@ def scene_outcome(
         log.warning("%s", note)
     notes += detector.notes.get("library", [])  # training has logged these already
     metrics: dict[str, Any] = about | trial.metrics | {"n_unreadable": len(scenes.unreadable.reasons), "notes": notes}
-    headline = _headline(metrics, isinstance(detector, Cascade))
+    headline = _headline(metrics, isinstance(detector, Cascade)) + _beside(metrics)
     if tuning:
         headline += f"; fine-tuning took {_changes(tuning)}"
     page = scene_page(metrics, headline, detector, scenes, trial.marked, trial.ranked, trial.precision)
-    files = {"detections.csv": frame_csv(joined(trial.frames)), FILE_LIST: file_list(train, scenes, scenes.unreadable)}
+    tested = {scene.name for scene in scenes}
+    listed = file_list(train, scenes, [scene for scene in given if scene.name not in tested], scenes.unreadable)
+    files = {"detections.csv": frame_csv(joined(trial.frames)), FILE_LIST: listed}
     if isinstance(detector, Cascade):
         with scenes.open(scenes.scenes[0]) as image:
             files[PICTURE] = named_picture(image, trial.frames[0])
@@ -240,6 +283,16 @@ def _headline(metrics: dict[str, Any], is_cascade: bool) -> str:
     if "named_f1" in metrics:
         headline += "; named F1 {named_f1:.3f}".format(**metrics)
     return headline
+
+
+def _beside(metrics: dict[str, Any]) -> str:
+    """Say what was left out as learnt, and what the figures would be with it."""
+    kinds = {"n_copies": "scenes", "n_copied_targets": "targets", "n_library_copies": "library chips"}
+    counts = " and ".join(f"{metrics[key]} {kind}" for key, kind in kinds.items() if key in metrics)
+    titles = {"f1_with_copies": "F1", "pcc_with_copies": "Pcc"}
+    figures = ", ".join(f"{title} {metrics[key]:.3f}" for key, title in titles.items() if metrics.get(key) is not None)
+    text = f"; left out as both learnt and tested: {counts}" if counts else ""
+    return f"{text} ({figures} with them)" if figures else text
 
 
 def _fine_tuning(detector: Detector, scenes: SceneSet, metrics: dict[str, Any]) -> dict[str, tuple[float, float]]:

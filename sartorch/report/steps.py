@@ -115,13 +115,14 @@ def draw_members(page: Page, ensemble: StackingEnsemble) -> None:
         sees = "the whole chip" if member.whole_chip else "the target"
         rows.append([member.name, sees, f"{share:.0%}", f"{accuracy:.1%}", *_ridge_settings(member)])
     page.table(["member", "sees", "weight", "validation accuracy", "ridge", "gamma"], rows)
-    page.gallery((_feature_picture(member.image), f"{member.name}: what it sees") for member in ensemble)
-    page.gallery((_feature_picture(member.features), f"{member.name}: what it measures") for member in ensemble)
+    if all(member.image.numel() for member in ensemble):  # a model file keeps no training chip
+        page.gallery((_feature_picture(member.image), f"{member.name}: what it sees") for member in ensemble)
+        page.gallery((_feature_picture(member.features), f"{member.name}: what it measures") for member in ensemble)
 
 
 def _accuracy_text(ensemble: StackingEnsemble) -> str:
     text = (
-        "Validation accuracy is on training chips that were held out, and is high where they have near duplicates. "
+        "Validation accuracy is on training chips that were held out, each with its copies. "
         f"The members together reach {ensemble.accuracy:.1%}"
     )
     if ensemble.target_accuracy.isnan():

@@ -2,7 +2,7 @@
 
 import statistics
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sartorch.io.tables import rounded
@@ -41,16 +41,21 @@ class JobRecord:
     figures: dict[str, float]
     simulated: bool | None  #: None if it failed
     error: str
+    task: dict[str, str] = field(default_factory=dict)  #: its protocol, data and classes; empty if it failed
 
 
 class SweepTable:
-    """A table with a row for each job: the settings that differ among the jobs, and the figures that any has."""
+    """A table with a row for each job: the settings that differ among the jobs, and the figures that any has.
+
+    Where the jobs' tasks differ, each task has columns of its own, such as ``accuracy (soc)``.
+    """
 
     def __init__(self, jobs: list[JobRecord]) -> None:
-        self.jobs = jobs
+        self.jobs = jobs = _by_task(jobs)
         keys = dict.fromkeys(key for job in jobs for key in job.settings)
         self.varied = [key for key in keys if _count_values(key, jobs) > 1]
-        self.figures = [name for name in FIGURES if any(name in job.figures for job in jobs)]
+        names = dict.fromkeys(name for job in jobs for name in job.figures)
+        self.figures = sorted(names, key=lambda name: FIGURES.index(_kind(name)))
         self.failures = sum(bool(job.error) for job in jobs)
 
     def header(self) -> list[str]:
@@ -74,7 +79,7 @@ class SweepTable:
         if "seed" not in self.varied:
             return None
         varied = [key for key in self.varied if key != "seed"]
-        figures = [name for name in self.figures if not name.endswith("_std")]
+        figures = [name for name in self.figures if not _kind(name).endswith("_std")]
         groups = defaultdict(list)
         for job in self.jobs:
             if not job.error:
@@ -87,15 +92,45 @@ class SweepTable:
                 row.append(rounded(statistics.fmean(values)) if values else "")
                 row.append(rounded(statistics.stdev(values)) if len(values) > 1 else "")
             rows.append(row)
-        return [*varied, "seeds", *(name + ending for name in figures for ending in ("", "_std"))], rows
+        return [*varied, "seeds", *(title for name in figures for title in (name, _of_spread(name)))], rows
+
+
+def _by_task(jobs: list[JobRecord]) -> list[JobRecord]:
+    """Name each figure after its job's task too, by as little of it as tells the tasks apart."""
+    tasks = [job.task for job in jobs if job.task]
+    telling: list[str] = []
+    for key in dict.fromkeys(key for task in tasks for key in task):
+        if _count_tasks(tasks, [*telling, key]) > _count_tasks(tasks, telling):
+            telling.append(key)
+    if not telling:
+        return jobs
+    titles = [", ".join(filter(None, map(job.task.get, telling))) for job in jobs]
+    return [
+        replace(job, figures={f"{name} ({title})": value for name, value in job.figures.items()})
+        for job, title in zip(jobs, titles, strict=True)
+    ]
+
+
+def _count_tasks(tasks: list[dict[str, str]], keys: list[str]) -> int:
+    return len({tuple(map(task.get, keys)) for task in tasks})
+
+
+def _kind(column: str) -> str:
+    """Return the name of a column's figure, without its task."""
+    return column.partition(" ")[0]
+
+
+def _of_spread(column: str) -> str:
+    return column.replace(_kind(column), f"{_kind(column)}_std", 1)
 
 
 def sweep_page(table: SweepTable) -> Page:
-    """Return a page with a plot of the main figure, if any job has one, and the tables."""
+    """Return a page with a plot of the main figure for each task, and the tables."""
     page = Page("Sweep", f"{len(table.jobs) - table.failures} of {len(table.jobs)} jobs succeeded")
-    plottable = [name for name in _PLOTTED if name in table.figures]
-    if plottable:
-        _plot(page, table, plottable[0])
+    main = next((kind for kind in _PLOTTED if kind in map(_kind, table.figures)), None)
+    for column in table.figures:
+        if _kind(column) == main:
+            _plot(page, table, column)
     if seeds := table.over_seeds():
         page.table(*seeds)
     page.table(table.header(), table.rows())
@@ -122,7 +157,7 @@ def _plot(page: Page, table: SweepTable, figure: str) -> None:
     with page.plot(f"{figure} across the sweep", size=(8, 4)) as axes:
         for name, figures_at in lines.items():
             _draw_line(axes, name, figures_at)
-        axes.set(xlabel=plain_label(across), ylabel=figure)
+        axes.set(xlabel=plain_label(across), ylabel=plain_label(figure))
         axes.margins(x=0.1)
         if 1 < len(lines) <= _LONGEST_LEGEND:
             axes.legend(frameon=False)

@@ -129,10 +129,11 @@ def test_names_stay_text_and_leaks_are_reported(chip_folder, train, tmp_path):
     ):
         shutil.copytree(chip_folder / source, tmp_path / "data" / name)
     notes = " ".join(train("data.root=data")["notes"])
-    assert "40 test chips are identical" in notes
+    assert "40 test chips, such as test/=1+1/" in notes
     assert "not trained on new" in notes
     assert "<img src=x>" not in (tmp_path / "run/report.html").read_text()
-    assert table((tmp_path / "run/predictions.csv").read_text())[0]["truth"] == "'=1+1"
+    assert table((tmp_path / "run/predictions.csv").read_text())[0]["label"] in ("'=1+1", "<img src=x>")
+    assert table((tmp_path / "run/files.csv").read_text())[-1]["label"] == "'=1+1"
 
 
 @pytest.mark.slow

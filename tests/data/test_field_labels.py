@@ -1,18 +1,13 @@
 """Splits in lists, tables under other names, other shapes, and copies of chips."""
 
-import io
 import json
 from collections import Counter
 
 import numpy as np
 import pytest
-import torch
-from PIL import Image
-from scipy import ndimage
 
 from sartorch import InputError
-from sartorch.data import read_chips, read_scenes, simulate_chips, split
-from sartorch.experiment.leaks import augmented_copies
+from sartorch.data import read_chips, read_scenes, split
 from tests.helpers import rayleigh, write_png
 
 SIDES = ["train"] * 3 + ["test"] * 2
@@ -162,34 +157,3 @@ def test_copies_that_are_named_so_stay_on_one_side(name, tmp_path):
     images(tmp_path, [f"{'ab'[chip % 2]}/{name.format(chip, copy)}" for chip in range(12) for copy in range(3)])
     [sides] = split(read_chips(tmp_path), "random")
     assert set(Counter(chip.file.name.split("_")[0] for chip in sides.test).values()) == {3}
-
-
-def as_jpeg(pixels):
-    Image.fromarray(pixels.clip(0, 255).astype(np.uint8)).save(file := io.BytesIO(), "jpeg", quality=60)
-    return np.array(Image.open(file))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "augment",
-    [
-        lambda chip: as_jpeg(9 * chip**0.7),
-        lambda chip: chip.T,
-        lambda chip: np.roll(chip[::-1], (3, -4), (0, 1)),
-        lambda chip: ndimage.rotate(chip, 217, reshape=False, order=1),
-        lambda chip: ndimage.zoom(chip, 2.3, order=1),
-        lambda chip: chip * np.random.default_rng(0).gamma(20, 1 / 20, chip.shape),
-    ],
-)
-def test_copies_are_found_by_their_pixels(augment):
-    chips = [(60 * image).clamp(0, 255) for image in simulate_chips(5, size=64).images]
-    train, test = chips[::2], chips[1::2]
-    test[4:7] = [torch.tensor(augment(chip.numpy()).copy()) for chip in train[10:13]]
-    assert augmented_copies(train, test) == ({4: 10, 5: 11, 6: 12}, 30)
-
-
-def test_a_run_tells_of_such_a_leak(train, tmp_path):
-    for index in range(48):
-        write_png(tmp_path / f"c/{'ab'[index % 2]}/{index}.png", (20 + index) * rayleigh(48, 48, seed=index % 16))
-    metrics = train("experiment=kpca_lda", "data.root=c", "protocol=random", "steps.crop.size=32", "stress=0")
-    assert "augmented copies" in metrics["notes"][-1]

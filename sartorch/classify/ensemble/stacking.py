@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -51,7 +51,7 @@ class Member(Wrapper):
 
     Attributes:
         image: The first training chip, after the last step that left it an image.
-        features: What the steps then made of it.
+        features: What the steps then made of it. These two are for the run's report, and are saved empty.
         sources: For each sample that its innermost classifier was trained on, the chip of which that is a copy.
     """
 
@@ -82,6 +82,11 @@ class Member(Wrapper):
         for step in path_through(self):
             if isinstance(step, AugmentingWrapper):
                 self.sources = self.sources[step.sources]
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in ("image", "features"):
+            destination[prefix + name] = destination[prefix + name].new_empty(0)
 
     def _keep_example(self, x: Tensor, azimuth: Tensor | None) -> None:
         sample = x[:1]

@@ -11,7 +11,8 @@ from torch.nn.functional import avg_pool2d, max_pool2d
 from sartorch.core.runtime.devices import generator
 from sartorch.core.runtime.progress import track
 from sartorch.data.chipset import Chip, ChipSet
-from sartorch.data.protocols.sampling import given_split, split_scenes, stratified_sample
+from sartorch.data.protocols.copies import unseen_scenes
+from sartorch.data.protocols.sampling import given_split, split_scenes, stratified_group_splits
 from sartorch.data.scene_reader import read_scenes
 from sartorch.data.sceneset import SceneSet
 from sartorch.errors import InputError
@@ -40,10 +41,11 @@ class Clutter:
         """
         if isinstance(self.source, SceneSet):
             train_scenes, test_scenes = split_scenes(self.source, seed, _TEST_SHARE)
-            return Clutter(train_scenes), Clutter(test_scenes)
+            return Clutter(train_scenes), Clutter(unseen_scenes(test_scenes, train_scenes))
         train, test = given_split(self.source)
         if not (train and test):
-            train, test = stratified_sample(self.source, lambda count: math.ceil(count / 2), seed)
+            [drawn] = stratified_group_splits(self.source, lambda count: math.ceil(count / 2), [seed])
+            train, test = drawn.train, drawn.test
         return Clutter(train), Clutter(test)
 
     def cut(self, size: int, seed: int, random: int = 0, brightest: int = 0) -> list[Chip]:

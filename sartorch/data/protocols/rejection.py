@@ -13,7 +13,7 @@ from sartorch.core.runtime.devices import generator
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.protocols import mstar
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.protocols.sampling import Split, stratified_group_split
+from sartorch.data.protocols.sampling import Split, separated, stratified_group_splits
 from sartorch.preprocess.geometry import windows
 
 CLASSES = ["clutter", "target"]
@@ -78,13 +78,16 @@ def random_fraction(
     if reject_clutter or clutter:
         chips = with_hard_clutter(chips.readable(), clutter, size, seed)
     seeds = range(seed, seed + check_int("protocol.repeats", repeats, most=MAX_COUNT))
-    return [stratified_group_split(chips, lambda count: max(1, round(share * count)), each) for each in seeds]
+    return stratified_group_splits(chips, lambda count: max(1, round(share * count)), seeds)
 
 
 def against_clutter(
     chips: ChipSet, usual: Split, clutter: Clutter, seed: int, size: int, counts: ClutterCounts
 ) -> Split:
     """Add clutter to each side of a split of targets, and harder clutter as further test sets."""
+    are_cut = not isinstance(clutter.source, ChipSet)
+    if are_cut:  # from scenes that are apart, so only the targets can have copies
+        [usual] = separated([usual])
     train_source, test_source = clutter.halves(seed)
     test_seed = seed + 1
     train_clutter = train_source.cut(size, seed, random=counts.train_random, brightest=counts.train_brightest)
@@ -93,9 +96,10 @@ def against_clutter(
     test = chips.of([*as_two_classes(usual.test), *test_clutter])
 
     probes = {"grass": chips.of(grass(_unseen_vehicles(chips, usual)))}
-    if counts.test_brightest and not isinstance(test_source.source, ChipSet):
+    if counts.test_brightest and are_cut:
         probes["brightest"] = chips.of(test_source.cut(size, test_seed, brightest=counts.test_brightest))
-    return Split(train, test, usual.notes, probes=probes)
+    copies = as_two_classes(usual.copies or chips.of([])) if are_cut else None
+    return Split(train, test, usual.notes, probes=probes, copies=copies)
 
 
 def _is_clutter(chip: Chip) -> bool:

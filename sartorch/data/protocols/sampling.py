@@ -1,16 +1,20 @@
 """Splits into training and test, of which protocols are made: given, stratified, by groups, and of scenes."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from sartorch.core.checks import encode_labels
+from sartorch.core.copies import merged
 from sartorch.core.groups import group_holdout
 from sartorch.core.runtime.devices import permutation
-from sartorch.data.chipset import ChipSet
-from sartorch.data.sceneset import SceneSet
+from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.protocols.copies import conflicting_labels, contents_of, originals_of
+from sartorch.data.sceneset import LabelledScene, SceneSet
+from sartorch.detect.content import in_groups, scene_originals
 from sartorch.errors import InputError
 
 
@@ -25,6 +29,7 @@ class Split:
         confusers: Chips of other classes, which a model should reject, where the protocol has them.
         probes: Further kinds of clutter by name, each with a false-alarm rate of its own.
         other_serials: Beside confusers: other vehicles of the known classes, which a model should not reject.
+        copies: Chips that were taken out of ``test``, as copies of training chips. None until those were sought.
     """
 
     train: ChipSet
@@ -33,6 +38,7 @@ class Split:
     confusers: ChipSet | None = None
     probes: dict[str, ChipSet] = field(default_factory=dict)
     other_serials: ChipSet | None = None
+    copies: ChipSet | None = None
 
 
 def given_split(chips: ChipSet) -> tuple[ChipSet, ChipSet]:
@@ -67,28 +73,62 @@ def require(chips: ChipSet, protocol: str, *fields: str) -> None:
             )
 
 
-def stratified_group_split(chips: ChipSet, count: Callable[[int], int], seed: int) -> Split:
-    """Draw ``count(n)`` of each class's ``n`` chips to train on, or as near to that as whole groups allow.
-
-    The chips of one scene, pass or vessel stay on one side, against data leakage.
-    """
-    if chips.groups is None:
-        return Split(*stratified_sample(chips, count, seed))
+def related(chips: ChipSet, originals: dict[Chip, Chip] | None = None) -> Tensor | None:
+    """Number the chips so that those of one group, and copies, share a number. Return None if no two would."""
+    originals = originals or originals_of(chips)
     cpu = torch.device("cpu")
-    labels, classes = encode_labels(chips.labels, len(chips), cpu)
-    groups, _ = encode_labels(chips.groups, len(chips), cpu)
+    partitions = [[id(originals[chip]) for chip in chips], *filter(None, [chips.groups])]
+    numbers = merged(*(encode_labels(each, len(chips), cpu)[0] for each in partitions)).unique(return_inverse=True)[1]
+    return numbers if len(numbers.unique()) < len(chips) else None
+
+
+def stratified_group_splits(chips: ChipSet, count: Callable[[int], int], seeds: Iterable[int]) -> list[Split]:
+    """For each seed, draw ``count(n)`` of each class's ``n`` chips to train on, or as near as whole groups allow.
+
+    The chips of one scene, pass or vessel stay on one side, and so do the copies of one chip.
+    """
+    originals = originals_of(chips)
+    groups = related(chips, originals)
+    notes = conflicting_labels(originals)
+    splits = []
+    for seed in seeds:
+        train, test = (
+            stratified_sample(chips, count, seed) if groups is None else _by_groups(chips, groups, count, seed)
+        )
+        untested = [] if groups is None else sorted(set(chips.labels) - set(test.labels))
+        lack = f"Groups and copies are kept together, which leaves no test chips of {', '.join(untested)}."
+        splits.append(Split(train, test, notes + [lack] * bool(untested), copies=chips.of([])))
+    return splits
+
+
+def _by_groups(chips: ChipSet, groups: Tensor, count: Callable[[int], int], seed: int) -> tuple[ChipSet, ChipSet]:
+    labels, _ = encode_labels(chips.labels, len(chips), groups.device)
     wanted = labels.new_tensor([total - count(total) for total in labels.bincount().tolist()])
     tested = group_holdout(labels, groups, wanted, permutation(len(chips), seed)).tolist()
-    test = chips.of(chip for chip, is_tested in zip(chips, tested, strict=True) if is_tested)
-    train = chips.of(chip for chip, is_tested in zip(chips, tested, strict=True) if not is_tested)
+    test = {chip for chip, is_tested in zip(chips, tested, strict=True) if is_tested}
     if not test:
         raise InputError(
-            "No group of chips can be set aside without taking a whole class with it. Add chips from other groups, "
-            "or list the chips in a chips.csv without a group column."
+            "No group of chips can be set aside without taking a whole class with it, and the copies of one chip are "
+            "a group too. Add other chips, or list the chips in a chips.csv without a group column."
         )
-    untested = sorted(set(classes) - set(test.labels))
-    notes = [f"Groups are kept whole, which leaves no test chips of {', '.join(untested)}."] if untested else []
-    return Split(train, test, notes)
+    return chips.where(lambda chip: chip not in test), chips.where(lambda chip: chip in test)
+
+
+def separated(splits: list[Split]) -> list[Split]:
+    """Move each test chip that is a copy of a training chip to its split's ``copies``. One search serves them all."""
+    unsearched = [each for each in splits if each.copies is None and not each.train.simulated]
+    if not unsearched:
+        return splits
+    everything = dict.fromkeys(chip for each in unsearched for chip in (*each.train.labelled, *each.test))
+    originals = originals_of(unsearched[0].train.of(everything))
+
+    def separate(split: Split) -> Split:
+        learnt = {originals[chip] for chip in split.train.labelled}
+        test = split.test.where(lambda chip: originals[chip] not in learnt)
+        copies = split.test.where(lambda chip: originals[chip] in learnt)
+        return replace(split, test=test, copies=copies, notes=split.notes + conflicting_labels(originals))
+
+    return [separate(each) if each.copies is None else each for each in splits]
 
 
 def group_leakage(train: ChipSet, test: ChipSet) -> list[str]:
@@ -110,12 +150,21 @@ def carries_split(scenes: SceneSet) -> bool:
 def split_scenes(
     scenes: SceneSet, seed: int, test_fraction: float = 0.3, anew: bool = False
 ) -> tuple[SceneSet, SceneSet]:
-    """Return the split that the scenes carry or, if they carry none or ``anew`` is set, a seeded one."""
+    """Return the split that the scenes carry or, if they carry none or ``anew`` is set, a seeded one.
+
+    That keeps identical scenes on one side, and so those that share a target, as overlapping tiles do.
+    """
     if carries_split(scenes) and not anew:
         return scenes.where(lambda scene: scene.split == "train"), scenes.where(lambda scene: scene.split == "test")
     if len(scenes) < 2:
         raise InputError("Training and testing need different scenes, and there is only one. Add a scene.")
+    groups = in_groups(permutation(len(scenes), seed).tolist(), scene_originals(contents_of(scenes)))
+    if len(groups) < 2:
+        raise InputError("Training and testing need different scenes, and these are copies of one. Add another scene.")
     count = split_size(test_fraction, len(scenes))
-    drawn = permutation(len(scenes), seed)[:count].tolist()
-    test = {scenes.scenes[index] for index in drawn}
+    test: set[LabelledScene] = set()
+    for group in groups:
+        if abs(len(test) + len(group) - count) < count - len(test) and len(test) + len(group) < len(scenes):
+            test.update(scenes.scenes[index] for index in group)
+    test = test or {scenes.scenes[index] for index in min(groups, key=len)}
     return scenes.where(lambda scene: scene not in test), scenes.where(lambda scene: scene in test)

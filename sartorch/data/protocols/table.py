@@ -10,13 +10,14 @@ from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import VEHICLES
 from sartorch.data.protocols import mstar, rejection
 from sartorch.data.protocols.clutter import Clutter
+from sartorch.data.protocols.copies import without_copies_of
 from sartorch.data.protocols.mstar import few_aspects
 from sartorch.data.protocols.sampling import (
     Split,
     given_split,
     require,
     split_size,
-    stratified_group_split,
+    stratified_group_splits,
     stratified_sample,
 )
 from sartorch.errors import InputError
@@ -40,7 +41,7 @@ def given(chips: ChipSet) -> list[Split]:
 def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]:
     """Draw a fraction of each class for testing, and train on the rest."""
     train_fraction = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
-    return [stratified_group_split(chips, lambda count: split_size(train_fraction, count), seed)]
+    return stratified_group_splits(chips, lambda count: split_size(train_fraction, count), [seed])
 
 
 def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
@@ -51,7 +52,7 @@ def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[S
     splits = []
     for repeat in range(check_int("protocol.repeats", repeats, most=MAX_COUNT)):
         train, _ = stratified_sample(full.train, lambda _count: k, seed + repeat)
-        splits.append(Split(train, full.test, full.notes + short))
+        splits.append(Split(train, full.test, full.notes + short, copies=full.copies))
     return splits
 
 
@@ -153,6 +154,7 @@ def usual_protocol(chips: ChipSet) -> str:
 def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: Any) -> list[Split]:
     """Split chips into training and test by a named protocol.
 
+    A protocol that draws its split reads the chips, and keeps identical and augmented copies on one side.
     No protocol tests on a chip that has no label. Those join the training chips, unless they belong with the test set.
 
     Args:
@@ -181,7 +183,8 @@ def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: A
     splits = function(chips.labelled, **options)
     if unlabelled := chips.unlabelled:
         for each in splits:
-            each.train = each.train.of([*each.train, *_learnable(unlabelled, each, function.__name__)])
+            learnable = without_copies_of(_learnable(unlabelled, each, function.__name__), each.test)
+            each.train = each.train.of([*each.train, *learnable])
     return splits
 
 

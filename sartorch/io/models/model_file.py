@@ -18,6 +18,7 @@ from torch import Tensor, nn
 import sartorch
 from sartorch.core import Step
 from sartorch.core.component import Component, arguments_of
+from sartorch.core.copies import joined
 from sartorch.core.runtime.devices import seeded_globally
 from sartorch.errors import InputError, NotFittedError, first_line
 from sartorch.io.atomic import PathLike, write_file
@@ -28,8 +29,10 @@ from sartorch.nn.frozen import FrozenModule
 
 NAMES = ("ships",)  #: the models that come with sartorch
 RUN_MODEL = "model.safetensors"
+PATH_SETTINGS = ("file", "network_file", "checkpoints")  #: those that training alone needs, and that name a place
 _BUILT_IN_FOLDER = Path(__file__).parents[2] / "models"
 _PACKAGES = ("core", "preprocess", "features", "nn", "classify", "detect")
+_FINGERPRINTS = "training.fingerprints"  # the one tensor that is not of the model's state
 _LARGEST_TRIAL = 1 << 22  # values in a trial input; a damaged file could otherwise ask for any amount of memory
 
 
@@ -67,10 +70,12 @@ def serialise(model: Component) -> bytes:
     header = {
         "format": FORMAT,
         "written_by": sartorch.__version__,
-        "model": _describe(model),
+        "model": _without_paths(_describe(model)),
         "notes": getattr(model, "notes", {}),
     }
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in model.state_dict().items()}
+    if len(fingerprints := getattr(model, "fingerprints", [])):
+        tensors[_FINGERPRINTS] = torch.from_numpy(fingerprints)
     return safetensors.torch.save(tensors, {"sartorch": json.dumps(header)})
 
 
@@ -116,6 +121,7 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
             f"{path} is truncated or not a model file ({error}). Give a whole model.safetensors of a training run."
         ) from error
     try:
+        fingerprints = tensors.pop(_FINGERPRINTS, None)
         description, tensors = migrated(header["format"], header["model"], tensors)
         with seeded_globally(0):  # a user's layers draw their first weights
             model = _build(description, list(steps))
@@ -127,6 +133,8 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
             _try_out(model)
         if hasattr(model, "notes"):
             model.notes = dict(header["notes"])
+        if fingerprints is not None:
+            model.fingerprints = joined(fingerprints)
     except _UnknownClassError as error:
         raise InputError(f"The model {path} {error}") from error
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
@@ -191,6 +199,19 @@ def _describe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_describe(item) for item in value]
     return value
+
+
+def _without_paths(value: Any) -> Any:
+    """Take this machine's folders out of a description. Of a file of weights, which the model holds, the name stays."""
+    if isinstance(value, list):
+        return list(map(_without_paths, value))
+    if not (isinstance(value, dict) and {"type", "settings"} <= value.keys()):
+        return value
+    settings = {name: _without_paths(setting) for name, setting in value["settings"].items()}
+    for name in PATH_SETTINGS if "module" not in value else ():
+        if settings.get(name):
+            settings[name] = None if name == "checkpoints" else Path(settings[name]).name
+    return value | {"settings": settings}
 
 
 def _take_types(model: nn.Module, tensors: dict[str, Tensor]) -> None:

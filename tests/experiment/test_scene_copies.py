@@ -1,0 +1,75 @@
+"""A detector is not scored on scenes or targets that it has learnt from."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+from sartorch.data import ChipSet, SceneSet, simulate_scenes
+from sartorch.data.chipset import Chip
+from sartorch.data.protocols.copies import unseen_library, unseen_scenes
+from sartorch.data.protocols.sampling import split_scenes
+from sartorch.data.sceneset import LabelledScene
+from sartorch.io.labels.shapes import Labels, square
+from tests.helpers import rayleigh, table
+
+
+def scene(name, image, *places):
+    return LabelledScene(name, Labels(square(x, y, 30, "ship") for x, y in places), image=image)
+
+
+def test_a_drawn_split_keeps_mirrored_and_overlapping_scenes_together():
+    scenes = []
+    for index in range(5):
+        sea = rayleigh(128, 200, seed=index)
+        scenes += [scene(f"{index} left", sea[:, :140], (100, 60)), scene(f"{index} right", sea[:, 60:], (40, 60))]
+        scenes.append(scene(f"{index} mirrored", sea[:, :140].flip(1), (40, 60)))
+    for seed in range(3):
+        train, test = split_scenes(SceneSet(scenes), seed)
+        assert len(test) in (3, 6)
+        assert {each.name[0] for each in train}.isdisjoint(each.name[0] for each in test)
+
+
+def test_a_learnt_scene_is_left_out_and_a_learnt_target_ignored():
+    sea = rayleigh(128, 300)
+    train = SceneSet([scene("left", sea[:, :180], (140, 60))])
+    tile = scene("right", sea[:, 100:], (40, 60), (150, 60))
+    new = scene("new", rayleigh(128, 180, seed=1), (140, 60))
+    rest, same = unseen_scenes(SceneSet([scene("relabelled", sea[:, :180], (50, 50)), tile, new]), train)
+    assert same is new
+    assert (rest.boxes.tolist(), rest.ignored.boxes.tolist()) == ([[135, 45, 165, 75]], [[25, 45, 55, 75]])
+
+
+def test_a_library_loses_the_chips_that_were_cut_from_the_scenes():
+    sea = rayleigh(200, 200)
+    cuts = {"around": sea[38:166, 33:161], "along": sea[85:115, 85:115], "other": rayleigh(128, 128, seed=1)}
+    library = ChipSet([Chip(name, "ship", image=image) for name, image in cuts.items()])
+    assert [chip.name for chip in unseen_library(library, SceneSet([scene("sea", sea, (100, 100))]))] == ["other"]
+
+
+@pytest.mark.slow
+def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_scenes(train, cli, tmp_path):
+    lines = ["image,xmin,ymin,xmax,ymax,label"]
+    rng = np.random.default_rng(0)
+    (tmp_path / "scenes").mkdir()
+    for index, each in enumerate(simulate_scenes(4).scenes):
+        np.save(tmp_path / f"scenes/{index}.npy", each.image)
+        for box in each.boxes.long():
+            label = rng.choice(list("abcd"))
+            lines.append(",".join(map(str, [f"{index}.npy", *box.tolist(), label])))
+            x, y = torch.div(box[:2] + box[2:], 2, rounding_mode="floor")
+            (tmp_path / f"chips/{label}").mkdir(parents=True, exist_ok=True)
+            np.save(tmp_path / f"chips/{label}/{len(lines)}.npy", np.pad(each.image, 48)[y : y + 96, x : x + 96])
+    (tmp_path / "scenes/boxes.csv").write_text("\n".join(lines))
+    stages = ["experiment=atr", "prescreener=cfar", "discriminator=none", "classifier=kpca_nn"]
+    metrics = train(*stages, "data.root=scenes", "data.chips=chips", "data.scale=amplitude")
+    [tested] = (row["path"] for row in table((tmp_path / "run/files.csv").read_text()) if row["split"] == "test")
+    assert metrics["n_library_copies"] == sum(line.startswith(tested) for line in lines)
+    assert metrics["pcc"] < 0.6 < 0.8 < metrics["pcc_with_copies"]
+
+    (tmp_path / "scenes/boxes.csv").write_text("\n".join(lines).replace("0.npy", "moved.npy"))
+    (tmp_path / "scenes/0.npy").rename(tmp_path / "scenes/moved.npy")
+    cli("evaluate", "run", "scenes", "--scale", "amplitude", "-o", "again")
+    again = json.loads((tmp_path / "again/metrics.json").read_text())
+    assert (again["n_test"], again["n_copies"], again["pcc"]) == (1, 3, metrics["pcc"])
