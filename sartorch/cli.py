@@ -139,11 +139,11 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 def _detect(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
     _add_search(parser)
-    parser.add_argument("--classify", metavar="MODEL", help="a chip model that names each detection")
 
 
 def _cfar(parser: argparse.ArgumentParser) -> None:
     _add_search(parser)
+    _add_import(parser)
     parser.add_argument("--pfa", type=float, default=1e-6, metavar="P", help="false-alarm rate a pixel (1e-6)")
     parser.add_argument("--method", choices=["ca", "two-parameter", "os", "fixed"], default="ca", help="default: ca")
     parser.add_argument(
@@ -222,7 +222,9 @@ def _add_paths(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--band", metavar="NAME|N", help="the band to read: a name such as VH, or a number from 1")
+    parser.add_argument(
+        "--band", metavar="NAME|N", help="the band to read: a name such as VH, or a number from 1; default: the model's"
+    )
     parser.add_argument(
         "--scale", choices=["auto", "amplitude", "power", "db"], default="auto", help="what the pixel values are"
     )
@@ -270,6 +272,7 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     _add_paths(parser)
     _add_table_output(parser)
     parser.add_argument("--report", metavar="FILE.html", help="write one page with a picture of each detection")
+    parser.add_argument("--classify", metavar="MODEL", help="a chip model that names each detection")
     parser.add_argument(
         "--aoi", metavar="FILE|W,S,E,N", help="all that is searched: polygons, an image's pixels above 0, or degrees"
     )

@@ -22,6 +22,7 @@ from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, rows_of
 from sartorch.io.geo.layers import beside, files_of, needs_map, write_frame
 from sartorch.io.labels.records import flags
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
@@ -85,8 +86,8 @@ def find_targets(
         buffer: Metres by which the masks are widened.
         sea_level: Locate a Sentinel-1 product as if all were sea, and not on the terrain. By default that is done for
             a model whose classes are ships, with ``ais``, and with the mask ``land``.
-        band: The only band to search: its number from 1, its name, or a polarisation such as ``VH``. Without it, all
-            polarisations are searched, and give one list.
+        band: The only band to search: its number from 1, its name, or a polarisation such as ``VH``. Without it, the
+            band that the model was trained on is or else, as with ``all``, every polarisation. They give one list.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to tell that from the
             metadata or the speckle. A scene that leaves doubt is refused.
         resolution: Metres a pixel, for scenes that do not give it.
@@ -120,10 +121,12 @@ def find_targets(
         InputError: A setting, the model, the mask or an output is at fault, or no scene at all can be used.
     """
     outputs = _Outputs(output, report, picture)
+    detector = _detector(model, classify, steps)
+    band, scale = as_learnt(detector.notes, band, scale)
     search = Search(
         needs_georeference=outputs.table is not None and needs_map(outputs.table),
         lengths=_lengths(min_length, max_length),
-        detector=_adjusted(_detector(model, classify, steps), exhaustive, max_length),
+        detector=_adjusted(detector, exhaustive, max_length),
         aoi=None if aoi is None else checked_aoi(aoi),
         masks=[checked_region(each, "mask") for each in as_list(mask)],
         buffer=check_float("buffer", buffer, 0, MAX_METRES, "[]"),

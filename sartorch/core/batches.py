@@ -151,6 +151,24 @@ def fit_arguments(dataset: Any, y: Any, azimuth: Any, groups: Any) -> tuple[Lazy
     return samples_of(dataset), y, azimuth, groups
 
 
+#: The notes in which a model keeps how its training files were read. See ``sartorch.io.learnt``.
+READING_NOTES = ("band", "scale", "stored_as", "looks_like_power")
+
+
+def reading_notes(dataset: Any) -> dict[str, Any]:
+    """Return the ``READING_NOTES`` of a chip set or a part of one. Any other data has none."""
+    if isinstance(dataset, Subset):
+        return reading_notes(dataset.dataset)
+    return dataset._reading_notes() if hasattr(dataset, "_reading_notes") else {}
+
+
+def read_for(model: Any, dataset: Any) -> Any:
+    """Return a chip set, or a part of one, in the model's band and on its scale. Any other data stays as it is."""
+    if isinstance(dataset, Subset):
+        return Subset(read_for(model, dataset.dataset), dataset.indices) if type(dataset) is Subset else dataset
+    return dataset._read_for(model) if hasattr(dataset, "_read_for") else dataset
+
+
 def class_names(dataset: Any) -> list[str] | None:
     """Return the names of a data set's numbered labels, if it has them as torchvision's data sets do."""
     return class_names(dataset.dataset) if isinstance(dataset, Subset) else getattr(dataset, "classes", None)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from sartorch.core.batches import (
+    READING_NOTES,
     LazyList,
     LazySamples,
     Samples,
@@ -19,6 +20,8 @@ from sartorch.core.batches import (
     fit_arguments,
     is_dataset,
     plan_batches,
+    read_for,
+    reading_notes,
     require_one_size,
     take_batch,
 )
@@ -128,6 +131,7 @@ class Pipeline(Step):
                 and keeps copies of one chip together in any case.
             bands: A name for each channel, such as ``["VV", "VH"]``, by which ``sartorch predict`` finds it in a file.
         """
+        self._note_reading(x)
         if is_dataset(x):
             own_bands = getattr(x, "bands", None)  # a transform may have left fewer channels than these
             x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
@@ -143,6 +147,7 @@ class Pipeline(Step):
 
     def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
         """Fit as ``fit`` does, and return the last step's output for the training samples."""
+        self._note_reading(x)
         if is_dataset(x):
             x, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
         chips = as_samples(x, self.takes_images)
@@ -158,6 +163,7 @@ class Pipeline(Step):
             x: Samples ``[N, ...]`` as a tensor or an array, or a list or a ``Dataset`` of ``N`` of them.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
         """
+        x = read_for(self, x)
         if azimuth is None and is_dataset(x):
             azimuth = column(x, "azimuth")
         chips = as_samples(x, self.takes_images or self.fitted_input.dim() == 3)
@@ -183,7 +189,7 @@ class Pipeline(Step):
         of the member with the most weight. ``x`` and ``azimuth`` are as for ``scores``.
         """
         *transforms, last = self
-        return Pipeline(*transforms, _Features(last)).to(self.fitted_input.device).scores(x, azimuth)
+        return Pipeline(*transforms, _Features(last)).to(self.fitted_input.device).scores(read_for(self, x), azimuth)
 
     def decide(self, scores: Tensor) -> Any:
         """Return the labels that ``predict`` gives for these ``scores``, ``[N, classes]``."""
@@ -223,6 +229,10 @@ class Pipeline(Step):
     def _restore(self) -> None:
         self.classes = [str(label) for label in unpack(self.class_table, [])]
         self.bands = unpack(self.band_table, [])
+
+    def _note_reading(self, x: Any) -> None:
+        """Remember the band and the scale in which a chip set is read, and forget those of an earlier fit."""
+        self.notes = {name: note for name, note in self.notes.items() if name not in READING_NOTES} | reading_notes(x)
 
     def _name_bands(self, bands: Sequence[str]) -> None:
         count = channel_count(self.fitted_input)

@@ -19,6 +19,7 @@ from sartorch.io.bands import polarisation_in
 from sartorch.io.channels import ALL
 from sartorch.io.formats.arrays import MOST_CHANNELS, SAMPLE_IMAGE, Variable, from_array, variables_in
 from sartorch.io.labels.names import first_split, split_in_words
+from sartorch.io.learnt import LearntBand, LearntScale
 from sartorch.io.source import BandChoice, log_notes, reading
 from sartorch.io.values import infer_scale, to_amplitude, to_complex64
 
@@ -245,7 +246,9 @@ def _angle(value: Any) -> float | None:
 def _images(file: Path, pixels: np.ndarray, options: Reading, name: str) -> list[torch.Tensor]:
     """Return each chip with its channels. Stacks of one polarisation each are left for ``read_chips`` to join."""
     with reading(file):
-        bands: Sequence[BandChoice] = [options.band]
+        bands: Sequence[BandChoice] = [
+            None if isinstance(options.band, LearntBand) and pixels.ndim == 3 else options.band
+        ]
         if options.bands == ALL:
             bands = from_array("NumPy", pixels[0], None).radar_bands() or bands
         elif options.bands and not (pixels.ndim == 3 and polarisation_in(name)):
@@ -261,6 +264,8 @@ def _one_band(file: Path, pixels: np.ndarray, band: BandChoice, scale: str, phas
     with reading(file):
         sources = [from_array("NumPy", chip, band) for chip in pixels]
         notes = list(sources[0].notes)
+        if isinstance(scale, LearntScale) and not scale.holds_for(sources[0], sources[0].pixels(*everything)):
+            scale = "auto"
         if scale == "auto":
             sample = [source.pixels(*everything) for source in sources[:: 1 + len(sources) // 64]]  # up to 64 chips
             scale = infer_scale(np.concatenate(sample), notes)

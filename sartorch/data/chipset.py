@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,9 +13,11 @@ from torch.utils.data import Dataset
 from sartorch.core.batches import LazyList, sent_by_value
 from sartorch.core.channels import with_channel_axis
 from sartorch.core.checks import as_real
-from sartorch.data.decoding import Reading, decode, decode_all
+from sartorch.data.decoding import Reading, decode, decode_all, notes_on
 from sartorch.data.provenance import FINGERPRINT_DIGITS, Unreadable, digest
 from sartorch.errors import InputError
+from sartorch.io.channels import names_the_same
+from sartorch.io.learnt import as_learnt
 
 
 @dataclass(eq=False)
@@ -90,6 +92,21 @@ class ChipSet(Dataset[tuple[Tensor, int]]):
 
     def _reading(self) -> Reading:
         return Reading(self.band, self.scale, self.bands, self.phase)
+
+    def _reading_notes(self) -> dict[str, Any]:
+        """Return the band and the scale for the notes of a model that is fitted on these chips."""
+        return notes_on([chip.file for chip in self.chips if chip.file], self._reading())
+
+    def _read_for(self, model: Any) -> Self:
+        """Return the chips in a model's bands and on its scale, where no others were asked for."""
+        band, scale = as_learnt(model.notes, self.band, self.scale)
+        bands = self.bands
+        if model.bands and self.band is None and (bands is None or names_the_same(bands, model.bands)):
+            bands = model.bands
+        wanted = Reading(None if bands else band, scale, bands, self.phase)
+        if wanted == self._reading() or not all(chip.file for chip in self.chips):
+            return self
+        return replace(self, chips=[replace(chip, image=None) for chip in self.chips], **wanted._asdict())
 
     def _pixels(self, index: int) -> Tensor:
         chip = self.chips[index]

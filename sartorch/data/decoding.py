@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,9 +20,12 @@ from sartorch.core.runtime.progress import track
 from sartorch.data.provenance import digest
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
+from sartorch.io.bands import polarisation_in
 from sartorch.io.channels import ALL, bands_of, open_band, polarisation_files
 from sartorch.io.image import Image
+from sartorch.io.learnt import storage_of
 from sartorch.io.source import BandChoice, log_notes
+from sartorch.io.speckle import scale_by_speckle
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +94,49 @@ def _stacked(file: Path, bands: list[Decoded]) -> Decoded:
     notes = list(dict.fromkeys(note for band in bands for note in band.notes))
     image = torch.stack([band.image for band in bands]) if len(bands) > 1 else first.image
     return first._replace(file=file, image=image, notes=notes)
+
+
+def notes_on(files: Sequence[Path], reading: Reading) -> dict[str, Any]:
+    """Return what a chip model keeps of how its training files were read: see ``sartorch.io.learnt``."""
+    notes: dict[str, Any] = {"band": reading.band, "scale": reading.scale, "stored_as": None}
+    with suppress(InputError):
+        if files and not reading.bands:
+            notes["band"] = _shared_polarisation(files, reading.band) or reading.band
+    with suppress(InputError):
+        notes["stored_as"] = stored_as(files[0], reading) if files else None
+    if reading.scale == "auto" and notes["stored_as"] == "floats of power":
+        notes |= {"scale": "power", "stored_as": "floats"}  # for chips that have lost their band's name
+    elif reading.scale == "auto" and notes["stored_as"] == "floats":
+        notes["looks_like_power"] = _looks_like_power(files[:: 1 + len(files) // _BATCH], reading)
+    return notes
+
+
+def stored_as(file: Path, reading: Reading) -> str:
+    """Describe how a file stores the values that are read of it."""
+    bands = reading.bands
+    with open_band(file, bands[0], "amplitude") if bands else Image(file, reading.band, "amplitude") as image:
+        return storage_of(image.source, image._sample())
+
+
+def _looks_like_power(files: Sequence[Path], reading: Reading) -> bool:
+    """Return whether these chips, as they are read, have the speckle of power. One alone has too little to tell by."""
+    chips = [each.image for each in map(decode, files, repeat(reading)) if isinstance(each, Decoded)]
+    alike = [chip for chip in chips if chip.shape == chips[0].shape and chip.dim() == 2 and not chip.is_complex()]
+    return bool(alike) and scale_by_speckle(torch.cat(alike).numpy()) == "power"
+
+
+def _shared_polarisation(files: Sequence[Path], band: BandChoice) -> str:
+    """Return the polarisation that every file has as this band, and as no other; empty if there is none."""
+    shared = ""
+    for file in files:
+        with Image(file, band, "amplitude") as image:  # which reads no pixel
+            source = image.source
+            own = polarisation_in(source.band_name)
+            is_unique = list(map(polarisation_in, source.band_names)).count(own) <= 1 or own in source.radar_bands()
+        if not own or own != (shared or own) or not is_unique:
+            return ""
+        shared = own
+    return shared
 
 
 def decode_each(files: Sequence[Path], reading: Reading) -> Iterator[Decoded | InputError]:

@@ -1,7 +1,7 @@
 """Scenes with labelled boxes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -12,9 +12,11 @@ from torch.utils.data import Dataset
 from sartorch.core.batches import sent_by_value
 from sartorch.core.checks import as_real, as_tensor
 from sartorch.core.runtime.progress import track
+from sartorch.data.decoding import Reading, stored_as
 from sartorch.data.provenance import FINGERPRINT_DIGITS, Unreadable, digest
 from sartorch.detect.tiling import polarisations
 from sartorch.detect.training_set import TrainingSet
+from sartorch.errors import InputError
 from sartorch.io.labels.shapes import Labels
 from sartorch.io.scene import Scene
 
@@ -97,7 +99,12 @@ class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
         classes = scenes.classes
         targets = [scene.targets.numbered(classes, oriented=True) for scene in scenes]
         ignored = [scene.ignored.boxes.float() for scene in scenes]
-        return TrainingSet(_Opened(scenes), targets, classes, ignored)
+        training = TrainingSet(_Opened(scenes), targets, classes, ignored)
+        training.notes = {"band": self.band, "scale": self.scale, "stored_as": None}
+        if self.scale != "auto" and (file := scenes.scenes[0].file):
+            with suppress(InputError):  # its name alone may give the band
+                training.notes["stored_as"] = stored_as(file, Reading(self.band))
+        return training
 
     def where(self, wanted: Callable[[LabelledScene], bool]) -> Self:
         """Return the scenes that ``wanted`` accepts, as a set that is read like this one.

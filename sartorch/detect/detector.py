@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from sartorch.core.batches import READING_NOTES
 from sartorch.core.checks import as_real, check_choice, check_float, check_int
 from sartorch.core.component import Component, pack, unpack
 from sartorch.core.copies import joined
@@ -122,7 +123,7 @@ class Detector(Component):
 
         Args:
             image: Amplitude ``[H, W]``, or what ``sartorch.io.open_image`` or ``open_scene`` returns. A scene's
-                polarisations are all searched, and give one list.
+                polarisations are all searched, and give one list; if the detector learnt from one of them, that alone.
             mask: An image of the same shape; its non-zero pixels (land, say) are left out.
             tile: The side of the pieces that are worked on.
             threshold: The lowest score that is kept, in place of the detector's own.
@@ -135,9 +136,9 @@ class Detector(Component):
             threshold = check_float("threshold", threshold, -math.inf, math.inf, "[]")
         every_stage = on_stage is not None
         names = [*self.stage_names, UNTHRESHOLDED] if every_stage else self.stage_names[-1:]
-        searches = [
-            self._search(MaskedImage(each, mask), tile, threshold, every_stage) for each in polarisations(image)
-        ]
+        images = polarisations(image)
+        learnt = [each for each in images if getattr(each, "name", "") == str(self.notes.get("band")).upper()]
+        searches = [self._search(MaskedImage(each, mask), tile, threshold, every_stage) for each in learnt or images]
         stages = {}
         with torch.no_grad(), without_tf32(self.max_extent.device):
             for name, *by_polarisation in zip(names, *searches, strict=True):
@@ -215,6 +216,7 @@ class Detector(Component):
         if not self.needs_fit:
             return self
         scenes.targets = [each.to(device) for each in scenes.targets]
+        self.notes = {name: note for name, note in self.notes.items() if name not in READING_NOTES} | scenes.notes
         self.class_names = pack(scenes.classes if self.tells_classes else [], device)
         self._restore()
         self.max_extent = sides(scenes.boxes()).max()  # unless it learns better

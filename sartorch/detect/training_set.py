@@ -37,6 +37,7 @@ class TrainingSet:
         targets: Each scene's ``Instances``, which are known before any image is read.
         classes: The names of their classes, sorted; none if no labels were given.
         library: The ``chips`` that a ``Cascade`` was given, or None.
+        notes: The band and the scale in which files were read, for the detector to remember.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class TrainingSet:
         self.targets = targets
         self.classes = classes
         self.library: Any = None
+        self.notes: dict[str, Any] = {}
         self._images = images
         self._ignored = ignored or [each.boxes[:0] for each in targets]
         self._levels: list[Tensor] = []  # of the images so far

@@ -23,6 +23,11 @@ def check_bands(bands: object) -> list[str] | str | None:
     return names
 
 
+def names_the_same(bands: Sequence[str], others: Sequence[str]) -> bool:
+    """Return whether two lists have the same names in some order. Numbers are places in a file, and name nothing."""
+    return set(bands) == set(others) and not any(band.isdecimal() for band in bands)
+
+
 def polarisation_files(file: Path) -> dict[str, Path]:
     """Return a chip's file for each polarisation: this one, and those whose paths differ in nothing else.
 

@@ -15,6 +15,7 @@ from sartorch.core.checks import check_choice
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.formats.table import open_source
+from sartorch.io.learnt import LearntScale
 from sartorch.io.source import Acquisition, BandChoice, Opener, reading, require_room, require_searchable
 from sartorch.io.values import SCALES, decibel_packing, infer_scale, to_amplitude, to_complex64, zero_fill
 
@@ -108,6 +109,8 @@ class Image:
         A chip's 8-bit dB are left as they are, since one alone does not show its data set's step.
         """
         source = self.source
+        if isinstance(scale, LearntScale):
+            scale = str(scale) if scale.holds_for(source, self._sample()) else "auto"
         self.scale = scale
         if scale == "auto":
             self.scale = source.scale or infer_scale(self._sample(), source.notes, source.named_power)

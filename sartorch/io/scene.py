@@ -18,8 +18,9 @@ from sartorch.io.atomic import PathLike
 from sartorch.io.bands import polarisation_in, time_in
 from sartorch.io.formats.table import open_source
 from sartorch.io.image import Image
+from sartorch.io.learnt import LearntScale
 from sartorch.io.source import Acquisition, BandChoice, Opener, log_notes, reading
-from sartorch.io.speckle import Judgement, judge_scale
+from sartorch.io.speckle import Judgement, judge_scale, scale_by_speckle
 from sartorch.io.values import DB_LIMIT, SCALES, noise_floor, sentinels_for, to_amplitude, without_sentinels
 
 
@@ -52,6 +53,9 @@ class Polarisation(Image):
                 self._unpack(partial(without_sentinels, sentinels))
             if held := [value for value in sentinels if (sample == value).any()]:
                 source.notes.append(f"pixels of exactly {held[0]} are read as having no data.")
+            if isinstance(scale, LearntScale):
+                shown = scale_by_speckle(self._sample()) if sample.dtype.kind == "f" and not source.scale else None
+                scale = str(scale) if scale.holds_for(source, sample) and shown in (None, scale) else "auto"
             if stated := (source.scale if scale == "auto" else scale):
                 self.judgement = Judgement(stated)
             else:

@@ -19,6 +19,7 @@ from sartorch.io.data_files import is_data_yaml
 from sartorch.io.files import is_image
 from sartorch.io.formats.table import format_of, product_of, unsupported
 from sartorch.io.image import Image
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.scene import Scene
@@ -68,12 +69,14 @@ def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
 def _model(path: Path, steps: OwnClasses) -> Description:
     model = load(path, steps=steps)
     notes = notes_of(model)
+    band, scale = as_learnt(notes, None, "auto")
     facts = {
         "experiment": notes.get("experiment"),
         "protocol": notes.get("protocol"),
         "trained on": "simulated data" if notes.get("simulated") else None,
         "classes": ", ".join(getattr(model, "classes", [])) or None,
-        "bands": ", ".join(getattr(model, "bands", [])) or None,
+        "bands": ", ".join(getattr(model, "bands", [])) or band,
+        "scale": None if scale == "auto" else scale,
         "phase": "needed" if getattr(model, "needs_phase", False) else None,
         "azimuth": _need_of_azimuth(model) if isinstance(model, Step) else None,
     }

@@ -14,7 +14,8 @@ from sartorch.data.decoding import Reading
 from sartorch.detect import Detector
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike
-from sartorch.io.channels import ALL, check_bands
+from sartorch.io.channels import ALL, check_bands, names_the_same
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import load, model_path
 from sartorch.io.models.own_code import OwnClasses
 
@@ -69,12 +70,13 @@ def require_chip_classifier(model: Any, path: str) -> Pipeline:
 
 
 def reading_for(model: Pipeline, band: int | str | None, scale: str) -> Reading:
-    """Return how to read chips for a model. If it has bands, ``band`` may list a file's that stand for them."""
+    """Return how to read chips for a model: as it learnt, unless the user says. ``band`` may list one for each."""
     count = channel_count(model.fitted_input)
+    one_band, scale = as_learnt(model.notes, band, scale)
     if not model.bands and count == 1:
-        return Reading(band, scale, phase=model.needs_phase)
+        return Reading(one_band, scale, phase=model.needs_phase)
     given = check_bands(band)
-    if given is None or given == ALL or set(given) == set(model.bands):
+    if given is None or given == ALL or names_the_same(given, model.bands):
         return Reading(None, scale, model.bands or ALL, model.needs_phase)
     if len(given) != count:
         named = f" ({', '.join(model.bands)})" if model.bands else ""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sartorch.classify.scores import margins
 from sartorch.core import Pipeline, Step
+from sartorch.core.batches import READING_NOTES
 from sartorch.core.channels import channel_count
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_int
 from sartorch.core.component import pack
@@ -101,6 +102,7 @@ class Cascade(Detector):
         self.to(self.prescreener.max_extent.device)
         if self.prescreener.is_fitted() and all(getattr(self, name).fitted_input.dim() > 1 for name in later):
             self._join_fitted_stages()
+            self.notes |= _shared_reading(self.prescreener, [getattr(self, name) for name in later])
 
     def fit(
         self,
@@ -280,6 +282,21 @@ def _chip_stage(name: str, step: Step | None) -> Pipeline | None:
             "estimate_azimuth=true."
         )
     return step if isinstance(step, Pipeline) else Pipeline(step)
+
+
+def _shared_reading(prescreener: Detector, stages: list[Pipeline]) -> dict[str, Any]:
+    """Return the notes on how to read scenes for stages that were fitted apart: in their band, on the first's scale."""
+    if any(stage.notes.get("looks_like_power") for stage in stages):
+        raise InputError(
+            "The chip model took its chips for amplitude, and their speckle is that of power, so it would not know the "
+            "chips of a scene. Train it with data.scale=power, or with data.scale=amplitude if that is what they are."
+        )
+    bands = {band for stage in stages for band in [*stage.bands, stage.notes.get("band")]}
+    bands = {str(band).upper() for band in (*bands, prescreener.notes.get("band")) if band is not None}
+    if len(bands) > 1:
+        raise InputError(f"The stages learnt from different bands: {', '.join(sorted(bands))}. Train them on one.")
+    notes = {name: note for name, note in prescreener.notes.items() if name in READING_NOTES}
+    return notes | {"band": next(iter(bands), None)}
 
 
 def _as_fitted(chips: Tensor, fitted_input: Tensor) -> Tensor:

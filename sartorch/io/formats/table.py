@@ -8,6 +8,7 @@ from pathlib import Path
 from sartorch.core.checks import check_int
 from sartorch.errors import InputError
 from sartorch.io.formats import arrays, netcdf, nitf, phoenix, picture, rasters, sentinel1, vrt
+from sartorch.io.learnt import LearntBand
 from sartorch.io.source import BandChoice, Format, Source, band_index, first_bytes, first_recognising
 
 #: The first that recognises a file reads it. Raw pixels can start like anything, so ENVI comes early.
@@ -100,6 +101,8 @@ def suffixes(containers: bool = False) -> set[str]:
 
 def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a file's band with the reader of its format. What must be closed goes into ``opened``."""
+    if isinstance(band, LearntBand):
+        return _open_learnt(path, band, opened)
     if isinstance(band, str):
         band = int(band) if band.isdecimal() else band
     elif band is not None:
@@ -113,6 +116,20 @@ def open_source(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     if kind.one_band:
         band_index(band, 1, [])  # refuses any other band
     return kind.open(path, band, opened)
+
+
+def _open_learnt(path: Path, band: LearntBand, opened: ExitStack) -> Source:
+    """Open a model's band, or the file's only one."""
+    try:
+        return open_source(path, str(band), opened)
+    except InputError as error:
+        source = open_source(path, None, opened)
+        if band.may_be(source, path):
+            return source
+        raise InputError(
+            f"the model learnt from band {band}, which it does not have. Supply that band, or say which of its own to "
+            "read, as --band 1."
+        ) from error
 
 
 def unsupported(path: Path) -> str | None:

@@ -13,11 +13,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify import Member
+from sartorch.classify import Member, StackingEnsemble
 from sartorch.core import Step
 from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.onnx import write_onnx
 from sartorch.io.models.own_code import with_frozen_networks
 from sartorch.io.models.program import metadata, traceable, traced
@@ -25,6 +26,8 @@ from sartorch.io.models.program import metadata, traceable, traced
 M = TypeVar("M", bound=Component)
 
 _PATHS = ("file", "network_file", "checkpoints")  # the settings that training alone needs, and that name a place
+#: The buffers that tell of the training chips, for a report or an update.
+_OF_TRAINING = {Member: ("image", "features"), StackingEnsemble: ("labels", "groups", "marks", "held_out")}
 
 
 class ChipModel(nn.Module):
@@ -85,15 +88,20 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
 
 
 def _bare(model: M) -> M:
-    """Return a copy on the CPU without the notes, the paths and the example chips, none of which an answer needs."""
+    """Return a copy on the CPU without the notes, the paths and the traces of the data that no answer needs."""
     model = copy.deepcopy(model).cpu().eval()
+    band, _ = as_learnt(getattr(model, "notes", {}), None, "auto")
+    if band is not None:
+        vars(model)["bands"] = [str(band)]
     for part in model.modules():
         if isinstance(part, Component):
             vars(part).update({name: None for name in _PATHS if isinstance(vars(part).get(name), str)})
             vars(part).pop("notes", None)
-        for name, values in part.named_buffers(recurse=False):  # a view would be written with all that it is cut from
-            is_example = isinstance(part, Member) and name in ("image", "features")
-            setattr(part, name, values.new_empty(0) if is_example else values.clone())
+            vars(part).pop("fingerprints", None)
+        for name in (name for kind, names in _OF_TRAINING.items() if isinstance(part, kind) for name in names):
+            setattr(part, name, torch.empty(0, device="cpu"))
+        for name, values in part.named_buffers(recurse=False):
+            setattr(part, name, values.clone())  # a view would be written with all that it is cut from
     return model
 
 

@@ -24,7 +24,7 @@ M = TypeVar("M", bound=nn.Module)
 
 OwnClasses = Collection[type[nn.Module]]  #: of the user's steps, detectors and networks, which a model file may name
 
-_NOT_STATE = ("training", "notes", "chunk_size", "_modules")  # attributes that change no output, and the children
+_NOT_STATE = ("training", "notes", "fingerprints", "chunk_size", "_modules")  # they change no output, or are children
 
 
 def classes_in(modules: Iterable[str]) -> list[type[nn.Module]]:

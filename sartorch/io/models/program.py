@@ -3,6 +3,7 @@
 import json
 
 import torch
+from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from sartorch.core import Pipeline, Step
@@ -27,6 +28,19 @@ def traceable(model: Component, form: str) -> Step:
     )
 
 
+class _Guarded(nn.Module):
+    """Gives NaN for a chip with a pixel that is not finite. A program cannot raise, and some steps would hide it."""
+
+    def __init__(self, model: Step) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
+        out = self.model(x, azimuth)
+        faults = (x.abs() * 0).flatten(1).sum(1)  # 0, or NaN
+        return out + faults.reshape(-1, *[1] * (out.dim() - 1))
+
+
 def traced(model: Step, channel_axis: bool) -> ExportedProgram:
     """Trace a model into a program that takes any number of chips, and their azimuths if a step uses them."""
     batch = Dim("batch")
@@ -44,7 +58,7 @@ def traced(model: Step, channel_axis: bool) -> ExportedProgram:
     if any(getattr(step, "uses_azimuth", False) for step in model.modules()):
         inputs.append(chips.new_zeros(_EXAMPLE_BATCH))
         dynamic_shapes.append({0: batch})
-    return torch.export.export(model, tuple(inputs), dynamic_shapes=dynamic_shapes, strict=False)
+    return torch.export.export(_Guarded(model), tuple(inputs), dynamic_shapes=dynamic_shapes, strict=False)
 
 
 def metadata(model: Step) -> dict[str, str]:

@@ -14,7 +14,7 @@ import sartorch
 from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, MLP, Member, Network
 from sartorch.nn import Trainer
-from sartorch.preprocess import CenterCrop
+from sartorch.preprocess import CenterCrop, Otsu
 from tests.helpers import rand
 
 X, Y = rand(12, 8, 8).float(), torch.arange(12) % 2
@@ -38,6 +38,14 @@ def test_an_export_holds_no_path_and_no_example_chip(ending, tmp_path):
         assert str(secret).encode() not in written
     assert not any(chip.numpy().tobytes() in written for chip in X)
     assert model.notes and network.trainer.checkpoints
+
+
+@pytest.mark.slow
+def test_a_program_gives_no_answer_for_a_chip_with_nan(tmp_path):
+    sartorch.export(Pipeline(Otsu(), LDA()).fit(X, Y), tmp_path / "m.pt2")
+    chips = X[:3].clone()
+    chips[1, 0, 0] = torch.nan
+    assert torch.export.load(tmp_path / "m.pt2").module()(chips).isnan().all(1).tolist() == [False, True, False]
 
 
 class Projection(nn.Module):
