@@ -26,7 +26,7 @@ def learn(folder: str, root: str, words: list[str], update: dict[str, Any] | Non
         update: The arguments of ``sartorch.update``, if a model is to be updated in place of that.
     """
     if update is not None:
-        return sartorch.update(chips=root, output=Path(folder) / RUN_MODEL, **update).headline
+        return sartorch.update(data=root, output=Path(folder) / RUN_MODEL, **update).headline
     headlines = []
 
     def job(config: Any) -> None:

@@ -10,10 +10,20 @@ export function element(tag, properties = {}, ...children) {
 
 export const kbd = (text) => element("kbd", {}, text);
 export const number = (value) => value.toLocaleString("en");
-export const percent = (share) => `${share > 0 && share < 0.0995 ? (100 * share).toFixed(1) : Math.round(100 * share)}%`;
+export const percent = (share) =>
+  `${share > 0 && share < 0.0995 ? (100 * share).toFixed(1) : Math.round(100 * share)}%`;
 
 const COLOURS = [
-  "#5aa9ff", "#ffa24d", "#5fd68a", "#ff7088", "#b895ff", "#f2dc5d", "#4fd9dc", "#ff94dc", "#b5d95a", "#cfa583",
+  "#5aa9ff",
+  "#ffa24d",
+  "#5fd68a",
+  "#ff7088",
+  "#b895ff",
+  "#f2dc5d",
+  "#4fd9dc",
+  "#ff94dc",
+  "#b5d95a",
+  "#cfa583",
 ];
 
 /** Return the colour of the class in a slot. After the first ten, hues are a golden angle apart. */

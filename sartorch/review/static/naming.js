@@ -13,8 +13,11 @@ const plain = (name) => name.replace(/[\s_-]/g, "").toLowerCase();
 export function askName(session, { title, value = "", submit, hint, onSubmit, other, completes }) {
   const [dialog, input] = [$("naming"), $("naming-text")];
   const named = () => session.state.classes.find(({ name }) => plain(name) === plain(input.value));
-  const begun = () => completes && plain(input.value) && !named()
-    && session.state.classes.find(({ name }) => plain(name).startsWith(plain(input.value)));
+  const begun = () =>
+    completes &&
+    plain(input.value) &&
+    !named() &&
+    session.state.classes.find(({ name }) => plain(name).startsWith(plain(input.value)));
   let isBusy = false;
 
   async function finish(run) {

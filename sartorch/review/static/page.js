@@ -87,7 +87,10 @@ function drawQuestion(item, look) {
     element("span", { className: "text" }, suggested || (item ? "Name it" : "")),
     suggested && state.classes.length > 1 && element("small", {}, `${Math.round(100 * score)}%`),
   ]);
-  fill($("skip"), label ?? "", () => [kbd("Space"), element("span", { className: "text" }, label ? `Keep ${label}` : "Skip")]);
+  fill($("skip"), label ?? "", () => [
+    kbd("Space"),
+    element("span", { className: "text" }, label ? `Keep ${label}` : "Skip"),
+  ]);
   fill($("neighbours"), [look, neighbours], () =>
     neighbours.map((each) => tile(each.id, each.label || "No label yet", tag(each.label))),
   );
@@ -105,10 +108,16 @@ function drawClasses(classes, suggested) {
       element("span", { className: "count" }),
       element("span", { className: "bar" }),
     );
-    const edit = element("button", { className: "rename", ariaLabel: `Rename ${name}`, onclick: () => rename(name) }, "Rename");
+    const edit = element(
+      "button",
+      { className: "rename", ariaLabel: `Rename ${name}`, onclick: () => rename(name) },
+      "Rename",
+    );
     return coloured(element("li", {}, choice, edit), slot);
   };
-  fill($("classes"), [stretch, classes.map(({ name, slot, example }) => [name, slot, example])], () => classes.map(row));
+  fill($("classes"), [stretch, classes.map(({ name, slot, example }) => [name, slot, example])], () =>
+    classes.map(row),
+  );
   classes.forEach(({ name, count, expected }, place) => {
     const choice = $("classes").children[place].firstChild;
     choice.classList.toggle("suggested", name === suggested);
@@ -142,7 +151,10 @@ function answer(label) {
   if (!session.current || session.problem || !view.isLoaded() || view.isCovered()) return;
   session.answer(label);
   const row = $("classes").children[session.state.classes.indexOf(session.classNamed(label))];
-  row?.animate({ backgroundColor: [colour(slotOf(label)), "transparent"] }, { duration: 400, easing: "cubic-bezier(0, 1, 0.5, 1)" });
+  row?.animate(
+    { backgroundColor: [colour(slotOf(label)), "transparent"] },
+    { duration: 400, easing: "cubic-bezier(0, 1, 0.5, 1)" },
+  );
 }
 
 function accept() {
@@ -153,7 +165,10 @@ function accept() {
 
 function undo() {
   const entry = session.problem || view.isCovered() ? null : session.undo();
-  if (entry) toast(`Undone: ${{ answer: entry.label || "no label", skip: "skip", rename: `renaming ${entry.old}` }[entry.kind]}`);
+  if (entry)
+    toast(
+      `Undone: ${{ answer: entry.label || "no label", skip: "skip", rename: `renaming ${entry.old}` }[entry.kind]}`,
+    );
 }
 
 function addClass() {
@@ -197,8 +212,18 @@ function openDoubtful() {
 const skip = () => view.isCovered() || session.skip();
 const help = () => $("keys").showModal();
 const KEYS = {
-  enter: accept, " ": skip, arrowright: skip, z: undo, arrowleft: undo, backspace: undo, delete: () => answer(""),
-  n: addClass, v: nextStretch, w: openDoubtful, "?": help, ...view.keys,
+  enter: accept,
+  " ": skip,
+  arrowright: skip,
+  z: undo,
+  arrowleft: undo,
+  backspace: undo,
+  delete: () => answer(""),
+  n: addClass,
+  v: nextStretch,
+  w: openDoubtful,
+  "?": help,
+  ...view.keys,
 };
 
 addEventListener("keydown", (event) => {
@@ -218,8 +243,14 @@ addEventListener("keydown", (event) => {
 addEventListener("mousedown", (event) => event.target.closest("button") && event.preventDefault());
 
 const clicks = {
-  accept, skip, undo, help, new: addClass, stretch: nextStretch,
-  again: () => session.askAgain(), "keys-close": () => $("keys").close(),
+  accept,
+  skip,
+  undo,
+  help,
+  new: addClass,
+  stretch: nextStretch,
+  again: () => session.askAgain(),
+  "keys-close": () => $("keys").close(),
 };
 for (const [id, run] of Object.entries(clicks)) $(id).onclick = run;
 $("train").onclick = () => session.outbox.send("train", {}).catch((error) => session.onMessage(error.message));

@@ -33,11 +33,13 @@ export class Outbox {
 
   send(name, args) {
     this.waiting++;
-    const sent = this.#last.then(() => this.#deliver(name, args)).finally(() => {
-      this.waiting--;
-      this.problem = "";
-      this.onChange();
-    });
+    const sent = this.#last
+      .then(() => this.#deliver(name, args))
+      .finally(() => {
+        this.waiting--;
+        this.problem = "";
+        this.onChange();
+      });
     this.#last = sent.catch(() => {});
     return sent;
   }

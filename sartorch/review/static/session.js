@@ -41,7 +41,14 @@ export class Session {
     const item = this.current;
     if (!item || label === item.label) return this.skip();
     const wasSkipped = this.skipped.has(item.id);
-    const entry = { kind: "answer", action: crypto.randomUUID(), item, label, wasSkipped, agreed: label === item.suggested };
+    const entry = {
+      kind: "answer",
+      action: crypto.randomUUID(),
+      item,
+      label,
+      wasSkipped,
+      agreed: label === item.suggested,
+    };
     if (item.label) this.skipped.add(item.id); // a label that was looked at twice is doubted no more
     this.history.push(entry);
     this.#count(item.label, label);
@@ -205,7 +212,10 @@ export class Session {
   }
 
   #count(before, after) {
-    for (const [name, step] of [[before, -1], [after, 1]]) {
+    for (const [name, step] of [
+      [before, -1],
+      [after, 1],
+    ]) {
       const known = this.classNamed(name);
       if (!known) continue;
       known.count += step;
