@@ -100,6 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     command("train", "Train and test an experiment (Hydra; see sartorch train --help).")
     _evaluate(command("evaluate", "Test a model on a labelled folder."))
     _predict(command("predict", "Name the target in each chip."))
+    _label(command("label", "Label chips in a browser, the most useful first, and train on the answers."))
     _detect(command("detect", "Find targets in scenes with a trained detector, or find and name them with a cascade."))
     _cfar(command("cfar", "Find bright objects in scenes, with no model and no labels."))
     _match(command("match", "Match detections to AIS, and mark dark ships and what stays put from date to date."))
@@ -134,6 +135,16 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         "--explain", metavar="FILE.html", help="show the pixels behind each answer, and the nearest training chips"
     )
     parser.add_argument("--training", metavar="DIR", help="for --explain: the training chips, if they have moved")
+
+
+def _label(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("chips", metavar="DIR", help="a folder of chips; the answers go into its chips.csv")
+    parser.add_argument("--model", metavar="MODEL", help="ask what this model needs, and update it")
+    parser.add_argument("--port", type=int, default=0, metavar="N", help="on 127.0.0.1; default: a free one")
+    _add_import(parser)
+    _add_reading(parser)
+    _add_device(parser)
+    _add_encoding(parser)
 
 
 def _detect(parser: argparse.ArgumentParser) -> None:
