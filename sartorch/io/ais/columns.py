@@ -45,11 +45,12 @@ _NAMES = {
     "imo": ("imo", "imonumber", "imonr", "imono"),
 }
 _MARINE_CADASTRE = ("basedatetime", "basedateti")  # the title of its times, and what a shapefile keeps of that
-_TIMES = (
+TIME_NAMES = (
     *_MARINE_CADASTRE,
     "tspos",
     "dtpos",
     "positiontimestamp",
+    "timestampexternal",
     "timestamp",
     "datetime",
     "msgtime",
@@ -65,6 +66,7 @@ _NO_SHIP = (
 )
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_ROUNDED = r"^\s*\d([.,]\d{0,5})?[eE]"  # as a spreadsheet saves an MMSI in a narrow column, which joins many ships
 _EMPTY = pa.array([*MISSING, "unknown", "undefined"])
 _PROBED = 64  # cells on which a cast is tried first: Arrow fails slowly, with a message for each
 _SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -74,7 +76,7 @@ _WORDS = {"mmsi": "MMSI", "lon": "longitude", "lat": "latitude", "knots": "speed
 
 def ais_columns(titles: Sequence[str], geometry: bool = False) -> dict[str, int] | None:
     """Return the index of each column that is read, or None if a required one is missing."""
-    time = time_column(titles, _TIMES)
+    time = time_column(titles, TIME_NAMES)
     if time is None:
         return None
     places = {"time": time}
@@ -116,6 +118,8 @@ class Converter:
         self._spacing = cache(spacing)
         self._tally = tally
         self._units = {key: stated_unit(key, self._titles.get(key, "")) for key in ("knots", "course", "length")}
+        is_marine_traffic = {"speed", "status", "shipid"} <= set(map(column_name, titles))
+        self._usual_units = {"knots": 0.1 if is_marine_traffic else 1, "course": 1, "length": 1}
         self._time_title = " ".join(self._titles[key] for key in ("time", "date") if key in self.places)
         self._zone = zone_in(self._time_title)
         self._zone_problem = ""
@@ -162,7 +166,7 @@ class Converter:
             if self._units[key] is None and key in self.places:
                 self._units[key] = find_unit({name: column[is_ship] for name, column in fields.items()})
         for key, factor in self._units.items():
-            fields[key] = fields[key] * (factor or 1)
+            fields[key] = fields[key] * (factor or self._usual_units[key])
 
     def _identities(self, columns: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
         """Return each row's ``Identity`` or None. Only rows of wanted times have one, as text is slow to convert."""
@@ -269,6 +273,8 @@ def _numbers(columns: Mapping[str, Any], key: str) -> np.ndarray:
     if key not in columns:
         return np.full(len(columns["time"]), np.nan)
     column = columns[key]
+    if key == "mmsi" and pa.types.is_string(column.type) and not pc.all(pc.ascii_is_decimal(column)).as_py():
+        column = pc.if_else(pc.match_substring_regex(column, _ROUNDED), "inf", column)
     with suppress(pa.ArrowInvalid):
         _floats(column[:_PROBED])
         return _floats(column)

@@ -145,7 +145,9 @@ def _within(name: str, raw: Any, depth: int) -> Iterator[tuple[str, _Reader | st
                     if not re.search(r"(^|/)(__MACOSX|\.[^./])", member):
                         yield from _within(f"{name}/{member}", opened, depth - 1)
         else:
-            yield name, _reader(stream, start)
+            # AIS's own text is ASCII, so another encoding can only cost a letter that a vendor put in a name.
+            with io.TextIOWrapper(stream, encoding_of(start), "replace") as text:
+                yield name, _reader(text, start)
 
 
 def _members(name: str, stream: IO[bytes], start: bytes) -> Any:
@@ -164,12 +166,10 @@ def _members(name: str, stream: IO[bytes], start: bytes) -> Any:
     return tarred() if start[257:262] == b"ustar" else None
 
 
-def _reader(stream: IO[bytes], start: bytes) -> _Reader | str:
+def _reader(text: io.TextIOWrapper, start: bytes) -> _Reader | str:
     """Return the reader for a stream that starts with these bytes, or else the reason that it has none."""
     if start.startswith(b"PAR1"):
-        return partial(parquet_reports, stream)
-    # AIS's own text is ASCII, so an encoding that is not Unicode can only cost a letter that a vendor put in a name.
-    text = io.TextIOWrapper(stream, encoding_of(start), "replace")
+        return partial(parquet_reports, text.buffer)
     first_text = decode_start(start)
     if re.match(r'\s*(\[\s*)*\{\s*"', first_text) and re.search(r'(?i)"(mmsi|ssvid|seg_id)"\s*:', first_text):
         return partial(json_reports, text)

@@ -10,16 +10,18 @@ from typing import IO, Any
 import numpy as np
 
 from sartorch.errors import InputError
+from sartorch.io.ais.columns import TIME_NAMES
 from sartorch.io.ais.reports import Identity, Reports, Spacing, Tally, as_identity
 from sartorch.io.ais.tables import text_blocks
-from sartorch.io.tables import day_comes_first, has_clock, parse_time
+from sartorch.io.tables import day_comes_first, has_clock, parse_time, time_column
+from sartorch.io.zones import zone_in
 
 SENTENCE = re.compile(
     r"![A-Z]{2}VD[MO],(?P<parts>[1-9]),(?P<part>[1-9]),(?P<slot>\d*,\w*),"
     r"(?P<payload>[0-W`-w]+),(?P<fill>\d)\*[0-9A-Fa-f]{2}"
 )
 _SENTENCE_START = re.compile(r"![A-Z]{2}VD[MO]")
-_TAG_BLOCK_TIME = re.compile(r"[\\,]c:([^,*]*)")
+_TAG_BLOCK_TIME = re.compile(r".*[\\,]c:([^,*]*)")
 _GATEHOUSE_TIME = re.compile(r"\$PGHP,1,(\d{4}),(\d+),(\d+),(\d+),(\d+),(\d+),")
 _TRAILING_TIME = re.compile(
     r"[,;\s](\d{10}(?:\d{3})?(?:\.\d+)?|20\d{6}[T_]?\d{6}"
@@ -61,10 +63,14 @@ def _lines(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[str]:
 def _timed(lines: Iterable[str], tally: Tally) -> Iterator[tuple[re.Match[str], float | None]]:
     """Yield each whole sentence, with its time if it has one."""
     announced = None  # by a line of its own
+    zone = ""
     for line in lines:
         if sentence := SENTENCE.search(line):
             tally.rows += 1
-            yield sentence, _stamp(line[: sentence.start()], line[sentence.end() :]) or announced
+            if line.count("!") > 1 and (others := len(_SENTENCE_START.findall(line)) - 1):
+                tally.rows += others
+                tally.lose(f"a sentence that lacks its line end, {line[:100]!r}", others)
+            yield sentence, _stamp(line[: sentence.start()], line[sentence.end() :], zone) or announced
         elif stamp := _GATEHOUSE_TIME.search(line):
             announced = _parsed("{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}:{:0>2}".format(*stamp.groups()))
             continue
@@ -72,6 +78,9 @@ def _timed(lines: Iterable[str], tally: Tally) -> Iterator[tuple[re.Match[str], 
             tally.rows += 1
             tally.lose(f"the broken sentence {line[:100]!r}")
         elif line.strip():
+            if tally.rows == 0:  # perhaps the header of a table of times and sentences
+                titles = re.split(r"[,;\t|]", line)
+                zone = "" if (place := time_column(titles, TIME_NAMES)) is None else zone_in(titles[place])
             tally.rows += 1
             tally.unused["that are no AIS sentences"] += 1
         else:
@@ -152,15 +161,15 @@ def _row(message: Any, time: float) -> tuple[list[Any], Identity | None]:
     return numbers, as_identity(name or "", str(int(ship_type or 0)), str(imo)) if name or ship_type or imo else None
 
 
-def _stamp(before: str, after: str) -> float | None:
+def _stamp(before: str, after: str, zone: str) -> float | None:
     """Return a sentence's time from its tag block, the end of its line or the start; None if it has none."""
-    stamp = _TAG_BLOCK_TIME.search(before) or _TRAILING_TIME.search(after)
-    return _parsed(stamp[1] if stamp else before.strip(' \t,;:[]"\ufeff'))
+    stamp = _TAG_BLOCK_TIME.match(before) or _TRAILING_TIME.search(after)
+    return _parsed(stamp[1] if stamp else before.strip(' \t,;:[]"\ufeff'), zone)
 
 
 @lru_cache(maxsize=4096)
-def _parsed(stamp: str) -> float | None:
+def _parsed(stamp: str, zone: str = "") -> float | None:
     try:
-        return parse_time(stamp, day_comes_first([stamp])) if has_clock(stamp) else None
+        return parse_time(stamp, day_comes_first([stamp]), zone) if has_clock(stamp) else None
     except InputError:
         return None

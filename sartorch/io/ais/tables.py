@@ -73,8 +73,8 @@ def _csv_columns(block: str, header: Header, places: Mapping[str, int]) -> tuple
     if '"' in block and len(table) + len(uneven) < block.count("\n"):  # a quote may have swallowed rows
         table, uneven = _parsed(without_stray_quotes(block, header.delimiter, width - 2), header, places)
     mended, overlong = [], []
-    for line in uneven:  # spreadsheets leave out empty cells at a row's end, or add some
-        cells = split_line(line.rstrip("\n"), header.delimiter)
+    for line in "\n".join(uneven).split("\n"):  # spreadsheets leave out empty cells at a row's end, or add some
+        cells = split_line(line, header.delimiter)
         if any(cell.strip() for cell in cells[width:]):
             overlong.append(line)
         elif line.strip() and not line.startswith("#"):
@@ -182,6 +182,10 @@ def _records(value: Any) -> Iterator[dict[str, Any]]:
             item for item in value if isinstance(item, list)
         ] or value:  # AISHub puts a summary before its list
             yield from _records(item)
+    elif isinstance(value, dict) and isinstance(value.get("mmsi", value.get("MMSI")), dict | list):
+        import pandas as pd
+
+        yield from pd.DataFrame(value, dtype=object).to_dict("records")  # a table by its columns, as pandas writes it
     elif isinstance(value, dict):
         yield from chain.from_iterable(map(_records, _lists_in(value))) if _lists_in(value) else [value]
 

@@ -105,6 +105,9 @@ TABLES = {
     "a long-range report": plain("time,sog,cog,length,msg_type", f"{UNIX},12.3,245.6,120,1", f"{UNIX},63,511,,27"),
     "a stray quote": MARINE_CADASTRE.replace('"ONE, THE"', '"ONE').encode(),
     "a stray quote in the last row": MARINE_CADASTRE.replace("511,,", '511,"TWO,').encode(),
+    "stray quotes in two columns": plain(
+        "time,sog,cog,length,name,port", f'{UNIX},12.3,245.6,120,A,"B', f'{UNIX},,,,C",D'
+    ),
     "a line break in a name": MARINE_CADASTRE.replace("ONE, THE", "ONE,\nTHE").encode(),
     "two stray quotes": MARINE_CADASTRE.replace('"ONE, THE"', '"ONE').replace("511,,", '511,TWO",').encode(),
     "two layouts joined": (
@@ -112,6 +115,9 @@ TABLES = {
     ).encode(),
     "empty rows and old line ends": (MARINE_CADASTRE + "\n,,,,,,,,,\n").replace("\n", "\r").encode(),
     "JSON": json.dumps(RECORDS, indent=1).encode(),
+    "JSON by columns": json.dumps(
+        {key: dict(enumerate(row.get(key) for row in RECORDS)) for key in RECORDS[0]}
+    ).encode(),
     "JSON lines": "\n".join(map(json.dumps, RECORDS)).encode(),
     "JSON in wrappers": json.dumps({"data": {"vessels": [{"AIS": record} for record in RECORDS]}}).encode(),
     "JSON after a summary": json.dumps([{"ERROR": False, "RECORDS": 2}, RECORDS]).encode(),
@@ -180,6 +186,11 @@ def test_a_track_shows_the_unit_of_its_speeds(knots, stated, tmp_path):
     rows = [f"219000001,{UNIX + time},3,{time * knots * KNOT / 110_574},{stated}" for time in range(0, 2000, 300)]
     (tmp_path / "a.csv").write_text("\n".join(["mmsi,timestamp,lon,lat,speed", *rows]))
     np.testing.assert_allclose(read(tmp_path / "a.csv").knots, knots)
+
+
+def test_marine_traffic_gives_tenths_of_a_knot(tmp_path):
+    (tmp_path / "a.csv").write_bytes(plain("TIMESTAMP,STATUS,SPEED,SHIP_ID", f"{UNIX},0,35,7", f"{UNIX},5,0,8"))
+    assert read(tmp_path / "a.csv").knots.tolist() == [3.5, 0]
 
 
 def test_only_ships_are_kept(tmp_path, caplog):
@@ -279,6 +290,12 @@ def test_a_bad_sentence_costs_only_itself(bad, tmp_path, caplog):
     assert "1 of 2 rows could not be read" in caplog.text
 
 
+def test_a_table_of_sentences_may_state_its_zone(tmp_path):
+    pytest.importorskip("pyais")
+    (tmp_path / "a.csv").write_text(f'Time (UTC+1),NMEA\n2023-02-01 11:05:07,"{sentence(f"1,1,,B,{PAYLOAD}")}"')
+    assert read(tmp_path / "a.csv").time.tolist() == [UNIX]
+
+
 def test_a_published_sentence(tmp_path):
     """The example of gpsd's description of AIVDM."""
     pytest.importorskip("pyais")
@@ -313,6 +330,7 @@ def test_what_cannot_be_read_is_counted(tmp_path, caplog):
         (f"mmsi,time,lon,lat\n1,{UNIX},1,2\n2,{UNIX},1,95\n3,{UNIX},400,2", "2 of 3 rows cannot be read"),
         (f"mmsi,time,lon,lat\n,{UNIX},1,2", "no MMSI"),
         (f"mmsi,time,lon,lat,x,y\n1,{UNIX},,,1,2", "none of its first reports has a position"),
+        (f"mmsi,time,lon,lat\n2.19E+08,{UNIX},1,2", r"the MMSI '2\.19E"),
         (f"219000001,{UNIX},1,2", "the header is missing"),
         ("mmsi,Time (local),lon,lat\n1,2023-02-01 10:05:07,1,2", "how far it is from UTC"),
         ("mmsi,time,lon,lat\n1,44971.42,1,2", "the time '44971.42'"),
