@@ -29,11 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = importlib.import_module(f"sartorch.commands.{name}")
     from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
-    from sartorch.io.text import code_page
 
     with showing_messages(), handling([signal.SIGTERM], _terminate):
         try:
-            with naming_missing_libraries(), code_page(options.pop("encoding", None)):
+            with naming_missing_libraries():
                 if modules := options.pop("modules", None):
                     from sartorch.io.models.own_code import classes_in
 

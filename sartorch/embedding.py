@@ -64,7 +64,7 @@ def embed(
     reading = reading_for(opened, band, scale)
     files = one_for_each_chip(find_images(paths), reading)
     used, features = [], []
-    for chips in decoded_batches(opened, files, reading):
+    for chips in decoded_batches(opened, files, reading, encoding):
         used += [str(chip.file) for chip in chips]
         features.append(opened.embed(*model_input(chips)).cpu().numpy())
     if not used:

@@ -11,12 +11,19 @@ from sartorch.report.sheet import require_sheet_name, write_sheet
 from sartorch.survey.describe import describe
 
 
-def run(path: str, band: int | str | None, scale: str, output: str | None, steps: OwnClasses = ()) -> bool:
+def run(
+    path: str,
+    band: int | str | None,
+    scale: str,
+    output: str | None,
+    steps: OwnClasses = (),
+    encoding: str | None = None,
+) -> bool:
     """Print what ``path`` holds and, with ``output``, write a contact sheet of it."""
     if output is not None:
         require_sheet_name(Path(output))
         require_own_places([Path(output)], inputs_under([path]))
-    description = describe(Path(path), band, scale, steps)
+    description = describe(Path(path), band, scale, steps, encoding)
     if output is not None and description.data is not None:  # a table may list files outside its folder
         require_own_places([Path(output)], (each.file for each in description.data if each.file))
     for name, value in description.facts.items():

@@ -30,6 +30,7 @@ def run(
     explain: str | None = None,
     training: str | None = None,
     steps: OwnClasses = (),
+    encoding: str | None = None,
 ) -> bool:
     """Write ``path,label,score`` for every chip that can be read, and report the others."""
     if training and not explain:
@@ -43,13 +44,13 @@ def run(
     if explain:
         from sartorch.experiment import explanation  # which brings in Hydra
 
-        trained_on = explanation.training_chips(classifier, model_path(Path(model)).parent, training, reading)
-    predictions = predict_files(classifier, files, reading)
+        trained_on = explanation.training_chips(classifier, model_path(Path(model)).parent, training, reading, encoding)
+    predictions = predict_files(classifier, files, reading, encoding)
     unusable = len(files) - len(predictions)
     if predictions:
         deliver(format_table(Prediction._fields, predictions), output)
         if explain:
-            write_file(explain, explanation.explain(classifier, predictions, reading, trained_on).html())
+            write_file(explain, explanation.explain(classifier, predictions, reading, trained_on, encoding).html())
         if unusable:
             log.error("%d of %d files could not be used. The output has the rest.", unusable, len(files))
     return not unusable

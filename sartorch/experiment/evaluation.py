@@ -43,6 +43,7 @@ def evaluate(
     stress: bool = False,
     band: int | str | None = None,
     scale: str = "auto",
+    encoding: str | None = None,
     resolution: float | None = None,
     device: str = "auto",
     steps: OwnClasses = (),
@@ -62,14 +63,14 @@ def evaluate(
             "The model is too old to know its training data by content, so none is left out but by the protocol."
         )
     if isinstance(model, Detector):
-        scenes = with_resolution(read_for_detection(root, band=band, scale=scale), resolution)
+        scenes = with_resolution(read_for_detection(root, band=band, scale=scale, encoding=encoding), resolution)
         return _on_scenes(model, scenes, protocol, about, caveats)
 
     classifier = require_chip_classifier(model, path)
     reading = reading_for(classifier, band, scale)
-    chips = read_chips(root, **reading._asdict())
+    chips = read_chips(root, **reading._asdict(), encoding=encoding)
     require_labels(chips)
-    source = None if clutter is None else read_clutter(clutter, band=reading.band, scale=scale)
+    source = None if clutter is None else read_clutter(clutter, band=reading.band, scale=scale, encoding=encoding)
     protocol, chosen = chips_to_test(classifier, chips, protocol, source)
     if protocol == "random" and chosen.test and chosen.copies:  # the training set, whose accuracy tells nothing
         about["n_copies"] = len(chosen.copies)

@@ -24,7 +24,7 @@ from sartorch.experiment.load import load_chips
 from sartorch.experiment.outcome import CONFIG
 from sartorch.report.explanation import Explanation, Neighbour, explanation_page
 from sartorch.report.page import Page
-from sartorch.survey.predict import Prediction, usable_chips
+from sartorch.survey.predict import Azimuths, Prediction, usable_chips
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,9 @@ MOST_EXPLAINED = 200  #: chips; each takes some 400 more predictions
 _NEIGHBOURS = 3  # of each class
 
 
-def training_chips(model: Pipeline, run: Path, folder: str | None, reading: Reading) -> ChipSet | None:
+def training_chips(
+    model: Pipeline, run: Path, folder: str | None, reading: Reading, encoding: str | None = None
+) -> ChipSet | None:
     """Find the model's training chips by their content, in ``folder`` or where the folder of its ``run`` says.
 
     Warn and return None if they are not there.
@@ -43,7 +45,8 @@ def training_chips(model: Pipeline, run: Path, folder: str | None, reading: Read
     if root is None and source and model.notes.get("simulated"):
         chips = load_chips(OmegaConf.create(source), model.needs_phase)
     elif root is not None and (folder or Path(root).exists()):
-        chips = read_chips(root, band=data["band"], scale=data["scale"], bands=data["bands"], phase=model.needs_phase)
+        options = {name: data[name] for name in ("band", "scale", "bands")}
+        chips = read_chips(root, **options, phase=model.needs_phase, encoding=encoding)
     else:
         chips = ChipSet([])
     if len(model.fingerprints):
@@ -63,14 +66,20 @@ def _data_root(run: Path) -> str | None:
     return None
 
 
-def explain(model: Pipeline, predictions: Sequence[Prediction], reading: Reading, training: ChipSet | None) -> Page:
+def explain(
+    model: Pipeline,
+    predictions: Sequence[Prediction],
+    reading: Reading,
+    training: ChipSet | None,
+    encoding: str | None = None,
+) -> Page:
     """Return a page that explains the predictions, or the ``MOST_EXPLAINED`` least confident of them."""
     notes = [] if training else ["The training chips were not found. Give their folder with --training DIR."]
     if len(predictions) > MOST_EXPLAINED:
         notes.append(f"These are the {MOST_EXPLAINED} least sure of {len(predictions)} answers.")
         predictions = sorted(predictions, key=lambda prediction: prediction.score)[:MOST_EXPLAINED]
     answers = {prediction.path: prediction.label for prediction in predictions}
-    chips = usable_chips(model, [Path(path) for path in answers], reading)
+    chips = usable_chips(model, [Path(path) for path in answers], reading, Azimuths(encoding))
     with unchecked_scale():  # the prediction has warned already
         index = _Index(model, training) if training else None
         explanations = [_explained(model, chip, answers[str(chip.file)], index) for chip in track(chips, "Explaining")]

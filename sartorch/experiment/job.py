@@ -40,7 +40,6 @@ from sartorch.experiment.tracking import Tracker, tracked
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import RUN_MODEL, model_path, serialise
 from sartorch.io.outputs import require_own_places
-from sartorch.io.text import code_page
 from sartorch.nn.pretrained import require_weights
 
 log = logging.getLogger(__name__)
@@ -94,7 +93,6 @@ def train_and_test(config: DictConfig, job: int = 0, tracker: Tracker | None = N
     with (
         deterministic(config.deterministic),
         worker(config.device, job, gpus_each, sharing=False) as device,
-        code_page(config.data.encoding),
         seeded_globally(config.seed),  # for the initial weights of a user's network
     ):
         return work(config, device, about, tracker or Tracker())

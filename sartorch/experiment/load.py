@@ -46,7 +46,8 @@ def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
 def _reading(data: DictConfig) -> dict[str, Any]:
     """Return the readers' options. The ``chip_source`` in a model file has no ``strict`` and no ``cache``."""
     cache = Path(data.cache) if data.get("cache") else None
-    return {"band": data.band, "scale": data.scale, "strict": bool(data.get("strict")), "cache": cache}
+    optional = {"encoding": data.get("encoding"), "strict": bool(data.get("strict")), "cache": cache}
+    return {"band": data.band, "scale": data.scale, **optional}
 
 
 def chip_source(config: DictConfig) -> dict[str, Any]:

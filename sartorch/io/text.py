@@ -52,7 +52,7 @@ def read_text(path: Path, encoding: str | None = None, declared: str | None = No
     used = encoding_of(data, encoding or declared)
     try:
         text = data.decode(used)
-    except LookupError as error:
+    except (LookupError, TypeError) as error:
         raise InputError(
             f"Cannot read {path}: the encoding {used!r} is unknown. Give one such as cp1252, gbk, cp932 or cp1251."
         ) from error

@@ -40,12 +40,14 @@ class Description:
     data: ChipSet | SceneSet | None = None  #: what a sheet would show
 
 
-def describe(path: Path, band: int | str | None = None, scale: str = "auto", steps: OwnClasses = ()) -> Description:
+def describe(
+    path: Path, band: int | str | None = None, scale: str = "auto", steps: OwnClasses = (), encoding: str | None = None
+) -> Description:
     """Describe ``path`` as sartorch reads it. A file of no known kind is taken for a model."""
     if model_path(path) != path and (not path.exists() or (path / "metrics.json").is_file()):
         return _model(path, steps)
     if is_data_yaml(path) or (path.is_dir() and not product_of(path)):
-        return _folder(path, band, scale)
+        return _folder(path, band, scale, encoding)
     with reading(path):
         pictorial = path.is_dir() or format_of(path) or is_image(path) or unsupported(path)  # opening it names the last
     if not pictorial:
@@ -55,10 +57,10 @@ def describe(path: Path, band: int | str | None = None, scale: str = "auto", ste
         return replace(_scene(scene), data=SceneSet([LabelledScene(path.name, file=path)], band=band, scale=scale))
 
 
-def _folder(folder: Path, band: int | str | None, scale: str) -> Description:
+def _folder(folder: Path, band: int | str | None, scale: str, encoding: str | None) -> Description:
     if holds_scenes(folder):
-        return _scenes(read_scenes(folder, band=band, scale=scale))
-    chips = read_chips(folder, band=band, scale=scale)
+        return _scenes(read_scenes(folder, band=band, scale=scale, encoding=encoding))
+    chips = read_chips(folder, band=band, scale=scale, encoding=encoding)
     if chips.classes or not all(chip.file for chip in chips):
         return _chips(chips.readable())
     images = SceneSet([LabelledScene(chip.name, file=chip.file) for chip in chips], band=band, scale=scale)

@@ -41,7 +41,8 @@ class Prediction(NamedTuple):
 class Azimuths:
     """A look-up of chips' azimuths, which reads each folder's chips.csv only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, encoding: str | None = None) -> None:
+        self._encoding = encoding
         self._tables: dict[Path, dict[Path, float]] = {}
 
     def of(self, chip: Decoded) -> float | None:
@@ -49,14 +50,14 @@ class Azimuths:
         file = chip.file.resolve()
         for folder in chip.file.absolute().parents:
             if folder not in self._tables:
-                self._tables[folder] = _listed_in(folder)
+                self._tables[folder] = _listed_in(folder, self._encoding)
             if file in self._tables[folder]:
                 return self._tables[folder][file]
         if "azimuth" in chip.metadata:
             return chip.metadata["azimuth"]
         xml = chip.file.with_suffix(".xml")
         if xml.is_file() and describes_chip(xml):
-            return describe_xml(xml).get("azimuth")
+            return describe_xml(xml, self._encoding).get("azimuth")
         return from_sample_name(chip.file.name).get("azimuth")
 
 
@@ -68,14 +69,18 @@ def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
     return list(firsts.values() or files)
 
 
-def predict_files(model: Pipeline, files: Sequence[Path], reading: Reading) -> list[Prediction]:
+def predict_files(
+    model: Pipeline, files: Sequence[Path], reading: Reading, encoding: str | None = None
+) -> list[Prediction]:
     """Classify each file, in their order. One that cannot be used is logged as an error, and left out."""
-    return [each for chips in decoded_batches(model, files, reading) for each in _predict(model, chips)]
+    return [each for chips in decoded_batches(model, files, reading, encoding) for each in _predict(model, chips)]
 
 
-def decoded_batches(model: Pipeline, files: Sequence[Path], reading: Reading) -> Iterator[list[Decoded]]:
+def decoded_batches(
+    model: Pipeline, files: Sequence[Path], reading: Reading, encoding: str | None = None
+) -> Iterator[list[Decoded]]:
     """Yield the chips that can be used, a batch at a time, while the next batch is decoded."""
-    azimuths = Azimuths()
+    azimuths = Azimuths(encoding)
     notes = []
     starts = range(0, len(files), _HELD)
     decoded = ahead(usable_chips(model, files[start : start + _HELD], reading, azimuths) for start in starts)
@@ -131,9 +136,9 @@ def _predict(model: Pipeline, chips: list[Decoded]) -> list[Prediction]:
     ]
 
 
-def _listed_in(folder: Path) -> dict[Path, float]:
+def _listed_in(folder: Path, encoding: str | None) -> dict[Path, float]:
     table = named_file(folder, TABLE)
     if not table.is_file():
         return {}
-    chips = chips_in_table(table, folder, faults={})
+    chips = chips_in_table(table, folder, faults={}, encoding=encoding)
     return {chip.file.resolve(): chip.azimuth for chip in chips if chip.file and chip.azimuth is not None}
