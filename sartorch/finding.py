@@ -20,7 +20,7 @@ from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.bands import words_in
 from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, rows_of
-from sartorch.io.geo.layers import beside, files_of, needs_map, write_frame
+from sartorch.io.geo.layers import beside, files_of, needs_map, require_replaceable, write_frame
 from sartorch.io.labels.records import flags
 from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import model_path
@@ -96,7 +96,7 @@ def find_targets(
             above and below it or, with a second number, so many degrees clockwise from that.
         classify: A chip model, or its file, that names each detection, as the classifier of a ``Cascade`` would.
         output: Write the result here, as ``.csv``, ``.geojson``, ``.gpkg``, ``.shp`` or ``.kml``. A GeoPackage that
-            exists keeps its other layers.
+            exists keeps its other layers. An earlier result is replaced only if nobody has edited it.
         report: Write one self-contained HTML page here.
         picture: Draw the boxes into this ``.png``, or into this folder.
         tile: The side of a tile in pixels. The result does not depend on it.
@@ -163,6 +163,7 @@ class _Outputs:
         self.unseen = beside(self.table, "unseen") if has_ais else None
         layers = [file for each in (self.table, self.unseen) if each for file in files_of(each)]
         require_own_places([*layers, *filter(None, [self.report]), *drawn], inputs)
+        require_replaceable(self.table, self.unseen)
 
     def draw(self, where: SceneFiles, part: ScenePart, result: SceneResult) -> None:
         """Make the pictures of a scene while it is open."""
@@ -174,7 +175,7 @@ class _Outputs:
     def write(self, targets: DataFrame, unseen: DataFrame | None, searched: Sequence[SceneResult]) -> None:
         """Write the tables and the report."""
         if self.table is not None:
-            write_frame(targets, self.table)
+            write_frame(targets, self.table, {scene.name: scene.unsearched for scene in searched})
         if self.unseen is not None:
             write_frame(unseen, self.unseen)
         if self.report is not None:

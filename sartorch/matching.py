@@ -9,7 +9,7 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, concatenated, frame_of, rows_of, without_shapes
-from sartorch.io.geo.layers import OGR_DRIVERS, beside, files_of, needs_map, write_frame
+from sartorch.io.geo.layers import OGR_DRIVERS, beside, files_of, needs_map, require_replaceable, write_frame
 from sartorch.io.labels.records import by_keys, flags, targets_in
 from sartorch.io.outputs import require_own_places
 from sartorch.io.tables import column_name, texts
@@ -65,6 +65,7 @@ def match(detections: Any, ais: Any, path: Path | None, encoding: str | None) ->
             needs_map(path)
             outputs = [file for each in (path, unseen_path) if each for file in files_of(each)]
             require_own_places(outputs, paths_among(given) + reports)
+            require_replaceable(path, unseen_path)
         tables = [as_table(each, encoding) for each in given]
         targets, scenes = _located(tables, has_ais=bool(reports))
         earlier = _earlier_flags(tables)

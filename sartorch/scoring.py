@@ -13,12 +13,13 @@ from sartorch.core.checks import MAX_METRES, check_float
 from sartorch.data.names import canonical_labels
 from sartorch.detect import Instances
 from sartorch.detect.evaluation import average_precision, detection_figures, false_alarm_rates, naming_figures, outcomes
-from sartorch.io.atomic import PathLike, write_file
+from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.earth import Area
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, concatenated, frame_of, shapes_of, without_shapes
-from sartorch.io.geo.layers import beside, files_of, write_frame
+from sartorch.io.geo.layers import beside, files_of, require_replaceable, write_frame
 from sartorch.io.outputs import require_own_places
+from sartorch.io.receipts import write_result
 from sartorch.survey.comparing import Comparison, boxes_of, compare, has_boxes
 from sartorch.survey.given import as_table, optional_path, paths_among
 from sartorch.survey.image_names import image_size
@@ -72,10 +73,11 @@ def score_targets(
     errors_path = optional_path(errors) or beside(metrics_path, "errors", ".geojson" if comparison.on_map else ".csv")
     outputs = [*filter(None, [metrics_path]), *(files_of(errors_path) if errors_path else [])]
     require_own_places(outputs, inputs_under(paths))
+    require_replaceable(metrics_path, errors_path)
     if errors_path is not None:
         write_frame(score.errors, errors_path)
     if metrics_path is not None:
-        write_file(metrics_path, metrics_json(score))
+        write_result(metrics_path, metrics_json(score))
     return score
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from sartorch.core.runtime.progress import showing_progress
 from sartorch.errors import InputError
-from sartorch.io.atomic import write_file
+from sartorch.io.receipts import write_result
 
 
 class _Messages(logging.Handler):
@@ -49,7 +49,7 @@ def showing_messages() -> Iterator[None]:
 def deliver(data: bytes, output: str | None) -> None:
     """Write a result to its file or, without one, to standard output."""
     if output is not None:
-        write_file(output, data)
+        write_result(Path(output), data)
         return
     try:
         sys.stdout.flush()

@@ -13,6 +13,7 @@ from sartorch.io.files import find_images, named_file
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
+from sartorch.io.receipts import require_unedited
 from sartorch.io.tables import format_table
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier
 from sartorch.survey.predict import Prediction, one_for_each_chip, predict_files
@@ -38,6 +39,8 @@ def run(
     if outputs := [Path(each) for each in (output, explain) if each]:
         tables = (named_file(folder, TABLE) for path in paths for folder in Path(path).absolute().parents)
         require_own_places(outputs, chain(inputs_under([model_path(Path(model)), *paths, training]), tables))
+    if output:
+        require_unedited([Path(output)])
     classifier = require_chip_classifier(open_model(model, device, steps), model)
     reading = reading_for(classifier, band, scale)
     files = one_for_each_chip(find_images(paths), reading)

@@ -23,7 +23,7 @@ from sartorch.io.files import images_among
 from sartorch.io.formats.table import suffixes
 from sartorch.io.image import Image
 from sartorch.io.labels.names import ImageIndex, split_in_words
-from sartorch.io.labels.shapes import Labelled, Labels, Shape, Size
+from sartorch.io.labels.shapes import DEFAULT_LABEL, Labelled, Labels, Shape, Size
 from sartorch.io.labels.splits import read_split_lists
 from sartorch.io.labels.table import has_labels, read_labels
 from sartorch.io.labels.xml_labels import describes_chip
@@ -97,13 +97,14 @@ def _opened(
     notes = {}
     by_speckle = set()
     in_doubt = []
-    for file, labels, label_file, size in track(labelled, "Reading labels"):
+    for file, labels, label_file, size, unsearched in track(labelled, "Reading labels"):
         name = file.relative_to(root)
         try:
             with Scene([file], band, scale) as scene:
                 notes[file] = scene.notes
                 kept = _placed(labels, size, scene.polarisations[0], notes[file])
             scenes[file] = LabelledScene(name.as_posix(), kept, file, _split_from_names(name, label_file))
+            scenes[file].ignored = Labels(Shape(DEFAULT_LABEL, tuple(box), is_ignored=True) for box in unsearched or [])
             by_speckle |= {scene.scale_by_speckle()} - {None}
             in_doubt += [scenes[file]] if scene.is_in_doubt else []
         except InputError as error:
@@ -124,7 +125,10 @@ def _set_ignored_aside(scenes: list[LabelledScene]) -> None:
     for scene in scenes:
         if any(scene.targets.is_ignored):
             is_ignored = torch.tensor(scene.targets.is_ignored, device="cpu")
-            scene.targets, scene.ignored = scene.targets[~is_ignored], scene.targets[is_ignored]
+            scene.targets, scene.ignored = (
+                scene.targets[~is_ignored],
+                Labels([*scene.targets[is_ignored], *scene.ignored]),
+            )
 
 
 def read_for_detection(root: PathLike, cache: Path | None = None, **options: Any) -> SceneSet:

@@ -248,6 +248,8 @@ def _polarisations(
     notes = images[0].source.notes
     if len(dates) > 1:
         images[0].is_of_stack = True
+        for image in [] if dates[position].time else images:  # only the band's whole name then tells its date
+            image.name = image.source.band_name or image.name
         if date is None:
             others = ", ".join(map(_date_name, dates[1:6])) + (" and more" if len(dates) > 6 else "")
             notes.append(f"only the first of its dates is read here, and not {others}. `detect` searches them all.")

@@ -167,7 +167,7 @@ def _scenes(scenes: SceneSet) -> Description:
         "scenes": f"{len(scenes)}, {empty} of them with no boxes",
         "boxes": ", ".join(f"{count} {label}" for label, count in sorted(labels.items())),
         "polygons": sum(polygon is not None for scene in scenes for polygon in scene.targets.polygons) or None,
-        "ignored": f"{ignored} crowds and difficult objects" if ignored else None,
+        "ignored": f"{ignored} crowds, difficult objects and areas that were not searched" if ignored else None,
         "unreadable": " ".join(scenes.unreadable.notes()) or None,
     }
     if boxes := [box for scene in scenes for box in scene.targets.boxes.tolist()]:

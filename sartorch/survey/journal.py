@@ -18,6 +18,7 @@ from sartorch.io.atomic import write_file
 from sartorch.io.files import parts_of
 from sartorch.io.geo.earth import Area
 from sartorch.io.geo.frames import DataFrame, cells_of, frame_of, shapes_of, with_shapes
+from sartorch.io.receipts import is_stored
 from sartorch.survey.scene_files import SceneFiles
 from sartorch.survey.targets import DTYPES
 
@@ -37,6 +38,7 @@ class SceneResult:
     notes: list[str] = field(default_factory=list)  #: choices made in reading it
     extras: dict[str, Any] = field(default_factory=dict)  #: JSON values for the report
     is_skipped: bool = False  #: it lies outside the area of interest
+    unsearched: list[list[int]] = field(default_factory=list)  #: the boxes that the area or a mask left out
 
 
 class Journal:
@@ -101,7 +103,7 @@ def _from_json(fields: dict[str, Any]) -> SceneResult:
 
 def journal_folder(output: Path | None, search: Any) -> Path:
     """Return a hidden folder beside the output or, if that is no ordinary file, one in the user's cache."""
-    if output is not None and (output.is_file() or not output.exists()) and output.parts[:2] != ("/", "dev"):
+    if output is not None and is_stored(output):
         return output.with_name(f".{output.name[:100]}.unfinished")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
     return cache / "sartorch" / f"search-{digest(search)}"

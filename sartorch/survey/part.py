@@ -1,10 +1,11 @@
 """The part of an open scene that a search looks at, and the area in which it found data there."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
@@ -16,6 +17,7 @@ from sartorch.survey.masks import AOI, Mask
 _CONTEXT = 128  # pixels around an area of interest that are read too
 _ALIGNMENT = 256  # a window starts at a multiple of it, so that a detector's blocks are those of the whole scene
 _LATTICE = 2048  # pixels along the longer side at which it is noted whether there is data
+_LEAST_CELL = 8  # pixels a side, in which it is noted what was left out
 
 
 class Window:
@@ -119,6 +121,22 @@ class ScenePart:
         )
         return area
 
+    def unsearched(self) -> list[list[int]]:
+        """Return boxes in the scene's pixels that cover what the area and the masks leave out, in whole cells."""
+        if self.left_out is None:
+            return []
+        height, width = self.scene.shape
+        cell = max(_LEAST_CELL, math.ceil(max(height, width) / _LATTICE))
+        y, x = (np.append(np.arange(0, side, cell), side) for side in (height, width))
+        down, across = (
+            np.minimum(y, height - 1)[:, None] - self.rows.start,
+            np.minimum(x, width - 1) - self.columns.start,
+        )
+        is_beyond = (down < 0) | (down >= len(self.rows)) | (across < 0) | (across >= len(self.columns))
+        at_corners = is_beyond | self.left_out.at(across, down)
+        cells = sliding_window_view(at_corners, (2, 2)).any((2, 3))
+        return [np.array([x[left], y[top], x[right], y[bottom]]).tolist() for left, top, right, bottom in _runs(cells)]
+
     def _searched(self) -> np.ndarray:
         """Return the searched nodes of the lattice. Lone zeros in a dark sea are closed over."""
         has_data = torch.stack([image.has_data for image in self.images]).any(0)
@@ -129,6 +147,15 @@ class ScenePart:
             return has_data.numpy()
         rows, columns = (np.arange(0, side, self.images[0].step) for side in self.images[0].shape)
         return has_data.numpy() & ~self.left_out.at(columns, rows[:, None])
+
+
+def _runs(cells: np.ndarray) -> Iterator[tuple[int, int, int, int]]:
+    """Cover the marked cells with boxes: their runs along the rows, each as far down as it stays the same."""
+    tops: dict[tuple[int, int], int] = {}
+    for row, marks in enumerate(np.pad(cells, [(0, 1), (1, 1)])):
+        runs = [(left, right) for left, right in np.flatnonzero(np.diff(marks)).reshape(-1, 2).tolist()]
+        yield from ((left, tops[left, right], right, row) for left, right in sorted(tops.keys() - runs))
+        tops = {run: tops.get(run, row) for run in runs}
 
 
 def _with_context(side: range, length: int) -> range:

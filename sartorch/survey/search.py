@@ -154,6 +154,7 @@ class Search:
         if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
             targets = targets[targets["length_m"].between(*self.lengths)]
         result = SceneResult(where.name, _with_viewing(targets, scene), scene.time, part.area())
+        result.unsearched = part.unsearched()
         after_each(where, part, result)
         result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(part))
         return result

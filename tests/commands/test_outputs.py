@@ -147,6 +147,54 @@ def test_a_geopackage_keeps_its_other_layers(theirs, ours, map_files, cli):
         assert "has it open" in cli("cfar", "scene.tif", "-o", "project.gpkg", status=2).err
 
 
+def edit(path):
+    if path.suffix in (".gpkg", ".shp"):
+        pytest.importorskip("geopandas").read_file(path).assign(label="tanker").to_file(path)
+    else:
+        path.write_text(path.read_text().replace("target", "tanker"))
+
+
+@pytest.mark.parametrize("ending", [".csv", ".geojson", ".gpkg", ".shp", ".kml"])
+def test_a_result_is_replaced_until_a_person_edits_it(ending, map_files, cli):
+    output = map_files / f"out/ships{ending}"
+    for words in (["--min-pixels", 99], []):
+        cli("cfar", "scene.tif", "-o", output, *words)
+    edit(output)
+    before = contents(output.parent)
+    assert "has been edited" in cli("cfar", "scene.tif", "-o", output, status=2).err
+    assert contents(output.parent) == before
+
+
+def test_a_layer_added_beside_ours_is_no_edit_of_it(map_files, cli):
+    cli("cfar", "scene.tif", "-o", "ships.gpkg")
+    layer(pytest.importorskip("shapely").Point(3, 51), label=["rig"]).to_file("ships.gpkg", layer="notes")
+    cli("cfar", "scene.tif", "-o", "ships.gpkg", "--min-pixels", 99)
+    read = pytest.importorskip("geopandas").read_file
+    assert [len(read("ships.gpkg", layer=name)) for name in ("ships", "notes")] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("command", "output"),
+    [
+        ("predict kpca_lda.pt chips/a -o out.csv", "out.csv"),
+        ("match found.csv --ais ais.csv -o out.csv", "out.csv"),
+        ("match found.csv --ais ais.csv -o out.csv", "out_unseen.csv"),
+        ("score found.csv found.csv -o out.json", "out.json"),
+        ("score found.csv found.csv -o out.json", "out_errors.geojson"),
+    ],
+)
+def test_no_command_replaces_an_edited_table(command, output, map_files, cli):
+    (map_files / "found.csv").write_text("lon,lat,time\n3,51,2024-01-15T05:50:00Z\n")
+    (map_files / "ais.csv").write_text("mmsi,timestamp,lon,lat\n244030457,2024-01-15T05:50:00Z,3,51\n")
+    for _ in range(2):
+        cli(*command.split())
+    with (map_files / output).open("a") as file:
+        file.write("checked\n")
+    before = contents(map_files)
+    assert "has been edited" in cli(*command.split(), status=2).err
+    assert contents(map_files) == before
+
+
 @contextmanager
 def files_of_at_most(size):
     before = resource.getrlimit(resource.RLIMIT_FSIZE)

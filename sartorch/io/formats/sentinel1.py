@@ -122,7 +122,8 @@ def open_product(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     else:
         source.notes.append("it has no calibration tables, so its values are read as they are stored.")
     if (annotation := archive.xml(f"annotation/{stem}.xml")) is not None:
-        _describe(source, annotation)
+        is_cut = _shape_of(annotation) not in (None, source.shape)
+        _describe(source, annotation, own=locator(datasets[source.band_name], []) if is_cut else None)
     return source if source.locate else place(source, locator(datasets[source.band_name], source.notes))
 
 
@@ -171,10 +172,13 @@ def _calibration_name(stem: str) -> str:
     return f"annotation/calibration/calibration-{stem}.xml"
 
 
-def _describe(source: Source, annotation: Element) -> None:
-    """Add the annotation's time, spacing, positions, geometry and azimuth ambiguities to a source, if it has them."""
+def _describe(source: Source, annotation: Element, own: Locator | None) -> None:
+    """Add the annotation's time, spacing, positions, geometry and azimuth ambiguities to a source, if it has them.
+
+    An image that was cut is placed by its ``own`` control points, which moved with its pixels.
+    """
     stated_shape = _shape_of(annotation)
-    if stated_shape not in (None, source.shape):
+    if stated_shape not in (None, source.shape) and own is None:
         source.notes.append(
             f"its image has {source.shape} pixels and its annotation {stated_shape}. Positions and calibration are "
             "right only if the image was cut from the top left corner."
@@ -183,7 +187,9 @@ def _describe(source: Source, annotation: Element) -> None:
         source.metadata["time"] = time
     if spacing := _ground_spacing(annotation):
         source.metadata["resolution"] = spacing
-    if terrain := _positions(annotation):
+    if own is not None:
+        place(source, own)
+    elif terrain := _positions(annotation):
         place(source, through_grid(terrain))
         source.locate_at_sea = through_grid(_at_sea_level(terrain, annotation))
         source.geometry = _geometry(annotation, source.locate_at_sea)

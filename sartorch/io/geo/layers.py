@@ -4,21 +4,41 @@ import io
 import json
 import re
 import shutil
+import sqlite3
 import tempfile
-from collections.abc import Collection
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from sartorch.errors import InputError
-from sartorch.io.atomic import require_writable, write_file, write_files
+from sartorch.io.atomic import require_writable
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.fields import as_fields
 from sartorch.io.geo.frames import DataFrame, rows_of, shapes_of, without_shapes
+from sartorch.io.receipts import (
+    WHOLE,
+    Receipt,
+    Searched,
+    digest_of,
+    edited_error,
+    is_stored,
+    is_unedited,
+    read_receipt,
+    receipt_path,
+    require_unedited,
+    stamp_of,
+    write_with_receipt,
+)
+from sartorch.io.source import first_bytes, reading
 from sartorch.io.tables import format_frame
 
 GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GEOPACKAGE_SIGNATURE = b"SQLite format 3"
+_MARKS_OF_RESULTS = {"score", "error", "age_s", "dark", "dates_seen"}  # columns
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
 
 
@@ -31,7 +51,7 @@ def files_of(path: Path) -> list[Path]:
 
 def beside(output: Path | None, word: str, ending: str | None = None) -> Path | None:
     """Name a second output, such as ``ships_unseen.csv`` beside ``ships.csv``. A pipe or a device has none."""
-    if output is None or (output.exists() and not output.is_file()) or output.parts[:2] == ("/", "dev"):
+    if output is None or not is_stored(output):
         return None
     return output.with_name(f"{output.stem}_{word}{ending or output.suffix}")
 
@@ -48,21 +68,50 @@ def needs_map(output: Path) -> bool:
     return ending in (*GEOJSON_ENDINGS, *OGR_DRIVERS)
 
 
-def write_frame(frame: DataFrame, path: Path) -> None:
-    """Write a frame in the format of the path's ending. A GeoPackage that exists keeps its other layers."""
-    ending = path.suffix.lower()
-    layer = path.stem if _LAYER_NAME.fullmatch(path.stem) and ending != ".shp" else "found"
-    if not needs_map(path):
-        write_file(path, frame_csv(frame))
-    elif len(frame) and all(shape is None for shape in shapes_of(frame)):
+def require_replaceable(*outputs: Path | None) -> None:
+    """Refuse, before any work, an output that would replace a table or a layer that a person has edited."""
+    for path in filter(None, outputs):
+        if not _is_geopackage(path):
+            require_unedited(files_of(path))
+        elif _columns(path, layer := _own_layer(path)) and not is_unedited_result(path):
+            raise edited_error(path, f"its layer {layer}")
+
+
+def is_unedited_result(path: Path) -> bool:
+    """Tell whether a file, or our layer in a GeoPackage, is as sartorch wrote it."""
+    if not _is_geopackage(path):
+        return is_unedited(files_of(path))
+    layer = _own_layer(path)
+    written = read_receipt(receipt_path(path)).digests
+    return bool(_columns(path, layer)) and written.get(layer) == _digest(path, layer)
+
+
+def write_frame(frame: DataFrame, path: Path, searched: Searched | None = None, is_edit: bool = False) -> None:
+    """Write a frame in the format of the path's ending, in place of an earlier result only if that is unedited.
+
+    Args:
+        frame: The rows.
+        path: Where to. A GeoPackage that exists keeps its other layers.
+        searched: What the search that found the rows looked at, which training needs to know.
+        is_edit: The frame is a person's own change to the file. It replaces that, and is itself never replaced.
+    """
+    is_map = needs_map(path)
+    if is_map and len(frame) and all(shape is None for shape in shapes_of(frame)):
         raise InputError(f"Cannot write {path}: its rows have no place on the map. Write a .csv.")
-    elif ending in GEOJSON_ENDINGS:
-        write_file(path, _geojson(frame))
-    elif ending == ".kml":
-        _write_with_ogr(frame, buffer := io.BytesIO(), ending, layer)
-        write_file(path, buffer.getvalue())
-    else:
-        _write_through_a_draft(frame, path, layer)
+    if not is_edit:
+        require_replaceable(path)
+    if is_map and searched and any(searched.values()):
+        frame = frame.assign(searched=stamp_of(searched))
+    try:
+        with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
+            contents, digests = _drafted(frame, path, Path(folder))
+            receipt = read_receipt(receipt_path(path)) if is_edit else Receipt(digests, searched)
+            write_with_receipt(contents, receipt)
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot write {path}: {error}. Set TMPDIR to a folder with room, or write a .csv; what was there is "
+            "unchanged."
+        ) from error
 
 
 def frame_csv(frame: DataFrame) -> bytes:
@@ -78,46 +127,64 @@ def _geojson(frame: DataFrame) -> bytes:
     return (json.dumps({"type": "FeatureCollection", "features": features}, default=str) + "\n").encode()
 
 
-def _write_through_a_draft(frame: DataFrame, path: Path, layer: str) -> None:
-    """Write to a temporary folder and read that back first, since OGR does not report every failed write."""
+def _drafted(frame: DataFrame, path: Path, folder: Path) -> tuple[dict[Path, bytes | Path], dict[str, str]]:
+    """Return the content of each of an output's files, and the digests for its receipt.
+
+    OGR does not report every failed write, so its files are drafted in ``folder`` and read back.
+    """
     ending = path.suffix.lower()
-    try:
-        with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
-            draft = Path(folder) / f"{layer if ending == '.shp' else 'draft'}{ending}"
-            if ending == ".gpkg" and _is_database(path):
-                shutil.copyfile(path, draft)
-                layer = _own_layer(draft, layer, without_shapes(frame).columns)
-            _write_with_ogr(frame, str(draft), ending, layer)
-            _require_whole(draft, layer, frame)
-            write_files(dict(zip(files_of(path), files_of(draft), strict=True)))
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot write {path}: {error}. Set TMPDIR to a folder with room, or write a .csv; what was there is "
-            "unchanged."
-        ) from error
+    layer = _own_layer(path)
+    contents: dict[Path, bytes | Path]
+    if ending not in OGR_DRIVERS:
+        contents = {path: _geojson(frame) if ending in GEOJSON_ENDINGS else frame_csv(frame)}
+    elif ending == ".kml":
+        _write_with_ogr(frame, buffer := io.BytesIO(), ending, layer)
+        contents = {path: buffer.getvalue()}
+    else:
+        import pyogrio
+
+        draft = folder / f"{layer if ending == '.shp' else 'draft'}{ending}"
+        if _is_geopackage(path):
+            shutil.copyfile(path, draft)
+            pyogrio.list_layers(draft)  # raises if OGR cannot open it, and would so write a new file in its place
+        _write_with_ogr(frame, str(draft), ending, layer)
+        _require_whole(draft, layer, frame)
+        contents = dict(zip(files_of(path), files_of(draft), strict=True))
+        if ending == ".gpkg":
+            return contents, {layer: _digest(draft, layer)}
+    return contents, {WHOLE: digest_of(contents.values())}
 
 
-def _is_database(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(GEOPACKAGE_SIGNATURE)) == GEOPACKAGE_SIGNATURE
+def _is_geopackage(path: Path) -> bool:
+    is_there = path.suffix.lower() == ".gpkg" and path.is_file()
+    return is_there and first_bytes(path, len(GEOPACKAGE_SIGNATURE)) == GEOPACKAGE_SIGNATURE
 
 
-def _own_layer(path: Path, wanted: str, columns: Collection[str]) -> str:
-    """Return the layer name ``wanted``, or a longer one if a table of that name is not an earlier result."""
-    import sqlite3
-    from contextlib import closing
+def _own_layer(path: Path) -> str:
+    """Name our layer as its file is, or longer if a GeoPackage has a table of that name that was never a result."""
+    layer = path.stem if _LAYER_NAME.fullmatch(path.stem) and path.suffix.lower() != ".shp" else "found"
+    written = read_receipt(receipt_path(path)).digests
+    while _is_geopackage(path) and layer not in written and (columns := _columns(path, layer)):
+        if _MARKS_OF_RESULTS.intersection(columns):
+            break
+        layer += "_found"
+    return layer
 
-    import pyogrio
 
-    pyogrio.list_layers(path)  # raises if OGR cannot open it, and would so write a new file in its place
-    with closing(sqlite3.connect(path)) as database:
-        while fields := {row[0] for row in database.execute("SELECT name FROM pragma_table_info(?)", [wanted])}:
-            if 2 * len(fields.intersection(columns)) > len(columns):
-                break
-            wanted += "_found"
-    return wanted
+def _digest(path: Path, layer: str) -> str:
+    """Hash the columns and the rows of a GeoPackage's layer. Other layers and styles have no part in it."""
+    rows = chain([_columns(path, layer)], _query(path, f'SELECT * FROM "{layer}"'))
+    return digest_of(repr(row).encode() for row in rows)
+
+
+def _columns(path: Path, table: str) -> list[str]:
+    """Return the names of a table's columns; none if the GeoPackage has no such table."""
+    return [name for [name] in _query(path, "SELECT name FROM pragma_table_info(?)", table)]
+
+
+def _query(path: Path, statement: str, *values: str) -> Iterator[tuple[Any, ...]]:
+    with reading(path), closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
+        yield from database.execute(statement, values)
 
 
 def _require_whole(draft: Path, layer: str, frame: DataFrame) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import is_auxiliary, polarisation_in
 from sartorch.io.labels.names import IMAGE_COLUMNS, ImageIndex, with_suffix
+from sartorch.io.labels.searched import as_searched, unsearched_in
 from sartorch.io.labels.shapes import (
     CORNERS,
     DEFAULT_LABEL,
@@ -72,8 +73,15 @@ def is_boxes_csv(file: Path) -> bool:
 def from_boxes_csv(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the images that each ``boxes.csv`` lists."""
     for file in filter(is_boxes_csv, files):
-        for name, labels in read_boxes_csv(file, encoding=encoding).items():
-            yield Labelled(images.require(name, file), labels, file)
+        yield from _matched(read_boxes_csv(file, encoding=encoding), file, images)
+
+
+def _matched(by_name: dict[str, Labels], file: Path, images: ImageIndex) -> Iterator[Labelled]:
+    """Yield the images that a table of boxes names, and the others that the search which wrote it looked at."""
+    by_image: dict[Path, list[Shape]] = defaultdict(list)
+    for name, labels in by_name.items():
+        by_image[images.require(name, file)] += labels
+    return as_searched({image: Labels(own) for image, own in by_image.items()}, file, unsearched_in(file, images))
 
 
 def box_table_aliases(file: Path) -> dict[str, str] | None:
@@ -87,8 +95,7 @@ def from_other_tables(files: list[Path], images: ImageIndex, encoding: str | Non
     """Yield the images that box tables of any name list."""
     for file in files:
         if file.suffix.lower() in TABLE_SUFFIXES and (aliases := box_table_aliases(file)):
-            for name, labels in read_boxes_csv(file, aliases, encoding).items():
-                yield Labelled(images.require(name, file), labels, file)
+            yield from _matched(read_boxes_csv(file, aliases, encoding), file, images)
 
 
 if TYPE_CHECKING:

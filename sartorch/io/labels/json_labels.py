@@ -33,15 +33,16 @@ log = logging.getLogger(__name__)
 
 
 def is_coco(path: Path) -> bool:
-    """Return whether JSON has COCO's keys, and not LabelMe's."""
+    """Return whether JSON has COCO's keys, and not LabelMe's. Many tools' own exports have ``annotations`` too."""
     text = skim(path)
-    return ('"images"' in text or '"annotations"' in text) and '"shapes"' not in text
+    has_keys = '"images"' in text or ('"annotations"' in text and '"image_id"' in text)
+    return has_keys and '"shapes"' not in text and not text.lstrip().startswith("[")
 
 
 def read_coco(path: Path, encoding: str | None = None) -> dict[str, Labelled]:
     """Read a COCO file by the names of its images."""
     text = read_text(path, encoding)
-    with _faults_in(path, "COCO label file"):
+    with faults_in(path, "COCO label file"):
         content = json.loads(text)
         files = {str(image["id"]): tidy(image["file_name"]) for image in content["images"]}
         sizes = {
@@ -107,7 +108,7 @@ def is_labelme(path: Path) -> bool:
 def read_labelme(path: Path, encoding: str | None = None) -> Labelled:
     """Read a LabelMe file, with the image named as it is there."""
     text = read_text(path, encoding)
-    with _faults_in(path, "LabelMe file"):
+    with faults_in(path, "LabelMe file"):
         content = json.loads(text)
         size = stated_size(content.get("imageHeight"), content.get("imageWidth"))
         labels = Labels(map(_labelme_shape, content["shapes"]))
@@ -138,7 +139,7 @@ def from_labelme(files: list[Path], images: ImageIndex, encoding: str | None) ->
 
 
 @contextmanager
-def _faults_in(path: Path, kind: str) -> Iterator[None]:
+def faults_in(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever malformed content raises into an ``InputError`` that names the file."""
     try:
         yield

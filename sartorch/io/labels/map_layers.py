@@ -3,10 +3,10 @@
 import logging
 import math
 import re
-from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +15,13 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import without_polarisation, words_in
 from sartorch.io.files import scenes_among
-from sartorch.io.geo.earth import PASS_SECONDS, in_space, metres_between, same_pass
+from sartorch.io.geo.earth import in_space, metres_between, same_pass
 from sartorch.io.geo.frames import DataFrame, centres_of, shapes_of, with_shapes, without_shapes
 from sartorch.io.geo.georeference import to_pixels
+from sartorch.io.geo.layers import is_unedited_result
 from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.records import read_targets
+from sartorch.io.labels.searched import as_searched, unsearched_in
 from sartorch.io.labels.shapes import (
     DEFAULT_LABEL,
     POINT_SIDE,
@@ -41,6 +43,9 @@ SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
 #: The last word in the names of layers that lie among scenes and hold something else.
 _OTHER_LAYERS = {"aoi", "roi", "area", "mask", "land", "water", "coast", "coastline", "footprint", "unseen", "errors"}
 _LARGEST_TARGET = 2000  # metres; a layer of larger shapes is one of areas
+_COMPARED = 5  # shapes, around which two scenes without a time are compared
+_OWN_ID = re.compile(r"d[0-9a-f]{11}")  # of a detection
+_OWN_STAMP = re.compile(r"s[0-9a-f]{11}")  # of a search
 
 
 class _Footprint(NamedTuple):
@@ -51,6 +56,7 @@ class _Footprint(NamedTuple):
     time: float  #: seconds since 1970, or NaN
     has_clock: bool  #: whether that is more than a date
     metres: float  #: a pixel's shorter side
+    bands: list[str]  #: of a stack, those of the date that is read; none for any other file
 
 
 def holds_labels(file: Path) -> bool:
@@ -62,25 +68,44 @@ def holds_labels(file: Path) -> bool:
 
 def from_layers(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield each scene that a layer is for, with the layer's shapes in its pixels."""
-    layers = [file for file in files if file.suffix.lower() in SUFFIXES and holds_labels(file)]
+    read = {
+        file: _targets_in(file, encoding) for file in files if file.suffix.lower() in SUFFIXES and holds_labels(file)
+    }
+    layers = _without_superseded({file: targets for file, targets in read.items() if targets is not None})
     footprint_of = cache(_footprint)
-    labelling: dict[Path, list[Path]] = {}  # the layers that have shapes in each scene
-    for file in layers:
-        targets = _targets_in(file, encoding)
-        if targets is None:
-            continue
+    labelling: dict[Path, list[Path]] = {}  # the layers that are known to be of each scene
+    for file, targets in layers.items():
         own = images.find(file.name, file)
-        candidates = _with_siblings(own, images) if own else _scenes_near(file, images)
+        candidates = images.with_siblings(own) if own else _scenes_near(file, images)
         scenes = {image: footprint for image in candidates if (footprint := footprint_of(image))}
         if not scenes:
             raise InputError(
                 f"{file} lies on the map, and {candidates[0]} has no georeference. Give the labels in pixels, as "
                 "boxes.csv."
             )
-        for image, labels in _labels_by_scene(targets, scenes, images, file).items():
-            labelling.setdefault(image, []).extend([file] if labels or own else [])
-            yield Labelled(image, labels, file)
+        unsearched = unsearched_in(file, images, set(filter(_OWN_STAMP.fullmatch, targets["searched"])))
+        by_image = _labels_by_scene(targets, scenes, images, file, are_searched=unsearched is not None)
+        for entry in as_searched(by_image, file, unsearched):
+            if entry.image in scenes:
+                labelling.setdefault(entry.image, []).extend([file] if entry.labels or own or unsearched else [])
+                yield entry
     _warn_of_coverage(labelling)
+
+
+def _without_superseded(layers: dict[Path, DataFrame]) -> dict[Path, DataFrame]:
+    """Drop the result of a search where a corrected copy lies beside it. It would bring the false alarms back."""
+    ids = {file: set(filter(_OWN_ID.fullmatch, targets["id"])) for file, targets in layers.items()}
+    superseded = set()
+    for pair in combinations([file for file in layers if ids[file]], 2):
+        first, second = (ids[file] for file in pair)
+        if first.isdisjoint(second):
+            continue
+        unedited = list(filter(is_unedited_result, pair))
+        if len(unedited) == 1:
+            superseded.update(unedited)
+        elif not unedited and first != second:
+            raise InputError(f"{pair[0]} and {pair[1]} are versions of one search. Keep only the corrected one here.")
+    return {file: targets for file, targets in layers.items() if file not in superseded}
 
 
 def _targets_in(file: Path, encoding: str | None) -> DataFrame | None:
@@ -125,43 +150,37 @@ def _scenes_near(file: Path, images: ImageIndex) -> list[Path]:
     return scenes_among(under or images.files, file.parent)
 
 
-def _with_siblings(image: Path, images: ImageIndex) -> list[Path]:
-    """Return an image and the files of its other polarisations."""
-    name = without_polarisation(image.name)
-    if name == image.name:
-        return [image]
-    return [file for file in images.files if file.parent == image.parent and without_polarisation(file.name) == name]
-
-
 def _footprint(image: Path) -> _Footprint | None:
     with suppress(InputError), Scene([image], scale=None) as scene:  # an error is reported when its pixels are read
         if scene.locate and scene.resolution:
             locators = [scene.locate, *filter(None, [scene.polarisations[0].source.locate_at_sea])]
             time = parse_time(scene.time) if scene.time else math.nan
-            return _Footprint(scene.shape, locators, time, has_clock(scene.time or ""), min(scene.resolution))
+            bands = [image.name for image in scene.polarisations if scene.polarisations[0].is_of_stack]
+            return _Footprint(scene.shape, locators, time, has_clock(scene.time or ""), min(scene.resolution), bands)
     return None
 
 
 def _labels_by_scene(
-    targets: DataFrame, scenes: dict[Path, _Footprint], images: ImageIndex, file: Path
+    targets: DataFrame, scenes: dict[Path, _Footprint], images: ImageIndex, file: Path, are_searched: bool
 ) -> dict[Path, Labels]:
-    """Give each shape to the scene that its ``image`` names, else to those of its ``time``, else to all it lies in."""
-    named = _named_scenes(targets, scenes, images, file)
+    """Give each shape to the scenes that it lies in, and that its ``image`` and its ``time`` allow.
+
+    A layer that is wholly of other dates or places labels no scene, unless it is that scene's own or its search's.
+    """
+    named = _named_scenes(targets, scenes, images, file, are_searched)
+    is_own = images.find(file.name, file) is not None
     shapes = {}
     for image, scene in scenes.items():
         is_meant = np.array([image in named.get(name, [image]) for name in targets["image"]], bool)
-        is_then = _is_then(targets, scene) | (len(scenes) == 1)
+        is_then = _is_then(targets, scene)
+        if is_own and not is_then.any() and not scene.bands:
+            is_then[:] = True  # the scene's own layer, whose times are of something else, such as the labelling
         shapes[image] = _in_pixels(targets[is_meant & is_then & _is_near(targets, scene)], scene)
-    dates = defaultdict(list)  # of the scenes that each row lies in
-    for image, rows in shapes.items():
-        for row in rows:
-            dates[row].append(scenes[image].time)
-    if len(dates) < len(targets):
-        log.warning("%s: %d shapes lie in none of the scenes, and are skipped.", file, len(targets) - len(dates))
-    if undecided := _undecided(targets, named, dates):
-        message = "%s: %d shapes lie in scenes of several dates, and are ignored. Fill in their `image` or `time`."
-        log.warning(message, file, len(undecided))
-    ignored = undecided.union(targets.index[targets["ignored"]])
+    if skipped := len(targets) - len({row for rows in shapes.values() for row in rows}):
+        log.warning("%s: %d shapes are of other places or dates than the scenes, and are skipped.", file, skipped)
+    if skipped and skipped == len(targets) and not (is_own or are_searched):
+        return {}
+    ignored = _undecided(targets, named, shapes, scenes, file).union(targets.index[targets["ignored"]])
     return {
         image: Labels(shape._replace(is_ignored=row in ignored) for row, shape in rows.items())
         for image, rows in shapes.items()
@@ -169,17 +188,19 @@ def _labels_by_scene(
 
 
 def _named_scenes(
-    targets: DataFrame, scenes: Collection[Path], images: ImageIndex, file: Path
+    targets: DataFrame, scenes: Collection[Path], images: ImageIndex, file: Path, are_searched: bool
 ) -> dict[str, list[Path]]:
-    """Map each name in the column ``image`` to its files. Return nothing if names do not tell these scenes apart."""
+    """Map each name in the column ``image`` to its files, or none of them if the scenes seem to have been renamed."""
     found = {name: images.find(name, file) for name in set(targets["image"]) - {""}}
-    if len(scenes) == 1 or not any(image in scenes for image in found.values()):
+    if not are_searched and not any(image in scenes for image in found.values()):
         return {}
-    return {name: _with_siblings(image, images) if image else [] for name, image in found.items()}
+    return {name: images.with_siblings(image) if image else [] for name, image in found.items()}
 
 
 def _is_then(targets: DataFrame, scene: _Footprint) -> np.ndarray:
     """Return which targets are of a scene's satellite pass, or may be because one of the two has no time."""
+    if scene.bands and math.isnan(scene.time):  # the dates of such a stack are told apart by their bands
+        return np.array([not bands or bands.split("+")[0] in scene.bands for bands in targets["bands"]], bool)
     seconds = targets["seconds"].to_numpy()
     have_clocks = targets["has_clock"].to_numpy() & scene.has_clock
     return same_pass(seconds, scene.time, have_clocks) | np.isnan(seconds - scene.time)
@@ -195,12 +216,62 @@ def _is_near(targets: DataFrame, scene: _Footprint) -> np.ndarray:
     return np.linalg.norm(in_space(targets["lon"].to_numpy(), targets["lat"].to_numpy()) - centre, axis=1) <= radius
 
 
-def _undecided(targets: DataFrame, named: Collection[str], dates: dict[int, list[float]]) -> set[int]:
-    """Return the rows that lie in scenes of several dates and do not say which is theirs, though other rows do."""
-    says_when = targets["image"].isin(list(named)) | targets["seconds"].notna()
-    if not says_when.any():
-        return set()
-    return {row for row in targets.index[~says_when] if row in dates and np.ptp(dates[row]) > PASS_SECONDS}
+def _undecided(
+    targets: DataFrame,
+    named: Collection[str],
+    shapes: dict[Path, dict[int, Shape]],
+    scenes: dict[Path, _Footprint],
+    file: Path,
+) -> set[int]:
+    """Return the rows that lie in scenes of several dates and do not say which is theirs. Refuse a layer of such."""
+    has_date = targets["seconds"].notna() | (targets["bands"] != "")
+    says_when = has_date | targets["image"].isin(list(named))
+    unsaid = set(targets.index[~(says_when | targets["fixed"] | targets["ignored"])])
+    showing = {image: rows for image, own in shapes.items() if (rows := unsaid.intersection(own))}
+    undecided = {row for image, rows in showing.items() if scenes[image].bands for row in rows}
+    for pair in combinations(showing, 2):
+        if shared := showing[pair[0]] & showing[pair[1]]:
+            places = {image: [shapes[image][row] for row in sorted(shared)[:_COMPARED]] for image in pair}
+            undecided |= set() if _are_one_pass(places, scenes) else shared
+    if undecided and not says_when.any():
+        raise InputError(
+            f"{file}: {len(undecided)} shapes lie in scenes of several dates, and none says which date it is of. Give "
+            "them a column `image` or `time`, or `fixed` if they are there on every date."
+        )
+    if undecided:
+        message = "%s: %d shapes lie in scenes of several dates, and are ignored. Fill in their `image` or `time`."
+        log.warning(message, file, len(undecided))
+    return undecided
+
+
+def _are_one_pass(places: dict[Path, list[Shape]], scenes: dict[Path, _Footprint]) -> bool:
+    """Tell whether two scenes that show the same shapes were taken together, as overlapping tiles were.
+
+    Where one has no time, the pixels around the shapes decide.
+    """
+    first, second = (scenes[image] for image in places)
+    if not math.isnan(first.time - second.time):
+        return bool(same_pass(first.time, second.time, first.has_clock and second.has_clock))
+    if len({(image.parent, without_polarisation(image.name)) for image in places}) == 1:
+        return True
+    for one, other in zip(*(_patches(image, own) for image, own in places.items()), strict=True):
+        shared = np.isfinite(one + other)
+        if np.std(one[shared]) * np.std(other[shared]) > 0 and np.corrcoef(one[shared], other[shared])[0, 1] < 0.5:
+            return False
+    return True
+
+
+def _patches(image: Path, shapes: list[Shape], reach: int = 8) -> list[np.ndarray]:
+    """Read the square of pixels around the centre of each shape, with NaN beyond the image."""
+    patches = []
+    with Scene([image], scale="amplitude") as scene:
+        for xmin, ymin, xmax, ymax in (shape.box for shape in shapes):
+            left, top = (math.floor((low + high) / 2 + 0.1) - reach for low, high in ((xmin, xmax), (ymin, ymax)))
+            rows, columns = (slice(max(0, start), max(0, start + 2 * reach)) for start in (top, left))
+            pixels = scene.polarisations[0][rows, columns].numpy()
+            patches.append(np.full((2 * reach, 2 * reach), np.nan))
+            patches[-1][rows.start - top :, columns.start - left :][: len(pixels), : pixels.shape[1]] = pixels
+    return patches
 
 
 def _in_pixels(targets: DataFrame, scene: _Footprint) -> dict[int, Shape]:

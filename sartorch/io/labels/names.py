@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sartorch.errors import InputError
+from sartorch.io.bands import without_polarisation
 from sartorch.io.labels.shapes import Labelled
 from sartorch.io.text import name_key, tidy
 
@@ -90,6 +91,13 @@ class ImageIndex:
             return matches[0]
         mentioned = {*given.parent.parts, *_folders(label_file), split_in_words([label_file.stem])} - {""}
         return _nearest(self._shortlist(matches, mentioned), mentioned, given, label_file)
+
+    def with_siblings(self, image: Path) -> list[Path]:
+        """Return an image and the files of its other polarisations."""
+        name = without_polarisation(image.name)
+        if name == image.name:
+            return [image]
+        return [file for file in self.files if file.parent == image.parent and without_polarisation(file.name) == name]
 
     def is_name(self, name: str) -> bool:
         """Return whether this is the whole name of some image, with or without its suffix."""

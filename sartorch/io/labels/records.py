@@ -90,11 +90,16 @@ def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
 
 
 def read_targets(path: Path, encoding: str | None = None) -> DataFrame:
-    """Read a layer of labels as ``targets_in`` does, with its own ``x``, ``y``, ``stated_lon`` and ``stated_lat``."""
+    """Read a layer of labels as ``targets_in`` does, with more of a search's own columns.
+
+    Those are ``x``, ``y``, ``stated_lon``, ``stated_lat``, ``bands``, ``searched`` and ``fixed``.
+    """
     frame = read_frame(path, encoding)
     table = by_keys(frame)
     stated = {"x": "x", "y": "y", "stated_lon": "lon", "stated_lat": "lat"}
-    return targets_in(frame).assign(**{name: numbers(table, key).to_numpy() for name, key in stated.items()})
+    columns = {name: numbers(table, key).to_numpy() for name, key in stated.items()}
+    columns |= {name: texts(table, name).to_numpy() for name in ("bands", "searched")}
+    return targets_in(frame).assign(**columns, fixed=flags(table, "fixed"))
 
 
 def by_keys(frame: DataFrame) -> DataFrame:

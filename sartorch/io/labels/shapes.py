@@ -86,6 +86,7 @@ class Labelled(NamedTuple):
     labels: Labels
     label_file: Path | None = None  #: where the labels came from; the first, if from several
     size: Size | None = None  #: of the image, as that file gives it
+    unsearched: list[list[int]] | None = None  #: if the labels began as a search: the boxes that it left out
 
 
 def around(xs: Sequence[float], ys: Sequence[float], label: str) -> Shape:

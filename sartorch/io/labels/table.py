@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sartorch.io.files import scenes_among
-from sartorch.io.labels import csv_labels, json_labels, map_layers, txt_labels, xml_labels
+from sartorch.io.labels import csv_labels, json_labels, map_layers, tool_exports, txt_labels, xml_labels
 from sartorch.io.labels.names import ImageIndex
+from sartorch.io.labels.searched import left_by_all
 from sartorch.io.labels.shapes import Labelled, Labels
 from sartorch.io.tables import TABLE_SUFFIXES
 from sartorch.io.text import tidy
@@ -33,6 +34,7 @@ FORMATS = (
     LabelFormat((".xml",), xml_labels.is_cvat, xml_labels.from_cvat),
     LabelFormat((".json",), json_labels.is_coco, json_labels.from_coco),
     LabelFormat((".json",), json_labels.is_labelme, json_labels.from_labelme),
+    LabelFormat((".json",), tool_exports.is_label_studio, tool_exports.from_label_studio),
     LabelFormat((".txt",), txt_labels.is_dota, txt_labels.from_dota),
     LabelFormat((".txt",), txt_labels.is_yolo, txt_labels.from_yolo, lists_empty_images=False),
     LabelFormat((".csv",), csv_labels.holds_points, csv_labels.from_points),
@@ -44,6 +46,7 @@ FORMATS = (
         also_beside_chips=True,
     ),
     LabelFormat(map_layers.SUFFIXES, map_layers.holds_labels, map_layers.from_layers, also_beside_chips=True),
+    LabelFormat(tool_exports.SUFFIXES, tool_exports.tool_of, tool_exports.refuse_other_tools, also_beside_chips=True),
 )
 
 
@@ -81,7 +84,8 @@ def read_labels(
     if unlisted:  # a product's previews show its targets too, and must not be learnt as empty
         scenes = set(scenes_among(images.files, root, keep=found.keys()))
         unlisted = [image for image in unlisted if image in scenes]
-    if not (entries and label_format.lists_empty_images):
+    is_of_search = any(entry.unsearched is not None for entry in entries)
+    if not (entries and (label_format.lists_empty_images or is_of_search)):
         found |= {image: Labelled(image, Labels()) for image in unlisted}
     elif unlisted:
         log.warning("Skipped %d images that no label file covers, such as %s.", len(unlisted), unlisted[0])
@@ -97,4 +101,4 @@ def _merged(entries: list[Labelled]) -> Labelled:
     for entry in others:
         given = {(shape.label, shape.box) for shape in shapes}
         shapes += [shape for shape in entry.labels if (shape.label, shape.box) not in given]
-    return first._replace(labels=Labels(shapes))
+    return first._replace(labels=Labels(shapes), unsearched=left_by_all(entries))

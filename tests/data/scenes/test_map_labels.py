@@ -5,7 +5,7 @@ import pytest
 from sartorch import InputError, find_targets
 from sartorch.data import read_scenes
 from tests.helpers import write_tiff
-from tests.scenes import SHIPS, UTM, counts, place_of, sea, utm_moved, write_safe, zipped
+from tests.scenes import SHIPS, UTM, counts, place_of, sea, utm_moved, write_bands, write_safe, zipped
 
 geopandas = pytest.importorskip("geopandas")
 shapely = pytest.importorskip("shapely")
@@ -96,6 +96,76 @@ def test_a_date_alone_is_not_its_midnight(time, expected, tmp_path):
     shapes = layer([shapely.Point(20, 20)], time=[time]).to_crs(4326)
     (tmp_path / "ships.geojson").write_text(shapes.to_json())
     assert [len(scene.targets) for scene in read_scenes(tmp_path)] == expected
+
+
+def counted(root):
+    return [len(scene.targets) for scene in read_scenes(root)]
+
+
+@pytest.mark.parametrize("names", [("20240101T055000", "20240113T055000"), ("before", "after")])
+def test_the_shapes_of_a_scene_that_was_moved_away_label_no_other(names, tmp_path):
+    for name, ships in zip(names, (SHIPS[:1], SHIPS[1:]), strict=True):
+        write_tiff(tmp_path / f"{name}.tif", counts(sea(ships)), **UTM)
+    find_targets(tmp_path, "cfar", output=tmp_path / "ships.gpkg")
+    (tmp_path / f"{names[1]}.tif").unlink()
+    write_scene(tmp_path / "never_searched.tif", east=9000)
+    assert counted(tmp_path) == [1]
+
+
+@pytest.mark.parametrize("bands", [("20240101T055000_VV", "20240113T055000_VV"), ("1_VV", "2_VV")])
+def test_a_stacks_first_date_gets_its_own_shapes_alone(bands, tmp_path):
+    write_bands(tmp_path / "a.tif", dict(zip(bands, map(counts, [sea(SHIPS[:1]), sea(SHIPS[1:])]), strict=True)), **UTM)
+    find_targets(tmp_path, "cfar", output=tmp_path / "a.gpkg")
+    assert counted(tmp_path) == [1]
+
+
+@pytest.mark.parametrize("names", [("20240101T055000", "20240113T055000"), ("before", "after")])
+def test_an_undated_layer_over_several_dates_is_refused_unless_its_targets_are_fixed(names, tmp_path):
+    for seed, name in enumerate(names):
+        write_tiff(tmp_path / f"{name}.tif", counts(sea(SHIPS[seed : seed + 1], seed=seed)), **UTM)
+    points = layer(shapely.points(SHIPS[:2]))
+    points.to_file(tmp_path / "ships.geojson")
+    with pytest.raises(InputError, match="none says which date"):
+        read_scenes(tmp_path)
+    points.assign(fixed=True).to_file(tmp_path / "ships.geojson")
+    assert counted(tmp_path) == [2, 2]
+
+
+def test_overlapping_tiles_are_one_date(tmp_path):
+    write_scene(tmp_path / "a.tif")
+    write_tiff(tmp_path / "b.tif", counts(sea())[:, 127:], **utm_moved(1270))
+    layer(shapely.points(SHIPS)).to_file(tmp_path / "ships.geojson")
+    assert counted(tmp_path) == [3, 3]
+
+
+def seen_in_training(root):
+    [example] = read_scenes(root)._training_set()
+    height, width = example.image.shape
+    return np.concatenate(list(example.image.strips(range(height), range(width)))) > 0
+
+
+@pytest.mark.parametrize("name", ["ships.gpkg", "ships.shp", "boxes.csv"])
+@pytest.mark.parametrize("argument", ["aoi", "mask"])
+def test_what_was_not_searched_is_not_learnt(argument, name, tmp_path):
+    write_scene(tmp_path / "a.tif")
+    region = layer([shapely.box(0, 0, 280, 150) if argument == "aoi" else shapely.box(-9, 150, 290, 250)])
+    assert len(find_targets(tmp_path, "cfar", output=tmp_path / name, **{argument: region})) == 2
+    seen = seen_in_training(tmp_path)
+    assert seen[:140].all()
+    assert not seen[150:].any()
+
+
+def test_a_corrected_copy_counts_in_place_of_the_search_and_knows_what_that_left_out(tmp_path):
+    write_scene(tmp_path / "a/a.tif")
+    find_targets(tmp_path / "a", "cfar", aoi=layer([shapely.box(0, 0, 280, 150)]), output=tmp_path / "a/found.gpkg")
+    corrected = geopandas.read_file(tmp_path / "a/found.gpkg")[:1]
+    corrected.to_file(tmp_path / "a/corrected.geojson")
+    assert counted(tmp_path / "a") == [1]
+    assert not seen_in_training(tmp_path / "a")[150:].any()
+    write_scene(tmp_path / "b/a.tif")
+    corrected.to_file(tmp_path / "b/corrected.geojson")
+    with pytest.raises(InputError, match="search of part of its scenes"):
+        read_scenes(tmp_path / "b")
 
 
 def test_a_box_across_the_antimeridian(tmp_path):
