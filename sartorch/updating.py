@@ -102,7 +102,7 @@ def update(
     require_updatable(opened)
     if not isinstance(data, ChipSet):
         data = read_chips(data, encoding=encoding, **reading_for(opened, band, scale)._asdict())
-    result = _with_chips(opened, data)
+    result = _with_chips(opened, data._read_for(opened))
     if output is not None:
         save(result.model, output)
     return result
@@ -121,9 +121,7 @@ def _with_chips(model: Pipeline, given: ChipSet) -> Update:
     completed = labels if all(labels) else Pool(chips, model, model.fitted_input.device).guess(labels).completed()
     learnt = [index for index, label in enumerate(completed) if label]
     if not learnt:
-        raise InputError(
-            "No chip has a label to learn. Label those that `sartorch suggest --model` lists."
-        )
+        raise InputError("No chip has a label to learn. Label those that `sartorch suggest --model` lists.")
     lesson = chips.of(chips.chips[index] for index in learnt)
     result = updated(model, lesson.images, [completed[index] for index in learnt], lesson.azimuth, lesson.groups)
     if known := len(lesson) - len(result.new):

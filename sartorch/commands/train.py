@@ -19,9 +19,13 @@ def run(words: list[str]) -> bool:
     succeeded = True
     try:
         launch(job, words)
+    except SystemExit as stop:
+        if stop.code != USER_FAULT:
+            raise
+        succeeded = False
     finally:
         if Watcher.folder is not None and is_first():
-            succeeded = _sum_up(Watcher.folder)
+            succeeded &= _sum_up(Watcher.folder)
     return succeeded
 
 

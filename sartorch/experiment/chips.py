@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sartorch.classify import Calibrated
 from sartorch.core import Pipeline
+from sartorch.core.batches import reading_notes
 from sartorch.core.checks import check_int
 from sartorch.core.copies import fingerprints, joined
 from sartorch.core.pipeline import names_of
@@ -67,6 +68,7 @@ def fit_and_test(model: Pipeline, split: Split) -> Trial:
     start = clock()
     model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups, bands=split.train.bands)
     seconds = clock() - start
+    model.notes |= reading_notes(split.train)
     if split.copies:  # so that `evaluate` knows them, even without their originals
         model.fingerprints = joined(model.fingerprints, fingerprints(split.copies.images))
     trial = try_model(model, split)

@@ -26,6 +26,7 @@ from sartorch.experiment.chips import chip_outcome, try_model
 from sartorch.experiment.load import with_resolution
 from sartorch.experiment.outcome import Outcome
 from sartorch.experiment.scenes import flattered_figures, left_out, scene_outcome
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.survey.models import notes_of, open_model, reading_for, require_chip_classifier
 
@@ -63,6 +64,8 @@ def evaluate(
             "The model is too old to know its training data by content, so none is left out but by the protocol."
         )
     if isinstance(model, Detector):
+        band, scale = as_learnt(notes, band, scale)
+        model.notes["band"] = band  # or it would choose its own from all the polarisations
         scenes = with_resolution(read_for_detection(root, band=band, scale=scale, encoding=encoding), resolution)
         return _on_scenes(model, scenes, protocol, about, caveats)
 
@@ -70,7 +73,9 @@ def evaluate(
     reading = reading_for(classifier, band, scale)
     chips = read_chips(root, **reading._asdict(), encoding=encoding)
     require_labels(chips)
-    source = None if clutter is None else read_clutter(clutter, band=reading.band, scale=scale, encoding=encoding)
+    source = (
+        None if clutter is None else read_clutter(clutter, band=reading.band, scale=reading.scale, encoding=encoding)
+    )
     protocol, chosen = chips_to_test(classifier, chips, protocol, source)
     if protocol == "random" and chosen.test and chosen.copies:  # the training set, whose accuracy tells nothing
         about["n_copies"] = len(chosen.copies)

@@ -60,6 +60,8 @@ def _why_unread(key: str, config: DictConfig) -> str | None:
         return f"it is for scenes, and {config.name} takes chips"
     if _within(key, ["data.simulate"]) and config.data.root is not None:
         return "with data.root, nothing is simulated"
+    if key in ("data.band", "data.scale") and not (config.data.root or config.data.chips or config.data.clutter):
+        return "without data.root, no file is read"
     stage, _, rest = key.partition(".")
     if stage in STAGES:
         key, parts = rest, [tree.get(stage) or {}]

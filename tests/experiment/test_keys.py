@@ -15,6 +15,7 @@ from sartorch.experiment.overrides import for_hydra
         ("+init=run", "init"),
         ("+data.bnd=VH", "data.bnd"),
         ("experiment=finetune +network.epochs=3", "network.epochs"),
+        ("data.band=VH", "data.band"),
         ("data.resolution=10", "data.resolution"),
         ("data.root=. data.simulate.per_class=3", "data.simulate.per_class"),
         ("experiment=dense pfa=0.1", "pfa"),
