@@ -161,6 +161,12 @@ class Scene:
             )
 
     @property
+    def stack_band(self) -> str:
+        """The name or the number of its first band, if it is one date of a stack; else empty."""
+        first = self.polarisations[0]
+        return (first.source.band_name or first.name) if first.is_of_stack else ""
+
+    @property
     def notes(self) -> list[str]:
         """The choices made in reading, which the user should be told."""
         return list(dict.fromkeys(note for image in self.polarisations for note in image.source.notes))
@@ -248,8 +254,6 @@ def _polarisations(
     notes = images[0].source.notes
     if len(dates) > 1:
         images[0].is_of_stack = True
-        for image in [] if dates[position].time else images:  # only the band's whole name then tells its date
-            image.name = image.source.band_name or image.name
         if date is None:
             others = ", ".join(map(_date_name, dates[1:6])) + (" and more" if len(dates) > 6 else "")
             notes.append(f"only the first of its dates is read here, and not {others}. `detect` searches them all.")

@@ -201,10 +201,12 @@ def _described(scene: Scene, merged: Merged, detector: Detector, offset: GhostOf
     columns: dict[str, Any] = {"contrast_db": brightness.contrast_db()[: len(boxes)], "id": stable_ids(targets, scene)}
     if (ghosts := flag_ghosts(scene, boxes, brightness.peaks, offset)) is not None:
         columns["ghost"] = ghosts
-    if len(scene.polarisations) > 1 or (scene.polarisations[0].is_of_stack and scene.time is None):
+    if len(scene.polarisations) > 1 or (scene.stack_band and scene.time is None):
         names = [image.name for image in scene.polarisations]
         columns["bands"] = ["+".join(compress(names, seen)) for seen in merged.seen.tolist()]
         columns["image"] = [str(scene.polarisations[best].path) for best in merged.best.tolist()]
+    if scene.stack_band and scene.time is None:
+        columns["stack_band"] = [scene.stack_band] * len(boxes)
     return with_columns(targets, **columns)
 
 

@@ -56,7 +56,7 @@ class _Footprint(NamedTuple):
     time: float  #: seconds since 1970, or NaN
     has_clock: bool  #: whether that is more than a date
     metres: float  #: a pixel's shorter side
-    bands: list[str]  #: of a stack, those of the date that is read; none for any other file
+    stack_band: str  #: of a stack, the first band of the date that is read; empty for any other file
 
 
 def holds_labels(file: Path) -> bool:
@@ -155,8 +155,8 @@ def _footprint(image: Path) -> _Footprint | None:
         if scene.locate and scene.resolution:
             locators = [scene.locate, *filter(None, [scene.polarisations[0].source.locate_at_sea])]
             time = parse_time(scene.time) if scene.time else math.nan
-            bands = [image.name for image in scene.polarisations if scene.polarisations[0].is_of_stack]
-            return _Footprint(scene.shape, locators, time, has_clock(scene.time or ""), min(scene.resolution), bands)
+            is_timed = has_clock(scene.time or "")
+            return _Footprint(scene.shape, locators, time, is_timed, min(scene.resolution), scene.stack_band)
     return None
 
 
@@ -173,7 +173,7 @@ def _labels_by_scene(
     for image, scene in scenes.items():
         is_meant = np.array([image in named.get(name, [image]) for name in targets["image"]], bool)
         is_then = _is_then(targets, scene)
-        if is_own and not is_then.any() and not scene.bands:
+        if is_own and not is_then.any() and not scene.stack_band:
             is_then[:] = True  # the scene's own layer, whose times are of something else, such as the labelling
         shapes[image] = _in_pixels(targets[is_meant & is_then & _is_near(targets, scene)], scene)
     if skipped := len(targets) - len({row for rows in shapes.values() for row in rows}):
@@ -199,8 +199,8 @@ def _named_scenes(
 
 def _is_then(targets: DataFrame, scene: _Footprint) -> np.ndarray:
     """Return which targets are of a scene's satellite pass, or may be because one of the two has no time."""
-    if scene.bands and math.isnan(scene.time):  # the dates of such a stack are told apart by their bands
-        return np.array([not bands or bands.split("+")[0] in scene.bands for bands in targets["bands"]], bool)
+    if scene.stack_band and math.isnan(scene.time):  # the dates of such a stack are told apart by their bands
+        return targets["stack_band"].isin(["", scene.stack_band]).to_numpy(copy=True)
     seconds = targets["seconds"].to_numpy()
     have_clocks = targets["has_clock"].to_numpy() & scene.has_clock
     return same_pass(seconds, scene.time, have_clocks) | np.isnan(seconds - scene.time)
@@ -224,11 +224,11 @@ def _undecided(
     file: Path,
 ) -> set[int]:
     """Return the rows that lie in scenes of several dates and do not say which is theirs. Refuse a layer of such."""
-    has_date = targets["seconds"].notna() | (targets["bands"] != "")
+    has_date = targets["seconds"].notna() | (targets["stack_band"] != "")
     says_when = has_date | targets["image"].isin(list(named))
     unsaid = set(targets.index[~(says_when | targets["fixed"] | targets["ignored"])])
     showing = {image: rows for image, own in shapes.items() if (rows := unsaid.intersection(own))}
-    undecided = {row for image, rows in showing.items() if scenes[image].bands for row in rows}
+    undecided = {row for image, rows in showing.items() if scenes[image].stack_band for row in rows}
     for pair in combinations(showing, 2):
         if shared := showing[pair[0]] & showing[pair[1]]:
             places = {image: [shapes[image][row] for row in sorted(shared)[:_COMPARED]] for image in pair}

@@ -92,13 +92,13 @@ def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
 def read_targets(path: Path, encoding: str | None = None) -> DataFrame:
     """Read a layer of labels as ``targets_in`` does, with more of a search's own columns.
 
-    Those are ``x``, ``y``, ``stated_lon``, ``stated_lat``, ``bands``, ``searched`` and ``fixed``.
+    Those are ``x``, ``y``, ``stated_lon``, ``stated_lat``, ``stack_band``, ``searched`` and ``fixed``.
     """
     frame = read_frame(path, encoding)
     table = by_keys(frame)
     stated = {"x": "x", "y": "y", "stated_lon": "lon", "stated_lat": "lat"}
     columns = {name: numbers(table, key).to_numpy() for name, key in stated.items()}
-    columns |= {name: texts(table, name).to_numpy() for name in ("bands", "searched")}
+    columns |= {name: texts(table, column_name(name)).to_numpy() for name in ("stack_band", "searched")}
     return targets_in(frame).assign(**columns, fixed=flags(table, "fixed"))
 
 
