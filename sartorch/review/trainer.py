@@ -13,7 +13,7 @@ from sartorch.errors import InputError, naming_missing_libraries
 from sartorch.experiment.application import launch, run_task
 from sartorch.io.models.model_file import RUN_MODEL
 
-_NICENESS = 10  # the page's next chips come first
+_NICENESS = 5  # the page's next chips come first
 
 
 def learn(folder: str, root: str, words: list[str], update: dict[str, Any] | None) -> str:

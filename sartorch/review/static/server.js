@@ -2,6 +2,8 @@
 
 const token = new URLSearchParams(location.search).get("token");
 const RETRY_MS = 1000;
+const PATIENCE_MS = 10_000; // a tunnel that has died may leave a request open for ever
+const GUESS_PATIENCE_MS = 60_000;
 
 export const address = (path) => `${path}?token=${encodeURIComponent(token)}`;
 export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -17,7 +19,8 @@ export async function request(path, options) {
 }
 
 export async function call(name, args = {}) {
-  return (await request(`api/${name}`, { method: "POST", body: JSON.stringify(args) })).json();
+  const signal = AbortSignal.timeout(name === "state" ? GUESS_PATIENCE_MS : PATIENCE_MS);
+  return (await request(`api/${name}`, { method: "POST", body: JSON.stringify(args), signal })).json();
 }
 
 /** The actions on their way to the table. They go in order, and each is sent until the server has it or refuses it. */
