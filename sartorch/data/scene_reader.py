@@ -29,7 +29,6 @@ from sartorch.io.labels.table import has_labels, read_labels
 from sartorch.io.labels.xml_labels import describes_chip
 from sartorch.io.scene import Scene
 from sartorch.io.source import log_notes
-from sartorch.io.text import code_page
 
 log = logging.getLogger(__name__)
 
@@ -71,11 +70,10 @@ def read_scenes(
     if not images.files:
         raise InputError(f"The folder {root} holds no images. Check the path.")
     visible = [file for file in files if not file.name.startswith(".")]
-    with code_page(encoding):
-        labelled, label_files = read_labels(visible, images, root)
-        labelled = _without_whole_scenes(labelled)
-        scenes, faults = _opened(labelled, root, band, scale)
-        listed = read_split_lists(visible, images)
+    labelled, label_files = read_labels(visible, images, root, encoding)
+    labelled = _without_whole_scenes(labelled)
+    scenes, faults = _opened(labelled, root, band, scale)
+    listed = read_split_lists(visible, images, encoding)
     for each in listed:
         if scene := scenes.get(each.image):
             scene.split = each.split

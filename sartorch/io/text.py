@@ -3,9 +3,6 @@
 import json
 import re
 import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -26,29 +23,10 @@ _BYTE_ORDER_MARK = "\ufeff"  # joining files leaves one in the middle
 _END_PADDING = "\x1a\0"  # DOS's end-of-file mark, and null
 _INVISIBLE = "\0\u200b\u200e\u200f\u2060"  # null, zero-width space, the two direction marks, word joiner
 
-_stated: ContextVar[str | None] = ContextVar("encoding", default=None)
-
-
-@contextmanager
-def code_page(encoding: str | None) -> Iterator[None]:
-    """Read tables and label files in this encoding within the block. None keeps that of an outer block."""
-    try:
-        b"a".decode(encoding or "ascii", "ignore")
-    except (LookupError, TypeError) as error:
-        raise InputError(
-            f"The encoding {encoding!r} is unknown. Give one such as cp1252, gbk, cp932, cp949 or cp1251."
-        ) from error
-    token = _stated.set(encoding or _stated.get())
-    try:
-        yield
-    finally:
-        _stated.reset(token)
-
 
 def read_text(path: Path, encoding: str | None = None, declared: str | None = None) -> str:
     """Return a file's text with ``\\n`` line ends. ``encoding`` is the user's, and ``declared`` the file's own."""
     data = read_limited(path)
-    encoding = encoding or _stated.get()
     used = encoding_of(data, encoding or declared)
     try:
         text = data.decode(used)

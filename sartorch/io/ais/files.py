@@ -13,7 +13,7 @@ from contextlib import closing
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -166,7 +166,7 @@ def _members(name: str, stream: IO[bytes], start: bytes) -> Any:
     return tarred() if start[257:262] == b"ustar" else None
 
 
-def _reader(text: io.TextIOWrapper, start: bytes) -> _Reader | str:
+def _reader(text: TextIO, start: bytes) -> _Reader | str:
     """Return the reader for a stream that starts with these bytes, or else the reason that it has none."""
     if start.startswith(b"PAR1"):
         return partial(parquet_reports, text.buffer)
