@@ -100,6 +100,8 @@ def _parser() -> argparse.ArgumentParser:
     _evaluate(command("evaluate", "Test a model on a labelled folder."))
     _predict(command("predict", "Name the target in each chip."))
     _label(command("label", "Label chips in a browser, the most useful first, and train on the answers."))
+    _update(command("update", "Teach a recogniser more chips or new classes, without its old chips."))
+    _embed(command("embed", "Write a chip model's features of each chip."))
     _detect(command("detect", "Find targets in scenes with a trained detector, or find and name them with a cascade."))
     _cfar(command("cfar", "Find bright objects in scenes, with no model and no labels."))
     _match(command("match", "Match detections to AIS, and mark dark ships and what stays put from date to date."))
@@ -130,6 +132,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     _add_device(parser)
     _add_encoding(parser)
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+    parser.add_argument("--scores", action="store_true", help="add a column with each class's score")
     parser.add_argument(
         "--explain", metavar="FILE.html", help="show the pixels behind each answer, and the nearest training chips"
     )
@@ -141,6 +144,24 @@ def _label(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="MODEL", help="ask what this model needs, and update it")
     parser.add_argument("--port", type=int, default=0, metavar="N", help="on 127.0.0.1; default: a free one")
     _add_import(parser)
+    _add_reading(parser)
+    _add_device(parser)
+    _add_encoding(parser)
+
+
+def _update(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("data", metavar="DIR", help="the new chips, with labels or without, as for data.root")
+    parser.add_argument("-o", "--output", metavar="NEW.safetensors", required=True, help="the updated model")
+    _add_reading(parser)
+    _add_device(parser)
+    _add_encoding(parser)
+
+
+def _embed(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    _add_paths(parser)
+    parser.add_argument("-o", "--output", metavar="FILE.npz", required=True, help="the arrays paths and features")
     _add_reading(parser)
     _add_device(parser)
     _add_encoding(parser)

@@ -16,7 +16,7 @@ from sartorch.io.outputs import require_own_places
 from sartorch.io.receipts import require_unedited
 from sartorch.io.tables import format_table
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier
-from sartorch.survey.predict import Prediction, one_for_each_chip, predict_files
+from sartorch.survey.predict import one_for_each_chip, predict_files
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +32,12 @@ def run(
     training: str | None = None,
     steps: OwnClasses = (),
     encoding: str | None = None,
+    scores: bool = False,
 ) -> bool:
-    """Write ``path,label,score`` for every chip that can be read, and report the others."""
+    """Write ``path,label,score`` for every chip that can be read, and report the others.
+
+    With ``scores``, a column ``score_CLASS`` follows for each class.
+    """
     if training and not explain:
         raise InputError("--training names the chips that --explain shows. Add --explain FILE.html.")
     if outputs := [Path(each) for each in (output, explain) if each]:
@@ -51,7 +55,9 @@ def run(
     predictions = predict_files(classifier, files, reading, encoding)
     unusable = len(files) - len(predictions)
     if predictions:
-        deliver(format_table(Prediction._fields, predictions), output)
+        header = ["path", "label", "score", *(f"score_{name}" for name in classifier.classes if scores)]
+        rows = ([each.path, each.label, each.score, *(each.scores if scores else [])] for each in predictions)
+        deliver(format_table(header, rows), output)
         if explain:
             write_file(explain, explanation.explain(classifier, predictions, reading, trained_on, encoding).html())
         if unusable:
