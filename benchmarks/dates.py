@@ -25,6 +25,7 @@ FARM = 500.0 * np.indices((10, 10)).reshape(2, -1).T
 SEAS = {
     "an anchorage": (FARM[:0], (0, 0, 8000, 8000), 210),
     "a platform in it": (np.array([[4000.0, 4000]]), (0, 0, 8000, 8000), 210),
+    "a platform 3 km from it": (np.array([[-3000.0, 4000]]), (0, 0, 8000, 8000), 210),
     "a wind farm 500 m from it": (FARM, (5000, 0, 13_000, 8000), 210),
     "a wind farm with 10 boats in it": (FARM, (0, 0, 4500, 4500), 10),
     "100 platforms among 300 ships in 200 × 200 km": (40 * FARM, (0, 0, 200_000, 200_000), 300),
@@ -79,7 +80,7 @@ def _one_crowded_pass(count: int) -> Callable[[], object]:
 
 
 def growth() -> None:
-    sizes = 5000, 10_000, 20_000, 40_000
+    sizes = 5000, 20_000
     works = {
         "`fixed`, 200 ships a date": _passing_ships,
         "`score`, 100 turbines a date": _scored_turbines,

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 _USUAL_METRES = 200.0  # xView3's
 _USUAL_PIXELS = 20.0  # the same at its resolution
 
+_SUMS = ("total", "totals", "grand total", "sum")  # the first cell of a row that a spreadsheet adds
+
 _Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # positions among the detections and in the truth, and their gains
 
 
@@ -111,7 +113,8 @@ def _placed(frame: DataFrame) -> DataFrame:
     has_part = np.any([texts(table, name) != "" for name in ("lon", "lat", "x", "y", *CORNERS)], 0)
     if len(halves := table.index[has_part & ~has_place]):
         raise row_error(table, halves[0], "it gives only a part of a place. Fill it in, or delete the row.")
-    return targets[has_place].reset_index(drop=True)
+    is_sum = np.array([str(cell).strip(" :").lower() in _SUMS for cell in frame.iloc[:, :1].to_numpy().ravel()], bool)
+    return targets[has_place & ~is_sum].reset_index(drop=True)
 
 
 def _images(table: DataFrame) -> list[str]:

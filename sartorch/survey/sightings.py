@@ -22,6 +22,7 @@ _LEAST_SPREAD = 20  # metres; places that agree better than two pixels do so by 
 _LEAST_STAY = 20 * 3600  # seconds, so that a morning's and an evening's pass are not enough
 
 _TRAFFIC = (8, 32)  # the density of traffic is the greater of those that so many nearest detections give
+_CLEAR_WATER = 3  # but no more than would put so many within the distance of the nearest, as beside an anchorage
 _FALSE_DENSITY = 1 / 10_000e6  # objects a square metre that may be taken for fixed by chance
 # In a field of structures, as a wind farm is, less proof will do: where so many of the nearest objects have as much.
 _FIELD_CHANCE = 0.02
@@ -127,9 +128,10 @@ class Sightings:
         is_passing = ~recurs[self._objects]
         metres, others = nearest(centres, self._points[is_passing], max(_TRAFFIC))
         densities = [(count - 1) / (np.pi * metres[:, count - 1].clip(2 * _SAME_PLACE) ** 2) for count in _TRAFFIC]
+        most = _CLEAR_WATER / (np.pi * metres[:, 0].clip(1) ** 2)
         lengths = self._means(self._lengths[:, None])[recurs]
         alike = ~are_unlike(lengths, np.append(self._lengths[is_passing], np.nan)[others])
-        return np.max(densities, 0) * (alike.sum(1) + 1) / (max(_TRAFFIC) + 1)
+        return np.minimum(np.max(densities, 0), most) * (alike.sum(1) + 1) / (max(_TRAFFIC) + 1)
 
     def _next_look(self, dates: Iterable[tuple[Sequence[Coverage], np.ndarray]]) -> np.ndarray:
         """Return how each detection's place is on the next of these dates on which it was searched."""

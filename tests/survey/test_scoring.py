@@ -141,6 +141,7 @@ def test_the_dates_of_a_stack_stay_apart_in_pixels(dates, f1, tmp_path):
         ("x,y -70.5,41", "x,y -70.501,41 -71,41", [1, 0, 2]),
         ("X,Y,lon,lat 3,51,3,51", "X,Y,lon,lat 9,56,9,56", [0, 1, 1]),
         (f"{BOX} 1,1,9,9", "X,Y 5,5", [1, 0, 1]),
+        ("image,x,y a,200,200", "image,x,y a,200,200 a,900,900 Total,1100,1100", [1, 0, 2]),
         ("column,row 3.1,51.2", "column,row 9.3,56.4", [1, 0, 1]),
     ],
 )
