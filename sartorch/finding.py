@@ -26,6 +26,7 @@ from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
+from sartorch.io.receipts import is_stored
 from sartorch.io.tables import has_clock, parse_time
 from sartorch.io.values import SCALES
 from sartorch.report.search import illustrate, named_picture, picture_paths, search_page
@@ -43,6 +44,7 @@ from sartorch.survey.targets import joined
 
 log = logging.getLogger(__name__)
 
+_LIBRARIES = ("sartorch", "torch", "torchvision", "timm")
 _SHIP_WORDS = ("ship", "vessel", "boat", "tanker", "cargo", "fishing", "barge", "ferry")
 
 
@@ -74,8 +76,8 @@ def find_targets(
     """Search images and satellite products, and put what is found on the map.
 
     Of several scenes in files, each is kept on disk as it is finished. If the search is stopped, the same call
-    goes on from there. Under torchrun the processes share the scenes, each gets the whole result, and the first writes
-    it.
+    goes on from there. With an ``output`` they stay, so that the same call later searches only what is new or changed.
+    Under torchrun the processes share the scenes, each gets the whole result, and the first writes it.
 
     Args:
         paths: An image, a product or a folder to search; an array or a tensor; or an xarray ``DataArray``, whose
@@ -186,7 +188,8 @@ def _run(search: Search, given: list[Any], models: list[Path], ais: list[Path], 
     """Search, relate the targets to other dates and to AIS, and write the outputs."""
     scenes = scene_files(given, search.files(), search.band)
     outputs.plan(scenes, bool(ais), chain(inputs_under([*paths_among(given), *search.files(), *models]), ais))
-    journal = _journal(search, given, outputs) if len(scenes) > 1 else Journal(None, None)
+    journal = _journal(search, given, scenes, outputs)
+    journal.forget_undrawn()
     outcomes = search.run(scenes, outputs.draw, journal)
     results = [each for each in outcomes if isinstance(each, SceneResult)]
     failed = {scene.name: each for scene, each in zip(scenes, outcomes, strict=True) if isinstance(each, str)}
@@ -202,18 +205,24 @@ def _run(search: Search, given: list[Any], models: list[Path], ais: list[Path], 
     }
     if is_first():
         outputs.write(targets, unseen, searched)
-        journal.clear()
+        journal.clear(scenes)
     return targets
 
 
-def _journal(search: Search, given: list[Any], outputs: _Outputs) -> Journal:
+def _journal(search: Search, given: list[Any], scenes: Sequence[SceneFiles], outputs: _Outputs) -> Journal:
     """Open the search's journal. It keeps nothing if an input is in memory, where a change would go unnoticed."""
     regions_are_stored = all(isinstance(each, Path | Bounds | None) for each in (search.aoi, *search.masks))
     if any(map(is_array, given)) or not regions_are_stored:
-        return Journal(None, None)
-    settings = [search.settings(), outputs.report is not None, outputs.picture]
+        return Journal()
+    settings = [search.settings(), outputs.report is not None]
     paths = [path.absolute() for path in paths_among(given)]
-    return Journal(journal_folder(outputs.table, [settings, paths]), settings)
+    if len(scenes) < 2 and not any(path.is_dir() and not path.suffix for path in paths):  # a .SAFE is one product
+        return Journal()
+    output = outputs.table or outputs.report
+    # A class of the user's may be edited between two searches, and nothing here would tell.
+    has_own_code = any(type(each).__module__.split(".")[0] not in _LIBRARIES for each in search.detector.modules())
+    outlasts = output is not None and is_stored(output) and not has_own_code
+    return Journal(journal_folder(output, [settings, paths]), settings, outputs.pictures, outlasts)
 
 
 def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[DataFrame, DataFrame | None]:

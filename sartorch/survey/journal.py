@@ -1,9 +1,10 @@
-"""Keep the finished scenes of a search on disk, so that the same search resumes if it is stopped."""
+"""Keep the finished scenes of a search on disk, so that the same search takes up only those that are new."""
 
 import hashlib
 import json
 import logging
 import os
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -41,19 +42,30 @@ class SceneResult:
     unsearched: list[list[int]] = field(default_factory=list)  #: the boxes that the area or a mask left out
 
 
+@dataclass
 class Journal:
     """A file in ``folder`` for each scene, named by a hash of its inputs. With no folder it keeps nothing."""
 
-    def __init__(self, folder: Path | None, settings: Any) -> None:
-        self.folder = folder
-        self.settings = settings
+    folder: Path | None = None
+    settings: Any = None
+    pictures: Mapping[SceneFiles, Path] = field(default_factory=dict)  #: which the search draws
+    outlasts: bool = False  #: whether it is kept when the search has finished, for scenes that are added later
 
     def entry(self, scene: SceneFiles) -> Path | None:
         """Return the file for this scene's result, given the scene's files as they are now."""
         if self.folder is None:
             return None
         states = [state_of(file) for file in scene.files]
-        return self.folder / f"{digest([__version__, self.settings, states, scene.date])}.json"
+        return (
+            self.folder / f"{digest([__version__, self.settings, states, scene.date, self.pictures.get(scene)])}.scene"
+        )
+
+    def forget_undrawn(self) -> None:
+        """Delete the entries of scenes whose pictures are gone, so that those are drawn again."""
+        for scene, picture in self.pictures.items():
+            if not picture.exists() and (entry := self.entry(scene)):
+                with suppress(OSError):
+                    entry.unlink()
 
     def recall(self, entry: Path | None) -> SceneResult | None:
         """Return the result that an entry holds, or None if it is missing or damaged."""
@@ -72,12 +84,13 @@ class Journal:
         except InputError:
             log.warning("Cannot keep finished scenes in %s. If this search is stopped, it starts again.", self.folder)
 
-    def clear(self) -> None:
-        """Delete the journal once the outputs are written. Only files that are named as entries are removed."""
+    def clear(self, scenes: Iterable[SceneFiles]) -> None:
+        """Delete the entries once the outputs are written, but for those of ``scenes`` if the journal outlasts."""
         if self.folder is None:
             return
         with suppress(OSError):
-            for entry in list(self.folder.glob("*" + "[0-9a-f]" * _NAME_DIGITS + ".json*")):
+            wanted = set(map(self.entry, scenes if self.outlasts else ()))
+            for entry in set(self.folder.glob("*" + "[0-9a-f]" * _NAME_DIGITS + ".scene*")) - wanted:
                 entry.unlink(missing_ok=True)
             self.folder.rmdir()
 
@@ -104,7 +117,7 @@ def _from_json(fields: dict[str, Any]) -> SceneResult:
 def journal_folder(output: Path | None, search: Any) -> Path:
     """Return a hidden folder beside the output or, if that is no ordinary file, one in the user's cache."""
     if output is not None and is_stored(output):
-        return output.with_name(f".{output.name[:100]}.unfinished")
+        return output.with_name(f".{output.name[:100]}.scenes")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
     return cache / "sartorch" / f"search-{digest(search)}"
 

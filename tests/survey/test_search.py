@@ -6,7 +6,7 @@ import pytest
 
 import sartorch
 from sartorch import InputError, find_targets
-from sartorch.detect import Prescreener
+from sartorch.detect import Prescreener, SceneCFAR
 from sartorch.survey.search import Search
 from tests.helpers import hulls, rayleigh, table, torchrun, write_npy, write_png, write_tiff
 from tests.scenes import SHIPS, UTM, centres, counts, sea
@@ -199,10 +199,9 @@ def many(tmp_path, monkeypatch):
     return [write_npy(tmp_path / f"scenes/{index}.npy", counts(sea([ship]))) for index, ship in enumerate(SHIPS)]
 
 
-def test_located_scenes_come_back_from_the_journal_as_they_were(tmp_path, monkeypatch, caplog):
+def test_located_scenes_come_back_from_the_journal_as_they_were(tmp_path, caplog):
     for day, ships in enumerate([SHIPS, SHIPS[:1], []], 1):
         write_tiff(tmp_path / f"scenes/2024-01-0{day}.tif", counts(sea(ships)), **UTM)
-    monkeypatch.setattr("sartorch.finding.Journal.clear", lambda _: None)
     caplog.set_level("INFO", "sartorch")
     first, second = (find_targets(tmp_path / "scenes", "cfar", output=tmp_path / "a.csv") for _ in range(2))
     assert "3 scenes were finished before" in caplog.text
@@ -229,21 +228,49 @@ def test_a_stopped_search_goes_on_where_it_was(output, many, cli, tmp_path, monk
     assert searched[3:] == ["0.npy", "2.npy"]
     assert centres(table(resumed)) == [(20, 20), *SHIPS[1:]]
     assert resumed == cli("cfar", "scenes").out
-    assert not list(tmp_path.rglob("*.json"))
+    assert len(list(tmp_path.rglob("*.scene"))) == (3 if output else 0)
 
 
-def test_other_settings_do_not_take_what_was_kept(many, cli, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("sartorch.finding.Journal.clear", lambda _: None)
+def test_other_settings_do_not_take_what_was_kept(many, cli):
+    for words in (
+        ["cfar", "--pfa", 0.001],
+        ["cfar", "--threshold", 3],
+        ["cfar", "--report", "a.html"],
+        ["detect", "ships"],
+    ):
         cli("cfar", "scenes", "-o", "a.csv")
         assert "3 scenes were finished before" in cli("cfar", "scenes", "-o", "a.csv", "--tile", 64).err
-        for words in (
-            ["cfar", "--pfa", 0.001],
-            ["cfar", "--threshold", 3],
-            ["cfar", "--report", "a.html"],
-            ["detect", "ships"],
-        ):
-            assert "finished before" not in cli(*words, "scenes", "-o", "a.csv").err
+        assert "finished before" not in cli(*words, "scenes", "-o", "a.csv").err
+
+
+def test_a_scene_that_is_added_to_a_finished_folder_is_searched_alone(tmp_path, monkeypatch):
+    searched = []
+    search = Search._search
+    monkeypatch.setattr(Search, "_search", lambda *given: searched.append(given[1].files[0].stem) or search(*given))
+    folder = tmp_path / "scenes"
+    outputs = {"output": folder / "a.gpkg", "report": tmp_path / "a.html", "picture": tmp_path / "pictures"}
+    results = []
+    for day, ships in enumerate([SHIPS, SHIPS[:2], SHIPS[:1]], 1):
+        write_tiff(folder / f"2024-01-0{day}.tif", counts(sea(ships)), **UTM)
+        results.append(find_targets(folder, "cfar", **outputs))
+    assert searched == ["2024-01-01", "2024-01-02", "2024-01-03"]
+    assert results[2].object_id[:5].equals(results[1].object_id)
+    assert results[2].equals(find_targets(folder, "cfar"))
+
+    searched.clear()
+    (folder / "2024-01-03.tif").unlink()
+    min(outputs["picture"].iterdir()).unlink()
+    assert find_targets(folder, "cfar", **outputs).equals(results[1])
+    assert searched == ["2024-01-01"]
+    assert len(list((folder / ".a.gpkg.scenes").iterdir())) == 2
+
+
+def test_nothing_is_kept_of_a_finished_search_by_a_class_of_the_users(many, tmp_path):
+    class Own(SceneCFAR):
+        pass
+
+    find_targets(many, Own(), output=tmp_path / "a.csv")
+    assert not list(tmp_path.rglob("*.scene"))
 
 
 SLOW_WORKER = """
