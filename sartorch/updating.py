@@ -10,8 +10,10 @@ from typing import NamedTuple
 from sartorch.active import Pool
 from sartorch.classify.ensemble.incremental import Updated, require_updatable, updated
 from sartorch.core import Pipeline
+from sartorch.core.copies import fingerprints, joined
 from sartorch.data import ChipSet, read_chips
 from sartorch.data.names import canonical_labels
+from sartorch.data.protocols.sampling import related
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import inputs_under
@@ -123,7 +125,10 @@ def _with_chips(model: Pipeline, given: ChipSet) -> Update:
     if not learnt:
         raise InputError("No chip has a label to learn. Label those that `sartorch suggest --model` lists.")
     lesson = chips.of(chips.chips[index] for index in learnt)
-    result = updated(model, lesson.images, [completed[index] for index in learnt], lesson.azimuth, lesson.groups)
+    groups = related(lesson)
+    classes = [completed[index] for index in learnt]
+    result = updated(model, lesson.images, classes, lesson.azimuth, None if groups is None else groups.tolist())
+    result.model.fingerprints = joined(model.fingerprints, fingerprints(chips.images))
     if known := len(lesson) - len(result.new):
         log.info("The model has learnt %d of the chips already.", known)
     result.model.notes["n_train"] = len(result.old) + len(result.new)

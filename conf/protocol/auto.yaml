@@ -1,2 +1,2 @@
-# given if the data carries a split, sample for SAMPLE, soc for MSTAR, else random.
+# given if the data carries a split, sample for SAMPLE, soc for MSTAR, all where labels are few, else random.
 name: auto

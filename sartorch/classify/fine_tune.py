@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from sartorch.classify.network import last_hidden_layer
 from sartorch.core.batches import LazySamples
 from sartorch.core.channels import channel_count, with_channel_axis
 from sartorch.core.checks import check_int
@@ -111,6 +112,9 @@ class FineTune(Classifier):
         images = _middle(x, self._side, self.size)
         scores = [self.tuned(flipped(images, flip)) for flip in self._flips[:4]]
         return torch.stack(scores).mean(0)
+
+    def _embedded(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        return last_hidden_layer(self, x)
 
 
 @dataclass

@@ -87,6 +87,7 @@ def read_chips(
     for chip in chips:
         chip.label = "" if names.means_unlabelled([chip.label]) else spelling[chip.label]
         chip.serial = names.serial_name(chip.serial)
+    _pool_trains(chips)
     return ChipSet(chips, band=band, scale=scale, unreadable=unreadable, bands=band_names, phase=phase, cache=cache)
 
 
@@ -117,6 +118,15 @@ def _chips_among(
             faults[row.name] = f"{root / row.name} is listed, and the stack has no such chip. Delete its row."
             del chips[row.name]
     return [*chips.values(), *unlisted_chips(root, filtered, listed, faults, encoding)]
+
+
+def _pool_trains(chips: list[Chip]) -> None:
+    """Beside a test set, mark for training the chips that are being labelled, so that their answers are learnt."""
+    sides = {chip.split for chip in chips}
+    is_pool_alone = "train" not in sides and not all(chip.label for chip in chips)
+    for chip in chips if "test" in sides else []:
+        if not chip.split and (is_pool_alone or names.means_unlabelled(PurePosixPath(chip.name).parent.parts)):
+            chip.split = "train"
 
 
 def _is_answer(row: Chip) -> bool:

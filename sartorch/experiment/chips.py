@@ -61,21 +61,29 @@ class Trial:
 def fit_and_test(model: Pipeline, split: Split) -> Trial:
     """Fit ``model`` on the split's training chips, and test it on those of the others that are no copies of them."""
     [split] = separated([split])
-    split = replace(split, train=split.train.labelled.readable(), test=split.test.readable())
-    _require_chips(split.train, "training", split, model)
-    _require_chips(split.test, "test", split, model)
-    images = split.train.images  # read before the clock starts
-    start = clock()
-    model.fit(images, split.train.labels, split.train.azimuth, groups=split.train.groups, bands=split.train.bands)
-    seconds = clock() - start
-    model.notes |= reading_notes(split.train)
+    split = replace(split, test=split.test.readable())
+    if split.train:  # or else `fit_model` names that lack, which comes first
+        _require_chips(split.test, "test", split, model)
+    trained_on, training_metrics = fit_model(model, split)
     if split.copies:  # so that `evaluate` knows them, even without their originals
         model.fingerprints = joined(model.fingerprints, fingerprints(split.copies.images))
     trial = try_model(model, split)
-    trial.metrics = {"n_train": len(images), "fit_seconds": seconds, **trial.metrics}
+    trial.metrics = training_metrics | trial.metrics
     trial.notes += group_leakage(split.train, split.test)
-    trial.trained_on = split.train.chips
+    trial.trained_on = trained_on
     return trial
+
+
+def fit_model(model: Pipeline, split: Split) -> tuple[list[Chip], dict[str, Any]]:
+    """Fit ``model`` on the split's training chips. Return those that it learnt from, and their count and time."""
+    chips = split.train.labelled.readable()
+    _require_chips(chips, "training", split, model)
+    images = chips.images  # read before the clock starts
+    start = clock()
+    model.fit(images, chips.labels, chips.azimuth, groups=chips.groups, bands=chips.bands)
+    seconds = clock() - start
+    model.notes |= reading_notes(chips)
+    return chips.chips, {"n_train": len(images), "fit_seconds": seconds}
 
 
 def try_model(model: Pipeline, split: Split) -> Trial:
@@ -91,13 +99,8 @@ def try_model(model: Pipeline, split: Split) -> Trial:
     predicted = names_of(model, scores)
     answers = Answers(chips, truth, predicted, scores.cpu())
 
-    metrics = {"n_test": len(chips), "test_seconds": seconds, **chip_metrics(truth, predicted, model.classes)}
-    if model.unknown_below() is not None:
-        metrics["rejected"] = _share_unknown(predicted)
-    if isinstance(model[-1], Calibrated):
-        metrics["calibration_error"] = _calibration_error(model.classes, answers)
+    metrics = {"n_test": len(chips), "test_seconds": seconds, **metrics_of(model, answers)}
     if model.classes == CLASSES:
-        metrics |= rejection_metrics(metrics["confusion"])
         metrics |= _probe_metrics(model, split.probes)
     if split.confusers:
         metrics |= _confuser_metrics(
@@ -107,6 +110,18 @@ def try_model(model: Pipeline, split: Split) -> Trial:
     if split.copies:
         _add_copies(trial, split.copies)
     return trial
+
+
+def metrics_of(model: Pipeline, answers: Answers) -> dict[str, Any]:
+    """Return the accuracies and the confusion matrix, and those further figures that suit the model."""
+    metrics = chip_metrics(answers.truth, answers.predicted, model.classes)
+    if model.unknown_below() is not None:
+        metrics["rejected"] = _share_unknown(answers.predicted)
+    if isinstance(model[-1], Calibrated):
+        metrics["calibration_error"] = _calibration_error(model.classes, answers)
+    if model.classes == CLASSES:
+        metrics |= rejection_metrics(metrics["confusion"])
+    return metrics
 
 
 def _add_copies(trial: Trial, copies: ChipSet) -> None:
@@ -238,9 +253,10 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     headline = _headline(metrics)
     suspects = suspects_of(first.model, first.trained_on)
     page = chip_page(metrics, headline, first.model, first.answers, _rejection_roc(first), first.stressed, suspects)
+    tested = [] if "folds" in metrics else first.answers.chips
     files = {
         "predictions.csv": _predictions_csv(first.answers),
-        FILE_LIST: file_list(first.trained_on, first.answers.chips, first.copies, unreadable),
+        FILE_LIST: file_list(first.trained_on, tested, first.copies, unreadable),
     }
     if suspects:
         files["suspects.csv"] = _suspects_csv(suspects)
@@ -249,7 +265,7 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
 
 def _no_better_than_guessing(figures: dict[str, Any]) -> list[str]:
     """Return a warning if always answering the largest class does as well, unless that is the only class."""
-    if figures["majority"] == 1 or figures["accuracy"] > figures["majority"]:
+    if not figures["n_test"] or figures["majority"] == 1 or figures["accuracy"] > figures["majority"]:
         return []
     return [
         f"The model is no better than always answering the largest class: accuracy {figures['accuracy']:.1%} against "
@@ -269,6 +285,8 @@ def _failed_control(figures: dict[str, Any]) -> list[str]:
 
 
 def _headline(metrics: dict[str, Any]) -> str:
+    if not metrics["n_test"]:
+        return f"fitted on {metrics['n_train']} labelled chips, with none held out to measure accuracy on"
     text = f"accuracy {metrics['accuracy']:.2%}"
     if "repeats" in metrics:
         text += f" ± {metrics['accuracy_std']:.2%} over {len(metrics['repeats'])} repeats"
@@ -277,7 +295,8 @@ def _headline(metrics: dict[str, Any]) -> str:
     for key, title in {"pd": "Pd", "pf": "Pf"}.items():
         if metrics.get(key) is not None:
             text += f", {title} {metrics[key]:.2%}"
-    text += f" on {metrics['n_test']} test chips"
+    kind = f"labelled chips, by {metrics['folds']}-fold cross-validation" if "folds" in metrics else "test chips"
+    text += f" on {metrics['n_test']} {kind}"
     if metrics.get("n_copies"):
         text += f", without {metrics['n_copies']} that the model learnt from"
     if "accuracy_with_copies" in metrics:

@@ -20,11 +20,12 @@ from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.protocols.copies import unseen_library, unseen_scenes
 from sartorch.data.protocols.sampling import carries_split, separated, split_scenes
-from sartorch.data.protocols.table import split, usual_protocol
+from sartorch.data.protocols.table import split, training_protocol
 from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError
 from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
 from sartorch.experiment.chips import chip_outcome, fit_and_test
+from sartorch.experiment.cross_validation import fit_on_all
 from sartorch.experiment.load import chip_source, clutter_options, load_chips, load_library, load_scenes
 from sartorch.experiment.outcome import CONFIG, Outcome
 from sartorch.experiment.scenes import (
@@ -106,15 +107,21 @@ def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any], t
     options = plain(config.protocol)
     protocol = options.pop("name")
     if protocol == "auto":
-        protocol = usual_protocol(chips)
+        protocol = training_protocol(chips)
     splits = separated(split(chips, protocol, seed=config.seed, **options, **clutter_options(config, protocol)))
 
-    if config.validate:
-        accuracies = [_validation_accuracy(model.clone().to(device), each.train, config.seed) for each in splits]
-        about["validation"] = fmean(accuracies)
     about["protocol"] = protocol
-    trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
-    outcome = chip_outcome(trials, about, config.stress)
+    if protocol == "all":
+        trial = fit_on_all(model.to(device), chips, splits)
+        if config.validate:
+            about["validation"] = trial.metrics["accuracy"]
+        outcome = chip_outcome([trial], about)  # no chip is left for the stress tests
+    else:
+        if config.validate:
+            accuracies = [_validation_accuracy(model.clone().to(device), each.train, config.seed) for each in splits]
+            about["validation"] = fmean(accuracies)
+        trials = (fit_and_test(model.clone().to(device), each) for each in track(splits, "Training"))
+        outcome = chip_outcome(trials, about, config.stress)
     outcome.model.notes |= {"options": options, "data": chips.fingerprint(), "source": chip_source(config)}
     return outcome
 

@@ -67,20 +67,22 @@ def chip_page(
     is one chip under each stress test, if there were any.
     """
     page = start_page(metrics, headline)
-    draw_confusion(page, metrics["classes"], metrics["confusion"])
+    if answers.truth:
+        draw_confusion(page, metrics["classes"], metrics["confusion"])
     if "pd" in metrics:
         _rejection_rates(page, metrics)
     if roc is not None:
         _roc(page, roc, metrics)
     if "stress" in metrics:
         _stress(page, metrics["stress"], metrics["n_stress"], stressed)
-    _mistakes(page, model.classes, answers)
+    if answers.truth:
+        _mistakes(page, model.classes, answers)
     if suspects:
         _suspects(page, suspects, answers.chips)
     if ensemble := ensemble_of(model):
         draw_members(page, ensemble)
     classifier = model[-1]
-    if isinstance(classifier, SOMClassifier):
+    if isinstance(classifier, SOMClassifier) and answers.truth:
         draw_map(page, model, classifier, answers.chips, answers.scores)
     draw_steps(page, model)
     return page

@@ -11,7 +11,7 @@ import numpy as np
 from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.chipset import Chip
-from sartorch.data.protocols.table import usual_protocol
+from sartorch.data.protocols.table import training_protocol
 from sartorch.data.scene_reader import holds_scenes, read_scenes
 from sartorch.data.sceneset import LabelledScene
 from sartorch.io import load
@@ -144,7 +144,7 @@ def _chips(chips: ChipSet) -> Description:
         "unlabelled": len(chips.unlabelled) or None,
         "sides": f"{min(sides)} to {max(sides)} pixels",
         "azimuth": f"known for {len(angles)}",
-        "protocol": usual_protocol(chips),
+        "protocol": training_protocol(chips),
         "groups": len({chip.group for chip in chips} - {""}) or None,
         "unreadable": " ".join(chips.unreadable.notes()) or None,
     }

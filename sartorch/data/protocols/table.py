@@ -5,16 +5,19 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_choice, check_float, check_int
+from sartorch.core import validation
+from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_choice, check_float, check_int, encode_labels
+from sartorch.core.runtime.devices import permutation
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import VEHICLES
 from sartorch.data.protocols import mstar, rejection
 from sartorch.data.protocols.clutter import Clutter
-from sartorch.data.protocols.copies import without_copies_of
+from sartorch.data.protocols.copies import conflicting_labels, originals_of, without_copies_of
 from sartorch.data.protocols.mstar import few_aspects
 from sartorch.data.protocols.sampling import (
     Split,
     given_split,
+    related,
     require,
     split_size,
     stratified_group_splits,
@@ -23,6 +26,8 @@ from sartorch.data.protocols.sampling import (
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_FEW_A_CLASS = 20  # labels; a test set drawn from fewer costs the model much, and tells little
 
 
 def given(chips: ChipSet) -> list[Split]:
@@ -42,6 +47,22 @@ def random(chips: ChipSet, seed: int, test_fraction: float = 0.3) -> list[Split]
     """Draw a fraction of each class for testing, and train on the rest."""
     train_fraction = 1 - check_float("protocol.test_fraction", test_fraction, 0, 1)
     return stratified_group_splits(chips, lambda count: split_size(train_fraction, count), [seed])
+
+
+def cross_validation(chips: ChipSet, seed: int, folds: int = 5) -> list[Split]:
+    """Return the stratified folds of the protocol ``all``. A class's only chip or group is tested in none."""
+    if check_int("protocol.folds", folds, 0, MAX_COUNT) < 2:
+        return []
+    order = permutation(len(chips), seed)
+    labels, _ = encode_labels(chips.labels, len(chips), order.device)
+    originals = originals_of(chips)
+    groups, notes = related(chips, originals), conflicting_labels(originals)
+    splits = []
+    for mask in validation.folds(labels[order], folds, order if groups is None else groups[order]):
+        held = {chips.chips[index] for index in order[mask].tolist()}
+        train = chips.of(chip for chip in chips if chip not in held)
+        splits.append(Split(train, chips.where(held.__contains__), list(notes), copies=chips.of([])))
+    return splits
 
 
 def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[Split]:
@@ -132,7 +153,7 @@ PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
         rejection.random_fraction,
         target_clutter,
     )
-}
+} | {"all": cross_validation}
 
 
 def usual_protocol(chips: ChipSet) -> str:
@@ -151,6 +172,14 @@ def usual_protocol(chips: ChipSet) -> str:
     return "given" if sides >= {"train", "test"} else "random"
 
 
+def training_protocol(chips: ChipSet) -> str:
+    """Return the ``usual_protocol`` or, in place of a random split of labels that are too few to spare, ``all``."""
+    usual, labelled = usual_protocol(chips), chips.labelled
+    are_few = len(labelled) < _FEW_A_CLASS * len(chips.classes) or 2 * len(labelled) < len(chips)
+    has_test_chips = any(chip.split == "test" for chip in labelled)
+    return "all" if usual == "random" and are_few and not has_test_chips else usual
+
+
 def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: Any) -> list[Split]:
     """Split chips into training and test by a named protocol.
 
@@ -160,9 +189,9 @@ def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: A
     Args:
         chips: The whole data set.
         protocol: ``given``, ``random``, ``soc``, ``serials``, ``eoc_depression``, ``eoc_configuration``,
-            ``eoc_version``, ``confusers``, ``few_shot``, ``sectors``, ``sample``, ``few_aspects``, ``random_fraction``
-            or ``target_clutter``. ``auto`` is ``given`` if the data carries a split, ``sample`` for SAMPLE, ``soc`` for
-            MSTAR, and else ``random``.
+            ``eoc_version``, ``confusers``, ``few_shot``, ``sectors``, ``sample``, ``few_aspects``, ``random_fraction``,
+            ``target_clutter`` or ``all``, whose splits are the folds of a cross-validation. ``auto`` is ``given`` if
+            the data carries a split, ``sample`` for SAMPLE, ``soc`` for MSTAR, and else ``random``.
         seed: For the protocols that draw at random.
         **options: The protocol's own, such as ``test_fraction`` for ``random`` or ``k`` for ``few_shot``.
 
@@ -174,16 +203,17 @@ def split(chips: ChipSet, protocol: str = "auto", *, seed: int = 0, **options: A
     """
     check_choice("The protocol", protocol, ["auto", *PROTOCOLS])
     require_labels(chips)
-    function = PROTOCOLS[usual_protocol(chips) if protocol == "auto" else protocol]
+    name = usual_protocol(chips) if protocol == "auto" else protocol
+    function = PROTOCOLS[name]
     _chips, *accepted = inspect.signature(function).parameters
     if unknown := set(options) - set(accepted):
-        raise InputError(f"The protocol {function.__name__} has no option {min(unknown)}; it takes {accepted}.")
+        raise InputError(f"The protocol {name} has no option {min(unknown)}; it takes {accepted}.")
     if "seed" in accepted:
         options["seed"] = seed
     splits = function(chips.labelled, **options)
     if unlabelled := chips.unlabelled:
         for each in splits:
-            learnable = without_copies_of(_learnable(unlabelled, each, function.__name__), each.test)
+            learnable = without_copies_of(_learnable(unlabelled, each, name), each.test)
             each.train = each.train.of([*each.train, *learnable])
     return splits
 

@@ -27,7 +27,10 @@ M = TypeVar("M", bound=Component)
 
 _PATHS = ("file", "network_file", "checkpoints")  # the settings that training alone needs, and that name a place
 #: The buffers that tell of the training chips, for a report or an update.
-_OF_TRAINING = {Member: ("image", "features"), StackingEnsemble: ("labels", "groups", "marks", "held_out")}
+_OF_TRAINING = {
+    Member: ("image", "features", "sources"),
+    StackingEnsemble: ("labels", "groups", "marks", "held_out"),
+}
 
 
 class ChipModel(nn.Module):
