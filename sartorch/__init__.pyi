@@ -15,6 +15,7 @@ from .matching import match_targets as match_targets
 from .review.labelling import label as label
 from .scoring import Score as Score
 from .scoring import score_targets as score_targets
+from .suggesting import suggest as suggest
 from .updating import update as update
 
 __version__: str

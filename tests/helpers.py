@@ -16,6 +16,8 @@ import pytest
 import torch
 from PIL import Image
 
+from sartorch.data.chipset import Chip, ChipSet
+
 EXPERIMENTS = sorted(file.stem for file in (Path(__file__).parents[1] / "conf/experiment").iterdir())
 
 assert_close = partial(
@@ -65,6 +67,18 @@ def write_png(path, pixels=None):
         pixels = np.random.default_rng(list(path.name.encode())).integers(1, 255, (8, 8))
     Image.fromarray(np.asarray(pixels).astype(np.uint8)).save(path)
     return path
+
+
+def stripes(counts, seed=0):
+    """Speckled stripes, whose width is the class."""
+    rng = torch.Generator().manual_seed(seed)
+    chips = []
+    for width, count in counts.items():
+        pattern = 0.3 + (torch.arange(32) // width % 2).expand(32, 32)
+        speckle = torch.empty(count, 32, 32).exponential_(generator=rng).sqrt()
+        images = (60 * pattern * speckle).clamp(0, 255).byte()
+        chips += [Chip(f"{len(chips) + i}.png", f"w{width}", image=image) for i, image in enumerate(images)]
+    return ChipSet(chips)
 
 
 def write_npy(path, pixels):

@@ -11,7 +11,9 @@ from typing import Any, Self
 from sartorch.classify.ensemble.augmentation import Augmentation, Degradation, TestTimeAugmentation
 from sartorch.classify.ensemble.stacking import Member, StackingEnsemble
 from sartorch.classify.kernel_ridge import KernelRidge
+from sartorch.classify.transduction.training import learn_from_unlabelled
 from sartorch.classify.wrappers import Calibrated
+from sartorch.core.batches import Samples
 from sartorch.core.checks import MAX_SIDE, check_float, check_int, check_size
 from sartorch.core.component import arguments_of
 from sartorch.core.pipeline import Pipeline
@@ -39,6 +41,9 @@ class Recognizer(Pipeline):
 
     It is a ``Pipeline`` of ``WorkingSize`` and ``Calibrated(StackingEnsemble(members))``, and its scores are
     probabilities. Lengths are in the pixels that ``WorkingSize`` gives.
+
+    ``fit`` also learns from chips without a label, by label propagation, where the given labels show that this helps.
+    Their label is empty or None or, among numbered classes, -1.
 
     Args:
         members: Names of built-in members, and classifiers of your own; wrap one in ``Member`` to name it. Besides
@@ -167,12 +172,25 @@ class Recognizer(Pipeline):
         """Return an unfitted recogniser with these arguments."""
         return cls(**settings)
 
+    def _fit_chips(self, chips: Samples, labels: list[Any] | None, azimuth: Any, groups: Any) -> None:
+        if labels is not None and _marks_unlabelled(labels):
+            labels = [None if label == -1 else label for label in labels]
+        self._fit_labelled(chips, labels, azimuth, groups)
+        if labels is not None and None in labels:
+            learn_from_unlabelled(self, chips, labels, azimuth, groups)
+
 
 def _listed(value: Any) -> list[Any]:
     """Return a list in which one value stands for itself and None for nothing, as a sweep gives them."""
     if value is None:
         return []
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+
+
+def _marks_unlabelled(labels: list[Any]) -> bool:
+    """Tell whether -1 stands for no label, as in scikit-learn. Beside one class or negative ones, it is a class."""
+    others = set(labels) - {None, -1}
+    return -1 in labels and len(others) > 1 and all(isinstance(label, str) or label >= 0 for label in others)
 
 
 def _is_bare(member: object) -> bool:

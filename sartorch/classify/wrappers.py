@@ -143,9 +143,12 @@ def _fading(closeness: Tensor) -> Tensor:
 
 
 def fit_inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
-    """Bisect on the likelihood's slope, which is zero where the expected score is that of the true classes."""
+    """Bisect on the likelihood's slope, which is zero where the expected score is that of the true classes.
+
+    ``y`` is each sample's class, or its probabilities ``[N, classes]``.
+    """
     smoothing = 1 / (len(y) + 2)  # Platt's label smoothing: one error in n + 2 keeps the optimum finite
-    true_scores = scores.gather(1, y[:, None])[:, 0]
+    true_scores = scores.gather(1, y[:, None])[:, 0] if y.dim() == 1 else (y * scores).sum(1)
     wanted = ((1 - smoothing) * true_scores + smoothing * scores.mean(1)).mean()
     unit = 1 / scores.std(1).mean().clamp_min(numerics.TINY)
     low, high = 1e-3 * unit, 1e3 * unit

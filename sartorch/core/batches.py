@@ -184,8 +184,8 @@ def _labels(dataset: Any) -> list[Any] | None:
     labels = [dataset[position][1] for position in range(len(dataset))]
     labels = [label.tolist() if hasattr(label, "tolist") else label for label in labels]
     names = class_names(dataset)
-    if names is not None and all(isinstance(label, int) and 0 <= label < len(names) for label in labels):
-        return [names[label] for label in labels]
+    if names is not None and all(isinstance(label, int) and -1 <= label < len(names) for label in labels):
+        return [names[label] if label >= 0 else "" for label in labels]
     return labels
 
 
@@ -224,6 +224,25 @@ def as_samples(x: Any, images: bool = False) -> Samples:
         if not is_finite(chip):
             raise InputError(f"The chip at index {index} holds NaN or infinite values. Leave it out, or fill them.")
     return [chip[0] if images and chip.dim() == 3 and len(chip) == 1 else chip for chip in chips]
+
+
+def samples_at(chips: Samples, positions: list[int]) -> Samples:
+    """Return some of the samples, in the same form. Those that are read when wanted stay so."""
+    if isinstance(chips, Tensor):
+        return chips[tensor_on(chips.device, positions)]
+    if isinstance(chips, LazyList):
+        return LazyList(lambda index: chips[positions[index]], len(positions))
+    return [chips[position] for position in positions]
+
+
+def values_at(values: Any, positions: list[int], count: int, name: str) -> list[Any] | None:
+    """Return some of the values, if there are any, that go with ``count`` samples. ``name`` is for an error."""
+    if values is None:
+        return None
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    if len(listed) != count:
+        raise InputError(f"Got {count} samples and {len(listed)} {name}. Give one for each sample.")
+    return [listed[position] for position in positions]
 
 
 def _sums_are_finite(chips: list[Tensor]) -> bool:

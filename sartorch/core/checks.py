@@ -153,11 +153,25 @@ def require_no_overflow(products: Tensor) -> None:
         raise InputError("The data's products overflow. Scale the samples first, for instance with UnitNorm.")
 
 
-def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, list[Any]]:
-    """Return each label's position among the sorted distinct labels, and those labels."""
+def _listed_labels(y: Any, count: int) -> list[Any]:
     values = y.tolist() if hasattr(y, "tolist") else list(y)
     if len(values) != count:
         raise InputError(f"Got {count} samples and {len(values)} labels. Give one label for each sample.")
+    return values
+
+
+def labels_or_none(y: Any, count: int) -> list[Any]:
+    """Return the labels as a list, with None for each that is missing: an empty name, NaN, or pandas' NA."""
+    values = _listed_labels(y, count)
+    return [
+        None if str(value) in ("", "<NA>") or (isinstance(value, Real) and math.isnan(value)) else value
+        for value in values
+    ]
+
+
+def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, list[Any]]:
+    """Return each label's position among the sorted distinct labels, and those labels."""
+    values = _listed_labels(y, count)
     if all(isinstance(v, Real) and float(v).is_integer() for v in values):
         values = [int(v) for v in values]
     elif not all(isinstance(v, str) for v in values):

@@ -1,5 +1,6 @@
 """Steps in a row."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -23,10 +24,12 @@ from sartorch.core.batches import (
     read_for,
     reading_notes,
     require_one_size,
+    samples_at,
     take_batch,
+    values_at,
 )
 from sartorch.core.channels import channel_count
-from sartorch.core.checks import as_real, encode_labels, require_finite
+from sartorch.core.checks import as_real, encode_labels, labels_or_none, require_finite
 from sartorch.core.component import pack, unpack
 from sartorch.core.copies import joined, merged, survey
 from sartorch.core.groups import Grouping
@@ -38,6 +41,8 @@ from sartorch.core.step import Step
 from sartorch.core.transfer import feed, send
 from sartorch.core.validation import validate_within
 from sartorch.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 class Pipeline(Step):
@@ -125,7 +130,8 @@ class Pipeline(Step):
         Args:
             x: Samples ``[N, ...]`` as a tensor or an array, or a list of ``N`` of them. Or a ``Dataset`` of samples
                 and labels, which a network at the end reads a batch at a time.
-            y: A label for each: all names, or all whole numbers.
+            y: A label for each: all names, or all whole numbers. An empty name, None or NaN marks a sample without one,
+                which ``Recognizer`` learns from too, and other classifiers leave out.
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
             groups: A name or a number for each, such as its scene. The last step's validation keeps each whole,
                 and keeps copies of one chip together in any case.
@@ -138,9 +144,7 @@ class Pipeline(Step):
             if bands is None and isinstance(own_bands, list | tuple) and len(own_bands) == channel_count(x[0][None]):
                 bands = own_bands
         chips = as_samples(x, self.takes_images)
-        fingerprints, groups = self._survey(chips, y, groups)
-        self._fit_within(chips, y, azimuth, groups)
-        self.fingerprints = fingerprints
+        self._fit_chips(chips, None if y is None else labels_or_none(y, len(chips)), azimuth, groups)
         if bands:
             self._name_bands(bands)
         return self
@@ -244,6 +248,31 @@ class Pipeline(Step):
     def _keep_phase(self) -> None:
         for step in self:
             step._keep_phase()
+
+    def _fit_chips(self, chips: Samples, labels: list[Any] | None, azimuth: Any, groups: Any) -> None:
+        """Fit on the chips of ``fit``, whose label is None where they have none."""
+        if labels is not None and None in labels and not self.supervised:
+            labels = None
+        self._fit_labelled(chips, labels, azimuth, groups)
+        if labels is not None and None in labels:
+            log.warning(
+                "%d chips have no label, and are left out. Only the recogniser learns from such.", labels.count(None)
+            )
+
+    def _fit_labelled(self, chips: Samples, labels: list[Any] | None, azimuth: Any, groups: Any) -> None:
+        """Fit on the chips that have a label, or on all if ``labels`` is None, and keep their fingerprints."""
+        if labels is not None and None in labels:
+            kept = [index for index, label in enumerate(labels) if label is not None]
+            if not kept:
+                raise InputError(
+                    "No chip has a label. Label those that `sartorch suggest` lists, or use `sartorch label`."
+                )
+            given = {"labels": labels, "azimuths": azimuth, "groups": groups}
+            labels, azimuth, groups = (values_at(values, kept, len(chips), name) for name, values in given.items())
+            chips = samples_at(chips, kept)
+        fingerprints, groups = self._survey(chips, labels, groups)
+        self._fit_within(chips, labels, azimuth, groups)
+        self.fingerprints = fingerprints
 
     def _survey(self, chips: Samples, y: Any, groups: Any) -> tuple[Any, Any]:
         """Return the fingerprints of a classifier's training chips, and ``groups`` that keep copies together."""

@@ -293,6 +293,8 @@ class Step(Component):
         classes: list[Any] = []
         if y is not None:
             labels, classes = encode_labels(y, len(x), x.device)
+        if self.supervised and "" in classes:
+            raise InputError(f"{self.title} got samples without a label. Leave them out, or call a Pipeline's fit.")
         if self.supervised and len(classes) < 2:
             got = "no labels" if y is None else f"only the class {classes[0]!r}"
             raise InputError(f"{self.title} needs labels of at least two classes, got {got}.")

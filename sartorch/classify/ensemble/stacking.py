@@ -159,6 +159,7 @@ class StackingEnsemble(Classifier):
         labels: Each training sample's class, by its position, for ``sartorch.update``.
         groups: Its group; empty if there were none.
         marks: Four numbers by which an update recognises it, if it is given again.
+        propagated: Whether its label was propagated, and not given. The accuracies and ``held_out`` leave those out.
 
     >>> from sartorch.classify import LDA, KernelRidge
     >>> corners = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]]).repeat(5, 1)
@@ -172,6 +173,7 @@ class StackingEnsemble(Classifier):
     labels: Tensor
     groups: Tensor
     marks: Tensor
+    propagated: Tensor
     shares: Tensor
     factors: Tensor  # of each member's margins
     faint_shares: Tensor
@@ -209,6 +211,7 @@ class StackingEnsemble(Classifier):
         self.tells_closeness = any(member.tells_closeness for member in self)
         self._declare("shares", "factors", "closeness_shares", "accuracies", "accuracy", "target_accuracy")
         self._declare("exit_terms", "faint_shares", "faint_factors", "gate", "labels", "groups", "marks")
+        self._declare("propagated")
         self.register_buffer("held_out", torch.empty(0, device="cpu"), persistent=False)
         self._restore()
 
@@ -228,6 +231,7 @@ class StackingEnsemble(Classifier):
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
         self.labels, self.marks = y.int(), marks_of(x)
+        self.propagated = torch.zeros_like(y, dtype=torch.bool)
         self.groups = (y[:0] if grouping.groups is None else grouping.groups).int()
         some = at_most_about(self.max_validated, y)
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)

@@ -68,6 +68,7 @@ _ADDED_BUFFERS = {
         "labels",
         "groups",
         "marks",
+        "propagated",
     ],
     ("features", "fitted_input", "image"): ["sources"],
     ("label_shift", "learnt_outlines"): ["gate.threshold"],

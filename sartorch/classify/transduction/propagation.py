@@ -10,18 +10,28 @@ from torch import Tensor
 from sartorch.core import numerics
 from sartorch.core.checks import as_real, check_float, check_int, require_finite
 from sartorch.core.component import Component
+from sartorch.core.linalg import eigen
+from sartorch.core.runtime.devices import generator
+from sartorch.core.transfer import send
 from sartorch.errors import InputError, NotFittedError
 
 _VALUES_AT_ONCE = 1 << 24  # distances; 64 MB in float32
 
 
-def nearest_neighbours(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Return the squared distances ``[N, count]`` from each row to its nearest other rows, and their indices."""
+def nearest_neighbours(x: Tensor, count: int, signed: int = 0) -> tuple[Tensor, Tensor]:
+    """Return the squared distances ``[N, count]`` from each row to its nearest other rows, and their indices.
+
+    The last ``signed`` columns are compared as they are or all negated, whichever is nearer.
+    """
     lengths = x.square().sum(1)
+    even, odd = x.split([x.shape[1] - signed, signed], 1)
     at_once = max(1, _VALUES_AT_ONCE // len(x))
     distances, indices = [], []
     for start in range(0, len(x), at_once):
-        block = torch.addmm(lengths, x[start : start + at_once], x.T, alpha=-2)
+        rows = slice(start, start + at_once)
+        block = torch.addmm(lengths, even[rows], even.T, alpha=-2)
+        if signed:
+            block.sub_((odd[rows] @ odd.T).abs_(), alpha=2)
         block.diagonal(start).fill_(torch.inf)
         nearest = block.topk(min(count, len(x) - 1), largest=False)
         distances.append(nearest.values)
@@ -39,6 +49,8 @@ class LabelPropagation(Component):
     Args:
         neighbours: How many each sample is joined to.
         alpha: The share of a sample's scores that comes from its neighbours. Nearer 1, labels reach further.
+        mutual: The share of that average which is geometric, and so is zero unless both ends chose the edge. It keeps
+            labels from crossing between chains that pass near one another.
 
     >>> chains = torch.tensor([0.0, 1, 2, 3, 10, 11, 12, 13])[:, None]
     >>> y = torch.tensor([0, -1, -1, -1, -1, -1, -1, 1])
@@ -49,23 +61,32 @@ class LabelPropagation(Component):
     indices: Tensor  # [N, neighbours]
     weights: Tensor  # of the edges to those
 
-    def __init__(self, neighbours: int = 5, alpha: float = 0.99) -> None:
+    def __init__(self, neighbours: int = 5, alpha: float = 0.99, mutual: float = 0.0) -> None:
         super().__init__()
         self.neighbours = check_int("neighbours", neighbours)
         self.alpha = check_float("alpha", alpha, 0, 1)
+        self.mutual = check_float("mutual", mutual, 0, 1, "[)")
         self._declare("indices", "weights")
 
     def is_fitted(self) -> bool:
         """Tell whether there is a graph."""
         return self.indices.dim() == 2
 
-    def fit(self, x: Tensor) -> Self:
-        """Build the graph of samples ``[N, ...]`` on their device, and return the module."""
+    def fit(self, x: Tensor, signed: int = 0) -> Self:
+        """Build the graph on the samples' device, and return the module.
+
+        Args:
+            x: Samples ``[N, ...]``.
+            signed: How many of the last features change their sign in a mirror image. A sample is then as near to
+                another as to that one's mirror image.
+        """
         if x.dim() < 2 or len(x) < 2:
             raise InputError(f"LabelPropagation needs two samples or more, as [N, ...], got shape {list(x.shape)}.")
         require_finite(x, "The input of LabelPropagation")
         rows = as_real(x.detach()).flatten(1)
-        distances, self.indices = nearest_neighbours(rows - rows.mean(0), self.neighbours)
+        centre = rows.mean(0)  # without it, rounding would blur the distances
+        centre[len(centre) - signed :] = 0
+        distances, self.indices = nearest_neighbours(rows - centre, self.neighbours, signed)
         self.weights = torch.exp(-4 * distances / distances[:, -1:].clamp_min(numerics.TINY))
         return self
 
@@ -106,15 +127,50 @@ class LabelPropagation(Component):
             direction = residual.addcmul(length / previous.clamp_min(numerics.TINY), direction)
         return solution
 
+    def modes(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return the ``count`` lowest eigenvalues of the Laplacian ``I - S``, and their vectors ``[N, count]``.
+
+        They are the smoothest functions on the graph. Subspace iteration with Chebyshev filters finds them closely
+        enough to span those, also where the graph falls into many parts, which stalls Lanczos.
+        """
+        matrix = self.normalised()
+        start = torch.randn(len(self.indices), min(count, len(self.indices)), generator=generator(0), device="cpu")
+        vectors = send(start, matrix.device).to(matrix.dtype)
+        damped_below = 0.3
+        for _ in range(3):
+            basis = torch.linalg.qr(_chebyshev_filtered(matrix, vectors, damped_below)).Q.contiguous()
+            values, rotation = eigen.eigh(basis.T @ (matrix @ basis))
+            vectors = basis @ rotation
+            damped_below = min(max(float(values[-1]), 0), 0.995)
+        return (1 - values).clamp_min(0), vectors
+
+    def reverse_weights(self) -> Tensor:
+        """Return for each edge ``[N, neighbours]`` the weight of the one that leads back, or 0 if there is none."""
+        samples = torch.arange(len(self.indices), device=self.indices.device)
+        leads_back = self.indices[self.indices] == samples[:, None, None]
+        return (self.weights[self.indices] * leads_back).sum(2)
+
     def normalised(self) -> Tensor:
         """Return ``S``, as a sparse matrix in compressed rows."""
         count = len(self.indices)
         starts = torch.arange(count, device=self.indices.device)[:, None].expand_as(self.indices)
         edges = torch.stack([starts.flatten(), self.indices.flatten()])
         edges = torch.cat([edges, edges.flip(0)], 1)
-        weights = self.weights.flatten().repeat(2)
+        geometric = (self.weights * self.reverse_weights()).sqrt()
+        weights = self.weights.lerp(geometric, self.mutual).flatten().repeat(2)
         scales = weights.new_zeros(count).index_add_(0, edges[0], weights).rsqrt()
         values = weights * scales[edges[0]] * scales[edges[1]]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             return torch.sparse_coo_tensor(edges, values, (count, count), check_invariants=False).to_sparse_csr()
+
+
+def _chebyshev_filtered(matrix: Tensor, vectors: Tensor, damped_below: float) -> Tensor:
+    """Multiply by a polynomial of the matrix that stays within ±1 from -1 to ``damped_below``, and then rises fast."""
+    middle, radius = (damped_below - 1) / 2, (damped_below + 1) / 2
+    degree = min(40, int(9 / math.acosh((1 - middle) / radius)))  # a rise by e⁹ leaves float32 enough digits
+    previous, present = vectors, (matrix @ vectors - middle * vectors) / radius
+    for _ in range(degree - 1):
+        doubled = torch.addmm(present, matrix, present, beta=-2 * middle / radius, alpha=2 / radius)
+        previous, present = present, doubled.sub_(previous)
+    return present
