@@ -19,8 +19,13 @@ def train(*words: str) -> dict[str, Any]:
         words = tuple(word.replace("{data}", str(data_folder())) if "{data}" in word else word for word in words)
         if main(["train", *words, f"hydra.run.dir={folder}"]):
             raise SystemExit(f"failed: {words}")
-        metrics = json.loads((Path(folder) / "metrics.json").read_text())
-        return metrics | {"model": sartorch.load(Path(folder) / "model.safetensors")}
+        return _metrics(Path(folder)) | {"model": sartorch.load(Path(folder) / "model.safetensors")}
+
+
+def _metrics(run: Path) -> dict[str, Any]:
+    """A run's metrics. A detector's are those of the whole test set, copies included, as the papers give them."""
+    metrics = json.loads((run / "metrics.json").read_text())
+    return metrics | metrics.get("with_copies", {})
 
 
 def kept_or_measured(folder: Path | None, name: str, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -48,4 +53,4 @@ def trained(folder: Path, name: str, *words: str) -> tuple[Any, dict[str, Any]]:
         with contextlib.redirect_stdout(io.StringIO()):
             if main(["train", *words, f"hydra.run.dir={run}"]):
                 raise SystemExit(f"failed: {words}")
-    return sartorch.load(run / "model.safetensors"), json.loads((run / "metrics.json").read_text())
+    return sartorch.load(run / "model.safetensors"), _metrics(run)

@@ -5,7 +5,9 @@ The speckle also finds a target in a scene that was mirrored, converted or cut i
 
 import hashlib
 import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.core.checks import as_real, as_tensor
-from sartorch.core.copies import SIDE, hash_fingerprint, linked, merged, speckle, speckle_fingerprints, survey_speckle
+from sartorch.core.copies import SIDE, hash_fingerprint, linked, speckle, speckle_fingerprints, survey_speckle
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.tiling import MaskedImage, polarisations
 
@@ -80,12 +82,20 @@ def pattern_originals(contents: Sequence[SceneContent]) -> tuple[Tensor, ...]:
 
 
 def scene_originals(contents: Sequence[SceneContent]) -> list[int]:
-    """Return for each scene the position of the first that is identical to it, or shares a target with it."""
+    """Return for each scene the position of the first among its copies.
+
+    Those are identical, or have half of the targets of either in common. Fewer would chain a whole set together.
+    """
     firsts: dict[bytes, int] = {}
-    identical = [firsts.setdefault(each.digest, position) for position, each in enumerate(contents)]
-    scene_of = torch.repeat_interleave(torch.tensor([len(each.patterns) for each in contents], device="cpu"))
-    others = scene_of[torch.cat(pattern_originals(contents))]
-    return linked(merged(torch.tensor(identical, device="cpu")), scene_of, others).tolist()
+    pairs = [(firsts.setdefault(each.digest, scene), scene) for scene, each in enumerate(contents)]
+    targets = [numbers.unique().tolist() for numbers in pattern_originals(contents)]
+    scenes_of = defaultdict(list)
+    for scene, numbers in enumerate(targets):
+        for number in numbers:
+            scenes_of[number].append(scene)
+    shared = Counter(pair for scenes in scenes_of.values() for pair in combinations(scenes, 2))
+    pairs += [pair for pair, count in shared.items() if 2 * count >= min(len(targets[each]) for each in pair)]
+    return linked(torch.arange(len(contents), device="cpu"), *torch.tensor(pairs, device="cpu").T).tolist()
 
 
 def in_groups(order: list[int], originals: Sequence[int]) -> list[list[int]]:

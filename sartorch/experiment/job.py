@@ -164,7 +164,7 @@ def _validation_f1(detector: Detector, train: SceneSet, library: ChipSet | None,
     """Return the F1 on a held-out part of the training scenes: for a cascade with classes, the named F1."""
     kept, held_out = split_scenes(train, seed, _VALIDATION_SHARE)
     fit_detector(detector, kept, library and unseen_library(library, held_out))
-    metrics = try_detector(detector, held_out).metrics
+    metrics = try_detector(detector, unseen_scenes(held_out, kept)).metrics
     return metrics["named_f1" if isinstance(detector, Cascade) and "named_f1" in metrics else "f1"]
 
 

@@ -211,9 +211,10 @@ def with_library(cascade: Cascade, scenes: SceneSet, library: ChipSet) -> Cascad
 
 
 def flattered_figures(detector: Detector, scenes: SceneSet) -> dict[str, Any]:
-    """Return the main figures on scenes that the detector has partly learnt from, to stand beside the true ones."""
+    """Return the figures on scenes that the detector has partly learnt from: the main ones, and all as a group."""
     metrics = try_detector(detector, scenes).metrics
-    return {f"{key}_with_copies": metrics[key] for key in ("f1", "ap50", "ap", "named_f1", "pcc") if key in metrics}
+    main = {f"{key}_with_copies": metrics[key] for key in ("f1", "pcc") if key in metrics}
+    return main | {"with_copies": metrics}
 
 
 def left_out(given: SceneSet, test: SceneSet) -> tuple[dict[str, Any], list[str]]:

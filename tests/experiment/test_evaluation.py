@@ -1,17 +1,18 @@
 """A score never counts what the model learnt from."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
 
 import sartorch
-from sartorch.classify import LDA
+from sartorch.classify import LDA, MLP, Member, StackingEnsemble
 from sartorch.data import ChipSet, read_chips, split
 from sartorch.data.chipset import Chip
+from sartorch.data.protocols.sampling import separated
 from sartorch.errors import InputError
 from sartorch.experiment.evaluation import evaluate
+from sartorch.nn import Trainer
 from sartorch.preprocess import CenterCrop
 from tests.helpers import rayleigh, table, write_png
 
@@ -92,9 +93,19 @@ def test_an_unlabelled_copy_of_a_test_chip_is_not_learnt_from():
     assert [chip.name for chip in split(ChipSet(chips))[0].train] == ["train", "train", "as 4"]
 
 
+@pytest.mark.parametrize(("groups", "tested"), [("xyxz", ["3"]), ("xyxy", ["2", "3"])])
+def test_a_given_split_loses_the_test_chips_of_training_groups_unless_it_has_no_others(groups, tested):
+    chips = [
+        Chip(str(n), "ab"[n % 2], split="train" if n < 2 else "test", image=rayleigh(8, 8, seed=n), group=group)
+        for n, group in enumerate(groups)
+    ]
+    assert [chip.name for chip in separated(split(ChipSet(chips)))[0].test] == tested
+
+
 def test_a_users_split_is_scored_without_its_copies_and_with_them(noise, train, cli, tmp_path):
-    shutil.move(noise, tmp_path / "train")
-    shutil.move(tmp_path / "train", noise.mkdir() or noise / "train")
+    noise.rename(tmp_path / "train")
+    noise.mkdir()
+    (tmp_path / "train").rename(noise / "train")
     for index in range(30, 50):
         write_png(noise / f"test/{'ab'[index % 2]}/{index}.png", speckle(index))
     metrics = train(*QUICK, "protocol=given")
@@ -104,6 +115,20 @@ def test_a_users_split_is_scored_without_its_copies_and_with_them(noise, train, 
     out = cli("evaluate", "run", "chips/test").out
     assert f"accuracy {metrics['accuracy']:.2%}" in out
     assert f"({metrics['accuracy_with_copies']:.2%} with them)" in out
+
+
+def test_a_model_file_holds_no_example_chip(tmp_path):
+    ensemble = StackingEnsemble([Member(sartorch.Pipeline(CenterCrop(4), LDA(0.5)))])
+    model = sartorch.Pipeline(ensemble).fit(rayleigh(20, 8, 8), [0, 1] * 10)
+    sartorch.save(model, tmp_path / "model.safetensors")
+    assert ensemble.members[0].image.numpy().tobytes() not in (tmp_path / "model.safetensors").read_bytes()
+
+
+@pytest.mark.slow
+def test_a_model_file_does_not_name_the_folder_of_its_checkpoints(tmp_path):
+    network = MLP(trainer=Trainer(max_epochs=1, min_steps=0, checkpoints=tmp_path / "checkpoints"))
+    sartorch.save(network.fit(rayleigh(20, 4), [0, 1] * 10), tmp_path / "model.safetensors")
+    assert tmp_path.name.encode() not in (tmp_path / "model.safetensors").read_bytes()
 
 
 def test_a_second_run_keeps_the_first_and_no_model_holds_a_path(noise, train, tmp_path):

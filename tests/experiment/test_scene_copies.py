@@ -31,6 +31,14 @@ def test_a_drawn_split_keeps_mirrored_and_overlapping_scenes_together():
         assert {each.name[0] for each in train}.isdisjoint(each.name[0] for each in test)
 
 
+def test_one_target_among_many_does_not_tie_two_scenes_together():
+    sea = rayleigh(100, 520)
+    places = [(50, 50), (150, 50), (250, 50)]
+    tiles = SceneSet([scene("left", sea[:, :300], *places), scene("right", sea[:, 200:], *places)])
+    train, test = split_scenes(tiles, 0)
+    assert [len(each.targets) for each in unseen_scenes(test, train)] == [2]
+
+
 def test_a_learnt_scene_is_left_out_and_a_learnt_target_ignored():
     sea = rayleigh(128, 300)
     train = SceneSet([scene("left", sea[:, :180], (140, 60))])
@@ -53,7 +61,7 @@ def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_sc
     lines = ["image,xmin,ymin,xmax,ymax,label"]
     rng = np.random.default_rng(0)
     (tmp_path / "scenes").mkdir()
-    for index, each in enumerate(simulate_scenes(4).scenes):
+    for index, each in enumerate(simulate_scenes(2).scenes):
         np.save(tmp_path / f"scenes/{index}.npy", each.image)
         for box in each.boxes.long():
             label = rng.choice(list("abcd"))
@@ -64,7 +72,7 @@ def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_sc
     (tmp_path / "scenes/boxes.csv").write_text("\n".join(lines))
     stages = ["experiment=atr", "prescreener=cfar", "discriminator=none", "classifier=kpca_nn"]
     metrics = train(*stages, "data.root=scenes", "data.chips=chips", "data.scale=amplitude")
-    [tested] = (row["path"] for row in table((tmp_path / "run/files.csv").read_text()) if row["split"] == "test")
+    tested = tuple(row["path"] for row in table((tmp_path / "run/files.csv").read_text()) if row["split"] == "test")
     assert metrics["n_library_copies"] == sum(line.startswith(tested) for line in lines)
     assert metrics["pcc"] < 0.6 < 0.8 < metrics["pcc_with_copies"]
 
@@ -72,4 +80,4 @@ def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_sc
     (tmp_path / "scenes/0.npy").rename(tmp_path / "scenes/moved.npy")
     cli("evaluate", "run", "scenes", "--scale", "amplitude", "-o", "again")
     again = json.loads((tmp_path / "again/metrics.json").read_text())
-    assert (again["n_test"], again["n_copies"], again["pcc"]) == (1, 3, metrics["pcc"])
+    assert (again["n_test"], again["n_copies"], again["pcc"]) == (len(tested), metrics["n_train"], metrics["pcc"])

@@ -90,12 +90,14 @@ def _ignoring(scene: LabelledScene, seen: Tensor) -> LabelledScene:
 def unseen_library(library: ChipSet, scenes: SceneSet) -> ChipSet:
     """Return the library without the chips that were cut around a target of the scenes, or along its box."""
     images = library.images
-    side = min(SIDE, int(torch.tensor([min(image.shape) for image in images], device="cpu").median()))
+    usual_side = int(torch.tensor([min(image.shape) for image in images], device="cpu").median())
+    side = min(SIDE, usual_side)
     targets: list[Tensor] = []
     for scene in scenes:
         with scenes.open(scene) as opened:
             image = MaskedImage(opened)
-            targets += windows_at(image, centres(scene.boxes).tolist(), side)
+            for each in {side, usual_side}:
+                targets += windows_at(image, centres(scene.boxes).tolist(), each)
             targets += [part for box in scene.boxes.tolist() if (part := cut_out(image, box)).numel()]
     originals = survey(LazyList(partial(_view, targets, images, side), len(targets) + 2 * len(images))).originals
     are_cut = (originals[len(targets) :] < len(targets)).view(-1, 2).any(1).tolist()

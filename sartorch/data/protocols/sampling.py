@@ -115,7 +115,10 @@ def _by_groups(chips: ChipSet, groups: Tensor, count: Callable[[int], int], seed
 
 
 def separated(splits: list[Split]) -> list[Split]:
-    """Move each test chip that is a copy of a training chip to its split's ``copies``. One search serves them all."""
+    """Move to each split's ``copies`` the test chips that copy a training chip, or are in the group of one.
+
+    Where every test chip is in such a group, the split is evidently meant to part them, and they stay.
+    """
     unsearched = [each for each in splits if each.copies is None and not each.train.simulated]
     if not unsearched:
         return splits
@@ -124,9 +127,14 @@ def separated(splits: list[Split]) -> list[Split]:
 
     def separate(split: Split) -> Split:
         learnt = {originals[chip] for chip in split.train.labelled}
-        test = split.test.where(lambda chip: originals[chip] not in learnt)
-        copies = split.test.where(lambda chip: originals[chip] in learnt)
-        return replace(split, test=test, copies=copies, notes=split.notes + conflicting_labels(originals))
+        groups = {chip.group for chip in split.train.labelled} - {""}
+        new = split.test.where(lambda chip: originals[chip] not in learnt)
+        test = new.where(lambda chip: chip.group not in groups) or new
+        kept = set(test)
+        notes = split.notes + conflicting_labels(originals)
+        if len(test) < len(new):
+            notes.append(f"{len(new) - len(test)} test chips share a group with training chips, and count as copies.")
+        return replace(split, test=test, copies=split.test.where(lambda chip: chip not in kept), notes=notes)
 
     return [separate(each) if each.copies is None else each for each in splits]
 
@@ -152,7 +160,7 @@ def split_scenes(
 ) -> tuple[SceneSet, SceneSet]:
     """Return the split that the scenes carry or, if they carry none or ``anew`` is set, a seeded one.
 
-    That keeps identical scenes on one side, and so those that share a target, as overlapping tiles do.
+    That keeps identical scenes on one side, and so those that share half of their targets.
     """
     if carries_split(scenes) and not anew:
         return scenes.where(lambda scene: scene.split == "train"), scenes.where(lambda scene: scene.split == "test")

@@ -68,8 +68,8 @@ def test_unlike_pictures_of_one_name_are_two_chips(tmp_path):
 
 
 def test_opensarship_has_its_classes_in_the_names_and_its_scenes_as_groups(tmp_path):
-    for scene in ("S1A_IW_GRDH_1SDV_0001", "S1A_IW_GRDH_1SDV_0002"):
-        for index in range(4):
+    for first, scene in ((0, "S1A_IW_GRDH_1SDV_0001"), (4, "S1A_IW_GRDH_1SDV_0002")):
+        for index in range(first, first + 4):
             name = f"{['Cargo', 'Other Type'][index % 2]}_x{index}_y7"
             for form in (
                 "Patch/{}",
