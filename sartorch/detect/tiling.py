@@ -105,16 +105,19 @@ def halve(image: Tensor) -> Tensor:
     height, width = image.shape
     if exporting() or height % 2 + width % 2 > 0:
         image = pad(image[None], [0, width % 2, 0, height % 2], mode="replicate")[0]
-    sums = _pair_sums(image)
-    if known_complete(sums):
-        return sums.mul_(0.25)
+    if image.is_cpu:  # a GPU is not asked whether there are gaps, and would sum in vain
+        sums = _pair_sums(image)
+        if known_complete(sums):
+            return sums.mul_(0.25)
     return _pair_sums(image.nan_to_num(0.0)) / _pair_sums((~image.isnan()).to(image.dtype))
 
 
 def _pair_sums(image: Tensor) -> Tensor:
-    """Return the sum of each 2 × 2 block. Torch's pooling takes several times as long, and one thread."""
-    if exporting():
+    """Return the sum of each 2 × 2 block. On the CPU, torch's pooling takes several times as long."""
+    if exporting():  # ONNX has no divisor
         return 4 * avg_pool2d(image[None, None], 2)[0, 0]
+    if not image.is_cpu:
+        return avg_pool2d(image[None], 2, divisor_override=1)[0]
     rows = image[0::2] + image[1::2]
     return rows[:, 0::2] + rows[:, 1::2]
 

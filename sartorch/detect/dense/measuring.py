@@ -65,26 +65,26 @@ def with_hull_lengths(found: Instances, amplitude: Tensor, samples: int = 48) ->
     faintest = 0.4  # of the hull's level; what is fainter is a sidelobe, a smear or the sea
     shortest, longest = 0.8, 1.2  # of the network's length, which also knows of a dark end and of a neighbour
     lengths, widths, angles = found.oriented.unbind(1)
-    steps = longest * lengths[:, None] / samples
-    along = steps * (torch.arange(samples, device=steps.device) - (samples - 1) / 2)
+    end = longest * (samples - 1) / (2 * samples)
+    along = lengths[:, None] * torch.linspace(-end, end, samples, device=lengths.device)
     profiles = _profiles(amplitude, centres(found.boxes), along, widths, angles.nan_to_num(0.0))
     levels = profiles[:, samples // 5 : -(samples // 5)].clamp_min(1e-30).log().mean(1, keepdim=True).exp()
-    ahead = along[:, None] - along[:, :, None]
-    peaks = (profiles[:, None] * (ahead.abs() <= main_lobe)).amax(2)
-    # A sample near the threshold counts in part, so that the length does not jump with rounding.
-    on_hull = (profiles / torch.maximum(peaks / 2, faintest * levels) - 0.5).clamp(0, 1)[:, None]
-    between_ends = torch.minimum((on_hull * (ahead >= 0)).amax(2), (on_hull * (ahead <= 0)).amax(2))
-    measured = torch.maximum((steps * between_ends).sum(1), torch.maximum(shortest * lengths, widths))
+    is_near = (along[:, None] - along[:, :, None]).abs() <= main_lobe
+    peaks = torch.maximum((profiles[:, None] * is_near).amax(2), 2 * faintest * levels)
+    # From a quarter of its peak to three quarters, a sample counts more and more, so that no length jumps.
+    on_hull = (2 * profiles / peaks - 0.5).clamp(0, 1)[:, None].expand(-1, samples, -1)
+    between_ends = torch.minimum(on_hull.tril().amax(2), on_hull.triu().amax(2))
+    measured = torch.maximum(lengths * (longest * between_ends.mean(1)).clamp_min(shortest), widths)
     return found.replace(oriented=torch.stack([torch.where(angles.isnan(), lengths, measured), widths, angles], 1))
 
 
 def _profiles(amplitude: Tensor, middles: Tensor, along: Tensor, widths: Tensor, angles: Tensor) -> Tensor:
     """Return the mean amplitude across each ship's beam, at the distances ``along`` ``[K, N]`` from its middle."""
     height, width = amplitude.shape
-    across = widths[:, None, None] * (torch.arange(-3, 4, device=along.device) / 7)
+    across = widths[:, None, None] * torch.linspace(-3 / 7, 3 / 7, 7, device=along.device)
     cos, sin = angles.cos()[:, None, None], angles.sin()[:, None, None]
-    x = middles[:, 0, None, None] + along[:, :, None] * cos - across * sin
-    y = middles[:, 1, None, None] + along[:, :, None] * sin + across * cos
+    x = middles[:, 0, None, None].addcmul(along[:, :, None], cos).addcmul(across, sin, value=-1)
+    y = middles[:, 1, None, None].addcmul(along[:, :, None], sin).addcmul(across, cos)
     grid = torch.stack([x * (2 / width), y * (2 / height)], -1).flatten(1, 2) - 1
     values = grid_sample(amplitude[None, None], grid[None].to(amplitude.dtype), align_corners=False)
     return values.reshape(x.shape).nan_to_num(0.0).mean(2).to(along.dtype)
