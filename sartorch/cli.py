@@ -99,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     command("train", "Train and test an experiment (Hydra; see sartorch train --help).")
     _evaluate(command("evaluate", "Test a model on a labelled folder."))
     _predict(command("predict", "Name the target in each chip."))
+    _suggest(command("suggest", "List the chips whose labels would help most."))
     _label(command("label", "Label chips in a browser, the most useful first, and train on the answers."))
     _update(command("update", "Teach a recogniser more chips or new classes, without its old chips."))
     _embed(command("embed", "Write a chip model's features of each chip."))
@@ -137,6 +138,17 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         "--explain", metavar="FILE.html", help="show the pixels behind each answer, and the nearest training chips"
     )
     parser.add_argument("--training", metavar="DIR", help="for --explain: the training chips, if they have moved")
+
+
+def _suggest(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DIR", help="a folder of chips, with any number of labels")
+    parser.add_argument("--model", metavar="MODEL", help="list what this model needs")
+    parser.add_argument("-n", type=int, default=20, metavar="N", help="how many to list (20)")
+    parser.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+    _add_import(parser)
+    _add_reading(parser)
+    _add_device(parser)
+    _add_encoding(parser)
 
 
 def _label(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.classify import Calibrated
+from sartorch.classify import Calibrated, Recognizer
 from sartorch.core import Pipeline
 from sartorch.core.batches import reading_notes
 from sartorch.core.checks import check_int
@@ -36,7 +36,7 @@ from sartorch.experiment.metrics import (
 from sartorch.experiment.outcome import FILE_LIST, Outcome, file_list
 from sartorch.io.tables import format_table, rounded
 from sartorch.report.chips import Answers, Roc, Suspect, chip_page, suspects_of
-from sartorch.report.steps import background_notes
+from sartorch.report.steps import background_notes, propagated_count
 from sartorch.survey.models import wants_azimuth
 
 log = logging.getLogger(__name__)
@@ -75,15 +75,29 @@ def fit_and_test(model: Pipeline, split: Split) -> Trial:
 
 
 def fit_model(model: Pipeline, split: Split) -> tuple[list[Chip], dict[str, Any]]:
-    """Fit ``model`` on the split's training chips. Return those that it learnt from, and their count and time."""
-    chips = split.train.labelled.readable()
-    _require_chips(chips, "training", split, model)
+    """Fit ``model`` on the split's training chips. Return the labelled ones, and the counts and the time."""
+    labelled = split.train.labelled.readable()
+    _require_chips(labelled, "training", split, model)
+    chips = split.train.readable() if isinstance(model, Recognizer) else labelled
     images = chips.images  # read before the clock starts
     start = clock()
     model.fit(images, chips.labels, chips.azimuth, groups=chips.groups, bands=chips.bands)
     seconds = clock() - start
     model.notes |= reading_notes(chips)
-    return chips.chips, {"n_train": len(images), "fit_seconds": seconds}
+    counts = {"n_train": len(labelled)}
+    if unlabelled := split.train.unlabelled:
+        counts |= {"n_unlabelled": len(unlabelled), "n_propagated": propagated_count(model)}
+    return labelled.chips, counts | {"fit_seconds": seconds}
+
+
+def _use_of_unlabelled(model: Pipeline, metrics: dict[str, Any]) -> list[str]:
+    """Return a note on the unlabelled training chips, if there were some and the model learnt none."""
+    if not metrics.get("n_unlabelled") or metrics["n_propagated"]:
+        return []
+    reason = "Only experiment=recognizer and experiment=pretrained learn from such chips."
+    if isinstance(model, Recognizer):
+        reason = "The labels do not show that propagating them would help."
+    return [f"The {metrics['n_unlabelled']} unlabelled chips were not learnt. {reason}"]
 
 
 def try_model(model: Pipeline, split: Split) -> Trial:
@@ -238,7 +252,7 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
         on_all = stress is True or stress == "all"
         count = len(first.answers.chips) if on_all else check_int("stress", stress)
         _stress_test(first, count, about.get("seed", 0))
-    notes = list(first.notes)
+    notes = _use_of_unlabelled(first.model, first.metrics) + first.notes
     repeats = [first.metrics]
     for trial in trials:
         notes += trial.notes

@@ -91,6 +91,12 @@ def ensemble_of(model: nn.Module) -> StackingEnsemble | None:
     return next((step for step in model.modules() if isinstance(step, StackingEnsemble)), None)
 
 
+def propagated_count(model: nn.Module) -> int:
+    """Return how many unlabelled chips the model has learnt, under propagated labels."""
+    ensemble = ensemble_of(model)
+    return 0 if ensemble is None else int(ensemble.propagated.sum())
+
+
 def background_notes(model: nn.Module) -> list[str]:
     """Return a warning if the model relies on members that see the background."""
     ensemble = ensemble_of(model)
@@ -125,6 +131,8 @@ def _accuracy_text(ensemble: StackingEnsemble) -> str:
         "Validation accuracy is on training chips that were held out, each with its copies. "
         f"The members together reach {ensemble.accuracy:.1%}"
     )
+    if count := propagated_count(ensemble):
+        return f"{text} on the given labels alone. The weights are those after learning {count} unlabelled chips too."
     if ensemble.target_accuracy.isnan():
         return f"{text}."
     if background_notes(ensemble):

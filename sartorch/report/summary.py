@@ -7,7 +7,8 @@ from sartorch.report.page import Page, Shaded
 # The title and the format of each of the metrics that are shown.
 _FIGURES = {
     "n_train": ("training samples", "{:,}"),
-    "n_unlabelled": ("unlabelled", "{:,}"),
+    "n_unlabelled": ("unlabelled chips", "{:,}"),
+    "n_propagated": ("learnt under propagated labels", "{:,}"),
     "folds": ("folds", "{:,}"),
     "n_test": ("test samples", "{:,}"),
     "n_copies": ("left out as learnt", "{:,}"),

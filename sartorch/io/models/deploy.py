@@ -29,7 +29,7 @@ _PATHS = ("file", "network_file", "checkpoints")  # the settings that training a
 #: The buffers that tell of the training chips, for a report or an update.
 _OF_TRAINING = {
     Member: ("image", "features", "sources"),
-    StackingEnsemble: ("labels", "groups", "marks", "held_out"),
+    StackingEnsemble: ("labels", "groups", "marks", "propagated", "held_out"),
 }
 
 
