@@ -109,14 +109,21 @@ def test_a_file_named_ships_comes_before_the_built_in_model(cli, tmp_path):
     assert table(cli("detect", "ships", "s.npy").out)[0]["label"] == "target"
 
 
+def with_its_glow(ship):
+    """The simulator's polygon is the bare hull. People outline what shows of a ship, which is its box."""
+    hull = np.array(ship.polygon)
+    start, end = np.reshape(ship.box, (2, 2))
+    return start + (hull - hull.min(0)) / np.ptp(hull, axis=0) * (end - start)
+
+
 @pytest.mark.slow
 def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
     for index, scene in enumerate(simulate_ships(4, size=256, seed=1, land=False)):
         write_npy(tmp_path / f"{index}.npy", scene.image.numpy())
-        lines = [[0, *(value / 256 for point in polygon for value in point)] for polygon in scene.targets.polygons]
+        lines = [[0, *(with_its_glow(ship) / 256).ravel()] for ship in scene.targets]
         (tmp_path / f"{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
     metrics = train("experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=1")
-    assert 0.1 < metrics["ap"] < metrics["ap50"] <= 1
+    assert 0.2 < metrics["ap"] < metrics["ap50"] <= 1
     assert not metrics["simulated"]
     assert sartorch.load(tmp_path / "run/model.safetensors").learnt_outlines
     assert "Precision against recall" in (tmp_path / "run/report.html").read_text()

@@ -83,7 +83,14 @@ def test_boxes_are_inside_the_image_and_bright(scenes):
             pixels = image[int(ymin) : math.ceil(ymax), int(xmin) : math.ceil(xmax)]
             brighter.append(bool(pixels.nanquantile(0.95) > 1.5 * image.nanquantile(0.2)))
     assert np.mean(brighter) > 0.98
-    assert 8 <= len(brighter) / len(scenes) * (512 / SIZE) ** 2 <= 18
+
+
+@pytest.mark.slow
+def test_ships_are_sparse_but_for_the_few_scenes_with_a_crowd(scenes, monkeypatch):
+    monkeypatch.setattr(Fleet, "crowd", lambda fleet: None)
+    counts = np.array([len(maritime_scene(seed, SIZE)[1]) for seed in range(len(scenes))])
+    assert 8 <= counts.mean() * (512 / SIZE) ** 2 <= 15
+    assert 0.05 < np.mean(counts < [len(labels) for _, labels in scenes]) < 0.2
 
 
 def test_there_are_8bit_images_counts_and_floats(scenes):

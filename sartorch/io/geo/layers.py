@@ -86,27 +86,24 @@ def is_unedited_result(path: Path) -> bool:
     return bool(_columns(path, layer)) and written.get(layer) == _digest(path, layer)
 
 
-def write_frame(frame: DataFrame, path: Path, searched: Searched | None = None, is_edit: bool = False) -> None:
+def write_frame(frame: DataFrame, path: Path, searched: Searched | None = None) -> None:
     """Write a frame in the format of the path's ending, in place of an earlier result only if that is unedited.
 
     Args:
         frame: The rows.
         path: Where to. A GeoPackage that exists keeps its other layers.
         searched: What the search that found the rows looked at, which training needs to know.
-        is_edit: The frame is a person's own change to the file. It replaces that, and is itself never replaced.
     """
     is_map = needs_map(path)
     if is_map and len(frame) and all(shape is None for shape in shapes_of(frame)):
         raise InputError(f"Cannot write {path}: its rows have no place on the map. Write a .csv.")
-    if not is_edit:
-        require_replaceable(path)
+    require_replaceable(path)
     if is_map and searched and any(searched.values()):
         frame = frame.assign(searched=stamp_of(searched))
     try:
         with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
             contents, digests = _drafted(frame, path, Path(folder))
-            receipt = read_receipt(receipt_path(path)) if is_edit else Receipt(digests, searched)
-            write_with_receipt(contents, receipt)
+            write_with_receipt(contents, Receipt(digests, searched))
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"Cannot write {path}: {error}. Set TMPDIR to a folder with room, or write a .csv; what was there is "

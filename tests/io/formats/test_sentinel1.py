@@ -96,6 +96,15 @@ def test_sea_level_lies_nearer_to_the_radar_than_a_hill(tmp_path):
     assert at_sea.lon < on_hill.lon
 
 
+def test_an_image_that_was_cut_is_placed_by_its_own_georeference(tmp_path):
+    product = write_safe(tmp_path / "a.SAFE", {"VV": counts(sea())})
+    west, north = place_of(100, 20)
+    grid = {"crs": "EPSG:4326", "transform": (1 / 7000, 0, west, 0, -1 / 11000, north)}
+    write_tiff(next(product.glob("measurement/*")), counts(sea(SHIPS[:1]))[20:, 100:], **grid)
+    [ship] = find_targets(product, "cfar").itertuples()
+    assert (ship.lon, ship.lat) == pytest.approx(place_of(*SHIPS[0]), abs=1e-6)
+
+
 def test_a_model_of_ships_locates_at_sea_level_unless_told_not_to(tmp_path):
     hilly = write_safe(tmp_path / "a.SAFE", {"VV": counts(sea(SHIPS[:1]))}, hill=500)
     usual, at_sea, on_hill = (find_targets(hilly, "ships", sea_level=each).lon[0] for each in (None, True, False))
