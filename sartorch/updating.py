@@ -24,12 +24,14 @@ from sartorch.survey.models import file_of, model_and_name, reading_for
 
 log = logging.getLogger(__name__)
 
+_MOST_PROPAGATED = 4000  # chips in one update; more would crowd out the augmented copies of the labelled ones
+
 
 class ClassChange(NamedTuple):
     """What an update did to one class. An accuracy is on held-out chips, and None where there are none to go by."""
 
     name: str
-    old_chips: int
+    old_chips: int  #: those with a given label
     before: float | None  #: the accuracy on the old chips
     after: float | None
     labelled: int  #: new chips that were given this label
@@ -121,32 +123,42 @@ def _with_chips(model: Pipeline, given: ChipSet) -> Update:
     spelling = canonical_labels(chips.labels, model.classes)
     labels = [spelling[label] for label in chips.labels]
     completed = labels if all(labels) else Pool(chips, model, model.fitted_input.device).guess(labels).completed()
-    learnt = [index for index, label in enumerate(completed) if label]
+    guessed = [index for index, label in enumerate(labels) if completed[index] and not label]
+    learnt = [index for index, label in enumerate(labels) if label] + guessed[:: 1 + len(guessed) // _MOST_PROPAGATED]
     if not learnt:
         raise InputError("No chip has a label to learn. Label those that `sartorch suggest --model` lists.")
+
     lesson = chips.of(chips.chips[index] for index in learnt)
     groups = related(lesson)
-    classes = [completed[index] for index in learnt]
-    result = updated(model, lesson.images, classes, lesson.azimuth, None if groups is None else groups.tolist())
-    result.model.fingerprints = joined(model.fingerprints, fingerprints(chips.images))
+    result = updated(
+        model,
+        lesson.images,
+        [completed[index] for index in learnt],
+        lesson.azimuth,
+        groups=None if groups is None else groups.tolist(),
+        propagated=[not label for label in lesson.labels],
+    )
     if known := len(lesson) - len(result.new):
         log.info("The model has learnt %d of the chips already.", known)
-    result.model.notes["n_train"] = len(result.old) + len(result.new)
-    return _changes(result, has_label=[bool(label) for label in lesson.labels])
+    if any(answer.is_propagated for answer in result.old):
+        log.info("Some old chips had their labels from their neighbours, which raises the figures before and after.")
+    result.model.fingerprints = joined(model.fingerprints, fingerprints(lesson.images))
+    result.model.notes["n_train"] = sum(not answer.is_propagated for answer in (*result.old, *result.new))
+    return _changes(result)
 
 
-def _changes(result: Updated, has_label: list[bool]) -> Update:
-    labelled = [answer for index, answer in result.new.items() if has_label[index]]
-    propagated = [answer.truth for index, answer in result.new.items() if not has_label[index]]
+def _changes(result: Updated) -> Update:
+    earlier, labelled = ([each for each in answers if not each.is_propagated] for answers in (result.old, result.new))
+    propagated = [each.truth for each in result.new if each.is_propagated]
     rows = []
     for name in result.model.classes:
-        old, new = ([answer for answer in answers if answer.truth == name] for answers in (result.old, labelled))
+        old, new = ([each for each in answers if each.truth == name] for answers in (earlier, labelled))
         before, after = _share(each.before == name for each in old), _share(each.after == name for each in old)
         can_hold_out = not propagated and len(old) + len(new) > 1
         new_accuracy = _share(each.after == name for each in new) if can_hold_out else None
         rows.append(ClassChange(name, len(old), before, after, len(new), propagated.count(name), new_accuracy))
-    before = _share(each.before == each.truth for each in result.old)
-    return Update(result.model, rows, before, _share(each.after == each.truth for each in result.old))
+    before = _share(each.before == each.truth for each in earlier)
+    return Update(result.model, rows, before, _share(each.after == each.truth for each in earlier))
 
 
 def _share(outcomes: Iterable[bool]) -> float | None:

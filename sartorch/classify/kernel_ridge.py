@@ -98,14 +98,6 @@ class KernelRidge(Classifier):
         alpha, gamma = self._choose(x[originals], y[originals], groups, len(x) / len(originals))
         return self._scores(*self.ridge.solve_and_validate(x, _targets(y, x), alpha, gamma, grouping.together(), lost))
 
-    def _refit(self, kept: Tensor, x: Tensor, y: Tensor, grouping: Grouping) -> Tensor:
-        """Fit on the samples under the mask ``kept`` and then new ones ``x``, and return the held-out scores of all."""
-        rows, lost = self.ridge.kept_rows()
-        if lost is not None:
-            lost = torch.cat([lost[kept], lost.new_zeros(len(x))])
-        originals = first_of_each(grouping.sources).nonzero()[:, 0]
-        return self._solve_and_validate(torch.cat([rows[kept], self._rows(x)]), y, grouping, originals, lost)
-
     def _held_out(self, y: Tensor, grouping: Grouping) -> Tensor:
         """Return the held-out scores of the samples that it keeps, given their labels."""
         targets = _targets(y, self.chosen)

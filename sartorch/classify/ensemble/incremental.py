@@ -1,7 +1,7 @@
 """Incremental learning: a fitted recogniser learns more chips and classes, without the chips that it learnt before.
 
 Kernel ridge regression answers from its training samples, so each member already keeps their compressed features.
-An update adds those of the new chips, and solves again. The steps before the regression stay as they were fitted.
+An update adds those of the new chips, and solves again. The steps that make the features stay as they were fitted.
 """
 
 import copy
@@ -29,6 +29,7 @@ from sartorch.core.scale import warn_if_unlike
 from sartorch.core.step import Wrapper
 from sartorch.core.validation import first_of_each
 from sartorch.errors import InputError
+from sartorch.features import Standardize
 
 _ROUNDING = 1e-4  # the relative distance within which two marks are of one chip
 _AT_ONCE = 1024  # new chips that are compared with the old ones
@@ -39,6 +40,7 @@ class Answer(NamedTuple):
     """A chip's class, and the held-out answers for it: those of fits that left it out."""
 
     truth: str
+    is_propagated: bool
     before: str  #: empty for a new chip
     after: str
 
@@ -48,7 +50,13 @@ class Updated(NamedTuple):
 
     model: Pipeline
     old: list[Answer]  #: for the chips that it had learnt, and keeps
-    new: dict[int, Answer]  #: for those that it had not learnt under their label, by their position among the given
+    new: list[Answer]  #: for those that it had not learnt under their label
+
+
+class _Labelled(NamedTuple):
+    marks: Tensor
+    labels: Sequence[str]
+    propagated: Sequence[bool]
 
 
 class _Chips(NamedTuple):
@@ -85,7 +93,12 @@ def require_updatable(model: Any) -> StackingEnsemble:
 
 
 def updated(
-    model: Pipeline, images: Any, labels: Sequence[str], azimuth: Any = None, groups: Sequence[Any] | None = None
+    model: Pipeline,
+    images: Any,
+    labels: Sequence[str],
+    azimuth: Any = None,
+    groups: Sequence[Any] | None = None,
+    propagated: Sequence[bool] = (),
 ) -> Updated:
     """Return a copy of a recogniser that has learnt these chips too, with its held-out answers before and after.
 
@@ -97,6 +110,7 @@ def updated(
         labels: The name of a class for each, known or new.
         azimuth: An aspect angle for each, for the members that use it.
         groups: A group for each. None is taken for one of the old chips'.
+        propagated: For each, whether its label was propagated. Such a label never replaces a given one.
     """
     require_updatable(model)
     model = copy.deepcopy(model)
@@ -112,43 +126,56 @@ def updated(
     require_finite(x, "The input of the update")
 
     with torch.no_grad(), without_tf32(device):
-        old_labels = [model.classes[index] for index in ensemble.labels.tolist()]
-        marks = marks_of(x).to(ensemble.marks)
-        old, new = _each_once(ensemble.marks, old_labels, marks, labels)
-        truth = [old_labels[index] for index in old] + [labels[index] for index in new]
+        names = [model.classes[index] for index in ensemble.labels.tolist()]
+        earlier = _Labelled(ensemble.marks, names, ensemble.propagated.tolist())
+        given = _Labelled(marks_of(x).to(ensemble.marks), labels, propagated or [False] * len(x))
+        old, new = _each_once(earlier, given)
+        truth = [names[index] for index in old] + [labels[index] for index in new]
+        guessed = [earlier.propagated[index] for index in old] + [given.propagated[index] for index in new]
         y, classes = _encoded(truth, unpack(model.class_table, []), device)
         before = after = _answers(model, _held_out_scores(ensemble)[old])
         if new:
-            stays = torch.isin(torch.arange(len(old_labels), device=device), y.new_tensor(old))
+            stays = torch.isin(torch.arange(len(names), device=device), y.new_tensor(old))
             new_groups = None if groups is None else [groups[index] for index in new]
             every_group = _joined_groups(ensemble, stays, new_groups, y[len(old) :])
-            chips = _Chips(stays, x[new], None if angles is None else angles[new], y, every_group)
-            held_out = _refit(ensemble, chips)
-            ensemble.marks = torch.cat([ensemble.marks[stays], marks[new]])
-            calibrated._calibrate(held_out, y, are_held_out=True)
-            calibrated._set_threshold(held_out)
+            held_out = _refit(ensemble, _Chips(stays, x[new], None if angles is None else angles[new], y, every_group))
+            ensemble.marks = torch.cat([earlier.marks[stays], given.marks[new]])
+            ensemble.propagated = ensemble.propagated.new_tensor(guessed)
+            _calibrate(calibrated, held_out, y, may_sharpen=not any(guessed))
             model.class_table = pack(classes, device)
             model._restore()
             after = _answers(model, held_out)
-    answers = list(map(Answer, truth, before + [""] * len(new), after))
-    return Updated(model, answers[: len(old)], dict(zip(new, answers[len(old) :], strict=True)))
+    answers = list(map(Answer, truth, guessed, before + [""] * len(new), after))
+    return Updated(model, answers[: len(old)], answers[len(old) :])
 
 
-def _each_once(
-    old_marks: Tensor, old_labels: Sequence[str], marks: Tensor, labels: Sequence[str]
-) -> tuple[list[int], list[int]]:
-    """Return the positions of the old chips that have no other label now, and of the chips that are new."""
-    relabelled, known = set(), set()
-    for start in range(0, len(marks), _AT_ONCE):
-        some = marks[start : start + _AT_ONCE].double()
-        are_same = torch.cdist(some, old_marks.double()) <= _ROUNDING * some.norm(dim=1, keepdim=True)
+def _calibrate(calibrated: Calibrated, held_out: Tensor, y: Tensor, may_sharpen: bool) -> None:
+    """Calibrate again. Propagated labels agree with one another even if wrong, so they earn no more confidence."""
+    sharpness = calibrated.sharpness
+    calibrated._calibrate(held_out, y, are_held_out=True)
+    if not may_sharpen:
+        calibrated.sharpness = calibrated.sharpness.minimum(sharpness)
+    calibrated._set_threshold(held_out)
+
+
+def _each_once(old: _Labelled, given: _Labelled) -> tuple[list[int], list[int]]:
+    """Return the positions of the old chips that stay, and of the given ones that are learnt.
+
+    Of a chip that is among both, the later label counts, unless it is only propagated and the earlier one is not.
+    """
+    replaced, known = set(), set()
+    for start in range(0, len(given.marks), _AT_ONCE):
+        some = given.marks[start : start + _AT_ONCE].double()
+        are_same = torch.cdist(some, old.marks.double()) <= _ROUNDING * some.norm(dim=1, keepdim=True)
         for row, earlier in are_same.nonzero().tolist():
-            if labels[start + row] == old_labels[earlier]:
-                known.add(start + row)
+            later = start + row
+            is_alike = given.propagated[later] == old.propagated[earlier]
+            if given.labels[later] != old.labels[earlier] if is_alike else old.propagated[earlier]:
+                replaced.add(earlier)
             else:
-                relabelled.add(earlier)
-    staying = [index for index in range(len(old_labels)) if index not in relabelled]
-    return staying, [index for index in range(len(labels)) if index not in known]
+                known.add(later)
+    staying = [index for index in range(len(old.labels)) if index not in replaced]
+    return staying, [index for index in range(len(given.labels)) if index not in known]
 
 
 def _encoded(names: list[str], known: list[Any], device: torch.device) -> tuple[Tensor, list[Any]]:
@@ -221,12 +248,30 @@ def _refit_member(member: Member, chips: _Chips) -> Tensor:
     old_sources = member.sources.long()
     sources = torch.cat([(chips.stays.cumsum(0) - 1)[old_sources], new_sources])
     kept = torch.cat([chips.stays[old_sources], torch.ones_like(new_sources, dtype=torch.bool)])
+    if len(chips.y) > ridge.max_exact:
+        raise InputError(f"An update keeps up to {ridge.max_exact} chips, and these make {len(chips.y)}. {_RETRAIN}")
     kept[kept.clone()] = _within(ridge.ridge.max_exact, sources[kept])
     sources = sources[kept]
     old_kept, new_kept = kept.split([len(old_sources), len(new_sources)])
-    scores = ridge._refit(old_kept, x[new_kept], chips.y[sources], _grouping(sources, chips.groups))
+    rows, lost = ridge.ridge.kept_rows()
+    rows = torch.cat([rows[old_kept], ridge._rows(x[new_kept])])
+    if lost is not None:
+        lost = torch.cat([lost, lost.new_zeros(len(x))])[kept]
+    elif isinstance(steps[-1], Standardize) and not ridge.channel_weights.numel():
+        rows = _standardised_again(steps[-1], rows)
     member.sources = sources.int()
-    return scores[first_of_each(sources)]
+    originals = first_of_each(sources).nonzero()[:, 0]
+    return ridge._solve_and_validate(rows, chips.y[sources], _grouping(sources, chips.groups), originals, lost)[
+        originals
+    ]
+
+
+def _standardised_again(step: Standardize, rows: Tensor) -> Tensor:
+    """Fit ``step`` to all the samples, given its output for them, and return its new output."""
+    further = Standardize().to(rows.device).fit(rows)
+    step.mean = step.mean + step.std * further.mean.view_as(step.mean)
+    step.std = step.std * further.std.view_as(step.std)
+    return further(rows)
 
 
 def _within(most: int, sources: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, Augmentation, Calibrated, KernelRidge, Member, StackingEnsemble
 from sartorch.classify.ensemble.incremental import require_updatable, updated
 from sartorch.classify.ensemble.stacking import path_through
+from sartorch.features import Standardize
 from tests.helpers import blobs, rand
 
 
@@ -20,14 +21,16 @@ def named(x, y, *classes):
     return x[chosen], ["dbca"[label] for label in y[chosen].tolist()]  # later classes sort before earlier ones
 
 
-def test_classes_learnt_in_steps_give_the_scores_of_one_fit(tmp_path):
+@pytest.mark.parametrize("before", [[], [Standardize()]])
+def test_classes_learnt_in_steps_give_the_scores_of_one_fit(tmp_path, before):
     x, y = blobs(120, classes=4)
-    model = recogniser().fit(*named(x, y, 0, 1))
+    unfitted = recogniser(Pipeline(*before, KernelRidge(None, None, closeness=True)))
+    model = unfitted.clone().fit(*named(x, y, 0, 1))
     for label in (2, 3):
         sartorch.save(updated(model, *named(x, y, label)).model, tmp_path / "model.safetensors")
         assert len(model.classes) == label  # the model that was given stays as it is
         model = sartorch.load(tmp_path / "model.safetensors")
-    at_once = recogniser().fit(*named(x, y, 0, 1, 2, 3))
+    at_once = unfitted.fit(*named(x, y, 0, 1, 2, 3))
     assert model.classes == ["a", "b", "c", "d"]
     torch.testing.assert_close(model(x + 0.3), at_once(x + 0.3))
 
@@ -56,7 +59,7 @@ def test_the_answers_before_and_after_are_those_of_fits_without_each_chip():
     (old, old_labels), (new, new_labels) = named(x, y, 0, 1), named(x, y, 2)
     result = updated(recogniser(KernelRidge(0.1, 1.0, closeness=True)).fit(old, old_labels), new, new_labels)
     assert [answer.before for answer in result.old] == list(left_out(old, old_labels))
-    after = [answer.after for answer in (*result.old, *result.new.values())]
+    after = [answer.after for answer in (*result.old, *result.new)]
     assert after == list(left_out(torch.cat([old, new]), old_labels + new_labels))
 
 
@@ -66,8 +69,27 @@ def test_a_chip_that_is_given_again_counts_once_under_its_latest_label():
     assert not updated(model, x, labels).new
     corrected = ["a", *labels[1:]]
     result = updated(model, x, corrected)
-    assert (len(result.old), list(result.new)) == (39, [0])
+    assert (len(result.old), [answer.truth for answer in result.new]) == (39, ["a"])
     torch.testing.assert_close(result.model(x + 0.3), recogniser().fit(x, corrected)(x + 0.3))
+
+
+def test_a_propagated_label_yields_to_a_given_one_and_never_replaces_it():
+    x, labels = named(*blobs(40, classes=2), 0, 1)
+    model = recogniser().fit(x[1:], labels[1:])
+    guessed = updated(model, x[:2], ["b", "d"], propagated=[True, True])
+    assert (labels[:2], [answer.truth for answer in guessed.new]) == (["d", "b"], ["b"])
+    assert guessed.model[0].sharpness <= model[0].sharpness
+    answered = updated(guessed.model, x[:1], ["b"])
+    assert [answer.is_propagated for answer in (*answered.old, *answered.new)] == [False] * 40
+
+
+def test_an_update_runs_on_a_gpu(on_gpu):
+    x, y = rand(30, 8, 8, dtype=torch.float32), torch.arange(30) % 3
+    model = recogniser(Augmentation(KernelRidge(closeness=True, rank=8))).fit(*named(x, y, 0, 1))
+    expected = updated(model, *named(x, y, 2)).model(x)
+    with on_gpu() as device:
+        scores = updated(model.to(device), *named(x, y, 2)).model.scores(x).cpu()
+    torch.testing.assert_close(scores, expected, atol=0.02, rtol=0)
 
 
 def test_copies_give_way_once_the_samples_are_too_many():
