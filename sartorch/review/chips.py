@@ -1,6 +1,7 @@
 """A folder of chips as the subject of the page: its pool, its ``chips.csv``, and each chip's picture."""
 
 import json
+import logging
 import math
 from collections import defaultdict
 from dataclasses import replace
@@ -35,6 +36,8 @@ from sartorch.survey.models import open_model, reading_for, require_chip_classif
 if TYPE_CHECKING:
     import pandas as pd
 
+log = logging.getLogger(__name__)
+
 STRETCHES = ("balanced", "peaks", "shadow")
 _CLUTTER_GREY = 0.2  # of white, for the median of a chip under the balanced stretch
 _SCREEN_GAMMA = 1.8  # without it, decibels glare
@@ -68,6 +71,8 @@ class ChipFolder:
         chips = read_chips(self.root, **reading._asdict(), encoding=encoding)
         rows = _rows(read_chips(self.root, band=1, scale=scale, encoding=encoding) if reading.bands else chips)
         self.pool = Pool(chips.where(lambda chip: chip.split != "test"), classifier, resolve_device(device))
+        for note in chips.unreadable.notes():
+            log.warning("%s", note)
         self.names = [chip.name for chip in self.pool.chips]
         self.classes = list(classifier.classes) if classifier else []
         self.answers = Answers(table, "label", partial(self._parse, set(rows), encoding), rows, encoding)

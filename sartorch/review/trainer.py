@@ -33,7 +33,7 @@ def learn(folder: str, root: str, words: list[str], update: dict[str, Any] | Non
         run_task(config, announce=lambda outcome, _: headlines.append(outcome.headline))
 
     launch(job, [f"data.root={root}", f"hydra.run.dir={folder}", *words])
-    return headlines[0]
+    return f"{headlines[0]}. The chips that this page asks about are the hardest, so expect better on the others."
 
 
 class _Progress:
