@@ -29,6 +29,7 @@ from sartorch.io.labels.table import has_labels, read_labels
 from sartorch.io.labels.xml_labels import describes_chip
 from sartorch.io.scene import Scene
 from sartorch.io.source import log_notes
+from sartorch.io.text import name_key
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,7 @@ def read_scenes(
     unreadable = Unreadable.among(len(labelled), strict)
     unreadable.add(faults)
     names.merge_validation(scenes.values())
+    _spell_classes_alike(list(scenes.values()))
     _set_ignored_aside(list(scenes.values()))
     return SceneSet(list(scenes.values()), band=band, scale=scale, unreadable=unreadable)
 
@@ -112,6 +114,15 @@ def _opened(
             [each.scale] = by_speckle
     log_notes(notes.items())
     return scenes, faults
+
+
+def _spell_classes_alike(scenes: list[LabelledScene]) -> None:
+    """Give one name to a class that was typed in several ways, such as ``ship`` and ``Ship``: the most frequent."""
+    counts = Counter(name for scene in scenes for name in scene.targets.names)
+    usual: dict[str, str] = {}
+    spelling = {name: usual.setdefault(name_key(name) or name, name) for name, _ in counts.most_common()}
+    for scene in scenes if len(usual) < len(counts) else []:
+        scene.targets = scene.targets.renamed(spelling)
 
 
 def _set_ignored_aside(scenes: list[LabelledScene]) -> None:

@@ -22,7 +22,7 @@ from sartorch.io.labels.shapes import (
     rotated,
     square,
 )
-from sartorch.io.text import peek, read_text, skim, tidy
+from sartorch.io.text import read_text, skim, tidy
 
 SUFFIXES = (".json", ".ndjson", ".jsonl", ".manifest")
 
@@ -39,12 +39,14 @@ _OTHER_TOOLS = {
     "SuperAnnotate": ("metadata", "instances", "className"),
     "Vertex AI": ("imageGcsUri", "boundingBoxAnnotations"),
 }
+_REGION_KIND = re.compile(r'"(rectangle|polygon|ellipse|keypoint|brush)(labels)?"')
 _UPLOAD_PREFIX = re.compile(r"(?<=/)[0-9a-f]{8}-(?=[^/]*$)")  # which Label Studio puts before a file's name
 
 
 def is_label_studio(path: Path) -> bool:
-    """Return whether JSON is a list of Label Studio's tasks with regions in images, in its full or its short form."""
-    return peek(path).lstrip().startswith("[") and '"original_width"' in skim(path)
+    """Return whether JSON has Label Studio's tasks with regions in images, in its full or its short form."""
+    text = skim(path)
+    return '"original_width"' in text and bool(_REGION_KIND.search(text))
 
 
 def from_label_studio(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:

@@ -59,3 +59,10 @@ def test_another_tools_own_export_is_named_unless_a_known_one_lies_beside_it(too
         read_scenes(folder_with(tmp_path, content))
     (tmp_path / "b.txt").write_text("0 0.5 0.5 0.1 0.1")
     assert sum(len(scene.targets) for scene in read_scenes(tmp_path)) == 1
+
+
+def test_a_class_that_was_typed_in_several_ways_is_one(tmp_path):
+    write_png(tmp_path / "a.png")
+    rows = [f"a.png,1,1,{side},{side},{name}" for side, name in enumerate(["Oil rig", "oil_rig", "oil_rig", "ship"], 3)]
+    (tmp_path / "boxes.csv").write_text("\n".join(["image,xmin,ymin,xmax,ymax,label", *rows]))
+    assert read_scenes(tmp_path).classes == ["oil_rig", "ship"]
