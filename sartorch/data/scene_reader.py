@@ -155,7 +155,7 @@ def read_for_detection(root: PathLike, cache: Path | None = None, **options: Any
         )
     chips = chips.readable()
     scenes = [_as_scene(chip, image) for chip, image in zip(chips, chips.images, strict=True)]
-    return SceneSet(scenes, unreadable=chips.unreadable)
+    return SceneSet(scenes, band=chips.band, scale=chips.scale, unreadable=chips.unreadable)
 
 
 def holds_scenes(root: Path, other_tables: bool = True) -> bool:
