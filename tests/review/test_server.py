@@ -1,5 +1,8 @@
 import io
 import json
+import signal
+import subprocess
+import sys
 import time
 from http.client import HTTPConnection
 from pathlib import Path
@@ -68,6 +71,20 @@ def test_it_serves_pictures_of_the_chips_and_its_own_files_alone(ask):
 def test_a_port_that_is_taken_is_named_before_any_work(cli):
     with server.listen(0) as taken:
         assert "Cannot listen at port" in cli("label", "nowhere", "--port", taken.getsockname()[1], status=2).err
+
+
+@pytest.mark.slow
+def test_the_command_prints_its_address_keeps_the_encoding_and_stops(pool):
+    (pool / "chips.csv").write_bytes("path;label\r\n00.png;Fähre\r\n".encode("cp1252"))
+    command = [sys.executable, "-m", "sartorch", "label", pool, "--encoding", "cp1252"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            ask = client(process.stdout.readline().removeprefix("Open ").strip())
+            assert ask("/api/answer", {"action": "1", "item": 1, "label": "Fähre"}).status == 200
+        finally:
+            process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 143
+    assert (pool / "chips.csv").read_bytes() == "path;label\r\n00.png;Fähre\r\n01.png;Fähre\r\n".encode("cp1252")
 
 
 def trained(ask):

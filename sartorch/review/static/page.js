@@ -81,6 +81,7 @@ function drawQuestion(item, look) {
   fill($("stretch"), stretch, () => [STRETCHES[stretch]]);
 
   const { label, suggested, score, neighbours = [] } = item ?? {};
+  coloured($("label"), slotOf(label)).textContent = label ? `Labelled ${label}` : "";
   $("accept").disabled = $("skip").disabled = !item;
   fill(coloured($("accept"), slotOf(suggested)), [suggested, score, label, look], () => [
     kbd("Enter"),
