@@ -113,7 +113,8 @@ def _located(tables: list[DataFrame], has_ais: bool) -> tuple[DataFrame, list[Co
             log.warning("%d rows of %s have no place or no time, and gain nothing.", left_out, name)
         places, motion = targets[["lon", "lat"]].to_numpy(), np.full((len(targets), len(MOTION)), np.nan)
         for scene in own if has_ais and "image" in keyed else []:
-            motion[scene.rows - start] = motion_from_product(scene, *places[scene.rows - start].T, Path(name).parent)
+            lon, lat = places[scene.rows - start].T
+            motion[scene.rows - start] = motion_from_product(scene, lon, lat, Path(name).parent)
         targets[MOTION] = motion
         frames.append(targets)
         scenes += own

@@ -100,7 +100,7 @@ def _match_pass(targets: DataFrame, scenes: list[Coverage], nearby: Nearby) -> t
     identities = [nearby.identities.get(mmsi, Identity()) for mmsi in tracks.mmsi.tolist()]
     detected, objects = _distinct(targets, scenes)
     answers = np.full((len(detected), len(_DTYPES)), None)
-    answers[_was_heard(*detected[["lon", "lat"]].to_numpy().T, reports, nearby), list(_DTYPES).index("dark")] = True
+    answers[_was_heard(detected, reports, nearby), list(_DTYPES).index("dark")] = True
     is_found = np.zeros(len(tracks.mmsi), bool)
     if len(detected):
         for each, ship, metres, age, is_sure in zip(*_associate(detected, tracks, lengths), strict=True):
@@ -121,8 +121,9 @@ def _distinct(targets: DataFrame, scenes: list[Coverage]) -> tuple[DataFrame, np
     return detected.assign(seconds=starts + detected[MOTION[0]].fillna(0)).iloc[firsts], objects
 
 
-def _was_heard(lon: np.ndarray, lat: np.ndarray, reports: Reports, nearby: Nearby) -> np.ndarray:
-    """Return at which of these places a ship would have been heard, judging by where others were."""
+def _was_heard(detected: DataFrame, reports: Reports, nearby: Nearby) -> np.ndarray:
+    """Return at which detections a ship would have been heard, judging by where others were."""
+    lon, lat = detected[["lon", "lat"]].to_numpy().T
     ages = np.abs(reports.time - reports.time.clip(nearby.start, nearby.stop - _SCENE_SECONDS))
     recent = reports.taken(np.argsort(ages, kind="stable")[: (ages <= _RECENT).sum()])
     ships = recent.taken(np.unique(recent.mmsi, return_index=True)[1])  # each by its report nearest in time

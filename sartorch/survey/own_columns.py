@@ -54,7 +54,8 @@ def as_values(tables: Sequence[DataFrame]) -> DataFrame:
 
 def as_text(tables: Sequence[DataFrame], gained: DataFrame) -> DataFrame:
     """Join the tables and add our columns, for a CSV in which each cell and title of a CSV stays as it was."""
-    parts, titles = [], {}
+    parts = []
+    titles: dict[str, str] = {}
     for table in tables:
         if _is_csv(table):
             titles |= table.attrs["titles"]

@@ -82,7 +82,8 @@ def same_objects(points: np.ndarray, sizes: Sequence[int], metres: float, length
     values = np.column_stack([points, lengths])
     sums, counts = np.zeros((2, len(points), 4))
     known = 0
-    candidates = defaultdict(list)  # each new object enters itself with the detections around it, so none is sought
+    # Each new object enters itself with the later detections around it, so that none has to be sought.
+    candidates: dict[int, list[int]] = defaultdict(list)
     for rows in consecutive(sizes):
         pairs = [(row, each) for row in rows.tolist() for each in candidates.pop(row, ())]
         own, objects = np.array(pairs, int).reshape(-1, 2).T

@@ -156,7 +156,7 @@ class Sightings:
             if is_another_ship or not (goes_on or last_date == date):
                 stay = count
             count = max(count, stay + 1)
-            latest[place] = stay, date
+            latest[place] = stay, int(date)
             stays.append(stay)
             if not math.isnan(ship):
                 ships[stay] = ship

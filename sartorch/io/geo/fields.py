@@ -74,7 +74,7 @@ def _free_name(wanted: str, taken: set[str], most_bytes: int | None = None) -> s
 def _times(values: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of dates or times as local times, and their zones."""
     moments = [value and datetime.fromisoformat(str(value)) for value in values]
-    offsets = [moment and moment.utcoffset() for moment in moments]
+    offsets = [moment.utcoffset() if moment else None for moment in moments]
     unit = "ms" if any(":" in str(value) for value in values) else "D"
     return (
         np.array([moment and moment.replace(tzinfo=None) for moment in moments], f"datetime64[{unit}]"),
