@@ -230,7 +230,7 @@ class Answers:
         """Return a table with a row for every item, and the columns that any of them has."""
         rows = [{**row, self.column: new.get(name, row[self.column])} for name, row in self._rows.items()]
         columns = list(dict.fromkeys(column for row in rows for column in row))
-        lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+        lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
         text = "".join(",".join(map(_cell, cells)) + "\n" for cells in lines)
         try:
             return text.encode("utf-8-sig" if self._encoding else "utf-8")  # the mark overrules a stated encoding

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from sartorch.data.names import canonical_labels, means_unlabelled
 from sartorch.errors import InputError
+from sartorch.io.tables import unescaped
 from sartorch.io.text import name_key, tidy
 from sartorch.review.answers import Cells
 from sartorch.review.subject import Guess, Subject
@@ -217,7 +218,7 @@ class Session:
 
     def _spelt(self, typed: str, known: list[str]) -> str:
         """Return a typed name as the table will give it back, and refuse one that it cannot."""
-        name = tidy(typed.replace("\ufeff", "")).lstrip("' ")
+        name = unescaped(tidy(typed.replace("\ufeff", "")))
         if any(unicodedata.category(character) in ("Cc", "Cs") for character in name) or len(name) > _LONGEST_NAME:
             raise InputError(f"A class's name is one line of at most {_LONGEST_NAME} characters.")
         name = canonical_labels([name], [*known, *self.subject.classes])[name]
