@@ -12,13 +12,14 @@ from sartorch import Pipeline
 from sartorch.active import Pool
 from sartorch.core.runtime.devices import permutation
 from sartorch.data import ChipSet, read_chips, split
+from sartorch.data.protocols.mstar import at
 
 CLASSES_A_STEP = 2
 LABELS = 20
+CONDITIONS = ["depression30", "depression45", "variants"]
 #: Each set of new classes: its folder and its protocol.
 SETS = {
     "soc": ("mstar/linear", "soc"),
-    "soc_stretched": ("mstar/stretched", "soc"),
     **{name: (f"chips/{name}", "given") for name in ("terrasar_objects", "sentinel1_ships", "aircraft")},
 }
 
@@ -58,12 +59,16 @@ def new_condition(model: Pipeline, usual_test: ChipSet, chips: ChipSet, seed: in
 
 
 def conditions(copy: str, names: list[str], seeds: int, kept: Path | None) -> Iterator[list[str]]:
-    [usual] = split(read_chips(data_folder() / "mstar" / copy), "soc")
+    mstar = read_chips(data_folder() / "mstar" / copy)
+    [usual] = split(mstar, "soc")
     model = sartorch.load(kept) if kept and kept.exists() else fitted(usual.train)
     if kept:
         sartorch.save(model, kept)
     for name in names:
-        chips = read_chips(data_folder() / "mstar_conditions" / copy / name).readable()
+        if name == "depression45":
+            chips = mstar.where(lambda chip: at(chip, 45) and chip.label in model.classes).readable()
+        else:
+            chips = read_chips(data_folder() / "mstar_conditions" / copy / name).readable()
         for seed in range(seeds):
             yield [f"`{name}`", str(seed), *new_condition(model, usual.test, chips, seed)]
 
@@ -71,7 +76,7 @@ def conditions(copy: str, names: list[str], seeds: int, kept: Path | None) -> It
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="*", default=list(SETS), choices=SETS, help="to learn two classes at a time")
-    parser.add_argument("--conditions", nargs="*", default=["depression30", "variants"], help="for the soc model")
+    parser.add_argument("--conditions", nargs="*", default=CONDITIONS, choices=CONDITIONS, help="for the soc model")
     parser.add_argument("--copy", default="linear", choices=["linear", "stretched"], help="of MSTAR, for those")
     parser.add_argument("--seeds", type=int, default=3, help="how many times a condition is halved")
     parser.add_argument("--keep", type=Path, metavar="FILE", help="keep the soc model here, and reuse it")

@@ -33,6 +33,8 @@ from sartorch.features import Standardize
 
 _ROUNDING = 1e-4  # the relative distance within which two marks are of one chip
 _AT_ONCE = 1024  # new chips that are compared with the old ones
+_SAMPLES_A_CHIP = 5  # that an update adds at most, copies included: what a fit with mirror images makes
+_FEWEST_ADDED = 1000  # samples may be added in any case, so that a few chips get all their rotated copies
 _RETRAIN = "Put its old chips and the new ones in one folder, and run `sartorch train data.root=DIR protocol=all`."
 
 
@@ -241,7 +243,8 @@ def _refit_member(member: Member, chips: _Chips) -> Tensor:
         if isinstance(step, AugmentingWrapper):
             own_classes = chips.y[new_sources].unique(return_inverse=True)[1]  # few chips a class get more copies
             x, shown, azimuth = step._augmented(step._typed(x), own_classes, azimuth)
-            new_sources = new_sources[shown]
+            some = _within(max(_FEWEST_ADDED, _SAMPLES_A_CHIP * len(chips.x)), shown)
+            x, azimuth, new_sources = x[some], None if azimuth is None else azimuth[some], new_sources[shown[some]]
         elif not isinstance(step, Wrapper):
             x = step(x, azimuth)
 
