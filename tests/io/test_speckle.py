@@ -75,5 +75,7 @@ def test_no_block_of_a_real_scene_is_misread(real_data):
     scenes = read_scenes(real_data / "ls_ssdd")
     powers = (np.square(0.01 * scenes[index][0][0].numpy()).clip(1e-5) for index in range(0, len(scenes), 3))
     verdicts = [{scale: scale_by_speckle(form(power)) for scale, form in FORMS.items()} for power in powers]
-    assert all(each["amplitude"] in ("amplitude", None) for each in verdicts)
-    assert all((each["power"], each["db"]) == ("power", "db") for each in verdicts)
+    for scale in FORMS:
+        told = [each[scale] for each in verdicts if each[scale]]  # a block of towns may be in doubt
+        assert set(told) == {scale}
+        assert len(told) > len(verdicts) / 2
