@@ -134,7 +134,7 @@ class ScenePart:
         )
         is_beyond = (down < 0) | (down >= len(self.rows)) | (across < 0) | (across >= len(self.columns))
         at_corners = is_beyond | self.left_out.at(across, down)
-        cells = sliding_window_view(at_corners, (2, 2)).any((2, 3))
+        cells = np.asarray(sliding_window_view(at_corners, (2, 2)).any((2, 3)))
         return [np.array([x[left], y[top], x[right], y[bottom]]).tolist() for left, top, right, bottom in _runs(cells)]
 
     def _searched(self) -> np.ndarray:
