@@ -11,7 +11,9 @@ from typing import Any
 PAGE = Path(__file__).with_suffix(".md")
 PACKAGES = [
     "sartorch",
-    *(f"sartorch.{name}" for name in ("preprocess", "features", "nn", "classify", "detect", "io", "data", "testing")),
+    *(f"sartorch.{name}" for name in ("preprocess", "features", "nn", "classify", "detect", "io", "data")),
+    "sartorch.active",
+    "sartorch.testing",
 ]
 INTRODUCTION = """# Reference
 

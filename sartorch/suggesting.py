@@ -13,10 +13,11 @@ from sartorch.data.chip_tables import TABLE
 from sartorch.data.decoding import Reading
 from sartorch.data.names import canonical_labels
 from sartorch.errors import InputError
-from sartorch.io.atomic import PathLike, write_file
+from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import inputs_under
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
+from sartorch.io.receipts import require_unedited, write_result
 from sartorch.io.tables import format_frame, rounded
 from sartorch.survey.models import file_of, model_and_name, reading_for, require_chip_classifier
 
@@ -64,13 +65,14 @@ def suggest(
             raise InputError(f"Cannot write {output}: a file of that name holds labels. Choose another name.")
         inputs = [None if model is None else file_of(model), None if isinstance(data, ChipSet) else data]
         require_own_places([Path(output)], inputs_under(inputs))
+        require_unedited([Path(output)])
     classifier = None if model is None else require_chip_classifier(*model_and_name(model, steps, device))
     if not isinstance(data, ChipSet):
         reading = Reading(band, scale) if classifier is None else reading_for(classifier, band, scale)
         data = read_chips(data, encoding=encoding, **reading._asdict())
     rows = _next_chips(data, classifier, n, device)
     if output is not None:
-        write_file(output, format_frame(rows))
+        write_result(Path(output), format_frame(rows))
     return rows
 
 

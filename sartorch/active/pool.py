@@ -39,11 +39,6 @@ class Pool:
 
     Attributes:
         chips: Those that can be read, in the given order. Every index is into these.
-
-    >>> from sartorch.data import simulate_chips
-    >>> pool = Pool(simulate_chips(2))
-    >>> len(pool.guess([""] * len(pool.chips)).next(3))
-    3
     """
 
     def __init__(self, chips: ChipSet, model: Pipeline | None = None, device: str | torch.device = "cpu") -> None:

@@ -4,6 +4,7 @@ import csv
 import io
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -134,6 +135,29 @@ def test_the_command_lists_neither_labelled_nor_test_chips(folder, capsys):
         assert {row["path"]: row["suggested"] for row in rows} == {
             f"{n}.png": "NA" if n < 8 else "1.10" for n in range(16) if n not in (0, 1, 2, 8, 9)
         }
+
+
+def test_a_list_that_was_filled_in_is_not_replaced(folder, tmp_path):
+    sartorch.suggest(folder, output=tmp_path / "next.csv")
+    (tmp_path / "next.csv").write_text("path,suggested,score\n0.png,w2,\n")
+    with pytest.raises(InputError, match="edited"):
+        sartorch.suggest(folder, output=tmp_path / "next.csv")
+
+
+@pytest.mark.slow
+def test_a_gpu_gives_the_same_classes(pool, on_gpu, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    labels = only(pool.chips, range(0, 83, 9))
+    if not torch.cuda.is_available():  # the stand-in knows no sparse tensors
+
+        def as_dense(edges, values, shape, **_):
+            return SimpleNamespace(to_sparse_csr=lambda: values.new_zeros(shape).index_put_(tuple(edges), values, True))
+
+        monkeypatch.setattr(torch, "sparse_coo_tensor", as_dense)
+    with on_gpu() as device:
+        guess = Pool(pool.chips, device=device).guess(labels)
+        answers = guess.completed()[:80], len(guess.next(5, skipped=[1])), len(guess.neighbours(0)), guess.doubtful()
+    assert answers == (pool.chips.labels[:80], 5, 8, [])
 
 
 def test_misuse_is_named(folder, pool):

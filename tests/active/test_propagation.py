@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.sparse import csgraph
 from sklearn.datasets import make_moons
 from sklearn.neighbors import NearestNeighbors
 from sklearn.semi_supervised import LabelSpreading
@@ -35,6 +36,22 @@ def test_it_mends_the_scores_that_it_starts_from():
     every_fifth_wrong = torch.where(torch.arange(200) % 5 == 0, 1 - truth, truth)
     scores = LabelPropagation(8).fit(x)(torch.full((200,), -1), start=torch.eye(2)[every_fifth_wrong])
     assert torch.equal(scores.argmax(1), truth)
+
+
+def test_the_modes_are_the_lowest_eigenpairs_of_the_laplacian():
+    x, _, _ = moons()
+    graph = LabelPropagation(8, mutual=0.5).fit(x)
+    one_way = np.zeros((200, 200))
+    np.put_along_axis(one_way, graph.indices.numpy(), graph.weights.numpy(), 1)
+    laplacian = csgraph.laplacian((one_way + one_way.T) / 4 + np.sqrt(one_way * one_way.T) / 2, normed=True)
+    values, vectors = (each.numpy() for each in graph.modes(30))
+    np.testing.assert_allclose(values[:20], np.linalg.eigvalsh(laplacian)[:20], atol=1e-4)
+    np.testing.assert_allclose((laplacian @ vectors)[:, :20], (vectors * values)[:, :20], atol=1e-3)
+
+
+def test_a_mirror_image_is_the_nearest_neighbour():
+    x = torch.tensor([[0.0, 5], [0, -5], [1, 5], [1, -5]])
+    assert LabelPropagation(1).fit(x, signed=1).indices.flatten().tolist() == [1, 0, 3, 2]
 
 
 def test_equal_samples_and_a_part_without_labels_give_finite_scores():

@@ -23,6 +23,7 @@ _MOST_LABELS = 1500  # that the process is conditioned on; the cost is their num
 _MOST_WEIGHED = 200  # on which the kernels are weighted
 _ROWS_AT_ONCE = 4096
 _LEAST_NOISE = 0.02  # against the kernel's variance of 1
+_MOST_OFFSET = 4.0  # likewise; many labels of one class would raise it until float32 fails
 _PRIOR_LABELS = 2.0  # the kernels count as equal by the evidence of so many labels
 _USUAL_SHARPNESS = 1.5  # of the softmax over standard scores, before the labels have measured it
 _MOST_NOISE = 0.45  # vehicles, aircraft and buildings have under 0.35, and ships that look alike over 0.5
@@ -64,8 +65,9 @@ class Posterior:
         columns = max(2, classes)  # a single class stands against all that is not yet known
         like = spaces[0].features
         self.prior_mean = like.new_zeros(len(y), columns)
-        self.start = None if start is None else _smoothed(start, spaces[0].graph)
-        if start is not None and self.start is not None:
+        self.start = None
+        if start is not None:
+            self.start = _smoothed(start, spaces[0].graph)
             self.kernels.append(_Kernel(start.sqrt(), False))
             self.prior_mean = centred_scores(self.start)
 
@@ -73,7 +75,8 @@ class Posterior:
         weighed = _some_of(self.known, y, _MOST_WEIGHED)
         matrices = torch.stack([kernel(weighed, weighed) for kernel in self.kernels])
         weights = kernel_weights(matrices, self._residuals(weighed))
-        self.weights, self.offset, self.noise = weights[:-2], weights[-2], weights[-1] + _LEAST_NOISE
+        self.weights, self.noise = weights[:-2], weights[-1] + _LEAST_NOISE
+        self.offset = weights[-2].clamp_max(_MOST_OFFSET)
 
         covariance = self.covariance(self.known, self.known)
         covariance.diagonal().add_(self.noise)
