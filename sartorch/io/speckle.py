@@ -44,10 +44,8 @@ def judge_scale(sample: np.ndarray, band_name: str, file_name: str, named_power:
     thinned = sample[:: 1 + sample.size // (1 << 16)]
     values = thinned[(np.abs(thinned) < HUGE_FILL) & (thinned != 0)].astype(np.float64)
     is_whole = np.allclose(3 * values, np.rint(3 * values), 1e-6, 0)  # or the means of three colours
-    if values.size and is_whole:
-        above_zero = sample - 2 * min(values.min(), 0)
-        if scale_by_speckle(above_zero, _WINDOWS_FOR_DB) == "db":
-            return Judgement("db", is_by_speckle=True)
+    if values.size and is_whole and _is_surely_db(sample - 2 * min(values.min(), 0)):
+        return Judgement("db", is_by_speckle=True)
     if (plain := infer_scale(sample, [], named_power)) != "amplitude":
         return Judgement(plain)
     if is_whole and len(np.unique(values)) > 16 and not np.any(np.sqrt(np.abs(values)) % 1 > 0):  # squared counts
@@ -60,9 +58,18 @@ def judge_scale(sample: np.ndarray, band_name: str, file_name: str, named_power:
     return Judgement(by_speckle or scale_in(file_name), is_by_speckle=by_speckle is not None)
 
 
-def scale_by_speckle(sample: np.ndarray, most_windows: int = _MOST_WINDOWS) -> str | None:
+def _is_surely_db(sample: np.ndarray) -> bool:
+    """Tell whether the speckle is that of dB by three standard errors. Whole numbers are otherwise amplitude."""
+    windows, _ = _windows(sample, _WINDOWS_FOR_DB)
+    if len(windows) < _FEWEST_WINDOWS:
+        return False
+    exponent, error = _symmetric_exponent(windows)
+    return exponent - 3 * error > _RANGES["db"][0]
+
+
+def scale_by_speckle(sample: np.ndarray) -> str | None:
     """Return ``amplitude``, ``power`` or ``db`` for a sample of whole rows, or None if its speckle leaves doubt."""
-    windows, neighbours = _windows(sample, most_windows)
+    windows, neighbours = _windows(sample, _MOST_WINDOWS)
     if len(windows) < _FEWEST_WINDOWS:
         return None
     exponent, error = _symmetric_exponent(windows)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from sartorch import InputError, find_targets
@@ -79,3 +80,11 @@ def test_no_block_of_a_real_scene_is_misread(real_data):
         told = [each[scale] for each in verdicts if each[scale]]  # a block of towns may be in doubt
         assert set(told) == {scale}
         assert len(told) > len(verdicts) / 2
+
+
+def test_a_real_picture_of_amplitude_with_weak_speckle_is_not_taken_for_db(real_data):
+    [file] = (real_data / "ssdd").rglob("000891.jpg")
+    with Image.open(file) as picture, open_scene(file) as scene:
+        np.testing.assert_allclose(
+            scene.polarisations[0][:, :], np.asarray(picture).reshape(*picture.size[::-1], -1).mean(2), atol=1
+        )
