@@ -178,8 +178,10 @@ def _on_scenes(
     model: Detector, scenes: SceneSet, protocol: str | None, about: dict[str, Any], caveats: list[str]
 ) -> Outcome:
     """Test on the detector's own protocol on its own data, else on the data's test set, else on all the scenes."""
-    hashes = torch.cat([hash_fingerprint(each.digest) for each in contents_of(scenes)])
-    learnt = replace(scenes, scenes=list(compress(scenes, are_among(hashes, model.fingerprints).tolist())))
+    learnt = replace(scenes, scenes=[])
+    if len(model.fingerprints):
+        hashes = torch.cat([hash_fingerprint(each.digest) for each in contents_of(scenes)])
+        learnt.scenes = list(compress(scenes, are_among(hashes, model.fingerprints).tolist()))
     was_drawn = model.notes.get("protocol") == "random" and (bool(learnt) or _has_same_names(scenes, model))
     protocol = protocol or ("random" if was_drawn else "given" if carries_split(scenes) else "all")
     check_choice("The protocol of a detector", protocol, ("given", "random", "all"))

@@ -70,7 +70,7 @@ def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_sc
             (tmp_path / f"chips/{label}").mkdir(parents=True, exist_ok=True)
             np.save(tmp_path / f"chips/{label}/{len(lines)}.npy", np.pad(each.image, 48)[y : y + 96, x : x + 96])
     (tmp_path / "scenes/boxes.csv").write_text("\n".join(lines))
-    stages = ["experiment=atr", "prescreener=cfar", "discriminator=none", "classifier=kpca_nn"]
+    stages = ["experiment=atr", "prescreener=cfar", "discriminator=none"]
     metrics = train(*stages, "data.root=scenes", "data.chips=chips", "data.scale=amplitude")
     tested = tuple(row["path"] for row in table((tmp_path / "run/files.csv").read_text()) if row["split"] == "test")
     assert metrics["n_library_copies"] == sum(line.startswith(tested) for line in lines)

@@ -133,6 +133,8 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
             _try_out(model)
         if hasattr(model, "notes"):
             model.notes = dict(header["notes"])
+            with suppress(LookupError, TypeError):  # format 1 noted the folder of the training chips
+                model.notes["source"]["data"]["root"] = None
         if fingerprints is not None:
             model.fingerprints = joined(fingerprints)
     except _UnknownClassError as error:
