@@ -108,6 +108,7 @@ ROWS = [
         for name in SETS
         for kind, key in (("", "accuracy"), (", balanced", "balanced_accuracy"))
     ),
+    ("`aircraft` with its copies", "aircraft", "accuracy_with_copies"),
     *((title, "stretched", key) for title, key in _CONDITIONS.items()),
     ("shifted", "stretched", "shifted"),
     ("occluded", "stretched", "occluded"),

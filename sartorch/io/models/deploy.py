@@ -19,13 +19,13 @@ from sartorch.core.component import Component
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
 from sartorch.io.learnt import as_learnt
+from sartorch.io.models.model_file import PATH_SETTINGS
 from sartorch.io.models.onnx import write_onnx
 from sartorch.io.models.own_code import with_frozen_networks
 from sartorch.io.models.program import metadata, traceable, traced
 
 M = TypeVar("M", bound=Component)
 
-_PATHS = ("file", "network_file", "checkpoints")  # the settings that training alone needs, and that name a place
 #: The buffers that tell of the training chips, for a report or an update.
 _OF_TRAINING = {
     Member: ("image", "features", "sources"),
@@ -98,7 +98,7 @@ def _bare(model: M) -> M:
         vars(model)["bands"] = [str(band)]
     for part in model.modules():
         if isinstance(part, Component):
-            vars(part).update({name: None for name in _PATHS if isinstance(vars(part).get(name), str)})
+            vars(part).update({name: None for name in PATH_SETTINGS if isinstance(vars(part).get(name), str)})
             vars(part).pop("notes", None)
             vars(part).pop("fingerprints", None)
         for name in (name for kind, names in _OF_TRAINING.items() if isinstance(part, kind) for name in names):
