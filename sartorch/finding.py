@@ -29,7 +29,9 @@ from sartorch.io.outputs import require_own_places
 from sartorch.io.receipts import is_stored
 from sartorch.io.tables import has_clock, parse_time
 from sartorch.io.values import SCALES
-from sartorch.report.search import illustrate, named_picture, picture_paths, search_page
+from sartorch.report.provenance import Provenance
+from sartorch.report.search import illustrate, named_picture, picture_paths
+from sartorch.report.search_page import search_page
 from sartorch.survey.arrays import is_array
 from sartorch.survey.coverage import MOTION, Coverage
 from sartorch.survey.given import ais_files, as_list, optional_path, paths_among
@@ -147,7 +149,7 @@ def find_targets(
         raise InputError("--buffer widens a mask, and there is none. Give --mask too.")
     models = [model_path(Path(each)) for each in (model, classify) if isinstance(each, str | os.PathLike)]
     with ais_files(ais) as reports:
-        return _run(search, as_list(paths), models, reports, outputs)
+        return _run(Provenance(search, model, classify, reports), as_list(paths), models, outputs)
 
 
 class _Outputs:
@@ -174,18 +176,21 @@ class _Outputs:
         if self.report is not None:
             result.extras = illustrate(part, result.targets)
 
-    def write(self, targets: DataFrame, unseen: DataFrame | None, searched: Sequence[SceneResult]) -> None:
+    def write(
+        self, targets: DataFrame, unseen: DataFrame | None, searched: Sequence[SceneResult], how: Provenance
+    ) -> None:
         """Write the tables and the report."""
         if self.table is not None:
             write_frame(targets, self.table, {scene.name: scene.unsearched for scene in searched})
         if self.unseen is not None:
             write_frame(unseen, self.unseen)
         if self.report is not None:
-            write_file(self.report, search_page(targets, searched).html())
+            write_file(self.report, search_page(targets, searched, how))
 
 
-def _run(search: Search, given: list[Any], models: list[Path], ais: list[Path], outputs: _Outputs) -> DataFrame:
+def _run(how: Provenance, given: list[Any], models: list[Path], outputs: _Outputs) -> DataFrame:
     """Search, relate the targets to other dates and to AIS, and write the outputs."""
+    search, ais = how.search, how.ais
     scenes = scene_files(given, search.files(), search.band)
     outputs.plan(scenes, bool(ais), chain(inputs_under([*paths_among(given), *search.files(), *models]), ais))
     journal = _journal(search, given, scenes, outputs)
@@ -204,7 +209,7 @@ def _run(search: Search, given: list[Any], models: list[Path], ais: list[Path], 
         "unseen": None if unseen is None else rows_of(unseen),  # pandas cannot compare or store a frame in `attrs`
     }
     if is_first():
-        outputs.write(targets, unseen, searched)
+        outputs.write(targets, unseen, searched, how)
         journal.clear(scenes)
     return targets
 

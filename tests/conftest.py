@@ -2,6 +2,7 @@ import gc
 import json
 import logging
 import os
+import shutil
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
@@ -69,6 +70,17 @@ def real_data():
     if not os.environ.get("SARTORCH_DATA"):
         pytest.skip("needs real data: set SARTORCH_DATA")
     return Path(os.environ["SARTORCH_DATA"]).resolve()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium from the PATH, driven by Playwright."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("needs chromium")
+    offline = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+    playwright.expect.set_options(timeout=30_000)
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=offline)
 
 
 @pytest.fixture

@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -14,32 +15,12 @@ class Shaded(NamedTuple):
     colour: str  #: in CSS
 
 
-class Thumbnail(NamedTuple):
-    """A table cell with a picture. It and the ``Mark`` with the same anchor link to each other."""
-
-    address: str  #: from ``data_uri``
-    anchor: str
-    colour: str  #: of its frame, in CSS
-
-
-class Mark(NamedTuple):
-    """A ring on a picture, which links to a ``Thumbnail``."""
-
-    across: float  #: as a share of the picture's width
-    down: float  #: as a share of its height
-    colour: str  #: in CSS
-    anchor: str
-    title: str
-
-
 class Page:
     """A page that is filled from top to bottom. Each block is a macro of ``templates/blocks.html``."""
 
     def __init__(self, title: str, lead: str) -> None:
         self.title = title
         self.lead = lead
-        self.sorts = False
-        self.filters = False
         self.blocks: list[tuple[str, tuple[Any, ...]]] = []
 
     def section(self, title: str, text: str = "") -> None:
@@ -54,35 +35,13 @@ class Page:
         """Add preformatted text."""
         self._add("code", text)
 
-    def filter_bar(self, kinds: Mapping[str, tuple[str, int]], unit: str) -> None:
-        """Add a checkbox for each kind, given its colour and count, and fields for the length and the score.
-
-        They hide table rows by the ``kind``, ``length`` and ``score`` of their ``data``, and each row's ``mark``.
-        """
-        self.filters = True
-        self._add("filter_bar", kinds, unit)
-
-    def table(
-        self,
-        header: Sequence[str],
-        rows: Iterable[Sequence[Any]],
-        sortable: bool = False,
-        data: Iterable[Mapping[str, Any]] = (),
-    ) -> None:
-        """Add a table, whose cells are any values, or ``Shaded`` or ``Thumbnail``.
-
-        A click on a title sorts a ``sortable`` table. ``data`` has each row's values for the filter bar.
-        """
-        self.sorts |= sortable
-        self._add("table", header, list(rows), sortable, list(data))
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """Add a table, whose cells are any values, or ``Shaded``."""
+        self._add("table", header, list(rows))
 
     def gallery(self, pictures: Iterable[tuple[Any, str]], width: int = 150) -> None:
         """Add Pillow images, each with a caption."""
         self._add("gallery", [(data_uri(picture), caption) for picture, caption in pictures], width)
-
-    def marked_picture(self, address: str, marks: Iterable[Mark]) -> None:
-        """Add a picture from ``data_uri``, with rings on it."""
-        self._add("marked_picture", address, list(marks))
 
     @contextmanager
     def plot(self, alt: str, size: tuple[float, float] = (7, 3.2)) -> Iterator[Any]:
@@ -99,21 +58,26 @@ class Page:
 
     def html(self) -> bytes:
         """Render the page as UTF-8."""
-        import jinja2
-
-        templates = jinja2.Environment(
-            loader=jinja2.PackageLoader("sartorch.report"),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            keep_trailing_newline=True,
-        )
-        templates.tests["shaded"] = lambda cell: isinstance(cell, Shaded)
-        templates.tests["thumbnail"] = lambda cell: isinstance(cell, Thumbnail)
-        return templates.get_template("page.html").render(page=self).encode("utf-8", "replace")
+        return render("page.html", title=self.title, lead=self.lead, blocks=self.blocks)
 
     def _add(self, macro: str, *arguments: Any) -> None:
         self.blocks.append((macro, arguments))
+
+
+def render(template: str, **values: Any) -> bytes:
+    """Render a file of ``templates/`` as UTF-8."""
+    import jinja2
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("sartorch.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.tests["shaded"] = lambda cell: isinstance(cell, Shaded)
+    templates.filters["total"] = Counter.total
+    return templates.get_template(template).render(values).encode("utf-8", "replace")
 
 
 def plain_label(text: str) -> str:

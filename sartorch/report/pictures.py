@@ -13,10 +13,10 @@ from torch.nn.functional import avg_pool2d
 from sartorch.core.checks import as_real
 from sartorch.detect.tiling import MaskedImage
 
-MASK_COLOUR = "brown"
 # Fonts with Chinese, Japanese and Korean come first: those of Linux, Windows and macOS.
 _FONTS = ("NotoSansCJK-Regular.ttc", "wqy-microhei.ttc", "msyh.ttc", "Arial Unicode.ttf", "DejaVuSans.ttf")
 
+_MASK_COLOUR = "brown"
 _MASK_OPACITY = 0.4
 _LINE = 2  # pixels: the width of a box's outline
 _GAP = 1  # pixels between a box and its outline, so that it hides nothing of the target
@@ -57,7 +57,7 @@ def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 20
     picture = grey_picture(_shrunk(image, factor)).convert("RGB")
     if mask is not None:
         opacity = (255 * _MASK_OPACITY * _shrunk(mask, factor)).byte()
-        picture.paste(MASK_COLOUR, mask=Image.fromarray(opacity.numpy()))
+        picture.paste(_MASK_COLOUR, mask=Image.fromarray(opacity.numpy()))
     pen = ImageDraw.Draw(picture)
     margin = _GAP + _LINE
     for boxes, colour in layers:
@@ -68,12 +68,12 @@ def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 20
     return picture
 
 
-def thumbnail(image: Any, box: Sequence[float], colour: str, side: int = 96, least_view: int = 32) -> Any:
-    """Return an image of ``side`` pixels a side that shows a box and its surroundings.
+def surroundings(image: Any, box: Sequence[float], longest: int, least_view: int) -> tuple[Any, tuple[int, int, int]]:
+    """Return a grey image of a box and what is around it, and the left, top and side of the square that it shows.
 
-    It covers a square twice as large as the box, and at least ``least_view`` of the scene's pixels.
+    The square is twice as large as the box, and at least ``least_view`` pixels. The image is shrunk to ``longest``.
     """
-    from PIL import Image, ImageDraw
+    from PIL import Image
 
     xmin, ymin, xmax, ymax = box
     view = max(least_view, round(2 * max(xmax - xmin, ymax - ymin)))
@@ -82,10 +82,18 @@ def thumbnail(image: Any, box: Sequence[float], colour: str, side: int = 96, lea
     part = image[max(0, top) : top + view, max(0, left) : left + view]
     square = torch.zeros(view, view)
     square[max(0, -top) :, max(0, -left) :][: part.shape[0], : part.shape[1]] = part
-    resampling = Image.Resampling.NEAREST if view < side else Image.Resampling.BOX
-    picture = grey_picture(square.sqrt()).resize((side, side), resampling).convert("RGB")
-    edges = [xmin - left, ymin - top, xmax - left, ymax - top]
-    ImageDraw.Draw(picture).rectangle([edge * side / view for edge in edges], outline=colour)
+    side = min(view, longest)
+    return grey_picture(square.sqrt()).resize((side, side), Image.Resampling.BOX), (left, top, view)
+
+
+def thumbnail(image: Any, box: Sequence[float], colour: str, side: int, least_view: int) -> Any:
+    """Return the ``surroundings`` of a box at ``side`` pixels a side, with the box drawn in."""
+    from PIL import Image, ImageDraw
+
+    grey, (left, top, view) = surroundings(image, box, side, least_view)
+    picture = grey.resize((side, side), Image.Resampling.NEAREST).convert("RGB")
+    edges = [(edge - start) * side / view for edge, start in zip(box, (left, top) * 2, strict=True)]
+    ImageDraw.Draw(picture).rectangle(edges, outline=colour)
     return picture
 
 

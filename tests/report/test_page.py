@@ -2,7 +2,7 @@ from html.parser import HTMLParser
 
 from PIL import Image
 
-from sartorch.report.page import Mark, Page, Shaded, Thumbnail, data_uri
+from sartorch.report.page import Page, Shaded
 
 NAME = """<b>R&D's "boat" {{ 1 + 1 }}</b>"""
 
@@ -29,11 +29,8 @@ def page_with(name):
     page.section(name, name)
     page.note(name)
     page.code(name)
-    page.filter_bar({name: ("red", 1200)}, "m")
-    cells = [name, Shaded(name, "red"), Thumbnail(data_uri(picture), name, "red")]
-    page.table([name, "", ""], iter([cells]), sortable=True, data=[{"kind": name}])
+    page.table([name, ""], iter([[name, Shaded(name, "red")]]))
     page.gallery([(picture, name)])
-    page.marked_picture(data_uri(picture), [Mark(0.5, 0.25, "red", name, name)])
     return page
 
 
@@ -43,9 +40,8 @@ def test_names_stay_text_in_every_block():
     assert odd.texts == [text and text.replace("NAME", NAME) for text in plain.texts]
 
 
-def test_a_page_has_only_the_scripts_that_it_needs():
-    assert "script" not in Parsed(Page("a", "b")).tags
-    assert Parsed(page_with("a")).tags.count("script") == 2
+def test_a_page_of_blocks_has_no_script():
+    assert "script" not in Parsed(page_with("a")).tags
 
 
 def test_a_file_name_that_is_not_unicode_is_written():

@@ -1,6 +1,5 @@
 """The page in Chromium, which must be on the PATH."""
 
-import shutil
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 from types import SimpleNamespace
@@ -14,16 +13,7 @@ playwright = pytest.importorskip("playwright.sync_api")
 server = pytest.importorskip("sartorch.review.server", exc_type=ModuleNotFoundError)
 expect = playwright.expect
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="needs chromium")]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    expect.set_options(timeout=30_000)
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -174,24 +174,6 @@ def test_faults_are_found_before_any_work(words, message, tmp_path, cli, monkeyp
     assert message in cli("cfar", write_npy(tmp_path / "a.npy", one_target()), *words, status=2).err
 
 
-def test_the_report_shows_every_detection_and_needs_no_other_file(tmp_path, cli):
-    write_tiff(tmp_path / "<b>.tif", counts(sea()), **UTM)
-    (tmp_path / "broken.tif").write_bytes(b"II*\0")
-    mask = write_png(tmp_path / "land.png", np.indices((240, 280))[1] < 70)
-    cli("cfar", ".", "--mask", mask, "--report", "a.html", status=2)
-    page = (tmp_path / "a.html").read_text()
-    assert page.count("<img") == page.count('src="data:image') == 1 + len(SHIPS)
-    for expected in (
-        "&lt;b&gt;.tif",
-        "leaves out 25%",
-        "<td>3.01871</td>",
-        "<td>100.0</td>",
-        "broken.tif",
-        "<button>Score",
-    ):
-        assert expected in page
-
-
 @pytest.fixture
 def many(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
