@@ -41,6 +41,16 @@ def test_labels_follow_chains_in_the_space_that_suits_them(device):
     assert (posterior.completed() == truth).float().mean() > 0.97
 
 
+def test_labels_of_a_new_class_alone_do_not_overrule_a_model_that_is_sure_of_the_old_ones():
+    truth = torch.arange(150) // 50
+    noise = torch.randn(150, 30, generator=torch.Generator().manual_seed(0))
+    features = (2.5 * torch.eye(30)[truth] + noise) / 8
+    start = torch.tensor([[0.99, 0.01, 0], [0.01, 0.99, 0], [0.5, 0.5, 0]])[truth]
+    posterior = Posterior([space_of(features)], truth.where(torch.arange(150) >= 120, -1), 3, start)
+    assert (posterior.completed()[:100] == 2).sum() <= 3
+    assert (posterior.completed()[100:120] == 2).sum() >= 15
+
+
 def test_a_held_out_score_is_that_of_a_process_without_the_label():
     points, truth = spirals(40)
     posterior = Posterior([space_of(points)], truth.where(torch.arange(80) % 4 == 0, -1), 2)

@@ -24,6 +24,8 @@ _MOST_WEIGHED = 200  # on which the kernels are weighted
 _ROWS_AT_ONCE = 4096
 _LEAST_NOISE = 0.02  # against the kernel's variance of 1
 _MOST_OFFSET = 4.0  # likewise; many labels of one class would raise it until float32 fails
+_SURE = 0.95  # a model's probability from which its answer may stand for a label
+_ANCHORS = 20  # such answers
 _PRIOR_LABELS = 2.0  # the kernels count as equal by the evidence of so many labels
 _USUAL_SHARPNESS = 1.5  # of the softmax over standard scores, before the labels have measured it
 _MOST_NOISE = 0.45  # vehicles, aircraft and buildings have under 0.35, and ships that look alike over 0.5
@@ -71,8 +73,9 @@ class Posterior:
             self.kernels.append(_Kernel(start.sqrt(), False))
             self.prior_mean = centred_scores(self.start)
 
-        self.known = _some_of((y >= 0).nonzero()[:, 0], y, _MOST_LABELS)
-        weighed = _some_of(self.known, y, _MOST_WEIGHED)
+        self.targets = y if self.start is None else _anchored(y, self.start)
+        self.known = _some_of((self.targets >= 0).nonzero()[:, 0], self.targets, _MOST_LABELS)
+        weighed = _some_of(self.known, self.targets, _MOST_WEIGHED)
         matrices = torch.stack([kernel(weighed, weighed) for kernel in self.kernels])
         weights = kernel_weights(matrices, self._residuals(weighed))
         self.weights, self.noise = weights[:-2], weights[-1] + _LEAST_NOISE
@@ -88,7 +91,8 @@ class Posterior:
 
     def _residuals(self, rows: Tensor) -> Tensor:
         columns = torch.arange(self.prior_mean.shape[1], device=rows.device)
-        return centred_scores((self.y[rows, None] == columns).to(self.prior_mean.dtype)) - self.prior_mean[rows]
+        one_hot = (self.targets[rows, None] == columns).to(self.prior_mean.dtype)
+        return centred_scores(one_hot) - self.prior_mean[rows]
 
     def covariance(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Return the prior covariance between the chips at these indices. A constant in it learns the class sizes."""
@@ -103,19 +107,18 @@ class Posterior:
         means, variances = [], []
         for rows in torch.arange(len(self.y), device=self.y.device).split(_ROWS_AT_ONCE):
             covariance = self.covariance(rows, self.known)
-            means.append(self.prior_mean[rows] + covariance @ self.coefficients)
+            means.append(covariance @ self.coefficients)
             explained = ((covariance @ self.precision) * covariance).sum(1)
             variances.append((1 + self.offset - explained).clamp_min(0) + self.noise)
         mean, variance = torch.cat(means), torch.cat(variances)
         variance[self.known] = 1 / self.precision.diagonal()
-        held_out = self._residuals(self.known) - self.coefficients * variance[self.known, None]
-        mean[self.known] = self.prior_mean[self.known] + held_out
-        return mean / (self.amplitude * variance[:, None]).sqrt()
+        mean[self.known] = self._residuals(self.known) - self.coefficients * variance[self.known, None]
+        return (self.prior_mean + mean) / (self.amplitude * variance[:, None]).sqrt()
 
     @cached_property
     def probabilities(self) -> Tensor:
         """``[N, classes]``, calibrated on the labels. A labelled chip's own label is left out."""
-        if self.start is not None and not len(self.known):
+        if self.start is not None and bool((self.y < 0).all()):
             return self.start
         sharpness = self.amplitude.new_tensor(_USUAL_SHARPNESS)
         judged = self.known[self.labels_in_class()[self.known] > 1]
@@ -145,6 +148,17 @@ def _smoothed(probabilities: Tensor, graph: LabelPropagation) -> Tensor:
     agreement = (propagated.argmax(1) == probabilities.argmax(1)).to(probabilities.dtype).mean()
     doubt = (1 - top2_margin(probabilities)).clamp_min(0).sqrt()
     return probabilities.lerp(propagated, agreement * doubt[:, None])
+
+
+def _anchored(y: Tensor, probabilities: Tensor) -> Tensor:
+    """Return the labels, and a model's answers for some chips that it is sure of.
+
+    Labels are given where the model errs. Without those answers, the process would take it to err everywhere.
+    """
+    confidence, answers = probabilities.max(1)
+    sure = ((y < 0) & (confidence >= _SURE)).nonzero()[:, 0]
+    anchors = _some_of(sure, answers, _ANCHORS)
+    return y.index_copy(0, anchors, answers[anchors])
 
 
 def _some_of(labelled: Tensor, y: Tensor, most: int) -> Tensor:
