@@ -291,8 +291,8 @@ def _shared_reading(prescreener: Detector, stages: list[Pipeline]) -> dict[str, 
             "The chip model took its chips for amplitude, and their speckle is that of power, so it would not know the "
             "chips of a scene. Train it with data.scale=power, or with data.scale=amplitude if that is what they are."
         )
-    bands = {band for stage in stages for band in [*stage.bands, stage.notes.get("band")]}
-    bands = {str(band).upper() for band in (*bands, prescreener.notes.get("band")) if band is not None}
+    noted = {band for stage in stages for band in [*stage.bands, stage.notes.get("band")]}
+    bands = {str(band).upper() for band in (*noted, prescreener.notes.get("band")) if band is not None}
     if len(bands) > 1:
         raise InputError(f"The stages learnt from different bands: {', '.join(sorted(bands))}. Train them on one.")
     notes = {name: note for name, note in prescreener.notes.items() if name in READING_NOTES}

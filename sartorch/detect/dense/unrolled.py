@@ -92,6 +92,7 @@ def _peaks(maps: Tensor, score_thresh: float, voting_thresh: float) -> Instances
     cells = torch.arange(height * width).view(height, width)
     rows, columns = (is_peak | (cells < 2)).nonzero().unbind(1)
     torch._check(rows.shape[0] >= 2)
+    torch._check(rows.shape[0] < 2**31)  # without a bound, that of several scales' sum would overflow in ONNX
     peaks = described_peaks(maps.permute(1, 2, 0).flatten(0, 1), cells, scores, rows, columns, voting_thresh)
     return peaks.replace(scores=peaks.scores * is_peak[rows, columns])
 

@@ -137,6 +137,6 @@ def _program(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
     program = traced(step, channel_axis)
     program.example_inputs = None  # they would be stored as a pickle
     for graph in program.graph_module.modules():
-        for node in graph.graph.nodes:  # type: ignore[union-attr]
+        for node in graph.graph.nodes:
             node.meta.pop("stack_trace", None)  # it has the paths of this machine
     torch.export.save(program, file, extra_files=metadata(step))
