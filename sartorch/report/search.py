@@ -83,7 +83,7 @@ def _facts(part: ScenePart) -> str:
         text += " It has no georeference, so north need not be up."
     if part.images[0].shape != scene.shape:
         text += " Only the area of interest is shown."
-    if part.left_out is not None:
+    if part.left_out is not None and part.left_out.share:
         text += f" What is tinted was not searched: {part.left_out.share:.0%} of the picture."
     return text
 
