@@ -15,9 +15,10 @@ from sartorch.io.geo.frames import DataFrame, concatenated, shapes_of, without_s
 from sartorch.io.labels.records import by_keys, targets_in
 from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.tables import numbers, row_error, texts
+from sartorch.survey.assignment import one_to_one
 from sartorch.survey.coverage import DAY
 from sartorch.survey.image_names import image_size, spell_alike
-from sartorch.survey.pairs import groups, one_to_one, pairs_within
+from sartorch.survey.pairs import groups, pairs_within
 from sartorch.survey.units import in_true_units
 
 log = logging.getLogger(__name__)

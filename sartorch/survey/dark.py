@@ -18,9 +18,10 @@ from sartorch.io.geo.earth import Area, in_space, metres_between, to_directions
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, frame_of
 from sartorch.io.labels.records import flags
 from sartorch.io.tables import format_time
+from sartorch.survey.assignment import one_to_one
 from sartorch.survey.coverage import MOTION, Coverage, near_area, passes, rows_in
-from sartorch.survey.pairs import nearest, one_to_one, same_objects
-from sartorch.survey.tracks import FASTEST, Nearby, Tracks, gather
+from sartorch.survey.pairs import nearest, same_objects
+from sartorch.survey.tracks import FASTEST, Fixes, Nearby, Tracks, gather
 
 log = logging.getLogger(__name__)
 
@@ -198,7 +199,9 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
     has_geometry = bool(np.isfinite(azimuth_shifts).all())
     shared_errors = np.array([_SHARED_METRES, *[_SHARED_SECONDS[has_geometry]] * 2])
     ships, detections = _candidates(in_space(lon, lat), times, tracks)
-    fixes = tracks.at(ships, times[detections])
+    instants, instant_of = np.unique(times, return_inverse=True)  # most of a ship's candidates share their time
+    _, firsts, alike = np.unique(ships * len(instants) + instant_of[detections], return_index=True, return_inverse=True)
+    fixes = Fixes(*(column[alike] for column in tracks.at(ships[firsts], times[detections[firsts]])))
     offsets = metres_between((fixes.lon, fixes.lat), (lon[detections], lat[detections])).T
     if has_geometry:
         offsets -= np.einsum("pij,pj->pi", azimuth_shifts[detections], fixes.velocity)
@@ -217,7 +220,9 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
         squares = ((offsets - terms @ shared) ** 2).sum(1)
         variances = own + np.einsum("pi,ij,pj->p", terms, covariance, terms)
         gains = _log_density(squares, variances) - np.log(_DARK_DENSITY) + other_gains
-        chosen = one_to_one(detections, ships, np.where(is_possible & (squares <= limits), gains, 0))
+        earlier, chosen = chosen, one_to_one(detections, ships, np.where(is_possible & (squares <= limits), gains, 0))
+        if np.array_equal(chosen, earlier):
+            break
     is_sure = (fixes.age <= _RECENT) | (fixes.error <= _WELL_PLACED)
     return _Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T), fixes.age[chosen], is_sure[chosen])
 

@@ -1,4 +1,4 @@
-"""Pair places one to one: the candidates within a distance, and the best assignment among them."""
+"""Pair places: those within a distance, the nearest, and the detections that show one object."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-_BATCH = 4000  # pairs; the solver's time grows with the square of a problem's size, and a call has a fixed cost
+from sartorch.survey.assignment import one_to_one
 
 
 def pairs_within(first: np.ndarray, second: np.ndarray, reach: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,40 +26,6 @@ def nearest(points: np.ndarray, others: np.ndarray, count: int) -> tuple[np.ndar
     from scipy.spatial import KDTree
 
     return KDTree(others).query(points, range(1, count + 1))
-
-
-def one_to_one(first: np.ndarray, second: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Choose the pairs that share no member and gain the most together, and return their positions.
-
-    It is a sparse assignment, on a few connected components at a time. A pair that gains nothing is never taken.
-    """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    pairs = np.flatnonzero(gains > 0)
-    if len(pairs) == 0:
-        return pairs
-    rows, columns = (np.unique(members[pairs], return_inverse=True)[1] for members in (first, second))
-    ends = rows, rows.max() + 1 + columns
-    nodes = ends[1].max() + 1
-    _, component_of = connected_components(coo_array((np.ones(len(pairs)), ends), (nodes, nodes)), directed=False)
-    components = component_of[rows]
-    batches = np.bincount(components).cumsum()[components] // _BATCH
-    chosen = [own[_assigned(first[own], second[own], gains[own])] for own in groups(pairs, batches)]
-    return np.sort(np.concatenate(chosen))
-
-
-def _assigned(first: np.ndarray, second: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Return which pairs the best assignment takes. Each row has a spare column, which stands for no partner."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
-    rows, columns = (np.unique(members, return_inverse=True)[1] for members in (first, second))
-    spare = np.arange(rows.max() + 1)
-    costs = gains.max() + 1 - np.append(gains, np.zeros(len(spare)))
-    ends = np.append(rows, spare), np.append(columns, columns.max() + 1 + spare)
-    _, partners = min_weight_full_bipartite_matching(csr_array((costs, np.array(ends, np.int32))))
-    return partners[rows] == columns
 
 
 def same_objects(points: np.ndarray, sizes: Sequence[int], metres: float, lengths: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from benchmarks.dates import DEGREE, FARM, detections, fixed_in
 from sartorch import find_targets, match_targets
 from sartorch.io.geo.frames import rows_of
-from sartorch.survey.pairs import one_to_one
+from sartorch.survey.assignment import one_to_one
 from tests.helpers import write_tiff
 from tests.scenes import counts, sea, utm_moved
 
@@ -67,9 +67,11 @@ def test_scenes_of_one_place_with_no_time_draw_a_warning(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_sparse_assignment_gains_what_the_dense_one_does(seed):
+@pytest.mark.parametrize(("share", "digits"), [(0, 9), (0.04, 9), (0.5, 9), (0.2, 0)])
+def test_sparse_assignment_gains_what_the_dense_one_does(seed, share, digits):
     rng = np.random.default_rng(seed)
-    gains = rng.normal(1, 1, (40, 50)) * (rng.random((40, 50)) < 0.04)
+    shape = 40, 20 + 10 * seed
+    gains = rng.normal(1, 1, shape).round(digits) * (rng.random(shape) < share)
     rows, columns = gains.nonzero()
     chosen = one_to_one(rows, columns, gains[rows, columns])
     assert len(set(rows[chosen])) == len(set(columns[chosen])) == len(chosen)
