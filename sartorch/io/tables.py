@@ -17,16 +17,19 @@ from itertools import chain, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from sartorch.errors import InputError
 from sartorch.io.text import peek, read_text, tidy
-from sartorch.io.zones import is_known, utc_offset, without_zone, zone_in
+from sartorch.io.zones import states_zone, utc_offset, without_zone, zone_above, zone_column, zone_in, zones_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}  #: what stands for no number, in lower case
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Where a spreadsheet starts a cell, which with some settings is after any semicolon or tab; and how a formula starts.
+_CELL_START, _FORMULA = r"(?<![^;\t])", r"(?='* *[-=+@\t\r])"
 _TITLE_LINES = 20  # lines that may stand above the header
 _DELIMITERS = ",;\t|"
 
@@ -83,6 +86,7 @@ def read_cells(
     """Read a table as ``read_table`` does, but with every column under its own title and every cell as it stands.
 
     A blank or a repeated title is made unique as pandas would, and ``attrs["titles"]`` has the file's own.
+    ``attrs["zone"]`` is the time zone that a line above the header states, or empty.
     """
     import pandas as pd
 
@@ -104,8 +108,10 @@ def read_cells(
         if tidy(title) or any(map(tidy, cells)):
             titles[name], columns[name] = title, cells
     table = pd.DataFrame(columns, pd.Index(list(rows), dtype=int, name="line"), dtype=str)
-    decimal = _decimal_mark(map(str.strip, chain.from_iterable(rows.values())), header.delimiter)
-    table.attrs = {"source": str(path), "header": header, "titles": titles, "decimal": decimal}
+    usual = "." if header.delimiter == "," else ""
+    decimal = _decimal_mark(map(str.strip, chain.from_iterable(rows.values())), usual)
+    zone = zone_above("\n".join(lines[: header.line - 1]))
+    table.attrs = {"source": str(path), "header": header, "titles": titles, "decimal": decimal, "zone": zone}
     return table
 
 
@@ -173,7 +179,8 @@ def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, l
     """
     width = max((place + 1 for place, title in enumerate(header.titles) if tidy(title)), default=0)
     body = without_stray_quotes("\n".join(lines[header.line :]), header.delimiter)
-    reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True)
+    is_spaced = f"{header.delimiter} " in lines[header.line - 1] or re.search(rf'(?m)(^|[{header.delimiter}]) +"', body)
+    reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=bool(is_spaced))
     line = header.line
     try:
         for record in reader:
@@ -205,12 +212,10 @@ def _look_like_rows(lines: list[str], header: Header) -> bool:
     return first[0] == len(header.titles) > 1 and 2 * others.count(first) > len(others)
 
 
-def _decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """Return the mark that all plain decimals have; failing that, a point where commas part the cells, or nothing."""
+def _decimal_mark(cells: Iterable[str], otherwise: str) -> str:
+    """Return the mark that all plain decimals have, or else ``otherwise``."""
     marks = {decimal["mark"] for decimal in map(_PLAINLY_DECIMAL.fullmatch, cells) if decimal}
-    if len(marks) == 1:
-        return marks.pop()
-    return "." if delimiter == "," else ""
+    return marks.pop() if len(marks) == 1 else otherwise
 
 
 def row_error(table: "pd.DataFrame", row: Hashable, problem: str) -> InputError:
@@ -232,22 +237,32 @@ def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.
 
     ``below`` bounds their size. Where it is at most 1000, it also settles that ``1,234`` is a decimal.
     """
-    decimal = table.attrs.get("decimal", ".")
-    return _converted(table, column, lambda cell: _parse_number(cell, column, decimal, below))
+    cells = texts(table, column)
+    decimal = _decimal_mark(cells.tolist(), table.attrs.get("decimal", "."))  # `match` keeps commas, and adds points
+    return _converted(table, cells, partial(_parse_number, column=column, decimal=decimal, below=below))
 
 
 def times(table: "pd.DataFrame", column: str, title: str = "") -> "pd.Series":
     """Return a column as seconds since 1970, with NaN for a blank cell or a missing column.
 
-    The column's ``title`` in the file may state a zone, or the order of the day and the month.
+    The column's ``title`` in the file may state the order of the day and the month, and a zone. A column such as
+    ``timezone`` gives the zone where the title does not.
     """
-    day_first, zone = day_comes_first(texts(table, column).unique(), title), zone_in(title)
-    return _converted(table, column, lambda cell: parse_time(cell, day_first, zone) if cell else math.nan)
+    import pandas as pd
 
-
-def _converted(table: "pd.DataFrame", column: str, convert: Callable[[str], float]) -> "pd.Series":
-    """Convert each distinct cell of a column once. An error names the first row that has the cell."""
     cells = texts(table, column)
+    day_first = day_comes_first(cells.unique(), title)
+    place = zone_column(map(str, table.columns))
+    zones = zones_of([""] if place is None else texts(table, table.columns[place]).tolist(), title)
+    seconds = np.full(len(cells), np.nan)
+    for zone in dict.fromkeys(zones):
+        rows = (np.array(zones) == zone) & (cells != "").to_numpy(bool)
+        seconds[rows] = _converted(table, cells[rows], partial(parse_time, day_first=day_first, zone=zone))
+    return pd.Series(seconds, cells.index, name=column)
+
+
+def _converted(table: "pd.DataFrame", cells: "pd.Series", convert: Callable[[str], float]) -> "pd.Series":
+    """Convert each distinct one of a table's cells once. An error names the first row that has the cell."""
     values = {}
     for row, cell in cells.drop_duplicates().items():
         try:
@@ -318,7 +333,7 @@ def time_column(titles: Sequence[str], names: Sequence[str]) -> int | None:
     for place, title in enumerate(titles):
         if (name := column_name(without_zone(title))) in names:
             zone = zone_in(title)
-            ranks[place] = name == "date", bool(zone) and not is_known(zone), not zone, names.index(name)
+            ranks[place] = name == "date", bool(zone) and not states_zone(title), not zone, names.index(name)
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -356,8 +371,7 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     """Serialise rows as CSV in UTF-8. None is an empty cell, and text that looks like a formula is escaped."""
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(header)
-    for row in rows:
+    for row in chain([header], rows):
         writer.writerow([escaped(value) for value in row])
     return out.getvalue().encode("utf-8", "surrogateescape")
 
@@ -369,19 +383,21 @@ def format_frame(frame: "pd.DataFrame") -> bytes:
 
 
 def escaped(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection)."""
-    if isinstance(value, str) and not isinstance(value, Verbatim) and value.lstrip(" ").startswith(_FORMULA_STARTS):
-        return f"'{value}"
+    """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection).
+
+    >>> escaped("=A;+B"), unescaped(escaped("'=A"))
+    ("'=A;'+B", "'=A")
+    """
+    if isinstance(value, str) and not isinstance(value, Verbatim):
+        return re.sub(_CELL_START + _FORMULA, "'", value)
     return value
 
 
 def plain_cell(cell: str) -> str:
-    """Return a cell without the spaces around it, and without the apostrophe that ``escaped`` adds."""
+    """Return a cell without the spaces around it, and without the apostrophes that ``escaped`` adds."""
     return unescaped(tidy(cell))
 
 
 def unescaped(cell: str) -> str:
-    """Remove the apostrophe that ``escaped`` adds."""
-    if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS):
-        return cell[1:]
-    return cell
+    """Remove the apostrophes that ``escaped`` adds."""
+    return re.sub(f"{_CELL_START}'{_FORMULA}", "", cell) if "'" in cell else cell

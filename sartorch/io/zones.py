@@ -1,6 +1,7 @@
-"""Time zones that a column's title states, as ``Time (UTC+1)``, ``timestamp_utc`` or ``Time [Europe/Oslo]`` do."""
+"""The time zone that a table states: in the title of its times, in a column of zones, or above its header."""
 
 import re
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -15,16 +16,39 @@ _PLACES = {
     **dict.fromkeys(["AEST", "AEDT"], "Australia/Sydney"),
     **{"BST": "Europe/London", "MSK": "Europe/Moscow", "JST": "Asia/Tokyo", "KST": "Asia/Seoul"},
 }
-_OFFSET = re.compile(r"(?:UTC|GMT|Z)? *(?:(?P<sign>[-+−]) *(?P<hours>\d\d?(?:\.\d+)?)(?::?(?P<minutes>\d\d))?)?", re.I)
-_REGION = r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)/[\w/-]+"
+_OFFSET = re.compile(  # -300 may be hours and minutes, or minutes alone
+    r"(?![-+−]\d{3}$)(?:UTC|GMT|Z)? *"
+    r"(?:(?P<sign>[-+−]) *(?P<hours>(?:1[0-4]|0?\d)(?:\.\d+)?)(?::?(?P<minutes>[0-5]\d)(?::00)?)?)?",
+    re.IGNORECASE,
+)
+_REGION = r"(?:Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
+_ABBREVIATION = "|".join([*_PLACES, "CST", "IST", "SGT"])
 _ZONE = re.compile(  # in order of preference: "local (UTC+1)" is UTC+1
     rf"""
     .*?((?:UTC|GMT)\ *[-+−]\ *\d[\d:.]*|[-+−]\d\d:?\d\d|{_REGION})
-    | .*?(?<![a-z])({"|".join(_PLACES)}|CST|IST|SGT|Z)(?![a-z])
+    | .*?(?<![a-z])({_ABBREVIATION}|Z)(?![a-z])
     | .*?(UTC|GMT)
-    | .*?(local|(?<![a-z])LT(?![a-z])|(?<=[(\[])(?:(?-i:[A-Z]{{1,3}}T)|[a-z ]+\ time)(?=[)\]]))
+    | .*?(local|(?<![a-z])LT(?![a-z]))
+    | .*?[(\[]((?-i:[A-Z]{{1,3}}[TZ])|[\w ]+(?:\ time|zeit|时间|時間))[)\]]
     """,
     re.IGNORECASE | re.VERBOSE,
+)
+_ZONE_IN_PROSE = re.compile(  # stricter, since a title line has other words and numbers
+    rf"""
+    .*?((?i:UTC|GMT)\ *[-+−]\ *\d\d?(?:[:.]?\d\d?)?|{_REGION})
+    | .*?\b({_ABBREVIATION})\b
+    | .*?(?i:time.?zone|\btz|utc.offset)(?:\ is)?[ \t:=,;|"]+([-+−\w:./]*\w)
+    | .*?(?i:(local)\ time|\btime\w*\W+(?:\w+\ ){{0,2}}(local)\b)
+    | .*?\b(UTC|GMT)\b
+    | .*?(?:\bin\ |\bare\ |\()((?:[A-Z][a-z]+\ )+[Tt]ime)\b
+    | .*?(?i:\btime\w*\W+(?:are\ )?(?:in\ )?)([A-Z]{{2,3}}T|[-+−]\d\d:\d\d)\b
+    """,
+    re.DOTALL | re.VERBOSE,
+)
+_TIME_OF_EXPORT = re.compile(r"(?i)\b(export|creat|generat|print|download)\D*[^:\n]{0,20}\d:\d\d[^,;|\n]*")
+_ZONE_TITLE = re.compile(
+    r"(?i)\W*(local.?)?(time.?zone|tz|(utc|gmt).?offset|offset.?(from.?)?utc)"
+    r"([\W_]?(offset|name|id|h|hours|min|minutes|s|sec|seconds))*\s*([(\[].*)?"
 )
 
 
@@ -34,14 +58,48 @@ def zone_in(title: str) -> str:
     return "".join(found.groups("")) if found else ""
 
 
+def zone_above(text: str) -> str:
+    """Return the zone that the lines above a header state, as ``zone_in`` does. That of a time of export is not it.
+
+    >>> zone_above("Ships of 2023-2024\\nAll times are UTC+8."), zone_above("Exported on 2024-01-31 at 09:00 CET")
+    ('UTC+8', '')
+    """
+    found = _ZONE_IN_PROSE.match(_TIME_OF_EXPORT.sub("", text))
+    return _as_zone("".join(found.groups(""))) if found else ""
+
+
+def zone_column(titles: Iterable[str]) -> int | None:
+    """Return the index of a column such as ``timezone``, ``tz`` or ``utc_offset``; None if there is none."""
+    return next((place for place, title in enumerate(titles) if _ZONE_TITLE.fullmatch(title)), None)
+
+
+def states_zone(title: str) -> bool:
+    """Return whether a title names a zone that says how far it is from UTC, as ``local`` does not."""
+    zone = zone_in(title)
+    return bool(zone and (_OFFSET.fullmatch(zone) or zone.upper() in _PLACES or "/" in zone))
+
+
+def zones_of(cells: Sequence[str], title: str, above: str = "") -> list[str]:
+    """Return the zone of the times beside each of a zone column's cells, which are blank if there is no such column.
+
+    A known zone in the times' ``title`` counts first, then the cell, and then the zone ``above`` the header.
+    """
+    if states_zone(title):
+        return [zone_in(title)] * len(cells)
+    otherwise = above or ("blank" if any(cells) else zone_in(title))
+    return [_as_zone(cell) if cell else otherwise for cell in cells]
+
+
+def _as_zone(text: str) -> str:
+    """Return the zone that a cell names. A plain number is of hours ahead of UTC."""
+    if number := re.fullmatch(r"([-+−]?)([\d:.,]+)", text):
+        return (number[1] or "+") + number[2].replace(",", ".")
+    return zone_in(text) or text
+
+
 def without_zone(title: str) -> str:
     """Return a title without the words that name a zone."""
     return re.sub("(?i)local", "", title.replace(zone_in(title), ""))
-
-
-def is_known(zone: str) -> bool:
-    """Return whether a zone says how far it is from UTC, as ``local`` does not."""
-    return bool(_OFFSET.fullmatch(zone) or zone.upper() in _PLACES or "/" in zone)
 
 
 def utc_offset(zone: str, clock: float) -> float:
@@ -56,7 +114,7 @@ def utc_offset(zone: str, clock: float) -> float:
     remedy = "Put the offset in the column's title, as Time (UTC+1), or write the times as 2024-01-31T05:50:12+01:00."
     try:
         local = datetime(1970, 1, 1, tzinfo=ZoneInfo(_PLACES.get(zone.upper(), zone))) + timedelta(seconds=clock)
-    except (ZoneInfoNotFoundError, ValueError) as error:
+    except (ZoneInfoNotFoundError, ValueError, OSError) as error:
         raise InputError(f"the zone {zone!r} does not say how far it is from UTC. {remedy}") from error
     ahead = local.utcoffset()
     # People write CET for summer time too, and an hour comes twice when the clocks go back.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from sartorch.io.geo.frames import DataFrame, concatenated, frame_of, without_shapes
-from sartorch.io.labels.records import typed, with_decimal_points
+from sartorch.io.labels.records import typed
 from sartorch.io.tables import Verbatim
 
 _NEW = "new_"
@@ -44,7 +44,7 @@ def earlier_title(table: DataFrame, name: str) -> str | None:
 def as_values(tables: Sequence[DataFrame]) -> DataFrame:
     """Join the tables as they were given. A column that mixes integers and decimals stays one of Python numbers."""
     rows = concatenated([typed(table) if _is_csv(table) else table for table in tables])
-    for name, column in rows.select_dtypes(object).items():
+    for name, column in rows.loc[:, rows.dtypes == "object"].items():
         kinds = set(map(type, column.dropna()))
         if len(kinds) == 1 and (dtype := _DTYPES.get(kinds.pop())):
             with suppress(OverflowError):  # GeoJSON's integers have no limit
@@ -54,14 +54,17 @@ def as_values(tables: Sequence[DataFrame]) -> DataFrame:
 
 def as_text(tables: Sequence[DataFrame], gained: DataFrame) -> DataFrame:
     """Join the tables and add our columns, for a CSV in which each cell and title of a CSV stays as it was."""
+    import pandas as pd
+
     parts = []
     titles: dict[str, str] = {}
     for table in tables:
         if _is_csv(table):
-            titles |= table.attrs["titles"]
-            table = frame_of({name: [*map(Verbatim, cells)] for name, cells in with_decimal_points(table).items()})
+            titles |= {name: Verbatim(title) for name, title in table.attrs["titles"].items()}
+            table = frame_of({name: [*map(Verbatim, cells)] for name, cells in table.items()})
         parts.append(without_shapes(table).astype(object))
-    return concatenated(parts).assign(**gained).rename(columns=titles)
+    rows = concatenated(parts).assign(**gained)
+    return rows.set_axis(pd.Index([titles.get(name, name) for name in rows], object), axis="columns")
 
 
 def _is_csv(table: DataFrame) -> bool:

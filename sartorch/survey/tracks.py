@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sartorch.core.runtime.progress import track
-from sartorch.io.ais.reports import KNOT, Identity, Reports, joined
+from sartorch.io.ais.reports import KNOT, Identity, Reports, as_identity, joined
 from sartorch.io.geo.earth import Area, in_space, metres_between, moved
 
 OLDEST = 2 * 3600  #: seconds before or after a pass from which a report is kept
@@ -40,9 +40,9 @@ class Nearby:
         batch = batch.taken((batch.time >= self.start - OLDEST) & (batch.time <= self.stop + OLDEST))
         is_near = np.linalg.norm(in_space(batch.lon, batch.lat) - self._centre, axis=1) <= self._reach
         telling = batch.taken(is_near | np.isnan(batch.lon))  # a static report has no position
-        for mmsi, identity in dict.fromkeys(zip(telling.mmsi.tolist(), telling.identity, strict=True)):
-            if identity:
-                self.identities[mmsi] = self.identities.get(mmsi, identity).completed(identity)
+        for mmsi, particulars in dict.fromkeys(zip(telling.mmsi.tolist(), telling.particulars, strict=True)):
+            if particulars:
+                self.identities[mmsi] = self.identities.get(mmsi, Identity()).completed(as_identity(particulars))
         sized = telling.taken(np.isfinite(telling.length))
         self.lengths.update(zip(sized.mmsi.tolist(), sized.length.tolist(), strict=True))
         self._kept.append(batch.taken(is_near))

@@ -121,6 +121,7 @@ def test_a_title_may_state_the_zone(header, cells, tmp_path):
         ("time_local", "2023-02-01 11:05"),
         ("Time (CST)", "2023-02-01 11:05"),
         ("Time (Beijing time)", "2023-02-01 11:05"),
+        ("Time (MEZ)", "2023-02-01 11:05"),
         ("Time (CET)", "2023-07-01 11:05"),  # which may or may not mean summer time
         ("Time (Europe/Oslo)", "2023-10-29 02:30"),  # which came twice
     ],
@@ -128,6 +129,38 @@ def test_a_title_may_state_the_zone(header, cells, tmp_path):
 def test_a_zone_in_doubt_is_refused(title, cell, tmp_path):
     (tmp_path / "a.csv").write_text(f"lon,lat,{title}\n1,2,{cell}")
     with pytest.raises(InputError, match=r"line 2.*UTC\+1"):
+        targets_in(read_frame(tmp_path / "a.csv"))
+
+
+@pytest.mark.parametrize(
+    ("above", "title", "zone", "clock"),
+    [
+        ("", "timezone", "Europe/Oslo", "11:05:07"),
+        ("", "tz", "Etc/GMT+5", "05:05:07"),  # which is behind UTC
+        ("", "UTC offset (h)", "5.5", "15:35:07"),
+        ("", "utc_offset", "-0330", "06:35:07"),
+        ("", "zone", "31", "10:05:07"),
+        ("Time zone:,+08:00", "note", "", "18:05:07"),
+        ("# Times in JST", "note", "", "19:05:07"),
+        ("Local time (UTC+1)", "note", "", "11:05:07"),
+        ("Local ships 2023-2024 (TEST)", "note", "", "10:05:07"),
+        ("Created: 2 Feb 2023 09:00 CET", "note", "", "10:05:07"),
+        ("Created: 2 Feb 2023 09:00 CET; times are UTC-2", "note", "", "08:05:07"),
+    ],
+)
+def test_a_column_or_a_title_line_may_state_the_zone(above, title, zone, clock, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{above}\nlon,lat,time,{title}\n1,2,2023-02-01 {clock},{zone}")
+    assert targets_in(read_frame(tmp_path / "a.csv"))["seconds"].tolist() == [UNIX]
+
+
+@pytest.mark.parametrize(
+    ("above", "zones"),
+    [("", ["-300"]), ("", ["14400"]), ("", ["UTC+1", ""]), ("All times in Beijing time", [""]), ("Times in HKT", [""])],
+)
+def test_such_a_zone_in_doubt_is_refused(above, zones, tmp_path):
+    header = "lon,lat,time,tz" if any(zones) else "lon,lat,time"
+    (tmp_path / "a.csv").write_text("\n".join([above, header, *(f"1,2,2023-02-01 11:05,{zone}" for zone in zones)]))
+    with pytest.raises(InputError, match="how far it is from UTC"):
         targets_in(read_frame(tmp_path / "a.csv"))
 
 

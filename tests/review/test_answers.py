@@ -52,7 +52,7 @@ def test_an_answer_changes_its_own_cell_and_no_other_byte(tmp_path, style, mark,
 
 
 @pytest.mark.parametrize(
-    ("name", "cell"), [("=1+1", "'=1+1"), ("-5", "'-5"), ('a, "b"', '"a, ""b"""'), ("a;=b", '"a;=b"'), ("007", "007")]
+    ("name", "cell"), [("=1+1", "'=1+1"), ("-5", "'-5"), ('a, "b"', '"a, ""b"""'), ("a;=b", '"a;\'=b"'), ("007", "007")]
 )
 def test_a_name_stays_text(tmp_path, name, cell):
     path = tmp_path / "chips.csv"

@@ -181,7 +181,7 @@ def test_match_keeps_the_columns_that_it_is_given(tmp_path, cli):
     write_ais(tmp_path / "ais.csv", (5, 0, (-3.25, 51.5), 0, 0, 0))
     assert cli("match", "a.csv", "--ais", "ais.csv").out.splitlines() == [
         "Ref No.,Longitude,Latitude,Time (UTC),Note,mmsi,ais_distance_m,dark,ais_age_s,ship_name,ship_type,imo",
-        f"007,-3.25,51.5,{START},=x,5,0.0,False,0.0,,,",
+        f'007,"-3,25","51,5",{START},=x,5,0.0,False,0.0,,,',
         "008,,,,,,,,,,,",
     ]
     assert "which this command reads" in cli("match", "a.csv", "--ais", "ais.csv", "-o", "ais.csv", status=2).err

@@ -1,6 +1,7 @@
 """``match`` keeps the user's columns as they are, in every format."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -95,3 +96,28 @@ def test_a_date_that_a_spreadsheet_wrote_as_midnight_is_no_time_of_day(files):
     Path("seen.csv").write_text("lon,lat,date\n-70.6,41,2024-01-15 00:00:00")
     Path("ais.csv").write_text("mmsi,timestamp,lon,lat\n244030457,2024-01-15 00:00:00,-70.5,41")
     assert match_targets("seen.csv", "ais.csv").dark.isna().all()
+
+
+def test_a_result_keeps_decimal_commas_and_the_zone_above_the_header(files):
+    lines = ["Times are UTC+1", "lon;lat;time;length_m;-", "-70,5;41;2024-01-15 06:50;120,125; =x", ";;;80,5;"]
+    Path("seen.csv").write_text("\n".join(lines))
+    match_targets("seen.csv", "ais.csv", output="a.csv")
+    header, first, _ = Path("a.csv").read_text().splitlines()
+    assert header.startswith("lon,lat,time,length_m,-,timezone,mmsi")
+    assert first.startswith('"-70,5",41,2024-01-15 06:50,"120,125", =x,UTC+1,244030457')
+    again = match_targets("a.csv", "ais.csv").iloc[0]
+    assert (again.lon, again.length_m, again.mmsi) == (-70.5, 120.125, 244030457)
+
+
+def test_no_text_of_ais_or_of_a_layer_becomes_a_formula(files):
+    ships = [f"24403045{row},{TIME},{lon},41,=1+1;@A,+B" for row, lon in enumerate([-70.5, -70.55])]
+    Path("ais.csv").write_text("\n".join(["mmsi,timestamp,lon,lat,name,ship_type", *ships]))
+    seen = pandas.DataFrame({"lon": [-70.5, -70.6, -70.6], "lat": [41, 40.9, 41.1], "time": TIME, "=D": "=C"})
+    match_targets(seen, "ais.csv", output="a.csv")
+    assert match_targets("a.csv", output="b.geojson").ship_name[0] == "=1+1;@A"
+    match_targets("a.csv", output="c.csv")
+    match_targets("b.geojson", output="d.csv")
+    for name in ("a.csv", "a_unseen.csv", "c.csv", "d.csv"):
+        text = Path(name).read_text()
+        assert "'=1+1;'@A,'+B" in text
+        assert not re.search(r"""(?m)(^|[,;])"?[=+@]""", text)

@@ -9,7 +9,6 @@ import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -20,9 +19,10 @@ import pyarrow as pa
 
 from sartorch.errors import InputError
 from sartorch.io.ais.columns import NEEDED
+from sartorch.io.ais.json_records import json_reports
 from sartorch.io.ais.nmea import SENTENCE, nmea_reports
-from sartorch.io.ais.reports import Reports, Spacing, Tally, joined
-from sartorch.io.ais.tables import csv_header, csv_reports, is_ais_layer, json_reports, layer_reports, parquet_reports
+from sartorch.io.ais.reports import Reports, Spacing, Tally, as_identity, joined
+from sartorch.io.ais.tables import csv_header, csv_reports, is_ais_layer, layer_reports, parquet_reports
 from sartorch.io.files import walk
 from sartorch.io.geo.layers import SHAPEFILE_PARTS
 from sartorch.io.geo.vectors import read_vectors
@@ -40,6 +40,7 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _MOST_NESTED = 4  # archives and compressions around a table
+_HIDDEN = re.compile(r"(^|/)(__MACOSX|\.[^./])")
 _SPREADSHEETS = (".xlsx", ".xls", ".ods")
 #: In a folder or an archive, a file with such an ending must be AIS. Any other is passed over if it is not.
 _OF_DATA = (".csv", ".tsv", ".parquet", ".nmea", ".nm4", ".ais", ".7z", ".rar", *_SPREADSHEETS)
@@ -99,7 +100,8 @@ def _is_ais(file: Path, is_named: bool, others: list[str]) -> bool:
         with reading(Path(name)):
             first = joined(list(islice(reader(lambda time: 0, tally), 1)))
             tally.check()
-            if len(first.mmsi) and np.isnan([first.lon, first.length]).all() and not first.identity.any():
+            named = map(as_identity, filter(None, first.particulars))
+            if len(first.mmsi) and np.isnan([first.lon, first.length]).all() and not any(map(any, named)):
                 raise InputError("none of its first reports has a position. Check its longitudes and latitudes.")
         has_reports = True
     if is_named and not has_reports:
@@ -139,31 +141,20 @@ def _within(name: str, raw: Any, depth: int) -> Iterator[tuple[str, _Reader | st
         start = stream.peek(PEEK_BYTES)
         if unpack := next((unpack for mark, unpack in _UNPACKERS.items() if start.startswith(mark)), None):
             yield from _within(name, unpack(stream), depth - 1)
-        elif members := _members(name, stream, start):
-            with closing(members):
-                for member, opened in members:
-                    if not re.search(r"(^|/)(__MACOSX|\.[^./])", member):
-                        yield from _within(f"{name}/{member}", opened, depth - 1)
+        elif start.startswith(b"PK\x03\x04") and not name.lower().endswith(_SPREADSHEETS):
+            with zipfile.ZipFile(stream) as zipped:
+                for entry in zipped.infolist():
+                    if not entry.is_dir() and not _HIDDEN.search(entry.filename):
+                        yield from _within(f"{name}/{entry.filename}", zipped.open(entry), depth - 1)
+        elif start[257:262] == b"ustar":
+            with tarfile.open(fileobj=stream, mode="r:") as tarred:
+                for member in tarred:
+                    if member.isfile() and not _HIDDEN.search(member.name):
+                        yield from _within(f"{name}/{member.name}", tarred.extractfile(member), depth - 1)
         else:
             # AIS's own text is ASCII, so another encoding can only cost a letter that a vendor put in a name.
             with io.TextIOWrapper(stream, encoding_of(start), "replace") as text:
                 yield name, _reader(text, start)
-
-
-def _members(name: str, stream: IO[bytes], start: bytes) -> Any:
-    """Return an iterator of the names and streams of an archive's files, or None if the stream is no archive."""
-
-    def zipped() -> Iterator[tuple[str, Any]]:
-        with zipfile.ZipFile(stream) as archive:
-            yield from ((each.filename, archive.open(each)) for each in archive.infolist() if not each.is_dir())
-
-    def tarred() -> Iterator[tuple[str, Any]]:
-        with tarfile.open(fileobj=stream, mode="r:") as archive:
-            yield from ((each.name, archive.extractfile(each)) for each in archive if each.isfile())
-
-    if start.startswith(b"PK\x03\x04") and not name.lower().endswith(_SPREADSHEETS):
-        return zipped()
-    return tarred() if start[257:262] == b"ustar" else None
 
 
 def _reader(text: TextIO, start: bytes) -> _Reader | str:

@@ -11,16 +11,17 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.ais.columns import TIME_NAMES
-from sartorch.io.ais.reports import Identity, Reports, Spacing, Tally, as_identity
+from sartorch.io.ais.reports import BETWEEN, Reports, Spacing, Tally
 from sartorch.io.ais.tables import text_blocks
 from sartorch.io.tables import day_comes_first, has_clock, parse_time, time_column
-from sartorch.io.zones import zone_in
+from sartorch.io.zones import states_zone, zone_above, zone_column, zones_of
 
 SENTENCE = re.compile(
     r"![A-Z]{2}VD[MO],(?P<parts>[1-9]),(?P<part>[1-9]),(?P<slot>\d*,\w*),"
     r"(?P<payload>[0-W`-w]+),(?P<fill>\d)\*[0-9A-Fa-f]{2}"
 )
 _SENTENCE_START = re.compile(r"![A-Z]{2}VD[MO]")
+_OTHER_LINE = re.compile(r"[$!][A-Z]{4}|^#")  # the sentence of another instrument, or a comment
 _TAG_BLOCK_TIME = re.compile(r".*[\\,]c:([^,*]*)")
 _GATEHOUSE_TIME = re.compile(r"\$PGHP,1,(\d{4}),(\d+),(\d+),(\d+),(\d+),(\d+),")
 _TRAILING_TIME = re.compile(
@@ -35,7 +36,6 @@ _BATCH_ROWS = 1 << 15
 #: be there for the fields that are used. pyais would decode what is left of a field that is cut short.
 _BITS = {"1": 128, "2": 128, "3": 128, "5": 258, "B": 124, "C": 289, "H": 150, "K": 94}
 _FREQUENT = "123B"  # the position reports that are thinned
-_FIELDS = ("mmsi", "time", "lon", "lat", "knots", "course", "length")
 _NO_TIME = "no time that can be read, which a tag block (\\c:1700000000*hh\\) or the start of its line should give"
 
 
@@ -44,8 +44,7 @@ def nmea_reports(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[Repo
     rows = _rows(_messages(_timed(_lines(text, spacing, tally), tally), spacing, tally), spacing, tally)
     while batch := list(islice(rows, _BATCH_ROWS)):
         message, *numbers = np.array([numbers for numbers, _ in batch], float).T
-        fields = dict(zip(_FIELDS, numbers, strict=True))
-        fields["identity"] = np.fromiter((identity for _, identity in batch), object)
+        fields = dict(zip(Reports._fields, [*numbers, np.array([text for _, text in batch], object)], strict=True))
         yield tally.screened(fields, message, lambda name, _: f"an impossible {name}")
 
 
@@ -64,7 +63,7 @@ def _timed(lines: Iterable[str], tally: Tally) -> Iterator[tuple[re.Match[str], 
     """Yield each whole sentence, with its time if it has one."""
     announced = None  # by a line of its own
     zone = ""
-    for line in lines:
+    for line in filter(str.strip, lines):
         if sentence := SENTENCE.search(line):
             tally.rows += 1
             if line.count("!") > 1 and (others := len(_SENTENCE_START.findall(line)) - 1):
@@ -74,18 +73,23 @@ def _timed(lines: Iterable[str], tally: Tally) -> Iterator[tuple[re.Match[str], 
         elif stamp := _GATEHOUSE_TIME.search(line):
             announced = _parsed("{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}:{:0>2}".format(*stamp.groups()))
             continue
-        elif _SENTENCE_START.search(line):
+        elif _SENTENCE_START.search(line) or (tally.rows and not _OTHER_LINE.search(line)):
             tally.rows += 1
             tally.lose(f"the broken sentence {line[:100]!r}")
-        elif line.strip():
-            if tally.rows == 0:  # perhaps the header of a table of times and sentences
-                titles = re.split(r"[,;\t|]", line)
-                zone = "" if (place := time_column(titles, TIME_NAMES)) is None else zone_in(titles[place])
-            tally.rows += 1
-            tally.unused["that are no AIS sentences"] += 1
         else:
-            continue
+            tally.others += 1
+            zone = zone if tally.rows else _zone_in_heading(line, zone)
         announced = None
+
+
+def _zone_in_heading(line: str, earlier: str) -> str:
+    """Return the zone that a title line or the header of a table of times and sentences states, or an earlier line."""
+    titles = re.split(r"[,;\t|]", line)
+    if (place := time_column(titles, TIME_NAMES)) is None:
+        return zone_above(line) or earlier
+    if zone_column(titles) is not None and not states_zone(titles[place]):
+        raise InputError("a column of zones is not read beside NMEA. Put the zone in the title, as Time (UTC+1).")
+    return zones_of([""], titles[place], earlier)[0]
 
 
 def _messages(
@@ -125,7 +129,7 @@ def _messages(
 
 def _rows(
     messages: Iterable[tuple[list[re.Match[str]], float]], spacing: Spacing, tally: Tally
-) -> Iterator[tuple[list[Any], Identity | None]]:
+) -> Iterator[tuple[list[Any], str | None]]:
     """Decode messages, but for a ship's positions that follow a sound one too closely."""
     try:
         from pyais import NMEAMessage
@@ -151,14 +155,14 @@ def _rows(
             yield _row(message, time)
 
 
-def _row(message: Any, time: float) -> tuple[list[Any], Identity | None]:
-    """Return a message's type and its ``_FIELDS``, with None for those that it lacks; and what it says of its ship."""
+def _row(message: Any, time: float) -> tuple[list[Any], str | None]:
+    """Return a message's type and the numbers of ``Reports``, with None for any it lacks; and its particulars."""
     lon, lat, knots, course, bow, stern, name, ship_type, imo = (
         getattr(message, field, None)
         for field in ("lon", "lat", "speed", "course", "to_bow", "to_stern", "shipname", "ship_type", "imo")
     )
     numbers = [message.msg_type, message.mmsi, time, lon, lat, knots, course, (bow or 0) + (stern or 0)]
-    return numbers, as_identity(name or "", str(int(ship_type or 0)), str(imo)) if name or ship_type or imo else None
+    return numbers, BETWEEN.join([name or "", str(int(ship_type or 0)), str(imo)]) if name or ship_type or imo else None
 
 
 def _stamp(before: str, after: str, zone: str) -> float | None:

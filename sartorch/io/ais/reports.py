@@ -4,6 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from sartorch.io.text import tidy
 log = logging.getLogger(__name__)
 
 KNOT = 1852 / 3600  #: metres a second
+BETWEEN = "\0"  #: what parts a report's particulars
 #: For a time, how many seconds apart a ship's reports may be then. It is infinite where none is wanted.
 Spacing = Callable[[float], float]
+_Describe = Callable[[str, int], str]
 
 _LONG_RANGE = 27  # the type of message in which 63 knots means "not available"
 _OF_NO_SHIP = (4, 9, 21)  # the types of message that base stations, aircraft and aids to navigation send
@@ -45,19 +48,20 @@ class Identity(NamedTuple):
         return Identity(self.ship_name or other.ship_name, self.ship_type or other.ship_type, self.imo or other.imo)
 
 
-def as_identity(name: str, ship_type: str, imo: str) -> Identity | None:
-    """Make an identity from the text that was sent, or return None if that says nothing.
+@lru_cache(maxsize=1 << 16)
+def as_identity(particulars: str) -> Identity:
+    """Make an identity from the text that was sent, as ``Reports.particulars`` has it.
 
-    >>> as_identity("ANNA@@@", "71.0", "IMO9074729")
+    >>> as_identity(BETWEEN.join(["ANNA@@@", "71.0", "IMO9074729"]))
     Identity(ship_name='ANNA', ship_type='Cargo', imo=9074729)
     """
+    name, ship_type, imo = particulars.rsplit(BETWEEN, 2)
     name, ship_type = " ".join(tidy(name).split()).rstrip("@ "), tidy(ship_type)  # AIS pads its text with @
     if code := re.fullmatch(r"(\d{1,4})([.,]0*)?", ship_type):
         ship_type = _SHIP_TYPES.get(int(code[1]), code[1])
     number = re.fullmatch(r"0*([1-9]\d{6})", re.sub(r"(?i)IMO|[.,]0$|[\s,.'’]", "", imo))
     name, ship_type = ("" if text.lower() in _NOT_GIVEN else text for text in (name, ship_type))
-    identity = Identity(name or None, ship_type or None, int(number[1]) if number else None)
-    return identity if any(identity) else None
+    return Identity(name or None, ship_type or None, int(number[1]) if number else None)
 
 
 class Reports(NamedTuple):
@@ -70,7 +74,8 @@ class Reports(NamedTuple):
     knots: np.ndarray  #: speed over ground (SOG)
     course: np.ndarray  #: over ground (COG), in degrees clockwise from north
     length: np.ndarray  #: metres
-    identity: np.ndarray  #: an ``Identity``, or None
+    #: The name, the type and the IMO number as they were sent, or None. Few are ever given to ``as_identity``.
+    particulars: np.ndarray
 
     def taken(self, which: np.ndarray) -> "Reports":
         """Return the reports that a mask or an array of indices selects."""
@@ -90,7 +95,7 @@ def as_reports(
     knots: np.ndarray,
     course: np.ndarray,
     length: np.ndarray,
-    identity: np.ndarray | None = None,
+    particulars: np.ndarray | None = None,
 ) -> Reports:
     """Make reports from the floats that were sent. ITU-R M.1371's values for "not available" become NaN.
 
@@ -106,7 +111,7 @@ def as_reports(
         np.where((knots >= 0) & (knots < 102.15), knots, np.nan),
         np.where((course >= 0) & (course < 359.95), course, np.nan),
         np.where((length > 0) & (length < 500), length, np.nan),
-        np.full(len(mmsi), None) if identity is None else identity,
+        np.full(len(mmsi), None) if particulars is None else particulars,
     )
 
 
@@ -116,7 +121,7 @@ def is_no_ship(mmsi: np.ndarray, message: np.ndarray, knots: np.ndarray) -> np.n
     def starts(digits: int, first: int, last: int) -> np.ndarray:
         return (mmsi >= first * 10 ** (9 - digits)) & (mmsi < (last + 1) * 10 ** (9 - digits))
 
-    is_base_station = starts(5, 201, 775) & ~(knots > 0)  # a ship may send seven digits by mistake
+    is_base_station = starts(5, 201, 775) & ~((knots > 0) & (knots < 63))  # a ship may send seven digits by mistake
     is_beacon = starts(3, 970, 979) | starts(4, 8201, 8775)  # for search and rescue, or a diver's radio
     is_aircraft, is_buoy = starts(3, 111, 111), starts(2, 99, 99)
     return is_base_station | is_beacon | is_aircraft | is_buoy | np.isin(message, _OF_NO_SHIP)
@@ -126,14 +131,16 @@ class Tally:
     """An account of one file's rows, so that none is dropped uncounted.
 
     Attributes:
-        rows: How many rows or sentences it has had.
+        rows: How many rows or sentences of AIS it has had.
         lost: How many of those could not be read.
         unused: How many could be read and give no ship's position, by what they are.
+        others: How many lines or features it has besides, that are not AIS.
     """
 
     def __init__(self) -> None:
         self.rows = 0
         self.lost = 0
+        self.others = 0
         self.unused: Counter[str] = Counter()
         self._example = ""
         self._unread_values = 0
@@ -144,9 +151,7 @@ class Tally:
         self.lost += count
         self._example = self._example or example
 
-    def screened(
-        self, fields: Mapping[str, np.ndarray], message: np.ndarray, describe: Callable[[str, int], str]
-    ) -> Reports:
+    def screened(self, fields: Mapping[str, np.ndarray], message: np.ndarray, describe: _Describe) -> Reports:
         """Return the ships' reports among some rows, and count the others.
 
         Args:
@@ -195,3 +200,5 @@ class Tally:
             log.warning(message, name, self._unread_values, self._value_example)
         if unused := [f"{count} {kind}" for kind, count in self.unused.items() if count]:
             log.info("%s has %d rows: %s.", name, self.rows, ", and ".join(unused))
+        if self.others:
+            log.info("%s has %d other lines or features, which are not AIS.", name, self.others)

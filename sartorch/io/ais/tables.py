@@ -1,22 +1,19 @@
-"""AIS tables, a batch of rows at a time: CSV, Parquet, JSON and vector layers."""
+"""AIS tables, a batch of rows at a time: CSV, Parquet and vector layers."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, islice
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sartorch.errors import InputError
-from sartorch.io.ais.columns import Converter, ais_columns
+from sartorch.io.ais.columns import Converter, ais_columns, as_text
 from sartorch.io.ais.reports import Reports, Spacing, Tally
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.frames import DataFrame
 from sartorch.io.tables import Header, possible_headers, split_line, without_stray_quotes
-from sartorch.io.text import MAX_JSON_BYTES
+from sartorch.io.zones import zone_above
 
 _BLOCK = 1 << 21  # bytes or characters
 _BATCH_ROWS = 1 << 16
@@ -46,9 +43,9 @@ def csv_header(start: str) -> Header | None:
 
 def csv_reports(text: IO[str], header: Header, spacing: Spacing, tally: Tally) -> Iterator[Reports]:
     """Yield a CSV table's reports in batches. Where tables were joined, each is read by its own header."""
-    for _ in range(header.line):
-        text.readline()
-    converter = Converter(header.titles, spacing, tally)
+    heading = [text.readline() for _ in range(header.line)]
+    zone = zone_above("".join(heading[:-1]))
+    converter = Converter(header.titles, spacing, tally, zone=zone)
     for block in text_blocks(text):
         columns, overlong = _csv_columns(block, header, converter.places)
         is_plain = "mmsi" in columns and pc.all(pc.ascii_is_decimal(columns["mmsi"]), skip_nulls=False).as_py()
@@ -56,7 +53,7 @@ def csv_reports(text: IO[str], header: Header, spacing: Spacing, tally: Tally) -
         for index, part in enumerate(_LATER_HEADER.split(block) if has_header else [block]):
             if index % 2 and (later := csv_header(part.lstrip("\ufeff"))):
                 if later.titles != header.titles:
-                    header, converter = later, Converter(later.titles, spacing, tally)
+                    header, converter = later, Converter(later.titles, spacing, tally, zone=zone)
             elif part and not part.isspace():
                 if part is not block:
                     columns, overlong = _csv_columns(part, header, converter.places)
@@ -136,78 +133,9 @@ def layer_reports(layers: Iterable[DataFrame], spacing: Spacing, tally: Tally) -
     """Yield the reports in a file's layers, in any CRS. A point counts before any columns of degrees."""
     for layer in layers:
         if not is_ais_layer(layer):
-            tally.rows += len(layer)
-            tally.unused["in layers that are not AIS"] += len(layer)
+            tally.others += len(layer)
             continue
         points = layer.geometry.to_crs(WGS84)
         converter = Converter(["lon", "lat", *layer.columns], spacing, tally)
         columns = [points.x, points.y, *(column for _, column in layer.items())]
-        yield converter.reports({key: _as_text(columns[place]) for key, place in converter.places.items()})
-
-
-def json_reports(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[Reports]:
-    """Yield the reports in JSON: one document with a list of records, or a record on each line."""
-    records = (dict(_fields(record)) for value in _json_values(text, tally) for record in _records(value))
-    converter, titles = None, dict[str, None]()
-    while batch := list(islice(records, _BATCH_ROWS)):
-        known = len(titles)
-        titles |= dict.fromkeys(chain.from_iterable(batch))
-        if converter is None or len(titles) > known:
-            converter = Converter(list(titles), spacing, tally)
-        used = {key: list(titles)[place] for key, place in converter.places.items()}
-        yield converter.reports({key: _as_text(row.get(title) for row in batch) for key, title in used.items()})
-
-
-def _json_values(text: IO[str], tally: Tally) -> Iterator[Any]:
-    """Yield the value on each line, if the first line has a whole one; and else the whole document."""
-    first = text.readline(MAX_JSON_BYTES + 1)
-    if len(first) > MAX_JSON_BYTES or not first.rstrip().endswith(("}", "]")):
-        document = first + text.read(MAX_JSON_BYTES)
-        if len(document) > MAX_JSON_BYTES:
-            raise InputError(f"it is JSON of over {MAX_JSON_BYTES >> 20} MB. Save it as CSV, or with a record a line.")
-        yield json.loads(document)
-        return
-    for line in filter(str.strip, chain([first], text)):
-        try:
-            yield json.loads(line)
-        except ValueError:
-            tally.rows += 1
-            tally.lose(f"the text {line[:80]!r}")
-
-
-def _records(value: Any) -> Iterator[dict[str, Any]]:
-    """Yield the objects in a value's lists, within any wrappers such as ``{"data": [...]}``."""
-    if isinstance(value, list):
-        for item in [
-            item for item in value if isinstance(item, list)
-        ] or value:  # AISHub puts a summary before its list
-            yield from _records(item)
-    elif isinstance(value, dict) and isinstance(value.get("mmsi", value.get("MMSI")), dict | list):
-        import pandas as pd
-
-        yield from pd.DataFrame(value, dtype=object).to_dict("records")  # a table by its columns, as pandas writes it
-    elif isinstance(value, dict):
-        yield from chain.from_iterable(map(_records, _lists_in(value))) if _lists_in(value) else [value]
-
-
-def _lists_in(record: dict[str, Any]) -> list[Any]:
-    """Return the lists of objects that an object wraps. One that has an MMSI is a report, and wraps none."""
-    if "mmsi" in map(str.lower, record):
-        return []
-    own = [item for item in record.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
-    return own or [each for item in record.values() if isinstance(item, dict) for each in _lists_in(item)]
-
-
-def _fields(record: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Yield the names and values of a record, and those of the objects within it."""
-    for name, value in record.items():
-        if isinstance(value, dict):
-            yield from _fields(value)
-        elif name == "coordinates" and record.get("type") == "Point":
-            yield from zip(("lon", "lat"), value, strict=False)
-        elif value not in ("Feature", "Point"):  # GeoJSON's own types
-            yield name, value
-
-
-def _as_text(values: Iterable[Any]) -> Any:
-    return pa.array([None if value is None else str(value) for value in values], pa.string())
+        yield converter.reports({key: as_text(columns[place]) for key, place in converter.places.items()})

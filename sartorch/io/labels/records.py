@@ -37,6 +37,7 @@ from sartorch.io.tables import (
     unescaped,
 )
 from sartorch.io.text import tidy
+from sartorch.io.zones import states_zone, zone_column
 
 #: What each column may be called, as ``column_name`` spells it. The first name that a file has counts.
 NAMES = {
@@ -63,6 +64,7 @@ def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
     """Read a CSV with ``lon,lat``, ``x,y`` or a box's corners; or GeoJSON, a shapefile or a GeoPackage in any CRS.
 
     The columns keep the file's own titles. A CSV gives text, as ``read_cells`` does, and a layer a ``GeoDataFrame``.
+    A zone that is stated above a CSV's header becomes the column ``timezone``, so that it stays with the rows.
     """
     if path.suffix.lower() == ".kml":
         raise InputError(f"Cannot read {path}: KML is only written. Give a .csv, .geojson, .gpkg or .shp.")
@@ -74,6 +76,9 @@ def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
     titles = [tidy(title) for title in table.attrs["titles"].values()]
     names = [title if title in ("X", "Y") else column_name(title) for title in titles]
     require_once(path, (name for name in names if name in _READ and name not in NAMES["time"]))
+    time, zone = _time_title(table), table.attrs["zone"]
+    if time and zone not in ("", "UTC") and not states_zone(time) and zone_column(titles) is None:
+        table["timezone"] = zone
     return table
 
 
@@ -163,7 +168,8 @@ def typed(table: DataFrame) -> DataFrame:
     """
     measures = {alias: key for key in _MEASURES for alias in NAMES.get(key, [key])}
     columns = {}
-    for title, cells in with_decimal_points(table).items():
+    for title, column in table.items():
+        cells = _with_decimal_points(column.tolist(), table.attrs["decimal"])
         columns[title] = _typed([unescaped(cell) for cell in cells])
         if (key := measures.get(column_name(title))) and any(isinstance(cell, str) for cell in columns[title]):
             with suppress(InputError):
@@ -171,13 +177,11 @@ def typed(table: DataFrame) -> DataFrame:
     return frame_of(columns)
 
 
-def with_decimal_points(table: DataFrame) -> dict[str, list[str]]:
-    """Return each column's cells, with points in place of the decimal commas of a column of numbers."""
-    columns = {title: column.tolist() for title, column in table.items()}
-    for title, cells in columns.items() if table.attrs["decimal"] == "," else ():
-        if all(cell.lower() in MISSING or _DECIMAL_COMMA.fullmatch(cell) for cell in cells):
-            columns[title] = [cell.replace(",", ".") for cell in cells]
-    return columns
+def _with_decimal_points(cells: list[str], mark: str) -> list[str]:
+    """Return a column's cells, with points in place of its decimal commas if it is of numbers."""
+    if mark == "," and all(cell.lower() in MISSING or _DECIMAL_COMMA.fullmatch(cell) for cell in cells):
+        return [cell.replace(",", ".") for cell in cells]
+    return cells
 
 
 def _places(table: DataFrame, shapes: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import pytest
 
 from sartorch import InputError
 from sartorch.io.ais.files import ais_files, stream_reports
-from sartorch.io.ais.reports import KNOT, Identity, joined
+from sartorch.io.ais.reports import KNOT, Identity, as_identity, joined
 
 NAN = np.nan
 WHEN = datetime(2023, 2, 1, 10, 5, 7, tzinfo=UTC)
@@ -39,6 +39,8 @@ RECORDS = [
     {"MMSI": 219000001, "TIMESTAMP": UNIX, "LON": -10.5, "LAT": 56.25, "SOG": 12.3, "COG": 245.6, "LENGTH": 120},
     {"MMSI": "219000002", "TIMESTAMP": "2023-02-01 10:05:07 GMT", "LON": 11.5, "LAT": 57.75, "SOG": None},
 ]
+AISHUB = {name: value for name, value in RECORDS[0].items() if name != "LENGTH"}
+PLACE = {"lon": -10.5, "lat": 56.25, "sog": 12.3, "cog": 245.6}
 
 
 def plain(titles="timestamp,sog,cog,length", first=f"{UNIX},12.3,245.6,120", second=f"{UNIX},,,", west=-10.5):
@@ -93,6 +95,13 @@ TABLES = {
     "a zone in the title": timed("Time (UTC+1)", "2023-02-01 11:05:07"),
     "a place in the title": timed("Time [America/New_York]", "01.02.2023 05:05:07"),
     "a local time and one in UTC": timed("timestamp,timestamp_utc", "2023-02-01 11:05:07,2023-02-01 10:05:07"),
+    "a column of zones": plain(
+        "time,tz,sog,cog,length", "2023-02-01 18:05:07,Asia/Shanghai,12.3,245.6,120", "2023-02-01 06:35:07,-3.5,,,"
+    ),
+    "a column of offsets": timed("Local time,UTC offset", "01.02.2023 11:05:07,+01:00"),
+    "a zone beside times in UTC": timed("time_utc,timezone", "2023-02-01 10:05:07,Asia/Tokyo"),
+    "a zone above the header": b"# All times are UTC+8.\n" + timed("time", "2023-02-01 18:05:07"),
+    "a time of export": b"Exported 2023-02-02 09:00 CET\n" + timed("time", "2023-02-01 10:05:07"),
     "a date and a clock": timed("Date,Time", "2023-02-01,10:05:07"),
     "compact times": timed("Time", "20230201_100507"),
     "times of digits alone": timed("ts_pos_utc", "20230201100507"),
@@ -121,6 +130,26 @@ TABLES = {
     "JSON lines": "\n".join(map(json.dumps, RECORDS)).encode(),
     "JSON in wrappers": json.dumps({"data": {"vessels": [{"AIS": record} for record in RECORDS]}}).encode(),
     "JSON after a summary": json.dumps([{"ERROR": False, "RECORDS": 2}, RECORDS]).encode(),
+    "AISHub": json.dumps([{"ERROR": False}, [AISHUB | {"A": 100, "B": 20, "C": 9, "D": 9}, RECORDS[1]]]).encode(),
+    "JSON with a zone and tracks": json.dumps(
+        {
+            "timezone": "+01:00",
+            "data": [
+                {"mmsi": 219000001, "length": 120, "track": [{**PLACE, "time": "2023-02-01 11:05:07"}]},
+                {"mmsi": 219000002, "track": [{"lon": 11.5, "lat": 57.75, "time": "2023-02-01 11:05:07"}]},
+            ],
+        }
+    ).encode(),
+    "JSON with other times and places": json.dumps(
+        [
+            {
+                "staticData": {"mmsi": mmsi, "timestamp": UNIX - 9000, "dimensions": {"length": length}},
+                "lastPositionUpdate": {**place, "timestamp": UNIX},
+                "currentVoyage": {"timestamp": UNIX - 5000, "port": {"lon": 4, "lat": 52}},
+            }
+            for mmsi, length, place in [(219000001, 120, PLACE), (219000002, None, {"lon": 11.5, "lat": 57.75})]
+        ]
+    ).encode(),
     "xz": lzma.compress(plain()),
     "tar": packed("tar", {"./day/a.csv": plain()}),
     "archives within a zip": packed("zip", {"a.zip": packed("zip", {"a.csv.gz": gzip.compress(plain())})}),
@@ -132,6 +161,10 @@ TABLES = {
 def read(path):
     [file] = ais_files([path])
     return joined(list(stream_reports(file, lambda time: 0)))
+
+
+def identities(reports):
+    return [text and as_identity(text) for text in reports.particulars]
 
 
 def assert_expected(reports):
@@ -204,10 +237,37 @@ def test_only_ships_are_kept(tmp_path, caplog):
     assert "14 rows: 11 from buoys" in caplog.text
 
 
+@pytest.mark.parametrize("kinds", [("1", "21", "27"), ("AIS.1", "AIS.21", "AIS.27")])
+def test_a_plain_type_may_be_the_messages(kinds, tmp_path):
+    rows = [f"{219000000 + row},{UNIX},3,51,63,{kind}" for row, kind in enumerate(kinds)]
+    (tmp_path / "a.csv").write_text("\n".join(["mmsi,time,lon,lat,sog,type", *rows, f"2190064,{UNIX},3,51,102.3,1"]))
+    reports = read(tmp_path / "a.csv")
+    np.testing.assert_array_equal([reports.mmsi, reports.knots], [[219000000, 219000002], [63, NAN]])
+    assert identities(reports) == [None, None]
+
+
+def test_aisstream_gives_no_stale_place_and_no_buoy(tmp_path):
+    about = {"MMSI": 219000001, "ShipName": "ONE  ", "latitude": 56, "longitude": -10}
+    about["time_utc"] = "2023-02-01 10:05:07.123456789 +0000 UTC"
+    place = {"Latitude": 56.25, "Longitude": -10.5, "Timestamp": 7}
+    messages = {
+        "ShipStaticData": {"MessageID": 5, "Type": 80, "Dimension": {"A": 100, "B": 20, "C": 9, "D": 9}},
+        "PositionReport": {"MessageID": 1, **place},
+        "StaticDataReport": {"MessageID": 24, "ReportB": {"ShipType": 0}},
+        "AidsToNavigationReport": {"MessageID": 21, **place},
+    }
+    records = [{"Message": {kind: body}, "MessageType": kind, "MetaData": about} for kind, body in messages.items()]
+    (tmp_path / "a.json").write_text("\n".join(map(json.dumps, records)))
+    reports = read(tmp_path / "a.json")
+    np.testing.assert_array_equal([reports.lat, reports.length], [[NAN, 56.25, NAN], [120, NAN, NAN]])
+    np.testing.assert_allclose(reports.time - UNIX, 0.123, atol=1e-3)
+    assert identities(reports)[0] == Identity("ONE", "Tanker")
+
+
 def test_a_table_gives_names_types_and_imo_numbers(tmp_path):
     titles = "time,VesselName,VesselType,IMO"
     (tmp_path / "a.csv").write_bytes(plain(titles, f"{UNIX},NA,70,IMO9074729", f"{UNIX},,0,IMO0000000"))
-    assert read(tmp_path / "a.csv").identity.tolist() == [Identity("NA", "Cargo", 9074729), None]
+    assert identities(read(tmp_path / "a.csv")) == [Identity("NA", "Cargo", 9074729), Identity()]
 
 
 @pytest.mark.parametrize("as_points", [False, True])
@@ -221,6 +281,13 @@ def test_parquet(as_points, tmp_path):
     columns = {"mmsi": mmsi.astype(int), "base_date_time": times, "sog": sog, "cog": cog, "length": length}
     pyarrow.parquet.write_table(pa.table(columns | places), tmp_path / "day.parquet")
     assert_expected(read(tmp_path / "day.parquet"))
+
+
+def test_mmsis_that_single_precision_has_rounded_are_refused(tmp_path):
+    columns = {"mmsi": np.float32([219000001]), "time": [UNIX], "lon": [3], "lat": [51]}
+    pyarrow.parquet.write_table(pa.table(columns), tmp_path / "day.parquet")
+    with pytest.raises(InputError, match="32-bit floats"):
+        read(tmp_path / "day.parquet")
 
 
 @pytest.mark.parametrize(
@@ -259,7 +326,7 @@ def test_nmea_with_each_kind_of_time(line, tmp_path):
     (tmp_path / "log.txt").write_text("\r\n".join(lines))
     reports = read(tmp_path / "log.txt")
     np.testing.assert_array_equal(reports.length, [NAN, 120, NAN])
-    assert reports.identity.tolist() == [None, Identity("ONE", "Tanker", 9074729), None]
+    assert identities(reports) == [None, Identity("ONE", "Tanker", 9074729), None]
     assert_expected(reports._replace(length=np.array([120, NAN, NAN])))
 
 
@@ -290,9 +357,10 @@ def test_a_bad_sentence_costs_only_itself(bad, tmp_path, caplog):
     assert "1 of 2 rows could not be read" in caplog.text
 
 
-def test_a_table_of_sentences_may_state_its_zone(tmp_path):
+@pytest.mark.parametrize("heading", ["Time (UTC+1),NMEA", "Pilot station\nTime zone: +01:00\nTime,NMEA"])
+def test_a_table_of_sentences_may_state_its_zone(heading, tmp_path):
     pytest.importorskip("pyais")
-    (tmp_path / "a.csv").write_text(f'Time (UTC+1),NMEA\n2023-02-01 11:05:07,"{sentence(f"1,1,,B,{PAYLOAD}")}"')
+    (tmp_path / "a.csv").write_text(f'{heading}\n2023-02-01 11:05:07,"{sentence(f"1,1,,B,{PAYLOAD}")}"')
     assert read(tmp_path / "a.csv").time.tolist() == [UNIX]
 
 
@@ -327,18 +395,23 @@ def test_what_cannot_be_read_is_counted(tmp_path, caplog):
         ("name,lon,lat\na,1,2", "neither NMEA nor a table"),
         ("", "neither NMEA nor a table"),
         ("!AIVDM,1,1,,B,177KQJ5000G?tO`K>RA1wUbN0TKH,0*5C", "with no time"),
+        (f"!AIVDM,1,1,,B,{PAYLOAD},0*5C\n$GPTXT,01\n$GPTXT,02", "1 of 1 rows cannot be read"),
+        (f"!AIVDM,1,1,,B,{PAYLOAD},0*5C,{UNIX}\nA?%VDM,1\n,,B,177", "2 of 3 rows cannot be read"),
+        (f"time,nmea,tz\n2023-02-01 11:05:07,!AIVDM,1,1,,B,{PAYLOAD},0*5C,+01:00", "Put the zone in the title"),
         (f"mmsi,time,lon,lat\n1,{UNIX},1,2\n2,{UNIX},1,95\n3,{UNIX},400,2", "2 of 3 rows cannot be read"),
         (f"mmsi,time,lon,lat\n,{UNIX},1,2", "no MMSI"),
         (f"mmsi,time,lon,lat,x,y\n1,{UNIX},,,1,2", "none of its first reports has a position"),
         (f"mmsi,time,lon,lat\n2.19E+08,{UNIX},1,2", r"the MMSI '2\.19E"),
         (f"219000001,{UNIX},1,2", "the header is missing"),
         ("mmsi,Time (local),lon,lat\n1,2023-02-01 10:05:07,1,2", "how far it is from UTC"),
+        ("Times are local\nmmsi,time,lon,lat\n1,2023-02-01 10:05:07,1,2", "how far it is from UTC"),
+        ("mmsi,time,tz,lon,lat\n1,2023-02-01 10:05:07,-300,1,2", "how far it is from UTC"),
         ("mmsi,time,lon,lat\n1,44971.42,1,2", "the time '44971.42'"),
         ("mmsi,time,lon,lat\n1,01/02/2023 10:05,1,2", "the day or the month first"),
     ],
 )
 def test_faults_show_before_any_search(text, message, tmp_path):
-    if text.startswith("!"):
+    if "!AIVDM" in text:
         pytest.importorskip("pyais")
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
