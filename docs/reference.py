@@ -5,6 +5,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,7 @@ def class_entry(kind: type, public: list[Any]) -> Iterator[str]:
             if owner not in inherited and is_documented_method(name, value):
                 methods.setdefault(name, getattr(owner, name))
     for name, method in methods.items():
-        yield f"**`{name}{'' if isinstance(method, property) else arguments(method)}`**: {markdown(method)}"
+        yield f"**`{name}{'' if isinstance(method, property | cached_property) else arguments(method)}`**: {markdown(method)}"
 
 
 def is_documented_method(name: str, value: Any) -> bool:
