@@ -99,9 +99,9 @@ def _parser() -> argparse.ArgumentParser:
     command("train", "Train and test an experiment (Hydra; see sartorch train --help).")
     _evaluate(command("evaluate", "Test a model on a labelled folder."))
     _predict(command("predict", "Name the target in each chip."))
-    _suggest(command("suggest", "List the chips whose labels would help most."))
+    _suggest(command("suggest", "List the chips or the detections whose labels would help most."))
     _label(command("label", "Label chips in a browser, the most useful first, and train on the answers."))
-    _update(command("update", "Teach a recogniser more chips or new classes, without its old chips."))
+    _update(command("update", "Teach a recogniser more chips or new classes, or a detector some verdicts."))
     _embed(command("embed", "Write a chip model's features of each chip."))
     _detect(command("detect", "Find targets in scenes with a trained detector, or find and name them with a cascade."))
     _cfar(command("cfar", "Find bright objects in scenes, with no model and no labels."))
@@ -141,7 +141,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _suggest(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DIR", help="a folder of chips, with any number of labels")
+    parser.add_argument("data", metavar="DIR|DETECTIONS", help="a folder of chips, or a table or layer of detections")
     parser.add_argument("--model", metavar="MODEL", help="list what this model needs")
     parser.add_argument("-n", type=int, default=20, metavar="N", help="how many to list (20)")
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
@@ -163,7 +163,7 @@ def _label(parser: argparse.ArgumentParser) -> None:
 
 def _update(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
-    parser.add_argument("data", metavar="DIR", help="the new chips, with labels or without, as for data.root")
+    parser.add_argument("data", metavar="DIR|DETECTIONS", help="the new chips, or detections with a column verdict")
     parser.add_argument("-o", "--output", metavar="NEW.safetensors", required=True, help="the updated model")
     _add_reading(parser)
     _add_device(parser)

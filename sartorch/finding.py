@@ -14,7 +14,7 @@ import numpy as np
 from sartorch.core import Pipeline
 from sartorch.core.checks import MAX_METRES, check_choice, check_float, check_int, check_resolution
 from sartorch.core.runtime.distributed import is_first
-from sartorch.detect import Cascade, DenseDetector, Detector, SceneCFAR
+from sartorch.detect import Cascade, DenseDetector, Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.bands import words_in
@@ -252,7 +252,7 @@ def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[Data
 
 
 def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None, steps: OwnClasses) -> Detector:
-    detector = SceneCFAR() if model == "cfar" and not Path("cfar").is_file() else open_detector(model, steps)
+    detector = open_detector(model, steps)
     return detector if classify is None else Cascade(detector, classifier=open_classifier(classify, steps))
 
 

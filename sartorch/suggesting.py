@@ -2,9 +2,10 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sartorch.active import Pool
+from sartorch.active.candidates import Candidates
 from sartorch.core import Pipeline
 from sartorch.core.checks import check_int
 from sartorch.core.runtime.devices import resolve_device
@@ -12,14 +13,20 @@ from sartorch.data import ChipSet, read_chips
 from sartorch.data.chip_tables import TABLE
 from sartorch.data.decoding import Reading
 from sartorch.data.names import canonical_labels
+from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import inputs_under
+from sartorch.io.geo.layers import files_of, require_replaceable, write_frame
+from sartorch.io.labels.records import by_keys, typed
+from sartorch.io.labels.verdicts import COLUMN
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
-from sartorch.io.receipts import require_unedited, write_result
-from sartorch.io.tables import format_frame, rounded
-from sartorch.survey.models import file_of, model_and_name, reading_for, require_chip_classifier
+from sartorch.io.tables import rounded
+from sartorch.survey.detections import Detections, holds_detections
+from sartorch.survey.given import paths_among
+from sartorch.survey.models import file_of, model_and_name, open_detector, reading_for, require_chip_classifier
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,8 +35,8 @@ log = logging.getLogger(__name__)
 
 
 def suggest(
-    data: PathLike | ChipSet,
-    model: PathLike | Pipeline | None = None,
+    data: Any,
+    model: PathLike | Pipeline | Detector | None = None,
     n: int = 20,
     output: PathLike | None = None,
     *,
@@ -39,11 +46,13 @@ def suggest(
     device: str = "auto",
     steps: OwnClasses = (),
 ) -> "pd.DataFrame":
-    """List the unlabelled chips whose labels would help most. It needs no label and no list of classes to start.
+    """List the chips or the detections whose labels would help most. It needs no label and no classes to start.
 
     Args:
-        data: A folder of chips, as for ``read_chips``, or a ``ChipSet``. Those marked for testing are left out.
-        model: A fitted chip classifier, its file or its run's folder. The list is then of what this model needs.
+        data: A folder of chips, as for ``read_chips``, or a ``ChipSet``. Those marked for testing are left out. Or a
+            table or a layer of detections, as a file or a frame, with any verdicts in its column ``verdict``.
+        model: A fitted chip classifier or the detections' detector, its file or its run's folder. The list is then of
+            what this model needs.
         n: How many to list, at most.
         output: Write the list to this CSV file too.
         band: Which band of each image to read, if not the model's own.
@@ -54,26 +63,48 @@ def suggest(
 
     Returns:
         A row for each chip, best first: its ``path`` as ``chips.csv`` lists it, the ``suggested`` class, and that
-        class's probability as the ``score``. The last two are empty while there is no class.
+        class's probability as the ``score``. The last two are empty while there is no class. For detections
+        it has their own rows, with ``id``, the ``suggested`` verdict, its ``suggested_score`` and an empty ``verdict``.
 
     Raises:
-        InputError: The chips or the model cannot be read, or the output cannot be written.
+        InputError: The data or the model cannot be read, or the output cannot be written.
     """
     check_int("n", n)
     if output is not None:
         if Path(output).name.lower() == TABLE:
             raise InputError(f"Cannot write {output}: a file of that name holds labels. Choose another name.")
-        inputs = [None if model is None else file_of(model), None if isinstance(data, ChipSet) else data]
-        require_own_places([Path(output)], inputs_under(inputs))
-        require_unedited([Path(output)])
-    classifier = None if model is None else require_chip_classifier(*model_and_name(model, steps, device))
-    if not isinstance(data, ChipSet):
-        reading = Reading(band, scale) if classifier is None else reading_for(classifier, band, scale)
-        data = read_chips(data, encoding=encoding, **reading._asdict())
-    rows = _next_chips(data, classifier, n, device)
+        inputs = [None if model is None else file_of(model), *paths_among([data])]
+        require_own_places(files_of(Path(output)), inputs_under(inputs))
+        require_replaceable(Path(output))
+    if holds_detections(data):
+        detector = None if model is None else open_detector(model, steps)
+        band, scale = as_learnt({} if detector is None else detector.notes, band, scale)
+        rows = _next_detections(Detections(data, band, scale, encoding), detector, n)
+    else:
+        classifier = None if model is None else require_chip_classifier(*model_and_name(model, steps, device))
+        if not isinstance(data, ChipSet):
+            reading = Reading(band, scale) if classifier is None else reading_for(classifier, band, scale)
+            data = read_chips(data, encoding=encoding, **reading._asdict())
+        rows = _next_chips(data, classifier, n, device)
     if output is not None:
-        write_result(Path(output), format_frame(rows))
+        write_frame(rows, Path(output))
     return rows
+
+
+def _next_detections(detections: Detections, detector: Detector | None, n: int) -> "pd.DataFrame":
+    ranking = Candidates(detections, detector).guess(detections.verdicts)
+    chosen = ranking.next(n)
+    if not chosen:
+        log.warning("No detection is left to ask: each has a verdict, or no score.")
+    table = detections.table
+    rows = (typed(table) if "header" in table.attrs else table).iloc[chosen].reset_index(drop=True)
+    rows.attrs = {}
+    lacking = {"id": [row + 1 for row in chosen], COLUMN: None}
+    return rows.assign(
+        suggested=[ranking.suggested[row] for row in chosen],
+        suggested_score=[rounded(ranking.scores[row]) for row in chosen],
+        **{name: cells for name, cells in lacking.items() if name not in by_keys(table)},
+    )
 
 
 def _next_chips(chips: ChipSet, model: Pipeline | None, n: int, device: str) -> "pd.DataFrame":

@@ -1,26 +1,32 @@
-"""``update``: teach a recogniser more chips and classes without its old ones, as the command ``update`` does."""
+"""``update``: teach a recogniser more chips, or a detector some verdicts, as the command ``update`` does."""
 
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sartorch.active import Pool
+from sartorch.active.teaching import DetectorUpdate, taught
 from sartorch.classify.ensemble.incremental import Updated, require_updatable, updated
 from sartorch.core import Pipeline
 from sartorch.core.copies import fingerprints, joined
+from sartorch.core.runtime.devices import resolve_device
 from sartorch.data import ChipSet, read_chips
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.sampling import related
+from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.data_files import inputs_under
+from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import save
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.outputs import require_own_places
-from sartorch.survey.models import file_of, model_and_name, reading_for
+from sartorch.survey.detections import Detections, holds_detections
+from sartorch.survey.given import paths_among
+from sartorch.survey.models import file_of, model_and_name, open_detector, reading_for
 
 log = logging.getLogger(__name__)
 
@@ -71,8 +77,8 @@ class Update:
 
 
 def update(
-    model: PathLike | Pipeline,
-    data: PathLike | ChipSet,
+    model: PathLike | Pipeline | Detector,
+    data: Any,
     output: PathLike | None = None,
     *,
     band: int | str | None = None,
@@ -80,13 +86,15 @@ def update(
     encoding: str | None = None,
     device: str = "auto",
     steps: OwnClasses = (),
-) -> Update:
-    """Teach a recogniser more chips, of its own classes or of new ones. Its old chips are not needed.
+) -> Update | DetectorUpdate:
+    """Teach a recogniser more chips or new classes, or a detector some verdicts. Its old data is not needed.
 
     Args:
-        model: A fitted ``Recognizer``, its file or its run's folder. It stays as it is.
+        model: A fitted ``Recognizer`` or detector, its file or its run's folder; or ``ships`` or ``cfar``. It stays as
+            it is.
         data: A folder of chips, as for ``read_chips``, or a ``ChipSet``. Unlabelled chips are learnt under the labels
-            that propagation gives them. Those that are marked for testing are left out.
+            that propagation gives them. Those that are marked for testing are left out. For a detector, a table or a
+            layer of its detections with a column ``verdict``, as a file or a frame.
         output: Save the updated model here.
         band: Which band of each image to read, if not the model's own.
         scale: What the stored values are, if they are not like those that the model learnt.
@@ -95,18 +103,28 @@ def update(
         steps: The classes of your own that the model's file names.
 
     Returns:
-        The new model, with each class's held-out accuracy before and after.
+        The new ``model`` and a ``headline``. With chips it has each class's held-out accuracy before and after, and
+        with verdicts the cross-validated ``gain``.
 
     Raises:
-        InputError: The model cannot be updated, the chips cannot be read, or the output cannot be written.
+        InputError: The model cannot be updated, the data cannot be read, or the output cannot be written.
     """
     if output is not None:
-        require_own_places([Path(output)], inputs_under([file_of(model), None if isinstance(data, ChipSet) else data]))
-    opened, _ = model_and_name(model, steps, device)
-    require_updatable(opened)
-    if not isinstance(data, ChipSet):
-        data = read_chips(data, encoding=encoding, **reading_for(opened, band, scale)._asdict())
-    result = _with_chips(opened, data._read_for(opened))
+        require_own_places([Path(output)], inputs_under([file_of(model), *paths_among([data])]))
+    result: Update | DetectorUpdate
+    if holds_detections(data):
+        detector = open_detector(model, steps)
+        if detector is not model:
+            detector.to(resolve_device(device))
+        result = taught(detector, Detections(data, *as_learnt(detector.notes, band, scale), encoding))
+    else:
+        opened, name = model_and_name(model, steps, device)
+        if isinstance(opened, Detector):
+            raise InputError(f"{name} is a detector, which learns from verdicts. Give a table of its detections.")
+        require_updatable(opened)
+        if not isinstance(data, ChipSet):
+            data = read_chips(data, encoding=encoding, **reading_for(opened, band, scale)._asdict())
+        result = _with_chips(opened, data._read_for(opened))
     if output is not None:
         save(result.model, output)
     return result

@@ -4,6 +4,7 @@ from sartorch.detect.blob.detector import MultiscaleDetector
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.nms import nms
 from sartorch.detect.cascade.detector import Cascade
+from sartorch.detect.cascade.verdicts import VerdictCascade
 from sartorch.detect.cfar.dbscan import DBSCAN
 from sartorch.detect.cfar.prescreener import Prescreener, SceneCFAR
 from sartorch.detect.cfar.thresholds import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
@@ -30,5 +31,6 @@ __all__ = [
     "TrainingSet",
     "TwoParameterCFAR",
     "TwoStageDetector",
+    "VerdictCascade",
     "nms",
 ]

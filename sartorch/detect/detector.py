@@ -20,7 +20,7 @@ from sartorch.core.transfer import send
 from sartorch.detect.boxes.geometry import clipped, or_upright, sides
 from sartorch.detect.boxes.instances import Found, Instances, as_found, concatenate
 from sartorch.detect.boxes.nms import polarisation_nms
-from sartorch.detect.levels import level_sums, mean_level, scene_white_level, white_level_of
+from sartorch.detect.levels import level_sums, mean_level, white_level_of
 from sartorch.detect.tiling import MaskedImage, Tile, Tiling, cut_to_data, halve, infinite_as_nan, polarisations
 from sartorch.detect.training_set import TrainingSet, training_set
 from sartorch.errors import InputError, NotFittedError
@@ -184,7 +184,7 @@ class Detector(Component):
         kind = check_choice("A tiling's level", self.tiling().level, ("mean", "white", "none"))
         if kind == "none":
             return self.max_extent.new_zeros(())
-        return image.level if kind == "mean" else scene_white_level(image)
+        return image.level if kind == "mean" else image.white_level
 
     def _defers_level(self, image: MaskedImage) -> bool:
         """Return whether the mean level is needed only after the tiles. They then get NaN, and a pass is saved."""

@@ -17,7 +17,7 @@ from sartorch.core.transfer import feed
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.instances import Instances
-from sartorch.detect.levels import level_sums, mean_level
+from sartorch.detect.levels import level_sums, mean_level, scene_white_level
 from sartorch.errors import InputError
 from sartorch.preprocess.filters import known_complete
 
@@ -158,6 +158,7 @@ class MaskedImage:
         mask = None if mask is None else _indexable(mask)
         self.mask: Any = mask
         self.device: torch.device | None = None
+        self._whole: MaskedImage | None = None  # of which it is a `part`
         self._kept: dict[tuple[range, range], _Stored] = {}  # from one pass for the next
         self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
         self.shape = tuple(image.shape)
@@ -231,10 +232,23 @@ class MaskedImage:
     @cached_property
     def level(self) -> Tensor:
         """The mean amplitude of the pixels that are neither NaN nor zero."""
+        if self._whole is not None:
+            return self._whole.level
         height, width = self.shape
         strips = track(self.first_pass(), "Measuring the scene", height * width // _STRIP + 1)
         sums = torch.stack([level_sums(strip[None])[0] for strip in strips])
         return mean_level(sums.sum(0))
+
+    @cached_property
+    def white_level(self) -> Tensor:
+        """The white level if the scene is an 8-bit picture, and else 0."""
+        return scene_white_level(self) if self._whole is None else self._whole.white_level
+
+    def part(self, rows: range, columns: range) -> "MaskedImage":
+        """Read a window into memory. It keeps the whole scene's levels, so a detector scores alike in both."""
+        part = MaskedImage(torch.cat(list(self.strips(rows, columns))))
+        part._whole, part.resolution, part.scene_pixels = self, self.resolution, self.scene_pixels
+        return part
 
     def tiles(self, size: int, halo: int, level: Tensor, scales: range = range(1), at_once: int = 1) -> Iterator[Tile]:
         """Return tiles whose cores cover the scene once at each scale, with at least ``halo`` pixels around each.
@@ -257,7 +271,7 @@ class MaskedImage:
         like = Tile(level, 0, level, math.prod(metres), 0, 0, [], self.scene_pixels, min(metres))
         coarsest = 2 ** scales[-1]
         across = _pieces(_BAND, wide * coarsest) * wide * coarsest  # many files are stored in whole rows
-        measures = width <= across and bool(level.isnan())
+        measures = width <= across and self._whole is None and bool(level.isnan())
         sums = []
         for start in range(0, width, across):
             columns = _with_halo(start, across, halo * coarsest, width)

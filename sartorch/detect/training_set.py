@@ -70,7 +70,7 @@ class TrainingSet:
             for pixels in polarisations(scene):
                 image = MaskedImage(pixels)
                 if len(ignored):
-                    image = MaskedImage(pixels, _IgnoreMask(image.shape, ignored, targets.boxes))
+                    image = MaskedImage(pixels, IgnoreMask(image.shape, ignored, targets.boxes))
                 self._levels.append(image.level)
                 yield Example(count - 1, image, targets)
         if count != len(self.targets):
@@ -201,7 +201,7 @@ def _one_a_box(name: str, values: Iterable[Sequence[Any]], targets: list[Instanc
     return listed
 
 
-class _IgnoreMask:
+class IgnoreMask:
     """A mask for training, read in windows: the ``ignored`` boxes, but for the ``targets`` that lie in them."""
 
     _is_windowed = True

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sartorch import __version__
-from sartorch.detect import Cascade, DenseDetector, Detector, MultiscaleDetector, SceneCFAR, TwoStageDetector
+from sartorch.detect import Cascade, Detector, SceneCFAR
+from sartorch.detect.cascade.verdicts import own_threshold
 from sartorch.io.geo.frames import DataFrame
 from sartorch.report.search import MOST_PICTURES
 from sartorch.survey.journal import SceneResult
@@ -142,12 +143,9 @@ def _is_simulated(model: Any) -> bool:
 
 def _own_threshold(detector: Detector) -> str:
     """Describe the lowest score that a detector keeps when it is given no threshold."""
-    if isinstance(detector, Cascade) and detector.discriminator is None:
-        return _own_threshold(detector.prescreener)
-    if isinstance(detector, Cascade | DenseDetector):
-        return f"{float(detector.threshold):.3g}, the model's own"
-    if isinstance(detector, MultiscaleDetector | TwoStageDetector):
-        return "0, the model's own"  # their scores are margins
+    least, _ = own_threshold(detector)
+    if least is not None:
+        return f"{least:.3g}, the model's own"
     return f"a false alarm rate of {detector.pfa:g}" if isinstance(detector, SceneCFAR) else "the model's own"
 
 

@@ -11,7 +11,7 @@ from sartorch.core import Pipeline
 from sartorch.core.channels import channel_count
 from sartorch.core.runtime.devices import resolve_device
 from sartorch.data.decoding import Reading
-from sartorch.detect import Detector
+from sartorch.detect import Detector, SceneCFAR
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike
 from sartorch.io.channels import ALL, check_bands, names_the_same
@@ -32,7 +32,9 @@ def open_model(path: str, device: str = "cpu", steps: OwnClasses = ()) -> Any:
 
 
 def open_detector(given: PathLike | Detector, steps: OwnClasses) -> Detector:
-    """Return a fitted detector, given one or its path."""
+    """Return a fitted detector, given one, its path or ``cfar``."""
+    if given == "cfar" and not Path("cfar").is_file():
+        return SceneCFAR()
     model, name = model_and_name(given, steps)
     if not isinstance(model, Detector):
         raise InputError(f"{name} holds a chip model. Use `sartorch predict`, or train with experiment=dense.")

@@ -55,7 +55,7 @@ def as_frame(name: str, found: Instances, detector: Detector, scene: Scene | Non
         "width": width,
         "heading": _axes(found.headings.cpu().double().round(decimals=1).numpy()),
     }
-    if isinstance(detector, Cascade) and detector.classifier is not None:
+    if any(isinstance(part, Cascade) and part.classifier is not None for part in detector.modules()):
         columns["label_score"] = [rounded(score) for score in found.label_scores.tolist()]
     if scene is not None and scene.time is not None:
         columns["time"] = [scene.time] * len(found)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from sartorch.classify import Member, StackingEnsemble
 from sartorch.core import Step
 from sartorch.core.component import Component
+from sartorch.detect.cascade.verdicts import Examples, VerdictCascade
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.atomic import PathLike, require_writable, write_file
 from sartorch.io.learnt import as_learnt
@@ -26,10 +27,11 @@ from sartorch.io.models.program import metadata, traceable, traced
 
 M = TypeVar("M", bound=Component)
 
-#: The buffers that tell of the training chips, for a report or an update.
+#: The buffers that tell of the training data, for a report or an update.
 _OF_TRAINING = {
     Member: ("image", "features", "sources"),
     StackingEnsemble: ("labels", "groups", "marks", "propagated", "held_out"),
+    VerdictCascade: Examples._fields,
 }
 
 

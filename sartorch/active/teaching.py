@@ -1,0 +1,183 @@
+"""From a reviewed table to a detector with a discriminator that has learnt its verdicts."""
+
+import copy
+import hashlib
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from sartorch.core.copies import joined
+from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.tf32 import without_tf32
+from sartorch.detect import Detector, Instances, VerdictCascade
+from sartorch.detect.boxes.geometry import centred_in, centres, iou, sides
+from sartorch.detect.boxes.instances import concatenate
+from sartorch.detect.cascade.chips import patch_side
+from sartorch.detect.cascade.surroundings import chip_side_for
+from sartorch.detect.cascade.verdicts import FEWEST, THRESHOLD, Examples, Gain, describe, own_threshold
+from sartorch.detect.content import content_of
+from sartorch.detect.detector import TILE
+from sartorch.detect.tiling import MaskedImage
+from sartorch.errors import InputError
+from sartorch.io.bands import without_polarisation
+from sartorch.io.labels.verdicts import CLUTTER
+from sartorch.io.scene import Scene
+from sartorch.survey.detections import Detections
+
+log = logging.getLogger(__name__)
+
+_CONTEXT = 160  # pixels around a row that are searched again
+_ALIGNMENT = 128  # a window starts at a multiple of it, so that a detector's blocks are those of the whole scene
+_PROBES = 2  # rows of a scene that are searched again, to tell whether the table's scores are this detector's
+_TOLERANCE = 0.01  # of a score, within which they are
+
+
+@dataclass
+class DetectorUpdate:
+    """A detector that has learnt from verdicts, and what that gained.
+
+    Attributes:
+        model: An ordinary detector, which saves, exports and can be updated again.
+        verdicts: How many rows of the table have each verdict.
+        gain: The cross-validated figures ``before`` and ``after``, on the detections of this table and earlier ones.
+        marked: How many missed targets the table marks.
+        rescued: How many of those the new model finds.
+    """
+
+    model: VerdictCascade
+    verdicts: dict[str, int]
+    gain: Gain
+    marked: int
+    rescued: int
+
+    @property
+    def headline(self) -> str:
+        """One line on what was learnt and what was gained."""
+        before, after, share = self.gain
+        counts = ", ".join(f"{count} {name}" for name, count in self.verdicts.items())
+        text = f"learnt {sum(self.verdicts.values())} verdicts ({counts}); "
+        if share == 0:
+            text += "cross-validation shows no gain, so the model finds what its start does"
+            return text + f". It needs more verdicts, and at least {FEWEST} each on detected targets and on clutter"
+        text += f"cross-validated F1 on the reviewed detections {before['f1']:.3f} before and {after['f1']:.3f} after"
+        return text + (f"; it finds {self.rescued} of the {self.marked} marked targets" if self.marked else "")
+
+
+def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
+    """Put a discriminator behind a copy of the detector. One that has such already gets more examples for it."""
+    source = detections.table.attrs["source"]
+    rows = [row for row, verdict in enumerate(detections.verdicts) if verdict and detections.scene_of[row] >= 0]
+    if not rows:
+        raise InputError(
+            f"{source} has no verdict. Give some with `sartorch label`, or write target or clutter into a column "
+            "`verdict`."
+        )
+    earlier = detector if isinstance(detector, VerdictCascade) else None
+    model = VerdictCascade(copy.deepcopy(detector if earlier is None else earlier.prescreener))
+    side = chip_side_for(detections.found.boxes[rows]) if earlier is None else int(earlier.chip_side)
+    parts: list[Examples] = []
+    fingerprints = [detector.fingerprints]
+    with torch.no_grad(), without_tf32(detector.max_extent.device):
+        for position in track(sorted({detections.scene_of[row] for row in rows}), "Reading the verdicts"):
+            own = [row for row in rows if detections.scene_of[row] == position]
+            with detections.open(position) as scene:
+                parts += _examples_in(scene, position, own, detections, model.prescreener, side)
+                fingerprints.append(content_of(scene, detections.found.boxes[own]).fingerprints())
+        if not parts:
+            raise InputError(f"The model finds nothing at any verdict of {source}. Give the model that made the table.")
+        new = _joined(parts)
+        if earlier is not None:
+            old = earlier.examples()
+            parts.insert(0, old.where(~torch.isin(old.keys, new.keys)))
+        gain = model.teach(_joined(parts), side)
+        rescued = len(new.keys[new.marked & _is_kept(model, new)].unique())
+    if unlearnt := len(rows) - len(new.keys.unique()):
+        log.warning(
+            "The detector has no candidate at %d verdicts. Only training, as of `dense`, learns those.", unlearnt
+        )
+    model.fingerprints = joined(*fingerprints)
+    model.notes = detector.notes | {"verdicts": len(model.keys.unique())}
+    marked = sum(_is_marked(detections, row) for row in rows)
+    verdicts = Counter(detections.verdicts[row] for row in rows)
+    return DetectorUpdate(model, dict(verdicts.most_common()), gain, marked, rescued)
+
+
+def _examples_in(
+    scene: Scene, position: int, rows: list[int], detections: Detections, detector: Detector, side: int
+) -> Iterator[Examples]:
+    """Yield the detector's own candidates at some rows of an open scene, for each polarisation.
+
+    The table's scores may be another model's, or another polarisation's. Then each row's window is searched again.
+    """
+    name = f"{Path(without_polarisation(scene.name)).stem} {scene.time} {scene.stack_band}"
+    device = detector.max_extent.device
+    rows = sorted(rows, key=lambda row: float(detections.found.boxes[row, 1]))  # a zip is read from the top down
+    for polarisation in scene.polarisations:
+        image = detections.as_searched(position, polarisation)
+        image.device = device
+        listed = {
+            row: detections.found[torch.tensor([row], device="cpu")].to(device)
+            for row in rows
+            if polarisation in detections.images(scene, row)
+        }
+        scored = [row for row, each in listed.items() if bool(each.scores.isfinite())]
+        own = {row: _candidate_at(detector, image, listed[row]) for row in scored[:_PROBES]}
+        if len(scene.polarisations) == 1 and all(_has_score_of(own[row], listed[row]) for row in own):
+            own = {row: listed[row] for row in scored}
+        own |= {row: _candidate_at(detector, image, each) for row, each in listed.items() if row not in own}
+        if met := [row for row in listed if len(own[row])]:
+            found = concatenate([own[row] for row in met])
+            places = centres(detections.found.boxes[met])
+            yield Examples(
+                describe(image, found, side).cpu(),
+                found.scores.cpu(),
+                torch.tensor([detections.verdicts[row] != CLUTTER for row in met], device="cpu"),
+                torch.tensor([_is_marked(detections, row) for row in met], device="cpu"),
+                keys=_hashes(name, places.round()),
+                groups=_hashes(name, places // (2 * patch_side(side))),
+            )
+
+
+def _candidate_at(detector: Detector, image: MaskedImage, row: Instances) -> Instances:
+    """Search the window around one row with no threshold. Return the candidate that is that row, or none."""
+    reach = _CONTEXT + 2 * float(sides(row.boxes).max())
+    columns, rows = (
+        range(int(max(0, middle - reach)) // _ALIGNMENT * _ALIGNMENT, min(length, int(middle + reach)))
+        for middle, length in zip(centres(row.boxes)[0].tolist(), image.shape[::-1], strict=True)
+    )
+    least, _ = own_threshold(detector)
+    [found] = detector._search(image.part(rows, columns), TILE, None if least is None else -torch.inf)
+    found = found.replace(boxes=found.boxes + found.boxes.new_tensor([columns.start, rows.start] * 2))
+    found = found[centred_in(found.boxes, row.boxes)[:, 0] | centred_in(row.boxes, found.boxes)[0]]
+    fit = iou(found.boxes, row.boxes) if bool(row.scores.isfinite()) else found.scores  # a mark's box is rough
+    return found[fit.argsort(descending=True)[:1]]
+
+
+def _has_score_of(candidate: Instances, row: Instances) -> bool:
+    return len(candidate) == 1 and bool(torch.isclose(candidate.scores, row.scores, rtol=_TOLERANCE))
+
+
+def _is_marked(detections: Detections, row: int) -> bool:
+    return bool(detections.found.scores[row].isnan()) and detections.verdicts[row] != CLUTTER
+
+
+def _is_kept(model: VerdictCascade, examples: Examples) -> Tensor:
+    """Return which of the examples the model detects."""
+    features, scores = (each.to(model.threshold.device) for each in (examples.features, examples.scores))
+    passes = scores >= model.gate if model.gate.numel() else True
+    return ((model.probabilities(features, scores) >= THRESHOLD) & passes).cpu()
+
+
+def _joined(parts: list[Examples]) -> Examples:
+    return Examples(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _hashes(scene: str, places: Tensor) -> Tensor:
+    """Return a number for each x and y of a scene, which is the same in every table."""
+    digests = (hashlib.sha256(f"{scene} {x} {y}".encode(errors="replace")).digest() for x, y in places.tolist())
+    return torch.tensor([int.from_bytes(each[:7]) for each in digests], device="cpu")
