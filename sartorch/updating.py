@@ -138,6 +138,11 @@ def _with_chips(model: Pipeline, given: ChipSet) -> Update:
         log.info("%d chips are marked for testing, and are not learnt.", held)
     for note in chips.unreadable.notes():
         log.warning("%s", note)
+    if not chips.classes:
+        log.warning(
+            "No chip has a label, so the model learns from its own answers alone. To teach it a class, give a folder "
+            "that holds a folder of that name, or label the chips that `sartorch suggest --model` lists."
+        )
     spelling = canonical_labels(chips.labels, model.classes)
     labels = [spelling[label] for label in chips.labels]
     completed = labels if all(labels) else Pool(chips, model, model.fitted_input.device).guess(labels).completed()
