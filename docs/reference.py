@@ -71,7 +71,8 @@ def class_entry(kind: type, public: list[Any]) -> Iterator[str]:
             if owner not in inherited and is_documented_method(name, value):
                 methods.setdefault(name, getattr(owner, name))
     for name, method in methods.items():
-        yield f"**`{name}{'' if isinstance(method, property | cached_property) else arguments(method)}`**: {markdown(method)}"
+        signature = "" if isinstance(method, property | cached_property) else arguments(method)
+        yield f"**`{name}{signature}`**: {markdown(method)}"
 
 
 def is_documented_method(name: str, value: Any) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import as_real, check_float, check_int, require_finite
+from sartorch.core.checks import as_real, as_tensor, check_float, check_int, require_finite
 from sartorch.core.component import Component
 from sartorch.core.linalg import eigen
 from sartorch.core.runtime.devices import generator
@@ -80,6 +80,7 @@ class LabelPropagation(Component):
             signed: How many of the last features change their sign in a mirror image. A sample is then as near to
                 another as to that one's mirror image.
         """
+        x = as_tensor(x)
         if x.dim() < 2 or len(x) < 2:
             raise InputError(f"LabelPropagation needs two samples or more, as [N, ...], got shape {list(x.shape)}.")
         require_finite(x, "The input of LabelPropagation")
@@ -100,12 +101,13 @@ class LabelPropagation(Component):
         """
         if not self.is_fitted():
             raise NotFittedError("LabelPropagation is not fitted. Call fit first.")
+        y = as_tensor(y).to(self.indices.device)
         if y.shape != self.indices.shape[:1]:
             raise InputError(f"The graph has {len(self.indices)} samples, and y has shape {list(y.shape)}.")
         classes = int(y.max()) + 1 if start is None else start.shape[1]
         sources = (y[:, None] == torch.arange(classes, device=y.device)).to(self.weights.dtype)
         if start is not None:
-            sources = torch.where(y[:, None] < 0, start.to(sources.dtype), sources)
+            sources = torch.where(y[:, None] < 0, as_tensor(start).to(sources), sources)
         spread = self.spread(sources).clamp_min(numerics.TINY)
         return spread / spread.sum(1, keepdim=True)
 

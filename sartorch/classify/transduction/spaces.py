@@ -143,7 +143,7 @@ def _principal_axes(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def as_tensors(spaces: Sequence[FeatureSpace]) -> dict[str, Tensor]:
     """Return all that the spaces hold, by name."""
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for number, (features, graph, spectral) in enumerate(spaces):
         settings = pack(graph.settings(), features.device)
         own = {"features": features, "spectral": spectral, "settings": settings, **graph.state_dict()}
