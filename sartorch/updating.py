@@ -120,7 +120,10 @@ def update(
     else:
         opened, name = model_and_name(model, steps, device)
         if isinstance(opened, Detector):
-            raise InputError(f"{name} is a detector, which learns from verdicts. Give a table of its detections.")
+            raise InputError(
+                f"{name} is a detector. Give it a table of its detections with verdicts, or teach it labelled scenes "
+                "with `sartorch train`."
+            )
         require_updatable(opened)
         if not isinstance(data, ChipSet):
             data = read_chips(data, encoding=encoding, **reading_for(opened, band, scale)._asdict())
