@@ -116,7 +116,7 @@ def outlines(folder: Path) -> None:
 
     detectors = {
         "`dense`, measured from the pixels": on_set(folder, "dense", "ssdd")[0],
-        "`ships`, learnt from the simulator": sartorch.load("ships"),
+        "`ships`": sartorch.load("ships"),
         "`detector`": on_set(folder, "detector", "ssdd")[0],
     }
     print_markdown(["", "Ships", "Heading", "Length", "Width"], (row(*each) for each in detectors.items()))

@@ -15,8 +15,6 @@ from sartorch.detect import Detector, SceneCFAR
 from sartorch.experiment.scenes import try_detector
 from sartorch.io import read_image
 
-TUNING_PASS = "54D0"
-
 
 def halves() -> dict[str, SceneSet]:
     """Every other block of ``ls_ssdd``, in the order of their names."""
@@ -59,16 +57,19 @@ def size_errors(detector: Detector, chips: list[dict[str, str]]) -> list[tuple[f
 
 
 def against_ais(folder: Path) -> None:
-    """Mean absolute errors, for the ships whose size AIS gives."""
+    """Mean absolute errors and biases, for the ships whose size AIS gives."""
     with (data_folder() / "ais/chips.csv").open() as file:
         chips = [row for row in csv.DictReader(file) if float(row["length_m"]) and float(row["width_m"])]
-    parts = {"all": chips, "other than the tuning pass": [row for row in chips if row["group"] != TUNING_PASS]}
+    parts = {"all": chips}
+    for chip in chips:
+        parts.setdefault(chip["group"], []).append(chip)
     detectors = {"`ships`": sartorch.load("ships"), "`cfar`": SceneCFAR()}
     rows = []
     for (name, detector), (part, some) in product(detectors.items(), parts.items()):
         errors = size_errors(detector, some)
-        rows.append([name, part, f"{len(errors)} of {len(some)}", *(f"{m:.0f}" for m in np.abs(errors).mean(0))])
-    print_markdown(["", "Passes", "Found", "Length error, m", "Width error, m"], rows)
+        metres = [*np.abs(errors).mean(0), *np.mean(errors, 0)]
+        rows.append([name, part, f"{len(errors)} of {len(some)}", *(f"{each:.1f}" for each in metres)])
+    print_markdown(["", "Passes", "Found", "Length error, m", "Width error", "Length bias", "Width bias"], rows)
 
 
 def fine_tuning(folder: Path) -> None:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -10,9 +11,11 @@ import sartorch
 from sartorch import InputError, NotFittedError
 from sartorch.data import simulate_ships
 from sartorch.detect import DenseDetector, tiling
+from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.instances import as_found
 from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.detect.evaluation import hits
+from sartorch.io import open_scene
 from sartorch.nn import Trainer
 from tests.detect.dense.fleet import FLEET, sea
 from tests.detectors import boxes_and_scores, stages_of
@@ -38,7 +41,7 @@ def test_each_ship_is_found_once_with_its_oriented_box(ships):
     for x, y, length, _, degrees in FLEET[:4]:
         own = ((found.boxes[:, :2] + found.boxes[:, 2:]) / 2 - torch.tensor([x, y])).norm(dim=1).argmin()
         assert abs((found.headings[own] - degrees) % 180 - 90) < 6  # from up, not from the x axis
-        assert float(found.lengths[own]) == pytest.approx(length, rel=0.12 if length < 200 else 0.25, abs=4)
+        assert float(found.lengths[own]) == pytest.approx(length, rel=0.12, abs=4)
 
 
 def test_the_tile_does_not_matter_even_to_the_weakest_candidates(ships, monkeypatch):
@@ -221,3 +224,17 @@ def test_bad_use():
         DenseDetector().fit([image], [[[5, 5, 5, 9]]])
     with pytest.raises(InputError, match="threshold"):
         sartorch.load("ships").search(image, threshold=math.nan)
+
+
+@pytest.mark.slow
+def test_real_ships_are_as_long_as_their_ais_says(ships, real_data):
+    chips = pd.read_csv(real_data / "ais/chips.csv").query("length_m > 0")
+    lengths = []
+    for path in chips.path:
+        with open_scene(real_data / "ais" / path, scale="power") as scene:
+            found = ships.search(scene)
+            distances = (centres(found.boxes) - torch.tensor(scene.shape).flip(0) / 2).norm(dim=1)
+        lengths.append(10 * float(found.lengths[distances <= 15][0]))
+    errors = lengths - chips.length_m
+    assert errors.abs().mean() <= 15
+    assert errors.groupby(chips.group).mean().abs().max() <= 5
