@@ -119,7 +119,8 @@ def draw_members(page: Page, ensemble: StackingEnsemble) -> None:
     rows = []
     for member, share, accuracy in zip(ensemble, ensemble.shares.tolist(), ensemble.accuracies.tolist(), strict=True):
         sees = "the whole chip" if member.whole_chip else "the target"
-        rows.append([member.name, sees, f"{share:.0%}", f"{accuracy:.1%}", *_ridge_settings(member)])
+        validated = "" if math.isnan(accuracy) else f"{accuracy:.1%}"
+        rows.append([member.name, sees, f"{share:.0%}", validated, *_ridge_settings(member)])
     page.table(["member", "sees", "weight", "validation accuracy", "ridge", "gamma"], rows)
     if all(member.image.numel() for member in ensemble):  # a model file keeps no training chip
         page.gallery((_feature_picture(member.image), f"{member.name}: what it sees") for member in ensemble)

@@ -140,7 +140,10 @@ def updated(
             stays = torch.isin(torch.arange(len(names), device=device), y.new_tensor(old))
             new_groups = None if groups is None else [groups[index] for index in new]
             every_group = _joined_groups(ensemble, stays, new_groups, y[len(old) :])
+            figures = ensemble.accuracy, ensemble.accuracies
             held_out = _refit(ensemble, _Chips(stays, x[new], None if angles is None else angles[new], y, every_group))
+            if any(guessed):  # a propagated label counts in no figure
+                ensemble.accuracy, ensemble.accuracies = figures
             ensemble.marks = torch.cat([earlier.marks[stays], given.marks[new]])
             ensemble.propagated = ensemble.propagated.new_tensor(guessed)
             _calibrate(calibrated, held_out, y, may_sharpen=not any(guessed))
@@ -293,10 +296,9 @@ def _weigh_again(ensemble: StackingEnsemble, scores: Tensor, chips: _Chips) -> T
     ensemble.labels = chips.y.int()
     ensemble.groups = (chips.y[:0] if chips.groups is None else chips.groups).int()
     margins = torch.stack([centred_scores(own) for own in scores])
-    earlier_accuracies = ensemble.accuracies
     has_kept = torch.tensor([bool(member.sources.numel()) for member in ensemble], device=scores.device)
     ensemble._take_weights(fit_weights(margins, chips.y, allowed=ensemble.shares > 0), margins, chips.y)
-    ensemble.accuracies = torch.where(has_kept, ensemble.accuracies, earlier_accuracies)
+    ensemble.accuracies = torch.where(has_kept, ensemble.accuracies, torch.nan)
     ensemble.target_accuracy = scores.new_full((), torch.nan)
     for member, in_use in zip(ensemble, ensemble._in_use, strict=True):
         if not in_use:
