@@ -254,8 +254,8 @@ def _refit_member(member: Member, chips: _Chips) -> Tensor:
     old_sources = member.sources.long()
     sources = torch.cat([(chips.stays.cumsum(0) - 1)[old_sources], new_sources])
     kept = torch.cat([chips.stays[old_sources], torch.ones_like(new_sources, dtype=torch.bool)])
-    if len(chips.y) > ridge.max_exact:
-        raise InputError(f"An update keeps up to {ridge.max_exact} chips, and these make {len(chips.y)}. {_RETRAIN}")
+    if len(chips.y) > ridge.ridge.max_exact:
+        raise InputError(f"An update keeps up to {ridge.ridge.max_exact} chips, not {len(chips.y)}. {_RETRAIN}")
     kept[kept.clone()] = _within(ridge.ridge.max_exact, sources[kept])
     sources = sources[kept]
     old_kept, new_kept = kept.split([len(old_sources), len(new_sources)])

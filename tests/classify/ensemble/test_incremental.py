@@ -83,6 +83,7 @@ def test_a_propagated_label_yields_to_a_given_one_and_never_replaces_it():
     assert [answer.is_propagated for answer in (*answered.old, *answered.new)] == [False] * 40
 
 
+@pytest.mark.slow
 def test_an_update_runs_on_a_gpu(on_gpu):
     x, y = rand(30, 8, 8, dtype=torch.float32), torch.arange(30) % 3
     model = recogniser(Augmentation(KernelRidge(closeness=True, rank=8))).fit(*named(x, y, 0, 1))
