@@ -4,7 +4,7 @@ import torch
 
 from sartorch import Pipeline
 from sartorch.classify import SVM
-from sartorch.detect import Cascade, MultiscaleDetector, Prescreener, SceneCFAR, TwoStageDetector
+from sartorch.detect import Cascade, LibraryDetector, MultiscaleDetector, Prescreener, SceneCFAR, TwoStageDetector
 from sartorch.features import PCA
 from sartorch.preprocess import CenterCrop
 from tests.helpers import rayleigh
@@ -38,6 +38,7 @@ def boxes_and_scores(found):
 DETECTORS = {
     "two_stage": lambda: TwoStageDetector(),
     "multiscale": lambda: MultiscaleDetector(Pipeline(PCA(20), SVM(10)), max_clutter=600),
+    "library": lambda: LibraryDetector(rounds=2, landmarks=100),
     "prescreener": lambda: Prescreener(min_mass=120, max_size=60),
     "cascade": lambda: Cascade(Prescreener(min_mass=20, max_size=60), Pipeline(CenterCrop(32), PCA(5), SVM(10))),
     "scene_cfar": lambda: SceneCFAR(min_pixels=120),

@@ -140,22 +140,32 @@ def _set_ignored_aside(scenes: list[LabelledScene]) -> None:
             )
 
 
-def read_for_detection(root: PathLike, cache: Path | None = None, **options: Any) -> SceneSet:
+def read_for_detection(root: PathLike, cache: Path | None = None, needs_boxes: bool = True, **options: Any) -> SceneSet:
     """Read labelled scenes or, as scenes, folders of ``target`` and ``clutter`` chips.
 
     A target's box is the middle half of its chip. ``cache`` is for chips, and ``options`` are those of ``read_scenes``.
+    Unless it ``needs_boxes``, a folder with neither labels nor such chips is read as scenes too.
     """
-    if has_labels(_files_without_table(Path(root).expanduser())):
+    folder = Path(root).expanduser()
+    files = _files_without_table(folder)
+    may_be_chips = not files or any(part.name.lower() == "clutter" for part in _folders_under(folder, files))
+    if has_labels(files) or not (needs_boxes or may_be_chips):
         return read_scenes(root, **options)
     chips = read_chips(root, cache=cache, **options).labelled
     if "clutter" not in chips.labels:
         raise InputError(
             f"The folder {root} has no box labels (such as VOC, COCO, YOLO, DOTA, GeoJSON or boxes.csv), and no "
-            "target/ and clutter/ folders of chips. Add labels, or use `sartorch cfar`, which needs none."
+            "target/ and clutter/ folders of chips. Add labels, give chips of the targets with experiment=atr "
+            "data.chips=DIR, or use `sartorch cfar`, which needs neither."
         )
     chips = chips.readable()
     scenes = [_as_scene(chip, image) for chip, image in zip(chips, chips.images, strict=True)]
-    return SceneSet(scenes, band=chips.band, scale=chips.scale, unreadable=chips.unreadable)
+    return SceneSet(scenes, band=chips.band, scale=chips.scale, unreadable=chips.unreadable, are_chips=True)
+
+
+def _folders_under(root: Path, files: list[Path]) -> set[Path]:
+    """Return the folders that lead to the files, but for ``root`` and those above it."""
+    return {folder for file in files for folder in file.parents} - {root, *root.parents, *root.absolute().parents}
 
 
 def holds_scenes(root: Path, other_tables: bool = True) -> bool:

@@ -66,6 +66,7 @@ class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
         scale: What the files' values are: ``amplitude``, ``power``, ``db``, or ``auto`` to tell from each.
         unreadable: Its ``reasons`` name the files that were left out, and say why.
         resolution: Metres a pixel, in place of what the files say.
+        are_chips: Whether its scenes are chips of targets and of clutter, which cannot show false alarms by area.
     """
 
     scenes: list[LabelledScene]
@@ -74,6 +75,7 @@ class SceneSet(Dataset[tuple[Tensor, dict[str, Tensor]]]):
     scale: str = "auto"
     unreadable: Unreadable = field(default_factory=Unreadable, repr=False, compare=False)
     resolution: float | None = None
+    are_chips: bool = False
 
     def __len__(self) -> int:
         return len(self.scenes)

@@ -11,6 +11,7 @@ from sartorch.detect.cfar.thresholds import CellAveragingCFAR, FixedCFAR, Ordere
 from sartorch.detect.cfar.two_stage import TwoStageDetector
 from sartorch.detect.dense.detector import DenseDetector
 from sartorch.detect.detector import Detector
+from sartorch.detect.library.detector import LibraryDetector
 from sartorch.detect.tiling import Tile, Tiling
 from sartorch.detect.training_set import TrainingSet
 
@@ -22,6 +23,7 @@ __all__ = [
     "Detector",
     "FixedCFAR",
     "Instances",
+    "LibraryDetector",
     "MultiscaleDetector",
     "OrderedStatisticCFAR",
     "Prescreener",

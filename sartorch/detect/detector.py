@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sartorch.core.batches import READING_NOTES
 from sartorch.core.checks import as_real, check_choice, check_float, check_int
@@ -51,6 +52,7 @@ class Detector(Component):
     needs_fit = True
     tells_classes = False
     stage_names = ["candidates", "detections"]
+    _learns_from_chips = False  # and then needs no boxes
     _tiles_side_by_side = False  # on the CPU's threads: for a detector of many small operations, and little memory
 
     classes: list[str]
@@ -213,13 +215,18 @@ class Detector(Component):
 
     def _fit_on(self, scenes: TrainingSet) -> Self:
         device = self.max_extent.device
+        if not (scenes.has_boxes() or (self._learns_from_chips and scenes.targets and scenes.library is not None)):
+            raise InputError(
+                "The training scenes have no boxes. Label some targets, give chips of them with experiment=atr "
+                "data.chips=DIR, or use `sartorch cfar`."
+            )
         if not self.needs_fit:
             return self
         scenes.targets = [each.to(device) for each in scenes.targets]
         self.notes = {name: note for name, note in self.notes.items() if name not in READING_NOTES} | scenes.notes
         self.class_names = pack(scenes.classes if self.tells_classes else [], device)
         self._restore()
-        self.max_extent = sides(scenes.boxes()).max()  # unless it learns better
+        self.max_extent = pad(sides(scenes.boxes()).flatten(), [1, 0]).max()  # unless it learns better
         self.fingerprints = joined()  # ``learn`` may add those of what else it learns from
         try:
             with torch.no_grad(), without_tf32(device), fitting(self, [each.boxes for each in scenes.targets]):

@@ -1,6 +1,6 @@
 """The labelled scenes that a detector learns from."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -36,15 +36,13 @@ class TrainingSet:
     Attributes:
         targets: Each scene's ``Instances``, which are known before any image is read.
         classes: The names of their classes, sorted; none if no labels were given.
-        library: The ``chips`` that a ``Cascade`` was given, or None.
+        library: The ``chips`` that a ``Cascade`` or a ``LibraryDetector`` was given, or None.
         notes: The band and the scale in which files were read, for the detector to remember.
     """
 
     def __init__(
         self, images: Iterable[Any], targets: list[Instances], classes: list[str], ignored: list[Tensor] | None = None
     ) -> None:
-        if not any(len(each) for each in targets):
-            raise InputError("The training scenes have no boxes. Label some targets, or use `sartorch cfar`.")
         if ignored is not None and len(ignored) != len(targets):
             raise InputError(
                 "The ignored boxes do not match the scenes. Give one set for each scene, even if it is empty."
@@ -81,7 +79,7 @@ class TrainingSet:
     def repeatable(self) -> None:
         """Allow several passes. Images that come from an iterator are read into memory for that."""
         if isinstance(self._images, Iterator):
-            self._images = [_in_memory(scene) for scene in self._images]
+            self._images = [in_memory(scene) for scene in self._images]
 
     def of(self, scenes: Sequence[int], with_classes: bool = True) -> "TrainingSet":
         """Return the subset of the scenes at these rising positions. Without classes, all targets are of one."""
@@ -107,6 +105,17 @@ class TrainingSet:
         everyone = range(len(self.targets))
         originals = scene_originals(self._contents) if len(self.contents()) == len(everyone) else everyone
         return in_groups(permutation(len(everyone), seed).tolist(), originals)
+
+    def has_boxes(self) -> bool:
+        """Return whether any scene has a box."""
+        return any(len(each) for each in self.targets)
+
+    def with_targets(self, find: Callable[[Any], Instances]) -> "TrainingSet":
+        """Return the same scenes and library, with what ``find`` gives for each scene as its targets, of one class."""
+        targets = [Instances(found.boxes, oriented=found.oriented) for found in map(find, self._images)]
+        labelled = TrainingSet(self._images, targets, [], self._ignored)
+        labelled.library = self.library
+        return labelled
 
     def boxes(self) -> Tensor:
         """Return the boxes ``[K, 4]`` of all the scenes."""
@@ -183,7 +192,7 @@ def _as_boxes(values: Any) -> Tensor:
     return as_tensor(values).float().reshape(-1, 4)
 
 
-def _in_memory(scene: Any) -> Any:
+def in_memory(scene: Any) -> Any:
     """Copy a scene's pixels and resolution into memory, so that they outlive its open file."""
     if not hasattr(scene, "polarisations") and not hasattr(scene, "metadata"):
         return scene

@@ -20,7 +20,7 @@ from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet, SceneSet
 from sartorch.data.protocols.copies import unseen_library, unseen_scenes
 from sartorch.data.protocols.sampling import carries_split, separated, split_scenes
-from sartorch.data.protocols.table import split, training_protocol
+from sartorch.data.protocols.table import require_labels, split, training_protocol
 from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError
 from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
@@ -38,6 +38,7 @@ from sartorch.experiment.scenes import (
 )
 from sartorch.experiment.stages import expand_stages
 from sartorch.experiment.tracking import Tracker, tracked
+from sartorch.experiment.unlabelled import fit_without_boxes, lacks_boxes, stages_for
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import RUN_MODEL, model_path, serialise
 from sartorch.io.outputs import require_own_places
@@ -138,6 +139,15 @@ def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any], 
     tracker.watch(detector)
     whole_library = load_library(config)
     scenes = load_scenes(config)
+    if whole_library and isinstance(detector, Cascade) and lacks_boxes(scenes):
+        if config.validate or config.protocol.name == "random":
+            raise InputError(
+                "The training scenes have no boxes, so none can be held out and scored. Leave out validate and "
+                "protocol=random, and put any labelled scenes into a folder named test."
+            )
+        return fit_without_boxes(stages_for(detector, whole_library), scenes, whole_library, about)
+    if whole_library:
+        require_labels(whole_library)
     test_share = check_float("protocol.test_fraction", config.protocol.get("test_fraction", _TEST_SHARE), 0, 1)
     anew = config.protocol.name == "random" or not carries_split(scenes)
     train, given = split_scenes(scenes, config.seed, test_share, anew)

@@ -18,7 +18,6 @@ from sartorch.data import (
     simulate_ships,
 )
 from sartorch.data.protocols.clutter import Clutter, read_clutter
-from sartorch.data.protocols.table import require_labels
 from sartorch.data.scene_reader import holds_scenes, read_for_detection
 from sartorch.errors import InputError
 from sartorch.experiment.build import plain
@@ -81,7 +80,7 @@ def load_scenes(config: DictConfig) -> SceneSet:
         if data.simulate.shapes == "ships":
             return simulate_ships(data.simulate.scenes, seed=config.seed)
         return simulate_scenes(data.simulate.scenes, seed=config.seed, named="cascade" in config)
-    scenes = read_for_detection(str(data.root), **_reading(data))
+    scenes = read_for_detection(str(data.root), needs_boxes=data.chips is None, **_reading(data))
     return with_resolution(scenes, data.resolution)
 
 
@@ -98,18 +97,19 @@ def with_resolution(scenes: SceneSet, metres: float | None) -> SceneSet:
 
 
 def load_library(config: DictConfig) -> ChipSet | None:
-    """Read the chips under ``data.chips`` that a cascade's classifier learns from, without clutter and test chips."""
+    """Read the targets under ``data.chips``, without test chips. Unlabelled chips count only if none has a class."""
     if config.data.chips is None:
         return None
     if config.data.root is None:
         raise InputError(
-            "data.chips needs scenes to find and test targets in, or the figures would be the simulator's. Add "
+            "data.chips needs scenes, with boxes or without, or the figures would be the simulator's. Add "
             f"data.root=SCENES. With chips alone, run `sartorch train data.root={config.data.chips}`, and give that "
             "model to `sartorch detect` or `sartorch cfar` as --classify."
         )
     chips = read_chips(str(config.data.chips), **_reading(config.data))
-    require_labels(chips)
-    targets = chips.where(lambda chip: chip.label not in ("", "clutter"))
+    targets = chips.where(lambda chip: chip.label not in ("", "clutter")) or chips.unlabelled
+    if not targets:
+        raise InputError(f"The library {config.data.chips} has only clutter. Add chips of the targets.")
     library = targets.where(lambda chip: chip.split != "test") or targets
     if len(library) < len(chips):
         log.info(

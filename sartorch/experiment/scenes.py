@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -36,6 +37,11 @@ from sartorch.report.search import named_picture
 from sartorch.survey.targets import as_frame, detector_labels, joined
 
 log = logging.getLogger(__name__)
+
+_ONLY_CHIPS = (
+    "It was tested on chips, which tell little of its misses and false alarms in a scene. To search scenes with chips "
+    "alone, train with experiment=atr data.root=SCENES data.chips=CHIPS; those scenes need no boxes."
+)
 
 
 @dataclass
@@ -190,7 +196,8 @@ def fit_detector(detector: Detector, scenes: SceneSet, library: ChipSet | None =
     start = clock()
     training = _training_set(scenes, library)
     detector._fit_on(training)
-    detector.notes["label"] = training.classes[0] if len(training.classes) == 1 else "target"
+    if training.has_boxes():  # or else the library has named the targets
+        detector.notes["label"] = training.classes[0] if len(training.classes) == 1 else "target"
     return {"n_train": len(scenes), "fit_seconds": clock() - start}
 
 
@@ -212,6 +219,8 @@ def with_library(cascade: Cascade, scenes: SceneSet, library: ChipSet) -> Cascad
 
 def flattered_figures(detector: Detector, scenes: SceneSet) -> dict[str, Any]:
     """Return the figures on scenes that the detector has partly learnt from: the main ones, and all as a group."""
+    if scenes.are_chips:
+        return {}
     metrics = try_detector(detector, scenes).metrics
     main = {f"{key}_with_copies": metrics[key] for key in ("f1", "pcc") if key in metrics}
     return main | {"with_copies": metrics}
@@ -248,6 +257,9 @@ def scene_outcome(
     """
     notes = scenes.unreadable.notes() + notes
     trial = try_detector(detector, scenes)
+    if scenes.are_chips:
+        trial.metrics = _chip_figures(trial)
+        notes.append(_ONLY_CHIPS)
     if tuning := _fine_tuning(detector, scenes, trial.metrics):
         about = about | {"start": {key: before for key, (before, _) in tuning.items()}}
     if losses := _changes(tuning, losses_only=True):
@@ -272,7 +284,20 @@ def scene_outcome(
     return Outcome(detector, headline, metrics, page, files)
 
 
+def _chip_figures(trial: SceneTrial) -> dict[str, Any]:
+    """Return the figures that chips can give. ``pf`` is the share of the clutter chips that have a detection."""
+    alarmed = [len(each.found) > 0 for each in trial.marked if not each.truth]
+    kept = ("n_test", "test_seconds", "found", "n_targets", "pd", "pcc")
+    of_clutter = {"n_clutter": len(alarmed), "alarmed": sum(alarmed), "pf": fmean(alarmed) if alarmed else None}
+    return {key: trial.metrics[key] for key in kept if key in trial.metrics} | of_clutter
+
+
 def _headline(metrics: dict[str, Any], is_cascade: bool) -> str:
+    if "n_clutter" in metrics:
+        return (
+            "a detection in {found} of {n_targets} target chips and {alarmed} of {n_clutter} clutter chips; not tested "
+            "on scenes"
+        ).format(**metrics)
     if is_cascade and metrics.get("pcc") is not None:
         return (
             "named F1 {named_f1:.3f}, Pd {pd:.3f}, Pcc {pcc:.3f}, {false_alarms_per_mpx:.2f} false alarms per Mpx on "
@@ -303,7 +328,7 @@ def _fine_tuning(detector: Detector, scenes: SceneSet, metrics: dict[str, Any]) 
     AP is left out where the two do not have the same classes.
     """
     tuned = detector.prescreener if isinstance(detector, Cascade) else detector
-    if not isinstance(tuned, DenseDetector) or tuned.start is None:
+    if not isinstance(tuned, DenseDetector) or tuned.start is None or scenes.are_chips:
         return {}
     before = try_detector(copy.deepcopy(tuned.start).to(tuned.max_extent.device), scenes).metrics
     after = metrics if tuned is detector else try_detector(tuned, scenes).metrics

@@ -1,5 +1,6 @@
 """The report of a detector."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from sartorch.detect import evaluation as recognition
 from sartorch.detect.cfar import two_stage as descriptors
 from sartorch.detect.evaluation import AveragePrecision
 from sartorch.features import OverlapSelection
+from sartorch.io.geo.frames import DataFrame, rows_of
+from sartorch.io.labels.shapes import CORNERS
 from sartorch.report.page import Page
 from sartorch.report.pictures import overview, thumbnail
 from sartorch.report.steps import draw_steps
@@ -68,6 +71,9 @@ def scene_page(
     ``marked`` has the detections at the model's threshold, and ``ranked`` those with no threshold.
     """
     page = start_page(metrics, headline)
+    if scenes.are_chips:
+        _error_galleries(page, scenes, marked, is_named="pcc" in metrics)
+        return page
     page.section(
         "After each stage",
         f"Of {metrics['n_targets']} targets. Pc is the share of the first stage's false alarms that are gone.",
@@ -87,6 +93,37 @@ def scene_page(
         if isinstance(step, OverlapSelection) and len(step.overlap) == len(descriptors.NAMES):
             _overlaps(page, step)
     draw_steps(page, detector)
+    return page
+
+
+def found_page(metrics: dict[str, Any], headline: str, scenes: SceneSet, frames: list[DataFrame]) -> Page:
+    """Return the report of a run whose scenes have no boxes. ``frames`` has each scene's detections."""
+    page = start_page(metrics, headline)
+    pairs = list(zip(scenes, frames, strict=True))
+    found = sorted(
+        ((scene, row) for scene, frame in pairs for row in rows_of(frame)), key=lambda pair: -pair[1]["score"]
+    )
+    if not found:
+        return page
+    page.section("What was found")
+    page.table(["class", "detections"], [[name, str(count)] for name, count in metrics["detections_by_class"].items()])
+    half = min(_ERRORS_SHOWN, math.ceil(len(found) / 2))
+    advice = "If many of these are clutter, search with a higher --threshold. If none is, try a lower one."
+    for title, text, shown in [("Highest scores", "", found[:half]), ("Lowest scores", advice, found[-half:])]:
+        pictures = []
+        for scene, row in shown:
+            with scenes.open(scene) as image:
+                picture = thumbnail(image, [row[edge] for edge in CORNERS], "lime", side=150, least_view=80)
+            pictures.append((picture, f"{row['label']}, {row['score']:.2f}\n{scene.name}"))
+        page.section(title, text)
+        page.gallery(pictures)
+    page.section("Scenes with the most detections", "A target with no box around it was missed.")
+    pictures = []
+    for scene, frame in sorted(pairs, key=lambda pair: -len(pair[1]))[:6]:
+        with scenes.open(scene) as image:
+            picture = overview(image, [(torch.tensor(frame[list(CORNERS)].to_numpy(), device="cpu"), "lime")], 900)
+        pictures.append((picture, f"{scene.name}: {len(frame)} found"))
+    page.gallery(pictures, width=480)
     return page
 
 

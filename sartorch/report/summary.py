@@ -7,6 +7,8 @@ from sartorch.report.page import Page, Shaded
 # The title and the format of each of the metrics that are shown.
 _FIGURES = {
     "n_train": ("training samples", "{:,}"),
+    "n_chips": ("library chips", "{:,}"),
+    "n_detections": ("detections", "{:,}"),
     "n_unlabelled": ("unlabelled chips", "{:,}"),
     "n_propagated": ("learnt under propagated labels", "{:,}"),
     "folds": ("folds", "{:,}"),

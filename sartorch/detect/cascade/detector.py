@@ -14,7 +14,7 @@ from sartorch.core.batches import READING_NOTES
 from sartorch.core.channels import channel_count
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_int
 from sartorch.core.component import pack
-from sartorch.core.copies import fingerprints, joined
+from sartorch.core.copies import joined
 from sartorch.core.pipeline import names_of
 from sartorch.core.step import check_component
 from sartorch.detect.boxes.geometry import centres, sides
@@ -25,14 +25,18 @@ from sartorch.detect.cascade.classification import fit_classifier, require_class
 from sartorch.detect.cascade.discrimination import fit_discriminator, fused
 from sartorch.detect.cfar.prescreener import Prescreener
 from sartorch.detect.cfar.thresholds import CFAR
-from sartorch.detect.content import middle_of
 from sartorch.detect.detector import Detector
+from sartorch.detect.library.chips import library_fingerprints, with_chips
+from sartorch.detect.library.detector import LibraryDetector
+from sartorch.detect.library.pasting import pasted_library
 from sartorch.detect.tiling import MaskedImage
-from sartorch.detect.training_set import TrainingSet, training_set
+from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.preprocess.geometry import centre_crop
 
 log = logging.getLogger(__name__)
+
+_FEWEST_FOUND = 10  # targets in scenes with no boxes, to take them for a sample of the scenes' own
 
 
 class Named(NamedTuple):
@@ -69,6 +73,7 @@ class Cascade(Detector):
     """
 
     tells_classes = True
+    _learns_from_chips = True
 
     chip_side: Tensor
     gate: Tensor  # the prescreener's threshold; empty if it keeps its own
@@ -119,21 +124,25 @@ class Cascade(Detector):
         Args:
             images: The scenes. They are gone through several times, so those of an iterator are held in memory.
             chips: A ``ChipSet``. Its gain and pixel size are adapted to the scenes', which then need no ``labels``.
-                What disagreed is logged, and kept in ``notes["library"]``.
+                What disagreed is logged, and kept in ``notes["library"]``. The scenes need no ``boxes`` either: a
+                ``LibraryDetector`` then finds the chips' likes in them, and the other stages learn from what it found.
+                It is quickest as the prescreener itself, with no discriminator.
         """
-        scenes = training_set(images, boxes, labels, outlines, ignored)
-        scenes.library = chips
-        return self._fit_on(scenes)
+        return self._fit_on(with_chips(images, boxes, labels, outlines, ignored, chips))
 
     def learn(self, scenes: TrainingSet) -> None:
         if self.classifier is not None:
             require_classes(scenes)
-        elif scenes.library is not None:
+        elif scenes.library is not None and scenes.has_boxes():
             raise InputError("A library of chips trains the classifier, and this cascade has none. Leave it out.")
         scenes.repeatable()
         scenes.contents()  # once, for all the subsets
+        is_taught = not scenes.has_boxes() and isinstance(self.prescreener, LibraryDetector)
+        if not scenes.has_boxes():
+            scenes = self._labelled_by_library(scenes)
         side = self.chip_size or _chip_side(scenes.boxes())
-        self.prescreener._fit_on(scenes.of(range(len(scenes.targets)), with_classes=self.classifier is None))
+        if not is_taught:
+            self.prescreener._fit_on(scenes.of(range(len(scenes.targets)), with_classes=self.classifier is None))
         self.notes.pop("library", None)
         if self.classifier is not None and (notes := fit_classifier(self.classifier, scenes, side, self.seed)):
             self.notes["library"] = notes
@@ -146,9 +155,26 @@ class Cascade(Detector):
             )
         self._join_fitted_stages()
         if scenes.library is not None:
-            self.fingerprints = joined(self.fingerprints, fingerprints(list(map(middle_of, scenes.library.images))))
+            self.fingerprints = joined(self.fingerprints, library_fingerprints(scenes.library))
         if learnt is not None:
             self.gate, self.fusion, self.nms_distance, self.threshold = learnt
+
+    def _labelled_by_library(self, scenes: TrainingSet) -> TrainingSet:
+        """Fit a ``LibraryDetector``, which is the prescreener if that is one, and box the scenes' targets with it."""
+        is_own = isinstance(self.prescreener, LibraryDetector)
+        finder = self.prescreener if is_own else LibraryDetector(seed=self.seed).to(self.prescreener.max_extent.device)
+        self.notes["label"] = finder._fit_on(scenes).notes["label"]
+        needs_clutter = not is_own or self.discriminator is not None
+        if needs_clutter or self.classifier is not None:
+            labelled = scenes.with_targets(finder.search)
+            if len(labelled.boxes()) >= _FEWEST_FOUND:
+                return labelled
+        if needs_clutter:
+            raise InputError(
+                f"Under {_FEWEST_FOUND} targets like the chips were found in the scenes, which is too few to train "
+                "these stages. Keep the default prescreener (in Python, a LibraryDetector with no discriminator)."
+            )
+        return pasted_library(scenes, self.seed)  # which still shows the classifier the scenes' gain
 
     @torch.jit.export
     def measure(self, image: Tensor, threshold: float | None = None) -> Named:  # type: ignore[override]

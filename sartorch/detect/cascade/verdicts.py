@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from sartorch.core.runtime.devices import permutation
-from sartorch.detect.blob.detector import MultiscaleDetector
+from sartorch.detect.blob.screening import BlobDetector
 from sartorch.detect.boxes.geometry import centred_in
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.cascade.chips import over_patches
@@ -71,6 +71,8 @@ class VerdictCascade(Cascade):
     Args:
         prescreener: Any detector. If it is fitted, it stays as it is.
     """
+
+    _learns_from_chips = False
 
     score_scale: Tensor  # see `score_scale_of`
     features: Tensor  # this and the next five are the `Examples`, kept for the next update
@@ -168,7 +170,7 @@ def own_threshold(detector: Detector) -> tuple[float | None, bool]:
         return own_threshold(detector.prescreener)
     if isinstance(detector, Cascade | DenseDetector):
         return float(detector.threshold), True
-    return (0.0 if isinstance(detector, MultiscaleDetector | TwoStageDetector) else None), False  # theirs are margins
+    return (0.0 if isinstance(detector, BlobDetector | TwoStageDetector) else None), False  # theirs are margins
 
 
 def score_scale_of(scores: Tensor, least: float | None, is_probability: bool) -> Tensor:
