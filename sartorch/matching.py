@@ -11,6 +11,7 @@ from sartorch.io.atomic import PathLike
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, concatenated, frame_of, rows_of, without_shapes
 from sartorch.io.geo.layers import OGR_DRIVERS, beside, files_of, needs_map, require_replaceable, write_frame
 from sartorch.io.labels.records import by_keys, flags, targets_in
+from sartorch.io.labels.verdicts import CLUTTER, verdicts_in
 from sartorch.io.outputs import require_own_places
 from sartorch.io.tables import column_name, texts
 from sartorch.survey.coverage import MOTION, Coverage, coverage_in, dates_of, motion_from_product
@@ -125,7 +126,7 @@ def _located(tables: list[DataFrame], has_ais: bool) -> tuple[DataFrame, list[Co
 def _is_no_ship(table: DataFrame) -> np.ndarray:
     """Return which rows are ghosts, or by the user's own word are fixed or clutter."""
     keyed = by_keys(table)
-    is_clutter = (texts(keyed, "verdict").str.lower() == "clutter").to_numpy(bool)
+    is_clutter = np.array(verdicts_in(keyed), object) == CLUTTER
     is_fixed = flags(keyed, "fixed") & (earlier_title(table, "fixed") != "fixed")
     return flags(keyed, "ghost") | is_clutter | is_fixed
 

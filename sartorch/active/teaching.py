@@ -78,11 +78,12 @@ def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
             "`verdict`."
         )
     earlier = detector if isinstance(detector, VerdictCascade) else None
-    model = VerdictCascade(copy.deepcopy(detector if earlier is None else earlier.prescreener))
+    device = detector.max_extent.device
+    model = VerdictCascade(copy.deepcopy(detector if earlier is None else earlier.prescreener).to(device))
     side = chip_side_for(detections.found.boxes[rows]) if earlier is None else int(earlier.chip_side)
     parts: list[Examples] = []
     fingerprints = [detector.fingerprints]
-    with torch.no_grad(), without_tf32(detector.max_extent.device):
+    with torch.no_grad(), without_tf32(device):
         for position in track(sorted({detections.scene_of[row] for row in rows}), "Reading the verdicts"):
             own = [row for row in rows if detections.scene_of[row] == position]
             with detections.open(position) as scene:

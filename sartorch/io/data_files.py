@@ -1,6 +1,7 @@
 """The files of a data set: those to read, those that no output may replace, and those that were not read."""
 
 import logging
+import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -9,6 +10,8 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.files import LABEL_SUFFIXES, is_image, require_folder, walk
 from sartorch.io.formats.table import suffixes
+from sartorch.io.geo.vectors import holds_vectors
+from sartorch.io.labels.reviewed import has_verdicts, scenes_named_in
 from sartorch.io.labels.splits import YAML_SUFFIXES, described_folder
 from sartorch.io.source import first_bytes
 from sartorch.io.tables import find_columns
@@ -33,8 +36,15 @@ def is_data_yaml(path: Path) -> bool:
 
 
 def data_files(root: PathLike) -> tuple[Path, list[Path]]:
-    """Return a data set's folder and its files, without the outputs of runs. ``root`` may be its YAML."""
+    """Return a data set's folder and its files, without the outputs of runs. ``root`` may be its YAML.
+
+    It may also be a reviewed table or layer of detections. The files are then that one, and the scenes that it names.
+    """
     given = Path(root).expanduser()
+    if given.is_file() and (has_verdicts(given) or holds_vectors(given)):
+        scenes = [scene.resolve() for scene in scenes_named_in(given)]
+        files = [file for scene in scenes for file in (walk(scene) if scene.is_dir() else [scene])]
+        return Path(os.path.commonpath([scene.parent for scene in scenes])), [given, *files]
     folder = described_folder(given) if is_data_yaml(given) else require_folder(given)
     files = list(walk(folder))
     runs = {file.parent for file in files if file.name == "report.html" and _is_own_report(file)}

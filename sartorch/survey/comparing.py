@@ -14,6 +14,7 @@ from sartorch.io.geo.earth import PASS_SECONDS, in_space, same_pass
 from sartorch.io.geo.frames import DataFrame, concatenated, shapes_of, without_shapes
 from sartorch.io.labels.records import by_keys, targets_in
 from sartorch.io.labels.shapes import CORNERS
+from sartorch.io.labels.verdicts import CLUTTER, COLUMN, as_labelled, pixel_boxes
 from sartorch.io.tables import numbers, row_error, texts
 from sartorch.survey.assignment import one_to_one
 from sartorch.survey.coverage import DAY
@@ -52,7 +53,7 @@ def compare(detections: DataFrame, truths: DataFrame, within: float | None, fold
     The images that the tables name are sought in the ``folders``.
     """
     names = f"{detections.attrs['source']} and {truths.attrs['source']}"
-    found, truth = _placed(detections), _placed(truths)
+    found, truth = _without_marks(_placed(detections)), _by_verdicts(_placed(truths))
     found = in_true_units(found, truth, detections)
     truth = in_true_units(truth, found, truths)
     on_map = _is_on_map(found, truth, within, names)
@@ -101,9 +102,7 @@ def has_boxes(targets: DataFrame) -> bool:
 def _placed(frame: DataFrame) -> DataFrame:
     """Return the rows that have a place, in pixels or on the map. One with none at all only lists an empty image."""
     table = by_keys(frame)
-    corners, point = (np.column_stack([numbers(table, name) for name in names]) for names in (CORNERS, ("x", "y")))
-    boxes = np.where(np.isnan(corners).any(1, keepdims=True), np.tile(point, 2), corners)
-    boxes[np.isnan(boxes).any(1)] = np.nan
+    boxes = pixel_boxes(table)
     targets = targets_in(frame).assign(
         **dict(zip([*CORNERS, "x", "y"], [*boxes.T, *((boxes[:, :2] + boxes[:, 2:]) / 2).T], strict=True)),
         score=numbers(table, "score").to_numpy(),
@@ -116,6 +115,20 @@ def _placed(frame: DataFrame) -> DataFrame:
         raise row_error(table, halves[0], "it gives only a part of a place. Fill it in, or delete the row.")
     is_sum = np.array([str(cell).strip(" :").lower() in _SUMS for cell in frame.iloc[:, :1].to_numpy().ravel()], bool)
     return targets[has_place & ~is_sum].reset_index(drop=True)
+
+
+def _without_marks(found: DataFrame) -> DataFrame:
+    """Drop the targets that a person added to reviewed detections, which have a verdict and no score."""
+    is_marked = (found[COLUMN] != "") & found["score"].isna() & found["score"].notna().any()
+    return found[~is_marked].reset_index(drop=True)
+
+
+def _by_verdicts(truth: DataFrame) -> DataFrame:
+    """Return the truth that a reviewed table states. Its detections' lengths are a detector's own, and no truth."""
+    if not any(truth[COLUMN]):
+        return truth
+    truth = as_labelled(truth).assign(length_m=truth["length_m"].where(truth["score"].isna()), states_length=True)
+    return truth[truth[COLUMN] != CLUTTER].reset_index(drop=True)
 
 
 def _images(table: DataFrame) -> list[str]:

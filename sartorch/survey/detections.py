@@ -1,7 +1,6 @@
 """A table or a layer of detections under review: each row's verdict, and its way back to the pixels."""
 
 import logging
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,19 +14,19 @@ from sartorch.detect import Instances
 from sartorch.detect.boxes.geometry import or_upright
 from sartorch.detect.tiling import MaskedImage
 from sartorch.detect.training_set import IgnoreMask
-from sartorch.errors import InputError
 from sartorch.io.bands import without_polarisation
-from sartorch.io.geo.earth import metres_between, same_pass
+from sartorch.io.geo.earth import metres_between
 from sartorch.io.geo.frames import shapes_of
 from sartorch.io.geo.georeference import to_pixels
 from sartorch.io.geo.vectors import holds_vectors
 from sartorch.io.labels.records import by_keys, targets_in
+from sartorch.io.labels.reviewed import is_of_date, scene_paths
 from sartorch.io.labels.shapes import POINT_SIDE
-from sartorch.io.labels.verdicts import pixel_boxes, verdicts_in, with_usual_size
+from sartorch.io.labels.verdicts import COLUMN, pixel_boxes, with_usual_size
 from sartorch.io.receipts import read_receipt, receipt_path
 from sartorch.io.scene import Polarisation, Scene
 from sartorch.io.source import BandChoice, Locator
-from sartorch.io.tables import TABLE_SUFFIXES, has_clock, numbers, parse_time, texts
+from sartorch.io.tables import TABLE_SUFFIXES, numbers, texts
 from sartorch.survey.given import as_table, is_table, paths_among
 from sartorch.survey.scene_files import SceneFiles, scene_files
 
@@ -75,16 +74,18 @@ class Detections:
         keyed = by_keys(self.table)
         self._rows = targets_in(self.table).assign(stack_band=texts(keyed, "stackband").to_numpy())
         self.ids: list[str] = self._rows["id"].tolist()
-        self.verdicts = verdicts_in(keyed)
+        self.verdicts: list[str] = self._rows[COLUMN].tolist()
         self.bands = [cell.split("+") if cell else [] for cell in texts(keyed, "bands")]
-        self._files = _scene_paths(set(self._rows["image"]) - {""}, self.path, self.table.attrs["source"])
+        self._files = scene_paths(set(self._rows["image"]) - {""}, self.path, self.table.attrs["source"])
         self.scenes = self._listed_scenes()
 
         boxes, scores = pixel_boxes(keyed), numbers(keyed, "score").to_numpy(copy=True)
         stated = numbers(keyed, "lon", 360.001).to_numpy(), numbers(keyed, "lat", 90.001).to_numpy()
         is_moved = np.hypot(*metres_between(stated, self._rows[["lon", "lat"]].to_numpy().T)) > _MOVED
         boxes[is_moved], scores[is_moved] = np.nan, np.nan
-        self.scene_of: list[int] = self._placed(boxes, np.array(stated)).tolist()
+        self._stated = np.vstack([((boxes[:, :2] + boxes[:, 2:]) / 2).T, stated])  # each row's x, y, lon and lat
+        self._kins = np.array([_kin(self._files[name]) if name else "" for name in self._rows["image"]], object)
+        self.scene_of: list[int] = self._placed(boxes).tolist()
         box_tensor = torch.from_numpy(with_usual_size(boxes, POINT_SIDE)).float()
         sizes = np.column_stack([numbers(keyed, "length"), numbers(keyed, "width"), np.zeros(len(keyed))])
         sizes[np.isnan(sizes).any(1) | np.isnan(scores)] = np.nan
@@ -110,6 +111,16 @@ class Detections:
         """Return the polarisations of its open scene in which a row was seen, or all if the table does not say."""
         return [image for image in scene.polarisations if image.name in self.bands[row]] or scene.polarisations
 
+    def locator(self, position: int, scene: Scene) -> Locator | None:
+        """Return how the search put this open scene on the map: on the terrain, or at sea level."""
+        stated = self._stated[:, self._kins == _kin(self.scenes[position].files[0])]
+        x, y, lon, lat = stated[:, np.isfinite(stated).all(0)]
+
+        def misfit(locate: Locator) -> float:
+            return float(np.hypot(*metres_between(locate(x, y), (lon, lat))).sum()) if len(x) else 0.0
+
+        return min(filter(None, [scene.locate, scene.polarisations[0].source.locate_at_sea]), key=misfit, default=None)
+
     def as_searched(self, scene: int, image: Polarisation) -> MaskedImage:
         """Return a polarisation of the open scene, without what its search left out according to the receipt."""
         searched = (read_receipt(receipt_path(self.path)).searched if self.path else None) or {}
@@ -131,20 +142,19 @@ class Detections:
                 files.update(each for each in file.parent.iterdir() if without_polarisation(each.name) == name)
         return scene_files(sorted(files), band=self.band) if files else []
 
-    def _placed(self, boxes: np.ndarray, stated: np.ndarray) -> np.ndarray:
+    def _placed(self, boxes: np.ndarray) -> np.ndarray:
         """Return each row's scene, and fill in the ``boxes`` of the rows that have only a place on the map."""
-        rows = self._rows
+        rows, kins = self._rows, self._kins
         has_box = ~np.isnan(boxes[:, 0])
-        kins = np.array([_kin(self._files[name]) if name else "" for name in rows["image"]], object)
         scene_of, counts = np.full(len(rows), -1), np.zeros(len(rows), int)
         for position, where in enumerate(self.scenes):
             is_named = kins == _kin(where.files[0])
             with Scene(where.files, self.band, None, date=where.date) as scene:
-                fits = (is_named | (kins == "")) & self._is_then(scene, is_named)
+                is_then = is_of_date(rows, scene)  # which need not be asked of a row that names a file with one date
+                fits = is_named & (is_then | (not scene.stack_band)) | (kins == "") & is_then
                 on_map = np.flatnonzero(fits & ~has_box & rows["lon"].notna().to_numpy())
                 fits &= has_box
-                if len(on_map) and scene.locate is not None:
-                    locate = _locator(scene, boxes[fits & is_named], stated[:, fits & is_named])
+                if len(on_map) and (locate := self.locator(position, scene)):
                     drawn = self._in_pixels(on_map, locate, scene.shape)
                     is_within = ((drawn[:, 2:] > 0) & (drawn[:, :2] < scene.shape[::-1])).all(1)
                     boxes[on_map[is_within]], fits[on_map[is_within]] = drawn[is_within], True
@@ -156,16 +166,6 @@ class Detections:
             message = "%s: %d rows lie in no scene or in several, and are left out. Fill in their `image` and `time`."
             log.warning(message, self.table.attrs["source"], lost)
         return scene_of
-
-    def _is_then(self, scene: Scene, is_named: np.ndarray) -> np.ndarray:
-        """Return which rows may be of this scene's date. A file with one date is that of every row which names it."""
-        rows = self._rows
-        if scene.time is None:
-            return rows["stack_band"].isin(["", scene.stack_band]).to_numpy()
-        seconds = rows["seconds"].to_numpy()
-        have_clocks = rows["has_clock"].to_numpy() & has_clock(scene.time)
-        is_then = same_pass(seconds, parse_time(scene.time), have_clocks) | np.isnan(seconds)
-        return is_then if scene.stack_band else is_then | is_named
 
     def _in_pixels(self, rows: np.ndarray, locate: Locator, shape: tuple[int, int]) -> np.ndarray:
         """Return the boxes in a scene's pixels of the shapes or the places of these rows."""
@@ -180,39 +180,3 @@ class Detections:
 def _kin(file: Path) -> str:
     """Return what the files of one scene's polarisations have in common."""
     return str(file.with_name(without_polarisation(file.name)))
-
-
-def _locator(scene: Scene, boxes: np.ndarray, places: np.ndarray) -> Locator:
-    """Return the scene's locator on the terrain or at sea level: the one that put these boxes at these places."""
-    assert scene.locate is not None
-    x, y = ((boxes[:, :2] + boxes[:, 2:]) / 2).T
-
-    def misfit(locate: Locator) -> float:
-        return float(np.nansum(np.hypot(*metres_between(locate(x, y), places)))) if len(x) else math.inf
-
-    return min([scene.locate, *filter(None, [scene.polarisations[0].source.locate_at_sea])], key=misfit)
-
-
-def _scene_paths(names: set[str], table: Path | None, source: str) -> dict[str, Path]:
-    """Find the file of each name in the column ``image``, also if the table and its scenes were moved together.
-
-    A relative path starts at the table's folder, at one above it, or at the working directory. If it is not there, or
-    an absolute one is not, its longest ending that lies in the table's folder or in the next above counts.
-    """
-    if not names:
-        raise InputError(f"{source} names no scene. Give the result of `sartorch detect`, with its column `image`.")
-    near = [] if table is None else list(table.absolute().parents)
-    files: dict[str, Path] = {}
-    moved: dict[Path, str] = {}
-    for name in sorted(names):
-        parts = Path(name.replace("\\", "/")).parts
-        whole = [folder.joinpath(*parts) for folder in (*near[:2], Path.cwd(), *near[2:])]
-        endings = [folder.joinpath(*parts[start:]) for start in range(1, len(parts)) for folder in near[:2]]
-        file = next(filter(Path.exists, [Path(name)] * Path(name).is_absolute() + whole + endings), None)
-        if file is None or (file not in whole and moved.setdefault(file, name) != name):
-            raise InputError(
-                f"{source} lists the scene {name}, which is not there. Put it beside the table, in its own folder if "
-                "it has namesakes, or correct the column `image`."
-            )
-        files[name] = file
-    return files

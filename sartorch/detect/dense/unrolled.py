@@ -33,6 +33,10 @@ class UnrolledDetector(nn.Module):
         self.learnt_outlines = bool(detector.learnt_outlines)
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
+        return found_from(self.unthresholded(image), self.detector.threshold)
+
+    def unthresholded(self, image: Tensor) -> Instances:
+        """Return the detections with no threshold, and the dropped candidates with the score 0."""
         height, width = image.shape
         image = image.masked_fill(image.isinf(), torch.nan)
         white_level = white_level_of(image)
@@ -44,9 +48,7 @@ class UnrolledDetector(nn.Module):
                 parts.append(self._candidates(image, white_level, scale).scaled(float(2**scale)))
         found = self._voting_nms(_sorted(concatenate(parts)))
         boxes = clipped(found.boxes + self.detector.label_shift, height, width)
-        found = _sorted(found.replace(boxes=boxes))
-        [kept] = (found.scores >= self.detector.threshold).nonzero().unbind(1)
-        return tuple(values.index_select(0, kept) for values in as_found(found))
+        return found.replace(boxes=boxes)
 
     def _candidates(self, image: Tensor, white_level: Tensor, scale: int) -> Instances:
         """Return the candidates at one scale. Those that the detector would drop have the score 0."""
@@ -82,6 +84,13 @@ class UnrolledDetector(nn.Module):
         pull = torch.stack([zeros.scatter_add(0, better, votes * side) for side in (second - first).unbind(1)], 1)
         scores = found.scores + SUPPORT * (1 - found.scores) * zeros.scatter_reduce(0, better, support, "amax")
         return found.replace(boxes=found.boxes + pull / total.clamp_min(1e-12)[:, None], scores=scores * kept)
+
+
+def found_from(found: Instances, threshold: Tensor) -> tuple[Tensor, ...]:
+    """Return the fields of ``Found`` for the instances from this score on, by falling score."""
+    found = _sorted(found)
+    [kept] = (found.scores >= threshold).nonzero().unbind(1)
+    return tuple(values.index_select(0, kept) for values in as_found(found))
 
 
 def _peaks(maps: Tensor, score_thresh: float, voting_thresh: float) -> Instances:

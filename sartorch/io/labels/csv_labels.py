@@ -12,6 +12,7 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import is_auxiliary, polarisation_in
 from sartorch.io.labels.names import IMAGE_COLUMNS, ImageIndex, with_suffix
+from sartorch.io.labels.reviewed import has_verdicts
 from sartorch.io.labels.searched import as_searched, unsearched_in
 from sartorch.io.labels.shapes import (
     CORNERS,
@@ -66,8 +67,8 @@ def _number_columns(table: "pd.DataFrame", columns: Sequence[str]) -> np.ndarray
 
 
 def is_boxes_csv(file: Path) -> bool:
-    """Return whether a file is named ``boxes.csv``."""
-    return file.name.lower() == "boxes.csv"
+    """Return whether a file is named ``boxes.csv``, and is no reviewed table of detections."""
+    return file.name.lower() == "boxes.csv" and not has_verdicts(file)
 
 
 def from_boxes_csv(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:

@@ -21,6 +21,7 @@ from sartorch.io.geo.georeference import to_pixels
 from sartorch.io.geo.layers import is_unedited_result
 from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.records import read_targets
+from sartorch.io.labels.reviewed import as_reviewed
 from sartorch.io.labels.searched import as_searched, unsearched_in
 from sartorch.io.labels.shapes import (
     DEFAULT_LABEL,
@@ -32,6 +33,7 @@ from sartorch.io.labels.shapes import (
     around_polygon,
     square,
 )
+from sartorch.io.labels.verdicts import COLUMN, as_labelled
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
 from sartorch.io.tables import has_clock, parse_time
@@ -85,7 +87,7 @@ def from_layers(files: list[Path], images: ImageIndex, encoding: str | None) -> 
             )
         unsearched = unsearched_in(file, images, set(filter(_OWN_STAMP.fullmatch, targets["searched"])))
         by_image = _labels_by_scene(targets, scenes, images, file, are_searched=unsearched is not None)
-        for entry in as_searched(by_image, file, unsearched):
+        for entry in (as_reviewed if any(targets[COLUMN]) else as_searched)(by_image, file, unsearched):
             if entry.image in scenes:
                 labelling.setdefault(entry.image, []).extend([file] if entry.labels or own or unsearched else [])
                 yield entry
@@ -112,7 +114,7 @@ def _targets_in(file: Path, encoding: str | None) -> DataFrame | None:
     """Read a layer's points and polygons, a row for each and all with a label. Return None if it is of other things."""
     import shapely
 
-    layer = read_targets(file, encoding)
+    layer = as_labelled(read_targets(file, encoding))
     parts = [(row, part) for row, shape in enumerate(shapes_of(layer)) if shape is not None for part in _parts(shape)]
     kept = [(row, part) for row, part in parts if shapely.get_dimensions(part) != 1]
     shapes = np.array([part for _, part in kept], object)

@@ -23,6 +23,7 @@ from sartorch.io.geo.frames import (
 )
 from sartorch.io.geo.vectors import holds_vectors, read_vectors
 from sartorch.io.labels.shapes import CORNERS, is_set
+from sartorch.io.labels.verdicts import COLUMN, verdicts_in
 from sartorch.io.tables import (
     MISSING,
     column_name,
@@ -132,12 +133,13 @@ def targets_in(frame: DataFrame) -> DataFrame:
     """Return what each row says of its target, in columns that are always there. The shapes are kept.
 
     Returns:
-        ``image``, ``label``, ``id`` and ``time`` as text, which is empty where the row has none. ``lon``, ``lat``,
-        ``length_m`` and the time's ``seconds`` since 1970, or NaN. Whether the time ``has_clock``, and whether the row
-        is ``ignored``, as neither a target nor clutter.
+        ``image``, ``label``, ``id``, ``time`` and ``verdict`` as text, which is empty where the row has none. ``lon``,
+        ``lat``, ``length_m`` and the time's ``seconds`` since 1970, or NaN. Whether the time ``has_clock``, and whether
+        the row is ``ignored``, as neither a target nor clutter.
     """
     table = by_keys(frame)
     words = {name: texts(table, name).tolist() for name in ("image", "label", "id", "time")}
+    words[COLUMN] = verdicts_in(table)
     lon, lat = _places(table, shapes_of(frame)).T
     is_in_metres = not {"lengthm", "x", "xmin"}.intersection(table)  # beside pixels, a plain `length` is in pixels too
     length_m = numbers(table, "length" if is_in_metres else "lengthm", below=10_000).replace(0, math.nan)

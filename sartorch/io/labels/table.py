@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sartorch.io.files import scenes_among
-from sartorch.io.labels import csv_labels, json_labels, map_layers, tool_exports, txt_labels, xml_labels
+from sartorch.io.labels import csv_labels, json_labels, map_layers, reviewed, tool_exports, txt_labels, xml_labels
 from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.searched import left_by_all
 from sartorch.io.labels.shapes import Labelled, Labels
@@ -37,6 +37,7 @@ FORMATS = (
     LabelFormat((".json",), tool_exports.is_label_studio, tool_exports.from_label_studio),
     LabelFormat((".txt",), txt_labels.is_dota, txt_labels.from_dota),
     LabelFormat((".txt",), txt_labels.is_yolo, txt_labels.from_yolo, lists_empty_images=False),
+    LabelFormat(TABLE_SUFFIXES, reviewed.has_verdicts, reviewed.from_reviewed_tables),
     LabelFormat((".csv",), csv_labels.holds_points, csv_labels.from_points),
     LabelFormat(
         TABLE_SUFFIXES,

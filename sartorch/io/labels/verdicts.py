@@ -23,7 +23,7 @@ _BINARY = {"1": TARGET, "1.0": TARGET, "0": CLUTTER, "0.0": CLUTTER}
 def verdicts_in(table: DataFrame) -> list[str]:
     """Return each row's verdict: ``target``, ``clutter``, a class's name, or empty. ``table`` is of ``by_keys``."""
     cells = ["" if cell.lower() in MISSING or not cell.strip("?") else cell for cell in texts(table, COLUMN)]
-    are_binary = all(cell in _BINARY for cell in cells if cell[:1].isdigit())  # and not numbered classes
+    are_binary = all(cell in _BINARY for cell in cells if cell.removesuffix(".0").isdigit())  # and not numbered classes
     return [_BINARY[cell] if are_binary and cell in _BINARY else _SPELLINGS.get(name_key(cell), cell) for cell in cells]
 
 
@@ -45,7 +45,7 @@ def with_usual_size(boxes: np.ndarray, otherwise: float) -> np.ndarray:
 def as_labelled(targets: DataFrame) -> DataFrame:
     """Apply the column ``verdict`` to ``label`` and ``ignored``, unless no row has one.
 
-    Clutter is dropped, and what has no verdict is ignored. A plain ``target`` keeps the detector's label or, as a
+    What has no verdict is ignored, and clutter has that label. A plain ``target`` keeps the detector's label or, as a
     marked one has none, takes the label that all the others have.
     """
     verdicts = targets[COLUMN]
@@ -55,5 +55,4 @@ def as_labelled(targets: DataFrame) -> DataFrame:
     usual = classes.pop() if len(classes) == 1 else TARGET
     pairs = zip(verdicts, targets["label"], strict=True)
     labels = [(label or usual) if verdict in ("", TARGET) else verdict for verdict, label in pairs]
-    labelled = targets.assign(label=np.array(labels, object), ignored=targets["ignored"] | (verdicts == ""))
-    return labelled[verdicts != CLUTTER].reset_index(drop=True)
+    return targets.assign(label=np.array(labels, object), ignored=targets["ignored"] | (verdicts == ""))

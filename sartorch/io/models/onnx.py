@@ -13,8 +13,9 @@ from torch.export import ExportedProgram
 
 from sartorch.core import Pipeline, Step
 from sartorch.core.component import Component
-from sartorch.detect import DenseDetector
+from sartorch.detect import DenseDetector, VerdictCascade
 from sartorch.detect.boxes.instances import Found
+from sartorch.detect.cascade.unrolled import UnrolledCascade
 from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.errors import InputError, first_line
 from sartorch.io.models.program import metadata, traceable, traced
@@ -26,9 +27,11 @@ def write_onnx(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
     """Write a chip model or a dense detector as ONNX, with the inputs and outputs that docs/export.md names."""
     if importlib.util.find_spec("onnxscript") is None:
         raise InputError("An export to ONNX needs onnxscript. Install sartorch with its extra `onnx`.")
-    if isinstance(model, DenseDetector):
-        graph = _of_detector(model)
-        about = {"classes": json.dumps(model.classes)}
+    dense = model.prescreener if isinstance(model, VerdictCascade) else model
+    if isinstance(dense, DenseDetector):
+        unrolled = UnrolledCascade(model, dense) if isinstance(model, VerdictCascade) else UnrolledDetector(dense)
+        graph = _of_detector(unrolled, dense)
+        about = {"classes": json.dumps(dense.classes)}
     else:
         step = traceable(model, "ONNX")
         graph = _of_step(step, channel_axis)
@@ -38,11 +41,11 @@ def write_onnx(model: Component, file: io.BytesIO, channel_axis: bool) -> None:
     file.write(graph.SerializeToString())
 
 
-def _of_detector(detector: DenseDetector) -> Any:
+def _of_detector(unrolled: torch.nn.Module, detector: DenseDetector) -> Any:
     example = torch.ones(1000, 1100)  # any size will do that leaves the coarsest scale more than a block
     free_axes = [dict.fromkeys([0, 1], torch.export.Dim.DYNAMIC)]
     try:
-        program = torch.export.export(UnrolledDetector(detector), (example,), dynamic_shapes=free_axes, strict=False)
+        program = torch.export.export(unrolled, (example,), dynamic_shapes=free_axes, strict=False)
         return _converted(program, ["image"], Found._fields)
     except RuntimeError as error:
         backbone = type(detector.network.backbone).__name__
