@@ -9,6 +9,7 @@ import sartorch
 from sartorch import InputError, Step
 from sartorch import classify as c
 from sartorch import preprocess as p
+from sartorch.core.pipeline import _Features
 from sartorch.testing.steps import CHECKS
 from tests.steps import PUBLIC, STEPS, chips_for
 
@@ -18,7 +19,7 @@ def test_every_concrete_step_is_public():
         return {kind}.union(*map(descendants, kind.__subclasses__()))
 
     leaves = {k for k in descendants(Step) if k.__module__.startswith("sartorch") and not k.__subclasses__()}
-    assert leaves <= PUBLIC
+    assert leaves - PUBLIC == {_Features}  # which lives only during a call of `embed`
 
 
 # Each of its fits traces a network, for seconds. The other checks are of what it inherits.

@@ -59,12 +59,12 @@ def judge_scale(sample: np.ndarray, band_name: str, file_name: str, named_power:
 
 
 def _is_surely_db(sample: np.ndarray) -> bool:
-    """Tell whether the speckle is that of dB by three standard errors. Whole numbers are otherwise amplitude."""
+    """Tell whether the speckle is that of dB beyond doubt. Whole numbers are otherwise amplitude."""
     windows, _ = _windows(sample, _WINDOWS_FOR_DB)
     if len(windows) < _FEWEST_WINDOWS:
         return False
     exponent, error = _symmetric_exponent(windows)
-    return exponent - 3 * error > _RANGES["db"][0]
+    return exponent > _RANGES["db"][0] and exponent - 5 * error > _RANGES["amplitude"][1]
 
 
 def scale_by_speckle(sample: np.ndarray) -> str | None:

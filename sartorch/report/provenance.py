@@ -143,6 +143,8 @@ def _is_simulated(model: Any) -> bool:
 
 def _own_threshold(detector: Detector) -> str:
     """Describe the lowest score that a detector keeps when it is given no threshold."""
+    if isinstance(detector, Cascade) and detector.discriminator is None:
+        return _own_threshold(detector.prescreener)
     least, _ = own_threshold(detector)
     if least is not None:
         return f"{least:.3g}, the model's own"
