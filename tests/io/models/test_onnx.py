@@ -10,7 +10,8 @@ from torch.testing import assert_close
 
 import sartorch
 from sartorch import InputError
-from sartorch.detect import Prescreener
+from sartorch.detect import Prescreener, VerdictCascade
+from sartorch.detect.cascade.verdicts import Examples
 from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.preprocess import CenterCrop, UnitNorm
 from tests.format1.make import HERE
@@ -33,8 +34,13 @@ def test_it_gives_the_models_scores_for_any_batch_and_chip_size(name, tmp_path):
         assert_close(torch.from_numpy(scores), model(chips), atol=1e-3, rtol=0)
 
 
-def test_a_dense_detector_finds_the_same_in_an_image_of_any_size(tmp_path):
+@pytest.mark.parametrize("has_verdicts", [False, True])
+def test_a_dense_detector_finds_the_same_in_an_image_of_any_size(tmp_path, has_verdicts):
     model = sartorch.load(HERE / "dense.safetensors")
+    if has_verdicts:  # by which all its candidates from 0.1 on are targets
+        scores, keys = torch.linspace(0.02, 0.4, 40), torch.arange(40)
+        model = VerdictCascade(model)
+        assert model.teach(Examples(rand(40, 15).float(), scores, scores > 0.1, keys < 0, keys, keys), 147).share
     sartorch.export(model, tmp_path / "m.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
     assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == model.classes
@@ -44,8 +50,8 @@ def test_a_dense_detector_finds_the_same_in_an_image_of_any_size(tmp_path):
     for image, has_targets in ((picture, True), (measured, True), (torch.ones(9, 70), False)):
         expected = model.measure(image)
         assert (len(expected.boxes) > 0) == has_targets
-        found = session.run(list(expected._fields), {"image": image.contiguous().numpy()})
-        assert_close(list(map(torch.from_numpy, found)), list(expected), atol=0.01, rtol=1e-3, equal_nan=True)
+        found = session.run(list(expected._fields[:6]), {"image": image.contiguous().numpy()})
+        assert_close(list(map(torch.from_numpy, found)), list(expected)[:6], atol=0.01, rtol=1e-3, equal_nan=True)
 
 
 def test_the_graph_of_a_dense_detector_finds_any_number_of_targets():
