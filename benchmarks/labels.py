@@ -62,14 +62,13 @@ def accuracy(chips: ChipSet, test: ChipSet) -> float:
     return fmean(answer == label for answer, label in zip(model.predict(test.images), test.labels, strict=True))
 
 
-def chosen(name: str, count: int, with_unlabelled: bool) -> Metrics:
+def chosen(name: str, count: int) -> Metrics:
     """The test accuracy after the oracle has answered ``suggest`` for so many chips."""
     pool, test = pool_and_test(name)
     asked: set[str] = set()
     while len(asked) < count:
         asked |= set(sartorch.suggest(showing(pool, asked), n=min(BATCH, count - len(asked)))["path"])
-    chips = showing(pool, asked)
-    return {"accuracy": accuracy(chips if with_unlabelled else chips.labelled, test)}
+    return {"accuracy": accuracy(showing(pool, asked), test)}
 
 
 def at_random(name: str, count: int) -> Metrics:
@@ -80,11 +79,7 @@ def at_random(name: str, count: int) -> Metrics:
     return {"accuracy": fmean(accuracies), "accuracy_std": pstdev(accuracies)}
 
 
-WAYS = {
-    "random": at_random,
-    "chosen": partial(chosen, with_unlabelled=False),
-    "chosen and propagated": partial(chosen, with_unlabelled=True),
-}
+WAYS = {"random": at_random, "chosen and propagated": chosen}
 
 
 def plot(results: dict[tuple[str, str, int], Metrics], file: Path) -> None:
@@ -94,7 +89,7 @@ def plot(results: dict[tuple[str, str, int], Metrics], file: Path) -> None:
     names, ways, counts = (list(dict.fromkeys(column)) for column in zip(*results, strict=True))
     figure = Figure(figsize=(2.8 * len(names), 3.2), layout="constrained")
     for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
-        for way, marker in zip(ways, "s^o", strict=False):
+        for way, marker in zip(ways, "s^", strict=False):
             points = [results[name, way, count] for count in counts]
             means, spreads = ([100 * point.get(key, 0) for point in points] for key in ("accuracy", "accuracy_std"))
             axes.errorbar(counts, means, spreads, marker=marker, markersize=4, label=way)
