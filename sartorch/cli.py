@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     _evaluate(command("evaluate", "Test a model on a labelled folder."))
     _predict(command("predict", "Name the target in each chip."))
     _suggest(command("suggest", "List the chips or the detections whose labels would help most."))
-    _label(command("label", "Label chips in a browser, the most useful first, and train on the answers."))
+    _label(command("label", "Label chips or review detections in a browser, the most useful first, and learn."))
     _update(command("update", "Teach a recogniser more chips or new classes, or a detector some verdicts."))
     _embed(command("embed", "Write a chip model's features of each chip."))
     _detect(command("detect", "Find targets in scenes with a trained detector, or find and name them with a cascade."))
@@ -152,9 +152,10 @@ def _suggest(parser: argparse.ArgumentParser) -> None:
 
 
 def _label(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("chips", metavar="DIR", help="a folder of chips; the answers go into its chips.csv")
+    parser.add_argument("data", metavar="DIR|DETECTIONS", help="answers go into chips.csv, or into a column verdict")
     parser.add_argument("--model", metavar="MODEL", help="ask what this model needs, and update it")
     parser.add_argument("--port", type=int, default=0, metavar="N", help="on 127.0.0.1; default: a free one")
+    parser.add_argument("--allow", action="append", default=[], metavar="DIR", help="also show chips that lie here")
     _add_import(parser)
     _add_reading(parser)
     _add_device(parser)

@@ -92,7 +92,7 @@ def images_among(files: Iterable[Path], root: Path, containers: bool = False) ->
     strays = [
         file for file in files if file not in images and (file.suffix.lower() not in expected or file.name[0] == ".")
     ]
-    if strays := [file for file in strays if not file.name.endswith((".csv.lock", ".sartorch"))]:  # sartorch's own
+    if strays := [file for file in strays if not file.name.endswith((".lock", ".sartorch"))]:  # sartorch's own
         log.warning("%s: skipped %d files that are not images, such as %s.", root, len(strays), strays[0].name)
     return [file for file in files if file in images]
 

@@ -54,9 +54,9 @@ def overview(image: Any, layers: Iterable[tuple[Tensor, str]], longest: int = 20
     from PIL import Image, ImageDraw
 
     factor = math.ceil(max(image.shape) / longest)
-    picture = grey_picture(_shrunk(image, factor)).convert("RGB")
+    picture = grey_picture(shrunk(image, factor)).convert("RGB")
     if mask is not None:
-        opacity = (255 * _MASK_OPACITY * _shrunk(mask, factor)).byte()
+        opacity = (255 * _MASK_OPACITY * shrunk(mask, factor)).byte()
         picture.paste(_MASK_COLOUR, mask=Image.fromarray(opacity.numpy()))
     pen = ImageDraw.Draw(picture)
     margin = _GAP + _LINE
@@ -77,13 +77,24 @@ def surroundings(image: Any, box: Sequence[float], longest: int, least_view: int
 
     xmin, ymin, xmax, ymax = box
     view = max(least_view, round(2 * max(xmax - xmin, ymax - ymin)))
-    top = round((ymin + ymax - view) / 2)
-    left = round((xmin + xmax - view) / 2)
-    part = image[max(0, top) : top + view, max(0, left) : left + view]
-    square = torch.zeros(view, view)
-    square[max(0, -top) :, max(0, -left) :][: part.shape[0], : part.shape[1]] = part
+    left, top = corner_around(box, view)
     side = min(view, longest)
-    return grey_picture(square.sqrt()).resize((side, side), Image.Resampling.BOX), (left, top, view)
+    grey = grey_picture(square_at(image, left, top, view).sqrt())
+    return grey.resize((side, side), Image.Resampling.BOX), (left, top, view)
+
+
+def corner_around(box: Sequence[float], side: int) -> tuple[int, int]:
+    """Return the left and the top of the square of whole pixels that has a box in its middle."""
+    xmin, ymin, xmax, ymax = box
+    return round((xmin + xmax - side) / 2), round((ymin + ymax - side) / 2)
+
+
+def square_at(image: Any, left: int, top: int, side: int) -> Tensor:
+    """Read a square that overlaps an image, with zeros beyond its edges."""
+    part = image[max(0, top) : top + side, max(0, left) : left + side]
+    square = torch.zeros(side, side)
+    square[max(0, -top) :, max(0, -left) :][: part.shape[0], : part.shape[1]] = part
+    return square
 
 
 def thumbnail(image: Any, box: Sequence[float], colour: str, side: int, least_view: int) -> Any:
@@ -97,7 +108,7 @@ def thumbnail(image: Any, box: Sequence[float], colour: str, side: int, least_vi
     return picture
 
 
-def _shrunk(image: Any, factor: int) -> Tensor:
+def shrunk(image: Any, factor: int) -> Tensor:
     """Average each square of side ``factor``, reading in strips so that a whole scene is never in memory."""
     height, width = image.shape
     strips = MaskedImage(image).strips(range(height), range(width), factor)

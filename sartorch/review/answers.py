@@ -1,4 +1,4 @@
-"""One column of a user's CSV table, edited in place: whatever else the file holds stays as it was saved."""
+"""One column of a user's table, edited in place: whatever else the file holds stays as it was saved."""
 
 import codecs
 import csv
@@ -6,15 +6,16 @@ import io
 import re
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from filelock import FileLock
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
-from sartorch.io.tables import escaped, without_stray_quotes
+from sartorch.io.tables import Verbatim, escaped, without_stray_quotes
 from sartorch.io.text import encoding_of, read_limited, tidy
 
 if TYPE_CHECKING:
@@ -32,19 +33,50 @@ class UnusableTableError(InputError):
     """The table cannot be read or written for now, as when it is half edited. The same answer may be tried again."""
 
 
+class UnstorableError(InputError):
+    """The table cannot hold this text, however often it is tried."""
+
+
+class Store(Protocol):
+    """A file of rows that can be edited. A row is known by its line, which is its index in the parsed table."""
+
+    stamp: Any  #: that of the file, as this stands for it
+
+    def __init__(self, path: Path, stamp: Any, table: "pd.DataFrame", encoding: str | None) -> None:
+        """Take the file as it is at this stamp, with what was parsed of it in this encoding."""
+
+    @staticmethod
+    def stamp_of(path: Path) -> Any:
+        """Return a value that changes whenever the file does."""
+
+    def editing(self) -> AbstractContextManager[None]:
+        """Return a block for ``set``, ``append`` and ``remove``, at whose end the file is replaced in one step."""
+
+    def set(self, line: int, column: str, value: str) -> None:
+        """Replace one cell, and add its column if there is none."""
+
+    def append(self, row: Row) -> int:
+        """Add a row, and return its line."""
+
+    def remove(self, line: int) -> None:
+        """Delete a row. The others keep their lines."""
+
+    def encode(self, text: str) -> bytes:
+        """Return text in the file's encoding, and refuse it if that lacks one of its characters."""
+
+
 class Sheet:
-    """The text of a table, in which cells can be set and rows added.
+    """The text of a CSV table, as a ``Store``. Its stamp is the file's bytes."""
 
-    Args:
-        data: The file's bytes.
-        table: What ``read_table`` made of them.
-        encoding: The one that it was given.
-    """
+    stamp_of = staticmethod(read_limited)
 
-    def __init__(self, data: bytes, table: "pd.DataFrame", encoding: str | None) -> None:
-        self.source = table.attrs["source"]
+    def __init__(self, path: Path, stamp: bytes, table: "pd.DataFrame", encoding: str | None) -> None:
+        self.path = path
+        self.stamp = data = stamp
+        self.decimal = table.attrs["decimal"] or "."
+        self.row_lines: list[int] = table.index.tolist()
         self.header_line, self.delimiter, titles = table.attrs["header"]
-        columns = {title: column for column, title in table.attrs["titles"].items()}
+        columns = {tidy(title): column for column, title in table.attrs["titles"].items()}
         self.columns = [columns.get(tidy(title), "") for title in titles]
         self.codec = _exact_codec(data, encoding)
         text = data.decode(self.codec)
@@ -66,8 +98,26 @@ class Sheet:
                 self.lines[start:end] = [""] * (end - start - 1) + ["".join(self.lines[start:end])]
             start = end
 
+    @contextmanager
+    def editing(self) -> Iterator[None]:
+        yield
+        self.stamp = self.encode("".join(self.lines) + self.padding)
+        write_file(self.path, self.stamp)
+
+    def _add_column(self, column: str) -> None:
+        """Add a column to the header, to its repeats in tables that were joined, and to each row."""
+        self.columns.append(column)
+        records = [_split_end(line)[0].lstrip("\ufeff") for line in self.lines]
+        for line, record in enumerate(records, start=1):
+            if record == records[self.header_line - 1]:
+                self.set(line, column, column)
+        for line in self.row_lines:
+            self.set(line, column, "")
+
     def set(self, line: int, column: str, value: str) -> None:
         """Replace one cell, and keep its quotation marks and the spaces before it."""
+        if column not in self.columns:
+            self._add_column(column)
         record, end = _split_end(self.lines[line - 1])
         mark = re.escape(self.delimiter)
         quoted = rf'\ufeff? *"(?:[^"]|"")*+(?:"(?= *{mark})|(?<!{mark})")'  # unless its first mark is a stray one
@@ -82,26 +132,33 @@ class Sheet:
         """Add a row, with any columns that the table lacks for it, and return its line."""
         for column in row:
             if column not in self.columns:
-                self.columns.append(column)
-                self.set(self.header_line, column, column)
-        if not _split_end(self.lines[-1])[1]:
-            self.lines[-1] += self.line_end
-        self.lines.append(self.delimiter.join(_cell(row.get(column)) for column in self.columns) + self.line_end)
+                self._add_column(column)
+        last = next(place for place in reversed(range(len(self.lines))) if self.lines[place])
+        if not _split_end(self.lines[last])[1]:
+            self.lines[last] += self.line_end
+        values = map(row.get, self.columns)
+        cells = (Verbatim(str(each).replace(".", self.decimal)) if type(each) is float else each for each in values)
+        self.lines.append(self.delimiter.join(map(_cell, cells)) + self.line_end)
+        self.row_lines.append(len(self.lines))
         return len(self.lines)
 
-    def encode(self, text: str) -> bytes:
-        """Return text in the table's encoding, and refuse it if that lacks one of its characters."""
-        try:
-            return text.encode(self.codec)
-        except UnicodeEncodeError as error:
-            raise InputError(
-                f"{self.source} is saved as {self.codec}, which has no {error.object[error.start]!r}. "
-                "Choose another name, or save the table as UTF-8."
-            ) from error
+    def remove(self, line: int) -> None:
+        self.lines[line - 1] = ""
+        self.row_lines.remove(line)
 
-    def data(self) -> bytes:
-        """Return the file's bytes as they are now."""
-        return self.encode("".join(self.lines) + self.padding)
+    def encode(self, text: str) -> bytes:
+        return encoded(text, self.codec, self.path)
+
+
+def encoded(text: str, codec: str, path: Path) -> bytes:
+    """Return text in a table's encoding, and refuse it if that lacks one of its characters."""
+    try:
+        return text.encode(codec)
+    except UnicodeEncodeError as error:
+        raise UnstorableError(
+            f"{path} is saved as {codec}, which has no {error.object[error.start]!r}. "
+            "Choose another name, or save the table as UTF-8."
+        ) from error
 
 
 def _exact_codec(data: bytes, encoding: str | None) -> str:
@@ -133,9 +190,11 @@ class Answers:
     Args:
         path: The table, which need not exist yet.
         column: The column that holds the answers.
-        parse: Reads the table with ``read_table``, and returns it with the name of each row.
+        parse: Reads the table, and returns it with the name of each row.
         rows: By name, the row to add for each item that the table lacks. Its answer counts until the table has one.
         encoding: The table's encoding, if it is not Unicode.
+        store: What edits a file of this kind.
+        transient: The names of the rows that are deleted when their answer is taken away.
     """
 
     def __init__(
@@ -145,6 +204,8 @@ class Answers:
         parse: Callable[[Path], tuple["pd.DataFrame", list[str]]],
         rows: Mapping[str, Row],
         encoding: str | None = None,
+        store: type[Store] = Sheet,
+        transient: Collection[str] = (),
     ) -> None:
         self.path = path
         self.column = column
@@ -152,11 +213,13 @@ class Answers:
         self._parse = parse
         self._rows = rows
         self._encoding = encoding
+        self._store = store
+        self._transient = transient
         self._unlisted = {name: row[column] for name, row in rows.items() if row[column]}
         self._cells = dict(self._unlisted)
         self._lines: dict[str, list[int]] = {}
-        self._data: bytes | None = None  # that the sheet stands for
-        self._sheet: Sheet | None = None
+        self._stamp: Any = None  # of the file that the sheet stands for
+        self._sheet: Store | None = None
         self._lock = threading.Lock()
 
     def read(self) -> tuple[int, Cells]:
@@ -190,40 +253,47 @@ class Answers:
         """Parse the file until it is what was parsed, since it may change meanwhile."""
         if self._sheet is None and not self.path.exists():
             return
-        try:
-            while (data := read_limited(self.path)) != self._data:
+        with _for_now():
+            while (stamp := self._store.stamp_of(self.path)) != self._stamp:
                 table, names = self._parse(self.path)
-                if data == read_limited(self.path):
-                    self._adopt(data, table, names)
-        except InputError as error:
-            raise UnusableTableError(str(error)) from error
+                sheet = self._store(self.path, stamp, table, self._encoding)
+                if stamp == self._store.stamp_of(self.path):
+                    self._adopt(sheet, table, names)
 
-    def _adopt(self, data: bytes, table: "pd.DataFrame", names: list[str]) -> None:
-        self._sheet = Sheet(data, table, self._encoding)
+    def _adopt(self, sheet: Store, table: "pd.DataFrame", names: list[str]) -> None:
+        self._sheet = sheet
         self._lines = defaultdict(list)
         for name, line in zip(names, table.index.tolist(), strict=True):
             self._lines[name].append(line)
         self._unlisted = {name: answer for name, answer in self._unlisted.items() if name not in self._lines}
         given = {name: cell for name, cell in zip(names, table[self.column].tolist(), strict=True) if cell}
         self._cells = self._unlisted | given
-        self._data = data
+        self._stamp = sheet.stamp
         self.version += 1
 
     def _write(self, new: Cells) -> None:
-        if self._sheet is None:
-            self._save(self._first_table(new))
+        sheet = self._sheet
+        if sheet is None:
+            table = self._first_table(new)
+            with _for_now():
+                write_file(self.path, table)
             self._catch_up()
             return
-        self._data = None  # if this fails, the sheet is no longer the file
-        for name in self._unlisted | dict(new):  # a table speaks for its whole folder, so it must have every label
-            if name not in self._lines and name in self._rows:
-                self._lines[name] = [self._sheet.append(self._rows[name])]
-        for name, answer in new.items():
-            for line in self._lines.get(name, []):
-                self._sheet.set(line, self.column, answer)
-        data = self._sheet.data()
-        self._save(data)
-        self._data, self._cells, self._unlisted = data, {**self._cells, **new}, {}
+        if any(name not in self._lines and name not in self._rows for name in new):
+            raise InputError(f"Its row is no longer in {self.path}. Start again to see the table as it is now.")
+        self._stamp = None  # if this fails, the sheet is no longer the file
+        with _for_now(), sheet.editing():
+            # A table speaks for its whole folder, so it must have every label.
+            for name in self._unlisted | dict(new):
+                if name not in self._lines:
+                    self._lines[name] = [sheet.append(self._rows[name])]
+            for name, answer in new.items():
+                for line in self._lines[name]:
+                    sheet.set(line, self.column, answer)
+                if not answer and name in self._transient:
+                    for line in self._lines.pop(name):
+                        sheet.remove(line)
+        self._stamp, self._cells, self._unlisted = sheet.stamp, {**self._cells, **new}, {}
         self.version += 1
 
     def _first_table(self, new: Cells) -> bytes:
@@ -238,8 +308,13 @@ class Answers:
             line = text[text.rfind("\n", 0, error.start) + 1 : text.find("\n", error.start)]
             raise InputError(f"{self.path} cannot hold {line!r}, which is not Unicode. Rename the file.") from error
 
-    def _save(self, data: bytes) -> None:
-        try:
-            write_file(self.path, data)
-        except InputError as error:
-            raise UnusableTableError(str(error)) from error
+
+@contextmanager
+def _for_now() -> Iterator[None]:
+    """Report a failure to read or write the table as one that may pass."""
+    try:
+        yield
+    except UnstorableError:
+        raise
+    except InputError as error:
+        raise UnusableTableError(str(error)) from error

@@ -2,10 +2,11 @@
 
 import json
 import logging
-import math
+import os
 from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +16,22 @@ from torch import Tensor
 
 from sartorch.active import Pool
 from sartorch.core import Pipeline
-from sartorch.core.checks import check_choice
 from sartorch.core.runtime.devices import resolve_device
 from sartorch.data import ChipSet, read_chips
 from sartorch.data.chip_reader import join_augmented, join_polarisations
-from sartorch.data.chip_tables import ALIASES, TABLE
+from sartorch.data.chip_tables import ALIASES, IN_STACK, TABLE
 from sartorch.data.decoding import Reading
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, require_writable
 from sartorch.io.bands import without_polarisation
-from sartorch.io.files import named_file, require_folder
+from sartorch.io.files import named_file, parts_of, require_folder
 from sartorch.io.labels.names import first_split
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.tables import read_table
 from sartorch.review.answers import Answers, Row
-from sartorch.review.subject import Guess
+from sartorch.review.stretches import stretched
+from sartorch.review.subject import Call, Guess
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier
 
 if TYPE_CHECKING:
@@ -38,9 +39,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-STRETCHES = ("balanced", "peaks", "shadow")
-_CLUTTER_GREY = 0.2  # of white, for the median of a chip under the balanced stretch
-_SCREEN_GAMMA = 1.8  # without it, decibels glare
 _ZOOM = 1.8
 _SAMPLED = 24  # chips that decide on the zoom
 _NEARLY_ALL = 0.8
@@ -49,11 +47,15 @@ _NEARLY_ALL = 0.8
 class ChipFolder:
     """The chips under a folder, but for those of its test set. The arguments are those of ``sartorch.label``."""
 
+    fixed: Collection[str] = ()
+    optional: Collection[int] = ()
+
     def __init__(
         self,
         root: PathLike,
         model: PathLike | None = None,
         *,
+        allow: Sequence[PathLike] = (),
         band: int | str | None = None,
         scale: str = "auto",
         device: str = "auto",
@@ -70,7 +72,13 @@ class ChipFolder:
             reading = reading_for(classifier, band, scale)
         chips = read_chips(self.root, **reading._asdict(), encoding=encoding)
         rows = _rows(read_chips(self.root, band=1, scale=scale, encoding=encoding) if reading.bands else chips)
-        self.pool = Pool(chips.where(lambda chip: chip.split != "test"), classifier, resolve_device(device))
+        self._folders = [require_folder(folder).resolve() for folder in (self.root, *allow)]
+        foreign = self._foreign(rows)
+        shown = chips.where(lambda chip: chip.split != "test" and without_polarisation(chip.name) not in foreign)
+        self.pool = Pool(shown, classifier, resolve_device(device))
+        self._map = cache(self.pool.map)
+        self.calls: dict[str, Call] = {}
+        self.pictures: dict[str, Callable[..., Any]] = {"/picture/{stretch}/{item:int}": self.picture}
         for note in chips.unreadable.notes():
             log.warning("%s", note)
         self.names = [chip.name for chip in self.pool.chips]
@@ -81,7 +89,8 @@ class ChipFolder:
             self._polarisations[without_polarisation(name)].append(name)
 
         updates = model is not None and not steps and _can_update(classifier)
-        self.about = {"view": "chips", "title": self.root.resolve().name, "updates": updates, "zoom": self._zoom()}
+        self.about = {"view": "chips", "title": self.root.resolve().name, "zoom": self._zoom()}
+        self.about |= {"updates": updates, "trains": True}
         options = {"band": band, "scale": scale, "device": device, "encoding": encoding}
         keys = {"band": reading.band, "bands": reading.bands, "scale": reading.scale, "encoding": encoding}
         words = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
@@ -90,6 +99,27 @@ class ChipFolder:
             "words": ["protocol=all", f"device={device}", *words],
             "update": {"model": str(model_path(Path(str(model))).absolute()), **options} if updates else None,
         }
+
+    def _is_within(self, file: Path) -> bool:
+        """Tell whether a file lies in a folder that the user named, once its links are followed."""
+        return any(map(file.resolve().is_relative_to, self._folders))
+
+    def _file_of(self, name: str) -> Path:
+        return self.root / IN_STACK.sub("", name)
+
+    def _foreign(self, names: Collection[str]) -> set[str]:
+        """Return the targets that the table or a link puts outside the data, and warn of them."""
+        outside = {name: file.resolve() for name in names if not self._is_within(file := self._file_of(name))}
+        if outside:
+            folder = os.path.commonpath([file.parent for file in outside.values()])
+            message = (
+                f"{len(outside)} of the chips lie outside {self.root}, such as {next(iter(outside))}, and the page "
+                f"does not show them. If they are yours to label, add --allow {folder}"
+            )
+            if len(outside) == len(names):
+                raise InputError(message)
+            log.warning("%s", message)
+        return set(map(without_polarisation, outside))
 
     def _parse(self, known: set[str], encoding: str | None, path: Path) -> tuple["pd.DataFrame", list[str]]:
         """Read the table, and name each row as ``read_chips`` names its chip."""
@@ -107,6 +137,9 @@ class ChipFolder:
         centred = [_is_centred(self.pool.chips[item][0][0].abs().numpy()) for item in sampled]
         return _ZOOM if np.mean(centred) >= _NEARLY_ALL else 1
 
+    def spelt(self, name: str) -> str:
+        return name
+
     def cells(self, item: int, label: str) -> dict[str, str]:
         """Give the answer to each polarisation of a chip, since they show one target."""
         chip = self.pool.chips.chips[item]
@@ -117,23 +150,29 @@ class ChipFolder:
     def guess(self, labels: list[str]) -> Guess:
         return self.pool.guess(labels)
 
-    def facts(self, item: int) -> list[str]:
+    def describe(self, item: int) -> dict[str, Any]:
         chip = self.pool.chips.chips[item]
         angles = {"azimuth": chip.azimuth, "depression": chip.depression}
-        return [f"{name} {angle:.0f}°" for name, angle in angles.items() if angle is not None]
+        facts = [f"{name} {angle:.0f}°" for name, angle in angles.items() if angle is not None]
+        return {"name": chip.name, "facts": facts}
 
     def picture(self, item: int, stretch: str) -> Image.Image:
         """Return a chip in grey or, if it has bands, with the first three as red, green and blue."""
-        check_choice("The stretch", stretch, STRETCHES)
+        for name in self._polarisations[without_polarisation(self.names[item])]:
+            if not all(map(self._is_within, parts_of(self._file_of(name)))):  # a VRT or a header names other files
+                raise InputError(f"{name} has its pixels outside {self.root}. Name their folder with --allow.")
         amplitude = self.pool.chips[item][0][:3].abs().numpy()
-        bands = [Image.fromarray((255 * stretched(band, stretch)).round().astype(np.uint8)) for band in amplitude]
+        bands = [Image.fromarray(stretched(band, stretch)) for band in amplitude]
         return bands[0] if len(bands) == 1 else Image.merge("RGB", (bands * 2)[:3])
 
     def places(self) -> Tensor:
-        return self.pool.map()
+        return self._map()
 
     def lesson(self) -> dict[str, Any]:
         return self._lesson
+
+    def close(self) -> None:
+        """Do nothing, since a chip is open only while it is read."""
 
 
 def _is_centred(amplitude: np.ndarray) -> bool:
@@ -173,21 +212,3 @@ def _rows(chips: ChipSet) -> dict[str, Row]:
         given = {column: value for column, value in stated.items() if chip.file and value not in ("", None)}
         rows[chip.name] = {"path": path, "label": chip.label, **given}
     return rows
-
-
-def stretched(amplitude: np.ndarray, stretch: str) -> np.ndarray:
-    """Return a chip's amplitude as brightness from 0 to 1, whatever its gain. Zeros are padding, and count for nothing.
-
-    ``balanced`` bends the scale until the clutter is dark grey, and saturates a thousandth of the pixels. ``peaks`` is
-    linear up to the brightest pixel, and ``shadow`` is in decibels over the range of the clutter.
-    """
-    lit = amplitude[amplitude > 0].astype(np.float64)
-    if not len(lit) or lit.min() == lit.max():
-        return (amplitude > 0) / 2
-    if stretch == "peaks":
-        return amplitude / lit.max()
-    dark, median, bright, white = np.percentile(lit, [1, 50, 98, 99.9])
-    if stretch == "shadow" and bright > dark:
-        return (np.log(amplitude.clip(dark, bright) / dark) / math.log(bright / dark)) ** _SCREEN_GAMMA
-    exponent = math.log(_CLUTTER_GREY) / math.log(min(median / white, _CLUTTER_GREY))
-    return (amplitude / white).clip(0, 1) ** exponent

@@ -1,42 +1,50 @@
 """Labelling in a browser, as one function."""
 
 import time
+from collections.abc import Sequence
+from contextlib import closing
 from importlib.util import find_spec
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.review.chips import ChipFolder
+from sartorch.review.detections import DetectionTable
+from sartorch.review.subject import Subject
+from sartorch.survey.detections import holds_detections
 
 
 def label(
-    chips: PathLike,
+    data: PathLike,
     model: PathLike | None = None,
     *,
     port: int = 0,
+    allow: Sequence[PathLike] = (),
     band: int | str | None = None,
     scale: str = "auto",
     device: str = "auto",
     encoding: str | None = None,
     steps: OwnClasses = (),
 ) -> None:
-    """Serve a page that asks for the most useful labels of a folder, print its address, and wait for Ctrl-C.
+    """Serve a page that asks for the most useful labels or verdicts, print its address, and wait for Ctrl-C.
 
-    Each answer goes at once into the folder's ``chips.csv``. The page's button saves a model under ``outputs``.
+    Each answer goes at once into the folder's ``chips.csv``, or into the detections' column ``verdict``. The page's
+    button saves a model under ``outputs``.
 
     Args:
-        chips: A folder of chips, with any number of labels.
-        model: A chip model's file or run folder. The page asks what this model needs to know, and its button updates
-            the model if that can be done.
+        data: A folder of chips with any number of labels, or detections as CSV, GeoJSON, a GeoPackage or a shapefile.
+        model: A chip model, or the detector that found the detections. The page asks what this model needs to know,
+            and its button updates the model if that can be done.
         port: The port on the loopback address; 0 takes a free one.
+        allow: Further folders whose chips may be shown, where ``chips.csv`` or a link leads out of ``data``.
         band: Which band of each image to read, as for ``sartorch.io.open_image``.
         scale: What the stored values are: ``amplitude``, ``power``, ``db``, or ``auto`` to guess.
         device: Where to compute: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
-        encoding: The encoding of the folder's tables, if they are not Unicode.
+        encoding: The encoding of the tables, if they are not Unicode.
         steps: Your own classes that the model's file names.
 
     Raises:
-        InputError: The chips or the model cannot be read, the port is taken, or Starlette or uvicorn is missing.
+        InputError: The data or the model cannot be read, the port is taken, or Starlette or uvicorn is missing.
         KeyboardInterrupt: The user has finished.
     """
     if not (find_spec("starlette") and find_spec("uvicorn")):
@@ -44,11 +52,17 @@ def label(
     from sartorch.review.server import listen, serving
 
     with listen(port) as listener:
-        folder = ChipFolder(chips, model, band=band, scale=scale, device=device, encoding=encoding, steps=steps)
+        subject: Subject
+        if holds_detections(data):
+            subject = DetectionTable(data, model, band=band, scale=scale, device=device, encoding=encoding, steps=steps)
+        else:
+            subject = ChipFolder(
+                data, model, allow=allow, band=band, scale=scale, device=device, encoding=encoding, steps=steps
+            )
         port = listener.getsockname()[1]
-        with serving(folder, listener) as address:
+        with closing(subject), serving(subject, listener) as address:
             print(f"Open {address}")
             print(f"From another computer, first run: ssh -N -L {port}:127.0.0.1:{port} THIS_HOST")
-            print(f"Each answer goes into {folder.answers.path}. Stop with Ctrl-C.", flush=True)
+            print(f"Each answer goes into {subject.answers.path}. Stop with Ctrl-C.", flush=True)
             while True:
                 time.sleep(1)

@@ -12,7 +12,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +31,13 @@ from sartorch.core.checks import check_int
 from sartorch.errors import InputError
 from sartorch.review.answers import UnusableTableError
 from sartorch.review.session import Session
-from sartorch.review.subject import Subject
+from sartorch.review.subject import Call, Subject
 from sartorch.review.training import Training
 
 LOOPBACK = "127.0.0.1"
 _STATIC = Path(__file__).with_name("static")
+_TEMPLATES = Path(__file__).parents[1] / "report/templates"
+_SHARED = ("viewer.js", "viewer.css", "marks.js")  # with the report of a search
 _STOP_SECONDS = 3  # enough for an answer that is on its way; the map need not be finished
 _HOSTS = (LOOPBACK, "localhost", "::1")  # at any port, since a tunnel has its own
 _HEADERS = {
@@ -86,9 +88,9 @@ def application(session: Session, training: Training, token: str) -> Starlette:
     def status() -> dict[str, Any]:
         return {"version": session.version(), "training": training.status}
 
-    # The arguments of each call, with their types.
-    calls: dict[str, tuple[Callable[..., Any], dict[str, type]]] = {
-        "about": (lambda: subject.about | {"table": str(subject.answers.path)}, {}),
+    calls: dict[str, Call] = {
+        **subject.calls,
+        "about": (lambda: subject.about | {"table": str(subject.answers.path), "fixed": list(subject.fixed)}, {}),
         "status": (status, {}),
         "state": (
             lambda skipped, shown: session.state(set(map(checked, skipped)), set(map(checked, shown))),
@@ -118,15 +120,18 @@ def application(session: Session, training: Training, token: str) -> Starlette:
             raise InputError("The server does not know this request. Reload the page.")
         return Response(json.dumps(await run_in_threadpool(function, **arguments)), media_type="application/json")
 
-    def picture(request: Request) -> Response:
+    def picture(draw: Callable[..., Any], request: Request) -> Response:
+        if "item" in request.path_params:
+            checked(request.path_params["item"])
         png = io.BytesIO()
-        image = subject.picture(checked(request.path_params["item"]), request.path_params["stretch"])
-        image.save(png, "PNG", compress_level=1)
+        draw(**request.path_params).save(png, "PNG", compress_level=1)
         return Response(png.getvalue(), headers={"Cache-Control": "private, max-age=86400"}, media_type="image/png")
 
-    @cache
-    def places() -> bytes:
-        return subject.places().cpu().numpy().astype("<f4").tobytes()
+    def places(request: Request) -> Response:
+        return Response(subject.places().cpu().numpy().astype("<f4").tobytes())
+
+    def file(path: Path, request: Request) -> Response:
+        return FileResponse(path)
 
     async def guard(request: Request, respond: RequestResponseEndpoint) -> Response:
         refusal = _refusal(request, token)
@@ -136,11 +141,12 @@ def application(session: Session, training: Training, token: str) -> Starlette:
         return response
 
     routes = [
-        Route("/", lambda request: FileResponse(_STATIC / "index.html")),
+        Route("/", partial(file, _STATIC / "index.html")),
         Route("/api/{name}", call, methods=["POST"]),
-        Route("/picture/{stretch}/{item:int}", picture),
-        Route("/places", lambda request: Response(places())),
+        *(Route(route, partial(picture, draw)) for route, draw in subject.pictures.items()),
+        Route("/places", places),
         Route("/marks", lambda request: Response(np.array(session.marks(), "<i2").tobytes())),
+        *(Route(f"/static/{name}", partial(file, _TEMPLATES / name)) for name in _SHARED),
         Mount("/static", StaticFiles(directory=_STATIC)),
     ]
     return Starlette(

@@ -1,14 +1,19 @@
 """The state that all tabs of the page share: the classes and their keys, what can be undone, and the latest guess."""
 
+import json
 import threading
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
-from itertools import count
+from contextlib import suppress
+from itertools import chain, count
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from sartorch.data.names import canonical_labels, means_unlabelled
 from sartorch.errors import InputError
+from sartorch.io.atomic import write_file
+from sartorch.io.receipts import RECEIPT_SUFFIX
 from sartorch.io.tables import unescaped
 from sartorch.io.text import name_key, tidy
 from sartorch.review.answers import Cells
@@ -21,6 +26,7 @@ _SEARCHED = 40  # neighbours, for those with a label
 _DOUBTFUL = 12
 _ROUND = 5  # answers between two measurements of how much the suggestions change
 _LONGEST_NAME = 100
+_MOST_SLOTS = 30_000  # so that one fits in 16 bits
 
 
 class _Done(NamedTuple):
@@ -42,6 +48,14 @@ def _stamp(version: int, slots: Iterable[tuple[str, int]]) -> str:
     return f"{version}.{hash(frozenset(slots))}"
 
 
+def _read_slots(path: Path) -> dict[str, int]:
+    """Read the slots that the classes had when the page was last used. A missing or damaged file gives none."""
+    with suppress(OSError, ValueError, AttributeError):
+        stored = json.loads(path.read_bytes()).items()
+        return {name: slot for name, slot in stored if type(slot) is int and 0 <= slot < _MOST_SLOTS}
+    return {}
+
+
 class Session:
     """Turns the page's actions into edits of the table, and the table into what the page shows.
 
@@ -51,6 +65,9 @@ class Session:
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
         self._slots: dict[str, int] = {}  # a class keeps its slot, which is its key and its colour
+        table = subject.answers.path.resolve()
+        self._slots_file = table.with_name(f".{table.name}.keys{RECEIPT_SUFFIX}")
+        self._kept_slots = _read_slots(self._slots_file)
         self._done: dict[str, _Done] = {}
         self._acting = threading.RLock()
         self._guessing = threading.Lock()
@@ -86,6 +103,7 @@ class Session:
                 raise InputError(f"The class {label} was renamed or removed in another tab. Answer again.")
             rows = self.subject.cells(item, label)
             self._done[action] = _Done(self.subject.answers.edit(lambda cells: rows), {})
+            self._keep_slots()
 
     def rename(self, action: str, old: str, name: str) -> str:
         """Rename a class in every row, or merge it into the class that has that name. Return the name as spelt."""
@@ -93,6 +111,8 @@ class Session:
             name = self._spelt(name, [each for each in self._slots if each != old])
             if action in self._done:
                 return name
+            if old in self.subject.fixed:
+                raise InputError(f"{old} has a meaning of its own, and keeps its name.")
             if old not in self._slots:
                 raise InputError(f"The class {old} was renamed or removed in another tab.")
 
@@ -103,6 +123,7 @@ class Session:
             slots = {name: self._slots.get(name), old: self._slots[old]}
             self._done[action] = _Done(self.subject.answers.edit(renamed), slots)
             self._slots.setdefault(name, self._slots.pop(old))
+            self._keep_slots()
             return name
 
     def undo(self, action: str) -> int:
@@ -117,6 +138,7 @@ class Session:
                 self._slots.pop(name, None)
                 if slot is not None and slot not in self._slots.values():
                     self._slots[name] = slot
+            self._keep_slots()
             return len(rows) - len(restored)
 
     def state(self, skipped: Collection[int], shown: Collection[int]) -> dict[str, Any]:
@@ -124,6 +146,7 @@ class Session:
         with self._guessing:
             version, labels, guess = learnt = self._learn()
             given = Counter(labels)
+            absent = {item for item, label in enumerate(labels) if not label and item in self.subject.optional}
             expected = Counter(label or suggested for label, suggested in zip(labels, guess.suggested, strict=True))
             examples = dict(zip(reversed(labels), range(len(labels) - 1, -1, -1), strict=True))
             with self._acting:
@@ -131,14 +154,14 @@ class Session:
             doubtful = [item for item in guess.doubtful(_DOUBTFUL + len(skipped)) if item not in skipped]
             return {
                 "version": _stamp(version, slots),
-                "total": len(labels),
+                "total": len(labels) - len(absent),
                 "labelled": len(labels) - given[""],
                 "classes": [
                     {"name": n, "slot": slot, "count": given[n], "expected": expected[n], "example": examples.get(n)}
                     for n, slot in slots
                 ],
                 "shown": [self._describe(item, learnt) for item in shown],
-                "next": [self._describe(item, learnt) for item in guess.next(_AHEAD, {*skipped, *shown})],
+                "next": [self._describe(item, learnt) for item in guess.next(_AHEAD, {*skipped, *shown, *absent})],
                 "doubtful": [
                     {"id": item, "label": labels[item], "suggested": guess.suggested[item]}
                     for item in doubtful[:_DOUBTFUL]
@@ -167,8 +190,7 @@ class Session:
         chosen = list(dict.fromkeys([*labelled, *near]))[:_NEIGHBOURS]
         return {
             "id": item,
-            "name": self.subject.names[item],
-            "facts": self.subject.facts(item),
+            **self.subject.describe(item),
             "label": labels[item],
             "suggested": guess.suggested[item],
             "score": guess.scores[item],
@@ -181,7 +203,10 @@ class Session:
             version, cells = self.subject.answers.read()
             spelling = self._spelling(cells)
             self._offer([*self.subject.classes, *sorted(set(spelling.values()) - {""})])
-        if self._learnt is None or self._learnt.version != version:
+        if self._learnt is None or (self._learnt.version, len(self._learnt.labels)) != (
+            version,
+            len(self.subject.names),
+        ):
             labels = [spelling[cells.get(name, "")] for name in self.subject.names]
             self._learnt = _Learnt(version, labels, self.subject.guess(labels))
             self._measure_change(self._learnt)
@@ -206,9 +231,18 @@ class Session:
         return lambda name: slots.get(name, -1)
 
     def _offer(self, names: list[str]) -> None:
-        for name in names:
+        """Give each new class the slot that it had before, or else the first that is free."""
+        for name in sorted(names, key=lambda name: name not in self._kept_slots):
             if name not in self._slots:
-                self._slots[name] = next(slot for slot in count() if slot not in self._slots.values())
+                wanted = chain([self._kept_slots.get(name, 0)], count())
+                self._slots[name] = next(slot for slot in wanted if slot not in self._slots.values())
+
+    def _keep_slots(self) -> None:
+        """Save the slots for the next start. An answer does not fail for want of that."""
+        if self._slots != self._kept_slots:
+            with suppress(InputError):
+                write_file(self._slots_file, json.dumps(self._slots).encode())
+                self._kept_slots = dict(self._slots)
 
     def _spelling(self, cells: Cells) -> dict[str, str]:
         """Map each answer to its class. As in training, names that differ in case or separators alone are one."""
@@ -221,7 +255,7 @@ class Session:
         name = unescaped(tidy(typed.replace("\ufeff", "")))
         if any(unicodedata.category(character) in ("Cc", "Cs") for character in name) or len(name) > _LONGEST_NAME:
             raise InputError(f"A class's name is one line of at most {_LONGEST_NAME} characters.")
-        name = canonical_labels([name], [*known, *self.subject.classes])[name]
+        name = self.subject.spelt(canonical_labels([name], [*known, *self.subject.classes])[name])
         if not name_key(name) or means_unlabelled([name]):
             raise InputError(f"{typed!r} would be read as no label. Choose another name.")
         self.subject.answers.require_storable(name)

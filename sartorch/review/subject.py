@@ -1,11 +1,13 @@
 """What the page needs of the things that it asks about. Each is an item, and is known by its position."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Protocol
 
 from torch import Tensor
 
 from sartorch.review.answers import Answers
+
+Call = tuple[Callable[..., Any], dict[str, type]]  #: a function for the page, and the types of its arguments
 
 
 class Guess(Protocol):
@@ -32,12 +34,19 @@ class Guess(Protocol):
 class Subject(Protocol):
     """The items, their pictures, and the table that takes the answers."""
 
-    #: The page's ``title``, whether its button ``updates`` a model, and the ``view``: a script in ``static/`` that
-    #: draws an item and the overview, and is given any further entries.
+    #: The page's ``title``, whether its button ``updates`` a model or else ``trains`` one, and the ``view``: a script
+    #: in ``static/`` that draws an item and the overview, and is given any further entries.
     about: dict[str, Any]
     names: list[str]  #: each item's row in ``answers``
     classes: list[str]  #: those that are on offer before any answer
+    fixed: Collection[str]  #: the classes that cannot be renamed
+    optional: Collection[int]  #: the items that count only while they have an answer, and are never asked about
     answers: Answers
+    calls: dict[str, Call]  #: the view's own, by their names
+    pictures: dict[str, Callable[..., Any]]  #: by their routes, the functions that give a Pillow image
+
+    def spelt(self, name: str) -> str:
+        """Return a class's name as the table would give it back; empty if it would be read as no answer."""
 
     def cells(self, item: int, label: str) -> dict[str, str]:
         """Return what an answer for this item puts into the table, by the name of the row."""
@@ -45,14 +54,14 @@ class Subject(Protocol):
     def guess(self, labels: list[str]) -> Guess:
         """Learn from one label an item, which is empty where there is none."""
 
-    def facts(self, item: int) -> list[str]:
-        """Return what is known of an item, in a few words each."""
-
-    def picture(self, item: int, stretch: str) -> Any:
-        """Return an item as a Pillow image."""
+    def describe(self, item: int) -> dict[str, Any]:
+        """Return an item's ``name``, its ``facts`` in a few words each, and whatever else the view needs."""
 
     def places(self) -> Tensor:
-        """Return where the items lie in the overview, as ``[N, 2]`` from 0 to 1."""
+        """Return where the items lie in the overview, as a row of numbers for each."""
 
     def lesson(self) -> dict[str, Any]:
         """Return the arguments of ``trainer.learn`` but for its folder, as JSON values."""
+
+    def close(self) -> None:
+        """Close the files that are open."""

@@ -36,8 +36,9 @@ class Training:
         with self._lock:
             if self.status.get("phase") == "running":
                 return
+            lesson = self._lesson()
             folder = _new_folder(self._outputs)
-            arguments = self._lesson() | {"folder": str(folder)}
+            arguments = lesson | {"folder": str(folder)}
             command = [sys.executable, "-P", "-m", "sartorch.review.trainer", json.dumps(arguments)]
             self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True)
             self.status = {"phase": "running", "stage": "Starting", "folder": str(folder)}

@@ -1,13 +1,16 @@
 """The page in Chromium, which must be on the PATH."""
 
+from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
 from sartorch.data import read_chips
 from sartorch.review.chips import ChipFolder
+from sartorch.review.detections import DetectionTable
 
 playwright = pytest.importorskip("playwright.sync_api")
 server = pytest.importorskip("sartorch.review.server", exc_type=ModuleNotFoundError)
@@ -18,9 +21,15 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def site(browser, pool):
+    with visiting(browser, ChipFolder(pool)) as opened:
+        yield opened
+
+
+@contextmanager
+def visiting(browser, subject):
     """Opens tabs, and fails the test if one has an error in a script or asks another host for anything."""
     faults = []
-    with server.listen(0) as listener, server.serving(ChipFolder(pool), listener) as address:
+    with closing(subject), server.listen(0) as listener, server.serving(subject, listener) as address:
         origin = address.partition("?")[0]
 
         def tab():
@@ -37,7 +46,7 @@ def site(browser, pool):
 
 def press(page, key):
     """Press a key once a chip can be seen, and return that chip's name."""
-    expect(page.locator("#picture img")).to_have_js_property("naturalWidth", 64)
+    expect(page.locator("#picture img").first).to_have_js_property("naturalWidth", 64)
     name = page.inner_text("#name")
     page.keyboard.press(key)
     return name
@@ -136,3 +145,35 @@ def test_another_site_can_neither_read_nor_answer_even_with_the_token(site, pool
         page.goto(f"http://127.0.0.1:{neighbour.server_port}/")
     assert page.evaluate(TRESPASS, site.address) == ["rejected", "rejected"]
     assert not (pool / "chips.csv").exists()
+
+
+def test_detections_get_verdicts_and_a_missed_target_is_marked_and_unmarked(browser, search):
+    path = search("found.csv", georeferenced=False)
+
+    def table(rows):
+        expect(page.locator("#progress")).to_contain_text(f"of {rows} labelled")
+        expect(page.locator("#saved")).to_have_text("All saved")
+        return pd.read_csv(path).dropna(subset="verdict")
+
+    with visiting(browser, DetectionTable(path, scale="amplitude")) as site:
+        page = site.tab()
+        expect(page.locator(".pane.around img")).to_have_js_property("naturalWidth", 384)
+        name = press(page, "2")
+        [judged] = table(6).itertuples()
+        assert (name, judged.verdict) == (f"sea.npy at x {judged.x:.0f}, y {judged.y:.0f}", "clutter")
+
+        expect(page.locator(".map")).to_have_attribute("aria-busy", "false")
+        page.keyboard.press("m")
+        page.get_by_text("Mark missed targets").click()
+        page.get_by_title("Show it all").click()
+        canvas = page.locator(".map canvas")
+        size = canvas.bounding_box()
+        scale = min(size["width"] / 600, size["height"] / 400)
+        place = {"x": size["width"] / 2 + (500.5 - 300) * scale, "y": size["height"] / 2 + (80.5 - 200) * scale}
+        canvas.click(position=place)
+        assert table(7)[["x", "y"]].iloc[-1].tolist() == pytest.approx([500.5, 80.5], abs=1)
+        expect(page.locator("option")).to_have_text("sea.npy (7)")
+        canvas.click(position=place, button="right")
+        assert len(table(6)) == 1
+        page.keyboard.press("z")
+        assert table(7)["verdict"].tolist() == ["clutter", "target"]

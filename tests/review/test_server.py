@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ from PIL import Image
 
 import sartorch
 from sartorch.review.chips import ChipFolder
+from sartorch.review.detections import DetectionTable
 
 server = pytest.importorskip("sartorch.review.server", exc_type=ModuleNotFoundError)
 
@@ -107,3 +109,18 @@ def test_the_button_trains_a_model_and_then_updates_it_into_another_file(pool, f
         with server.listen(0) as listener, server.serving(ChipFolder(pool, *models), listener) as address:
             models.append(trained(client(address)))
     assert [sartorch.load(model).classes for model in models] == [["tank", "truck"], ["dozer", "tank", "truck"]]
+
+
+@pytest.mark.slow
+def test_the_button_teaches_a_detector_the_verdicts(search, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(sartorch.__file__).parents[1]))
+    monkeypatch.chdir(tmp_path)
+    subject = DetectionTable(search("found.csv", georeferenced=False), "cfar", scale="amplitude")
+    with closing(subject), server.listen(0) as listener, server.serving(subject, listener) as address:
+        ask = client(address)
+        assert ask("/tile/balanced/0/0/0/0").status == 200
+        assert ask("/tile/balanced/0/0/0/0", query="").status == 403
+        assert ask("/sea.npy").status == ask("/static/search.html").status == 404
+        for item, label in enumerate(["target", "clutter"] * 3):
+            assert ask("/api/answer", {"action": str(item), "item": item, "label": label}).status == 200
+        assert isinstance(sartorch.load(trained(ask)), sartorch.detect.Detector)

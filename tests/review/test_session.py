@@ -5,8 +5,9 @@ import pytest
 
 from sartorch.data import read_chips
 from sartorch.errors import InputError
-from sartorch.review.chips import STRETCHES, ChipFolder, stretched
+from sartorch.review.chips import ChipFolder
 from sartorch.review.session import Session
+from sartorch.review.stretches import STRETCHES, stretched
 
 
 def described(root):
@@ -127,9 +128,40 @@ def test_it_asks_for_nothing_that_is_labelled_skipped_or_shown_and_counts_what_c
 def test_a_stretch_keeps_the_order_of_the_pixels_whatever_the_gain(stretch):
     chip = np.random.default_rng(0).rayleigh(size=(64, 64))
     chip[30:34, 30:34] *= 100
-    shown = stretched(chip, stretch)
-    np.testing.assert_allclose(stretched(1e-4 * chip, stretch), shown, atol=1e-9)
+    shown = stretched(chip, stretch) / 255
+    np.testing.assert_allclose(stretched(1e-4 * chip, stretch) / 255, shown, atol=1e-9)
     assert (np.diff(shown.ravel()[chip.ravel().argsort()]) >= 0).all()
     assert shown.max() == pytest.approx(1)
     assert stretch != "balanced" or np.median(shown) == pytest.approx(0.2, abs=0.01)
     assert not stretched(0 * chip, stretch).any()
+
+
+def test_a_class_keeps_its_key_at_the_next_start(pool):
+    session = Session(ChipFolder(pool))
+    for number, name in enumerate(["truck", "tank", "dozer"]):
+        answer(session, f"{number:02}.png", name)
+    session.rename("renamed", "tank", "apc")
+    table = pool / "chips.csv"
+    table.write_text(table.read_text().replace("03.png,", "03.png,ambulance"))
+    classes = Session(ChipFolder(pool)).state([], [])["classes"]
+    assert {each["name"]: each["slot"] for each in classes} == {"truck": 0, "apc": 1, "dozer": 2, "ambulance": 3}
+
+
+def test_chips_that_a_table_or_a_link_puts_outside_are_shown_only_if_their_folder_is_named(pool, tmp_path, caplog):
+    private = tmp_path / "private"
+    private.mkdir()
+    for name in "abcd":
+        shutil.copy(pool / "00.png", private / f"{name}.png")
+    (pool / "link.png").symlink_to(private / "c.png")
+    (pool / "linked").symlink_to(private)
+    (pool / "near.png").symlink_to(pool / "01.png")
+    (tmp_path / "alias").symlink_to(pool)
+    outside = ["../private/a.png", str(private / "b.png"), "link.png", "linked/d.png"]
+    (pool / "chips.csv").write_text("path,label\n" + "".join(f"{name},\n" for name in ["02.png", "near.png", *outside]))
+    assert ChipFolder(tmp_path / "alias").names == ["02.png", "near.png"]
+    assert f"--allow {private}" in caplog.text
+    assert set(ChipFolder(pool, allow=[private]).names) >= set(outside)
+    (tmp_path / "links").mkdir()
+    (tmp_path / "links/a.png").symlink_to(private / "a.png")
+    with pytest.raises(InputError, match="--allow"):
+        ChipFolder(tmp_path / "links")

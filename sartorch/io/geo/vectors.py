@@ -118,19 +118,17 @@ def _from_geojson(content: dict[str, Any]) -> DataFrame:
     if not isinstance(content, dict) or "type" not in content:
         raise InputError("it is JSON, but not GeoJSON. Export the layer from a GIS.")
     code = _EPSG_CODE.search(str((content.get("crs") or {}).get("properties", {}).get("name", "")))
-    features = list(_features(content))
+    features = [(feature.get("geometry"), feature.get("properties") or {}) for feature in features_in(content)]
     shapes = [shapely.force_2d(shapely.geometry.shape(shape)) if shape else None for shape, _ in features]
     columns = list(dict.fromkeys(column for _, properties in features for column in properties))
     cells = {column: [properties.get(column) for _, properties in features] for column in columns}
     return with_shapes(frame_of(cells), shapes, f"EPSG:{code[1]}" if code else WGS84)
 
 
-def _features(item: dict[str, Any]) -> Iterator[tuple[dict[str, Any] | None, dict[str, Any]]]:
-    """Yield the geometry and the properties of each feature."""
+def features_in(item: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield each feature of parsed GeoJSON. A bare geometry is given as one."""
     if item["type"] == "FeatureCollection":
         for feature in filter(None, item["features"]):
-            yield from _features(feature)
-    elif item["type"] == "Feature":
-        yield item.get("geometry"), item.get("properties") or {}
+            yield from features_in(feature)
     else:
-        yield item, {}
+        yield item if item["type"] == "Feature" else {"type": "Feature", "geometry": item}

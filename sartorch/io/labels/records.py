@@ -70,7 +70,7 @@ def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
     if path.suffix.lower() == ".kml":
         raise InputError(f"Cannot read {path}: KML is only written. Give a .csv, .geojson, .gpkg or .shp.")
     if holds_vectors(path):
-        return from_layers(_layers_of_targets(read_vectors(path, encoding=encoding), path), str(path))
+        return from_layers(list(layers_of_targets(read_vectors(path, encoding=encoding), path).values()), str(path))
     found = (find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
     table = read_cells(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
     # A GIS puts a layer's X and Y before its own x and y, and `time_column` chooses among times.
@@ -198,7 +198,7 @@ def _places(table: DataFrame, shapes: np.ndarray) -> np.ndarray:
     return places
 
 
-def _layers_of_targets(layers: dict[str, DataFrame], path: Path) -> list[DataFrame]:
+def layers_of_targets(layers: dict[str, DataFrame], path: Path) -> dict[str, DataFrame]:
     """Choose the layers that hold targets, since a GeoPackage may hold a whole project."""
     marked = [name for name, layer in layers.items() if _MARKS_OF_TARGETS.intersection(map(column_name, layer.columns))]
     named = [name for name in marked or layers if name.removesuffix("_found") == path.stem]
@@ -207,7 +207,7 @@ def _layers_of_targets(layers: dict[str, DataFrame], path: Path) -> list[DataFra
         raise InputError(
             f"{path} has the layers {names}. Give that of the targets a column `label`, or export it alone."
         )
-    return [layers[name] for name in named or marked or layers]
+    return {name: layers[name] for name in named or marked or layers}
 
 
 def _typed(cells: list[str]) -> list[Any]:

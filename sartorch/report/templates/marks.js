@@ -1,17 +1,32 @@
-// Paint a scene of the report with its detections: rings from afar, and from nearby their boxes and close-ups.
+// Paint a scene with its detections: rings from afar, and from nearby their boxes. The page that labels them shares it.
 
 const RING = 7; // screen pixels: the radius of a ring, where there are few
+const REACH = 14; // screen pixels from the pointer within which a detection is meant
 const CROWD = 300; // rings in view, beyond which they are smaller
 const MOST_CLOSE_UPS = 150; // in view
 const LEAST_CLOSE_UP = 60; // screen pixels a side
 
-const middleOf = ({ box: [left, top, right, bottom] }) => ({ x: (left + right) / 2, y: (top + bottom) / 2 });
-const sideOf = ({ box: [left, top, right, bottom] }) => Math.max(right - left, bottom - top);
+export const middleOf = ({ box: [left, top, right, bottom] }) => ({ x: (left + right) / 2, y: (top + bottom) / 2 });
+export const sideOf = ({ box: [left, top, right, bottom] }) => Math.max(right - left, bottom - top);
 
 /** Return where a row lies on the screen. This is several times quicker than `transformPoint`. */
 function placeOf(row, { a, b, c, d, e, f }) {
   const { x, y } = middleOf(row);
   return [a * x + c * y + e, b * x + d * y + f];
+}
+
+/** Return the row that is meant by a place on the screen, if any is. */
+export function nearestRow(rows, toScreen, x, y) {
+  const pixel = toScreen.inverse().transformPoint({ x, y });
+  let [best, least] = [undefined, Infinity];
+  for (const row of rows) {
+    const [across, down] = placeOf(row, toScreen);
+    const [left, top, right, bottom] = row.box;
+    const gap = Math.hypot(across - x, down - y);
+    const isInside = pixel.x >= left && pixel.x <= right && pixel.y >= top && pixel.y <= bottom;
+    if (gap < least && (gap < REACH || isInside)) [best, least] = [row, gap];
+  }
+  return best;
 }
 
 /** Stroke the pen's path in a colour with a dark edge, so that it shows on water and on land. */
@@ -22,26 +37,15 @@ function outline(pen, colour, width) {
   }
 }
 
-/** Return `paint(pen, toScreen, scene, rows, chosen)`. `redraw` is called when a picture has been decoded. */
-function createPainter(kinds, redraw) {
+/** Return a `paintPictures` for the overview and close-ups in a report. `redraw` is called when one is decoded. */
+function reportPictures(redraw) {
   const images = new Map();
   function imageOf(address) {
     if (!images.has(address)) images.set(address, Object.assign(new Image(), { src: address, onload: redraw }));
     return images.get(address);
   }
 
-  // Copying a ring is much quicker than stroking it. The last kind is a ship that was not found, and has a cross.
-  const stamps = kinds.map(({ colour }, number) => {
-    const stamp = Object.assign(document.createElement("canvas"), { width: 40, height: 40 });
-    const pen = stamp.getContext("2d");
-    pen.setTransform(2, 0, 0, 2, 20, 20);
-    if (number < kinds.length - 1) pen.arc(0, 0, RING, 0, 2 * Math.PI);
-    else for (const side of [-6, 6]) [pen.moveTo(side, -6), pen.lineTo(-side, 6)];
-    outline(pen, colour, 2);
-    return stamp;
-  });
-
-  function paintPictures(pen, toScreen, magnification, scene, rows) {
+  return (pen, toScreen, magnification, scene, rows) => {
     const { a, b, c, d, e, f } = toScreen;
     const [left, top] = scene.window;
     const overview = imageOf(scene.overview);
@@ -59,7 +63,21 @@ function createPainter(kinds, redraw) {
       }
     }
     pen.restore();
-  }
+  };
+}
+
+/** Return `paint(pen, toScreen, scene, rows, chosen)`. A row has a `box`, and the number of its `kind`. */
+export function createPainter(kinds, paintPictures) {
+  // Copying a ring is much quicker than stroking it. What was not found has a cross.
+  const stamps = kinds.map(({ colour, isMissed }) => {
+    const stamp = Object.assign(document.createElement("canvas"), { width: 40, height: 40 });
+    const pen = stamp.getContext("2d");
+    pen.setTransform(2, 0, 0, 2, 20, 20);
+    if (!isMissed) pen.arc(0, 0, RING, 0, 2 * Math.PI);
+    else for (const side of [-6, 6]) [pen.moveTo(side, -6), pen.lineTo(-side, 6)];
+    outline(pen, colour, 2);
+    return stamp;
+  });
 
   return (pen, toScreen, scene, rows, chosen) => {
     const magnification = Math.sqrt(Math.abs(toScreen.a * toScreen.d - toScreen.b * toScreen.c));

@@ -1,6 +1,5 @@
 // The report of a search: it joins the filters, the overview, the card of the chosen detection and the two tables.
 
-const REACH = 14; // screen pixels from the pointer within which a detection is meant
 const byId = (id) => document.getElementById(id);
 const { kinds, scenes, found, unseen } = JSON.parse(byId("data").textContent);
 const [filters, chooser, card] = ["filters", "scene", "card"].map(byId);
@@ -9,7 +8,10 @@ let marked = []; // its rows that pass the filters
 let chosen = null;
 
 byId("scripted").hidden = false;
-const paint = createPainter(kinds, () => viewer.redraw());
+const paint = createPainter(
+  kinds.map((kind) => ({ ...kind, isMissed: kind === kinds.at(-1) })), // the last is a ship that was not found
+  reportPictures(() => viewer.redraw()),
+);
 const viewer = createViewer(byId("viewer"), {
   draw: (pen, toScreen) => paint(pen, toScreen, scenes[scene], marked, chosen?.scene === scene ? chosen : null),
   click: (x, y) => nearest(x, y) && choose(nearest(x, y)),
@@ -53,17 +55,7 @@ function pictureOf({ picture, square, box, kind, scene }) {
 }
 
 function nearest(x, y) {
-  const toScreen = viewer.toScreen();
-  const pixel = toScreen.inverse().transformPoint({ x, y });
-  let [best, least] = [undefined, Infinity];
-  for (const row of marked) {
-    const [across, down] = placeOf(row, toScreen);
-    const [left, top, right, bottom] = row.box;
-    const gap = Math.hypot(across - x, down - y);
-    const isInside = pixel.x >= left && pixel.x <= right && pixel.y >= top && pixel.y <= bottom;
-    if (gap < least && (gap < REACH || isInside)) [best, least] = [row, gap];
-  }
-  return best;
+  return nearestRow(marked, viewer.toScreen(), x, y);
 }
 
 function applyFilters() {

@@ -7,7 +7,7 @@ const KEYS = { ArrowLeft: [80, 0], ArrowRight: [-80, 0], ArrowUp: [0, 80], Arrow
 
 /**
  * Fill `frame` with a viewer. `draw(pen, toScreen)` paints it in screen pixels, given a DOMMatrix from the scene's
- * pixels to those. `click(x, y)` and `point(x, y)` get screen pixels; `point` returns a tooltip for them, or nothing.
+ * pixels to those. `click(x, y, event)` and `point(x, y)` get screen pixels; `point` returns a tooltip, or nothing.
  */
 export function createViewer(frame, { draw, click, point }) {
   frame.classList.add("viewer");
@@ -126,7 +126,7 @@ export function createViewer(frame, { draw, click, point }) {
     zoomBy(gap(x, y) / gap(lastX, lastY), ...other);
   };
   canvas.onpointerup = canvas.onpointercancel = (event) => pointers.delete(event.pointerId);
-  canvas.onclick = (event) => moved < DRAG && click?.(event.offsetX, event.offsetY);
+  canvas.onclick = (event) => moved < DRAG && click?.(event.offsetX, event.offsetY, event);
   canvas.ondblclick = (event) => zoomBy(3, event.offsetX, event.offsetY);
   canvas.onkeydown = (event) => {
     if (event.ctrlKey || event.metaKey || event.altKey) return;

@@ -1,41 +1,28 @@
 // The map of all chips, in which alike ones lie close. The points are written straight into pixels, which keeps
 // a hundred thousand of them quick.
 
-import { colour, element, kbd } from "./dom.js";
-import { pause, request } from "./server.js";
+import { colour, element } from "./dom.js";
+import { createOverview, followPlaces } from "./overview.js";
 
 const MARGIN = 12; // pixels around the points
 const REACH = 14; // pixels from the pointer within which a point is meant
 const MOST_ZOOM = 200;
-const REST_MS = 300; // between two fetches of the classes
 
-export function createMap(section, { picture, open, tag }) {
+export function createMap({ picture, open, tag }) {
   const canvas = element("canvas", { role: "img", ariaLabel: "A map of all chips, coloured by class" });
   const ring = element("i", { hidden: true });
   const preview = element("div", { className: "tile", hidden: true });
   const frame = element("div", { className: "map" }, canvas, ring, preview);
-  const button = element("button", { className: "quiet", onclick: toggle });
   const hint = element("p", { className: "hint" }, "Laying out the map…");
-  section.append(element("h2", {}, "Map", button), frame, hint);
+  const { isLarge, resize, keys } = createOverview("Map", [frame, hint], () => (preview.hidden = true));
 
   let places = new Float32Array(); // x and y of each chip, from 0 to 1
   let marks = new Int16Array(); // as Session.marks on the server has them
-  let state, pointed, hovered, drag, fetchedVersion, isFetching, isDue;
+  let state, pointed, hovered, drag, isDue;
   let [width, height, zoom, left, top] = [0, 0, 1, 0, 0];
 
   const xOf = (id) => left + zoom * (MARGIN + places[2 * id] * (width - 2 * MARGIN));
   const yOf = (id) => top + zoom * (MARGIN + places[2 * id + 1] * (height - 2 * MARGIN));
-  const isLarge = () => section.classList.contains("large");
-
-  function resize(large) {
-    section.classList.toggle("large", large);
-    button.replaceChildren(large ? "Close" : "Enlarge", kbd("M"));
-    preview.hidden = true;
-  }
-
-  function toggle() {
-    resize(!isLarge());
-  }
 
   function redraw() {
     if (!isDue) requestAnimationFrame(paint);
@@ -146,28 +133,14 @@ export function createMap(section, { picture, open, tag }) {
     moveTo(0, 0);
   }).observe(frame);
 
-  async function update(latest) {
-    state = latest;
-    if (isFetching || !state.version) return;
-    isFetching = true;
-    try {
-      if (!places.length) places = new Float32Array(await (await request("places")).arrayBuffer());
-      while (fetchedVersion !== state.version) {
-        const { version } = state;
-        marks = new Int16Array(await (await request("marks")).arrayBuffer());
-        [fetchedVersion, hovered] = [version, undefined];
-        hint.textContent = "Discs are labelled, and dots suggested.";
-        redraw();
-        await pause(REST_MS);
-      }
-    } catch (error) {
-      hint.textContent = error.message;
-    }
-    isFetching = false;
-  }
+  const update = followPlaces(2, hint, (latest) => {
+    ({ state, places, marks } = latest);
+    hovered = undefined;
+    hint.textContent = "Discs are labelled, and dots suggested.";
+    redraw();
+  });
 
-  resize(false);
-  return { update, point, toggle, isLarge, shrink: () => resize(false) };
+  return { update, point, keys, isLarge };
 }
 
 /** Return a CSS colour as the four bytes of a pixel. */

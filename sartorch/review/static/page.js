@@ -24,8 +24,9 @@ let stretch = Object.keys(STRETCHES)[0];
 const about = await call("about");
 const view = (await import(`./${about.view}.js`)).create({
   ...about,
-  source: (id) => address(`picture/${stretch}/${id}`),
+  source: (id, kind = "picture") => address(`${kind}/${stretch}/${id}`),
   open: (id) => session.open(id),
+  session,
   tag,
 });
 
@@ -52,7 +53,8 @@ function draw() {
   $("saved").classList.toggle("waiting", outbox.waiting > 0);
   $("problem").hidden = !problem;
   $("problem").textContent = `${problem} The page goes on by itself once that is mended.`;
-  $("train").disabled = isTraining || state.classes.filter((each) => each.count).length < (about.updates ? 0 : 2);
+  const canTrain = about.trains && state.classes.filter((each) => each.count).length >= 2;
+  $("train").disabled = isTraining || !(about.updates || canTrain);
   $("undo").disabled = !history.length;
   drawQuestion(current, look);
   drawClasses(state.classes, current?.suggested);
@@ -114,7 +116,7 @@ function drawClasses(classes, suggested) {
       { className: "rename", ariaLabel: `Rename ${name}`, onclick: () => rename(name) },
       "Rename",
     );
-    return coloured(element("li", {}, choice, edit), slot);
+    return coloured(element("li", {}, choice, !about.fixed.includes(name) && edit), slot);
   };
   fill($("classes"), [stretch, classes.map(({ name, slot, example }) => [name, slot, example])], () =>
     classes.map(row),
@@ -137,7 +139,7 @@ function drawChanges(changes, history) {
       return bar;
     }),
   );
-  const asked = history.filter((entry) => entry.kind === "answer" && !entry.item.label).slice(-20);
+  const asked = history.filter((entry) => entry.kind === "answer" && !entry.item.label && !entry.isAside).slice(-20);
   const agreed = asked.filter((entry) => entry.agreed).length;
   $("settling").textContent = [
     shown.length
@@ -165,7 +167,8 @@ function accept() {
 }
 
 function undo() {
-  const entry = session.problem || view.isCovered() ? null : session.undo();
+  const isUnseen = view.isCovered() && !session.history.at(-1)?.isAside;
+  const entry = session.problem || isUnseen ? null : session.undo();
   if (entry)
     toast(
       `Undone: ${{ answer: entry.label || "no label", skip: "skip", rename: `renaming ${entry.old}` }[entry.kind]}`,
@@ -231,7 +234,7 @@ addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase();
   const isBrowsers = event.altKey || ((event.ctrlKey || event.metaKey) && (key !== "z" || event.shiftKey));
   const pressesButton = ["enter", " "].includes(key) && event.target.matches("button");
-  if (document.querySelector("dialog[open]") || isBrowsers || pressesButton) return;
+  if (document.querySelector("dialog[open]") || isBrowsers || pressesButton || event.defaultPrevented) return;
   // A digit counts by its place, since a French keyboard needs Shift for it; so does a letter of another alphabet.
   const placed = /^(Digit|Key)/.test(event.code) && !/^[a-z?+=-]$/.test(key) ? event.code.at(-1).toLowerCase() : key;
   const chosen = session.state.classes.find(({ slot }) => CLASS_KEYS[slot] === placed);
@@ -256,7 +259,7 @@ const clicks = {
 for (const [id, run] of Object.entries(clicks)) $(id).onclick = run;
 $("train").onclick = () => session.outbox.send("train", {}).catch((error) => session.onMessage(error.message));
 $("table").textContent = $("saved").title = about.table;
-$("train").textContent = about.updates ? "Update the model" : "Train the model";
+$("train").textContent = about.updates ? "Update the model" : about.trains ? "Train the model" : "No model to update";
 $("title").textContent = about.title;
 document.title = `${about.title} · sartorch label`;
 

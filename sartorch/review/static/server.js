@@ -19,7 +19,7 @@ export async function request(path, options) {
 }
 
 export async function call(name, args = {}) {
-  const signal = AbortSignal.timeout(["state", "item"].includes(name) ? GUESS_PATIENCE_MS : PATIENCE_MS);
+  const signal = AbortSignal.timeout(["state", "item", "scene", "place"].includes(name) ? GUESS_PATIENCE_MS : PATIENCE_MS);
   return (await request(`api/${name}`, { method: "POST", body: JSON.stringify(args), signal })).json();
 }
 

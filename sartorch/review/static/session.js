@@ -37,8 +37,8 @@ export class Session {
     return this.state.classes.find((each) => each.name === name);
   }
 
-  answer(label) {
-    const item = this.current;
+  /** Answer for the item on the stage or, `isAside`, for one that is marked in the overview. */
+  answer(label, item = this.current, isAside = false) {
     if (!item || label === item.label) return this.skip();
     const wasSkipped = this.skipped.has(item.id);
     const entry = {
@@ -47,6 +47,7 @@ export class Session {
       item,
       label,
       wasSkipped,
+      isAside,
       agreed: label === item.suggested,
     };
     if (item.label) this.skipped.add(item.id); // a label that was looked at twice is doubted no more
@@ -56,7 +57,8 @@ export class Session {
       this.history = this.history.filter((each) => each !== entry);
       this.onMessage(`Not saved. ${error.message}`);
     });
-    this.#advance();
+    if (item.id === this.current?.id) this.#advance();
+    else this.onChange();
   }
 
   skip() {
@@ -80,7 +82,8 @@ export class Session {
     }
     if (entry.item) {
       if (!entry.wasSkipped) this.skipped.delete(entry.item.id);
-      this.#show(entry.item);
+      if (!entry.isAside) this.#show(entry.item);
+      else if (entry.item.id === this.current?.id) this.#advance();
     }
     this.#outdate();
     return entry;
