@@ -4,7 +4,15 @@ import torch
 
 from sartorch import Pipeline
 from sartorch.classify import SVM
-from sartorch.detect import Cascade, LibraryDetector, MultiscaleDetector, Prescreener, SceneCFAR, TwoStageDetector
+from sartorch.detect import (
+    Cascade,
+    LibraryDetector,
+    MultiscaleDetector,
+    Prescreener,
+    SceneCFAR,
+    TwoStageDetector,
+    VerdictCascade,
+)
 from sartorch.features import PCA
 from sartorch.preprocess import CenterCrop
 from tests.helpers import rayleigh
@@ -42,4 +50,5 @@ DETECTORS = {
     "prescreener": lambda: Prescreener(min_mass=120, max_size=60),
     "cascade": lambda: Cascade(Prescreener(min_mass=20, max_size=60), Pipeline(CenterCrop(32), PCA(5), SVM(10))),
     "scene_cfar": lambda: SceneCFAR(min_pixels=120),
+    "verdicts": lambda: VerdictCascade(Prescreener(min_mass=20, max_size=60)),
 }

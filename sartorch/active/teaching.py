@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 _CONTEXT = 160  # pixels around a row that are searched again
 _ALIGNMENT = 128  # a window starts at a multiple of it, so that a detector's blocks are those of the whole scene
 _PROBES = 2  # rows of a scene that are searched again, to tell whether the table's scores are this detector's
-_TOLERANCE = 0.01  # of a score, within which they are
+_TOLERANCE = 0.01  # relative, within which they are
 
 
 @dataclass
@@ -128,7 +128,7 @@ def _examples_in(
         }
         scored = [row for row, each in listed.items() if bool(each.scores.isfinite())]
         own = {row: _candidate_at(detector, image, listed[row]) for row in scored[:_PROBES]}
-        if len(scene.polarisations) == 1 and all(_has_score_of(own[row], listed[row]) for row in own):
+        if len(scene.polarisations) == 1 and all(_agrees(own[row], listed[row]) for row in own):
             own = {row: listed[row] for row in scored}
         own |= {row: _candidate_at(detector, image, each) for row, each in listed.items() if row not in own}
         if met := [row for row in listed if len(own[row])]:
@@ -159,8 +159,10 @@ def _candidate_at(detector: Detector, image: MaskedImage, row: Instances) -> Ins
     return found[fit.argsort(descending=True)[:1]]
 
 
-def _has_score_of(candidate: Instances, row: Instances) -> bool:
-    return len(candidate) == 1 and bool(torch.isclose(candidate.scores, row.scores, rtol=_TOLERANCE))
+def _agrees(candidate: Instances, row: Instances) -> bool:
+    """Tell whether a row has the candidate's score, and its length as a table rounds it."""
+    pairs = (candidate.scores, row.scores, 0.0), (candidate.lengths, row.lengths, 0.1)
+    return len(candidate) == 1 and all(torch.allclose(own, other, _TOLERANCE, atol) for own, other, atol in pairs)
 
 
 def _is_marked(detections: Detections, row: int) -> bool:

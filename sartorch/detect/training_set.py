@@ -224,7 +224,8 @@ class IgnoreMask:
         masked = torch.zeros(rows.stop - rows.start, columns.stop - columns.start, dtype=torch.bool, device="cpu")
         for boxes, value in self.layers:
             corner = boxes.new_tensor([columns.start, rows.start] * 2)
-            for left, top, right, bottom in (boxes - corner).clamp_min(0).tolist():
+            within = (boxes - corner).clamp_min(0).minimum(boxes.new_tensor(masked.shape[::-1] * 2))
+            for left, top, right, bottom in within[(within[:, 2:] > within[:, :2]).all(1)].tolist():
                 masked[top:bottom, left:right] = value
         return masked
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch.testing import assert_close
 
 import sartorch
@@ -21,6 +22,7 @@ from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
 from sartorch.io.labels.verdicts import verdicts_in
 from sartorch.survey.detections import Detections
+from tests.format1.make import HERE
 from tests.helpers import rand, table, write_npy, write_tiff
 from tests.scenes import UTM, centres, counts, sea, write_bands, write_safe, zipped
 
@@ -285,3 +287,19 @@ def test_a_reviewed_table_is_a_truth(tmp_path):
 
 def test_it_is_not_fitted_before_it_has_verdicts():
     assert not VerdictCascade(Prescreener()).is_fitted()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["atr", "detector", "two_stage"])
+def test_any_stored_detector_can_be_updated_and_keeps_its_classes(tmp_path, name):
+    start = sartorch.load(HERE / f"{name}.safetensors")
+    image = load_file(HERE / "inputs.safetensors")["scene"].float()
+    path = write_npy(tmp_path / "scene.npy", image.numpy())
+    found = sartorch.find_targets(path, start, scale="amplitude")
+    sartorch.update(start, found.assign(verdict="target"), tmp_path / "new.safetensors", scale="amplitude")
+    model = sartorch.load(tmp_path / "new.safetensors")
+    assert len(model.keys) == len(found) > 0
+    again = sartorch.find_targets(path, model, scale="amplitude")
+    pd.testing.assert_frame_equal(again.drop(columns="score"), found.drop(columns="score"))
+    sartorch.export(model, tmp_path / "new.pt")
+    assert_close(torch.jit.load(tmp_path / "new.pt")(image), model(image), atol=1e-3, rtol=1e-3)
