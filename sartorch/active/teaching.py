@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from sartorch.detect.boxes.geometry import centred_in, centres, iou, sides
 from sartorch.detect.boxes.instances import concatenate
 from sartorch.detect.cascade.chips import patch_side
 from sartorch.detect.cascade.surroundings import chip_side_for
-from sartorch.detect.cascade.verdicts import FEWEST, THRESHOLD, Examples, Gain, describe, own_threshold
+from sartorch.detect.cascade.verdicts import FEWEST, Examples, Gain, describe, own_threshold
 from sartorch.detect.content import content_of
 from sartorch.detect.detector import TILE
 from sartorch.detect.tiling import MaskedImage
@@ -45,15 +46,13 @@ class DetectorUpdate:
         model: An ordinary detector, which saves, exports and can be updated again.
         verdicts: How many rows of the table have each verdict.
         gain: The cross-validated figures ``before`` and ``after``, on the detections of this table and earlier ones.
-        marked: How many missed targets the table marks.
-        rescued: How many of those the new model finds.
+        waiting: The start's scores of the marked targets that are kept, and not learnt yet.
     """
 
     model: VerdictCascade
     verdicts: dict[str, int]
     gain: Gain
-    marked: int
-    rescued: int
+    waiting: list[float]
 
     @property
     def headline(self) -> str:
@@ -63,9 +62,19 @@ class DetectorUpdate:
         text = f"learnt {sum(self.verdicts.values())} verdicts ({counts}); "
         if share == 0:
             text += "cross-validation shows no gain, so the model finds what its start does"
-            return text + f". It needs more verdicts, and at least {FEWEST} each on detected targets and on clutter"
-        text += f"cross-validated F1 on the reviewed detections {before['f1']:.3f} before and {after['f1']:.3f} after"
-        return text + (f"; it finds {self.rescued} of the {self.marked} marked targets" if self.marked else "")
+            text += f". It needs more verdicts, and at least {FEWEST} each on detected targets and on clutter"
+        else:
+            text += (
+                f"cross-validated F1 on the reviewed detections {before['f1']:.3f} before"
+            text += f" and {after['f1']:.3f} after"
+            )
+        if self.waiting:
+            text += (
+                f". {len(self.waiting)} marked targets score under what was reviewed, and are learnt once that "
+                f"reaches as low: search with the first detector and --threshold {median(self.waiting):.2g} for half "
+                "of them, and review that too"
+            )
+        return text
 
 
 def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
@@ -96,16 +105,17 @@ def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
             old = earlier.examples()
             parts.insert(0, old.where(~torch.isin(old.keys, new.keys)))
         gain = model.teach(_joined(parts), side)
-        rescued = len(new.keys[new.marked & _is_kept(model, new)].unique())
     if unlearnt := len(rows) - len(new.keys.unique()):
         log.warning(
             "The detector has no candidate at %d verdicts. Only training, as of `dense`, learns those.", unlearnt
         )
     model.fingerprints = joined(*fingerprints)
     model.notes = detector.notes | {"verdicts": len(model.keys.unique())}
-    marked = sum(_is_marked(detections, row) for row in rows)
+    examples = model.examples()
+    waiting = examples.where(examples.are_waiting())
+    by_row = dict(sorted(zip(waiting.keys.tolist(), waiting.scores.tolist(), strict=True)))  # its best band's score
     verdicts = Counter(detections.verdicts[row] for row in rows)
-    return DetectorUpdate(model, dict(verdicts.most_common()), gain, marked, rescued)
+    return DetectorUpdate(model, dict(verdicts.most_common()), gain, sorted(by_row.values()))
 
 
 def _examples_in(
@@ -167,13 +177,6 @@ def _agrees(candidate: Instances, row: Instances) -> bool:
 
 def _is_marked(detections: Detections, row: int) -> bool:
     return bool(detections.found.scores[row].isnan()) and detections.verdicts[row] != CLUTTER
-
-
-def _is_kept(model: VerdictCascade, examples: Examples) -> Tensor:
-    """Return which of the examples the model detects."""
-    features, scores = (each.to(model.threshold.device) for each in (examples.features, examples.scores))
-    passes = scores >= model.gate if model.gate.numel() else True
-    return ((model.probabilities(features, scores) >= THRESHOLD) & passes).cpu()
 
 
 def _joined(parts: list[Examples]) -> Examples:

@@ -167,14 +167,25 @@ def test_candidates_are_rescued_down_to_the_faintest_confirmed_target(lenient):
 
 
 @pytest.mark.slow
-def test_a_marked_target_is_learnt_with_the_score_that_the_detector_gives_it(tmp_path):
+def test_a_marked_target_is_kept_with_the_score_that_the_detector_gives_it(tmp_path):
     path = write_npy(tmp_path / "sea.npy", simulate_ships(1, size=400, seed=4).scenes[0].image.numpy())
     faint = sartorch.find_targets(path, threshold=0.1, scale="amplitude").iloc[-1]
     mark = pd.DataFrame([{"image": str(path), "x": round(faint.x), "y": round(faint.y), "verdict": "target"}])
     result = sartorch.update("ships", mark, scale="amplitude")
-    assert (result.marked, result.model.marked.tolist()) == (1, [True])
-    assert float(result.model.scores) == pytest.approx(faint.score, abs=0.01)
+    assert result.waiting == pytest.approx([faint.score], abs=0.01)
+    assert f"--threshold {result.waiting[0]:.2g}" in result.headline
     assert sartorch.find_targets(path, result.model, scale="amplitude")["label"].iloc[0] == "ship"
+
+
+def test_marked_targets_rescue_nothing_until_detections_that_score_as_low_are_reviewed():
+    model = VerdictCascade(sartorch.load("ships"))
+    keys = torch.arange(90)
+    scores = torch.cat([torch.linspace(0.5, 0.9, 60), torch.linspace(0.2, 0.4, 30)])
+    truths = (keys % 2 == 0) | (keys >= 60)
+    features = truths[:, None] + 0.1 * rand(90, 15).float()
+    for marked, gate in ((keys >= 60, 0.5), (keys >= 70, 0.2)):
+        assert model.teach(Examples(features, scores, truths, marked, keys, keys), 147).share == 1
+        assert float(model.gate) == pytest.approx(gate, abs=1e-3)
 
 
 def test_suggestions_are_varied_and_follow_the_verdicts(found):

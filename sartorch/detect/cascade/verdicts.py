@@ -26,7 +26,8 @@ from sartorch.detect.training_set import TrainingSet
 THRESHOLD = 0.4
 FEWEST = 3  #: verdicts of each kind, without which nothing shows what separates the two
 _THRESHOLD_LOGIT = math.log(THRESHOLD / (1 - THRESHOLD))
-_RESCUE = 2.0  # log odds under the start's threshold, down to which a marked target lowers the gate
+_RESCUE = 2.0  # log odds under the start's threshold, down to which `fit` takes candidates
+_FEWEST_AS_LOW = 10  # reviewed detections that score no higher than a marked target, for that to be learnt
 _FOLDS = 10
 _SHARES = (1.0, 0.5, 0.25)  # of the correction, tried in turn
 _SIGNIFICANCE = 0.15  # of the sign test on the held-out decisions that change
@@ -45,6 +46,15 @@ class Examples(NamedTuple):
     def where(self, which: Tensor) -> "Examples":
         """Return the examples that a mask selects."""
         return Examples(*(values[which] for values in self))
+
+    def are_waiting(self) -> Tensor:
+        """Return which are marked targets that cannot be learnt yet, as few reviewed detections score as low.
+
+        People mark the misses and not the clutter that scores as low, so these alone would teach that all of it is
+        targets.
+        """
+        reviewed = self.scores[~self.marked].sort().values
+        return self.marked & (torch.searchsorted(reviewed, self.scores, right=True) < _FEWEST_AS_LOW)
 
 
 class Gain(NamedTuple):
@@ -120,11 +130,10 @@ class VerdictCascade(Cascade):
         prior = prior_logits(scores, scale)
         correction = Correction()
         basis, projection = correction.span(torch.cat([examples.features.double(), prior[:, None]], 1))
-        # A target is marked because it scored low, which is no evidence that a low score speaks for a target.
-        listed = prior[~examples.marked]
-        offsets = prior.clamp_min(float(listed.min()) if len(listed) else _THRESHOLD_LOGIT)
-        gain = _cross_validated(basis, offsets, examples)
-        correction.weights = gain.share * projection @ best_posterior(basis, offsets, examples.truths).mode
+        is_used = ~examples.are_waiting()
+        basis, prior, used = basis[is_used], prior[is_used], examples.where(is_used)
+        gain = _cross_validated(basis, prior, used)
+        correction.weights = gain.share * projection @ best_posterior(basis, prior, used.truths).mode
 
         like = self.prescreener.max_extent.float()
         self.discriminator = correction.to(like)  # type: ignore[assignment]
@@ -133,8 +142,7 @@ class VerdictCascade(Cascade):
         self.score_scale = scale.to(like)
         self.gate = like.new_empty(0)
         if least is not None and gain.share > 0:  # nothing is rescued under the faintest target that a person confirmed
-            can_lower = examples.truths & (~examples.marked | (prior > _THRESHOLD_LOGIT - _RESCUE))
-            lowest = min([least, *scores[can_lower].tolist()])
+            lowest = min([least, *used.scores[used.truths].tolist()])
             self.gate = like.new_tensor(lowest - 1e-3 * abs(lowest) * (lowest < least))
         self.chip_side = like.new_tensor(chip_side).long()
         self.threshold = like.new_tensor(THRESHOLD)
@@ -201,7 +209,7 @@ def _rescue_floor(least: float | None) -> float:
 def _cross_validated(basis: Tensor, prior: Tensor, examples: Examples) -> Gain:
     """Return the largest share of the correction whose held-out decisions are better than the start's beyond chance.
 
-    Marked targets are learnt and not counted: the start misses them all, and their false alarms have no verdict.
+    Marked targets are not counted, as they were chosen for being missed.
     """
     from scipy.stats import binom
 
