@@ -64,10 +64,8 @@ class DetectorUpdate:
             text += "cross-validation shows no gain, so the model finds what its start does"
             text += f". It needs more verdicts, and at least {FEWEST} each on detected targets and on clutter"
         else:
-            text += (
-                f"cross-validated F1 on the reviewed detections {before['f1']:.3f} before"
+            text += f"cross-validated F1 on the reviewed detections {before['f1']:.3f} before"
             text += f" and {after['f1']:.3f} after"
-            )
         if self.waiting:
             text += (
                 f". {len(self.waiting)} marked targets score under what was reviewed, and are learnt once that "
