@@ -35,7 +35,7 @@ _HOG_SHARE = 0.6  # of the variance that the kernel sees; the blob's features ha
 _ALPHA = 1.0
 _GAMMA = 1.5
 _FOLDS = 3
-_CELL = 512  # pixels a side of the squares of a scene that make up the folds
+_CELLS = (512, 128, 32)  # pixels a side of the squares of a scene that make up the folds; smaller for a small scene
 _PASSING_SHARE = 0.03  # of the blobs, through the coarse step
 _PASSING_RANGE = (3000, 40_000)
 
@@ -61,7 +61,7 @@ class LibraryDetector(BlobDetector):
         chip_size: The side of a blob's chip.
         heights: Each cuts out blobs at this share of the way from the surroundings up to the nearest peak.
         contrast: The least ratio of that peak to the surroundings.
-        rounds: Of self-training. With none, all the scenes' blobs are learnt as clutter.
+        rounds: Of self-training. Each takes in targets less like the chips, and in time their look-alikes too.
         landmarks: How many blobs the regression's Nyström approximation keeps.
         seed: For the pasting and the landmarks.
     """
@@ -75,7 +75,7 @@ class LibraryDetector(BlobDetector):
         chip_size: int = 32,
         heights: Sequence[float] = (0.25, 0.6),
         contrast: float = 1.3,
-        rounds: int = 10,
+        rounds: int = 8,
         landmarks: int = 600,
         seed: int = 0,
     ) -> None:
@@ -149,7 +149,7 @@ class LibraryDetector(BlobDetector):
         counts = [int(own.sum()) for own in passed.split([each.blob_count for each in seen])[: len(searched)]]
         found = blobs.found[passed]
         scene = found.classes.new_tensor(numbers).repeat_interleave(found.classes.new_tensor(counts))
-        folds = (scene + (centres(found.boxes) // _CELL).long().sum(1)) % _FOLDS
+        folds = _folds(scene, centres(found.boxes))
         self._self_train(known * self.units, _Candidates(found, unknown * self.units, folds, counts))
 
     def _screen(self, coarse_scores: Tensor, is_unmarked: Tensor) -> Tensor:
@@ -174,11 +174,19 @@ class LibraryDetector(BlobDetector):
             for fold in candidates.folds.unique():
                 is_held = candidates.folds == fold
                 fit(~is_held)
-                estimates[is_held] = self.ridge(candidates.vectors[is_held])[:, 0]
+                # Unmarked targets that are still learnt as clutter lower the known ones' estimates like their own.
+                typical = self.ridge(known).quantile(0.75).clamp(0.01, 1.0)
+                estimates[is_held] = self.ridge(candidates.vectors[is_held])[:, 0] / typical
             scored = candidates.found.replace(scores=estimates)
             places = torch.arange(len(labels), device=labels.device).split(candidates.counts)
             labels = torch.cat([_labels(scored[own]) for own in places])
         fit(torch.ones_like(labels, dtype=torch.bool))
+
+
+def _folds(scenes: Tensor, points: Tensor) -> Tensor:
+    """Return each blob's fold, from its scene's number and its place. The blobs of one object mostly share a fold."""
+    choices = [(scenes + (points // cell).long().sum(1)) % _FOLDS for cell in _CELLS]
+    return max(choices, key=lambda folds: len(folds.unique()))
 
 
 def _labels(scored: Instances) -> Tensor:
