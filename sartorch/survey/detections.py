@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -123,15 +124,18 @@ class Detections:
 
     def as_searched(self, scene: int, image: Polarisation) -> MaskedImage:
         """Return a polarisation of the open scene, without what its search left out according to the receipt."""
-        searched = (read_receipt(receipt_path(self.path)).searched if self.path else None) or {}
-        kin = _kin(self.scenes[scene].files[0])
-        names = {without_polarisation(name) for name, file in self._files.items() if _kin(file) == kin}
-        undated = {without_polarisation(_DATE.sub("", name)): boxes for name, boxes in searched.items()}
-        left_out = next((undated[name] for name in names if name in undated), None)
+        left_out = self._left_out.get(_kin(self.scenes[scene].files[0]))
         if not left_out:
             return MaskedImage(image)
         own = self.found.boxes[self.rows_in(scene)]
         return MaskedImage(image, IgnoreMask(image.shape, own.new_tensor(left_out), own))
+
+    @cached_property
+    def _left_out(self) -> dict[str, list[list[int]]]:
+        """The boxes that the search left out of each scene, by its ``_kin``."""
+        searched = (read_receipt(receipt_path(self.path)).searched if self.path else None) or {}
+        undated = {without_polarisation(_DATE.sub("", name)): boxes for name, boxes in searched.items()}
+        return {_kin(file): undated.get(without_polarisation(name), []) for name, file in self._files.items()}
 
     def _listed_scenes(self) -> list[SceneFiles]:
         """List each date of each file that is named, together with the files of its other polarisations."""
