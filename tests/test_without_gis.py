@@ -28,6 +28,13 @@ from sartorch.cli import main
 for command in json.loads(sys.argv[1]):
     assert main(command.split()) == 0, command
 assert type(sartorch.find_targets("coast.npy", mask="land.png", output="python.csv")).__name__ == "DataFrame"
+
+from sartorch.review.detections import DetectionTable
+
+review = DetectionTable("python.csv")
+review.picture(0, "balanced")
+review.answers.edit(lambda cells: review.cells(review.place(0, 9, 9), "target"))
+review.close()
 """
 WORK = [
     "info chips -o sheet.png",
