@@ -20,7 +20,7 @@ BOXES = [(x - 2, y - 5, x + 2, y + 5) for x, y in SHIPS]
 TIFF = b"II*\0"
 
 WITHOUT_GIS = f"""
-import json, sys
+import json, shutil, sys
 sys.modules.update(dict.fromkeys({GIS}))
 import sartorch
 from sartorch.cli import main
@@ -31,7 +31,7 @@ assert type(sartorch.find_targets("coast.npy", mask="land.png", output="python.c
 
 from sartorch.review.detections import DetectionTable
 
-review = DetectionTable("python.csv")
+review = DetectionTable(shutil.copy("python.csv", "reviewed.csv"))
 review.picture(0, "balanced")
 review.answers.edit(lambda cells: review.cells(review.place(0, 9, 9), "target"))
 review.close()

@@ -199,7 +199,8 @@ class DetectionTable:
         scene, box = self._items[item]
         if scene < 0:
             return Image.new("L", (1, 1))
-        return self._scenes.square(scene, item if item < len(self._rows) else None, _square(box, view), stretch)
+        row = item if item < len(self._rows) else None
+        return self._scenes.square(scene, row, _square(box, view), stretch, by_itself=view == "picture")
 
     def places(self) -> Tensor:
         """Return each item's scene, its box, and 1 if it is a mark."""

@@ -54,7 +54,7 @@ class ScenePictures:
         self._open: dict[int, _OpenScene] = {}  # the one that was last used is at the end
         self._lock = threading.Lock()
         self._shrinking = threading.Lock()
-        self._sample = lru_cache(_MOST_OPEN)(self._read_sample)
+        self._sample = lru_cache(4 * _MOST_OPEN)(self._read_sample)
         self._copy = lru_cache(8)(self._read_copy)
 
     def read(self, position: int, function: Callable[[Scene], Result]) -> Result:
@@ -76,14 +76,21 @@ class ScenePictures:
             while self._open:
                 self._open.popitem()[1].close()
 
-    def square(self, position: int, row: int | None, square: tuple[int, int, int], stretch: str) -> Image.Image:
-        """Return the square with this left, top and side, in the first polarisation that showed a row."""
+    def square(
+        self, position: int, row: int | None, square: tuple[int, int, int], stretch: str, by_itself: bool
+    ) -> Image.Image:
+        """Return the square with this left, top and side.
+
+        It is stretched ``by_itself``, in the first polarisation that showed a row. Otherwise it looks as it does in the
+        tiles, where land is brighter than the sea.
+        """
 
         def cut(scene: Scene) -> Tensor:
-            images = scene.polarisations if row is None else self._detections.images(scene, row)
+            images = self._detections.images(scene, row) if by_itself and row is not None else scene.polarisations
             return square_at(images[0], *square)
 
-        picture = Image.fromarray(stretched(self.read(position, cut).nan_to_num(0).numpy(), stretch))
+        sample = None if by_itself else self._sample(position)
+        picture = Image.fromarray(stretched(self.read(position, cut).nan_to_num(0).numpy(), stretch, sample))
         picture.thumbnail((TILE, TILE), Image.Resampling.BOX)
         return picture
 

@@ -2,7 +2,7 @@
 
 const RING = 7; // screen pixels: the radius of a ring, where there are few
 const REACH = 14; // screen pixels from the pointer within which a detection is meant
-const CROWD = 300; // rings in view, beyond which they are smaller
+const CROWD = 1500; // screen pixels of area for each ring in view, under which they are smaller
 const MOST_CLOSE_UPS = 150; // in view
 const LEAST_CLOSE_UP = 60; // screen pixels a side
 
@@ -88,7 +88,7 @@ export function createPainter(kinds, paintPictures) {
       return x > -reach && y > -reach && x < clientWidth + reach && y < clientHeight + reach;
     }).reverse(); // the first are the most important, and are painted last
     paintPictures(pen, toScreen, magnification, scene, inView);
-    const side = inView.length > CROWD ? 11 : 20;
+    const side = inView.length * CROWD > clientWidth * clientHeight ? 11 : 20;
     for (const row of inView) {
       if (sideOf(row) * magnification < 2 * RING) {
         const [x, y] = placeOf(row, toScreen);
