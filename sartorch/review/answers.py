@@ -68,8 +68,6 @@ class Store(Protocol):
 class Sheet:
     """The text of a CSV table, as a ``Store``. Its stamp is the file's bytes."""
 
-    stamp_of = staticmethod(read_limited)
-
     def __init__(self, path: Path, stamp: bytes, table: "pd.DataFrame", encoding: str | None) -> None:
         self.path = path
         self.stamp = data = stamp
@@ -85,6 +83,10 @@ class Sheet:
         self.lines = _LINE.findall(body)
         self.line_end = _split_end(self.lines[self.header_line - 1])[1] or "\n"
         self._join_records()
+
+    @staticmethod
+    def stamp_of(path: Path) -> bytes:
+        return read_limited(path)
 
     def _join_records(self) -> None:
         """Move each row that spans several lines into the last of them, which is its index in the table."""

@@ -48,7 +48,6 @@ class ChipFolder:
     """The chips under a folder, but for those of its test set. The arguments are those of ``sartorch.label``."""
 
     fixed: Collection[str] = ()
-    optional: Collection[int] = ()
 
     def __init__(
         self,
@@ -77,6 +76,7 @@ class ChipFolder:
         shown = chips.where(lambda chip: chip.split != "test" and without_polarisation(chip.name) not in foreign)
         self.pool = Pool(shown, classifier, resolve_device(device))
         self._map = cache(self.pool.map)
+        self.optional: set[int] = set()
         self.calls: dict[str, Call] = {}
         self.pictures: dict[str, Callable[..., Any]] = {"/picture/{stretch}/{item:int}": self.picture}
         for note in chips.unreadable.notes():

@@ -89,8 +89,10 @@ class ScenePictures:
             images = self._detections.images(scene, row) if by_itself and row is not None else scene.polarisations
             return square_at(images[0], *square)
 
-        sample = None if by_itself else self._sample(position)
-        picture = Image.fromarray(stretched(self.read(position, cut).nan_to_num(0).numpy(), stretch, sample))
+        pixels = self.read(position, cut).nan_to_num(0).numpy()
+        middle = slice(len(pixels) // 4, -(len(pixels) // 4))  # so that a bright neighbour does not dim the target
+        sample = pixels[middle, middle] if by_itself else self._sample(position)
+        picture = Image.fromarray(stretched(pixels, stretch, sample))
         picture.thumbnail((TILE, TILE), Image.Resampling.BOX)
         return picture
 

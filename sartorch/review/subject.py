@@ -40,7 +40,7 @@ class Subject(Protocol):
     names: list[str]  #: each item's row in ``answers``
     classes: list[str]  #: those that are on offer before any answer
     fixed: Collection[str]  #: the classes that cannot be renamed
-    optional: Collection[int]  #: the items that count only while they have an answer, and are never asked about
+    optional: set[int]  #: the items that count only while they have an answer, and are never asked about
     answers: Answers
     calls: dict[str, Call]  #: the view's own, by their names
     pictures: dict[str, Callable[..., Any]]  #: by their routes, the functions that give a Pillow image
