@@ -125,7 +125,7 @@ def _features(detections: Detections, is_scored: Tensor) -> Tensor:
     """Describe the rows that have a score, each in the first polarisation that showed it."""
     found = detections.found
     side = chip_side_for(found.boxes[is_scored])
-    features = {}
+    features: dict[int, Tensor] = {}
     for position in track(range(len(detections.scenes)), "Reading the detections"):
         if rows := [row for row in detections.rows_in(position) if is_scored[row]]:
             with detections.open(position) as scene:

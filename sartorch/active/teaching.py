@@ -89,13 +89,13 @@ def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
     model = VerdictCascade(copy.deepcopy(detector if earlier is None else earlier.prescreener).to(device))
     side = chip_side_for(detections.found.boxes[rows]) if earlier is None else int(earlier.chip_side)
     parts: list[Examples] = []
-    fingerprints = [detector.fingerprints]
+    fingerprints = detector.fingerprints
     with torch.no_grad(), without_tf32(device):
         for position in track(sorted({detections.scene_of[row] for row in rows}), "Reading the verdicts"):
             own = [row for row in rows if detections.scene_of[row] == position]
             with detections.open(position) as scene:
                 parts += _examples_in(scene, position, own, detections, model.prescreener, side)
-                fingerprints.append(content_of(scene, detections.found.boxes[own]).fingerprints())
+                fingerprints = joined(fingerprints, content_of(scene, detections.found.boxes[own]).fingerprints())
         if not parts:
             raise InputError(f"The model finds nothing at any verdict of {source}. Give the model that made the table.")
         new = _joined(parts)
@@ -107,7 +107,7 @@ def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
         log.warning(
             "The detector has no candidate at %d verdicts. Only training, as of `dense`, learns those.", unlearnt
         )
-    model.fingerprints = joined(*fingerprints)
+    model.fingerprints = fingerprints
     model.notes = detector.notes | {"verdicts": len(model.keys.unique())}
     examples = model.examples()
     waiting = examples.where(examples.are_waiting())

@@ -76,7 +76,7 @@ class Detections:
         self._rows = targets_in(self.table).assign(stack_band=texts(keyed, "stackband").to_numpy())
         self.ids: list[str] = self._rows["id"].tolist()
         self.verdicts: list[str] = self._rows[COLUMN].tolist()
-        self.bands = [cell.split("+") if cell else [] for cell in texts(keyed, "bands")]
+        self.bands: list[list[str]] = [cell.split("+") if cell else [] for cell in texts(keyed, "bands")]
         self._files = scene_paths(set(self._rows["image"]) - {""}, self.path, self.table.attrs["source"])
         self.scenes = self._listed_scenes()
 

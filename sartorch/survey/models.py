@@ -31,7 +31,7 @@ def open_model(path: str, device: str = "cpu", steps: OwnClasses = ()) -> Any:
     return model.to(target)
 
 
-def open_detector(given: PathLike | Detector, steps: OwnClasses) -> Detector:
+def open_detector(given: PathLike | torch.nn.Module, steps: OwnClasses) -> Detector:
     """Return a fitted detector, given one, its path or ``cfar``."""
     if given == "cfar" and not Path("cfar").is_file():
         return SceneCFAR()

@@ -1,5 +1,6 @@
 """A reviewed table of detections as labels. Clutter is background, and what has no verdict is ignored."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -52,9 +53,13 @@ def as_reviewed(by_image: Mapping[Path, Labels], file: Path, unsearched: Unsearc
     targets = {}
     for image, labels in by_image.items():
         if labels:
-            unknown.setdefault(image, []).extend(list(shape.box) for shape in labels if shape.is_ignored)
+            unknown.setdefault(image, []).extend(_whole_pixels(shape) for shape in labels if shape.is_ignored)
             targets[image] = Labels(shape for shape in labels if not shape.is_ignored and shape.label != CLUTTER)
     return as_searched(targets, file, unknown)
+
+
+def _whole_pixels(shape: Shape) -> list[int]:
+    return [*map(math.floor, shape.box[:2]), *map(math.ceil, shape.box[2:])]
 
 
 def is_of_date(rows: DataFrame, scene: Scene) -> np.ndarray:
