@@ -61,7 +61,10 @@ def test_folds_keep_groups_and_copies_together():
         assert not any(torch.equal(one.image, other.image) for one in fold.train for other in fold.test)
 
 
-@pytest.mark.parametrize(("labelled", "unlabelled", "protocol"), [(39, 0, "all"), (40, 40, "random"), (40, 41, "all")])
+@pytest.mark.parametrize(
+    ("labelled", "unlabelled", "protocol"),
+    [(2, 0, "all"), (4, 0, "random"), (40, 1, "all"), (41, 41, "random"), (41, 42, "all")],
+)
 def test_the_default_draws_a_test_set_only_from_labels_that_can_spare_it(labelled, unlabelled, protocol):
     labels = [*("ab" * labelled)[:labelled], *[""] * unlabelled]
     assert training_protocol(ChipSet([Chip(str(index), label) for index, label in enumerate(labels)])) == protocol

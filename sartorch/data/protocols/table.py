@@ -27,7 +27,7 @@ from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_FEW_A_CLASS = 20  # labels; a test set drawn from fewer costs the model much, and tells little
+_FEW_A_CLASS = 20  # labels; a test set drawn from so few costs the model much, and tells little
 
 
 def given(chips: ChipSet) -> list[Split]:
@@ -173,9 +173,13 @@ def usual_protocol(chips: ChipSet) -> str:
 
 
 def training_protocol(chips: ChipSet) -> str:
-    """Return the ``usual_protocol`` or, in place of a random split of labels that are too few to spare, ``all``."""
+    """Return the ``usual_protocol`` or, in place of a random split of labels that are too few to spare, ``all``.
+
+    That is so where labelling has only begun, or where no class has a second chip to test on.
+    """
     usual, labelled = usual_protocol(chips), chips.labelled
-    are_few = len(labelled) < _FEW_A_CLASS * len(chips.classes) or 2 * len(labelled) < len(chips)
+    least_a_class = _FEW_A_CLASS if len(labelled) < len(chips) else 1
+    are_few = len(labelled) <= least_a_class * len(chips.classes) or 2 * len(labelled) < len(chips)
     has_test_chips = any(chip.split == "test" for chip in labelled)
     return "all" if usual == "random" and are_few and not has_test_chips else usual
 
