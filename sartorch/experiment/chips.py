@@ -267,7 +267,7 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     headline = _headline(metrics)
     suspects = suspects_of(first.model, first.trained_on)
     page = chip_page(metrics, headline, first.model, first.answers, _rejection_roc(first), first.stressed, suspects)
-    tested = first.trained_on.of([]) if "folds" in metrics else first.answers.chips
+    tested: Iterable[Chip] = [] if "folds" in metrics else first.answers.chips
     files = {
         "predictions.csv": _predictions_csv(first.answers),
         FILE_LIST: file_list(first.trained_on, tested, first.copies, unreadable),
