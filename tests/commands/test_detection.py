@@ -176,7 +176,9 @@ def test_training_from_folders_of_chips(train, tmp_path):
         clutter = 10 * rayleigh(96, 96, seed=index)
         clutter[40:50, 40 : 45 + index % 9] *= 3
         write_png(tmp_path / f"data/clutter/{index}.png", clutter)
-    assert train("experiment=two_stage", "data.root=data")["f1"] > 0.9
+    metrics = train("experiment=two_stage", "data.root=data")
+    assert metrics["pd"] > 0.9
+    assert metrics["pf"] < 0.1
 
 
 def test_cfar_on_the_format_samples(real_data, cli):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
+from torch import Tensor
 
 from sartorch.core.batches import is_dataset
 from sartorch.core.checks import as_tensor
@@ -47,6 +47,6 @@ def sole_class(library: Any) -> str | None:
     return None if others else first
 
 
-def library_fingerprints(library: Any) -> np.ndarray:
+def library_fingerprints(library: Any) -> Tensor:
     """Return the fingerprints by which a model knows the library's targets in a scene."""
     return fingerprints(list(map(middle_of, library.images)))
