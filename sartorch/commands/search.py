@@ -4,6 +4,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import pandas  # noqa: F401 - every search needs it, and the command imports its module with the collector off
+
 from sartorch.commands.console import deliver
 from sartorch.core.runtime.distributed import is_first
 from sartorch.finding import find_targets

@@ -280,13 +280,13 @@ class MaskedImage:
                 _Cutter(like._replace(scale=scale), height, columns, cores, (size, wide), halo) for scale in scales
             ]
             for stored in self._on_device(self._stored_strips(range(height), columns, coarsest, keep=False)):
-                strip = stored.amplitude()
+                strip = stored.pixels if stored.is_compact() else stored.amplitude()
                 sums += [level_sums(strip[None])[0]] if measures else []
+                strip = strip if stored.is_compact() else strip.float()
                 for scale in range(scales.stop):
-                    strip = halve(strip) if scale > 0 else strip.float()
+                    strip = halve(strip.float()) if scale > 0 else strip
                     if scale in scales:
-                        smallest = stored.pixels if scale == 0 and stored.is_compact() else strip
-                        yield from cutters[scale - scales.start].cut(smallest)
+                        yield from cutters[scale - scales.start].cut(strip)
         if measures:
             self.level = mean_level(torch.stack(sums).sum(0))
 

@@ -95,7 +95,8 @@ def test_the_shipped_sweeps_compose(name, jobs, cli, tmp_path, monkeypatch):
 
     def only_build(config, *_):
         seen.add(f"{build_pipeline(config)}{config.protocol}")
-        return SimpleNamespace(headline="", files={}, metrics={"accuracy": 1.0, "simulated": True})
+        metrics = {"accuracy": 1.0, "simulated": True, "protocol": config.protocol.name, "classes": ["a", "b"]}
+        return SimpleNamespace(headline="", files={}, metrics=metrics)
 
     monkeypatch.setattr(application, "run_job", only_build)
     cli("train", f"sweep={name}")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import MAX_COUNT, check_int
+from sartorch.core.copies import joined
 from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
 from sartorch.detect.blob import training
@@ -122,7 +123,7 @@ class LibraryDetector(BlobDetector):
         examples = [self._gather(example) for example in pasted or []]
         self._learn_from_blobs(list(searched), numbers, examples)
         if scenes.library is not None:
-            self.fingerprints = library_fingerprints(scenes.library)
+            self.fingerprints = joined(library_fingerprints(scenes.library))
             self.notes["label"] = sole_class(scenes.library) or "target"
 
     def _learn_from_blobs(
