@@ -10,11 +10,16 @@ def test_on_linear_mstar(experiment, least, real_data, train):
     assert train(f"experiment={experiment}", f"data.root={real_data}/mstar/linear", "stress=0")["accuracy"] >= least
 
 
-@pytest.mark.parametrize(
-    ("name", "least"), [("sentinel1_ships", 0.47), ("terrasar_objects", 0.88), ("aircraft", 0.975)]
-)
+@pytest.mark.parametrize(("name", "least"), [("sentinel1_ships", 0.47), ("terrasar_objects", 0.88)])
 def test_the_recognizer_on_other_sensors(name, least, real_data, train):
     assert train(f"data.root={real_data}/chips/{name}", "stress=0")["accuracy"] >= least
+
+
+def test_the_recognizer_on_aircraft_most_of_which_are_copies(real_data, train):
+    metrics = train(f"data.root={real_data}/chips/aircraft", "stress=0")
+    assert metrics["n_copies"] > 750
+    assert metrics["accuracy"] >= 0.84
+    assert metrics["accuracy_with_copies"] >= 0.96
 
 
 def test_the_recognizer_at_45_degrees(real_data, train):
