@@ -59,7 +59,8 @@ def function_entry(function: Callable[..., Any]) -> list[str]:
 def class_entry(kind: type, public: list[Any]) -> Iterator[str]:
     """How to make one, its docstring, and the methods that no public base has."""
     bases = [base for base in kind.__mro__[1:] if base in public]
-    takes_ours = kind.__init__.__qualname__.partition(".")[0] not in ("Module", "ValueError")
+    constructed_by = next(base for base in kind.__mro__ if "__init__" in vars(base))  # torch.compile wraps Module's
+    takes_ours = constructed_by.__name__ not in ("Module", "ValueError")
     call = arguments(kind) if takes_ours else ""
     yield f"`{kind.__name__}{call}`" + (f". Base: {link(bases[0].__name__)}." if bases else "")
     yield markdown(kind)

@@ -16,6 +16,7 @@ from sartorch.core.checks import check_int, check_size, with_precision_of
 from sartorch.core.runtime.devices import generator
 from sartorch.errors import InputError, NotFittedError
 from sartorch.io.models.deploy import scriptable
+from sartorch.io.models.model_file import PATH_SETTINGS, stored_path
 from sartorch.testing.suite import raises, reloaded, require, run_checks
 
 _COUNT = 24  # chips
@@ -162,8 +163,12 @@ def save_and_load(step: Step, chips: Chips) -> None:
     fresh.load_state_dict(step.state_dict())
     assert_close(fresh(x, azimuth), expected, rtol=1e-12, atol=1e-12)
     loaded = reloaded(step).to(x.device)
-    is_frozen = repr(loaded) != repr(step) and "FrozenModule" in repr(loaded)  # and so has float32's weights
-    require(is_frozen or repr(loaded) == repr(step), f"It came back as {loaded}.")
+    described = repr(step)
+    for name, value in attributes:
+        if name in PATH_SETTINGS and isinstance(value, str):
+            described = described.replace(repr(value), repr(stored_path(name, value)))
+    is_frozen = repr(loaded) != described and "FrozenModule" in repr(loaded)  # and so has float32's weights
+    require(is_frozen or repr(loaded) == described, f"It came back as {loaded}.")
     tolerance = 1e-5 if is_frozen else 1e-12
     assert_close(loaded(x, azimuth), expected, rtol=tolerance, atol=tolerance)
 

@@ -212,8 +212,13 @@ def _without_paths(value: Any) -> Any:
     settings = {name: _without_paths(setting) for name, setting in value["settings"].items()}
     for name in PATH_SETTINGS if "module" not in value else ():
         if settings.get(name):
-            settings[name] = None if name == "checkpoints" else Path(settings[name]).name
+            settings[name] = stored_path(name, settings[name])
     return value | {"settings": settings}
+
+
+def stored_path(setting: str, path: str) -> str | None:
+    """Return what a model file keeps of one of the ``PATH_SETTINGS``: a file's name, and nothing of a folder."""
+    return None if setting == "checkpoints" else Path(path).name
 
 
 def _take_types(model: nn.Module, tensors: dict[str, Tensor]) -> None:
