@@ -18,6 +18,9 @@ from sartorch.errors import InputError
 
 T = TypeVar("T", bound=type)
 
+#: One batch ``[N, ...]``, or ``N`` samples whose shapes may differ.
+Samples = Tensor | Sequence[Tensor]
+
 
 def sent_by_value(kind: T) -> T:
     """Have a class's tensors copied to other processes. Torch would hand over each as an open file of its own."""
@@ -66,12 +69,7 @@ class LazySamples:
     """
 
     def __init__(
-        self,
-        samples: Tensor | Sequence[Tensor],
-        device: torch.device,
-        steps: Any = None,
-        azimuth: Tensor | None = None,
-        phase: bool = False,
+        self, samples: Samples, device: torch.device, steps: Any, azimuth: Tensor | None, phase: bool = False
     ) -> None:
         self.samples = samples
         self.device = device
@@ -89,21 +87,19 @@ class LazySamples:
         positions = list(range(len(self))[index]) if isinstance(index, slice) else index.tolist()
         samples = [self.samples[position] for position in positions]
         if len({sample.shape for sample in samples}) == 1:
-            parts = [self._prepared(samples, positions)]
+            batch = self._prepared(samples, positions)
         else:
-            parts = [self._prepared([sample], [at]) for sample, at in zip(samples, positions, strict=True)]
-        for part in parts:
-            require_one_size(self.shape, part.shape)
-        return torch.cat(parts).to(self.dtype)
+            batch = joined_batches([self._prepared([each], [at]) for each, at in zip(samples, positions, strict=True)])
+        require_one_size(self.shape, batch.shape)
+        return batch.to(self.dtype)
 
     def to(self, device: torch.device) -> "LazySamples":
         """Return the same samples, in batches on another device."""
         return LazySamples(self.samples, device, self.steps and self.steps.to(device), self.azimuth, self.phase)
 
     def _prepared(self, samples: list[Tensor], positions: list[int]) -> Tensor:
-        batch = torch.stack([each if self.phase and each.is_complex() else as_real(each) for each in samples]).to(
-            self.device
-        )
+        typed = [each if self.phase and each.is_complex() else as_real(each) for each in samples]
+        batch = torch.stack(typed).to(self.device)
         if self.steps is None:
             return batch
         with torch.no_grad():
@@ -118,6 +114,15 @@ def require_one_size(shape: Sequence[int], other: Sequence[int]) -> None:
         raise InputError(
             f"The chips differ in size ({list(shape[1:])} and {list(other[1:])}). Start the pipeline with CenterCrop."
         )
+
+
+def joined_batches(batches: Sequence[Tensor]) -> Tensor:
+    """Concatenate batches, and refuse samples that differ in shape."""
+    for batch in batches:
+        require_one_size(batches[0].shape, batch.shape)
+    if len({batch.dtype for batch in batches}) > 1:
+        batches = [as_real(batch) for batch in batches]
+    return batches[0] if len(batches) == 1 else torch.cat(list(batches))
 
 
 def is_dataset(value: Any) -> bool:
@@ -139,20 +144,25 @@ def samples_of(dataset: Any, finite: bool = True) -> LazyList:
 
 def _sample_at(dataset: Any, finite: bool, position: int) -> Tensor:
     item = dataset[position]
-    sample = as_tensor(item[0] if isinstance(item, tuple | list) else item).detach()
+    return _as_sample(item[0] if isinstance(item, tuple | list) else item, position, finite, is_image=True)
+
+
+def _as_sample(value: Any, position: int, finite: bool, is_image: bool) -> Tensor:
+    sample = as_tensor(value).detach()
     if finite and not is_finite(sample):
         raise InputError(f"The chip at index {position} holds NaN or infinite values. Leave it out, or fill them.")
-    return sample[0] if sample.dim() == 3 and len(sample) == 1 else sample
+    return sample[0] if is_image and sample.dim() == 3 and len(sample) == 1 else sample
 
 
-def fit_arguments(dataset: Any, y: Any, azimuth: Any, groups: Any) -> tuple[LazyList, Any, Any, Any]:
-    """Return a ``Dataset``'s samples, and its own labels, azimuths and groups where ``fit`` was given none."""
-    if len(dataset) == 0:
-        raise InputError(f"The {type(dataset).__name__} is empty. Give one with samples.")
-    y = _labels(dataset) if y is None else y
-    azimuth = column(dataset, "azimuth") if azimuth is None else azimuth
-    groups = column(dataset, "groups") if groups is None else groups
-    return samples_of(dataset), y, azimuth, groups
+def fit_arguments(x: Any, y: Any, azimuth: Any, groups: Any = None) -> tuple[Any, Any, Any, Any]:
+    """Return the arguments of ``fit``. A ``Dataset`` gives its samples, and its own of the others where none came."""
+    if not is_dataset(x):
+        return x, y, azimuth, groups
+    if len(x) == 0:
+        raise InputError(f"The {type(x).__name__} is empty. Give one with samples.")
+    azimuth = column(x, "azimuth") if azimuth is None else azimuth
+    groups = column(x, "groups") if groups is None else groups
+    return samples_of(x), _labels(x) if y is None else y, azimuth, groups
 
 
 #: The notes in which a model keeps how its training files were read. See ``sartorch.io.learnt``.
@@ -186,9 +196,12 @@ def _labels(dataset: Any) -> list[Any] | None:
     if not isinstance(first, tuple | list) or len(first) < 2:
         return None
     labels = [dataset[position][1] for position in range(len(dataset))]
-    labels = [label.tolist() if hasattr(label, "tolist") else label for label in labels]
-    names = class_names(dataset)
-    if names is not None and all(isinstance(label, int) and -1 <= label < len(names) for label in labels):
+    return named([label.tolist() if hasattr(label, "tolist") else label for label in labels], class_names(dataset))
+
+
+def named(labels: list[Any], names: list[str] | None) -> list[Any]:
+    """Give labels that are positions among ``names`` their names. The position -1 stands for none, and becomes ""."""
+    if names and all(isinstance(label, int) and -1 <= label < len(names) for label in labels):
         return [names[label] if label >= 0 else "" for label in labels]
     return labels
 
@@ -202,10 +215,6 @@ def column(dataset: Any, name: str) -> list[Any] | None:
     if not hasattr(values, "__len__") or len(values) != len(dataset):
         return None
     return values.tolist() if hasattr(values, "tolist") else list(values)
-
-
-#: One batch ``[N, ...]``, or ``N`` samples whose shapes may differ.
-Samples = Tensor | Sequence[Tensor]
 
 
 def as_samples(x: Any, images: bool = False) -> Samples:
@@ -224,10 +233,10 @@ def as_samples(x: Any, images: bool = False) -> Samples:
         require_finite(batch, "The input")
         return batch[:, 0] if images and batch.dim() == 4 and batch.shape[1] == 1 else batch
     chips = [as_tensor(chip).detach() for chip in x]
-    for index, chip in enumerate([] if _sums_are_finite(chips) else chips):
-        if not is_finite(chip):
-            raise InputError(f"The chip at index {index} holds NaN or infinite values. Leave it out, or fill them.")
-    return [chip[0] if images and chip.dim() == 3 and len(chip) == 1 else chip for chip in chips]
+    # The sums show that all are finite with one wait for a GPU, and not one for each chip.
+    sums = [chip.sum() for chip in chips if chip.is_floating_point() or chip.is_complex()]
+    are_finite = len({each.device for each in sums}) == 1 and sum_is_finite(torch.stack(sums))
+    return [_as_sample(chip, index, not are_finite, images) for index, chip in enumerate(chips)]
 
 
 def given_shape(x: Any) -> list[int]:
@@ -240,26 +249,10 @@ def given_shape(x: Any) -> list[int]:
 def samples_at(chips: Samples, positions: list[int]) -> Samples:
     """Return some of the samples, in the same form. Those that are read when wanted stay so."""
     if isinstance(chips, Tensor):
-        return chips[tensor_on(chips.device, positions)]
+        return chips[tensor_on(chips.device, positions, torch.long)]
     if isinstance(chips, LazyList):
         return LazyList(lambda index: chips[positions[index]], len(positions))
     return [chips[position] for position in positions]
-
-
-def values_at(values: Any, positions: list[int], count: int, name: str) -> list[Any] | None:
-    """Return some of the values, if there are any, that go with ``count`` samples. ``name`` is for an error."""
-    if values is None:
-        return None
-    listed = values.tolist() if hasattr(values, "tolist") else list(values)
-    if len(listed) != count:
-        raise InputError(f"Got {count} samples and {len(listed)} {name}. Give one for each sample.")
-    return [listed[position] for position in positions]
-
-
-def _sums_are_finite(chips: list[Tensor]) -> bool:
-    """Tell whether chips on one device are known to be finite. A GPU is waited for once, and not for each."""
-    sums = [chip.sum() for chip in chips if chip.is_floating_point() or chip.is_complex()]
-    return len({each.device for each in sums}) == 1 and sum_is_finite(torch.stack(sums))
 
 
 def plan_batches(chips: Samples, batch_size: Callable[[Tensor], int]) -> list[list[int]]:
@@ -272,25 +265,13 @@ def plan_batches(chips: Samples, batch_size: Callable[[Tensor], int]) -> list[li
             by_shape[chip.shape].append(index)
     batches = []
     for alike in by_shape.values():
-        example = chips[alike[0]]
-        size = batch_size(example[None])
+        size = batch_size(chips[alike[0]][None])
         batches += [alike[start : start + size] for start in range(0, len(alike), size)]
     return batches
-
-
-def batch_indices(plan: list[list[int]], device: torch.device) -> list[slice | Tensor]:
-    """Return an index on ``device`` for each batch. Indexing with a list would make the host wait each time."""
-    flat = tensor_on(device, [index for indices in plan for index in indices])
-    pieces = flat.split([len(indices) for indices in plan])
-    runs = [slice(indices[0], indices[-1] + 1) for indices in plan]
-    return [run if run.stop - run.start == len(each) else each for run, each in zip(runs, pieces, strict=True)]
 
 
 def take_batch(chips: Samples, indices: list[int]) -> Tensor:
     """Gather one of the batches of ``plan_batches`` into a tensor."""
     if isinstance(chips, Tensor):  # all have one shape, so the indices are a run and need no copy
         return chips[indices[0] : indices[-1] + 1]
-    batch = [chips[index] for index in indices]
-    if len({chip.dtype for chip in batch}) > 1:
-        batch = [as_real(chip) for chip in batch]
-    return torch.stack(batch)
+    return joined_batches([chips[index][None] for index in indices])

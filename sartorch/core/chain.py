@@ -1,23 +1,37 @@
-"""Steps in a row, and running them on samples of any number and size."""
+"""Steps in a row: fitting each on the output of those before it, and running them on samples of any number and size."""
 
+import math
 from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from sartorch.core.batches import LazyList, Samples, batch_indices, plan_batches, require_one_size, take_batch
-from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
+from sartorch.core.batches import (
+    LazyList,
+    LazySamples,
+    Samples,
+    joined_batches,
+    plan_batches,
+    require_one_size,
+    take_batch,
+)
+from sartorch.core.origin import fitting
+from sartorch.core.runtime.memory import halving_until_it_fits, memory_budget
 from sartorch.core.runtime.progress import track
-from sartorch.core.step import Step
-from sartorch.core.transfer import feed
+from sartorch.core.step import Step, Wrapper
+from sartorch.core.transfer import feed, tensor_on
 from sartorch.errors import InputError
+
+CHIPS_AT_ONCE = 256  #: that are read, or brought to one size, before they go on
+
+#: Fits the last step, from that step, its input and the azimuths.
+FitLast = Callable[[Step, Any, Tensor | None], Any]
 
 
 class Chain(Step):
-    """Steps in a row, which know nothing of their training data. ``Pipeline`` adds that, and fitting."""
+    """Steps in a row, which know nothing of their training data. ``Pipeline`` adds that."""
 
     takes_channels = True  # the steps check
 
@@ -35,7 +49,6 @@ class Chain(Step):
         self.differentiable = all(step.differentiable for step in steps)
         self.reads_values = any(step.reads_values for step in steps)
         self.uses_azimuth = any(step.uses_azimuth for step in steps)
-        self.fits_in_batches = all(step.fits_in_batches or needs_few_samples(step) for step in steps)
         self.needs_phase = any(step.needs_phase for step in steps)
         self.passes_phase = all(step.passes_phase for step in steps)
         for step in takewhile(lambda step: self.needs_phase and step.passes_phase, steps):
@@ -78,39 +91,66 @@ class Chain(Step):
         return last._embedded(x, azimuth)
 
     def _checked(self, x: Tensor) -> Tensor:
-        x = self._one_channel_as_expected(x)
-        self._check_dims(x)  # the steps do the rest, chunk by chunk, and their messages are more exact
-        return x
+        return self._with_expected_axes(x)  # the steps do the rest, chunk by chunk, and their messages are more exact
 
     def _keep_phase(self) -> None:
         self._keeps_phase = self.needs_phase = True
         for step in self:
             step._keep_phase()
 
-    def _run_at_one_size(self, chips: Samples, angles: Tensor | None) -> Tensor:
-        """Run the first step apart, so that the others get full batches of one size even if no two chips are alike."""
+    def _before(self, index: int) -> "Chain | None":
+        return Chain(*list(self)[:index]) if index else None
+
+    def _fit_on_samples(
+        self, chips: Samples, y: Any, azimuth: Any, fit_last: FitLast, may_be_lazy: bool = False
+    ) -> Any:
+        """Fit every step, and return the output. The last goes to ``fit_last``, unless it needs few samples."""
+        angles = self._angles(azimuth, len(chips), self.fitted_input.device)
+        steps = list(self)
+        first = list(takewhile(needs_few_samples, steps))
+        with fitting(self, chain([chips] if isinstance(chips, Tensor) else chips, [] if angles is None else [angles])):
+            for index, step in enumerate(first):
+                if step.needs_fit:
+                    stride = 1 + len(chips) // step.fit_samples
+                    self._fit_on_few(index, chips[::stride], None if angles is None else angles[::stride])
+            out = self._input_of(len(first), chips, angles, may_be_lazy and len(first) == len(steps) - 1)
+            for step in track(steps[len(first) :], "Fitting"):
+                out = fit_last(step, out, angles) if step is steps[-1] else step.fit_transform(out, y, angles)
+        return out
+
+    def _fit_on_few(self, index: int, chips: Samples, angles: Tensor | None) -> None:
+        """Fit the step at ``index`` on what the steps before it make of a few evenly spread chips."""
+        step, before = list(self)[index], self._before(index)
+        if step.fits_mixed_sizes and before is None:
+            step.fit(chips)
+        elif step.fits_mixed_sizes and before is not None and not before.uses_azimuth:
+            step.fit([before(chip[None].to(self.fitted_input.device))[0] for chip in chips])
+        else:
+            step.fit(self._run_in_batches(before, chips, angles))
+
+    def _input_of(self, index: int, chips: Samples, angles: Tensor | None, may_be_lazy: bool) -> Tensor | LazySamples:
+        """Run the steps before ``index`` batch by batch, so that the full-size chips are never all floats at once."""
+        device, before = self.fitted_input.device, self._before(index)
+        if may_be_lazy:
+            lazy = LazySamples(chips, device, before, angles, phase=before is not None and before.needs_phase)
+            if isinstance(chips, LazyList) or math.prod(lazy.shape) * lazy.dtype.itemsize > memory_budget():
+                return lazy
         first, *others = self
-        rest = Chain(*others)
+        # A wrapper hands its input on and keeps none of it, so after a fixed crop it gets a view, and not a copy.
+        takes_view = first.passes_phase and not learns(first) and len(others) == 1 and isinstance(others[0], Wrapper)
+        if takes_view and isinstance(chips, Tensor) and chips.device == device:
+            return first._forward_chunk(first._checked(chips), angles)
+        return self._run_in_batches(before, chips, angles)
 
-        def run(some: Samples, own_angles: Tensor | None) -> Tensor:
-            return self._run_in_batches(rest, self._run_in_batches(first, some, None), own_angles)
-
-        in_parts_of = partial(self._run_in_parts, run, chips, angles)
-        return halving_until_it_fits(in_parts_of, 256 * batch_factor(self.fitted_input.device))
-
-    def _run_in_parts(
-        self,
-        run: Callable[[Samples, Tensor | None], Tensor],
-        chips: Samples,
-        angles: Tensor | None,
-        at_once: int = 256,
-    ) -> Tensor:
-        """Run with few of the chips in memory at a time."""
-        spans = (slice(start, start + at_once) for start in track(range(0, len(chips), at_once), "Chips"))
-        outputs = [run(chips[span], None if angles is None else angles[span]) for span in spans]
-        for output in outputs:
-            require_one_size(outputs[0].shape, output.shape)
-        return torch.cat(outputs)
+    def _run_in_parts(self, at_once: int, stages: list[Step | None], chips: Samples, angles: Tensor | None) -> Tensor:
+        """Put ``at_once`` chips at a time through each of the stages in turn."""
+        outputs = []
+        for start in track(range(0, len(chips), at_once), "Chips"):
+            x = chips[start : start + at_once]
+            for stage in stages:
+                x = self._run_in_batches(stage, x, None if angles is None else angles[start : start + at_once])
+            outputs.append(cast(Tensor, x))
+        return joined_batches(outputs)
 
     def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:
         """Return the outputs of ``step`` in the order of ``chips`` or, without a step, the chips as one tensor."""
@@ -124,9 +164,9 @@ class Chain(Step):
         elif len(chips) == 0:
             raise InputError("Got an empty list of chips.")
         elif isinstance(chips, LazyList):
-            return self._run_in_parts(partial(self._run_in_batches, step), chips, angles)
+            return self._run_in_parts(CHIPS_AT_ONCE, [step], chips, angles)
 
-        plan = plan_batches(chips, lambda example: self._rows_at_once(example, device))
+        plan = plan_batches(chips, lambda example: self._chunk_rows(example, device))
         return halving_until_it_fits(self._run_planned, max(map(len, plan)), plan, step, chips, angles)
 
     def _run_planned(
@@ -137,14 +177,15 @@ class Chain(Step):
         plan = [indices[start : start + most] for indices in plan for start in range(0, len(indices), most)]
         batches = feed((take_batch(chips, indices) for indices in plan), device)
         out = None
-        for indices, batch in zip(track(batch_indices(plan, device), "Transforming"), batches, strict=True):
-            their_angles = None if angles is None else angles[indices]
+        for indices, batch in zip(track(plan, "Transforming"), batches, strict=True):
+            is_run = indices[-1] - indices[0] + 1 == len(indices)
+            rows = slice(indices[0], indices[-1] + 1) if is_run else tensor_on(device, indices)  # a list would wait
             with torch.no_grad():
-                result = self._typed(batch) if step is None else step(batch, their_angles)
+                result = self._typed(batch) if step is None else step(batch, None if angles is None else angles[rows])
             if out is None:
                 out = result.new_empty([len(chips), *result.shape[1:]])
             require_one_size(out.shape, result.shape)
-            out[indices] = result.to(out.dtype)
+            out[rows] = result.to(out.dtype)
         return cast(Tensor, out)
 
 

@@ -161,29 +161,34 @@ def require_no_overflow(products: Tensor) -> None:
         raise InputError("The data's products overflow. Scale the samples first, for instance with UnitNorm.")
 
 
-def _listed_labels(y: Any, count: int) -> list[Any]:
-    values = y.tolist() if hasattr(y, "tolist") else list(y)
-    if len(values) != count:
-        raise InputError(f"Got {count} samples and {len(values)} labels. Give one label for each sample.")
-    return values
+def one_for_each(values: Any, count: int, name: str) -> list[Any]:
+    """Return a tensor, an array or a sequence as a list, which must have a value for each of ``count`` samples."""
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    if len(listed) != count:
+        raise InputError(f"Got {count} samples and {len(listed)} {name}s. Give one {name} for each sample.")
+    return listed
 
 
 def labels_or_none(y: Any, count: int) -> list[Any]:
     """Return the labels as a list, with None for each that is missing: an empty name, NaN, or pandas' NA."""
-    values = _listed_labels(y, count)
     return [
         None if str(value) in ("", "<NA>") or (isinstance(value, Real) and math.isnan(value)) else value
-        for value in values
+        for value in one_for_each(y, count, "label")
     ]
+
+
+def classes_of(labels: list[Any]) -> list[Any]:
+    """Return the distinct labels, sorted. They must be all names or all whole numbers."""
+    if all(isinstance(label, Real) and float(label).is_integer() for label in labels):
+        return sorted(set(map(int, labels)))
+    if not all(isinstance(label, str) for label in labels):
+        raise InputError(f"Labels must be all names or all whole numbers, got values such as {labels[0]!r}.")
+    return sorted(set(labels))
 
 
 def encode_labels(y: Any, count: int, device: torch.device) -> tuple[Tensor, list[Any]]:
     """Return each label's position among the sorted distinct labels, and those labels."""
-    values = _listed_labels(y, count)
-    if all(isinstance(v, Real) and float(v).is_integer() for v in values):
-        values = [int(v) for v in values]
-    elif not all(isinstance(v, str) for v in values):
-        raise InputError(f"Labels must be all names or all whole numbers, got values such as {values[0]!r}.")
-    classes = sorted(set(values))
+    labels = one_for_each(y, count, "label")
+    classes = classes_of(labels)
     position = {label: index for index, label in enumerate(classes)}
-    return tensor_on(device, [position[v] for v in values]), classes
+    return tensor_on(device, [position[label] for label in labels]), classes

@@ -8,7 +8,7 @@ limits were chosen on real chips of four sensors. All of this runs on the CPU, s
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, interpolat
 from sartorch.core.batches import Samples, plan_batches, take_batch
 from sartorch.core.channels import mean_channel
 from sartorch.core.checks import as_real
-from sartorch.core.transfer import tensor_on
+from sartorch.core.runtime.workers import map_on_workers
 
 SIDE = 64  #: chips are compared at this size
 _LEAST_SIDE = 24  # a smaller chip has too little speckle to tell by
@@ -48,8 +48,8 @@ def survey(chips: Samples, labels: Sequence[Any] | None = None) -> Survey:
     prints = torch.empty(len(chips), fingerprint_bytes(), dtype=torch.uint8, device="cpu")
     originals = torch.arange(len(chips), device="cpu")
     for positions in _of_each_label([None] * len(chips) if labels is None else labels):
-        parts = (_on_host(chips, some.tolist()) for some in positions.split(_READ_AT_ONCE))
-        hashes, patterns = zip(*((_hashes(part), speckle(part)) for part in parts), strict=True)
+        parts = _on_host(chips, positions.tolist())
+        hashes, patterns = zip(*map_on_workers(lambda part: (_hashes(part), speckle(part)), parts), strict=True)
         found = survey_speckle(torch.cat(patterns))
         prints[positions] = found.fingerprints
         prints[positions, :_HASH_BYTES] = torch.cat(hashes)
@@ -71,8 +71,8 @@ def survey_speckle(patterns: Tensor) -> Survey:
     originals = torch.arange(len(patterns), device="cpu")
     rough = patterns.flatten(1).any(1).nonzero()[:, 0]
     if len(rough):
-        rings = torch.cat([_rings(patterns[some]) for some in rough.split(_AT_ONCE)])
-        descriptors = torch.cat([_descriptors(part) for part in rings.split(_AT_ONCE)])
+        rings = torch.cat(map_on_workers(lambda some: _rings(patterns[some]), rough.split(_READ_AT_ONCE)))
+        descriptors = torch.cat(map_on_workers(_descriptors, rings.split(_AT_ONCE)))
         prints[rough] = _packed(descriptors)
         originals[rough] = rough[_originals(patterns[rough], rings, descriptors)]
     return Survey(prints, originals)
@@ -83,12 +83,13 @@ def fingerprints(chips: Samples) -> Tensor:
 
     No chip can be recovered from them: the bits are signs of magnitudes, after two Fourier transforms lost the phase.
     """
-    prints = torch.empty(len(chips), fingerprint_bytes(), dtype=torch.uint8, device="cpu")
-    for start in range(0, len(chips), _READ_AT_ONCE):
-        rows = slice(start, start + _READ_AT_ONCE)
-        part = _on_host(chips, range(len(chips))[rows])
-        prints[rows] = speckle_fingerprints(speckle(part))
-        prints[rows, :_HASH_BYTES] = _hashes(part)
+    none = torch.empty(0, fingerprint_bytes(), dtype=torch.uint8, device="cpu")
+    return torch.cat([none, *map_on_workers(_fingerprints_of_few, _on_host(chips, list(range(len(chips)))))])
+
+
+def _fingerprints_of_few(chips: list[Tensor]) -> Tensor:
+    prints = speckle_fingerprints(speckle(chips))
+    prints[:, :_HASH_BYTES] = _hashes(chips)
     return prints
 
 
@@ -174,15 +175,14 @@ def speckle(chips: Sequence[Tensor]) -> Tensor:
     return (signs * is_rough[:, None, None]).to(torch.int8)
 
 
-def _on_host(chips: Samples, positions: Sequence[int]) -> list[Tensor]:
-    """Return the chips at these positions. Those of one shape come from a GPU together."""
-    if isinstance(chips, Tensor):
-        return list(chips[tensor_on(chips.device, list(positions))].cpu())
-    some = [chips[position] for position in positions]
-    for indices in [] if some[0].is_cpu else plan_batches(some, lambda _: len(some)):
-        for index, chip in zip(indices, take_batch(some, indices).cpu(), strict=True):
-            some[index] = chip
-    return some
+def _on_host(chips: Samples, positions: list[int]) -> Iterator[list[Tensor]]:
+    """Yield the chips at these positions, a few at a time. Those of one shape come from a GPU together."""
+    for start in range(0, len(positions), _READ_AT_ONCE):
+        some = [chips[position] for position in positions[start : start + _READ_AT_ONCE]]
+        for indices in [] if some[0].is_cpu else plan_batches(some, lambda _: _READ_AT_ONCE):
+            for index, chip in zip(indices, take_batch(some, indices).cpu(), strict=True):
+                some[index] = chip
+        yield some
 
 
 def _hashes(chips: Sequence[Tensor]) -> Tensor:
@@ -232,16 +232,30 @@ def _rings(patterns: Tensor) -> Tensor:
 
     A shift leaves them as they are, a rotation turns their phases, and a mirror conjugates them.
     """
-    spectra = torch.fft.rfft2(patterns * _window(), (2 * SIDE, 2 * SIDE))  # padded, so that they can be sampled finely
+    # The transforms are padded, so that they can be sampled finely. Columns beyond the outermost ring are left out.
+    columns = torch.fft.rfft(patterns * _window(), 2 * SIDE)[:, :, : 2 * _RINGS.stop].mT
+    spectra = torch.fft.fft(columns, 2 * SIDE).flatten(1)
+    magnitudes = _magnitudes(spectra.gather(1, _ring_places().expand(len(spectra), -1)))
+    return torch.fft.rfft(normalize(magnitudes.view(-1, len(_RINGS), _ANGLES), dim=2))
+
+
+@cache
+def _ring_places() -> Tensor:
+    """Return where the rings' points lie in a padded spectrum that is flattened column by column."""
     angles = torch.arange(_ANGLES, device="cpu") * math.pi / _ANGLES
     radii = 2 * torch.tensor(_RINGS, device="cpu")[:, None]
-    magnitudes = spectra[:, (radii * angles.cos()).round().long(), (radii * angles.sin()).round().long()].abs()
-    return torch.fft.rfft(normalize(magnitudes, dim=2))
+    rows, columns = (radii * angles.cos()).round().long(), (radii * angles.sin()).round().long()
+    return (columns * 2 * SIDE + rows % (2 * SIDE)).flatten()
+
+
+def _magnitudes(values: Tensor) -> Tensor:
+    """Return ``abs`` of complex values, which NumPy finds several times as fast as torch."""
+    return torch.from_numpy(np.abs(values.numpy()))
 
 
 def _descriptors(rings: Tensor) -> Tensor:
     """Describe each chip by the detail of its harmonics' magnitudes, which no shift, rotation or mirror changes."""
-    return normalize(_details(rings[:, :, 2:].abs())[:, _telling()[:, 2:]])
+    return normalize(_details(_magnitudes(rings)[:, :, 2:])[:, _telling()[:, 2:]])
 
 
 def _originals(patterns: Tensor, rings: Tensor, descriptors: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sartorch.core.batches import require_one_size
-from sartorch.core.checks import as_tensor, encode_labels, labels_or_none
+from sartorch.core.batches import joined_batches, require_one_size
+from sartorch.core.checks import as_tensor, classes_of, encode_labels, labels_or_none, one_for_each
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.precision import full_precision, without_autocast
 from sartorch.core.step import Step
-from sartorch.core.streams import Batch, Stream, as_stream, is_stream, joined_batches, stacked
+from sartorch.core.streams import Batch, Stream, as_stream, is_stream
 from sartorch.errors import InputError
 
 _MOST_KEPT = 1 << 22  # values that a fit on a tensor keeps, for a partial_fit that may never come
@@ -41,8 +41,8 @@ class Incremental(Step):
     __jit_ignored_attributes__ = ["_seen"]
 
     needs_fit = True
-    fits_in_batches = True
     _sums_over_processes = False  # under torch.distributed
+    _is_disposable = False  # only its output is wanted, so it may leave out what a report or `partial_fit` would need
 
     def __init__(self) -> None:
         super().__init__()
@@ -88,24 +88,26 @@ class Incremental(Step):
             "it needs. Fit it on a DataLoader, or call partial_fit from the first batch on."
         )
 
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Tensor | None:
         sums = self._of_all_processes(self._own_sums(x, y, self._seen.classes), x.device)
         self._solve(sums, x)
-        if sum(each.numel() for each in sums if isinstance(each, Tensor)) <= _MOST_KEPT:
-            self._seen = Seen(self._empty_like(x), len(x), self._seen.classes, sums)
+        if _size_of(sums) <= _MOST_KEPT:
+            self._seen = Seen(_empty_like(x), len(x), self._seen.classes, sums)
+        return None
 
     def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         """Check the data of a ``fit``, and forget all else but its classes, of which ``_fit`` gets only positions."""
         x, labels, azimuth = super()._training_data(x, y, azimuth)
-        self._seen = Seen(classes=encode_labels(y, len(x), torch.device("cpu"))[1] if self.supervised else [])
+        self._seen = Seen(classes=classes_of(one_for_each(y, len(x), "label")) if self.supervised else [])
         return x, labels, azimuth
 
-    def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        super()._learn(x, y, azimuth)
+    def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Tensor | None:
+        out = super()._learn(x, y, azimuth)
         classes = self._seen.classes
-        if self._seen.like is None and x.numel() <= _MOST_KEPT and not self._is_distributed():
+        if self._seen.like is None and x.numel() <= _MOST_KEPT and not (self._is_distributed() or self._is_disposable):
             labels = [classes[position] for position in y.tolist()] if classes else []
-            self._seen = Seen(self._empty_like(x), len(x), classes, None, [x.clone()], labels)
+            self._seen = Seen(_empty_like(x), len(x), classes, None, [x.clone()], labels)
+        return out
 
     def _restore(self) -> None:
         self._seen = Seen()
@@ -122,9 +124,9 @@ class Incremental(Step):
     def _add(self, batches: Iterable[Batch]) -> None:
         """Hold the batches, and sum them up whenever too many are held. Processes join their sums once, at the end."""
         seen = self._seen
-        earlier = seen.sums if self._is_distributed() else None  # those of all processes
-        if earlier is not None:
-            seen.sums = None
+        earlier = None  # the sums of all processes
+        if self._is_distributed():
+            earlier, seen.sums = seen.sums, None
         waiting = sum(map(len, seen.held))
         for batch in batches:
             x = self._admitted(batch)
@@ -142,7 +144,7 @@ class Incremental(Step):
 
     def _conformed(self, batch: Batch) -> Tensor:
         """Check a batch's samples, and return them with the shape and the type of those before."""
-        x = self._training_samples(stacked(batch.x))
+        x = self._training_samples(joined_batches(batch.pieces()))
         like = self._seen.like
         if like is None:
             return x
@@ -158,10 +160,9 @@ class Incremental(Step):
         if self.supervised:
             if batch.y is None or None in batch.y:
                 raise InputError(f"{self.title} got samples without a label. Give a label for each, as (x, y).")
-            both = seen.classes + batch.y
-            seen.classes = encode_labels(both, len(both), torch.device("cpu"))[1]
+            seen.classes = classes_of(seen.classes + batch.y)
             seen.labels += batch.y
-        seen.like = self._empty_like(x)
+        seen.like = _empty_like(x)
         seen.count += len(x)
         return x
 
@@ -188,13 +189,13 @@ class Incremental(Step):
         self._check_classes(seen.classes)
         if seen.sums is not None and seen.held:
             self._sum_held()
+        if seen.sums is None:
+            x, y, _ = self._held()
+            self._learn(x, y, None)
+            return
         with torch.no_grad(), full_precision(seen.like.device):
-            if seen.sums is None:
-                x, y, _ = self._held()
-                self._learn(x, y, None)
-            else:
-                self._solve(seen.sums, seen.like)
-                self._mark_fitted(seen.like)
+            self._solve(seen.sums, seen.like)
+        self._mark_fitted(seen.like)
 
     def _is_distributed(self) -> bool:
         return self._sums_over_processes and distributed.place().processes > 1
@@ -208,13 +209,19 @@ class Incremental(Step):
     def _of_all_processes(self, sums: Any, device: torch.device) -> Any:
         if not self._is_distributed():
             return sums
-        each = distributed.from_all(sums and _moved(sums, torch.device("cpu")))
+        each = distributed.from_all(_moved(sums, torch.device("cpu")))
         return _moved(reduce(lambda first, second: first.joined(second), filter(None, each)), device)
 
-    @staticmethod
-    def _empty_like(x: Tensor) -> Tensor:
-        return x.new_empty(0, *x.shape[1:])
+
+def _empty_like(x: Tensor) -> Tensor:
+    return x.new_empty(0, *x.shape[1:])
+
+
+def _size_of(sums: Any) -> int:
+    return sum(map(_size_of, sums)) if isinstance(sums, tuple) else sums.numel() if isinstance(sums, Tensor) else 0
 
 
 def _moved(sums: Any, device: torch.device) -> Any:
-    return type(sums)(*(each.to(device) if isinstance(each, Tensor) else each for each in sums))
+    if isinstance(sums, tuple):
+        return type(sums)(*(_moved(each, device) for each in sums))
+    return sums.to(device) if isinstance(sums, Tensor) else sums

@@ -1,50 +1,36 @@
 """The pipeline: steps in a row, with the classes and all else that it knows of its training data."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, Self, cast, overload
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from sartorch.core.batches import (
-    READING_NOTES,
-    Samples,
-    as_samples,
-    column,
-    fit_arguments,
-    given_shape,
-    is_dataset,
-    read_for,
-    reading_notes,
-    samples_at,
-    values_at,
-)
-from sartorch.core.chain import Chain
+from sartorch.core import batches, copies
+from sartorch.core.batches import READING_NOTES, Samples, as_samples, fit_arguments, given_shape
+from sartorch.core.chain import CHIPS_AT_ONCE, Chain, FitLast, learns, needs_few_samples
 from sartorch.core.channels import channel_count, with_single_channel_as
-from sartorch.core.checks import as_real, encode_labels, labels_or_none, require_finite
+from sartorch.core.checks import as_real, classes_of, encode_labels, labels_or_none, one_for_each, require_finite
 from sartorch.core.component import pack, unpack
-from sartorch.core.copies import Survey, joined, survey
-from sartorch.core.fitting import (
-    NO_LABEL,
-    FitLast,
-    fit_on_samples,
-    fit_on_stream,
-    gains_from_streaming,
-    labelled_only,
-    with_copies_joined,
-)
+from sartorch.core.copies import Survey, joined
 from sartorch.core.groups import Grouping
+from sartorch.core.incremental import Incremental
+from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.precision import without_autocast
 from sartorch.core.scale import scale_of, warn_if_unlike
 from sartorch.core.step import Step
-from sartorch.core.streams import Stream, as_stream, is_stream, joined_batches
+from sartorch.core.streams import NO_LABEL, Batch, Stream, as_stream, is_stream
 from sartorch.core.transfer import send
 from sartorch.core.validation import validate_within
 from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_CPU = torch.device("cpu")
+_MOST_RECORDED = 128  # chips of a stream, from which its scale is measured
 
 
 class Pipeline(Chain):
@@ -122,15 +108,18 @@ class Pipeline(Chain):
         if is_stream(x):
             self._fit_stream(as_stream(x, y, azimuth, groups))
         else:
-            if is_dataset(x):
-                x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
+            x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
             chips = as_samples(x, self.takes_images)
             self._fit_chips(chips, None if y is None else labels_or_none(y, len(chips)), azimuth, groups, surveyed)
         own_bands = getattr(source, "bands", None)  # a transform may have left fewer channels than these
         if bands is None and isinstance(own_bands, list | tuple) and len(own_bands) == channel_count(self.fitted_input):
             bands = own_bands
         if bands:
-            self._name_bands(bands)
+            count = channel_count(self.fitted_input)
+            if isinstance(bands, str) or len(bands) != count:
+                raise InputError(f"The chips have {count} channels, and bands is {bands!r}. Give a name for each.")
+            self.band_table = pack([str(band) for band in bands], self.fitted_input.device)
+            self._restore()
         return self
 
     @without_autocast()
@@ -139,8 +128,7 @@ class Pipeline(Chain):
         self._note_reading(x)
         if is_stream(x):
             x, y, azimuth, _ = as_stream(x, y, azimuth).gathered(mixed_sizes=True)
-        if is_dataset(x):
-            x, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
+        x, y, azimuth, _ = fit_arguments(x, y, azimuth)
         chips = as_samples(x, self.takes_images)
         fingerprints, _ = self._survey(chips, y, None)
         out = self._fit_steps(chips, y, azimuth, lambda step, out, angles: step.fit_transform(out, y, angles))
@@ -156,10 +144,12 @@ class Pipeline(Chain):
             azimuth: An aspect angle for each, in degrees, for the steps that use it.
         """
         if is_stream(x):
-            batches = enumerate(as_stream(x, azimuth=azimuth, model=self))
-            return joined_batches([self._scores_of(batch.x, batch.azimuth, number == 0) for number, batch in batches])
-        x = read_for(self, x)
-        return self._scores_of(x, column(x, "azimuth") if azimuth is None and is_dataset(x) else azimuth)
+            stream = enumerate(as_stream(x, azimuth=azimuth, model=self))
+            return batches.joined_batches([self._scores_of(each.x, each.azimuth, at == 0) for at, each in stream])
+        x = batches.read_for(self, x)
+        return self._scores_of(
+            x, batches.column(x, "azimuth") if azimuth is None and batches.is_dataset(x) else azimuth
+        )
 
     def predict(self, x: Any, azimuth: Any = None) -> Any:
         """Return the likeliest class of each chip: a list of names, or a tensor if the labels were numbers.
@@ -230,7 +220,10 @@ class Pipeline(Chain):
             warn_if_unlike(self.training_scale, chips)
         angles = self._angles(azimuth, len(chips), self.fitted_input.device)
         if self[0].fits_mixed_sizes and len(self) > 1 and len(chips):
-            out = self._run_at_one_size(chips, angles)
+            # The first step runs apart, so that the others get full batches of one size even if no two chips are alike.
+            first, *others = self
+            at_once = CHIPS_AT_ONCE * batch_factor(self.fitted_input.device)
+            out = halving_until_it_fits(self._run_in_parts, at_once, [first, Chain(*others)], chips, angles)
         else:
             out = self._run_in_batches(self, chips, angles)
         return with_single_channel_as(out, given_shape(x))
@@ -241,24 +234,49 @@ class Pipeline(Chain):
 
     def _note_reading(self, x: Any) -> None:
         """Remember the band and the scale in which a chip set is read, and forget those of an earlier fit."""
-        self.notes = {name: note for name, note in self.notes.items() if name not in READING_NOTES} | reading_notes(x)
-
-    def _name_bands(self, bands: Sequence[str]) -> None:
-        count = channel_count(self.fitted_input)
-        if isinstance(bands, str) or len(bands) != count:
-            raise InputError(f"The chips have {count} channels, and bands is {bands!r}. Give a name for each.")
-        self.band_table = pack([str(band) for band in bands], self.fitted_input.device)
-        self._restore()
+        others = {name: note for name, note in self.notes.items() if name not in READING_NOTES}
+        self.notes = others | batches.reading_notes(x)
 
     def _fit_stream(self, stream: Stream) -> None:
-        if not gains_from_streaming(self, stream):
+        """Fit each step in passes of its own, up to the first that needs all its input. Only that input is gathered."""
+        steps = list(self)
+        gathering = _first_to_gather(steps, stream.repeats)
+        if gathering < len(steps) and (gathering == 0 or steps[gathering].fits_mixed_sizes):
             self._fit_gathered(stream)
             return
-        learnt = labelled_only(stream) if self.supervised else stream
-        record = fit_on_stream(self, learnt)
+        learnt = (stream.labelled() if self.supervised else stream).through(self._as_input)
+        record = _Record(self, learnt)
+        for index, step in enumerate(steps[:gathering]):
+            if step.fit_samples > 0:
+                few = learnt.every(1 + learnt.count() // step.fit_samples).gathered(mixed_sizes=True)
+                self._fit_on_few(index, few.x, self._angles(few.azimuth, len(few.x), self.fitted_input.device))
+            elif learns(step):
+                source = learnt if any(map(learns, steps[index + 1 :])) else record.stream
+                step._fit_stream(source.through(partial(self._transformed, self._before(index))))
+        if gathering < len(steps):
+            x, y, azimuth, groups = record.stream.through(
+                partial(self._transformed, self._before(gathering))
+            ).gathered()
+            y = None if y is None or None in y else y
+            if record.fingerprints and y is not None:  # the chips are gone, so their fingerprints tell of their copies
+                groups = _with_copies_joined(groups, copies.originals_by(torch.cat(record.fingerprints), y))
+            rest = Chain(*steps[gathering:]).to(self.fitted_input.device)
+            rest._fit_on_samples(x, y, azimuth, lambda step, out, angles: step._fit_within(out, y, angles, groups))
+        elif not record.chips:
+            record.stream.count()  # no step has made the pass
         self._record_training(record.chips, record.classes)
         self.fingerprints = joined(*record.fingerprints)
         _warn_of_unlabelled(stream.count() - learnt.count())
+
+    def _as_input(self, batch: Batch) -> Batch:
+        """Return the batch as the steps take it. Like a tensor, one on a GPU brings them there."""
+        if not batch.x[0].is_cpu and batch.x[0].device != self.fitted_input.device:
+            self.to(batch.x[0].device)
+        return batch._replace(x=as_samples(batch.x, self.takes_images))
+
+    def _transformed(self, steps: Chain | None, batch: Batch) -> Batch:
+        angles = self._angles(batch.azimuth, len(batch.x), self.fitted_input.device)
+        return batch._replace(x=self._run_in_batches(steps, batch.x, angles))
 
     def _fit_gathered(self, stream: Stream) -> None:
         """Fit on all of a stream's chips at once."""
@@ -279,12 +297,11 @@ class Pipeline(Chain):
     ) -> None:
         """Fit on the chips that have a label, or on all if ``labels`` is None, and keep their fingerprints."""
         if labels is not None and None in labels:
-            kept = [index for index, label in enumerate(labels) if label is not None]
-            if not kept:
+            given = {"label": labels, "azimuth": azimuth, "group": groups}
+            columns = (None if each is None else one_for_each(each, len(chips), name) for name, each in given.items())
+            (chips, labels, azimuth, groups), surveyed = Batch(chips, *columns).labelled(), None
+            if not labels:
                 raise InputError(NO_LABEL)
-            given = {"labels": labels, "azimuths": azimuth, "groups": groups}
-            labels, azimuth, groups = (values_at(values, kept, len(chips), name) for name, values in given.items())
-            chips, surveyed = samples_at(chips, kept), None
         fingerprints, groups = self._survey(chips, labels, groups, surveyed)
         self._fit_within(chips, labels, azimuth, groups)
         self.fingerprints = fingerprints
@@ -293,8 +310,8 @@ class Pipeline(Chain):
         """Return the fingerprints of a classifier's training chips, and ``groups`` that keep copies together."""
         if not self.classifies or y is None or len(chips) == 0 or chips[0].dim() < 2:
             return joined(), groups
-        found = surveyed or survey(chips, encode_labels(y, len(chips), torch.device("cpu"))[0].tolist())
-        return joined(found.fingerprints), with_copies_joined(groups, found.originals)
+        found = surveyed or copies.survey(chips, encode_labels(y, len(chips), _CPU)[0].tolist())
+        return joined(found.fingerprints), _with_copies_joined(groups, found.originals)
 
     def _fit_within(self, x: Any, y: Any, azimuth: Any, groups: Any) -> Self:
         self._fit_steps(
@@ -314,21 +331,21 @@ class Pipeline(Chain):
         return self._fit_steps(x, y, azimuth, validate_last)
 
     def _fit_steps(self, x: Any, y: Any, azimuth: Any, fit_last: FitLast, may_be_lazy: bool = False) -> Any:
-        """Fit every step as ``fit_on_samples`` does, and return the output."""
+        """Fit every step as ``_fit_on_samples`` does, and return the output."""
         chips = as_samples(x, self.takes_images)
         if len(chips) == 0:
             raise InputError("Pipeline cannot fit on an empty batch.")
         if not chips[0].is_cpu:
             self.to(chips[0].device)
-        classes = [] if y is None else encode_labels(y, len(chips), torch.device("cpu"))[1]
-        out = fit_on_samples(self, chips, y, azimuth, fit_last, may_be_lazy)
+        classes = [] if y is None else classes_of(one_for_each(y, len(chips), "label"))
+        out = self._fit_on_samples(chips, y, azimuth, fit_last, may_be_lazy)
         self._record_training(chips, classes)
         return out
 
     def _record_training(self, chips: Samples, classes: list[Any]) -> None:
         """Keep what the pipeline itself knows of its training data: the classes, the scale and the shape."""
         device = self.fitted_input.device
-        self.class_table = pack(classes, torch.device("cpu"))
+        self.class_table = pack(classes, _CPU)
         self.band_table = self.band_table.new_empty(0)
         self._restore()  # before the table goes to a GPU, which reading it would wait for
         self.class_table = send(self.class_table, device)
@@ -349,6 +366,54 @@ class _Features(Step):
 
     def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         return self.step._embedded(self.step._checked(x), azimuth)
+
+
+class _Record:
+    """What a pipeline notes of its training data, in the last pass that is made through ``stream``."""
+
+    def __init__(self, pipeline: Pipeline, stream: Stream) -> None:
+        self.stream = Stream(partial(self._noting, pipeline, stream), stream.repeats)
+        self.chips: list[Tensor] = []  # a few, evenly spread
+        self.classes: list[Any] = []
+        self.fingerprints: list[Tensor] = []  # of each batch
+
+    def _noting(self, pipeline: Pipeline, stream: Stream) -> Iterator[Batch]:
+        self.chips, self.classes, self.fingerprints = [], [], []
+        count, stride = 0, 1
+        for batch in stream:
+            self.chips += [chip.clone() for chip in batch.x[-count % stride :: stride]]
+            count += len(batch.x)
+            while len(self.chips) > _MOST_RECORDED:
+                self.chips, stride = self.chips[::2], 2 * stride
+            if pipeline.supervised and batch.y is not None:
+                self.classes = classes_of(self.classes + batch.y)
+            if pipeline.classifies and batch.y is not None and batch.x[0].dim() >= 2:
+                self.fingerprints.append(copies.fingerprints(batch.x))
+            yield batch
+
+
+def _first_to_gather(steps: list[Step], repeats: bool) -> int:
+    """Return the position of the first step that needs all of a stream at once, or else the number of steps."""
+    learners = [index for index, step in enumerate(steps) if learns(step)]
+    for index in learners:
+        if repeats and steps[index].fit_samples > 0:
+            continue
+        if not (_learns_in_batches(steps[index]) and (repeats or len(learners) == 1)):
+            return index
+    return len(steps)
+
+
+def _learns_in_batches(step: Step) -> bool:
+    if isinstance(step, Chain):
+        return all(_learns_in_batches(each) or needs_few_samples(each) for each in step)
+    return isinstance(step, Incremental)
+
+
+def _with_copies_joined(groups: Any, originals: Tensor) -> Any:
+    """Return ``groups`` that also keep each chip with its copies, which share one of the ``originals``."""
+    if len(originals.unique()) == len(originals):
+        return groups
+    return copies.merged(originals, *([] if groups is None else [encode_labels(groups, len(originals), _CPU)[0]]))
 
 
 def _warn_of_unlabelled(count: int) -> None:

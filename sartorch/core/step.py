@@ -1,17 +1,19 @@
 """The contract that every transform and classifier keeps."""
 
+import threading
 from types import FunctionType
 from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from sartorch.core.batches import LazySamples, fit_arguments, given_shape, is_dataset
+from sartorch.core.batches import LazyList, LazySamples, fit_arguments, given_shape
 from sartorch.core.channels import channel_count, channels_as_chips, regrouped, with_single_channel_as
 from sartorch.core.checks import (
     as_real,
     as_tensor,
     encode_labels,
+    is_plain,
     is_traced,
     require_finite,
     with_precision_of,
@@ -20,10 +22,13 @@ from sartorch.core.component import Component
 from sartorch.core.groups import Grouping, encode_groups
 from sartorch.core.runtime.memory import batch_factor, empty_output, halving_until_it_fits
 from sartorch.core.runtime.precision import full_precision, without_autocast
+from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.streams import Stream, as_stream, is_stream
 from sartorch.errors import InputError, NotFittedError
 
 C = TypeVar("C", bound=Component)
+
+CHUNKS_FOR_WORKERS = 16  # with fewer, torch's own threads would still be spinning on the cores for much of the time
 
 
 class Step(Component):
@@ -47,7 +52,6 @@ class Step(Component):
         fit_samples: If positive, ``fit`` needs no labels and no more than this many samples.
         fits_mixed_sizes: As a pipeline's first step, ``fit`` takes those samples as a list of mixed sizes.
         fits_lazily: ``_fit`` may be given ``LazySamples`` for a tensor, and reads them a batch at a time.
-        fits_in_batches: ``fit`` learns from a ``DataLoader`` batch by batch, and does not gather its samples.
         classifies: Output is scores ``[N, classes]``, higher is likelier, classes in sorted order.
         tells_closeness: The mean of a sample's scores says how near it is to the training samples, up to 1.
         differentiable: Gradients reach the input.
@@ -71,7 +75,6 @@ class Step(Component):
     fit_samples = 0
     fits_mixed_sizes = False
     fits_lazily = False
-    fits_in_batches = False
     classifies = False
     tells_closeness = False
     differentiable = True
@@ -112,15 +115,11 @@ class Step(Component):
         if is_stream(x):
             self._fit_stream(as_stream(x, y, azimuth, groups))
             return self
-        if is_dataset(x):
-            samples, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
-            x = LazySamples(samples, self.fitted_input.device, phase=self.needs_phase)
-            x = x if self.fits_lazily else x[:]
+        x, y, azimuth, groups = fit_arguments(x, y, azimuth, groups)
         x, labels, azimuth = self._training_data(x, y, azimuth)
         vars(self)["_given_groups"] = encode_groups(groups, labels)
         try:
-            with torch.no_grad():
-                self._learn(x, labels, azimuth)
+            self._learn(x, labels, azimuth)
         finally:
             del vars(self)["_given_groups"]
         return self
@@ -131,13 +130,12 @@ class Step(Component):
         if is_stream(x):
             x, y, azimuth, _ = as_stream(x, y, azimuth).gathered()
         given = given_shape(x)
-        if is_dataset(x):
-            samples, y, azimuth, _ = fit_arguments(x, y, azimuth, None)
-            x = LazySamples(samples, self.fitted_input.device, phase=self.needs_phase)[:]
+        x, y, azimuth, _ = fit_arguments(x, y, azimuth)
         x, labels, azimuth = self._training_data(x, y, azimuth)
+        x = x[:]  # lazy samples are read
+        out = self._learn(x, labels, azimuth)
         with torch.no_grad():
-            self._learn(x, labels, azimuth)
-            return with_single_channel_as(self(x, azimuth), given)
+            return with_single_channel_as(out if isinstance(out, Tensor) else self(x, azimuth), given)
 
     def forward(self, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
         """Transform or score a batch. Under ``torch.autocast`` too, it computes in float32 or float64.
@@ -183,11 +181,15 @@ class Step(Component):
         """Return a classifier's rejection threshold, if any: under this best score, the answer is ``unknown``."""
         return None
 
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        """Set the buffers. ``y`` holds class positions from 0, and is empty when there are no labels."""
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Tensor | None:
+        """Set the buffers. ``y`` holds class positions from 0, and is empty when there are no labels.
+
+        A step that has its output for ``x`` at hand may return it, for ``fit_transform``.
+        """
+        return None
 
     def _fit_stream(self, stream: Stream) -> None:
-        """Fit on a stream of batches, which are gathered unless the step ``fits_in_batches``."""
+        """Fit on a stream of batches, which are gathered unless the step is ``Incremental``."""
         x, y, azimuth, groups = stream.gathered(self.fits_mixed_sizes)
         if y is not None and None in y:
             y = [""] * len(y)  # which a step that needs labels refuses
@@ -229,7 +231,10 @@ class Step(Component):
             with full_precision(x.device):
                 if (is_traced() and count > 0) or count == 1:  # a loop over chunks would fix a trace's batch size
                     return self._forward_chunk(x, azimuth)
-                return halving_until_it_fits(self._in_chunks, min(self._chunk_rows(x), x.shape[0]), x, azimuth, count)
+                rows = min(self._chunk_rows(x), x.shape[0])
+                if count >= CHUNKS_FOR_WORKERS * rows and self._suits_workers(x):
+                    return self._on_workers(rows, x, azimuth)
+                return halving_until_it_fits(self._in_chunks, rows, x, azimuth, count)
         return self._in_chunks(self._chunk_rows(x), x, azimuth, count)
 
     def _in_chunks(self, rows: int, x: Tensor, azimuth: Tensor | None, count: int) -> Tensor:
@@ -247,6 +252,26 @@ class Step(Component):
                 out[start:stop] = part
         return out
 
+    def _suits_workers(self, x: Tensor) -> bool:
+        """Tell whether the chunks are so small that a thread should have one to itself, and whether it may."""
+        is_tuned = torch.is_grad_enabled() and any(True for _ in self.parameters())
+        return self.chunk_values <= PixelStep.chunk_values and is_plain(x) and not is_tuned and is_own(self)
+
+    def _on_workers(self, rows: int, x: Tensor, azimuth: Tensor | None) -> Tensor:
+        """Do as ``_in_chunks`` does, with each chunk on one thread. The first to finish makes the output."""
+        out: list[Tensor] = []
+        lock = threading.Lock()
+
+        def transform(span: slice) -> None:
+            part = self._forward_chunk(x[span], None if azimuth is None else azimuth[span])
+            with lock:
+                if not out:
+                    out.append(empty_output(part, [len(x), *part.shape[1:]]))
+            out[0][span] = part
+
+        map_on_workers(transform, (slice(start, start + rows) for start in range(0, len(x), rows)))
+        return out[0]
+
     def _forward_chunk(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
         samples = channels_as_chips(x) if self.splits_channels else x
         if self.splits_channels and azimuth is not None:
@@ -262,25 +287,22 @@ class Step(Component):
         """Convert to floating-point amplitude, but leave complex values as they are where the phase is needed."""
         return x if x.is_complex() and (self.needs_phase or self._keeps_phase) else as_real(x)
 
-    def _chunk_rows(self, x: Tensor) -> int:
-        """Return how many samples like those of ``x`` go through at once."""
-        return self._rows_at_once(x, x.device)
-
-    def _rows_at_once(self, x: Tensor, device: torch.device) -> int:
-        """Return the size of a chunk for samples that may yet have to be moved to ``device``."""
+    def _chunk_rows(self, x: Tensor, device: torch.device | None = None) -> int:
+        """Return how many samples like those of ``x`` go through at once, on their own device or on ``device``."""
         if self.chunk_size > 0:
             return self.chunk_size
         within_budget = self.chunk_values * x.shape[0] // max(1, x.numel())
         rows = max(1, min(512, within_budget))  # small samples can have large outputs, such as a kernel's values
-        return rows * batch_factor(device)
+        return rows * batch_factor(x.device if device is None else device)
 
-    def _one_channel_as_expected(self, x: Tensor) -> Tensor:
-        """Add or drop a single channel's axis to suit the step. ``[N, 1, H, W]`` and ``[N, H, W]`` are the same."""
+    def _with_expected_axes(self, x: Tensor) -> Tensor:
+        """Add or drop a single channel's axis to suit the step, and check the axes."""
         fitted = self.fitted_input
         if x.dim() == 4 and x.shape[1] == 1 and (self.takes_images or fitted.dim() == 3):
-            return x[:, 0]
-        if x.dim() == 3 and self.needs_fit and fitted.dim() == 4 and fitted.shape[1] == 1:
-            return x[:, None]
+            x = x[:, 0]
+        elif x.dim() == 3 and self.needs_fit and fitted.dim() == 4 and fitted.shape[1] == 1:
+            x = x[:, None]
+        self._check_dims(x)
         return x
 
     def _check_dims(self, x: Tensor) -> None:
@@ -300,9 +322,7 @@ class Step(Component):
         """Check the input of ``forward`` against what ``fit`` saw, and convert it to that type."""
         if not self.is_fitted():
             raise NotFittedError(f"{self.title} is not fitted. Call fit first, or load a fitted model.")
-        x = self._one_channel_as_expected(x)
-        self._check_dims(x)
-        x = self._typed(x)
+        x = self._typed(self._with_expected_axes(x))
         if self.needs_fit:
             if self.takes_images and channel_count(x) != channel_count(self.fitted_input):
                 raise InputError(
@@ -324,6 +344,9 @@ class Step(Component):
 
     def _training_samples(self, x: Any) -> Any:
         """Check the samples of ``fit``, and convert them for ``_fit``."""
+        if isinstance(x, LazyList):
+            x = LazySamples(x, self.fitted_input.device, None, None, self.needs_phase)
+            x = x if self.fits_lazily else x[:]
         if isinstance(x, LazySamples):
             self._check_dims(x[:1])
             return x
@@ -334,7 +357,7 @@ class Step(Component):
     def _converted_samples(self, x: Any) -> Tensor:
         """Check the shape of training samples, and bring them to the step's device and type."""
         x = as_tensor(x).detach()
-        x = self._one_channel_as_expected(x) if self.takes_images else x
+        x = self._with_expected_axes(x) if self.takes_images else x
         self._check_dims(x)
         if x.numel() == 0:
             raise InputError(f"{self.title} cannot fit on an empty batch of shape {list(x.shape)}.")
@@ -345,10 +368,8 @@ class Step(Component):
     def _training_data(self, x: Any, y: Any, azimuth: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         """Check the samples, labels and azimuths of ``fit``, and convert them for ``_fit``."""
         x = self._training_samples(x)
-        labels = torch.empty(0, dtype=torch.long, device=x.device)
-        classes: list[Any] = []
-        if y is not None:
-            labels, classes = encode_labels(y, len(x), x.device)
+        no_labels = torch.empty(0, dtype=torch.long, device=x.device)
+        labels, classes = (no_labels, []) if y is None else encode_labels(y, len(x), x.device)
         self._check_classes(classes)
         return x, labels, self._angles(azimuth, len(x), x.device)
 
@@ -372,13 +393,13 @@ class Step(Component):
             )
         return angles
 
-    def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.fitted_input = torch.empty(
-            0, dtype=x.dtype.to_real(), device=x.device
-        )  # a fit that fails leaves it unfitted
-        with full_precision(x.device):
-            self._fit(x, y, azimuth)
+    def _learn(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Tensor | None:
+        """Call ``_fit`` on checked data, and return its result. If it fails, the step is left unfitted."""
+        self.fitted_input = torch.empty(0, dtype=x.dtype.to_real(), device=x.device)
+        with torch.no_grad(), full_precision(x.device):
+            out = self._fit(x, y, azimuth)
         self._mark_fitted(x)
+        return out
 
     def _mark_fitted(self, x: Tensor) -> None:
         self.fitted_input = torch.empty((0, *x.shape[1:]), dtype=x.dtype.to_real(), device=x.device)
@@ -389,21 +410,6 @@ class PixelStep(Step):
 
     takes_images = True
     chunk_values = 1 << 19  # 2 MB in float32
-
-
-class PhaseStep(PixelStep):
-    """A step that makes channels of amplitude from complex chips."""
-
-    takes_channels = True
-    needs_phase = True
-
-    def _typed(self, x: Tensor) -> Tensor:
-        if not x.is_complex():
-            raise InputError(
-                f"{self.title} needs complex chips, and got amplitude. Give it single-look complex data, and put it "
-                "before every step but CenterCrop, CenterOnTarget and Align."
-            )
-        return x
 
 
 class Classifier(Step):

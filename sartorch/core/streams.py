@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Siz
 from functools import partial
 from typing import Any, NamedTuple, cast
 
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from sartorch.core.batches import Samples, as_samples, class_names, column, read_for, require_one_size, samples_at
-from sartorch.core.checks import as_real, labels_or_none
+from sartorch.core.batches import Samples, as_samples, class_names, column, joined_batches, named, read_for, samples_at
+from sartorch.core.checks import labels_or_none
 from sartorch.errors import InputError
 
 #: The keys under which a batch that is a dict may hold each field of a ``Batch``.
@@ -19,6 +18,8 @@ _KEYS = {
     "azimuth": ("azimuth", "azimuths"),
     "groups": ("group", "groups"),
 }
+_NO_BATCHES = "Got no batches. Give a loader with samples, or an iterator that is not yet used up."
+NO_LABEL = "No chip has a label. Label those that `sartorch suggest` lists, or use `sartorch label`."
 
 
 class Batch(NamedTuple):
@@ -34,6 +35,16 @@ class Batch(NamedTuple):
         columns = self.y, self.azimuth, self.groups
         return Batch(samples_at(self.x, positions), *(each and [each[at] for at in positions] for each in columns))
 
+    def labelled(self) -> "Batch":
+        """Return the batch without its samples whose label is None."""
+        if self.y is None or None not in self.y:
+            return self
+        return self.at([index for index, label in enumerate(self.y) if label is not None])
+
+    def pieces(self) -> list[Tensor]:
+        """Return the samples as tensors ``[n, ...]``."""
+        return [self.x] if isinstance(self.x, Tensor) else [sample[None] for sample in self.x]
+
 
 class Stream:
     """Batches that are read anew in each pass.
@@ -41,11 +52,13 @@ class Stream:
     Args:
         read: Starts a pass.
         repeats: More than one pass can be made.
+        if_empty: The error's message for a pass without samples.
     """
 
-    def __init__(self, read: Callable[[], Iterable[Batch]], repeats: bool) -> None:
+    def __init__(self, read: Callable[[], Iterable[Batch]], repeats: bool, if_empty: str = _NO_BATCHES) -> None:
         self.read = read
         self.repeats = repeats
+        self.if_empty = if_empty
         self._count: int | None = None
 
     def __iter__(self) -> Iterator[Batch]:
@@ -60,7 +73,7 @@ class Stream:
                 "which is read only once."
             )
         if count == 0:
-            raise InputError("Got no batches. Give a loader with samples, or an iterator that is not yet used up.")
+            raise InputError(self.if_empty)
         self._count = count
 
     def count(self) -> int:
@@ -70,6 +83,10 @@ class Stream:
     def through(self, change: Callable[[Batch], Batch]) -> "Stream":
         """Return the stream of the changed batches."""
         return Stream(lambda: map(change, self), self.repeats)
+
+    def labelled(self) -> "Stream":
+        """Return the stream without its samples whose label is None."""
+        return Stream(lambda: map(Batch.labelled, self), self.repeats, NO_LABEL)
 
     def every(self, stride: int) -> "Stream":
         """Return the stream of one sample in ``stride``, from the first on."""
@@ -86,30 +103,12 @@ class Stream:
     def gathered(self, mixed_sizes: bool = False) -> Batch:
         """Return all of one pass as one batch. Its samples are a list only if they have ``mixed_sizes``."""
         # The copies free a worker's shared memory, each piece of which is an open file.
-        parts = [batch._replace(x=[piece.clone() for piece in _pieces(batch.x)]) for batch in self]
+        parts = [batch._replace(x=[piece.clone() for piece in batch.pieces()]) for batch in self]
         pieces, *values = ([item for each in field for item in each or []] for field in zip(*parts, strict=True))
         y, azimuth, groups = (each or None for each in values)
         if mixed_sizes and len({piece.shape[1:] for piece in pieces}) > 1:
             return Batch([sample for piece in pieces for sample in piece], y, azimuth, groups)
         return Batch(joined_batches(pieces), y, azimuth, groups)
-
-
-def _pieces(x: Samples) -> list[Tensor]:
-    return [x] if isinstance(x, Tensor) else [sample[None] for sample in x]
-
-
-def joined_batches(batches: Sequence[Tensor]) -> Tensor:
-    """Concatenate batches, and refuse samples that differ in shape."""
-    for batch in batches:
-        require_one_size(batches[0].shape, batch.shape)
-    if len({batch.dtype for batch in batches}) > 1:
-        batches = [as_real(batch) for batch in batches]
-    return batches[0] if len(batches) == 1 else torch.cat(list(batches))
-
-
-def stacked(x: Samples) -> Tensor:
-    """Return a batch's samples as one tensor."""
-    return joined_batches(_pieces(x))
 
 
 def is_stream(value: Any) -> bool:
@@ -174,9 +173,7 @@ def _parsed(batches: Iterable[Any], names: list[str] | None) -> Iterator[Batch]:
                 )
         except InputError as error:
             raise InputError(f"Batch {number}: {error}") from error
-        if names and batch.y and all(isinstance(label, int) and -1 <= label < len(names) for label in batch.y):
-            batch = batch._replace(y=[names[label] if label >= 0 else None for label in batch.y])
-        yield batch
+        yield batch._replace(y=batch.y and labels_or_none(named(batch.y, names), len(x)))
 
 
 def _fields(item: Any) -> dict[str, Any]:

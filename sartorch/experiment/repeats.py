@@ -1,8 +1,10 @@
 """Fitting and scoring chip models on many splits of the same chips, with the work that they share done once."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, takewhile
 from typing import Any, NamedTuple
 
@@ -11,15 +13,22 @@ from torch import Tensor
 
 from sartorch.classify import MLP, WithAzimuth
 from sartorch.core import Pipeline, Step
-from sartorch.core.chain import learns, needs_few_samples
+from sartorch.core.chain import Chain, learns
 from sartorch.core.component import pack
-from sartorch.core.origin import fitting
+from sartorch.core.incremental import Incremental
+from sartorch.core.origin import bytes_of, fitting
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.memory import memory_budget
 from sartorch.core.transfer import tensor_on
 from sartorch.data.chipset import ChipSet
 from sartorch.data.protocols.sampling import Split, related, separated
-from sartorch.features.repeats import SharedFeatures, affine_map, fit_transform_repeat, is_projection
+from sartorch.features import BEST, HOG, PCA, Pretrained, Standardize, TextureStatistics
+from sartorch.features.image_pca import AlternativeTwoDPCA, TwoDPCA, TwoStagePCA
+
+# A subclass of one of these may compute something else, so only these very types count.
+_PROJECTIONS = (PCA, BEST)
+_AFFINE = (*_PROJECTIONS, TwoDPCA, AlternativeTwoDPCA, TwoStagePCA, Standardize)
+_EXTRACTORS = (HOG, TextureStatistics, Pretrained)  # dear, and their settings alone decide their output
 
 _MOST_BYTES = 1 << 30  # of the prepared chips, and of the fits that wait for one another; a GPU has to hold both
 _MOST_STACKED = 256  # networks, by when the loop's own cost is negligible
@@ -77,7 +86,7 @@ class Repeats:
         self._labels = self.chips.labels
         self._azimuth = self.chips.azimuth
         self._prepared: dict[str, Tensor] = {}  # by the latest leading steps only
-        self._features = SharedFeatures()
+        self._features = _SharedFeatures()
 
     def run(
         self, models: Sequence[Pipeline], which: slice = slice(None), on_training: bool = False
@@ -163,14 +172,11 @@ class Repeats:
         y = [self._labels[row] for row in draw.train]
         model.class_table = pack(sorted(set(y)), device)
         model._restore()
-        transforms = _transforms(model)
-        sampling = list(takewhile(needs_few_samples, transforms))
-        for step in sampling:
-            if step.needs_fit:
-                step.fit(x[:: 1 + len(x) // step.fit_samples])
-            x = _through([step], x, azimuth)
-        for step in transforms[len(sampling) :]:
-            x = fit_transform_repeat(step, x, y, azimuth)
+        for step in model:
+            if isinstance(step, Incremental):
+                step._is_disposable = True
+        rest = Chain(*_transforms(model), model[-1]).to(device)
+        x = rest._fit_on_samples(x, y, azimuth, lambda classifier, features, angles: features)
         groups = None if self._groups is None else self._groups[rows]
         return _Fit(model, draw, x, y, azimuth, None if groups is None or len(groups.unique()) == len(y) else groups)
 
@@ -199,20 +205,66 @@ class Repeats:
                 yield Repeat(model, fit.draw.split, scores, training_scores)
 
     def _projected(self, models: list[Pipeline]) -> dict[Pipeline, Tensor]:
-        """Return the classifier's input for all the chips, of each model whose transforms are a projection."""
+        """Return the classifier's input for all the chips, of each model whose transforms are one dense matrix."""
         by_key: dict[str, list[Pipeline]] = {}
         for model in models:
-            if is_projection(_transforms(model)):
+            kinds = [type(step) for step in _transforms(model)]
+            if kinds and kinds[-1] in _PROJECTIONS and all(kind in _AFFINE for kind in kinds):
                 by_key.setdefault(_key(model), []).append(model)
         projected: dict[Pipeline, Tensor] = {}
         for key, alike in by_key.items():
             x = self._prepared[key]
             origin = x[:64].mean(0)  # near the chips, so that their common level costs no digits
-            matrices, offsets = zip(*(affine_map(_transforms(model), origin) for model in alike), strict=True)
+            matrices, offsets = zip(*(_affine_map(_transforms(model), origin) for model in alike), strict=True)
             matrix, offset = torch.cat(matrices).T, torch.cat(offsets)
             out = torch.cat([torch.addmm(offset, (part - origin).flatten(1), matrix) for part in x.split(512)])
             projected |= dict(zip(alike, out.split([len(each) for each in offsets], 1), strict=True))
         return projected
+
+
+def _affine_map(steps: Sequence[Step], origin: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the matrix ``[k, D]`` of fitted steps that are a projection, and their ``k`` outputs at ``origin``."""
+    outputs = steps[-1].get_buffer("components").shape[1]
+    with torch.enable_grad():
+        out = start = origin.expand(outputs, *origin.shape).clone().requires_grad_()
+        for step in steps:
+            out = step(out)
+        [jacobian] = torch.autograd.grad(out.trace(), start)
+    return jacobian.flatten(1), out[0].detach()
+
+
+class _SharedFeatures:
+    """The features that extractors gave for each chip, which the next repeat's extractors need not compute."""
+
+    def __init__(self) -> None:
+        self.outputs: dict[tuple[Any, ...], dict[bytes, Tensor]] = {}
+        self.room = min(memory_budget(), 1 << 29)
+
+    @contextmanager
+    def used_by(self, model: Step) -> Iterator[None]:
+        """Have each extractor within the model look here first, and leave its features here, during this block."""
+        extractors: list[Any] = [step for step in model.modules() if type(step) in _EXTRACTORS]
+        for step in extractors:
+            vars(step)["forward"] = partial(self._forward, step)
+        try:
+            yield
+        finally:
+            for step in extractors:
+                del vars(step)["forward"]
+
+    def _forward(self, step: Step, x: Tensor, azimuth: Tensor | None = None) -> Tensor:
+        forward = partial(type(step).forward, step)
+        if not x.is_cpu or not len(x):  # a GPU computes features sooner than it hands chips to the host
+            return forward(x, azimuth)
+        known = self.outputs.setdefault((type(step), repr(step.settings()), x.shape[1:], x.dtype), {})
+        digests = [hashlib.sha256(bytes_of(chip)).digest() for chip in x]
+        missing = {digest: row for row, digest in enumerate(digests) if digest not in known}
+        computed = forward(x[list(missing.values())])
+        fresh = dict(zip(missing, computed, strict=True))
+        if computed.nbytes <= self.room:
+            self.room -= computed.nbytes
+            known |= fresh
+        return torch.stack([fresh[digest] if digest in fresh else known[digest] for digest in digests])
 
 
 def _room() -> int:

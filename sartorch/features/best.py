@@ -17,6 +17,8 @@ from sartorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_SMALL = 256  # rows up to which a full eigendecomposition costs next to nothing
+
 
 class _Products(NamedTuple):
     """The sum of ``x xᵀ`` over each class's samples. The tensors are float64."""
@@ -28,11 +30,6 @@ class _Products(NamedTuple):
     def joined(self, more: "_Products") -> "_Products":
         classes, (counts, sums), (more_counts, more_sums) = by_all_classes(self, more)
         return _Products(classes, counts + more_counts, sums + more_sums)
-
-    def difference(self, label: int) -> Tensor:
-        """Return the correlation matrix of one class, less that of all the others."""
-        own, count = self.sums[label], self.counts[label]
-        return own / count - (self.sums.sum(0) - own) / (self.counts.sum() - count)
 
 
 class BEST(Incremental):
@@ -73,8 +70,17 @@ class BEST(Incremental):
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         x = x.flatten(1)
         classes = int(y.max()) + 1
+        if self._is_disposable and classes == 2 and not self.one_sided and min(x.shape) > _SMALL:
+            # Only the ends of the spectrum are found, and no matrix is formed.
+            weights = (2 * y - 1).to(x.dtype) / y.bincount()[y]
+            ends = eigen.outermost(
+                lambda row: (weights * (x @ row[0]))[None] @ x, x[0], min(x.shape), self.n_components, self.threshold
+            )
+            if ends is not None:
+                self.eigenvalues, self.components = ends
+                return
         # No eigenvector that matters lies outside the samples' span, so with few samples the work is done in it.
-        in_span = len(x) < x.shape[1] and distributed.place().processes == 1
+        in_span = len(x) < x.shape[1] and not self._is_distributed()
         require_gram_fits(len(x) if in_span else x.shape[1], "BEST", "Put TwoStagePCA before it.")
         basis = None
         if in_span:
@@ -82,8 +88,11 @@ class BEST(Incremental):
             x = coordinates.T
         x, y = distributed.own_share(x), distributed.own_share(y)
 
+        def correlation(rows: Tensor) -> Tensor:
+            return distributed.total(scatter(rows)) / sum(distributed.from_all(len(rows)))
+
         def difference(label: int) -> Tensor:
-            return (_correlation(x[y == label]) - _correlation(x[y != label])).to(x.dtype)
+            return (correlation(x[y == label]) - correlation(x[y != label])).to(x.dtype)
 
         self._keep_ends(difference, classes, basis)
 
@@ -96,10 +105,14 @@ class BEST(Incremental):
         return _Products(classes, y.bincount(minlength=len(classes)).double(), sums)
 
     def _solve(self, sums: _Products, like: Tensor) -> None:
-        self._keep_ends(lambda label: sums.difference(label).to(like.dtype), len(sums.classes), None)
+        def difference(label: int) -> Tensor:
+            own, count = sums.sums[label], sums.counts[label]
+            return (own / count - (sums.sums.sum(0) - own) / (sums.counts.sum() - count)).to(like.dtype)
+
+        self._keep_ends(difference, len(sums.classes), None)
 
     def _keep_ends(self, difference: Callable[[int], Tensor], classes: int, basis: Tensor | None) -> None:
-        """Set the buffers from each class's ``difference``, which may be given in the coordinates of a ``basis``."""
+        """Set the buffers from each class's correlation matrix less the others', in the coordinates of any basis."""
         labels = range(classes) if classes > 2 else [1]  # of two classes, the other gives the same vectors
         vectors, values = [], []
         for label in labels:
@@ -113,35 +126,18 @@ class BEST(Incremental):
 
     def _ends(self, values: Tensor) -> Tensor:
         """Return a mask of the descending eigenvalues that are kept."""
-        positive, negative = self._candidates(values)
-        count = self.n_components
-        if count is None:
-            kept = (positive | negative) & (values.abs() > self.threshold)
+        noise = 100 * torch.finfo(values.dtype).eps * float(values.abs().max())  # under it, an eigenvalue is zero
+        allowed = values.abs() > noise
+        if not bool(allowed.any()):
+            raise InputError("BEST found no difference between the classes. Check for blank or equal chips.")
+        if self.one_sided:
+            allowed &= (values > 0) == (values.sum() >= 0)
+        if self.n_components is None:
+            kept = allowed & (values.abs() > self.threshold)
             if bool(kept.any()):
                 return kept
             log.warning("No eigenvalue of BEST lies beyond ±%g, so the outermost are kept. Lower it.", self.threshold)
-            count = 1
-        position = torch.arange(len(values), device=values.device)
-        highest = positive & (position < count)
-        lowest = negative & (position >= len(values) - count)
-        return highest | lowest
-
-    def _candidates(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Return masks of the positive and of the negative eigenvalues that may be kept."""
-        noise = 100 * torch.finfo(values.dtype).eps * float(values.abs().max())  # under it, an eigenvalue is zero
-        positive = values > noise
-        negative = values < -noise
-        if not bool((positive | negative).any()):
-            raise InputError("BEST found no difference between the classes. Check for blank or equal chips.")
-        if not self.one_sided:
-            return positive, negative
-        none = torch.zeros_like(positive)
-        return (positive, none) if values.sum() >= 0 else (none, negative)
+        return allowed & eigen.at_ends(values, self.n_components or 1, noise)
 
     def _forward(self, x: Tensor) -> Tensor:
         return x.flatten(1) @ self.components
-
-
-def _correlation(x: Tensor) -> Tensor:
-    """Return the mean outer product of all processes' rows."""
-    return distributed.total(scatter(x)) / distributed.total_rows(x)

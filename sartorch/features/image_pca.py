@@ -1,6 +1,7 @@
 """The 2DPCA family: PCA of an image's rows, of its columns, or of both, without flattening it."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -10,30 +11,29 @@ from sartorch.core.channels import channels_as_chips
 from sartorch.core.checks import MAX_SIDE, check_size
 from sartorch.core.incremental import Incremental, Seen
 from sartorch.core.linalg import eigen
+from sartorch.core.linalg.moments import Moments, sum_of_rows
 from sartorch.core.linalg.products import gram
-from sartorch.core.runtime import distributed
 from sartorch.core.runtime.precision import without_autocast
-from sartorch.core.step import PixelStep
+from sartorch.core.runtime.workers import map_on_workers
+from sartorch.core.step import CHUNKS_FOR_WORKERS, PixelStep
 from sartorch.errors import InputError
 
 
-class _Moments(NamedTuple):
-    """All that a fit needs to know of its images ``A``. The tensors are float64."""
+class _Sides(NamedTuple):
+    """The moments of images' columns and of their rows. Each place counts as a class, and so has its own mean."""
 
-    n_images: int
-    mean: Tensor
-    left_scatter: Tensor  # the sum of (A - Ā)(A - Ā)ᵀ
-    right_scatter: Tensor  # the sum of (A - Ā)ᵀ(A - Ā)
+    columns: Moments  # with the sum of (A - Ā)(A - Ā)ᵀ
+    rows: Moments  # with the sum of (A - Ā)ᵀ(A - Ā)
 
-    def joined(self, more: "_Moments") -> "_Moments":
-        """Return the moments of both sets of images together, by Chan's rule for joining two centred sums."""
-        count = self.n_images + more.n_images
-        shift = more.mean - self.mean
-        weight = self.n_images * more.n_images / count
-        left = self.left_scatter + weight * shift @ shift.T
-        right = self.right_scatter + weight * shift.T @ shift
-        mean = self.mean + shift * (more.n_images / count)
-        return _Moments(count, mean, more.left_scatter + left, more.right_scatter + right)
+    @classmethod
+    def of(cls, count: int, mean: Tensor, left: Tensor, right: Tensor) -> "_Sides":
+        def of_lines(means: Tensor, scatter: Tensor) -> Moments:
+            return Moments(list(range(len(means))), means.new_full([len(means)], count), means, scatter)
+
+        return cls(of_lines(mean.T, left), of_lines(mean, right))
+
+    def joined(self, more: "_Sides") -> "_Sides":
+        return _Sides(self.columns.joined(more.columns), self.rows.joined(more.rows))
 
 
 class ImagePCA(Incremental, PixelStep):
@@ -65,8 +65,7 @@ class ImagePCA(Incremental, PixelStep):
     def __init__(self, n_components: int | Sequence[int] | None = None, energy: float | None = None) -> None:
         super().__init__()
         self.n_components = None if n_components is None else check_size("n_components", n_components)
-        any_count = None if n_components is None else 1  # the pair is checked; it only must not come with `energy`
-        _, self.energy = eigen.check_count(any_count, energy)
+        _, self.energy = eigen.check_count(None if n_components is None else 1, energy)  # refuses both together
         self._declare("count", "mean")
         self._declare("left", "left_scatter", "left_spectrum")
         self._declare("right", "right_scatter", "right_spectrum")
@@ -85,51 +84,45 @@ class ImagePCA(Incremental, PixelStep):
         return mean + images
 
     def _resumed(self) -> Seen:
-        sums = _Moments(int(self.count), self.mean.double(), self.left_scatter.double(), self.right_scatter.double())
-        return Seen(self.fitted_input, sums.n_images, sums=sums)
+        sums = _Sides.of(int(self.count), self.mean.double(), self.left_scatter.double(), self.right_scatter.double())
+        return Seen(self.fitted_input, int(self.count), sums=sums)
 
-    def _summed(self, x: Tensor, y: Tensor, classes: list[Any]) -> _Moments:
-        """Return the moments of the images. The scatter of a side that is not reduced stays zero."""
+    def _summed(self, x: Tensor, y: Tensor, classes: list[Any]) -> _Sides:
         if max(x.shape[1:]) > MAX_SIDE:
             raise InputError(f"{self.title} takes chips of at most {MAX_SIDE} pixels a side, got {list(x.shape[1:])}.")
         x = channels_as_chips(x)
-        mean = distributed.sum_of(x) / len(x)
-        return _Moments(len(x), mean, *self._scatters(x, mean.to(x.dtype)))
+        if not x.is_cpu or len(x) < CHUNKS_FOR_WORKERS * self._chunk_rows(x):
+            return self._moments(x)
+        return reduce(_Sides.joined, map_on_workers(self._moments, x.chunk(torch.get_num_threads())))
 
-    def _scatters(self, x: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the left and the right scatter of images about ``centre``, in float64."""
+    def _moments(self, x: Tensor) -> _Sides:
+        """Return the moments of images ``[N, H, W]``. The scatter of a side that is not reduced stays zero."""
         reduces_height, reduces_width = self.sides
-        _, height, width = x.shape
-        left = x.new_zeros(height, height, dtype=torch.float64)
-        right = x.new_zeros(width, width, dtype=torch.float64)
+        count, height, width = x.shape
+        mean = sum_of_rows(x) / count
+        centre = mean.to(x.dtype)[:, None]
+        left, right = mean.new_zeros(height, height), mean.new_zeros(width, width)
         for chunk in x.split(self._chunk_rows(x)):
             # Laid out as [H, n, W], the chunk is both a row of images and a column of image rows, with no copy.
-            centred = torch.sub(chunk.transpose(0, 1), centre[:, None], out=x.new_empty(height, len(chunk), width))
+            centred = torch.sub(chunk.transpose(0, 1), centre, out=x.new_empty(height, len(chunk), width))
             # Two strips spare a quarter of each product.
             if reduces_height:
                 left += gram(centred.flatten(1), block=(height + 1) // 2)
             if reduces_width:
                 right += gram(centred.flatten(0, 1).T, block=(width + 1) // 2)
-        return left, right
+        return _Sides.of(count, mean, left, right)
 
-    def _solve(self, sums: _Moments, like: Tensor) -> None:
-        reduces_height, reduces_width = self.sides
-        covariances = {}
-        if reduces_height:
-            covariances["left"] = (sums.left_scatter / sums.n_images).to(like.dtype)
-        if reduces_width:
-            covariances["right"] = (sums.right_scatter / sums.n_images).to(like.dtype)
+    def _solve(self, sums: _Sides, like: Tensor) -> None:
+        self.count, self.mean = sums.rows.counts[0].long(), sums.rows.means
+        self.left_scatter, self.right_scatter = sums.columns.scatter, sums.rows.scatter
         height, width = self.n_components or (None, None)
-        wanted = {"left": height, "right": width}
-        solutions = _eigh_of_each(list(covariances.values()))
-        for side, (values, vectors) in zip(covariances, solutions, strict=True):
-            kept = eigen.keep(values, vectors, wanted[side], self.energy)
-            setattr(self, side, kept.vectors)
-            setattr(self, f"{side}_spectrum", kept.spectrum)
-        self.count = torch.tensor(sums.n_images, device=sums.mean.device)
-        self.mean = sums.mean
-        self.left_scatter = sums.left_scatter
-        self.right_scatter = sums.right_scatter
+        reduces_height, reduces_width = self.sides
+        if reduces_height:
+            covariance = (self.left_scatter / self.count).to(like.dtype)
+            _, self.left, self.left_spectrum = eigen.keep(*eigen.eigh(covariance), height, self.energy)
+        if reduces_width:
+            covariance = (self.right_scatter / self.count).to(like.dtype)
+            _, self.right, self.right_spectrum = eigen.keep(*eigen.eigh(covariance), width, self.energy)
 
     def _forward(self, x: Tensor) -> Tensor:
         reduces_height, reduces_width = self.sides
@@ -138,14 +131,6 @@ class ImagePCA(Incremental, PixelStep):
         if reduces_height:
             x = torch.bmm(self.left.T.expand(x.shape[0], -1, -1), x)
         return x
-
-
-def _eigh_of_each(matrices: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """Return each matrix's eigenvalues and vectors. Two of one size are solved in one call."""
-    if len(matrices) == 2 and matrices[0].shape == matrices[1].shape:
-        values, vectors = eigen.eigh(torch.stack(matrices))
-        return list(zip(values, vectors, strict=True))
-    return [eigen.eigh(matrix) for matrix in matrices]
 
 
 class TwoDPCA(ImagePCA):

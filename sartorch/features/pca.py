@@ -8,12 +8,11 @@ from torch import Tensor
 from sartorch.core.checks import check_int
 from sartorch.core.incremental import Incremental
 from sartorch.core.linalg import eigen
-from sartorch.core.linalg.moments import Moments, moments_of_rows
+from sartorch.core.linalg.moments import Moments, moments_of_rows, sum_of_rows
 from sartorch.core.linalg.products import gram, require_gram_fits, scatter
 from sartorch.core.runtime import distributed
 from sartorch.core.runtime.precision import without_autocast
 from sartorch.core.step import Step
-from sartorch.core.streams import is_stream
 from sartorch.features.kernels import Kernel, Nystroem, check_kernel
 
 
@@ -52,21 +51,27 @@ class PCA(Incremental):
         flat = features.to(self.mean.dtype) @ inverse + self.mean
         return flat.reshape(-1, *self.fitted_input.shape[1:])
 
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        x = x.flatten(1)
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Tensor | None:
+        x = distributed.own_share(x.flatten(1))
+        count = sum(distributed.from_all(len(x)))
+        self.mean = (distributed.total(sum_of_rows(x)) / count).to(x.dtype)
         # With fewer samples than values, the Gram matrix is smaller than the covariance, and has its eigenvalues.
-        use_gram = len(x) < x.shape[1] and distributed.place().processes == 1
-        side = len(x) if use_gram else x.shape[1]
-        x = distributed.own_share(x)
-        mean, count = distributed.mean_of(x)
-        self.mean = mean.to(x.dtype)
-
-        found = self._by_products(x, count, side)
-        if found is None:
-            require_gram_fits(side, "PCA", "Ask for a few n_components, crop the chips, or use TwoStagePCA.")
-            found = self._by_gram(x, count) if use_gram else self._by_covariance(x, count)
-        self.components = found.vectors
-        self.spectrum = found.spectrum
+        side = x.shape[1] if self._is_distributed() else min(x.shape)
+        if found := self._by_products(x, count, side):
+            _, self.components, self.spectrum = found
+            return None
+        require_gram_fits(side, "PCA", "Ask for a few n_components, crop the chips, or use TwoStagePCA.")
+        if side == x.shape[1]:
+            covariance = (distributed.total(scatter(x, self.mean)) / count).to(x.dtype)
+            _, self.components, self.spectrum = eigen.leading(covariance, self.n_components, self.energy)
+            return None
+        centred = x - self.mean
+        values, mix, self.spectrum = eigen.leading(gram(centred) / count, self.n_components, self.energy)
+        lengths = (count * values).sqrt()
+        components = centred.T @ mix / lengths  # the Gram matrix's eigenvectors say how to mix the samples
+        signs = eigen.signs_of(components)
+        self.components = components * signs
+        return mix * (lengths * signs) if eigen.drops_small(self.energy) else None
 
     def _rows_to_hold(self, like: Tensor, classes: int) -> int:
         return like[0].numel()
@@ -83,10 +88,7 @@ class PCA(Incremental):
     def _by_products(self, x: Tensor, count: int, side: int) -> eigen.Leading | None:
         """Find the components by Lanczos iteration, or return None where a square matrix of this ``side`` is faster."""
         wanted = self.n_components
-        if wanted is None:
-            return None
-        break_even = 40 * wanted + 2000  # a rule of thumb for the side up to which the square matrix is as fast
-        if side <= break_even:
+        if wanted is None or side <= 40 * wanted + 2000:  # a rule of thumb
             return None
         chunk_rows = max(16, (1 << 21) // x.shape[1])  # the samples are centred in chunks that stay in the cache
 
@@ -99,18 +101,6 @@ class PCA(Incremental):
 
         found = eigen.lanczos(times_covariance, self.mean, wanted)
         return None if found is None else eigen.keep(*found, n_components=wanted, energy=None)
-
-    def _by_gram(self, x: Tensor, count: int) -> eigen.Leading:
-        """Find the components from the Gram matrix, whose eigenvectors say how to mix the samples."""
-        centred = x - self.mean
-        values, mix, spectrum = eigen.leading(gram(centred) / count, self.n_components, self.energy)
-        lengths = (count * values).sqrt()
-        components = eigen.fix_signs(centred.T @ mix / lengths)
-        return eigen.Leading(values, components, spectrum)
-
-    def _by_covariance(self, x: Tensor, count: int) -> eigen.Leading:
-        covariance = (distributed.total(scatter(x, self.mean)) / count).to(x.dtype)
-        return eigen.leading(covariance, self.n_components, self.energy)
 
     def _forward(self, x: Tensor) -> Tensor:
         return (x.flatten(1) - self.mean) @ self.components
@@ -162,26 +152,11 @@ class KernelPCA(Step):
         self.seed = check_int("seed", seed, 0)
         self._declare("samples", "kernel_mean", "projection", "spectrum")
 
-    def fit_transform(self, x: Any, y: Any = None, azimuth: Any = None) -> Tensor:
-        """Fit as ``fit`` does, and return the features of the training samples."""
-        if is_stream(x) or self._needs_nystroem(len(x)):
-            return super().fit_transform(x, y, azimuth)
-        # The training features are Θ Λ^½, so the Gram matrix is not needed a second time.
-        self.fit(x, y, azimuth)
-        kept = self.projection.shape[1]
-        eigenvalues = len(self.samples) * self.spectrum[:kept]
-        return self.projection.detach() * eigenvalues
-
-    def _needs_nystroem(self, count: int) -> bool:
-        return count > max(self.max_exact, self.landmarks)
-
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        if self._needs_nystroem(len(x)):
-            self._fit_nystroem(x.flatten(1))
-        else:
-            self._fit_exact(x.flatten(1))
-
-    def _fit_exact(self, x: Tensor) -> None:
+    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Tensor | None:
+        x = x.flatten(1)
+        if len(x) > max(self.max_exact, self.landmarks):
+            self._fit_nystroem(x)
+            return None
         require_gram_fits(len(x), "KernelPCA", "Lower max_exact, so that the Nyström approximation is used.")
         self.samples = x.clone(memory_format=torch.contiguous_format)
         matrix = self.kernel.gram(self.samples)
@@ -194,6 +169,7 @@ class KernelPCA(Step):
         # Columns that sum to zero centre a new sample's kernel values as they project them.
         self.projection = (vectors - vectors.mean(0)) / values.sqrt()
         self.spectrum = spectrum / len(x)
+        return self.projection.detach() * values  # Θ Λ^½, so that the Gram matrix is not needed a second time
 
     def _fit_nystroem(self, x: Tensor) -> None:
         """Fit a plain PCA to the Nyström features, whose covariance is summed chunk by chunk."""

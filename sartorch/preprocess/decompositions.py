@@ -10,14 +10,29 @@ from torch.nn.functional import avg_pool2d
 from sartorch.core import numerics
 from sartorch.core.channels import channel_count, with_channel_axis
 from sartorch.core.checks import MAX_COUNT, check_choice, check_float, check_int, check_odd
-from sartorch.core.step import PhaseStep
+from sartorch.core.step import PixelStep
 from sartorch.errors import InputError
 
 _CO_POLARISED = ("HH", "VV")
 _CROSS_POLARISED = ("HV", "VH")
 
 
-class _Polarimetric(PhaseStep):
+class _PhaseStep(PixelStep):
+    """A step that makes channels of amplitude from complex chips."""
+
+    takes_channels = True
+    needs_phase = True
+
+    def _typed(self, x: Tensor) -> Tensor:
+        if not x.is_complex():
+            raise InputError(
+                f"{self.title} needs complex chips, and got amplitude. Give it single-look complex data, and put it "
+                "before every step but CenterCrop, CenterOnTarget and Align."
+            )
+        return x
+
+
+class _Polarimetric(_PhaseStep):
     def __init__(self, bands: Sequence[str]) -> None:
         super().__init__()
         self.bands = [] if isinstance(bands, str) or not bands else [str(band).upper() for band in bands]
@@ -94,7 +109,7 @@ class DualPolarization(_Polarimetric):
         return torch.cat([amplitudes, powers.clamp_min(numerics.TINY).sqrt()], 1)
 
 
-class SubApertures(PhaseStep):
+class SubApertures(_PhaseStep):
     """Sub-aperture looks: complex ``[N, H, W]`` to amplitude ``[N, looks, H, W]``, from the lowest Doppler up.
 
     Each look is the image from one part of the azimuth spectrum, under a Hann window, and so from slightly another
@@ -120,8 +135,6 @@ class SubApertures(PhaseStep):
         self.azimuth_axis = check_choice("azimuth_axis", azimuth_axis, ("horizontal", "vertical"))
         self.bandwidth = check_float("bandwidth", bandwidth, 0, 1, "(]")
         self.centroid = None if centroid is None else check_float("centroid", centroid, -0.5, 0.5, "[]")
-        self._centroid = self.centroid or 0.0
-        self._estimates_centroid = centroid is None
 
     def _forward(self, x: Tensor) -> Tensor:
         x = with_channel_axis(x)
@@ -133,9 +146,10 @@ class SubApertures(PhaseStep):
 
     def _windows(self, lines: Tensor) -> Tensor:
         """Return each look's weights in the FFT's order, as ``[N, 1, looks, 1, W]``."""
-        centroid = doppler_centroid(lines)
-        if not self._estimates_centroid:
-            centroid = torch.full_like(centroid, self._centroid)
+        # A chip's Doppler centroid is the phase of its correlation at lag one.
+        centroid = (lines[..., 1:] * lines[..., :-1].conj()).sum([1, 2, 3]).angle() / (2 * math.pi)
+        if self.centroid is not None:
+            centroid = torch.full_like(centroid, self.centroid)
         width = lines.shape[3]
         frequency = torch.arange(width, dtype=centroid.dtype, device=lines.device) / width
         from_centroid = (frequency - centroid[:, None, None] + 0.5) % 1 - 0.5
@@ -143,12 +157,3 @@ class SubApertures(PhaseStep):
         places = torch.arange(self.looks, dtype=centroid.dtype, device=lines.device) - (self.looks - 1) / 2
         offset = (from_centroid / spacing - places[:, None]).clamp(-1, 1)
         return torch.cos(math.pi / 2 * offset).square()[:, None, :, None]
-
-
-def doppler_centroid(lines: Tensor) -> Tensor:
-    """Return each chip's Doppler centroid along the last axis of ``[N, C, H, W]``, in cycles a pixel.
-
-    It is the phase of the correlation at lag one.
-    """
-    correlation = (lines[..., 1:] * lines[..., :-1].conj()).sum([1, 2, 3])
-    return correlation.angle() / (2 * math.pi)

@@ -136,8 +136,7 @@ class MedianFilter(PixelStep):
         self.size = check_odd("size", size)
 
     def _checked(self, x: Tensor) -> Tensor:
-        x = self._one_channel_as_expected(x)
-        self._check_dims(x)
+        x = self._with_expected_axes(x)
         return x if x.dtype == torch.uint8 else as_real(x)  # bytes compare four times as fast as floats
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -68,9 +68,7 @@ class CenterCrop(PixelStep):
         self.size = check_size("size", size)
 
     def _checked(self, x: Tensor) -> Tensor:
-        x = self._one_channel_as_expected(x)
-        self._check_dims(x)  # convert only the pixels that are kept
-        return x
+        return self._with_expected_axes(x)  # only the pixels that are kept are converted
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.size

@@ -90,7 +90,7 @@ def test_a_run_on_more_chips_than_fit_in_memory_gives_the_same_model(train, chip
     words = f"data.root={chip_folder}", "experiment=aconvnet", "trainer.max_epochs=1", "trainer.min_steps=0", "stress=9"
     train(*words)
     expected = (tmp_path / "run/model.safetensors").read_bytes()
-    for module in ("data.decoding", "core.fitting"):
+    for module in ("data.decoding", "core.chain"):
         monkeypatch.setattr(f"sartorch.{module}.memory_budget", lambda: 100_000)
     chips = read_chips(chip_folder).readable()
     assert len(chips.images) == 240

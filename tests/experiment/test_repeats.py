@@ -13,7 +13,6 @@ from sartorch.data.chipset import Chip
 from sartorch.experiment.chips import fit_and_test, further_trials
 from sartorch.experiment.repeats import Repeats
 from sartorch.features import BEST, HOG, PCA, KernelPCA, Linear, TwoStagePCA
-from sartorch.features.repeats import fit_transform_repeat
 from sartorch.nn import Trainer
 from sartorch.preprocess import CenterCrop, UnitNorm, Upright
 
@@ -72,9 +71,12 @@ def test_each_stacked_network_has_its_own_data_seed_and_stopping():
 def test_the_short_cuts_give_the_full_solution(step, monkeypatch):
     x, y = two_classes(300, 20)
     x = UnitNorm()(x - 9)
-    expected = step.clone().fit_transform(x, y)
-    monkeypatch.setattr(step, "fit_transform", None)
-    torch.testing.assert_close(fit_transform_repeat(step, x, y, None), expected, atol=2e-3, rtol=0)
+    expected = step.clone().fit(x.double(), y)(x.double()).float()
+    step = step.clone()
+    step._is_disposable = True
+    with monkeypatch.context() as patch:
+        patch.setattr(*((eigen, "eigh") if isinstance(step, BEST) else (step, "_forward")), None)
+        torch.testing.assert_close(step.fit_transform(x, y), expected, atol=2e-3, rtol=0)
     torch.testing.assert_close(step(x), expected, atol=2e-3, rtol=0)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from sartorch.errors import InputError
 log = logging.getLogger(__name__)
 
 _LARGE = 1200  # rows from which float64 or a full solution costs noticeable time
+_SMALL = 256  # rows up to which float64 costs next to nothing
 _BLOCK = 32  # vectors that Lanczos adds at once
 
 
@@ -50,9 +51,7 @@ def eigh(matrix: Tensor, in_double: bool = True) -> tuple[Tensor, Tensor]:
     """
     require_no_overflow(matrix)
     values, vectors = _solve(matrix.double() if in_double and matrix.shape[-1] < _LARGE else matrix)
-    values = values.flip(-1)
-    vectors = fix_signs(vectors.flip(-1))
-    return values.to(matrix.dtype), vectors.to(matrix.dtype)
+    return values.flip(-1).to(matrix.dtype), fix_signs(vectors.flip(-1)).to(matrix.dtype)
 
 
 def _solve(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,9 +75,7 @@ def fix_signs(vectors: Tensor) -> Tensor:
 
 def signs_of(vectors: Tensor) -> Tensor:
     """Return the sign of each column's entry of largest magnitude, as a row."""
-    highest = vectors.amax(-2, keepdim=True)
-    lowest = vectors.amin(-2, keepdim=True)
-    return torch.where(highest >= -lowest, 1, -1)
+    return torch.where(vectors.amax(-2, keepdim=True) >= -vectors.amin(-2, keepdim=True), 1, -1)
 
 
 def leading(matrix: Tensor, n_components: int | None = None, energy: float | None = None, scale: float = 0) -> Leading:
@@ -89,8 +86,13 @@ def leading(matrix: Tensor, n_components: int | None = None, energy: float | Non
     found = None
     if n_components and len(matrix) >= max(_LARGE, 8 * n_components):  # large, and few vectors are wanted
         found = lanczos(lambda rows: (matrix @ rows.T).T, matrix[0], n_components)
-    values, vectors = found or eigh(matrix)
+    values, vectors = found or eigh(matrix, in_double=len(matrix) <= _SMALL or not drops_small(energy))
     return keep(values, vectors, n_components, energy, scale)
+
+
+def drops_small(energy: float | None) -> bool:
+    """Tell whether this energy rule leaves out the small eigenvalues, whose vectors alone need float64."""
+    return energy is not None and energy <= 0.99
 
 
 def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: float | None, scale: float = 0) -> Leading:
@@ -119,71 +121,16 @@ def keep(values: Tensor, vectors: Tensor, n_components: int | None, energy: floa
 def lanczos(times: Callable[[Tensor], Tensor], like: Tensor, count: int) -> tuple[Tensor, Tensor] | None:
     """Find the ``count`` leading eigenpairs of the matrix by which ``times`` multiplies rows ``like`` this one.
 
-    Block Lanczos with full reorthogonalisation. None if it has not converged when a full solution would be cheaper.
+    The result is None if they have not converged when a full solution would be cheaper.
     """
-    size = len(like)
-    limit = _largest_basis(size, count)
-    basis = like.new_empty([limit, size])  # orthonormal rows
-    projected = like.new_zeros(limit, limit)  # the lower triangle of the matrix in that basis
-    remainder = _gaussian(_BLOCK, size, 0, like)
-    # A check costs an eigenproblem of its own. For speed, the first waits until success is likely, and each later one
-    # until the basis has grown by a fifth.
-    check_at = 3 * count + 4 * _BLOCK
-    for start in range(0, limit, _BLOCK):
-        end = start + _BLOCK
-        basis[start:end] = _orthonormalised(remainder, basis[:start])
-        images = times(basis[start:end])
-        # But for rounding, a block's images lie in the block before it, in itself, and in the next.
-        recent = slice(max(0, start - _BLOCK), end)
-        overlaps = images @ basis[recent].T
-        projected[start:end, recent] = overlaps
-        remainder = torch.addmm(images, overlaps, basis[recent], alpha=-1)
-        if end < check_at and end < limit:
-            continue
-        if not sum_is_finite(projected):
-            return None
-        values, mix = _ritz_pairs(projected[:end, :end], count)
-        residuals = (mix[:, start:] @ remainder).norm(dim=1)
-        if _converged(values, residuals):
-            return values, fix_signs((mix @ basis[:end]).T)
-        check_at = end + max(2 * _BLOCK, end // 5)
+    eps = torch.finfo(like.dtype).eps
+    limit = min(len(like) // 2, 12 * count + 1024)  # the second is a rule of thumb, which bounds the memory
+    for values, residuals, mix, basis in _ritz_pairs(times, like, _BLOCK, 3 * count + 4 * _BLOCK, limit):
+        # An eigenvalue's error goes with the square of its residual, and products with the matrix leave their
+        # rounding in every residual. The factors 3 and 30 are margins.
+        if bool((residuals <= 3 * math.sqrt(eps) * values.abs() + 30 * eps * values[0])[:count].all()):
+            return values[:count], fix_signs((mix[:count] @ basis).T)
     return None
-
-
-def _largest_basis(size: int, count: int) -> int:
-    """Return how many vectors, in whole blocks, Lanczos may gather for ``count`` eigenpairs before it gives up."""
-    cheaper_than_full = size // 2
-    ample = 12 * count + 1024  # a rule of thumb, which bounds the memory
-    return min(cheaper_than_full, ample) // _BLOCK * _BLOCK
-
-
-def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
-    """Return orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
-    harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
-    for _ in range(3):  # passes, at most
-        longest = block.norm(dim=1).max()
-        remainder = block - block @ basis.T @ basis
-        columns, triangle = torch.linalg.qr(remainder.T)
-        block = columns.T
-        if triangle.diagonal().abs().min() > harmless_loss * longest:
-            break
-    return block
-
-
-def _ritz_pairs(projected: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Return the matrix's ``count`` largest eigenvalues in the basis, and the rows that mix the basis into vectors."""
-    values, columns = _solve(projected)
-    values = values.flip(0)[:count]
-    rows = columns.flip(1)[:, :count].T
-    return values.to(projected.dtype), rows.to(projected.dtype)
-
-
-def _converged(values: Tensor, residuals: Tensor) -> bool:
-    """Tell whether each eigenvalue is as exact as its type allows. The factors 3 and 30 are margins."""
-    eps = torch.finfo(values.dtype).eps
-    relative = 3 * math.sqrt(eps) * values.abs()  # an eigenvalue's error goes with the square of its residual
-    rounding = 30 * eps * values[0]  # what products with the matrix leave in every residual
-    return bool((residuals <= relative + rounding).all())
 
 
 def outermost(
@@ -191,41 +138,69 @@ def outermost(
 ) -> tuple[Tensor, Tensor] | None:
     """Find ``count`` eigenpairs at each end of an indefinite matrix's spectrum or, without it, all past ``±threshold``.
 
-    ``times`` multiplies a vector ``like`` this one by the matrix, whose rank is at most ``rank``. This is Lanczos with
-    one vector, which needs the fewest products, but may miss an eigenvalue's exact double. The result is descending,
-    or None if there are no such pairs, or if a full solution would be cheaper.
+    The matrix is given as to ``lanczos``, and its rank is at most ``rank``. The basis grows by single vectors, which
+    needs the fewest products, but may miss an eigenvalue's exact double. The result is descending, or None if there
+    are no such pairs, or if a full solution would be cheaper.
     """
-    limit = min(rank // 2, 400)
-    basis = like.new_empty([limit, len(like)])  # orthonormal rows
-    projected = like.new_zeros(limit, limit)  # the lower triangle of the matrix in that basis
-    vector = _gaussian(1, len(like), 0, like)[0]
-    length = vector.norm()
-    check_at = max(24, 3 * (count or 0))
-    for end in range(1, limit + 1):
-        vector = times(torch.div(vector, length, out=basis[end - 1]))
-        known = basis[:end]
-        projected[end - 1, :end] = overlaps = known @ vector
-        vector = vector - overlaps @ known
-        vector = vector - (known @ vector) @ known  # twice is enough
-        length = vector.norm()
-        if end < check_at:
-            continue
-        check_at = end + max(4, end // 8)
-        if not sum_is_finite(projected):
-            return None
-        values, mix = _ritz_pairs(projected[:end, :end], end)
-        residuals = length * mix[:, -1].abs()
+    for values, residuals, mix, basis in _ritz_pairs(times, like, 1, max(24, 3 * (count or 0)), min(rank // 2, 400)):
         rounding = 30 * torch.finfo(values.dtype).eps * values.abs().max()
         if count is None:
             kept = values.abs() > threshold
             undecided = ~kept & (values.abs() + residuals > threshold)
         else:
-            position = torch.arange(end, device=values.device)
-            kept = ((position < count) & (values > rounding)) | ((position >= end - count) & (values < -rounding))
+            kept = at_ends(values, count, rounding)
             undecided = kept.sum() < 2 * count
         if not bool((undecided | kept & (residuals > 1e-4 * values.abs() + rounding)).any()):
-            return (values[kept], fix_signs((mix[kept] @ known).T)) if bool(kept.any()) else None
+            return (values[kept], fix_signs((mix[kept] @ basis).T)) if bool(kept.any()) else None
     return None
+
+
+def at_ends(values: Tensor, count: int, noise: Tensor | float) -> Tensor:
+    """Return a mask of the first ``count`` descending values that exceed ``noise``, and the last under ``-noise``."""
+    position = torch.arange(len(values), device=values.device)
+    return ((position < count) & (values > noise)) | ((position >= len(values) - count) & (values < -noise))
+
+
+def _ritz_pairs(
+    times: Callable[[Tensor], Tensor], like: Tensor, block: int, check_at: int, limit: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """Run block Lanczos with full reorthogonalisation, until the basis has ``limit`` rows.
+
+    It yields the descending eigenvalues of the matrix in the basis, their residuals, the rows that mix the basis into
+    their vectors, and the basis. Each yield costs an eigenproblem of its own. So the first waits for ``check_at``
+    rows, and each later one until the basis has grown by a fifth.
+    """
+    limit = limit // block * block
+    basis = like.new_empty([limit, len(like)])  # orthonormal rows
+    projected = like.new_zeros(limit, limit)  # the lower triangle of the matrix in that basis
+    remainder = _gaussian(block, len(like), 0, like)
+    for start in range(0, limit, block):
+        end = start + block
+        basis[start:end] = _orthonormalised(remainder, basis[:start])
+        images = times(basis[start:end])
+        # But for rounding, a block's images lie in the block before it, in itself, and in the next.
+        recent = slice(max(0, start - block), end)
+        projected[start:end, recent] = overlaps = images @ basis[recent].T
+        remainder = torch.addmm(images, overlaps, basis[recent], alpha=-1)
+        if end >= min(check_at, limit):
+            if not sum_is_finite(projected):
+                return
+            values, columns = _solve(projected[:end, :end])
+            mix = columns.T.flip(0).to(like.dtype)
+            yield values.flip(0).to(like.dtype), (mix[:, start:] @ remainder).norm(dim=1), mix, basis[:end]
+            check_at = end + max(2 * block, end // 5)
+
+
+def _orthonormalised(block: Tensor, basis: Tensor) -> Tensor:
+    """Return orthonormal rows that span what ``block`` adds to the rows of ``basis``."""
+    harmless_loss = 0.1  # if a row keeps this share of its length, cancellation has cost it one digit at most
+    for _ in range(3):  # passes, at most
+        longest = block.norm(dim=1).max()
+        columns, triangle = torch.linalg.qr((block - block @ basis.T @ basis).T)
+        block = columns.T
+        if triangle.diagonal().abs().min() > harmless_loss * longest:
+            break
+    return block
 
 
 def randomised_range_finder(x: Tensor, count: int, seed: int) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sartorch.core.checks import encode_labels
 from sartorch.core.linalg.products import gram
+from sartorch.core.runtime.memory import batch_factor
 
 _VALUES_AT_ONCE = 1 << 24  # that are held in float64
 
@@ -54,6 +55,11 @@ def moments_of_rows(
     scatter = sum(_products((rows - origin).sub_(means[labels]), diagonal) for rows, labels in chunks)
     assert isinstance(scatter, Tensor)
     return Moments(classes, counts, origin + means, scatter)
+
+
+def sum_of_rows(x: Tensor) -> Tensor:
+    """Return the sum over the first axis in float64. Each chunk is short enough to lose little in its own type."""
+    return sum((chunk.sum(0) for chunk in x.split(256 * batch_factor(x.device))), x.new_zeros(x.shape[1:]).double())
 
 
 def _products(rows: Tensor, diagonal: bool) -> Tensor:

@@ -1,8 +1,12 @@
 """Large matrix products that use symmetry, and their sums over long batches."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from sartorch.core.checks import is_plain
+from sartorch.core.runtime.memory import empty_output
+from sartorch.core.runtime.workers import numpy_on_one_thread
 from sartorch.errors import InputError
 
 MAX_GRAM_ROWS = 20_000  #: 1.6 GB in float32, and about four times that to decompose
@@ -17,10 +21,17 @@ def require_gram_fits(rows: int, who: str, remedy: str) -> None:
 
 
 def gram(x: Tensor, block: int = 192) -> Tensor:
-    """Return ``x @ x.T`` for rows ``[n, d]``, computing one triangle in strips of ``block`` rows and mirroring it."""
+    """Return ``x @ x.T`` for rows ``[n, d]``, computing one triangle and mirroring it.
+
+    On one thread, NumPy's symmetric product (syrk) does that. Torch has none, and takes strips of ``block`` rows.
+    """
+    if is_plain(x) and torch.get_num_threads() == 1 and (x.is_contiguous() or x.T.is_contiguous()):
+        rows = x.detach().numpy()
+        with numpy_on_one_thread(), np.errstate(all="ignore"):
+            return torch.from_numpy(rows @ rows.T)
     if x.is_cuda or len(x) <= block:
         return x @ x.T
-    out = x.new_empty([len(x), len(x)])
+    out = empty_output(x, [len(x), len(x)])
     for start in range(0, len(x), block):
         stop = start + block
         strip = x[start:] @ x[start:stop].T

@@ -15,9 +15,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sartorch.core.runtime.devices import resolve_device
-from sartorch.core.runtime.memory import batch_factor
 from sartorch.errors import InputError
 
+T = TypeVar("T")
 _replicated = ContextVar("replicated", default=False)
 
 
@@ -58,28 +58,6 @@ def own_share(x: Tensor) -> Tensor:
     return x.tensor_split(processes)[rank] if _replicated.get() else x
 
 
-def total_rows(x: Tensor) -> Tensor:
-    """Return how many rows the processes hold together, as a float64 scalar."""
-    return total(x.new_full((), len(x)).double())
-
-
-def mean_of(x: Tensor) -> tuple[Tensor, int]:
-    """Return the mean of all processes' rows, in float64, and their number."""
-    count = int(total_rows(x))
-    return total(sum_of(x)) / count, count
-
-
-def sum_of(x: Tensor) -> Tensor:
-    """Return the sum of this process's rows, in float64."""
-    sums = x.new_zeros(x.shape[1:]).double()
-    for chunk in x.split(256 * batch_factor(x.device)):  # few enough rows to lose little when summed in their own type
-        sums = sums + chunk.sum(0).double()
-    return sums
-
-
-T = TypeVar("T")
-
-
 @contextmanager
 def worker(device: str, job: int = 0, gpus_each: int = 1, sharing: bool = True) -> Iterator[torch.device]:
     """Yield this process's device, inside torchrun's process group if torchrun started it.
@@ -87,7 +65,7 @@ def worker(device: str, job: int = 0, gpus_each: int = 1, sharing: bool = True) 
     Workers take the GPUs in turn: torchrun's by their rank on this machine, and a sweep's by their ``job`` number,
     ``gpus_each`` at a time. Without ``sharing``, each of torchrun's needs one of its own.
     """
-    grouped = _started_by_torchrun()
+    grouped = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
     if not grouped:
         chosen = resolve_device(device, job, gpus_each)
     elif sharing:
@@ -122,30 +100,26 @@ def _own_device(name: str) -> torch.device:
 
 def is_first() -> bool:
     """Tell whether this is the process that writes the results."""
-    rank, _ = place()
-    return rank == 0
+    return place().rank == 0
 
 
-def from_all(value: T) -> list[T]:
+def from_all(value: T, group: Any = None) -> list[T]:
     """Gather every process's ``value``, in the order of their ranks."""
-    _, processes = place()
-    values = [value] * processes
-    if processes > 1:
-        dist.all_gather_object(values, value)
+    values = [value] * place().processes
+    if len(values) > 1:
+        dist.all_gather_object(values, value, group)
     return values
 
 
 def from_all_in_time() -> Callable[[T], list[T]]:
     """Return a ``from_all`` for later, which waits however far apart the processes come. All must call this now."""
-    _, processes = place()
-    if processes == 1:
+    if place().processes == 1:
         return from_all
     # torchrun ends all workers if one dies, so no wait is in vain.
     group: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))
 
     def gather(value: T) -> list[T]:
-        values = [value] * processes
-        dist.all_gather_object(values, value, group)
+        values = from_all(value, group)
         dist.destroy_process_group(group)
         return values
 
@@ -155,11 +129,6 @@ def from_all_in_time() -> Callable[[T], list[T]]:
 def wait_for_all() -> None:
     """Return once every process has come this far."""
     from_all(None)
-
-
-def _started_by_torchrun() -> bool:
-    """Tell whether torchrun started this process, and others beside it."""
-    return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
 def leave_group_at_exit() -> None:

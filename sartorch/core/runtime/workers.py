@@ -1,4 +1,4 @@
-"""Giving each core tiles or strips of its own, for the CFAR.
+"""Giving each core tiles, strips or chunks of its own.
 
 Torch shares each operation among its threads, which then wait for one another. On a strip that fits the cache an
 operation takes some tens of microseconds, and the waiting can cost as much.
@@ -8,10 +8,12 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import nn
 
 T = TypeVar("T")
@@ -36,17 +38,28 @@ def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     running: set[Future[R]] = set()
     torch.set_num_threads(1)
     try:
-        for item in items:
-            futures.append(pool.submit(in_these_modes, item))
-            running.add(futures[-1])
-            del item
-            if len(running) == count:
-                finished, running = wait(running, return_when=FIRST_COMPLETED)
-                for each in finished:
-                    each.result()
-        return [each.result() for each in futures]
+        with numpy_on_one_thread():
+            for item in items:
+                futures.append(pool.submit(in_these_modes, item))
+                running.add(futures[-1])
+                del item
+                if len(running) == count:
+                    finished, running = wait(running, return_when=FIRST_COMPLETED)
+                    for each in finished:
+                        each.result()
+            return [each.result() for each in futures]
     finally:
         torch.set_num_threads(count)
+
+
+def numpy_on_one_thread() -> AbstractContextManager[Any]:
+    """Keep NumPy's BLAS from using threads of its own during the block. They would spin on torch's cores after it."""
+    return _blas_libraries().limit(limits=1)
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def is_own(module: nn.Module) -> bool:

@@ -48,7 +48,8 @@ def test_partial_solver_finds_the_leading_pairs(dtype, tolerance, rank, monkeypa
 
 def test_gram_equals_the_plain_product():
     x = rand(50, 7)
-    torch.testing.assert_close(gram(x, block=16), x @ x.T)
+    torch.testing.assert_close(gram(x), x @ x.T)
+    torch.testing.assert_close(gram(x.requires_grad_(), block=16), x @ x.T)  # which NumPy may not take
 
 
 def test_gram_limit_names_the_remedy():

@@ -5,9 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from sartorch import InputError
+from sartorch import InputError, Pipeline
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.detect import Prescreener
+from sartorch.features import Cepstrum, TwoStagePCA
+from sartorch.preprocess import MedianFilter, Upright
+from tests.helpers import rand
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +45,16 @@ def test_a_users_hook_or_class_is_not_our_own():
     hooked = Prescreener()
     hooked.cfar.register_forward_pre_hook(lambda *_: None)
     assert [is_own(each) for each in (Prescreener(), hooked, Own())] == [True, False, False]
+
+
+def test_many_small_chunks_on_workers_give_what_one_chunk_gives():
+    x, azimuth = rand(67, 9, 8) + 100, 360 * rand(67)
+    whole = Pipeline(Upright(), MedianFilter(), Cepstrum(), TwoStagePCA(3))
+    chunked = whole.clone()
+    chunked.chunk_size = chunked[-1].chunk_size = 4
+    expected = whole.fit(x, None, azimuth)(x, azimuth)
+    torch.testing.assert_close(chunked.fit(x, None, azimuth)(x, azimuth), expected)
+    assert chunked.trainable()(x, azimuth).requires_grad
 
 
 def test_a_workers_error_reaches_the_caller():
