@@ -10,12 +10,10 @@ import numpy as np
 from sartorch.core import Pipeline
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, write_file
-from sartorch.io.data_files import inputs_under
 from sartorch.io.files import find_images
 from sartorch.io.models.own_code import OwnClasses
-from sartorch.io.outputs import require_own_places
-from sartorch.survey.given import as_list
-from sartorch.survey.models import file_of, model_and_name, reading_for
+from sartorch.survey.given import as_list, check_outputs, files_among
+from sartorch.survey.models import file_of, named, open_model, reading_for
 from sartorch.survey.predict import decoded_batches, model_input, one_for_each_chip
 
 
@@ -54,13 +52,14 @@ def embed(
         InputError: The model is not one of chips, no chip can be read, or the output cannot be written.
     """
     paths = as_list(paths)
-    if output is not None:
-        if Path(output).suffix.lower() != ".npz":
-            raise InputError(f"Cannot write {output}: features are NumPy arrays. End its name in .npz.")
-        require_own_places([Path(output)], inputs_under([file_of(model), *paths]))
-    opened, name = model_and_name(model, steps, device)
+    if output is not None and Path(output).suffix.lower() != ".npz":
+        raise InputError(f"Cannot write {output}: features are NumPy arrays. End its name in .npz.")
+    check_outputs(files_among(file_of(model), *paths), others=[output])
+    opened = open_model(model, device, steps)
     if not isinstance(opened, Pipeline):
-        raise InputError(f"{name} is not a chip model. Give one, such as that of `sartorch train data.root=DIR`.")
+        raise InputError(
+            f"{named(model)} is not a chip model. Give one, such as that of `sartorch train data.root=DIR`."
+        )
     reading = reading_for(opened, band, scale)
     files = one_for_each_chip(find_images(paths), reading)
     used, features = [], []

@@ -3,13 +3,10 @@
 import copy
 import logging
 import math
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from sartorch.core import Pipeline
 from sartorch.core.checks import MAX_METRES, check_choice, check_float, check_int, check_resolution
@@ -18,14 +15,11 @@ from sartorch.detect import Cascade, DenseDetector, Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, write_file
 from sartorch.io.bands import words_in
-from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, rows_of
-from sartorch.io.geo.layers import beside, files_of, needs_map, require_replaceable, write_frame
+from sartorch.io.geo.layers import beside, needs_map, write_frame
 from sartorch.io.labels.records import flags
 from sartorch.io.learnt import as_learnt
-from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
-from sartorch.io.outputs import require_own_places
 from sartorch.io.receipts import is_stored
 from sartorch.io.tables import has_clock, parse_time
 from sartorch.io.values import SCALES
@@ -34,10 +28,11 @@ from sartorch.report.search import illustrate, named_picture, picture_paths
 from sartorch.report.search_page import search_page
 from sartorch.survey.arrays import is_array
 from sartorch.survey.coverage import MOTION, Coverage
-from sartorch.survey.given import ais_files, as_list, optional_path, paths_among
+from sartorch.survey.given import ais_files, as_list, check_outputs, files_among, optional_path, paths_among
 from sartorch.survey.journal import Journal, SceneResult, journal_folder
 from sartorch.survey.masks import Bounds, checked_aoi, checked_region, names_land
-from sartorch.survey.models import open_classifier, open_detector
+from sartorch.survey.models import file_of, named, open_detector, open_model, require_chip_classifier
+from sartorch.survey.pairs import consecutive
 from sartorch.survey.part import ScenePart
 from sartorch.survey.relating import relate
 from sartorch.survey.scene_files import SceneFiles, scene_files
@@ -124,11 +119,11 @@ def find_targets(
     Raises:
         InputError: A setting, the model, the mask or an output is at fault, or no scene at all can be used.
     """
-    outputs = _Outputs(output, report, picture)
+    table, page, drawing = map(optional_path, (output, report, picture))
     detector = _detector(model, classify, steps)
     band, scale = as_learnt(detector.notes, band, scale)
     search = Search(
-        needs_georeference=outputs.table is not None and needs_map(outputs.table),
+        needs_georeference=table is not None and needs_map(table),
         lengths=_lengths(min_length, max_length),
         detector=_adjusted(detector, exhaustive, max_length),
         aoi=None if aoi is None else checked_aoi(aoi),
@@ -147,55 +142,28 @@ def find_targets(
         search.sea_level = _finds_ships(search.detector) or bool(as_list(ais)) or any(map(names_land, search.masks))
     if search.buffer > 0 and not search.masks:
         raise InputError("--buffer widens a mask, and there is none. Give --mask too.")
-    models = [model_path(Path(each)) for each in (model, classify) if isinstance(each, str | os.PathLike)]
     with ais_files(ais) as reports:
-        return _run(Provenance(search, model, classify, reports), as_list(paths), models, outputs)
+        return _run(Provenance(search, model, classify, reports), as_list(paths), table, page, drawing)
 
 
-class _Outputs:
-    """The files that a search writes."""
-
-    def __init__(self, table: PathLike | None, report: PathLike | None, picture: PathLike | None) -> None:
-        self.table, self.report, self.picture = map(optional_path, (table, report, picture))
-        self.unseen: Path | None = None
-        self.pictures: dict[SceneFiles, Path] = {}
-
-    def plan(self, scenes: Sequence[SceneFiles], has_ais: bool, inputs: Iterable[Path]) -> None:
-        """Name every file before any work, and refuse one that would replace an input or another output."""
-        drawn = [] if self.picture is None else picture_paths([scene.files[0] for scene in scenes], self.picture)
-        self.pictures = dict(zip(scenes, drawn, strict=False))
-        self.unseen = beside(self.table, "unseen") if has_ais else None
-        layers = [file for each in (self.table, self.unseen) if each for file in files_of(each)]
-        require_own_places([*layers, *filter(None, [self.report]), *drawn], inputs)
-        require_replaceable(self.table, self.unseen)
-
-    def draw(self, where: SceneFiles, part: ScenePart, result: SceneResult) -> None:
-        """Make the pictures of a scene while it is open."""
-        if self.pictures:
-            write_file(self.pictures[where], named_picture(part.images[0], result.targets, part.corner))
-        if self.report is not None:
-            result.extras = illustrate(part, result.targets)
-
-    def write(
-        self, targets: DataFrame, unseen: DataFrame | None, searched: Sequence[SceneResult], how: Provenance
-    ) -> None:
-        """Write the tables and the report."""
-        if self.table is not None:
-            write_frame(targets, self.table, {scene.name: scene.unsearched for scene in searched})
-        if self.unseen is not None:
-            write_frame(unseen, self.unseen)
-        if self.report is not None:
-            write_file(self.report, search_page(targets, searched, how))
-
-
-def _run(how: Provenance, given: list[Any], models: list[Path], outputs: _Outputs) -> DataFrame:
-    """Search, relate the targets to other dates and to AIS, and write the outputs."""
+def _run(how: Provenance, given: list[Any], table: Path | None, report: Path | None, picture: Path | None) -> DataFrame:
+    """Check the outputs, search, relate the targets to other dates and to AIS, and write the outputs."""
     search, ais = how.search, how.ais
     scenes = scene_files(given, search.files(), search.band)
-    outputs.plan(scenes, bool(ais), chain(inputs_under([*paths_among(given), *search.files(), *models]), ais))
-    journal = _journal(search, given, scenes, outputs)
-    journal.forget_undrawn()
-    outcomes = search.run(scenes, outputs.draw, journal)
+    drawn = [] if picture is None else picture_paths([scene.files[0] for scene in scenes], picture)
+    pictures = dict(zip(scenes, drawn, strict=False))
+    unseen_file = beside(table, "unseen") if ais else None
+    inputs = chain(files_among(*given, *search.files(), file_of(how.model), file_of(how.classify)), ais)
+    check_outputs(inputs, table, unseen_file, others=[report, *drawn])
+
+    def draw(where: SceneFiles, part: ScenePart, result: SceneResult) -> None:
+        if pictures:
+            write_file(pictures[where], named_picture(part.images[0], result.targets, part.corner))
+        if report is not None:
+            result.extras = illustrate(part, result.targets)
+
+    journal = _journal(search, given, scenes, table or report, report is not None, pictures)
+    outcomes = search.run(scenes, draw, journal)
     results = [each for each in outcomes if isinstance(each, SceneResult)]
     failed = {scene.name: each for scene, each in zip(scenes, outcomes, strict=True) if isinstance(each, str)}
     if not results and is_first():
@@ -209,36 +177,44 @@ def _run(how: Provenance, given: list[Any], models: list[Path], outputs: _Output
         "unseen": None if unseen is None else rows_of(unseen),  # pandas cannot compare or store a frame in `attrs`
     }
     if is_first():
-        outputs.write(targets, unseen, searched, how)
-        journal.clear(scenes)
+        if table is not None:
+            write_frame(targets, table, {scene.name: scene.unsearched for scene in searched})
+        if unseen_file is not None:
+            write_frame(unseen, unseen_file)
+        if report is not None:
+            write_file(report, search_page(targets, searched, how))
+        journal.clear()
     return targets
 
 
-def _journal(search: Search, given: list[Any], scenes: Sequence[SceneFiles], outputs: _Outputs) -> Journal:
+def _journal(
+    search: Search,
+    given: list[Any],
+    scenes: Sequence[SceneFiles],
+    output: Path | None,
+    has_report: bool,
+    pictures: dict[SceneFiles, Path],
+) -> Journal:
     """Open the search's journal. It keeps nothing if an input is in memory, where a change would go unnoticed."""
-    regions_are_stored = all(isinstance(each, Path | Bounds | None) for each in (search.aoi, *search.masks))
-    if any(map(is_array, given)) or not regions_are_stored:
-        return Journal()
-    settings = [search.settings(), outputs.report is not None]
     paths = [path.absolute() for path in paths_among(given)]
-    if len(scenes) < 2 and not any(path.is_dir() and not path.suffix for path in paths):  # a .SAFE is one product
-        return Journal()
-    output = outputs.table or outputs.report
+    regions_are_stored = all(isinstance(each, Path | Bounds | None) for each in (search.aoi, *search.masks))
+    may_grow = any(path.is_dir() and not path.suffix for path in paths)  # a .SAFE is one product
+    if any(map(is_array, given)) or not regions_are_stored or (len(scenes) < 2 and not may_grow):
+        return Journal(None, scenes, None, pictures, outlasts=False)
+    settings = [search.settings(), has_report]
     # A class of the user's may be edited between two searches, and nothing here would tell.
     has_own_code = any(type(each).__module__.split(".")[0] not in _LIBRARIES for each in search.detector.modules())
     outlasts = output is not None and is_stored(output) and not has_own_code
-    return Journal(journal_folder(output, [settings, paths]), settings, outputs.pictures, outlasts)
+    return Journal(journal_folder(output, [settings, paths]), scenes, settings, pictures, outlasts)
 
 
 def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[DataFrame, DataFrame | None]:
     """Join the scenes' targets, and add what other dates and AIS tell. Also return the ships that were not found."""
     targets = joined([scene.targets for scene in searched])
     located = []
-    stops = np.cumsum([len(scene.targets) for scene in searched])
-    for scene, stop in zip(searched, stops, strict=True):
+    for scene, rows in zip(searched, consecutive([len(scene.targets) for scene in searched]), strict=False):
         if scene.area is not None:
             time = parse_time(scene.time) if scene.time else math.nan
-            rows = np.arange(stop - len(scene.targets), stop)
             located.append(Coverage(scene.name, time, has_clock(scene.time or ""), scene.area, rows))
     known = targets.reindex(columns=["lon", "lat", "length_m", *MOTION]).assign(is_no_ship=flags(targets, "ghost"))
     gained, unseen = relate(known, located, ais)
@@ -253,7 +229,14 @@ def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[Data
 
 def _detector(model: PathLike | Detector, classify: PathLike | Pipeline | None, steps: OwnClasses) -> Detector:
     detector = open_detector(model, steps)
-    return detector if classify is None else Cascade(detector, classifier=open_classifier(classify, steps))
+    if classify is None:
+        return detector
+    classifier = require_chip_classifier(open_model(classify, steps=steps), classify)
+    if classifier.uses_azimuth:
+        raise InputError(
+            f"{named(classify)} needs azimuth, which detections lack. Use a model of the default experiment."
+        )
+    return Cascade(detector, classifier=classifier)
 
 
 def _finds_ships(detector: Detector) -> bool:

@@ -1,8 +1,10 @@
 """``score_targets``: how good a search was against the truth, as the command ``score`` gives it."""
 
 import json
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,18 +13,29 @@ import torch
 
 from sartorch.core.checks import MAX_METRES, check_float
 from sartorch.data.names import canonical_labels
-from sartorch.detect import Instances
-from sartorch.detect.evaluation import average_precision, detection_figures, false_alarm_rates, naming_figures, outcomes
+from sartorch.detect import Instances, evaluation
+from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.data_files import inputs_under
-from sartorch.io.geo.earth import Area
+from sartorch.io.geo.earth import PASS_SECONDS, Area, in_space, same_pass
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, concatenated, frame_of, shapes_of, without_shapes
-from sartorch.io.geo.layers import beside, files_of, require_replaceable, write_frame
-from sartorch.io.outputs import require_own_places
+from sartorch.io.geo.layers import beside, write_frame
+from sartorch.io.labels.records import by_keys
+from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.receipts import write_result
-from sartorch.survey.comparing import Comparison, boxes_of, compare, has_boxes
-from sartorch.survey.given import as_table, optional_path, paths_among
-from sartorch.survey.image_names import image_size
+from sartorch.io.scene import Scene
+from sartorch.io.tables import numbers
+from sartorch.survey.alignment import Aligned, align, undated_error
+from sartorch.survey.coverage import DAY
+from sartorch.survey.given import as_table, check_outputs, files_among, optional_path, paths_among
+from sartorch.survey.pairs import groups, one_to_one, pairs_within
+
+log = logging.getLogger(__name__)
+
+_USUAL_METRES = 200.0  # xView3's
+_USUAL_PIXELS = 20.0  # the same at its resolution
+
+# Positions among the detections and in the truth, and their distances as shares of the limit.
+_Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Score(NamedTuple):
@@ -65,15 +78,19 @@ def score_targets(
         InputError: A file cannot be read or written, or the two have neither pixels nor places in common.
     """
     within = None if within is None else check_float("within", within, 0, MAX_METRES)
-    paths = paths_among([detections, truth])
-    folders = [Path(), *(path.parent for path in paths)]
-    comparison = compare(as_table(detections, encoding), as_table(truth, encoding), within, folders)
-    score = Score(_metrics(comparison, folders), _errors(comparison))
+    folders = [Path(), *(path.parent for path in paths_among([detections, truth]))]
+    tables = as_table(detections, encoding), as_table(truth, encoding)
+    aligned = align(*tables, within is not None, folders)
+    sizes = {image: _image_size(image, folders) for image in set(aligned.images)}
+    if aligned.on_map:
+        pairs = _pairs_on_map(aligned, within or _USUAL_METRES)
+    else:
+        pairs = _pairs_in_pixels(aligned, None if within is None else _in_pixels(within, tables, sizes.values()))
+    partners = _partners(aligned, *pairs)
+    score = Score(_metrics(aligned, partners, sizes), _errors(aligned, partners))
     metrics_path = optional_path(output)
-    errors_path = optional_path(errors) or beside(metrics_path, "errors", ".geojson" if comparison.on_map else ".csv")
-    outputs = [*filter(None, [metrics_path]), *(files_of(errors_path) if errors_path else [])]
-    require_own_places(outputs, inputs_under(paths))
-    require_replaceable(metrics_path, errors_path)
+    errors_path = optional_path(errors) or beside(metrics_path, "errors", ".geojson" if aligned.on_map else ".csv")
+    check_outputs(files_among(detections, truth), metrics_path, errors_path)
     if errors_path is not None:
         write_frame(score.errors, errors_path)
     if metrics_path is not None:
@@ -86,88 +103,176 @@ def metrics_json(score: Score) -> bytes:
     return (json.dumps(score.metrics, indent=2) + "\n").encode()
 
 
-def _metrics(comparison: Comparison, folders: Sequence[Path]) -> dict[str, Any]:
-    """Compute the metrics. The images that the tables name are sought in the ``folders``, for their area."""
-    found, truth, on_map, partners, images = comparison
-    is_ignored = truth["ignored"].to_numpy()
-    counted = np.flatnonzero(~np.append(is_ignored, False)[partners])
-    hits = counted[partners[counted] >= 0]
-    metrics = detection_figures(len(hits), len(counted), int((~is_ignored).sum()))
-    labels, true_labels, classes = _labels(found, truth)
+def _pairs_on_map(aligned: Aligned, reach: float) -> _Pairs:
+    """Find the pairs within ``reach`` metres or in the target's polygon, and of one pass or else of one image."""
+    import shapely
+
+    found, truth, *_ = aligned
+    places, shapes = found[["lon", "lat"]].to_numpy(), shapes_of(truth)
+    points, targets = in_space(*places.T), in_space(*truth[["lon", "lat"]].to_numpy().T)
+    pairs = [np.zeros((2, 0), int)]
+    for own, others in _comparable(found, truth):
+        inside = shapely.STRtree(shapes[others]).query(shapely.points(places[own]), "within")
+        first, second = np.unique(np.hstack([pairs_within(points[own], targets[others], reach), inside]), axis=1)
+        pairs.append(np.stack([own[first], others[second]]))
+    own, others = np.hstack(pairs)
+    (time, true_time), (has_clock, true_has_clock), (scene, true_scene) = (
+        (found[name].to_numpy()[own], truth[name].to_numpy()[others]) for name in ("seconds", "has_clock", "scene")
+    )
+    same_image = (scene == true_scene) | (scene == "") | (true_scene == "")
+    have_clocks = has_clock & true_has_clock
+    fits = (np.isnan(time - true_time) | same_pass(time, true_time, have_clocks)) & (have_clocks | same_image)
+    for members, own_time, other_time in ((own, time, true_time), (others, true_time, time)):
+        is_undated = fits & np.isnan(own_time) & ~np.isnan(other_time)
+        if any(np.ptp(each) > PASS_SECONDS for each in groups(other_time[is_undated], members[is_undated])):
+            raise undated_error(aligned.sources)
+    own, others = own[fits], others[fits]
+    return own, others, np.linalg.norm(points[own] - targets[others], axis=1) / reach
+
+
+def _comparable(found: DataFrame, truth: DataFrame) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the detections of each day or, with no time, of each image, and the targets that they may be of."""
+    times, true_times, scenes = found["seconds"].to_numpy(), truth["seconds"].to_numpy(), found["scene"].to_numpy()
+    by_time = np.argsort(true_times)
+    rising = true_times[by_time]
+    of_scene = truth.groupby("scene").indices
+    undated = {scene: rows[np.isnan(true_times[rows])] for scene, rows in of_scene.items()}
+
+    def in_scenes(rows_of: Mapping[str, np.ndarray], own: np.ndarray) -> list[np.ndarray]:
+        wanted = rows_of if "" in scenes[own] else {"", *scenes[own]}
+        return [rows_of.get(scene, own[:0]) for scene in sorted(wanted)]
+
+    dated, others = np.flatnonzero(~np.isnan(times)), np.flatnonzero(np.isnan(times))
+    for own in groups(dated, times[dated] // DAY):
+        start = times[own[0]] // DAY * DAY
+        first, stop = np.searchsorted(rising, [start - PASS_SECONDS, start + DAY + PASS_SECONDS])
+        yield own, np.concatenate([by_time[first:stop], *in_scenes(undated, own)])
+    for own in groups(others, np.unique(scenes[others], return_inverse=True)[1]):
+        yield own, np.concatenate([own[:0], *in_scenes(of_scene, own)])
+
+
+def _pairs_in_pixels(aligned: Aligned, reach: float | None) -> _Pairs:
+    """Find the pairs within ``reach`` pixels. With true boxes and no reach, those that a training run would count."""
+    found, truth, *_ = aligned
+    by_centre = reach is None and _has_boxes(truth)
+    reach = _USUAL_PIXELS if reach is None else reach
+    centres, targets = found[["x", "y"]].to_numpy(), truth[["x", "y"]].to_numpy()
+    boxes, true_boxes = _boxes(found), _boxes(truth)
+    scores, is_ignored = found["score"].fillna(0).to_numpy(), truth["ignored"].to_numpy()
+    in_truth = truth.groupby("scene").indices
+    pairs = [np.zeros((2, 0), int)]
+    for scene, own in found.groupby("scene").indices.items():
+        others = in_truth.get(scene, own[:0])
+        if not by_centre:
+            near = pairs_within(centres[own], targets[others], reach)
+            pairs.append(np.stack([own[near[0]], others[near[1]]]))
+            continue
+        own = own[np.argsort(-scores[own], kind="stable")]
+        counted, ignored = others[~is_ignored[others]], others[is_ignored[others]]
+        matches = evaluation.match(torch.from_numpy(boxes[own]), torch.from_numpy(true_boxes[counted])).numpy()
+        pairs.append(np.stack([own[matches >= 0], counted[matches[matches >= 0]]]))
+        halves = (true_boxes[ignored, 2:] - true_boxes[ignored, :2]) / 2
+        box, each = pairs_within(targets[ignored], centres[own], np.hypot(*halves.T))
+        is_held = (np.abs(centres[own[each]] - targets[ignored[box]]) <= halves[box]).all(1)
+        pairs.append(np.stack([own[each], ignored[box]])[:, is_held])
+    own, others = np.hstack(pairs)
+    return own, others, np.linalg.norm(centres[own] - targets[others], axis=1) / reach
+
+
+def _boxes(targets: DataFrame) -> np.ndarray:
+    return targets[list(CORNERS)].to_numpy(copy=True)
+
+
+def _has_boxes(targets: DataFrame) -> bool:
+    """Tell whether all rows are boxes in pixels, and not points."""
+    return bool(((targets["xmax"] > targets["xmin"]) & (targets["ymax"] > targets["ymin"])).all())
+
+
+def _image_size(image: str, folders: Sequence[Path]) -> tuple[float, float]:
+    """Return an image's number of pixels and the square metres of each, or NaN."""
+    for folder in folders:
+        with suppress(InputError), Scene([folder / image], scale=None) as scene:
+            return math.prod(scene.shape), math.prod(scene.resolution or [math.nan])
+    return math.nan, math.nan
+
+
+def _in_pixels(metres: float, tables: Iterable[DataFrame], sizes: Iterable[tuple[float, float]]) -> float:
+    """Convert a distance to pixels, by the lengths that the tables give in both units, or else by their images."""
+    lengths = np.hstack([[numbers(table, "lengthm"), numbers(table, "length")] for table in map(by_keys, tables)])
+    sides = np.divide(*lengths[:, (lengths > 0).all(0)])
+    if len(sides) == 0:
+        sides = np.sqrt([square_metres for _, square_metres in sizes])
+    if np.isnan(sides).all():
+        log.warning("Neither the tables nor their images give a pixel's size, so --within counts pixels.")
+        return metres
+    return metres / float(np.nanmedian(sides))
+
+
+def _partners(aligned: Aligned, own: np.ndarray, others: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Return each detection's position in the truth, or -1. Ignored targets get only the detections that are left."""
+    is_ignored = aligned.truth["ignored"].to_numpy()[others]
+    partners = np.full(len(aligned.found), -1)
+    partners[own[is_ignored]] = others[is_ignored]
+    gains = 1000 - distances.clip(max=10)  # which favour the most pairs first, and the nearest second
+    chosen = one_to_one(own, others, np.where(is_ignored, 0, gains))
+    partners[own[chosen]] = others[chosen]
+    return partners
+
+
+def _metrics(aligned: Aligned, partners: np.ndarray, sizes: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+    """Compute the metrics. False alarms per area refer to the whole of the named images, if all of them are found."""
+    found, truth, classes = _labelled_alike(aligned.found, aligned.truth)
+    targets, ignored = truth[~truth["ignored"]], truth[truth["ignored"]]
+    counted = found.assign(match=targets.index.get_indexer(partners))[~np.isin(partners, ignored.index)]
+    hits = counted[counted["match"] >= 0]
+    metrics = evaluation.detection_figures(len(hits), len(counted), len(targets))
     precision = None
-    if not on_map and has_boxes(found) and has_boxes(truth):
-        precision = average_precision(_by_scene(comparison, labels, true_labels, classes))
+    if not aligned.on_map and _has_boxes(found) and _has_boxes(truth):
+        precision = evaluation.average_precision(_by_scene([found, targets, ignored], classes))
     metrics |= {"ap50": precision and precision.ap50, "ap": precision and precision.ap, "pd": metrics["recall"]}
-    metrics |= _by_area(metrics["false_alarms"], images, folders)
+
+    counts, areas = np.reshape([sizes[image] for image in aligned.images], (-1, 2)).T
+    pixels, square_metres = float(counts.sum()), float(counts @ areas)
+    if pixels > 0:
+        area = None if math.isnan(square_metres) else square_metres
+        metrics |= {"megapixels": pixels / 1e6} | evaluation.false_alarm_rates(
+            len(counted) - len(hits), int(pixels), area
+        )
+    else:
+        metrics |= dict.fromkeys(["megapixels", *evaluation.false_alarm_rates(0, 0, None)])
     if classes:
-        targets = np.flatnonzero(~is_ignored)
-        matches = np.where(partners[counted] >= 0, np.searchsorted(targets, partners[counted]), -1)
-        every = outcomes([true_labels[each] for each in targets], [labels[each] for each in counted], matches.tolist())
-        metrics |= naming_figures(every, classes)
-    errors = found["length_m"].to_numpy()[hits] - _true_lengths(truth.iloc[partners[hits]])
-    errors = errors[np.isfinite(errors)]
+        every = evaluation.outcomes(targets["label"].tolist(), counted["label"].tolist(), counted["match"].tolist())
+        metrics |= evaluation.naming_figures(every, classes)
+    errors = (hits["length_m"] - _true_lengths(targets.iloc[hits["match"]])).dropna()
     return metrics | {
-        "length_error_m": float(np.abs(errors).mean()) if len(errors) else None,
+        "length_error_m": float(errors.abs().mean()) if len(errors) else None,
         "length_bias_m": float(errors.mean()) if len(errors) else None,
         "n_lengths": len(errors),
-        "compared": "on the map" if on_map else "in pixels",
+        "compared": "on the map" if aligned.on_map else "in pixels",
     }
 
 
-def _errors(comparison: Comparison) -> DataFrame:
-    """Return a point for each miss and then for each false alarm, without the columns that no row has a value for."""
-    found, truth, _, partners, _ = comparison
-    missed = truth[~truth["ignored"] & ~truth.index.isin(partners)]
-    false_alarms = found[partners < 0]
-    rows = concatenated([without_shapes(missed), without_shapes(false_alarms)])
-    words: dict[str, list[Any]] = {"error": ["miss"] * len(missed) + ["false_alarm"] * len(false_alarms)}
-    words |= {name: [cell or None for cell in rows[name]] for name in ("image", "id", "time", "label")}
-    figures = {name: [round(cell, 7) for cell in rows[name]] for name in ("x", "y", "lon", "lat", "score", "length_m")}
-    errors = frame_of(words | figures, dict.fromkeys(figures, "float64"))
-    used = [name for name, column in errors.items() if name == "error" or column.notna().any()]
-    return as_geodataframe(errors[used], errors["lon"], errors["lat"])
+def _labelled_alike(found: DataFrame, truth: DataFrame) -> tuple[DataFrame, DataFrame, list[str]]:
+    """Return both with their labels spelt alike, and the classes: none if the detections tell no true ones apart."""
+    labels = found["label"].tolist()
+    spelling = canonical_labels([*labels, *truth["label"]], sorted(set(canonical_labels(labels).values())))
+    found, truth = (each.assign(label=each["label"].map(spelling)) for each in (found, truth))
+    own, true = set(found["label"]), set(truth["label"])
+    return found, truth, sorted(own | true) if len(own) > 1 and own & true else []
 
 
-def _labels(found: DataFrame, truth: DataFrame) -> tuple[list[str], list[str], list[str]]:
-    """Return each side's labels in one spelling, and the classes: none if the detections tell no true ones apart."""
-    labels, true_labels = found["label"].tolist(), truth["label"].tolist()
-    spelling = canonical_labels([*labels, *true_labels], sorted(set(canonical_labels(labels).values())))
-    labels, true_labels = ([spelling[label] for label in own] for own in (labels, true_labels))
-    is_named = len(set(labels)) > 1 and not set(labels).isdisjoint(true_labels)
-    return labels, true_labels, sorted({*labels, *true_labels}) if is_named else []
-
-
-def _by_scene(
-    comparison: Comparison, labels: list[str], true_labels: list[str], classes: list[str]
-) -> list[tuple[Instances, Instances, Instances]]:
-    """Return each scene's detections, targets and ignored targets, as ``average_precision`` takes them."""
-    found, truth, *_ = comparison
-    detections, targets = _instances(found, labels, classes), _instances(truth, true_labels, classes)
-    is_ignored = truth["ignored"].to_numpy()
-    in_found, in_truth = (each.groupby("scene").indices for each in (found, truth))
-    scenes = []
-    for scene in sorted({*in_found, *in_truth}):
-        own, others = (each.get(scene, np.zeros(0, int)) for each in (in_found, in_truth))
-        counted, ignored = (torch.from_numpy(others[which]) for which in (~is_ignored[others], is_ignored[others]))
-        scenes.append((detections[torch.from_numpy(own)], targets[counted], targets[ignored]))
-    return scenes
-
-
-def _instances(targets: DataFrame, labels: list[str], classes: list[str]) -> Instances:
-    numbers = np.array([classes.index(label) if classes else 0 for label in labels], np.int64)
-    scores = np.nan_to_num(targets["score"].to_numpy(np.float32))
-    return Instances(torch.from_numpy(boxes_of(targets)).float(), torch.from_numpy(scores), torch.from_numpy(numbers))
-
-
-def _by_area(false_alarms: int, images: Sequence[str], folders: Sequence[Path]) -> dict[str, float | None]:
-    """Return the false alarm rates over the whole of the named images, which are None unless all are found."""
-    sizes = {image: image_size(image, folders) for image in set(images)}
-    counts, areas = np.reshape([sizes[image] for image in images], (-1, 2)).T
-    pixels, square_metres = float(counts.sum()), float(counts @ areas)
-    if not pixels > 0:
-        return {"megapixels": None} | dict.fromkeys(false_alarm_rates(0, 0, None))
-    rates = false_alarm_rates(false_alarms, int(pixels), None if math.isnan(square_metres) else square_metres)
-    return {"megapixels": pixels / 1e6} | rates
+def _by_scene(sides: Sequence[DataFrame], classes: list[str]) -> list[Any]:
+    """Return, for each scene, the ``Instances`` in it of each of these frames."""
+    instances = []
+    for side in sides:
+        kinds = np.array([classes.index(label) if classes else 0 for label in side["label"]], np.int64)
+        scores = np.nan_to_num(side["score"].to_numpy(np.float32))
+        instances.append(Instances(*map(torch.from_numpy, (_boxes(side).astype(np.float32), scores, kinds))))
+    rows = [side.groupby("scene").indices for side in sides]
+    return [
+        [each[torch.from_numpy(own.get(scene, np.zeros(0, int)))] for each, own in zip(instances, rows, strict=True)]
+        for scene in sorted(set().union(*rows))
+    ]
 
 
 def _true_lengths(truth: DataFrame) -> np.ndarray:
@@ -181,3 +286,17 @@ def _true_lengths(truth: DataFrame) -> np.ndarray:
             corners = shapely.get_coordinates(shapely.oriented_envelope(hull))
             lengths[row] = np.linalg.norm(np.diff(corners, axis=0), axis=1).max()
     return lengths
+
+
+def _errors(aligned: Aligned, partners: np.ndarray) -> DataFrame:
+    """Return a point for each miss and then for each false alarm, without the columns that no row has a value for."""
+    found, truth, *_ = aligned
+    missed = truth[~truth["ignored"] & ~truth.index.isin(partners)]
+    false_alarms = found[partners < 0]
+    rows = concatenated([without_shapes(missed), without_shapes(false_alarms)])
+    words: dict[str, list[Any]] = {"error": ["miss"] * len(missed) + ["false_alarm"] * len(false_alarms)}
+    words |= {name: [cell or None for cell in rows[name]] for name in ("image", "id", "time", "label")}
+    figures = {name: [round(cell, 7) for cell in rows[name]] for name in ("x", "y", "lon", "lat", "score", "length_m")}
+    errors = frame_of(words | figures, dict.fromkeys(figures, "float64"))
+    used = [name for name, column in errors.items() if name == "error" or column.notna().any()]
+    return as_geodataframe(errors[used], errors["lon"], errors["lat"])

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sartorch.active import Pool
 from sartorch.active.candidates import Candidates
@@ -10,27 +10,29 @@ from sartorch.core import Pipeline
 from sartorch.core.checks import check_int
 from sartorch.core.runtime.devices import resolve_device
 from sartorch.core.runtime.precision import without_autocast
-from sartorch.data import ChipSet, read_chips
+from sartorch.data import ChipSet
 from sartorch.data.chip_tables import TABLE
-from sartorch.data.decoding import Reading
 from sartorch.data.names import canonical_labels
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.data_files import inputs_under
-from sartorch.io.geo.layers import files_of, require_replaceable, write_frame
+from sartorch.io.geo.frames import DataFrame
+from sartorch.io.geo.layers import write_frame
 from sartorch.io.labels.records import by_keys, typed
 from sartorch.io.labels.verdicts import COLUMN
 from sartorch.io.learnt import as_learnt
 from sartorch.io.models.own_code import OwnClasses
-from sartorch.io.outputs import require_own_places
 from sartorch.io.tables import rounded
 from sartorch.survey.detections import Detections, holds_detections
-from sartorch.survey.given import paths_among
-from sartorch.survey.models import file_of, model_and_name, open_detector, reading_for, require_chip_classifier
-
-if TYPE_CHECKING:
-    import pandas as pd
+from sartorch.survey.given import check_outputs, files_among
+from sartorch.survey.models import (
+    chips_for,
+    file_of,
+    notes_of,
+    open_detector,
+    open_model,
+    require_chip_classifier,
+)
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +49,7 @@ def suggest(
     encoding: str | None = None,
     device: str = "auto",
     steps: OwnClasses = (),
-) -> "pd.DataFrame":
+) -> DataFrame:
     """List the chips or the detections whose labels would help most. It needs no label and no classes to start.
 
     Args:
@@ -72,29 +74,24 @@ def suggest(
         InputError: The data or the model cannot be read, or the output cannot be written.
     """
     check_int("n", n)
-    if output is not None:
-        if Path(output).name.lower() == TABLE:
-            raise InputError(f"Cannot write {output}: a file of that name holds labels. Choose another name.")
-        inputs = [None if model is None else file_of(model), *paths_among([data])]
-        require_own_places(files_of(Path(output)), inputs_under(inputs))
-        require_replaceable(Path(output))
+    path = None if output is None else Path(output)
+    if path is not None and path.name.lower() == TABLE:
+        raise InputError(f"Cannot write {output}: a file of that name holds labels. Choose another name.")
+    check_outputs(files_among(file_of(model), data), path)
     if holds_detections(data):
         detector = None if model is None else open_detector(model, steps)
-        band, scale = as_learnt({} if detector is None else detector.notes, band, scale)
-        rows = _next_detections(Detections(data, band, scale, encoding), detector, n)
+        detections = Detections(data, *as_learnt(notes_of(detector), band, scale), encoding)
+        rows = _next_detections(detections, detector, n, device)
     else:
-        classifier = None if model is None else require_chip_classifier(*model_and_name(model, steps, device))
-        if not isinstance(data, ChipSet):
-            reading = Reading(band, scale) if classifier is None else reading_for(classifier, band, scale)
-            data = read_chips(data, encoding=encoding, **reading._asdict())
-        rows = _next_chips(data, classifier, n, device)
-    if output is not None:
-        write_frame(rows, Path(output))
+        classifier = None if model is None else require_chip_classifier(open_model(model, device, steps), model)
+        rows = _next_chips(chips_for(classifier, data, band, scale, encoding), classifier, n, device)
+    if path is not None:
+        write_frame(rows, path)
     return rows
 
 
-def _next_detections(detections: Detections, detector: Detector | None, n: int) -> "pd.DataFrame":
-    ranking = Candidates(detections, detector).guess(detections.verdicts)
+def _next_detections(detections: Detections, detector: Detector | None, n: int, device: str) -> DataFrame:
+    ranking = Candidates(detections, detector, resolve_device(device)).guess(detections.verdicts)
     chosen = ranking.next(n)
     if not chosen:
         log.warning("No detection is left to ask: each has a verdict, or no score.")
@@ -109,7 +106,7 @@ def _next_detections(detections: Detections, detector: Detector | None, n: int) 
     )
 
 
-def _next_chips(chips: ChipSet, model: Pipeline | None, n: int, device: str) -> "pd.DataFrame":
+def _next_chips(chips: ChipSet, model: Pipeline | None, n: int, device: str) -> DataFrame:
     import pandas as pd
 
     chips = chips.where(lambda chip: chip.split != "test")

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -12,22 +11,19 @@ from sartorch.active.teaching import DetectorUpdate, taught
 from sartorch.classify.ensemble.incremental import Updated, require_updatable, updated
 from sartorch.core import Pipeline
 from sartorch.core.copies import fingerprints, joined
-from sartorch.core.runtime.devices import resolve_device
 from sartorch.core.runtime.precision import without_autocast
-from sartorch.data import ChipSet, read_chips
+from sartorch.data import ChipSet
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.sampling import related
 from sartorch.detect import Detector
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.data_files import inputs_under
 from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import save
 from sartorch.io.models.own_code import OwnClasses
-from sartorch.io.outputs import require_own_places
 from sartorch.survey.detections import Detections, holds_detections
-from sartorch.survey.given import paths_among
-from sartorch.survey.models import file_of, model_and_name, open_detector, reading_for
+from sartorch.survey.given import check_outputs, files_among
+from sartorch.survey.models import chips_for, file_of, named, open_detector, open_model
 
 log = logging.getLogger(__name__)
 
@@ -111,25 +107,20 @@ def update(
     Raises:
         InputError: The model cannot be updated, the data cannot be read, or the output cannot be written.
     """
-    if output is not None:
-        require_own_places([Path(output)], inputs_under([file_of(model), *paths_among([data])]))
+    check_outputs(files_among(file_of(model), data), others=[output])
     result: Update | DetectorUpdate
     if holds_detections(data):
-        detector = open_detector(model, steps)
-        if detector is not model:
-            detector.to(resolve_device(device))
+        detector = open_detector(model, steps, device)
         result = taught(detector, Detections(data, *as_learnt(detector.notes, band, scale), encoding))
     else:
-        opened, name = model_and_name(model, steps, device)
+        opened = open_model(model, device, steps)
         if isinstance(opened, Detector):
             raise InputError(
-                f"{name} is a detector. Give it a table of its detections with verdicts, or teach it labelled scenes "
-                "with `sartorch train`."
+                f"{named(model)} is a detector. Give it a table of its detections with verdicts, or teach it labelled "
+                "scenes with `sartorch train`."
             )
         require_updatable(opened)
-        if not isinstance(data, ChipSet):
-            data = read_chips(data, encoding=encoding, **reading_for(opened, band, scale)._asdict())
-        result = _with_chips(opened, data._read_for(opened))
+        result = _with_chips(opened, chips_for(opened, data, band, scale, encoding))
     if output is not None:
         save(result.model, output)
     return result

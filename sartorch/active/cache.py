@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,13 +11,13 @@ import safetensors.torch
 from torch import Tensor
 
 import sartorch
-from sartorch.core.origin import bytes_of
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.provenance import digest
 from sartorch.errors import InputError
 from sartorch.io.atomic import cache_folder, write_file
 from sartorch.io.channels import polarisation_files
 from sartorch.io.files import parts_of
+from sartorch.survey.models import tensor_digest
 
 log = logging.getLogger(__name__)
 
@@ -38,15 +38,6 @@ def _content_digest(chip: Chip, with_polarisations: bool) -> str:
         for part in [file] if file.suffix.lower() in _WHOLE_FILES else parts_of(file):
             with suppress(OSError):  # it is reported when the chip is read
                 found.update(part.read_bytes())
-    return found.hexdigest()
-
-
-def tensor_digest(tensors: Iterable[Tensor]) -> str:
-    """Return a digest of these tensors' shapes, types and values."""
-    found = hashlib.sha256()
-    for tensor in tensors:
-        found.update(repr((tensor.shape, tensor.dtype)).encode())
-        found.update(bytes_of(tensor))
     return found.hexdigest()
 
 

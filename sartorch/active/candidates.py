@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from sartorch.core.runtime.progress import track
+from sartorch.active.selection import greedy_design
 from sartorch.detect import Detector
 from sartorch.detect.cascade.correction import Correction, posterior
 from sartorch.detect.cascade.surroundings import chip_side_for
@@ -23,9 +23,12 @@ class Candidates:
     Args:
         detections: The table. Its marked targets have no score, and play no part.
         detector: The one that made the table, for its threshold.
+        device: Where the scenes' pixels are worked on. The rest is small, and stays on the CPU.
     """
 
-    def __init__(self, detections: Detections, detector: Detector | None = None) -> None:
+    def __init__(
+        self, detections: Detections, detector: Detector | None = None, device: str | torch.device = "cpu"
+    ) -> None:
         self.count = len(detections)
         found = detections.found
         is_scored = found.scores.isfinite() & (found.classes.new_tensor(detections.scene_of) >= 0)
@@ -34,7 +37,9 @@ class Candidates:
         self.prior, self.points, self.basis = scores, scores[:, None], scores[:, None]
         if len(self.rows):
             self.prior = prior_logits(scores, _score_scale(scores, detector))
-            features = torch.cat([_features(detections, is_scored).double(), self.prior[:, None]], 1)
+            features = torch.cat(
+                [_features(detections, self.rows, torch.device(device)).double(), self.prior[:, None]], 1
+            )
             correction = Correction()
             self.basis, _ = correction.span(features)
             self.points = correction.standardised(features)
@@ -70,11 +75,7 @@ class Ranking:
         self.scores = [each if each >= THRESHOLD else 1 - each for each in self.probabilities]
 
     def next(self, n: int, skipped: Collection[int] = ()) -> list[int]:
-        """Return up to ``n`` rows without a verdict, the most useful first.
-
-        Each is the one whose verdict would most lower the variance of the doubtful others (greedy V-optimal design).
-        Each choice allows for those before it, so a list is varied.
-        """
+        """Return up to ``n`` rows without a verdict, first those that would tell most about the doubtful others."""
         is_open = ~self._is_judged & ~torch.isin(self._rows, self._rows.new_tensor(list(skipped)))
         variances = self._roots.square().sum(1)
         # The chance of an error grows with the variance (MacKay's approximation).
@@ -82,7 +83,9 @@ class Ranking:
         doubt = moderated * (1 - moderated)
         by_doubt = doubt.masked_fill(~is_open, -1).argsort(descending=True, stable=True)[: int(is_open.sum())]
         weighed, rest = by_doubt[:_WEIGHED], by_doubt[_WEIGHED:]
-        chosen = _most_informative(self._roots[weighed], doubt[weighed], min(n, len(weighed)))
+        roots, doubt = self._roots[weighed], doubt[weighed]
+        # A verdict counts as a Gaussian observation whose precision is the doubt.
+        chosen = greedy_design(roots @ roots.T, 1 / doubt, doubt, 1.0, n)
         return self._rows[torch.cat([weighed[chosen], rest])[:n]].tolist()
 
     def neighbours(self, index: int, n: int) -> list[int]:
@@ -100,18 +103,6 @@ class Ranking:
         return self._rows[order[(self._is_judged & (agreement < 0.25))[order]][:n]].tolist()
 
 
-def _most_informative(roots: Tensor, doubt: Tensor, count: int) -> Tensor:
-    """Choose positions greedily. A verdict counts as a Gaussian observation whose precision is the ``doubt``."""
-    covariance = roots @ roots.T
-    chosen = doubt.new_empty(count, dtype=torch.long)
-    for place in range(count):
-        weights = doubt / (1 + doubt * covariance.diagonal())
-        best = chosen[place] = (weights * (covariance.square() @ doubt)).index_fill(0, chosen[:place], -1).argmax()
-        column = covariance[best].clone()
-        covariance.addr_(column, column, alpha=-float(weights[best]))
-    return chosen
-
-
 def _score_scale(scores: Tensor, detector: Detector | None) -> Tensor:
     """Return how to read the table's scores. Without a detector, those from 0 to 1 are taken for probabilities."""
     are_probabilities = bool(((scores >= 0) & (scores <= 1)).all())
@@ -121,18 +112,15 @@ def _score_scale(scores: Tensor, detector: Detector | None) -> Tensor:
     return score_scale_of(scores, least, is_probability)
 
 
-def _features(detections: Detections, is_scored: Tensor) -> Tensor:
-    """Describe the rows that have a score, each in the first polarisation that showed it."""
-    found = detections.found
-    side = chip_side_for(found.boxes[is_scored])
+def _features(detections: Detections, rows: Tensor, device: torch.device) -> Tensor:
+    """Describe these rows, each in the first polarisation that showed it."""
+    side = chip_side_for(detections.found.boxes[rows])
     features: dict[int, Tensor] = {}
-    for position in track(range(len(detections.scenes)), "Reading the detections"):
-        if rows := [row for row in detections.rows_in(position) if is_scored[row]]:
-            with detections.open(position) as scene:
-                for image in scene.polarisations:
-                    own = [row for row in rows if detections.images(scene, row)[0] is image]
-                    described = describe(
-                        detections.as_searched(position, image), found[found.classes.new_tensor(own)], side
-                    )
-                    features |= zip(own, described, strict=True)
+    for position, scene, in_scene in detections.by_scene(rows.tolist(), "Reading the detections"):
+        for image in scene.polarisations:
+            own = [row for row in in_scene if detections.images(scene, row)[0] is image]
+            found = detections.found[rows.new_tensor(own)].to(device)
+            features |= zip(
+                own, describe(detections.as_searched(position, image, device), found, side).cpu(), strict=True
+            )
     return torch.stack([features[row] for row in sorted(features)])

@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from sartorch.active.cache import cached, content_digests, tensor_digest
+from sartorch.active.cache import cached, content_digests
 from sartorch.active.layout import layout
 from sartorch.active.selection import most_informative
 from sartorch.classify import Recognizer, StackingEnsemble
@@ -21,7 +21,7 @@ from sartorch.core.runtime.progress import track
 from sartorch.core.transfer import tensor_on
 from sartorch.data.chipset import ChipSet
 from sartorch.errors import InputError
-from sartorch.survey.models import wants_azimuth
+from sartorch.survey.models import tensor_digest, wants_azimuth
 
 _LEAST_ODDS = 20  # of another class against a chip's label, before that looks wrong
 _LEAST_LABELS = 3  # in a class, before the others can speak against one of them

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from sartorch.core.copies import joined
 from sartorch.core.runtime.precision import full_precision
-from sartorch.core.runtime.progress import track
 from sartorch.detect import Detector, Instances, VerdictCascade
 from sartorch.detect.boxes.geometry import centred_in, centres, iou, sides
 from sartorch.detect.boxes.instances import concatenate
@@ -91,11 +90,9 @@ def taught(detector: Detector, detections: Detections) -> DetectorUpdate:
     parts: list[Examples] = []
     fingerprints = detector.fingerprints
     with torch.no_grad(), full_precision(device):
-        for position in track(sorted({detections.scene_of[row] for row in rows}), "Reading the verdicts"):
-            own = [row for row in rows if detections.scene_of[row] == position]
-            with detections.open(position) as scene:
-                parts += _examples_in(scene, position, own, detections, model.prescreener, side)
-                fingerprints = joined(fingerprints, content_of(scene, detections.found.boxes[own]).fingerprints())
+        for position, scene, own in detections.by_scene(rows, "Reading the verdicts"):
+            parts += _examples_in(scene, position, own, detections, model.prescreener, side)
+            fingerprints = joined(fingerprints, content_of(scene, detections.found.boxes[own]).fingerprints())
         if not parts:
             raise InputError(f"The model finds nothing at any verdict of {source}. Give the model that made the table.")
         new = _joined(parts)
@@ -127,8 +124,7 @@ def _examples_in(
     device = detector.max_extent.device
     rows = sorted(rows, key=lambda row: float(detections.found.boxes[row, 1]))  # a zip is read from the top down
     for polarisation in scene.polarisations:
-        image = detections.as_searched(position, polarisation)
-        image.device = device
+        image = detections.as_searched(position, polarisation, device)
         listed = {
             row: detections.found[torch.tensor([row], device="cpu")].to(device)
             for row in rows
@@ -142,11 +138,12 @@ def _examples_in(
         if met := [row for row in listed if len(own[row])]:
             found = concatenate([own[row] for row in met])
             places = centres(detections.found.boxes[met])
+            truths = torch.tensor([detections.verdicts[row] != CLUTTER for row in met], device="cpu")
             yield Examples(
                 describe(image, found, side).cpu(),
                 found.scores.cpu(),
-                torch.tensor([detections.verdicts[row] != CLUTTER for row in met], device="cpu"),
-                torch.tensor([_is_marked(detections, row) for row in met], device="cpu"),
+                truths,
+                truths & detections.found.scores[met].isnan(),  # the targets that a person marked
                 keys=_hashes(name, places.round()),
                 groups=_hashes(name, places // (2 * patch_side(side))),
             )
@@ -171,10 +168,6 @@ def _agrees(candidate: Instances, row: Instances) -> bool:
     """Tell whether a row has the candidate's score, and its length as a table rounds it."""
     pairs = (candidate.scores, row.scores, 0.0), (candidate.lengths, row.lengths, 0.1)
     return len(candidate) == 1 and all(torch.allclose(own, other, _TOLERANCE, atol) for own, other, atol in pairs)
-
-
-def _is_marked(detections: Detections, row: int) -> bool:
-    return bool(detections.found.scores[row].isnan()) and detections.verdicts[row] != CLUTTER
 
 
 def _joined(parts: list[Examples]) -> Examples:

@@ -2,19 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from sartorch.errors import InputError
 from sartorch.io.geo.earth import Area, to_directions
 from sartorch.io.geo.frames import DataFrame
-from sartorch.io.geo.georeference import to_pixels
-from sartorch.io.scene import Scene
-from sartorch.io.tables import parse_time
 from sartorch.survey.pairs import groups
 
 T = TypeVar("T")
@@ -37,21 +31,16 @@ class Coverage:
     rows: np.ndarray  #: the positions of its detections in the frame
 
 
-def passes(items: Sequence[T], time_of: Callable[[T], float]) -> list[list[T]]:
-    """Group scenes into satellite passes: each within 90 seconds of the last, for ten minutes at most."""
-    return close_in_time(items, time_of, gap=90, span=600)
-
-
-def close_in_time(items: Sequence[T], time_of: Callable[[T], float], gap: float, span: float) -> list[list[T]]:
-    """Sort items into groups that last ``span`` seconds at most, and have no longer ``gap``."""
-    groups: list[list[T]] = []
+def passes(items: Sequence[T], time_of: Callable[[T], float], gap: float = 90, span: float = 600) -> list[list[T]]:
+    """Group items into satellite passes, each of which lasts ``span`` seconds at most and has no longer ``gap``."""
+    found: list[list[T]] = []
     for item in sorted(items, key=time_of):
         time = time_of(item)
-        if groups and time - time_of(groups[-1][-1]) <= gap and time - time_of(groups[-1][0]) <= span:
-            groups[-1].append(item)
+        if found and time - time_of(found[-1][-1]) <= gap and time - time_of(found[-1][0]) <= span:
+            found[-1].append(item)
         else:
-            groups.append([item])
-    return groups
+            found.append([item])
+    return found
 
 
 def dates_of(scenes: Iterable[Coverage]) -> list[list[Coverage]]:
@@ -62,7 +51,7 @@ def dates_of(scenes: Iterable[Coverage]) -> list[list[Coverage]]:
     def time_of(scene: Coverage) -> float:
         return scene.time if scene.has_clock else firsts.get(scene.time // DAY, scene.time)
 
-    return close_in_time(dated, time_of, _SAME_DATE, _SAME_DATE)
+    return passes(dated, time_of, _SAME_DATE, _SAME_DATE)
 
 
 def rows_in(scenes: Iterable[Coverage]) -> np.ndarray:
@@ -95,13 +84,3 @@ def coverage_in(targets: DataFrame, name: str) -> list[Coverage]:
                 time, has_clock = float(seconds[own[0]]), bool(have_clocks[own[0]])
                 scenes.append(Coverage(image or name, time, has_clock, area, positions[own]))
     return scenes
-
-
-def motion_from_product(scene: Coverage, lon: np.ndarray, lat: np.ndarray, folder: Path) -> np.ndarray | float:
-    """Return ``MOTION`` at these places from the product that a table in ``folder`` names, or NaN if it is gone."""
-    with suppress(InputError, OSError, ValueError):
-        for file in filter(Path.exists, (Path(scene.name), folder / scene.name)):
-            with Scene([file], scale=None, sea_level=True) as product:
-                if product.geometry and product.locate and product.time and parse_time(product.time) == scene.time:
-                    return product.geometry(*to_pixels(product.locate, product.shape, lon, lat)).motion()
-    return math.nan

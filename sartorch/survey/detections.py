@@ -2,7 +2,8 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from sartorch.core.runtime.progress import track
 from sartorch.detect import Instances
 from sartorch.detect.boxes.geometry import or_upright
 from sartorch.detect.tiling import MaskedImage
@@ -108,6 +110,15 @@ class Detections:
             opened.require_scale()
             yield opened
 
+    def by_scene(self, rows: Iterable[int], title: str) -> Iterator[tuple[int, Scene, list[int]]]:
+        """Yield the position of each scene that has some of these rows, the open scene, and those rows."""
+        grouped = defaultdict(list)
+        for row in rows:
+            grouped[self.scene_of[row]].append(row)
+        for position in track(sorted(grouped), title):
+            with self.open(position) as scene:
+                yield position, scene, grouped[position]
+
     def images(self, scene: Scene, row: int) -> list[Polarisation]:
         """Return the polarisations of its open scene in which a row was seen, or all if the table does not say."""
         return [image for image in scene.polarisations if image.name in self.bands[row]] or scene.polarisations
@@ -122,13 +133,15 @@ class Detections:
 
         return min(filter(None, [scene.locate, scene.polarisations[0].source.locate_at_sea]), key=misfit, default=None)
 
-    def as_searched(self, scene: int, image: Polarisation) -> MaskedImage:
+    def as_searched(self, scene: int, image: Polarisation, device: torch.device) -> MaskedImage:
         """Return a polarisation of the open scene, without what its search left out according to the receipt."""
-        left_out = self._left_out.get(_kin(self.scenes[scene].files[0]))
-        if not left_out:
-            return MaskedImage(image)
-        own = self.found.boxes[self.rows_in(scene)]
-        return MaskedImage(image, IgnoreMask(image.shape, own.new_tensor(left_out), own))
+        mask = None
+        if left_out := self._left_out.get(_kin(self.scenes[scene].files[0])):
+            own = self.found.boxes[self.rows_in(scene)]
+            mask = IgnoreMask(image.shape, own.new_tensor(left_out), own)
+        masked = MaskedImage(image, mask)
+        masked.device = device
+        return masked
 
     @cached_property
     def _left_out(self) -> dict[str, list[list[int]]]:

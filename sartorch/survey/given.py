@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,14 @@ import numpy as np
 from sartorch.data.scene_reader import read_scenes
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
+from sartorch.io.data_files import inputs_under
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.frames import DataFrame, centres_of, frame_of, has_shapes, shapes_of, with_shapes, without_shapes
+from sartorch.io.geo.layers import files_of, require_replaceable
 from sartorch.io.geo.vectors import with_checked_crs
 from sartorch.io.labels.records import by_keys, from_layers, read_frame
 from sartorch.io.labels.shapes import CORNERS
+from sartorch.io.outputs import require_own_places
 from sartorch.io.source import reading
 from sartorch.survey.arrays import as_numpy, is_array
 
@@ -55,6 +58,21 @@ def optional_path(given: PathLike | None) -> Path | None:
 def paths_among(given: Iterable[Any]) -> list[Path]:
     """Return those that are paths, and leave out what is in memory."""
     return [as_path(each) for each in given if isinstance(each, str | os.PathLike)]
+
+
+def check_outputs(inputs: Iterable[Path], *results: Path | None, others: Iterable[PathLike | None] = ()) -> None:
+    """Refuse, before any work, an output that would replace an input or another output.
+
+    The ``results`` are tables or layers, which are refused too if a person has edited them.
+    """
+    files = [file for path in results if path for file in files_of(path)]
+    require_own_places([*files, *(Path(each) for each in others if each is not None)], inputs)
+    require_replaceable(*results)
+
+
+def files_among(*given: Any) -> Iterator[Path]:
+    """Yield all the files that are read for these arguments, such as a folder's images and an image's labels."""
+    return inputs_under(paths_among(given))
 
 
 def as_layer(given: Any, name: str) -> DataFrame:
@@ -120,12 +138,10 @@ def ais_files(given: Any) -> Iterator[list[Path]]:
         return
     from sartorch.io.ais.files import ais_files as files_in  # which imports Arrow
 
-    if not any(map(is_table, sources)):
-        yield files_in([as_path(each) for each in sources])
-        return
-    with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
+    with ExitStack() as stack:
         for number, source in enumerate(sources):
             if is_table(source):
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="sartorch-"))
                 sources[number] = Path(folder, f"DataFrame {number}.csv")
                 _with_places(source).to_csv(sources[number], index=any(source.index.names))
         yield files_in([as_path(each) for each in sources])

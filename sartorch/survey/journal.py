@@ -1,18 +1,17 @@
 """Keep the finished scenes of a search on disk, so that the same search takes up only those that are new."""
 
-import hashlib
 import json
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from sartorch import __version__
+from sartorch.data.provenance import digest
 from sartorch.errors import InputError
 from sartorch.io.atomic import cache_folder, write_file
 from sartorch.io.files import parts_of
@@ -41,54 +40,53 @@ class SceneResult:
     unsearched: list[list[int]] = field(default_factory=list)  #: the boxes that the area or a mask left out
 
 
-@dataclass
 class Journal:
-    """A file in ``folder`` for each scene, named by a hash of its inputs. With no folder it keeps nothing."""
+    """A file in ``folder`` for each of a search's scenes, named by a hash of all that its result depends on.
 
-    folder: Path | None = None
-    settings: Any = None
-    pictures: Mapping[SceneFiles, Path] = field(default_factory=dict)  #: which the search draws
-    outlasts: bool = False  #: whether it is kept when the search has finished, for scenes that are added later
+    Args:
+        folder: Without one, nothing is kept.
+        scenes: Those of the search. Their files are hashed as they are now.
+        settings: Those of the search.
+        pictures: The files into which the search draws its scenes.
+        outlasts: Whether it is kept when the search has finished, for scenes that are added later.
+    """
 
-    def entry(self, scene: SceneFiles) -> Path | None:
-        """Return the file for this scene's result, given the scene's files as they are now."""
-        if self.folder is None:
-            return None
-        states = [state_of(file) for file in scene.files]
-        return (
-            self.folder / f"{digest([__version__, self.settings, states, scene.date, self.pictures.get(scene)])}.scene"
-        )
+    def __init__(
+        self,
+        folder: Path | None,
+        scenes: Sequence[SceneFiles],
+        settings: Any,
+        pictures: Mapping[SceneFiles, Path],
+        outlasts: bool,
+    ) -> None:
+        self.folder, self._pictures, self._outlasts = folder, pictures, outlasts
+        self._entries: dict[SceneFiles, Path] = {}
+        if folder is not None:
+            for scene in scenes:
+                inputs = [__version__, settings, list(map(state_of, scene.files)), scene.date, pictures.get(scene)]
+                self._entries[scene] = folder / f"{digest(inputs, _NAME_DIGITS)}.scene"
 
-    def forget_undrawn(self) -> None:
-        """Delete the entries of scenes whose pictures are gone, so that those are drawn again."""
-        for scene, picture in self.pictures.items():
-            if not picture.exists() and (entry := self.entry(scene)):
-                with suppress(OSError):
-                    entry.unlink()
-
-    def recall(self, entry: Path | None) -> SceneResult | None:
-        """Return the result that an entry holds, or None if it is missing or damaged."""
-        if entry is None:
-            return None
-        with suppress(OSError, ValueError, TypeError, KeyError):
-            return _from_json(json.loads(entry.read_bytes()))
+    def recall(self, scene: SceneFiles) -> SceneResult | None:
+        """Return a scene's kept result, or None if it is missing or damaged, or its picture must be drawn again."""
+        if scene not in self._pictures or self._pictures[scene].exists():
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                return _from_json(json.loads(self._entries[scene].read_bytes()))
         return None
 
-    def keep(self, entry: Path | None, scene: SceneResult) -> None:
-        """Write a scene's result to its entry. The search goes on if this fails."""
-        if entry is None:
-            return
+    def keep(self, scene: SceneFiles, result: SceneResult) -> None:
+        """Write a scene's result. The search goes on if this fails."""
         try:
-            write_file(entry, json.dumps(_to_json(scene)).encode())
+            if scene in self._entries:
+                write_file(self._entries[scene], json.dumps(_to_json(result)).encode())
         except InputError:
             log.warning("Cannot keep finished scenes in %s. If this search is stopped, it starts again.", self.folder)
 
-    def clear(self, scenes: Iterable[SceneFiles]) -> None:
-        """Delete the entries once the outputs are written, but for those of ``scenes`` if the journal outlasts."""
+    def clear(self) -> None:
+        """Delete the entries once the outputs are written, but for those of this search if the journal outlasts."""
         if self.folder is None:
             return
         with suppress(OSError):
-            wanted = set(map(self.entry, scenes if self.outlasts else ()))
+            wanted = set(self._entries.values() if self._outlasts else ())
             for entry in set(self.folder.glob("*" + "[0-9a-f]" * _NAME_DIGITS + ".scene*")) - wanted:
                 entry.unlink(missing_ok=True)
             self.folder.rmdir()
@@ -117,24 +115,10 @@ def journal_folder(output: Path | None, search: Any) -> Path:
     """Return a hidden folder beside the output or, if that is no ordinary file, one in the user's cache."""
     if output is not None and is_stored(output):
         return output.with_name(f".{output.name[:100]}.scenes")
-    return cache_folder() / f"search-{digest(search)}"
+    return cache_folder() / f"search-{digest(search, _NAME_DIGITS)}"
 
 
 def state_of(path: Path) -> list[Any]:
     """Return a value that changes when a file does, or any file that it is read from."""
     states = [file.stat() for file in sorted(parts_of(path)) if file.is_file()]
     return [str(path), str(path.absolute()), [(state.st_size, state.st_mtime_ns) for state in states]]
-
-
-def model_digest(model: Any) -> str:
-    """Hash a model's settings, its notes and, for a torch module, its tensors."""
-    tensors = model.state_dict().values() if isinstance(model, torch.nn.Module) else []
-    content = hashlib.sha256()
-    for tensor in tensors:
-        content.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
-    return digest([repr(model), getattr(model, "notes", None), content.hexdigest()])
-
-
-def digest(value: Any) -> str:
-    """Hash a JSON value."""
-    return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:_NAME_DIGITS]

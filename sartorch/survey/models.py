@@ -1,15 +1,19 @@
 """Open a user's model, and check that it suits the work."""
 
+import hashlib
 import logging
-import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from sartorch.core import Pipeline
 from sartorch.core.channels import channel_count
+from sartorch.core.origin import bytes_of
 from sartorch.core.runtime.devices import resolve_device
+from sartorch.data import ChipSet, read_chips
 from sartorch.data.decoding import Reading
 from sartorch.detect import Detector, SceneCFAR
 from sartorch.errors import InputError, NotFittedError
@@ -22,53 +26,54 @@ from sartorch.io.models.own_code import OwnClasses
 log = logging.getLogger(__name__)
 
 
-def open_model(path: str, device: str = "cpu", steps: OwnClasses = ()) -> Any:
-    """Load the model at ``path`` onto ``device``, with a warning if it learnt from simulated data."""
+def open_model(given: PathLike | torch.nn.Module, device: str = "cpu", steps: OwnClasses = ()) -> Any:
+    """Load a model's file onto ``device``, with a warning if it learnt from simulated data. A model stays as it is."""
+    if isinstance(given, torch.nn.Module):
+        return given
     target = resolve_device(device)
-    model = load(path, steps=steps)
+    model = load(given, steps=steps)
     if notes_of(model).get("simulated"):
-        log.warning("%s was trained on simulated data.", path)
+        log.warning("%s was trained on simulated data.", given)
     return model.to(target)
 
 
-def open_detector(given: PathLike | torch.nn.Module, steps: OwnClasses) -> Detector:
-    """Return a fitted detector, given one, its path or ``cfar``."""
+def open_detector(given: PathLike | torch.nn.Module, steps: OwnClasses, device: str = "cpu") -> Detector:
+    """Return a fitted detector, given one, its path or ``cfar``. ``device`` is as for ``open_model``."""
     if given == "cfar" and not Path("cfar").is_file():
-        return SceneCFAR()
-    model, name = model_and_name(given, steps)
+        return SceneCFAR().to(resolve_device(device))
+    model = open_model(given, device, steps)
     if not isinstance(model, Detector):
-        raise InputError(f"{name} holds a chip model. Use `sartorch predict`, or train with experiment=dense.")
+        raise InputError(f"{named(given)} holds a chip model. Use `sartorch predict`, or train with experiment=dense.")
     if not model.is_fitted():
-        raise NotFittedError(f"{name} is not fitted. Call fit first, or load a fitted model.")
+        raise NotFittedError(f"{named(given)} is not fitted. Call fit first, or load a fitted model.")
     return model
 
 
-def open_classifier(given: PathLike | Pipeline, steps: OwnClasses) -> Pipeline:
-    """Return a chip classifier that can name detections, given one or its path."""
-    model, name = model_and_name(given, steps)
-    require_chip_classifier(model, name)
-    if model.uses_azimuth:
-        raise InputError(f"{name} needs azimuth, which detections lack. Use a model of the default experiment.")
-    return cast(Pipeline, model)
-
-
-def model_and_name(given: PathLike | torch.nn.Module, steps: OwnClasses, device: str = "cpu") -> tuple[Any, str]:
-    """Return a model, given one or its path, and what a message calls it. ``device`` is for one from a file."""
-    if isinstance(given, torch.nn.Module):
-        return given, f"The {type(given).__name__}"
-    return open_model(os.fspath(given), device, steps), os.fspath(given)
-
-
-def file_of(given: PathLike | torch.nn.Module) -> Path | None:
-    """Return the file that a model is read from, or None for one in memory."""
-    return None if isinstance(given, torch.nn.Module) else model_path(Path(given))
-
-
-def require_chip_classifier(model: Any, path: str) -> Pipeline:
-    """Return ``model``, and refuse it unless it names classes of chips."""
+def require_chip_classifier(model: Any, given: PathLike | torch.nn.Module) -> Pipeline:
+    """Return the model that ``open_model`` made of ``given``, and refuse it unless it names classes of chips."""
     if not (isinstance(model, Pipeline) and model.classifies and model.classes):
-        raise InputError(f"{path} is not a chip classifier. Give one or, for a detector, use `sartorch detect`.")
+        raise InputError(
+            f"{named(given)} is not a chip classifier. Give one or, for a detector, use `sartorch detect`."
+        )
     return model
+
+
+def named(given: PathLike | torch.nn.Module) -> str:
+    """Return what a message calls a model: its path, or else its class."""
+    return f"The {type(given).__name__}" if isinstance(given, torch.nn.Module) else str(given)
+
+
+def file_of(given: PathLike | torch.nn.Module | None) -> Path | None:
+    """Return the file that a model is read from, or None if it has none."""
+    return None if given is None or isinstance(given, torch.nn.Module) else model_path(Path(given))
+
+
+def chips_for(model: Pipeline | None, data: Any, band: int | str | None, scale: str, encoding: str | None) -> ChipSet:
+    """Return the chips of a folder or a ``ChipSet``, to be read as the model learnt unless the user says otherwise."""
+    if not isinstance(data, ChipSet):
+        reading = Reading(band, scale) if model is None else reading_for(model, band, scale)
+        data = read_chips(data, encoding=encoding, **reading._asdict())
+    return data if model is None else data._read_for(model)
 
 
 def reading_for(model: Pipeline, band: int | str | None, scale: str) -> Reading:
@@ -81,12 +86,12 @@ def reading_for(model: Pipeline, band: int | str | None, scale: str) -> Reading:
     if given is None or given == ALL or names_the_same(given, model.bands):
         return Reading(None, scale, model.bands or ALL, model.needs_phase)
     if len(given) != count:
-        named = f" ({', '.join(model.bands)})" if model.bands else ""
-        raise InputError(f"The model takes {count} bands{named}. Leave out --band, or list as many, as --band 2,1.")
+        names = f" ({', '.join(model.bands)})" if model.bands else ""
+        raise InputError(f"The model takes {count} bands{names}. Leave out --band, or list as many, as --band 2,1.")
     return Reading(None, scale, given, model.needs_phase)
 
 
-def notes_of(model: torch.nn.Module) -> dict[str, Any]:
+def notes_of(model: torch.nn.Module | None) -> dict[str, Any]:
     """Return what training noted in a model. A step that was saved on its own has no notes."""
     return getattr(model, "notes", {})
 
@@ -94,3 +99,12 @@ def notes_of(model: torch.nn.Module) -> dict[str, Any]:
 def wants_azimuth(model: torch.nn.Module) -> bool:
     """Tell whether any step uses azimuth, even one that can do with an estimate."""
     return any(getattr(step, "uses_azimuth", False) for step in model.modules())
+
+
+def tensor_digest(tensors: Iterable[Tensor]) -> str:
+    """Return a digest of these tensors' shapes, types and values."""
+    found = hashlib.sha256()
+    for tensor in tensors:
+        found.update(repr((tensor.shape, tensor.dtype)).encode())
+        found.update(bytes_of(tensor))
+    return found.hexdigest()

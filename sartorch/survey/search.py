@@ -1,6 +1,5 @@
 """Run a detector over the user's scenes."""
 
-import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -28,15 +27,14 @@ from sartorch.io.scene import Scene
 from sartorch.io.source import BandChoice, GhostOffset, log_notes
 from sartorch.survey.coverage import MOTION
 from sartorch.survey.ghosts import flag_ghosts, measure_brightness, source_windows, stated_offset
-from sartorch.survey.journal import Journal, SceneResult, model_digest, state_of
+from sartorch.survey.journal import Journal, SceneResult, state_of
 from sartorch.survey.masks import AOI, Mask, Region
+from sartorch.survey.models import tensor_digest
 from sartorch.survey.part import ScenePart
 from sartorch.survey.scene_files import SceneFiles
 from sartorch.survey.targets import as_frame, joined, stable_ids, with_columns
 
 log = logging.getLogger(__name__)
-
-_CPU = torch.device("cpu")
 
 AfterEach = Callable[[SceneFiles, ScenePart, SceneResult], None]
 Outcome = SceneResult | str  #: what is in a scene, or why it could not be searched
@@ -63,10 +61,9 @@ class Search:
 
     def settings(self) -> dict[str, Any]:
         """Return all that a scene's result depends on, apart from the scene."""
-        settings = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        del settings["tile"], settings["device"]
-        states = [state_of(file) for file in self.files()]
-        return settings | {"detector": model_digest(self.detector), "files": states}
+        settings = {name: value for name, value in vars(self).items() if name not in ("tile", "device")}
+        model = repr(self.detector), self.detector.notes, tensor_digest(self.detector.state_dict().values())
+        return settings | {"detector": model, "files": [state_of(file) for file in self.files()]}
 
     def files(self) -> list[Path]:
         """Return the files of the area of interest and of the masks."""
@@ -95,16 +92,14 @@ class Search:
         self, scenes: Sequence[SceneFiles], device: torch.device, after_each: AfterEach, journal: Journal
     ) -> dict[int, Outcome]:
         rank, processes = distributed.place()
-        entries = {position: journal.entry(scenes[position]) for position in range(rank, len(scenes), processes)}
-        outcomes: dict[int, Outcome] = {
-            position: kept for position, entry in entries.items() if (kept := journal.recall(entry))
-        }
+        share = range(rank, len(scenes), processes)
+        outcomes: dict[int, Outcome] = {each: kept for each in share if (kept := journal.recall(scenes[each]))}
         if outcomes:
             log.info("%d scenes were finished before, and are taken from %s.", len(outcomes), journal.folder)
         with ExitStack() as opened:
             aoi = None if self.aoi is None else AOI(self.aoi, opened)
             masks = [Mask(region, self.buffer, opened) for region in self.masks]
-            positions = [each for each in entries if each not in outcomes]
+            positions = [each for each in share if each not in outcomes]
             keeper = opened.enter_context(ThreadPoolExecutor(1, "sartorch-files"))
             closers = [opened.enter_context(ExitStack()) for _ in positions]
             pairs = zip(positions, closers, strict=True)
@@ -114,7 +109,7 @@ class Search:
                 try:
                     with closer:
                         outcomes[position] = finished = self._search(scenes[position], part, device, after_each)
-                    journal.keep(entries[position], finished)
+                    journal.keep(scenes[position], finished)
                 except InputError as error:
                     log.error("%s", error)
                     outcomes[position] = str(error)
@@ -175,7 +170,10 @@ class Search:
         detector = self.detector.to(device)
         images = track(part.images, "Polarisations") if len(part.images) > 1 else part.images
         found, best, seen = polarisation_nms(
-            [detector.search(image, part.hidden, tile=self.tile, threshold=self.threshold).to(_CPU) for image in images]
+            [
+                detector.search(image, part.hidden, tile=self.tile, threshold=self.threshold).to(torch.device("cpu"))
+                for image in images
+            ]
         )
         wanted = part.wants(centres(found.boxes))
         corner = found.boxes.new_tensor(part.corner * 2)

@@ -204,6 +204,17 @@ def test_suggestions_are_varied_and_follow_the_verdicts(found):
     assert candidates.guess(truths).doubtful(5) == [3]
 
 
+def test_suggest_describes_the_detections_on_the_device_that_it_is_given(found, on_gpu, monkeypatch):
+    expected, devices = sartorch.suggest(found, n=5), set()
+    monkeypatch.setattr(
+        "sartorch.active.candidates.describe", lambda *given: devices.add(given[1].boxes.device) or describe(*given)
+    )
+    with on_gpu() as gpu:
+        monkeypatch.setattr("sartorch.suggesting.resolve_device", {"cuda": gpu}.get)
+        assert sartorch.suggest(found, n=5, device="cuda")["id"].equals(expected["id"])
+    assert devices == {gpu}
+
+
 def test_the_commands_after_the_table_and_its_scenes_were_moved(cli):
     write_npy("job/scenes/port.npy", counts(port(0)))
     cli("cfar", Path("job/scenes").absolute(), "-o", "job/found.csv")

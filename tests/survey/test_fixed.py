@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from benchmarks.dates import DEGREE, FARM, detections, fixed_in
 from sartorch import find_targets, match_targets
 from sartorch.io.geo.frames import rows_of
-from sartorch.survey.assignment import one_to_one
+from sartorch.survey.pairs import one_to_one
 from tests.helpers import write_tiff
 from tests.scenes import counts, sea, utm_moved
 
