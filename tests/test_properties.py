@@ -20,8 +20,9 @@ from sartorch.features import PCA, RBF, KernelPCA, Volterra
 from sartorch.io import read_image
 from sartorch.io.labels.csv_labels import read_boxes_csv, read_points
 from sartorch.io.labels.json_labels import read_coco, read_labelme
+from sartorch.io.labels.names import ImageIndex
 from sartorch.io.labels.txt_labels import angle_unit, read_dota, read_yolo
-from sartorch.io.labels.xml_labels import describe_xml, read_cvat, read_voc
+from sartorch.io.labels.xml_labels import describe_xml, from_voc, read_cvat
 from sartorch.io.tables import format_table, read_table
 from sartorch.io.text import tidy
 from sartorch.preprocess import CenterCrop, GaussianSmooth, LeeFilter, MedianFilter, Otsu, UnitNorm
@@ -99,7 +100,7 @@ def test_names_survive_a_table_and_never_start_a_formula(tmp_path, names):
 
 PARSERS = {
     "phoenix": (read_image, phoenix_bytes(np.ones((2, 2)), TargetAz=3)),
-    "voc": (read_voc, voc(UPRIGHT, TURNED).encode()),
+    "voc": (lambda path: list(from_voc([path], ImageIndex([]), None)), voc(UPRIGHT, TURNED).encode()),
     "coco": (read_coco, json.dumps(COCO).encode()),
     "yolo": (lambda path: read_yolo(path, (9, 9), []), b"0 0.5 0.5 0.1 0.1\n1 .1 .1 .2 .2 .3 .1\n"),
     "dota": (read_dota, b"gsd:1\n1 1 9 1 9 5 1 5 ship 0\n"),

@@ -3,35 +3,25 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from datetime import UTC, date, datetime
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.source import (
-    Acquisition,
-    BandChoice,
-    Source,
-    band_index,
-    default_band_note,
-    is_complex_part,
-    to_complex,
-)
+from sartorch.io import source
+from sartorch.io.source import Acquisition, BandChoice, Source
+from sartorch.io.times import time_in
 
 _SAMPLE_SIDE = 256
-
+_MAX_BANDS = 4096
+_MAX_POLARISATIONS = 4  # more bands without names are something else, such as dates
+_MIN_ROUGHNESS = 0.05  # of neighbours' difference over the spread; speckle has about 0.7, and a ramp under 0.01
 _SCALE_OF_UNIT = {
     **dict.fromkeys(["db", "decibel", "decibels", "intensity_db", "amplitude_db"], "db"),
     **dict.fromkeys(["intensity", "power", "m2/m2", "m^2/m^2", "m2 m-2"], "power"),
     "amplitude": "amplitude",
 }
-_MAX_BANDS = 4096
-
-_MAX_POLARISATIONS = 4  # more bands without names are something else, such as dates
-_MIN_ROUGHNESS = 0.05  # of neighbours' difference over the spread; speckle has about 0.7, and a ramp under 0.01
 
 POLARISATIONS = ("VV", "VH", "HH", "HV")
 _POLARISATION = re.compile(r"(?<![a-z])([hv]{2})\1?(?![a-z])", re.IGNORECASE)  # covariance terms repeat it: HVHV
@@ -42,18 +32,6 @@ _AUXILIARY_WORDS = {
     *("ratio", "rvi", "ndpi", "datamask", "shadow", "valid", "flags"),
 }
 _RATIO = re.compile(r"(?<![a-z])([hv]{2})(?:[\W_]*|_?(?:over|div|minus)_?)(?!\1)[hv]{2}(?![a-z])", re.IGNORECASE)
-_DATE = re.compile(
-    r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_./]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
-    r"(?:(?:(?P<t>T)|_T|[-_. ]?)(?P<hour>[01]\d|2[0-3])(?P<colon>[-_.:h]?)(?P<minute>[0-5]\d)"
-    # Only after a T is a number surely a time, so that it may lack seconds or have their fraction.
-    r"(?(t)(?:(?:(?P=colon)|m)(?P<seconds>[0-5]\d)(?:\.?\d+)?)?"
-    r"|(?:(?P=colon)|m)(?P<second>[0-5]\d)(?:\.\d+)?)"
-    r"(?P<zone>\+[01]\d:?[0-5]\d|-[01]\d:[0-5]\d)?)?(?!\d)",
-    re.IGNORECASE,
-)
-_SHORT_YEAR = re.compile(r"(ALOS2\d{9}-(?=\d{6}(?!\d))|NovaSAR\w*_(?=\d{6}_\d{6}(?!\d)))", re.IGNORECASE)
-_SNAP_DATE = re.compile(r"(?<!\d)(\d\d)([A-Z]{3})(\d{4})(?!\d)")  # as in 05Jan2024
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _POWER = re.compile(r"(sigma|gamma|beta)[\W_]?(0|nought|naught)|intensity", re.IGNORECASE)
 _REAL_PART = re.compile(r"(?<![a-z])(i|re|real)(?![a-z])", re.IGNORECASE)
 _IMAGINARY_WORDS = {"i": ["q"], "re": ["im"], "real": ["imag", "imaginary"]}
@@ -67,100 +45,85 @@ class Band(NamedTuple):
     read: Callable[[slice, slice], np.ndarray]  #: a window's physical values, NaN where the file marks no data
     unit: str = ""
     time: str = ""  #: in UTC, where the format gives each band its own
+    choice: int | str = 0  #: what the user would give to get it, which ``source_of`` fills in
 
     def acquired(self) -> str:
         """Return the band's time, or else the time or the date in its name; empty if there is neither."""
         return self.time or time_in(self.name)
 
-
-class _RadarImage(NamedTuple):
-    """A radar image that a file offers: a band, or two that are the parts of one complex image."""
-
-    choice: int | str  #: what the user would give to get it
-    band: Band
-
-
-def _centre_sample(band: Band) -> np.ndarray:
-    """Read a square in the middle of a band, from which to judge what it holds."""
-    starts = [max(0, (length - _SAMPLE_SIDE) // 2) for length in band.shape]
-    rows, columns = (
-        slice(start, min(length, start + _SAMPLE_SIDE)) for start, length in zip(starts, band.shape, strict=True)
-    )
-    return band.read(rows, columns)
+    def sample(self) -> np.ndarray:
+        """Read a square in the middle, from which to judge what the band holds."""
+        halves = [slice(max(0, side - _SAMPLE_SIDE) // 2, min(side, (side + _SAMPLE_SIDE) // 2)) for side in self.shape]
+        return self.read(*halves)
 
 
 def source_of(format_name: str, bands: Sequence[Band], band: BandChoice) -> Source:
     """Return the band that is asked for as a ``Source``; by default, the first radar image among the bands."""
     if len(bands) > _MAX_BANDS:
         raise InputError(f"it has {len(bands):,} bands, and the limit is {_MAX_BANDS:,}. Save it in several files.")
-    notes: list[str] = []
     images = [] if isinstance(band, int) else _images(bands)
     if isinstance(band, int):
-        chosen = bands[band_index(band, len(bands), notes)]
-    elif band is not None:
-        chosen = _named(band, images, bands)
+        chosen = bands[source.band_index(band, len(bands), [])]
     else:
-        chosen = images[0].band
-        if len(images) > 1:
-            notes.append(default_band_note(images[0].choice, len(bands)))
-    named_scale = "db" if _names_decibels(chosen.name) else None
+        chosen = images[0] if band is None else _named(band, images, bands)
+    named_scale = "db" if words_in(chosen.name.lower())[-1:] == ["db"] else None  # as Sigma0_VV_db
+    of_polarisation = [each for each in images if band is None or polarisation_in(each.name) == str(band).upper()]
     return Source(
         format=format_name,
         shape=chosen.shape,
         pixels=chosen.read,
         bands=len(bands),
         scale=_SCALE_OF_UNIT.get(chosen.unit.strip().lower(), named_scale),
-        notes=notes,
+        notes=[source.default_band_note(chosen.choice, len(bands))] if band is None and len(images) > 1 else [],
         band_names=[each.name for each in bands] if any(each.name for each in bands) else [],
         band_name=chosen.name,
         named_power=_names_power(chosen.name),
         metadata={"time": chosen.acquired()} if chosen.acquired() else {},
-        acquisitions=lambda: _acquisitions(_of_polarisation(images, band)),
-        radar_bands=lambda: _labels([image for image in images if image.band.shape == chosen.shape]),
+        acquisitions=lambda: _acquisitions(of_polarisation),
+        radar_bands=lambda: _labels([image for image in images if image.shape == chosen.shape]),
     )
 
 
-def _labels(images: list[_RadarImage]) -> list[str]:
+def _labels(images: list[Band]) -> list[str]:
     """Return the shortest labels that tell images apart: their polarisations, else their names, else their numbers."""
-    names = [image.band.name for image in images]
+    names = [image.name for image in images]
     for labels in (list(map(polarisation_in, names)), names):
         if all(labels) and len(set(labels)) == len(labels):
             return labels
     return [str(image.choice) for image in images]
 
 
-def _images(bands: Sequence[Band]) -> list[_RadarImage]:
+def _images(bands: Sequence[Band]) -> list[Band]:
     """Return the radar images among bands, with complex parts joined. Auxiliary bands count only if all are such."""
     images = _unnamed_pairs(bands) or _with_named_pairs(bands)
-    radar = [image for image in images if not is_auxiliary(image.band.name)]
-    return sorted(radar, key=lambda image: not polarisation_in(image.band.name)) or images
+    radar = [image for image in images if not is_auxiliary(image.name)]
+    return sorted(radar, key=lambda image: not polarisation_in(image.name)) or images
 
 
-def _with_named_pairs(bands: Sequence[Band]) -> list[_RadarImage]:
-    by_name = {band.name.lower(): band for band in bands}
-    images = []
-    imaginary_parts = []
-    for number, band in enumerate(bands, 1):
+def _with_named_pairs(bands: Sequence[Band]) -> list[Band]:
+    """Number the bands, and join those that are named as parts of one image: ``i_VV`` and ``q_VV`` become ``VV``."""
+    numbered = [band._replace(choice=number) for number, band in enumerate(bands, 1)]
+    by_name = {band.name.lower(): band for band in numbered}
+    images, imaginary_parts = [], []
+    for band in numbered:
         partners = [by_name[name] for name in _imaginary_names(band.name) if name in by_name]
         if partners and partners[0].shape == band.shape:
-            name = _complex_name(band.name) or f"{band.name}+{partners[0].name}"
-            images.append(_RadarImage(name, _joined(name, band, partners[0])))
+            name = _REAL_PART.sub("", band.name, count=1).strip("_- ") or f"{band.name}+{partners[0].name}"
+            images.append(_joined(name, band, partners[0]))
             imaginary_parts.append(partners[0])
         else:
-            images.append(_RadarImage(number, band))
-    return [image for image in images if image.band not in imaginary_parts]
+            images.append(band)
+    return [image for image in images if image not in imaginary_parts]
 
 
-def _unnamed_pairs(bands: Sequence[Band]) -> list[_RadarImage]:
+def _unnamed_pairs(bands: Sequence[Band]) -> list[Band]:
     """Join the bands in pairs, if their names tell nothing and their values are those of complex parts."""
     if len(bands) % 2 or len(bands) > 2 * _MAX_POLARISATIONS or len({band.shape for band in bands}) > 1:
         return []
-    if any(polarisation_in(band.name) or _imaginary_names(band.name) for band in bands):
+    have_names = any(polarisation_in(band.name) or _imaginary_names(band.name) for band in bands)
+    if have_names or not all(source.is_complex_part(band.sample()) for band in bands):
         return []
-    if not all(is_complex_part(_centre_sample(band)) for band in bands):
-        return []
-    names = {first: f"{first + 1}+{first + 2}" for first in range(0, len(bands), 2)}
-    return [_RadarImage(name, _joined(name, bands[first], bands[first + 1])) for first, name in names.items()]
+    return [_joined(f"{first + 1}+{first + 2}", bands[first], bands[first + 1]) for first in range(0, len(bands), 2)]
 
 
 def _joined(name: str, real: Band, imaginary: Band) -> Band:
@@ -172,45 +135,35 @@ def _joined(name: str, real: Band, imaginary: Band) -> Band:
     def read(rows: slice, columns: slice) -> np.ndarray:
         parts = [part.read(rows, columns) for part in (real, imaginary)]
         missing = [np.isnan(part) for part in parts]
-        values = to_complex(*(np.where(gaps, 0, part) for gaps, part in zip(missing, parts, strict=True)))
+        values = source.to_complex(*(np.where(gaps, 0, part) for gaps, part in zip(missing, parts, strict=True)))
         values[np.logical_and(*missing)] = np.nan
         return values
 
-    return Band(name, real.shape, read, "amplitude", real.time)
+    return Band(name, real.shape, read, "amplitude", real.time, name)
 
 
-def _named(wanted: str, images: list[_RadarImage], bands: Sequence[Band]) -> Band:
+def _named(wanted: str, images: list[Band], bands: Sequence[Band]) -> Band:
     """Return the image of this name or, failing that, the first of this polarisation."""
-    candidates = [image.band for image in images]
-    matches = [band for band in candidates if wanted.lower() in _spellings(band.name)]
-    matches += [band for band in candidates if polarisation_in(band.name) == wanted.upper()]
-    if matches:
+
+    def has_name(band: Band) -> bool:  # with or without the groups that HDF5 puts before it
+        return wanted.lower() in (band.name.lower(), band.name.lower().rpartition("/")[2])
+
+    of_polarisation = [image for image in images if polarisation_in(image.name) == wanted.upper()]
+    if matches := [*filter(has_name, images), *of_polarisation]:
         return matches[0]
     if not any(band.name for band in bands):
-        band_index(wanted, len(bands), [])  # refuses a name
-    is_there = any(wanted.lower() in _spellings(band.name) for band in bands)
-    fault = "is not a radar image" if is_there else "is not in it"
-    offered = ", ".join(image.band.name or str(image.choice) for image in images)
+        source.band_index(wanted, len(bands), [])  # refuses a name
+    fault = "is not a radar image" if any(map(has_name, bands)) else "is not in it"
+    offered = ", ".join(image.name or str(image.choice) for image in images)
     raise InputError(f"band {wanted} {fault}. Give one of {offered}.")
 
 
-def _spellings(name: str) -> tuple[str, str]:
-    """Return a name in lower case, with and without the groups that HDF5 puts before it."""
-    return name.lower(), name.lower().rpartition("/")[2]
-
-
-def _of_polarisation(images: list[_RadarImage], band: BandChoice) -> list[_RadarImage]:
-    """Return the images of the polarisation that ``band`` names: all without a ``band``, none if it is no such."""
-    wanted = str(band).upper()
-    return [image for image in images if band is None or polarisation_in(image.band.name) == wanted]
-
-
-def _acquisitions(images: list[_RadarImage]) -> list[Acquisition]:
+def _acquisitions(images: list[Band]) -> list[Acquisition]:
     """Group images by date, in the file's order. Those of another size than the first are left out."""
     by_time = defaultdict(list)
     for image in images:
-        if image.band.shape == images[0].band.shape:
-            by_time[image.band.acquired()].append(image)
+        if image.shape == images[0].shape:
+            by_time[image.acquired()].append(image)
     return [
         Acquisition(time, [image.choice for image in together])
         for time, group in by_time.items()
@@ -218,7 +171,7 @@ def _acquisitions(images: list[_RadarImage]) -> list[Acquisition]:
     ]
 
 
-def _by_polarisation(images: list[_RadarImage]) -> list[list[_RadarImage]]:
+def _by_polarisation(images: list[Band]) -> list[list[Band]]:
     """Group images so that each group has one of each polarisation.
 
     An image whose name differs from an earlier one's by a number at most, as ``2_VV`` and ``1_VV``, is a new date's.
@@ -227,24 +180,24 @@ def _by_polarisation(images: list[_RadarImage]) -> list[list[_RadarImage]]:
     dates: Counter[str] = Counter()
     groups = defaultdict(list)
     for image in images:
-        polarisation = polarisation_in(image.band.name)
-        kind = re.sub(r"\d+|mst|slv", "", image.band.name)  # SNAP marks a stack's first date, and its others
+        polarisation = polarisation_in(image.name)
+        kind = re.sub(r"\d+|mst|slv", "", image.name)  # SNAP marks a stack's first date, and its others
         if polarisation and kinds.setdefault(polarisation, kind) == kind:
             groups[dates[polarisation]].append(image)
             dates[polarisation] += 1
     return list(groups.values())
 
 
-def _by_content(images: list[_RadarImage]) -> list[list[_RadarImage]]:
+def _by_content(images: list[Band]) -> list[list[Band]]:
     """Group images that name no polarisation: a few with speckle are taken for polarisations, and more for dates."""
     if len(images) == 1:
         return [images]
-    radar = [image for image in images if _has_speckle(image.band)]
+    radar = list(filter(_has_speckle, images))
     if len(radar) > _MAX_POLARISATIONS:
         return [[image] for image in radar]
-    kept: list[_RadarImage] = []
+    kept: list[Band] = []
     for image in radar:
-        if not any(_is_ratio(image.band, first.band, second.band) for first, second in permutations(kept, 2)):
+        if not any(_is_ratio(image, *pair) for pair in permutations(kept, 2)):
             kept.append(image)
     return [kept] if kept else []
 
@@ -275,7 +228,7 @@ def _is_ratio(band: Band, numerator: Band, denominator: Band) -> bool:
 
 
 def _real_sample(band: Band) -> np.ndarray:
-    values = _centre_sample(band)
+    values = band.sample()
     return np.abs(values) if values.dtype.kind == "c" else values.astype(np.float64)
 
 
@@ -311,22 +264,6 @@ def auxiliary_words(name: str) -> set[str]:
     return _AUXILIARY_WORDS.intersection(words_in(name))
 
 
-def time_in(name: str) -> str:
-    """Return the time in a name as ``2024-01-05T05:50:12Z``, or its date alone; empty if it has neither."""
-    for match in _DATE.finditer(_SHORT_YEAR.sub(r"\g<1>20", name)):
-        with suppress(ValueError):
-            day = date(int(match["year"]), int(match["month"]), int(match["day"]))
-            if not match["hour"]:
-                return str(day)
-            clock = f"{match['hour']}:{match['minute']}:{match['seconds'] or match['second'] or '00'}"
-            moment = datetime.fromisoformat(f"{day}T{clock}{match['zone'] or 'Z'}")
-            return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
-    for day_of_month, month, year in _SNAP_DATE.findall(name.upper()):
-        with suppress(ValueError):
-            return str(date(int(year), _MONTHS.index(month) + 1, int(day_of_month)))
-    return ""
-
-
 def scale_in(name: str) -> str | None:
     """Return the scale that the name of a band or a file suggests, or None."""
     words = set(words_in(name.lower()))
@@ -342,23 +279,10 @@ def _names_power(name: str) -> bool:
     return bool(_POWER.search(name)) and {"db", "amplitude"}.isdisjoint(words_in(name.lower()))
 
 
-def _names_decibels(name: str) -> bool:
-    """Return whether a name ends in dB, as ``Sigma0_VV_db`` does."""
-    return words_in(name.lower())[-1:] == ["db"]
-
-
 def _imaginary_names(name: str) -> list[str]:
     """Return the names, in lower case, that a real part's imaginary part may have: ``q_vv`` for ``i_VV``."""
     match = _REAL_PART.search(name)
-    if match is None:
-        return []
-    before, after = name[: match.start()], name[match.end() :]
-    return [(before + word + after).lower() for word in _IMAGINARY_WORDS[match[1].lower()]]
-
-
-def _complex_name(real_name: str) -> str:
-    """Return the name of a complex image from that of its real part: ``VV`` for ``i_VV``."""
-    return _REAL_PART.sub("", real_name, count=1).strip("_- ")
+    return [_REAL_PART.sub(word, name, count=1).lower() for word in _IMAGINARY_WORDS[match[1].lower()]] if match else []
 
 
 def words_in(name: str) -> list[str]:

@@ -31,6 +31,7 @@ TEST_FILES = (
 )
 RUN_FILES = (*TEST_FILES, "model.safetensors", "config.yaml", "suspects.csv", "sweep.csv", "seeds.csv")
 PAPER_FILES = re.compile(r"report\.html|claims\.csv|(table|figure)_\w+\.(csv|png)")  #: what ``reproduce`` writes
+_BESIDE_A_REPORT = ("metrics.json", "sweep.csv", "claims.csv")  # one of these shows that a run wrote it
 _NO_LABELS = re.compile(
     r"(.*[\W_])?(read.?me|licen[cs]e|copyright|notes?|requirements|citation|classes(?!\.csv))\b.*"
     r"|.*(\.aux\.xml|\.(tiff?|png)\.xml|_rpc\.txt|\.names|\.ya?ml)",
@@ -56,15 +57,12 @@ def data_files(root: PathLike) -> tuple[Path, list[Path]]:
         return Path(os.path.commonpath([scene.parent for scene in scenes])), [given, *files]
     folder = described_folder(given) if is_data_yaml(given) else require_folder(given)
     files = list(walk(folder))
-    runs = {file.parent for file in files if file.name == "report.html" and _is_own_report(file)}
+    reports = [file for file in files if file.name == "report.html"]
+    runs = {file.parent for file in reports if any(file.with_name(name).is_file() for name in _BESIDE_A_REPORT)}
     files = [file for file in files if not (file.parent in runs and _is_run_file(file.name))]
     if is_data_yaml(given):
         files = [given, *(file for file in files if file.suffix.lower() not in YAML_SUFFIXES)]
     return folder, files
-
-
-def _is_own_report(file: Path) -> bool:
-    return any(file.with_name(name).is_file() for name in ("metrics.json", "sweep.csv", "claims.csv"))
 
 
 def _is_run_file(name: str) -> bool:
@@ -80,10 +78,8 @@ def inputs_under(paths: Iterable[PathLike | None]) -> Iterator[Path]:
             yield from (f for f in files if is_image(f) or f.suffix.lower() in endings or _is_own_label_file(f))
         else:
             yield path
-            beside = (
-                path.with_suffix(ending) for ending in (".json", ".txt", ".csv", ".geojson", ".shp") if path.is_file()
-            )
-            yield from (file for file in beside if file.is_file() and _is_own_label_file(file))
+            beside = map(path.with_suffix, (".json", ".txt", ".csv", ".geojson", ".shp") if path.is_file() else ())
+            yield from filter(_is_own_label_file, beside)
 
 
 def _is_own_label_file(file: Path) -> bool:
@@ -95,17 +91,13 @@ def _is_own_label_file(file: Path) -> bool:
 def is_result(file: Path) -> bool:
     """Return whether a file holds predictions, which have scores, or what was derived from them, and so no labels."""
     try:
-        if file.suffix.lower() == ".shp":
-            return _has_scores(file.with_suffix(".DBF" if file.suffix.isupper() else ".dbf"))
+        if file.suffix.lower() == ".shp":  # each column has 32 bytes in the header of its dBASE table, name first
+            table = file.with_suffix(".DBF" if file.suffix.isupper() else ".dbf")
+            return table.is_file() and bool(re.search(rb"(score|age_s|error)\0", first_bytes(table, 32 * 256)))
         is_map = bool(re.match(r'\{"type": "FeatureCollection".*("(score|age_s|error)": |\[\]\})', peek(file)))
         return is_map or find_columns(file, {"score": ("score", "ages", "error")}) is not None
     except InputError:
         return False
-
-
-def _has_scores(table: Path) -> bool:
-    """Return whether a dBASE table has a column of results. Each has 32 bytes of the header, name first."""
-    return table.is_file() and bool(re.search(rb"(score|age_s|error)\0", first_bytes(table, 32 * 256)))
 
 
 def warn_of_unread(files: Iterable[Path], read: Collection[Path | None], advice: str) -> None:

@@ -6,14 +6,13 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.bands import auxiliary_words, polarisation_in, without_polarisation, words_in
-from sartorch.io.formats import vrt
-from sartorch.io.formats.picture import SUFFIXES as PICTURE_SUFFIXES
-from sartorch.io.formats.picture import world_file_endings
+from sartorch.io.formats import picture, vrt
 from sartorch.io.formats.rasters import envi_pixels, header_beside
 from sartorch.io.formats.sentinel1 import SAFE_MANIFEST
 from sartorch.io.formats.table import FORMATS, product_of, suffixes
@@ -33,6 +32,7 @@ LABEL_SUFFIXES = {
 }
 
 _SIDECARS = (".hdr", ".aux.xml", ".xml", ".ovr", ".msk", ".rpb", "_rpc.txt", ".imd", ".tab")
+_CASES = (str.lower, str.upper)
 _PREVIEW_WORDS = {"browse", "preview", "previews", "quicklook", "quicklooks", "ql", "thumb", "thumbnail", "thumbnails"}
 
 
@@ -54,9 +54,9 @@ def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
     seen = set() if seen is None else seen
     if root.resolve() in seen:
         return
-    if product := product_of(root):
-        if product == root or not seen:  # within a walk, a file that stands for a folder is met beside it
-            yield product
+    if scene := product_of(root):
+        if scene == root or not seen:  # within a walk, a file that stands for a folder is met beside it
+            yield scene
         return
     try:
         entries = sorted(os.scandir(root), key=lambda entry: entry.name)
@@ -71,11 +71,8 @@ def walk(root: Path, seen: set[Path] | None = None) -> Iterator[Path]:
 
 def is_image(path: Path) -> bool:
     """Return whether a path that ``walk`` found is meant as an image."""
-    if path.name.startswith("."):
-        return False
-    if path.suffix.lower() in suffixes() or path.is_dir():
-        return True
-    return any(each.claims(path) for each in FORMATS if each.claims)
+    is_claimed = (each.claims(path) for each in FORMATS if each.claims)
+    return not path.name.startswith(".") and (path.suffix.lower() in suffixes() or path.is_dir() or any(is_claimed))
 
 
 def images_among(files: Iterable[Path], root: Path, containers: bool = False) -> list[Path]:
@@ -88,11 +85,9 @@ def images_among(files: Iterable[Path], root: Path, containers: bool = False) ->
     if containers or not images:
         endings = suffixes(containers=True)
         images |= {file for file in files if file.suffix.lower() in endings and file.name[0] != "."}
-    expected = LABEL_SUFFIXES | _SIDECAR_SUFFIXES
-    strays = [
-        file for file in files if file not in images and (file.suffix.lower() not in expected or file.name[0] == ".")
-    ]
-    if strays := [file for file in strays if not file.name.endswith((".lock", ".sartorch"))]:  # sartorch's own
+    known = LABEL_SUFFIXES | _SIDECAR_SUFFIXES
+    others = [file for file in files if file not in images and not file.name.endswith((".lock", ".sartorch"))]  # ours
+    if strays := [file for file in others if file.suffix.lower() not in known or file.name[0] == "."]:
         log.warning("%s: skipped %d files that are not images, such as %s.", root, len(strays), strays[0].name)
     return [file for file in files if file in images]
 
@@ -155,14 +150,12 @@ def _product_folder(path: Path) -> Path | None:
 
 def _sidecars(path: Path) -> list[Path]:
     def beside(*endings: str) -> list[Path]:
-        names = [
-            base + case(end) for base in (path.stem, path.name) for end in endings for case in (str.lower, str.upper)
-        ]
+        names = [base + case(end) for base, end, case in product([path.stem, path.name], endings, _CASES)]
         return [file for file in map(path.with_name, names) if os.path.isfile(file)]  # noqa: PTH113 - as above
 
     if path.suffix.lower() == ".shp":
         return beside(*SHAPEFILE_PARTS)
-    world_files = beside(*world_file_endings(path))
+    world_files = beside(*picture.world_file_endings(path))
     is_a_shapefiles = beside(".shp") and not world_files  # as a search with `-o NAME.shp` leaves it
     return world_files + beside(*_SIDECARS) + ([] if is_a_shapefiles else beside(".prj"))
 
@@ -188,18 +181,18 @@ def scenes_among(images: list[Path], root: Path, keep: Collection[Path] = ()) ->
 
 def _previews(images: list[Path], root: Path) -> set[Path]:
     """Return the previews among images: by their name or their folder's, or as a picture of another image's name."""
-    originals = {file.with_suffix("") for file in images if file.suffix.lower() not in (*PICTURE_SUFFIXES, ".vrt")}
+    originals = {file.with_suffix("") for file in images if file.suffix.lower() not in (*picture.SUFFIXES, ".vrt")}
     return {
         file
         for file in images
         if _PREVIEW_WORDS.intersection(words_in(os.path.relpath(file, root)))
-        or (file.suffix.lower() in PICTURE_SUFFIXES and not originals.isdisjoint(_bare_names(file)))
+        or (file.suffix.lower() in picture.SUFFIXES and not originals.isdisjoint(_bare_names(file)))
     }
 
 
-def _bare_names(picture: Path) -> list[Path]:
+def _bare_names(file: Path) -> list[Path]:
     """Return a picture's path without one, two and three endings, since ``a.tif.boxes.png`` has that many."""
-    names = [picture.with_suffix("")]
+    names = [file.with_suffix("")]
     while len(names) < 3 and names[-1].suffix[1:].isalpha():
         names.append(names[-1].with_suffix(""))
     return names

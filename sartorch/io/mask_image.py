@@ -1,6 +1,5 @@
 """Reading a raster mask by its stored values, since colour tables and nodata tags are for display."""
 
-import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,11 +11,10 @@ from sartorch.io.formats import gdal, picture
 from sartorch.io.formats.table import format_of
 from sartorch.io.geo.georeference import locator, map_crs
 from sartorch.io.image import Image
-from sartorch.io.source import Locator, reading
-
-log = logging.getLogger(__name__)
+from sartorch.io.source import Locator, log_notes, reading
 
 _LONGEST_SIDE = 8192  # of a window as it is returned; a longer one is thinned
+_ROLES = {"P": "palette", "R": "red", "G": "green", "B": "blue", "A": "alpha"}  # Pillow's bands, as GDAL calls them
 
 
 class MaskImage:
@@ -25,18 +23,21 @@ class MaskImage:
     Attributes:
         shape: Height and width.
         locate: From its pixels to longitude and latitude, if it has a georeference.
-        crs: That of its ``transform``, if its georeference is of that kind.
+        crs: The CRS of its ``transform``, if its georeference is of that kind.
+        marks: Given a slice of rows and one of columns, returns where that window's values are above zero.
     """
 
     def __init__(self, path: Path, opened: ExitStack) -> None:
         self.path = path
         self.locate: Locator | None = None
         self.crs = None
-        self._marks: Callable[[slice, slice], np.ndarray]
+        self.marks: Callable[[slice, slice], np.ndarray]
         with reading(path):
             kind = format_of(path)
-            if kind and kind.name in picture.DRIVERS and (stored := picture.stored_picture(path)):
-                self._take_picture(stored)
+            is_plain = kind and kind.name in picture.DRIVERS and not picture.has_sidecar(path)
+            if is_plain and (plain := picture.with_pillow(path)):
+                with plain:
+                    self._take_picture(plain.convert("RGB") if plain.mode == "CMYK" else plain)
                 return
             if kind and kind.dataset:
                 self._take_dataset(opened.enter_context(kind.dataset(path)))
@@ -44,16 +45,14 @@ class MaskImage:
         image = opened.enter_context(Image(path, scale="amplitude"))
         self.shape = image.shape
         self.locate = image.source.locate
-        self._marks = lambda rows, columns: (image[rows, columns] > 0).numpy()
+        self.marks = lambda rows, columns: (image[rows, columns] > 0).numpy()
 
-    def marks(self, rows: slice, columns: slice) -> np.ndarray:
-        """Return where a window's values are above zero."""
-        return self._marks(rows, columns)
-
-    def _take_picture(self, stored: picture.Stored) -> None:
-        marked = _marked(stored.values, stored.roles, stored.palette if stored.roles[0] == "palette" else None)
+    def _take_picture(self, plain: Any) -> None:
+        roles = [_ROLES.get(name, "gray") for name in plain.getbands()]
+        paints = np.reshape(plain.getpalette(), (-1, 3)) if roles[0] == "palette" else None
+        marked = _marked(np.moveaxis(np.atleast_3d(np.asarray(plain)), -1, 0), roles, paints)
         self.shape = marked.shape
-        self._marks = lambda rows, columns: marked[rows, columns]
+        self.marks = lambda rows, columns: marked[rows, columns]
 
     def _take_dataset(self, dataset: Any) -> None:
         notes: list[str] = []
@@ -61,8 +60,7 @@ class MaskImage:
         self.locate = locator(dataset, notes)
         self.crs = map_crs(dataset, [])
         self.transform = dataset.transform
-        for note in notes:
-            log.warning("%s: %s", self.path, note)
+        log_notes([(self.path, notes)])
         roles = [role.name for role in dataset.colorinterp]
         is_painted = roles[0] == "palette" and dataset.driver in picture.DRIVERS and self.locate is None
         paints = gdal.palette_of(dataset) if is_painted else None
@@ -73,7 +71,7 @@ class MaskImage:
                 values = gdal.read_stored(dataset, list(dataset.indexes), rows, columns, out_shape=(len(roles), *shape))
             return _marked(values, roles, paints)
 
-        self._marks = marks
+        self.marks = marks
 
 
 def _marked(values: np.ndarray, roles: list[str], paints: np.ndarray | None) -> np.ndarray:

@@ -42,6 +42,11 @@ def read_receipt(path: Path) -> Receipt:
     return Receipt({})
 
 
+def digests_of(result: Path) -> Mapping[str, str]:
+    """Return the digests in a result's receipt."""
+    return read_receipt(receipt_path(result)).digests
+
+
 def digest_of(parts: Iterable[bytes | Path]) -> str:
     """Hash some bytes, or the content of some files."""
     content = hashlib.sha256()
@@ -57,7 +62,7 @@ def stamp_of(searched: Any) -> str:
 
 def is_unedited(files: list[Path]) -> bool:
     """Tell whether a result, given as its files with the main one first, is as sartorch wrote it."""
-    return read_receipt(receipt_path(files[0])).digests.get(WHOLE) == digest_of(files)
+    return digests_of(files[0]).get(WHOLE) == digest_of(files)
 
 
 def require_unedited(files: list[Path]) -> None:

@@ -1,7 +1,7 @@
 """CSV tables: reading them as spreadsheets save them, converting their cells, and writing them.
 
 A table is a DataFrame of text, because guessing types would spoil a ship named ``NA``, a version ``1.10`` and an MMSI
-``002000001``. ``numbers`` and ``times`` convert the columns that are used. Times are seconds since 1970 in UTC.
+``002000001``. ``numbers`` and ``times`` convert the columns that are used.
 """
 
 import csv
@@ -11,7 +11,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
 from functools import partial
 from itertools import chain, product
 from pathlib import Path
@@ -20,8 +19,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.text import peek, read_text, tidy
-from sartorch.io.zones import states_zone, utc_offset, without_zone, zone_above, zone_column, zone_in, zones_of
+from sartorch.io.text import column_name, peek, read_text, tidy
+from sartorch.io.times import day_comes_first, parse_time, zone_above, zone_column, zones_of
+from sartorch.io.times import format_time as format_time
+from sartorch.io.times import has_clock as has_clock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,21 +34,11 @@ _CELL_START, _FORMULA = r"(?<![^;\t])", r"(?='* *[-=+@\t\r])"
 _TITLE_LINES = 20  # lines that may stand above the header
 _DELIMITERS = ",;\t|"
 
-_HEADER_EXTRAS = re.compile(r"[(\[].*|[\W_]")  # a unit in brackets, spaces and punctuation
 _NUMBER_EXTRAS = re.compile(r"[\s'’]|°$")  # spaces and apostrophes between thousands, and a degree sign
 _NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d+)([eE][-+]?\d{1,2})?")
 # A mark before exactly three digits may part thousands, as in 1,234. Before any other count it is a decimal mark.
 _PERHAPS_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 _PLAINLY_DECIMAL = re.compile(r"-?\d+(?P<mark>[.,])(\d{1,2}|\d{4,})")
-
-_UNIX_TIME = re.compile(r"\d{9,10}(?P<finer>(\d{3}){0,3})(\.\d*)?")
-COMPACT_TIME = r"^((?:19|20)\d\d[01]\d[0-3]\d)[-_ ]?(\d{4}(?:\d\d)?)\b"  #: a date and a clock, as 20240131_055012
-_YEAR_LAST = re.compile(r"(\d{1,2})([-/. ])(\d{1,2})[-/. ](\d{4}|\d\d)(?![\d:])")
-# pandas would complete a lone clock, month or year, and takes "now" for a time.
-_WHOLE_DATE = re.compile(
-    r"\d{8}|(\d{4}[-/. ]\w+[-/. ]\d\d?|\d\d?[-/. ][A-Z]+[-/. ]\d{2,4}|[A-Z]+ \d\d?,? \d{4})(?![\d:])"
-)
-_HOW_TO_WRITE = "Write it as 2024-01-31T05:50:12Z."
 
 
 class Header(NamedTuple):
@@ -167,11 +158,6 @@ def without_stray_quotes(text: str, delimiter: str, most_delimiters: int | None 
     return re.sub(rf'(?<![^{mark}\n])(?:( *(?:{quoted}|{quoted_in_part}))| *"+)', r"\1", text, flags=re.MULTILINE)
 
 
-def column_name(title: str) -> str:
-    """Return a column's title in lower case, without spaces, punctuation or a unit."""
-    return _HEADER_EXTRAS.sub("", title).lower()
-
-
 def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
     """Yield the line and the cells of each row, but for blank rows and comments.
 
@@ -223,12 +209,18 @@ def row_error(table: "pd.DataFrame", row: Hashable, problem: str) -> InputError:
     return InputError(f"{table.attrs.get('source', 'The table')}, {table.index.name or 'row'} {row}: {problem}")
 
 
+def refuse_rows(table: "pd.DataFrame", is_faulty: Any, problem: str) -> None:
+    """Raise the ``row_error`` of the first faulty row, if there is one."""
+    if len(rows := table.index[is_faulty]):
+        raise row_error(table, rows[0], problem)
+
+
 def texts(table: "pd.DataFrame", column: str, required: bool = False) -> "pd.Series":
     """Return a column as text, with ``""`` for a missing cell or column. ``required`` refuses those."""
     cells = table.reindex(columns=[column])[column]
     cells = cells.astype(str).where(cells.notna(), "").map(plain_cell).astype(str)
-    if required and len(empty := cells.index[cells == ""]):
-        raise row_error(table, empty[0], f"{column} is empty. Fill it in, or delete the row.")
+    if required:
+        refuse_rows(table, cells == "", f"{column} is empty. Fill it in, or delete the row.")
     return cells
 
 
@@ -240,6 +232,11 @@ def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.
     cells = texts(table, column)
     decimal = _decimal_mark(cells.tolist(), table.attrs.get("decimal", "."))  # `match` keeps commas, and adds points
     return _converted(table, cells, partial(_parse_number, column=column, decimal=decimal, below=below))
+
+
+def number_columns(table: "pd.DataFrame", columns: Sequence[str]) -> np.ndarray:
+    """Return the ``numbers`` of several columns as ``[rows, columns]``."""
+    return np.column_stack([numbers(table, column) for column in columns])
 
 
 def times(table: "pd.DataFrame", column: str, title: str = "") -> "pd.Series":
@@ -292,76 +289,6 @@ def _parse_number(cell: str, column: str, decimal: str, below: float) -> float:
     return value
 
 
-def parse_time(text: str, day_first: bool | None = None, zone: str = "") -> float:
-    """Convert ISO 8601, Unix time in seconds or finer, or a date as spreadsheets show it, to seconds since 1970.
-
-    A time of day without a zone of its own is in ``zone``, or else in UTC. ``day_first`` settles ``01/02/2024``;
-    without it, such a date is refused.
-
-    >>> parse_time("1970-01-02T01:00:00+01:00"), parse_time("2/1/1970 12:00:30 AM", day_first=True)
-    (86400.0, 86430.0)
-    """
-    plain = re.sub("UTC|GMT", "", text.upper()).strip()  # pandas reads UTC+2 as POSIX does, with the opposite sign
-    plain = re.sub(COMPACT_TIME, r"\1T\2", plain)
-    if unix := _UNIX_TIME.fullmatch(plain):
-        return float(plain) / 10 ** len(unix["finer"])
-    if date := _YEAR_LAST.match(plain):  # pandas takes `dayfirst` for a hint, and overrules it in silence
-        first, mark, second, year = date.groups()
-        if day_first is None and mark in "-/" and int(first) != int(second):
-            raise InputError(f"the time {text!r} may have the day or the month first. {_HOW_TO_WRITE}")
-        day, month = (first, second) if day_first or mark in ". " else (second, first)
-        plain = f"{'20' + year if len(year) == 2 else year}-{month:0>2}-{day:0>2}{plain[date.end() :]}"
-    if _WHOLE_DATE.match(plain):
-        import pandas as pd
-
-        try:
-            stamp = pd.Timestamp(plain)
-            seconds = float(stamp.timestamp())
-        except (ValueError, OverflowError) as error:
-            raise InputError(f"{text!r} is not a time. {_HOW_TO_WRITE}") from error
-        is_local = stamp.tzinfo is None and has_clock(text) and not re.search("UTC|GMT", text.upper())
-        return seconds - utc_offset(zone, seconds) if is_local else seconds
-    raise InputError(f"{text!r} is not a time. {_HOW_TO_WRITE}")
-
-
-def time_column(titles: Sequence[str], names: Sequence[str]) -> int | None:
-    """Return the index of the column that has one of these names, with or without a zone; None if none has.
-
-    One whose title states a known zone is preferred, and then the first of the names. A mere ``date`` comes last.
-    """
-    ranks = {}
-    for place, title in enumerate(titles):
-        if (name := column_name(without_zone(title))) in names:
-            zone = zone_in(title)
-            ranks[place] = name == "date", bool(zone) and not states_zone(title), not zone, names.index(name)
-    return min(ranks, key=ranks.__getitem__, default=None)
-
-
-def has_clock(text: str) -> bool:
-    """Return whether a time is more than a date."""
-    return ":" in text or bool(re.search(r"\dT\d|\d{9}|\d{8}[-_ ]\d{4}", text))
-
-
-def is_ambiguous(text: str) -> bool:
-    """Return whether a date has slashes or dashes and the year last, so that the day or the month may be first."""
-    return bool(re.match(r"\s*\d{1,2}[-/]\d{1,2}[-/]\d", text))
-
-
-def day_comes_first(dates: Iterable[str], title: str = "") -> bool | None:
-    """Return whether dates put the day first, as a number over 12 or a title's ``dd/mm/yyyy`` shows; else None."""
-    for text in filter(is_ambiguous, dates):
-        first, second = map(int, re.findall(r"\d+", text)[:2])
-        if max(first, second) > 12:
-            return first > 12
-    order = re.search(r"(dd[-/]mm|mm[-/]dd)[-/]yy", title.lower())
-    return order[1].startswith("dd") if order else None
-
-
-def format_time(seconds: float) -> str:
-    """Format seconds since 1970 as ``2024-01-31T05:50:12Z``."""
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
 def rounded(value: float) -> float:
     """Round a score to the six digits that float32 holds."""
     return float(f"{value:.6g}")
@@ -370,9 +297,7 @@ def rounded(value: float) -> float:
 def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     """Serialise rows as CSV in UTF-8. None is an empty cell, and text that looks like a formula is escaped."""
     out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    for row in chain([header], rows):
-        writer.writerow([escaped(value) for value in row])
+    csv.writer(out, lineterminator="\n").writerows(map(escaped, row) for row in chain([header], rows))
     return out.getvalue().encode("utf-8", "surrogateescape")
 
 

@@ -19,15 +19,18 @@ _MAX_YAML_NODES = 100_000  # with every alias written out
 _MAX_YAML_DEPTH = 32
 
 PEEK_BYTES = 1 << 16
+_XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=['\"]([\w-]+)")
+_TITLE_EXTRAS = re.compile(r"[(\[].*|[\W_]")
 _BYTE_ORDER_MARK = "\ufeff"  # joining files leaves one in the middle
 _END_PADDING = "\x1a\0"  # DOS's end-of-file mark, and null
 _INVISIBLE = "\0\u200b\u200e\u200f\u2060"  # null, zero-width space, the two direction marks, word joiner
 
 
-def read_text(path: Path, encoding: str | None = None, declared: str | None = None) -> str:
-    """Return a file's text with ``\\n`` line ends. ``encoding`` is the user's, and ``declared`` the file's own."""
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Return a file's text with ``\\n`` line ends. The user's ``encoding`` overrules one that XML declares."""
     data = read_limited(path)
-    used = encoding_of(data, encoding or declared)
+    declared = _XML_ENCODING.match(data, 0, 200)
+    used = encoding_of(data, encoding or (declared[1].decode() if declared else None))
     try:
         text = data.decode(used)
     except (LookupError, TypeError) as error:
@@ -39,7 +42,8 @@ def read_text(path: Path, encoding: str | None = None, declared: str | None = No
             f"Cannot read {path}: it is not valid {used}. Save it as UTF-8, or name its encoding with --encoding "
             "(data.encoding in training), such as cp1252 or gbk. That holds for all the files that are read."
         ) from error
-    if used == encoding and not data.isascii() and _is_other_text(data, text):
+    as_utf8 = data.decode("utf-8", "ignore") if used == encoding and not data.isascii() else text
+    if as_utf8 != text and as_utf8.encode() == data:
         raise InputError(
             f"Cannot read {path} as {encoding}: it is valid UTF-8 too, and would be garbled if it is that. Save this "
             "file as UTF-8 with a byte-order mark, or save them all as UTF-8 and name no encoding."
@@ -51,12 +55,6 @@ def encoding_of(data: bytes, stated: str | None = None) -> str:
     """Return the encoding in which bytes are read. A byte-order mark overrules the one that is stated."""
     marked = json.detect_encoding(data)
     return stated if stated and marked == "utf-8" else marked
-
-
-def _is_other_text(data: bytes, text: str) -> bool:
-    """Return whether bytes are valid UTF-8, and then not this text."""
-    other = data.decode("utf-8", "ignore")
-    return other != text and other.encode() == data
 
 
 def skim(path: Path) -> str:
@@ -110,16 +108,19 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_-]", "", tidy(name)).casefold()
 
 
+def column_name(title: str) -> str:
+    """Return a column's title in lower case, without spaces, punctuation or a unit in brackets."""
+    return _TITLE_EXTRAS.sub("", title).lower()
+
+
 def parse_xml(content: bytes | str, name: str | Path) -> Element:
     """Parse XML and return its root, with namespaces dropped from the tags. ``name`` is for messages."""
     from defusedxml import DefusedXmlException, ElementTree
 
     tags = content.count("<") if isinstance(content, str) else content.count(b"<")
     if len(content) > MAX_TEXT_BYTES or tags > _MAX_XML_TAGS:  # its tree would take gigabytes
-        raise InputError(
-            f"{name} is over the limit of {MAX_TEXT_BYTES >> 20} MB or {_MAX_XML_TAGS:,} XML tags. "
-            "Copy it again, or split it."
-        )
+        limit = f"{MAX_TEXT_BYTES >> 20} MB or {_MAX_XML_TAGS:,} XML tags"
+        raise InputError(f"{name} is over the limit of {limit}. Copy it again, or split it.")
     try:
         root: Element = ElementTree.fromstring(content)
     except DefusedXmlException as error:

@@ -22,20 +22,9 @@ _ROUGHEST = 10  # dB between neighbours in the median; speckle of one look has 4
 _BYTE_STEP = 40 / 255  # dB; 8-bit products span from 25 to 50
 
 HUGE_FILL = 1e20  #: no measurement is so large; NetCDF's default fill is 9.97e36
-_SENTINELS = (
-    -(2**31),
-    -999_999,
-    -99_999,
-    -32_768,
-    -32_767,
-    -9999,
-    -999,
-    9999,
-    32_767,
-    65_535,
-    99_999,
-    999_999,
-    2**32 - 1,
+_SENTINELS = (  # the customary fill values
+    *(-(2**31), -999_999, -99_999, -32_768, -32_767, -9999, -999),
+    *(9999, 32_767, 65_535, 99_999, 999_999, 2**32 - 1),
 )
 _LONGEST_TARGET = 48  # pixels; a longer patch of exactly 0 dB is fill
 _MIN_AT_EDGE = 8  # and so is one of this many pixels at the image's edge
@@ -71,12 +60,8 @@ class Packing(NamedTuple):
                 values = values * np.float32(self.gain) + np.float32(self.offset)
             if self.is_log10:
                 values = np.power(np.float32(10), values)
-        return with_gaps(values, np.logical_and.reduce(marks) if marks else None)
-
-
-def with_gaps(values: np.ndarray, has_data: np.ndarray | None) -> np.ndarray:
-    """Return values with NaN where there is no data. Values without gaps keep their type."""
-    return values if has_data is None or has_data.all() else np.where(has_data, values, np.float32("nan"))
+        has_data = np.logical_and.reduce(marks) if marks else None
+        return values if has_data is None or has_data.all() else np.where(has_data, values, np.float32("nan"))
 
 
 def cf_packing(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
@@ -88,7 +73,8 @@ def cf_packing(attributes: Mapping[str, Any], dtype: np.dtype) -> Packing:
     gain, offset = numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0]
     limits = numbers("valid_range") or numbers("valid_min", -math.inf) + numbers("valid_max", math.inf)
     stated = [attributes[name] for name in ("valid_range", "valid_min", "valid_max") if name in attributes]
-    if dtype.kind in "iu" and gain != 0 and any(map(_is_floating, stated)):  # of the type of the physical values
+    are_floats = any("." in each if isinstance(each, str) else np.asarray(each).dtype.kind == "f" for each in stated)
+    if dtype.kind in "iu" and gain != 0 and are_floats:  # the limits are then of the physical values
         limits = sorted((limit - offset) / gain for limit in limits)
     fills = numbers("_FillValue") + numbers("missing_value")
     if dtype.kind == "u":  # with `_Unsigned`, the attributes are of the signed type
@@ -104,10 +90,6 @@ def _numbers(name: str, attribute: Any) -> list[float]:
         return [float(word) for word in words]
     except (TypeError, ValueError):
         raise InputError(f"its {name} is {attribute!r}, which is not a number. Correct that attribute.") from None
-
-
-def _is_floating(attribute: Any) -> bool:
-    return "." in attribute if isinstance(attribute, str) else np.asarray(attribute).dtype.kind == "f"
 
 
 def infer_scale(sample: np.ndarray, notes: list[str], named_power: bool = False) -> str:
@@ -148,8 +130,7 @@ def to_amplitude(values: np.ndarray, scale: str) -> np.ndarray:
         return np.require(values, requirements=["C", "O", "W"])  # a copy, unless it was read just now
     with np.errstate(over="ignore", invalid="ignore"):
         if values.dtype.kind == "c":
-            modulus = np.abs(values).astype(np.float32, order="C")
-            return _without_fill(modulus)
+            return _without_fill(np.abs(values).astype(np.float32, order="C"))
         if scale == "db":
             exponent = values.astype(np.float32, order="C") / 20  # dB = 20 log10(amplitude)
             return _without_fill(np.power(np.float32(10), exponent))
@@ -211,10 +192,8 @@ def zero_fill(
     from scipy import ndimage
 
     height, width = shape
-    top = max(0, rows.start - _LONGEST_TARGET)
-    left = max(0, columns.start - _LONGEST_TARGET)
-    bottom = min(height, rows.stop + _LONGEST_TARGET)
-    right = min(width, columns.stop + _LONGEST_TARGET)
+    top, bottom = max(0, rows.start - _LONGEST_TARGET), min(height, rows.stop + _LONGEST_TARGET)
+    left, right = max(0, columns.start - _LONGEST_TARGET), min(width, columns.stop + _LONGEST_TARGET)
     patches, count = ndimage.label(read(slice(top, bottom), slice(left, right)) == 0)
     is_fill = np.zeros(count + 1, bool)
     for label, (down, across) in enumerate(ndimage.find_objects(patches), 1):

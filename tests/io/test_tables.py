@@ -8,8 +8,9 @@ import pytest
 
 from sartorch import InputError
 from sartorch.io.labels.records import read_frame, targets_in
-from sartorch.io.tables import format_frame, numbers, parse_time, read_table, texts, times
+from sartorch.io.tables import format_frame, numbers, read_table, texts, times
 from sartorch.io.text import parse_xml, read_text
+from sartorch.io.times import parse_time
 
 UNIX = int(datetime(2023, 2, 1, 10, 5, 7, tzinfo=UTC).timestamp())
 CLEAN = "Name,Version,MMSI,Length (m)\nNA,1.10,002000001,120.5\nSØ,2,3,\n"

@@ -1,8 +1,7 @@
 """The columns of an AIS table: finding them under any vendor's names, and converting their cells to reports."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -11,11 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sartorch.errors import InputError
+from sartorch.io.ais.cells import Times, as_numbers, course_unit, speed_unit, stated_unit, with_dates, without_unit
 from sartorch.io.ais.reports import BETWEEN, Reports, Spacing, Tally, is_no_ship
-from sartorch.io.ais.times import Times, as_floats, with_dates
-from sartorch.io.ais.units import course_unit, speed_unit, stated_unit, without_unit
-from sartorch.io.tables import MISSING, column_name, time_column
-from sartorch.io.zones import without_zone, zone_column
+from sartorch.io.text import column_name
+from sartorch.io.times import time_column, without_zone, zone_column
 
 # What each column may be called, as ``column_name`` spells it. The first name that a table has counts.
 _NAMES = {
@@ -39,20 +37,8 @@ _NAMES = {
 _MARINE_CADASTRE = ("basedatetime", "basedateti")  # the title of its times, and what a shapefile keeps of that
 TIME_NAMES = (
     *_MARINE_CADASTRE,
-    "tspos",
-    "dtpos",
-    "positiontimestamp",
-    "timestampexternal",
-    "rxtime",
-    "timestamp",
-    "datetime",
-    "msgtime",
-    "tstamp",
-    "time",
-    "t",
-    "positionupdatedat",
-    "movementdatetime",
-    "date",
+    *("tspos", "dtpos", "positiontimestamp", "timestampexternal", "rxtime"),  # of the position or its reception
+    *("timestamp", "datetime", "msgtime", "tstamp", "time", "t", "positionupdatedat", "movementdatetime", "date"),
 )
 NEEDED = "an MMSI, a time, a longitude and a latitude"
 _NO_SHIP = (
@@ -61,9 +47,6 @@ _NO_SHIP = (
     r"|emergency pirb)(report)?\s*$"
 )
 
-_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_ROUNDED = r"^\s*\d([.,]\d{0,5})?[eE]"  # as a spreadsheet saves an MMSI in a narrow column, which joins many ships
-_EMPTY = pa.array([*MISSING, "unknown", "undefined"])
 _MOST_MESSAGE = 28  # a column that goes beyond it numbers the messages, and does not give their types
 _WORDS = {"mmsi": "MMSI", "lon": "longitude", "lat": "latitude", "knots": "speed"}  # for messages
 
@@ -97,14 +80,14 @@ class Converter:
     """A converter of one table's batches of rows to reports.
 
     Args:
-        titles: Of all the table's columns.
+        titles: The titles of all the table's columns.
         spacing: Tells the times at which ships' names are wanted.
         tally: Counts the rows.
         geometry: Whether a column may hold points in WKB.
         zone: The time zone that is stated above the header.
 
     Attributes:
-        places: The index of each column that is read, by its key.
+        places: The index of each column that is read, by its key. ``titles`` has their titles likewise.
     """
 
     def __init__(
@@ -116,18 +99,18 @@ class Converter:
                 f"it needs columns for {NEEDED}, and has {', '.join(titles)[:300] or 'none'}. "
                 "Call them mmsi, timestamp, lon and lat."
             )
-        self._titles = {key: titles[place] for key, place in self.places.items()}
+        self.titles = {key: titles[place] for key, place in self.places.items()}
         self._spacing = cache(spacing)
         self._tally = tally
-        self._units = {key: stated_unit(key, self._titles.get(key, "")) for key in ("knots", "course", "length")}
+        self._units = {key: stated_unit(key, self.titles.get(key, "")) for key in ("knots", "course", "length")}
         is_marine_traffic = {"speed", "status", "shipid"} <= set(map(column_name, titles))
         self._usual_units = {"knots": 0.1 if is_marine_traffic else 1, "course": 1, "length": 1}
         is_danish = "station" in self.places or titles[0].startswith("# Timestamp")
-        time_title = " ".join(self._titles[key] for key in ("time", "date") if key in self.places)
+        time_title = " ".join(self.titles[key] for key in ("time", "date") if key in self.places)
         self._times = Times(time_title, zone, day_first=True if is_danish else None)
 
     def reports(self, columns: Mapping[str, Any]) -> Reports:
-        """Convert Arrow arrays of text or of any fitting type, by the keys of ``places``, to reports."""
+        """Convert columns to reports. They are lists or Arrow arrays of any fitting type, by the keys of ``places``."""
         columns = {key: _decoded(column) for key, column in columns.items()}
         if any(key in columns and pa.types.is_float32(columns[key].type) for key in ("mmsi", "time")):
             raise InputError("its MMSIs or times are 32-bit floats, which round them. Export them again as integers.")
@@ -159,7 +142,7 @@ class Converter:
 
     def _convert_units(self, fields: dict[str, np.ndarray], message: np.ndarray) -> None:
         """Bring speeds, courses and lengths to knots, degrees and metres. The first rows that show a unit settle it."""
-        if column_name(self._titles["time"]) in _MARINE_CADASTRE:
+        if column_name(self.titles["time"]) in _MARINE_CADASTRE:
             # MarineCadastre's files of 2015 to 2020 have read the speed's 10 bits and the course's 12 as signed.
             for key, turn in (("knots", 102.4), ("course", 409.6)):
                 fields[key] = np.where(fields[key] < 0, fields[key] + turn, fields[key])
@@ -208,28 +191,13 @@ class Converter:
         return particulars
 
 
-def as_text(values: Iterable[Any]) -> Any:
-    """Make an Arrow array of text from Python's values."""
-    return pa.array([None if value is None else str(value) for value in values], pa.string())
-
-
 def _numbers(columns: Mapping[str, Any], key: str) -> np.ndarray:
-    """Return a column as floats: NaN for a blank cell or a missing column, and infinity for what is no number."""
-    if key not in columns:
-        return np.full(len(columns["time"]), np.nan)
-    column = columns[key]
-    if key == "mmsi" and pa.types.is_string(column.type) and not pc.all(pc.ascii_is_decimal(column)).as_py():
-        column = pc.if_else(pc.match_substring_regex(column, _ROUNDED), "inf", column)
-    with suppress(pa.ArrowInvalid):
-        return as_floats(column)
-    text = pc.replace_substring_regex(column, r"[\s\x{a0}\x{202f}\x{200b}\x{feff}°'’]", "")
-    if key == "mmsi":
-        text = pc.replace_substring_regex(text, r"[.,](\d{3})", r"\1")
-    text = pc.replace_substring(pc.replace_substring(text, ",", "."), "−", "-")
-    otherwise = pc.if_else(pc.is_in(pc.utf8_lower(text), _EMPTY), "nan", "inf")
-    return as_floats(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, otherwise))
+    return as_numbers(columns[key], key == "mmsi") if key in columns else np.full(len(columns["time"]), np.nan)
 
 
 def _decoded(column: Any) -> Any:
+    """Return an Arrow array of a plain type. A list of Python's values becomes one of text."""
+    if isinstance(column, list):
+        return pa.array([None if value is None else str(value) for value in column], pa.string())
     column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     return column.cast(pa.string()) if pa.types.is_large_string(column.type) else column

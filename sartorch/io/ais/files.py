@@ -18,11 +18,10 @@ import numpy as np
 import pyarrow as pa
 
 from sartorch.errors import InputError
+from sartorch.io.ais import tables
 from sartorch.io.ais.columns import NEEDED
-from sartorch.io.ais.json_records import json_reports
 from sartorch.io.ais.nmea import SENTENCE, nmea_reports
 from sartorch.io.ais.reports import Reports, Spacing, Tally, as_identity, joined
-from sartorch.io.ais.tables import csv_header, csv_reports, is_ais_layer, layer_reports, parquet_reports
 from sartorch.io.files import walk
 from sartorch.io.geo.layers import SHAPEFILE_PARTS
 from sartorch.io.geo.vectors import read_vectors
@@ -119,8 +118,8 @@ def _parts(file: Path) -> Iterator[tuple[str, _Reader | str]]:
             yield from _within(str(file), stream, _MOST_NESTED)
             return
     layers = read_vectors(file)
-    if any(map(is_ais_layer, layers.values())):
-        yield str(file), partial(layer_reports, list(layers.values()))
+    if any(map(tables.is_ais_layer, layers.values())):
+        yield str(file), partial(tables.layer_reports, list(layers.values()))
     else:
         yield str(file), "it has no layer of points with an MMSI and a time. Call those columns mmsi and timestamp."
 
@@ -160,12 +159,12 @@ def _within(name: str, raw: Any, depth: int) -> Iterator[tuple[str, _Reader | st
 def _reader(text: TextIO, start: bytes) -> _Reader | str:
     """Return the reader for a stream that starts with these bytes, or else the reason that it has none."""
     if start.startswith(b"PAR1"):
-        return partial(parquet_reports, text.buffer)
+        return partial(tables.parquet_reports, text.buffer)
     first_text = decode_start(start)
     if re.match(r'\s*(\[\s*)*\{\s*"', first_text) and re.search(r'(?i)"(mmsi|ssvid|seg_id)"\s*:', first_text):
-        return partial(json_reports, text)
-    if header := csv_header(first_text):
-        return partial(csv_reports, text, header)
+        return partial(tables.json_reports, text)
+    if header := tables.csv_header(first_text):
+        return partial(tables.csv_reports, text, header)
     if SENTENCE.search(first_text):
         return partial(nmea_reports, text)
     if "\0" in first_text:

@@ -10,11 +10,10 @@ from typing import IO, Any
 import numpy as np
 
 from sartorch.errors import InputError
+from sartorch.io import times
 from sartorch.io.ais.columns import TIME_NAMES
 from sartorch.io.ais.reports import BETWEEN, Reports, Spacing, Tally
 from sartorch.io.ais.tables import text_blocks
-from sartorch.io.tables import day_comes_first, has_clock, parse_time, time_column
-from sartorch.io.zones import states_zone, zone_above, zone_column, zones_of
 
 SENTENCE = re.compile(
     r"![A-Z]{2}VD[MO],(?P<parts>[1-9]),(?P<part>[1-9]),(?P<slot>\d*,\w*),"
@@ -51,9 +50,9 @@ def nmea_reports(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[Repo
 def _lines(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[str]:
     """Yield a log's lines, skipping whole blocks whose Unix times are all unwanted, which is most of a day's log."""
     for block in text_blocks(text, _BLOCK):
-        times = _UNIX_TIME.findall(block)
+        stamps = _UNIX_TIME.findall(block)
         lines = block.count("\n")
-        if 2 * len(times) <= lines or any(spacing(int(time)) < math.inf for time in set(times)):
+        if 2 * len(stamps) <= lines or any(spacing(int(time)) < math.inf for time in set(stamps)):
             yield from block.split("\n")
         else:
             tally.rows += lines
@@ -85,11 +84,11 @@ def _timed(lines: Iterable[str], tally: Tally) -> Iterator[tuple[re.Match[str], 
 def _zone_in_heading(line: str, earlier: str) -> str:
     """Return the zone that a title line or the header of a table of times and sentences states, or an earlier line."""
     titles = re.split(r"[,;\t|]", line)
-    if (place := time_column(titles, TIME_NAMES)) is None:
-        return zone_above(line) or earlier
-    if zone_column(titles) is not None and not states_zone(titles[place]):
+    if (place := times.time_column(titles, TIME_NAMES)) is None:
+        return times.zone_above(line) or earlier
+    if times.zone_column(titles) is not None and not times.states_zone(titles[place]):
         raise InputError("a column of zones is not read beside NMEA. Put the zone in the title, as Time (UTC+1).")
-    return zones_of([""], titles[place], earlier)[0]
+    return times.zones_of([""], titles[place], earlier)[0]
 
 
 def _messages(
@@ -174,6 +173,6 @@ def _stamp(before: str, after: str, zone: str) -> float | None:
 @lru_cache(maxsize=4096)
 def _parsed(stamp: str, zone: str = "") -> float | None:
     try:
-        return parse_time(stamp, day_comes_first([stamp]), zone) if has_clock(stamp) else None
+        return times.parse_time(stamp, times.day_comes_first([stamp]), zone) if times.has_clock(stamp) else None
     except InputError:
         return None

@@ -48,53 +48,31 @@ def from_array(format_name: str, array: np.ndarray, band: BandChoice) -> Source:
     if array.ndim == 2:
         band_index(band, 1, [])  # refuses any other band
         return Source(format_name, array.shape, lambda rows, columns: array[rows, columns])
-    return _from_channels(format_name, _channels_last(array), band)
+    if array.ndim != 3 or min(array.shape[0], array.shape[-1]) > MOST_CHANNELS:
+        raise InputError(
+            f"it holds an array of shape {list(array.shape)}. For a stack of labelled chips, give its folder. "
+            "Otherwise save one image [H, W] in each file."
+        )
+    return _from_channels(format_name, array if array.shape[-1] <= MOST_CHANNELS else np.moveaxis(array, 0, -1), band)
 
 
-def _channels_last(array: np.ndarray) -> np.ndarray:
-    """Return ``[H, W, C]``, given that or ``[C, H, W]``."""
-    if array.ndim == 3 and array.shape[-1] <= MOST_CHANNELS:
-        return array
-    if array.ndim == 3 and array.shape[0] <= MOST_CHANNELS:
-        return np.moveaxis(array, 0, -1)
-    raise InputError(
-        f"it holds an array of shape {list(array.shape)}. For a stack of labelled chips, give its folder. "
-        "Otherwise save one image [H, W] in each file."
-    )
-
-
-def _from_channels(format_name: str, array: np.ndarray, band: BandChoice) -> Source:
+def _from_channels(name: str, array: np.ndarray, band: BandChoice) -> Source:
     """Read ``[H, W, C]`` as real and imaginary parts, as colours, or else as bands to choose from."""
     height, width, channels = array.shape
     shape = (height, width)
     sample = array[:: 1 + height // _SAMPLE_SIDE, :: 1 + width // _SAMPLE_SIDE]
-    notes: list[str] = []
+    if band is None and channels == 2 and is_complex_part(sample[..., 0]) and is_complex_part(sample[..., 1]):
+        return Source(name, shape, lambda rows, columns: to_complex(array[rows, columns, 0], array[rows, columns, 1]))
+    if band is None and channels >= 3 and (array.dtype == np.uint8 or (sample[..., :3] == sample[..., :1]).all()):
+        notes: list[str] = []
+        grey = Source(name, shape, lambda rows, columns: to_grey(array[rows, columns, :3], notes), notes=notes)
+        grey.radar_bands = lambda: colour_bands(array[..., :3])
+        return grey
 
-    def as_complex(rows: slice, columns: slice) -> np.ndarray:
-        return to_complex(array[rows, columns, 0], array[rows, columns, 1])
-
-    def as_grey(rows: slice, columns: slice) -> np.ndarray:
-        return to_grey(array[rows, columns, :3], notes)
-
-    def one_channel(channel: int, rows: slice, columns: slice) -> np.ndarray:
+    def read(channel: int, rows: slice, columns: slice) -> np.ndarray:
         return array[rows, columns, channel]
 
-    if band is None and _holds_complex_parts(sample):
-        return Source(format_name, shape, as_complex)
-    if band is None and _holds_colours(sample):
-        return Source(format_name, shape, as_grey, notes=notes, radar_bands=lambda: colour_bands(array[..., :3]))
-    return source_of(format_name, [Band("", shape, partial(one_channel, each)) for each in range(channels)], band)
-
-
-def _holds_complex_parts(array: np.ndarray) -> bool:
-    return array.shape[-1] == 2 and is_complex_part(array[..., 0]) and is_complex_part(array[..., 1])
-
-
-def _holds_colours(array: np.ndarray) -> bool:
-    """Return whether the first three channels are 8-bit, or one image three times over."""
-    if array.shape[-1] < 3:
-        return False
-    return array.dtype == np.uint8 or bool((array[..., :3] == array[..., :1]).all())
+    return source_of(name, [Band("", shape, partial(read, each)) for each in range(channels)], band)
 
 
 class Variable(NamedTuple):
@@ -123,17 +101,6 @@ def variables_in(path: Path) -> list[Variable]:
     return _in_hdf5(path) if start == b"MATLAB 7.3" or start.startswith(b"\x89HDF") else _in_older_mat(path)
 
 
-def _is_version_4_mat(start: bytes) -> bool:
-    """Return whether a file's first bytes can be those of MATLAB's version 4, which has no signature."""
-    if len(start) < _VERSION_4_HEADER.size:
-        return False
-    for order, machine in (("<", 0), (">", 1000)):
-        kind, rows, columns, is_complex, name_length = struct.unpack_from(order + _VERSION_4_HEADER.format, start)
-        if 0 <= kind - machine <= 52 and min(rows, columns) >= 0 and is_complex in (0, 1) and 0 < name_length < 256:
-            return True
-    return False
-
-
 def _numpy_variable(name: str, file: Any, size: int, reader: Callable[[], np.ndarray]) -> Variable:
     formats = np.lib.format
     major, _ = formats.read_magic(file)
@@ -141,9 +108,7 @@ def _numpy_variable(name: str, file: Any, size: int, reader: Callable[[], np.nda
     if dtype.hasobject:
         raise InputError(f"its array {name} holds Python objects, which could run code. Save numbers or strings.")
     if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > size:
-        raise InputError(
-            f"it is truncated: its array {name} has the shape {list(shape)}, in {size:,} bytes. Copy it again."
-        )
+        raise InputError(f"it is truncated: its array {name} has the shape {shape}, in {size:,} bytes. Copy it again.")
     return Variable(name, shape, dtype.kind in "biufc", reader)
 
 
@@ -211,13 +176,13 @@ def open_npy(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     return from_array("NumPy", np.load(path, mmap_mode="r", allow_pickle=False), band)
 
 
-NPY = Format(".npy", starts_with(b"\x93NUMPY"), open_npy, (".npy",))
-
-
 def open_mat(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a ``.mat`` file's ``complex_img``, or else its only image."""
     images = {each.name: each for each in variables_in(path) if _is_image(each)}
-    variable = images[_image_name(list(images))]
+    if len(images) != 1 and SAMPLE_IMAGE not in images:
+        found = f"several images ({', '.join(images)})" if images else "no image"
+        raise InputError(f"it holds {found}. Save one image in it, or name the right one {SAMPLE_IMAGE}.")
+    variable = images.get(SAMPLE_IMAGE) or next(iter(images.values()))
     require_room(math.prod(variable.shape))
     source = from_array("MATLAB", variable.load(), band)
     source.metadata = describe_mat(path)
@@ -249,22 +214,19 @@ def _is_image(variable: Variable) -> bool:
     return variable.is_numeric and sum(side > 1 for side in variable.shape) >= 2
 
 
-def _image_name(names: list[str]) -> str:
-    """Choose which of a file's images to read."""
-    if SAMPLE_IMAGE in names:
-        return SAMPLE_IMAGE
-    if len(names) != 1:
-        found = f"several images ({', '.join(names)})" if names else "no image"
-        raise InputError(f"it holds {found}. Save one image in it, or name the right one {SAMPLE_IMAGE}.")
-    return names[0]
-
-
 def _is_mat(path: Path, start: bytes) -> bool:
-    return start.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and _is_version_4_mat(start))
+    """Return whether a file is MATLAB's. Version 4 has no signature, and is known by its suffix and a sound header."""
+    if path.suffix.lower() == ".mat" and len(start) >= _VERSION_4_HEADER.size:
+        for order, machine in (("<", 0), (">", 1000)):
+            kind, rows, columns, is_complex, name_length = struct.unpack_from(order + _VERSION_4_HEADER.format, start)
+            if 0 <= kind - machine <= 52 and min(rows, columns) >= 0 and is_complex in (0, 1) and 0 < name_length < 256:
+                return True
+    return start.startswith(b"MATLAB")
 
 
 def _describe_chip(path: Path) -> dict[str, Any]:
     return describe_mat(path) | {"synthetic": "synth" in path.parts}
 
 
+NPY = Format(".npy", starts_with(b"\x93NUMPY"), open_npy, (".npy",))
 MATLAB = Format(".mat", _is_mat, open_mat, (".mat",), describe=_describe_chip)

@@ -13,7 +13,7 @@ from sartorch.errors import InputError
 from sartorch.io.bands import Band, polarisation_in, source_of, time_in
 from sartorch.io.geo.georeference import locator, place
 from sartorch.io.source import BandChoice, Source, first_bytes, to_grey
-from sartorch.io.values import Packing, cf_packing, with_gaps
+from sartorch.io.values import Packing, cf_packing
 
 _OPTIONS = {
     "GDAL_CACHEMAX": 128 << 20,  # bytes; GDAL would otherwise keep blocks up to 5% of the machine's memory
@@ -59,6 +59,10 @@ def require_plain_sidecars(path: Path) -> None:
             raise InputError(f"{sidecar.name} beside it is not a TIFF. Delete that file.")
 
 
+def _window(dataset: Any, rows: slice, columns: slice) -> tuple[tuple[int, ...], ...]:
+    return rows.indices(dataset.height)[:2], columns.indices(dataset.width)[:2]
+
+
 def read_stored(dataset: Any, indexes: int | list[int], rows: slice, columns: slice, **options: Any) -> np.ndarray:
     """Read a window of one band or of several, exactly as it is stored."""
     with _reading(dataset):
@@ -83,7 +87,8 @@ def bands_of(dataset: Any, packings: Sequence[Packing] = ()) -> list[Band]:
     for index, stated in zip(indexes, packings or [Packing()] * len(indexes), strict=True):
         tags = dataset.tags(index)
         read = partial(_read, dataset, index, cache(partial(_packing, dataset, index, stated)))
-        bands.append(Band(_name(dataset, index), dataset.shape, read, units[index - 1] or tags.get("units", "")))
+        name = tags.get("NITF_ISUBCAT") or dataset.descriptions[index - 1] or tags.get("POLARIMETRIC_INTERP", "")
+        bands.append(Band(name.strip(), dataset.shape, read, units[index - 1] or tags.get("units", "")))
     return bands
 
 
@@ -113,19 +118,6 @@ def _read(dataset: Any, index: int, packing: Callable[[np.dtype], Packing], rows
     return packing(values.dtype).unpack(values, valid)
 
 
-def _name(dataset: Any, index: int) -> str:
-    """Return a band's name from NITF's subcategory, its description or its polarisation tag."""
-    tags = dataset.tags(index)
-    names = (tags.get("NITF_ISUBCAT"), dataset.descriptions[index - 1], tags.get("POLARIMETRIC_INTERP"))
-    return next((name.strip() for name in names if name), "")
-
-
-def _window(dataset: Any, rows: slice, columns: slice) -> Any:
-    from rasterio.windows import Window
-
-    return Window.from_slices(rows, columns, dataset.height, dataset.width)
-
-
 def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None = None) -> Source:
     """Return a dataset's band as a ``Source``; by default colours are joined. ``bands`` replace the dataset's own."""
     bands = bands or bands_of(dataset)
@@ -134,11 +126,9 @@ def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None =
     roles = [role.name for role in dataset.colorinterp]
     colour_notes: list[str] = []
     if roles[0] == "palette":
-        bands = [bands[0]._replace(read=_through_palette(dataset, colour_notes)), *bands[1:]]
-    polarised = any(polarisation_in(each.name) for each in bands)
-    if band is None and roles[:3] == ["red", "green", "blue"] and not polarised:
-        grey = bands[0]._replace(name="", read=_joined_colours(dataset, colour_notes))
-        source = source_of(dataset.driver, [grey], None)
+        bands = [bands[0]._replace(read=_as_grey(dataset, colour_notes, palette_of(dataset))), *bands[1:]]
+    if band is None and roles[:3] == ["red", "green", "blue"] and not any(polarisation_in(each.name) for each in bands):
+        source = source_of(dataset.driver, [bands[0]._replace(name="", read=_as_grey(dataset, colour_notes))], None)
         source.bands = len(bands)
     else:
         source = source_of(dataset.driver, bands, band)
@@ -151,26 +141,17 @@ def source_of_dataset(dataset: Any, band: BandChoice, bands: list[Band] | None =
 
 def palette_of(dataset: Any) -> np.ndarray:
     """Return the red, green and blue of each value in a dataset's first band, as ``[values, 3]``."""
-    entries = sorted(dataset.colormap(1).items())
-    return np.array([rgba[:3] for _, rgba in entries], np.uint8)
+    return np.array([rgba[:3] for _, rgba in sorted(dataset.colormap(1).items())], np.uint8)
 
 
-def _through_palette(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
-    palette = palette_of(dataset)
-
-    def read(rows: slice, columns: slice) -> np.ndarray:
-        grey = to_grey(palette[read_stored(dataset, 1, rows, columns)], notes)
-        return with_gaps(grey, read_valid(dataset, [1], rows, columns))
-
-    return read
-
-
-def _joined_colours(dataset: Any, notes: list[str]) -> Callable[[slice, slice], np.ndarray]:
-    indexes = [1, 2, 3]
-    packing = Packing(dataset.scales[0], dataset.offsets[0])
+def _as_grey(dataset: Any, notes: list[str], palette: np.ndarray | None = None) -> Callable[[slice, slice], np.ndarray]:
+    """Return a reader of the grey of the first three bands or, with a ``palette``, of the first one's colours."""
+    indexes = [1, 2, 3] if palette is None else [1]
+    packing = Packing(dataset.scales[0], dataset.offsets[0]) if palette is None else Packing()
 
     def read(rows: slice, columns: slice) -> np.ndarray:
-        grey = to_grey(np.moveaxis(read_stored(dataset, indexes, rows, columns), 0, -1), notes)
-        return packing.unpack(grey, read_valid(dataset, indexes, rows, columns))
+        stored = read_stored(dataset, indexes, rows, columns)
+        colour = np.moveaxis(stored, 0, -1) if palette is None else palette[stored[0]]
+        return packing.unpack(to_grey(colour, notes), read_valid(dataset, indexes, rows, columns))
 
     return read

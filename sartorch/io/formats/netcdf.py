@@ -15,7 +15,7 @@ from sartorch.io.formats import gdal
 from sartorch.io.geo.earth import WGS84, to_directions
 from sartorch.io.geo.georeference import Grid, locator, place, through_grid, through_points, through_rpcs
 from sartorch.io.source import BandChoice, Format, Locator, Source, starts_with, to_complex
-from sartorch.io.tables import format_time, parse_time
+from sartorch.io.times import format_time, parse_time
 from sartorch.io.values import cf_packing
 
 _TIME_UNITS = re.compile(r"(?P<step>\w+)\s+since\s+(?P<epoch>.+)")
@@ -63,7 +63,8 @@ def _images_among(arrays: dict[str, list[Band]]) -> list[str]:
     """
     firsts = {name: bands[0] for name, bands in arrays.items()}
     by_size = sorted(firsts.values(), key=lambda band: math.prod(band.shape), reverse=True)
-    unmarked = [band for band in by_size if not _is_named_as_table(band.name) and min(band.shape) >= _NARROWEST]
+    outside = [band for band in by_size if "metadata" not in band.name.lower().split("/")]
+    unmarked = [band for band in outside if min(band.shape) >= _NARROWEST and not is_auxiliary(Path(band.name).name)]
     image = next((band for band in unmarked if len(firsts) == 1 or not is_smooth(band)), None)
     shape = (image or (unmarked or by_size)[0]).shape
 
@@ -71,10 +72,6 @@ def _images_among(arrays: dict[str, list[Band]]) -> list[str]:
         return band is image or bool(polarisation_in(band.name)) or is_auxiliary(band.name) or not is_smooth(band)
 
     return [name for name, band in firsts.items() if band.shape == shape and (not image or goes_with_image(band))]
-
-
-def _is_named_as_table(name: str) -> bool:
-    return is_auxiliary(name.rpartition("/")[2]) or "metadata" in name.lower().split("/")
 
 
 def _open_variable(path: Path, variable: str) -> Any:
@@ -196,16 +193,13 @@ def _iceye_locator(file: Any) -> Locator | None:
     if "RPC/LINE_NUM_COEFF" in file:
         from rasterio.rpc import RPC
 
-        return through_rpcs(
-            RPC.from_gdal({name: " ".join(map(str, np.ravel(item))) for name, item in file["RPC"].items()})
-        )
+        terms = {name: " ".join(map(str, np.ravel(item))) for name, item in file["RPC"].items()}
+        return through_rpcs(RPC.from_gdal(terms))
     corners = [np.ravel(file[name]) for name in _ICEYE_CORNERS if name in file]
     if not corners:
         return None
-    from rasterio.crs import CRS
-
     column, row, lat, lon = np.array(corners, np.float64).T
-    return through_points(column - 0.5, row - 0.5, lon, lat, CRS.from_string(WGS84))
+    return through_points(column - 0.5, row - 0.5, lon, lat, WGS84)
 
 
 HDF5 = Format("HDF5", starts_with(b"\x89HDF"), open_hdf5, (".h5", ".hdf5", ".he5"), is_container=True)

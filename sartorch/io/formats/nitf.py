@@ -2,7 +2,7 @@
 
 import logging
 import math
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import accumulate, takewhile
 from pathlib import Path
@@ -13,20 +13,9 @@ import numpy as np
 from sartorch.core.runtime.progress import logging_from
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
-from sartorch.io.formats.gdal import source_of_dataset
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.georeference import locator, place, through_points
-from sartorch.io.source import (
-    SPEED_OF_LIGHT,
-    BandChoice,
-    Format,
-    Geometry,
-    GhostOffset,
-    Locator,
-    Source,
-    Viewing,
-    starts_with,
-)
+from sartorch.io.source import SPEED_OF_LIGHT, BandChoice, Format, Locator, Source, Viewing, starts_with
 
 _MISSING_FIELD = (AttributeError, TypeError, ValueError, LookupError, ZeroDivisionError)
 
@@ -35,19 +24,17 @@ def open_nitf(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a NITF's first image with all its segments. A SICD gets its amplitude table and its own projection."""
     first = opened.enter_context(gdal.open_dataset(path, "NITF"))
     count = max(1, len(first.subdatasets))
-    others = (
-        opened.enter_context(gdal.open_dataset(f"NITF_IM:{index}:{path.absolute()}", "NITF"))
-        for index in range(1, count)
-    )
+    names = (f"NITF_IM:{index}:{path.absolute()}" for index in range(1, count))
+    others = (opened.enter_context(gdal.open_dataset(name, "NITF")) for name in names)
     segments = [first, *takewhile(partial(_continues, first), others)]
     bands = [_stacked(parts) for parts in zip(*map(gdal.bands_of, segments), strict=True)]
     tree = _sicd_xml(path)
-    if tree is not None and str(band).upper() == _sicd_polarisation(tree):
+    if tree is not None and str(band).upper() == _text(tree, "ImageFormation/TxRcvPolarizationProc").replace(":", ""):
         band = None  # a SICD has no other
     if band is None and [each.name for each in bands] == ["M", "P"]:  # magnitude and phase
         bands = [_through_amplitude_table(bands[0], tree)]
     if len(segments) == 1 and tree is None:
-        source = source_of_dataset(first, band, bands)
+        source = gdal.source_of_dataset(first, band, bands)
     else:
         source = source_of("NITF", bands, band)
     if len(segments) < count:
@@ -72,8 +59,7 @@ def _stacked(parts: tuple[Band, ...]) -> Band:
     def read(rows: slice, columns: slice) -> np.ndarray:
         pieces = []
         for top, part in zip(tops, parts, strict=True):
-            start = max(0, rows.start - top)
-            stop = min(part.shape[0], rows.stop - top)
+            start, stop = max(0, rows.start - top), min(part.shape[0], rows.stop - top)
             if start < stop:
                 pieces.append(part.read(slice(start, stop), columns))
         return np.concatenate(pieces or [parts[0].read(slice(0, 0), columns)])
@@ -83,8 +69,6 @@ def _stacked(parts: tuple[Band, ...]) -> Band:
 
 def _through_corners(segments: list[Any], notes: list[str]) -> Locator | None:
     """Return a locator from the corners of every segment."""
-    from rasterio.crs import CRS
-
     locators = [locator(segment, notes) for segment in segments]
     if len(segments) == 1 or None in locators:
         return locators[0]
@@ -96,7 +80,7 @@ def _through_corners(segments: list[Any], notes: list[str]) -> Locator | None:
         points.append([x, top + y, *locate(x, y)])
         top += segment.height
     x, y, lon, lat = np.concatenate(points, axis=1)
-    return through_points(x, y, lon, lat, CRS.from_string(WGS84))
+    return through_points(x, y, lon, lat, WGS84)
 
 
 NITF = Format("NITF", starts_with(b"NITF", b"NSIF"), open_nitf, (".nitf", ".ntf"))
@@ -106,44 +90,41 @@ def _sicd_xml(path: Path) -> Any:
     """Return a SICD's XML as an lxml tree, or None if the NITF is no SICD."""
     import sarkit.sicd
 
-    with path.open("rb") as file, _without_field_complaints():
+    with path.open("rb") as file, logging_from("jbpy", logging.CRITICAL):  # it logs each blank field
         try:
             tree = sarkit.sicd.NitfReader(file).metadata.xmltree
         except Exception:  # sarkit refuses other NITFs in more ways than it documents
             return None
-    _bring_to_known_version(tree, sorted(sarkit.sicd.VERSION_INFO))
+    known = sorted(sarkit.sicd.VERSION_INFO)
+    namespace = tree.getroot().tag.partition("}")[0].lstrip("{")
+    if namespace not in known:  # it moves to the nearest version, as the fields used here are the same in all
+        nearest = next((name for name in known if name > namespace), known[-1])
+        for element in tree.iter("{*}*"):
+            element.tag = f"{{{nearest}}}{element.tag.rpartition('}')[2]}"
     return tree
 
 
 def _through_amplitude_table(magnitudes: Band, tree: Any) -> Band:
     """Map 8-bit magnitudes to amplitudes by the SICD's table. Without one, they are the amplitudes themselves."""
-    table = np.arange(256, dtype=np.float32)
     entries = [] if tree is None else tree.findall("{*}ImageData/{*}AmpTable/{*}Amplitude")
-    for entry in entries:
-        table[int(entry.get("index"))] = float(entry.text)
-
-    def read(rows: slice, columns: slice) -> np.ndarray:
-        stored = magnitudes.read(rows, columns)
-        return table[stored] if entries else stored
-
+    table = np.arange(256, dtype=np.float32)
+    table[[int(entry.get("index")) for entry in entries]] = [float(entry.text) for entry in entries]
+    read = (lambda rows, columns: table[magnitudes.read(rows, columns)]) if entries else magnitudes.read
     return Band("", magnitudes.shape, read, "amplitude")
-
-
-def _sicd_polarisation(tree: Any) -> str:
-    """Return a SICD's polarisation, such as ``VH``."""
-    return str(tree.findtext("{*}ImageFormation/{*}TxRcvPolarizationProc", "")).replace(":", "")
 
 
 def _describe_sicd(source: Source, tree: Any) -> None:
     """Add a SICD's time, geometry, projection and azimuth ambiguities to its source, as far as the XML has them."""
     source.format = "SICD"
-    if time := tree.findtext("{*}Timeline/{*}CollectStart"):
+    if time := _text(tree, "Timeline/CollectStart"):
         source.metadata["time"] = f"{time.strip()[: len('2000-01-01T00:00:00')]}Z"
     with suppress(*_MISSING_FIELD):
-        source.geometry = _geometry(tree)
+        viewing = _viewing(tree)
+        source.geometry = lambda x, y: Viewing(*(np.multiply.outer(value, np.ones(len(x))) for value in viewing))
     with suppress(*_MISSING_FIELD):
         place(source, _projection(tree))
-        source.ghost_offset = _ghost_offset(tree)
+        columns = _ghost_offset(tree)
+        source.ghost_offset = lambda x, y: (np.full(len(x), columns), np.zeros(len(x)))
     if source.locate is None:
         source.notes.append("its SICD metadata gives no projection, so positions come from its rounded corners.")
 
@@ -168,54 +149,36 @@ def _projection(tree: Any) -> Locator:
     return locate
 
 
-def _ghost_offset(tree: Any) -> GhostOffset:
-    """Return the offset of azimuth ambiguities, as it is at the scene's centre point.
+def _ghost_offset(tree: Any) -> float:
+    """Return the offset of azimuth ambiguities in columns, as it is at the scene's centre point.
 
     It is ``λ R PRF / (2 v sin(cone angle))`` metres along the columns.
     """
     pulse_rate = _number(tree, "Timeline/IPP/Set/IPPPoly/Coef[@exponent1='1']")
     frequency = sum(_number(tree, f"RadarCollection/TxFrequency/{end}") for end in ("Min", "Max")) / 2
-    metres = (
-        SPEED_OF_LIGHT / frequency * _number(tree, "SCPCOA/SlantRange") * pulse_rate / (2 * _speed_across_beam(tree))
-    )
-    columns = metres / _number(tree, "Grid/Col/SS")
-    return lambda x, y: (np.full(len(x), columns), np.zeros(len(x)))
+    metres = SPEED_OF_LIGHT / frequency * pulse_rate * _range_over_speed(tree) / 2
+    return metres / _number(tree, "Grid/Col/SS")
 
 
-def _geometry(tree: Any) -> Geometry:
-    """Return the viewing geometry of the scene's centre point, which stands for all its pixels."""
+def _viewing(tree: Any) -> tuple[Any, ...]:
+    """Return the fields of ``Viewing`` at the scene's centre point, which stands for all its pixels."""
     to_radar = math.radians(_number(tree, "SCPCOA/AzimAng"))
     east, north = -math.sin(to_radar), -math.cos(to_radar)
-    track = [-north, east] if tree.findtext("{*}SCPCOA/{*}SideOfTrack") == "R" else [north, -east]
-    range_over_speed = _number(tree, "SCPCOA/SlantRange") / _speed_across_beam(tree)
-    values = (
-        _number(tree, "SCPCOA/IncidenceAng"),
-        _number(tree, "SCPCOA/SCPTime"),
-        range_over_speed,
-        track,
-        [east, north],
-    )
-    return lambda x, y: Viewing(*(np.multiply.outer(value, np.ones(len(x))) for value in values))
+    track = [-north, east] if _text(tree, "SCPCOA/SideOfTrack") == "R" else [north, -east]
+    incidence, delay = _number(tree, "SCPCOA/IncidenceAng"), _number(tree, "SCPCOA/SCPTime")
+    return incidence, delay, _range_over_speed(tree), track, [east, north]
 
 
-def _speed_across_beam(tree: Any) -> float:
+def _range_over_speed(tree: Any) -> float:
+    """Return the slant range over the platform's speed across the beam, in seconds."""
     speed = math.hypot(*(_number(tree, f"SCPCOA/ARPVel/{axis}") for axis in "XYZ"))
-    return speed * math.sin(math.radians(_number(tree, "SCPCOA/DopplerConeAng")))
+    cone_angle = math.radians(_number(tree, "SCPCOA/DopplerConeAng"))
+    return _number(tree, "SCPCOA/SlantRange") / (speed * math.sin(cone_angle))
 
 
 def _number(tree: Any, path: str) -> float:
-    return float(tree.findtext("/".join(f"{{*}}{step}" for step in path.split("/"))))
+    return float(_text(tree, path))
 
 
-def _bring_to_known_version(tree: Any, known: list[str]) -> None:
-    """Move the XML to the nearest version that sarkit knows. The fields used here are the same in all."""
-    namespace = tree.getroot().tag.partition("}")[0].lstrip("{")
-    if namespace not in known:
-        nearest = next((name for name in known if name > namespace), known[-1])
-        for element in tree.iter("{*}*"):
-            element.tag = f"{{{nearest}}}{element.tag.rpartition('}')[2]}"
-
-
-def _without_field_complaints() -> AbstractContextManager[None]:
-    """Silence sarkit's NITF parser, which logs each blank field. Real files have several."""
-    return logging_from("jbpy", logging.CRITICAL)
+def _text(tree: Any, path: str) -> str:
+    return str(tree.findtext("/".join(f"{{*}}{step}" for step in path.split("/")), ""))

@@ -41,14 +41,12 @@ def _facts(header: dict[str, str]) -> dict[str, Any]:
 def open_phoenix(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a chip (float32) or a full scene (uint16 after a second, native header)."""
     header = read_header(path)
-    header_length = _size(header, "PhoenixHeaderLength")
-    rows = _size(header, "NumberOfRows")
-    columns = _size(header, "NumberOfColumns")
+    start, rows, columns = (_size(header, name) for name in ("PhoenixHeaderLength", "NumberOfRows", "NumberOfColumns"))
     native_length = max(0, int(_number(header, "native_header_length") or 0))
     is_scene = native_length > 0
     dtype = np.dtype(">u2" if is_scene else ">f4")
 
-    start = header_length + native_length
+    start += native_length
     needed = start + _BLOCKS * rows * columns * dtype.itemsize
     size = path.stat().st_size
     if size < needed:
@@ -59,7 +57,8 @@ def open_phoenix(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     magnitude, phase = blocks
 
     notes = []
-    if not is_scene and _fails_checksum(header, blocks):
+    md5 = header.get("Chip_MD5_CheckSum", "").lower()
+    if not is_scene and len(md5) == 32 and hashlib.md5(blocks.data, usedforsecurity=False).hexdigest() != md5:
         notes.append("its pixels do not match Chip_MD5_CheckSum. Unless you edited them, copy the file again.")
     gain = _count_amplitude(header) if is_scene else None
     if is_scene and gain is None:
@@ -95,21 +94,10 @@ def _count_amplitude(header: dict[str, str]) -> np.float32 | None:
     return np.float32(full_scale * math.sqrt(power_factor) / (1 << 16))
 
 
-def _fails_checksum(header: dict[str, str], blocks: np.ndarray) -> bool:
-    """Return whether the header has a checksum that the pixels do not match."""
-    stated = header.get("Chip_MD5_CheckSum", "").lower()
-    if len(stated) != 32:  # the digits of an MD5
-        return False
-    return hashlib.md5(blocks.data, usedforsecurity=False).hexdigest() != stated
-
-
 def _number(header: dict[str, str], name: str) -> float | None:
     """Return the number that a field starts with, or None. Fields may be empty or carry a unit."""
     match = _LEADING_NUMBER.match(header.get(name, ""))
-    if match is None:
-        return None
-    value = float(match.group())
-    return value if math.isfinite(value) else None
+    return float(match[0]) if match and math.isfinite(float(match[0])) else None
 
 
 def _size(header: dict[str, str], name: str) -> int:

@@ -11,12 +11,11 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import Band, source_of
 from sartorch.io.formats import gdal
-from sartorch.io.formats.gdal import source_of_dataset
 from sartorch.io.geo.earth import to_directions
 from sartorch.io.geo.georeference import Grid, locator, place, through_grid, through_transform
 from sartorch.io.source import BandChoice, Format, Locator, Source, first_bytes, require_room, starts_with
-from sartorch.io.tables import format_time, parse_time
 from sartorch.io.text import number_in, numbers_in, parse_xml, read_limited, text_in
+from sartorch.io.times import format_time, parse_time
 from sartorch.io.values import Packing
 
 _open_tiff = partial(gdal.open_dataset, driver="GTiff")
@@ -28,9 +27,12 @@ def open_geotiff(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a TIFF. If its bands have no names, they get those in SNAP's embedded header."""
     dataset = opened.enter_context(_open_tiff(path))
     bands = gdal.bands_of(dataset)
-    if not any(each.name for each in bands):
-        bands = _with_embedded_header(path, dataset, bands)
-    return source_of_dataset(dataset, band, bands)
+    infos = [] if any(each.name for each in bands) else _embedded_band_infos(path)
+    if len(infos) != len(bands):
+        infos = [info for info in infos if text_in(info, "VIRTUAL_BAND") != "true"]
+    if len(infos) == len(bands):
+        bands = _described(dataset, infos)
+    return gdal.source_of_dataset(dataset, band, bands)
 
 
 GEOTIFF = Format("TIFF", starts_with(*gdal.TIFF_SIGNATURES), open_geotiff, (".tif", ".tiff"), dataset=_open_tiff)
@@ -38,7 +40,7 @@ GEOTIFF = Format("TIFF", starts_with(*gdal.TIFF_SIGNATURES), open_geotiff, (".ti
 
 def open_envi(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open an ENVI image, given its file of raw pixels or its header."""
-    return source_of_dataset(opened.enter_context(open_envi_dataset(path)), band)
+    return gdal.source_of_dataset(opened.enter_context(open_envi_dataset(path)), band)
 
 
 def open_envi_dataset(path: Path) -> Any:
@@ -75,9 +77,8 @@ def envi_pixels(path: Path) -> Path:
 
 
 def _is_envi(path: Path, start: bytes) -> bool:
-    return start.lstrip(b"\r\n").startswith(b"ENVI") or (
-        path.suffix.lower() in _RAW_ENDINGS and bool(envi_header(path))
-    )
+    is_header = start.lstrip(b"\r\n").startswith(b"ENVI")
+    return is_header or (path.suffix.lower() in _RAW_ENDINGS and bool(envi_header(path)))
 
 
 def _claims_envi(path: Path) -> bool:
@@ -90,10 +91,7 @@ ENVI_UNDER_ANY_ENDING = ENVI._replace(recognises=lambda path, _: bool(envi_heade
 
 def header_beside(folder: Path) -> Path | None:
     """Return the ``.dim`` file of SNAP's ``.data`` folder, or None for any other path."""
-    if folder.suffix != ".data":
-        return None
-    header = folder.with_suffix(".dim")
-    return header if header.is_file() else None
+    return header if folder.suffix == ".data" and (header := folder.with_suffix(".dim")).is_file() else None
 
 
 def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
@@ -110,24 +108,15 @@ def open_dimap(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     if not bands:
         raise InputError("it is DIMAP, but not SNAP's BEAM-DIMAP with stored bands. Give its image file.")
     source = source_of("BEAM-DIMAP", bands, band)
-    time = _iso_time(text_in(root, "Production/PRODUCT_SCENE_RASTER_START_TIME"))
-    if time and time.startswith(source.metadata.get("time", "")):  # in a stack, it is that of the first date
-        source.metadata["time"] = time
+    with suppress(InputError):  # it states no time
+        time = format_time(parse_time(text_in(root, "Production/PRODUCT_SCENE_RASTER_START_TIME")))
+        if time.startswith(source.metadata.get("time", "")):  # in a stack, it is that of the first date
+            source.metadata["time"] = time
     return place(source, _map_locator(root) or _tie_point_locator(path, root) or locator(datasets[0], source.notes))
 
 
-def _with_embedded_header(path: Path, dataset: Any, bands: list[Band]) -> list[Band]:
-    """Return a TIFF's bands with the names, units and scaling that SNAP keeps where GDAL does not look."""
-    root = _embedded_header(path)
-    if root is None:
-        return bands
-    infos = list(root.iter("Spectral_Band_Info"))
-    if len(infos) != len(bands):
-        infos = [info for info in infos if text_in(info, "VIRTUAL_BAND") != "true"]
-    return _described(dataset, infos) if len(infos) == len(bands) else bands
-
-
-def _embedded_header(path: Path) -> Element | None:
+def _embedded_band_infos(path: Path) -> list[Element]:
+    """Return the entries for bands in the header that SNAP keeps in a TIFF, where GDAL does not look."""
     from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
     big_tiff_mark = b"+"
@@ -138,8 +127,8 @@ def _embedded_header(path: Path) -> Element | None:
         tags.load(file)
         header = tags.get(65000)  # the tag in which SNAP keeps it
         if isinstance(header, str) and "<Dimap_Document" in header:
-            return parse_xml(header.strip().encode("latin-1", "replace"), path.name)
-    return None
+            return list(parse_xml(header.strip().encode("latin-1", "replace"), path.name).iter("Spectral_Band_Info"))
+    return []
 
 
 def _described(dataset: Any, infos: list[Element]) -> list[Band]:
@@ -172,8 +161,7 @@ def _linked(header: Path, entry: Element, tag: str) -> Path:
 
 
 def _map_locator(root: Element) -> Locator | None:
-    from rasterio.crs import CRS
-    from rasterio.transform import Affine
+    from rasterio import CRS, Affine
 
     wkt = text_in(root, "Coordinate_Reference_System/WKT")
     terms = numbers_in(root, "Geoposition/IMAGE_TO_MODEL_TRANSFORM")
@@ -203,13 +191,6 @@ def _tie_point_locator(path: Path, root: Element) -> Locator | None:
     directions = to_directions(degrees("longitude"), degrees("latitude"))
     rows, columns, _ = directions.shape
     return through_grid(Grid(nodes("X", columns), nodes("Y", rows), directions))
-
-
-def _iso_time(text: str) -> str:
-    """Convert SNAP's ``23-DEC-2021 05:11:22.594441`` to ISO 8601; empty if it is no time."""
-    with suppress(InputError):
-        return format_time(parse_time(text))
-    return ""
 
 
 def _open_snap_band(path: Path, band: BandChoice, opened: ExitStack) -> Source:

@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -36,7 +37,9 @@ _UNPACK = "Unpack it, and give the folder."
 _CONVERT = "Convert it to GeoTIFF or PNG, with gdal_translate for instance."
 _GIVE_FOLDER = "Give the folder that holds it and its images."
 _AS_MASK = "Give it to `detect` or `cfar` as --mask."
-_SIGNATURES = {
+_SAVE_ARRAYS = "Save its arrays with numpy.savez."
+_SIGNATURES: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
+    b"PK\x03\x04": ("a zip archive", _UNPACK),
     b"\x1f\x8b": ("a gzip archive", _UNPACK),
     b"Rar!": ("a RAR archive", _UNPACK),
     b"7z\xbc\xaf": ("a 7-Zip archive", _UNPACK),
@@ -45,18 +48,14 @@ _SIGNATURES = {
     b"%PDF": ("a PDF document", "Give the images themselves."),
     b"GIF8": ("a GIF picture", _CONVERT),
     b"RIFF": ("a WebP picture, or sound or video", _CONVERT),
-    b"\0\0\0\x0cjP  ": ("a JPEG 2000 picture", _CONVERT),
-    b"\xff\x4f\xff\x51": ("a JPEG 2000 picture", _CONVERT),
+    (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"): ("a JPEG 2000 picture", _CONVERT),
     b"EHFA_HEADER": ("an Erdas Imagine image", _CONVERT),
     b"\0\0\0\x01\x3f\xc0\x12\x12": ("a CEOS image", _CONVERT),
     b"\0\0\x27\x0a": ("a shapefile", _AS_MASK),
     b"SQLite format 3": ("a GeoPackage or another database", _AS_MASK),
     b"\xd0\xcf\x11\xe0": ("an Office document", "Save a table as CSV."),
     b"version https://git-lfs": ("a Git LFS pointer", "Fetch the file itself with `git lfs pull`."),
-    **dict.fromkeys(
-        [b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"],
-        ("a Python pickle, which could run code", "Save its arrays with numpy.savez."),
-    ),
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): ("a Python pickle, which could run code", _SAVE_ARRAYS),
 }
 _ZIP_MEMBERS = {
     r"\.npy$": ("a NumPy .npz archive", "For a stack of chips, give the folder that holds it. Save one image as .npy."),
@@ -140,33 +139,23 @@ def unsupported(path: Path) -> str | None:
     start = first_bytes(path, 4096)
     if not start:
         return "is empty. Copy it again."
-    known = _known_kind(path, start)
-    return known and "is {}. {}".format(*known)
+    return next((f"is {kind}. {remedy}" for kind, remedy in _kinds(path, start)), None)
 
 
-def _known_kind(path: Path, start: bytes) -> tuple[str, str] | None:
+def _kinds(path: Path, start: bytes) -> Iterator[tuple[str, str]]:
+    """Yield the kinds that a file may be of, each with its remedy. The likeliest comes first."""
     if start[8:10] == b'{"':  # after the length of its header
-        return None  # a model, or what is left of one
+        return  # a model, or what is left of one
     if start.startswith(b"PK\x03\x04"):
-        return _zip_kind(path)
+        try:
+            with zipfile.ZipFile(path) as archive:
+                names = "\n".join(archive.namelist())
+            yield from (kind for pattern, kind in _ZIP_MEMBERS.items() if re.search(pattern, names, re.MULTILINE))
+        except zipfile.BadZipFile:
+            yield "a truncated zip", "Download it again."
     if start[257:262] == b"ustar":
-        return "a tar archive", _UNPACK
-    for signature, kind in _SIGNATURES.items():
-        if start.startswith(signature):
-            return kind
+        yield "a tar archive", _UNPACK
+    yield from (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
     text = start.decode("utf-16" if start.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", "replace")
-    if re.search(r"[\0-\x08]", text):
-        return None
-    return next(kind for pattern, kind in _TEXTS.items() if re.search(pattern, text, re.IGNORECASE | re.DOTALL))
-
-
-def _zip_kind(path: Path) -> tuple[str, str]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-    except zipfile.BadZipFile:
-        return "a truncated zip", "Download it again."
-    for pattern, kind in _ZIP_MEMBERS.items():
-        if any(re.search(pattern, name) for name in names):
-            return kind
-    return "a zip archive", _UNPACK
+    if not re.search(r"[\0-\x08]", text):
+        yield from (kind for pattern, kind in _TEXTS.items() if re.search(pattern, text, re.IGNORECASE | re.DOTALL))

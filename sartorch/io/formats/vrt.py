@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element
 
 from sartorch.errors import InputError
 from sartorch.io.formats import gdal, picture, rasters
-from sartorch.io.formats.gdal import source_of_dataset
 from sartorch.io.formats.nitf import NITF
 from sartorch.io.source import BandChoice, Format, Source, first_recognising
 from sartorch.io.text import parse_xml, read_limited
@@ -28,7 +27,7 @@ _CONVERT = "Convert it to GeoTIFF with gdal_translate."
 
 def open_vrt(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     """Open a VRT over local image files."""
-    return source_of_dataset(opened.enter_context(_open_dataset(path)), band)
+    return gdal.source_of_dataset(opened.enter_context(_open_dataset(path)), band)
 
 
 def _open_dataset(path: Path) -> Any:

@@ -1,6 +1,7 @@
 """Geodesy on the WGS 84 ellipsoid: distances, regions and satellite passes. Angles are in degrees."""
 
 import math
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, Self
 
@@ -8,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 WGS84 = "EPSG:4326"
+PASS_SECONDS = 1800  #: longer than a swath takes, and shorter than an orbit
 
+_DAY = 86_400
 _EQUATORIAL_RADIUS = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
 
@@ -28,14 +31,6 @@ def metres_between(start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, 
     east = parallel_radius * np.radians(wrapped(end_lon - start_lon))
     north = meridian_radius * np.radians(end_lat - start_lat)
     return np.stack([east, north])
-
-
-def distance_and_bearing(
-    start: tuple[np.ndarray, np.ndarray], end: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the metres along the geodesic, however long, and its degrees from north at the start."""
-    bearing, _, metres = _ellipsoid().inv(*(np.ravel(each).tolist() for each in (*start, *end)))
-    return np.array(metres), np.array(bearing)
 
 
 def moved(start: tuple[np.ndarray, np.ndarray], metres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +67,7 @@ def _ellipsoid() -> Any:
     return Geod(ellps="WGS84")
 
 
+@dataclass(eq=False)
 class Area:
     """A region in metres east and north of its own centre, so that the antimeridian and the poles are no exception.
 
@@ -81,11 +77,10 @@ class Area:
         margin: Metres by which the true region may be larger all round.
     """
 
-    def __init__(self, lon: float, lat: float, shape: Any = None, margin: float = 0.0) -> None:
-        self.lon = lon
-        self.lat = lat
-        self.shape = shape
-        self.margin = margin
+    lon: float
+    lat: float
+    shape: Any = None
+    margin: float = 0.0
 
     @classmethod
     def around(cls, lon: np.ndarray, lat: np.ndarray) -> Self:
@@ -104,8 +99,9 @@ class Area:
 
     def projected(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         """Project places to the region's own metres ``[P, 2]``."""
-        metres, degrees = distance_and_bearing((np.full(len(lon), self.lon), np.full(len(lon), self.lat)), (lon, lat))
-        return metres[:, None] * np.stack([np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], 1)
+        count = len(lon)
+        degrees, _, metres = _ellipsoid().inv([self.lon] * count, [self.lat] * count, *np.array([lon, lat]).tolist())
+        return np.array(metres)[:, None] * np.stack([np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], 1)
 
     def holds(self, lon: np.ndarray, lat: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Return which places lie in the region, or within ``margin`` metres of it."""
@@ -116,10 +112,6 @@ class Area:
         if margin == 0:
             return shapely.intersects_xy(self.shape, *places.T)
         return shapely.dwithin(self.shape, shapely.points(places), margin)
-
-
-PASS_SECONDS = 1800  #: longer than a swath takes, and shorter than an orbit
-_DAY = 86_400
 
 
 def same_pass(first: ArrayLike, second: ArrayLike, have_clocks: ArrayLike) -> np.ndarray:

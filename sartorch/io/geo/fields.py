@@ -1,15 +1,15 @@
-"""A frame's columns as the fields of a GeoPackage, a shapefile or KML, with the names and types that each can hold."""
+"""Writing a frame through OGR, with the names and types of fields that a GeoPackage, a shapefile or KML can hold."""
 
 import json
 import logging
-from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.geo.frames import DataFrame, cells_of, without_shapes
+from sartorch.io.geo.earth import WGS84
+from sartorch.io.geo.frames import DataFrame, cells_of, shapes_of, without_shapes
 
 log = logging.getLogger(__name__)
 
@@ -28,44 +28,52 @@ def full_column_name(name: str) -> str:
     return _FULL_NAMES.get(name, name)
 
 
-def as_fields(frame: DataFrame, ending: str) -> dict[str, Any]:
-    """Return the arguments of ``pyogrio.raw.write`` that describe the attributes, for a file with this ending."""
+def write_with_ogr(frame: DataFrame, target: Any, driver: str, layer: str) -> None:
+    """Write a frame as a layer. ``GeoDataFrame.to_file`` would make text of dates and of numbers held as objects."""
+    import pyogrio.raw
+    import shapely
+
+    is_shapefile = driver == "ESRI Shapefile"
     cells = cells_of(frame)
-    names = _field_names(cells, _SHAPEFILE_NAME if ending == ".shp" else None)
-    arrays, zones = [], {}
-    for name, values, dtype in zip(names, cells.values(), without_shapes(frame).dtypes, strict=True):
+    fields: dict[str, np.ndarray] = {}
+    zones = {}
+    for (title, values), dtype in zip(cells.items(), without_shapes(frame).dtypes, strict=True):
+        name = _free_name(title, fields, _SHAPEFILE_NAME if is_shapefile else None)
         filled = [value for value in values if value is not None]
-        if ending == ".gpkg" and filled and all(isinstance(value, TimeText | date) for value in filled):
-            array, zones[name] = _times(values)
+        if driver == "GPKG" and filled and all(isinstance(value, TimeText | date) for value in filled):
+            fields[name], zones[name] = _times(values)
         else:
-            array = _field(values, dtype)
-        if ending == ".shp" and any(len(text.encode()) > _SHAPEFILE_TEXT for text in array if isinstance(text, str)):
+            fields[name] = _field(values, dtype)
+        if is_shapefile and any(len(text.encode()) > _SHAPEFILE_TEXT for text in fields[name] if isinstance(text, str)):
             raise InputError(f"A shapefile would cut the text in {name} to {_SHAPEFILE_TEXT} bytes. Write a .gpkg.")
-        arrays.append(array)
-    # A GeoPackage has two columns of its own, which must not take the place of the frame's.
-    taken = {name.casefold() for name in names}
-    own = {"FID": _free_name("fid", taken), "GEOMETRY_NAME": _free_name("geom", taken)}
-    return {
-        "field_data": arrays,
-        "fields": names,
-        "field_mask": [np.array([value is None for value in values], bool) for values in cells.values()],
-        "gdal_tz_offsets": zones,
-        "layer_options": own if ending == ".gpkg" else None,
-    }
-
-
-def _field_names(titles: Iterable[str], most_bytes: int | None) -> list[str]:
-    """Return names that differ by more than their case, as OGR needs, and warn of those that had to change."""
-    names: dict[str, str] = {}
-    for title in titles:
-        names[title] = _free_name(title, {name.casefold() for name in names.values()}, most_bytes)
-    if changed := [f"{title} as {name}" for title, name in names.items() if title not in (name, _FULL_NAMES.get(name))]:
+    names = zip(cells, fields, strict=True)
+    if changed := [f"{title} as {name}" for title, name in names if title not in (name, full_column_name(name))]:
         log.warning("This format cannot hold every column's name, and has %s.", ", ".join(changed))
-    return list(names.values())
+    # A GeoPackage has two columns of its own, which must not take the place of the frame's.
+    own_columns = {"FID": _free_name("fid", fields), "GEOMETRY_NAME": _free_name("geom", fields)}
+    kinds = {shape.geom_type for shape in shapes_of(frame) if shape is not None}
+    are_mixed = len({kind.removeprefix("Multi") for kind in kinds}) > 1
+    kind = "Unknown" if are_mixed else max(kinds, key=len, default="Polygon")
+    pyogrio.raw.write(
+        target,
+        shapely.to_wkb(shapes_of(frame)),
+        list(fields.values()),
+        list(fields),
+        [np.array([value is None for value in values], bool) for values in cells.values()],
+        layer=layer,
+        driver=driver,
+        geometry_type=kind,
+        promote_to_multi=kind.startswith("Multi"),
+        crs=WGS84,
+        gdal_tz_offsets=zones,
+        layer_options=own_columns if driver == "GPKG" else None,
+        dataset_options={"NameField": "label"} if driver == "KML" else None,
+    )
 
 
-def _free_name(wanted: str, taken: set[str], most_bytes: int | None = None) -> str:
-    """Return ``wanted``, cut to ``most_bytes`` and numbered if it is taken."""
+def _free_name(wanted: str, fields: dict[str, Any], most_bytes: int | None = None) -> str:
+    """Return ``wanted``, cut to ``most_bytes`` and numbered if a field has that name. OGR ignores their case."""
+    taken = {name.casefold() for name in fields}
     endings = ["", *(f"_{number}" for number in range(2, len(taken) + 2))]
     names = (wanted.encode()[: most_bytes and most_bytes - len(end)].decode(errors="ignore") + end for end in endings)
     return next(name for name in names if name.casefold() not in taken)

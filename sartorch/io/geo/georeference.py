@@ -11,6 +11,8 @@ from sartorch.io.geo.earth import WGS84, from_directions, metres_between, to_dir
 from sartorch.io.source import Locator, Source
 from sartorch.io.text import read_text
 
+_LARGEST_DEGREE_PIXEL = 0.01  # a kilometre; a world file with larger pixels is not taken to be in degrees
+
 
 class Grid(NamedTuple):
     """Values on a coarse grid over an image, interpolated bilinearly between its nodes and extrapolated beyond."""
@@ -65,13 +67,12 @@ def _between(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> np.ndarra
     return start + share * (end - start)
 
 
-_LARGEST_DEGREE_PIXEL = 0.01  # a kilometre; a world file with larger pixels is not taken to be in degrees
-
-
 def place(source: Source, locate: Locator | None) -> Source:
     """Give a source this georeference and the resolution that follows from it, if that is plausible."""
     if locate is not None:
-        spacing = pixel_spacing(locate, source.shape)
+        height, width = source.shape
+        across, down = ground_steps(locate, np.array([width / 2]), np.array([height / 2]))
+        spacing = float(np.hypot(*down)[0]), float(np.hypot(*across)[0])  # from row to row, and column to column
         if all(RESOLUTIONS[0] <= metres < np.inf for metres in spacing):
             source.locate = locate
             source.metadata.setdefault("resolution", spacing)
@@ -80,8 +81,7 @@ def place(source: Source, locate: Locator | None) -> Source:
 
 def locator(dataset: Any, notes: list[str]) -> Locator | None:
     """Return the map from pixels to WGS 84 by a rasterio dataset's transform, GCPs or RPCs; None if it has none."""
-    crs = map_crs(dataset, notes)
-    if crs is not None:
+    if (crs := map_crs(dataset, notes)) is not None:
         return through_transform(dataset.transform, crs)
     points, crs = dataset.gcps
     if points and _is_on_earth(crs):
@@ -129,9 +129,10 @@ def through_points(x: np.ndarray, y: np.ndarray, east: np.ndarray, north: np.nda
     many = len(x) > 400  # one spline through more takes too long: its cost grows with their cube
     if many and (grid := as_grid(x, y, to_directions(*_to_wgs84(crs, east, north)))):
         return through_grid(grid)
+    from rasterio.crs import CRS
     from scipy.interpolate import RBFInterpolator
 
-    crosses_antimeridian = crs.is_geographic and np.ptp(east) > 180
+    crosses_antimeridian = CRS.from_user_input(crs).is_geographic and np.ptp(east) > 180
     on_map = np.stack([east % 360 if crosses_antimeridian else east, north], 1)
     in_image, distinct = np.unique(np.stack([x, y], 1), axis=0, return_index=True)
     # A thin-plate spline passes through the points; GDAL's polynomial misses them by many pixels.
@@ -169,13 +170,6 @@ def reprojected(source: Any, target: Any, east: np.ndarray, north: np.ndarray) -
         return east, north
     new_east, new_north = rasterio.warp.transform(source, target, east, north)
     return np.array(new_east), np.array(new_north)
-
-
-def pixel_spacing(locate: Locator, shape: tuple[int, int]) -> tuple[float, float]:
-    """Return the metres from one row to the next, and from one column to the next, at the image's centre."""
-    height, width = shape
-    across, down = ground_steps(locate, np.array([width / 2]), np.array([height / 2]))
-    return float(np.hypot(*down)[0]), float(np.hypot(*across)[0])
 
 
 def ground_steps(locate: Locator, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

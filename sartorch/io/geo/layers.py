@@ -13,24 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from sartorch.errors import InputError
+from sartorch.io import receipts
 from sartorch.io.atomic import require_writable
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.fields import as_fields
+from sartorch.io.geo.fields import write_with_ogr
 from sartorch.io.geo.frames import DataFrame, rows_of, shapes_of, without_shapes
-from sartorch.io.receipts import (
-    WHOLE,
-    Receipt,
-    Searched,
-    digest_of,
-    edited_error,
-    is_stored,
-    is_unedited,
-    read_receipt,
-    receipt_path,
-    require_unedited,
-    stamp_of,
-    write_with_receipt,
-)
 from sartorch.io.source import first_bytes, reading
 from sartorch.io.tables import format_frame
 
@@ -51,7 +38,7 @@ def files_of(path: Path) -> list[Path]:
 
 def beside(output: Path | None, word: str, ending: str | None = None) -> Path | None:
     """Name a second output, such as ``ships_unseen.csv`` beside ``ships.csv``. A pipe or a device has none."""
-    if output is None or not is_stored(output):
+    if output is None or not receipts.is_stored(output):
         return None
     return output.with_name(f"{output.stem}_{word}{ending or output.suffix}")
 
@@ -72,21 +59,20 @@ def require_replaceable(*outputs: Path | None) -> None:
     """Refuse, before any work, an output that would replace a table or a layer that a person has edited."""
     for path in filter(None, outputs):
         if not _is_geopackage(path):
-            require_unedited(files_of(path))
+            receipts.require_unedited(files_of(path))
         elif _columns(path, layer := _own_layer(path)) and not is_unedited_result(path):
-            raise edited_error(path, f"its layer {layer}")
+            raise receipts.edited_error(path, f"its layer {layer}")
 
 
 def is_unedited_result(path: Path) -> bool:
     """Tell whether a file, or our layer in a GeoPackage, is as sartorch wrote it."""
     if not _is_geopackage(path):
-        return is_unedited(files_of(path))
+        return receipts.is_unedited(files_of(path))
     layer = _own_layer(path)
-    written = read_receipt(receipt_path(path)).digests
-    return bool(_columns(path, layer)) and written.get(layer) == _digest(path, layer)
+    return bool(_columns(path, layer)) and receipts.digests_of(path).get(layer) == _digest(path, layer)
 
 
-def write_frame(frame: DataFrame, path: Path, searched: Searched | None = None) -> None:
+def write_frame(frame: DataFrame, path: Path, searched: receipts.Searched | None = None) -> None:
     """Write a frame in the format of the path's ending, in place of an earlier result only if that is unedited.
 
     Args:
@@ -99,11 +85,11 @@ def write_frame(frame: DataFrame, path: Path, searched: Searched | None = None) 
         raise InputError(f"Cannot write {path}: its rows have no place on the map. Write a .csv.")
     require_replaceable(path)
     if is_map and searched and any(searched.values()):
-        frame = frame.assign(searched=stamp_of(searched))
+        frame = frame.assign(searched=receipts.stamp_of(searched))
     try:
         with tempfile.TemporaryDirectory(prefix="sartorch-") as folder:
             contents, digests = _drafted(frame, path, Path(folder))
-            write_with_receipt(contents, Receipt(digests, searched))
+            receipts.write_with_receipt(contents, receipts.Receipt(digests, searched))
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"Cannot write {path}: {error}. Set TMPDIR to a folder with room, or write a .csv; what was there is "
@@ -116,40 +102,47 @@ def frame_csv(frame: DataFrame) -> bytes:
     return format_frame(without_shapes(frame))
 
 
-def _geojson(frame: DataFrame) -> bytes:
+def _drafted(frame: DataFrame, path: Path, folder: Path) -> tuple[dict[Path, Any], dict[str, str]]:
+    """Return the content of each of an output's files, as bytes or a draft, and the digests for its receipt.
+
+    OGR does not report every failed write, so its files are drafted in ``folder`` and read back.
+    """
+    ending = path.suffix.lower()
+    if ending not in (".gpkg", ".shp"):
+        content = _serialised(frame, path)
+        return {path: content}, {receipts.WHOLE: receipts.digest_of([content])}
+    import pyogrio.raw
+
+    layer = _own_layer(path)
+    draft = folder / f"{layer if ending == '.shp' else 'draft'}{ending}"
+    if _is_geopackage(path):
+        shutil.copyfile(path, draft)
+        pyogrio.list_layers(draft)  # raises if OGR cannot open it, and would so write a new file in its place
+    write_with_ogr(frame, str(draft), OGR_DRIVERS[ending], layer)
+    about, _, shapes, values = pyogrio.raw.read(draft, layer=layer)
+    has_shapes = [shape is None for shape in shapes] == [shape is None for shape in shapes_of(frame)]
+    has_index = ending == ".shp" or pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]
+    has_files = all(file.stat().st_size for file in files_of(draft))
+    if not (has_shapes and has_index and has_files and about["crs"] == WGS84 and len(values)):
+        raise OSError("its draft was cut short")
+    contents = dict(zip(files_of(path), files_of(draft), strict=True))
+    if ending == ".gpkg":
+        return contents, {layer: _digest(draft, layer)}
+    return contents, {receipts.WHOLE: receipts.digest_of(contents.values())}
+
+
+def _serialised(frame: DataFrame, path: Path) -> bytes:
+    """Serialise a frame as KML, GeoJSON or CSV, as the path's ending says."""
+    if path.suffix.lower() == ".kml":
+        write_with_ogr(frame, buffer := io.BytesIO(), "KML", _own_layer(path))
+        return buffer.getvalue()
+    if path.suffix.lower() not in GEOJSON_ENDINGS:
+        return frame_csv(frame)
     features = [
         {"type": "Feature", "geometry": None if shape is None else shape.__geo_interface__, "properties": row}
         for shape, row in zip(shapes_of(frame), rows_of(frame), strict=True)
     ]
     return (json.dumps({"type": "FeatureCollection", "features": features}, default=str) + "\n").encode()
-
-
-def _drafted(frame: DataFrame, path: Path, folder: Path) -> tuple[dict[Path, bytes | Path], dict[str, str]]:
-    """Return the content of each of an output's files, and the digests for its receipt.
-
-    OGR does not report every failed write, so its files are drafted in ``folder`` and read back.
-    """
-    ending = path.suffix.lower()
-    layer = _own_layer(path)
-    contents: dict[Path, bytes | Path]
-    if ending not in OGR_DRIVERS:
-        contents = {path: _geojson(frame) if ending in GEOJSON_ENDINGS else frame_csv(frame)}
-    elif ending == ".kml":
-        _write_with_ogr(frame, buffer := io.BytesIO(), ending, layer)
-        contents = {path: buffer.getvalue()}
-    else:
-        import pyogrio
-
-        draft = folder / f"{layer if ending == '.shp' else 'draft'}{ending}"
-        if _is_geopackage(path):
-            shutil.copyfile(path, draft)
-            pyogrio.list_layers(draft)  # raises if OGR cannot open it, and would so write a new file in its place
-        _write_with_ogr(frame, str(draft), ending, layer)
-        _require_whole(draft, layer, frame)
-        contents = dict(zip(files_of(path), files_of(draft), strict=True))
-        if ending == ".gpkg":
-            return contents, {layer: _digest(draft, layer)}
-    return contents, {WHOLE: digest_of(contents.values())}
 
 
 def _is_geopackage(path: Path) -> bool:
@@ -160,7 +153,7 @@ def _is_geopackage(path: Path) -> bool:
 def _own_layer(path: Path) -> str:
     """Name our layer as its file is, or longer if a GeoPackage has a table of that name that was never a result."""
     layer = path.stem if _LAYER_NAME.fullmatch(path.stem) and path.suffix.lower() != ".shp" else "found"
-    written = read_receipt(receipt_path(path)).digests
+    written = receipts.digests_of(path)
     while _is_geopackage(path) and layer not in written and (columns := _columns(path, layer)):
         if _MARKS_OF_RESULTS.intersection(columns):
             break
@@ -171,7 +164,7 @@ def _own_layer(path: Path) -> str:
 def _digest(path: Path, layer: str) -> str:
     """Hash the columns and the rows of a GeoPackage's layer. Other layers and styles have no part in it."""
     rows = chain([_columns(path, layer)], _query(path, f'SELECT * FROM "{layer}"'))
-    return digest_of(repr(row).encode() for row in rows)
+    return receipts.digest_of(repr(row).encode() for row in rows)
 
 
 def _columns(path: Path, table: str) -> list[str]:
@@ -182,40 +175,3 @@ def _columns(path: Path, table: str) -> list[str]:
 def _query(path: Path, statement: str, *values: str) -> Iterator[tuple[Any, ...]]:
     with reading(path), closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
         yield from database.execute(statement, values)
-
-
-def _require_whole(draft: Path, layer: str, frame: DataFrame) -> None:
-    import pyogrio.raw
-
-    about, _, shapes, values = pyogrio.raw.read(draft, layer=layer)
-    has_shapes = [shape is None for shape in shapes] == [shape is None for shape in shapes_of(frame)]
-    has_all = has_shapes and about["crs"] == WGS84 and len(values) > 0
-    has_index = draft.suffix != ".gpkg" or pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]
-    if not has_all or not has_index or not all(file.stat().st_size for file in files_of(draft)):
-        raise OSError("its draft was cut short")
-
-
-def _write_with_ogr(frame: DataFrame, target: str | io.BytesIO, ending: str, layer: str) -> None:
-    import pyogrio.raw
-    import shapely
-
-    shapes = shapes_of(frame)
-    kind = _geometry_type({shape.geom_type for shape in shapes if shape is not None})
-    pyogrio.raw.write(
-        target,
-        shapely.to_wkb(shapes),
-        **as_fields(frame, ending),
-        layer=layer,
-        driver=OGR_DRIVERS[ending],
-        geometry_type=kind,
-        promote_to_multi=kind.startswith("Multi"),
-        crs=WGS84,
-        dataset_options={"NameField": "label"} if ending == ".kml" else None,
-    )
-
-
-def _geometry_type(kinds: set[str]) -> str:
-    """Return the OGR geometry type that takes shapes of all these kinds."""
-    if len({kind.removeprefix("Multi") for kind in kinds}) > 1:
-        return "Unknown"
-    return max(kinds, key=len, default="Polygon")

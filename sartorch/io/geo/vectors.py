@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import re
 import zipfile
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.fields import TimeText, full_column_name
 from sartorch.io.geo.frames import DataFrame, frame_of, with_shapes
 from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE
-from sartorch.io.source import reading
+from sartorch.io.source import first_bytes, reading
 from sartorch.io.text import read_text
 
 log = logging.getLogger(__name__)
@@ -37,9 +36,7 @@ def read_vectors(path: Path, attributes: bool = True, encoding: str | None = Non
     The attributes stay Python values. Without ``attributes``, a large file is read sooner.
     """
     with reading(path):
-        with path.open("rb") as file:
-            start = file.read(len(GEOPACKAGE_SIGNATURE))
-        if start.startswith((_SHAPEFILE, GEOPACKAGE_SIGNATURE)):
+        if first_bytes(path, len(GEOPACKAGE_SIGNATURE)).startswith((_SHAPEFILE, GEOPACKAGE_SIGNATURE)):
             layers = dict(_through_ogr(str(path.absolute()), attributes))
         elif path.suffix.lower() == ".zip":
             layers = dict(_through_ogr(_zipped_shapefile(path), attributes))
@@ -82,8 +79,7 @@ def _through_ogr(name: str, attributes: bool) -> Iterator[tuple[str, DataFrame]]
 def _plain_values(column: np.ndarray, kind: str) -> list[Any]:
     """Convert a field to Python values. pyogrio gives integers and booleans as floats where one is empty."""
     convert = {"bool": bool, "int": int, "datetime": TimeText}.get(re.split(r"\d", kind)[0], lambda value: value)
-    is_empty = [value is None or (isinstance(value, float) and math.isnan(value)) for value in column.tolist()]
-    return [None if empty else convert(value) for value, empty in zip(column.tolist(), is_empty, strict=True)]
+    return [None if value is None or value != value else convert(value) for value in column.tolist()]  # or is NaN
 
 
 def _zipped_shapefile(path: Path) -> str:
@@ -98,30 +94,22 @@ def _zipped_shapefile(path: Path) -> str:
 
 
 def _read_geojson(path: Path, encoding: str | None) -> DataFrame:
-    """Read GeoJSON. People edit these files, so a fault is reported as theirs to correct, and not as damage."""
-    from shapely.errors import ShapelyError
+    """Read GeoJSON, which is in WGS 84 unless it names another CRS as its older standard allowed."""
+    import shapely.geometry
 
     text = read_text(path, encoding)
     try:
-        return _from_geojson(json.loads(text))
-    except InputError:
-        raise
-    except (AttributeError, KeyError, RecursionError, ShapelyError, TypeError, ValueError) as error:
-        cause = f"an object has no {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"it is not valid GeoJSON ({cause}). Correct that, or export it again.") from error
-
-
-def _from_geojson(content: dict[str, Any]) -> DataFrame:
-    """Convert parsed GeoJSON, which is in WGS 84 unless it names another CRS as its older standard allowed."""
-    import shapely.geometry
-
-    if not isinstance(content, dict) or "type" not in content:
-        raise InputError("it is JSON, but not GeoJSON. Export the layer from a GIS.")
-    code = _EPSG_CODE.search(str((content.get("crs") or {}).get("properties", {}).get("name", "")))
-    features = [(feature.get("geometry"), feature.get("properties") or {}) for feature in features_in(content)]
-    shapes = [shapely.force_2d(shapely.geometry.shape(shape)) if shape else None for shape, _ in features]
-    columns = list(dict.fromkeys(column for _, properties in features for column in properties))
-    cells = {column: [properties.get(column) for _, properties in features] for column in columns}
+        content = json.loads(text)
+        if not isinstance(content, dict) or "type" not in content:
+            raise ValueError("it is JSON, but not GeoJSON")
+        code = _EPSG_CODE.search(str((content.get("crs") or {}).get("properties", {}).get("name", "")))
+        features = [(feature.get("geometry"), feature.get("properties") or {}) for feature in features_in(content)]
+        shapes = [shapely.force_2d(shapely.geometry.shape(shape)) if shape else None for shape, _ in features]
+        columns = dict.fromkeys(column for _, properties in features for column in properties)
+        cells = {column: [properties.get(column) for _, properties in features] for column in columns}
+    except (AttributeError, KeyError, RecursionError, shapely.errors.ShapelyError, TypeError, ValueError) as error:
+        cause = f"an object has no {error}" if isinstance(error, KeyError) else error  # people edit these files
+        raise InputError(f"it is not valid GeoJSON ({cause}). Correct that, or export it from a GIS.") from error
     return with_shapes(frame_of(cells), shapes, f"EPSG:{code[1]}" if code else WGS84)
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import combinations
@@ -20,24 +20,15 @@ from sartorch.io.geo.frames import DataFrame, centres_of, shapes_of, with_shapes
 from sartorch.io.geo.georeference import to_pixels
 from sartorch.io.geo.layers import is_unedited_result
 from sartorch.io.labels.names import ImageIndex
-from sartorch.io.labels.records import read_targets
-from sartorch.io.labels.reviewed import as_reviewed
-from sartorch.io.labels.searched import as_searched, unsearched_in
-from sartorch.io.labels.shapes import (
-    DEFAULT_LABEL,
-    POINT_SIDE,
-    Labelled,
-    Labels,
-    Shape,
-    around,
-    around_polygon,
-    square,
-)
-from sartorch.io.labels.verdicts import COLUMN, as_labelled
+from sartorch.io.labels.records import by_keys, flags, read_frame, targets_in
+from sartorch.io.labels.reviewed import as_reviewed, as_searched, is_of_date, unsearched_in
+from sartorch.io.labels.shapes import DEFAULT_LABEL, POINT_SIDE, Labelled, Shape, around, square
+from sartorch.io.labels.verdicts import COLUMN, as_labelled, filled_labels
 from sartorch.io.scene import Scene
 from sartorch.io.source import Locator
-from sartorch.io.tables import has_clock, parse_time
+from sartorch.io.tables import numbers, texts
 from sartorch.io.text import peek
+from sartorch.io.times import has_clock, parse_time
 
 log = logging.getLogger(__name__)
 
@@ -49,14 +40,15 @@ _COMPARED = 5  # shapes, around which two scenes without a time are compared
 _OWN_ID = re.compile(r"d[0-9a-f]{11}")  # of a detection
 _OWN_STAMP = re.compile(r"s[0-9a-f]{11}")  # of a search
 
+_Shapes = dict[Path, dict[int, Shape]]  # those that lie in each scene, by their rows in the layer
+
 
 class _Footprint(NamedTuple):
     """Where and when a scene was taken."""
 
     shape: tuple[int, int]
     locators: list[Locator]  #: on the terrain and, for a product, at sea level
-    time: float  #: seconds since 1970, or NaN
-    has_clock: bool  #: whether that is more than a date
+    time: str | None
     metres: float  #: a pixel's shorter side
     stack_band: str  #: of a stack, the first band of the date that is read; empty for any other file
 
@@ -70,28 +62,28 @@ def holds_labels(file: Path) -> bool:
 
 def from_layers(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield each scene that a layer is for, with the layer's shapes in its pixels."""
-    read = {
-        file: _targets_in(file, encoding) for file in files if file.suffix.lower() in SUFFIXES and holds_labels(file)
-    }
-    layers = _without_superseded({file: targets for file, targets in read.items() if targets is not None})
+    layers = {file: targets for file in files if (targets := _read_layer(file, encoding)) is not None}
     footprint_of = cache(_footprint)
     labelling: dict[Path, list[Path]] = {}  # the layers that are known to be of each scene
-    for file, targets in layers.items():
+    for file, targets in _without_superseded(layers).items():
         own = images.find(file.name, file)
-        candidates = images.with_siblings(own) if own else _scenes_near(file, images)
+        under = [] if own else [image for image in images.files if image.is_relative_to(file.parent)]
+        candidates = images.with_siblings(own) if own else scenes_among(under or images.files, file.parent)
         scenes = {image: footprint for image in candidates if (footprint := footprint_of(image))}
         if not scenes:
-            raise InputError(
-                f"{file} lies on the map, and {candidates[0]} has no georeference. Give the labels in pixels, as "
-                "boxes.csv."
-            )
+            remedy = "Give the labels in pixels, as boxes.csv."
+            raise InputError(f"{file} lies on the map, and {candidates[0]} has no georeference. {remedy}")
         unsearched = unsearched_in(file, images, set(filter(_OWN_STAMP.fullmatch, targets["searched"])))
         by_image = _labels_by_scene(targets, scenes, images, file, are_searched=unsearched is not None)
         for entry in (as_reviewed if any(targets[COLUMN]) else as_searched)(by_image, file, unsearched):
             if entry.image in scenes:
                 labelling.setdefault(entry.image, []).extend([file] if entry.labels or own or unsearched else [])
                 yield entry
-    _warn_of_coverage(labelling)
+    if empty := [image for image, own in labelling.items() if not own]:
+        message = "%d scenes have no shape, such as %s, and count as empty. Move any unlabelled ones away."
+        log.warning(message, len(empty), empty[0])
+    if shared := [(image, *own[:2]) for image, own in labelling.items() if len(own) > 1]:
+        log.warning("%s has labels in both %s and %s. If one was corrected from the other, keep only that.", *shared[0])
 
 
 def _without_superseded(layers: dict[Path, DataFrame]) -> dict[Path, DataFrame]:
@@ -110,11 +102,15 @@ def _without_superseded(layers: dict[Path, DataFrame]) -> dict[Path, DataFrame]:
     return {file: targets for file, targets in layers.items() if file not in superseded}
 
 
-def _targets_in(file: Path, encoding: str | None) -> DataFrame | None:
+def _read_layer(file: Path, encoding: str | None) -> DataFrame | None:
     """Read a layer's points and polygons, a row for each and all with a label. Return None if it is of other things."""
     import shapely
 
-    layer = as_labelled(read_targets(file, encoding))
+    frame = read_frame(file, encoding)
+    keyed = by_keys(frame)
+    of_search = {f"stated_{key}": numbers(keyed, key).to_numpy() for key in ("x", "y", "lon", "lat")}
+    of_search |= {"stack_band": texts(keyed, "stackband").to_numpy(), "searched": texts(keyed, "searched").to_numpy()}
+    layer = as_labelled(targets_in(frame)).assign(**of_search, fixed=flags(keyed, "fixed"))
     parts = [(row, part) for row, shape in enumerate(shapes_of(layer)) if shape is not None for part in _parts(shape)]
     kept = [(row, part) for row, part in parts if shapely.get_dimensions(part) != 1]
     shapes = np.array([part for _, part in kept], object)
@@ -125,109 +121,68 @@ def _targets_in(file: Path, encoding: str | None) -> DataFrame | None:
         return None
     if len(kept) < len(parts):
         log.warning("%s: skipped %d lines. Draw targets as points or polygons.", file, len(parts) - len(kept))
+    labels = targets["label"]
+    if len(set(labels) - {""}) > 1 and (unnamed := (labels == "").sum()):  # a shape drawn in a GIS starts with none
+        log.warning("%s: %d shapes have no label, and are called %s. Fill it in.", file, unnamed, DEFAULT_LABEL)
     lon, lat = centres_of(shapes).T
-    return with_shapes(targets.assign(label=_filled(targets["label"].tolist(), file), lon=lon, lat=lat), shapes)
+    return with_shapes(targets.assign(label=filled_labels(targets), lon=lon, lat=lat), shapes)
 
 
 def _parts(shape: Any) -> list[Any]:
     """Split a shape into its targets. The two halves of one that the antimeridian cuts stay together."""
     import shapely
 
-    west, _, east, _ = shape.bounds
-    return [shape] if (west, east) == (-180, 180) else list(shapely.get_parts(shapely.get_parts(shape)))
-
-
-def _filled(labels: list[str], file: Path) -> list[str]:
-    """Fill empty labels with the layer's only class, since a shape that is drawn in a GIS starts with none."""
-    classes = set(labels) - {""}
-    if len(classes) > 1 and (unnamed := labels.count("")):
-        log.warning("%s: %d shapes have no label, and are called %s. Fill it in.", file, unnamed, DEFAULT_LABEL)
-    usual = classes.pop() if len(classes) == 1 else DEFAULT_LABEL
-    return [label or usual for label in labels]
-
-
-def _scenes_near(file: Path, images: ImageIndex) -> list[Path]:
-    """Return the scenes under a layer's folder or, if there are none, all scenes."""
-    under = [image for image in images.files if image.is_relative_to(file.parent)]
-    return scenes_among(under or images.files, file.parent)
+    return [shape] if shape.bounds[0::2] == (-180, 180) else list(shapely.get_parts(shapely.get_parts(shape)))
 
 
 def _footprint(image: Path) -> _Footprint | None:
     with suppress(InputError), Scene([image], scale=None) as scene:  # an error is reported when its pixels are read
         if scene.locate and scene.resolution:
             locators = [scene.locate, *filter(None, [scene.polarisations[0].source.locate_at_sea])]
-            time = parse_time(scene.time) if scene.time else math.nan
-            is_timed = has_clock(scene.time or "")
-            return _Footprint(scene.shape, locators, time, is_timed, min(scene.resolution), scene.stack_band)
+            return _Footprint(scene.shape, locators, scene.time, min(scene.resolution), scene.stack_band)
     return None
 
 
 def _labels_by_scene(
     targets: DataFrame, scenes: dict[Path, _Footprint], images: ImageIndex, file: Path, are_searched: bool
-) -> dict[Path, Labels]:
+) -> dict[Path, list[Shape]]:
     """Give each shape to the scenes that it lies in, and that its ``image`` and its ``time`` allow.
 
     A layer that is wholly of other dates or places labels no scene, unless it is that scene's own or its search's.
     """
-    named = _named_scenes(targets, scenes, images, file, are_searched)
+    found = {name: images.find(name, file) for name in set(targets["image"]) - {""}}
+    if not are_searched and not any(image in scenes for image in found.values()):  # the scenes have been renamed
+        targets = targets.assign(image="")
+    named = {name: images.with_siblings(image) if image else [] for name, image in found.items()}
     is_own = images.find(file.name, file) is not None
     shapes = {}
     for image, scene in scenes.items():
         is_meant = np.array([image in named.get(name, [image]) for name in targets["image"]], bool)
-        is_then = _is_then(targets, scene)
-        if is_own and not is_then.any() and not scene.stack_band:
-            is_then[:] = True  # the scene's own layer, whose times are of something else, such as the labelling
+        is_then = is_of_date(targets, scene)
+        # The times in a scene's own layer may be of something else, such as the labelling.
+        if not scene.stack_band and (scene.time is None or (is_own and not is_then.any())):
+            is_then = np.ones(len(targets), bool)
         shapes[image] = _in_pixels(targets[is_meant & is_then & _is_near(targets, scene)], scene)
     if skipped := len(targets) - len({row for rows in shapes.values() for row in rows}):
         log.warning("%s: %d shapes are of other places or dates than the scenes, and are skipped.", file, skipped)
     if skipped and skipped == len(targets) and not (is_own or are_searched):
         return {}
-    ignored = _undecided(targets, named, shapes, scenes, file).union(targets.index[targets["ignored"]])
-    return {
-        image: Labels(shape._replace(is_ignored=row in ignored) for row, shape in rows.items())
-        for image, rows in shapes.items()
-    }
-
-
-def _named_scenes(
-    targets: DataFrame, scenes: Collection[Path], images: ImageIndex, file: Path, are_searched: bool
-) -> dict[str, list[Path]]:
-    """Map each name in the column ``image`` to its files, or none of them if the scenes seem to have been renamed."""
-    found = {name: images.find(name, file) for name in set(targets["image"]) - {""}}
-    if not are_searched and not any(image in scenes for image in found.values()):
-        return {}
-    return {name: images.with_siblings(image) if image else [] for name, image in found.items()}
-
-
-def _is_then(targets: DataFrame, scene: _Footprint) -> np.ndarray:
-    """Return which targets are of a scene's satellite pass, or may be because one of the two has no time."""
-    if scene.stack_band and math.isnan(scene.time):  # the dates of such a stack are told apart by their bands
-        return targets["stack_band"].isin(["", scene.stack_band]).to_numpy(copy=True)
-    seconds = targets["seconds"].to_numpy()
-    have_clocks = targets["has_clock"].to_numpy() & scene.has_clock
-    return same_pass(seconds, scene.time, have_clocks) | np.isnan(seconds - scene.time)
+    ignored = _undecided(targets, shapes, scenes, file).union(targets.index[targets["ignored"]])
+    return {image: [own[row]._replace(is_ignored=row in ignored) for row in own] for image, own in shapes.items()}
 
 
 def _is_near(targets: DataFrame, scene: _Footprint) -> np.ndarray:
     """Return which targets lie in the circle around a scene, within which its georeference can be inverted."""
     height, width = scene.shape
-    centre, *corners = in_space(
-        *scene.locators[0](width * np.array([0.5, 0, 1, 0, 1]), height * np.array([0.5, 0, 0, 1, 1]))
-    )
+    x, y = width * np.array([0.5, 0, 1, 0, 1]), height * np.array([0.5, 0, 0, 1, 1])
+    centre, *corners = in_space(*scene.locators[0](x, y))
     radius = np.linalg.norm(np.array(corners) - centre, axis=1).max() + _LARGEST_TARGET
     return np.linalg.norm(in_space(targets["lon"].to_numpy(), targets["lat"].to_numpy()) - centre, axis=1) <= radius
 
 
-def _undecided(
-    targets: DataFrame,
-    named: Collection[str],
-    shapes: dict[Path, dict[int, Shape]],
-    scenes: dict[Path, _Footprint],
-    file: Path,
-) -> set[int]:
+def _undecided(targets: DataFrame, shapes: _Shapes, scenes: dict[Path, _Footprint], file: Path) -> set[int]:
     """Return the rows that lie in scenes of several dates and do not say which is theirs. Refuse a layer of such."""
-    has_date = targets["seconds"].notna() | (targets["stack_band"] != "")
-    says_when = has_date | targets["image"].isin(list(named))
+    says_when = targets["seconds"].notna() | (targets["stack_band"] != "") | (targets["image"] != "")
     unsaid = set(targets.index[~(says_when | targets["fixed"] | targets["ignored"])])
     showing = {image: rows for image, own in shapes.items() if (rows := unsaid.intersection(own))}
     undecided = {row for image, rows in showing.items() if scenes[image].stack_band for row in rows}
@@ -251,9 +206,9 @@ def _are_one_pass(places: dict[Path, list[Shape]], scenes: dict[Path, _Footprint
 
     Where one has no time, the pixels around the shapes decide.
     """
-    first, second = (scenes[image] for image in places)
-    if not math.isnan(first.time - second.time):
-        return bool(same_pass(first.time, second.time, first.has_clock and second.has_clock))
+    first, second = (scenes[image].time for image in places)
+    if first and second:
+        return bool(same_pass(parse_time(first), parse_time(second), has_clock(first) and has_clock(second)))
     if len({(image.parent, without_polarisation(image.name)) for image in places}) == 1:
         return True
     for one, other in zip(*(_patches(image, own) for image, own in places.items()), strict=True):
@@ -291,7 +246,7 @@ def _in_pixels(targets: DataFrame, scene: _Footprint) -> dict[int, Shape]:
 
 def _misfit(locate: Locator, targets: DataFrame) -> float:
     """Return the metres by which a locator misses a search's own columns, which tell if it was run at sea level."""
-    x, y, lon, lat = targets[["x", "y", "stated_lon", "stated_lat"]].dropna().to_numpy().T
+    x, y, lon, lat = targets[["stated_x", "stated_y", "stated_lon", "stated_lat"]].dropna().to_numpy().T
     return float(np.median(np.hypot(*metres_between(locate(x, y), (lon, lat))))) if len(x) else 0.0
 
 
@@ -301,19 +256,6 @@ def _box(shape: Any, label: str, length: float) -> Shape:
 
     if shape.geom_type == "Point":
         return square(shape.x, shape.y, float(np.fmax(POINT_SIDE, length)), label)
-    corners = shapely.get_coordinates(shape.convex_hull).round(2)
-    if shape.convex_hull.area >= 0.98 * shape.envelope.area:  # an upright box does not show how its target lies
-        return around(corners[:, 0].tolist(), corners[:, 1].tolist(), label)
-    return around_polygon(corners[:-1].ravel().tolist(), label)
-
-
-def _warn_of_coverage(labelling: dict[Path, list[Path]]) -> None:
-    """Warn of scenes that no layer has shapes in, and of those that several have."""
-    if empty := [image for image, files in labelling.items() if not files]:
-        log.warning(
-            "%d scenes have no shape, such as %s, and count as empty. Move any unlabelled ones away.",
-            len(empty),
-            empty[0],
-        )
-    if shared := [(image, *files[:2]) for image, files in labelling.items() if len(files) > 1]:
-        log.warning("%s has labels in both %s and %s. If one was corrected from the other, keep only that.", *shared[0])
+    is_upright = shape.convex_hull.area >= 0.98 * shape.envelope.area  # such a box does not show how its target lies
+    points = np.array(shape.bounds) if is_upright else shapely.get_coordinates(shape.convex_hull)[:-1].ravel()
+    return around(points.round(2).tolist(), label)

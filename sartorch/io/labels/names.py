@@ -5,69 +5,37 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from sartorch.errors import InputError
 from sartorch.io.bands import without_polarisation
 from sartorch.io.labels.shapes import Labelled
 from sartorch.io.text import name_key, tidy
 
-_SPLIT_ENDING = re.compile(r"(\d{4}|set|data)$")  # as in train2017 and test_set
-_SPLITS = {
-    "train": "train",
-    "training": "train",
-    "test": "test",
-    "testing": "test",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-}
+log = logging.getLogger(__name__)
+
+#: What a table may call the column that names its images, the likeliest first.
+IMAGE_COLUMNS = (
+    *("image", "filename", "file", "path", "filepath", "imagepath", "imagename", "imageid", "img"),
+    *("id", "name"),  # these may be of something else
+)
+_SPLIT = re.compile(r"(?:(train|test)(?:ing)?|(val)(?:id|idation)?)(?:\d{4}|set|data)?")  # as train2017 and test_set
+_FEW = 8  # up to so many images of one name are all compared
 
 
 def split_name(name: str) -> str:
     """Return ``train``, ``val`` or ``test`` for the usual names of those splits, and an empty string for others."""
-    return _SPLITS.get(_SPLIT_ENDING.sub("", name_key(name)), "")
+    split = _SPLIT.fullmatch(name_key(name))
+    return split[1] or split[2] if split else ""
 
 
 def first_split(names: Iterable[str]) -> str:
     """Return the split of the first of the names that states one."""
-    for name in names:
-        if split := split_name(name):
-            return split
-    return ""
+    return next(filter(None, map(split_name, names)), "")
 
 
 def split_in_words(names: Iterable[str]) -> str:
     """Return the first split that a name or a word in it states, as ``instances_train2017`` does."""
-    for name in names:
-        if split := first_split([name, *re.split(r"[\W_]", name)]):
-            return split
-    return ""
-
-
-#: What a table may call the column that names its images, the likeliest first.
-IMAGE_COLUMNS = (
-    "image",
-    "filename",
-    "file",
-    "path",
-    "filepath",
-    "imagepath",
-    "imagename",
-    "imageid",
-    "img",
-    "id",
-    "name",
-)
-_FEW = 8  # up to so many images of one name are all compared
-
-
-class _Nearness(NamedTuple):
-    """How well an image fits a name. The suffix counts only between images whose folders fit equally."""
-
-    folders: int  #: how many of its folders the label mentions, less how many it does not
-    same_suffix: bool
-    words: int  #: likewise for the words in its folders' names, as ``Annotations_sub`` goes with ``JPEGImages_sub``
+    return first_split(word for name in names for word in [name, *re.split(r"[\W_]", name)])
 
 
 class ImageIndex:
@@ -84,11 +52,9 @@ class ImageIndex:
         """Return the image that ``label_file`` means by ``name``, which may have folders and any suffix, or none."""
         given = Path(tidy(name).replace("\\", "/").casefold())
         # In a name that has no suffix, a dot belongs to the stem.
-        matches = self._by_stem.get(given.stem) or self._by_stem.get(given.name)
-        if not matches:
-            return None
-        if len(matches) == 1:
-            return matches[0]
+        matches = self._by_stem.get(given.stem) or self._by_stem.get(given.name, [])
+        if len(matches) <= 1:
+            return matches[0] if matches else None
         mentioned = {*given.parent.parts, *_folders(label_file), split_in_words([label_file.stem])} - {""}
         return _nearest(self._shortlist(matches, mentioned), mentioned, given, label_file)
 
@@ -106,8 +72,7 @@ class ImageIndex:
 
     def require(self, name: str, label_file: Path) -> Path:
         """Return the image as ``find`` does, and raise ``InputError`` if there is none."""
-        file = self.find(name, label_file)
-        if file is None:
+        if (file := self.find(name, label_file)) is None:
             raise InputError(f"{label_file} lists the image {name}, which is not there. Add it, or delete its rows.")
         return file
 
@@ -133,17 +98,15 @@ class ImageIndex:
 
 
 def _nearest(matches: list[Path], mentioned: set[str], given: Path, label_file: Path) -> Path:
-    """Return the match whose folders best fit those of the name and of the label file, or that file's split."""
+    """Return the match whose folders best fit those of the name and of the label file, or that file's split.
 
-    def nearness(file: Path) -> _Nearness:
+    Ties go to the same suffix, and then to the words in folders' names: ``Annotations_sub`` fits ``JPEGImages_sub``.
+    """
+
+    def nearness(file: Path) -> tuple[int, bool, int]:
         folders = _folders(file)
-        fitting = sum(folder in mentioned or split_name(folder) in mentioned for folder in folders)
-        others = len(folders) - fitting
-        return _Nearness(
-            fitting - others,
-            file.name.casefold() == given.name,
-            words=-len(_later_words(folders) ^ _later_words(mentioned)),
-        )
+        fit = sum(1 if folder in mentioned or split_name(folder) in mentioned else -1 for folder in folders)
+        return fit, file.name.casefold() == given.name, -len(_later_words(folders) ^ _later_words(mentioned))
 
     best, *others = sorted(matches, key=nearness, reverse=True)
     if others and nearness(best) == nearness(others[0]):
@@ -159,9 +122,6 @@ def _folders(file: Path) -> list[str]:
     return file.as_posix().casefold().split("/")[:-1]
 
 
-log = logging.getLogger(__name__)
-
-
 def matched(entries: Iterable[Labelled], images: ImageIndex) -> Iterator[Labelled]:
     """Match label files of one image each to their images, and warn of those whose image is missing."""
     orphans = []
@@ -174,13 +134,3 @@ def matched(entries: Iterable[Labelled], images: ImageIndex) -> Iterator[Labelle
             orphans.append(file)
     if orphans:
         log.warning("Skipped %d label files whose image is not there, such as %s.", len(orphans), orphans[0])
-
-
-def texts_of_images(files: list[Path], images: ImageIndex) -> dict[Path, Path]:
-    """Map each text file that has the name of an image to that image."""
-    return {file: image for file in with_suffix(files, ".txt") if (image := images.find(file.name, file))}
-
-
-def with_suffix(files: list[Path], suffix: str) -> list[Path]:
-    """Return the files that have this suffix, in upper or lower case."""
-    return [file for file in files if file.suffix.lower() == suffix]

@@ -10,35 +10,16 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
+from sartorch.io import tables
+from sartorch.io.geo import frames
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.frames import (
-    DataFrame,
-    centres_of,
-    concatenated,
-    frame_of,
-    has_shapes,
-    shapes_of,
-    with_shapes,
-    without_shapes,
-)
+from sartorch.io.geo.frames import DataFrame, frame_of, has_shapes, shapes_of, with_shapes, without_shapes
 from sartorch.io.geo.vectors import holds_vectors, read_vectors
 from sartorch.io.labels.shapes import CORNERS, is_set
 from sartorch.io.labels.verdicts import COLUMN, verdicts_in
-from sartorch.io.tables import (
-    MISSING,
-    column_name,
-    find_columns,
-    has_clock,
-    numbers,
-    read_cells,
-    require_once,
-    texts,
-    time_column,
-    times,
-    unescaped,
-)
-from sartorch.io.text import tidy
-from sartorch.io.zones import states_zone, zone_column
+from sartorch.io.tables import MISSING, numbers, texts
+from sartorch.io.text import column_name, tidy
+from sartorch.io.times import has_clock, states_zone, time_column, zone_column
 
 #: What each column may be called, as ``column_name`` spells it. The first name that a file has counts.
 NAMES = {
@@ -55,7 +36,7 @@ NAMES = {
 _PLACES = (("lon", "lat"), ("x", "y"), CORNERS)
 _MARKS_OF_TARGETS = {"score", *NAMES["label"][:2], "image"}  # of the layers of a project, one with these columns
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
-_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d*,?\d+([eE][-+]?\d+)?\s*")
+_DECIMAL = re.compile(r"\s*[-+]?\d*,?\d+([eE][-+]?\d+)?\s*")
 _MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")  # with no zone: a date, as tools write one
 _MEASURES = {"lon", "lat", "x", "y", "lengthm", "length", "score", *CORNERS}
 _READ = _MEASURES.union(*NAMES.values())
@@ -71,12 +52,12 @@ def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
         raise InputError(f"Cannot read {path}: KML is only written. Give a .csv, .geojson, .gpkg or .shp.")
     if holds_vectors(path):
         return from_layers(list(layers_of_targets(read_vectors(path, encoding=encoding), path).values()), str(path))
-    found = (find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
-    table = read_cells(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
+    found = (tables.find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
+    table = tables.read_cells(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
     # A GIS puts a layer's X and Y before its own x and y, and `time_column` chooses among times.
     titles = [tidy(title) for title in table.attrs["titles"].values()]
     names = [title if title in ("X", "Y") else column_name(title) for title in titles]
-    require_once(path, (name for name in names if name in _READ and name not in NAMES["time"]))
+    tables.require_once(path, (name for name in names if name in _READ and name not in NAMES["time"]))
     time, zone = _time_title(table), table.attrs["zone"]
     if time and zone not in ("", "UTC") and not states_zone(time) and zone_column(titles) is None:
         table["timezone"] = zone
@@ -85,7 +66,7 @@ def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
 
 def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
     """Join frames in WGS 84, with None for an empty shape, and number the rows for messages that name ``source``."""
-    frame = concatenated([layer.to_crs(WGS84) if has_shapes(layer) else layer for layer in layers])
+    frame = frames.concatenated([layer.to_crs(WGS84) if has_shapes(layer) else layer for layer in layers])
     if has_shapes(frame):
         shapes = shapes_of(frame)
         shapes[frame.geometry.is_empty] = None
@@ -93,19 +74,6 @@ def from_layers(layers: Sequence[DataFrame], source: str) -> DataFrame:
     frame.index = (frame.index + 1).rename("feature")
     frame.attrs = {"source": source}
     return frame
-
-
-def read_targets(path: Path, encoding: str | None = None) -> DataFrame:
-    """Read a layer of labels as ``targets_in`` does, with more of a search's own columns.
-
-    Those are ``x``, ``y``, ``stated_lon``, ``stated_lat``, ``stack_band``, ``searched`` and ``fixed``.
-    """
-    frame = read_frame(path, encoding)
-    table = by_keys(frame)
-    stated = {"x": "x", "y": "y", "stated_lon": "lon", "stated_lat": "lat"}
-    columns = {name: numbers(table, key).to_numpy() for name, key in stated.items()}
-    columns |= {name: texts(table, column_name(name)).to_numpy() for name in ("stack_band", "searched")}
-    return targets_in(frame).assign(**columns, fixed=flags(table, "fixed"))
 
 
 def by_keys(frame: DataFrame) -> DataFrame:
@@ -124,9 +92,8 @@ def by_keys(frame: DataFrame) -> DataFrame:
 
 def _time_title(frame: DataFrame) -> str:
     """Return the title of the column that gives the time, or an empty string if none does."""
-    titles = list(map(str, frame.columns))
-    place = time_column(titles, NAMES["time"])
-    return "" if place is None else titles[place]
+    place = time_column(list(map(str, frame.columns)), NAMES["time"])
+    return "" if place is None else str(frame.columns[place])
 
 
 def targets_in(frame: DataFrame) -> DataFrame:
@@ -148,7 +115,7 @@ def targets_in(frame: DataFrame) -> DataFrame:
         lon=lon,
         lat=lat,
         length_m=length_m.to_numpy(),
-        seconds=times(table, "time", _time_title(frame)).to_numpy(),
+        seconds=tables.times(table, "time", _time_title(frame)).to_numpy(),
         has_clock=np.array([has_clock(time) and not _MIDNIGHT.search(time) for time in words["time"]], bool),
         ignored=flags(table, "ignore", "ignored", "difficult", "iscrowd") | is_doubtful,
     )
@@ -171,19 +138,14 @@ def typed(table: DataFrame) -> DataFrame:
     measures = {alias: key for key in _MEASURES for alias in NAMES.get(key, [key])}
     columns = {}
     for title, column in table.items():
-        cells = _with_decimal_points(column.tolist(), table.attrs["decimal"])
-        columns[title] = _typed([unescaped(cell) for cell in cells])
+        cells = column.tolist()
+        if table.attrs["decimal"] == "," and all(each.lower() in MISSING or _DECIMAL.fullmatch(each) for each in cells):
+            cells = [cell.replace(",", ".") for cell in cells]
+        columns[title] = _typed([tables.unescaped(cell) for cell in cells])
         if (key := measures.get(column_name(title))) and any(isinstance(cell, str) for cell in columns[title]):
             with suppress(InputError):
                 columns[title] = numbers(table, title, 360.001 if key in ("lon", "lat") else math.inf).tolist()
     return frame_of(columns)
-
-
-def _with_decimal_points(cells: list[str], mark: str) -> list[str]:
-    """Return a column's cells, with points in place of its decimal commas if it is of numbers."""
-    if mark == "," and all(cell.lower() in MISSING or _DECIMAL_COMMA.fullmatch(cell) for cell in cells):
-        return [cell.replace(",", ".") for cell in cells]
-    return cells
 
 
 def _places(table: DataFrame, shapes: np.ndarray) -> np.ndarray:
@@ -193,7 +155,7 @@ def _places(table: DataFrame, shapes: np.ndarray) -> np.ndarray:
     places = np.empty((len(table), 2))
     places[~has_shape] = np.column_stack([numbers(others, "lon", below=360.001), numbers(others, "lat", below=90.001)])
     if has_shape.any():
-        places[has_shape] = centres_of(shapes[has_shape])
+        places[has_shape] = frames.centres_of(shapes[has_shape])
     places[np.isnan(places).any(1)] = np.nan
     return places
 
@@ -203,10 +165,8 @@ def layers_of_targets(layers: dict[str, DataFrame], path: Path) -> dict[str, Dat
     marked = [name for name, layer in layers.items() if _MARKS_OF_TARGETS.intersection(map(column_name, layer.columns))]
     named = [name for name in marked or layers if name.removesuffix("_found") == path.stem]
     if not named and not marked and len(layers) > 1:
-        names = ", ".join(layers)
-        raise InputError(
-            f"{path} has the layers {names}. Give that of the targets a column `label`, or export it alone."
-        )
+        remedy = "Give that of the targets a column `label`, or export it alone."
+        raise InputError(f"{path} has the layers {', '.join(layers)}. {remedy}")
     return {name: layers[name] for name in named or marked or layers}
 
 
@@ -215,10 +175,7 @@ def _typed(cells: list[str]) -> list[Any]:
         return [cell == "True" if cell else None for cell in cells]
     with suppress(ValueError):
         values = [None if not cell else int(cell) if _INTEGER.fullmatch(cell) else float(cell) for cell in cells]
-        if all(
-            repr(value) == cell and math.isfinite(value)
-            for value, cell in zip(values, cells, strict=True)
-            if value is not None
-        ):
+        written = ["" if value is None else repr(value) for value in values]
+        if written == cells and {"nan", "inf", "-inf"}.isdisjoint(cells):
             return values
     return [cell or None for cell in cells]

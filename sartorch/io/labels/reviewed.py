@@ -1,9 +1,13 @@
-"""A reviewed table of detections as labels. Clutter is background, and what has no verdict is ignored."""
+"""Labels that began as the result of a search, and were then corrected or given verdicts.
+
+They say nothing of what that search did not look at. Clutter is background, and what has no verdict is ignored.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +15,15 @@ from sartorch.errors import InputError
 from sartorch.io.geo.earth import same_pass
 from sartorch.io.geo.frames import DataFrame
 from sartorch.io.labels.names import ImageIndex
-from sartorch.io.labels.records import NAMES, by_keys, read_frame, read_targets
-from sartorch.io.labels.searched import Unsearched, as_searched, unsearched_in
+from sartorch.io.labels.records import NAMES, by_keys, read_frame, targets_in
 from sartorch.io.labels.shapes import POINT_SIDE, Labelled, Labels, Shape
 from sartorch.io.labels.verdicts import CLUTTER, COLUMN, as_labelled, pixel_boxes, with_usual_size
+from sartorch.io.receipts import RECEIPT_SUFFIX, read_receipt, receipt_path, stamp_of
 from sartorch.io.scene import Scene
-from sartorch.io.tables import TABLE_SUFFIXES, find_columns, has_clock, parse_time, texts
+from sartorch.io.tables import TABLE_SUFFIXES, find_columns, texts
+from sartorch.io.times import has_clock, parse_time
+
+Unsearched = dict[Path, list[list[int]]]  #: for each image that was searched, the boxes that were left out
 
 
 def has_verdicts(file: Path) -> bool:
@@ -27,11 +34,13 @@ def has_verdicts(file: Path) -> bool:
 
 def from_reviewed_tables(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
     """Yield the scenes of each table in which a row has a verdict. A row counts for all of a scene's polarisations."""
-    for file in filter(has_verdicts, files):
-        rows = as_labelled(read_targets(file, encoding))
+    for file in files:
+        table = read_frame(file, encoding)
+        keyed = by_keys(table)
+        rows = as_labelled(targets_in(table)).assign(stack_band=texts(keyed, "stackband").to_numpy())
         if not any(rows[COLUMN]):
             continue
-        boxes = with_usual_size(pixel_boxes(by_keys(read_frame(file, encoding))), POINT_SIDE)
+        boxes = with_usual_size(pixel_boxes(keyed), POINT_SIDE)
         has_place = ~np.isnan(boxes[:, 0]) & (rows["image"] != "")
         if (~has_place & (rows[COLUMN] != "")).any():
             raise InputError(f"{file} has a verdict with no image, or no place in pixels. Fill in its image, x and y.")
@@ -43,27 +52,54 @@ def from_reviewed_tables(files: list[Path], images: ImageIndex, encoding: str | 
             for row in own[is_read].itertuples():
                 for each in images.with_siblings(image):
                     shapes[each].append(Shape(row.label, tuple(boxes[row.Index].tolist()), is_ignored=row.ignored))
-        by_image = {image: Labels(own) for image, own in shapes.items()}
-        yield from as_reviewed(by_image, file, unsearched_in(file, images))
+        yield from as_reviewed(shapes, file, unsearched_in(file, images))
 
 
-def as_reviewed(by_image: Mapping[Path, Labels], file: Path, unsearched: Unsearched | None) -> Iterator[Labelled]:
-    """Yield a reviewed file's images without their clutter. What is ignored counts as not searched."""
-    unknown = {image: list(boxes) for image, boxes in (unsearched or {}).items()}
-    targets = {}
-    for image, labels in by_image.items():
-        if labels:
-            unknown.setdefault(image, []).extend(_whole_pixels(shape) for shape in labels if shape.is_ignored)
-            targets[image] = Labels(shape for shape in labels if not shape.is_ignored and shape.label != CLUTTER)
+def unsearched_in(file: Path, images: ImageIndex, stamps: Collection[str] = ()) -> Unsearched | None:
+    """Return what the search behind a label file left out of each image, or None if no search is behind it.
+
+    ``stamps`` are the values of a layer's column ``searched``. They find the receipt of one that was renamed.
+    """
+    searches = [read_receipt(receipt_path(file)).searched]
+    if stamps:
+        receipts = map(read_receipt, [receipt_path(file), *file.parent.glob(f".*{RECEIPT_SUFFIX}")])
+        by_stamp = {stamp_of(receipt.searched): receipt.searched for receipt in receipts}
+        if not by_stamp.keys() >= set(stamps):
+            raise InputError(
+                f"{file} comes from a search of part of its scenes, and the hidden file .NAME{RECEIPT_SUFFIX} that "
+                "says which part is not beside it. Copy that from the search's folder or, if you have labelled the "
+                "whole scenes, delete the column `searched`."
+            )
+        searches = [by_stamp[stamp] for stamp in stamps]
+    named = [(images.find(name, file), boxes) for each in searches if each for name, boxes in each.items()]
+    return {each: boxes for image, boxes in named if image for each in images.with_siblings(image)} or None
+
+
+def as_searched(by_image: Mapping[Path, list[Shape]], file: Path, unsearched: Unsearched | None) -> Iterator[Labelled]:
+    """Yield a label file's images. After a search, one with no label is empty only if it was searched."""
+    for image in {**(unsearched or {}), **by_image}:
+        if unsearched is None:
+            yield Labelled(image, Labels(by_image[image]), file)
+        elif by_image.get(image) or image in unsearched:
+            yield Labelled(image, Labels(by_image.get(image, [])), file, unsearched=unsearched.get(image, []))
+
+
+def as_reviewed(by_image: Mapping[Path, list[Shape]], file: Path, unsearched: Unsearched | None) -> Iterator[Labelled]:
+    """Yield a reviewed file's images without their clutter. What is ignored counts as not searched, in whole pixels."""
+    unknown = dict(unsearched or {})
+    for image in filter(by_image.get, by_image):
+        ignored = [shape.box for shape in by_image[image] if shape.is_ignored]
+        whole = [[*map(math.floor, box[:2]), *map(math.ceil, box[2:])] for box in ignored]
+        unknown[image] = unknown.get(image, []) + whole
+    targets = {
+        image: [shape for shape in shapes if not shape.is_ignored and shape.label != CLUTTER]
+        for image, shapes in by_image.items()
+    }
     return as_searched(targets, file, unknown)
 
 
-def _whole_pixels(shape: Shape) -> list[int]:
-    return [*map(math.floor, shape.box[:2]), *map(math.ceil, shape.box[2:])]
-
-
-def is_of_date(rows: DataFrame, scene: Scene) -> np.ndarray:
-    """Return which rows may be of a scene's date, by their ``time`` or else their ``stack_band``."""
+def is_of_date(rows: DataFrame, scene: Any) -> np.ndarray:
+    """Return which rows may be of a scene's satellite pass, by the ``time`` or else the ``stack_band`` of both."""
     if scene.time is None:
         return rows["stack_band"].isin(["", scene.stack_band]).to_numpy()
     seconds = rows["seconds"].to_numpy()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from sartorch.detect import Instances
 from sartorch.detect.boxes.geometry import of_polygons
+from sartorch.errors import InputError
+from sartorch.io.text import tidy
 
 CORNERS = ("xmin", "ymin", "xmax", "ymax")
 DEFAULT_LABEL = "target"  #: the class of a box whose file gives it none
@@ -89,44 +92,33 @@ class Labelled(NamedTuple):
     unsearched: list[list[int]] | None = None  #: if the labels began as a search: the boxes that it left out
 
 
-def around(xs: Sequence[float], ys: Sequence[float], label: str) -> Shape:
-    """Return the upright box around some points."""
-    if not all(map(math.isfinite, [*xs, *ys])):
+def around(points: Sequence[float], label: str, radians: float = 0) -> Shape:
+    """Return the upright box around the points ``x, y, x, y, ...``. Three or more become its polygon too.
+
+    With ``radians``, that box is rotated clockwise about its centre, and the result is the box around its corners.
+    """
+    if not all(map(math.isfinite, points)):
         raise ValueError("a coordinate is not a finite number")
-    return Shape(label, (min(xs), min(ys), max(xs), max(ys)))
+    xmin, ymin, xmax, ymax = box = min(points[0::2]), min(points[1::2]), max(points[0::2]), max(points[1::2])
+    if radians:
+        return around(rotated_corners((xmin + xmax) / 2, (ymin + ymax) / 2, xmax - xmin, ymax - ymin, radians), label)
+    return with_polygon(Shape(tidy(label) or DEFAULT_LABEL, box), points)
 
 
 def square(x: float, y: float, side: float, label: str) -> Shape:
     """Return the square that is centred on a point."""
-    return around([x - side / 2, x + side / 2], [y - side / 2, y + side / 2], label)
+    return around([x - side / 2, y - side / 2, x + side / 2, y + side / 2], label)
 
 
 def with_polygon(shape: Shape, polygon: Sequence[float]) -> Shape:
     """Give a shape the points ``x, y, x, y, ...`` as its polygon, if they are finite and at least three."""
     points = tuple(zip(polygon[0::2], polygon[1::2], strict=False))
-    if len(points) < 3 or not all(map(math.isfinite, polygon)):
-        return shape
-    return shape._replace(polygon=points)
-
-
-def around_polygon(polygon: Sequence[float], label: str) -> Shape:
-    """Return the upright box around the points ``x, y, x, y, ...``, with those as its polygon."""
-    return with_polygon(around(polygon[0::2], polygon[1::2], label), polygon)
-
-
-def rotated(shape: Shape, radians: float) -> Shape:
-    """Rotate a box clockwise about its centre. Return the upright box around the result, which is its polygon."""
-    if radians == 0:
-        return shape
-    xmin, ymin, xmax, ymax = shape.box
-    corners = rotated_corners((xmin + xmax) / 2, (ymin + ymax) / 2, xmax - xmin, ymax - ymin, radians)
-    return around_polygon(corners, shape.label)
+    return shape._replace(polygon=points) if len(points) >= 3 and all(map(math.isfinite, polygon)) else shape
 
 
 def rotated_corners(x: float, y: float, width: float, height: float, radians: float) -> list[float]:
     """Return the corners ``x, y, x, y, ...`` of a box centred on ``x, y`` and rotated from the x axis toward y."""
-    cos = math.cos(radians)
-    sin = math.sin(radians)
+    cos, sin = math.cos(radians), math.sin(radians)
     corners = []
     for along, across in ((-width, -height), (width, -height), (width, height), (-width, height)):
         corners += [x + (along * cos - across * sin) / 2, y + (along * sin + across * cos) / 2]
@@ -152,8 +144,20 @@ def stated_size(height: Any, width: Any) -> Size | None:
     return size if min(size) > 0 else None
 
 
-def coordinate(text: str | None) -> float:
+def coordinate(value: Any) -> float:
     """Parse a number that a labelling tool wrote, with a decimal point or a decimal comma."""
-    if text is None:
+    if value is None:
         raise ValueError("a coordinate is missing")
-    return float(text.strip().replace(",", "."))
+    return float(str(value).strip().replace(",", "."))
+
+
+@contextmanager
+def faults_in(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a malformed label file raises into an ``InputError`` that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is not a valid {kind} ({cause}). Correct it.") from error

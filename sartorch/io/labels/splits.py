@@ -7,18 +7,17 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from sartorch.errors import InputError
+from sartorch.io.geo.frames import DataFrame
 from sartorch.io.labels.names import IMAGE_COLUMNS, ImageIndex, split_in_words, split_name
 from sartorch.io.tables import TABLE_SUFFIXES, find_columns, read_table, row_error, texts
 from sartorch.io.text import parse_yaml, peek, read_text, skim, tidy
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 log = logging.getLogger(__name__)
 
+YAML_SUFFIXES = (".yaml", ".yml")
+_YOLO_KEY = re.compile(r"^(names|train|kpt_shape)[ \t]*:", re.MULTILINE)
 _TRAIN_AND_VAL = "trainval"  # VOC's list of both sets together
 _AFTER_THE_NAME = re.compile(r"(?P<name>.{1,1000}?)[\s,;]+(?P<more>[^\s,;/\\]+)")
 
@@ -45,9 +44,8 @@ def read_split_lists(files: list[Path], images: ImageIndex, encoding: str | None
     listed = _as_described(files, images, encoding) or listed
     trained, tested = ({each.image for each in listed if each.split == side} for side in ("train", "test"))
     if both := sorted(trained & tested):
-        log.warning(
-            "%d images are listed for training and for testing, such as %s. Each gets one side.", len(both), both[0]
-        )
+        message = "%d images are listed for training and for testing, such as %s. Each gets one side."
+        log.warning(message, len(both), both[0])
     return listed
 
 
@@ -79,18 +77,15 @@ def _lines(file: Path, split: str, images: ImageIndex, encoding: str | None, sub
 
 
 def _in_table(file: Path, images: ImageIndex, encoding: str | None) -> Iterator[Listed]:
-    aliases = find_columns(file, {"image": IMAGE_COLUMNS, "split": ("split", "set", "subset", "partition")})
-    if not aliases:
-        return
-    table = read_table(file, ["image", "split"], aliases, encoding)
-    if any(map(split_name, table["split"])):
-        found = table["image"].map(lambda name: images.find(name, file)).dropna()
-        for image, split in zip(found, splits_in(table.loc[found.index]), strict=True):
-            if split:
-                yield Listed(image, split, file)
+    if aliases := find_columns(file, {"image": IMAGE_COLUMNS, "split": ("split", "set", "subset", "partition")}):
+        table = read_table(file, ["image", "split"], aliases, encoding)
+        if any(map(split_name, table["split"])):
+            found = table["image"].map(lambda name: images.find(name, file)).dropna()
+            splits = splits_in(table.loc[found.index])
+            yield from (Listed(image, split, file) for image, split in zip(found, splits, strict=True) if split)
 
 
-def splits_in(table: "pd.DataFrame") -> "pd.Series":
+def splits_in(table: DataFrame) -> Any:
     """Return the split that each row of a table states, or an empty string where its cell is empty."""
     cells = texts(table, "split")
     splits = cells.map(split_name)
@@ -126,25 +121,12 @@ def _as_described(files: list[Path], images: ImageIndex, encoding: str | None) -
     return []
 
 
-YAML_SUFFIXES = (".yaml", ".yml")
-_OWN_KEY = re.compile(r"^(names|train|kpt_shape)[ \t]*:", re.MULTILINE)
-
-
 def read_data_yaml(file: Path, encoding: str | None = None) -> dict[Any, Any]:
     """Return the content of a YOLO data set's YAML, or an empty dict for any other file."""
-    if file.suffix.lower() not in YAML_SUFFIXES or not _OWN_KEY.search(skim(file)):
+    if file.suffix.lower() not in YAML_SUFFIXES or not _YOLO_KEY.search(skim(file)):
         return {}
     content = parse_yaml(read_text(file, encoding), file)
     return content if isinstance(content, dict) else {}
-
-
-def class_names(file: Path, encoding: str | None = None) -> list[str]:
-    """Return the class names in a YOLO data set's YAML, in the order of their numbers."""
-    names = read_data_yaml(file, encoding).get("names", [])  # a list, or a mapping from class numbers
-    try:
-        return [str(index if names[index] is None else names[index]) for index in range(len(names))]
-    except (LookupError, TypeError) as error:
-        raise InputError(f"{file} does not list class names from 0 under `names`. Correct it.") from error
 
 
 def described_folder(file: Path) -> Path:
@@ -154,22 +136,20 @@ def described_folder(file: Path) -> Path:
     return Path(os.path.normpath(named)) if os.path.isdir(named) else file.parent  # noqa: PTH112 - it never raises
 
 
-def _described_splits(file: Path, encoding: str | None) -> list[tuple[str, Path]]:
-    """Return each folder or list that a YAML names, with its split. Those of the test set come last."""
+def _described_splits(file: Path, encoding: str | None) -> Iterator[tuple[str, Path]]:
+    """Yield each folder or list that a YAML names, with its split. Those of the test set come last.
+
+    Such paths often start on another machine, or a folder too high, so the longest end of each that exists counts.
+    """
     content = read_data_yaml(file, encoding)
-    places = []
     for key in ("train", "val", "valid", "test"):
         named = content.get(key)
         for name in named if isinstance(named, list) else [named]:
-            if isinstance(name, str) and (place := _place(name, described_folder(file))):
-                places.append((split_name(key), place))
-            elif isinstance(name, str):
-                log.warning("%s names %s as its %s set, which is not there. Correct that path.", file, name, key)
-    return places
-
-
-def _place(name: str, folder: Path) -> Path | None:
-    """Return the longest end of a path that exists. Such paths often start on another machine, or a folder too high."""
-    parts = [part for part in re.split(r"[\\/]", name) if part not in ("", ".", "..")]
-    candidates = [folder.joinpath(*parts[start:]) for start in range(len(parts))] or [folder]
-    return next(filter(os.path.exists, candidates), None)
+            if isinstance(name, str):
+                folder = described_folder(file)
+                parts = [part for part in re.split(r"[\\/]", name) if part not in ("", ".", "..")]
+                ends = [folder.joinpath(*parts[start:]) for start in range(len(parts))] or [folder]
+                if place := next(filter(os.path.exists, ends), None):
+                    yield split_name(key), place
+                else:
+                    log.warning("%s names %s as its %s set, which is not there. Correct that path.", file, name, key)

@@ -10,18 +10,9 @@ from pathlib import Path
 
 from sartorch.errors import InputError
 from sartorch.io.image import Image
-from sartorch.io.labels.names import ImageIndex, texts_of_images
-from sartorch.io.labels.shapes import (
-    DEFAULT_LABEL,
-    Labelled,
-    Labels,
-    Shape,
-    are_degrees,
-    around_polygon,
-    coordinate,
-    rotated,
-)
-from sartorch.io.labels.splits import class_names, read_data_yaml
+from sartorch.io.labels.names import ImageIndex
+from sartorch.io.labels.shapes import Labelled, Labels, Size, are_degrees, around, coordinate
+from sartorch.io.labels.splits import read_data_yaml
 from sartorch.io.text import read_text, skim, tidy
 
 log = logging.getLogger(__name__)
@@ -29,50 +20,59 @@ log = logging.getLogger(__name__)
 # A box may pass the image's edge. Further than a whole image beyond it, the numbers are taken not to be fractions.
 _LEAST_FRACTION = -1
 _MOST_FRACTION = 2
-_YOLO_LINE = re.compile(r"(\s*+#.*\n)*+\s*+\d+([.,]0*)?(e\+0+)?(\s+[\d.,e+-]+){4}")
+_NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
+_DOTA_HEADER = re.compile(r"\W?(imagesource|gsd|acquisition dates?)\W?\s*:", re.IGNORECASE)
+_DOTA_LINE = re.compile(rf"(?P<corners>(?:{_NUMBER}\s+){{8}})(?P<label>.{{1,200}}?)(?:\s+(?P<difficulty>[012]))?")
 
 
-def read_yolo(
-    path: Path, shape: tuple[int, int], classes: Sequence[str], to_radians: float = 0.0, keypoint_values: int = 0
-) -> Labels:
+def _texts_of_images(files: list[Path], images: ImageIndex) -> dict[Path, Path]:
+    """Map each text file that has the name of an image to that image."""
+    return {file: image for file in files if file.suffix.lower() == ".txt" and (image := images.find(file.name, file))}
+
+
+def from_yolo(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
+    """Yield the image of each text file that is named after one."""
+    if not (texts := _texts_of_images(files, images)):
+        return  # a folder without YOLO labels may have any YAML
+    classes = read_class_names(files, encoding)
+    keypoint_values = _keypoint_values(files, encoding)
+    to_radians = 0.0 if keypoint_values else angle_unit(list(texts))
+    for file, image in texts.items():
+        try:
+            with Image(image, scale="amplitude") as opened:  # with a scale given, no pixels are sampled to guess it
+                size = opened.shape
+        except InputError:
+            continue  # it is reported with the others that cannot be read
+        yield Labelled(image, read_yolo(file, size, classes, to_radians, keypoint_values), file)
+
+
+def read_yolo(path: Path, size: Size, classes: Sequence[str], to_radians: float = 0, keypoints: int = 0) -> Labels:
     """Read the YOLO file of an image of this height and width: a class and a box or a polygon on each line.
 
-    ``classes`` names the class numbers, from 0. ``to_radians`` is from ``angle_unit``. ``keypoint_values`` says
-    how many numbers after a box to skip.
+    ``classes`` names the class numbers, from 0. ``to_radians`` is from ``angle_unit``. ``keypoints`` says how many
+    numbers after a box to skip.
     """
-    height, width = shape
     boxes = []
     for number, line, words in _yolo_lines(path):
         try:
-            class_number, *values = map(coordinate, words)
-            if not class_number.is_integer():
-                raise ValueError("the class is no whole number")
-            if _has_keypoints(values, keypoint_values):
+            kind, *values = map(coordinate, words)
+            if _has_keypoints(values, keypoints):
                 values = values[:4]
-            in_pixels = [part * side for part, side in zip(_yolo_points(values), cycle((width, height)))]
             angle = to_radians * values[4] if len(values) == 5 and to_radians else 0
-            boxes.append(rotated(around_polygon(in_pixels, _class_name(int(class_number), classes)), angle))
+            if len(values) in (4, 5):  # the fifth is a confidence or an angle
+                x, y, width, height = values[:4]
+                values = [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
+            are_fractions = all(_LEAST_FRACTION <= value <= _MOST_FRACTION for value in values)
+            if not kind.is_integer() or len(values) < 4 or len(values) % 2 or not are_fractions:
+                raise ValueError("the numbers are not a class with a box or a polygon")
+            label = classes[int(kind)] if 0 <= kind < len(classes) else str(int(kind) or "")
+            boxes.append(around([part * side for part, side in zip(values, cycle(size[::-1]))], label, angle))
         except ValueError as error:
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not `class x y width height` in shares of the "
                 "image's size, 0 to 1. Correct it."
             ) from error
     return Labels(boxes)
-
-
-def angle_unit(files: Sequence[Path]) -> float:
-    """Return the factor from YOLO's sixth column to radians clockwise; 0 if it is absent or may be a confidence."""
-    sixths = []
-    for file in files:
-        with suppress(ValueError):  # reading the file will report it
-            sixths += [coordinate(words[5]) for _, _, words in _yolo_lines(file) if len(words) == 6]
-    if all(0 <= value <= 1 for value in sixths):
-        if any(0 < value < 1 for value in sixths):
-            log.warning(
-                "The sixth column of YOLO files such as %s is read as a confidence, and not as an angle.", files[0]
-            )
-        return 0.0
-    return math.pi / 180 if are_degrees(sixths) else 1.0
 
 
 def _yolo_lines(path: Path) -> Iterator[tuple[int, str, list[str]]]:
@@ -82,32 +82,31 @@ def _yolo_lines(path: Path) -> Iterator[tuple[int, str, list[str]]]:
             yield number, line, words
 
 
+def angle_unit(files: Sequence[Path]) -> float:
+    """Return the factor from YOLO's sixth column to radians clockwise; 0 if it is absent or may be a confidence."""
+    sixths = []
+    for file in files:
+        with suppress(ValueError):  # reading the file will report it
+            sixths += [coordinate(words[5]) for _, _, words in _yolo_lines(file) if len(words) == 6]
+    if not all(0 <= value <= 1 for value in sixths):
+        return math.pi / 180 if are_degrees(sixths) else 1.0
+    if any(0 < value < 1 for value in sixths):
+        log.warning("The sixth column of YOLO files such as %s is read as a confidence, and not as an angle.", files[0])
+    return 0.0
+
+
 def read_class_names(files: Sequence[Path], encoding: str | None = None) -> list[str]:
     """Return the names in a ``classes.txt``, a ``.names`` file or a data set's YAML, if ``files`` has one."""
     for file in files:
         if file.name.lower() == "classes.txt" or file.suffix.lower() == ".names":
             return [tidy(line) for line in read_text(file, encoding).split("\n") if tidy(line)]
-        if names := class_names(file, encoding):
-            return names
+        names = read_data_yaml(file, encoding).get("names", [])  # a list, or a mapping from class numbers
+        try:
+            if len(names):
+                return [str(index if names[index] is None else names[index]) for index in range(len(names))]
+        except (LookupError, TypeError) as error:
+            raise InputError(f"{file} does not list class names from 0 under `names`. Correct it.") from error
     return []
-
-
-def _yolo_points(values: list[float]) -> list[float]:
-    """Return the numbers after a line's class as points ``x, y, x, y, ...``: a polygon's, or two corners of a box."""
-    if len(values) in (4, 5):  # the fifth is a confidence or an angle
-        x, y, width, height = values[:4]
-        values = [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
-    if len(values) < 4 or len(values) % 2:
-        raise ValueError("the numbers are neither a box nor a polygon")
-    if not all(_LEAST_FRACTION <= value <= _MOST_FRACTION for value in values):
-        raise ValueError("the numbers are not fractions of the image's size")
-    return values
-
-
-def _class_name(class_number: int, classes: Sequence[str]) -> str:
-    if 0 <= class_number < len(classes):
-        return classes[class_number]
-    return DEFAULT_LABEL if class_number == 0 else str(class_number)
 
 
 def _keypoint_values(files: Sequence[Path], encoding: str | None) -> int:
@@ -127,43 +126,21 @@ def _has_keypoints(values: list[float], declared: int) -> bool:
     return have_flags or (declared > 0 and len(values) in (4 + declared, 5 + declared))
 
 
-def is_yolo(file: Path) -> bool:
-    """Return whether a text file starts with a class number and four more numbers."""
-    return bool(_YOLO_LINE.match(skim(file)))
-
-
-def from_yolo(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
-    """Yield the image of each text file that is named after one."""
-    texts = texts_of_images(files, images)
-    classes = read_class_names(files, encoding) if texts else []  # a folder without YOLO labels may have any YAML
-    keypoint_values = _keypoint_values(files, encoding) if texts else 0
-    to_radians = 0.0 if keypoint_values else angle_unit(list(texts))
-    for file, image in texts.items():
-        try:
-            with Image(image, scale="amplitude") as opened:  # with a scale given, no pixels are sampled to guess it
-                shape = opened.shape
-        except InputError:
-            continue  # it is reported with the others that cannot be read
-        yield Labelled(image, read_yolo(file, shape, classes, to_radians, keypoint_values), file)
-
-
-_NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
-_DOTA_HEADER = re.compile(r"\W?(imagesource|gsd|acquisition dates?)\W?\s*:", re.IGNORECASE)
-_DOTA_LINE = re.compile(rf"(?P<corners>(?:{_NUMBER}\s+){{8}})(?P<label>.{{1,200}}?)(?:\s+(?P<difficulty>[012]))?")
+def from_dota(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
+    """Yield the image of each text file in the folders that hold a DOTA file."""
+    texts = _texts_of_images(files, images)
+    folders = {file.parent for file in texts if is_dota(file)}
+    return (Labelled(image, read_dota(file, encoding), file) for file, image in texts.items() if file.parent in folders)
 
 
 def is_dota(file: Path) -> bool:
     """Return whether the first line of a text file that is not blank is DOTA's."""
-    line = next(iter(_dota_lines(skim(file))), (0, ""))[1]
-    if _DOTA_HEADER.match(line):
-        return True
+    _, line = next(_dota_lines(skim(file)), (0, ""))
     match = _DOTA_LINE.fullmatch(line)
-    if match is None:
-        return False
-    if re.fullmatch(rf"{_NUMBER}(\s+{_NUMBER})*", match["label"]):
+    if match and re.fullmatch(rf"{_NUMBER}(\s+{_NUMBER})*", match["label"]):
         # A line of numbers alone may be one of YOLO's polygons, which have no large number after their class.
         return match["difficulty"] is not None and max(map(coordinate, match["corners"].split()[1:])) > _MOST_FRACTION
-    return True
+    return bool(match or _DOTA_HEADER.match(line))
 
 
 def read_dota(path: Path, encoding: str | None = None) -> Labels:
@@ -173,40 +150,20 @@ def read_dota(path: Path, encoding: str | None = None) -> Labels:
     """
     boxes = []
     for number, line in _dota_lines(read_text(path, encoding)):
-        if _DOTA_HEADER.match(line):
-            continue
-        try:
-            boxes.append(_dota_shape(line))
-        except ValueError as error:
+        match = _DOTA_LINE.fullmatch(line)
+        if match and all(map(math.isfinite, corners := list(map(coordinate, match["corners"].split())))):
+            boxes.append(around(corners, match["label"])._replace(is_ignored=match["difficulty"] not in (None, "0")))
+        elif not _DOTA_HEADER.match(line):
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not DOTA's `x1 y1 x2 y2 x3 y3 x4 y4 class "
                 "difficulty`. Correct it."
-            ) from error
+            )
     return Labels(boxes)
 
 
-def _dota_lines(text: str) -> list[tuple[int, str]]:
-    """Return the numbered lines that are not blank or a comment. Commas between the values become spaces."""
-    lines = []
+def _dota_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield the numbered lines that are not blank or a comment. Commas between the values become spaces."""
     for number, line in enumerate(map(tidy, text.split("\n")), 1):
         if line and not line.startswith("#"):
             has_separators = len(line.split()) < 9 or ", " in line
-            lines.append((number, tidy(re.sub(r"\s*[,;]\s*", " ", line)) if has_separators else line))
-    return lines
-
-
-def _dota_shape(line: str) -> Shape:
-    match = _DOTA_LINE.fullmatch(line)
-    if match is None:
-        raise ValueError("it has no eight numbers and a class")
-    box = around_polygon(list(map(coordinate, match["corners"].split())), match["label"])
-    return box._replace(is_ignored=match["difficulty"] not in (None, "0"))
-
-
-def from_dota(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
-    """Yield the image of each text file in the folders that hold a DOTA file."""
-    texts = texts_of_images(files, images)
-    folders = {file.parent for file in texts if is_dota(file)}
-    for file, image in texts.items():
-        if file.parent in folders:
-            yield Labelled(image, read_dota(file, encoding), file)
+            yield number, tidy(re.sub(r"\s*[,;]\s*", " ", line)) if has_separators else line

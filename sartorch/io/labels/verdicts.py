@@ -1,10 +1,12 @@
 """The column ``verdict`` of a table of detections, in which a person says what each one is."""
 
+from typing import Any
+
 import numpy as np
 
 from sartorch.io.geo.frames import DataFrame
 from sartorch.io.labels.shapes import CORNERS, DEFAULT_LABEL
-from sartorch.io.tables import MISSING, numbers, texts
+from sartorch.io.tables import MISSING, number_columns, texts
 from sartorch.io.text import name_key
 
 COLUMN = "verdict"
@@ -29,7 +31,7 @@ def verdicts_in(table: DataFrame) -> list[str]:
 
 def pixel_boxes(table: DataFrame) -> np.ndarray:
     """Return each row's box ``[N, 4]`` in pixels. A point's has no area, and a row with neither gets NaN."""
-    corners, point = (np.column_stack([numbers(table, name) for name in names]) for names in (CORNERS, ("x", "y")))
+    corners, point = number_columns(table, CORNERS), number_columns(table, ["x", "y"])
     boxes = np.where(np.isnan(corners).any(1, keepdims=True), np.tile(point, 2), corners)
     boxes[np.isnan(boxes).any(1)] = np.nan
     return boxes
@@ -45,14 +47,16 @@ def with_usual_size(boxes: np.ndarray, otherwise: float) -> np.ndarray:
 def as_labelled(targets: DataFrame) -> DataFrame:
     """Apply the column ``verdict`` to ``label`` and ``ignored``, unless no row has one.
 
-    What has no verdict is ignored, and clutter has that label. A plain ``target`` keeps the detector's label or, as a
-    marked one has none, takes the label that all the others have.
+    A row with no verdict is ignored, and a plain ``target`` keeps its label. Any other verdict becomes the label.
     """
     verdicts = targets[COLUMN]
     if not any(verdicts):
         return targets
+    labels = filled_labels(targets).where(verdicts.isin(["", TARGET]), verdicts)
+    return targets.assign(label=labels, ignored=targets["ignored"] | (verdicts == ""))
+
+
+def filled_labels(targets: DataFrame) -> Any:
+    """Return the column ``label``, in which an empty one becomes the only class that the others have, or ``target``."""
     classes = set(targets["label"]) - {""}
-    usual = classes.pop() if len(classes) == 1 else TARGET
-    pairs = zip(verdicts, targets["label"], strict=True)
-    labels = [(label or usual) if verdict in ("", TARGET) else verdict for verdict, label in pairs]
-    return targets.assign(label=np.array(labels, object), ignored=targets["ignored"] | (verdicts == ""))
+    return targets["label"].where(targets["label"] != "", classes.pop() if len(classes) == 1 else TARGET)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sartorch import find_targets
-from sartorch.io.bands import time_in
+from sartorch.io.times import time_in
 from tests.scenes import SHIPS, centres, sea
 
 h5py = pytest.importorskip("h5py")
