@@ -8,7 +8,7 @@ from pathlib import Path
 from sartorch.core.checks import check_choice
 from sartorch.core.runtime.devices import resolve_device, seeded_globally
 from sartorch.errors import InputError
-from sartorch.experiment.keys import require_known
+from sartorch.experiment.config import require_known
 from sartorch.experiment.outcome import REPORT
 from sartorch.io.atomic import PathLike, require_writable
 from sartorch.io.data_files import PAPER_FILES

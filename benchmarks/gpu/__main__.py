@@ -17,10 +17,9 @@ import torch
 
 from benchmarks import inputs
 from benchmarks.gpu import rows
-from sartorch.core.runtime.isolation import DONE, NOT_RUN, REFUSED, Job, Result, Worker, side_by_side
+from sartorch.core.runtime.isolation import DONE, NOT_RUN, Job, Result, Worker, side_by_side
 from sartorch.core.runtime.threads import cores
-from sartorch.experiment.device_check import NEED_WEIGHTS
-from sartorch.experiment.record import Record, describe_machine
+from sartorch.experiment.device_check import Record, describe_machine, is_left_out
 
 _SECONDS_TO_START = 120
 
@@ -89,7 +88,7 @@ def _print_row(result: Result) -> bool:
         passed = result.value.get("agrees", True)
         status, text = "done" if passed else "DIFFERS", _as_text(result.value)
     else:
-        passed = result.status == REFUSED and result.name.removeprefix("check/") in NEED_WEIGHTS
+        passed = is_left_out(result)
         status = "left out" if passed else result.status.upper()
         text = "" if result.status == NOT_RUN else result.value[-3000:]  # the file has all of it
     print(f"{status:9} {result.seconds:4.0f} s  {result.name}: {text}", flush=True)

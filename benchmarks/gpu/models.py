@@ -18,7 +18,7 @@ from benchmarks.gpu.timing import Figures, once, target, timed
 from sartorch import Pipeline
 from sartorch.core.scale import unchecked_scale
 from sartorch.detect import SceneCFAR
-from sartorch.experiment.application import CONF
+from sartorch.experiment import CONF
 from sartorch.experiment.build import build_detector, build_pipeline
 from sartorch.experiment.metrics import clock
 

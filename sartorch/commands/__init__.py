@@ -1,6 +1,6 @@
-"""One module a command, and the console. Nothing here is public: use the ``sartorch`` command.
+"""The commands, their options and the console. Nothing here is public: use the ``sartorch`` command.
 
-Each command has ``run``, which returns whether all of its input could be used.
+Each command is a function of its name, which returns whether all of its input could be used.
 """
 
 # Exit statuses.

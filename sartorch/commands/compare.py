@@ -1,17 +1,17 @@
-"""``sartorch compare``: table finished runs, with confidence intervals and paired tests."""
+"""``sartorch compare``: table finished runs. It has a module of its own, as it needs no torch."""
 
 import logging
 
+import sartorch
 from sartorch.commands.console import print_table
-from sartorch.comparison.comparing import compare
 from sartorch.comparison.tables import text_tables
 
 log = logging.getLogger(__name__)
 
 
-def run(runs: list[str], output: str | None) -> bool:
+def compare(runs: list[str], output: str | None) -> bool:
     """Write the tables or print them, and log the notes on them."""
-    comparison = compare(runs, output=output)
+    comparison = sartorch.compare(runs, output=output)
     if output is None:
         for header, *rows in text_tables(comparison):
             print_table(header, rows)

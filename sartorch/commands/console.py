@@ -31,9 +31,7 @@ class _Messages(logging.Handler):
 def showing_messages() -> Iterator[None]:
     """Show the library's messages and progress in this block."""
     logger = logging.getLogger("sartorch")
-    old_level = logger.level
-    old_propagate = logger.propagate
-    old_handlers = logger.handlers
+    old_level, old_propagate, old_handlers = logger.level, logger.propagate, logger.handlers
     logger.setLevel(logging.INFO)
     logger.propagate = False
     logger.handlers = [_Messages()]
@@ -42,11 +40,10 @@ def showing_messages() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(old_level)
-        logger.propagate = old_propagate
-        logger.handlers = old_handlers
+        logger.propagate, logger.handlers = old_propagate, old_handlers
 
 
-def deliver(data: bytes, output: str | None) -> None:
+def deliver(data: bytes, output: str | None = None) -> None:
     """Write a result to its file or, without one, to standard output."""
     if output is not None:
         write_result(Path(output), data)
@@ -70,15 +67,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         table.add_row(*map(str, row))
     Console(markup=False, highlight=False, emoji=False, width=500).print(table)
-
-
-def print_headline(headline: str, simulated: bool) -> None:
-    """Print a run's result, which must not pass for one on real data if it is not."""
-    if simulated:
-        headline += " (simulated data; give data.root=DIR for your own)"
-    print(headline)
-
-
-def print_report_path(report: Path) -> None:
-    """Print where to read more."""
-    print(f"report: {report}")

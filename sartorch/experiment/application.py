@@ -7,8 +7,8 @@ import os
 import shutil
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from importlib import import_module
 from importlib.resources import files
@@ -27,10 +27,9 @@ from sartorch.core.runtime.distributed import is_first
 from sartorch.core.runtime.threads import thread_share, threads_at_most
 from sartorch.errors import InputError, naming_missing_libraries
 from sartorch.experiment import CONF
+from sartorch.experiment.config import STAGES, choices, for_hydra, require_known, unread
 from sartorch.experiment.job import run_job
-from sartorch.experiment.keys import require_known, unread
 from sartorch.experiment.outcome import REPORT, Outcome
-from sartorch.experiment.overrides import STAGES, for_hydra
 from sartorch.io.atomic import write_file, write_files
 from sartorch.io.models.own_code import search_in
 from sartorch.io.tables import format_table, rounded
@@ -52,52 +51,35 @@ def launch(job: Callable[[DictConfig], float | None], words: list[str]) -> None:
     """
     Watcher.folder = None
     application = hydra.main(f"pkg://{CONF}", "train", version_base="1.3")(job)
+    old_argv, old_environment = sys.argv, dict(os.environ)
     try:
-        with _command_line(for_hydra(words)):
-            application()
+        sys.argv = ["sartorch train", *for_hydra(words)]  # where Hydra reads them
+        os.environ["HYDRA_FULL_ERROR"] = "1"  # which has it raise its errors
+        application()
     except MissingConfigException as error:
         raise InputError(_unknown_choice(error)) from error
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"{_reason(error)}. See sartorch train --help.") from error
+        lines = [line for line in str(error).splitlines() if not line.startswith(("See http", "    "))]
+        raise InputError(f"{' '.join(lines).rstrip('.')}. See sartorch train --help.") from error
     except OSError as error:
         if error.filename is None:
             raise
         raise InputError(f"Cannot use {error.filename}: {error.strerror}. Choose another place.") from error
-
-
-@contextmanager
-def _command_line(words: list[str]) -> Iterator[None]:
-    """Put the words in ``sys.argv``, where Hydra reads them, and have it raise its errors."""
-    old_argv = sys.argv
-    old_environment = dict(os.environ)
-    sys.argv = ["sartorch train", *words]
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    try:
-        yield
     finally:
         sys.argv = old_argv
         os.environ.clear()
         os.environ.update(old_environment)
 
 
-def _reason(error: Exception) -> str:
-    """Return Hydra's message on one line, without its link and its indented details."""
-    lines = [line for line in str(error).splitlines() if not line.startswith(("See http", "    "))]
-    return " ".join(lines).rstrip(".")
-
-
 def _unknown_choice(error: MissingConfigException) -> str:
     group, _, name = (error.missing_cfg_file or "").rpartition("/")
     if group in ("hydra/launcher", "hydra/sweeper"):
         return f"There is no {group} {name!r}. Install the extra that brings it: joblib, submitit or optuna."
-    folder = files(CONF) / group
-    if not group or not folder.is_dir():
-        first_paragraph, _, _ = str(error).partition("\n\n")
-        return first_paragraph
-    choices = sorted(entry.name.removesuffix(".yaml") for entry in folder.iterdir() if entry.name.endswith(".yaml"))
-    close = difflib.get_close_matches(name, choices, n=1)
+    if not group or not (files(CONF) / group).is_dir():
+        return str(error).partition("\n\n")[0]
+    close = difflib.get_close_matches(name, choices(group), n=1)
     hint = f" Did you mean {close[0]}?" if close else ""
-    return f"There is no {group} {name!r}.{hint} Choose from {', '.join(choices)}."
+    return f"There is no {group} {name!r}.{hint} Choose from {', '.join(choices(group))}."
 
 
 def run_task(config: DictConfig, announce: Announce) -> float | None:
@@ -113,23 +95,28 @@ def run_task(config: DictConfig, announce: Announce) -> float | None:
     try:
         if settings.mode == RunMode.MULTIRUN:
             return _sweep_job(config, settings, folder, announce)
-        _require_read(config, settings)
-        _run(config, folder, announce)
+        _run(config, settings, folder, announce)
         return None
     finally:
         with suppress(OSError):
             folder.rmdir()  # Hydra made it in advance; a run that failed leaves nothing
 
 
-def _require_read(config: DictConfig, settings: Any) -> None:
-    """Refuse a key that nothing reads. In a sweep over models it may be meant for another job, and is only named."""
+def _run(config: DictConfig, settings: Any, folder: Path, announce: Announce, number: int = 0) -> dict[str, Any]:
+    """Run a job and return its metrics, unless it has a key that nothing reads.
+
+    In a sweep over models such a key may be meant for another job, and is only named.
+    """
     overrides = list(settings.overrides.task)
     require_known(config, overrides)
-    if not (sentences := unread(config, overrides)):
-        return
-    if settings.mode != RunMode.MULTIRUN or not _sweeps_models(Path(settings.sweep.dir)):
-        raise InputError(" ".join([*sentences, "Leave it out, or choose another experiment."]))
-    log.warning("%s", " ".join(sentences))
+    if sentences := " ".join(unread(config, overrides)):
+        if settings.mode != RunMode.MULTIRUN or not _sweeps_models(Path(settings.sweep.dir)):
+            raise InputError(f"{sentences} Leave it out, or choose another experiment.")
+        log.warning("%s", sentences)
+    outcome = run_job(config, folder, number)
+    if is_first():
+        announce(outcome, folder)
+    return outcome.metrics
 
 
 def _sweeps_models(folder: Path) -> bool:
@@ -139,14 +126,8 @@ def _sweeps_models(folder: Path) -> bool:
     return any(key in ("experiment", "preset", *STAGES) and not str(value).isidentifier() for key, value in words)
 
 
-def _run(config: DictConfig, folder: Path, announce: Announce, number: int = 0) -> dict[str, Any]:
-    outcome = run_job(config, folder, number)
-    if is_first():
-        announce(outcome, folder)
-    return outcome.metrics
-
-
 def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announce) -> float:
+    """Run one job of a sweep, write its row of the sweep's table into its folder, and return its score."""
     number = int(settings.job.num)
     overrides = list(settings.overrides.task)
     optimising = "direction" in settings.sweeper
@@ -159,8 +140,7 @@ def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announ
     problem = ""
     try:
         with threads_at_most(thread_share(settings.launcher)), naming_missing_libraries():
-            _require_read(config, settings)
-            metrics = _run(config, folder, announce, number)
+            metrics = _run(config, settings, folder, announce, number)
     except InputError as error:
         problem = str(error)
         log.error("Job %d: %s", number, problem)
@@ -168,11 +148,24 @@ def _sweep_job(config: DictConfig, settings: Any, folder: Path, announce: Announ
         problem = traceback.format_exception_only(error)[-1].strip()
         log.error("Job %d: %s", number, traceback.format_exc())
     if is_first():
-        _record(folder, number, overrides, metrics, _task(config, metrics), problem)
+        varied = dict(word.lstrip("+").partition("=")[::2] for word in overrides)
+        figures = {name: rounded(metrics[name]) for name in FIGURES if metrics.get(name) is not None}
+        row = JobRecord(number, varied, figures, metrics.get("simulated"), problem, _task(config, metrics))
+        write_file(folder / JOB_RECORD, json.dumps(asdict(row)).encode())
 
     score = float(metrics.get("validation", 0.0))  # never the test figure
     maximising = optimising and "maximize" in str(settings.sweeper.direction)
     return score if maximising else 1 - score
+
+
+def _task(config: DictConfig, metrics: dict[str, Any]) -> dict[str, str]:
+    """Return what two jobs must share for their figures to be compared: the protocol, the data and the classes."""
+    if not metrics:
+        return {}
+    task = {"protocol": metrics["protocol"], "data": str(config.data.root or "simulated")}
+    if "accuracy" not in metrics:
+        return task | {"classes": "scenes"}
+    return task | {"classes": " ".join(name for name in metrics.get("classes", []) if name != "unknown")}
 
 
 class Watcher(Callback):
@@ -191,29 +184,6 @@ class Watcher(Callback):
 
             # joblib would keep its workers for the next sweep, with this one's working folder and environment.
             get_reusable_executor(reuse=True).shutdown()
-
-
-def _task(config: DictConfig, metrics: dict[str, Any]) -> dict[str, str]:
-    """Return what two jobs must share for their figures to be compared: the protocol, the data and the classes."""
-    if not metrics:
-        return {}
-    task = {"protocol": metrics["protocol"], "data": str(config.data.root or "simulated")}
-    if "accuracy" not in metrics:
-        return task | {"classes": "scenes"}
-    return task | {"classes": " ".join(name for name in metrics.get("classes", []) if name != "unknown")}
-
-
-def _record(
-    folder: Path, number: int, overrides: list[str], metrics: dict[str, Any], task: dict[str, str], error: str
-) -> None:
-    """Write a job's row of the sweep's table into the job's folder."""
-    settings = {}
-    for override in overrides:
-        key, _, value = override.lstrip("+").partition("=")
-        settings[key] = value
-    figures = {name: rounded(metrics[name]) for name in FIGURES if metrics.get(name) is not None}
-    line = JobRecord(number, settings, figures, metrics.get("simulated"), error, task)
-    write_file(folder / JOB_RECORD, json.dumps(asdict(line)).encode())
 
 
 def summarise(folder: Path) -> SweepTable | None:

@@ -1,6 +1,5 @@
 """Building the model that a composed configuration describes."""
 
-import os
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,15 +12,9 @@ from sartorch.core import Pipeline, Step
 from sartorch.core.step import check_component
 from sartorch.detect import Cascade, Detector
 from sartorch.errors import InputError
+from sartorch.experiment.config import FORMER_KEYS, plain
 from sartorch.io.models.model_file import load
 from sartorch.preprocess import CenterCrop, WorkingSize
-
-FORMER_KEYS = ("steps", "views", "committee", "ridge", "size")  #: of the recogniser, which refuses them with advice
-
-
-def plain(node: DictConfig) -> dict[str, Any]:
-    """Return a configuration node as resolved, plain Python values."""
-    return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
 
 
 def build_cascade(config: DictConfig) -> Cascade:
@@ -33,7 +26,7 @@ def build_cascade(config: DictConfig) -> Cascade:
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
 
-    make = _build(plain(config.cascade), "cascade", _partial_=True)
+    make = instantiated(plain(config.cascade), "cascade", _partial_=True)
     return make(
         stage("prescreener", build_detector), stage("discriminator", build_pipeline), stage("classifier", _calibrated)
     )
@@ -49,8 +42,8 @@ def build_detector(config: DictConfig) -> Detector:
     node = plain(config.detector)
     start = node.pop("start", None)
     if start is None:
-        return check_component("detector", _build(node, "detector"), Detector)
-    make = _build(node, "detector", _partial_=True)  # Hydra would copy a model that was passed through it
+        return check_component("detector", instantiated(node, "detector"), Detector)
+    make = instantiated(node, "detector", _partial_=True)  # Hydra would copy a model that was passed through it
     return check_component("detector", make(start=load(str(start))), Detector)
 
 
@@ -66,25 +59,13 @@ def build_pipeline(config: DictConfig) -> Pipeline:
     if model.uses_azimuth and config.estimate_azimuth:
         steps = _estimating_azimuth(steps)
     if config.get("channels"):
-        steps.insert(0, _build(plain(config.channels), "channels"))
+        steps.insert(0, instantiated(plain(config.channels), "channels"))
     return model if steps == list(model) else Pipeline(*steps)
-
-
-def build_logger(node: dict[str, Any]) -> Any:
-    """Build the run's ``logger``."""
-    if str(node.get("_target_")).endswith("MLFlowLogger"):  # it takes a tracking_uri of files only if it is told to
-        os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
-    try:
-        return _build(node, "logger")
-    except InputError as error:
-        if error.__cause__ is None or not isinstance(error.__cause__.__cause__, ImportError):
-            raise
-        raise InputError(f"{error} Install sartorch with its extra `tensorboard`, `mlflow` or `wandb`.") from error
 
 
 def _chain(nodes: dict[str, Any]) -> Pipeline:
     """Build the steps in the order in which they are listed. One that is set to null is left out."""
-    steps = {name: _build(node, f"steps.{name}") for name, node in nodes.items() if node}
+    steps = {name: instantiated(node, f"steps.{name}") for name, node in nodes.items() if node}
     chain = Pipeline(*steps.values())
     if not chain.classifies:
         raise InputError(f"The last step, steps.{list(steps)[-1]}, is not a classifier. End the experiment with one.")
@@ -103,16 +84,15 @@ def _recognizer(config: DictConfig) -> Pipeline:
         raise InputError(f"recognizer is a group of keys, such as recognizer.rank=200; got {config.recognizer!r}.")
     rejects_itself = config.reject_rate is not None and config.pfa is None  # else rejection follows the threshold
     rejection = {"reject_rate": config.reject_rate} if rejects_itself else {}
-    return check_component("recognizer", _build(plain(config.recognizer), "recognizer", **rejection), Pipeline)
+    return check_component("recognizer", instantiated(plain(config.recognizer), "recognizer", **rejection), Pipeline)
 
 
-def _build(node: Any, key: str, **more: Any) -> Any:
+def instantiated(node: Any, key: str, **more: Any) -> Any:
     """Instantiate the node at ``key``, and name that key in the error for a bad setting."""
     try:
         return instantiate(_with_partial_schedulers(node), _convert_="all", **more)
     except InstantiationException as error:
-        cause = str(error.__cause__ or error)
-        on_one_line = " ".join(cause.split())
+        on_one_line = " ".join(str(error.__cause__ or error).split())
         raise InputError(f"{key}: {on_one_line}") from error
 
 

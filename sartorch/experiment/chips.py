@@ -1,6 +1,6 @@
 """Fitting and testing a chip model, and turning its results into the files of a run."""
 
-import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sartorch.classify import Calibrated, Recognizer
+from sartorch.classify import Recognizer
+from sartorch.classify.transduction.training import Propagation
 from sartorch.comparison.runs import TESTED
 from sartorch.core import Pipeline
 from sartorch.core.batches import reading_notes
@@ -22,31 +23,24 @@ from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.copies import earlier_survey
 from sartorch.data.protocols.rejection import CLASSES
-from sartorch.data.protocols.sampling import Split, group_leakage, separated
-from sartorch.data.protocols.stress import DESCRIPTIONS, stressed
+from sartorch.data.protocols.sampling import Split, separated
+from sartorch.data.protocols.stress import BATCH, stressed
 from sartorch.errors import InputError
-from sartorch.experiment.metrics import (
-    accuracy,
-    auroc,
-    calibration_error,
-    chip_metrics,
-    clock,
-    over_repeats,
-    rejection_metrics,
-    roc,
-)
-from sartorch.experiment.outcome import FILE_LIST, Outcome, file_list
+from sartorch.experiment.metrics import accuracy, auroc, chip_metrics, clock, over_repeats, roc
+from sartorch.experiment.outcome import FILE_LIST, Outcome, closing_metrics, file_list, tested_chips
 from sartorch.experiment.repeats import Repeats
-from sartorch.experiment.tested import TestedChips
 from sartorch.io.tables import format_table, rounded
-from sartorch.report.chips import Answers, Roc, Suspect, chip_page, suspects_of
+from sartorch.report.chips import Answers, Roc, chip_page, suspects_of
 from sartorch.report.steps import background_notes, propagated_count
 from sartorch.survey.models import wants_azimuth
 
-log = logging.getLogger(__name__)
-
-_STRESS_BATCH = 512  # as many chips as ``stressed`` yields at a time
 _GRASS_ALLOWANCE = 0.1  # by how much Pf on bare ground may exceed Pf on clutter; a rule of thumb
+_OF_CHOSEN_LABELS = (
+    "The figures are those of the labelled chips, each named by a model that lacked its fold's labels. If `sartorch "
+    "suggest` or `sartorch label` chose them, they are the hardest chips and each stands alone for its kind, so the "
+    "accuracy on the others is higher, often by far. To measure it, label some chips at random and mark them as test."
+)
+_OF_PROPAGATION = "The folds were named by the label propagation that taught this model, which it follows closely."
 
 
 @dataclass
@@ -57,25 +51,18 @@ class Trial:
     answers: Answers
     metrics: dict[str, Any]
     notes: list[str] = field(default_factory=list)
-    stressed: dict[str, Tensor] = field(default_factory=dict)  #: one chip under each stress, after a stress test
-    trained_on: list[Chip] = field(default_factory=list)
+    trained_on: list[Chip] = field(default_factory=list)  #: the labelled training chips
     copies: list[Chip] = field(default_factory=list)  #: of training chips, which were left out of the test
 
 
 def fit_and_test(model: Pipeline, split: Split) -> Trial:
     """Fit ``model`` on the split's training chips, and test it on those of the others that are no copies of them."""
     [split] = separated([split])
-    split = replace(split, test=split.test.readable())
-    if split.train:  # or else `fit_model` names that lack, which comes first
-        _require_chips(split.test, "test", split, model)
-    trained_on, training_metrics = fit_model(model, split)
+    _require_chips(model, split, "training", "test")
+    times = _fit(model, split.train)
     if split.copies:  # so that `evaluate` knows them, even without their originals
         model.fingerprints = joined(model.fingerprints, fingerprints(split.copies.images))
-    trial = try_model(model, split)
-    trial.metrics = training_metrics | trial.metrics
-    trial.notes += group_leakage(split.train, split.test)
-    trial.trained_on = trained_on
-    return trial
+    return _with_training(try_model(model, split), split, times)
 
 
 def further_trials(model: Pipeline, splits: list[Split]) -> Iterator[Trial]:
@@ -84,21 +71,55 @@ def further_trials(model: Pipeline, splits: list[Split]) -> Iterator[Trial]:
         return
     repeats = Repeats(splits)
     for split in repeats.splits:
-        _require_chips(split.train.labelled.readable(), "training", split, model)
-        _require_chips(split.test, "test", split, model)
+        _require_chips(model, split, "training", "test")
     for fitted, split, scores, _ in track(repeats.run([model]), "Repeats", len(splits)):
-        trial = _scored(fitted, split, scores, {})
-        trial.trained_on = split.train.labelled.readable().chips
-        trial.metrics = _training_counts(fitted, split, len(trial.trained_on)) | trial.metrics
-        trial.notes += group_leakage(split.train, split.test)
-        yield trial
+        yield _with_training(_trial(fitted, split, _answers(fitted, split.test, scores), {}), split, {})
 
 
-def fit_model(model: Pipeline, split: Split) -> tuple[list[Chip], dict[str, Any]]:
-    """Fit ``model`` on the split's training chips. Return the labelled ones, and the counts and the time."""
-    labelled = split.train.labelled.readable()
-    _require_chips(labelled, "training", split, model)
-    chips = split.train.readable() if isinstance(model, Recognizer) else labelled
+def fit_on_all(model: Pipeline, chips: ChipSet, folds: list[Split]) -> Trial:
+    """Fit ``model`` on all but the unlabelled test chips, and classify each fold's chips without that fold's labels."""
+    everything = Split(chips.where(lambda chip: bool(chip.label) or chip.split != "test"), chips.of([]))
+    _require_chips(model, everything, "training")
+    times = _fit(model, everything.train)
+    notes = [note for fold in folds for note in fold.notes]
+    if folds and propagated_count(model):
+        parts = _by_propagation(model, everything.train.readable(), folds)
+        notes.append(_OF_PROPAGATION)
+    else:  # by clones that, like the model, learn from labels alone
+        labelled = (replace(fold, train=fold.train.labelled) for fold in track(folds, "Validating"))
+        parts = [fit_and_test(model.clone().to(model.fitted_input.device), fold).answers for fold in labelled]
+    answers = Answers(
+        chips.of(chip for part in parts for chip in part.chips),
+        [label for part in parts for label in part.truth],
+        [label for part in parts for label in part.predicted],
+        torch.cat([torch.empty(0, len(model.classes), device="cpu"), *(part.scores for part in parts)]),
+    )
+    metrics = {"folds": len(folds), "n_test": len(answers.truth), "accuracy": None}
+    if parts:
+        metrics |= chip_metrics(model, answers)
+        if untested := ", ".join(sorted(set(chips.classes) - set(answers.truth))):
+            notes.append(f"The figures leave out {untested}: a class's only chip or group is never held out.")
+        if chips.unlabelled:
+            notes.append(_OF_CHOSEN_LABELS)
+    return _with_training(Trial(model, answers, metrics, notes), everything, times)
+
+
+def _by_propagation(model: Pipeline, chips: ChipSet, folds: list[Split]) -> list[Answers]:
+    """Classify each fold's chips by propagating the other labels. Fitting anew for each would take minutes."""
+    propagation = Propagation(model, chips.images)
+    row_of = {chip: row for row, chip in enumerate(chips)}
+    parts = []
+    for fold in separated(folds):
+        seen, held = set(fold.train), fold.test.readable()
+        probabilities, _ = propagation(propagation.encoded([chip.label if chip in seen else None for chip in chips]))
+        scores = probabilities.cpu()[[row_of[chip] for chip in held]]
+        parts.append(Answers(held, held.labels, [model.classes[i] for i in scores.argmax(1).tolist()], scores))
+    return parts
+
+
+def _fit(model: Pipeline, train: ChipSet) -> dict[str, float]:
+    """Fit ``model`` on the chips that it can learn from, and return the time."""
+    chips = (train if isinstance(model, Recognizer) else train.labelled).readable()
     images = chips.images  # read before the clock starts
     start = clock()
     model.fit(
@@ -106,167 +127,120 @@ def fit_model(model: Pipeline, split: Split) -> tuple[list[Chip], dict[str, Any]
     )
     seconds = clock() - start
     model.notes |= reading_notes(chips)
-    return labelled.chips, _training_counts(model, split, len(labelled)) | {"fit_seconds": seconds}
+    return {"fit_seconds": seconds}
 
 
-def _training_counts(model: Pipeline, split: Split, labelled: int) -> dict[str, Any]:
-    counts = {"n_train": labelled}
+def _with_training(trial: Trial, split: Split, times: dict[str, float]) -> Trial:
+    """Add to a trial what its model was trained on."""
+    trial.trained_on = split.train.labelled.readable().chips
+    counts = {"n_train": len(trial.trained_on)}
     if unlabelled := split.train.unlabelled:
-        counts |= {"n_unlabelled": len(unlabelled), "n_propagated": propagated_count(model)}
-    return counts
-
-
-def _use_of_unlabelled(model: Pipeline, metrics: dict[str, Any]) -> list[str]:
-    """Return a note on the unlabelled training chips, if there were some and the model learnt none."""
-    if not metrics.get("n_unlabelled") or metrics["n_propagated"]:
-        return []
-    reason = "Only experiment=recognizer and experiment=pretrained learn from such chips."
-    if isinstance(model, Recognizer):
-        reason = "The labels do not show that propagating them would help."
-    return [f"The {metrics['n_unlabelled']} unlabelled chips were not learnt. {reason}"]
+        counts |= {"n_unlabelled": len(unlabelled), "n_propagated": propagated_count(trial.model)}
+    trial.metrics = counts | times | trial.metrics
+    if shared := sorted({chip.group for chip in split.train if chip.group} & {chip.group for chip in split.test}):
+        trial.notes.append(
+            f"{len(shared)} groups, such as {shared[0]}, have chips on both sides. This data leakage flatters "
+            "the figures. protocol=random keeps groups whole."
+        )
+    return trial
 
 
 def try_model(model: Pipeline, split: Split) -> Trial:
     """Test a fitted model on the split's test chips."""
-    chips = split.test.readable()
-    _require_chips(chips, "test", split, model)
-    images = chips.images  # read before the clock starts
+    _require_chips(model, split, "test")
+    chips = split.test.readable()  # before the clock starts
     start = clock()
-    scores = model.scores(images, chips.azimuth)
-    return _scored(model, replace(split, test=chips), scores, {"test_seconds": clock() - start})
+    scores = model.scores(chips.images, chips.azimuth)
+    times = {"test_seconds": clock() - start}
+    return _trial(model, split, _answers(model, chips, scores), times)
 
 
-def _scored(model: Pipeline, split: Split, scores: Tensor, times: dict[str, float]) -> Trial:
-    """Return the trial of a model that gave these ``scores`` to the split's test chips."""
-    chips = split.test
+def _answers(model: Pipeline, chips: ChipSet, scores: Tensor | None = None) -> Answers:
+    """Return the model's answers, and the true labels as it spells them. Without ``scores`` it is run."""
+    if scores is None:
+        chips = chips.readable()
+        scores = model.scores(chips.images, chips.azimuth)
     spelling = canonical_labels(chips.labels, model.classes)
-    truth = [spelling[label] for label in chips.labels]
-    predicted = names_of(model, scores)
-    answers = Answers(chips, truth, predicted, scores.cpu())
+    return Answers(chips, [spelling[label] for label in chips.labels], names_of(model, scores), scores.cpu())
 
-    metrics = {"n_test": len(chips), **times, **metrics_of(model, answers)}
-    if model.classes == CLASSES:
-        metrics |= _probe_metrics(model, split.probes)
+
+def _trial(model: Pipeline, split: Split, answers: Answers, times: dict[str, float]) -> Trial:
+    """Score the ``answers`` to the split's test chips, and test the model on the split's further sets."""
+    metrics = {"n_test": len(answers.truth), **times, **chip_metrics(model, answers)}
+    for name, probe in split.probes.items():
+        if probe and model.classes == CLASSES:
+            count = names_of(model, model.scores(probe.images, probe.azimuth.nan_to_num(0))).count("target")
+            metrics |= {f"pf_{name}": count / len(probe), f"false_alarms_{name}": count, f"n_{name}": len(probe)}
     if split.confusers:
-        metrics |= _confuser_metrics(
-            model, split.confusers.readable(), scores, split.other_serials and split.other_serials.readable()
-        )
-    trial = Trial(model, answers, metrics, split.notes + _caveats(model, answers))
-    if split.copies:
-        _add_copies(trial, split.copies)
-    return trial
+        metrics |= _confuser_metrics(model, answers, _answers(model, split.confusers), split.other_serials)
 
-
-def metrics_of(model: Pipeline, answers: Answers) -> dict[str, Any]:
-    """Return the accuracies and the confusion matrix, and those further figures that suit the model."""
-    metrics = chip_metrics(answers.truth, answers.predicted, model.classes)
-    if model.unknown_below() is not None:
-        metrics["rejected"] = _share_unknown(answers.predicted)
-    if isinstance(model[-1], Calibrated):
-        metrics["calibration_error"] = _calibration_error(model.classes, answers)
-    if model.classes == CLASSES:
-        metrics |= rejection_metrics(metrics["confusion"])
-    return metrics
-
-
-def _add_copies(trial: Trial, copies: ChipSet) -> None:
-    """Give the trial the accuracy that it would have if the copies of training chips counted too."""
-    spelling = canonical_labels(copies.labels, trial.model.classes)
-    truth = [spelling[label] for label in copies.labels]
-    predicted = names_of(trial.model, trial.model.scores(copies.images, copies.azimuth))
-    flattered = accuracy(trial.answers.truth + truth, trial.answers.predicted + predicted)
-    trial.metrics |= {"n_copies": len(copies), "accuracy_with_copies": flattered}
-    trial.copies = copies.chips
-    trial.notes.append(
-        f"{len(copies)} test chips, such as {copies.chips[0].name}, are training chips or their identical or augmented "
-        "copies. The figures leave them out."
-    )
-
-
-def _require_chips(chips: ChipSet, side: str, split: Split, model: Pipeline) -> None:
-    """Refuse a side of a split that is empty, or lacks azimuths that the model needs."""
-    if not len(chips) and side == "test" and split.copies:
-        raise InputError(
-            f"All {len(split.copies)} test chips are training chips or copies of them, such as "
-            f"{split.copies.chips[0].name}. Test on other chips, or train with protocol=random."
-        )
-    if not len(chips):
-        raise InputError(" ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."]))
-    blank = [chip.name for chip in chips if chip.azimuth is None]
-    if model.uses_azimuth and blank:
-        raise InputError(
-            f"This model needs each chip's azimuth, and {len(blank)} have none, such as {blank[0]}. Add an azimuth "
-            "column to a chips.csv, or train with estimate_azimuth=true."
-        )
-
-
-def _caveats(model: Pipeline, answers: Answers) -> list[str]:
-    notes = background_notes(model)
-    unseen = sorted(set(answers.truth) - set(model.classes))
-    if unseen:
+    notes = split.notes + background_notes(model)
+    if unseen := sorted(set(answers.truth) - set(model.classes)):
         notes.append(f"The model was not trained on {', '.join(unseen)}: those test chips all count as errors.")
-    blank = int(answers.chips.azimuth.isnan().sum())
-    if blank and wants_azimuth(model):
+    if (blank := int(answers.chips.azimuth.isnan().sum())) and wants_azimuth(model):
         notes.append(f"The azimuth of {blank} test chips is not given, and was estimated.")
-    return notes
+    if split.copies:
+        copies = _answers(model, split.copies)
+        flattered = accuracy(answers.truth + copies.truth, answers.predicted + copies.predicted)
+        metrics |= {"n_copies": len(split.copies), "accuracy_with_copies": flattered}
+        notes.append(
+            f"{len(split.copies)} test chips, such as {split.copies.chips[0].name}, are training chips or their "
+            "identical or augmented copies. The figures leave them out."
+        )
+    return Trial(model, answers, metrics, notes, copies=list(split.copies or []))
 
 
-def _share_unknown(names: list[str]) -> float:
-    return names.count("unknown") / len(names)
+def _require_chips(model: Pipeline, split: Split, *sides: str) -> None:
+    """Refuse a split's ``training`` or ``test`` side if it is empty, or lacks azimuths that the model needs."""
+    for side in sides:
+        chips = (split.test if side == "test" else split.train.labelled).readable()
+        if not chips and side == "test" and split.copies:
+            raise InputError(
+                f"All {len(split.copies)} test chips are training chips or copies of them, such as "
+                f"{split.copies.chips[0].name}. Test on other chips, or train with protocol=random."
+            )
+        if not chips:
+            raise InputError(
+                " ".join([f"The protocol leaves no {side} chips.", *split.notes, "Choose another protocol."])
+            )
+        if model.uses_azimuth and (blank := [chip.name for chip in chips if chip.azimuth is None]):
+            raise InputError(
+                f"This model needs each chip's azimuth, and {len(blank)} have none, such as {blank[0]}. Add an "
+                "azimuth column to a chips.csv, or train with estimate_azimuth=true."
+            )
 
 
-def _calibration_error(classes: list[str], answers: Answers) -> float:
-    """Return the calibration error of the likeliest class, also where the model answered ``unknown``."""
-    likeliest = [classes[index] for index in answers.scores.argmax(1).tolist()]
-    right = [name == truth for name, truth in zip(likeliest, answers.truth, strict=True)]
-    return calibration_error(answers.scores.amax(1), torch.tensor(right))
-
-
-def _probe_metrics(model: Pipeline, probes: dict[str, ChipSet]) -> dict[str, Any]:
-    """Count the false alarms on each further kind of clutter."""
-    metrics: dict[str, Any] = {}
-    for name, probe in probes.items():
-        if not len(probe):
-            continue
-        scores = model.scores(probe.images, probe.azimuth.nan_to_num(0))
-        false_alarms = names_of(model, scores).count("target")
-        metrics[f"pf_{name}"] = false_alarms / len(probe)
-        metrics[f"false_alarms_{name}"] = false_alarms
-        metrics[f"n_{name}"] = len(probe)
-    return metrics
-
-
-def _confuser_metrics(
-    model: Pipeline, confusers: ChipSet, known_scores: Tensor, other_serials: ChipSet | None
-) -> dict[str, Any]:
+def _confuser_metrics(model: Pipeline, known: Answers, confusers: Answers, serials: ChipSet | None) -> dict[str, Any]:
     """Measure how well the best score tells the model's own classes from classes that it has never seen."""
-    scores = model.scores(confusers.images, confusers.azimuth)
-    metrics = {"n_confusers": len(scores), "auroc": auroc(known_scores.amax(1), scores.amax(1))}
-    if other_serials:
-        serial_scores = model.scores(other_serials.images, other_serials.azimuth)
-        metrics |= {"n_serials": len(serial_scores), "auroc_serials": auroc(serial_scores.amax(1), scores.amax(1))}
+    best = confusers.scores.amax(1)
+    metrics = {"n_confusers": len(best), "auroc": auroc(known.scores.amax(1), best)}
+    if serials:
+        scores = _answers(model, serials).scores
+        metrics |= {"n_serials": len(scores), "auroc_serials": auroc(scores.amax(1), best)}
     if model.unknown_below() is not None:
-        metrics["confusers_rejected"] = _share_unknown(names_of(model, scores))
+        metrics["confusers_rejected"] = confusers.predicted.count("unknown") / len(best)
     return metrics
 
 
-def _stress_test(trial: Trial, count: int, seed: int) -> None:
-    """Add the accuracy under each stress, on a seeded ``count`` of the test chips, to the trial's metrics."""
+def _stress_test(trial: Trial, count: int | None, seed: int) -> dict[str, Tensor]:
+    """Add the accuracy under each stress to the trial's metrics, and return one chip under each.
+
+    A seeded ``count`` of the test chips are used, or all if it is None.
+    """
     answers = trial.answers
     drawn = permutation(len(answers.chips), seed)[:count].tolist()
     chips = answers.chips.of(answers.chips.chips[index] for index in drawn)
-    truth = [answers.truth[index] for index in drawn]
-    predicted = {"unchanged": [answers.predicted[index] for index in drawn]}
-    predicted |= {name: [] for name in DESCRIPTIONS}
-    azimuths = track(chips.azimuth.split(_STRESS_BATCH), "Stress tests")
-    for azimuth, batch in zip(azimuths, stressed(chips, seed), strict=True):
+    predicted = defaultdict(list, unchanged=[answers.predicted[index] for index in drawn])
+    examples: dict[str, Tensor] = {}
+    for azimuth, batch in zip(track(chips.azimuth.split(BATCH), "Stress tests"), stressed(chips, seed), strict=True):
         for name, images in batch.items():
-            trial.stressed.setdefault(name, images[0])
+            examples.setdefault(name, images[0])
             with unchecked_scale():
-                scores = trial.model.scores(images, azimuth)
-            predicted[name] += names_of(trial.model, scores)
+                predicted[name] += names_of(trial.model, trial.model.scores(images, azimuth))
+    truth = [answers.truth[index] for index in drawn]
     trial.metrics["n_stress"] = len(drawn)
     trial.metrics["stress"] = {name: accuracy(truth, names) for name, names in predicted.items()}
+    return examples
 
 
 def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | str = 0) -> Outcome:
@@ -279,37 +253,41 @@ def chip_outcome(trials: Iterable[Trial], about: dict[str, Any], stress: int | s
     """
     trials = iter(trials)
     first = next(trials)
+    model, answers, unreadable = first.model, first.answers, first.answers.chips.unreadable
+    examples = {}
     if stress:
-        on_all = stress is True or stress == "all"
-        count = len(first.answers.chips) if on_all else check_int("stress", stress)
-        _stress_test(first, count, about.get("seed", 0))
-    notes = _use_of_unlabelled(first.model, first.metrics) + first.notes
-    repeats = [first.metrics]
-    record = TestedChips(first.model, first.answers.chips)
-    record.add(first.answers, first.trained_on)
-    for trial in trials:
-        notes += trial.notes
-        repeats.append(trial.metrics)
-        record.add(trial.answers, trial.trained_on)
-    figures = over_repeats(repeats)
-    unreadable = first.answers.chips.unreadable
-    notes = failed_control(figures) + _no_better_than_guessing(figures) + unreadable.notes() + notes
-    notes = list(dict.fromkeys(notes))  # the repeats give the same ones
-    for note in notes:
-        log.warning("%s", note)
-    metrics = about | figures | {"n_unreadable": len(unreadable.reasons), "notes": notes}
+        count = None if stress is True or stress == "all" else check_int("stress", stress)
+        examples = _stress_test(first, count, about.get("seed", 0))
+    repeats = [first, *(replace(trial, model=model) for trial in trials)]  # which frees the other models
+    figures = over_repeats([trial.metrics for trial in repeats])
+    notes = failed_control(figures) + _no_better_than_guessing(figures) + unreadable.notes()
+    notes += _unused_unlabelled(model, first.metrics) + [note for trial in repeats for note in trial.notes]
+    metrics = about | figures | closing_metrics(list(dict.fromkeys(notes)), unreadable)  # repeats give the same ones
     headline = _headline(metrics)
-    suspects = suspects_of(first.model, first.trained_on)
-    page = chip_page(metrics, headline, first.model, first.answers, _rejection_roc(first), first.stressed, suspects)
-    tested: Iterable[Chip] = [] if "folds" in metrics else first.answers.chips
+    suspects = suspects_of(model, first.trained_on)
+    page = chip_page(metrics, headline, model, answers, _rejection_roc(first), examples, suspects)
+
+    paths, best_scores = [chip.name for chip in answers.chips], map(rounded, answers.scores.amax(1).tolist())
+    predictions = zip(paths, answers.predicted, best_scores, answers.truth, strict=True)
     files = {
-        "predictions.csv": _predictions_csv(first.answers),
-        FILE_LIST: file_list(first.trained_on, tested, first.copies, unreadable),
-        TESTED: record.json(),
+        "predictions.csv": format_table(["path", "label", "score", "truth"], predictions),
+        FILE_LIST: file_list(first.trained_on, [] if "folds" in metrics else answers.chips, first.copies, unreadable),
+        TESTED: tested_chips(model, [(trial.answers, trial.trained_on) for trial in repeats]),
     }
     if suspects:
-        files["suspects.csv"] = _suspects_csv(suspects)
-    return Outcome(first.model, headline, metrics, page, files)
+        rows = ((chip.name, chip.label, suggested, rounded(score)) for chip, suggested, score in suspects)
+        files["suspects.csv"] = format_table(["path", "label", "suggested", "score"], rows)
+    return Outcome(model, headline, metrics, page, files)
+
+
+def _unused_unlabelled(model: Pipeline, metrics: dict[str, Any]) -> list[str]:
+    """Return a note on the unlabelled training chips, if there were some and the model learnt none."""
+    if not metrics.get("n_unlabelled") or metrics["n_propagated"]:
+        return []
+    reason = "Only experiment=recognizer and experiment=pretrained learn from such chips."
+    if isinstance(model, Recognizer):
+        reason = "The labels do not show that propagating them would help."
+    return [f"The {metrics['n_unlabelled']} unlabelled chips were not learnt. {reason}"]
 
 
 def _no_better_than_guessing(figures: dict[str, Any]) -> list[str]:
@@ -351,22 +329,9 @@ def _headline(metrics: dict[str, Any]) -> str:
     if "accuracy_with_copies" in metrics:
         text += f" ({metrics['accuracy_with_copies']:.2%} with them)"
     if failed_control(metrics):
-        text += (
-            f", which means nothing: {metrics['pf_grass']:.0%} of the bare ground beside targets is called target too"
-        )
+        grass = metrics["pf_grass"]
+        text += f", which means nothing: {grass:.0%} of the bare ground beside targets is called target too"
     return text
-
-
-def _predictions_csv(answers: Answers) -> bytes:
-    paths = [chip.name for chip in answers.chips]
-    best_scores = [rounded(score) for score in answers.scores.amax(1).tolist()]
-    rows = zip(paths, answers.predicted, best_scores, answers.truth, strict=True)
-    return format_table(["path", "label", "score", "truth"], rows)
-
-
-def _suspects_csv(suspects: list[Suspect]) -> bytes:
-    rows = ((chip.name, chip.label, suggested, rounded(score)) for chip, suggested, score in suspects)
-    return format_table(["path", "label", "suggested", "score"], rows)
 
 
 def _rejection_roc(trial: Trial) -> Roc | None:

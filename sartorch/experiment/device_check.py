@@ -1,9 +1,12 @@
-"""The checks of a device against the CPU, on simulated data. Each gives its figures as a dict."""
+"""The checks of a device against the CPU on simulated data, each of which gives a dict of figures, and their record."""
 
+import json
+import platform
 import tempfile
 import warnings
+from datetime import UTC, datetime
 from functools import partial
-from importlib.resources import files
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +17,21 @@ from torch import Tensor
 
 from sartorch.classify import AConvNet
 from sartorch.core import Pipeline
-from sartorch.core.runtime.isolation import Job
+from sartorch.core.runtime.devices import resolve_device
+from sartorch.core.runtime.isolation import DONE, REFUSED, Job, Result, Worker
+from sartorch.core.runtime.threads import cores
 from sartorch.data import simulate_chips, simulate_ships
 from sartorch.detect import Detector, SceneCFAR
 from sartorch.detect.boxes.geometry import iou
 from sartorch.errors import InputError
-from sartorch.experiment.application import CONF
-from sartorch.experiment.composing import compose
+from sartorch.experiment.config import choices, compose
 from sartorch.experiment.job import deterministic, run_job, train_and_test
 from sartorch.experiment.load import load_chips, load_scenes
 from sartorch.experiment.metrics import clock
 from sartorch.io import export, load, open_scene, save
+from sartorch.io.atomic import PathLike, write_file
 from sartorch.nn import Trainer
 
-NEED_WEIGHTS = ("finetune", "pretrained")  #: the experiments that need an extra and a download
 _SEARCHES = ("cfar", "ships")
 _RESUMING = "resuming"
 
@@ -45,18 +49,15 @@ _SHORTER = {
     "finetune": ["trainer.max_epochs=1", "trainer.min_steps=100", "network.size=64"],
 }
 
+_PACKAGES = {"sartorch", "torch", "torchvision", "lightning", "triton", "timm", "numpy", "scipy", "scikit-learn"}
+_PACKAGES |= {"opencv-python-headless", "fastersom"}
+
 _Answers = tuple[Tensor, Tensor]  # a scene's boxes and scores
-
-
-def experiments() -> list[str]:
-    """Return the names of the experiments."""
-    entries = (files(CONF) / "experiment").iterdir()
-    return sorted(entry.name.removesuffix(".yaml") for entry in entries if entry.name.endswith(".yaml"))
 
 
 def chosen(names: list[str]) -> list[str]:
     """Return these names of checks, which must be known, or all if there are none."""
-    known = [*experiments(), *_SEARCHES, _RESUMING]
+    known = [*choices("experiment"), *_SEARCHES, _RESUMING]
     if unknown := sorted(set(names) - set(known)):
         raise InputError(f"There is no experiment {unknown[0]!r}. Choose from {', '.join(known)}.")
     return names or known
@@ -67,6 +68,11 @@ def job(name: str, device: str, seconds: float) -> Job:
     check = compare_search if name in _SEARCHES else compare_experiment
     work = compare_resumed if name == _RESUMING else partial(check, name)
     return Job(name, partial(work, torch.device(device)), seconds)
+
+
+def is_left_out(result: Result) -> bool:
+    """Return whether a check was refused for want of pretrained weights, which need an extra and a download."""
+    return result.status == REFUSED and result.name.removeprefix("check/") in ("finetune", "pretrained")
 
 
 def compare_experiment(experiment: str, device: torch.device) -> dict[str, Any]:
@@ -84,11 +90,10 @@ def compare_experiment(experiment: str, device: torch.device) -> dict[str, Any]:
     agreement = _scene_agreement if isinstance(model, Detector) else _chip_agreement
     with torch.no_grad():
         figures = _worst([agreement(model, twin, config, device) for twin in twins])
-    metrics = {"figure": "f1" if isinstance(model, Detector) else "accuracy"}
-    for key in ("figure", "fit_seconds", "test_seconds"):
-        figures[key] = [outcome.metrics[metrics.get(key, key)] for outcome in (on_cpu, on_device)]
-    expected, reached = figures["figure"]
-    return figures | {"agrees": figures["agrees"] and reached >= expected - _LARGEST_LOSS}
+    figure = "f1" if isinstance(model, Detector) else "accuracy"
+    expected, reached = figures["figure"] = [on_cpu.metrics[figure], on_device.metrics[figure]]
+    times = {key: [on_cpu.metrics[key], on_device.metrics[key]] for key in ("fit_seconds", "test_seconds")}
+    return figures | times | {"agrees": figures["agrees"] and reached >= expected - _LARGEST_LOSS}
 
 
 def compare_search(name: str, device: torch.device) -> dict[str, Any]:
@@ -162,7 +167,7 @@ def _scene_agreement(model: Any, twin: Any, config: DictConfig, device: torch.de
 
 
 def _matched(pairs: list[tuple[_Answers, _Answers]]) -> tuple[float, float]:
-    """A detection that only one of a pair makes counts against them. With none at all, they agree."""
+    """Return the share of the detections that both of a pair make, 1 if there are none, and the largest score gap."""
     gaps = []
     count = 0
     for (expected_boxes, expected_scores), (boxes, scores) in pairs:
@@ -172,3 +177,54 @@ def _matched(pairs: list[tuple[_Answers, _Answers]]) -> tuple[float, float]:
                 ious, partner = iou(own_boxes[:, None], boxes.cpu()).max(1)
                 gaps += (scores.cpu()[partner] - own_scores).abs()[ious >= 0.9].tolist()
     return len(gaps) / count if count else 1.0, max(gaps, default=0.0)
+
+
+class Record:
+    """Rows that are written to a file after each, so that a run that is cut short keeps what it has finished.
+
+    Args:
+        path: The file, or None to keep none.
+        machine: From ``describe_machine``.
+    """
+
+    def __init__(self, path: PathLike | None, machine: dict[str, Any]) -> None:
+        self.path = path
+        self.rows: list[dict[str, Any]] = []
+        self._content = {"started": datetime.now(UTC).isoformat(timespec="seconds"), **machine, "rows": self.rows}
+        self._write()
+
+    def add(self, result: Result) -> None:
+        """Add a job's figures, which are a dict, or the reason why it has none."""
+        figures = result.value if result.status == DONE else {"reason": result.value}
+        self.rows.append({"name": result.name, "status": result.status, "row_seconds": result.seconds, **figures})
+        self._write()
+
+    def _write(self) -> None:
+        if self.path is not None:
+            write_file(Path(self.path), (json.dumps(self._content, indent=2) + "\n").encode())
+
+
+def describe_machine(device: str, worker: Worker, seconds: float) -> dict[str, Any]:
+    """Choose the device, and return it with the card's name and the versions in use.
+
+    The worker does so, because a card may admit only one process, and a faulty one may never answer.
+    """
+    result = worker.run(Job("machine", partial(_description, device), seconds))
+    if result.status != DONE:
+        raise InputError(result.value if result.status == REFUSED else f"Torch could not start. {result.value}")
+    return dict(result.value)
+
+
+def _description(name: str) -> dict[str, Any]:
+    device = resolve_device(name)
+    installed = {each.name.lower(): each.version for each in reversed(list(distributions())) if each.name}
+    versions = {"python": platform.python_version(), "cuda": torch.version.cuda}
+    versions |= {name: installed[name] for name in sorted(_PACKAGES & set(installed))}
+    card = None
+    if device.type == "cuda":
+        properties = torch.cuda.get_device_properties(device)
+        capability = f"{properties.major}.{properties.minor}"
+        card = {"name": properties.name, "bytes": properties.total_memory, "capability": capability}
+        versions["cudnn"] = str(torch.backends.cudnn.version())
+    processor = {"cores": cores(), "instructions": torch.backends.cpu.get_cpu_capability()}
+    return {"device": str(device), "card": card, "processor": processor, "versions": versions}

@@ -73,10 +73,8 @@ def evaluate(
     reading = reading_for(classifier, band, scale)
     chips = read_chips(root, **reading._asdict(), encoding=encoding)
     require_labels(chips)
-    source = (
-        None if clutter is None else read_clutter(clutter, band=reading.band, scale=reading.scale, encoding=encoding)
-    )
-    protocol, chosen = chips_to_test(classifier, chips, protocol, source)
+    source = read_clutter(clutter, band=reading.band, scale=reading.scale, encoding=encoding) if clutter else None
+    protocol, chosen = _chips_to_test(classifier, chips, protocol, source)
     if protocol == "random" and chosen.test and chosen.copies:  # the training set, whose accuracy tells nothing
         about["n_copies"] = len(chosen.copies)
         chosen.copies = None
@@ -94,43 +92,49 @@ def learnt_chips(model: Pipeline, chips: ChipSet) -> ChipSet:
     return chips.of(compress(chips, are_among(fingerprints(chips.images), model.fingerprints).tolist()))
 
 
-def chips_to_test(
-    model: Pipeline, chips: ChipSet, protocol: str | None = None, clutter: Clutter | None = None
-) -> tuple[str, Split]:
+def _chips_to_test(model: Pipeline, chips: ChipSet, protocol: str | None, clutter: Clutter | None) -> tuple[str, Split]:
     """Return a protocol, and its test set without what the model has learnt from.
 
     The default is the model's own protocol on its own data, else the data's usual test set, else all the chips.
     """
+    own = model.notes.get("protocol")
     sample = chips.of(chips.chips[:: 1 + len(chips) // _SAMPLE])
-    is_own = "protocol" in model.notes and (_has_same_names(chips, model) or bool(learnt_chips(model, sample)))
-    if protocol is None and is_own and (model.notes["protocol"] != "target_clutter" or _has_clutter(chips, clutter)):
+    is_own = own is not None and (model.notes.get("data") == chips.fingerprint() or bool(learnt_chips(model, sample)))
+    has_clutter = clutter is not None or "clutter" in chips.labels
+    if protocol is None and is_own and (own != "target_clutter" or has_clutter):
         with suppress(InputError):  # only a part of its data, which the protocol cannot split
-            chosen = _unseen(model, _held_out(model, chips, model.notes["protocol"], clutter, is_own))
+            chosen = _unseen(model, _held_out(model, chips, str(own), clutter, is_own))
             if chosen.test:
-                return model.notes["protocol"], chosen
+                return str(own), chosen
     if protocol is None:
-        if model.classes == CLASSES and not _has_clutter(chips, clutter):
+        if model.classes == CLASSES and not has_clutter:
             log.warning("There is no clutter to measure false alarms on. Give it with --clutter DIR.")
         protocol = "target_clutter" if clutter else usual_protocol(chips)
         protocol = "all" if protocol == "random" else protocol
     return protocol, _unseen(model, _held_out(model, chips, protocol, clutter, is_own))
 
 
-def _has_clutter(chips: ChipSet, clutter: Clutter | None) -> bool:
-    return clutter is not None or "clutter" in chips.labels
-
-
 def _held_out(model: Pipeline, chips: ChipSet, protocol: str, clutter: Clutter | None, is_own: bool) -> Split:
     """Return the protocol's first split. A model of target and clutter gets chips with those two labels."""
-    rejects = model.classes == CLASSES
+    name, _, depression = protocol.partition(":")
+    seed, rejects = model.notes.get("seed", 0), model.classes == CLASSES
+    options = dict(model.notes.get("options", {}) if name == model.notes.get("protocol") else {})
     was_drawn = is_own and protocol == model.notes["protocol"] == "random"
     if protocol == "all" or (was_drawn and len(model.fingerprints)):  # which tell the sides better than a new draw
         chosen = Split(train=chips.of([]), test=chips.labelled)
     elif was_drawn and not model.notes.get("grouped"):  # as it was drawn before models had fingerprints
-        share = 1 - model.notes["options"].get("test_fraction", 0.3)
-        chosen = Split(*stratified_sample(chips.labelled, partial(split_size, share), model.notes.get("seed", 0)))
+        share = 1 - options.get("test_fraction", 0.3)
+        chosen = Split(*stratified_sample(chips.labelled, partial(split_size, share), seed))
     else:
-        chosen = _first_split(chips, protocol, model.notes, clutter, rejects)
+        if depression:
+            if name != "eoc_depression" or not depression.isdigit():
+                raise InputError(f"Only eoc_depression takes a value, as in eoc_depression:45; got {protocol!r}.")
+            options["depression"] = int(depression)
+        if clutter:
+            options["clutter"] = clutter
+        if name == "random_fraction":
+            options["reject_clutter"] = rejects
+        chosen = split(chips, name, seed=seed, **options)[0]
     if rejects:
         chosen.train, chosen.test = as_two_classes(chosen.train.labelled), as_two_classes(chosen.test)
     return chosen
@@ -157,23 +161,6 @@ def _unseen(model: Pipeline, chosen: Split) -> Split:
     )
 
 
-def _first_split(chips: ChipSet, protocol: str, notes: dict[str, Any], clutter: Clutter | None, rejects: bool) -> Split:
-    name, _, depression = protocol.partition(":")
-    options: dict[str, Any] = {}
-    if name == notes.get("protocol"):
-        options |= notes.get("options", {})
-    if depression:
-        if name != "eoc_depression" or not depression.isdigit():
-            raise InputError(f"Only eoc_depression takes a value, as in eoc_depression:45; got {protocol!r}.")
-        options["depression"] = int(depression)
-    if clutter:
-        options["clutter"] = clutter
-    if name == "random_fraction":
-        options["reject_clutter"] = rejects
-    first, *_ = split(chips, name, seed=notes.get("seed", 0), **options)
-    return first
-
-
 def _on_scenes(
     model: Detector, scenes: SceneSet, protocol: str | None, about: dict[str, Any], caveats: list[str]
 ) -> Outcome:
@@ -182,7 +169,8 @@ def _on_scenes(
     if len(model.fingerprints):
         hashes = torch.cat([hash_fingerprint(each.digest) for each in contents_of(scenes)])
         learnt.scenes = list(compress(scenes, are_among(hashes, model.fingerprints).tolist()))
-    was_drawn = model.notes.get("protocol") == "random" and (bool(learnt) or _has_same_names(scenes, model))
+    is_own = bool(learnt) or model.notes.get("data") == scenes.fingerprint()
+    was_drawn = model.notes.get("protocol") == "random" and is_own
     protocol = protocol or ("random" if was_drawn else "given" if carries_split(scenes) else "all")
     check_choice("The protocol of a detector", protocol, ("given", "random", "all"))
     is_rest = protocol == "random" and was_drawn and bool(learnt)  # which tells the sides better than a new draw
@@ -197,7 +185,3 @@ def _on_scenes(
         return scene_outcome(model, test, about, caveats)
     beside = flattered_figures(model, given) if counts else {}
     return scene_outcome(model, test, about | beside, caveats + notes, given=given.scenes)
-
-
-def _has_same_names(data: ChipSet | SceneSet, model: Pipeline | Detector) -> bool:
-    return model.notes.get("data") == data.fingerprint()

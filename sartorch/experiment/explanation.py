@@ -16,7 +16,7 @@ from sartorch.core import Pipeline
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import unchecked_scale
 from sartorch.data import ChipSet, read_chips
-from sartorch.data.decoding import Decoded, Reading
+from sartorch.data.decoding import Reading
 from sartorch.data.names import canonical_labels
 from sartorch.data.protocols.rejection import CLASSES, as_two_classes
 from sartorch.experiment.evaluation import learnt_chips
@@ -41,7 +41,9 @@ def training_chips(
     """
     source = model.notes.get("source", {})
     data = source.get("data") or {"band": reading.band, "scale": reading.scale, "bands": reading.bands}
-    root = folder or _data_root(run)
+    root = folder
+    with suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):  # as plain text: nothing is resolved
+        root = folder or os.fspath(yaml.safe_load((run / CONFIG).read_bytes())["data"]["root"])
     if root is None and source and model.notes.get("simulated"):
         chips = load_chips(OmegaConf.create(source), model.needs_phase)
     elif root is not None and (folder or Path(root).exists()):
@@ -59,13 +61,6 @@ def training_chips(
     return as_two_classes(chips) if model.classes == CLASSES else chips
 
 
-def _data_root(run: Path) -> str | None:
-    """Return the ``data.root`` in a run's configuration, as plain text: nothing in it is resolved."""
-    with suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
-        return os.fspath(yaml.safe_load((run / CONFIG).read_bytes())["data"]["root"])
-    return None
-
-
 def explain(
     model: Pipeline,
     predictions: Sequence[Prediction],
@@ -80,36 +75,29 @@ def explain(
         predictions = sorted(predictions, key=lambda prediction: prediction.score)[:MOST_EXPLAINED]
     answers = {prediction.path: prediction.label for prediction in predictions}
     chips = usable_chips(model, [Path(path) for path in answers], reading, Azimuths(encoding))
+    explanations = []
     with unchecked_scale():  # the prediction has warned already
-        index = _Index(model, training) if training else None
-        explanations = [_explained(model, chip, answers[str(chip.file)], index) for chip in track(chips, "Explaining")]
+        features = model.embed(training.images, training.azimuth).cpu() if training else None
+        for chip in track(chips, "Explaining"):
+            azimuth = chip.metadata.get("azimuth", math.nan)
+            scores, places = (values.tolist() for values in model.scores([chip.image], [azimuth])[0].topk(2))
+            best = [(model.classes[place], score) for place, score in zip(places, scores, strict=True)]
+            nearest = []
+            if training and features is not None:
+                distances = (features - model.embed([chip.image], [azimuth]).cpu()).norm(dim=1)
+                nearest = [each for name, _ in best for each in _nearest(model, training, distances, name)]
+            occlusion = occlusion_map(model, chip.image, azimuth, *places)
+            explanations.append(
+                Explanation(str(chip.file), chip.image, answers[str(chip.file)], best, occlusion, nearest)
+            )
     return explanation_page(explanations, notes)
 
 
-class _Index:
-    """The training chips with the model's features of them, for a search of nearest neighbours."""
-
-    def __init__(self, model: Pipeline, chips: ChipSet) -> None:
-        self.chips = chips
-        self.features = model.embed(chips.images, chips.azimuth).cpu()
-        spelling = canonical_labels(chips.labels, model.classes)
-        self.labels = [spelling[label] for label in chips.labels]
-
-    def nearest(self, features: Tensor, label: str) -> list[Neighbour]:
-        own = [place for place, each in enumerate(self.labels) if each == label]
-        distances, order = (self.features[own] - features).norm(dim=1).sort()
-        chips = self.chips.of(self.chips.chips[own[place]] for place in order[:_NEIGHBOURS].tolist())
-        found = zip(chips, chips.images, distances.tolist(), strict=False)
-        return [Neighbour(chip.name, label, image, distance) for chip, image, distance in found]
-
-
-def _explained(model: Pipeline, chip: Decoded, answer: str, index: _Index | None) -> Explanation:
-    azimuth = chip.metadata.get("azimuth", math.nan)
-    scores, places = (values.tolist() for values in model.scores([chip.image], [azimuth])[0].topk(2))
-    names = [model.classes[place] for place in places]
-    neighbours = []
-    if index is not None:
-        [features] = model.embed([chip.image], [azimuth]).cpu()
-        neighbours = [near for name in names for near in index.nearest(features, name)]
-    occlusion = occlusion_map(model, chip.image, azimuth, *places)
-    return Explanation(str(chip.file), chip.image, answer, list(zip(names, scores, strict=True)), occlusion, neighbours)
+def _nearest(model: Pipeline, training: ChipSet, distances: Tensor, label: str) -> list[Neighbour]:
+    """Return the training chips of one of the model's classes that have the least ``distances``."""
+    labels = training.labels
+    spelling = canonical_labels(labels, model.classes)
+    rows = [row for row in distances.argsort().tolist() if spelling[labels[row]] == label][:_NEIGHBOURS]
+    chips = training.of(training.chips[row] for row in rows)
+    found = zip(chips, chips.images, distances[rows].tolist(), strict=True)
+    return [Neighbour(chip.name, label, image, distance) for chip, image, distance in found]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from statistics import fmean
-from typing import Any, cast
+from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
@@ -21,24 +21,24 @@ from sartorch.data import ChipSet, SceneSet
 from sartorch.data.protocols.copies import unseen_library, unseen_scenes
 from sartorch.data.protocols.sampling import split_scenes
 from sartorch.data.protocols.table import require_labels, split
-from sartorch.detect import Cascade, Detector
+from sartorch.detect import Cascade, Detector, LibraryDetector, MultiscaleDetector
+from sartorch.detect.library.chips import sole_class
 from sartorch.errors import InputError
-from sartorch.experiment.build import build_cascade, build_detector, build_pipeline, plain
-from sartorch.experiment.chips import chip_outcome, fit_and_test, further_trials
-from sartorch.experiment.cross_validation import fit_on_all
+from sartorch.experiment.build import build_cascade, build_detector, build_pipeline
+from sartorch.experiment.chips import chip_outcome, fit_and_test, fit_on_all, further_trials
+from sartorch.experiment.config import expand_stages, leaves, plain
 from sartorch.experiment.load import chip_source, load_chips, load_library, load_scenes, scene_split, split_chips
 from sartorch.experiment.outcome import CONFIG, Outcome
 from sartorch.experiment.scenes import (
     fit_detector,
     flattered_figures,
+    found_outcome,
     left_out,
     scene_outcome,
     try_detector,
     with_library,
 )
-from sartorch.experiment.stages import expand_stages
 from sartorch.experiment.tracking import Tracker, tracked
-from sartorch.experiment.unlabelled import fit_without_boxes, lacks_boxes, stages_for
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import RUN_MODEL, model_path, serialise
 from sartorch.io.outputs import require_own_places
@@ -52,8 +52,7 @@ _NOTED = ("experiment", "seed", "simulated", "validation", "protocol", "n_train"
 
 def run_job(config: DictConfig, folder: Path, job: int = 0) -> Outcome:
     """Train and test as ``config`` says, and fill ``folder``. ``job`` is the run's number in a sweep."""
-    named = cast(dict[str, Any], OmegaConf.to_container(config))  # unresolved: the stages are not expanded yet
-    require_own_places([folder / name for name in RUN_FILES], inputs_under(_named_inputs(named)))
+    require_own_places([folder / name for name in RUN_FILES], inputs_under(_named_inputs(config)))
     expand_stages(config)
     with tracked(config, folder) as tracker:
         outcome = train_and_test(config, job, tracker)
@@ -75,13 +74,12 @@ def _as_recorded(config: DictConfig) -> bytes:
     return OmegaConf.to_yaml(values).encode("utf-8", "replace")
 
 
-def _named_inputs(node: dict[str, Any]) -> Iterator[str]:
+def _named_inputs(config: DictConfig) -> Iterator[str]:
     """Yield the paths of the data, starting models and weights that a configuration names, in any of its stages."""
-    for key, value in node.items():
-        if isinstance(value, dict):
-            yield from _named_inputs(value)
-        elif key in ("root", "chips", "clutter", "start", "file", "backbone_file") and isinstance(value, str):
-            yield str(model_path(Path(value))) if key == "start" else value
+    for key, value in leaves(plain(config, resolve=False)):  # the stages are not expanded yet
+        name = key.rpartition(".")[2]
+        if name in ("root", "chips", "clutter", "start", "file", "backbone_file") and isinstance(value, str):
+            yield str(model_path(Path(value))) if name == "start" else value
 
 
 def train_and_test(config: DictConfig, job: int = 0, tracker: Tracker | None = None) -> Outcome:
@@ -89,20 +87,22 @@ def train_and_test(config: DictConfig, job: int = 0, tracker: Tracker | None = N
     check_int("seed", config.seed, 0)
     about = {"experiment": config.name, "seed": config.seed, "simulated": config.data.root is None}
     expand_stages(config)
-    work = _on_scenes if "detector" in config or "cascade" in config else _on_chips
+    build = build_cascade if "cascade" in config else build_detector if "detector" in config else build_pipeline
     gpus_each = check_int("trainer.devices", OmegaConf.select(config, "trainer.devices", default=1), most=MAX_COUNT)
     with (
         deterministic(config.deterministic),
         worker(config.device, job, gpus_each, sharing=False) as device,
         seeded_globally(config.seed),  # for the initial weights of a user's network
     ):
-        return work(config, device, about, tracker or Tracker())
+        model = build(config)
+        require_weights(model)
+        (tracker or Tracker()).watch(model)
+        if isinstance(model, Detector):
+            return _on_scenes(config, model.to(device), device, about)
+        return _on_chips(config, model, device, about)
 
 
-def _on_chips(config: DictConfig, device: torch.device, about: dict[str, Any], tracker: Tracker) -> Outcome:
-    model = build_pipeline(config)
-    require_weights(model)
-    tracker.watch(model)
+def _on_chips(config: DictConfig, model: Pipeline, device: torch.device, about: dict[str, Any]) -> Outcome:
     chips = load_chips(config, model.needs_phase)
     protocol, splits = split_chips(config, chips)
 
@@ -129,38 +129,72 @@ def _validation_accuracy(model: Pipeline, train: ChipSet, seed: int) -> float:
     return fit_and_test(model, inner).metrics["accuracy"]
 
 
-def _on_scenes(config: DictConfig, device: torch.device, about: dict[str, Any], tracker: Tracker) -> Outcome:
-    detector = (build_cascade(config) if "cascade" in config else build_detector(config)).to(device)
-    require_weights(detector)
-    tracker.watch(detector)
+def _on_scenes(config: DictConfig, detector: Detector, device: torch.device, about: dict[str, Any]) -> Outcome:
     whole_library = load_library(config)
     scenes = load_scenes(config)
-    if whole_library and isinstance(detector, Cascade) and lacks_boxes(scenes):
+    for_training = scenes.where(lambda scene: scene.split != "test") or scenes
+    if whole_library and isinstance(detector, Cascade) and not any(scene.targets for scene in for_training):
         if config.validate or config.protocol.name == "random":
             raise InputError(
                 "The training scenes have no boxes, so none can be held out and scored. Leave out validate and "
                 "protocol=random, and put any labelled scenes into a folder named test."
             )
-        return fit_without_boxes(stages_for(detector, whole_library), scenes, whole_library, about)
+        return _without_boxes(_stages_without_boxes(detector, whole_library), scenes, whole_library, about)
     if whole_library:
         require_labels(whole_library)
     train, given, test, protocol, test_share = scene_split(config, scenes)
-    counts, notes = left_out(given, test)
-    library = whole_library and unseen_library(whole_library, test)
+    library, counts, notes = _unseen(whole_library, given, test)
 
     if config.validate:
         about["validation"] = _validation_f1(detector.clone().to(device), train, library, config.seed)
-    about["protocol"] = protocol
-    about |= fit_detector(detector, train, library)
+    about |= {"protocol": protocol} | fit_detector(detector, train, library)
     detector.notes |= {"options": {"test_fraction": test_share}, "data": scenes.fingerprint()}
     flattered = detector
-    if whole_library and isinstance(detector, Cascade) and (cut := len(whole_library) - len(library or [])):
-        counts["n_library_copies"] = cut
-        notes.append(f"{cut} chips of the library were cut from the test scenes, and are not learnt from.")
+    if whole_library and isinstance(detector, Cascade) and "n_library_copies" in counts:
         flattered = with_library(detector, train, whole_library)
     if counts:
         about |= counts | flattered_figures(flattered, given)
     return scene_outcome(detector, test, about, notes, train.scenes, given.scenes)
+
+
+def _unseen(whole: ChipSet | None, given: SceneSet, test: SceneSet) -> tuple[ChipSet | None, dict[str, Any], list[str]]:
+    """Return the library without the chips that were cut from ``test``, and the counts and notes of all copies."""
+    counts, notes = left_out(given, test)
+    library = whole and unseen_library(whole, test)
+    if cut := len(whole or []) - len(library or []):
+        counts["n_library_copies"] = cut
+        notes.append(f"{cut} chips of the library were cut from the test scenes, and are not learnt from.")
+    return library, counts, notes
+
+
+def _without_boxes(cascade: Cascade, scenes: SceneSet, whole_library: ChipSet, about: dict[str, Any]) -> Outcome:
+    """Fit on a library and scenes with no boxes. Score any test scenes that have some, or else show what is found."""
+    if not scenes.classes:
+        about |= {"protocol": "all"} | fit_detector(cascade, scenes, whole_library)
+        return found_outcome(cascade, scenes, about | {"n_chips": len(whole_library)})
+    train, given = scenes.where(lambda scene: scene.split != "test"), scenes.where(lambda scene: scene.split == "test")
+    test = unseen_scenes(given, train)
+    library, counts, notes = _unseen(whole_library, given, test)
+    if not library:
+        raise InputError("Every chip of the library was cut from the test scenes. Cut some from other scenes.")
+    about |= {"protocol": "given"} | fit_detector(cascade, train, library) | {"n_chips": len(library)} | counts
+    return scene_outcome(cascade, test, about, notes, train.scenes, given.scenes)
+
+
+def _stages_without_boxes(cascade: Cascade, library: ChipSet) -> Cascade:
+    """Return the cascade without the stages that scenes with no boxes have no use for.
+
+    A ``LibraryDetector`` takes the place of the blob prescreener and its discriminator, which could only learn its own
+    answers again. One class needs no classifier.
+    """
+    settings = cascade.settings()
+    if isinstance(blobs := cascade.prescreener, MultiscaleDetector):
+        log.info("The scenes have no boxes, so a LibraryDetector stands for the prescreener and the discriminator.")
+        finder = LibraryDetector(blobs.chip_size, blobs.heights, blobs.contrast, seed=cascade.seed)
+        settings |= {"prescreener": finder.to(cascade.max_extent.device), "discriminator": None}
+    if sole_class(library):
+        settings["classifier"] = None
+    return Cascade(**settings)
 
 
 def _validation_f1(detector: Detector, train: SceneSet, library: ChipSet | None, seed: int) -> float:

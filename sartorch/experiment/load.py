@@ -8,22 +8,15 @@ from typing import Any, NamedTuple
 from omegaconf import DictConfig
 
 from sartorch.core.checks import check_choice, check_float, check_int, check_resolution
-from sartorch.data import (
-    ChipSet,
-    SceneSet,
-    read_chips,
-    simulate_aircraft,
-    simulate_chips,
-    simulate_scenes,
-    simulate_ships,
-)
+from sartorch.data import ChipSet, SceneSet, read_chips
 from sartorch.data.protocols.clutter import Clutter, read_clutter
 from sartorch.data.protocols.copies import unseen_scenes
 from sartorch.data.protocols.sampling import Split, carries_split, separated, split_scenes
 from sartorch.data.protocols.table import split, training_protocol
 from sartorch.data.scene_reader import holds_scenes, read_for_detection
 from sartorch.errors import InputError
-from sartorch.experiment.build import plain
+from sartorch.experiment.config import plain
+from sartorch.simulate import simulate_aircraft, simulate_chips, simulate_scenes, simulate_ships
 
 log = logging.getLogger(__name__)
 
@@ -43,12 +36,12 @@ class SceneSplit(NamedTuple):
 def load_chips(config: DictConfig, phase: bool = False) -> ChipSet:
     """Read the chips under ``data.root`` or, without it, simulate them. With ``phase`` they are complex."""
     data = config.data
-    if data.root is None and data.get("clutter") is not None:
-        raise InputError(
-            "data.clutter needs real targets, or the model would only tell the simulator from a radar. Add "
-            "data.root=CHIPS, or leave data.clutter out."
-        )
     if data.root is None:
+        if data.get("clutter") is not None:
+            raise InputError(
+                "data.clutter needs real targets, or the model would only tell the simulator from a radar. Add "
+                "data.root=CHIPS, or leave data.clutter out."
+            )
         return _simulated_chips(config, phase)
     if holds_scenes(Path(str(data.root)).expanduser(), other_tables=False):
         raise InputError(
@@ -72,19 +65,13 @@ def chip_source(config: DictConfig) -> dict[str, Any]:
 
 
 def _simulated_chips(config: DictConfig, phase: bool) -> ChipSet:
-    bands = config.data.bands
-    shapes = check_choice(
-        "data.simulate.shapes", config.data.simulate.shapes, ("auto", "vehicles", "aircraft", "twins")
-    )
-    if shapes == "auto":
-        shapes = "aircraft" if config.protocol.name == "few_aspects" else "vehicles"
-    if shapes == "aircraft":
+    bands, simulate = config.data.bands, config.data.simulate
+    shapes = check_choice("data.simulate.shapes", simulate.shapes, ("auto", "vehicles", "aircraft", "twins"))
+    if shapes == "aircraft" or (shapes == "auto" and config.protocol.name == "few_aspects"):
         if bands or phase:
             raise InputError("Simulated aircraft have one band and no phase. Add data.simulate.shapes=vehicles.")
         return simulate_aircraft(seed=config.seed)
-    return simulate_chips(
-        config.data.simulate.per_class, seed=config.seed, bands=bands, phase=phase, twins=shapes == "twins"
-    )
+    return simulate_chips(simulate.per_class, seed=config.seed, bands=bands, phase=phase, twins=shapes == "twins")
 
 
 def split_chips(config: DictConfig, chips: ChipSet) -> tuple[str, list[Split]]:
@@ -155,11 +142,8 @@ def load_library(config: DictConfig) -> ChipSet | None:
     if not targets:
         raise InputError(f"The library {config.data.chips} has only clutter. Add chips of the targets.")
     library = targets.where(lambda chip: chip.split != "test") or targets
-    if len(library) < len(chips):
-        log.info(
-            "%d chips of the library are clutter, unlabelled or for testing, and are left out.",
-            len(chips) - len(library),
-        )
+    if others := len(chips) - len(library):
+        log.info("%d chips of the library are clutter, unlabelled or for testing, and are left out.", others)
     library = library.readable()
     for note in library.unreadable.notes():
         log.warning("%s", note)

@@ -1,42 +1,74 @@
 """The metrics of a chip model, and a clock for timing any model."""
 
-import statistics
 import time
 from collections import Counter
 from collections.abc import Sequence
+from statistics import fmean, pstdev
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sartorch.report.chips import Roc
+from sartorch.classify import Calibrated
+from sartorch.core import Pipeline
+from sartorch.data.protocols.rejection import CLASSES
+from sartorch.report.chips import Answers, Roc
+
+_CALIBRATION_BINS = 10
 
 
 def accuracy(truth: Sequence[str], predicted: Sequence[str]) -> float:
     """Return the share of the predictions that are right."""
-    right = sum(label == answer for label, answer in zip(truth, predicted, strict=True))
-    return right / len(truth)
+    return fmean(label == answer for label, answer in zip(truth, predicted, strict=True))
 
 
-def chip_metrics(truth: Sequence[str], predicted: Sequence[str], classes: Sequence[str]) -> dict[str, Any]:
-    """Return the accuracies and the confusion matrix, whose rows are true classes and columns predicted ones.
+def chip_metrics(model: Pipeline, answers: Answers) -> dict[str, Any]:
+    """Return the accuracies, the confusion matrix, and those further figures that suit the model.
 
-    Names that are not among the model's ``classes``, such as ``unknown``, follow them. ``balanced_accuracy`` is the
-    mean over the true classes, and ``majority`` the accuracy of always answering the largest.
+    The matrix's rows are true classes. Names that the model lacks, such as ``unknown``, follow its classes.
+    ``balanced_accuracy`` is the mean over the true classes, and ``majority`` the accuracy of answering the largest.
     """
-    others = {*truth, *predicted} - set(classes)
-    names = [*classes, *sorted(others)]
-    pairs = Counter(zip(truth, predicted, strict=True))
-    class_sizes = sorted(Counter(truth).items())
-    class_accuracy = {name: pairs[name, name] / size for name, size in class_sizes}
-    return {
+    truth, predicted = answers.truth, answers.predicted
+    names = [*model.classes, *sorted({*truth, *predicted} - set(model.classes))]
+    pairs, sizes = Counter(zip(truth, predicted, strict=True)), Counter(truth)
+    class_accuracy = {name: pairs[name, name] / size for name, size in sorted(sizes.items())}
+    metrics: dict[str, Any] = {
         "accuracy": accuracy(truth, predicted),
-        "balanced_accuracy": statistics.fmean(class_accuracy.values()),
-        "majority": max(size for _, size in class_sizes) / len(truth),
+        "balanced_accuracy": fmean(class_accuracy.values()),
+        "majority": max(sizes.values()) / len(truth),
         "class_accuracy": class_accuracy,
         "classes": names,
         "confusion": [[pairs[row, column] for column in names] for row in names],
     }
+    if model.unknown_below() is not None:
+        metrics["rejected"] = predicted.count("unknown") / len(predicted)
+    if isinstance(model[-1], Calibrated):
+        metrics["calibration_error"] = _calibration_error(model.classes, answers)
+    if model.classes == CLASSES:
+        found, false_alarms = pairs["target", "target"], pairs["clutter", "target"]
+        metrics |= {
+            "pd": found / sizes["target"] if sizes["target"] else None,
+            "pf": false_alarms / sizes["clutter"] if sizes["clutter"] else None,
+            "found": found,
+            "n_targets": sizes["target"],
+            "false_alarms": false_alarms,
+            "n_clutter": sizes["clutter"],
+        }
+    return metrics
+
+
+def _calibration_error(classes: list[str], answers: Answers) -> float:
+    """Return the expected calibration error: the mean gap between confidence and accuracy, in bins of confidence.
+
+    The likeliest class counts, also where the model answered ``unknown``.
+    """
+    confidence, likeliest = answers.scores.max(1)
+    right = torch.tensor(
+        [classes[index] == truth for index, truth in zip(likeliest.tolist(), answers.truth, strict=True)]
+    )
+    bins = (confidence * _CALIBRATION_BINS).long().clamp(0, _CALIBRATION_BINS - 1)
+    excess = confidence.new_zeros(_CALIBRATION_BINS).index_add_(0, bins, confidence - right.float())
+    return float(excess.abs().sum() / len(right))
 
 
 def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -45,47 +77,18 @@ def over_repeats(repeats: Sequence[dict[str, Any]]) -> dict[str, Any]:
     Each float that several have becomes a mean and gains a ``_std``. Counts, tables and times are the first repeat's,
     and ``repeats`` lists every repeat's numbers.
     """
-    first = repeats[0]
-    merged = dict(first)
+    merged = dict(repeats[0])
     if len(repeats) == 1:
         return merged
-    for name, value in first.items():
-        if isinstance(value, float) and len(values := _values_of(name, repeats)) > 1:
-            merged[name] = statistics.fmean(values)
-            merged[f"{name}_std"] = statistics.pstdev(values)
-    by_class = [repeat["class_accuracy"] for repeat in repeats]
-    merged["class_accuracy"] = {name: statistics.fmean(_values_of(name, by_class)) for name in first["class_accuracy"]}
-    merged["repeats"] = [_numbers_in(repeat) for repeat in repeats]
+    for name, value in repeats[0].items():
+        if isinstance(value, float) and len(values := [each[name] for each in repeats if name in each]) > 1:
+            merged |= {name: fmean(values), f"{name}_std": pstdev(values)}
+    by_class = [each["class_accuracy"] for each in repeats]
+    merged["class_accuracy"] = {name: fmean(each[name] for each in by_class if name in each) for name in by_class[0]}
+    merged["repeats"] = [
+        {key: value for key, value in each.items() if isinstance(value, int | float)} for each in repeats
+    ]
     return merged
-
-
-def _values_of(name: str, repeats: Sequence[dict[str, Any]]) -> list[float]:
-    return [repeat[name] for repeat in repeats if name in repeat]
-
-
-def _numbers_in(metrics: dict[str, Any]) -> dict[str, float]:
-    return {name: value for name, value in metrics.items() if isinstance(value, int | float)}
-
-
-def rejection_metrics(confusion: Sequence[Sequence[int]]) -> dict[str, Any]:
-    """Return Pd (found over targets) and Pf (false alarms over clutter chips), with their counts.
-
-    The first two classes of ``confusion`` are clutter and target.
-    """
-    clutter_row, target_row, *_ = confusion
-    target_column = 1
-    found = target_row[target_column]
-    targets = sum(target_row)
-    false_alarms = clutter_row[target_column]
-    clutter = sum(clutter_row)
-    return {
-        "pd": found / targets if targets else None,
-        "pf": false_alarms / clutter if clutter else None,
-        "found": found,
-        "n_targets": targets,
-        "false_alarms": false_alarms,
-        "n_clutter": clutter,
-    }
 
 
 def roc(positive: Tensor, negative: Tensor) -> Roc:
@@ -97,8 +100,7 @@ def roc(positive: Tensor, negative: Tensor) -> Roc:
     thresholds = torch.cat([positive, negative]).unique().flip(0)
 
     def share_passing(scores: Tensor) -> Tensor:
-        below = torch.searchsorted(scores.sort().values, thresholds)
-        passing = len(scores) - below
+        passing = len(scores) - torch.searchsorted(scores.sort().values, thresholds)
         return torch.cat([passing.new_zeros(1), passing]).double() / len(scores)
 
     return Roc(false_alarms=share_passing(negative), detections=share_passing(positive))
@@ -108,14 +110,6 @@ def auroc(positive: Tensor, negative: Tensor) -> float:
     """Return the area under the ROC curve: the chance that a positive outscores a negative, ties counting half."""
     curve = roc(positive, negative)
     return float(torch.trapezoid(curve.detections, curve.false_alarms))
-
-
-def calibration_error(confidence: Tensor, right: Tensor, bins: int = 10) -> float:
-    """Return the expected calibration error: the mean gap between confidence and accuracy, in bins of confidence."""
-    bin_of = (confidence * bins).long().clamp(0, bins - 1)
-    excess = confidence - right.float()
-    excess_in_bin = confidence.new_zeros(bins).index_add_(0, bin_of, excess)
-    return float(excess_in_bin.abs().sum() / len(right))
 
 
 def clock() -> float:

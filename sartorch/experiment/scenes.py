@@ -1,9 +1,8 @@
 """Fitting and testing a detector, and turning its results into the files of a run."""
 
 import copy
-import logging
 import math
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -30,31 +29,17 @@ from sartorch.detect.evaluation import (
 )
 from sartorch.detect.tiling import MaskedImage, polarisations
 from sartorch.experiment.metrics import clock
-from sartorch.experiment.outcome import FILE_LIST, PICTURE, Outcome, file_list
-from sartorch.experiment.tested import tested_scenes
+from sartorch.experiment.outcome import FILE_LIST, PICTURE, Outcome, closing_metrics, file_list, tested_scenes
 from sartorch.io.geo.frames import DataFrame
 from sartorch.io.geo.layers import frame_csv
-from sartorch.report.scenes import MarkedScene, scene_page
+from sartorch.report.scenes import MarkedScene, found_page, scene_page
 from sartorch.report.search import named_picture
 from sartorch.survey.targets import as_frame, detector_labels, joined
-
-log = logging.getLogger(__name__)
 
 _ONLY_CHIPS = (
     "It was tested on chips, which tell little of its misses and false alarms in a scene. To search scenes with chips "
     "alone, train with experiment=atr data.root=SCENES data.chips=CHIPS; those scenes need no boxes."
 )
-
-
-@dataclass
-class SceneTrial:
-    """A fitted detector's results on a test set. Each list has an item for each scene."""
-
-    metrics: dict[str, Any]
-    marked: list[MarkedScene]  #: the detections at the model's threshold
-    ranked: list[MarkedScene]  #: the detections with no threshold
-    frames: list[DataFrame]  #: ``marked`` as rows, with the detections in ignored boxes too
-    precision: AveragePrecision | None  #: None without labelled targets
 
 
 @dataclass
@@ -64,34 +49,55 @@ class _Searched:
     stages: list[MarkedScene]  #: the detections after each stage
     ranked: MarkedScene  #: the detections with no threshold
     for_ap: tuple[Instances, Instances, Instances]  #: those, the targets and the ignored boxes
-    frame: DataFrame
+    frame: DataFrame  #: the last stage's detections as rows, with those in ignored boxes too
     seconds: dict[str, float]  #: by stage
     pixels: int  #: how many have data
     square_metres: float  #: their area; NaN if the resolution is not known
+
+
+@dataclass
+class SceneTrial:
+    """A fitted detector's results on a test set."""
+
+    metrics: dict[str, Any]
+    searched: list[_Searched]
+    precision: AveragePrecision | None  #: None without labelled targets
 
 
 def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
     """Test a fitted detector, and return its figures overall, after each stage, and on each subset of the scenes."""
     spelling = _class_spelling(detector, scenes)
     searched = [_search(detector, scenes, scene, spelling) for scene in track(scenes.scenes, "Test scenes")]
-    marked = [each.stages[-1] for each in searched]
     precision = average_precision([each.for_ap for each in searched])
-    stages = _stage_figures(detector, searched)
+
+    stages = {name: _figures(searched, stage) for stage, name in enumerate(detector.stage_names)}
+    at_first = stages[detector.stage_names[0]]["false_alarms"]
+    for name, figures in stages.items():
+        figures["pc"] = 1 - figures["false_alarms"] / at_first if at_first else None  # the share that are gone
+        if isinstance(detector, Cascade):
+            figures["seconds"] = sum(each.seconds[name] for each in searched)
     final = {key: value for key, value in stages[detector.stage_names[-1]].items() if key != "seconds"}
+
+    subsets = {}  # such as inshore and offshore
+    for name in dict.fromkeys(name for scene in scenes for name in scene.subsets):
+        part = [each for each in searched if name in each.ranked.scene.subsets]
+        subsets[name] = _figures(part) | _ap_figures(average_precision([each.for_ap for each in part]))
+
+    pixels, square_metres = sum(each.pixels for each in searched), sum(each.square_metres for each in searched)
     metrics = {
         "n_test": len(scenes),
         "test_seconds": sum(sum(each.seconds.values()) for each in searched),
         **final,
         **_ap_figures(precision),
         "stages": stages,
-        "subsets": _subset_figures(searched),
+        "subsets": subsets,
         "pd": final["recall"],
-        **_area_figures(final["false_alarms"], searched),
+        "megapixels": pixels / 1e6,
+        **false_alarm_rates(final["false_alarms"], pixels, None if math.isnan(square_metres) else square_metres),
     }
     if spelling:
-        metrics |= naming_figures([outcome for each in marked for outcome in each.outcomes()], detector.classes)
-    ranked = [each.ranked for each in searched]
-    return SceneTrial(metrics, marked, ranked, [each.frame for each in searched], precision)
+        metrics |= naming_figures([pair for each in searched for pair in each.stages[-1].outcomes()], detector.classes)
+    return SceneTrial(metrics, searched, precision)
 
 
 def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
@@ -107,11 +113,21 @@ def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
 
 def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling: dict[str, str]) -> _Searched:
     """Search one scene, and match each stage's detections to its labels, as ``spelling`` renames them."""
+    stages, times = {}, []
+
+    def keep(name: str, found: Instances) -> None:
+        stages[name] = found
+        times.append(clock())
+
     with scenes.open_scene(scene) as opened:
-        stages, seconds = _timed_stages(detector, opened)
+        times.append(clock())
+        detector.search(opened, on_stage=keep)
         *after_stages, ranked = stages.values()
         frame = as_frame(scene.name, after_stages[-1], detector, opened if scene.file else None)
-        pixels, square_metres = _area_with_data(opened, scenes.resolution)
+        image = MaskedImage(polarisations(opened)[0])
+        pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(*map(range, image.shape)))
+        square_metres = pixels * math.prod(image.resolution or [scenes.resolution or math.nan] * 2)
+    seconds = {name: end - start for name, (start, end) in zip(stages, pairwise(times), strict=True)}
     classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []
     labels = scene.targets.renamed(spelling)
     targets = labels.numbered(classes)
@@ -129,68 +145,14 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
     return _Searched(marked, mark(ranked), (scored, targets, ignored), frame, seconds, pixels, square_metres)
 
 
-def _timed_stages(detector: Detector, scene: Any) -> tuple[dict[str, Instances], dict[str, float]]:
-    """Search a scene, and return what is left after each stage, and the seconds that each stage took."""
-    stages = {}
-    times = [clock()]
-
-    def keep(name: str, found: Instances) -> None:
-        stages[name] = found
-        times.append(clock())
-
-    detector.search(scene, on_stage=keep)
-    return stages, {name: end - start for name, (start, end) in zip(stages, pairwise(times), strict=True)}
-
-
-def _area_with_data(scene: Any, resolution: float | None) -> tuple[int, float]:
-    """Return the number of pixels that have data, and their square metres; NaN if no resolution is known."""
-    image = MaskedImage(polarisations(scene)[0])
-    height, width = image.shape
-    pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(range(height), range(width)))
-    return pixels, pixels * math.prod(image.resolution or [resolution or math.nan] * 2)
-
-
-def _figures(marked: list[MarkedScene]) -> dict[str, Any]:
+def _figures(searched: list[_Searched], stage: int = -1) -> dict[str, Any]:
+    marked = [each.stages[stage] for each in searched]
     hits = sum(int(each.correct.sum()) for each in marked)
     return detection_figures(hits, sum(len(each.found) for each in marked), sum(len(each.truth) for each in marked))
 
 
-def _subset_figures(searched: list[_Searched]) -> dict[str, dict[str, Any]]:
-    """Return the figures of each named subset of the test scenes, such as inshore and offshore."""
-    parts = defaultdict(list)
-    for each in searched:
-        for subset in each.ranked.scene.subsets:
-            parts[subset].append(each)
-    figures = {}
-    for subset, part in parts.items():
-        precision = average_precision([each.for_ap for each in part])
-        figures[subset] = _figures([each.stages[-1] for each in part]) | _ap_figures(precision)
-    return figures
-
-
-def _area_figures(false_alarms: int, searched: list[_Searched]) -> dict[str, Any]:
-    """Return the megapixels that were searched, and the false alarms per megapixel and per km²."""
-    pixels = sum(each.pixels for each in searched)
-    square_metres = sum(each.square_metres for each in searched)
-    rates = false_alarm_rates(false_alarms, pixels, None if math.isnan(square_metres) else square_metres)
-    return {"megapixels": pixels / 1e6, **rates}
-
-
 def _ap_figures(precision: AveragePrecision | None) -> dict[str, float | None]:
     return {"ap50": None, "ap": None} if precision is None else {"ap50": precision.ap50, "ap": precision.ap}
-
-
-def _stage_figures(detector: Detector, searched: list[_Searched]) -> dict[str, dict[str, Any]]:
-    """Return each stage's figures, with ``pc``: the share of the first stage's false alarms that are gone."""
-    by_stage = {
-        name: _figures([each.stages[index] for each in searched]) for index, name in enumerate(detector.stage_names)
-    }
-    at_first = by_stage[detector.stage_names[0]]["false_alarms"]
-    for name, figures in by_stage.items():
-        figures["pc"] = 1 - figures["false_alarms"] / at_first if at_first else None
-        if isinstance(detector, Cascade):
-            figures["seconds"] = sum(each.seconds[name] for each in searched)
-    return by_stage
 
 
 def fit_detector(detector: Detector, scenes: SceneSet, library: ChipSet | None = None) -> dict[str, Any]:
@@ -273,27 +235,49 @@ def scene_outcome(
             f"The fine-tuned model is worse than its start on the test scenes: {losses}. "
             "Keep the starting model, label more scenes, or lower trainer.learning_rate."
         )
-    for note in notes:
-        log.warning("%s", note)
-    notes += detector.notes.get("library", [])  # training has logged these already
-    metrics: dict[str, Any] = about | trial.metrics | {"n_unreadable": len(scenes.unreadable.reasons), "notes": notes}
-    headline = _headline(metrics, isinstance(detector, Cascade)) + _beside(metrics)
+    metrics = about | trial.metrics | closing_metrics(notes, scenes.unreadable, detector.notes.get("library", []))
+    headline = _headline(metrics, isinstance(detector, Cascade)) + _copies_clause(metrics)
     if tuning:
         headline += f"; fine-tuning took {_changes(tuning)}"
-    page = scene_page(metrics, headline, detector, scenes, trial.marked, trial.ranked, trial.precision)
+    marked, ranked = [each.stages[-1] for each in trial.searched], [each.ranked for each in trial.searched]
+    page = scene_page(metrics, headline, detector, scenes, marked, ranked, trial.precision)
     tested = {scene.name for scene in scenes}
-    listed = file_list(train, scenes, [scene for scene in given if scene.name not in tested], scenes.unreadable)
-    files = {"detections.csv": frame_csv(joined(trial.frames)), FILE_LIST: listed}
-    files[TESTED] = tested_scenes(detector, scenes, trial.marked, train)
+    files = {
+        "detections.csv": frame_csv(joined([each.frame for each in trial.searched])),
+        FILE_LIST: file_list(train, scenes, [scene for scene in given if scene.name not in tested], scenes.unreadable),
+        TESTED: tested_scenes(detector, scenes, marked, train),
+    }
     if isinstance(detector, Cascade):
         with scenes.open(scenes.scenes[0]) as image:
-            files[PICTURE] = named_picture(image, trial.frames[0])
+            files[PICTURE] = named_picture(image, trial.searched[0].frame)
     return Outcome(detector, headline, metrics, page, files)
+
+
+def found_outcome(cascade: Cascade, scenes: SceneSet, about: dict[str, Any]) -> Outcome:
+    """Search scenes that have no boxes, and return the files of a run that has counts and pictures, and no score."""
+    frames = []
+    for scene in track(scenes.scenes, "Searching the scenes"):
+        with scenes.open_scene(scene) as opened:
+            frames.append(as_frame(scene.name, cascade.search(opened), cascade, opened if scene.file else None))
+    targets = joined(frames)
+    notes = [
+        *scenes.unreadable.notes(),
+        "No scene has boxes, so misses and false alarms cannot be counted. Look at the detections, or put some "
+        "labelled scenes into a folder named test.",
+    ]
+    counts = {"n_detections": len(targets), "detections_by_class": dict(Counter(targets["label"]).most_common())}
+    metrics = about | counts | closing_metrics(notes, scenes.unreadable, cascade.notes.get("library", []))
+    headline = f"found {len(targets)} targets like the {about['n_chips']} chips in {len(scenes)} scenes with no boxes"
+    files = {"detections.csv": frame_csv(targets), FILE_LIST: file_list(scenes, [], [], scenes.unreadable)}
+    scene, frame = max(zip(scenes, frames, strict=True), key=lambda pair: len(pair[1]))
+    with scenes.open(scene) as image:
+        files[PICTURE] = named_picture(image, frame)
+    return Outcome(cascade, headline, metrics, found_page(metrics, headline, scenes, frames), files)
 
 
 def _chip_figures(trial: SceneTrial) -> dict[str, Any]:
     """Return the figures that chips can give. ``pf`` is the share of the clutter chips that have a detection."""
-    alarmed = [len(each.found) > 0 for each in trial.marked if not each.truth]
+    alarmed = [len(each.stages[-1].found) > 0 for each in trial.searched if not each.ranked.truth]
     kept = ("n_test", "test_seconds", "found", "n_targets", "pd", "pcc")
     of_clutter = {"n_clutter": len(alarmed), "alarmed": sum(alarmed), "pf": fmean(alarmed) if alarmed else None}
     return {key: trial.metrics[key] for key in kept if key in trial.metrics} | of_clutter
@@ -301,24 +285,19 @@ def _chip_figures(trial: SceneTrial) -> dict[str, Any]:
 
 def _headline(metrics: dict[str, Any], is_cascade: bool) -> str:
     if "n_clutter" in metrics:
-        return (
-            "a detection in {found} of {n_targets} target chips and {alarmed} of {n_clutter} clutter chips; not tested "
-            "on scenes"
-        ).format(**metrics)
-    if is_cascade and metrics.get("pcc") is not None:
-        return (
-            "named F1 {named_f1:.3f}, Pd {pd:.3f}, Pcc {pcc:.3f}, {false_alarms_per_mpx:.2f} false alarms per Mpx on "
-            "{n_test} test scenes"
-        ).format(**metrics)
-    headline = "F1 {f1:.3f}, precision {precision:.3f}, recall {recall:.3f} on {n_test} test scenes".format(**metrics)
-    if metrics["ap"] is not None:
-        headline += "; by IoU, AP50 {ap50:.3f} and AP {ap:.3f}".format(**metrics)
-    if "named_f1" in metrics:
-        headline += "; named F1 {named_f1:.3f}".format(**metrics)
-    return headline
+        text = "a detection in {found} of {n_targets} target chips and {alarmed} of {n_clutter} clutter chips"
+        text += "; not tested on scenes"
+    elif is_cascade and metrics.get("pcc") is not None:
+        text = "named F1 {named_f1:.3f}, Pd {pd:.3f}, Pcc {pcc:.3f}, {false_alarms_per_mpx:.2f} false alarms per Mpx"
+        text += " on {n_test} test scenes"
+    else:
+        text = "F1 {f1:.3f}, precision {precision:.3f}, recall {recall:.3f} on {n_test} test scenes"
+        text += "; by IoU, AP50 {ap50:.3f} and AP {ap:.3f}" if metrics["ap"] is not None else ""
+        text += "; named F1 {named_f1:.3f}" if "named_f1" in metrics else ""
+    return text.format(**metrics)
 
 
-def _beside(metrics: dict[str, Any]) -> str:
+def _copies_clause(metrics: dict[str, Any]) -> str:
     """Say what was left out as learnt, and what the figures would be with it."""
     kinds = {"n_copies": "scenes", "n_copied_targets": "targets", "n_library_copies": "library chips"}
     counts = " and ".join(f"{metrics[key]} {kind}" for key, kind in kinds.items() if key in metrics)

@@ -1,6 +1,7 @@
 """Recording a run with the Lightning logger that its configuration names."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,10 +15,9 @@ from torch import nn
 from sartorch.core.component import Component
 from sartorch.core.runtime.distributed import is_first
 from sartorch.errors import InputError, first_line
-from sartorch.experiment.build import build_logger, plain
+from sartorch.experiment.build import instantiated
+from sartorch.experiment.config import leaves, plain
 from sartorch.nn import Trainer
-
-_MLFLOW_DATABASE = "mlflow.db"  # where MLflow's own tools look by default
 
 
 @dataclass
@@ -53,8 +53,9 @@ class Tracker:
             self._log(metrics, "final/", 0)
 
     def _log(self, metrics: dict[str, Any], prefix: str, step: int) -> None:
-        leaves = _leaves(metrics, prefix)
-        numbers = {name: float(value) for name, value in leaves if isinstance(value, int | float)}
+        numbers = {
+            prefix + name: float(value) for name, value in _flat(metrics).items() if isinstance(value, int | float)
+        }
         numbers = {name: value for name, value in numbers.items() if math.isfinite(value)}
         if type(self.logger).__name__ == "MLFlowLogger":  # it would cut from a name all but ASCII, which MLflow takes
             for name in [name for name in numbers if not name.isascii()]:
@@ -90,22 +91,28 @@ def _started(config: DictConfig, folder: Path) -> Any:
     node = settings.pop("logger")
     if node.get("save_dir", "") is None:
         node["save_dir"] = str(folder)
+    is_mlflow = str(node.get("_target_")).endswith("MLFlowLogger")
+    if is_mlflow:  # it takes a tracking_uri of files only if it is told to
+        os.environ.setdefault("MLFLOW_ALLOW_FILE_STORE", "true")
     with ExitStack() as locks:
-        if str(node.get("_target_")).endswith("MLFlowLogger") and not node.get("tracking_uri"):
-            database = Path(node.get("save_dir", ".")).absolute() / _MLFLOW_DATABASE
+        if is_mlflow and not node.get("tracking_uri"):
+            database = Path(node.get("save_dir", ".")).absolute() / "mlflow.db"  # where MLflow's own tools look
             node["tracking_uri"] = f"sqlite:///{database}"
             locks.enter_context(FileLock(f"{database}.lock"))  # of jobs that start together, one makes the tables
-        logger = build_logger(node)
         try:
-            logger.log_hyperparams(dict(_leaves(settings)))
+            logger = instantiated(node, "logger")
+        except InputError as error:
+            if error.__cause__ is None or not isinstance(error.__cause__.__cause__, ImportError):
+                raise
+            raise InputError(f"{error} Install sartorch with its extra `tensorboard`, `mlflow` or `wandb`.") from error
+        try:
+            logger.log_hyperparams(_flat(settings))
             logger.save()
         except Exception as error:  # each service's client has errors of its own
             raise InputError(f"The logger cannot start ({first_line(error)}). Check its keys under logger.") from error
     return logger
 
 
-def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(tree: dict[str, Any]) -> dict[str, Any]:
     """Flatten a tree to dotted keys. A sign that MLflow forbids becomes its code, so that names stay distinct."""
-    for key, value in tree.items():
-        name = prefix + re.sub(r"[^\w\-. ]", lambda sign: f"_{ord(sign[0]):X}_", str(key))
-        yield from _leaves(value, f"{name}.") if isinstance(value, dict) else [(name, value)]
+    return {re.sub(r"[^\w\-. ]", lambda sign: f"_{ord(sign[0]):X}_", key): value for key, value in leaves(tree)}

@@ -12,7 +12,7 @@ from sartorch.core import Step
 from sartorch.core.scale import unchecked_scale
 from sartorch.data.protocols.sampling import Split
 from sartorch.errors import InputError
-from sartorch.experiment.build import plain
+from sartorch.experiment.config import plain
 from sartorch.papers.paired import Difference, difference
 from sartorch.papers.study import Study
 

@@ -11,7 +11,7 @@ from sartorch.core import Pipeline
 from sartorch.data import ChipSet
 from sartorch.data.protocols.sampling import Split
 from sartorch.experiment.build import build_pipeline
-from sartorch.experiment.composing import compose
+from sartorch.experiment.config import compose
 from sartorch.experiment.load import SceneSplit, load_chips, load_scenes, scene_split, split_chips
 from sartorch.experiment.scenes import left_out
 

@@ -22,7 +22,8 @@ from sartorch.detect.cfar.two_stage import describe
 from sartorch.detect.evaluation import hits, is_ignored
 from sartorch.detect.tiling import MaskedImage, Tile, polarisations
 from sartorch.errors import InputError
-from sartorch.experiment.build import build_detector, plain
+from sartorch.experiment.build import build_detector
+from sartorch.experiment.config import plain
 from sartorch.features import PCA, OverlapSelection
 from sartorch.papers.study import Study
 

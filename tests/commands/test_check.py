@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import sartorch
-from sartorch.experiment import device_check, job
+from sartorch.experiment import config, device_check, job
 from tests.helpers import EXPERIMENTS
 
 pytestmark = pytest.mark.slow
@@ -48,7 +48,7 @@ def test_a_device_that_computes_otherwise_is_found_out(monkeypatch):
 
 
 def test_every_experiment_is_checked(cli):
-    assert device_check.experiments() == EXPERIMENTS
+    assert config.choices("experiment") == EXPERIMENTS
     for name in EXPERIMENTS:
         assert device_check._compose(name, torch.device("cuda:1")).device == "cuda:1"
     assert "Choose from aconvnet" in cli("check", "nonesuch", status=2).err

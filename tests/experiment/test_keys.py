@@ -3,8 +3,7 @@
 import hydra
 import pytest
 
-from sartorch.experiment.keys import require_known, unread
-from sartorch.experiment.overrides import for_hydra
+from sartorch.experiment.config import for_hydra, require_known, unread
 
 
 @pytest.mark.parametrize(

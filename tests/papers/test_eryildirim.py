@@ -8,7 +8,7 @@ import torch
 from sartorch.data import simulate_chips
 from sartorch.errors import InputError
 from sartorch.experiment.chips import fit_and_test
-from sartorch.experiment.composing import compose
+from sartorch.experiment.config import compose
 from sartorch.features import GridCepstrum
 from sartorch.papers import eryildirim
 from sartorch.papers.cepstrum_figures import reduced_log_spectrum
