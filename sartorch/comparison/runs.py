@@ -16,7 +16,7 @@ from sartorch.report.sweep import JobRecord, read_jobs
 if TYPE_CHECKING:
     import pandas as pd
 
-TESTED = "tested.json"  #: ``sartorch.experiment.tested`` writes it
+TESTED = "tested.json"  #: ``sartorch.experiment.outcome`` writes it
 EVALUATE_AGAIN = "Test its model again with `sartorch evaluate RUN DIR -o NEW`, and compare that folder."
 _INPUTS = (TESTED, "metrics.json", "config.yaml", "predictions.csv", "files.csv", "../sweep.csv", "../seeds.csv")
 

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,9 @@ from typing import Any
 import torch
 from torch.nn.functional import adaptive_avg_pool2d
 
-from sartorch.data import names
+from sartorch.data import layouts, names
 from sartorch.data.chip_tables import TABLE, overlay, read_listing
 from sartorch.data.chipset import Chip
-from sartorch.data.layouts import LAYOUTS
-from sartorch.data.layouts.mstar import is_raw
-from sartorch.data.layouts.opensarship import patch_form, patch_name
 from sartorch.errors import InputError
 from sartorch.io.bands import POLARISATIONS, without_polarisation
 from sartorch.io.data_files import warn_of_unread
@@ -40,27 +38,30 @@ def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], enco
 
     Errors are added to ``faults``.
     """
-    images = deduplicate(images_among(files, root))
+    images = images_among(files, root)
+    images = best_formats(images, layouts.lesser_copies(images))
     xml_beside = {file.with_suffix(""): file for file in files if file.suffix.lower() == ".xml"}
-    relabelled = {file: fields for layout in LAYOUTS for file, fields in layout.relabel(images, root).items()}
-    wrappers = _wrapper_depth(images)
+    relabelled = layouts.named_in_scenes(images, root)
+    # The folders above all the images only wrap the data set, as unpacking an archive leaves them.
+    wrappers = len(Path(os.path.commonpath({file.parent for file in images} or [root])).parts)
     own = {}
     for file in images:
+        name = file.relative_to(root).as_posix()
         try:
             own[file] = _describe_chip(file, root, wrappers, xml_beside.get(file.with_suffix("")), encoding)
         except InputError as error:
-            faults[file.relative_to(root).as_posix()] = str(error)
+            faults[name] = str(error)
             continue
-        if names.means_unlabelled(file.relative_to(root).parent.parts):
+        if names.in_unlabelled_folder(name):
             own[file]["label"] = ""
         elif relabelled:
             own[file].pop("label", None)
             own[file] |= relabelled.get(file, {})
     others = [file for file in files if file.suffix.lower() in LABEL_SUFFIXES and not file.name.startswith(".")]
-    listing = read_listing(others, images, encoding)
+    listed, lists = read_listing(others, images, encoding)
     chip_xml = {xml_beside.get(file.with_suffix("")) for file in images}
-    warn_of_unread(others, listing.files | chip_xml, _ADVICE)
-    described = overlay(own, listing)
+    warn_of_unread(others, lists | chip_xml, _ADVICE)
+    described = overlay(own, listed, lists)
     labelled = {file: metadata["label"] for file, metadata in described.items() if metadata.get("label")}
     classless = [file for file, metadata in described.items() if "label" not in metadata]
     strays = set(classless) - set(_in_pools(classless, labelled)) if labelled else set()
@@ -77,9 +78,7 @@ def chips_in_folders(root: Path, files: list[Path], faults: dict[str, str], enco
         log.warning("Skipped %d images outside any class folder or table, such as %s.", len(strays), min(strays))
     if not relabelled:
         _report_empty_classes(chips, images)
-    for layout in LAYOUTS:
-        chips = layout.keep(chips)
-    return chips
+    return layouts.without_photographs(chips)
 
 
 def unlisted_chips(
@@ -92,7 +91,7 @@ def unlisted_chips(
     """
     labels = {chip.file: chip.label for chip in listed if chip.file}
     others = [file for file in files if file not in labels and is_image(file)]
-    marked = [file for file in others if names.means_unlabelled(file.relative_to(root).parent.parts)]
+    marked = [file for file in others if names.in_unlabelled_folder(file.relative_to(root).as_posix())]
     pooled = {*marked, *_in_pools(others, labels, root)}
     taken = {without_polarisation("/".join(_identity(file))) for file in labels} if pooled else set()
     new = [file for file in sorted(pooled) if without_polarisation("/".join(_identity(file))) not in taken]
@@ -115,9 +114,7 @@ def _in_pools(images: list[Path], labels: dict[Path, str], root: Path | None = N
 
 def _report_empty_classes(chips: list[Chip], images: list[Path]) -> None:
     """Warn of folders that stand beside a folder of chips, and have no image anywhere under them."""
-    used = set()
-    for folder in {file.parent for file in images}:
-        used |= {folder, *folder.parents}
+    used = {each for folder in {file.parent for file in images} for each in (folder, *folder.parents)}
     homes = {chip.file.parent.parent for chip in chips if chip.file and "/" in chip.name}
     siblings = [child for home in homes for child in home.iterdir() if child.is_dir()]
     for folder in sorted(siblings):
@@ -126,14 +123,6 @@ def _report_empty_classes(chips: list[Chip], images: list[Path]) -> None:
 
 
 _TWO_CLASSES = {"target": "target", "targets": "target", "clutter": "clutter"}
-
-
-def _wrapper_depth(images: list[Path]) -> int:
-    """Count the folders above all the images. They only wrap the data set, as unpacking an archive leaves them."""
-    if not images:
-        return 0
-    common = os.path.commonpath([file.parent for file in images])
-    return len(Path(common).parts)
 
 
 def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None, encoding: str | None) -> dict[str, Any]:
@@ -148,24 +137,17 @@ def _describe_chip(file: Path, root: Path, wrappers: int, xml: Path | None, enco
     metadata: dict[str, Any] = {"split": first_split(folders)}
     if classes and not names.is_plain_folder(classes[0]):
         metadata["label"] = classes[0]
-    for layout in LAYOUTS:
-        metadata |= layout.describe(file, root)
-    if "azimuth" not in metadata:  # a name that gives the azimuth says all that a header would
-        metadata |= _from_header(file)
+    metadata |= layouts.from_path(file, root)
+    # A name that gives the azimuth says all that a header would, and pictures have no such header.
+    if "azimuth" not in metadata and file.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        with reading(file):
+            kind = format_of(file)
+            metadata |= kind.describe(file) if kind and kind.describe else {}
     if xml is not None and describes_chip(xml):
         metadata = describe_xml(xml, encoding) | metadata
     if len(classes) == 1 and classes[0].lower() in _TWO_CLASSES:
         metadata["label"] = _TWO_CLASSES[classes[0].lower()]
     return metadata
-
-
-def _from_header(file: Path) -> dict[str, Any]:
-    """Return what a chip's header says of it, without decoding its pixels."""
-    if file.suffix.lower() in (".png", ".jpg", ".jpeg"):  # they have no such header, and need not be opened
-        return {}
-    with reading(file):
-        kind = format_of(file)
-        return kind.describe(file) if kind and kind.describe else {}
 
 
 def _class_folders(file: Path, wrappers: int) -> list[str]:
@@ -189,47 +171,35 @@ _ARRAYS = _SUFFIXES[:2]
 _PREVIEW_MARK = re.compile(r"^(visual|preview|quicklook|thumb)[_-]|[_.-](preview|quicklook|ql|thumb|thumbnail)$")
 
 
-def deduplicate(images: list[Path]) -> list[Path]:
-    """Return the images without previews and second copies, which are counted in a warning."""
-    lesser = {file for layout in LAYOUTS for file in layout.lesser_copies(images)}
-    return _without(images, lesser | _lesser_formats([file for file in images if file not in lesser]))
+def best_formats(images: list[Path], copies: Iterable[Path] = ()) -> list[Path]:
+    """Return each image in its best form alone, and warn of the others. ``copies`` are known to be lesser forms.
 
-
-def best_formats(images: list[Path]) -> list[Path]:
-    """Return each image in its best format alone, without the rules of the public data sets' own folders."""
-    return _without(images, _lesser_formats(images))
-
-
-def _without(images: list[Path], lesser: set[Path]) -> list[Path]:
+    The forms of one image have paths that differ only in the suffix, a folder such as ``png``, or a preview's mark.
+    """
+    lesser = set(copies)
+    by_identity = defaultdict(list)
+    for file in images:
+        if file not in lesser and not layouts.is_raw(file):
+            by_identity[_identity(file)].append(file)
+    for files in (files for files in by_identity.values() if len(files) > 1):
+        best, *others = sorted(files, key=_rank)
+        lesser |= {file for file in others if _is_copy(file, best)}
     if lesser:
         log.warning("Skipped %d previews and second copies of chips that are there in a better form.", len(lesser))
     return [file for file in images if file not in lesser]
 
 
-def _lesser_formats(images: list[Path]) -> set[Path]:
-    """Return all but the best of files whose paths differ only in the suffix, a folder such as ``png``, or a mark."""
-    by_identity = defaultdict(list)
-    for file in images:
-        if not is_raw(file):
-            by_identity[_identity(file)].append(file)
-    lesser = set()
-    for files in (files for files in by_identity.values() if len(files) > 1):
-        best, *others = sorted(files, key=_rank)
-        lesser |= {file for file in others if _is_copy(file, best)}
-    return lesser
-
-
 def _identity(file: Path) -> tuple[str, ...]:
-    folders = [folder for folder in file.parent.parts if not names.is_format_folder(folder)]
+    folders = [folder for folder in file.parts[:-1] if not names.is_format_folder(folder)]
     stem = file.stem.casefold()
     for suffix in _SUFFIXES:  # as in 1.npy.png
         stem = stem.removesuffix(suffix)
-    return (*folders, patch_name(file) or _PREVIEW_MARK.sub("", stem))
+    return (*folders, layouts.patch_name(file) or _PREVIEW_MARK.sub("", stem))
 
 
 def _rank(file: Path) -> tuple[Any, ...]:
     suffix = file.suffix.lower()
-    form = patch_form(file)  # Patch, Patch_Cal, Patch_RGB, Patch_Uint8
+    form = layouts.patch_form(file)  # Patch, Patch_Cal, Patch_RGB, Patch_Uint8
     is_marked = bool(_PREVIEW_MARK.search(file.stem.casefold()))
     return _SUFFIXES.index(suffix) if suffix in _SUFFIXES else -1, "rgb" in form, form, is_marked, file
 
@@ -238,7 +208,7 @@ def _is_copy(file: Path, best: Path) -> bool:
     """Return whether a file is a copy of ``best``. Pictures may share a name by chance, so their pixels decide."""
     if file == best:
         return False
-    if best.suffix.lower() in _ARRAYS or patch_form(file) or _PREVIEW_MARK.search(file.stem.casefold()):
+    if best.suffix.lower() in _ARRAYS or layouts.patch_form(file) or _PREVIEW_MARK.search(file.stem.casefold()):
         return True
     try:
         rank_correlation = torch.corrcoef(torch.stack([_thumbnail_ranks(file), _thumbnail_ranks(best)]))[0, 1]

@@ -73,20 +73,19 @@ def read_chips(
     tables = [own_table] if own_table.is_file() else [file for file in files if file.name.lower() == TABLE]
     faults: dict[str, str] = {}
     chips = _chips_among(files, tables, root, Reading(band, scale, wanted, phase), faults, encoding)
-    band_names = None
-    if wanted and chips:
-        chips, band_names = _with_bands(chips, wanted)
+    chips, band_names = _with_bands(chips, wanted) if wanted and chips else (chips, None)
     unreadable = Unreadable.among(len(chips) + len(faults), strict)
     unreadable.add(faults)
     if not chips:
         raise InputError(f"The folder {root} holds no chips. Give a folder with a {TABLE}, or with a folder a class.")
     spelling = names.canonical_labels(chip.label for chip in chips)
+    spelling |= {label: "" for label in spelling if names.means_unlabelled([label])}
+    serials = {serial: names.serial_name(serial) for serial in {chip.serial for chip in chips}}
     names.merge_validation(chips)
     join_polarisations(chips)
     join_augmented(chips)
     for chip in chips:
-        chip.label = "" if names.means_unlabelled([chip.label]) else spelling[chip.label]
-        chip.serial = names.serial_name(chip.serial)
+        chip.label, chip.serial = spelling[chip.label], serials[chip.serial]
     _pool_trains(chips)
     return ChipSet(chips, band=band, scale=scale, unreadable=unreadable, bands=band_names, phase=phase, cache=cache)
 
@@ -96,18 +95,28 @@ def _chips_among(
 ) -> list[Chip]:
     """Return the chips of the tables, and those of the folders and stacks that the tables do not filter out."""
     rows = {table: chips_in_table(table, root, faults, encoding) for table in tables}
-    listed = _without_copies([chip for chips in rows.values() for chip in chips])
+    listed = [chip for chips in rows.values() for chip in chips]
+    best = {None, *best_formats([chip.file for chip in listed if chip.file])}  # a table may list previews too
+    listed = [chip for chip in listed if chip.file in best]
     has_own_table = [table.parent for table in tables] == [root]
     texts = [file for file in files if file.suffix.lower() == ".txt" and (file.parent == root or not has_own_table)]
-    _apply_lists(texts, listed, encoding)
+    if texts and listed and not any(chip.split for chip in listed):  # lists give the split that no table has
+        by_file = {chip.file: chip for chip in listed if chip.file}
+        for each in read_split_lists(texts, ImageIndex(list(by_file)), encoding):
+            by_file[each.image].split = each.split
 
-    # A table that only gives answers for the chips in `unlabelled` leaves the class folders beside them as they are.
-    filters = [table for table, chips in rows.items() if not all(map(_is_answer, chips))]
-    free = [file for file in _beyond_tables(files, filters) if file not in tables]
+    # A table speaks for everything under its folder, unless it only gives answers for stacks and `unlabelled` chips.
+    covered = {
+        table.parent
+        for table, chips in rows.items()
+        if any(chip.file and not names.in_unlabelled_folder(chip.name) for chip in chips)
+    }
+    is_free = {folder: covered.isdisjoint([folder, *folder.parents]) for folder in {file.parent for file in files}}
+    free = [file for file in files if is_free[file.parent] and file not in tables]
     answered = {root / IN_STACK.sub("", chip.name) for chip in listed if chip.file is None}
     stacked, stack_files = read_stacks(sorted({*free, *answered}), root, reading)
     loose = chips_in_folders(root, [file for file in free if file not in stack_files], faults, encoding)
-    filtered = sorted(set(files) - set(free) - stack_files)
+    filtered = sorted(set(files) - set(free) - stack_files - best)
 
     chips = {chip.name: chip for chip in listed} | {chip.name: chip for chip in [*loose, *stacked]}
     for row in listed:
@@ -125,34 +134,8 @@ def _pool_trains(chips: list[Chip]) -> None:
     sides = {chip.split for chip in chips}
     is_pool_alone = "train" not in sides and not all(chip.label for chip in chips)
     for chip in chips if "test" in sides else []:
-        if not chip.split and (is_pool_alone or names.means_unlabelled(PurePosixPath(chip.name).parent.parts)):
+        if not chip.split and (is_pool_alone or names.in_unlabelled_folder(chip.name)):
             chip.split = "train"
-
-
-def _is_answer(row: Chip) -> bool:
-    return row.file is None or names.means_unlabelled(PurePosixPath(row.name).parent.parts)
-
-
-def _apply_lists(texts: list[Path], chips: list[Chip], encoding: str | None) -> None:
-    """Give a table's chips the split that lists state, unless the table has a split itself."""
-    if texts and chips and not any(chip.split for chip in chips):
-        by_file = {chip.file: chip for chip in chips if chip.file}
-        for each in read_split_lists(texts, ImageIndex(list(by_file)), encoding):
-            by_file[each.image].split = each.split
-
-
-def _without_copies(chips: list[Chip]) -> list[Chip]:
-    """Drop the previews that a table lists beside their chips, as when it was made from a folder's listing."""
-    kept = set(best_formats([chip.file for chip in chips if chip.file]))
-    return [chip for chip in chips if chip.file is None or chip.file in kept]
-
-
-def _beyond_tables(files: list[Path], tables: list[Path]) -> list[Path]:
-    """Return the files that have no table in or above their folder. A table speaks for everything under it."""
-    if not tables:
-        return files
-    covered = {table.parent for table in tables}
-    return [file for file in files if covered.isdisjoint(file.parents)]
 
 
 _SAMPLED = 16  # chips whose files are opened to find what `all` means
@@ -173,21 +156,17 @@ def _with_bands(chips: list[Chip], bands: list[str] | str) -> tuple[list[Chip], 
 def _usual_bands(targets: list[list[Chip]]) -> list[str]:
     """Return the bands that most targets have, in the order of the first such chip."""
     offers = []
-    for polarisations in targets[:: 1 + len(targets) // _SAMPLED]:
-        with suppress(InputError):  # it is named when it is read
-            offers.append(_offered(polarisations))
+    for first, *others in targets[:: 1 + len(targets) // _SAMPLED]:
+        if first.file is not None:
+            with suppress(InputError):  # it is named when it is read
+                offers.append(bands_of(first.file))
+        elif first.image is not None and first.image.dim() == 3:
+            offers.append([str(number + 1) for number in range(len(first.image))])
+        else:
+            named = {polarisation_in(chip.name) for chip in (first, *others)}
+            offers.append([name for name in POLARISATIONS if name in named and len(named) > 1])
     counts = Counter(map(frozenset, offers))
     return max(offers, key=lambda offer: (counts[frozenset(offer)], len(offer)), default=[])
-
-
-def _offered(polarisations: list[Chip]) -> list[str]:
-    first = polarisations[0]
-    if first.file is not None:
-        return bands_of(first.file)
-    if first.image is not None and first.image.dim() == 3:
-        return [str(number + 1) for number in range(len(first.image))]
-    named = {polarisation_in(chip.name) for chip in polarisations}
-    return [name for name in POLARISATIONS if name in named] if len(named) > 1 else []
 
 
 def _joined(polarisations: list[Chip], names: list[str]) -> Chip:

@@ -5,8 +5,9 @@ import math
 import os
 import re
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from sartorch.data.chipset import Chip
 from sartorch.io.data_files import is_result
@@ -29,6 +30,7 @@ _ANGLE_ALIASES = {
     **dict.fromkeys(["depressiondeg", "depressionangle"], "depression"),
 }
 ALIASES = {**dict.fromkeys(["file", "filename", "filepath", "image"], "path"), "class": "label", **_ANGLE_ALIASES}
+Fields = dict[Path, dict[str, Any]]  #: of ``Chip``, by its image
 _BIT = re.compile(r"(0|(?P<one>1))([.,]0*)?(e\+?0+)?", re.IGNORECASE)
 _PATH_COLUMNS = {"path": ("path", *IMAGE_COLUMNS)}
 _LABEL_COLUMNS = {"label": ("label", "class", "classname", "labelname", "category", "shiptype", "type", "target")}
@@ -40,14 +42,20 @@ def chips_in_table(path: Path, root: Path, faults: dict[str, str], encoding: str
     A row for one chip of a stack, as ``pool.npy#3``, gives a chip without a file.
     """
     table = read_table(path, ["path", "label"], ALIASES, encoding)
-    paths, labels = texts(table, "path", required=True), texts(table, "label")
+    paths, labels = texts(table, "path", required=True).tolist(), texts(table, "label").tolist()
     folder = path.parent
-    above = folder.relative_to(root)
+
+    @cache
+    def within_root(parent: Path) -> tuple[str, str]:
+        """Return how the names of a folder's chips begin, and the split that it states."""
+        place = parent.relative_to(root) if parent.is_relative_to(folder) else parent
+        return (place / "_").as_posix().removesuffix("_"), first_split(place.parts)
+
     chips: dict[Path, Chip] = {}
     for line, listed, label, fields in zip(table.index, paths, labels, _stated(table), strict=True):
         file = named_file(folder, listed)
-        name = above / file.relative_to(folder) if file.is_relative_to(folder) else file
-        chip = Chip(name.as_posix(), label, file, **{"split": first_split(name.parts[:-1]), **fields})
+        prefix, split = within_root(file.parent)
+        chip = Chip(prefix + file.name, label, file, **{"split": split, **fields})
         if IN_STACK.search(listed):
             chip.file = None
         elif not os.path.isfile(file):  # noqa: PTH113 - unlike Path's, it does not raise on an impossible name
@@ -84,16 +92,13 @@ def _stated(table: "pd.DataFrame") -> list[dict[str, Any]]:
     return [{name: value for name, value in zip(columns, row, strict=True) if is_given(value)} for row in rows]
 
 
-def _in_other_tables(
-    files: list[Path], images: ImageIndex, encoding: str | None
-) -> tuple[dict[Path, dict[str, Any]], set[Path]]:
+def _in_other_tables(files: list[Path], images: ImageIndex, encoding: str | None) -> tuple[Fields, set[Path]]:
     """Return the fields of ``Chip`` that tables of any other name give these images, and the tables that give some."""
-    described: dict[Path, dict[str, Any]] = {}
+    described: Fields = {}
     used = set()
     for path in files:
-        if path.suffix.lower() not in TABLE_SUFFIXES or is_result(path):
-            continue
-        if (table := _labelled_rows(path, encoding)) is None:
+        is_table = path.suffix.lower() in TABLE_SUFFIXES and not is_result(path)
+        if not is_table or (table := _labelled_rows(path, encoding)) is None:
             continue
         found = {line: image for line, name in table["path"].items() if (image := images.find(name, path))}
         present = table.loc[list(found)]
@@ -142,18 +147,11 @@ def _one_hot_columns(table: "pd.DataFrame") -> list[str]:
     return classes if len(classes) > 1 and 2 * ones.count(1) > len(table) else []
 
 
-Fields = dict[Path, dict[str, Any]]  #: of ``Chip``, by its image
+def read_listing(files: list[Path], images: list[Path], encoding: str | None) -> tuple[Fields, set[Path]]:
+    """Return what the tables and lists among ``files`` say of the images, and which of them say anything.
 
-
-class Listing(NamedTuple):
-    """The fields that lists and tables give the chips, and the files that gave them."""
-
-    fields: Fields
-    files: set[Path]
-
-
-def read_listing(files: list[Path], images: list[Path], encoding: str | None = None) -> Listing:
-    """Read the tables and lists among ``files``. A class number in a list stands for that line of a ``classes.txt``."""
+    A class number in a list stands for that line of a ``classes.txt``.
+    """
     index = ImageIndex(images)
     fields, used = _in_other_tables(files, index, encoding)
     listed = read_split_lists(files, index, encoding)
@@ -163,16 +161,16 @@ def read_listing(files: list[Path], images: list[Path], encoding: str | None = N
         own["split"] = each.split
         if each.label:
             own.setdefault("label", names.get(int(each.label), each.label) if each.label.isdecimal() else each.label)
-    return Listing(fields, used | {each.list_file for each in listed})
+    return fields, used | {each.list_file for each in listed}
 
 
-def overlay(own: Fields, listing: Listing) -> Fields:
+def overlay(own: Fields, listing: Fields, lists: set[Path]) -> Fields:
     """Lay a listing over the fields that the chips' own folders and headers give.
 
     Where its labels only number or repeat the folders' classes, those stay. Otherwise the folders are no classes, and a
     chip that is not listed has none. A chip whose own label is empty has no say in that, and takes the listing's.
     """
-    listed = {file: fields for file, fields in listing.fields.items() if file in own}
+    listed = {file: fields for file, fields in listing.items() if file in own}
     answered = {file: fields | listed.get(file, {}) for file, fields in own.items() if fields.get("label") == ""}
     judged = {file: fields for file, fields in listed.items() if "label" in fields and file not in answered}
     pairs = {(own[file].get("label", ""), fields["label"]) for file, fields in judged.items()}
@@ -182,7 +180,7 @@ def overlay(own: Fields, listing: Listing) -> Fields:
     )
     folders_stay = not pairs or ("" not in folders and len(folders) == len(labels) == len(pairs) and not are_names)
     if not folders_stay and len(folders - {""}) > 1:
-        log.warning("The classes are those in %s, and not the folders' names.", min(listing.files))
+        log.warning("The classes are those in %s, and not the folders' names.", min(lists))
 
     def without_label(fields: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in fields.items() if name != "label"}

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import repeat
@@ -52,11 +52,7 @@ class Reading(NamedTuple):
     phase: bool = False
 
 
-class _CacheEntry(NamedTuple):
-    """What the cache keeps of one file."""
-
-    pixels: Tensor
-    metadata: Any  #: JSON values about them
+_Kept = tuple[Tensor, str, list[str]]  # of a decoded chip: its pixels, its scale and its notes
 
 
 def decode(file: Path, reading: Reading) -> Decoded | InputError:
@@ -65,9 +61,15 @@ def decode(file: Path, reading: Reading) -> Decoded | InputError:
         bands = bands_of(file) if reading.bands == ALL else reading.bands
         if not bands:
             return _decoded(Image(file, reading.band, reading.scale), reading.phase)
-        return _stacked(file, [_decoded(open_band(file, band, reading.scale), reading.phase) for band in bands])
+        parts = [_decoded(open_band(file, band, reading.scale), reading.phase) for band in bands]
     except InputError as error:
         return error
+    if len({part.image.shape for part in parts}) > 1:
+        sizes = " and ".join(str(list(part.image.shape)) for part in parts)
+        return InputError(f"The bands of {file} differ in size: {sizes}. Cut them alike.")
+    image = torch.stack([part.image for part in parts]).squeeze(0)  # a single band stays [H, W]
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    return parts[0]._replace(file=file, image=image, notes=notes)
 
 
 def _decoded(image: Image, phase: bool) -> Decoded:
@@ -83,17 +85,6 @@ def _decoded(image: Image, phase: bool) -> Decoded:
     if pixels.dtype != torch.uint8 and (missing := int(pixels.isnan().sum())):
         raise InputError(f"{file} has {missing} NaN, infinite or nodata pixels. Fill them, or leave the chip out.")
     return Decoded(file, pixels, image.scale, image.metadata, image.source.notes)
-
-
-def _stacked(file: Path, bands: list[Decoded]) -> Decoded:
-    """Stack a chip's bands as ``[C, H, W]``. A single band stays ``[H, W]``."""
-    first = bands[0]
-    if len({band.image.shape for band in bands}) > 1:
-        sizes = " and ".join(str(list(band.image.shape)) for band in bands)
-        raise InputError(f"The bands of {file} differ in size: {sizes}. Cut them alike.")
-    notes = list(dict.fromkeys(note for band in bands for note in band.notes))
-    image = torch.stack([band.image for band in bands]) if len(bands) > 1 else first.image
-    return first._replace(file=file, image=image, notes=notes)
 
 
 def notes_on(files: Sequence[Path], reading: Reading) -> dict[str, Any]:
@@ -153,101 +144,64 @@ def decode_each(files: Sequence[Path], reading: Reading) -> Iterator[Decoded | I
 
 def decode_all(files: Sequence[Path], reading: Reading, cache: Path | None = None) -> list[Tensor | str]:
     """Return each file's pixels, or the reason that it cannot be used. Once memory is short, the pixels are empty."""
-
-    def entries_of(wanted: Sequence[Path]) -> list[_CacheEntry]:
-        return list(_entries(decode_each(wanted, reading)))
-
-    def sources_of(file: Path) -> list[Path]:
-        return [file, *polarisation_files(file).values()] if reading.bands else [file]
-
+    if not files:
+        return []
+    distinct = list(dict.fromkeys(files))
     # Older releases of safetensors hold no complex values.
-    entries = entries_of(files) if reading.phase else _cached(cache, files, tuple(reading), entries_of, sources_of)
-    example_of_scale = {}
-    notes = {}
-    for file, entry in dict(zip(files, entries, strict=True)).items():  # a file that is listed twice counts once
-        if not isinstance(entry.metadata, str):
-            found_scale, notes[file] = entry.metadata
-            example_of_scale[found_scale] = file
+    found = _cached(distinct, reading, cache) if cache and not reading.phase else _within_memory(distinct, reading)
+    usable = {file: kept for file in distinct if not isinstance(kept := found[file], str)}
+    example_of_scale = {scale: file for file, (_, scale, _) in usable.items()}
     if len(example_of_scale) > 1:
         mixed = " and ".join(f"{file} looks like {name}" for name, file in example_of_scale.items())
         raise InputError(f"{mixed}. Bring them to one scale, or say which it is with --scale (data.scale in training).")
-    log_notes(notes.items())
-    return [entry.metadata if isinstance(entry.metadata, str) else entry.pixels for entry in entries]
+    log_notes({file: notes for file, (_, _, notes) in usable.items()}.items())
+    return [kept if isinstance(kept, str) else kept[0] for kept in map(found.__getitem__, files)]
 
 
-def _entries(results: Iterable[Decoded | InputError]) -> Iterator[_CacheEntry]:
-    """Yield the cache's entries: pixels with their scale and notes as the metadata, or no pixels and the reason."""
-    nothing = torch.empty(0, device="cpu")
-    room = memory_budget()
-    for result in results:
+def _within_memory(files: list[Path], reading: Reading) -> dict[Path, _Kept | str]:
+    found: dict[Path, _Kept | str] = {}
+    room, nothing = memory_budget(), torch.empty(0, device="cpu")
+    for file, result in zip(files, decode_each(files, reading), strict=True):
         if isinstance(result, InputError):
-            yield _CacheEntry(nothing, metadata=str(result))
+            found[file] = str(result)
         else:
             room -= result.image.nbytes
-            yield _CacheEntry(result.image if room >= 0 else nothing, metadata=[result.scale, result.notes])
-
-
-def _cached(
-    folder: Path | None,
-    files: Sequence[Path],
-    options: Any,
-    decode_files: Callable[[Sequence[Path]], list[_CacheEntry]],
-    sources_of: Callable[[Path], list[Path]],
-) -> list[_CacheEntry]:
-    """Return ``decode_files(files)``, which is run only on those that the cache in ``folder`` lacks.
-
-    A file counts as another once one of its sources has changed. An entry without pixels is not kept, so its file
-    is tried again.
-    """
-    if folder is None or not files:
-        return decode_files(files)
-    from filelock import FileLock
-
-    try:
-        keys = [_key(sources_of(file), options) for file in files]
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
-            found = _read_shards(folder, set(keys))
-            missing = {key: file for key, file in zip(keys, files, strict=True) if key not in found}
-            if missing:
-                decoded = decode_files(list(missing.values()))
-                fresh = dict(zip(missing, decoded, strict=True))
-                if usable := {key: entry for key, entry in fresh.items() if entry.pixels.numel()}:
-                    _write_shard(folder, usable)
-                found |= fresh
-    except OSError as error:
-        log.warning("The cache in %s is not used: %s.", folder, error)
-        return decode_files(files)
-    return [found[key] for key in keys]
-
-
-def _key(files: list[Path], options: Any) -> str:
-    identity = (list(map(_state, files)), options, sartorch.__version__)
-    return digest(identity, digits=24)  # 96 bits, too many for a collision
-
-
-def _state(file: Path) -> tuple[str, int, int, int]:
-    status = file.stat()  # the change time moves even when a copy keeps the old modification time
-    return str(file.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _read_shards(folder: Path, wanted: set[str]) -> dict[str, _CacheEntry]:
-    """Return the wanted entries that the folder has. A damaged shard is skipped."""
-    found: dict[str, _CacheEntry] = {}
-    for shard in folder.glob("*.chips"):
-        with suppress(safetensors.SafetensorError), safetensors.safe_open(shard, "pt") as file:
-            metadata = file.metadata()
-            for key in wanted.intersection(metadata):
-                found[key] = _CacheEntry(file.get_tensor(key), json.loads(metadata[key]))
+            found[file] = result.image if room >= 0 else nothing, result.scale, result.notes
     return found
 
 
-def _write_shard(folder: Path, entries: dict[str, _CacheEntry]) -> None:
-    """Add one shard, named after its first key. A failure only costs the next job time, so it is a warning."""
-    tensors = {key: entry.pixels for key, entry in entries.items()}
-    metadata = {key: json.dumps(entry.metadata) for key, entry in entries.items()}
-    first_key = next(iter(entries))
+def _cached(files: list[Path], reading: Reading, folder: Path) -> dict[Path, _Kept | str]:
+    """Take chips from the cache's shards in ``folder``, and decode the others into a new shard.
+
+    A file that gave no pixels is not kept, and so is tried again. A damaged shard is skipped.
+    """
+    from filelock import FileLock
+
+    found: dict[Path, _Kept | str] = {}
     try:
-        write_file(folder / f"{first_key}.chips", safetensors.torch.save(tensors, metadata))
-    except InputError as error:
-        log.warning("%s", error)
+        keys = {file: _cache_key(file, reading) for file in files}
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / "lock"):  # jobs that start together wait for the first one's work
+            for path in folder.glob("*.chips"):
+                with suppress(safetensors.SafetensorError), safetensors.safe_open(path, "pt") as shard:
+                    about = shard.metadata()
+                    for file in (file for file in files if keys[file] in about):
+                        found[file] = shard.get_tensor(keys[file]), *json.loads(about[keys[file]])
+            fresh = _within_memory([file for file in files if file not in found], reading)
+            found |= fresh
+            if new := {keys[file]: kept for file, kept in fresh.items() if not isinstance(kept, str) and len(kept[0])}:
+                about = {key: json.dumps(kept[1:]) for key, kept in new.items()}
+                content = safetensors.torch.save({key: kept[0] for key, kept in new.items()}, about)
+                write_file(folder / f"{next(iter(new))}.chips", content)
+    except (OSError, InputError) as error:  # which only costs the next job time
+        log.warning("The cache in %s is not used: %s", folder, error)
+        found |= _within_memory([file for file in files if file not in found], reading)
+    return found
+
+
+def _cache_key(file: Path, reading: Reading) -> str:
+    """Hash the state of a chip's files. The change time moves even when a copy keeps the old modification time."""
+    sources = [file, *polarisation_files(file).values()] if reading.bands else [file]
+    statuses = [(str(each.absolute()), each.stat()) for each in sources]
+    states = [(name, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for name, status in statuses]
+    return digest((states, tuple(reading), sartorch.__version__), digits=24)  # 96 bits, too many for a collision

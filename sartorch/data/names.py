@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 from sartorch.io.text import name_key, tidy
@@ -17,6 +18,7 @@ MSTAR_NAME = re.compile(f"(?P<spelling>{'|'.join(_SPELLINGS)})(?:{_KINDS})?(?:(?
 _FORMAT_FOLDER = re.compile(r"(npy|mat|tiff?|png|bmp|jpe?g|preview|quicklook|thumbnail)s?|patch(_\w+)?", re.IGNORECASE)
 
 
+@cache
 def is_format_folder(name: str) -> bool:
     """Return whether a folder is named for the format of its files, as ``png`` or OpenSARShip's ``Patch_RGB``."""
     return bool(_FORMAT_FOLDER.fullmatch(name))
@@ -29,7 +31,17 @@ def is_plain_folder(name: str) -> bool:
 
 def means_unlabelled(names: Iterable[str]) -> bool:
     """Return whether one of these names of folders, arrays or classes says that its chips have no label."""
-    return any(name_key(name) in ("unlabelled", "unlabeled") for name in names)
+    return any(map(_says_unlabelled, names))
+
+
+@cache  # many chips share a folder
+def _says_unlabelled(name: str) -> bool:
+    return name_key(name) in ("unlabelled", "unlabeled")
+
+
+def in_unlabelled_folder(name: str) -> bool:
+    """Return whether the chip of this name, which is its path in the data set, lies under a folder ``unlabelled``."""
+    return means_unlabelled(name.split("/")[:-1])
 
 
 def mstar_class(name: str) -> str | None:

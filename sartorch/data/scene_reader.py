@@ -134,10 +134,8 @@ def _set_ignored_aside(scenes: list[LabelledScene]) -> None:
     for scene in scenes:
         if any(scene.targets.is_ignored):
             is_ignored = torch.tensor(scene.targets.is_ignored, device="cpu")
-            scene.targets, scene.ignored = (
-                scene.targets[~is_ignored],
-                Labels([*scene.targets[is_ignored], *scene.ignored]),
-            )
+            scene.ignored = Labels([*scene.targets[is_ignored], *scene.ignored])
+            scene.targets = scene.targets[~is_ignored]
 
 
 def read_for_detection(root: PathLike, cache: Path | None = None, needs_boxes: bool = True, **options: Any) -> SceneSet:
@@ -148,7 +146,8 @@ def read_for_detection(root: PathLike, cache: Path | None = None, needs_boxes: b
     """
     folder = Path(root).expanduser()
     files = _files_without_table(folder)
-    may_be_chips = not files or any(part.name.lower() == "clutter" for part in _folders_under(folder, files))
+    under = {each for file in files for each in file.parents} - {folder, *folder.parents, *folder.absolute().parents}
+    may_be_chips = not files or any(each.name.lower() == "clutter" for each in under)
     if has_labels(files) or not (needs_boxes or may_be_chips):
         return read_scenes(root, **options)
     chips = read_chips(root, cache=cache, **options).labelled
@@ -161,11 +160,6 @@ def read_for_detection(root: PathLike, cache: Path | None = None, needs_boxes: b
     chips = chips.readable()
     scenes = [_as_scene(chip, image) for chip, image in zip(chips, chips.images, strict=True)]
     return SceneSet(scenes, band=chips.band, scale=chips.scale, unreadable=chips.unreadable, are_chips=True)
-
-
-def _folders_under(root: Path, files: list[Path]) -> set[Path]:
-    """Return the folders that lead to the files, but for ``root`` and those above it."""
-    return {folder for file in files for folder in file.parents} - {root, *root.parents, *root.absolute().parents}
 
 
 def holds_scenes(root: Path, other_tables: bool = True) -> bool:
@@ -236,15 +230,8 @@ _FEWEST_TILES = 2
 
 def _split_from_names(image: Path, label_file: Path | None) -> str:
     """Return the split that an image's folders name, or else its label file, as ``instances_train2017.json`` does."""
-    split = split_in_words(image.parent.parts)
-    if (
-        not split
-        and label_file is not None
-        and label_file.suffix.lower() in (".json", ".csv", ".tsv")
-        and label_file.stem != image.stem
-    ):
-        return split_in_words([label_file.stem])
-    return split
+    is_of_many = label_file and label_file.suffix.lower() in (".json", ".csv", ".tsv") and label_file.stem != image.stem
+    return split_in_words([*image.parent.parts, label_file.stem if label_file and is_of_many else ""])
 
 
 def _without_whole_scenes(labelled: list[Labelled]) -> list[Labelled]:

@@ -125,7 +125,8 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
         *after_stages, ranked = stages.values()
         frame = as_frame(scene.name, after_stages[-1], detector, opened if scene.file else None)
         image = MaskedImage(polarisations(opened)[0])
-        pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(*map(range, image.shape)))
+        height, width = image.shape
+        pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(range(height), range(width)))
         square_metres = pixels * math.prod(image.resolution or [scenes.resolution or math.nan] * 2)
     seconds = {name: end - start for name, (start, end) in zip(stages, pairwise(times), strict=True)}
     classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []

@@ -15,7 +15,7 @@ from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.threads import ahead
 from sartorch.data.chip_tables import TABLE, chips_in_table
 from sartorch.data.decoding import Decoded, Reading, decode_each
-from sartorch.data.layouts.sample import from_sample_name
+from sartorch.data.layouts import from_sample_name
 from sartorch.errors import InputError
 from sartorch.io.channels import first_polarisation
 from sartorch.io.files import named_file

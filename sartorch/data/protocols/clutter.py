@@ -156,29 +156,17 @@ def _random_sites(free: Tensor, count: int, rng: torch.Generator) -> list[list[i
     draws = 50 * count  # rejection sampling, as some sites are not free
     rows = torch.randint(height, (draws,), generator=rng)
     columns = torch.randint(width, (draws,), generator=rng)
-    return _first_free(torch.stack([rows, columns], dim=1), free, count)
+    return torch.stack([rows, columns], dim=1)[free[rows, columns]][:count].tolist()
 
 
 def _bright_sites(image: Tensor, free: Tensor, size: int, count: int) -> list[list[int]]:
     """Return up to ``count`` of the ``free`` sites whose chips are centred on bright spots, the brightest first."""
     if not count or not free.numel():
         return []
-    centres = _bright_cells(image) * _CELL + _CELL // 2
-    sites = centres - size // 2
-    in_image = ((sites >= 0) & (sites < torch.tensor(free.shape))).all(dim=1)
-    return _first_free(sites[in_image], free, count)
-
-
-def _bright_cells(image: Tensor) -> Tensor:
-    """Return the row and column ``[K, 2]`` of each local maximum of brightness, the brightest first."""
     cells = avg_pool2d(image.float().nan_to_num(0)[None], _CELL)
     level = avg_pool2d(cells, kernel_size=3, stride=1, padding=1)
-    local_max = max_pool2d(level, kernel_size=9, stride=1, padding=4)
-    is_peak = level == local_max  # non-maximum suppression
-    order = level[is_peak].argsort(descending=True, stable=True)
-    return is_peak[0].nonzero()[order]
-
-
-def _first_free(sites: Tensor, free: Tensor, count: int) -> list[list[int]]:
-    rows, columns = sites.T
-    return sites[free[rows, columns]][:count].tolist()
+    is_peak = level == max_pool2d(level, kernel_size=9, stride=1, padding=4)  # non-maximum suppression
+    peaks = is_peak[0].nonzero()[level[is_peak].argsort(descending=True, stable=True)]
+    sites = peaks * _CELL + _CELL // 2 - size // 2
+    sites = sites[((sites >= 0) & (sites < torch.tensor(free.shape))).all(dim=1)]
+    return sites[free[sites[:, 0], sites[:, 1]]][:count].tolist()

@@ -1,8 +1,6 @@
 """Copies among the chips and scenes of a data set, which no split may part and no score may count."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -111,14 +109,14 @@ def unseen_library(library: ChipSet, scenes: SceneSet) -> ChipSet:
             for each in {side, usual_side}:
                 targets += windows_at(image, centres(scene.boxes).tolist(), each)
             targets += [part for box in scene.boxes.tolist() if (part := cut_out(image, box)).numel()]
-    originals = survey(LazyList(partial(_view, targets, images, side), len(targets) + 2 * len(images))).originals
+
+    def view(position: int) -> Tensor:
+        """Index the targets, followed by each of the library's chips whole and by its middle."""
+        if position < len(targets):
+            return targets[position]
+        chip, is_middle = divmod(position - len(targets), 2)
+        return middle_of(images[chip], side) if is_middle else images[chip]
+
+    originals = survey(LazyList(view, len(targets) + 2 * len(images))).originals
     are_cut = (originals[len(targets) :] < len(targets)).view(-1, 2).any(1).tolist()
     return library.of(chip for chip, is_cut in zip(library, are_cut, strict=True) if not is_cut)
-
-
-def _view(targets: list[Tensor], images: Sequence[Tensor], side: int, position: int) -> Tensor:
-    """Index the targets, followed by each of the ``images`` whole and by its middle."""
-    if position < len(targets):
-        return targets[position]
-    chip, is_middle = divmod(position - len(targets), 2)
-    return middle_of(images[chip], side) if is_middle else images[chip]

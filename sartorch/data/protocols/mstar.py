@@ -1,4 +1,4 @@
-"""The protocols that choose chips by their class, serial and angles: MSTAR's named ones, and Ohno's few aspects."""
+"""The protocols that choose chips by their class, serial and angles: MSTAR's, SAMPLE's, Enderli's and Ohno's."""
 
 import cmath
 import math
@@ -7,14 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import torch
-
 from sartorch.core.checks import check_float
 from sartorch.core.runtime.devices import generator
 from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.names import VEHICLES
 from sartorch.data.noise import add_noise
-from sartorch.data.protocols.sampling import Split, require
+from sartorch.data.protocols.sampling import Split
 from sartorch.errors import InputError
 
 # Degrees of depression in MSTAR's standard operating conditions.
@@ -52,22 +50,11 @@ def by_depression(chips: ChipSet) -> Split:
     return Split(train, test)
 
 
-def vehicles(chips: ChipSet) -> ChipSet:
-    """Return all chips but those of SLICY, the calibration target."""
-    return chips.where(lambda chip: chip.label != "SLICY")
-
-
-def absent_classes(chips: ChipSet) -> list[str]:
-    """Return a note on the vehicles that an MSTAR set lacks, if it lacks any."""
-    absent = sorted(set(VEHICLES) - set(chips.labels)) if is_mstar(chips) else []
-    return [f"The data has no chips of {', '.join(absent)}."] if absent else []
-
-
 def soc(chips: ChipSet) -> list[Split]:
     """Train at 17° and test at 15°, on one serial of each class: the standard operating conditions."""
     if is_mstar(chips):
         return _split(chips, "soc", _TEN, _TEN, [TEST_DEPRESSION])
-    require(chips, "soc", "depression")
+    _require(chips, "soc", "depression")
     return [by_depression(chips)]
 
 
@@ -112,13 +99,41 @@ def confusers(chips: ChipSet) -> list[Split]:
     return [result]
 
 
+def sectors(chips: ChipSet) -> list[Split]:
+    """Train at 15° on azimuth modulo 180° in [0, 60], and test at 17° on [0, 45], as Enderli does."""
+    _require(chips, "sectors", "depression", "azimuth")
+    posed = chips.where(lambda chip: chip.label != "SLICY" and chip.azimuth is not None)
+    train = posed.where(lambda chip: at(chip, 15) and (chip.azimuth or 0) % 180 <= 60)
+    test = posed.where(lambda chip: at(chip, 17) and (chip.azimuth or 0) % 180 <= 45)
+    absent = sorted(set(VEHICLES) - set(chips.labels)) if is_mstar(chips) else []
+    return [Split(train, test, [f"The data has no chips of {', '.join(absent)}."] if absent else [])]
+
+
+def sample(chips: ChipSet) -> list[Split]:
+    """Train on SAMPLE's synthetic chips, and test on its measured ones at 17°."""
+    _require(chips, "sample", "depression")
+    train = chips.where(lambda chip: chip.synthetic)
+    test = chips.where(lambda chip: not chip.synthetic and at(chip, 17))
+    return [Split(train, test)]
+
+
+def _require(chips: ChipSet, protocol: str, *fields: str) -> None:
+    """Refuse data in which no chip has a field that the protocol selects by."""
+    for name in fields:
+        if all(getattr(chip, name) is None for chip in chips):
+            raise InputError(
+                f"The protocol {protocol} needs each chip's {name}, and this data has none. Add that column to a "
+                "chips.csv, or use protocol=auto."
+            )
+
+
 def _split(
     chips: ChipSet, name: str, train: Sequence[str], test: Sequence[str], angles: Sequence[float]
 ) -> list[Split]:
     """Train on the ``train`` vehicles at 17°, and test on the ``test`` vehicles at these depression angles."""
     if not set(chips.labels) & set(VEHICLES):
         raise InputError(f"The protocol {name} needs MSTAR's classes, and the data has none. Use protocol=auto.")
-    require(chips, name, "depression")
+    _require(chips, name, "depression")
     notes: list[str] = []
     train_chips = select(chips, train, [TRAIN_DEPRESSION], notes)
     test_chips = select(chips, test, angles, notes)
@@ -153,11 +168,11 @@ def few_aspects(
     chips: ChipSet, seed: int, aspects: Sequence[float] | float | None = None, snr: float | None = None
 ) -> list[Split]:
     """For each aspect, train on the chips nearest 0° and ±20° from it, and test on the others within ±30° (Ohno)."""
-    require(chips, "few_aspects", "azimuth")
+    _require(chips, "few_aspects", "azimuth")
     notes: list[str] = []
-    if _has_mstar_classes(chips):
-        vehicles = [STANDARD[name] for name in _MSTAR_CLASSES]
-        chips = select(chips, vehicles, [TRAIN_DEPRESSION], notes)
+    has_several = len(set(_MSTAR_CLASSES) & set(chips.labels)) > 1
+    if has_several and is_mstar(chips) and any(at(chip, TRAIN_DEPRESSION) for chip in chips):
+        chips = select(chips, [STANDARD[name] for name in _MSTAR_CLASSES], [TRAIN_DEPRESSION], notes)
     chips = chips.where(lambda chip: chip.azimuth is not None)
     rng = generator(seed)
     if aspects is None:
@@ -168,15 +183,11 @@ def few_aspects(
     for aspect in aspects:
         train, test = _around(chips, check_float("protocol.aspects", aspect, -360, 360, "[]"))
         if snr is not None:
-            test = _noisy(test, check_float("protocol.snr", snr, -100, 200), rng)  # dB
+            snr, test = check_float("protocol.snr", snr, -100, 200), test.readable()  # dB
+            noisy = (add_noise(image, snr, rng) for image in test.images)
+            test = test.of(replace(chip, image=image) for chip, image in zip(test, noisy, strict=True))
         splits.append(Split(train, test, notes))
     return splits
-
-
-def _has_mstar_classes(chips: ChipSet) -> bool:
-    """Return whether the data is MSTAR, with enough of ``_MSTAR_CLASSES`` to tell apart."""
-    present = set(_MSTAR_CLASSES) & set(chips.labels)
-    return is_mstar(chips) and len(present) > 1 and any(at(chip, TRAIN_DEPRESSION) for chip in chips)
 
 
 def _usual_aspects(chips: ChipSet) -> Sequence[float]:
@@ -202,9 +213,3 @@ def _around(chips: ChipSet, aspect: float) -> tuple[ChipSet, ChipSet]:
         for offset in _TRAINING_OFFSETS:
             trained.add(min(members, key=partial(degrees_from, offset)))
     return sector.where(lambda chip: chip in trained), sector.where(lambda chip: chip not in trained)
-
-
-def _noisy(chips: ChipSet, snr: float, rng: torch.Generator) -> ChipSet:
-    chips = chips.readable()
-    pairs = zip(chips, chips.images, strict=True)
-    return chips.of(replace(chip, image=add_noise(image, snr, rng)) for chip, image in pairs)

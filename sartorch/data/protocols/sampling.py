@@ -67,16 +67,6 @@ def stratified_sample(chips: ChipSet, count: Callable[[int], int], seed: int) ->
     return chips.where(lambda chip: chip in drawn), chips.where(lambda chip: chip not in drawn)
 
 
-def require(chips: ChipSet, protocol: str, *fields: str) -> None:
-    """Refuse data in which no chip has a field that the protocol selects by."""
-    for name in fields:
-        if all(getattr(chip, name) is None for chip in chips):
-            raise InputError(
-                f"The protocol {protocol} needs each chip's {name}, and this data has none. Add that column to a "
-                "chips.csv, or use protocol=auto."
-            )
-
-
 def related(chips: ChipSet, originals: dict[Chip, Chip] | None = None) -> Tensor | None:
     """Number the chips so that those of one group, and copies, share a number. Return None if no two would."""
     originals = originals or originals_of(chips)
@@ -144,17 +134,6 @@ def separated(splits: list[Split]) -> list[Split]:
         return replace(split, test=test, copies=copies, notes=notes, originals=originals)
 
     return [separate(each) if each.copies is None else each for each in splits]
-
-
-def group_leakage(train: ChipSet, test: ChipSet) -> list[str]:
-    """Return a note on data leakage if a given split has some group on both sides."""
-    shared = sorted({chip.group for chip in train if chip.group} & {chip.group for chip in test})
-    if not shared:
-        return []
-    return [
-        f"{len(shared)} groups, such as {shared[0]}, have chips on both sides. This data leakage flatters "
-        "the figures. protocol=random keeps groups whole."
-    ]
 
 
 def carries_split(scenes: SceneSet) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -39,6 +40,7 @@ class _Segmentation:
         level: The ground's amplitude, in each channel.
         target: A mask of the target.
         foreground: A mask of all that is not ground: the target and its shadow, with a margin.
+        ground: The chip with its foreground covered by ground from half a chip away, or by the level.
     """
 
     def __init__(self, image: Tensor) -> None:
@@ -52,17 +54,14 @@ class _Segmentation:
         channels = gaussian_blur(self.image.abs(), _SMOOTHING)
         smooth = mean_channel(channels[None])[0]
         level = _median(smooth)
-        self.level = _median(channels).to(self.image.dtype)
+        self.level = (level if image.dim() == 2 else _median(channels)).to(self.image.dtype)
         peak = smooth[central].max()
         self.target = central & (smooth > level + 0.25 * (peak - level))
         fringe = central & (smooth > 1.6 * level)
         shadow = (distance < 56) & (smooth < 0.6 * level)
         marked = self.target | fringe | shadow
         self.foreground = 6 * gaussian_blur(marked.float(), _SMOOTHING) > 0.5  # a dilation
-
-    def ground(self) -> Tensor:
-        """Return the chip with its target and shadow covered by ground from half a chip away, or by the level."""
-        return covered(self.image, self.foreground, self.level)
+        self.ground = covered(self.image, self.foreground, self.level)
 
     def occluded(self, direction: float) -> Tensor:
         """Return the chip with ground over the end of the target that lies furthest in a direction, in radians."""
@@ -70,7 +69,7 @@ class _Segmentation:
             return self.image
         along = self.down * math.sin(direction) + self.right * math.cos(direction)
         edge = along[self.target].quantile(0.8)  # a fifth lies beyond it
-        return torch.where(self.target & (along > edge), self.ground(), self.image)
+        return torch.where(self.target & (along > edge), self.ground, self.image)
 
 
 def _median(smooth: Tensor) -> Tensor:
@@ -83,21 +82,15 @@ def stressed(chips: ChipSet, seed: int = 0) -> Iterator[dict[str, list[Tensor]]]
     rng = generator(seed)
     images = chips.images
     labels = chips.labels
-    donors = {label: _of_other_classes(label, labels) for label in set(labels)}
+    # A donor is a chip of another class. If there is only one class, the first chip stands in.
+    donors = {own: [index for index, label in enumerate(labels) if label != own] or [0] for own in set(labels)}
+    segmented = lru_cache(BATCH)(lambda index: _Segmentation(images[index]))
     for start in range(0, len(images), BATCH):
-        members = slice(start, start + BATCH)
-        batch: dict[str, list[Tensor]] = {name: [] for name in DESCRIPTIONS}
-        for image, label in zip(images[members], labels[members], strict=False):
-            choice = int(torch.randint(len(donors[label]), (), generator=rng))
-            donor = images[donors[label][choice]]
-            for name, variant in _variants(_Segmentation(image), _Segmentation(donor), rng).items():
-                batch[name].append(variant)
-        yield batch
-
-
-def _of_other_classes(label: str, labels: list[str]) -> list[int]:
-    """Return the positions of the chips of other classes. If there is only one class, the first chip stands in."""
-    return [index for index, other in enumerate(labels) if other != label] or [0]
+        variants = []
+        for index, label in enumerate(labels[start : start + BATCH], start):
+            donor = donors[label][int(torch.randint(len(donors[label]), (), generator=rng))]
+            variants.append(_variants(segmented(index), segmented(donor), rng))
+        yield {name: [each[name] for each in variants] for name in DESCRIPTIONS}
 
 
 def _variants(own: _Segmentation, donor: _Segmentation, rng: torch.Generator) -> dict[str, Tensor]:
@@ -106,7 +99,7 @@ def _variants(own: _Segmentation, donor: _Segmentation, rng: torch.Generator) ->
     down, right = torch.randint(-_MAX_SHIFT, _MAX_SHIFT + 1, (2, 1), generator=rng)
     noisy = add_noise(own.image, _SNR, rng)
     direction = math.tau * float(torch.rand((), generator=rng))
-    foreign_ground = centre_crop(donor.ground()[None], height, width)[0]
+    foreign_ground = centre_crop(donor.ground[None], height, width)[0]
     gain = own.level / donor.level
     return {
         "shifted": windows(own.image[None], down, right, height, width)[0],
@@ -114,5 +107,5 @@ def _variants(own: _Segmentation, donor: _Segmentation, rng: torch.Generator) ->
         "occluded": own.occluded(direction),
         "background_removed": torch.where(own.foreground, own.image, own.level),
         "background_swapped": torch.where(own.foreground, own.image, foreign_ground * gain),
-        "background_only": own.ground(),
+        "background_only": own.ground,
     }

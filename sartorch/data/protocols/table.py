@@ -8,17 +8,17 @@ from typing import Any
 from sartorch.core import validation
 from sartorch.core.checks import MAX_COUNT, MAX_SIDE, check_choice, check_float, check_int, encode_labels
 from sartorch.core.runtime.devices import permutation
-from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.chipset import ChipSet
 from sartorch.data.names import VEHICLES
 from sartorch.data.protocols import mstar, rejection
 from sartorch.data.protocols.clutter import Clutter
 from sartorch.data.protocols.copies import conflicting_labels, originals_of, without_copies_of
-from sartorch.data.protocols.mstar import few_aspects
+from sartorch.data.protocols.rejection import as_two_classes
 from sartorch.data.protocols.sampling import (
     Split,
     given_split,
     related,
-    require,
+    separated,
     split_size,
     stratified_group_splits,
     stratified_sample,
@@ -77,27 +77,6 @@ def few_shot(chips: ChipSet, seed: int, k: int = 5, repeats: int = 10) -> list[S
     return splits
 
 
-def sectors(chips: ChipSet) -> list[Split]:
-    """Train at 15° on azimuth modulo 180° in [0, 60], and test at 17° on [0, 45], as Enderli does."""
-    require(chips, "sectors", "depression", "azimuth")
-
-    def within(chip: Chip, depression: int, last_azimuth: int) -> bool:
-        return mstar.at(chip, depression) and chip.azimuth is not None and chip.azimuth % 180 <= last_azimuth
-
-    vehicles = mstar.vehicles(chips)
-    train = vehicles.where(lambda chip: within(chip, depression=15, last_azimuth=60))
-    test = vehicles.where(lambda chip: within(chip, depression=17, last_azimuth=45))
-    return [Split(train, test, mstar.absent_classes(chips))]
-
-
-def sample(chips: ChipSet) -> list[Split]:
-    """Train on SAMPLE's synthetic chips, and test on its measured ones at 17°."""
-    require(chips, "sample", "depression")
-    train = chips.where(lambda chip: chip.synthetic)
-    test = chips.where(lambda chip: not chip.synthetic and mstar.at(chip, 17))
-    return [Split(train, test)]
-
-
 def target_clutter(
     chips: ChipSet,
     seed: int,
@@ -108,30 +87,35 @@ def target_clutter(
     test_random: int = 11000,
     test_brightest: int = 1200,
 ) -> list[Split]:
-    """Set BMP2, BTR70 and T72 at 17° and at 15° against clutter from separate scenes, as Eryildirim does."""
+    """Set BMP2, BTR70 and T72 at 17° and at 15° against clutter from separate scenes, as Eryildirim does.
+
+    The counts are about how many chips to cut for each side: at random places, and at the brightest spots. The test
+    scenes' brightest spots, and the grass beside the targets, are further test sets.
+    """
     if clutter is None:
         if "clutter" not in chips.labels:
             raise InputError(
                 "The protocol target_clutter needs clutter. Give data.clutter=DIR, a folder of scenes or chips."
             )
-        return split(rejection.as_two_classes(chips), seed=seed)
-    targets = chips if "clutter" in chips.labels else rejection.papers_targets(chips)
-    if mstar.is_mstar(targets) and mstar.has_both_angles(targets):
-        usual = mstar.by_depression(targets)
-    else:
-        [usual] = split(targets, seed=seed)
-    counts = rejection.ClutterCounts(
-        train_random=_count(train_random),
-        train_brightest=_count(train_brightest),
-        test_random=_count(test_random),
-        test_brightest=_count(test_brightest),
-    )
+        return split(as_two_classes(chips), seed=seed)
+    for count in (train_random, train_brightest, test_random, test_brightest):
+        check_int("A count of clutter chips", count, least=0, most=1_000_000)
     size = check_int("protocol.size", size, most=MAX_SIDE)
-    return [rejection.against_clutter(chips, usual, clutter, seed, size, counts)]
+    targets = chips if "clutter" in chips.labels else rejection.papers_targets(chips)
+    is_mstar = mstar.is_mstar(targets) and mstar.has_both_angles(targets)
+    [usual] = [mstar.by_depression(targets)] if is_mstar else split(targets, seed=seed)
+    are_cut = not isinstance(clutter.source, ChipSet)
+    if are_cut:  # from scenes that are apart, so only the targets can have copies
+        [usual] = separated([usual])
 
-
-def _count(value: int) -> int:
-    return check_int("A count of clutter chips", value, least=0, most=1_000_000)
+    train_source, test_source = clutter.halves(seed)
+    train = [*as_two_classes(usual.train), *train_source.cut(size, seed, train_random, train_brightest)]
+    test = [*as_two_classes(usual.test), *test_source.cut(size, seed + 1, test_random)]
+    probes = {"grass": rejection.grass(chips, usual)}
+    if test_brightest and are_cut:
+        probes["brightest"] = chips.of(test_source.cut(size, seed + 1, brightest=test_brightest))
+    copies = as_two_classes(usual.copies or chips.of([])) if are_cut else None
+    return [Split(chips.of(train), chips.of(test), usual.notes, probes=probes, copies=copies)]
 
 
 #: Each takes the chips, then its options by name, and ``seed`` if it draws.
@@ -147,9 +131,9 @@ PROTOCOLS: dict[str, Callable[..., list[Split]]] = {
         mstar.eoc_version,
         mstar.confusers,
         few_shot,
-        sectors,
-        sample,
-        few_aspects,
+        mstar.sectors,
+        mstar.sample,
+        mstar.few_aspects,
         rejection.random_fraction,
         target_clutter,
     )
