@@ -2,7 +2,8 @@
 
 from sartorch.classify.classical import LDA, NearestNeighbors
 from sartorch.classify.ensemble.augmentation import Augmentation, Degradation, TestTimeAugmentation
-from sartorch.classify.ensemble.stacking import Member, StackingEnsemble
+from sartorch.classify.ensemble.member import Member
+from sartorch.classify.ensemble.stacking import StackingEnsemble
 from sartorch.classify.fine_tune import FineTune
 from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.network import MLP, AConvNet, ConvNet, Network

@@ -1,8 +1,7 @@
 """Kernel ridge regression (KRR) as a classifier, with a grid search by closed-form leave-one-out cross-validation."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import islice, repeat
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from sartorch.classify.scores import centred_scores, mcnemar_z, one_hot_targets
 from sartorch.core import numerics
 from sartorch.core.checks import check_float
 from sartorch.core.groups import Grouping, groups_of
-from sartorch.core.linalg.cholesky import cholesky_factor, cholesky_solve, groups_by_size, loo_residuals
+from sartorch.core.linalg.cholesky import cholesky_factor, groups_by_size, loo_residuals
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.step import Classifier
 from sartorch.core.transfer import tensor_on
@@ -81,18 +80,7 @@ class KernelRidge(Classifier):
         self.weigh_channels = bool(weigh_channels)
         self._declare("chosen", "channel_weights")
 
-    @contextmanager
-    def _showing_samples(self, watch: Callable[[Tensor], object]) -> Iterator[None]:
-        """Call ``watch`` with the training samples of each fit during the block."""
-        vars(self)["_watch"] = watch
-        try:
-            yield
-        finally:
-            del vars(self)["_watch"]
-
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        if watch := vars(self).get("_watch"):
-            watch(x)
         self._choose_channel_weights(x, y, self._groups())
         x = self._rows(x)
         alpha, gamma = self._choose(x, y, self._groups())
@@ -121,6 +109,10 @@ class KernelRidge(Classifier):
         """Return the held-out scores of the samples that it keeps, given their labels."""
         targets = _targets(y, self.chosen)
         return self._scores(*self.ridge.validate(targets, float(self.chosen[0]), grouping.together(), len(y)))
+
+    def _solve_kept(self, y: Tensor) -> None:
+        """Fit the samples that it keeps to their labels, with the settings that were chosen."""
+        self.ridge.solve_kept(_targets(y, self.chosen), float(self.chosen[0]))
 
     def _has_channels_to_weigh(self, x: Tensor) -> bool:
         return self.weigh_channels and x.dim() == 5
@@ -153,7 +145,9 @@ class KernelRidge(Classifier):
         return alpha, gamma
 
     def _forward(self, x: Tensor) -> Tensor:
-        kernel_values = self.ridge.kernel_values(self._rows(x))
+        return self._scores_of_kernel(self.ridge.kernel_values(self._rows(x)))
+
+    def _scores_of_kernel(self, kernel_values: Tensor) -> Tensor:
         return self._scores(self.ridge.estimates(kernel_values), kernel_values.amax(1))
 
     def _scores(self, estimates: Tensor, nearest: Tensor) -> Tensor:
@@ -179,7 +173,7 @@ def _validated_count(originals: int, samples: int) -> int:
 
 
 class _Candidate(NamedTuple):
-    position: int  #: among those that were validated together
+    alpha: float
     agreement: float
     correct: Tensor  #: for each sample, on the CPU
 
@@ -187,7 +181,7 @@ class _Candidate(NamedTuple):
 def best_settings(
     x: Tensor, targets: Tensor, alphas: Sequence[float], gammas: Sequence[float], groups: Tensor | None = None
 ) -> tuple[float, float]:
-    """Choose ``alpha`` and ``gamma`` for rows ``x``. ``gammas`` must rise. ``groups`` are left out whole.
+    """Choose ``alpha`` and ``gamma`` for rows ``x``. The candidates must rise. ``groups`` are left out whole.
 
     They are those whose LOO estimates agree best with ``targets``. With few errors to go by, that mostly follows near
     duplicates among the samples, which favour a narrow kernel that does worse on new ones. The widest is then taken
@@ -196,14 +190,19 @@ def best_settings(
     mean = x.mean(0)
     centred = x - mean
     unit_kernel = RBF(gamma=1.0).gram(centred * spread_scale(centred, mean, gamma=1.0))
-    kernels = (kernel for gamma in gammas for kernel in repeat(unit_kernel.pow(gamma), len(alphas)))
-    grid = _validated(kernels, list(alphas) * len(gammas), targets, _left_out_together(groups, x))
-    candidates = [_best(grid[start : start + len(alphas)]) for start in range(0, len(grid), len(alphas))]
-    best = _best(candidates)
-    if int((~best.correct).sum()) < 30:  # few errors, by a rule of thumb
-        best = next(each for each in candidates if mcnemar_z(best.correct, each.correct) <= 0.5)
-    row, column = divmod(best.position, len(alphas))
-    return alphas[column], gammas[row]
+    kernels = [unit_kernel.pow(gamma) for gamma in gammas]
+    grid = _validated(product(alphas, kernels), targets, _left_out_together(groups, x))
+    candidates = list(islice(grid, len(gammas)))  # the best for each gamma
+    while heavier := list(islice(grid, len(gammas))):
+        pairs = list(zip(candidates, heavier, strict=True))
+        if all(new.agreement < old.agreement for old, new in pairs):  # past the peak, a larger penalty only loses more
+            break
+        candidates = [pair[_best(pair)] for pair in pairs]
+    index = _best(candidates)
+    correct = candidates[index].correct
+    if int((~correct).sum()) < 30:  # few errors, by a rule of thumb
+        index = [mcnemar_z(correct, each.correct) <= 0.5 for each in candidates].index(True)
+    return candidates[index].alpha, gammas[index]
 
 
 def best_channel_weights(x: Tensor, targets: Tensor, groups: Tensor | None = None) -> Tensor:
@@ -219,31 +218,28 @@ def best_channel_weights(x: Tensor, targets: Tensor, groups: Tensor | None = Non
     weights = x.new_ones(len(channels))
     for is_tried in torch.eye(len(channels), dtype=torch.bool, device=x.device):
         tried = [torch.where(is_tried, factor * weights, weights) for factor in _CHANNEL_FACTORS]
-        weights = tried[_best(_validated(map(kernel, tried), [0.03] * len(tried), targets, together)).position]
+        weights = tried[_best(list(_validated(((0.03, kernel(each)) for each in tried), targets, together)))]
     return weights / weights.max()
 
 
-def _best(candidates: list[_Candidate]) -> _Candidate:
-    return max(candidates, key=lambda each: each.agreement)
+def _best(candidates: Sequence[_Candidate]) -> int:
+    """Return the position of the first candidate with the highest agreement."""
+    return max(range(len(candidates)), key=lambda index: candidates[index].agreement)
 
 
 def _left_out_together(groups: Tensor | None, x: Tensor) -> list[Tensor]:
     return [torch.arange(len(x), device=x.device)[:, None]] if groups is None else groups_by_size(groups)
 
 
-def _validated(
-    kernels: Iterator[Tensor], alphas: list[float], targets: Tensor, groups: list[Tensor]
-) -> list[_Candidate]:
-    """Cross-validate each kernel matrix with its ridge penalty, as many at once as the device has room for."""
+def _validated(settings: Iterator[tuple[float, Tensor]], targets: Tensor, groups: list[Tensor]) -> Iterator[_Candidate]:
+    """Cross-validate each ridge penalty with its kernel matrix, as many at once as the device has room for."""
     at_once = max(1, _BATCH_VALUES * batch_factor(targets.device) // len(targets) ** 2)
-    parts = []
-    for penalties in tensor_on(targets.device, alphas, targets.dtype).split(at_once):
-        factors = cholesky_factor(torch.stack(list(islice(kernels, len(penalties)))), penalties[:, None])
-        parts.append(targets - loo_residuals(factors, cholesky_solve(factors, targets), groups))
-    scores = torch.cat([targets[None], *parts]).cpu()
-    margins = (scores - scores.mean(2, keepdim=True)).flatten(1)
-    # Unlike squared error, a cosine does not blame estimates for being small.
-    cosines = torch.cosine_similarity(margins[1:], margins[:1]).tolist()
-    correct = scores[1:].argmax(2) == scores[0].argmax(1)
-    # The agreement is rounded, so that rounding error does not choose between equals.
-    return [_Candidate(position, round(cosine, 4), correct[position]) for position, cosine in enumerate(cosines)]
+    while batch := list(islice(settings, at_once)):
+        alphas, kernels = zip(*batch, strict=True)
+        factors = cholesky_factor(torch.stack(kernels), tensor_on(targets.device, alphas, targets.dtype)[:, None])
+        scores = torch.cat([targets[None], targets - loo_residuals(factors, targets, groups)]).cpu()
+        margins = (scores - scores.mean(2, keepdim=True)).flatten(1)
+        # Unlike squared error, a cosine does not blame estimates for being small.
+        cosines = torch.cosine_similarity(margins[1:], margins[:1]).tolist()
+        rounded = [round(cosine, 4) for cosine in cosines]  # so that rounding error does not choose between equals
+        yield from map(_Candidate, alphas, rounded, scores[1:].argmax(2) == scores[0].argmax(1))

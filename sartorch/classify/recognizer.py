@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from sartorch.classify.ensemble.augmentation import Augmentation, Degradation, TestTimeAugmentation
-from sartorch.classify.ensemble.stacking import Member, StackingEnsemble
+from sartorch.classify.ensemble.member import Member
+from sartorch.classify.ensemble.stacking import StackingEnsemble
 from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.transduction.training import learn_from_unlabelled
 from sartorch.classify.wrappers import Calibrated

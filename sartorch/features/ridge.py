@@ -1,6 +1,7 @@
 """Kernel ridge regression, with leave-one-out (LOO) and leave-one-group-out cross-validation in closed form."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,13 +12,18 @@ from sartorch.core.checks import check_int, exporting
 from sartorch.core.component import Component
 from sartorch.core.in_place import clamp_
 from sartorch.core.linalg.cholesky import cholesky_factor, cholesky_solve, groups_by_size, loo_residuals
+from sartorch.core.linalg.conjugate_gradients import conjugate_gradients
 from sartorch.core.linalg.products import gram, require_gram_fits, scatter
 from sartorch.core.runtime.devices import permutation
-from sartorch.core.runtime.memory import batch_factor
-from sartorch.features.falkon import landmark_weights
+from sartorch.core.runtime.memory import batch_factor, empty_output
 from sartorch.features.kernels import RBF, Nystroem
 
 _ROWS_AT_ONCE = 256  # on the CPU, so that no further matrix of the kernel's size is made
+
+# For the conjugate gradients.
+_JITTER = 0.01  # on a kernel whose diagonal is about 1; it keeps float32 from amplifying how near duplicates differ
+_TOLERANCE = 3e-3  # of the fitted values; a smaller one changed no held-out error on MSTAR's training chips
+_MOST_STEPS = 30  # it usually takes a dozen
 
 
 class Ridge(Component):
@@ -64,21 +70,44 @@ class Ridge(Component):
 
     def solve(self, x: Tensor, targets: Tensor, alpha: float, gamma: float) -> None:
         """Fit rows ``x`` to rows of ``targets``."""
-        if self.is_exact_for(len(x)):
-            self._keep_all(self._fit_scale(x, gamma))
-            self.weights = _ridge_solve(self._kernel_matrix(), targets, alpha)
-        elif self.rank is None:
-            self._solve_nystroem(self._fit_scale(x, gamma), targets, alpha)
-        else:
-            self._keep_all(self._fit_scale(x, gamma))
-            self._solve_on_landmarks(targets, alpha)
+        self.keep(x, gamma)
+        self.solve_kept(targets, alpha)
 
     def keep(self, x: Tensor, gamma: float, lost: Tensor | None = None) -> None:
-        """Keep rows ``x`` for ``validate``.
+        """Learn the mean and the scale of rows ``x`` and keep them, compressed where that halves them.
 
-        ``lost`` is the squared length that an earlier compression took from each row, as ``kept_rows`` gives it.
+        ``lost`` is the squared length that an earlier compression took from each row, as ``kept_rows`` gives it. Such
+        rows are always compressed again.
         """
-        self._keep_all(self._fit_scale(x, gamma, lost), lost)
+        self.mean = x.mean(0)
+        x = torch.sub(x, self.mean, out=empty_output(x, list(x.shape)))
+        self.scale = spread_scale(x, self.mean, gamma)
+        if lost is not None:
+            self.scale = (self.scale**-2 + 2 * lost.mean() / gamma).rsqrt()
+        lengths = _squared_lengths(x.mul_(self.scale))
+        self.basis = x.new_empty(0)
+        if self.rank is not None and (lost is not None or min(x.shape) > 2 * self.rank):
+            self.basis = _rounded(_main_directions(x, self.rank, self.seed))
+            x = x @ self.basis
+        self.keep_projected(x, lengths if lost is None else lengths + lost * self.scale.square())
+
+    def keep_projected(self, coordinates: Tensor, squared_lengths: Tensor) -> None:
+        """Keep rows as ``projected`` gives them, in place of those that were kept. Compressed ones get 8 bits."""
+        self.samples, self.offsets, self.steps = coordinates, -squared_lengths, coordinates.new_empty(0)
+        if self.basis.numel() > 0:
+            missed = (squared_lengths - _squared_lengths(coordinates)).clamp_min(0)
+            self.steps = _rounded(coordinates.abs().amax(0) / 126).clamp_min(2**-14)  # float16's least normal number
+            self.samples = (coordinates / self.steps).round_().mul_(self.steps)
+            self.offsets = -(_squared_lengths(self.samples) + missed)
+
+    def solve_kept(self, targets: Tensor, alpha: float) -> None:
+        """Fit the rows that are kept to rows of ``targets``. Of too many for the exact form, only landmarks stay."""
+        if self.is_exact_for(len(targets)):
+            self.weights = _ridge_solve(self._kernel_matrix(), targets, alpha)
+        elif self.rank is None:
+            self._solve_nystroem(targets, alpha)
+        else:
+            self._solve_on_landmarks(targets, alpha)
 
     def validate(self, targets: Tensor, alpha: float, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Fit the rows that are kept in the exact form, and cross-validate the first ``count`` among themselves.
@@ -93,8 +122,8 @@ class Ridge(Component):
         factor = cholesky_factor(kernel, alpha)
         del kernel
         self.weights = cholesky_solve(factor, targets)
-        factor, targets = factor[:count, :count], targets[:count]
-        return targets - loo_residuals(factor, cholesky_solve(factor, targets), groups_by_size(groups[:count])), nearest
+        residuals = loo_residuals(factor[:count, :count], targets[:count], groups_by_size(groups[:count]))
+        return targets[:count] - residuals, nearest
 
     def kept_rows(self) -> tuple[Tensor, Tensor | None]:
         """Return the rows that are kept, as they were given, and the squared length that compression took from each."""
@@ -102,35 +131,6 @@ class Ridge(Component):
             return self.samples / self.scale + self.mean, None
         lost = (-self.offsets - _squared_lengths(self.samples)).clamp_min(0)
         return (self.samples / self.scale) @ self.basis.T + self.mean, lost / self.scale.square()
-
-    def _fit_scale(self, x: Tensor, gamma: float, lost: Tensor | None = None) -> Tensor:
-        """Set the mean and the scale, and return a copy of ``x`` under them."""
-        self.mean = x.mean(0)
-        x = x - self.mean
-        self.scale = spread_scale(x, self.mean, gamma)
-        if lost is not None:
-            self.scale = (self.scale**-2 + 2 * lost.mean() / gamma).rsqrt()
-        return x.mul_(self.scale)
-
-    def _keep(self, samples: Tensor) -> None:
-        self.basis = samples.new_empty(0)
-        self.steps = samples.new_empty(0)
-        self.samples = samples
-        self.offsets = -_squared_lengths(samples)
-
-    def _keep_all(self, x: Tensor, lost: Tensor | None = None) -> None:
-        """Keep scaled rows ``x``, compressed where that halves them or they have been so before."""
-        self._keep(x)
-        if self.rank is None or (lost is None and min(x.shape) <= 2 * self.rank):
-            return
-        self.basis = _rounded(_main_directions(x, self.rank, self.seed))
-        coordinates = x @ self.basis
-        missed = (_squared_lengths(x) - _squared_lengths(coordinates)).clamp_min(0)
-        if lost is not None:
-            missed += lost * self.scale.square()
-        self.steps = _rounded(coordinates.abs().amax(0) / 126).clamp_min(2**-14)  # float16's least normal number
-        self.samples = (coordinates / self.steps).round() * self.steps
-        self.offsets = -(_squared_lengths(self.samples) + missed)
 
     def _kernel_matrix(self) -> Tensor:
         """Return the kernel between the rows that are kept."""
@@ -141,8 +141,9 @@ class Ridge(Component):
         exponent = gram(self.samples).mul_(2).add_(self.offsets).add_(self.offsets[:, None])
         return exponent.fill_diagonal_(0).clamp_(numerics.LEAST_EXPONENT, 0).exp_()
 
-    def _solve_nystroem(self, x: Tensor, targets: Tensor, alpha: float) -> None:
+    def _solve_nystroem(self, targets: Tensor, alpha: float) -> None:
         """Fit a linear ridge regression to the Nyström features, whose normal equations are summed chunk by chunk."""
+        x = self.samples
         basis = Nystroem(RBF(gamma=1.0), x, self.landmarks, self.seed)
         normal = x.new_zeros(()).double()
         moment = x.new_zeros(()).double()
@@ -150,7 +151,7 @@ class Ridge(Component):
             normal = scatter(features).add_(normal)
             moment = moment + (features.T @ wanted).double()
         feature_weights = _ridge_solve(normal, moment, alpha).to(x.dtype)
-        self._keep(basis.samples)
+        self.keep_projected(basis.samples, _squared_lengths(basis.samples))
         self.weights = basis.whitening @ feature_weights
 
     def _solve_on_landmarks(self, targets: Tensor, alpha: float) -> None:
@@ -160,12 +161,12 @@ class Ridge(Component):
         drawn = permutation(len(samples), self.seed, samples.device)[: self.landmarks]
         self.samples, self.offsets = samples[drawn], offsets[drawn]
         at_once = _ROWS_AT_ONCE * batch_factor(samples.device)
-        strips = map(self._kernel_of, samples.split(at_once), (-offsets).split(at_once))
+        strips = map(self.kernel_of, samples.split(at_once), (-offsets).split(at_once))
         kernel = samples.new_empty(len(samples), len(drawn), dtype=torch.half).split(at_once)
         for stored, strip in zip(kernel, strips, strict=True):  # an allocation for each would fragment the heap
             stored.copy_(strip)
-        among_landmarks = self._kernel_of(self.samples, -self.offsets)
-        self.weights = landmark_weights(list(kernel), among_landmarks, targets, alpha)
+        among_landmarks = self.kernel_of(self.samples, -self.offsets)
+        self.weights = landmark_weights(kernel, among_landmarks, targets, alpha)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the estimated targets of rows ``x``."""
@@ -178,15 +179,49 @@ class Ridge(Component):
 
     def kernel_values(self, x: Tensor) -> Tensor:
         """Return the kernel ``[N, samples]`` between rows ``x`` and the samples that were kept."""
-        x = (x - self.mean) * self.scale
-        return self._kernel_of(x @ self.basis if self.basis.numel() > 0 else x, x.square().sum(1))
+        coordinates, squared_lengths = self.projected(x)
+        return self.kernel_of(coordinates, squared_lengths)
 
-    def _kernel_of(self, coordinates: Tensor, squared_lengths: Tensor) -> Tensor:
-        """Return ``kernel_values`` for rows with these coordinates in the basis, and these whole squared lengths."""
+    def projected(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the coordinates in the basis of rows ``x``, centred and scaled, and their whole squared lengths."""
+        x = (x - self.mean) * self.scale
+        return x @ self.basis if self.basis.numel() > 0 else x, x.square().sum(1)
+
+    def kernel_of(self, coordinates: Tensor, squared_lengths: Tensor) -> Tensor:
+        """Return ``kernel_values`` for rows as ``projected`` gives them."""
         # -|x - s|² = -|s|² + 2 x·s - |x|²
         exponent = torch.addmm(self.offsets, 2 * coordinates, self.samples.T)
         exponent.sub_(squared_lengths[:, None])
         return clamp_(exponent, numerics.LEAST_EXPONENT, 0.0).exp_()
+
+
+def landmark_weights(kernel: Sequence[Tensor], among_landmarks: Tensor, targets: Tensor, alpha: float) -> Tensor:
+    """Return the weights ``[m, outputs]`` of ``m`` landmarks that fit the targets of all ``n`` samples, as FALKON does.
+
+    The landmarks are a random sample, so their own kernel matrix stands in for the whole one in the preconditioner of
+    the conjugate gradients.
+
+    Args:
+        kernel: ``[n, m]``, in strips of rows that may have a lower precision.
+        among_landmarks: ``[m, m]``. Its diagonal is overwritten.
+        targets: ``[n, outputs]``.
+        alpha: The ridge penalty.
+    """
+    first = cholesky_factor(among_landmarks.clone(), _JITTER)
+    second = cholesky_factor(among_landmarks.clone(), _JITTER + alpha * len(among_landmarks) / len(targets))
+    among_landmarks.diagonal().add_(_JITTER)
+
+    def times(weights: Tensor) -> Tensor:
+        rows = weights.T.contiguous()  # which the CPU multiplies several times as fast
+        strips = (strip.to(rows.dtype) for strip in kernel)
+        return sum(((rows @ strip.T) @ strip for strip in strips), alpha * rows @ among_landmarks).T
+
+    def precondition(columns: Tensor) -> Tensor:
+        return cholesky_solve(first, cholesky_solve(second, columns))
+
+    pairs = zip(kernel, targets.split([len(strip) for strip in kernel]), strict=True)
+    moments = torch.stack([wanted.T @ strip.to(wanted.dtype) for strip, wanted in pairs]).sum(0)
+    return conjugate_gradients(times, moments.T.contiguous(), _MOST_STEPS, _TOLERANCE, precondition)
 
 
 def spread_scale(centred: Tensor, mean: Tensor, gamma: float) -> Tensor:

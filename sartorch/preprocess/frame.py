@@ -61,7 +61,7 @@ class FrameTarget(PixelStep):
 
     takes_channels = True
     needs_fit = True
-    chunk_values = 1 << 21  # four times the usual, since most of the work is at half size
+    chunk_values = 1 << 20  # twice the usual, since most of the work is at half size
     fixed_shape = False
     fit_samples = 200  # enough for a quantile and a mean image
     length: Tensor
@@ -115,7 +115,7 @@ def _cut_around(x: Tensor, extent: TargetExtent, side: Tensor, size: int, paddin
     # grid_sample's units run from -1 to 1 between the edges.
     columns = (extent.right + side * steps) * (2 / x.shape[-1])
     rows = (extent.down + side * steps[:, None]) * (2 / x.shape[-2])
-    sources = torch.stack([columns.expand(-1, size, -1), rows.expand(-1, -1, size)], -1)
+    sources = torch.stack([columns.expand(-1, size, -1), rows.expand(-1, -1, size)], 1).permute(0, 2, 3, 1)
     return with_axes_of(grid_sample(with_channel_axis(x), sources, padding_mode=padding, align_corners=False), x)
 
 

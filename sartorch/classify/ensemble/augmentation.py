@@ -14,7 +14,7 @@ from sartorch.classify.scores import centred_scores, top2_margin
 from sartorch.core.checks import MAX_SIDE, check_float, check_int, exporting
 from sartorch.core.groups import Grouping, groups_of
 from sartorch.core.pipeline import Pipeline
-from sartorch.core.runtime.memory import batch_factor
+from sartorch.core.runtime.memory import batch_factor, empty_output
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.validation import validate_within
 from sartorch.preprocess.geometry import rotate
@@ -50,16 +50,19 @@ class AugmentingWrapper(Wrapper):
         self.needs_phase = False  # the copies are interpolated
         self.register_buffer("sources", torch.empty(0, device="cpu"), persistent=False)
 
-    def _parts(self, chips: Augmented, y: Tensor) -> list[Augmented]:
-        """Return all that is trained on: the chips themselves, and then their copies."""
+    def _parts(self, chips: Augmented, y: Tensor, first: int) -> list[Augmented]:
+        """Return all that is trained on: the chips themselves, and then their copies.
+
+        The chips may be a block of the training set, whose classes are ``y``, and which has ``first`` chips before it.
+        """
         raise NotImplementedError
 
-    def _augmented(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> Augmented:
+    def _augmented(self, chips: Augmented, y: Tensor, first: int = 0) -> Augmented:
         """Return the ``_parts`` as one."""
-        return _joined(self._parts(_originals(x, azimuth), y))
+        return _joined(self._parts(chips, y, first))
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        parts = self._parts(_originals(x, azimuth), y)
+        parts = self._parts(originals(x, azimuth), y, 0)
         _, sources, azimuth = _joined([part._replace(images=part.images[:0]) for part in parts])
         self.sources = sources.int()
         # A pipeline takes a list too, which spares a second copy of all the chips.
@@ -68,7 +71,7 @@ class AugmentingWrapper(Wrapper):
         self.classifier._fit_within(images, y[sources], azimuth, groups_of(self._groups(), sources))
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        copies = self._augmented(x, y, azimuth)
+        copies = self._augmented(originals(x, azimuth), y)
         self.sources = copies.sources.int()
         scores = validate_within(
             self.classifier, copies.images, y[copies.sources], copies.azimuth, grouping.of(copies.sources)
@@ -114,15 +117,16 @@ class Augmentation(AugmentingWrapper):
         self.turns = [check_float("turns", angle, 0, 180) for angle in turns]
         self.parts = check_float("parts", parts, 0, 1, "[]")
 
-    def _parts(self, chips: Augmented, y: Tensor) -> list[Augmented]:
+    def _parts(self, chips: Augmented, y: Tensor, first: int) -> list[Augmented]:
         layout = find_layout(chips.images)
-        classes = int(y.max()) + 1
-        if len(y) < self.mirror_below * classes:
+        given = len(chips.images)
+        if len(y) < self.mirror_below * (int(y.max()) + 1):
             chips = _joined([chips, _mirrored(chips, layout)])
-            pairs = max(0, (_MOST_ROTATED // len(chips.images) - 1) // 2)
+            pairs = max(0, (_MOST_ROTATED // (2 * len(y)) - 1) // 2)
             rotated = [_rotated(chips, layout, sign * angle) for angle in self.turns[:pairs] for sign in (1, -1)]
             chips = _joined([chips, *rotated])
-        return [chips, *self._steeper(chips, layout, _stride(len(chips.images), y)), *self._altered(chips)]
+        steeper = self._steeper(chips, layout, _stride(len(chips.images) // given * len(y), y))
+        return [chips, *steeper, *self._altered(chips, _MOST_ALTERED * given // len(y), first)]
 
     def _steeper(self, chips: Augmented, layout: Layout, stride: int) -> Iterator[Augmented]:
         """Yield the copies at other depression angles, a batch at a time."""
@@ -132,12 +136,12 @@ class Augmentation(AugmentingWrapper):
             for some in map(chips.at, chosen[first :: len(self.angles)].split(64 * batch_factor(device))):
                 yield some._replace(images=seen_from(some.images, layout, self.depression, angle))
 
-    def _altered(self, chips: Augmented) -> Iterator[Augmented]:
+    def _altered(self, chips: Augmented, most: int, first: int) -> Iterator[Augmented]:
         """Yield the copies with other parts, of evenly spread chips, a batch at a time."""
-        count, device = min(int(self.parts * len(chips.images)), _MOST_ALTERED), chips.images.device
+        count, device = min(int(self.parts * len(chips.images)), most), chips.images.device
         for numbers in torch.arange(count, device=device).split(64 * batch_factor(device)) if count else []:
             some = chips.at(numbers * len(chips.images) // count)
-            yield some._replace(images=with_other_parts(some.images, numbers))
+            yield some._replace(images=with_other_parts(some.images, first + numbers))
 
 
 def _stride(count: int, y: Tensor) -> int:
@@ -146,13 +150,15 @@ def _stride(count: int, y: Tensor) -> int:
     return max(2 if are_dense else 1, 1 + count // _MOST_COPIES)
 
 
-def _originals(x: Tensor, azimuth: Tensor | None) -> Augmented:
+def originals(x: Tensor, azimuth: Tensor | None) -> Augmented:
+    """Return chips that have no copies yet."""
     return Augmented(x, torch.arange(len(x), device=x.device), azimuth)
 
 
 def _joined(parts: list[Augmented]) -> Augmented:
     azimuths = [part.azimuth for part in parts if part.azimuth is not None]
-    images = torch.cat([part.images for part in parts])
+    like, count = parts[0].images, sum(len(part.images) for part in parts)
+    images = torch.cat([part.images for part in parts], out=empty_output(like, [count, *like.shape[1:]]))
     sources = torch.cat([part.sources for part in parts])
     return Augmented(images, sources, torch.cat(azimuths) if azimuths else None)
 
@@ -193,9 +199,9 @@ class Degradation(AugmentingWrapper):
         super().__init__(classifier)
         self.seed = check_int("seed", seed, 0)
 
-    def _parts(self, chips: Augmented, y: Tensor) -> list[Augmented]:
+    def _parts(self, chips: Augmented, y: Tensor, first: int) -> list[Augmented]:
         some = chips.at(slice(None, None, _stride(len(y), y)))
-        return [chips, some._replace(images=degraded(some.images, self.seed))]
+        return [chips, some._replace(images=degraded(some.images, self.seed + first))]
 
 
 class TestTimeAugmentation(Wrapper):

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from sartorch.classify.ensemble.augmentation import AugmentingWrapper
-from sartorch.classify.ensemble.stacking import Member, StackingEnsemble, is_plain_ridge, marks_of, path_through
+from sartorch.classify.ensemble.augmentation import Augmented, AugmentingWrapper
+from sartorch.classify.ensemble.member import Member, is_plain_ridge, path_through, ridge_of, samples_of
+from sartorch.classify.ensemble.stacking import StackingEnsemble, marks_of
 from sartorch.classify.ensemble.weighting import closeness_terms, fit_weights
-from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.scores import centred_scores
 from sartorch.classify.wrappers import Calibrated
 from sartorch.core.batches import as_samples
@@ -26,7 +26,6 @@ from sartorch.core.pipeline import Pipeline
 from sartorch.core.runtime.precision import full_precision
 from sartorch.core.runtime.progress import track
 from sartorch.core.scale import warn_if_unlike
-from sartorch.core.step import Wrapper
 from sartorch.core.validation import first_of_each
 from sartorch.errors import InputError
 from sartorch.features import Standardize
@@ -80,7 +79,7 @@ def require_updatable(model: Any) -> StackingEnsemble:
     if not ensemble.labels.numel():
         raise InputError(f"This recogniser is of an earlier release, which did not prepare for updates. {_RETRAIN}")
     for member in _fitted_members(ensemble).values():
-        ridge = cast(KernelRidge, path_through(member)[-1])
+        ridge = ridge_of(member)
         if not is_plain_ridge(member):
             name = member.name or ridge.title
             raise InputError(f"The member {name} is no plain KernelRidge, and so cannot be updated. {_RETRAIN}")
@@ -198,7 +197,7 @@ def _held_out_scores(ensemble: StackingEnsemble) -> Tensor:
     for member, factor in zip(ensemble, track(ensemble.factors.tolist(), "Validating"), strict=True):
         if factor > 0:
             sources = member.sources.long()
-            scores = cast(KernelRidge, path_through(member)[-1])._held_out(y[sources], _grouping(sources, groups))
+            scores = ridge_of(member)._held_out(y[sources], _grouping(sources, groups))
             margins.append(factor * centred_scores(scores[first_of_each(sources)]))
     return torch.stack(margins).sum(0)
 
@@ -236,19 +235,15 @@ def _joined_groups(ensemble: StackingEnsemble, stays: Tensor, groups: Any, y: Te
 
 def _refit_member(member: Member, chips: _Chips) -> Tensor:
     """Fit a member's regression on its old samples and on the new chips. Return each chip's held-out scores."""
-    *steps, last = path_through(member)
-    ridge = cast(KernelRidge, last)
-    x, azimuth = chips.x, chips.azimuth
-    new_sources = torch.arange(len(chips.y) - len(x), len(chips.y), device=x.device)
-    for step in steps:
-        if isinstance(step, AugmentingWrapper):
-            own_classes = chips.y[new_sources].unique(return_inverse=True)[1]  # few chips a class get more copies
-            x, shown, azimuth = step._augmented(step._typed(x), own_classes, azimuth)
-            some = _within(max(_FEWEST_ADDED, _SAMPLES_A_CHIP * len(chips.x)), shown)
-            x, azimuth, new_sources = x[some], None if azimuth is None else azimuth[some], new_sources[shown[some]]
-        elif not isinstance(step, Wrapper):
-            x = step(x, azimuth)
 
+    def with_copies(step: AugmentingWrapper, new: Augmented) -> Augmented:
+        own_classes = chips.y[new.sources].unique(return_inverse=True)[1]  # few chips a class get more copies
+        new = step._augmented(new, own_classes)
+        return new.at(_within(max(_FEWEST_ADDED, _SAMPLES_A_CHIP * len(chips.x)), new.sources))
+
+    ridge, last_step = ridge_of(member), path_through(member)[-2]
+    positions = torch.arange(len(chips.y) - len(chips.x), len(chips.y), device=chips.x.device)
+    x, new_sources, _ = samples_of(member, Augmented(chips.x, positions, chips.azimuth), with_copies)
     old_sources = member.sources.long()
     sources = torch.cat([(chips.stays.cumsum(0) - 1)[old_sources], new_sources])
     kept = torch.cat([chips.stays[old_sources], torch.ones_like(new_sources, dtype=torch.bool)])
@@ -261,8 +256,8 @@ def _refit_member(member: Member, chips: _Chips) -> Tensor:
     rows = torch.cat([rows[old_kept], ridge._rows(x[new_kept])])
     if lost is not None:
         lost = torch.cat([lost, lost.new_zeros(len(x))])[kept]
-    elif isinstance(steps[-1], Standardize) and not ridge.channel_weights.numel():
-        rows = _standardised_again(steps[-1], rows)
+    elif isinstance(last_step, Standardize) and not ridge.channel_weights.numel():
+        rows = _standardised_again(last_step, rows)
     member.sources = sources.int()
     originals = first_of_each(sources).nonzero()[:, 0]
     return ridge._solve_and_validate(rows, chips.y[sources], _grouping(sources, chips.groups), originals, lost)[

@@ -1,16 +1,14 @@
 """Stacking: several classifiers as one, each with the weight that it earns on held-out training samples."""
 
-import copy
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.ensemble.augmentation import AugmentingWrapper, TestTimeAugmentation
 from sartorch.classify.ensemble.copies import degraded
+from sartorch.classify.ensemble.member import Member, learns_little
 from sartorch.classify.ensemble.weighting import (
     StackingWeights,
     estimate,
@@ -24,142 +22,25 @@ from sartorch.classify.ensemble.weighting import (
     middle_contrast,
     to_work_on,
 )
-from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.classify.scores import centred_scores, mcnemar_z
-from sartorch.core.checks import as_real, check_float, check_int
+from sartorch.core.checks import as_real, check_float, check_int, is_plain
 from sartorch.core.groups import Grouping, unrelated
-from sartorch.core.pipeline import Pipeline
 from sartorch.core.runtime.heap import return_freed_memory
 from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.runtime.progress import track
-from sartorch.core.step import Classifier, Step, Wrapper
+from sartorch.core.runtime.workers import is_own, map_on_workers
+from sartorch.core.step import Classifier, Step
 from sartorch.core.transfer import send, tensor_on
 from sartorch.core.validation import at_most_about, validate_within
 from sartorch.errors import InputError
-from sartorch.features import Pretrained, Standardize
-from sartorch.preprocess import CenterOnTarget, FrameTarget
+from sartorch.features import Pretrained
+from sartorch.preprocess import FrameTarget
 
 _DEGRADED = 500  # copies on which the gate is fitted
 _ALL_TRIED_BELOW = 1000  # samples; with fewer, a member costs little, and its accuracy is worth reporting
-_FEATURES_ONCE_FROM = 8000  # samples
-_LEARN_LITTLE = (FrameTarget, CenterOnTarget, Standardize, Pretrained)  # they give like features after any fit
+_FEATURES_ONCE_FROM = 8000  # samples, if the first fit saw a quarter of that: enough for a member's compression
 _GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
 _MARK_FREQUENCIES = torch.tensor([1.0, 2.0, 3.0, 5.0], dtype=torch.float64, device="cpu").sqrt()  # radians a value
-
-
-class Member(Wrapper):
-    """Ensemble member: a named classifier as a part of a ``StackingEnsemble``.
-
-    Args:
-        classifier: Any classifier; usually a pipeline from chips to scores.
-        name: What a report calls it.
-        whole_chip: It sees the background too, so the ensemble uses it only if that clearly helps.
-        faint_only: It is for faint targets, so only a ``gated`` ensemble gives it weight.
-
-    Attributes:
-        image: The first training chip, after the last step that left it an image.
-        features: What the steps then made of it. These two are for the run's report, and are saved empty.
-        sources: For each sample that its innermost classifier was trained on, the chip of which that is a copy.
-    """
-
-    image: Tensor
-    features: Tensor
-    sources: Tensor
-
-    def __init__(self, classifier: Step, name: str = "", whole_chip: bool = False, faint_only: bool = False) -> None:
-        super().__init__(classifier)
-        self.name = str(name)
-        self.whole_chip = bool(whole_chip)
-        self.faint_only = bool(faint_only)
-        self._declare("image", "features", "sources")
-
-    def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
-        self.classifier._fit_within(x, y, azimuth, self._groups())
-        self._keep_example(x, azimuth)
-        self._keep_sources(x)
-
-    def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
-        scores = validate_within(self.classifier, x, y, azimuth, grouping)
-        self._keep_example(x, azimuth)
-        self._keep_sources(x)
-        return scores
-
-    def _score_and_refit(
-        self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor | None, parts: Sequence[Tensor]
-    ) -> Tensor:
-        """Fit again on more samples, and return the scores that the earlier fit gives those at ``parts``.
-
-        Of very many, the features are computed once, for the new fit. The earlier regression takes them nearly as well
-        as its own, since the steps that make them learn little.
-        """
-        learns_features = any(step.needs_fit and not isinstance(step, _LEARN_LITTLE) for step in transforms_of(self))
-        if len(x) < _FEATURES_ONCE_FROM or learns_features or not is_plain_ridge(self):
-            scores = [self(x[part], None if azimuth is None else azimuth[part]) for part in parts]
-            self._fit_within(x, y, azimuth, groups)
-            return torch.cat(scores)
-        ridge = cast(KernelRidge, path_through(self)[-1])
-        earlier, scores = copy.deepcopy(ridge), []
-        with ridge._showing_samples(lambda features: scores.extend(earlier(features[part]) for part in parts)):
-            self._fit_within(x, y, azimuth, groups)
-        return torch.cat(scores)
-
-    def _keep_sources(self, x: Tensor) -> None:
-        self.sources = torch.arange(len(x), dtype=torch.int32, device=x.device)
-        for step in path_through(self):
-            if isinstance(step, AugmentingWrapper):
-                self.sources = self.sources[step.sources]
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in ("image", "features"):
-            destination[prefix + name] = destination[prefix + name].new_empty(0)
-
-    def _keep_example(self, x: Tensor, azimuth: Tensor | None) -> None:
-        sample = x[:1]
-        image = sample
-        for step in transforms_of(self.classifier):
-            sample = step(sample, None if azimuth is None else azimuth[:1])
-            if sample.dim() == image.dim():
-                image = sample
-        self.image = as_real(image[0]).clone()
-        self.features = sample[0].clone()
-
-    def _forget(self) -> None:
-        """Drop all that was learnt but the example, so that a member without weight takes no room."""
-        self.classifier = self.classifier.clone()._apply(partial(send, device=self.fitted_input.device))
-        self.sources = self.sources.new_empty(0)
-
-    def _leave_out(self, x: Tensor) -> None:
-        """Count as fitted on ``x``, with nothing learnt and no example."""
-        self._mark_fitted(x)
-        self._forget()
-        self.image = self.features = self.fitted_input.new_empty(0)
-
-    def _forward_posed(self, x: Tensor, azimuth: Tensor | None) -> Tensor:
-        return self.classifier(x, azimuth)
-
-
-def path_through(step: Step) -> list[Step]:
-    """Return the transforms and wrappers that a sample passes, in order, and last the innermost classifier."""
-    if isinstance(step, Pipeline):
-        return [inner for part in step for inner in path_through(part)]
-    return [step, *path_through(step.classifier)] if isinstance(step, Wrapper) else [step]
-
-
-def is_plain_ridge(member: Member) -> bool:
-    """Tell whether a member is a ``KernelRidge`` of features, with no wrapper but those that augment."""
-    *steps, last = path_through(member)
-    known = Member | AugmentingWrapper | TestTimeAugmentation
-    return isinstance(last, KernelRidge) and all(isinstance(step, known) for step in steps if isinstance(step, Wrapper))
-
-
-def transforms_of(step: Step) -> list[Step]:
-    """Return the steps that a sample passes before the innermost classifier, in order."""
-    if isinstance(step, Pipeline):
-        return [inner for part in step for inner in transforms_of(part)]
-    if isinstance(step, Wrapper) and step.classifier.uses_azimuth == step.uses_azimuth:  # else it estimates one
-        return transforms_of(step.classifier)
-    return [] if step.classifies else [step]
 
 
 def marks_of(x: Tensor) -> Tensor:
@@ -275,7 +156,6 @@ class StackingEnsemble(Classifier):
         self.groups = (y[:0] if grouping.groups is None else grouping.groups).int()
         some = at_most_about(self.max_validated, y)
         sample = x[some], y[some], None if azimuth is None else azimuth[some], grouping.of(some)
-        on_all = len(sample[0]) == len(x)
         scores, are_tried = self._validate_members(*sample)
         self.gate = self.faint_shares = self.faint_factors = scores.new_empty(0)
         self._set_weights(scores, y[some])
@@ -289,7 +169,7 @@ class StackingEnsemble(Classifier):
         for member, in_use in zip(self, self._in_use, strict=True):
             if not in_use:
                 member._forget()
-        if not on_all:
+        if isinstance(some, Tensor) and len(some) < len(x):
             self._fit_on_all(x, y, azimuth, grouping.groups, some)
         return held_out
 
@@ -298,17 +178,36 @@ class StackingEnsemble(Classifier):
     ) -> tuple[Tensor, list[bool]]:
         """Fit the members. Return their held-out scores ``[members, N, classes]``, and whether each was tried.
 
-        Those that see the whole chip come last. Among many samples they are not tried if even a perfect one would be
+        Those that see the whole chip come later. Among many samples they are not tried if even a perfect one would be
         refused, and their scores are then zeros.
         """
         scores = as_real(x[:0]).new_zeros(len(self.members), len(x), int(y.max()) + 1)
         are_tried = [False] * len(scores)
-        for index, member in track(sorted(enumerate(self), key=lambda each: each[1].whole_chip), "Members"):
-            if member.whole_chip and len(x) >= _ALL_TRIED_BELOW and self._target_is_enough(scores, y):
-                member._leave_out(x)
-            else:
-                scores[index], are_tried[index] = validate_within(member, x, y, azimuth, grouping), True
+
+        def validate(index: int, member: Member) -> None:
+            scores[index], are_tried[index] = validate_within(member, x, y, azimuth, grouping), True
+
+        decide_first = self._for_clear_chips() & self._see_target_alone()
+        self._for_each(validate, decide_first.tolist(), x)
+        is_enough = len(x) >= _ALL_TRIED_BELOW and self._target_is_enough(scores, y)
+        are_left_out = ~self._see_target_alone() & is_enough
+        self._for_each(lambda _, member: member._leave_out(x), are_left_out.tolist(), x)
+        self._for_each(validate, (~decide_first & ~are_left_out).tolist(), x)
         return scores, are_tried
+
+    def _for_each(self, work: Callable[[int, Member], None], are_chosen: list[bool], x: Tensor) -> None:
+        """Call ``work`` with the position of each chosen member and that member, on a thread of its own if it may be.
+
+        That is faster than sharing each of their many small operations among the threads. A network's fit, and a user's
+        code, may change the whole process's state.
+        """
+        chosen = [(index, member) for index, member in enumerate(self) if are_chosen[index]]
+        are_simple = all(
+            learns_little(member) and is_own(member) and not any(isinstance(m, Pretrained) for m in member.modules())
+            for _, member in chosen
+        )
+        mapping = map_on_workers if len(chosen) > 1 and are_simple and is_plain(x) else map
+        list(mapping(lambda pair: work(*pair), track(chosen, "Members")))
 
     def _target_is_enough(self, scores: Tensor, y: Tensor) -> bool:
         """Tell whether the members that see the target alone leave too few errors for the others to earn a weight."""
@@ -323,18 +222,25 @@ class StackingEnsemble(Classifier):
         exits_early = self._exit_index == self._first_index and sum(self._in_use) > 1
         self.exit_terms = fit_exit_terms(scores[self._exit_index], combined) if exits_early else scores.new_empty(0)
 
-    def _fit_on_all(
-        self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor | None, seen: Tensor | slice
-    ) -> None:
+    def _fit_on_all(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor | None, seen: Tensor) -> None:
         """Fit the members in use on all samples, and fill in ``held_out`` for those that they had not yet seen."""
-        is_unseen = torch.ones(len(x), dtype=torch.bool, device=x.device)
-        is_unseen[seen] = False
-        parts = is_unseen.nonzero()[:, 0].split(512 * batch_factor(x.device))
+        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0]
+        parts = unseen.split(256 * batch_factor(x.device))
         scores = self.held_out.new_zeros(len(self.members), *self.held_out.shape)
-        for member, own, in_use in zip(self, scores, self._in_use, strict=True):
-            if in_use:
-                return_freed_memory()  # what the member before left in the heap is in pieces too small for this one
-                own[is_unseen] = member._score_and_refit(x, y, azimuth, groups, parts)
+        are_many = min(len(x), 4 * len(seen)) >= _FEATURES_ONCE_FROM
+        are_extended = [used and are_many and learns_little(m) for m, used in zip(self, self._in_use, strict=True)]
+
+        def extend(index: int, member: Member) -> None:
+            return_freed_memory()  # what the member before left in the heap is in pieces too small for this one
+            scores[index, unseen] = member._learn_more(x, y, azimuth, seen, unseen)
+
+        self._for_each(extend, are_extended, x)
+        for index, member in enumerate(self):
+            if self._in_use[index] and not are_extended[index]:  # in turn, since each may take much memory
+                return_freed_memory()
+                for part in parts:
+                    scores[index, part] = member(x[part], None if azimuth is None else azimuth[part])
+                member._fit_within(x, y, azimuth, groups)
         for part in parts:
             self.held_out[part] = self._combined(scores[:, part], x[part])
 
@@ -383,9 +289,11 @@ class StackingEnsemble(Classifier):
             return
         angles = None if azimuth is None else azimuth[some][faint]
         margins = scores.new_zeros(len(scores), len(faint), scores.shape[2])
-        for index, member in enumerate(self):
-            if not member.whole_chip:
-                margins[index] = centred_scores(member(copies[faint], angles))
+
+        def score(index: int, member: Member) -> None:
+            margins[index] = centred_scores(member(copies[faint], angles))
+
+        self._for_each(score, of_target.tolist(), x)
         ungated = self._combined(scores, x).argmax(1) == y
         self.faint_shares, self.faint_factors = fit_weights(margins, y[some][faint], allowed=of_target)
         tells_closeness = list(self)[self._first_index].tells_closeness

@@ -8,7 +8,7 @@ from torch import Tensor
 from sartorch.classify.scores import centred_scores, one_hot_targets, top2_margin
 from sartorch.core import numerics
 from sartorch.core.channels import mean_channel
-from sartorch.core.checks import is_traced
+from sartorch.core.checks import is_traced, require_finite
 from sartorch.core.linalg.ranks import kth_highest
 from sartorch.core.transfer import send
 from sartorch.preprocess.extent import smooth_roots
@@ -39,6 +39,7 @@ def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
         allowed: ``[members]``: whether each may have a weight.
     """
     on_host = margins.cpu()
+    require_finite(on_host.transpose(0, 1), "The output of an ensemble's member")
     columns = on_host.flatten(1).double()
     targets = one_hot_targets(y.cpu(), on_host).flatten().double()
     allowed = allowed.cpu()
@@ -55,15 +56,21 @@ def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
 
 
 def _nonnegative_ridge(columns: Tensor, targets: Tensor, ridge: float) -> Tensor:
-    """Regress ``targets`` on the rows of ``columns`` under a ridge. The weights are non-negative and sum to 1."""
-    from scipy.optimize import nnls
+    """Regress ``targets`` on the rows of ``columns`` under a ridge. The weights are non-negative and sum to 1.
 
-    explained = columns.square().sum(1).max()
-    penalty = (ridge * explained).sqrt() * torch.eye(len(columns), dtype=columns.dtype, device="cpu")
-    design = torch.cat([columns.T, penalty])
-    wanted = torch.cat([targets, targets.new_zeros(len(columns))])
-    weights = torch.from_numpy(nnls(design.numpy(), wanted.numpy())[0])
-    return weights / weights.sum()
+    Murty's rule frees or zeroes the first weight that breaks the conditions for an optimum, and always ends. SciPy's
+    ``nnls`` gives the same, but importing it takes longer than a small fit.
+    """
+    normal, moments = columns @ columns.T, columns @ targets
+    normal.diagonal().add_(ridge * normal.diagonal().max())
+    is_free = moments > 0
+    while True:
+        weights = torch.zeros_like(moments)
+        weights[is_free] = torch.linalg.solve(normal[is_free][:, is_free], moments[is_free])
+        is_wrong = torch.where(is_free, weights < 0, moments - normal @ weights > 1e-9 * moments.max())
+        if not is_wrong.any():
+            return weights / weights.sum()
+        is_free[is_wrong.nonzero()[0]] ^= True
 
 
 def log_contrast(x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from sartorch.core import numerics
 from sartorch.core.checks import as_real, as_tensor, check_float, check_int, require_finite
 from sartorch.core.component import Component
 from sartorch.core.linalg import eigen
+from sartorch.core.linalg.conjugate_gradients import conjugate_gradients
 from sartorch.core.runtime.devices import generator
 from sartorch.core.transfer import send
 from sartorch.errors import InputError, NotFittedError
@@ -114,20 +115,12 @@ class LabelPropagation(Component):
     def spread(self, sources: Tensor) -> Tensor:
         """Return ``(1 - alpha) (I - alpha S)⁻¹ sources``, for sources ``[N, columns]``."""
         matrix = self.normalised()
-        solution = torch.zeros_like(sources)
-        residual = (1 - self.alpha) * sources
-        direction = residual
-        length = residual.square().sum(0)
-        # The condition number bounds the steps to any accuracy, so a GPU is never asked whether to stop.
-        condition = (1 + self.alpha) / (1 - self.alpha)
-        for _ in range(math.ceil(6 * math.sqrt(condition))):
-            image = torch.addmm(direction, matrix, direction, alpha=-self.alpha)
-            step = length / (direction * image).sum(0).clamp_min(numerics.TINY)
-            solution = solution.addcmul(step, direction)
-            residual = residual.addcmul(step, image, value=-1)
-            length, previous = residual.square().sum(0), length
-            direction = residual.addcmul(length / previous.clamp_min(numerics.TINY), direction)
-        return solution
+        condition = (1 + self.alpha) / (1 - self.alpha)  # which bounds the steps to any accuracy
+        return conjugate_gradients(
+            lambda columns: torch.addmm(columns, matrix, columns, alpha=-self.alpha),
+            (1 - self.alpha) * sources,
+            most_steps=math.ceil(6 * math.sqrt(condition)),
+        )
 
     def modes(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the ``count`` lowest eigenvalues of the Laplacian ``I - S``, and their vectors ``[N, count]``.

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from sartorch.classify.ensemble.copies import find_range_axis
-from sartorch.classify.ensemble.stacking import Member, transforms_of
+from sartorch.classify.ensemble.member import Member, transforms_of
 from sartorch.classify.transduction.propagation import LabelPropagation
 from sartorch.core import numerics
 from sartorch.core.component import pack, unpack

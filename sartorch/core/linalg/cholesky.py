@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from sartorch.core.checks import require_no_overflow
-from sartorch.core.runtime.memory import batch_factor
+from sartorch.core.runtime.memory import batch_factor, empty_output
 from sartorch.core.transfer import send
 
-_ROWS_AT_ONCE = 256  # on the CPU, so that no further matrix of the factor's size is made
+_ROWS_AT_ONCE = 192  # on the CPU, so that no further matrix of the factor's size is made
 
 
 def cholesky_solve(factor: Tensor, targets: Tensor) -> Tensor:
@@ -59,18 +59,19 @@ def groups_by_size(groups: Tensor) -> list[Tensor]:
     return [send(by_group[sizes == size].view(-1, size), groups.device) for size in sizes.unique().tolist()]
 
 
-def loo_residuals(factor: Tensor, weights: Tensor, groups: list[Tensor]) -> Tensor:
+def loo_residuals(factor: Tensor, targets: Tensor, groups: list[Tensor]) -> Tensor:
     """Return each sample's target less what a fit without its whole group would estimate.
 
     With ``A = (K + alpha I)⁻¹`` and the weights ``w = A targets``, those of a group ``g`` are ``A[g, g]⁻¹ w[g]``.
 
     Args:
         factor: The lower Cholesky factor of ``K + alpha I``, ``[..., n, n]``.
-        weights: ``w``, ``[..., n, outputs]``.
+        targets: ``[n, outputs]``.
         groups: From ``groups_by_size``.
     """
     at_once = _ROWS_AT_ONCE * batch_factor(factor.device)
     root = inverse_root(factor)
+    weights = (targets.T @ root @ root.mT).mT  # on the CPU, a product with few rows is the fastest
     residuals = torch.empty_like(weights)
     for alike in groups:  # groups of one size are solved as a batch
         for indices in alike.split(max(1, at_once // alike.shape[1])):
@@ -86,7 +87,7 @@ def inverse_root(factor: Tensor) -> Tensor:
     It is filled a strip of columns at a time by products, which are fastest, and which skip most of the zeros.
     """
     size, at_once = factor.shape[-1], _ROWS_AT_ONCE * batch_factor(factor.device)
-    root = factor.new_zeros(factor.shape)
+    root = empty_output(factor, list(factor.shape)).zero_()
     for start in range(0, size, at_once):
         own = slice(start, start + at_once)
         corner = factor[..., own, own].mT

@@ -7,7 +7,7 @@ import sartorch
 from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, Augmentation, Calibrated, KernelRidge, Member, StackingEnsemble
 from sartorch.classify.ensemble.incremental import require_updatable, updated
-from sartorch.classify.ensemble.stacking import path_through
+from sartorch.classify.ensemble.member import path_through
 from sartorch.features import Standardize
 from tests.helpers import blobs, rand
 

@@ -5,16 +5,26 @@ import torch
 from torch.testing import assert_close
 
 from sartorch import Pipeline
-from sartorch.classify import LDA, Augmentation, Calibrated, KernelRidge, Member, StackingEnsemble, kernel_ridge
-from sartorch.classify.ensemble import stacking
-from sartorch.core import pipeline
+from sartorch.classify import (
+    LDA,
+    Augmentation,
+    Calibrated,
+    Degradation,
+    KernelRidge,
+    Member,
+    StackingEnsemble,
+    kernel_ridge,
+)
+from sartorch.classify.ensemble import augmentation, member, stacking
+from sartorch.classify.ensemble.augmentation import originals
+from sartorch.core import copies
 from sartorch.core.groups import Grouping, unrelated
 from sartorch.core.linalg.cholesky import cholesky_factor, inverse_root
 from sartorch.core.validation import fit_and_validate
 from sartorch.data import ChipSet
 from sartorch.data.chipset import Chip
 from sartorch.data.protocols.copies import earlier_survey, originals_of
-from sartorch.features.falkon import landmark_weights
+from sartorch.features.ridge import landmark_weights
 from sartorch.preprocess import CenterCrop
 from tests.helpers import blobs, rand, rayleigh
 
@@ -78,10 +88,12 @@ def test_the_whole_chip_is_tried_only_if_a_perfect_member_could_earn_a_weight(wr
     assert torch.equal(ensemble(x).argmax(1), seen)
 
 
-@pytest.mark.parametrize(("count", "classes", "copies"), [(2000, 2, 2000), (2100, 2, 1050), (2100, 12, 2100)])
-def test_every_second_chip_of_a_dense_set_gives_a_copy(count, classes, copies):
-    made = Augmentation(LDA(), angles=[30])._augmented(rand(count, 4, 4), torch.arange(count) % classes, None)
-    assert len(made.images) == count + copies
+@pytest.mark.parametrize(("count", "classes", "added"), [(2000, 2, 2000), (2100, 2, 1050), (2100, 12, 2100)])
+def test_every_second_chip_of_a_dense_set_gives_a_copy(count, classes, added):
+    made = Augmentation(LDA(), angles=[30])._augmented(
+        originals(rand(count, 4, 4), None), torch.arange(count) % classes
+    )
+    assert len(made.images) == count + added
 
 
 def test_a_calibrated_ensemble_validates_without_more_fits():
@@ -99,7 +111,7 @@ def test_a_fit_reuses_the_splits_search_for_copies(monkeypatch):
     expected = Pipeline(CenterCrop(8), KernelRidge()).fit(train.images, train.labels)
     assert earlier_survey(train) is None
     originals_of(chips)
-    monkeypatch.delattr(pipeline, "survey")
+    monkeypatch.delattr(copies, "survey")
     model = expected.clone().fit(train.images, train.labels, surveyed=earlier_survey(train))
     assert (model.fingerprints == expected.fingerprints).all()
     assert earlier_survey(train).originals.tolist() == [0, 1, 2, 3, 3, 5, 6]
@@ -109,10 +121,40 @@ def test_unseen_samples_get_the_earlier_fits_scores_from_features_that_are_compu
     x, y = rand(120, 8, 8), torch.arange(120) % 2
 
     def fitted():
-        member = Augmentation(Pipeline(CenterCrop(6), KernelRidge()), angles=[30])
-        return StackingEnsemble([member], max_validated=40).fit(x, y)
+        mirroring = Augmentation(Pipeline(CenterCrop(6), KernelRidge()), angles=[], turns=[])
+        return StackingEnsemble([mirroring], max_validated=40).fit(x, y)
 
     expected = fitted()
     monkeypatch.setattr(stacking, "_FEATURES_ONCE_FROM", 100)
+    monkeypatch.setattr(member, "_BLOCK", 30)
     ensemble = fitted()
-    assert_close([ensemble.held_out, ensemble(x)], [expected.held_out, expected(x)])
+    assert_close(ensemble.held_out, expected.held_out)
+    [own], [whole] = ensemble, expected
+    assert torch.equal(own.sources, whole.sources)
+    # The kernel keeps the width of the first fit.
+    gamma = float(member.ridge_of(own).ridge.scale / member.ridge_of(whole).ridge.scale) ** 2
+    with_that_width = Pipeline(CenterCrop(6), KernelRidge(gamma=gamma)).fit(torch.cat([x, x.flip(-1)]), y.repeat(2))
+    assert_close(own(x), with_that_width(x))
+
+
+def test_chips_that_are_added_in_blocks_share_the_compression_and_the_bound_on_copies(monkeypatch):
+    x, y = blobs(600, features=3)
+    x = (x @ rand(3, 64).to(x) + 0.01 * rand(600, 64).to(x)).float().view(-1, 8, 8)
+    monkeypatch.setattr(stacking, "_FEATURES_ONCE_FROM", 400)
+    monkeypatch.setattr(member, "_BLOCK", 100)
+    monkeypatch.setattr(augmentation, "_MOST_COPIES", 200)
+    degrading = Degradation(KernelRidge(0.3, rank=8))
+    [own] = StackingEnsemble([degrading.clone()], max_validated=120).fit(x, y)
+    assert member.ridge_of(own).ridge.samples.shape == (120 + 120 + 480 + 480 // 4, 8)
+    assert (own(x).argmax(1) == degrading.fit(x, y)(x).argmax(1)).float().mean() > 0.95
+
+
+def test_members_that_fit_on_threads_of_their_own_learn_the_same():
+    x, y = blobs(90)
+    model = StackingEnsemble([KernelRidge(gamma=gamma) for gamma in (1, 2, 4)])
+    expected, threads = model.clone().fit(x, y), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert_close(model.fit(x, y).state_dict(), expected.state_dict(), equal_nan=True)
+    finally:
+        torch.set_num_threads(threads)

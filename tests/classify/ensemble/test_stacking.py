@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import sartorch
 from sartorch import InputError, Pipeline
 from sartorch.classify import LDA, Augmentation, Calibrated, KernelRidge, Member, NearestNeighbors, StackingEnsemble
+from sartorch.classify.ensemble.augmentation import originals
 from sartorch.classify.ensemble.weighting import fit_weights
 from sartorch.classify.scores import mcnemar_z
 from sartorch.core.groups import Grouping, unrelated
@@ -87,7 +88,7 @@ def test_rotated_copies_are_learnt_with_their_azimuth():
     rotated = hulls([12, 30], 40, width=4, gain=50, degrees=16)
     plain, rotating = (Augmentation(NearestNeighbors(), angles=[], turns=turns).fit(x, y) for turns in ([], [16]))
     assert rotating(rotated)[1, 1] > 0.7 * plain(rotated)[1, 1]  # minus the distance
-    copies = rotating._augmented(x[:1], torch.tensor([0]), torch.tensor([80.0]))
+    copies = rotating._augmented(originals(x[:1], torch.tensor([80.0])), torch.tensor([0]))
     assert copies.azimuth.tolist() == [80, 280, 64, 264, 96, 296]
 
 
