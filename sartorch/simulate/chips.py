@@ -18,6 +18,7 @@ from sartorch.simulate.radar import SPACING, focus, grass, ground_echoes
 from sartorch.simulate.targets import BANDS, GROUND_RATIO, VEHICLES, Box, Target, cross_polarised
 
 _MOST_PIXELS = 1 << 32  # all are held in memory, at 4 bytes each
+_DEPRESSIONS = {"train": 17.0, "test": 15.0}  # degrees, as in MSTAR's standard operating conditions
 
 
 def require_simulable(images: int, side: int) -> None:
@@ -27,9 +28,6 @@ def require_simulable(images: int, side: int) -> None:
             f"{images:,} images of {side} × {side} pixels are too many to simulate: at most {_MOST_PIXELS:,} pixels "
             "are. Lower data.simulate.per_class or data.simulate.scenes."
         )
-
-
-_DEPRESSIONS = {"train": 17.0, "test": 15.0}  # degrees, as in MSTAR's standard operating conditions
 
 
 def render_vehicles(
@@ -76,7 +74,10 @@ def simulate_chips(
     check_int("per_class", per_class)
     check_int("size", size, least=16)
     require_simulable(per_class * len(VEHICLES) * len(_DEPRESSIONS), size)
-    names = _band_names(bands)
+    wanted = check_bands(bands)
+    names = None if wanted is None else list(BANDS if wanted == ALL else wanted)
+    if absent := [name for name in names or [] if name not in BANDS]:
+        raise missing_band("The simulator", absent[0], BANDS)
     channels = [BANDS.index(name) for name in names or BANDS[:1]]
     rng, cross_rng = generator(seed), generator(seed + 1)  # so that VV is the same with and without VH
     chips = []
@@ -85,7 +86,8 @@ def simulate_chips(
         target = Target(body, VEHICLES[body], SPACING)
         rendered = [(target, 1.0, rng), (cross_polarised(target, label), GROUND_RATIO, cross_rng)][: max(channels) + 1]
         for split, depression in _DEPRESSIONS.items():
-            azimuth = _stratified_azimuths(per_class, rng)
+            # One azimuth is drawn from each of as many equal sectors.
+            azimuth = (torch.arange(per_class) + torch.rand(per_class, generator=rng)) * (360 / per_class)
             # The order of the random draws depends on the batch size.
             batches = [render_vehicles(rendered, part, depression, size)[:, channels] for part in azimuth.split(32)]
             images = torch.cat([batch if phase else batch.abs() for batch in batches]).squeeze(1)
@@ -93,20 +95,6 @@ def simulate_chips(
                 name = f"simulated/{split}/{label}/{index:04d}"
                 chips.append(Chip(name, label, depression=depression, azimuth=angle, split=split, image=image))
     return ChipSet(chips, simulated=True, bands=names, phase=phase)
-
-
-def _band_names(bands: Sequence[str] | str | None) -> list[str] | None:
-    wanted = check_bands(bands)
-    names = None if wanted is None else list(BANDS if wanted == ALL else wanted)
-    if absent := [name for name in names or [] if name not in BANDS]:
-        raise missing_band("The simulator", absent[0], BANDS)
-    return names
-
-
-def _stratified_azimuths(count: int, rng: torch.Generator) -> Tensor:
-    """Draw a random azimuth from each of ``count`` equal sectors."""
-    sectors = torch.arange(count) + torch.rand(count, generator=rng)
-    return sectors * (360 / count)
 
 
 # From Ohno's paper, which measured scale models.
@@ -163,47 +151,19 @@ def simulate_aircraft(*, snr: float = 40.0, seed: int = 0) -> ChipSet:
 
 
 def _airliner_boxes(plane: _Airliner) -> list[Box]:
-    fuselage = Box(x=0, y=0, z=0, length=plane.length, width=plane.diameter, height=plane.diameter)
-    fin = Box(
-        x=-0.43 * plane.length,
-        y=0,
-        z=plane.diameter,
-        length=0.11 * plane.length,
-        width=_THICKNESS,
-        height=0.14 * plane.length,
-    )
-    boxes = [fuselage, fin]
-    for side in (1, -1):  # left, then right
-        wing = _wing(plane, side, root=_WING_ROOT, reach=0.5, chord=0.11)
-        tailplane = _wing(plane, side, root=-0.39, reach=0.17, chord=0.06)
-        engines = [_engine(plane, side, share) for share in plane.engines]
-        boxes += [wing, tailplane, *engines]
+    """Return the fuselage, the fin and then, for the left side and the right, a wing, a tailplane and the engines."""
+    length, span, diameter, sweep, engines = plane
+    setback = math.tan(math.radians(sweep))  # of a wing, for each metre from the centre line
+    boxes = [
+        Box(x=0, y=0, z=0, length=length, width=diameter, height=diameter),
+        Box(x=-0.43 * length, y=0, z=diameter, length=0.11 * length, width=_THICKNESS, height=0.14 * length),
+    ]
+    for side in (1, -1):
+        for root, tip, chord in ((_WING_ROOT, 0.5 * span, 0.11 * span), (-0.39, 0.17 * span, 0.06 * span)):
+            x, width = root * length - setback * tip / 2, tip / math.cos(math.radians(sweep))
+            boxes.append(Box(x, side * tip / 2, 0.4 * diameter, chord, width, _THICKNESS, yaw=side * sweep))
+        for share in engines:  # each hangs its own length ahead of the wing
+            out, own_length, width = share * span / 2, 0.09 * span, 0.45 * diameter
+            x = _WING_ROOT * length - setback * out + own_length
+            boxes.append(Box(x, side * out, 0, own_length, width, height=width))
     return boxes
-
-
-def _wing(plane: _Airliner, side: int, root: float, reach: float, chord: float) -> Box:
-    """Return a swept wing or tailplane. ``root`` is a share of the length, and ``reach`` and ``chord`` of the span."""
-    tip = reach * plane.span
-    return Box(
-        x=root * plane.length - _swept_back(plane, tip) / 2,
-        y=side * tip / 2,
-        z=0.4 * plane.diameter,
-        length=chord * plane.span,
-        width=tip / math.cos(math.radians(plane.sweep)),
-        height=_THICKNESS,
-        yaw=side * plane.sweep,
-    )
-
-
-def _engine(plane: _Airliner, side: int, share: float) -> Box:
-    """Return an engine that hangs its own length ahead of the wing, at a ``share`` of the half span."""
-    out = share * plane.span / 2
-    length = 0.09 * plane.span
-    diameter = 0.45 * plane.diameter
-    wing = _WING_ROOT * plane.length - _swept_back(plane, out)
-    return Box(x=wing + length, y=side * out, z=0, length=length, width=diameter, height=diameter)
-
-
-def _swept_back(plane: _Airliner, out: float) -> float:
-    """Return how far behind its root a wing is, ``out`` metres from the centre line."""
-    return math.tan(math.radians(plane.sweep)) * out

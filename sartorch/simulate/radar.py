@@ -8,12 +8,16 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d, pad
+from torch.nn.functional import interpolate, pad
 
 from sartorch.data.noise import speckle
 
 SPACING = 0.2  #: metres a pixel, as in MSTAR
 WAVELENGTH = 0.031  #: metres, at MSTAR's 9.6 GHz
+_GRASS = 0.16
+_TUFTS = 0.2  # the texture of grass
+_RECEIVER_NOISE = 0.04
+_WOOD_SHADOW = 30  # pixels
 
 
 def focus(reflectivity: Tensor) -> Tensor:
@@ -35,14 +39,9 @@ def _taper(length: int) -> Tensor:
     return weights / weights.square().mean().sqrt()
 
 
-_GRASS = 0.16
-_RECEIVER_NOISE = 0.04
-_WOOD_SHADOW = 30  # pixels
-
-
 def grass(count: int, size: int, rng: torch.Generator) -> Tensor:
     """Return the mean amplitude ``[count, size, size]`` of the ground in as many chips."""
-    tufts = _tufts((count, size, size), rng)
+    tufts = _TUFTS * _texture((count, size, size), rng, scale=8)
     levels = 0.2 * torch.randn(count, 1, 1, generator=rng)  # from one chip to the next
     return _GRASS * (tufts + levels).exp()
 
@@ -55,9 +54,11 @@ def landscape(size: int, rng: torch.Generator) -> Tensor:
     is_wood = woodland + ragged_edge > 1.1
 
     plots = 0.25 * _texture(shape, rng, scale=200)
-    tufts = _tufts(shape, rng)
+    tufts = _TUFTS * _texture(shape, rng, scale=8)
     fields = _GRASS * (plots + tufts).exp()
-    lit_fields = fields.masked_fill(_behind(is_wood), 0)
+    # The radar is at the bottom, so a wood hides the pixels just above it.
+    hidden = pad(is_wood, (0, 0, 0, _WOOD_SHADOW)).unfold(1, _WOOD_SHADOW + 1, 1).any(3)
+    lit_fields = fields.masked_fill(hidden, 0)
 
     crowns = 0.6 * _texture(shape, rng, scale=7)
     trees = 1.6 * _GRASS * crowns.exp()
@@ -70,19 +71,9 @@ def ground_echoes(amplitude: Tensor, rng: torch.Generator) -> Tensor:
     return with_noise * speckle(tuple(amplitude.shape), rng)
 
 
-def _tufts(shape: tuple[int, int, int], rng: torch.Generator) -> Tensor:
-    return 0.2 * _texture(shape, rng, scale=8)
-
-
 def _texture(shape: tuple[int, int, int], rng: torch.Generator, scale: int) -> Tensor:
     """Draw a smooth random field of about unit variance, with features of ``scale`` pixels."""
     count, height, width = shape
     # Two more samples each way leave something to interpolate between, even if the scale is larger than the image.
     coarse = torch.randn(count, 1, height // scale + 2, width // scale + 2, generator=rng)
     return interpolate(coarse, size=(height, width), mode="bicubic")[:, 0]
-
-
-def _behind(is_wood: Tensor) -> Tensor:
-    """Return where a wood is near enough below a pixel to hide it from the radar, which is at the bottom."""
-    extended = pad(is_wood.float(), (0, 0, 0, _WOOD_SHADOW))
-    return max_pool2d(extended, (_WOOD_SHADOW + 1, 1), stride=1) > 0

@@ -18,6 +18,7 @@ _SCENE_DEPRESSION = 16.0  # degrees; between the simulated chips' 15° and 17°
 _OFFSET_RANGE = 40  # pixels, along each axis, over which an object's place in its site varies
 _OFFSET_BEFORE = 0.3  # the share of that range above and left of the centre, which leaves room for the shadow
 _BOX_MARGIN = 2  # pixels around a vehicle's scatterers, which focusing spreads
+_SEED_STEP = 1 << 32  # between the maritime scenes of one seed and the next's
 
 
 def simulate_scenes(count: int = 8, *, size: int = 768, seed: int = 0, named: bool = False) -> SceneSet:
@@ -53,7 +54,9 @@ def _land_scene(objects: dict[str, Target], size: int, rng: torch.Generator) -> 
     ground = landscape(size, rng)
     echoes = torch.zeros(size, size, dtype=torch.complex64)
     boxes = []
-    for top, left in _occupied_sites(size, rng):
+    across = size // _SITE
+    for number in torch.randperm(across**2, generator=rng)[: max(2, across**2 // 2)].tolist():  # half of the sites
+        top, left = (_SITE * each for each in divmod(number, across))
         name = names[int(torch.randint(len(names), (), generator=rng))]
         azimuth = 360 * torch.rand(1, generator=rng)
         offset = _OFFSET_RANGE * (torch.rand(1, 2, generator=rng) - _OFFSET_BEFORE)
@@ -61,29 +64,12 @@ def _land_scene(objects: dict[str, Target], size: int, rng: torch.Generator) -> 
         echoes[site] = objects[name].echoes(azimuth, _SCENE_DEPRESSION, offset, _SITE, rng)[0]
         ground[site] *= 1 - objects[name].shadow(azimuth, _SCENE_DEPRESSION, offset, _SITE)[0]
         if name in VEHICLES:
-            boxes.append(_vehicle_box(echoes[site], top, left, name))
+            rows, columns = echoes[site].nonzero().T.tolist()
+            xmin, xmax = left + min(columns) - _BOX_MARGIN, left + max(columns) + 1 + _BOX_MARGIN
+            ymin, ymax = top + min(rows) - _BOX_MARGIN, top + max(rows) + 1 + _BOX_MARGIN
+            boxes.append(Shape(name, (xmin, ymin, xmax, ymax)))
     image = focus(echoes + ground_echoes(ground, rng)).abs()
     return image, Labels(boxes)
-
-
-def _occupied_sites(size: int, rng: torch.Generator) -> list[tuple[int, int]]:
-    """Return the top and left edges of a random half of the sites."""
-    across = size // _SITE
-    sites = [(row * _SITE, column * _SITE) for row in range(across) for column in range(across)]
-    count = max(2, len(sites) // 2)
-    drawn = torch.randperm(len(sites), generator=rng)[:count]
-    return [sites[index] for index in drawn.tolist()]
-
-
-def _vehicle_box(echoes: Tensor, top: int, left: int, label: str) -> Shape:
-    """Return the box, in the scene, around the echoes of the site at ``top`` and ``left``."""
-    rows, columns = echoes.nonzero().T.tolist()
-    xmin, xmax = left + min(columns) - _BOX_MARGIN, left + max(columns) + 1 + _BOX_MARGIN
-    ymin, ymax = top + min(rows) - _BOX_MARGIN, top + max(rows) + 1 + _BOX_MARGIN
-    return Shape(label, (xmin, ymin, xmax, ymax))
-
-
-_SEED_STEP = 1 << 32  # between the scenes of one seed and the next's
 
 
 def simulate_ships(

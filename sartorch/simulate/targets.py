@@ -71,52 +71,32 @@ CLUTTER = {
     "pole": [Box(x=0, y=0, z=0, length=0.5, width=0.5, height=4)],
 }
 
-
 _STANDOFF = 0.01  # metres between a face and its points, so that the box does not hide them itself
+# A box's sides and top: the axis that each is square to, its end of that axis, and the degrees that it faces.
+_FACES = ((0, 1, 0.0), (1, 1, 90.0), (0, -1, 180.0), (1, -1, 270.0), (2, 1, math.nan))
 
 
-class _Face(NamedTuple):
-    axis: int  #: that it is square to: 0, 1 or 2 for x, y or z
-    sign: int  #: which end of the axis it is at
-    direction: float  #: that it faces, in degrees anticlockwise from forward; NaN for up
+def _surface(box: Box, pitch: float, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Draw random points ``[K, 3]`` just outside the box's sides and top, one for each square of side ``pitch``.
 
-
-_FACES = (
-    _Face(axis=0, sign=1, direction=0.0),
-    _Face(axis=1, sign=1, direction=90.0),
-    _Face(axis=0, sign=-1, direction=180.0),
-    _Face(axis=1, sign=-1, direction=270.0),
-    _Face(axis=2, sign=1, direction=math.nan),
-)
-
-
-class Surface(NamedTuple):
-    """Points on the faces of a box."""
-
-    points: Tensor  #: ``[K, 3]``: x, y and z
-    facing: Tensor  #: ``[K]``: the direction of each point's face, in radians; NaN for the top
-
-
-def surface(box: Box, pitch: float, rng: torch.Generator) -> Surface:
-    """Draw random points just outside the box's sides and top, one for each square of side ``pitch``."""
+    Also return the direction that each faces, anticlockwise from forward. It is NaN on the top.
+    """
     sides = torch.tensor([box.length, box.width, box.height])
-    points = []
-    facing = []
-    for face in _FACES:
-        area = float(sides.prod() / sides[face.axis])
-        count = math.ceil(area / pitch**2)
+    points, facing = [], []
+    for axis, sign, direction in _FACES:
+        count = math.ceil(float(sides.prod() / sides[axis]) / pitch**2)
         on_face = (torch.rand(count, 3, generator=rng) - 0.5) * sides
-        on_face[:, face.axis] = face.sign * (sides[face.axis] / 2 + _STANDOFF)
+        on_face[:, axis] = sign * (sides[axis] / 2 + _STANDOFF)
         points.append(on_face)
-        facing.append(torch.full((count,), math.radians(face.direction + box.yaw)))
+        facing.append(torch.full((count,), math.radians(direction + box.yaw)))
     cos = math.cos(math.radians(box.yaw))
     sin = math.sin(math.radians(box.yaw))
     rotation = torch.tensor([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
     centre = torch.tensor([box.x, box.y, box.z + box.height / 2])
-    return Surface(torch.cat(points) @ rotation + centre, torch.cat(facing))
+    return torch.cat(points) @ rotation + centre, torch.cat(facing)
 
 
-def occluded(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Tensor, depression: float) -> Tensor:
+def _occluded(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Tensor, depression: float) -> Tensor:
     """Return whether the ray from each point to the radar meets a box. Its bearing and depression are in radians.
 
     The slab method: a box is where three slabs intersect, so a ray meets it if it enters them all before it leaves any.
@@ -133,21 +113,14 @@ def occluded(boxes: Sequence[Box], x: Tensor, y: Tensor, z: Tensor, bearing: Ten
         forward = dx * math.cos(yaw) + dy * math.sin(yaw)
         leftward = dy * math.cos(yaw) - dx * math.sin(yaw)
         heading = bearing - yaw
-        between_ends = _slab_interval(forward, heading.cos() * math.cos(depression), box.length)
-        between_sides = _slab_interval(leftward, heading.sin() * math.cos(depression), box.width)
-        for slab_enter, slab_leave in (between_ends, between_sides):
-            enter = torch.maximum(enter, slab_enter)
-            leave = torch.minimum(leave, slab_leave)
+        # The slabs between its ends, and between its sides.
+        for position, course, side in ((forward, heading.cos(), box.length), (leftward, heading.sin(), box.width)):
+            inverse_slope = 1 / (course * math.cos(depression) + 1e-9)  # a ray may run along a face
+            middle, reach = -position * inverse_slope, side / 2 * inverse_slope.abs()
+            enter = torch.maximum(enter, middle - reach)
+            leave = torch.minimum(leave, middle + reach)
         blocked = blocked | (enter < leave)
     return blocked
-
-
-def _slab_interval(position: Tensor, slope: Tensor, thickness: float) -> tuple[Tensor, Tensor]:
-    """Return where along a ray it enters and leaves a slab around 0. ``position`` changes by ``slope`` a metre."""
-    inverse_slope = 1 / (slope + 1e-9)  # a ray may run along a face
-    middle = -position * inverse_slope
-    reach = thickness / 2 * inverse_slope.abs()
-    return middle - reach, middle + reach
 
 
 class Target:
@@ -164,9 +137,8 @@ class Target:
         self.spacing = spacing
         self.wavelength = wavelength
         rng = generator(zlib.crc32(name.encode()))
-        surfaces = [surface(box, pitch=1.3 * spacing, rng=rng) for box in boxes]
-        self.points = torch.cat([each.points for each in surfaces])
-        self.facing = torch.cat([each.facing for each in surfaces])
+        surfaces = [_surface(box, pitch=1.3 * spacing, rng=rng) for box in boxes]
+        self.points, self.facing = map(torch.cat, zip(*surfaces, strict=True))
         self.on_top = self.facing.isnan()
 
         count = len(self.points)
@@ -187,8 +159,11 @@ class Target:
         across = y * bearing.cos() - x * bearing.sin()
         nearer = toward * math.cos(tilt) + z * math.sin(tilt)  # heights lay over toward the radar
 
-        visible = ~occluded(self.boxes, x, y, z, bearing, tilt)
-        amplitude = self._amplitude(bearing, tilt) * visible
+        visible = ~_occluded(self.boxes, x, y, z, bearing, tilt)
+        top = 0.9 * math.sin(tilt) ** 0.5  # power follows the area that the radar sees
+        flash = 2.5 * _lobe(bearing - self.facing, width=0.06)  # specular, at broadside
+        glint = self.glint * _lobe(bearing - self.lobe, self.lobe_width)
+        amplitude = self.gain * (torch.where(self.on_top, top, 0.8 + flash) + glint) * visible
         variation = (0.3 * torch.randn(amplitude.shape, generator=rng)).exp()  # from chip to chip: hatches, load, mud
         phase = 4 * math.pi / self.wavelength * nearer  # a turn for each wavelength, there and back
         values = torch.polar(amplitude * variation, phase)
@@ -210,16 +185,8 @@ class Target:
         x = toward * bearing.cos() - across * bearing.sin()
         y = toward * bearing.sin() + across * bearing.cos()
         z = torch.tensor(1e-3)  # just above a box's bottom, so that the ground under it is inside it
-        coarse = occluded(self.boxes, x, y, z, bearing, tilt).float()
+        coarse = _occluded(self.boxes, x, y, z, bearing, tilt).float()
         return torch.nn.functional.interpolate(coarse[:, None], size=(size, size), mode="bilinear")[:, 0]
-
-    def _amplitude(self, bearing: Tensor, tilt: float) -> Tensor:
-        """Return what each scatterer would send back from each direction if nothing hid it, as ``[N, K]``."""
-        top = 0.9 * math.sin(tilt) ** 0.5  # power follows the area that the radar sees
-        flash = 2.5 * _lobe(bearing - self.facing, width=0.06)  # specular, at broadside
-        diffuse = torch.where(self.on_top, top, 0.8 + flash)
-        glint = self.glint * _lobe(bearing - self.lobe, self.lobe_width)
-        return self.gain * (diffuse + glint)
 
 
 def _bearing(azimuth: Tensor) -> Tensor:

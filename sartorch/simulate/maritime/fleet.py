@@ -48,10 +48,9 @@ class Fleet:
 
     def scatter(self) -> None:
         """Put ships on open water."""
-        rng = self._rng
-        setting = self._setting
+        rng, setting = self._rng, self._setting
         crowding = min(1, 40 / (setting.ship_length * setting.zoom)) ** 0.5  # fewer of those over 40 final pixels
-        heading = self._anchorage_heading()
+        heading = rng.integer(0, 3) * math.pi / 2 if rng.chance(0.6) else rng.angle()  # often upright, as in SSDD
         at_anchor = rng.chance(0.55)
         heading_sigma = rng.uniform(0.04, 0.3) if at_anchor else math.tau
         for _ in range(rng.count(rng.uniform(5, 23) * crowding, setting.size * setting.zoom)):
@@ -61,8 +60,7 @@ class Fleet:
 
     def crowd(self) -> None:
         """Put small boats close together, in one convoy or anchorage or in several."""
-        rng = self._rng
-        setting = self._setting
+        rng, setting = self._rng, self._setting
         for _ in range(rng.integer(1, 3)):
             middle = self._position()
             length = min(setting.ship_length, rng.log_uniform(7, 26) / setting.zoom)
@@ -72,11 +70,6 @@ class Fleet:
             for _ in range(count):
                 frame = middle.moved(rng.normal(1.6 * reach), rng.normal(reach / 1.6), rng.normal(heading_sigma))
                 self._add(self._hull(frame, length), rng.uniform(1.2, _CLEARANCE))
-
-    def _anchorage_heading(self) -> float:
-        """Draw the heading of ships at anchor. It is often along an axis of the image, as in SSDD."""
-        rng = self._rng
-        return rng.integer(0, 3) * math.pi / 2 if rng.chance(0.6) else rng.angle()
 
     def _position(self) -> Frame:
         rng = self._rng
@@ -158,8 +151,7 @@ class Traffic(Fleet):
     """A wide swath's ships of 20 to 400 m, in true proportions. The larger a hull, the brighter is each pixel of it."""
 
     def _hull(self, frame: Frame, typical_length: float | None = None) -> Hull:
-        rng = self._rng
-        setting = self._setting
+        rng, setting = self._rng, self._setting
         length = float(np.clip((typical_length or setting.ship_length) * rng.log_normal(0.6), 2, 40))
         aspect_ratio = float(np.interp(length, (2, 6, 12, 25), (3.8, 5.2, 6.1, 6.4))) * rng.log_normal(0.1)
         beam = length / aspect_ratio
@@ -176,9 +168,8 @@ def draw_ship(rng: Rng, power: Array, hull: Hull, setting: Setting) -> Hull:
     """Put the hull in ``power``, with its superstructure and other strong scatterers. Return it with their smears."""
     draw_hull(rng, power, hull)
     count = 2 + rng.numpy.poisson(hull.length / 6)
-    along = (
-        hull.length * np.r_[rng.uniform(-0.46, -0.3), rng.uniform(0.36, 0.48), rng.numpy.uniform(-0.45, 0.45, count)]
-    )
+    ends = rng.uniform(-0.46, -0.3), rng.uniform(0.36, 0.48)
+    along = hull.length * np.r_[ends, rng.numpy.uniform(-0.45, 0.45, count)]
     across = hull.beam * rng.numpy.uniform(-0.3, 0.3, len(along))
     decibels = hull.level_db + 4 * rng.noise(len(along)) + float(np.interp(hull.length, (2, 6, 15), (-14, -3, 1)))
     decibels[:2] += rng.uniform(0, 11), rng.uniform(-2, 8)
@@ -190,25 +181,19 @@ def draw_ship(rng: Rng, power: Array, hull: Hull, setting: Setting) -> Hull:
         echoes = from_db(rng.uniform(-22, -9)) * np.minimum(points[2], from_db(hull.level_db + 6))
         steps = np.arange(rng.uniform(3, 9))
         add_rays(power, (*points[:2], echoes), setting.azimuth + rng.sign() * math.pi / 2, steps, np.ones_like(steps))
-    if not hull.is_moored and rng.chance(0.5):
-        hull = hull._replace(smears=_smear(rng, power, points, setting))
-    return hull
+    if hull.is_moored or not rng.chance(0.5):
+        return hull
 
-
-def _smear(
-    rng: Rng, power: Array, points: tuple[Array, Array, Array], setting: Setting
-) -> tuple[tuple[float, float], ...]:
-    """Smear a moving ship's scatterers in azimuth, and return where each smear fades from a picture."""
+    # A moving ship's scatterers are smeared in azimuth. Its box reaches to where each smear fades from a picture.
     reach = rng.log_uniform(1, 8)
     steps = np.arange(-4 * reach, 4 * reach)
     share = from_db(rng.uniform(-10, 3)) / (2 * reach)
     add_rays(power, points, setting.azimuth, steps, share * np.exp(-np.abs(steps) / reach))
-    x, y, strength = points
     faintest = from_db(max(8, setting.product.white_db - 8)) * math.sqrt(math.tau) * setting.psf_sigma
-    lengths = (reach * np.log(share * strength / faintest)).clip(0, min(3 * reach, 14))
-    ends = [
-        Frame(middle_x, middle_y, setting.azimuth).to_image(side * length, 0.0)
-        for middle_x, middle_y, length in zip(x, y, lengths, strict=True)
+    lengths = (reach * np.log(share * points[2] / faintest)).clip(0, min(3 * reach, 14))
+    smears = [
+        Frame(x, y, setting.azimuth).to_image(side * length, 0.0)
+        for x, y, length in zip(*points[:2], lengths, strict=True)
         for side in (-1, 1)
     ]
-    return tuple(ends)
+    return hull._replace(smears=tuple(smears))

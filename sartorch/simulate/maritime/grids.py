@@ -15,8 +15,10 @@ Array = NDArray[np.floating]
 Mask = NDArray[np.bool_]
 Range = tuple[float, float]
 Values = TypeVar("Values", float, Array)
+Option = TypeVar("Option")
 
 _NEPERS_A_DB = math.log(10) / 10
+_LACUNARITY = 2.5  # the ratio between the scales of fractal noise's octaves
 
 
 class Frame(NamedTuple):
@@ -78,11 +80,6 @@ def from_db(decibels: Values) -> Values:
     return math.exp(decibels * _NEPERS_A_DB)
 
 
-Option = TypeVar("Option")
-
-_LACUNARITY = 2.5  # the ratio between the scales of fractal noise's octaves
-
-
 class Rng:
     """A random number generator: NumPy's, with the distributions that the simulator draws from."""
 
@@ -124,6 +121,10 @@ class Rng:
         """Draw a Poisson count of things in a square of ``size``, if ``mean`` of them lie in one of 512."""
         return int(self.numpy.poisson(mean * size**2 / 512**2))
 
+    def pixels(self, mean: float, size: int) -> NDArray[np.int64]:
+        """Draw the rows and the columns ``[2, P]`` of as many pixels as ``count`` gives."""
+        return self.numpy.integers(size, size=(2, self.count(mean, size)))
+
     def frame(self, size: int) -> Frame:
         """Draw a frame anywhere in the image, facing any way."""
         return Frame(self.uniform(0, size), self.uniform(0, size), self.angle())
@@ -138,6 +139,10 @@ class Rng:
         columns = size / max(scale * stretch, 1)
         coarse = Image.fromarray(self.noise(math.ceil(rows) + 2, math.ceil(columns) + 2))
         return np.array(coarse.resize((size, size), Image.Resampling.BICUBIC, box=(1, 1, columns + 1, rows + 1)))
+
+    def patch(self, shape: tuple[int, ...], scale: float) -> Array:
+        """Draw a ``field`` of any height and width."""
+        return self.field(max(*shape, 1), scale)[: shape[0], : shape[1]]
 
     def fractal(self, size: int, scales: Range, persistence: float) -> Array:
         """Draw fractal noise of about unit variance over ``scales``, each octave ``persistence`` times the last."""

@@ -16,25 +16,15 @@ _RAGGED_BEAM = 16  # a wider hull is no more ragged than one of this beam
 
 
 class Hull(NamedTuple):
-    """A ship's place, size and brightness.
+    """A ship's place, size and brightness."""
 
-    Attributes:
-        frame: At its middle, along it toward the bow.
-        length: From stern to bow.
-        beam: Its width.
-        bow: The share of its length that tapers to the bow.
-        level_db: The power of its mean amplitude, over the sea.
-        is_moored: Whether it lies at a quay or beside another.
-        smears: The ``x, y`` of the ends of those smears that look like parts of it.
-    """
-
-    frame: Frame
-    length: float
-    beam: float
-    bow: float
-    level_db: float
-    is_moored: bool = False
-    smears: tuple[tuple[float, float], ...] = ()
+    frame: Frame  #: at its middle, along it toward the bow
+    length: float  #: from stern to bow
+    beam: float  #: its width
+    bow: float  #: the share of its length that tapers to the bow
+    level_db: float  #: the power of its mean amplitude, over the sea
+    is_moored: bool = False  #: whether it lies at a quay or beside another
+    smears: tuple[tuple[float, float], ...] = ()  #: the ``x, y`` of the ends of those smears that look like parts of it
 
     def profile(self) -> tuple[Array, Array]:
         """Return places along the hull from stern to bow, and its half width at each."""
@@ -54,111 +44,69 @@ class Hull(NamedTuple):
         return self.frame.to_image(along[None, :], across[:, None])
 
 
-class _Deck(NamedTuple):
-    """Where a hull's pixels lie on it, and a standard normal value for each."""
-
-    along: Array
-    across: Array
-    from_side: Array
-    from_end: Array
-    texture: Array
-
-
 def draw_hull(rng: Rng, power: Array, hull: Hull) -> None:
     """Put ``hull`` in ``power``, in place of what lies under it."""
-    rows, columns = _window(hull)
+    reach = 1 + max(_RAGGEDNESS) * min(hull.beam, _RAGGED_BEAM)
+    columns, rows = (slice(max(int(at.min() - reach), 0), max(math.ceil(at.max() + reach), 0)) for at in hull.corners())
     x, y = centres(len(power))
     along, across = hull.frame.from_image(x[:, columns], y[rows])
-    ragged = _noise(rng, along.shape, scale=rng.uniform(1.5, 5))
+    ragged = rng.patch(along.shape, scale=rng.uniform(1.5, 5))
     ragged *= rng.uniform(*_RAGGEDNESS) * min(hull.beam, _RAGGED_BEAM) / 2
-    half_width = np.interp(along, *hull.profile()) + ragged
-    from_side = half_width - np.abs(across)
+    from_side = np.interp(along, *hull.profile()) + ragged - np.abs(across)
     from_end = hull.length / 2 - np.abs(along)
     coverage = (from_side + 0.5).clip(0, 1) * (from_end + 0.5).clip(0, 1)
     on_hull = coverage > 0
     if not on_hull.any():
         return
-    texture = _noise(rng, along.shape, scale=rng.log_uniform(1.2, 4))
-    pattern = _pattern(rng, hull, _Deck(*(each[on_hull] for each in (along, across, from_side, from_end, texture))))
+    texture = rng.patch(along.shape, scale=rng.log_uniform(1.2, 4))
+    pattern = _pattern(rng, hull, *(each[on_hull] for each in (along, across, from_side, from_end, texture)))
     window = power[rows, columns]
     # Squared, because it is the amplitude that grows with the share of a pixel that is covered.
     window[on_hull] += coverage[on_hull] ** 2 * (from_db(hull.level_db) * pattern - window[on_hull])
 
 
-def _pattern(rng: Rng, hull: Hull, deck: _Deck) -> Array:
-    """Return the power of the deck's pixels over the hull's level."""
-    decibels = rng.uniform(2.5, 10) * deck.texture  # at the most, the hull breaks into separate scatterers
-    if rng.chance(0.5):
-        decibels += _fade(rng, hull, np.minimum(deck.from_side, deck.from_end))
-    if rng.chance(0.35):  # echoes die away toward the bow or the stern
-        from_end = 0.5 + rng.sign() * deck.along / hull.length
-        decibels += rng.uniform(5, 16) * np.minimum(from_end / rng.uniform(0.25, 0.9) - 1, 0)
+def _pattern(
+    rng: Rng, hull: Hull, along: Array, across: Array, from_side: Array, from_end: Array, noise: Array
+) -> Array:
+    """Return the power over the hull's level of its pixels, given where they lie and a standard normal for each."""
+    decibels = rng.uniform(2.5, 10) * noise  # at the most, the hull breaks into separate scatterers
+    if rng.chance(0.5):  # echoes die away toward the sides and ends, leaving no sharp edge
+        depth = np.minimum(from_side, from_end) / (hull.beam * rng.uniform(0.3, 0.9) / 2)
+        decibels += rng.uniform(4, 14) * np.minimum(depth - 1, 0)
+    if rng.chance(0.35):  # or toward the bow or the stern alone
+        share = 0.5 + rng.sign() * along / hull.length
+        decibels += rng.uniform(5, 16) * np.minimum(share / rng.uniform(0.25, 0.9) - 1, 0)
     if not rng.chance(0.15):  # some hulls have nothing but their texture
-        decibels += _structure(rng, hull, deck.along, deck.across, deck.from_side)
+        decibels += _structure(rng, hull, along, across, from_side)
     pattern = from_db(decibels * min(1, math.sqrt(hull.length / 26)))  # short hulls show their structure less
     return np.minimum(pattern / np.sqrt(pattern).mean() ** 2, from_db(11))  # only glints are stronger
-
-
-def _window(hull: Hull) -> tuple[slice, slice]:
-    """Return the rows and columns that a hull touches."""
-    reach = 1 + max(_RAGGEDNESS) * min(hull.beam, _RAGGED_BEAM)
-    x, y = hull.corners()
-    rows = slice(max(int(y.min() - reach), 0), max(math.ceil(y.max() + reach), 0))
-    columns = slice(max(int(x.min() - reach), 0), max(math.ceil(x.max() + reach), 0))
-    return rows, columns
-
-
-def _noise(rng: Rng, shape: tuple[int, ...], scale: float) -> Array:
-    rows, columns = shape
-    return rng.field(max(*shape, 1), scale)[:rows, :columns]
-
-
-def _fade(rng: Rng, hull: Hull, from_edge: Array) -> Array:
-    """Return the decibels by which echoes die away toward the sides and ends, leaving no sharp edge."""
-    depth = from_edge / (hull.beam * rng.uniform(0.3, 0.9) / 2)
-    return rng.uniform(4, 14) * np.minimum(depth - 1, 0)
 
 
 def _structure(rng: Rng, hull: Hull, along: Array, across: Array, from_side: Array) -> Array:
     """Return the decibels that a ship's fittings and superstructure add at points of the deck."""
     position = along / hull.length
     decibels = rng.uniform(1, 6) * _noise_1d(rng, position, knots=rng.integer(4, 12))
-    fittings = np.zeros_like(decibels)
-    if rng.chance(0.6):
-        fittings = np.maximum(fittings, _double_bounce(rng, hull, across, from_side))
-    if rng.chance(0.5):
-        fittings = np.maximum(fittings, _hatches(rng, hull, along))
+    fittings = [np.zeros_like(decibels)]
+    if rng.chance(0.6):  # the sides; that which faces the radar makes a dihedral with the sea, and is brighter
+        on_rim = from_side < max(rng.uniform(0.1, 0.3) * hull.beam, 0.5)
+        strength = np.where(rng.sign() * across > 0, 1, rng.uniform(0, 1))
+        fittings.append(rng.uniform(4, 16) * strength * on_rim)
+    if rng.chance(0.5):  # hatches
+        pitch = max(hull.length / rng.uniform(4, 16), 2.5)
+        fittings.append(rng.uniform(4, 15) * np.cos(math.pi * along / pitch + rng.angle()) ** 4)
     if rng.chance(0.25):  # pipes or cranes along the centre line
-        fittings = np.maximum(fittings, rng.uniform(4, 10) * (np.abs(across) < 0.1 * hull.beam))
+        fittings.append(rng.uniform(4, 10) * (np.abs(across) < 0.1 * hull.beam))
     if rng.chance(0.3):  # rails, pipes and rows of containers that run the length of the deck
         decibels += rng.uniform(2, 6) * _noise_1d(rng, across / hull.beam, knots=rng.integer(5, 12))
-    if rng.chance(0.7):
-        fittings = np.maximum(fittings, _superstructure(rng, position))
-    return decibels + fittings
+    if rng.chance(0.7):  # the superstructure, which is mostly aft
+        middle = rng.uniform(-0.42, -0.3) if rng.chance(0.75) else rng.uniform(-0.2, 0.25)
+        fittings.append(rng.uniform(4, 13) * (np.abs(position - middle) < rng.uniform(0.05, 0.13)))
+    return decibels + np.max(fittings, 0)
 
 
 def _noise_1d(rng: Rng, position: Array, knots: int) -> Array:
     """Return a random function of a position from -0.5 to 0.5."""
     return np.interp(position, np.linspace(-0.5, 0.5, knots), rng.noise(knots))
-
-
-def _double_bounce(rng: Rng, hull: Hull, across: Array, from_side: Array) -> Array:
-    """Return the decibels of the sides. That which faces the radar makes a dihedral with the sea, and is brighter."""
-    on_rim = from_side < max(rng.uniform(0.1, 0.3) * hull.beam, 0.5)
-    strength = np.where(rng.sign() * across > 0, 1, rng.uniform(0, 1))  # on the near side, and on the far
-    return rng.uniform(4, 16) * strength * on_rim
-
-
-def _hatches(rng: Rng, hull: Hull, along: Array) -> Array:
-    count = rng.uniform(4, 16)
-    pitch = max(hull.length / count, 2.5)
-    return rng.uniform(4, 15) * np.cos(math.pi * along / pitch + rng.angle()) ** 4
-
-
-def _superstructure(rng: Rng, position: Array) -> Array:
-    is_aft = rng.chance(0.75)
-    middle = rng.uniform(-0.42, -0.3) if is_aft else rng.uniform(-0.2, 0.25)
-    return rng.uniform(4, 13) * (np.abs(position - middle) < rng.uniform(0.05, 0.13))
 
 
 def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Shape:
@@ -169,7 +117,10 @@ def ship_box(hull: Hull, swath: Mask, setting: Setting) -> Shape:
     """
     zoom = setting.zoom
     padding = float(np.interp(hull.length * zoom, (25, 60, 120), (1.15, 0.8, 0.4)))  # both in final pixels
-    margin = zoom * _bloom(hull, setting) + padding
+    # The blurred edge falls to half of the displayed amplitude, which is a quarter of the power, outside the hull.
+    saturation = from_db(max(hull.level_db - setting.product.white_db, 0.0))
+    bloom = -setting.psf_sigma * float(ndtri(0.25 / saturation))
+    margin = zoom * bloom + padding
     x, y = _shown_points(hull, swath, zoom)
     corners = np.array([[x.min() - margin, y.min() - margin], [x.max() + margin, y.max() + margin]])
     points = np.r_[corners, zoom * np.reshape(hull.smears, (-1, 2))]
@@ -206,13 +157,16 @@ def fitted_box(ship: Shape, hull: Hull, amplitude: Array, setting: Setting) -> S
 
 def is_visible(hull: Hull, image: Array, swath: Mask, setting: Setting) -> bool:
     """Return whether enough of the ship is in the final ``image``, and stands out there from the water around it."""
-    x, y = (setting.zoom * each for each in hull.lattice(rows=5, columns=24))
-    ship = _data_at(image, swath, x, y)
-    if ship.size < 0.25 * x.size:  # an edge cuts off the rest
+
+    def data_under(rows: int, columns: int, margin: float) -> Array:
+        x, y = (setting.zoom * each for each in hull.lattice(rows, columns, margin))
+        return values_at(image, x, y)[values_at(swath, x, y)]
+
+    ship = data_under(5, 24, margin=0)
+    if ship.size < 0.25 * 5 * 24:  # an edge cuts off the rest
         return False
-    x, y = (setting.zoom * each for each in hull.lattice(rows=14, columns=20, margin=hull.beam + 6))
     bright = _quantile(ship, 0.75)  # high, since the deck may be dark
-    water = _quantile(np.r_[_data_at(image, swath, x, y), bright], 0.3)  # low, since some may be land or ships
+    water = _quantile(np.r_[data_under(14, 20, hull.beam + 6), bright], 0.3)  # low, since some may be land or ships
     min_step = 24 if setting.product.is_8bit else 0  # grey levels
     return bright > max(1.25 * water, water + min_step)
 
@@ -230,20 +184,10 @@ def _shown_points(hull: Hull, swath: Mask, zoom: float) -> tuple[Array, Array]:
     return (x[shown], y[shown]) if shown.any() else (x, y)
 
 
-def _bloom(hull: Hull, setting: Setting) -> float:
-    """Return how far outside the hull its blurred edge falls to half of the brightness that is displayed."""
-    saturation = from_db(max(hull.level_db - setting.product.white_db, 0.0))
-    return -setting.psf_sigma * float(ndtri(0.25 / saturation))  # half the amplitude is a quarter of the power
-
-
 def _has_data(swath: Mask, x: Array, y: Array) -> Mask:
     shown = inside(x, y, len(swath))
     shown[shown] = values_at(swath, x, y)
     return shown
-
-
-def _data_at(image: Array, swath: Mask, x: Array, y: Array) -> Array:
-    return values_at(image, x, y)[values_at(swath, x, y)]
 
 
 def _quantile(values: Array, q: float) -> float:

@@ -6,6 +6,9 @@ from PIL import Image, ImageDraw
 from sartorch.simulate.maritime.grids import Array, Frame, Mask, Range, Rng, centres, from_db
 from sartorch.simulate.maritime.setting import Setting
 
+_FINEST_TERRAIN = 3  # pixels: the smallest scale of coasts and hills
+_BUILDING_SIGMA_DB = 4
+
 
 class Ground:
     """Where land is, and how bright.
@@ -43,21 +46,14 @@ class Ground:
         """Paint a disc with a rim."""
         self._backscatter_pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill=inner_db, outline=rim_db)
 
-    def reclaim(self, frame: Frame, along: Range, across: Range) -> None:
-        """Make a rectangle land."""
-        self._land_pen.polygon(frame.rectangle(along, across), fill=1)
-
-    def dredge(self, frame: Frame, along: Range, across: Range) -> None:
-        """Make a rectangle water."""
-        self._land_pen.polygon(frame.rectangle(along, across), fill=0)
+    def set_land(self, frame: Frame, along: Range, across: Range, is_land: bool) -> None:
+        """Make a rectangle land or water."""
+        self._land_pen.polygon(frame.rectangle(along, across), fill=int(is_land))
 
     def build(self, frame: Frame, along: Range, across: Range, decibels: float) -> None:
         """Make a rectangle land of this brightness."""
-        self.reclaim(frame, along, across)
+        self.set_land(frame, along, across, True)
         self.paint(frame, along, across, decibels)
-
-
-_FINEST_TERRAIN = 3  # pixels: the smallest scale of coasts and hills
 
 
 def natural_ground(rng: Rng, setting: Setting, layout: str) -> Ground:
@@ -66,9 +62,15 @@ def natural_ground(rng: Rng, setting: Setting, layout: str) -> Ground:
     if rng.chance(0.45):
         for _ in range(rng.count(rng.uniform(1, 9), setting.size * setting.zoom)):
             _add_islet(rng, is_land)
-    ground = Ground(is_land, _land_cover_db(rng, is_land), _level_db(rng, setting))
-    if rng.chance(0.45):
-        _add_fields(rng, ground)
+    cover_db = _land_cover_db(rng, is_land)
+    is_dark = rng.chance(0.04)  # as beside a stormy sea
+    level_db = rng.uniform(-7, -1) if is_dark else max(setting.product.white_db - rng.uniform(1.5, 11), 2.5)
+    ground = Ground(is_land, cover_db, level_db)
+    if rng.chance(0.45):  # fields
+        bearing = rng.angle()
+        for _ in range(rng.count(90, ground.size)):
+            corner = rng.frame(ground.size)._replace(angle=bearing + rng.normal(0.1))
+            ground.paint(corner, (0, rng.log_uniform(6, 60)), (0, rng.log_uniform(6, 60)), decibels=rng.normal(3.5))
     return ground
 
 
@@ -79,12 +81,6 @@ def land_power(rng: Rng, ground: Ground) -> Array:
     roughness = sigma_db * rng.field(ground.size, scale=rng.log_uniform(1.3, 3.8), stretch=stretch)
     bias_db = 0.05 * sigma_db**2  # what roughness adds to the mean amplitude
     return from_db(ground.level_db - bias_db + ground.backscatter_db() + roughness)
-
-
-def _level_db(rng: Rng, setting: Setting) -> float:
-    if rng.chance(0.04):  # dark land, as beside a stormy sea
-        return rng.uniform(-7, -1)
-    return max(setting.product.white_db - rng.uniform(1.5, 11), 2.5)
 
 
 def _coast(rng: Rng, setting: Setting, layout: str) -> Mask:
@@ -125,8 +121,10 @@ def _add_islet(rng: Rng, is_land: Mask) -> None:
 def _land_cover_db(rng: Rng, is_land: Mask) -> Array:
     size = len(is_land)
     decibels = rng.uniform(1, 4) * rng.fractal(size, scales=(4, 90), persistence=rng.uniform(0.6, 1.0))
-    if rng.chance(0.45):
-        decibels += _hills(rng, size)
+    if rng.chance(0.45):  # hills: slopes that face the radar are bright, and those behind a ridge are dark
+        height = np.abs(rng.fractal(size, (_FINEST_TERRAIN, rng.uniform(20, 90)), persistence=0.42))
+        slope = np.gradient(height, axis=rng.integer(0, 1))
+        decibels += rng.sign() * rng.uniform(2, 5) * (slope / slope.std()).clip(-2.5, 2.5)
     if rng.chance(0.5):  # winding roads, streams and embankments
         scale = rng.uniform(40, 160)
         on_track = np.abs(rng.field(size, scale)) < rng.uniform(0.8, 3) / scale
@@ -137,25 +135,6 @@ def _land_cover_db(rng: Rng, is_land: Mask) -> Array:
     return decibels
 
 
-def _hills(rng: Rng, size: int) -> Array:
-    """Return the decibels of hills. Slopes that face the radar are bright, and those behind a ridge are dark."""
-    height = np.abs(rng.fractal(size, (_FINEST_TERRAIN, rng.uniform(20, 90)), persistence=0.42))
-    slope = np.gradient(height, axis=rng.integer(0, 1))
-    return rng.sign() * rng.uniform(2, 5) * (slope / slope.std()).clip(-2.5, 2.5)
-
-
-def _add_fields(rng: Rng, ground: Ground) -> None:
-    bearing = rng.angle()
-    for _ in range(rng.count(90, ground.size)):
-        corner = rng.frame(ground.size)._replace(angle=bearing + rng.normal(0.1))
-        length = rng.log_uniform(6, 60)
-        width = rng.log_uniform(6, 60)
-        ground.paint(corner, (0, length), (0, width), decibels=rng.normal(3.5))
-
-
-_BUILDING_SIGMA_DB = 4
-
-
 def add_towns(rng: Rng, ground: Ground, ship_length: float) -> None:
     """Build districts, roads and strong scatterers on the land."""
     for _ in range(rng.count(rng.uniform(2, 14), ground.size)):
@@ -164,7 +143,10 @@ def add_towns(rng: Rng, ground: Ground, ship_length: float) -> None:
     for _ in range(rng.count(5, ground.size)):  # roads
         length = rng.uniform(80, 500)
         ground.paint(rng.frame(ground.size), (0, length), (0, rng.log_uniform(0.3, 4)), decibels=rng.uniform(-12, 8))
-    _add_glints(rng, ground)
+    rows, columns = rng.pixels(rng.log_uniform(8, 700), ground.size)
+    decibels = 10 + rng.numpy.exponential(4.5, len(rows))
+    on_land = ground.is_land()[rows, columns]
+    ground.glints += zip(columns[on_land], rows[on_land], decibels[on_land], strict=True)
 
 
 def add_district(rng: Rng, ground: Ground, corner: Frame, extent: Range, ship_length: float) -> None:
@@ -175,44 +157,21 @@ def add_district(rng: Rng, ground: Ground, corner: Frame, extent: Range, ship_le
     ground.paint(corner, (0, length), (0, depth), decibels=rng.uniform(-7, 3))  # the streets
     use = rng.choice({"blocks": 0.55, "rows": 0.33, "tanks": 0.12})
     if use == "rows":
-        _add_rows(rng, ground, corner, extent, pitch, decibels)
+        width = pitch * rng.uniform(0.15, 0.5)
+        for row in range(int(depth / pitch)):
+            along = (length * rng.uniform(0, 0.3), length * (1 - rng.uniform(0, 0.3)))
+            ground.paint(corner.moved(0, row * pitch), along, (0, width), decibels + rng.normal(_BUILDING_SIGMA_DB))
         return
     pitch = max(pitch, (length * depth) ** 0.5 / 11)  # about 11 lots a side at most, which bounds the time
-    lots = _lots(rng, corner, extent, pitch)
+    is_built = rng.numpy.random([int(side / pitch) for side in extent]) < rng.uniform(0.5, 0.95)
+    lots = [corner.moved(row * pitch, column * pitch) for row, column in np.argwhere(is_built).tolist()]
     if use == "blocks":
-        _add_blocks(rng, ground, lots, pitch, decibels)
+        has_walls = rng.chance(0.4)  # only two walls of each building are bright
+        for lot in lots:
+            sides = (0, pitch * rng.uniform(0.3, 0.85)), (0, pitch * rng.uniform(0.3, 0.85))
+            ground.paint(lot, *sides, decibels + rng.normal(_BUILDING_SIGMA_DB))
+            if has_walls:
+                ground.paint(lot.moved(1.5, 1.5), *sides, decibels=-3)  # the roof
         return
     for lot in lots:
         ground.ring(lot.x, lot.y, radius=0.36 * pitch, inner_db=rng.normal(_BUILDING_SIGMA_DB), rim_db=decibels)
-
-
-def _lots(rng: Rng, corner: Frame, extent: Range, pitch: float) -> list[Frame]:
-    """Return the corners of those lots that are built on."""
-    is_built = rng.numpy.random([int(side / pitch) for side in extent]) < rng.uniform(0.5, 0.95)
-    return [corner.moved(along * pitch, across * pitch) for along, across in np.argwhere(is_built).tolist()]
-
-
-def _add_blocks(rng: Rng, ground: Ground, lots: list[Frame], pitch: float, decibels: float) -> None:
-    has_walls = rng.chance(0.4)  # only two walls of each building are bright
-    for lot in lots:
-        length = pitch * rng.uniform(0.3, 0.85)
-        width = pitch * rng.uniform(0.3, 0.85)
-        ground.paint(lot, (0, length), (0, width), decibels + rng.normal(_BUILDING_SIGMA_DB))
-        if has_walls:
-            ground.paint(lot.moved(1.5, 1.5), (0, length), (0, width), decibels=-3)  # the roof
-
-
-def _add_rows(rng: Rng, ground: Ground, corner: Frame, extent: Range, pitch: float, decibels: float) -> None:
-    length, depth = extent
-    width = pitch * rng.uniform(0.15, 0.5)
-    for row in range(int(depth / pitch)):
-        along = (length * rng.uniform(0, 0.3), length * (1 - rng.uniform(0, 0.3)))
-        ground.paint(corner.moved(0, row * pitch), along, (0, width), decibels + rng.normal(_BUILDING_SIGMA_DB))
-
-
-def _add_glints(rng: Rng, ground: Ground) -> None:
-    count = rng.count(rng.log_uniform(8, 700), ground.size)
-    rows, columns = rng.numpy.integers(ground.size, size=(2, count))
-    decibels = 10 + rng.numpy.exponential(4.5, count)
-    on_land = ground.is_land()[rows, columns]
-    ground.glints += zip(columns[on_land], rows[on_land], decibels[on_land], strict=True)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from sartorch.simulate.maritime.grids import Array, Frame, Mask, Rng, centres, from_db, resized
+from sartorch.simulate.maritime.grids import Array, Frame, Rng, centres, from_db, resized
 from sartorch.simulate.maritime.land import Ground, add_district, add_towns, natural_ground
 from sartorch.simulate.maritime.setting import Setting
 
@@ -21,97 +21,107 @@ _CRANE_GLINT_DB = (14, 28)
 _STRUCTURE_DB = (0, 9)  # of jetties, breakwaters and bridges
 
 
-def add_ports(rng: Rng, ground: Ground, ship_length: float, zoom: float) -> None:
+class _Shore:
+    """The waterline of a ``Ground`` as it is now. Its length is that in pixels."""
+
+    def __init__(self, ground: Ground) -> None:
+        self._is_land = land = ground.is_land()
+        self._pixels = np.argwhere(land[1:, 1:] & ~(land[:-1, 1:] & land[1:, :-1] & land[:-1, :-1]))
+
+    def __len__(self) -> int:
+        return len(self._pixels)
+
+    def draw(self, rng: Rng) -> Frame:
+        """Draw a frame along the shore, with the water across."""
+        row, column = self._pixels[rng.numpy.integers(len(self))].tolist()
+        x, y = centres(len(self._is_land))
+        radius = 24  # of the window that tells which way the shore faces
+        rows, columns = (slice(max(middle - radius, 0), middle + radius) for middle in (row, column))
+        land = self._is_land[rows, columns]
+        water = np.mean(land) - land  # sums to zero, so the image's edge has no say
+        seaward = math.atan2((water * y[rows]).sum(), (water * x[:, columns]).sum())
+        return Frame(column, row, seaward - math.pi / 2)
+
+
+def close_up_coast(rng: Rng, setting: Setting) -> Ground:
+    """Draw the land of a close-up scene, often with towns and ports."""
+    ground = natural_ground(rng, setting, rng.choice({"coast": 0.6, "river": 0.17, "islands": 0.17, "inland": 0.06}))
+    if rng.chance(0.75):
+        add_towns(rng, ground, setting.ship_length)
+    if rng.chance(0.72):
+        _add_ports(rng, ground, setting.ship_length, setting.zoom)
+    return ground
+
+
+def _add_ports(rng: Rng, ground: Ground, ship_length: float, zoom: float) -> None:
     """Build quays with their piers and berths along the shore, and at times a breakwater or a bridge."""
-    is_land = ground.is_land()
-    shore = shoreline(is_land)
-    if not len(shore):
+    if not (shore := _Shore(ground)):
         return
     unit = max(ship_length, _MIN_UNIT)
     if rng.chance(0.5):  # a waterfront of sheds and stubs of piers, too short to be hulls
+        small = min(unit, 45)
         for _ in range(rng.count(rng.uniform(10, 90), ground.size * zoom)):
-            _add_shed(rng, ground, waterline(rng, is_land, shore), min(unit, 45))
+            front, length = shore.draw(rng), small * rng.uniform(0.06, 0.4)
+            corner = front.moved(0, -length * rng.uniform(0.3, 1.5), turn=rng.normal(0.3))
+            ground.build(corner, (0, small * rng.log_uniform(0.03, 0.25)), (0, length), rng.uniform(*_GEAR_DB))
     for _ in range(max(1, rng.count(rng.uniform(1, 3.5), ground.size * zoom))):
-        _add_quay(rng, ground, waterline(rng, is_land, shore), unit)
+        _add_quay(rng, ground, shore.draw(rng), unit)
     for _ in range(rng.count(rng.uniform(0, 6), ground.size * zoom)):  # berths on a shore that is left as it is
         length = unit * 1.8
-        ground.berths.append((waterline(rng, is_land, shore).moved(-length / 2, 0), length))
-    if rng.chance(0.35):
-        _add_breakwater(rng, ground, waterline(rng, is_land, shore), unit)
-    if rng.chance(0.12):
-        _add_bridge(rng, ground, waterline(rng, is_land, shore), unit)
-
-
-def shoreline(is_land: Mask) -> np.ndarray:
-    """Return the rows and columns ``[P, 2]`` of the land that lies beside water."""
-    return np.argwhere(is_land[1:, 1:] & ~(is_land[:-1, 1:] & is_land[1:, :-1] & is_land[:-1, :-1]))
-
-
-def waterline(rng: Rng, is_land: Mask, shore: np.ndarray) -> Frame:
-    """Return a frame along the shore at one of its pixels, with the water across."""
-    row, column = shore[rng.numpy.integers(len(shore))].tolist()
-    x, y = centres(len(is_land))
-    radius = 24  # of the window that tells which way the shore faces
-    rows = slice(max(row - radius, 0), row + radius)
-    columns = slice(max(column - radius, 0), column + radius)
-    water = np.mean(is_land[rows, columns]) - is_land[rows, columns]  # sums to zero, so the image's edge has no say
-    seaward = math.atan2((water * y[rows]).sum(), (water * x[:, columns]).sum())
-    return Frame(column, row, seaward - math.pi / 2)
-
-
-def _add_shed(rng: Rng, ground: Ground, shore: Frame, unit: float) -> None:
-    length = unit * rng.uniform(0.06, 0.4)
-    setback = length * rng.uniform(0.3, 1.5)
-    corner = shore.moved(0, -setback, turn=rng.normal(0.3))
-    ground.build(corner, (0, unit * rng.log_uniform(0.03, 0.25)), (0, length), rng.uniform(*_GEAR_DB))
+        ground.berths.append((shore.draw(rng).moved(-length / 2, 0), length))
+    if rng.chance(0.35):  # a breakwater
+        arm = shore.draw(rng).moved(0, 0, math.pi / 2)
+        width, decibels = rng.log_uniform(0.8, 6), rng.uniform(*_STRUCTURE_DB)
+        for _ in range(rng.integer(2, 3)):
+            length = unit * rng.uniform(1.2, 4)
+            ground.build(arm, (0, length), (0, width), decibels)
+            arm = arm.moved(length, 0, turn=rng.normal(0.7))
+    if rng.chance(0.12):  # a bridge
+        deck = shore.draw(rng).moved(0, 0, math.pi / 2)
+        width, decibels = rng.log_uniform(1, 7), rng.uniform(*_STRUCTURE_DB)
+        ground.build(deck, (0, 2 * ground.size), (0, width), decibels)
+        span = unit * rng.uniform(0.4, 1.5)
+        for pylon in range(int(ground.size / span)):
+            ground.build(deck.moved(pylon * span, 0), (0, width / 2), (-1, width + 1), decibels + min(_CRANE_DB))
 
 
 def _add_quay(rng: Rng, ground: Ground, middle: Frame, unit: float) -> None:
     length = unit * rng.uniform(1.8, 7)
     depth = unit * rng.uniform(0.6, 2.2)
     quay = middle.moved(-length / 2, 0)
-    ground.dredge(quay, (0, length), (0, unit * rng.uniform(0.9, 2.2)))  # the basin
-    ground.reclaim(quay, (0, length), (-depth, 0))  # the apron
+    ground.set_land(quay, (0, length), (0, unit * rng.uniform(0.9, 2.2)), False)  # the basin
+    ground.set_land(quay, (0, length), (-depth, 0), True)  # the apron
     if rng.chance(0.7):
         add_district(rng, ground, quay.moved(0, -depth), (length, depth), unit)
-    _add_gear(rng, ground, quay, length, unit)
+    # Sheds and machines, up to 11 for each ship's length of quay, are as bright as ships and lie the same way.
+    for _ in range(int(rng.uniform(0, 11) * length / unit)):
+        corner = quay.moved(rng.uniform(0, length), -unit * rng.uniform(0.02, 0.5))
+        sides = (0, unit * rng.log_uniform(0.02, 0.4)), (-unit * rng.log_uniform(0.01, 0.09), 0)
+        ground.paint(corner, *sides, rng.uniform(*_GEAR_DB))
+        if rng.chance(0.3):
+            ground.glints.append((corner.x, corner.y, rng.uniform(*_CRANE_GLINT_DB)))
     _add_berth(rng, ground, quay, length, unit)
     if rng.chance(0.3):  # a berth at right angles to the quay
         ground.berths.append((quay.moved(rng.uniform(0, length), 0, math.pi / 2), unit))
-    has_piers = rng.chance(0.55)
-    if not has_piers:
-        return
-    skew = rng.normal(0.15)
-    along = unit * rng.uniform(*_PIER_GAP) / 2
-    while along < length:
-        add = _add_jetty if rng.chance(0.25) else _add_pier
-        width = add(rng, ground, quay.moved(along, -1, math.pi / 2 + skew), unit)
-        along += width + unit * rng.uniform(*_PIER_GAP)
-
-
-def _add_gear(rng: Rng, ground: Ground, quay: Frame, length: float, unit: float) -> None:
-    """Add sheds and machines to a quay that are as bright as the ships beside it, and lie the same way."""
-    for _ in range(int(rng.uniform(0, 11) * length / unit)):  # up to 11 for each ship's length of quay
-        corner = quay.moved(rng.uniform(0, length), -unit * rng.uniform(0.02, 0.5))
-        along = (0, unit * rng.log_uniform(0.02, 0.4))
-        across = (-unit * rng.log_uniform(0.01, 0.09), 0)
-        ground.paint(corner, along, across, rng.uniform(*_GEAR_DB))
-        if rng.chance(0.3):
-            ground.glints.append((corner.x, corner.y, rng.uniform(*_CRANE_GLINT_DB)))
+    if rng.chance(0.55):  # piers and jetties
+        skew = rng.normal(0.15)
+        along = unit * rng.uniform(*_PIER_GAP) / 2
+        while along < length:
+            add = _add_jetty if rng.chance(0.25) else _add_pier
+            width = add(rng, ground, quay.moved(along, -1, math.pi / 2 + skew), unit)
+            along += width + unit * rng.uniform(*_PIER_GAP)
 
 
 def _add_berth(rng: Rng, ground: Ground, quay: Frame, length: float, unit: float) -> None:
     ground.berths.append((quay, length))
     if rng.chance(0.6):  # a bright edge
         ground.paint(quay, (0, length), (-rng.uniform(0.3, 2.2), 0), decibels=rng.uniform(1, 10))
-    has_cranes = rng.chance(0.4 * min(1, length / unit / max(_PIER_LENGTH)))
-    if not has_cranes:
-        return
-    reach = unit * rng.uniform(0.04, 0.2)
-    for _ in range(rng.integer(2, 7)):
-        foot = quay.moved(rng.uniform(0, length), 0)
-        ground.build(foot, (0, unit * 0.02), (-reach, reach / 2), rng.uniform(*_CRANE_DB))
-        ground.glints.append((foot.x, foot.y, rng.uniform(*_CRANE_GLINT_DB)))
+    if rng.chance(0.4 * min(1, length / unit / max(_PIER_LENGTH))):  # cranes
+        reach = unit * rng.uniform(0.04, 0.2)
+        for _ in range(rng.integer(2, 7)):
+            foot = quay.moved(rng.uniform(0, length), 0)
+            ground.build(foot, (0, unit * 0.02), (-reach, reach / 2), rng.uniform(*_CRANE_DB))
+            ground.glints.append((foot.x, foot.y, rng.uniform(*_CRANE_GLINT_DB)))
 
 
 def _add_pier(rng: Rng, ground: Ground, root: Frame, unit: float) -> float:
@@ -138,26 +148,6 @@ def _add_jetty(rng: Rng, ground: Ground, root: Frame, unit: float) -> float:
     return head
 
 
-def _add_breakwater(rng: Rng, ground: Ground, shore: Frame, unit: float) -> None:
-    arm = shore.moved(0, 0, math.pi / 2)
-    width = rng.log_uniform(0.8, 6)
-    decibels = rng.uniform(*_STRUCTURE_DB)
-    for _ in range(rng.integer(2, 3)):
-        length = unit * rng.uniform(1.2, 4)
-        ground.build(arm, (0, length), (0, width), decibels)
-        arm = arm.moved(length, 0, turn=rng.normal(0.7))
-
-
-def _add_bridge(rng: Rng, ground: Ground, shore: Frame, unit: float) -> None:
-    deck = shore.moved(0, 0, math.pi / 2)
-    width = rng.log_uniform(1, 7)
-    decibels = rng.uniform(*_STRUCTURE_DB)
-    ground.build(deck, (0, 2 * ground.size), (0, width), decibels)
-    span = unit * rng.uniform(0.4, 1.5)
-    for pylon in range(int(ground.size / span)):
-        ground.build(deck.moved(pylon * span, 0), (0, width / 2), (-1, width + 1), decibels + min(_CRANE_DB))
-
-
 def built_up_coast(rng: Rng, setting: Setting) -> Ground:
     """Draw the land of a wide swath, with towns and ports, and breakwaters and reefs before them."""
     layout = rng.choice({"coast": 0.5, "river": 0.08, "islands": 0.14, "inland": 0.36})
@@ -165,17 +155,15 @@ def built_up_coast(rng: Rng, setting: Setting) -> Ground:
     ground.level_db = setting.product.white_db - rng.uniform(4, 11)
     if rng.chance(0.5):
         add_towns(rng, ground, rng.uniform(15, 60))
-    is_land = ground.is_land()
-    shore = shoreline(is_land)
-    if not len(shore):
+    if not (shore := _Shore(ground)):
         return ground
     for _ in range(rng.count(rng.choice({0: 0.5, 3: 0.5}), setting.size)):
-        _add_reclaimed_land(rng, ground, waterline(rng, is_land, shore))
+        _add_reclaimed_land(rng, ground, shore.draw(rng))
     if rng.chance(0.7):
-        add_ports(rng, ground, rng.uniform(12, 24), zoom=1)
+        _add_ports(rng, ground, rng.uniform(12, 24), zoom=1)
     for _ in range(rng.count(rng.uniform(0, 14), setting.size)):
         add = rng.choice({_add_detached_breakwaters: 0.4, _add_fishing_port: 0.3, _add_reef: 0.3})
-        add(rng, ground, waterline(rng, is_land, shore))
+        add(rng, ground, shore.draw(rng))
     return ground
 
 
@@ -190,7 +178,7 @@ def coast_power(rng: Rng, ground: Ground, setting: Setting) -> Array:
         cities = (3 * (rng.fractal(size, (8, 200), persistence=0.6) + rng.uniform(-1.2, 0.8))).clip(0, 1)
         decibels = decibels + cities * (rng.uniform(-3, 5) + 2.5 * rng.fractal(size, (6, 50), persistence=0.9))
         roughness_db += cities * rng.uniform(2, 5)
-        rows, columns = rng.numpy.integers(size, size=(2, rng.count(rng.log_uniform(2, 60), size)))
+        rows, columns = rng.pixels(rng.log_uniform(2, 60), size)
         decibels[rows, columns] += 18 + rng.numpy.exponential(7, len(rows)).clip(max=30)
     return from_db(decibels + roughness_db * rng.field(size, scale=rng.uniform(1, 2.5)))
 
