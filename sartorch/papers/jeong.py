@@ -3,25 +3,28 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib import colormaps
 
 from sartorch.comparison.inference import Inference, Tally
 from sartorch.core.runtime.precision import full_precision
 from sartorch.core.runtime.progress import track
-from sartorch.data.sceneset import LabelledScene
+from sartorch.data.sceneset import LabelledScene, SceneSet
 from sartorch.detect.cfar.two_stage import NAMES
 from sartorch.detect.evaluation import detection_figures
 from sartorch.errors import InputError
 from sartorch.features import PCA, OverlapSelection
+from sartorch.papers.jeong_runs import COARSE, FINE, PRESCREENING, Run, Runs, part_of
 from sartorch.papers.paired import Difference, all_hold, difference, table_of_changes
 from sartorch.papers.report import Reproduction
 from sartorch.papers.study import PRESETS, Study
-from sartorch.papers.two_stage_figures import draw_eigenvalues, draw_histograms, draw_scenes
-from sartorch.papers.two_stage_runs import COARSE, FINE, PRESCREENING, Run, Runs, part_of
+from sartorch.report.pictures import overview
+from sartorch.report.plots import curves, new_panels, picture_grid
 
 TITLE = "Jeong et al. (2022): feature selection and two-stage detection"
 
@@ -30,6 +33,13 @@ Parts = Mapping[str, Sequence[LabelledScene]]  #: sets of test scenes, by the ti
 _TOTAL = "Total"
 _UNSEEN = "Total without copies"
 _SINGLES = ("STD", "WRFR", "STDDP")
+_SIDE = 400  # pixels: the most that a scene's picture has
+_SCENE_FIGURES = {  # each one's stage, title and panels
+    4: (PRESCREENING, "pixel detection and clustering", ["alarms", "clusters"]),
+    5: (COARSE, "clusters after the coarse step", ["after the coarse step"]),
+    8: (FINE, "discrimination and detection", ["after the fine step", "detections"]),
+}
+_HISTOGRAMS = {"STD": "STD (dB)", "WRFR": "WRFR (share of the power)"}
 _CHANGES = {  # by their keys under `detector`
     "despeckle": "the wider smoothing",
     "cfar": "the local threshold",
@@ -94,16 +104,15 @@ def reproduce(study: Study, report: Reproduction) -> None:
 
     with torch.no_grad(), full_precision(study.device):
         runs = Runs(study, shown.scenes)
-        configs = {preset: study.config(preset) for preset in PRESETS}
-        both = {preset: runs.run(configs[preset]) for preset in track(PRESETS, "Presets")}
-        draw_scenes(report, 4, "pixel detection and clustering", ["alarms", "clusters"], both, shown)
-        draw_scenes(report, 5, "clusters after the coarse step", ["after the coarse step"], both, shown)
-        _stage_table(report, 1, "the coarse step", COARSE, _TABLE_1, both, parts)
-        draw_histograms(report, both)
+        both = {preset: runs.run(study.config(preset)) for preset in track(PRESETS, "Presets")}
+        _figure_of_scenes(report, 4, both, shown)
+        _figure_of_scenes(report, 5, both, shown)
+        _stage_table(report, COARSE, both, parts)
+        _figure_6(report, both)
         _overlap_table(report, both)
-        draw_eigenvalues(report, both)
-        draw_scenes(report, 8, "discrimination and detection", ["after the fine step", "detections"], both, shown)
-        _stage_table(report, 3, "the fine step", FINE, _TABLE_3, both, parts)
+        _figure_7(report, both)
+        _figure_of_scenes(report, 8, both, shown)
+        _stage_table(report, FINE, both, parts)
         _stage_claims(report, both["published"], test.scenes)
         _feature_claims(report, runs, both["published"], test.scenes)
         _time_table(report, both, each_shown | {"Average": given.scenes})
@@ -141,15 +150,8 @@ def _exceeds(name: str, ratio: Tally, bound: float) -> tuple[bool | None, str]:
     return True if low > bound else False if high < bound else None, f"{name} is {value:.3f}{interval}."
 
 
-def _stage_table(
-    report: Reproduction,
-    number: int,
-    step: str,
-    stage: int,
-    printed: Mapping[str, Sequence[float]],
-    both: Mapping[str, Run],
-    parts: Parts,
-) -> None:
+def _stage_table(report: Reproduction, stage: int, both: Mapping[str, Run], parts: Parts) -> None:
+    number, step, printed = (1, "the coarse step", _TABLE_1) if stage == COARSE else (3, "the fine step", _TABLE_3)
     rows: list[list[Any]] = []
     for name, scenes in parts.items():
         rows += [[name, "paper", *printed[name]]] if name in printed else []
@@ -213,17 +215,11 @@ def _feature_claims(report: Reproduction, runs: Runs, run: Run, scenes: Sequence
     report.claim("Three components of the KL transform are enough.", loss.no_greater, evidence)
 
 
-def _seconds(run: Run, scenes: Sequence[LabelledScene]) -> np.ndarray:
-    """Return ``[2, scenes]``: the time with the coarse step, and without."""
-    times = [run.screened.seconds[scene.name] for scene in scenes]
-    return np.array([[each["prescreening"] + each[method] for each in times] for method in ("coarse", "single")])
-
-
 def _time_table(report: Reproduction, both: Mapping[str, Run], parts: Parts) -> None:
     rows: list[list[Any]] = []
     for name, scenes in parts.items():
         rows.append([name, "paper", *_TABLE_4[name]])
-        rows += [[name, preset, *_seconds(run, scenes).mean(1)] for preset, run in both.items()]
+        rows += [[name, preset, *run.screened.seconds(scenes).mean(1)] for preset, run in both.items()]
     table = pd.DataFrame(rows, columns=["Scenes", "Source", "Proposed (s)", "Single step (s)"])
     table["Ratio"] = table["Single step (s)"] / table["Proposed (s)"]
     text = (
@@ -231,7 +227,7 @@ def _time_table(report: Reproduction, both: Mapping[str, Run], parts: Parts) -> 
         "scenes. The single-step method classifies every cluster. The paper's are means of fifty runs on an i7-6700."
     )
     report.table("table_4", "Table 4: processing time", text, table, digits=4)
-    proposed, single = _seconds(both["published"], parts["Average"])
+    proposed, single = both["published"].screened.seconds(parts["Average"])
     evidence = f"Without it a scene takes {single.sum() / proposed.sum():.2f} times as long; in the paper, 3.49 times."
     report.claim("The coarse step saves time.", difference(proposed, single).less, evidence)
 
@@ -265,13 +261,92 @@ def _changes(report: Reproduction, runs: Runs, both: Mapping[str, Run], scenes: 
         config.detector[key] = runs.study.config(other).detector[key]
         return runs.run(config).counts(scenes)
 
-    removed = {}
-    for key in track(_CHANGES, "Our changes"):
+    counts = {preset: run.counts(scenes) for preset, run in both.items()}
+    counts[f"published with {_CHANGES['classifier']}"] = mixed("published", "classifier", "improved")
+    for key, name in track(_CHANGES.items(), "Our changes"):
         try:
-            removed[_CHANGES[key]] = mixed("improved", key, "published")
+            counts[f"improved without {name}"] = mixed("improved", key, "published")
         except InputError as error:  # on few scenes, a mixture may leave no clutter to learn from
-            report.notes.append(f"The improved preset cannot be trained without {_CHANGES[key]}. {error}")
-    added = {_CHANGES["classifier"]: mixed("published", "classifier", "improved")}
-    published, improved = (both[preset].counts(scenes) for preset in PRESETS)
+            report.notes.append(f"The improved preset cannot be trained without {name}. {error}")
     text = "On the test scenes without any copies of training scenes. The test is a bootstrap over the scenes."
-    table_of_changes(report, "F1", text, published, improved, added=added, removed=removed, compare=_f1_difference)
+    table_of_changes(report, "F1", text, counts, _f1_difference)
+
+
+def _figure_of_scenes(report: Reproduction, number: int, both: Mapping[str, Run], scenes: SceneSet) -> None:
+    """Add a figure with a row for each scene: its labels, and then each preset's panels."""
+    stage, title, panels = _SCENE_FIGURES[number]
+    grid, rows = {}, []
+    for row, scene in enumerate(scenes, 1):
+        with scenes.open(scene) as image:
+            pictures = {"labelled targets": overview(image, [(scene.boxes, "white")], _SIDE)}
+            for preset, run in both.items():
+                pictures |= {f"{preset}: {panel}": _panel(run, scene, image, stage, panel) for panel in panels}
+                rows.append([scene.name, preset, *run.counts([scene], stage)[:, 0]])
+        grid[f"Scene {row}\n{scene.name[-24:]}"] = [(name if row == 1 else "", each) for name, each in pictures.items()]
+    figure = picture_grid(grid, (2.6 * len(pictures), 2.4 * len(scenes)))
+    table = pd.DataFrame(rows, columns=["Scene", "Preset", "Hits", "False alarms", "Targets"])
+    text = "The test scenes with the most targets. Labels are white, detections green, and each cluster has a colour."
+    report.figure(f"figure_{number}", f"Figure {number}: {title}", text, table, figure)
+
+
+def _panel(run: Run, scene: LabelledScene, image: Any, stage: int, panel: str) -> Any:
+    """Return a picture of a scene's detections, of its first polarisation's alarms, or of its clusters at a stage."""
+    if panel == "detections":
+        return overview(image, [(run.found[scene.name][FINE].boxes.cpu(), "lime")], _SIDE)
+    factor = math.ceil(max(image.shape) / _SIDE)
+    canvas = np.zeros([*(math.ceil(side / factor) for side in image.shape), 3])
+    for each in run.screened.tiles[scene.name][0]:
+        if panel == "alarms":
+            xy, colours = each.found.alarms.nonzero().flip(1), 1.0
+        else:
+            shown = each.stages(run.classifier)[1][stage][each.found.labels]
+            xy, colours = each.found.xy[shown], colormaps["tab20"](each.found.labels[shown].cpu().numpy() % 20)[:, :3]
+        x, y = (xy.cpu().numpy() + np.array([each.tile.left, each.tile.top])).T // factor
+        canvas[y, x] = colours
+    return canvas
+
+
+def _figure_6(report: Reproduction, both: Mapping[str, Run]) -> None:
+    """Draw the histograms from which the feature selection has the overlaps of two features."""
+    figure, parts = new_panels((8, 5.4), len(both), len(_HISTOGRAMS)), []
+    for axes, ((preset, run), name) in zip(figure.axes, product(both.items(), _HISTOGRAMS), strict=True):
+        selection, values = part_of(run.classifier, OverlapSelection), run.screened.features[:, [NAMES.index(name)]]
+        bins = selection._bin_of(values)
+        edges = np.linspace(*selection._span(values)[:, 0].tolist(), selection.bins + 1)
+        part = pd.DataFrame({"Preset": preset, "Feature": name, "From": edges[:-1], "To": edges[1:]})
+        for kind, label in {"Targets": 1, "Clutter": 0}.items():
+            part[kind] = selection._histograms(bins[run.screened.labels == label], values)[:, 0].tolist()
+            axes.stairs(part[kind], edges, label=kind.lower(), linewidth=1.5, zorder=2)
+        parts.append(part)
+        overlap = part[["Targets", "Clutter"]].min(axis=1)
+        axes.stairs(overlap, edges, fill=True, color="0.85", label=f"overlap: {overlap.sum():.2f}")
+        axes.set(title=preset, xlabel=_HISTOGRAMS[name], ylabel="share of the clusters", ymargin=0.4)
+        axes.legend(loc="upper center", ncols=3, fontsize=8, columnspacing=1)
+    text = (
+        "Of the training clusters that pass the coarse step. The shaded area is the overlap, which in the paper is "
+        "0.46 for STD and 0.43 for WRFR. The outermost bins also hold the 1% of the values that lie beyond them."
+    )
+    report.figure("figure_6", "Figure 6: distributions of two features", text, pd.concat(parts), figure)
+
+
+def _figure_7(report: Reproduction, both: Mapping[str, Run]) -> None:
+    """Draw the eigenvalues of the KL transform, and the share of their sum that the largest have."""
+    transforms = {preset: part_of(run.classifier, PCA) for preset, run in both.items()}
+    rows = [
+        [preset, rank, float(value), float(total / own.spectrum.sum()), rank <= own.components.shape[1]]
+        for preset, own in transforms.items()
+        for rank, (value, total) in enumerate(zip(own.spectrum, own.spectrum.cumsum(0), strict=True), 1)
+    ]
+    table = pd.DataFrame(rows, columns=["Preset", "r", "Eigenvalue", "Normalised sum", "Kept"])
+    points = table.melt(["Preset", "r", "Kept"])
+    figure = curves(points, "r", "value", "Preset", "variable", sharey=False, xlabel="rank r", ylabel="")
+    for axes, (_, own) in zip(figure.axes, points.groupby("variable", sort=False), strict=True):
+        axes.plot(own["r"][~own["Kept"]], own["value"][~own["Kept"]], "kx", markersize=8, label="left out")
+    for energy in {each.energy for each in transforms.values()} - {None}:
+        axes.axhline(energy, color="red", linestyle=":", label=f"η = {energy}")
+    axes.legend()
+    text = (
+        "Of the selected features, standardised. A cross marks each component that is left out. The paper keeps three "
+        "of seven, and gives its eigenvalues only as a plot."
+    )
+    report.figure("figure_7", "Figure 7: eigenvalues of the KL transform", text, table, figure)

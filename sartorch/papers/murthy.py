@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sartorch.classify import MLP
 from sartorch.core import Pipeline
+from sartorch.core.channels import mean_channel
 from sartorch.core.checks import MAX_COUNT, check_float, check_int
 from sartorch.core.runtime.progress import track
 from sartorch.data import ChipSet
@@ -28,6 +29,7 @@ from sartorch.papers.paired import Difference, all_hold, difference, each_change
 from sartorch.papers.report import Reproduction
 from sartorch.papers.study import PRESETS, Study
 from sartorch.preprocess import CenterCrop
+from sartorch.report.plots import add_legend, curves, new_panels, picture_grid
 
 TITLE = "Murthy, Biswas and Ghosh (2013): clutter rejection by 2DPCA, BEST and an MLP"
 
@@ -59,33 +61,30 @@ _CHANGES = {
 
 def reproduce(study: Study, report: Reproduction) -> None:
     """Fill the report with figures 3 to 7, the numbers of the paper's text, and its claims."""
-    models = {
-        preset: {name: study.pipeline(study.config(preset, f"reduce={word}")) for name, word in METHODS.items()}
-        for preset in PRESETS
-    }
     config = study.config()
-    steps = list(models["published"][ALONE])
-    if config.protocol.name != "random_fraction" or [type(step) for step in steps[-2:]] != [BEST, MLP]:
+    kinds = [type(step) for step in study.model("published", "reduce=none")]
+    if config.protocol.name != "random_fraction" or kinds[-2:] != [BEST, MLP]:
         raise InputError("The paper tests BEST and an MLP under random_fraction. Leave out the keys that change those.")
-    usual = 100 * check_float("protocol.fraction", config.protocol.fraction, 0, 1)
-    shares = list(dict.fromkeys([*SHARES, round(usual, 6)]))
+    models = {
+        preset: {name: study.model(preset, f"reduce={word}") for name, word in METHODS.items()} for preset in PRESETS
+    }
+    usual = round(100 * check_float("protocol.fraction", config.protocol.fraction, 0, 1), 6)
+    shares = list(dict.fromkeys([*SHARES, usual]))
     splits = draw_splits(study, config, shares)
     repeats = Repeats(splits)
     count = len(splits) // len(shares)
     draws = {share: slice(index * count, (index + 1) * count) for index, share in enumerate(shares)}
-    at_usual = draws[round(usual, 6)]
 
     grid = pd.concat(
         measure(repeats, models[preset], draws[share]).assign(preset=preset, share=share)
         for preset, share in track(list(product(PRESETS, SHARES)), "Training shares")
     )
-    prepared = {preset: _Prepared(models[preset][ALONE], repeats.chips) for preset in PRESETS}
-    firsts = {share: splits[draws[share]][0] for share in SHARES}
-    times = pd.concat(_times(models[preset], prepared[preset], firsts).assign(preset=preset) for preset in PRESETS)
+    alone = [_SingleFits(preset, models[preset], repeats.chips) for preset in PRESETS]
+    times = pd.concat(fits.times({share: splits[draws[share].start] for share in SHARES}) for fits in alone)
 
     _figure_3(report, repeats.chips, config.protocol.size)
-    for name, method in {"4a": ALONE, "4b": TWO_STAGE}.items():
-        _figure_4(report, name, method, models, prepared, splits[at_usual][0])
+    for number, method in {"4a": ALONE, "4b": TWO_STAGE}.items():
+        _figure_4(report, number, method, alone, splits[draws[usual].start].train)
     _table_of_features(report, grid)
     for number, side in {5: "training", 6: "test"}.items():
         text = (
@@ -93,10 +92,12 @@ def reproduce(study: Study, report: Reproduction) -> None:
             f"which are the same for every method. The axis is narrow. {_NO_VALUES}"
         )
         rates = grid.groupby(["preset", "method", "share"], sort=False)[side].agg(["mean", "std", "sem"]) * 100
-        _curves(report, number, f"success rate on the {side} chips", text, rates.reset_index(), mean="Success rate (%)")
+        table = rates.reset_index()
+        figure = _against_share(table, "mean", spread="sem", size=(8, 3.6), ylabel="Success rate (%)")
+        report.figure(f"figure_{number}", f"Figure {number}: success rate on the {side} chips", text, table, figure)
     _table_of_rates(report, grid)
     _figure_7(report, times, study.device)
-    _table_of_changes(study, report, repeats, at_usual, usual)
+    _table_of_changes(study, report, repeats, draws[usual], usual)
     _claims_of_accuracy(report, grid[grid.preset == "published"])
     _claims_of_trend(report, grid[grid.preset == "published"])
     _claims_of_time(report, times[times.preset == "published"])
@@ -134,125 +135,103 @@ def measure(repeats: Repeats, models: dict[str, Pipeline], draws: slice) -> pd.D
     for draw, split in enumerate(repeats.splits[draws]):
         truths = [torch.tensor([chip.label == "target" for chip in side]) for side in (split.test, split.train)]
         for method, (model, _, *scores) in zip(models, results, strict=False):
-            test, training = map(_success_rate, scores, truths)
+            called = ((own[:, 1] > own[:, 0]).cpu() for own in scores)
+            test, training = (float((own == truth).double().mean()) for own, truth in zip(called, truths, strict=True))
             sizes = {"shape": model[-2].fitted_input.shape[1:], "vectors": model[-1].fitted_input.shape[1]}
             rows.append({"method": method, "draw": draw, "test": test, "training": training} | sizes)
     return pd.DataFrame(rows)
 
 
-def _success_rate(scores: Any, is_target: Tensor) -> float:
-    return float(((scores[:, 1] > scores[:, 0]).cpu() == is_target).double().mean())
+class _SingleFits:
+    """A preset's methods, fitted one at a time with nothing shared but the leading steps, which learn nothing."""
 
-
-class _Prepared:
-    """All the chips after a preset's leading steps, for the fits that are made one at a time."""
-
-    def __init__(self, model: Pipeline, chips: ChipSet) -> None:
-        self.depth = len(leading_steps(model))
-        self.x = model[: self.depth].scores(chips.images)
+    def __init__(self, preset: str, models: dict[str, Pipeline], chips: ChipSet) -> None:
+        self.preset, self.models = preset, models
+        self.depth = len(leading_steps(models[ALONE]))
+        self.x = models[ALONE][: self.depth].scores(chips.images)
         self.row_of = {chip: row for row, chip in enumerate(chips)}
 
     def of(self, chips: ChipSet) -> Tensor:
+        """Return chips after the leading steps."""
         return self.x[[self.row_of[chip] for chip in chips]]
 
-    def projected(self, model: Pipeline, x: Tensor, y: list[str]) -> tuple[Pipeline, Tensor]:
-        """Fit a clone's reduction and BEST, and return them and their output."""
-        steps = model.clone().to(x.device)[self.depth : -1]
+    def projected(self, method: str, x: Tensor, y: list[str]) -> tuple[Pipeline, Tensor]:
+        """Fit a method's reduction and BEST, and return them and their output."""
+        steps = self.models[method].clone().to(x.device)[self.depth : -1]
         for step in steps:
             x = step.fit_transform(x, y)
         return steps, x
 
-
-def _times(models: dict[str, Pipeline], prepared: _Prepared, splits: dict[int, Split]) -> pd.DataFrame:
-    """Time one unshared fit and test of each method at each share. They have one MLP, which is timed once."""
-    now = time.process_time if prepared.x.is_cpu else clock
-    rows = []
-    for share, split in track(splits.items(), "Timing"):
-        x, y, tested = prepared.of(split.train), split.train.labels, prepared.of(split.test)
-        seconds = {}
-        for method, model in models.items():
+    def times(self, splits: dict[int, Split]) -> pd.DataFrame:
+        """Time one fit and test of each method at each share. They have one MLP, which is timed once."""
+        now = time.process_time if self.x.is_cpu else clock
+        rows = []
+        for share, split in track(splits.items(), "Timing"):
+            x, y, tested = self.of(split.train), split.train.labels, self.of(split.test)
+            seconds = {}
+            for method in METHODS:
+                start = now()
+                steps, features = self.projected(method, x, y)
+                test_features = steps(tested)
+                seconds[method] = now() - start
             start = now()
-            steps, features = prepared.projected(model, x, y)
-            test_features = steps(tested)
-            seconds[method] = now() - start
-        start = now()
-        model[-1].clone().fit(features, y)(test_features)
-        network = now() - start
-        rows += [(method, share, own, own + network) for method, own in seconds.items()]
-    return pd.DataFrame(rows, columns=["method", "share", "without_mlp", "in_all"])
+            self.models[method][-1].clone().fit(features, y)(test_features)
+            network = now() - start
+            rows += [(method, share, own, own + network, self.preset) for method, own in seconds.items()]
+        return pd.DataFrame(rows, columns=["method", "share", "without_mlp", "in_all", "preset"])
 
 
 def _figure_3(report: Reproduction, chips: ChipSet, size: Sequence[int]) -> None:
     of_class = {name: [chip for chip in chips if chip.label == name] for name in reversed(CLASSES)}
     shown = {name: own[len(own) // _SHOWN // 2 :: len(own) // _SHOWN][:_SHOWN] for name, own in of_class.items()}
+    crops = {name: mean_channel(Pipeline(CenterCrop(size)).scores(chips.of(own).images)) for name, own in shown.items()}
+    figure = picture_grid({name: [("", crop) for crop in own.numpy()] for name, own in crops.items()}, (8, 2.2))
     table = pd.DataFrame([(name, chip.name) for name, own in shown.items() for chip in own], columns=["class", "chip"])
     text = (
         f"Of {len(of_class['target'])} targets and {len(of_class['clutter'])} clutter chips; the paper has 4000 and "
         "5945. It cut its clutter by hand. Ours is cut by rule, and may be easier."
     )
-    with report.figure("figure_3", "Figure 3: target and clutter chips", text, table, (8, 2.2)) as figure:
-        for row, (name, own) in zip(figure.subplots(2, _SHOWN), shown.items(), strict=True):
-            row[0].set_ylabel(name)
-            for axes, image in zip(row, Pipeline(CenterCrop(size)).scores(chips.of(own).images), strict=True):
-                axes.imshow(image.reshape(-1, *image.shape[-2:]).mean(0).numpy(), cmap="gray")
-                axes.set(xticks=[], yticks=[])
+    report.figure("figure_3", "Figure 3: target and clutter chips", text, table, figure)
 
 
-def _figure_4(
-    report: Reproduction,
-    number: str,
-    method: str,
-    models: dict[str, dict[str, Pipeline]],
-    prepared: dict[str, _Prepared],
-    split: Split,
-) -> None:
-    parts = []
-    for preset in PRESETS:
-        steps, _ = prepared[preset].projected(
-            models[preset][method], prepared[preset].of(split.train), split.train.labels
-        )
-        values = steps[-1].get_buffer("spectrum").flip(0)
-        kept = torch.isin(values, steps[-1].get_buffer("eigenvalues"))
-        columns = {"number": range(1, len(values) + 1), "eigenvalue": values.tolist(), "kept": kept.tolist()}
-        parts.append(pd.DataFrame({"preset": preset} | columns))
+def _figure_4(report: Reproduction, number: str, method: str, presets: list[_SingleFits], train: ChipSet) -> None:
+    figure, parts = new_panels((8, 3.6), columns=2, sharey=True), []
+    for axes, fits in zip(figure.axes, presets, strict=True):
+        best = fits.projected(method, fits.of(train), train.labels)[0][-1]
+        values = best.get_buffer("spectrum").flip(0)
+        part = pd.DataFrame({"preset": fits.preset, "number": range(1, len(values) + 1), "eigenvalue": values.tolist()})
+        part["kept"] = torch.isin(values, best.get_buffer("eigenvalues")).tolist()
+        parts.append(part)
+        axes.plot(part.number, part.eigenvalue)
+        axes.plot(part.number[part.kept], part.eigenvalue[part.kept], "o", ms=4, label=f"{part.kept.sum()} kept")
+        axes.hlines([-0.01, 0.01], 1, len(part), color="grey", linestyle=":")
+        axes.set_yscale("symlog", linthresh=0.01)
+        axes.set(title=fits.preset, xlabel="Eigenvalue number", ylabel="Eigenvalue")
+        axes.legend(loc="upper center")
     title = f"Figure {number}: eigenvalues of the correlation difference matrix, {method}"
     text = (
-        f"In increasing order, from {len(split.train)} training chips, so no more than that many are not zero. The "
+        f"In increasing order, from {len(train)} training chips, so no more than that many are not zero. The "
         f"axis is linear between the dotted lines at ±0.01, and logarithmic beyond. {_NO_VALUES}"
     )
-    with report.figure(f"figure_{number}", title, text, pd.concat(parts)) as figure:
-        for axes, preset, part in zip(figure.subplots(1, 2, sharey=True), PRESETS, parts, strict=True):
-            axes.plot(part.number, part.eigenvalue)
-            axes.plot(part.number[part.kept], part.eigenvalue[part.kept], "o", ms=4, label=f"{part.kept.sum()} kept")
-            for limit in (-0.01, 0.01):
-                axes.axhline(limit, color="grey", linestyle=":")
-            axes.set_yscale("symlog", linthresh=0.01)
-            axes.set(title=preset, xlabel="Eigenvalue number", ylabel="Eigenvalue")
-            axes.legend(loc="upper center")
+    report.figure(f"figure_{number}", title, text, pd.concat(parts), figure)
 
 
-def _curves(report: Reproduction, number: int, title: str, text: str, table: pd.DataFrame, **labels: str) -> None:
-    """Draw a row of panels for each column that has a label, with a panel for each preset and a curve a method."""
-    size = 8, 1.2 + 2.4 * len(labels)
-    with report.figure(f"figure_{number}", f"Figure {number}: {title}", text, table, size) as figure:
-        panels = figure.subplots(len(labels), len(PRESETS), sharey="row", squeeze=False)
-        for axes, (column, preset) in zip(panels.flat, product(labels, PRESETS), strict=True):
-            for method, marker in zip(METHODS, "os^vD", strict=True):
-                own = table[(table.preset == preset) & (table.method == method)]
-                axes.errorbar(own.share, own[column], own.get("sem"), marker=marker, ms=4, lw=1, label=method)
-            axes.set(title=preset, xlabel="Share of each class trained on (%)", ylabel=labels[column], xticks=SHARES)
-            axes.label_outer()
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS), frameon=False)
+def _against_share(table: pd.DataFrame, column: str, **options: Any) -> Any:
+    """Return a figure with a panel for each preset, and a curve for each method."""
+    across = {"xlabel": "Share of each class trained on (%)", "xticks": SHARES}
+    return add_legend(curves(table, "share", column, "method", "preset", **across, **options))
 
 
 def _figure_7(report: Reproduction, times: pd.DataFrame, device: torch.device) -> None:
+    without_mlp = times.assign(preset=times.preset + ", no MLP", in_all=times.without_mlp)
+    unit = "CPU time (s)" if device.type == "cpu" else "Time on the GPU (s)"
+    figure = _against_share(pd.concat([without_mlp, times]), "in_all", size=(8, 6), ylabel=unit)
     text = (
         "Each point is one fit and one test of the reduction and BEST, with full eigendecompositions and nothing "
         "shared. The lower row adds one fit and test of the MLP. That trains for a fixed number of steps, so it is "
         f"timed once at each size, for all five. Reading and preparing the chips is left out. {_NO_VALUES}"
     )
-    unit = "CPU time (s)" if device.type == "cpu" else "Time on the GPU (s)"
-    _curves(report, 7, "time to train and test", text, times, without_mlp=f"{unit}, no MLP", in_all=unit)
+    report.figure("figure_7", "Figure 7: time to train and test", text, times, figure)
 
 
 def _table_of_features(report: Reproduction, grid: pd.DataFrame) -> None:
@@ -292,19 +271,19 @@ def _table_of_rates(report: Reproduction, grid: pd.DataFrame) -> None:
 
 
 def _table_of_changes(study: Study, report: Reproduction, repeats: Repeats, draws: slice, share: float) -> None:
-    def run(*words: str, preset: str = "improved") -> list[float]:
-        model = study.pipeline(study.config(preset, "reduce=two_stage", *words))
-        return measure(repeats, {TWO_STAGE: model}, draws).test.tolist()
+    def run(preset: str, *words: str) -> list[float]:
+        return measure(repeats, {TWO_STAGE: study.model(preset, "reduce=two_stage", *words)}, draws).test.tolist()
 
-    changes = each_change(_CHANGES, run)
-    published = run(preset="published")
+    outcomes = each_change(_CHANGES, run)
+    published = outcomes["published"]
     logistic = "steps.classifier.activation=sigmoid"
-    trainer = study.config().trainer
-    longer = [f"trainer.{key}={4 * trainer[key]}" for key in ("max_epochs", "min_steps")]
-    briefly, at_length = run(logistic, preset="published"), run(logistic, *longer, preset="published")
-    changes["added"] |= {"logistic units": briefly, "logistic units, trained four times as long": at_length}
+    longer = [f"trainer.{key}={4 * study.config().trainer[key]}" for key in ("max_epochs", "min_steps")]
+    briefly = outcomes["published with logistic units"] = run("published", logistic)
+    at_length = outcomes["published with logistic units, trained four times as long"] = run(
+        "published", logistic, *longer
+    )
     text = f"Two-stage 2DPCA, trained on {share:g}% of the chips, over the same {len(published)} draws."
-    table_of_changes(report, "Success rate", text, published, run(), **changes)
+    table_of_changes(report, "Success rate", text, outcomes)
 
     largest = max(repeats.chips.counts().values()) / len(repeats.chips)
     stuck = [sum(rate < largest + 0.01 for rate in rates) for rates in (published, briefly, at_length)]
@@ -333,7 +312,7 @@ def _claims_of_accuracy(report: Reproduction, grid: pd.DataFrame) -> None:
     pair = difference(rates[best], rates[worst], tries=len(FAMILY))
     report.claim(
         f"The three 2DPCAs do more or less the same, which we take as within {_ALIKE} points.",
-        pair.first - pair.second <= _ALIKE or pair.less,
+        pair.within(_ALIKE),
         f"The best and the worst are {best} and {worst}: {pair}",
     )
 

@@ -1,15 +1,16 @@
 """Two methods on the same test: whether they differ by more than chance, and the table of what our changes buy."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
-from torch import Tensor
+from scipy import stats
 
 from sartorch.comparison.inference import mcnemar
 from sartorch.core.runtime.progress import track
 from sartorch.papers.report import Reproduction
-from sartorch.report.chips import Answers
+from sartorch.papers.study import PRESETS
 
 LEVEL = 0.05  #: a difference with a greater p-value is within chance
 
@@ -39,21 +40,13 @@ class Difference(NamedTuple):
         """Whether the first is at most the second, or None if it is the greater within chance."""
         return self.first <= self.second or self.less
 
+    def within(self, points: float) -> bool | None:
+        """Return whether the two are this close, or None if they are further apart within chance."""
+        return abs(self.first - self.second) <= points or (False if self.p < LEVEL else None)
+
     def __str__(self) -> str:
         chance = "p < 0.001" if self.p < 0.001 else f"p = {self.p:.2g}"
         return f"{self.first:.2f}% against {self.second:.2f}% ({chance})"
-
-
-class Changes(TypedDict):
-    """The outcomes with each of our changes alone, and with all but each, by the change's name."""
-
-    added: dict[str, Outcomes]
-    removed: dict[str, Outcomes]
-
-
-def mistakes(answers: Answers) -> Tensor:
-    """Return whether each test chip was given a wrong class."""
-    return torch.tensor([given != truth for given, truth in zip(answers.predicted, answers.truth, strict=True)])
 
 
 def percent(outcomes: Outcomes) -> float:
@@ -66,8 +59,6 @@ def difference(first: Outcomes, second: Outcomes, *, tries: int = 1) -> Differen
 
     If the pair was picked as the most unlike of several, ``tries`` is their number, for Bonferroni's correction.
     """
-    from scipy import stats
-
     a, b = (torch.as_tensor(outcomes).flatten().cpu() for outcomes in (first, second))
     if len(a) < 2 or torch.equal(a, b):
         p = 1.0
@@ -84,27 +75,23 @@ def all_hold(*verdicts: bool | None) -> bool | None:
     return False if False in verdicts else None if None in verdicts else True
 
 
-def each_change(changes: Mapping[str, str], run: Callable[..., Outcomes]) -> Changes:
-    """Return ``added`` and ``removed`` for ``table_of_changes``.
+def each_change(changes: Mapping[str, str], run: Callable[..., Outcomes]) -> dict[str, Outcomes]:
+    """Test both presets, the published one with each of our changes, and the improved one without each.
 
-    ``changes`` gives by its name the words that undo each change, and ``run`` tests the improved preset with words.
+    ``changes`` has the words that undo each change, by its name. ``run`` tests a preset that any words change.
     """
-    added, removed = {}, {}
+    outcomes = {preset: run(preset) for preset in PRESETS}
     for name in track(changes, "Our changes"):
-        added[name] = run(*(word for other in changes if other != name for word in changes[other].split()))
-        removed[name] = run(*changes[name].split())
-    return {"added": added, "removed": removed}
+        outcomes[f"published with {name}"] = run("improved", *(changes[other] for other in changes if other != name))
+        outcomes[f"improved without {name}"] = run("improved", changes[name])
+    return outcomes
 
 
 def table_of_changes(
     report: Reproduction,
     measure: str,
     text: str,
-    published: Outcomes,
-    improved: Outcomes,
-    *,
-    added: Mapping[str, Outcomes] | None = None,
-    removed: Mapping[str, Outcomes] | None = None,
+    outcomes: Mapping[str, Outcomes],
     compare: Callable[[Outcomes, Outcomes], Difference] = difference,
 ) -> None:
     """Add ``table_changes``, which says what each of our changes buys.
@@ -113,22 +100,14 @@ def table_of_changes(
         report: The report to add it to.
         measure: What the mean of the outcomes is, such as ``Error`` or ``Accuracy``.
         text: Says what was measured. A sentence on how to read the table follows it.
-        published: The outcomes of the published preset.
-        improved: The outcomes of the improved preset.
-        added: By the name of a change, such as ``the square root``, the outcomes of the published preset with it.
-        removed: By the name of a change, the outcomes of the improved preset without it.
+        outcomes: By the method's name, as ``each_change`` gives them.
         compare: The paired test, for a measure that is no mean of the outcomes, such as F1.
     """
-    import pandas as pd
-
-    def row(method: str, outcomes: Outcomes, base: str, base_outcomes: Outcomes) -> list[Any]:
-        ours, theirs, p = compare(outcomes, base_outcomes)
-        return [method, ours, base, ours - theirs, p]
-
-    rows = [["published", compare(published, published).first, None, None, None]]
-    rows += [row(f"published with {name}", each, "published", published) for name, each in (added or {}).items()]
-    rows += [row("improved", improved, "published", published)]
-    rows += [row(f"improved without {name}", each, "improved", improved) for name, each in (removed or {}).items()]
+    rows = []
+    for method in sorted(outcomes, key=lambda method: method.startswith("improved")):
+        base = "improved" if method.startswith("improved ") else "published"
+        ours, theirs, p = compare(outcomes[method], outcomes[base])
+        rows.append([method, ours, *([None] * 3 if method == base else [base, ours - theirs, p])])
     table = pd.DataFrame(rows, columns=["Method", f"{measure} (%)", "Against", "Difference (points)", "p"])
     reading = f"A difference whose paired test gives a p above {LEVEL} is within chance."
     report.table("table_changes", "What each of our changes buys", f"{text} {reading}", table, digits=2)

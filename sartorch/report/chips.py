@@ -1,6 +1,6 @@
 """The report of a chip model, and the search for suspect labels that it shows."""
 
-from collections import defaultdict
+import heapq
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,16 +13,10 @@ from sartorch.data.chipset import Chip, ChipSet
 from sartorch.data.protocols.stress import DESCRIPTIONS
 from sartorch.report.page import Page
 from sartorch.report.pictures import chip_picture
-from sartorch.report.steps import draw_map, draw_members, draw_steps, ensemble_of
-from sartorch.report.summary import draw_confusion, start_page
+from sartorch.report.plots import new_axes, new_panels, png_of
+from sartorch.report.steps import Section, draw_map, ensemble_facts, ensemble_of, step_sections
 
-# Each rate has a title, and the keys of its count and its total.
-_RATES = [
-    ("Pd, targets found", "found", "n_targets"),
-    ("Pf, clutter called target", "false_alarms", "n_clutter"),
-    ("Pf on the scenes' brightest spots", "false_alarms_brightest", "n_brightest"),
-    ("Pf on grass from the corners of target chips", "false_alarms_grass", "n_grass"),
-]
+_MISTAKES_SHOWN = 12
 _SUSPECTS_SHOWN = 8
 _TYPICAL = 2  # chips of each class beside a suspect
 
@@ -66,81 +60,64 @@ def chip_page(
     ``roc`` is the first repeat's, where the model tells targets from clutter and the test set holds both. ``stressed``
     is one chip under each stress test, if there were any.
     """
-    page = start_page(metrics, headline)
-    if answers.truth:
-        draw_confusion(page, metrics["classes"], metrics["confusion"])
-    if "pd" in metrics:
-        _rejection_rates(page, metrics)
-    if roc is not None:
-        _roc(page, roc, metrics)
-    if "stress" in metrics:
-        _stress(page, metrics["stress"], metrics["n_stress"], stressed)
-    if answers.truth:
-        _mistakes(page, model.classes, answers)
-    if suspects:
-        _suspects(page, suspects, answers.chips)
-    if ensemble := ensemble_of(model):
-        draw_members(page, ensemble)
-    classifier = model[-1]
-    if isinstance(classifier, SOMClassifier) and answers.truth:
-        draw_map(page, model, classifier, answers.chips, answers.scores)
-    draw_steps(page, model)
-    return page
+    ensemble, classifier = ensemble_of(model), model[-1]
+    doubted = [suspect for suspect in suspects if suspect.score > 0]
+    maps = [_map(model, classifier, answers)] if isinstance(classifier, SOMClassifier) and answers.truth else []
+    return Page(
+        "chips.html",
+        lead=headline,
+        metrics=metrics,
+        model=model,
+        roc=roc and _roc(roc, metrics),
+        stresses=DESCRIPTIONS,
+        stressed={name: chip_picture(image) for name, image in stressed.items()},
+        mistakes=_worst_mistakes(model.classes, answers),
+        n_held_out=len(suspects),
+        n_doubted=len(doubted),
+        suspects=[(each, _beside_typical(each, suspects, answers.chips)) for each in doubted[:_SUSPECTS_SHOWN]],
+        ensemble=ensemble and ensemble_facts(ensemble),
+        sections=[*maps, *step_sections(model)],
+    )
 
 
-def _rejection_rates(page: Page, metrics: dict[str, Any]) -> None:
-    """Add a table of Pd and Pf. It is made from the counts, which are those of the first repeat."""
-    page.section("Detection and false alarms")
-    rows = []
-    for title, count_key, total_key in _RATES:
-        if total := metrics.get(total_key):
-            count = metrics[count_key]
-            rows.append([title, count, total, f"{count / total:.3%}"])
-    page.table(["", "chips", "of", "rate"], rows)
-
-
-def _roc(page: Page, roc: Roc, metrics: dict[str, Any]) -> None:
+def _roc(roc: Roc, metrics: dict[str, Any]) -> bytes:
     pd = metrics["found"] / metrics["n_targets"]
     pf = metrics["false_alarms"] / metrics["n_clutter"]
     least_pf = 0.5 / metrics["n_clutter"]  # a logarithmic axis has no zero, so that is drawn as half a false alarm
-    miss_rate = max(1 - pd, 0.01)
-    least_pd = max(0, 1 - 6 * miss_rate)  # the axis spans six times the model's miss rate
-    with page.plot("ROC curve") as axes:
-        axes.semilogx(roc.false_alarms.clamp_min(least_pf), roc.detections, label="ROC")
-        axes.plot(max(pf, least_pf), pd, "o", label="the model's threshold")
-        axes.set(xlabel="Pf", ylabel="Pd", ylim=(least_pd, 1.002))  # a line at 1 stays clear of the edge
-        axes.legend(frameon=False, loc="lower right")
+    least_pd = max(0, 1 - 6 * max(1 - pd, 0.01))  # the axis spans six times the model's miss rate
+    axes = new_axes(xlabel="Pf", ylabel="Pd", xscale="log", ylim=(least_pd, 1.002))  # a line at 1 stays off the edge
+    axes.plot(roc.false_alarms.clamp_min(least_pf), roc.detections, label="ROC")
+    axes.plot(max(pf, least_pf), pd, "o", label="the model's threshold")
+    axes.legend(loc="lower right")
+    return png_of(axes.figure)
 
 
-def _stress(page: Page, accuracies: dict[str, float], count: int, examples: dict[str, Tensor]) -> None:
-    page.section("Stress tests", f"Accuracy on {count} of the test chips after each change.")
-    rows = [
-        [name.replace("_", " "), DESCRIPTIONS.get(name, ""), f"{accuracy:.1%}"] for name, accuracy in accuracies.items()
-    ]
-    page.table(["", "", "accuracy"], rows)
-    page.gallery((chip_picture(image), name.replace("_", " ")) for name, image in examples.items())
+def _map(model: Pipeline, step: SOMClassifier, answers: Answers) -> Section:
+    """Draw the U-matrix of the model's last ``step``, with the costliest path of any test chip."""
+    farthest = int(answers.scores.amax(1).argmin())
+    chip = answers.chips.chips[farthest]
+    single = answers.chips.of([chip])
+    [sample] = model[:-1].scores(single.images, single.azimuth) if len(model) > 1 else single.images
+    [axes] = new_panels((7.5, 5.5)).axes
+    cost = draw_map(axes, step, model.classes, sample.to(step.costs.device), int(answers.scores[farthest].argmax()))
+    axes.legend(loc="upper right", bbox_to_anchor=(-0.08, 1))
+    text = f"Dark is far. The line runs from the winner of {chip.name} (the cross) to the nearest training winner"
+    return Section("U-matrix", f"{text}, at a cost of {cost:.3g}.", png_of(axes.figure))
 
 
-def _mistakes(page: Page, classes: list[str], answers: Answers) -> None:
-    worst = _worst_first(classes, answers)[:12]
-    page.section("Worst mistakes", "The chips whose true class scored furthest below the best." if worst else "None.")
+def _worst_mistakes(classes: list[str], answers: Answers) -> list[tuple[Any, str, str, str]]:
+    """Return the picture, name, class and answer of the chips whose true class scored furthest below the best."""
+    shortfalls = {
+        index: float(answers.scores[index].max() - answers.scores[index, classes.index(truth)])
+        for index, (truth, answer) in enumerate(zip(answers.truth, answers.predicted, strict=True))
+        if truth != answer and truth in classes
+    }
+    worst = heapq.nlargest(_MISTAKES_SHOWN, shortfalls, key=shortfalls.__getitem__)
     chips = answers.chips.of(answers.chips.chips[index] for index in worst)
-    pictures = []
-    for index, chip, image in zip(worst, chips, chips.images, strict=True):
-        file_name = chip.name.split("/")[-1]
-        caption = f"{answers.truth[index]} taken for {answers.predicted[index]}\n{file_name}"
-        pictures.append((chip_picture(image), caption))
-    page.gallery(pictures)
-
-
-def _worst_first(classes: list[str], answers: Answers) -> list[int]:
-    """Return the indices of the misclassified chips, by how far their true class scored below the best."""
-    shortfalls = {}
-    for index, (truth, answer) in enumerate(zip(answers.truth, answers.predicted, strict=True)):
-        if truth != answer and truth in classes:
-            scores = answers.scores[index]
-            shortfalls[index] = float(scores.max() - scores[classes.index(truth)])
-    return sorted(shortfalls, key=lambda index: -shortfalls[index])
+    return [
+        (chip_picture(image), chip.name, answers.truth[index], answers.predicted[index])
+        for index, chip, image in zip(worst, chips, chips.images, strict=True)
+    ]
 
 
 def suspects_of(model: Pipeline, trained_on: list[Chip]) -> list[Suspect]:
@@ -158,34 +135,21 @@ def suspects_of(model: Pipeline, trained_on: list[Chip]) -> list[Suspect]:
     return sorted(map(Suspect, trained_on, answers, margins.tolist()), key=lambda suspect: -suspect.score)
 
 
-def _suspects(page: Page, suspects: list[Suspect], chips: ChipSet) -> None:
-    """Show the first few suspects, each beside typical chips of its label and of its predicted class.
+def _beside_typical(suspect: Suspect, suspects: list[Suspect], reader: ChipSet) -> list[tuple[Any, str]]:
+    """Return the picture and the label of a suspect, and of typical chips of its label and of its predicted class.
 
-    ``chips`` is any set with the same reading options as the training chips.
+    Those are from the more confident half of a class: the nearest in azimuth, or else the most confident. ``reader`` is
+    any set with the same reading options as the training chips.
     """
-    doubted = [suspect for suspect in suspects if suspect.score > 0]
-    page.section(
-        "Suspect labels",
-        f"{len(doubted)} of {len(suspects)} training chips get another class when they are held out. That may be a "
-        "wrong label, or only a hard chip. suspects.csv lists all, the most suspect first.",
-    )
-    surest_first = defaultdict(list)
-    for suspect in reversed(suspects):
-        surest_first[suspect.chip.label].append(suspect.chip)
-    for chip, suggested, _ in doubted[:_SUSPECTS_SHOWN]:
-        typical = [each for label in (chip.label, suggested) for each in _typical(surest_first[label], chip)]
-        captions = [f"labelled {chip.label}, looks like {suggested}\n{chip.name}"]
-        captions += [f"a typical {each.label}" for each in typical]
-        page.gallery(zip(map(chip_picture, chips.of([chip, *typical]).images), captions, strict=True))
-
-
-def _typical(surest_first: list[Chip], suspect: Chip) -> list[Chip]:
-    """Pick chips from the more confident half of a class: those nearest in azimuth, or else the most confident."""
-    surer = [chip for chip in surest_first[: 1 + len(surest_first) // 2] if chip is not suspect]
 
     def degrees_apart(chip: Chip) -> float:
-        if chip.azimuth is None or suspect.azimuth is None:
+        if chip.azimuth is None or suspect.chip.azimuth is None:
             return 180
-        return abs((chip.azimuth - suspect.azimuth + 180) % 360 - 180)
+        return abs((chip.azimuth - suspect.chip.azimuth + 180) % 360 - 180)
 
-    return sorted(surer, key=degrees_apart)[:_TYPICAL]
+    chips = [suspect.chip]
+    for label in (suspect.chip.label, suspect.suggested):
+        surest_first = [each.chip for each in reversed(suspects) if each.chip.label == label]
+        surer = [chip for chip in surest_first[: 1 + len(surest_first) // 2] if chip is not suspect.chip]
+        chips += heapq.nsmallest(_TYPICAL, surer, key=degrees_apart)
+    return [(chip_picture(image), chip.label) for chip, image in zip(chips, reader.of(chips).images, strict=True)]

@@ -34,21 +34,7 @@ class Explanation(NamedTuple):
 
 def explanation_page(explanations: list[Explanation], notes: list[str]) -> Page:
     """Return a page with a row of pictures for each chip."""
-    page = Page(
-        "Why these answers",
-        "Hiding a red part lowers the best class's lead over the second, and hiding a blue part raises it. Beside each "
-        "chip are the nearest training chips of those two classes, by the model's own features.",
-    )
-    for note in notes:
-        page.note(note)
-    for each in explanations:
-        (best, best_score), (second, second_score) = each.classes
-        page.section(f"{each.path}: {each.answer}", f"{best} scores {best_score:.3g}, and {second} {second_score:.3g}.")
-        pictures = [(chip_picture(each.image), "the chip"), (_overlay(each), f"red: {best}\nblue: {second}")]
-        for near in each.neighbours:
-            pictures.append((chip_picture(near.image), f"{near.label}, distance {near.distance:.3g}\n{near.name}"))
-        page.gallery(pictures, width=112)
-    return page
+    return Page("explanation.html", explanations=explanations, notes=notes, picture=chip_picture, overlay=_overlay)
 
 
 def _overlay(explanation: Explanation) -> Any:

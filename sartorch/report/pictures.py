@@ -1,8 +1,9 @@
-"""Pillow images of chips and scenes, with boxes drawn on them."""
+"""Pillow images of chips, of scenes with boxes drawn on them, and of tables."""
 
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -97,11 +98,11 @@ def square_at(image: Any, left: int, top: int, side: int) -> Tensor:
     return square
 
 
-def thumbnail(image: Any, box: Sequence[float], colour: str, side: int, least_view: int) -> Any:
+def thumbnail(image: Any, box: Sequence[float], colour: str, side: int = 150) -> Any:
     """Return the ``surroundings`` of a box at ``side`` pixels a side, with the box drawn in."""
     from PIL import Image, ImageDraw
 
-    grey, (left, top, view) = surroundings(image, box, side, least_view)
+    grey, (left, top, view) = surroundings(image, box, side, least_view=80)
     picture = grey.resize((side, side), Image.Resampling.NEAREST).convert("RGB")
     edges = [(edge - start) * side / view for edge, start in zip(box, (left, top) * 2, strict=True)]
     ImageDraw.Draw(picture).rectangle(edges, outline=colour)
@@ -113,6 +114,22 @@ def shrunk(image: Any, factor: int) -> Tensor:
     height, width = image.shape
     strips = MaskedImage(image).strips(range(height), range(width), factor)
     return torch.cat([avg_pool2d(strip.nan_to_num(0)[None], factor, ceil_mode=True)[0] for strip in strips])
+
+
+def table_picture(title: str, rows: Sequence[Sequence[str]]) -> Any:
+    """Draw a table under a title, with each cell centred. The first row is its header."""
+    from PIL import Image, ImageDraw
+
+    font, height = caption_font(), 28  # pixels of a row
+    edges = [0, *accumulate(math.ceil(max(map(font.getlength, column))) + 24 for column in zip(*rows, strict=True))]
+    picture = Image.new("L", (max(edges[-1], int(font.getlength(title)) + 24), height * (len(rows) + 1) + 4), "white")
+    pen = ImageDraw.Draw(picture)
+    pen.text((12, height / 2), title, "black", font, anchor="lm")
+    for number, row in enumerate(rows, 1):
+        pen.line([0, height * (number + 1), edges[-1], height * (number + 1)], "black" if number == 1 else "silver")
+        for cell, (left, right) in zip(row, pairwise(edges), strict=True):
+            pen.text(((left + right) / 2, height * (number + 0.5)), cell, "black", font, anchor="mm")
+    return picture
 
 
 def caption_font(size: int = 14) -> Any:

@@ -1,6 +1,5 @@
 """The pictures of a search, which are made while each scene is open: those of the report, and a PNG file."""
 
-import io
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from sartorch.io.geo.frames import DataFrame, rows_of
 from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.scene import Scene
-from sartorch.report.page import data_uri
+from sartorch.report.page import data_uri, encoded
 from sartorch.report.pictures import caption_font, overview, surroundings
 from sartorch.survey.part import ScenePart
 
@@ -95,11 +94,8 @@ def picture_paths(files: Sequence[Path], target: Path) -> list[Path]:
             raise InputError(f"There are {len(files)} images and one picture, {target}. Give --picture a folder.")
         return [target]
     namesakes = Counter(file.name for file in files)
-    paths = []
-    for index, file in enumerate(files):
-        name = file.name if namesakes[file.name] == 1 else f"{file.name}.{index}"
-        paths.append(target / f"{name}.boxes.png")
-    return paths
+    names = (file.name if namesakes[file.name] == 1 else f"{file.name}.{index}" for index, file in enumerate(files))
+    return [target / f"{name}.boxes.png" for name in names]
 
 
 def named_picture(image: Any, targets: DataFrame, corner: tuple[int, int] = (0, 0)) -> bytes:
@@ -121,6 +117,4 @@ def named_picture(image: Any, targets: DataFrame, corner: tuple[int, int] = (0, 
             x = min(max(zoom * (left + right) / 2, half), picture.width - half)
             y = min(zoom * bottom + 5, picture.height - font.size - 2)
             pen.text((x, y), label, "yellow", font, anchor="mt", stroke_width=2, stroke_fill="black")
-    buffer = io.BytesIO()
-    picture.save(buffer, "png")
-    return buffer.getvalue()
+    return encoded(picture)

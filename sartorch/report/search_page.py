@@ -10,7 +10,7 @@ import numpy as np
 
 from sartorch.io.geo.frames import DataFrame, rows_of
 from sartorch.io.labels.shapes import CORNERS
-from sartorch.report.page import render
+from sartorch.report.page import Page
 from sartorch.report.provenance import Provenance, short_names
 from sartorch.survey.journal import SceneResult
 
@@ -40,7 +40,7 @@ _FIXED = Kind("fixed", "#f0e442", "in one place on several dates, as a structure
 _GHOST = Kind("ghost", "#cc79a7", "a brighter object's azimuth ambiguity")
 _UNSEEN = Kind("not found", "#ffffff", "reported by AIS")
 _CLASS_COLOURS = ("#2fd36b", "#e69f00", "#a78bfa", "#2dd4d4", "#fb8fa8", "#b5d334", "#5b7cfa", "#c49a6c", "#e040fb")
-_SIZES = (0, 2, 5, 10, 25, 50, 100, 150, 200, 300, 400)  # where each class of length starts
+_SIZES = (2, 5, 10, 25, 50, 100, 150, 200, 300, 400)  # the bounds between the classes of length
 _STATUSES = ("arrived", "stayed", "left", "arrived and left")
 _COLUMNS = {
     "scene": Column("Scene", is_listed=False),
@@ -83,9 +83,9 @@ def search_page(targets: DataFrame, scenes: Sequence[SceneResult], provenance: P
     names = short_names([*targets.attrs["scenes"], *targets.attrs["failed"], *targets.attrs["skipped"]])
     found = _detections(targets, scenes, names)
     unseen = _unseen(targets.attrs["unseen"] or [], scenes, names)
-    present = {row["kind"] for row in found}
-    kinds = [kind for kind in (_DARK, _MATCHED, _FIXED, _GHOST) if kind in present]
-    kinds += sorted(present - set(kinds))
+    counts = Counter(row["kind"] for row in found)
+    kinds = [kind for kind in (_DARK, _MATCHED, _FIXED, _GHOST) if kind in counts]
+    kinds += sorted(set(counts) - set(kinds))
     in_metres = all(row.get("length_m") is not None for row in found)
     data = {
         "kinds": [kind._asdict() for kind in (*kinds, _UNSEEN)],
@@ -93,31 +93,22 @@ def search_page(targets: DataFrame, scenes: Sequence[SceneResult], provenance: P
         "found": _for_a_table(found, kinds, "length_m" if in_metres else "length"),
         "unseen": _for_a_table(unseen, [*kinds, _UNSEEN], "length_m"),
     }
-    by_scene = _grouped(found, lambda row: row["position"])
-    return render(
+    by_scene = _tally(found, lambda row: row["position"])
+    return Page(
         "search.html",
-        title="Detections",
-        lead=_lead(found, scenes),
-        headline=provenance.headline(),
-        settings=provenance.settings(),
+        provenance=provenance,
         caveats=provenance.caveats(targets, scenes),
         kinds=kinds,
-        counts=Counter(row["kind"] for row in found),
+        counts=counts,
+        objects=len({row.get("object_id") for row in found} - {None}),
         tallies=_tallies(found),
-        scenes=[
-            {
-                "name": names[scene.name],
-                "time": _time(scene.time),
-                "kinds": Counter(row["kind"] for row in by_scene[position]),
-                "changes": Counter(word for row in by_scene[position] for word in (row.get("status") or "").split()),
-                "unseen": sum(row["position"] == position for row in unseen),
-            }
-            for position, scene in enumerate(scenes)
-        ],
+        scenes=[(names[scene.name], _time(scene.time), by_scene[position]) for position, scene in enumerate(scenes)],
+        changes=Counter((row["position"], word) for row in found for word in (row.get("status") or "").split()),
+        unseen=Counter(row["position"] for row in unseen),
         statuses=[status for status in _STATUSES if any(row.get("status") == status for row in found)],
         unit="m" if in_metres else "px",
         data=data,
-    )
+    ).html()
 
 
 def _detections(targets: DataFrame, scenes: Sequence[SceneResult], names: dict[str, str]) -> list[Row]:
@@ -143,7 +134,9 @@ def _flagged_kind(row: Row) -> Kind | None:
 def _unseen(ships: Sequence[Row], scenes: Sequence[SceneResult], names: dict[str, str]) -> list[Row]:
     """Return a row like a detection's for each ship that reported and was not found, with a point for its box."""
     rows = []
-    by_scene = _grouped(ships, lambda ship: ship["image"])
+    by_scene = defaultdict(list)
+    for ship in ships:
+        by_scene[ship["image"]].append(ship)
     for position, scene in enumerate(scenes):
         if scene.area is None or not (own := by_scene.pop(scene.name, None)):
             continue
@@ -197,56 +190,35 @@ def _texts(row: Row) -> dict[str, str]:
     return {name: format(row[name], _COLUMNS[name].format) for name in known}
 
 
+def _tally(rows: Iterable[Row], group: Callable[[Row], Any]) -> defaultdict[Any, Counter[Kind]]:
+    """Count the rows of each kind in each group."""
+    counts: defaultdict[Any, Counter[Kind]] = defaultdict(Counter)
+    for row in rows:
+        counts[group(row)][row["kind"]] += 1
+    return counts
+
+
 def _tallies(rows: Sequence[Row]) -> dict[str, dict[str, Counter[Kind]]]:
     """Count each kind in each class of length, and in each class and ship type where those tell more."""
-    tallies = {"By size": _by_size(rows)}
-    labels = _grouped(rows, lambda row: row["label"])
+    in_metres = [row for row in rows if row.get("length_m") is not None]
+    in_pixels = [row for row in rows if row.get("length_m") is None]
+    tallies = {"By size": _by_size(in_metres, "length_m", "m") | _by_size(in_pixels, "length", "px")}
+    labels = _tally(rows, lambda row: row["label"])
     if len(labels) > 1 and any(map(_flagged_kind, rows)):
         tallies["By class"] = dict(sorted(labels.items()))
     if any(row.get("ship_type") for row in rows):
-        matched = (row for row in rows if row["kind"] == _MATCHED)
-        types = _grouped(matched, lambda row: row["ship_type"] or "not given")
-        tallies["By type in AIS"] = dict(sorted(types.items(), key=lambda each: -len(each[1])))
-    return {
-        title: {name: Counter(row["kind"] for row in own) for name, own in groups.items()}
-        for title, groups in tallies.items()
-    }
+        types = _tally((row for row in rows if row["kind"] == _MATCHED), lambda row: row["ship_type"] or "not given")
+        tallies["By type in AIS"] = dict(sorted(types.items(), key=lambda each: -each[1].total()))
+    return tallies
 
 
-def _by_size(rows: Sequence[Row]) -> dict[str, list[Row]]:
-    """Group rows by length, from the shortest class that has one to the longest: in metres or else in pixels."""
-    titles = [f"under {_SIZES[1]}", *(f"{low} to {high}" for low, high in pairwise(_SIZES[1:])), f"from {_SIZES[-1]}"]
-    groups = {}
-    by_unit = _grouped(rows, lambda row: row.get("length_m") is not None)
-    for unit, name, own in (("m", "length_m", by_unit[True]), ("px", "length", by_unit[False])):
-        classes = defaultdict(list)
-        for row in own:
-            classes[bisect(_SIZES[1:], row[name] or 0)].append(row)
-        for number in range(min(classes, default=0), max(classes, default=-1) + 1):
-            groups[f"{titles[number]} {unit}"] = classes[number]
-    return groups
-
-
-def _grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> defaultdict[Any, list[Row]]:
-    groups = defaultdict(list)
-    for row in rows:
-        groups[key(row)].append(row)
-    return groups
-
-
-def _lead(rows: Sequence[Row], scenes: Sequence[SceneResult]) -> str:
-    lead = f"{_counted(len(rows), 'detection')} in {_counted(len(scenes), 'scene')}"
-    if days := sorted({scene.time[:10] for scene in scenes if scene.time}):
-        lead += f", of {days[0]}" if len(days) == 1 else f", from {days[0]} to {days[-1]}"
-    if objects := len({row.get("object_id") for row in rows} - {None}):
-        lead += f". They are of {_counted(objects, 'object')}"
-    return f"{lead}."
+def _by_size(rows: Sequence[Row], length: str, unit: str) -> dict[str, Counter[Kind]]:
+    """Count by the column ``length``, from the shortest class that has a row to the longest."""
+    titles = [f"under {_SIZES[0]}", *(f"{low} to {high}" for low, high in pairwise(_SIZES)), f"from {_SIZES[-1]}"]
+    counts = _tally(rows, lambda row: bisect(_SIZES, row[length] or 0))
+    return {f"{titles[size]} {unit}": counts[size] for size in range(min(counts), max(counts) + 1)} if rows else {}
 
 
 def _time(time: str | None) -> str:
     """Shorten a time in ISO 8601 to whole seconds."""
     return (time or "")[:19].replace("T", " ").removesuffix("Z")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)

@@ -1,10 +1,8 @@
 """A contact sheet of a data set as it is read: samples of each class, or scenes with their boxes."""
 
-import io
 import math
 from collections import Counter
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +11,7 @@ from sartorch.data.chipset import Chip
 from sartorch.data.sceneset import LabelledScene
 from sartorch.errors import InputError
 from sartorch.io.atomic import require_writable, write_file
+from sartorch.report.page import encoded
 from sartorch.report.pictures import caption_font, chip_picture, overview
 
 T = TypeVar("T")
@@ -35,9 +34,7 @@ def require_sheet_name(path: Path) -> None:
 
 def write_sheet(path: Path, data: ChipSet | SceneSet) -> None:
     """Write a contact sheet of the chips or scenes as a PNG."""
-    buffer = io.BytesIO()
-    (_chip_sheet(data) if isinstance(data, ChipSet) else _scene_sheet(data)).save(buffer, "png")
-    write_file(path, buffer.getvalue())
+    write_file(path, encoded(_chip_sheet(data) if isinstance(data, ChipSet) else _scene_sheet(data)))
 
 
 class _Sheet:
@@ -69,7 +66,7 @@ def _chip_sheet(chips: ChipSet) -> Any:
     counts = dict(sorted(Counter(chips.labels).items())[:100])
     sheet = _Sheet(len(counts), _CHIPS_A_CLASS, _CHIP_SIDE)
     for row, (label, count) in enumerate(counts.items()):
-        shown = chips.of(_spread([chip for chip in chips if chip.label == label], _CHIPS_A_CLASS)).readable()
+        shown = chips.of(spread([chip for chip in chips if chip.label == label], _CHIPS_A_CLASS)).readable()
         sheet.caption(row, 0, f"{label or 'unlabelled'}: {count} chips", _CHIPS_A_CLASS)
         for column, (chip, image) in enumerate(zip(shown, shown.images, strict=True)):
             sheet.put(row, column, _with_azimuth(_fitted(chip_picture(image), _CHIP_SIDE), chip))
@@ -88,10 +85,10 @@ def _with_azimuth(picture: Any, chip: Chip) -> Any:
 
 
 def _scene_sheet(scenes: SceneSet) -> Any:
-    shown = _spread([scene for scene in scenes if scene.targets or scene.ignored] or scenes.scenes, count=12)
-    rows = math.ceil(len(shown) / _SCENE_COLUMNS)
-    sheet = _Sheet(rows, min(len(shown), _SCENE_COLUMNS), _SCENE_SIDE)
-    for scene, place in zip(shown, product(range(rows), range(_SCENE_COLUMNS)), strict=False):
+    shown = spread([scene for scene in scenes if scene.targets or scene.ignored] or scenes.scenes, count=12)
+    sheet = _Sheet(math.ceil(len(shown) / _SCENE_COLUMNS), min(len(shown), _SCENE_COLUMNS), _SCENE_SIDE)
+    for number, scene in enumerate(shown):
+        place = divmod(number, _SCENE_COLUMNS)
         labels = ", ".join(sorted(set(scene.targets.names))) or "boxes"
         sheet.caption(*place, f"{scene.name}: {len(scene.targets)} {labels}")
         sheet.put(*place, _scene_picture(scenes, scene))
@@ -129,7 +126,7 @@ def _fitted(picture: Any, side: int) -> Any:
     return ImageOps.contain(picture.convert("RGB"), (side, side))
 
 
-def _spread(items: Sequence[T], count: int) -> list[T]:
+def spread(items: Sequence[T], count: int) -> list[T]:
     """Return at most ``count`` items, evenly spaced."""
     count = min(count, len(items))
     return [items[index * len(items) // count] for index in range(count)]

@@ -3,12 +3,15 @@
 import json
 import statistics
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from sartorch.io.geo.frames import frame_of
 from sartorch.io.tables import rounded
-from sartorch.report.page import Page, plain_label
+from sartorch.report.page import Page
+from sartorch.report.plots import add_legend, curves, png_of
 
 #: The metrics that a sweep's table may have, in the order of its columns.
 FIGURES = (
@@ -32,7 +35,6 @@ FIGURES = (
 JOB_RECORD = "job.json"  #: each job of a sweep leaves one, and they become a table at the end
 _PLOTTED = ("validation", "accuracy", "named_f1", "f1")  # the first that any job has
 _KIND_OF_DATA = {True: "simulated", False: "real", None: ""}
-_LONGEST_LEGEND = 12  # lines
 
 
 @dataclass
@@ -91,12 +93,11 @@ class SweepTable:
 
     def rows(self) -> list[list[Any]]:
         """Return the rows. A cell is empty where a job lacks the setting or the figure."""
-        rows = []
-        for job in self.jobs:
-            settings = [job.settings.get(key, "") for key in self.varied]
-            figures = [job.figures.get(name, "") for name in self.figures]
-            rows.append([job.job, *settings, *figures, _KIND_OF_DATA[job.simulated], job.error])
-        return rows
+        return [
+            [job.job, *_cells(job.settings, self.varied), *_cells(job.figures, self.figures)]
+            + [_KIND_OF_DATA[job.simulated], job.error]
+            for job in self.jobs
+        ]
 
     def over_seeds(self) -> tuple[list[str], list[list[Any]]] | None:
         """Return the header and rows of each setting's means and standard deviations; None if no seed was swept.
@@ -110,7 +111,7 @@ class SweepTable:
         groups = defaultdict(list)
         for job in self.jobs:
             if not job.error:
-                groups[tuple(job.settings.get(key, "") for key in varied)].append(job)
+                groups[_cells(job.settings, varied)].append(job)
         rows = []
         for settings, jobs in groups.items():
             row: list[Any] = [*settings, len(jobs)]
@@ -119,7 +120,12 @@ class SweepTable:
                 row.append(rounded(statistics.fmean(values)) if values else "")
                 row.append(rounded(statistics.stdev(values)) if len(values) > 1 else "")
             rows.append(row)
-        return [*varied, "seeds", *(title for name in figures for title in (name, _of_spread(name)))], rows
+        titles = [name.replace(_kind(name), _kind(name) + ending, 1) for name in figures for ending in ("", "_std")]
+        return [*varied, "seeds", *titles], rows
+
+
+def _cells(values: dict[str, Any], keys: list[str]) -> tuple[Any, ...]:
+    return tuple(values.get(key, "") for key in keys)
 
 
 def _by_task(jobs: list[JobRecord]) -> list[JobRecord]:
@@ -139,58 +145,27 @@ def _kind(column: str) -> str:
     return column.partition(" ")[0]
 
 
-def _of_spread(column: str) -> str:
-    return column.replace(_kind(column), f"{_kind(column)}_std", 1)
-
-
 def sweep_page(table: SweepTable) -> Page:
     """Return a page with a plot of the main figure for each task, and the tables."""
-    page = Page("Sweep", f"{len(table.jobs) - table.failures} of {len(table.jobs)} jobs succeeded")
     main = next((kind for kind in _PLOTTED if kind in map(_kind, table.figures)), None)
-    for column in table.figures:
-        if _kind(column) == main:
-            _plot(page, table, column)
-    if seeds := table.over_seeds():
-        page.table(*seeds)
-    page.table(table.header(), table.rows())
-    return page
+    plots = {figure: _plot(table, figure) for figure in table.figures if _kind(figure) == main}
+    return Page("sweep.html", sweep=table, plots=plots)
 
 
-def _plot(page: Page, table: SweepTable, figure: str) -> None:
-    """Plot ``figure`` against the setting with the most values.
+def _plot(table: SweepTable, figure: str) -> bytes:
+    """Plot ``figure`` against the setting with the most values, as its mean and standard deviation over the seeds.
 
-    Each combination of the other settings is a line, and seeds are pooled.
+    Each combination of the other settings is a line.
     """
     jobs = [job for job in table.jobs if figure in job.figures]
     factors = [key for key in table.varied if key != "seed"] or table.varied
     across = max(factors, key=lambda key: _count_distinct([job.settings for job in jobs], [key]), default="job")
-    places = _places(jobs, across)
-    lines: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for job, place in zip(jobs, places, strict=True):
-        name = ", ".join(f"{key}={job.settings.get(key)}" for key in factors if key != across)
-        lines[name][place].append(job.figures[figure])
-    with page.plot(f"{figure} across the sweep", size=(8, 4)) as axes:
-        for name, figures_at in lines.items():
-            _draw_line(axes, name, figures_at)
-        axes.set(xlabel=plain_label(across), ylabel=plain_label(figure))
-        axes.margins(x=0.1)
-        if 1 < len(lines) <= _LONGEST_LEGEND:
-            axes.legend(frameon=False)
-
-
-def _places(jobs: list[JobRecord], across: str) -> list[float] | list[str]:
-    """Return each job's x value: numbers if all the settings are numbers, and else names."""
-    settings = [job.settings.get(across, str(job.job)) for job in jobs]
-    try:
-        return [float(setting) for setting in settings]
-    except ValueError:
-        return [plain_label(setting) for setting in settings]
-
-
-def _draw_line(axes: Any, name: str, figures_at: dict[Any, list[float]]) -> None:
-    """Draw the mean and the standard deviation at each x value. Names have no order, so no line joins them."""
-    places = sorted(figures_at)
-    means = [statistics.fmean(figures_at[place]) for place in places]
-    spreads = [statistics.pstdev(figures_at[place]) for place in places]
-    style = "none" if isinstance(places[0], str) else "-"
-    axes.errorbar(places, means, spreads, marker="o", linestyle=style, capsize=3, label=plain_label(name))
+    lines = [", ".join(f"{key}={job.settings.get(key)}" for key in factors if key != across) for job in jobs]
+    places = [job.settings.get(across, str(job.job)) for job in jobs]
+    points = frame_of({"line": lines, "x": places, "y": [job.figures[figure] for job in jobs]}, {"y": "float"})
+    with suppress(ValueError):
+        points["x"] = points["x"].astype(float)
+    values = points.groupby(["line", "x"])["y"]
+    means = values.mean().to_frame().assign(spread=values.std(ddof=0)).reset_index()
+    plot = curves(means, "x", "y", "line", spread="spread", size=(8, 4), xlabel=across, ylabel=figure, xmargin=0.1)
+    return png_of(add_legend(plot, columns=2))

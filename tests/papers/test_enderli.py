@@ -5,13 +5,12 @@ import torch
 
 from sartorch.data import simulate_chips
 from sartorch.errors import InputError
-from sartorch.experiment.chips import fit_and_test
+from sartorch.experiment.build import build_pipeline
 from sartorch.features import Tanh
 from sartorch.papers import enderli
-from sartorch.papers.kernel_sweep import LDA, NN, KernelSweep
-from sartorch.papers.paired import mistakes
+from sartorch.papers.enderli import LDA, NN, KernelSweep
 from sartorch.papers.report import Reproduction
-from sartorch.papers.study import Study
+from sartorch.papers.study import Study, mistakes
 
 
 @pytest.fixture(scope="module")
@@ -28,14 +27,14 @@ def study_of(chips, *words):
 def test_the_sweep_gives_what_plain_runs_give(chips):
     study = study_of(chips)
     config = study.config()
-    [split] = study.splits(config)
-    errors = KernelSweep(study.pipeline(config), split).errors(Tanh(2.0))
+    [split] = study.splits()
+    sweep = KernelSweep(study.model("published"), split)
     config.steps.kpca.kernel = {"_target_": "sartorch.features.Tanh", "kappa": 2.0}
     for name, classifier, energy in ((LDA, "LDA", 0.9), (NN, "NearestNeighbors", 0.5)):
         config.steps.kpca.energy = energy
         config.steps.classifier = {"_target_": f"sartorch.classify.{classifier}"}
-        wrong = mistakes(fit_and_test(study.pipeline(config), split).answers)
-        assert wrong.any() and torch.equal(errors[name].at(energy), wrong)
+        wrong = mistakes(build_pipeline(config), split)
+        assert wrong.any() and torch.equal(sweep.wrong(name, Tanh(2.0), energy), wrong)
 
 
 def test_the_changes_are_all_that_parts_the_presets(chips):
@@ -55,7 +54,6 @@ def test_the_report_has_every_table_and_figure(chips, monkeypatch):
     monkeypatch.setattr(enderli, "DEGREES", (1, 5, 15))
     monkeypatch.setattr(enderli, "KAPPAS", {"published": (0.1, 2.0, 2.2, 3.0, 7.0), "improved": (2.0, 2.2)})
     monkeypatch.setattr(enderli, "CHANGES", {})
-    monkeypatch.setattr("sartorch.papers.report._picture_of", lambda *table: b"")  # slow to draw
     report = Reproduction(enderli.TITLE)
     enderli.reproduce(study_of(chips), report)
     assert set(report.pictures) == {"table_1", "figure_1", "figure_2a", "figure_2b", "table_errors", "table_changes"}

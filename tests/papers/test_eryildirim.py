@@ -7,15 +7,14 @@ import torch
 
 from sartorch.data import simulate_chips
 from sartorch.errors import InputError
-from sartorch.experiment.chips import fit_and_test
+from sartorch.experiment.build import build_pipeline
 from sartorch.experiment.config import compose
 from sartorch.features import GridCepstrum
 from sartorch.papers import eryildirim
-from sartorch.papers.cepstrum_figures import reduced_log_spectrum
-from sartorch.papers.cepstrum_runs import Runs
-from sartorch.papers.paired import mistakes
+from sartorch.papers.eryildirim import Runs
+from sartorch.papers.eryildirim_figures import reduced_log_spectrum
 from sartorch.papers.report import Reproduction
-from sartorch.papers.study import Study
+from sartorch.papers.study import Study, mistakes
 
 SMALL = ["steps.crop.size=32", "steps.classifier.C=1", "steps.classifier.gamma=0.1"]
 
@@ -32,11 +31,11 @@ def study():
 
 def test_shared_runs_give_what_plain_runs_give(study):
     runs, config = Runs(study), study.config("improved")
-    [split] = study.splits(config)
+    [split] = study.splits("improved")
     plain = {"cepstrum": config, "PCA": compose(["experiment=pca_svm", "name=pca", *SMALL])}
     for features, own in plain.items():
-        wrong = mistakes(fit_and_test(study.pipeline(own), split).answers)
-        assert wrong.any() and torch.equal(runs.test(runs.model(config, features), runs.split(config)).wrong, wrong)
+        wrong = mistakes(build_pipeline(own), split)
+        assert wrong.any() and torch.equal(runs.run("improved", features=features).wrong, wrong)
 
 
 def test_the_changes_are_all_that_parts_the_presets(study):
@@ -60,7 +59,6 @@ def test_data_without_clutter_is_refused(study):
 @pytest.mark.slow
 def test_the_report_has_every_table_and_figure(study, monkeypatch):
     monkeypatch.setattr(eryildirim, "CHANGES", {})
-    monkeypatch.setattr("sartorch.papers.report._picture_of", lambda *table: b"")  # slow to draw
     monkeypatch.setattr(eryildirim, "_WINDOWS", ())
     monkeypatch.setattr(eryildirim, "failed_control", lambda metrics: ["Grass is called target."])
     report = Reproduction(eryildirim.TITLE)

@@ -13,9 +13,9 @@ from sartorch.experiment.build import build_detector
 from sartorch.experiment.load import scene_split
 from sartorch.experiment.scenes import fit_detector, try_detector
 from sartorch.papers import jeong
+from sartorch.papers.jeong_runs import Runs
 from sartorch.papers.report import Reproduction
 from sartorch.papers.study import PRESETS, Study
-from sartorch.papers.two_stage_runs import Runs
 
 
 @pytest.fixture(scope="module")

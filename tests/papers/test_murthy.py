@@ -29,9 +29,9 @@ def test_the_report_has_every_figure_and_the_rates_of_a_plain_run(monkeypatch):
 
     study = Study("murthy", torch.device("cpu"), TINY)
     rates = report.tables["figure_6"].set_index(["preset", "method", "share"])["mean"]
-    splits = study.splits(study.config("published", "protocol.fraction=0.3"))
+    splits = study.splits("published", "protocol.fraction=0.3")
     for preset, method in [("published", "PCA"), ("improved", "two-stage 2DPCA")]:
-        model = study.pipeline(study.config(preset, f"reduce={murthy.METHODS[method]}"))
+        model = study.model(preset, f"reduce={murthy.METHODS[method]}")
         first, second = (fit_and_test(model.clone(), each).metrics["accuracy"] for each in splits)
         assert rates[preset, method, 30] == pytest.approx(50 * (first + second))
     slope = report.tables["table_slopes"].Slope[0]

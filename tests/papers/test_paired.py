@@ -32,5 +32,6 @@ def test_a_claim_fails_with_any_of_its_parts():
 
 def test_each_change_stands_against_its_own_preset():
     report = Reproduction("A paper")
-    table_of_changes(report, "Error", "", [0.5], [0.125], added={"a root": [0.25]}, removed={"a root": [0.375]})
+    outcomes = {"published": 0.5, "improved": 0.125, "published with a root": 0.25, "improved without a root": 0.375}
+    table_of_changes(report, "Error", "", {method: [error] for method, error in outcomes.items()})
     assert report.tables["table_changes"]["Difference (points)"].tolist()[1:] == [-25, -37.5, 25]

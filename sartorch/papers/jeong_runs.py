@@ -1,9 +1,7 @@
 """Jeong's detector on a study's scenes, which are prescreened once for all the classifiers that are tried on them."""
 
 import time
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -38,6 +36,7 @@ class TileClusters(NamedTuple):
     tile: Tile
     found: AlarmClusters  #: its alarms and pixels are empty, unless the scene is to be drawn
     features: Tensor | None  #: of those that passed the coarse step, if any did
+    seconds: tuple[float, float]  #: what the tile takes with the coarse step, and without it
 
     def stages(self, classifier: Step) -> tuple[Instances, Tensor]:
         """Return the clusters with their scores, in the scene's pixels, and ``[3, K]``: which each stage leaves."""
@@ -49,16 +48,18 @@ class TileClusters(NamedTuple):
         return every, torch.stack([own, own & self.found.passed, own & (scores > 0)])
 
 
-@dataclass
-class Screened:
-    """What one setting of the first stages gives, by the names of the test scenes."""
+class Screened(NamedTuple):
+    """What one setting of the first stages gives."""
 
     features: Tensor  #: of the training clusters that passed the coarse step
     labels: Tensor  #: 1 for those that are targets
-    tiles: dict[str, list[list[TileClusters]]] = field(default_factory=dict)  #: for each polarisation
-    seconds: dict[str, dict[str, float]] = field(
-        default_factory=dict
-    )  #: for ``prescreening``, ``coarse`` and ``single``
+    tiles: dict[str, list[list[TileClusters]]]  #: by the test scene's name, for each polarisation
+
+    def seconds(self, scenes: Sequence[LabelledScene]) -> np.ndarray:
+        """Return ``[2, scenes]``: the time with the coarse step, and without it."""
+        return np.array(
+            [np.sum([tile.seconds for own in self.tiles[each.name] for tile in own], 0) for each in scenes]
+        ).T
 
 
 class Run(NamedTuple):
@@ -87,13 +88,13 @@ def part_of(classifier: Step, kind: type[T]) -> T:
     raise InputError(f"Jeong's fine step has a {kind.__name__}, and detector.classifier has none. Put it back.")
 
 
-@dataclass
 class Runs:
     """Runs of the detector, which share their clusters and features where they differ in the classifier alone."""
 
-    study: Study
-    drawn: Sequence[LabelledScene] = ()  #: the test scenes whose pixels are kept
-    _screened: dict[str, Screened] = field(default_factory=dict)
+    def __init__(self, study: Study, drawn: Sequence[LabelledScene] = ()) -> None:
+        self.study = study
+        self.drawn = drawn  #: the test scenes whose pixels are kept
+        self._screened: dict[str, Screened] = {}
 
     def run(self, config: Any, columns: Sequence[int] | None = None, components: int | None = None) -> Run:
         """Fit and test a configuration. ``columns`` fixes the features that it keeps, and ``components`` their KL's."""
@@ -120,41 +121,34 @@ class Runs:
         train, given, *_ = self.study.scenes
         training = train._training_set()
         training.targets = [each.to(self.study.device) for each in training.targets]
-        screened = Screened(*detector._training_features(training))
+        screened = Screened(*detector._training_features(training), {})
         detector.classifier.fit(screened.features, screened.labels)
         for scene in track(given.scenes, "Test scenes"):
-            seconds = screened.seconds[scene.name] = defaultdict(float)
             with given.open_scene(scene) as opened:
-                by_polarisation = (detector.tiles(MaskedImage(image)) for image in polarisations(opened))
                 screened.tiles[scene.name] = [
-                    [_clusters_of(detector, tile, seconds, scene in self.drawn) for tile in tiles]
-                    for tiles in by_polarisation
+                    [_clusters_of(detector, tile, scene in self.drawn) for tile in detector.tiles(MaskedImage(image))]
+                    for image in polarisations(opened)
                 ]
         return screened
 
 
-def _clusters_of(detector: TwoStageDetector, tile: Tile, seconds: dict[str, float], keep_pixels: bool) -> TileClusters:
-    """Prescreen a tile and measure its clusters. Add to ``seconds`` what that takes, with and without a coarse step."""
-
-    def classified(wanted: Tensor) -> Tensor | None:
-        if not bool(wanted.any()):
-            return None
-        features = describe(detector._measure(despeckled, found._replace(passed=wanted)), detector.reference)
-        detector.classifier(features).cpu()  # for its time, which on a GPU ends with the copy
-        return features
-
+def _clusters_of(detector: TwoStageDetector, tile: Tile, keep_pixels: bool) -> TileClusters:
+    """Prescreen a tile and measure its clusters, and time that with and without the coarse step."""
     start = time.process_time()
     despeckled, found = detector._prescreen(tile)
-    prescreened = time.process_time()
-    features = classified(found.passed)
-    after_coarse = time.process_time()
-    classified(torch.ones_like(found.passed))
-    seconds["single"] += time.process_time() - after_coarse
-    seconds["coarse"] += after_coarse - prescreened
-    seconds["prescreening"] += prescreened - start
+    prescreening = time.process_time() - start
+
+    def classified(wanted: Tensor) -> tuple[Tensor | None, float]:
+        start, features = time.process_time(), None
+        if bool(wanted.any()):
+            features = describe(detector._measure(despeckled, found._replace(passed=wanted)), detector.reference)
+            detector.classifier(features).cpu()  # for its time, which on a GPU ends with the copy
+        return features, prescreening + time.process_time() - start
+
+    (features, with_coarse), (_, without) = classified(found.passed), classified(torch.ones_like(found.passed))
     nothing = torch.empty(0)
     kept = found if keep_pixels else found._replace(alarms=nothing, xy=nothing, labels=nothing)
-    return TileClusters(tile._replace(pixels=nothing), kept, features)
+    return TileClusters(tile._replace(pixels=nothing), kept, features, (with_coarse, without))
 
 
 def _after_each_stage(by_polarisation: list[list[TileClusters]], classifier: Step) -> list[Instances]:
