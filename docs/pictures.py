@@ -18,7 +18,7 @@ from docs.examples import examples, run_example
 from sartorch.active import Pool
 from sartorch.cli import main
 from sartorch.data import read_chips
-from sartorch.report.page import drawing
+from sartorch.report.plots import new_panels, png_of
 
 DOCS = Path(__file__).resolve().parent
 TUTORIALS = DOCS / "tutorials"
@@ -34,15 +34,13 @@ def no_labels() -> None:
     places = pd.DataFrame(Pool(pool).map().numpy(), columns=["x", "y"])
     places["label"] = [truth[Path(chip.name).name] for chip in pool]
     asked = places[[bool(label) for label in pool.labels]]
-    png = io.BytesIO()
-    with drawing(png, (7, 4.2)) as figure:
-        axes = figure.subplots()
-        for label, group in places.groupby("label"):
-            axes.scatter(group["x"], group["y"], s=9, label=label)
-        axes.scatter(asked["x"], asked["y"], s=60, facecolors="none", edgecolors="black", label="asked")
-        axes.set_axis_off()
-        figure.legend(loc="outside right center", frameon=False)
-    save(Image.open(png), TUTORIALS / "no-labels-map.png")
+    [axes] = new_panels((7, 4.2)).axes
+    for label, group in places.groupby("label"):
+        axes.scatter(group["x"], group["y"], s=9, label=label)
+    axes.scatter(asked["x"], asked["y"], s=60, facecolors="none", edgecolors="black", label="asked")
+    axes.set_axis_off()
+    axes.figure.legend(loc="outside right center")
+    save(Image.open(io.BytesIO(png_of(axes.figure))), TUTORIALS / "no-labels-map.png")
 
 
 def scene() -> None:
