@@ -119,6 +119,7 @@ def _expanded(config: DictConfig, stage: str) -> dict[str, Any]:
     with open_dict(experiment):
         for key in _OF_THE_RUN:
             del experiment[key]
+        experiment.merge_with(experiment.pop("as_stage", {}))  # its own defaults within a cascade
         _require_stage_keys(changes, plain(experiment, resolve=False), stage)
         experiment.merge_with({"trainer": {key: value for key, value in config.trainer.items() if value is not None}})
         experiment.update(seed=config.seed, reduce=config.reduce)
@@ -143,7 +144,8 @@ def _require_stage_keys(changes: dict[str, Any], known: dict[str, Any], where: s
 def require_known(config: DictConfig, overrides: Sequence[str]) -> None:
     """Refuse a key that is not sartorch's and that no other key refers to, such as a misspelt one."""
     references = _references(config)
-    groups = [*_BUILT, *_OFFERED, "experiment", "preset", "sweep", *(FORMER_KEYS if "recognizer" in config else ())]
+    groups = [*_BUILT, *_OFFERED, "experiment", "preset", "sweep", "as_stage"]
+    groups += FORMER_KEYS if "recognizer" in config else ()
     # A run's saved configuration has no references left, so only what is added to it can be judged.
     for key in dict(leaves(plain(config, resolve=False))) if references else _overridden(overrides):
         is_referred_to = any(_within(key, [each]) or _within(each, [key]) for each in references)

@@ -25,7 +25,7 @@ from sartorch.errors import InputError
 from sartorch.experiment.chips import chip_outcome, try_model
 from sartorch.experiment.load import with_resolution
 from sartorch.experiment.outcome import Outcome
-from sartorch.experiment.scenes import flattered_figures, left_out, scene_outcome
+from sartorch.experiment.scenes import left_out, scene_outcome
 from sartorch.io.learnt import as_learnt
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.survey.models import notes_of, open_model, reading_for, require_chip_classifier
@@ -183,5 +183,4 @@ def _on_scenes(
     about = about | {"protocol": protocol} | counts
     if is_rest:
         return scene_outcome(model, test, about, caveats)
-    beside = flattered_figures(model, given) if counts else {}
-    return scene_outcome(model, test, about | beside, caveats + notes, given=given.scenes)
+    return scene_outcome(model, test, about, caveats + notes, given=given, flattered=model if counts else None)

@@ -29,15 +29,7 @@ from sartorch.experiment.chips import chip_outcome, fit_and_test, fit_on_all, fu
 from sartorch.experiment.config import expand_stages, leaves, plain
 from sartorch.experiment.load import chip_source, load_chips, load_library, load_scenes, scene_split, split_chips
 from sartorch.experiment.outcome import CONFIG, Outcome
-from sartorch.experiment.scenes import (
-    fit_detector,
-    flattered_figures,
-    found_outcome,
-    left_out,
-    scene_outcome,
-    try_detector,
-    with_library,
-)
+from sartorch.experiment.scenes import fit_detector, found_outcome, left_out, scene_outcome, try_detector, with_library
 from sartorch.experiment.tracking import Tracker, tracked
 from sartorch.io.data_files import RUN_FILES, inputs_under
 from sartorch.io.models.model_file import RUN_MODEL, model_path, serialise
@@ -149,12 +141,10 @@ def _on_scenes(config: DictConfig, detector: Detector, device: torch.device, abo
         about["validation"] = _validation_f1(detector.clone().to(device), train, library, config.seed)
     about |= {"protocol": protocol} | fit_detector(detector, train, library)
     detector.notes |= {"options": {"test_fraction": test_share}, "data": scenes.fingerprint()}
-    flattered = detector
+    flattered = detector if counts else None
     if whole_library and isinstance(detector, Cascade) and "n_library_copies" in counts:
         flattered = with_library(detector, train, whole_library)
-    if counts:
-        about |= counts | flattered_figures(flattered, given)
-    return scene_outcome(detector, test, about, notes, train.scenes, given.scenes)
+    return scene_outcome(detector, test, about | counts, notes, train.scenes, given, flattered)
 
 
 def _unseen(whole: ChipSet | None, given: SceneSet, test: SceneSet) -> tuple[ChipSet | None, dict[str, Any], list[str]]:
@@ -178,7 +168,7 @@ def _without_boxes(cascade: Cascade, scenes: SceneSet, whole_library: ChipSet, a
     if not library:
         raise InputError("Every chip of the library was cut from the test scenes. Cut some from other scenes.")
     about |= {"protocol": "given"} | fit_detector(cascade, train, library) | {"n_chips": len(library)} | counts
-    return scene_outcome(cascade, test, about, notes, train.scenes, given.scenes)
+    return scene_outcome(cascade, test, about, notes, train.scenes, given)
 
 
 def _stages_without_boxes(cascade: Cascade, library: ChipSet) -> Cascade:

@@ -4,10 +4,10 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -42,51 +42,63 @@ _ONLY_CHIPS = (
 )
 
 
-@dataclass
-class _Searched:
-    """A detector's results on one test scene."""
+class _Search(NamedTuple):
+    """A detector's search of one scene."""
 
-    stages: list[MarkedScene]  #: the detections after each stage
-    ranked: MarkedScene  #: the detections with no threshold
-    for_ap: tuple[Instances, Instances, Instances]  #: those, the targets and the ignored boxes
-    frame: DataFrame  #: the last stage's detections as rows, with those in ignored boxes too
+    stages: list[Instances]  #: the detections after each stage, and last those with no threshold
+    frame: DataFrame  #: the last stage's detections as rows
     seconds: dict[str, float]  #: by stage
     pixels: int  #: how many have data
     square_metres: float  #: their area; NaN if the resolution is not known
 
 
-@dataclass
-class SceneTrial:
-    """A fitted detector's results on a test set."""
+class _Marks(NamedTuple):
+    """A search's detections, matched to the scene's labels. Those in ignored boxes are left out."""
+
+    stages: list[MarkedScene]  #: the detections after each stage
+    ranked: MarkedScene  #: the detections with no threshold
+    for_ap: tuple[Instances, Instances, Instances]  #: all those, the targets and the ignored boxes
+
+
+class SceneTrial(NamedTuple):
+    """A fitted detector's results on a test set. Each list has an item for each scene."""
 
     metrics: dict[str, Any]
-    searched: list[_Searched]
+    searches: list[_Search]
+    marks: list[_Marks]
     precision: AveragePrecision | None  #: None without labelled targets
 
 
-def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
-    """Test a fitted detector, and return its figures overall, after each stage, and on each subset of the scenes."""
-    spelling = _class_spelling(detector, scenes)
-    searched = [_search(detector, scenes, scene, spelling) for scene in track(scenes.scenes, "Test scenes")]
-    precision = average_precision([each.for_ap for each in searched])
+def try_detector(detector: Detector, scenes: SceneSet, done: dict[str, _Search] | None = None) -> SceneTrial:
+    """Test a fitted detector, and return its figures overall, after each stage, and on each subset of the scenes.
 
-    stages = {name: _figures(searched, stage) for stage, name in enumerate(detector.stage_names)}
+    The searches that are ``done``, by the scene's name, are not repeated.
+    """
+    spelling = _class_spelling(detector, scenes)
+    searches = [
+        (done or {}).get(scene.name) or _search(detector, scenes, scene)
+        for scene in track(scenes.scenes, "Test scenes")
+    ]
+    marks = [_marked(detector, scene, search, spelling) for scene, search in zip(scenes, searches, strict=True)]
+    precision = average_precision([each.for_ap for each in marks])
+
+    stages = {name: _figures(marks, stage) for stage, name in enumerate(detector.stage_names)}
     at_first = stages[detector.stage_names[0]]["false_alarms"]
     for name, figures in stages.items():
         figures["pc"] = 1 - figures["false_alarms"] / at_first if at_first else None  # the share that are gone
         if isinstance(detector, Cascade):
-            figures["seconds"] = sum(each.seconds[name] for each in searched)
+            figures["seconds"] = sum(each.seconds[name] for each in searches)
     final = {key: value for key, value in stages[detector.stage_names[-1]].items() if key != "seconds"}
 
     subsets = {}  # such as inshore and offshore
     for name in dict.fromkeys(name for scene in scenes for name in scene.subsets):
-        part = [each for each in searched if name in each.ranked.scene.subsets]
+        part = [each for each in marks if name in each.ranked.scene.subsets]
         subsets[name] = _figures(part) | _ap_figures(average_precision([each.for_ap for each in part]))
 
-    pixels, square_metres = sum(each.pixels for each in searched), sum(each.square_metres for each in searched)
+    pixels, square_metres = sum(each.pixels for each in searches), sum(each.square_metres for each in searches)
     metrics = {
         "n_test": len(scenes),
-        "test_seconds": sum(sum(each.seconds.values()) for each in searched),
+        "test_seconds": sum(sum(each.seconds.values()) for each in searches),
         **final,
         **_ap_figures(precision),
         "stages": stages,
@@ -96,8 +108,8 @@ def try_detector(detector: Detector, scenes: SceneSet) -> SceneTrial:
         **false_alarm_rates(final["false_alarms"], pixels, None if math.isnan(square_metres) else square_metres),
     }
     if spelling:
-        metrics |= naming_figures([pair for each in searched for pair in each.stages[-1].outcomes()], detector.classes)
-    return SceneTrial(metrics, searched, precision)
+        metrics |= naming_figures([pair for each in marks for pair in each.stages[-1].outcomes()], detector.classes)
+    return SceneTrial(metrics, searches, marks, precision)
 
 
 def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
@@ -111,8 +123,7 @@ def _class_spelling(detector: Detector, scenes: SceneSet) -> dict[str, str]:
     return spelling if len(detector.classes) > 1 and shares_classes else {}
 
 
-def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling: dict[str, str]) -> _Searched:
-    """Search one scene, and match each stage's detections to its labels, as ``spelling`` renames them."""
+def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene) -> _Search:
     stages, times = {}, []
 
     def keep(name: str, found: Instances) -> None:
@@ -122,13 +133,18 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
     with scenes.open_scene(scene) as opened:
         times.append(clock())
         detector.search(opened, on_stage=keep)
-        *after_stages, ranked = stages.values()
-        frame = as_frame(scene.name, after_stages[-1], detector, opened if scene.file else None)
+        frame = as_frame(scene.name, stages[detector.stage_names[-1]], detector, opened if scene.file else None)
         image = MaskedImage(polarisations(opened)[0])
         height, width = image.shape
         pixels = sum(int((~strip.isnan()).sum()) for strip in image.strips(range(height), range(width)))
         square_metres = pixels * math.prod(image.resolution or [scenes.resolution or math.nan] * 2)
     seconds = {name: end - start for name, (start, end) in zip(stages, pairwise(times), strict=True)}
+    return _Search(list(stages.values()), frame, seconds, pixels, square_metres)
+
+
+def _marked(detector: Detector, scene: LabelledScene, search: _Search, spelling: dict[str, str]) -> _Marks:
+    """Match each stage's detections to the scene's labels, as ``spelling`` renames them."""
+    *after_stages, ranked = search.stages
     classes = [*detector.classes, *sorted(set(spelling.values()) - set(detector.classes))] if spelling else []
     labels = scene.targets.renamed(spelling)
     targets = labels.numbered(classes)
@@ -142,12 +158,11 @@ def _search(detector: Detector, scenes: SceneSet, scene: LabelledScene, spelling
         return MarkedScene(scene, labels.names, found, detector_labels(detector, found), matches[counted])
 
     scored = ranked if spelling else ranked.replace(classes=torch.zeros_like(ranked.classes))
-    marked = [mark(found) for found in after_stages]
-    return _Searched(marked, mark(ranked), (scored, targets, ignored), frame, seconds, pixels, square_metres)
+    return _Marks([mark(found) for found in after_stages], mark(ranked), (scored, targets, ignored))
 
 
-def _figures(searched: list[_Searched], stage: int = -1) -> dict[str, Any]:
-    marked = [each.stages[stage] for each in searched]
+def _figures(marks: list[_Marks], stage: int = -1) -> dict[str, Any]:
+    marked = [each.stages[stage] for each in marks]
     hits = sum(int(each.correct.sum()) for each in marked)
     return detection_figures(hits, sum(len(each.found) for each in marked), sum(len(each.truth) for each in marked))
 
@@ -186,15 +201,6 @@ def with_library(cascade: Cascade, scenes: SceneSet, library: ChipSet) -> Cascad
     return twin
 
 
-def flattered_figures(detector: Detector, scenes: SceneSet) -> dict[str, Any]:
-    """Return the figures on scenes that the detector has partly learnt from: the main ones, and all as a group."""
-    if scenes.are_chips:
-        return {}
-    metrics = try_detector(detector, scenes).metrics
-    main = {f"{key}_with_copies": metrics[key] for key in ("f1", "pcc") if key in metrics}
-    return main | {"with_copies": metrics}
-
-
 def left_out(given: SceneSet, test: SceneSet) -> tuple[dict[str, Any], list[str]]:
     """Count the scenes and the further targets of ``given`` that ``test`` lacks, and return a note on them too."""
     kept = {scene.name: scene for scene in test}
@@ -217,18 +223,24 @@ def scene_outcome(
     about: dict[str, Any],
     notes: list[str],
     train: Sequence[LabelledScene] = (),
-    given: Sequence[LabelledScene] = (),
+    given: SceneSet | None = None,
+    flattered: Detector | None = None,
 ) -> Outcome:
     """Test a detector on ``scenes``, and return the files of its run.
 
     The metrics begin with ``about``. The scenes in ``train`` are only listed, as are the ``given`` test scenes that
-    were left out.
+    were left out. A ``flattered`` detector is tested on all the ``given`` ones, for the figures with copies.
     """
     notes = scenes.unreadable.notes() + notes
     trial = try_detector(detector, scenes)
     if scenes.are_chips:
         trial.metrics = _chip_figures(trial)
         notes.append(_ONLY_CHIPS)
+    elif flattered is not None and given is not None:
+        done = {scene.name: search for scene, search in zip(scenes, trial.searches, strict=True)}
+        figures = try_detector(flattered, given, done if flattered is detector else None).metrics
+        about = about | {f"{key}_with_copies": figures[key] for key in ("f1", "pcc") if key in figures}
+        about["with_copies"] = figures
     if tuning := _fine_tuning(detector, scenes, trial.metrics):
         about = about | {"start": {key: before for key, (before, _) in tuning.items()}}
     if losses := _changes(tuning, losses_only=True):
@@ -240,17 +252,18 @@ def scene_outcome(
     headline = _headline(metrics, isinstance(detector, Cascade)) + _copies_clause(metrics)
     if tuning:
         headline += f"; fine-tuning took {_changes(tuning)}"
-    marked, ranked = [each.stages[-1] for each in trial.searched], [each.ranked for each in trial.searched]
+    marked, ranked = [each.stages[-1] for each in trial.marks], [each.ranked for each in trial.marks]
     page = scene_page(metrics, headline, detector, scenes, marked, ranked, trial.precision)
     tested = {scene.name for scene in scenes}
+    copies = [scene for scene in given or [] if scene.name not in tested]
     files = {
-        "detections.csv": frame_csv(joined([each.frame for each in trial.searched])),
-        FILE_LIST: file_list(train, scenes, [scene for scene in given if scene.name not in tested], scenes.unreadable),
+        "detections.csv": frame_csv(joined([each.frame for each in trial.searches])),
+        FILE_LIST: file_list(train, scenes, copies, scenes.unreadable),
         TESTED: tested_scenes(detector, scenes, marked, train),
     }
     if isinstance(detector, Cascade):
         with scenes.open(scenes.scenes[0]) as image:
-            files[PICTURE] = named_picture(image, trial.searched[0].frame)
+            files[PICTURE] = named_picture(image, trial.searches[0].frame)
     return Outcome(detector, headline, metrics, page, files)
 
 
@@ -278,7 +291,7 @@ def found_outcome(cascade: Cascade, scenes: SceneSet, about: dict[str, Any]) -> 
 
 def _chip_figures(trial: SceneTrial) -> dict[str, Any]:
     """Return the figures that chips can give. ``pf`` is the share of the clutter chips that have a detection."""
-    alarmed = [len(each.stages[-1].found) > 0 for each in trial.searched if not each.ranked.truth]
+    alarmed = [len(each.stages[-1].found) > 0 for each in trial.marks if not each.ranked.truth]
     kept = ("n_test", "test_seconds", "found", "n_targets", "pd", "pcc")
     of_clutter = {"n_clutter": len(alarmed), "alarmed": sum(alarmed), "pf": fmean(alarmed) if alarmed else None}
     return {key: trial.metrics[key] for key in kept if key in trial.metrics} | of_clutter
