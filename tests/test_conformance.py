@@ -1,6 +1,7 @@
 """The contract of a step, for each in ``tests/steps.py``."""
 
 import re
+from functools import lru_cache
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from sartorch import classify as c
 from sartorch import features as f
 from sartorch import preprocess as p
 from sartorch.core.pipeline import _Features
-from sartorch.testing.steps import CHECKS
+from sartorch.testing.steps import CHECKS, Trial
 from tests.steps import PUBLIC, STEPS, chips_for
 
 
@@ -51,10 +52,15 @@ CASES = [
 ]
 
 
+@lru_cache(maxsize=1)
+def trial_of(example):
+    return Trial(example, chips_for(example))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("check", "example"), CASES)
 def test_the_contract(check, example):
-    check(example.clone(), chips_for(example))
+    check(trial_of(example))
 
 
 class Careless(Step):

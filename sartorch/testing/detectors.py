@@ -125,4 +125,4 @@ def check_detector(detector: Detector, *, image: Tensor | None = None, skip: Col
     device = detector.max_extent.device
     if not detector.is_fitted():
         detector = detector.clone().to(device).fit([sea(seed).to(device) for seed in range(6)], [SHIPS] * 6)
-    run_checks(CHECKS, lambda: detector, (sea(10) if image is None else image).to(device), skip)
+    run_checks(type(detector).__name__, CHECKS, skip, detector, (sea(10) if image is None else image).to(device))

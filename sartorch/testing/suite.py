@@ -13,10 +13,8 @@ from sartorch.errors import InputError
 from sartorch.io import load, save
 
 
-def run_checks(
-    checks: Sequence[Callable[..., None]], model: Callable[[], Component], data: Any, skip: Collection[str]
-) -> None:
-    """Give each check a ``model()`` and the data. Those that fail are raised together, each with what it asks for."""
+def run_checks(title: str, checks: Sequence[Callable[..., None]], skip: Collection[str], *arguments: Any) -> None:
+    """Call each check with the ``arguments``. Those that fail are raised together, each with what it asks for."""
     names = [check.__name__ for check in checks]
     if unknown := sorted(set(skip) - set(names)):
         raise InputError(f"There is no check {unknown[0]!r}. Choose from {', '.join(names)}.")
@@ -25,13 +23,12 @@ def run_checks(
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message=".*torch.jit.*")  # deprecated, and still what users deploy
-                check(model(), data)
+                check(*arguments)
         except Exception as error:  # whatever it is, the other checks still tell their part
-            failures[f"- {check.__name__}: {check.__doc__}\n  {type(error).__name__}: {str(error).strip()[:500]}"] = (
-                error
-            )
+            message = f"{type(error).__name__}: {str(error).strip()[:500]}"
+            failures[f"- {check.__name__}: {check.__doc__}\n  {message}"] = error
     if failures:
-        heading = f"{type(model()).__name__} fails {len(failures)} of {len(checks)} checks:"
+        heading = f"{title} fails {len(failures)} of {len(checks)} checks:"
         raise AssertionError("\n".join([heading, *failures])) from next(iter(failures.values()))
 
 

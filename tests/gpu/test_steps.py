@@ -8,7 +8,7 @@ import torch
 from sartorch.classify import AConvNet, Degradation, FineTune
 from sartorch.core.checks import with_precision_of
 from sartorch.features import SOM
-from sartorch.testing.steps import batch_size
+from sartorch.testing.steps import Trial, batch_size
 from tests.steps import STEPS, chips_for
 
 pytestmark = pytest.mark.gpu
@@ -30,12 +30,10 @@ def assert_agrees(got, expected, step, tolerance):
 @pytest.mark.slow
 @pytest.mark.parametrize("example", STEPS, ids=lambda step: step.title)
 def test_a_step_agrees_with_the_cpu(example, on_gpu):
-    chips = chips_for(example)
-    reference = example.clone()
-    x, azimuth = chips.fit(reference)
-    expected = reference(x, azimuth)
-    moved = copy.deepcopy(reference).float()
-    training = chips.draw(0, torch.float32)
+    trial = Trial(example, chips_for(example))
+    x, azimuth, expected = trial.x, trial.azimuth, trial.expected
+    moved = copy.deepcopy(trial.double).float()
+    training = trial.chips.draw(0, torch.float32)
     with on_gpu() as gpu:
         new = with_precision_of(x, training[2]).to(gpu), azimuth.float().to(gpu)
         from_moved = moved.to(gpu)(*new)
@@ -65,4 +63,4 @@ def test_a_map_from_the_gpus_own_start_describes_the_samples_as_well(on_gpu):
 
 @pytest.mark.parametrize("example", STEPS, ids=lambda step: step.title)
 def test_a_samples_output_does_not_depend_on_its_batch(example, gpu):
-    batch_size(example.clone(), chips_for(example)._replace(device=str(gpu)))
+    batch_size(Trial(example, chips_for(example)._replace(device=str(gpu))))
