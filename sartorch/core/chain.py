@@ -18,13 +18,15 @@ from sartorch.core.batches import (
     take_batch,
 )
 from sartorch.core.origin import fitting
-from sartorch.core.runtime.memory import halving_until_it_fits, memory_budget
+from sartorch.core.runtime.memory import empty_output, halving_until_it_fits, memory_budget
 from sartorch.core.runtime.progress import track
+from sartorch.core.runtime.workers import is_own, map_on_workers, worker_count
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.transfer import feed, tensor_on
 from sartorch.errors import InputError
 
 CHIPS_AT_ONCE = 256  #: that are read, or brought to one size, before they go on
+_LEAST_SHARED = 32  # chips, of which each thread takes its own part
 
 #: Fits the last step, from that step, its input and the azimuths.
 FitLast = Callable[[Step, Any, Tensor | None], Any]
@@ -143,14 +145,20 @@ class Chain(Step):
         return self._run_in_batches(before, chips, angles)
 
     def _run_in_parts(self, at_once: int, stages: list[Step | None], chips: Samples, angles: Tensor | None) -> Tensor:
-        """Put ``at_once`` chips at a time through each of the stages in turn."""
-        outputs = []
-        for start in track(range(0, len(chips), at_once), "Chips"):
-            x = chips[start : start + at_once]
+        """Put at most ``at_once`` chips at a time through the stages. On the CPU, each thread takes its own part."""
+        is_shared = self.fitted_input.is_cpu and len(chips) >= _LEAST_SHARED and is_own(self)
+        if is_shared:
+            at_once = min(at_once, math.ceil(len(chips) / worker_count()))
+
+        def run(part: tuple[Any, Tensor | None]) -> Tensor:
+            x, own_angles = part
             for stage in stages:
-                x = self._run_in_batches(stage, x, None if angles is None else angles[start : start + at_once])
-            outputs.append(cast(Tensor, x))
-        return joined_batches(outputs)
+                x = self._run_in_batches(stage, x, own_angles)
+            return x
+
+        spans = (slice(start, start + at_once) for start in track(range(0, len(chips), at_once), "Chips"))
+        parts = ((chips[span], None if angles is None else angles[span]) for span in spans)
+        return joined_batches(map_on_workers(run, parts) if is_shared else list(map(run, parts)))
 
     def _run_in_batches(self, step: Step | None, chips: Samples, angles: Tensor | None) -> Tensor:
         """Return the outputs of ``step`` in the order of ``chips`` or, without a step, the chips as one tensor."""
@@ -183,7 +191,7 @@ class Chain(Step):
             with torch.no_grad():
                 result = self._typed(batch) if step is None else step(batch, None if angles is None else angles[rows])
             if out is None:
-                out = result.new_empty([len(chips), *result.shape[1:]])
+                out = empty_output(result, [len(chips), *result.shape[1:]])
             require_one_size(out.shape, result.shape)
             out[rows] = result.to(out.dtype)
         return cast(Tensor, out)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, interpolate, normalize
+from torch.nn.functional import avg_pool2d, grid_sample, interpolate, normalize
 
 from sartorch.core.batches import Samples, plan_batches, take_batch
 from sartorch.core.channels import mean_channel
@@ -282,16 +282,17 @@ def _copies(rows: Tensor, nearest: Tensor, patterns: Tensor, rings: Tensor) -> T
     rows, best = rows[likely], best[likely]
     if not len(rows):
         return rows
-    turned = _turned(patterns[rows] * _window(), angles=best * math.pi / steps, mirrored=best >= steps)
+    turned = patterns[rows] * _window()
+    moved = best.nonzero()[:, 0]
+    turned[moved] = _turned(turned[moved], angles=best[moved] * math.pi / steps, mirrored=best[moved] >= steps)
     return rows[_correlations(turned, patterns[nearest[rows]] * _window()) > _LEAST_CORRELATION]
 
 
 def _turned(images: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
     images = torch.where(mirrored[:, None, None], images.flip(-1), images)
-    cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
-    turns = torch.stack([cos, -sin, zero, sin, cos, zero], 1).view(-1, 2, 3).float()
-    grid = affine_grid(turns, [len(images), 1, SIDE, SIDE], align_corners=False)
-    return grid_sample(images[:, None], grid, align_corners=False)[:, 0]
+    places = (2 * torch.arange(SIDE, dtype=torch.float32, device="cpu") + 1) / SIDE - 1
+    sources = torch.complex(places, places[:, None]) * (1j * angles.float()).exp()[:, None, None]
+    return grid_sample(images[:, None], torch.view_as_real(sources), align_corners=False)[:, 0]
 
 
 def _correlations(images: Tensor, others: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from sartorch.core.linalg import eigen
 from sartorch.core.linalg.moments import Moments, sum_of_rows
 from sartorch.core.linalg.products import gram
 from sartorch.core.runtime.precision import without_autocast
-from sartorch.core.runtime.workers import map_on_workers
+from sartorch.core.runtime.workers import map_on_workers, worker_count
 from sartorch.core.step import CHUNKS_FOR_WORKERS, PixelStep
 from sartorch.errors import InputError
 
@@ -93,7 +93,7 @@ class ImagePCA(Incremental, PixelStep):
         x = channels_as_chips(x)
         if not x.is_cpu or len(x) < CHUNKS_FOR_WORKERS * self._chunk_rows(x):
             return self._moments(x)
-        return reduce(_Sides.joined, map_on_workers(self._moments, x.chunk(torch.get_num_threads())))
+        return reduce(_Sides.joined, map_on_workers(self._moments, x.chunk(worker_count())))
 
     def _moments(self, x: Tensor) -> _Sides:
         """Return the moments of images ``[N, H, W]``. The scatter of a side that is not reduced stays zero."""

@@ -22,10 +22,16 @@ R = TypeVar("R")
 _MOST_LARGE_ITEMS = 4  # such as tiles, that are worked on at once; more would take too much memory
 
 
+def worker_count() -> int:
+    """Return how many items ``map_on_workers`` would work on at once if it were called here."""
+    count = torch.get_num_threads()
+    return count if count <= _MOST_LARGE_ITEMS and threading.current_thread() is threading.main_thread() else 1
+
+
 def map_on_workers(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Work on each item in one thread, without gradients. The next is made here meanwhile, and no more are held."""
-    count = torch.get_num_threads()
-    if not 1 < count <= _MOST_LARGE_ITEMS or threading.current_thread() is not threading.main_thread():
+    count = worker_count()
+    if count == 1:
         return list(map(work, items))
     inference = torch.is_inference_mode_enabled()  # each thread has modes of its own
 
