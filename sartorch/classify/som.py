@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -58,8 +58,15 @@ def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> Search
     rows, columns = field.shape
     least = float(field.min())
 
+    def gap(first: int, second: int, length: int) -> int:
+        return min(abs(first - second), length - abs(first - second)) if torus else abs(first - second)
+
     def heuristic(node: Node) -> float:
-        return least * min(_manhattan_distance(node, goal, rows, columns, torus) for goal in goals)
+        return least * min(gap(node[0], row, rows) + gap(node[1], column, columns) for row, column in goals)
+
+    def neighbours(row: int, column: int) -> list[Node]:
+        around = (row + 1, column), (row - 1, column), (row, column + 1), (row, column - 1)
+        return [(r % rows, c % columns) for r, c in around if torus or (0 <= r < rows and 0 <= c < columns)]
 
     ends = set(goals)
     costs = {start: 0.0}
@@ -72,7 +79,7 @@ def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> Search
             break
         if cost > costs[node]:  # a cheaper way here was found after this entry was made
             continue
-        for other in _neighbours(node, rows, columns, torus):
+        for other in neighbours(*node):
             compared += 1
             reached = cost + (values[node[0]][node[1]] + values[other[0]][other[1]]) / 2
             if reached < costs.get(other, math.inf):
@@ -83,22 +90,6 @@ def a_star(field: Tensor, start: Node, goals: list[Node], torus: bool) -> Search
     while path[-1] != start:
         path.append(came_from[path[-1]])
     return Search(path[::-1], cost, compared)
-
-
-def _manhattan_distance(node: Node, other: Node, rows: int, columns: int, torus: bool) -> int:
-    down = abs(node[0] - other[0])
-    across = abs(node[1] - other[1])
-    if torus:
-        return min(down, rows - down) + min(across, columns - across)
-    return down + across
-
-
-def _neighbours(node: Node, rows: int, columns: int, torus: bool) -> Iterator[Node]:
-    for down, right in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-        row = node[0] + down
-        column = node[1] + right
-        if torus or (0 <= row < rows and 0 <= column < columns):
-            yield row % rows, column % columns
 
 
 class SOMClassifier(Classifier):

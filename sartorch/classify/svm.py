@@ -91,7 +91,10 @@ class SVM(Classifier):
 
     def _search(self, x: Tensor, y: Tensor) -> tuple[float, float]:
         """Return ``C`` and ``gamma``: as given, or those with the fewest cross-validation errors."""
-        gammas = self._gammas(x)
+        gammas = [self.gamma or 1.0]  # with another kernel it is recorded in ``chosen``, and not used
+        if self.gamma is None and self.kernel is None:
+            variance = float(x.square().sum(1).mean()) or 1.0
+            gammas = [width / variance for width in _WIDTHS]
         penalties = [self.C] if self.C else _PENALTIES
         if len(gammas) * len(penalties) == 1 or int(y.bincount().min()) < 2:
             return penalties[0], gammas[0]
@@ -103,15 +106,6 @@ class SVM(Classifier):
             for penalty in penalties:
                 errors[penalty, gamma] = _cross_validation_errors(gram, y, groups, penalty)
         return min(errors, key=lambda setting: errors[setting])
-
-    def _gammas(self, x: Tensor) -> list[float]:
-        """Return the values of gamma to try on centred samples."""
-        if self.kernel is not None:
-            return [1.0]  # recorded in ``chosen``, and not used
-        if self.gamma is not None:
-            return [self.gamma]
-        variance = float(x.square().sum(1).mean()) or 1.0
-        return [width / variance for width in _WIDTHS]
 
     def _forward(self, x: Tensor) -> Tensor:
         x = x.flatten(1) - self.mean

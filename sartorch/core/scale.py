@@ -12,7 +12,6 @@ from sartorch.core.checks import as_real
 
 log = logging.getLogger(__name__)
 
-
 # Rules of thumb for data that is still like the training data. Squaring amplitude doubles the logarithm of the spread,
 # and decibels shrink it several times, so the bounds on that logarithm's ratio lie just inside a half and two.
 _MOST_GAIN = 20
@@ -26,30 +25,17 @@ def scale_of(images: Tensor | Sequence[Tensor]) -> Tensor:
 
     An image's level is its mean magnitude, and its spread is the upper quartile over the lower.
     """
-    stride = max(1, len(images) // 64)  # a sample of about so many images
-    samples = [_some_pixels(image) for image in images[::stride]]
+    few = images[:: max(1, len(images) // 64)]
+    samples = [as_real(image.flatten()[:: 1 + image.numel() // 4096]) for image in few]  # at most so many pixels each
     if len({sample.device for sample in samples}) == 1:  # a GPU is then waited for once
         samples = list(torch.cat(samples).cpu().split([len(sample) for sample in samples]))
     scales = []
-    for pixels in map(_sorted_magnitudes, samples):
-        if len(pixels):
-            lower_quartile = pixels[len(pixels) // 4]
-            upper_quartile = pixels[3 * len(pixels) // 4]
-            scales.append(torch.stack([pixels.mean(), upper_quartile / lower_quartile]))
-    if not scales:
-        return torch.empty(0, device="cpu")
-    return torch.stack(scales).median(0).values
-
-
-def _some_pixels(image: Tensor) -> Tensor:
-    """Return at most 4096 of the pixels, evenly spread."""
-    return as_real(image.flatten()[:: 1 + image.numel() // 4096])
-
-
-def _sorted_magnitudes(pixels: Tensor) -> Tensor:
-    """Sort the pixels that have data, which are the finite ones other than zero, by rising magnitude."""
-    magnitudes = pixels.cpu().nan_to_num(nan=0, posinf=0, neginf=0).abs().float()
-    return magnitudes[magnitudes > 0].sort().values
+    for sample in samples:
+        magnitudes = sample.cpu().nan_to_num(nan=0, posinf=0, neginf=0).abs().float()
+        pixels = magnitudes[magnitudes > 0].sort().values  # those that have data
+        if count := len(pixels):
+            scales.append(torch.stack([pixels.mean(), pixels[3 * count // 4] / pixels[count // 4]]))
+    return torch.stack(scales).median(0).values if scales else torch.empty(0, device="cpu")
 
 
 @contextmanager
@@ -75,15 +61,10 @@ def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:
     seen = scale_of(images)
     if trained.numel() == 0 or seen.numel() == 0:
         return
-    level, spread = seen.tolist()
-    trained_level, trained_spread = trained.tolist()
-    gain = level / trained_level
-    if is_stretched(trained, seen) or not 1 / _MOST_GAIN < gain < _MOST_GAIN:
+    (level, spread), (trained_level, trained_spread) = seen.tolist(), trained.tolist()
+    if is_stretched(trained, seen) or not 1 / _MOST_GAIN < level / trained_level < _MOST_GAIN:
         log.warning(
-            "The data is on a very different scale from the training data: mean level %.3g against %.3g, upper over "
-            "lower quartile %.2f against %.2f. If it is power or dB and not amplitude, say so with --scale.",
-            level,
-            trained_level,
-            spread,
-            trained_spread,
+            f"The data is on a very different scale from the training data: mean level {level:.3g} against "
+            f"{trained_level:.3g}, upper over lower quartile {spread:.2f} against {trained_spread:.2f}. If it is power "
+            "or dB and not amplitude, say so with --scale."
         )

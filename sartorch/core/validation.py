@@ -108,8 +108,7 @@ def _cross_validated(
     """Score the samples under each mask with a clone that was fitted on the rest. One under no mask gets zeros."""
     scores = as_real(x[:0]).new_zeros(len(x), int(y.max()) + 1)
     for held in masks:
-        seen_azimuth = None if azimuth is None else azimuth[~held]
-        held_azimuth = None if azimuth is None else azimuth[held]
+        seen_azimuth, held_azimuth = (None, None) if azimuth is None else (azimuth[~held], azimuth[held])
         model = step.clone()._fit_within(x[~held], y[~held], seen_azimuth, groups_of(groups, ~held))
         scores[held] = model(x[held], held_azimuth)
         del model  # so that two are never in memory together

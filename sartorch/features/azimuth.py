@@ -39,15 +39,13 @@ class AzimuthEstimator(Step):
         x = mean_channel(x)
         self.center.fit(x)
         self.ridge = self.ridge.clone().to(x.device)
-        if azimuth is None:
-            return
-        known = azimuth.isfinite()
-        if int(known.sum()) < 2:
+        if azimuth is None or int((known := azimuth.isfinite()).sum()) < 2:
             return
         # In chunks, so that only the features of all chips are held, and not their windows too.
         features = torch.cat([self._features(self._targets(part)) for part in x.split(512 * batch_factor(x.device))])
         angles = azimuth[known].deg2rad().to(x.dtype)
-        self.ridge.solve(features[known], _harmonics(angles), alpha=0.01, gamma=1.0)
+        harmonics = [angles.cos(), angles.sin(), (2 * angles).cos(), (2 * angles).sin()]  # no jump at a full turn
+        self.ridge.solve(features[known], torch.stack(harmonics, 1), alpha=0.01, gamma=1.0)
 
     def _targets(self, x: Tensor) -> Tensor:
         return self.isolate(self.center(x))
@@ -59,22 +57,11 @@ class AzimuthEstimator(Step):
         targets = self._targets(mean_channel(x))
         if self.ridge.weights.numel() == 0:  # fitted without azimuths
             return torch.rad2deg(long_axis(targets)) % 180
-        return _degrees(self.ridge(self._features(targets)))
-
-
-def _harmonics(angles: Tensor) -> Tensor:
-    """Return the regression targets ``[N, 4]`` for angles in radians. They have no jump at a full turn."""
-    doubled = 2 * angles
-    return torch.stack([angles.cos(), angles.sin(), doubled.cos(), doubled.sin()], 1)
-
-
-def _degrees(harmonics: Tensor) -> Tensor:
-    """Return the angles, from 0 to 360, that estimates of ``_harmonics`` stand for."""
-    cos, sin, cos_doubled, sin_doubled = harmonics.unbind(1)
-    # Twice the angle gives the axis, even where front and back look alike. The angle itself picks the end.
-    axis = torch.atan2(sin_doubled, cos_doubled) / 2
-    backward = cos * axis.cos() + sin * axis.sin() < 0
-    return (torch.rad2deg(axis) + 180 * backward) % 360
+        cos, sin, cos_doubled, sin_doubled = self.ridge(self._features(targets)).unbind(1)
+        # Twice the angle gives the axis, even where front and back look alike. The angle itself picks the end.
+        axis = torch.atan2(sin_doubled, cos_doubled) / 2
+        backward = cos * axis.cos() + sin * axis.sin() < 0
+        return (torch.rad2deg(axis) + 180 * backward) % 360
 
 
 def long_axis(targets: Tensor) -> Tensor:

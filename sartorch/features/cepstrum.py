@@ -82,12 +82,8 @@ def cell_weights(length: int, cells: int, growth: float, decay: float, like: Ten
 def rings(window: int) -> list[tuple[int, int]]:
     """Return the offsets of a square window around the origin, ring by ring outward, each ring in order of angle."""
     span = range(-(window // 2), window - window // 2)
-    return sorted(((row, column) for row in span for column in span), key=_ring_and_angle)
-
-
-def _ring_and_angle(offset: tuple[int, int]) -> tuple[int, float]:
-    row, column = offset
-    return max(abs(row), abs(column)), math.atan2(row, column) % math.tau
+    offsets = [(row, column) for row in span for column in span]
+    return sorted(offsets, key=lambda offset: (max(map(abs, offset)), math.atan2(*offset) % math.tau))
 
 
 class GridCepstrum(PixelStep):
@@ -146,14 +142,8 @@ class GridCepstrum(PixelStep):
             if self.average == "magnitude":
                 spectrum = spectrum.clamp_min(1e-36).sqrt()  # keeps the root's gradient finite at 0
             logarithm = floored_log(_averaged(spectrum, rows, columns))
-        cepstrum, _ = _parts(torch.fft.ifft2(logarithm))
+        cepstrum = torch.view_as_real(torch.fft.ifft2(logarithm))[..., 0]
         return cepstrum.flatten(1).index_select(1, torch.tensor(self.scan, device=x.device))
-
-
-def _parts(z: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the real and the imaginary part."""
-    both = torch.view_as_real(z)
-    return both[..., 0], both[..., 1]
 
 
 def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -163,8 +153,7 @@ def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     own_mirror = (index == 0) | (2 * index == width)  # these columns would count twice
     half_columns = columns[:, : half.shape[2]] * torch.where(own_mirror, 0.5, 1.0)
     grid = rows @ (half @ half_columns.T)
-    mirrored = grid.flip(1, 2).roll([1, 1], [1, 2])
-    return grid + mirrored
+    return grid + grid.flip(1, 2).roll([1, 1], [1, 2])
 
 
 def _averaged_values(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -182,5 +171,4 @@ def _pixel_weights(weights: Tensor) -> Tensor:
 
     The real parts stand above the imaginary ones.
     """
-    real, imaginary = _parts(torch.fft.fft(weights))
-    return torch.cat([real, imaginary]).roll(weights.shape[1] // 2, 1)
+    return torch.cat(torch.view_as_real(torch.fft.fft(weights)).unbind(-1)).roll(weights.shape[1] // 2, 1)

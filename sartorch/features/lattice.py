@@ -1,7 +1,5 @@
 """The lattice of a self-organising map's nodes: their distances, and means over their neighbourhoods."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -48,10 +46,6 @@ class Lattice:
         logits = distances.mul_(-0.5 / sigma**2)
         return _softmax_(logits if weights is None else logits.add_(weights.log()), 1)
 
-    def separable(self, samples: int, squared: bool) -> bool:
-        """Return whether ``gaussian_mean`` applies, and costs less than a product with ``shares``."""
-        return squared and samples > self.rows + self.columns
-
     def gaussian_mean(self, values: Tensor, winners: Tensor, sigma: float) -> Tensor:
         """Return ``shares @ values`` for the Gaussian, as ``[rows, columns, ...]``. The next call overwrites it.
 
@@ -82,20 +76,13 @@ class Lattice:
         """Return ``count`` evenly spread nodes, the best rank-1 lattice, and the least distance between two."""
         index = torch.arange(count, device=self._down.device)
         rows = (index + 0.5) / count * self.rows
-        best = index
-        widest_gap = -math.inf
-        for stride in range(1, max(2, count)):
+
+        def with_stride(stride: int) -> tuple[Tensor, float]:
             columns = (index * stride % count + 0.5) / count * self.columns
             nodes = rows.long() * self.columns + columns.long()
-            gap = self._least_gap(nodes)
-            if gap > widest_gap:
-                best = nodes
-                widest_gap = gap
-        return best, widest_gap
+            return nodes, float(self.squared_distances(nodes)[nodes].fill_diagonal_(torch.inf).min().sqrt())
 
-    def _least_gap(self, nodes: Tensor) -> float:
-        between = self.squared_distances(nodes)[nodes]
-        return float(between.fill_diagonal_(torch.inf).min().sqrt())
+        return max(map(with_stride, range(1, max(2, count))), key=lambda spread: spread[1])
 
 
 def _softmax_(logits: Tensor, dim: int) -> Tensor:

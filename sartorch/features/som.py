@@ -1,7 +1,7 @@
 """The batch self-organising map (SOM). A sample's winner is its nearest node, the best-matching unit (BMU)."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -45,12 +45,6 @@ def _tie_tolerance(squared_length: Tensor) -> Tensor:
     return 16 * torch.finfo(squared_length.dtype).eps * squared_length
 
 
-def _geometric_decay(schedule: tuple[float, float], done: float) -> float:
-    """Interpolate geometrically from the first of ``schedule`` to the last, as ``done`` goes from 0 to 1."""
-    first, last = schedule
-    return first * (last / first) ** done
-
-
 def _run_values(like: Tensor) -> int:
     """Return how many values are worked on at once. On the CPU they stay in the cache."""
     return batch_factor(like.device) << 20
@@ -59,11 +53,7 @@ def _run_values(like: Tensor) -> int:
 def _row_products(first: Tensor, second: Tensor) -> Tensor:
     """Return the dot product of each two rows."""
     run = max(1, _run_values(first) // first.shape[1])
-    products = first.new_empty(len(first))
-    for start in range(0, len(first), run):
-        part = slice(start, start + run)
-        products[part] = torch.linalg.vecdot(first[part], second[part])
-    return products
+    return torch.cat(list(map(torch.linalg.vecdot, first.split(run), second.split(run))))
 
 
 class _Reservoir(NamedTuple):
@@ -180,7 +170,9 @@ class SOM(Incremental):
         """
         lattice = Lattice(self.grid, self.torus, x)
         samples = x.flatten(1)
-        in_gram = self._choose_gram(samples)
+        count, pixels = samples.shape
+        in_gram = count < pixels if self.space == "auto" else self.space == "gram"
+        self._check_size(count if in_gram else pixels)
         self.mean = samples.mean(0)
         samples = (samples - self.mean).contiguous()
         self.basis = samples if in_gram else x.new_empty(0)
@@ -189,10 +181,10 @@ class SOM(Incremental):
         # `values` describes each sample, and `images` each node: by its dot products with the samples in Gram space,
         # and by its pixels otherwise. In pixel space `images` is `self.nodes` itself.
         values = gram(samples) if in_gram else samples
-        self.nodes, images = self._mixtures(values)
-        for done, sigma, rate in self._schedule(len(samples)):
+        images = self._start(lambda: [values], *values.shape)
+        separable = self.squared and count > sum(self.grid)  # two passes then cost less than the product with shares
+        for done, sigma, rate in self._schedule(count):
             winners = self._winners(samples, images, done, constraint)
-            separable = lattice.separable(len(samples), self.squared)
             if in_gram or not separable:
                 shares = lattice.shares(winners, sigma, self.squared)
             target = lattice.gaussian_mean(values, winners, sigma) if separable else shares @ values
@@ -238,14 +230,7 @@ class SOM(Incremental):
         self.tolerance = _tie_tolerance((moments.scatter.sum() / count).to(self.mean))
         self.basis = self.mean.new_empty(0)
         self._check_size(len(self.mean))
-        self.nodes = self.mean.new_zeros(math.prod(self.grid), len(self.mean))
-        for part, mix in self._mixing_weights(count, self.mean):
-            start = 0
-            for x in batches():
-                if start + len(x) <= count:  # the stream refuses a longer pass as that ends
-                    self.nodes[part] += mix[:, start : start + len(x)] @ (x - self.mean)
-                start += len(x)
-
+        self._start(lambda: (x - self.mean for x in batches()), count, len(self.mean))
         lattice = Lattice(self.grid, self.torus, self.mean)
         for done, sigma, rate in self._schedule(count):
             counts, sums = torch.zeros_like(self.nodes[:, 0]), torch.zeros_like(self.nodes)
@@ -267,17 +252,11 @@ class SOM(Incremental):
         sigmas = self.sigma or self._default_sigmas(count)
         for epoch in track(range(self.epochs), "Organising"):
             done = epoch / max(1, self.epochs - 1)
-            yield done, _geometric_decay(sigmas, done), _geometric_decay(self.learning_rate, done)
+            sigma, rate = (first * (last / first) ** done for first, last in (sigmas, self.learning_rate))
+            yield done, sigma, rate
 
     def _in_gram(self) -> bool:
         return self.basis.numel() > 0
-
-    def _choose_gram(self, samples: Tensor) -> bool:
-        """Return whether to train in Gram space. A map that would be too large in the chosen space is refused."""
-        count, pixels = samples.shape
-        in_gram = count < pixels if self.space == "auto" else self.space == "gram"
-        self._check_size(count if in_gram else pixels)
-        return in_gram
 
     def _check_size(self, values_a_node: int) -> None:
         nodes = math.prod(self.grid)
@@ -293,26 +272,24 @@ class SOM(Incremental):
             return first, last
         return math.sqrt(first / 2), math.sqrt(last / 2)  # exp(-d/2σ²) then falls by a factor of e over those widths
 
-    def _mixtures(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Draw the first ``nodes`` and their images."""
-        count = math.prod(self.grid)
-        images = values.new_empty([count, values.shape[1]])
-        nodes = values.new_empty([count, len(values)]) if self._in_gram() else images
-        for part, mix in self._mixing_weights(len(values), values):
-            images[part] = mix @ values
+    def _start(self, batches: Callable[[], Iterable[Tensor]], samples: int, width: int) -> Tensor:
+        """Make ``nodes`` random mixtures of the values ``[samples, width]`` in ``batches``, and return their images."""
+        count, device = math.prod(self.grid), self.mean.device
+        images = self.mean.new_zeros(count, width)
+        self.nodes = self.mean.new_empty(count, samples) if self._in_gram() else images
+        rng = generator_on(device, generator(self.seed))
+        at_once = max(self.grid[1], 4 * _run_values(images) // samples)  # nodes, so pixel space never holds all weights
+        for some, their_images in zip(self.nodes.split(at_once), images.split(at_once), strict=True):
+            mix = torch.rand(len(some), samples, generator=rng, device=device).to(images)
+            mix /= mix.sum(1, keepdim=True)
+            start = 0
+            for values in batches():
+                if start + len(values) <= samples:  # a stream refuses a longer pass as that ends
+                    their_images.addmm_(mix[:, start : start + len(values)], values)
+                start += len(values)
             if self._in_gram():
-                nodes[part] = mix
-        return nodes, images
-
-    def _mixing_weights(self, samples: int, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Yield the first weights ``[nodes, samples]`` of some nodes at a time, so pixel space never holds them all."""
-        count = math.prod(self.grid)
-        rng = generator_on(like.device, generator(self.seed))
-        at_once = max(self.grid[1], 4 * _run_values(like) // samples)
-        for start in range(0, count, at_once):
-            part = slice(start, min(count, start + at_once))
-            mix = torch.rand(part.stop - start, samples, generator=rng, device=like.device).to(like)
-            yield part, mix.div_(mix.sum(1, keepdim=True))
+                some.copy_(mix)
+        return images
 
     def _winners(self, samples: Tensor, images: Tensor, done: float, constraint: Constraint | None) -> Tensor:
         """Return each training sample's nearest node among those that the constraint allows.

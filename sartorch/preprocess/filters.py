@@ -189,15 +189,6 @@ def data_weights(x: Tensor) -> Tensor:
     return torch.eq(x, x, out=torch.empty_like(x))  # several times as fast as a comparison that gives booleans
 
 
-def box_count(x: Tensor, size: int) -> Tensor:
-    """Return how many pixels of each window have data."""
-    if known_complete(x):
-        rows = axis_counts(x.shape[1], size, x)
-        columns = axis_counts(x.shape[2], size, x)
-        return (rows[:, None] * columns)[None]
-    return box_sum(data_weights(x), size)
-
-
 class LeeFilter(PixelStep):
     """Lee filter: ``m + k (x - m)`` with ``k = max(0, 1 - c² m² / v)``, the local mean where speckle explains ``v``.
 
@@ -221,7 +212,9 @@ class LeeFilter(PixelStep):
 
     def _forward(self, x: Tensor) -> Tensor:
         height = x.shape[1]
-        rows = self._strip_rows(x.shape[2])
+        # A scene goes through in strips of 1 MB, which stay in the cache. Their margins, which are filtered twice,
+        # must be a small part.
+        rows = max(16 * self.size, (1 << 18) // x.shape[2])
         if x.is_cuda or is_traced() or height <= 2 * rows:
             return self._filter(x)
         reach = self.size // 2
@@ -232,17 +225,11 @@ class LeeFilter(PixelStep):
             out[:, top : top + rows] = self._filter(with_margins)[:, above : above + rows]
         return out
 
-    def _strip_rows(self, width: int) -> int:
-        """Return the height of the strips in which a scene goes through. It sets the speed alone."""
-        least = 16 * self.size  # so that the margins, which are filtered twice, are a small part
-        return max(least, (1 << 18) // width)  # 1 MB in float32, which stays in the cache
-
     def _filter(self, x: Tensor) -> Tensor:
-        count = box_count(x, self.size)
-        filled = x
-        if not known_complete(x):
-            count = count.clamp_min(1)
-            filled = x.nan_to_num(0.0)
+        if known_complete(x):
+            filled, count = x, axis_counts(x.shape[1], self.size, x)[:, None] * axis_counts(x.shape[2], self.size, x)
+        else:
+            filled, count = x.nan_to_num(0.0), box_sum(data_weights(x), self.size).clamp_min(1)
         mean = box_sum(filled, self.size) / count
         squared_mean = mean * mean
         variance = (box_sum(filled * filled, self.size) / count).sub_(squared_mean)

@@ -177,30 +177,15 @@ class Align(PixelStep):
         unambiguous = (min(height, width) - 1) // 2  # the correlation is circular
         reach = min(self.max_shift, unambiguous)
         lags = torch.arange(-reach, reach + 1, device=x.device)
-        match = _correlation(mean_channel(x.detach()), self.template - self.template.mean())
-        match = match.index_select(1, lags % height).index_select(2, lags % width)
-        down, right = _best_lag(match, lags)
+        # With the template reflected through the origin, a convolution gives the circular cross-correlation.
+        reflected = (self.template - self.template.mean()).flip(0, 1).roll([1, 1], [0, 1])
+        spectrum = torch.fft.rfft2(mean_channel(x.detach())) * torch.fft.rfft2(reflected)
+        match = torch.fft.irfft2(spectrum, s=[height, width])
+        match = match.index_select(1, lags % height).index_select(2, lags % width).flatten(1)
+        # Of lags that tie within rounding, as they can for binary chips, the shortest wins.
+        tolerance = 1e-5 * match.abs().amax(1, keepdim=True)  # about a hundred times float32's precision
+        tied = match >= match.amax(1, keepdim=True) - tolerance
+        longer_than_any = 1 << 30
+        best = torch.where(tied, (lags[:, None] ** 2 + lags**2).flatten(), longer_than_any).argmin(1)
+        down, right = lags[torch.div(best, len(lags), rounding_mode="floor")], lags[best % len(lags)]
         return windows(x, down, right, height, width)
-
-
-def _correlation(x: Tensor, pattern: Tensor) -> Tensor:
-    """Return the circular cross-correlation of ``[N, H, W]`` with ``[H, W]``, with no lag at ``[0, 0]``."""
-    reflected = pattern.flip(0, 1).roll([1, 1], [0, 1])  # through the origin, which makes a convolution of it
-    spectrum = torch.fft.rfft2(x) * torch.fft.rfft2(reflected)
-    return torch.fft.irfft2(spectrum, s=[x.shape[1], x.shape[2]])
-
-
-def _best_lag(match: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rows and the columns of lag at which each of ``[N, lags, lags]`` is highest.
-
-    Of lags that tie within rounding, as they can for binary chips, the shortest wins.
-    """
-    match = match.flatten(1)
-    tolerance = 1e-5 * match.abs().amax(1, keepdim=True)  # about a hundred times float32's precision
-    tied = match >= match.amax(1, keepdim=True) - tolerance
-    squared_lengths = (lags[:, None] ** 2 + lags**2).flatten()
-    longer_than_any = 1 << 30
-    best = torch.where(tied, squared_lengths, longer_than_any).argmin(1)
-    row = torch.div(best, len(lags), rounding_mode="floor")
-    column = best % len(lags)
-    return lags[row], lags[column]

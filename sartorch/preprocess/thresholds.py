@@ -23,20 +23,12 @@ def otsu_threshold(x: Tensor, bins: int = 256) -> Tensor:
     index = ((pixels - low) / width.clamp_min(numerics.TINY)).long().clamp(0, bins - 1)
     counts = pixels.new_zeros(x.shape[0], bins).scatter_add(1, index, torch.ones_like(pixels))
     centres = torch.arange(bins, device=x.device) + 0.5
-    best = _between_class_variance(counts.double(), centres).argmax(1, keepdim=True)
-    threshold = low + width * centres[best]
-    return threshold[:, :, None]
-
-
-def _between_class_variance(counts: Tensor, centres: Tensor) -> Tensor:
-    """Return Otsu's criterion, up to a factor, for a cut after each bin of the histograms ``[N, bins]``."""
-    count_below = counts.cumsum(1)
-    sum_below = (counts * centres).cumsum(1)
-    count_all = count_below[:, -1:]
-    sum_all = sum_below[:, -1:]
-    count_above = count_all - count_below
+    # Otsu's criterion, up to a factor, for a cut after each bin.
+    count_below, sum_below = counts.double().cumsum(1), (counts.double() * centres).cumsum(1)
+    count_all, sum_all = count_below[:, -1:], sum_below[:, -1:]
     separation = sum_all * count_below - sum_below * count_all
-    return separation.square() / (count_below * count_above).clamp_min(1)
+    variance = separation.square() / (count_below * (count_all - count_below)).clamp_min(1)
+    return (low + width * centres[variance.argmax(1, keepdim=True)])[:, :, None]
 
 
 class Otsu(PixelStep):
@@ -68,16 +60,6 @@ def rayleigh_factor(pfa: float) -> float:
     return math.sqrt(-4 * math.log(pfa) / math.pi)
 
 
-def frame_mean(x: Tensor, border: float) -> Tensor:
-    """Return the mean of each chip's outer frame, ``border`` of its side wide, as ``[N, 1, 1]``."""
-    rows = max(1, int(x.shape[1] * border))
-    columns = max(1, int(x.shape[2] * border))
-    sides = x[:, rows:-rows]
-    parts = [x[:, :rows], x[:, -rows:], sides[:, :, :columns], sides[:, :, -columns:]]
-    frame = torch.cat([part.flatten(1) for part in parts], 1)
-    return frame.mean(1)[:, None, None]
-
-
 class SuppressClutter(PixelStep):
     """CFAR clutter suppression: set to zero each pixel at or below ``sqrt(-4 ln(pfa) / π)`` times the clutter's mean.
 
@@ -99,8 +81,11 @@ class SuppressClutter(PixelStep):
         self.border = check_float("border", border, 0, 0.5)
 
     def _forward(self, x: Tensor) -> Tensor:
-        threshold = rayleigh_factor(self.pfa) * frame_mean(x, self.border)
-        return x * (x > threshold)
+        rows, columns = max(1, int(x.shape[1] * self.border)), max(1, int(x.shape[2] * self.border))
+        sides = x[:, rows:-rows]
+        frame = [x[:, :rows], x[:, -rows:], sides[:, :, :columns], sides[:, :, -columns:]]
+        clutter = torch.cat([part.flatten(1) for part in frame], 1).mean(1)
+        return x * (x > rayleigh_factor(self.pfa) * clutter[:, None, None])
 
 
 class QuantileStretch(PixelStep):

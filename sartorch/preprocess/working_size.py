@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sartorch.core.batches import LazyList, as_samples, require_one_size
+from sartorch.core.batches import LazyList, as_samples, joined_batches
 from sartorch.core.checks import MAX_SIDE, as_real, check_float, check_int, check_size
 from sartorch.core.step import PixelStep
 from sartorch.core.streams import is_stream
@@ -73,10 +73,7 @@ class WorkingSize(PixelStep):
             self._check_dims(chip[None])
         longer_sides = sorted(max(chip.shape[-2:]) for chip in chips)
         side = longer_sides[int(_MOST * len(chips))]
-        cut = [as_real(centre_crop(chip[None], side, side)) for chip in chips]
-        for chip in cut:
-            require_one_size(cut[0].shape, chip.shape)
-        super().fit(torch.cat(cut))
+        super().fit(joined_batches([as_real(centre_crop(chip[None], side, side)) for chip in chips]))
         if self.close_cut and len({chip.shape for chip in chips}) > _FEW_SIZES:
             self.sides[0] = 0
             self._restore()
