@@ -155,7 +155,7 @@ def _sidecars(path: Path) -> list[Path]:
 
     if path.suffix.lower() == ".shp":
         return beside(*SHAPEFILE_PARTS)
-    world_files = beside(*picture.world_file_endings(path))
+    world_files = beside(*picture.world_file_endings(path.suffix))
     is_a_shapefiles = beside(".shp") and not world_files  # as a search with `-o NAME.shp` leaves it
     return world_files + beside(*_SIDECARS) + ([] if is_a_shapefiles else beside(".prj"))
 

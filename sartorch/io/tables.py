@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import chain, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -217,11 +217,12 @@ def refuse_rows(table: "pd.DataFrame", is_faulty: Any, problem: str) -> None:
 
 def texts(table: "pd.DataFrame", column: str, required: bool = False) -> "pd.Series":
     """Return a column as text, with ``""`` for a missing cell or column. ``required`` refuses those."""
-    cells = table.reindex(columns=[column])[column]
-    cells = cells.astype(str).where(cells.notna(), "").map(plain_cell).astype(str)
+    import pandas as pd
+
+    cells = _cells(table, column)
     if required:
-        refuse_rows(table, cells == "", f"{column} is empty. Fill it in, or delete the row.")
-    return cells
+        refuse_rows(table, [not cell for cell in cells], f"{column} is empty. Fill it in, or delete the row.")
+    return pd.Series(cells, table.index, str, column)
 
 
 def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.Series":
@@ -229,9 +230,9 @@ def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.
 
     ``below`` bounds their size. Where it is at most 1000, it also settles that ``1,234`` is a decimal.
     """
-    cells = texts(table, column)
-    decimal = _decimal_mark(cells.tolist(), table.attrs.get("decimal", "."))  # `match` keeps commas, and adds points
-    return _converted(table, cells, partial(_parse_number, column=column, decimal=decimal, below=below))
+    cells = _cells(table, column)
+    decimal = _decimal_mark(cells, table.attrs.get("decimal", "."))  # `match` keeps commas, and adds points
+    return _converted(table, column, partial(_parse_number, column=column, decimal=decimal, below=below), cells)
 
 
 def number_columns(table: "pd.DataFrame", columns: Sequence[str]) -> np.ndarray:
@@ -245,28 +246,35 @@ def times(table: "pd.DataFrame", column: str, title: str = "") -> "pd.Series":
     The column's ``title`` in the file may state the order of the day and the month, and a zone. A column such as
     ``timezone`` gives the zone where the title does not.
     """
+    cells = _cells(table, column)
+    day_first = day_comes_first(dict.fromkeys(cells), title)
+    place = zone_column(map(str, table.columns))
+    zones = zones_of([""] * len(cells) if place is None else _cells(table, table.columns[place]), title)
+
+    def seconds(cell: str, zone: str) -> float:
+        return parse_time(cell, day_first, zone) if cell else math.nan
+
+    return _converted(table, column, seconds, cells, zones)
+
+
+def _cells(table: "pd.DataFrame", column: str) -> list[str]:
+    if column not in table:
+        return [""] * len(table)
+    cells = table[column]
+    return list(map(plain_cell, cells.astype(str).where(cells.notna(), "").tolist()))
+
+
+def _converted(table: "pd.DataFrame", column: str, convert: Callable[..., float], *cells: list[str]) -> "pd.Series":
+    """Convert the cells of each row, but equal ones only once. An error names the row."""
     import pandas as pd
 
-    cells = texts(table, column)
-    day_first = day_comes_first(cells.unique(), title)
-    place = zone_column(map(str, table.columns))
-    zones = zones_of([""] if place is None else texts(table, table.columns[place]).tolist(), title)
-    seconds = np.full(len(cells), np.nan)
-    for zone in dict.fromkeys(zones):
-        rows = (np.array(zones) == zone) & (cells != "").to_numpy(bool)
-        seconds[rows] = _converted(table, cells[rows], partial(parse_time, day_first=day_first, zone=zone))
-    return pd.Series(seconds, cells.index, name=column)
-
-
-def _converted(table: "pd.DataFrame", cells: "pd.Series", convert: Callable[[str], float]) -> "pd.Series":
-    """Convert each distinct one of a table's cells once. An error names the first row that has the cell."""
-    values = {}
-    for row, cell in cells.drop_duplicates().items():
-        try:
-            values[cell] = convert(cell)
-        except InputError as error:
-            raise row_error(table, row, str(error)) from error
-    return cells.map(values).astype(float)
+    values = []
+    try:
+        for value in map(cache(convert), *cells):
+            values.append(value)
+    except InputError as error:
+        raise row_error(table, table.index[len(values)], str(error)) from error
+    return pd.Series(values, table.index, float, column)
 
 
 def _parse_number(cell: str, column: str, decimal: str, below: float) -> float:

@@ -1,5 +1,6 @@
 """Text, tables and times as people save them."""
 
+import json
 import math
 from datetime import UTC, datetime
 
@@ -163,6 +164,14 @@ def test_such_a_zone_in_doubt_is_refused(above, zones, tmp_path):
     (tmp_path / "a.csv").write_text("\n".join([above, header, *(f"1,2,2023-02-01 11:05,{zone}" for zone in zones)]))
     with pytest.raises(InputError, match="how far it is from UTC"):
         targets_in(read_frame(tmp_path / "a.csv"))
+
+
+def test_a_feature_keeps_its_properties_whatever_the_case_of_its_type(tmp_path):
+    pytest.importorskip("geopandas")
+    feature = {"type": "feature", "geometry": {"type": "point", "coordinates": [3, 51]}, "properties": {"label": "tug"}}
+    (tmp_path / "a.geojson").write_text(json.dumps({"type": "featurecollection", "features": [feature]}))
+    targets = targets_in(read_frame(tmp_path / "a.geojson"))
+    assert targets[["label", "lon", "lat"]].to_numpy().tolist() == [["tug", 3, 51]]
 
 
 def test_a_frame_is_written_without_formulas():

@@ -162,7 +162,7 @@ def json_reports(text: IO[str], spacing: Spacing, tally: Tally) -> Iterator[Repo
 def _json_values(text: IO[str], tally: Tally) -> Iterator[Any]:
     """Yield the value on each line, if the first line has a whole one; and else the whole document."""
     first = text.readline(MAX_JSON_BYTES + 1)
-    if len(first) > MAX_JSON_BYTES or not first.rstrip().endswith(("}", "]")):
+    if len(first) > MAX_JSON_BYTES or not re.fullmatch(r"\{.*\}|\[.*\]", first.strip()):
         document = first + text.read(MAX_JSON_BYTES)
         if len(document) > MAX_JSON_BYTES:
             raise InputError(f"it is JSON of over {MAX_JSON_BYTES >> 20} MB. Save it as CSV, or with a record a line.")

@@ -35,17 +35,18 @@ def open_picture(driver: str, path: Path, band: BandChoice, opened: ExitStack) -
     return gdal.source_of_dataset(opened.enter_context(gdal.open_dataset(path, driver)), band)
 
 
-def world_file_endings(image: Path) -> list[str]:
-    """Return the endings that an image's world file may have: ``.pgw``, ``.pngw`` and ``.wld`` for a PNG."""
-    suffix = image.suffix.lower() or ".x"
+def world_file_endings(suffix: str) -> list[str]:
+    """Return the endings that the world file of an image may have: ``.pgw``, ``.pngw`` and ``.wld`` for a PNG."""
+    suffix = suffix.lower() or ".x"
     return [f".{suffix[1]}{suffix[-1]}w", f"{suffix}w", ".wld"]
 
 
 def has_sidecar(path: Path) -> bool:
     """Return whether a world file or GDAL's own metadata lies beside a picture."""
-    endings = [*world_file_endings(path), f"{path.suffix}.aux.xml"]
-    stem = str(path.with_suffix(""))  # making a path of each name would take a fifth of a chip's time
-    return any(os.path.isfile(stem + case(each)) for each in endings for case in (str.lower, str.upper))  # noqa: PTH113
+    suffix = path.suffix
+    stem = str(path).removesuffix(suffix)  # pathlib, or an exception for each name, would slow the reading of chips
+    endings = [*world_file_endings(suffix), f"{suffix}.aux.xml"]
+    return any(os.access(stem + case(each), os.F_OK) for each in endings for case in (str.lower, str.upper))
 
 
 def with_pillow(path: Path) -> ImageFile.ImageFile | None:

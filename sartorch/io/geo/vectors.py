@@ -115,8 +115,9 @@ def _read_geojson(path: Path, encoding: str | None) -> DataFrame:
 
 def features_in(item: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield each feature of parsed GeoJSON. A bare geometry is given as one."""
-    if item["type"] == "FeatureCollection":
+    kind = item["type"].lower()  # shapely ignores its case too, and would drop the properties of a FEATURE
+    if kind == "featurecollection":
         for feature in filter(None, item["features"]):
             yield from features_in(feature)
     else:
-        yield item if item["type"] == "Feature" else {"type": "Feature", "geometry": item}
+        yield item if kind == "feature" else {"type": "Feature", "geometry": item}

@@ -127,6 +127,7 @@ TABLES = {
     "JSON by columns": json.dumps(
         {key: dict(enumerate(row.get(key) for row in RECORDS)) for key in RECORDS[0]}
     ).encode(),
+    "JSON with its commas first": ("[" + "\n,".join(map(json.dumps, RECORDS)) + "\n]").encode(),
     "JSON lines": "\n".join(map(json.dumps, RECORDS)).encode(),
     "JSON in wrappers": json.dumps({"data": {"vessels": [{"AIS": record} for record in RECORDS]}}).encode(),
     "JSON after a summary": json.dumps([{"ERROR": False, "RECORDS": 2}, RECORDS]).encode(),
