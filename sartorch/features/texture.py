@@ -4,15 +4,16 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, pad
+from torch.nn.functional import conv2d, pad
 
 from sartorch.core import numerics
 from sartorch.core.channels import channels_as_chips, chip_mean, regrouped
-from sartorch.core.checks import MAX_COUNT, check_int
+from sartorch.core.checks import MAX_COUNT, check_int, is_traced
 from sartorch.core.linalg.ranks import sorted_rows
 from sartorch.core.step import PixelStep
 from sartorch.preprocess.extent import offsets_from_middle
 from sartorch.preprocess.scale import unit_norm
+from sartorch.preprocess.target import half_size
 
 
 class TextureStatistics(PixelStep):
@@ -34,7 +35,7 @@ class TextureStatistics(PixelStep):
     """
 
     takes_channels = True
-    chunk_values = 1 << 17  # each pixel becomes ten responses
+    chunk_values = 1 << 18  # each pixel becomes ten responses
 
     def __init__(self, scales: int = 4, directions: int = 4, keep_gain: bool = False) -> None:
         super().__init__()
@@ -49,28 +50,38 @@ class TextureStatistics(PixelStep):
         features = []
         for _ in range(self.scales):
             image = (relative + 0.1).log()  # without a floor, the darkest speckle would rule the logarithm
-            stride = 2 if image.shape[1] * image.shape[2] > 96 * 96 else 1  # one response in four is then enough
-            responses = conv2d(pad(image[:, None], [filters.shape[2] // 2] * 4, "replicate"), filters, stride=stride)
-            statistics = torch.cat([_quantiles(image), self._summary(responses)], 1)
+            statistics = torch.cat([_quantiles(image), self._summary(_responses(image, filters))], 1)
             features.append(regrouped(statistics, x).flatten(1))
             if self.keep_gain:
                 features.append(mean.flatten(1).log())
-            relative = avg_pool2d(relative, 2, ceil_mode=True)
+            relative = half_size(relative)
         return torch.cat(features, 1)
 
     def _summary(self, responses: Tensor) -> Tensor:
-        """Return the statistics of responses ``[N, filters, H, W]``, which are in the order of ``_filters``."""
+        """Return the statistics of responses ``[N, filters, pixels]``, which are in the order of ``_filters``."""
         floor = 1e-3  # far under any real texture; it keeps a flat chip's logarithms finite
         size = responses.abs()
-        strength = (size.mean((2, 3)) + floor).log()
-        power = size.square().mean((2, 3)) + floor**2
+        strength = (size.mean(2) + floor).log()
+        power = size.square().mean(2) + floor**2
         sparsity = power.log() / 2 - strength
-        brightness = (responses * size).mean((2, 3)) / power
+        brightness = (responses * size).mean(2) / power
         oriented = strength[:, : 2 * self.directions].unflatten(1, [2, self.directions])
         preference = oriented - oriented.mean(2, keepdim=True)
         symmetric = brightness[:, self.directions :]  # an edge's sign tells only which way it faces
         ranked = preference.sort(2).values
         return torch.cat([strength, sparsity, symmetric, preference.flatten(1), ranked.flatten(1)], 1)
+
+
+def _responses(image: Tensor, filters: Tensor) -> Tensor:
+    """Return the filters' responses to images ``[N, H, W]``, as ``[N, filters, pixels]``."""
+    side = filters.shape[2]
+    stride = 2 if image.shape[1] * image.shape[2] > 96 * 96 else 1  # one response in four is then enough
+    padded = pad(image[:, None], [side // 2] * 4, "replicate")
+    if is_traced() or not image.is_cpu:
+        return conv2d(padded, filters, stride=stride).flatten(2)
+    # On the CPU, a product with the patches is three times as fast as a convolution of one channel.
+    patches = padded[:, 0].unfold(1, side, stride).unfold(2, side, stride).permute(0, 3, 4, 1, 2)
+    return filters.flatten(1) @ patches.flatten(3).flatten(1, 2)
 
 
 def _filters(directions: int, like: Tensor) -> Tensor:

@@ -1,9 +1,8 @@
 """A member of an ensemble, and the steps that a sample passes inside it."""
 
-import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,15 +12,21 @@ from sartorch.classify.kernel_ridge import KernelRidge
 from sartorch.core.checks import as_real
 from sartorch.core.groups import Grouping
 from sartorch.core.pipeline import Pipeline
-from sartorch.core.runtime.memory import batch_factor, empty_output
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.transfer import send
 from sartorch.core.validation import first_of_each, validate_within
 from sartorch.features import Pretrained, Standardize
 from sartorch.preprocess import CenterOnTarget, FrameTarget
 
-_BLOCK = 1024  # chips whose features are in memory at once, on the CPU
 _LEARN_LITTLE = (FrameTarget, CenterOnTarget, Standardize, Pretrained)  # they give like features after any fit
+
+
+class Projected(NamedTuple):
+    """Training samples as a member's regression keeps them."""
+
+    coordinates: Tensor
+    squared_lengths: Tensor
+    sources: Tensor  #: the training chip that each shows
 
 
 class Member(Wrapper):
@@ -61,34 +66,31 @@ class Member(Wrapper):
         self._keep_sources(x)
         return scores
 
-    def _learn_more(self, x: Tensor, y: Tensor, azimuth: Tensor | None, seen: Tensor, unseen: Tensor) -> Tensor:
-        """Add the chips at ``unseen`` to the fit on those at ``seen``, and return the scores that this fit gave them.
+    def _scored_and_projected(self, chips: Augmented, y: Tensor, first: int) -> tuple[Tensor, Projected]:
+        """Return the scores of a block of new chips, and what ``_learn_more`` needs of them and of their copies.
 
-        It is for a member that ``learns_little``. Its steps, its settings and its compression stay as they were fitted,
-        so each chip's features are computed once, and only one block of them is ever uncompressed.
+        ``y`` are the classes of the whole training set, which has ``first`` chips before this block.
+        """
+        classifier, count = ridge_of(self), len(chips.images)
+        features, sources, _ = samples_of(self, chips, partial(AugmentingWrapper._augmented, y=y, first=first))
+        coordinates, lengths = classifier.ridge.projected(classifier._rows(features))
+        scores = classifier._scores_of_kernel(classifier.ridge.kernel_of(coordinates[:count], lengths[:count]))
+        return scores, Projected(coordinates, lengths, sources)
+
+    def _learn_more(self, blocks: list[Projected], y: Tensor, seen: Tensor) -> None:
+        """Solve the regression again, for the chips at ``seen`` that it has learnt and for blocks of the others.
+
+        It is for a member that ``learns_little``. Its steps, its settings and its compression stay as they were fitted.
+        The list is emptied, which frees its memory.
         """
         classifier = ridge_of(self)
-        ridge = classifier.ridge
-        scores = as_real(x[:0]).new_empty(len(x), ridge.weights.shape[1])
-        kept = [(ridge.samples, -ridge.offsets, seen[self.sources.long()])]
-        blocks = math.ceil(len(unseen) / (_BLOCK * batch_factor(x.device)))
-        for number in range(blocks):
-            block = unseen[number::blocks]  # a fair sample, from which the copies take the range axis
-            chips = torch.index_select(x, 0, block, out=empty_output(x, [len(block), *x.shape[1:]]))
-            copy = partial(AugmentingWrapper._augmented, y=y, first=len(seen) + number * _BLOCK)
-            angles = None if azimuth is None else azimuth[block]
-            features, sources, _ = samples_of(self, Augmented(chips, block, angles), copy)
-            coordinates, lengths = ridge.projected(classifier._rows(features))
-            kernel_values = ridge.kernel_of(coordinates[: len(block)], lengths[: len(block)])
-            scores[block] = classifier._scores_of_kernel(kernel_values)
-            kept.append((coordinates, lengths, sources))
-        coordinates, lengths, sources = (torch.cat(parts) for parts in zip(*kept, strict=True))
-        del kept
-        order = (sources + len(x) * ~first_of_each(sources)).argsort(stable=True)  # the chips in turn, then the copies
-        ridge.keep_projected(coordinates[order], lengths[order])
+        earlier = Projected(classifier.ridge.samples, -classifier.ridge.offsets, seen[self.sources.long()])
+        coordinates, lengths, sources = map(torch.cat, zip(earlier, *blocks, strict=True))
+        blocks.clear()
+        order = (sources + len(y) * ~first_of_each(sources)).argsort(stable=True)  # the chips in turn, then the copies
+        classifier.ridge.keep_projected(coordinates[order], lengths[order])
         self.sources = sources[order].int()
         classifier._solve_kept(y[sources[order]])
-        return scores[unseen]
 
     def _keep_sources(self, x: Tensor) -> None:
         self.sources = torch.arange(len(x), dtype=torch.int32, device=x.device)

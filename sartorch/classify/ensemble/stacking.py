@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
+from sartorch.classify.ensemble.augmentation import Augmented
 from sartorch.classify.ensemble.copies import degraded
-from sartorch.classify.ensemble.member import Member, learns_little
+from sartorch.classify.ensemble.member import Member, Projected, learns_little
 from sartorch.classify.ensemble.weighting import (
     StackingWeights,
     estimate,
@@ -26,7 +28,7 @@ from sartorch.classify.scores import centred_scores, mcnemar_z
 from sartorch.core.checks import as_real, check_float, check_int, is_plain
 from sartorch.core.groups import Grouping, unrelated
 from sartorch.core.runtime.heap import return_freed_memory
-from sartorch.core.runtime.memory import batch_factor
+from sartorch.core.runtime.memory import batch_factor, empty_output
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.step import Classifier, Step
@@ -39,6 +41,7 @@ from sartorch.preprocess import FrameTarget
 _DEGRADED = 500  # copies on which the gate is fitted
 _ALL_TRIED_BELOW = 1000  # samples; with fewer, a member costs little, and its accuracy is worth reporting
 _FEATURES_ONCE_FROM = 8000  # samples, if the first fit saw a quarter of that: enough for a member's compression
+_BLOCK = 512  # of those, whose features a thread holds at once
 _GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
 _MARK_FREQUENCIES = torch.tensor([1.0, 2.0, 3.0, 5.0], dtype=torch.float64, device="cpu").sqrt()  # radians a value
 
@@ -196,18 +199,20 @@ class StackingEnsemble(Classifier):
         return scores, are_tried
 
     def _for_each(self, work: Callable[[int, Member], None], are_chosen: list[bool], x: Tensor) -> None:
-        """Call ``work`` with the position of each chosen member and that member, on a thread of its own if it may be.
-
-        That is faster than sharing each of their many small operations among the threads. A network's fit, and a user's
-        code, may change the whole process's state.
-        """
+        """Call ``work`` with the position of each chosen member and that member, on threads if they may be used."""
         chosen = [(index, member) for index, member in enumerate(self) if are_chosen[index]]
-        are_simple = all(
-            learns_little(member) and is_own(member) and not any(isinstance(m, Pretrained) for m in member.modules())
-            for _, member in chosen
-        )
-        mapping = map_on_workers if len(chosen) > 1 and are_simple and is_plain(x) else map
+        mapping = map_on_workers if len(chosen) > 1 and self._suit_threads(are_chosen, x) else map
         list(mapping(lambda pair: work(*pair), track(chosen, "Members")))
+
+    def _suit_threads(self, are_chosen: list[bool], x: Tensor) -> bool:
+        """Tell whether each thread may work by itself on these members, which beats sharing each small operation.
+
+        A network's fit, or a user's code, may change the state of the whole process.
+        """
+        return is_plain(x) and all(
+            learns_little(member) and is_own(member) and not any(isinstance(m, Pretrained) for m in member.modules())
+            for member in compress(self, are_chosen)
+        )
 
     def _target_is_enough(self, scores: Tensor, y: Tensor) -> bool:
         """Tell whether the members that see the target alone leave too few errors for the others to earn a weight."""
@@ -223,26 +228,40 @@ class StackingEnsemble(Classifier):
         self.exit_terms = fit_exit_terms(scores[self._exit_index], combined) if exits_early else scores.new_empty(0)
 
     def _fit_on_all(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor | None, seen: Tensor) -> None:
-        """Fit the members in use on all samples, and fill in ``held_out`` for those that they had not yet seen."""
-        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0]
-        parts = unseen.split(256 * batch_factor(x.device))
-        scores = self.held_out.new_zeros(len(self.members), *self.held_out.shape)
+        """Fit the members in use on all samples, and fill in ``held_out`` for those that they had not yet seen.
+
+        Of very many, a member that learns little computes the features once, and holds them all only compressed.
+        """
         are_many = min(len(x), 4 * len(seen)) >= _FEATURES_ONCE_FROM
         are_extended = [used and are_many and learns_little(m) for m, used in zip(self, self._in_use, strict=True)]
+        projected: list[dict[int, Projected]] = [{} for _ in self]  # for each member, by the block's number
+        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0]
+        blocks = math.ceil(len(unseen) / (_BLOCK * batch_factor(x.device)))
+
+        def score(number: int) -> None:
+            block = unseen[number::blocks]  # a fair sample, from which the copies take the range axis
+            images = torch.index_select(x, 0, block, out=empty_output(x, [len(block), *x.shape[1:]]))
+            chips = Augmented(images, block, None if azimuth is None else azimuth[block])
+            scores = self.held_out.new_zeros(len(self.members), len(block), self.held_out.shape[1])
+            for index, member in compress(enumerate(self), self._in_use):
+                if are_extended[index]:
+                    first = len(seen) + number * _BLOCK
+                    scores[index], projected[index][number] = member._scored_and_projected(chips, y, first)
+                else:
+                    scores[index] = member(images, chips.azimuth)
+            self.held_out[block] = self._combined(scores, images)
 
         def extend(index: int, member: Member) -> None:
-            return_freed_memory()  # what the member before left in the heap is in pieces too small for this one
-            scores[index, unseen] = member._learn_more(x, y, azimuth, seen, unseen)
+            member._learn_more([projected[index].pop(number) for number in range(blocks)], y, seen)
 
+        mapping = map_on_workers if blocks > 1 and self._suit_threads(self._in_use, x) else map
+        list(mapping(score, track(range(blocks), "Chips")))
+        return_freed_memory()
         self._for_each(extend, are_extended, x)
-        for index, member in enumerate(self):
-            if self._in_use[index] and not are_extended[index]:  # in turn, since each may take much memory
-                return_freed_memory()
-                for part in parts:
-                    scores[index, part] = member(x[part], None if azimuth is None else azimuth[part])
+        for member, in_use, is_extended in zip(self, self._in_use, are_extended, strict=True):
+            if in_use and not is_extended:  # in turn, since each may take much memory
+                return_freed_memory()  # what the member before left in the heap is in pieces too small for this one
                 member._fit_within(x, y, azimuth, groups)
-        for part in parts:
-            self.held_out[part] = self._combined(scores[:, part], x[part])
 
     def _set_weights(self, scores: Tensor, y: Tensor) -> None:
         """Set the weights and the accuracies from each member's held-out scores, ``[members, N, classes]``."""

@@ -126,7 +126,7 @@ def test_unseen_samples_get_the_earlier_fits_scores_from_features_that_are_compu
 
     expected = fitted()
     monkeypatch.setattr(stacking, "_FEATURES_ONCE_FROM", 100)
-    monkeypatch.setattr(member, "_BLOCK", 30)
+    monkeypatch.setattr(stacking, "_BLOCK", 30)
     ensemble = fitted()
     assert_close(ensemble.held_out, expected.held_out)
     [own], [whole] = ensemble, expected
@@ -141,7 +141,7 @@ def test_chips_that_are_added_in_blocks_share_the_compression_and_the_bound_on_c
     x, y = blobs(600, features=3)
     x = (x @ rand(3, 64).to(x) + 0.01 * rand(600, 64).to(x)).float().view(-1, 8, 8)
     monkeypatch.setattr(stacking, "_FEATURES_ONCE_FROM", 400)
-    monkeypatch.setattr(member, "_BLOCK", 100)
+    monkeypatch.setattr(stacking, "_BLOCK", 100)
     monkeypatch.setattr(augmentation, "_MOST_COPIES", 200)
     degrading = Degradation(KernelRidge(0.3, rank=8))
     [own] = StackingEnsemble([degrading.clone()], max_validated=120).fit(x, y)
