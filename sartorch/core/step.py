@@ -29,6 +29,7 @@ from sartorch.errors import InputError, NotFittedError
 C = TypeVar("C", bound=Component)
 
 CHUNKS_FOR_WORKERS = 16  # with fewer, torch's own threads would still be spinning on the cores for much of the time
+WORKERS_CHUNK_VALUES = 1 << 20  #: the most in a chunk that one thread takes by itself
 
 
 class Step(Component):
@@ -255,7 +256,7 @@ class Step(Component):
     def _suits_workers(self, x: Tensor) -> bool:
         """Tell whether the chunks are so small that a thread should have one to itself, and whether it may."""
         is_tuned = torch.is_grad_enabled() and any(True for _ in self.parameters())
-        return self.chunk_values <= PixelStep.chunk_values and is_plain(x) and not is_tuned and is_own(self)
+        return self.chunk_values <= WORKERS_CHUNK_VALUES and is_plain(x) and not is_tuned and is_own(self)
 
     def _on_workers(self, rows: int, x: Tensor, azimuth: Tensor | None) -> Tensor:
         """Do as ``_in_chunks`` does, with each chunk on one thread. The first to finish makes the output."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sartorch.core import numerics
 from sartorch.core.checks import MAX_SIDE, check_choice, check_float, check_int
-from sartorch.core.step import PixelStep
+from sartorch.core.step import WORKERS_CHUNK_VALUES, PixelStep
 from sartorch.errors import InputError
 
 _MAX_CELLS = 256  # sixteen times the paper's; it keeps a slip from building a huge scan
@@ -39,6 +39,7 @@ class Cepstrum(PixelStep):
     """
 
     splits_channels = True
+    chunk_values = WORKERS_CHUNK_VALUES  # each call of an FFT makes its plan anew
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[1], x.shape[2]
@@ -48,13 +49,7 @@ class Cepstrum(PixelStep):
         # The cepstrum is real and point-symmetric, so only its upper half is transformed.
         upper = torch.fft.ihfft(logarithm, dim=1, norm="forward")
         upper = torch.fft.irfft(upper, width, norm="forward")
-        rows = upper.shape[1]
-        mirrored = upper[:, 1 : (height + 1) // 2].flip(1, 2)
-        out = x.new_empty(x.shape)
-        out[:, :rows] = upper
-        out[:, rows:, :1] = mirrored[:, :, -1:]
-        out[:, rows:, 1:] = mirrored[:, :, :-1]
-        return out
+        return torch.cat([upper, upper[:, 1 : (height + 1) // 2].flip(1, 2).roll(1, 2)], 1)
 
 
 def cell_weights(length: int, cells: int, growth: float, decay: float, like: Tensor) -> Tensor:

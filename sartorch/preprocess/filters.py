@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sartorch.core.checks import as_real, check_float, check_odd, exporting, is_eager, is_traced
-from sartorch.core.step import PixelStep
+from sartorch.core.step import WORKERS_CHUNK_VALUES, PixelStep
 
 
 def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
@@ -78,19 +78,6 @@ class GaussianSmooth(PixelStep):
         return gaussian_blur(x, self.sigma)
 
 
-def pad_edges(x: Tensor, margin: int) -> Tensor:
-    """Repeat the outermost pixels of ``[N, H, W]``, of any type, ``margin`` times."""
-    count, height, width = x.shape
-    out = x.new_empty([count, height + 2 * margin, width + 2 * margin])
-    middle = out.narrow(1, margin, height)
-    middle.narrow(2, margin, width).copy_(x)
-    middle[:, :, :margin] = x[:, :, :1]
-    middle[:, :, margin + width :] = x[:, :, -1:]
-    out[:, :margin] = middle[:, :1].clone()  # `middle` is a view of `out`, and a copy may not overlap its source
-    out[:, margin + height :] = middle[:, -1:].clone()
-    return out
-
-
 def _median_of_three(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
 
@@ -130,6 +117,7 @@ class MedianFilter(PixelStep):
     """
 
     splits_channels = True
+    chunk_values = WORKERS_CHUNK_VALUES  # its operations are so short that threads would queue for the interpreter
 
     def __init__(self, size: int = 3) -> None:
         super().__init__()
@@ -140,7 +128,7 @@ class MedianFilter(PixelStep):
         return x if x.dtype == torch.uint8 else as_real(x)  # bytes compare four times as fast as floats
 
     def _forward(self, x: Tensor) -> Tensor:
-        padded = pad_edges(x, self.size // 2)
+        padded = pad(x, [self.size // 2] * 4, mode="replicate")
         if self.size == 3 and not exporting():
             return as_real(_median3(padded))
         squares = padded.unfold(1, self.size, 1).unfold(2, self.size, 1)  # [N, H, W, size, size]
