@@ -15,7 +15,7 @@ from sartorch.core.linalg.moments import Moments, sum_of_rows
 from sartorch.core.linalg.products import gram
 from sartorch.core.runtime.precision import without_autocast
 from sartorch.core.runtime.workers import map_on_workers, worker_count
-from sartorch.core.step import CHUNKS_FOR_WORKERS, PixelStep
+from sartorch.core.step import CHUNKS_FOR_WORKERS, WORKERS_CHUNK_VALUES, PixelStep
 from sartorch.errors import InputError
 
 
@@ -50,6 +50,7 @@ class ImagePCA(Incremental, PixelStep):
     __constants__ = [*PixelStep.__constants__, "sides"]
 
     splits_channels = True
+    chunk_values = WORKERS_CHUNK_VALUES
     sides = (True, True)  # whether the height and the width are reduced
     _sums_over_processes = True
     _tunable = ("left", "right")
@@ -126,11 +127,9 @@ class ImagePCA(Incremental, PixelStep):
 
     def _forward(self, x: Tensor) -> Tensor:
         reduces_height, reduces_width = self.sides
-        if reduces_width:
-            x = x @ self.right
         if reduces_height:
             x = torch.bmm(self.left.T.expand(x.shape[0], -1, -1), x)
-        return x
+        return x @ self.right if reduces_width else x
 
 
 class TwoDPCA(ImagePCA):

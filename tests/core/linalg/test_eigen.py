@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,8 +11,13 @@ from sartorch.core.linalg.products import gram, require_gram_fits
 from tests.helpers import assert_same_up_to_sign, rand
 
 
+@cache
+def orthonormal(size):
+    return torch.linalg.qr(rand(size, size) - 0.5).Q
+
+
 def with_spectrum(values, dtype=torch.float64):
-    basis = torch.linalg.qr(rand(len(values), len(values)) - 0.5).Q
+    basis = orthonormal(len(values))
     return ((basis * torch.as_tensor(values, dtype=torch.float64)) @ basis.T).to(dtype)
 
 
@@ -43,7 +50,7 @@ def test_partial_solver_finds_the_leading_pairs(dtype, tolerance, rank, monkeypa
     monkeypatch.setattr(eigen, "eigh", None)  # the full solver must not be what answers
     values, vectors, _ = eigen.leading(matrix, n_components=20)
     np.testing.assert_allclose(values, spectrum[:20], rtol=1e-4)
-    assert_same_up_to_sign(vectors, scipy.linalg.eigh(matrix.double())[1][:, :-21:-1], atol=tolerance)
+    assert_same_up_to_sign(vectors, orthonormal(1300)[:, :20], atol=tolerance)
 
 
 def test_gram_equals_the_plain_product():
