@@ -2,12 +2,14 @@
 
 import json
 import math
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import pandas as pd
 import pytest
 
 from sartorch import InputError
+from sartorch.io.geo.frames import cells_of, frame_of, with_shapes
+from sartorch.io.geo.layers import write_frame
 from sartorch.io.labels.records import read_frame, targets_in
 from sartorch.io.tables import format_frame, numbers, read_table, texts, times
 from sartorch.io.text import parse_xml, read_text
@@ -172,6 +174,23 @@ def test_a_feature_keeps_its_properties_whatever_the_case_of_its_type(tmp_path):
     (tmp_path / "a.geojson").write_text(json.dumps({"type": "featurecollection", "features": [feature]}))
     targets = targets_in(read_frame(tmp_path / "a.geojson"))
     assert targets[["label", "lon", "lat"]].to_numpy().tolist() == [["tug", 3, 51]]
+
+
+def test_a_geopackage_gives_each_column_its_type_and_a_free_name(tmp_path):
+    shapely = pytest.importorskip("shapely")
+    pyogrio = pytest.importorskip("pyogrio")
+    day = date(2023, 2, 1)
+    columns = {"n": [1, None], "N": [1.5, 2], "fid": [True, None], "more": [[1], 2**70], "day": [day, None]}
+    write_frame(with_shapes(frame_of(columns), shapely.points([[3, 51], [4, 52]])), tmp_path / "a.gpkg")
+    types = pyogrio.read_info(tmp_path / "a.gpkg")["dtypes"].tolist()
+    assert types == ["int64", "float64", "bool", "object", "datetime64[D]"]
+    assert cells_of(read_frame(tmp_path / "a.gpkg")) == {
+        "n": [1, None],
+        "N_2": [1.5, 2],
+        "fid": [True, None],
+        "more": ["[1]", str(2**70)],
+        "day": [str(day), None],
+    }
 
 
 def test_a_frame_is_written_without_formulas():

@@ -1,5 +1,7 @@
 """Files as they come from the field give what a clean file of the same content gives."""
 
+from functools import cache
+
 import h5py
 import numpy as np
 import pytest
@@ -237,17 +239,26 @@ def test_amplitude_is_not_taken_for_decibels(looks, exponent, tmp_path):
         assert scene.polarisations[0].scale == "amplitude"
 
 
+@pytest.fixture(scope="module")
+def found_with(tmp_path_factory):
+    """Search a scene whose gap and one more pixel have a value, once for each value and model."""
+
+    @cache
+    def search(value, model):
+        image = with_gap(np.sqrt(VV), value)
+        image[60, 150] = value
+        file = write_npy(tmp_path_factory.mktemp("fill") / "a.npy", image)
+        return find_targets(file, model)[["x", "y", "score"]].to_numpy().tolist()
+
+    return search
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["cfar", "ships"])
 @pytest.mark.parametrize("fill", [9.96921e36, -3.4e38, 1e20, 9999, -9999])
-def test_an_untagged_fill_value_is_no_data(model, fill, tmp_path):
-    def found(value):
-        image = with_gap(np.sqrt(VV), value)
-        image[60, 150] = value
-        return find_targets(write_npy(tmp_path / "a.npy", image), model)[["x", "y", "score"]].to_numpy().tolist()
-
-    assert len(found(fill)) == 3
-    assert found(fill) == found(np.nan)
+def test_an_untagged_fill_value_is_no_data(model, fill, found_with):
+    assert len(found_with(fill, model)) == 3
+    assert found_with(fill, model) == found_with(np.nan, model)
 
 
 def test_a_clipped_ship_is_no_fill_and_a_border_is(tmp_path):

@@ -55,9 +55,8 @@ class _Footprint(NamedTuple):
 
 def holds_labels(file: Path) -> bool:
     """Return whether a file is a vector layer whose name does not say that it holds something else."""
-    if not _OTHER_LAYERS.isdisjoint(words_in(file.stem)[-1:]):
-        return False
-    return "json" not in file.suffix.lower() or bool(re.search(r'"type"\s*:\s*"Feature(Collection)?"', peek(file)))
+    is_layer = "json" not in file.suffix.lower() or re.search(r'"type"\s*:\s*"(?i:Feature(Collection)?)"', peek(file))
+    return bool(is_layer) and _OTHER_LAYERS.isdisjoint(words_in(file.stem)[-1:])
 
 
 def from_layers(files: list[Path], images: ImageIndex, encoding: str | None) -> Iterator[Labelled]:
