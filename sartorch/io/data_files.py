@@ -37,7 +37,7 @@ _NO_LABELS = re.compile(
     r"|.*(\.aux\.xml|\.(tiff?|png)\.xml|_rpc\.txt|\.names|\.ya?ml)",
     re.IGNORECASE,
 )
-_NAMED = 5  # in a warning
+_NAMED = 5  # files that a warning names
 
 
 def is_data_yaml(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """The band and the scale that a model was trained with, by which it reads a file unless the user says otherwise.
 
-They are text, so they pass wherever a user's choice does. A reader that meets one lets the file's own facts go first.
+Both are subclasses of ``str``, so they can be passed wherever a user's choice can. Unlike that choice, they give way
+to what a file says of itself.
 """
 
 from collections.abc import Mapping

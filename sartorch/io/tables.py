@@ -231,7 +231,7 @@ def numbers(table: "pd.DataFrame", column: str, below: float = math.inf) -> "pd.
     ``below`` bounds their size. Where it is at most 1000, it also settles that ``1,234`` is a decimal.
     """
     cells = _cells(table, column)
-    decimal = _decimal_mark(cells, table.attrs.get("decimal", "."))  # `match` keeps commas, and adds points
+    decimal = _decimal_mark(cells, table.attrs.get("decimal", "."))  # the columns of `match` may differ in their mark
     return _converted(table, column, partial(_parse_number, column=column, decimal=decimal, below=below), cells)
 
 

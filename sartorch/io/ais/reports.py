@@ -15,7 +15,7 @@ from sartorch.io.text import tidy
 log = logging.getLogger(__name__)
 
 KNOT = 1852 / 3600  #: metres a second
-BETWEEN = "\0"  #: what parts a report's particulars
+BETWEEN = "\0"  #: separates the name, the type and the IMO number in ``Reports.particulars``
 #: For a time, how many seconds apart a ship's reports may be then. It is infinite where none is wanted.
 Spacing = Callable[[float], float]
 _Describe = Callable[[str, int], str]

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.bands import Band, polarisation_in, source_of, time_in
+from sartorch.io.bands import Band, polarisation_in, source_of
 from sartorch.io.geo.georeference import locator, place
 from sartorch.io.source import BandChoice, Source, first_bytes, to_grey
+from sartorch.io.times import time_in
 from sartorch.io.values import Packing, cf_packing
 
 _OPTIONS = {

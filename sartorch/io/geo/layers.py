@@ -25,7 +25,7 @@ GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GEOPACKAGE_SIGNATURE = b"SQLite format 3"
-_MARKS_OF_RESULTS = {"score", "error", "age_s", "dark", "dates_seen"}  # columns
+_MARKS_OF_RESULTS = {"score", "error", "age_s", "dark", "dates_seen"}  # columns that only our results have
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
 
 
@@ -77,7 +77,7 @@ def write_frame(frame: DataFrame, path: Path, searched: receipts.Searched | None
 
     Args:
         frame: The rows.
-        path: Where to. A GeoPackage that exists keeps its other layers.
+        path: The file to write. A GeoPackage that exists keeps its other layers.
         searched: What the search that found the rows looked at, which training needs to know.
     """
     is_map = needs_map(path)

@@ -18,6 +18,8 @@ from sartorch.io.source import reading
 _BATCH = 4096  # shapes that are held at once while they are measured
 _MOST_CROSSINGS = 5000
 _NEARBY = 8  # times a box's size: how far around it shapes are cached for the next
+_HEADER = struct.Struct("<BII")  # in WKB: the byte order, the kind of shape, and how many parts it has
+_COUNT = struct.Struct("<I")
 
 
 class Polygons:
@@ -106,18 +108,12 @@ def _clipped(shapes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return _polygons_among(shapely.clip_by_rect(shapes, *bounds))
 
 
-_HEADER = struct.Struct("<BII")  # in WKB: the byte order, the kind of shape, and how many parts it has
-_COUNT = struct.Struct("<I")
-
-
 def world_coastline() -> Polygons:
     """Load the world's land from the full-resolution GSHHG shoreline in roaring-landmask. Lakes count as land.
 
     That library's own mask takes over a gigabyte. Only its polygons are taken, and only those near a scene are decoded.
     Unpacking them takes seconds, so they are kept in the user's cache.
     """
-    from rasterio.crs import CRS
-
     try:
         from roaring_landmask import LandmaskProvider, Shapes
     except ImportError as error:
@@ -133,7 +129,7 @@ def world_coastline() -> Polygons:
             write_file(kept, multipolygon)
         polygons = list(_parts(multipolygon))
         del multipolygon
-    return Polygons(polygons, CRS.from_string(WGS84))
+    return Polygons(polygons, WGS84)
 
 
 def _parts(multipolygon: bytes) -> Iterator[bytes]:

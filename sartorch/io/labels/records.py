@@ -34,7 +34,7 @@ NAMES = {
     **{name: (name,) for name in CORNERS},
 }
 _PLACES = (("lon", "lat"), ("x", "y"), CORNERS)
-_MARKS_OF_TARGETS = {"score", *NAMES["label"][:2], "image"}  # of the layers of a project, one with these columns
+_MARKS_OF_TARGETS = {"score", *NAMES["label"][:2], "image"}  # a layer with one of these columns holds targets
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}")
 _DECIMAL = re.compile(r"\s*[-+]?\d*,?\d+([eE][-+]?\d+)?\s*")
 _MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")  # with no zone: a date, as tools write one
@@ -54,7 +54,7 @@ def read_frame(path: Path, encoding: str | None = None) -> DataFrame:
         return from_layers(list(layers_of_targets(read_vectors(path, encoding=encoding), path).values()), str(path))
     found = (tables.find_columns(path, {key: NAMES[key] for key in keys}) for keys in _PLACES)
     table = tables.read_cells(path, list(next(filter(None, found), _PLACES[0])), encoding=encoding)
-    # A GIS puts a layer's X and Y before its own x and y, and `time_column` chooses among times.
+    # A table may have several times, and a GIS exports a layer's coordinates as X and Y beside our x and y.
     titles = [tidy(title) for title in table.attrs["titles"].values()]
     names = [title if title in ("X", "Y") else column_name(title) for title in titles]
     tables.require_once(path, (name for name in names if name in _READ and name not in NAMES["time"]))
@@ -171,6 +171,7 @@ def layers_of_targets(layers: dict[str, DataFrame], path: Path) -> dict[str, Dat
 
 
 def _typed(cells: list[str]) -> list[Any]:
+    """Return cells as booleans or numbers if writing those gives the same text, and else as text. Empty is None."""
     if set(cells) <= {"True", "False", ""}:
         return [cell == "True" if cell else None for cell in cells]
     with suppress(ValueError):
