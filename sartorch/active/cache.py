@@ -4,14 +4,13 @@ import hashlib
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import safetensors
 import safetensors.torch
 from torch import Tensor
 
 import sartorch
-from sartorch.data.chipset import Chip, ChipSet
+from sartorch.data.chipset import Chip
 from sartorch.data.provenance import digest
 from sartorch.errors import InputError
 from sartorch.io.atomic import cache_folder, write_file
@@ -25,12 +24,8 @@ _MOST_BYTES = 2 << 30  # beyond this, the entries that were used longest ago are
 _WHOLE_FILES = (".png", ".jpg", ".jpeg", ".npy")  # which depend on no other file
 
 
-def content_digests(chips: ChipSet) -> list[str]:
-    """Return a digest of each chip's files or pixels. Its name and its place do not count, and nothing is decoded."""
-    return [_content_digest(chip, with_polarisations=bool(chips.bands)) for chip in chips]
-
-
-def _content_digest(chip: Chip, with_polarisations: bool) -> str:
+def content_digest(chip: Chip, with_polarisations: bool) -> str:
+    """Return a digest of a chip's files or pixels. Its name and its place do not count, and nothing is decoded."""
     if chip.file is None:
         return tensor_digest([] if chip.image is None else [chip.image])
     found = hashlib.sha256()
@@ -52,16 +47,12 @@ def cached(key: object, compute: Callable[[], dict[str, Tensor]]) -> dict[str, T
         return tensors
     tensors = {name: tensor.cpu().contiguous() for name, tensor in compute().items()}
     try:
-        _make_room(folder)
+        total = 0
+        for kept in sorted(folder.glob("*.features"), key=lambda each: each.stat().st_mtime, reverse=True):
+            total += kept.stat().st_size
+            if total > _MOST_BYTES:
+                kept.unlink(missing_ok=True)
         write_file(file, safetensors.torch.save(tensors))
     except (InputError, OSError):
         log.warning("The features cannot be kept in %s. Set XDG_CACHE_HOME to a folder with room for them.", folder)
     return tensors
-
-
-def _make_room(folder: Path) -> None:
-    total = 0
-    for file in sorted(folder.glob("*.features"), key=lambda each: each.stat().st_mtime, reverse=True):
-        total += file.stat().st_size
-        if total > _MOST_BYTES:
-            file.unlink(missing_ok=True)

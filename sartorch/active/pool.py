@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from sartorch.active.cache import cached, content_digests
+from sartorch.active.cache import cached, content_digest
 from sartorch.active.layout import layout
 from sartorch.active.selection import most_informative
 from sartorch.classify import Recognizer, StackingEnsemble
@@ -44,7 +44,7 @@ class Pool:
     def __init__(self, chips: ChipSet, model: Pipeline | None = None, device: str | torch.device = "cpu") -> None:
         self.model = model
         self.device = torch.device(device)
-        digests = content_digests(chips)
+        digests = [content_digest(chip, with_polarisations=bool(chips.bands)) for chip in chips]
         order = sorted(range(len(chips)), key=digests.__getitem__)  # which is as good as a random one
         by_content = chips.of(chips.chips[index] for index in order)
         key = (sorted(digests), chips.band, chips.scale, chips.bands)

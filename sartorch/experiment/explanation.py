@@ -24,7 +24,7 @@ from sartorch.experiment.load import load_chips
 from sartorch.experiment.outcome import CONFIG
 from sartorch.report.explanation import Explanation, Neighbour, explanation_page
 from sartorch.report.page import Page
-from sartorch.survey.predict import Azimuths, Prediction, usable_chips
+from sartorch.survey.predict import Prediction, usable_chips
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ def explain(
         notes.append(f"These are the {MOST_EXPLAINED} least sure of {len(predictions)} answers.")
         predictions = sorted(predictions, key=lambda prediction: prediction.score)[:MOST_EXPLAINED]
     answers = {prediction.path: prediction.label for prediction in predictions}
-    chips = usable_chips(model, [Path(path) for path in answers], reading, Azimuths(encoding))
+    chips = [chip for batch in usable_chips(model, list(map(Path, answers)), reading, encoding) for chip in batch]
     explanations = []
     with unchecked_scale():  # the prediction has warned already
         features = model.embed(training.images, training.azimuth).cpu() if training else None

@@ -7,9 +7,9 @@ a shift that goes with velocity, from the radar's geometry or from an error in t
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -74,8 +74,8 @@ def mark_dark(targets: DataFrame, scenes: Sequence[Coverage], files: Sequence[Pa
         each detection; and a row for each ship that reported from a searched area and was not found.
     """
     if untimed := [scene.name for scene in scenes if not scene.has_clock]:
-        message = "%s no time of day, so `dark` is empty there. A file's name can give it, as 20240131T055012."
-        log.warning(message, _counted(untimed, "gives", "give"))
+        message = "%s %s no time of day, so `dark` is empty there. A file's name can give it, as 20240131T055012."
+        log.warning(message, _some_of(untimed), "gives" if len(set(untimed)) == 1 else "give")
     by_pass = passes([scene for scene in scenes if scene.has_clock], lambda scene: scene.time)
     nearby = [Nearby(own[0].time, own[-1].time + _SCENE_SECONDS, [each.area for each in own]) for own in by_pass]
     gather(files, nearby)
@@ -85,9 +85,22 @@ def mark_dark(targets: DataFrame, scenes: Sequence[Coverage], files: Sequence[Pa
         answers[rows_in(own)], missed = _match_pass(targets, own, near)
         unseen += missed
     marks = frame_of(dict(zip(_DTYPES, answers.T, strict=True)), _DTYPES)
-    _warn_of_uncovered([scene for own in by_pass for scene in own], marks["dark"].isna().to_numpy())
+    is_unknown = marks["dark"].isna().to_numpy()
+    if uncovered := [scene for own in by_pass for scene in own if is_unknown[scene.rows].any()]:
+        log.warning(
+            "The AIS does not cover %s: its reports are too far from %d detections, or from their time (%s), and their "
+            "`dark` is left empty. Check its dates and its region, and that its times are in UTC.",
+            _some_of([scene.name for scene in uncovered]),
+            is_unknown[rows_in(uncovered)].sum(),
+            format_time(uncovered[0].time),
+        )
     ships = frame_of({name: [ship[name] for ship in unseen] for name in _UNSEEN_DTYPES}, _UNSEEN_DTYPES)
     return marks, as_geodataframe(ships, ships["lon"], ships["lat"])
+
+
+def _some_of(names: list[str]) -> str:
+    first, *others = dict.fromkeys(names)
+    return f"{first} and {len(others)} more" if others else first
 
 
 def _match_pass(targets: DataFrame, scenes: list[Coverage], nearby: Nearby) -> tuple[Any, list[dict[str, Any]]]:
@@ -102,11 +115,10 @@ def _match_pass(targets: DataFrame, scenes: list[Coverage], nearby: Nearby) -> t
     answers = np.full((len(detected), len(_DTYPES)), None)
     answers[_was_heard(detected, reports, nearby), list(_DTYPES).index("dark")] = True
     is_found = np.zeros(len(tracks.mmsi), bool)
-    if len(detected):
-        for each, ship, metres, age, is_sure in zip(*_associate(detected, tracks, lengths), strict=True):
-            cells = int(tracks.mmsi[ship]), round(float(metres), 1), False, round(float(age)), *identities[ship]
-            answers[each] = cells if is_sure else None
-            is_found[ship] = True
+    for each, ship, metres, age, is_sure in _associate(detected, tracks, lengths) if len(detected) else []:
+        cells = int(tracks.mmsi[ship]), round(float(metres), 1), False, round(float(age)), *identities[ship]
+        answers[each] = cells if is_sure else None
+        is_found[ship] = True
     return answers[objects], _unseen(scenes, tracks, lengths, identities, np.flatnonzero(~is_found))
 
 
@@ -158,33 +170,7 @@ def _unseen(
     return rows
 
 
-def _warn_of_uncovered(scenes: list[Coverage], is_unknown: np.ndarray) -> None:
-    if uncovered := [scene for scene in scenes if is_unknown[scene.rows].any()]:
-        log.warning(
-            "The AIS does not cover %s: its reports are too far from %d detections, or from their time (%s), and their "
-            "`dark` is left empty. Check its dates and its region, and that its times are in UTC.",
-            _counted([scene.name for scene in uncovered]),
-            sum(is_unknown[scene.rows].sum() for scene in uncovered),
-            format_time(uncovered[0].time),
-        )
-
-
-def _counted(names: list[str], one: str = "", several: str = "") -> str:
-    first, *others = dict.fromkeys(names)
-    return (f"{first} and {len(others)} more {several}" if others else f"{first} {one}").rstrip()
-
-
-class _Matches(NamedTuple):
-    """``M`` pairs of a detection and a ship."""
-
-    detections: np.ndarray
-    ships: np.ndarray  #: positions in ``Tracks.mmsi``
-    metres: np.ndarray  #: from where the ship should show
-    age: np.ndarray  #: seconds to its nearest report
-    is_sure: np.ndarray  #: if not, the report is too old to name the ship or to call it silent
-
-
-def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Matches:
+def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> Iterator[tuple[Any, ...]]:
     """Pair distinct objects with ships, one to one.
 
     Args:
@@ -192,6 +178,10 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
             ``MOTION``.
         tracks: Of the ships around the pass.
         lengths: The ships' reported lengths, or NaN.
+
+    Returns:
+        For each pair: the detection's position and the ship's, the metres from where the ship should show, the seconds
+        to its nearest report, and whether the match is sure. If not, the detection is neither named nor dark.
     """
     lon, lat, times, measured = detected[["lon", "lat", "seconds", "length_m"]].to_numpy().T
     azimuth_shifts = detected[MOTION[1:]].to_numpy().reshape(-1, 2, 2)
@@ -218,12 +208,14 @@ def _associate(detected: DataFrame, tracks: Tracks, lengths: np.ndarray) -> _Mat
         shared, covariance = _shared_error(terms[chosen], offsets[chosen], own[chosen])
         squares = ((offsets - terms @ shared) ** 2).sum(1)
         variances = own + np.einsum("pi,ij,pj->p", terms, covariance, terms)
-        gains = _log_density(squares, variances) - np.log(_DARK_DENSITY) + other_gains
+        # The log density of Student's t on the plane.
+        log_density = -np.log(2 * np.pi * variances) - (_FREEDOM + 2) / 2 * np.log1p(squares / (_FREEDOM * variances))
+        gains = log_density - np.log(_DARK_DENSITY) + other_gains
         earlier, chosen = chosen, one_to_one(detections, ships, np.where(is_possible & (squares <= limits), gains, 0))
         if np.array_equal(chosen, earlier):
             break
     is_sure = (fixes.age <= _RECENT) | (fixes.error <= _WELL_PLACED)
-    return _Matches(detections[chosen], ships[chosen], np.hypot(*offsets[chosen].T), fixes.age[chosen], is_sure[chosen])
+    return zip(*(each[chosen] for each in (detections, ships, np.hypot(*offsets.T), fixes.age, is_sure)), strict=True)
 
 
 def _candidates(points: np.ndarray, times: np.ndarray, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
@@ -254,11 +246,6 @@ def _shared_error(terms: np.ndarray, offsets: np.ndarray, variances: np.ndarray)
         squares = ((offsets - terms @ coefficients) ** 2).sum(1)
         weights = (_FREEDOM + 2) / (_FREEDOM * variances + squares)
     return coefficients, covariance
-
-
-def _log_density(squares: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return the log density of Student's t on the plane, at these squared distances."""
-    return -np.log(2 * np.pi * variances) - (_FREEDOM + 2) / 2 * np.log1p(squares / (_FREEDOM * variances))
 
 
 def _length_gains(measured: np.ndarray, reported: np.ndarray) -> np.ndarray:

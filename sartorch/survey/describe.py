@@ -10,7 +10,6 @@ import numpy as np
 
 from sartorch.core import Step
 from sartorch.data import ChipSet, SceneSet, read_chips
-from sartorch.data.chipset import Chip
 from sartorch.data.protocols.table import training_protocol
 from sartorch.data.scene_reader import holds_scenes, read_scenes
 from sartorch.data.sceneset import LabelledScene
@@ -18,7 +17,6 @@ from sartorch.io import load
 from sartorch.io.data_files import is_data_yaml
 from sartorch.io.files import is_image
 from sartorch.io.formats.table import format_of, product_of, unsupported
-from sartorch.io.image import Image
 from sartorch.io.learnt import as_learnt
 from sartorch.io.models.model_file import model_path
 from sartorch.io.models.own_code import OwnClasses
@@ -80,30 +78,32 @@ def _model(path: Path, steps: OwnClasses) -> Description:
         "bands": ", ".join(getattr(model, "bands", [])) or band,
         "scale": None if scale == "auto" else scale,
         "phase": "needed" if getattr(model, "needs_phase", False) else None,
-        "azimuth": _need_of_azimuth(model) if isinstance(model, Step) else None,
     }
+    if isinstance(model, Step):
+        otherwise = "used where given, else estimated" if wants_azimuth(model) else "not needed"
+        facts["azimuth"] = "needed" if model.uses_azimuth else otherwise
     return Description(facts, structure=str(model))
-
-
-def _need_of_azimuth(model: Step) -> str:
-    if model.uses_azimuth:
-        return "needed"
-    if wants_azimuth(model):
-        return "used where given, else estimated"
-    return "not needed"
 
 
 def _scene(scene: Scene) -> Description:
     image, *others = scene.polarisations
-    height, width = scene.shape
+    source, (height, width) = image.source, scene.shape
+    names = ", ".join(name or "unnamed" for name in source.band_names)
+    shown = f"; {source.band_name} is shown" if source.band_name and source.bands > 1 else ""
+    top, left = (side // 2 - _SAMPLED_SIDE // 2 for side in scene.shape)
+    pixels = image[max(0, top) : top + _SAMPLED_SIDE, max(0, left) : left + _SAMPLED_SIDE]
+    valid = pixels[pixels.isfinite()]
+    where = "" if pixels.shape == image.shape else f" in the middle {_SAMPLED_SIDE} × {_SAMPLED_SIDE}"
     facts = {
-        "format": image.source.format,
+        "format": source.format,
         "size": f"{height} × {width} (rows × columns)",
-        "bands": _bands(image),
+        "bands": f"{source.bands} ({names}){shown}" if names else str(source.bands),
         "searched": " and ".join(each.name for each in scene.polarisations) if others else None,
         "stored as": "amplitude or power; a search needs --scale" if scene.is_in_doubt else image.scale,
-        **_pixel_facts(image),
+        "no data": f"{1 - len(valid) / pixels.numel():.1%}{where}",
     }
+    if len(valid):
+        facts["amplitude"] = f"{valid.min():.4g} to {valid.max():.4g}, median {valid.median():.4g}{where}"
     if scene.locate:
         [lon], [lat] = scene.locate(np.array([width / 2]), np.array([height / 2]))
         facts["centre"] = f"longitude {lon:.6f}, latitude {lat:.6f}"
@@ -111,29 +111,6 @@ def _scene(scene: Scene) -> Description:
         per_row, per_column = scene.resolution
         facts["resolution"] = f"{per_row:.3g} m a row, {per_column:.3g} m a column"
     return Description(image.metadata | facts)
-
-
-def _bands(image: Image) -> str:
-    source = image.source
-    names = ", ".join(name or "unnamed" for name in source.band_names)
-    shown = f"; {source.band_name} is shown" if source.band_name and source.bands > 1 else ""
-    return f"{source.bands} ({names}){shown}" if names else str(source.bands)
-
-
-def _pixel_facts(image: Image) -> dict[str, str]:
-    height, width = image.shape
-    pixels = image[_middle(height), _middle(width)]
-    valid = pixels[pixels.isfinite()]
-    where = "" if pixels.shape == image.shape else f" in the middle {_SAMPLED_SIDE} × {_SAMPLED_SIDE}"
-    facts = {"no data": f"{1 - len(valid) / pixels.numel():.1%}{where}"}
-    if len(valid):
-        facts["amplitude"] = f"{valid.min():.4g} to {valid.max():.4g}, median {valid.median():.4g}{where}"
-    return facts
-
-
-def _middle(length: int) -> slice:
-    start = length // 2 - _SAMPLED_SIDE // 2
-    return slice(max(0, start), start + _SAMPLED_SIDE)
 
 
 def _chips(chips: ChipSet) -> Description:
@@ -150,13 +127,12 @@ def _chips(chips: ChipSet) -> Description:
     }
     if angles:
         facts["azimuth"] += f", {min(angles):g}° to {max(angles):g}°"
-    groups = Counter((chip.label or "(unlabelled)", chip.serial, _depression(chip), chip.split) for chip in chips)
+    groups: Counter[tuple[str, ...]] = Counter()
+    for chip in chips:
+        depression = "" if chip.depression is None else f"{chip.depression:.0f}°"
+        groups[chip.label or "(unlabelled)", chip.serial, depression, chip.split] += 1
     rows = [(*group, count) for group, count in sorted(groups.items())]
     return Description(facts, ["class", "serial", "depression", "split", "chips"], rows, data=chips)
-
-
-def _depression(chip: Chip) -> str:
-    return "" if chip.depression is None else f"{chip.depression:.0f}°"
 
 
 def _scenes(scenes: SceneSet) -> Description:

@@ -59,7 +59,6 @@ class Detections:
 
     Attributes:
         table: The rows as ``read_frame`` gives them.
-        ids: Each row's ``id``, which may be empty.
         verdicts: Each row's: ``target``, ``clutter``, a class's name, or empty.
         found: Each row's box, score and size in its scene's pixels. A score or a box that it lacks is NaN.
         scenes: The files and the date of each scene.
@@ -76,7 +75,6 @@ class Detections:
         self.table = as_table(given, encoding)
         keyed = by_keys(self.table)
         self._rows = targets_in(self.table).assign(stack_band=texts(keyed, "stackband").to_numpy())
-        self.ids: list[str] = self._rows["id"].tolist()
         self.verdicts: list[str] = self._rows[COLUMN].tolist()
         self.bands: list[list[str]] = [cell.split("+") if cell else [] for cell in texts(keyed, "bands")]
         self._files = scene_paths(set(self._rows["image"]) - {""}, self.path, self.table.attrs["source"])

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,29 +39,6 @@ class Prediction(NamedTuple):
     scores: list[float]  #: of each of the model's classes
 
 
-class Azimuths:
-    """A look-up of chips' azimuths, which reads each folder's chips.csv only once."""
-
-    def __init__(self, encoding: str | None = None) -> None:
-        self._encoding = encoding
-        self._tables: dict[Path, dict[Path, float]] = {}
-
-    def of(self, chip: Decoded) -> float | None:
-        """Return a chip's azimuth from the nearest chips.csv that lists it, else its header, its XML or its name."""
-        file = chip.file.resolve()
-        for folder in chip.file.absolute().parents:
-            if folder not in self._tables:
-                self._tables[folder] = _listed_in(folder, self._encoding)
-            if file in self._tables[folder]:
-                return self._tables[folder][file]
-        if "azimuth" in chip.metadata:
-            return chip.metadata["azimuth"]
-        xml = chip.file.with_suffix(".xml")
-        if xml.is_file() and describes_chip(xml):
-            return describe_xml(xml, self._encoding).get("azimuth")
-        return from_sample_name(chip.file.name).get("azimuth")
-
-
 def one_for_each_chip(files: Sequence[Path], reading: Reading) -> list[Path]:
     """Keep the first of the files that differ in the polarisation alone, if several bands are read as one chip."""
     firsts: dict[Path, Path] = {}
@@ -73,18 +51,20 @@ def predict_files(
     model: Pipeline, files: Sequence[Path], reading: Reading, encoding: str | None = None
 ) -> list[Prediction]:
     """Classify each file, in their order. One that cannot be used is logged as an error, and left out."""
-    return [each for chips in decoded_batches(model, files, reading, encoding) for each in _predict(model, chips)]
+    predictions = []
+    for chips in decoded_batches(model, files, reading, encoding):
+        scores = model.scores(*model_input(chips))
+        for chip, label, own in zip(chips, names_of(model, scores), scores.tolist(), strict=True):
+            predictions.append(Prediction(str(chip.file), label, rounded(max(own)), list(map(rounded, own))))
+    return predictions
 
 
 def decoded_batches(
     model: Pipeline, files: Sequence[Path], reading: Reading, encoding: str | None = None
 ) -> Iterator[list[Decoded]]:
     """Yield the chips that can be used, a batch at a time, while the next batch is decoded."""
-    azimuths = Azimuths(encoding)
     notes = []
-    starts = range(0, len(files), _HELD)
-    decoded = ahead(usable_chips(model, files[start : start + _HELD], reading, azimuths) for start in starts)
-    for chips in track(decoded, "Chips", len(starts)):
+    for chips in track(ahead(usable_chips(model, files, reading, encoding)), "Chips", math.ceil(len(files) / _HELD)):
         notes += [(chip.file, chip.notes) for chip in chips]
         if chips:
             yield chips
@@ -92,34 +72,32 @@ def decoded_batches(
 
 
 def usable_chips(
-    model: Pipeline, files: Sequence[Path], reading: Reading, azimuths: Azimuths | None = None
-) -> list[Decoded]:
-    """Decode the chips as the model needs them, and log an error for each file that cannot be used."""
-    azimuths = (azimuths or Azimuths()) if wants_azimuth(model) else None
-    channels = channel_count(model.fitted_input)
-    chips = []
-    for chip in decode_each(files, reading):
-        if isinstance(chip, Decoded) and channel_count(chip.image[None]) != channels:
-            chip = InputError(f"{chip.file} lacks the model's {channels} bands. List them, as --band 2,1.")
-        if isinstance(chip, Decoded) and azimuths is not None:
-            chip = _with_azimuth(chip, azimuths.of(chip), needed=model.uses_azimuth)
-        if isinstance(chip, InputError):
-            log.error("%s", chip)
-        else:
-            chips.append(chip)
-    return chips
+    model: Pipeline, files: Sequence[Path], reading: Reading, encoding: str | None
+) -> Iterator[list[Decoded]]:
+    """Decode batches of chips as the model needs them, and log an error for each file that cannot be used."""
+    channels, takes_azimuth = channel_count(model.fitted_input), wants_azimuth(model)
+    listed_in = cache(partial(_listed_in, encoding=encoding))
 
-
-def _with_azimuth(chip: Decoded, azimuth: float | None, needed: bool) -> Decoded | InputError:
-    """Return the chip with its azimuth or a note that it has none, or the error if the model needs one."""
-    if azimuth is not None:
-        return chip._replace(metadata={"azimuth": azimuth})
-    if needed:
+    def checked(chip: Decoded) -> Decoded | InputError:
+        if channel_count(chip.image[None]) != channels:
+            return InputError(f"{chip.file} lacks the model's {channels} bands. List them, as --band 2,1.")
+        if not takes_azimuth:
+            return chip
+        if (azimuth := _azimuth_of(chip, listed_in, encoding)) is not None:
+            return chip._replace(metadata={"azimuth": azimuth})
+        if not model.uses_azimuth:
+            return chip._replace(notes=[*chip.notes, "the azimuth is not given, and is estimated."])
         return InputError(
             f"{chip.file} has no azimuth, and this model needs it. List the chip with its azimuth in a {TABLE} in "
             "a folder above it, or train with estimate_azimuth=true."
         )
-    return chip._replace(notes=[*chip.notes, "the azimuth is not given, and is estimated."])
+
+    for start in range(0, len(files), _HELD):
+        decoded = decode_each(files[start : start + _HELD], reading)
+        outcomes = [checked(each) if isinstance(each, Decoded) else each for each in decoded]
+        for error in (each for each in outcomes if isinstance(each, InputError)):
+            log.error("%s", error)
+        yield [each for each in outcomes if isinstance(each, Decoded)]
 
 
 def model_input(chips: list[Decoded]) -> tuple[list[Tensor], list[float]]:
@@ -127,16 +105,22 @@ def model_input(chips: list[Decoded]) -> tuple[list[Tensor], list[float]]:
     return [chip.image for chip in chips], [chip.metadata.get("azimuth", math.nan) for chip in chips]
 
 
-def _predict(model: Pipeline, chips: list[Decoded]) -> list[Prediction]:
-    scores = model.scores(*model_input(chips))
-    labels = names_of(model, scores)
-    return [
-        Prediction(str(chip.file), label, rounded(max(own)), list(map(rounded, own)))
-        for chip, label, own in zip(chips, labels, scores.tolist(), strict=True)
-    ]
+def _azimuth_of(chip: Decoded, listed_in: Callable[[Path], dict[Path, float]], encoding: str | None) -> float | None:
+    """Return a chip's azimuth from the nearest chips.csv that lists it, else its header, its XML or its name."""
+    file = chip.file.resolve()
+    for listed in map(listed_in, chip.file.absolute().parents):
+        if file in listed:
+            return listed[file]
+    if "azimuth" in chip.metadata:
+        return chip.metadata["azimuth"]
+    xml = chip.file.with_suffix(".xml")
+    if xml.is_file() and describes_chip(xml):
+        return describe_xml(xml, encoding).get("azimuth")
+    return from_sample_name(chip.file.name).get("azimuth")
 
 
 def _listed_in(folder: Path, encoding: str | None) -> dict[Path, float]:
+    """Return the azimuths in a folder's chips.csv, by file."""
     table = named_file(folder, TABLE)
     if not table.is_file():
         return {}

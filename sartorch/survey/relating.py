@@ -23,7 +23,13 @@ def relate(targets: DataFrame, scenes: Sequence[Coverage], ais: Sequence[Path]) 
     The arguments are those of ``mark_dark``, and ``targets`` may have an ``mmsi`` that is known already. The columns of
     ``mark_dark`` come first and then, if there are several dates, those of ``Sightings``.
     """
-    _warn_of_undated([scene for scene in scenes if math.isnan(scene.time)])
+    undated = [scene for scene in scenes if math.isnan(scene.time)]
+    for first, second in pairwise(sorted(undated, key=lambda scene: (scene.area.lon, scene.area.lat))):
+        [gap] = first.area.projected(np.array([second.area.lon]), np.array([second.area.lat]))
+        if np.hypot(*gap) < 0.1 * first.area.radius and first.name != second.name:  # tiles of a scene are further apart
+            message = "%s and %s show one place and give no time. To find fixed objects, put the date in their names."
+            log.warning(message, first.name, second.name)
+            break
     dates = dates_of(scenes)
     sightings = Sightings(targets, dates) if len(dates) > 1 else None
     gained, unseen = frame_of({}).reindex(targets.index), None
@@ -52,13 +58,3 @@ def summary(targets: DataFrame, unseen_file: Path | None) -> str:
         some = ", ".join(str(ship["mmsi"]) for ship in unseen[:10]) + (", …" if len(unseen) > 10 else "")
         line += f" {len(unseen)} ships reported there and were not found: {unseen_file or some}"
     return line
-
-
-def _warn_of_undated(scenes: list[Coverage]) -> None:
-    """Warn if two scenes with no time show the same place. Tiles of one scene do not."""
-    for first, second in pairwise(sorted(scenes, key=lambda scene: (scene.area.lon, scene.area.lat))):
-        [gap] = first.area.projected(np.array([second.area.lon]), np.array([second.area.lat]))
-        if np.hypot(*gap) < 0.1 * first.area.radius and first.name != second.name:
-            message = "%s and %s show one place and give no time. To find fixed objects, put the date in their names."
-            log.warning(message, first.name, second.name)
-            return

@@ -1,7 +1,7 @@
 """Sort the user's files into scenes: join the polarisations of one, and split a stack into its dates."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,31 +43,27 @@ def scene_files(given: Sequence[Any], masks: Sequence[Path] = (), band: BandChoi
         files += scenes_among(found, path) if path.is_dir() else found
     if not files and not arrays:
         raise InputError("There is no scene to search. Give an image, a product or a folder, apart from the mask.")
-    together = [each for siblings in _by_name(files) for each in _polarisations_among(siblings, band)]
-    scenes = [SceneFiles(each, 0, str(each[0])) for each in together]
+    scenes = [SceneFiles(each, 0, str(each[0])) for each in _by_scene(files, band)]
     for number, array in enumerate(arrays):
         image = ArrayImage(array, f"array {number}" if len(arrays) > 1 else "array")
         scenes.append(SceneFiles((image.path,), 0, str(image.path), image.open))
     return [date for scene in scenes for date in _by_date(scene, band)]
 
 
-def _by_name(files: list[Path]) -> list[list[Path]]:
-    """Group the files whose paths differ in the polarisation alone, with the co-polarised one first."""
+def _by_scene(files: list[Path], band: BandChoice) -> Iterator[tuple[Path, ...]]:
+    """Join the files of a scene's polarisations, with the co-polarised one first, or keep only that of ``band``."""
     times_named = Counter(files)
     groups = defaultdict(list)
     for position, file in enumerate(files):
         is_polarised = polarisation_in(file.stem) and times_named[file] == 1
         groups[(file.parent, without_polarisation(file.name)) if is_polarised else position].append(file)
-    return [sorted(group, key=lambda file: len(set(polarisation_in(file.stem)))) for group in groups.values()]
-
-
-def _polarisations_among(siblings: list[Path], band: BandChoice) -> list[tuple[Path, ...]]:
-    wanted = [file for file in siblings if isinstance(band, str) and polarisation_in(file.stem) == band.upper()]
-    if wanted:
-        return [(file,) for file in wanted]
-    if len(siblings) > 1 and _are_one_scene(siblings):
-        return [tuple(siblings)]
-    return [(file,) for file in siblings]
+    for group in groups.values():
+        siblings = sorted(group, key=lambda file: len(set(polarisation_in(file.stem))))
+        wanted = [file for file in siblings if isinstance(band, str) and polarisation_in(file.stem) == band.upper()]
+        if not wanted and len(siblings) > 1 and _are_one_scene(siblings):
+            yield tuple(siblings)
+        else:
+            yield from ((file,) for file in wanted or siblings)
 
 
 def _are_one_scene(files: list[Path]) -> bool:

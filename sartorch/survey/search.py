@@ -22,17 +22,17 @@ from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
-from sartorch.io.geo.frames import DataFrame
+from sartorch.io.geo.frames import DataFrame, frame_of
 from sartorch.io.scene import Scene
-from sartorch.io.source import BandChoice, GhostOffset, log_notes
+from sartorch.io.source import BandChoice, log_notes
 from sartorch.survey.coverage import MOTION
-from sartorch.survey.ghosts import flag_ghosts, measure_brightness, source_windows, stated_offset
+from sartorch.survey.ghosts import measure
 from sartorch.survey.journal import Journal, SceneResult, state_of
 from sartorch.survey.masks import AOI, Mask, Region
 from sartorch.survey.models import tensor_digest
 from sartorch.survey.part import ScenePart
 from sartorch.survey.scene_files import SceneFiles
-from sartorch.survey.targets import as_frame, joined, stable_ids, with_columns
+from sartorch.survey.targets import DTYPES, as_frame, joined, stable_ids
 
 log = logging.getLogger(__name__)
 
@@ -142,13 +142,8 @@ class Search:
             log.warning("%s lies outside the area of interest, and is skipped.", where.name)
             return SceneResult(where.name, joined([]), is_skipped=True)
         scene = part.scene
-        own_offset = scene.polarisations[0].source.ghost_offset
-        offset = stated_offset(scene, *self.ghost_offset) if self.ghost_offset else own_offset
         merged = self._detect(part, device)
-        targets = _described(scene, merged, self.detector, offset)
-        if self.lengths is not None:  # only now, since what is too long may have a ghost that is not
-            targets = targets[targets["length_m"].between(*self.lengths)]
-        result = SceneResult(where.name, _with_viewing(targets, scene), scene.time, part.area())
+        result = SceneResult(where.name, self._described(scene, merged), scene.time, part.area())
         result.unsearched = part.unsearched()
         after_each(where, part, result)
         result.notes = scene.notes + ([] if len(merged.found) else _blank_notes(part))
@@ -164,17 +159,35 @@ class Search:
                 f"{scene.name} does not give its pixels' size, which --min-length and --max-length need. Give "
                 "--resolution."
             )
+        if self.ghost_offset and scene.resolution is None:
+            raise InputError(
+                f"--ghost-offset is in metres, and {scene.name} does not give its pixels' size. Give --resolution."
+            )
+
+    def _described(self, scene: Scene, merged: Merged) -> DataFrame:
+        """Return the detections of the wanted lengths as a frame, with their ids and all that the scene tells."""
+        targets = as_frame(scene.name, merged.found, self.detector, scene)
+        columns: dict[str, Any] = {"id": stable_ids(targets, scene)}
+        columns |= measure(scene, merged.found.boxes, merged.best.tolist(), self.ghost_offset)
+        if scene.stack_band and scene.time is None:
+            columns["stack_band"] = [scene.stack_band] * len(targets)
+        if len(scene.polarisations) > 1 or "stack_band" in columns:
+            names = [image.name for image in scene.polarisations]
+            columns["bands"] = ["+".join(compress(names, seen)) for seen in merged.seen.tolist()]
+            columns["image"] = [str(scene.polarisations[best].path) for best in merged.best.tolist()]
+        if scene.geometry is not None:
+            viewing = scene.geometry(*targets[["x", "y"]].to_numpy().T)
+            columns |= zip(["incidence", *MOTION], [viewing.incidence.round(2), *viewing.motion().T], strict=True)
+        targets = targets.assign(**frame_of(columns, DTYPES))
+        # Only now, since what is too long may have a ghost that is not.
+        return targets if self.lengths is None else targets[targets["length_m"].between(*self.lengths)]
 
     def _detect(self, part: ScenePart, device: torch.device) -> Merged:
         """Detect the targets in the area of interest, and return them in the whole scene's pixels."""
         detector = self.detector.to(device)
         images = track(part.images, "Polarisations") if len(part.images) > 1 else part.images
-        found, best, seen = polarisation_nms(
-            [
-                detector.search(image, part.hidden, tile=self.tile, threshold=self.threshold).to(torch.device("cpu"))
-                for image in images
-            ]
-        )
+        lists = [detector.search(image, part.hidden, tile=self.tile, threshold=self.threshold) for image in images]
+        found, best, seen = polarisation_nms([each.to(torch.device("cpu")) for each in lists])
         wanted = part.wants(centres(found.boxes))
         corner = found.boxes.new_tensor(part.corner * 2)
         return Merged(found.replace(boxes=found.boxes + corner)[wanted], best[wanted], seen[wanted])
@@ -188,33 +201,6 @@ def _kept_by(thread: Executor, opening: Callable[[], Scene]) -> Iterator[Scene]:
         yield scene
     finally:
         thread.submit(scene.__exit__).result()
-
-
-def _described(scene: Scene, merged: Merged, detector: Detector, offset: GhostOffset | None) -> DataFrame:
-    """Return the detections as a frame, with their ids and all that the scene's pixels tell of them."""
-    boxes = merged.found.boxes
-    targets = as_frame(scene.name, merged.found, detector, scene)
-    windows = torch.cat([boxes, source_windows(boxes, offset)])
-    brightness = measure_brightness(scene, 3 * merged.best.tolist(), windows, with_clutter=len(boxes))
-    columns: dict[str, Any] = {"contrast_db": brightness.contrast_db()[: len(boxes)], "id": stable_ids(targets, scene)}
-    if (ghosts := flag_ghosts(scene, boxes, brightness.peaks, offset)) is not None:
-        columns["ghost"] = ghosts
-    if len(scene.polarisations) > 1 or (scene.stack_band and scene.time is None):
-        names = [image.name for image in scene.polarisations]
-        columns["bands"] = ["+".join(compress(names, seen)) for seen in merged.seen.tolist()]
-        columns["image"] = [str(scene.polarisations[best].path) for best in merged.best.tolist()]
-    if scene.stack_band and scene.time is None:
-        columns["stack_band"] = [scene.stack_band] * len(boxes)
-    return with_columns(targets, **columns)
-
-
-def _with_viewing(targets: DataFrame, scene: Scene) -> DataFrame:
-    """Add the incidence angle, and the motion terms that AIS matching needs, if the radar's geometry is known."""
-    if scene.geometry is None:
-        return targets
-    viewing = scene.geometry(*targets[["x", "y"]].to_numpy().T)
-    motion = dict(zip(MOTION, viewing.motion().T, strict=True))
-    return with_columns(targets, incidence=viewing.incidence.round(2), **motion)
 
 
 def _blank_notes(part: ScenePart) -> list[str]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from sartorch.detect import Cascade, Detector, Instances
 from sartorch.detect.boxes.geometry import centres
@@ -17,7 +16,6 @@ from sartorch.io.geo.frames import DataFrame, concatenated, convex_polygon, fram
 from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.scene import Scene
-from sartorch.io.source import Locator
 from sartorch.io.tables import rounded
 from sartorch.survey.coverage import MOTION
 
@@ -60,7 +58,8 @@ def as_frame(name: str, found: Instances, detector: Detector, scene: Scene | Non
     if scene is not None and scene.time is not None:
         columns["time"] = [scene.time] * len(found)
     if scene is not None and scene.locate is not None:
-        places = _on_earth(middles, boxes, scene.locate)
+        points = torch.cat([middles, boxes[:, [0, 1, 2, 1, 2, 3, 0, 3]]], 1)  # each centre, and then its four corners
+        places = np.stack(scene.locate(*points.view(-1, 2).numpy().T), 1).round(7).reshape(-1, 5, 2)  # to about 1 cm
         columns["lon"], columns["lat"] = places[:, 0].T
         columns |= _on_ground(found, *ground_steps(scene.locate, *middles.numpy().T))
         return with_shapes(frame_of(columns, DTYPES), [convex_polygon(each) for each in places[:, 1:].tolist()])
@@ -69,11 +68,6 @@ def as_frame(name: str, found: Instances, detector: Detector, scene: Scene | Non
         columns |= _on_ground(found, np.array([[column_metres], [0]]), np.array([[0], [-row_metres]]))
         del columns["bearing"]  # north is not known
     return frame_of(columns, DTYPES)
-
-
-def with_columns(targets: DataFrame, **columns: Any) -> DataFrame:
-    """Add or replace some of the columns of ``DTYPES``, given a value for each row."""
-    return targets.assign(**frame_of(columns, DTYPES).set_axis(targets.index))
 
 
 def joined(frames: Sequence[DataFrame]) -> DataFrame:
@@ -104,16 +98,6 @@ def stable_ids(targets: DataFrame, scene: Scene) -> list[str]:
 def _axes(degrees: np.ndarray) -> list[float]:
     """Round directions modulo 180 to a tenth of a degree."""
     return [round(each % 180, 1) % 180 for each in degrees.tolist()]
-
-
-def _on_earth(middles: Tensor, boxes: Tensor, locate: Locator) -> np.ndarray:
-    """Return ``[K, 5, 2]``: the longitude and latitude of each box's centre, and then of its four corners."""
-    x, y = middles.unbind(1)
-    xmin, ymin, xmax, ymax = boxes.unbind(1)
-    xs = torch.stack([x, xmin, xmax, xmax, xmin], 1)
-    ys = torch.stack([y, ymin, ymin, ymax, ymax], 1)
-    lon, lat = locate(xs.flatten().numpy(), ys.flatten().numpy())
-    return np.stack([lon, lat], 1).round(7).reshape(*xs.shape, 2)  # to about a centimetre
 
 
 def _on_ground(found: Instances, right: np.ndarray, down: np.ndarray) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,32 +11,33 @@ from sartorch.core.runtime.progress import track
 from sartorch.io.ais.reports import KNOT, Identity, Reports, as_identity, joined
 from sartorch.io.geo.earth import Area, in_space, metres_between, moved
 
-OLDEST = 2 * 3600  #: seconds before or after a pass from which a report is kept
-FARTHEST = 100_000  #: metres beyond it, likewise
+_OLDEST = 2 * 3600  #: seconds before or after a pass from which a report is kept
+_FARTHEST = 100_000  #: metres beyond it, likewise
 _MOST_UNTHINNED = 100_000
 _FINEST = 10  # seconds between the reports of one ship that are kept
+FASTEST = 40.0  #: metres a second; two reports that ask for more are of two ships with one MMSI, or one is wrong
+# How fast a ship strays from its reckoned place, in metres a second: at rest, and as a share of its speed.
+_SWING = 0.1
+_STRAYING = 0.25
+_UNKNOWN_SPEED = 3.0
 
 
-@dataclass
 class Nearby:
     """The reports around one pass, which searched these ``areas`` from ``start`` to ``stop``."""
 
-    start: float
-    stop: float
-    areas: Sequence[Area]
-    lengths: dict[int, float] = field(default_factory=dict)  #: by MMSI; few of a ship's reports may give its size
-    identities: dict[int, Identity] = field(default_factory=dict)  #: likewise
-
-    def __post_init__(self) -> None:
-        centres = in_space(*np.array([(area.lon, area.lat) for area in self.areas]).T)
+    def __init__(self, start: float, stop: float, areas: Sequence[Area]) -> None:
+        self.start, self.stop = start, stop
+        self.lengths: dict[int, float] = {}  #: by MMSI; few of a ship's reports may give its size
+        self.identities: dict[int, Identity] = {}  #: likewise
+        centres = in_space(*np.array([(area.lon, area.lat) for area in areas]).T)
         self._centre = centres.mean(0)
-        reaches = np.linalg.norm(centres - self._centre, axis=1) + [area.radius for area in self.areas]
-        self._reach = reaches.max() + FARTHEST
+        reaches = np.linalg.norm(centres - self._centre, axis=1) + [area.radius for area in areas]
+        self._reach = reaches.max() + _FARTHEST
         self._kept: list[Reports] = []
 
     def add(self, batch: Reports) -> None:
         """Keep the reports of a batch that are near the pass in time and place."""
-        batch = batch.taken((batch.time >= self.start - OLDEST) & (batch.time <= self.stop + OLDEST))
+        batch = batch.taken((batch.time >= self.start - _OLDEST) & (batch.time <= self.stop + _OLDEST))
         is_near = np.linalg.norm(in_space(batch.lon, batch.lat) - self._centre, axis=1) <= self._reach
         telling = batch.taken(is_near | np.isnan(batch.lon))  # a static report has no position
         for mmsi, particulars in dict.fromkeys(zip(telling.mmsi.tolist(), telling.particulars, strict=True)):
@@ -69,11 +69,11 @@ def gather(files: Sequence[Path], passes: Sequence[Nearby]) -> None:
     from sartorch.io.ais.files import stream_reports  # which imports Arrow
 
     spacings: dict[int, float] = {}  # by the minute
-    for reach, seconds in ((OLDEST, 120), (600, 0)):
+    for reach, seconds in ((_OLDEST, 120), (600, 0)):
         for each in passes:
             minutes = range(int(each.start - reach) // 60, int(each.stop + reach) // 60 + 1)
             spacings |= dict.fromkeys(minutes, seconds)
-    windows = np.reshape([(each.start - OLDEST, each.stop + OLDEST + 1) for each in passes], (-1, 2))
+    windows = np.reshape([(each.start - _OLDEST, each.stop + _OLDEST + 1) for each in passes], (-1, 2))
     for file in files:
         batches = stream_reports(file, lambda time: spacings.get(int(time) // 60, math.inf))
         for batch in track(batches, f"Reading {file.name}"):
@@ -81,13 +81,6 @@ def gather(files: Sequence[Path], passes: Sequence[Nearby]) -> None:
             for each, (first, stop) in zip(passes, np.searchsorted(batch.time[order], windows), strict=True):
                 if stop > first:
                     each.add(batch.taken(order[first:stop]))
-
-
-FASTEST = 40.0  #: metres a second; two reports that ask for more are of two ships with one MMSI, or one is wrong
-# How fast a ship strays from its reckoned place, in metres a second: at rest, and as a share of its speed.
-_SWING = 0.1
-_STRAYING = 0.25
-_UNKNOWN_SPEED = 3.0
 
 
 class Fixes(NamedTuple):
