@@ -67,7 +67,7 @@ class Member(Wrapper):
         return scores
 
     def _scored_and_projected(self, chips: Augmented, y: Tensor, first: int) -> tuple[Tensor, Projected]:
-        """Return the scores of a block of new chips, and what ``_learn_more`` needs of them and of their copies.
+        """Return the scores of a block of chips, and what ``_solve_again`` needs of them and of their copies.
 
         ``y`` are the classes of the whole training set, which has ``first`` chips before this block.
         """
@@ -77,16 +77,16 @@ class Member(Wrapper):
         scores = classifier._scores_of_kernel(classifier.ridge.kernel_of(coordinates[:count], lengths[:count]))
         return scores, Projected(coordinates, lengths, sources)
 
-    def _learn_more(self, blocks: list[Projected], y: Tensor, seen: Tensor) -> None:
-        """Solve the regression again, for the chips at ``seen`` that it has learnt and for blocks of the others.
+    def _solve_again(self, blocks: list[Projected], y: Tensor) -> None:
+        """Fit the regression to these blocks of a larger training set. The list is emptied, which frees its memory.
 
         It is for a member that ``learns_little``. Its steps, its settings and its compression stay as they were fitted.
-        The list is emptied, which frees its memory.
         """
         classifier = ridge_of(self)
-        earlier = Projected(classifier.ridge.samples, -classifier.ridge.offsets, seen[self.sources.long()])
-        coordinates, lengths, sources = map(torch.cat, zip(earlier, *blocks, strict=True))
+        coordinates, lengths, sources = map(torch.cat, zip(*blocks, strict=True))
         blocks.clear()
+        if classifier.alpha is None:  # a penalty that was chosen follows the number of copies of a chip
+            classifier.chosen[0] *= (len(sources) / len(y)) / (len(self.sources) / len(self.sources.unique()))
         order = (sources + len(y) * ~first_of_each(sources)).argsort(stable=True)  # the chips in turn, then the copies
         classifier.ridge.keep_projected(coordinates[order], lengths[order])
         self.sources = sources[order].int()

@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from sartorch.classify.ensemble.augmentation import Augmented
+from sartorch.classify.ensemble.augmentation import Augmented, originals
 from sartorch.classify.ensemble.copies import degraded
 from sartorch.classify.ensemble.member import Member, Projected, learns_little
 from sartorch.classify.ensemble.weighting import (
@@ -28,7 +28,7 @@ from sartorch.classify.scores import centred_scores, mcnemar_z
 from sartorch.core.checks import as_real, check_float, check_int, is_plain
 from sartorch.core.groups import Grouping, unrelated
 from sartorch.core.runtime.heap import return_freed_memory
-from sartorch.core.runtime.memory import batch_factor, empty_output
+from sartorch.core.runtime.memory import batch_factor
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.workers import is_own, map_on_workers
 from sartorch.core.step import Classifier, Step
@@ -228,40 +228,43 @@ class StackingEnsemble(Classifier):
         self.exit_terms = fit_exit_terms(scores[self._exit_index], combined) if exits_early else scores.new_empty(0)
 
     def _fit_on_all(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor | None, seen: Tensor) -> None:
-        """Fit the members in use on all samples, and fill in ``held_out`` for those that they had not yet seen.
-
-        Of very many, a member that learns little computes the features once, and holds them all only compressed.
-        """
+        """Fit the members in use on all samples, and fill in ``held_out`` for those that they had not yet seen."""
+        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0].split(_BLOCK * batch_factor(x.device))
+        scores = self.held_out.new_zeros(len(self.members), *self.held_out.shape)
         are_many = min(len(x), 4 * len(seen)) >= _FEATURES_ONCE_FROM
-        are_extended = [used and are_many and learns_little(m) for m, used in zip(self, self._in_use, strict=True)]
-        projected: list[dict[int, Projected]] = [{} for _ in self]  # for each member, by the block's number
-        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0]
-        blocks = math.ceil(len(unseen) / (_BLOCK * batch_factor(x.device)))
-
-        def score(number: int) -> None:
-            block = unseen[number::blocks]  # a fair sample, from which the copies take the range axis
-            images = torch.index_select(x, 0, block, out=empty_output(x, [len(block), *x.shape[1:]]))
-            chips = Augmented(images, block, None if azimuth is None else azimuth[block])
-            scores = self.held_out.new_zeros(len(self.members), len(block), self.held_out.shape[1])
-            for index, member in compress(enumerate(self), self._in_use):
-                if are_extended[index]:
-                    first = len(seen) + number * _BLOCK
-                    scores[index], projected[index][number] = member._scored_and_projected(chips, y, first)
-                else:
-                    scores[index] = member(images, chips.azimuth)
-            self.held_out[block] = self._combined(scores, images)
-
-        def extend(index: int, member: Member) -> None:
-            member._learn_more([projected[index].pop(number) for number in range(blocks)], y, seen)
-
-        mapping = map_on_workers if blocks > 1 and self._suit_threads(self._in_use, x) else map
-        list(mapping(score, track(range(blocks), "Chips")))
-        return_freed_memory()
-        self._for_each(extend, are_extended, x)
-        for member, in_use, is_extended in zip(self, self._in_use, are_extended, strict=True):
-            if in_use and not is_extended:  # in turn, since each may take much memory
+        in_blocks = [used and are_many and learns_little(m) for m, used in zip(self, self._in_use, strict=True)]
+        if any(in_blocks):
+            self._fit_in_blocks(in_blocks, originals(x, azimuth), y, scores)
+        for index, member in enumerate(self):
+            if self._in_use[index] and not in_blocks[index]:  # in turn, since each may take much memory
                 return_freed_memory()  # what the member before left in the heap is in pieces too small for this one
+                for part in unseen:
+                    scores[index, part] = member(x[part], None if azimuth is None else azimuth[part])
                 member._fit_within(x, y, azimuth, groups)
+        for part in unseen:
+            self.held_out[part] = self._combined(scores[:, part], x[part])
+
+    def _fit_in_blocks(self, are_chosen: list[bool], chips: Augmented, y: Tensor, scores: Tensor) -> None:
+        """Write the chosen members' ``scores`` for all chips, and then solve their regressions again for those.
+
+        Each chip's features are computed once, and only a block of them is ever uncompressed.
+        """
+        blocks = math.ceil(len(y) / (_BLOCK * batch_factor(y.device)))
+        projected: dict[tuple[int, int], Projected] = {}
+
+        def project(number: int) -> None:
+            block = slice(number, None, blocks)  # a fair sample, from which the copies take the range axis
+            for index, member in compress(enumerate(self), are_chosen):
+                outputs = member._scored_and_projected(chips.at(block), y, number * _BLOCK)
+                scores[index, block], projected[index, number] = outputs
+
+        def solve(index: int, member: Member) -> None:
+            member._solve_again([projected.pop((index, number)) for number in range(blocks)], y)
+
+        mapping = map_on_workers if self._suit_threads(are_chosen, chips.images) else map
+        list(mapping(project, track(range(blocks), "Chips")))
+        return_freed_memory()
+        self._for_each(solve, are_chosen, chips.images)
 
     def _set_weights(self, scores: Tensor, y: Tensor) -> None:
         """Set the weights and the accuracies from each member's held-out scores, ``[members, N, classes]``."""

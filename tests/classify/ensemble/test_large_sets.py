@@ -143,9 +143,10 @@ def test_chips_that_are_added_in_blocks_share_the_compression_and_the_bound_on_c
     monkeypatch.setattr(stacking, "_FEATURES_ONCE_FROM", 400)
     monkeypatch.setattr(stacking, "_BLOCK", 100)
     monkeypatch.setattr(augmentation, "_MOST_COPIES", 200)
-    degrading = Degradation(KernelRidge(0.3, rank=8))
+    degrading = Degradation(KernelRidge(None, rank=8))
     [own] = StackingEnsemble([degrading.clone()], max_validated=120).fit(x, y)
-    assert member.ridge_of(own).ridge.samples.shape == (120 + 120 + 480 + 480 // 4, 8)
+    assert member.ridge_of(own).ridge.samples.shape == (600 + 600 // 4, 8)
+    assert round(float(member.ridge_of(own).chosen[0]) / 1.25, 4) in kernel_ridge.ALPHAS
     assert (own(x).argmax(1) == degrading.fit(x, y)(x).argmax(1)).float().mean() > 0.95
 
 
