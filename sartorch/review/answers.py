@@ -5,21 +5,20 @@ import csv
 import io
 import re
 import threading
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 from filelock import FileLock
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
+from sartorch.io.geo.frames import DataFrame
 from sartorch.io.tables import Verbatim, escaped, without_stray_quotes
 from sartorch.io.text import encoding_of, read_limited, tidy
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Cells = Mapping[str, str]  #: answers, by the name of their row
 Row = Mapping[str, Any]  #: a new row's cells, by their column
@@ -37,56 +36,72 @@ class UnstorableError(InputError):
     """The table cannot hold this text, however often it is tried."""
 
 
-class Store(Protocol):
-    """A file of rows that can be edited. A row is known by its line, which is its index in the parsed table."""
+class Store(ABC):
+    """A file of rows that can be edited. A row is known by its line, which is its index in the parsed table.
 
-    stamp: Any  #: that of the file, as this stands for it
+    It is made of the file as it is at a ``stamp``, with the ``table`` that was parsed of it in an ``encoding``.
+    """
 
-    def __init__(self, path: Path, stamp: Any, table: "pd.DataFrame", encoding: str | None) -> None:
-        """Take the file as it is at this stamp, with what was parsed of it in this encoding."""
+    codec = "utf-8"
+
+    def __init__(self, path: Path, stamp: Any, table: DataFrame, encoding: str | None) -> None:
+        self.path, self.stamp = path, stamp
+        self._read(table, encoding)
+
+    @abstractmethod
+    def _read(self, table: DataFrame, encoding: str | None) -> None:
+        """Read what editing the file needs."""
 
     @staticmethod
+    @abstractmethod
     def stamp_of(path: Path) -> Any:
         """Return a value that changes whenever the file does."""
 
+    @abstractmethod
     def editing(self) -> AbstractContextManager[None]:
         """Return a block for ``set``, ``append`` and ``remove``, at whose end the file is replaced in one step."""
 
+    @abstractmethod
     def set(self, line: int, column: str, value: str) -> None:
         """Replace one cell, and add its column if there is none."""
 
+    @abstractmethod
     def append(self, row: Row) -> int:
         """Add a row, and return its line."""
 
+    @abstractmethod
     def remove(self, line: int) -> None:
         """Delete a row. The others keep their lines."""
 
     def encode(self, text: str) -> bytes:
         """Return text in the file's encoding, and refuse it if that lacks one of its characters."""
+        try:
+            return text.encode(self.codec)
+        except UnicodeEncodeError as error:
+            raise UnstorableError(
+                f"{self.path} is saved as {self.codec}, which has no {error.object[error.start]!r}. "
+                "Choose another name, or save the table as UTF-8."
+            ) from error
 
 
-class Sheet:
-    """The text of a CSV table, as a ``Store``. Its stamp is the file's bytes."""
+class Sheet(Store):
+    """The text of a CSV table. Its stamp is the file's bytes."""
 
-    def __init__(self, path: Path, stamp: bytes, table: "pd.DataFrame", encoding: str | None) -> None:
-        self.path = path
-        self.stamp = data = stamp
+    stamp_of = staticmethod(read_limited)
+
+    def _read(self, table: DataFrame, encoding: str | None) -> None:
         self.decimal = table.attrs["decimal"] or "."
         self.row_lines: list[int] = table.index.tolist()
         self.header_line, self.delimiter, titles = table.attrs["header"]
         columns = {tidy(title): column for column, title in table.attrs["titles"].items()}
         self.columns = [columns.get(tidy(title), "") for title in titles]
-        self.codec = _exact_codec(data, encoding)
-        text = data.decode(self.codec)
+        self.codec = _exact_codec(self.stamp, encoding)
+        text = self.stamp.decode(self.codec)
         body = text.rstrip(_END_PADDING)
         self.padding = text[len(body) :]
         self.lines = _LINE.findall(body)
         self.line_end = _split_end(self.lines[self.header_line - 1])[1] or "\n"
         self._join_records()
-
-    @staticmethod
-    def stamp_of(path: Path) -> bytes:
-        return read_limited(path)
 
     def _join_records(self) -> None:
         """Move each row that spans several lines into the last of them, which is its index in the table."""
@@ -148,20 +163,6 @@ class Sheet:
         self.lines[line - 1] = ""
         self.row_lines.remove(line)
 
-    def encode(self, text: str) -> bytes:
-        return encoded(text, self.codec, self.path)
-
-
-def encoded(text: str, codec: str, path: Path) -> bytes:
-    """Return text in a table's encoding, and refuse it if that lacks one of its characters."""
-    try:
-        return text.encode(codec)
-    except UnicodeEncodeError as error:
-        raise UnstorableError(
-            f"{path} is saved as {codec}, which has no {error.object[error.start]!r}. "
-            "Choose another name, or save the table as UTF-8."
-        ) from error
-
 
 def _exact_codec(data: bytes, encoding: str | None) -> str:
     """Return a codec that keeps the byte order, and takes a byte-order mark for a character like any other."""
@@ -203,7 +204,7 @@ class Answers:
         self,
         path: Path,
         column: str,
-        parse: Callable[[Path], tuple["pd.DataFrame", list[str]]],
+        parse: Callable[[Path], tuple[DataFrame, list[str]]],
         rows: Mapping[str, Row],
         encoding: str | None = None,
         store: type[Store] = Sheet,
@@ -262,7 +263,7 @@ class Answers:
                 if stamp == self._store.stamp_of(self.path):
                     self._adopt(sheet, table, names)
 
-    def _adopt(self, sheet: Store, table: "pd.DataFrame", names: list[str]) -> None:
+    def _adopt(self, sheet: Store, table: DataFrame, names: list[str]) -> None:
         self._sheet = sheet
         self._lines = defaultdict(list)
         for name, line in zip(names, table.index.tolist(), strict=True):

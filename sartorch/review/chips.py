@@ -4,17 +4,18 @@ import json
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from sartorch.active import Pool
+from sartorch.active.pool import Guess, Pool
+from sartorch.classify.ensemble.incremental import require_updatable
 from sartorch.core import Pipeline
 from sartorch.core.runtime.devices import resolve_device
 from sartorch.data import ChipSet, read_chips
@@ -25,17 +26,14 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, require_writable
 from sartorch.io.bands import without_polarisation
 from sartorch.io.files import named_file, parts_of, require_folder
+from sartorch.io.geo.frames import DataFrame
 from sartorch.io.labels.names import first_split
 from sartorch.io.models.model_file import model_path
-from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.tables import read_table
 from sartorch.review.answers import Answers, Row
-from sartorch.review.stretches import stretched
-from sartorch.review.subject import Call, Guess
+from sartorch.review.pictures import stretched
+from sartorch.review.subject import Subject
 from sartorch.survey.models import open_model, reading_for, require_chip_classifier
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 log = logging.getLogger(__name__)
 
@@ -44,61 +42,46 @@ _SAMPLED = 24  # chips that decide on the zoom
 _NEARLY_ALL = 0.8
 
 
-class ChipFolder:
-    """The chips under a folder, but for those of its test set. The arguments are those of ``sartorch.label``."""
-
-    fixed: Collection[str] = ()
+class ChipFolder(Subject):
+    """The chips under a folder, but for those of its test set."""
 
     def __init__(
-        self,
-        root: PathLike,
-        model: PathLike | None = None,
-        *,
-        allow: Sequence[PathLike] = (),
-        band: int | str | None = None,
-        scale: str = "auto",
-        device: str = "auto",
-        encoding: str | None = None,
-        steps: OwnClasses = (),
+        self, root: PathLike, model: PathLike | None = None, allow: Sequence[PathLike] = (), **options: Any
     ) -> None:
+        super().__init__(**options)
         self.root = require_folder(root).absolute()
         table = named_file(self.root, TABLE)
         require_writable(table)
-        classifier = None
-        reading = Reading(band, scale)
+        classifier, reading = None, Reading(self.band, self.scale)
         if model is not None:
-            classifier = require_chip_classifier(open_model(str(model), device, steps), str(model))
-            reading = reading_for(classifier, band, scale)
-        chips = read_chips(self.root, **reading._asdict(), encoding=encoding)
-        rows = _rows(read_chips(self.root, band=1, scale=scale, encoding=encoding) if reading.bands else chips)
+            classifier = require_chip_classifier(open_model(model, self.device, self.steps), model)
+            reading = reading_for(classifier, self.band, self.scale)
+        read = partial(read_chips, self.root, encoding=self.encoding)
+        chips = read(**reading._asdict())
+        rows = _rows(read(band=1, scale=self.scale) if reading.bands else chips)
         self._folders = [require_folder(folder).resolve() for folder in (self.root, *allow)]
         foreign = self._foreign(rows)
         shown = chips.where(lambda chip: chip.split != "test" and without_polarisation(chip.name) not in foreign)
-        self.pool = Pool(shown, classifier, resolve_device(device))
+        self.pool = Pool(shown, classifier, resolve_device(self.device))
         self._map = cache(self.pool.map)
-        self.optional: set[int] = set()
-        self.calls: dict[str, Call] = {}
-        self.pictures: dict[str, Callable[..., Any]] = {"/picture/{stretch}/{item:int}": self.picture}
+        self.pictures = {"/picture/{stretch}/{item:int}": self.picture}
         for note in chips.unreadable.notes():
             log.warning("%s", note)
         self.names = [chip.name for chip in self.pool.chips]
         self.classes = list(classifier.classes) if classifier else []
-        self.answers = Answers(table, "label", partial(self._parse, set(rows), encoding), rows, encoding)
+        self.answers = Answers(table, "label", partial(self._parse, set(rows)), rows, self.encoding)
         self._polarisations = defaultdict(list)
         for name in rows:
             self._polarisations[without_polarisation(name)].append(name)
 
-        updates = model is not None and not steps and _can_update(classifier)
-        self.about = {"view": "chips", "title": self.root.resolve().name, "zoom": self._zoom()}
-        self.about |= {"updates": updates, "trains": True}
-        options = {"band": band, "scale": scale, "device": device, "encoding": encoding}
-        keys = {"band": reading.band, "bands": reading.bands, "scale": reading.scale, "encoding": encoding}
+        updates = model is not None and not self.steps and _can_update(classifier)
+        title = self.root.resolve().name
+        self.about = {"view": "chips", "title": title, "zoom": self._zoom(), "updates": updates, "trains": True}
+        keys = {"band": reading.band, "bands": reading.bands, "scale": reading.scale, "encoding": self.encoding}
         words = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
-        self._lesson = {
-            "root": str(self.root),
-            "words": ["protocol=all", f"device={device}", *words],
-            "update": {"model": str(model_path(Path(str(model))).absolute()), **options} if updates else None,
-        }
+        words += ["protocol=all", f"device={self.device}"]
+        update = self.update_of(str(model_path(Path(str(model))).absolute())) if updates else None
+        self.lesson = {"root": str(self.root), "words": words, "update": update}
 
     def _is_within(self, file: Path) -> bool:
         """Tell whether a file lies in a folder that the user named, once its links are followed."""
@@ -121,14 +104,14 @@ class ChipFolder:
             log.warning("%s", message)
         return set(map(without_polarisation, outside))
 
-    def _parse(self, known: set[str], encoding: str | None, path: Path) -> tuple["pd.DataFrame", list[str]]:
+    def _parse(self, known: set[str], path: Path) -> tuple[DataFrame, list[str]]:
         """Read the table, and name each row as ``read_chips`` names its chip."""
 
         def name_of(listed: str) -> str:
             file = named_file(self.root, listed)
             return (file.relative_to(self.root) if file.is_relative_to(self.root) else file).as_posix()
 
-        table = read_table(path, ["path", "label"], ALIASES, encoding)
+        table = read_table(path, ["path", "label"], ALIASES, self.encoding)
         return table, [listed if listed in known else name_of(listed) for listed in table["path"].tolist()]
 
     def _zoom(self) -> float:
@@ -136,9 +119,6 @@ class ChipFolder:
         sampled = range(0, len(self.names), 1 + len(self.names) // _SAMPLED)
         centred = [_is_centred(self.pool.chips[item][0][0].abs().numpy()) for item in sampled]
         return _ZOOM if np.mean(centred) >= _NEARLY_ALL else 1
-
-    def spelt(self, name: str) -> str:
-        return name
 
     def cells(self, item: int, label: str) -> dict[str, str]:
         """Give the answer to each polarisation of a chip, since they show one target."""
@@ -168,12 +148,6 @@ class ChipFolder:
     def places(self) -> Tensor:
         return self._map()
 
-    def lesson(self) -> dict[str, Any]:
-        return self._lesson
-
-    def close(self) -> None:
-        """Do nothing, since a chip is open only while it is read."""
-
 
 def _is_centred(amplitude: np.ndarray) -> bool:
     """Return whether nearly all of a chip's brightest pixels would stay in view if it were enlarged."""
@@ -183,8 +157,6 @@ def _is_centred(amplitude: np.ndarray) -> bool:
 
 
 def _can_update(model: Pipeline | None) -> bool:
-    from sartorch.updating import require_updatable
-
     try:
         require_updatable(model)
     except InputError:

@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -18,23 +18,22 @@ from torch import Tensor
 from sartorch.active.candidates import Candidates, Ranking
 from sartorch.core.checks import check_int
 from sartorch.core.runtime.devices import resolve_device
-from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike, require_writable
 from sartorch.io.geo.frames import DataFrame, convex_polygon, frame_of, has_shapes, rows_of, shapes_of
 from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.labels.records import by_keys, read_frame, targets_in
 from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.labels.verdicts import CLUTTER, COLUMN, TARGET, pixel_boxes, verdicts_in
-from sartorch.io.models.own_code import OwnClasses
+from sartorch.io.learnt import as_learnt
 from sartorch.io.scene import Scene
 from sartorch.io.tables import Verbatim, column_name, texts
 from sartorch.report.pictures import corner_around
 from sartorch.review.answers import Answers, Row, Sheet
 from sartorch.review.layers import SHAPE, store_for
-from sartorch.review.scenes import TILE, ScenePictures
-from sartorch.review.subject import Call
+from sartorch.review.pictures import TILE, ScenePictures
+from sartorch.review.subject import Subject
 from sartorch.survey.detections import Detections
-from sartorch.survey.models import open_detector
+from sartorch.survey.models import notes_of, open_detector
 
 #: The side of each of an item's pictures: in sides of its box, and at least in pixels.
 _VIEWS = {"picture": (3, 64), "around": (12, 384)}
@@ -49,26 +48,18 @@ class _Item(NamedTuple):
     box: list[float]
 
 
-class DetectionTable:
-    """The rows of a search's result. The arguments are those of ``sartorch.label``."""
+class DetectionTable(Subject):
+    """The rows of a search's result."""
 
-    fixed: Collection[str] = (TARGET, CLUTTER)
+    fixed = (TARGET, CLUTTER)
 
-    def __init__(
-        self,
-        path: PathLike,
-        model: PathLike | None = None,
-        *,
-        band: int | str | None = None,
-        scale: str = "auto",
-        device: str = "auto",
-        encoding: str | None = None,
-        steps: OwnClasses = (),
-    ) -> None:
+    def __init__(self, path: PathLike, model: PathLike | None = None, **options: Any) -> None:
+        super().__init__(**options)
         path = Path(path).expanduser().absolute()
         require_writable(path)
-        detector = None if model is None else open_detector(model, steps).to(resolve_device(device))
-        self.detections = detections = Detections(path, band, scale, encoding)
+        detector = None if model is None else open_detector(model, self.steps)
+        band, scale = as_learnt(notes_of(detector), self.band, self.scale)
+        self.detections = detections = Detections(path, band, scale, self.encoding)
         table = detections.table
         store = store_for(path) if has_shapes(table) else Sheet
         self._rows = rows_of(table)
@@ -76,7 +67,7 @@ class DetectionTable:
         self._titles = rows_of(by_keys(frame_of({title: [title] for title in self._rows[0]})))[0]
         self._items = list(map(_Item, detections.scene_of, detections.found.boxes.nan_to_num().tolist()))
         self._usual_side = float(np.median([_side(item.box) for item in self._items if item.scene >= 0] or [1]))
-        self._candidates = Candidates(detections, detector)
+        self._candidates = Candidates(detections, detector, resolve_device(self.device))
         self._scenes = ScenePictures(detections)
         self._placing = threading.Lock()
 
@@ -85,21 +76,18 @@ class DetectionTable:
         marks = self._earlier_marks()
         self._marks = {self.names[item]: self._row_again(item) for item in marks}
         self.optional = {*marks, *(number for number, item in enumerate(self._items) if item.scene < 0)}
-        self.answers = Answers(path, COLUMN, partial(_parse, encoding), self._marks, encoding, store, self._marks)
+        parse = partial(_parse, self.encoding)
+        self.answers = Answers(path, COLUMN, parse, self._marks, self.encoding, store, self._marks)
 
-        self.calls: dict[str, Call] = {
-            "scene": (lambda scene: self._scenes.read(scene, _describe_scene), {"scene": int}),
-            "place": (self.place, {"scene": int, "column": int, "row": int}),
-        }
-        self.pictures: dict[str, Callable[..., Any]] = {
-            **{f"/{view}/{{stretch}}/{{item:int}}": partial(self.picture, view=view) for view in _VIEWS},
-            "/tile/{stretch}/{scene:int}/{level:int}/{row:int}/{column:int}": self._scenes.tile,
-        }
-        options = {"band": band, "scale": scale, "device": device, "encoding": encoding}
-        self._update = None if model is None or steps else {"model": os.fspath(model), **options}
-        self._scene_names = _without_common_folder([scene.name for scene in detections.scenes])
-        self.about = {"view": "detections", "title": path.name, "updates": bool(self._update), "trains": False}
-        self.about |= {"scenes": self._scene_names, "tile": TILE, "target": TARGET}
+        self.calls = {"scene": self.describe_scene, "place": self.place}
+        self.pictures = {f"/{view}/{{stretch}}/{{item:int}}": partial(self.picture, view=view) for view in _VIEWS}
+        self.pictures["/tile/{stretch}/{scene:int}/{level:int}/{row:int}/{column:int}"] = self._scenes.tile
+        update = None if model is None or self.steps else self.update_of(os.fspath(model))
+        self.lesson = update and {"root": str(path), "words": [], "update": update}
+        folder = os.path.commonpath([Path(scene.name).absolute().parent for scene in detections.scenes])
+        scenes = [os.path.relpath(scene.name, folder) for scene in detections.scenes]
+        self.about = {"view": "detections", "title": path.name, "updates": bool(update), "trains": False}
+        self.about |= {"scenes": scenes, "tile": TILE, "target": TARGET}
 
     def _earlier_marks(self) -> list[int]:
         """Return the rows that have a verdict and no score, unless none has a score."""
@@ -117,9 +105,8 @@ class DetectionTable:
         """Return a new row with no verdict: with its shape for a layer, and else with its text as it was read."""
         if has_shapes(self.detections.table):
             return {**cells, COLUMN: "", SHAPE: shape}
-        return {title: Verbatim(cell) if isinstance(cell, str) else cell for title, cell in cells.items()} | {
-            COLUMN: ""
-        }
+        as_read = {title: Verbatim(cell) if isinstance(cell, str) else cell for title, cell in cells.items()}
+        return {**as_read, COLUMN: ""}
 
     def place(self, scene: int, column: int, row: int) -> int:
         """Return the item of a missed target at a pixel. The table gets its row with its first answer."""
@@ -174,9 +161,6 @@ class DetectionTable:
     def spelt(self, name: str) -> str:
         return verdicts_in(frame_of({COLUMN: [name]}))[0]
 
-    def cells(self, item: int, label: str) -> dict[str, str]:
-        return {self.names[item]: label}
-
     def guess(self, labels: list[str]) -> "_Guess":
         return _Guess(self._candidates.guess(labels), labels)
 
@@ -188,11 +172,24 @@ class DetectionTable:
             facts = [_fact(form, self._keyed[item].get(key)) for key, form in _FACTS.items()]
         place = f"x {(box[0] + box[2]) / 2:.0f}, y {(box[1] + box[3]) / 2:.0f}"
         return {
-            "name": f"{self._scene_names[scene]} at {place}" if scene >= 0 else "In no scene",
+            "name": f"{self.about['scenes'][scene]} at {place}" if scene >= 0 else "In no scene",
             "facts": [fact for fact in facts if fact and fact != TARGET],
             "box": box,
             "squares": {view: _square(box, view) for view in _VIEWS},
         }
+
+    def describe_scene(self, scene: int) -> dict[str, Any]:
+        """Return a scene's shape, and the metres of its pixels for the viewer, which shows it as it is stored."""
+
+        def measured(opened: Scene) -> dict[str, Any]:
+            height, width = opened.shape
+            down, right = opened.resolution or (None, None)
+            if opened.locate is not None:
+                steps = ground_steps(opened.locate, np.array([width / 2]), np.array([height / 2]))
+                right, down = (math.hypot(*step[:, 0]) for step in steps)
+            return {"shape": [height, width], "ground": [right, 0, 0, down] if right and down else None}
+
+        return self._scenes.read(scene, measured)
 
     def picture(self, item: int, stretch: str, view: str = "picture") -> Image.Image:
         """Return one of an item's pictures. That of a row which lies in no scene is black."""
@@ -206,11 +203,6 @@ class DetectionTable:
         """Return each item's scene, its box, and 1 if it is a mark."""
         pairs = zip(self.names, self._items, strict=False)  # a mark may be half placed
         return torch.tensor([[item.scene, *item.box, name in self._marks] for name, item in pairs])
-
-    def lesson(self) -> dict[str, Any]:
-        if self._update is None:
-            raise InputError("There is no model to update. Start with --model, or run `sartorch update`.")
-        return {"root": str(self.answers.path), "words": [], "update": self._update}
 
     def close(self) -> None:
         self._scenes.close()
@@ -275,18 +267,3 @@ def _fact(form: str, cell: Any) -> str:
         return form.format(float(str(cell).replace(",", ".")) if ":." in form else cell)
     except ValueError:
         return ""
-
-
-def _describe_scene(scene: Scene) -> dict[str, Any]:
-    """Return a scene's shape, and the metres of its pixels as the viewer takes them. It lies as the close-ups do."""
-    height, width = scene.shape
-    down, right = scene.resolution or (None, None)
-    if scene.locate is not None:
-        steps = ground_steps(scene.locate, np.array([width / 2]), np.array([height / 2]))
-        right, down = (math.hypot(*step[:, 0]) for step in steps)
-    return {"shape": [height, width], "ground": [right, 0, 0, down] if right and down else None}
-
-
-def _without_common_folder(names: list[str]) -> list[str]:
-    folder = os.path.commonpath([Path(name).absolute().parent for name in names])
-    return [os.path.relpath(name, folder) for name in names]

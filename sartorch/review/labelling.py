@@ -4,13 +4,13 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from importlib.util import find_spec
+from typing import Any
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.review.chips import ChipFolder
 from sartorch.review.detections import DetectionTable
-from sartorch.review.subject import Subject
 from sartorch.survey.detections import holds_detections
 
 
@@ -52,13 +52,9 @@ def label(
     from sartorch.review.server import listen, serving
 
     with listen(port) as listener:
-        subject: Subject
-        if holds_detections(data):
-            subject = DetectionTable(data, model, band=band, scale=scale, device=device, encoding=encoding, steps=steps)
-        else:
-            subject = ChipFolder(
-                data, model, allow=allow, band=band, scale=scale, device=device, encoding=encoding, steps=steps
-            )
+        options: dict[str, Any] = {"band": band, "scale": scale, "device": device, "encoding": encoding, "steps": steps}
+        is_table = holds_detections(data)
+        subject = DetectionTable(data, model, **options) if is_table else ChipFolder(data, model, allow, **options)
         port = listener.getsockname()[1]
         with closing(subject), serving(subject, listener) as address:
             print(f"Open {address}")

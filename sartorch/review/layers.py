@@ -24,7 +24,7 @@ from sartorch.io.labels.records import layers_of_targets
 from sartorch.io.source import reading
 from sartorch.io.tables import column_name
 from sartorch.io.text import read_text
-from sartorch.review.answers import Row, Store, UnstorableError, encoded
+from sartorch.review.answers import Row, Store, UnstorableError
 
 SHAPE = ""  #: the column of a new row that holds its shape, in WGS 84
 _SPATIAL_INDEXES = (".qix", ".sbn", ".sbx")  # of a shapefile
@@ -42,23 +42,17 @@ def store_for(path: Path) -> type[Store]:
     return stores.get(ending, GeoJson)
 
 
-class _Layer:
+class _Layer(Store):
     """What the formats share. A feature's line is its number from 1, over all the layers that hold targets."""
 
-    codec = "utf-8"
-
-    def __init__(self, path: Path, stamp: Any, table: DataFrame, encoding: str | None) -> None:
-        self.path, self.stamp = path, stamp
-        self.layers = layers_of_targets(read_vectors(path, encoding=encoding), path)
+    def _read(self, table: DataFrame, encoding: str | None) -> None:
+        self.layers = layers_of_targets(read_vectors(self.path, encoding=encoding), self.path)
 
     @staticmethod
     def stamp_of(path: Path) -> Any:
         with reading(path):
             states = [file.stat() for file in files_of(path) if file == path or file.exists()]
         return [(state.st_ino, state.st_size, state.st_mtime_ns) for state in states]
-
-    def encode(self, text: str) -> bytes:
-        return encoded(text, self.codec, self.path)
 
     def _shape_of(self, row: Row) -> Any:
         """Return a new row's shape in the CRS of the first layer, which takes it."""
@@ -79,9 +73,9 @@ def _title_of(column: str, titles: Any) -> str:
 class GeoJson(_Layer):
     """The parsed text of a GeoJSON file."""
 
-    def __init__(self, path: Path, stamp: Any, table: DataFrame, encoding: str | None) -> None:
-        super().__init__(path, stamp, table, encoding)
-        self.content = json.loads(read_text(path, encoding))
+    def _read(self, table: DataFrame, encoding: str | None) -> None:
+        super()._read(table, encoding)
+        self.content = json.loads(read_text(self.path, encoding))
         self.features = list(features_in(self.content))
         outer = self.content if self.content["type"] == "FeatureCollection" else {"type": "FeatureCollection"}
         self.content = outer | {"features": list(self.features)}
@@ -152,8 +146,8 @@ class _OgrLayer(_Layer):
 class GeoPackage(_OgrLayer):
     """The layers of targets in a GeoPackage, which are edited in SQL."""
 
-    def __init__(self, path: Path, stamp: Any, table: DataFrame, encoding: str | None) -> None:
-        super().__init__(path, stamp, table, encoding)
+    def _read(self, table: DataFrame, encoding: str | None) -> None:
+        super()._read(table, encoding)
         self.features: list[tuple[str, int]] = []  # each one's layer and key
 
     @contextmanager
@@ -199,9 +193,9 @@ def _quoted(name: str) -> str:
 class Shapefile(_OgrLayer):
     """A shapefile. An answer changes its dBASE table alone, so that one file is replaced."""
 
-    def __init__(self, path: Path, stamp: Any, table: DataFrame, encoding: str | None) -> None:
-        super().__init__(path, stamp, table, encoding)
-        _, _, dbf, _, cpg = files_of(path)
+    def _read(self, table: DataFrame, encoding: str | None) -> None:
+        super()._read(table, encoding)
+        _, _, dbf, _, cpg = files_of(self.path)
         self.codec = "ascii"
         with suppress(OSError, LookupError, ValueError):
             self.codec = codecs.lookup(cpg.read_text("ascii").strip()).name
@@ -221,9 +215,7 @@ class Shapefile(_OgrLayer):
             else:
                 for ending in _SPATIAL_INDEXES:  # they would hide the new shape
                     self.path.with_suffix(ending).unlink(missing_ok=True)
-                write_files(
-                    {shp: new_shp, dbf: self.dbase.data(), shx: new_shx}
-                )  # a shape counts once it is in the last
+                write_files({shp: new_shp, dbf: self.dbase.data(), shx: new_shx})  # a shape counts once in the last
 
     def encode(self, text: str) -> bytes:
         if len(data := super().encode(text)) > _DBF_WIDEST:

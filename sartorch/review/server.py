@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin, get_type_hints
 
 import numpy as np
 import uvicorn
@@ -31,7 +31,7 @@ from sartorch.core.checks import check_int
 from sartorch.errors import InputError
 from sartorch.review.answers import UnusableTableError
 from sartorch.review.session import Session
-from sartorch.review.subject import Call, Subject
+from sartorch.review.subject import Subject
 from sartorch.review.training import Training
 
 LOOPBACK = "127.0.0.1"
@@ -79,40 +79,23 @@ def serving(subject: Subject, listener: socket.socket) -> Iterator[str]:
 
 
 def application(session: Session, training: Training, token: str) -> Starlette:
-    """Return the routes. The page calls each function by posting its arguments as JSON to ``api/NAME``."""
+    """Return the routes. The page calls each function by posting JSON, of the annotated types, to ``api/NAME``."""
     subject = session.subject
-
-    def checked(item: Any) -> int:
-        return check_int("The item", item, 0, len(subject.names) - 1)
-
-    def status() -> dict[str, Any]:
-        return {"version": session.version(), "training": training.status}
-
-    calls: dict[str, Call] = {
+    actions = session.state, session.item, session.answer, session.add, session.remove, session.rename, session.undo
+    calls: dict[str, Callable[..., Any]] = {
         **subject.calls,
-        "about": (lambda: subject.about | {"table": str(subject.answers.path), "fixed": list(subject.fixed)}, {}),
-        "status": (status, {}),
-        "state": (
-            lambda skipped, shown: session.state(set(map(checked, skipped)), set(map(checked, shown))),
-            {"skipped": list, "shown": list},
-        ),
-        "item": (lambda item: session.item(checked(item)), {"item": int}),
-        "answer": (
-            lambda action, item, label: session.answer(action, checked(item), label),
-            {"action": str, "item": int, "label": str},
-        ),
-        "add": (session.add, {"name": str}),
-        "remove": (session.remove, {"name": str}),
-        "rename": (session.rename, {"action": str, "old": str, "name": str}),
-        "undo": (session.undo, {"action": str}),
-        "train": (training.start, {}),
-        "stop": (training.stop, {}),
+        **{action.__name__: action for action in actions},
+        "about": lambda: subject.about | {"table": str(subject.answers.path), "fixed": list(subject.fixed)},
+        "status": lambda: {"version": session.version(), "training": training.status},
+        "train": training.start,
+        "stop": training.stop,
     }
 
     async def call(request: Request) -> Response:
         try:
-            function, types = calls[request.path_params["name"]]
-            arguments = await request.json()
+            function, arguments = calls[request.path_params["name"]], await request.json()
+            hints = get_type_hints(function)
+            types = {name: get_origin(hint) or hint for name, hint in hints.items() if name != "return"}
             is_known = {name: type(value) for name, value in arguments.items()} == types
         except (KeyError, ValueError, AttributeError):
             is_known = False
@@ -122,7 +105,7 @@ def application(session: Session, training: Training, token: str) -> Starlette:
 
     def picture(draw: Callable[..., Any], request: Request) -> Response:
         if "item" in request.path_params:
-            checked(request.path_params["item"])
+            session.checked(request.path_params["item"])
         png = io.BytesIO()
         draw(**request.path_params).save(png, "PNG", compress_level=1)
         return Response(png.getvalue(), headers={"Cache-Control": "private, max-age=86400"}, media_type="image/png")

@@ -4,12 +4,13 @@ import json
 import threading
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sartorch.core.checks import check_int
 from sartorch.data.names import canonical_labels, means_unlabelled
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file
@@ -17,7 +18,7 @@ from sartorch.io.receipts import RECEIPT_SUFFIX
 from sartorch.io.tables import unescaped
 from sartorch.io.text import name_key, tidy
 from sartorch.review.answers import Cells
-from sartorch.review.subject import Guess, Subject
+from sartorch.review.subject import Subject
 
 _AHEAD = 12  # items that the page is given at once, so that it need not wait between keys
 _NEIGHBOURS = 8
@@ -41,7 +42,7 @@ class _Learnt(NamedTuple):
 
     version: int
     labels: list[str]
-    guess: Guess
+    guess: Any  #: as ``Subject.guess`` gives it
 
 
 def _stamp(version: int, slots: Iterable[tuple[str, int]]) -> str:
@@ -82,6 +83,10 @@ class Session:
         with self._acting:
             return _stamp(self.subject.answers.read()[0], self._slots.items())
 
+    def checked(self, item: int) -> int:
+        """Return the position of an item that the page names, and refuse it if there is none."""
+        return check_int("The item", item, 0, len(self.subject.names) - 1)
+
     def add(self, name: str) -> dict[str, Any]:
         """Offer a class, and return its slot and its name as that will be spelt."""
         with self._acting:
@@ -101,7 +106,7 @@ class Session:
                 return
             if label and label not in self._slots:
                 raise InputError(f"The class {label} was renamed or removed in another tab. Answer again.")
-            rows = self.subject.cells(item, label)
+            rows = self.subject.cells(self.checked(item), label)
             self._done[action] = _Done(self.subject.answers.edit(lambda cells: rows), {})
             self._keep_slots()
 
@@ -141,8 +146,9 @@ class Session:
             self._keep_slots()
             return len(rows) - len(restored)
 
-    def state(self, skipped: Collection[int], shown: Collection[int]) -> dict[str, Any]:
-        """Return all that the page shows, with the items to ask after ``shown``. ``skipped`` are left in peace."""
+    def state(self, skipped: list[int], shown: list[int]) -> dict[str, Any]:
+        """Return all that the page shows, with the items to ask after ``shown``. ``skipped`` are not asked about."""
+        passed, asked = (set(map(self.checked, items)) for items in (skipped, shown))
         with self._guessing:
             version, labels, guess = learnt = self._learn()
             given = Counter(labels)
@@ -151,7 +157,7 @@ class Session:
             examples = dict(zip(reversed(labels), range(len(labels) - 1, -1, -1), strict=True))
             with self._acting:
                 slots = sorted(self._slots.items(), key=lambda pair: pair[1])
-            doubtful = [item for item in guess.doubtful(_DOUBTFUL + len(skipped)) if item not in skipped]
+            doubtful = [item for item in guess.doubtful(_DOUBTFUL + len(passed)) if item not in passed]
             return {
                 "version": _stamp(version, slots),
                 "total": len(labels) - len(absent),
@@ -160,8 +166,8 @@ class Session:
                     {"name": n, "slot": slot, "count": given[n], "expected": expected[n], "example": examples.get(n)}
                     for n, slot in slots
                 ],
-                "shown": [self._describe(item, learnt) for item in shown],
-                "next": [self._describe(item, learnt) for item in guess.next(_AHEAD, {*skipped, *shown, *absent})],
+                "shown": [self._describe(item, learnt) for item in asked],
+                "next": [self._describe(item, learnt) for item in guess.next(_AHEAD, passed | asked | absent)],
                 "doubtful": [
                     {"id": item, "label": labels[item], "suggested": guess.suggested[item]}
                     for item in doubtful[:_DOUBTFUL]
@@ -172,7 +178,7 @@ class Session:
     def item(self, item: int) -> dict[str, Any]:
         """Describe one item as ``state`` does."""
         with self._guessing:
-            return self._describe(item, self._learn())
+            return self._describe(self.checked(item), self._learn())
 
     def marks(self) -> list[int]:
         """Return for each item one more than its class's slot, negated if that is only suggested; 0 if it has none."""
@@ -203,10 +209,7 @@ class Session:
             version, cells = self.subject.answers.read()
             spelling = self._spelling(cells)
             self._offer([*self.subject.classes, *sorted(set(spelling.values()) - {""})])
-        if self._learnt is None or (self._learnt.version, len(self._learnt.labels)) != (
-            version,
-            len(self.subject.names),
-        ):
+        if not self._learnt or self._learnt.version != version or len(self._learnt.labels) != len(self.subject.names):
             labels = [spelling[cells.get(name, "")] for name in self.subject.names]
             self._learnt = _Learnt(version, labels, self.subject.guess(labels))
             self._measure_change(self._learnt)

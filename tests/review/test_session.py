@@ -6,8 +6,8 @@ import pytest
 from sartorch.data import read_chips
 from sartorch.errors import InputError
 from sartorch.review.chips import ChipFolder
+from sartorch.review.pictures import STRETCHES, stretched
 from sartorch.review.session import Session
-from sartorch.review.stretches import STRETCHES, stretched
 
 
 def described(root):

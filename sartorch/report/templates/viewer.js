@@ -86,7 +86,7 @@ export function createViewer(frame, { draw, click, point }) {
 
   function paint() {
     isDue = false;
-    if (!bounds || !width) return;
+    if (!bounds?.width || !width || !height) return;
     [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
     const pen = canvas.getContext("2d");
     pen.scale(devicePixelRatio, devicePixelRatio);

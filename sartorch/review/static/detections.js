@@ -15,7 +15,6 @@ function pane(image, { box, squares }, kind) {
 }
 
 export function create(page) {
-  document.head.append(element("link", { rel: "stylesheet", href: "static/viewer.css" }));
   document.body.classList.add("detections");
   return viewOf(createStage(page.source, ["picture", "around"], pane), createScene(page));
 }

@@ -3,38 +3,34 @@
 
 import { colour, element } from "./dom.js";
 import { createOverview, followPlaces } from "./overview.js";
+import { createViewer } from "./viewer.js";
 
 const MARGIN = 12; // pixels around the points
 const REACH = 14; // pixels from the pointer within which a point is meant
-const MOST_ZOOM = 200;
+const FINENESS = 8; // of the viewer's pixels in one of the screen's, at first; it zooms no further than those allow
 
 export function createMap({ picture, open, tag }) {
-  const canvas = element("canvas", { role: "img", ariaLabel: "A map of all chips, coloured by class" });
-  const ring = element("i", { hidden: true });
-  const preview = element("div", { className: "tile", hidden: true });
-  const frame = element("div", { className: "map" }, canvas, ring, preview);
+  const frame = element("div", { className: "map chips" });
   const hint = element("p", { className: "hint" }, "Laying out the map…");
   const { isLarge, resize, keys } = createOverview("Map", [frame, hint], () => (preview.hidden = true));
+  const viewer = createViewer(frame, { draw, click, point: hover });
+  const canvas = Object.assign(frame.querySelector("canvas"), { ariaLabel: "A map of all chips, coloured by class" });
+  canvas.removeAttribute("tabindex"); // the keys go on answering
+  const ring = element("i", { hidden: true });
+  const preview = element("div", { className: "tile", hidden: true });
+  frame.append(ring, preview);
 
   let places = new Float32Array(); // x and y of each chip, from 0 to 1
   let marks = new Int16Array(); // as Session.marks on the server has them
-  let state, pointed, hovered, drag, isDue;
-  let [width, height, zoom, left, top] = [0, 0, 1, 0, 0];
+  let state, pointed, hovered;
+  let [width, height, zoom, left, top] = [0, 0, 1, 0, 0]; // as last drawn
 
   const xOf = (id) => left + zoom * (MARGIN + places[2 * id] * (width - 2 * MARGIN));
   const yOf = (id) => top + zoom * (MARGIN + places[2 * id + 1] * (height - 2 * MARGIN));
 
-  function redraw() {
-    if (!isDue) requestAnimationFrame(paint);
-    isDue = true;
-  }
-
-  function paint() {
-    isDue = false;
-    if (!width || !height) return;
-    const ratio = devicePixelRatio;
-    const [columns, rows] = ([canvas.width, canvas.height] = [Math.round(width * ratio), Math.round(height * ratio)]);
-    const pen = canvas.getContext("2d");
+  function draw(pen, { a, e, f }) {
+    [zoom, left, top] = [a * FINENESS, e, f];
+    const [ratio, columns, rows] = [devicePixelRatio, canvas.width, canvas.height];
     const image = pen.createImageData(columns, rows);
     const pixels = new Uint32Array(image.data.buffer);
     const count = places.length / 2;
@@ -53,7 +49,6 @@ export function createMap({ picture, open, tag }) {
       }
     }
     pen.putImageData(image, 0, 0);
-    pen.scale(ratio, ratio);
     pen.strokeStyle = "#0b0e13";
     // Labelled chips stand out as discs, while they are so few that the discs do not hide the map.
     for (const id of labelled.length < (width * height) / 150 ? labelled : []) {
@@ -63,6 +58,7 @@ export function createMap({ picture, open, tag }) {
       pen.fill();
       pen.stroke();
     }
+    preview.hidden = true;
     point(pointed);
   }
 
@@ -72,17 +68,24 @@ export function createMap({ picture, open, tag }) {
     if (!ring.hidden) Object.assign(ring.style, { left: `${xOf(id)}px`, top: `${yOf(id)}px` });
   }
 
-  function nearest({ offsetX, offsetY }) {
+  function nearest(x, y) {
     let [best, least] = [undefined, REACH ** 2];
     for (let id = 0; id < places.length / 2; id++) {
-      const squared = (xOf(id) - offsetX) ** 2 + (yOf(id) - offsetY) ** 2;
+      const squared = (xOf(id) - x) ** 2 + (yOf(id) - y) ** 2;
       if (squared < least) [best, least] = [id, squared];
     }
     return best;
   }
 
-  function hover(event) {
-    const id = nearest(event);
+  function click(x, y) {
+    const id = nearest(x, y);
+    if (id === undefined) return;
+    resize(false);
+    open(id);
+  }
+
+  function hover(x, y) {
+    const id = nearest(x, y);
     preview.hidden = id === undefined;
     if (preview.hidden) return;
     if (id !== hovered) {
@@ -91,53 +94,21 @@ export function createMap({ picture, open, tag }) {
     }
     hovered = id;
     const side = preview.offsetWidth;
-    const x = event.offsetX + (event.offsetX > width / 2 ? -side - REACH : REACH);
-    const y = Math.min(height - side, Math.max(0, event.offsetY - side / 2));
-    Object.assign(preview.style, { left: `${x}px`, top: `${y}px` });
+    preview.style.left = `${x + (x > width / 2 ? -side - REACH : REACH)}px`;
+    preview.style.top = `${Math.min(height - side, Math.max(0, y - side / 2))}px`;
   }
 
-  function moveTo(x, y) {
-    left = Math.min(0, Math.max(width * (1 - zoom), x));
-    top = Math.min(0, Math.max(height * (1 - zoom), y));
-    preview.hidden = true;
-    redraw();
-  }
-
-  canvas.onwheel = (event) => {
-    event.preventDefault();
-    const factor = Math.min(MOST_ZOOM, Math.max(1, zoom * Math.exp(-event.deltaY / 300))) / zoom;
-    zoom *= factor;
-    moveTo(event.offsetX - factor * (event.offsetX - left), event.offsetY - factor * (event.offsetY - top));
-  };
-  canvas.onpointerdown = (event) => {
-    canvas.setPointerCapture(event.pointerId);
-    drag = { x: event.offsetX, y: event.offsetY, left, top, hasMoved: false };
-  };
-  canvas.onpointermove = (event) => {
-    if (!drag) return hover(event);
-    const [across, down] = [event.offsetX - drag.x, event.offsetY - drag.y];
-    drag.hasMoved ||= Math.hypot(across, down) > 4;
-    if (drag.hasMoved) moveTo(drag.left + across, drag.top + down);
-  };
-  canvas.onpointerup = (event) => {
-    const id = drag && !drag.hasMoved ? nearest(event) : undefined;
-    drag = undefined;
-    if (id === undefined) return;
-    resize(false);
-    open(id);
-  };
   canvas.onpointerleave = () => (preview.hidden = true);
-
-  new ResizeObserver(() => {
-    [width, height, zoom] = [frame.clientWidth, frame.clientHeight, 1];
-    moveTo(0, 0);
-  }).observe(frame);
+  new ResizeObserver(([{ contentRect }]) => {
+    ({ width, height } = contentRect); // the map is stretched to fill its frame
+    viewer.show([0, 0, FINENESS * width, FINENESS * height]);
+  }).observe(canvas);
 
   const update = followPlaces(2, hint, (latest) => {
     ({ state, places, marks } = latest);
     hovered = undefined;
     hint.textContent = "Discs are labelled, and dots suggested.";
-    redraw();
+    viewer.redraw();
   });
 
   return { update, point, keys, isLarge };

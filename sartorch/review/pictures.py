@@ -1,4 +1,4 @@
-"""The pictures of a table's scenes: squares around its rows, and tiles at each power of two."""
+"""The page's pictures: how amplitude becomes grey, and the squares and tiles that are cut from a table's scenes."""
 
 import math
 import threading
@@ -12,13 +12,15 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from sartorch.core.checks import check_int
+from sartorch.core.checks import check_choice, check_int
 from sartorch.io.scene import Scene
 from sartorch.report.pictures import shrunk, square_at
-from sartorch.review.stretches import stretched
 from sartorch.survey.detections import Detections
 
 TILE = 512  #: pixels a side
+STRETCHES = ("balanced", "peaks", "shadow")
+_CLUTTER_GREY = 0.2  # of white, for the median under the balanced stretch
+_SCREEN_GAMMA = 1.8  # without it, decibels glare
 _FINEST_KEPT = 3  # the level from which tiles are cut from a shrunk copy, since each would read much of the scene
 _SAMPLED_ROWS = 48  # of a scene, for its stretch
 _SAMPLED_COLUMNS = 2000
@@ -26,6 +28,31 @@ _MOST_OPEN = 32
 _MOST_PIXELS = 1 << 31  # in the open scenes, since a JPEG or a PNG is held in memory
 
 Result = TypeVar("Result")
+
+
+def stretched(amplitude: np.ndarray, stretch: str, sample: np.ndarray | None = None) -> np.ndarray:
+    """Return amplitude as 8-bit grey, whatever its gain. Zeros are padding, and count for nothing.
+
+    ``balanced`` bends the scale until the clutter is dark grey, and saturates a thousandth of the pixels. ``peaks`` is
+    linear up to the brightest pixel, and ``shadow`` is in decibels over the range of the clutter. The levels are those
+    of ``sample`` if that is given, so that the tiles of a scene match.
+    """
+    check_choice("The stretch", stretch, STRETCHES)
+    sample = amplitude if sample is None else sample
+    brightness = _brightness(amplitude, stretch, sample[sample > 0].astype(np.float64))
+    return (255 * brightness.clip(0, 1)).round().astype(np.uint8)
+
+
+def _brightness(amplitude: np.ndarray, stretch: str, lit: np.ndarray) -> np.ndarray:
+    if not len(lit) or lit.min() == lit.max():
+        return (amplitude > 0) / 2
+    if stretch == "peaks":
+        return amplitude / lit.max()
+    dark, median, bright, white = np.percentile(lit, [1, 50, 98, 99.9])
+    if stretch == "shadow" and bright > dark:
+        return (np.log(amplitude.clip(dark, bright) / dark).clip(0) / math.log(bright / dark)) ** _SCREEN_GAMMA
+    exponent = math.log(_CLUTTER_GREY) / math.log(min(median / white, _CLUTTER_GREY))
+    return (amplitude / white).clip(0, 1) ** exponent
 
 
 class _OpenScene:
