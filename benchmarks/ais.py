@@ -15,7 +15,7 @@ from benchmarks.anchorage import KNOT, MAP, TIME, Anchorage, anchorage
 from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.processes import TURNS, run
 from sartorch.io.geo.earth import Area
-from sartorch.io.tables import format_time
+from sartorch.io.times import format_time
 from sartorch.survey.coverage import MOTION, Coverage
 from sartorch.survey.dark import mark_dark
 

@@ -11,7 +11,7 @@ import numpy as np
 from pyproj import Proj
 
 from sartorch.io.source import Viewing
-from sartorch.io.tables import format_time
+from sartorch.io.times import format_time
 
 TIME = 1_700_000_000.0
 MAP = Proj(proj="aeqd", lon_0=103.9, lat_0=1.2, ellps="WGS84")

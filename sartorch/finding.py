@@ -21,7 +21,7 @@ from sartorch.io.labels.records import flags
 from sartorch.io.learnt import as_learnt
 from sartorch.io.models.own_code import OwnClasses
 from sartorch.io.receipts import is_stored
-from sartorch.io.tables import has_clock, parse_time
+from sartorch.io.times import has_clock, parse_time
 from sartorch.io.values import SCALES
 from sartorch.report.provenance import Provenance
 from sartorch.report.search import illustrate, named_picture, picture_paths

@@ -15,7 +15,9 @@ from sartorch.io.geo.layers import OGR_DRIVERS, beside, needs_map, write_frame
 from sartorch.io.labels.records import by_keys, flags, targets_in, typed
 from sartorch.io.labels.verdicts import CLUTTER, COLUMN
 from sartorch.io.scene import Scene
-from sartorch.io.tables import Verbatim, column_name, parse_time, texts
+from sartorch.io.tables import Verbatim, texts
+from sartorch.io.text import column_name
+from sartorch.io.times import parse_time
 from sartorch.survey.coverage import MOTION, Coverage, coverage_in, dates_of, rows_in
 from sartorch.survey.given import ais_files, as_list, as_table, check_outputs, is_table, optional_path, paths_among
 from sartorch.survey.relating import relate

@@ -14,12 +14,13 @@ from torch import Tensor
 from sartorch.core.checks import check_choice, check_int, check_resolution
 from sartorch.errors import InputError
 from sartorch.io.atomic import PathLike
-from sartorch.io.bands import polarisation_in, time_in
+from sartorch.io.bands import polarisation_in
 from sartorch.io.formats.table import open_source
 from sartorch.io.image import Image
 from sartorch.io.learnt import LearntScale
 from sartorch.io.source import Acquisition, BandChoice, Opener, log_notes, reading
 from sartorch.io.speckle import Judgement, judge_scale, scale_by_speckle
+from sartorch.io.times import time_in
 from sartorch.io.values import DB_LIMIT, SCALES, noise_floor, sentinels_for, to_amplitude, without_sentinels
 
 

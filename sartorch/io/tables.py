@@ -21,8 +21,6 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.text import column_name, peek, read_text, tidy
 from sartorch.io.times import day_comes_first, parse_time, zone_above, zone_column, zones_of
-from sartorch.io.times import format_time as format_time
-from sartorch.io.times import has_clock as has_clock
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -26,7 +26,8 @@ from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.labels.verdicts import CLUTTER, COLUMN, TARGET, pixel_boxes, verdicts_in
 from sartorch.io.learnt import as_learnt
 from sartorch.io.scene import Scene
-from sartorch.io.tables import Verbatim, column_name, texts
+from sartorch.io.tables import Verbatim, texts
+from sartorch.io.text import column_name
 from sartorch.report.pictures import corner_around
 from sartorch.review.answers import Answers, Row, Sheet
 from sartorch.review.layers import SHAPE, store_for

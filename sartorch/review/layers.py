@@ -16,14 +16,12 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.atomic import write_file, write_files
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.fields import full_column_name
 from sartorch.io.geo.frames import DataFrame, frame_of, shapes_of, with_shapes
-from sartorch.io.geo.layers import files_of, needs_map
+from sartorch.io.geo.layers import files_of, full_column_name, needs_map
 from sartorch.io.geo.vectors import features_in, read_vectors
 from sartorch.io.labels.records import layers_of_targets
 from sartorch.io.source import reading
-from sartorch.io.tables import column_name
-from sartorch.io.text import read_text
+from sartorch.io.text import column_name, read_text
 from sartorch.review.answers import Row, Store, UnstorableError
 
 SHAPE = ""  #: the column of a new row that holds its shape, in WGS 84

@@ -17,7 +17,8 @@ from sartorch.io.geo.frames import DataFrame, concatenated, shapes_of, without_s
 from sartorch.io.labels.records import by_keys, targets_in
 from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.labels.verdicts import CLUTTER, COLUMN, as_labelled, pixel_boxes
-from sartorch.io.tables import column_name, numbers, row_error, texts
+from sartorch.io.tables import numbers, row_error, texts
+from sartorch.io.text import column_name
 from sartorch.survey.coverage import DAY
 from sartorch.survey.pairs import nearest
 

@@ -17,7 +17,7 @@ from sartorch.io.ais.reports import KNOT, Identity, Reports
 from sartorch.io.geo.earth import Area, in_space, metres_between, to_directions
 from sartorch.io.geo.frames import DataFrame, as_geodataframe, frame_of
 from sartorch.io.labels.records import flags
-from sartorch.io.tables import format_time
+from sartorch.io.times import format_time
 from sartorch.survey.coverage import MOTION, Coverage, near_area, passes, rows_in
 from sartorch.survey.pairs import nearest, one_to_one, same_objects
 from sartorch.survey.tracks import FASTEST, Fixes, Nearby, Tracks, gather

@@ -9,7 +9,7 @@ from sartorch.io.ais.reports import KNOT, as_reports
 from sartorch.io.geo.earth import Area
 from sartorch.io.geo.frames import rows_of
 from sartorch.io.geo.georeference import ground_steps
-from sartorch.io.tables import format_time, parse_time
+from sartorch.io.times import format_time, parse_time
 from sartorch.survey.tracks import Nearby, Tracks
 from tests.helpers import table, write_tiff
 from tests.scenes import SHIPS, UTM, counts, place_of, sea, write_safe

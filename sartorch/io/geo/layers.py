@@ -2,24 +2,29 @@
 
 import io
 import json
+import logging
 import re
 import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
+from datetime import date, datetime, timedelta
 from itertools import chain
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io import receipts
 from sartorch.io.atomic import require_writable
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.fields import write_with_ogr
-from sartorch.io.geo.frames import DataFrame, rows_of, shapes_of, without_shapes
+from sartorch.io.geo.frames import DataFrame, cells_of, rows_of, shapes_of, without_shapes
 from sartorch.io.source import first_bytes, reading
 from sartorch.io.tables import format_frame
+
+log = logging.getLogger(__name__)
 
 GEOJSON_ENDINGS = (".geojson", ".json")
 OGR_DRIVERS = {".gpkg": "GPKG", ".shp": "ESRI Shapefile", ".kml": "KML"}
@@ -27,6 +32,19 @@ SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 GEOPACKAGE_SIGNATURE = b"SQLite format 3"
 _MARKS_OF_RESULTS = {"score", "error", "age_s", "dark", "dates_seen"}  # columns that only our results have
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite)[^\W\d]\w*", re.IGNORECASE)
+_SHAPEFILE_NAME = 10  # bytes at most in a column's name
+_SHAPEFILE_TEXT = 254  # and in a cell
+_FULL_NAMES = {name[:_SHAPEFILE_NAME]: name for name in ("label_score", "contrast_db", "ais_distance_m")}
+_UTC = 100  # as GDAL counts zones, in quarters of an hour; 0 is no zone
+
+
+class TimeText(str):
+    """The ISO 8601 text of a layer's field of dates or times, which becomes such a field again in a GeoPackage."""
+
+
+def full_column_name(name: str) -> str:
+    """Restore the name of one of our columns that a shapefile has cut short."""
+    return _FULL_NAMES.get(name, name)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -118,7 +136,7 @@ def _drafted(frame: DataFrame, path: Path, folder: Path) -> tuple[dict[Path, Any
     if _is_geopackage(path):
         shutil.copyfile(path, draft)
         pyogrio.list_layers(draft)  # raises if OGR cannot open it, and would so write a new file in its place
-    write_with_ogr(frame, str(draft), OGR_DRIVERS[ending], layer)
+    _write_with_ogr(frame, str(draft), OGR_DRIVERS[ending], layer)
     about, _, shapes, values = pyogrio.raw.read(draft, layer=layer)
     has_shapes = [shape is None for shape in shapes] == [shape is None for shape in shapes_of(frame)]
     has_index = ending == ".shp" or pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]
@@ -134,7 +152,7 @@ def _drafted(frame: DataFrame, path: Path, folder: Path) -> tuple[dict[Path, Any
 def _serialised(frame: DataFrame, path: Path) -> bytes:
     """Serialise a frame as KML, GeoJSON or CSV, as the path's ending says."""
     if path.suffix.lower() == ".kml":
-        write_with_ogr(frame, buffer := io.BytesIO(), "KML", _own_layer(path))
+        _write_with_ogr(frame, buffer := io.BytesIO(), "KML", _own_layer(path))
         return buffer.getvalue()
     if path.suffix.lower() not in GEOJSON_ENDINGS:
         return frame_csv(frame)
@@ -175,3 +193,82 @@ def _columns(path: Path, table: str) -> list[str]:
 def _query(path: Path, statement: str, *values: str) -> Iterator[tuple[Any, ...]]:
     with reading(path), closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
         yield from database.execute(statement, values)
+
+
+def _write_with_ogr(frame: DataFrame, target: Any, driver: str, layer: str) -> None:
+    """Write a frame as a layer. ``GeoDataFrame.to_file`` would make text of dates and of numbers held as objects."""
+    import pyogrio.raw
+    import shapely
+
+    is_shapefile = driver == "ESRI Shapefile"
+    cells = cells_of(frame)
+    fields: dict[str, np.ndarray] = {}
+    zones = {}
+    for (title, values), dtype in zip(cells.items(), without_shapes(frame).dtypes, strict=True):
+        name = _free_name(title, fields, _SHAPEFILE_NAME if is_shapefile else None)
+        filled = [value for value in values if value is not None]
+        if driver == "GPKG" and filled and all(isinstance(value, TimeText | date) for value in filled):
+            fields[name], zones[name] = _times(values)
+        else:
+            fields[name] = _field(values, dtype)
+        if is_shapefile and any(len(text.encode()) > _SHAPEFILE_TEXT for text in fields[name] if isinstance(text, str)):
+            raise InputError(f"A shapefile would cut the text in {name} to {_SHAPEFILE_TEXT} bytes. Write a .gpkg.")
+    names = zip(cells, fields, strict=True)
+    if changed := [f"{title} as {name}" for title, name in names if title not in (name, full_column_name(name))]:
+        log.warning("This format cannot hold every column's name, and has %s.", ", ".join(changed))
+    # A GeoPackage has two columns of its own, which must not take the place of the frame's.
+    own_columns = {"FID": _free_name("fid", fields), "GEOMETRY_NAME": _free_name("geom", fields)}
+    kinds = {shape.geom_type for shape in shapes_of(frame) if shape is not None}
+    are_mixed = len({kind.removeprefix("Multi") for kind in kinds}) > 1
+    kind = "Unknown" if are_mixed else max(kinds, key=len, default="Polygon")
+    pyogrio.raw.write(
+        target,
+        shapely.to_wkb(shapes_of(frame)),
+        list(fields.values()),
+        list(fields),
+        [np.array([value is None for value in values], bool) for values in cells.values()],
+        layer=layer,
+        driver=driver,
+        geometry_type=kind,
+        promote_to_multi=kind.startswith("Multi"),
+        crs=WGS84,
+        gdal_tz_offsets=zones,
+        layer_options=own_columns if driver == "GPKG" else None,
+        dataset_options={"NameField": "label"} if driver == "KML" else None,
+    )
+
+
+def _free_name(wanted: str, fields: dict[str, Any], most_bytes: int | None = None) -> str:
+    """Return ``wanted``, cut to ``most_bytes`` and numbered if a field has that name. OGR ignores their case."""
+    taken = {name.casefold() for name in fields}
+    endings = ["", *(f"_{number}" for number in range(2, len(taken) + 2))]
+    names = (wanted.encode()[: most_bytes and most_bytes - len(end)].decode(errors="ignore") + end for end in endings)
+    return next(name for name in names if name.casefold() not in taken)
+
+
+def _times(values: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of dates or times as local times, and their zones."""
+    moments = [value and datetime.fromisoformat(str(value)) for value in values]
+    offsets = [moment.utcoffset() if moment else None for moment in moments]
+    unit = "ms" if any(":" in str(value) for value in values) else "D"
+    return (
+        np.array([moment and moment.replace(tzinfo=None) for moment in moments], f"datetime64[{unit}]"),
+        np.array([0 if offset is None else _UTC + offset // timedelta(minutes=15) for offset in offsets]),
+    )
+
+
+def _field(values: list[Any], dtype: Any) -> np.ndarray:
+    """Convert a column to an array for OGR. A column of objects takes the type of its values, or else is text."""
+    kind = {"b": bool, "i": int, "u": int, "f": float}.get(dtype.kind)
+    types = {type(value) for value in values if value is not None}
+    if kind is None and types in ({bool}, {int}, {float}, {int, float}):
+        kind = float if float in types else types.pop()
+    limit = 2**53 if kind is float else 2**63
+    if kind is not None and all(abs(value) < limit for value in values if isinstance(value, int)):
+        return np.array([0 if value is None else value for value in values], dtype=kind)
+    return np.array([None if value is None else _text(value) for value in values], dtype=object)
+
+
+def _text(value: Any) -> str:
+    text = json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+    return text.encode("utf-8", "replace").decode()  # a file's name may hold bytes that are not UTF-8

@@ -12,9 +12,8 @@ import numpy as np
 
 from sartorch.errors import InputError
 from sartorch.io.geo.earth import WGS84
-from sartorch.io.geo.fields import TimeText, full_column_name
 from sartorch.io.geo.frames import DataFrame, frame_of, with_shapes
-from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE
+from sartorch.io.geo.layers import GEOPACKAGE_SIGNATURE, TimeText, full_column_name
 from sartorch.io.source import first_bytes, reading
 from sartorch.io.text import read_text
 
