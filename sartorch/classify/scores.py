@@ -19,7 +19,7 @@ def top2_margin(scores: Tensor) -> Tensor:
 
 def centred_scores(scores: Tensor) -> Tensor:
     """Return each class's margin over the sample's mean score, which favours no class."""
-    return scores - scores.mean(1, keepdim=True)
+    return scores - scores.mean(-1, keepdim=True)
 
 
 def one_hot_targets(y: Tensor, like: Tensor) -> Tensor:

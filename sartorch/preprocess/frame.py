@@ -82,9 +82,7 @@ class FrameTarget(PixelStep):
         self.length = extent.length.quantile(0.9)
         leaves_room = bool(extent.length.median() < 0.6 * max(x.shape[1:]))  # a longer target leaves little ground
         self.has_ground = tensor_on(x.device, is_distinct(extent) and leaves_room)
-        surroundings = root(_cut_around(x, extent, 2.0 * self.length, self.size, "border"))  # where a shadow is sought
-        relative = surroundings / surroundings.mean((1, 2), keepdim=True)
-        down, right = shadow_direction(relative.mean(0)).long().tolist()
+        down, right = shadow_direction(_cut_around(x, extent, 2.0 * self.length, self.size, "border")).long().tolist()
         self.quarter_turns = tensor_on(x.device, _QUARTER_TURNS.get((down, right), 0))
         self._restore()
 

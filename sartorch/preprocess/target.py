@@ -188,9 +188,7 @@ class CenterOnTarget(PixelStep):
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         sample = mean_channel(x[:: max(1, len(x) // self.fit_samples)])
         self.offset = sample.new_zeros(2)
-        centred = root(self._forward(sample))
-        relative = centred / centred.mean((1, 2), keepdim=True)
-        self.offset = self.toward_shadow * shadow_direction(relative.mean(0))
+        self.offset = self.toward_shadow * shadow_direction(self._forward(sample))
 
     def _forward(self, x: Tensor) -> Tensor:
         height, width = self.size
@@ -200,8 +198,10 @@ class CenterOnTarget(PixelStep):
         return windows(x, row - height // 2, column - width // 2, height, width)
 
 
-def shadow_direction(image: Tensor) -> Tensor:
-    """Return a unit step of rows and columns toward the dark side of a centred ``[H, W]``; zeros if there is none."""
+def shadow_direction(chips: Tensor) -> Tensor:
+    """Return a unit step of rows and columns toward the dark side of centred chips ``[N, H, W]``; zeros if none is."""
+    roots = root(chips)
+    image = (roots / roots.mean((1, 2), keepdim=True)).mean(0)
     rows, columns = (max(1, length // 4) for length in image.shape)
     sides = {  # the outer quarters, without the corners
         (-1, 0): image[:rows, columns:-columns],

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sartorch.core.channels import chip_mean, for_all_channels, mean_channel
+from sartorch.core.channels import for_all_channels, mean_channel
 from sartorch.core.checks import as_real
 from sartorch.core.runtime.devices import generator, generator_on
 from sartorch.core.runtime.memory import batch_factor
@@ -14,7 +14,7 @@ from sartorch.preprocess.augmentation import far_end, in_clutter, range_factors,
 from sartorch.preprocess.extent import moments_of, offsets_from_middle
 from sartorch.preprocess.filters import gaussian_blur
 from sartorch.preprocess.geometry import centre_crop, windows
-from sartorch.preprocess.target import root, shadow_direction
+from sartorch.preprocess.target import shadow_direction
 
 _IRRATIONALS = (0.6180340, 0.4142136, 0.7320508)  # their multiples spread evenly, and need no seed
 
@@ -36,27 +36,25 @@ def find_layout(x: Tensor) -> Layout:
     Chips without any shadow are taken to have range down their columns, as ``FrameTarget`` leaves them.
     """
     sample = mean_channel(x[:: 1 + len(x) // 300])  # enough chips for a mean image
-    target = _centroid(sample.clamp_min(0).mean(0))
-    shadow = _centroid((-sample).clamp_min(0).mean(0))
+    means = torch.stack([sample.clamp_min(0).mean(0), (-sample).clamp_min(0).mean(0)])
+    moments = moments_of(means + 1e-12)  # chips without a shadow have no weight
+    target, shadow = torch.cat([moments.down, moments.right], 1)[:, :, 0]
     down, across = (shadow - target).abs()
     is_horizontal = (across > down) & (sample < 0).any()
     row, column, horizontal = torch.cat([target, is_horizontal[None]]).tolist()
-    return Layout(range_is_horizontal=bool(horizontal), centre=column if horizontal else row)
+    height, width = x.shape[-2:]
+    return Layout(bool(horizontal), centre=column + (width - 1) / 2 if horizontal else row + (height - 1) / 2)
 
 
 def seen_from(x: Tensor, layout: Layout, old: float, new: float) -> Tensor:
     """Return chips that were taken at a depression of ``old`` degrees as they would look at ``new``.
 
-    They are the output of ``RemoveBackground``: positive on the target, and negative in its shadow.
+    They are the output of ``RemoveBackground``: positive on the target, and negative in its shadow. Each of the two
+    is scaled along range by its own factor, about the target's centre.
     """
     if layout.range_is_horizontal:
-        return _rescaled(x.mT, layout.centre, old, new).mT
-    return _rescaled(x, layout.centre, old, new)
-
-
-def _rescaled(x: Tensor, centre: float, old: float, new: float) -> Tensor:
-    """Scale the target and the shadow, each by its own factor, about the row ``centre``. Range runs downward."""
-    rows = torch.arange(x.shape[-2], device=x.device, dtype=x.dtype) - centre
+        return seen_from(x.mT, layout._replace(range_is_horizontal=False), old, new).mT
+    rows = torch.arange(x.shape[-2], device=x.device, dtype=x.dtype) - layout.centre
     body = x * _target_mask(x)  # the target's own dark pixels are negative too, and move with it
     of_target, of_shadow = range_factors(old, new)
     target = resampling_matrix(rows, of_target) @ body
@@ -68,14 +66,6 @@ def _target_mask(x: Tensor) -> Tensor:
     """Return a soft mask of the target, which reaches 1 where the blurred bright part is 0.25."""
     bright = gaussian_blur(mean_channel(x).clamp_min(0), sigma=2.0)
     return for_all_channels((bright / 0.25).clamp(0, 1), x)  # both numbers are empirical
-
-
-def _centroid(weight: Tensor) -> Tensor:
-    """Return the row and the column of an image's centre of mass."""
-    weight = weight + 1e-12  # chips without a shadow have no weight
-    rows, columns = (torch.arange(side, device=weight.device).to(weight) for side in weight.shape)
-    moments = torch.stack([weight.sum(1) @ rows, weight.sum(0) @ columns])
-    return moments / weight.sum()
 
 
 def with_other_parts(x: Tensor, numbers: Tensor) -> Tensor:
@@ -129,8 +119,7 @@ def degraded(x: Tensor, seed: int) -> Tensor:
 def find_range_axis(x: Tensor) -> int | None:
     """Return the range axis, -2 or -1, by where the shadows fall around the chips' middle; None without shadows."""
     side = min(72, *x.shape[-2:])  # pixels that hold a vehicle and the start of its shadow
-    middles = root(centre_crop(mean_channel(x[:: 1 + len(x) // 200]), side, side))
-    down, right = shadow_direction((middles / chip_mean(middles)).mean(0)).tolist()
+    down, right = shadow_direction(centre_crop(mean_channel(x[:: 1 + len(x) // 200]), side, side)).tolist()
     return -2 if down else -1 if right else None
 
 

@@ -21,7 +21,7 @@ from sartorch.classify.wrappers import Calibrated
 from sartorch.core.batches import as_samples
 from sartorch.core.checks import encode_labels, require_finite
 from sartorch.core.component import pack, unpack
-from sartorch.core.groups import Grouping, encode_groups
+from sartorch.core.groups import encode_groups, unrelated
 from sartorch.core.pipeline import Pipeline
 from sartorch.core.runtime.precision import full_precision
 from sartorch.core.runtime.progress import track
@@ -197,17 +197,9 @@ def _held_out_scores(ensemble: StackingEnsemble) -> Tensor:
     for member, factor in zip(ensemble, track(ensemble.factors.tolist(), "Validating"), strict=True):
         if factor > 0:
             sources = member.sources.long()
-            scores = ridge_of(member)._held_out(y[sources], _grouping(sources, groups))
+            scores = ridge_of(member)._held_out(y[sources], unrelated(y, groups).of(sources))
             margins.append(factor * centred_scores(scores[first_of_each(sources)]))
     return torch.stack(margins).sum(0)
-
-
-def _refit(ensemble: StackingEnsemble, chips: _Chips) -> Tensor:
-    """Fit the members and their weights again, and return the ensemble's held-out scores."""
-    scores = ensemble.factors.new_zeros(len(ensemble.members), len(chips.y), int(chips.y.max()) + 1)
-    for index, member in track(list(_fitted_members(ensemble).items()), "Members"):
-        scores[index] = _refit_member(member, chips)
-    return _weigh_again(ensemble, scores, chips)
 
 
 def _fitted_members(ensemble: StackingEnsemble) -> dict[int, Member]:
@@ -217,10 +209,6 @@ def _fitted_members(ensemble: StackingEnsemble) -> dict[int, Member]:
 
 def _answers(model: Pipeline, scores: Tensor) -> list[str]:
     return [model.classes[index] for index in scores.argmax(1).tolist()]
-
-
-def _grouping(sources: Tensor, groups: Tensor | None) -> Grouping:
-    return Grouping(sources, None if groups is None else groups[sources])
 
 
 def _joined_groups(ensemble: StackingEnsemble, stays: Tensor, groups: Any, y: Tensor) -> Tensor | None:
@@ -260,9 +248,8 @@ def _refit_member(member: Member, chips: _Chips) -> Tensor:
         rows = _standardised_again(last_step, rows)
     member.sources = sources.int()
     originals = first_of_each(sources).nonzero()[:, 0]
-    return ridge._solve_and_validate(rows, chips.y[sources], _grouping(sources, chips.groups), originals, lost)[
-        originals
-    ]
+    grouping = unrelated(chips.y, chips.groups).of(sources)
+    return ridge._solve_and_validate(rows, chips.y[sources], grouping, originals, lost)[originals]
 
 
 def _standardised_again(step: Standardize, rows: Tensor) -> Tensor:
@@ -281,16 +268,18 @@ def _within(most: int, sources: Tensor) -> Tensor:
     return is_original | ((~is_original).cumsum(0) * wanted % max(1, copies) < wanted)
 
 
-def _weigh_again(ensemble: StackingEnsemble, scores: Tensor, chips: _Chips) -> Tensor:
-    """Fit the ensemble's weights to its members' held-out ``scores``, and return its own.
+def _refit(ensemble: StackingEnsemble, chips: _Chips) -> Tensor:
+    """Fit the members and their weights again, and return the ensemble's held-out scores.
 
     Only members that had weight get any. Those for faint chips stay as they are, since they come from pixels.
     """
+    scores = ensemble.factors.new_zeros(len(ensemble.members), len(chips.y), int(chips.y.max()) + 1)
+    for index, member in track(list(_fitted_members(ensemble).items()), "Members"):
+        scores[index] = _refit_member(member, chips)
     ensemble.labels = chips.y.int()
     ensemble.groups = (chips.y[:0] if chips.groups is None else chips.groups).int()
-    margins = torch.stack([centred_scores(own) for own in scores])
     has_kept = torch.tensor([bool(member.sources.numel()) for member in ensemble], device=scores.device)
-    ensemble._take_weights(fit_weights(margins, chips.y, allowed=ensemble.shares > 0), margins, chips.y)
+    ensemble._take_weights(fit_weights(centred_scores(scores), chips.y, allowed=ensemble.shares > 0), scores, chips.y)
     ensemble.accuracies = torch.where(has_kept, ensemble.accuracies, torch.nan)
     ensemble.target_accuracy = scores.new_full((), torch.nan)
     for member, in_use in zip(ensemble, ensemble._in_use, strict=True):

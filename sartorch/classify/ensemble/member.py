@@ -57,13 +57,11 @@ class Member(Wrapper):
 
     def _fit(self, x: Tensor, y: Tensor, azimuth: Tensor | None) -> None:
         self.classifier._fit_within(x, y, azimuth, self._groups())
-        self._keep_example(x, azimuth)
-        self._keep_sources(x)
+        self._keep_records(x, azimuth)
 
     def _fit_and_validate(self, x: Tensor, y: Tensor, azimuth: Tensor | None, grouping: Grouping) -> Tensor:
         scores = validate_within(self.classifier, x, y, azimuth, grouping)
-        self._keep_example(x, azimuth)
-        self._keep_sources(x)
+        self._keep_records(x, azimuth)
         return scores
 
     def _scored_and_projected(self, chips: Augmented, y: Tensor, first: int) -> tuple[Tensor, Projected]:
@@ -92,20 +90,18 @@ class Member(Wrapper):
         self.sources = sources[order].int()
         classifier._solve_kept(y[sources[order]])
 
-    def _keep_sources(self, x: Tensor) -> None:
-        self.sources = torch.arange(len(x), dtype=torch.int32, device=x.device)
-        for step in path_through(self):
-            if isinstance(step, AugmentingWrapper):
-                self.sources = self.sources[step.sources]
-
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in ("image", "features"):
             destination[prefix + name] = destination[prefix + name].new_empty(0)
 
-    def _keep_example(self, x: Tensor, azimuth: Tensor | None) -> None:
-        sample = x[:1]
-        image = sample
+    def _keep_records(self, x: Tensor, azimuth: Tensor | None) -> None:
+        """Set ``sources``, ``image`` and ``features`` after a fit on ``x``."""
+        self.sources = torch.arange(len(x), dtype=torch.int32, device=x.device)
+        for step in path_through(self):
+            if isinstance(step, AugmentingWrapper):
+                self.sources = self.sources[step.sources]
+        image = sample = x[:1]
         for step in transforms_of(self.classifier):
             sample = step(sample, None if azimuth is None else azimuth[:1])
             if sample.dim() == image.dim():

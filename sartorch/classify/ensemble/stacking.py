@@ -219,8 +219,7 @@ class StackingEnsemble(Classifier):
         of_target = self._for_clear_chips() & self._see_target_alone()
         if not bool(of_target.any()):
             return False
-        margins = torch.stack([centred_scores(own) for own in scores])
-        correct = torch.tensordot(fit_weights(margins, y, allowed=of_target).factors, margins, 1).argmax(1) == y
+        correct = fit_weights(centred_scores(scores), y, of_target).are_correct(scores, y)
         return mcnemar_z(torch.ones_like(correct), correct) <= self._z_needed()
 
     def _set_exit_terms(self, scores: Tensor, combined: Tensor) -> None:
@@ -268,28 +267,24 @@ class StackingEnsemble(Classifier):
 
     def _set_weights(self, scores: Tensor, y: Tensor) -> None:
         """Set the weights and the accuracies from each member's held-out scores, ``[members, N, classes]``."""
-        margins = torch.stack([centred_scores(own) for own in scores])
-
-        def correct_with(weights: StackingWeights) -> Tensor:
-            return torch.tensordot(weights.factors, margins, 1).argmax(1) == y
-
         for_clear = self._for_clear_chips()
         of_target = for_clear & self._see_target_alone()
-        weights = fit_weights(margins, y, allowed=for_clear)
+        weights = fit_weights(centred_scores(scores), y, allowed=for_clear)
         self.target_accuracy = scores.new_full((), torch.nan)
         if bool(of_target.any()):
-            target_only = fit_weights(margins, y, allowed=of_target)
-            self.target_accuracy = correct_with(target_only).to(scores.dtype).mean()
-            if mcnemar_z(correct_with(weights), correct_with(target_only)) <= self._z_needed():
+            target_only = fit_weights(centred_scores(scores), y, allowed=of_target)
+            correct = target_only.are_correct(scores, y)
+            self.target_accuracy = correct.to(scores.dtype).mean()
+            if mcnemar_z(weights.are_correct(scores, y), correct) <= self._z_needed():
                 weights = target_only
-        self._take_weights(weights, margins, y)
+        self._take_weights(weights, scores, y)
 
-    def _take_weights(self, weights: StackingWeights, margins: Tensor, y: Tensor) -> None:
+    def _take_weights(self, weights: StackingWeights, scores: Tensor, y: Tensor) -> None:
         self.shares, self.factors = weights
-        telling = self.shares * tensor_on(y.device, [member.tells_closeness for member in self], margins.dtype)
+        telling = self.shares * tensor_on(y.device, [member.tells_closeness for member in self], scores.dtype)
         self.closeness_shares = (telling / telling.sum()).nan_to_num(0.0)  # no member may tell it
-        self.accuracies = (margins.argmax(2) == y).to(margins.dtype).mean(1)
-        self.accuracy = (torch.tensordot(self.factors, margins, 1).argmax(1) == y).to(margins.dtype).mean()
+        self.accuracies = (scores.argmax(2) == y).to(scores.dtype).mean(1)
+        self.accuracy = weights.are_correct(scores, y).to(scores.dtype).mean()
         self._restore()
 
     def _for_clear_chips(self) -> Tensor:

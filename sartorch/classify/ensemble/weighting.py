@@ -29,6 +29,10 @@ class StackingWeights(NamedTuple):
     shares: Tensor  #: they sum to 1
     factors: Tensor  #: of the members' margins: the shares, times what brings each member's scores to one scale
 
+    def are_correct(self, scores: Tensor, y: Tensor) -> Tensor:
+        """Tell for each sample whether the weighted sum of the members' ``scores`` gives its class."""
+        return torch.tensordot(self.factors, centred_scores(scores), 1).argmax(1) == y
+
 
 def fit_weights(margins: Tensor, y: Tensor, allowed: Tensor) -> StackingWeights:
     """Fit the non-negative mixture of members that is nearest to the true classes, by least squares (NNLS).

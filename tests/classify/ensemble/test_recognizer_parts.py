@@ -69,10 +69,12 @@ def test_steeper_copies_help_at_a_steeper_angle(data):
     steep = torch.cat([render_vehicles([(each, 1.0, rng)], azimuth, 30, 128)[:, 0].abs() for each in targets])
     truth = np.repeat(list(VEHICLES), len(azimuth))
 
+    isolating = Pipeline(CenterOnTarget(), RemoveBackground())
+    train, steep = isolating.fit_transform(data[1]), isolating(steep)
+
     def accuracy(angles):
-        inner = Augmentation(Pipeline(HOG(), UnitNorm(), KernelRidge()), angles=angles)
-        model = Pipeline(CenterOnTarget(), RemoveBackground(), inner).fit(data[1], data[0].train.labels)
-        return np.mean(model.predict(steep) == truth)
+        model = Pipeline(Augmentation(Pipeline(HOG(), UnitNorm(), KernelRidge()), angles=angles))
+        return np.mean(model.fit(train, data[0].train.labels).predict(steep) == truth)
 
     assert accuracy([30]) > accuracy([]) + 0.1
 
