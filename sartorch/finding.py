@@ -210,9 +210,9 @@ def _journal(
 
 def _related(searched: Sequence[SceneResult], ais: Sequence[Path]) -> tuple[DataFrame, DataFrame | None]:
     """Join the scenes' targets, and add what other dates and AIS tell. Also return the ships that were not found."""
-    targets = joined([scene.targets for scene in searched])
+    targets = joined([scene.columns for scene in searched])
     located = []
-    for scene, rows in zip(searched, consecutive([len(scene.targets) for scene in searched]), strict=False):
+    for scene, rows in zip(searched, consecutive([len(scene.columns["x"]) for scene in searched]), strict=False):
         if scene.area is not None:
             time = parse_time(scene.time) if scene.time else math.nan
             located.append(Coverage(scene.name, time, has_clock(scene.time or ""), scene.area, rows))

@@ -4,7 +4,8 @@ import json
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,10 @@ from sartorch.errors import InputError
 from sartorch.io.atomic import cache_folder, write_file
 from sartorch.io.files import parts_of
 from sartorch.io.geo.earth import Area
-from sartorch.io.geo.frames import DataFrame, cells_of, frame_of, shapes_of, with_shapes
+from sartorch.io.geo.frames import DataFrame
 from sartorch.io.receipts import is_stored
 from sartorch.survey.scene_files import SceneFiles
-from sartorch.survey.targets import DTYPES
+from sartorch.survey.targets import Columns, joined
 
 log = logging.getLogger(__name__)
 
@@ -31,13 +32,18 @@ class SceneResult:
     """What the search of one scene gave, with all that is needed of the scene once it is closed."""
 
     name: str
-    targets: DataFrame
+    columns: Columns  #: of its targets
     time: str | None = None
     area: Area | None = None  #: what was searched, if the scene is on the map
     notes: list[str] = field(default_factory=list)  #: choices made in reading it
     extras: dict[str, Any] = field(default_factory=dict)  #: JSON values for the report
     is_skipped: bool = False  #: it lies outside the area of interest
     unsearched: list[list[int]] = field(default_factory=list)  #: the boxes that the area or a mask left out
+
+    @cached_property
+    def targets(self) -> DataFrame:
+        """The ``columns`` as a frame."""
+        return joined([self.columns])
 
 
 class Journal:
@@ -93,22 +99,22 @@ class Journal:
 
 
 def _to_json(scene: SceneResult) -> dict[str, Any]:
-    fields = vars(scene) | {"targets": cells_of(scene.targets)}
+    values = {each.name: getattr(scene, each.name) for each in fields(scene)}
+    values["columns"] = {name: np.asarray(cells, object).tolist() for name, cells in scene.columns.items()}
     if scene.area is not None:
-        fields["area"] = [scene.area.lon, scene.area.lat, scene.area.shape.wkb_hex]
-        fields["shapes"] = [shape.wkb_hex for shape in shapes_of(scene.targets)]
-    return fields
+        values["area"] = [scene.area.lon, scene.area.lat, scene.area.shape.wkb_hex]
+        values["columns"]["geometry"] = [shape.wkb_hex for shape in scene.columns["geometry"]]
+    return values
 
 
-def _from_json(fields: dict[str, Any]) -> SceneResult:
-    fields["targets"] = frame_of(fields["targets"], DTYPES)
-    if fields["area"] is not None:
+def _from_json(values: dict[str, Any]) -> SceneResult:
+    if values["area"] is not None:
         import shapely
 
-        lon, lat, shape = fields["area"]
-        fields["area"] = Area(lon, lat, shapely.from_wkb(shape))
-        fields["targets"] = with_shapes(fields["targets"], shapely.from_wkb(np.array(fields.pop("shapes"), object)))
-    return SceneResult(**fields)
+        lon, lat, shape = values["area"]
+        values["area"] = Area(lon, lat, shapely.from_wkb(shape))
+        values["columns"]["geometry"] = shapely.from_wkb(np.array(values["columns"]["geometry"], object))
+    return SceneResult(**values)
 
 
 def journal_folder(output: Path | None, search: Any) -> Path:

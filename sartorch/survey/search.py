@@ -22,7 +22,6 @@ from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.nms import Merged, polarisation_nms
 from sartorch.detect.tiling import MaskedImage
 from sartorch.errors import InputError
-from sartorch.io.geo.frames import DataFrame, frame_of
 from sartorch.io.scene import Scene
 from sartorch.io.source import BandChoice, log_notes
 from sartorch.survey.coverage import MOTION
@@ -32,7 +31,7 @@ from sartorch.survey.masks import AOI, Mask, Region
 from sartorch.survey.models import tensor_digest
 from sartorch.survey.part import ScenePart
 from sartorch.survey.scene_files import SceneFiles
-from sartorch.survey.targets import DTYPES, as_frame, joined, stable_ids
+from sartorch.survey.targets import Columns, columns_of, stable_ids
 
 log = logging.getLogger(__name__)
 
@@ -140,7 +139,7 @@ class Search:
             raise part
         if not part.rows:
             log.warning("%s lies outside the area of interest, and is skipped.", where.name)
-            return SceneResult(where.name, joined([]), is_skipped=True)
+            return SceneResult(where.name, {}, is_skipped=True)
         scene = part.scene
         merged = self._detect(part, device)
         result = SceneResult(where.name, self._described(scene, merged), scene.time, part.area())
@@ -164,23 +163,25 @@ class Search:
                 f"--ghost-offset is in metres, and {scene.name} does not give its pixels' size. Give --resolution."
             )
 
-    def _described(self, scene: Scene, merged: Merged) -> DataFrame:
-        """Return the detections of the wanted lengths as a frame, with their ids and all that the scene tells."""
-        targets = as_frame(scene.name, merged.found, self.detector, scene)
-        columns: dict[str, Any] = {"id": stable_ids(targets, scene)}
+    def _described(self, scene: Scene, merged: Merged) -> Columns:
+        """Return the detections of the wanted lengths, with their ids and all that the scene tells."""
+        columns = columns_of(scene.name, merged.found, self.detector, scene)
+        columns["id"] = stable_ids(columns, scene)
         columns |= measure(scene, merged.found.boxes, merged.best.tolist(), self.ghost_offset)
         if scene.stack_band and scene.time is None:
-            columns["stack_band"] = [scene.stack_band] * len(targets)
+            columns["stack_band"] = [scene.stack_band] * len(merged.found)
         if len(scene.polarisations) > 1 or "stack_band" in columns:
             names = [image.name for image in scene.polarisations]
             columns["bands"] = ["+".join(compress(names, seen)) for seen in merged.seen.tolist()]
             columns["image"] = [str(scene.polarisations[best].path) for best in merged.best.tolist()]
         if scene.geometry is not None:
-            viewing = scene.geometry(*targets[["x", "y"]].to_numpy().T)
+            viewing = scene.geometry(columns["x"], columns["y"])
             columns |= zip(["incidence", *MOTION], [viewing.incidence.round(2), *viewing.motion().T], strict=True)
-        targets = targets.assign(**frame_of(columns, DTYPES))
+        if self.lengths is None:
+            return columns
         # Only now, since what is too long may have a ghost that is not.
-        return targets if self.lengths is None else targets[targets["length_m"].between(*self.lengths)]
+        is_wanted = (columns["length_m"] >= self.lengths[0]) & (columns["length_m"] <= self.lengths[1])
+        return {name: list(compress(cells, is_wanted)) for name, cells in columns.items()}
 
     def _detect(self, part: ScenePart, device: torch.device) -> Merged:
         """Detect the targets in the area of interest, and return them in the whole scene's pixels."""

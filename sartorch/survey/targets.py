@@ -12,7 +12,7 @@ import torch
 from sartorch.detect import Cascade, Detector, Instances
 from sartorch.detect.boxes.geometry import centres
 from sartorch.io.bands import without_polarisation
-from sartorch.io.geo.frames import DataFrame, concatenated, convex_polygon, frame_of, with_shapes
+from sartorch.io.geo.frames import DataFrame, convex_polygon, frame_of, with_shapes
 from sartorch.io.geo.georeference import ground_steps
 from sartorch.io.labels.shapes import CORNERS
 from sartorch.io.scene import Scene
@@ -31,20 +31,28 @@ DTYPES = {
     "label_score": "float64",
     "id": "object",
     **dict.fromkeys(["contrast_db", "incidence", *MOTION], "float64"),
+    "stack_band": "object",
 }
 _ALWAYS = ["image", "x", "y", *CORNERS, "score", "label", "length", "width", "heading"]
+#: A scene's targets before they join the others: a list or an array for some of ``DTYPES``, and perhaps ``geometry``.
+#: A frame of its own for each would add a tenth to the search of many small scenes.
+Columns = dict[str, Any]
 
 
 def as_frame(name: str, found: Instances, detector: Detector, scene: Scene | None = None) -> DataFrame:
-    """Return a row for each detection in the image of this ``name``: in pixels, in metres, on the map and in time.
+    """Return the rows of ``columns_of`` as a frame, which is a ``GeoDataFrame`` if the scene has a georeference."""
+    return joined([columns_of(name, found, detector, scene)])
 
-    A column that the scene gives no values for is left out. If the scene has a georeference, the result is a
-    ``GeoDataFrame`` with each box as a polygon.
+
+def columns_of(name: str, found: Instances, detector: Detector, scene: Scene | None) -> Columns:
+    """Describe each detection in the image of this ``name``: in pixels, in metres, on the map and in time.
+
+    A column that the scene gives no values for is left out.
     """
     boxes = found.boxes.cpu().double().round(decimals=2)
     middles = centres(boxes).round(decimals=3)
     length, width = found.oriented[:, :2].cpu().double().round(decimals=1).numpy().T
-    columns: dict[str, Any] = {
+    columns: Columns = {
         "image": [name] * len(found),
         **dict(zip(["x", "y", *CORNERS], torch.cat([middles, boxes], 1).numpy().T, strict=True)),
         "score": [rounded(score) for score in found.scores.tolist()],
@@ -62,18 +70,25 @@ def as_frame(name: str, found: Instances, detector: Detector, scene: Scene | Non
         places = np.stack(scene.locate(*points.view(-1, 2).numpy().T), 1).round(7).reshape(-1, 5, 2)  # to about 1 cm
         columns["lon"], columns["lat"] = places[:, 0].T
         columns |= _on_ground(found, *ground_steps(scene.locate, *middles.numpy().T))
-        return with_shapes(frame_of(columns, DTYPES), [convex_polygon(each) for each in places[:, 1:].tolist()])
-    if scene is not None and scene.resolution is not None:
+        columns["geometry"] = [convex_polygon(corners) for corners in places[:, 1:].tolist()]
+    elif scene is not None and scene.resolution is not None:
         row_metres, column_metres = scene.resolution
         columns |= _on_ground(found, np.array([[column_metres], [0]]), np.array([[0], [-row_metres]]))
         del columns["bearing"]  # north is not known
-    return frame_of(columns, DTYPES)
+    return columns
 
 
-def joined(frames: Sequence[DataFrame]) -> DataFrame:
+def joined(parts: Sequence[Columns | DataFrame]) -> DataFrame:
     """Join the targets of several scenes, with the columns that any of them has, in the order of ``DTYPES``."""
-    targets = concatenated(frames or [frame_of(dict.fromkeys(_ALWAYS, ()), DTYPES)])
-    return targets[[*(name for name in DTYPES if name in targets), *(name for name in targets if name not in DTYPES)]]
+
+    def column(name: str, missing: float | None) -> np.ndarray:
+        dtype = float if DTYPES.get(name) == "float64" else object
+        cells = (np.asarray(part[name] if name in part else [missing] * len(part["x"]), dtype) for part in parts)
+        return np.concatenate([np.zeros(0, dtype), *cells])
+
+    present = set(_ALWAYS).union(*parts)
+    targets = frame_of({name: column(name, np.nan) for name in DTYPES if name in present}, DTYPES)
+    return with_shapes(targets, column("geometry", None)) if "geometry" in present else targets
 
 
 def detector_labels(detector: Detector, found: Instances) -> list[str]:
@@ -82,12 +97,13 @@ def detector_labels(detector: Detector, found: Instances) -> list[str]:
     return [names[position] for position in found.classes.tolist()]
 
 
-def stable_ids(targets: DataFrame, scene: Scene) -> list[str]:
+def stable_ids(columns: Columns, scene: Scene) -> list[str]:
     """Hash the scene's name and time with each target's place. The folder and the other targets have no part in it."""
     name = without_polarisation(Path(scene.name).absolute().as_posix().removesuffix("/manifest.safe"))
     ids = []
     repeats: Counter[str] = Counter()
-    for x, y, lon, lat in targets.reindex(columns=["x", "y", "lon", "lat"], fill_value=0).to_numpy().tolist():
+    zeros = np.zeros(len(columns["x"]))
+    for x, y, lon, lat in np.column_stack([columns.get(key, zeros) for key in ("x", "y", "lon", "lat")]).tolist():
         key = f"{Path(name).stem} {scene.time} {x:.0f} {y:.0f} {lon or 0:.1f} {lat or 0:.1f}"
         repeats[key] += 1
         digest = hashlib.sha256(f"{key} {repeats[key]}".encode(errors="replace")).hexdigest()
