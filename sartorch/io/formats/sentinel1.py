@@ -2,8 +2,9 @@
 
 import math
 import zipfile
+from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 from xml.etree.ElementTree import Element
@@ -13,6 +14,7 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import Band, polarisation_in, source_of
 from sartorch.io.formats import gdal
+from sartorch.io.formats.inflating import DeflatedRows, has_plain_rows
 from sartorch.io.geo.earth import from_directions, metres_between, to_directions
 from sartorch.io.geo.georeference import Grid, as_grid, ground_steps, locator, place, through_grid
 from sartorch.io.source import SPEED_OF_LIGHT, BandChoice, Format, Geometry, GhostOffset, Locator, Source, Viewing
@@ -34,12 +36,10 @@ class _Archive:
         if path.name == SAFE_MANIFEST:
             path = path.parent
         self.path = path
-        self.root: Path | zipfile.Path = path
-        self.inner = PurePosixPath()  # the product's folder within a zip
-        if not path.is_dir():
-            archive = opened.enter_context(zipfile.ZipFile(path))
-            self.inner = _product_in(archive)
-            self.root = zipfile.Path(archive).joinpath(*self.inner.parts)
+        self.opened = opened
+        self.zip = None if path.is_dir() else opened.enter_context(zipfile.ZipFile(path))
+        self.inner = _product_in(self.zip) if self.zip else PurePosixPath()  # the product's folder within a zip
+        self.root = zipfile.Path(self.zip).joinpath(*self.inner.parts) if self.zip else path
 
     def images(self) -> list[str]:
         """Return the sorted names of the images in ``measurement``."""
@@ -57,13 +57,18 @@ class _Archive:
 
     def open_image(self, name: str) -> Any:
         """Open one of the ``images`` as a rasterio dataset."""
-        if self.path.is_dir():
-            return gdal.open_dataset(self.path / "measurement" / name, "GTiff")
-        within = self.inner / "measurement" / name
+        if self.zip is None:
+            return self.opened.enter_context(gdal.open_dataset(self.path / "measurement" / name, "GTiff"))
+        within = f"/vsizip/{{{self.path.absolute()}}}/{self.inner / 'measurement' / name}"
         # An empty listing keeps GDAL from opening what lies beside the image.
-        return gdal.open_dataset(
-            f"/vsizip/{{{self.path.absolute()}}}/{within}", "GTiff", GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"
-        )
+        return self.opened.enter_context(gdal.open_dataset(within, "GTiff", GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"))
+
+    def reader(self, name: str, dataset: Any) -> Callable[[slice, slice], np.ndarray]:
+        """Return the quickest function that reads a window of one of the ``images``."""
+        member = self.zip and self.zip.getinfo(str(self.inner / "measurement" / name))
+        if member and has_plain_rows(dataset, member):
+            return DeflatedRows(dataset, self.path, member, self.opened).read
+        return gdal.bands_of(dataset)[0].read
 
 
 def _product_in(archive: zipfile.ZipFile) -> PurePosixPath:
@@ -109,8 +114,8 @@ def open_product(path: Path, band: BandChoice, opened: ExitStack) -> Source:
     if manifest is None:
         raise InputError("it does not exist. Check the path.")
     images = _images_by_polarisation(archive, manifest)
-    datasets = {name: opened.enter_context(archive.open_image(image)) for name, image in images.items()}
-    bands = [_band(name, datasets[name], archive, Path(image).stem) for name, image in images.items()]
+    datasets = {name: archive.open_image(image) for name, image in images.items()}
+    bands = [_band(name, datasets[name], archive, image) for name, image in images.items()]
     source = source_of("Sentinel-1 SAFE", bands, band)
     source.is_standard = True
 
@@ -149,16 +154,12 @@ def _images_by_polarisation(archive: _Archive, manifest: Element) -> dict[str, s
     return dict(sorted(images.items(), key=lambda item: len(set(item[0]))))
 
 
-def _band(polarisation: str, dataset: Any, archive: _Archive, stem: str) -> Band:
-    stored = gdal.bands_of(dataset)[0]
-
-    @cache
-    def table() -> Grid | None:
-        calibration = archive.xml(_calibration_name(stem))
-        return None if calibration is None else _sigma_nought_table(calibration)
+def _band(polarisation: str, dataset: Any, archive: _Archive, image: str) -> Band:
+    reader = cache(partial(archive.reader, image, dataset))
+    table = cache(lambda: _sigma_nought_table(archive.xml(_calibration_name(Path(image).stem))))
 
     def read(rows: slice, columns: slice) -> np.ndarray:
-        counts = stored.read(rows, columns)
+        counts = reader()(rows, columns)
         values = np.abs(counts) if counts.dtype.kind == "c" else counts.astype(np.float32)
         if (factors := table()) is not None:
             values /= factors.over(np.arange(columns.start, columns.stop), np.arange(rows.start, rows.stop))
@@ -166,7 +167,7 @@ def _band(polarisation: str, dataset: Any, archive: _Archive, stem: str) -> Band
             values[counts == 0] = np.nan  # the border
         return values
 
-    return Band(polarisation, stored.shape, read, "amplitude")
+    return Band(polarisation, dataset.shape, read, "amplitude")
 
 
 def _calibration_name(stem: str) -> str:
@@ -306,8 +307,10 @@ def _geometry(annotation: Element, locate: Locator) -> Geometry | None:
     return viewing
 
 
-def _sigma_nought_table(calibration: Element) -> Grid:
+def _sigma_nought_table(calibration: Element | None) -> Grid | None:
     """Return the grid, by line and pixel, of what a stored value is divided by to give the root of σ⁰."""
+    if calibration is None:
+        return None
     vectors = list(calibration.iter("calibrationVector"))
     lines = np.array([number_in(vector, "line") for vector in vectors])
     tables = [(numbers_in(vector, "pixel"), numbers_in(vector, "sigmaNought")) for vector in vectors]

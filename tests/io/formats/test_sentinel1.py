@@ -7,6 +7,7 @@ import pytest
 from benchmarks.orbit import Orbit, on_ellipsoid
 from sartorch import InputError, find_targets
 from sartorch.io import open_image, read_image
+from sartorch.io.formats import gdal, inflating
 from sartorch.io.geo.frames import rows_of
 from tests.helpers import write_tiff
 from tests.scenes import SHAPE, SHIPS, calibration_factors, centres, counts, place_of, sea, write_safe, zipped
@@ -48,6 +49,30 @@ def test_a_band_is_calibrated_in_any_window(product):
         assert image.metadata["resolution"] == (10, 10)
     with pytest.raises(InputError, match=r"HH is not in it. Give one of VV, VH"):
         open_image(product, band="HH")
+
+
+@pytest.mark.parametrize(
+    ("layout", "is_plain"),
+    [({}, True), ({"endianness": "big"}, True), ({"compress": "lzw"}, False), ({"tiled": True}, False)],
+)
+def test_windows_of_a_zip_in_any_order_are_those_of_the_folder(layout, is_plain, product, monkeypatch):
+    write_tiff(next(product.glob("measurement/*-vv-*")), IMAGES["VV"], **layout)
+    monkeypatch.setattr(inflating, "_CHUNK_BYTES", 7 * 2 * SHAPE[1])
+    whole = read_image(product)
+    if is_plain:
+        monkeypatch.setattr(gdal, "read_stored", None)
+    with open_image(zipped(product)) as image:
+        for window in (np.s_[100:130, 5:90], np.s_[3:4, :], np.s_[:, 9:11]):
+            np.testing.assert_array_equal(image[window], whole[window])
+
+
+def test_a_wrong_checksum_in_a_zip_is_refused(product):
+    path = zipped(product)
+    with zipfile.ZipFile(path) as archive:
+        [checksum] = (each.CRC for each in archive.infolist() if each.filename.endswith("-vv-001.tiff"))
+    path.write_bytes(path.read_bytes().replace(checksum.to_bytes(4, "little"), b"oops"))
+    with pytest.raises(InputError, match="damaged"):
+        read_image(path)
 
 
 def test_the_border_has_no_data(tmp_path):
