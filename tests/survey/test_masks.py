@@ -9,6 +9,7 @@ from PIL import Image
 
 from sartorch import InputError, find_targets
 from sartorch.io.atomic import cache_folder
+from sartorch.io.geo.coastline import kept_coastline, unpacking_meanwhile
 from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
 from tests.helpers import write_png, write_tiff
@@ -169,6 +170,19 @@ def test_the_worlds_land_holds_dover_and_calais_and_not_the_strait(tmp_path, mon
     monkeypatch.setattr("roaring_landmask.Shapes", None)  # the second time, it is not unpacked
     assert np.array_equal(laid(tmp_path / "s.tif", "land"), land)
     kept.unlink()
+
+
+def test_the_coastline_is_unpacked_in_another_process_and_only_once(tmp_path, monkeypatch):
+    pytest.importorskip("roaring_landmask")
+    (tmp_path / "roaring_landmask.py").write_text(
+        "class LandmaskProvider: Gshhg = 'land'\nclass Shapes: wkb = str.encode"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for starts_one in (True, False):
+        with unpacking_meanwhile() as process:
+            assert (process is not None) == starts_one
+        assert kept_coastline().read_bytes() == b"land"
 
 
 def test_what_a_mask_cannot_do_is_said(scene, tmp_path, caplog):

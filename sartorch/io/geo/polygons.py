@@ -2,15 +2,13 @@
 
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sartorch.errors import InputError
-from sartorch.io.atomic import cache_folder, write_file
+from sartorch.io.geo.coastline import kept_coastline, unpack_coastline
 from sartorch.io.geo.earth import WGS84
 from sartorch.io.geo.frames import DataFrame, shapes_of
 from sartorch.io.source import reading
@@ -112,23 +110,17 @@ def world_coastline() -> Polygons:
     """Load the world's land from the full-resolution GSHHG shoreline in roaring-landmask. Lakes count as land.
 
     That library's own mask takes over a gigabyte. Only its polygons are taken, and only those near a scene are decoded.
-    Unpacking them takes seconds, so they are kept in the user's cache.
     """
     try:
-        from roaring_landmask import LandmaskProvider, Shapes
+        import roaring_landmask  # noqa: F401
     except ImportError as error:
         raise InputError(
             "--mask land needs the world's coastline. Install it with `pip install roaring-landmask`, or give a file."
         ) from error
-    kept = cache_folder() / f"coastline-{version('roaring-landmask')}.wkb"
     try:
-        polygons = list(_parts(kept.read_bytes()))
+        polygons = list(_parts(kept_coastline().read_bytes()))
     except (OSError, struct.error):  # it is missing, or was cut short
-        multipolygon = Shapes.wkb(LandmaskProvider.Gshhg)
-        with suppress(InputError):  # the search does not depend on it
-            write_file(kept, multipolygon)
-        polygons = list(_parts(multipolygon))
-        del multipolygon
+        polygons = list(_parts(unpack_coastline()))
     return Polygons(polygons, WGS84)
 
 
