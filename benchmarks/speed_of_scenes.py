@@ -7,13 +7,11 @@ import torch
 
 from benchmarks import inputs, plain
 from benchmarks.harness import Case, data_folder
-from benchmarks.releases import import_released
 from sartorch import Pipeline
 from sartorch.detect import DBSCAN, CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.io import read_image
 from sartorch.preprocess import LeeFilter
 
-FIRST_RELEASE = "5962c9f"
 PFA = 1e-6
 GUARD = 41
 WINDOW = 61
@@ -107,18 +105,21 @@ def ordered_statistic_at_sea(device: torch.device, scale: int = 1) -> Case:
 
 
 def ordered_statistic(device: torch.device) -> Case:
-    released = import_released(FIRST_RELEASE, "sartorch.detect")
-    x = _scene(1024)[None]
-    x[:, 50::100, 50::100] = 2000
-    on_device = x.to(device)
-    ours, theirs = (kind(PFA, GUARD, WINDOW) for kind in (OrderedStatisticCFAR, released.OrderedStatisticCFAR))
+    """The image is small, since SciPy's rank filter takes seconds even so."""
+    from scipy.ndimage import rank_filter
 
-    def check(first: torch.Tensor, second: torch.Tensor) -> None:
-        assert second.sum() >= 100
-        assert torch.equal(first.cpu(), second)
-
-    name = f"ordered-statistic CFAR, guard {GUARD}, window {WINDOW}, 1024²"
-    return Case(name, lambda: ours(on_device), {"its first release": lambda: theirs(x)}, check)
+    x = _scene(512)
+    x[25::50, 25::50] = 2000
+    on_device, array = x.to(device)[None], x.numpy()
+    ours, cells = OrderedStatisticCFAR(PFA, GUARD, WINDOW), WINDOW**2 - GUARD**2
+    ring = np.pad(np.zeros((GUARD, GUARD), bool), (WINDOW - GUARD) // 2, constant_values=True)
+    rank, factor = int(ours._ranks[cells]), np.float32(ours._factors[cells])
+    return Case(
+        f"ordered-statistic CFAR, guard {GUARD}, window {WINDOW}, {len(x)}² of fields and trees",
+        lambda: ours.alarms(on_device),
+        {"SciPy's rank filter": lambda: array / factor > rank_filter(array, rank - 1, footprint=ring)},
+        partial(_same_alarms, least=50),
+    )
 
 
 def prescreening(device: torch.device) -> Case:

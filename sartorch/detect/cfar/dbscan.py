@@ -12,8 +12,7 @@ from torch import Tensor
 
 from sartorch.core.checks import check_float, check_int
 from sartorch.core.step import PixelStep
-from sartorch.detect import clusters
-from sartorch.detect.clusters import positions
+from sartorch.detect.clusters import lowest, positions
 
 
 class _Grid(NamedTuple):
@@ -21,8 +20,7 @@ class _Grid(NamedTuple):
 
     places: Tensor  # of the points along that line, rising
     points_up_to: Tensor  # for each place, how many points lie at or before it; empty where points are few
-    height: int  # of a padded image
-    width: int
+    width: int  # of a padded image
     reach: int  # a disc's radius in whole pixels
     spans: list[int]  # how far a disc reaches sideways, in the row of its centre and in each further one
 
@@ -36,27 +34,29 @@ class _Cores(NamedTuple):
 
 def cluster_pixels(marked: Tensor, eps: float, min_samples: int) -> tuple[Tensor, Tensor]:
     """Cluster ``[N, H, W]`` booleans. Return the clustered pixels as rows ``(image, y, x)``, and labels from 0."""
-    return cluster_points(marked.nonzero(), list(marked.shape), eps, min_samples)
+    points = marked.nonzero()
+    labels = cluster_points(points, list(marked.shape), eps, min_samples)
+    if min_samples <= 1:  # there is no noise
+        return points, labels
+    clustered = positions(labels >= 0)
+    return _at(points, clustered), _at(labels, clustered)
 
 
-def cluster_points(points: Tensor, shape: list[int], eps: float, min_samples: int) -> tuple[Tensor, Tensor]:
-    """Cluster marked pixels that are given as rising rows ``(image, y, x)`` of booleans of this ``shape``."""
+def cluster_points(points: Tensor, shape: list[int], eps: float, min_samples: int) -> Tensor:
+    """Return each point's label, or -1 for noise. The points are rising rows ``(image, y, x)`` within ``shape``."""
     grid = _lay_out(points, shape, eps)
     places = grid.places
     sparse = _sparse_points(grid, min_samples)
     is_core = torch.ones_like(places).index_fill_(0, sparse, 0)
     cores = _Cores(places[positions(is_core > 0)], _after_zero(is_core.cumsum(0)))
     if cores.places.numel() == 0:
-        return places.new_zeros([0, 3]), places.new_zeros([0])
+        return torch.full_like(places, -1)
     core_labels = _label_cores(grid, cores)
     latest_core = (cores.among_first[1:] - 1).clamp_min(0)  # for a core, that is itself
     labels = core_labels[latest_core]
     if sparse.numel() > 0:
         labels[sparse] = _label_borders(grid, cores, core_labels, places[sparse])
-        clustered = positions(labels >= 0)
-        places = places[clustered]
-        labels = labels[clustered]
-    return _pixels(grid, places), labels
+    return labels
 
 
 def _lay_out(points: Tensor, shape: list[int], eps: float) -> _Grid:
@@ -68,7 +68,7 @@ def _lay_out(points: Tensor, shape: list[int], eps: float) -> _Grid:
     counts = places.new_empty(0, dtype=torch.int32)
     if 50 * reach * len(places) > count * height * width:  # or a binary search for each is faster than the table
         counts = counts.new_zeros([count * height * width]).index_fill_(0, places, 1).cumsum_(0)
-    return _Grid(places, counts, height, width, reach, spans)
+    return _Grid(places, counts, width, reach, spans)
 
 
 def _points_up_to(grid: _Grid, places: Tensor) -> Tensor:
@@ -76,16 +76,6 @@ def _points_up_to(grid: _Grid, places: Tensor) -> Tensor:
     if grid.points_up_to.numel() == 0:
         return torch.searchsorted(grid.places, places, right=True)
     return _at(grid.points_up_to, places)
-
-
-def _pixels(grid: _Grid, places: Tensor) -> Tensor:
-    """Convert places on the line to rows ``(image, y, x)``."""
-    padding = grid.reach + 1
-    row = torch.div(places, grid.width, rounding_mode="floor")
-    image = torch.div(row, grid.height, rounding_mode="floor")
-    y = row - image * grid.height - padding
-    x = places - row * grid.width - padding
-    return torch.stack([image, y, x], 1)
 
 
 def _sparse_points(grid: _Grid, min_samples: int) -> Tensor:
@@ -224,7 +214,7 @@ class DBSCAN(PixelStep):
     def _forward(self, x: Tensor) -> Tensor:
         pixels, labels = cluster_pixels(x > 0, self.eps, self.min_samples)
         images, rows, columns = pixels.unbind(1)
-        first_labels = clusters.lowest(labels, images, x.shape[0])
+        first_labels = lowest(labels, images, x.shape[0])
         out = x.new_full(x.shape, -1)
         out[images, rows, columns] = (labels - first_labels[images]).to(x.dtype)
         return out

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
+from torch.nn.functional import pad, threshold
 
 from sartorch.core.checks import check_choice, check_float, check_int
 from sartorch.core.runtime.workers import is_own
@@ -15,14 +15,7 @@ from sartorch.detect.boxes.geometry import of_clusters, sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.cfar.dbscan import DBSCAN, cluster_points
 from sartorch.detect.cfar.ring import as_amplitude
-from sartorch.detect.cfar.sidelobes import (
-    GLOW_REACH,
-    MEASURING_REACH,
-    SIDELOBE_REACH,
-    find_sidelobes,
-    hull_boxes,
-    pixels_at,
-)
+from sartorch.detect.cfar.sidelobes import GLOW_REACH, SIDELOBE_HALO, find_sidelobes, hull_boxes, pixels_at
 from sartorch.detect.cfar.thresholds import (
     CFAR,
     LARGEST_STEP,
@@ -45,7 +38,7 @@ _USUAL_SIZE = 400  # pixels: the least limit on a detection's side
 class AlarmClusters(NamedTuple):
     """The ``K`` clusters of one image's alarms, which have ``P`` pixels in all."""
 
-    alarms: Tensor  #: ``[H, W]`` booleans, clustered or not; empty in a ``Prescreener``, which needs only their places
+    alarms: Tensor  #: ``[H, W]`` booleans, clustered or not; empty where only their places were worked out
     xy: Tensor  #: ``[P, 2]``
     labels: Tensor  #: ``[P]``: each pixel's cluster
     boxes: Tensor  #: ``[K, 4]``
@@ -63,10 +56,6 @@ def _decibels(peaks: Tensor, level: Tensor) -> Tensor:
     return 20 * (peaks / level).log10().float()
 
 
-def _flat(rows: Tensor, columns: Tensor, image: Tensor) -> Tensor:
-    return rows * image.shape[1] + columns
-
-
 class ClusterDetector(Detector):
     """Base of the detectors that cluster CFAR alarms with DBSCAN, and drop the clusters of too few pixels."""
 
@@ -78,31 +67,27 @@ class ClusterDetector(Detector):
         self.cluster = check_component("cluster", cluster, DBSCAN)
         self.min_mass = check_float("min_mass", min_mass, ends="[)")
 
-    def _clusters(self, image: Tensor, level: Tensor, min_mass: float) -> AlarmClusters:
-        alarms = self._alarms(image, level)
-        xy, labels = self._clustered(alarms.nonzero(), image)
-        return self._measured(alarms, xy, labels, min_mass)
-
     def _alarms(self, image: Tensor, level: Tensor) -> Tensor:
         """Return the alarms ``[H, W]``."""
         alarms = self.cfar.alarms(image[None], level)[0]
         cramped = self.cfar.cramped_alarms(image, level)
         return alarms if cramped is None else alarms | cramped
 
-    def _clustered(self, alarms: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Cluster alarms that are given as rows and columns. Return the clustered ones' x and y, and labels."""
-        points = torch.cat([torch.zeros_like(alarms[:, :1]), alarms], 1)
+    def _clusters(self, places: Tensor, image: Tensor, min_mass: float, bridges: Tensor | None = None) -> AlarmClusters:
+        """Cluster the alarms at these rising rows and columns. ``bridges`` join others, but belong to no cluster."""
         shape = [1, image.shape[0], image.shape[1]]
-        pixels, labels = cluster_points(points, shape, self.cluster.eps, self.cluster.min_samples)
-        return pixels[:, 1:].flip(1), labels
-
-    def _measured(self, alarms: Tensor, xy: Tensor, labels: Tensor, min_mass: float) -> AlarmClusters:
+        labels = cluster_points(pad(places, [1, 0]), shape, self.cluster.eps, self.cluster.min_samples)
+        members = clusters.positions(labels >= 0 if bridges is None else (labels >= 0) & ~bridges)
+        xy, labels = places[members].flip(1), labels[members]
+        if bridges is not None:
+            _, labels = torch.unique(labels, return_inverse=True)
         count = clusters.cluster_count(labels)
         boxes = clusters.bounds(xy.float(), labels, count)
         masses = labels.bincount(minlength=count).float()
         # A bound on size is what lets a tile know that it sees a cluster whole.
         short_enough = sides(boxes).amax(1) <= self.max_extent
-        return AlarmClusters(alarms, xy, labels, boxes, masses, (masses >= min_mass) & short_enough)
+        no_alarms = places.new_empty([0, 0], dtype=torch.bool)
+        return AlarmClusters(no_alarms, xy, labels, boxes, masses, (masses >= min_mass) & short_enough)
 
     def _tiling(self, added_halo: int) -> Tiling:
         # Beyond a cluster's edge lie the points that could join it, and the points that decide whether those are cores.
@@ -139,7 +124,7 @@ class Prescreener(ClusterDetector):
         super().__init__(cfar or CellAveragingCFAR(), cluster or DBSCAN(eps=5, min_samples=1), min_mass)
         self.max_size = check_int("max_size", max_size)
         self.drop_sidelobes = bool(drop_sidelobes)
-        self._added_halo = SIDELOBE_REACH + MEASURING_REACH if drop_sidelobes else GLOW_REACH
+        self._added_halo = SIDELOBE_HALO if drop_sidelobes else GLOW_REACH
         self.max_extent = torch.tensor(float(max_size), device="cpu")
 
     def tiling(self) -> Tiling:
@@ -171,18 +156,10 @@ class Prescreener(ClusterDetector):
             threshold(image, 0.0, math.nan, inplace=True)
         if isinstance(self.cfar, WindowCFAR) and image.is_cpu and min(image.shape) > 2 * self.cfar.reach:
             places = self.cfar._places(image[None])[:, 1:]
-            places = places[_flat(places[:, 0], places[:, 1], image).argsort()]
+            places = places[(places[:, 0] * image.shape[1] + places[:, 1]).argsort()]
         else:
             places = self._alarms(as_amplitude(image), tile.level).nonzero()
         return self._propose_at(places, image, tile.level)
-
-    def _clusters_without_sidelobes(self, places: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        sidelobes = find_sidelobes(image, places.flip(1))
-        xy, labels = self._clustered(places[~sidelobes.far], image)
-        positions = torch.searchsorted(_flat(places[:, 0], places[:, 1], image), _flat(xy[:, 1], xy[:, 0], image))
-        own = clusters.positions(~sidelobes.near[positions])
-        _, renumbered = torch.unique(labels[own], return_inverse=True)
-        return xy[own], renumbered
 
     def _propose_at(self, places: Tensor, image: Tensor, level: Tensor) -> list[Instances]:
         """Return each stage's candidates, from the alarms' rising rows and columns.
@@ -190,10 +167,11 @@ class Prescreener(ClusterDetector):
         The image is of stored integers, or else its zeros have become NaN.
         """
         if self.drop_sidelobes:
-            xy, labels = self._clusters_without_sidelobes(places, image)
+            sidelobes = find_sidelobes(image, places.flip(1))
+            kept = clusters.positions(~sidelobes.far)
+            found = self._clusters(places[kept], image, self.min_mass, sidelobes.near[kept])
         else:
-            xy, labels = self._clustered(places, image)
-        found = self._measured(places.new_empty([0, 0], dtype=torch.bool), xy, labels, self.min_mass)
+            found = self._clusters(places, image, self.min_mass)
         amplitudes = pixels_at(image, found.xy)
         peaks = clusters.highest(amplitudes, found.labels, len(found.boxes))
         every = as_instances(found, torch.where(level.isnan(), peaks, _decibels(peaks, level)))

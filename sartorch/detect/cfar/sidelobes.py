@@ -23,7 +23,7 @@ from sartorch.detect.cfar.ring import as_amplitude
 
 SIDELOBE_REACH = 256  #: pixels from a scatterer, as far as its sidelobes are followed
 MEASURING_REACH = 64  #: and as far as they are measured
-
+SIDELOBE_HALO = SIDELOBE_REACH + MEASURING_REACH
 GLOW_REACH = 32  #: pixels from a cluster's centre or from its pixels, beyond which nothing affects its glow
 
 

@@ -25,7 +25,7 @@ from sartorch.detect.cfar.ring import (
     ring_mask,
     ring_sum,
 )
-from sartorch.detect.cfar.screening import has_cores, screen, screen_moments
+from sartorch.detect.cfar.screening import Screen, core_sides
 from sartorch.detect.levels import level_sums, mean_level
 from sartorch.errors import InputError
 from sartorch.preprocess.filters import data_weights, known_complete
@@ -94,7 +94,8 @@ class WindowCFAR(CFAR):
         self.reach = self.window // 2 if self.step == 1 else self.step * (self.window // 2 + 1)
         # With data in less than an eighth of the ring, no alarm is raised. In an image's corner it is about a quarter.
         self.least_cells = max(2, (self.window**2 - self.guard**2) // 8)
-        self._has_cores = self.step == 1 and has_cores(self.guard, self.window)
+        inner, outer = core_sides(self.guard, self.window)
+        self._has_cores = self.step == 1 and outer - inner >= 4  # those of a thinner ring would rule out little
         self._part_aspect = 8 if isinstance(self, CellAveragingCFAR) else 1  # which holds less for each pixel
 
     def alarms(self, x: Tensor, level: Tensor | None = None) -> Tensor:
@@ -124,9 +125,17 @@ class WindowCFAR(CFAR):
                 return torch.cat(map_on_workers(work, parts)) if len(parts) > 1 else work(parts[0])
         return torch.cat([self._places_in(x, part) for part in parts])
 
+    @np.errstate(over="ignore", under="ignore", invalid="ignore")  # which also restores the size of the buffer
     def _screened_places(self, x: Tensor, part: list[int]) -> Tensor:
-        """Return what ``_places_in`` does. A subclass may have a faster way, which TorchScript need not compile."""
-        return self._places_in(x, part)
+        """Return what ``_places_in`` does, from few rings where it can. TorchScript does not compile this."""
+        np.setbufsize(1024)  # NumPy copies rows that are shorter than its buffer, which takes as long as the arithmetic
+        screen = Screen(x.numpy(), part, self.guard, self.window)
+        places = self._screen(screen) if self._has_cores else None
+        return self._places_in(x, part) if places is None else torch.from_numpy(places + screen.origin).T
+
+    def _screen(self, screen: Screen) -> np.ndarray | None:
+        """Return the places of the alarms in a part, or None if it is better to evaluate every ring."""
+        return None
 
     def _places_in(self, x: Tensor, part: list[int]) -> Tensor:
         """Return the places of the alarms between the top, bottom, left and right of ``part``."""
@@ -189,12 +198,29 @@ class CellAveragingCFAR(WindowCFAR):
             32. It makes large windows cheap.
     """
 
-    def _screened_places(self, x: Tensor, part: list[int]) -> Tensor:
-        candidates = screen(x.numpy(), part, self.guard, self.window, self.pfa) if self._has_cores else None
-        if candidates is None:
-            return self._places_in(x, part)
-        places, ratios, cells = map(torch.from_numpy, candidates)
-        return places.T[_unless_black(ratios) < self._ratio_limits(cells.to(ratios.dtype))]
+    def _screen(self, screen: Screen) -> np.ndarray | None:
+        rounding = 1e-4  # far more than float32 loses in a sum
+        factor = (1 - rounding) * math.expm1(-math.log(self.pfa) / (self.window**2 - self.guard**2))
+        power = screen.plane(np.result_type(screen.seen, np.float32))
+        np.square(screen.seen, out=power[screen.inside], dtype=power.dtype)
+        if screen.seen.dtype.kind != "f":
+            has_gaps = screen.seen.min() == 0
+        else:
+            total = float(torch.from_numpy(power).sum())
+            if has_gaps := math.isnan(total):
+                total = float(torch.from_numpy(power).nan_to_num_(0.0, math.inf).sum())
+            # Float32 needs room for the sums, and for much darker pixels. A part with no amplitude at all needs none.
+            if not 1e-6 < total < 1e30 and (np.abs(screen.seen) > 0).any():
+                return None
+        sums = screen.sums(power)
+        places = screen.over(power, factor * sums.cores, sums.blocks)
+        if screen.is_crowded(places):
+            return None
+        ratios = screen.ring_sums(sums, places) / screen.at(power, places)
+        is_possible = factor * ratios < 1
+        places, ratios = places[:, is_possible], ratios[is_possible]
+        limits = self._ratio_limits(torch.from_numpy(screen.cells(places, has_gaps).astype(power.dtype)))
+        return places[:, (_unless_black(torch.from_numpy(ratios)) < limits).numpy()]
 
     def _alarms_in(self, x: Tensor, top: int, bottom: int) -> Tensor:
         x = _in_range(x)
@@ -241,18 +267,26 @@ class TwoParameterCFAR(WindowCFAR):
             32. It makes large windows cheap.
     """
 
-    def _screened_places(self, x: Tensor, part: list[int]) -> Tensor:
-        counts = torch.tensor([self.least_cells, self.window**2 - self.guard**2], device=x.device)
-        least = float(self._deviations(counts).min())  # for any number of cells
-        candidates = None
-        if self._has_cores and least > 0:
-            candidates = screen_moments(x.numpy(), part, self.guard, self.window, least)
-        if candidates is None:
-            return self._places_in(x, part)
-        places, own, sums, squares, cells = map(torch.from_numpy, candidates)
-        dtype = x.dtype if x.is_floating_point() else torch.float32
-        lowest, highest = self._limits(sums, squares, cells.to(dtype))
-        return places.T[(own > lowest) & (own < highest)]
+    def _screen(self, screen: Screen) -> np.ndarray | None:
+        """A ring's squared distances from its mean add up to no less than those of its core from the core's own."""
+        full = self.window**2 - self.guard**2
+        deviations = float(self._deviations(torch.tensor([self.least_cells, full], device="cpu")).min())
+        amplitude = screen.plane(np.float64)
+        amplitude[screen.inside] = screen.seen
+        if deviations <= 0 or not torch.from_numpy(amplitude).nan_to_num_(0.0, -math.inf).amin() >= 0:
+            return None  # the bound needs finite amplitude
+        moments = [screen.sums(plane) for plane in (amplitude, np.square(amplitude), screen.has_data())]
+        sums, squares, cells = (each.cores for each in moments)
+        scatter = (1 - 1e-9) * squares - np.square(sums) / np.maximum(cells, 1)  # less far more than rounding adds
+        limits = sums / full + deviations * np.sqrt(np.maximum(scatter, 0) / full)
+        places = screen.over(amplitude, (1 - 1e-6) * limits)
+        if screen.is_crowded(places):
+            return None
+        sums, squares, cells = (screen.ring_sums(each, places) for each in moments)
+        cells = cells.astype(np.result_type(screen.seen, np.float32))
+        lowest, highest = self._limits(*map(torch.from_numpy, (sums, squares, cells)))
+        own = screen.at(amplitude, places)
+        return places[:, (own > lowest.numpy()) & (own < highest.numpy())]
 
     def _alarms_in(self, x: Tensor, top: int, bottom: int) -> Tensor:
         padded, cells = self._clutter(x, top, bottom)
@@ -312,6 +346,23 @@ class OrderedStatisticCFAR(WindowCFAR):
         self.rank = check_float("rank", rank, 0, 1)
         self._ranks, self._factors = (table.tolist() for table in self._thresholds())
 
+    def _screen(self, screen: Screen) -> np.ndarray | None:
+        """A ring's quantile is at least any level that more cells of its core reach than can lie over the quantile."""
+        amplitude = screen.plane(np.result_type(screen.seen, np.float32), beyond=math.nan)
+        amplitude[screen.inside] = as_amplitude(torch.from_numpy(screen.seen)).numpy()
+        full = self.window**2 - self.guard**2
+        levels = _rungs(torch.from_numpy(amplitude), 16).numpy()
+        most_over = full - self._ranks[full]
+        reached = np.sum([screen.sums(amplitude >= level).cores > most_over for level in levels], 0, np.uint8)
+        least_factor = (1 - 1e-6) * min(self._factors[self.least_cells : full + 1])
+        places = screen.over(amplitude, np.insert(least_factor * levels, 0, -math.inf).take(reached))
+        if levels[0] < 0 or 8 * places.shape[1] > amplitude.size:
+            return None
+        cells = screen.cells(places, has_gaps=bool(np.isnan(amplitude[screen.inside]).any()))
+        limits = screen.at(amplitude, places) / np.array(self._factors, amplitude.dtype)[cells]
+        below = screen.count(amplitude, places, limits)
+        return places[:, (below >= np.array(self._ranks)[cells]) & (cells >= self.least_cells)]
+
     def _alarms_in(self, x: Tensor, top: int, bottom: int) -> Tensor:
         samples = self._sampled(x)
         cells = self._spread(self._cells(samples).round().long(), x)
@@ -319,7 +370,7 @@ class OrderedStatisticCFAR(WindowCFAR):
         # x exceeds a multiple of the k-th smallest cell exactly when k cells lie below x over that multiple.
         limit = x / factors[cells]
         if not is_traced():
-            return self._screened(samples, limit, ranks, cells)[:, top:bottom]
+            return self._count_few(samples, limit, ranks, cells)[:, top:bottom]
         return ((self._count_all(samples, limit) >= ranks[cells]) & (cells >= self.least_cells))[:, top:bottom]
 
     def _count_all(self, samples: Tensor, limit: Tensor) -> Tensor:
@@ -335,7 +386,7 @@ class OrderedStatisticCFAR(WindowCFAR):
             below = below + ((lines[:, top : top + height] < limit[..., None]) & in_ring).sum(3)
         return below
 
-    def _screened(self, samples: Tensor, limit: Tensor, ranks: Tensor, cells: Tensor) -> Tensor:
+    def _count_few(self, samples: Tensor, limit: Tensor, ranks: Tensor, cells: Tensor) -> Tensor:
         """Return the alarms, counting cells only where ``limit`` is above a lower bound of the ring's quantile."""
         bound = self._spread(self._lower_bound(samples, ranks[self._cells(samples).round().long()]), limit)
         alarms = (limit > bound) & (cells >= self.least_cells)
@@ -346,12 +397,8 @@ class OrderedStatisticCFAR(WindowCFAR):
 
     def _lower_bound(self, samples: Tensor, ranks: Tensor) -> Tensor:
         """Return for each ring the highest of a few quantiles that fewer than ``ranks`` cells lie below."""
-        some = samples.flatten()[:: 1 + samples.numel() // 4096].nan_to_num(math.inf).sort().values
-        some = some[: max(1, int(some.isfinite().sum()))]
-        rungs = 8
         bound = torch.full_like(samples, -math.inf)
-        for rung in range(1, rungs):
-            level = some[rung * some.shape[0] // rungs]
+        for level in _rungs(samples, 8).unbind():
             too_few = ring_sum(samples.clone().lt_(level), self.guard, self.window) < ranks
             bound = torch.where(too_few, level, bound)
         return bound
@@ -371,3 +418,9 @@ class OrderedStatisticCFAR(WindowCFAR):
             low = torch.where(too_often, middle, low)
             high = torch.where(too_often, high, middle)
         return k, (high / 2).exp()
+
+
+def _rungs(samples: Tensor, count: int) -> Tensor:
+    """Return the rising quantiles that cut a few of the samples with data into ``count`` equal shares."""
+    some = samples.flatten()[:: 1 + samples.numel() // 4096].nan_to_num(math.inf).sort().values
+    return some[torch.arange(1, count, device=samples.device) * some.isfinite().sum() // count]

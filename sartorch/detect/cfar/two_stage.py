@@ -43,14 +43,6 @@ class Measurements(NamedTuple):
     lengths: Tensor  #: ``[K, 18]``: the projected lengths, which ``describe`` turns into the rest
 
 
-class _Surroundings(NamedTuple):
-    """The features and the clutter of the pixels around each cluster's centroid."""
-
-    features: Tensor  # [K, 4]: STD, WRFR, fractal dimension and count, all of the target-sized box
-    clutter_mean: Tensor
-    clutter_deviation: Tensor
-
-
 def measure_clusters(image: Tensor, alarms: Tensor, xy: Tensor, labels: Tensor, side: int) -> Measurements:
     """Measure one or more clusters.
 
@@ -67,12 +59,15 @@ def measure_clusters(image: Tensor, alarms: Tensor, xy: Tensor, labels: Tensor, 
     mass = clusters.total(torch.ones_like(amplitude), labels, count)
     centroid = torch.stack([clusters.mean(axis, labels, mass) for axis in place.unbind(1)], 1)
     offset = place - centroid[labels]
-    around = _surroundings(image, alarms, centroid, side)
+    round_half_up = 0.501  # a little over a half, so that a centroid between two pixels goes the same way in any tile
+    batches = (centroid + round_half_up).long().split(256 * batch_factor(image.device))  # a bound on memory
+    around = torch.cat([_surroundings(image, alarms, centres, side) for centres in batches])
+    clutter_mean, clutter_deviation = around[:, 4:].unbind(1)
 
     diameter = torch.linalg.vector_norm(sides(clusters.bounds(place, labels, count)), dim=1)
     # Per pixel of mass: a pixel's own inertia is 1/6, and that of a square is mass / 6.
     inertia = (clusters.mean(offset.square().sum(1), labels, mass) + 1 / 6) / (mass / 6)
-    contrast = (amplitude - around.clutter_mean[labels]) / around.clutter_deviation[labels]
+    contrast = (amplitude - clutter_mean[labels]) / clutter_deviation[labels]
     mean_amplitude = clusters.mean(amplitude, labels, mass)
     variance = clusters.mean((amplitude - mean_amplitude[labels]).square(), labels, mass)
     own = [
@@ -86,7 +81,7 @@ def measure_clusters(image: Tensor, alarms: Tensor, xy: Tensor, labels: Tensor, 
         mean_amplitude * mass,  # SDP
         variance.sqrt(),  # STDDP
     ]
-    features = torch.cat([around.features, torch.stack(own, 1).to(image.dtype)], 1)
+    features = torch.cat([around[:, :4], torch.stack(own, 1).to(image.dtype)], 1)
     return Measurements(features, _projected_lengths(offset, labels, count).to(image.dtype))
 
 
@@ -125,25 +120,15 @@ def _projected_lengths(offset: Tensor, labels: Tensor, count: int) -> Tensor:
     return lengths.gather(1, (longest + torch.arange(directions, device=offset.device)) % directions)
 
 
-def _surroundings(image: Tensor, alarms: Tensor, centroids: Tensor, side: int) -> _Surroundings:
-    round_half_up = 0.501  # a little over a half, so that a centroid between two pixels goes the same way in any tile
-    centres = (centroids + round_half_up).long()
-    at_once = 256 * batch_factor(image.device)  # a bound on memory
-    parts = [_around(image, alarms, part, side) for part in centres.split(at_once)]
-    return _Surroundings(
-        features=torch.cat([part.features for part in parts]),
-        clutter_mean=torch.cat([part.clutter_mean for part in parts]),
-        clutter_deviation=torch.cat([part.clutter_deviation for part in parts]),
-    )
-
-
-def _around(image: Tensor, alarms: Tensor, centres: Tensor, side: int) -> _Surroundings:
+def _surroundings(image: Tensor, alarms: Tensor, centres: Tensor, side: int) -> Tensor:
+    """Return ``[K, 6]``: four features of the target-sized box at each centre, and its clutter's mean and deviation."""
     floor_share = 1e-3  # of the box's mean: no pixel counts as darker, so that black ones have a logarithm
     offsets = torch.arange(side, device=image.device) - side // 2
     box = _cut(image, centres, offsets, math.nan)
     floor = floor_share * box.nanmean(1, keepdim=True).nan_to_num(0.0).clamp_min(1e-20)
     power = (box / floor).nan_to_num(0.0).square()
     falling_power, brightest_first = power.sort(dim=1, descending=True, stable=True)
+    brightest_power = falling_power[:, : max(1, power.shape[1] // 20)].sum(1)  # of the brightest 5%
 
     # The clutter is every other pixel of a box twice as wide, less those that raised an alarm.
     clutter = _cut(image, centres, 2 * offsets, math.nan)
@@ -154,11 +139,11 @@ def _around(image: Tensor, alarms: Tensor, centres: Tensor, side: int) -> _Surro
 
     features = [
         _deviation(20 * torch.maximum(box, floor).log10()),  # STD, in dB
-        _fill_ratio(power, falling_power),  # WRFR
+        brightest_power / power.sum(1).clamp_min(1e-20),  # WRFR
         _fractal_dimension(brightest_first, side).to(box.dtype),
         (above_clutter.sum(1) / (side * side)).to(box.dtype),  # count
     ]
-    return _Surroundings(torch.stack(features, 1), clutter_mean, clutter_deviation)
+    return torch.stack(features + [clutter_mean, clutter_deviation], 1)
 
 
 def _cut(image: Tensor, centres: Tensor, offsets: Tensor, outside: float) -> Tensor:
@@ -175,12 +160,6 @@ def _deviation(values: Tensor) -> Tensor:
     """Return the standard deviation of each row's values that are not NaN, or 0 if it has none."""
     variance = (values - values.nanmean(1, keepdim=True)).square().nanmean(1)
     return variance.sqrt().nan_to_num(0.0)
-
-
-def _fill_ratio(power: Tensor, falling_power: Tensor) -> Tensor:
-    """Return the share of each row's power that its brightest 5% of pixels have."""
-    brightest = falling_power[:, : max(1, power.shape[1] // 20)]
-    return brightest.sum(1) / power.sum(1).clamp_min(1e-20)
 
 
 def _fractal_dimension(brightest_first: Tensor, side: int) -> Tensor:
@@ -245,7 +224,9 @@ class TwoStageDetector(ClusterDetector):
     def _prescreen(self, tile: Tile) -> tuple[Tensor, AlarmClusters]:
         """Return the despeckled image and its clusters."""
         image = self.despeckle(tile.pixels[None])[0]
-        return image, self._clusters(image, tile.level, self._least_mass(tile.pixel_area))
+        alarms = self._alarms(image, tile.level)
+        found = self._clusters(alarms.nonzero(), image, self._least_mass(tile.pixel_area))
+        return image, AlarmClusters(alarms, found.xy, found.labels, found.boxes, found.masses, found.passed)
 
     def _measure(self, despeckled: Tensor, found: AlarmClusters) -> Measurements:
         """Measure the clusters that passed the coarse step, of which there must be one at least."""
@@ -278,27 +259,19 @@ class TwoStageDetector(ClusterDetector):
         self.max_extent = 1.5 * longest.max()  # neither of these is in the paper
         self.box_side = longest.median().clamp(16, 64).long()
         parts: list[Measurements] = []
-        labels = []
-        for example in scenes:
-            of_tiles, of_scene = self._examples(example.image, example.targets.boxes)
-            parts += of_tiles
-            labels.append(of_scene)
-        is_target = torch.cat(labels)
+        is_target = torch.cat([self._examples(each.image, each.targets.boxes, parts) for each in scenes])
         if bool(is_target.all()) or not bool(is_target.any()):
             raise InputError(
                 f"The coarse step left {int(is_target.sum())} targets and {int((~is_target).sum())} other clusters, "
                 "and the fine step needs both. Raise detector.cfar.pfa or lower detector.min_mass, or use "
                 "experiment=detector."
             )
-        measured = Measurements(
-            features=torch.cat([part.features for part in parts]), lengths=torch.cat([part.lengths for part in parts])
-        )
+        measured = Measurements(*map(torch.cat, zip(*parts, strict=True)))
         self.reference = measured.lengths[is_target].mean(0)
         return describe(measured, self.reference), is_target.long()
 
-    def _examples(self, image: MaskedImage, truth: Tensor) -> tuple[list[Measurements], Tensor]:
-        """Measure a scene's clusters that pass the coarse step, tile by tile, and return which are targets too."""
-        measurements = []
+    def _examples(self, image: MaskedImage, truth: Tensor, measurements: list[Measurements]) -> Tensor:
+        """Add the ``measurements`` of a scene's clusters that pass the coarse step, and return which are targets."""
         by_mass = []
         for tile in self.tiles(image):
             despeckled, found = self._prescreen(tile)
@@ -308,7 +281,7 @@ class TwoStageDetector(ClusterDetector):
             if bool(own.any()):
                 measured = self._measure(despeckled, found)
                 measurements.append(Measurements(measured.features[own], measured.lengths[own]))
-        return measurements, _best_in_a_box(concatenate(by_mass), truth)
+        return _best_in_a_box(concatenate(by_mass), truth)
 
 
 def _best_in_a_box(found: Instances, truth: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from scipy import ndimage, signal
 
 from sartorch.detect import CellAveragingCFAR, FixedCFAR, OrderedStatisticCFAR, TwoParameterCFAR
 from sartorch.detect.cfar.ring import ring_sum
-from sartorch.detect.cfar.screening import screen
+from sartorch.detect.cfar.screening import Screen
 from sartorch.preprocess import LeeFilter
 from tests.helpers import rayleigh
 
@@ -86,7 +86,7 @@ def test_ruling_blocks_out_changes_no_alarm_of_cell_averaging(guard, window, gap
     if gaps:
         x[:, 100:140, 50:300] = x[0, ::7, ::5] = torch.nan
     cfar = CellAveragingCFAR(1e-6, guard, window)
-    assert screen(x.numpy(), [0, 301, 0, 403], guard, window, 1e-6) is not None
+    assert cfar._screen(Screen(x.numpy(), [0, 301, 0, 403], guard, window)) is not None
     power = x.double().square().numpy()
     clutter, cells = (
         [signal.fftconvolve(each, ring_of(guard, window), "same") for each in values]
@@ -99,7 +99,7 @@ def test_ruling_blocks_out_changes_no_alarm_of_cell_averaging(guard, window, gap
 
 
 @pytest.mark.parametrize(
-    ("kind", "step"), [(CellAveragingCFAR, 1), (CellAveragingCFAR, 2), (TwoParameterCFAR, 1), (OrderedStatisticCFAR, 2)]
+    ("kind", "step"), [*((kind, 1) for kind in WINDOWED), (CellAveragingCFAR, 2), (OrderedStatisticCFAR, 2)]
 )
 def test_parts_on_several_threads_give_the_alarms_of_every_ring(kind, step):
     x = rayleigh(1, 531, 2101)  # in parts of which the last are odd, and the first have no gap
@@ -117,7 +117,7 @@ def test_parts_on_several_threads_give_the_alarms_of_every_ring(kind, step):
     assert torch.equal(screened, cfar._alarms_in(x, 0, 531).bool())
 
 
-@pytest.mark.parametrize("kind", [CellAveragingCFAR, TwoParameterCFAR])
+@pytest.mark.parametrize("kind", WINDOWED)
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float64])
 def test_zeros_of_stored_integers_are_gaps_in_the_rings_that_are_summed(kind, dtype, monkeypatch):
     x = (20 * rayleigh(1, 201, 303)).round()
@@ -128,7 +128,7 @@ def test_zeros_of_stored_integers_are_gaps_in_the_rings_that_are_summed(kind, dt
     expected = cfar._alarms_in(amplitude, 0, 201).nonzero()
     monkeypatch.setattr(cfar, "_places_in", None)  # which would sum every ring
     assert len(expected) > 50
-    assert torch.equal(cfar._places((amplitude if dtype.is_floating_point else x).to(dtype)), expected)
+    assert sorted(cfar._places((amplitude if dtype.is_floating_point else x).to(dtype)).tolist()) == expected.tolist()
 
 
 def test_the_ordered_statistic_sees_a_target_beside_a_brighter_one():
