@@ -72,7 +72,7 @@ def middle_of(chip: Any, side: int = SIDE) -> Tensor:
 
 
 def _read(image: MaskedImage, rows: range, columns: range) -> Tensor:
-    return torch.cat(list(image.strips(rows, columns))).float().nan_to_num(0.0).cpu()
+    return image.read(rows, columns).nan_to_num(0.0).cpu()
 
 
 def pattern_originals(contents: Sequence[SceneContent]) -> tuple[Tensor, ...]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,9 @@ from sartorch.preprocess.filters import data_weights, known_complete
 
 ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
 _STRIP = 1 << 22  # pixels read at once
-_AHEAD = 6  # strips; a row of tiles comes all at once, and a zip should go on inflating while they are searched
+_AHEAD = 8  # strips; a row of tiles comes all at once, and a zip should go on inflating while they are searched
 _BAND = 1 << 15  # columns held at once
+_LEAST_SKIPPED = 512  # masked columns; a narrower gap is read with the columns around it
 _MOST_KEPT = 1 << 27  # bytes of a file's strips that are kept between two passes
 
 
@@ -112,16 +114,6 @@ def margins_to_multiple(image: Tensor, multiple: int) -> list[int]:
     return [0, columns * multiple - width, 0, rows * multiple - height]
 
 
-def halve(image: Tensor) -> Tensor:
-    """Return the next scale of an image pyramid: the mean of each 2 × 2 block's pixels that have data."""
-    height, width = image.shape
-    if exporting() or height % 2 + width % 2 > 0:
-        image = pad(as_real(image)[None], margins_to_multiple(image, 2), mode="replicate")[0]
-    if not image.is_cpu or exporting():  # a GPU is not asked whether there are gaps, and would sum in vain
-        return _means_of_data(image)
-    return torch.cat([_halved_strip(strip) for strip in cached_strips(image, 2)])
-
-
 def cached_strips(image: Tensor, multiple: int, pixels: int = 1 << 19) -> list[Tensor]:
     """Cut an image on the CPU into strips of a ``multiple`` of rows and about so many pixels, which fit the cache."""
     if not image.is_cpu or exporting():
@@ -129,61 +121,62 @@ def cached_strips(image: Tensor, multiple: int, pixels: int = 1 << 19) -> list[T
     return list(image.split(multiple * max(1, pixels // (multiple * image.shape[1]))))
 
 
-def _halved_strip(strip: Tensor) -> Tensor:
-    if strip.is_floating_point() and not known_complete(strip):
-        return _means_of_data(strip)
-    return _pair_sums(strip).mul_(0.25)
+def halve(image: Tensor) -> Tensor:
+    """Return the next scale of an image pyramid: the mean of each 2 × 2 block's pixels that have data."""
+    height, width = image.shape
+    if exporting() or height % 2 + width % 2 > 0:
+        image = pad(as_real(image)[None], margins_to_multiple(image, 2), mode="replicate")[0]
+    halves: list[Tensor] = []
+    for strip in cached_strips(image, 2):
+        if strip.is_floating_point() and not known_complete(strip):
+            halves.append(_block_means(strip.nan_to_num(0.0)) / _block_means(data_weights(strip)))
+        else:
+            halves.append(_block_means(strip))
+    return halves[0] if len(halves) == 1 else torch.cat(halves)
 
 
-def _means_of_data(image: Tensor) -> Tensor:
-    return _pair_sums(image.nan_to_num(0.0)) / _pair_sums(data_weights(image))
-
-
-def _pair_sums(image: Tensor) -> Tensor:
-    """Return the sum of each 2 × 2 block. On the CPU, torch's pooling takes several times as long."""
-    if exporting():  # ONNX has no divisor
-        return 4 * avg_pool2d(image[None, None], 2)[0, 0]
-    if not image.is_cpu:
-        return avg_pool2d(image[None], 2, divisor_override=1)[0]
+def _block_means(image: Tensor) -> Tensor:
+    """Return the mean of each 2 × 2 block. On the CPU, additions are faster than pooling, and NumPy's are fastest."""
+    if exporting() or not image.is_cpu:
+        return avg_pool2d(as_real(image)[None, None], 2)[0, 0]
+    if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+        if is_plain(image) and image.dtype in (torch.uint8, torch.uint16, torch.float32):
+            pairs = np.add(image.numpy()[0::2], image.numpy()[1::2], dtype=np.float32)
+            return torch.from_numpy(pairs[:, 0::2] + pairs[:, 1::2]).mul_(0.25)
     rows = as_real(image[0::2]) + as_real(image[1::2])
-    return rows[:, 0::2] + rows[:, 1::2]
+    return (rows[:, 0::2] + rows[:, 1::2]).mul_(0.25)
 
 
-class _Stored(NamedTuple):
-    """A strip as it was read, which may be of bytes or of 16-bit counts. It becomes amplitude on the device."""
+class _Piece(NamedTuple):
+    """Columns of a strip as they are stored. Between a strip's pieces, all is masked."""
 
-    pixels: Tensor
+    pixels: Tensor  #: they become amplitude only on the device, as they may be bytes or 16-bit counts
     masked: Tensor | None
-    left: int  #: the column of ``masked`` at which the pixels start
-    may_be_infinite: bool = False
+    left: int  #: its first column in the strip
+    is_own: bool  #: they were read from a file, so they are finite and may be overwritten
 
-    def to(self, device: torch.device) -> "_Stored":
+    def to(self, device: torch.device | None) -> "_Piece":
+        if device is None:
+            return self
         pixels, *masked = feed([self.pixels] if self.masked is None else [self.pixels, self.masked], device)
         return self._replace(pixels=pixels, masked=masked[0] if masked else None)
 
-    def is_compact(self) -> bool:
-        """Return whether the pixels are the amplitude as they are, in less host memory than floats would take."""
-        return self.masked is None and self.pixels.is_cpu and self.pixels.itemsize < 4 and not self.may_be_infinite
-
-    def trimmed(self, multiple: int) -> tuple[int, "_Stored"]:
-        """Drop the wholly masked columns at either side, by whole multiples. Also return how many went at the left."""
-        if self.masked is None:
-            return 0, self
-        start = self.left // multiple * multiple
-        stop = _pieces(self.left + self.pixels.shape[1], multiple) * multiple
-        return start, self._replace(masked=self.masked[:, start:stop], left=self.left - start)
+    def for_tiles(self) -> Tensor:
+        """Return the amplitude as float32, or as it is stored if that takes less of the host's memory."""
+        is_compact = self.pixels.is_cpu and self.pixels.itemsize < 4 and not self.pixels.is_floating_point()
+        return self.pixels if is_compact and self.masked is None else self.amplitude().float()
 
     def amplitude(self) -> Tensor:
-        pixels = infinite_as_nan(as_real(self.pixels)) if self.may_be_infinite else as_real(self.pixels)
+        pixels = as_real(self.pixels)
+        if not self.is_own and (self.pixels.is_floating_point() or self.pixels.is_complex()):
+            pixels = infinite_as_nan(pixels)
         if self.masked is None:
             return pixels
-        strip = pixels.new_empty(self.masked.shape)  # what the pixels leave of it is masked
-        strip[:, self.left : self.left + pixels.shape[1]] = pixels
-        masked = self.masked.to(strip.device)
-        if not is_plain(strip):
-            return strip.masked_fill_(masked, torch.nan)
-        np.copyto(strip.numpy(), np.nan, where=masked.numpy())  # it fills whole runs, and so is several times as fast
-        return strip
+        masked = self.masked.to(pixels.device)
+        if not is_plain(pixels):
+            return pixels.masked_fill(masked, torch.nan)
+        np.copyto(pixels.numpy(), np.nan, where=masked.numpy())  # it fills whole runs, and so is several times as fast
+        return pixels
 
 
 class MaskedImage:
@@ -195,11 +188,11 @@ class MaskedImage:
 
     def __init__(self, image: Any, mask: Any = None) -> None:
         self.image = image = _indexable(image)
-        mask = None if mask is None else _indexable(mask)
-        self.mask: Any = mask
+        self.mask = mask = None if mask is None else _indexable(mask)
         self.device: torch.device | None = None
+        self._is_file = hasattr(image, "stored")
         self._whole: MaskedImage | None = None  # of which it is a `part`
-        self._kept: dict[tuple[range, range], _Stored] = {}  # from one pass for the next
+        self._kept: dict[tuple[range, range, int], list[_Piece]] = {}  # from one pass for the next
         self.resolution: tuple[float, float] | None = getattr(image, "metadata", {}).get("resolution")
         self.shape = tuple(image.shape)
         self.scene_pixels: int = getattr(image, "scene_pixels", math.prod(self.shape))  # more, if it is a window
@@ -210,66 +203,64 @@ class MaskedImage:
                 f"The mask has shape {list(mask.shape)} and the image {list(self.shape)}. Resample the mask."
             )
 
+    def read(self, rows: range, columns: range) -> Tensor:
+        """Read a window into memory as float32."""
+        return torch.cat(list(self.strips(rows, columns))).float()
+
     def strips(self, rows: range, columns: range, multiple: int = 1) -> Iterator[Tensor]:
         """Read a window from top to bottom, in strips of a ``multiple`` of rows."""
-        return (stored.amplitude() for stored in self._stored_strips(rows, columns, multiple, keep=False))
+        return (_joined(strip, len(columns), None) for strip in self._strips(rows, columns, multiple))
 
     def first_pass(self) -> Iterator[Tensor]:
         """Read the whole scene in strips on ``device``, and keep as many as there is room for, for ``tiles``."""
         height, width = self.shape
-        strips = self._on_device(self._stored_strips(range(height), range(width), multiple=1, keep=True))
-        return (stored.amplitude() for stored in strips)
+        strips = self._strips(range(height), range(width), multiple=1, keep=self._is_file)
+        return (_joined(strip, width, self.device) for strip in strips)
 
-    def _on_device(self, strips: Iterator["_Stored"]) -> Iterator["_Stored"]:
-        return (each if self.device is None else each.to(self.device) for each in strips)
-
-    def _stored_strips(self, rows: range, columns: range, multiple: int, keep: bool) -> Iterator["_Stored"]:
+    def _strips(self, rows: range, columns: range, multiple: int, keep: bool = False) -> Iterator[list[_Piece]]:
         """Read a window in strips of the stored type. A file's next strips are read ahead on a thread."""
-        step = _strip_rows(columns, multiple)
-        is_file = getattr(self.image, "_is_finite", False)
-        strips = (self._stored(rows[top : top + step], columns, keep and is_file) for top in range(0, len(rows), step))
+        multiple = math.lcm(multiple, ALIGNMENT if len(columns) <= _BAND else 1)  # so that all passes cut alike
+        step = max(1, _STRIP // len(columns) // multiple) * multiple
+
+        def read(top: int) -> list[_Piece]:
+            window = rows[top : top + step], columns, multiple
+            strip = self._kept.pop(window, None) or self._read(*window)
+            if keep and sum(piece.pixels.nbytes for piece in chain(strip, *self._kept.values())) <= _MOST_KEPT:
+                self._kept[window] = strip
+            return strip
+
+        strips = map(read, range(0, len(rows), step))
         if len(rows) <= step:
             return strips
-        return without_growing(ahead(strips, depth=2 if keep else _AHEAD) if is_file else strips)
+        if self._is_file:
+            strips = _read_ahead(strips, 2 if keep else _AHEAD, step * len(columns))
+        return without_growing(strips)
 
-    def _stored(self, rows: range, columns: range, keep: bool) -> "_Stored":
-        stored = self._kept.pop((rows, columns), None) or self._read(rows, columns)
-        if keep and sum(each.pixels.nbytes for each in (stored, *self._kept.values())) <= _MOST_KEPT:
-            self._kept[rows, columns] = stored
-        return stored
+    def _read(self, rows: range, columns: range, multiple: int) -> list[_Piece]:
+        """Read one strip, but for the wide gaps that are wholly masked. The pieces start at multiples."""
+        if self.mask is None:
+            return [_Piece(self._stored(rows, columns), None, 0, self._is_file)]
+        masked = self.mask[rows.start : rows.stop, columns.start : columns.stop]
+        masked = masked if masked.dtype == torch.bool else masked > 0
+        step = math.lcm(multiple, _LEAST_SKIPPED)
+        is_hidden = np.logical_and.reduceat(_all(masked, 0).cpu().numpy(), range(0, len(columns), step))
+        if self._is_file and is_hidden.all():
+            blank = torch.zeros(len(rows), 1, dtype=torch.float32, device="cpu")
+            return [_Piece(blank, blank == 0, 0, True)]
+        edges = step * np.flatnonzero(np.diff(is_hidden, prepend=True, append=True))
+        return [
+            _Piece(self._stored(rows, columns[left:right]), masked[:, left:right].contiguous(), left, self._is_file)
+            for left, right in edges.reshape(-1, 2).tolist() or [(0, 1)]  # one column shows the type and the device
+        ]
 
-    def _read(self, rows: range, columns: range) -> "_Stored":
-        """Read one strip and its mask, leaving out the columns at either side that are wholly masked."""
-        down = slice(rows.start, rows.stop)
-        masked = None
-        unmasked = range(len(columns))
-        if self.mask is not None:
-            masked = self.mask[down, columns.start : columns.stop]
-            masked = masked if masked.dtype == torch.bool else masked > 0
-            unmasked = _span(~_all(masked, 0))
-            if not unmasked and getattr(self.image, "_is_finite", False):
-                return _Stored(torch.zeros(len(rows), 1, dtype=torch.float32, device="cpu"), masked, 0)
-            unmasked = unmasked or range(1)  # one column at least, which shows the type and the device
-        window = down, slice(columns.start + unmasked.start, columns.start + unmasked.stop)
-        if getattr(self.image, "_is_finite", False):
-            return _Stored(self.image.stored(window), masked, unmasked.start)
-        pixels = self.image[window]
-        return _Stored(pixels, masked, unmasked.start, pixels.is_floating_point() or pixels.is_complex())
-
-    def halved(self) -> "MaskedImage":
-        """Return the scene at half its size: in memory once that is small, and until then read through this one."""
-        half = _Halved(self)
-        height, width = half.shape
-        if height * width <= 8 * _STRIP:
-            return MaskedImage(half[slice(0, height), slice(0, width)])
-        return MaskedImage(half)
+    def _stored(self, rows: range, columns: range) -> Tensor:
+        window = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+        return self.image.stored(window) if self._is_file else self.image[window]
 
     @cached_property
     def is_8bit(self) -> bool:
         """Whether the amplitude is stored in bytes, and so cannot pass 255."""
-        corner = slice(0, 1), slice(0, 1)
-        stored = self.image.compact(corner) if hasattr(self.image, "compact") else self.image[corner]
-        return bool(stored.dtype == torch.uint8)
+        return self._stored(range(1), range(1)).dtype == torch.uint8
 
     @cached_property
     def level(self) -> Tensor:
@@ -288,7 +279,7 @@ class MaskedImage:
 
     def part(self, rows: range, columns: range) -> "MaskedImage":
         """Read a window into memory. It keeps the whole scene's levels, so a detector scores alike in both."""
-        part = MaskedImage(torch.cat(list(self.strips(rows, columns))))
+        part = MaskedImage(self.read(rows, columns))
         part._whole, part.resolution, part.scene_pixels = self, self.resolution, self.scene_pixels
         return part
 
@@ -324,17 +315,16 @@ class MaskedImage:
                 _Cutter(like._replace(scale=scale), height, columns, cores, (size, wide), halo, as_stored)
                 for scale in scales
             ]
-            strips = self._on_device(self._stored_strips(range(height), columns, coarsest, keep=False))
-            count = _pieces(height, _strip_rows(columns, coarsest))
-            for whole in track(strips, "Searching", count) if count > 1 else strips:
-                skipped, stored = whole.trimmed(coarsest)
-                strip = stored.pixels if stored.is_compact() else stored.amplitude()
-                sums += [level_sums(strip[None])[0]] if measures else []
-                strip = strip if stored.is_compact() else strip.float()
+            strips = self._strips(range(height), columns, coarsest)
+            count = height * len(columns) // _STRIP + 1
+            for strip in track(strips, "Searching", count) if count > 1 else strips:
+                pieces = {piece.left: piece.to(self.device).for_tiles() for piece in strip}
+                sums += [level_sums(pixels[None])[0] for pixels in pieces.values()] if measures else []
                 for scale in range(scales.stop):
-                    strip = halve(strip) if scale > 0 else strip
+                    if scale > 0:
+                        pieces = {left // 2: halve(pixels) for left, pixels in pieces.items()}
                     if scale in scales:
-                        yield from cutters[scale - scales.start].cut(strip, skipped >> scale)
+                        yield from cutters[scale - scales.start].cut(pieces)
         if measures:
             self.level = mean_level(torch.stack(sums).sum(0))
 
@@ -359,14 +349,14 @@ class _Cutter:
         self.as_stored = as_stored
         self.top = 0  # of the next row of cores
         self.bottom = 0  # of the strips so far
-        self.strips: list[tuple[int, int, Tensor]] = []  # each with its top and its left
+        self.pieces: list[tuple[int, int, Tensor]] = []  # each with its top and its left
 
-    def cut(self, strip: Tensor, skipped: int) -> Iterator[Tile]:
-        """Take the next strip, and yield the tiles that it completes. It may lack columns at the left and the right."""
-        self.strips.append((self.bottom, self.columns.start + skipped, strip))
-        self.bottom += len(strip)
+    def cut(self, strip: dict[int, Tensor]) -> Iterator[Tile]:
+        """Take the next strip's pieces by their first columns, and yield the tiles that it completes."""
+        self.pieces += [(self.bottom, self.columns.start + left, pixels) for left, pixels in strip.items()]
+        self.bottom += len(self.pieces[-1][2])
         while self.top < self.height and self.bottom >= min(self.height, self.top + self.size + self.halo):
-            dtype, *others = {kept.dtype for *_, kept in self.strips}
+            dtype, *others = {kept.dtype for *_, kept in self.pieces}
             dtype = dtype if self.as_stored and not others and not dtype.is_signed else torch.float32
             # Beyond 16 halos a wider tile spares little, and the detector's own memory grows with it.
             wide = self.wide * min(torch.float32.itemsize // dtype.itemsize, max(1, 16 * self.halo // self.wide))
@@ -374,23 +364,31 @@ class _Cutter:
                 # The last core keeps to the band, whose width is a multiple of the usual one.
                 yield from self._tile(left, min(wide, _pieces(self.cores.stop - left, self.wide) * self.wide), dtype)
             self.top += self.size
-            self.strips = [
-                (top, left, kept) for top, left, kept in self.strips if top + len(kept) > self.top - self.halo
+            self.pieces = [
+                (top, left, kept) for top, left, kept in self.pieces if top + len(kept) > self.top - self.halo
             ]
 
     def _tile(self, left: int, wide: int, dtype: torch.dtype) -> Iterator[Tile]:
         """Yield the tile whose core starts at this column, unless no strip reaches into it."""
         rows = _with_halo(self.top, self.size, self.halo, self.height)
         columns = _with_halo(left, wide, self.halo, self.columns.stop)
-        parts = [strip[_overlap(rows, top), _overlap(columns, start)] for top, start, strip in self.strips]
-        if not any(part.numel() for part in parts):
+        parts = [
+            (
+                max(0, top - rows.start),
+                max(0, start - columns.start),
+                kept[_overlap(rows, top), _overlap(columns, start)],
+            )
+            for top, start, kept in self.pieces
+        ]
+        covered = sum(part.numel() for *_, part in parts)
+        if covered == 0:
             return
-        pixels = parts[0].new_empty([len(rows), len(columns)], dtype=dtype)
-        places = pixels.split([len(part) for part in parts])
-        for (_, start, _), part, place in zip(self.strips, parts, places, strict=True):
-            if part.shape[1] < len(columns):
-                place.fill_(math.nan)
-            place[:, max(0, start - columns.start) :][:, : part.shape[1]] = part
+        pixels = parts[0][2].new_empty([len(rows), len(columns)], dtype=dtype)
+        if covered < pixels.numel():
+            pixels.fill_(math.nan)
+        for row, column, part in parts:
+            if part.numel():
+                pixels[row : row + len(part), column : column + part.shape[1]] = part
         yield self.like._replace(
             pixels=pixels,
             left=self.pixel * columns.start,
@@ -404,20 +402,29 @@ def _overlap(wanted: range, start: int) -> slice:
     return slice(max(0, wanted.start - start), max(0, wanted.stop - start))
 
 
-class _Halved:
-    """A scene at half its size, worked out window by window as it is read."""
+def _read_ahead(strips: Iterator[list[_Piece]], depth: int, pixels: int) -> Iterator[list[_Piece]]:
+    """Yield the strips while a thread reads up to ``depth`` times so many pixels ahead: far, where most is masked."""
 
-    _is_windowed = True
+    def next_batch() -> list[list[_Piece]]:
+        batch: list[list[_Piece]] = []
+        while sum(piece.pixels.numel() for piece in chain(*batch)) < 0.8 * pixels and (strip := next(strips, None)):
+            batch.append(strip)
+        return batch
 
-    def __init__(self, scene: MaskedImage) -> None:
-        self.scene = scene
-        self.shape = tuple(_pieces(side, 2) for side in scene.shape)
+    for batch in ahead(iter(next_batch, []), depth):
+        yield from batch
 
-    def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
-        rows, columns = (
-            range(2 * part.start, min(2 * part.stop, side)) for part, side in zip(window, self.scene.shape, strict=True)
-        )
-        return torch.cat([halve(strip.float()) for strip in self.scene.strips(rows, columns, multiple=2)])
+
+def _joined(strip: list[_Piece], width: int, device: torch.device | None) -> Tensor:
+    """Return a strip's amplitude, with NaN between its pieces."""
+    pieces = {piece.left: piece.to(device).amplitude() for piece in strip}
+    first = pieces[strip[0].left]
+    if first.shape[1] == width:
+        return first
+    joined = first.new_full([len(first), width], math.nan)
+    for left, pixels in pieces.items():
+        joined[:, left : left + pixels.shape[1]] = pixels
+    return joined
 
 
 def cut_to_data(tile: Tile, halo: int, reach: int, alignment: int = ALIGNMENT) -> Tile | None:
@@ -446,12 +453,6 @@ def cut_to_data(tile: Tile, halo: int, reach: int, alignment: int = ALIGNMENT) -
         top=tile.top + pixel * first_row,
         core=[start + pixel * edge for edge, start in zip((left, top, right, bottom), corner, strict=True)],
     )
-
-
-def _strip_rows(columns: range, multiple: int) -> int:
-    """Return the height of the strips in which these columns are read."""
-    multiple = math.lcm(multiple, ALIGNMENT if len(columns) <= _BAND else 1)  # so that all passes cut alike
-    return max(1, _STRIP // len(columns) // multiple) * multiple
 
 
 def _indexable(image: Any) -> Any:

@@ -38,7 +38,6 @@ class Image:
     """
 
     _is_windowed = True  # a detector reads it piece by piece
-    _is_finite = True  # and need not look for infinite pixels
     _sampled_rows: range | None = None  # where only some will be read
 
     def __init__(

@@ -31,6 +31,7 @@ class ResidualFPN(nn.Module):
         fine, middle, deep, self.out_channels = widths
         self.reach = 128  # pixels from a cell, beyond which nothing affects it
         self.coarsest_stride = 16
+        self.drops_rim = True
         self.stem = SeededConv2d(2, 8, 4, stride=2)  # few channels, as at this stride each costs the most
         self.to_fine = SeededConv2d(8, fine, 3, stride=2)
         self.fine = SeededConv2d(fine, fine, 3, gain=0.1)
@@ -41,12 +42,16 @@ class ResidualFPN(nn.Module):
         self.merge_middle = TopDown(deep, middle, middle)
         self.merge_fine = TopDown(middle, fine, self.out_channels)
 
-    def forward(self, images: Tensor) -> Tensor:
+    def forward(self, images: Tensor, rim: int = 0) -> Tensor:
+        """Return the features without an even ``rim`` of cells at each side. The outermost others are then inexact."""
         fine = self.to_fine(self.stem(images).relu_()).relu_()
         fine = self.fine(fine).add_(fine).relu_()
         middle = self.middle(self.to_middle(fine).relu_())
         deep = self.deep(self.to_deep(middle).relu_())
-        return self.merge_fine(self.merge_middle(deep, middle), fine)
+        middle = self.merge_middle(deep, middle)
+        if rim > 0:
+            middle, fine = middle[:, :, rim // 2 : -rim // 2, rim // 2 : -rim // 2], fine[:, :, rim:-rim, rim:-rim]
+        return self.merge_fine(middle, fine)
 
 
 class DenseNetwork(Component):
@@ -90,8 +95,10 @@ class DenseNetwork(Component):
             kept = values.detach()[:FIXED_CHANNELS]
             setattr(self.output, name, nn.Parameter(torch.cat([kept, kept.new_zeros(classes, *kept.shape[1:])])))
 
-    def forward(self, images: Tensor) -> Tensor:
-        features = self.head(self.backbone(images)).relu_()
+    def forward(self, images: Tensor, rim: int = 0) -> Tensor:
+        """Return the maps. The built-in backbone saves time by leaving out a ``rim`` of cells that is not wanted."""
+        features = self.backbone(images, rim) if hasattr(self.backbone, "drops_rim") else self.backbone(images)
+        features = self.head(features).relu_()
         if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
             if not exporting():
                 return self._outputs_in_full_precision(features)

@@ -1,7 +1,7 @@
 """A mask over one scene, stored at one bit a pixel."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
 
@@ -35,14 +35,17 @@ class BitMask:
     @cached_property
     def share(self) -> float:
         """The share of the scene that is marked."""
-        height, width = self.shape
-        strips = (self._cells(slice(rows.start, rows.stop), slice(0, width)) for rows in _blocks(0, height, _BLOCK))
-        marked, cells = np.array([(np.count_nonzero(strip), strip.size) for strip in strips]).sum(0)
-        return float(marked / cells)
+        top, bottom, left, right = self._edges(*(slice(0, side) for side in self.shape))
+        columns = np.zeros(8 * self.bits.shape[1], bool)
+        columns[left:right] = True
+        strips = np.array_split(self.bits[top:bottom], 1 + self.bits.size // (1 << 18))
+        marked = sum(int(np.bitwise_count(strip & np.packbits(columns)).sum(dtype=np.uint32)) for strip in strips)
+        return marked / ((bottom - top) * (right - left))
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
         rows, columns = (slice(*side.indices(length)[:2]) for side, length in zip(window, self.shape, strict=True))
-        pixels = self._cells(rows, columns)
+        top, bottom, left, right = self._edges(rows, columns)
+        pixels = _unpacked(self.bits, slice(top, bottom), slice(left, right))
         if self.cell > 1:
             pixels = pixels.repeat(self.cell, 1).repeat(self.cell, 0)
             pixels = pixels[rows.start % self.cell :, columns.start % self.cell :]
@@ -78,11 +81,11 @@ class BitMask:
         widened = sliding_window_view(np.pad(cells, reach), (2 * reach + 1,) * 2).any((2, 3))
         return BitMask(np.packbits(widened, axis=1), self.shape, 0, cell)
 
-    def _cells(self, rows: slice, columns: slice) -> np.ndarray:
-        """Unpack the bits that hold these pixels."""
+    def _edges(self, rows: slice, columns: slice) -> tuple[int, int, int, int]:
+        """Return the top, bottom, left and right of the bits that hold these pixels."""
         top, left = ((self.margin + side.start) // self.cell for side in (rows, columns))
         bottom, right = (math.ceil((self.margin + side.stop) / self.cell) for side in (rows, columns))
-        return _unpacked(self.bits, slice(top, bottom), slice(left, right))
+        return top, bottom, left, right
 
 
 def any_of(masks: Sequence[BitMask | None]) -> BitMask | None:
@@ -103,20 +106,20 @@ def rasterise(paint: Painter, shape: tuple[int, int], radii: tuple[float, float]
     radius = max(radii)
     cell = min(_COARSEST, 2 ** math.ceil(math.log2(max(1, radius / _LONGEST_RADIUS))))
     margin = min(_WIDEST_MARGIN, _rounded_up(radius, 8 * cell))
-    row_blocks, column_blocks = (_blocks(-margin, _rounded_up(length + margin, cell), _BLOCK) for length in shape)
-    strips = []
-    for rows in track(row_blocks, "Laying the mask"):
-        strips.append(np.hstack([_packed(paint(rows, columns), rows, columns, cell) for columns in column_blocks]))
-    bits = np.vstack(strips)
+    height, width = (_rounded_up(length + margin, cell) + margin for length in shape)
+    bits = np.zeros((height // cell, math.ceil(width / cell / 8)), np.uint8)
+    for top, left in track(list(product(range(0, height, _BLOCK), range(0, width, _BLOCK))), "Laying the mask"):
+        rows = range(top - margin, min(height, top + _BLOCK) - margin)
+        columns = range(left - margin, min(width, left + _BLOCK) - margin)
+        packed = _packed(paint(rows, columns), len(rows) // cell, len(columns) // cell, cell)
+        bits[top // cell :, left // cell // 8 :][: len(packed), : packed.shape[1]] = packed
     if radius > 0:
         bits = _dilated(bits, radii[0] / cell, radii[1] / cell)
     return BitMask(bits, shape, margin, cell)
 
 
-def _packed(painted: np.ndarray | bool, rows: range, columns: range, cell: int) -> np.ndarray:
-    """Pack a block into one bit a cell, which is set if any of the cell's pixels is."""
-    height = len(rows) // cell
-    width = len(columns) // cell
+def _packed(painted: np.ndarray | bool, height: int, width: int, cell: int) -> np.ndarray:
+    """Pack a block of so many cells into one bit for each, which is set if any of the cell's pixels is."""
     if isinstance(painted, bool):
         return np.broadcast_to(np.packbits(np.full(width, painted)), (height, math.ceil(width / 8)))
     return np.packbits(painted if cell == 1 else painted.reshape(height, cell, width, cell).any((1, 3)), axis=1)
@@ -126,35 +129,21 @@ def _dilated(bits: np.ndarray, row_radius: float, column_radius: float) -> np.nd
     from scipy.ndimage import distance_transform_edt
 
     dilated = bits.copy()
-    for inner, outer in _blocks_with_margins((len(bits), 8 * bits.shape[1]), (row_radius, column_radius)):
-        around = _unpacked(bits, *outer)
-        within = tuple(
-            slice(part.start - whole.start, part.stop - whole.start) for part, whole in zip(inner, outer, strict=True)
-        )
+    high, wide = math.ceil(row_radius), math.ceil(column_radius)
+    side = 256  # bits that are worked on at once
+    for top, left in product(range(0, len(bits), side), range(0, 8 * bits.shape[1], side)):
+        above, before = min(top, high), min(left, wide)
+        around = _unpacked(bits, slice(top - above, top + side + high), slice(left - before, left + side + wide))
+        within = np.s_[above : above + side, before : before + side]
         if around.any() and not around[within].all():
             near = distance_transform_edt(~around, sampling=(1 / row_radius, 1 / column_radius))[within] <= 1
-            rows, columns = inner
-            dilated[rows, columns.start // 8 : columns.stop // 8] = np.packbits(near, axis=1)
+            dilated[top : top + side, left // 8 : (left + side) // 8] = np.packbits(near, axis=1)
     return dilated
-
-
-def _blocks_with_margins(
-    shape: tuple[int, int], radii: tuple[float, float]
-) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """Yield the window of each block, and the window of all that can reach it."""
-    for block in product(*(_blocks(0, length, side=256) for length in shape)):  # bits
-        inner = tuple(slice(side.start, side.stop) for side in block)
-        reaches = zip(block, map(math.ceil, radii), strict=True)
-        yield inner, tuple(slice(max(0, side.start - reach), side.stop + reach) for side, reach in reaches)
 
 
 def _unpacked(bits: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     whole_bytes = np.unpackbits(bits[rows, columns.start // 8 : math.ceil(columns.stop / 8)], axis=1).view(bool)
     return whole_bytes[:, columns.start % 8 :][:, : columns.stop - columns.start]
-
-
-def _blocks(start: int, stop: int, side: int) -> list[range]:
-    return [range(first, min(stop, first + side)) for first in range(start, stop, side)]
 
 
 def _rounded_up(value: float, multiple: int) -> int:

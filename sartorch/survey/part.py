@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 
 from sartorch.io.geo.earth import Area
 from sartorch.io.scene import Polarisation, Scene
@@ -28,7 +27,6 @@ class Window:
     """
 
     _is_windowed = True
-    _is_finite = True
 
     def __init__(self, image: Polarisation, rows: range, columns: range) -> None:
         self.image = image
@@ -37,29 +35,20 @@ class Window:
         self.metadata = image.metadata
         self.scene_pixels = math.prod(image.shape)
         self.step = math.ceil(max(self.shape) / _LATTICE)
-        self.has_data = torch.zeros(
-            [math.ceil(side / self.step) for side in self.shape], dtype=torch.bool, device="cpu"
-        )
+        self.has_data = np.zeros([math.ceil(side / self.step) for side in self.shape], bool)
 
     def __getitem__(self, window: tuple[slice, slice]) -> Tensor:
         return self.stored(window).float()
 
     def stored(self, window: tuple[slice, slice]) -> Tensor:
         """Read a window as ``Image.stored`` does, and note where it has data."""
-        pixels = self.image.stored(self._in_image(window))
+        rows, columns = (side[part] for side, part in zip(self.sides, window, strict=True))
+        pixels = self.image.stored((slice(rows.start, rows.stop), slice(columns.start, columns.stop)))
         top, left = (part.indices(length)[0] for part, length in zip(window, self.shape, strict=True))
         nodes = pixels.numpy()[-top % self.step :: self.step, -left % self.step :: self.step]
         row, column = math.ceil(top / self.step), math.ceil(left / self.step)
-        self.has_data[row : row + nodes.shape[0], column : column + nodes.shape[1]] = torch.from_numpy(nodes > 0)
+        self.has_data[row : row + nodes.shape[0], column : column + nodes.shape[1]] = nodes > 0
         return pixels
-
-    def compact(self, window: tuple[slice, slice]) -> Tensor:
-        """Read a window as ``Image.compact`` does."""
-        return self.image.compact(self._in_image(window))
-
-    def _in_image(self, window: tuple[slice, slice]) -> tuple[slice, slice]:
-        rows, columns = (side[part] for side, part in zip(self.sides, window, strict=True))
-        return slice(rows.start, rows.stop), slice(columns.start, columns.stop)
 
 
 class ScenePart:
@@ -139,14 +128,19 @@ class ScenePart:
 
     def _searched(self) -> np.ndarray:
         """Return the searched nodes of the lattice. Lone zeros in a dark sea are closed over."""
-        has_data = torch.stack([image.has_data for image in self.images]).any(0)
-        if not has_data.all():
-            dilated = max_pool2d(has_data[None].float(), 3, stride=1, padding=1)
-            has_data = -max_pool2d(-dilated, 3, stride=1, padding=1)[0] > 0
+        has_data = np.any([image.has_data for image in self.images], 0)
+        has_data = ~_widened(~_widened(has_data))
         if self.left_out is None:
-            return has_data.numpy()
+            return has_data
         rows, columns = (np.arange(0, side, self.images[0].step) for side in self.images[0].shape)
-        return has_data.numpy() & ~self.left_out.at(columns, rows[:, None])
+        return has_data & ~self.left_out.at(columns, rows[:, None])
+
+
+def _widened(marks: np.ndarray) -> np.ndarray:
+    """Also mark the eight neighbours of each marked node."""
+    padded = np.pad(marks, 1)
+    rows = padded[:-2] | padded[1:-1] | padded[2:]
+    return rows[:, :-2] | rows[:, 1:-1] | rows[:, 2:]
 
 
 def _runs(cells: np.ndarray) -> Iterator[tuple[int, int, int, int]]:

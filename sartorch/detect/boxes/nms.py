@@ -12,8 +12,6 @@ from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres, containment, contains, intersecting_pairs, iou
 from sartorch.detect.boxes.instances import Instances, concatenate
 
-SUPPORT = 0.5  #: of the best agreeing box's score, by which a score nears 1; empirical
-
 
 def survivors(count: int, better: Tensor, worse: Tensor) -> Tensor:
     """Return which of ``count`` boxes greedy NMS keeps, if each kept ``better`` one removes its ``worse`` one.
@@ -43,27 +41,32 @@ def nms(found: Instances, iou_threshold: float = 0.5) -> Instances:
     return found[survivors(len(found), better[duplicates], worse[duplicates])]
 
 
-def voting_nms(
-    found: Instances, iou_threshold: float, containment_threshold: float, share: float = SUPPORT
-) -> Instances:
-    """Apply NMS with box voting, which also drops a box that lies within a better one, or around it.
-
-    Those that agree with a kept box by IoU vote on its place, and the best of them raises its score.
-    """
+def voting_nms(found: Instances, iou_threshold: float, containment_threshold: float) -> Instances:
+    """Apply NMS with box voting, which also drops a box that lies within a better one, or around it."""
     better, worse = intersecting_pairs(found.boxes)
-    agree = iou(found.boxes[better], found.boxes[worse]) > iou_threshold
-    duplicates = agree | (containment(found.boxes[better], found.boxes[worse]) > containment_threshold)
-    kept = survivors(len(found), better[duplicates], worse[duplicates])
+    voted, duplicates = vote(found, better, worse, iou_threshold, containment_threshold)
+    return voted[survivors(len(found), better[duplicates], worse[duplicates])].ranked()
 
-    winners = better[agree]
-    voters = worse[agree]
-    votes = found.scores.square()[:, None]
-    pulls = votes[voters] * (found.boxes[voters] - found.boxes[winners])
-    pull = torch.zeros_like(found.boxes).index_add_(0, winners, pulls)
-    boxes = found.boxes + pull / votes.index_add(0, winners, votes[voters])
-    support = clusters.highest(found.scores[voters], winners, len(found))
-    scores = found.scores + share * (1 - found.scores) * support
-    return found.replace(boxes=boxes, scores=scores)[kept].ranked()
+
+def vote(
+    found: Instances, better: Tensor, worse: Tensor, iou_threshold: float, containment_threshold: float
+) -> tuple[Instances, Tensor]:
+    """Return the instances after box voting among these pairs, and which pairs are duplicates. Nothing branches.
+
+    The worse boxes that agree with one by IoU vote on its place, and the best of them raises its score.
+    """
+    share = 0.5  # of the best agreeing box's score, by which a score nears 1; empirical
+    first, second = found.boxes[better], found.boxes[worse]
+    counts = (better != worse) & (found.scores[worse] > 0)
+    agree = counts & (iou(first, second) > iou_threshold)
+    duplicates = agree | (counts & (containment(first, second) > containment_threshold))
+    support = agree * found.scores[worse]
+    votes = support.square()
+    zeros = torch.zeros_like(found.scores)
+    total = found.scores.square().scatter_add(0, better, votes).clamp_min(1e-30)
+    pulls = [zeros.scatter_add(0, better, votes * side) for side in (second - first).unbind(1)]
+    scores = found.scores + share * (1 - found.scores) * zeros.scatter_reduce(0, better, support, "amax")
+    return found.replace(boxes=found.boxes + torch.stack(pulls, 1) / total[:, None], scores=scores), duplicates
 
 
 def oriented_nms(found: Instances, growth: float = 1.3, margin: float = 2.0) -> Instances:

@@ -6,13 +6,11 @@ import math
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from sartorch.core.checks import MAX_CHANNELS, check_float, check_int
 from sartorch.core.runtime.devices import generator
@@ -24,9 +22,9 @@ from sartorch.detect.dense.crops import CROP, LONGEST
 from sartorch.detect.dense.encoding import (
     CONTRAST_REACH,
     STRIDE,
+    as_cell_maps,
     block_levels,
     cell_statistics,
-    decode,
     decode_cells,
     flipped_back,
     halvings,
@@ -135,7 +133,10 @@ class DenseDetector(Detector):
     ) -> None:
         super().__init__()
         backbone = _checked_backbone(backbone, backbone_file)
-        self.trainer = _checked_trainer(trainer, backbone)
+        epochs, rate = (50, 0.008) if isinstance(backbone, TimmBackbone) else (110, 0.01)
+        default = Trainer(epochs, 16, rate, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
+        self.trainer = check_component("trainer", trainer or default, Trainer)
+        check_int("A dense detector's batch_size", self.trainer.batch_size, most=8192)
         if start is not None:
             widths, backbone = _architecture_of(start, backbone)
         if small_targets is None:
@@ -160,8 +161,11 @@ class DenseDetector(Detector):
         self.measure_hulls = bool(measure_hulls)
 
         # The networks, and what is learnt beside their weights.
-        self.widths = _checked_widths(widths)
-        self.network = _channels_last(DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone))
+        if len(widths) != 4:
+            raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
+        self.widths = [check_int("widths", width, most=MAX_CHANNELS) for width in widths]
+        self.network = DenseNetwork(ResidualFPN(self.widths) if backbone is None else backbone)
+        self.network.eval().to(memory_format=torch.channels_last)  # the faster memory order
         self.gate = Gate()
         self._declare("scales", "learnt_outlines", "label_shift", "threshold", "history")
 
@@ -186,7 +190,7 @@ class DenseDetector(Detector):
         if self._uses_gate(tile.scene_pixels):
             peaks = self._gated_peaks(tile)
         else:
-            peaks = self._peaks(planes(tile.pixels, tile.level), tile.scale)
+            peaks = self._peaks(planes(tile.pixels, tile.level), tile.scale, self.views)
         is_possible = lie_on_data(peaks.boxes, tile.pixels)
         max_length = self.max_length
         if max_length is not None:
@@ -218,9 +222,13 @@ class DenseDetector(Detector):
         if len(batches) == 0:
             return Instances(levels.new_zeros(0, 4))
         pixels = in_whole_blocks(tile.pixels, 0.0)
-        maps = [self._maps(window_input(pixels, [height, width], levels, white_level, each)) for each in batches]
-        values, cells = joined_maps(batches, maps, list(levels.shape))
-        peaks = decode_cells(values, cells, self.score_thresh, self.voting_thresh)
+        outputs: list[Tensor] = []
+        for windows in batches:
+            rim = 8 * windows.margin - 4 if pixels.is_cpu else 0  # in cells; those next to a square vote on its boxes
+            seen = window_input(pixels, [height, width], levels, white_level, windows)
+            outputs.append(self._maps(seen, self.views, rim))
+        maps = joined_maps(batches, outputs, list(levels.shape))
+        peaks = decode_cells(maps, maps.entries >= (maps.scores < self.score_thresh).sum(), self.voting_thresh)
         peaks = self._finished(peaks, [height, width], tile.scale)
         if bool(self.learnt_outlines):
             return peaks
@@ -228,13 +236,12 @@ class DenseDetector(Detector):
         seen = input_at(tile.pixels, levels, white_level, rows, columns)
         return peaks.replace(oriented=measure_oriented(seen[:, 0], peaks.boxes))
 
-    def _peaks(self, values: Tensor, scale: int) -> Instances:
+    def _peaks(self, values: Tensor, scale: int, views: int) -> Instances:
         """Return the network's peaks in one image's ``planes``, with their boxes clipped to the image."""
         _, height, width = values.shape
         seen = network_input(values.to(self.threshold.device))
-        stride = self.network.coarsest_stride
-        padded = pad(seen, [0, -width % stride, 0, -height % stride])
-        peaks = decode(self._maps(padded[None])[0], self.score_thresh, self.voting_thresh)
+        maps = as_cell_maps(self._maps(in_whole_blocks(seen, 0.0, self.network.coarsest_stride)[None], views)[0])
+        peaks = decode_cells(maps, maps.scores.view_as(maps.entries) >= self.score_thresh, self.voting_thresh)
         peaks = self._finished(peaks, [height, width], scale)
         if bool(self.learnt_outlines):
             return peaks
@@ -245,36 +252,25 @@ class DenseDetector(Detector):
         """Clip the peaks to an image of this shape, and weigh their scores by how well they suit its scale."""
         height, width = shape
         boxes = clipped(peaks.boxes, height, width)
-        scores = peaks.scores * suitability(
-            sides(peaks.boxes).amax(1), scale, int(self.scales[0]), int(self.scales[-1])
-        )
+        scores = peaks.scores * suitability(peaks.boxes, scale, int(self.scales[0]), int(self.scales[-1]))
         return peaks.replace(boxes, scores)[(scores >= self.score_thresh) & (areas(boxes) > 0)]
 
-    def _maps(self, images: Tensor) -> Tensor:
+    def _maps(self, images: Tensor, views: int, rim: int = 0) -> Tensor:
         """Run the network. Gradients are kept only where the caller wants those of the image."""
         images = images.to(self.threshold)
         if images.requires_grad:
-            maps = self._mean_maps(images)
+            maps = self._mean_maps(images, views, rim)
         else:
             with torch.no_grad():
-                maps = self._mean_maps(images)
+                maps = self._mean_maps(images, views, rim)
         return maps
 
-    def _mean_maps(self, images: Tensor) -> Tensor:
+    def _mean_maps(self, images: Tensor, views: int, rim: int = 0) -> Tensor:
         maps: list[Tensor] = []
-        for flip in [0, 3, 1, 2][: self.views]:  # as it is, flipped both ways, left to right, upside down
-            own = self.network(flipped(images, flip)).float()
+        for flip in [0, 3, 1, 2][:views]:  # as it is, flipped both ways, left to right, upside down
+            own = self.network(flipped(images, flip), rim).float()
             maps.append(flipped_back(own, flip) if flip else own)
         return maps[0] if len(maps) == 1 else torch.stack(maps).mean(0)
-
-    @contextmanager
-    def _without_augmentation(self) -> Iterator[None]:
-        """Turn test-time augmentation off, for the searches of the training scenes, which only choose examples."""
-        views, self.views = self.views, 1
-        try:
-            yield
-        finally:
-            self.views = views
 
     def learn(self, scenes: TrainingSet) -> None:
         cpu = torch.device("cpu")
@@ -290,11 +286,9 @@ class DenseDetector(Detector):
             store = Store(Path(folder))
             stored = [(each.scene, prepare(each.image, each.targets.to(cpu), scales, store)) for each in scenes]
             trained = [each for scene, each in stored if scene not in held]
-            with self._without_augmentation():
-                self._train(trained)
+            self._train(trained)
             self._calibrate(trained, [each for scene, each in stored if scene in held], start)
-            with self._without_augmentation():
-                self._fit_gate([each for _, each in stored])
+            self._fit_gate([each for _, each in stored])
         self.network.finish_training()
 
     def _initialize(self, start: DenseNetwork | None) -> None:
@@ -307,14 +301,11 @@ class DenseDetector(Detector):
             self.fingerprints = self.start.fingerprints
             if self.classes != self.start.classes:
                 self.network.reset_classes(classes)
-        self._check_backbone()
-        _channels_last(self.network)
-
-    def _check_backbone(self) -> None:
         blank = self.network.output.weight.new_zeros(1, 2, CROP, CROP)
         wanted = [1, self.network.head.in_channels, CROP // STRIDE, CROP // STRIDE]
         if (shape := list(self.network.eval().backbone(blank).shape)) != wanted:
             raise InputError(f"The backbone must map {list(blank.shape)} to {wanted}, and gives {shape}.")
+        self.network.to(memory_format=torch.channels_last)
 
     def _train(self, scenes: list[StoredScene]) -> None:
         """Train the network, mostly on the hard examples that a short training, or the start model, reveals."""
@@ -331,10 +322,11 @@ class DenseDetector(Detector):
         objective = CropObjective(scenes, self.trainer.batch_size, device, mined, self.small_targets)
         self.history = trainer.minimise(self.network, objective, self.seed + 1)
 
-    def _proposals(self, scene: StoredScene, scale: int) -> Iterator[Instances]:
+    def _proposals(self, scene: StoredScene, scale: int, views: int = 1) -> Iterator[Instances]:
+        """Search a training scene. One view is enough where that only chooses examples."""
         halo = math.ceil(self.network.reach / ALIGNMENT) * ALIGNMENT
         for tile in stored_tiles(scene, scale, halo):
-            yield tile.own_share(self._peaks(tile.pixels, scale)).to(torch.device("cpu"))
+            yield tile.own_share(self._peaks(tile.pixels, scale, views)).to(torch.device("cpu"))
 
     def _choose_scales(self, boxes: Tensor) -> range:
         """Set which scales are searched. Return those to train at, which are two at least."""
@@ -364,7 +356,7 @@ class DenseDetector(Detector):
         """Return the best F1 on these scenes, and the threshold that gives it."""
         searched = []
         for scene in scenes:
-            parts = [part for scale in self.scales.tolist() for part in self._proposals(scene, scale)]
+            parts = [part for scale in self.scales.tolist() for part in self._proposals(scene, scale, self.views)]
             found = self.postprocess(concatenate(parts).ranked().to(self.threshold.device), 0.0)
             searched.append((found, scene.targets))
         f1, threshold = choose_threshold(searched)
@@ -396,21 +388,6 @@ def _checked_backbone(given: Any, file: str | os.PathLike[str] | None) -> nn.Mod
     return given
 
 
-def _checked_trainer(given: Trainer | None, backbone: nn.Module | None) -> Trainer:
-    """Return the given trainer, or the default for this backbone."""
-    epochs, rate = (50, 0.008) if isinstance(backbone, TimmBackbone) else (110, 0.01)
-    default = Trainer(epochs, 16, rate, 0.03, validation_fraction=0, optimizer="muon", precision="auto")
-    trainer = check_component("trainer", given or default, Trainer)
-    check_int("A dense detector's batch_size", trainer.batch_size, most=8192)
-    return trainer
-
-
-def _checked_widths(widths: Sequence[int]) -> list[int]:
-    if len(widths) != 4:
-        raise InputError(f"widths must be four numbers of channels, got {list(widths)}.")
-    return [check_int("widths", width, most=MAX_CHANNELS) for width in widths]
-
-
 def _architecture_of(start: Any, backbone: nn.Module | None) -> tuple[list[int], nn.Module | None]:
     """Return the widths and a copy of the backbone of a model to fine-tune. A named ``backbone`` must agree."""
     if not (isinstance(start, DenseDetector) and start.is_fitted()):
@@ -428,11 +405,6 @@ def _halo_and_alignment(
     return (max(halo, gate_reach + node // 2), node) if gated else (halo, 32)
 
 
-def _channels_last(network: DenseNetwork) -> DenseNetwork:
-    """Put the network in evaluation mode, with its weights in the faster memory order."""
-    return network.eval().to(memory_format=torch.channels_last)
-
-
 def lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
     """Return whether each box has data at its centre and in a third of it. A lagoon in a mask can look like a hull."""
     height, width = image.shape
@@ -446,12 +418,8 @@ def lie_on_data(boxes: Tensor, image: Tensor, samples: int = 7) -> Tensor:
 
 def _scaled(trainer: Trainer, steps: float = 1.0, rate: float = 1.0) -> Trainer:
     """Return a copy of the trainer with these shares of its steps and of its learning rate."""
-    changes = {
-        "max_epochs": max(1, round(steps * trainer.max_epochs)),
-        "min_steps": round(steps * trainer.min_steps),
-        "learning_rate": rate * trainer.learning_rate,
-    }
-    return trainer._replace(**changes)
+    epochs, least_steps = max(1, round(steps * trainer.max_epochs)), round(steps * trainer.min_steps)
+    return trainer._replace(max_epochs=epochs, min_steps=least_steps, learning_rate=rate * trainer.learning_rate)
 
 
 def _are_oriented(targets: Instances) -> bool:

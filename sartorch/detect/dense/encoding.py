@@ -7,11 +7,12 @@ target that it lies in. The levels and the gate's statistics also take a scene's
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from sartorch.core.checks import as_real, exporting
+from sartorch.core.checks import as_real, exporting, is_plain
 from sartorch.detect.boxes.geometry import iou, sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import DEFAULT_WHITE_LEVEL
@@ -40,13 +41,10 @@ def planes_at(amplitude: Tensor, levels: Tensor, white_level: Tensor) -> Tensor:
     """Return the planes ``[..., 2, H, W]`` of amplitude ``[..., H, W]`` whose surroundings have these ``levels``."""
     contrast = (amplitude / levels).nan_to_num_(1.0).clamp_(0, 1e4)  # 80 dB
     if exporting():
-        return torch.stack(
-            [contrast, torch.where(white_level > 0, _brightness(amplitude, white_level), default_brightness(contrast))],
-            -3,
-        )
-    return torch.stack(
-        [contrast, _brightness(amplitude, white_level) if bool(white_level > 0) else default_brightness(contrast)], -3
-    )
+        brightness = torch.where(white_level > 0, _brightness(amplitude, white_level), default_brightness(contrast))
+    else:
+        brightness = _brightness(amplitude, white_level) if bool(white_level > 0) else default_brightness(contrast)
+    return torch.stack([contrast, brightness], -3)
 
 
 def _brightness(amplitude: Tensor, white_level: Tensor, default_white: float = DEFAULT_WHITE_LEVEL) -> Tensor:
@@ -79,13 +77,25 @@ def enlarged(levels: Tensor, factor: int) -> Tensor:
 
 def _root_sums(amplitude: Tensor, block: int) -> Tensor:
     """Return ``[2, H / block, W / block]``: the sum of each block's square roots, and how many are not zero."""
-    roots = amplitude.sqrt() if amplitude.is_floating_point() else amplitude.float().sqrt_()
-    height, width = roots.shape
-    if roots.is_cpu and not exporting() and height % block + width % block == 0 and bool(roots.amin() > 0):
-        sums = _block_sums(roots, block)
-        return torch.stack([sums, torch.full_like(sums, block * block)])
-    roots = in_whole_blocks(roots.nan_to_num(0.0) if amplitude.is_floating_point() else roots, 0.0)
+    amplitude = in_whole_blocks(amplitude, 0.0)
+    if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+        if is_plain(amplitude) and amplitude.dtype in (torch.uint8, torch.uint16, torch.float32):
+            return _quick_root_sums(amplitude, block)
+    roots = as_real(amplitude).sqrt().nan_to_num(0.0)
     return torch.stack([_block_sums(roots, block), _block_sums(roots.sign(), block)])
+
+
+@np.errstate(invalid="ignore")
+def _quick_root_sums(amplitude: Tensor, block: int) -> Tensor:
+    """Return what ``_root_sums`` does, in half the time. Torch takes four times as long over a root of 0 or NaN."""
+    is_float = amplitude.is_floating_point()
+    if is_float and amplitude.amin() > 0:
+        sums = _block_sums(amplitude.sqrt(), block)
+        return torch.stack([sums, torch.full_like(sums, block * block)])
+    roots = torch.from_numpy(np.sqrt(amplitude.numpy(), dtype=np.float32))
+    sums = _block_sums(roots.nan_to_num_(0.0) if is_float else roots, block)
+    in_columns = (amplitude.numpy() > 0).view(np.uint8).reshape(len(sums), block, -1).sum(1, np.uint8)
+    return torch.stack([sums, torch.from_numpy(in_columns).view(*sums.shape, block).float().sum(2)])
 
 
 def in_whole_blocks(image: Tensor, value: float, block: int = BLOCK) -> Tensor:
@@ -200,45 +210,51 @@ def decode_oriented(codes: Tensor, boxes: Tensor) -> Tensor:
     return torch.stack([lengths, lengths * log_aspects.clamp_max(0).exp(), angles], 1)
 
 
-def decode(maps: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
-    """Return an instance for each peak of ``maps`` ``[channels, H, W]``, with box voting by the cells around it."""
+class CellMaps(NamedTuple):
+    """An image's output maps. Many cells may share one entry, as all those do that a gate has ruled out."""
+
+    values: Tensor  #: ``[V, channels]``
+    scores: Tensor  #: ``[V]``
+    entries: Tensor  #: ``[H, W]``: each cell's position among those
+
+
+def as_cell_maps(maps: Tensor) -> CellMaps:
+    """Give each cell of ``maps`` ``[channels, H, W]`` an entry of its own."""
     _, height, width = maps.shape
-    cells = torch.arange(height * width, device=maps.device).view(height, width)
-    return decode_cells(maps.permute(1, 2, 0).flatten(0, 1), cells, score_threshold, iou_threshold)
+    entries = torch.arange(height * width, device=maps.device).view(height, width)
+    return CellMaps(maps.permute(1, 2, 0).flatten(0, 1), maps[0].contiguous().sigmoid().flatten(), entries)
 
 
-def decode_cells(values: Tensor, cells: Tensor, score_threshold: float, iou_threshold: float) -> Instances:
-    """Decode maps that are given as ``values`` ``[V, channels]``, and each cell's position ``[H, W]`` among those."""
-    scores = cells_of(values).logits.contiguous().sigmoid().take(cells)
-    rows, columns = (scores >= score_threshold).nonzero().unbind(1)
-    is_peak = scores[rows, columns] >= _around(scores, rows, columns, 1)[2].amax(1)
-    return described_peaks(values, cells, scores, rows[is_peak], columns[is_peak], iou_threshold)
+def decode_cells(maps: CellMaps, is_candidate: Tensor, iou_threshold: float) -> Instances:
+    """Return an instance for each peak of the score among the candidates ``[H, W]``."""
+    rows, columns = is_candidate.nonzero().unbind(1)
+    _, _, scores = _around(maps, rows, columns, 1)
+    peaks = (scores[:, scores.shape[1] // 2] >= scores.amax(1)).nonzero()[:, 0]
+    return described_peaks(maps, rows[peaks], columns[peaks], iou_threshold)
 
 
-def described_peaks(
-    values: Tensor, cells: Tensor, scores: Tensor, rows: Tensor, columns: Tensor, iou_threshold: float
-) -> Instances:
-    """Return an instance for each of these peaks of ``scores`` ``[H, W]``, by the votes of the cells around it."""
-    near_rows, near_columns, near_scores = _around(scores, rows, columns, 2)
-    near = cells_of(values[cells[near_rows, near_columns]])
+def described_peaks(maps: CellMaps, rows: Tensor, columns: Tensor, iou_threshold: float) -> Instances:
+    """Return an instance for each of these peaks, with box voting by the cells around it."""
+    near_rows, near_columns, scores = _around(maps, rows, columns, 2)
+    near = cells_of(maps.values[maps.entries[near_rows, near_columns]])
     near_boxes = boxes_of(near, cell_centres(near_rows, near_columns))
-    own_boxes = near_boxes[:, near_boxes.shape[1] // 2]
-    votes = near_scores.square() * (iou(near_boxes, own_boxes[:, None]) > iou_threshold)
+    own = scores.shape[1] // 2
+    votes = scores.square() * (iou(near_boxes, near_boxes[:, own, None]) > iou_threshold)
     votes = (votes / votes.sum(1, keepdim=True))[:, :, None]
     boxes = (votes * near_boxes).sum(1)
     classes = (votes * near.class_logits).sum(1).argmax(1)
-    return Instances(boxes, scores[rows, columns], classes, decode_oriented((votes * near.shapes).sum(1), boxes))
+    return Instances(boxes, scores[:, own], classes, decode_oriented((votes * near.shapes).sum(1), boxes))
 
 
-def _around(scores: Tensor, rows: Tensor, columns: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+def _around(maps: CellMaps, rows: Tensor, columns: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return the rows, columns and scores ``[K, cells]`` of the square around each cell, with 0 beyond the map."""
     steps = torch.arange(-reach, reach + 1, device=rows.device)
     wanted_rows = rows[:, None] + steps[:, None].expand(-1, len(steps)).flatten()
     wanted_columns = columns[:, None] + steps.repeat(len(steps))
-    near_rows = wanted_rows.clamp(0, scores.shape[0] - 1)
-    near_columns = wanted_columns.clamp(0, scores.shape[1] - 1)
+    near_rows = wanted_rows.clamp(0, maps.entries.shape[0] - 1)
+    near_columns = wanted_columns.clamp(0, maps.entries.shape[1] - 1)
     on_map = (near_rows == wanted_rows) & (near_columns == wanted_columns)
-    return near_rows, near_columns, scores[near_rows, near_columns] * on_map
+    return near_rows, near_columns, maps.scores[maps.entries[near_rows, near_columns]] * on_map
 
 
 def halvings(length: float, limit: float) -> int:
@@ -246,9 +262,10 @@ def halvings(length: float, limit: float) -> int:
     return math.ceil(math.log2(max(1, length / limit)))
 
 
-def suitability(longest_sides: Tensor, scale: int, first_scale: int, last_scale: int) -> Tensor:
-    """Return a weight from 0 to 1 for boxes of these sizes at this scale. It falls where the next suits better."""
+def suitability(boxes: Tensor, scale: int, first_scale: int, last_scale: int) -> Tensor:
+    """Return a weight from 0 to 1 for each box at this scale. It falls where the next suits its size better."""
     shortest, short_enough, long_enough, longest = 8.0, 28.0, 120.0, 170.0  # empirical
+    longest_sides = sides(boxes).amax(1)
     share = torch.ones_like(longest_sides)
     if scale > first_scale:
         share *= ((longest_sides - shortest) / (short_enough - shortest)).clamp(0, 1)

@@ -26,7 +26,7 @@ from sartorch.core.transfer import send
 from sartorch.detect.boxes.geometry import centres, sides
 from sartorch.detect.boxes.instances import concatenate
 from sartorch.detect.dense.crops import Tone, draw_tone, toned_window
-from sartorch.detect.dense.encoding import BLOCK, CELL, STRIDE, enlarged, network_input, planes_at
+from sartorch.detect.dense.encoding import BLOCK, CELL, STRIDE, CellMaps, enlarged, network_input, planes_at
 from sartorch.detect.dense.scenes import Proposals, StoredImage, StoredScene
 from sartorch.detect.evaluation import match
 from sartorch.detect.tiling import Tile
@@ -123,13 +123,9 @@ def _quadtree(margins: Tensor) -> list[Tensor]:
         together = (side + 2 * margins).square()
         is_joined = together <= apart
         areas = torch.minimum(together, apart)
-        levels = [finer * ~_repeated(is_joined, finer.shape[1] // is_joined.shape[1]) for finer in levels]
+        levels = [finer * (1 - interpolate(is_joined[None].float(), finer.shape[1:])[0]) for finer in levels]
         levels.append(margins * is_joined)
     return levels
-
-
-def _repeated(marks: Tensor, times: int) -> Tensor:
-    return marks.repeat_interleave(times, 1).repeat_interleave(times, 2)
 
 
 def window_input(
@@ -178,10 +174,11 @@ def _places(corners: Tensor, side: int, height: int, width: int) -> tuple[Tensor
 
 def joined_maps(
     batches: list[Windows], maps: list[Tensor], blocks: list[int], cells: int = BLOCK // STRIDE
-) -> tuple[Tensor, Tensor]:
-    """Join the windows' maps into those of a whole image, for ``decode_cells``. Outside them, the score is 0.
+) -> CellMaps:
+    """Join the windows' maps into those of a whole image. Outside them, the score is 0.
 
     A window also answers for the cells around its square that vote on a box in it. Of two, the higher score counts.
+    The entries are sorted by rising score.
     """
     rim = 2
     height = cells * blocks[0]
@@ -189,18 +186,19 @@ def joined_maps(
     places = []
     values = []
     for windows, own in zip(batches, maps):  # noqa: B905 - TorchScript has no `strict`
-        unused = cells * windows.margin - rim
+        unused = (own.shape[2] - cells * windows.side) // 2 - rim
         where, is_inside = _places(cells * windows.corners - rim, cells * windows.side + 2 * rim, height, width)
         places.append(where.masked_fill(~is_inside, height * width).flatten())  # one more place takes what lies outside
         values.append(own[:, :, unused:-unused, unused:-unused].permute(0, 2, 3, 1).flatten(0, 2))
     nothing = values[0].new_zeros(1, values[0].shape[1])
     nothing[:, 0] = -torch.inf
     every_value = torch.cat([nothing] + values)
-    by_logit = every_value[:, 0].argsort(stable=True)
-    ranks = torch.empty_like(by_logit).scatter_(0, by_logit, torch.arange(len(by_logit), device=by_logit.device))
+    logits, by_logit = every_value[:, 0].sort(stable=True)
+    ranks = torch.arange(len(by_logit), dtype=torch.int32, device=by_logit.device)
+    ranks = ranks.scatter(0, by_logit, ranks)
     every_place = send(torch.cat(places), ranks.device)
     surest = ranks.new_zeros(height * width + 1).scatter_reduce_(0, every_place, ranks[1:], "amax")
-    return every_value[by_logit], surest[:-1].view(height, width)
+    return CellMaps(every_value[by_logit], logits.sigmoid(), surest[:-1].view(height, width))
 
 
 class GateExample(NamedTuple):

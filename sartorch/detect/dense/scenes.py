@@ -3,6 +3,7 @@
 Those are the targets that a briefly trained network misses, and its false alarms. The limits and powers are empirical.
 """
 
+import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -97,32 +98,26 @@ class StoredScene(NamedTuple):
 
 def prepare(image: MaskedImage, targets: Instances, scales: range, store: Store) -> StoredScene:
     """Put the scene's planes at these scales into the store. No target is harder than another yet."""
-    shape = image.shape
     white_level = scene_white_level(image)
-    images = {}
-    statistics = {}
-    for scale in range(scales.stop):
-        if scale > 0:
-            image = image.halved()
-        if scale in scales:
-            cells: list[Tensor] = []
-            images[scale] = store.add(_strips(image, white_level, cells))
-            statistics[scale] = store.add(cells)
+    images, statistics = {}, {}
+    for scale in scales:
+        cells: list[Tensor] = []
+        images[scale] = store.add(_strips(image, scale, white_level, cells))
+        statistics[scale] = store.add(cells)
     boxes = targets.boxes
     no_negatives = HardNegatives(boxes.new_zeros(0, 2), targets.classes.new_zeros(0), boxes.new_zeros(0))
-    return StoredScene(shape, images, statistics, targets, boxes.new_ones(len(boxes)), no_negatives)
+    return StoredScene(image.shape, images, statistics, targets, boxes.new_ones(len(boxes)), no_negatives)
 
 
-def _strips(scene: MaskedImage, white_level: Tensor, cells: list[Tensor]) -> Iterator[Tensor]:
-    """Yield the scene's planes strip by strip, and add each strip's statistics for the gate to ``cells``."""
-    height, width = scene.shape
+def _strips(scene: MaskedImage, scale: int, white_level: Tensor, cells: list[Tensor]) -> Iterator[Tensor]:
+    """Yield the planes at one scale strip by strip, and add each strip's statistics for the gate to ``cells``."""
+    width = math.ceil(scene.shape[1] / 2**scale)
     step = max(CONTRAST_REACH, _STRIP // width // ALIGNMENT * ALIGNMENT)
-    for top in range(0, height, step):
-        read = range(max(0, top - CONTRAST_REACH), min(height, top + step + CONTRAST_REACH))
-        amplitude = torch.cat(list(scene.strips(read, range(width)))).float()
-        statistics = cell_statistics(amplitude, block_levels(amplitude, white_level), white_level).flatten(0, 1)
-        cells.append(statistics[:, (top - read.start) // CELL :][:, : step // CELL].half())
-        yield planes(amplitude, white_level)[:, top - read.start :][:, :step]
+    for tile in scene.tiles(step, CONTRAST_REACH, white_level, range(scale, scale + 1), math.ceil(width / step)):
+        above = (tile.core[1] - tile.top) >> scale
+        statistics = cell_statistics(tile.pixels, block_levels(tile.pixels, white_level), white_level).flatten(0, 1)
+        cells.append(statistics[:, above // CELL :][:, : step // CELL].half())
+        yield planes(tile.pixels, white_level)[:, above:][:, :step]
 
 
 Proposals = Callable[[StoredScene, int], Iterator[Instances]]  #: the candidates in a scene at a scale, piece by piece

@@ -22,7 +22,6 @@ from sartorch.detect.boxes.instances import Instances, concatenate
 from sartorch.detect.dense.crops import (
     CROP,
     LONGEST,
-    Crop,
     CropPlan,
     CropSampler,
     CrowdPlan,
@@ -45,31 +44,20 @@ _UNSCORED_NEARNESS = 0.02  # and nearer than this to an unscored target, nothing
 _CELLS_A_TARGET = 3  # a target's scores count as much as so many cells of clutter, however large it is
 
 
-class _Positives(NamedTuple):
-    """``P`` cells that learn a target."""
-
-    targets: Tensor
-    crops: Tensor
-    rows: Tensor
-    columns: Tensor
-    nearness: Tensor  #: 1 at the cell that is nearest to the target's centre
-    spread: Tensor  #: the sum of that over the target's cells
-
-
 class Assignment(NamedTuple):
-    """What a batch's cells are to learn. It does not depend on the network, and is worked out with the crops."""
+    """What a batch's cells are to learn. It does not depend on the network, and is worked out with the crops.
 
-    positives: _Positives
-    boxes: Tensor  #: ``[K, 4]``: all the crops' targets, cut to them
-    codes: Tensor  #: their oriented boxes, encoded
-    classes: Tensor
+    ``K`` targets lie in ``N`` crops, and ``P`` positive cells learn them.
+    """
+
+    boxes: Tensor  #: ``[K, 4]``: cut to their crops
+    codes: Tensor  #: ``[K, 4]``: the oriented boxes, encoded
+    classes: Tensor  #: ``[K]``
     ignored: Tensor  #: ``[N, H, W]``: the cells whose scores are not judged
-
-    def to(self, device: torch.device) -> "Assignment":
-        """Copy to the device; non-blocking when pinned."""
-        others = self.boxes, self.codes, self.classes, self.ignored
-        positives = _Positives(*(part.to(device, non_blocking=True) for part in self.positives))
-        return Assignment(positives, *(part.to(device, non_blocking=True) for part in others))
+    places: Tensor  #: ``[3, P]``: each positive cell's crop, row and column
+    targets: Tensor  #: ``[P]``: the target that it learns
+    nearness: Tensor  #: ``[P]``: 1 at the cell that is nearest to the target's centre
+    spread: Tensor  #: ``[P]``: the sum of that over the target's cells
 
 
 def assign(targets: list[Instances]) -> Assignment:
@@ -83,37 +71,42 @@ def assign(targets: list[Instances]) -> Assignment:
     scored = (shown > _LEAST_SHOWN) & (longest < SURELY_SEEN) & (longest > _SHORTEST)
     unscored = (shown > 0) & (longest < _SURELY_UNSEEN) & ~scored
     ignored = _nearest(_nearness(boxes[unscored]), crop_of[unscored], len(targets)) > _UNSCORED_NEARNESS
-    positives = _positives(boxes, crop_of, scored, len(targets))
-    return Assignment(positives, boxes, encode_oriented(every), every.classes, ignored)
+
+    # The positive cells are near a scored box, and no nearer to another.
+    chosen = clusters.positions(scored)
+    crop_of = crop_of[chosen]
+    nearness = _nearness(boxes[chosen])
+    learns = (nearness > _LEARNING_NEARNESS) & (nearness >= _nearest(nearness, crop_of, len(targets))[crop_of])
+    which, rows, columns = learns.nonzero().unbind(1)
+    places = torch.stack([crop_of[which], rows, columns])
+    spread = (nearness * learns).sum((1, 2))[which]
+    return Assignment(
+        boxes, encode_oriented(every), every.classes, ignored, places, chosen[which], nearness[learns], spread
+    )
 
 
 def dense_loss(maps: Tensor, assignment: Assignment) -> Tensor:
     """Return the loss, summed over the crops, of the network's outputs ``maps`` ``[N, channels, H, W]``."""
-    positives, boxes, codes, classes, ignored = assignment
+    boxes, codes, classes, _, places, target, nearness, spread = assignment
+    crops, rows, columns = places
     values = maps.permute(0, 2, 3, 1)
-    cells = cells_of(values[positives.crops, positives.rows, positives.columns])
-    wanted_boxes = boxes.to(maps)[positives.targets]
-    found_boxes = boxes_of(cells, cell_centres(positives.rows, positives.columns))
+    cells = cells_of(values[crops, rows, columns])
+    wanted_boxes = boxes.to(maps)[target]
+    found_boxes = boxes_of(cells, cell_centres(rows, columns))
     ious = iou(found_boxes, wanted_boxes)
     costs = 5.0 * (1 - ious + _centre_gap(found_boxes, wanted_boxes))  # the DIoU loss
 
-    codes = codes.to(maps)[positives.targets]
+    codes = codes.to(maps)[target]
     is_oriented = codes.isfinite().all(1)
     costs = costs + 0.6 * is_oriented * (cells.shapes - codes.nan_to_num(0, 0, 0)).abs().sum(1)
-    costs = costs + 2.0 * cross_entropy(cells.class_logits, classes[positives.targets], reduction="none")
+    costs = costs + 2.0 * cross_entropy(cells.class_logits, classes[target], reduction="none")
 
-    alignment = (positives.nearness * cells.logits.sigmoid()).sqrt() * ious**4 + 1e-12
-    shares, wanted_scores = _aligned(alignment.detach(), ious.detach(), positives, len(boxes))
-    return (shares * costs).sum() + _score_loss(values[..., 0], positives, wanted_scores, ignored)
-
-
-def _aligned(alignment: Tensor, ious: Tensor, positives: _Positives, count: int) -> tuple[Tensor, Tensor]:
-    """Return each cell's share in its target's loss, half by alignment and half by nearness, and its score to learn."""
-    target = positives.targets
-    by_alignment = alignment / clusters.total(alignment, target, count)[target]
-    shares = (by_alignment + positives.nearness / positives.spread) / 2
-    best_ious = clusters.highest(ious, target, count)[target]
-    return shares, best_ious * alignment / clusters.highest(alignment, target, count)[target]
+    with torch.no_grad():  # a cell's share in its target's loss is half by alignment, and half by nearness
+        alignment = (nearness * cells.logits.sigmoid()).sqrt() * ious**4 + 1e-12
+        shares = (alignment / clusters.total(alignment, target, len(boxes))[target] + nearness / spread) / 2
+        best_ious = clusters.highest(ious, target, len(boxes))[target]
+        wanted_scores = best_ious * alignment / clusters.highest(alignment, target, len(boxes))[target]
+    return (shares * costs).sum() + _score_loss(values[..., 0], assignment, wanted_scores)
 
 
 def _nearness(boxes: Tensor) -> Tensor:
@@ -131,30 +124,19 @@ def _nearest(nearness: Tensor, crop_of: Tensor, crops: int) -> Tensor:
     return greatest.scatter_reduce_(0, crop_of[:, None, None].expand_as(nearness), nearness, "amax")
 
 
-def _positives(boxes: Tensor, crop_of: Tensor, scored: Tensor, crops: int) -> _Positives:
-    """Return the cells near each scored box that are no nearer to another."""
-    chosen = clusters.positions(scored)
-    crop_of = crop_of[chosen]
-    nearness = _nearness(boxes[chosen])
-    learns = (nearness > _LEARNING_NEARNESS) & (nearness >= _nearest(nearness, crop_of, crops)[crop_of])
-    spreads = (nearness * learns).sum((1, 2))
-    which, rows, columns = learns.nonzero().unbind(1)
-    return _Positives(chosen[which], crop_of[which], rows, columns, nearness[learns], spreads[which])
-
-
 def _centre_gap(first: Tensor, second: Tensor) -> Tensor:
     """Return the squared distance of two boxes' centres over the squared diagonal around both, as in distance IoU."""
     around = torch.maximum(first[:, 2:], second[:, 2:]) - torch.minimum(first[:, :2], second[:, :2])
     return (centres(first) - centres(second)).square().sum(1) / around.square().sum(1)
 
 
-def _score_loss(logits: Tensor, positives: _Positives, wanted_scores: Tensor, ignored: Tensor) -> Tensor:
+def _score_loss(logits: Tensor, assignment: Assignment, wanted_scores: Tensor) -> Tensor:
     """Return the cross-entropy times the error, which is a focal loss for wanted scores between 0 and 1."""
-    places = (positives.crops, positives.rows, positives.columns)
+    places = tuple(assignment.places)
     wanted = torch.zeros_like(logits)
     wanted[places] = wanted_scores.to(logits)
-    weights = (~ignored).to(logits)
-    weights[places] = (_CELLS_A_TARGET / positives.spread).clamp_max(1.5).to(logits)
+    weights = (~assignment.ignored).to(logits)
+    weights[places] = (_CELLS_A_TARGET / assignment.spread).clamp_max(1.5).to(logits)
     errors = (logits.sigmoid() - wanted).abs()
     return (weights * errors * binary_cross_entropy_with_logits(logits, wanted, reduction="none")).sum()
 
@@ -189,12 +171,15 @@ class CropObjective(CropsAhead[tuple[Tensor, Assignment]]):
     def loss(self, network: nn.Module, batch: tuple[Tensor, Assignment], share: Share) -> Tensor:
         images, assignment = batch
         images = images.to(self.device, non_blocking=True, memory_format=torch.channels_last)
-        loss = dense_loss(network(images), assignment.to(self.device))
+        loss = dense_loss(
+            network(images), Assignment(*(part.to(self.device, non_blocking=True) for part in assignment))
+        )
         return loss * share.processes / max(self.batch_size, share.processes)
 
     def cut(self, draws: random.Random, share: Share) -> tuple[Tensor, Assignment]:
         plans = [self._draw(draws) for _ in range(max(self.batch_size, share.processes))]
-        crops = [_read(*plan) for plan in plans[share.rank :: share.processes]]
+        own = plans[share.rank :: share.processes]
+        crops = [with_crowd(read_crop(plan), crowd) if crowd else read_crop(plan) for plan, crowd in own]
         return torch.stack([crop.image for crop in crops]), assign([crop.targets for crop in crops])
 
     def _draw(self, rng: random.Random) -> tuple[CropPlan, CrowdPlan | None]:
@@ -209,11 +194,6 @@ class CropObjective(CropsAhead[tuple[Tensor, Assignment]]):
             yield repr([image.checksum for image in scene.images.values()]).encode()
             for values in (scene.targets.boxes, scene.targets.classes, scene.targets.oriented):
                 yield bytes_of(values)
-
-
-def _read(plan: CropPlan, crowd: CrowdPlan | None) -> Crop:
-    crop = read_crop(plan)
-    return crop if crowd is None else with_crowd(crop, crowd)
 
 
 def judging_scenes(trained: list[StoredScene]) -> list[StoredScene]:

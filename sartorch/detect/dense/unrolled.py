@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import max_pool2d
 
-from sartorch.detect.boxes.geometry import areas, clipped, containment, iou, sides
+from sartorch.detect.boxes.geometry import areas, clipped
 from sartorch.detect.boxes.instances import Instances, as_found, concatenate
-from sartorch.detect.boxes.nms import SUPPORT
+from sartorch.detect.boxes.nms import vote
 from sartorch.detect.dense.detector import DenseDetector, lie_on_data
 from sartorch.detect.dense.encoding import (
+    as_cell_maps,
     described_peaks,
     in_whole_blocks,
     network_input,
@@ -56,10 +57,12 @@ class UnrolledDetector(nn.Module):
         detector = self.detector
         height, width = image.shape
         seen = network_input(planes(image, white_level))
-        maps = detector._mean_maps(in_whole_blocks(seen, 0.0, detector.network.coarsest_stride)[None])[0]
+        maps = detector._mean_maps(in_whole_blocks(seen, 0.0, detector.network.coarsest_stride)[None], detector.views)[
+            0
+        ]
         peaks = _peaks(maps, detector.score_thresh, detector.voting_thresh)
         boxes = clipped(peaks.boxes, height, width)
-        scores = peaks.scores * suitability(sides(peaks.boxes).amax(1), scale, self.scales[0], self.scales[-1])
+        scores = peaks.scores * suitability(peaks.boxes, scale, self.scales[0], self.scales[-1])
         is_possible = (scores >= detector.score_thresh) & (areas(boxes) > 0) & lie_on_data(boxes, image)
         peaks = peaks.replace(boxes, scores * is_possible)
         if not self.learnt_outlines:
@@ -70,20 +73,11 @@ class UnrolledDetector(nn.Module):
     def _voting_nms(self, found: Instances) -> Instances:
         """Apply ``voting_nms`` to instances by falling score. Those that it would drop get the score 0."""
         better, worse = _pairs_across(found.boxes)
-        first, second = found.boxes[better], found.boxes[worse]
-        counts = (better != worse) & (found.scores[worse] > 0)
-        agree = counts & (iou(first, second) > self.detector.nms_thresh)
-        duplicates = agree | (counts & (containment(first, second) > self.detector.containment_thresh))
-        zeros = torch.zeros_like(found.scores)
+        found, duplicates = vote(found, better, worse, self.detector.nms_thresh, self.detector.containment_thresh)
         kept = torch.ones_like(found.scores)
         for _ in range(_NMS_ROUNDS):
-            kept = (zeros.scatter_add(0, worse, kept[better] * duplicates) == 0).float()
-        support = agree * found.scores[worse]
-        votes = support.square()
-        total = found.scores.square().scatter_add(0, better, votes)
-        pull = torch.stack([zeros.scatter_add(0, better, votes * side) for side in (second - first).unbind(1)], 1)
-        scores = found.scores + SUPPORT * (1 - found.scores) * zeros.scatter_reduce(0, better, support, "amax")
-        return found.replace(boxes=found.boxes + pull / total.clamp_min(1e-12)[:, None], scores=scores * kept)
+            kept = (torch.zeros_like(kept).scatter_add(0, worse, kept[better] * duplicates) == 0).float()
+        return found.replace(scores=found.scores * kept)
 
 
 def found_from(found: Instances, threshold: Tensor) -> tuple[Tensor, ...]:
@@ -95,14 +89,13 @@ def found_from(found: Instances, threshold: Tensor) -> tuple[Tensor, ...]:
 
 def _peaks(maps: Tensor, score_thresh: float, voting_thresh: float) -> Instances:
     """Decode the peaks, as ``decode`` does, and two more cells with the score 0: ONNX fails on empty tensors."""
-    _, height, width = maps.shape
+    cells = as_cell_maps(maps)
     scores = maps[0].sigmoid()
     is_peak = (scores >= max_pool2d(scores[None, None], 3, stride=1, padding=1)[0, 0]) & (scores >= score_thresh)
-    cells = torch.arange(height * width).view(height, width)
-    rows, columns = (is_peak | (cells < 2)).nonzero().unbind(1)
+    rows, columns = (is_peak | (cells.entries < 2)).nonzero().unbind(1)
     torch._check(rows.shape[0] >= 2)
     torch._check(rows.shape[0] < 2**31)  # without a bound, that of several scales' sum would overflow in ONNX
-    peaks = described_peaks(maps.permute(1, 2, 0).flatten(0, 1), cells, scores, rows, columns, voting_thresh)
+    peaks = described_peaks(cells, rows, columns, voting_thresh)
     return peaks.replace(scores=peaks.scores * is_peak[rows, columns])
 
 

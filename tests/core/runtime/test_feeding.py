@@ -156,6 +156,7 @@ def test_leaving_out_masked_columns_and_rows_changes_nothing(model, scene_file, 
     monkeypatch.setattr(tiling, "_STRIP", 1 << 18)
     rows, columns = torch.meshgrid(*map(torch.arange, SHAPE), indexing="ij")
     mask = ((columns - rows).abs() > 171) | (rows > 1500)  # all but a slanting channel, which ends
+    mask[:900, 2100:] = False  # and a bay, far from it
     detector = detector_named(model)
     with open_scene(scene_file) as scene:
         found = detector.search(scene, mask, tile=1024)
@@ -220,7 +221,7 @@ def test_workers_cut_the_same_crops(monkeypatch):
 def test_counts_wait_for_their_tiles_in_16_bits(scene_file, monkeypatch):
     cut = tiling._Cutter.cut
     held = set()
-    monkeypatch.setattr(tiling._Cutter, "cut", lambda own, strip, left: held.add(strip.dtype) or cut(own, strip, left))
+    monkeypatch.setattr(tiling._Cutter, "cut", lambda own, strip: held.add(strip[0].dtype) or cut(own, strip))
     with open_scene(scene_file) as scene:
         first, *_ = MaskedImage(scene.polarisations[0]).tiles(2048, 0, level=torch.ones(()))
     assert held == {torch.uint16}
