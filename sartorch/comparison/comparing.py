@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sartorch.comparison.inference import Inference, Tally, holm
 from sartorch.comparison.methods import Method, advantages, methods_of
@@ -51,8 +52,6 @@ def compare(*runs: PathLike | Iterable[PathLike], output: PathLike | None = None
 
 
 def _compared(methods: list[Method], notes: list[str]) -> Comparison:
-    import pandas as pd
-
     pairing = paired(methods)
     about = {method: _about(method, more) for method, more in zip(methods, advantages(methods), strict=True)}
     by_figure: dict[str, dict[Method, Tally]] = defaultdict(dict)

@@ -11,6 +11,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 CONFIDENCE = 0.95
 RESAMPLES = 2000
@@ -54,8 +55,6 @@ class Inference:
 
     def figure(self, index: int) -> Estimate:
         """Return a method's figure with Wilson's interval, for as many independent trials as would vary so much."""
-        from scipy import stats
-
         tally = self.tallies[index]
         value = float(tally.values.mean())
         if _is_binomial(tally):
@@ -72,8 +71,6 @@ class Inference:
 
     def difference(self, first: int, second: int) -> Estimate:
         """Return the first method's figure less the second's, with its interval and its p-value."""
-        from scipy import stats
-
         a, b = self.tallies[first], self.tallies[second]
         if _is_binomial(a) and _is_binomial(b):
             return mcnemar(int((a.hits > b.hits).sum()), int((a.hits < b.hits).sum()), len(a.hits))
@@ -95,8 +92,6 @@ class Inference:
 
 def mcnemar(only_first: int, only_second: int, total: int) -> Estimate:
     """Return the difference of two paired shares, with Agresti and Min's interval and McNemar's exact p-value."""
-    from scipy import stats
-
     lead, discordant = only_first - only_second, only_first + only_second
     p = stats.binomtest(only_first, discordant).pvalue if discordant else 1.0
     padded = total + 2  # half a sample joins each cell of the table
@@ -166,6 +161,4 @@ def _added(*parts: _Variance) -> _Variance:
 
 
 def _quantile(variance: _Variance) -> float:
-    from scipy import stats
-
     return float(stats.t.ppf((1 + CONFIDENCE) / 2, variance.freedom))

@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from sartorch.comparison.runs import Run
-from sartorch.report.sweep import telling_keys, varied_keys
+from sartorch.report.sweep import distinguishing_keys, varied_keys
 
 #: These settings change no answer, or follow from the seed.
 _NO_PART_OF_A_METHOD = re.compile(
@@ -107,7 +107,7 @@ def _chosen_keys(settings: list[dict[str, str]]) -> list[str]:
             keys.setdefault((key if key in dropped else key.rpartition(".")[2], *values), key)  # not its interpolations
     if len(keys) <= _MOST_SETTINGS:
         return list(keys.values())
-    return telling_keys([{key: each.get(key, "") for key in keys.values()} for each in settings])
+    return distinguishing_keys([{key: each.get(key, "") for key in keys.values()} for each in settings])
 
 
 def advantages(methods: list[Method]) -> list[str]:

@@ -6,6 +6,8 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from sartorch.comparison.methods import Method
 from sartorch.comparison.runs import EVALUATE_AGAIN, Run
@@ -35,11 +37,11 @@ def paired(methods: list[Method]) -> Pairing:
         by = "path"
         notes = ["An earlier sartorch kept no pixels' hashes, so the chips are paired by their folder and names."]
     numbers = _numbers(runs, by)
-    if by == "pixels" and _unlike(methods, numbers) and _are_read_differently(runs):
+    if by == "pixels" and _mismatched_pair(methods, numbers) and _are_read_differently(runs):
         by, numbers = "file", _numbers(runs, "file")
         notes = ["The runs read the same files in other bands or on another scale."]
-    if unlike := _unlike(methods, numbers):
-        raise _explained(*unlike, numbers, by)
+    if pair := _mismatched_pair(methods, numbers):
+        raise _mismatch_error(*pair, numbers, by)
     if by == "path":
         _require_same_source(methods)
     return Pairing(numbers, _clusters(runs, numbers, by), notes)
@@ -78,7 +80,7 @@ def _numbers(runs: list[Run], by: str) -> dict[Run, np.ndarray]:
     return {run: np.array([numbers[key] for key in each]) for run, each in keys.items()}
 
 
-def _unlike(methods: list[Method], numbers: dict[Run, np.ndarray]) -> tuple[Method, Method] | None:
+def _mismatched_pair(methods: list[Method], numbers: dict[Run, np.ndarray]) -> tuple[Method, Method] | None:
     """Return two methods that do not have the same test sets equally often; None if all have, or there is one set."""
     sets = [Counter(each for run in method.runs for each in _test_sets(run, numbers[run])) for method in methods]
     for method, own in zip(methods, sets, strict=True):
@@ -87,7 +89,7 @@ def _unlike(methods: list[Method], numbers: dict[Run, np.ndarray]) -> tuple[Meth
     return None
 
 
-def _explained(first: Method, second: Method, numbers: dict[Run, np.ndarray], by: str) -> InputError:
+def _mismatch_error(first: Method, second: Method, numbers: dict[Run, np.ndarray], by: str) -> InputError:
     """Return a refusal that names what differs between one test set of each method."""
     ours, theirs = (
         {
@@ -144,11 +146,9 @@ def _require_same_source(methods: list[Method]) -> None:
     runs = [run for method in methods for run in method.runs]
     old = next(run for run in runs if run.is_old)
 
-    def source(method: Method) -> set[tuple[object, ...]]:
-        return {_source(run) for run in method.runs}
-
-    for method in methods:
-        if source(method) != source(methods[0]):
+    sources = [{_source(run) for run in method.runs} for method in methods]
+    for method, own in zip(methods, sources, strict=True):
+        if own != sources[0]:
             a, b = methods[0].runs[0], method.runs[0]
             causes = "".join(f", and {key} is {x} and {y}" for key, (x, y) in _differing(a, b).items())
             raise InputError(
@@ -168,9 +168,6 @@ def _source(run: Run) -> tuple[object, ...]:
 
 def _clusters(runs: list[Run], numbers: dict[Run, np.ndarray], by: str) -> np.ndarray:
     """Join the samples that are identical, or that any run has in one group. A group may be named as one of them."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     links = []
     for run in runs:
         groups = run.samples["group"].where(run.samples["group"] != "", run.samples["path"])

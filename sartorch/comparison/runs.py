@@ -4,17 +4,15 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import yaml
 
 from sartorch.errors import InputError, first_line
+from sartorch.io.geo.frames import DataFrame
 from sartorch.io.tables import read_table
 from sartorch.report.sweep import JobRecord, read_jobs
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 TESTED = "tested.json"  #: ``sartorch.experiment.outcome`` writes it
 EVALUATE_AGAIN = "Test its model again with `sartorch evaluate RUN DIR -o NEW`, and compare that folder."
@@ -32,19 +30,17 @@ class Run:
     metrics: dict[str, Any]
     settings: dict[str, Any]  #: the configuration by dotted keys; empty for an evaluation
     record: dict[str, Any] = field(repr=False)  #: the content of ``tested.json``
-    samples: "pd.DataFrame" = field(
-        repr=False
-    )  #: ``path``, ``truth``, ``group`` and the hashes ``pixels`` and ``file``
+    samples: DataFrame = field(repr=False)  #: ``path``, ``truth``, ``group`` and the hashes ``pixels`` and ``file``
     job: JobRecord | None = None  #: in a sweep
 
     @property
     def unit(self) -> str:
-        """What the test set consists of."""
+        """The test set consists of these: ``scenes`` or ``chips``."""
         return "scenes" if "f1" in self.metrics else "chips"
 
     @property
     def is_old(self) -> bool:
-        """Whether it knows its test chips by their names alone."""
+        """Whether it has no hashes of its test chips, as when an earlier release wrote it."""
         return "pixels" not in self.samples
 
     def files(self) -> list[Path]:

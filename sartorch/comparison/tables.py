@@ -3,17 +3,17 @@
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from sartorch.comparison.inference import CONFIDENCE
 from sartorch.io.tables import format_frame, rounded
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _TITLES = {"pd": "Pd", "pf": "Pf", "f1": "F1", "named_f1": "named F1"}
 _IN_PERCENT = ("accuracy", "pd", "pf")
 _INTERVAL = f"[{CONFIDENCE:.0%} CI]"
+_FIT_WIDTH = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
     **{mark: f"{{{mark}}}" for mark in "[*`"},  # after a row's end, the first two would be read as its options
@@ -39,8 +39,8 @@ class Comparison(NamedTuple):
         notes: What a reader must know about the tables.
     """
 
-    runs: "pd.DataFrame"
-    pairs: "pd.DataFrame"
+    runs: pd.DataFrame
+    pairs: pd.DataFrame
     notes: list[str]
 
 
@@ -84,8 +84,6 @@ def _one_line(text: str) -> str:
 
 def as_csv(comparison: Comparison) -> bytes:
     """Serialise both frames as one table, in which the rows of pairs have ``against``."""
-    import pandas as pd
-
     columns = list(dict.fromkeys([*comparison.pairs.columns, *comparison.runs.columns]))
     table = pd.DataFrame(comparison.runs.to_dict("records") + comparison.pairs.to_dict("records"), dtype=object)
     table = table.reindex(columns=columns)
@@ -109,14 +107,14 @@ def _for_markdown(text: str) -> str:
 
 
 def as_latex(comparison: Comparison) -> bytes:
-    """Serialise the tables for the package booktabs, with the notes as a paragraph, to go inside a ``table``."""
+    """Serialise the tables, with the notes as a paragraph, to go inside a ``table``. Too wide a one is shrunk."""
     blocks = []
     for table in text_tables(comparison):
         header, *rows = (" & ".join(map(_for_latex, row)) + r" \\" for row in table)
-        begin = rf"\begin{{tabular}}{{{'l' * len(table[0])}}}"
-        blocks.append("\n".join([begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]))
+        begin = rf"{_FIT_WIDTH}{{\begin{{tabular}}{{{'l' * len(table[0])}}}"
+        blocks.append("\n".join([begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}}"]))
     blocks.append(rf"{{\footnotesize {_for_latex(_one_line(' '.join(comparison.notes)))}\par}}")
-    return _joined(["% Needs \\usepackage{booktabs}.\n" + "\n\n\\medskip\n".join(blocks)])
+    return _joined(["% Needs \\usepackage{booktabs,graphicx}.\n" + "\n\n\\medskip\n".join(blocks)])
 
 
 def _for_latex(text: str) -> str:

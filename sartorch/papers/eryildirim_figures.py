@@ -156,8 +156,9 @@ def _figure_7(report: Reproduction, targets: ChipSet, drawn: list[int], features
         for rank, value in enumerate(curve.tolist(), 1)
     ]
     table = pd.DataFrame(rows, columns=["Preset", "Chip", "Rank", "Value"])
-    labels = {"xlabel": "rank of the feature", "ylabel": "cepstral coefficient"}
-    figure = curves(table.drop_duplicates(), "Rank", "Value", "Chip", "Preset", sharey=False, **labels)
+    figure = curves(
+        table.drop_duplicates(), "Rank", "Value", "Chip", "Preset", sharey=False, ylabel="cepstral coefficient"
+    )
     text = (
         "These are one vehicle's test chips nearest to the paper's 304°, 14° and 134°; its values are only in its "
         "figure. c(0, 0), which holds the gain, is left out. Sorting makes any two chips look alike, so clutter is "

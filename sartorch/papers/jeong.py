@@ -312,7 +312,8 @@ def _figure_6(report: Reproduction, both: Mapping[str, Run]) -> None:
     for axes, ((preset, run), name) in zip(figure.axes, product(both.items(), _HISTOGRAMS), strict=True):
         selection, values = part_of(run.classifier, OverlapSelection), run.screened.features[:, [NAMES.index(name)]]
         bins = selection._bin_of(values)
-        edges = np.linspace(*selection._span(values)[:, 0].tolist(), selection.bins + 1)
+        low, high = selection._span(values)[:, 0].tolist()
+        edges = np.linspace(low, high, selection.bins + 1)
         part = pd.DataFrame({"Preset": preset, "Feature": name, "From": edges[:-1], "To": edges[1:]})
         for kind, label in {"Targets": 1, "Clutter": 0}.items():
             part[kind] = selection._histograms(bins[run.screened.labels == label], values)[:, 0].tolist()

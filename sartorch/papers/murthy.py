@@ -86,7 +86,7 @@ def reproduce(study: Study, report: Reproduction) -> None:
     for number, method in {"4a": ALONE, "4b": TWO_STAGE}.items():
         _figure_4(report, number, method, alone, splits[draws[usual].start].train)
     _table_of_features(report, grid)
-    for number, side in {5: "training", 6: "test"}.items():
+    for number, side in {"5": "training", "6": "test"}.items():
         text = (
             f"The share of the {side} chips that is told right: the mean and its standard error over {count} draws, "
             f"which are the same for every method. The axis is narrow. {_NO_VALUES}"
@@ -135,7 +135,7 @@ def measure(repeats: Repeats, models: dict[str, Pipeline], draws: slice) -> pd.D
     for draw, split in enumerate(repeats.splits[draws]):
         truths = [torch.tensor([chip.label == "target" for chip in side]) for side in (split.test, split.train)]
         for method, (model, _, *scores) in zip(models, results, strict=False):
-            called = ((own[:, 1] > own[:, 0]).cpu() for own in scores)
+            called = ((own[:, 1] > own[:, 0]).cpu() for own in scores if own is not None)
             test, training = (float((own == truth).double().mean()) for own, truth in zip(called, truths, strict=True))
             sizes = {"shape": model[-2].fitted_input.shape[1:], "vectors": model[-1].fitted_input.shape[1]}
             rows.append({"method": method, "draw": draw, "test": test, "training": training} | sizes)
@@ -218,8 +218,8 @@ def _figure_4(report: Reproduction, number: str, method: str, presets: list[_Sin
 
 def _against_share(table: pd.DataFrame, column: str, **options: Any) -> Any:
     """Return a figure with a panel for each preset, and a curve for each method."""
-    across = {"xlabel": "Share of each class trained on (%)", "xticks": SHARES}
-    return add_legend(curves(table, "share", column, "method", "preset", **across, **options))
+    xlabel = "Share of each class trained on (%)"
+    return add_legend(curves(table, "share", column, "method", "preset", xlabel=xlabel, xticks=SHARES, **options))
 
 
 def _figure_7(report: Reproduction, times: pd.DataFrame, device: torch.device) -> None:

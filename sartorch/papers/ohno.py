@@ -222,7 +222,7 @@ def _table_3(report: Reproduction, runs: Runs) -> None:
 
 def _table_of_classifiers(report: Reproduction, runs: Runs) -> None:
     """Add our table of why the map is level with the SVM: every classifier, on two kinds of chip."""
-    columns = {}
+    columns: dict[str, list[float]] = {}
     for chips, words in track([("Smoothed binary", _BINARY), ("Amplitude", "")], "The map against the SVM"):
         results = {
             "SVM, cross-validated": runs.run("improved", words, rival=searched_svm),

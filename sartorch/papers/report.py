@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from sartorch.experiment.outcome import REPORT
-from sartorch.io.geo.frames import DataFrame
 from sartorch.io.tables import format_frame
 from sartorch.report.page import Page, encoded
 from sartorch.report.pictures import table_picture
@@ -35,7 +36,7 @@ class Reproduction:
 
     title: str
     claims: list[Claim] = field(default_factory=list)
-    tables: dict[str, DataFrame] = field(default_factory=dict, repr=False)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
     pictures: dict[str, bytes] = field(default_factory=dict, repr=False)
     notes: list[str] = field(default_factory=list)
     _sections: dict[str, tuple[str, str, list[list[str]]]] = field(default_factory=dict, repr=False)
@@ -44,7 +45,7 @@ class Reproduction:
         """Add one of the paper's claims, with the verdict that the measurements give."""
         self.claims.append(Claim(claim, None if holds is None else bool(holds), evidence))
 
-    def table(self, name: str, title: str, text: str, table: DataFrame, digits: int = 1) -> None:
+    def table(self, name: str, title: str, text: str, table: pd.DataFrame, digits: int = 1) -> None:
         """Add a table, whose index is left out. ``text`` says how to read it, and floats show ``digits`` decimals."""
         rows = table.astype(object).where(table.notna(), "–").to_numpy().tolist()
         cells = [[f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
@@ -52,15 +53,13 @@ class Reproduction:
         self.tables[name], self.pictures[name] = table, encoded(table_picture(title, cells))
         self._sections[name] = title, text, cells
 
-    def figure(self, name: str, title: str, text: str, table: DataFrame, figure: Any) -> None:
+    def figure(self, name: str, title: str, text: str, table: pd.DataFrame, figure: Any) -> None:
         """Add a Matplotlib figure. ``text`` says how to read it, and ``table`` holds the numbers in it."""
         self.tables[name], self.pictures[name] = table, png_of(figure)
         self._sections[name] = title, text, []
 
     def files(self, lead: str) -> dict[str, bytes]:
         """Return the files of the report's folder by name, with the page first. ``lead`` says what the data was."""
-        import pandas as pd
-
         page = Page("paper.html", title=self.title, lead=lead, report=self, sections=self._sections, verdicts=VERDICTS)
         tables = {"claims": pd.DataFrame(self.claims)} | self.tables
         files = {REPORT: page.html()} | {f"{name}.csv": format_frame(table) for name, table in tables.items()}

@@ -61,13 +61,13 @@ def varied_keys(settings: list[dict[str, str]]) -> list[str]:
     return [key for key in keys if _count_distinct(settings, [key]) > 1]
 
 
-def telling_keys(settings: list[dict[str, str]]) -> list[str]:
-    """Return the varied keys, but for those that tell no more of the settings apart than the keys before them."""
-    telling: list[str] = []
+def distinguishing_keys(settings: list[dict[str, str]]) -> list[str]:
+    """Return the varied keys, without those that distinguish no more of the settings than the keys before them."""
+    needed: list[str] = []
     for key in varied_keys(settings):
-        if _count_distinct(settings, [*telling, key]) > _count_distinct(settings, telling):
-            telling.append(key)
-    return telling
+        if _count_distinct(settings, [*needed, key]) > _count_distinct(settings, needed):
+            needed.append(key)
+    return needed
 
 
 def _count_distinct(settings: list[dict[str, str]], keys: list[str]) -> int:
@@ -129,11 +129,11 @@ def _cells(values: dict[str, Any], keys: list[str]) -> tuple[Any, ...]:
 
 
 def _by_task(jobs: list[JobRecord]) -> list[JobRecord]:
-    """Name each figure after its job's task too, by as little of it as tells the tasks apart."""
-    telling = telling_keys([job.task for job in jobs if job.task])
-    if not telling:
+    """Add to each figure's name the fewest parts of its job's task that distinguish the tasks."""
+    keys = distinguishing_keys([job.task for job in jobs if job.task])
+    if not keys:
         return jobs
-    titles = [", ".join(filter(None, map(job.task.get, telling))) for job in jobs]
+    titles = [", ".join(filter(None, map(job.task.get, keys))) for job in jobs]
     return [
         replace(job, figures={f"{name} ({title})": value for name, value in job.figures.items()})
         for job, title in zip(jobs, titles, strict=True)

@@ -228,7 +228,7 @@ class Answers:
     def read(self) -> tuple[int, Cells]:
         """Return the version, and the answers that are on the disk now."""
         with self._lock:
-            self._catch_up()
+            self._reload_if_changed()
             return self.version, self._cells
 
     def require_storable(self, answer: str) -> None:
@@ -241,7 +241,7 @@ class Answers:
         table = self.path.resolve()
         try:
             with self._lock, FileLock(table.with_name(f".{table.name}.lock"), _LOCK_SECONDS, mode=0o666):
-                self._catch_up()
+                self._reload_if_changed()
                 old = self._cells
                 new = {name: answer for name, answer in decide(old).items() if answer != old.get(name, "")}
                 if new:
@@ -252,11 +252,11 @@ class Answers:
                 f"Cannot lock {self.path}: {error.strerror or 'another program holds it'}. Check the folder."
             ) from error
 
-    def _catch_up(self) -> None:
+    def _reload_if_changed(self) -> None:
         """Parse the file until it is what was parsed, since it may change meanwhile."""
         if self._sheet is None and not self.path.exists():
             return
-        with _for_now():
+        with _failing_temporarily():
             while (stamp := self._store.stamp_of(self.path)) != self._stamp:
                 table, names = self._parse(self.path)
                 sheet = self._store(self.path, stamp, table, self._encoding)
@@ -278,14 +278,14 @@ class Answers:
         sheet = self._sheet
         if sheet is None:
             table = self._first_table(new)
-            with _for_now():
+            with _failing_temporarily():
                 write_file(self.path, table)
-            self._catch_up()
+            self._reload_if_changed()
             return
         if any(name not in self._lines and name not in self._rows for name in new):
             raise InputError(f"Its row is no longer in {self.path}. Start again to see the table as it is now.")
         self._stamp = None  # if this fails, the sheet is no longer the file
-        with _for_now(), sheet.editing():
+        with _failing_temporarily(), sheet.editing():
             # A table speaks for its whole folder, so it must have every label.
             for name in self._unlisted | dict(new):
                 if name not in self._lines:
@@ -313,7 +313,7 @@ class Answers:
 
 
 @contextmanager
-def _for_now() -> Iterator[None]:
+def _failing_temporarily() -> Iterator[None]:
     """Report a failure to read or write the table as one that may pass."""
     try:
         yield

@@ -81,7 +81,7 @@ class ChipFolder(Subject):
         words = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
         words += ["protocol=all", f"device={self.device}"]
         update = self.update_of(str(model_path(Path(str(model))).absolute())) if updates else None
-        self.lesson = {"root": str(self.root), "words": words, "update": update}
+        self.training_arguments = {"root": str(self.root), "words": words, "update": update}
 
     def _is_within(self, file: Path) -> bool:
         """Tell whether a file lies in a folder that the user named, once its links are followed."""

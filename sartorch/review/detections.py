@@ -84,7 +84,7 @@ class DetectionTable(Subject):
         self.pictures = {f"/{view}/{{stretch}}/{{item:int}}": partial(self.picture, view=view) for view in _VIEWS}
         self.pictures["/tile/{stretch}/{scene:int}/{level:int}/{row:int}/{column:int}"] = self._scenes.tile
         update = None if model is None or self.steps else self.update_of(os.fspath(model))
-        self.lesson = update and {"root": str(path), "words": [], "update": update}
+        self.training_arguments = update and {"root": str(path), "words": [], "update": update}
         folder = os.path.commonpath([Path(scene.name).absolute().parent for scene in detections.scenes])
         scenes = [os.path.relpath(scene.name, folder) for scene in detections.scenes]
         self.about = {"view": "detections", "title": path.name, "updates": bool(update), "trains": False}

@@ -64,7 +64,7 @@ def listen(port: int) -> socket.socket:
 def serving(subject: Subject, listener: socket.socket) -> Iterator[str]:
     """Serve the page during the block, and yield its address. A thread does it, as a notebook's event loop is busy."""
     token = secrets.token_hex(24)
-    training = Training(subject.lesson)
+    training = Training(subject.training_arguments)
     app = application(Session(subject), training, token)
     config = uvicorn.Config(app, log_config=None, ws="none", lifespan="off", access_log=False)
     server = uvicorn.Server(config)

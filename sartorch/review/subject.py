@@ -21,7 +21,7 @@ class Subject(ABC):
     fixed: Collection[str] = ()  #: the classes that cannot be renamed
     answers: Answers
     pictures: dict[str, Callable[..., Any]]  #: by their routes, the functions that give a Pillow image
-    lesson: dict[str, Any] | None  #: the arguments of ``training.learn`` but for its folder, as JSON values
+    training_arguments: dict[str, Any] | None  #: those of ``training.learn`` but for its folder, as JSON values
 
     def __init__(
         self,

@@ -23,11 +23,11 @@ _NICENESS = 5  # the page's next chips come first
 
 
 class Training:
-    """One training at a time, each into a new folder under ``outputs``. ``lesson`` has the arguments of ``learn``."""
+    """One training at a time, each into a new folder under ``outputs``. ``arguments`` are those of ``learn``."""
 
-    def __init__(self, lesson: dict[str, Any] | None) -> None:
+    def __init__(self, arguments: dict[str, Any] | None) -> None:
         self.status: dict[str, Any] = {}  #: empty at first, and then the ``phase`` with what the process last reported
-        self._lesson = lesson
+        self._arguments = arguments
         self._outputs = Path("outputs").absolute()
         self._process: subprocess.Popen[str] | None = None
         self._lock = threading.Lock()
@@ -37,10 +37,10 @@ class Training:
         with self._lock:
             if self.status.get("phase") == "running":
                 return
-            if self._lesson is None:
+            if self._arguments is None:
                 raise InputError("There is no model to update. Start with --model, or run `sartorch update`.")
             folder = _new_folder(self._outputs)
-            command = [sys.executable, "-P", "-m", __name__, json.dumps(self._lesson | {"folder": str(folder)})]
+            command = [sys.executable, "-P", "-m", __name__, json.dumps(self._arguments | {"folder": str(folder)})]
             self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True)
             self.status = {"phase": "running", "stage": "Starting", "folder": str(folder)}
             threading.Thread(target=self._follow, args=(self._process, folder)).start()

@@ -123,3 +123,12 @@ def test_tiles_join_up_to_the_scene_and_no_other_is_served(search, review):
     for wrong in [(1, 0, 0, 0), (0, 0, 1, 0), (0, 1, 0, 1), (0, 99, 0, 0)]:
         with pytest.raises(InputError):
             tile("balanced", *wrong)
+
+
+def test_the_scenes_are_read_as_the_model_learnt(search, tmp_path):
+    detector = sartorch.detect.SceneCFAR()
+    detector.notes["scale"] = "power"
+    sartorch.save(detector, tmp_path / "model.safetensors")
+    subject = DetectionTable(search("found.csv", georeferenced=False), tmp_path / "model.safetensors")
+    subject.close()
+    assert subject.detections.scale == "power"

@@ -16,6 +16,7 @@ from PIL import Image
 import sartorch
 from sartorch.review.chips import ChipFolder
 from sartorch.review.detections import DetectionTable
+from sartorch.review.training import learn
 
 server = pytest.importorskip("sartorch.review.server", exc_type=ModuleNotFoundError)
 
@@ -111,10 +112,7 @@ def test_the_button_trains_a_model_and_then_updates_it_into_another_file(pool, f
     assert [sartorch.load(model).classes for model in models] == [["tank", "truck"], ["dozer", "tank", "truck"]]
 
 
-@pytest.mark.slow
-def test_the_button_teaches_a_detector_the_verdicts(search, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(sartorch.__file__).parents[1]))
-    monkeypatch.chdir(tmp_path)
+def test_what_the_button_runs_teaches_a_detector_the_verdicts(search, tmp_path):
     subject = DetectionTable(search("found.csv", georeferenced=False), "cfar", scale="amplitude")
     with closing(subject), server.listen(0) as listener, server.serving(subject, listener) as address:
         ask = client(address)
@@ -123,4 +121,5 @@ def test_the_button_teaches_a_detector_the_verdicts(search, tmp_path, monkeypatc
         assert ask("/sea.npy").status == ask("/static/search.html").status == 404
         for item, label in enumerate(["target", "clutter"] * 3):
             assert ask("/api/answer", {"action": str(item), "item": item, "label": label}).status == 200
-        assert isinstance(sartorch.load(trained(ask)), sartorch.detect.Detector)
+    learn(str(tmp_path), **json.loads(json.dumps(subject.training_arguments)))
+    assert isinstance(sartorch.load(tmp_path / "model.safetensors"), sartorch.detect.Detector)
