@@ -58,6 +58,8 @@ def is_stretched(known: Tensor, seen: Tensor) -> bool:
 
 def warn_if_unlike(trained: Tensor, images: Tensor | Sequence[Tensor]) -> None:
     """Warn when ``images`` are far from the scale ``trained``, as power or decibels are from amplitude."""
+    if log.disabled:
+        return
     seen = scale_of(images)
     if trained.numel() == 0 or seen.numel() == 0:
         return

@@ -30,9 +30,8 @@ def windows(x: Tensor, top: Tensor, left: Tensor, height: int, width: int) -> Te
     rows = continued(top[:, None] + torch.arange(height, device=x.device), x.shape[-2])
     columns = continued(left[:, None] + torch.arange(width, device=x.device), x.shape[-1])
     images = with_channel_axis(x)
-    channels = images.shape[1]
-    strips = images.gather(2, rows[:, None, :, None].expand(-1, channels, -1, x.shape[-1]))
-    return with_axes_of(strips.gather(3, columns[:, None, None].expand(-1, channels, height, -1)), x)
+    places = (rows[:, :, None] * x.shape[-1] + columns[:, None]).flatten(1)[:, None].expand(-1, images.shape[1], -1)
+    return with_axes_of(images.flatten(2).gather(2, places).unflatten(2, [height, width]), x)
 
 
 def centre_crop(x: Tensor, height: int, width: int) -> Tensor:
@@ -109,9 +108,9 @@ def rotate(x: Tensor, degrees: Tensor) -> Tensor:
     down = (torch.arange(height, device=x.device, dtype=x.dtype) - (height - 1) / 2)[:, None]
     right = torch.arange(width, device=x.device, dtype=x.dtype) - (width - 1) / 2
     # Where each pixel comes from, in grid_sample's units: -1 to 1 from edge to edge.
-    columns = (angle.cos() * right - angle.sin() * down) * (2 / width)
-    rows = (angle.sin() * right + angle.cos() * down) * (2 / height)
-    sources = torch.stack([columns, rows], -1)
+    columns = angle.cos() * right * (2 / width) - angle.sin() * down * (2 / width)
+    rows = angle.sin() * right * (2 / height) + angle.cos() * down * (2 / height)
+    sources = torch.stack([columns, rows], 1).permute(0, 2, 3, 1)  # interleaving them would take as long as sampling
     return with_axes_of(grid_sample(with_channel_axis(x), sources, align_corners=False), x)
 
 

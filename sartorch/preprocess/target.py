@@ -228,6 +228,7 @@ class RemoveBackground(PixelStep):
     """
 
     takes_channels = True
+    chunk_values = 1 << 18  # half the usual, since it holds a dozen images of each chip
 
     def __init__(self, threshold: float = 0.25, shadow: float = 0.5, area: int = 150) -> None:
         super().__init__()

@@ -209,7 +209,10 @@ def _product_folder(folder: Path) -> Path | None:
 
 def _recognises(path: Path, start: bytes) -> bool:
     folder = path.parent if path.name == SAFE_MANIFEST else path
-    return bool(_product_folder(folder)) or (start.startswith(b"PK\x03\x04") and _is_product_zip(path))
+    may_be_folder = not start or folder is not path  # asking the disk about every chip would slow their reading
+    return bool(may_be_folder and _product_folder(folder)) or (
+        start.startswith(b"PK\x03\x04") and _is_product_zip(path)
+    )
 
 
 def _claims(path: Path) -> bool:
