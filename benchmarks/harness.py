@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from sartorch.core.runtime.heap import return_freed_memory
+from sartorch.core.runtime.memory import return_freed_memory
 from sartorch.experiment.metrics import clock
 
 

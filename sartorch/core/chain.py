@@ -20,7 +20,7 @@ from sartorch.core.batches import (
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.memory import empty_output, halving_until_it_fits, memory_budget
 from sartorch.core.runtime.progress import track
-from sartorch.core.runtime.workers import is_own, map_on_workers, worker_count
+from sartorch.core.runtime.threads import is_own, map_on_workers, worker_count
 from sartorch.core.step import Step, Wrapper
 from sartorch.core.transfer import feed, tensor_on
 from sartorch.errors import InputError

@@ -20,7 +20,7 @@ from torch.nn.functional import avg_pool2d, grid_sample, interpolate, normalize
 from sartorch.core.batches import Samples, plan_batches, take_batch
 from sartorch.core.channels import mean_channel
 from sartorch.core.checks import as_real
-from sartorch.core.runtime.workers import map_on_workers
+from sartorch.core.runtime.threads import map_on_workers
 
 SIDE = 64  #: chips are compared at this size
 _LEAST_SIDE = 24  # a smaller chip has too little speckle to tell by

@@ -22,7 +22,7 @@ from sartorch.core.component import Component
 from sartorch.core.groups import Grouping, encode_groups
 from sartorch.core.runtime.memory import batch_factor, empty_output, halving_until_it_fits
 from sartorch.core.runtime.precision import full_precision, without_autocast
-from sartorch.core.runtime.workers import is_own, map_on_workers
+from sartorch.core.runtime.threads import is_own, map_on_workers
 from sartorch.core.streams import Stream, as_stream, is_stream
 from sartorch.errors import InputError, NotFittedError
 

@@ -16,7 +16,7 @@ from sartorch.core.copies import joined
 from sartorch.core.origin import fitting
 from sartorch.core.runtime.memory import batch_factor, halving_until_it_fits
 from sartorch.core.runtime.precision import full_precision, without_autocast
-from sartorch.core.runtime.workers import is_own, map_on_workers
+from sartorch.core.runtime.threads import is_own, map_on_workers
 from sartorch.core.transfer import send
 from sartorch.detect.boxes.geometry import clipped, or_upright, sides
 from sartorch.detect.boxes.instances import Found, Instances, as_found, concatenate

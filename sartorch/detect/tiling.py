@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from sartorch.core.checks import as_real, as_tensor, exporting, is_plain
-from sartorch.core.runtime.heap import without_growing
+from sartorch.core.runtime.memory import without_growing
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.threads import ahead
 from sartorch.core.transfer import feed

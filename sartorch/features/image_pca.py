@@ -14,7 +14,7 @@ from sartorch.core.linalg import eigen
 from sartorch.core.linalg.moments import Moments, sum_of_rows
 from sartorch.core.linalg.products import gram
 from sartorch.core.runtime.precision import without_autocast
-from sartorch.core.runtime.workers import map_on_workers, worker_count
+from sartorch.core.runtime.threads import map_on_workers, worker_count
 from sartorch.core.step import CHUNKS_FOR_WORKERS, WORKERS_CHUNK_VALUES, PixelStep
 from sartorch.errors import InputError
 

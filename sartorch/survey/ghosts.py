@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core.runtime.progress import track
-from sartorch.core.runtime.workers import map_on_workers
+from sartorch.core.runtime.threads import map_on_workers
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres
 from sartorch.io.image import Image

@@ -27,10 +27,9 @@ from sartorch.classify.ensemble.weighting import (
 from sartorch.classify.scores import centred_scores, mcnemar_z
 from sartorch.core.checks import as_real, check_float, check_int, is_plain
 from sartorch.core.groups import Grouping, unrelated
-from sartorch.core.runtime.heap import return_freed_memory
-from sartorch.core.runtime.memory import batch_factor
+from sartorch.core.runtime.memory import batch_factor, return_freed_memory
 from sartorch.core.runtime.progress import track
-from sartorch.core.runtime.workers import is_own, map_on_workers
+from sartorch.core.runtime.threads import is_own, map_on_workers
 from sartorch.core.step import Classifier, Step
 from sartorch.core.transfer import send, tensor_on
 from sartorch.core.validation import at_most_about, validate_within

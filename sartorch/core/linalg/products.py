@@ -6,7 +6,7 @@ from torch import Tensor
 
 from sartorch.core.checks import is_plain
 from sartorch.core.runtime.memory import empty_output
-from sartorch.core.runtime.workers import numpy_on_one_thread
+from sartorch.core.runtime.threads import numpy_on_one_thread
 from sartorch.errors import InputError
 
 MAX_GRAM_ROWS = 20_000  #: 1.6 GB in float32, and about four times that to decompose

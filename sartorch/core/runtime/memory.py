@@ -1,9 +1,12 @@
-"""How much is worked on at once: a batch follows a GPU's free memory, and a data set the host's."""
+"""Memory: batches that follow a GPU's free memory, the host's budget for data, and handing freed pages back."""
 
+import ctypes
 import logging
 import math
+import mmap
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +25,7 @@ T = TypeVar("T")
 _BYTES_A_FACTOR = 512 << 20  # the most that the work on a CPU's batch takes, with room to spare
 _MANY_VALUES = 1 << 22  # NumPy asks for huge pages for large arrays alone
 _ALIGNMENT = 64  # bytes, as torch has it; the rounding of a matrix product can depend on it
+_MOST_GROWTH = 256 << 20  # bytes; with less, the same pages would be handed back and faulted in again for each item
 _LARGEST_FACTOR = 64  # beyond it launches cost nothing more, and some CUDA kernels would overflow their 32-bit indices
 
 
@@ -94,3 +98,31 @@ def _limits() -> list[int]:
         with suppress(ValueError):
             limits.append(int(megabytes) << 20)
     return [limit for limit in limits if limit > 0]
+
+
+def return_freed_memory() -> None:
+    """Hand glibc's free pages back to the system. Torch's aligned blocks often fail to fit its gaps again."""
+    if sys.platform != "linux":
+        return
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None:
+        trim(0)
+
+
+def without_growing(items: Iterable[T]) -> Iterator[T]:
+    """Yield the same items, handing freed memory back before the first and whenever much more has built up."""
+    limit = -1
+    for item in items:
+        if _resident_bytes() > limit:
+            return_freed_memory()
+            limit = max(limit, _resident_bytes() + _MOST_GROWTH)  # a lower one would not lower the peak
+        yield item
+
+
+def _resident_bytes() -> int:
+    """Return the memory that this process holds, or 0 where the system does not tell."""
+    try:
+        _, resident_pages, *_ = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return 0
+    return int(resident_pages) * mmap.PAGESIZE

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad, threshold
 
 from sartorch.core.checks import check_choice, check_float, check_int
-from sartorch.core.runtime.workers import is_own
+from sartorch.core.runtime.threads import is_own
 from sartorch.core.step import check_component
 from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import of_clusters, sides

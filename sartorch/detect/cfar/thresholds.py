@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad, threshold
 
 from sartorch.core.checks import as_real, check_float, check_int, check_odd, is_plain, is_traced
-from sartorch.core.runtime.workers import map_on_workers
+from sartorch.core.runtime.threads import map_on_workers
 from sartorch.core.step import PixelStep
 from sartorch.detect.cfar.ring import (
     as_amplitude,

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from sartorch.core.runtime import heap
+from sartorch.core.runtime import memory
 from sartorch.detect import tiling
 from sartorch.detect.tiling import MaskedImage
 
@@ -27,8 +27,8 @@ class Process:
 @pytest.fixture
 def process(monkeypatch):
     process = Process()
-    monkeypatch.setattr(heap, "_resident_bytes", process.resident_bytes)
-    monkeypatch.setattr(heap, "return_freed_memory", process.return_freed_memory)
+    monkeypatch.setattr(memory, "_resident_bytes", process.resident_bytes)
+    monkeypatch.setattr(memory, "return_freed_memory", process.return_freed_memory)
     return process
 
 
@@ -59,4 +59,4 @@ def test_a_scene_of_one_tile_leaves_the_heap_alone(process):
 def test_resident_memory_is_what_the_kernel_reports_by_name():
     status = Path("/proc/self/status").read_text().splitlines()
     [kilobytes] = (int(line.split()[1]) for line in status if line.startswith("VmRSS:"))
-    assert heap._resident_bytes() == pytest.approx(1024 * kilobytes, rel=0.05)
+    assert memory._resident_bytes() == pytest.approx(1024 * kilobytes, rel=0.05)

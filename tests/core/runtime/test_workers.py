@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from sartorch import InputError, Pipeline
-from sartorch.core.runtime.workers import is_own, map_on_workers
+from sartorch.core.runtime.threads import is_own, map_on_workers
 from sartorch.detect import Prescreener
 from sartorch.features import Cepstrum, TwoStagePCA
 from sartorch.preprocess import MedianFilter, Upright
