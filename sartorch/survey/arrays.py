@@ -4,7 +4,6 @@ A ``DataArray`` is known by its attributes, so neither xarray nor rioxarray is i
 """
 
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +47,12 @@ class ArrayImage:
         self._notes: list[str] = []
         self._is_labelled = hasattr(given, "dims")
         with reading(self.path):
-            self._array: Any = _with_image_axes_last(given) if self._is_labelled else as_numpy(given)
             if self._is_labelled:
+                image_axes = next(((y, x) for x, y in _COORDINATES if {x, y} <= set(given.dims)), ())
+                self._array: Any = given.transpose(..., *image_axes)
                 self._georeference()
+            else:
+                self._array = as_numpy(given)
             self._first = self.open(self.path, None, ExitStack())
         self.shape = self._first.shape
 
@@ -79,7 +81,7 @@ class ArrayImage:
             if pairs:
                 self._notes.append("its coordinates have no CRS, so it is not located. Set one with rio.write_crs.")
             return
-        from rasterio.crs import CRS
+        from rasterio import CRS, Affine
 
         east, north = (coords[name] for name in usable[0])
         crs = CRS.from_user_input(WGS84 if usable[0] in _DEGREES else stated)
@@ -87,7 +89,8 @@ class ArrayImage:
             axes = self._array.dims[-2:]
             self.locate = _through_nodes(east.transpose(*axes), north.transpose(*axes), crs)
         else:
-            self.crs, self.transform = crs, _affine(east, north)
+            (left, width), (top, height) = _edge_and_step(east), _edge_and_step(north)
+            self.crs, self.transform = crs, Affine(width, 0, left, 0, height, top)
             self.locate = through_transform(self.transform, crs)
 
 
@@ -100,13 +103,6 @@ def as_numpy(given: Any) -> np.ndarray:
     return np.asarray(given)
 
 
-def _with_image_axes_last(array: Any) -> Any:
-    for x, y in _COORDINATES:
-        if {x, y} <= set(array.dims):
-            return array.transpose(..., y, x)
-    return array
-
-
 def _stated_crs(array: Any) -> Any:
     """Return the CRS of a CF grid mapping, as rioxarray and odc-geo attach it, or else the attribute ``crs``."""
     mappings = [coordinate.attrs for coordinate in array.coords.values()]
@@ -114,15 +110,8 @@ def _stated_crs(array: Any) -> Any:
     return texts[0] if texts else array.attrs.get("crs")
 
 
-def _affine(east: Any, north: Any) -> Any:
-    """Return the transform whose pixel centres lie at these coordinates."""
-    from rasterio.transform import Affine
-
-    (left, width), (top, height) = _edge_and_step(east), _edge_and_step(north)
-    return Affine(width, 0, left, 0, height, top)
-
-
 def _edge_and_step(coordinate: Any) -> tuple[float, float]:
+    """Return the outer edge and the spacing of the pixels whose centres lie at these coordinates."""
     centres = np.asarray(coordinate, float)
     even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
     if not np.abs(centres - even).max() < abs(step) / 2:
@@ -152,11 +141,10 @@ def _band(array: Any, index: tuple[int, ...]) -> Band:
     attributes = {key: array.attrs[key] for key in _PACKING if key in array.attrs}
     if array.attrs.get("nodata") is not None:
         attributes.setdefault("_FillValue", array.attrs["nodata"])
-    read = partial(_read, plane, cf_packing(attributes, array.dtype).unpack)
+    packing = cf_packing(attributes, array.dtype)
+
+    def read(rows: slice, columns: slice) -> np.ndarray:
+        return packing.unpack(np.asarray(plane[rows, columns]))  # a lazy array loads only this window
+
     time = f"{np.datetime_as_string(times[0], 's')}Z" if times else ""
     return Band(" ".join(map(str, names)), plane.shape, read, str(array.attrs.get("units", "")), time)
-
-
-def _read(plane: Any, unpack: Any, rows: slice, columns: slice) -> np.ndarray:
-    """Read a window, which is all that a lazy array then loads."""
-    return unpack(np.asarray(plane[rows, columns]))

@@ -85,7 +85,8 @@ class Detections:
         is_moved = np.hypot(*metres_between(stated, self._rows[["lon", "lat"]].to_numpy().T)) > _MOVED
         boxes[is_moved], scores[is_moved] = np.nan, np.nan
         self._stated = np.vstack([((boxes[:, :2] + boxes[:, 2:]) / 2).T, stated])  # each row's x, y, lon and lat
-        self._kins = np.array([_kin(self._files[name]) if name else "" for name in self._rows["image"]], object)
+        keys = {name: _scene_key(file) for name, file in self._files.items()}
+        self._scene_keys = np.array([keys.get(name, "") for name in self._rows["image"]], object)
         self.scene_of: list[int] = self._placed(boxes).tolist()
         box_tensor = torch.from_numpy(with_usual_size(boxes, POINT_SIDE)).float()
         sizes = np.column_stack([numbers(keyed, "length"), numbers(keyed, "width"), np.zeros(len(keyed))])
@@ -123,7 +124,7 @@ class Detections:
 
     def locator(self, position: int, scene: Scene) -> Locator | None:
         """Return how the search put this open scene on the map: on the terrain, or at sea level."""
-        stated = self._stated[:, self._kins == _kin(self.scenes[position].files[0])]
+        stated = self._stated[:, self._scene_keys == _scene_key(self.scenes[position].files[0])]
         x, y, lon, lat = stated[:, np.isfinite(stated).all(0)]
 
         def misfit(locate: Locator) -> float:
@@ -134,7 +135,7 @@ class Detections:
     def as_searched(self, scene: int, image: Polarisation, device: torch.device) -> MaskedImage:
         """Return a polarisation of the open scene, without what its search left out according to the receipt."""
         mask = None
-        if left_out := self._left_out.get(_kin(self.scenes[scene].files[0])):
+        if left_out := self._left_out.get(_scene_key(self.scenes[scene].files[0])):
             own = self.found.boxes[self.rows_in(scene)]
             mask = IgnoreMask(image.shape, own.new_tensor(left_out), own)
         masked = MaskedImage(image, mask)
@@ -143,10 +144,10 @@ class Detections:
 
     @cached_property
     def _left_out(self) -> dict[str, list[list[int]]]:
-        """The boxes that the search left out of each scene, by its ``_kin``."""
+        """The boxes that the search left out of each scene, by its ``_scene_key``."""
         searched = (read_receipt(receipt_path(self.path)).searched if self.path else None) or {}
         undated = {without_polarisation(_DATE.sub("", name)): boxes for name, boxes in searched.items()}
-        return {_kin(file): undated.get(without_polarisation(name), []) for name, file in self._files.items()}
+        return {_scene_key(file): undated.get(without_polarisation(name), []) for name, file in self._files.items()}
 
     def _listed_scenes(self) -> list[SceneFiles]:
         """List each date of each file that is named, together with the files of its other polarisations."""
@@ -159,14 +160,14 @@ class Detections:
 
     def _placed(self, boxes: np.ndarray) -> np.ndarray:
         """Return each row's scene, and fill in the ``boxes`` of the rows that have only a place on the map."""
-        rows, kins = self._rows, self._kins
+        rows, keys = self._rows, self._scene_keys
         has_box = ~np.isnan(boxes[:, 0])
         scene_of, counts = np.full(len(rows), -1), np.zeros(len(rows), int)
         for position, where in enumerate(self.scenes):
-            is_named = kins == _kin(where.files[0])
+            is_named = keys == _scene_key(where.files[0])
             with Scene(where.files, self.band, None, date=where.date) as scene:
                 is_then = is_of_date(rows, scene)  # which need not be asked of a row that names a file with one date
-                fits = is_named & (is_then | (not scene.stack_band)) | (kins == "") & is_then
+                fits = is_named & (is_then | (not scene.stack_band)) | (keys == "") & is_then
                 on_map = np.flatnonzero(fits & ~has_box & rows["lon"].notna().to_numpy())
                 fits &= has_box
                 if len(on_map) and (locate := self.locator(position, scene)):
@@ -192,6 +193,6 @@ class Detections:
         return shapely.bounds(shapely.transform(shapes, lambda xy: np.stack(to_pixels(locate, shape, *xy.T), 1)))
 
 
-def _kin(file: Path) -> str:
+def _scene_key(file: Path) -> str:
     """Return what the files of one scene's polarisations have in common."""
     return str(file.with_name(without_polarisation(file.name)))

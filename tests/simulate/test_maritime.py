@@ -22,8 +22,19 @@ EVERYWHERE = np.ones((SIZE, SIZE), bool)
 
 
 @pytest.fixture(scope="module")
-def scenes():
-    return [maritime_scene(seed, SIZE) for seed in range(100)]
+def crowded():
+    """The seeds of those ``scenes`` that were given a crowd."""
+    return set()
+
+
+@pytest.fixture(scope="module")
+def scenes(crowded):
+    made, crowd = [], Fleet.crowd
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Fleet, "crowd", lambda fleet: crowded.add(len(made)) or crowd(fleet))
+        for seed in range(100):
+            made.append(maritime_scene(seed, SIZE))
+    return made
 
 
 def drawn(hull, seed=0):
@@ -86,9 +97,10 @@ def test_boxes_are_inside_the_image_and_bright(scenes):
 
 
 @pytest.mark.slow
-def test_ships_are_sparse_but_for_the_few_scenes_with_a_crowd(scenes, monkeypatch):
+def test_ships_are_sparse_but_for_the_few_scenes_with_a_crowd(scenes, crowded, monkeypatch):
     monkeypatch.setattr(Fleet, "crowd", lambda fleet: None)
-    counts = np.array([len(maritime_scene(seed, SIZE)[1]) for seed in range(len(scenes))])
+    sparse = [maritime_scene(seed, SIZE) if seed in crowded else scene for seed, scene in enumerate(scenes)]
+    counts = np.array([len(labels) for _, labels in sparse])
     assert 8 <= counts.mean() * (512 / SIZE) ** 2 <= 15
     assert 0.05 < np.mean(counts < [len(labels) for _, labels in scenes]) < 0.2
 
