@@ -76,8 +76,10 @@ def loo_residuals(factor: Tensor, targets: Tensor, groups: list[Tensor]) -> Tens
     for alike in groups:  # groups of one size are solved as a batch
         for indices in alike.split(max(1, at_once // alike.shape[1])):
             rows = root[..., indices, :]
-            # A[g, g] is positive definite, so the solver's check for a singular matrix would only wait for a GPU.
-            residuals[..., indices, :] = torch.linalg.solve_ex(rows @ rows.mT, weights[..., indices, :]).result
+            # A[g, g] is positive definite, so a check would only wait for a GPU. Batched LU would not do: once the
+            # number of threads has been set, MKL's fails or hangs from 150 rows on.
+            own_factor = torch.linalg.cholesky_ex(rows @ rows.mT).L
+            residuals[..., indices, :] = cholesky_solve(own_factor, weights[..., indices, :])
     return residuals
 
 
