@@ -229,7 +229,7 @@ class MaskedImage:
                 self._kept[window] = strip
             return strip
 
-        strips = map(read, range(0, len(rows), step))
+        strips: Iterator[list[_Piece]] = map(read, range(0, len(rows), step))
         if len(rows) <= step:
             return strips
         if self._is_file:
@@ -250,7 +250,7 @@ class MaskedImage:
         edges = step * np.flatnonzero(np.diff(is_hidden, prepend=True, append=True))
         return [
             _Piece(self._stored(rows, columns[left:right]), masked[:, left:right].contiguous(), left, self._is_file)
-            for left, right in edges.reshape(-1, 2).tolist() or [(0, 1)]  # one column shows the type and the device
+            for left, right in edges.reshape(-1, 2).tolist() or [[0, 1]]  # one column shows the type and the device
         ]
 
     def _stored(self, rows: range, columns: range) -> Tensor:

@@ -24,7 +24,6 @@ from sartorch.detect.dense.encoding import (
     STRIDE,
     as_cell_maps,
     block_levels,
-    cell_statistics,
     decode_cells,
     flipped_back,
     halvings,
@@ -218,7 +217,7 @@ class DenseDetector(Detector):
         height, width = tile.pixels.shape
         white_level = tile.level.cpu()  # each batch asks whether it is 0
         levels = block_levels(tile.pixels, white_level)
-        batches = windows_over(self.gate(cell_statistics(tile.pixels, levels, white_level)), tile)
+        batches = windows_over(self.gate.margins(tile, levels, white_level), tile)
         if len(batches) == 0:
             return Instances(levels.new_zeros(0, 4))
         pixels = in_whole_blocks(tile.pixels, 0.0)

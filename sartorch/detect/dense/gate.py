@@ -26,7 +26,16 @@ from sartorch.core.transfer import send
 from sartorch.detect.boxes.geometry import centres, sides
 from sartorch.detect.boxes.instances import concatenate
 from sartorch.detect.dense.crops import Tone, draw_tone, toned_window
-from sartorch.detect.dense.encoding import BLOCK, CELL, STRIDE, CellMaps, enlarged, network_input, planes_at
+from sartorch.detect.dense.encoding import (
+    BLOCK,
+    CELL,
+    STRIDE,
+    CellMaps,
+    cell_statistics,
+    enlarged,
+    network_input,
+    planes_at,
+)
 from sartorch.detect.dense.scenes import Proposals, StoredImage, StoredScene
 from sartorch.detect.evaluation import match
 from sartorch.detect.tiling import Tile
@@ -64,6 +73,17 @@ class Gate(Component):
         """Return each block's margin in blocks that the detector must see around it: 1 or 2, or 0 if ruled out."""
         holds_target, is_large = self.logits(statistics).unbind(0)
         return (holds_target >= self.threshold) * (1 + (is_large > 0).float())
+
+    def margins(self, tile: Tile, levels: Tensor, white_level: Tensor, block: int = BLOCK) -> Tensor:
+        """Gate a tile whose blocks have these ``levels``. Those that cannot affect its core's windows get 0."""
+        near = 6  # blocks: half a node, and the network's reach from there
+        pixels = block << tile.scale
+        left, right = (tile.core[0] - tile.left) // pixels, (tile.core[2] - tile.left) // pixels
+        top, bottom = (tile.core[1] - tile.top) // pixels, (tile.core[3] - tile.top) // pixels
+        left, top, right, bottom = max(0, left - near), max(0, top - near), right + near, bottom + near
+        amplitude = tile.pixels[block * top : block * bottom, block * left : block * right]
+        margins = self.forward(cell_statistics(amplitude, levels[top:bottom, left:right], white_level))
+        return pad(margins, [left, max(0, levels.shape[1] - right), top, max(0, levels.shape[0] - bottom)])
 
     def logits(self, statistics: Tensor) -> Tensor:
         """Return the network's logits ``[2, H / 32, W / 32]`` for one image's ``cell_statistics``."""

@@ -16,7 +16,7 @@ import numpy as np
 try:
     from zlib_ng import zlib_ng as zlib
 except ImportError:  # the standard library's is the same, and a third slower
-    import zlib  # type: ignore[no-redef]
+    import zlib  # type: ignore[no-redef, unused-ignore]
 
 _CHUNK_BYTES = 1 << 20  # of whole rows; inflating can be resumed at the start of each such chunk
 _CHUNKS_KEPT = 12  # for windows that overlap
