@@ -141,10 +141,25 @@ def _block_means(image: Tensor) -> Tensor:
         return avg_pool2d(as_real(image)[None, None], 2)[0, 0]
     if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
         if is_plain(image) and image.dtype in (torch.uint8, torch.uint16, torch.float32):
-            pairs = np.add(image.numpy()[0::2], image.numpy()[1::2], dtype=np.float32)
-            return torch.from_numpy(pairs[:, 0::2] + pairs[:, 1::2]).mul_(0.25)
+            sums = _numpy_block_sums(image.numpy(), np.uint16 if image.dtype == torch.uint8 else np.float32)
+            return sums.float().mul_(0.25)
     rows = as_real(image[0::2]) + as_real(image[1::2])
     return (rows[:, 0::2] + rows[:, 1::2]).mul_(0.25)
+
+
+def _block_totals(image: Tensor) -> Tensor:
+    """Return four times what ``halve`` does. Whole numbers on the CPU are added in 16 bits."""
+    if image.is_floating_point():
+        return halve(image).mul_(4)
+    pixels = image.numpy()
+    if any(side % 2 for side in pixels.shape):
+        pixels = np.pad(pixels, [(0, side % 2) for side in pixels.shape], "edge")
+    return _numpy_block_sums(pixels, np.uint16)
+
+
+def _numpy_block_sums(pixels: np.ndarray, dtype: type) -> Tensor:
+    pairs = np.add(pixels[0::2], pixels[1::2], dtype=dtype)
+    return torch.from_numpy(pairs[:, 0::2] + pairs[:, 1::2])
 
 
 class _Piece(NamedTuple):
@@ -293,7 +308,8 @@ class MaskedImage:
         Tiles that a mask hides may be left out.
 
         With ``as_stored``, amplitude of 8 or 16 bits that has no gaps stays in its type. Those tiles are wider, up to
-        the memory that floats would take, and so have less halo.
+        the memory that floats would take, and so have less halo. The coarser scales of an 8-bit scene then hold sums
+        in place of means, which fit 16 bits, and their ``level`` is as much higher.
         """
         size = _pieces(size, ALIGNMENT) * ALIGNMENT
         halo = _pieces(halo, ALIGNMENT) * ALIGNMENT
@@ -307,14 +323,13 @@ class MaskedImage:
         coarsest = 2 ** scales[-1]
         across = _pieces(_BAND, wide * coarsest) * wide * coarsest  # many files are stored in whole rows
         measures = width <= across and self._whole is None and bool(level.isnan())
+        adds_up = as_stored and self.mask is None and 1 < coarsest <= 16 and self.is_8bit
+        likes = [like._replace(scale=scale, level=level * 4**scale if adds_up else level) for scale in scales]
         sums = []
         for start in range(0, width, across):
             columns = _with_halo(start, across, halo * coarsest, width)
             cores = range(start, min(width, start + across))
-            cutters = [
-                _Cutter(like._replace(scale=scale), height, columns, cores, (size, wide), halo, as_stored)
-                for scale in scales
-            ]
+            cutters = [_Cutter(each, height, columns, cores, (size, wide), halo, as_stored) for each in likes]
             strips = self._strips(range(height), columns, coarsest)
             count = height * len(columns) // _STRIP + 1
             for strip in track(strips, "Searching", count) if count > 1 else strips:
@@ -322,7 +337,10 @@ class MaskedImage:
                 sums += [level_sums(pixels[None])[0] for pixels in pieces.values()] if measures else []
                 for scale in range(scales.stop):
                     if scale > 0:
-                        pieces = {left // 2: halve(pixels) for left, pixels in pieces.items()}
+                        pieces = {
+                            left // 2: _block_totals(pixels) if adds_up else halve(pixels)
+                            for left, pixels in pieces.items()
+                        }
                     if scale in scales:
                         yield from cutters[scale - scales.start].cut(pieces)
         if measures:
