@@ -22,7 +22,8 @@ from sartorch.detect.boxes.geometry import clipped, or_upright, sides
 from sartorch.detect.boxes.instances import Found, Instances, as_found, concatenate
 from sartorch.detect.boxes.nms import polarisation_nms
 from sartorch.detect.levels import level_sums, mean_level, white_level_of
-from sartorch.detect.tiling import MaskedImage, Tile, Tiling, cut_to_data, halve, infinite_as_nan, polarisations
+from sartorch.detect.pyramid import halve
+from sartorch.detect.tiling import MaskedImage, Tile, Tiling, cut_to_data, infinite_as_nan, polarisations
 from sartorch.detect.training_set import TrainingSet, training_set
 from sartorch.errors import InputError, NotFittedError
 

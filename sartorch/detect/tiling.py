@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
 
-from sartorch.core.checks import as_real, as_tensor, exporting, is_plain
+from sartorch.core.checks import as_real, as_tensor, is_plain
 from sartorch.core.runtime.memory import without_growing
 from sartorch.core.runtime.progress import track
 from sartorch.core.runtime.threads import ahead
@@ -20,12 +19,13 @@ from sartorch.detect import clusters
 from sartorch.detect.boxes.geometry import centres
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import level_sums, mean_level, scene_white_level
+from sartorch.detect.pyramid import block_totals, halve
 from sartorch.errors import InputError
-from sartorch.preprocess.filters import data_weights, known_complete
+from sartorch.preprocess.filters import known_complete
 
 ALIGNMENT = 32  #: tiles start at multiples of this, so that blocks of pixels are the same in all of them
 _STRIP = 1 << 22  # pixels read at once
-_AHEAD = 8  # strips; a row of tiles comes all at once, and a zip should go on inflating while they are searched
+_AHEAD = 8  # whole strips; a row of tiles comes all at once, and a zip should go on inflating meanwhile
 _BAND = 1 << 15  # columns held at once
 _LEAST_SKIPPED = 512  # masked columns; a narrower gap is read with the columns around it
 _MOST_KEPT = 1 << 27  # bytes of a file's strips that are kept between two passes
@@ -104,71 +104,13 @@ def infinite_as_nan(image: Tensor) -> Tensor:
     return image.nan_to_num(math.nan, posinf=math.nan, neginf=math.nan)
 
 
-def margins_to_multiple(image: Tensor, multiple: int) -> list[int]:
-    """Return the margins for ``pad``, at the right and below, that make each side a multiple of this number.
-
-    They are not written as remainders, since ``torch.export`` would carry those through every later size.
-    """
-    height, width = image.shape[-2], image.shape[-1]
-    rows, columns = (height + multiple - 1) // multiple, (width + multiple - 1) // multiple
-    return [0, columns * multiple - width, 0, rows * multiple - height]
-
-
-def cached_strips(image: Tensor, multiple: int, pixels: int = 1 << 19) -> list[Tensor]:
-    """Cut an image on the CPU into strips of a ``multiple`` of rows and about so many pixels, which fit the cache."""
-    if not image.is_cpu or exporting():
-        return [image]
-    return list(image.split(multiple * max(1, pixels // (multiple * image.shape[1]))))
-
-
-def halve(image: Tensor) -> Tensor:
-    """Return the next scale of an image pyramid: the mean of each 2 × 2 block's pixels that have data."""
-    height, width = image.shape
-    if exporting() or height % 2 + width % 2 > 0:
-        image = pad(as_real(image)[None], margins_to_multiple(image, 2), mode="replicate")[0]
-    halves: list[Tensor] = []
-    for strip in cached_strips(image, 2):
-        if strip.is_floating_point() and not known_complete(strip):
-            halves.append(_block_means(strip.nan_to_num(0.0)) / _block_means(data_weights(strip)))
-        else:
-            halves.append(_block_means(strip))
-    return halves[0] if len(halves) == 1 else torch.cat(halves)
-
-
-def _block_means(image: Tensor) -> Tensor:
-    """Return the mean of each 2 × 2 block. On the CPU, additions are faster than pooling, and NumPy's are fastest."""
-    if exporting() or not image.is_cpu:
-        return avg_pool2d(as_real(image)[None, None], 2)[0, 0]
-    if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
-        if is_plain(image) and image.dtype in (torch.uint8, torch.uint16, torch.float32):
-            sums = _numpy_block_sums(image.numpy(), np.uint16 if image.dtype == torch.uint8 else np.float32)
-            return sums.float().mul_(0.25)
-    rows = as_real(image[0::2]) + as_real(image[1::2])
-    return (rows[:, 0::2] + rows[:, 1::2]).mul_(0.25)
-
-
-def _block_totals(image: Tensor) -> Tensor:
-    """Return four times what ``halve`` does. Whole numbers on the CPU are added in 16 bits."""
-    if image.is_floating_point():
-        return halve(image).mul_(4)
-    pixels = image.numpy()
-    if any(side % 2 for side in pixels.shape):
-        pixels = np.pad(pixels, [(0, side % 2) for side in pixels.shape], "edge")
-    return _numpy_block_sums(pixels, np.uint16)
-
-
-def _numpy_block_sums(pixels: np.ndarray, dtype: type) -> Tensor:
-    pairs = np.add(pixels[0::2], pixels[1::2], dtype=dtype)
-    return torch.from_numpy(pairs[:, 0::2] + pairs[:, 1::2])
-
-
 class _Piece(NamedTuple):
     """Columns of a strip as they are stored. Between a strip's pieces, all is masked."""
 
     pixels: Tensor  #: they become amplitude only on the device, as they may be bytes or 16-bit counts
     masked: Tensor | None
     left: int  #: its first column in the strip
-    is_own: bool  #: they were read from a file, so they are finite and may be overwritten
+    from_file: bool  #: then they are finite and may be overwritten
 
     def to(self, device: torch.device | None) -> "_Piece":
         if device is None:
@@ -183,7 +125,7 @@ class _Piece(NamedTuple):
 
     def amplitude(self) -> Tensor:
         pixels = as_real(self.pixels)
-        if not self.is_own and (self.pixels.is_floating_point() or self.pixels.is_complex()):
+        if not self.from_file and (self.pixels.is_floating_point() or self.pixels.is_complex()):
             pixels = infinite_as_nan(pixels)
         if self.masked is None:
             return pixels
@@ -226,14 +168,16 @@ class MaskedImage:
         """Read a window from top to bottom, in strips of a ``multiple`` of rows."""
         return (_joined(strip, len(columns), None) for strip in self._strips(rows, columns, multiple))
 
-    def first_pass(self) -> Iterator[Tensor]:
+    def first_pass(self, title: str = "") -> Iterator[Tensor]:
         """Read the whole scene in strips on ``device``, and keep as many as there is room for, for ``tiles``."""
         height, width = self.shape
-        strips = self._strips(range(height), range(width), multiple=1, keep=self._is_file)
+        strips = self._strips(range(height), range(width), 1, self._is_file, title)
         return (_joined(strip, width, self.device) for strip in strips)
 
-    def _strips(self, rows: range, columns: range, multiple: int, keep: bool = False) -> Iterator[list[_Piece]]:
-        """Read a window in strips of the stored type. A file's next strips are read ahead on a thread."""
+    def _strips(
+        self, rows: range, columns: range, multiple: int, keep: bool = False, title: str = ""
+    ) -> Iterator[list[_Piece]]:
+        """Read a window in strips of the stored type, with a progress bar if it has a ``title``."""
         multiple = math.lcm(multiple, ALIGNMENT if len(columns) <= _BAND else 1)  # so that all passes cut alike
         step = max(1, _STRIP // len(columns) // multiple) * multiple
 
@@ -249,7 +193,7 @@ class MaskedImage:
             return strips
         if self._is_file:
             strips = _read_ahead(strips, 2 if keep else _AHEAD, step * len(columns))
-        return without_growing(strips)
+        return without_growing(track(strips, title, _pieces(len(rows), step)) if title else strips)
 
     def _read(self, rows: range, columns: range, multiple: int) -> list[_Piece]:
         """Read one strip, but for the wide gaps that are wholly masked. The pieces start at multiples."""
@@ -282,10 +226,8 @@ class MaskedImage:
         """The mean amplitude of the pixels that are neither NaN nor zero."""
         if self._whole is not None:
             return self._whole.level
-        height, width = self.shape
-        strips = track(self.first_pass(), "Measuring the scene", height * width // _STRIP + 1)
-        sums = torch.stack([level_sums(strip[None])[0] for strip in strips])
-        return mean_level(sums.sum(0))
+        sums = [level_sums(strip[None])[0] for strip in self.first_pass("Measuring the scene")]
+        return mean_level(torch.stack(sums).sum(0))
 
     @cached_property
     def white_level(self) -> Tensor:
@@ -325,22 +267,18 @@ class MaskedImage:
         measures = width <= across and self._whole is None and bool(level.isnan())
         adds_up = as_stored and self.mask is None and 1 < coarsest <= 16 and self.is_8bit
         likes = [like._replace(scale=scale, level=level * 4**scale if adds_up else level) for scale in scales]
+        coarser = block_totals if adds_up else halve
         sums = []
         for start in range(0, width, across):
             columns = _with_halo(start, across, halo * coarsest, width)
             cores = range(start, min(width, start + across))
             cutters = [_Cutter(each, height, columns, cores, (size, wide), halo, as_stored) for each in likes]
-            strips = self._strips(range(height), columns, coarsest)
-            count = height * len(columns) // _STRIP + 1
-            for strip in track(strips, "Searching", count) if count > 1 else strips:
+            for strip in self._strips(range(height), columns, coarsest, title="Searching"):
                 pieces = {piece.left: piece.to(self.device).for_tiles() for piece in strip}
                 sums += [level_sums(pixels[None])[0] for pixels in pieces.values()] if measures else []
                 for scale in range(scales.stop):
                     if scale > 0:
-                        pieces = {
-                            left // 2: _block_totals(pixels) if adds_up else halve(pixels)
-                            for left, pixels in pieces.items()
-                        }
+                        pieces = {left // 2: coarser(pixels) for left, pixels in pieces.items()}
                     if scale in scales:
                         yield from cutters[scale - scales.start].cut(pieces)
         if measures:
@@ -390,23 +328,18 @@ class _Cutter:
         """Yield the tile whose core starts at this column, unless no strip reaches into it."""
         rows = _with_halo(self.top, self.size, self.halo, self.height)
         columns = _with_halo(left, wide, self.halo, self.columns.stop)
-        parts = [
-            (
-                max(0, top - rows.start),
-                max(0, start - columns.start),
-                kept[_overlap(rows, top), _overlap(columns, start)],
-            )
+        parts = {
+            (max(0, top - rows.start), max(0, start - columns.start)): part
             for top, start, kept in self.pieces
-        ]
-        covered = sum(part.numel() for *_, part in parts)
-        if covered == 0:
+            if (part := kept[_overlap(rows, top), _overlap(columns, start)]).numel()
+        }
+        if not parts:
             return
-        pixels = parts[0][2].new_empty([len(rows), len(columns)], dtype=dtype)
-        if covered < pixels.numel():
+        pixels = self.pieces[0][2].new_empty([len(rows), len(columns)], dtype=dtype)
+        if sum(part.numel() for part in parts.values()) < pixels.numel():
             pixels.fill_(math.nan)
-        for row, column, part in parts:
-            if part.numel():
-                pixels[row : row + len(part), column : column + part.shape[1]] = part
+        for (row, column), part in parts.items():
+            pixels[row : row + len(part), column : column + part.shape[1]] = part
         yield self.like._replace(
             pixels=pixels,
             left=self.pixel * columns.start,
@@ -421,7 +354,7 @@ def _overlap(wanted: range, start: int) -> slice:
 
 
 def _read_ahead(strips: Iterator[list[_Piece]], depth: int, pixels: int) -> Iterator[list[_Piece]]:
-    """Yield the strips while a thread reads up to ``depth`` times so many pixels ahead: far, where most is masked."""
+    """Yield the strips while a thread reads about ``depth`` times so many pixels ahead: far, where most is masked."""
 
     def next_batch() -> list[list[_Piece]]:
         batch: list[list[_Piece]] = []

@@ -68,7 +68,7 @@ class Image:
         return self.stored(window).float()
 
     def stored(self, window: tuple[slice, slice]) -> Tensor:
-        """Read a window as indexing does, but keep amplitude of 8 or 16 unsigned bits in its type.
+        """Read a window as indexing does, but keep amplitude of 8 or 16 unsigned bits in its type. Floats are a copy.
 
         Args:
             window: A slice of rows and a slice of columns, whose steps are ignored.

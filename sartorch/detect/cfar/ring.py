@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad, threshold
 
 from sartorch.core.runtime.memory import batch_factor
-from sartorch.preprocess.filters import axis_counts, data_weights, known_complete
+from sartorch.preprocess.filters import axis_counts
 
 
 def as_amplitude(pixels: Tensor) -> Tensor:
@@ -71,13 +71,6 @@ def _run_sums(line: Tensor, count: int, gap: int) -> Tensor:
         if length % 2 == 1:
             sums = sums[:-gap].add_(line[2 * half :])
     return sums
-
-
-def ring_cells(x: Tensor, guard: int, window: int) -> Tensor:
-    """Return how many pixels of each ring have data, in a shape that broadcasts against ``x``."""
-    if known_complete(x):
-        return complete_ring_cells(x, 0, x.shape[1], guard, window)
-    return ring_sum(data_weights(x), guard, window)
 
 
 def complete_ring_cells(x: Tensor, top: int, bottom: int, guard: int, window: int) -> Tensor:

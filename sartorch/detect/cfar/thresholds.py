@@ -21,7 +21,6 @@ from sartorch.detect.cfar.ring import (
     complete_ring_cells,
     padded_ring_sum,
     padded_rows,
-    ring_cells,
     ring_mask,
     ring_sum,
 )
@@ -183,8 +182,10 @@ class WindowCFAR(CFAR):
         return values.repeat_interleave(self.step, 2).repeat_interleave(self.step, 1)
 
     def _cells(self, x: Tensor) -> Tensor:
-        """Return how many pixels have data in the ring between the two squares."""
-        return ring_cells(x, self.guard, self.window)
+        """Return how many pixels of each ring have data, in a shape that broadcasts against ``x``."""
+        if known_complete(x):
+            return complete_ring_cells(x, 0, x.shape[1], self.guard, self.window)
+        return ring_sum(data_weights(x), self.guard, self.window)
 
 
 class CellAveragingCFAR(WindowCFAR):
@@ -268,7 +269,7 @@ class TwoParameterCFAR(WindowCFAR):
     """
 
     def _screen(self, screen: Screen) -> np.ndarray | None:
-        """A ring's squared distances from its mean add up to no less than those of its core from the core's own."""
+        """Screen by the core's moments: a ring's squared distances from its mean add up to no less than its core's."""
         full = self.window**2 - self.guard**2
         deviations = float(self._deviations(torch.tensor([self.least_cells, full], device="cpu")).min())
         amplitude = screen.plane(np.float64)
@@ -347,7 +348,7 @@ class OrderedStatisticCFAR(WindowCFAR):
         self._ranks, self._factors = (table.tolist() for table in self._thresholds())
 
     def _screen(self, screen: Screen) -> np.ndarray | None:
-        """A ring's quantile is at least any level that more cells of its core reach than can lie over the quantile."""
+        """Screen by a ladder of levels. A ring's quantile reaches a level if too many cells of its core do."""
         amplitude = screen.plane(np.result_type(screen.seen, np.float32), beyond=math.nan)
         amplitude[screen.inside] = as_amplitude(torch.from_numpy(screen.seen)).numpy()
         full = self.window**2 - self.guard**2

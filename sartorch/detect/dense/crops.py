@@ -5,6 +5,7 @@ Copy-paste augmentation adds crowds of shrunken training targets, for sets whose
 
 import math
 import random
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 import torch
@@ -67,17 +68,16 @@ class CropSampler:
     """
 
     def __init__(self, scenes: list[StoredScene], coarser: float = 0.0) -> None:
-        self.scenes = scenes
         self.coarser = coarser
-        self.targets = _WeightedSampler([scene.weights for scene in scenes])
-        self.negatives = _WeightedSampler([scene.negatives.weights for scene in scenes])
-        self.areas = _WeightedSampler([scene.weights.new_tensor([math.prod(scene.shape)]) for scene in scenes])
+        self.targets = _WeightedSampler(scenes, [scene.weights.tolist() for scene in scenes])
+        self.negatives = _WeightedSampler(scenes, [scene.negatives.weights.tolist() for scene in scenes])
+        self.areas = _WeightedSampler(scenes, [[math.prod(scene.shape)] for scene in scenes])
 
     def draw(self, rng: random.Random) -> CropPlan:
         """Choose a crop. No pixel is read."""
         if rng.random() < 0.72:
             scene, x, y, zoom = self._around_target(rng)
-        elif len(self.negatives.ends) and rng.random() < 0.8:
+        elif self.negatives.ends and rng.random() < 0.8:
             scene, x, y, zoom = self._around_negative(rng)
         else:
             scene, x, y, zoom = self._anywhere(rng)
@@ -95,8 +95,7 @@ class CropSampler:
         )
 
     def _around_target(self, rng: random.Random) -> tuple[StoredScene, float, float, float]:
-        index, target = self.targets.draw(rng)
-        scene = self.scenes[index]
+        scene, target = self.targets.draw(rng)
         left, top, right, bottom = scene.targets.boxes[target].tolist()
         side = max(right - left, bottom - top)
         zoom = _factor(_ZOOM, rng) / 2 ** min(scene.images)
@@ -113,16 +112,14 @@ class CropSampler:
         return scene, x, y, zoom
 
     def _around_negative(self, rng: random.Random) -> tuple[StoredScene, float, float, float]:
-        index, negative = self.negatives.draw(rng)
-        scene = self.scenes[index]
+        scene, negative = self.negatives.draw(rng)
         zoom = _factor(_ZOOM, rng) / 2 ** int(scene.negatives.scales[negative])
         shift = 40 / zoom
         x, y = (place + rng.uniform(-shift, shift) for place in scene.negatives.centres[negative].tolist())
         return scene, x, y, zoom
 
     def _anywhere(self, rng: random.Random) -> tuple[StoredScene, float, float, float]:
-        index, _ = self.areas.draw(rng)
-        scene = self.scenes[index]
+        scene, _ = self.areas.draw(rng)
         scale = min(scene.images)
         while scale < max(scene.images) and rng.random() < 0.3:
             scale += 1
@@ -133,16 +130,13 @@ class CropSampler:
 class _WeightedSampler:
     """Draws one of many scenes' items, each as often as its weight says."""
 
-    def __init__(self, weights: list[Tensor]) -> None:
-        self.ends = torch.cat(weights).double().cumsum(0)
-        counts = torch.tensor([len(each) for each in weights], device="cpu")
-        self.firsts = counts.cumsum(0) - counts
+    def __init__(self, scenes: list[StoredScene], weights: list[list[float]]) -> None:
+        self.items = [(scene, item) for scene, own in zip(scenes, weights, strict=True) for item in range(len(own))]
+        self.ends = list(accumulate(chain(*weights)))
 
-    def draw(self, rng: random.Random) -> tuple[int, int]:
-        """Return a scene's position, and an item's within it."""
-        item = int(torch.searchsorted(self.ends, rng.random() * float(self.ends[-1])))
-        scene = int(torch.searchsorted(self.firsts, item, right=True)) - 1
-        return scene, item - int(self.firsts[scene])
+    def draw(self, rng: random.Random) -> tuple[StoredScene, int]:
+        """Return a scene, and an item's position within it."""
+        return rng.choices(self.items, cum_weights=self.ends)[0]
 
 
 def draw_tone(rng: random.Random) -> Tone:
@@ -210,18 +204,11 @@ def _moved(targets: Instances, matrix: Tensor, shift: Tensor) -> Instances:
     return targets.replace(boxes=boxes, oriented=torch.stack(oriented, 1))
 
 
-class Paste(NamedTuple):
-    """One target of a crowd."""
-
-    donor: int  #: among the crowd's
-    centre: tuple[int, int]  #: x and y in the crop
-
-
 class CrowdPlan(NamedTuple):
     """The random choices for one crowd."""
 
     donors: list[CropPlan]  #: small crops, each with its target in the middle
-    pastes: list[Paste]
+    pastes: list[tuple[int, int, int]]  #: for each target, its donor's position and its x and y in the crop
 
 
 class CrowdSampler:
@@ -241,7 +228,7 @@ class CrowdSampler:
         spread = usual * math.sqrt(count) * rng.uniform(0.25, 0.6)
         middle_x, middle_y = (rng.uniform(0.15, 0.85) * CROP for _ in range(2))
         places = [(round(rng.gauss(middle_x, spread)), round(rng.gauss(middle_y, spread))) for _ in range(count)]
-        return CrowdPlan(donors, [Paste(rng.randrange(_DONORS), place) for place in places])
+        return CrowdPlan(donors, [(rng.randrange(_DONORS), x, y) for x, y in places])
 
     def _donor(self, crop: CropPlan, length: float, rng: random.Random) -> CropPlan:
         """Choose, of a few targets, the one that needs the least zoom to be this long, and plan a crop of it."""
@@ -288,12 +275,11 @@ def with_crowd(crop: Crop, crowd: CrowdPlan) -> Crop:
     targets = crop.targets
     ground = avg_pool2d(image[1:], 7, stride=1, padding=3, count_include_pad=False)[0]
     calm_level = float(ground.quantile(0.2)) + _CALM
-    for paste in crowd.pastes:
-        cutout = cutouts[paste.donor]
-        if cutout is None:
+    for donor, x, y in crowd.pastes:
+        if (cutout := cutouts[donor]) is None:
             continue
         side = len(cutout.weight)
-        left, top = (place - side // 2 for place in paste.centre)
+        left, top = x - side // 2, y - side // 2
         if min(left, top) < 0 or max(left, top) + side > CROP:
             continue
         rows, columns = slice(top, top + side), slice(left, left + side)

@@ -16,7 +16,7 @@ from sartorch.core.checks import as_real, exporting, is_plain
 from sartorch.detect.boxes.geometry import iou, sides
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.levels import DEFAULT_WHITE_LEVEL
-from sartorch.detect.tiling import cached_strips, halve, margins_to_multiple
+from sartorch.detect.pyramid import cached_strips, halve, margins_to_multiple
 from sartorch.nn.augmentation import flipped
 from sartorch.preprocess.filters import data_weights, known_complete
 

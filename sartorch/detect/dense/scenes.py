@@ -61,20 +61,17 @@ class Store:
         for strip in strips:
             planes, rows, width = strip.shape
             content = strip.half().transpose(0, 1).cpu().numpy().tobytes()
-            self._append(content)
+            try:
+                with self.path.open("ab") as file:
+                    self.size += file.write(content)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot keep the training scenes in {self.path.parent} ({error.strerror}). They take about 5 "
+                    "bytes a pixel: set TMPDIR to a folder with room."
+                ) from error
             checksum = zlib.crc32(content, checksum)
             height += rows
         return StoredImage(self.path, offset, (height, width), planes, checksum)
-
-    def _append(self, content: bytes) -> None:
-        try:
-            with self.path.open("ab") as file:
-                self.size += file.write(content)
-        except OSError as error:
-            raise InputError(
-                f"Cannot keep the training scenes in {self.path.parent} ({error.strerror}). They take about 5 bytes "
-                "a pixel: set TMPDIR to a folder with room."
-            ) from error
 
 
 class HardNegatives(NamedTuple):

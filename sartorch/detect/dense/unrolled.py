@@ -20,7 +20,7 @@ from sartorch.detect.dense.encoding import (
 )
 from sartorch.detect.dense.measuring import measure_oriented, sample_points, with_hull_lengths
 from sartorch.detect.levels import white_level_of
-from sartorch.detect.tiling import halve
+from sartorch.detect.pyramid import halve
 
 _NMS_ROUNDS = 16  # each decides one more link of a chain of duplicates
 

@@ -151,6 +151,17 @@ def test_wide_tiles_of_stored_integers_give_what_the_whole_image_in_floats_does(
     assert_same_targets(detector.search(image.to(dtype), tile=480), detector.search(image))
 
 
+def test_an_8_bit_scenes_coarser_tiles_hold_sums_and_a_level_to_match():
+    image = MaskedImage((40 * rayleigh(201, 303)).clamp_max(255).byte())
+    means, sums = (image.tiles(128, 32, torch.ones(()), range(1, 3), as_stored=each) for each in (False, True))
+    means = {tile.scale: tile.pixels for tile in means if tile.core[:2] == [0, 0]}
+    for tile in (tile for tile in sums if tile.core[:2] == [0, 0]):
+        expected = means.pop(tile.scale)
+        assert tile.pixels.dtype == torch.uint16
+        assert torch.equal(tile.pixels[:, : expected.shape[1]].float() / tile.level, expected)
+    assert not means
+
+
 @pytest.mark.parametrize("model", ["ships", "ca"])
 def test_leaving_out_masked_columns_and_rows_changes_nothing(model, scene_file, monkeypatch):
     monkeypatch.setattr(tiling, "_STRIP", 1 << 18)
