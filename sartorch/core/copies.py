@@ -9,7 +9,7 @@ import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from sartorch.core.batches import Samples, plan_batches, take_batch
 from sartorch.core.channels import mean_channel
 from sartorch.core.checks import as_real
 from sartorch.core.runtime.threads import map_on_workers
+from sartorch.core.validation import first_of_each
 
 SIDE = 64  #: chips are compared at this size
 _LEAST_SIDE = 24  # a smaller chip has too little speckle to tell by
@@ -265,10 +266,15 @@ def _originals(patterns: Tensor, rings: Tensor, descriptors: Tensor) -> Tensor:
     shortlists = torch.cat([(some @ descriptors.T).topk(count).indices for some in descriptors.split(4 * _AT_ONCE)])
     rings = normalize(torch.view_as_real(rings * _telling()).flatten(1)).view(*rings.shape, 2)
     for nearest in shortlists.T:
-        untried = (originals != originals[nearest]).nonzero()[:, 0]
-        for rows in untried.split(_AT_ONCE) if len(untried) else []:
-            copies = _copies(rows, nearest, patterns, torch.view_as_complex(rings))
-            originals = linked(originals, copies, nearest[copies])
+        compare = partial(_copies, nearest=nearest, patterns=patterns, rings=torch.view_as_complex(rings))
+        # Once one pair has joined two sets of copies, their other pairs need no proof.
+        lower, higher = torch.stack([originals, originals[nearest]]).sort(0).values
+        is_first_pair = first_of_each(lower * len(patterns) + higher)
+        for is_tried in (is_first_pair, ~is_first_pair):
+            untried = (is_tried & (originals != originals[nearest])).nonzero()[:, 0]
+            if len(untried):
+                copies = torch.cat(map_on_workers(compare, untried.split(_AT_ONCE)))
+                originals = linked(originals, copies, nearest[copies])
     return originals
 
 
@@ -285,7 +291,7 @@ def _copies(rows: Tensor, nearest: Tensor, patterns: Tensor, rings: Tensor) -> T
     turned = patterns[rows] * _window()
     moved = best.nonzero()[:, 0]
     turned[moved] = _turned(turned[moved], angles=best[moved] * math.pi / steps, mirrored=best[moved] >= steps)
-    return rows[_correlations(turned, patterns[nearest[rows]] * _window()) > _LEAST_CORRELATION]
+    return rows[_correlate(turned, patterns[nearest[rows]] * _window())]
 
 
 def _turned(images: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
@@ -295,8 +301,12 @@ def _turned(images: Tensor, angles: Tensor, mirrored: Tensor) -> Tensor:
     return grid_sample(images[:, None], torch.view_as_real(sources), align_corners=False)[:, 0]
 
 
-def _correlations(images: Tensor, others: Tensor) -> Tensor:
-    """Return each pair's highest correlation at any shift, with the image as it is or turned by 180°."""
+def _correlate(images: Tensor, others: Tensor) -> Tensor:
+    """Tell whether each pair correlates at some shift, with the image as it is or turned by 180°."""
     spectra, theirs = torch.fft.rfft2(images), torch.fft.rfft2(others)
-    products = torch.fft.irfft2(torch.stack([spectra.conj() * theirs, spectra * theirs], 1), (SIDE, SIDE))
-    return products.amax([1, 2, 3]) / (images.flatten(1).norm(dim=1) * others.flatten(1).norm(dim=1))
+    least = _LEAST_CORRELATION * images.flatten(1).norm(dim=1) * others.flatten(1).norm(dim=1)
+    found = torch.fft.irfft2(spectra.conj() * theirs, (SIDE, SIDE)).amax([1, 2]) > least
+    if not found.all():
+        left = ~found
+        found[left] = torch.fft.irfft2(spectra[left] * theirs[left], (SIDE, SIDE)).amax([1, 2]) > least[left]
+    return found

@@ -40,7 +40,7 @@ from sartorch.preprocess import FrameTarget
 _DEGRADED = 500  # copies on which the gate is fitted
 _ALL_TRIED_BELOW = 1000  # samples; with fewer, a member costs little, and its accuracy is worth reporting
 _FEATURES_ONCE_FROM = 8000  # samples, if the first fit saw a quarter of that: enough for a member's compression
-_BLOCK = 512  # of those, whose features a thread holds at once
+_BLOCK = 256  # of those, whose features a thread holds at once; with more, its heap is mapped anew for each block
 _GATE_SEED = 1 << 20  # so that they are not the copies that a member has learnt
 _MARK_FREQUENCIES = torch.tensor([1.0, 2.0, 3.0, 5.0], dtype=torch.float64, device="cpu").sqrt()  # radians a value
 
@@ -227,7 +227,8 @@ class StackingEnsemble(Classifier):
 
     def _fit_on_all(self, x: Tensor, y: Tensor, azimuth: Tensor | None, groups: Tensor | None, seen: Tensor) -> None:
         """Fit the members in use on all samples, and fill in ``held_out`` for those that they had not yet seen."""
-        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0].split(_BLOCK * batch_factor(x.device))
+        at_once = _BLOCK * batch_factor(x.device)
+        unseen = torch.ones_like(y).index_fill_(0, seen, 0).nonzero()[:, 0].split(at_once)
         scores = self.held_out.new_zeros(len(self.members), *self.held_out.shape)
         are_many = min(len(x), 4 * len(seen)) >= _FEATURES_ONCE_FROM
         in_blocks = [used and are_many and learns_little(m) for m, used in zip(self, self._in_use, strict=True)]
@@ -239,8 +240,8 @@ class StackingEnsemble(Classifier):
                 for part in unseen:
                     scores[index, part] = member(x[part], None if azimuth is None else azimuth[part])
                 member._fit_within(x, y, azimuth, groups)
-        for part in unseen:
-            self.held_out[part] = self._combined(scores[:, part], x[part])
+        blocks = zip(scores.split(at_once, 1), x.split(at_once), strict=True)
+        self.held_out = torch.cat([self._combined(*block) for block in blocks]).index_copy(0, seen, self.held_out[seen])
 
     def _fit_in_blocks(self, are_chosen: list[bool], chips: Augmented, y: Tensor, scores: Tensor) -> None:
         """Write the chosen members' ``scores`` for all chips, and then solve their regressions again for those.
