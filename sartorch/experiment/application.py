@@ -165,7 +165,7 @@ def _task(config: DictConfig, metrics: dict[str, Any]) -> dict[str, str]:
     task = {"protocol": metrics["protocol"], "data": str(config.data.root or "simulated")}
     if "accuracy" not in metrics:
         return task | {"classes": "scenes"}
-    return task | {"classes": " ".join(name for name in metrics.get("classes", []) if name != "unknown")}
+    return task | {"classes": " ".join(sorted(set(metrics.get("classes", [])) - {"unknown"}))}
 
 
 class Watcher(Callback):

@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from copy import deepcopy
 from difflib import get_close_matches
 from functools import cache
 from importlib.resources import files
@@ -156,9 +155,11 @@ def require_known(config: DictConfig, overrides: Sequence[str]) -> None:
 
 
 def unread(config: DictConfig, overrides: Sequence[str]) -> list[str]:
-    """Return a sentence for each key of the command line that other experiments read, and this one does not."""
+    """Return a sentence for each key of the command line that other experiments read, and this one does not.
+
+    The stages are expanded on the way.
+    """
     references = _references(config)
-    config = deepcopy(config)
     expand_stages(config)
     sentences = []
     for key in _overridden(overrides):
@@ -206,7 +207,7 @@ def _holds(node: Any, part: Any) -> bool:
 
 def _references(config: DictConfig) -> set[str]:
     """Return the keys that ``${...}`` refers to. Resolvers, such as ``oc.select``, take keys as their arguments too."""
-    return set(re.findall(r"\$\{(?:oc\.[\w.]+:)?\.*([\w.]+)", OmegaConf.to_yaml(config)))
+    return set(re.findall(r"\$\{(?:oc\.[\w.]+:)?\.*([\w.]+)", str(plain(config, resolve=False))))
 
 
 def _overridden(overrides: Sequence[str]) -> list[str]:

@@ -47,6 +47,7 @@ _SHORTER = {
     "dense": ["trainer.max_epochs=15"],
     "detector": ["trainer.max_epochs=1", "trainer.min_steps=200"],
     "finetune": ["trainer.max_epochs=1", "trainer.min_steps=100", "network.size=64"],
+    "two_stage": ["data.simulate.scenes=3"],
 }
 
 _PACKAGES = {"sartorch", "torch", "torchvision", "lightning", "triton", "timm", "numpy", "scipy", "scikit-learn"}

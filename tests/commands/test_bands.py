@@ -1,5 +1,7 @@
 """Bands, from the files to a model and back."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from torch.testing import assert_close
 
 import sartorch
 from sartorch import InputError
+from sartorch.cli import main
 from sartorch.data import read_chips, simulate_chips
 from sartorch.detect import Prescreener
 from tests.helpers import rand, table
@@ -85,19 +88,29 @@ def test_the_cache_notices_a_change_in_either_file(tmp_path):
     assert_close(images[:2], [torch.from_numpy(np.stack([PIXELS[0, 0], PIXELS[1, 1]]))] * 2)
 
 
+TWINS = "data.simulate.shapes=twins", "data.simulate.per_class=30", "recognizer.turns=[]", "stress=8"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """A recogniser of vehicles that differ in their second band alone."""
+    folder = tmp_path_factory.mktemp("twins")
+    assert main(["train", *TWINS, "data.bands=all", f"hydra.run.dir={folder}"]) == 0
+    return folder
+
+
 @pytest.mark.slow
-def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli, tmp_path):
-    twins = "data.simulate.shapes=twins", "data.simulate.per_class=30", "recognizer.turns=[]", "stress=8"
-    assert train(*twins, "recognizer.members=[vehicle]", "recognizer.side=null")["accuracy"] < 0.3
-    assert train(*twins, "data.bands=all")["accuracy"] > 0.75
-    model = sartorch.load(tmp_path / "run")
+def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(run, train, cli, tmp_path):
+    assert train(*TWINS, "recognizer.members=[vehicle]", "recognizer.side=null")["accuracy"] < 0.3
+    assert json.loads((run / "metrics.json").read_text())["accuracy"] > 0.75
+    model = sartorch.load(run)
     chips = simulate_chips(1, seed=9, bands="all", twins=True)
     pixels = torch.stack(chips.images)
     for layout, flags in ((named_files, []), (channels_last, ["--band", "1,2"])):
         folder = write(layout, tmp_path / layout.__name__, pixels.numpy(), ["new"] * len(pixels))
-        assert [row["label"] for row in table(cli("predict", "run", folder, *flags).out)] == model.predict(pixels)
+        assert [row["label"] for row in table(cli("predict", run, folder, *flags).out)] == model.predict(pixels)
     (tmp_path / "named_files/new/03_vh.npy").unlink()
-    assert "03_vv.npy has no band VH" in cli("predict", "run", "named_files", status=2).err
+    assert "03_vv.npy has no band VH" in cli("predict", run, "named_files", status=2).err
 
     sartorch.export(model, tmp_path / "m.pt")
     deployed = torch.jit.load(tmp_path / "m.pt")
@@ -109,14 +122,12 @@ def test_the_second_band_alone_tells_twins_apart_and_is_found_by_name(train, cli
 
 
 @pytest.mark.slow
-def test_a_model_finds_its_bands_by_name_in_tiffs(train, cli, tmp_path):
+def test_a_model_finds_its_bands_by_name_in_tiffs(run, cli, tmp_path):
     pixels = torch.stack(simulate_chips(1, seed=9, bands="all", twins=True).images)
     folder = write(named_bands, tmp_path / "new", pixels.numpy(), ["new"] * len(pixels))
-    twins = "data.simulate.shapes=twins", "data.simulate.per_class=30", "recognizer.turns=[]", "stress=0"
-    train(*twins, "data.bands=all")
-    model = sartorch.load(tmp_path / "run")
-    assert [row["label"] for row in table(cli("predict", "run", folder).out)] == model.predict(pixels)
-    assert "takes 2 bands (VV, VH)" in cli("predict", "run", folder, "--band", "VV", status=2).err
+    model = sartorch.load(run)
+    assert [row["label"] for row in table(cli("predict", run, folder).out)] == model.predict(pixels)
+    assert "takes 2 bands (VV, VH)" in cli("predict", run, folder, "--band", "VV", status=2).err
 
 
 @pytest.mark.slow

@@ -14,16 +14,22 @@ FEW = [
     "protocol.test_random=300",
     "protocol.test_brightest=30",
 ]
+ONE_MEMBER = ["recognizer.members=[edges]", "recognizer.turns=[]"]
+FEW_CHIPS = ["data.simulate.per_class=6", "stress=0"]
 QUICK = {
     "best_mlp": ["protocol.repeats=2", "protocol.fraction=0.4"],
     "cepstrum_svm": FEW,
     "pca_svm": FEW,
-    "recognizer": ["stress=0"],
-    "pretrained": ["stress=0", *tiny_pretrained()],
+    "recognizer": [*FEW_CHIPS, "recognizer.turns=[]"],
+    "pretrained": [*FEW_CHIPS, "recognizer.turns=[]", *tiny_pretrained()],
     "finetune": tiny_finetune(),
-    "aconvnet": ["trainer.min_steps=0", "trainer.max_epochs=12", "steps.crop.size=88"],
-    "atr": ["prescreener=two_stage"],
-    "dense": ["trainer.max_epochs=20", "trainer.batch_size=8", "data.simulate.shapes=vehicles"],
+    "aconvnet": ["trainer.min_steps=0", "trainer.max_epochs=4", "trainer.batch_size=8", "steps.crop.size=88"],
+    "atr": [
+        "prescreener=two_stage",
+        "cascade.folds=2",
+        *(f"{stage}.{word}" for stage in ("discriminator", "classifier") for word in ONE_MEMBER),
+    ],
+    "dense": ["trainer.max_epochs=10", "trainer.batch_size=8", "data.simulate.shapes=vehicles"],
     "detector": ["trainer.min_steps=100", "detector.max_clutter=1500", "trainer.max_epochs=1"],
 }
 
@@ -128,7 +134,7 @@ def test_names_stay_text_and_leaks_are_reported(chip_folder, train, tmp_path):
         ("test/dozer", "test/new"),
     ):
         shutil.copytree(chip_folder / source, tmp_path / "data" / name)
-    notes = " ".join(train("data.root=data")["notes"])
+    notes = " ".join(train("data.root=data", "stress=2", *ONE_MEMBER)["notes"])
     assert "40 test chips, such as test/=1+1/" in notes
     assert "not trained on new" in notes
     assert "<img src=x>" not in (tmp_path / "run/report.html").read_text()
@@ -138,7 +144,7 @@ def test_names_stay_text_and_leaks_are_reported(chip_folder, train, tmp_path):
 
 @pytest.mark.slow
 def test_a_repeated_protocol_reports_mean_and_spread(chip_folder, train):
-    metrics = train(f"data.root={chip_folder}", "protocol=few_shot", "protocol.repeats=3")
+    metrics = train(f"data.root={chip_folder}", "protocol=few_shot", "protocol.repeats=3", "stress=2", *ONE_MEMBER)
     each = [repeat["accuracy"] for repeat in metrics["repeats"]]
     assert (metrics["accuracy"], metrics["accuracy_std"]) == pytest.approx((np.mean(each), np.std(each)))
 

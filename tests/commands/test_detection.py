@@ -79,7 +79,7 @@ def test_train_detect_name_and_evaluate(train, cli, chip_folder, tmp_path):
     cli("evaluate", "run/model.safetensors", "data", "-o", "again")
     assert json.loads((tmp_path / "again/metrics.json").read_text())["stages"] == metrics["stages"]
     trained = table((tmp_path / "run/detections.csv").read_text())
-    cli("train", f"data.root={chip_folder}", "hydra.run.dir=chips")
+    cli("train", f"data.root={chip_folder}", "recognizer.members=[edges]", "stress=0", "hydra.run.dir=chips")
     scene = trained[0]["image"]
     found = table(cli("detect", "run/model.safetensors", f"data/{scene}", "--classify", "chips/model.safetensors").out)
     assert [row["x"] for row in found] == [row["x"] for row in trained if row["image"] == scene]
@@ -122,7 +122,8 @@ def test_fine_tuning_from_polygons_is_scored_by_overlap(train, cli, tmp_path):
         write_npy(tmp_path / f"{index}.npy", scene.image.numpy())
         lines = [[0, *(with_its_glow(ship) / 256).ravel()] for ship in scene.targets]
         (tmp_path / f"{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
-    metrics = train("experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=1")
+    short = "trainer.max_epochs=1", "trainer.batch_size=8"
+    metrics = train("experiment=dense", "data.root=.", "detector.start=ships", *short)
     assert 0.2 < metrics["ap"] < metrics["ap50"] <= 1
     assert not metrics["simulated"]
     assert sartorch.load(tmp_path / "run/model.safetensors").learnt_outlines
@@ -140,7 +141,7 @@ def test_fine_tuning_that_loses_says_so(cli, tmp_path):
         lines = [[0, *((box[:2] + box[2:]) / 512).tolist(), *((box[2:] - box[:2]) / 256).tolist()] for box in boxes]
         (tmp_path / f"{part}/{index}.txt").write_text("\n".join(" ".join(map(str, line)) for line in lines))
     words = "experiment=dense", "data.root=.", "detector.start=ships", "trainer.max_epochs=2", "hydra.run.dir=run"
-    said = cli("train", *words)
+    said = cli("train", *words, "trainer.batch_size=8")
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     assert metrics["start"]["f1"] > 0.6 > metrics["f1"]
     assert f"F1 from {metrics['start']['f1']:.3f} to {metrics['f1']:.3f}" in said.out

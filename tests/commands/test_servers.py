@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.loggers import CSVLogger
 
 import sartorch
 from sartorch.classify import MLP
@@ -50,10 +51,14 @@ def test_training_under_torchrun_gives_the_single_process_model(chip_folder, tra
 
 
 @pytest.mark.usefixtures("workers_end_cleanly")
-def test_lightning_ddp_gives_the_single_process_weights():
+def test_lightning_ddp_gives_the_single_process_weights_and_each_training_its_own_curve(tmp_path):
     x, y = blobs()
-    one, two = (MLP([6], trainer=Trainer(4, 16, devices=devices)).fit(x, y) for devices in (1, 2))
+    logger = CSVLogger(tmp_path, name="")
+    one, two = (MLP([6], trainer=Trainer(4, 16, devices=devices, logger=logger)).fit(x, y) for devices in (1, 2))
     torch.testing.assert_close(two.state_dict(), one.state_dict())
+    rows = table((tmp_path / "version_0/metrics.csv").read_text())
+    for name, model in (("training_loss", one), ("training_2/training_loss", two)):
+        assert [float(row[name]) for row in rows if row[name]] == pytest.approx(model.history[:, 0].tolist())
 
 
 @pytest.mark.usefixtures("workers_end_cleanly")
@@ -87,7 +92,9 @@ def test_the_wheel_trains_and_sweeps_outside_the_checkout(tmp_path, monkeypatch)
     source = tmp_path / "source"
     shutil.copytree(CHECKOUT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "outputs", "multirun"))
     run_python("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source)
-    run_python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
+    run_python(
+        "-m", "pip", "install", "--no-deps", "--no-compile", "--target", tmp_path / "site", *tmp_path.glob("*.whl")
+    )
     for name, installed in (("sartorch", "sartorch"), ("conf", "sartorch/conf")):
         wanted = [file.relative_to(source / name) for file in (source / name).rglob("*") if file.suffix in SHIPPED]
         assert [file for file in wanted if not (tmp_path / "site" / installed / file).exists()] == []

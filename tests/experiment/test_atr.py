@@ -9,6 +9,7 @@ import torch
 import yaml
 
 from sartorch import compare, load
+from sartorch.cli import main
 from sartorch.data import simulate_scenes
 from sartorch.io import read_image
 from tests.helpers import EXPERIMENTS, run_python, table, tiny_finetune, tiny_pretrained, write_png, write_tiff
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 OF_CHIPS = sorted(set(EXPERIMENTS) - {"atr", "dense", "detector", "two_stage"})
 PAPERS = ["prescreener=two_stage", "discriminator=pca_svm", "classifier=kpca_lda"]
-FEW_MEMBERS = ["recognizer.without=[vehicle,level]", "recognizer.turns=[]"]
+FEW_MEMBERS = ["recognizer.without=[vehicle,level,plain,texture]", "recognizer.turns=[]"]
 QUICK = {
     "recognizer": FEW_MEMBERS,
     "pretrained": [*FEW_MEMBERS, *tiny_pretrained()],
@@ -81,11 +82,20 @@ def test_every_stage_runs_and_its_export_gives_what_detect_does(system, scenes, 
         assert found.label_scores.tolist() == pytest.approx([float(row["label_score"]) for row in rows], abs=0.01)
 
 
-def test_a_run_is_scored_as_the_field_does_and_can_be_repeated(scenes, chip_folder, train, cli, tmp_path):
+@pytest.fixture(scope="module")
+def run(scenes, chip_folder, tmp_path_factory):
+    """A finished run of the papers' stages, with a library of chips."""
+    folder = tmp_path_factory.mktemp("atr")
     words = [f"data.root={scenes}", f"data.chips={chip_folder}", "data.resolution=0.2", "reject_rate=0.05"]
-    metrics = train("experiment=atr", *PAPERS, *words, "classifier.steps.kpca.kernel.degree=3")
+    words += ["classifier.steps.kpca.kernel.degree=3", "cascade.folds=2", f"hydra.run.dir={folder}"]
+    assert main(["train", "experiment=atr", *PAPERS, *words]) == 0
+    return folder
+
+
+def test_a_run_is_scored_as_the_field_does_and_can_be_repeated(run, scenes, cli, tmp_path):
+    metrics = json.loads((run / "metrics.json").read_text())
     confusion = np.array(metrics["confusion"])
-    detections = table((tmp_path / "run/detections.csv").read_text())
+    detections = table((run / "detections.csv").read_text())
     assert (confusion[:-1].sum(), confusion[:, :-1].sum()) == (metrics["n_targets"], len(detections))
     assert metrics["named_f1"] == pytest.approx(2 * confusion.trace() / (metrics["n_targets"] + len(detections)))
     assert metrics["pd"] == confusion[:-1, :-1].sum() / metrics["n_targets"]
@@ -95,14 +105,14 @@ def test_a_run_is_scored_as_the_field_does_and_can_be_repeated(scenes, chip_fold
     assert list(metrics["stages"]) == ["prescreener", "discriminator", "classifier"]
     assert all(stage["seconds"] > 0 for stage in metrics["stages"].values())
     assert "The library lacks" in " ".join(metrics["notes"])
-    report = (tmp_path / "run/report.html").read_text()
+    report = (run / "report.html").read_text()
     assert all(title in report for title in ("Confusion matrix", "Pd against false alarms", "Misnamed", "seconds"))
-    assert read_image(tmp_path / "run/targets.png").shape == (640, 640)
+    assert read_image(run / "targets.png").shape == (640, 640)
 
-    saved = yaml.safe_load((tmp_path / "run/config.yaml").read_text())
+    saved = yaml.safe_load((run / "config.yaml").read_text())
     assert saved["classifier"]["steps"]["kpca"]["kernel"]["degree"] == 3
-    cli("train", "--config-path", tmp_path / "run", "--config-name", "config", "hydra.run.dir=again")
-    cli("evaluate", "run/model.safetensors", scenes, "--resolution", 0.2, "-o", "evaluated")
+    cli("train", "--config-path", run, "--config-name", "config", "hydra.run.dir=again")
+    cli("evaluate", run / "model.safetensors", scenes, "--resolution", 0.2, "-o", "evaluated")
     for folder in ("again", "evaluated"):
         repeated = json.loads((tmp_path / folder / "metrics.json").read_text())
         assert (repeated["confusion"], repeated["false_alarms_per_km2"]) == (
@@ -111,23 +121,21 @@ def test_a_run_is_scored_as_the_field_does_and_can_be_repeated(scenes, chip_fold
         )
 
 
-def test_it_maps_its_names(scenes, train, cli, tmp_path):
+def test_it_maps_its_names(run, scenes, cli, tmp_path):
     pixels = read_image(scenes / "test/scene004.png").byte().numpy()
     write_tiff("located.tif", pixels, **UTM | {"transform": (0.2, 0, 500_000, 0, -0.2, 5_700_000)})
-    train("experiment=atr", *PAPERS, f"data.root={scenes}")
-    cli("detect", "run", "located.tif", "-o", "map.geojson", "--report", "map.html", "--picture", "p.png")
+    cli("detect", run, "located.tif", "-o", "map.geojson", "--report", "map.html", "--picture", "p.png")
     mapped = [each["properties"] for each in json.loads((tmp_path / "map.geojson").read_text())["features"]]
     assert all(0 < each["label_score"] <= 1 for each in mapped)
-    plain = table(cli("detect", "run", scenes / "test/scene004.png").out)
+    plain = table(cli("detect", run, scenes / "test/scene004.png").out)
     assert [each["label"] for each in mapped] == [row["label"] for row in plain]
     assert len(mapped) > 3
 
 
-def test_its_export_needs_torch_alone(scenes, train, cli):
-    train("experiment=atr", *PAPERS, f"data.root={scenes}")
+def test_its_export_needs_torch_alone(run, scenes, cli):
     pixels = read_image(scenes / "test/scene004.png")
-    found = table(cli("detect", "run", scenes / "test/scene004.png").out)
-    cli("export", "run/model.safetensors", "-o", "m.pt")
+    found = table(cli("detect", run, scenes / "test/scene004.png").out)
+    cli("export", run / "model.safetensors", "-o", "m.pt")
     torch.save(pixels, "pixels.pt")
     script = """
 import sys
@@ -141,7 +149,9 @@ print(*(model.classes[position] for position in model.measure(torch.load("pixels
 
 
 @pytest.mark.parametrize(
-    "launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]], ids=["plain", "joblib"]
+    "launcher",
+    [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.launcher.batch_size=2"]],
+    ids=["plain", "joblib"],
 )
 def test_classifiers_are_one_sweep(launcher, scenes, cli, tmp_path):
     if launcher:

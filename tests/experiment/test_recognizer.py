@@ -73,7 +73,9 @@ def test_relying_on_the_whole_chip_is_reported(train, tmp_path):
 
 def test_a_model_no_better_than_the_largest_class_says_so(cli, tmp_path):
     root = write_classes(tmp_path / "data", many=rayleigh(40, 32, 32), few=rayleigh(10, 32, 32, seed=1))
-    result = cli("train", root, "stress=0", "recognizer.turns=[]", "hydra.run.dir=run")
+    result = cli(
+        "train", root, "stress=0", "recognizer.turns=[]", "recognizer.members=[target,edges]", "hydra.run.dir=run"
+    )
     assert "no better than always answering the largest class" in result.err
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     rows = table((tmp_path / "run/predictions.csv").read_text())

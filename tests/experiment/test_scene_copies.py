@@ -11,8 +11,9 @@ from sartorch.data.chipset import Chip
 from sartorch.data.protocols.copies import unseen_library, unseen_scenes
 from sartorch.data.protocols.sampling import split_scenes
 from sartorch.data.sceneset import LabelledScene
+from sartorch.experiment import scenes as scene_tests
 from sartorch.io.labels.shapes import Labels, square
-from tests.helpers import rayleigh, table
+from tests.helpers import rayleigh, table, write_npy
 
 
 def scene(name, image, *places):
@@ -70,7 +71,7 @@ def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_sc
             (tmp_path / f"chips/{label}").mkdir(parents=True, exist_ok=True)
             np.save(tmp_path / f"chips/{label}/{len(lines)}.npy", np.pad(each.image, 48)[y : y + 96, x : x + 96])
     (tmp_path / "scenes/boxes.csv").write_text("\n".join(lines))
-    stages = ["experiment=atr", "prescreener=cfar", "discriminator=none"]
+    stages = ["experiment=atr", "prescreener=cfar", "discriminator=none", "classifier.recognizer.turns=[]"]
     metrics = train(*stages, "data.root=scenes", "data.chips=chips", "data.scale=amplitude")
     tested = tuple(row["path"] for row in table((tmp_path / "run/files.csv").read_text()) if row["split"] == "test")
     assert metrics["n_library_copies"] == sum(line.startswith(tested) for line in lines)
@@ -81,3 +82,22 @@ def test_a_cascade_learns_nothing_of_random_labels_from_a_library_of_its_test_sc
     cli("evaluate", "run", "scenes", "--scale", "amplitude", "-o", "again")
     again = json.loads((tmp_path / "again/metrics.json").read_text())
     assert (again["n_test"], again["n_copies"], again["pcc"]) == (len(tested), metrics["n_train"], metrics["pcc"])
+
+
+@pytest.mark.slow
+def test_the_figures_with_copies_take_no_second_search(train, tmp_path, monkeypatch):
+    [first, second, _] = simulate_scenes(2, size=512).scenes
+    lines = ["image,xmin,ymin,xmax,ymax"]
+    for name, each in {"train/a.npy": first, "test/a.npy": first, "test/b.npy": second}.items():
+        write_npy(tmp_path / "data" / name, each.image)
+        lines += [",".join(map(str, [name, *box])) for box in each.boxes.tolist()]
+    (tmp_path / "data/boxes.csv").write_text("\n".join(lines))
+    searched, search = [], scene_tests._search
+    monkeypatch.setattr(scene_tests, "_search", lambda *given: searched.append(given[-1].name) or search(*given))
+    metrics = train("experiment=two_stage", "data.root=data", "data.scale=amplitude")
+    assert searched == ["test/b.npy", "test/a.npy"]
+    assert (metrics["n_targets"], metrics["with_copies"]["n_targets"]) == (
+        len(second.boxes),
+        len(first.boxes) + len(second.boxes),
+    )
+    assert metrics["f1_with_copies"] == metrics["with_copies"]["f1"] > 0.5

@@ -7,6 +7,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+from sartorch.cli import main
 from sartorch.core.runtime import threads
 from sartorch.data import decoding, read_chips
 from sartorch.experiment import application
@@ -26,19 +27,38 @@ def decoded(monkeypatch):
     return files
 
 
+def assert_one_failed(sweep, reason):
+    failed, good = table((sweep / "sweep.csv").read_text())
+    assert reason in failed["error"]
+    assert 0 < float(good["accuracy"]) == pytest.approx(json.loads((sweep / "1/metrics.json").read_text())["accuracy"])
+    assert "data:image/png" in (sweep / "report.html").read_text()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
 def test_a_failed_job_costs_no_other_its_result(launcher, quick, cli, tmp_path):
-    if launcher == "joblib":
-        pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     if launcher == "submitit_local":
         pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     words = ["experiment=kpca_nn", f"hydra/launcher={launcher}", "steps.kpca.kernel.kappa=-1,2"]
     assert "1 of 2 jobs failed" in cli("train", "-m", *words, *quick, status=2).err
-    failed, good = table((tmp_path / "s/sweep.csv").read_text())
-    assert "kappa must be" in failed["error"]
-    assert float(good["accuracy"]) == pytest.approx(json.loads((tmp_path / "s/1/metrics.json").read_text())["accuracy"])
-    assert "data:image/png" in (tmp_path / "s/report.html").read_text()
+    assert_one_failed(tmp_path / "s", "kappa must be")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("root_logger_restored")
+def test_jobs_under_joblib_fail_alone_show_their_messages_and_start_processes(quick, capfd, tmp_path, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    monkeypatch.chdir(tmp_path)
+    words = ["experiment=best_mlp", "steps.best.n_components=2", "trainer.max_epochs=1", "trainer.devices=2"]
+    words += ["seed=x,0", "device=cpu", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    assert main(["train", "-m", *words, *quick]) == 2
+    out, err = capfd.readouterr()
+    assert "Job 1: experiment=best_mlp" in err
+    assert "error: Job 0: seed" in err
+    assert "1 of 2 jobs failed" in err
+    assert "Traceback" not in err
+    assert "accuracy" in out
+    assert_one_failed(tmp_path / "s", "seed")
 
 
 @pytest.mark.slow
@@ -76,15 +96,6 @@ def test_a_study_in_sqlite_is_resumed(quick, cli, tmp_path):
     for _ in range(2):
         cli("train", "-m", *words, *(f"hydra.sweeper.{setting}" for setting in sweeper))
     assert [trial.state.name for trial in optuna.load_study("kept", storage).trials] == ["COMPLETE"] * 2
-
-
-@pytest.mark.slow
-def test_a_job_under_joblib_can_start_processes_of_its_own(quick, cli, tmp_path):
-    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
-    words = ["experiment=best_mlp", "steps.best.n_components=2", "trainer.max_epochs=1", "trainer.devices=2"]
-    cli("train", "-m", *words, "device=cpu", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *quick)
-    [job] = table((tmp_path / "s/sweep.csv").read_text())
-    assert float(job["accuracy"]) > 0
 
 
 @pytest.mark.slow

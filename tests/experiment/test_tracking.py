@@ -75,7 +75,7 @@ def test_mlflow_opens_the_run_as_it_is_with_each_class(train, chip_folder, tmp_p
     mlflow = pytest.importorskip("mlflow")
     names = ["坦克", "卡车", "A+", "A&"]
     for name, folder in zip(names, cycle(sorted({file.parent for file in chip_folder.rglob("*.png")}))):
-        shutil.copytree(folder, tmp_path / "named" / name)
+        shutil.copytree(folder, tmp_path / "named" / name, ignore=lambda _, files: sorted(files)[4:])
     metrics = train(*NETWORK[2:], "data.root=named", "logger=mlflow")
     client = mlflow.MlflowClient("sqlite:///mlflow.db")  # its default
     [run] = client.search_runs([client.get_experiment_by_name("sartorch").experiment_id])
@@ -104,14 +104,6 @@ def test_a_logger_that_is_not_installed_names_its_extra(cli, monkeypatch):
     monkeypatch.setattr("lightning.pytorch.loggers.wandb._WANDB_AVAILABLE", False)
     monkeypatch.setitem(sys.modules, "wandb", None)
     assert "its extra" in " ".join(cli("train", "logger=wandb", status=2).err.split())
-
-
-@pytest.mark.slow
-def test_each_training_has_its_own_curve_also_from_workers(tmp_path):
-    logger = CSVLogger(tmp_path, name="")
-    first, second = fitted(max_epochs=2, logger=logger), fitted(max_epochs=3, devices=2, logger=logger)
-    assert curve(tmp_path, "training_loss") == pytest.approx(first.history[:, 0].tolist())
-    assert curve(tmp_path, "training_2/training_loss") == pytest.approx(second.history[:, 0].tolist())
 
 
 def test_a_logger_that_fails_stops_no_training(tmp_path, caplog):

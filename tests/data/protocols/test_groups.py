@@ -95,7 +95,7 @@ def test_a_run_keeps_groups_apart_lists_its_files_and_reports_contradictions(tmp
         write_png(tmp_path / f"data/{index}.png", 255 * rand(16, 16, seed=max(1, index)))
         lines.append(f"{index}.png;{'ab'[index % 2]};pass {index // 4}")
     (tmp_path / "data/chips.csv").write_text("\n".join(lines))
-    metrics = train("data.root=data", "protocol=random", "stress=0")
+    metrics = train("data.root=data", "protocol=random", "stress=0", "recognizer.members=[edges]")
     rows = table((tmp_path / "run/files.csv").read_text())
     assert len(rows) == 24
     assert len({(row["group"], row["split"]) for row in rows}) == 6
