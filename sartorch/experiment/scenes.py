@@ -234,7 +234,7 @@ def scene_outcome(
     notes = scenes.unreadable.notes() + notes
     trial = try_detector(detector, scenes)
     if scenes.are_chips:
-        trial.metrics = _chip_figures(trial)
+        trial = trial._replace(metrics=_chip_figures(trial))
         notes.append(_ONLY_CHIPS)
     elif flattered is not None and given is not None:
         done = {scene.name: search for scene, search in zip(scenes, trial.searches, strict=True)}

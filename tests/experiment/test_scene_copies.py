@@ -94,7 +94,14 @@ def test_the_figures_with_copies_take_no_second_search(train, tmp_path, monkeypa
     (tmp_path / "data/boxes.csv").write_text("\n".join(lines))
     searched, search = [], scene_tests._search
     monkeypatch.setattr(scene_tests, "_search", lambda *given: searched.append(given[-1].name) or search(*given))
-    metrics = train("experiment=two_stage", "data.root=data", "data.scale=amplitude")
+    metrics = train(
+        "experiment=atr",
+        "prescreener=cfar",
+        "discriminator=none",
+        "classifier=none",
+        "data.root=data",
+        "data.scale=amplitude",
+    )
     assert searched == ["test/b.npy", "test/a.npy"]
     assert (metrics["n_targets"], metrics["with_copies"]["n_targets"]) == (
         len(second.boxes),
