@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._python_dispatch import _disable_current_modes
 
 from sartorch.core.checks import as_real, check_float, check_odd, exporting, is_eager, is_traced
 from sartorch.core.step import WORKERS_CHUNK_VALUES, PixelStep
@@ -17,15 +18,19 @@ def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     The matrix may be shared, so do not change it.
     """
     if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
-        if is_eager(like) and length <= 256:  # pixels; a bound on the memory of the cache
+        is_constant = is_eager(like) or (exporting() and isinstance(length, int))
+        if is_constant and length <= 256:  # pixels; a bound on the memory of the cache
             return _cached_blur_matrix(length, sigma, like.dtype, like.device)
     return _blur_matrix(length, sigma, like.dtype, like.device)
 
 
 @lru_cache(maxsize=64)
 def _cached_blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Cache the matrix, since making it anew for each chunk of chips takes as long as using it."""
-    with torch.inference_mode(False):
+    """Cache the matrix, since making it anew for each chunk of chips takes as long as using it.
+
+    It is made out of a trace's sight, so an export holds it as a constant. That halves the recogniser's operations.
+    """
+    with torch.inference_mode(False), _disable_current_modes(), torch._C.DisableTorchFunction():
         return _blur_matrix(length, sigma, dtype, device)
 
 

@@ -1,9 +1,11 @@
 """Exporting models to files that run without sartorch."""
 
 import copy
+import gc
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -61,10 +63,22 @@ def export(model: Component, path: PathLike, *, channel_axis: bool = False) -> N
         raise NotFittedError(f"{type(model).__name__} is not fitted. Call fit before exporting it.")
     require_writable(path)
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _without_collecting():
         warnings.filterwarnings("ignore", message=".*torch.jit.*")  # deprecated, and still what users deploy
         writer(_bare(model), buffer)
     write_file(path, buffer.getvalue())
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Pause the garbage collector, which would search a trace's many live objects again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _bare(model: M) -> M:

@@ -1,23 +1,46 @@
-"""Decomposing the operations of a ``torch.export`` program that the ONNX converter lacks.
+"""Preparing a ``torch.export`` program for the ONNX converter, without tracing it again.
 
-``run_decompositions`` traces the whole program twice more, with symbolic sizes, which takes most of an export's time.
-Few operations need it, so here each of those is traced alone, and its graph takes its place. A program for which that
-is not enough, as it writes into a view or has subgraphs, still goes through ``run_decompositions``.
+Running an operation with symbolic sizes is slow, and the converter would run the whole program three more times: twice
+to decompose the operations that it lacks, and once to promote types. Few operations need to be decomposed, so here each
+of those is traced alone, and its graph takes its place. A program for which that is not enough, as it writes into a
+view or has subgraphs, still goes through ``run_decompositions``.
 """
 
 import operator
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch._dispatch.python import enable_python_dispatcher
 from torch.export import ExportedProgram
-from torch.fx import Graph, Node
+from torch.fx import Graph, Interpreter, Node
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.node import map_arg
 
 Decompositions = Mapping[Any, Callable[..., Any]]
+
+
+class _RecordedValues(Interpreter):
+    """Takes each node's value from the trace. It runs only new nodes, and half-precision ones, which get promoted."""
+
+    def run_node(self, node: Node) -> Any:
+        value = node.meta.get("val")
+        is_known = isinstance(value, Tensor) and value.dtype not in (torch.float16, torch.bfloat16)
+        return value if is_known and node.op == "call_function" else super().run_node(node)
+
+
+def promoting_recorded_values() -> AbstractContextManager[Any]:
+    """Have the converter promote types by the trace's values. A torch that lacks this private pass is left alone."""
+    try:
+        from torch.onnx._internal.fx.passes import type_promotion
+
+        quick = type("Promoter", (type_promotion._TypePromotionInterpreter, _RecordedValues), {})
+    except (ImportError, AttributeError):
+        return nullcontext()
+    return patch.object(type_promotion, "_TypePromotionInterpreter", quick)
 
 
 def decomposed(program: ExportedProgram, table: Decompositions) -> ExportedProgram:
@@ -71,13 +94,28 @@ def _may_work_on_copy(node: Any) -> bool:
 
 def _replace_all(graph: Graph, table: Decompositions) -> None:
     """Decompose the operations in ``table``, and those such as ``reshape`` that may or may not make a view."""
+    parts: dict[str, Graph] = {}
     for node in [node for node in graph.nodes if _is_aten(node) and not _works_in_place(node)]:
         if node.target in table or (_is_view(node) and node.target._can_decompose()):
-            _replace(node, table)
+            if (key := _signature(node)) not in parts:
+                parts[key] = _decomposition(node, table)
+            if not parts[key].find_nodes(op="get_attr"):  # a constant, which a program holds as an input
+                _replace(node, parts[key])
 
 
-def _replace(node: Any, table: Decompositions) -> None:
-    """Put the graph of a node's decomposition in its place."""
+def _signature(node: Node) -> str:
+    """Describe all that a node's decomposition depends on: its operation, and the layout of each argument."""
+
+    def layout(argument: Node) -> Any:
+        value = argument.meta["val"]
+        described = (value.dtype, value.shape, value.stride()) if isinstance(value, Tensor) else value
+        return node.all_input_nodes.index(argument), described
+
+    return repr((node.target, map_arg((node.args, node.kwargs), layout)))
+
+
+def _decomposition(node: Any, table: Decompositions) -> Graph:
+    """Trace one node alone, as a graph of its input nodes."""
     inputs = node.all_input_nodes
 
     def call(*values: Any) -> Any:
@@ -87,13 +125,17 @@ def _replace(node: Any, table: Decompositions) -> None:
     with enable_python_dispatcher():  # some decompositions in C++, as that of a resize, would fix the batch size
         part = make_fx(call, dict(table), tracing_mode="fake")(*(each.meta["val"] for each in inputs)).graph
     part.eliminate_dead_code()
-    if part.find_nodes(op="get_attr"):  # a constant, which a program holds as an input
-        return
+    return part
+
+
+def _replace(node: Any, part: Graph) -> None:
+    """Put the graph of a node's decomposition in its place."""
     for each in part.nodes:
         each.meta["nn_module_stack"] = node.meta.get("nn_module_stack", {})  # the converter warns of a node without
     graph = node.graph
+    inputs = dict(zip(part.find_nodes(op="placeholder"), node.all_input_nodes, strict=True))
     with graph.inserting_before(node):
-        result: Any = graph.graph_copy(part, dict(zip(part.find_nodes(op="placeholder"), inputs, strict=True)))
+        result: Any = graph.graph_copy(part, inputs)
     if isinstance(result, Node):
         node.replace_all_uses_with(result)
     else:

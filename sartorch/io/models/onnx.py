@@ -18,7 +18,7 @@ from sartorch.detect.boxes.instances import Found
 from sartorch.detect.cascade.unrolled import UnrolledCascade
 from sartorch.detect.dense.unrolled import UnrolledDetector
 from sartorch.errors import InputError, first_line
-from sartorch.io.models.lowering import Decompositions, decomposed
+from sartorch.io.models.lowering import Decompositions, decomposed, promoting_recorded_values
 from sartorch.io.models.program import metadata, program_of, traceable, traced
 
 OPSET = 20
@@ -85,16 +85,17 @@ def _converted(
     }
     # The converter calls this method with the decompositions of the operations that it lacks.
     vars(program)["run_decompositions"] = lambda table: decomposed(program, {**table, **rewritten})
-    converted = torch.onnx.export(
-        program,
-        input_names=inputs[: len(program.graph_signature.user_inputs)],
-        output_names=outputs,
-        opset_version=OPSET,
-        custom_translation_table={operator.floordiv: _floor_divided},
-        optimize=False,  # it drops the small numbers that keep a logarithm finite
-        dynamo=True,
-        verbose=False,
-    )
+    with promoting_recorded_values():
+        converted = torch.onnx.export(
+            program,
+            input_names=inputs[: len(program.graph_signature.user_inputs)],
+            output_names=outputs,
+            opset_version=OPSET,
+            custom_translation_table={operator.floordiv: _floor_divided},
+            optimize=False,  # it drops the small numbers that keep a logarithm finite
+            dynamo=True,
+            verbose=False,
+        )
     assert converted is not None
     fold_constants(converted.model)
     remove_unused_nodes(converted.model)
