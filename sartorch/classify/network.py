@@ -258,8 +258,7 @@ class ConvNet(Classifier):
         )
 
     def _scaled(self, x: Tensor) -> Tensor:
-        mean = self.levels[0]
-        deviation = self.levels[1]
+        mean, deviation = self.levels.unbind()
         return with_channel_axis((x - mean) / deviation)
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -340,13 +339,9 @@ def _test_input(x: Tensor, side: int = _SIDE) -> Tensor:
 
 def _crops(x: Tensor, rng: torch.Generator | None) -> Tensor:
     """Return A-ConvNet's input in training: a random crop of each chip, or without ``rng`` the middle one."""
-    from torchvision.transforms.v2.functional import center_crop, crop
-
     x = _large_enough(x)
     if rng is None:
-        return _standardised(center_crop(x, [_SIDE]))
-    count, *_, height, width = x.shape
-    tops = torch.randint(height - _SIDE + 1, (count,), generator=rng).tolist()
-    lefts = torch.randint(width - _SIDE + 1, (count,), generator=rng).tolist()
-    crops = [crop(chip, top, left, _SIDE, _SIDE) for chip, top, left in zip(x, tops, lefts, strict=True)]
+        return _test_input(x)
+    tops, lefts = (torch.randint(side - _SIDE + 1, (len(x),), generator=rng).tolist() for side in x.shape[-2:])
+    crops = [chip[..., top : top + _SIDE, left : left + _SIDE] for chip, top, left in zip(x, tops, lefts, strict=True)]
     return _standardised(torch.stack(crops))

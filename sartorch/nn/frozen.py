@@ -15,7 +15,6 @@ but tensors.
 import math
 import operator
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -72,24 +71,24 @@ class FrozenModule(Component):
         """Return the recorded network's output for a batch ``x``."""
         return self.run(x, self.weights)
 
+    def require_same(self, network: nn.Module, x: Tensor) -> None:
+        """Raise an ``AssertionError`` unless this record gives the network's output for ``x``."""
+        with torch.no_grad():
+            expected = network(x)
+            tolerance = 1e-3 * float(expected.nan_to_num(0, 0, 0).abs().max())
+            torch.testing.assert_close(self(x), expected, rtol=0, atol=tolerance, equal_nan=True)
+
     @torch.jit.unused
     def named_weights(self) -> dict[str, Tensor]:
         """Return the ``state_dict`` of the network that was recorded, as far as its output depends on it."""
-        named = {}
-        for _, arguments, keywords in unpack(self.program, []):
-            for reference in _weight_references([*arguments, *keywords.values()]):
-                graph = fx.Graph()
-                graph.output(_part_of(graph, graph.placeholder("weights"), reference))
-                named[reference["name"]] = fx.Interpreter(nn.Module(), graph=graph).run(self.weights)
-        return named
+        references = _weight_references(unpack(self.program, []))
+        return {reference["name"]: _part_of(self.weights, reference) for reference in references}
 
 
-def _weight_references(values: list[Any]) -> Iterator[dict[str, Any]]:
-    for value in values:
-        if isinstance(value, list):
-            yield from _weight_references(value)
-        elif isinstance(value, dict) and "name" in value:
-            yield value
+def _weight_references(value: Any) -> list[dict[str, Any]]:
+    if isinstance(value, dict):
+        return [value] if "name" in value else _weight_references(list(value.values()))
+    return [reference for item in value for reference in _weight_references(item)] if isinstance(value, list) else []
 
 
 def freeze(network: nn.Module, sample_shape: tuple[int, ...], any_size: bool = False) -> Frozen:
@@ -104,50 +103,42 @@ def freeze(network: nn.Module, sample_shape: tuple[int, ...], any_size: bool = F
         warnings.simplefilter("ignore", FutureWarning)  # of torch.export, about its own internals
         traced = torch.export.export(network.eval(), (example,), dynamic_shapes=dynamic_shapes)
         graph_module = traced.run_decompositions(decompositions).module(check_guards=False)
-    recorder = _Recorder(graph_module)
-    for node in graph_module.graph.nodes:
-        recorder.add(node)
-    return Frozen(recorder.program, torch.cat([torch.zeros(0), *recorder.weights]))
+    return _recorded(graph_module)
 
 
-class _Recorder:
-    def __init__(self, graph_module: fx.GraphModule) -> None:
-        self.graph_module = graph_module
-        self.program: list[Any] = []
-        self.weights: list[Tensor] = []
-        self.references: dict[fx.Node, Any] = {}
+def _recorded(graph_module: fx.GraphModule) -> Frozen:
+    program: list[Any] = []
+    weights = [torch.zeros(0)]
+    references: dict[fx.Node, Any] = {}
 
-    def add(self, node: fx.Node) -> None:
-        if node.op == "placeholder":
-            self.references[node] = {"result": 0}
-        elif node.op == "output":
-            [output] = node.all_input_nodes
-            self.program.append(["alias", [self.references[output]], {}])
-        elif not node.users:  # an assertion, or a weight that only training needs
-            return
-        elif node.op == "get_attr":
-            name = str(node.target)
-            self.references[node] = self._stored(operator.attrgetter(name)(self.graph_module)) | {"name": name}
-        else:
-            keywords = {key: self._encoded(v) for key, v in node.kwargs.items() if key not in _IGNORED_KEYWORDS}
-            self.program.append([_name_of(node.target), self._encoded(node.args), keywords])
-            self.references[node] = {"result": len(self.program)}
-
-    def _stored(self, values: Tensor) -> dict[str, Any]:
-        start = sum(len(earlier) for earlier in self.weights)
-        # A convolution's weights lie with their channels last, which is the faster order on the CPU.
-        in_order = values.movedim(1, -1) if values.dim() == 4 else values
-        self.weights.append(in_order.detach().flatten().float())
-        return {"weights": start, "shape": list(values.shape)} | self._encoded(values.dtype)
-
-    def _encoded(self, value: Any) -> Any:
+    def encoded(value: Any) -> Any:
         if isinstance(value, fx.Node):
-            return self.references[value]
+            return references[value]
         if isinstance(value, list | tuple):
-            return [self._encoded(item) for item in value]
+            return [encoded(item) for item in value]
         if isinstance(value, torch.dtype):
             return {"dtype": "input" if value.is_floating_point else str(value).removeprefix("torch.")}
         return {"device": "input"} if isinstance(value, torch.device) else value
+
+    for node in graph_module.graph.nodes:
+        if node.op == "placeholder":
+            references[node] = {"result": 0}
+        elif node.op == "output":
+            [output] = node.all_input_nodes
+            program.append(["alias", [references[output]], {}])
+        elif not node.users:  # an assertion, or a weight that only training needs
+            continue
+        elif node.op == "get_attr":
+            values = operator.attrgetter(node.target)(graph_module)
+            place = {"weights": sum(map(len, weights)), "shape": list(values.shape)}
+            references[node] = place | encoded(values.dtype) | {"name": node.target}
+            # A convolution's weights lie with their channels last, which is the faster order on the CPU.
+            weights.append((values.movedim(1, -1) if values.dim() == 4 else values).detach().flatten().float())
+        else:
+            keywords = {key: encoded(value) for key, value in node.kwargs.items() if key not in _IGNORED_KEYWORDS}
+            program.append([_name_of(node.target), encoded(node.args), keywords])
+            references[node] = {"result": len(program)}
+    return Frozen(program, torch.cat(weights))
 
 
 def _name_of(target: Any) -> str:
@@ -172,7 +163,7 @@ def thaw(program: list[Any]) -> nn.Module:
         if "result" in value:
             return results[value["result"]]
         if "weights" in value:
-            return _part_of(graph, weights, value)
+            return _part_of(fx.Proxy(weights), value).node
         if "device" in value:
             return graph.call_function(getattr, (x, "device"))
         return graph.call_function(getattr, (x, "dtype")) if value["dtype"] == "input" else _DTYPES[value["dtype"]]
@@ -191,16 +182,16 @@ def thaw(program: list[Any]) -> nn.Module:
     return fx.GraphModule(nn.Module(), graph, class_name="FrozenNetwork")
 
 
-def _part_of(graph: fx.Graph, weights: fx.Node, reference: dict[str, Any]) -> fx.Node:
+def _part_of(weights: Any, reference: dict[str, Any]) -> Any:
+    """Cut one tensor from the flat weights, or from a proxy that adds these operations to its graph."""
     shape = [int(side) for side in reference["shape"]]
-    part = graph.call_method("narrow", (weights, 0, int(reference["weights"]), math.prod(shape)))
+    part = weights.narrow(0, int(reference["weights"]), math.prod(shape))
     if len(shape) == 4:
         outputs, channels, height, width = shape
-        part = graph.call_method("reshape", (part, [outputs, height, width, channels]))
-        part = graph.call_method("movedim", (part, -1, 1))
+        part = part.reshape([outputs, height, width, channels]).movedim(-1, 1)
     else:
-        part = graph.call_method("reshape", (part, shape))
-    return part if reference["dtype"] == "input" else graph.call_method("to", (part, _DTYPES[reference["dtype"]]))
+        part = part.reshape(shape)
+    return part if reference["dtype"] == "input" else part.to(_DTYPES[reference["dtype"]])
 
 
 def _operation(name: str) -> Any:

@@ -7,14 +7,13 @@ import signal
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from sartorch.core.batches import LazySamples
 from sartorch.core.groups import group_holdout
@@ -242,18 +241,6 @@ class CropsAhead(Objective, Generic[T]):
         return self.loss(network, self.batch(rng, share) if self._ahead is None else next(self._ahead), share)
 
 
-@dataclass
-class _Batches(Dataset[T], Generic[T]):
-    make: Callable[[torch.Generator], T]
-    seeds: Sequence[int]
-
-    def __len__(self) -> int:
-        return len(self.seeds)
-
-    def __getitem__(self, index: int) -> T:
-        return self.make(generator(self.seeds[index]))
-
-
 def worker_count(device: torch.device, processes: int) -> int:
     """Return how many workers cut batches.
 
@@ -267,11 +254,12 @@ def worker_count(device: torch.device, processes: int) -> int:
     return min(_MOST_GPU_WORKERS, max(1, own_cores - 2))  # one core launches the GPU's work, and one pins the batches
 
 
-def made_ahead(make: Callable[[torch.Generator], T], seeds: Sequence[int], workers: int, pin: bool) -> Iterator[T]:
+def made_ahead(make: Callable[[torch.Generator], T], seeds: Any, workers: int, pin: bool) -> Iterator[T]:
     """Iterate over what ``make`` gives with a generator of each seed. The workers end with the iterator."""
     loader = DataLoader(
-        _Batches(make, seeds),
+        seeds,
         batch_size=None,
+        collate_fn=lambda seed: make(generator(seed)),  # type: ignore[arg-type]
         num_workers=workers,
         pin_memory=pin,
         multiprocessing_context="fork",

@@ -10,7 +10,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from statistics import fmean
@@ -70,8 +70,9 @@ class TimmWeights(NamedTuple):
         if pretrained:
             self.require()
         try:
-            # timm draws first weights from the global generator, before it loads the trained ones.
-            with torch.device("cpu"), torch.random.fork_rng(devices=[]), _without_weight_reports():
+            # timm draws first weights from the global generator, before it loads the trained ones. It reports each
+            # weight that it leaves out, such as those of the network's old classes.
+            with torch.device("cpu"), torch.random.fork_rng(devices=[]), logging_from("timm", logging.ERROR):
                 if pretrained and self.file is not None:
                     with torch.random.fork_rng(devices=[]):
                         stored = self._stored(create(img_size=options.get("img_size")))
@@ -200,11 +201,6 @@ def _timm() -> Any:
     return timm
 
 
-def _without_weight_reports() -> AbstractContextManager[None]:
-    """Silence timm's report of each weight that it leaves out, such as those of the network's old classes."""
-    return logging_from("timm", logging.ERROR)
-
-
 def has_channels_last(stages: Any) -> bool:
     """Return whether a network that was made with ``features_only`` gives ``[N, H, W, C]``, as some transformers do."""
     return str(getattr(stages, "output_fmt", "")).endswith("NHWC")
@@ -310,9 +306,7 @@ class TimmBackbone(Component):
             other_size = torch.linspace(-1, 1, 2 * 64 * 96).sin().view(1, 2, 64, 96)
             try:
                 frozen = FrozenModule.of(pyramid, (2, 160, 224), any_size=True)
-                expected = pyramid(other_size)
-                tolerance = 1e-3 * float(expected.abs().max())
-                torch.testing.assert_close(frozen(other_size), expected, rtol=0, atol=tolerance)
+                frozen.require_same(pyramid, other_size)
             except Exception as error:  # tracing fails in more ways than torch documents
                 raise InputError(
                     f"{self.name} cannot be recorded for images of every size ({first_line(error)}). Choose a "
@@ -389,40 +383,23 @@ def shrink_normalised_weights(network: nn.Module, images: Tensor) -> None:
     with torch.no_grad():
         expected, pairs = _normalised_convolutions(network, images)
         for convolution, norm in pairs:
-            _shrink(convolution, norm)
+            factor = (FILTER_NORM / convolution.weight.flatten(1).square().sum(1).mean().sqrt()).clamp_max(1)
+            convolution.weight.mul_(factor)
+            norm.running_mean.mul_(factor)
+            norm.running_var.add_(norm.eps).mul_(factor**2).sub_(norm.eps).clamp_min_(0)
         if not (network(images) - expected).abs().max() <= _TOLERANCE * expected.abs().max():
             network.load_state_dict(before)
 
 
-def _normalised_convolutions(
-    network: nn.Module, images: Tensor
-) -> tuple[Tensor, list[tuple[nn.Conv2d, nn.BatchNorm2d]]]:
+def _normalised_convolutions(network: nn.Module, images: Tensor) -> tuple[Tensor, list[tuple[Any, Any]]]:
     """Return the network's output, and each convolution with the batch norm that takes its output."""
-    outputs: list[tuple[nn.Conv2d, Tensor]] = []
-    pairs: list[tuple[nn.Conv2d, nn.BatchNorm2d]] = []
-
-    def note_output(convolution: nn.Conv2d, _: tuple[Tensor, ...], output: Tensor) -> None:
-        outputs.append((convolution, output))
-
-    def note_pair(norm: nn.BatchNorm2d, inputs: tuple[Tensor, ...]) -> None:
-        pairs.extend((convolution, norm) for convolution, output in outputs if output is inputs[0])
-
-    hooks = []
-    for layer in network.modules():
-        if isinstance(layer, nn.Conv2d) and layer.bias is None:
-            hooks.append(layer.register_forward_hook(note_output))
-        elif isinstance(layer, nn.BatchNorm2d) and layer.track_running_stats:
-            hooks.append(layer.register_forward_pre_hook(note_pair))
-    try:
-        return network(images), pairs
-    finally:
-        for hook in hooks:
-            hook.remove()
-
-
-def _shrink(convolution: nn.Conv2d, norm: nn.BatchNorm2d) -> None:
-    weight = convolution.weight
-    factor = (FILTER_NORM / weight.flatten(1).square().sum(1).mean().sqrt()).clamp_max(1)
-    weight.mul_(factor)
-    norm.get_buffer("running_mean").mul_(factor)
-    norm.get_buffer("running_var").add_(norm.eps).mul_(factor**2).sub_(norm.eps).clamp_min_(0)
+    calls: list[tuple[nn.Module, Tensor, Tensor]] = []  # each with its input and its output
+    with ExitStack() as hooks:
+        for layer in network.modules():
+            is_convolution = isinstance(layer, nn.Conv2d) and layer.bias is None
+            if is_convolution or (isinstance(layer, nn.BatchNorm2d) and layer.track_running_stats):
+                hooks.enter_context(layer.register_forward_hook(lambda own, xs, out: calls.append((own, xs[0], out))))
+        result = network(images)
+    makers = {id(output): layer for layer, _, output in calls if isinstance(layer, nn.Conv2d)}
+    norms = [(layer, x) for layer, x, _ in calls if isinstance(layer, nn.BatchNorm2d)]
+    return result, [(makers[id(x)], norm) for norm, x in norms if id(x) in makers]

@@ -17,7 +17,7 @@ def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
 
     The matrix may be shared, so do not change it.
     """
-    if not torch.jit.is_scripting():  # noqa: SIM102 - TorchScript skips only a test that stands alone
+    if not torch.jit.is_scripting():
         is_constant = is_eager(like) or (exporting() and isinstance(length, int))
         if is_constant and length <= 256:  # pixels; a bound on the memory of the cache
             return _cached_blur_matrix(length, sigma, like.dtype, like.device)

@@ -45,13 +45,16 @@ def steps(monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return mlp().fit(*blobs())
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [0, STEPS + 2, 2 * STEPS - 2, 2 * STEPS - 1, 4 * STEPS - 1])
 @pytest.mark.parametrize(("number", "stop"), [(signal.SIGTERM, SystemExit), (signal.SIGINT, KeyboardInterrupt)])
-def test_a_stopped_training_goes_on_at_its_next_step(number, stop, count, steps, tmp_path):
+def test_a_stopped_training_goes_on_at_its_next_step(number, stop, count, expected, steps, tmp_path):
     x, y = blobs()
-    expected = mlp().fit(x, y)
-    steps.clear()
     steps.signals = {count: number}
     handler = signal.getsignal(number)
     with pytest.raises(stop) as stopped:

@@ -12,15 +12,20 @@ from sartorch.classify import ConvNet, KernelRidge
 from sartorch.classify.scores import margins
 from sartorch.core import Pipeline, Step
 from sartorch.core.checks import check_float, check_int
+from sartorch.core.runtime.devices import generator
 from sartorch.core.step import check_component
 from sartorch.detect import clusters
-from sartorch.detect.blob import training
 from sartorch.detect.blob.blobs import Blobs, join_blobs
-from sartorch.detect.blob.screening import BlobDetector
+from sartorch.detect.blob.screening import CLUTTER, BlobDetector, BlobScene, assign_roles
+from sartorch.detect.boxes.instances import Instances
+from sartorch.detect.boxes.nms import oriented_nms
+from sartorch.detect.evaluation import choose_threshold
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.features import Standardize
 from sartorch.preprocess import Power
+
+_CLUTTER_PER_TARGET = 20  # blobs that pass the coarse step in any case, for each that shows a target
 
 
 class MultiscaleDetector(BlobDetector):
@@ -90,25 +95,25 @@ class MultiscaleDetector(BlobDetector):
         self._choose_scales(scenes.boxes())
         gathered = [(example.scene, self._gather(example)) for example in scenes]
         seen = [each for _, each in gathered]
-        roles_by_scene = training.assign_roles(seen)
+        roles_by_scene = assign_roles(seen)
         validation = scenes.validation_scenes(self.validation_fraction, self.seed)
         held = [each for scene, each in gathered if scene in validation]
         used = [index for index, (scene, _) in enumerate(gathered) if scene not in validation]
 
         blobs = join_blobs([seen[index].blobs for index in used])
         roles = torch.cat([roles_by_scene[index] for index in used])
-        is_target = training.shows_target(roles)
-        if not bool(is_target.any() and (roles == training.CLUTTER).any()):
+        is_target = roles > CLUTTER
+        if not bool(is_target.any() and (roles == CLUTTER).any()):
             raise InputError(
                 "The training scenes must show bright blobs both inside and outside their boxes. Check the boxes in "
                 "`sartorch info`, or lower detector.contrast."
             )
         coarse_scores = self._fit_coarse(blobs, roles)
-        self.coarse_threshold = training.passing_threshold(coarse_scores, roles, self.coarse_recall)
-        chosen = training.sample_examples(coarse_scores, roles, self.coarse_threshold, self.max_clutter, self.seed)
+        self.coarse_threshold = _passing_threshold(coarse_scores, roles, self.coarse_recall)
+        chosen = _sample_examples(coarse_scores, roles, self.coarse_threshold, self.max_clutter, self.seed)
         chips = self._chips([seen[index] for index in used], chosen)
         units = self._fit_fine(blobs[chosen], chips, is_target[chosen])
-        self.weights, self.threshold = training.weigh([self._held_out(each) for each in held], units)
+        self.weights, self.threshold = self._weigh(held, units)
 
     def _fit_fine(self, blobs: Blobs, chips: Tensor, is_target: Tensor) -> Tensor:
         """Fit the two classifiers, and return the factors that bring their margins to one size."""
@@ -118,8 +123,57 @@ class MultiscaleDetector(BlobDetector):
         targets = clusters.positions(is_target)[:1000]  # enough for their mean
         return 1 / self._margins(blobs[targets], chips[targets]).abs().mean(0).clamp_min(1e-6)
 
-    def _held_out(self, scene: training.BlobScene) -> training.HeldOut:
+    def _weigh(self, scenes: list[BlobScene], units: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the margins' weights and the threshold with the best F1 on held-out scenes.
+
+        ``units`` bring a typical training target's margins to 1. Without candidates, the two count alike.
+        """
+        held_out = [(*self._passing(scene), scene.targets) for scene in scenes]
+        best = units / 2, units.new_tensor(0.3)
+        best_f1 = 0.0
+        for share in (0.75, 0.5, 0.25, 0.0):  # of the second margin; a tie goes to the earlier
+            weights = units * units.new_tensor([1 - share, share])
+            detections = []
+            for found, both_margins, targets in held_out:
+                scores = both_margins @ weights
+                likeliest = scores.argsort(descending=True)[: 20 + 10 * len(targets)]  # a bound on time
+                detections.append((oriented_nms(found.replace(scores=scores)[likeliest]), targets))
+            f1, threshold = choose_threshold(detections)
+            if f1 > best_f1:
+                best_f1 = f1
+                best = weights, threshold.to(weights.device)
+        return best
+
+    def _passing(self, scene: BlobScene) -> tuple[Instances, Tensor]:
+        """Return the blobs of a training scene that pass the coarse step, and their margins."""
         blobs = scene.blobs
         passed = self._coarse_scores(blobs) >= self.coarse_threshold
         blobs = blobs[passed]
-        return training.HeldOut(blobs.found, self._margins(blobs, self._chips([scene], passed)), scene.targets)
+        return blobs.found, self._margins(blobs, self._chips([scene], passed))
+
+
+def _passing_threshold(scores: Tensor, roles: Tensor, recall: float) -> Tensor:
+    """Return a coarse threshold that some blob passes for the share ``recall`` of the targets, or a lower one.
+
+    It passes some clutter in any case: the fine step has to learn from it, and is the better judge.
+    """
+    shown = roles > CLUTTER
+    best_of_target = scores.new_full((int(roles.max()) + 1,), -torch.inf)
+    best_of_target = best_of_target.scatter_reduce(0, roles[shown], scores[shown], "amax")
+    passes_targets = best_of_target[best_of_target.isfinite()].quantile(1 - recall)
+    clutter = scores[roles == CLUTTER].sort(descending=True).values
+    passes_clutter = clutter[min(len(clutter) - 1, _CLUTTER_PER_TARGET * int(shown.sum()))]
+    return torch.minimum(passes_targets, passes_clutter)
+
+
+def _sample_examples(scores: Tensor, roles: Tensor, threshold: Tensor, most: int, seed: int) -> Tensor:
+    """Choose the blobs to train on: the targets, and a draw of the passing clutter that favours high scores."""
+    clutter = clusters.positions((roles == CLUTTER) & (scores >= threshold))
+    ranks = scores[clutter].argsort(descending=True).argsort()
+    mean_waits = ranks + most / 10  # about the best tenth of its size are treated alike
+    # The first to end of exponential waits are a draw without replacement, weighted by one over their means.
+    uniform = torch.rand(len(clutter), generator=generator(seed), device="cpu").to(scores).clamp_min(1e-9)
+    waits = -uniform.log() * mean_waits
+    chosen = roles > CLUTTER
+    chosen[clutter[waits.argsort()[:most]]] = True
+    return chosen

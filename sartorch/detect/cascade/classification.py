@@ -138,7 +138,8 @@ def fit_classifier(classifier: Pipeline, scenes: TrainingSet, side: int, seed: i
     if len(set(chips.groups)) <= 2:  # too few to hold one out
         chips = chips._replace(groups=[f"chip {index}" for index in range(len(chips.labels))])
     if len(chips.labels) < 50 * len(set(chips.labels)):
-        chips = _joined(chips, _brighter(chips))
+        # From few chips, a class's gain would be learnt. A higher one also saturates more.
+        chips = _joined(chips, chips._replace(images=(1.3 * chips.images).clamp_max(chips.images.max())))
     classifier.fit(chips.images, chips.labels, chips.azimuth, groups=chips.groups)
     return notes
 
@@ -170,11 +171,6 @@ def _with_library(own: LabelledChips, library: Any, seed: int) -> tuple[Labelled
     if extra := sorted(set(labels) - in_scenes):
         notes.append(f"No training scene has {', '.join(extra)}, which the classifier learns from the library alone.")
     return _joined(chips, own), notes
-
-
-def _brighter(chips: LabelledChips) -> LabelledChips:
-    """Return the chips at a higher gain, which saturates more. From few chips, a class's gain would be learnt."""
-    return chips._replace(images=(1.3 * chips.images).clamp_max(chips.images.max()))
 
 
 def _joined(first: LabelledChips, second: LabelledChips) -> LabelledChips:

@@ -26,9 +26,8 @@ from sartorch.detect.cascade.discrimination import fit_discriminator, fused
 from sartorch.detect.cfar.prescreener import Prescreener
 from sartorch.detect.cfar.thresholds import CFAR
 from sartorch.detect.detector import Detector
-from sartorch.detect.library.chips import library_fingerprints, with_chips
+from sartorch.detect.library.chips import library_fingerprints, pasted_library, with_chips
 from sartorch.detect.library.detector import LibraryDetector
-from sartorch.detect.library.pasting import pasted_library
 from sartorch.detect.tiling import MaskedImage
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
@@ -76,9 +75,9 @@ class Cascade(Detector):
     _learns_from_chips = True
 
     chip_side: Tensor
-    gate: Tensor  # the prescreener's threshold; empty if it keeps its own
-    fusion: Tensor  # this and the next two are described in `Discrimination`
-    nms_distance: Tensor
+    gate: Tensor  # the lowest of the prescreener's scores that goes on; empty if it keeps its own threshold
+    fusion: Tensor  # [4]: the weights of the two stages' scores in a logit, and its bias; see `fused`
+    nms_distance: Tensor  # pixels; chips whose centres are nearer show one target
     threshold: Tensor
     unknown_below: Tensor  # a target whose best class scores less is unknown
 
@@ -153,11 +152,9 @@ class Cascade(Detector):
             learnt = fit_discriminator(
                 self.discriminator, self.prescreener, scenes, side, self.folds, self.max_candidates, self.seed
             )
-        self._join_fitted_stages()
+        self._join_fitted_stages(learnt)
         if scenes.library is not None:
             self.fingerprints = joined(self.fingerprints, library_fingerprints(scenes.library))
-        if learnt is not None:
-            self.gate, self.fusion, self.nms_distance, self.threshold = learnt
 
     def _labelled_by_library(self, scenes: TrainingSet) -> TrainingSet:
         """Fit a ``LibraryDetector``, which is the prescreener if that is one, and box the scenes' targets with it."""
@@ -185,14 +182,12 @@ class Cascade(Detector):
     def _refit_classifier(self, scenes: TrainingSet) -> None:
         """Fit the classifier anew, and keep what the other stages have learnt."""
         if self.classifier is not None:
-            learnt = self.gate, self.fusion, self.nms_distance, self.threshold
             scenes.targets = [each.to(self.max_extent.device) for each in scenes.targets]
             fit_classifier(self.classifier, scenes, int(self.chip_side), self.seed)
-            self._join_fitted_stages()
-            self.gate, self.fusion, self.nms_distance, self.threshold = learnt
+            self._join_fitted_stages((self.gate, self.fusion, self.nms_distance, self.threshold))
 
-    def _join_fitted_stages(self) -> None:
-        """Take from the stages what the cascade has to know of them."""
+    def _join_fitted_stages(self, learnt: Sequence[Tensor] | None = None) -> None:
+        """Take from the stages what the cascade must know of them. ``learnt`` is what ``fit_discriminator`` gave."""
         stages = [stage for stage in (self.discriminator, self.classifier) if stage is not None]
         if any(stage.needs_phase or channel_count(stage.fitted_input) > 1 for stage in stages):
             raise InputError(
@@ -208,10 +203,8 @@ class Cascade(Detector):
         like = self.prescreener.max_extent.float()
         self.max_extent = like.sum()
         self.chip_side = like.new_tensor(max([16, *(max(stage.fitted_input.shape) for stage in stages)])).long()
-        self.gate = like.new_empty(0)
-        self.fusion = like.new_tensor([0.0, 1.0, 0.0, 0.0])
-        self.nms_distance = like.new_zeros(())
-        self.threshold = like.new_tensor(0.5)
+        by_margin_alone = [like.new_tensor(values) for values in ([], [0.0, 1.0, 0.0, 0.0], 0.0, 0.5)]
+        self.gate, self.fusion, self.nms_distance, self.threshold = learnt or by_margin_alone
         classes = (self.prescreener if self.classifier is None else self.classifier).classes
         self.unknown_below = like.new_tensor(-math.inf)
         if self.classifier is not None and (least := self.classifier.unknown_below()) is not None:

@@ -37,15 +37,6 @@ _TARGET = 1
 _UNSURE = -1  # a further candidate in a target's box
 
 
-class Discrimination(NamedTuple):
-    """How a cascade decides which candidates are targets."""
-
-    least_score: Tensor  #: the lowest of the prescreener's scores that goes on to the discriminator
-    fusion: Tensor  #: ``[4]``: the weights of the stages' ``_fusion_inputs`` in a logit, and its bias
-    nms_distance: Tensor  #: pixels; chips whose centres are nearer show one target
-    threshold: Tensor
-
-
 class _Screened(NamedTuple):
     """What a prescreener passed in one image."""
 
@@ -66,8 +57,12 @@ def _fusion_inputs(scores: Tensor, margin: Tensor) -> Tensor:
 
 def fit_discriminator(
     discriminator: Pipeline, prescreener: Detector, scenes: TrainingSet, side: int, folds: int, most: int, seed: int
-) -> Discrimination:
-    """Fit the discriminator on up to about ``most`` candidates, and the cascade's thresholds and fusion with it."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Fit the discriminator on up to about ``most`` candidates.
+
+    Returns:
+        The cascade's ``gate``, ``fusion``, ``nms_distance`` and ``threshold``.
+    """
     screened = sorted(_screen(prescreener, scenes, folds, most // 4, seed), key=lambda each: each.scene)
     least_score = _prescreener_threshold(screened, most)
     screened = [each._replace(found=each.found.at_least(least_score)) for each in screened]
@@ -93,15 +88,21 @@ def fit_discriminator(
     margin = _cross_validated_margins(discriminator, torch.cat(chips), roles, groups)
     scores = torch.cat([each.found.scores for each in screened])
     fusion = _fusion(_fusion_inputs(scores, margin)[roles != _UNSURE], roles[roles != _UNSURE])
-    by_image = fused(scores, margin, fusion).split([len(each.found) for each in screened])
-    rescored = [
-        each._replace(found=each.found.replace(scores=own)) for each, own in zip(screened, by_image, strict=True)
-    ]
-    tried = {distance: _best_threshold(rescored, points, distance) for distance in (side / 32, side / 8, side / 4)}
+    probabilities = fused(scores, margin, fusion).split([len(each.found) for each in screened])
+
+    def best_at(distance: float) -> tuple[float, Tensor]:
+        kept = []
+        for (_, found, targets), own_scores, own_points in zip(screened, probabilities, points, strict=True):
+            found = found.replace(scores=own_scores)
+            order = found.ranking()
+            kept.append((point_nms(found[order], own_points[order], distance), targets))
+        return choose_threshold(kept, calibrated=True)
+
+    tried = {distance: best_at(distance) for distance in (side / 32, side / 8, side / 4)}
     distance = max(tried, key=lambda each: tried[each][0])
     f1, threshold = tried[distance]
     log.info("The discriminator learnt from %d candidates. Cross-validated, the cascade has F1 %.3f.", len(roles), f1)
-    return Discrimination(scores.new_tensor(least_score), fusion, scores.new_tensor(distance), threshold.to(scores))
+    return scores.new_tensor(least_score), fusion, scores.new_tensor(distance), threshold.to(scores)
 
 
 def _examples(scenes: TrainingSet, wanted: set[int]) -> Iterator[Example]:
@@ -208,12 +209,3 @@ def _fusion(features: Tensor, roles: Tensor) -> Tensor:
         used = (weights > 0).to(mean)
     weights = used * weights / spread
     return torch.cat([weights, (float(model.intercept_[0]) - weights @ mean)[None]])
-
-
-def _best_threshold(screened: list[_Screened], points: list[Tensor], distance: float) -> tuple[float, Tensor]:
-    """Return the best F1 after NMS at this distance, and the threshold that gives it."""
-    kept = []
-    for (_, found, targets), own in zip(screened, points, strict=True):
-        order = found.ranking()
-        kept.append((point_nms(found[order], own[order], distance), targets))
-    return choose_threshold(kept, calibrated=True)

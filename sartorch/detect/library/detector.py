@@ -14,14 +14,12 @@ from sartorch.core.checks import MAX_COUNT, check_int
 from sartorch.core.copies import joined
 from sartorch.core.runtime.progress import track
 from sartorch.detect import clusters
-from sartorch.detect.blob import training
 from sartorch.detect.blob.blobs import Blobs, join_blobs
-from sartorch.detect.blob.screening import BlobDetector
+from sartorch.detect.blob.screening import CLUTTER, UNSURE, BlobDetector, BlobScene, assign_roles
 from sartorch.detect.boxes.geometry import centres, iou
 from sartorch.detect.boxes.instances import Instances
 from sartorch.detect.boxes.nms import oriented_nms
-from sartorch.detect.library.chips import library_fingerprints, sole_class, with_chips
-from sartorch.detect.library.pasting import pasted_library
+from sartorch.detect.library.chips import library_fingerprints, pasted_library, sole_class, with_chips
 from sartorch.detect.training_set import TrainingSet
 from sartorch.errors import InputError
 from sartorch.features import HOG
@@ -126,17 +124,15 @@ class LibraryDetector(BlobDetector):
             self.fingerprints = joined(library_fingerprints(scenes.library))
             self.notes["label"] = sole_class(scenes.library) or "target"
 
-    def _learn_from_blobs(
-        self, searched: list[training.BlobScene], numbers: Sequence[int], examples: list[training.BlobScene]
-    ) -> None:
+    def _learn_from_blobs(self, searched: list[BlobScene], numbers: Sequence[int], examples: list[BlobScene]) -> None:
         """Fit both steps. ``numbers`` say which scene each of ``searched`` shows."""
         # What surrounds a pasted target is mirrored ground, or the library's, and is no sample of the scenes' clutter.
-        of_examples = training.assign_roles(examples) if examples else []
-        of_examples = [own.masked_fill(own == training.CLUTTER, training.UNSURE) for own in of_examples]
-        roles = torch.cat(training.assign_roles(searched) + of_examples)
+        of_examples = assign_roles(examples) if examples else []
+        of_examples = [own.masked_fill(own == CLUTTER, UNSURE) for own in of_examples]
+        roles = torch.cat(assign_roles(searched) + of_examples)
         seen = searched + examples
         blobs = join_blobs([each.blobs for each in seen])
-        is_example, is_unmarked = training.shows_target(roles), roles == training.CLUTTER
+        is_example, is_unmarked = roles > CLUTTER, roles == CLUTTER
         if not bool(is_example.any() and is_unmarked.any()):
             raise InputError(
                 "The chips must show a bright target near their middles, and the scenes some blobs of their own. Check "

@@ -112,8 +112,9 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
     if not path.is_file():
         what = "is a folder without a model" if path.is_dir() else "does not exist"
         raise InputError(f"The model {path} {what}. Give the model.safetensors of a training run.")
-    if kind := _other_kind(path):
-        raise InputError(f"{path} is not a model file: it {kind}")
+    with suppress(OSError):  # loading will report it
+        if kind := "is an image. Give the model first, and then the images." if format_of(path) else unsupported(path):
+            raise InputError(f"{path} is not a model file: it {kind}")
     try:
         with safetensors.safe_open(path, "pt", device="cpu") as file:
             header = _header(path, file.metadata())
@@ -146,13 +147,6 @@ def load(path: PathLike, *, steps: Iterable[type[nn.Module]] = ()) -> Any:
     return model.eval()
 
 
-def _other_kind(path: Path) -> str | None:
-    """Say what the file is, if it plainly is no model."""
-    with suppress(OSError):  # loading will report it
-        return "is an image. Give the model first, and then the images." if format_of(path) else unsupported(path)
-    return None
-
-
 def _try_out(model: Step) -> None:
     """Run one input like those that it was fitted on, which raises unless its tensors fit together."""
     shape = model.fitted_input.shape[1:]
@@ -176,10 +170,6 @@ def _header(path: Path, metadata: dict[str, str] | None) -> dict[str, Any]:
     return header | {"format": version}
 
 
-def _is_ours(module_name: str) -> bool:
-    return module_name.partition(".")[0] == "sartorch"
-
-
 def _lost_in_saving(module: nn.Module) -> str | None:
     """Rebuild a module as loading would, and say what is then missing or otherwise."""
     try:
@@ -199,7 +189,8 @@ def _describe(value: Any) -> Any:
         own = value.settings() if isinstance(value, Component) else arguments_of(value)
         settings = {name: _describe(setting) for name, setting in own.items()}
         home = type(value).__module__
-        return {"type": type(value).__name__, "settings": settings} | ({} if _is_ours(home) else {"module": home})
+        is_ours = home.partition(".")[0] == "sartorch"
+        return {"type": type(value).__name__, "settings": settings} | ({} if is_ours else {"module": home})
     if isinstance(value, list | tuple):
         return [_describe(item) for item in value]
     return value

@@ -63,27 +63,18 @@ def with_frozen_networks(model: M, must_freeze: Callable[[nn.Module], bool]) -> 
     for name in names:
         network = model.get_submodule(name)
         assert isinstance(network, Network)
+        module, shape = network.module.cpu().float(), network.input_shape()
         try:
-            network.module = _recorded(network.module.cpu().float(), network.input_shape()).to(network.fitted_input)
+            frozen = FrozenModule.of(module, shape)
+            frozen.require_same(module, torch.rand(2, *shape, generator=generator(0), device="cpu"))
         except Exception as error:  # tracing fails in more ways than torch documents
-            cause = first_line(error)
             raise InputError(
-                f"The network {type(network.module).__name__} cannot be recorded ({cause}). Write it so that "
+                f"The network {type(module).__name__} cannot be recorded ({first_line(error)}). Write it so that "
                 "TorchScript compiles it. Keep each of its constructor's arguments in the attribute of that name, and "
                 "each tensor as a parameter or a buffer."
             ) from error
+        network.module = frozen.to(network.fitted_input)
     return model
-
-
-def _recorded(module: nn.Module, shape: tuple[int, ...]) -> FrozenModule:
-    """Record a module, and raise unless the record gives the module's output."""
-    frozen = FrozenModule.of(module, shape)
-    x = torch.rand(2, *shape, generator=generator(0), device="cpu")
-    with torch.no_grad():
-        expected = module(x)
-        tolerance = 1e-3 * float(expected.nan_to_num(0, 0, 0).abs().max())
-        torch.testing.assert_close(frozen(x), expected, rtol=0, atol=tolerance, equal_nan=True)
-    return frozen
 
 
 def is_own(module: nn.Module) -> bool:
