@@ -10,6 +10,10 @@ trainer:
   weight_decay: 0.1
   validation_fraction: 0.0  # whole scenes are held out instead
 
+# A cascade trains its prescreener once more for each fold, and a discriminator follows it, so there it trains briefly.
+as_stage:
+  trainer: {max_epochs: 2, min_steps: 200, batch_size: 64, optimizer: muon, learning_rate: 0.02}
+
 detector:
   _target_: sartorch.detect.MultiscaleDetector
   chip_size: 32
