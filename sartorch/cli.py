@@ -8,10 +8,9 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 from sartorch.commands import INTERRUPTED, SUCCESS, TERMINATED, USER_FAULT
 from sartorch.commands.options import COMMANDS, parse
@@ -24,8 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost a finished run
     options = parse(list(sys.argv[1:] if argv is None else argv))
     name = options.pop("command")
-    # Only in a process of the command's own, which has yet to import torch.
-    with _without_collecting() if argv is None else nullcontext(), _coastline_for(options if argv is None else {}):
+    if argv is None and "land" in (options.get("mask") or []) and not Path("land").is_file():
+        from sartorch.io.geo.coastline import start_unpacking
+
+        start_unpacking()  # on another core, while torch is imported
+    with _without_collecting() if argv is None else nullcontext():  # only in a process of the command's own
         run = getattr(importlib.import_module(f"sartorch.commands.{COMMANDS[name].module}"), name)
     from sartorch.commands.console import showing_messages
     from sartorch.core.runtime.signals import handling
@@ -46,15 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush would fail too
             return SUCCESS
-
-
-def _coastline_for(options: dict[str, Any]) -> AbstractContextManager[Any]:
-    """Have another core unpack the world's coastline during a block, if these options will need it."""
-    if "land" not in (options.get("mask") or []) or Path("land").is_file():
-        return nullcontext()
-    from sartorch.io.geo.coastline import unpacking_meanwhile
-
-    return unpacking_meanwhile()
 
 
 @contextmanager

@@ -61,15 +61,14 @@ class _Footprint:
         slopes = [np.diff(self.places, axis=2) / np.diff(x), np.diff(self.places, axis=1) / np.diff(y)[:, None]]
         return np.max([np.abs(slope).max((1, 2)) for slope in slopes], 0)
 
-    def look_up(self, marks: np.ndarray, corner: np.ndarray, cell: np.ndarray) -> np.ndarray:
-        """Sample ``marks``, whose cells of this size start at this corner, at each pixel's centre."""
+    def look_up(self, bordered: np.ndarray, corner: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """Sample marks at each pixel's centre. Within a blank border, their cells of this size start at this corner."""
         centres = [np.arange(side.start, side.stop) + 0.5 for side in (self.columns, self.rows)]
-        bordered = np.pad(marks, 1)  # nothing beyond them is marked
         x, y = self.nodes
         indices = []
-        for places, start, size, count in zip(self.places, corner, cell, marks.shape[::-1], strict=True):
+        for places, start, size, count in zip(self.places, corner, cell, bordered.shape[::-1], strict=True):
             in_cells = Grid(x, y, ((places - start) / size + 1).astype(np.float32)).over(*centres)
-            indices.append(in_cells.clip(0, count + 1, out=in_cells).astype(np.int32))
+            indices.append(in_cells.clip(0, count - 1, out=in_cells).astype(np.int32))
         column, row = indices
         row *= bordered.shape[1]
         row += column
@@ -106,8 +105,9 @@ class PolygonMask:
         counts = np.ceil(_FINENESS * (far_corner - corner) / footprint.step()).clip(1, _LARGEST_DRAWING)
         cell = (far_corner - corner) / counts
         width, height = map(int, counts)
+        left, top = corner - cell
         drawing = rasterize(
-            pieces, (height, width), transform=Affine(cell[0], 0, corner[0], 0, cell[1], corner[1]), dtype="uint8"
+            pieces, (height + 2, width + 2), transform=Affine(cell[0], 0, left, 0, cell[1], top), dtype="uint8"
         )
         return footprint.look_up(drawing.view(bool), footprint.bounds[:2], cell)
 
@@ -185,7 +185,7 @@ class RasterMask:
             return False
         if marks.all() and (corner <= least).all() and (most <= far_corner).all():
             return True
-        return footprint.look_up(marks, corner, (far_corner - corner) / marks.shape[::-1])
+        return footprint.look_up(np.pad(marks, 1), corner, (far_corner - corner) / marks.shape[::-1])
 
 
 def _size(shape: tuple[int, int]) -> str:

@@ -9,7 +9,7 @@ from PIL import Image
 
 from sartorch import InputError, find_targets
 from sartorch.io.atomic import cache_folder
-from sartorch.io.geo.coastline import kept_coastline, unpacking_meanwhile
+from sartorch.io.geo.coastline import kept_coastline, start_unpacking
 from sartorch.io.scene import Scene
 from sartorch.survey.masks import Mask
 from tests.helpers import write_png, write_tiff
@@ -179,10 +179,10 @@ def test_the_coastline_is_unpacked_in_another_process_and_only_once(tmp_path, mo
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    for starts_one in (True, False):
-        with unpacking_meanwhile() as process:
-            assert (process is not None) == starts_one
-        assert kept_coastline().read_bytes() == b"land"
+    start_unpacking()
+    assert kept_coastline().read_bytes() == b"land"
+    monkeypatch.setattr("subprocess.Popen", None)
+    start_unpacking()
 
 
 def test_what_a_mask_cannot_do_is_said(scene, tmp_path, caplog):

@@ -68,7 +68,8 @@ class Screen:
     def has_data(self) -> np.ndarray:
         """Return a plane of booleans that are true where there is data."""
         plane = self.plane(bool)
-        plane[self.inside] = self.seen == self.seen if self.seen.dtype.kind == "f" else self.seen != 0
+        compare, other = (np.equal, self.seen) if self.seen.dtype.kind == "f" else (np.not_equal, 0)
+        compare(self.seen, other, out=plane[self.inside])
         return plane
 
     def sums(self, plane: np.ndarray) -> Sums:

@@ -5,17 +5,20 @@ This module imports no large library, so that another process can fill the cache
 
 import subprocess
 import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
 
 from sartorch.errors import InputError
 from sartorch.io.atomic import cache_folder, write_file
 
+_unpacking: list[subprocess.Popen[bytes]] = []
+
 
 def kept_coastline() -> Path:
-    """Return where the coastline is kept, as the WKB of one multipolygon."""
+    """Return where the coastline is kept, as the WKB of one multipolygon. It waits for ``start_unpacking``."""
+    while _unpacking:
+        _unpacking.pop().wait()
     return cache_folder() / f"coastline-{version('roaring-landmask')}.wkb"
 
 
@@ -29,12 +32,12 @@ def unpack_coastline() -> bytes:
     return multipolygon
 
 
-def unpacking_meanwhile() -> AbstractContextManager[Any]:
-    """Fill the cache during a block, unless it is filled. It takes a process, as the library holds the GIL."""
+def start_unpacking() -> None:
+    """Start to fill the cache, unless it is filled. That takes a process, as the library holds the GIL."""
     with suppress(PackageNotFoundError, OSError):  # the search itself reports a fault
         if not kept_coastline().exists():
-            return subprocess.Popen([sys.executable, "-P", "-m", __name__], stderr=subprocess.DEVNULL)
-    return nullcontext()
+            command = [sys.executable, "-P", "-m", __name__]
+            _unpacking.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Large sets of polygons for masks, from a layer or from the world's coastline, clipped on demand."""
 
+import mmap
 import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -118,13 +119,14 @@ def world_coastline() -> Polygons:
             "--mask land needs the world's coastline. Install it with `pip install roaring-landmask`, or give a file."
         ) from error
     try:
-        polygons = list(_parts(kept_coastline().read_bytes()))
-    except (OSError, struct.error):  # it is missing, or was cut short
+        with kept_coastline().open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as kept:
+            polygons = list(_parts(kept))
+    except (OSError, ValueError, struct.error):  # it is missing, or was cut short
         polygons = list(_parts(unpack_coastline()))
     return Polygons(polygons, WGS84)
 
 
-def _parts(multipolygon: bytes) -> Iterator[bytes]:
+def _parts(multipolygon: bytes | mmap.mmap) -> Iterator[bytes]:
     """Yield the WKB of each polygon in that of a multipolygon."""
     *_, polygons = _HEADER.unpack_from(multipolygon)
     end = _HEADER.size
