@@ -17,6 +17,12 @@ from tests.helpers import rayleigh, table, write_png
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture
+def few_pasted(monkeypatch):
+    """For the tests of what is done with a library's finds. Pasting and measuring 200 chips is most of a fit."""
+    monkeypatch.setattr("sartorch.detect.library.chips._COUNT", 48)
+
+
 def ship(seed, is_upright, margin=20):
     """A chip of a ship like those of ``sea``."""
     chip = rayleigh(8 + 2 * margin, 24 + 2 * margin, seed=100 + seed)
@@ -63,7 +69,7 @@ def test_scenes_need_hold_no_target():
     assert found.classes.tolist() == (heights > widths).tolist()
 
 
-def test_another_prescreener_learns_from_what_was_found():
+def test_another_prescreener_learns_from_what_was_found(few_pasted):
     assert_finds_the_ships(Cascade(TwoStageDetector()).fit([sea(seed) for seed in range(4)], chips=ships(4)))
     with pytest.raises(InputError, match="too few to train"):
         Cascade(TwoStageDetector()).fit([sea(0, SHIPS[:0])], chips=ships(4))
@@ -79,7 +85,7 @@ def test_bad_libraries_are_refused():
 
 
 @pytest.fixture
-def folders(tmp_path):
+def folders(tmp_path, few_pasted):
     for seed in range(3):
         write_png(tmp_path / f"scenes/{seed}.png", (15 * sea(seed)).clamp(0, 255))
     for index, chip in enumerate(ships(4)):

@@ -2,12 +2,13 @@
 
 import pytest
 import torch
+from torch.export.passes import move_to_device_pass
 from torch.testing import assert_close
 
 import sartorch
 from sartorch.io.models.lowering import decomposed
 from sartorch.io.models.program import program_of
-from sartorch.preprocess import UnitNorm
+from sartorch.preprocess import GaussianSmooth, UnitNorm
 from tests.helpers import rand
 
 aten = torch.ops.aten
@@ -42,6 +43,17 @@ def test_a_decomposed_program_computes_the_same_with_nothing_in_place(module, is
     assert (result is not program) == is_traced_again
     assert not {aten.hypot.default, aten.add_.Tensor} & {node.target for node in result.graph.nodes}
     assert_close(result.module()(rand(5, 4)), module(rand(5, 4)))
+
+
+@pytest.mark.slow
+def test_a_blur_is_exported_as_a_constant_that_stays_usable(tmp_path):
+    chips, blur = rand(3, 13, 13), GaussianSmooth(1.234)
+    program = program_of(blur, [chips], [{0: torch.export.Dim.DYNAMIC}])
+    assert aten.exp.default not in {node.target for node in program.graph.nodes}
+    torch.export.save(program, tmp_path / "m.pt2")
+    moved = move_to_device_pass(torch.export.load(tmp_path / "m.pt2"), "cpu").module()
+    assert_close(moved(chips[:2]), blur(chips[:2]))
+    assert move_to_device_pass(program, "meta").module()(chips.to("meta")).is_meta
 
 
 class Inverse(UnitNorm):
