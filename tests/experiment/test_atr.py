@@ -24,17 +24,18 @@ QUICK = {
     "recognizer": FEW_MEMBERS,
     "pretrained": [*FEW_MEMBERS, *tiny_pretrained()],
     "finetune": tiny_finetune(),
-    "aconvnet": ["trainer.min_steps=60", "trainer.max_epochs=1", "trainer.batch_size=8", "steps.crop.size=88"],
+    "aconvnet": ["trainer.min_steps=30", "trainer.max_epochs=1", "trainer.batch_size=8", "steps.crop.size=88"],
+    "best_mlp": ["trainer.max_epochs=20"],
     "som": ["steps.classifier.som.grid=21", "steps.classifier.som.epochs=10"],
     "dense": ["trainer.max_epochs=8", "trainer.batch_size=8"],
     "detector": ["trainer.min_steps=60", "trainer.max_epochs=1", "detector.max_clutter=1000"],
 }
-# Every choice of every stage but one, each in one run.
+# A discriminator has its prescreener trained again for each fold, so most stand behind one that learns nothing.
+PRESCREENERS = {"finetune": "dense", "recognizer": "detector", "kpca_lda": "two_stage", "none": "two_stage"}
+# Every choice of every stage but one, each in one run. As a discriminator, finetune would be traced in each fold.
 SYSTEMS = [
-    (prescreener, "none" if discriminator == "finetune" else discriminator, classifier)  # each fold would trace it
-    for prescreener, discriminator, classifier in zip(
-        ["cfar", "dense", "detector", *["two_stage"] * 10], ["none", *OF_CHIPS][::-1], [*OF_CHIPS, "none"], strict=True
-    )
+    (PRESCREENERS.get(discriminator, "cfar"), "none" if discriminator == "finetune" else discriminator, classifier)
+    for discriminator, classifier in zip(["none", *OF_CHIPS][::-1], [*OF_CHIPS, "none"], strict=True)
 ]
 
 
@@ -62,7 +63,9 @@ def test_every_stage_runs_and_its_export_gives_what_detect_does(system, scenes, 
     words = []
     for stage, choice in zip(("prescreener", "discriminator", "classifier"), system, strict=True):
         words += [f"{stage}={choice}", *(f"{stage}.{word}" for word in QUICK.get(choice, []))]
-    metrics = train("experiment=atr", f"data.root={scenes}", "cascade.folds=2", "cascade.max_candidates=200", *words)
+    if system[2] in ("aconvnet", "finetune"):  # whose names need not be right
+        words.append("classifier.trainer.min_steps=10")
+    metrics = train("experiment=atr", f"data.root={scenes}", "cascade.folds=2", "cascade.max_candidates=100", *words)
     assert metrics["f1"] > 0.5
     assert ("pcc" in metrics) == (system[2] != "none")
     compared = dict(compare("run").runs[["figure", "value"]].to_numpy())
@@ -87,7 +90,12 @@ def run(scenes, chip_folder, tmp_path_factory):
     """A finished run of the papers' stages, with a library of chips."""
     folder = tmp_path_factory.mktemp("atr")
     words = [f"data.root={scenes}", f"data.chips={chip_folder}", "data.resolution=0.2", "reject_rate=0.05"]
-    words += ["classifier.steps.kpca.kernel.degree=3", "cascade.folds=2", f"hydra.run.dir={folder}"]
+    words += [
+        "classifier.steps.kpca.kernel.degree=3",
+        "cascade.folds=2",
+        "cascade.max_candidates=200",
+        f"hydra.run.dir={folder}",
+    ]
     assert main(["train", "experiment=atr", *PAPERS, *words]) == 0
     return folder
 
@@ -156,7 +164,7 @@ print(*(model.classes[position] for position in model.measure(torch.load("pixels
 def test_classifiers_are_one_sweep(launcher, scenes, cli, tmp_path):
     if launcher:
         pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
-    words = ["prescreener=two_stage", "discriminator=none", "classifier=kpca_lda,kpca_nn", f"data.root={scenes}"]
+    words = ["prescreener=cfar", "discriminator=none", "classifier=kpca_lda,kpca_nn", f"data.root={scenes}"]
     cli("train", "-m", "experiment=atr", *words, *launcher, "hydra.sweep.dir=sweep")
     rows = table((tmp_path / "sweep/sweep.csv").read_text())
     assert [row["classifier"] for row in rows] == ["kpca_lda", "kpca_nn"]

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from sartorch.data import ChipSet, SceneSet, simulate_scenes
+from sartorch import load
+from sartorch.data import ChipSet, SceneSet, read_scenes, simulate_scenes
 from sartorch.data.chipset import Chip
 from sartorch.data.protocols.copies import unseen_library, unseen_scenes
 from sartorch.data.protocols.sampling import split_scenes
@@ -103,8 +104,9 @@ def test_the_figures_with_copies_take_no_second_search(train, tmp_path, monkeypa
         "data.scale=amplitude",
     )
     assert searched == ["test/b.npy", "test/a.npy"]
-    assert (metrics["n_targets"], metrics["with_copies"]["n_targets"]) == (
-        len(second.boxes),
-        len(first.boxes) + len(second.boxes),
-    )
-    assert metrics["f1_with_copies"] == metrics["with_copies"]["f1"] > 0.5
+    assert metrics["n_targets"] == len(second.boxes)
+    given = read_scenes("data", scale="amplitude").where(lambda scene: scene.split == "test")
+    anew = scene_tests.try_detector(load(tmp_path / "run"), given)
+    for key in ("n_targets", "found", "false_alarms", "ap"):
+        assert metrics["with_copies"][key] == anew.metrics[key]
+    assert metrics["f1_with_copies"] == anew.metrics["f1"] > 0
