@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 #: Only some files need these, so an install may be without them. pip knows each by the name of its module.
-_FILE_LIBRARIES = ("rasterio", "affine", "shapely", "pyproj", "pyogrio", "sarkit", "jbpy", "h5py", "pyarrow")
+_FILE_LIBRARIES = ("rasterio", "affine", "shapely", "pyproj", "pyogrio", "sarkit", "jbpy", "h5py", "pyarrow", "zlib_ng")
 
 
 class InputError(ValueError):

@@ -14,7 +14,7 @@ from sartorch.data import read_chips
 from tests.helpers import hulls, run_python, table, write_npy, write_png, write_tiff
 from tests.scenes import LAND_COLUMNS, SHAPE, SHIPS, UTM, centres, coast, counts, sea, tags
 
-GIS = ("rasterio", "affine", "shapely", "pyproj", "pyogrio", "geopandas", "sarkit")
+GIS = ("rasterio", "affine", "shapely", "pyproj", "pyogrio", "geopandas", "sarkit", "zlib_ng")
 LAND = np.indices(SHAPE)[1] < LAND_COLUMNS
 BOXES = [(x - 2, y - 5, x + 2, y + 5) for x, y in SHIPS]
 TIFF = b"II*\0"

@@ -14,7 +14,6 @@ import numpy as np
 from sartorch.errors import InputError
 from sartorch.io.bands import Band, polarisation_in, source_of
 from sartorch.io.formats import gdal
-from sartorch.io.formats.inflating import DeflatedRows, has_plain_rows
 from sartorch.io.geo.earth import from_directions, metres_between, to_directions
 from sartorch.io.geo.georeference import Grid, as_grid, ground_steps, locator, place, through_grid
 from sartorch.io.source import SPEED_OF_LIGHT, BandChoice, Format, Geometry, GhostOffset, Locator, Source, Viewing
@@ -65,6 +64,8 @@ class _Archive:
 
     def reader(self, name: str, dataset: Any) -> Callable[[slice, slice], np.ndarray]:
         """Return the quickest function that reads a window of one of the ``images``."""
+        from sartorch.io.formats.inflating import DeflatedRows, has_plain_rows
+
         member = self.zip and self.zip.getinfo(str(self.inner / "measurement" / name))
         if member and has_plain_rows(dataset, member):
             return DeflatedRows(dataset, self.path, member, self.opened).read

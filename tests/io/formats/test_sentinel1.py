@@ -7,13 +7,14 @@ import pytest
 from benchmarks.orbit import Orbit, on_ellipsoid
 from sartorch import InputError, find_targets
 from sartorch.io import open_image, read_image
-from sartorch.io.formats import gdal, inflating
+from sartorch.io.formats import gdal
 from sartorch.io.geo.frames import rows_of
 from tests.helpers import write_tiff
 from tests.scenes import SHAPE, SHIPS, calibration_factors, centres, counts, place_of, sea, write_safe, zipped
 
 rasterio = pytest.importorskip("rasterio")
 GroundControlPoint = pytest.importorskip("rasterio.control").GroundControlPoint
+inflating = pytest.importorskip("sartorch.io.formats.inflating")
 
 IMAGES = {"VH": counts(sea(level=0.002, ship=0.3, seed=1)), "VV": counts(sea(SHIPS[:2]))}
 FORMS = {
