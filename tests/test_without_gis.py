@@ -125,7 +125,7 @@ def lacking(monkeypatch):
         ("cfar scenes", "rasterio"),
         ("cfar scenes/a.npy located.png", "rasterio"),
         ("cfar scenes/a.npy --mask scenes/a.tif", "rasterio"),
-        ("cfar scenes/a.npy --mask land", "rasterio"),
+        ("cfar scenes/a.npy --mask land", "shapely"),
         ("cfar scenes/a.npy --mask land.geojson", "shapely"),
         ("cfar scenes/a.npy --aoi 3,51,4,52", "shapely"),
         ("evaluate ships scenes", "rasterio"),

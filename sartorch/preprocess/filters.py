@@ -11,6 +11,8 @@ from torch.utils._python_dispatch import _disable_current_modes
 from sartorch.core.checks import as_real, check_float, check_odd, exporting, is_eager, is_traced
 from sartorch.core.step import WORKERS_CHUNK_VALUES, PixelStep
 
+_LONGEST_CACHED = 256  # pixels; a bound on the memory of the cache of blur matrices
+
 
 def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     """Return rows of Gaussian weights, cut at three sigma and at the image's edge, each summing to 1.
@@ -18,19 +20,19 @@ def blur_matrix(length: int, sigma: float, like: Tensor) -> Tensor:
     The matrix may be shared, so do not change it.
     """
     if not torch.jit.is_scripting():
-        is_constant = is_eager(like) or (exporting() and isinstance(length, int))
-        if is_constant and length <= 256:  # pixels; a bound on the memory of the cache
+        if is_eager(like) and length <= _LONGEST_CACHED:
             return _cached_blur_matrix(length, sigma, like.dtype, like.device)
+        if exporting() and isinstance(length, int) and length <= _LONGEST_CACHED:
+            # Made out of the trace's sight, it is a constant of the export. That halves the recogniser's operations.
+            with _disable_current_modes(), torch._C.DisableTorchFunction():
+                return _cached_blur_matrix(length, sigma, like.dtype, like.device)
     return _blur_matrix(length, sigma, like.dtype, like.device)
 
 
 @lru_cache(maxsize=64)
 def _cached_blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Cache the matrix, since making it anew for each chunk of chips takes as long as using it.
-
-    It is made out of a trace's sight, so an export holds it as a constant. That halves the recogniser's operations.
-    """
-    with torch.inference_mode(False), _disable_current_modes(), torch._C.DisableTorchFunction():
+    """Cache the matrix, since making it anew for each chunk of chips takes as long as using it."""
+    with torch.inference_mode(False):
         return _blur_matrix(length, sigma, dtype, device)
 
 
