@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sartorch.core import numerics
-from sartorch.core.checks import MAX_SIDE, check_choice, check_float, check_int
+from sartorch.core.checks import MAX_SIDE, check_choice, check_float, check_int, exporting
 from sartorch.core.step import WORKERS_CHUNK_VALUES, PixelStep
 from sartorch.errors import InputError
 
@@ -133,12 +133,21 @@ class GridCepstrum(PixelStep):
         if self.average == "complex":
             logarithm = 0.5 * floored_log(_averaged_values(x, rows, columns))  # half, for the magnitude's
         else:
-            spectrum = squared_magnitude(torch.fft.rfft2(x))
+            spectrum = _half_power_spectrum(x)
             if self.average == "magnitude":
                 spectrum = spectrum.clamp_min(1e-36).sqrt()  # keeps the root's gradient finite at 0
             logarithm = floored_log(_averaged(spectrum, rows, columns))
         cepstrum = torch.view_as_real(torch.fft.ifft2(logarithm))[..., 0]
         return cepstrum.flatten(1).index_select(1, torch.tensor(self.scan, device=x.device))
+
+
+def _half_power_spectrum(x: Tensor) -> Tensor:
+    """Return the squared magnitudes of a real FFT. An export takes products, as onnxruntime's FFT is far slower."""
+    if exporting():  # each frequency is a cell of its own
+        rows = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+        columns = torch.eye(x.shape[2] // 2 + 1, x.shape[2], dtype=x.dtype, device=x.device)
+        return _averaged_values(x, rows, columns)
+    return squared_magnitude(torch.fft.rfft2(x))
 
 
 def _averaged(half: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -155,9 +164,9 @@ def _averaged_values(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Return the squared magnitudes of the cells' complex means. The means are linear, so two small products do it."""
     products = _pixel_weights(rows) @ (x @ _pixel_weights(columns).T)
     # Its four blocks are the four real products that make up a complex one.
-    cells = rows.shape[0]
-    real = products[:, :cells, :cells] - products[:, cells:, cells:]
-    imaginary = products[:, :cells, cells:] + products[:, cells:, :cells]
+    down, across = rows.shape[0], columns.shape[0]
+    real = products[:, :down, :across] - products[:, down:, across:]
+    imaginary = products[:, :down, across:] + products[:, down:, :across]
     return real.square() + imaginary.square()
 
 

@@ -90,25 +90,32 @@ def _median_of_three(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 
 def _median3(x: Tensor) -> Tensor:
-    """Return the 3 × 3 median of padded images, by a sorting network.
-
-    With each column of three sorted, it is the middle of the highest low, the middle mid and the lowest high.
-    """
+    """Return the 3 × 3 median of padded images."""
+    if exporting():  # ONNX has no strides
+        x = as_real(x)
+        return _median_of_rows(x[:, :-2], x[:, 1:-1], x[:, 2:])
     count, height, width = x.shape
     # As one long row, every operation is a single vectorised loop. What wraps around lands in the padding.
     line = x.flatten()
-    above, centre, below = line[: -2 * width], line[width:-width], line[2 * width :]
+    median = _median_of_rows(line[: -2 * width], line[width:-width], line[2 * width :])
+    return median.as_strided(size=[count, height - 2, width - 2], stride=[height * width, width, 1])
+
+
+def _median_of_rows(above: Tensor, centre: Tensor, below: Tensor) -> Tensor:
+    """Return the median of each three adjacent columns of three rows, by a sorting network.
+
+    With each column of three sorted, it is the middle of the highest low, the middle mid and the lowest high.
+    """
     least = torch.minimum(above, centre)
     most = torch.maximum(above, centre)
     low = torch.minimum(least, below)
     high = torch.maximum(most, below)
     mid = torch.maximum(least, torch.minimum(most, below))
     # From each column to each three columns side by side.
-    low = torch.maximum(torch.maximum(low[:-2], low[1:-1]), low[2:])
-    high = torch.minimum(torch.minimum(high[:-2], high[1:-1]), high[2:])
-    mid = _median_of_three(mid[:-2], mid[1:-1], mid[2:])
-    median = _median_of_three(low, mid, high)
-    return median.as_strided(size=[count, height - 2, width - 2], stride=[height * width, width, 1])
+    low = torch.maximum(torch.maximum(low[..., :-2], low[..., 1:-1]), low[..., 2:])
+    high = torch.minimum(torch.minimum(high[..., :-2], high[..., 1:-1]), high[..., 2:])
+    mid = _median_of_three(mid[..., :-2], mid[..., 1:-1], mid[..., 2:])
+    return _median_of_three(low, mid, high)
 
 
 class MedianFilter(PixelStep):
@@ -136,7 +143,7 @@ class MedianFilter(PixelStep):
 
     def _forward(self, x: Tensor) -> Tensor:
         padded = pad(x, [self.size // 2] * 4, mode="replicate")
-        if self.size == 3 and not exporting():
+        if self.size == 3:
             return as_real(_median3(padded))
         squares = padded.unfold(1, self.size, 1).unfold(2, self.size, 1)  # [N, H, W, size, size]
         return as_real(squares.flatten(3).median(3).values)

@@ -96,6 +96,8 @@ def _replace_all(graph: Graph, table: Decompositions) -> None:
     """Decompose the operations in ``table``, and those such as ``reshape`` that may or may not make a view."""
     parts: dict[str, Graph] = {}
     for node in [node for node in graph.nodes if _is_aten(node) and not _works_in_place(node)]:
+        if not node.all_input_nodes:  # such as `eye`; traced alone, it would not share the program's fake tensors
+            continue
         if node.target in table or (_is_view(node) and node.target._can_decompose()):
             if (key := _signature(node)) not in parts:
                 parts[key] = _decomposition(node, table)
