@@ -4,17 +4,15 @@ It takes about 50 minutes on one core. Each run is kept in FOLDER, and is not ma
 """
 
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
-from benchmarks.harness import data_folder, median_and_range, print_markdown, seconds
+from benchmarks.harness import data_folder, median_and_range, print_markdown
 from benchmarks.runs import trained
-from sartorch.data import read_chips, read_scenes, split
-from sartorch.detect import Cascade, Detector
-from sartorch.io import read_image
+from sartorch.data import read_chips, split
+from sartorch.detect import Cascade
 
 DEFAULT = ("detector", "recognizer", "recognizer")
 PAPERS = ("two_stage", "best_mlp", "kpca_lda")
@@ -90,27 +88,8 @@ def stage_by_stage(folder: Path) -> None:
     print_markdown(["After", "Targets", "False alarms", "Share of the search's time"], rows)
 
 
-def speed(folder: Path) -> None:
-    """Of the default, as a share of its prescreener's when that searches alone."""
-    images = [read_image(scene.file) for scene in read_scenes(data_folder() / "scenes/test")]
-
-    def search(detector: Detector) -> None:
-        for image in images:
-            detector.search(image)
-
-    rows = []
-    for kind in (None, "resized"):
-        cascade, _ = run(folder, DEFAULT, kind, 0)
-        runs = [
-            {"share": seconds(partial(search, cascade.prescreener)) / seconds(partial(search, cascade))}
-            for _ in range(5)
-        ]
-        rows.append([kind or "none", usual(runs, "share", 2)])
-    print_markdown(["Library", "Speed over the prescreener's"], rows)
-
-
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit("Give a folder for the runs.")
-    for table in (systems, stage_by_stage, speed):
+    for table in (systems, stage_by_stage):
         table(Path(sys.argv[1]))
